@@ -1,0 +1,98 @@
+/**
+ * The control API: all that the command line can ask of a running device. Results are the JSON that commands
+ * print. A `path` argument is a list of names from the mount's root, as bytes (see `Name`); a path in a result
+ * is text, relative to the root. A refusal is a UserError.
+ */
+import type { Name } from '../model/ids.js'
+
+export type Path = readonly Name[]
+
+export interface Call {
+  /** Aborted when the caller goes away. */
+  readonly signal: AbortSignal
+  /** One line on what the call is waiting for. */
+  progress(text: string): void
+}
+
+export interface DeviceStatus {
+  pid: number
+  mountpoint: string | null
+  paused: boolean
+  device: { id: string; name: string }
+  user: { id: string; name: string }
+  peers: { id: string; name: string; connected: boolean; transport: string | null }[]
+  stores: { id: string; path: string; role: string; version: string; missingFiles: number }[]
+  storage: { contentBytes: number }
+  traffic: {
+    bytesSent: number
+    bytesReceived: number
+    contentBytesReceived: number
+    contentRequests: number
+    nacks: number
+  }
+  conflicts: number
+  /** Sentences on whatever needs attention. */
+  problems: string[]
+}
+
+export interface PathStatus {
+  path: string
+  id: string
+  store: string
+  sync: 'in-sync' | 'partial' | 'out-of-sync'
+  presence: 'pinned' | 'on-demand' | 'expelled'
+  conflict: boolean
+  /** Stays on this device, by a rule of `.bbfsignore` or by default. */
+  localOnly: boolean
+  devices: { name: string; inSync: boolean }[]
+}
+
+export interface VersionInfo {
+  version: string
+  device: string
+  user: string
+  time: string
+  size: number
+}
+
+export interface Conflict {
+  path: string
+  /** `file` is the path at which the branch shows on this device. */
+  branches: (VersionInfo & { file: string })[]
+  /** The latest version that all branches descend from. */
+  ancestor: VersionInfo | null
+}
+
+export interface LogEntry {
+  id: string
+  parents: string[]
+  device: string
+  time: string
+  /** What the commit changed, in a few words. */
+  summary: string
+}
+
+export interface Api {
+  status(): DeviceStatus
+  pathStatus(args: { path: Path }, call: Call): Promise<PathStatus>
+  /** `expires` is an ISO time. */
+  createLinkCode(args: { lifetimeSeconds?: number }): Promise<{ code: string; expires: string }>
+  link(args: { code: string; timeoutSeconds?: number }, call: Call): Promise<{ user: string; device: string }>
+  devices(): { id: string; name: string; connected: boolean; self: boolean }[]
+  expel(args: { path: Path; force: boolean }, call: Call): Promise<void>
+  admit(args: { path: Path }): Promise<void>
+  expelled(): string[]
+  /** Names the devices that are in step with this one, and those that are not connected. */
+  wait(args: { timeoutSeconds?: number }, call: Call): Promise<{ inStep: string[]; offline: string[] }>
+  pause(): Promise<void>
+  resume(): Promise<void>
+  conflicts(): Conflict[]
+  resolve(args: { path: Path; keep?: string; discard?: string }): Promise<void>
+  /**
+   * A piece of a version, in base64; empty at the end. Pass the `version` of the first answer with each later
+   * call, so that all pieces are of one version.
+   */
+  read(args: { path: Path; version?: string; offset: number }): Promise<{ version: string; data: string }>
+  /** Newest first; each commit comes before its parents. */
+  log(args: { path: Path; limit?: number }): LogEntry[]
+}

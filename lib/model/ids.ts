@@ -1,0 +1,65 @@
+import { createHash } from 'node:crypto'
+import { v4 } from 'uuid'
+
+type Brand<Label extends string> = string & { readonly brand: Label }
+
+/** A UUID as 32 hex digits. Its last two bits hold the object's kind, so no two records can disagree on it. */
+export type ObjectId = Brand<'object'>
+/** 32 hex digits. Also the id of the anchor that places the store in each member's root store. */
+export type StoreId = Brand<'store'>
+/** An Ed25519 public key in hex. */
+export type DeviceId = Brand<'device'>
+/** An Ed25519 public key in hex. */
+export type UserId = Brand<'user'>
+/** SHA-256 in hex. */
+export type Hash = Brand<'hash'>
+/** Bytes, one to a character (Latin-1), so that any file name survives and compares bytewise. */
+export type Name = Brand<'name'>
+/** This device's short number for a store. It never leaves the device. */
+export type StoreNumber = number & { readonly brand: 'store number' }
+
+export type Random = (bytes: number) => Buffer
+
+const KINDS = ['file', 'folder', 'symlink', 'anchor'] as const
+export type Kind = (typeof KINDS)[number]
+
+export const MAX_NAME_BYTES = 255
+export const ROOT = '00000000000000000000000000000001' as ObjectId
+export const TRASH = '00000000000000000000000000000005' as ObjectId
+
+export function kindOf(id: ObjectId): Kind {
+  return KINDS[parseInt(id.slice(-1), 16) & 3] as Kind
+}
+
+export function withKind(hex: string, kind: Kind): ObjectId {
+  const last = (parseInt(hex.charAt(31), 16) & 12) | KINDS.indexOf(kind)
+  return (hex.slice(0, 31) + last.toString(16)) as ObjectId
+}
+
+export function newObjectId(kind: Kind, random: Random): ObjectId {
+  return withKind(v4({ random: random(16) }).replaceAll('-', ''), kind)
+}
+
+export function formatUuid(id: ObjectId): string {
+  return id.replace(/^(.{8})(.{4})(.{4})(.{4})/, '$1-$2-$3-$4-')
+}
+
+export function sha256(...parts: (Uint8Array | string)[]): Hash {
+  const hash = createHash('sha256')
+  for (const part of parts) hash.update(part)
+  return hash.digest('hex') as Hash
+}
+
+export function nameFromText(text: string): Name {
+  return Buffer.from(text).toString('latin1') as Name
+}
+
+export function nameToText(name: string): string {
+  return Buffer.from(name, 'latin1').toString()
+}
+
+export function isValidName(name: string): boolean {
+  return (
+    name.length > 0 && name.length <= MAX_NAME_BYTES && name !== '.' && name !== '..' && !/[/\0]/.test(name)
+  )
+}

@@ -1,0 +1,40 @@
+import type { DeviceId, Hash } from '../model/ids.js'
+
+export const MAX_FRAME_BYTES = 8 * 1024 * 1024
+
+/** An encrypted, ordered stream of frames to one device, which has proved that it holds its key. */
+export interface Link {
+  readonly remote: DeviceId
+  /** Equal at both ends and unique to this link. Proofs are bound to it. */
+  readonly binding: Buffer
+  readonly transport: string
+  /** Bytes given to `send` that have not left yet. */
+  readonly backlogBytes: number
+  /** Does nothing once the link is closed. */
+  send(frame: Buffer): void
+  /** Called once, at once. `closed` comes exactly once, and no frame after it. */
+  listen(listener: { frame(frame: Buffer): void; closed(): void }): void
+  /** Sends what is waiting, if it can do so promptly, and closes. */
+  close(): void
+}
+
+/** Whom a device wants to meet. With nothing in it, the network sends nothing at all. */
+export interface Interests {
+  /** Kept connected, for as long as it takes. */
+  readonly peers: readonly DeviceId[]
+  /** Topics of open invitations: whoever looks one up finds this device. */
+  readonly announce: readonly Hash[]
+  /** Topics of codes being redeemed: looked up again and again, and their announcers dialled. */
+  readonly lookup: readonly Hash[]
+}
+
+/** Finds devices and connects to them. Anyone may connect; the sync protocol decides what they are told. */
+export interface Network {
+  /** Never waits for the network. */
+  want(interests: Interests): void
+  /** A new link to a device replaces an earlier one, which the network closes. */
+  onLink(listener: (link: Link) => void): void
+  /** Resolves once topics are announced and each wanted peer is connected or has been tried; within seconds. */
+  tried(): Promise<void>
+  close(): Promise<void>
+}

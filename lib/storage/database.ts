@@ -1,0 +1,52 @@
+export interface Range {
+  /** Only keys that begin with this. */
+  readonly prefix?: string
+  /** Only keys greater than this whole key. */
+  readonly after?: string
+  readonly limit: number
+}
+
+/**
+ * An ordered map. Keys are Latin-1 strings of at most 500 bytes, ordered bytewise. Values are plain data
+ * (objects, arrays, strings, numbers, bigints, Buffers) and are never changed once put or got.
+ */
+export interface Table<Value> {
+  get(key: string): Value | undefined
+  /** Only inside `transact`. */
+  put(key: string, value: Value): void
+  /** Only inside `transact`. */
+  delete(key: string): void
+  range(range: Range): [key: string, value: Value][]
+}
+
+export interface Database {
+  table<Value>(name: string): Table<Value>
+  /**
+   * Runs `change` atomically. Once it returns, the change survives the death of this process; if it throws,
+   * nothing happened. A nested call joins the outer one, and a throw out of it undoes just its own part.
+   */
+  transact<Result>(change: () => Result): Result
+  /** Runs `effect` once the outermost transaction has succeeded, or at once outside of one. */
+  afterCommit(effect: () => void): void
+  /** Runs `undo` if the current transaction is rolled back, latest first. For state kept in memory. */
+  onRollback(undo: () => void): void
+  /** Resolves once all transactions so far, and all content written before them, survive power loss. */
+  durable(): Promise<void>
+}
+
+const PAGE = 256
+
+/** Walks a range a page at a time. The table may change meanwhile. */
+export function* scan<Value>(table: Table<Value>, prefix = '', after?: string): Generator<[string, Value]> {
+  for (;;) {
+    const page = table.range({ prefix, after, limit: PAGE })
+    yield* page
+    if (page.length < PAGE) return
+    after = page.at(-1)?.[0]
+  }
+}
+
+/** A number as a key part that sorts by value. */
+export function sortable(value: number): string {
+  return value.toString(16).padStart(12, '0')
+}
