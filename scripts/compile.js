@@ -1,0 +1,25 @@
+// Compiles lib/ into dist/. Prints to standard error only, since a command's own output may follow.
+import { spawnSync } from 'node:child_process'
+import { existsSync, rmSync } from 'node:fs'
+import { createRequire } from 'node:module'
+import { fileURLToPath } from 'node:url'
+
+const root = fileURLToPath(new URL('..', import.meta.url))
+
+function fail(message) {
+  console.error(`bbfs: ${message}`)
+  process.exit(1)
+}
+
+function findCompiler() {
+  try {
+    return createRequire(import.meta.url).resolve('typescript/bin/tsc')
+  } catch {
+    return fail(`The TypeScript compiler is not installed. Run \`npm ci --include=dev\` in ${root}`)
+  }
+}
+
+// The compiler trusts its record of the last build, even when the output has gone.
+if (!existsSync(`${root}dist/cli/main.js`)) rmSync(`${root}dist/.tsbuildinfo`, { force: true })
+const { status } = spawnSync(process.execPath, [findCompiler()], { cwd: root, stdio: ['ignore', 2, 2] })
+if (status !== 0) fail(`Could not compile the sources in ${root}. Mend the errors above and try again.`)
