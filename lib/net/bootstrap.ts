@@ -1,0 +1,43 @@
+import { isIPv4 } from 'node:net'
+import { UserError } from '../model/errors.js'
+
+export interface Address {
+  readonly host: string
+  readonly port: number
+}
+
+/** Which DHT a device uses: hyperswarm's public one, none, or the private one behind these addresses. */
+export type Bootstrap = 'public' | 'none' | readonly Address[]
+
+export const LOOPBACK = '127.0.0.1'
+
+/** Reads the value of `--bootstrap`. An empty one is refused, lest a script's slip reach the public DHT. */
+export function parseBootstrap(text: string | undefined): Bootstrap {
+  if (text === undefined) return 'public'
+  if (text.trim().toLowerCase() === 'none') return 'none'
+  return text.split(',').map((part) => parseAddress(part.trim()))
+}
+
+function parseAddress(text: string): Address {
+  const refuse = (cause: string): UserError =>
+    new UserError(
+      `The bootstrap address ${JSON.stringify(text)} ${cause}. ` +
+        'Give HOST:PORT as `bbfs bootstrap` prints it, several with commas between, or `none`.',
+    )
+  if (/^\[|::/.test(text)) throw refuse('is IPv6, which the DHT does not speak')
+  const [, name, port] = /^([\w.-]+):(\d+)$/.exec(text) ?? []
+  if (name === undefined) throw refuse('is not of the form HOST:PORT')
+  if (Number(port) < 1 || Number(port) > 65535) throw refuse('has a port outside 1 to 65535')
+  const host = name.toLowerCase() === 'localhost' ? LOOPBACK : name
+  if (host === '0.0.0.0' || (/^[\d.]+$/.test(host) && !isIPv4(host))) throw refuse('names no host')
+  return { host, port: Number(port) }
+}
+
+export function isLoopback(host: string): boolean {
+  return isIPv4(host) && host.startsWith('127.')
+}
+
+/** Such a device must send nothing beyond this machine, multicast included. */
+export function isLoopbackOnly(bootstrap: Bootstrap): boolean {
+  return typeof bootstrap !== 'string' && bootstrap.every(({ host }) => isLoopback(host))
+}

@@ -1,0 +1,75 @@
+// The parts of hyperdht and hyperswarm that bbfs uses. Neither ships types.
+
+declare module 'hyperdht' {
+  import type { EventEmitter } from 'node:events'
+
+  export interface Address {
+    readonly host: string
+    readonly port: number
+  }
+
+  export interface KeyPair {
+    readonly publicKey: Buffer
+    readonly secretKey: Buffer
+  }
+
+  /** A Noise stream. Each write arrives as one `data` event; empty ones are keep-alives. */
+  export interface SecretStream extends EventEmitter {
+    readonly isInitiator: boolean
+    readonly connected: boolean
+    readonly publicKey: Buffer
+    readonly remotePublicKey: Buffer
+    readonly handshakeHash: Buffer
+    setKeepAlive(ms: number): void
+    setTimeout(ms: number): void
+    write(message: Buffer): boolean
+    end(): void
+    destroy(error?: Error): void
+  }
+
+  export interface Query<Reply> extends AsyncIterable<Reply> {
+    finished(): Promise<void>
+  }
+
+  export interface Options {
+    bootstrap?: readonly Address[]
+    host?: string
+    /** A port, or a half-open range of them. If none is free, any port is taken. */
+    port?: number | [number, number]
+    ephemeral?: boolean
+    firewalled?: boolean
+  }
+
+  export default class DHT extends EventEmitter {
+    constructor(options: Options)
+    static keyPair(seed: Buffer): KeyPair
+    static bootstrapper(port: number, host: string, options: Options): DHT
+    fullyBootstrapped(): Promise<void>
+    /** Nodes of the routing table. One that stops answering is dropped from it. */
+    toArray(options: { limit: number }): Address[]
+    findNode(target: Buffer): Query<unknown>
+    findPeer(publicKey: Buffer): Query<{ peer: { publicKey: Buffer } }>
+    lookup(topic: Buffer): Query<{ peers: { publicKey: Buffer }[] }>
+    connect(publicKey: Buffer, options: { keyPair: KeyPair }): SecretStream
+    destroy(options?: { force: boolean }): Promise<void>
+  }
+}
+
+declare module 'hyperswarm' {
+  import type { EventEmitter } from 'node:events'
+  import type { default as DHT, KeyPair } from 'hyperdht'
+
+  export interface Discovery {
+    flushed(): Promise<boolean>
+    refresh(): Promise<boolean>
+    destroy(): Promise<void>
+  }
+
+  export default class Hyperswarm extends EventEmitter {
+    constructor(options: { keyPair: KeyPair; dht: DHT })
+    readonly server: { suspend(): Promise<void>; resume(): Promise<void> }
+    listen(): Promise<unknown>
+    join(topic: Buffer, options: { server: boolean; client: boolean }): Discovery
+    destroy(): Promise<void>
+  }
+}

@@ -1,0 +1,162 @@
+import DHT, { type KeyPair, type SecretStream } from 'hyperdht'
+import Hyperswarm, { type Discovery } from 'hyperswarm'
+import type { Log } from '../model/environment.js'
+import type { DeviceId, Hash } from '../model/ids.js'
+import { isLoopbackOnly, LOOPBACK, type Bootstrap } from './bootstrap.js'
+import { atMost, Backoff } from './timing.js'
+
+const WATCH_INTERVAL_MS = 1000
+/** A small DHT that restarts forgets every record, and its nodes go on answering as if nothing had happened. */
+const PRIVATE_RECORD_CHECK_MS = 20_000
+const FAREWELL_MS = 1000
+
+export interface SwarmOwner {
+  called(stream: SecretStream): void
+  /** The DHT has come back, or this machine's addresses have changed: what failed may work now. */
+  revived(): void
+}
+
+/**
+ * This device's presence in the DHT. hyperswarm listens and announces. Dialling is left to the caller, because
+ * hyperswarm's own retries soon fall to one in ten minutes, and its firewall bans for good.
+ */
+export class Swarm {
+  /** Resolves once this device can be dialled, or the DHT has been found to be down. */
+  readonly listening: Promise<void>
+
+  private readonly dht: DHT
+  private readonly swarm: Hyperswarm
+  private readonly topics = new Map<Hash, Discovery>()
+  private readonly watchPace = new Backoff(WATCH_INTERVAL_MS, WATCH_INTERVAL_MS)
+  private readonly searchPace = new Backoff(250, 30_000)
+  private closed = false
+
+  constructor(
+    private readonly keyPair: KeyPair,
+    private readonly bootstrap: Exclude<Bootstrap, 'none'>,
+    private readonly owner: SwarmOwner,
+    private readonly log: Log,
+  ) {
+    this.dht = new DHT({
+      bootstrap: bootstrap === 'public' ? undefined : bootstrap,
+      host: isLoopbackOnly(bootstrap) ? LOOPBACK : '0.0.0.0',
+      // hyperdht's default port is also that of `bbfs bootstrap`, which may start later on this machine.
+      port: [0, 0],
+      // A device comes and goes, so it keeps no records for others.
+      ephemeral: true,
+    })
+    this.swarm = new Hyperswarm({ keyPair, dht: this.dht })
+    this.swarm.on('connection', (stream: SecretStream) => owner.called(stream))
+    for (const event of ['network-change', 'wakeup']) {
+      this.dht.on(event, () => {
+        this.searchPace.reset()
+        owner.revived()
+      })
+    }
+    this.listening = this.listen().catch((error) => this.report('Could not listen on the DHT', error))
+    this.watch().catch((error) => this.report('Could not rejoin the DHT', error))
+  }
+
+  /** Announces these topics and no others. */
+  announce(topics: readonly Hash[]): void {
+    for (const [topic, discovery] of this.topics) {
+      if (topics.includes(topic)) continue
+      this.topics.delete(topic)
+      void discovery.destroy()
+    }
+    for (const topic of topics) {
+      if (this.topics.has(topic)) continue
+      this.topics.set(topic, this.swarm.join(Buffer.from(topic, 'hex'), { server: true, client: false }))
+    }
+  }
+
+  async announced(): Promise<void> {
+    await this.listening
+    await Promise.allSettled([...this.topics.values()].map((discovery) => discovery.flushed()))
+  }
+
+  /** Yields a device once for each node that knows of it. */
+  async *announcers(topic: Hash): AsyncGenerator<DeviceId> {
+    try {
+      for await (const { peers } of this.dht.lookup(Buffer.from(topic, 'hex'))) {
+        for (const { publicKey } of peers) yield publicKey.toString('hex') as DeviceId
+      }
+    } catch (error) {
+      this.report('A lookup failed', error)
+    }
+  }
+
+  /** The stream ends up either open or closed. */
+  dial(device: DeviceId): SecretStream {
+    return this.dht.connect(Buffer.from(device, 'hex'), { keyPair: this.keyPair })
+  }
+
+  async close(): Promise<void> {
+    this.closed = true
+    this.watchPace.reset()
+    this.searchPace.reset()
+    // Withdrawing announcements spares others a time-out, but is not worth waiting for a DHT that is down.
+    await atMost(this.isInDht() ? FAREWELL_MS : 0, this.swarm.destroy())
+    await this.dht.destroy({ force: true })
+  }
+
+  private async listen(): Promise<void> {
+    // Only then is it known whether this device is behind a firewall, which decides how it is announced.
+    await this.dht.fullyBootstrapped()
+    if (this.closed) return
+    const announced = this.swarm.listen()
+    // With the DHT down, that takes another time-out, which the search for the DHT need not wait for.
+    await (this.isInDht() ? announced : atMost(0, announced))
+  }
+
+  private isInDht(): boolean {
+    return this.dht.toArray({ limit: 1 }).length > 0
+  }
+
+  /** Left alone, hyperdht takes up to five minutes to announce a device after an outage. */
+  private async watch(): Promise<void> {
+    await this.listening
+    let checkedMs = performance.now()
+    while (!this.closed) {
+      if (!this.isInDht()) {
+        await this.rejoin()
+      } else if (this.bootstrap !== 'public' && performance.now() - checkedMs > PRIVATE_RECORD_CHECK_MS) {
+        if (!(await this.isFindable())) await this.announceAgain()
+        checkedMs = performance.now()
+      } else {
+        await this.watchPace.wait()
+      }
+    }
+  }
+
+  private async isFindable(): Promise<boolean> {
+    for await (const { peer } of this.dht.findPeer(this.keyPair.publicKey)) {
+      if (peer.publicKey.equals(this.keyPair.publicKey)) return true
+    }
+    return false
+  }
+
+  private async rejoin(): Promise<void> {
+    this.log.info('The DHT does not answer; trying on')
+    this.searchPace.reset()
+    while (!this.closed && !this.isInDht()) {
+      await Promise.allSettled([this.dht.findNode(this.keyPair.publicKey).finished()])
+      if (!this.closed && !this.isInDht()) await this.searchPace.wait()
+    }
+    await this.announceAgain()
+  }
+
+  private async announceAgain(): Promise<void> {
+    if (this.closed) return
+    this.log.info('Announcing this device in the DHT again')
+    // The one way to have the key announced at once. Open links are not affected.
+    await this.swarm.server.suspend()
+    await this.swarm.server.resume()
+    await Promise.allSettled([...this.topics.values()].map((discovery) => discovery.refresh()))
+    this.owner.revived()
+  }
+
+  private report(message: string, error: unknown): void {
+    if (!this.closed) this.log.warn(message, error)
+  }
+}

@@ -1,0 +1,40 @@
+import { setTimeout as sleep } from 'node:timers/promises'
+
+/** Resolves when the work has ended, well or not, or when the time is up. */
+export async function atMost(ms: number, work: Promise<unknown>): Promise<void> {
+  const ended = new AbortController()
+  await Promise.race([work, sleep(ms, undefined, { signal: ended.signal })]).catch(() => {})
+  ended.abort()
+}
+
+/**
+ * Paces a loop that retries something. It waits a fraction of the time that the trouble has lasted, so a
+ * short outage ends promptly and a long one costs little traffic.
+ */
+export class Backoff {
+  private sinceMs = performance.now()
+  private wake: (() => void) | null = null
+
+  constructor(
+    private readonly shortestMs: number,
+    private readonly longestMs: number,
+  ) {}
+
+  wait(): Promise<void> {
+    const ms = Math.min(this.longestMs, Math.max(this.shortestMs, (performance.now() - this.sinceMs) / 4))
+    return new Promise((resolve) => {
+      // The jitter keeps two devices that lost each other from dialling in step.
+      const timer = setTimeout(resolve, ms * (0.75 + Math.random() / 4))
+      this.wake = () => {
+        clearTimeout(timer)
+        resolve()
+      }
+    })
+  }
+
+  /** Starts afresh, and ends a wait in progress. */
+  reset(): void {
+    this.sinceMs = performance.now()
+    this.wake?.()
+  }
+}
