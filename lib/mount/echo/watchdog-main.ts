@@ -1,0 +1,28 @@
+/**
+ * A daemon that is killed during an invalidation may be unable to die: that thread waits for a folder's lock,
+ * the lock's holder waits for a reply, and the thread keeps the connection open. Its other descriptors stay open
+ * too, so the sign is a main thread that has ended while another has not.
+ */
+import { readFileSync } from 'node:fs'
+import { workerData } from 'node:worker_threads'
+import { abortConnection } from '../detach.js'
+import type { Stage } from './script.js'
+
+const CHECK_EVERY_MS = 200
+const { daemon, mount } = workerData as Stage
+let wasStuck = false
+
+function isStuck(): boolean {
+  try {
+    const status = readFileSync(`/proc/${String(daemon)}/status`, 'latin1')
+    return process.ppid === daemon && /^State:\s+Z/m.test(status) && !/^Threads:\s+1$/m.test(status)
+  } catch {
+    return false
+  }
+}
+
+setInterval(() => {
+  const stuck = isStuck()
+  if (stuck && wasStuck) abortConnection(mount)
+  wasStuck = stuck
+}, CHECK_EVERY_MS)

@@ -1,0 +1,33 @@
+import type { Location, NodeId } from '../vfs/file-system.js'
+import { writeU64, zeroed } from './replies.js'
+
+const Code = { invalidateInode: 2, invalidateEntry: 3, delete: 6 }
+
+/** Drops a node's cached attributes and keeps its pages. */
+export function attributesNotification(node: NodeId): Buffer {
+  const message = start(Code.invalidateInode, 40, node)
+  message.writeBigInt64LE(-1n, 24)
+  return message
+}
+
+/** Drops a cached name. If it led to the node `deleted`, watchers of that node are told that it is gone. */
+export function entryNotification({ parent, name }: Location, deleted?: NodeId): Buffer {
+  const nameAt = deleted === undefined ? 32 : 40
+  const message = start(
+    deleted === undefined ? Code.invalidateEntry : Code.delete,
+    nameAt + name.length + 1,
+    parent,
+  )
+  if (deleted !== undefined) writeU64(message, deleted, 24)
+  message.writeUInt32LE(name.length, nameAt - 8)
+  message.write(name, nameAt, 'latin1')
+  return message
+}
+
+function start(code: number, length: number, node: NodeId): Buffer {
+  const message = zeroed(length)
+  message.writeUInt32LE(length, 0)
+  message.writeInt32LE(code, 4)
+  writeU64(message, node, 16)
+  return message
+}

@@ -1,0 +1,74 @@
+import { constants } from 'node:fs'
+import type { NodeId } from '../../vfs/file-system.js'
+import { Errno, errnoOf } from '../errno.js'
+import { Opcode } from '../protocol.js'
+import { createReply, EMPTY, openReply, sizeReply } from '../replies.js'
+import type { Operation, Operations } from '../request.js'
+import { withoutPrivileges } from './attributes.js'
+import type { Context } from './context.js'
+
+const OPEN_DROPS_PRIVILEGES = 1
+const WRITE_DROPS_PRIVILEGES = 4
+
+/** Open files. ESTALE makes the kernel walk the path again without its caches, and then open what is there. */
+export function fileOperations({ fs, invalidator, openHandles, entrySeconds }: Context): Operations {
+  function dropPrivileges(node: NodeId): void {
+    const mode = withoutPrivileges(fs.attributes(node).mode)
+    if (mode === undefined) return
+    fs.setAttributes(node, { mode })
+    invalidator.attributes(node)
+  }
+
+  const sync: Operation = (request) => fs.sync(request.node).then(() => EMPTY)
+
+  return {
+    [Opcode.create]: (request) => {
+      const flags = request.u32(0)
+      const at = request.location(16)
+      try {
+        const { attributes, handle } = fs.create(at.parent, at.name, request.u32(4), flags)
+        openHandles.add(handle)
+        return createReply(attributes, entrySeconds(at), handle)
+      } catch (error) {
+        // Opening the existing file from here would skip the permission check, and it may be a symlink.
+        if (errnoOf(error) === Errno.EEXIST && !(flags & constants.O_EXCL)) return Errno.ESTALE
+        throw error
+      }
+    },
+    [Opcode.open]: (request) => {
+      try {
+        const handle = fs.open(request.node, request.u32(0))
+        openHandles.add(handle)
+        if (request.u32(4) & OPEN_DROPS_PRIVILEGES) dropPrivileges(request.node)
+        return openReply(handle)
+      } catch (error) {
+        // The name may lead elsewhere by now, or the caller may want to create it.
+        if (errnoOf(error) === Errno.ENOENT) return Errno.ESTALE
+        throw error
+      }
+    },
+    [Opcode.read]: (request) => fs.read(request.u64(0), request.u64(8), request.u32(16)),
+    [Opcode.write]: (request) => {
+      const offset = request.u64(8)
+      const length = request.u32(16)
+      if (!Number.isSafeInteger(offset + length)) return Errno.EFBIG
+      if (request.u32(20) & WRITE_DROPS_PRIVILEGES) dropPrivileges(request.node)
+      fs.write(request.u64(0), offset, request.bytes(40, length))
+      return sizeReply(length)
+    },
+    [Opcode.fallocate]: (request) => {
+      if (request.u32(24) !== 0) return Errno.EOPNOTSUPP
+      const size = request.u64(8) + request.u64(16)
+      if (!Number.isSafeInteger(size)) return Errno.EFBIG
+      if (size > fs.attributes(request.node).size) fs.setAttributes(request.node, { size, mtime: 'now' })
+      return EMPTY
+    },
+    [Opcode.release]: (request) => {
+      const handle = request.u64(0)
+      if (openHandles.delete(handle)) fs.release(handle)
+      return EMPTY
+    },
+    [Opcode.fsync]: sync,
+    [Opcode.fsyncdir]: sync,
+  }
+}

@@ -1,0 +1,52 @@
+import { spawn } from 'node:child_process'
+import { accessSync, constants } from 'node:fs'
+import { delimiter, join } from 'node:path'
+
+export interface Outcome {
+  readonly ok: boolean
+  /** Standard error, in English. */
+  readonly complaint: string
+}
+
+/** Looks on the PATH, then in the system's folders, since a service may start with no PATH. */
+export function findProgram(name: string): string | undefined {
+  const folders = [...(process.env.PATH ?? '').split(delimiter), '/usr/bin', '/bin']
+  return folders
+    .filter((folder) => folder.startsWith('/'))
+    .map((folder) => join(folder, name))
+    .find((path) => isAccessible(path, constants.X_OK))
+}
+
+export function isAccessible(path: string, mode: number): boolean {
+  try {
+    accessSync(path, mode)
+    return true
+  } catch {
+    return false
+  }
+}
+
+/** Never rejects. At the time limit it does not wait for the program, which a stuck mount may keep from dying. */
+export function runProgram(name: string, args: string[], limitMs?: number): Promise<Outcome> {
+  return new Promise((resolve) => {
+    const child = spawn(findProgram(name) ?? name, args, {
+      cwd: '/',
+      env: { ...process.env, LC_ALL: 'C' },
+      stdio: ['ignore', 'ignore', 'pipe'],
+    })
+    const giveUp = (): void => {
+      child.kill('SIGKILL')
+      child.stderr.destroy()
+      child.unref()
+      resolve({ ok: false, complaint: `${name} did not finish` })
+    }
+    const timer = limitMs === undefined ? undefined : setTimeout(giveUp, limitMs)
+    let complaint = ''
+    child.stderr.on('data', (data: Buffer) => (complaint += data.toString()))
+    child.on('error', (error) => (complaint += error.message))
+    child.on('close', (code) => {
+      clearTimeout(timer)
+      resolve({ ok: code === 0, complaint: complaint.trim() })
+    })
+  })
+}
