@@ -62,6 +62,14 @@ export interface ContentStore {
   collectGarbage(roots: () => Iterable<Content | undefined>): Promise<void>
   /** Call when making a new reference to existing content, which a running collection may have passed. */
   protect(content: Content): void
-  /** `contentBytes`: the size of all chunks here. `diskBytes`: of the files that hold them and the drafts. */
-  usage(): { contentBytes: number; diskBytes: number }
+  usage(): Usage
+}
+
+export interface Usage {
+  /** The size of all chunks here. */
+  readonly contentBytes: number
+  /** The size of the files that hold them and the drafts. */
+  readonly diskBytes: number
+  /** Roughly what overwritten drafts and duplicates have wasted since the last collection. Knows no roots. */
+  readonly reclaimableBytes: number
 }

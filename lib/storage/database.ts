@@ -32,6 +32,11 @@ export interface Database {
   onRollback(undo: () => void): void
   /** Resolves once all transactions so far, and all content written before them, survive power loss. */
   durable(): Promise<void>
+  /**
+   * Bulk writers await this between transactions. It is undefined unless too much awaits a checkpoint; a writer
+   * that carries on regardless is in the end made to wait synchronously. Never rejects.
+   */
+  relief(): Promise<void> | undefined
 }
 
 const PAGE = 256

@@ -10,7 +10,10 @@ export interface DiskSpace {
 export interface Storage {
   readonly database: Database
   readonly contents: ContentStore
+  /** `freeBytes` leaves out the reserve that content may not use. */
   space(): DiskSpace
+  /** Names of the journals that were found damaged and kept aside. Transactions in them may have been lost. */
+  damagedJournals(): string[]
   /** Makes everything durable and lets go of the files. */
   close(): Promise<void>
 }

@@ -1,0 +1,47 @@
+import { createHash } from 'node:crypto'
+import { MAX_CHUNK_BYTES } from '../model/content.js'
+import { sha256 } from '../model/ids.js'
+
+// Everything here is part of the format: change a number, and equal bytes no longer give an equal Content.
+const MIN_CHUNK_BYTES = 16 * 1024
+/** A cut is unlikely before this length and likely after it, which keeps sizes close to 64 KiB. */
+const TURN_BYTES = 52 * 1024
+const STRICT_MASK = ~0 << (32 - 18)
+const LOOSE_MASK = ~0 << (32 - 14)
+const GEAR = Int32Array.from({ length: 256 }, (_, byte) =>
+  createHash('sha256').update(`bbfs gear ${byte}`).digest().readInt32LE(),
+)
+
+/** Zeros never cut early, so a long run of them is this chunk again and again. */
+export const ZEROS = Buffer.alloc(MAX_CHUNK_BYTES)
+export const ZEROS_HASH = sha256(ZEROS)
+
+/** Finds content-defined cuts in a stream. A cut depends only on the bytes since the one before. */
+export class Chunker {
+  private length = 0
+  private rolling = 0
+
+  /** How many bytes of `data` complete the current chunk, or undefined if it takes them all and goes on. */
+  feed(data: Buffer): number | undefined {
+    const indexAt = (length: number): number => Math.min(data.length, Math.max(0, length - this.length))
+    const room = MAX_CHUNK_BYTES - this.length
+    const cut =
+      this.scan(data, indexAt(MIN_CHUNK_BYTES), indexAt(TURN_BYTES), STRICT_MASK) ??
+      this.scan(data, indexAt(TURN_BYTES), indexAt(MAX_CHUNK_BYTES), LOOSE_MASK) ??
+      (room <= data.length ? room : undefined)
+    if (cut === undefined) this.length += data.length
+    else this.length = this.rolling = 0
+    return cut
+  }
+
+  private scan(data: Buffer, from: number, to: number, mask: number): number | undefined {
+    const gear = GEAR
+    let rolling = this.rolling | 0
+    for (let at = from | 0; at < to; at++) {
+      rolling = ((rolling << 1) + (gear[data[at] as number] as number)) | 0
+      if ((rolling & mask) === 0) return at + 1
+    }
+    this.rolling = rolling
+    return undefined
+  }
+}

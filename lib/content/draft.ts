@@ -1,0 +1,170 @@
+import { MAX_FILE_BYTES, type Content } from '../model/content.js'
+import { FileError } from '../model/errors.js'
+import type { StoreNumber } from '../model/ids.js'
+import type { Draft, Fetch } from './content-store.js'
+import { extentFrom, pieceOf, type Extents } from './extents.js'
+import type { Parts } from './parts.js'
+import type { Slot } from './reader.js'
+import { Sealer } from './sealer.js'
+import { run, type Steps } from './steps.js'
+
+export interface DraftRecord {
+  readonly base: Content
+  /** The base shows through up to here. Truncation cut off the rest. */
+  readonly baseEnd: number
+  readonly size: number
+  readonly revision: number
+}
+
+/** Where a draft's record lives. Undefined once the draft is discarded. */
+export interface DraftCell {
+  get(): DraftRecord | undefined
+  set(record: DraftRecord | undefined): void
+}
+
+interface Seal {
+  /** The least size that the draft has had since the seal began. */
+  leastSize: number
+  abandoned: boolean
+}
+
+function checkSize(size: number): void {
+  if (!Number.isInteger(size) || size < 0) throw new FileError('EINVAL')
+  if (size > MAX_FILE_BYTES) throw new FileError('EFBIG')
+}
+
+export class LocalDraft implements Draft {
+  /** Rises as a seal begins, which so tells the extents that it covers from later ones. */
+  private epoch = 0
+  private running: Seal | undefined
+  private lastSeal: Promise<unknown> | undefined
+  /** Answers for `size` and `revision` once the draft is discarded. */
+  private last: DraftRecord | undefined
+
+  constructor(
+    readonly id: number,
+    readonly extents: Extents,
+    private readonly cell: DraftCell,
+    private readonly parts: Parts,
+  ) {}
+
+  get size(): number {
+    return (this.cell.get() ?? this.last)?.size ?? 0
+  }
+
+  get revision(): number {
+    return (this.cell.get() ?? this.last)?.revision ?? 0
+  }
+
+  write(offset: number, data: Buffer): void {
+    const { database, segments, totals } = this.parts
+    const record = this.record()
+    checkSize(offset)
+    checkSize(offset + data.length)
+    if (data.length === 0) return
+    database.transact(() => {
+      this.cell.set({
+        ...record,
+        size: Math.max(record.size, offset + data.length),
+        revision: record.revision + 1,
+      })
+      totals.add('wastedBytes', this.extents.write(offset, segments.append(data, 'content'), this.epoch))
+    })
+  }
+
+  truncate(size: number): void {
+    const { database, totals } = this.parts
+    const record = this.record()
+    checkSize(size)
+    database.transact(() => {
+      totals.add('wastedBytes', this.extents.clear(size, Infinity))
+      this.cell.set({
+        ...record,
+        baseEnd: Math.min(record.baseEnd, size),
+        size,
+        revision: record.revision + 1,
+      })
+      const seal = this.running
+      if (!seal) return
+      const { leastSize } = seal
+      seal.leastSize = Math.min(leastSize, size)
+      database.onRollback(() => (seal.leastSize = leastSize))
+    })
+  }
+
+  /** Written bytes are copied before any wait, so the result is the draft as it was at the call. */
+  read(offset: number, length: number, fetch: Fetch): Buffer | Promise<Buffer> {
+    const { base, baseEnd, size } = this.record()
+    const end = Math.min(offset + length, size)
+    const result = Buffer.allocUnsafe(Math.max(0, end - offset))
+    const fromBase: Slot[] = []
+    for (let at = offset, to; at < end; at = to) {
+      const extent = extentFrom(this.extents.map, at)
+      const written = extent !== undefined && extent.start <= at
+      to = Math.min(end, written ? extent.end : Math.min(extent?.start ?? end, at < baseEnd ? baseEnd : end))
+      const target = result.subarray(at - offset, to - offset)
+      if (written) this.parts.segments.read([pieceOf(extent, at, to)], target)
+      else if (at < baseEnd) fromBase.push({ offset: at, target })
+      else target.fill(0)
+    }
+    const waiting = run(this.parts.reader.fill(base, fromBase, fetch))
+    return waiting ? waiting.then(() => result) : result
+  }
+
+  async seal(store: StoreNumber, fetch: Fetch, done: (content: Content) => void): Promise<void> {
+    while (this.running) await Promise.allSettled([this.lastSeal])
+    const waiting = run(this.sealSteps(store, fetch, done))
+    if (waiting) await (this.lastSeal = waiting)
+  }
+
+  discard(): void {
+    const record = this.cell.get()
+    if (!record) return
+    this.last = record
+    this.parts.database.transact(() => {
+      this.parts.totals.add('wastedBytes', this.extents.clear(0, Infinity))
+      this.cell.set(undefined)
+    })
+  }
+
+  private *sealSteps(store: StoreNumber, fetch: Fetch, done: (content: Content) => void): Steps<void> {
+    const { database, segments, retention } = this.parts
+    const record = this.cell.get()
+    if (!record) return
+    const extents = this.extents.map.clone()
+    const sealer = new Sealer(this.parts, { ...record, extents }, store, fetch)
+    const seal: Seal = { leastSize: record.size, abandoned: false }
+    // Begun in a transaction that then fails, the seal would publish writes that never happened.
+    database.onRollback(() => (seal.abandoned = true))
+    const wanted = (): boolean => !seal.abandoned && this.cell.get() !== undefined
+    const epoch = ++this.epoch
+    const pacer = this.parts.newPacer()
+    const unpin = segments.pin(new Set(extents.valuesArray().map(({ segment }) => segment)))
+    const release = retention.hold(() => sealer.roots())
+    this.running = seal
+    try {
+      while (!sealer.finished && wanted()) {
+        if (pacer.spend(yield* sealer.step())) yield pacer.pause()
+      }
+      if (!wanted()) return
+      database.transact(() => {
+        const content = sealer.finish()
+        this.extents.dropBefore(epoch)
+        this.cell.set({ ...this.record(), base: content, baseEnd: seal.leastSize })
+        done(content)
+      })
+    } catch (error) {
+      if (wanted()) throw error
+    } finally {
+      this.running = undefined
+      release()
+      unpin()
+    }
+  }
+
+  private record(): DraftRecord {
+    const record = this.cell.get()
+    if (!record) throw new FileError('EBADF', `Draft ${this.id} was discarded`)
+    return record
+  }
+}

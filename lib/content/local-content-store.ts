@@ -1,0 +1,89 @@
+import type { Content } from '../model/content.js'
+import type { Environment } from '../model/environment.js'
+import type { Database } from '../storage/database.js'
+import { ChunkStore } from './chunk-store.js'
+import { Compaction } from './compaction.js'
+import type { Chunks, ContentStore, Draft, Fetch, Usage, Wanted } from './content-store.js'
+import { Drafts } from './drafts.js'
+import { Pacer } from './pacer.js'
+import type { Parts } from './parts.js'
+import { Reader } from './reader.js'
+import { Retention } from './retention.js'
+import type { Segments } from './segments.js'
+import { run } from './steps.js'
+import { Sweep } from './sweep.js'
+import { Totals } from './totals.js'
+
+export class LocalContentStore implements ContentStore {
+  readonly chunks: Chunks
+  private readonly parts: Parts
+  private readonly drafts: Drafts
+  private lastCollection: Promise<unknown> = Promise.resolve()
+  private closed = false
+
+  constructor(database: Database, segments: Segments, env: Environment) {
+    const totals = new Totals(database)
+    const retention = new Retention()
+    const chunks = new ChunkStore(database, segments, totals, env.log)
+    const reader = new Reader(chunks, retention)
+    const newPacer = (): Pacer => new Pacer(env.clock, database, () => segments.checkOpen())
+    this.chunks = chunks
+    this.parts = { env, database, segments, chunks, reader, retention, totals, newPacer }
+    this.drafts = new Drafts(this.parts)
+  }
+
+  read(content: Content, offset: number, length: number, fetch: Fetch): Buffer | Promise<Buffer> {
+    const target = Buffer.allocUnsafe(Math.max(0, Math.min(length, content.size - offset)))
+    if (target.length === 0) return target
+    const waiting = run(this.parts.reader.fill(content, [{ offset, target }], fetch))
+    return waiting ? waiting.then(() => target) : target
+  }
+
+  *walk(content: Content): Generator<Wanted & { readonly index: boolean }> {
+    if (content.size !== 0) yield* this.parts.reader.walk(content)
+  }
+
+  createDraft(base: Content): Draft {
+    return this.drafts.create(base)
+  }
+
+  openDraft(id: number): Draft {
+    return this.drafts.open(id)
+  }
+
+  collectGarbage(roots: () => Iterable<Content | undefined>): Promise<void> {
+    const collection = this.lastCollection.then(() => this.collect(roots))
+    this.lastCollection = collection.catch(() => undefined)
+    return collection
+  }
+
+  protect(content: Content): void {
+    this.parts.retention.protect(content)
+  }
+
+  usage(): Usage {
+    const { totals, segments } = this.parts
+    const diskBytes = segments.totalBytes()
+    const reclaimableBytes = Math.min(diskBytes, totals.get('wastedBytes'))
+    return { contentBytes: totals.get('contentBytes'), diskBytes, reclaimableBytes }
+  }
+
+  /** A collection under way ends quietly at its next step; a seal rejects. */
+  close(): void {
+    this.closed = true
+    this.parts.segments.close()
+  }
+
+  private async collect(roots: () => Iterable<Content | undefined>): Promise<void> {
+    const { database, segments, totals } = this.parts
+    try {
+      segments.checkOpen()
+      const wastedBytes = totals.get('wastedBytes')
+      await new Sweep(this.parts).run(this.drafts.bases(), roots)
+      await new Compaction(this.parts, this.drafts).run()
+      database.transact(() => totals.add('wastedBytes', -wastedBytes))
+    } catch (error) {
+      if (!this.closed) throw error
+    }
+  }
+}

@@ -1,0 +1,20 @@
+import type { Environment } from '../model/environment.js'
+import type { Database } from '../storage/database.js'
+import type { ChunkStore } from './chunk-store.js'
+import type { Pacer } from './pacer.js'
+import type { Reader } from './reader.js'
+import type { Retention } from './retention.js'
+import type { Segments } from './segments.js'
+import type { Totals } from './totals.js'
+
+/** What drafts, seals and garbage collection share. */
+export interface Parts {
+  readonly env: Environment
+  readonly database: Database
+  readonly segments: Segments
+  readonly chunks: ChunkStore
+  readonly reader: Reader
+  readonly retention: Retention
+  readonly totals: Totals
+  newPacer(): Pacer
+}

@@ -1,0 +1,145 @@
+import type { Content } from '../model/content.js'
+import { FileError, ProtocolError } from '../model/errors.js'
+import { Cache } from '../storage/cache.js'
+import type { ChunkStore } from './chunk-store.js'
+import type { Fetch, Wanted } from './content-store.js'
+import { checkNode, decodeIndex, wantedFor } from './index-chunk.js'
+import type { Piece } from './pieces.js'
+import type { Retention } from './retention.js'
+import type { Steps } from './steps.js'
+
+const DATA_CACHE_BYTES = 8 * 1024 * 1024
+const INDEX_CACHE_BYTES = 4 * 1024 * 1024
+const CHILD_BYTES = 150
+
+/** A buffer to fill with a content's bytes from `offset` on. */
+export interface Slot {
+  readonly offset: number
+  readonly target: Buffer
+}
+
+interface Task {
+  readonly node: Content
+  /** Where the node begins in the file. */
+  readonly start: number
+  readonly slot: Slot
+}
+
+function asFileError(error: unknown): unknown {
+  return error instanceof ProtocolError ? new FileError('EIO', error.message) : error
+}
+
+function missing({ hash }: Content): FileError {
+  return new FileError('EIO', `Chunk ${hash} is missing or damaged`)
+}
+
+function checkLength(node: Content, data: Buffer): void {
+  if (data.length !== node.size)
+    throw new FileError('EIO', `Chunk ${node.hash} is not as long as its file says`)
+}
+
+/** Reads content by way of its tree, fetching what is not here. */
+export class Reader {
+  private readonly data = new Cache<Buffer>(DATA_CACHE_BYTES)
+  private readonly indexes = new Cache<readonly Content[]>(INDEX_CACHE_BYTES)
+
+  constructor(
+    private readonly chunks: ChunkStore,
+    private readonly retention: Retention,
+  ) {}
+
+  /** The slots lie within the content. Asks for all that it knows to be missing at once. */
+  *fill(content: Content, slots: readonly Slot[], fetch: Fetch): Steps<void> {
+    let blocked: Task[] = []
+    for (const slot of slots) this.visit({ node: content, start: 0, slot }, blocked)
+    if (blocked.length === 0) return
+    const release = this.retention.hold(() => [content])
+    try {
+      while (blocked.length > 0) {
+        const tasks = blocked
+        yield fetch([...new Map(tasks.map(({ node }) => [node.hash, wantedFor(node)])).values()])
+        blocked = []
+        for (const task of tasks) {
+          this.visit(task, blocked)
+          if (blocked.at(-1) === task) throw missing(task.node)
+        }
+      }
+    } finally {
+      release()
+    }
+  }
+
+  *children(node: Content, fetch: Fetch): Steps<readonly Content[]> {
+    return yield* this.obtain(node, fetch, () => this.childrenHere(node))
+  }
+
+  /** A data chunk as the disk has it now, and where. */
+  *leaf(node: Content, fetch: Fetch): Steps<{ data: Buffer; pieces: readonly Piece[] }> {
+    const data = yield* this.obtain(node, fetch, () => this.chunks.read(node.hash))
+    checkLength(node, data)
+    return { data, pieces: this.chunks.recordOf(node.hash)?.[0] ?? [] }
+  }
+
+  *walk(node: Content): Generator<Wanted & { readonly index: boolean }> {
+    checkNode(node)
+    yield { ...wantedFor(node), index: node.depth > 0 }
+    const bytes = node.depth > 0 ? this.chunks.read(node.hash) : undefined
+    if (bytes) for (const child of decodeIndex(node, bytes)) yield* this.walk(child)
+  }
+
+  private *obtain<Value>(node: Content, fetch: Fetch, attempt: () => Value | undefined): Steps<Value> {
+    let value = attempt()
+    if (value === undefined) {
+      yield fetch([wantedFor(node)])
+      value = attempt()
+    }
+    if (value === undefined) throw missing(node)
+    return value
+  }
+
+  private visit(task: Task, blocked: Task[]): void {
+    const { node, slot } = task
+    const end = slot.offset + slot.target.length
+    let { start } = task
+    if (node.depth === 0) {
+      const data = this.dataHere(node)
+      if (!data) blocked.push(task)
+      else data.copy(slot.target, Math.max(0, start - slot.offset), Math.max(0, slot.offset - start))
+      return
+    }
+    const children = this.childrenHere(node)
+    if (!children) blocked.push(task)
+    for (const child of children ?? []) {
+      if (start >= end) break
+      if (start + child.size > slot.offset) this.visit({ node: child, start, slot }, blocked)
+      start += child.size
+    }
+  }
+
+  private dataHere(node: Content): Buffer | undefined {
+    let data = this.data.get(node.hash)?.value
+    if (!data || !this.chunks.has(node.hash)) {
+      data = this.chunks.read(node.hash)
+      if (!data) return undefined
+      // A small buffer keeps a slab of Node's pool alive.
+      this.data.set(node.hash, data, data.buffer.byteLength)
+    }
+    checkLength(node, data)
+    return data
+  }
+
+  private childrenHere(node: Content): readonly Content[] | undefined {
+    const key = `${node.hash} ${node.depth} ${node.size}`
+    const cached = this.indexes.get(key)
+    if (cached && this.chunks.has(node.hash)) return cached.value
+    const bytes = this.chunks.read(node.hash)
+    if (!bytes) return undefined
+    try {
+      const children = decodeIndex(node, bytes)
+      this.indexes.set(key, children, children.length * CHILD_BYTES)
+      return children
+    } catch (error) {
+      throw asFileError(error)
+    }
+  }
+}

@@ -1,0 +1,174 @@
+import { FileError, messageOf } from '../model/errors.js'
+import type { Database, Table } from '../storage/database.js'
+import { codeOf, type Directory } from '../storage/disk.js'
+import type { FilePool } from '../storage/file-pool.js'
+import type { Purpose, Space } from '../storage/space.js'
+import { HOLE, lengthOf, type Piece } from './pieces.js'
+
+interface Recent {
+  /** No number up to this is used again, even if its file goes missing. */
+  readonly newest: number
+  /** Segments below this have been flushed for good. */
+  readonly oldestUnflushed: number
+}
+
+/** Errors that say nothing about the bytes on the disk. */
+const PASSING = ['EMFILE', 'ENFILE', 'ENOMEM', 'EACCES', 'EINTR', 'EAGAIN']
+
+/** The bytes are missing from the disk, or it cannot read them. */
+export class UnreadableError extends FileError {
+  constructor(segment: number, reason: string) {
+    super('EIO', `${nameOf(segment)} cannot be read: ${reason}`)
+  }
+}
+
+function nameOf(segment: number): string {
+  return `segment-${String(segment).padStart(8, '0')}`
+}
+
+/** The append-only files that hold all content. They are plain bytes; the database says what lies where. */
+export class Segments {
+  private readonly recent: Table<Recent>
+  /** Undefined until someone asks, so that opening does not stat every file. */
+  private readonly sizes = new Map<number, number | undefined>()
+  private newest: number
+  /** Each run starts a segment of its own, so nothing is appended after a torn or shortened tail. */
+  private active: number | undefined
+  private readonly condemned = new Set<number>()
+  private readonly pins = new Map<number, number>()
+  private readonly removeWhenUnpinned = new Set<number>()
+  private closed = false
+
+  constructor(
+    private readonly directory: Directory,
+    private readonly pool: FilePool,
+    readonly space: Space,
+    database: Database,
+  ) {
+    this.recent = database.table('content.segments')
+    this.newest = this.recent.get('')?.newest ?? 0
+    for (const name of directory.list()) {
+      const segment = Number(/^segment-(\d+)$/.exec(name)?.[1] ?? 0)
+      if (segment > 0) this.sizes.set(segment, undefined)
+      this.newest = Math.max(this.newest, segment)
+    }
+  }
+
+  /** After a crash: what the last run wrote must be flushed before a checkpoint names it. */
+  distrustRecent(): void {
+    const oldest = this.recent.get('')?.oldestUnflushed ?? 0
+    for (const segment of this.sizes.keys()) if (segment >= oldest) this.pool.distrust(nameOf(segment))
+  }
+
+  /** Only inside the transaction that records the piece. */
+  append(data: Buffer, purpose: Purpose): Piece {
+    this.checkOpen()
+    this.space.claim(data.length, purpose)
+    if (this.active === undefined || this.sizeOf(this.active) >= this.space.segmentBytes) {
+      this.pool.create(nameOf(this.newest + 1))
+      this.active = ++this.newest
+      this.sizes.set(this.active, 0)
+    }
+    const segment = this.active
+    if (this.recent.get('')?.newest !== segment) this.noteNewest(segment)
+    const position = this.sizeOf(segment)
+    this.pool.append(data)
+    this.sizes.set(segment, position + data.length)
+    return [segment, position, data.length]
+  }
+
+  read(pieces: readonly Piece[], target: Buffer = Buffer.allocUnsafe(lengthOf(pieces))): Buffer {
+    this.checkOpen()
+    let offset = 0
+    for (const [segment, position, length] of pieces) {
+      const part = target.subarray(offset, (offset += length))
+      if (segment === HOLE) part.fill(0)
+      else if (this.readPart(segment, part, position) < length)
+        throw new UnreadableError(segment, 'too short')
+    }
+    return target
+  }
+
+  list(): number[] {
+    return [...this.sizes.keys()].filter((segment) => !this.removeWhenUnpinned.has(segment))
+  }
+
+  sizeOf(segment: number): number {
+    let size = this.sizes.get(segment)
+    if (size === undefined) this.sizes.set(segment, (size = this.directory.sizeOf(nameOf(segment))))
+    return size
+  }
+
+  totalBytes(): number {
+    let total = 0
+    for (const segment of this.sizes.keys()) total += this.sizeOf(segment)
+    return total
+  }
+
+  /** Whether a new record may point into the segment. */
+  lasts(segment: number): boolean {
+    return segment === HOLE || (this.sizes.has(segment) && !this.condemned.has(segment))
+  }
+
+  /** From now on the segment gains neither bytes nor references. */
+  condemn(segment: number): void {
+    this.condemned.add(segment)
+    if (segment === this.active) this.active = undefined
+  }
+
+  reprieve(segment: number): void {
+    if (!this.removeWhenUnpinned.has(segment)) this.condemned.delete(segment)
+  }
+
+  /** Only once no durable state names the segment. */
+  remove(segment: number): void {
+    if (this.pins.has(segment)) {
+      this.removeWhenUnpinned.add(segment)
+      return
+    }
+    this.pool.remove(nameOf(segment))
+    this.sizes.delete(segment)
+    this.condemned.delete(segment)
+    this.removeWhenUnpinned.delete(segment)
+  }
+
+  /** Keeps the segments readable until the result is called. */
+  pin(segments: ReadonlySet<number>): () => void {
+    for (const segment of segments) this.pins.set(segment, (this.pins.get(segment) ?? 0) + 1)
+    return () => {
+      for (const segment of segments) {
+        const count = (this.pins.get(segment) ?? 0) - 1
+        if (count > 0) this.pins.set(segment, count)
+        else this.pins.delete(segment)
+        if (this.removeWhenUnpinned.has(segment) && !this.closed) this.remove(segment)
+      }
+    }
+  }
+
+  flush(): Promise<void> {
+    return this.pool.flush()
+  }
+
+  checkOpen(): void {
+    if (this.closed) throw new Error('The storage is closed')
+  }
+
+  close(): void {
+    this.closed = true
+  }
+
+  private noteNewest(newest: number): void {
+    let oldestUnflushed = this.recent.get('')?.oldestUnflushed ?? 1
+    while (oldestUnflushed < newest && !this.pool.isDirty(nameOf(oldestUnflushed))) oldestUnflushed++
+    this.recent.put('', { newest, oldestUnflushed })
+  }
+
+  private readPart(segment: number, target: Buffer, position: number): number {
+    try {
+      return this.pool.read(nameOf(segment), target, position)
+    } catch (error) {
+      if (PASSING.includes(codeOf(error) ?? '')) throw error
+      throw new UnreadableError(segment, messageOf(error))
+    }
+  }
+}

@@ -1,0 +1,89 @@
+import type { Content } from '../model/content.js'
+import { ProtocolError } from '../model/errors.js'
+import type { Hash } from '../model/ids.js'
+import { decodeIndex } from './index-chunk.js'
+import { MarkFilter } from './mark-filter.js'
+import type { Pacer } from './pacer.js'
+import type { Parts } from './parts.js'
+
+const MAX_VISITED = 50_000
+
+/** One run of marking the chunks in use and dropping the records of the rest. */
+export class Sweep {
+  private readonly marks: MarkFilter
+  private readonly pacer: Pacer
+  /** Index chunks whose children are still to be marked. */
+  private readonly unread: Content[] = []
+  /** Exact, unlike `marks`: a false positive here would leave a live subtree unmarked. */
+  private readonly visited = new Set<string>()
+  /** An index that was here and is damaged. Any unmarked chunk might lie beneath it, and be the last copy. */
+  private lostIndex: Hash | undefined
+
+  constructor(private readonly parts: Parts) {
+    this.marks = new MarkFilter(parts.totals.get('chunks'), parts.env.random)
+    this.pacer = parts.newPacer()
+  }
+
+  async run(draftBases: readonly Content[], roots: () => Iterable<Content | undefined>): Promise<void> {
+    const { chunks, retention, env } = this.parts
+    chunks.onUse = (hash) => this.marks.add(hash)
+    retention.onProtect = (content) => this.mark(content)
+    try {
+      for (const content of [...draftBases, ...retention.held()]) this.mark(content)
+      for (const root of roots()) {
+        if (root) this.mark(root)
+        if (this.pacer.spend() || this.unread.length > 0) await this.catchUp()
+      }
+      await this.dropUnmarked()
+      if (this.lostIndex) {
+        env.log.warn(`No chunk is dropped while index chunk ${this.lostIndex} is damaged and in use`)
+      }
+    } finally {
+      chunks.onUse = retention.onProtect = undefined
+    }
+  }
+
+  private mark(node: Content): void {
+    // Content that was never fetched would only crowd the filter.
+    if (!this.parts.chunks.recordOf(node.hash)) return
+    this.marks.add(node.hash)
+    if (node.depth > 0) this.unread.push(node)
+  }
+
+  private async catchUp(): Promise<void> {
+    do {
+      const node = this.unread.pop()
+      const children = node ? this.childrenOf(node) : []
+      for (const child of children) this.mark(child)
+      if (this.pacer.spend(children.length * 2048)) await this.pacer.pause()
+    } while (this.unread.length > 0)
+  }
+
+  private childrenOf(node: Content): Content[] {
+    const key = `${node.hash} ${node.depth} ${node.size}`
+    if (this.visited.has(key)) return []
+    if (this.visited.size >= MAX_VISITED) this.visited.clear()
+    this.visited.add(key)
+    const bytes = this.parts.chunks.read(node.hash)
+    if (!bytes) this.lostIndex = node.hash
+    try {
+      return bytes ? decodeIndex(node, bytes) : []
+    } catch (error) {
+      // Nothing can be read through a malformed index, so it keeps nothing alive.
+      if (error instanceof ProtocolError) return []
+      throw error
+    }
+  }
+
+  private async dropUnmarked(): Promise<void> {
+    const { chunks } = this.parts
+    for (const [hash] of chunks.records()) {
+      // Content protected during a pause is marked in full before anything more is dropped.
+      while (this.unread.length > 0) await this.catchUp()
+      if (this.lostIndex) return
+      const dead = !this.marks.has(hash)
+      if (dead) chunks.save(hash, undefined)
+      if (this.pacer.spend(dead ? 8192 : 0)) await this.pacer.pause()
+    }
+  }
+}

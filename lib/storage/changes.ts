@@ -1,0 +1,36 @@
+/** A key's new value. Undefined deletes it. */
+export interface Change {
+  readonly key: string
+  readonly value: Buffer | undefined
+}
+
+const HEADER_BYTES = 6
+const DELETED = 0xffffffff
+
+/** Leaves `headroom` bytes at the front for the caller to fill. */
+export function encodeChanges(changes: readonly Change[], headroom = 0): Buffer {
+  let size = headroom
+  for (const { key, value } of changes) size += HEADER_BYTES + key.length + (value?.length ?? 0)
+  const bytes = Buffer.allocUnsafe(size)
+  let at = headroom
+  for (const { key, value } of changes) {
+    at = bytes.writeUInt16LE(key.length, at)
+    at = bytes.writeUInt32LE(value?.length ?? DELETED, at)
+    at += bytes.write(key, at, 'latin1')
+    if (value) {
+      bytes.set(value, at)
+      at += value.length
+    }
+  }
+  return bytes
+}
+
+export function* decodeChanges(bytes: Buffer): Generator<Change> {
+  for (let at = 0; at < bytes.length;) {
+    const keyEnd = at + HEADER_BYTES + bytes.readUInt16LE(at)
+    const length = bytes.readUInt32LE(at + 2)
+    const key = bytes.toString('latin1', at + HEADER_BYTES, keyEnd)
+    at = length === DELETED ? keyEnd : keyEnd + length
+    yield { key, value: length === DELETED ? undefined : bytes.subarray(keyEnd, at) }
+  }
+}

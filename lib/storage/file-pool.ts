@@ -1,0 +1,138 @@
+import { FileError, messageOf } from '../model/errors.js'
+import type { Directory, DiskFile } from './disk.js'
+
+const MAX_OPEN_FILES = 64
+/** Flushing starts by itself after this much, so that an fsync at the end of a long write is short. */
+const EARLY_FLUSH_BYTES = 8 * 1024 * 1024
+
+/**
+ * The open content files, and which of them the disk may not hold yet. After a failed flush the kernel may have
+ * dropped the pages and would report success next time, so one failure fails every later flush.
+ */
+export class FilePool {
+  failure: FileError | undefined
+  onFailure: (failure: FileError) => void = () => undefined
+
+  /** Least recently used first. */
+  private readonly files = new Map<string, DiskFile>()
+  private writing: DiskFile | undefined
+  /** Each with the tick of its latest change. */
+  private readonly dirty = new Map<DiskFile | Directory, number>()
+  private tick = 0
+  private unflushedBytes = 0
+  private flushing: Promise<void> | undefined
+
+  constructor(private readonly directory: Directory) {}
+
+  /** Makes the file that `append` writes to. */
+  create(name: string): void {
+    this.writing = this.directory.create(name)
+    this.admit(name, this.writing)
+    this.directoryChanged()
+  }
+
+  append(data: Buffer): void {
+    if (!this.writing) throw new Error('No file is open for writing')
+    this.writing.append(data)
+    this.dirty.set(this.writing, ++this.tick)
+    this.unflushedBytes += data.length
+    // A failure is kept in `failure` for whoever next needs a flush.
+    if (this.unflushedBytes >= EARLY_FLUSH_BYTES && !this.flushing) this.flush().catch(() => undefined)
+  }
+
+  read(name: string, target: Buffer, position: number): number {
+    return this.file(name).read(target, position)
+  }
+
+  remove(name: string): void {
+    const file = this.files.get(name)
+    if (file) {
+      this.files.delete(name)
+      this.dirty.delete(file)
+      if (file === this.writing) this.writing = undefined
+      file.close()
+    }
+    this.directory.remove(name)
+    this.directoryChanged()
+  }
+
+  /** For a file that an earlier process may have left unflushed. */
+  distrust(name: string): void {
+    this.dirty.set(this.file(name), ++this.tick)
+    this.directoryChanged()
+  }
+
+  isDirty(name: string): boolean {
+    const file = this.files.get(name)
+    return file !== undefined && this.dirty.has(file)
+  }
+
+  directoryChanged(): void {
+    this.dirty.set(this.directory, ++this.tick)
+  }
+
+  /** Covers every change before the call. Rounds never overlap, as only one of two would hear of an error. */
+  async flush(): Promise<void> {
+    const wanted = this.tick
+    const behind = (): boolean => [...this.dirty.values()].some((tick) => tick <= wanted)
+    if (this.flushing && behind()) await this.flushing
+    if (this.failure) throw this.failure
+    if (behind()) await (this.flushing ??= this.flushRound().finally(() => (this.flushing = undefined)))
+  }
+
+  flushSync(): void {
+    if (this.failure) throw this.failure
+    try {
+      for (const target of this.dirty.keys()) target.flushSync()
+    } catch (error) {
+      throw this.fail(error)
+    }
+    this.dirty.clear()
+  }
+
+  fail(cause: unknown): FileError {
+    if (this.failure) return this.failure
+    this.failure = new FileError(
+      'EIO',
+      `The disk failed to save data in ${this.directory.label} (${messageOf(cause)}), so nothing more is written. ` +
+        'Check the disk, then mount again.',
+    )
+    this.onFailure(this.failure)
+    return this.failure
+  }
+
+  close(): void {
+    for (const file of this.files.values()) file.close()
+    this.files.clear()
+    this.dirty.clear()
+    this.writing = undefined
+  }
+
+  private async flushRound(): Promise<void> {
+    const round = [...this.dirty]
+    this.unflushedBytes = 0
+    try {
+      await Promise.all(round.map(([target]) => target.flush()))
+    } catch (error) {
+      throw this.fail(error)
+    }
+    for (const [target, tick] of round) if (this.dirty.get(target) === tick) this.dirty.delete(target)
+  }
+
+  private file(name: string): DiskFile {
+    const file = this.files.get(name) ?? this.directory.open(name)
+    this.files.delete(name)
+    this.admit(name, file)
+    return file
+  }
+
+  private admit(name: string, file: DiskFile): void {
+    for (const [oldName, old] of this.files) {
+      if (this.files.size < MAX_OPEN_FILES) break
+      if (old === this.writing || this.dirty.has(old)) continue
+      this.files.delete(oldName)
+      old.close()
+    }
+    this.files.set(name, file)
+  }
+}

@@ -1,0 +1,40 @@
+import { sortedMap } from './sorted-map.js'
+
+const MAX_GAPS = 1024
+
+/** Disjoint key ranges known to hold nothing, so that a run of tombstones is walked once, not once a query. */
+export class Gaps {
+  private readonly ends = sortedMap<string, string>()
+
+  /** Where the gap around `key` ends, exclusively. */
+  endOf(key: string): string | undefined {
+    return this.around(key)?.[1]
+  }
+
+  add(from: string, to: string): void {
+    if (this.ends.size >= MAX_GAPS) this.ends.clear()
+    const start = this.around(from)?.[0] ?? from
+    const end = this.around(to)?.[1] ?? to
+    this.ends.deleteRange(start, end, false)
+    this.ends.set(start, end)
+  }
+
+  /** Call whenever `key` may have come to exist. */
+  fill(key: string): void {
+    const gap = this.around(key)
+    if (!gap) return
+    const [start, end] = gap
+    if (start < key) this.ends.set(start, key)
+    else this.ends.delete(start)
+    if (key + '\0' < end && this.ends.size < MAX_GAPS) this.ends.set(key + '\0', end)
+  }
+
+  clear(): void {
+    this.ends.clear()
+  }
+
+  private around(key: string): [start: string, end: string] | undefined {
+    const gap = this.ends.getPairOrNextLower(key)
+    return gap && key < gap[1] ? gap : undefined
+  }
+}

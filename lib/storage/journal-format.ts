@@ -1,0 +1,86 @@
+import { crc32 } from 'node:zlib'
+import { sha256 } from '../model/ids.js'
+import { encodeChanges, type Change } from './changes.js'
+
+export const EntryKind = {
+  /** The changes of transaction `sequence`. */
+  transaction: 1,
+  /** All content named up to `sequence` was flushed before this entry was written. */
+  mark: 2,
+  /** The journal itself was flushed up to `sequence`, so a fault before here is damage, not a torn write. */
+  receipt: 3,
+  /** A flush failed: what no mark covers may be lost though the machine stayed up. */
+  failure: 4,
+} as const
+export type EntryKind = (typeof EntryKind)[keyof typeof EntryKind]
+
+export interface Entry {
+  readonly kind: number
+  readonly sequence: number
+  readonly body: Buffer
+}
+
+/** Ends in the format's version. */
+const MAGIC = Buffer.from('bbj\x01', 'latin1')
+const KIND_AT = 4
+const SEQUENCE_AT = 5
+const LENGTH_AT = 11
+const BODY_SUM_AT = 15
+const HEADER_SUM_AT = 19
+const HEADER_BYTES = 23
+
+export function bootTag(bootId: string): string {
+  return sha256(bootId).slice(0, 16)
+}
+
+export function journalName(generation: number, boot: string): string {
+  return `journal-${generation}-${boot}`
+}
+
+export function parseJournalName(name: string): { generation: number; boot: string } | undefined {
+  const [, generation, boot] = /^journal-(\d+)-([0-9a-f]{16})$/.exec(name) ?? []
+  return boot === undefined ? undefined : { generation: Number(generation), boot }
+}
+
+/** Seeds the header checksums, so that stale blocks of another journal never pass for entries. */
+export function seedOf(name: string): number {
+  return crc32(name)
+}
+
+export function encodeEntry(
+  seed: number,
+  kind: EntryKind,
+  sequence: number,
+  changes: readonly Change[] = [],
+): Buffer {
+  const bytes = encodeChanges(changes, HEADER_BYTES)
+  bytes.set(MAGIC)
+  bytes[KIND_AT] = kind
+  bytes.writeUIntLE(sequence, SEQUENCE_AT, 6)
+  bytes.writeUInt32LE(bytes.length - HEADER_BYTES, LENGTH_AT)
+  bytes.writeUInt32LE(crc32(bytes.subarray(HEADER_BYTES)), BODY_SUM_AT)
+  bytes.writeUInt32LE(crc32(bytes.subarray(0, HEADER_SUM_AT), seed), HEADER_SUM_AT)
+  return bytes
+}
+
+/** Every sound entry, also those past a fault. A last entry that is merely cut short is no fault. */
+export function decodeEntries(seed: number, bytes: Buffer): { entries: Entry[]; faulty: boolean } {
+  const entries: Entry[] = []
+  let faulty = false
+  let at = 0
+  while (at >= 0 && at + HEADER_BYTES <= bytes.length) {
+    const header = bytes.subarray(at, at + HEADER_BYTES)
+    if (crc32(header.subarray(0, HEADER_SUM_AT), seed) !== header.readUInt32LE(HEADER_SUM_AT)) {
+      faulty = true
+      at = bytes.indexOf(MAGIC, at + 1)
+      continue
+    }
+    const end = at + HEADER_BYTES + header.readUInt32LE(LENGTH_AT)
+    if (end > bytes.length) break
+    const body = bytes.subarray(at + HEADER_BYTES, end)
+    if (crc32(body) !== header.readUInt32LE(BODY_SUM_AT)) faulty = true
+    else entries.push({ kind: header.readUInt8(KIND_AT), sequence: header.readUIntLE(SEQUENCE_AT, 6), body })
+    at = end
+  }
+  return { entries, faulty }
+}

@@ -1,0 +1,86 @@
+import { once } from 'node:events'
+import { Worker } from 'node:worker_threads'
+import { FileError } from '../model/errors.js'
+import type { Backend } from './disk.js'
+import type { WriterData, WriterReply } from './lmdb-writer.js'
+import { applyBatch, openLmdb, toKey, type Lmdb } from './lmdb.js'
+import type { Spare } from './spare.js'
+
+const WRITER_PATIENCE_MS = 120_000
+
+/**
+ * Commits on a thread of its own rather than through lmdb's asynchronous writes: a synchronous transaction
+ * may overtake those or be folded into them, and `writeSync` has to come strictly after.
+ */
+export class LmdbBackend implements Backend {
+  private readonly lmdb: Lmdb
+  private readonly busy = new Int32Array(new SharedArrayBuffer(4))
+  private writer: Worker | undefined
+
+  constructor(
+    private readonly path: string,
+    private readonly spare: Spare,
+  ) {
+    this.lmdb = openLmdb(path)
+  }
+
+  get(key: string): Buffer | undefined {
+    const bytes = this.lmdb.getBinaryFast(toKey(key))
+    // lmdb hands out one large buffer with its `length` overridden.
+    return bytes?.subarray(0, bytes.length)
+  }
+
+  *range(from: string, to: string): Generator<[string, Buffer]> {
+    for (const { key, value } of this.lmdb.getRange({ start: toKey(from), end: toKey(to) })) {
+      yield [key.toString('latin1'), value]
+    }
+  }
+
+  async write(batch: Buffer): Promise<void> {
+    const writer = (this.writer ??= this.startWriter())
+    Atomics.store(this.busy, 0, 1)
+    writer.ref()
+    try {
+      writer.postMessage(batch)
+      const [failure] = (await once(writer, 'message')) as [WriterReply]
+      if (failure) throw new FileError(failure.code, failure.message)
+    } catch (error) {
+      this.spare.spendOn(error)
+      throw error
+    } finally {
+      Atomics.store(this.busy, 0, 0)
+      writer.unref()
+      this.lmdb.resetReadTxn()
+    }
+  }
+
+  writeSync(batch: Buffer): void {
+    if (Atomics.wait(this.busy, 0, 1, WRITER_PATIENCE_MS) === 'timed-out') {
+      throw new FileError('EIO', 'The disk does not answer')
+    }
+    this.lmdb.resetReadTxn()
+    this.spare.spendIfFull(() => applyBatch(this.lmdb, batch))
+    this.lmdb.resetReadTxn()
+  }
+
+  async close(): Promise<void> {
+    if (this.writer) {
+      this.writer.ref()
+      this.writer.postMessage(null)
+      await once(this.writer, 'exit')
+    }
+    await this.lmdb.close()
+  }
+
+  private startWriter(): Worker {
+    const workerData: WriterData = { path: this.path, busy: this.busy }
+    const writer = new Worker(new URL('./lmdb-writer.js', import.meta.url), {
+      workerData,
+      execArgv: [],
+      resourceLimits: { maxYoungGenerationSizeMb: 4 },
+    })
+    // The write under way gets the error; the next starts a new thread.
+    writer.on('error', () => (this.writer = undefined))
+    return writer
+  }
+}

@@ -1,0 +1,35 @@
+// The thread that commits checkpoints, so that the serving thread never waits for the disk.
+import { parentPort, workerData } from 'node:worker_threads'
+import type { FileError } from '../model/errors.js'
+import { applyBatch, openLmdb, type Lmdb } from './lmdb.js'
+
+export interface WriterData {
+  readonly path: string
+  /** Its one element is 1 from the moment a batch is sent until it has been committed or has failed. */
+  readonly busy: Int32Array
+}
+
+/** A batch, or null to stop. */
+export type WriterRequest = Uint8Array | null
+export type WriterReply = Pick<FileError, 'code' | 'message'> | null
+
+const { path, busy } = workerData as WriterData
+let lmdb: Lmdb | undefined
+
+function write(batch: Uint8Array): WriterReply {
+  try {
+    applyBatch((lmdb ??= openLmdb(path)), Buffer.from(batch.buffer, batch.byteOffset, batch.length))
+    return null
+  } catch (error) {
+    const { code, message } = error as FileError
+    return { code, message }
+  } finally {
+    Atomics.store(busy, 0, 0)
+    Atomics.notify(busy, 0)
+  }
+}
+
+parentPort?.on('message', (request: WriterRequest) => {
+  if (request) parentPort?.postMessage(write(request))
+  else void Promise.resolve(lmdb?.close()).finally(() => parentPort?.close())
+})

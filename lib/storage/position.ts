@@ -1,0 +1,21 @@
+import type { Change } from './changes.js'
+import type { Backend } from './disk.js'
+import { decodeValue, encodeValue } from './values.js'
+
+/** How far a checkpoint reaches: the last journal file and the last transaction that it makes needless. */
+export interface Position {
+  readonly generation: number
+  readonly sequence: number
+}
+
+/** No table's key begins with NUL. */
+const KEY = '\0position'
+
+export function readPosition(backend: Backend): Position | undefined {
+  const bytes = backend.get(KEY)
+  return bytes && (decodeValue(bytes) as Position)
+}
+
+export function positionChange(position: Position): Change {
+  return { key: KEY, value: encodeValue(position) }
+}

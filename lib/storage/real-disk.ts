@@ -1,0 +1,97 @@
+import { randomUUID } from 'node:crypto'
+import fs from 'node:fs'
+import path from 'node:path'
+import type { Backend, Directory, Disk, DiskFile } from './disk.js'
+import { LmdbBackend } from './lmdb-backend.js'
+import { RealFile } from './real-file.js'
+import { Spare } from './spare.js'
+import type { DiskSpace } from './storage.js'
+
+/** `directory` is made if need be, and belongs to storage alone. */
+export function openRealDisk(directory: string): Disk {
+  return { attach: () => new RealDirectory(path.resolve(directory)) }
+}
+
+function readBootId(): string {
+  try {
+    return fs.readFileSync('/proc/sys/kernel/random/boot_id', 'latin1').trim()
+  } catch {
+    // With no way to tell, every restart has to count as a power loss.
+    return randomUUID()
+  }
+}
+
+function flushFolder(folder: string): void {
+  const descriptor = fs.openSync(folder, 'r')
+  try {
+    fs.fsyncSync(descriptor)
+  } finally {
+    fs.closeSync(descriptor)
+  }
+}
+
+function makeFolder(folder: string): void {
+  const first = fs.mkdirSync(folder, { recursive: true, mode: 0o700 })
+  if (first === undefined) return
+  for (let made = folder; made.length >= first.length; made = path.dirname(made))
+    flushFolder(path.dirname(made))
+}
+
+class RealDirectory implements Directory {
+  readonly bootId = readBootId()
+  private readonly spare: Spare
+
+  constructor(readonly label: string) {
+    makeFolder(label)
+    this.spare = new Spare(this.pathOf('spare'))
+  }
+
+  list(): string[] {
+    return fs.readdirSync(this.label)
+  }
+
+  create(name: string): DiskFile {
+    const descriptor = this.spare.spendIfFull(() => fs.openSync(this.pathOf(name), 'wx+', 0o600))
+    return new RealFile(descriptor, this.spare)
+  }
+
+  open(name: string): DiskFile {
+    return new RealFile(fs.openSync(this.pathOf(name), 'r'), this.spare)
+  }
+
+  sizeOf(name: string): number {
+    return fs.statSync(this.pathOf(name), { throwIfNoEntry: false })?.size ?? 0
+  }
+
+  remove(name: string): void {
+    fs.rmSync(this.pathOf(name), { force: true })
+  }
+
+  async flush(): Promise<void> {
+    const handle = await fs.promises.open(this.label, 'r')
+    try {
+      await handle.sync()
+    } finally {
+      await handle.close()
+    }
+  }
+
+  flushSync(): void {
+    flushFolder(this.label)
+  }
+
+  space(): DiskSpace {
+    const { bsize, blocks, bavail } = fs.statfsSync(this.label)
+    const space = { totalBytes: blocks * bsize, freeBytes: bavail * bsize }
+    this.spare.restore(space)
+    return space
+  }
+
+  openBackend(): Backend {
+    return new LmdbBackend(this.pathOf('database.mdb'), this.spare)
+  }
+
+  private pathOf(name: string): string {
+    return path.join(this.label, name)
+  }
+}

@@ -1,0 +1,74 @@
+import { readWhole, type Directory } from './disk.js'
+import { bootTag, decodeEntries, EntryKind, parseJournalName, seedOf, type Entry } from './journal-format.js'
+import type { Position } from './position.js'
+
+export interface Recovery {
+  /** To apply on top of the checkpoint, in order. */
+  readonly transactions: readonly Entry[]
+  /** Where that leads. */
+  readonly position: Position
+  /** Journal files that the checkpoint does not cover. */
+  readonly live: readonly string[]
+  /** Journal files that it does. */
+  readonly stale: readonly string[]
+  /** Whether transactions that should have survived are not among `transactions`. */
+  readonly damaged: boolean
+  /** Sound transactions that are left out. */
+  readonly dropped: number
+}
+
+const KEPT_PREFIX = 'damaged-'
+
+/** Decides what to replay, and writes nothing. All live journals come from one run. */
+export function planRecovery(directory: Directory, checkpoint: Position): Recovery {
+  const journals = directory
+    .list()
+    .flatMap((name) => {
+      const parsed = parseJournalName(name)
+      return parsed ? [{ name, ...parsed }] : []
+    })
+    .sort((a, b) => a.generation - b.generation)
+  const live = journals.filter(({ generation }) => generation > checkpoint.generation)
+  const decoded = live.map(({ name }) => decodeEntries(seedOf(name), readWhole(directory, name)))
+  const entries = decoded.flatMap((journal) => journal.entries)
+  const ofKind = (kind: EntryKind): Entry[] => entries.filter((entry) => entry.kind === kind)
+  const reach = (some: Entry[]): number => some.reduce((most, entry) => Math.max(most, entry.sequence), 0)
+
+  const written = ofKind(EntryKind.transaction)
+  const flushFailed = ofKind(EntryKind.failure).length > 0
+  const sameBoot = live.every(({ boot }) => boot === bootTag(directory.bootId))
+  const trusted = sameBoot && !flushFailed ? Infinity : reach(ofKind(EntryKind.mark))
+  const transactions: Entry[] = []
+  let { sequence } = checkpoint
+  for (const entry of written) {
+    if (entry.sequence !== sequence + 1 || entry.sequence > trusted) break
+    transactions.push(entry)
+    sequence++
+  }
+  const owed = reach(sameBoot || flushFailed ? entries : ofKind(EntryKind.receipt))
+  return {
+    transactions,
+    position: { generation: live.at(-1)?.generation ?? checkpoint.generation, sequence },
+    live: live.map(({ name }) => name),
+    stale: journals.filter((journal) => !live.includes(journal)).map(({ name }) => name),
+    damaged: owed > sequence || (sameBoot && decoded.some((journal) => journal.faulty)),
+    dropped: written.length - transactions.length,
+  }
+}
+
+/** Copies rather than renames: until a checkpoint holds its sound part, the journal is still needed. */
+export function keepAside(directory: Directory, name: string): void {
+  directory.remove(KEPT_PREFIX + name)
+  const copy = directory.create(KEPT_PREFIX + name)
+  try {
+    copy.append(readWhole(directory, name))
+    copy.flushSync()
+  } finally {
+    copy.close()
+  }
+  directory.flushSync()
+}
+
+export function keptAside(directory: Directory): string[] {
+  return directory.list().filter((name) => name.startsWith(KEPT_PREFIX))
+}

@@ -1,0 +1,214 @@
+import { decodeChanges } from '../../dist/storage/changes.js'
+import { sortedMap } from '../../dist/storage/sorted-map.js'
+
+const NEVER = () => new Promise(() => {})
+
+function diskError(code) {
+  return Object.assign(new Error(`${code} on the memory disk`), { code })
+}
+
+class MemoryFile {
+  buffer = Buffer.alloc(0)
+  size = 0
+  flushedSize = 0
+
+  /** The file's bytes themselves, for a test to damage. */
+  get bytes() {
+    return this.buffer.subarray(0, this.size)
+  }
+
+  append(data) {
+    if (this.size + data.length > this.buffer.length) {
+      const larger = Buffer.allocUnsafe(Math.max(this.size + data.length, 2 * this.buffer.length))
+      this.buffer.copy(larger, 0, 0, this.size)
+      this.buffer = larger
+    }
+    this.size += data.copy(this.buffer, this.size)
+  }
+
+  /** Of the unflushed tail, keeps any length, with any parts of it zeroed or scrambled. */
+  tear(below) {
+    const within = () => this.flushedSize + below(this.size - this.flushedSize + 1)
+    if (below(2)) this.size = below(2) ? this.flushedSize : within()
+    for (let holes = below(3); holes > 0; holes--) {
+      const [a, b] = [within(), within()]
+      this.buffer.fill(below(2) ? 0 : below(256), Math.min(a, b), Math.max(a, b))
+    }
+    this.flushedSize = this.size
+  }
+}
+
+/** A disk for tests and simulations. It uses no timer and no I/O. */
+export class MemoryDisk {
+  /** By name. */
+  files = new Map()
+  entries = sortedMap()
+  /** May be changed at any time. */
+  totalBytes
+  /** Bytes taken by other programs. */
+  foreignBytes = 0
+  /**
+   * Called before each operation with its kind (append, read, create, remove, flush, commit) and the file's
+   * name. It may throw to fail the operation, or call `crash` or `losePower`.
+   */
+  onOperation = () => {}
+
+  #flushedFiles = new Map()
+  #latency
+  #boots = 0
+  #process = 0
+  #uncommitted
+
+  /** `latency` gives a promise for the time that one flush takes. */
+  constructor({ totalBytes = 2 ** 40, latency = () => Promise.resolve() } = {}) {
+    this.totalBytes = totalBytes
+    this.#latency = latency
+  }
+
+  /** The process dies. What it wrote stays; its calls throw from now on, and its waits never end. */
+  crash() {
+    this.#process++
+    this.#uncommitted = undefined
+  }
+
+  /** `random(n)` gives n bytes, as in an Environment. */
+  losePower(random) {
+    const below = (limit) => random(4).readUInt32LE() % limit
+    if (this.#uncommitted && below(2)) this.#commit()
+    this.crash()
+    this.#boots++
+    for (const name of new Set([...this.files.keys(), ...this.#flushedFiles.keys()])) {
+      const file = (below(2) ? this.files : this.#flushedFiles).get(name)
+      if (file) this.files.set(name, file)
+      else this.files.delete(name)
+      file?.tear(below)
+    }
+    this.#flushedFiles = new Map(this.files)
+  }
+
+  get freeBytes() {
+    let free = this.totalBytes - this.foreignBytes
+    for (const file of this.files.values()) free -= file.size
+    return Math.max(0, free)
+  }
+
+  attach() {
+    const attached = this.#process
+    const alive = () => attached === this.#process
+    const check = () => {
+      if (!alive()) throw new Error('This process has died')
+    }
+    const operate = (kind, name) => {
+      check()
+      this.onOperation(kind, name)
+      check()
+    }
+    const later = async (kind, name, finish) => {
+      if (alive()) await this.#latency()
+      if (alive()) this.onOperation(kind, name)
+      return alive() ? finish() : NEVER()
+    }
+    const owner = { alive, check, operate, later }
+    let listings = 0
+    let flushedListing = 0
+    const listingFlush = () => {
+      const [files, listing] = [new Map(this.files), ++listings]
+      return () => {
+        if (listing > flushedListing) [this.#flushedFiles, flushedListing] = [files, listing]
+      }
+    }
+    return {
+      label: 'the memory disk',
+      bootId: `boot ${this.#boots}`,
+      list: () => [...this.files.keys()],
+      create: (name) => {
+        operate('create', name)
+        if (this.files.has(name)) throw diskError('EEXIST')
+        this.files.set(name, new MemoryFile())
+        return this.#open(name, owner)
+      },
+      open: (name) => this.#open(name, owner),
+      sizeOf: (name) => this.files.get(name)?.size ?? 0,
+      remove: (name) => {
+        operate('remove', name)
+        this.files.delete(name)
+      },
+      flush: () => later('flush', '.', listingFlush()),
+      flushSync: () => {
+        operate('flush', '.')
+        listingFlush()()
+      },
+      space: () => ({ totalBytes: this.totalBytes, freeBytes: this.freeBytes }),
+      openBackend: () => this.#backend(owner),
+    }
+  }
+
+  #open(name, { operate, later }) {
+    const file = this.files.get(name)
+    if (!file) throw diskError('ENOENT')
+    const flushTo = (size) => () => void (file.flushedSize = Math.max(file.flushedSize, size))
+    return {
+      get size() {
+        return file.size
+      },
+      append: (data) => {
+        operate('append', name)
+        if (data.length > this.freeBytes) throw diskError('ENOSPC')
+        file.append(data)
+      },
+      read: (target, position) => {
+        operate('read', name)
+        return position < file.size ? file.buffer.copy(target, 0, position, file.size) : 0
+      },
+      flush: () => later('flush', name, flushTo(file.size)),
+      flushSync: () => {
+        operate('flush', name)
+        flushTo(file.size)()
+      },
+      close: () => {},
+    }
+  }
+
+  #backend({ alive, check, operate, later }) {
+    const { entries } = this
+    return {
+      get: (key) => {
+        check()
+        return entries.get(key)
+      },
+      *range(from, to) {
+        check()
+        for (const entry of entries.entries(from)) {
+          if (entry[0] >= to) return
+          yield entry
+        }
+      },
+      write: async (batch) => {
+        if (!alive()) return NEVER()
+        if (this.freeBytes === 0) throw diskError('ENOSPC')
+        this.#uncommitted = batch
+        try {
+          await later('commit', 'database', () => this.#commit())
+        } finally {
+          if (alive()) this.#uncommitted = undefined
+        }
+      },
+      writeSync: (batch) => {
+        operate('commit', 'database')
+        if (this.freeBytes === 0) throw diskError('ENOSPC')
+        this.#commit()
+        this.#uncommitted = batch
+        this.#commit()
+      },
+      close: () => Promise.resolve(),
+    }
+  }
+
+  #commit() {
+    for (const { key, value } of this.#uncommitted ? decodeChanges(this.#uncommitted) : []) {
+      if (value) this.entries.set(key, Buffer.from(value))
+      else this.entries.delete(key)
+    }
+    this.#uncommitted = undefined
+  }
+}
