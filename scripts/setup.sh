@@ -1,5 +1,5 @@
-# Sourced by scripts/bbfs and scripts/test, which set $root. Each step does nothing when there is nothing to
-# do, and prints to standard error only.
+# Sourced by the scripts beside it, which set $root. Each step does nothing when there is nothing to do, and
+# prints to standard error only.
 
 PATH="$root/.node/node_modules/.bin:$PATH"
 
@@ -20,12 +20,12 @@ missing_to_run() {
   have fusermount || have fusermount3 || echo fuse3
   # It brings libfuse.so.2 along, whether this release calls that libfuse2 or libfuse2t64.
   pkg-config --exists fuse 2>/dev/null || echo libfuse-dev
-  packages_for pkg-config:pkg-config patch:patch cc:gcc c++:g++ make:make python3:python3 node:nodejs npm:npm
+  packages_for pkg-config:pkg-config patch:patch cc:gcc node:nodejs npm:npm
 }
 
 missing_to_test() {
   PATH="$PATH:/usr/sbin:/sbin" packages_for rsync:rsync git:git sqlite3:sqlite3 ip:iproute2 \
-    inotifywait:inotify-tools getfattr:attr vim:vim
+    inotifywait:inotify-tools getfattr:attr vim:vim python3:python3
 }
 
 install_system_packages() {
@@ -69,7 +69,7 @@ build() {
   fi
   if outdated dist/.built lib native-notes scripts tsconfig.json node_modules/.package-lock.json; then
     node scripts/compile.js || exit
-    node scripts/build-native.js || exit
+    node scripts/build-native.js >/dev/null || exit
     touch dist/.built
   fi
 }

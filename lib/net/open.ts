@@ -5,7 +5,7 @@ import type { Bootstrap } from './bootstrap.js'
 import { Dialler } from './dialler.js'
 import { LinkTable } from './link-table.js'
 import type { Interests, Link, Network } from './network.js'
-import { Swarm } from './swarm.js'
+import { Swarm, type SwarmOwner } from './swarm.js'
 import { atMost } from './timing.js'
 
 export interface NetworkOptions {
@@ -75,14 +75,22 @@ class PeerNetwork implements Network {
   private start(): void {
     const { bootstrap, log } = this.options
     if (this.active || bootstrap === 'none') return
-    const owner = { called: (stream: SecretStream) => this.called(stream), revived: () => dialler.retryNow() }
+    const owner: SwarmOwner = {
+      called: (stream) => this.called(stream),
+      revived: () => this.active?.dialler.retryNow(),
+      replace: () => this.restartIfUnused(),
+      predecessorsGone: this.stopping,
+    }
     const swarm = new Swarm(this.keyPair, bootstrap, owner, log)
-    const dialler: Dialler = new Dialler(
-      this.keyPair.publicKey.toString('hex') as DeviceId,
-      swarm,
-      this.links,
-    )
+    const dialler = new Dialler(this.keyPair.publicKey.toString('hex') as DeviceId, swarm, this.links)
     this.active = { swarm, dialler }
+  }
+
+  private restartIfUnused(): boolean {
+    if (!this.links.isEmpty()) return false
+    this.stop()
+    this.want(this.interests)
+    return true
   }
 
   private stopIfIdle(): void {

@@ -14,6 +14,10 @@ export interface SwarmOwner {
   called(stream: SecretStream): void
   /** The DHT has come back, or this machine's addresses have changed: what failed may work now. */
   revived(): void
+  /** Asks to be replaced by a new swarm. False if links depend on this one. */
+  replace(): boolean
+  /** Resolves once earlier swarms have gone. Their farewell would erase this one's announcement. */
+  readonly predecessorsGone: Promise<unknown>
 }
 
 /**
@@ -59,15 +63,8 @@ export class Swarm {
 
   /** Announces these topics and no others. */
   announce(topics: readonly Hash[]): void {
-    for (const [topic, discovery] of this.topics) {
-      if (topics.includes(topic)) continue
-      this.topics.delete(topic)
-      void discovery.destroy()
-    }
-    for (const topic of topics) {
-      if (this.topics.has(topic)) continue
-      this.topics.set(topic, this.swarm.join(Buffer.from(topic, 'hex'), { server: true, client: false }))
-    }
+    // Joining a topic starts listening, so it has to wait its turn.
+    void this.listening.then(() => this.closed || this.joinOnly(topics))
   }
 
   async announced(): Promise<void> {
@@ -103,10 +100,20 @@ export class Swarm {
   private async listen(): Promise<void> {
     // Only then is it known whether this device is behind a firewall, which decides how it is announced.
     await this.dht.fullyBootstrapped()
-    if (this.closed) return
-    const announced = this.swarm.listen()
-    // With the DHT down, that takes another time-out, which the search for the DHT need not wait for.
-    await (this.isInDht() ? announced : atMost(0, announced))
+    await this.owner.predecessorsGone
+    if (!this.closed && this.isInDht()) await this.swarm.listen()
+  }
+
+  private joinOnly(topics: readonly Hash[]): void {
+    for (const [topic, discovery] of this.topics) {
+      if (topics.includes(topic)) continue
+      this.topics.delete(topic)
+      void discovery.destroy()
+    }
+    for (const topic of topics) {
+      if (this.topics.has(topic)) continue
+      this.topics.set(topic, this.swarm.join(Buffer.from(topic, 'hex'), { server: true, client: false }))
+    }
   }
 
   private isInDht(): boolean {
@@ -143,13 +150,15 @@ export class Swarm {
       await Promise.allSettled([this.dht.findNode(this.keyPair.publicKey).finished()])
       if (!this.closed && !this.isInDht()) await this.searchPace.wait()
     }
-    await this.announceAgain()
+    // hyperdht tests for a firewall only on starting. Without the answer it punches holes, which can take long.
+    if (!this.closed && !this.owner.replace()) await this.announceAgain()
   }
 
   private async announceAgain(): Promise<void> {
     if (this.closed) return
     this.log.info('Announcing this device in the DHT again')
     // The one way to have the key announced at once. Open links are not affected.
+    await this.swarm.listen()
     await this.swarm.server.suspend()
     await this.swarm.server.resume()
     await Promise.allSettled([...this.topics.values()].map((discovery) => discovery.refresh()))
