@@ -9,10 +9,13 @@ import { positionChange, type Position } from './position.js'
 const DELAY_MS = 1000
 const RETRY_MS = 5000
 const MIB = 1024 * 1024
-/** Overlay weights at which a checkpoint starts early, bulk callers wait, and every writer waits. */
-const START_WEIGHT = 4 * MIB
-const RELIEF_WEIGHT = 10 * MIB
-const BLOCK_WEIGHT = 24 * MIB
+/**
+ * Overlay weights at which a checkpoint starts early, bulk callers wait, and every writer waits. They are low
+ * because LMDB copies a page for each scattered key, and keeps the memory of its largest transaction.
+ */
+const START_WEIGHT = 2 * MIB
+const RELIEF_WEIGHT = 4 * MIB
+const BLOCK_WEIGHT = 16 * MIB
 
 /** Moves the overlay into the backend and drops the journal behind it. Never call inside a change. */
 export class Checkpointer {

@@ -1,6 +1,8 @@
 import { FileError, messageOf } from '../model/errors.js'
 import type { Directory, DiskFile } from './disk.js'
 
+type Flushable = DiskFile | Directory
+
 const MAX_OPEN_FILES = 64
 /** Flushing starts by itself after this much, so that an fsync at the end of a long write is short. */
 const EARLY_FLUSH_BYTES = 8 * 1024 * 1024
@@ -16,9 +18,10 @@ export class FilePool {
   /** Least recently used first. */
   private readonly files = new Map<string, DiskFile>()
   private writing: DiskFile | undefined
-  /** Each with the tick of its latest change. */
-  private readonly dirty = new Map<DiskFile | Directory, number>()
-  private tick = 0
+  /** Changed since the latest round of flushing began. */
+  private readonly dirty = new Set<Flushable>()
+  /** What the round under way is flushing. */
+  private readonly inRound = new Set<Flushable>()
   private unflushedBytes = 0
   private flushing: Promise<void> | undefined
 
@@ -34,7 +37,7 @@ export class FilePool {
   append(data: Buffer): void {
     if (!this.writing) throw new Error('No file is open for writing')
     this.writing.append(data)
-    this.dirty.set(this.writing, ++this.tick)
+    this.dirty.add(this.writing)
     this.unflushedBytes += data.length
     // A failure is kept in `failure` for whoever next needs a flush.
     if (this.unflushedBytes >= EARLY_FLUSH_BYTES && !this.flushing) this.flush().catch(() => undefined)
@@ -49,6 +52,7 @@ export class FilePool {
     if (file) {
       this.files.delete(name)
       this.dirty.delete(file)
+      this.inRound.delete(file)
       if (file === this.writing) this.writing = undefined
       file.close()
     }
@@ -58,32 +62,31 @@ export class FilePool {
 
   /** For a file that an earlier process may have left unflushed. */
   distrust(name: string): void {
-    this.dirty.set(this.file(name), ++this.tick)
+    this.dirty.add(this.file(name))
     this.directoryChanged()
   }
 
   isDirty(name: string): boolean {
     const file = this.files.get(name)
-    return file !== undefined && this.dirty.has(file)
+    return file !== undefined && this.isUnflushed(file)
   }
 
   directoryChanged(): void {
-    this.dirty.set(this.directory, ++this.tick)
+    this.dirty.add(this.directory)
   }
 
   /** Covers every change before the call. Rounds never overlap, as only one of two would hear of an error. */
   async flush(): Promise<void> {
-    const wanted = this.tick
-    const behind = (): boolean => [...this.dirty.values()].some((tick) => tick <= wanted)
-    if (this.flushing && behind()) await this.flushing
+    const needsNewRound = this.dirty.size > 0
+    if (this.flushing) await this.flushing
     if (this.failure) throw this.failure
-    if (behind()) await (this.flushing ??= this.flushRound().finally(() => (this.flushing = undefined)))
+    if (needsNewRound) await (this.flushing ??= this.flushRound().finally(() => (this.flushing = undefined)))
   }
 
   flushSync(): void {
     if (this.failure) throw this.failure
     try {
-      for (const target of this.dirty.keys()) target.flushSync()
+      for (const target of [...this.inRound, ...this.dirty]) target.flushSync()
     } catch (error) {
       throw this.fail(error)
     }
@@ -109,14 +112,19 @@ export class FilePool {
   }
 
   private async flushRound(): Promise<void> {
-    const round = [...this.dirty]
+    for (const target of this.dirty) this.inRound.add(target)
+    this.dirty.clear()
     this.unflushedBytes = 0
     try {
-      await Promise.all(round.map(([target]) => target.flush()))
+      await Promise.all([...this.inRound].map((target) => target.flush()))
     } catch (error) {
       throw this.fail(error)
     }
-    for (const [target, tick] of round) if (this.dirty.get(target) === tick) this.dirty.delete(target)
+    this.inRound.clear()
+  }
+
+  private isUnflushed(file: DiskFile): boolean {
+    return this.dirty.has(file) || this.inRound.has(file)
   }
 
   private file(name: string): DiskFile {
@@ -129,7 +137,7 @@ export class FilePool {
   private admit(name: string, file: DiskFile): void {
     for (const [oldName, old] of this.files) {
       if (this.files.size < MAX_OPEN_FILES) break
-      if (old === this.writing || this.dirty.has(old)) continue
+      if (old === this.writing || this.isUnflushed(old)) continue
       this.files.delete(oldName)
       old.close()
     }
