@@ -20,7 +20,7 @@ missing_to_run() {
   have fusermount || have fusermount3 || echo fuse3
   # It brings libfuse.so.2 along, whether this release calls that libfuse2 or libfuse2t64.
   pkg-config --exists fuse 2>/dev/null || echo libfuse-dev
-  packages_for pkg-config:pkg-config patch:patch cc:gcc node:nodejs npm:npm
+  packages_for pkg-config:pkg-config patch:patch cc:build-essential node:nodejs npm:npm
 }
 
 missing_to_test() {
