@@ -1,0 +1,13 @@
+import type { Bootstrap } from '../net/bootstrap.js'
+
+/** All that a daemon is started with. Plain JSON; paths are absolute and free of symlinks. */
+export interface DaemonOptions {
+  readonly home: string
+  readonly mountpoint: string
+  readonly name?: string
+  readonly adopt: boolean
+  readonly allowOther: boolean
+  readonly bootstrap: Bootstrap
+  /** False with `--no-lan`. */
+  readonly lan: boolean
+}
