@@ -57,7 +57,7 @@ export class Channel {
     if ((await this.binding.channel_notify(this.fd, messages)) < 0) throw new Error('Malformed notification')
   }
 
-  /** Serves requests that are waiting, for one slice. Gives false once none is left. */
+  /** Serves waiting requests for one slice. Gives false once none is left. */
   serveSlice(): boolean {
     const deadline = performance.now() + SLICE_MS
     let answered = false

@@ -1,5 +1,5 @@
 import { spawnSync } from 'node:child_process'
-import { writeFileSync } from 'node:fs'
+import { closeSync, constants, openSync, writeSync } from 'node:fs'
 import { isRoot } from './checks.js'
 import { isVisible, type MountEntry } from './mount-table.js'
 import { findProgram, type Outcome, runProgram } from './programs.js'
@@ -15,13 +15,29 @@ export function detach(path: string, options: { lazy: boolean }): Promise<Outcom
 
 /** Fails every waiting request, which frees the locks that their callers hold. It may also unmount. */
 export function abortConnection(mount: MountEntry): void {
-  if (!isVisible(mount)) return
+  prepareAbort(mount)()
+}
+
+/** Gives a function, for one use, that aborts this very connection, even after its mount has been detached. */
+export function prepareAbort(mount: MountEntry): () => void {
+  const control = openAbortFile(mount)
+  return () => {
+    if (control !== undefined) {
+      writeSync(control, '1')
+      closeSync(control)
+    } else if (isRoot() && isVisible(mount)) {
+      const args = [...UMOUNT_OPTIONS, '--force', '--', mount.path]
+      spawnSync(findProgram('umount') ?? 'umount', args, { cwd: '/', stdio: 'ignore', timeout: 5000 })
+    }
+  }
+}
+
+/** Containers often lack it. */
+function openAbortFile(mount: MountEntry): number | undefined {
+  if (!isVisible(mount)) return undefined
   try {
-    writeFileSync(`/sys/fs/fuse/connections/${mount.device.replace(/^0:/, '')}/abort`, '1', { flag: 'r+' })
+    return openSync(`/sys/fs/fuse/connections/${mount.device.replace(/^0:/, '')}/abort`, constants.O_WRONLY)
   } catch {
-    // Containers often lack that folder. The only other way is open to root alone.
-    if (!isRoot()) return
-    const args = [...UMOUNT_OPTIONS, '--force', '--', mount.path]
-    spawnSync(findProgram('umount') ?? 'umount', args, { cwd: '/', stdio: 'ignore', timeout: 5000 })
+    return undefined
   }
 }

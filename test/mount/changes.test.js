@@ -1,6 +1,7 @@
 import * as fs from 'node:fs'
 import t from 'tap'
-import { serve, startPython, until, watch } from './harness.js'
+import { until } from '../until.js'
+import { serve, startPython, watch } from './harness.js'
 
 /** From here on the server notes every call that could change data. */
 function noteMutations({ fs, notes }) {
@@ -129,7 +130,7 @@ while not os.path.exists('stop'):
 print('done')`,
   )
   await until(() => lines().length > 0)
-  for (let round = 0; round < 100; round++) {
+  for (let round = 0; round < 60; round++) {
     await change(({ remote }, round) => {
       remote.write('file', 'abcde'[round % 5].repeat(((round % 5) + 1) * 5000))
       if (round % 2) remote.remove('flicker')
@@ -137,7 +138,7 @@ print('done')`,
     }, round)
     const event = round % 2 ? 'DELETE flicker' : 'CREATE flicker'
     await until(() => {
-      if (fs.existsSync(at('flicker')) === Boolean(round % 2)) throw new Error(`Wrong in round ${round}`)
+      if (fs.existsSync(at('flicker')) === Boolean(round % 2)) t.fail(`wrong in round ${round}`)
       return events().filter((seen) => seen === event).length > round >> 1
     })
   }

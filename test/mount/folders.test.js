@@ -1,6 +1,7 @@
 import * as fs from 'node:fs'
 import t from 'tap'
-import { python, serve, until } from './harness.js'
+import { until } from '../until.js'
+import { python, serve } from './harness.js'
 
 const { root, at, inServer, change } = await serve(t)
 

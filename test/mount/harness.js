@@ -3,8 +3,8 @@ import { once } from 'node:events'
 import { mkdirSync, mkdtempSync, realpathSync, rmdirSync } from 'node:fs'
 import { tmpdir } from 'node:os'
 import { join } from 'node:path'
-import { setTimeout as delay } from 'node:timers/promises'
 import { clearDeadMount } from '../../dist/mount/mountpoint.js'
+import { until } from '../until.js'
 
 /** Mounts a MemoryFileSystem from another process, so that the test may make synchronous calls on it. */
 export async function serve(t, name = 'mount') {
@@ -41,14 +41,6 @@ export async function serve(t, name = 'mount') {
     await inServer(({ mount }) => mount.settled())
   }
   return { root, parent, server, exited, inServer, change, at: (path) => join(root, path) }
-}
-
-export async function until(condition) {
-  const deadline = Date.now() + 15_000
-  while (!(await condition())) {
-    if (Date.now() > deadline) throw new Error(`Never came true: ${condition}`)
-    await delay(5)
-  }
 }
 
 const PRELUDE = 'import ctypes, errno, mmap, os, signal, sys\nlibc = ctypes.CDLL(None, use_errno=True)\n'

@@ -6,7 +6,8 @@ import { detach } from '../../dist/mount/detach.js'
 import { mountFileSystem } from '../../dist/mount/mount.js'
 import { clearDeadMount, inspectMountpoint } from '../../dist/mount/mountpoint.js'
 import { tryLock } from '../../dist/mount/native.js'
-import { serve, startPython, until } from './harness.js'
+import { until } from '../until.js'
+import { serve, startPython } from './harness.js'
 
 t.test('this machine passes its checks', async (t) => {
   t.same(

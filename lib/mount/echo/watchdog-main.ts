@@ -5,11 +5,12 @@
  */
 import { readFileSync } from 'node:fs'
 import { workerData } from 'node:worker_threads'
-import { abortConnection } from '../detach.js'
+import { prepareAbort } from '../detach.js'
 import type { Stage } from './script.js'
 
 const CHECK_EVERY_MS = 200
 const { daemon, mount } = workerData as Stage
+const abort = prepareAbort(mount)
 let wasStuck = false
 
 function isStuck(): boolean {
@@ -21,8 +22,11 @@ function isStuck(): boolean {
   }
 }
 
-setInterval(() => {
+const timer = setInterval(() => {
   const stuck = isStuck()
-  if (stuck && wasStuck) abortConnection(mount)
+  if (stuck && wasStuck) {
+    clearInterval(timer)
+    abort()
+  }
   wasStuck = stuck
 }, CHECK_EVERY_MS)
