@@ -1,0 +1,8 @@
+// The parts of fs-native-extensions that bbfs uses.
+declare module 'fs-native-extensions' {
+  const native: {
+    listAttrs(descriptor: number): Promise<string[]>
+    getAttr(descriptor: number, name: string): Promise<Buffer | null>
+  }
+  export default native
+}

@@ -1,0 +1,85 @@
+/**
+ * Takes an ordinary folder's files into the store. First all are copied and made durable; only then is each
+ * original removed, and only if it has not changed since. So a failure or a crash at any point loses nothing.
+ */
+import { chmod, lstat, rmdir, unlink } from 'node:fs/promises'
+import { Importer } from '../adoption/importer.js'
+import { bytesOf, entriesOf, signatureOf } from '../adoption/plain-folder.js'
+import type { Log } from '../model/environment.js'
+import { messageOf, UserError } from '../model/errors.js'
+import { nameFromText, nameToText, sha256 } from '../model/ids.js'
+import type { Row } from '../replica/rows.js'
+import type { Table } from '../storage/database.js'
+import type { Device } from './device.js'
+import { count } from './wording.js'
+
+const MAX_ROUNDS = 5
+const REPORT_EVERY = 1000
+const STEP = 1000
+
+/** The signature of each original that has been copied, by the hash of its path. */
+function copiedIn({ replica }: Device): Table<string> {
+  return replica.database.table('adopted')
+}
+
+export function adoptionPending(device: Device): boolean {
+  return copiedIn(device).range({ limit: 1 }).length > 0
+}
+
+export async function adopt(device: Device, directory: string, log: Log): Promise<void> {
+  const { database, stores } = device.replica
+  const copied = copiedIn(device)
+  const importer = new Importer(device.replica, device.fs)
+  const top = nameFromText(directory)
+  const disk = (await lstat(directory, { bigint: true })).dev
+  let files = 0
+
+  const copy = async (path: string, folder: Row): Promise<void> => {
+    for await (const found of entriesOf(path)) {
+      const [key, signature] = [sha256(found.path), signatureOf(found.stats)]
+      if (found.stats.isDirectory()) {
+        if (found.stats.dev !== disk)
+          throw new Error(`${nameToText(found.path)} is another disk's mountpoint`)
+        await copy(found.path, await importer.folder(folder, found))
+      } else if (copied.get(key) !== signature) {
+        await importer.file(folder, found, () => copied.put(key, signature))
+        if (++files % REPORT_EVERY === 0) log.info(`Adopted ${count(files, 'file')} so far`)
+      }
+    }
+  }
+
+  /** Returns whether the folder is empty now. */
+  const clear = async (path: string): Promise<boolean> => {
+    let empty = true
+    for await (const found of entriesOf(path)) {
+      const bytes = bytesOf(found.path)
+      if (found.stats.isDirectory()) {
+        if ((found.stats.mode & 0o700n) !== 0o700n) await chmod(bytes, Number(found.stats.mode) | 0o700)
+        if (found.stats.dev === disk && (await clear(found.path))) await rmdir(bytes)
+        else empty = false
+      } else if (copied.get(sha256(found.path)) === signatureOf(found.stats)) await unlink(bytes)
+      else empty = false
+    }
+    return empty
+  }
+
+  try {
+    for (let round = 1, empty = false; !empty; round++) {
+      if (round > MAX_ROUNDS) throw new Error('a program keeps changing files there')
+      await copy(top, stores.rootFolder())
+      await database.durable()
+      empty = await clear(top)
+    }
+  } catch (error) {
+    throw new UserError(
+      `Cannot adopt ${directory}: ${messageOf(error)}. No file is lost: each is still there, or safe in bbfs. ` +
+        'Mend the cause and run the same command again.',
+    )
+  }
+  await device.fs.publish()
+  while (adoptionPending(device)) {
+    database.transact(() => copied.range({ limit: STEP }).forEach(([key]) => copied.delete(key)))
+    await (database.relief() ?? device.replica.env.clock.pause())
+  }
+  log.info(`Adopted ${count(files, 'file')}`)
+}

@@ -1,0 +1,84 @@
+import { deviceOf } from '../model/cards.js'
+import { UserError } from '../model/errors.js'
+import type { Network } from '../net/network.js'
+import type { Replica } from '../replica/replica.js'
+import type { Invitations } from '../sharing/invitations.js'
+import type { Redeemer } from '../sharing/redeemer.js'
+import type { Table } from '../storage/database.js'
+import type { Peers } from '../sync/peers.js'
+
+/** Keeps the network told of whom to meet, and closed while the device is paused. */
+export class Connectivity {
+  private readonly switches: Table<boolean>
+  private network: Network | undefined
+  private closing: Promise<unknown> = Promise.resolve()
+  private running = false
+
+  constructor(
+    private readonly replica: Replica,
+    private readonly peers: Peers,
+    private readonly invitations: Invitations,
+    private readonly redeemer: Redeemer,
+    private readonly openNetwork: (seed: Buffer) => Network,
+  ) {
+    this.switches = replica.database.table('switches')
+    const signals = [
+      replica.identity.cardsChanged,
+      replica.stores.changed,
+      invitations.changed,
+      redeemer.changed,
+    ]
+    for (const signal of signals) signal.on(() => this.update())
+  }
+
+  get paused(): boolean {
+    return this.switches.get('paused') ?? false
+  }
+
+  requireOnline(): void {
+    if (this.paused) throw new UserError('This device is paused, so it cannot reach others. Run: bbfs resume')
+  }
+
+  start(): void {
+    this.running = true
+    this.update()
+  }
+
+  async stop(): Promise<void> {
+    this.running = false
+    this.update()
+    await this.closing
+  }
+
+  async setPaused(paused: boolean): Promise<void> {
+    await this.closing
+    this.replica.database.transact(() => this.switches.put('paused', paused))
+    this.update()
+    await this.closing
+  }
+
+  /** Resolves once every known device has been reached or tried. */
+  async tried(): Promise<void> {
+    await this.network?.tried()
+  }
+
+  private update(): void {
+    if (!this.running || this.paused) {
+      const { network } = this
+      this.network = undefined
+      this.peers.closeAll()
+      if (network)
+        this.closing = network.close().catch((error: unknown) => this.replica.env.log.warn('closing', error))
+      return
+    }
+    if (!this.network) {
+      const network = (this.network = this.openNetwork(this.replica.identity.seed))
+      network.onLink((link) => (this.network === network ? this.peers.accept(link) : link.close()))
+    }
+    this.network.want({
+      peers: this.peers.known().map(deviceOf),
+      announce: this.invitations.topics(),
+      lookup: this.redeemer.topics(),
+    })
+  }
+}

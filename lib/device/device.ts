@@ -1,0 +1,119 @@
+import type { Api } from '../daemon/api.js'
+import type { Environment } from '../model/environment.js'
+import type { Network } from '../net/network.js'
+import type { Names } from '../replica/identity.js'
+import { Replica } from '../replica/replica.js'
+import { formatCode } from '../sharing/codes.js'
+import { Invitations } from '../sharing/invitations.js'
+import { Linking } from '../sharing/linking.js'
+import { Redeemer } from '../sharing/redeemer.js'
+import type { Storage } from '../storage/storage.js'
+import { Sync } from '../sync/sync.js'
+import type { Fetcher } from '../vfs/publisher.js'
+import { Vfs } from '../vfs/vfs.js'
+import { Connectivity } from './connectivity.js'
+import { Expulsion } from './expulsion.js'
+import { Garbage } from './garbage.js'
+import { commitGraph } from './graph.js'
+import { Status } from './status.js'
+import { Versions } from './versions.js'
+import { Waiter } from './waiter.js'
+import { isoTime } from './wording.js'
+
+export interface DeviceOptions extends Names {
+  readonly storage: Storage
+  readonly env: Environment
+  readonly mountpoint: string | null
+  readonly openNetwork: (seed: Buffer) => Network
+  /** Resolves once the kernel shows every change so far. */
+  readonly settled: () => Promise<void>
+}
+
+export interface Device {
+  readonly api: Api
+  readonly fs: Vfs
+  readonly replica: Replica
+  readonly sync: Sync
+  /** Begins networking. */
+  start(): void
+  /** Publishes what is pending and stops all work. The caller then closes the storage. */
+  close(): Promise<void>
+}
+
+const LINK_CODE_SECONDS = 60 * 60
+const LINK_TIMEOUT_SECONDS = 60
+
+/** A whole device, given its disk, clock and network. This file is wiring alone. */
+export async function openDevice(options: DeviceOptions): Promise<Device> {
+  const { storage, env, settled } = options
+  const replica = new Replica(storage, env, options)
+  const sync = new Sync(replica)
+  const fetcher: Fetcher = (ref) => sync.collector.fetcher(ref)
+  const fs = new Vfs(replica, { fetcher, space: () => storage.space() })
+  const invitations = new Invitations(replica, sync.peers)
+  const redeemer = new Redeemer(replica, sync.peers, invitations)
+  const linking = new Linking(replica, sync.peers, invitations, redeemer)
+  const connectivity = new Connectivity(replica, sync.peers, invitations, redeemer, options.openNetwork)
+  const waiter = new Waiter(replica, fs, sync, connectivity, settled)
+  const garbage = new Garbage(replica, fs)
+  const expulsion = new Expulsion(replica, fs, sync, garbage)
+  const versions = new Versions(replica, fetcher)
+  const status = new Status(replica, fs, sync, connectivity, options.mountpoint)
+
+  /** For a command whose result must show in the mount when it returns. */
+  const shown = async (change: () => void | Promise<void>): Promise<void> => {
+    await fs.publish()
+    await change()
+    await settled()
+  }
+
+  const api: Api = {
+    status: () => status.ofDevice(),
+    pathStatus: ({ path }) => status.ofPath(path),
+    devices: () => status.devices(),
+    async createLinkCode({ lifetimeSeconds = LINK_CODE_SECONDS }) {
+      connectivity.requireOnline()
+      const code = linking.invite(lifetimeSeconds * 1000)
+      await connectivity.tried()
+      return { code: formatCode(code), expires: isoTime(code.expiresMs) }
+    },
+    link({ code, timeoutSeconds = LINK_TIMEOUT_SECONDS }, call) {
+      connectivity.requireOnline()
+      return linking.link(code, timeoutSeconds * 1000, call)
+    },
+    expel: ({ path, force }, call) =>
+      shown(() => connectivity.tried().then(() => expulsion.expel(path, force, call))),
+    admit: ({ path }) => shown(() => expulsion.admit(path)),
+    expelled: () => expulsion.list(),
+    wait: ({ timeoutSeconds = Infinity }, call) => waiter.wait(timeoutSeconds * 1000, call),
+    pause: () => connectivity.setPaused(true),
+    resume: () => connectivity.setPaused(false),
+    conflicts: () => versions.conflicts(),
+    resolve: ({ path, keep, discard }) => shown(() => versions.resolve(path, keep, discard)),
+    async read({ path, version, offset }) {
+      if (offset === 0) await fs.publisher.publishAll()
+      return versions.read(path, version, offset)
+    },
+    log: ({ path, limit }) => commitGraph(replica, path, limit),
+  }
+
+  await fs.recover()
+  for (const worker of replica.workers) worker.wake()
+  sync.collector.start()
+
+  return {
+    api,
+    fs,
+    replica,
+    sync,
+    start: () => connectivity.start(),
+    async close() {
+      // Whatever cannot be published now is on disk, and the next run takes it up.
+      await fs.publish().catch((error: unknown) => env.log.warn('cannot publish before stopping', error))
+      await replica.database.durable().catch(() => undefined)
+      await connectivity.stop()
+      for (const part of [sync, invitations, garbage, expulsion, ...replica.workers]) part.stop()
+      await fs.publisher.stop()
+    },
+  }
+}

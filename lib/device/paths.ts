@@ -1,0 +1,22 @@
+import type { Path } from '../daemon/api.js'
+import { UserError } from '../model/errors.js'
+import type { Name } from '../model/ids.js'
+import type { Entry } from '../replica/entries.js'
+import type { Replica } from '../replica/replica.js'
+import type { Row } from '../replica/rows.js'
+import { pathText } from './wording.js'
+
+/** What a path names, expelled or not. */
+export function locate({ entries, stores }: Replica, path: Path): Entry {
+  const found = entries.along(path)
+  if (found.length < path.length) {
+    throw new UserError(
+      `${pathText(path)} does not exist in the shared folder. Check the spelling and the case.`,
+    )
+  }
+  return found.at(-1) ?? { name: '' as Name, row: stores.rootFolder() }
+}
+
+export function describe({ entries }: Replica, row: Row): string {
+  return pathText(entries.pathOf(row) ?? [entries.nameOf(row) as Name])
+}

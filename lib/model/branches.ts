@@ -1,0 +1,68 @@
+/** What a file holds, given its concurrent versions. */
+import { sha256, type DeviceId } from './ids.js'
+import type { Body, ExtendedAttributes, ObjectState } from './object.js'
+import { compare, dotsOf, greatest, type Version } from './register.js'
+import type { Dot } from './version-vector.js'
+
+/** Concurrent versions with equal bytes are one branch. */
+export interface Branch {
+  /** Equal for equal bytes. */
+  readonly key: string
+  readonly versions: readonly Version<Body>[]
+  /** The one of `versions` that speaks for it. */
+  readonly version: Version<Body>
+}
+
+/** A branch as a reader has it: the bytes, and the versions that a write on top of them replaces. */
+export interface Snapshot {
+  readonly dots: readonly Dot[]
+  readonly body: Body
+}
+
+export function bodyKey({ content, target }: Pick<Body, 'content' | 'target'>): string {
+  return target === undefined ? `${content.hash}.${content.size}.${content.depth}` : sha256(target)
+}
+
+/** In the same order on every device. */
+export function branchesOf(state: ObjectState): Branch[] {
+  const groups = new Map<string, Version<Body>[]>()
+  for (const version of state.body?.heads ?? []) {
+    const key = bodyKey(version.value)
+    groups.set(key, [...(groups.get(key) ?? []), version])
+  }
+  return [...groups].map(([key, versions]) => ({ key, versions, version: versions.at(-1) as Version<Body> }))
+}
+
+export function snapshotOf(branch: Branch): Snapshot {
+  return { dots: dotsOf(branch.versions), body: branch.version.value }
+}
+
+/** The branch at the plain name: a device's own if it wrote one (of several, the one it shows), else the first. */
+export function plainBranch(
+  branches: Branch[],
+  device: DeviceId,
+  shown: Snapshot | undefined,
+): Branch | undefined {
+  if (branches.length < 2) return branches[0]
+  const own = branches.filter(({ versions }) => versions.some((version) => version.device === device))
+  return own.find(({ key }) => shown && key === bodyKey(shown.body)) ?? own[0] ?? branches[0]
+}
+
+/** Of concurrent modes, the last by dot. */
+export function modeOf(state: ObjectState): number | undefined {
+  return state.mode?.heads.at(-1)?.value
+}
+
+/** Concurrent sets of attributes are united. */
+export function extendedOf(state: ObjectState): ExtendedAttributes {
+  const all = (state.extended?.heads ?? []).flatMap(({ value }) => value)
+  return [...new Map(all.map((attribute) => [attribute.name, attribute])).values()]
+}
+
+/** The mtime of a folder, or of a file as `snapshot` has it. */
+export function mtimeOf(state: ObjectState, snapshot?: Snapshot): bigint {
+  const touches = (state.touch?.heads ?? [])
+    .filter(({ value: { of } }) => !snapshot || (of !== undefined && snapshot.dots.includes(of)))
+    .map(({ value }) => value.mtime)
+  return greatest(touches, compare) ?? snapshot?.body.mtime ?? 0n
+}

@@ -1,0 +1,60 @@
+/** What becomes of several objects at one path. */
+import { kindOf, MAX_NAME_BYTES, type Kind, type Name, type ObjectId } from './ids.js'
+import { compare } from './register.js'
+
+export interface Claimant {
+  readonly id: ObjectId
+  readonly born: boolean
+  /** It stays on this device, or is here only because a cycle was broken. */
+  readonly apart: boolean
+  readonly local: boolean
+}
+
+/**
+ * The sets of claimants that are one object, greatest id first: of each kind, all that were created at this
+ * path, with one that was moved there. Objects that were both known elsewhere are never the same.
+ */
+export function aliasGroups(claimants: readonly Claimant[]): ObjectId[][] {
+  const sorted = claimants.filter(({ apart }) => !apart).sort((a, b) => compare(b.id, a.id))
+  return (['file', 'folder', 'symlink'] as const)
+    .map((kind) => {
+      const ofKind = sorted.filter(({ id }) => kindOf(id) === kind)
+      const moved = ofKind.find(({ born }) => !born)
+      return ofKind.filter((claimant) => claimant.born || claimant === moved).map(({ id }) => id)
+    })
+    .filter((group) => group.length > 1)
+}
+
+const PRECEDENCE: Record<Kind, number> = { anchor: 0, folder: 1, file: 2, symlink: 3 }
+
+/** The first keeps the name. A folder comes before a file, because more paths depend on it. */
+export function rankClaimants(claimants: readonly Claimant[]): ObjectId[] {
+  return claimants
+    .toSorted(
+      (a, b) =>
+        Number(b.local) - Number(a.local) ||
+        PRECEDENCE[kindOf(a.id)] - PRECEDENCE[kindOf(b.id)] ||
+        compare(b.id, a.id),
+    )
+    .map(({ id }) => id)
+}
+
+const DIGITS = 8
+const MAX_EXTENSION_BYTES = 24
+const SUFFIX = /-[0-9a-f]{8}-([0-9a-f]{8})(?:\.[^.]*)?$/
+
+/** Bitbox's `name-<hash>-<id>.ext`. A long name is cut between UTF-8 characters. */
+export function bitboxName(name: Name, hash: string, id: ObjectId): Name {
+  const dot = name.lastIndexOf('.')
+  const split = dot > 0 && name.length - dot <= MAX_EXTENSION_BYTES ? dot : name.length
+  const tail = `-${hash.slice(0, DIGITS)}-${id.slice(0, DIGITS)}${name.slice(split)}`
+  let length = Math.min(split, MAX_NAME_BYTES - tail.length)
+  const least = length - 3
+  while (length < split && length > least && (name.charCodeAt(length) & 0xc0) === 0x80) length--
+  return (name.slice(0, length) + tail) as Name
+}
+
+/** The start of the object id in a name that `bitboxName` may have made. */
+export function idPrefixIn(name: Name): string | undefined {
+  return SUFFIX.exec(name)?.[1]
+}

@@ -1,0 +1,105 @@
+/** Commits: signed batches of records. The envelope can be checked, stored and relayed without the body. */
+import { cardCodec, deviceOf, isGenuine, type Card } from './cards.js'
+import { bytes, checked, decode, encode, hex, list, optional, struct, uint } from './codec.js'
+import { ProtocolError } from './errors.js'
+import { sha256, type DeviceId, type Hash, type StoreId } from './ids.js'
+import {
+  deviceIdCodec,
+  hashCodec,
+  recordCodec,
+  storeIdCodec,
+  timeCodec,
+  type ObjectRecord,
+} from './records.js'
+import { SIGNATURE_BYTES, verify, type KeyPair } from './signatures.js'
+
+const FORMAT = 1
+export const RUN_BYTES = 8
+export const WRITER_BYTES = 12
+export const MAX_PARENTS = 4096
+export const MAX_BODY_BYTES = 4 * 1024 * 1024
+const MAX_ENVELOPE_BYTES = 256 * 1024
+
+/** One run of one device. Its commits in a store are numbered from 1, and it ends with the process. */
+export type Writer = string & { readonly brand: 'writer' }
+
+/** How many commits of each writer a device has. */
+export type KnowledgeVector = readonly { readonly writer: Writer; readonly sequence: number }[]
+
+export interface Envelope {
+  readonly format: number
+  readonly store: StoreId
+  readonly author: DeviceId
+  readonly run: string
+  readonly sequence: number
+  readonly parents: readonly Hash[]
+  readonly time: number
+  readonly bodyHash: Hash
+  /** On a writer's first commit. */
+  readonly card?: Card
+}
+
+/** A commit as it is stored and sent. */
+export interface SignedCommit {
+  readonly envelope: Buffer
+  readonly signature: string
+  readonly body: Buffer
+}
+
+export interface Commit extends Envelope {
+  readonly id: Hash
+  readonly writer: Writer
+  readonly signed: SignedCommit
+}
+
+const envelopeCodec = struct<Envelope>({
+  format: checked(uint(), 'commit format', (format) => format === FORMAT),
+  store: storeIdCodec,
+  author: deviceIdCodec,
+  run: hex(RUN_BYTES),
+  sequence: checked(uint(2 ** 47), 'sequence', (sequence) => sequence > 0),
+  parents: list(hashCodec, MAX_PARENTS),
+  time: timeCodec,
+  bodyHash: hashCodec,
+  card: optional(cardCodec),
+})
+const bodyCodec = list(recordCodec, MAX_BODY_BYTES)
+
+export const signedCommitCodec = struct<SignedCommit>({
+  envelope: bytes(MAX_ENVELOPE_BYTES),
+  signature: hex(SIGNATURE_BYTES),
+  body: bytes(MAX_BODY_BYTES),
+})
+
+export function writerOf(author: DeviceId, run: string): Writer {
+  return sha256(author, run).slice(0, WRITER_BYTES * 2) as Writer
+}
+
+export function signCommit(
+  keys: KeyPair,
+  fields: Omit<Envelope, 'format' | 'bodyHash'>,
+  records: readonly ObjectRecord[],
+): Commit {
+  const body = encode(bodyCodec, records)
+  const envelope = encode(envelopeCodec, { ...fields, format: FORMAT, bodyHash: sha256(body) })
+  return readCommit({ envelope, signature: keys.sign('commit', envelope), body })
+}
+
+/** Does not check the signature. */
+export function readCommit(signed: SignedCommit): Commit {
+  const envelope = decode(envelopeCodec, signed.envelope)
+  return { ...envelope, id: sha256(signed.envelope), writer: writerOf(envelope.author, envelope.run), signed }
+}
+
+export function verifyCommit({ author, signed, bodyHash, card, sequence }: Commit): void {
+  if (!verify(author, 'commit', signed.envelope, signed.signature) || sha256(signed.body) !== bodyHash) {
+    throw new ProtocolError('a commit does not match its signature')
+  }
+  if (card ? deviceOf(card) !== author || !isGenuine(card) : sequence === 1) {
+    throw new ProtocolError("a commit lacks its author's card")
+  }
+}
+
+export function recordsIn(commit: Commit): readonly ObjectRecord[] {
+  return decode(bodyCodec, commit.signed.body)
+}

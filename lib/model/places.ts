@@ -1,0 +1,62 @@
+/** Where an object is, given its concurrent places. */
+import { TRASH, type Name } from './ids.js'
+import type { Journey, ObjectState, Place, Position } from './object.js'
+import { compare, greatest, type Version } from './register.js'
+import type { Dot } from './version-vector.js'
+
+const DELETED = 'deleted' as Name
+
+export function isTrashed(place: Place): boolean {
+  return place.parent === TRASH
+}
+
+/** The position that a place claims. For one in the trash, that is where the object was deleted from. */
+export function homeOf(place: Place): Position {
+  const { parent, name } = isTrashed(place) && place.from ? place.from : place
+  return { parent, name }
+}
+
+export function compareJourneys(a: Journey | undefined, b: Journey | undefined): number {
+  return compare(a?.count ?? 0, b?.count ?? 0) || compare(a?.store ?? '', b?.store ?? '')
+}
+
+/** A migration beats a move, and a move beats a delete. No wall clock takes part. */
+export function comparePlaces(a: Version<Place>, b: Version<Place>): number {
+  return (
+    compareJourneys(a.value.journey, b.value.journey) ||
+    Number(isTrashed(b.value)) - Number(isTrashed(a.value)) ||
+    a.value.moves - b.value.moves ||
+    compare(a.dot, b.dot)
+  )
+}
+
+export function winningPlace(state: ObjectState): Version<Place> | undefined {
+  return greatest(state.place?.heads ?? [], comparePlaces)
+}
+
+/** Content that no deleter saw keeps a deleted file in the tree. */
+export function hasUnseenContent(state: ObjectState): boolean {
+  const places = state.place?.heads ?? []
+  return (state.body?.heads ?? []).some(({ dot }) => !places.some(({ value }) => value.seen?.includes(dot)))
+}
+
+export function movedPlace(old: Place, from: Position, to: Position): Place {
+  return { parent: to.parent, name: to.name, moves: old.moves + 1, born: false, from, journey: old.journey }
+}
+
+export function trashedPlace(old: Place, from: Position, seen: readonly Dot[]): Place {
+  return { ...movedPlace(old, from, { parent: TRASH, name: DELETED }), seen }
+}
+
+/** Says again where an object already shows. It counts as no move, so a real one made meanwhile wins. */
+export function restatedPlace(old: Place, at: Position): Place {
+  const { moves, born, journey } = old
+  return {
+    parent: at.parent,
+    name: at.name,
+    moves,
+    born,
+    from: isTrashed(old) ? undefined : old.from,
+    journey,
+  }
+}

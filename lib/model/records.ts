@@ -1,0 +1,191 @@
+/** Records: the pieces of state that commits carry. Applying one is a join. */
+import {
+  bool,
+  checked,
+  hex,
+  int64,
+  list,
+  oneOf,
+  optional,
+  struct,
+  text,
+  uint,
+  union,
+  type Codec,
+} from './codec.js'
+import {
+  EMPTY,
+  MAX_CHUNK_BYTES,
+  MAX_CONTENT_DEPTH,
+  MAX_FILE_BYTES,
+  sameContent,
+  type Content,
+} from './content.js'
+import {
+  isValidName,
+  kindOf,
+  MAX_NAME_BYTES,
+  ROOT,
+  TRASH,
+  type DeviceId,
+  type Hash,
+  type Name,
+  type ObjectId,
+  type StoreId,
+} from './ids.js'
+import {
+  PARTS,
+  type Body,
+  type ExtendedAttributes,
+  type Journey,
+  type ObjectState,
+  type Part,
+  type PartValues,
+  type Place,
+  type Position,
+  type Touch,
+} from './object.js'
+import { isTrashed } from './places.js'
+import { registerOf, type Version } from './register.js'
+import { covers, DOT_BYTES, joinVectors, type Dot, type VersionVector } from './version-vector.js'
+
+export type VersionRecord = {
+  [P in Part]: { readonly type: P; readonly object: ObjectId; readonly version: Version<PartValues[P]> }
+}[Part]
+
+/** Versions that were replaced and whose own records are not sent along. */
+export interface ReplacedRecord {
+  readonly type: 'replaced'
+  readonly object: ObjectId
+  readonly part: Part
+  readonly vector: VersionVector
+}
+
+/** The two are one object. It has no dot: aliases are a set that only grows. */
+export interface AliasRecord {
+  readonly type: 'alias'
+  readonly object: ObjectId
+  readonly target: ObjectId
+}
+
+export type ObjectRecord = VersionRecord | ReplacedRecord | AliasRecord
+
+export const MAX_LINK_BYTES = 4095
+export const MAX_EXTENDED_BYTES = 64 * 1024
+export const MAX_EXTENDED_COUNT = 256
+const MAX_DOTS = 65_536
+/** The last moment that a Date can hold. */
+const MAX_TIME = 8.64e15
+
+export const objectIdCodec = hex<ObjectId>(16)
+export const storeIdCodec = hex<StoreId>(16)
+export const deviceIdCodec = hex<DeviceId>(32)
+export const hashCodec = hex<Hash>(32)
+export const timeCodec = uint(MAX_TIME)
+
+export const contentCodec = checked(
+  struct<Content>({ size: uint(MAX_FILE_BYTES), hash: hashCodec, depth: uint(MAX_CONTENT_DEPTH) }),
+  'content',
+  (content) =>
+    content.size === 0 ? sameContent(content, EMPTY) : content.depth > 0 || content.size <= MAX_CHUNK_BYTES,
+)
+
+const dot = hex<Dot>(DOT_BYTES)
+const dots = list(dot, MAX_DOTS)
+const position = {
+  parent: checked(objectIdCodec, 'parent', (id) => kindOf(id) === 'folder'),
+  name: checked(text<Name>(MAX_NAME_BYTES, 'latin1'), 'name', isValidName),
+}
+
+const place = checked(
+  struct<Place>({
+    ...position,
+    moves: uint(),
+    born: bool,
+    from: optional(checked(struct<Position>(position), 'old place', ({ parent }) => parent !== TRASH)),
+    seen: optional(dots),
+    journey: optional(struct<Journey>({ count: uint(), store: storeIdCodec })),
+  }),
+  'place',
+  (value) => (isTrashed(value) ? value.from !== undefined : value.seen === undefined),
+)
+
+const body = struct<Body>({
+  content: contentCodec,
+  mtime: int64,
+  target: optional(checked(text(MAX_LINK_BYTES, 'latin1'), 'link', (to) => to !== '' && !to.includes('\0'))),
+})
+
+const extended: Codec<ExtendedAttributes> = list(
+  struct({
+    name: checked(text<Name>(MAX_NAME_BYTES, 'latin1'), 'attribute', (name) => /^user\.[^\0]+$/.test(name)),
+    value: text(MAX_EXTENDED_BYTES, 'latin1'),
+  }),
+  MAX_EXTENDED_COUNT,
+)
+
+function versioned<Value>(value: Codec<Value>): Codec<{ object: ObjectId; version: Version<Value> }> {
+  const version = struct<Version<Value>>({
+    dot,
+    follows: dots,
+    device: deviceIdCodec,
+    time: timeCodec,
+    value,
+  })
+  return struct({
+    object: objectIdCodec,
+    version: checked(version, 'version', (it) => !covers(it.follows, it.dot)),
+  })
+}
+
+export const objectRecordVariants = {
+  place: versioned(place),
+  body: versioned(body),
+  mode: versioned(uint(0o7777)),
+  touch: versioned(struct<Touch>({ mtime: int64, of: optional(dot) })),
+  extended: versioned(extended),
+  replaced: struct<Omit<ReplacedRecord, 'type'>>({ object: objectIdCodec, part: oneOf(PARTS), vector: dots }),
+  alias: struct<Omit<AliasRecord, 'type'>>({ object: objectIdCodec, target: objectIdCodec }),
+}
+
+export const recordCodec = checked(union<ObjectRecord>(objectRecordVariants), 'record', fitsItsObject)
+
+export function fitsItsObject(record: ObjectRecord): boolean {
+  const kind = kindOf(record.object)
+  if (record.object === TRASH) return false
+  switch (record.type) {
+    case 'place':
+      return record.object !== ROOT
+    case 'body': {
+      const { target, content } = record.version.value
+      return target === undefined ? kind === 'file' : kind === 'symlink' && content.size === 0
+    }
+    case 'alias':
+      return (
+        record.object > TRASH &&
+        record.target > record.object &&
+        kind !== 'anchor' &&
+        kind === kindOf(record.target)
+      )
+    default:
+      return true
+  }
+}
+
+export function stateOf(record: VersionRecord | ReplacedRecord): ObjectState {
+  return record.type === 'replaced'
+    ? { [record.part]: { heads: [], replaced: joinVectors(record.vector, []) } }
+    : { [record.type]: registerOf<unknown>(record.version) }
+}
+
+/** Records whose join is `state`. */
+export function recordsOf(object: ObjectId, state: ObjectState, parts = PARTS): ObjectRecord[] {
+  return parts.flatMap((part): ObjectRecord[] => {
+    const register = state[part]
+    if (!register) return []
+    const heads = register.heads.map((version) => ({ type: part, object, version }) as VersionRecord)
+    return register.replaced.length === 0
+      ? heads
+      : [...heads, { type: 'replaced', object, part, vector: register.replaced }]
+  })
+}

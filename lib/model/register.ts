@@ -1,0 +1,63 @@
+import type { DeviceId } from './ids.js'
+import { covers, joinVectors, type Dot, type VersionVector } from './version-vector.js'
+
+export interface Version<Value> {
+  readonly dot: Dot
+  /** The versions that its author saw and replaced. */
+  readonly follows: readonly Dot[]
+  readonly device: DeviceId
+  /** The author's wall clock in milliseconds, for people to read. */
+  readonly time: number
+  readonly value: Value
+}
+
+/** One part of an object: its concurrent versions in order of dot, and a vector of all that were replaced. */
+export interface Register<Value> {
+  readonly heads: readonly Version<Value>[]
+  readonly replaced: VersionVector
+}
+
+export function registerOf<Value>(version: Version<Value>): Register<Value> {
+  return joinRegisters({ heads: [version], replaced: version.follows }, { heads: [], replaced: [] })
+}
+
+/** Commutative, associative and idempotent. */
+export function joinRegisters<Value>(a: Register<Value>, b: Register<Value>): Register<Value> {
+  const replaced = joinVectors(a.replaced, b.replaced)
+  const heads = [...a.heads, ...b.heads]
+    .filter((head) => !covers(replaced, head.dot))
+    .sort(compareVersions)
+    .filter((head, index, sorted) => head.dot !== sorted[index - 1]?.dot)
+  return { heads, replaced }
+}
+
+/** Only a faulty device gives one dot to two versions, but even then all must keep the same one. */
+function compareVersions<Value>(a: Version<Value>, b: Version<Value>): number {
+  return compare(a.dot, b.dot) || compare(canonical(a), canonical(b))
+}
+
+function canonical(value: unknown): string {
+  if (typeof value !== 'object' || value === null) return JSON.stringify(String(value))
+  const fields = Object.entries(value).filter(([, field]) => field !== undefined)
+  return `{${fields
+    .map(([key, field]) => `${key}:${canonical(field)}`)
+    .sort()
+    .join()}}`
+}
+
+export function compare<Value extends string | number | bigint>(a: Value, b: Value): number {
+  return a < b ? -1 : a > b ? 1 : 0
+}
+
+export function greatest<Item>(
+  items: readonly Item[],
+  order: (a: Item, b: Item) => number,
+): Item | undefined {
+  let best: Item | undefined
+  for (const item of items) if (best === undefined || order(item, best) > 0) best = item
+  return best
+}
+
+export function dotsOf(versions: readonly Version<unknown>[] = []): Dot[] {
+  return versions.map((version) => version.dot)
+}

@@ -1,0 +1,43 @@
+import { sha256 } from './ids.js'
+
+/**
+ * Names one version: a lane (16 hex digits) and a tick in it (8). A lane is a chain of versions of one part
+ * of one object, written by one run of one device, in which each tick comes after the one before is replaced.
+ * Lanes are random and never outlive the run, so no restored backup or clone can reuse a tick, and
+ * versions of different objects never compare.
+ */
+export type Dot = string & { readonly brand: 'dot' }
+
+/** The greatest tick of each lane, in order. It covers every tick up to those. */
+export type VersionVector = readonly Dot[]
+
+export const LANE_BYTES = 8
+export const DOT_BYTES = 12
+const LANE_DIGITS = LANE_BYTES * 2
+
+export function makeDot(lane: string, tick: number): Dot {
+  return (lane + tick.toString(16).padStart(8, '0')) as Dot
+}
+
+export function laneOf(dot: Dot): string {
+  return dot.slice(0, LANE_DIGITS)
+}
+
+export function tickOf(dot: Dot): number {
+  return parseInt(dot.slice(LANE_DIGITS), 16)
+}
+
+export function covers(vector: VersionVector, dot: Dot): boolean {
+  const lane = laneOf(dot)
+  return vector.some((entry) => entry >= dot && entry.startsWith(lane))
+}
+
+export function joinVectors(a: readonly Dot[], b: readonly Dot[]): VersionVector {
+  const sorted = [...a, ...b].sort()
+  return sorted.filter((dot, index) => !sorted[index + 1]?.startsWith(laneOf(dot)))
+}
+
+/** The name by which users know a version. */
+export function versionLabel(dot: Dot): string {
+  return sha256(dot).slice(0, 12)
+}

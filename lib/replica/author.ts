@@ -1,0 +1,85 @@
+import { bodyKey } from '../model/branches.js'
+import type { StoreNumber } from '../model/ids.js'
+import { PARTS, type Body, type Part, type PartValues } from '../model/object.js'
+import type { ObjectRecord, VersionRecord } from '../model/records.js'
+import { dotsOf, type Register, type Version } from '../model/register.js'
+import { LANE_BYTES, laneOf, makeDot, tickOf, type Dot } from '../model/version-vector.js'
+import type { Context } from './context.js'
+import type { Holdings } from './holdings.js'
+import type { Identity } from './identity.js'
+import type { Objects } from './objects.js'
+import { labelTime, type Outbox } from './outbox.js'
+import { Recent } from './recent.js'
+import type { Row } from './rows.js'
+import type { Tree } from './tree.js'
+
+export interface NewBody {
+  readonly value: Body
+  /** The versions that it replaces. Other branches stay. */
+  readonly follows: readonly Dot[]
+  /** Whether all of its chunks are here, in this store. */
+  readonly whole: boolean
+  /** Who wrote these bytes and when, if this version only restates them. */
+  readonly origin?: Pick<Version<Body>, 'device' | 'time'>
+}
+
+/** Each part but the body replaces all of its present versions. */
+export type Changes = Partial<Omit<PartValues, 'body'>> & { readonly body?: NewBody }
+
+const REMEMBERED_LANES = 20_000
+
+/** Turns this device's changes into versions, applies them, and queues them for peers. */
+export class Author {
+  /** The last tick of each lane that this run began. */
+  private readonly lanes = new Recent<string, number>(REMEMBERED_LANES)
+
+  constructor(
+    private readonly context: Context,
+    private readonly identity: Identity,
+    private readonly objects: Objects,
+    private readonly holdings: Holdings,
+    private readonly tree: Tree,
+    private readonly outbox: Outbox,
+  ) {}
+
+  /** Stores `row` as given, with the changes on top, and returns what it has become. */
+  write(row: Row, { body, ...rest }: Changes): Row {
+    const records: VersionRecord[] = []
+    const add = (type: Part, value: unknown, follows: readonly Dot[], origin?: NewBody['origin']): Dot => {
+      const dot = this.nextDot(row.state[type], follows)
+      const { device, time } = origin ?? { device: this.identity.device, time: labelTime(this.context) }
+      records.push({ type, object: row.id, version: { dot, follows, device, time, value } } as VersionRecord)
+      return dot
+    }
+    for (const part of PARTS) {
+      if (part !== 'body' && rest[part] !== undefined) add(part, rest[part], dotsOf(row.state[part]?.heads))
+    }
+    if (body) {
+      const dot = add('body', body.value, body.follows, body.origin)
+      this.context.contents.protect(body.value.content)
+      row = { ...row, shown: { dots: [dot], body: body.value } }
+      if (body.whole)
+        row = this.holdings.announced({ ...row, held: [...(row.held ?? []), bodyKey(body.value)] })
+    }
+    if (this.objects.get(row) !== row) this.objects.put(row)
+    if (row.local) this.tree.apply(row.store, records)
+    else this.publish(row.store, records)
+    return this.objects.reload(row)
+  }
+
+  publish(store: StoreNumber, records: readonly ObjectRecord[]): void {
+    this.tree.apply(store, records)
+    this.outbox.add(store, records)
+  }
+
+  /** A lane goes on only from a tick that is replaced, now or already. Otherwise a later tick would hide it. */
+  private nextDot(register: Register<unknown> | undefined, follows: readonly Dot[]): Dot {
+    const last = [...follows, ...(register?.replaced ?? [])].find(
+      (dot) => this.lanes.get(laneOf(dot)) === tickOf(dot),
+    )
+    const lane = last ? laneOf(last) : this.context.env.random(LANE_BYTES).toString('hex')
+    const tick = last ? tickOf(last) + 1 : 1
+    this.lanes.set(lane, tick)
+    return makeDot(lane, tick)
+  }
+}

@@ -1,0 +1,26 @@
+import type { ContentStore } from '../content/content-store.js'
+import type { Environment } from '../model/environment.js'
+import type { Database } from '../storage/database.js'
+import { Counters } from './counters.js'
+import { Worker } from './worker.js'
+
+/** What every part of a device stands on. */
+export class Context {
+  readonly counters: Counters
+  readonly workers: Worker[] = []
+
+  constructor(
+    readonly database: Database,
+    readonly contents: ContentStore,
+    readonly env: Environment,
+  ) {
+    this.counters = new Counters(database)
+  }
+
+  /** `purpose` completes "Cannot ...". The device wakes every worker when it starts, and stops them at the end. */
+  worker(purpose: string, step: () => boolean): Worker {
+    const worker = new Worker(this, purpose, step)
+    this.workers.push(worker)
+    return worker
+  }
+}

@@ -1,0 +1,173 @@
+import { mtimeOf, snapshotOf, type Branch } from '../model/branches.js'
+import { kindOf, newObjectId, type Kind } from '../model/ids.js'
+import type { Place, Position } from '../model/object.js'
+import { isTrashed, movedPlace, restatedPlace, trashedPlace, winningPlace } from '../model/places.js'
+import { dotsOf } from '../model/register.js'
+import type { Dot } from '../model/version-vector.js'
+import type { Author, Changes, NewBody } from './author.js'
+import type { CommitLog } from './commit-log.js'
+import type { Context } from './context.js'
+import type { Entries } from './entries.js'
+import { isHeld } from './holdings.js'
+import type { Objects } from './objects.js'
+import type { Outbox } from './outbox.js'
+import { keyOf, refOf, type LocalOnly, type Row } from './rows.js'
+import type { Store, Stores } from './stores.js'
+import type { Tree } from './tree.js'
+
+export function placeOf(row: Row): Place {
+  const place = winningPlace(row.state)
+  if (!place) throw new Error(`object ${keyOf(row)} has no place`)
+  return place.value
+}
+
+/** A new version with a branch's own bytes, time and author. */
+export function restated(row: Row, branch: Branch, follows: readonly Dot[]): NewBody {
+  const value = { ...branch.version.value, mtime: mtimeOf(row.state, snapshotOf(branch)) }
+  return { value, follows, whole: isHeld(row, value), origin: branch.version }
+}
+
+/**
+ * Changes the tree as a user means it. Parts of the tree are derived (a deleted folder that still shows, the
+ * loser of a clash or a cycle) and would shift when their cause goes, so those are written down first.
+ */
+export class Editor {
+  /** Folders whose `touched` is to be published with the next commit. */
+  private readonly touched = new Set<string>()
+
+  constructor(
+    private readonly context: Context,
+    private readonly stores: Stores,
+    private readonly objects: Objects,
+    private readonly tree: Tree,
+    private readonly entries: Entries,
+    private readonly log: CommitLog,
+    private readonly outbox: Outbox,
+    private readonly author: Author,
+  ) {
+    outbox.closing.on(() => this.publishTouches())
+  }
+
+  /** The wall clock in nanoseconds. */
+  now(): bigint {
+    return BigInt(Math.round(this.context.env.clock.now() * 1000)) * 1000n
+  }
+
+  create(
+    kind: Kind,
+    folder: Row,
+    name: Position['name'],
+    changes: Omit<Changes, 'place'>,
+    options: { local?: LocalOnly; inode?: number } = {},
+  ): Row {
+    const id = newObjectId(kind, this.context.env.random)
+    const blank = this.objects.blank({ store: folder.store, id }, options.inode)
+    const row = { ...blank, local: options.local, madeAfter: this.log.length(this.storeOf(folder)) }
+    return this.author.write(row, { ...changes, place: { parent: folder.id, name, moves: 0, born: true } })
+  }
+
+  /** Whether it was made here and no other device can have heard of it. */
+  isUnsent(row: Row): boolean {
+    return (
+      !!row.local || (row.madeAfter !== undefined && this.log.sentUpTo(this.storeOf(row)) <= row.madeAfter)
+    )
+  }
+
+  /** Within one store. Nothing else may show at `to`. */
+  move(row: Row, to: Position): Row {
+    row = this.prepareToLeave(row)
+    const old = placeOf(row)
+    const place = movedPlace(old, this.objects.positionOf(row) as Position, to)
+    const born = old.born && this.isUnsent(row)
+    return this.author.write({ ...row, ctime: this.context.env.clock.now() }, { place: { ...place, born } })
+  }
+
+  /** Deletes what shows at the object's own name. Its other branches stay, as files under the names they have. */
+  remove(row: Row): void {
+    const views = row.slot
+      ? this.entries.at(row.store, row.slot).filter((it) => it.branch && it.row.id === row.id)
+      : []
+    row = this.prepareToLeave(row)
+    if (row.local) {
+      this.tree.erase(row)
+      return
+    }
+    const folder = this.objects.parentOf(row) as Row
+    const seen = [...(row.shown?.dots ?? []), ...views.flatMap(({ branch }) => dotsOf(branch?.versions))]
+    const place = trashedPlace(placeOf(row), this.objects.positionOf(row) as Position, seen)
+    const copies = views.map(({ name, branch }) => ({ name, changes: this.copyOf(row, branch as Branch) }))
+    for (const { name, changes } of copies) this.create(kindOf(row.id), folder, name, changes)
+    this.author.write(this.objects.reload(row), { place })
+  }
+
+  /** What a new file needs in order to stand for a branch. */
+  copyOf(row: Row, branch: Branch): Omit<Changes, 'place'> {
+    return { body: restated(row, branch, []), mode: row.state.mode?.heads.at(-1)?.value }
+  }
+
+  /**
+   * Ends `dropped` by writing `kept` again on top of them. Nothing is ever only taken away, so two devices
+   * that each keep what the other drops still have both.
+   */
+  settleBranches(row: Row, kept: Branch, dropped: readonly Branch[]): void {
+    const follows = [kept, ...dropped].flatMap(({ versions }) => dotsOf(versions))
+    this.author.write(row, { body: restated(row, kept, follows) })
+  }
+
+  discardBranch(row: Row, branch: Branch): void {
+    const [kept] = [this.entries.mainBranch(row), ...this.entries.otherBranches(row)].filter(
+      (candidate) => candidate?.key !== branch.key,
+    )
+    if (kept) this.settleBranches(row, kept, [branch])
+  }
+
+  /** Sets a folder's mtime after a change to its entries. Peers are told only if they can see that change. */
+  touch(folder: Row, publish: boolean): void {
+    const row = this.objects.get(folder)
+    if (!row) return
+    this.objects.put({ ...row, touched: this.now(), ctime: this.context.env.clock.now() })
+    if (!publish || row.local) return
+    this.touched.add(keyOf(row))
+    this.outbox.soon()
+  }
+
+  private publishTouches(): void {
+    const keys = [...this.touched]
+    this.touched.clear()
+    for (const key of keys) {
+      const row = this.objects.get(refOf(key))
+      if (row?.touched !== undefined) this.author.write(row, { touch: { mtime: row.touched } })
+    }
+  }
+
+  /** Writes down what would otherwise shift when `row` goes. */
+  prepareToLeave(row: Row): Row {
+    const { objects, author } = this
+    if (row.local || !row.slot) return row
+    if (kindOf(row.id) === 'folder') this.keepDisplaced(row)
+    const parent = objects.parentOf(objects.reload(row))
+    if (parent?.slot && isTrashed(placeOf(parent))) {
+      author.write(parent, { place: restatedPlace(placeOf(parent), parent.slot) })
+    }
+    const [winner, ...others] = this.entries.at(row.store, row.slot).filter(({ branch }) => !branch)
+    for (const { row: loser, name } of winner?.row.id === row.id ? others : []) {
+      author.write(loser, { place: movedPlace(placeOf(loser), row.slot, { parent: row.slot.parent, name }) })
+    }
+    return objects.reload(row)
+  }
+
+  private keepDisplaced({ store }: Row): void {
+    const standing = this.tree.displacedIn(store).map((row) => ({ row, at: row.displaced as Position }))
+    for (const { row, at } of standing) {
+      const old = placeOf(row)
+      const place = isTrashed(old)
+        ? { ...old, from: at }
+        : { ...restatedPlace(old, at), from: undefined, born: false }
+      this.author.write(this.objects.reload(row), { place })
+    }
+  }
+
+  private storeOf(row: Row): Store {
+    return this.stores.get(row.store) as Store
+  }
+}

@@ -1,0 +1,123 @@
+import { bodyKey, branchesOf, plainBranch, type Branch } from '../model/branches.js'
+import { bitboxName, idPrefixIn } from '../model/clashes.js'
+import { kindOf, ROOT, sha256, type Name, type ObjectId, type StoreNumber } from '../model/ids.js'
+import type { Position } from '../model/object.js'
+import { scan, type Table } from '../storage/database.js'
+import type { Context } from './context.js'
+import type { Identity } from './identity.js'
+import type { Objects } from './objects.js'
+import { keyOf, refOf, slotKey, storeKey, type Ref, type Row } from './rows.js'
+import type { Stores } from './stores.js'
+import type { Tree } from './tree.js'
+
+/** A name in a folder. With `branch`, it is a view of that conflict branch and no object of its own. */
+export interface Entry {
+  readonly name: Name
+  readonly row: Row
+  readonly branch?: Branch
+}
+
+/** The names that folders show, expelled ones included. Bitbox names are worked out here and never stored. */
+export class Entries {
+  private readonly conflicts: Table<true>
+
+  constructor(
+    context: Context,
+    private readonly identity: Identity,
+    private readonly stores: Stores,
+    private readonly objects: Objects,
+    private readonly tree: Tree,
+  ) {
+    this.conflicts = context.database.table('conflicts')
+    objects.rowChanged.on((before, after) => {
+      if (after && inConflict(after) && !inConflict(before)) this.conflicts.put(keyOf(after), true)
+      else if (before && inConflict(before) && !inConflict(after)) this.conflicts.delete(keyOf(before))
+    })
+  }
+
+  /** All that shows because of one slot: its claimants, each followed by the views of its other branches. */
+  at(store: StoreNumber, position: Position, ids = this.objects.claimants(store, position)): Entry[] {
+    const unsettled = ids.length > 1 && this.tree.contested.get(slotKey(store, position))
+    return (unsettled ? ids.slice(0, 1) : ids).flatMap((id, rank) => {
+      const row = this.objects.reload({ store, id })
+      const derived = (seed: string): Name => this.freeName(store, position, seed, id)
+      const name = rank === 0 ? position.name : derived(sha256(position.name, id))
+      const views = this.otherBranches(row).map((branch) => ({ name: derived(branch.key), row, branch }))
+      return [{ name, row }, ...views]
+    })
+  }
+
+  find(folder: Ref, name: Name): Entry | undefined {
+    const { store } = folder
+    const [first] = this.objects.claimants(store, { parent: folder.id, name })
+    if (first) return { name, row: this.objects.reload({ store, id: first }) }
+    const prefix = idPrefixIn(name)
+    if (!prefix) return undefined
+    for (const { slot } of this.objects.all(storeKey(store) + prefix)) {
+      const entry = slot?.parent === folder.id && this.at(store, slot).find((it) => it.name === name)
+      if (entry) return entry
+    }
+    return undefined
+  }
+
+  *list(folder: Ref): Generator<Entry> {
+    for (const [position] of this.objects.slotsIn(folder)) yield* this.at(folder.store, position)
+  }
+
+  /** The entries that a path passes through, as far as they exist. */
+  along(path: readonly Name[]): Entry[] {
+    const found: Entry[] = []
+    let folder = this.stores.rootFolder()
+    for (const name of path) {
+      const entry = kindOf(folder.id) === 'folder' ? this.find(folder, name) : undefined
+      if (!entry) break
+      found.push(entry)
+      folder = entry.row
+    }
+    return found
+  }
+
+  /** The name under which an object shows, or showed before it was deleted. */
+  nameOf(row: Row): Name | undefined {
+    if (!row.slot) return this.objects.positionOf(row)?.name
+    const ids = this.objects.claimants(row.store, row.slot)
+    if (ids[0] === row.id) return row.slot.name
+    return this.at(row.store, row.slot, ids).find((entry) => entry.row.id === row.id)?.name ?? row.slot.name
+  }
+
+  /** Undefined while a folder above it has yet to arrive. */
+  pathOf(row: Row): Name[] | undefined {
+    const lineage = [...this.objects.lineage(row)]
+    if (lineage.pop()?.id !== ROOT) return undefined
+    return lineage.reverse().map((step) => this.nameOf(step) as Name)
+  }
+
+  *conflicted(): Generator<Row> {
+    for (const [key] of scan(this.conflicts)) yield this.objects.reload(refOf(key))
+  }
+
+  /** The branch that the plain name shows, or will once it has arrived. */
+  mainBranch(row: Row, branches = branchesOf(row.state)): Branch | undefined {
+    const shown = row.shown && bodyKey(row.shown.body)
+    return branches.find(({ key }) => key === shown) ?? plainBranch(branches, this.identity.device, row.shown)
+  }
+
+  otherBranches(row: Row): Branch[] {
+    if (!inConflict(row)) return []
+    const branches = branchesOf(row.state)
+    const main = this.mainBranch(row, branches)
+    return branches.filter((branch) => branch !== main)
+  }
+
+  /** A real file may have taken the name first. */
+  private freeName(store: StoreNumber, { parent, name }: Position, seed: string, id: ObjectId): Name {
+    for (let hash = seed; ; hash = sha256(hash)) {
+      const candidate = bitboxName(name, hash, id)
+      if (this.objects.claimants(store, { parent, name: candidate }).length === 0) return candidate
+    }
+  }
+}
+
+export function inConflict(row: Row | undefined): boolean {
+  return !!row?.slot && (row.state.body?.heads.length ?? 0) > 1 && branchesOf(row.state).length > 1
+}

@@ -1,0 +1,219 @@
+import {
+  bodyKey,
+  branchesOf,
+  plainBranch,
+  snapshotOf,
+  type Branch,
+  type Snapshot,
+} from '../model/branches.js'
+import { kindOf, type Hash, type ObjectId, type StoreNumber } from '../model/ids.js'
+import type { Body } from '../model/object.js'
+import { scan, sortable, type Table } from '../storage/database.js'
+import type { Context } from './context.js'
+import type { Identity } from './identity.js'
+import type { Objects } from './objects.js'
+import { keyOf, refOf, storeKey, type Presence, type Ref, type Row } from './rows.js'
+import { Signal } from './signal.js'
+import type { Worker } from './worker.js'
+
+export interface Queued {
+  readonly sequence: number
+  readonly id: ObjectId
+  /** The first absent chunk of each branch that it lacks, once the Collector has looked. */
+  readonly needs?: readonly Hash[]
+}
+
+export interface Announced {
+  readonly sequence: number
+  readonly id: ObjectId
+}
+
+const REVIEW_STEP = 256
+
+export function isHeld(row: Row, body: Body): boolean {
+  return body.content.size === 0 || (row.held?.includes(bodyKey(body)) ?? false)
+}
+
+export function lackingBranches(row: Row): Branch[] {
+  return row.slot ? branchesOf(row.state).filter(({ version }) => !isHeld(row, version.value)) : []
+}
+
+/** Which content this device has and wants: it feeds the Collector's queue and its sets for peers. */
+export class Holdings {
+  /** After the transaction: the queue has grown. */
+  readonly wanted = new Signal<[StoreNumber]>()
+  /** After the transaction: there is news for peers. */
+  readonly gained = new Signal<[StoreNumber]>()
+  readonly reviewer: Worker
+
+  private readonly queue: Table<Queued>
+  private readonly queueLengths: Table<number>
+  private readonly log: Table<Announced>
+  private readonly marks: Table<Presence>
+  /** Folders whose descendants may have another presence now, each with the last name done. */
+  private readonly reviews: Table<string>
+
+  constructor(
+    private readonly context: Context,
+    private readonly objects: Objects,
+    private readonly identity: Identity,
+  ) {
+    const { database } = context
+    this.queue = database.table('queue')
+    this.queueLengths = database.table('queue lengths')
+    this.log = database.table('announcements')
+    this.marks = database.table('presence marks')
+    this.reviews = database.table('reviews')
+    this.reviewer = context.worker('work out which files to fetch', () => this.reviewStep())
+    objects.rowChanged.on((before, after) => {
+      if (after?.presence && after.presence !== before?.presence) this.marks.put(keyOf(after), after.presence)
+      else if (before?.presence && !after?.presence) this.marks.delete(keyOf(before))
+    })
+  }
+
+  /** Expulsion of any ancestor wins; otherwise the nearest choice holds. */
+  presenceOf(row: Row): Presence {
+    let nearest: Presence | undefined
+    for (const { presence } of this.objects.lineage(row)) {
+      if (presence === 'expelled') return presence
+      nearest ??= presence
+    }
+    return nearest ?? 'pinned'
+  }
+
+  setPresence(row: Row, presence: Presence | undefined): void {
+    const marked = this.objects.put({ ...row, presence })
+    this.objects.put(this.reviewed(marked))
+    this.scheduleReview(marked)
+  }
+
+  marked(presence: Presence): Row[] {
+    return [...scan(this.marks)]
+      .filter(([, mark]) => mark === presence)
+      .map(([key]) => this.objects.reload(refOf(key)))
+  }
+
+  /** Brings `shown`, `held` and the queue in line with the row's state. The caller stores the result. */
+  reviewed(row: Row): Row {
+    if (kindOf(row.id) !== 'file' && kindOf(row.id) !== 'symlink') return row
+    const branches = row.slot ? branchesOf(row.state) : []
+    const plain = plainBranch(branches, this.identity.device, row.shown)
+    if (!plain) return { ...this.release(row), shown: undefined, held: undefined }
+
+    const lacking = lackingBranches(row)
+    const pinned = lacking.length === 0 || this.presenceOf(row) === 'pinned'
+    let shown = snapshotOf(plain)
+    if (pinned && row.shown && !isHeld(row, shown.body) && isHeld(row, row.shown.body)) {
+      shown = this.refreshed(row.shown, branches)
+    }
+    const keys = [...branches.map(({ key }) => key), bodyKey(shown.body)]
+    const held = [...new Set(row.held)].filter((key) => keys.includes(key))
+    return this.requeued({ ...row, shown, held }, pinned ? lacking.map(({ key }) => key).join() : '')
+  }
+
+  /** Notes that a branch is here whole. */
+  hold(ref: Ref, key: string): void {
+    const row = this.objects.reload(ref)
+    this.objects.put(this.reviewed(this.announced({ ...row, held: [...(row.held ?? []), key] })))
+  }
+
+  /** Notes that content is not here after all, or is no longer to be kept. */
+  unhold(row: Row, keys: readonly string[]): void {
+    this.objects.put(this.reviewed({ ...row, held: row.held?.filter((key) => !keys.includes(key)) }))
+  }
+
+  /** Moves the object to the end of the log, so that every peer hears of it again. */
+  announced(row: Row): Row {
+    if (row.local) return row
+    const prefix = storeKey(row.store)
+    const sequence = this.context.counters.next('announcement')
+    if (row.announced) this.log.delete(prefix + sortable(row.announced))
+    this.log.put(prefix + sortable(sequence), { sequence, id: row.id })
+    this.context.database.afterCommit(() => this.gained.emit(row.store))
+    return { ...row, announced: sequence }
+  }
+
+  /** Takes a row out of the queue and the log. */
+  release(row: Row): Row {
+    if (row.announced) this.log.delete(storeKey(row.store) + sortable(row.announced))
+    return { ...this.requeued(row, ''), announced: undefined }
+  }
+
+  queuedAfter(store: StoreNumber, sequence: number, limit: number): Queued[] {
+    return page(this.queue, store, sequence, limit)
+  }
+
+  announcedAfter(store: StoreNumber, sequence: number, limit: number): Announced[] {
+    return page(this.log, store, sequence, limit)
+  }
+
+  queueLength(store: StoreNumber): number {
+    return this.queueLengths.get(storeKey(store)) ?? 0
+  }
+
+  /** Other needs than before make it a new entry, which peers are asked about afresh. */
+  setNeeds(row: Row, needs: readonly Hash[]): void {
+    if (!row.queued) return
+    const key = storeKey(row.store) + sortable(row.queued.sequence)
+    const entry = this.queue.get(key) as Queued
+    if (!entry.needs) this.queue.put(key, { ...entry, needs })
+    else if (entry.needs.join() !== needs.join()) {
+      this.objects.put(this.requeued(this.requeued(row, ''), row.queued.keys, needs))
+    }
+  }
+
+  /** Call when a folder may have come under another presence. */
+  reviewBeneath(row: Row): void {
+    if (kindOf(row.id) === 'file' || kindOf(row.id) === 'symlink') return
+    if (this.marks.range({ limit: 1 }).length > 0) this.scheduleReview(row)
+  }
+
+  private scheduleReview(row: Row): void {
+    if (kindOf(row.id) !== 'folder') return
+    this.reviews.put(keyOf(row), '')
+    this.reviewer.wake()
+  }
+
+  private reviewStep(): boolean {
+    const [job] = this.reviews.range({ limit: 1 })
+    if (!job) return false
+    const folder = refOf(job[0])
+    let left = REVIEW_STEP
+    for (const [{ name }, ids] of this.objects.slotsIn(folder, job[1] || undefined)) {
+      for (const id of ids) {
+        const row = this.objects.reload({ store: folder.store, id })
+        if (kindOf(id) === 'folder') this.reviews.put(keyOf(row), '')
+        else if (row.queued || lackingBranches(row).length > 0) this.objects.put(this.reviewed(row))
+      }
+      if (--left === 0) {
+        this.reviews.put(job[0], name)
+        return true
+      }
+    }
+    this.reviews.delete(job[0])
+    return true
+  }
+
+  /** A snapshot whose bytes are still a branch stands for all of that branch's versions. */
+  private refreshed(shown: Snapshot, branches: Branch[]): Snapshot {
+    const same = branches.find(({ key }) => key === bodyKey(shown.body))
+    return same ? snapshotOf(same) : shown
+  }
+
+  private requeued(row: Row, keys: string, needs?: readonly Hash[]): Row {
+    if ((row.queued?.keys ?? '') === keys) return row
+    const prefix = storeKey(row.store)
+    this.queueLengths.put(prefix, this.queueLength(row.store) + Number(keys !== '') - Number(!!row.queued))
+    if (row.queued) this.queue.delete(prefix + sortable(row.queued.sequence))
+    if (keys === '') return { ...row, queued: undefined }
+    const sequence = this.context.counters.next('queue')
+    this.queue.put(prefix + sortable(sequence), { sequence, id: row.id, needs })
+    this.context.database.afterCommit(() => this.wanted.emit(row.store))
+    return { ...row, queued: { sequence, keys } }
+  }
+}
+
+function page<Entry>(table: Table<Entry>, store: StoreNumber, sequence: number, limit: number): Entry[] {
+  const prefix = storeKey(store)
+  return table.range({ prefix, after: prefix + sortable(sequence), limit }).map(([, entry]) => entry)
+}

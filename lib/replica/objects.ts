@@ -1,0 +1,172 @@
+import { kindOf, ROOT, type ObjectId, type StoreNumber } from '../model/ids.js'
+import type { Position } from '../model/object.js'
+import { homeOf, winningPlace } from '../model/places.js'
+import { digestOf, type Digest } from '../model/store-version.js'
+import { scan, sortable, type Table } from '../storage/database.js'
+import type { Context } from './context.js'
+import { keyOf, positionIn, refOf, slotKey, storeKey, type Ref, type Row } from './rows.js'
+import { Signal } from './signal.js'
+
+/** The objects of all stores, and the index of who claims which name. It keeps them; `Tree` decides them. */
+export class Objects {
+  /** Before anything changes that could alter what a slot shows. */
+  readonly slotWillChange = new Signal<[StoreNumber, Position]>()
+  /** Inside the transaction. */
+  readonly rowChanged = new Signal<[before: Row | undefined, after: Row | undefined]>()
+
+  private readonly rows: Table<Row>
+  private readonly slots: Table<readonly ObjectId[]>
+  private readonly targets: Table<ObjectId>
+  private readonly inodes: Table<string>
+  private readonly digests: Table<Digest>
+
+  constructor(private readonly context: Context) {
+    const { database } = context
+    this.rows = database.table('objects')
+    this.slots = database.table('slots')
+    this.targets = database.table('aliases')
+    this.inodes = database.table('inodes')
+    this.digests = database.table('digests')
+  }
+
+  /** An alias gives its target's row. */
+  get(ref: Ref): Row | undefined {
+    const key = keyOf(ref)
+    const row = this.rows.get(key)
+    if (row) return row
+    const target = this.targets.get(key)
+    return target && this.rows.get(storeKey(ref.store) + target)
+  }
+
+  /** The present row of an object that is known to exist. */
+  reload(ref: Ref): Row {
+    const row = this.get(ref)
+    if (!row) throw new Error(`object ${keyOf(ref)} is missing`)
+    return row
+  }
+
+  resolve(store: StoreNumber, id: ObjectId): ObjectId {
+    return this.get({ store, id })?.id ?? id
+  }
+
+  /** The row may have another inode number by now, if it was aliased. */
+  byInode(inode: number): Row | undefined {
+    const key = this.inodes.get(sortable(inode))
+    return key === undefined ? undefined : this.get(refOf(key))
+  }
+
+  newInode(): number {
+    return this.context.counters.next('inode')
+  }
+
+  forgetInode(inode: number): void {
+    this.inodes.delete(sortable(inode))
+  }
+
+  /** A row that is not stored yet. */
+  blank({ store, id }: Ref, inode = this.newInode()): Row {
+    return { store, id, state: {}, inode, ctime: this.context.env.clock.now() }
+  }
+
+  put(row: Row): Row {
+    const key = keyOf(row)
+    const before = this.rows.get(key)
+    if (before?.slot) this.slotWillChange.emit(row.store, before.slot)
+    if (before?.state !== row.state || before.aliases !== row.aliases || before.local !== row.local) {
+      const counted = !row.local && (row.aliases !== undefined || Object.keys(row.state).length > 0)
+      row = { ...row, digest: counted ? digestOf(row.id, row.state, row.aliases) : undefined }
+      this.mix(row.store, (before?.digest ?? 0n) ^ (row.digest ?? 0n))
+    }
+    if (before?.inode !== row.inode) this.inodes.put(sortable(row.inode), key)
+    this.rows.put(key, row)
+    this.rowChanged.emit(before, row)
+    return row
+  }
+
+  /** Only for a local object, or one that has become an alias. It must have left its slot. */
+  drop(row: Row): void {
+    this.mix(row.store, row.digest ?? 0n)
+    this.rows.delete(keyOf(row))
+    this.rowChanged.emit(row, undefined)
+  }
+
+  pointAlias(store: StoreNumber, alias: ObjectId, target: ObjectId): void {
+    this.targets.put(keyOf({ store, id: alias }), target)
+  }
+
+  digest(store: StoreNumber): Digest {
+    return this.digests.get(storeKey(store)) ?? 0n
+  }
+
+  /** The first has the plain name. */
+  claimants(store: StoreNumber, position: Position): readonly ObjectId[] {
+    return this.slots.get(slotKey(store, position)) ?? []
+  }
+
+  setClaimants(store: StoreNumber, position: Position, ids: readonly ObjectId[]): void {
+    this.slotWillChange.emit(store, position)
+    if (ids.length > 0) this.slots.put(slotKey(store, position), ids)
+    else this.slots.delete(slotKey(store, position))
+  }
+
+  hasChildren(folder: Ref): boolean {
+    return this.slots.range({ prefix: keyOf(folder), limit: 1 }).length > 0
+  }
+
+  *slotsIn(folder: Ref, afterName?: string): Generator<[Position, readonly ObjectId[]]> {
+    const prefix = keyOf(folder)
+    for (const [key, ids] of scan(this.slots, prefix, afterName && prefix + afterName))
+      yield [positionIn(key), ids]
+  }
+
+  *children(folder: Ref): Generator<Row> {
+    for (const [, ids] of this.slotsIn(folder)) {
+      for (const id of ids) {
+        const row = this.get({ store: folder.store, id })
+        if (row) yield row
+      }
+    }
+  }
+
+  /** The object, then all beneath it in its store, each folder before what it holds. */
+  *subtree(top: Row): Generator<Row> {
+    yield top
+    const open = kindOf(top.id) === 'folder' ? [this.children(top)] : []
+    for (let walk = open.at(-1); walk; walk = open.at(-1)) {
+      const next = walk.next()
+      if (next.done) open.pop()
+      else {
+        yield next.value
+        if (kindOf(next.value.id) === 'folder') open.push(this.children(next.value))
+      }
+    }
+  }
+
+  /** Every row whose key begins with `prefix`, deleted ones too. */
+  *all(prefix = '', after?: string): Generator<Row> {
+    for (const [, row] of scan(this.rows, prefix, after)) yield row
+  }
+
+  /** Where an object is or, if deleted, where it would return to. */
+  positionOf(row: Row): Position | undefined {
+    const place = winningPlace(row.state)
+    if (!place) return undefined
+    const { parent, name } = row.displaced ?? homeOf(place.value)
+    return { parent: this.resolve(row.store, parent), name }
+  }
+
+  parentOf(row: Row): Row | undefined {
+    if (row.id === ROOT) return undefined
+    const position = this.positionOf(row)
+    return position && this.get({ store: row.store, id: position.parent })
+  }
+
+  /** The object and each folder above it. */
+  *lineage(row: Row): Generator<Row> {
+    for (let at: Row | undefined = row; at; at = this.parentOf(at)) yield at
+  }
+
+  private mix(store: StoreNumber, change: Digest): void {
+    if (change !== 0n) this.digests.put(storeKey(store), this.digest(store) ^ change)
+  }
+}

@@ -1,0 +1,103 @@
+import { encodedLength } from '../model/codec.js'
+import { MAX_PARENTS, RUN_BYTES, signCommit, writerOf, type Commit, type Writer } from '../model/commit.js'
+import type { StoreNumber } from '../model/ids.js'
+import { recordCodec, type ObjectRecord } from '../model/records.js'
+import { scan, sortable, type Table } from '../storage/database.js'
+import type { CommitLog } from './commit-log.js'
+import type { Context } from './context.js'
+import type { Identity } from './identity.js'
+import { storeKey } from './rows.js'
+import { Signal } from './signal.js'
+import type { Store, Stores } from './stores.js'
+import type { Worker } from './worker.js'
+
+/** Long enough to gather a burst, such as the steps of one save, into one commit. */
+const GATHER_MS = 20
+const COMMIT_BYTES = 128 * 1024
+
+/**
+ * Local changes that are in the tree but in no commit yet. A commit follows the heads of the moment when it is
+ * signed, so changes made during a merge come after that merge.
+ */
+export class Outbox {
+  /** Inside the transaction, before commits are cut: the last chance to add records. */
+  readonly closing = new Signal()
+  /** After the transaction. */
+  readonly committed = new Signal<[Store, Commit]>()
+  readonly signer: Worker
+  private readonly table: Table<readonly ObjectRecord[]>
+  private readonly run: string
+  private readonly writer: Writer
+
+  constructor(
+    private readonly context: Context,
+    private readonly identity: Identity,
+    private readonly stores: Stores,
+    private readonly log: CommitLog,
+  ) {
+    this.table = context.database.table('outbox')
+    this.run = context.env.random(RUN_BYTES).toString('hex')
+    this.writer = writerOf(identity.device, this.run)
+    this.signer = context.worker('record changes', () => this.signStep())
+  }
+
+  /** The records go into one commit together. With none, a commit is still made, and introduces this device. */
+  add(store: StoreNumber, records: readonly ObjectRecord[]): void {
+    this.table.put(storeKey(store) + sortable(this.context.counters.next('outbox')), records)
+    this.soon()
+  }
+
+  soon(): void {
+    this.signer.wake(GATHER_MS)
+  }
+
+  isEmpty(store: StoreNumber): boolean {
+    return this.table.range({ prefix: storeKey(store), limit: 1 }).length === 0
+  }
+
+  private signStep(): boolean {
+    this.closing.emit()
+    const waiting = this.stores.all().filter(({ number }) => !this.isEmpty(number))
+    for (const store of waiting) this.sign(store, this.take(store))
+    return waiting.some(({ number }) => !this.isEmpty(number))
+  }
+
+  private take(store: Store): ObjectRecord[] {
+    const records: ObjectRecord[] = []
+    let bytes = 0
+    for (const [key, group] of scan(this.table, storeKey(store.number))) {
+      this.table.delete(key)
+      for (const record of group) {
+        records.push(record)
+        bytes += encodedLength(recordCodec, record)
+      }
+      if (bytes >= COMMIT_BYTES) break
+    }
+    return records
+  }
+
+  private sign(store: Store, records: ObjectRecord[]): void {
+    const { identity, log, context } = this
+    const sequence = log.sequenceOf(store, this.writer) + 1
+    const commit = signCommit(
+      identity.keys,
+      {
+        store: store.id,
+        author: identity.device,
+        run: this.run,
+        sequence,
+        parents: log.heads(store).slice(0, MAX_PARENTS),
+        time: labelTime(context),
+        card: sequence === 1 ? identity.card : undefined,
+      },
+      records,
+    )
+    log.append(store, commit)
+    context.database.afterCommit(() => this.committed.emit(store, commit))
+  }
+}
+
+/** The wall clock as records carry it, even when it is set before 1970. */
+export function labelTime({ env }: Context): number {
+  return Math.max(0, Math.floor(env.clock.now()))
+}

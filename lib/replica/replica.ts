@@ -1,0 +1,58 @@
+import type { Environment } from '../model/environment.js'
+import { storeVersion } from '../model/store-version.js'
+import type { Storage } from '../storage/storage.js'
+import { Arbiter } from './arbiter.js'
+import { Author } from './author.js'
+import { CommitLog } from './commit-log.js'
+import { Context } from './context.js'
+import { Editor } from './editor.js'
+import { Entries } from './entries.js'
+import { History } from './history.js'
+import { Holdings } from './holdings.js'
+import { Identity, type Names } from './identity.js'
+import { Inbox } from './inbox.js'
+import { Objects } from './objects.js'
+import { Outbox } from './outbox.js'
+import { Republisher } from './republisher.js'
+import { Stores, type Store } from './stores.js'
+import { Tree } from './tree.js'
+
+/** One device's copy of its stores. It knows nothing of the kernel or the network. */
+export class Replica extends Context {
+  readonly identity: Identity
+  readonly objects: Objects
+  readonly stores: Stores
+  readonly history: History
+  readonly holdings: Holdings
+  readonly tree: Tree
+  readonly entries: Entries
+  readonly log: CommitLog
+  readonly outbox: Outbox
+  readonly inbox: Inbox
+  readonly author: Author
+  readonly editor: Editor
+  readonly arbiter: Arbiter
+  readonly republisher: Republisher
+
+  constructor(storage: Storage, env: Environment, names: Names) {
+    super(storage.database, storage.contents, env)
+    const identity = (this.identity = new Identity(this, names))
+    const objects = (this.objects = new Objects(this))
+    const stores = (this.stores = new Stores(this, identity, objects))
+    const history = (this.history = new History(this))
+    const holdings = (this.holdings = new Holdings(this, objects, identity))
+    const tree = (this.tree = new Tree(this, objects, holdings, history))
+    const entries = (this.entries = new Entries(this, identity, stores, objects, tree))
+    const log = (this.log = new CommitLog(this))
+    const outbox = (this.outbox = new Outbox(this, identity, stores, log))
+    const author = (this.author = new Author(this, identity, objects, holdings, tree, outbox))
+    this.inbox = new Inbox(this, identity, stores, log, tree)
+    this.editor = new Editor(this, stores, objects, tree, entries, log, outbox, author)
+    this.arbiter = new Arbiter(this, stores, objects, tree, author)
+    this.republisher = new Republisher(this, stores, objects, history, log, outbox)
+  }
+
+  version(store: Store): string {
+    return storeVersion(this.log.heads(store), this.objects.digest(store.number))
+  }
+}

@@ -1,0 +1,80 @@
+import type { Snapshot } from '../model/branches.js'
+import type { ObjectId, StoreNumber } from '../model/ids.js'
+import type { ObjectState, Place, Position } from '../model/object.js'
+import type { Digest } from '../model/store-version.js'
+
+export interface Ref {
+  readonly store: StoreNumber
+  readonly id: ObjectId
+}
+
+export type Presence = 'pinned' | 'on-demand' | 'expelled'
+
+/** Marks an object that no peer has been told of: ignored, special, or about to be published. */
+export interface LocalOnly {
+  /** The type bits and device number of a FIFO, socket or device node. */
+  readonly special?: { readonly type: number; readonly rdev: number }
+  /** The shared object that it was, and becomes again if it returns. */
+  readonly was?: Former
+}
+
+/** A shared file, and the place it had before a program moved it aside or deleted it. */
+export interface Former {
+  readonly id: ObjectId
+  readonly place: Place
+  readonly at: Position
+}
+
+/** One object on this device. Only `state` and `aliases` are replicated; the rest is derived or local. */
+export interface Row extends Ref {
+  readonly state: ObjectState
+  readonly aliases?: readonly ObjectId[]
+  readonly digest?: Digest
+  /** Follows the file as programs know it, through saves and moves. */
+  readonly inode: number
+  /** Milliseconds. */
+  readonly ctime: number
+  /** Where it is in the tree. Absent for the root and for what is deleted. */
+  readonly slot?: Position
+  /** Where a folder stands because the place that it claims would close a cycle. */
+  readonly displaced?: Position
+  /** What the plain name gives. It lags behind `state` until the next version has arrived whole. */
+  readonly shown?: Snapshot
+  /** The keys of the current branches, and of `shown`, that are here whole. */
+  readonly held?: readonly string[]
+  /** Its place in the Collector's queue, and the keys of the branches that it lacks. */
+  readonly queued?: { readonly sequence: number; readonly keys: string }
+  /** Its place in the log from which the Collector's sets for peers are cut. */
+  readonly announced?: number
+  /** Chosen on this device; descendants inherit it. */
+  readonly presence?: Presence
+  readonly local?: LocalOnly
+  /** A folder's mtime, where entries changed after its last published one. */
+  readonly touched?: bigint
+  /** For an object made here: how many commits its store had then. */
+  readonly madeAfter?: number
+}
+
+export function storeKey(store: number): string {
+  return store.toString(16).padStart(4, '0')
+}
+
+export function keyOf({ store, id }: Ref): string {
+  return storeKey(store) + id
+}
+
+export function refOf(key: string): Ref {
+  return { store: parseInt(key.slice(0, 4), 16) as StoreNumber, id: key.slice(4, 36) as ObjectId }
+}
+
+export function slotKey(store: StoreNumber, { parent, name }: Position): string {
+  return storeKey(store) + parent + name
+}
+
+export function positionIn(key: string): Position {
+  return { parent: refOf(key).id, name: key.slice(36) as Position['name'] }
+}
+
+export function sameRef(a: Ref, b: Ref): boolean {
+  return a.store === b.store && a.id === b.id
+}

@@ -1,0 +1,13 @@
+export class Signal<Args extends unknown[] = []> {
+  private readonly listeners = new Set<(...args: Args) => void>()
+
+  /** Returns a function that stops listening. */
+  on(listener: (...args: Args) => void): () => void {
+    this.listeners.add(listener)
+    return () => this.listeners.delete(listener)
+  }
+
+  emit(...args: Args): void {
+    for (const listener of this.listeners) listener(...args)
+  }
+}

@@ -1,0 +1,207 @@
+import { breakCycles } from '../model/cycles.js'
+import { kindOf, type ObjectId, type StoreNumber } from '../model/ids.js'
+import { joinStates, samePosition, type Position } from '../model/object.js'
+import { hasUnseenContent, isTrashed, winningPlace } from '../model/places.js'
+import { stateOf, type ObjectRecord } from '../model/records.js'
+import { scan, type Table } from '../storage/database.js'
+import type { Context } from './context.js'
+import type { History } from './history.js'
+import type { Holdings } from './holdings.js'
+import type { Objects } from './objects.js'
+import { keyOf, refOf, slotKey, storeKey, type Row } from './rows.js'
+import { Signal } from './signal.js'
+
+/**
+ * Joins records into the objects and keeps the tree that they imply. The tree is a function of the joined
+ * records alone; this class reaches it step by step, touching only what a change can affect.
+ */
+export class Tree {
+  /** Inside the transaction: a second object has come to claim a name. */
+  readonly contest = new Signal<[StoreNumber]>()
+  /** Slots whose claimants have yet to be aliased or ranked. Meanwhile the one that was there keeps the name. */
+  readonly contested: Table<true>
+  private readonly displaced: Table<true>
+
+  constructor(
+    context: Context,
+    private readonly objects: Objects,
+    private readonly holdings: Holdings,
+    private readonly history: History,
+  ) {
+    this.contested = context.database.table('contested')
+    this.displaced = context.database.table('displaced')
+  }
+
+  /** `ctime` is given to the objects changed; without it they keep theirs. */
+  apply(store: StoreNumber, records: readonly ObjectRecord[], ctime?: number): void {
+    const { objects } = this
+    const changed = new Set<ObjectId>()
+    const movedFolders = new Set<ObjectId>()
+    let row: Row | undefined
+
+    for (const record of records) {
+      if (row && (record.type === 'alias' || record.object !== row.id)) {
+        objects.put(row)
+        row = undefined
+      }
+      if (record.type === 'alias') this.alias(store, record.object, record.target, changed)
+      else {
+        row ??= objects.get({ store, id: record.object }) ?? objects.blank({ store, id: record.object })
+        const touched = record.type === 'touch' ? undefined : row.touched
+        row = { ...row, state: joinStates(row.state, stateOf(record)), ctime: ctime ?? row.ctime, touched }
+        if (record.type !== 'replaced' && !row.local) this.history.add(store, record)
+      }
+      changed.add(record.object)
+      const moves = record.type === 'place' || record.type === 'alias' || record.type === 'replaced'
+      if (moves && kindOf(record.object) === 'folder') movedFolders.add(record.object)
+    }
+    if (row) objects.put(row)
+    if (movedFolders.size > 0) this.untangle(store, movedFolders, changed)
+    this.refresh(store, changed)
+  }
+
+  /** Takes a local object away without a trace. */
+  erase(row: Row): void {
+    this.objects.drop(this.leaveSlot(row))
+    if (row.slot) this.refresh(row.store, new Set([row.slot.parent]))
+  }
+
+  displacedIn(store: StoreNumber): Row[] {
+    return [...scan(this.displaced, storeKey(store))].map(([key]) => this.objects.reload(refOf(key)))
+  }
+
+  markContested(store: StoreNumber, position: Position): void {
+    this.contested.put(slotKey(store, position), true)
+    this.contest.emit(store)
+  }
+
+  /** Makes two objects one, under the greater id, and points all their aliases straight at it. */
+  private alias(store: StoreNumber, one: ObjectId, other: ObjectId, changed: Set<ObjectId>): void {
+    const { objects } = this
+    const load = (id: ObjectId): Row => objects.get({ store, id }) ?? objects.blank({ store, id })
+    const [a, b] = [load(one), load(other)]
+    if (a.id === b.id) return
+    const [alias, target] = a.id < b.id ? [a, b] : [b, a]
+    const [first, second] = this.cameFirst(a, b) ? [a, b] : [b, a]
+
+    for (const row of [a, b]) {
+      if (row.slot) changed.add(row.slot.parent)
+      for (const [{ name }] of objects.slotsIn(row))
+        objects.slotWillChange.emit(store, { parent: first.id, name })
+    }
+    const aliases = [alias.id, ...(alias.aliases ?? []), ...(target.aliases ?? [])].sort()
+    const rivals = first.slot ? objects.claimants(store, first.slot) : []
+    this.displaced.delete(keyOf(alias))
+    objects.drop(this.holdings.release(this.leaveSlot(alias)))
+    const merged: Row = {
+      ...this.leaveSlot(target),
+      state: joinStates(a.state, b.state),
+      aliases,
+      inode: first.inode,
+      slot: first.slot,
+      shown: first.shown ?? second.shown,
+      held: [...(a.held ?? []), ...(b.held ?? [])],
+      presence: first.presence ?? second.presence,
+      madeAfter: undefined,
+    }
+    objects.put(merged)
+    for (const id of aliases) objects.pointAlias(store, id, target.id)
+    if (first.slot) {
+      const claimants = rivals
+        .filter((id) => id !== second.id)
+        .map((id) => (id === first.id ? target.id : id))
+      objects.setClaimants(store, first.slot, claimants)
+      if (claimants.length > 1) this.markContested(store, first.slot)
+    }
+    this.moveChildren(alias, target, alias === first)
+    this.holdings.reviewBeneath(target)
+  }
+
+  private moveChildren(alias: Row, target: Row, keepNames: boolean): void {
+    const { objects } = this
+    const { store } = alias
+    for (const [from, ids] of objects.slotsIn(alias)) {
+      const slot = { parent: target.id, name: from.name }
+      const present = objects.claimants(store, slot)
+      objects.setClaimants(store, from, [])
+      for (const id of ids) objects.put({ ...objects.reload({ store, id }), slot })
+      objects.setClaimants(store, slot, keepNames ? [...ids, ...present] : [...present, ...ids])
+      if (ids.length + present.length > 1) this.markContested(store, slot)
+    }
+  }
+
+  /** Of two rows that become one, whether programs on this device know the first better. */
+  private cameFirst(a: Row, b: Row): boolean {
+    if (!a.slot !== !b.slot) return !!a.slot
+    if (!a.slot || !samePosition(a.slot, b.slot)) return a.inode < b.inode
+    const claimants = this.objects.claimants(a.store, a.slot)
+    return claimants.indexOf(a.id) < claimants.indexOf(b.id)
+  }
+
+  /** A cycle holds either a folder that just moved or one that was displaced before. */
+  private untangle(store: StoreNumber, moved: Set<ObjectId>, changed: Set<ObjectId>): void {
+    const { objects } = this
+    const resolve = (id: ObjectId): ObjectId => objects.resolve(store, id)
+    const before = this.displacedIn(store).map(({ id }) => id)
+    const after = breakCycles(
+      { resolve, placeOf: (id) => winningPlace(objects.get({ store, id })?.state ?? {}) },
+      [...before, ...[...moved].map(resolve)],
+    )
+    for (const id of new Set([...before, ...after.keys()])) {
+      const row = objects.reload({ store, id })
+      const displaced = after.get(id)
+      if (samePosition(row.displaced, displaced)) continue
+      if (displaced) this.displaced.put(keyOf(row), true)
+      else this.displaced.delete(keyOf(row))
+      objects.put({ ...row, displaced })
+      changed.add(id)
+    }
+  }
+
+  /** A deleted folder shows while anything shows in it, so a change can travel upwards. */
+  private refresh(store: StoreNumber, pending: Set<ObjectId>): void {
+    const { objects } = this
+    for (const id of pending) {
+      pending.delete(id)
+      const before = objects.get({ store, id })
+      if (!before) continue
+      let row = before
+      const slot = this.isVisible(row) ? objects.positionOf(row) : undefined
+      if (!samePosition(row.slot, slot)) {
+        row = { ...this.leaveSlot(row), slot }
+        if (slot) this.enterSlot(row, slot)
+        for (const position of [before.slot, slot]) if (position) pending.add(position.parent)
+        if (slot && slot.parent !== before.slot?.parent) this.holdings.reviewBeneath(row)
+      }
+      row = this.holdings.reviewed(row)
+      if (row !== before) objects.put(row)
+    }
+  }
+
+  private isVisible(row: Row): boolean {
+    const place = winningPlace(row.state)
+    if (!place) return false
+    const live = !isTrashed(place.value)
+    switch (kindOf(row.id)) {
+      case 'anchor':
+        return live
+      case 'folder':
+        return live || this.objects.hasChildren(row)
+      default:
+        return live ? !!row.state.body?.heads.length : hasUnseenContent(row.state)
+    }
+  }
+
+  private enterSlot(row: Row, slot: Position): void {
+    const claimants = this.objects.claimants(row.store, slot)
+    this.objects.setClaimants(row.store, slot, [...claimants, row.id])
+    if (claimants.length > 0) this.markContested(row.store, slot)
+  }
+
+  private leaveSlot(row: Row): Row {
+    if (!row.slot) return row
+    const rest = this.objects.claimants(row.store, row.slot).filter((id) => id !== row.id)
+    this.objects.setClaimants(row.store, row.slot, rest)
+    return { ...row, slot: undefined }
+  }
+}

@@ -1,0 +1,97 @@
+import type { Call } from '../daemon/api.js'
+import type { Card } from '../model/cards.js'
+import { UserError } from '../model/errors.js'
+import type { Hash } from '../model/ids.js'
+import type { Replica } from '../replica/replica.js'
+import { Signal } from '../replica/signal.js'
+import type { Verdict } from '../sync/messages.js'
+import type { Peer } from '../sync/peer.js'
+import type { Peers } from '../sync/peers.js'
+import type { Code } from './codes.js'
+import { proofOf, sameProof, topicOf, type Grant, type Invitations } from './invitations.js'
+
+export interface Redeemed extends Grant {
+  readonly host: Peer
+  readonly card: Card
+}
+
+/** This device's clock may be wrong, so a code that looks expired still gets a short try. */
+const EXPIRED_TRY_MS = 4000
+
+const REFUSALS: Record<Exclude<Verdict, 'open'>, string> = {
+  used: 'This code has been used already, and each works only once. Ask for a new one.',
+  expired: 'This code has expired. Ask for a new one.',
+  unknown: 'The other device no longer knows this code. Ask for a new one.',
+}
+
+/** Finds the device that gave out a code, and trades the code for what it grants. */
+export class Redeemer {
+  readonly changed = new Signal()
+  private readonly sought: Hash[] = []
+
+  constructor(
+    private readonly replica: Replica,
+    private readonly peers: Peers,
+    private readonly invitations: Invitations,
+  ) {}
+
+  topics(): Hash[] {
+    return [...new Set(this.sought)]
+  }
+
+  async redeem(code: Code, timeoutMs: number, call: Call): Promise<Redeemed> {
+    if (this.invitations.isOwn(code)) {
+      throw new UserError('This code was made on this device. Enter it on the other one.')
+    }
+    const host = await this.findHost(code, timeoutMs, call)
+    const proof = proofOf(code.secret, 'guest', host)
+    const { verdict, card, ...grant } = await host
+      .request('redeem', { proof, card: this.replica.identity.card })
+      .catch(() => {
+        throw new UserError('The connection to the other device broke. Try the same code again.')
+      })
+    if (verdict !== 'open' || !card) throw new UserError(REFUSALS[verdict === 'open' ? 'unknown' : verdict])
+    this.peers.greeted(host, card)
+    return { ...grant, host, card }
+  }
+
+  private async findHost(code: Code, timeoutMs: number, call: Call): Promise<Peer> {
+    const { clock } = this.replica.env
+    const topic = topicOf(code.secret)
+    const expired = code.expiresMs <= clock.now()
+    const stops: (() => void)[] = []
+    this.sought.push(topic)
+    this.changed.emit()
+    call.progress('Waiting for the device that made the code. It must be running and online.')
+    try {
+      return await new Promise<Peer>((resolve, reject) => {
+        const refuse = (message: string): void => reject(new UserError(message))
+        const knock = async (peer: Peer): Promise<void> => {
+          const answer = await peer
+            .request('knock', { proof: proofOf(code.secret, 'guest', peer) })
+            .catch(() => null)
+          if (!answer?.proof || !sameProof(answer.proof, proofOf(code.secret, 'host', peer))) return
+          if (answer.verdict === 'open') resolve(peer)
+          else refuse(REFUSALS[answer.verdict])
+        }
+        const absent =
+          'The device that made this code did not answer. Check that it is running, online and not paused, ' +
+          'and that both use the same --bootstrap. Then try again.'
+        const abort = (): void => refuse('Stopped.')
+        call.signal.addEventListener('abort', abort)
+        stops.push(
+          () => call.signal.removeEventListener('abort', abort),
+          this.peers.linked.on((peer) => void knock(peer)),
+          clock.after(expired ? Math.min(timeoutMs, EXPIRED_TRY_MS) : timeoutMs, () =>
+            refuse(code.expiresMs <= clock.now() ? REFUSALS.expired : absent),
+          ),
+        )
+        for (const peer of this.peers.all()) void knock(peer)
+      })
+    } finally {
+      for (const stop of stops) stop()
+      this.sought.splice(this.sought.indexOf(topic), 1)
+      this.changed.emit()
+    }
+  }
+}

@@ -1,0 +1,84 @@
+import { bloomFilter, MAX_FILTER_OBJECTS } from '../model/bloom.js'
+import type { StoreNumber } from '../model/ids.js'
+import type { Replica } from '../replica/replica.js'
+import { storeKey } from '../replica/rows.js'
+import type { Store } from '../replica/stores.js'
+import { Timers } from '../replica/timers.js'
+import type { Table } from '../storage/database.js'
+import type { Peer } from './peer.js'
+import type { Peers } from './peers.js'
+
+const GATHER_MS = 50
+
+/**
+ * Tells peers which objects this device has gained content for. All peers' sets are cuts of one log in which
+ * each object stands once, at its latest gain: S_h lies up to the peer's acknowledged position and S_x after it.
+ * So an object that changes again before the acknowledgement is still in S_x afterwards.
+ */
+export class Announcer {
+  private readonly acknowledged: Table<number>
+  /** The position that each peer has been sent and has not acknowledged. */
+  private readonly awaited = new WeakMap<Peer, Map<StoreNumber, number>>()
+  private readonly timers: Timers
+
+  constructor(
+    private readonly replica: Replica,
+    private readonly peers: Peers,
+  ) {
+    this.acknowledged = replica.database.table('acknowledged')
+    this.timers = new Timers(replica.env.clock)
+    peers.met.on((peer) => {
+      this.awaited.delete(peer)
+      for (const store of peers.storesOf(peer)) this.send(peer, store)
+    })
+    replica.holdings.gained.on((store) => this.sendSoon(store))
+    replica.outbox.committed.on(({ number }) => this.sendSoon(number))
+    peers.onNotice('set taken', (peer, { store: id, upTo }) => {
+      const store = peers.storeFor(peer, id)
+      if (!store || this.awaited.get(peer)?.get(store.number) !== upTo) return
+      this.awaited.get(peer)?.delete(store.number)
+      replica.database.transact(() => this.acknowledged.put(keyOf(store, peer), upTo))
+      this.sendSoon(store.number)
+    })
+  }
+
+  /** Whether S_x for the peer is not empty. */
+  hasNewsFor(peer: Peer): boolean {
+    const { holdings } = this.replica
+    return this.peers
+      .storesOf(peer)
+      .some((store) => holdings.announcedAfter(store.number, this.position(store, peer), 1).length > 0)
+  }
+
+  stop(): void {
+    this.timers.stop()
+  }
+
+  private position(store: Store, peer: Peer): number {
+    return this.acknowledged.get(keyOf(store, peer)) ?? 0
+  }
+
+  private sendSoon(number: StoreNumber): void {
+    if (this.peers.connected().length === 0) return
+    this.timers.once(number, GATHER_MS, () => {
+      const store = this.replica.stores.get(number)
+      if (store) for (const peer of this.peers.in(store)) this.send(peer, store)
+    })
+  }
+
+  private send(peer: Peer, store: Store): void {
+    const awaited = this.awaited.get(peer) ?? new Map<StoreNumber, number>()
+    if (awaited.has(store.number)) return
+    const { holdings, log } = this.replica
+    const gained = holdings.announcedAfter(store.number, this.position(store, peer), MAX_FILTER_OBJECTS)
+    const upTo = gained.at(-1)?.sequence
+    if (upTo === undefined) return
+    this.awaited.set(peer, awaited.set(store.number, upTo))
+    const filter = bloomFilter(gained.map(({ id }) => id))
+    peer.notify({ type: 'set', store: store.id, heads: log.heads(store), filter, count: gained.length, upTo })
+  }
+}
+
+function keyOf(store: Store, peer: Peer): string {
+  return storeKey(store.log) + peer.device
+}

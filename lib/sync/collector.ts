@@ -1,0 +1,147 @@
+import type { Fetch, Wanted } from '../content/content-store.js'
+import { bloomFilter, MAX_FILTER_OBJECTS } from '../model/bloom.js'
+import type { StoreNumber } from '../model/ids.js'
+import type { ObjectRecord } from '../model/records.js'
+import type { Replica } from '../replica/replica.js'
+import type { Ref } from '../replica/rows.js'
+import type { Store } from '../replica/stores.js'
+import type { Exchange } from './exchange.js'
+import type { Notice } from './messages.js'
+import type { Peer } from './peer.js'
+import type { Peers } from './peers.js'
+import { StoreCollector } from './store-collector.js'
+import { NoSource, Sources, Transfers } from './transfers.js'
+
+type SetNotice = Extract<Notice, { type: 'set' }>
+
+/** The only way in which content is fetched. It feeds each store's Collector with sets from pushes and peers. */
+export class Collector {
+  private readonly transfers: Transfers
+  private readonly collectors = new Map<StoreNumber, StoreCollector>()
+  /** Sets that name objects whose commits have yet to arrive. Taken early, they would be dropped unused. */
+  private readonly early = new Map<StoreNumber, Map<Peer, SetNotice>>()
+  private stopped = false
+
+  constructor(
+    private readonly replica: Replica,
+    private readonly peers: Peers,
+    private readonly exchange: Exchange,
+  ) {
+    this.transfers = new Transfers(replica, peers)
+    replica.holdings.wanted.on((store) => this.of(store).wake())
+    exchange.pushed.on((store, peer, records) => this.takePush(store, peer, records))
+    exchange.advanced.on((store) => this.takeSets(store))
+    peers.onNotice('set', (peer, notice) => {
+      const store = peers.storeFor(peer, notice.store)
+      if (!store) return
+      const waiting = this.early.get(store.number) ?? new Map<Peer, SetNotice>()
+      this.early.set(store.number, waiting.set(peer, { ...notice, filter: Buffer.from(notice.filter) }))
+      exchange.heard(peer, store, notice.heads)
+      this.takeSets(store)
+    })
+    peers.met.on((peer) => {
+      for (const { number } of peers.storesOf(peer)) {
+        this.of(number).sets.restore(peer.device)
+        this.of(number).wake()
+      }
+    })
+    peers.left.on((peer) => {
+      for (const waiting of this.early.values()) waiting.delete(peer)
+      for (const collector of this.collectors.values()) collector.sets.park(peer.device)
+    })
+  }
+
+  get busy(): boolean {
+    return this.replica.stores.all().some(({ number }) => this.of(number).busy)
+  }
+
+  get problems(): string[] {
+    return [...this.collectors.values()].flatMap(({ problem }) => problem ?? [])
+  }
+
+  start(): void {
+    for (const { number } of this.replica.stores.all()) this.of(number).wake()
+  }
+
+  stop(): void {
+    this.stopped = true
+    for (const collector of this.collectors.values()) collector.stop()
+  }
+
+  /** For a program that is waiting: jumps the queue. */
+  fetcher(ref: Ref): Fetch {
+    return async (wanted) => {
+      const store = this.replica.stores.get(ref.store)
+      if (!store) throw new NoSource()
+      const sources = new Sources()
+      for (const device of this.of(ref.store).sourcesOf(ref.id)) sources.devices.add(device)
+      try {
+        await this.transfers.fetch(store, wanted, sources, true)
+      } catch (error) {
+        if (!(error instanceof NoSource)) throw error
+        await this.fetchFromAnyone(store, wanted)
+      }
+    }
+  }
+
+  /** Goes on as long as some peer has the next absent chunk, so the chunks may come from several. */
+  private async fetchFromAnyone(store: Store, wanted: readonly Wanted[]): Promise<void> {
+    const isAbsent = ({ hash }: Wanted): boolean =>
+      !this.replica.contents.chunks.storesOf(hash)?.includes(store.number)
+    for (let next = wanted.find(isAbsent); next; next = wanted.find(isAbsent)) {
+      const { hash } = next
+      const sources = new Sources()
+      const asks = this.peers.in(store).map(async (peer) => {
+        const { answers } = await peer.request('has', { store: store.id, hashes: [hash] })
+        if (!answers[0]) throw new NoSource()
+        sources.devices.add(peer.device)
+      })
+      const attempt = (): Promise<unknown> =>
+        this.transfers.fetch(store, wanted, sources, true).catch(rethrowOwn)
+      await Promise.any(asks).then(attempt, () => undefined)
+      if (isAbsent(next)) await Promise.allSettled(asks).then(attempt)
+      if (isAbsent(next)) throw new NoSource()
+    }
+  }
+
+  private of(store: StoreNumber): StoreCollector {
+    let collector = this.collectors.get(store)
+    if (!collector) {
+      const expecting = (): boolean => this.exchange.isPulling(store)
+      collector = new StoreCollector(this.replica, this.peers, this.transfers, store, expecting)
+      if (this.stopped) collector.stop()
+      this.collectors.set(store, collector)
+    }
+    return collector
+  }
+
+  private takePush(store: Store, peer: Peer, records: readonly ObjectRecord[]): void {
+    const ids = records
+      .filter(({ type }) => type === 'body')
+      .flatMap(({ object }) => {
+        const row = this.replica.objects.get({ store: store.number, id: object })
+        return row?.queued ? [row.id] : []
+      })
+      .slice(0, MAX_FILTER_OBJECTS)
+    if (ids.length === 0) return
+    this.of(store.number).sets.add({ device: peer.device, filter: bloomFilter(ids), count: ids.length })
+    this.of(store.number).wake()
+  }
+
+  private takeSets(store: Store): void {
+    const collector = this.of(store.number)
+    const waiting = this.early.get(store.number) ?? new Map<Peer, SetNotice>()
+    for (const [peer, { heads, filter, count, upTo }] of waiting) {
+      if (!this.exchange.hasAll(store, heads) && this.exchange.isPulling(store.number)) continue
+      waiting.delete(peer)
+      if (this.replica.holdings.queueLength(store.number) > 0)
+        collector.sets.add({ device: peer.device, filter, count })
+      peer.notify({ type: 'set taken', store: store.id, upTo })
+    }
+    collector.wake()
+  }
+}
+
+function rethrowOwn(error: unknown): void {
+  if (!(error instanceof NoSource)) throw error
+}

@@ -1,0 +1,121 @@
+/** The sync protocol. A frame is the protocol's version and a list of messages. */
+import { MAX_FILTER_BYTES } from '../model/bloom.js'
+import { cardCodec, chainCodec, type Card, type Certificate } from '../model/cards.js'
+import { bool, bytes, checked, hex, list, oneOf, optional, struct, uint, union } from '../model/codec.js'
+import {
+  signedCommitCodec,
+  WRITER_BYTES,
+  type KnowledgeVector,
+  type SignedCommit,
+  type Writer,
+} from '../model/commit.js'
+import { MAX_CHUNK_BYTES, type Content } from '../model/content.js'
+import type { Hash, ObjectId, StoreId } from '../model/ids.js'
+import { contentCodec, hashCodec, objectIdCodec, storeIdCodec } from '../model/records.js'
+
+export const PROTOCOL_VERSION = 1
+export const MAX_WANTED = 128
+export const MAX_ASKED = 4096
+export const MAX_PULLED = 1024
+const MAX_HEADS = 4096
+const MAX_WRITERS = 250_000
+const MAX_STORES = 4096
+const MAX_MESSAGES = 4096
+
+export interface StoreHeads {
+  readonly store: StoreId
+  readonly heads: readonly Hash[]
+}
+
+export interface Holding {
+  readonly object: ObjectId
+  readonly content: Content
+}
+
+export type Verdict = 'open' | 'used' | 'expired' | 'unknown'
+
+/** Messages that need no reply. */
+export type Notice =
+  /** The card is withheld from a device that is not known to share a store. */
+  | { readonly type: 'hello'; readonly card?: Card }
+  | ({ readonly type: 'heads' } & StoreHeads)
+  | { readonly type: 'push'; readonly store: StoreId; readonly commit: SignedCommit }
+  /** S_x: what the sender has gained since the last acknowledgement. It counts once `heads` are here. */
+  | ({
+      readonly type: 'set'
+      readonly filter: Buffer
+      readonly count: number
+      readonly upTo: number
+    } & StoreHeads)
+  | { readonly type: 'set taken'; readonly store: StoreId; readonly upTo: number }
+
+/** For each request, what it carries and what its reply does. */
+export interface Requests {
+  pull: [{ store: StoreId; knowledge: KnowledgeVector }, { commits: readonly SignedCommit[] }]
+  /** An absent chunk is a NACK. */
+  want: [{ store: StoreId; hashes: readonly Hash[] }, { chunks: readonly (Buffer | undefined)[] }]
+  has: [{ store: StoreId; hashes: readonly Hash[] }, { answers: readonly boolean[] }]
+  /** Yes only for content that is whole there and is not about to be dropped. */
+  keeps: [{ store: StoreId; holdings: readonly Holding[] }, { answers: readonly boolean[] }]
+  probe: [object, { busy: boolean; stores: readonly StoreHeads[] }]
+  /** Each side proves that it knows a code before anything else is said. */
+  knock: [{ proof: Hash }, { verdict: Verdict; proof?: Hash }]
+  redeem: [{ proof: Hash; card: Card }, { verdict: Verdict; card?: Card; chain?: readonly Certificate[] }]
+}
+
+export type Query = { [Type in keyof Requests]: { readonly type: Type } & Requests[Type][0] }[keyof Requests]
+export type Answer = { [Type in keyof Requests]: { readonly type: Type } & Requests[Type][1] }[keyof Requests]
+
+export type Message =
+  | { readonly type: 'notice'; readonly notice: Notice }
+  | { readonly type: 'request'; readonly id: number; readonly query: Query }
+  /** No answer: the request could not be served just now. */
+  | { readonly type: 'reply'; readonly id: number; readonly answer?: Answer }
+
+const store = storeIdCodec
+const heads = list(hashCodec, MAX_HEADS)
+const answers = struct({ answers: list(bool, MAX_ASKED) })
+const verdict = oneOf<Verdict>(['open', 'used', 'expired', 'unknown'])
+const filter = checked(bytes(MAX_FILTER_BYTES), 'filter', ({ length }) => length > 0)
+const knowledge = list(struct({ writer: hex<Writer>(WRITER_BYTES), sequence: uint(2 ** 47) }), MAX_WRITERS)
+
+const notice = union<Notice>({
+  hello: struct({ card: optional(cardCodec) }),
+  heads: struct({ store, heads }),
+  push: struct({ store, commit: signedCommitCodec }),
+  set: struct({ store, heads, filter, count: uint(), upTo: uint(2 ** 47) }),
+  'set taken': struct({ store, upTo: uint(2 ** 47) }),
+})
+
+const query = union<Query>({
+  pull: struct({ store, knowledge }),
+  want: struct({ store, hashes: list(hashCodec, MAX_WANTED) }),
+  has: struct({ store, hashes: list(hashCodec, MAX_ASKED) }),
+  keeps: struct({
+    store,
+    holdings: list(struct({ object: objectIdCodec, content: contentCodec }), MAX_ASKED),
+  }),
+  probe: struct({}),
+  knock: struct({ proof: hashCodec }),
+  redeem: struct({ proof: hashCodec, card: cardCodec }),
+})
+
+const answer = union<Answer>({
+  pull: struct({ commits: list(signedCommitCodec, MAX_PULLED) }),
+  want: struct({ chunks: list(optional(bytes(MAX_CHUNK_BYTES)), MAX_WANTED) }),
+  has: answers,
+  keeps: answers,
+  probe: struct({ busy: bool, stores: list(struct({ store, heads }), MAX_STORES) }),
+  knock: struct({ verdict, proof: optional(hashCodec) }),
+  redeem: struct({ verdict, card: optional(cardCodec), chain: optional(chainCodec) }),
+})
+
+export const messageCodec = union<Message>({
+  notice: struct({ notice }),
+  request: struct({ id: uint(), query }),
+  reply: struct({ id: uint(), answer: optional(answer) }),
+})
+
+/** The version comes first, in one byte, in every release. */
+export const frameCodec = struct({ version: uint(0xfc), messages: list(messageCodec, MAX_MESSAGES) })
+export const MESSAGES_PER_FRAME = MAX_MESSAGES

@@ -1,0 +1,200 @@
+import type { Card } from '../model/cards.js'
+import { decode, encode, encodedLength } from '../model/codec.js'
+import type { Cancel, Environment } from '../model/environment.js'
+import { messageOf, ProtocolError } from '../model/errors.js'
+import type { DeviceId } from '../model/ids.js'
+import type { Link } from '../net/network.js'
+import {
+  frameCodec,
+  messageCodec,
+  MESSAGES_PER_FRAME,
+  PROTOCOL_VERSION,
+  type Answer,
+  type Message,
+  type Notice,
+  type Query,
+  type Requests,
+} from './messages.js'
+
+export interface Traffic {
+  bytesSent: number
+  bytesReceived: number
+  contentBytesReceived: number
+  contentRequests: number
+  nacks: number
+}
+
+export interface PeerListener {
+  notice(peer: Peer, notice: Notice): void
+  query(peer: Peer, query: Query): Promise<Answer>
+  otherVersion(peer: Peer, version: number): void
+  closed(peer: Peer): void
+}
+
+/** The peer went away or could not answer. Asking again later may work. */
+export class PeerUnavailable extends Error {}
+
+interface Pending {
+  readonly type: Query['type']
+  readonly sent: number
+  resolve(answer: Answer): void
+  reject(error: Error): void
+}
+
+const FRAME_BYTES = 256 * 1024
+/** A peer that owes a reply is dropped if it is silent for this long, or if any reply takes the longer time. */
+const SILENCE_MS = 20_000
+const REPLY_MS = 180_000
+const MAX_SERVING = 1024
+const MAX_BACKLOG_BYTES = 64 * 1024 * 1024
+
+/** Messages, requests and replies over one link. Anything malformed ends the link. */
+export class Peer {
+  readonly device: DeviceId
+  /** Set once the peer has shown whose device it is. */
+  card: Card | undefined
+  open = true
+
+  private readonly pending = new Map<number, Pending>()
+  private outgoing: Message[] = []
+  private outgoingBytes = 0
+  private nextId = 0
+  private serving = 0
+  private heard = 0
+  private watchdog: Cancel | undefined
+
+  constructor(
+    readonly link: Link,
+    private readonly env: Environment,
+    private readonly traffic: Traffic,
+    private readonly listener: PeerListener,
+  ) {
+    this.device = link.remote
+  }
+
+  listen(): void {
+    this.link.listen({ frame: (frame) => this.receive(frame), closed: () => this.end() })
+  }
+
+  notify(notice: Notice): void {
+    this.send({ type: 'notice', notice })
+  }
+
+  /** Rejects with PeerUnavailable. */
+  request<Type extends keyof Requests>(type: Type, fields: Requests[Type][0]): Promise<Requests[Type][1]> {
+    if (!this.open) return Promise.reject(new PeerUnavailable('the device is not connected'))
+    const id = this.nextId++
+    const now = this.env.clock.elapsed()
+    if (this.pending.size === 0) this.heard = now
+    this.watchdog ??= this.env.clock.after(SILENCE_MS, () => this.checkReplies())
+    this.send({ type: 'request', id, query: { type, ...fields } as Query })
+    return new Promise((resolve, reject) => this.pending.set(id, { type, sent: now, resolve, reject }))
+  }
+
+  /** Ends the link because of something that the peer did. */
+  drop(cause: unknown): void {
+    if (this.open) this.env.log.warn(`dropped device ${this.device.slice(0, 8)}: ${messageOf(cause)}`)
+    this.close()
+  }
+
+  close(): void {
+    if (!this.open) return
+    this.flush()
+    this.end()
+    this.link.close()
+  }
+
+  private send(message: Message): void {
+    if (!this.open) return
+    const bytes = encodedLength(messageCodec, message)
+    if (this.outgoingBytes + bytes > FRAME_BYTES || this.outgoing.length === MESSAGES_PER_FRAME) this.flush()
+    if (this.outgoing.length === 0) void Promise.resolve().then(() => this.flush())
+    this.outgoing.push(message)
+    this.outgoingBytes += bytes
+    if (this.link.backlogBytes > MAX_BACKLOG_BYTES) this.drop('it does not read what it asks for')
+  }
+
+  private flush(): void {
+    if (this.outgoing.length === 0 || !this.open) return
+    const frame = encode(frameCodec, { version: PROTOCOL_VERSION, messages: this.outgoing })
+    this.outgoing = []
+    this.outgoingBytes = 0
+    this.traffic.bytesSent += frame.length
+    this.link.send(frame)
+  }
+
+  private receive(frame: Buffer): void {
+    this.traffic.bytesReceived += frame.length
+    this.heard = this.env.clock.elapsed()
+    try {
+      if (frame.length > 0 && frame[0] !== PROTOCOL_VERSION) {
+        this.listener.otherVersion(this, frame[0] as number)
+        return
+      }
+      for (const message of decode(frameCodec, frame).messages) if (this.open) this.handle(message)
+    } catch (error) {
+      this.fail(error)
+    }
+  }
+
+  private handle(message: Message): void {
+    if (message.type === 'notice') this.listener.notice(this, message.notice)
+    else if (message.type === 'request') void this.serve(message.id, message.query)
+    else {
+      const pending = this.pending.get(message.id)
+      if (!pending) return
+      if (message.answer && message.answer.type !== pending.type)
+        throw new ProtocolError('a reply of the wrong kind')
+      this.pending.delete(message.id)
+      if (message.answer) pending.resolve(message.answer)
+      else pending.reject(new PeerUnavailable('the device could not answer'))
+      if (this.pending.size === 0) this.stopWatching()
+    }
+  }
+
+  private async serve(id: number, query: Query): Promise<void> {
+    try {
+      if (++this.serving > MAX_SERVING) throw new ProtocolError('too many requests at once')
+      this.send({ type: 'reply', id, answer: await this.listener.query(this, query) })
+    } catch (error) {
+      if (error instanceof ProtocolError) this.drop(error)
+      else if (!(error instanceof PeerUnavailable))
+        this.env.log.warn(`cannot answer a ${query.type} request`, error)
+      this.send({ type: 'reply', id })
+    } finally {
+      this.serving--
+    }
+  }
+
+  /** After a fault of our own the link ends too, since a new one starts from a known state. */
+  private fail(error: unknown): void {
+    if (!(error instanceof ProtocolError)) this.env.log.warn('cannot handle a message', error)
+    this.drop(error)
+  }
+
+  private checkReplies(): void {
+    const now = this.env.clock.elapsed()
+    const [oldest] = this.pending.values()
+    this.watchdog = undefined
+    if (!oldest) return
+    if (now - this.heard >= SILENCE_MS || now - oldest.sent >= REPLY_MS) this.drop('it stopped answering')
+    else
+      this.watchdog = this.env.clock.after(Math.ceil(this.heard + SILENCE_MS - now), () =>
+        this.checkReplies(),
+      )
+  }
+
+  private stopWatching(): void {
+    this.watchdog?.()
+    this.watchdog = undefined
+  }
+
+  private end(): void {
+    if (!this.open) return
+    this.open = false
+    this.stopWatching()
+    for (const pending of this.pending.values()) pending.reject(new PeerUnavailable('the connection ended'))
+    this.pending.clear()
+    this.listener.closed(this)
+  }
+}

@@ -1,0 +1,174 @@
+import { deviceOf, isGenuine, type Card } from '../model/cards.js'
+import type { Cancel } from '../model/environment.js'
+import { ProtocolError } from '../model/errors.js'
+import type { DeviceId, StoreId } from '../model/ids.js'
+import type { Link } from '../net/network.js'
+import type { Replica } from '../replica/replica.js'
+import { Signal } from '../replica/signal.js'
+import type { Store } from '../replica/stores.js'
+import { PROTOCOL_VERSION, type Answer, type Notice, type Query, type Requests } from './messages.js'
+import { Peer, PeerUnavailable, type Traffic } from './peer.js'
+
+type NoticeHandler<Type> = (peer: Peer, notice: Extract<Notice, { type: Type }>) => void
+type QueryHandler<Type extends keyof Requests> = (
+  peer: Peer,
+  query: Requests[Type][0],
+) => Requests[Type][1] | Promise<Requests[Type][1]>
+
+/** A device that shares no store gets this long to redeem a code. */
+const STRANGER_MS = 20_000
+
+/** The connected devices: who each is, what it may see, and where its messages go. */
+export class Peers {
+  /** Any device, before it is known who it is. */
+  readonly linked = new Signal<[Peer]>()
+  /** A device that shares a store with this one. Again whenever the stores that it shares may have changed. */
+  readonly met = new Signal<[Peer]>()
+  readonly left = new Signal<[Peer]>()
+  readonly traffic: Traffic = {
+    bytesSent: 0,
+    bytesReceived: 0,
+    contentBytesReceived: 0,
+    contentRequests: 0,
+    nacks: 0,
+  }
+  /** Known devices that speak another version of the protocol, with a sentence on each. */
+  readonly mismatched = new Map<DeviceId, string>()
+
+  private readonly peers = new Map<DeviceId, Peer>()
+  private readonly strangers = new Map<Peer, Cancel>()
+  /** The revision of our card that each has been shown. */
+  private readonly shown = new WeakMap<Peer, number>()
+  private readonly noticeHandlers = new Map<string, NoticeHandler<never>>()
+  private readonly queryHandlers = new Map<string, QueryHandler<never>>()
+
+  constructor(private readonly replica: Replica) {
+    this.onNotice('hello', (peer, { card }) => card && this.greeted(peer, card))
+    replica.stores.changed.on(() => {
+      for (const peer of this.all()) this.reconsider(peer)
+    })
+  }
+
+  onNotice<Type extends Notice['type']>(type: Type, handler: NoticeHandler<Type>): void {
+    this.noticeHandlers.set(type, handler as unknown as NoticeHandler<never>)
+  }
+
+  onQuery<Type extends keyof Requests>(type: Type, handler: QueryHandler<Type>): void {
+    this.queryHandlers.set(type, handler as unknown as QueryHandler<never>)
+  }
+
+  accept(link: Link): void {
+    const { env } = this.replica
+    this.peers.get(link.remote)?.close()
+    const peer: Peer = new Peer(link, env, this.traffic, {
+      notice: (from, notice) => this.noticeHandlers.get(notice.type)?.(from, notice as never),
+      query: (from, query) => this.answer(from, query),
+      otherVersion: (from, version) => this.noteVersion(from, version),
+      closed: (from) => this.remove(from),
+    })
+    this.peers.set(peer.device, peer)
+    this.reconsider(peer)
+    if (!this.shown.has(peer)) peer.notify({ type: 'hello' })
+    peer.listen()
+    if (peer.open) this.linked.emit(peer)
+  }
+
+  /** Strangers too. */
+  all(): Peer[] {
+    return [...this.peers.values()]
+  }
+
+  connected(): Peer[] {
+    return this.all().filter((peer) => !this.strangers.has(peer))
+  }
+
+  get(device: DeviceId): Peer | undefined {
+    const peer = this.peers.get(device)
+    return peer && !this.strangers.has(peer) ? peer : undefined
+  }
+
+  /** The cards of all devices that share a store with this one, connected or not. */
+  known(): Card[] {
+    const { identity, stores } = this.replica
+    return identity.others().filter((card) => stores.sharedWith(card).length > 0)
+  }
+
+  storesOf(peer: Peer): Store[] {
+    return peer.card ? this.replica.stores.sharedWith(peer.card) : []
+  }
+
+  /** Undefined unless the peer may read it. */
+  storeFor(peer: Peer, id: StoreId): Store | undefined {
+    const { stores } = this.replica
+    const store = stores.byId(id)
+    return store && peer.card && stores.roleOf(store, peer.card) ? store : undefined
+  }
+
+  /** For answering a request. A store that the peer may not read looks like one that is not here. */
+  requireStore(peer: Peer, id: StoreId): Store {
+    const store = this.storeFor(peer, id)
+    if (!store) throw new PeerUnavailable('no such store')
+    return store
+  }
+
+  in(store: Store): Peer[] {
+    return this.all().filter(({ card }) => card && this.replica.stores.roleOf(store, card))
+  }
+
+  closeAll(): void {
+    for (const peer of this.all()) peer.close()
+  }
+
+  /** Takes a card from the device itself, in a greeting or with a code. */
+  greeted(peer: Peer, card: Card): void {
+    if (deviceOf(card) !== peer.device || !isGenuine(card)) throw new ProtocolError('its card is false')
+    peer.card = card
+    this.mismatched.delete(peer.device)
+    this.reconsider(peer)
+  }
+
+  private reconsider(peer: Peer): void {
+    const { identity, stores, database, env } = this.replica
+    const card = peer.card ?? identity.cardOf(peer.device)
+    const shares = card && stores.sharedWith(card).length > 0
+    if (shares && this.shown.get(peer) !== identity.card.revision) {
+      this.shown.set(peer, identity.card.revision)
+      peer.notify({ type: 'hello', card: identity.card })
+    }
+    if (shares && peer.card) {
+      this.strangers.get(peer)?.()
+      this.strangers.delete(peer)
+      database.transact(() => identity.learn(card))
+      this.met.emit(peer)
+    } else if (!this.strangers.has(peer)) {
+      this.strangers.set(
+        peer,
+        env.clock.after(STRANGER_MS, () => peer.close()),
+      )
+    }
+  }
+
+  private async answer(peer: Peer, query: Query): Promise<Answer> {
+    const handler = this.queryHandlers.get(query.type)
+    if (!handler) throw new PeerUnavailable('not served here')
+    const fields: object = await handler(peer, query as never)
+    return { type: query.type, ...fields } as Answer
+  }
+
+  private noteVersion(peer: Peer, version: number): void {
+    const name = this.replica.identity.cardOf(peer.device)?.name
+    const older = version < PROTOCOL_VERSION ? name : 'this device'
+    if (name === undefined) return
+    this.mismatched.set(
+      peer.device,
+      `${name} speaks protocol ${version} and this device speaks ${PROTOCOL_VERSION}. Update bbfs on ${older}.`,
+    )
+  }
+
+  private remove(peer: Peer): void {
+    this.strangers.get(peer)?.()
+    this.strangers.delete(peer)
+    if (this.peers.get(peer.device) === peer) this.peers.delete(peer.device)
+    this.left.emit(peer)
+  }
+}

@@ -1,0 +1,74 @@
+import { bodyKey } from '../model/branches.js'
+import type { Hash } from '../model/ids.js'
+import type { Replica } from '../replica/replica.js'
+import { keyOf, type Row } from '../replica/rows.js'
+import type { Store } from '../replica/stores.js'
+import { firstAbsent } from './download.js'
+import type { Holding } from './messages.js'
+import type { Peers } from './peers.js'
+
+const MAX_REPLY_BYTES = 4 * 1024 * 1024
+
+/** Answers peers' questions about content. A chunk is given only within a store that it belongs to. */
+export class Provider {
+  /** Subtrees that are being dropped. No peer may count on this device for them. */
+  private readonly leaving: string[] = []
+
+  constructor(
+    private readonly replica: Replica,
+    peers: Peers,
+  ) {
+    peers.onQuery('want', (peer, query) => {
+      const store = peers.requireStore(peer, query.store)
+      let bytes = 0
+      const chunks = query.hashes.map((hash) => {
+        const data =
+          bytes < MAX_REPLY_BYTES && this.has(store, hash) ? replica.contents.chunks.read(hash) : undefined
+        bytes += data?.length ?? 0
+        return data
+      })
+      return { chunks }
+    })
+    peers.onQuery('has', (peer, query) => {
+      const store = peers.requireStore(peer, query.store)
+      return { answers: query.hashes.map((hash) => this.has(store, hash)) }
+    })
+    peers.onQuery('keeps', async (peer, query) => {
+      const store = peers.requireStore(peer, query.store)
+      const answers: boolean[] = []
+      for (const holding of query.holdings) answers.push(await this.keeps(store, holding))
+      await replica.database.durable()
+      return { answers }
+    })
+  }
+
+  /**
+   * Withholds this device's word for a subtree while `drop` asks for others'. Of two devices that drop the same
+   * content at once, at least one is therefore told no.
+   */
+  async whileLeaving<Result>(top: Row, drop: () => Promise<Result>): Promise<Result> {
+    const key = keyOf(top)
+    this.leaving.push(key)
+    try {
+      return await drop()
+    } finally {
+      this.leaving.splice(this.leaving.indexOf(key), 1)
+    }
+  }
+
+  private has(store: Store, hash: Hash): boolean {
+    return this.replica.contents.chunks.storesOf(hash)?.includes(store.number) ?? false
+  }
+
+  private async keeps(store: Store, { object, content }: Holding): Promise<boolean> {
+    const { objects, holdings } = this.replica
+    const willKeep = (): boolean => {
+      const row = objects.get({ store: store.number, id: object })
+      if (!row?.held?.includes(bodyKey({ content })) || holdings.presenceOf(row) !== 'pinned') return false
+      return ![...objects.lineage(row)].some((above) => this.leaving.includes(keyOf(above)))
+    }
+    return (
+      willKeep() && !(await firstAbsent(this.replica, content, (hash) => this.has(store, hash))) && willKeep()
+    )
+  }
+}

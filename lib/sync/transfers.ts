@@ -1,0 +1,201 @@
+import type { Wanted } from '../content/content-store.js'
+import { FileError, ProtocolError } from '../model/errors.js'
+import { sha256, type DeviceId, type Hash } from '../model/ids.js'
+import type { Replica } from '../replica/replica.js'
+import type { Store } from '../replica/stores.js'
+import { MAX_WANTED } from './messages.js'
+import { PeerUnavailable, type Peer } from './peer.js'
+import type { Peers } from './peers.js'
+
+/** The devices believed to have some content. One that fails is taken out. */
+export class Sources {
+  readonly devices = new Set<DeviceId>()
+  /** Those that went away, as opposed to saying no. */
+  readonly lost = new Set<DeviceId>()
+}
+
+export class NoSource extends FileError {
+  constructor() {
+    super('EIO', 'no connected device has this content')
+  }
+}
+
+interface Outcome {
+  readonly device: DeviceId
+  readonly result: 'arrived' | 'nack' | 'lost' | Error
+}
+
+interface Task extends Wanted {
+  readonly store: Store
+  readonly lane: Lane
+  readonly done: Promise<Outcome>
+  finish(result: Outcome['result']): void
+  sent: boolean
+}
+
+/** The work given to one peer. */
+interface Lane {
+  readonly peer: Peer
+  waiting: Task[]
+  /** Bytes waiting or on their way. */
+  load: number
+  sentBytes: number
+  bytesPerMs: number
+  lastReply: number
+}
+
+const REQUEST_BYTES = 512 * 1024
+const MAX_WINDOW_BYTES = 8 * 1024 * 1024
+/** No more is asked of a peer than it delivers in this time, so other messages never wait long behind content. */
+const WINDOW_MS = 400
+const FIRST_BYTES_PER_MS = 2000
+const MEASURABLE_BYTES = 64 * 1024
+
+/** Moves chunks from peers: each once, verified, from whichever source should deliver it soonest. */
+export class Transfers {
+  private readonly lanes = new WeakMap<Peer, Lane>()
+  private readonly tasks = new Map<string, Task>()
+
+  constructor(
+    private readonly replica: Replica,
+    private readonly peers: Peers,
+  ) {}
+
+  /** Rejects with NoSource once every source has failed. Urgent chunks do not wait their turn. */
+  async fetch(store: Store, wanted: readonly Wanted[], sources: Sources, urgent = false): Promise<void> {
+    const { chunks } = this.replica.contents
+    for (;;) {
+      const absent = wanted.filter(({ hash }) => !chunks.storesOf(hash)?.includes(store.number))
+      if (absent.length === 0) return
+      const lane = this.bestLane(store, sources, absent)
+      if (!lane) throw new NoSource()
+      const tasks = absent.map(
+        (chunk) => this.tasks.get(keyOf(store, chunk.hash)) ?? this.add(lane, store, chunk),
+      )
+      if (urgent) for (const task of tasks) if (!task.sent) this.hurry(task.lane, tasks)
+      for (const { device, result } of await Promise.all(tasks.map(({ done }) => done))) {
+        if (result instanceof Error) throw result
+        if (result !== 'arrived') sources.devices.delete(device)
+        if (result === 'lost') sources.lost.add(device)
+      }
+    }
+  }
+
+  private bestLane(store: Store, sources: Sources, wanted: readonly Wanted[]): Lane | undefined {
+    const bytes = wanted.reduce((sum, { size }) => sum + size, 0)
+    const cost = (lane: Lane): number => (lane.load + bytes) / lane.bytesPerMs
+    let best: Lane | undefined
+    for (const device of sources.devices) {
+      const peer = this.peers.get(device)
+      if (!peer || !this.peers.storeFor(peer, store.id)) {
+        sources.devices.delete(device)
+        sources.lost.add(device)
+        continue
+      }
+      const lane = this.laneOf(peer)
+      if (!best || cost(lane) < cost(best)) best = lane
+    }
+    return best
+  }
+
+  private laneOf(peer: Peer): Lane {
+    let lane = this.lanes.get(peer)
+    if (!lane) {
+      lane = { peer, waiting: [], load: 0, sentBytes: 0, bytesPerMs: FIRST_BYTES_PER_MS, lastReply: 0 }
+      this.lanes.set(peer, lane)
+    }
+    return lane
+  }
+
+  private add(lane: Lane, store: Store, { hash, size }: Wanted): Task {
+    const key = keyOf(store, hash)
+    let resolve: (outcome: Outcome) => void
+    const done = new Promise<Outcome>((settle) => (resolve = settle))
+    const finish = (result: Outcome['result']): void => {
+      this.tasks.delete(key)
+      lane.load -= size
+      resolve({ device: lane.peer.device, result })
+    }
+    const task = { hash, size, store, lane, done, finish, sent: false }
+    this.tasks.set(key, task)
+    lane.load += size
+    if (lane.waiting.push(task) === 1) void Promise.resolve().then(() => this.dispatch(lane))
+    return task
+  }
+
+  private hurry(lane: Lane, tasks: readonly Task[]): void {
+    const first = new Set(tasks.filter((task) => task.lane === lane && !task.sent))
+    lane.waiting = lane.waiting.filter((task) => !first.has(task))
+    for (const queue = [...first]; queue.length > 0;) void this.request(lane, takeBatch(queue))
+  }
+
+  private dispatch(lane: Lane): void {
+    const window = Math.min(MAX_WINDOW_BYTES, lane.bytesPerMs * WINDOW_MS)
+    while (lane.waiting.length > 0 && lane.sentBytes < window) {
+      void this.request(lane, takeBatch(lane.waiting, Math.min(REQUEST_BYTES, window)))
+    }
+  }
+
+  private async request(lane: Lane, batch: Task[]): Promise<void> {
+    const { clock } = this.replica.env
+    const { store } = batch[0] as Task
+    const bytes = batch.reduce((sum, { size }) => sum + size, 0)
+    const started = clock.elapsed()
+    for (const task of batch) task.sent = true
+    lane.sentBytes += bytes
+    this.peers.traffic.contentRequests += batch.length
+    try {
+      const { chunks } = await lane.peer.request('want', {
+        store: store.id,
+        hashes: batch.map(({ hash }) => hash),
+      })
+      const received = this.keep(batch, chunks)
+      if (received >= MEASURABLE_BYTES) {
+        const ms = Math.max(0.1, clock.elapsed() - Math.max(started, lane.lastReply))
+        lane.bytesPerMs = 1 / (0.7 / lane.bytesPerMs + (0.3 * ms) / received)
+      }
+      lane.lastReply = clock.elapsed()
+      batch.forEach((task, index) => task.finish(chunks[index] ? 'arrived' : 'nack'))
+    } catch (error) {
+      const lied = error instanceof ProtocolError
+      if (lied) lane.peer.drop(error)
+      for (const task of batch)
+        task.finish(lied ? 'nack' : error instanceof PeerUnavailable ? 'lost' : (error as Error))
+    }
+    lane.sentBytes -= bytes
+    this.dispatch(lane)
+  }
+
+  /** Returns the bytes received. */
+  private keep(batch: readonly Task[], chunks: readonly (Buffer | undefined)[]): number {
+    const { database, contents } = this.replica
+    const { traffic } = this.peers
+    let received = 0
+    database.transact(() => {
+      for (const [index, { hash, store }] of batch.entries()) {
+        const data = chunks[index]
+        if (!data) traffic.nacks++
+        else if (sha256(data) !== hash) throw new ProtocolError('a chunk does not match its hash')
+        else contents.chunks.put(hash, data, store.number)
+        received += data?.length ?? 0
+      }
+    })
+    traffic.contentBytesReceived += received
+    return received
+  }
+}
+
+function keyOf(store: Store, hash: Hash): string {
+  return `${store.number}:${hash}`
+}
+
+/** Takes one request's worth, all of one store, from the front. */
+function takeBatch(queue: Task[], maxBytes = REQUEST_BYTES): Task[] {
+  let count = 0
+  for (let bytes = 0; count < Math.min(queue.length, MAX_WANTED) && bytes < maxBytes; count++) {
+    const task = queue[count] as Task
+    if (task.store.number !== queue[0]?.store.number) break
+    bytes += task.size
+  }
+  return queue.splice(0, count)
+}

@@ -1,0 +1,131 @@
+import { EMPTY } from '../model/content.js'
+import { FileError } from '../model/errors.js'
+import { isValidName, kindOf, MAX_NAME_BYTES, ROOT, type Kind, type Name } from '../model/ids.js'
+import { MAX_LINK_BYTES } from '../model/records.js'
+import type { Entry } from '../replica/entries.js'
+import type { Replica } from '../replica/replica.js'
+import type { LocalOnly, Row } from '../replica/rows.js'
+import type { Listed, Location, NodeId } from './file-system.js'
+import type { Ignores } from './ignores.js'
+import type { KernelChanges } from './kernel-changes.js'
+import type { Locals } from './locals.js'
+import { inodeOf, PERMISSION_BITS, TYPE_BITS, typeOf, TYPES, type Node, type Nodes } from './nodes.js'
+import type { Publisher } from './publisher.js'
+import type { Saves } from './saves.js'
+
+function isShown(entry: Entry): boolean {
+  return entry.row.presence !== 'expelled'
+}
+
+/** Finding, making and removing the entries of folders. */
+export class Folders {
+  constructor(
+    private readonly replica: Replica,
+    private readonly nodes: Nodes,
+    private readonly changes: KernelChanges,
+    private readonly publisher: Publisher,
+    private readonly ignores: Ignores,
+    private readonly locals: Locals,
+    private readonly saves: Saves,
+  ) {}
+
+  /** Undefined once the folder has left the tree. */
+  folderOf(id: NodeId): Row | undefined {
+    const node = this.nodes.get(id)
+    if (node.base) throw new FileError('ENOTDIR')
+    const row = this.nodes.rowOf(node)
+    return row?.slot || row?.id === ROOT ? row : undefined
+  }
+
+  /** A folder whose entries may be changed. */
+  writable(id: NodeId): Row {
+    const folder = this.folderOf(id)
+    if (!folder || this.replica.holdings.presenceOf(folder) === 'expelled') throw new FileError('ENOENT')
+    if (!this.replica.stores.mayWrite(folder.store)) throw new FileError('EROFS')
+    return folder
+  }
+
+  lookup(parent: NodeId, name: Name): Entry | undefined {
+    if (name.length > MAX_NAME_BYTES) throw new FileError('ENAMETOOLONG')
+    const folder = this.folderOf(parent)
+    const entry = folder && this.replica.entries.find(folder, name)
+    return entry && isShown(entry) ? entry : undefined
+  }
+
+  existing({ parent, name }: Location): Entry {
+    const entry = this.lookup(parent, name)
+    if (!entry) throw new FileError('ENOENT')
+    return entry
+  }
+
+  /** What holds a name that is about to be given. An expelled name is not free, though nothing shows there. */
+  occupant(folder: Row, name: Name): Entry | undefined {
+    if (!isValidName(name)) throw new FileError(name.length > MAX_NAME_BYTES ? 'ENAMETOOLONG' : 'EINVAL')
+    const entry = this.replica.entries.find(folder, name)
+    if (entry && !isShown(entry)) throw new FileError('EPERM')
+    return entry
+  }
+
+  *list(id: NodeId): Generator<Listed> {
+    const folder = this.folderOf(id)
+    if (!folder || this.replica.holdings.presenceOf(folder) === 'expelled') return
+    for (const entry of this.replica.entries.list(folder)) {
+      if (isShown(entry)) yield { name: entry.name, inode: inodeOf(entry), mode: typeOf(entry.row) }
+    }
+  }
+
+  /** With `opening`, a file gets its draft at once, and is not published before its writer is done. */
+  make(at: Location, mode: number, details: { rdev?: number; target?: string; opening?: boolean }): Node {
+    const { editor } = this.replica
+    const type = mode & TYPE_BITS || TYPES.file
+    const kind: Kind = type === TYPES.folder ? 'folder' : type === TYPES.symlink ? 'symlink' : 'file'
+    if ((details.target?.length ?? 0) > MAX_LINK_BYTES) throw new FileError('ENAMETOOLONG')
+    return this.changes.serve([at], () => {
+      const folder = this.writable(at.parent)
+      if (this.occupant(folder, at.name)) throw new FileError('EEXIST')
+      const special = type === TYPES[kind] ? undefined : { type, rdev: details.rdev ?? 0 }
+      const ignored = !!special || this.ignores.covers(folder, at.name, kind === 'folder')
+      const local: LocalOnly | undefined = ignored || kind !== 'folder' ? { special } : undefined
+      const mtime = editor.now()
+      const value = { content: EMPTY, mtime, target: details.target }
+      const parts = kind === 'folder' ? { touch: { mtime } } : { body: { value, follows: [], whole: true } }
+      const row = editor.create(kind, folder, at.name, { ...parts, mode: mode & PERMISSION_BITS }, { local })
+      editor.touch(folder, !ignored)
+      const node = this.nodes.of({ row })
+      if (details.opening) this.publisher.begin(node)
+      this.locals.consider(row)
+      if (kind === 'file' && !ignored) this.saves.created(row)
+      return node
+    })
+  }
+
+  remove(at: Location, expected: 'folder' | 'file'): void {
+    this.changes.serve([at], () => {
+      const folder = this.writable(at.parent)
+      const entry = this.existing(at)
+      this.checkRemovable(entry, expected)
+      const publish = !entry.row.local || !this.ignores.covers(folder, at.name, expected === 'folder')
+      if (entry.branch || !this.saves.deleteAside(entry.row)) this.removeEntry(entry)
+      this.replica.editor.touch(folder, publish)
+    })
+  }
+
+  checkRemovable({ row }: Entry, expected: 'folder' | 'file'): void {
+    const isFolder = kindOf(row.id) === 'folder'
+    if (isFolder !== (expected === 'folder')) throw new FileError(isFolder ? 'EISDIR' : 'ENOTDIR')
+    if (isFolder && this.replica.objects.hasChildren(row)) throw new FileError('ENOTEMPTY')
+  }
+
+  removeEntry(entry: Entry): void {
+    const { editor, objects } = this.replica
+    const { row, branch } = entry
+    this.publisher.unlink(inodeOf(entry))
+    if (branch) {
+      editor.discardBranch(row, branch)
+      return
+    }
+    this.saves.leaving(row, 'deleted')
+    editor.remove(row)
+    if (row.local) objects.forgetInode(row.inode)
+  }
+}

@@ -1,0 +1,173 @@
+import { bodyKey } from '../model/branches.js'
+import { kindOf, type Name, type StoreNumber } from '../model/ids.js'
+import type { Position } from '../model/object.js'
+import type { Replica } from '../replica/replica.js'
+import type { Row } from '../replica/rows.js'
+import { Signal } from '../replica/signal.js'
+import type { Change, Location } from './file-system.js'
+import { inodeOf, isBeingWritten, modifiedOf, permissionsOf, type Node, type Nodes } from './nodes.js'
+
+/** What the kernel may have cached about one name. */
+interface Sighting {
+  readonly at: Location
+  readonly inode: number
+  /** Undefined for a folder. */
+  readonly bytes: string | undefined
+}
+
+interface Watched {
+  readonly folder: Node
+  readonly name: Name
+  readonly before: Sighting[]
+}
+
+const keyOf = ({ parent, name }: Location): string => `${parent}/${name}`
+
+/**
+ * Works out what the kernel must be told. It notes what a slot showed before a transaction touched it and
+ * compares afterwards, so every cause of a change, direct or derived, is covered in one way.
+ */
+export class KernelChanges {
+  readonly changed = new Signal<[Change]>()
+  private watched = new Map<string, Watched>()
+  private restated = new Set<Node>()
+  private due = false
+  /** Set while serving the kernel: the names whose change it makes itself. */
+  private own: readonly Location[] | 'all' | undefined
+
+  constructor(
+    private readonly replica: Replica,
+    private readonly nodes: Nodes,
+  ) {
+    replica.objects.slotWillChange.on((store, position) => this.watch(store, position))
+    replica.objects.rowChanged.on((before, after) => before && after && this.compareRows(before, after))
+  }
+
+  /** Runs a transaction for the kernel, which knows what it does to `names`. */
+  serve<Result>(names: readonly Location[] | 'all', change: () => Result): Result {
+    const outer = this.own
+    this.own = names
+    try {
+      return this.replica.database.transact(change)
+    } finally {
+      this.own = outer
+    }
+  }
+
+  /** Tells the kernel, after the transaction, of a change that comparing would miss. */
+  tell(change: Change): void {
+    this.replica.database.afterCommit(() => this.changed.emit(change))
+  }
+
+  /** Call when a node's last writer is done: what arrived meanwhile may show now. */
+  catchUp(node: Node): void {
+    if (node.retired || this.nodes.rowOf(node)) return
+    const row = this.replica.objects.byInode(node.inode)
+    const at = row && this.locationOf(row)
+    if (at) this.tell({ type: 'replaced', at, node: node.id })
+  }
+
+  /** The name of an object, if the kernel holds its folder. */
+  private locationOf(row: Row): Location | undefined {
+    const parent = row.slot && this.replica.objects.parentOf(row)
+    const folder = parent && this.nodes.byInode(parent.inode)
+    const name = folder && this.replica.entries.nameOf(row)
+    return folder && name ? { parent: folder.id, name } : undefined
+  }
+
+  private watch(store: StoreNumber, { parent, name }: Position): void {
+    if (this.own === 'all') return
+    const row = this.replica.objects.get({ store, id: parent })
+    const folder = row && this.nodes.byInode(row.inode)
+    if (!folder) return
+    const key = keyOf({ parent: folder.id, name })
+    if (this.watched.has(key)) return
+    this.watched.set(key, { folder, name, before: this.look(folder, name) })
+    this.compareSoon()
+  }
+
+  private compareRows(before: Row, after: Row): void {
+    const node = this.own ? undefined : this.nodes.byInode(after.inode)
+    if (!node || node.edit) return
+    const same = before.ctime === after.ctime && permissionsOf(before) === permissionsOf(after)
+    if (same && modifiedOf(before) === modifiedOf(after)) return
+    this.restated.add(node)
+    this.compareSoon()
+  }
+
+  private compareSoon(): void {
+    if (this.due) return
+    this.due = true
+    this.replica.database.onRollback(() => this.reset())
+    this.replica.database.afterCommit(() => this.compare())
+  }
+
+  private reset(): void {
+    this.watched = new Map()
+    this.restated = new Set()
+    this.due = false
+  }
+
+  private look(folder: Node, name: Name): Sighting[] {
+    const row = this.replica.objects.byInode(folder.inode)
+    const entries = row ? this.replica.entries.at(row.store, { parent: row.id, name }) : []
+    return entries
+      .filter((entry) => entry.row.presence !== 'expelled')
+      .map((entry) => ({
+        at: { parent: folder.id, name: entry.name },
+        inode: inodeOf(entry),
+        bytes: entry.branch?.key ?? (entry.row.shown && bodyKey(entry.row.shown.body)),
+      }))
+  }
+
+  private compare(): void {
+    const { watched, restated } = this
+    this.reset()
+    const own = new Set(Array.isArray(this.own) ? this.own.map(keyOf) : [])
+    const index = (sightings: Sighting[]): Map<string, Sighting> =>
+      new Map(sightings.map((it): [string, Sighting] => [keyOf(it.at), it]).filter(([key]) => !own.has(key)))
+    const before = index([...watched.values()].flatMap((slot) => slot.before))
+    const after = index([...watched.values()].flatMap((slot) => this.look(slot.folder, slot.name)))
+    const arrived = new Map([...after].filter(([key, now]) => before.get(key)?.inode !== now.inode))
+    const arrivals = new Map([...arrived.values()].map((now) => [now.inode, now]))
+    const departures: Change[] = []
+
+    for (const [key, old] of before) {
+      const now = after.get(key)
+      if (now?.inode === old.inode && now.bytes === old.bytes) continue
+      const node = this.nodes.byInode(old.inode)
+      const folder = old.bytes === undefined
+      const lives = this.livesOn(node)
+      const moved = arrivals.get(old.inode)
+      if (now?.inode === old.inode) {
+        if (!lives) departures.push({ type: 'replaced', at: old.at, node: node?.id })
+      } else if (lives || (moved && !node)) {
+        departures.push({ type: 'moved', from: old.at, to: moved?.at, folder })
+        if (moved) arrived.delete(keyOf(moved.at))
+      } else {
+        if (node && !isBeingWritten(node)) this.nodes.retire(node, 'replaced')
+        const replaced =
+          !folder && now?.bytes !== undefined && !this.nodes.byInode(now.inode) && arrived.delete(key)
+        departures.push(
+          replaced
+            ? { type: 'replaced', at: old.at, node: node?.id }
+            : { type: 'removed', at: old.at, folder, node: node?.id },
+        )
+      }
+    }
+    for (const change of departures) this.changed.emit(change)
+    for (const { at, bytes } of arrived.values())
+      this.changed.emit({ type: 'added', at, folder: bytes === undefined })
+    for (const node of restated) {
+      const row = this.nodes.rowOf(node)
+      if (row) this.changed.emit({ type: 'attributes', node: node.id, at: this.locationOf(row) })
+    }
+  }
+
+  /** Whether some name still leads to the node. */
+  private livesOn(node: Node | undefined): boolean {
+    const row = node && this.nodes.rowOf(node)
+    if (!row?.slot || row.presence === 'expelled') return false
+    return kindOf(row.id) !== 'folder' || row.inode === node?.inode
+  }
+}

@@ -1,0 +1,161 @@
+import { extendedOf } from '../model/branches.js'
+import { kindOf } from '../model/ids.js'
+import { IGNORE_FILE } from '../model/ignore-rules.js'
+import { samePosition, type Position } from '../model/object.js'
+import { trashedPlace } from '../model/places.js'
+import type { Changes } from '../replica/author.js'
+import { placeOf } from '../replica/editor.js'
+import { inConflict } from '../replica/entries.js'
+import { isHeld, lackingBranches } from '../replica/holdings.js'
+import type { Replica } from '../replica/replica.js'
+import { keyOf, refOf, type Former, type Row } from '../replica/rows.js'
+import type { Store } from '../replica/stores.js'
+import type { Worker } from '../replica/worker.js'
+import type { Table } from '../storage/database.js'
+import type { Ignores } from './ignores.js'
+import { modifiedOf, permissionsOf, type Nodes } from './nodes.js'
+import type { Publisher } from './publisher.js'
+import type { Transplanter } from './transplant.js'
+
+/** A scratch file that is renamed or deleted within this time is never published. */
+const GRACE_MS = 15
+const RULES_SETTLE_MS = 100
+const STEP = 64
+
+export function formerOf(row: Row): Former {
+  return { id: row.id, place: placeOf(row), at: row.slot as Position }
+}
+
+/** Every file begins local. This class publishes those that no rule covers, and withdraws what moves under one. */
+export class Locals {
+  readonly worker: Worker
+  /** Local objects in shared folders: all that a change of rules could set free. */
+  private readonly candidates: Table<true>
+  private readonly due = new Set<string>()
+  /** How far the present pass over all candidates has come. Each run begins with one. */
+  private sweptTo: string | undefined = ''
+
+  constructor(
+    private readonly replica: Replica,
+    private readonly nodes: Nodes,
+    private readonly ignores: Ignores,
+    private readonly transplanter: Transplanter,
+    publisher: Publisher,
+  ) {
+    this.candidates = replica.database.table('local candidates')
+    this.worker = replica.worker('publish new files', () => this.step())
+    publisher.published.on((row) => this.consider(row))
+    replica.objects.rowChanged.on((before, after) => {
+      if (before?.local && !after?.local) this.candidates.delete(keyOf(before))
+      const rules = before?.slot?.name === IGNORE_FILE || after?.slot?.name === IGNORE_FILE
+      const moved =
+        after?.slot && before?.slot && kindOf(after.id) === 'folder' && !samePosition(before.slot, after.slot)
+      if (!rules && !moved) return
+      this.sweptTo = ''
+      this.worker.wake(RULES_SETTLE_MS)
+    })
+  }
+
+  /** Call when a local object has been made, moved or written. */
+  consider(row: Row): void {
+    if (!row.local || row.local.special || this.replica.objects.parentOf(row)?.local) return
+    const key = keyOf(row)
+    if (!this.candidates.get(key)) this.candidates.put(key, true)
+    this.due.add(key)
+    this.worker.wake(GRACE_MS)
+  }
+
+  /** Publishes a local object in this transaction, unless a rule covers it. */
+  publishNow(row: Row): void {
+    this.consider(row)
+    if (this.isFree(row)) this.publish(row)
+  }
+
+  /** Whether moving a shared object there takes it from the other devices. */
+  withdraws(row: Row, folder: Row, name: Position['name']): boolean {
+    if (row.local) return false
+    if (folder.local) return true
+    const isFolder = kindOf(row.id) === 'folder'
+    const from = this.replica.objects.parentOf(row) as Row
+    return (
+      this.ignores.covers(folder, name, isFolder) && !this.ignores.covers(from, placeOf(row).name, isFolder)
+    )
+  }
+
+  /** Only what is here whole, in one version, can become local without loss. */
+  canWithdraw(top: Row): boolean {
+    for (const row of this.replica.objects.subtree(top)) {
+      if (kindOf(row.id) === 'anchor' || row.presence === 'expelled') return false
+      if (inConflict(row) || lackingBranches(row).length > 0) return false
+    }
+    return true
+  }
+
+  /** Deletes a shared object for the others, and leaves a local twin with its inode. Not what a folder holds. */
+  withdraw(row: Row, folder: Row, name: Position['name'], was: Former | undefined): Row {
+    const { objects, author, editor } = this.replica
+    const kind = kindOf(row.id)
+    const place = trashedPlace(placeOf(row), objects.positionOf(row) as Position, row.shown?.dots ?? [])
+    author.write({ ...row, inode: objects.newInode(), presence: undefined }, { place })
+    const local = { was: kind === 'file' ? was : undefined }
+    const twin = editor.create(kind, folder, name, this.partsOf(row), { local, inode: row.inode })
+    this.consider(twin)
+    return twin
+  }
+
+  /** All of an object but its place, for a new one to start from. */
+  partsOf(row: Row): Omit<Changes, 'place'> {
+    const [mtime, extended] = [modifiedOf(row), extendedOf(row.state)]
+    const value = row.shown && { ...row.shown.body, mtime }
+    return {
+      mode: permissionsOf(row),
+      extended: extended.length > 0 ? extended : undefined,
+      body: value && { value, follows: [], whole: isHeld(row, value) },
+      touch: value ? undefined : { mtime },
+    }
+  }
+
+  private step(): boolean {
+    if (this.due.size === 0 && this.sweptTo !== undefined) {
+      const keys = this.candidates
+        .range({ after: this.sweptTo || undefined, limit: STEP })
+        .map(([key]) => key)
+      for (const key of keys) this.due.add(key)
+      this.sweptTo = keys.at(-1)
+    }
+    let left = STEP
+    for (const key of this.due) {
+      if (left-- === 0) break
+      this.due.delete(key)
+      this.replica.database.onRollback(() => this.due.add(key))
+      const row = this.replica.objects.get(refOf(key))
+      if (row?.local && this.isFree(row)) this.publish(row)
+    }
+    return this.due.size > 0 || this.sweptTo !== undefined
+  }
+
+  private isFree(row: Row): boolean {
+    const folder = this.replica.objects.parentOf(row)
+    if (!folder || !row.slot || !this.replica.stores.mayWrite(row.store)) return false
+    // A new file that is still being written would reach the others empty.
+    if (this.nodes.byInode(row.inode)?.edit && row.shown?.body.content.size === 0) return false
+    return !this.ignores.covers(folder, row.slot.name, kindOf(row.id) === 'folder')
+  }
+
+  private publish(row: Row): void {
+    const { objects, author, tree, log, stores } = this.replica
+    const slot = row.slot as Position
+    const was = row.local?.was
+    if (was && this.transplanter.canReinstate(row, was)) {
+      this.transplanter.reinstate(row, was)
+      return
+    }
+    const madeAfter = log.length(stores.get(row.store) as Store)
+    const shared = author.write(
+      { ...row, state: {}, local: undefined, madeAfter },
+      { ...this.partsOf(row), place: { ...slot, moves: 0, born: true } },
+    )
+    if (objects.claimants(row.store, slot).length > 1) tree.markContested(row.store, slot)
+    if (kindOf(row.id) === 'folder') for (const child of objects.children(shared)) this.consider(child)
+  }
+}

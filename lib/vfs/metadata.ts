@@ -1,0 +1,77 @@
+import { extendedOf, type Snapshot } from '../model/branches.js'
+import { FileError } from '../model/errors.js'
+import type { Name } from '../model/ids.js'
+import { MAX_EXTENDED_BYTES, MAX_EXTENDED_COUNT } from '../model/records.js'
+import type { Changes } from '../replica/author.js'
+import type { Replica } from '../replica/replica.js'
+import type { Row } from '../replica/rows.js'
+import type { KernelChanges } from './kernel-changes.js'
+import { modifiedOf, PERMISSION_BITS, permissionsOf, type Node, type Nodes } from './nodes.js'
+import type { Publisher } from './publisher.js'
+
+/** Names under this prefix are kept for bbfs itself. */
+const RESERVED = 'user.bbfs.'
+
+/** Modes, mtimes and extended attributes. */
+export class Metadata {
+  constructor(
+    private readonly replica: Replica,
+    private readonly nodes: Nodes,
+    private readonly changes: KernelChanges,
+    private readonly publisher: Publisher,
+  ) {}
+
+  setMode(node: Node, mode: number): void {
+    const row = this.writable(node)
+    const permissions = mode & PERMISSION_BITS
+    if (!row) node.mode = (node.mode & ~PERMISSION_BITS) | permissions
+    else if (permissions !== permissionsOf(row)) this.write(row, { mode: permissions })
+  }
+
+  setModified(node: Node, mtime: bigint): void {
+    const row = this.writable(node)
+    const { edit } = node
+    if (edit) this.replica.database.transact(() => this.publisher.setEdit(node, { ...edit, mtime }))
+    else if (!row) node.mtime = mtime
+    else if (row.touched !== undefined || mtime !== modifiedOf(row)) {
+      this.write(row, { touch: { mtime, of: (node.base as Snapshot | undefined)?.dots.at(-1) } })
+    }
+  }
+
+  getExtended(node: Node, name: Name): Buffer {
+    const found = this.nodes.extended(node).find((attribute) => attribute.name === name)
+    if (!found) throw new FileError('ENODATA')
+    return Buffer.from(found.value, 'latin1')
+  }
+
+  setExtended(node: Node, name: Name, value: Buffer | undefined, only?: 'create' | 'replace'): void {
+    if (name.startsWith(RESERVED)) throw new FileError('EPERM')
+    if (!/^user\../s.test(name)) throw new FileError(name === 'user.' ? 'EINVAL' : 'EOPNOTSUPP')
+    const row = this.writable(node)
+    if (!row) throw new FileError('ENOENT')
+    const present = extendedOf(row.state)
+    const extended = present.filter((attribute) => attribute.name !== name)
+    const exists = extended.length < present.length
+    if (exists && only === 'create') throw new FileError('EEXIST')
+    if (!exists && (only === 'replace' || !value)) throw new FileError('ENODATA')
+    if (value) extended.push({ name, value: value.toString('latin1') })
+    const bytes = extended.reduce((sum, attribute) => sum + attribute.value.length, 0)
+    if (extended.length > MAX_EXTENDED_COUNT || (value && bytes > MAX_EXTENDED_BYTES))
+      throw new FileError('ENOSPC')
+    this.write(row, { extended })
+  }
+
+  /** Undefined for a node that only its open handles know. */
+  private writable(node: Node): Row | undefined {
+    const row = this.nodes.rowOf(node)
+    if (node.retired === 'replaced' && node.handles === 0) throw new FileError('ESTALE')
+    if (node.viewOf && row) throw new FileError('EACCES')
+    if (row && !this.replica.stores.mayWrite(row.store)) throw new FileError('EROFS')
+    return row
+  }
+
+  private write(row: Row, changes: Changes): void {
+    const { author, env } = this.replica
+    this.changes.serve([], () => author.write({ ...row, ctime: env.clock.now() }, changes))
+  }
+}

@@ -1,0 +1,222 @@
+import type { Draft, Fetch } from '../content/content-store.js'
+import { bodyKey, branchesOf, mtimeOf, snapshotOf, type Snapshot } from '../model/branches.js'
+import type { Cancel } from '../model/environment.js'
+import { messageOf } from '../model/errors.js'
+import type { Body } from '../model/object.js'
+import { dotsOf } from '../model/register.js'
+import { isHeld } from '../replica/holdings.js'
+import type { Replica } from '../replica/replica.js'
+import type { Ref, Row } from '../replica/rows.js'
+import { Signal } from '../replica/signal.js'
+import { scan, sortable, type Table } from '../storage/database.js'
+import type { Edit, Node, Nodes } from './nodes.js'
+
+/** Gives the way to fetch chunks of one object's content. */
+export type Fetcher = (ref: Ref) => Fetch
+
+/** All that is needed to publish a draft after a crash. */
+interface SavedEdit {
+  readonly draft: number
+  /** Absent once the file is unlinked. */
+  readonly inode?: number
+  readonly base: Snapshot
+  readonly mtime: bigint
+  readonly ctime: number
+  readonly whole: boolean
+}
+
+export const OPEN_INTERVAL_MS = 10_000
+const RETRY_MS = 5000
+
+/** Keeps the drafts of files being written, and turns them into versions. */
+export class Publisher {
+  /** Inside the transaction: a draft has become the row's content. */
+  readonly published = new Signal<[Row]>()
+  /** A node that was being written no longer is. */
+  readonly finished = new Signal<[Node]>()
+  readonly problems = new Map<Node, string>()
+  private readonly saved: Table<SavedEdit>
+  private readonly editing = new Set<Node>()
+  private readonly timers = new Map<Node, { readonly due: number; readonly cancel: Cancel }>()
+  private readonly sealing = new Map<Node, Promise<void>>()
+  private stopped = false
+
+  constructor(
+    private readonly replica: Replica,
+    private readonly nodes: Nodes,
+    private readonly fetcher: Fetcher,
+  ) {
+    this.saved = replica.database.table('edits')
+  }
+
+  /** Takes up the drafts that an earlier run left. */
+  recover(): void {
+    const { database, contents, objects } = this.replica
+    for (const [key, { draft: id, inode, base, ...rest }] of scan(this.saved)) {
+      const draft = contents.openDraft(id)
+      const row = inode === undefined ? undefined : objects.byInode(inode)
+      database.transact(() => {
+        if (row) {
+          const node = this.nodes.recovered(row)
+          this.setEdit(node, { ...rest, draft }, base)
+          this.publishIn(node, 0)
+        } else {
+          draft.discard()
+          this.saved.delete(key)
+        }
+      })
+    }
+  }
+
+  /** Nodes with unpublished writes. */
+  get pending(): ReadonlySet<Node> {
+    return this.editing
+  }
+
+  /** Inside a transaction: gives a node a draft if it has none. */
+  begin(node: Node): Edit {
+    if (node.edit) return node.edit
+    const row = this.nodes.rowOf(node)
+    const { body } = node.base as Snapshot
+    const draft = this.replica.contents.createDraft(body.content)
+    const whole = !!row && isHeld(row, body)
+    const edit = { draft, whole, mtime: body.mtime, ctime: this.replica.env.clock.now() }
+    this.setEdit(node, edit)
+    return edit
+  }
+
+  change(node: Node, apply: (draft: Draft) => void): void {
+    const { database, editor, env } = this.replica
+    database.transact(() => {
+      const { draft, whole } = this.begin(node)
+      apply(draft)
+      this.setEdit(node, {
+        draft,
+        whole: whole || draft.size === 0,
+        mtime: editor.now(),
+        ctime: env.clock.now(),
+      })
+    })
+    this.publishIn(node, node.writers > 0 ? OPEN_INTERVAL_MS : 0)
+  }
+
+  /** Inside a transaction. */
+  setEdit(node: Node, edit: Edit, base = node.base as Snapshot): void {
+    const { draft, mtime, ctime, whole } = edit
+    const inode = node.retired ? undefined : node.inode
+    this.saved.put(sortable(draft.id), { draft: draft.id, inode, base, mtime, ctime, whole })
+    this.nodes.update(node, { edit, base })
+    this.replica.database.afterCommit(() => node.edit && this.editing.add(node))
+  }
+
+  /** Inside a transaction: the file has lost its name, so its writes are for its open handles alone. */
+  unlink(inode: number): void {
+    const node = this.nodes.byInode(inode)
+    if (!node) return
+    this.nodes.retire(node, 'unlinked')
+    if (node.edit && node.handles > 0) this.setEdit(node, node.edit)
+    else this.dropEdit(node)
+  }
+
+  /** Call when a handle closes. */
+  closed(node: Node, wrote: boolean): void {
+    if (node.retired) {
+      if (node.handles === 0 && node.edit) this.replica.database.transact(() => this.dropEdit(node))
+    } else if (node.edit) {
+      if (wrote) void this.publish(node)
+    } else if (wrote && node.writers === 0) this.finished.emit(node)
+  }
+
+  publishIn(node: Node, ms: number): void {
+    const { clock } = this.replica.env
+    const due = clock.elapsed() + ms
+    const timer = this.timers.get(node)
+    if (this.stopped || !node.edit || node.retired || (timer && timer.due <= due)) return
+    timer?.cancel()
+    this.timers.set(node, { due, cancel: clock.after(ms, () => void this.publish(node)) })
+  }
+
+  /** Publishes all that was written before the call. A failure is kept in `problems`, and tried again. */
+  async publish(node: Node): Promise<void> {
+    while (this.sealing.has(node)) await this.sealing.get(node)
+    this.timers.get(node)?.cancel()
+    this.timers.delete(node)
+    const row = this.nodes.rowOf(node)
+    if (!node.edit || !row || this.stopped) return
+    const sealed = this.seal(node, node.edit, row)
+      .then(
+        () => void this.problems.delete(node),
+        (error: unknown) => {
+          if (!this.problems.has(node)) this.replica.env.log.warn('cannot publish a change yet', error)
+          if (node.edit) this.problems.set(node, messageOf(error))
+          this.publishIn(node, RETRY_MS)
+        },
+      )
+      .finally(() => this.sealing.delete(node))
+    this.sealing.set(node, sealed)
+    await sealed
+  }
+
+  async publishAll(): Promise<void> {
+    for (const node of [...this.editing]) await this.publish(node)
+  }
+
+  async stop(): Promise<void> {
+    this.stopped = true
+    for (const { cancel } of this.timers.values()) cancel()
+    await Promise.all(this.sealing.values())
+  }
+
+  /**
+   * Makes `body` the version after `base`, and returns what a further write descends from. Bytes that did not
+   * change are no edit, so they cannot conflict with one.
+   */
+  writeVersion(row: Row, base: Snapshot, body: Body, whole: boolean): Snapshot {
+    const { author, objects } = this.replica
+    const same = branchesOf(row.state).find(({ key }) => key === bodyKey(base.body))
+    if (bodyKey(body) !== bodyKey(base.body)) {
+      const follows = [...new Set([...base.dots, ...dotsOf(same?.versions)])]
+      const written = author.write(row, { body: { value: body, follows, whole } })
+      return snapshotOf(branchesOf(written.state).find(({ key }) => key === bodyKey(body)) ?? lost())
+    }
+    if (same && mtimeOf(row.state, snapshotOf(same)) !== body.mtime) {
+      author.write(row, { touch: { mtime: body.mtime, of: same.version.dot } })
+    } else objects.put(row)
+    return same ? snapshotOf(same) : base
+  }
+
+  private async seal(node: Node, edit: Edit, started: Row): Promise<void> {
+    const { draft } = edit
+    const { revision } = draft
+    await draft.seal(started.store, this.fetcher(started), (content) => {
+      const row = this.nodes.rowOf(node)
+      if (!row || !node.edit) return
+      const complete = draft.revision === revision
+      const { mtime, ctime } = complete ? node.edit : edit
+      const whole = edit.whole && row.store === started.store
+      const base = this.writeVersion({ ...row, ctime }, node.base as Snapshot, { content, mtime }, whole)
+      this.setEdit(node, node.edit, base)
+      if (complete) this.dropEdit(node)
+      this.published.emit(this.replica.objects.reload(row))
+    })
+  }
+
+  private dropEdit(node: Node): void {
+    if (!node.edit) return
+    this.saved.delete(sortable(node.edit.draft.id))
+    node.edit.draft.discard()
+    this.nodes.update(node, { edit: undefined })
+    this.replica.database.afterCommit(() => {
+      this.editing.delete(node)
+      this.problems.delete(node)
+      this.timers.get(node)?.cancel()
+      this.timers.delete(node)
+      if (node.writers === 0) this.finished.emit(node)
+      this.nodes.tidy(node)
+    })
+  }
+}
+
+function lost(): never {
+  throw new Error('a version that was just written is not a branch')
+}

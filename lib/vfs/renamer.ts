@@ -1,0 +1,96 @@
+import type { Branch } from '../model/branches.js'
+import { FileError } from '../model/errors.js'
+import { kindOf, type Name } from '../model/ids.js'
+import type { Entry } from '../replica/entries.js'
+import { isHeld } from '../replica/holdings.js'
+import type { Replica } from '../replica/replica.js'
+import { sameRef, type Row } from '../replica/rows.js'
+import type { Eventually, Location } from './file-system.js'
+import type { Folders } from './folders.js'
+import type { Ignores } from './ignores.js'
+import type { KernelChanges } from './kernel-changes.js'
+import type { Locals } from './locals.js'
+import { inodeOf, type Nodes } from './nodes.js'
+import type { Publisher } from './publisher.js'
+import type { Relocator } from './relocator.js'
+import type { Saves } from './saves.js'
+
+/** Decides what a rename means: a move, a save, the end of a conflict, or a withdrawal from the other devices. */
+export class Renamer {
+  constructor(
+    private readonly replica: Replica,
+    private readonly nodes: Nodes,
+    private readonly changes: KernelChanges,
+    private readonly publisher: Publisher,
+    private readonly folders: Folders,
+    private readonly ignores: Ignores,
+    private readonly locals: Locals,
+    private readonly saves: Saves,
+    private readonly relocator: Relocator,
+  ) {}
+
+  rename(from: Location, to: Location, replace: boolean): Eventually<void> {
+    const { folders } = this
+    const { objects, editor } = this.replica
+    const relocating = this.changes.serve([from, to], () => {
+      const [origin, folder] = [folders.writable(from.parent), folders.writable(to.parent)]
+      const source = folders.existing(from)
+      const target = folders.occupant(folder, to.name)
+      if (target && !replace) throw new FileError('EEXIST')
+      if (target && inodeOf(target) === inodeOf(source)) return false
+      const isFolder = kindOf(source.row.id) === 'folder'
+      if (isFolder && [...objects.lineage(folder)].some((above) => sameRef(above, source.row))) {
+        throw new FileError('EINVAL')
+      }
+      if (target) folders.checkRemovable(target, isFolder ? 'folder' : 'file')
+      if (target?.branch) throw new FileError('EACCES')
+
+      const publish = !source.row.local || !this.ignores.covers(folder, to.name, isFolder)
+      let relocates = false
+      if (source.branch) this.moveView(source.row, source.branch, folder, to, target)
+      else if (!target || !this.saves.renameOver(source.row, target.row)) {
+        relocates = this.move(source.row, folder, to.name, target)
+      }
+      editor.touch(origin, publish)
+      if (to.parent !== from.parent) editor.touch(folder, publish)
+      return relocates
+    })
+    return relocating ? this.relocator.finish() : undefined
+  }
+
+  private move(source: Row, folder: Row, name: Name, target: Entry | undefined): boolean {
+    const { objects, editor } = this.replica
+    const withdraws = this.locals.withdraws(source, folder, name)
+    // As between two disks, `mv` then copies, which fetches what is missing, and deletes.
+    if (withdraws && !this.locals.canWithdraw(source)) throw new FileError('EXDEV')
+    const scratch = this.saves.isScratch(source, name)
+    if (target) this.folders.removeEntry(target)
+    this.saves.leaving(objects.reload(source), 'renamed')
+    if (withdraws) {
+      this.relocator.carry(editor.prepareToLeave(objects.reload(source)), objects.reload(folder), name)
+      return true
+    }
+    const moved = editor.move(objects.reload(source), { parent: folder.id, name })
+    this.locals.consider(moved)
+    if (scratch && !this.ignores.covers(objects.reload(folder), name, false)) this.saves.arrived(moved)
+    return false
+  }
+
+  /** Over its own file, the branch replaces the one there. Anywhere else it becomes a file of its own. */
+  private moveView(row: Row, branch: Branch, folder: Row, to: Location, target: Entry | undefined): void {
+    const { objects, editor, entries } = this.replica
+    const view = this.nodes.byInode(inodeOf({ row, branch }))
+    if (target && sameRef(target.row, row)) {
+      this.publisher.unlink(row.inode)
+      editor.settleBranches(row, branch, [entries.mainBranch(row) as Branch])
+    } else {
+      if (folder.store !== row.store || !isHeld(row, branch.version.value)) throw new FileError('EXDEV')
+      if (target) this.folders.removeEntry(target)
+      const copy = editor.create(kindOf(row.id), folder, to.name, editor.copyOf(row, branch), { local: {} })
+      this.locals.publishNow(copy)
+      editor.discardBranch(objects.reload(row), branch)
+    }
+    if (view) this.nodes.retire(view, 'replaced')
+    this.changes.tell({ type: 'replaced', at: to, node: view?.id })
+  }
+}

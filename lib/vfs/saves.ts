@@ -1,0 +1,113 @@
+import { kindOf, type Name } from '../model/ids.js'
+import type { Position } from '../model/object.js'
+import { inConflict } from '../replica/entries.js'
+import { Recent } from '../replica/recent.js'
+import type { Replica } from '../replica/replica.js'
+import { slotKey, type Former, type Row } from '../replica/rows.js'
+import { formerOf, type Locals } from './locals.js'
+import type { Transplanter } from './transplant.js'
+
+/** The steps of one save lie within this time of each other. */
+const SAVE_MS = 60_000
+/** How long peers are kept from hearing that a document is gone, once its successor has appeared. */
+const HOLD_BACK_MS = 250
+const REMEMBERED = 4096
+const SCRATCH_NAME = /^[.~#]|[~#]$|tmp|temp|\.(new|part|partial|save|lock)$|^sed[A-Za-z0-9]{6}$/i
+
+interface Departure extends Former {
+  readonly time: number
+}
+
+/**
+ * Recognises the ways in which programs save: a new file renamed over the document; or the document deleted or
+ * renamed away, and a new file put in its place. A wrong guess changes only which history a file joins.
+ */
+export class Saves {
+  /** When this device made or last wrote each new file, by inode. */
+  private readonly made = new Recent<number, number>(REMEMBERED)
+  /** Shared files that lately left a slot, by the slot. */
+  private readonly left = new Recent<string, Departure>(REMEMBERED)
+  /** The same for those that were renamed, by inode. */
+  private readonly aside = new Recent<number, Departure>(REMEMBERED)
+
+  constructor(
+    private readonly replica: Replica,
+    private readonly transplanter: Transplanter,
+    private readonly locals: Locals,
+  ) {}
+
+  created(row: Row): void {
+    this.made.set(row.inode, this.replica.env.clock.elapsed())
+    this.arrived(row)
+  }
+
+  written(row: Row): void {
+    if (this.made.has(row.inode)) this.made.set(row.inode, this.replica.env.clock.elapsed())
+  }
+
+  /** Call before a file is deleted or renamed. */
+  leaving(row: Row, how: 'deleted' | 'renamed'): void {
+    if (!isDocument(row)) return
+    const departure = { ...formerOf(row), time: this.replica.env.clock.elapsed() }
+    this.left.set(slotKey(row.store, departure.at), departure)
+    if (how === 'renamed') this.aside.set(row.inode, departure)
+  }
+
+  /** Returns whether renaming `file` over `document` was a save, and is done. */
+  renameOver(file: Row, document: Row): boolean {
+    if (file.store !== document.store || !isDocument(document)) return false
+    if (!this.isScratch(file, (document.slot as Position).name)) return false
+    this.transplanter.transplant(file, document)
+    this.made.delete(file.inode)
+    return true
+  }
+
+  /** Call once `file` has taken an empty slot. */
+  arrived(file: Row): void {
+    const { objects, outbox } = this.replica
+    const slot = file.slot as Position
+    const former = this.recent(this.left.get(slotKey(file.store, slot)))
+    const document = former && objects.get({ store: file.store, id: former.id })
+    if (!former || !document || file.local?.was) return
+    outbox.signer.postpone(HOLD_BACK_MS)
+    const backup = document.slot?.parent === slot.parent && document.slot.name === `${slot.name}~`
+    if (backup && this.locals.canWithdraw(document)) {
+      this.locals.withdraw(document, objects.parentOf(document) as Row, `${slot.name}~` as Name, undefined)
+    }
+    if (!this.transplanter.canReinstate(file, former)) return
+    if (file.local) objects.put({ ...objects.reload(file), local: { was: former } })
+    else this.transplanter.reinstate(objects.reload(file), former)
+  }
+
+  /** Returns whether deleting `document` ended a save that renamed it away, and is done. */
+  deleteAside(document: Row): boolean {
+    const former = this.recent(this.aside.get(document.inode))
+    const folder = former && this.replica.objects.get({ store: document.store, id: former.at.parent })
+    const file = folder && this.replica.entries.find(folder, former.at.name)?.row
+    if (!file || file.id === document.id || !isDocument(document) || !this.isNew(file)) return false
+    if ((this.made.get(file.inode) ?? 0) < former.time && !this.isScratch(file, former.at.name)) return false
+    this.transplanter.reinstate(file, { ...former, id: document.id })
+    return true
+  }
+
+  /** Whether a file was made only to become another. */
+  isScratch(file: Row, becomes: Name): boolean {
+    if (file.local) return kindOf(file.id) === 'file' && !file.local.special
+    const { name } = file.slot as Position
+    const named = SCRATCH_NAME.test(name) || (name !== becomes && name.startsWith(becomes))
+    return this.isNew(file) && (named || this.replica.editor.isUnsent(file))
+  }
+
+  private isNew(file: Row): boolean {
+    const time = this.made.get(file.inode)
+    return time !== undefined && this.replica.env.clock.elapsed() - time < SAVE_MS && !inConflict(file)
+  }
+
+  private recent(departure: Departure | undefined): Departure | undefined {
+    return departure && this.replica.env.clock.elapsed() - departure.time < SAVE_MS ? departure : undefined
+  }
+}
+
+function isDocument(row: Row): boolean {
+  return kindOf(row.id) === 'file' && !row.local && !!row.slot
+}

@@ -1,0 +1,76 @@
+import { bodyKey, branchesOf, extendedOf, snapshotOf, type Snapshot } from '../model/branches.js'
+import { samePosition, type Place, type Position } from '../model/object.js'
+import { movedPlace, restatedPlace } from '../model/places.js'
+import { placeOf } from '../replica/editor.js'
+import { isHeld } from '../replica/holdings.js'
+import type { Replica } from '../replica/replica.js'
+import type { Former, Row } from '../replica/rows.js'
+import { modifiedOf, permissionsOf, type Nodes } from './nodes.js'
+import type { Publisher } from './publisher.js'
+
+/** Makes one file the next version of another, which is how a save keeps the document's identity. */
+export class Transplanter {
+  constructor(
+    private readonly replica: Replica,
+    private readonly nodes: Nodes,
+    private readonly publisher: Publisher,
+  ) {}
+
+  /** `document` stays where it is and takes over the bytes, attributes, inode and open handles of `file`. */
+  transplant(file: Row, document: Row, place?: Place): void {
+    const { objects, author, editor, holdings } = this.replica
+    const base = lastSeen(document)
+    const body = { ...(file.shown as Snapshot).body, mtime: modifiedOf(file) }
+    const whole = isHeld(file, body)
+    const node = this.nodes.byInode(file.inode)
+
+    this.replica.contents.protect(body.content)
+    this.publisher.unlink(document.inode)
+    objects.forgetInode(document.inode)
+    editor.remove(file.local ? file : objects.put({ ...file, inode: objects.newInode() }))
+
+    const [mode, extended] = [permissionsOf(file), extendedOf(file.state)]
+    const sameExtended = JSON.stringify(extended) === JSON.stringify(extendedOf(document.state))
+    const row = author.write(
+      { ...objects.reload(document), inode: file.inode, ctime: file.ctime },
+      {
+        place,
+        mode: mode === permissionsOf(document) ? undefined : mode,
+        extended: sameExtended ? undefined : extended,
+      },
+    )
+    if (node?.edit) {
+      this.publisher.setEdit(node, node.edit, base)
+      return
+    }
+    const written = this.publisher.writeVersion(row, base, body, whole)
+    if (whole && !isHeld(objects.reload(row), body)) holdings.hold(row, bodyKey(body))
+    if (node) this.nodes.update(node, { base: written })
+  }
+
+  /** Brings a file that was moved aside or deleted back, as `file` and in its place. */
+  reinstate(file: Row, former: Former): void {
+    const document = this.replica.objects.reload({ store: file.store, id: former.id })
+    const at = file.slot as Position
+    const now = placeOf(document)
+    const back = samePosition(at, former.at)
+    const place = back
+      ? { ...restatedPlace(former.place, at), journey: now.journey }
+      : movedPlace(now, former.at, at)
+    this.transplant(file, document, place)
+  }
+
+  /** Whether the former file is still deleted, and so free to come back. */
+  canReinstate(file: Row, former: Former): boolean {
+    const document = this.replica.objects.get({ store: file.store, id: former.id })
+    return !!document && !document.slot && !document.local && branchesOf(document.state).length === 1
+  }
+}
+
+/** What this device's user last had of a file, deleted or not. */
+function lastSeen(row: Row): Snapshot {
+  const [branch] = branchesOf(row.state)
+  if (row.shown) return row.shown
+  if (!branch) throw new Error('a file has no content')
+  return snapshotOf(branch)
+}

@@ -1,0 +1,197 @@
+import { FileError } from '../model/errors.js'
+import type { Name } from '../model/ids.js'
+import type { Replica } from '../replica/replica.js'
+import type { DiskSpace } from '../storage/storage.js'
+import type {
+  AttributeChanges,
+  Attributes,
+  Change,
+  Eventually,
+  FileSystem,
+  HandleId,
+  Listed,
+  Location,
+  NodeId,
+} from './file-system.js'
+import { Folders } from './folders.js'
+import { Ignores } from './ignores.js'
+import { KernelChanges } from './kernel-changes.js'
+import { Locals } from './locals.js'
+import { Metadata } from './metadata.js'
+import { Nodes, PERMISSION_BITS, TYPES, type Node } from './nodes.js'
+import { OpenFiles } from './open-files.js'
+import { Publisher, type Fetcher } from './publisher.js'
+import { Relocator } from './relocator.js'
+import { Renamer } from './renamer.js'
+import { Saves } from './saves.js'
+import { Transplanter } from './transplant.js'
+
+export interface Surroundings {
+  readonly fetcher: Fetcher
+  readonly space: () => DiskSpace
+}
+
+/** Wires the parts of the file system together and hands each operation to the one that does it. */
+export class Vfs implements FileSystem {
+  readonly nodes: Nodes
+  readonly publisher: Publisher
+  readonly files: OpenFiles
+  readonly locals: Locals
+  readonly relocator: Relocator
+  readonly ignores: Ignores
+  private readonly changes: KernelChanges
+  private readonly folders: Folders
+  private readonly renamer: Renamer
+  private readonly metadata: Metadata
+
+  constructor(
+    private readonly replica: Replica,
+    private readonly surroundings: Surroundings,
+  ) {
+    const nodes = (this.nodes = new Nodes(replica))
+    const changes = (this.changes = new KernelChanges(replica, nodes))
+    const publisher = (this.publisher = new Publisher(replica, nodes, surroundings.fetcher))
+    const ignores = (this.ignores = new Ignores(replica))
+    const transplanter = new Transplanter(replica, nodes, publisher)
+    const locals = (this.locals = new Locals(replica, nodes, ignores, transplanter, publisher))
+    const saves = new Saves(replica, transplanter, locals)
+    const relocator = (this.relocator = new Relocator(replica, locals, changes))
+    const folders = (this.folders = new Folders(replica, nodes, changes, publisher, ignores, locals, saves))
+    this.renamer = new Renamer(replica, nodes, changes, publisher, folders, ignores, locals, saves, relocator)
+    this.files = new OpenFiles(replica, nodes, publisher, surroundings.fetcher)
+    this.metadata = new Metadata(replica, nodes, changes, publisher)
+    publisher.published.on((row) => saves.written(row))
+    publisher.finished.on((node) => changes.catchUp(node))
+  }
+
+  /** Finishes what an earlier run left half done. Call before serving. */
+  async recover(): Promise<void> {
+    this.publisher.recover()
+    await this.relocator.finish()?.catch(() => undefined)
+  }
+
+  /** Puts every change so far into a commit. */
+  async publish(): Promise<void> {
+    await this.busy
+    await this.publisher.publishAll()
+    await this.locals.worker.drain()
+    await this.replica.arbiter.worker.drain()
+    await this.replica.outbox.signer.drain()
+  }
+
+  get busy(): Promise<void> | undefined {
+    return this.relocator.busy
+  }
+
+  lookup(parent: NodeId, name: Name): Attributes | undefined {
+    const entry = this.folders.lookup(parent, name)
+    return entry && this.nodes.share(this.nodes.of(entry))
+  }
+
+  forget(id: NodeId, references: number): void {
+    const node = this.nodes.get(id)
+    node.references -= references
+    this.nodes.tidy(node)
+  }
+
+  attributes(id: NodeId): Attributes {
+    return this.nodes.attributes(this.nodes.get(id))
+  }
+
+  setAttributes(id: NodeId, { mode, size, mtime }: AttributeChanges): Attributes {
+    const node = this.nodes.get(id)
+    if (size !== undefined) this.files.truncate(node, size)
+    if (mode !== undefined) this.metadata.setMode(node, mode)
+    if (mtime !== undefined)
+      this.metadata.setModified(node, mtime === 'now' ? this.replica.editor.now() : mtime)
+    return this.nodes.attributes(node)
+  }
+
+  readLink(id: NodeId): Buffer {
+    const target = this.nodes.get(id).base?.body.target
+    if (target === undefined) throw new FileError('EINVAL')
+    return Buffer.from(target, 'latin1')
+  }
+
+  make(parent: NodeId, name: Name, mode: number, rdev: number): Attributes {
+    return this.nodes.share(this.folders.make({ parent, name }, mode, { rdev }))
+  }
+
+  symlink(parent: NodeId, name: Name, target: Buffer): Attributes {
+    if (target.length === 0) throw new FileError('ENOENT')
+    const details = { target: target.toString('latin1') }
+    return this.nodes.share(this.folders.make({ parent, name }, TYPES.symlink | 0o777, details))
+  }
+
+  create(parent: NodeId, name: Name, mode: number): { attributes: Attributes; handle: HandleId } {
+    const node = this.folders.make({ parent, name }, TYPES.file | (mode & PERMISSION_BITS), { opening: true })
+    return { attributes: this.nodes.share(node), handle: this.files.openNew(node) }
+  }
+
+  unlink(parent: NodeId, name: Name): void {
+    this.folders.remove({ parent, name }, 'file')
+  }
+
+  removeFolder(parent: NodeId, name: Name): void {
+    this.folders.remove({ parent, name }, 'folder')
+  }
+
+  rename(from: Location, to: Location, options: { replace: boolean }): Eventually<void> {
+    return this.renamer.rename(from, to, options.replace)
+  }
+
+  open(id: NodeId, flags: number): HandleId {
+    return this.files.open(this.nodes.get(id), flags)
+  }
+
+  read(handle: HandleId, offset: number, length: number): Eventually<Buffer> {
+    return this.files.read(handle, offset, length)
+  }
+
+  write(handle: HandleId, offset: number, data: Buffer): void {
+    this.files.write(handle, offset, data)
+  }
+
+  release(handle: HandleId): void {
+    this.files.release(handle)
+  }
+
+  sync(id: NodeId): Promise<void> {
+    return this.files.sync(this.nodes.get(id))
+  }
+
+  list(id: NodeId): Iterator<Listed> {
+    return this.folders.list(id)
+  }
+
+  parentInode(id: NodeId): number {
+    const node: Node = this.nodes.get(id)
+    const row = this.nodes.rowOf(node)
+    return (row && this.replica.objects.parentOf(row)?.inode) ?? node.inode
+  }
+
+  getExtended(id: NodeId, name: Name): Buffer {
+    return this.metadata.getExtended(this.nodes.get(id), name)
+  }
+
+  listExtended(id: NodeId): Name[] {
+    return this.nodes.extended(this.nodes.get(id)).map(({ name }) => name)
+  }
+
+  setExtended(id: NodeId, name: Name, value: Buffer | undefined, only?: 'create' | 'replace'): void {
+    this.metadata.setExtended(this.nodes.get(id), name, value, only)
+  }
+
+  space(): DiskSpace {
+    return this.surroundings.space()
+  }
+
+  pathOf(id: NodeId): Name[] | undefined {
+    const folder = this.nodes.has(id) ? this.folders.folderOf(id) : undefined
+    return folder && this.replica.entries.pathOf(folder)
+  }
+
+  onChange(listener: (change: Change) => void): void {
+    this.changes.changed.on(listener)
+  }
+}
