@@ -1,0 +1,73 @@
+import type { DaemonOptions } from '../../daemon/options.js'
+import { UserError } from '../../model/errors.js'
+import type { Context } from '../context.js'
+import { resolveFolder } from '../paths.js'
+import { parseDeviceName } from '../values.js'
+
+interface MountFlags {
+  name?: string
+  foreground?: boolean
+  adopt?: boolean
+  allowOther?: boolean
+}
+
+const HELP = `
+    Creates DIR and this device's identity if they are new, and returns when the folder
+    is ready. It works with no network. A dead mount left by a crash is cleared.
+
+    Examples:
+      bbfs mount ~/Shared --name laptop
+      bbfs mount ~/Documents --adopt`
+
+export function addMount(context: Context): void {
+  context
+    .command('mount <DIR>', 'mount the shared folder and start syncing', HELP)
+    .option('--name <NAME>', 'what other devices call this one (default: the host name)', parseDeviceName)
+    .option('--adopt', 'take the files already in DIR into the shared folder')
+    .option('--allow-other', 'let other users of this machine into the folder')
+    .option('--foreground', 'stay in the foreground, and log to standard error too')
+    .action((directory: string, flags: MountFlags) => mount(context, directory, flags))
+}
+
+async function mount(context: Context, directory: string, flags: MountFlags): Promise<void> {
+  const { output } = context
+  const home = context.home()
+  const options: DaemonOptions = {
+    home: home.directory,
+    mountpoint: resolveFolder(directory),
+    name: flags.name,
+    adopt: flags.adopt ?? false,
+    allowOther: flags.allowOther ?? false,
+    bootstrap: context.bootstrap(),
+    lan: context.lan(),
+  }
+  const { checkPlaces } = await import('../../daemon/mountpoint.js')
+  await checkPlaces(options.home, options.mountpoint)
+  await requireFitMachine(options)
+  home.create()
+
+  const mounted = (pid: number): void => {
+    output.result({ mountpoint: options.mountpoint, pid }, [`Mounted at ${options.mountpoint}`])
+    if (`${process.env.PWD}/`.startsWith(`${options.mountpoint}/`)) {
+      output.note('Your shell is still in the folder beneath the mount. Run `cd "$PWD"` to enter the mount.')
+    }
+  }
+  if (flags.foreground) {
+    const { runDaemon } = await import('../../daemon/daemon.js')
+    const { openLog } = await import('../../daemon/log-file.js')
+    const log = openLog(home, (entry) => process.stderr.write(entry))
+    await runDaemon(options, log, { progress() {}, mounted: () => mounted(process.pid) })
+  } else {
+    const { startInBackground } = await import('../../daemon/background.js')
+    mounted(await startInBackground(options, output.progress))
+  }
+}
+
+/** Checked before anything else, since adopting would move files into a folder that cannot be mounted. */
+async function requireFitMachine(options: DaemonOptions): Promise<void> {
+  const { checkMachine } = await import('../../mount/checks.js')
+  const faults = (await checkMachine(options)).filter(({ ok }) => !ok)
+  if (faults.length === 0) return
+  const lines = faults.map(({ name, detail, remedy = '' }) => `  ${name}: ${detail}. ${remedy}`)
+  throw new UserError(['FUSE cannot be used on this machine.', ...lines].join('\n'))
+}

@@ -1,0 +1,62 @@
+import type { DeviceStatus, PathStatus } from '../../daemon/api.js'
+import type { Context } from '../context.js'
+import { count, formatBytes, table } from '../format.js'
+
+const HELP = `
+    Examples:
+      bbfs status
+      bbfs status ~/Shared/photos --json`
+
+export function addStatus(context: Context): void {
+  context
+    .command('status [PATH]', 'show the state of this device, or of one file or folder', HELP)
+    .action(async (path: string | undefined) => {
+      if (path === undefined) {
+        const status = await context.call('status', undefined)
+        context.output.result(status, describeDevice(status))
+      } else {
+        const status = await context.call('pathStatus', { path: await context.path(path) })
+        context.output.result(status, describePath(status))
+      }
+    })
+}
+
+function describeDevice(status: DeviceStatus): string[] {
+  const { device, user, traffic } = status
+  const peers = status.peers.map(({ name, connected }) => `${name}, ${connected ? '' : 'not '}connected`)
+  const stores = status.stores.map(({ path, version, missingFiles }) => {
+    const state = missingFiles > 0 ? `${count(missingFiles, 'file')} still to fetch` : 'nothing to fetch'
+    return `${path || '.'}, version ${version.slice(0, 12)}, ${state}`
+  })
+  const attention = [
+    ...(status.paused ? ['Syncing is paused. Run `bbfs resume` to go on.'] : []),
+    ...(status.conflicts > 0
+      ? [`${count(status.conflicts, 'file')} in conflict. See \`bbfs conflicts\`.`]
+      : []),
+    ...status.problems,
+  ]
+  return table([
+    ['Device', `${device.name}, of ${user.name}`],
+    ['Folder', status.mountpoint ?? 'not mounted'],
+    ...labelled('Peers', peers.length > 0 ? peers : ['none yet; run `bbfs link` to add a device']),
+    ...labelled('Stores', stores),
+    ['Content', `${formatBytes(status.storage.contentBytes)} on this device`],
+    ['Traffic', `${formatBytes(traffic.bytesSent)} sent, ${formatBytes(traffic.bytesReceived)} received`],
+    ...labelled('Attention', attention),
+  ])
+}
+
+function describePath(status: PathStatus): string[] {
+  const devices = status.devices.map(({ name, inSync }) => `${name}, ${inSync ? '' : 'not '}in sync`)
+  return table([
+    ['Path', status.path || '.'],
+    ['Sync', status.localOnly ? 'stays on this device' : status.sync],
+    ['Presence', status.presence],
+    ...labelled('Devices', devices),
+    ...labelled('Attention', status.conflict ? ['In conflict. See `bbfs conflicts`.'] : []),
+  ])
+}
+
+function labelled(label: string, values: string[]): string[][] {
+  return values.map((value, index) => [index === 0 ? label : '', value])
+}

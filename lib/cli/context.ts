@@ -1,0 +1,84 @@
+import { homedir } from 'node:os'
+import { isAbsolute, join } from 'node:path'
+import type { Command } from 'commander'
+import type { Path } from '../daemon/api.js'
+import { ControlClient, type Args, type MethodName, type Result } from '../daemon/control-client.js'
+import { Home } from '../daemon/home.js'
+import { UserError } from '../model/errors.js'
+import { parseBootstrap, type Bootstrap } from '../net/bootstrap.js'
+import type { Output } from './output.js'
+import { resolveFolder, resolveInMount } from './paths.js'
+
+interface GlobalOptions {
+  home?: string
+  bootstrap?: string
+  lan: boolean
+}
+
+/** What every command has to hand: the global options, the output and the daemon. */
+export class Context {
+  private client: ControlClient | null = null
+
+  constructor(
+    private readonly program: Command,
+    readonly output: Output,
+  ) {}
+
+  /** `help` follows the options: what more there is to know, and examples. */
+  command(signature: string, summary: string, help: string): Command {
+    const text = help.replace(/^ {4}/gm, '').trimEnd()
+    return this.program.command(signature).description(summary).addHelpText('after', text)
+  }
+
+  home(): Home {
+    const { BBFS_HOME, XDG_DATA_HOME = '' } = process.env
+    const data = (): string => (isAbsolute(XDG_DATA_HOME) ? XDG_DATA_HOME : join(homedir(), '.local/share'))
+    return new Home(resolveFolder(this.options().home ?? (BBFS_HOME || join(data(), 'bbfs'))))
+  }
+
+  bootstrap(): Bootstrap {
+    return parseBootstrap(this.options().bootstrap ?? process.env.BBFS_BOOTSTRAP)
+  }
+
+  lan(): boolean {
+    const setting = (process.env.BBFS_LAN || 'on').toLowerCase()
+    if (['off', 'no', 'false', '0'].includes(setting)) return false
+    if (['on', 'yes', 'true', '1'].includes(setting)) return this.options().lan
+    throw new UserError(`BBFS_LAN is "${setting}". Set it to on or off.`)
+  }
+
+  async connect(): Promise<ControlClient | null> {
+    return (this.client ??= await ControlClient.connect(this.home()))
+  }
+
+  notRunning(): UserError {
+    const home = this.home()
+    return new UserError(
+      `bbfs is not running: there is no daemon on the home ${home.directory}. ` +
+        `Start one with \`bbfs mount ${home.lastMountpoint() ?? 'DIR'}\`, or give another --home.`,
+    )
+  }
+
+  async call<Method extends MethodName>(method: Method, args: Args<Method>): Promise<Result<Method>> {
+    return (await this.running()).call(method, args, this.output.progress)
+  }
+
+  /** The daemon is reached first, so a mount that has none is never touched. */
+  async path(argument: string): Promise<Path> {
+    return resolveInMount(argument, (await this.running()).daemon.mountpoint)
+  }
+
+  close(): void {
+    this.client?.close()
+  }
+
+  private async running(): Promise<ControlClient> {
+    const client = await this.connect()
+    if (!client) throw this.notRunning()
+    return client
+  }
+
+  private options(): GlobalOptions {
+    return this.program.opts<GlobalOptions>()
+  }
+}

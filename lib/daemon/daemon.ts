@@ -1,0 +1,141 @@
+/** Wires storage, the device, the mount and the control socket together, and takes them apart again. */
+import { hostname, userInfo } from 'node:os'
+import { setImmediate } from 'node:timers/promises'
+import { adopt, adoptionPending } from '../device/adopt.js'
+import { openDevice, type Device } from '../device/device.js'
+import type { Log } from '../model/environment.js'
+import { UserError } from '../model/errors.js'
+import { mountFileSystem, type Mount } from '../mount/mount.js'
+import { openNetwork } from '../net/open.js'
+import { openStorage } from '../storage/open.js'
+import { openRealDisk } from '../storage/real-disk.js'
+import type { Storage } from '../storage/storage.js'
+import { serveControl } from './control-server.js'
+import { realEnvironment } from './environment.js'
+import { Home } from './home.js'
+import { lockHome } from './lock.js'
+import { notEmpty, prepareMountpoint } from './mountpoint.js'
+import type { DaemonOptions } from './options.js'
+
+export interface StartListener {
+  progress(text: string): void
+  mounted(): void
+}
+
+/** Resolves once the folder is unmounted and everything is saved. The caller then ends the process. */
+export async function runDaemon(options: DaemonOptions, log: Log, listener: StartListener): Promise<void> {
+  const home = new Home(options.home)
+  process.chdir('/')
+  dieOnFaults(log)
+  await lockHome(home)
+
+  let targets: object[] | 'starting' | 'stopping' = 'starting'
+  const control = await serveControl({
+    home,
+    mountpoint: options.mountpoint,
+    log,
+    targets() {
+      if (typeof targets !== 'string') return targets
+      throw new UserError(`The daemon is ${targets}. Try again when it has finished; see ${home.path('log')}`)
+    },
+  })
+  const { storage, device, mount } = await start(options, home, log, listener).catch((error: unknown) => {
+    control.close()
+    throw error
+  })
+
+  const saved = mount.ended.then(async () => {
+    targets = 'stopping'
+    control.close()
+    await device.close()
+    await storage.close()
+    log.info('Unmounted and saved')
+  })
+  let unmounting: Promise<void> | undefined
+  const unmount = ({ force }: { force: boolean }): Promise<void> =>
+    (unmounting = mount.unmount({ force }).then(() => saved))
+  for (const signal of ['SIGTERM', 'SIGINT', 'SIGHUP']) {
+    process.on(signal, () => {
+      if (targets === 'stopping') return
+      log.info(`Stopping on ${signal}`)
+      unmount({ force: true }).catch((error) => log.warn('Could not stop', error))
+    })
+  }
+  targets = [{ unmount }, device.api]
+  device.start()
+  log.info(`Mounted at ${options.mountpoint}, as process ${process.pid}`)
+  listener.mounted()
+  await saved.finally(async () => {
+    // The mount can end before the call that ended it returns, and that call has an answer to send.
+    await Promise.allSettled([unmounting])
+    await setImmediate()
+  })
+}
+
+async function start(
+  options: DaemonOptions,
+  home: Home,
+  log: Log,
+  listener: StartListener,
+): Promise<{ storage: Storage; device: Device; mount: Mount }> {
+  const { mountpoint, bootstrap } = options
+  const empty = await prepareMountpoint(mountpoint)
+  // An interrupted adoption goes on unasked, but only in the folder that it began in.
+  const sameFolder = home.lastMountpoint() === mountpoint
+  if (!empty && !options.adopt && !sameFolder) throw notEmpty(mountpoint)
+
+  const env = realEnvironment(log)
+  const storage = openStorage(openRealDisk(home.path('data')), env)
+  let device: Device | undefined
+  let mount: Mount | undefined
+  try {
+    device = await openDevice({
+      storage,
+      env,
+      name: options.name,
+      defaultName: hostname(),
+      userName: userName(),
+      mountpoint,
+      openNetwork: (seed) => openNetwork({ seed, bootstrap, log }),
+      settled: async () => mount?.settled(),
+    })
+    const adopting = options.adopt || (sameFolder && adoptionPending(device))
+    if (!empty && !adopting) throw notEmpty(mountpoint)
+    // While one is pending elsewhere, remembering this folder would have it adopted unasked.
+    if (adopting || !adoptionPending(device)) home.rememberMountpoint(mountpoint)
+    if (adopting) await adopt(device, mountpoint, withProgress(log, listener))
+    mount = await mountFileSystem(device.fs, mountpoint, { allowOther: options.allowOther, log })
+    return { storage, device, mount }
+  } catch (error) {
+    await device?.close()
+    await storage.close()
+    throw error
+  }
+}
+
+function withProgress(log: Log, listener: StartListener): Log {
+  return {
+    info(message) {
+      log.info(message)
+      listener.progress(message)
+    },
+    warn: (message, error) => log.warn(message, error),
+  }
+}
+
+/** After a fault, what is in memory cannot be trusted. What is on disk is built to survive `kill -9`. */
+function dieOnFaults(log: Log): void {
+  process.on('uncaughtException', (error) => {
+    log.warn('Stopping after an internal error', error)
+    process.kill(process.pid, 'SIGKILL')
+  })
+}
+
+function userName(): string {
+  try {
+    return userInfo().username
+  } catch {
+    // In a container, a user id may have no entry in /etc/passwd.
+    return process.env.USER ?? 'user'
+  }
+}

@@ -1,0 +1,27 @@
+/** The entry point of a daemon in the background. It reports on its start to the command that spawned it. */
+import type { Reply } from './control.js'
+import { runDaemon } from './daemon.js'
+import { explainFailure } from './failure.js'
+import { Home } from './home.js'
+import { openLog } from './log-file.js'
+import type { DaemonOptions } from './options.js'
+
+/** The command may have gone, which is no reason to stop. */
+function report(reply: Reply): Promise<unknown> {
+  return new Promise((resolve) => (process.connected ? process.send?.(reply, resolve) : resolve(null)))
+}
+
+const options = JSON.parse(process.argv[2] ?? '') as DaemonOptions
+const home = new Home(options.home)
+const log = openLog(home)
+process.title = `bbfs daemon ${options.mountpoint}`
+try {
+  await runDaemon(options, log, {
+    progress: (progress) => void report({ progress }),
+    mounted: () => void report({ result: process.pid }),
+  })
+  process.exit(0)
+} catch (error) {
+  await report({ error: explainFailure(error, home, log) })
+  process.exit(1)
+}
