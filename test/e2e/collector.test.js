@@ -1,0 +1,44 @@
+import t from 'tap'
+import { ControlClient } from '../../dist/daemon/control-client.js'
+import { Home } from '../../dist/daemon/home.js'
+import { cluster, fingerprint, settle, until } from './harness.js'
+
+const BIG_BYTES = 200 * 1024 * 1024
+
+const traffic = async (device) => (await device.json('status')).traffic
+
+t.test('devices ask for content only where it is', async (t) => {
+  const { a, b, c } = await cluster(t, ['a', 'b', 'c'], { linked: true })
+  await a.sh('for n in $(seq 300); do head -c 5000 /dev/urandom > $n; done')
+  await settle(a, b, c)
+  const expected = await fingerprint(a, '.')
+  for (const device of [b, c]) {
+    t.equal(await fingerprint(device, '.'), expected)
+    const { nacks, contentRequests, contentBytesReceived } = await traffic(device)
+    t.ok(contentRequests > 0)
+    t.ok(nacks <= 6, `${nacks} nacks for 300 files`)
+    t.ok(contentBytesReceived < 1.1 * 300 * 5000, 'nothing is fetched twice')
+  }
+})
+
+t.test('a transfer whose source dies is finished from another holder, without starting over', async (t) => {
+  const { a, b, c } = await cluster(t, ['a', 'b', 'c'], { linked: true })
+  await c.run('pause')
+  await a.sh(`head -c ${BIG_BYTES} /dev/urandom > big`)
+  await settle(a, b)
+  const expected = await fingerprint(a, '.')
+  await b.run('pause')
+
+  // Starting a command for each look would be too slow to catch the transfer in the middle.
+  const control = await ControlClient.connect(new Home(c.home))
+  t.teardown(() => control.close())
+  await control.call('resume')
+  await until(async () => (await control.call('status')).traffic.contentBytesReceived > BIG_BYTES / 5)
+  await a.kill()
+  t.ok((await traffic(c)).contentBytesReceived < BIG_BYTES, 'the source died midway')
+
+  await b.run('resume')
+  await settle(b, c)
+  t.equal(await fingerprint(c, '.'), expected)
+  t.ok((await traffic(c)).contentBytesReceived < 1.1 * BIG_BYTES)
+})
