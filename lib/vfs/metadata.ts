@@ -1,4 +1,4 @@
-import { extendedOf, type Snapshot } from '../model/branches.js'
+import { extendedOf } from '../model/branches.js'
 import { FileError } from '../model/errors.js'
 import type { Name } from '../model/ids.js'
 import { MAX_EXTENDED_BYTES, MAX_EXTENDED_COUNT } from '../model/records.js'
