@@ -1,0 +1,234 @@
+/**
+ * What users and the world do. An action picks its paths from the tree as it is at that moment, by numbers that
+ * were drawn in advance, so any part of a history can be replayed alone. Each returns what it did, in words.
+ */
+import { constants } from 'node:fs'
+import { isFolder } from './kernel.js'
+import { COMMON_SIZES, contentOf } from './ledger.js'
+import { CALL, pathOf } from './world.js'
+
+/** Few names, so that devices clash often. */
+const NAMES = ['a', 'b', 'c', 'd.txt']
+const MAX_DEPTH = 4
+export const TRASH = '.Trash-0'
+
+/** What one action may use. */
+export class Turn {
+  constructor(run, machine, dice) {
+    Object.assign(this, run, { run, machine, dice, kernel: machine.kernel })
+  }
+
+  get entries() {
+    return (this.walked ??= this.kernel.walk())
+  }
+
+  any(test = () => true) {
+    return this.dice.pick(this.entries.filter(test))?.path ?? skip()
+  }
+
+  file() {
+    return this.any((entry) => !isFolder(entry))
+  }
+
+  newPath() {
+    const folders = this.entries.filter((entry) => isFolder(entry) && pathOf(entry.path).length < MAX_DEPTH)
+    return this.dice.pick(['', ...folders.map(({ path }) => `${path}/`)]) + this.dice.pick(NAMES)
+  }
+
+  other() {
+    return this.dice.pick(this.world.machines.filter((machine) => machine !== this.machine))
+  }
+
+  /** Runs `change`, which replaces or deletes whatever shows at `path`. */
+  replacing(path, change) {
+    const seen = this.kernel.stat(path)
+    const result = change()
+    if (seen && !isFolder(seen)) this.ledger.gaveUp(seen.size)
+    return result
+  }
+
+  write(path, size = this.ledger.fresh(this.dice.below(25) === 0)) {
+    this.replacing(path, () => this.kernel.write(path, contentOf(size)))
+    this.ledger.wrote(this.machine, size)
+    return `${path} (${size})`
+  }
+
+  remove(path) {
+    const inside = isFolder(this.kernel.stat(path) ?? skip()) ? this.kernel.list(path) : []
+    for (const name of inside) this.remove(`${path}/${name}`)
+    this.replacing(path, () => this.kernel.remove(path))
+    return path
+  }
+
+  async move(from, to) {
+    if (from === to) skip()
+    await this.world.time.finish(this.replacing(to, () => this.kernel.rename(from, to)))
+    return `${from} to ${to}`
+  }
+
+  /** As a program does between the steps of a save. */
+  dawdle() {
+    return this.dice.below(3) === 0 ? this.world.time.run(this.dice.below(400)) : undefined
+  }
+}
+
+export function skip() {
+  throw Object.assign(new Error('nothing to act on'), { code: 'ENOENT' })
+}
+
+function sizesOn(machines) {
+  const rows = machines.flatMap(({ replica }) => [...replica.objects.all()])
+  return new Set(rows.flatMap(({ state }) => state.body?.heads.map(({ value }) => value.content.size) ?? []))
+}
+
+/** By name: the weight, and the action. */
+export const ACTIONS = {
+  create: [12, (turn) => turn.write(turn.newPath())],
+  'create the same as others': [3, (turn) => turn.write(turn.newPath(), 1 + turn.dice.below(COMMON_SIZES))],
+  edit: [10, (turn) => turn.write(turn.file())],
+  mkdir: [
+    9,
+    (turn) => {
+      const path = turn.newPath()
+      turn.kernel.mkdir(path)
+      return path
+    },
+  ],
+  move: [8, (turn) => turn.move(turn.any(), turn.newPath())],
+  'move a folder': [6, (turn) => turn.move(turn.any(isFolder), turn.newPath())],
+  delete: [7, (turn) => turn.remove(turn.any())],
+  chmod: [
+    1,
+    (turn) => {
+      const path = turn.any()
+      turn.kernel.fs.setAttributes(turn.kernel.nodeOf(path), { mode: 0o700 + turn.dice.below(8) })
+      return path
+    },
+  ],
+  'save by rename': [
+    3,
+    async (turn) => {
+      const path = turn.file()
+      turn.write(`${path}.tmp`)
+      await turn.dawdle()
+      return turn.move(`${path}.tmp`, path)
+    },
+  ],
+  'save with a backup': [
+    3,
+    async (turn) => {
+      const path = turn.file()
+      const backup = path + turn.dice.pick(['~', '.bak'])
+      await turn.move(path, backup)
+      await turn.dawdle()
+      const written = turn.write(path)
+      await turn.dawdle()
+      turn.remove(backup)
+      return written
+    },
+  ],
+  open: [
+    2,
+    (turn) => {
+      const path = turn.file()
+      turn.handles.push({ kernel: turn.kernel, ...turn.kernel.open(path, constants.O_RDWR) })
+      return path
+    },
+  ],
+  'write to an open file': [
+    4,
+    ({ handles, kernel, dice, ledger, machine }) => {
+      const open = dice.pick(handles.filter((it) => it.kernel === kernel)) ?? skip()
+      const { size: seen, links } = kernel.fs.attributes(open.node)
+      const size = ledger.fresh()
+      kernel.fs.setAttributes(open.node, { size: 0 })
+      kernel.fs.write(open.handle, 0, contentOf(size))
+      if (links > 0) ledger.gaveUp(seen)
+      if (links > 0) ledger.wrote(machine, size)
+      if (dice.below(2)) kernel.fs.release(handles.splice(handles.indexOf(open), 1)[0].handle)
+      return `${seen} becomes ${size}`
+    },
+  ],
+  resolve: [
+    4,
+    ({ machine, dice, ledger, world }) => {
+      const { path, branches } = dice.pick(machine.api.conflicts()) ?? skip()
+      const { version } = dice.pick(branches)
+      const keep = dice.below(2) === 0
+      const choice = keep ? { keep: version } : { discard: version }
+      return world.time.finish(machine.device.fs.publish()).then(async () => {
+        const now = machine.api.conflicts().find((conflict) => conflict.path === path)?.branches ?? skip()
+        await machine.call('resolve', { path, ...choice })
+        for (const branch of now) if ((branch.version === version) !== keep) ledger.gaveUp(branch.size)
+        return `${path} ${JSON.stringify(choice)}`
+      })
+    },
+  ],
+  'move a branch over its file': [
+    2,
+    (turn) => {
+      const { path, branches } = turn.dice.pick(turn.machine.api.conflicts()) ?? skip()
+      return turn.move(turn.dice.pick(branches).file, path)
+    },
+  ],
+  'put in the trash': [
+    2,
+    (turn) => {
+      const path = turn.any()
+      if (!turn.kernel.stat(TRASH)) turn.kernel.mkdir(TRASH)
+      return turn.move(path, `${TRASH}/${turn.dice.pick(NAMES)}`)
+    },
+  ],
+  expel: [
+    1,
+    (turn) => {
+      const path = turn.any()
+      turn.machine.api.expel({ path: pathOf(path), force: false }, CALL).catch(turn.expectRefusal)
+      return path
+    },
+  ],
+  admit: [1, ({ machine }) => machine.call('admit', { path: '' }).then(() => 'everything')],
+  fsync: [
+    2,
+    async ({ world, kernel, ledger, machine }) => {
+      await world.time.finish(kernel.fs.sync(kernel.nodeOf('')))
+      ledger.synced(machine)
+      return ''
+    },
+  ],
+  crash: [2, ({ machine }) => machine.crash().then(() => '')],
+  'lose power': [
+    1,
+    async ({ machine, ledger, world }) => {
+      ledger.lostPower(machine, sizesOn(world.machines.filter((other) => other !== machine)))
+      await machine.crash({ power: true })
+      return ''
+    },
+  ],
+  partition: [
+    5,
+    ({ world, dice }) => {
+      const groups = Array.from({ length: 1 + dice.below(world.machines.length) }, () => [])
+      for (const machine of world.machines) dice.pick(groups).push(machine)
+      world.partition(...groups)
+      return groups.map((group) => group.map(({ name }) => name).join('')).join(' ')
+    },
+  ],
+  connect: [
+    6,
+    (turn) => {
+      const { name } = turn.other()
+      turn.world.wires.setReachable(turn.machine.name, name, true)
+      return `to ${name}`
+    },
+  ],
+  isolate: [3, ({ world }) => world.partition() ?? 'everyone'],
+  'lose frames': [
+    2,
+    (turn) => {
+      const { name } = turn.other()
+      turn.world.wires.loseOneWay(turn.machine.name, name)
+      return `to ${name}`
+    },
+  ],
+}

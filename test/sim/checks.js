@@ -1,0 +1,95 @@
+/** What must hold of the devices' state. Each check throws with what it found. */
+import assert from 'node:assert/strict'
+import { kindOf, ROOT } from '../../dist/model/ids.js'
+import { contentOf } from './ledger.js'
+
+function rowsOf({ replica }, store) {
+  return [...replica.objects.all()].filter((row) => row.store === store.number)
+}
+
+/** No cycle, no orphan, no duplicate name, no chain of aliases, and no name that the kernel has wrong. */
+export function checkTree(machine) {
+  const { objects, stores, entries } = machine.replica
+  for (const store of stores.all()) {
+    const reached = new Set([ROOT])
+    const folders = [stores.rootFolder(store.number)]
+    for (const folder of folders) {
+      const names = [...entries.list(folder)].map(({ name }) => name)
+      assert.equal(new Set(names).size, names.length, `${machine.name} lists a name twice: ${names}`)
+      for (const row of objects.children(folder)) {
+        assert.ok(!reached.has(row.id), `${machine.name} has ${row.id} in two places`)
+        assert.equal(row.slot?.parent, folder.id, `${machine.name} files ${row.id} under the wrong folder`)
+        reached.add(row.id)
+        if (kindOf(row.id) === 'folder') folders.push(row)
+      }
+    }
+    for (const row of rowsOf(machine, store)) {
+      assert.ok(
+        !row.slot || reached.has(row.id),
+        `${machine.name} cannot reach ${row.slot?.name} (${row.id})`,
+      )
+      for (const alias of row.aliases ?? []) {
+        assert.ok(alias < row.id, 'the target is not the greatest id')
+        assert.equal(objects.resolve(store.number, alias), row.id, 'an alias does not lead to its target')
+      }
+    }
+  }
+  assert.deepEqual(machine.kernel.staleNames(), [], `${machine.name} did not tell its kernel of a change`)
+  assert.deepEqual(machine.faults, [], `${machine.name} logged a fault`)
+}
+
+/** Whenever any two devices hold the same commits, at whatever times, they hold the same state. */
+export function checkSameCommitsSameState(machine, seen) {
+  const { replica } = machine
+  for (const store of replica.stores.all()) {
+    if (!replica.outbox.isEmpty(store.number) || !replica.republisher.worker.idle) continue
+    const shared = rowsOf(machine, store).filter((row) => !row.local && row.id !== ROOT)
+    const hasLocals = rowsOf(machine, store).some((row) => row.local)
+    const state = {
+      version: replica.version(store),
+      objects: shared.map((row) => [
+        row.id,
+        row.aliases?.join(),
+        JSON.stringify(replica.objects.positionOf(row)),
+        Object.entries(row.state)
+          .map(([part, { heads, replaced }]) => `${part} ${heads.map(({ dot }) => dot)} ${replaced}`)
+          .sort(),
+        kindOf(row.id) === 'folder' || !!row.slot,
+      ]),
+      // A local file keeps a deleted folder showing on its own device alone.
+      folders: hasLocals ? undefined : shared.filter((row) => row.slot).map((row) => row.id),
+    }
+    const key = store.id + replica.log.heads(store).join()
+    const earlier = seen.get(key) ?? state
+    state.folders ??= earlier.folders
+    assert.deepEqual(
+      state,
+      { ...earlier, folders: earlier.folders ?? state.folders },
+      'equal commits, other state',
+    )
+    seen.set(key, state)
+  }
+}
+
+/** Every file holds, whole, something that was written. Returns the sizes found. */
+export function checkContents(machine, tree) {
+  const texts = Object.values(tree).flat().filter(Boolean)
+  for (const text of texts) {
+    assert.ok(
+      text === contentOf(text.length).toString('latin1'),
+      `${machine.name} has wrong bytes (${text.length})`,
+    )
+  }
+  return texts.map(({ length }) => length)
+}
+
+export function checkNothingLost(ledger, sizes) {
+  const lost = [...ledger.owed].filter(([size]) => !sizes.includes(size))
+  assert.deepEqual(lost, [], `content was lost: ${lost.map(([size, name]) => `${size} by ${name}`)}`)
+}
+
+/** A tree with sizes in place of bytes. */
+export function outline(tree) {
+  const sizeOf = (text) => (Array.isArray(text) ? text.map(sizeOf).sort() : (text?.length ?? null))
+  return Object.fromEntries(Object.entries(tree).map(([path, text]) => [path, sizeOf(text)]))
+}

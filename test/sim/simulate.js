@@ -1,0 +1,126 @@
+/** Seeded runs: a random history with faults, then healing, then the demand that all is quiet, equal and there. */
+import assert from 'node:assert/strict'
+import { UserError } from '../../dist/model/errors.js'
+import { ACTIONS, TRASH, Turn } from './actions.js'
+import { checkContents, checkNothingLost, checkSameCommitsSameState, checkTree, outline } from './checks.js'
+import { Ledger } from './ledger.js'
+import { Random } from './random.js'
+import { World } from './world.js'
+
+const YEAR_MS = 365 * 24 * 3600_000
+const ORDINARY_ERRORS = /^(ENOENT|EEXIST|EISDIR|ENOTDIR|ENOTEMPTY|EINVAL|EACCES|EPERM|EXDEV)$/
+const HEALING_FRAMES_PER_PAIR = 400
+
+export function historyOf(seed) {
+  const random = new Random(`history ${seed}`)
+  // Each run leaves some kinds of action out, which makes the others meet more often.
+  const kinds = Object.entries(ACTIONS).filter(([name]) => name === 'create' || random.below(5) > 0)
+  const deck = kinds.flatMap(([name, [weight]]) => Array(weight).fill(name))
+  return Array.from({ length: 20 + random.below(70) }, () => ({
+    action: random.pick(deck),
+    machine: random.next(),
+    dice: random.next(),
+    thenMs: random.pick([0, 0, 1, 10, 30, 100, 100, 300, 1000, 15_000]),
+  }))
+}
+
+async function setUp(seed) {
+  const random = new Random(`world ${seed}`)
+  const names = [...'ABCDEFGH'].slice(0, random.pick([3, 3, 3, 3, 4, 4, 4, 5, 5, 6, 7, 8]))
+  const skews = Object.fromEntries(names.map((name) => [name, random.pick([0, 0, 0, -9, 7]) * YEAR_MS]))
+  const world = await World.linked(seed, names, skews)
+  world.wires.maxDelayMs = random.pick([2, 20, 300])
+  world.wires.repeatOneIn = random.pick([Infinity, 10])
+  return world
+}
+
+async function finish(run) {
+  const { world, ledger, handles } = run
+  for (const { kernel, handle } of handles) {
+    if (world.machines.some((machine) => machine.kernel === kernel)) kernel.fs.release(handle)
+  }
+  const framesBefore = world.wires.frames
+  await world.heal()
+  for (const machine of world.machines) {
+    await machine.call('admit', { path: '' })
+    // What is in a file manager's trash is on one device alone, so it is taken out for the comparison.
+    for (const { path } of machine.kernel.walk().reverse()) {
+      if (path.split('/').at(-1).startsWith(TRASH))
+        await world.time.finish(machine.kernel.rename(path, `out of ${machine.name}`))
+    }
+  }
+  await world.quiet()
+  const pairs = world.machines.length ** 2
+  assert.ok(
+    world.wires.frames - framesBefore < pairs * HEALING_FRAMES_PER_PAIR,
+    'healing took too many messages',
+  )
+
+  world.partition()
+  await world.time.run(100)
+  const outlines = []
+  for (const machine of world.machines) {
+    checkTree(machine)
+    checkSameCommitsSameState(machine, run.states)
+    const tree = await machine.tree()
+    checkNothingLost(ledger, checkContents(machine, tree))
+    const stores = machine.api
+      .status()
+      .stores.map(({ id, version, missingFiles }) => ({ id, version, missingFiles }))
+    outlines.push({ tree: outline(tree), stores })
+    assert.deepEqual(outlines.at(-1), outlines[0], `${machine.name} differs from A`)
+  }
+}
+
+/** Returns what was done, in words, and the error if a check failed. */
+export async function replay(seed, history) {
+  const story = []
+  try {
+    const world = await setUp(seed)
+    const surprises = []
+    const expectRefusal = (error) => error instanceof UserError || surprises.push(error)
+    const run = { world, ledger: new Ledger(), handles: [], states: new Map(), expectRefusal }
+    for (const step of history) {
+      const machine = world.machines[step.machine % world.machines.length]
+      const line = story.push(`${world.time.now} ms ${machine.name}: ${step.action}`) - 1
+      try {
+        story[line] += ` ${await ACTIONS[step.action][1](new Turn(run, machine, new Random(step.dice)))}`
+      } catch (error) {
+        if (!ORDINARY_ERRORS.test(error.code) && !(error instanceof UserError)) throw error
+        story[line] += ` (${error.code ?? error.message})`
+      }
+      await world.time.run(step.thenMs)
+      checkTree(machine)
+      checkSameCommitsSameState(machine, run.states)
+    }
+    await finish(run)
+    if (surprises.length > 0) throw surprises[0]
+    return { story, frames: world.wires.frames, bytes: world.wires.bytes }
+  } catch (error) {
+    return { story, error }
+  }
+}
+
+/** Leaves out ever smaller runs of steps for as long as the history still fails. */
+async function shrink(seed, history) {
+  for (let size = Math.ceil(history.length / 2); size > 0; size = size === 1 ? 0 : Math.ceil(size / 2)) {
+    for (let start = history.length - size; start >= 0; start -= size) {
+      const shorter = history.toSpliced(start, size)
+      if ((await replay(seed, shorter)).error) history = shorter
+    }
+  }
+  return history
+}
+
+/** Undefined if the seed passes; otherwise a report with the seed and a shrunken history. */
+export async function simulate(seed, { shrinking = true } = {}) {
+  const history = historyOf(seed)
+  let result = await replay(seed, history)
+  if (!result.error) return undefined
+  if (shrinking) result = await replay(seed, await shrink(seed, history))
+  return [
+    `Seed ${seed} failed. History:`,
+    ...result.story.map((line) => `  ${line}`),
+    result.error.stack,
+  ].join('\n')
+}

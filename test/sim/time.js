@@ -1,0 +1,57 @@
+import { setImmediate as turn } from 'node:timers/promises'
+
+/** Simulated time: events run in order, each after the promises of the one before have settled. */
+export class Time {
+  now = 0
+  /** Latest first. */
+  #events = []
+
+  at(time, run) {
+    const event = { time, run }
+    let index = this.#events.length
+    while (index > 0 && this.#events[index - 1].time <= time) index--
+    this.#events.splice(index, 0, event)
+    return () => {
+      const at = this.#events.lastIndexOf(event)
+      if (at >= 0) this.#events.splice(at, 1)
+    }
+  }
+
+  /** Runs for `ms`, or until `done` says so. Returns whether it did. */
+  async run(ms, done = () => false) {
+    const end = this.now + ms
+    for (let steps = 0; ; steps++) {
+      await turn()
+      if (done()) return true
+      if (!(this.#events.at(-1)?.time <= end)) break
+      if (steps > 200_000) throw new Error('the devices never come to rest')
+      const event = this.#events.pop()
+      this.now = event.time
+      event.run()
+    }
+    this.now = end
+    return false
+  }
+
+  /** Runs until the promise settles. */
+  async finish(promise, ms = 120_000) {
+    let settled = false
+    const note = () => (settled = true)
+    Promise.resolve(promise).then(note, note)
+    if (!(await this.run(ms, () => settled))) throw new Error('an operation never finished')
+    return promise
+  }
+
+  /** The clock of one process. Nothing that it scheduled runs after `kill`. */
+  clock(skewMs) {
+    let alive = true
+    const after = (ms, run) => this.at(this.now + ms, () => alive && run())
+    return {
+      now: () => Date.UTC(2030, 0, 1) + skewMs + this.now,
+      elapsed: () => this.now,
+      after,
+      pause: () => new Promise((resolve) => after(0, resolve)),
+      kill: () => (alive = false),
+    }
+  }
+}

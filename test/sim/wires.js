@@ -1,0 +1,126 @@
+const NOTICE_LOSS_MS = 12_000
+const DIAL_MS = 40
+
+const pairOf = (a, b) => [a, b].sort().join(' ')
+
+/** The simulated network: who can reach whom, and links that delay, repeat and lose frames. */
+export class Wires {
+  frames = 0
+  bytes = 0
+  lastFrameAt = 0
+  maxDelayMs = 4
+  /** One frame in this many arrives twice. */
+  repeatOneIn = Infinity
+
+  #time
+  #random
+  #networks = new Map()
+  #blocked = new Set()
+  #connections = new Map()
+
+  constructor(time, random) {
+    this.#time = time
+    this.#random = random
+  }
+
+  /** A `Network` for the device of that name and key. */
+  attach(name, key) {
+    const network = { name, key, interests: { peers: [], announce: [], lookup: [] }, accept: undefined }
+    this.#networks.set(name, network)
+    return {
+      want: (interests) => {
+        network.interests = interests
+        this.#dialSoon()
+      },
+      onLink: (listener) => (network.accept = listener),
+      tried: () => new Promise((resolve) => this.#time.at(this.#time.now + 2 * DIAL_MS, resolve)),
+      close: async () => this.#networks.get(name) === network && this.detach(name),
+    }
+  }
+
+  detach(name) {
+    this.#networks.delete(name)
+    for (const connection of this.#connections.values())
+      if (connection.names.includes(name)) connection.end(name)
+  }
+
+  setReachable(a, b, reachable) {
+    if (reachable) this.#blocked.delete(pairOf(a, b))
+    else this.#blocked.add(pairOf(a, b))
+    if (!reachable) this.#connections.get(pairOf(a, b))?.end()
+    this.#dialSoon()
+  }
+
+  /** Frames from one to the other vanish, until the link times out. */
+  loseOneWay(from, to) {
+    const connection = this.#connections.get(pairOf(from, to))
+    if (!connection) return
+    connection.silenced = from
+    this.#time.at(this.#time.now + NOTICE_LOSS_MS, () => connection.end())
+  }
+
+  #dialSoon() {
+    this.#time.at(this.#time.now + DIAL_MS, () => {
+      const wants = (a, b) =>
+        a.interests.peers.includes(b.key) ||
+        a.interests.lookup.some((topic) => b.interests.announce.includes(topic))
+      for (const a of this.#networks.values()) {
+        for (const b of this.#networks.values()) {
+          const pair = pairOf(a.name, b.name)
+          if (a !== b && wants(a, b) && !this.#blocked.has(pair) && !this.#connections.has(pair))
+            this.#connect(a, b)
+        }
+      }
+    })
+  }
+
+  #connect(a, b) {
+    const time = this.#time
+    const pair = pairOf(a.name, b.name)
+    const binding = this.#random.bytes(32)
+    const ends = [a, b].map((network) => ({ network, listener: undefined, closed: false, clearAt: 0 }))
+    const shut = (end) => {
+      if (end.closed) return
+      end.closed = true
+      end.listener.closed()
+    }
+    const connection = {
+      names: [a.name, b.name],
+      silenced: undefined,
+      /** A dead process hears nothing more. */
+      end: (dead) => {
+        if (this.#connections.get(pair) !== connection) return
+        this.#connections.delete(pair)
+        for (const end of ends) {
+          if (end.network.name === dead) end.closed = true
+          else time.at(time.now, () => shut(end))
+        }
+        this.#dialSoon()
+      },
+    }
+    this.#connections.set(pair, connection)
+    const later = (end, run) => {
+      end.clearAt = Math.max(end.clearAt, time.now + 1 + this.#random.below(this.maxDelayMs))
+      time.at(end.clearAt, run)
+    }
+    for (const [index, near] of ends.entries()) {
+      const far = ends[1 - index]
+      near.network.accept({
+        remote: far.network.key,
+        binding,
+        transport: 'simulated',
+        backlogBytes: 0,
+        listen: (listener) => (near.listener = listener),
+        close: () => later(far, () => connection.end()),
+        send: (frame) => {
+          this.frames++
+          this.bytes += frame.length
+          this.lastFrameAt = time.now
+          if (near.closed || connection.silenced === near.network.name) return
+          const copies = this.repeatOneIn < Infinity && this.#random.below(this.repeatOneIn) === 0 ? 2 : 1
+          for (let copy = 0; copy < copies; copy++) later(far, () => far.closed || far.listener.frame(frame))
+        },
+      })
+    }
+  }
+}

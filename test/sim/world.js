@@ -1,0 +1,163 @@
+/** Whole production devices on a simulated network, clock and disk. */
+import { openDevice } from '../../dist/device/device.js'
+import { keyPairFrom } from '../../dist/model/signatures.js'
+import { openStorage } from '../../dist/storage/open.js'
+import { MemoryDisk } from '../fakes/memory-disk.js'
+import { isFolder, Kernel } from './kernel.js'
+import { Random } from './random.js'
+import { Time } from './time.js'
+import { Wires } from './wires.js'
+
+export const CALL = { signal: new AbortController().signal, progress() {} }
+const QUIET_MS = 25_000
+
+export const pathOf = (text) => text.split('/').filter(Boolean)
+
+export class Machine {
+  /** What the device logged as a fault of its own. */
+  faults = []
+
+  constructor(world, name, skewMs) {
+    const { time, random } = world
+    Object.assign(this, { world, name, skewMs, random: random.fork(name) })
+    const flush = () => new Promise((resolve) => time.at(time.now + this.random.below(8), resolve))
+    this.disk = new MemoryDisk({ latency: flush })
+  }
+
+  async start() {
+    const { time, wires } = this.world
+    const clock = (this.clock = time.clock(this.skewMs))
+    const warn = (message, error) =>
+      error && this.clock === clock && this.faults.push(`${message}: ${error.stack}`)
+    const env = { clock, random: this.random.bytes, log: { info() {}, warn } }
+    this.storage = openStorage(this.disk, env)
+    this.device = await time.finish(
+      openDevice({
+        storage: this.storage,
+        env,
+        defaultName: this.name,
+        userName: `user of ${this.name}`,
+        mountpoint: null,
+        openNetwork: (seed) => wires.attach(this.name, keyPairFrom(seed).publicKey),
+        settled: async () => {},
+      }),
+    )
+    await time.finish(this.storage.database.durable())
+    this.api = this.device.api
+    this.replica = this.device.replica
+    this.kernel = new Kernel(this.device.fs)
+    this.device.start()
+  }
+
+  async crash({ power = false } = {}) {
+    this.clock.kill()
+    this.clock = undefined
+    this.world.wires.detach(this.name)
+    if (power) this.disk.losePower(this.random.bytes)
+    else this.disk.crash()
+    await this.start()
+  }
+
+  /** Calls the control API and runs the world until it answers. */
+  call(method, args = {}) {
+    const path = typeof args.path === 'string' ? pathOf(args.path) : args.path
+    return this.world.time.finish(this.api[method]({ ...args, path }, CALL))
+  }
+
+  publish() {
+    return this.world.time.finish(this.device.fs.publish())
+  }
+
+  async read(path) {
+    return (await this.world.time.finish(this.kernel.read(path))).toString('latin1')
+  }
+
+  row(path) {
+    return this.replica.entries.along(pathOf(path)).at(-1).row
+  }
+
+  /** By path: null for a folder, a file's text, or the sorted texts of its branches. Views are left out. */
+  async tree() {
+    const conflicts = new Map(
+      this.api.conflicts().map(({ path, branches }) => [path, branches.map((it) => it.file)]),
+    )
+    const views = new Set([...conflicts].flatMap(([path, files]) => files.filter((file) => file !== path)))
+    const tree = {}
+    for (const entry of this.kernel.walk()) {
+      const { path } = entry
+      if (views.has(path)) continue
+      if (isFolder(entry)) tree[path] = null
+      else if (!conflicts.has(path)) tree[path] = await this.read(path)
+      else {
+        tree[path] = []
+        for (const file of conflicts.get(path)) tree[path].push(await this.read(file))
+        tree[path].sort()
+      }
+    }
+    return tree
+  }
+}
+
+export class World {
+  machines = []
+
+  constructor(seed) {
+    this.random = new Random(seed)
+    this.time = new Time()
+    this.wires = new Wires(this.time, this.random.fork('wires'))
+  }
+
+  /** A world whose machines are all one user's, and in step. */
+  static async linked(seed, names, skews = {}) {
+    const world = new World(seed)
+    for (const name of names) await world.add(name, skews[name])
+    for (const [index, machine] of world.machines.entries()) {
+      if (index > 0) await world.link(world.machines[world.random.below(index)], machine)
+    }
+    await world.heal()
+    return world
+  }
+
+  async add(name, skewMs = 0) {
+    const machine = new Machine(this, name, skewMs)
+    this.machines.push(machine)
+    await machine.start()
+    return machine
+  }
+
+  async link(host, guest) {
+    await guest.call('link', await host.call('createLinkCode'))
+  }
+
+  /** From now on only machines in the same group reach each other. */
+  partition(...groups) {
+    for (const a of this.machines) {
+      for (const b of this.machines) {
+        const together = groups.some((group) => group.includes(a) && group.includes(b))
+        if (a.name < b.name) this.wires.setReachable(a.name, b.name, together)
+      }
+    }
+  }
+
+  /** Lets these machines, and no others, exchange all they have. Then all are apart. */
+  async meet(...machines) {
+    this.partition(machines)
+    await this.quiet()
+    this.partition()
+  }
+
+  heal() {
+    this.partition(this.machines)
+    return this.quiet()
+  }
+
+  /** Runs until nothing has been sent for a good while. */
+  async quiet(budgetMs = 240_000) {
+    const { time, wires } = this
+    const started = time.now
+    do {
+      if (time.now - started > budgetMs) throw new Error('the devices never fall silent')
+      await time.run(QUIET_MS)
+    } while (time.now - wires.lastFrameAt < QUIET_MS)
+  }
+}
