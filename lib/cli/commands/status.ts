@@ -26,7 +26,7 @@ function describeDevice(status: DeviceStatus): string[] {
   const peers = status.peers.map(({ name, connected }) => `${name}, ${connected ? '' : 'not '}connected`)
   const stores = status.stores.map(({ path, version, missingFiles }) => {
     const state = missingFiles > 0 ? `${count(missingFiles, 'file')} still to fetch` : 'nothing to fetch'
-    return `${path || '.'}, version ${version.slice(0, 12)}, ${state}`
+    return `${path || 'your own'}, version ${version.slice(0, 12)}, ${state}`
   })
   const attention = [
     ...(status.paused ? ['Syncing is paused. Run `bbfs resume` to go on.'] : []),
