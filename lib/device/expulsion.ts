@@ -2,7 +2,7 @@ import type { Call, Path } from '../daemon/api.js'
 import { bodyKey, branchesOf } from '../model/branches.js'
 import { UserError } from '../model/errors.js'
 import { kindOf } from '../model/ids.js'
-import { isHeld } from '../replica/holdings.js'
+import { isCopy } from '../replica/holdings.js'
 import type { Replica } from '../replica/replica.js'
 import { sameRef, type Row } from '../replica/rows.js'
 import type { Store } from '../replica/stores.js'
@@ -108,8 +108,7 @@ export class Expulsion {
         rows.map((row) => describe(this.replica, row)).join(', ') + (total > rows.length ? ', ...' : '')
       throw new UserError(`${pathText(path)} was not expelled: ${reason} (${names}). ${remedy}`)
     }
-    const written = this.vfs.files
-      .nodesBeingWritten()
+    const written = [...new Set([...this.vfs.files.nodesBeingWritten(), ...this.vfs.publisher.pending])]
       .flatMap((node) => this.vfs.nodes.rowOf(node) ?? [])
       .filter((row) => [...objects.lineage(row)].some((above) => sameRef(above, top)))
     if (written.length > 0) {
@@ -190,7 +189,7 @@ export class Expulsion {
       if (kindOf(row.id) !== 'file') continue
       for (const { version } of branchesOf(row.state)) {
         const { content } = version.value
-        if (content.size > 0 && isHeld(row, version.value)) copies.push({ row, object: row.id, content })
+        if (isCopy(row, version.value)) copies.push({ row, object: row.id, content })
       }
     }
     yield copies

@@ -1,5 +1,5 @@
-import { bodyKey } from '../model/branches.js'
 import type { Content } from '../model/content.js'
+import { isCopy } from '../replica/holdings.js'
 import type { Replica } from '../replica/replica.js'
 import { Timers } from '../replica/timers.js'
 import type { Vfs } from '../vfs/vfs.js'
@@ -47,7 +47,7 @@ export class Garbage {
       const current = row.shown ? [row.shown.body, ...heads] : heads
       if (current.length === 0) yield undefined
       else if (holdings.presenceOf(row) === 'expelled') {
-        for (const body of current) yield row.held?.includes(bodyKey(body)) ? body.content : undefined
+        for (const body of current) yield isCopy(row, body) ? body.content : undefined
       } else {
         for (const { content } of [...current, ...history.bodies(row).map(({ value }) => value)])
           yield content

@@ -58,8 +58,10 @@ export class Author {
       const dot = add('body', body.value, body.follows, body.origin)
       this.context.contents.protect(body.value.content)
       row = { ...row, shown: { dots: [dot], body: body.value } }
-      if (body.whole)
-        row = this.holdings.announced({ ...row, held: [...(row.held ?? []), bodyKey(body.value)] })
+      const key = bodyKey(body.value)
+      row = body.whole
+        ? this.holdings.announced({ ...row, held: [...(row.held ?? []), key] })
+        : { ...row, partial: [...(row.partial ?? []), key] }
     }
     if (this.objects.get(row) !== row) this.objects.put(row)
     if (row.local) this.tree.apply(row.store, records)

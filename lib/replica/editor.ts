@@ -79,11 +79,13 @@ export class Editor {
     const old = placeOf(row)
     const place = movedPlace(old, this.objects.positionOf(row) as Position, to)
     const born = old.born && this.isUnsent(row)
-    return this.author.write({ ...row, ctime: this.context.env.clock.now() }, { place: { ...place, born } })
+    return this.claim(
+      this.author.write({ ...row, ctime: this.context.env.clock.now() }, { place: { ...place, born } }),
+    )
   }
 
   /** Deletes what shows at the object's own name. Its other branches stay, as files under the names they have. */
-  remove(row: Row): void {
+  remove(row: Row, shown = row.shown): void {
     const views = row.slot
       ? this.entries.at(row.store, row.slot).filter((it) => it.branch && it.row.id === row.id)
       : []
@@ -93,7 +95,7 @@ export class Editor {
       return
     }
     const folder = this.objects.parentOf(row) as Row
-    const seen = [...(row.shown?.dots ?? []), ...views.flatMap(({ branch }) => dotsOf(branch?.versions))]
+    const seen = [...(shown?.dots ?? []), ...views.flatMap(({ branch }) => dotsOf(branch?.versions))]
     const place = trashedPlace(placeOf(row), this.objects.positionOf(row) as Position, seen)
     const copies = views.map(({ name, branch }) => ({ name, changes: this.copyOf(row, branch as Branch) }))
     for (const { name, changes } of copies) this.create(kindOf(row.id), folder, name, changes)
@@ -129,6 +131,15 @@ export class Editor {
     if (!publish || row.local) return
     this.touched.add(keyOf(row))
     this.outbox.soon()
+  }
+
+  /** What a user puts at a name shows there, though a rival that has just arrived is waiting to be merged. */
+  claim(row: Row): Row {
+    const ids = row.slot ? this.objects.claimants(row.store, row.slot) : []
+    if (row.slot && ids[0] !== row.id) {
+      this.objects.setClaimants(row.store, row.slot, [row.id, ...ids.filter((id) => id !== row.id)])
+    }
+    return row
   }
 
   private publishTouches(): void {

@@ -31,7 +31,8 @@ export class Entries {
     this.conflicts = context.database.table('conflicts')
     objects.rowChanged.on((before, after) => {
       if (after && inConflict(after) && !inConflict(before)) this.conflicts.put(keyOf(after), true)
-      else if (before && inConflict(before) && !inConflict(after)) this.conflicts.delete(keyOf(before))
+      else if (before && (!after || inConflict(before)) && !inConflict(after))
+        this.conflicts.delete(keyOf(before))
     })
   }
 

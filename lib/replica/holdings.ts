@@ -34,6 +34,11 @@ export function isHeld(row: Row, body: Body): boolean {
   return body.content.size === 0 || (row.held?.includes(bodyKey(body)) ?? false)
 }
 
+/** Whether this device may have the only copy of some of these bytes. */
+export function isCopy(row: Row, body: Body): boolean {
+  return body.content.size > 0 && (isHeld(row, body) || (row.partial?.includes(bodyKey(body)) ?? false))
+}
+
 export function lackingBranches(row: Row): Branch[] {
   return row.slot ? branchesOf(row.state).filter(({ version }) => !isHeld(row, version.value)) : []
 }
@@ -98,7 +103,7 @@ export class Holdings {
     if (kindOf(row.id) !== 'file' && kindOf(row.id) !== 'symlink') return row
     const branches = row.slot ? branchesOf(row.state) : []
     const plain = plainBranch(branches, this.identity.device, row.shown)
-    if (!plain) return { ...this.release(row), shown: undefined, held: undefined }
+    if (!plain) return { ...this.release(row), shown: undefined, held: undefined, partial: undefined }
 
     const lacking = lackingBranches(row)
     const pinned = lacking.length === 0 || this.presenceOf(row) === 'pinned'
@@ -108,7 +113,9 @@ export class Holdings {
     }
     const keys = [...branches.map(({ key }) => key), bodyKey(shown.body)]
     const held = [...new Set(row.held)].filter((key) => keys.includes(key))
-    return this.requeued({ ...row, shown, held }, pinned ? lacking.map(({ key }) => key).join() : '')
+    const absent = lacking.map(({ key }) => key)
+    const partial = absent.length > 0 ? row.partial?.filter((key) => absent.includes(key)) : undefined
+    return this.requeued({ ...row, shown, held, partial }, pinned ? absent.join() : '')
   }
 
   /** Notes that a branch is here whole. */
@@ -119,7 +126,8 @@ export class Holdings {
 
   /** Notes that content is not here after all, or is no longer to be kept. */
   unhold(row: Row, keys: readonly string[]): void {
-    this.objects.put(this.reviewed({ ...row, held: row.held?.filter((key) => !keys.includes(key)) }))
+    const [held, partial] = [row.held, row.partial].map((list) => list?.filter((key) => !keys.includes(key)))
+    this.objects.put(this.reviewed({ ...row, held, partial }))
   }
 
   /** Moves the object to the end of the log, so that every peer hears of it again. */

@@ -42,6 +42,8 @@ export interface Row extends Ref {
   readonly shown?: Snapshot
   /** The keys of the current branches, and of `shown`, that are here whole. */
   readonly held?: readonly string[]
+  /** The keys of branches written here on top of content that is not all here. Their new chunks may be nowhere else. */
+  readonly partial?: readonly string[]
   /** Its place in the Collector's queue, and the keys of the branches that it lacks. */
   readonly queued?: { readonly sequence: number; readonly keys: string }
   /** Its place in the log from which the Collector's sets for peers are cut. */

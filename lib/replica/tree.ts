@@ -8,7 +8,7 @@ import type { Context } from './context.js'
 import type { History } from './history.js'
 import type { Holdings } from './holdings.js'
 import type { Objects } from './objects.js'
-import { keyOf, refOf, slotKey, storeKey, type Row } from './rows.js'
+import { keyOf, refOf, slotKey, storeKey, type Presence, type Row } from './rows.js'
 import { Signal } from './signal.js'
 
 /**
@@ -89,6 +89,7 @@ export class Tree {
       for (const [{ name }] of objects.slotsIn(row))
         objects.slotWillChange.emit(store, { parent: first.id, name })
     }
+    const presence = this.joinedPresence(first, second)
     const aliases = [alias.id, ...(alias.aliases ?? []), ...(target.aliases ?? [])].sort()
     const rivals = first.slot ? objects.claimants(store, first.slot) : []
     this.displaced.delete(keyOf(alias))
@@ -101,7 +102,8 @@ export class Tree {
       slot: first.slot,
       shown: first.shown ?? second.shown,
       held: [...(a.held ?? []), ...(b.held ?? [])],
-      presence: first.presence ?? second.presence,
+      partial: [...(a.partial ?? []), ...(b.partial ?? [])],
+      presence,
       madeAfter: undefined,
     }
     objects.put(merged)
@@ -115,6 +117,20 @@ export class Tree {
     }
     this.moveChildren(alias, target, alias === first)
     this.holdings.reviewBeneath(target)
+  }
+
+  /** What was showing goes on showing: of an expelled folder joined to it, only the children stay expelled. */
+  private joinedPresence(first: Row, second: Row): Presence | undefined {
+    const { objects } = this
+    const [expelled, other] = first.presence === 'expelled' ? [first, second] : [second, first]
+    const showing = other.slot && objects.claimants(other.store, other.slot)[0] === other.id
+    if (expelled.presence !== 'expelled' || other.presence === 'expelled' || !showing) {
+      return first.presence ?? second.presence
+    }
+    for (const child of objects.children(expelled)) {
+      if (child.id !== other.id) objects.put({ ...child, presence: 'expelled' })
+    }
+    return other.presence
   }
 
   private moveChildren(alias: Row, target: Row, keepNames: boolean): void {

@@ -53,6 +53,7 @@ export class Exchange {
       const store = peers.storeFor(peer, id)
       if (!store) return
       this.heard(peer, store, heads)
+      if (this.hasAll(store, heads)) replica.arbiter.caughtUp(store.number, peer.device)
       if (this.view(peer, store).told === undefined) this.announce(peer, store)
     })
     peers.onNotice('push', (peer, { store: id, commit }) => {
@@ -178,12 +179,13 @@ export class Exchange {
     let next = this.nextSource(number)
     if (!next) return
     this.pulling.add(number)
-    arbiter.suspend(number)
     for (; next && !this.timers.has('retry'); next = this.nextSource(number)) {
       const { peer, store, view } = next
       const asked = view.heads
       try {
-        if (!(await this.pull(peer, store)) && view.heads === asked) view.fruitless = true
+        arbiter.suspend(number, peer.device)
+        if (!(await this.pull(peer, store)) && peer.open && view.heads === asked) view.fruitless = true
+        if (view.fruitless || this.hasAll(store, view.heads)) arbiter.caughtUp(number, peer.device)
       } catch (error) {
         if (error instanceof ProtocolError) peer.drop(error)
         else if (!(error instanceof PeerUnavailable)) this.fail(error)

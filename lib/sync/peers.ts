@@ -1,3 +1,4 @@
+import { isDeepStrictEqual } from 'node:util'
 import { deviceOf, isGenuine, type Card } from '../model/cards.js'
 import type { Cancel } from '../model/environment.js'
 import { ProtocolError } from '../model/errors.js'
@@ -121,7 +122,9 @@ export class Peers {
 
   /** Takes a card from the device itself, in a greeting or with a code. */
   greeted(peer: Peer, card: Card): void {
-    if (deviceOf(card) !== peer.device || !isGenuine(card)) throw new ProtocolError('its card is false')
+    const known = isDeepStrictEqual(card, this.replica.identity.cardOf(peer.device))
+    if (deviceOf(card) !== peer.device || !(known || isGenuine(card)))
+      throw new ProtocolError('its card is false')
     peer.card = card
     this.mismatched.delete(peer.device)
     this.reconsider(peer)

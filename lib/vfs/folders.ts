@@ -108,6 +108,7 @@ export class Folders {
       if (entry.branch || !this.saves.deleteAside(entry.row)) this.removeEntry(entry)
       this.replica.editor.touch(folder, publish)
     })
+    this.changes.correct(at, undefined)
   }
 
   checkRemovable({ row }: Entry, expected: 'folder' | 'file'): void {
@@ -119,13 +120,14 @@ export class Folders {
   removeEntry(entry: Entry): void {
     const { editor, objects } = this.replica
     const { row, branch } = entry
+    const seen = this.nodes.seenOf(row)
     this.publisher.unlink(inodeOf(entry))
     if (branch) {
       editor.discardBranch(row, branch)
       return
     }
     this.saves.leaving(row, 'deleted')
-    editor.remove(row)
+    editor.remove(row, seen)
     if (row.local) objects.forgetInode(row.inode)
   }
 }

@@ -14,13 +14,15 @@ export class Ignores {
 
   constructor(private readonly replica: Replica) {}
 
-  /** Whether something made at this name stays on this device. */
+  /** Whether something made at this name stays on this device. It does while the rules have yet to arrive. */
   covers(folder: Row, name: Name, isFolder: boolean): boolean {
     if (folder.local) return true
     if (name === IGNORE_FILE) return false
     const path = [name]
     for (const above of this.replica.objects.lineage(folder)) {
-      const verdict = this.rulesIn(above)?.ignores(path, isFolder)
+      const rules = this.rulesIn(above)
+      if (rules === 'absent') return true
+      const verdict = rules?.ignores(path, isFolder)
       if (verdict !== undefined) return verdict
       if (above.id === ROOT || !above.slot) break
       path.unshift(above.slot.name)
@@ -28,7 +30,7 @@ export class Ignores {
     return DEFAULT_RULES.ignores([name], isFolder) ?? false
   }
 
-  private rulesIn(folder: Row): IgnoreRules | undefined {
+  private rulesIn(folder: Row): IgnoreRules | 'absent' | undefined {
     const row = this.replica.entries.find(folder, IGNORE_FILE)?.row
     if (!row?.shown || kindOf(row.id) !== 'file') return undefined
     const key = bodyKey(row.shown.body)
@@ -38,7 +40,7 @@ export class Ignores {
     const bytes = this.replica.contents.read(row.shown.body.content, 0, MAX_RULES_BYTES, absent)
     if (bytes instanceof Promise) {
       bytes.catch(() => undefined)
-      return undefined
+      return 'absent'
     }
     const rules = IgnoreRules.parse(bytes)
     this.parsed.set(key, rules)

@@ -54,9 +54,18 @@ export class KernelChanges {
     }
   }
 
-  /** Tells the kernel, after the transaction, of a change that comparing would miss. */
-  tell(change: Change): void {
-    this.replica.database.afterCommit(() => this.changed.emit(change))
+  /**
+   * After a rename or a delete the kernel believes that a name leads to `node`, or to nothing. It may not: a
+   * deleted file can give way to a version that its deleter never saw, and a view becomes a file.
+   */
+  correct(at: Location, node: Node | undefined): void {
+    const folder = this.nodes.rowOf(this.nodes.get(at.parent))
+    const entry = folder && this.replica.entries.find(folder, at.name)
+    const now = entry?.row.presence === 'expelled' ? undefined : entry
+    if (now && !node) this.changed.emit({ type: 'added', at, folder: !now.row.shown })
+    if (!node || (now && inodeOf(now) === node.inode && this.nodes.rowOf(node))) return
+    if (now) this.changed.emit({ type: 'replaced', at, node: node.id })
+    else this.changed.emit({ type: 'removed', at, folder: !node.base, node: node.id })
   }
 
   /** Call when a node's last writer is done: what arrived meanwhile may show now. */
@@ -64,7 +73,7 @@ export class KernelChanges {
     if (node.retired || this.nodes.rowOf(node)) return
     const row = this.replica.objects.byInode(node.inode)
     const at = row && this.locationOf(row)
-    if (at) this.tell({ type: 'replaced', at, node: node.id })
+    if (at) this.changed.emit({ type: 'replaced', at, node: node.id })
   }
 
   /** The name of an object, if the kernel holds its folder. */

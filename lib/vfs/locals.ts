@@ -1,8 +1,8 @@
 import { extendedOf } from '../model/branches.js'
-import { kindOf } from '../model/ids.js'
+import { kindOf, ROOT } from '../model/ids.js'
 import { IGNORE_FILE } from '../model/ignore-rules.js'
 import { samePosition, type Position } from '../model/object.js'
-import { trashedPlace } from '../model/places.js'
+import { isTrashed, trashedPlace } from '../model/places.js'
 import type { Changes } from '../replica/author.js'
 import { placeOf } from '../replica/editor.js'
 import { inConflict } from '../replica/entries.js'
@@ -10,6 +10,7 @@ import { isHeld, lackingBranches } from '../replica/holdings.js'
 import type { Replica } from '../replica/replica.js'
 import { keyOf, refOf, type Former, type Row } from '../replica/rows.js'
 import type { Store } from '../replica/stores.js'
+import { Timers } from '../replica/timers.js'
 import type { Worker } from '../replica/worker.js'
 import type { Table } from '../storage/database.js'
 import type { Ignores } from './ignores.js'
@@ -19,7 +20,8 @@ import type { Transplanter } from './transplant.js'
 
 /** A scratch file that is renamed or deleted within this time is never published. */
 const GRACE_MS = 15
-const RULES_SETTLE_MS = 100
+/** Rules that vanish may be in the middle of a save, or the first to go of a folder that is being deleted. */
+const RULES_GONE_MS = 30_000
 const STEP = 64
 
 export function formerOf(row: Row): Former {
@@ -30,7 +32,8 @@ export function formerOf(row: Row): Former {
 export class Locals {
   readonly worker: Worker
   /** Local objects in shared folders: all that a change of rules could set free. */
-  private readonly candidates: Table<true>
+  private readonly candidates: Table<'new' | 'ignored'>
+  private readonly timers: Timers
   private readonly due = new Set<string>()
   /** How far the present pass over all candidates has come. Each run begins with one. */
   private sweptTo: string | undefined = ''
@@ -43,6 +46,7 @@ export class Locals {
     publisher: Publisher,
   ) {
     this.candidates = replica.database.table('local candidates')
+    this.timers = new Timers(replica.env.clock)
     this.worker = replica.worker('publish new files', () => this.step())
     publisher.published.on((row) => this.consider(row))
     replica.objects.rowChanged.on((before, after) => {
@@ -51,16 +55,25 @@ export class Locals {
       const moved =
         after?.slot && before?.slot && kindOf(after.id) === 'folder' && !samePosition(before.slot, after.slot)
       if (!rules && !moved) return
-      this.sweptTo = ''
-      this.worker.wake(RULES_SETTLE_MS)
+      replica.database.afterCommit(() => this.sweepIn(rules && !after?.slot ? RULES_GONE_MS : 0))
     })
   }
 
+  /** Publishes all that is due, and all that a change of rules has set free. */
+  flush(): Promise<void> {
+    if (this.timers.has('sweep')) this.sweepIn(0)
+    return this.worker.drain()
+  }
+
+  stop(): void {
+    this.timers.stop()
+  }
+
   /** Call when a local object has been made, moved or written. */
-  consider(row: Row): void {
+  consider(row: Row, moved = false): void {
     if (!row.local || row.local.special || this.replica.objects.parentOf(row)?.local) return
     const key = keyOf(row)
-    if (!this.candidates.get(key)) this.candidates.put(key, true)
+    if (moved || !this.candidates.get(key)) this.candidates.put(key, 'new')
     this.due.add(key)
     this.worker.wake(GRACE_MS)
   }
@@ -95,10 +108,14 @@ export class Locals {
   withdraw(row: Row, folder: Row, name: Position['name'], was: Former | undefined): Row {
     const { objects, author, editor } = this.replica
     const kind = kindOf(row.id)
-    const place = trashedPlace(placeOf(row), objects.positionOf(row) as Position, row.shown?.dots ?? [])
+    const shown = this.nodes.seenOf(row)
+    const place = trashedPlace(placeOf(row), objects.positionOf(row) as Position, shown?.dots ?? [])
     author.write({ ...row, inode: objects.newInode(), presence: undefined }, { place })
     const local = { was: kind === 'file' ? was : undefined }
-    const twin = editor.create(kind, folder, name, this.partsOf(row), { local, inode: row.inode })
+    const twin = editor.create(kind, folder, name, this.partsOf({ ...row, shown }), {
+      local,
+      inode: row.inode,
+    })
     this.consider(twin)
     return twin
   }
@@ -113,6 +130,16 @@ export class Locals {
       body: value && { value, follows: [], whole: isHeld(row, value) },
       touch: value ? undefined : { mtime },
     }
+  }
+
+  private sweepIn(ms: number): void {
+    this.timers.cancel('sweep')
+    if (ms > 0) {
+      this.timers.once('sweep', ms, () => this.sweepIn(0))
+      return
+    }
+    this.sweptTo = ''
+    this.worker.wake(GRACE_MS)
   }
 
   private step(): boolean {
@@ -139,7 +166,13 @@ export class Locals {
     if (!folder || !row.slot || !this.replica.stores.mayWrite(row.store)) return false
     // A new file that is still being written would reach the others empty.
     if (this.nodes.byInode(row.inode)?.edit && row.shown?.body.content.size === 0) return false
-    return !this.ignores.covers(folder, row.slot.name, kindOf(row.id) === 'folder')
+    const wasIgnored = this.candidates.get(keyOf(row)) === 'ignored'
+    if (this.ignores.covers(folder, row.slot.name, kindOf(row.id) === 'folder')) {
+      if (!wasIgnored && !folder.local) this.candidates.put(keyOf(row), 'ignored')
+      return false
+    }
+    // When another device deletes a folder, its rules go with it, and that must not publish what they covered.
+    return !wasIgnored || folder.id === ROOT || !isTrashed(placeOf(folder))
   }
 
   private publish(row: Row): void {

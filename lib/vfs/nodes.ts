@@ -129,6 +129,7 @@ export class Nodes {
     }
     this.byId.set(node.id, node)
     this.current.set(inode, node)
+    this.replica.database.onRollback(() => this.current.delete(inode) && this.byId.delete(node.id))
     return node
   }
 
@@ -139,6 +140,13 @@ export class Nodes {
     if (row && (!node.base || isBeingWritten(node) || this.stillShows(node, node.base, row))) return row
     this.retire(node, 'replaced')
     return undefined
+  }
+
+  /** What programs see of a file. While one is writing it, that is not what has arrived meanwhile. */
+  seenOf(row: Row): Snapshot | undefined {
+    const node = this.current.get(row.inode)
+    const base = node && isBeingWritten(node) ? node.base : undefined
+    return base && !(row.shown && bodyKey(row.shown.body) === bodyKey(base.body)) ? base : row.shown
   }
 
   /** Changes a node as part of the current transaction, if there is one. */
@@ -174,7 +182,9 @@ export class Nodes {
     const { base, edit } = node
     if (row) {
       node.mode = typeOf(row) | (permissionsOf(row) & (node.viewOf ? 0o555 : PERMISSION_BITS))
-      node.mtime = base ? mtimeOf(row.state, base) : modifiedOf(row)
+      node.mtime = base
+        ? mtimeOf(row.state, node.viewOf ? base : (this.seenOf(row) ?? base))
+        : modifiedOf(row)
     }
     const ctime = edit?.ctime ?? row?.ctime
     return {

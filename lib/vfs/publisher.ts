@@ -49,22 +49,27 @@ export class Publisher {
     this.saved = replica.database.table('edits')
   }
 
-  /** Takes up the drafts that an earlier run left. */
+  /** Takes up the drafts that an earlier run left. It must work on a full disk. */
   recover(): void {
     const { database, contents, objects } = this.replica
     for (const [key, { draft: id, inode, base, ...rest }] of scan(this.saved)) {
       const draft = contents.openDraft(id)
       const row = inode === undefined ? undefined : objects.byInode(inode)
-      database.transact(() => {
-        if (row) {
-          const node = this.nodes.recovered(row)
-          this.setEdit(node, { ...rest, draft }, base)
-          this.publishIn(node, 0)
-        } else {
+      if (row) {
+        const node = this.nodes.recovered(row)
+        this.nodes.update(node, { edit: { ...rest, draft }, base })
+        this.editing.add(node)
+        this.publishIn(node, 0)
+        continue
+      }
+      try {
+        database.transact(() => {
           draft.discard()
           this.saved.delete(key)
-        }
-      })
+        })
+      } catch (error) {
+        this.replica.env.log.warn('cannot discard the draft of a deleted file yet', error)
+      }
     }
   }
 

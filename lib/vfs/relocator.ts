@@ -57,7 +57,7 @@ export class Relocator {
     const [key, job] = entry
     const source = objects.reload(refOf(key))
     let left = STEP
-    for (const [position, ids] of objects.slotsIn(source, job.after)) {
+    for (const [position, ids] of objects.get(job.target) ? objects.slotsIn(source, job.after) : []) {
       const named = ids.map((id) => {
         const row = objects.reload({ store: source.store, id })
         return { row, name: entries.nameOf(row) as Name }

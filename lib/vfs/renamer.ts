@@ -32,6 +32,7 @@ export class Renamer {
   rename(from: Location, to: Location, replace: boolean): Eventually<void> {
     const { folders } = this
     const { objects, editor } = this.replica
+    const node = this.nodes.byInode(inodeOf(folders.existing(from)))
     const relocating = this.changes.serve([from, to], () => {
       const [origin, folder] = [folders.writable(from.parent), folders.writable(to.parent)]
       const source = folders.existing(from)
@@ -55,7 +56,12 @@ export class Renamer {
       if (to.parent !== from.parent) editor.touch(folder, publish)
       return relocates
     })
-    return relocating ? this.relocator.finish() : undefined
+    const correct = (): void => {
+      this.changes.correct(from, undefined)
+      this.changes.correct(to, node)
+    }
+    const finishing = relocating ? this.relocator.finish() : undefined
+    return finishing ? finishing.finally(correct) : correct()
   }
 
   private move(source: Row, folder: Row, name: Name, target: Entry | undefined): boolean {
@@ -71,7 +77,7 @@ export class Renamer {
       return true
     }
     const moved = editor.move(objects.reload(source), { parent: folder.id, name })
-    this.locals.consider(moved)
+    this.locals.consider(moved, true)
     if (scratch && !this.ignores.covers(objects.reload(folder), name, false)) this.saves.arrived(moved)
     return false
   }
@@ -91,6 +97,5 @@ export class Renamer {
       editor.discardBranch(objects.reload(row), branch)
     }
     if (view) this.nodes.retire(view, 'replaced')
-    this.changes.tell({ type: 'replaced', at: to, node: view?.id })
   }
 }

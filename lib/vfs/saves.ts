@@ -1,3 +1,4 @@
+import { bodyKey, type Snapshot } from '../model/branches.js'
 import { kindOf, type Name } from '../model/ids.js'
 import type { Position } from '../model/object.js'
 import { inConflict } from '../replica/entries.js'
@@ -5,6 +6,7 @@ import { Recent } from '../replica/recent.js'
 import type { Replica } from '../replica/replica.js'
 import { slotKey, type Former, type Row } from '../replica/rows.js'
 import { formerOf, type Locals } from './locals.js'
+import type { Nodes } from './nodes.js'
 import type { Transplanter } from './transplant.js'
 
 /** The steps of one save lie within this time of each other. */
@@ -12,6 +14,7 @@ const SAVE_MS = 60_000
 /** How long peers are kept from hearing that a document is gone, once its successor has appeared. */
 const HOLD_BACK_MS = 250
 const REMEMBERED = 4096
+const REMEMBERED_VERSIONS = 8
 const SCRATCH_NAME = /^[.~#]|[~#]$|tmp|temp|\.(new|part|partial|save|lock)$|^sed[A-Za-z0-9]{6}$/i
 
 interface Departure extends Former {
@@ -23,8 +26,14 @@ interface Departure extends Former {
  * renamed away, and a new file put in its place. A wrong guess changes only which history a file joins.
  */
 export class Saves {
-  /** When this device made or last wrote each new file, by inode. */
-  private readonly made = new Recent<number, number>(REMEMBERED)
+  /** When this device made and last wrote each new file, by inode. */
+  private readonly made = new Recent<number, { readonly created: number; readonly written: number }>(
+    REMEMBERED,
+  )
+  /** What open or lately used documents showed until another device's version took over, by inode. */
+  private readonly overtaken = new Recent<number, { readonly until: number; readonly shown: Snapshot }[]>(
+    REMEMBERED,
+  )
   /** Shared files that lately left a slot, by the slot. */
   private readonly left = new Recent<string, Departure>(REMEMBERED)
   /** The same for those that were renamed, by inode. */
@@ -34,15 +43,32 @@ export class Saves {
     private readonly replica: Replica,
     private readonly transplanter: Transplanter,
     private readonly locals: Locals,
-  ) {}
+    nodes: Nodes,
+  ) {
+    replica.objects.rowChanged.on((before, after) => {
+      if (!before?.shown || !after?.shown || !nodes.byInode(after.inode)) return
+      if (bodyKey(before.shown.body) === bodyKey(after.shown.body)) return
+      const { dots } = after.shown
+      const author = after.state.body?.heads.find(({ dot }) => dots.includes(dot))?.device
+      const earlier = (this.overtaken.get(after.inode) ?? []).slice(-REMEMBERED_VERSIONS)
+      if (!author || author === replica.identity.device) this.overtaken.delete(after.inode)
+      else
+        this.overtaken.set(after.inode, [
+          ...earlier,
+          { until: replica.env.clock.elapsed(), shown: before.shown },
+        ])
+    })
+  }
 
   created(row: Row): void {
-    this.made.set(row.inode, this.replica.env.clock.elapsed())
+    const now = this.replica.env.clock.elapsed()
+    this.made.set(row.inode, { created: now, written: now })
     this.arrived(row)
   }
 
   written(row: Row): void {
-    if (this.made.has(row.inode)) this.made.set(row.inode, this.replica.env.clock.elapsed())
+    const made = this.made.get(row.inode)
+    if (made) this.made.set(row.inode, { ...made, written: this.replica.env.clock.elapsed() })
   }
 
   /** Call before a file is deleted or renamed. */
@@ -57,7 +83,7 @@ export class Saves {
   renameOver(file: Row, document: Row): boolean {
     if (file.store !== document.store || !isDocument(document)) return false
     if (!this.isScratch(file, (document.slot as Position).name)) return false
-    this.transplanter.transplant(file, document)
+    this.transplanter.transplant(file, document, { base: this.shownWhenMade(file, document) })
     this.made.delete(file.inode)
     return true
   }
@@ -85,8 +111,9 @@ export class Saves {
     const folder = former && this.replica.objects.get({ store: document.store, id: former.at.parent })
     const file = folder && this.replica.entries.find(folder, former.at.name)?.row
     if (!file || file.id === document.id || !isDocument(document) || !this.isNew(file)) return false
-    if ((this.made.get(file.inode) ?? 0) < former.time && !this.isScratch(file, former.at.name)) return false
-    this.transplanter.reinstate(file, { ...former, id: document.id })
+    if ((this.made.get(file.inode)?.created ?? 0) < former.time && !this.isScratch(file, former.at.name))
+      return false
+    this.transplanter.reinstate(file, { ...former, id: document.id }, this.shownWhenMade(file, document))
     return true
   }
 
@@ -98,8 +125,14 @@ export class Saves {
     return this.isNew(file) && (named || this.replica.editor.isUnsent(file))
   }
 
+  /** A version that arrived in the middle of a save is not one that the saving program read. */
+  private shownWhenMade(file: Row, document: Row): Snapshot | undefined {
+    const created = this.made.get(file.inode)?.created ?? Infinity
+    return this.overtaken.get(document.inode)?.find(({ until }) => until > created)?.shown
+  }
+
   private isNew(file: Row): boolean {
-    const time = this.made.get(file.inode)
+    const time = this.made.get(file.inode)?.written
     return time !== undefined && this.replica.env.clock.elapsed() - time < SAVE_MS && !inConflict(file)
   }
 

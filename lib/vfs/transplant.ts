@@ -17,17 +17,19 @@ export class Transplanter {
   ) {}
 
   /** `document` stays where it is and takes over the bytes, attributes, inode and open handles of `file`. */
-  transplant(file: Row, document: Row, place?: Place): void {
+  transplant(file: Row, document: Row, { place, base: read }: { place?: Place; base?: Snapshot }): void {
     const { objects, author, editor, holdings } = this.replica
-    const base = lastSeen(document)
-    const body = { ...(file.shown as Snapshot).body, mtime: modifiedOf(file) }
+    const base = read ?? this.nodes.seenOf(document) ?? lastSeen(document)
+    const seen = this.nodes.seenOf(file) as Snapshot
+    const body = { ...seen.body, mtime: modifiedOf({ ...file, shown: seen }) }
     const whole = isHeld(file, body)
     const node = this.nodes.byInode(file.inode)
+    const plain = !!file.slot && objects.claimants(file.store, file.slot)[0] === file.id
 
     this.replica.contents.protect(body.content)
     this.publisher.unlink(document.inode)
     objects.forgetInode(document.inode)
-    editor.remove(file.local ? file : objects.put({ ...file, inode: objects.newInode() }))
+    editor.remove(file.local ? file : objects.put({ ...file, inode: objects.newInode() }), seen)
 
     const [mode, extended] = [permissionsOf(file), extendedOf(file.state)]
     const sameExtended = JSON.stringify(extended) === JSON.stringify(extendedOf(document.state))
@@ -39,6 +41,7 @@ export class Transplanter {
         extended: sameExtended ? undefined : extended,
       },
     )
+    if (place && plain) editor.claim(row)
     if (node?.edit) {
       this.publisher.setEdit(node, node.edit, base)
       return
@@ -49,7 +52,7 @@ export class Transplanter {
   }
 
   /** Brings a file that was moved aside or deleted back, as `file` and in its place. */
-  reinstate(file: Row, former: Former): void {
+  reinstate(file: Row, former: Former, base?: Snapshot): void {
     const document = this.replica.objects.reload({ store: file.store, id: former.id })
     const at = file.slot as Position
     const now = placeOf(document)
@@ -57,7 +60,7 @@ export class Transplanter {
     const place = back
       ? { ...restatedPlace(former.place, at), journey: now.journey }
       : movedPlace(now, former.at, at)
-    this.transplant(file, document, place)
+    this.transplant(file, document, { place, base })
   }
 
   /** Whether the former file is still deleted, and so free to come back. */
@@ -67,10 +70,9 @@ export class Transplanter {
   }
 }
 
-/** What this device's user last had of a file, deleted or not. */
+/** The one branch of a deleted file. */
 function lastSeen(row: Row): Snapshot {
   const [branch] = branchesOf(row.state)
-  if (row.shown) return row.shown
   if (!branch) throw new Error('a file has no content')
   return snapshotOf(branch)
 }

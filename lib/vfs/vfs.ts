@@ -54,7 +54,7 @@ export class Vfs implements FileSystem {
     const ignores = (this.ignores = new Ignores(replica))
     const transplanter = new Transplanter(replica, nodes, publisher)
     const locals = (this.locals = new Locals(replica, nodes, ignores, transplanter, publisher))
-    const saves = new Saves(replica, transplanter, locals)
+    const saves = new Saves(replica, transplanter, locals, nodes)
     const relocator = (this.relocator = new Relocator(replica, locals, changes))
     const folders = (this.folders = new Folders(replica, nodes, changes, publisher, ignores, locals, saves))
     this.renamer = new Renamer(replica, nodes, changes, publisher, folders, ignores, locals, saves, relocator)
@@ -74,7 +74,7 @@ export class Vfs implements FileSystem {
   async publish(): Promise<void> {
     await this.busy
     await this.publisher.publishAll()
-    await this.locals.worker.drain()
+    await this.locals.flush()
     await this.replica.arbiter.worker.drain()
     await this.replica.outbox.signer.drain()
   }

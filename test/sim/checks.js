@@ -34,8 +34,9 @@ export function checkTree(machine) {
       }
     }
   }
-  assert.deepEqual(machine.kernel.staleNames(), [], `${machine.name} did not tell its kernel of a change`)
-  assert.deepEqual(machine.faults, [], `${machine.name} logged a fault`)
+  const stale = machine.kernel.staleNames()
+  assert.deepEqual(stale, [], `${machine.name} did not tell its kernel of ${stale}`)
+  assert.equal(machine.faults[0], undefined, `${machine.name} logged: ${machine.faults[0]}`)
 }
 
 /** Whenever any two devices hold the same commits, at whatever times, they hold the same state. */

@@ -93,9 +93,10 @@ export class Kernel {
 
   remove(path) {
     const { parent, name } = this.#locate(path)
-    if (isFolder(this.stat(path) ?? fail('ENOENT'))) this.fs.removeFolder(parent, name)
-    else this.fs.unlink(parent, name)
-    this.#names.set(`${parent}/${name}`, null)
+    const folder = isFolder(this.stat(path) ?? fail('ENOENT'))
+    this.#changing([[`${parent}/${name}`, null]], () =>
+      folder ? this.fs.removeFolder(parent, name) : this.fs.unlink(parent, name),
+    )
   }
 
   removeTree(path) {
@@ -110,13 +111,21 @@ export class Kernel {
     const node = this.nodeOf(source)
     if (node === this.#lookup(to.parent, to.name)) return undefined
     const [fromKey, toKey] = [from, to].map(({ parent, name }) => `${parent}/${name}`)
-    const before = this.#names.get(toKey)
-    // Set first: a change told during the call is applied after the rename, as the kernel's locks ensure.
-    this.#names.set(fromKey, null).set(toKey, node)
+    const outcome = [
+      [fromKey, null],
+      [toKey, node],
+    ]
+    return this.#changing(outcome, () => this.fs.rename(from, to, { replace: true }))
+  }
+
+  /** The outcome is cached first: the kernel's locks apply a change told during a call after that call. */
+  #changing(outcome, call) {
+    const before = outcome.map(([key]) => [key, this.#names.get(key)])
+    for (const [key, node] of outcome) this.#names.set(key, node)
     try {
-      return this.fs.rename(from, to, { replace: true })
+      return call()
     } catch (error) {
-      this.#names.set(fromKey, node).set(toKey, before)
+      for (const [key, node] of before) this.#names.set(key, node)
       throw error
     }
   }
