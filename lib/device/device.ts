@@ -97,6 +97,8 @@ export async function openDevice(options: DeviceOptions): Promise<Device> {
     log: ({ path, limit }) => commitGraph(replica, path, limit),
   }
 
+  // A new identity must be durable before any peer hears of it. On a full disk, reading must still work.
+  await storage.database.durable().catch(() => undefined)
   await fs.recover()
   for (const worker of replica.workers) worker.wake()
   sync.collector.start()

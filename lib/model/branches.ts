@@ -23,14 +23,16 @@ export function bodyKey({ content, target }: Pick<Body, 'content' | 'target'>): 
   return target === undefined ? `${content.hash}.${content.size}.${content.depth}` : sha256(target)
 }
 
-/** In the same order on every device. */
+/** Ordered by their bytes, so the order is the same on every device and survives the end of another branch. */
 export function branchesOf(state: ObjectState): Branch[] {
   const groups = new Map<string, Version<Body>[]>()
   for (const version of state.body?.heads ?? []) {
     const key = bodyKey(version.value)
     groups.set(key, [...(groups.get(key) ?? []), version])
   }
-  return [...groups].map(([key, versions]) => ({ key, versions, version: versions.at(-1) as Version<Body> }))
+  return [...groups]
+    .map(([key, versions]) => ({ key, versions, version: versions.at(-1) as Version<Body> }))
+    .sort((a, b) => compare(a.key, b.key))
 }
 
 export function snapshotOf(branch: Branch): Snapshot {

@@ -52,13 +52,16 @@ export class Entries {
     const { store } = folder
     const [first] = this.objects.claimants(store, { parent: folder.id, name })
     if (first) return { name, row: this.objects.reload({ store, id: first }) }
+    return this.slotsBehind(folder, name)
+      .flatMap((slot) => this.at(store, slot))
+      .find((entry) => entry.name === name)
+  }
+
+  /** The slots in a folder that could give rise to a Bitbox name. */
+  slotsBehind(folder: Ref, name: Name): Position[] {
     const prefix = idPrefixIn(name)
-    if (!prefix) return undefined
-    for (const { slot } of this.objects.all(storeKey(store) + prefix)) {
-      const entry = slot?.parent === folder.id && this.at(store, slot).find((it) => it.name === name)
-      if (entry) return entry
-    }
-    return undefined
+    const rows = prefix ? [...this.objects.all(storeKey(folder.store) + prefix)] : []
+    return rows.flatMap(({ slot }) => (slot?.parent === folder.id ? slot : []))
   }
 
   *list(folder: Ref): Generator<Entry> {

@@ -93,6 +93,8 @@ export class KernelChanges {
     if (this.watched.has(key)) return
     this.watched.set(key, { folder, name, before: this.look(folder, name) })
     this.compareSoon()
+    // A real file pushes a Bitbox name aside.
+    for (const slot of this.replica.entries.slotsBehind(row, name)) this.watch(store, slot)
   }
 
   private compareRows(before: Row, after: Row): void {

@@ -51,11 +51,10 @@ export class Locals {
     publisher.published.on((row) => this.consider(row))
     replica.objects.rowChanged.on((before, after) => {
       if (before?.local && !after?.local) this.candidates.delete(keyOf(before))
-      const rules = before?.slot?.name === IGNORE_FILE || after?.slot?.name === IGNORE_FILE
-      const moved =
-        after?.slot && before?.slot && kindOf(after.id) === 'folder' && !samePosition(before.slot, after.slot)
-      if (!rules && !moved) return
-      replica.database.afterCommit(() => this.sweepIn(rules && !after?.slot ? RULES_GONE_MS : 0))
+      const [was, is] = [rulesIn(before), rulesIn(after)]
+      const folder = after?.slot && before?.slot && kindOf(after.id) === 'folder'
+      if (was === is && !(folder && !samePosition(before.slot, after.slot))) return
+      replica.database.afterCommit(() => this.sweepIn(was !== is && !is ? RULES_GONE_MS : 0))
     })
   }
 
@@ -191,4 +190,10 @@ export class Locals {
     if (objects.claimants(row.store, slot).length > 1) tree.markContested(row.store, slot)
     if (kindOf(row.id) === 'folder') for (const child of objects.children(shared)) this.consider(child)
   }
+}
+
+/** Differs whenever the rules that the object gives do. Undefined if it gives none. */
+function rulesIn(row: Row | undefined): string | undefined {
+  if (row?.slot?.name !== IGNORE_FILE || !row.shown?.body.content.size) return undefined
+  return `${row.slot.parent} ${row.shown.body.content.hash} ${isHeld(row, row.shown.body)}`
 }

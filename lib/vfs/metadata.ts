@@ -34,7 +34,7 @@ export class Metadata {
     if (edit) this.replica.database.transact(() => this.publisher.setEdit(node, { ...edit, mtime }))
     else if (!row) node.mtime = mtime
     else if (row.touched !== undefined || mtime !== modifiedOf(row)) {
-      this.write(row, { touch: { mtime, of: node.base?.dots.at(-1) } })
+      this.write(row, { touch: { mtime, of: this.nodes.seenOf(row)?.dots.at(-1) } })
     }
   }
 

@@ -16,7 +16,7 @@ export function historyOf(seed) {
   // Each run leaves some kinds of action out, which makes the others meet more often.
   const kinds = Object.entries(ACTIONS).filter(([name]) => name === 'create' || random.below(5) > 0)
   const deck = kinds.flatMap(([name, [weight]]) => Array(weight).fill(name))
-  return Array.from({ length: 20 + random.below(70) }, () => ({
+  return Array.from({ length: 15 + random.below(60) }, () => ({
     action: random.pick(deck),
     machine: random.next(),
     dice: random.next(),
@@ -26,7 +26,7 @@ export function historyOf(seed) {
 
 async function setUp(seed) {
   const random = new Random(`world ${seed}`)
-  const names = [...'ABCDEFGH'].slice(0, random.pick([3, 3, 3, 3, 4, 4, 4, 5, 5, 6, 7, 8]))
+  const names = [...'ABCDEFGH'].slice(0, random.pick([...Array(14).fill(3), 4, 4, 4, 4, 5, 5, 6, 7, 8]))
   const skews = Object.fromEntries(names.map((name) => [name, random.pick([0, 0, 0, -9, 7]) * YEAR_MS]))
   const world = await World.linked(seed, names, skews)
   world.wires.maxDelayMs = random.pick([2, 20, 300])

@@ -42,7 +42,6 @@ export class Machine {
         settled: async () => {},
       }),
     )
-    await time.finish(this.storage.database.durable())
     this.api = this.device.api
     this.replica = this.device.replica
     this.kernel = new Kernel(this.device.fs)

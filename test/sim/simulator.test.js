@@ -1,0 +1,18 @@
+import t from 'tap'
+import { historyOf, replay, simulate } from './simulate.js'
+
+const QUICK_SEEDS = 120
+
+t.test('random histories with faults end quiet, equal, and with nothing lost', async (t) => {
+  for (let seed = 1; seed <= QUICK_SEEDS; seed++) {
+    const report = await simulate(seed)
+    if (report) return t.fail(report)
+  }
+  return t.pass(`${QUICK_SEEDS} seeds`)
+})
+
+t.test('a seed replays exactly', async (t) => {
+  const [first, second] = [await replay(7, historyOf(7)), await replay(7, historyOf(7))]
+  t.ok(first.frames > 0)
+  t.strictSame(second, first)
+})
