@@ -23,6 +23,8 @@ export interface Former {
   readonly id: ObjectId
   readonly place: Place
   readonly at: Position
+  /** The key of the bytes that it showed. */
+  readonly bytes: string | undefined
 }
 
 /** One object on this device. Only `state` and `aliases` are replicated; the rest is derived or local. */

@@ -1,4 +1,4 @@
-import { extendedOf } from '../model/branches.js'
+import { bodyKey, extendedOf } from '../model/branches.js'
 import { kindOf, ROOT } from '../model/ids.js'
 import { IGNORE_FILE } from '../model/ignore-rules.js'
 import { samePosition, type Position } from '../model/object.js'
@@ -23,10 +23,6 @@ const GRACE_MS = 15
 /** Rules that vanish may be in the middle of a save, or the first to go of a folder that is being deleted. */
 const RULES_GONE_MS = 30_000
 const STEP = 64
-
-export function formerOf(row: Row): Former {
-  return { id: row.id, place: placeOf(row), at: row.slot as Position }
-}
 
 /** Every file begins local. This class publishes those that no rule covers, and withdraws what moves under one. */
 export class Locals {
@@ -81,6 +77,11 @@ export class Locals {
   publishNow(row: Row): void {
     this.consider(row)
     if (this.isFree(row)) this.publish(row)
+  }
+
+  formerOf(row: Row): Former {
+    const seen = this.nodes.seenOf(row)
+    return { id: row.id, place: placeOf(row), at: row.slot as Position, bytes: seen && bodyKey(seen.body) }
   }
 
   /** Whether moving a shared object there takes it from the other devices. */

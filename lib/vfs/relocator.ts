@@ -4,7 +4,7 @@ import { keyOf, refOf, type Ref, type Row } from '../replica/rows.js'
 import type { Worker } from '../replica/worker.js'
 import type { Table } from '../storage/database.js'
 import type { KernelChanges } from './kernel-changes.js'
-import { formerOf, type Locals } from './locals.js'
+import type { Locals } from './locals.js'
 
 /** The rest of one folder's entries have yet to follow it. */
 interface Job {
@@ -38,7 +38,7 @@ export class Relocator {
       this.replica.editor.move(row, { parent: folder.id, name })
       return
     }
-    const { store, id } = this.locals.withdraw(row, folder, name, formerOf(row))
+    const { store, id } = this.locals.withdraw(row, folder, name, this.locals.formerOf(row))
     if (kindOf(row.id) === 'folder') this.jobs.put(keyOf(row), { target: { store, id } })
   }
 

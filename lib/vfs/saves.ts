@@ -5,7 +5,7 @@ import { inConflict } from '../replica/entries.js'
 import { Recent } from '../replica/recent.js'
 import type { Replica } from '../replica/replica.js'
 import { slotKey, type Former, type Row } from '../replica/rows.js'
-import { formerOf, type Locals } from './locals.js'
+import type { Locals } from './locals.js'
 import type { Nodes } from './nodes.js'
 import type { Transplanter } from './transplant.js'
 
@@ -74,7 +74,7 @@ export class Saves {
   /** Call before a file is deleted or renamed. */
   leaving(row: Row, how: 'deleted' | 'renamed'): void {
     if (!isDocument(row)) return
-    const departure = { ...formerOf(row), time: this.replica.env.clock.elapsed() }
+    const departure = { ...this.locals.formerOf(row), time: this.replica.env.clock.elapsed() }
     this.left.set(slotKey(row.store, departure.at), departure)
     if (how === 'renamed') this.aside.set(row.inode, departure)
   }

@@ -63,10 +63,12 @@ export class Transplanter {
     this.transplant(file, document, { place, base })
   }
 
-  /** Whether the former file is still deleted, and so free to come back. */
+  /** Whether the former file is still deleted and unchanged, and so free to come back. */
   canReinstate(file: Row, former: Former): boolean {
     const document = this.replica.objects.get({ store: file.store, id: former.id })
-    return !!document && !document.slot && !document.local && branchesOf(document.state).length === 1
+    if (!document || document.slot || document.local) return false
+    const [branch, other] = branchesOf(document.state)
+    return !other && branch?.key === former.bytes
   }
 }
 

@@ -115,8 +115,9 @@ for (const seed of [1, 2, 3, 4]) {
     // c has aliased the two. a hears of b's folder alone, and moves it beneath its own.
     for (const commit of made) a.replica.inbox.receive(a.replica.stores.root, commit)
     a.kernel.mkdir('e/inner')
-    a.kernel.rename('d', 'e/inner/d')
-    await converges(t, world, { d: null, 'd/from a': 'a', 'd/from b': 'b', 'd/inner': null })
+    a.kernel.rename('d', 'x')
+    a.kernel.rename('x', 'e/inner/x')
+    await converges(t, world, { x: null, 'x/from a': 'a', 'x/from b': 'b', 'x/inner': null })
   })
 
   t.test(`aliasing during a download still ends with both branches whole (${seed})`, async (t) => {

@@ -24,7 +24,7 @@ export class Wires {
   }
 
   /** A `Network` for the device of that name and key. */
-  attach(name, key) {
+  attach(name, key, clock) {
     const network = { name, key, interests: { peers: [], announce: [], lookup: [] }, accept: undefined }
     this.#networks.set(name, network)
     return {
@@ -33,7 +33,7 @@ export class Wires {
         this.#dialSoon()
       },
       onLink: (listener) => (network.accept = listener),
-      tried: () => new Promise((resolve) => this.#time.at(this.#time.now + 2 * DIAL_MS, resolve)),
+      tried: () => new Promise((resolve) => clock.after(2 * DIAL_MS, resolve)),
       close: async () => this.#networks.get(name) === network && this.detach(name),
     }
   }

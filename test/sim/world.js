@@ -38,7 +38,7 @@ export class Machine {
         defaultName: this.name,
         userName: `user of ${this.name}`,
         mountpoint: null,
-        openNetwork: (seed) => wires.attach(this.name, keyPairFrom(seed).publicKey),
+        openNetwork: (seed) => wires.attach(this.name, keyPairFrom(seed).publicKey, clock),
         settled: async () => {},
       }),
     )
