@@ -114,7 +114,7 @@ export async function openDevice(options: DeviceOptions): Promise<Device> {
       await fs.publish().catch((error: unknown) => env.log.warn('cannot publish before stopping', error))
       await replica.database.durable().catch(() => undefined)
       await connectivity.stop()
-      for (const part of [sync, fs.locals, invitations, garbage, expulsion, ...replica.workers]) part.stop()
+      for (const part of [sync, fs.ignores, invitations, garbage, expulsion, ...replica.workers]) part.stop()
       await fs.publisher.stop()
     },
   }

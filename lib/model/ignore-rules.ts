@@ -53,10 +53,17 @@ function compiles(line: string): boolean {
   }
 }
 
+/** Bytes 0x80 to 0x9f, where Windows-1252 differs from Latin-1. */
+const WINDOWS_1252 = '€\x81‚ƒ„…†‡ˆ‰Š‹Œ\x8dŽ\x8f\x90‘’“”•–—˜™š›œ\x9džŸ'
+
+function fromWindows1252(bytes: string): string {
+  return bytes.replace(/[\x80-\x9f]/g, (byte) => WINDOWS_1252.charAt(byte.charCodeAt(0) - 0x80))
+}
+
 /** Accented letters match however they are composed, and in Latin-1 as in UTF-8. */
 function readable(name: Name): string {
   const text = nameToText(name)
-  return (text.includes('\ufffd') ? name : text).normalize()
+  return (text.includes('\ufffd') ? fromWindows1252(name) : text).normalize()
 }
 
 /** UTF-8 or UTF-16, with or without a byte-order mark. Bytes that are neither are read as Latin-1. */

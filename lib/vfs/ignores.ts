@@ -1,18 +1,51 @@
 import { bodyKey } from '../model/branches.js'
 import { kindOf, ROOT, type Name } from '../model/ids.js'
 import { DEFAULT_RULES, IGNORE_FILE, IgnoreRules } from '../model/ignore-rules.js'
+import type { Body } from '../model/object.js'
+import { isHeld } from '../replica/holdings.js'
 import { Recent } from '../replica/recent.js'
 import type { Replica } from '../replica/replica.js'
-import type { Row } from '../replica/rows.js'
+import { keyOf, type Row } from '../replica/rows.js'
+import { Signal } from '../replica/signal.js'
+import { Timers } from '../replica/timers.js'
 
 const MAX_RULES_BYTES = 1024 * 1024
 const CACHED_FILES = 256
+/** Rules that vanish may be in the middle of a save, or the first to go of a folder that is being deleted. */
+const LINGER_MS = 30_000
+
+/** The rules that an object gives, if any, and the folder that they are for. */
+function rulesOf(row: Row | undefined): { folder: string; body: Body; stamp: string } | undefined {
+  if (row?.slot?.name !== IGNORE_FILE || kindOf(row.id) !== 'file' || !row.shown?.body.content.size)
+    return undefined
+  const [folder, { body }] = [keyOf({ store: row.store, id: row.slot.parent }), row.shown]
+  return { folder, body, stamp: `${folder} ${bodyKey(body)} ${isHeld(row, body)}` }
+}
 
 /** Applies the `.bbfsignore` files above a name. The nearest one that speaks of it decides, then the defaults. */
 export class Ignores {
+  readonly changed = new Signal()
   private readonly parsed = new Recent<string, IgnoreRules>(CACHED_FILES)
+  /** By folder: rules that have gone and still hold for a while. */
+  private readonly lingering = new Map<string, { readonly body: Body; readonly movedAside: boolean }>()
+  private readonly timers: Timers
 
-  constructor(private readonly replica: Replica) {}
+  constructor(private readonly replica: Replica) {
+    this.timers = new Timers(replica.env.clock)
+    replica.objects.rowChanged.on((before, after) => {
+      const [was, is] = [rulesOf(before), rulesOf(after)]
+      if (was?.stamp === is?.stamp) return
+      if (was && was.folder !== is?.folder) {
+        this.lingering.set(was.folder, {
+          body: was.body,
+          movedAside: !!after?.slot && after.slot.name !== IGNORE_FILE,
+        })
+        this.timers.cancel(was.folder)
+        this.timers.once(was.folder, LINGER_MS, () => this.forget(was.folder))
+      }
+      if (is) this.forget(is.folder)
+    })
+  }
 
   /** Whether something made at this name stays on this device. It does while the rules have yet to arrive. */
   covers(folder: Row, name: Name, isFolder: boolean): boolean {
@@ -30,20 +63,36 @@ export class Ignores {
     return DEFAULT_RULES.ignores([name], isFolder) ?? false
   }
 
+  /** Ends the wait for rules that were deleted or emptied. */
+  letGo(): void {
+    for (const [folder, { movedAside }] of this.lingering) if (!movedAside) this.forget(folder)
+  }
+
+  stop(): void {
+    this.timers.stop()
+  }
+
+  private forget(folder: string): void {
+    this.timers.cancel(folder)
+    this.lingering.delete(folder)
+    this.changed.emit()
+  }
+
   private rulesIn(folder: Row): IgnoreRules | 'absent' | undefined {
-    const row = this.replica.entries.find(folder, IGNORE_FILE)?.row
-    if (!row?.shown || kindOf(row.id) !== 'file') return undefined
-    const key = bodyKey(row.shown.body)
-    const known = this.parsed.get(key)
-    if (known) return known
+    const body = (
+      rulesOf(this.replica.entries.find(folder, IGNORE_FILE)?.row) ?? this.lingering.get(keyOf(folder))
+    )?.body
+    if (!body) return undefined
+    let rules = this.parsed.get(bodyKey(body))
+    if (rules) return rules
     const absent = (): Promise<void> => Promise.reject(new Error('not here yet'))
-    const bytes = this.replica.contents.read(row.shown.body.content, 0, MAX_RULES_BYTES, absent)
+    const bytes = this.replica.contents.read(body.content, 0, MAX_RULES_BYTES, absent)
     if (bytes instanceof Promise) {
       bytes.catch(() => undefined)
       return 'absent'
     }
-    const rules = IgnoreRules.parse(bytes)
-    this.parsed.set(key, rules)
+    rules = IgnoreRules.parse(bytes)
+    this.parsed.set(bodyKey(body), rules)
     return rules
   }
 }

@@ -1,6 +1,5 @@
 import { bodyKey, extendedOf } from '../model/branches.js'
 import { kindOf, ROOT } from '../model/ids.js'
-import { IGNORE_FILE } from '../model/ignore-rules.js'
 import { samePosition, type Position } from '../model/object.js'
 import { isTrashed, trashedPlace } from '../model/places.js'
 import type { Changes } from '../replica/author.js'
@@ -10,7 +9,6 @@ import { isHeld, lackingBranches } from '../replica/holdings.js'
 import type { Replica } from '../replica/replica.js'
 import { keyOf, refOf, type Former, type Row } from '../replica/rows.js'
 import type { Store } from '../replica/stores.js'
-import { Timers } from '../replica/timers.js'
 import type { Worker } from '../replica/worker.js'
 import type { Table } from '../storage/database.js'
 import type { Ignores } from './ignores.js'
@@ -20,8 +18,6 @@ import type { Transplanter } from './transplant.js'
 
 /** A scratch file that is renamed or deleted within this time is never published. */
 const GRACE_MS = 15
-/** Rules that vanish may be in the middle of a save, or the first to go of a folder that is being deleted. */
-const RULES_GONE_MS = 30_000
 const STEP = 64
 
 /** Every file begins local. This class publishes those that no rule covers, and withdraws what moves under one. */
@@ -29,7 +25,6 @@ export class Locals {
   readonly worker: Worker
   /** Local objects in shared folders: all that a change of rules could set free. */
   private readonly candidates: Table<'new' | 'ignored'>
-  private readonly timers: Timers
   private readonly due = new Set<string>()
   /** How far the present pass over all candidates has come. Each run begins with one. */
   private sweptTo: string | undefined = ''
@@ -42,26 +37,20 @@ export class Locals {
     publisher: Publisher,
   ) {
     this.candidates = replica.database.table('local candidates')
-    this.timers = new Timers(replica.env.clock)
     this.worker = replica.worker('publish new files', () => this.step())
     publisher.published.on((row) => this.consider(row))
     replica.objects.rowChanged.on((before, after) => {
       if (before?.local && !after?.local) this.candidates.delete(keyOf(before))
-      const [was, is] = [rulesIn(before), rulesIn(after)]
       const folder = after?.slot && before?.slot && kindOf(after.id) === 'folder'
-      if (was === is && !(folder && !samePosition(before.slot, after.slot))) return
-      replica.database.afterCommit(() => this.sweepIn(was !== is && !is ? RULES_GONE_MS : 0))
+      if (folder && !samePosition(before.slot, after.slot)) this.sweep()
     })
+    ignores.changed.on(() => this.sweep())
   }
 
   /** Publishes all that is due, and all that a change of rules has set free. */
   flush(): Promise<void> {
-    if (this.timers.has('sweep')) this.sweepIn(0)
+    this.ignores.letGo()
     return this.worker.drain()
-  }
-
-  stop(): void {
-    this.timers.stop()
   }
 
   /** Call when a local object has been made, moved or written. */
@@ -132,12 +121,7 @@ export class Locals {
     }
   }
 
-  private sweepIn(ms: number): void {
-    this.timers.cancel('sweep')
-    if (ms > 0) {
-      this.timers.once('sweep', ms, () => this.sweepIn(0))
-      return
-    }
+  private sweep(): void {
     this.sweptTo = ''
     this.worker.wake(GRACE_MS)
   }
@@ -191,10 +175,4 @@ export class Locals {
     if (objects.claimants(row.store, slot).length > 1) tree.markContested(row.store, slot)
     if (kindOf(row.id) === 'folder') for (const child of objects.children(shared)) this.consider(child)
   }
-}
-
-/** Differs whenever the rules that the object gives do. Undefined if it gives none. */
-function rulesIn(row: Row | undefined): string | undefined {
-  if (row?.slot?.name !== IGNORE_FILE || !row.shown?.body.content.size) return undefined
-  return `${row.slot.parent} ${row.shown.body.content.hash} ${isHeld(row, row.shown.body)}`
 }

@@ -78,6 +78,7 @@ export class Renamer {
     }
     const moved = editor.move(objects.reload(source), { parent: folder.id, name })
     this.locals.consider(moved, true)
+    this.saves.moved(moved)
     if (scratch && !this.ignores.covers(objects.reload(folder), name, false)) this.saves.arrived(moved)
     return false
   }

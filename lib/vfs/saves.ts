@@ -34,6 +34,8 @@ export class Saves {
   private readonly overtaken = new Recent<number, { readonly until: number; readonly shown: Snapshot }[]>(
     REMEMBERED,
   )
+  /** When each new file was last renamed, by inode. */
+  private readonly renamed = new Recent<number, number>(REMEMBERED)
   /** Shared files that lately left a slot, by the slot. */
   private readonly left = new Recent<string, Departure>(REMEMBERED)
   /** The same for those that were renamed, by inode. */
@@ -69,6 +71,10 @@ export class Saves {
   written(row: Row): void {
     const made = this.made.get(row.inode)
     if (made) this.made.set(row.inode, { ...made, written: this.replica.env.clock.elapsed() })
+  }
+
+  moved(row: Row): void {
+    if (this.isNew(row)) this.renamed.set(row.inode, this.replica.env.clock.elapsed())
   }
 
   /** Call before a file is deleted or renamed. */
@@ -108,11 +114,12 @@ export class Saves {
   /** Returns whether deleting `document` ended a save that renamed it away, and is done. */
   deleteAside(document: Row): boolean {
     const former = this.recent(this.aside.get(document.inode))
-    const folder = former && this.replica.objects.get({ store: document.store, id: former.at.parent })
+    if (former?.id !== document.id) return false
+    const folder = this.replica.objects.get({ store: document.store, id: former.at.parent })
     const file = folder && this.replica.entries.find(folder, former.at.name)?.row
     if (!file || file.id === document.id || !isDocument(document) || !this.isNew(file)) return false
-    if ((this.made.get(file.inode)?.created ?? 0) < former.time && !this.isScratch(file, former.at.name))
-      return false
+    const named = this.renamed.get(file.inode) ?? this.made.get(file.inode)?.created ?? 0
+    if (named < former.time && !this.isScratch(file, former.at.name)) return false
     this.transplanter.reinstate(file, { ...former, id: document.id }, this.shownWhenMade(file, document))
     return true
   }
