@@ -78,7 +78,7 @@ async function start(
   log: Log,
   listener: StartListener,
 ): Promise<{ storage: Storage; device: Device; mount: Mount }> {
-  const { mountpoint, bootstrap } = options
+  const { mountpoint, network } = options
   const empty = await prepareMountpoint(mountpoint)
   // An interrupted adoption goes on unasked, but only in the folder that it began in.
   const sameFolder = home.lastMountpoint() === mountpoint
@@ -96,7 +96,7 @@ async function start(
       defaultName: hostname(),
       userName: userName(),
       mountpoint,
-      openNetwork: (seed) => openNetwork({ seed, bootstrap, log }),
+      openNetwork: (seed) => openNetwork({ ...network, seed, log }),
       settled: async () => mount?.settled(),
     })
     const adopting = options.adopt || (sameFolder && adoptionPending(device))

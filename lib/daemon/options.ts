@@ -1,4 +1,4 @@
-import type { Bootstrap } from '../net/bootstrap.js'
+import type { NetworkSettings } from '../net/settings.js'
 
 /** All that a daemon is started with. Plain JSON; paths are absolute and free of symlinks. */
 export interface DaemonOptions {
@@ -7,7 +7,5 @@ export interface DaemonOptions {
   readonly name?: string
   readonly adopt: boolean
   readonly allowOther: boolean
-  readonly bootstrap: Bootstrap
-  /** False with `--no-lan`. */
-  readonly lan: boolean
+  readonly network: NetworkSettings
 }

@@ -15,16 +15,20 @@ export const LOOPBACK = '127.0.0.1'
 export function parseBootstrap(text: string | undefined): Bootstrap {
   if (text === undefined) return 'public'
   if (text.trim().toLowerCase() === 'none') return 'none'
-  return text.split(',').map((part) => parseAddress(part.trim()))
+  const remedy = 'Give HOST:PORT as `bbfs bootstrap` prints it, several with commas between, or `none`.'
+  return text.split(',').map((part) => parseAddress(part.trim(), 'bootstrap', remedy))
 }
 
-function parseAddress(text: string): Address {
+/** Reads a value of `--peer`. */
+export function parsePeers(text: string): Address[] {
+  const remedy = 'Give HOST:PORT, where PORT is the --port of the device on HOST.'
+  return text.split(',').map((part) => parseAddress(part.trim(), 'peer', remedy))
+}
+
+function parseAddress(text: string, kind: string, remedy: string): Address {
   const refuse = (cause: string): UserError =>
-    new UserError(
-      `The bootstrap address ${JSON.stringify(text)} ${cause}. ` +
-        'Give HOST:PORT as `bbfs bootstrap` prints it, several with commas between, or `none`.',
-    )
-  if (/^\[|::/.test(text)) throw refuse('is IPv6, which the DHT does not speak')
+    new UserError(`The ${kind} address ${JSON.stringify(text)} ${cause}. ${remedy}`)
+  if (/^\[|::/.test(text)) throw refuse('is IPv6, which bbfs does not speak')
   const [, name, port] = /^([\w.-]+):(\d+)$/.exec(text) ?? []
   if (name === undefined) throw refuse('is not of the form HOST:PORT')
   if (Number(port) < 1 || Number(port) > 65535) throw refuse('has a port outside 1 to 65535')

@@ -1,17 +1,16 @@
 import DHT, { type KeyPair, type SecretStream } from 'hyperdht'
 import type { Log } from '../model/environment.js'
 import type { DeviceId } from '../model/ids.js'
-import type { Bootstrap } from './bootstrap.js'
 import { Dialler } from './dialler.js'
 import { LinkTable } from './link-table.js'
 import type { Interests, Link, Network } from './network.js'
+import type { NetworkSettings } from './settings.js'
 import { Swarm, type SwarmOwner } from './swarm.js'
 import { atMost } from './timing.js'
 
-export interface NetworkOptions {
+export interface NetworkOptions extends NetworkSettings {
   /** 32 bytes. The Ed25519 public key that comes of it is the device's id. */
   readonly seed: Buffer
-  readonly bootstrap: Bootstrap
   readonly log: Log
 }
 

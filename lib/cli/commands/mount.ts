@@ -1,10 +1,11 @@
 import type { DaemonOptions } from '../../daemon/options.js'
 import { UserError } from '../../model/errors.js'
 import type { Context } from '../context.js'
+import { addNetworkFlags, networkSettings, type NetworkFlags } from '../network-flags.js'
 import { resolveFolder } from '../paths.js'
 import { parseDeviceName } from '../values.js'
 
-interface MountFlags {
+interface MountFlags extends NetworkFlags {
   name?: string
   foreground?: boolean
   adopt?: boolean
@@ -20,13 +21,13 @@ const HELP = `
       bbfs mount ~/Documents --adopt`
 
 export function addMount(context: Context): void {
-  context
+  const command = context
     .command('mount <DIR>', 'mount the shared folder and start syncing', HELP)
     .option('--name <NAME>', 'what other devices call this one (default: the host name)', parseDeviceName)
     .option('--adopt', 'take the files already in DIR into the shared folder')
     .option('--allow-other', 'let other users of this machine into the folder')
     .option('--foreground', 'stay in the foreground, and log to standard error too')
-    .action((directory: string, flags: MountFlags) => mount(context, directory, flags))
+  addNetworkFlags(command).action((directory: string, flags: MountFlags) => mount(context, directory, flags))
 }
 
 async function mount(context: Context, directory: string, flags: MountFlags): Promise<void> {
@@ -38,8 +39,7 @@ async function mount(context: Context, directory: string, flags: MountFlags): Pr
     name: flags.name,
     adopt: flags.adopt ?? false,
     allowOther: flags.allowOther ?? false,
-    bootstrap: context.bootstrap(),
-    lan: context.lan(),
+    network: networkSettings(context, flags),
   }
   const { checkPlaces } = await import('../../daemon/mountpoint.js')
   await checkPlaces(options.home, options.mountpoint)
