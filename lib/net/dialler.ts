@@ -6,8 +6,6 @@ import { Backoff } from './timing.js'
 
 const DIAL_LIMIT_MS = 30_000
 const MAX_DIALS_PER_LOOKUP = 8
-/** A link that ends sooner was probably turned down, and does not earn a fresh round of quick retries. */
-const STEADY_LINK_MS = 5000
 
 /** A loop that runs for as long as its peer or topic is wanted. */
 interface Pursuit {
@@ -39,7 +37,9 @@ export class Dialler {
     await Promise.all([...this.dials.values()].map(({ ended }) => ended))
   }
 
-  retryNow(): void {
+  /** One peer, or by default every peer and topic. */
+  retryNow(peer?: DeviceId): void {
+    if (peer) return this.peers.get(peer)?.backoff.reset()
     for (const { backoff } of [...this.peers.values(), ...this.topics.values()]) backoff.reset()
   }
 
@@ -48,10 +48,6 @@ export class Dialler {
     // Safe while the stream is not open: the other end takes no link before this one's greeting.
     const stream = this.dials.get(device)?.stream
     if (stream && !stream.connected) stream.destroy()
-    const sinceMs = performance.now()
-    void this.links.get(device)?.gone.then(() => {
-      if (performance.now() - sinceMs > STEADY_LINK_MS) this.peers.get(device)?.backoff.reset()
-    })
   }
 
   stop(): void {

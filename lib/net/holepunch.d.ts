@@ -1,4 +1,4 @@
-// The parts of hyperdht and hyperswarm that bbfs uses. Neither ships types.
+// The parts of hyperdht, secret-stream and hyperswarm that bbfs uses. None ships types.
 
 declare module 'hyperdht' {
   import type { EventEmitter } from 'node:events'
@@ -15,11 +15,14 @@ declare module 'hyperdht' {
 
   /** A Noise stream. Each write arrives as one `data` event; empty ones are keep-alives. */
   export interface SecretStream extends EventEmitter {
-    readonly isInitiator: boolean
     readonly connected: boolean
-    readonly publicKey: Buffer
     readonly remotePublicKey: Buffer
-    readonly handshakeHash: Buffer
+    /** Resolves to false if the handshake fails. */
+    readonly opened: Promise<boolean>
+    /** Only a UDP stream has `remoteHost`. */
+    readonly rawStream: EventEmitter & { readonly remoteHost?: string | null }
+    /** A buffer that `write` can encrypt in place. */
+    alloc(bytes: number): Buffer
     setKeepAlive(ms: number): void
     setTimeout(ms: number): void
     write(message: Buffer): boolean
@@ -53,6 +56,14 @@ declare module 'hyperdht' {
     connect(publicKey: Buffer, options: { keyPair: KeyPair }): SecretStream
     destroy(options?: { force: boolean }): Promise<void>
   }
+}
+
+declare module '@hyperswarm/secret-stream' {
+  import type { Socket } from 'node:net'
+  import type { KeyPair, SecretStream } from 'hyperdht'
+
+  const NoiseStream: new (isInitiator: boolean, socket: Socket, options: { keyPair: KeyPair }) => SecretStream
+  export default NoiseStream
 }
 
 declare module 'hyperswarm' {

@@ -1,95 +1,142 @@
 /**
- * At most one link to each device, with both ends choosing the same one.
+ * At most one link to each device, however many streams lead there and whoever dialled them.
  *
- * Each end's first frame is a greeting: a version, and an epoch that changes whenever that device starts or
- * loses a link. A second link with a new epoch means that the first is dead, though it has not timed out
- * here yet. With the same epoch both devices dialled at once, and the greater key's call stands.
+ * Each end's first message on a stream is a greeting: a version, and an epoch that it keeps for that device
+ * until it loses the link. A pair of epochs names a link. A stream with the same pair becomes another carrier
+ * of it. A new epoch means that the link is dead at the other end, though it has not timed out here yet.
  */
-import { randomBytes } from 'node:crypto'
+import { createHash, randomBytes } from 'node:crypto'
 import type { SecretStream } from 'hyperdht'
 import type { Log } from '../model/environment.js'
 import type { DeviceId } from '../model/ids.js'
-import type { Link } from './network.js'
-import { StreamLink } from './stream-link.js'
+import { CarriedLink, type LinkOwner } from './carried-link.js'
+import { Carrier, type Transport } from './carrier.js'
 
-const GREETING_VERSION = 1
-const EPOCH_BYTES = 8
+const GREETING_VERSION = 2
+const GREETING_LIMIT_MS = 10_000
+const EPOCH_BYTES = 16
+const EPOCHS_REMEMBERED = 8
 export const MAX_STRANGERS = 16
 
 export interface LinkTableOwner {
   isWanted(device: DeviceId): boolean
-  linked(link: Link): void
+  linked(link: CarriedLink): void
+  /** The link has another transport, or an offer has come. */
+  changed(link: CarriedLink): void
+  unlinked(link: CarriedLink): void
+}
+
+interface Contact {
+  readonly epoch: Buffer
+  /** The link's is last. A greeting that was delayed must not begin an earlier link again. */
+  remoteEpochs: Buffer[]
+  link?: CarriedLink
 }
 
 export class LinkTable {
-  private readonly current = new Map<DeviceId, { link: StreamLink; epoch: Buffer }>()
-  /** Oldest first, with those that have not greeted yet. */
-  private readonly all = new Set<StreamLink>()
-  private epoch = randomBytes(EPOCH_BYTES)
+  private readonly contacts = new Map<DeviceId, Contact>()
+  private readonly carriers = new Set<Carrier>()
+  /** Oldest first. */
+  private readonly ungreeted = new Set<Carrier>()
 
   constructor(
+    private readonly self: DeviceId,
     private readonly owner: LinkTableOwner,
     private readonly log: Log,
   ) {}
 
-  get(device: DeviceId): StreamLink | undefined {
-    return this.current.get(device)?.link
+  get(device: DeviceId): CarriedLink | undefined {
+    return this.contacts.get(device)?.link
   }
 
-  isEmpty(): boolean {
-    return this.current.size === 0
+  all(): CarriedLink[] {
+    return [...this.contacts.values()].flatMap(({ link }) => link ?? [])
   }
 
-  /** Takes over an open stream. Resolves once it has become a link or been turned down. */
-  add(stream: SecretStream, transport: string): Promise<void> {
-    const link = new StreamLink(stream, transport, this.log)
-    this.all.add(link)
-    void link.gone.then(() => this.all.delete(link))
-    this.limitStrangers()
-    link.send(Buffer.concat([Buffer.of(GREETING_VERSION), this.epoch]))
+  /** Takes over an open stream. Resolves once it carries a link or has been turned down. */
+  add(stream: SecretStream, transport: Transport): Promise<void> {
+    const carrier = new Carrier(stream, transport)
+    const contact = this.contacts.get(carrier.remote) ?? { epoch: randomBytes(EPOCH_BYTES), remoteEpochs: [] }
+    this.contacts.set(carrier.remote, contact)
+    this.carriers.add(carrier)
+    void carrier.gone.then(() => this.carriers.delete(carrier))
+    this.ungreeted.add(carrier)
+    carrier.send(Buffer.of(GREETING_VERSION), contact.epoch)
     return new Promise((resolve) => {
-      link.listen({
-        frame: (greeting) => {
-          this.greeted(link, greeting)
-          resolve()
+      const timer = setTimeout(() => carrier.close(), GREETING_LIMIT_MS)
+      const settle = (): void => {
+        clearTimeout(timer)
+        this.ungreeted.delete(carrier)
+        this.forgetIfUnused(carrier.remote)
+        resolve()
+      }
+      carrier.listen({
+        message: (greeting) => {
+          this.greeted(carrier, contact, greeting)
+          settle()
         },
-        closed: resolve,
+        drained() {},
+        lost: settle,
       })
+      this.limitStrangers([...this.ungreeted])
     })
   }
 
-  /** Resolves once the links have gone. */
+  /** For when paths may have broken without a word. */
+  doubtAll(): void {
+    for (const carrier of this.carriers) carrier.doubt()
+  }
+
+  /** Resolves once the streams have gone. */
   async closeAll(): Promise<void> {
-    const links = [...this.all]
-    for (const link of links) link.close()
-    await Promise.all(links.map((link) => link.gone))
+    for (const closable of [...this.all(), ...this.ungreeted]) closable.close()
+    await Promise.all([...this.carriers].map(({ gone }) => gone))
   }
 
-  private greeted(link: StreamLink, greeting: Buffer): void {
-    if (greeting[0] !== GREETING_VERSION) {
-      this.log.warn(`${link.remote} speaks another version of the protocol. Upgrade bbfs on both devices.`)
-      return link.close()
+  private greeted(carrier: Carrier, contact: Contact, greeting: Buffer): void {
+    const { remote } = carrier
+    if (greeting[0] !== GREETING_VERSION || greeting.length !== 1 + EPOCH_BYTES) {
+      this.log.warn(`${remote} speaks another version of the protocol. Upgrade bbfs on both devices.`)
+      return carrier.close()
     }
-    const epoch = Buffer.from(greeting.subarray(1, 1 + EPOCH_BYTES))
-    const earlier = this.current.get(link.remote)
-    if (earlier?.epoch.equals(epoch) && earlier.link.dialledByGreater && !link.dialledByGreater) {
-      return link.close()
+    // The epoch that this end gave has ended since.
+    if (this.contacts.get(remote) !== contact || remote === this.self) return carrier.close()
+    const epoch = Buffer.from(greeting.subarray(1))
+    const earlier = contact.link
+    if (earlier && contact.remoteEpochs.at(-1)?.equals(epoch)) return earlier.attach(carrier)
+    if (contact.remoteEpochs.some((seen) => seen.equals(epoch))) return carrier.close()
+
+    contact.remoteEpochs = [...contact.remoteEpochs, epoch].slice(-EPOCHS_REMEMBERED)
+    const owner: LinkOwner = {
+      closesSpares: this.self > remote,
+      changed: () => this.owner.changed(link),
+      closed: () => {
+        if (contact.link === link) this.contacts.delete(remote)
+        this.owner.unlinked(link)
+      },
     }
-    this.current.set(link.remote, { link, epoch })
-    earlier?.link.close()
-    void link.gone.then(() => {
-      if (this.get(link.remote) !== link) return
-      this.current.delete(link.remote)
-      this.epoch = randomBytes(EPOCH_BYTES)
-    })
-    // No later frame is a greeting, whether or not the owner listens.
-    link.listen({ frame() {}, closed() {} })
+    const binding = bindingOf([this.self, contact.epoch], [remote, epoch])
+    const link = (contact.link = new CarriedLink(carrier, binding, owner, this.log))
+    earlier?.close()
+    this.limitStrangers(this.all())
     this.owner.linked(link)
   }
 
-  /** The oldest give way, so that idle strangers cannot shut out someone who holds a code. */
-  private limitStrangers(): void {
-    const strangers = [...this.all].filter((link) => !this.owner.isWanted(link.remote))
-    for (const link of strangers.slice(0, -MAX_STRANGERS)) link.close()
+  private forgetIfUnused(device: DeviceId): void {
+    if (this.get(device) || [...this.ungreeted].some(({ remote }) => remote === device)) return
+    this.contacts.delete(device)
   }
+
+  /** The oldest give way, so that idle strangers cannot shut out someone who holds a code. */
+  private limitStrangers(candidates: readonly (Carrier | CarriedLink)[]): void {
+    const strangers = candidates.filter(({ remote }) => !this.owner.isWanted(remote))
+    for (const stranger of strangers.slice(0, -MAX_STRANGERS)) stranger.close()
+  }
+}
+
+/** It covers both proven keys, so a device in the middle cannot give its two links one binding. */
+function bindingOf(...ends: [DeviceId, Buffer][]): Buffer {
+  const hash = createHash('sha256').update('bbfs link\0')
+  for (const [device, epoch] of ends.sort(([a], [b]) => (a < b ? -1 : 1))) hash.update(device).update(epoch)
+  return hash.digest()
 }

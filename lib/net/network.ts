@@ -7,10 +7,11 @@ export interface Link {
   readonly remote: DeviceId
   /** Equal at both ends and unique to this link. Proofs are bound to it. */
   readonly binding: Buffer
+  /** 'tcp' or 'udp'. It may change while the link lasts; nothing else does. */
   readonly transport: string
   /** Bytes given to `send` that have not left yet. */
   readonly backlogBytes: number
-  /** Does nothing once the link is closed. */
+  /** Does nothing once the link is closed. The frame must not be changed afterwards. */
   send(frame: Buffer): void
   /** Called once, at once. `closed` comes exactly once, and no frame after it. */
   listen(listener: { frame(frame: Buffer): void; closed(): void }): void
@@ -27,6 +28,8 @@ export interface Interests {
   /** Topics of codes being redeemed: looked up again and again, and their announcers dialled. */
   readonly lookup: readonly Hash[]
 }
+
+export const NOTHING: Interests = { peers: [], announce: [], lookup: [] }
 
 /** Finds devices and connects to them. Anyone may connect; the sync protocol decides what they are told. */
 export interface Network {

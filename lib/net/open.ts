@@ -1,10 +1,14 @@
 import DHT, { type KeyPair, type SecretStream } from 'hyperdht'
 import type { Log } from '../model/environment.js'
 import type { DeviceId } from '../model/ids.js'
+import { isLoopbackOnly } from './bootstrap.js'
+import type { CarriedLink } from './carried-link.js'
 import { Dialler } from './dialler.js'
-import { LinkTable } from './link-table.js'
-import type { Interests, Link, Network } from './network.js'
+import { Direct } from './direct.js'
+import { LinkTable, type LinkTableOwner } from './link-table.js'
+import { NOTHING, type Interests, type Link, type Network } from './network.js'
 import type { NetworkSettings } from './settings.js'
+import { Surroundings } from './surroundings.js'
 import { Swarm, type SwarmOwner } from './swarm.js'
 import { atMost } from './timing.js'
 
@@ -15,7 +19,8 @@ export interface NetworkOptions extends NetworkSettings {
 }
 
 const TRYING_LIMIT_MS = 5000
-const NOTHING: Interests = { peers: [], announce: [], lookup: [] }
+/** A link that ends sooner was probably turned down, and does not earn a fresh round of quick retries. */
+const STEADY_LINK_MS = 5000
 
 /** Opens no socket until something is wanted, and closes them all once nothing is and no link is left. */
 export function openNetwork(options: NetworkOptions): Network {
@@ -24,30 +29,38 @@ export function openNetwork(options: NetworkOptions): Network {
 
 class PeerNetwork implements Network {
   private readonly keyPair: KeyPair
+  private readonly self: DeviceId
   private readonly links: LinkTable
+  private readonly linkedMs = new WeakMap<Link, number>()
   private readonly listeners: ((link: Link) => void)[] = []
   private interests = NOTHING
-  private active: { swarm: Swarm; dialler: Dialler } | null = null
+  private local: { surroundings: Surroundings; direct: Direct } | null = null
+  private dht: { swarm: Swarm; dialler: Dialler } | null = null
   private stopping: Promise<unknown> = Promise.resolve()
   private closed = false
 
   constructor(private readonly options: NetworkOptions) {
     this.keyPair = DHT.keyPair(options.seed)
-    this.links = new LinkTable(
-      {
-        isWanted: (device) => this.interests.peers.includes(device),
-        linked: (link) => this.linked(link),
-      },
-      options.log,
-    )
+    this.self = this.keyPair.publicKey.toString('hex') as DeviceId
+    const owner: LinkTableOwner = {
+      isWanted: (device) => this.interests.peers.includes(device),
+      linked: (link) => this.linked(link),
+      changed: () => this.local?.direct.review(),
+      unlinked: (link) => this.unlinked(link),
+    }
+    this.links = new LinkTable(this.self, owner, options.log)
   }
 
   want(interests: Interests): void {
     if (this.closed) return
     this.interests = interests
-    if (!this.isIdle()) this.start()
-    this.active?.swarm.announce(interests.announce)
-    this.active?.dialler.want(interests.peers, interests.lookup)
+    if (!this.isIdle()) {
+      this.startLocal()
+      this.joinDht()
+    }
+    this.local?.direct.want(interests)
+    this.dht?.swarm.announce(interests.announce)
+    this.dht?.dialler.want(interests.peers, interests.lookup)
     this.stopIfIdle()
   }
 
@@ -56,7 +69,8 @@ class PeerNetwork implements Network {
   }
 
   async tried(): Promise<void> {
-    await atMost(TRYING_LIMIT_MS, Promise.all([this.active?.swarm.announced(), this.active?.dialler.tried()]))
+    const tries = [this.dht?.swarm.announced(), this.dht?.dialler.tried(), this.local?.direct.tried()]
+    await atMost(TRYING_LIMIT_MS, Promise.all(tries))
   }
 
   async close(): Promise<void> {
@@ -71,41 +85,60 @@ class PeerNetwork implements Network {
     return peers.length + announce.length + lookup.length === 0
   }
 
-  private start(): void {
+  private startLocal(): void {
+    const { bootstrap, lan, fixedPeers, port, log } = this.options
+    const unreachable = bootstrap === 'none' && !lan && fixedPeers.length === 0 && port === 0
+    if (this.local || unreachable) return
+    const surroundings = new Surroundings(isLoopbackOnly(bootstrap), (disrupted) => {
+      if (disrupted) this.links.doubtAll()
+      direct.revive(surroundings.hosts)
+      this.dht?.swarm.revive()
+    })
+    const direct: Direct = new Direct(this.keyPair, this.options, surroundings.hosts, this.links, log)
+    this.local = { surroundings, direct }
+  }
+
+  private joinDht(): void {
     const { bootstrap, log } = this.options
-    if (this.active || bootstrap === 'none') return
+    if (this.dht || bootstrap === 'none') return
     const owner: SwarmOwner = {
       called: (stream) => this.called(stream),
-      revived: () => this.active?.dialler.retryNow(),
-      replace: () => this.restartIfUnused(),
+      revived: () => this.dht?.dialler.retryNow(),
+      replace: () => this.rejoinIfUnused(),
       predecessorsGone: this.stopping,
     }
     const swarm = new Swarm(this.keyPair, bootstrap, owner, log)
-    const dialler = new Dialler(this.keyPair.publicKey.toString('hex') as DeviceId, swarm, this.links)
-    this.active = { swarm, dialler }
+    this.dht = { swarm, dialler: new Dialler(this.self, swarm, this.links) }
   }
 
-  private restartIfUnused(): boolean {
-    if (!this.links.isEmpty()) return false
-    this.stop()
+  private rejoinIfUnused(): boolean {
+    if (this.links.all().some(({ udpHost }) => udpHost !== undefined)) return false
+    this.leaveDht(Promise.resolve())
     this.want(this.interests)
     return true
   }
 
+  private leaveDht(streamsGone: Promise<void>): void {
+    const { dht } = this
+    this.dht = null
+    dht?.dialler.stop()
+    const left = streamsGone
+      .then(() => dht?.swarm.close())
+      .catch((error) => this.options.log.warn('Could not leave the DHT cleanly', error))
+    this.stopping = Promise.all([this.stopping, left])
+  }
+
   private stopIfIdle(): void {
-    if (this.isIdle() && this.links.isEmpty()) this.stop()
+    if (this.isIdle() && this.links.all().length === 0) this.stop()
   }
 
   private stop(): void {
-    if (!this.active) return
-    const { swarm, dialler } = this.active
-    this.active = null
-    dialler.stop()
-    const stopped = this.links
-      .closeAll()
-      .then(() => swarm.close())
-      .catch((error) => this.options.log.warn('Could not leave the DHT cleanly', error))
-    this.stopping = Promise.all([this.stopping, stopped])
+    const { local } = this
+    if (!local) return
+    this.local = null
+    local.surroundings.close()
+    local.direct.close()
+    this.leaveDht(this.links.closeAll())
   }
 
   private called(stream: SecretStream): void {
@@ -113,10 +146,20 @@ class PeerNetwork implements Network {
     else void this.links.add(stream, 'udp')
   }
 
-  private linked(link: Link): void {
-    if (this.isIdle()) link.close()
-    else for (const listener of this.listeners) listener(link)
-    this.active?.dialler.linked(link.remote)
-    void this.links.get(link.remote)?.gone.then(() => this.stopIfIdle())
+  private linked(link: CarriedLink): void {
+    if (this.isIdle()) return link.close()
+    this.linkedMs.set(link, performance.now())
+    for (const listener of this.listeners) listener(link)
+    this.dht?.dialler.linked(link.remote)
+    this.local?.direct.review()
+  }
+
+  private unlinked(link: CarriedLink): void {
+    this.local?.direct.review()
+    if (performance.now() - (this.linkedMs.get(link) ?? Infinity) > STEADY_LINK_MS) {
+      this.dht?.dialler.retryNow(link.remote)
+      if (this.interests.peers.includes(link.remote)) this.local?.direct.searchNow()
+    }
+    this.stopIfIdle()
   }
 }

@@ -7,7 +7,7 @@ import { atMost, Backoff } from './timing.js'
 
 const WATCH_INTERVAL_MS = 1000
 /** A small DHT that restarts forgets every record, and its nodes go on answering as if nothing had happened. */
-const PRIVATE_RECORD_CHECK_MS = 20_000
+const PRIVATE_RECORD_CHECK_MS = 3000
 const FAREWELL_MS = 1000
 
 export interface SwarmOwner {
@@ -32,7 +32,7 @@ export class Swarm {
   private readonly swarm: Hyperswarm
   private readonly topics = new Map<Hash, Discovery>()
   private readonly watchPace = new Backoff(WATCH_INTERVAL_MS, WATCH_INTERVAL_MS)
-  private readonly searchPace = new Backoff(250, 30_000)
+  private readonly searchPace: Backoff
   private closed = false
 
   constructor(
@@ -41,6 +41,7 @@ export class Swarm {
     private readonly owner: SwarmOwner,
     private readonly log: Log,
   ) {
+    this.searchPace = new Backoff(250, bootstrap === 'public' ? 30_000 : 5000)
     this.dht = new DHT({
       bootstrap: bootstrap === 'public' ? undefined : bootstrap,
       host: isLoopbackOnly(bootstrap) ? LOOPBACK : '0.0.0.0',
@@ -51,14 +52,14 @@ export class Swarm {
     })
     this.swarm = new Hyperswarm({ keyPair, dht: this.dht })
     this.swarm.on('connection', (stream: SecretStream) => owner.called(stream))
-    for (const event of ['network-change', 'wakeup']) {
-      this.dht.on(event, () => {
-        this.searchPace.reset()
-        owner.revived()
-      })
-    }
     this.listening = this.listen().catch((error) => this.report('Could not listen on the DHT', error))
     this.watch().catch((error) => this.report('Could not rejoin the DHT', error))
+  }
+
+  /** The machine has woken, or its addresses have changed. */
+  revive(): void {
+    this.searchPace.reset()
+    this.owner.revived()
   }
 
   /** Announces these topics and no others. */

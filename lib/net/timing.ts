@@ -38,3 +38,30 @@ export class Backoff {
     this.wake?.()
   }
 }
+
+/** Makes an attempt soon, and then again and again at a `Backoff`'s pace, until it is stopped. */
+export class Retry {
+  private readonly backoff: Backoff
+  private stopped = false
+
+  constructor(shortestMs: number, longestMs: number, attempt: () => Promise<void>) {
+    this.backoff = new Backoff(shortestMs, longestMs)
+    queueMicrotask(() => void this.run(attempt))
+  }
+
+  reset(): void {
+    this.backoff.reset()
+  }
+
+  stop(): void {
+    this.stopped = true
+    this.backoff.reset()
+  }
+
+  private async run(attempt: () => Promise<void>): Promise<void> {
+    while (!this.stopped) {
+      await attempt()
+      if (!this.stopped) await this.backoff.wait()
+    }
+  }
+}

@@ -2,6 +2,7 @@ import { randomBytes } from 'node:crypto'
 import { readdirSync, readFileSync, readlinkSync } from 'node:fs'
 import DHT from 'hyperdht'
 import t from 'tap'
+import { frameHead } from '../../dist/net/link-messages.js'
 import { MAX_STRANGERS } from '../../dist/net/link-table.js'
 import { MAX_FRAME_BYTES } from '../../dist/net/network.js'
 import { until } from '../until.js'
@@ -99,8 +100,8 @@ t.test('a frame above the limit drops the link', async (t) => {
   const node = new DHT({ bootstrap: [dht.address], host: '127.0.0.1' })
   t.teardown(() => node.destroy())
   const stream = node.connect(Buffer.from(a.id, 'hex')).on('error', () => {})
-  stream.write(Buffer.alloc(9, 1))
-  stream.write(Buffer.alloc(MAX_FRAME_BYTES + 1))
+  stream.write(Buffer.alloc(17, 2))
+  stream.write(Buffer.concat([frameHead(0), Buffer.alloc(MAX_FRAME_BYTES + 1)]))
   await until(() => a.links[0].closings === 1)
   t.strictSame(a.links[0].frames, [])
 })

@@ -13,10 +13,10 @@ export async function loopbackDht(t, port = 0) {
 }
 
 /** A real network that records its links, each with the frames that it brought. */
-export function openPeer(bootstrap, seed = randomBytes(32)) {
+export function openPeer(bootstrap, seed = randomBytes(32), settings = {}) {
   const logged = []
   const log = { info: (line) => logged.push(line), warn: (line) => logged.push(line) }
-  const network = openNetwork({ seed, bootstrap, log })
+  const network = openNetwork({ seed, bootstrap, lan: false, fixedPeers: [], port: 0, log, ...settings })
   const links = []
   network.onLink((link) => {
     const record = { link, frames: [], closings: 0 }
@@ -33,8 +33,8 @@ export function openPeer(bootstrap, seed = randomBytes(32)) {
   }
 }
 
-export function peer(t, dht, seed) {
-  const opened = openPeer([dht.address], seed)
+export function peer(t, dht, seed, settings) {
+  const opened = openPeer(dht ? [dht.address] : 'none', seed, settings)
   t.teardown(() => opened.network.close())
   return opened
 }

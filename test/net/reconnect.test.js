@@ -67,7 +67,7 @@ t.test('a device can still be found after the DHT has restarted', async (t) => {
   await dht.close()
   await loopbackDht(t, dht.address.port)
   b.want({ peers: [a.id] })
-  t.ok(await until(() => joined(a, b), { seconds: 40 }))
+  t.ok(await until(() => joined(a, b), { seconds: 10 }))
 })
 
 t.test('a device that wanted nothing for a while is back as soon as it wants its peer', async (t) => {

@@ -1,0 +1,76 @@
+import type { SecretStream } from 'hyperdht'
+import type { DeviceId } from '../model/ids.js'
+
+export type Transport = 'tcp' | 'udp'
+
+export interface CarrierListener {
+  message(message: Buffer): void
+  drained(): void
+  /** Comes once, and no message after it. */
+  lost(): void
+}
+
+const KEEP_ALIVE_MS = 2000
+const SILENCE_LIMIT_MS = 10_000
+const DOUBT_LIMIT_MS = 2 * KEEP_ALIVE_MS
+const LINGER_MS = 1000
+
+/** An open Noise stream that notices when its other end has gone. */
+export class Carrier {
+  readonly remote: DeviceId
+  /** Resolves when the stream has gone, which may be a little after it was lost. */
+  readonly gone: Promise<void>
+  congested = false
+
+  private listener: CarrierListener | null = null
+  private open = true
+
+  constructor(
+    private readonly stream: SecretStream,
+    readonly transport: Transport,
+  ) {
+    this.remote = stream.remotePublicKey.toString('hex') as DeviceId
+    this.gone = new Promise((resolve) => stream.once('close', resolve))
+    stream.setKeepAlive(KEEP_ALIVE_MS)
+    stream.setTimeout(SILENCE_LIMIT_MS)
+    stream.on('data', (message: Buffer) => this.open && this.listener?.message(message))
+    stream.on('drain', () => {
+      this.congested = false
+      if (this.open) this.listener?.drained()
+    })
+    for (const event of ['end', 'error', 'close']) stream.on(event, () => this.close())
+  }
+
+  /** Where the other end's UDP packets come from. */
+  get udpHost(): string | undefined {
+    return this.stream.rawStream.remoteHost ?? undefined
+  }
+
+  listen(listener: CarrierListener): void {
+    this.listener = listener
+  }
+
+  /** The parts are copied once, into the buffer in which they are encrypted. */
+  send(head: Buffer, body?: Buffer): void {
+    if (!this.open) return
+    const message = this.stream.alloc(head.length + (body?.length ?? 0))
+    message.set(head)
+    if (body) message.set(body, head.length)
+    this.congested = !this.stream.write(message)
+  }
+
+  /** Gives up sooner than usual, unless the other end is heard from. */
+  doubt(): void {
+    const timer = setTimeout(() => this.close(), DOUBT_LIMIT_MS).unref()
+    this.stream.rawStream.once('data', () => clearTimeout(timer))
+  }
+
+  close(): void {
+    if (!this.open) return
+    this.open = false
+    this.stream.end()
+    const timer = setTimeout(() => this.stream.destroy(), LINGER_MS)
+    void this.gone.then(() => clearTimeout(timer))
+    this.listener?.lost()
+  }
+}

@@ -1,0 +1,143 @@
+import { setTimeout as sleep } from 'node:timers/promises'
+import type { KeyPair } from 'hyperdht'
+import type { Log } from '../model/environment.js'
+import type { DeviceId } from '../model/ids.js'
+import type { Announcement } from './announcements.js'
+import { isLoopback, isLoopbackOnly, LOOPBACK } from './bootstrap.js'
+import type { CarriedLink } from './carried-link.js'
+import { ANNOUNCEMENT_GAP_MS, Lan } from './lan.js'
+import { MAX_OFFERED_HOSTS } from './link-messages.js'
+import type { LinkTable } from './link-table.js'
+import { Mover } from './mover.js'
+import { NOTHING, type Interests } from './network.js'
+import type { NetworkSettings } from './settings.js'
+import type { Handle } from './tags.js'
+import { TcpDialler, type Sought } from './tcp-dialler.js'
+import { TcpListener, type TcpListenerOwner } from './tcp-listener.js'
+import { Retry } from './timing.js'
+
+const ANSWER_WAIT_MS = 2 * ANNOUNCEMENT_GAP_MS
+
+/** Everything that leads to TCP: the listener, mDNS, fixed addresses, and offers over links that use UDP. */
+export class Direct {
+  private readonly loopbackOnly: boolean
+  private readonly listener: TcpListener
+  private readonly dialler: TcpDialler
+  private readonly lan: Lan | undefined
+  private readonly searches: Retry[] = []
+  private readonly movers = new Map<CarriedLink, Mover>()
+  private interests = NOTHING
+  private searchedMs = 0
+
+  constructor(
+    private readonly keyPair: KeyPair,
+    settings: NetworkSettings,
+    private hosts: readonly string[],
+    private readonly links: LinkTable,
+    log: Log,
+  ) {
+    this.loopbackOnly = isLoopbackOnly(settings.bootstrap)
+    const ownHandles = (): Handle[] => this.ownHandles()
+    const owner: TcpListenerOwner = {
+      ownHandles,
+      listening: () => this.advertise(),
+      called: (stream) => void links.add(stream, 'tcp'),
+    }
+    const address = { host: this.loopbackOnly ? LOOPBACK : '0.0.0.0', port: settings.port }
+    this.listener = new TcpListener(address, keyPair, owner, log)
+    this.dialler = new TcpDialler(keyPair, links)
+    if (settings.lan && !this.loopbackOnly) {
+      this.lan = new Lan({ ownHandles, port: () => this.listener.port, heard: (it) => this.heard(it) }, log)
+      this.lan.use(hosts)
+      // A device that arrives announces itself, so the wait between questions may grow long.
+      this.searches.push(new Retry(500, 20_000, async () => this.ask()))
+    }
+    for (const fixed of settings.fixedPeers) {
+      if (this.loopbackOnly && !isLoopback(fixed.host)) continue
+      this.searches.push(new Retry(250, 5000, () => this.dialler.dial(fixed, this.sought())))
+    }
+  }
+
+  want(interests: Interests): void {
+    const before = this.interests
+    this.interests = interests
+    const grew = (list: keyof Interests): boolean =>
+      interests[list].some((handle: Handle) => !(before[list] as readonly Handle[]).includes(handle))
+    if (grew('announce')) this.lan?.announce()
+    if (grew('peers') || grew('lookup')) this.searchNow()
+    this.review()
+  }
+
+  /** Call it when a link has come, gone or changed. Only wanted peers get offers, or have theirs taken up. */
+  review(): void {
+    const wanted = new Set(this.interests.peers.flatMap((device) => this.links.get(device) ?? []))
+    for (const [link, mover] of this.movers) {
+      if (wanted.has(link)) continue
+      this.movers.delete(link)
+      mover.stop()
+    }
+    const { port } = this.listener
+    for (const link of wanted) {
+      if (port !== undefined) link.makeOffer({ hosts: this.hosts.slice(0, MAX_OFFERED_HOSTS), port })
+      if (!this.movers.has(link)) this.movers.set(link, new Mover(link, this.dialler, this.loopbackOnly))
+      this.movers.get(link)?.update()
+    }
+  }
+
+  /** The machine has woken, or has these addresses now. */
+  revive(hosts: readonly string[]): void {
+    this.hosts = hosts
+    this.lan?.use(hosts)
+    this.advertise()
+    this.searchNow()
+    for (const mover of this.movers.values()) mover.retryNow()
+  }
+
+  searchNow(): void {
+    this.searchedMs = performance.now()
+    for (const search of this.searches) search.reset()
+  }
+
+  async tried(): Promise<void> {
+    if (this.searches.length === 0) return
+    const missing = (): boolean => this.interests.peers.some((device) => !this.links.get(device))
+    // Nothing says that the last answer has come.
+    while (missing() && performance.now() - this.searchedMs < ANSWER_WAIT_MS) await sleep(20)
+    if (missing()) await this.dialler.settled()
+  }
+
+  /** Streams that carry links stay open. */
+  close(): void {
+    this.want(NOTHING)
+    for (const search of this.searches) search.stop()
+    this.lan?.close()
+    this.dialler.stop()
+    this.listener.close()
+  }
+
+  private ownHandles(): Handle[] {
+    return [this.keyPair.publicKey.toString('hex') as DeviceId, ...this.interests.announce]
+  }
+
+  private sought(): Sought {
+    const devices = this.interests.peers.filter((device) => this.links.get(device)?.transport !== 'tcp')
+    return { devices, topics: this.interests.lookup }
+  }
+
+  private advertise(): void {
+    this.lan?.announce()
+    this.review()
+  }
+
+  private ask(): void {
+    const { devices, topics } = this.sought()
+    if (devices.length + topics.length > 0) this.lan?.ask()
+  }
+
+  private heard(announcement: Announcement): void {
+    const { devices, topics } = this.sought()
+    const named = (handle: Handle): boolean => announcement.names(handle)
+    const sought = { devices: devices.filter(named), topics: topics.filter(named) }
+    void this.dialler.dial(announcement.address, sought)
+  }
+}

@@ -1,0 +1,94 @@
+/**
+ * Turns a TCP connection into a Noise stream. Noise XX shows a device's key to whoever calls, so the caller
+ * first shows that it knows whom it is calling:
+ *
+ *     listener: version (1) | nonce (16)
+ *     caller:   count (2) | a tag, over that nonce, for each handle that it seeks
+ */
+import { randomBytes, timingSafeEqual } from 'node:crypto'
+import type { Socket } from 'node:net'
+import NoiseStream from '@hyperswarm/secret-stream'
+import type { KeyPair, SecretStream } from 'hyperdht'
+import { ProtocolError } from '../model/errors.js'
+import { guardLengths } from './length-guard.js'
+import { NONCE_BYTES, TAG_BYTES, tagOf, type Handle } from './tags.js'
+
+const VERSION = 1
+const MAX_TAGS = 1024
+const HANDSHAKE_LIMIT_MS = 5000
+
+/** Resolves to null, with the socket destroyed, if the handshake fails or takes too long. */
+export function call(
+  socket: Socket,
+  keyPair: KeyPair,
+  sought: readonly Handle[],
+): Promise<SecretStream | null> {
+  return handshake(socket, keyPair, true, async () => {
+    const challenge = await read(socket, 1 + NONCE_BYTES)
+    if (challenge[0] !== VERSION) throw new ProtocolError('another protocol')
+    const tags = sought.slice(0, MAX_TAGS).map((handle) => tagOf(handle, 'call', challenge))
+    const count = Buffer.alloc(2)
+    count.writeUInt16LE(tags.length)
+    socket.write(Buffer.concat([count, ...tags]))
+  })
+}
+
+/** The other end of `call`. */
+export function answer(
+  socket: Socket,
+  keyPair: KeyPair,
+  own: readonly Handle[],
+): Promise<SecretStream | null> {
+  return handshake(socket, keyPair, false, async () => {
+    const challenge = Buffer.concat([Buffer.of(VERSION), randomBytes(NONCE_BYTES)])
+    socket.write(challenge)
+    const count = (await read(socket, 2)).readUInt16LE()
+    if (count === 0 || count > MAX_TAGS) throw new ProtocolError('a wrong number of tags')
+    const tags = await read(socket, count * TAG_BYTES)
+    const expected = own.map((handle) => tagOf(handle, 'call', challenge))
+    for (let start = 0; start < tags.length; start += TAG_BYTES) {
+      if (expected.some((tag) => timingSafeEqual(tag, tags.subarray(start, start + TAG_BYTES)))) return
+    }
+    throw new ProtocolError('a call for someone else')
+  })
+}
+
+async function handshake(
+  socket: Socket,
+  keyPair: KeyPair,
+  isCaller: boolean,
+  prelude: () => Promise<void>,
+): Promise<SecretStream | null> {
+  const timer = setTimeout(() => socket.destroy(), HANDSHAKE_LIMIT_MS)
+  socket.setNoDelay(true).on('error', () => {})
+  try {
+    await prelude()
+    if (socket.destroyed) return null
+    const stream = new NoiseStream(isCaller, socket, { keyPair }).on('error', () => {})
+    // Otherwise the guard would make the socket flow before the stream listens. The stream resumes it.
+    socket.pause()
+    guardLengths(socket)
+    return (await stream.opened) ? stream : null
+  } catch {
+    socket.destroy()
+    return null
+  } finally {
+    clearTimeout(timer)
+  }
+}
+
+/** Leaves whatever follows in the socket. */
+function read(socket: Socket, bytes: number): Promise<Buffer> {
+  return new Promise((resolve, reject) => {
+    const closed = (): void => reject(new Error('The connection ended'))
+    const readable = (): void => {
+      const data = socket.read(bytes) as Buffer | null
+      if (!data) return
+      socket.off('readable', readable).off('close', closed)
+      if (data.length === bytes) resolve(data)
+      else closed()
+    }
+    if (socket.destroyed) closed()
+    else socket.on('readable', readable).on('close', closed)
+  })
+}

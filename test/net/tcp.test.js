@@ -1,0 +1,121 @@
+import { randomBytes } from 'node:crypto'
+import { subscribe } from 'node:diagnostics_channel'
+import { once } from 'node:events'
+import { connect } from 'node:net'
+import DHT from 'hyperdht'
+import t from 'tap'
+import { tagOf } from '../../dist/net/tags.js'
+import { call } from '../../dist/net/tcp-handshake.js'
+import { MAX_HANDSHAKES } from '../../dist/net/tcp-listener.js'
+import { until } from '../until.js'
+import { joined, loopbackDht, peer, randomTopic } from './peers.js'
+
+const accepted = []
+subscribe('net.server.socket', ({ socket }) => accepted.push(socket))
+
+const transports = (...peers) => peers.map((each) => each.open()[0]?.link.transport).join()
+const portOf = (device) => until(() => Number(/TCP port (\d+)/.exec(device.logged)?.[1]))
+
+async function listener(t) {
+  const [a, topic] = [peer(t, await loopbackDht(t)), randomTopic()]
+  a.want({ announce: [topic] })
+  const port = await portOf(a)
+  const dial = () => {
+    const socket = connect(port, '127.0.0.1').on('error', () => {})
+    t.teardown(() => socket.destroy())
+    return socket
+  }
+  return { a, topic, port, dial }
+}
+
+t.test('a link keeps its binding and its frames through moves to TCP and back', async (t) => {
+  const dht = await loopbackDht(t)
+  const [a, b] = [peer(t, dht), peer(t, dht)]
+  a.want({ peers: [b.id] })
+  b.want({ peers: [a.id] })
+  await until(() => joined(a, b))
+  const sent = []
+  const send = () => {
+    for (let count = 0; count < 200; count++) {
+      sent.push(randomBytes(count % 2 ? 10 : 100_000))
+      for (const { links } of [a, b]) links[0].link.send(sent.at(-1))
+    }
+  }
+  for (let round = 0; round < 3; round++) {
+    send()
+    await until(() => transports(a, b) === 'tcp,tcp')
+    send()
+    for (const socket of accepted.splice(0)) socket.destroy()
+    await until(() => transports(a, b) === 'udp,udp')
+  }
+  for (const { links } of [a, b]) {
+    await until(() => links[0].frames.length >= sent.length)
+    t.ok(links[0].frames.every((frame, index) => frame.equals(sent[index])))
+    t.strictSame([links.length, links[0].closings], [1, 0])
+  }
+  t.ok(joined(a, b))
+})
+
+t.test('a stranger is offered no address until it is wanted', async (t) => {
+  const dht = await loopbackDht(t)
+  const [a, b] = [peer(t, dht), peer(t, dht)]
+  a.want({ announce: [randomTopic()] })
+  b.want({ peers: [a.id] })
+  await until(() => joined(a, b))
+  a.links[0].link.send(Buffer.from('after any offer'))
+  await until(() => b.links[0].frames.length === 1)
+  t.strictSame([b.links[0].link.offer, transports(a, b)], [undefined, 'udp,udp'])
+  a.want({ peers: [b.id] })
+  t.ok(await until(() => transports(a, b) === 'tcp,tcp', { seconds: 3 }))
+})
+
+t.test('a device shows its key only to a caller that knows the key or a topic', async (t) => {
+  const { a, topic, dial } = await listener(t)
+  const keyPair = DHT.keyPair(randomBytes(32))
+  const socket = dial()
+  t.equal(await call(socket, keyPair, [randomTopic()]), null)
+  t.equal(socket.bytesRead, 17)
+  for (const handle of [topic, a.id]) {
+    const stream = await call(dial(), keyPair, [randomTopic(), handle])
+    t.equal(stream.remotePublicKey.toString('hex'), a.id)
+  }
+})
+
+t.test('a device that answers in the name of another gets no link', async (t) => {
+  const { a, topic, port } = await listener(t)
+  const b = peer(t, null, undefined, { fixedPeers: [{ host: '127.0.0.1', port }] })
+  accepted.length = 0
+  // To `a` this is its topic, so it answers. To `b` it is a key, which `a` does not hold.
+  b.want({ peers: [topic] })
+  await until(() => accepted[0].destroyed)
+  t.ok(accepted[0].bytesWritten > 100)
+  t.strictSame([a.links, b.links], [[], []])
+})
+
+t.test('a promise of a huge message ends a handshake at once', async (t) => {
+  const { topic, dial } = await listener(t)
+  const socket = dial()
+  const [challenge] = await once(socket, 'data')
+  socket.write(Buffer.concat([Buffer.of(1, 0), tagOf(topic, 'call', challenge), Buffer.of(0, 0, 1)]))
+  t.ok(await until(() => socket.destroyed, { seconds: 2 }))
+})
+
+t.test('idle connections are bounded in number and time, and shut nobody out', async (t) => {
+  const { a, port, dial } = await listener(t)
+  const idle = Array.from({ length: MAX_HANDSHAKES + 20 }, () => dial().resume())
+  const open = () => idle.filter(({ destroyed }) => !destroyed).length
+  await until(() => open() === MAX_HANDSHAKES, { seconds: 3 })
+  const b = peer(t, null, undefined, { fixedPeers: [{ host: '127.0.0.1', port }] })
+  b.want({ peers: [a.id] })
+  t.ok(await until(() => joined(a, b), { seconds: 2 }))
+  t.ok(await until(() => open() === 0, { seconds: 8 }))
+})
+
+t.test('a port that is taken is reported, and used once it is free', async (t) => {
+  const { a, port } = await listener(t)
+  const b = peer(t, await loopbackDht(t), undefined, { port })
+  b.want({ announce: [randomTopic()] })
+  await until(() => /EADDRINUSE.*--port/.test(b.logged))
+  await a.network.close()
+  t.ok(await until(() => b.logged.includes(`Listening on TCP port ${port}`)))
+})
