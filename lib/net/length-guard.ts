@@ -17,7 +17,8 @@ export function guardLengths(socket: Socket): void {
   let length = 0
   /** Where the next byte of a prefix is, counted from the start of the next data. */
   let position = 0
-  socket.on('data', (data: Buffer) => {
+  // Unlike `on`, this leaves it to the stream to start the flow.
+  socket.prependListener('data', (data: Buffer) => {
     while (position < data.length) {
       length += data.readUInt8(position++) << (8 * prefixBytes++)
       if (prefixBytes < PREFIX_BYTES) continue

@@ -69,7 +69,9 @@ class PeerNetwork implements Network {
   }
 
   async tried(): Promise<void> {
-    const tries = [this.dht?.swarm.announced(), this.dht?.dialler.tried(), this.local?.direct.tried()]
+    const { dht, local } = this
+    if (!local) return
+    const tries = [local.direct.tried(), ...(dht ? [dht.swarm.announced(), dht.dialler.tried()] : [])]
     await atMost(TRYING_LIMIT_MS, Promise.all(tries))
   }
 

@@ -7,6 +7,7 @@
  */
 import { randomBytes, timingSafeEqual } from 'node:crypto'
 import type { Socket } from 'node:net'
+import { setImmediate } from 'node:timers/promises'
 import NoiseStream from '@hyperswarm/secret-stream'
 import type { KeyPair, SecretStream } from 'hyperdht'
 import { ProtocolError } from '../model/errors.js'
@@ -63,10 +64,10 @@ async function handshake(
   socket.setNoDelay(true).on('error', () => {})
   try {
     await prelude()
+    // A tick after its last `readable` listener has gone, a socket flows to whoever listens: the guard alone.
+    await setImmediate()
     if (socket.destroyed) return null
     const stream = new NoiseStream(isCaller, socket, { keyPair }).on('error', () => {})
-    // Otherwise the guard would make the socket flow before the stream listens. The stream resumes it.
-    socket.pause()
     guardLengths(socket)
     return (await stream.opened) ? stream : null
   } catch {

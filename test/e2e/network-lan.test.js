@@ -4,7 +4,7 @@ import { createInterface } from 'node:readline'
 import { fileURLToPath } from 'node:url'
 import t from 'tap'
 import { lan } from '../net/hosts.js'
-import { settle, until } from './harness.js'
+import { cluster, settle, until } from './harness.js'
 
 const EAVESDROPPER = fileURLToPath(new URL('../net/eavesdropper.js', import.meta.url))
 
@@ -90,4 +90,12 @@ t.test('with --no-lan there is no multicast, and --peer finds a fixed --port', a
   await left.mount(a, '--no-lan', '--port', '7001')
   t.ok(await arrives('restarted', a, b, 8))
   t.strictSame(packets, [])
+})
+
+t.test('a wrong --peer or --port is refused with its remedy', async (t) => {
+  const { a } = await cluster(t, ['a'], { mounted: false })
+  const mount = (...flags) => a.attempt('mount', a.mountpoint, ...flags)
+  t.match(await mount('--peer', 'nas'), { code: 1, stderr: /peer address "nas".*HOST:PORT/ })
+  t.match(await mount('--peer', '192.0.2.1:7000'), { code: 1, stderr: /loopback only.*--bootstrap/ })
+  t.match(await mount('--port', '65536'), { code: 2, stderr: /0 to 65535/ })
 })

@@ -8,8 +8,8 @@ import { MAX_FRAME_BYTES } from '../../dist/net/network.js'
 import { until } from '../until.js'
 import { joined, loopbackDht, openPeer, peer, randomTopic } from './peers.js'
 
-/** The local addresses, in the kernel's hex, of this process's UDP sockets. */
-function udpAddresses() {
+/** The local addresses, in the kernel's hex, of this process's UDP and TCP sockets. */
+function socketAddresses() {
   const descriptors = readdirSync('/proc/self/fd').flatMap((fd) => {
     try {
       return [readlinkSync(`/proc/self/fd/${fd}`)]
@@ -17,8 +17,8 @@ function udpAddresses() {
       return []
     }
   })
-  return readFileSync('/proc/self/net/udp', 'utf8')
-    .split('\n')
+  return ['udp', 'tcp']
+    .flatMap((table) => readFileSync(`/proc/self/net/${table}`, 'utf8').split('\n'))
     .map((line) => line.trim().split(/\s+/))
     .filter((fields) => descriptors.includes(`socket:[${fields[9]}]`))
     .map((fields) => fields[1].split(':')[0])
@@ -35,19 +35,19 @@ async function pair(t, dht) {
 
 t.test('sockets are open only while something is wanted, and only on loopback', async (t) => {
   const dht = await loopbackDht(t)
-  const before = udpAddresses().length
-  const a = peer(t, dht)
+  const before = socketAddresses().length
+  const a = peer(t, dht, undefined, { lan: true })
   const withoutDht = openPeer('none')
   a.want({})
   withoutDht.want({ peers: [a.id] })
   await Promise.all([a.network.tried(), withoutDht.network.tried()])
-  t.equal(udpAddresses().length, before)
+  t.equal(socketAddresses().length, before)
   a.want({ announce: [randomTopic()] })
   await a.network.tried()
-  t.ok(udpAddresses().length > before)
-  t.strictSame([...new Set(udpAddresses())], ['0100007F'])
+  t.ok(socketAddresses().length > before)
+  t.strictSame([...new Set(socketAddresses())], ['0100007F'])
   a.want({})
-  await until(() => udpAddresses().length === before)
+  await until(() => socketAddresses().length === before)
 })
 
 t.test('devices that dial each other at once agree on one link', async (t) => {
