@@ -11,6 +11,7 @@ import { addDoctor } from './commands/doctor.js'
 import { addExpel } from './commands/expel.js'
 import { addLog } from './commands/log.js'
 import { addMount } from './commands/mount.js'
+import { addShare } from './commands/share.js'
 import { addStatus } from './commands/status.js'
 import { addSync } from './commands/sync.js'
 import { addUnmount } from './commands/unmount.js'
@@ -24,6 +25,7 @@ const COMMANDS = [
   addMount,
   addUnmount,
   addDevices,
+  addShare,
   addStatus,
   addSync,
   addExpel,
@@ -79,7 +81,7 @@ function fail(error: unknown): void {
     output.note(`bbfs: ${messageOf(error)}${remedy}`)
     process.exitCode = FAILED
   }
-  if (output.json && !output.answered) output.result({ error: messageOf(error) }, [])
+  if (output.json && !output.answered) output.result({ error: messageOf(error).replace(/^error: /, '') }, [])
 }
 
 // A reader such as `head` may leave early. A daemon in the foreground outlives its reader.

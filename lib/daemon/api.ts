@@ -3,6 +3,7 @@
  * print. A `path` argument is a list of names from the mount's root, as bytes (see `Name`); a path in a result
  * is text, relative to the root. A refusal is a UserError.
  */
+import type { Role } from '../model/access.js'
 import type { Name } from '../model/ids.js'
 
 export type Path = readonly Name[]
@@ -72,6 +73,15 @@ export interface LogEntry {
   summary: string
 }
 
+export interface MemberInfo {
+  id: string
+  name: string
+  role: Role
+  self: boolean
+  /** The names of those of their devices that this one has heard of. */
+  devices: string[]
+}
+
 export interface Api {
   status(): DeviceStatus
   pathStatus(args: { path: Path }, call: Call): Promise<PathStatus>
@@ -79,11 +89,31 @@ export interface Api {
   createLinkCode(args: { lifetimeSeconds?: number }): Promise<{ code: string; expires: string }>
   link(args: { code: string; timeoutSeconds?: number }, call: Call): Promise<{ user: string; device: string }>
   devices(): { id: string; name: string; connected: boolean; self: boolean }[]
+  /** `device` is a name or an id. */
+  removeDevice(args: { device: string }): Promise<{ name: string }>
+  share(args: {
+    path: Path
+    role?: Role
+    lifetimeSeconds?: number
+  }): Promise<{ code: string; store: string; expires: string }>
+  /** Without a path, the folder goes to the top of the mount under the inviter's name for it. */
+  join(
+    args: { code: string; path?: Path; timeoutSeconds?: number },
+    call: Call,
+  ): Promise<{ store: string; path: string; role: string }>
+  members(args: { path: Path }): MemberInfo[]
+  /** `user` is an id, a name, or the name of one of their devices. The role `none` removes them. */
+  setMember(args: { path: Path; user: string; role: Role | 'none' }): Promise<void>
+  /** `kept`: there was no other member, so the files stay as an ordinary folder. */
+  leave(args: { path: Path; force: boolean }, call: Call): Promise<{ kept: boolean }>
   expel(args: { path: Path; force: boolean }, call: Call): Promise<void>
   admit(args: { path: Path }): Promise<void>
   expelled(): string[]
-  /** Names the devices that are in step with this one, and those that are not connected. */
-  wait(args: { timeoutSeconds?: number }, call: Call): Promise<{ inStep: string[]; offline: string[] }>
+  /** Names the devices that are in step with this one, and those that are not connected. No connected device has the missing files. */
+  wait(
+    args: { timeoutSeconds?: number },
+    call: Call,
+  ): Promise<{ inStep: string[]; offline: string[]; missingFiles: number }>
   pause(): Promise<void>
   resume(): Promise<void>
   conflicts(): Conflict[]

@@ -25,6 +25,11 @@ export async function checkPlaces(home: string, mountpoint: string): Promise<voi
       throw new UserError(`The home ${home} is inside the mount ${folder}. Give a --home outside it.`)
     }
   }
+  for (let folder = dirname(mountpoint); folder !== '/'; folder = dirname(folder)) {
+    if ((await inspectMountpoint(folder)) === 'bbfs') {
+      throw new UserError(`${mountpoint} is inside the bbfs mount ${folder}. Mount a folder outside it.`)
+    }
+  }
 }
 
 /** Leaves a folder with nothing mounted on it, and returns whether it is empty. */

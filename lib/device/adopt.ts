@@ -27,7 +27,7 @@ export function adoptionPending(device: Device): boolean {
 }
 
 export async function adopt(device: Device, directory: string, log: Log): Promise<void> {
-  const { database, stores } = device.replica
+  const { database, objects } = device.replica
   const copied = copiedIn(device)
   const importer = new Importer(device.replica, device.fs)
   const top = nameFromText(directory)
@@ -66,7 +66,7 @@ export async function adopt(device: Device, directory: string, log: Log): Promis
   try {
     for (let round = 1, empty = false; !empty; round++) {
       if (round > MAX_ROUNDS) throw new Error('a program keeps changing files there')
-      await copy(top, stores.rootFolder())
+      await copy(top, objects.rootFolder())
       await database.durable()
       empty = await clear(top)
     }

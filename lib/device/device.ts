@@ -3,10 +3,8 @@ import type { Environment } from '../model/environment.js'
 import type { Network } from '../net/network.js'
 import type { Names } from '../replica/identity.js'
 import { Replica } from '../replica/replica.js'
-import { formatCode } from '../sharing/codes.js'
-import { Invitations } from '../sharing/invitations.js'
-import { Linking } from '../sharing/linking.js'
-import { Redeemer } from '../sharing/redeemer.js'
+import type { Row } from '../replica/rows.js'
+import { Sharing } from '../sharing/sharing.js'
 import type { Storage } from '../storage/storage.js'
 import { Sync } from '../sync/sync.js'
 import type { Fetcher } from '../vfs/publisher.js'
@@ -18,7 +16,6 @@ import { commitGraph } from './graph.js'
 import { Status } from './status.js'
 import { Versions } from './versions.js'
 import { Waiter } from './waiter.js'
-import { isoTime } from './wording.js'
 
 export interface DeviceOptions extends Names {
   readonly storage: Storage
@@ -40,47 +37,37 @@ export interface Device {
   close(): Promise<void>
 }
 
-const LINK_CODE_SECONDS = 60 * 60
-const LINK_TIMEOUT_SECONDS = 60
-
 /** A whole device, given its disk, clock and network. This file is wiring alone. */
 export async function openDevice(options: DeviceOptions): Promise<Device> {
   const { storage, env, settled } = options
   const replica = new Replica(storage, env, options)
   const sync = new Sync(replica)
   const fetcher: Fetcher = (ref) => sync.collector.fetcher(ref)
-  const fs = new Vfs(replica, { fetcher, space: () => storage.space() })
-  const invitations = new Invitations(replica, sync.peers)
-  const redeemer = new Redeemer(replica, sync.peers, invitations)
-  const linking = new Linking(replica, sync.peers, invitations, redeemer)
+  const fetchWhole = (row: Row): Promise<void> => sync.collector.fetchWhole(row)
+  const fs = new Vfs(replica, { fetcher, fetchWhole, space: () => storage.space() })
+  const sharing = new Sharing(replica, fs, sync)
+  const { invitations, redeemer } = sharing
   const connectivity = new Connectivity(replica, sync.peers, invitations, redeemer, options.openNetwork)
-  const waiter = new Waiter(replica, fs, sync, connectivity, settled)
+  const waiter = new Waiter(replica, fs, sync, connectivity, sharing.strays, settled)
   const garbage = new Garbage(replica, fs)
   const expulsion = new Expulsion(replica, fs, sync, garbage)
   const versions = new Versions(replica, fetcher)
   const status = new Status(replica, fs, sync, connectivity, options.mountpoint)
 
   /** For a command whose result must show in the mount when it returns. */
-  const shown = async (change: () => void | Promise<void>): Promise<void> => {
+  const shown = async <Result>(change: () => Result | Promise<Result>): Promise<Result> => {
     await fs.publish()
-    await change()
+    const result = await change()
     await settled()
+    return result
   }
+  sharing.custodian.dropped.on(() => garbage.collectSoon())
 
   const api: Api = {
     status: () => status.ofDevice(),
     pathStatus: ({ path }) => status.ofPath(path),
     devices: () => status.devices(),
-    async createLinkCode({ lifetimeSeconds = LINK_CODE_SECONDS }) {
-      connectivity.requireOnline()
-      const code = linking.invite(lifetimeSeconds * 1000)
-      await connectivity.tried()
-      return { code: formatCode(code), expires: isoTime(code.expiresMs) }
-    },
-    link({ code, timeoutSeconds = LINK_TIMEOUT_SECONDS }, call) {
-      connectivity.requireOnline()
-      return linking.link(code, timeoutSeconds * 1000, call)
-    },
+    ...sharing.api(connectivity, shown),
     expel: ({ path, force }, call) =>
       shown(() => connectivity.tried().then(() => expulsion.expel(path, force, call))),
     admit: ({ path }) => shown(() => expulsion.admit(path)),
@@ -114,7 +101,7 @@ export async function openDevice(options: DeviceOptions): Promise<Device> {
       await fs.publish().catch((error: unknown) => env.log.warn('cannot publish before stopping', error))
       await replica.database.durable().catch(() => undefined)
       await connectivity.stop()
-      for (const part of [sync, fs.ignores, invitations, garbage, expulsion, ...replica.workers]) part.stop()
+      for (const part of [sync, fs.ignores, sharing, garbage, expulsion, ...replica.workers]) part.stop()
       await fs.publisher.stop()
     },
   }

@@ -79,13 +79,13 @@ export class Expulsion {
     locate(this.replica, path)
     database.transact(() => {
       const way = entries.along(path).map(({ row }) => row)
-      const top = way.at(-1) ?? this.replica.stores.rootFolder()
+      const top = way.at(-1) ?? objects.rootFolder()
       let expelled = false
       for (const [depth, row] of way.entries()) {
         expelled ||= row.presence === 'expelled'
         const next = way[depth + 1]
         if (!expelled) continue
-        for (const child of next ? objects.children(row) : []) {
+        for (const child of next ? objects.children(objects.inner(row)) : []) {
           if (next && !sameRef(child, next) && !child.local) holdings.setPresence(child, 'expelled')
         }
         if (row.presence === 'expelled') holdings.setPresence(objects.reload(row), undefined)

@@ -35,7 +35,13 @@ export class Garbage {
     const { diskBytes, reclaimableBytes } = this.replica.contents.usage()
     const suspect = Math.max(reclaimableBytes, (diskBytes - this.diskBytesAfter) / 2)
     if (suspect < Math.max(LEAST_BYTES, diskBytes / 4)) return
-    this.collect().catch((error: unknown) => this.replica.env.log.warn('cannot free disk space', error))
+    this.collectSoon()
+  }
+
+  collectSoon(): void {
+    this.timers.once('collect', 0, () => {
+      this.collect().catch((error: unknown) => this.replica.env.log.warn('cannot free disk space', error))
+    })
   }
 
   /** Of an expelled file, only what no peer has been seen to keep. Of any other, every version. */

@@ -3,6 +3,7 @@ import { recordsIn, type Commit } from '../model/commit.js'
 import { ROOT, nameToText } from '../model/ids.js'
 import { isTrashed } from '../model/places.js'
 import type { ObjectRecord } from '../model/records.js'
+import { isAccessRecord } from '../model/rights.js'
 import type { Replica } from '../replica/replica.js'
 import type { Store } from '../replica/stores.js'
 import { locate } from './paths.js'
@@ -12,7 +13,7 @@ const NAMED = 3
 
 /** The history graph of the store that a path lies in, newest first. */
 export function commitGraph(replica: Replica, path: Path, limit = Infinity): LogEntry[] {
-  const store = replica.stores.get(locate(replica, path).row.store) as Store
+  const store = replica.stores.get(replica.objects.inner(locate(replica, path).row).store) as Store
   const entries: LogEntry[] = []
   for (const commit of replica.log.newestFirst(store)) {
     if (entries.length >= limit) break
@@ -31,6 +32,8 @@ function summarise({ objects }: Replica, store: Store, commit: Commit): string {
   const records = recordsIn(commit)
   const deeds = new Map<string, string>()
   for (const record of records) {
+    if (isAccessRecord(record))
+      return record.type === 'found' ? 'shared the folder' : 'changed who has access'
     const verb = record.object === ROOT ? undefined : verbFor(record)
     if (verb && (!deeds.has(record.object) || record.type === 'place')) deeds.set(record.object, verb)
   }

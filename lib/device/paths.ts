@@ -7,16 +7,18 @@ import type { Row } from '../replica/rows.js'
 import { pathText } from './wording.js'
 
 /** What a path names, expelled or not. */
-export function locate({ entries, stores }: Replica, path: Path): Entry {
+export function locate({ entries, objects }: Replica, path: Path): Entry {
   const found = entries.along(path)
   if (found.length < path.length) {
-    throw new UserError(
-      `${pathText(path)} does not exist in the shared folder. Check the spelling and the case.`,
-    )
+    throw new UserError(`There is no ${quoted(path)} in the shared folder. Check the spelling and the case.`)
   }
-  return found.at(-1) ?? { name: '' as Name, row: stores.rootFolder() }
+  return found.at(-1) ?? { name: '' as Name, row: objects.rootFolder() }
 }
 
 export function describe({ entries }: Replica, row: Row): string {
   return pathText(entries.pathOf(row) ?? [entries.nameOf(row) as Name])
+}
+
+export function quoted(path: Path): string {
+  return `"${pathText(path)}"`
 }

@@ -1,11 +1,12 @@
 import type { Api, DeviceStatus, Path, PathStatus } from '../daemon/api.js'
 import { branchesOf } from '../model/branches.js'
 import { deviceOf } from '../model/cards.js'
-import { formatUuid } from '../model/ids.js'
+import { formatUuid, ROOT } from '../model/ids.js'
 import { inConflict } from '../replica/entries.js'
 import type { Replica } from '../replica/replica.js'
 import type { Row } from '../replica/rows.js'
-import type { Store } from '../replica/stores.js'
+import { ROOT_STORE, type Store } from '../replica/stores.js'
+import { REMOVED } from '../sharing/linking.js'
 import { MAX_ASKED, type Holding } from '../sync/messages.js'
 import type { Peer } from '../sync/peer.js'
 import type { Sync } from '../sync/sync.js'
@@ -25,7 +26,7 @@ export class Status {
   ) {}
 
   ofDevice(): DeviceStatus {
-    const { identity, stores, holdings, contents, entries } = this.replica
+    const { identity, stores, objects, holdings, contents, entries } = this.replica
     const { peers } = this.sync
     return {
       pid: process.pid,
@@ -42,13 +43,16 @@ export class Status {
           transport: peer?.link.transport ?? null,
         }
       }),
-      stores: stores.all().map((store) => ({
-        id: store.id,
-        path: describe(this.replica, stores.rootFolder(store.number)),
-        role: stores.roleOf(store, identity.card) ?? 'none',
-        version: this.replica.version(store),
-        missingFiles: holdings.queueLength(store.number),
-      })),
+      stores: stores
+        .all()
+        .filter(({ number }) => number === ROOT_STORE || objects.outer(objects.rootFolder(number)).slot)
+        .map((store) => ({
+          id: store.id,
+          path: describe(this.replica, objects.rootFolder(store.number)),
+          role: stores.ownRole(store.number) ?? 'none',
+          version: this.replica.version(store),
+          missingFiles: holdings.queueLength(store.number),
+        })),
       storage: { contentBytes: contents.usage().contentBytes },
       traffic: { ...peers.traffic },
       conflicts: [...entries.conflicted()].length,
@@ -59,8 +63,7 @@ export class Status {
   devices(): ReturnType<Api['devices']> {
     const { identity } = this.replica
     const { peers } = this.sync
-    const siblings = peers.known().filter(({ user }) => user.id === identity.user.id)
-    return [identity.card, ...siblings].map((card) => {
+    return [identity.card, ...peers.siblings()].map((card) => {
       const [id, self] = [deviceOf(card), deviceOf(card) === identity.device]
       return { id, name: card.name, connected: self || !!peers.get(id), self }
     })
@@ -70,7 +73,7 @@ export class Status {
     const { stores, holdings } = this.replica
     const { peers } = this.sync
     await this.vfs.publish()
-    const { row } = locate(this.replica, path)
+    const row = this.replica.objects.inner(locate(this.replica, path).row)
     const store = stores.get(row.store) as Store
     const members = peers.known().filter((card) => stores.roleOf(store, card))
     const devices = await Promise.all(
@@ -85,7 +88,7 @@ export class Status {
     const inSync = devices.filter((device) => device.inSync).length
     return {
       path: pathText(path),
-      id: formatUuid(row.id),
+      id: formatUuid((row.id === ROOT && store.access.founding?.folder) || row.id),
       store: store.id,
       sync: inSync === devices.length ? 'in-sync' : inSync > 0 ? 'partial' : 'out-of-sync',
       presence: holdings.presenceOf(row),
@@ -122,7 +125,16 @@ export class Status {
       const row = this.vfs.nodes.rowOf(node)
       return row ? `Changes to ${describe(this.replica, row)} are saved here but not published: ${cause}` : []
     })
+    const { stores, objects, identity } = this.replica
+    const removals = stores.all().flatMap(({ number, dismissedBy, arrived, left }) => {
+      if (number === ROOT_STORE) return dismissedBy ? REMOVED : []
+      if (left || !arrived || stores.ownRole(number) || stores.get(number)?.clearing) return []
+      const by = dismissedBy ? `, says ${identity.nameOf(dismissedBy)}` : ''
+      const path = describe(this.replica, objects.rootFolder(number))
+      return `You are no longer a member of "${path}"${by}. It stays here, read-only, until you run \`bbfs leave\` on it.`
+    })
     const all = [
+      ...removals,
       ...this.replica.workers.map(({ problem }) => problem),
       exchange.problem,
       ...collector.problems,

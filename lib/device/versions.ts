@@ -1,13 +1,12 @@
 import type { Conflict, Path, VersionInfo } from '../daemon/api.js'
 import { branchesOf, type Branch } from '../model/branches.js'
 import { UserError } from '../model/errors.js'
-import { kindOf } from '../model/ids.js'
 import type { Body } from '../model/object.js'
 import { dotsOf, type Version } from '../model/register.js'
 import { versionLabel } from '../model/version-vector.js'
 import { inConflict } from '../replica/entries.js'
 import type { Replica } from '../replica/replica.js'
-import type { Row } from '../replica/rows.js'
+import { isFolder, type Row } from '../replica/rows.js'
 import { NoSource } from '../sync/transfers.js'
 import type { Fetcher } from '../vfs/publisher.js'
 import { locate } from './paths.js'
@@ -75,7 +74,7 @@ export class Versions {
     offset: number,
   ): Promise<{ version: string; data: string }> {
     const { row, branch } = locate(this.replica, path)
-    if (kindOf(row.id) === 'folder') throw new UserError(`${pathText(path)} is a folder. Name a file in it.`)
+    if (isFolder(row)) throw new UserError(`${pathText(path)} is a folder. Name a file in it.`)
     const shown = branch?.version.dot ?? row.shown?.dots.at(-1)
     const wanted = label ?? (shown ? versionLabel(shown) : '')
     const version = pick(this.allOf(row), wanted, `a version of ${pathText(path)}. See: bbfs conflicts`)

@@ -1,8 +1,9 @@
-import type { Call } from '../daemon/api.js'
+import type { Api, Call } from '../daemon/api.js'
 import { deviceOf } from '../model/cards.js'
 import { UserError } from '../model/errors.js'
 import type { Replica } from '../replica/replica.js'
 import { sleep } from '../replica/timers.js'
+import type { Strays } from '../sharing/strays.js'
 import type { StoreHeads } from '../sync/messages.js'
 import type { Peer } from '../sync/peer.js'
 import type { Sync } from '../sync/sync.js'
@@ -19,6 +20,7 @@ export class Waiter {
     private readonly vfs: Vfs,
     private readonly sync: Sync,
     private readonly connectivity: Connectivity,
+    private readonly strays: Strays,
     /** Resolves once the kernel shows every change so far. */
     private readonly settled: () => Promise<void>,
   ) {
@@ -30,7 +32,7 @@ export class Waiter {
     })
   }
 
-  async wait(timeoutMs: number, call: Call): Promise<{ inStep: string[]; offline: string[] }> {
+  async wait(timeoutMs: number, call: Call): ReturnType<Api['wait']> {
     const { env, identity } = this.replica
     const started = env.clock.elapsed()
     let waitingFor = 'this device to publish its changes'
@@ -64,6 +66,7 @@ export class Waiter {
     }
     const { peers } = this.sync
     return {
+      missingFiles: this.missingFiles(),
       inStep: peers.connected().map(({ device }) => identity.nameOf(device)),
       offline: peers
         .known()
@@ -91,7 +94,7 @@ export class Waiter {
     for (const [index, peer] of connected.entries()) {
       const theirs = reports[index]
       const differs = ({ store, heads }: StoreHeads): boolean =>
-        theirs?.stores.find((other) => other.store === store)?.heads.join() !== heads.join()
+        !!theirs?.stores.some((other) => other.store === store && other.heads.join() !== heads.join())
       if (!theirs || theirs.busy || announcer.hasNewsFor(peer) || this.headsFor(peer).some(differs)) {
         return `${identity.nameOf(peer.device)} to catch up`
       }
@@ -99,9 +102,13 @@ export class Waiter {
     return this.isBusy() || peers.connected().length !== connected.length ? this.ownWork() : undefined
   }
 
-  private ownWork(): string {
+  private missingFiles(): number {
     const { stores, holdings } = this.replica
-    const files = stores.all().reduce((sum, { number }) => sum + holdings.queueLength(number), 0)
+    return stores.all().reduce((sum, { number }) => sum + holdings.queueLength(number), 0)
+  }
+
+  private ownWork(): string {
+    const files = this.missingFiles()
     const megabytes = Math.round(this.sync.peers.traffic.contentBytesReceived / 1e6)
     return files > 0
       ? `${count(files, 'file')} to arrive (${megabytes} MB received)`
@@ -115,6 +122,7 @@ export class Waiter {
       workers.some((worker) => !worker.idle) ||
       [...this.vfs.publisher.pending].some((node) => node.writers === 0 && !node.retired) ||
       stores.all().some(({ number }) => exchange.isPulling(number)) ||
+      this.strays.busy ||
       collector.busy
     )
   }

@@ -32,9 +32,10 @@ export function isValidLabel(label: string): boolean {
   return label.trim() !== '' && Buffer.byteLength(label) <= MAX_LABEL_BYTES && !/\p{Cc}/u.test(label)
 }
 
-const label = checked(text(MAX_LABEL_BYTES, 'utf8'), 'name', isValidLabel)
+export const labelCodec = checked(text(MAX_LABEL_BYTES, 'utf8'), 'name', isValidLabel)
 const signature = hex(SIGNATURE_BYTES)
-export const userCodec = struct<User>({ id: hex<UserId>(32), name: label })
+export const userIdCodec = hex<UserId>(32)
+const userCodec = struct<User>({ id: userIdCodec, name: labelCodec })
 export const chainCodec = checked(
   list(struct<Certificate>({ device: deviceIdCodec, signature }), MAX_CHAIN_LENGTH),
   'chain',
@@ -42,7 +43,7 @@ export const chainCodec = checked(
 )
 
 const certified = struct<{ user: User; device: DeviceId }>({ user: userCodec, device: deviceIdCodec })
-const claimFields = { user: userCodec, chain: chainCodec, name: label, revision: uint() }
+const claimFields = { user: userCodec, chain: chainCodec, name: labelCodec, revision: uint() }
 const claims = struct<Omit<Card, 'signature'>>(claimFields)
 export const cardCodec = struct<Card>({ ...claimFields, signature })
 

@@ -1,16 +1,10 @@
 /** Commits: signed batches of records. The envelope can be checked, stored and relayed without the body. */
 import { cardCodec, deviceOf, isGenuine, type Card } from './cards.js'
 import { bytes, checked, decode, encode, hex, list, optional, struct, uint } from './codec.js'
+import { recordCodec, type StoreRecord } from './commit-body.js'
 import { ProtocolError } from './errors.js'
 import { sha256, type DeviceId, type Hash, type StoreId } from './ids.js'
-import {
-  deviceIdCodec,
-  hashCodec,
-  recordCodec,
-  storeIdCodec,
-  timeCodec,
-  type ObjectRecord,
-} from './records.js'
+import { deviceIdCodec, hashCodec, storeIdCodec, timeCodec } from './records.js'
 import { SIGNATURE_BYTES, verify, type KeyPair } from './signatures.js'
 
 const FORMAT = 1
@@ -78,7 +72,7 @@ export function writerOf(author: DeviceId, run: string): Writer {
 export function signCommit(
   keys: KeyPair,
   fields: Omit<Envelope, 'format' | 'bodyHash'>,
-  records: readonly ObjectRecord[],
+  records: readonly StoreRecord[],
 ): Commit {
   const body = encode(bodyCodec, records)
   const envelope = encode(envelopeCodec, { ...fields, format: FORMAT, bodyHash: sha256(body) })
@@ -100,6 +94,6 @@ export function verifyCommit({ author, signed, bodyHash, card, sequence }: Commi
   }
 }
 
-export function recordsIn(commit: Commit): readonly ObjectRecord[] {
+export function recordsIn(commit: Commit): readonly StoreRecord[] {
   return decode(bodyCodec, commit.signed.body)
 }

@@ -1,5 +1,5 @@
 /** Where an object is, given its concurrent places. */
-import { TRASH, type Name } from './ids.js'
+import { TRASH, type Name, type StoreId } from './ids.js'
 import type { Journey, ObjectState, Place, Position } from './object.js'
 import { compare, greatest, type Version } from './register.js'
 import type { Dot } from './version-vector.js'
@@ -59,4 +59,15 @@ export function restatedPlace(old: Place, at: Position): Place {
     from: isTrashed(old) ? undefined : old.from,
     journey,
   }
+}
+
+/** In the trash under the id of the store that it went to, as in the AeroFS paper. */
+export function emigrantPlace(old: Place, from: Position, seen: readonly Dot[], journey: Journey): Place {
+  return { ...trashedPlace(old, from, seen), name: journey.store as string as Name, journey }
+}
+
+/** The store that an object belongs in by its own record, if that is not `store` and it was not deleted since. */
+export function destinationOf(place: Place, store: StoreId): StoreId | undefined {
+  const to = place.journey?.store
+  return to !== store && (!isTrashed(place) || place.name === (to as string)) ? to : undefined
 }

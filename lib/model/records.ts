@@ -1,18 +1,5 @@
 /** Records: the pieces of state that commits carry. Applying one is a join. */
-import {
-  bool,
-  checked,
-  hex,
-  int64,
-  list,
-  oneOf,
-  optional,
-  struct,
-  text,
-  uint,
-  union,
-  type Codec,
-} from './codec.js'
+import { bool, checked, hex, int64, list, oneOf, optional, struct, text, uint, type Codec } from './codec.js'
 import {
   EMPTY,
   MAX_CHUNK_BYTES,
@@ -91,10 +78,11 @@ export const contentCodec = checked(
 )
 
 const dot = hex<Dot>(DOT_BYTES)
-const dots = list(dot, MAX_DOTS)
+export const dotsCodec = list(dot, MAX_DOTS)
+export const nameCodec = checked(text<Name>(MAX_NAME_BYTES, 'latin1'), 'name', isValidName)
 const position = {
   parent: checked(objectIdCodec, 'parent', (id) => kindOf(id) === 'folder'),
-  name: checked(text<Name>(MAX_NAME_BYTES, 'latin1'), 'name', isValidName),
+  name: nameCodec,
 }
 
 const place = checked(
@@ -103,7 +91,7 @@ const place = checked(
     moves: uint(),
     born: bool,
     from: optional(checked(struct<Position>(position), 'old place', ({ parent }) => parent !== TRASH)),
-    seen: optional(dots),
+    seen: optional(dotsCodec),
     journey: optional(struct<Journey>({ count: uint(), store: storeIdCodec })),
   }),
   'place',
@@ -124,18 +112,19 @@ const extended: Codec<ExtendedAttributes> = list(
   MAX_EXTENDED_COUNT,
 )
 
-function versioned<Value>(value: Codec<Value>): Codec<{ object: ObjectId; version: Version<Value> }> {
+export function versionCodec<Value>(value: Codec<Value>): Codec<Version<Value>> {
   const version = struct<Version<Value>>({
     dot,
-    follows: dots,
+    follows: dotsCodec,
     device: deviceIdCodec,
     time: timeCodec,
     value,
   })
-  return struct({
-    object: objectIdCodec,
-    version: checked(version, 'version', (it) => !covers(it.follows, it.dot)),
-  })
+  return checked(version, 'version', (it) => !covers(it.follows, it.dot))
+}
+
+function versioned<Value>(value: Codec<Value>): Codec<{ object: ObjectId; version: Version<Value> }> {
+  return struct({ object: objectIdCodec, version: versionCodec(value) })
 }
 
 export const objectRecordVariants = {
@@ -144,11 +133,13 @@ export const objectRecordVariants = {
   mode: versioned(uint(0o7777)),
   touch: versioned(struct<Touch>({ mtime: int64, of: optional(dot) })),
   extended: versioned(extended),
-  replaced: struct<Omit<ReplacedRecord, 'type'>>({ object: objectIdCodec, part: oneOf(PARTS), vector: dots }),
+  replaced: struct<Omit<ReplacedRecord, 'type'>>({
+    object: objectIdCodec,
+    part: oneOf(PARTS),
+    vector: dotsCodec,
+  }),
   alias: struct<Omit<AliasRecord, 'type'>>({ object: objectIdCodec, target: objectIdCodec }),
 }
-
-export const recordCodec = checked(union<ObjectRecord>(objectRecordVariants), 'record', fitsItsObject)
 
 export function fitsItsObject(record: ObjectRecord): boolean {
   const kind = kindOf(record.object)

@@ -58,7 +58,7 @@ export class Invalidator {
         break
       case 'attributes':
         if (change.at !== undefined) this.entry({ parent: change.at.parent, name: BARRIER })
-        this.attributes(change.node)
+        if (change.node !== undefined) this.attributes(change.node)
     }
   }
 

@@ -69,6 +69,13 @@ export class Author {
     return this.objects.reload(row)
   }
 
+  /** The next version of a register that belongs to no object. */
+  version<Value>(register: Register<Value> | undefined, value: Value): Version<Value> {
+    const follows = dotsOf(register?.heads)
+    const dot = this.nextDot(register, follows)
+    return { dot, follows, device: this.identity.device, time: labelTime(this.context), value }
+  }
+
   publish(store: StoreNumber, records: readonly ObjectRecord[]): void {
     this.tree.apply(store, records)
     this.outbox.add(store, records)

@@ -1,3 +1,4 @@
+import type { Card } from '../model/cards.js'
 import {
   readCommit,
   type Commit,
@@ -8,7 +9,7 @@ import {
 import type { Hash } from '../model/ids.js'
 import { scan, sortable, type Table } from '../storage/database.js'
 import type { Context } from './context.js'
-import { storeKey } from './rows.js'
+import { deleteSome, storeKey } from './rows.js'
 import type { Store } from './stores.js'
 
 interface Tip {
@@ -21,7 +22,8 @@ interface Tip {
 /** Each store's history graph. */
 export class CommitLog {
   private readonly commits: Table<SignedCommit>
-  private readonly byId: Table<number>
+  private readonly byId: Table<{ readonly at: number; readonly access: string }>
+  private readonly cards: Table<Card>
   private readonly byWriter: Table<number>
   private readonly known: Table<number>
   private readonly tips: Table<Tip>
@@ -31,6 +33,7 @@ export class CommitLog {
     this.commits = database.table('commits')
     this.byId = database.table('commits by id')
     this.byWriter = database.table('commits by writer')
+    this.cards = database.table('writers')
     this.known = database.table('knowledge')
     this.tips = database.table('tips')
     this.sent = database.table('sent')
@@ -48,6 +51,22 @@ export class CommitLog {
     return this.byId.get(storeKey(store.log) + id) !== undefined
   }
 
+  /** Names the member list as it stood after a commit. */
+  accessKeyOf(store: Store, id: Hash): string | undefined {
+    return this.byId.get(storeKey(store.log) + id)?.access
+  }
+
+  get(store: Store, id: Hash): Commit | undefined {
+    const at = this.byId.get(storeKey(store.log) + id)?.at
+    const signed = at === undefined ? undefined : this.commits.get(storeKey(store.log) + sortable(at))
+    return signed && readCommit(signed)
+  }
+
+  /** The card under which a writer wrote. Its device may have shown another since. */
+  cardOf(store: Store, writer: Writer): Card | undefined {
+    return this.cards.get(storeKey(store.log) + writer)
+  }
+
   sequenceOf(store: Store, writer: Writer): number {
     return this.known.get(storeKey(store.log) + writer) ?? 0
   }
@@ -60,7 +79,7 @@ export class CommitLog {
     }))
   }
 
-  append(store: Store, commit: Commit): void {
+  append(store: Store, commit: Commit, access: string): void {
     const prefix = storeKey(store.log)
     const tip = this.tip(store)
     const length = tip.length + 1
@@ -72,7 +91,8 @@ export class CommitLog {
       signature,
       body: Buffer.from(body),
     })
-    this.byId.put(prefix + commit.id, length)
+    this.byId.put(prefix + commit.id, { at: length, access })
+    if (commit.card) this.cards.put(prefix + commit.writer, commit.card)
     this.byWriter.put(prefix + commit.writer + sortable(commit.sequence), length)
     this.known.put(prefix + commit.writer, commit.sequence)
     this.tips.put(prefix, { heads, length })
@@ -95,8 +115,8 @@ export class CommitLog {
     }
   }
 
-  *newestFirst(store: Store): Generator<Commit> {
-    for (let at = this.length(store); at > 0; at--) {
+  *newestFirst(store: Store, downTo = 0): Generator<Commit> {
+    for (let at = this.length(store); at > downTo; at--) {
       const signed = this.commits.get(storeKey(store.log) + sortable(at))
       if (signed) yield readCommit(signed)
     }
@@ -111,14 +131,20 @@ export class CommitLog {
     if (this.sentUpTo(store) < this.length(store)) this.sent.put(storeKey(store.log), this.length(store))
   }
 
+  /** How long the log was when another user's device was last seen to have all of it. */
+  confirmedUpTo(store: Store): number {
+    return this.sent.get(`${storeKey(store.log)}confirmed`) ?? 0
+  }
+
+  markConfirmed(store: Store): void {
+    if (this.confirmedUpTo(store) < this.length(store))
+      this.sent.put(`${storeKey(store.log)}confirmed`, this.length(store))
+  }
+
   /** Deletes part of a log that no store uses. Returns whether any of it remains. */
   discardSome(log: number, limit: number): boolean {
-    for (const table of [this.commits, this.byId, this.byWriter, this.known, this.tips, this.sent]) {
-      const keys = table.range({ prefix: storeKey(log), limit })
-      for (const [key] of keys) table.delete(key)
-      if (keys.length === limit) return true
-    }
-    return false
+    const tables = [this.commits, this.byId, this.byWriter, this.cards, this.known, this.tips, this.sent]
+    return tables.some((table) => deleteSome(table, storeKey(log), limit))
   }
 
   private tip(store: Store): Tip {

@@ -1,13 +1,21 @@
 import { bodyKey, branchesOf, plainBranch, type Branch } from '../model/branches.js'
 import { bitboxName, idPrefixIn } from '../model/clashes.js'
-import { kindOf, ROOT, sha256, type Name, type ObjectId, type StoreNumber } from '../model/ids.js'
+import {
+  kindOf,
+  MAX_NAME_BYTES,
+  ROOT,
+  sha256,
+  type Name,
+  type ObjectId,
+  type StoreNumber,
+} from '../model/ids.js'
 import type { Position } from '../model/object.js'
 import { scan, type Table } from '../storage/database.js'
 import type { Context } from './context.js'
 import type { Identity } from './identity.js'
 import type { Objects } from './objects.js'
 import { keyOf, refOf, slotKey, storeKey, type Ref, type Row } from './rows.js'
-import type { Stores } from './stores.js'
+import { ROOT_STORE } from './stores.js'
 import type { Tree } from './tree.js'
 
 /** A name in a folder. With `branch`, it is a view of that conflict branch and no object of its own. */
@@ -24,7 +32,6 @@ export class Entries {
   constructor(
     context: Context,
     private readonly identity: Identity,
-    private readonly stores: Stores,
     private readonly objects: Objects,
     private readonly tree: Tree,
   ) {
@@ -71,12 +78,12 @@ export class Entries {
   /** The entries that a path passes through, as far as they exist. */
   along(path: readonly Name[]): Entry[] {
     const found: Entry[] = []
-    let folder = this.stores.rootFolder()
+    let folder = this.objects.rootFolder()
     for (const name of path) {
       const entry = kindOf(folder.id) === 'folder' ? this.find(folder, name) : undefined
       if (!entry) break
       found.push(entry)
-      folder = entry.row
+      folder = this.objects.inner(entry.row)
     }
     return found
   }
@@ -92,8 +99,21 @@ export class Entries {
   /** Undefined while a folder above it has yet to arrive. */
   pathOf(row: Row): Name[] | undefined {
     const lineage = [...this.objects.lineage(row)]
-    if (lineage.pop()?.id !== ROOT) return undefined
-    return lineage.reverse().map((step) => this.nameOf(step) as Name)
+    const top = lineage.at(-1) as Row
+    if (top.id !== ROOT || top.store !== ROOT_STORE) return undefined
+    return lineage
+      .reverse()
+      .filter(({ id }) => id !== ROOT)
+      .map((step) => this.nameOf(step) as Name)
+  }
+
+  /** The name itself, or with the first number that makes it free. */
+  unusedName(folder: Ref, name: Name): Name {
+    let candidate = name
+    for (let number = 2; this.find(folder, candidate); number++) {
+      candidate = `${name.slice(0, MAX_NAME_BYTES - 12)} ${number}` as Name
+    }
+    return candidate
   }
 
   *conflicted(): Generator<Row> {

@@ -5,7 +5,7 @@ import type { Version } from '../model/register.js'
 import type { Dot } from '../model/version-vector.js'
 import { scan, type Table } from '../storage/database.js'
 import type { Context } from './context.js'
-import { keyOf, type Row } from './rows.js'
+import { deleteSome, keyOf, storeKey, type Row } from './rows.js'
 
 /** Every version of every shared object, replaced ones too, filed under the id that its record named. */
 export class History {
@@ -24,6 +24,10 @@ export class History {
     for (const id of [row.id, ...(row.aliases ?? [])]) {
       for (const [, record] of scan(this.table, keyOf({ store: row.store, id }) + part)) yield record
     }
+  }
+
+  clearSome(store: StoreNumber, limit: number): boolean {
+    return deleteSome(this.table, storeKey(store), limit)
   }
 
   bodies(row: Row): Version<Body>[] {

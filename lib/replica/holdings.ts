@@ -1,3 +1,4 @@
+import { userRole } from '../model/access.js'
 import {
   bodyKey,
   branchesOf,
@@ -6,14 +7,16 @@ import {
   type Branch,
   type Snapshot,
 } from '../model/branches.js'
-import { kindOf, type Hash, type ObjectId, type StoreNumber } from '../model/ids.js'
+import type { Hash, ObjectId, StoreNumber, UserId } from '../model/ids.js'
 import type { Body } from '../model/object.js'
+import type { Version } from '../model/register.js'
 import { scan, sortable, type Table } from '../storage/database.js'
 import type { Context } from './context.js'
 import type { Identity } from './identity.js'
 import type { Objects } from './objects.js'
-import { keyOf, refOf, storeKey, type Presence, type Ref, type Row } from './rows.js'
+import { isFolder, keyOf, refOf, storeKey, type Presence, type Ref, type Row } from './rows.js'
 import { Signal } from './signal.js'
+import type { Stores } from './stores.js'
 import type { Worker } from './worker.js'
 
 export interface Queued {
@@ -62,6 +65,7 @@ export class Holdings {
     private readonly context: Context,
     private readonly objects: Objects,
     private readonly identity: Identity,
+    private readonly stores: Stores,
   ) {
     const { database } = context
     this.queue = database.table('queue')
@@ -92,6 +96,11 @@ export class Holdings {
     this.scheduleReview(marked)
   }
 
+  /** Sets a presence in the middle of a merge, when the tree cannot be walked yet. */
+  mark(row: Row, presence: Presence): void {
+    this.scheduleReview(this.objects.put({ ...row, presence }))
+  }
+
   marked(presence: Presence): Row[] {
     return [...scan(this.marks)]
       .filter(([, mark]) => mark === presence)
@@ -100,10 +109,17 @@ export class Holdings {
 
   /** Brings `shown`, `held` and the queue in line with the row's state. The caller stores the result. */
   reviewed(row: Row): Row {
-    if (kindOf(row.id) !== 'file' && kindOf(row.id) !== 'symlink') return row
+    if (isFolder(row)) return row
     const branches = row.slot ? branchesOf(row.state) : []
     const plain = plainBranch(branches, this.identity.device, row.shown)
-    if (!plain) return { ...this.release(row), shown: undefined, held: undefined, partial: undefined }
+    if (!plain)
+      return {
+        ...this.release(row),
+        shown: undefined,
+        held: undefined,
+        partial: undefined,
+        bringers: undefined,
+      }
 
     const lacking = lackingBranches(row)
     const pinned = lacking.length === 0 || this.presenceOf(row) === 'pinned'
@@ -115,7 +131,32 @@ export class Holdings {
     const held = [...new Set(row.held)].filter((key) => keys.includes(key))
     const absent = lacking.map(({ key }) => key)
     const partial = absent.length > 0 ? row.partial?.filter((key) => absent.includes(key)) : undefined
-    return this.requeued({ ...row, shown, held, partial }, pinned ? absent.join() : '')
+    const bringers = absent.length > 0 ? row.bringers?.filter(({ key }) => absent.includes(key)) : undefined
+    const wanted = pinned ? absent : absent.filter((key) => partial?.includes(key))
+    return this.requeued({ ...row, shown, held, partial, bringers }, wanted.join())
+  }
+
+  /** Notes who delivered a version. One that this device wrote has come from another store, and may be its own to serve. */
+  brought(row: Row, { device, value }: Version<Body>, user: UserId): Row {
+    const key = bodyKey(value)
+    if (this.stores.all().length === 1 || isHeld(row, value)) return row
+    if (device === this.identity.device && user === this.identity.user.id) {
+      return { ...row, partial: [...(row.partial ?? []), key] }
+    }
+    return { ...row, bringers: [...(row.bringers ?? []), { key, user }] }
+  }
+
+  /**
+   * Whether a chunk that belongs to `owners` may serve for a branch in the row's store. Only if whoever brought
+   * the branch could read the chunk anyway: otherwise naming a hash would be a way to get its bytes.
+   */
+  mayReuse(row: Row, key: string, owners: readonly StoreNumber[]): boolean {
+    if (row.partial?.includes(key)) return true
+    const reads = (user: UserId, number: StoreNumber): boolean => {
+      const store = this.stores.get(number)
+      return user === this.identity.user.id || (!!store && !!userRole(store.access, store.id, user))
+    }
+    return !!row.bringers?.some((it) => it.key === key && owners.some((owner) => reads(it.user, owner)))
   }
 
   /** Notes that a branch is here whole. */
@@ -172,13 +213,12 @@ export class Holdings {
 
   /** Call when a folder may have come under another presence. */
   reviewBeneath(row: Row): void {
-    if (kindOf(row.id) === 'file' || kindOf(row.id) === 'symlink') return
-    if (this.marks.range({ limit: 1 }).length > 0) this.scheduleReview(row)
+    if (isFolder(row) && this.marks.range({ limit: 1 }).length > 0) this.scheduleReview(row)
   }
 
   private scheduleReview(row: Row): void {
-    if (kindOf(row.id) !== 'folder') return
-    this.reviews.put(keyOf(row), '')
+    if (!isFolder(row)) return
+    this.reviews.put(keyOf(this.objects.inner(row)), '')
     this.reviewer.wake()
   }
 
@@ -190,7 +230,7 @@ export class Holdings {
     for (const [{ name }, ids] of this.objects.slotsIn(folder, job[1] || undefined)) {
       for (const id of ids) {
         const row = this.objects.reload({ store: folder.store, id })
-        if (kindOf(id) === 'folder') this.reviews.put(keyOf(row), '')
+        if (isFolder(row)) this.reviews.put(keyOf(this.objects.inner(row)), '')
         else if (row.queued || lackingBranches(row).length > 0) this.objects.put(this.reviewed(row))
       }
       if (--left === 0) {

@@ -1,11 +1,12 @@
-import { kindOf, ROOT, type ObjectId, type StoreNumber } from '../model/ids.js'
+import { kindOf, ROOT, type ObjectId, type StoreId, type StoreNumber } from '../model/ids.js'
 import type { Position } from '../model/object.js'
 import { homeOf, winningPlace } from '../model/places.js'
 import { digestOf, type Digest } from '../model/store-version.js'
 import { scan, sortable, type Table } from '../storage/database.js'
 import type { Context } from './context.js'
-import { keyOf, positionIn, refOf, slotKey, storeKey, type Ref, type Row } from './rows.js'
+import { isFolder, keyOf, positionIn, refOf, sameRef, slotKey, storeKey, type Ref, type Row } from './rows.js'
 import { Signal } from './signal.js'
+import { ROOT_STORE, type Stores } from './stores.js'
 
 /** The objects of all stores, and the index of who claims which name. It keeps them; `Tree` decides them. */
 export class Objects {
@@ -20,13 +21,24 @@ export class Objects {
   private readonly inodes: Table<string>
   private readonly digests: Table<Digest>
 
-  constructor(private readonly context: Context) {
+  constructor(
+    private readonly context: Context,
+    private readonly stores: Stores,
+  ) {
     const { database } = context
     this.rows = database.table('objects')
     this.slots = database.table('slots')
     this.targets = database.table('aliases')
     this.inodes = database.table('inodes')
     this.digests = database.table('digests')
+    stores.added.on(({ number }) => {
+      const row = this.blank({ store: number, id: ROOT })
+      this.put({ ...row, touched: BigInt(Math.floor(row.ctime)) * 1_000_000n })
+    })
+    this.rowChanged.on((before, after) => {
+      if (after?.store !== ROOT_STORE || kindOf(after.id) !== 'anchor' || !after.slot || before?.slot) return
+      stores.ensure(after.id as string as StoreId)
+    })
   }
 
   /** An alias gives its target's row. */
@@ -43,6 +55,22 @@ export class Objects {
     const row = this.get(ref)
     if (!row) throw new Error(`object ${keyOf(ref)} is missing`)
     return row
+  }
+
+  rootFolder(store = ROOT_STORE): Row {
+    return this.reload({ store, id: ROOT })
+  }
+
+  /** An anchor gives a shared folder its name and place, and the store's root gives the rest. This is that root. */
+  inner(row: Row): Row {
+    const store = kindOf(row.id) === 'anchor' ? this.stores.byId(row.id) : undefined
+    return store ? this.rootFolder(store.number) : row
+  }
+
+  /** The anchor of a store's root. Anything else is its own. */
+  outer(row: Row): Row {
+    const id = row.id === ROOT && row.store !== ROOT_STORE ? this.stores.get(row.store)?.id : undefined
+    return (id && this.get({ store: ROOT_STORE, id: id as string as ObjectId })) ?? row
   }
 
   resolve(store: StoreNumber, id: ObjectId): ObjectId {
@@ -113,9 +141,9 @@ export class Objects {
     return this.slots.range({ prefix: keyOf(folder), limit: 1 }).length > 0
   }
 
-  *slotsIn(folder: Ref, afterName?: string): Generator<[Position, readonly ObjectId[]]> {
+  *slotsIn(folder: Ref, afterName?: string, page?: number): Generator<[Position, readonly ObjectId[]]> {
     const prefix = keyOf(folder)
-    for (const [key, ids] of scan(this.slots, prefix, afterName && prefix + afterName))
+    for (const [key, ids] of scan(this.slots, prefix, afterName && prefix + afterName, page))
       yield [positionIn(key), ids]
   }
 
@@ -128,16 +156,15 @@ export class Objects {
     }
   }
 
-  /** The object, then all beneath it in its store, each folder before what it holds. */
+  /** The object, then all beneath it, each folder before what it holds. An anchor is followed by its store. */
   *subtree(top: Row): Generator<Row> {
-    yield top
-    const open = kindOf(top.id) === 'folder' ? [this.children(top)] : []
+    const open: Iterator<Row>[] = [[top].values()]
     for (let walk = open.at(-1); walk; walk = open.at(-1)) {
       const next = walk.next()
       if (next.done) open.pop()
       else {
         yield next.value
-        if (kindOf(next.value.id) === 'folder') open.push(this.children(next.value))
+        if (isFolder(next.value)) open.push(this.children(this.inner(next.value)))
       }
     }
   }
@@ -156,14 +183,41 @@ export class Objects {
   }
 
   parentOf(row: Row): Row | undefined {
-    if (row.id === ROOT) return undefined
+    if (row.id === ROOT) {
+      const anchor = this.outer(row)
+      return anchor === row ? undefined : anchor
+    }
     const position = this.positionOf(row)
     return position && this.get({ store: row.store, id: position.parent })
   }
 
-  /** The object and each folder above it. */
+  /** The object and each folder above it, with the anchor after the root of a shared store. */
   *lineage(row: Row): Generator<Row> {
     for (let at: Row | undefined = row; at; at = this.parentOf(at)) yield at
+  }
+
+  /** Whether the object is a shared folder, or has one beneath it. */
+  holdsAnchor(row: Row): boolean {
+    return this.stores.all().some(({ number }) => {
+      const anchor = this.outer(this.rootFolder(number))
+      return !!anchor.slot && [...this.lineage(anchor)].some((above) => sameRef(above, row))
+    })
+  }
+
+  /** Deletes some of a store's objects, and empties its root at the end. Returns whether any remain. */
+  clearSome(store: StoreNumber, limit: number, release: (row: Row) => Row): boolean {
+    const prefix = storeKey(store)
+    const slots = this.slots.range({ prefix, limit })
+    for (const [key] of slots) this.setClaimants(store, positionIn(key), [])
+    if (slots.length > 0) return true
+    const rows = this.rows.range({ prefix, after: prefix + ROOT, limit })
+    for (const [, row] of rows) {
+      for (const alias of row.aliases ?? []) this.targets.delete(prefix + alias)
+      this.forgetInode(row.inode)
+      this.drop(release(row))
+    }
+    if (rows.length === 0) this.put({ ...this.rootFolder(store), state: {} })
+    return rows.length > 0
   }
 
   private mix(store: StoreNumber, change: Digest): void {

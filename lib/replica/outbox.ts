@@ -1,8 +1,10 @@
 import { encodedLength } from '../model/codec.js'
-import { MAX_PARENTS, RUN_BYTES, signCommit, writerOf, type Commit, type Writer } from '../model/commit.js'
+import { recordCodec, type StoreRecord } from '../model/commit-body.js'
+import { MAX_PARENTS, RUN_BYTES, signCommit, writerOf, type Commit } from '../model/commit.js'
 import type { StoreNumber } from '../model/ids.js'
-import { recordCodec, type ObjectRecord } from '../model/records.js'
+import type { ObjectRecord } from '../model/records.js'
 import { scan, sortable, type Table } from '../storage/database.js'
+import type { AccessLog } from './access-log.js'
 import type { CommitLog } from './commit-log.js'
 import type { Context } from './context.js'
 import type { Identity } from './identity.js'
@@ -26,18 +28,17 @@ export class Outbox {
   readonly committed = new Signal<[Store, Commit]>()
   readonly signer: Worker
   private readonly table: Table<readonly ObjectRecord[]>
-  private readonly run: string
-  private readonly writer: Writer
+  /** By log. A store that starts over gets a new writer, since peers may have commits of the old. */
+  private readonly runs = new Map<number, string>()
 
   constructor(
     private readonly context: Context,
     private readonly identity: Identity,
     private readonly stores: Stores,
     private readonly log: CommitLog,
+    private readonly accessLog: AccessLog,
   ) {
     this.table = context.database.table('outbox')
-    this.run = context.env.random(RUN_BYTES).toString('hex')
-    this.writer = writerOf(identity.device, this.run)
     this.signer = context.worker('record changes', () => this.signStep())
   }
 
@@ -45,6 +46,17 @@ export class Outbox {
   add(store: StoreNumber, records: readonly ObjectRecord[]): void {
     this.table.put(storeKey(store) + sortable(this.context.counters.next('outbox')), records)
     this.soon()
+  }
+
+  /** Inside a transaction: signs all that waits for the store, then these records as a commit of their own. */
+  commitNow(store: Store, records: readonly StoreRecord[]): void {
+    while (!this.isEmpty(store.number)) this.sign(store, this.take(store))
+    this.sign(store, records)
+  }
+
+  /** Throws away what waits for a store that is being cleared. */
+  discard(store: Store): void {
+    while (!this.isEmpty(store.number)) this.take(store)
   }
 
   soon(): void {
@@ -76,15 +88,17 @@ export class Outbox {
     return records
   }
 
-  private sign(store: Store, records: ObjectRecord[]): void {
+  private sign(store: Store, records: readonly StoreRecord[]): void {
     const { identity, log, context } = this
-    const sequence = log.sequenceOf(store, this.writer) + 1
+    const run = this.runs.get(store.log) ?? context.env.random(RUN_BYTES).toString('hex')
+    this.runs.set(store.log, run)
+    const sequence = log.sequenceOf(store, writerOf(identity.device, run)) + 1
     const commit = signCommit(
       identity.keys,
       {
         store: store.id,
         author: identity.device,
-        run: this.run,
+        run,
         sequence,
         parents: log.heads(store).slice(0, MAX_PARENTS),
         time: labelTime(context),
@@ -92,7 +106,7 @@ export class Outbox {
       },
       records,
     )
-    log.append(store, commit)
+    this.accessLog.append(store, commit, records)
     context.database.afterCommit(() => this.committed.emit(store, commit))
   }
 }

@@ -1,6 +1,7 @@
 import type { Environment } from '../model/environment.js'
 import { storeVersion } from '../model/store-version.js'
 import type { Storage } from '../storage/storage.js'
+import { AccessLog } from './access-log.js'
 import { Arbiter } from './arbiter.js'
 import { Author } from './author.js'
 import { CommitLog } from './commit-log.js'
@@ -11,6 +12,7 @@ import { History } from './history.js'
 import { Holdings } from './holdings.js'
 import { Identity, type Names } from './identity.js'
 import { Inbox } from './inbox.js'
+import { Migrator } from './migrator.js'
 import { Objects } from './objects.js'
 import { Outbox } from './outbox.js'
 import { Republisher } from './republisher.js'
@@ -27,29 +29,34 @@ export class Replica extends Context {
   readonly tree: Tree
   readonly entries: Entries
   readonly log: CommitLog
+  readonly accessLog: AccessLog
   readonly outbox: Outbox
   readonly inbox: Inbox
   readonly author: Author
   readonly editor: Editor
+  readonly migrator: Migrator
   readonly arbiter: Arbiter
   readonly republisher: Republisher
 
   constructor(storage: Storage, env: Environment, names: Names) {
     super(storage.database, storage.contents, env)
     const identity = (this.identity = new Identity(this, names))
-    const objects = (this.objects = new Objects(this))
-    const stores = (this.stores = new Stores(this, identity, objects))
+    const stores = (this.stores = new Stores(this, identity))
+    const objects = (this.objects = new Objects(this, stores))
     const history = (this.history = new History(this))
-    const holdings = (this.holdings = new Holdings(this, objects, identity))
+    const holdings = (this.holdings = new Holdings(this, objects, identity, stores))
     const tree = (this.tree = new Tree(this, objects, holdings, history))
-    const entries = (this.entries = new Entries(this, identity, stores, objects, tree))
+    const entries = (this.entries = new Entries(this, identity, objects, tree))
     const log = (this.log = new CommitLog(this))
-    const outbox = (this.outbox = new Outbox(this, identity, stores, log))
+    const accessLog = (this.accessLog = new AccessLog(this, identity, stores, log))
+    const outbox = (this.outbox = new Outbox(this, identity, stores, log, accessLog))
     const author = (this.author = new Author(this, identity, objects, holdings, tree, outbox))
-    this.inbox = new Inbox(this, identity, stores, log, tree)
+    this.inbox = new Inbox(this, identity, stores, log, accessLog, tree)
     this.editor = new Editor(this, stores, objects, tree, entries, log, outbox, author)
     this.arbiter = new Arbiter(this, stores, objects, tree, author)
     this.republisher = new Republisher(this, stores, objects, history, log, outbox)
+    this.migrator = new Migrator(this, stores, objects, history, author)
+    stores.open()
   }
 
   version(store: Store): string {

@@ -1,3 +1,4 @@
+import { NO_ACCESS } from '../model/access.js'
 import type { StoreId, StoreNumber } from '../model/ids.js'
 import { recordsOf, type AliasRecord } from '../model/records.js'
 import type { Table } from '../storage/database.js'
@@ -37,7 +38,7 @@ export class Republisher {
 
   start(store: Store, id: StoreId): void {
     this.jobs.put(storeKey(store.log), { store: store.number, oldLog: store.log })
-    this.stores.changeId(store, id)
+    this.stores.restartLog(store, { id, access: NO_ACCESS })
     this.outbox.add(store.number, [])
     this.worker.wake()
   }

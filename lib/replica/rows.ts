@@ -1,7 +1,8 @@
 import type { Snapshot } from '../model/branches.js'
-import type { ObjectId, StoreNumber } from '../model/ids.js'
+import { kindOf, type ObjectId, type StoreNumber, type UserId } from '../model/ids.js'
 import type { ObjectState, Place, Position } from '../model/object.js'
 import type { Digest } from '../model/store-version.js'
+import type { Table } from '../storage/database.js'
 
 export interface Ref {
   readonly store: StoreNumber
@@ -44,8 +45,10 @@ export interface Row extends Ref {
   readonly shown?: Snapshot
   /** The keys of the current branches, and of `shown`, that are here whole. */
   readonly held?: readonly string[]
-  /** The keys of branches written here on top of content that is not all here. Their new chunks may be nowhere else. */
+  /** The keys of branches that this device wrote or moved here and does not hold whole. Some chunks may be nowhere else. */
   readonly partial?: readonly string[]
+  /** Whose commit brought each branch that is not here yet. It decides whether chunks of other stores may be used. */
+  readonly bringers?: readonly { readonly key: string; readonly user: UserId }[]
   /** Its place in the Collector's queue, and the keys of the branches that it lacks. */
   readonly queued?: { readonly sequence: number; readonly keys: string }
   /** Its place in the log from which the Collector's sets for peers are cut. */
@@ -79,6 +82,18 @@ export function positionIn(key: string): Position {
   return { parent: refOf(key).id, name: key.slice(36) as Position['name'] }
 }
 
+/** Deletes some of the keys with a prefix. Returns whether there were any. */
+export function deleteSome(table: Table<unknown>, prefix: string, limit: number): boolean {
+  const entries = table.range({ prefix, limit })
+  for (const [key] of entries) table.delete(key)
+  return entries.length > 0
+}
+
 export function sameRef(a: Ref, b: Ref): boolean {
   return a.store === b.store && a.id === b.id
+}
+
+/** An anchor is one, to users. */
+export function isFolder({ id }: Ref): boolean {
+  return kindOf(id) === 'folder' || kindOf(id) === 'anchor'
 }

@@ -1,36 +1,56 @@
+import { isRevoked, MAX_MEMBERS, NO_ACCESS, roleIn, writes, type Access, type Role } from '../model/access.js'
 import { rootStoreOf, type Card } from '../model/cards.js'
-import { ROOT, type StoreId, type StoreNumber } from '../model/ids.js'
+import type { DeviceId, StoreId, StoreNumber, UserId } from '../model/ids.js'
+import type { Dot } from '../model/version-vector.js'
 import { scan, type Table } from '../storage/database.js'
 import type { Context } from './context.js'
 import type { Identity } from './identity.js'
-import type { Objects } from './objects.js'
-import { storeKey, type Row } from './rows.js'
+import { deleteSome, storeKey } from './rows.js'
 import { Signal } from './signal.js'
 
 export interface Store {
   readonly number: StoreNumber
   readonly id: StoreId
-  /** Which commit log is its own. It gets a fresh one when its id changes. */
+  /** Which commit log is its own. It gets a fresh one when it starts over. */
   readonly log: number
+  readonly access: Access
+  /** It has been level with some peer, so its member list is more than the start of a replay. */
+  readonly arrived?: true
+  /** Users whom this device invited by commits that the others refused, with the versions that did so. */
+  readonly uninvited?: readonly { readonly user: UserId; readonly dot: Dot }[]
+  /** The member who said that this device no longer belongs. */
+  readonly dismissedBy?: DeviceId
+  /** The user has left it, and what only this device had has been copied out. */
+  readonly left?: true
+  /** Its objects are being deleted, for good or to be fetched anew. Meanwhile it is not synced. */
+  readonly clearing?: 'drop' | 'refetch'
 }
-
-export type Role = 'owner' | 'editor' | 'viewer'
 
 export const ROOT_STORE = 1 as StoreNumber
 
 /** The stores on this device, and who may do what in each. */
 export class Stores {
+  /** Inside the transaction. */
+  readonly added = new Signal<[Store]>()
   /** After the transaction: a store has come or gone, or rights in one have changed. */
   readonly changed = new Signal()
   private readonly table: Table<Store>
+  /** Users who are trusted to have a store until its own member list has arrived. */
+  private readonly contacts: Table<true>
+  private cached: Store[] | undefined
 
   constructor(
     private readonly context: Context,
     private readonly identity: Identity,
-    private readonly objects: Objects,
   ) {
     this.table = context.database.table('stores')
-    if (!this.get(ROOT_STORE)) context.database.transact(() => this.add(rootStoreOf(identity.user.id)))
+    this.contacts = context.database.table('contacts')
+  }
+
+  /** Makes the root store of a new device. */
+  open(): void {
+    if (!this.get(ROOT_STORE))
+      this.context.database.transact(() => this.ensure(rootStoreOf(this.identity.user.id)))
   }
 
   get(number: StoreNumber): Store | undefined {
@@ -41,48 +61,89 @@ export class Stores {
     return this.get(ROOT_STORE) as Store
   }
 
-  rootFolder(store = ROOT_STORE): Row {
-    return this.objects.reload({ store, id: ROOT })
+  all(): readonly Store[] {
+    return (this.cached ??= [...scan(this.table)].map(([, store]) => store))
   }
 
-  all(): Store[] {
-    return [...scan(this.table)].map(([, store]) => store)
-  }
-
-  byId(id: StoreId): Store | undefined {
+  byId(id: string): Store | undefined {
     return this.all().find((store) => store.id === id)
   }
 
-  roleOf(store: Store, card: Card): Role | undefined {
-    return store.id === rootStoreOf(card.user.id) ? 'owner' : undefined
+  /** By the store's own member list, as far as this device knows it. */
+  roleOf({ number }: Store, card: Card): Role | undefined {
+    const store = this.get(number)
+    return store && roleIn(store.access, store.id, card)
+  }
+
+  /** This device's. A device that was removed from its user keeps its own files, to change as it likes. */
+  ownRole(number: StoreNumber): Role | undefined {
+    const store = this.get(number)
+    if (number === ROOT_STORE) return 'owner'
+    return store?.arrived && !store.dismissedBy && !store.clearing
+      ? this.roleOf(store, this.identity.card)
+      : undefined
   }
 
   mayWrite(number: StoreNumber): boolean {
-    const store = this.get(number)
-    const role = store && this.roleOf(store, this.identity.card)
-    return role === 'owner' || role === 'editor'
+    return writes(this.ownRole(number))
   }
 
-  /** The stores that both this device and the card's may read. */
+  /** Whether a device may be told of a store and served from it. */
+  mayRead({ number }: Store, card: Card): boolean {
+    const store = this.get(number)
+    if (!store || store.clearing || isRevoked(store.access, card)) return false
+    if (card.user.id === this.identity.user.id) return !isRevoked(this.root.access, card)
+    return !!this.roleOf(store, card) || (!store.arrived && !!this.contacts.get(store.id + card.user.id))
+  }
+
   sharedWith(card: Card): Store[] {
-    return this.all().filter((store) => this.roleOf(store, card))
+    return this.all().filter((store) => this.mayRead(store, card))
+  }
+
+  addContact(store: StoreId, user: UserId): void {
+    if (this.contacts.get(store + user)) return
+    this.contacts.put(store + user, true)
+    this.announceChange()
+  }
+
+  markArrived(store: Store): void {
+    deleteSome(this.contacts, store.id, MAX_MEMBERS)
+    this.update(store, { arrived: true })
+  }
+
+  ensure(id: StoreId): Store {
+    const known = this.byId(id)
+    if (known) return known
+    const { counters } = this.context
+    const number = counters.next('store') as StoreNumber
+    const store = this.save({ number, id, log: counters.next('log'), access: NO_ACCESS })
+    this.added.emit(store)
+    return store
+  }
+
+  update({ number }: Store, changes: Partial<Omit<Store, 'number'>>): Store {
+    return this.save({ ...(this.get(number) as Store), ...changes })
   }
 
   /** Keeps the store's objects and starts an empty log for them. */
-  changeId(store: Store, id: StoreId): void {
-    this.save({ ...store, id, log: this.context.counters.next('log') })
+  restartLog(store: Store, changes: Partial<Omit<Store, 'number'>>): Store {
+    return this.update(store, { ...changes, log: this.context.counters.next('log') })
   }
 
-  private add(id: StoreId): void {
-    const { counters, env } = this.context
-    const number = counters.next('store') as StoreNumber
-    this.save({ number, id, log: counters.next('log') })
-    const touched = BigInt(Math.floor(env.clock.now())) * 1_000_000n
-    this.objects.put({ ...this.objects.blank({ store: number, id: ROOT }), touched })
+  remove(store: Store): void {
+    this.table.delete(storeKey(store.number))
+    this.announceChange()
   }
 
-  private save(store: Store): void {
+  private save(store: Store): Store {
     this.table.put(storeKey(store.number), store)
+    this.announceChange()
+    return store
+  }
+
+  private announceChange(): void {
+    this.cached = undefined
+    this.context.database.onRollback(() => (this.cached = undefined))
     this.context.database.afterCommit(() => this.changed.emit())
   }
 }

@@ -1,5 +1,5 @@
 import { breakCycles } from '../model/cycles.js'
-import { kindOf, type ObjectId, type StoreNumber } from '../model/ids.js'
+import { kindOf, type ObjectId, type StoreNumber, type UserId } from '../model/ids.js'
 import { joinStates, samePosition, type Position } from '../model/object.js'
 import { hasUnseenContent, isTrashed, winningPlace } from '../model/places.js'
 import { stateOf, type ObjectRecord } from '../model/records.js'
@@ -8,7 +8,7 @@ import type { Context } from './context.js'
 import type { History } from './history.js'
 import type { Holdings } from './holdings.js'
 import type { Objects } from './objects.js'
-import { keyOf, refOf, slotKey, storeKey, type Presence, type Row } from './rows.js'
+import { deleteSome, keyOf, refOf, slotKey, storeKey, type Presence, type Row } from './rows.js'
 import { Signal } from './signal.js'
 
 /**
@@ -23,7 +23,7 @@ export class Tree {
   private readonly displaced: Table<true>
 
   constructor(
-    context: Context,
+    private readonly context: Context,
     private readonly objects: Objects,
     private readonly holdings: Holdings,
     private readonly history: History,
@@ -32,11 +32,12 @@ export class Tree {
     this.displaced = context.database.table('displaced')
   }
 
-  /** `ctime` is given to the objects changed; without it they keep theirs. */
-  apply(store: StoreNumber, records: readonly ObjectRecord[], ctime?: number): void {
+  /** `bringer` is the user whose commit this is, unless the change is made here. */
+  apply(store: StoreNumber, records: readonly ObjectRecord[], bringer?: UserId): void {
     const { objects } = this
     const changed = new Set<ObjectId>()
     const movedFolders = new Set<ObjectId>()
+    const ctime = bringer && this.context.env.clock.now()
     let row: Row | undefined
 
     for (const record of records) {
@@ -49,6 +50,7 @@ export class Tree {
         row ??= objects.get({ store, id: record.object }) ?? objects.blank({ store, id: record.object })
         const touched = record.type === 'touch' ? undefined : row.touched
         row = { ...row, state: joinStates(row.state, stateOf(record)), ctime: ctime ?? row.ctime, touched }
+        if (record.type === 'body' && bringer) row = this.holdings.brought(row, record.version, bringer)
         if (record.type !== 'replaced' && !row.local) this.history.add(store, record)
       }
       changed.add(record.object)
@@ -64,6 +66,15 @@ export class Tree {
   erase(row: Row): void {
     this.objects.drop(this.leaveSlot(row))
     if (row.slot) this.refresh(row.store, new Set([row.slot.parent]))
+  }
+
+  /** Deletes some of a store's objects and all that is kept about them. Returns whether any remain. */
+  clearSome(store: StoreNumber, limit: number): boolean {
+    return (
+      [this.contested, this.displaced].some((table) => deleteSome(table, storeKey(store), limit)) ||
+      this.history.clearSome(store, limit) ||
+      this.objects.clearSome(store, limit, (row) => this.holdings.release(row))
+    )
   }
 
   displacedIn(store: StoreNumber): Row[] {
@@ -103,6 +114,7 @@ export class Tree {
       shown: first.shown ?? second.shown,
       held: [...(a.held ?? []), ...(b.held ?? [])],
       partial: [...(a.partial ?? []), ...(b.partial ?? [])],
+      bringers: [...(a.bringers ?? []), ...(b.bringers ?? [])],
       presence,
       madeAfter: undefined,
     }

@@ -1,7 +1,8 @@
 import { createHmac, timingSafeEqual } from 'node:crypto'
+import type { Role } from '../model/access.js'
 import type { Card } from '../model/cards.js'
 import { UserError } from '../model/errors.js'
-import type { DeviceId, Hash } from '../model/ids.js'
+import type { DeviceId, Hash, Name, StoreId } from '../model/ids.js'
 import type { Replica } from '../replica/replica.js'
 import { Signal } from '../replica/signal.js'
 import { Timers } from '../replica/timers.js'
@@ -16,9 +17,13 @@ export interface Invitation {
   readonly secret: string
   readonly expiresMs: number
   readonly usedBy?: DeviceId
+  readonly share?: { readonly store: StoreId; readonly role: Role; readonly name: Name }
 }
 
 export type Grant = Omit<Requests['redeem'][1], 'verdict'>
+
+/** Runs in the transaction that uses up the code. Undefined if this device can no longer grant it. */
+type Granter = (invitation: Invitation, guest: Card) => Grant | undefined
 
 const MAX_OPEN = 256
 const MAX_TIMER_MS = 60 * 60_000
@@ -45,7 +50,7 @@ export function sameProof(a: Hash, b: Hash): boolean {
 export class Invitations {
   readonly changed = new Signal()
   private readonly table: Table<Invitation>
-  private readonly granters = new Map<CodeKind, (invitation: Invitation, guest: Card) => Grant>()
+  private readonly granters = new Map<CodeKind, Granter>()
   private readonly timers: Timers
 
   constructor(
@@ -70,16 +75,15 @@ export class Invitations {
         return granter(invitation, card)
       })
       await replica.database.durable()
-      return { verdict, ...grant }
+      return grant ? { verdict, ...grant } : { verdict: 'withdrawn' }
     })
   }
 
-  /** `granter` runs in the transaction that uses up the code. */
-  onRedeem(kind: CodeKind, granter: (invitation: Invitation, guest: Card) => Grant): void {
+  onRedeem(kind: CodeKind, granter: Granter): void {
     this.granters.set(kind, granter)
   }
 
-  create(kind: CodeKind, lifetimeMs: number): Code {
+  create(kind: CodeKind, lifetimeMs: number, share?: Invitation['share']): Code {
     const { env, database } = this.replica
     if (this.topics().length >= MAX_OPEN) {
       throw new UserError(
@@ -91,7 +95,7 @@ export class Invitations {
     database.transact(() => {
       for (const [key, { expiresMs }] of scan(this.table))
         if (expiresMs <= env.clock.now()) this.table.delete(key)
-      this.table.put(secret, { kind, secret, expiresMs: code.expiresMs })
+      this.table.put(secret, { kind, secret, expiresMs: code.expiresMs, share })
     })
     this.changed.emit()
     return code

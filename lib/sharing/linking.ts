@@ -1,4 +1,5 @@
 import type { Call } from '../daemon/api.js'
+import { isRevoked } from '../model/access.js'
 import { certify, deviceOf, isGenuine, MAX_CHAIN_LENGTH, rootStoreOf, signCard } from '../model/cards.js'
 import { UserError } from '../model/errors.js'
 import type { Replica } from '../replica/replica.js'
@@ -7,6 +8,10 @@ import type { Peers } from '../sync/peers.js'
 import { parseCode, type Code } from './codes.js'
 import type { Invitations } from './invitations.js'
 import type { Redeemer } from './redeemer.js'
+
+export const REMOVED =
+  'This device was removed from its user, and syncs no more. Its files are still here. ' +
+  'To add it again, mount a new --home, link that, and copy them over.'
 
 /** Makes one device another's sibling. The host signs a certificate for the guest's own key; no secret moves. */
 export class Linking {
@@ -18,6 +23,7 @@ export class Linking {
   ) {
     invitations.onRedeem('link', (_, guest) => {
       const { card, keys } = replica.identity
+      if (isRevoked(replica.stores.root.access, { ...guest, user: card.user })) return undefined
       // A commit carries this device's card to siblings that the guest links later.
       replica.outbox.add(ROOT_STORE, [])
       return { card, chain: [...card.chain, certify(keys, card.user, deviceOf(guest))] }
@@ -38,6 +44,7 @@ export class Linking {
     const code = parseCode(text)
     if (code.kind !== 'link')
       throw new UserError('This is not a code for linking a device. Use: bbfs join CODE')
+    if (stores.root.dismissedBy) throw new UserError(REMOVED)
     if (!this.invitations.isOwn(code)) this.requireAlone()
     const { card, chain } = await this.redeemer.redeem(code, timeoutMs, call)
     const { user } = card

@@ -21,6 +21,8 @@ const EXPIRED_TRY_MS = 4000
 const REFUSALS: Record<Exclude<Verdict, 'open'>, string> = {
   used: 'This code has been used already, and each works only once. Ask for a new one.',
   expired: 'This code has expired. Ask for a new one.',
+  withdrawn:
+    'This code is no longer good: it was used, or its maker may no longer invite. Ask for a new one.',
   unknown: 'The other device no longer knows this code. Ask for a new one.',
 }
 

@@ -42,11 +42,16 @@ export interface Database {
 const PAGE = 256
 
 /** Walks a range a page at a time. The table may change meanwhile. */
-export function* scan<Value>(table: Table<Value>, prefix = '', after?: string): Generator<[string, Value]> {
+export function* scan<Value>(
+  table: Table<Value>,
+  prefix = '',
+  after?: string,
+  limit = PAGE,
+): Generator<[string, Value]> {
   for (;;) {
-    const page = table.range({ prefix, after, limit: PAGE })
+    const page = table.range({ prefix, after, limit })
     yield* page
-    if (page.length < PAGE) return
+    if (page.length < limit) return
     after = page.at(-1)?.[0]
   }
 }

@@ -5,6 +5,7 @@ import { storeKey } from '../replica/rows.js'
 import type { Store } from '../replica/stores.js'
 import { Timers } from '../replica/timers.js'
 import type { Table } from '../storage/database.js'
+import type { Exchange } from './exchange.js'
 import type { Peer } from './peer.js'
 import type { Peers } from './peers.js'
 
@@ -24,12 +25,13 @@ export class Announcer {
   constructor(
     private readonly replica: Replica,
     private readonly peers: Peers,
+    private readonly exchange: Exchange,
   ) {
     this.acknowledged = replica.database.table('acknowledged')
     this.timers = new Timers(replica.env.clock)
-    peers.met.on((peer) => {
-      this.awaited.delete(peer)
-      for (const store of peers.storesOf(peer)) this.send(peer, store)
+    exchange.spoke.on((store, peer) => {
+      this.awaited.get(peer)?.delete(store.number)
+      this.send(peer, store)
     })
     replica.holdings.gained.on((store) => this.sendSoon(store))
     replica.outbox.committed.on(({ number }) => this.sendSoon(number))
@@ -47,6 +49,7 @@ export class Announcer {
     const { holdings } = this.replica
     return this.peers
       .storesOf(peer)
+      .filter((store) => this.exchange.hasSpoken(peer, store))
       .some((store) => holdings.announcedAfter(store.number, this.position(store, peer), 1).length > 0)
   }
 
@@ -68,7 +71,7 @@ export class Announcer {
 
   private send(peer: Peer, store: Store): void {
     const awaited = this.awaited.get(peer) ?? new Map<StoreNumber, number>()
-    if (awaited.has(store.number)) return
+    if (awaited.has(store.number) || !this.exchange.hasSpoken(peer, store)) return
     const { holdings, log } = this.replica
     const gained = holdings.announcedAfter(store.number, this.position(store, peer), MAX_FILTER_OBJECTS)
     const upTo = gained.at(-1)?.sequence

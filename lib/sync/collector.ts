@@ -2,9 +2,11 @@ import type { Fetch, Wanted } from '../content/content-store.js'
 import { bloomFilter, MAX_FILTER_OBJECTS } from '../model/bloom.js'
 import type { StoreNumber } from '../model/ids.js'
 import type { ObjectRecord } from '../model/records.js'
+import { lackingBranches } from '../replica/holdings.js'
 import type { Replica } from '../replica/replica.js'
-import type { Ref } from '../replica/rows.js'
+import type { Ref, Row } from '../replica/rows.js'
 import type { Store } from '../replica/stores.js'
+import { download, firstAbsent, usableFor } from './download.js'
 import type { Exchange } from './exchange.js'
 import type { Notice } from './messages.js'
 import type { Peer } from './peer.js'
@@ -39,12 +41,7 @@ export class Collector {
       exchange.heard(peer, store, notice.heads)
       this.takeSets(store)
     })
-    peers.met.on((peer) => {
-      for (const { number } of peers.storesOf(peer)) {
-        this.of(number).sets.restore(peer.device)
-        this.of(number).wake()
-      }
-    })
+    exchange.spoke.on((store, peer) => this.of(store.number).retry(peer))
     peers.left.on((peer) => {
       for (const waiting of this.early.values()) waiting.delete(peer)
       for (const collector of this.collectors.values()) collector.sets.park(peer.device)
@@ -81,6 +78,17 @@ export class Collector {
         if (!(error instanceof NoSource)) throw error
         await this.fetchFromAnyone(store, wanted)
       }
+    }
+  }
+
+  /** Brings every branch of a file here whole, now. */
+  async fetchWhole(row: Row): Promise<void> {
+    const { holdings, database, objects } = this.replica
+    for (const { key, version } of lackingBranches(row)) {
+      const usable = usableFor(this.replica, row, key)
+      await download(this.replica, version.value.content, usable, this.fetcher(row), () => true)
+      if (await firstAbsent(this.replica, version.value.content, usable)) throw new NoSource()
+      if (objects.get(row)) database.transact(() => holdings.hold(row, key))
     }
   }
 

@@ -2,6 +2,8 @@ import type { Fetch, Wanted } from '../content/content-store.js'
 import type { Content } from '../model/content.js'
 import type { Hash } from '../model/ids.js'
 import type { Context } from '../replica/context.js'
+import type { Replica } from '../replica/replica.js'
+import type { Ref } from '../replica/rows.js'
 
 const BATCH_BYTES = 512 * 1024
 const BATCHES_AHEAD = 20
@@ -9,6 +11,18 @@ const CHUNKS_PER_STEP = 512
 
 /** Whether a chunk is here and may be used. */
 export type IsHere = (hash: Hash) => boolean
+
+/** For one branch of one file. A chunk of another store that it may use is added to its store on the way. */
+export function usableFor({ contents, objects, holdings, database }: Replica, ref: Ref, key: string): IsHere {
+  return (hash) => {
+    const owners = contents.chunks.storesOf(hash)
+    if (!owners || owners.includes(ref.store)) return !!owners
+    const row = objects.get(ref)
+    if (!row || !holdings.mayReuse(row, key, owners)) return false
+    database.transact(() => contents.chunks.grant(hash, ref.store))
+    return true
+  }
+}
 
 /** The first chunk of the content that is not here, or undefined if it is whole. */
 export async function firstAbsent(

@@ -2,7 +2,7 @@ import { readCommit, type Commit, type SignedCommit } from '../model/commit.js'
 import { messageOf, ProtocolError } from '../model/errors.js'
 import type { Hash, StoreNumber } from '../model/ids.js'
 import type { ObjectRecord } from '../model/records.js'
-import type { Receipt } from '../replica/inbox.js'
+import { Quarantine, type Receipt } from '../replica/inbox.js'
 import type { Replica } from '../replica/replica.js'
 import { Signal } from '../replica/signal.js'
 import type { Store } from '../replica/stores.js'
@@ -18,12 +18,15 @@ interface View {
   fruitless: boolean
   /** Our heads as it last heard them. */
   told?: string
+  spoken?: boolean
+  failures?: number
 }
 
 /** Others' commits are only announced, and after a pause, so that the author's push gets there first. */
 const RELAY_MS = 30
 const PERIOD_MS = 5 * 60_000
 const RETRY_MS = 3000
+const MAX_RETRIES = 3
 const PULL_BYTES = 512 * 1024
 const PUSH_BACKLOG_BYTES = 4 * 1024 * 1024
 
@@ -33,6 +36,8 @@ export class Exchange {
   readonly pushed = new Signal<[Store, Peer, readonly ObjectRecord[]]>()
   /** Commits have arrived, or a pull has ended. */
   readonly advanced = new Signal<[Store]>()
+  /** A peer has begun to speak of a store, as one member to another. */
+  readonly spoke = new Signal<[Store, Peer]>()
   problem: string | undefined
 
   private readonly views = new Map<Peer, Map<StoreNumber, View>>()
@@ -52,9 +57,15 @@ export class Exchange {
     peers.onNotice('heads', (peer, { store: id, heads }) => {
       const store = peers.storeFor(peer, id)
       if (!store) return
+      const first =
+        !this.hasSpoken(peer, store) || (heads.length === 0 && this.view(peer, store).heads.length > 0)
+      this.view(peer, store).spoken = true
+      if (first) this.spoke.emit(store, peer)
       this.heard(peer, store, heads)
-      if (this.hasAll(store, heads)) replica.arbiter.caughtUp(store.number, peer.device)
-      if (this.view(peer, store).told === undefined) this.announce(peer, store)
+      if (this.hasAll(store, heads)) this.caughtUp(store, peer)
+      // A peer that has just gained the store, or started it over, ignored what it was told before.
+      if (first) this.view(peer, store).told = undefined
+      if (first) this.announce(peer, store)
     })
     peers.onNotice('push', (peer, { store: id, commit }) => {
       const store = peers.storeFor(peer, id)
@@ -68,6 +79,16 @@ export class Exchange {
     return this.pulling.has(store)
   }
 
+  /** Whether the peer has the store and counts this device as a member. */
+  hasSpoken(peer: Peer, store: Store): boolean {
+    return this.views.get(peer)?.get(store.number)?.spoken ?? false
+  }
+
+  /** The peer no longer does. */
+  forget(peer: Peer, store: Store): void {
+    this.views.get(peer)?.delete(store.number)
+  }
+
   hasAll(store: Store, heads: readonly Hash[]): boolean {
     return heads.every((head) => this.replica.log.has(store, head))
   }
@@ -75,7 +96,10 @@ export class Exchange {
   /** Notes a peer's heads, and pulls if any is new. */
   heard(peer: Peer, store: Store, heads: readonly Hash[]): void {
     const view = this.view(peer, store)
-    if (view.heads.join() !== heads.join()) Object.assign(view, { heads, fruitless: false })
+    if (view.heads.join() !== heads.join()) Object.assign(view, { heads, fruitless: false, failures: 0 })
+    const { log, database, identity } = this.replica
+    const confirms = peer.card?.user.id !== identity.user.id && heads.join() === log.heads(store).join()
+    if (confirms) database.transact(() => log.markConfirmed(store))
     void this.catchUp(store.number)
   }
 
@@ -91,7 +115,11 @@ export class Exchange {
   }
 
   private greet(peer: Peer): void {
-    for (const store of this.peers.storesOf(peer)) {
+    const shared = this.peers.storesOf(peer)
+    for (const number of this.views.get(peer)?.keys() ?? []) {
+      if (!shared.some((store) => store.number === number)) this.views.get(peer)?.delete(number)
+    }
+    for (const store of shared) {
       Object.assign(this.view(peer, store), { fruitless: false, told: undefined })
       this.announce(peer, store)
       void this.catchUp(store.number)
@@ -149,8 +177,8 @@ export class Exchange {
     this.heard(peer, store, [commit.id])
   }
 
-  private receive(store: Store, commit: Commit): Receipt {
-    const receipt = this.replica.inbox.receive(store, commit)
+  receive(store: Store, commit: Commit, quarantine?: Quarantine): Receipt {
+    const receipt = this.replica.inbox.receive(store, commit, quarantine)
     if (receipt.outcome === 'applied') {
       this.problem = undefined
       this.announceSoon(store)
@@ -169,6 +197,7 @@ export class Exchange {
       if (bytes >= PULL_BYTES || commits.length === MAX_PULLED) break
     }
     await this.release(store)
+    this.peers.requireStore(peer, query.store)
     return { commits }
   }
 
@@ -184,12 +213,13 @@ export class Exchange {
       const asked = view.heads
       try {
         arbiter.suspend(number, peer.device)
-        if (!(await this.pull(peer, store)) && peer.open && view.heads === asked) view.fruitless = true
-        if (view.fruitless || this.hasAll(store, view.heads)) arbiter.caughtUp(number, peer.device)
+        await this.pull(peer, store, view)
+        if (peer.open && view.heads === asked && !this.hasAll(store, asked)) view.fruitless = true
+        if (view.fruitless || this.hasAll(store, asked)) this.caughtUp(store, peer)
       } catch (error) {
         if (error instanceof ProtocolError) peer.drop(error)
         else if (!(error instanceof PeerUnavailable)) this.fail(error)
-        else if (peer.open) this.rest(peer, view)
+        else if (peer.open) this.rest(peer, store, view)
       }
     }
     this.pulling.delete(number)
@@ -207,27 +237,46 @@ export class Exchange {
     return undefined
   }
 
-  /** Returns whether anything new was applied. */
-  private async pull(peer: Peer, store: Store): Promise<boolean> {
+  private caughtUp({ number }: Store, peer: Peer): void {
+    const { arbiter, stores, database } = this.replica
+    const store = stores.get(number)
+    arbiter.caughtUp(number, peer.device)
+    // A sibling that is itself half-way through a replay does not count.
+    if (!store?.access.founding || store.arrived || !stores.roleOf(store, this.replica.identity.card)) return
+    database.transact(() => stores.markArrived(store))
+  }
+
+  /**
+   * Goes on for as long as it gets somewhere, even if the peer turns out to have been removed: a later commit
+   * may bring it back, and rights are checked on each commit anyway.
+   */
+  private async pull(peer: Peer, store: Store, view: View): Promise<void> {
     const { log, database, env, stores } = this.replica
-    const before = log.length(store)
-    const { commits } = await peer.request('pull', { store: store.id, knowledge: log.knowledge(store) })
-    let rested = env.clock.elapsed()
-    for (const signed of commits) {
-      if (!peer.open || stores.get(store.number)?.log !== store.log) break
-      this.receive(store, readCommit(signed))
-      const relief = database.relief()
-      if (!relief && env.clock.elapsed() - rested < 5) continue
-      await (relief ?? env.clock.pause())
-      rested = env.clock.elapsed()
+    const quarantine = new Quarantine()
+    for (let progress = true; progress && !this.hasAll(store, view.heads);) {
+      const knowledge = quarantine.raise(log.knowledge(store))
+      const { commits } = await peer.request('pull', { store: store.id, knowledge })
+      let rested = env.clock.elapsed()
+      progress = false
+      for (const signed of commits) {
+        const now = stores.get(store.number)
+        if (!peer.open || now?.log !== store.log || now.clearing) return
+        const { outcome } = this.receive(store, readCommit(signed), quarantine)
+        progress ||= outcome === 'parked' || outcome === 'applied'
+        const relief = database.relief()
+        if (!relief && env.clock.elapsed() - rested < 5) continue
+        await (relief ?? env.clock.pause())
+        rested = env.clock.elapsed()
+      }
     }
-    return log.length(store) > before
   }
 
   /** The peer could not serve just now. */
-  private rest(peer: Peer, view: View): void {
+  private rest(peer: Peer, store: Store, view: View): void {
     view.fruitless = true
-    this.timers.once(view, RETRY_MS, () => peer.open && this.greet(peer))
+    view.failures = (view.failures ?? 0) + 1
+    if (view.failures > MAX_RETRIES) return
+    this.timers.once(view, RETRY_MS, () => peer.open && this.hasSpoken(peer, store) && this.greet(peer))
   }
 
   private fail(error: unknown): void {

@@ -10,8 +10,16 @@ import {
   type Writer,
 } from '../model/commit.js'
 import { MAX_CHUNK_BYTES, type Content } from '../model/content.js'
-import type { Hash, ObjectId, StoreId } from '../model/ids.js'
-import { contentCodec, hashCodec, objectIdCodec, storeIdCodec } from '../model/records.js'
+import type { Hash, Name, ObjectId, StoreId } from '../model/ids.js'
+import {
+  contentCodec,
+  dotsCodec,
+  hashCodec,
+  nameCodec,
+  objectIdCodec,
+  storeIdCodec,
+} from '../model/records.js'
+import type { Dot } from '../model/version-vector.js'
 
 export const PROTOCOL_VERSION = 1
 export const MAX_WANTED = 128
@@ -32,7 +40,7 @@ export interface Holding {
   readonly content: Content
 }
 
-export type Verdict = 'open' | 'used' | 'expired' | 'unknown'
+export type Verdict = 'open' | 'used' | 'expired' | 'unknown' | 'withdrawn'
 
 /** Messages that need no reply. */
 export type Notice =
@@ -48,6 +56,15 @@ export type Notice =
       readonly upTo: number
     } & StoreHeads)
   | { readonly type: 'set taken'; readonly store: StoreId; readonly upTo: number }
+  /** The receiver no longer belongs to the store, by these versions of its member list. */
+  | {
+      readonly type: 'dismissed'
+      readonly store: StoreId
+      readonly dots: readonly Dot[]
+      readonly knowledge?: KnowledgeVector
+    }
+  /** From a removed owner, who was sent `knowledge`: commits that may overturn the removal. */
+  | { readonly type: 'appeal'; readonly store: StoreId; readonly commits: readonly SignedCommit[] }
 
 /** For each request, what it carries and what its reply does. */
 export interface Requests {
@@ -60,7 +77,10 @@ export interface Requests {
   probe: [object, { busy: boolean; stores: readonly StoreHeads[] }]
   /** Each side proves that it knows a code before anything else is said. */
   knock: [{ proof: Hash }, { verdict: Verdict; proof?: Hash }]
-  redeem: [{ proof: Hash; card: Card }, { verdict: Verdict; card?: Card; chain?: readonly Certificate[] }]
+  redeem: [
+    { proof: Hash; card: Card },
+    { verdict: Verdict; card?: Card; chain?: readonly Certificate[]; share?: { store: StoreId; name: Name } },
+  ]
 }
 
 export type Query = { [Type in keyof Requests]: { readonly type: Type } & Requests[Type][0] }[keyof Requests]
@@ -75,7 +95,7 @@ export type Message =
 const store = storeIdCodec
 const heads = list(hashCodec, MAX_HEADS)
 const answers = struct({ answers: list(bool, MAX_ASKED) })
-const verdict = oneOf<Verdict>(['open', 'used', 'expired', 'unknown'])
+const verdict = oneOf<Verdict>(['open', 'used', 'expired', 'unknown', 'withdrawn'])
 const filter = checked(bytes(MAX_FILTER_BYTES), 'filter', ({ length }) => length > 0)
 const knowledge = list(struct({ writer: hex<Writer>(WRITER_BYTES), sequence: uint(2 ** 47) }), MAX_WRITERS)
 
@@ -85,6 +105,8 @@ const notice = union<Notice>({
   push: struct({ store, commit: signedCommitCodec }),
   set: struct({ store, heads, filter, count: uint(), upTo: uint(2 ** 47) }),
   'set taken': struct({ store, upTo: uint(2 ** 47) }),
+  dismissed: struct({ store, dots: dotsCodec, knowledge: optional(knowledge) }),
+  appeal: struct({ store, commits: list(signedCommitCodec, MAX_PULLED) }),
 })
 
 const query = union<Query>({
@@ -107,7 +129,12 @@ const answer = union<Answer>({
   keeps: answers,
   probe: struct({ busy: bool, stores: list(struct({ store, heads }), MAX_STORES) }),
   knock: struct({ verdict, proof: optional(hashCodec) }),
-  redeem: struct({ verdict, card: optional(cardCodec), chain: optional(chainCodec) }),
+  redeem: struct({
+    verdict,
+    card: optional(cardCodec),
+    chain: optional(chainCodec),
+    share: optional(struct({ store, name: nameCodec })),
+  }),
 })
 
 export const messageCodec = union<Message>({

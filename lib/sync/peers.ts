@@ -16,7 +16,7 @@ type QueryHandler<Type extends keyof Requests> = (
   query: Requests[Type][0],
 ) => Requests[Type][1] | Promise<Requests[Type][1]>
 
-/** A device that shares no store gets this long to redeem a code. */
+/** An unknown device gets this long to redeem a code. One that used to share a store may stay, or it would redial. */
 const STRANGER_MS = 20_000
 
 /** The connected devices: who each is, what it may see, and where its messages go. */
@@ -25,6 +25,8 @@ export class Peers {
   readonly linked = new Signal<[Peer]>()
   /** A device that shares a store with this one. Again whenever the stores that it shares may have changed. */
   readonly met = new Signal<[Peer]>()
+  /** A device that has shown its card, member or not. Again whenever rights may have changed. */
+  readonly identified = new Signal<[Peer]>()
   readonly left = new Signal<[Peer]>()
   readonly traffic: Traffic = {
     bytesSent: 0,
@@ -88,10 +90,15 @@ export class Peers {
     return peer && !this.strangers.has(peer) ? peer : undefined
   }
 
-  /** The cards of all devices that share a store with this one, connected or not. */
+  /** The cards of all devices that share a store with this one, connected or not, unless it was dismissed. */
   known(): Card[] {
     const { identity, stores } = this.replica
-    return identity.others().filter((card) => stores.sharedWith(card).length > 0)
+    return identity.others().filter((card) => stores.sharedWith(card).some((store) => !store.dismissedBy))
+  }
+
+  /** This user's other devices. */
+  siblings(): Card[] {
+    return this.known().filter(({ user }) => user.id === this.replica.identity.user.id)
   }
 
   storesOf(peer: Peer): Store[] {
@@ -102,7 +109,7 @@ export class Peers {
   storeFor(peer: Peer, id: StoreId): Store | undefined {
     const { stores } = this.replica
     const store = stores.byId(id)
-    return store && peer.card && stores.roleOf(store, peer.card) ? store : undefined
+    return store && peer.card && stores.mayRead(store, peer.card) ? store : undefined
   }
 
   /** For answering a request. A store that the peer may not read looks like one that is not here. */
@@ -113,7 +120,7 @@ export class Peers {
   }
 
   in(store: Store): Peer[] {
-    return this.all().filter(({ card }) => card && this.replica.stores.roleOf(store, card))
+    return this.all().filter(({ card }) => card && this.replica.stores.mayRead(store, card))
   }
 
   closeAll(): void {
@@ -138,6 +145,7 @@ export class Peers {
       this.shown.set(peer, identity.card.revision)
       peer.notify({ type: 'hello', card: identity.card })
     }
+    if (peer.card) this.identified.emit(peer)
     if (shares && peer.card) {
       this.strangers.get(peer)?.()
       this.strangers.delete(peer)
@@ -146,7 +154,7 @@ export class Peers {
     } else if (!this.strangers.has(peer)) {
       this.strangers.set(
         peer,
-        env.clock.after(STRANGER_MS, () => peer.close()),
+        env.clock.after(STRANGER_MS, () => identity.cardOf(peer.device) ?? peer.close()),
       )
     }
   }

@@ -1,5 +1,5 @@
 import { bodyKey } from '../model/branches.js'
-import type { Hash } from '../model/ids.js'
+import { kindOf, type Hash } from '../model/ids.js'
 import type { Replica } from '../replica/replica.js'
 import { keyOf, type Row } from '../replica/rows.js'
 import type { Store } from '../replica/stores.js'
@@ -65,7 +65,9 @@ export class Provider {
     const willKeep = (): boolean => {
       const row = objects.get({ store: store.number, id: object })
       if (!row?.held?.includes(bodyKey({ content })) || holdings.presenceOf(row) !== 'pinned') return false
-      return ![...objects.lineage(row)].some((above) => this.leaving.includes(keyOf(above)))
+      const gone = (above: Row): boolean =>
+        this.leaving.includes(keyOf(above)) || (kindOf(above.id) === 'anchor' && !above.slot)
+      return ![...objects.lineage(row)].some(gone)
     }
     return (
       willKeep() && !(await firstAbsent(this.replica, content, (hash) => this.has(store, hash))) && willKeep()

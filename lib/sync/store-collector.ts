@@ -3,10 +3,11 @@ import { messageOf, ProtocolError } from '../model/errors.js'
 import type { DeviceId, Hash, ObjectId, StoreNumber } from '../model/ids.js'
 import { lackingBranches, type Queued } from '../replica/holdings.js'
 import type { Replica } from '../replica/replica.js'
+import type { Ref } from '../replica/rows.js'
 import type { Store } from '../replica/stores.js'
 import { Timers } from '../replica/timers.js'
 import { CollectorSets, type CollectorSet } from './collector-sets.js'
-import { download, firstAbsent, type IsHere } from './download.js'
+import { download, firstAbsent, usableFor } from './download.js'
 import { MAX_ASKED } from './messages.js'
 import type { Peer } from './peer.js'
 import type { Peers } from './peers.js'
@@ -70,6 +71,14 @@ export class StoreCollector {
       ...(this.jobs.get(id)?.sources.devices ?? []),
       ...this.sets.containing(id).map(({ device }) => device),
     ]
+  }
+
+  /** Asks a peer afresh, and restores its sets. */
+  retry(peer: Peer): void {
+    this.timers.cancel(peer)
+    this.asked.delete(peer)
+    this.sets.restore(peer.device)
+    this.wake()
   }
 
   wake(): void {
@@ -141,7 +150,8 @@ export class StoreCollector {
         [...job.sets].filter((set) => set.device === device),
       )
       const peer = this.peers.get(device)
-      if (peer) this.timers.once(peer, RETRY_MS, () => this.retry(peer))
+      if (peer && this.replica.stores.get(this.number) && this.peers.storeFor(peer, this.store.id))
+        this.timers.once(peer, RETRY_MS, () => this.retry(peer))
     }
     this.wake()
   }
@@ -152,14 +162,15 @@ export class StoreCollector {
     const ref = { store: this.number, id }
     const wanted = (): Branch[] => {
       const row = this.stopped ? undefined : objects.get(ref)
-      return row?.queued && row.id === id ? lackingBranches(row) : []
+      const queued = row?.id === id ? row.queued?.keys : undefined
+      return row && queued ? lackingBranches(row).filter(({ key }) => queued.includes(key)) : []
     }
     const keys = (branches: Branch[]): string => branches.map(({ key }) => key).join()
     for (;;) {
       const branches = wanted()
       const needs = new Map<Branch, Hash>()
       for (const branch of branches) {
-        const absent = await this.examine(branch)
+        const absent = await this.examine(ref, branch)
         if (absent && absent !== 'malformed') needs.set(branch, absent)
         else if (!absent && wanted().some(({ key }) => key === branch.key)) {
           database.transact(() => holdings.hold(ref, branch.key))
@@ -171,14 +182,18 @@ export class StoreCollector {
       if (left.length > 0)
         database.transact(() => holdings.setNeeds(objects.reload(ref), [...needs.values()]))
       if (left.length === 0 || needs.size === 0 || job.sources.devices.size === 0) break
-      await this.fetchBranches([...needs.keys()], job, (branch) => keys(wanted()).includes(branch.key))
+      await this.fetchBranches(ref, [...needs.keys()], job, (branch) => keys(wanted()).includes(branch.key))
     }
     this.jobs.delete(id)
   }
 
-  private async examine(branch: Branch): Promise<Hash | 'malformed' | undefined> {
+  private async examine(ref: Ref, branch: Branch): Promise<Hash | 'malformed' | undefined> {
     try {
-      return await firstAbsent(this.replica, branch.version.value.content, this.isHere())
+      return await firstAbsent(
+        this.replica,
+        branch.version.value.content,
+        usableFor(this.replica, ref, branch.key),
+      )
     } catch (error) {
       if (!(error instanceof ProtocolError)) throw error
       this.replica.env.log.warn('a file has a malformed list of chunks', error)
@@ -188,6 +203,7 @@ export class StoreCollector {
 
   /** A device that lacks one branch may have another, so each branch starts with all the sources. */
   private async fetchBranches(
+    ref: Ref,
     branches: Branch[],
     job: Job,
     wanted: (branch: Branch) => boolean,
@@ -199,18 +215,21 @@ export class StoreCollector {
       const fetch = (chunks: Parameters<Transfers['fetch']>[1]): Promise<void> =>
         this.transfers.fetch(this.store, chunks, job.sources)
       try {
-        await download(this.replica, branch.version.value.content, this.isHere(), fetch, () => wanted(branch))
+        await download(
+          this.replica,
+          branch.version.value.content,
+          usableFor(this.replica, ref, branch.key),
+          fetch,
+          () => wanted(branch),
+        )
       } catch (error) {
         if (!(error instanceof NoSource || error instanceof ProtocolError)) throw error
       }
     }
   }
 
-  private isHere(): IsHere {
-    return (hash) => this.replica.contents.chunks.storesOf(hash)?.includes(this.number) ?? false
-  }
-
   private nextToAsk(): Peer | undefined {
+    if (!this.replica.stores.get(this.number)) return undefined
     return this.peers.in(this.store).find((peer) => this.after(this.asked.get(peer) ?? 0).length > 0)
   }
 
@@ -235,17 +254,11 @@ export class StoreCollector {
           .filter((_, index) => answers[index])
           .map(({ id }) => ({ id, device: peer.device }))
       } catch {
-        if (peer.open) this.timers.once(peer, RETRY_MS, () => this.retry(peer))
+        // It does not have the store, or not yet. It will say when it does.
       }
       this.asking = false
       if (this.found.length === 0) return this.ask()
     }
-    this.wake()
-  }
-
-  private retry(peer: Peer): void {
-    this.asked.delete(peer)
-    this.sets.restore(peer.device)
     this.wake()
   }
 

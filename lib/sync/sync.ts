@@ -17,7 +17,7 @@ export class Sync {
     this.peers = new Peers(replica)
     this.exchange = new Exchange(replica, this.peers)
     this.collector = new Collector(replica, this.peers, this.exchange)
-    this.announcer = new Announcer(replica, this.peers)
+    this.announcer = new Announcer(replica, this.peers, this.exchange)
     this.provider = new Provider(replica, this.peers)
   }
 

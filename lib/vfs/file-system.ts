@@ -54,7 +54,7 @@ export type Change =
   | { readonly type: 'replaced'; readonly at: Location; readonly node?: NodeId }
   /** The node lives on under another name. A side is missing where the kernel does not hold that folder. */
   | { readonly type: 'moved'; readonly from?: Location; readonly to?: Location; readonly folder: boolean }
-  | { readonly type: 'attributes'; readonly node: NodeId; readonly at?: Location }
+  | { readonly type: 'attributes'; readonly node?: NodeId; readonly at?: Location }
 
 /**
  * File operations on nodes. Failures are errors whose `code` names the errno.

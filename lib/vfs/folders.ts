@@ -1,11 +1,11 @@
 import { EMPTY } from '../model/content.js'
 import { FileError } from '../model/errors.js'
-import { isValidName, kindOf, MAX_NAME_BYTES, ROOT, type Kind, type Name } from '../model/ids.js'
+import { isValidName, kindOf, MAX_NAME_BYTES, type Kind, type Name } from '../model/ids.js'
 import { MAX_LINK_BYTES } from '../model/records.js'
 import type { Entry } from '../replica/entries.js'
 import type { Replica } from '../replica/replica.js'
-import type { LocalOnly, Row } from '../replica/rows.js'
-import type { Listed, Location, NodeId } from './file-system.js'
+import { isFolder, type LocalOnly, type Row } from '../replica/rows.js'
+import { ROOT_NODE, type Listed, type Location, type NodeId } from './file-system.js'
 import type { Ignores } from './ignores.js'
 import type { KernelChanges } from './kernel-changes.js'
 import type { Locals } from './locals.js'
@@ -34,7 +34,7 @@ export class Folders {
     const node = this.nodes.get(id)
     if (node.base) throw new FileError('ENOTDIR')
     const row = this.nodes.rowOf(node)
-    return row?.slot || row?.id === ROOT ? row : undefined
+    return row && (id === ROOT_NODE || this.replica.objects.outer(row).slot) ? row : undefined
   }
 
   /** A folder whose entries may be changed. */
@@ -112,9 +112,12 @@ export class Folders {
   }
 
   checkRemovable({ row }: Entry, expected: 'folder' | 'file'): void {
-    const isFolder = kindOf(row.id) === 'folder'
-    if (isFolder !== (expected === 'folder')) throw new FileError(isFolder ? 'EISDIR' : 'ENOTDIR')
-    if (isFolder && this.replica.objects.hasChildren(row)) throw new FileError('ENOTEMPTY')
+    const { objects } = this.replica
+    const folder = isFolder(row)
+    if (folder !== (expected === 'folder')) throw new FileError(folder ? 'EISDIR' : 'ENOTDIR')
+    if (folder && objects.hasChildren(objects.inner(row))) throw new FileError('ENOTEMPTY')
+    // Like a mountpoint. The way out of a shared folder is `bbfs leave`.
+    if (kindOf(row.id) === 'anchor') throw new FileError('EBUSY')
   }
 
   removeEntry(entry: Entry): void {

@@ -1,8 +1,8 @@
 import { bodyKey } from '../model/branches.js'
-import { kindOf, type Name, type StoreNumber } from '../model/ids.js'
+import type { Name, StoreNumber } from '../model/ids.js'
 import type { Position } from '../model/object.js'
 import type { Replica } from '../replica/replica.js'
-import type { Row } from '../replica/rows.js'
+import { isFolder, type Row } from '../replica/rows.js'
 import { Signal } from '../replica/signal.js'
 import type { Change, Location } from './file-system.js'
 import { inodeOf, isBeingWritten, modifiedOf, permissionsOf, type Node, type Nodes } from './nodes.js'
@@ -13,6 +13,7 @@ interface Sighting {
   readonly inode: number
   /** Undefined for a folder. */
   readonly bytes: string | undefined
+  readonly stamp: string
 }
 
 interface Watched {
@@ -78,8 +79,10 @@ export class KernelChanges {
 
   /** The name of an object, if the kernel holds its folder. */
   private locationOf(row: Row): Location | undefined {
-    const parent = row.slot && this.replica.objects.parentOf(row)
-    const folder = parent && this.nodes.byInode(parent.inode)
+    const { objects } = this.replica
+    row = objects.outer(row)
+    const parent = row.slot && objects.parentOf(row)
+    const folder = parent && this.nodes.byInode(objects.outer(parent).inode)
     const name = folder && this.replica.entries.nameOf(row)
     return folder && name ? { parent: folder.id, name } : undefined
   }
@@ -87,7 +90,7 @@ export class KernelChanges {
   private watch(store: StoreNumber, { parent, name }: Position): void {
     if (this.own === 'all') return
     const row = this.replica.objects.get({ store, id: parent })
-    const folder = row && this.nodes.byInode(row.inode)
+    const folder = row && this.nodes.byInode(this.replica.objects.outer(row).inode)
     if (!folder) return
     const key = keyOf({ parent: folder.id, name })
     if (this.watched.has(key)) return
@@ -98,7 +101,7 @@ export class KernelChanges {
   }
 
   private compareRows(before: Row, after: Row): void {
-    const node = this.own ? undefined : this.nodes.byInode(after.inode)
+    const node = this.own ? undefined : this.nodes.byInode(this.replica.objects.outer(after).inode)
     if (!node || node.edit) return
     const same = before.ctime === after.ctime && permissionsOf(before) === permissionsOf(after)
     if (same && modifiedOf(before) === modifiedOf(after)) return
@@ -120,7 +123,8 @@ export class KernelChanges {
   }
 
   private look(folder: Node, name: Name): Sighting[] {
-    const row = this.replica.objects.byInode(folder.inode)
+    const outer = this.replica.objects.byInode(folder.inode)
+    const row = outer && this.replica.objects.inner(outer)
     const entries = row ? this.replica.entries.at(row.store, { parent: row.id, name }) : []
     return entries
       .filter((entry) => entry.row.presence !== 'expelled')
@@ -128,6 +132,7 @@ export class KernelChanges {
         at: { parent: folder.id, name: entry.name },
         inode: inodeOf(entry),
         bytes: entry.branch?.key ?? (entry.row.shown && bodyKey(entry.row.shown.body)),
+        stamp: `${permissionsOf(entry.row)} ${entry.row.shown ? modifiedOf(entry.row) : ''}`,
       }))
   }
 
@@ -145,8 +150,12 @@ export class KernelChanges {
 
     for (const [key, old] of before) {
       const now = after.get(key)
-      if (now?.inode === old.inode && now.bytes === old.bytes) continue
       const node = this.nodes.byInode(old.inode)
+      if (now?.inode === old.inode && now.bytes === old.bytes) {
+        // The kernel has nothing to drop, but a program may be watching the folder.
+        if (!node && now.stamp !== old.stamp) departures.push({ type: 'attributes', at: old.at })
+        continue
+      }
       const folder = old.bytes === undefined
       const lives = this.livesOn(node)
       const moved = arrivals.get(old.inode)
@@ -177,8 +186,9 @@ export class KernelChanges {
 
   /** Whether some name still leads to the node. */
   private livesOn(node: Node | undefined): boolean {
-    const row = node && this.nodes.rowOf(node)
+    const inner = node && this.nodes.rowOf(node)
+    const row = inner && this.replica.objects.outer(inner)
     if (!row?.slot || row.presence === 'expelled') return false
-    return kindOf(row.id) !== 'folder' || row.inode === node?.inode
+    return !isFolder(row) || row.inode === node?.inode
   }
 }

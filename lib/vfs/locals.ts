@@ -7,7 +7,7 @@ import { placeOf } from '../replica/editor.js'
 import { inConflict } from '../replica/entries.js'
 import { isHeld, lackingBranches } from '../replica/holdings.js'
 import type { Replica } from '../replica/replica.js'
-import { keyOf, refOf, type Former, type Row } from '../replica/rows.js'
+import { isFolder, keyOf, refOf, type Former, type Row } from '../replica/rows.js'
 import type { Store } from '../replica/stores.js'
 import type { Worker } from '../replica/worker.js'
 import type { Table } from '../storage/database.js'
@@ -68,6 +68,14 @@ export class Locals {
     if (this.isFree(row)) this.publish(row)
   }
 
+  /** Whether a local object is only waiting to be published. */
+  isNew(row: Row): boolean {
+    return (
+      this.candidates.get(keyOf(row)) === 'new' &&
+      !this.ignores.covers(this.replica.objects.parentOf(row) as Row, placeOf(row).name, false)
+    )
+  }
+
   formerOf(row: Row): Former {
     const seen = this.nodes.seenOf(row)
     return { id: row.id, place: placeOf(row), at: row.slot as Position, bytes: seen && bodyKey(seen.body) }
@@ -77,10 +85,10 @@ export class Locals {
   withdraws(row: Row, folder: Row, name: Position['name']): boolean {
     if (row.local) return false
     if (folder.local) return true
-    const isFolder = kindOf(row.id) === 'folder'
     const from = this.replica.objects.parentOf(row) as Row
     return (
-      this.ignores.covers(folder, name, isFolder) && !this.ignores.covers(from, placeOf(row).name, isFolder)
+      this.ignores.covers(folder, name, isFolder(row)) &&
+      !this.ignores.covers(from, placeOf(row).name, isFolder(row))
     )
   }
 
@@ -93,18 +101,21 @@ export class Locals {
     return true
   }
 
-  /** Deletes a shared object for the others, and leaves a local twin with its inode. Not what a folder holds. */
+  /** Deletes an object from its store, and leaves a local twin with its inode. Not what a folder holds. */
   withdraw(row: Row, folder: Row, name: Position['name'], was: Former | undefined): Row {
-    const { objects, author, editor } = this.replica
+    const { objects, author, editor, tree } = this.replica
     const kind = kindOf(row.id)
     const shown = this.nodes.seenOf(row)
-    const place = trashedPlace(placeOf(row), objects.positionOf(row) as Position, shown?.dots ?? [])
-    author.write({ ...row, inode: objects.newInode(), presence: undefined }, { place })
-    const local = { was: kind === 'file' ? was : undefined }
-    const twin = editor.create(kind, folder, name, this.partsOf({ ...row, shown }), {
-      local,
-      inode: row.inode,
-    })
+    const left = objects.put({ ...row, inode: objects.newInode(), presence: undefined })
+    if (!row.local) {
+      author.write(left, {
+        place: trashedPlace(placeOf(row), objects.positionOf(row) as Position, shown?.dots ?? []),
+      })
+    } else if (kind !== 'folder') tree.erase(left)
+    const here = folder.store === row.store
+    const local = { special: row.local?.special, was: kind === 'file' && here ? was : undefined }
+    const parts = this.partsOf({ ...row, shown, held: here ? row.held : [] })
+    const twin = editor.create(kind, folder, name, parts, { local, inode: row.inode })
     this.consider(twin)
     return twin
   }

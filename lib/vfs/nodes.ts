@@ -81,7 +81,7 @@ export class Nodes {
   private nextId = ROOT_NODE
 
   constructor(private readonly replica: Replica) {
-    this.of({ row: replica.stores.rootFolder() }).references = Infinity
+    this.of({ row: replica.objects.rootFolder() }).references = Infinity
   }
 
   get(id: NodeId): Node {
@@ -133,11 +133,12 @@ export class Nodes {
     return node
   }
 
-  /** The object behind a node. A node whose bytes no name gives any more is retired here, and has none. */
+  /** The object behind a node; for a shared folder, its store's root. A node whose bytes no name gives any more is retired here, and has none. */
   rowOf(node: Node): Row | undefined {
     if (node.retired) return undefined
     const row = this.replica.objects.byInode(node.viewOf ?? node.inode)
-    if (row && (!node.base || isBeingWritten(node) || this.stillShows(node, node.base, row))) return row
+    if (row && (!node.base || isBeingWritten(node) || this.stillShows(node, node.base, row)))
+      return this.replica.objects.inner(row)
     this.retire(node, 'replaced')
     return undefined
   }

@@ -68,6 +68,7 @@ export class OpenFiles {
   write(handle: HandleId, offset: number, data: Buffer): void {
     const { node, writes } = this.get(handle)
     if (!writes) throw new FileError('EBADF')
+    this.checkWritable(node)
     if (offset + data.length > MAX_FILE_BYTES) throw new FileError('EFBIG')
     this.publisher.change(node, (draft) => draft.write(offset, data))
   }

@@ -1,74 +1,126 @@
 import { kindOf, type Name } from '../model/ids.js'
+import type { Journey } from '../model/object.js'
+import { lackingBranches } from '../replica/holdings.js'
 import type { Replica } from '../replica/replica.js'
-import { keyOf, refOf, type Ref, type Row } from '../replica/rows.js'
+import { isFolder, keyOf, refOf, type Ref, type Row } from '../replica/rows.js'
+import { ROOT_STORE } from '../replica/stores.js'
 import type { Worker } from '../replica/worker.js'
-import type { Table } from '../storage/database.js'
+import { sortable, type Table } from '../storage/database.js'
 import type { KernelChanges } from './kernel-changes.js'
 import type { Locals } from './locals.js'
 
-/** The rest of one folder's entries have yet to follow it. */
+/** A folder whose entries have yet to follow it. */
 interface Job {
+  readonly source: Ref
   readonly target: Ref
+  /** The source emigrates with this, once it is empty. Peers then never take it for a leftover. */
+  readonly journey?: Journey
+  /** Whether the kernel knows of the move already. */
+  readonly known: boolean
   readonly after?: string
 }
 
-const STEP = 128
+const STEP = 64
+const LAST_FIRST = 2 ** 47
 
 /**
- * Carries out a rename that changes every object beneath a folder. It goes in bounded steps that resume after a
- * crash, and file operations wait meanwhile, so programs see one atomic rename.
+ * Carries out a move that changes every object beneath a folder: into another store, or out of sight of the
+ * other devices. It goes in bounded steps that resume after a crash, and file operations wait meanwhile, so
+ * programs see one atomic rename.
  */
 export class Relocator {
   busy: Promise<void> | undefined
+  readonly worker: Worker
+  /** The newest job comes first, so each folder is finished after all that it held. */
   private readonly jobs: Table<Job>
-  private readonly worker: Worker
 
   constructor(
     private readonly replica: Replica,
     private readonly locals: Locals,
-    changes: KernelChanges,
+    private readonly changes: KernelChanges,
   ) {
     this.jobs = replica.database.table('relocations')
-    this.worker = replica.worker('finish moving a folder', () => changes.serve('all', () => this.step()))
+    this.worker = replica.worker('finish moving a folder', () => this.step())
+  }
+
+  get pending(): boolean {
+    return this.jobs.range({ limit: 1 }).length > 0
+  }
+
+  /**
+   * Whether a file may leave its store now. The members of a shared one cannot serve the target's, so the
+   * device that moves a file out must hold it.
+   */
+  canCarry(row: Row): boolean {
+    return kindOf(row.id) !== 'anchor' && (row.store === ROOT_STORE || lackingBranches(row).length === 0)
   }
 
   /** Inside a transaction: moves the object itself. What it holds follows in `finish`. */
-  carry(row: Row, folder: Row, name: Name): void {
-    if (row.local) {
-      this.replica.editor.move(row, { parent: folder.id, name })
-      return
+  carry(row: Row, folder: Row, name: Name, options: { known: boolean; withdraw?: boolean }): void {
+    const { objects, editor, migrator } = this.replica
+    const { known } = options
+    if (row.local && row.store === folder.store)
+      this.locals.consider(editor.move(row, { parent: folder.id, name }), true)
+    else if (row.local || folder.local || options.withdraw) {
+      const twin = this.locals.withdraw(row, folder, name, this.locals.formerOf(row))
+      if (isFolder(row)) this.follow(row, twin, { known })
+    } else {
+      const journey = migrator.nextJourney(row, folder)
+      const left = objects.put({ ...row, inode: objects.newInode() })
+      if (!isFolder(row)) migrator.emigrate(left, journey)
+      const arrived = migrator.immigrate(row, folder, name, journey)
+      if (isFolder(row)) this.follow(row, arrived, { known, journey })
     }
-    const { store, id } = this.locals.withdraw(row, folder, name, this.locals.formerOf(row))
-    if (kindOf(row.id) === 'folder') this.jobs.put(keyOf(row), { target: { store, id } })
+  }
+
+  /** Inside a transaction: has the entries of one folder moved into another. */
+  follow(source: Row, target: Row, options: Pick<Job, 'known' | 'journey'>): void {
+    const key = sortable(LAST_FIRST - this.replica.counters.next('relocation'))
+    this.jobs.put(key, { source: refOf(keyOf(source)), target: refOf(keyOf(target)), ...options })
+    this.worker.wake()
   }
 
   finish(): Promise<void> | undefined {
-    if (this.jobs.range({ limit: 1 }).length === 0) return undefined
+    if (!this.pending) return undefined
     const done = this.worker.drain()
-    const ended = (): void => (this.busy = undefined)
-    this.busy = done.then(ended, ended)
+    const ended = (): void => {
+      if (this.busy === gate) this.busy = undefined
+    }
+    const gate = (this.busy = done.then(ended, ended))
     return done
   }
 
   private step(): boolean {
-    const { objects, entries } = this.replica
-    const [entry] = this.jobs.range({ limit: 1 })
-    if (!entry) return false
-    const [key, job] = entry
-    const source = objects.reload(refOf(key))
-    let left = STEP
-    for (const [position, ids] of objects.get(job.target) ? objects.slotsIn(source, job.after) : []) {
-      const named = ids.map((id) => {
-        const row = objects.reload({ store: source.store, id })
-        return { row, name: entries.nameOf(row) as Name }
-      })
-      for (const { row, name } of named) this.carry(objects.reload(row), objects.reload(job.target), name)
-      if (--left === 0) {
-        this.jobs.put(key, { ...job, after: position.name })
-        return true
-      }
+    for (let left = STEP; left > 0; left--) {
+      const [entry] = this.jobs.range({ limit: 1 })
+      if (!entry) return false
+      const [key, job] = entry
+      left -= job.known
+        ? this.changes.serve('all', () => this.advance(key, job, left))
+        : this.advance(key, job, left)
     }
-    this.jobs.delete(key)
     return true
+  }
+
+  /** Returns how many names it dealt with. */
+  private advance(key: string, job: Job, limit: number): number {
+    const { objects, entries, migrator, tree } = this.replica
+    const source = objects.get(job.source)
+    let done = 0
+    for (const [position, ids] of source && objects.get(job.target)
+      ? objects.slotsIn(source, job.after, limit)
+      : []) {
+      const rows = ids.map((id) => objects.reload({ store: job.source.store, id }))
+      for (const { row, name } of rows.map((it) => ({ row: it, name: entries.nameOf(it) as Name }))) {
+        if (this.canCarry(row)) this.carry(objects.reload(row), objects.reload(job.target), name, job)
+      }
+      this.jobs.put(key, { ...job, after: position.name })
+      if (++done === limit) break
+    }
+    if (done > 0) return done
+    this.jobs.delete(key)
+    if (source && job.journey) migrator.emigrate(source, job.journey)
+    else if (source?.local && !objects.hasChildren(source)) tree.erase(source)
+    return 0
   }
 }

@@ -4,7 +4,8 @@ import { kindOf, type Name } from '../model/ids.js'
 import type { Entry } from '../replica/entries.js'
 import { isHeld } from '../replica/holdings.js'
 import type { Replica } from '../replica/replica.js'
-import { sameRef, type Row } from '../replica/rows.js'
+import { isFolder, sameRef, type Row } from '../replica/rows.js'
+import { ROOT_STORE } from '../replica/stores.js'
 import type { Eventually, Location } from './file-system.js'
 import type { Folders } from './folders.js'
 import type { Ignores } from './ignores.js'
@@ -15,7 +16,7 @@ import type { Publisher } from './publisher.js'
 import type { Relocator } from './relocator.js'
 import type { Saves } from './saves.js'
 
-/** Decides what a rename means: a move, a save, the end of a conflict, or a withdrawal from the other devices. */
+/** Decides what a rename means: a move, a migration, a save, the end of a conflict, or a withdrawal from the other devices. */
 export class Renamer {
   constructor(
     private readonly replica: Replica,
@@ -27,9 +28,19 @@ export class Renamer {
     private readonly locals: Locals,
     private readonly saves: Saves,
     private readonly relocator: Relocator,
+    private readonly fetchBeneath: (top: Row) => Promise<void>,
   ) {}
 
   rename(from: Location, to: Location, replace: boolean): Eventually<void> {
+    const { row } = this.folders.existing(from)
+    const [origin, folder] = [this.folders.writable(from.parent), this.folders.writable(to.parent)]
+    const leavesShare = origin.store !== folder.store && origin.store !== ROOT_STORE
+    if (!leavesShare || (!isFolder(row) && this.relocator.canCarry(row)))
+      return this.renameNow(from, to, replace)
+    return this.fetchBeneath(row).then(() => this.renameNow(from, to, replace))
+  }
+
+  private renameNow(from: Location, to: Location, replace: boolean): Eventually<void> {
     const { folders } = this
     const { objects, editor } = this.replica
     const node = this.nodes.byInode(inodeOf(folders.existing(from)))
@@ -39,14 +50,14 @@ export class Renamer {
       const target = folders.occupant(folder, to.name)
       if (target && !replace) throw new FileError('EEXIST')
       if (target && inodeOf(target) === inodeOf(source)) return false
-      const isFolder = kindOf(source.row.id) === 'folder'
-      if (isFolder && [...objects.lineage(folder)].some((above) => sameRef(above, source.row))) {
+      const moving = isFolder(source.row) ? 'folder' : 'file'
+      if (moving === 'folder' && [...objects.lineage(folder)].some((above) => sameRef(above, source.row))) {
         throw new FileError('EINVAL')
       }
-      if (target) folders.checkRemovable(target, isFolder ? 'folder' : 'file')
+      if (target) folders.checkRemovable(target, moving)
       if (target?.branch) throw new FileError('EACCES')
 
-      const publish = !source.row.local || !this.ignores.covers(folder, to.name, isFolder)
+      const publish = !source.row.local || !this.ignores.covers(folder, to.name, moving === 'folder')
       let relocates = false
       if (source.branch) this.moveView(source.row, source.branch, folder, to, target)
       else if (!target || !this.saves.renameOver(source.row, target.row)) {
@@ -67,13 +78,23 @@ export class Renamer {
   private move(source: Row, folder: Row, name: Name, target: Entry | undefined): boolean {
     const { objects, editor } = this.replica
     const withdraws = this.locals.withdraws(source, folder, name)
+    const migrates = source.store !== folder.store
+    // Shares do not nest. EXDEV would have `mv` copy the shared files and then delete them for everyone.
+    if ((withdraws || migrates) && objects.holdsAnchor(source)) throw new FileError('EPERM')
+    if (migrates && !this.relocator.canCarry(source)) throw new FileError('EXDEV')
     // As between two disks, `mv` then copies, which fetches what is missing, and deletes.
     if (withdraws && !this.locals.canWithdraw(source)) throw new FileError('EXDEV')
     const scratch = this.saves.isScratch(source, name)
     if (target) this.folders.removeEntry(target)
     this.saves.leaving(objects.reload(source), 'renamed')
-    if (withdraws) {
-      this.relocator.carry(editor.prepareToLeave(objects.reload(source)), objects.reload(folder), name)
+    if (withdraws || migrates) {
+      const options = { known: true, withdraw: withdraws }
+      this.relocator.carry(
+        editor.prepareToLeave(objects.reload(source)),
+        objects.reload(folder),
+        name,
+        options,
+      )
       return true
     }
     const moved = editor.move(objects.reload(source), { parent: folder.id, name })

@@ -1,6 +1,8 @@
 import { FileError } from '../model/errors.js'
 import type { Name } from '../model/ids.js'
+import { lackingBranches } from '../replica/holdings.js'
 import type { Replica } from '../replica/replica.js'
+import type { Row } from '../replica/rows.js'
 import type { DiskSpace } from '../storage/storage.js'
 import type {
   AttributeChanges,
@@ -26,8 +28,11 @@ import { Renamer } from './renamer.js'
 import { Saves } from './saves.js'
 import { Transplanter } from './transplant.js'
 
+const FETCH_STEP = 64
+
 export interface Surroundings {
   readonly fetcher: Fetcher
+  readonly fetchWhole: (row: Row) => Promise<void>
   readonly space: () => DiskSpace
 }
 
@@ -39,7 +44,7 @@ export class Vfs implements FileSystem {
   readonly locals: Locals
   readonly relocator: Relocator
   readonly ignores: Ignores
-  private readonly changes: KernelChanges
+  readonly changes: KernelChanges
   private readonly folders: Folders
   private readonly renamer: Renamer
   private readonly metadata: Metadata
@@ -57,7 +62,18 @@ export class Vfs implements FileSystem {
     const saves = new Saves(replica, transplanter, locals, nodes)
     const relocator = (this.relocator = new Relocator(replica, locals, changes))
     const folders = (this.folders = new Folders(replica, nodes, changes, publisher, ignores, locals, saves))
-    this.renamer = new Renamer(replica, nodes, changes, publisher, folders, ignores, locals, saves, relocator)
+    this.renamer = new Renamer(
+      replica,
+      nodes,
+      changes,
+      publisher,
+      folders,
+      ignores,
+      locals,
+      saves,
+      relocator,
+      (top) => this.fetchBeneath(top),
+    )
     this.files = new OpenFiles(replica, nodes, publisher, surroundings.fetcher)
     this.metadata = new Metadata(replica, nodes, changes, publisher)
     publisher.published.on((row) => saves.written(row))
@@ -77,6 +93,18 @@ export class Vfs implements FileSystem {
     await this.locals.flush()
     await this.replica.arbiter.worker.drain()
     await this.replica.outbox.signer.drain()
+  }
+
+  /** Brings every file beneath a folder here whole, or rejects. */
+  async fetchBeneath(top: Row): Promise<void> {
+    const fetching: Promise<void>[] = []
+    let steps = 0
+    for (const row of this.replica.objects.subtree(top)) {
+      if (lackingBranches(row).length > 0) fetching.push(this.surroundings.fetchWhole(row))
+      if (++steps % FETCH_STEP > 0) continue
+      await Promise.all([...fetching.splice(0), this.replica.env.clock.pause()])
+    }
+    await Promise.all(fetching)
   }
 
   get busy(): Promise<void> | undefined {
@@ -167,7 +195,9 @@ export class Vfs implements FileSystem {
   parentInode(id: NodeId): number {
     const node: Node = this.nodes.get(id)
     const row = this.nodes.rowOf(node)
-    return (row && this.replica.objects.parentOf(row)?.inode) ?? node.inode
+    const { objects } = this.replica
+    const parent = row && objects.parentOf(objects.outer(row))
+    return parent ? objects.outer(parent).inode : node.inode
   }
 
   getExtended(id: NodeId, name: Name): Buffer {

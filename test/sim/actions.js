@@ -62,7 +62,9 @@ export class Turn {
 
   async move(from, to) {
     if (from === to) skip()
-    await this.world.time.finish(this.replacing(to, () => this.kernel.rename(from, to)))
+    const seen = this.kernel.stat(to)
+    await this.world.time.finish(this.kernel.rename(from, to))
+    if (seen && !isFolder(seen)) this.ledger.gaveUp(seen.size)
     return `${from} to ${to}`
   }
 

@@ -10,9 +10,9 @@ function rowsOf({ replica }, store) {
 /** No cycle, no orphan, no duplicate name, no chain of aliases, and no name that the kernel has wrong. */
 export function checkTree(machine) {
   const { objects, stores, entries } = machine.replica
-  for (const store of stores.all()) {
+  for (const store of stores.all().filter(({ clearing }) => !clearing)) {
     const reached = new Set([ROOT])
-    const folders = [stores.rootFolder(store.number)]
+    const folders = [objects.rootFolder(store.number)]
     for (const folder of folders) {
       const names = [...entries.list(folder)].map(({ name }) => name)
       assert.equal(new Set(names).size, names.length, `${machine.name} lists a name twice: ${names}`)
@@ -43,8 +43,10 @@ export function checkTree(machine) {
 export function checkSameCommitsSameState(machine, seen) {
   const { replica } = machine
   for (const store of replica.stores.all()) {
-    if (!replica.outbox.isEmpty(store.number) || !replica.republisher.worker.idle) continue
-    const shared = rowsOf(machine, store).filter((row) => !row.local && row.id !== ROOT)
+    if (store.clearing || !replica.outbox.isEmpty(store.number) || !replica.republisher.worker.idle) continue
+    const shared = rowsOf(machine, store).filter(
+      (row) => !row.local && row.id !== ROOT && row.digest !== undefined,
+    )
     const hasLocals = rowsOf(machine, store).some((row) => row.local)
     const state = {
       version: replica.version(store),

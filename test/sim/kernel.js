@@ -120,13 +120,15 @@ export class Kernel {
 
   /** The outcome is cached first: the kernel's locks apply a change told during a call after that call. */
   #changing(outcome, call) {
-    const before = outcome.map(([key]) => [key, this.#names.get(key)])
     for (const [key, node] of outcome) this.#names.set(key, node)
-    try {
-      return call()
-    } catch (error) {
-      for (const [key, node] of before) this.#names.set(key, node)
+    const undo = (error) => {
+      for (const [key] of outcome) this.#names.delete(key)
       throw error
+    }
+    try {
+      return call()?.catch(undo)
+    } catch (error) {
+      return undo(error)
     }
   }
 

@@ -5,16 +5,24 @@ import { ACTIONS, TRASH, Turn } from './actions.js'
 import { checkContents, checkNothingLost, checkSameCommitsSameState, checkTree, outline } from './checks.js'
 import { Ledger } from './ledger.js'
 import { Random } from './random.js'
+import { checkStoresAgree, invite, SHARING_ACTIONS, userOf } from './sharing.js'
 import { World } from './world.js'
 
 const YEAR_MS = 365 * 24 * 3600_000
-const ORDINARY_ERRORS = /^(ENOENT|EEXIST|EISDIR|ENOTDIR|ENOTEMPTY|EINVAL|EACCES|EPERM|EXDEV)$/
+const ORDINARY_ERRORS = /^(ENOENT|EEXIST|EISDIR|ENOTDIR|ENOTEMPTY|EINVAL|EACCES|EPERM|EXDEV|EROFS|EBUSY|EIO)$/
 const HEALING_FRAMES_PER_PAIR = 400
+
+const ALL_ACTIONS = { ...ACTIONS, ...SHARING_ACTIONS }
+
+/** Even seeds have several users, who share folders. Odd ones have one. */
+const isShared = (seed) => seed % 2 === 0
 
 export function historyOf(seed) {
   const random = new Random(`history ${seed}`)
   // Each run leaves some kinds of action out, which makes the others meet more often.
-  const kinds = Object.entries(ACTIONS).filter(([name]) => name === 'create' || random.below(5) > 0)
+  const kinds = Object.entries(isShared(seed) ? ALL_ACTIONS : ACTIONS).filter(
+    ([name]) => name === 'create' || random.below(5) > 0,
+  )
   const deck = kinds.flatMap(([name, [weight]]) => Array(weight).fill(name))
   return Array.from({ length: 15 + random.below(60) }, () => ({
     action: random.pick(deck),
@@ -24,11 +32,31 @@ export function historyOf(seed) {
   }))
 }
 
+/** Two or three users, and two shared folders to begin with. */
+async function sharingWorld(seed, names, skews, random) {
+  const world = new World(seed)
+  for (const name of names) await world.add(name, skews[name])
+  const founders = world.machines.slice(0, 2 + random.below(2))
+  for (const machine of world.machines.slice(founders.length))
+    await world.link(random.pick(founders), machine)
+  for (const path of ['s', 't']) {
+    const host = random.pick(founders)
+    host.kernel.mkdir(path)
+    for (const guest of founders.filter((it) => it !== host && random.below(5) > 0)) {
+      await invite(world, host, path, guest, random.pick(['viewer', 'editor', 'editor', 'owner', 'owner']))
+    }
+  }
+  await world.heal()
+  return world
+}
+
 async function setUp(seed) {
   const random = new Random(`world ${seed}`)
   const names = [...'ABCDEFGH'].slice(0, random.pick([...Array(14).fill(3), 4, 4, 4, 4, 5, 5, 6, 7, 8]))
   const skews = Object.fromEntries(names.map((name) => [name, random.pick([0, 0, 0, -9, 7]) * YEAR_MS]))
-  const world = await World.linked(seed, names, skews)
+  const world = isShared(seed)
+    ? await sharingWorld(seed, names, skews, random)
+    : await World.linked(seed, names, skews)
   world.wires.maxDelayMs = random.pick([2, 20, 300])
   world.wires.repeatOneIn = random.pick([Infinity, 10])
   return world
@@ -44,10 +72,8 @@ async function finish(run) {
   for (const machine of world.machines) {
     await machine.call('admit', { path: '' })
     // What is in a file manager's trash is on one device alone, so it is taken out for the comparison.
-    for (const { path } of machine.kernel.walk().reverse()) {
-      if (path.split('/').at(-1).startsWith(TRASH))
-        await world.time.finish(machine.kernel.rename(path, `out of ${machine.name}`))
-    }
+    if (machine.kernel.stat(TRASH))
+      await world.time.finish(machine.kernel.rename(TRASH, `out of ${machine.name}`))
   }
   await world.quiet()
   const pairs = world.machines.length ** 2
@@ -58,18 +84,24 @@ async function finish(run) {
 
   world.partition()
   await world.time.run(100)
-  const outlines = []
+  checkStoresAgree(world)
+  const [sizes, outlines] = [[], new Map()]
   for (const machine of world.machines) {
     checkTree(machine)
     checkSameCommitsSameState(machine, run.states)
-    const tree = await machine.tree()
-    checkNothingLost(ledger, checkContents(machine, tree))
-    const stores = machine.api
-      .status()
-      .stores.map(({ id, version, missingFiles }) => ({ id, version, missingFiles }))
-    outlines.push({ tree: outline(tree), stores })
-    assert.deepEqual(outlines.at(-1), outlines[0], `${machine.name} differs from A`)
+    // Someone who loses their rights may take with them content that nobody else had fetched yet.
+    const tree = await machine.tree({ partly: run.rightsChanged })
+    sizes.push(...checkContents(machine, tree))
+    if (run.rightsChanged) continue
+    assert.ok(
+      machine.api.status().stores.every(({ missingFiles }) => missingFiles === 0),
+      `${machine.name} lacks files`,
+    )
+    const [name, first] = outlines.get(userOf(machine)) ?? [machine.name, outline(tree)]
+    assert.deepEqual(outline(tree), first, `${machine.name} differs from ${name}`)
+    outlines.set(userOf(machine), [name, first])
   }
+  checkNothingLost(ledger, sizes)
 }
 
 /** Returns what was done, in words, and the error if a check failed. */
@@ -84,7 +116,7 @@ export async function replay(seed, history) {
       const machine = world.machines[step.machine % world.machines.length]
       const line = story.push(`${world.time.now} ms ${machine.name}: ${step.action}`) - 1
       try {
-        story[line] += ` ${await ACTIONS[step.action][1](new Turn(run, machine, new Random(step.dice)))}`
+        story[line] += ` ${await ALL_ACTIONS[step.action][1](new Turn(run, machine, new Random(step.dice)))}`
       } catch (error) {
         if (!ORDINARY_ERRORS.test(error.code) && !(error instanceof UserError)) throw error
         story[line] += ` (${error.code ?? error.message})`

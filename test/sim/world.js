@@ -76,7 +76,9 @@ export class Machine {
   }
 
   /** By path: null for a folder, a file's text, or the sorted texts of its branches. Views are left out. */
-  async tree() {
+  async tree({ partly = false } = {}) {
+    const read = (path) =>
+      this.read(path).catch((error) => (partly && error.code === 'EIO' ? '' : Promise.reject(error)))
     const conflicts = new Map(
       this.api.conflicts().map(({ path, branches }) => [path, branches.map((it) => it.file)]),
     )
@@ -86,10 +88,10 @@ export class Machine {
       const { path } = entry
       if (views.has(path)) continue
       if (isFolder(entry)) tree[path] = null
-      else if (!conflicts.has(path)) tree[path] = await this.read(path)
+      else if (!conflicts.has(path)) tree[path] = await read(path)
       else {
         tree[path] = []
-        for (const file of conflicts.get(path)) tree[path].push(await this.read(file))
+        for (const file of conflicts.get(path)) tree[path].push(await read(file))
         tree[path].sort()
       }
     }

@@ -14,8 +14,12 @@ const LINK_HELP = `
       bbfs link 2006P-JEJ01-...  on the new device`
 
 const DEVICES_HELP = `
-    Example:
-      bbfs devices --json`
+    A removed device keeps the files that it has. It is served no more by any device that has
+    heard of the removal, and cannot be linked again.
+
+    Examples:
+      bbfs devices --json
+      bbfs devices remove old-laptop`
 
 export function addDevices(context: Context): void {
   context
@@ -32,15 +36,22 @@ export function addDevices(context: Context): void {
       return useCode(context, words.join(' '), flags.timeout)
     })
 
-  context.command('devices', 'list your devices', DEVICES_HELP).action(async () => {
-    const devices = await context.call('devices', undefined)
-    const rows = devices.map(({ id, name, connected, self }) => [
-      name,
-      id.slice(0, 12),
-      self ? 'this device' : connected ? 'connected' : 'not connected',
-    ])
-    context.output.result(devices, table(rows))
-  })
+  context
+    .command('devices [ACTION...]', 'list your devices, or shut a lost one out', DEVICES_HELP)
+    .usage('[options] [remove NAME]')
+    .action(async (words: string[], _: unknown, command: Command) => {
+      const [action, device = ''] = words
+      if (action !== undefined && (action !== 'remove' || words.length !== 2))
+        command.error('error: give nothing, or "remove NAME"')
+      if (action) await context.call('removeDevice', { device })
+      const devices = await context.call('devices', undefined)
+      const rows = devices.map(({ id, name, connected, self }) => [
+        name,
+        id.slice(0, 12),
+        self ? 'this device' : connected ? 'connected' : 'not connected',
+      ])
+      context.output.result(devices, table(rows))
+    })
 }
 
 /** The code alone goes to standard output, so that `$(bbfs link)` is the code. */

@@ -26,7 +26,11 @@ export function addExpel(context: Context): void {
       const expelled = await context.call('expelled', undefined)
       output.result(
         expelled,
-        path === undefined ? expelled : [`Expelled ${path}. \`bbfs admit\` brings it back.`],
+        path === undefined
+          ? expelled
+          : [
+              `Expelled ${path}. \`bbfs admit\` brings ${force ? 'back what other devices have' : 'it back'}.`,
+            ],
       )
     })
 

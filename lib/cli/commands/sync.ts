@@ -1,4 +1,5 @@
 import type { Context } from '../context.js'
+import { count } from '../format.js'
 import { parseDuration } from '../values.js'
 
 const WAIT_HELP = `
@@ -21,12 +22,15 @@ export function addSync(context: Context): void {
     .option('--timeout <SECONDS>', 'fail if it takes longer', parseDuration)
     .action(async ({ timeout }: { timeout?: number }) => {
       const result = await context.call('wait', { timeoutSeconds: timeout })
-      const { inStep, offline } = result
+      const { inStep, offline, missingFiles } = result
       output.result(result, [
         inStep.length > 0
           ? `In step with ${inStep.join(', ')}.`
           : 'Saved here. No other device is connected.',
         ...(offline.length > 0 ? [`Not connected: ${offline.join(', ')}.`] : []),
+        ...(missingFiles > 0
+          ? [`${count(missingFiles, 'file')} cannot be fetched from any connected device. See: bbfs status`]
+          : []),
       ])
     })
 

@@ -1,0 +1,57 @@
+/** What a commit's author must be allowed to do. */
+import { roleIn, storeIdOf, writes, type Access, type AccessRecord } from './access.js'
+import type { Card } from './cards.js'
+import type { StoreRecord } from './commit-body.js'
+import { kindOf, type StoreId } from './ids.js'
+
+export function isAccessRecord(record: StoreRecord): record is AccessRecord {
+  return !('object' in record)
+}
+
+/** A record by which users speak only of themselves: any member may write one. */
+function isPersonal(record: StoreRecord, author: Card): boolean {
+  if (!isAccessRecord(record) || record.type === 'found') return false
+  return record.type === 'card' || record.user === author.user.id
+}
+
+export function isPersonalCommit(records: readonly StoreRecord[], author: Card): boolean {
+  return records.length > 0 && records.every((record) => isPersonal(record, author))
+}
+
+export function takesRightsAway(record: StoreRecord): boolean {
+  return record.type === 'revoke' || (record.type === 'member' && !writes(record.version.value.role))
+}
+
+/**
+ * Whether the author had the right to write these records, given the commits that they follow. The answer is
+ * the same on every device and never changes.
+ */
+export function wasAllowed(
+  past: Access,
+  store: StoreId,
+  author: Card,
+  records: readonly StoreRecord[],
+): boolean {
+  const [first] = records
+  const founds = first?.type === 'found' && first.founder === author.user.id && storeIdOf(first) === store
+  if (founds && past.founding) return false
+  const role = founds ? 'owner' : roleIn(past, store, author)
+  const shared = founds || !!past.founding
+  if (!role || (records.length === 0 && !writes(role))) return false
+  return records.every((record) => {
+    switch (record.type) {
+      case 'found':
+        return founds && record === first
+      case 'member':
+        return (
+          shared && (role === 'owner' || (isPersonal(record, author) && record.version.value.role === 'none'))
+        )
+      case 'card':
+      case 'enroll':
+      case 'revoke':
+        return isPersonal(record, author)
+      default:
+        return writes(role) && !(shared && kindOf(record.object) === 'anchor')
+    }
+  })
+}

@@ -1,0 +1,212 @@
+import {
+  enrolmentsOf,
+  joinAccess,
+  membersOf,
+  registerIn,
+  roleIn,
+  userRole,
+  writes,
+  type AccessRecord,
+} from '../model/access.js'
+import type { Card } from '../model/cards.js'
+import { recordsIn, type Commit } from '../model/commit.js'
+import type { Hash } from '../model/ids.js'
+import { isPersonalCommit, takesRightsAway } from '../model/rights.js'
+import { placeOf } from '../replica/editor.js'
+import type { Replica } from '../replica/replica.js'
+import { Signal } from '../replica/signal.js'
+import { ROOT_STORE, type Store } from '../replica/stores.js'
+import type { Worker } from '../replica/worker.js'
+import type { Sync } from '../sync/sync.js'
+import type { Vfs } from '../vfs/vfs.js'
+import type { Members } from './members.js'
+import { rescue } from './rescue.js'
+
+const DELAY_MS = 50
+const CLEAR_STEP = 256
+
+/** Does for each store what changes of membership call for, so that the remaining members converge. */
+export class Custodian {
+  /** A store has gone from this device. */
+  readonly dropped = new Signal()
+  readonly worker: Worker
+  /** The heads of each store when they were last looked at, with its member list. */
+  private readonly checked = new WeakMap<Store['access'], string>()
+
+  constructor(
+    private readonly replica: Replica,
+    private readonly vfs: Vfs,
+    private readonly sync: Sync,
+    private readonly members: Members,
+  ) {
+    this.worker = replica.worker('apply a change of members', () => this.step())
+    const wake = (): void => this.worker.wake(DELAY_MS)
+    for (const signal of [replica.stores.changed, vfs.publisher.finished, sync.peers.met]) signal.on(wake)
+    for (const signal of [sync.exchange.advanced, replica.outbox.committed]) {
+      signal.on(() => {
+        if (replica.stores.all().length > 1 || replica.stores.root.access.revocations.length > 0) wake()
+      })
+    }
+  }
+
+  private step(): boolean {
+    const { stores, objects } = this.replica
+    for (const store of stores.all()) {
+      if (store.clearing) return this.clear(store)
+      if (this.sync.exchange.isPulling(store.number) || this.vfs.relocator.pending) continue
+      const anchor = objects.outer(objects.rootFolder(store.number))
+      if (store.number !== ROOT_STORE && !anchor.slot && anchor.state.place) this.seeOff(store)
+      else if (!store.dismissedBy && (store.arrived || store.number === ROOT_STORE)) {
+        if (store.left) stores.update(store, { left: undefined })
+        if (stores.mayWrite(store.number)) this.vouch(store)
+        else if (this.startOver(store)) continue
+        if (store.number !== ROOT_STORE) this.speakForUser(store)
+      }
+    }
+    return stores.all().some(({ clearing }) => clearing)
+  }
+
+  /**
+   * Others take a commit by a former writer only beneath one by a present writer. So a writer who has taken one,
+   * or a removal that others may dispute, puts an empty commit on top.
+   */
+  private vouch(store: Store): void {
+    const { log, identity, outbox } = this.replica
+    const { access } = store
+    const heads = log.heads(store)
+    if (
+      (access.members.length === 0 && access.revocations.length === 0) ||
+      this.checked.get(access) === heads.join()
+    )
+      return
+    this.checked.set(access, heads.join())
+    if (!writes(roleIn(access, store.id, identity.card))) return
+    const needed = this.headsOf(store).some(
+      (head) =>
+        head.author !== identity.device &&
+        (!this.byWriter(store, head) || recordsIn(head).some(takesRightsAway)),
+    )
+    if (needed) outbox.commitNow(store, [])
+  }
+
+  /** A device that cannot vouch must let go of commits that the others will never take. Returns whether it does. */
+  private startOver(store: Store): boolean {
+    const { log, accessLog, stores, identity } = this.replica
+    if (!stores.ownRole(store.number) || this.sync.peers.in(store).length === 0) return false
+    const supported = (commit: Commit): boolean =>
+      this.byWriter(store, commit) || this.isPersonal(store, commit)
+    if (this.headsOf(store).every(supported) || !this.isPublished(store)) return false
+
+    const [kept, doubtful, lost] = [new Set<Hash>(), new Set(log.heads(store)), [] as Commit[]]
+    const firm: Hash[] = []
+    for (const commit of log.newestFirst(store)) {
+      if (doubtful.size === 0) break
+      const stays = kept.has(commit.id) || supported(commit)
+      if (doubtful.delete(commit.id) && stays) firm.push(commit.id)
+      if (!stays) lost.push(commit)
+      for (const parent of commit.parents) (stays ? kept : doubtful).add(parent)
+    }
+    rescue(this.replica, this.vfs, store, lost)
+    // The member list stays, so that the same commits are not taken again from a peer that still has them.
+    const access = firm
+      .flatMap((id) => accessLog.after(store, id) ?? [])
+      .reduce(joinAccess, { ...store.access, members: [], enrolments: [], revocations: [] })
+    const uninvited = lost
+      .flatMap(recordsIn)
+      .flatMap((it) => (it.type === 'member' ? { user: it.user, dot: it.version.dot } : []))
+    stores.update(store, { clearing: 'refetch', access, uninvited })
+    this.replica.env.log.info(
+      `${identity.card.name} fetches a shared folder anew: it held changes that were refused`,
+    )
+    return true
+  }
+
+  /** The user has left, on this device or another. The store stays, hidden, until another member has heard. */
+  private seeOff(store: Store): void {
+    const { identity, stores, objects, outbox, log } = this.replica
+    if (!this.isPublished(store)) return
+    if (!store.left) {
+      rescue(this.replica, this.vfs, store, log.newestFirst(store, log.confirmedUpTo(store)))
+      store = stores.update(store, { left: true })
+    }
+    const others = membersOf(store.access).filter(({ id }) => id !== identity.user.id)
+    if (store.dismissedBy || others.length === 0) {
+      // When the last members leave at the same moment, each counted on the other to keep the files.
+      if (others.length === 0 && stores.ownRole(store.number)) rescue(this.replica, this.vfs, store, 'all')
+      stores.update(store, { clearing: 'drop' })
+      return
+    }
+    // A later invitation is not undone by an earlier leaving.
+    const { seen } = placeOf(objects.outer(objects.rootFolder(store.number)))
+    const same = registerIn(store.access.members, identity.user.id)?.heads.every(({ dot }) =>
+      seen?.includes(dot),
+    )
+    if (same && stores.roleOf(store, identity.card)) {
+      outbox.commitNow(store, this.members.recordsFor(store, identity.user, 'none'))
+    }
+  }
+
+  /** Repeats in a shared store what the user has said in their root store about their devices and servers. */
+  private speakForUser(store: Store): void {
+    const { identity, stores, outbox, author, log } = this.replica
+    const [own, user] = [stores.root.access, identity.user.id]
+    const { access } = stores.get(store.number) as Store
+    if (!userRole(access, store.id, user) || !stores.roleOf(store, identity.card) || log.length(store) === 0)
+      return
+    const records: AccessRecord[] = own.revocations
+      .filter(({ device }) => !access.revocations.some((it) => it.user === user && it.device === device))
+      .map((revocation) => ({ type: 'revoke', ...revocation }))
+    const [wanted, present] = [own, access].map((it) => enrolmentsOf(it).filter((each) => each.user === user))
+    for (const [key] of own.enrolments) {
+      const server = key.slice(user.length) as Card['user']['id']
+      const active = !!wanted?.some((it) => it.server === server)
+      if (active === !!present?.some((it) => it.server === server)) continue
+      records.push({
+        type: 'enroll',
+        user,
+        server,
+        version: author.version(registerIn(access.enrolments, key), active),
+      })
+      const cards = active ? identity.others().filter((card) => card.user.id === server) : []
+      records.push(...cards.map((card): AccessRecord => ({ type: 'card', card })))
+    }
+    if (records.length > 0) outbox.commitNow(store, records)
+  }
+
+  private clear(store: Store): boolean {
+    const { tree, log, outbox, stores, objects, database } = this.replica
+    outbox.discard(store)
+    if (tree.clearSome(store.number, CLEAR_STEP) || log.discardSome(store.log, CLEAR_STEP)) return true
+    const root = objects.rootFolder(store.number)
+    if (store.clearing === 'refetch' || objects.outer(root).slot) {
+      stores.restartLog(store, { clearing: undefined, left: undefined, dismissedBy: undefined })
+    } else {
+      objects.drop(root)
+      stores.remove(store)
+      database.afterCommit(() => this.dropped.emit())
+    }
+    return true
+  }
+
+  /** Whether all that programs wrote there is in commits. If not, it soon will be. */
+  private isPublished({ number }: Store): boolean {
+    const { publisher, nodes } = this.vfs
+    const pending = [...publisher.pending].filter((node) => nodes.rowOf(node)?.store === number)
+    for (const node of pending) publisher.publishIn(node, 0)
+    return pending.length === 0 && this.replica.outbox.isEmpty(number)
+  }
+
+  private headsOf(store: Store): Commit[] {
+    return this.replica.log.heads(store).flatMap((id) => this.replica.log.get(store, id) ?? [])
+  }
+
+  private byWriter(store: Store, { writer }: Commit): boolean {
+    const card = this.replica.log.cardOf(store, writer)
+    return !!card && writes(roleIn(store.access, store.id, card))
+  }
+
+  private isPersonal(store: Store, commit: Commit): boolean {
+    const card = this.replica.log.cardOf(store, commit.writer)
+    return !!card && isPersonalCommit(recordsIn(commit), card)
+  }
+}

@@ -1,0 +1,141 @@
+import type { MemberInfo } from '../daemon/api.js'
+import {
+  MAX_MEMBERS,
+  membershipOf,
+  membersOf,
+  registerIn,
+  type AccessRecord,
+  type Member,
+  type Standing,
+} from '../model/access.js'
+import { deviceOf, type Card, type User } from '../model/cards.js'
+import { UserError } from '../model/errors.js'
+import type { Replica } from '../replica/replica.js'
+import type { Store } from '../replica/stores.js'
+
+const SHORTEST_ID = 6
+
+/** One item by its id, the start of its id, or a name. */
+function pick<Item extends { id: string }>(
+  items: Item[],
+  text: string,
+  namesOf: ((item: Item) => string[])[],
+): Item[] {
+  const byId = items.filter(({ id }) => text.length >= SHORTEST_ID && id.startsWith(text.toLowerCase()))
+  const byName = namesOf.map((names) => items.filter((item) => names(item).includes(text)))
+  return [byId, ...byName].find((found) => found.length > 0) ?? []
+}
+
+function theOne<Item extends { id: string }>(
+  found: Item[],
+  text: string,
+  what: string,
+  remedy: string,
+): Item {
+  if (found.length > 1) {
+    const ids = found.map(({ id }) => id.slice(0, 12)).join(', ')
+    throw new UserError(`"${text}" fits more than one ${what}. Give an id instead: ${ids}`)
+  }
+  if (!found[0]) throw new UserError(`No ${what} is called "${text}". See: ${remedy}`)
+  return found[0]
+}
+
+/** Reads and changes who belongs to a store, and which devices belong to this user. */
+export class Members {
+  constructor(private readonly replica: Replica) {}
+
+  list(store: Store): MemberInfo[] {
+    const { identity } = this.replica
+    const cards = [identity.card, ...identity.others()].filter((card) =>
+      this.replica.stores.roleOf(store, card),
+    )
+    return membersOf(store.access)
+      .filter(({ id }) => !store.dismissedBy || id !== identity.user.id)
+      .map(({ id, name, role }) => ({
+        id,
+        name,
+        role,
+        self: id === identity.user.id,
+        devices: cards.filter(({ user }) => user.id === id).map((card) => card.name),
+      }))
+  }
+
+  /** `who` is a user's id or name, or the name of one of their devices. */
+  change(store: Store, who: string, role: Standing): void {
+    const { database, outbox } = this.replica
+    this.requireOwner(store, 'change its members')
+    const found = pick(this.list(store), who, [({ name }) => [name], ({ devices }) => devices])
+    const member = theOne(found, who, 'member', 'bbfs members DIR') as unknown as Member
+    if (member.id === this.replica.identity.user.id && role === 'none') {
+      throw new UserError('To take yourself out of a shared folder, use: bbfs leave DIR')
+    }
+    if (role !== 'owner') this.requireAnotherOwner(store, member)
+    if (member.role !== role)
+      database.transact(() => outbox.commitNow(store, this.recordsFor(store, member, role)))
+  }
+
+  requireOwner(store: Store, action: string): void {
+    const role = this.replica.stores.ownRole(store.number)
+    if (role === 'owner') return
+    const standing = role
+      ? `you are ${role === 'editor' ? 'an' : 'a'} ${role}`
+      : 'you are not a member any more'
+    throw new UserError(`Only an owner of this folder can ${action}, and ${standing}. Ask an owner.`)
+  }
+
+  requireAnotherOwner(store: Store, user: User): void {
+    const owners = membersOf(store.access).filter(({ role }) => role === 'owner')
+    if (owners.some(({ id }) => id !== user.id) || owners.length === 0) return
+    throw new UserError(
+      'A shared folder always keeps an owner. First name another: bbfs members DIR set USER owner',
+    )
+  }
+
+  /** Gives a user a role. An owner by default, whom a later owner would displace, is written down first. */
+  recordsFor(store: Store, user: User, role: Standing): AccessRecord[] {
+    const { access } = store
+    const { identity, author } = this.replica
+    const members = membersOf(access)
+    if (role !== 'none' && members.length >= MAX_MEMBERS && !members.some(({ id }) => id === user.id)) {
+      throw new UserError(`This folder has ${MAX_MEMBERS} members, which is the limit. Remove one first.`)
+    }
+    const record = ({ id, name }: User, standing: Standing): AccessRecord => {
+      const owner = members.some((member) => member.id === id && member.role === 'owner')
+      const next =
+        Math.max(
+          -1,
+          ...access.members.flatMap(([, { heads }]) => heads.map((it) => it.value.seniority ?? -1)),
+        ) + 1
+      const seniority = owner ? membershipOf(access, id)?.seniority : standing === 'owner' ? next : undefined
+      const version = author.version(registerIn(access.members, id), { role: standing, name, seniority })
+      return { type: 'member', user: id, version }
+    }
+    const me = identity.user
+    const heir = user.id !== me.id && membershipOf(access, me.id)?.role !== 'owner'
+    return [...(heir ? [record(me, 'owner')] : []), record(user, role)]
+  }
+
+  /** `siblings` are this user's other devices. The custodian carries the removal into every shared store. */
+  removeDevice(siblings: Card[], who: string): string {
+    const { identity, database, outbox, stores } = this.replica
+    const all = [identity.card, ...siblings].map((card) => ({ id: deviceOf(card), name: card.name }))
+    const found = pick(all, who, [({ name }) => [name]])
+    const others = found.filter(({ id }) => id !== identity.device)
+    if (found.length > 0 && others.length === 0) {
+      throw new UserError('A device cannot remove itself. Run this on another of your devices.')
+    }
+    const { id: device, name } = theOne(others, who, 'device of yours', 'bbfs devices')
+    const spared = [identity.card, ...siblings].flatMap(({ chain }) => {
+      const at = chain.findIndex((link) => link.device === device)
+      return (at >= 0 && chain[at + 1]?.device) || []
+    })
+    const record = {
+      type: 'revoke',
+      user: identity.user.id,
+      device,
+      spared: [...new Set(spared)].sort(),
+    } as const
+    database.transact(() => outbox.commitNow(stores.root, [record]))
+    return name
+  }
+}

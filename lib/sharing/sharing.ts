@@ -1,0 +1,119 @@
+import type { Api } from '../daemon/api.js'
+import type { Connectivity } from '../device/connectivity.js'
+import { describe } from '../device/paths.js'
+import { isoTime } from '../device/wording.js'
+import { UserError } from '../model/errors.js'
+import type { Replica } from '../replica/replica.js'
+import type { Sync } from '../sync/sync.js'
+import type { Vfs } from '../vfs/vfs.js'
+import { formatCode, parseCode, type Code } from './codes.js'
+import { Custodian } from './custodian.js'
+import { Departure } from './departure.js'
+import { Dismissals } from './dismissals.js'
+import { Invitations } from './invitations.js'
+import { Linking } from './linking.js'
+import { Members } from './members.js'
+import { Redeemer } from './redeemer.js'
+import { Shares } from './shares.js'
+import { Strays } from './strays.js'
+
+type SharingApi = Pick<
+  Api,
+  'createLinkCode' | 'link' | 'removeDevice' | 'share' | 'join' | 'members' | 'setMember' | 'leave'
+>
+
+const LINK_CODE_SECONDS = 60 * 60
+const INVITATION_SECONDS = 7 * 24 * 60 * 60
+const LINK_TIMEOUT_SECONDS = 60
+/** The inviter is another person, who may be a while in coming online. */
+const JOIN_TIMEOUT_SECONDS = 60 * 60
+
+/** Wires together all that concerns other devices' and other people's rights. */
+export class Sharing {
+  readonly invitations: Invitations
+  readonly redeemer: Redeemer
+  readonly strays: Strays
+  readonly custodian: Custodian
+  readonly dismissals: Dismissals
+  private readonly linking: Linking
+  private readonly members: Members
+  private readonly shares: Shares
+  private readonly departure: Departure
+
+  constructor(
+    private readonly replica: Replica,
+    vfs: Vfs,
+    private readonly sync: Sync,
+  ) {
+    const invitations = (this.invitations = new Invitations(replica, sync.peers))
+    const redeemer = (this.redeemer = new Redeemer(replica, sync.peers, invitations))
+    const members = (this.members = new Members(replica))
+    this.linking = new Linking(replica, sync.peers, invitations, redeemer)
+    this.shares = new Shares(replica, vfs, members, invitations, redeemer)
+    this.departure = new Departure(replica, vfs, sync.peers, members)
+    this.strays = new Strays(replica, vfs.relocator, sync.exchange)
+    this.custodian = new Custodian(replica, vfs, sync, members)
+    this.dismissals = new Dismissals(replica, sync)
+  }
+
+  /** `shown` runs a change on a published tree, and returns once the mount shows it. */
+  api(
+    connectivity: Connectivity,
+    shown: <Result>(change: () => Result | Promise<Result>) => Promise<Result>,
+  ): SharingApi {
+    const { replica, members, shares } = this
+    const announced = async (code: Code): Promise<{ code: string; expires: string }> => {
+      await connectivity.tried()
+      return { code: formatCode(code), expires: isoTime(code.expiresMs) }
+    }
+    const lasting = async <Result>(change: () => Result | Promise<Result>): Promise<Result> => {
+      const result = await shown(change)
+      await this.custodian.worker.drain()
+      await replica.database.durable()
+      return result
+    }
+    return {
+      createLinkCode: ({ lifetimeSeconds = LINK_CODE_SECONDS }) => {
+        connectivity.requireOnline()
+        return announced(this.linking.invite(lifetimeSeconds * 1000))
+      },
+      link: ({ code, timeoutSeconds = LINK_TIMEOUT_SECONDS }, call) => {
+        connectivity.requireOnline()
+        return this.linking.link(code, timeoutSeconds * 1000, call)
+      },
+      removeDevice: ({ device }) =>
+        lasting(() => ({ name: members.removeDevice(this.sync.peers.siblings(), device) })),
+      share: async ({ path, role = 'editor', lifetimeSeconds = INVITATION_SECONDS }) => {
+        const { code, store } = await shown(() => shares.invite(path, role, lifetimeSeconds * 1000))
+        return { ...(await announced(code)), store }
+      },
+      join: async ({ code: text, path, timeoutSeconds = JOIN_TIMEOUT_SECONDS }, call) => {
+        const code = parseCode(text)
+        if (code.kind === 'link')
+          throw new UserError('This is a code for linking a device. Use: bbfs link CODE')
+        if (code.kind === 'enroll')
+          throw new UserError('This code is for a Team Server. Enter it on the server.')
+        connectivity.requireOnline()
+        const { id, number } = await shown(() => shares.join(code, path, timeoutSeconds * 1000, call))
+        const role = replica.stores.ownRole(number) ?? 'none'
+        return { store: id, path: describe(replica, replica.objects.rootFolder(number)), role }
+      },
+      members: ({ path }) => members.list(shares.storeAt(path)),
+      setMember: ({ path, user, role }) => lasting(() => members.change(shares.storeAt(path), user, role)),
+      leave: ({ path, force }, call) =>
+        lasting(async () => {
+          await connectivity.tried()
+          const store = shares.storeAt(path)
+          const leave = (): Promise<boolean> => this.departure.leave(store, force, call)
+          return {
+            kept: await this.sync.provider.whileLeaving(replica.objects.rootFolder(store.number), leave),
+          }
+        }),
+    }
+  }
+
+  stop(): void {
+    this.invitations.stop()
+    this.strays.stop()
+  }
+}

@@ -1,0 +1,200 @@
+import { userRole, writes } from '../model/access.js'
+import { ROOT, type Name } from '../model/ids.js'
+import type { Journey } from '../model/object.js'
+import { compareJourneys, destinationOf, isTrashed, winningPlace } from '../model/places.js'
+import { placeOf } from '../replica/editor.js'
+import type { Replica } from '../replica/replica.js'
+import { isFolder, keyOf, refOf, type Row } from '../replica/rows.js'
+import { ROOT_STORE, type Store } from '../replica/stores.js'
+import { Timers } from '../replica/timers.js'
+import type { Worker } from '../replica/worker.js'
+import type { Table } from '../storage/database.js'
+import type { Exchange } from '../sync/exchange.js'
+import type { Relocator } from '../vfs/relocator.js'
+
+/** A migration's two halves come in many commits. What looks stray is left alone until they have stopped coming. */
+const QUIET_MS = 300
+const LONGEST_MS = 30_000
+const STEP = 64
+
+/**
+ * Finishes migrations that met other changes. A stray is an object that shows in one store and belongs in
+ * another: it was edited, or given a child, as it left; or it was moved to two stores at once.
+ */
+export class Strays {
+  private readonly table: Table<true>
+  private readonly worker: Worker
+  private readonly timers: Timers
+  private cursor: string | undefined
+
+  constructor(
+    private readonly replica: Replica,
+    private readonly relocator: Relocator,
+    private readonly exchange: Exchange,
+  ) {
+    this.table = replica.database.table('strays')
+    this.worker = replica.worker('carry changes into another shared folder', () => this.step())
+    this.timers = new Timers(replica.env.clock)
+    replica.objects.rowChanged.on((before, after) => after && this.notice(before, after))
+    for (const signal of [
+      exchange.advanced,
+      replica.holdings.gained,
+      replica.outbox.committed,
+      replica.stores.changed,
+    ]) {
+      signal.on(() => this.soon())
+    }
+  }
+
+  get busy(): boolean {
+    return this.timers.has('quiet')
+  }
+
+  stop(): void {
+    this.timers.stop()
+  }
+
+  private notice(before: Row | undefined, after: Row): void {
+    const { stores } = this.replica
+    const place = after.local || stores.all().length === 1 ? undefined : winningPlace(after.state)?.value
+    if (!place || (!!before?.slot === !!after.slot && before?.state.place === after.state.place)) return
+    const to = destinationOf(place, (stores.get(after.store) as Store).id)
+    if (to && after.presence) this.passOnPresence(after, to)
+    const twins = after.slot ? this.twinsOf(after) : []
+    if (twins.length > 0 || (to && after.slot))
+      for (const row of [after, ...twins]) this.table.put(keyOf(row), true)
+  }
+
+  /** What this device chose to keep or not goes on holding when another device moves the object. */
+  private passOnPresence(row: Row, to: string): void {
+    const { stores, objects, holdings } = this.replica
+    const store = stores.byId(to)
+    if (!store || !row.presence) return
+    const ref = { store: store.number, id: row.id }
+    const there = objects.outer(this.counterpart(row, store) ?? objects.blank(ref))
+    if (there.presence !== row.presence) holdings.mark(there, row.presence)
+  }
+
+  private soon(): void {
+    if (this.table.range({ limit: 1 }).length === 0) return
+    const start = (): void => {
+      for (const name of ['quiet', 'longest']) this.timers.cancel(name)
+      this.cursor = undefined
+      this.worker.wake()
+    }
+    this.timers.cancel('quiet')
+    this.timers.once('quiet', QUIET_MS, start)
+    this.timers.once('longest', LONGEST_MS, start)
+  }
+
+  private step(): boolean {
+    if (this.relocator.pending) return false
+    const keys = this.table.range({ after: this.cursor, limit: STEP }).map(([key]) => key)
+    for (const key of keys) {
+      const row = this.replica.objects.get(refOf(key))
+      if (row && keyOf(row) !== key) this.table.put(keyOf(row), true)
+      if (!row?.slot || keyOf(row) !== key || this.settle(row)) this.table.delete(key)
+    }
+    this.cursor = keys.at(-1)
+    return keys.length === STEP
+  }
+
+  /** Returns whether the row is no stray. */
+  private settle(row: Row): boolean {
+    const { stores } = this.replica
+    const place = placeOf(row)
+    const to = destinationOf(place, (stores.get(row.store) as Store).id)
+    if (to) {
+      const store = stores.byId(to)
+      const there = store && this.counterpart(row, store)
+      if (there && (there.state.place || there.id === ROOT))
+        this.carryOver(row, there, place.journey as Journey)
+      return false
+    }
+    const twins = this.twinsOf(row)
+    const winner = twins.find((twin) => this.yieldsTo(row, twin))
+    if (winner) this.carryOver(row, winner, placeOf(winner).journey as Journey)
+    const rival = row.store === ROOT_STORE && !winner && twins.find((twin) => this.leftTogether(row, twin))
+    if (rival && compareJourneys(placeOf(rival).journey, place.journey) > 0) this.keepPrivate(row, rival)
+    return twins.length === 0
+  }
+
+  private carryOver(row: Row, there: Row, journey: Journey): void {
+    const { objects, migrator, entries } = this.replica
+    if (!this.mayCarry(row, there)) return
+    if (!isFolder(row)) migrator.carryVersions(row, there)
+    if (!isFolder(row) || !isTrashed(placeOf(row))) migrator.emigrate(objects.reload(row), journey)
+    let left = STEP
+    for (const child of objects.children(row)) {
+      const settlesItself = !child.local && (this.table.get(keyOf(child)) || this.twinsOf(child).length > 0)
+      if (settlesItself || !this.relocator.canCarry(child)) continue
+      const name = entries.nameOf(child) as Name
+      this.relocator.carry(objects.reload(child), objects.reload(there), name, { known: false })
+      if (--left === 0) break
+    }
+  }
+
+  /** Of a move into a user's own store and one into a shared store, the first wins: later edits may be private. */
+  private keepPrivate(row: Row, rival: Row): void {
+    const { author, migrator } = this.replica
+    if (!this.mayCarry(rival, row)) return
+    author.write(row, { place: { ...placeOf(row), journey: migrator.nextJourney(rival, row) } })
+  }
+
+  private mayCarry(from: Row, to: Row): boolean {
+    const { stores } = this.replica
+    const ready = ({ store }: Row): boolean => stores.mayWrite(store) && !this.exchange.isPulling(store)
+    return ready(from) && ready(to) && this.relocator.canCarry(from)
+  }
+
+  /**
+   * A claim in one store that an object came from another is not enough to take it from there, or knowing an id
+   * would be a way to get the file. The claim must be by someone who may write there, or both must have left a
+   * third store at once.
+   */
+  private yieldsTo(row: Row, twin: Row): boolean {
+    const { stores, identity } = this.replica
+    const [here, there] = [row, twin].map(({ store }) => stores.get(store)) as [Store, Store]
+    const claim = winningPlace(twin.state)
+    if (
+      claim?.value.journey?.store !== there.id ||
+      compareJourneys(claim.value.journey, placeOf(row).journey) <= 0
+    ) {
+      return false
+    }
+    const mover = identity.cardOf(claim.device)?.user.id
+    if (mover && writes(userRole(here.access, here.id, mover))) return true
+    return row.store !== ROOT_STORE && this.leftTogether(row, twin)
+  }
+
+  private leftTogether(row: Row, twin: Row): boolean {
+    const { stores, objects } = this.replica
+    const journeys = [row, twin].map((it) => placeOf(it).journey)
+    return stores.all().some(({ number }) => {
+      const source =
+        number === row.store || number === twin.store ? undefined : objects.get({ store: number, id: row.id })
+      const heads = source?.state.place?.heads ?? []
+      return journeys.every(
+        (journey) => journey && heads.some(({ value }) => !compareJourneys(value.journey, journey)),
+      )
+    })
+  }
+
+  /** The same object, showing in other stores. */
+  private twinsOf({ store, id }: Row): Row[] {
+    const { stores, objects } = this.replica
+    return stores.all().flatMap(({ number }) => {
+      const twin = number === store ? undefined : objects.get({ store: number, id })
+      return twin?.slot ? twin : []
+    })
+  }
+
+  /** A folder that was shared is its store's root there. */
+  private counterpart(row: Row, store: Store): Row | undefined {
+    const { objects } = this.replica
+    const ids = [row.id, ...(row.aliases ?? [])]
+    const rows = ids.flatMap((id) => objects.get({ store: store.number, id }) ?? [])
+    const isRoot = ids.some((id) => id === store.access.founding?.folder)
+    return rows.find(({ state }) => state.place) ?? (isRoot ? objects.rootFolder(store.number) : rows[0])
+  }
+}

@@ -1,0 +1,101 @@
+/** What users do about sharing, and what must hold of shared stores once all is quiet. */
+import assert from 'node:assert/strict'
+import { ROOT_STORE } from '../../dist/replica/stores.js'
+import { skip } from './actions.js'
+import { isFolder } from './kernel.js'
+
+const ROLES = ['viewer', 'editor', 'editor', 'owner']
+
+export const userOf = (machine) => machine.replica.identity.user.id
+
+function sharedFolders({ api }) {
+  return api
+    .status()
+    .stores.slice(1)
+    .map(({ path }) => path)
+}
+
+function anyShare({ machine, dice }) {
+  return dice.pick(sharedFolders(machine)) ?? skip()
+}
+
+/** The two must meet for this, if only for a moment. */
+export async function invite(world, host, path, guest, role, place) {
+  const { code } = await host.call('share', { path, role })
+  world.wires.setReachable(host.name, guest.name, true)
+  return guest.call('join', { code, path: place, timeoutSeconds: 30 })
+}
+
+async function share(turn, path) {
+  const { world, machine, dice } = turn
+  const guest = dice.pick(world.machines.filter((other) => userOf(other) !== userOf(machine))) ?? skip()
+  const role = dice.pick(ROLES)
+  await invite(world, machine, path, guest, role)
+  return `${path} with ${guest.name} as ${role}`
+}
+
+async function setRole(turn, role) {
+  const path = anyShare(turn)
+  const { id, name } = turn.dice.pick(await turn.machine.call('members', { path })) ?? skip()
+  await turn.machine.call('setMember', { path, user: id, role })
+  turn.run.rightsChanged = true
+  return `${name} in ${path} to ${role}`
+}
+
+export const SHARING_ACTIONS = {
+  'share a folder': [4, (turn) => share(turn, turn.any(isFolder))],
+  invite: [3, (turn) => share(turn, anyShare(turn))],
+  'move into a share': [
+    8,
+    (turn) => turn.move(turn.any(), `${anyShare(turn)}/${turn.dice.pick([...'abc'])}`),
+  ],
+  'change a role': [4, (turn) => setRole(turn, turn.dice.pick(ROLES))],
+  'remove a member': [2, (turn) => setRole(turn, 'none')],
+  leave: [
+    1,
+    async (turn) => {
+      const path = anyShare(turn)
+      const { role } = turn.machine.api.status().stores.find((store) => store.path === path)
+      // Someone who was removed and then leaves gives up their copy knowingly.
+      if (role === 'none') skip()
+      await turn.machine.call('leave', { path, force: false })
+      turn.run.rightsChanged = true
+      return path
+    },
+  ],
+}
+
+/** Any two devices that count each other as members of a store agree on it, and it has an owner. */
+export function checkStoresAgree(world) {
+  const views = world.machines.flatMap((machine) => {
+    const { api, replica } = machine
+    const joined = api.status().stores.filter(({ role }) => role !== 'none')
+    return joined.map(({ id, version, path }) => {
+      const store = replica.stores.byId(id)
+      const members = store.number === ROOT_STORE ? [] : api.members({ path: path.split('/') })
+      assert.ok(
+        store.number === ROOT_STORE || members.some((it) => it.role === 'owner'),
+        `${path} has no owner`,
+      )
+      const counts = (other) => !!replica.stores.roleOf(store, other.machine.replica.identity.card)
+      return {
+        machine,
+        id,
+        path,
+        counts,
+        state: { version, members: members.map((it) => `${it.name} ${it.role}`) },
+      }
+    })
+  })
+  for (const one of views) {
+    for (const other of views.filter(({ id }) => id === one.id)) {
+      // Someone invited by an owner who had just been removed believes in a membership that nobody else does.
+      if (!one.counts(other) || !other.counts(one)) continue
+      assert.deepEqual(
+        one.state,
+        other.state,
+        `${one.machine.name} and ${other.machine.name} differ on ${one.path}`,
+      )
+    }
+  }
+}
