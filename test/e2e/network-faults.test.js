@@ -3,6 +3,7 @@ import { lan } from '../net/hosts.js'
 import { settle, until } from './harness.js'
 
 const MIB = 1024 * 1024
+/** TCP hands a veth many segments as one packet, so they are lost in bursts. */
 const LOSS = 'numgen random mod 100 < 5 drop'
 
 t.jobs = 2

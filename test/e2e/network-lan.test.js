@@ -61,10 +61,17 @@ t.test('devices on a LAN with no DHT', async (t) => {
     t.ok(await arrives('plugged-in', b, a, 8))
   })
 
+  await t.test('resume after a suspend that outlasts the link', async (t) => {
+    process.kill(b.pid, 'SIGSTOP')
+    await until(async () => (await a.json('status')).peers.every(({ connected }) => !connected))
+    process.kill(b.pid, 'SIGCONT')
+    t.ok(await arrives('woken', a, b, 5))
+  })
+
   await t.test('announce no name, no id, and nothing twice', async (t) => {
     const heard = Buffer.concat(packets)
     for (const { device, user, stores } of [await a.json('status'), await b.json('status')]) {
-      for (const name of [device.name, `${hostname()}\x05local`]) t.notOk(heard.includes(name), name)
+      for (const name of [device.name, `${hostname()}\x05local`]) t.notOk(heard.includes(name))
       for (const id of [device.id, user.id, ...stores.map(({ id }) => id)]) {
         t.notOk(heard.includes(id.slice(0, 12)) || heard.includes(id.slice(0, 12), 'hex'), id)
       }

@@ -69,8 +69,7 @@ export async function lan(t, count) {
     const host = await Host.create(sandbox)
     await hub.sh(`ip link add port${number} type veth peer name eth0 netns ${host.pid}
       ip link set port${number} master bridge0 up`)
-    // Otherwise TCP hands over many segments as one packet, and a filter drops them all or none.
-    await host.sh('ip link set eth0 gso_max_segs 1 up')
+    await host.sh('ip link set eth0 up')
     await host.setAddress(`192.0.2.${number}`)
     hosts.push(host)
   }
