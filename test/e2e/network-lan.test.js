@@ -82,6 +82,16 @@ t.test('devices on a LAN with no DHT', async (t) => {
   })
 })
 
+t.test('another user joins a shared folder on a LAN with no DHT', async (t) => {
+  const { sandbox, hosts } = await lan(t, 2)
+  const [a, b] = [sandbox.device('a'), sandbox.device('b')]
+  await Promise.all([hosts[0].mount(a), hosts[1].mount(b)])
+  await a.sh('mkdir team')
+  const { code } = await a.json('share', a.path('team'))
+  await b.run('join', code, b.path('team'))
+  t.ok(await arrives('team/first', a, b, 5))
+})
+
 t.test('with --no-lan there is no multicast, and --peer finds a fixed --port', async (t) => {
   const { sandbox, hosts } = await lan(t, 2)
   const [left, right] = hosts
