@@ -115,8 +115,7 @@ export class Collector {
   private of(store: StoreNumber): StoreCollector {
     let collector = this.collectors.get(store)
     if (!collector) {
-      const expecting = (): boolean => this.exchange.isPulling(store)
-      collector = new StoreCollector(this.replica, this.peers, this.transfers, store, expecting)
+      collector = new StoreCollector(this.replica, this.peers, this.transfers, store, this.exchange)
       if (this.stopped) collector.stop()
       this.collectors.set(store, collector)
     }

@@ -8,6 +8,7 @@ import type { Store } from '../replica/stores.js'
 import { Timers } from '../replica/timers.js'
 import { CollectorSets, type CollectorSet } from './collector-sets.js'
 import { download, firstAbsent, usableFor } from './download.js'
+import type { Exchange } from './exchange.js'
 import { MAX_ASKED } from './messages.js'
 import type { Peer } from './peer.js'
 import type { Peers } from './peers.js'
@@ -26,6 +27,7 @@ const ASK_OBJECTS = 1024
 /** The sets get this long to arrive before peers are asked outright. */
 const FALLBACK_MS = 100
 const RETRY_MS = 3000
+const LONGEST_RETRY_MS = 10 * 60_000
 
 /**
  * The Collector of one store. It goes round the queue of objects that lack content and fetches each from the
@@ -40,6 +42,7 @@ export class StoreCollector {
   private examined = 0
   /** How far along the queue each peer has been asked. */
   private readonly asked = new WeakMap<Peer, number>()
+  private readonly failures = new WeakMap<Peer, number>()
   private asking = false
   /** What peers said that they have, waiting for a free job. */
   private found: { id: ObjectId; device: DeviceId }[] = []
@@ -51,8 +54,7 @@ export class StoreCollector {
     private readonly peers: Peers,
     private readonly transfers: Transfers,
     private readonly number: StoreNumber,
-    /** Whether commits or sets are still on their way. */
-    private readonly expecting: () => boolean,
+    private readonly exchange: Exchange,
   ) {
     this.timers = new Timers(replica.env.clock)
   }
@@ -150,8 +152,10 @@ export class StoreCollector {
         [...job.sets].filter((set) => set.device === device),
       )
       const peer = this.peers.get(device)
-      if (peer && this.replica.stores.get(this.number) && this.peers.storeFor(peer, this.store.id))
-        this.timers.once(peer, RETRY_MS, () => this.retry(peer))
+      if (!peer || this.timers.has(peer)) continue
+      const failures = this.failures.get(peer) ?? 0
+      this.failures.set(peer, failures + 1)
+      this.timers.once(peer, Math.min(LONGEST_RETRY_MS, RETRY_MS * 4 ** failures), () => this.retry(peer))
     }
     this.wake()
   }
@@ -230,13 +234,18 @@ export class StoreCollector {
 
   private nextToAsk(): Peer | undefined {
     if (!this.replica.stores.get(this.number)) return undefined
-    return this.peers.in(this.store).find((peer) => this.after(this.asked.get(peer) ?? 0).length > 0)
+    return this.peers
+      .in(this.store)
+      .find(
+        (peer) =>
+          this.exchange.hasSpoken(peer, this.store) && this.after(this.asked.get(peer) ?? 0).length > 0,
+      )
   }
 
   /** The exact fallback. Until the queue or a peer's holdings change, nothing is asked twice. */
   private async ask(): Promise<void> {
     const peer = this.nextToAsk()
-    if (!peer || this.asking || this.hasWork() || this.expecting()) return
+    if (!peer || this.asking || this.hasWork() || this.exchange.isPulling(this.number)) return
     const questions: { id: ObjectId; hash: Hash }[] = []
     for (const { id, sequence, needs } of this.after(this.asked.get(peer) ?? 0, ASK_OBJECTS)) {
       if (!needs || (questions.length > 0 && questions.length + needs.length > MAX_ASKED)) break

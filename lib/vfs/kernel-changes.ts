@@ -69,6 +69,14 @@ export class KernelChanges {
     else this.changed.emit({ type: 'removed', at, folder: !node.base, node: node.id })
   }
 
+  /** The kernel may believe that a folder has this entry, and it does not. */
+  drop(folder: Row, name: Name): void {
+    const node = this.nodes.byInode(this.replica.objects.outer(folder).inode)
+    if (!node) return
+    const change = { type: 'moved', from: { parent: node.id, name }, folder: false } as const
+    this.replica.database.afterCommit(() => this.changed.emit(change))
+  }
+
   /** Call when a node's last writer is done: what arrived meanwhile may show now. */
   catchUp(node: Node): void {
     if (node.retired || this.nodes.rowOf(node)) return

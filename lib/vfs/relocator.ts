@@ -112,7 +112,11 @@ export class Relocator {
       : []) {
       const rows = ids.map((id) => objects.reload({ store: job.source.store, id }))
       for (const { row, name } of rows.map((it) => ({ row: it, name: entries.nameOf(it) as Name }))) {
-        if (this.canCarry(row)) this.carry(objects.reload(row), objects.reload(job.target), name, job)
+        const folder = objects.reload(job.target)
+        const twin = row.store !== folder.store && objects.get({ store: folder.store, id: row.id })?.slot
+        // What stays behind is a stray, and follows later.
+        if (this.canCarry(row) && !twin) this.carry(objects.reload(row), folder, name, job)
+        else this.changes.drop(folder, name)
       }
       this.jobs.put(key, { ...job, after: position.name })
       if (++done === limit) break

@@ -1,4 +1,4 @@
-import type { Branch } from '../model/branches.js'
+import { bodyKey, type Branch } from '../model/branches.js'
 import { FileError } from '../model/errors.js'
 import { kindOf, type Name } from '../model/ids.js'
 import type { Entry } from '../replica/entries.js'
@@ -109,8 +109,10 @@ export class Renamer {
     const { objects, editor, entries } = this.replica
     const view = this.nodes.byInode(inodeOf({ row, branch }))
     if (target && sameRef(target.row, row)) {
+      // The name may still show an older version than its branch, and then nobody has seen that branch here.
+      const [main, seen] = [entries.mainBranch(row) as Branch, this.nodes.seenOf(row)]
       this.publisher.unlink(row.inode)
-      editor.settleBranches(row, branch, [entries.mainBranch(row) as Branch])
+      editor.settleBranches(row, branch, seen && bodyKey(seen.body) === main.key ? [main] : [])
     } else {
       if (folder.store !== row.store || !isHeld(row, branch.version.value)) throw new FileError('EXDEV')
       if (target) this.folders.removeEntry(target)

@@ -1,6 +1,7 @@
 import { bodyKey, branchesOf, extendedOf, snapshotOf, type Snapshot } from '../model/branches.js'
+import type { StoreId } from '../model/ids.js'
 import { samePosition, type Place, type Position } from '../model/object.js'
-import { movedPlace, restatedPlace } from '../model/places.js'
+import { destinationOf, movedPlace, restatedPlace } from '../model/places.js'
 import { placeOf } from '../replica/editor.js'
 import { isHeld } from '../replica/holdings.js'
 import type { Replica } from '../replica/replica.js'
@@ -67,6 +68,7 @@ export class Transplanter {
   canReinstate(file: Row, former: Former): boolean {
     const document = this.replica.objects.get({ store: file.store, id: former.id })
     if (!document || document.slot || document.local) return false
+    if (destinationOf(placeOf(document), this.replica.stores.get(file.store)?.id as StoreId)) return false
     const [branch, other] = branchesOf(document.state)
     return !other && branch?.key === former.bytes
   }
