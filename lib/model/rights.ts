@@ -1,5 +1,5 @@
 /** What a commit's author must be allowed to do. */
-import { roleIn, storeIdOf, writes, type Access, type AccessRecord } from './access.js'
+import { isRevoked, roleIn, storeIdOf, writes, type Access, type AccessRecord } from './access.js'
 import type { Card } from './cards.js'
 import type { StoreRecord } from './commit-body.js'
 import { kindOf, type StoreId } from './ids.js'
@@ -14,8 +14,11 @@ function isPersonal(record: StoreRecord, author: Card): boolean {
   return record.type === 'card' || record.user === author.user.id
 }
 
-export function isPersonalCommit(records: readonly StoreRecord[], author: Card): boolean {
-  return records.length > 0 && records.every((record) => isPersonal(record, author))
+/** A removed device no longer speaks for its user: it could shut out the others, or enrol a reader. */
+export function isPersonalCommit(now: Access, records: readonly StoreRecord[], author: Card): boolean {
+  return (
+    records.length > 0 && !isRevoked(now, author) && records.every((record) => isPersonal(record, author))
+  )
 }
 
 export function takesRightsAway(record: StoreRecord): boolean {
@@ -42,10 +45,12 @@ export function wasAllowed(
     switch (record.type) {
       case 'found':
         return founds && record === first
-      case 'member':
-        return (
-          shared && (role === 'owner' || (isPersonal(record, author) && record.version.value.role === 'none'))
-        )
+      case 'member': {
+        // Seniority is a claim to inherit the store, so only an owner may leave with one.
+        const { role: standing, seniority } = record.version.value
+        const leaves = isPersonal(record, author) && standing === 'none' && seniority === undefined
+        return shared && (role === 'owner' || leaves)
+      }
       case 'card':
       case 'enroll':
       case 'revoke':

@@ -87,7 +87,7 @@ export class Inbox {
     const roles = [...states, ...(store.access.founding ? [] : [checked.access])].map((it) =>
       roleIn(it, store.id, card),
     )
-    const personal = ancestors.length === 0 && isPersonalCommit(records, card)
+    const personal = ancestors.length === 0 && isPersonalCommit(store.access, records, card)
     if (!roles.some(writes) && !personal) return this.park(checked, quarantine)
 
     for (const ancestor of ancestors) {

@@ -19,8 +19,9 @@ import { ROOT_STORE, type Store } from '../replica/stores.js'
 import type { Worker } from '../replica/worker.js'
 import type { Sync } from '../sync/sync.js'
 import type { Vfs } from '../vfs/vfs.js'
+import type { Departure } from './departure.js'
 import type { Members } from './members.js'
-import { rescue } from './rescue.js'
+import { rescue, writtenIn } from './rescue.js'
 
 const DELAY_MS = 50
 const CLEAR_STEP = 256
@@ -38,6 +39,7 @@ export class Custodian {
     private readonly vfs: Vfs,
     private readonly sync: Sync,
     private readonly members: Members,
+    private readonly departure: Departure,
   ) {
     this.worker = replica.worker('apply a change of members', () => this.step())
     const wake = (): void => this.worker.wake(DELAY_MS)
@@ -93,20 +95,18 @@ export class Custodian {
   private startOver(store: Store): boolean {
     const { log, accessLog, stores, identity } = this.replica
     if (!stores.ownRole(store.number) || this.sync.peers.in(store).length === 0) return false
-    const supported = (commit: Commit): boolean =>
-      this.byWriter(store, commit) || this.isPersonal(store, commit)
-    if (this.headsOf(store).every(supported) || !this.isPublished(store)) return false
-
+    // A personal commit needs no writer on top, but it vouches for nothing beneath it.
     const [kept, doubtful, lost] = [new Set<Hash>(), new Set(log.heads(store)), [] as Commit[]]
     const firm: Hash[] = []
     for (const commit of log.newestFirst(store)) {
       if (doubtful.size === 0) break
-      const stays = kept.has(commit.id) || supported(commit)
+      const stays = kept.has(commit.id) || this.byWriter(store, commit)
       if (doubtful.delete(commit.id) && stays) firm.push(commit.id)
-      if (!stays) lost.push(commit)
+      if (!stays && !this.isPersonal(store, commit)) lost.push(commit)
       for (const parent of commit.parents) (stays ? kept : doubtful).add(parent)
     }
-    rescue(this.replica, this.vfs, store, lost)
+    if (lost.length === 0 || !this.isPublished(store)) return false
+    rescue(this.replica, this.vfs, store, writtenIn(lost, identity.device))
     // The member list stays, so that the same commits are not taken again from a peer that still has them.
     const access = firm
       .flatMap((id) => accessLog.after(store, id) ?? [])
@@ -123,10 +123,10 @@ export class Custodian {
 
   /** The user has left, on this device or another. The store stays, hidden, until another member has heard. */
   private seeOff(store: Store): void {
-    const { identity, stores, objects, outbox, log } = this.replica
+    const { identity, stores, objects, outbox } = this.replica
     if (!this.isPublished(store)) return
     if (!store.left) {
-      rescue(this.replica, this.vfs, store, log.newestFirst(store, log.confirmedUpTo(store)))
+      rescue(this.replica, this.vfs, store, this.departure.takeUndelivered(store))
       store = stores.update(store, { left: true })
     }
     const others = membersOf(store.access).filter(({ id }) => id !== identity.user.id)
@@ -207,6 +207,6 @@ export class Custodian {
 
   private isPersonal(store: Store, commit: Commit): boolean {
     const card = this.replica.log.cardOf(store, commit.writer)
-    return !!card && isPersonalCommit(recordsIn(commit), card)
+    return !!card && isPersonalCommit(store.access, recordsIn(commit), card)
   }
 }

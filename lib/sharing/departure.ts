@@ -2,32 +2,41 @@ import type { Call } from '../daemon/api.js'
 import { count } from '../device/wording.js'
 import { membersOf, registerIn } from '../model/access.js'
 import { branchesOf } from '../model/branches.js'
+import { recordsIn, type Commit } from '../model/commit.js'
 import { UserError } from '../model/errors.js'
-import type { Name } from '../model/ids.js'
+import type { Hash, Name } from '../model/ids.js'
 import type { Position } from '../model/object.js'
 import { trashedPlace } from '../model/places.js'
 import { dotsOf } from '../model/register.js'
+import type { Dot } from '../model/version-vector.js'
 import { placeOf } from '../replica/editor.js'
 import type { Replica } from '../replica/replica.js'
 import { isFolder, type Row } from '../replica/rows.js'
 import type { Store } from '../replica/stores.js'
 import { sleep } from '../replica/timers.js'
+import { scan, type Table } from '../storage/database.js'
 import { MAX_ASKED, type Holding } from '../sync/messages.js'
 import type { Peers } from '../sync/peers.js'
 import type { Vfs } from '../vfs/vfs.js'
 import type { Members } from './members.js'
+import { writtenIn } from './rescue.js'
 
 const DELIVERY_MS = 10_000
 const POLL_MS = 200
 
 /** Leaves a store. It deletes the anchor; the custodian on each of the user's devices does the rest. */
 export class Departure {
+  /** By store: versions that no other member was found to keep when the user left. */
+  private readonly unkept: Table<Dot>
+
   constructor(
     private readonly replica: Replica,
     private readonly vfs: Vfs,
     private readonly peers: Peers,
     private readonly members: Members,
-  ) {}
+  ) {
+    this.unkept = replica.database.table('undelivered')
+  }
 
   /** Returns whether the files stay, as they do when there is nobody else to have them. */
   async leave(store: Store, force: boolean, call: Call): Promise<boolean> {
@@ -39,7 +48,9 @@ export class Departure {
       this.members.requireAnotherOwner(store, identity.user)
       if (!force) await this.requireDelivered(store, call)
     }
+    const unkept = !alone && (force || !belongs) ? await this.undelivered(store) : []
     database.transact(() => {
+      for (const dot of unkept) this.unkept.put(store.id + dot, dot)
       const anchor = this.replica.editor.prepareToLeave(objects.outer(objects.rootFolder(store.number)))
       const seen = dotsOf(
         registerIn((stores.get(store.number) as Store).access.members, identity.user.id)?.heads,
@@ -49,6 +60,36 @@ export class Departure {
       })
     })
     return alone
+  }
+
+  /**
+   * Inside a transaction: the versions that may be lost if this device drops the store. That a member has a commit
+   * does not mean that it has the bytes, and the device that left asked only about what it had heard of.
+   */
+  takeUndelivered(store: Store): Set<Dot> {
+    const { log, identity } = this.replica
+    const unconfirmed = log.newestFirst(store, log.confirmedUpTo(store))
+    const dots = writtenIn([...unconfirmed, ...this.unheardOf(store)], identity.device)
+    for (const [key, dot] of scan(this.unkept, store.id)) {
+      dots.add(dot)
+      this.unkept.delete(key)
+    }
+    return dots
+  }
+
+  /** This device's commits that another device's leaving does not follow. */
+  private unheardOf(store: Store): Commit[] {
+    const { log, identity, stores } = this.replica
+    if (stores.roleOf(store, identity.card)) return []
+    const [heard, unheard] = [new Set<Hash>(), [] as Commit[]]
+    const leaves = (commit: Commit): boolean =>
+      recordsIn(commit).some((it) => it.type === 'member' && it.user === identity.user.id)
+    for (const commit of log.newestFirst(store)) {
+      if (heard.has(commit.id) || (heard.size === 0 && leaves(commit))) {
+        for (const parent of commit.parents) heard.add(parent)
+      } else if (commit.author === identity.device) unheard.push(commit)
+    }
+    return unheard
   }
 
   private async unshare(store: Store): Promise<void> {
@@ -76,11 +117,13 @@ export class Departure {
   private async requireDelivered(store: Store, call: Call): Promise<void> {
     const { clock } = this.replica.env
     const started = clock.elapsed()
-    for (let left = await this.undelivered(store); left > 0; left = await this.undelivered(store)) {
+    for (;;) {
+      const left = (await this.undelivered(store)).length
+      if (left === 0) return
       if (this.others(store).length === 0 || clock.elapsed() - started > DELIVERY_MS) {
         throw new UserError(
           `You wrote ${count(left, 'file')} there that no other member who is online has. Try again when one has ` +
-            'caught up, or use --force to leave without delivering them.',
+            'caught up, or use --force to leave now and keep them in a folder of your own.',
         )
       }
       call.progress(`Waiting for another member to fetch ${count(left, 'file')}`)
@@ -93,10 +136,10 @@ export class Departure {
     return this.peers.in(store).filter(({ card }) => members.some(({ id }) => id === card?.user.id))
   }
 
-  private async undelivered(store: Store): Promise<number> {
+  private async undelivered(store: Store): Promise<Dot[]> {
     const { objects, identity } = this.replica
-    let total = 0
-    let holdings: Holding[] = []
+    const dots: Dot[] = []
+    let holdings: (Holding & { dot: Dot })[] = []
     const ask = async (): Promise<void> => {
       for (const peer of this.others(store)) {
         const reply =
@@ -104,17 +147,17 @@ export class Departure {
           (await peer.request('keeps', { store: store.id, holdings }).catch(() => false))
         holdings = holdings.filter((_, index) => typeof reply !== 'object' || !reply.answers[index])
       }
-      total += holdings.splice(0).length
+      dots.push(...holdings.splice(0).map(({ dot }) => dot))
     }
     for (const row of objects.subtree(objects.rootFolder(store.number))) {
       for (const { version } of row.local || isFolder(row) ? [] : branchesOf(row.state)) {
         const own = identity.cardOf(version.device)?.user.id === identity.user.id
         if (own && version.value.content.size > 0)
-          holdings.push({ object: row.id, content: version.value.content })
+          holdings.push({ object: row.id, content: version.value.content, dot: version.dot })
         if (holdings.length === MAX_ASKED) await ask()
       }
     }
     await ask()
-    return total
+    return dots
   }
 }

@@ -1,5 +1,8 @@
-import { membershipOf, registerIn, removalOf } from '../model/access.js'
+import { isRevoked, membershipOf, registerIn, removalOf, type Membership } from '../model/access.js'
+import { deviceOf, type Card } from '../model/cards.js'
 import { readCommit, recordsIn, type KnowledgeVector, type SignedCommit } from '../model/commit.js'
+import type { DeviceId } from '../model/ids.js'
+import { dotsOf, type Version } from '../model/register.js'
 import { covers, type Dot } from '../model/version-vector.js'
 import { Quarantine } from '../replica/inbox.js'
 import type { Replica } from '../replica/replica.js'
@@ -24,19 +27,25 @@ export class Dismissals {
   ) {
     const { peers, exchange } = sync
     const { stores, identity } = replica
-    peers.identified.on((peer) => this.tell(peer))
+    for (const signal of [peers.linked, peers.identified]) signal.on((peer) => this.tell(peer))
     peers.onNotice('dismissed', (peer, { store: id, dots, knowledge }) => {
       const store = stores.byId(id)
       const card = peer.card ?? identity.cardOf(peer.device)
       if (!store || !card) return
-      exchange.forget(peer, store)
       const member = stores.mayRead(store, card)
-      if (knowledge && (member || this.wasOwner(store, peer))) this.appeal(store, peer, knowledge)
-      if (member && !store.dismissedBy && this.isNews(store, dots)) this.set(store, peer)
+      const doubts = this.areOf(store, card, dots)
+      if (!doubts) exchange.forget(peer, store)
+      if (knowledge && (member || this.wasOwner(store, peer))) this.appeal(store, peer, card, knowledge)
+      if (doubts || !member || store.dismissedBy || !this.isNews(store, dots)) return
+      if (this.believes(store, card)) this.set(store, peer)
+      else if (knowledge && dots.length > 0)
+        peer.notify({ type: 'dismissed', store: id, dots, knowledge: replica.log.knowledge(store) })
     })
     peers.onNotice('appeal', (peer, { store: id, commits }) => {
       const store = stores.byId(id)
-      if (!store || store.clearing || !this.wasOwner(store, peer)) return
+      const card = peer.card ?? identity.cardOf(peer.device)
+      if (!store || store.clearing || !card) return
+      if (!stores.mayRead(store, card) && !this.wasOwner(store, peer)) return
       const quarantine = new Quarantine()
       for (const commit of commits) exchange.receive(store, readCommit(commit), quarantine)
     })
@@ -47,11 +56,32 @@ export class Dismissals {
     })
   }
 
+  /**
+   * Devices of owners whom this user removed. They may have done the same at the same time, and then neither side
+   * would call the other. So they are worth calling, though they share nothing.
+   */
+  rivals(): DeviceId[] {
+    const { stores, identity } = this.replica
+    const ousted = stores.all().flatMap((store) => {
+      const byUs = ({ device, value }: Version<Membership>): boolean =>
+        value.role === 'none' &&
+        value.seniority !== undefined &&
+        identity.cardOf(device)?.user.id === identity.user.id
+      if (!stores.ownRole(store.number)) return []
+      return store.access.members.flatMap(([user, { heads }]) => (heads.some(byUs) ? user : []))
+    })
+    return identity
+      .others()
+      .filter(({ user }) => user.id !== identity.user.id && ousted.includes(user.id))
+      .map(deviceOf)
+  }
+
   private tell(peer: Peer): void {
-    const { stores, log } = this.replica
+    const { stores, log, identity } = this.replica
     const told = this.told.get(peer) ?? new Set<string>()
     for (const store of stores.all()) {
-      const { card } = peer
+      // Two who have removed each other show no cards.
+      const card = peer.card ?? (this.wasOwner(store, peer) ? identity.cardOf(peer.device) : undefined)
       if (!card || store.clearing || stores.mayRead(store, card)) continue
       const uninvited = store.uninvited?.filter(({ user }) => user === card.user.id).map(({ dot }) => dot)
       const dots = uninvited?.length ? uninvited : removalOf(store.access, card)
@@ -65,7 +95,28 @@ export class Dismissals {
 
   private wasOwner(store: Store, peer: Peer): boolean {
     const card = peer.card ?? this.replica.identity.cardOf(peer.device)
-    return !!card && membershipOf(store.access, card.user.id)?.seniority !== undefined
+    if (!card || isRevoked(store.access, card) || isRevoked(this.replica.stores.root.access, card))
+      return false
+    return membershipOf(store.access, card.user.id)?.seniority !== undefined
+  }
+
+  /**
+   * A dismissal comes without proof and makes the folder read-only here. So a viewer's word counts for nothing,
+   * and an editor's for nothing against an owner, unless it only confirms that this user has left.
+   */
+  private believes(store: Store, card: Card): boolean {
+    const { stores, identity } = this.replica
+    const [theirs, own] = [card, identity.card].map((it) => stores.roleOf(store, it))
+    if (!own || card.user.id === identity.user.id) return true
+    return theirs === 'owner' || (theirs === 'editor' && own !== 'owner')
+  }
+
+  /** A peer that doubts its dismissal sends the same versions back, to ask for the commits that hold them. */
+  private areOf({ access }: Store, card: Card, dots: readonly Dot[]): boolean {
+    const register = registerIn(access.members, card.user.id)
+    const has = (dot: Dot): boolean =>
+      !!register && covers([...register.replaced, ...dotsOf(register.heads)], dot)
+    return dots.some(has)
   }
 
   /** A peer that has not heard of a later invitation repeats an old removal. */
@@ -76,9 +127,13 @@ export class Dismissals {
     return dots.length === 0 || dots.some((dot) => !registers.some((it) => it && covers(it.replaced, dot)))
   }
 
-  /** Sends the peer what it lacks, up to this user's latest removal of another owner, if there is one. */
-  private appeal(store: Store, peer: Peer, knowledge: KnowledgeVector): void {
-    const { log, identity, database } = this.replica
+  /**
+   * Sends the peer what it lacks, up to this user's latest removal of another owner, if there is one. A peer that
+   * is out gets what leads up to its own removal, whoever made it, and nothing later.
+   */
+  private appeal(store: Store, peer: Peer, card: Card, knowledge: KnowledgeVector): void {
+    const { log, identity, database, stores } = this.replica
+    const member = stores.mayRead(store, card)
     const commits: SignedCommit[] = []
     let [bytes, length] = [0, 0]
     for (const signed of log.above(store, knowledge)) {
@@ -88,10 +143,12 @@ export class Dismissals {
       const ousts = recordsIn(commit).some(
         (it) =>
           it.type === 'member' &&
+          (member || it.user === card.user.id) &&
           it.version.value.role !== 'owner' &&
           it.version.value.seniority !== undefined,
       )
-      if (ousts && log.cardOf(store, commit.writer)?.user.id === identity.user.id) length = commits.length
+      if (ousts && (!member || log.cardOf(store, commit.writer)?.user.id === identity.user.id))
+        length = commits.length
     }
     if (length === 0) return
     const send = (): void =>

@@ -26,14 +26,16 @@ function pick<Item extends { id: string }>(
   return [byId, ...byName].find((found) => found.length > 0) ?? []
 }
 
-function theOne<Item extends { id: string }>(
+function theOne<Item extends { id: string; devices?: string[] }>(
   found: Item[],
   text: string,
   what: string,
   remedy: string,
 ): Item {
   if (found.length > 1) {
-    const ids = found.map(({ id }) => id.slice(0, 12)).join(', ')
+    const ids = found
+      .map(({ id, devices }) => id.slice(0, 12) + (devices?.length ? ` (on ${devices.join(', ')})` : ''))
+      .join(', ')
     throw new UserError(`"${text}" fits more than one ${what}. Give an id instead: ${ids}`)
   }
   if (!found[0]) throw new UserError(`No ${what} is called "${text}". See: ${remedy}`)

@@ -1,6 +1,6 @@
 import { branchesOf } from '../model/branches.js'
 import { recordsIn, type Commit } from '../model/commit.js'
-import { kindOf, MAX_NAME_BYTES, ROOT, type Name, type ObjectId } from '../model/ids.js'
+import { kindOf, MAX_NAME_BYTES, ROOT, type DeviceId, type Name, type ObjectId } from '../model/ids.js'
 import type { Dot } from '../model/version-vector.js'
 import type { Replica } from '../replica/replica.js'
 import { isFolder, storeKey, type Row } from '../replica/rows.js'
@@ -9,23 +9,27 @@ import type { Vfs } from '../vfs/vfs.js'
 
 const SUFFIX = ' (kept)'
 
+/** The versions of content that a device put in these commits. */
+export function writtenIn(commits: Iterable<Commit>, device: DeviceId): Set<Dot> {
+  const written = new Set<Dot>()
+  for (const commit of commits) {
+    const records = commit.author === device ? recordsIn(commit) : []
+    for (const record of records) if (record.type === 'body') written.add(record.version.dot)
+  }
+  return written
+}
+
 /**
  * Before a store is cleared from this device: copies what only this device has into a folder of the user's own,
- * beside the shared one. That is each file that it wrote in `undelivered`, and each local-only file.
+ * beside the shared one. That is each file with a version in `undelivered`, and each local-only file.
  */
 export function rescue(
   replica: Replica,
   vfs: Vfs,
   store: Store,
-  undelivered: Iterable<Commit> | 'all',
+  undelivered: ReadonlySet<Dot> | 'all',
 ): void {
-  const { objects, editor, entries, identity } = replica
-  const written = new Set<Dot>()
-  for (const commit of undelivered === 'all' ? [] : undelivered) {
-    const records = commit.author === identity.device ? recordsIn(commit) : []
-    for (const record of records) if (record.type === 'body') written.add(record.version.dot)
-  }
-
+  const { objects, editor, entries } = replica
   const copies = new Map<ObjectId, Row>()
   const create = (row: Row, folder: Row, name: Name, parts: Parameters<typeof editor.create>[3]): Row => {
     const body = parts.body && { ...parts.body, whole: false }
@@ -68,7 +72,9 @@ export function rescue(
     if (isFolder(row) || !row.slot) continue
     for (const branch of branchesOf(row.state)) {
       const wanted =
-        undelivered === 'all' ? !row.local : row.local || branch.versions.some(({ dot }) => written.has(dot))
+        undelivered === 'all'
+          ? !row.local
+          : row.local || branch.versions.some(({ dot }) => undelivered.has(dot))
       if (!wanted) continue
       const folder = copyOfFolder(objects.parentOf(row) ?? objects.rootFolder(store.number))
       const copy = create(row, folder, row.slot.name, editor.copyOf(row, branch))

@@ -68,13 +68,24 @@ export class Shares {
     if (path) this.placeFor(path)
     const { card, share } = await this.redeemer.redeem(code, timeoutMs, call)
     if (!share) throw new UserError('The other device did not name a folder. Ask for a new invitation.')
+    // Until a store has arrived its inviter may read it, so naming one that is here would be a way in.
+    const known = stores.byId(share.store)
+    if (
+      known &&
+      (known.number === ROOT_STORE || (stores.ownRole(known.number) && !stores.mayRead(known, card)))
+    ) {
+      throw new UserError(
+        'The other device named a folder that you have already and that is not theirs to share. ' +
+          'Nothing has changed here.',
+      )
+    }
     const store = database.transact(() => {
       if (!this.anchorOf(share.store)?.slot)
         this.anchor(share.store, path ? this.clear(path) : this.freePlace(share.name))
       outbox.commitNow(stores.root, [{ type: 'card', card, store: share.store }])
       return stores.update(stores.ensure(share.store), { dismissedBy: undefined })
     })
-    call.progress('Joined. Waiting for the list of members.')
+    call.progress('Accepted. Waiting for the list of members.')
     const started = env.clock.elapsed()
     const ready = (): boolean => !!stores.get(store.number)?.arrived && !!stores.ownRole(store.number)
     while (!ready() && env.clock.elapsed() - started < MEMBER_LIST_MS && !call.signal.aborted) {

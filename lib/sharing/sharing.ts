@@ -52,7 +52,7 @@ export class Sharing {
     this.shares = new Shares(replica, vfs, members, invitations, redeemer)
     this.departure = new Departure(replica, vfs, sync.peers, members)
     this.strays = new Strays(replica, vfs.relocator, sync.exchange)
-    this.custodian = new Custodian(replica, vfs, sync, members)
+    this.custodian = new Custodian(replica, vfs, sync, members, this.departure)
     this.dismissals = new Dismissals(replica, sync)
   }
 

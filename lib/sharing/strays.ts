@@ -1,4 +1,3 @@
-import { userRole, writes } from '../model/access.js'
 import { ROOT, type Name } from '../model/ids.js'
 import type { Journey } from '../model/object.js'
 import { compareJourneys, destinationOf, isTrashed, winningPlace } from '../model/places.js'
@@ -11,6 +10,7 @@ import type { Worker } from '../replica/worker.js'
 import type { Table } from '../storage/database.js'
 import type { Exchange } from '../sync/exchange.js'
 import type { Relocator } from '../vfs/relocator.js'
+import { isVouchedFor } from './provenance.js'
 
 /** A migration's two halves come in many commits. What looks stray is left alone until they have stopped coming. */
 const QUIET_MS = 300
@@ -36,6 +36,7 @@ export class Strays {
     this.worker = replica.worker('carry changes into another shared folder', () => this.step())
     this.timers = new Timers(replica.env.clock)
     replica.objects.rowChanged.on((before, after) => after && this.notice(before, after))
+    replica.stores.changed.on(() => this.passOnToAnchors())
     for (const signal of [
       exchange.advanced,
       replica.holdings.gained,
@@ -75,6 +76,18 @@ export class Strays {
     if (there.presence !== row.presence) holdings.mark(there, row.presence)
   }
 
+  /** Which folder a new store was made from is known only once its first commit is here. */
+  private passOnToAnchors(): void {
+    const { stores, objects, holdings, database } = this.replica
+    for (const { number, arrived, access } of stores.all()) {
+      if (arrived || !access.founding) continue
+      const presence = objects.get({ store: ROOT_STORE, id: access.founding.folder })?.presence
+      const anchor = objects.outer(objects.rootFolder(number))
+      if (presence && anchor.slot && !anchor.presence)
+        database.transact(() => holdings.mark(anchor, presence))
+    }
+  }
+
   private soon(): void {
     if (this.table.range({ limit: 1 }).length === 0) return
     const start = (): void => {
@@ -107,8 +120,13 @@ export class Strays {
     if (to) {
       const store = stores.byId(to)
       const there = store && this.counterpart(row, store)
-      if (there && (there.state.place || there.id === ROOT))
-        this.carryOver(row, there, place.journey as Journey)
+      const journey = place.journey as Journey
+      if (
+        there &&
+        (there.state.place || there.id === ROOT) &&
+        isVouchedFor(this.replica, row, journey, there)
+      )
+        this.carryOver(row, there, journey)
       return false
     }
     const twins = this.twinsOf(row)
@@ -153,8 +171,7 @@ export class Strays {
    * third store at once.
    */
   private yieldsTo(row: Row, twin: Row): boolean {
-    const { stores, identity } = this.replica
-    const [here, there] = [row, twin].map(({ store }) => stores.get(store)) as [Store, Store]
+    const there = this.replica.stores.get(twin.store) as Store
     const claim = winningPlace(twin.state)
     if (
       claim?.value.journey?.store !== there.id ||
@@ -162,8 +179,7 @@ export class Strays {
     ) {
       return false
     }
-    const mover = identity.cardOf(claim.device)?.user.id
-    if (mover && writes(userRole(here.access, here.id, mover))) return true
+    if (isVouchedFor(this.replica, twin, claim.value.journey, row)) return true
     return row.store !== ROOT_STORE && this.leftTogether(row, twin)
   }
 
@@ -174,9 +190,10 @@ export class Strays {
       const source =
         number === row.store || number === twin.store ? undefined : objects.get({ store: number, id: row.id })
       const heads = source?.state.place?.heads ?? []
-      return journeys.every(
+      const both = journeys.every(
         (journey) => journey && heads.some(({ value }) => !compareJourneys(value.journey, journey)),
       )
+      return both && isVouchedFor(this.replica, source as Row, journeys[0] as Journey, row)
     })
   }
 
