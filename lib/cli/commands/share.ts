@@ -33,9 +33,9 @@ const MEMBERS_HELP = `
       bbfs members ~/Shared/Team remove 3fa9c1`
 
 const LEAVE_HELP = `
-    The folder goes from all your devices, and the other members keep everything. Files that
-    were only on a device of yours are copied to "DIR (kept)". If you are the only member, DIR
-    becomes an ordinary folder again.
+    The folder goes from all your devices, and the other members keep everything. Files of yours
+    that no other member is known to have are copied to "DIR (kept)". If you are the only
+    member, DIR becomes an ordinary folder again.
 
     Example:
       bbfs leave ~/Shared/Team`
@@ -67,8 +67,17 @@ export function addShare(context: Context): void {
     .action(async (first: string, rest: string[], { timeout }: { timeout?: number }) => {
       const { code, folder } = splitCode([first, ...rest])
       const path = folder === undefined ? undefined : await context.path(folder)
-      const joined = await context.call('join', { code, path, timeoutSeconds: timeout })
-      output.result(joined, [`Joined "${joined.path}" as ${joined.role}.`])
+      const daemon = await context.connect()
+      if (!daemon) throw context.notRunning()
+      // The wait can last an hour, so a script's log must show the reason too.
+      const joined = await daemon.call('join', { code, path, timeoutSeconds: timeout }, (text) =>
+        output.note(text),
+      )
+      output.result(joined, [
+        joined.role === 'none'
+          ? `Joined "${joined.path}". Its files come when another member is online.`
+          : `Joined "${joined.path}" as ${joined.role}.`,
+      ])
     })
 
   context
