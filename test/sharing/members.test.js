@@ -1,0 +1,154 @@
+import t from 'tap'
+import { holdDownloads } from '../sim/scene.js'
+import { invite } from '../sim/sharing.js'
+import { addDevice, agree, rolesOn, setRole, storeAt, team } from './team.js'
+
+const UNTOUCHED = { S: null, 'S/file': 'first' }
+const kept = (name, text) => ({ 'S (kept)': null, [`S (kept)/${name}`]: text })
+
+for (const [verb, role] of Object.entries({ demote: 'viewer', remove: 'none' })) {
+  for (const third of [undefined, 'editor', 'viewer']) {
+    const company = third ? `, with a third member who is ${third},` : ''
+    t.test(
+      `two owners who ${verb} each other at once${company} end with the senior one as owner`,
+      async (t) => {
+        for (const first of third ? ['a', 'b'] : ['a']) {
+          const scene = await team({ b: 'owner', ...(third && { c: third }) })
+          const { world, a, b, c } = scene
+          world.partition()
+          await setRole(a, b, role)
+          await setRole(b, a, role)
+          if (c) await world.meet(scene[first], c)
+          await world.heal()
+          a.kernel.write('S/file', 'after')
+          await world.quiet()
+          const members = world.machines.filter((machine) => machine !== b || role !== 'none')
+          const list = { a: 'owner', ...(role !== 'none' && { b: role }), ...(c && { c: third }) }
+          for (const machine of members)
+            t.strictSame(rolesOn(machine), list, `${machine.name}, ${first} first`)
+          t.equal(storeAt(b).role, role)
+          await agree(t, members, { S: null, 'S/file': 'after' })
+        }
+      },
+    )
+  }
+}
+
+t.test("a removed user's undelivered work stays on their device, also after they leave", async (t) => {
+  const { world, a, b } = await team({ b: 'editor' })
+  world.partition()
+  b.kernel.write('S/draft', 'unsent')
+  await setRole(a, b, 'none')
+  await world.heal()
+  t.strictSame(await a.tree(), UNTOUCHED)
+  t.strictSame(await b.tree(), { ...UNTOUCHED, 'S/draft': 'unsent' })
+  await b.call('leave', { path: 'S', force: false })
+  await world.quiet()
+  t.strictSame(await b.tree(), kept('draft', 'unsent'))
+})
+
+t.test("a demoted user's undelivered work is kept beside the shared folder", async (t) => {
+  const { world, a, b } = await team({ b: 'editor' })
+  world.partition()
+  b.kernel.write('S/file', 'unsent')
+  await setRole(a, b, 'viewer')
+  await world.heal()
+  t.strictSame(await a.tree(), UNTOUCHED)
+  t.strictSame(await b.tree(), { ...UNTOUCHED, ...kept('file', 'unsent') })
+  t.equal(storeAt(b).version, storeAt(a).version)
+})
+
+for (const how of ['with --force', 'after being removed']) {
+  t.test(`leaving ${how} keeps a file that the others have heard of but not fetched`, async (t) => {
+    const { world, a, b } = await team({ b: 'editor' })
+    holdDownloads(a)
+    b.kernel.write('S/draft', 'only copy')
+    await world.quiet()
+    await t.rejects(b.call('leave', { path: 'S', force: false }), /You wrote 1 file/)
+    if (how === 'after being removed') await setRole(a, b, 'none')
+    await world.quiet()
+    await b.call('leave', { path: 'S', force: how === 'with --force' })
+    await world.quiet()
+    t.strictSame(await b.tree(), kept('draft', 'only copy'))
+  })
+}
+
+t.test('leaving on one device keeps a file that only another device of the user has', async (t) => {
+  const { world, a, b } = await team({ b: 'editor' })
+  const laptop = await addDevice(world, b, 'laptop')
+  laptop.kernel.write('S/delivered', 'everywhere')
+  await world.quiet()
+  holdDownloads(a)
+  world.partition([a, laptop])
+  laptop.kernel.write('S/draft', 'only copy')
+  await world.quiet()
+  world.partition([b, a])
+  await world.quiet()
+  await t.rejects(b.call('leave', { path: 'S', force: false }), /You wrote 1 file/)
+  await b.call('leave', { path: 'S', force: true })
+  await world.heal()
+  for (const machine of [b, laptop]) t.strictSame(await machine.tree(), kept('draft', 'only copy'))
+})
+
+t.test('leaving on a device that never heard of a file keeps it on the one that wrote it', async (t) => {
+  const { world, a, b } = await team({ b: 'editor' })
+  const laptop = await addDevice(world, b, 'laptop')
+  holdDownloads(a)
+  world.partition([a, laptop])
+  laptop.kernel.write('S/draft', 'only copy')
+  await world.quiet()
+  await b.call('leave', { path: 'S', force: false })
+  await world.heal()
+  for (const machine of [b, laptop]) t.strictSame(await machine.tree(), kept('draft', 'only copy'))
+})
+
+for (const role of ['editor', 'viewer']) {
+  t.test(
+    `a member (${role}) who took a commit before hearing of its author's removal converges`,
+    async (t) => {
+      const { world, a, b, c } = await team({ b: 'editor', c: role })
+      world.partition()
+      await setRole(a, b, 'none')
+      b.kernel.write('S/late', 'late')
+      await world.meet(b, c)
+      t.equal(await c.read('S/late'), 'late')
+      await world.heal()
+      await agree(t, [a, c], { ...UNTOUCHED, ...(role === 'editor' && { 'S/late': 'late' }) })
+      t.equal(await b.read('S/late'), 'late')
+    },
+  )
+}
+
+t.test("a viewer's removal of a lost device counts, even on top of a removed user's commit", async (t) => {
+  const { world, a, b, c } = await team({ b: 'editor', c: 'viewer' })
+  const lost = await addDevice(world, c, 'lost')
+  world.partition()
+  await setRole(a, b, 'none')
+  b.kernel.write('S/late', 'late')
+  await world.meet(b, c)
+  await c.call('removeDevice', { device: 'lost' })
+  await world.meet(a, c)
+  a.kernel.write('S/file', 'after')
+  await world.heal()
+  await agree(t, [a, c], { S: null, 'S/file': 'after' })
+  t.equal(await lost.read('S/file'), 'first')
+})
+
+for (const how of ['left', 'was removed']) {
+  t.test(`a user who ${how} can be invited again, on all their devices`, async (t) => {
+    const { world, a, b } = await team({ b: 'editor' })
+    const laptop = await addDevice(world, b, 'laptop')
+    laptop.kernel.write('S/file', 'delivered')
+    await world.quiet()
+    await (how === 'left' ? b.call('leave', { path: 'S', force: false }) : setRole(a, b, 'none'))
+    await world.quiet()
+    t.strictSame(rolesOn(a), { a: 'owner' })
+    t.strictSame(await laptop.tree(), how === 'left' ? {} : { S: null, 'S/file': 'delivered' })
+    a.kernel.write('S/file', 'meanwhile')
+    await invite(world, a, 'S', b, 'editor')
+    await world.quiet()
+    laptop.kernel.write('S/new', 'back')
+    await world.quiet()
+    await agree(t, [a, b, laptop], { S: null, 'S/file': 'meanwhile', 'S/new': 'back' })
+  })
+}
