@@ -9,11 +9,13 @@ export function formatBytes(bytes: number): string {
   return power === 0 ? `${bytes} B` : `${(bytes / 1024 ** power).toFixed(1)} ${' KMGT'.charAt(power)}iB`
 }
 
-/** In the local time zone, to the minute. */
-export function formatTime(iso: string): string {
+/** In the local time zone. */
+export function formatTime(iso: string, precision: 'minutes' | 'seconds' = 'minutes'): string {
   const time = new Date(iso)
   const local = new Date(time.getTime() - time.getTimezoneOffset() * 60_000)
-  return Number.isNaN(local.getTime()) ? iso : local.toISOString().replace(/T(\d\d:\d\d).*/, ' $1')
+  return Number.isNaN(local.getTime())
+    ? iso
+    : local.toISOString().replace(/T(\d\d:\d\d)(:\d\d).*/, precision === 'seconds' ? ' $1$2' : ' $1')
 }
 
 export function table(rows: readonly (readonly string[])[]): string[] {

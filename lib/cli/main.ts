@@ -5,10 +5,12 @@ import { messageOf, UserError } from '../model/errors.js'
 import { readArguments } from './arguments.js'
 import { addBootstrap } from './commands/bootstrap.js'
 import { addCat } from './commands/cat.js'
+import { addConfig } from './commands/config.js'
 import { addConflicts } from './commands/conflicts.js'
 import { addDevices } from './commands/devices.js'
 import { addDoctor } from './commands/doctor.js'
 import { addExpel } from './commands/expel.js'
+import { addHistory } from './commands/history.js'
 import { addLog } from './commands/log.js'
 import { addMount } from './commands/mount.js'
 import { addShare } from './commands/share.js'
@@ -30,8 +32,10 @@ const COMMANDS = [
   addSync,
   addExpel,
   addConflicts,
+  addHistory,
   addCat,
   addLog,
+  addConfig,
   addBootstrap,
   addDoctor,
 ]

@@ -53,7 +53,8 @@ export class Reader {
     let blocked: Task[] = []
     for (const slot of slots) this.visit({ node: content, start: 0, slot }, blocked)
     if (blocked.length === 0) return
-    const release = this.retention.hold(() => [content])
+    // Only the awaited chunks are held, so that a cache can shrink while a large file streams through it.
+    const release = this.retention.hold(() => blocked.map(({ node }) => ({ ...node, depth: 0 })))
     try {
       while (blocked.length > 0) {
         const tasks = blocked

@@ -21,7 +21,14 @@ export interface DeviceStatus {
   paused: boolean
   device: { id: string; name: string }
   user: { id: string; name: string }
-  peers: { id: string; name: string; connected: boolean; transport: string | null }[]
+  peers: {
+    id: string
+    name: string
+    user: string
+    connected: boolean
+    transport: string | null
+    lastSeen: string | null
+  }[]
   stores: { id: string; path: string; role: string; version: string; missingFiles: number }[]
   storage: { contentBytes: number }
   traffic: {
@@ -32,6 +39,10 @@ export interface DeviceStatus {
     nacks: number
   }
   conflicts: number
+  /** Of the whole folder. */
+  sync: PathStatus['sync']
+  /** Sentences on what is not in sync, and why. */
+  waiting: string[]
   /** Sentences on whatever needs attention. */
   problems: string[]
 }
@@ -45,6 +56,7 @@ export interface PathStatus {
   conflict: boolean
   /** Stays on this device, by a rule of `.bbfsignore` or by default. */
   localOnly: boolean
+  deleted: boolean
   devices: { name: string; inSync: boolean }[]
 }
 
@@ -54,6 +66,8 @@ export interface VersionInfo {
   user: string
   time: string
   size: number
+  /** The versions that it replaced, as far as they are still kept. */
+  parents: string[]
 }
 
 export interface Conflict {
@@ -62,6 +76,29 @@ export interface Conflict {
   branches: (VersionInfo & { file: string })[]
   /** The latest version that all branches descend from. */
   ancestor: VersionInfo | null
+}
+
+export interface HistoryEntry extends VersionInfo {
+  /** Whether its bytes are on this device. */
+  local: boolean
+  current: boolean
+}
+
+export interface Deleted {
+  path: string
+  device: string
+  user: string
+  time: string
+  folder: boolean
+  size: number
+}
+
+export interface Restored {
+  restored: number
+  /** Newer items that were moved to the trash. */
+  deleted: number
+  /** Files whose content no connected device has. They are left as they are. */
+  unavailable: string[]
 }
 
 export interface LogEntry {
@@ -109,6 +146,17 @@ export interface Api {
   expel(args: { path: Path; force: boolean }, call: Call): Promise<void>
   admit(args: { path: Path }): Promise<void>
   expelled(): string[]
+  evict(args: { path: Path; force: boolean }, call: Call): Promise<void>
+  /** Returns once all is here that connected devices have. */
+  pin(args: { path: Path }, call: Call): Promise<{ missingFiles: number }>
+  /** Newest first, with those of files that were deleted from the path. */
+  history(args: { path: Path }): Promise<HistoryEntry[]>
+  /** Newest first. */
+  trash(): Promise<Deleted[]>
+  /** `at` is in milliseconds. With neither it nor `version`, undeletes. */
+  restore(args: { path: Path; version?: string; at?: number }, call: Call): Promise<Restored>
+  /** Sets `key` if there is a `value`, and returns all settings. */
+  config(args: { key?: string; value?: string }): Promise<Record<string, number>>
   /** Names the devices that are in step with this one, and those that are not connected. No connected device has the missing files. */
   wait(
     args: { timeoutSeconds?: number },

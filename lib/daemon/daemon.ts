@@ -96,6 +96,7 @@ async function start(
       defaultName: hostname(),
       userName: userName(),
       mountpoint,
+      onDemand: options.onDemand,
       openNetwork: (seed) => openNetwork({ ...network, seed, log }),
       settled: async () => mount?.settled(),
     })
@@ -104,7 +105,7 @@ async function start(
     // While one is pending elsewhere, remembering this folder would have it adopted unasked.
     if (adopting || !adoptionPending(device)) home.rememberMountpoint(mountpoint)
     if (adopting) await adopt(device, mountpoint, withProgress(log, listener))
-    mount = await mountFileSystem(device.fs, mountpoint, { allowOther: options.allowOther, log })
+    mount = await mountFileSystem(device.mounted, mountpoint, { allowOther: options.allowOther, log })
     return { storage, device, mount }
   } catch (error) {
     await device?.close()

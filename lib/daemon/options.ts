@@ -6,6 +6,7 @@ export interface DaemonOptions {
   readonly mountpoint: string
   readonly name?: string
   readonly adopt: boolean
+  readonly onDemand: boolean
   readonly allowOther: boolean
   readonly network: NetworkSettings
 }

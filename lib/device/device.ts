@@ -1,26 +1,34 @@
 import type { Api } from '../daemon/api.js'
+import { withArchive } from '../history/archive.js'
+import { commitGraph } from '../history/graph.js'
+import { Pruner } from '../history/pruner.js'
+import { Restorer } from '../history/restorer.js'
+import { Versions } from '../history/versions.js'
 import type { Environment } from '../model/environment.js'
+import { UserError } from '../model/errors.js'
 import type { Network } from '../net/network.js'
+import { Cache } from '../presence/cache.js'
+import { Expulsion } from '../presence/expulsion.js'
+import { Garbage } from '../presence/garbage.js'
 import type { Names } from '../replica/identity.js'
 import { Replica } from '../replica/replica.js'
 import type { Row } from '../replica/rows.js'
 import { Sharing } from '../sharing/sharing.js'
+import { Status } from '../status/status.js'
 import type { Storage } from '../storage/storage.js'
 import { Sync } from '../sync/sync.js'
+import type { FileSystem } from '../vfs/file-system.js'
 import type { Fetcher } from '../vfs/publisher.js'
 import { Vfs } from '../vfs/vfs.js'
 import { Connectivity } from './connectivity.js'
-import { Expulsion } from './expulsion.js'
-import { Garbage } from './garbage.js'
-import { commitGraph } from './graph.js'
-import { Status } from './status.js'
-import { Versions } from './versions.js'
+import { Settings, type SettingName } from './settings.js'
 import { Waiter } from './waiter.js'
 
 export interface DeviceOptions extends Names {
   readonly storage: Storage
   readonly env: Environment
   readonly mountpoint: string | null
+  readonly onDemand?: boolean
   readonly openNetwork: (seed: Buffer) => Network
   /** Resolves once the kernel shows every change so far. */
   readonly settled: () => Promise<void>
@@ -29,6 +37,8 @@ export interface DeviceOptions extends Names {
 export interface Device {
   readonly api: Api
   readonly fs: Vfs
+  /** `fs` with the `.bbfs` folder: what the kernel is served. */
+  readonly mounted: FileSystem
   readonly replica: Replica
   readonly sync: Sync
   /** Begins networking. */
@@ -41,35 +51,45 @@ export interface Device {
 export async function openDevice(options: DeviceOptions): Promise<Device> {
   const { storage, env, settled } = options
   const replica = new Replica(storage, env, options)
-  const sync = new Sync(replica)
+  const settings = new Settings(storage.database)
+  const sync = new Sync(replica, {
+    upload: () => settings.get('upload-limit'),
+    download: () => settings.get('download-limit'),
+  })
   const fetcher: Fetcher = (ref) => sync.collector.fetcher(ref)
   const fetchWhole = (row: Row): Promise<void> => sync.collector.fetchWhole(row)
   const fs = new Vfs(replica, { fetcher, fetchWhole, space: () => storage.space() })
   const sharing = new Sharing(replica, fs, sync)
   const { invitations, redeemer } = sharing
   const connectivity = new Connectivity(replica, sync.peers, invitations, redeemer, options.openNetwork)
-  const waiter = new Waiter(replica, fs, sync, connectivity, sharing.strays, settled)
-  const garbage = new Garbage(replica, fs)
-  const expulsion = new Expulsion(replica, fs, sync, garbage)
+  const cache = new Cache(replica, sync, settings)
+  const garbage = new Garbage(replica, fs, cache)
+  const expulsion = new Expulsion(replica, fs, sync, cache, garbage)
+  const pruner = new Pruner(replica, settings, garbage)
   const versions = new Versions(replica, fetcher)
   const status = new Status(replica, fs, sync, connectivity, options.mountpoint)
+  const waiter = new Waiter(replica, fs, sync, connectivity, [sharing.strays, cache], settled)
+  sharing.custodian.dropped.on(() => garbage.collectSoon())
 
-  /** For a command whose result must show in the mount when it returns. */
+  /** Runs a command on a tree with nothing unpublished, and returns once the mount shows the result. */
   const shown = async <Result>(change: () => Result | Promise<Result>): Promise<Result> => {
     await fs.publish()
     const result = await change()
     await settled()
     return result
   }
-  sharing.custodian.dropped.on(() => garbage.collectSoon())
+  /** The same, for one that asks peers, who may be just about to connect. */
+  const online = <Result>(change: () => Promise<Result>): Promise<Result> =>
+    connectivity.tried().then(() => shown(change))
 
   const api: Api = {
+    ...sharing.api(connectivity, shown),
     status: () => status.ofDevice(),
     pathStatus: ({ path }) => status.ofPath(path),
     devices: () => status.devices(),
-    ...sharing.api(connectivity, shown),
-    expel: ({ path, force }, call) =>
-      shown(() => connectivity.tried().then(() => expulsion.expel(path, force, call))),
+    expel: ({ path, force }, call) => online(() => expulsion.drop(path, 'expelled', force, call)),
+    evict: ({ path, force }, call) => online(() => expulsion.drop(path, 'on-demand', force, call)),
+    pin: ({ path }, call) => online(async () => ({ missingFiles: await expulsion.pin(path, call) })),
     admit: ({ path }) => shown(() => expulsion.admit(path)),
     expelled: () => expulsion.list(),
     wait: ({ timeoutSeconds = Infinity }, call) => waiter.wait(timeoutSeconds * 1000, call),
@@ -77,15 +97,35 @@ export async function openDevice(options: DeviceOptions): Promise<Device> {
     resume: () => connectivity.setPaused(false),
     conflicts: () => versions.conflicts(),
     resolve: ({ path, keep, discard }) => shown(() => versions.resolve(path, keep, discard)),
+    history: ({ path }) => shown(() => versions.history(path)),
+    trash: () => shown(() => versions.trash()),
+    restore: ({ path, version: label, at }, call) =>
+      online(() => {
+        const restorer = new Restorer(replica, sync.collector, call)
+        if (at !== undefined) return restorer.asOf(path, pruner.checkWithinHistory(at))
+        if (label === undefined) return restorer.undelete(path)
+        const { row, version } = versions.find(path, label)
+        return restorer.version(path, row, version)
+      }),
     async read({ path, version, offset }) {
-      if (offset === 0) await fs.publisher.publishAll()
+      if (offset === 0) await fs.publish()
       return versions.read(path, version, offset)
     },
     log: ({ path, limit }) => commitGraph(replica, path, limit),
+    async config({ key, value }) {
+      const names = Object.keys(settings.all())
+      if (key !== undefined && !names.includes(key)) {
+        throw new UserError(`There is no setting "${key}". The settings are: ${names.join(', ')}`)
+      }
+      if (value !== undefined) settings.set(key as SettingName, value)
+      if (value !== undefined && key === 'history-days') await pruner.prune().then(() => garbage.collect())
+      return settings.all()
+    },
   }
 
   // A new identity must be durable before any peer hears of it. On a full disk, reading must still work.
   await storage.database.durable().catch(() => undefined)
+  if (options.onDemand) expulsion.preferOnDemand()
   await fs.recover()
   for (const worker of replica.workers) worker.wake()
   sync.collector.start()
@@ -93,6 +133,7 @@ export async function openDevice(options: DeviceOptions): Promise<Device> {
   return {
     api,
     fs,
+    mounted: withArchive(fs, replica, fetcher),
     replica,
     sync,
     start: () => connectivity.start(),
@@ -101,7 +142,8 @@ export async function openDevice(options: DeviceOptions): Promise<Device> {
       await fs.publish().catch((error: unknown) => env.log.warn('cannot publish before stopping', error))
       await replica.database.durable().catch(() => undefined)
       await connectivity.stop()
-      for (const part of [sync, fs.ignores, sharing, garbage, expulsion, ...replica.workers]) part.stop()
+      const parts = [sync, fs.ignores, sharing, cache, garbage, expulsion, pruner, ...replica.workers]
+      for (const part of parts) part.stop()
       await fs.publisher.stop()
     },
   }

@@ -3,7 +3,6 @@ import { deviceOf } from '../model/cards.js'
 import { UserError } from '../model/errors.js'
 import type { Replica } from '../replica/replica.js'
 import { sleep } from '../replica/timers.js'
-import type { Strays } from '../sharing/strays.js'
 import type { StoreHeads } from '../sync/messages.js'
 import type { Peer } from '../sync/peer.js'
 import type { Sync } from '../sync/sync.js'
@@ -20,14 +19,18 @@ export class Waiter {
     private readonly vfs: Vfs,
     private readonly sync: Sync,
     private readonly connectivity: Connectivity,
-    private readonly strays: Strays,
+    /** Other work that a caller would expect to be over. */
+    private readonly chores: readonly { readonly busy: boolean }[],
     /** Resolves once the kernel shows every change so far. */
     private readonly settled: () => Promise<void>,
   ) {
     sync.peers.onQuery('probe', async (peer) => {
       const stores = this.headsFor(peer)
       const busy = this.isBusy() || sync.announcer.hasNewsFor(peer)
-      if (!busy && stores.length > 0) await settled()
+      if (!busy && stores.length > 0) {
+        sync.reports.flush()
+        await settled()
+      }
       return { busy: busy && stores.length > 0, stores }
     })
   }
@@ -88,6 +91,7 @@ export class Waiter {
     const uninformed = connected.find((peer) => announcer.hasNewsFor(peer))
     if (this.isBusy()) return this.ownWork()
     if (uninformed) return `${identity.nameOf(uninformed.device)} to take this device's changes`
+    this.sync.reports.flush()
     const reports = await Promise.all(
       connected.map((peer) => peer.request('probe', {}).catch(() => undefined)),
     )
@@ -122,7 +126,7 @@ export class Waiter {
       workers.some((worker) => !worker.idle) ||
       [...this.vfs.publisher.pending].some((node) => node.writers === 0 && !node.retired) ||
       stores.all().some(({ number }) => exchange.isPulling(number)) ||
-      this.strays.busy ||
+      this.chores.some(({ busy }) => busy) ||
       collector.busy
     )
   }

@@ -9,9 +9,10 @@ import { SIGNATURE_BYTES, verify, type KeyPair } from './signatures.js'
 
 const FORMAT = 1
 export const RUN_BYTES = 8
-export const WRITER_BYTES = 12
+const WRITER_BYTES = 12
 export const MAX_PARENTS = 4096
 export const MAX_BODY_BYTES = 4 * 1024 * 1024
+const MAX_WRITERS = 250_000
 const MAX_ENVELOPE_BYTES = 256 * 1024
 
 /** One run of one device. Its commits in a store are numbered from 1, and it ends with the process. */
@@ -58,6 +59,11 @@ const envelopeCodec = struct<Envelope>({
   card: optional(cardCodec),
 })
 const bodyCodec = list(recordCodec, MAX_BODY_BYTES)
+
+export const knowledgeCodec = list(
+  struct({ writer: hex<Writer>(WRITER_BYTES), sequence: uint(2 ** 47) }),
+  MAX_WRITERS,
+)
 
 export const signedCommitCodec = struct<SignedCommit>({
   envelope: bytes(MAX_ENVELOPE_BYTES),

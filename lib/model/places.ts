@@ -6,6 +6,14 @@ import type { Dot } from './version-vector.js'
 
 const DELETED = 'deleted' as Name
 
+/** The name in the trash of a scratch file that became another file's next version. */
+export const ABSORBED = 'absorbed' as Name
+
+/** As opposed to a move to another store, or the end of a scratch file. */
+export function isDeletion(place: Place): boolean {
+  return isTrashed(place) && place.name === DELETED
+}
+
 export function isTrashed(place: Place): boolean {
   return place.parent === TRASH
 }
@@ -44,8 +52,8 @@ export function movedPlace(old: Place, from: Position, to: Position): Place {
   return { parent: to.parent, name: to.name, moves: old.moves + 1, born: false, from, journey: old.journey }
 }
 
-export function trashedPlace(old: Place, from: Position, seen: readonly Dot[]): Place {
-  return { ...movedPlace(old, from, { parent: TRASH, name: DELETED }), seen }
+export function trashedPlace(old: Place, from: Position, seen: readonly Dot[], name = DELETED): Place {
+  return { ...movedPlace(old, from, { parent: TRASH, name }), seen }
 }
 
 /** Says again where an object already shows. It counts as no move, so a real one made meanwhile wins. */
@@ -63,7 +71,7 @@ export function restatedPlace(old: Place, at: Position): Place {
 
 /** In the trash under the id of the store that it went to, as in the AeroFS paper. */
 export function emigrantPlace(old: Place, from: Position, seen: readonly Dot[], journey: Journey): Place {
-  return { ...trashedPlace(old, from, seen), name: journey.store as string as Name, journey }
+  return { ...trashedPlace(old, from, seen, journey.store as string as Name), journey }
 }
 
 /** The store that an object belongs in by its own record, if that is not `store` and it was not deleted since. */

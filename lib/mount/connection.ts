@@ -1,6 +1,6 @@
 import { setImmediate as nextTurn } from 'node:timers/promises'
 import type { Log } from '../model/environment.js'
-import type { FileSystem, HandleId } from '../vfs/file-system.js'
+import { FIRST_FLEETING_NODE, type FileSystem, type HandleId } from '../vfs/file-system.js'
 import type { Channel } from './channel.js'
 import { abortConnection } from './detach.js'
 import { Dispatcher } from './dispatcher.js'
@@ -37,7 +37,8 @@ export class Connection {
       fs,
       invalidator: this.invalidator,
       openHandles: this.openHandles,
-      entrySeconds: (at) => (this.echoer.involves(at) ? 0 : CACHE_SECONDS),
+      entrySeconds: (at) =>
+        at.parent >= FIRST_FLEETING_NODE || this.echoer.involves(at) ? 0 : CACHE_SECONDS,
     })
     this.dispatcher = new Dispatcher(fs, channel, (request) => this.echoer.answer(request, ordinary), log)
     fs.onChange((change) => {

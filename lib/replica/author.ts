@@ -5,6 +5,7 @@ import type { ObjectRecord, VersionRecord } from '../model/records.js'
 import { dotsOf, type Register, type Version } from '../model/register.js'
 import { LANE_BYTES, laneOf, makeDot, tickOf, type Dot } from '../model/version-vector.js'
 import type { Context } from './context.js'
+import type { Grants } from './grants.js'
 import type { Holdings } from './holdings.js'
 import type { Identity } from './identity.js'
 import type { Objects } from './objects.js'
@@ -40,15 +41,22 @@ export class Author {
     private readonly holdings: Holdings,
     private readonly tree: Tree,
     private readonly outbox: Outbox,
+    private readonly grants: Grants,
   ) {}
 
-  /** Stores `row` as given, with the changes on top, and returns what it has become. */
-  write(row: Row, { body, ...rest }: Changes): Row {
+  /** Stores `row` as given, with the changes on top, and returns what it has become. `time` is when the user made them. */
+  write(row: Row, { body, ...rest }: Changes, time = labelTime(this.context)): Row {
     const records: VersionRecord[] = []
     const add = (type: Part, value: unknown, follows: readonly Dot[], origin?: NewBody['origin']): Dot => {
       const dot = this.nextDot(row.state[type], follows)
-      const { device, time } = origin ?? { device: this.identity.device, time: labelTime(this.context) }
-      records.push({ type, object: row.id, version: { dot, follows, device, time, value } } as VersionRecord)
+      const [device, when] = origin
+        ? [origin.device, origin.time]
+        : [this.identity.device, Math.max(0, Math.floor(time))]
+      records.push({
+        type,
+        object: row.id,
+        version: { dot, follows, device, time: when, value },
+      } as VersionRecord)
       return dot
     }
     for (const part of PARTS) {
@@ -58,6 +66,7 @@ export class Author {
       const dot = add('body', body.value, body.follows, body.origin)
       this.context.contents.protect(body.value.content)
       row = { ...row, shown: { dots: [dot], body: body.value } }
+      if (!body.whole) this.grants.add(row, body.value.content)
       const key = bodyKey(body.value)
       row = body.whole
         ? this.holdings.announced({ ...row, held: [...(row.held ?? []), key] })

@@ -115,6 +115,12 @@ export class CommitLog {
     }
   }
 
+  /** By the order in which they came here, from 1. */
+  at(store: Store, position: number): Commit | undefined {
+    const signed = this.commits.get(storeKey(store.log) + sortable(position))
+    return signed && readCommit(signed)
+  }
+
   *newestFirst(store: Store, downTo = 0): Generator<Commit> {
     for (let at = this.length(store); at > downTo; at--) {
       const signed = this.commits.get(storeKey(store.log) + sortable(at))

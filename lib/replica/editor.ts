@@ -85,7 +85,7 @@ export class Editor {
   }
 
   /** Deletes what shows at the object's own name. Its other branches stay, as files under the names they have. */
-  remove(row: Row, shown = row.shown): void {
+  remove(row: Row, shown = row.shown, nameInTrash?: Position['name']): void {
     const views = row.slot
       ? this.entries.at(row.store, row.slot).filter((it) => it.branch && it.row.id === row.id)
       : []
@@ -96,7 +96,7 @@ export class Editor {
     }
     const folder = this.objects.parentOf(row) as Row
     const seen = [...(shown?.dots ?? []), ...views.flatMap(({ branch }) => dotsOf(branch?.versions))]
-    const place = trashedPlace(placeOf(row), this.objects.positionOf(row) as Position, seen)
+    const place = trashedPlace(placeOf(row), this.objects.positionOf(row) as Position, seen, nameInTrash)
     const copies = views.map(({ name, branch }) => ({ name, changes: this.copyOf(row, branch as Branch) }))
     for (const { name, changes } of copies) this.create(kindOf(row.id), folder, name, changes)
     this.author.write(this.objects.reload(row), { place })

@@ -1,37 +1,126 @@
-import type { StoreNumber } from '../model/ids.js'
+import type { Name, StoreNumber } from '../model/ids.js'
 import type { Body } from '../model/object.js'
+import { isTrashed, winningPlace } from '../model/places.js'
 import type { VersionRecord } from '../model/records.js'
 import type { Version } from '../model/register.js'
 import type { Dot } from '../model/version-vector.js'
 import { scan, type Table } from '../storage/database.js'
 import type { Context } from './context.js'
-import { deleteSome, keyOf, storeKey, type Row } from './rows.js'
+import type { Objects } from './objects.js'
+import { deleteSome, keyOf, refOf, slotKey, storeKey, type Row } from './rows.js'
+import { Signal } from './signal.js'
 
-/** Every version of every shared object, replaced ones too, filed under the id that its record named. */
+export interface Past {
+  readonly record: VersionRecord
+  /** By this device's clock. History expires by this, so another's wrong clock cannot cut it short. */
+  readonly arrived: number
+}
+
+const ID_DIGITS = 32
+
+/** The versions of shared objects, replaced ones too, each filed under the id that its record named. */
 export class History {
-  private readonly table: Table<VersionRecord>
+  /** Inside the transaction: a version has been replaced, or an object deleted. */
+  readonly aged = new Signal()
+  readonly pruned = new Signal()
+  /** Objects that have something to expire. */
+  readonly ageing: Table<true>
+  /** Rises whenever the trash changes. */
+  trashRevision = 0
+  private readonly table: Table<Past>
+  /** Each place that an object has left, with the object. */
+  private readonly vacated: Table<true>
+  /** When each deleted object that can still be restored left the tree here. */
+  private readonly trash: Table<number>
 
-  constructor(context: Context) {
-    this.table = context.database.table('history')
+  constructor(
+    private readonly context: Context,
+    private readonly objects: Objects,
+  ) {
+    const { database } = context
+    this.table = database.table('history')
+    this.ageing = database.table('ageing')
+    this.vacated = database.table('vacated')
+    this.trash = database.table('trash')
+    objects.rowChanged.on((before, after) => this.watchTrash(before, after))
   }
 
+  /** Times and extended attributes have no history. */
   add(store: StoreNumber, record: VersionRecord): void {
-    this.table.put(`${keyOf({ store, id: record.object })}${record.type}:${record.version.dot}`, record)
+    if (record.type === 'touch' || record.type === 'extended') return
+    this.table.put(keyFor(store, record), { record, arrived: this.context.env.clock.now() })
+    if (record.type === 'place' && record.version.value.from) {
+      this.vacated.put(`${slotKey(store, record.version.value.from)}/${record.object}`, true)
+    }
+    if (record.version.follows.length > 0) this.age(keyOf({ store, id: record.object }))
   }
 
   /** Those of the object's aliases too. */
-  *records(row: Row, part: VersionRecord['type'] | '' = ''): Generator<VersionRecord> {
+  *pasts(row: Row, part: VersionRecord['type'] | '' = ''): Generator<Past> {
     for (const id of [row.id, ...(row.aliases ?? [])]) {
-      for (const [, record] of scan(this.table, keyOf({ store: row.store, id }) + part)) yield record
+      for (const [, past] of scan(this.table, keyOf({ store: row.store, id }) + part)) yield past
     }
   }
 
-  clearSome(store: StoreNumber, limit: number): boolean {
-    return deleteSome(this.table, storeKey(store), limit)
+  *records(row: Row, part?: VersionRecord['type']): Generator<VersionRecord> {
+    for (const { record } of this.pasts(row, part)) yield record
   }
 
+  /** Current ones too. */
   bodies(row: Row): Version<Body>[] {
-    return [...this.records(row, 'body')].map(({ version }) => version as Version<Body>)
+    const past = [...this.records(row, 'body')].map(({ version }) => version as Version<Body>)
+    return [
+      ...new Map(
+        [...(this.isExpired(row) ? [] : (row.state.body?.heads ?? [])), ...past].map((it) => [it.dot, it]),
+      ).values(),
+    ]
+  }
+
+  rewrite(store: StoreNumber, past: Past): void {
+    this.table.put(keyFor(store, past.record), past)
+  }
+
+  forget(store: StoreNumber, record: VersionRecord): void {
+    this.table.delete(keyFor(store, record))
+  }
+
+  /** Drops the object from the index of a place that it left, once no version that is kept says so. */
+  forgetVacated(store: StoreNumber, record: VersionRecord): void {
+    if (record.type !== 'place' || !record.version.value.from) return
+    this.vacated.delete(`${slotKey(store, record.version.value.from)}/${record.object}`)
+  }
+
+  /** The objects that once were in a folder, under one name or any. They may be anywhere now. */
+  *formerChildren(folder: Row, name?: Name): Generator<Row> {
+    for (const id of [folder.id, ...(folder.aliases ?? [])]) {
+      const prefix = keyOf({ store: folder.store, id }) + (name === undefined ? '' : `${name}/`)
+      for (const [key] of scan(this.vacated, prefix)) {
+        const row = this.objects.get(refOf(storeKey(folder.store) + key.slice(-ID_DIGITS)))
+        if (row) yield row
+      }
+    }
+  }
+
+  /** Undefined for an object that is not in the trash, or has expired from it. */
+  trashedSince(row: Row): number | undefined {
+    return row.slot ? undefined : this.trash.get(keyOf(row))
+  }
+
+  isExpired(row: Row): boolean {
+    return isDeleted(row) && this.trashedSince(row) === undefined
+  }
+
+  *trashed(): Generator<Row> {
+    for (const [key] of scan(this.trash)) yield this.objects.reload(refOf(key))
+  }
+
+  expire(row: Row): void {
+    this.trash.delete(keyOf(row))
+    this.trashRevision++
+  }
+
+  clearSome(store: StoreNumber, limit: number): boolean {
+    return [this.table, this.ageing, this.vacated].some((table) => deleteSome(table, storeKey(store), limit))
   }
 
   /** The latest version that each of the given sets of versions descends from. */
@@ -48,4 +137,29 @@ export class History {
     const latest = common.filter((dot) => !older.has(dot)).sort()[0]
     return latest && versions.get(latest)
   }
+
+  private age(key: string): void {
+    if (!this.ageing.get(key)) this.ageing.put(key, true)
+    this.aged.emit()
+  }
+
+  private watchTrash(before: Row | undefined, after: Row | undefined): void {
+    if (after && isDeleted(after)) {
+      if (before && !before.slot && before.state.place === after.state.place) return
+      if (before && isDeleted(before) && winningPlace(before.state)?.dot === winningPlace(after.state)?.dot)
+        return
+      this.trash.put(keyOf(after), this.context.env.clock.now())
+      this.trashRevision++
+      this.age(keyOf(after))
+    } else if (before && (!after || isDeleted(before)) && !before.local) this.expire(before)
+  }
+}
+
+function isDeleted(row: Row): boolean {
+  const place = row.slot || row.local ? undefined : winningPlace(row.state)
+  return !!place && isTrashed(place.value)
+}
+
+function keyFor(store: StoreNumber, record: VersionRecord): string {
+  return `${keyOf({ store, id: record.object })}${record.type}:${record.version.dot}`
 }

@@ -7,7 +7,9 @@ import {
   type Branch,
   type Snapshot,
 } from '../model/branches.js'
+import type { Content } from '../model/content.js'
 import type { Hash, ObjectId, StoreNumber, UserId } from '../model/ids.js'
+import { IGNORE_FILE } from '../model/ignore-rules.js'
 import type { Body } from '../model/object.js'
 import type { Version } from '../model/register.js'
 import { scan, sortable, type Table } from '../storage/database.js'
@@ -52,6 +54,10 @@ export class Holdings {
   readonly wanted = new Signal<[StoreNumber]>()
   /** After the transaction: there is news for peers. */
   readonly gained = new Signal<[StoreNumber]>()
+  /** After the transaction: what this device has chosen to keep has changed. */
+  readonly chose = new Signal()
+  /** Inside the transaction: content that this device wrote has come into another store. */
+  readonly returned = new Signal<[Ref, Content]>()
   readonly reviewer: Worker
 
   private readonly queue: Table<Queued>
@@ -75,6 +81,7 @@ export class Holdings {
     this.reviews = database.table('reviews')
     this.reviewer = context.worker('work out which files to fetch', () => this.reviewStep())
     objects.rowChanged.on((before, after) => {
+      if (after?.presence !== before?.presence) database.afterCommit(() => this.chose.emit())
       if (after?.presence && after.presence !== before?.presence) this.marks.put(keyOf(after), after.presence)
       else if (before?.presence && !after?.presence) this.marks.delete(keyOf(before))
     })
@@ -88,6 +95,11 @@ export class Holdings {
       nearest ??= presence
     }
     return nearest ?? 'pinned'
+  }
+
+  /** Even on demand: nobody else has a local-only file, and rules are needed before anyone reads them. */
+  isAlwaysKept(row: Row): boolean {
+    return !!row.local || row.slot?.name === IGNORE_FILE
   }
 
   setPresence(row: Row, presence: Presence | undefined): void {
@@ -122,7 +134,8 @@ export class Holdings {
       }
 
     const lacking = lackingBranches(row)
-    const pinned = lacking.length === 0 || this.presenceOf(row) === 'pinned'
+    const presence = lacking.length === 0 ? 'pinned' : this.presenceOf(row)
+    const pinned = presence === 'pinned' || (presence === 'on-demand' && this.isAlwaysKept(row))
     let shown = snapshotOf(plain)
     if (pinned && row.shown && !isHeld(row, shown.body) && isHeld(row, row.shown.body)) {
       shown = this.refreshed(row.shown, branches)
@@ -132,8 +145,7 @@ export class Holdings {
     const absent = lacking.map(({ key }) => key)
     const partial = absent.length > 0 ? row.partial?.filter((key) => absent.includes(key)) : undefined
     const bringers = absent.length > 0 ? row.bringers?.filter(({ key }) => absent.includes(key)) : undefined
-    const wanted = pinned ? absent : absent.filter((key) => partial?.includes(key))
-    return this.requeued({ ...row, shown, held, partial, bringers }, wanted.join())
+    return this.requeued({ ...row, shown, held, partial, bringers }, pinned ? absent.join() : '')
   }
 
   /** Notes who delivered a version. One that this device wrote has come from another store, and may be its own to serve. */
@@ -141,6 +153,7 @@ export class Holdings {
     const key = bodyKey(value)
     if (this.stores.all().length === 1 || isHeld(row, value)) return row
     if (device === this.identity.device && user === this.identity.user.id) {
+      this.returned.emit(row, value.content)
       return { ...row, partial: [...(row.partial ?? []), key] }
     }
     return { ...row, bringers: [...(row.bringers ?? []), { key, user }] }
@@ -168,7 +181,8 @@ export class Holdings {
   /** Notes that content is not here after all, or is no longer to be kept. */
   unhold(row: Row, keys: readonly string[]): void {
     const [held, partial] = [row.held, row.partial].map((list) => list?.filter((key) => !keys.includes(key)))
-    this.objects.put(this.reviewed({ ...row, held, partial }))
+    const rest = held?.length || partial?.length ? row : this.release(row)
+    this.objects.put(this.reviewed({ ...rest, held, partial }))
   }
 
   /** Moves the object to the end of the log, so that every peer hears of it again. */

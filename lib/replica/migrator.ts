@@ -7,6 +7,7 @@ import { dotsOf } from '../model/register.js'
 import type { Author } from './author.js'
 import type { Context } from './context.js'
 import { placeOf } from './editor.js'
+import type { Grants } from './grants.js'
 import type { History } from './history.js'
 import { isCopy } from './holdings.js'
 import type { Objects } from './objects.js'
@@ -27,6 +28,7 @@ export class Migrator {
     private readonly objects: Objects,
     private readonly history: History,
     private readonly author: Author,
+    private readonly grants: Grants,
   ) {}
 
   /** Greater than any that the object has made, so a move there and back cannot be undone by the first move. */
@@ -62,7 +64,10 @@ export class Migrator {
     const current = recordsOf(row.id, row.state, CARRIED)
     for (const record of current) if ('version' in record) known.add(record.version.dot)
     const past = [...history.records(row, 'body')].filter(({ version }) => !known.has(version.dot))
-    for (const { version } of branchesOf(row.state)) this.context.contents.protect(version.value.content)
+    for (const { value } of history.bodies(row)) {
+      this.context.contents.protect(value.content)
+      this.grants.add(target, value.content, isCopy(row, value) ? undefined : row.store)
+    }
     objects.put({ ...target, partial: [...(target.partial ?? []), ...copiesOf(row)] })
     author.publish(target.store, [...aliases, ...current])
     while (past.length > 0) author.publish(target.store, past.splice(0, RECORDS_PER_GROUP))

@@ -8,7 +8,7 @@ import type { AccessLog } from './access-log.js'
 import type { CommitLog } from './commit-log.js'
 import type { Context } from './context.js'
 import type { Identity } from './identity.js'
-import { storeKey } from './rows.js'
+import { refOf, storeKey, type Ref } from './rows.js'
 import { Signal } from './signal.js'
 import type { Store, Stores } from './stores.js'
 import type { Worker } from './worker.js'
@@ -61,6 +61,17 @@ export class Outbox {
 
   soon(): void {
     this.signer.wake(GATHER_MS)
+  }
+
+  /** Some of the objects that have changes in no commit yet. */
+  sample(limit: number): Ref[] {
+    return this.table.range({ limit }).flatMap(([key, records]) => {
+      const { store } = refOf(key)
+      return records.flatMap((record) => {
+        const from = record.type === 'place' ? record.version.value.from : undefined
+        return [record.object, ...(from ? [from.parent] : [])].map((id) => ({ store, id }))
+      })
+    })
   }
 
   isEmpty(store: StoreNumber): boolean {

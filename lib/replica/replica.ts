@@ -8,6 +8,7 @@ import { CommitLog } from './commit-log.js'
 import { Context } from './context.js'
 import { Editor } from './editor.js'
 import { Entries } from './entries.js'
+import { Grants } from './grants.js'
 import { History } from './history.js'
 import { Holdings } from './holdings.js'
 import { Identity, type Names } from './identity.js'
@@ -43,19 +44,20 @@ export class Replica extends Context {
     const identity = (this.identity = new Identity(this, names))
     const stores = (this.stores = new Stores(this, identity))
     const objects = (this.objects = new Objects(this, stores))
-    const history = (this.history = new History(this))
+    const history = (this.history = new History(this, objects))
     const holdings = (this.holdings = new Holdings(this, objects, identity, stores))
     const tree = (this.tree = new Tree(this, objects, holdings, history))
     const entries = (this.entries = new Entries(this, identity, objects, tree))
     const log = (this.log = new CommitLog(this))
     const accessLog = (this.accessLog = new AccessLog(this, identity, stores, log))
     const outbox = (this.outbox = new Outbox(this, identity, stores, log, accessLog))
-    const author = (this.author = new Author(this, identity, objects, holdings, tree, outbox))
+    const grants = new Grants(this, objects, holdings)
+    const author = (this.author = new Author(this, identity, objects, holdings, tree, outbox, grants))
     this.inbox = new Inbox(this, identity, stores, log, accessLog, tree)
     this.editor = new Editor(this, stores, objects, tree, entries, log, outbox, author)
     this.arbiter = new Arbiter(this, stores, objects, tree, author)
     this.republisher = new Republisher(this, stores, objects, history, log, outbox)
-    this.migrator = new Migrator(this, stores, objects, history, author)
+    this.migrator = new Migrator(this, stores, objects, history, author, grants)
     stores.open()
   }
 

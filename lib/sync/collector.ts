@@ -1,23 +1,33 @@
 import type { Fetch, Wanted } from '../content/content-store.js'
 import { bloomFilter, MAX_FILTER_OBJECTS } from '../model/bloom.js'
-import type { StoreNumber } from '../model/ids.js'
+import type { Content } from '../model/content.js'
+import type { DeviceId, Hash, StoreNumber } from '../model/ids.js'
 import type { ObjectRecord } from '../model/records.js'
 import { lackingBranches } from '../replica/holdings.js'
+import { Recent } from '../replica/recent.js'
 import type { Replica } from '../replica/replica.js'
-import type { Ref, Row } from '../replica/rows.js'
+import { keyOf, type Ref, type Row } from '../replica/rows.js'
+import { Signal } from '../replica/signal.js'
 import type { Store } from '../replica/stores.js'
 import { download, firstAbsent, usableFor } from './download.js'
 import type { Exchange } from './exchange.js'
+import type { Limiter } from './limiter.js'
 import type { Notice } from './messages.js'
 import type { Peer } from './peer.js'
 import type { Peers } from './peers.js'
 import { StoreCollector } from './store-collector.js'
 import { NoSource, Sources, Transfers } from './transfers.js'
 
+const REMEMBERED_SOURCES = 256
+
 type SetNotice = Extract<Notice, { type: 'set' }>
 
 /** The only way in which content is fetched. It feeds each store's Collector with sets from pushes and peers. */
 export class Collector {
+  /** Chunks have been fetched for a reader. */
+  readonly fetched = new Signal<[Ref, readonly Wanted[]]>()
+  /** Who last had what a reader needed, by object. */
+  private readonly lastSources = new Recent<string, DeviceId[]>(REMEMBERED_SOURCES)
   private readonly transfers: Transfers
   private readonly collectors = new Map<StoreNumber, StoreCollector>()
   /** Sets that name objects whose commits have yet to arrive. Taken early, they would be dropped unused. */
@@ -28,8 +38,9 @@ export class Collector {
     private readonly replica: Replica,
     private readonly peers: Peers,
     private readonly exchange: Exchange,
+    limiter: Limiter,
   ) {
-    this.transfers = new Transfers(replica, peers)
+    this.transfers = new Transfers(replica, peers, limiter)
     replica.holdings.wanted.on((store) => this.of(store).wake())
     exchange.pushed.on((store, peer, records) => this.takePush(store, peer, records))
     exchange.advanced.on((store) => this.takeSets(store))
@@ -70,15 +81,29 @@ export class Collector {
     return async (wanted) => {
       const store = this.replica.stores.get(ref.store)
       if (!store) throw new NoSource()
+      const { chunks } = this.replica.contents
       const sources = new Sources()
-      for (const device of this.of(ref.store).sourcesOf(ref.id)) sources.devices.add(device)
+      const known = [...this.of(ref.store).sourcesOf(ref.id), ...(this.lastSources.get(keyOf(ref)) ?? [])]
+      for (const device of known) sources.devices.add(device)
+      const fresh = wanted.filter(
+        ({ hash }) => !chunks.storesOf(hash) && !this.transfers.isFetching(store, hash),
+      )
       try {
         await this.transfers.fetch(store, wanted, sources, true)
       } catch (error) {
         if (!(error instanceof NoSource)) throw error
-        await this.fetchFromAnyone(store, wanted)
+        this.lastSources.set(keyOf(ref), await this.fetchFromAnyone(store, wanted))
       }
+      if (fresh.length > 0) this.fetched.emit(ref, fresh)
     }
+  }
+
+  /** Brings one version of a file here whole, now. */
+  async fetchContent(ref: Ref, content: Content): Promise<void> {
+    const isHere = (hash: Hash): boolean =>
+      this.replica.contents.chunks.storesOf(hash)?.includes(ref.store) ?? false
+    await download(this.replica, content, isHere, this.fetcher(ref), () => true)
+    if (await firstAbsent(this.replica, content, isHere)) throw new NoSource()
   }
 
   /** Brings every branch of a file here whole, now. */
@@ -92,24 +117,26 @@ export class Collector {
     }
   }
 
-  /** Goes on as long as some peer has the next absent chunk, so the chunks may come from several. */
-  private async fetchFromAnyone(store: Store, wanted: readonly Wanted[]): Promise<void> {
+  /** Goes on as long as some peer has the next absent chunk, so the chunks may come from several. Returns the last. */
+  private async fetchFromAnyone(store: Store, wanted: readonly Wanted[]): Promise<DeviceId[]> {
+    let sources = new Sources()
     const isAbsent = ({ hash }: Wanted): boolean =>
       !this.replica.contents.chunks.storesOf(hash)?.includes(store.number)
     for (let next = wanted.find(isAbsent); next; next = wanted.find(isAbsent)) {
       const { hash } = next
-      const sources = new Sources()
+      const found = (sources = new Sources())
       const asks = this.peers.in(store).map(async (peer) => {
         const { answers } = await peer.request('has', { store: store.id, hashes: [hash] })
         if (!answers[0]) throw new NoSource()
-        sources.devices.add(peer.device)
+        found.devices.add(peer.device)
       })
       const attempt = (): Promise<unknown> =>
-        this.transfers.fetch(store, wanted, sources, true).catch(rethrowOwn)
+        this.transfers.fetch(store, wanted, found, true).catch(rethrowOwn)
       await Promise.any(asks).then(attempt, () => undefined)
       if (isAbsent(next)) await Promise.allSettled(asks).then(attempt)
       if (isAbsent(next)) throw new NoSource()
     }
+    return [...sources.devices]
   }
 
   private of(store: StoreNumber): StoreCollector {

@@ -3,11 +3,10 @@ import { MAX_FILTER_BYTES } from '../model/bloom.js'
 import { cardCodec, chainCodec, type Card, type Certificate } from '../model/cards.js'
 import { bool, bytes, checked, hex, list, oneOf, optional, struct, uint, union } from '../model/codec.js'
 import {
+  knowledgeCodec,
   signedCommitCodec,
-  WRITER_BYTES,
   type KnowledgeVector,
   type SignedCommit,
-  type Writer,
 } from '../model/commit.js'
 import { MAX_CHUNK_BYTES, type Content } from '../model/content.js'
 import type { Hash, Name, ObjectId, StoreId } from '../model/ids.js'
@@ -19,14 +18,17 @@ import {
   objectIdCodec,
   storeIdCodec,
 } from '../model/records.js'
+import { signedReportCodec, type SignedReport } from '../model/report.js'
 import type { Dot } from '../model/version-vector.js'
 
 export const PROTOCOL_VERSION = 1
 export const MAX_WANTED = 128
 export const MAX_ASKED = 4096
 export const MAX_PULLED = 1024
+/** A device's tag is the start of its id. */
+export const DEVICE_TAG_DIGITS = 12
+export const MAX_TAGS = 4096
 const MAX_HEADS = 4096
-const MAX_WRITERS = 250_000
 const MAX_STORES = 4096
 const MAX_MESSAGES = 4096
 
@@ -56,6 +58,16 @@ export type Notice =
       readonly upTo: number
     } & StoreHeads)
   | { readonly type: 'set taken'; readonly store: StoreId; readonly upTo: number }
+  /** Which reports the sender has. */
+  | {
+      readonly type: 'reports'
+      readonly store: StoreId
+      readonly have: readonly { tag: string; revision: number }[]
+    }
+  /** `sentTo` are the devices that need not be passed it. */
+  | { readonly type: 'report'; readonly report: SignedReport; readonly sentTo: readonly string[] }
+  /** A reply is being held back by a rate limit. */
+  | { readonly type: 'patience' }
   /** The receiver no longer belongs to the store, by these versions of its member list. */
   | {
       readonly type: 'dismissed'
@@ -97,7 +109,8 @@ const heads = list(hashCodec, MAX_HEADS)
 const answers = struct({ answers: list(bool, MAX_ASKED) })
 const verdict = oneOf<Verdict>(['open', 'used', 'expired', 'unknown', 'withdrawn'])
 const filter = checked(bytes(MAX_FILTER_BYTES), 'filter', ({ length }) => length > 0)
-const knowledge = list(struct({ writer: hex<Writer>(WRITER_BYTES), sequence: uint(2 ** 47) }), MAX_WRITERS)
+const knowledge = knowledgeCodec
+const tag = hex(DEVICE_TAG_DIGITS / 2)
 
 const notice = union<Notice>({
   hello: struct({ card: optional(cardCodec) }),
@@ -105,6 +118,9 @@ const notice = union<Notice>({
   push: struct({ store, commit: signedCommitCodec }),
   set: struct({ store, heads, filter, count: uint(), upTo: uint(2 ** 47) }),
   'set taken': struct({ store, upTo: uint(2 ** 47) }),
+  reports: struct({ store, have: list(struct({ tag, revision: uint(2 ** 52) }), MAX_TAGS) }),
+  report: struct({ report: signedReportCodec, sentTo: list(tag, MAX_TAGS) }),
+  patience: struct({}),
   dismissed: struct({ store, dots: dotsCodec, knowledge: optional(knowledge) }),
   appeal: struct({ store, commits: list(signedCommitCodec, MAX_PULLED) }),
 })

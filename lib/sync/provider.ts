@@ -4,21 +4,25 @@ import type { Replica } from '../replica/replica.js'
 import { keyOf, type Row } from '../replica/rows.js'
 import type { Store } from '../replica/stores.js'
 import { firstAbsent } from './download.js'
+import type { Limiter } from './limiter.js'
 import type { Holding } from './messages.js'
 import type { Peers } from './peers.js'
 
+const REASSURE_MS = 5000
 const MAX_REPLY_BYTES = 4 * 1024 * 1024
 
 /** Answers peers' questions about content. A chunk is given only within a store that it belongs to. */
 export class Provider {
   /** Subtrees that are being dropped. No peer may count on this device for them. */
   private readonly leaving: string[] = []
+  private reassured = 0
 
   constructor(
     private readonly replica: Replica,
     peers: Peers,
+    limiter: Limiter,
   ) {
-    peers.onQuery('want', (peer, query) => {
+    peers.onQuery('want', async (peer, query) => {
       const store = peers.requireStore(peer, query.store)
       let bytes = 0
       const chunks = query.hashes.map((hash) => {
@@ -27,6 +31,9 @@ export class Provider {
         bytes += data?.length ?? 0
         return data
       })
+      const turn = limiter.take(bytes, () => this.reassure(peers))
+      if (turn) await turn
+      peers.requireStore(peer, query.store)
       return { chunks }
     })
     peers.onQuery('has', (peer, query) => {
@@ -54,6 +61,14 @@ export class Provider {
     } finally {
       this.leaving.splice(this.leaving.indexOf(key), 1)
     }
+  }
+
+  /** A peer whose reply is held back by the limit must not take the silence for a stall. */
+  private reassure(peers: Peers): void {
+    const now = this.replica.env.clock.elapsed()
+    if (now - this.reassured < REASSURE_MS) return
+    this.reassured = now
+    for (const peer of peers.connected()) peer.notify({ type: 'patience' })
   }
 
   private has(store: Store, hash: Hash): boolean {

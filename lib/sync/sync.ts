@@ -2,8 +2,10 @@ import type { Replica } from '../replica/replica.js'
 import { Announcer } from './announcer.js'
 import { Collector } from './collector.js'
 import { Exchange } from './exchange.js'
+import { Limiter } from './limiter.js'
 import { Peers } from './peers.js'
 import { Provider } from './provider.js'
+import { Reports } from './reports.js'
 
 /** The sync protocol of one device, over whatever links it is handed. */
 export class Sync {
@@ -13,12 +15,17 @@ export class Sync {
   readonly announcer: Announcer
   readonly provider: Provider
 
-  constructor(replica: Replica) {
+  readonly reports: Reports
+
+  /** The limits give bytes a second, or 0 for none. */
+  constructor(replica: Replica, limits: { upload: () => number; download: () => number }) {
+    const { clock } = replica.env
     this.peers = new Peers(replica)
     this.exchange = new Exchange(replica, this.peers)
-    this.collector = new Collector(replica, this.peers, this.exchange)
+    this.collector = new Collector(replica, this.peers, this.exchange, new Limiter(clock, limits.download))
     this.announcer = new Announcer(replica, this.peers, this.exchange)
-    this.provider = new Provider(replica, this.peers)
+    this.provider = new Provider(replica, this.peers, new Limiter(clock, limits.upload))
+    this.reports = new Reports(replica, this.peers, this.exchange)
   }
 
   stop(): void {
@@ -26,5 +33,6 @@ export class Sync {
     this.exchange.stop()
     this.collector.stop()
     this.announcer.stop()
+    this.reports.stop()
   }
 }

@@ -3,6 +3,7 @@ import { FileError, ProtocolError } from '../model/errors.js'
 import { sha256, type DeviceId, type Hash } from '../model/ids.js'
 import type { Replica } from '../replica/replica.js'
 import type { Store } from '../replica/stores.js'
+import type { Limiter } from './limiter.js'
 import { MAX_WANTED } from './messages.js'
 import { PeerUnavailable, type Peer } from './peer.js'
 import type { Peers } from './peers.js'
@@ -59,7 +60,12 @@ export class Transfers {
   constructor(
     private readonly replica: Replica,
     private readonly peers: Peers,
+    private readonly limiter: Limiter,
   ) {}
+
+  isFetching(store: Store, hash: Hash): boolean {
+    return this.tasks.has(keyOf(store, hash))
+  }
 
   /** Rejects with NoSource once every source has failed. Urgent chunks do not wait their turn. */
   async fetch(store: Store, wanted: readonly Wanted[], sources: Sources, urgent = false): Promise<void> {
@@ -130,7 +136,8 @@ export class Transfers {
   }
 
   private dispatch(lane: Lane): void {
-    const window = Math.min(MAX_WINDOW_BYTES, lane.bytesPerMs * WINDOW_MS)
+    const bytesPerMs = Math.min(lane.bytesPerMs, this.limiter.rate() / 1000 || Infinity)
+    const window = Math.min(MAX_WINDOW_BYTES, bytesPerMs * WINDOW_MS)
     while (lane.waiting.length > 0 && lane.sentBytes < window) {
       void this.request(lane, takeBatch(lane.waiting, Math.min(REQUEST_BYTES, window)))
     }
@@ -145,11 +152,14 @@ export class Transfers {
     lane.sentBytes += bytes
     this.peers.traffic.contentRequests += batch.length
     try {
+      const turn = this.limiter.take(bytes)
+      if (turn) await turn
       const { chunks } = await lane.peer.request('want', {
         store: store.id,
         hashes: batch.map(({ hash }) => hash),
       })
       const received = this.keep(batch, chunks)
+      this.limiter.refund(bytes - received)
       if (received >= MEASURABLE_BYTES) {
         const ms = Math.max(0.1, clock.elapsed() - Math.max(started, lane.lastReply))
         lane.bytesPerMs = 1 / (0.7 / lane.bytesPerMs + (0.3 * ms) / received)

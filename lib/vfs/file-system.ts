@@ -11,6 +11,8 @@ export type HandleId = number
 export type Eventually<Value> = Value | Promise<Value>
 
 export const ROOT_NODE: NodeId = 1
+/** Names in folders from here up change without notice, so the kernel must not keep them. */
+export const FIRST_FLEETING_NODE: NodeId = 2 ** 51
 
 export interface Attributes {
   readonly node: NodeId

@@ -1,7 +1,9 @@
+import { deletedIn } from '../history/past.js'
 import { bodyKey } from '../model/branches.js'
 import { kindOf, ROOT, type Name } from '../model/ids.js'
 import { DEFAULT_RULES, IGNORE_FILE, IgnoreRules } from '../model/ignore-rules.js'
 import type { Body } from '../model/object.js'
+import { isTrashed, winningPlace } from '../model/places.js'
 import { isHeld } from '../replica/holdings.js'
 import { Recent } from '../replica/recent.js'
 import type { Replica } from '../replica/replica.js'
@@ -78,10 +80,16 @@ export class Ignores {
     this.changed.emit()
   }
 
+  /** When another device deletes a folder, its rules go with it. That must not publish what they covered here. */
+  private deletedWith(folder: Row): Body | undefined {
+    const place = winningPlace(folder.state)
+    if (!place || !isTrashed(place.value)) return undefined
+    return deletedIn(this.replica, folder, IGNORE_FILE)[0]?.state.body?.heads.at(-1)?.value
+  }
+
   private rulesIn(folder: Row): IgnoreRules | 'absent' | undefined {
-    const body = (
-      rulesOf(this.replica.entries.find(folder, IGNORE_FILE)?.row) ?? this.lingering.get(keyOf(folder))
-    )?.body
+    const present = rulesOf(this.replica.entries.find(folder, IGNORE_FILE)?.row)
+    const body = (present ?? this.lingering.get(keyOf(folder)))?.body ?? this.deletedWith(folder)
     if (!body) return undefined
     let rules = this.parsed.get(bodyKey(body))
     if (rules) return rules

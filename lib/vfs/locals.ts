@@ -1,7 +1,7 @@
 import { bodyKey, extendedOf } from '../model/branches.js'
-import { kindOf, ROOT } from '../model/ids.js'
+import { kindOf } from '../model/ids.js'
 import { samePosition, type Position } from '../model/object.js'
-import { isTrashed, trashedPlace } from '../model/places.js'
+import { trashedPlace } from '../model/places.js'
 import type { Changes } from '../replica/author.js'
 import { placeOf } from '../replica/editor.js'
 import { inConflict } from '../replica/entries.js'
@@ -24,7 +24,7 @@ const STEP = 64
 export class Locals {
   readonly worker: Worker
   /** Local objects in shared folders: all that a change of rules could set free. */
-  private readonly candidates: Table<'new' | 'ignored'>
+  private readonly candidates: Table<true>
   private readonly due = new Set<string>()
   /** How far the present pass over all candidates has come. Each run begins with one. */
   private sweptTo: string | undefined = ''
@@ -54,10 +54,10 @@ export class Locals {
   }
 
   /** Call when a local object has been made, moved or written. */
-  consider(row: Row, moved = false): void {
+  consider(row: Row): void {
     if (!row.local || row.local.special || this.replica.objects.parentOf(row)?.local) return
     const key = keyOf(row)
-    if (moved || !this.candidates.get(key)) this.candidates.put(key, 'new')
+    if (!this.candidates.get(key)) this.candidates.put(key, true)
     this.due.add(key)
     this.worker.wake(GRACE_MS)
   }
@@ -70,10 +70,14 @@ export class Locals {
 
   /** Whether a local object is only waiting to be published. */
   isNew(row: Row): boolean {
-    return (
-      this.candidates.get(keyOf(row)) === 'new' &&
-      !this.ignores.covers(this.replica.objects.parentOf(row) as Row, placeOf(row).name, false)
-    )
+    const folder = this.replica.objects.parentOf(row)
+    return !!folder && !row.local?.special && !this.ignores.covers(folder, placeOf(row).name, isFolder(row))
+  }
+
+  /** Some of those. */
+  sample(limit: number): Row[] {
+    const rows = [...this.due].slice(0, limit).flatMap((key) => this.replica.objects.get(refOf(key)) ?? [])
+    return rows.filter((row) => this.isNew(row))
   }
 
   formerOf(row: Row): Former {
@@ -161,13 +165,7 @@ export class Locals {
     if (!folder || !row.slot || !this.replica.stores.mayWrite(row.store)) return false
     // A new file that is still being written would reach the others empty.
     if (this.nodes.byInode(row.inode)?.edit && row.shown?.body.content.size === 0) return false
-    const wasIgnored = this.candidates.get(keyOf(row)) === 'ignored'
-    if (this.ignores.covers(folder, row.slot.name, kindOf(row.id) === 'folder')) {
-      if (!wasIgnored && !folder.local) this.candidates.put(keyOf(row), 'ignored')
-      return false
-    }
-    // When another device deletes a folder, its rules go with it, and that must not publish what they covered.
-    return !wasIgnored || folder.id === ROOT || !isTrashed(placeOf(folder))
+    return !this.ignores.covers(folder, row.slot.name, kindOf(row.id) === 'folder')
   }
 
   private publish(row: Row): void {
@@ -182,6 +180,7 @@ export class Locals {
     const shared = author.write(
       { ...row, state: {}, local: undefined, madeAfter },
       { ...this.partsOf(row), place: { ...slot, moves: 0, born: true } },
+      row.ctime,
     )
     if (objects.claimants(row.store, slot).length > 1) tree.markContested(row.store, slot)
     if (kindOf(row.id) === 'folder') for (const child of objects.children(shared)) this.consider(child)

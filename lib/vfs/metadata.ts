@@ -9,11 +9,14 @@ import type { KernelChanges } from './kernel-changes.js'
 import { modifiedOf, PERMISSION_BITS, permissionsOf, type Node, type Nodes } from './nodes.js'
 import type { Publisher } from './publisher.js'
 
-/** Names under this prefix are kept for bbfs itself. */
+/** Names under this prefix are bbfs's own. They are not listed, so copying a file does not copy them. */
 const RESERVED = 'user.bbfs.'
 
 /** Modes, mtimes and extended attributes. */
 export class Metadata {
+  /** Attributes that are worked out when read, by the rest of their name. */
+  readonly computed = new Map<string, (row: Row) => string>()
+
   constructor(
     private readonly replica: Replica,
     private readonly nodes: Nodes,
@@ -39,6 +42,9 @@ export class Metadata {
   }
 
   getExtended(node: Node, name: Name): Buffer {
+    const compute = name.startsWith(RESERVED) ? this.computed.get(name.slice(RESERVED.length)) : undefined
+    const row = compute && this.nodes.rowOf(node)
+    if (row) return Buffer.from(compute(row))
     const found = this.nodes.extended(node).find((attribute) => attribute.name === name)
     if (!found) throw new FileError('ENODATA')
     return Buffer.from(found.value, 'latin1')

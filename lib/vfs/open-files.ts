@@ -1,19 +1,31 @@
 import { constants } from 'node:fs'
+import type { Fetch } from '../content/content-store.js'
 import type { Snapshot } from '../model/branches.js'
 import { MAX_FILE_BYTES, type Content } from '../model/content.js'
 import { FileError } from '../model/errors.js'
+import { isHeld } from '../replica/holdings.js'
 import type { Replica } from '../replica/replica.js'
 import type { Eventually, HandleId } from './file-system.js'
 import type { Node, Nodes } from './nodes.js'
 import { OPEN_INTERVAL_MS, type Fetcher, type Publisher } from './publisher.js'
 
+interface Open {
+  readonly node: Node
+  readonly writes: boolean
+  /** Where the present run of sequential reads began and has reached, and how far it has been fetched ahead. */
+  run?: { start: number; end: number; ahead: number }
+}
+
+const MAX_READ_AHEAD_BYTES = 8 * 1024 * 1024
+/** The kernel's own read-ahead sends reads out of order by up to this much. */
+const SEQUENTIAL_BYTES = 2 * 1024 * 1024
 const ACCESS_BITS = 3
 /** A database syncs many times a second. Its bytes are durable each time, and one version covers the burst. */
 const SYNC_GATHER_MS = 50
 
 /** Reading and writing through handles. */
 export class OpenFiles {
-  private readonly handles = new Map<HandleId, { readonly node: Node; readonly writes: boolean }>()
+  private readonly handles = new Map<HandleId, Open>()
   private nextHandle = 1
 
   constructor(
@@ -58,11 +70,14 @@ export class OpenFiles {
   }
 
   read(handle: HandleId, offset: number, length: number): Eventually<Buffer> {
-    const { node } = this.get(handle)
+    const open = this.get(handle)
+    const { node } = open
     const fetch = this.fetcher(this.replica.objects.byInode(node.viewOf ?? node.inode) ?? node.origin)
-    return node.edit
-      ? node.edit.draft.read(offset, length, fetch)
-      : this.replica.contents.read((node.base as Snapshot).body.content, offset, length, fetch)
+    if (node.edit) return node.edit.draft.read(offset, length, fetch)
+    const { content } = (node.base as Snapshot).body
+    const bytes = this.replica.contents.read(content, offset, length, fetch)
+    if (open.run || bytes instanceof Promise) this.readAhead(open, content, offset, offset + length, fetch)
+    return bytes
   }
 
   write(handle: HandleId, offset: number, data: Buffer): void {
@@ -85,13 +100,34 @@ export class OpenFiles {
     return this.replica.database.durable()
   }
 
-  /** What open handles still read, which garbage collection must leave. */
+  /** What open handles still read, which garbage collection must leave unless it can be fetched again. */
   contents(): Content[] {
-    return [...this.handles.values()].map(({ node }) => (node.base as Snapshot).body.content)
+    const { holdings } = this.replica
+    return [...this.handles.values()].flatMap(({ node }) => {
+      const { body } = node.base as Snapshot
+      const row = this.nodes.rowOf(node)
+      return row && !isHeld(row, body) && holdings.presenceOf(row) === 'on-demand' ? [] : body.content
+    })
   }
 
   nodesBeingWritten(): Node[] {
     return [...this.handles.values()].filter(({ writes }) => writes).map(({ node }) => node)
+  }
+
+  /** Fetches ahead by as much as has been read in sequence, so a glance costs little and a stream never stalls. */
+  private readAhead(open: Open, content: Content, offset: number, end: number, fetch: Fetch): void {
+    if (!open.run || Math.abs(offset - open.run.end) > SEQUENTIAL_BYTES)
+      open.run = { start: offset, end, ahead: end }
+    const { run } = open
+    run.end = Math.max(run.end, end)
+    const window = Math.min(MAX_READ_AHEAD_BYTES, run.end - run.start)
+    const from = Math.max(run.ahead, run.end)
+    if (from >= content.size || from - run.end > window / 2) return
+    run.ahead = run.end + window
+    // The reader meets any fault itself, when it gets there.
+    Promise.resolve()
+      .then(() => this.replica.contents.read(content, from, run.ahead - from, fetch))
+      .catch(() => undefined)
   }
 
   private checkWritable(node: Node): void {
@@ -101,7 +137,7 @@ export class OpenFiles {
     if (row && !this.replica.stores.mayWrite(row.store)) throw new FileError('EROFS')
   }
 
-  private get(handle: HandleId): { readonly node: Node; readonly writes: boolean } {
+  private get(handle: HandleId): Open {
     const open = this.handles.get(handle)
     if (!open) throw new FileError('EBADF')
     return open

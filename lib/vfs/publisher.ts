@@ -181,7 +181,7 @@ export class Publisher {
     const same = branchesOf(row.state).find(({ key }) => key === bodyKey(base.body))
     if (bodyKey(body) !== bodyKey(base.body)) {
       const follows = [...new Set([...base.dots, ...dotsOf(same?.versions)])]
-      const written = author.write(row, { body: { value: body, follows, whole } })
+      const written = author.write(row, { body: { value: body, follows, whole } }, row.ctime)
       return snapshotOf(branchesOf(written.state).find(({ key }) => key === bodyKey(body)) ?? lost())
     }
     if (same && mtimeOf(row.state, snapshotOf(same)) !== body.mtime) {

@@ -60,7 +60,7 @@ export class Relocator {
     const { objects, editor, migrator } = this.replica
     const { known } = options
     if (row.local && row.store === folder.store)
-      this.locals.consider(editor.move(row, { parent: folder.id, name }), true)
+      this.locals.consider(editor.move(row, { parent: folder.id, name }))
     else if (row.local || folder.local || options.withdraw) {
       const twin = this.locals.withdraw(row, folder, name, this.locals.formerOf(row))
       if (isFolder(row)) this.follow(row, twin, { known })

@@ -98,7 +98,7 @@ export class Renamer {
       return true
     }
     const moved = editor.move(objects.reload(source), { parent: folder.id, name })
-    this.locals.consider(moved, true)
+    this.locals.consider(moved)
     this.saves.moved(moved)
     if (scratch && !this.ignores.covers(objects.reload(folder), name, false)) this.saves.arrived(moved)
     return false

@@ -1,7 +1,7 @@
 import { bodyKey, branchesOf, extendedOf, snapshotOf, type Snapshot } from '../model/branches.js'
 import type { StoreId } from '../model/ids.js'
 import { samePosition, type Place, type Position } from '../model/object.js'
-import { destinationOf, movedPlace, restatedPlace } from '../model/places.js'
+import { ABSORBED, destinationOf, movedPlace, restatedPlace } from '../model/places.js'
 import { placeOf } from '../replica/editor.js'
 import { isHeld } from '../replica/holdings.js'
 import type { Replica } from '../replica/replica.js'
@@ -30,7 +30,7 @@ export class Transplanter {
     this.replica.contents.protect(body.content)
     this.publisher.unlink(document.inode)
     objects.forgetInode(document.inode)
-    editor.remove(file.local ? file : objects.put({ ...file, inode: objects.newInode() }), seen)
+    editor.remove(file.local ? file : objects.put({ ...file, inode: objects.newInode() }), seen, ABSORBED)
 
     const [mode, extended] = [permissionsOf(file), extendedOf(file.state)]
     const sameExtended = JSON.stringify(extended) === JSON.stringify(extendedOf(document.state))

@@ -47,7 +47,7 @@ export class Vfs implements FileSystem {
   readonly changes: KernelChanges
   private readonly folders: Folders
   private readonly renamer: Renamer
-  private readonly metadata: Metadata
+  readonly metadata: Metadata
 
   constructor(
     private readonly replica: Replica,

@@ -189,6 +189,31 @@ export const ACTIONS = {
       return path
     },
   ],
+  evict: [
+    1,
+    (turn) => {
+      const path = turn.any()
+      turn.machine.api.evict({ path: pathOf(path), force: false }, CALL).catch(turn.expectRefusal)
+      return path
+    },
+  ],
+  'shrink the cache': [
+    1,
+    ({ machine }) => machine.call('config', { key: 'cache-size', value: '0' }).then(() => ''),
+  ],
+  'expire history': [
+    1,
+    ({ machine }) => machine.call('config', { key: 'history-days', value: '0' }).then(() => ''),
+  ],
+  undelete: [
+    2,
+    async ({ machine, dice, kernel }) => {
+      const { path } = dice.pick(await machine.call('trash')) ?? skip()
+      if (kernel.walk().some((entry) => entry.path === path)) skip()
+      await machine.call('restore', { path })
+      return path
+    },
+  ],
   admit: [1, ({ machine }) => machine.call('admit', { path: '' }).then(() => 'everything')],
   fsync: [
     2,

@@ -71,6 +71,7 @@ async function finish(run) {
   await world.heal()
   for (const machine of world.machines) {
     await machine.call('admit', { path: '' })
+    await machine.call('pin', { path: '' })
     // What is in a file manager's trash is on one device alone, so it is taken out for the comparison.
     if (machine.kernel.stat(TRASH))
       await world.time.finish(machine.kernel.rename(TRASH, `out of ${machine.name}`))

@@ -44,7 +44,7 @@ export class Machine {
     )
     this.api = this.device.api
     this.replica = this.device.replica
-    this.kernel = new Kernel(this.device.fs)
+    this.kernel = new Kernel(this.device.mounted)
     this.device.start()
   }
 

@@ -9,7 +9,7 @@ const HELP = `
 export function addCat(context: Context): void {
   context
     .command('cat <PATH>', 'write a file, or one version of it, to standard output', HELP)
-    .option('--version <VERSION>', 'a version or branch, as `bbfs conflicts` prints it')
+    .option('--version <VERSION>', 'a version or branch, as `bbfs history` or `bbfs conflicts` prints it')
     .action((path: string, { version }: { version?: string }) => cat(context, path, version))
 }
 

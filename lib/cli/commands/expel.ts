@@ -1,5 +1,6 @@
 import type { Command } from 'commander'
 import type { Context } from '../context.js'
+import { count } from '../format.js'
 
 const EXPEL_HELP = `
     Frees the space here; other devices keep the files. It refuses while this device holds
@@ -14,6 +15,19 @@ const ADMIT_HELP = `
 
     Example:
       bbfs admit ~/Shared/videos && bbfs wait`
+
+const EVICT_HELP = `
+    The files stay listed, and are fetched when read. It refuses while this device holds
+    content that no other keeps.
+
+    Example:
+      bbfs evict ~/Shared/videos`
+
+const PIN_HELP = `
+    Returns once the files are here. They are then kept up to date, and work offline.
+
+    Example:
+      bbfs pin ~/Shared/videos/holiday`
 
 export function addExpel(context: Context): void {
   const { output } = context
@@ -39,5 +53,24 @@ export function addExpel(context: Context): void {
     .action(async (path: string) => {
       await context.call('admit', { path: await context.path(path) })
       output.result(await context.call('expelled', undefined), [`Admitted ${path}`])
+    })
+
+  context
+    .command('evict <PATH>', 'free the space of a file or folder, and keep it listed', EVICT_HELP)
+    .option('--force', 'go ahead even if no other device is known to keep the content')
+    .action(async (path: string, { force = false }: { force?: boolean }) => {
+      await context.call('evict', { path: await context.path(path), force })
+      output.result({ presence: 'on-demand' }, [`Evicted ${path}. It is fetched when read.`])
+    })
+
+  context
+    .command('pin <PATH>', 'keep a file or folder whole on this device', PIN_HELP)
+    .action(async (path: string) => {
+      const { missingFiles } = await context.call('pin', { path: await context.path(path) })
+      const rest =
+        missingFiles > 0
+          ? ` ${count(missingFiles, 'file')} will come when a device that has them is online.`
+          : ''
+      output.result({ presence: 'pinned', missingFiles }, [`Pinned ${path}.${rest}`])
     })
 }

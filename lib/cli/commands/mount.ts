@@ -9,6 +9,7 @@ interface MountFlags extends NetworkFlags {
   name?: string
   foreground?: boolean
   adopt?: boolean
+  onDemand?: boolean
   allowOther?: boolean
 }
 
@@ -24,6 +25,7 @@ export function addMount(context: Context): void {
   const command = context
     .command('mount <DIR>', 'mount the shared folder and start syncing', HELP)
     .option('--name <NAME>', 'what other devices call this one (default: the host name)', parseDeviceName)
+    .option('--on-demand', 'list every file, and fetch each only when it is read; `bbfs pin` undoes it')
     .option('--adopt', 'take the files already in DIR into the shared folder')
     .option('--allow-other', 'let other users of this machine into the folder')
     .option('--foreground', 'stay in the foreground, and log to standard error too')
@@ -38,6 +40,7 @@ async function mount(context: Context, directory: string, flags: MountFlags): Pr
     mountpoint: resolveFolder(directory),
     name: flags.name,
     adopt: flags.adopt ?? false,
+    onDemand: flags.onDemand ?? false,
     allowOther: flags.allowOther ?? false,
     network: networkSettings(context, flags),
   }

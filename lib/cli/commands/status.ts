@@ -1,11 +1,13 @@
 import type { DeviceStatus, PathStatus } from '../../daemon/api.js'
 import type { Context } from '../context.js'
-import { count, formatBytes, table } from '../format.js'
+import { count, formatBytes, formatTime, table } from '../format.js'
 
 const HELP = `
     Examples:
       bbfs status
       bbfs status ~/Shared/photos --json`
+
+const SUMMARIES = { 'in-sync': 'everything is in sync', partial: 'syncing', 'out-of-sync': 'syncing' }
 
 export function addStatus(context: Context): void {
   context
@@ -23,11 +25,21 @@ export function addStatus(context: Context): void {
 
 function describeDevice(status: DeviceStatus): string[] {
   const { device, user, traffic } = status
-  const peers = status.peers.map(({ name, connected }) => `${name}, ${connected ? '' : 'not '}connected`)
-  const stores = status.stores.map(({ path, version, missingFiles }) => {
-    const state = missingFiles > 0 ? `${count(missingFiles, 'file')} still to fetch` : 'nothing to fetch'
-    return `${path || 'your own'}, version ${version.slice(0, 12)}, ${state}`
+  const peers = status.peers.map(({ name, user: owner, connected, transport, lastSeen }) => {
+    const state = connected
+      ? `connected (${transport ?? ''})`
+      : lastSeen
+        ? `last seen ${formatTime(lastSeen)}`
+        : 'not connected'
+    return `${name}${owner === user.name ? '' : ` of ${owner}`}, ${state}`
   })
+  const shares = status.stores
+    .slice(1)
+    .map(({ path, role }) => `${path}, ${role === 'none' ? 'no access' : role}`)
+  const summary =
+    status.waiting.length > 0
+      ? status.waiting
+      : [peers.length > 0 ? SUMMARIES[status.sync] : 'only on this device']
   const attention = [
     ...(status.paused ? ['Syncing is paused. Run `bbfs resume` to go on.'] : []),
     ...(status.conflicts > 0
@@ -38,8 +50,10 @@ function describeDevice(status: DeviceStatus): string[] {
   return table([
     ['Device', `${device.name}, of ${user.name}`],
     ['Folder', status.mountpoint ?? 'not mounted'],
+    ...labelled('Sync', summary),
     ...labelled('Peers', peers.length > 0 ? peers : ['none yet; run `bbfs link` to add a device']),
-    ...labelled('Stores', stores),
+    ...labelled('Shares', shares),
+    ['Version', status.stores[0]?.version.slice(0, 12) ?? ''],
     ['Content', `${formatBytes(status.storage.contentBytes)} on this device`],
     ['Traffic', `${formatBytes(traffic.bytesSent)} sent, ${formatBytes(traffic.bytesReceived)} received`],
     ...labelled('Attention', attention),
@@ -51,7 +65,7 @@ function describePath(status: PathStatus): string[] {
   return table([
     ['Path', status.path || '.'],
     ['Sync', status.localOnly ? 'stays on this device' : status.sync],
-    ['Presence', status.presence],
+    ['Presence', status.deleted ? 'deleted; see `bbfs restore`' : status.presence],
     ...labelled('Devices', devices),
     ...labelled('Attention', status.conflict ? ['In conflict. See `bbfs conflicts`.'] : []),
   ])

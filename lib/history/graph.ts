@@ -6,8 +6,8 @@ import type { ObjectRecord } from '../model/records.js'
 import { isAccessRecord } from '../model/rights.js'
 import type { Replica } from '../replica/replica.js'
 import type { Store } from '../replica/stores.js'
-import { locate } from './paths.js'
-import { isoTime } from './wording.js'
+import { locate } from '../device/paths.js'
+import { isoTime } from '../device/wording.js'
 
 const NAMED = 3
 

@@ -1,21 +1,23 @@
-import type { Conflict, Path, VersionInfo } from '../daemon/api.js'
-import { branchesOf, type Branch } from '../model/branches.js'
+import type { Conflict, Deleted, HistoryEntry, Path, VersionInfo } from '../daemon/api.js'
+import { bodyKey, branchesOf, type Branch } from '../model/branches.js'
 import { UserError } from '../model/errors.js'
 import type { Body } from '../model/object.js'
-import { dotsOf, type Version } from '../model/register.js'
+import { compare, dotsOf, type Version } from '../model/register.js'
 import { versionLabel } from '../model/version-vector.js'
 import { inConflict } from '../replica/entries.js'
 import type { Replica } from '../replica/replica.js'
 import { isFolder, type Row } from '../replica/rows.js'
+import { firstAbsent } from '../sync/download.js'
 import { NoSource } from '../sync/transfers.js'
 import type { Fetcher } from '../vfs/publisher.js'
-import { locate } from './paths.js'
-import { isoTime, pathText } from './wording.js'
+import { locate, quoted } from '../device/paths.js'
+import { isoTime, pathText } from '../device/wording.js'
+import { deletionOf, objectsAt } from './past.js'
 
 const PIECE_BYTES = 1024 * 1024
 const SHORTEST_LABEL = 4
 
-/** Lists, reads and resolves the branches of files. */
+/** Lists, reads and resolves the versions of files. */
 export class Versions {
   constructor(
     private readonly replica: Replica,
@@ -73,11 +75,10 @@ export class Versions {
     label: string | undefined,
     offset: number,
   ): Promise<{ version: string; data: string }> {
-    const { row, branch } = locate(this.replica, path)
-    if (isFolder(row)) throw new UserError(`${pathText(path)} is a folder. Name a file in it.`)
-    const shown = branch?.version.dot ?? row.shown?.dots.at(-1)
-    const wanted = label ?? (shown ? versionLabel(shown) : '')
-    const version = pick(this.allOf(row), wanted, `a version of ${pathText(path)}. See: bbfs conflicts`)
+    const entry = this.replica.entries.along(path)[path.length - 1]
+    const shown = entry?.branch?.version.dot ?? entry?.row.shown?.dots.at(-1)
+    const latest = shown ?? this.versionsAt(path)[0]?.version.dot
+    const { row, version } = this.find(path, label ?? (latest ? versionLabel(latest) : ''))
     const { content, target } = version.value
     try {
       const data =
@@ -94,7 +95,7 @@ export class Versions {
     }
   }
 
-  info({ dot, device, time, value }: Version<Body>): VersionInfo {
+  info({ dot, follows, device, time, value }: Version<Body>): VersionInfo {
     const { identity } = this.replica
     return {
       version: versionLabel(dot),
@@ -102,13 +103,84 @@ export class Versions {
       user: identity.cardOf(device)?.user.name ?? 'unknown',
       time: isoTime(time),
       size: value.target?.length ?? value.content.size,
+      parents: follows.map(versionLabel),
     }
   }
 
-  private allOf(row: Row): Version<Body>[] {
-    const versions = [...(row.state.body?.heads ?? []), ...this.replica.history.bodies(row)]
-    return [...new Map(versions.map((version) => [version.dot, version])).values()]
+  async history(path: Path): Promise<HistoryEntry[]> {
+    const { contents } = this.replica
+    const entries: HistoryEntry[] = []
+    for (const { row, version } of this.versionsAt(path)) {
+      const absent = await firstAbsent(
+        this.replica,
+        version.value.content,
+        (hash) => !!contents.chunks.storesOf(hash),
+      ).catch(() => true)
+      const current = !!row.slot && dotsOf(row.state.body?.heads).includes(version.dot)
+      entries.push({ ...this.info(version), local: !absent, current })
+    }
+    return entries
   }
+
+  trash(): Deleted[] {
+    const { history, entries, identity } = this.replica
+    return [...history.trashed()]
+      .flatMap((row) => {
+        const deletion = deletionOf(this.replica, row)
+        const path = deletion && entries.pathOf(row)
+        if (!deletion || !path) return []
+        const { device, time } = deletion
+        const size = row.state.body?.heads.at(-1)?.value.content.size ?? 0
+        const who = { device: identity.nameOf(device), user: identity.cardOf(device)?.user.name ?? 'unknown' }
+        return { path: pathText(path), ...who, time: isoTime(time), folder: isFolder(row), size }
+      })
+      .sort((a, b) => compare(b.time, a.time) || compare(a.path, b.path))
+  }
+
+  find(path: Path, label: string): { row: Row; version: Version<Body> } {
+    const all = this.versionsAt(path, true)
+    const versions = all.map(({ version }) => version)
+    return all[
+      versions.indexOf(pick(versions, label, `a version of ${quoted(path)}. See: bbfs history`))
+    ] as (typeof all)[0]
+  }
+
+  /**
+   * Newest first: each before what it replaced, whatever the clocks say. Resolving a conflict writes a version
+   * again with its own author and time, and such repeats are left out unless `withRepeats`.
+   */
+  private versionsAt(path: Path, withRepeats = false): { row: Row; version: Version<Body> }[] {
+    const rows = objectsAt(this.replica, path)
+    const files = rows.filter((row) => !isFolder(row))
+    if (rows.length === 0) locate(this.replica, path)
+    if (files.length === 0) throw new UserError(`${quoted(path)} is a folder. Name a file in it.`)
+    const seen = new Set<string>()
+    return files.flatMap((row) =>
+      newestFirst(this.replica.history.bodies(row)).flatMap((version) => {
+        const key = `${version.device} ${version.time} ${bodyKey(version.value)}`
+        return withRepeats || !seen.has(key) ? (seen.add(key), { row, version }) : []
+      }),
+    )
+  }
+}
+
+function newestFirst(versions: Version<Body>[]): Version<Body>[] {
+  const successors = new Map(versions.map(({ dot }) => [dot, 0]))
+  const byDot = new Map(versions.map((version) => [version.dot, version]))
+  for (const dot of versions.flatMap(({ follows }) => follows))
+    successors.set(dot, (successors.get(dot) ?? 0) + 1)
+  const ready = versions.filter(({ dot }) => successors.get(dot) === 0)
+  const sorted: Version<Body>[] = []
+  while (ready.length > 0) {
+    const next = ready.sort((a, b) => a.time - b.time || compare(a.dot, b.dot)).pop() as Version<Body>
+    sorted.push(next)
+    for (const dot of next.follows) {
+      successors.set(dot, (successors.get(dot) ?? 0) - 1)
+      const version = byDot.get(dot)
+      if (version && successors.get(dot) === 0) ready.push(version)
+    }
+  }
+  return sorted
 }
 
 /** A label may be cut short, as long as it names one version. */

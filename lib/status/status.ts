@@ -1,29 +1,43 @@
 import type { Api, DeviceStatus, Path, PathStatus } from '../daemon/api.js'
-import { branchesOf } from '../model/branches.js'
+import { objectsAt } from '../history/past.js'
 import { deviceOf } from '../model/cards.js'
 import { formatUuid, ROOT } from '../model/ids.js'
 import { inConflict } from '../replica/entries.js'
 import type { Replica } from '../replica/replica.js'
-import type { Row } from '../replica/rows.js'
 import { ROOT_STORE, type Store } from '../replica/stores.js'
+import { sleep } from '../replica/timers.js'
 import { REMOVED } from '../sharing/linking.js'
-import { MAX_ASKED, type Holding } from '../sync/messages.js'
-import type { Peer } from '../sync/peer.js'
 import type { Sync } from '../sync/sync.js'
 import type { Vfs } from '../vfs/vfs.js'
-import type { Connectivity } from './connectivity.js'
-import { describe, locate } from './paths.js'
-import { pathText } from './wording.js'
+import type { Connectivity } from '../device/connectivity.js'
+import { describe, locate } from '../device/paths.js'
+import { isoTime, pathText } from '../device/wording.js'
+import { SyncStatus } from './sync-status.js'
+import { Waiting } from './waiting.js'
+
+const PROBE_MS = 1000
 
 /** Reports on the device, its peers, and single paths. */
 export class Status {
+  readonly syncStatus: SyncStatus
+  /** Other parts add what they have to say. */
+  readonly moreProblems: (() => string[])[] = []
+  private readonly waiting: Waiting
+
   constructor(
     private readonly replica: Replica,
     private readonly vfs: Vfs,
     private readonly sync: Sync,
     private readonly connectivity: Connectivity,
     private readonly mountpoint: string | null,
-  ) {}
+  ) {
+    this.syncStatus = new SyncStatus(replica, vfs, sync)
+    this.waiting = new Waiting(replica, sync, this.syncStatus)
+    vfs.metadata.computed
+      .set('status', (row) => this.syncStatus.of(row).sync)
+      .set('presence', (row) => replica.holdings.presenceOf(row))
+      .set('conflict', (row) => String(inConflict(row)))
+  }
 
   ofDevice(): DeviceStatus {
     const { identity, stores, objects, holdings, contents, entries } = this.replica
@@ -36,9 +50,12 @@ export class Status {
       user: { id: identity.user.id, name: identity.user.name },
       peers: peers.known().map((card) => {
         const peer = peers.get(deviceOf(card))
+        const seen = this.waiting.lastSeen(deviceOf(card))
         return {
           id: deviceOf(card),
           name: card.name,
+          user: card.user.name,
+          lastSeen: seen === undefined ? null : isoTime(seen),
           connected: !!peer,
           transport: peer?.link.transport ?? null,
         }
@@ -56,6 +73,8 @@ export class Status {
       storage: { contentBytes: contents.usage().contentBytes },
       traffic: { ...peers.traffic },
       conflicts: [...entries.conflicted()].length,
+      sync: this.syncStatus.of(objects.rootFolder()).sync,
+      waiting: this.waiting.sentences(),
       problems: this.problems(),
     }
   }
@@ -70,53 +89,25 @@ export class Status {
   }
 
   async ofPath(path: Path): Promise<PathStatus> {
-    const { stores, holdings } = this.replica
-    const { peers } = this.sync
+    const { stores, holdings, objects, env } = this.replica
     await this.vfs.publish()
-    const row = this.replica.objects.inner(locate(this.replica, path).row)
+    // Connected devices are given a moment to say how things stand now.
+    const probes = this.sync.peers.connected().map((peer) => peer.request('probe', {}).catch(() => undefined))
+    await Promise.race([Promise.all(probes), sleep(env.clock, PROBE_MS)])
+    await this.syncStatus.index.drain()
+    const found = objectsAt(this.replica, path)[0] ?? locate(this.replica, path).row
+    const row = objects.inner(found)
     const store = stores.get(row.store) as Store
-    const members = peers.known().filter((card) => stores.roleOf(store, card))
-    const devices = await Promise.all(
-      members.map(async (card) => {
-        const peer = peers.get(deviceOf(card))
-        return {
-          name: card.name,
-          inSync: !!peer && !row.local && (await this.hasAll(peer, store, row).catch(() => false)),
-        }
-      }),
-    )
-    const inSync = devices.filter((device) => device.inSync).length
     return {
       path: pathText(path),
       id: formatUuid((row.id === ROOT && store.access.founding?.folder) || row.id),
       store: store.id,
-      sync: inSync === devices.length ? 'in-sync' : inSync > 0 ? 'partial' : 'out-of-sync',
       presence: holdings.presenceOf(row),
       conflict: inConflict(row),
       localOnly: !!row.local,
-      devices,
+      deleted: path.length > 0 && !found.slot,
+      ...this.syncStatus.of(row),
     }
-  }
-
-  private async hasAll(peer: Peer, store: Store, top: Row): Promise<boolean> {
-    const { stores } = await peer.request('probe', {})
-    if (stores.find((it) => it.store === store.id)?.heads.join() !== this.replica.log.heads(store).join())
-      return false
-    const holdings: Holding[] = []
-    const confirm = async (): Promise<boolean> => {
-      const { answers } = await peer.request('keeps', {
-        store: store.id,
-        holdings: holdings.splice(0, MAX_ASKED),
-      })
-      return answers.every(Boolean)
-    }
-    for (const row of this.replica.objects.subtree(top)) {
-      for (const { version } of row.local ? [] : branchesOf(row.state)) {
-        if (version.value.content.size > 0) holdings.push({ object: row.id, content: version.value.content })
-      }
-      if (holdings.length >= MAX_ASKED && !(await confirm())) return false
-    }
-    return confirm()
   }
 
   private problems(): string[] {
@@ -140,6 +131,7 @@ export class Status {
       ...collector.problems,
       ...peers.mismatched.values(),
       ...unpublished,
+      ...this.moreProblems.flatMap((problems) => problems()),
     ]
     return [...new Set(all.filter((problem) => problem !== undefined))]
   }

@@ -1,0 +1,116 @@
+/** Finding what is deleted, and what was where at an earlier time. */
+import { branchesOf, modeOf, type Branch } from '../model/branches.js'
+import { kindOf, type Name } from '../model/ids.js'
+import { joinStates, type ObjectState, type Place } from '../model/object.js'
+import { hasUnseenContent, homeOf, isDeletion, isTrashed, winningPlace } from '../model/places.js'
+import { stateOf, type VersionRecord } from '../model/records.js'
+import { greatest, type Version } from '../model/register.js'
+import type { Replica } from '../replica/replica.js'
+import { isFolder, keyOf, type Row } from '../replica/rows.js'
+
+/** An object as it was at some time. */
+export interface Earlier {
+  readonly row: Row
+  readonly name: Name
+  readonly mode: number | undefined
+  /** For a file: its latest branch then. */
+  readonly branch: Branch | undefined
+}
+
+/** The record by which a user deleted it, if it is in the trash and can be restored. */
+export function deletionOf({ history }: Replica, row: Row): Version<Place> | undefined {
+  const place = history.trashedSince(row) === undefined ? undefined : winningPlace(row.state)
+  return place && isDeletion(place.value) && kindOf(row.id) !== 'anchor' ? place : undefined
+}
+
+function unique(rows: Iterable<Row>): Row[] {
+  return [...new Map([...rows].map((row) => [keyOf(row), row])).values()]
+}
+
+/** What was deleted from a folder, latest first. */
+export function deletedIn(replica: Replica, folder: Row, name?: Name): Row[] {
+  const { history, objects } = replica
+  const inner = objects.inner(folder)
+  return unique(history.formerChildren(inner, name))
+    .filter((row) => {
+      const at = deletionOf(replica, row) && objects.positionOf(row)
+      return at?.parent === inner.id && (name === undefined || at.name === name)
+    })
+    .sort((a, b) => (deletionOf(replica, b)?.time ?? 0) - (deletionOf(replica, a)?.time ?? 0))
+}
+
+/** All that is at a path or was deleted from it: what is there now first, then the latest deleted. */
+export function objectsAt(replica: Replica, path: readonly Name[]): Row[] {
+  const { objects, entries } = replica
+  let rows = [objects.rootFolder()]
+  for (const name of path) {
+    const folders = rows.filter(isFolder)
+    const live = folders.flatMap((folder) => entries.find(objects.inner(folder), name)?.row ?? [])
+    rows = [...live, ...folders.flatMap((folder) => deletedIn(replica, folder, name))]
+  }
+  return rows
+}
+
+/** The tree at one moment, by the clocks of the devices that made each change. */
+export class Moment {
+  constructor(
+    private readonly replica: Replica,
+    private readonly time: number,
+  ) {}
+
+  at(path: readonly Name[]): Earlier | undefined {
+    const root = this.replica.objects.rootFolder()
+    let found: Earlier | undefined = { row: root, name: '' as Name, mode: undefined, branch: undefined }
+    for (const name of path) {
+      found =
+        found && isFolder(found.row)
+          ? this.children(found.row, name).find((it) => it.name === name)
+          : undefined
+    }
+    return found
+  }
+
+  /** The object wherever it was, if it existed. */
+  of(row: Row): Earlier | undefined {
+    const state = this.stateOf(row)
+    const place = winningPlace(state)?.value
+    const branch = greatest(branchesOf(state), (a, b) => a.version.time - b.version.time)
+    if (!place || (!isFolder(row) && !branch)) return undefined
+    const existed =
+      !isTrashed(place) || (isFolder(row) ? this.children(row).length > 0 : hasUnseenContent(state))
+    return existed ? { row, name: homeOf(place).name, mode: modeOf(state), branch } : undefined
+  }
+
+  children(folder: Row, name?: Name): Earlier[] {
+    const { objects, history, entries } = this.replica
+    const inner = objects.inner(folder)
+    const present =
+      name === undefined ? objects.children(inner) : [entries.find(inner, name)?.row ?? []].flat()
+    if (this.within.has(keyOf(inner))) return []
+    this.within.add(keyOf(inner))
+    const found = unique([...present, ...history.formerChildren(inner, name)]).flatMap((row) => {
+      const place = row.local ? undefined : winningPlace(this.stateOf(row))?.value
+      return place && objects.resolve(row.store, homeOf(place).parent) === inner.id
+        ? (this.of(row) ?? [])
+        : []
+    })
+    this.within.delete(keyOf(inner))
+    return found
+  }
+
+  /** Concurrent moves can have put folders inside each other. */
+  private readonly within = new Set<string>()
+
+  private stateOf(row: Row): ObjectState {
+    const records = [...this.replica.history.records(row)]
+    const known = new Set(records.map(({ type, version }) => type + version.dot))
+    // The earliest that is known of an object's place may be its arrival from another store, or may be all that
+    // is left of its history. Either way it was somewhere before, and this is the best guess.
+    const isFirst = ({ type, version }: VersionRecord): boolean =>
+      !version.follows.some((dot) => known.has(type + dot))
+    const counts = (record: VersionRecord): boolean =>
+      record.version.time <= this.time ||
+      (record.type === 'place' && !!record.version.value.journey && isFirst(record))
+    return records.filter(counts).map(stateOf).reduce(joinStates, {})
+  }
+}

@@ -1,0 +1,190 @@
+import type { Settings } from '../device/settings.js'
+import { count } from '../device/wording.js'
+import { UserError } from '../model/errors.js'
+import { PARTS, samePosition } from '../model/object.js'
+import type { VersionRecord } from '../model/records.js'
+import { dotsOf } from '../model/register.js'
+import { versionsToDrop } from '../model/retention.js'
+import type { Dot } from '../model/version-vector.js'
+import type { Garbage } from '../presence/garbage.js'
+import type { Past } from '../replica/history.js'
+import type { Replica } from '../replica/replica.js'
+import { keyOf, refOf, type Row } from '../replica/rows.js'
+import { Timers } from '../replica/timers.js'
+import { scan } from '../storage/database.js'
+
+const DAY_MS = 86_400_000
+const AFTER_CHANGE_MS = 60_000
+const SOONEST_MS = 2000
+const LATEST_MS = 6 * 3600_000
+/** A pass takes at most this share of the time. */
+const DUTY = 1 / 50
+const STEP = 64
+
+/** Cuts history and trash after `history-days`, and thins what is younger. */
+export class Pruner {
+  private readonly timers: Timers
+  private running: Promise<unknown> = Promise.resolve()
+  private lastPassMs = 0
+  private stopped = false
+
+  constructor(
+    private readonly replica: Replica,
+    private readonly settings: Settings,
+    private readonly garbage: Garbage,
+  ) {
+    this.timers = new Timers(replica.env.clock)
+    replica.history.aged.on(() => this.schedule('changed', AFTER_CHANGE_MS))
+    this.schedule('changed', AFTER_CHANGE_MS)
+  }
+
+  /** Returns the size of the versions that it let go. */
+  prune(): Promise<number> {
+    const pass = this.running.then(() => this.pass())
+    this.running = pass.catch(() => undefined)
+    return pass
+  }
+
+  /** Further back than history is kept, a folder would be restored wrongly. */
+  checkWithinHistory(time: number): number {
+    const now = this.replica.env.clock.now()
+    if (time > now + AFTER_CHANGE_MS)
+      throw new UserError('That time is in the future. Check the date and the time zone.')
+    if (now - time <= this.keepMs) return time
+    const days = count(this.settings.get('history-days'), 'day')
+    throw new UserError(
+      `History goes back only ${days} on this device. Give a later time; see: bbfs config history-days`,
+    )
+  }
+
+  stop(): void {
+    this.stopped = true
+    this.timers.stop()
+  }
+
+  private get keepMs(): number {
+    return this.settings.get('history-days') * DAY_MS
+  }
+
+  private schedule(name: string, ms: number): void {
+    if (this.timers.has(name)) return
+    const delay = Math.max(SOONEST_MS, Math.min(ms, this.keepMs / 4), this.lastPassMs / DUTY)
+    this.timers.once(name, delay, () => {
+      this.prune().then(
+        (bytes) => this.garbage.noteFreed(bytes),
+        (error: unknown) => this.replica.env.log.warn('cannot prune history', error),
+      )
+    })
+  }
+
+  private async pass(): Promise<number> {
+    const { history, objects, database, env } = this.replica
+    const started = env.clock.elapsed()
+    let [bytes, steps] = [0, 0]
+    for (const [key] of scan(history.ageing)) {
+      if (++steps % STEP === 0) await (database.relief() ?? env.clock.pause())
+      if (this.stopped) return bytes
+      database.transact(() => {
+        const row = objects.get(refOf(key))
+        const { freed, finished } = row ? this.pruneObject(row) : { freed: 0, finished: true }
+        if (row && !finished && keyOf(row) !== key) history.ageing.put(keyOf(row), true)
+        if (finished || (row && keyOf(row) !== key)) history.ageing.delete(key)
+        bytes += freed
+      })
+    }
+    history.pruned.emit()
+    this.lastPassMs = env.clock.elapsed() - started
+    if (history.ageing.range({ limit: 1 }).length > 0) this.schedule('ageing', LATEST_MS)
+    return bytes
+  }
+
+  private pruneObject(row: Row): { freed: number; finished: boolean } {
+    const { history, env } = this.replica
+    const now = env.clock.now()
+    const pasts = [...history.pasts(row)]
+    const since = history.trashedSince(row)
+    const expired = since === undefined ? history.isExpired(row) : now - since >= this.keepMs
+    const current = new Set(PARTS.flatMap((part) => dotsOf(row.state[part]?.heads).map((dot) => part + dot)))
+    for (const dot of row.shown?.dots ?? []) current.add(`body${dot}`)
+
+    const gone: Past[] = []
+    for (const part of PARTS) {
+      const all = pasts.filter(({ record }) => record.type === part)
+      const drop = expired
+        ? new Set(all.map(dotOf))
+        : this.droppable(all, (dot) => current.has(part + dot), now)
+      gone.push(...all.filter((past) => drop.has(dotOf(past))))
+      this.bridge(row, all, drop)
+    }
+    for (const { record } of gone) history.forget(row.store, record)
+    const places = pasts.filter((past) => past.record.type === 'place' && !gone.includes(past))
+    for (const { record } of gone) {
+      if (!places.some((kept) => sameOrigin(kept.record, record))) history.forgetVacated(row.store, record)
+    }
+    if (expired && since !== undefined) history.expire(row)
+    return {
+      freed: gone.reduce(
+        (sum, { record }) => sum + (record.type === 'body' ? record.version.value.content.size : 0),
+        0,
+      ),
+      finished: expired || (since === undefined && isBare(pasts, gone, current)),
+    }
+  }
+
+  /** Only content is thinned. Places and modes are small, and restoring a folder needs them all. */
+  private droppable(pasts: Past[], isCurrent: (dot: Dot) => boolean, now: number): Set<Dot> {
+    const replacedAt = new Map<Dot, number>()
+    for (const { record, arrived } of pasts) {
+      for (const dot of record.version.follows)
+        replacedAt.set(dot, Math.min(arrived, replacedAt.get(dot) ?? Infinity))
+    }
+    // Versions that came in one burst, as after time offline, are told apart by their authors' times.
+    const replaced = pasts
+      .filter((past) => !isCurrent(dotOf(past)))
+      .map((past) => ({
+        past,
+        dot: dotOf(past),
+        at: Math.max(past.arrived, replacedAt.get(dotOf(past)) ?? 0),
+      }))
+    const expired = replaced.filter(({ at }) => now - at >= this.keepMs).map(({ dot }) => dot)
+    if (pasts[0]?.record.type !== 'body') return new Set(expired)
+    const successorTime = new Map(
+      pasts.flatMap(({ record: { version } }) => version.follows.map((dot) => [dot, version.time])),
+    )
+    const candidates = replaced.map(({ past: { record }, dot }) => ({
+      dot,
+      device: record.version.device,
+      replacedAt: successorTime.get(dot) ?? record.version.time,
+    }))
+    return new Set([...expired, ...versionsToDrop(candidates, now)])
+  }
+
+  /** What followed a dropped version now follows what that one did, so ancestry can still be traced. */
+  private bridge(row: Row, pasts: Past[], drop: Set<Dot>): void {
+    const follows = new Map(pasts.map((past) => [dotOf(past), past.record.version.follows]))
+    for (const past of pasts) {
+      const { record } = past
+      if (drop.has(dotOf(past)) || !record.version.follows.some((dot) => drop.has(dot))) continue
+      const reached = new Set(record.version.follows)
+      for (const dot of reached)
+        if (drop.has(dot)) for (const older of follows.get(dot) ?? []) reached.add(older)
+      const version = {
+        ...record.version,
+        follows: [...reached].filter((dot) => !drop.has(dot) && follows.has(dot)),
+      }
+      this.replica.history.rewrite(row.store, { ...past, record: { ...record, version } as VersionRecord })
+    }
+  }
+}
+
+function dotOf({ record }: Past): Dot {
+  return record.version.dot
+}
+
+function isBare(pasts: Past[], gone: Past[], current: Set<string>): boolean {
+  return pasts.every((past) => current.has(past.record.type + dotOf(past)) || gone.includes(past))
+}
+
+function sameOrigin(a: VersionRecord, b: VersionRecord): boolean {
+  return a.type === 'place' && b.type === 'place' && samePosition(a.version.value.from, b.version.value.from)
+}

@@ -1,0 +1,94 @@
+import type { Content } from '../model/content.js'
+import { isCopy } from '../replica/holdings.js'
+import type { Replica } from '../replica/replica.js'
+import type { Row } from '../replica/rows.js'
+import { Timers } from '../replica/timers.js'
+import type { Vfs } from '../vfs/vfs.js'
+import type { Cache } from './cache.js'
+
+const CHECK_MS = 60_000
+/** A collection reads every object, so it waits until it may free this share of the disk in use. */
+const WORTHWHILE_SHARE = 1 / 20
+const LEAST_BYTES = 256 * 1024
+/** Local-only files leave no trace when overwritten, so growth alone is a reason to look. */
+const LEAST_GROWTH_BYTES = 256 * 1024 * 1024
+
+/** Says what content is still needed, and collects the rest once there may be enough of it. */
+export class Garbage {
+  private readonly timers: Timers
+  private diskBytesAfter: number
+  private freedBytes = 0
+
+  constructor(
+    private readonly replica: Replica,
+    private readonly vfs: Vfs,
+    private readonly cache: Cache,
+  ) {
+    this.timers = new Timers(replica.env.clock)
+    this.diskBytesAfter = replica.contents.usage().diskBytes
+    cache.collect = () => this.collect()
+    const checkLater = (): void => this.timers.once('check', CHECK_MS, () => this.noteFreed(0))
+    vfs.publisher.finished.on(checkLater)
+    replica.objects.rowChanged.on((before, after) => {
+      if (!before?.local || after) return
+      this.freedBytes += before.shown?.body.content.size ?? 0
+      checkLater()
+    })
+  }
+
+  async collect(): Promise<void> {
+    const { contents } = this.replica
+    this.freedBytes = 0
+    await contents.collectGarbage(() => this.roots())
+    this.diskBytesAfter = contents.usage().diskBytes
+  }
+
+  collectSoon(): void {
+    this.timers.once('collect', 0, () => {
+      this.collect().catch((error: unknown) => this.replica.env.log.warn('cannot free disk space', error))
+    })
+  }
+
+  /** Call with the size of content that something has stopped needing. */
+  noteFreed(bytes: number): void {
+    const { diskBytes, reclaimableBytes } = this.replica.contents.usage()
+    this.freedBytes += bytes
+    const worthwhile =
+      this.freedBytes + reclaimableBytes >= Math.max(LEAST_BYTES, diskBytes * WORTHWHILE_SHARE)
+    if (worthwhile || diskBytes - this.diskBytesAfter > Math.max(LEAST_GROWTH_BYTES, diskBytes / 2))
+      this.collectSoon()
+  }
+
+  stop(): void {
+    this.timers.stop()
+  }
+
+  /** The content that an object keeps on this device. */
+  neededBy(row: Row): Content[] {
+    const { holdings, history, identity } = this.replica
+    const heads = row.state.body?.heads ?? []
+    const current = [...(row.shown ? [row.shown.body] : []), ...heads.map(({ value }) => value)]
+    if (current.length === 0 || history.isExpired(row)) return []
+    const presence = row.local ? 'pinned' : holdings.presenceOf(row)
+    const copies = current.filter((body) => isCopy(row, body))
+    if (presence === 'expelled') return copies.map(({ content }) => content)
+    // Old versions go with the current one, whose chunks they mostly share. What was written and then deleted
+    // here may never have reached anyone.
+    const keeps =
+      presence === 'pinned' ||
+      copies.length > 0 ||
+      (!row.slot && heads.some((it) => it.device === identity.device))
+    return keeps
+      ? [...current, ...history.bodies(row).map(({ value }) => value)].map(({ content }) => content)
+      : []
+  }
+
+  private *roots(): Generator<Content | undefined> {
+    yield* this.vfs.files.contents()
+    yield* this.cache.roots()
+    for (const row of this.replica.objects.all()) {
+      yield undefined
+      yield* this.neededBy(row)
+    }
+  }
+}
