@@ -1,6 +1,6 @@
 // Compiles lib/ into dist/. Prints to standard error only, since a command's own output may follow.
 import { spawnSync } from 'node:child_process'
-import { existsSync, rmSync } from 'node:fs'
+import { cpSync, existsSync, rmSync } from 'node:fs'
 import { createRequire } from 'node:module'
 import { fileURLToPath } from 'node:url'
 
@@ -23,3 +23,4 @@ function findCompiler() {
 if (!existsSync(`${root}dist/cli/main.js`)) rmSync(`${root}dist/.tsbuildinfo`, { force: true })
 const { status } = spawnSync(process.execPath, [findCompiler()], { cwd: root, stdio: ['ignore', 2, 2] })
 if (status !== 0) fail(`Could not compile the sources in ${root}. Mend the errors above and try again.`)
+cpSync(`${root}lib/web/static`, `${root}dist/web/static`, { recursive: true })

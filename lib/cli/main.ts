@@ -16,6 +16,7 @@ import { addMount } from './commands/mount.js'
 import { addShare } from './commands/share.js'
 import { addStatus } from './commands/status.js'
 import { addSync } from './commands/sync.js'
+import { addUi } from './commands/ui.js'
 import { addUnmount } from './commands/unmount.js'
 import { Context } from './context.js'
 import { Output } from './output.js'
@@ -35,6 +36,7 @@ const COMMANDS = [
   addHistory,
   addCat,
   addLog,
+  addUi,
   addConfig,
   addBootstrap,
   addDoctor,

@@ -2,11 +2,12 @@
  * The control socket's protocol: one JSON value a line. The daemon greets; then each request gets any number
  * of progress lines and one result or error.
  */
+import type { WebControl } from '../web/web-interface.js'
 import type { Api } from './api.js'
 
 export const CONTROL_VERSION = 1
 
-export interface ControlApi extends Api {
+export interface ControlApi extends Api, WebControl {
   /** Returns once everything is saved. The daemon then exits. */
   unmount(args: { force: boolean }): Promise<void>
 }

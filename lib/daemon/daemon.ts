@@ -10,6 +10,7 @@ import { openNetwork } from '../net/open.js'
 import { openStorage } from '../storage/open.js'
 import { openRealDisk } from '../storage/real-disk.js'
 import type { Storage } from '../storage/storage.js'
+import { WebInterface } from '../web/web-interface.js'
 import { serveControl } from './control-server.js'
 import { realEnvironment } from './environment.js'
 import { Home } from './home.js'
@@ -44,9 +45,11 @@ export async function runDaemon(options: DaemonOptions, log: Log, listener: Star
     throw error
   })
 
+  const web = new WebInterface(device, log)
   const saved = mount.ended.then(async () => {
     targets = 'stopping'
     control.close()
+    await web.close()
     await device.close()
     await storage.close()
     log.info('Unmounted and saved')
@@ -61,7 +64,7 @@ export async function runDaemon(options: DaemonOptions, log: Log, listener: Star
       unmount({ force: true }).catch((error) => log.warn('Could not stop', error))
     })
   }
-  targets = [{ unmount }, device.api]
+  targets = [{ unmount }, device.api, web.api]
   device.start()
   log.info(`Mounted at ${options.mountpoint}, as process ${process.pid}`)
   listener.mounted()
