@@ -65,7 +65,10 @@ export class Context {
 
   /** The daemon is reached first, so a mount that has none is never touched. */
   async path(argument: string): Promise<Path> {
-    return resolveInMount(argument, (await this.running()).daemon.mountpoint)
+    const { mountpoint } = (await this.running()).daemon
+    if (mountpoint === null)
+      throw new UserError("A Team Server has no folder to name a path in. Run this on a user's device.")
+    return resolveInMount(argument, mountpoint)
   }
 
   close(): void {

@@ -13,6 +13,7 @@ import { addExpel } from './commands/expel.js'
 import { addHistory } from './commands/history.js'
 import { addLog } from './commands/log.js'
 import { addMount } from './commands/mount.js'
+import { addServer } from './commands/server.js'
 import { addShare } from './commands/share.js'
 import { addStatus } from './commands/status.js'
 import { addSync } from './commands/sync.js'
@@ -38,6 +39,7 @@ const COMMANDS = [
   addLog,
   addUi,
   addConfig,
+  addServer,
   addBootstrap,
   addDoctor,
 ]

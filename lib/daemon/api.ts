@@ -15,7 +15,17 @@ export interface Call {
   progress(text: string): void
 }
 
+export interface FarmStatus {
+  /** How many servers are to keep each file. */
+  replicas: number
+  servers: { id: string; name: string; connected: boolean }[]
+  /** Files that fewer connected servers have. */
+  underReplicated: number
+}
+
 export interface DeviceStatus {
+  /** Only on a Team Server. */
+  farm?: FarmStatus
   pid: number
   mountpoint: string | null
   paused: boolean
@@ -143,6 +153,18 @@ export interface Api {
   setMember(args: { path: Path; user: string; role: Role | 'none' }): Promise<void>
   /** `kept`: there was no other member, so the files stay as an ordinary folder. */
   leave(args: { path: Path; force: boolean }, call: Call): Promise<{ kept: boolean }>
+  enroll(args: { lifetimeSeconds?: number }): Promise<{ code: string; expires: string }>
+  /** One entry for each farm. */
+  servers(): { id: string; name: string; devices: string[]; connected: boolean }[]
+  dismissServer(args: { server: string }): Promise<{ name: string }>
+  /** `delivered`: a Team Server has heard of the key. */
+  makeRecoveryKey(): Promise<{ key: string; delivered: boolean }>
+  recover(
+    args: { key: string; timeoutSeconds?: number },
+    call: Call,
+  ): Promise<{ user: string; device: string }>
+  users(): { id: string; name: string; devices: string[]; connected: boolean; dismissed: boolean }[]
+  dropUser(args: { user: string }): Promise<{ name: string }>
   expel(args: { path: Path; force: boolean }, call: Call): Promise<void>
   admit(args: { path: Path }): Promise<void>
   expelled(): string[]

@@ -12,7 +12,7 @@ type Method = (args: unknown, call: Call) => unknown
 
 export interface ControlOptions {
   readonly home: Home
-  readonly mountpoint: string
+  readonly mountpoint: string | null
   readonly log: Log
   /** The objects whose methods may be called; the first that has the method takes the call. May refuse. */
   targets(): readonly object[]

@@ -15,7 +15,8 @@ export interface ControlApi extends Api, WebControl {
 export interface Greeting {
   readonly version: number
   readonly pid: number
-  readonly mountpoint: string
+  /** Null on a Team Server. */
+  readonly mountpoint: string | null
 }
 
 export interface Request {

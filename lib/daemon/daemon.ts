@@ -1,6 +1,7 @@
 /** Wires storage, the device, the mount and the control socket together, and takes them apart again. */
 import { hostname, userInfo } from 'node:os'
 import { setImmediate } from 'node:timers/promises'
+import { notifyOfConflicts } from '../desktop/notifications.js'
 import { adopt, adoptionPending } from '../device/adopt.js'
 import { openDevice, type Device } from '../device/device.js'
 import type { Log } from '../model/environment.js'
@@ -20,7 +21,7 @@ import type { DaemonOptions } from './options.js'
 
 export interface StartListener {
   progress(text: string): void
-  mounted(): void
+  started(): void
 }
 
 /** Resolves once the folder is unmounted and everything is saved. The caller then ends the process. */
@@ -33,7 +34,7 @@ export async function runDaemon(options: DaemonOptions, log: Log, listener: Star
   let targets: object[] | 'starting' | 'stopping' = 'starting'
   const control = await serveControl({
     home,
-    mountpoint: options.mountpoint,
+    mountpoint: options.folder?.mountpoint ?? null,
     log,
     targets() {
       if (typeof targets !== 'string') return targets
@@ -66,8 +67,12 @@ export async function runDaemon(options: DaemonOptions, log: Log, listener: Star
   }
   targets = [{ unmount }, device.api, web.api]
   device.start()
-  log.info(`Mounted at ${options.mountpoint}, as process ${process.pid}`)
-  listener.mounted()
+  const stopNotifying = options.folder && notifyOfConflicts(device, log)
+  void mount.ended.then(stopNotifying)
+  log.info(
+    `${options.folder ? `Mounted at ${options.folder.mountpoint}` : 'Serving'}, as process ${process.pid}`,
+  )
+  listener.started()
   await saved.finally(async () => {
     // The mount can end before the call that ended it returns, and that call has an answer to send.
     await Promise.allSettled([unmounting])
@@ -81,11 +86,11 @@ async function start(
   log: Log,
   listener: StartListener,
 ): Promise<{ storage: Storage; device: Device; mount: Mount }> {
-  const { mountpoint, network } = options
-  const empty = await prepareMountpoint(mountpoint)
+  const { folder, network } = options
+  const empty = !folder || (await prepareMountpoint(folder.mountpoint))
   // An interrupted adoption goes on unasked, but only in the folder that it began in.
-  const sameFolder = home.lastMountpoint() === mountpoint
-  if (!empty && !options.adopt && !sameFolder) throw notEmpty(mountpoint)
+  const sameFolder = home.lastMountpoint() === folder?.mountpoint
+  if (!empty && !folder.adopt && !sameFolder) throw notEmpty(folder.mountpoint)
 
   const env = realEnvironment(log)
   const storage = openStorage(openRealDisk(home.path('data')), env)
@@ -98,23 +103,33 @@ async function start(
       name: options.name,
       defaultName: hostname(),
       userName: userName(),
-      mountpoint,
-      onDemand: options.onDemand,
+      server: !folder,
+      mountpoint: folder?.mountpoint ?? null,
+      onDemand: folder?.onDemand,
       openNetwork: (seed) => openNetwork({ ...network, seed, log }),
       settled: async () => mount?.settled(),
     })
-    const adopting = options.adopt || (sameFolder && adoptionPending(device))
+    if (!folder) return { storage, device, mount: noMount() }
+    const { mountpoint, allowOther } = folder
+    const adopting = folder.adopt || (sameFolder && adoptionPending(device))
     if (!empty && !adopting) throw notEmpty(mountpoint)
     // While one is pending elsewhere, remembering this folder would have it adopted unasked.
     if (adopting || !adoptionPending(device)) home.rememberMountpoint(mountpoint)
     if (adopting) await adopt(device, mountpoint, withProgress(log, listener))
-    mount = await mountFileSystem(device.mounted, mountpoint, { allowOther: options.allowOther, log })
+    mount = await mountFileSystem(device.mounted, mountpoint, { allowOther, log })
     return { storage, device, mount }
   } catch (error) {
     await device?.close()
     await storage.close()
     throw error
   }
+}
+
+/** A server has nothing to unmount, and simply ends when asked to. */
+function noMount(): Mount {
+  let end = (): void => undefined
+  const ended = new Promise<void>((resolve) => (end = resolve))
+  return { ended, settled: () => Promise.resolve(), unmount: () => Promise.resolve(end()) }
 }
 
 function withProgress(log: Log, listener: StartListener): Log {

@@ -14,7 +14,7 @@ async function refuseIfRunning(home: Home): Promise<void> {
   client.close()
   const { pid, mountpoint } = client.daemon
   throw new UserError(
-    `A daemon is already running on the home ${home.directory} (process ${pid}, mounted at ${mountpoint}). ` +
+    `A daemon is already running on the home ${home.directory} (process ${pid}, ${mountpoint ? `mounted at ${mountpoint}` : 'a Team Server'}). ` +
       'Run `bbfs unmount` first, or give another --home.',
   )
 }

@@ -14,11 +14,11 @@ function report(reply: Reply): Promise<unknown> {
 const options = JSON.parse(process.argv[2] ?? '') as DaemonOptions
 const home = new Home(options.home)
 const log = openLog(home)
-process.title = `bbfs daemon ${options.mountpoint}`
+process.title = options.folder ? `bbfs daemon ${options.folder.mountpoint}` : 'bbfs server'
 try {
   await runDaemon(options, log, {
     progress: (progress) => void report({ progress }),
-    mounted: () => void report({ result: process.pid }),
+    started: () => void report({ result: process.pid }),
   })
   process.exit(0)
 } catch (error) {

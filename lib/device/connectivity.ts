@@ -1,14 +1,15 @@
 import { deviceOf } from '../model/cards.js'
 import { UserError } from '../model/errors.js'
-import type { Network } from '../net/network.js'
+import type { Interests, Network } from '../net/network.js'
 import type { Replica } from '../replica/replica.js'
-import type { Invitations } from '../sharing/invitations.js'
-import type { Redeemer } from '../sharing/redeemer.js'
+import type { Sharing } from '../sharing/sharing.js'
 import type { Table } from '../storage/database.js'
 import type { Peers } from '../sync/peers.js'
 
 /** Keeps the network told of whom to meet, and closed while the device is paused. */
 export class Connectivity {
+  /** Asked whenever cards, stores or codes change. */
+  readonly sources: (() => Partial<Interests>)[]
   private readonly switches: Table<boolean>
   private network: Network | undefined
   private closing: Promise<unknown> = Promise.resolve()
@@ -17,10 +18,13 @@ export class Connectivity {
   constructor(
     private readonly replica: Replica,
     private readonly peers: Peers,
-    private readonly invitations: Invitations,
-    private readonly redeemer: Redeemer,
+    { invitations, redeemer, dismissals }: Sharing,
     private readonly openNetwork: (seed: Buffer) => Network,
   ) {
+    this.sources = [
+      () => ({ peers: [...peers.known().map(deviceOf), ...dismissals.rivals()] }),
+      () => ({ announce: invitations.topics(), lookup: redeemer.topics() }),
+    ]
     this.switches = replica.database.table('switches')
     const signals = [
       replica.identity.cardsChanged,
@@ -75,10 +79,9 @@ export class Connectivity {
       const network = (this.network = this.openNetwork(this.replica.identity.seed))
       network.onLink((link) => (this.network === network ? this.peers.accept(link) : link.close()))
     }
-    this.network.want({
-      peers: this.peers.known().map(deviceOf),
-      announce: this.invitations.topics(),
-      lookup: this.redeemer.topics(),
-    })
+    const parts = this.sources.map((source) => source())
+    const all = <Key extends keyof Interests>(key: Key): Interests[Key][number][] =>
+      parts.flatMap((part) => [...(part[key] ?? [])])
+    this.network.want({ peers: all('peers'), announce: all('announce'), lookup: all('lookup') })
   }
 }

@@ -13,6 +13,7 @@ import { Garbage } from '../presence/garbage.js'
 import type { Names } from '../replica/identity.js'
 import { Replica } from '../replica/replica.js'
 import type { Row } from '../replica/rows.js'
+import { Servers } from '../server/servers.js'
 import { Sharing } from '../sharing/sharing.js'
 import { Status } from '../status/status.js'
 import type { Storage } from '../storage/storage.js'
@@ -60,15 +61,16 @@ export async function openDevice(options: DeviceOptions): Promise<Device> {
   const fetchWhole = (row: Row): Promise<void> => sync.collector.fetchWhole(row)
   const fs = new Vfs(replica, { fetcher, fetchWhole, space: () => storage.space() })
   const sharing = new Sharing(replica, fs, sync)
-  const { invitations, redeemer } = sharing
-  const connectivity = new Connectivity(replica, sync.peers, invitations, redeemer, options.openNetwork)
+  const connectivity = new Connectivity(replica, sync.peers, sharing, options.openNetwork)
   const cache = new Cache(replica, sync, settings)
   const garbage = new Garbage(replica, fs, cache)
   const expulsion = new Expulsion(replica, fs, sync, cache, garbage)
   const pruner = new Pruner(replica, settings, garbage)
   const versions = new Versions(replica, fetcher)
   const status = new Status(replica, fs, sync, connectivity, options.mountpoint)
-  const waiter = new Waiter(replica, fs, sync, connectivity, [sharing.strays, cache], settled)
+  const servers = new Servers(replica, sync, sharing, connectivity, garbage)
+  const waiter = new Waiter(replica, fs, sync, connectivity, [sharing.strays, cache, servers], settled)
+  status.moreProblems.push(() => servers.problems())
   sharing.custodian.dropped.on(() => garbage.collectSoon())
 
   /** Runs a command on a tree with nothing unpublished, and returns once the mount shows the result. */
@@ -82,11 +84,18 @@ export async function openDevice(options: DeviceOptions): Promise<Device> {
   const online = <Result>(change: () => Promise<Result>): Promise<Result> =>
     connectivity.tried().then(() => shown(change))
 
+  const sharingApi = sharing.api(connectivity, shown)
+  const { farm } = servers
+  const allSettings = (): Record<string, number> => ({
+    ...settings.all(),
+    ...(farm && { replicas: farm.setting }),
+  })
   const api: Api = {
-    ...sharing.api(connectivity, shown),
-    status: () => status.ofDevice(),
+    ...sharingApi,
+    ...servers.api(sharingApi.join),
+    status: () => ({ ...status.ofDevice(), farm: farm?.status() }),
     pathStatus: ({ path }) => status.ofPath(path),
-    devices: () => status.devices(),
+    devices: () => [...status.devices(), ...servers.recoveryKeys()],
     expel: ({ path, force }, call) => online(() => expulsion.drop(path, 'expelled', force, call)),
     evict: ({ path, force }, call) => online(() => expulsion.drop(path, 'on-demand', force, call)),
     pin: ({ path }, call) => online(async () => ({ missingFiles: await expulsion.pin(path, call) })),
@@ -113,13 +122,16 @@ export async function openDevice(options: DeviceOptions): Promise<Device> {
     },
     log: ({ path, limit }) => commitGraph(replica, path, limit),
     async config({ key, value }) {
-      const names = Object.keys(settings.all())
+      const names = Object.keys(allSettings())
+      if (key === 'replicas' && !farm)
+        throw new UserError('replicas is a setting of a Team Server. Set it on one.')
       if (key !== undefined && !names.includes(key)) {
         throw new UserError(`There is no setting "${key}". The settings are: ${names.join(', ')}`)
       }
-      if (value !== undefined) settings.set(key as SettingName, value)
+      if (value !== undefined && key === 'replicas') farm?.setReplicas(value)
+      else if (value !== undefined) settings.set(key as SettingName, value)
       if (value !== undefined && key === 'history-days') await pruner.prune().then(() => garbage.collect())
-      return settings.all()
+      return allSettings()
     },
   }
 
@@ -142,7 +154,17 @@ export async function openDevice(options: DeviceOptions): Promise<Device> {
       await fs.publish().catch((error: unknown) => env.log.warn('cannot publish before stopping', error))
       await replica.database.durable().catch(() => undefined)
       await connectivity.stop()
-      const parts = [sync, fs.ignores, sharing, cache, garbage, expulsion, pruner, ...replica.workers]
+      const parts = [
+        sync,
+        fs.ignores,
+        sharing,
+        servers,
+        cache,
+        garbage,
+        expulsion,
+        pruner,
+        ...replica.workers,
+      ]
       for (const part of parts) part.stop()
       await fs.publisher.stop()
     },

@@ -1,5 +1,5 @@
 /** A card says whose device a key is. Anyone can check it, whoever hands it over. */
-import { checked, encode, hex, list, struct, text, uint } from './codec.js'
+import { bool, checked, encode, hex, list, struct, text, uint } from './codec.js'
 import { sha256, withKind, type DeviceId, type StoreId, type UserId } from './ids.js'
 import { deviceIdCodec } from './records.js'
 import { SIGNATURE_BYTES, verify, type KeyPair } from './signatures.js'
@@ -24,6 +24,8 @@ export interface Card {
   readonly name: string
   /** Rises when the device is renamed. */
   readonly revision: number
+  /** A recovery key. It can certify a device, and never connects. */
+  readonly dormant: boolean
   /** By the device itself, the last in the chain. */
   readonly signature: string
 }
@@ -43,7 +45,7 @@ export const chainCodec = checked(
 )
 
 const certified = struct<{ user: User; device: DeviceId }>({ user: userCodec, device: deviceIdCodec })
-const claimFields = { user: userCodec, chain: chainCodec, name: labelCodec, revision: uint() }
+const claimFields = { user: userCodec, chain: chainCodec, name: labelCodec, revision: uint(), dormant: bool }
 const claims = struct<Omit<Card, 'signature'>>(claimFields)
 export const cardCodec = struct<Card>({ ...claimFields, signature })
 

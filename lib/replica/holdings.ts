@@ -59,6 +59,8 @@ export class Holdings {
   /** Inside the transaction: content that this device wrote has come into another store. */
   readonly returned = new Signal<[Ref, Content]>()
   readonly reviewer: Worker
+  /** On a server of a farm: which files are its share, and which others it has handed over. */
+  share: { wants(row: Row): boolean; hasReleased(row: Row): boolean } | undefined
 
   private readonly queue: Table<Queued>
   private readonly queueLengths: Table<number>
@@ -89,6 +91,7 @@ export class Holdings {
 
   /** Expulsion of any ancestor wins; otherwise the nearest choice holds. */
   presenceOf(row: Row): Presence {
+    if (this.share?.hasReleased(row)) return 'expelled'
     let nearest: Presence | undefined
     for (const { presence } of this.objects.lineage(row)) {
       if (presence === 'expelled') return presence
@@ -135,7 +138,8 @@ export class Holdings {
 
     const lacking = lackingBranches(row)
     const presence = lacking.length === 0 ? 'pinned' : this.presenceOf(row)
-    const pinned = presence === 'pinned' || (presence === 'on-demand' && this.isAlwaysKept(row))
+    const chosen = presence === 'pinned' || (presence === 'on-demand' && this.isAlwaysKept(row))
+    const pinned = chosen && (lacking.length === 0 || (this.share?.wants(row) ?? true))
     let shown = snapshotOf(plain)
     if (pinned && row.shown && !isHeld(row, shown.body) && isHeld(row, row.shown.body)) {
       shown = this.refreshed(row.shown, branches)

@@ -19,6 +19,8 @@ export interface Names {
   readonly name?: string
   readonly defaultName: string
   readonly userName: string
+  /** Whether it is a Team Server. A home stays what it was made as. */
+  readonly server?: boolean
 }
 
 /** This device's key and card, and the cards of all devices that it has heard of. */
@@ -28,6 +30,7 @@ export class Identity {
   readonly seed: Buffer
   readonly keys: KeyPair
   readonly device: DeviceId
+  readonly isServer: boolean
   private readonly cards: Table<Card>
 
   constructor(
@@ -44,6 +47,14 @@ export class Identity {
     if (names.name !== undefined && !isValidLabel(names.name)) {
       throw new UserError(`A device name needs 1 to ${MAX_LABEL_BYTES} bytes and no control characters.`)
     }
+    this.isServer = saved ? secrets.get('kind') === 'server' : !!names.server
+    if (names.server !== undefined && names.server !== this.isServer) {
+      throw new UserError(
+        this.isServer
+          ? "This home is a Team Server's, and cannot be mounted. Run `bbfs server`, or give another --home."
+          : "This home is a user's device. Give the server a --home of its own.",
+      )
+    }
     database.transact(() => {
       if (saved) {
         if (names.name !== undefined && names.name !== this.card.name) this.reissue({ name: names.name })
@@ -51,11 +62,15 @@ export class Identity {
       }
       // The user's key signs this one certificate and is forgotten, so no device can lose it.
       const userKeys = keyPairFrom(env.random(SEED_BYTES))
-      const user = { id: userKeys.publicKey as UserId, name: usable(names.userName, 'user') }
+      const user = {
+        id: userKeys.publicKey as UserId,
+        name: this.isServer ? 'Team Server' : usable(names.userName, 'user'),
+      }
       const chain = [certify(userKeys, user, this.device)]
       const name = names.name ?? usable(names.defaultName, 'device')
+      if (this.isServer) secrets.put('kind', 'server')
       secrets.put('device', this.seed.toString('hex'))
-      this.cards.put(this.device, signCard(this.keys, { user, chain, name, revision: 0 }))
+      this.cards.put(this.device, signCard(this.keys, { user, chain, name, revision: 0, dormant: false }))
     })
   }
 
@@ -69,7 +84,7 @@ export class Identity {
 
   reissue(changes: Partial<Pick<Card, 'name' | 'user' | 'chain'>>): void {
     const { user, chain, name, revision } = { ...this.card, ...changes }
-    this.store(signCard(this.keys, { user, chain, name, revision: revision + 1 }))
+    this.store(signCard(this.keys, { user, chain, name, revision: revision + 1, dormant: false }))
   }
 
   cardOf(device: DeviceId): Card | undefined {

@@ -38,7 +38,7 @@ export class Republisher {
 
   start(store: Store, id: StoreId): void {
     this.jobs.put(storeKey(store.log), { store: store.number, oldLog: store.log })
-    this.stores.restartLog(store, { id, access: NO_ACCESS })
+    this.stores.restartLog(store, { id, access: NO_ACCESS, arrived: undefined })
     this.outbox.add(store.number, [])
     this.worker.wake()
   }

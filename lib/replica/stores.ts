@@ -88,12 +88,22 @@ export class Stores {
     return writes(this.ownRole(number))
   }
 
-  /** Whether a device may be told of a store and served from it. */
-  mayRead({ number }: Store, card: Card): boolean {
+  /** Whether a device may be served from a store. */
+  isMember({ number }: Store, card: Card): boolean {
     const store = this.get(number)
     if (!store || store.clearing || isRevoked(store.access, card)) return false
     if (card.user.id === this.identity.user.id) return !isRevoked(this.root.access, card)
-    return !!this.roleOf(store, card) || (!store.arrived && !!this.contacts.get(store.id + card.user.id))
+    return !!this.roleOf(store, card)
+  }
+
+  /** Whether a device may be spoken to about a store. */
+  mayRead({ number }: Store, card: Card): boolean {
+    const store = this.get(number)
+    if (!store || store.clearing || isRevoked(store.access, card)) return false
+    if (this.isMember(store, card)) return true
+    if (store.arrived || card.user.id === this.identity.user.id) return false
+    // The user's Team Server has all the user's stores.
+    return !!this.contacts.get(store.id + card.user.id) || !!this.roleOf(this.root, card)
   }
 
   sharedWith(card: Card): Store[] {

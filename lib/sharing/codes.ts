@@ -8,7 +8,7 @@
 import { UserError } from '../model/errors.js'
 import { sha256, type Random } from '../model/ids.js'
 
-const KINDS = ['link', 'share', 'enroll'] as const
+const KINDS = ['link', 'share', 'enroll', 'farm', 'recovery'] as const
 export type CodeKind = (typeof KINDS)[number]
 
 export interface Code {

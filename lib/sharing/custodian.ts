@@ -124,7 +124,8 @@ export class Custodian {
   /** The user has left, on this device or another. The store stays, hidden, until another member has heard. */
   private seeOff(store: Store): void {
     const { identity, stores, objects, outbox } = this.replica
-    if (!this.isPublished(store)) return
+    if (identity.isServer) stores.update(store, { clearing: 'drop' })
+    if (identity.isServer || !this.isPublished(store)) return
     if (!store.left) {
       rescue(this.replica, this.vfs, store, this.departure.takeUndelivered(store))
       store = stores.update(store, { left: true })

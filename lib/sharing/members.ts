@@ -1,4 +1,5 @@
 import type { MemberInfo } from '../daemon/api.js'
+import { pickOne } from '../device/pick.js'
 import {
   MAX_MEMBERS,
   membershipOf,
@@ -13,43 +14,14 @@ import { UserError } from '../model/errors.js'
 import type { Replica } from '../replica/replica.js'
 import type { Store } from '../replica/stores.js'
 
-const SHORTEST_ID = 6
-
-/** One item by its id, the start of its id, or a name. */
-function pick<Item extends { id: string }>(
-  items: Item[],
-  text: string,
-  namesOf: ((item: Item) => string[])[],
-): Item[] {
-  const byId = items.filter(({ id }) => text.length >= SHORTEST_ID && id.startsWith(text.toLowerCase()))
-  const byName = namesOf.map((names) => items.filter((item) => names(item).includes(text)))
-  return [byId, ...byName].find((found) => found.length > 0) ?? []
-}
-
-function theOne<Item extends { id: string; devices?: string[] }>(
-  found: Item[],
-  text: string,
-  what: string,
-  remedy: string,
-): Item {
-  if (found.length > 1) {
-    const ids = found
-      .map(({ id, devices }) => id.slice(0, 12) + (devices?.length ? ` (on ${devices.join(', ')})` : ''))
-      .join(', ')
-    throw new UserError(`"${text}" fits more than one ${what}. Give an id instead: ${ids}`)
-  }
-  if (!found[0]) throw new UserError(`No ${what} is called "${text}". See: ${remedy}`)
-  return found[0]
-}
-
 /** Reads and changes who belongs to a store, and which devices belong to this user. */
 export class Members {
   constructor(private readonly replica: Replica) {}
 
   list(store: Store): MemberInfo[] {
     const { identity } = this.replica
-    const cards = [identity.card, ...identity.others()].filter((card) =>
-      this.replica.stores.roleOf(store, card),
+    const cards = [identity.card, ...identity.others()].filter(
+      (card) => !card.dormant && this.replica.stores.roleOf(store, card),
     )
     return membersOf(store.access)
       .filter(({ id }) => !store.dismissedBy || id !== identity.user.id)
@@ -66,8 +38,7 @@ export class Members {
   change(store: Store, who: string, role: Standing): void {
     const { database, outbox } = this.replica
     this.requireOwner(store, 'change its members')
-    const found = pick(this.list(store), who, [({ name }) => [name], ({ devices }) => devices])
-    const member = theOne(found, who, 'member', 'bbfs members DIR') as unknown as Member
+    const member = pickOne(this.list(store), who, 'member', 'bbfs members DIR') as unknown as Member
     if (member.id === this.replica.identity.user.id && role === 'none') {
       throw new UserError('To take yourself out of a shared folder, use: bbfs leave DIR')
     }
@@ -120,13 +91,13 @@ export class Members {
   /** `siblings` are this user's other devices. The custodian carries the removal into every shared store. */
   removeDevice(siblings: Card[], who: string): string {
     const { identity, database, outbox, stores } = this.replica
-    const all = [identity.card, ...siblings].map((card) => ({ id: deviceOf(card), name: card.name }))
-    const found = pick(all, who, [({ name }) => [name]])
-    const others = found.filter(({ id }) => id !== identity.device)
-    if (found.length > 0 && others.length === 0) {
-      throw new UserError('A device cannot remove itself. Run this on another of your devices.')
-    }
-    const { id: device, name } = theOne(others, who, 'device of yours', 'bbfs devices')
+    const others = siblings.map((card) => ({ id: deviceOf(card), name: card.name }))
+    const itself =
+      who === identity.card.name
+        ? !others.some(({ name }) => name === who)
+        : who.length > 5 && identity.device.startsWith(who)
+    if (itself) throw new UserError('A device cannot remove itself. Run this on another of your devices.')
+    const { id: device, name } = pickOne(others, who, 'device of yours', 'bbfs devices')
     const spared = [identity.card, ...siblings].flatMap(({ chain }) => {
       const at = chain.findIndex((link) => link.device === device)
       return (at >= 0 && chain[at + 1]?.device) || []

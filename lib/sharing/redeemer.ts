@@ -57,43 +57,54 @@ export class Redeemer {
     return { ...grant, host, card }
   }
 
-  private async findHost(code: Code, timeoutMs: number, call: Call): Promise<Peer> {
-    const { clock } = this.replica.env
-    const topic = topicOf(code.secret)
-    const expired = code.expiresMs <= clock.now()
+  /** Meets whoever announces a topic, and each device that is connected already, until `ask` gets an answer. */
+  async seek<Answer>(
+    topic: Hash,
+    timeoutMs: number,
+    call: Call,
+    ask: (peer: Peer) => Promise<Answer | undefined>,
+    whyNot: () => string,
+  ): Promise<Answer> {
     const stops: (() => void)[] = []
     this.sought.push(topic)
     this.changed.emit()
-    call.progress('Waiting for the device that made the code. It must be running and online.')
     try {
-      return await new Promise<Peer>((resolve, reject) => {
-        const refuse = (message: string): void => reject(new UserError(message))
-        const knock = async (peer: Peer): Promise<void> => {
-          const answer = await peer
-            .request('knock', { proof: proofOf(code.secret, 'guest', peer) })
-            .catch(() => null)
-          if (!answer?.proof || !sameProof(answer.proof, proofOf(code.secret, 'host', peer))) return
-          if (answer.verdict === 'open') resolve(peer)
-          else refuse(REFUSALS[answer.verdict])
+      return await new Promise<Answer>((resolve, reject) => {
+        const tryPeer = (peer: Peer): void => {
+          ask(peer).then(
+            (answer) => answer !== undefined && resolve(answer),
+            (error: unknown) => error instanceof UserError && reject(error),
+          )
         }
-        const absent =
-          'The device that made this code did not answer. Check that it is running, online and not paused, ' +
-          'and that both use the same --bootstrap. Then try again.'
-        const abort = (): void => refuse('Stopped.')
+        const abort = (): void => reject(new UserError('Stopped.'))
         call.signal.addEventListener('abort', abort)
         stops.push(
           () => call.signal.removeEventListener('abort', abort),
-          this.peers.linked.on((peer) => void knock(peer)),
-          clock.after(expired ? Math.min(timeoutMs, EXPIRED_TRY_MS) : timeoutMs, () =>
-            refuse(code.expiresMs <= clock.now() ? REFUSALS.expired : absent),
-          ),
+          this.peers.linked.on(tryPeer),
+          this.replica.env.clock.after(timeoutMs, () => reject(new UserError(whyNot()))),
         )
-        for (const peer of this.peers.all()) void knock(peer)
+        this.peers.all().forEach(tryPeer)
       })
     } finally {
       for (const stop of stops) stop()
       this.sought.splice(this.sought.indexOf(topic), 1)
       this.changed.emit()
     }
+  }
+
+  private findHost(code: Code, timeoutMs: number, call: Call): Promise<Peer> {
+    const isExpired = (): boolean => code.expiresMs <= this.replica.env.clock.now()
+    const knock = async (peer: Peer): Promise<Peer | undefined> => {
+      const { proof, verdict } = await peer.request('knock', { proof: proofOf(code.secret, 'guest', peer) })
+      if (!proof || !sameProof(proof, proofOf(code.secret, 'host', peer))) return undefined
+      if (verdict !== 'open') throw new UserError(REFUSALS[verdict])
+      return peer
+    }
+    const absent =
+      'The device that made this code did not answer. Check that it is running, online and not paused, ' +
+      'and that both use the same --bootstrap. Then try again.'
+    call.progress('Waiting for the device that made the code. It must be running and online.')
+    const ms = isExpired() ? Math.min(timeoutMs, EXPIRED_TRY_MS) : timeoutMs
+    return this.seek(topicOf(code.secret), ms, call, knock, () => (isExpired() ? REFUSALS.expired : absent))
   }
 }

@@ -11,7 +11,7 @@ import { Custodian } from './custodian.js'
 import { Departure } from './departure.js'
 import { Dismissals } from './dismissals.js'
 import { Invitations } from './invitations.js'
-import { Linking } from './linking.js'
+import { Linking, WRONG_KINDS } from './linking.js'
 import { Members } from './members.js'
 import { Redeemer } from './redeemer.js'
 import { Shares } from './shares.js'
@@ -23,10 +23,10 @@ type SharingApi = Pick<
 >
 
 const LINK_CODE_SECONDS = 60 * 60
-const INVITATION_SECONDS = 7 * 24 * 60 * 60
-const LINK_TIMEOUT_SECONDS = 60
+export const INVITATION_SECONDS = 7 * 24 * 60 * 60
+export const LINK_TIMEOUT_SECONDS = 60
 /** The inviter is another person, who may be a while in coming online. */
-const JOIN_TIMEOUT_SECONDS = 60 * 60
+export const JOIN_TIMEOUT_SECONDS = 60 * 60
 
 /** Wires together all that concerns other devices' and other people's rights. */
 export class Sharing {
@@ -35,8 +35,8 @@ export class Sharing {
   readonly strays: Strays
   readonly custodian: Custodian
   readonly dismissals: Dismissals
-  private readonly linking: Linking
-  private readonly members: Members
+  readonly linking: Linking
+  readonly members: Members
   private readonly shares: Shares
   private readonly departure: Departure
 
@@ -82,17 +82,14 @@ export class Sharing {
         return this.linking.link(code, timeoutSeconds * 1000, call)
       },
       removeDevice: ({ device }) =>
-        lasting(() => ({ name: members.removeDevice(this.sync.peers.siblings(), device) })),
+        lasting(() => ({ name: members.removeDevice(this.sync.peers.siblings(true), device) })),
       share: async ({ path, role = 'editor', lifetimeSeconds = INVITATION_SECONDS }) => {
         const { code, store } = await shown(() => shares.invite(path, role, lifetimeSeconds * 1000))
         return { ...(await announced(code)), store }
       },
       join: async ({ code: text, path, timeoutSeconds = JOIN_TIMEOUT_SECONDS }, call) => {
         const code = parseCode(text)
-        if (code.kind === 'link')
-          throw new UserError('This is a code for linking a device. Use: bbfs link CODE')
-        if (code.kind === 'enroll')
-          throw new UserError('This code is for a Team Server. Enter it on the server.')
+        if (code.kind !== 'share') throw new UserError(WRONG_KINDS[code.kind])
         connectivity.requireOnline()
         const { id, number } = await shown(() => shares.join(code, path, timeoutSeconds * 1000, call))
         const role = replica.stores.ownRole(number) ?? 'none'

@@ -242,7 +242,13 @@ export class Exchange {
     const store = stores.get(number)
     arbiter.caughtUp(number, peer.device)
     // A sibling that is itself half-way through a replay does not count.
-    if (!store?.access.founding || store.arrived || !stores.roleOf(store, this.replica.identity.card)) return
+    if (
+      !store ||
+      store.arrived ||
+      this.replica.log.length(store) === 0 ||
+      !stores.roleOf(store, this.replica.identity.card)
+    )
+      return
     database.transact(() => stores.markArrived(store))
   }
 

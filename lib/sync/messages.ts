@@ -9,9 +9,10 @@ import {
   type SignedCommit,
 } from '../model/commit.js'
 import { MAX_CHUNK_BYTES, type Content } from '../model/content.js'
-import type { Hash, Name, ObjectId, StoreId } from '../model/ids.js'
+import type { DeviceId, Hash, Name, ObjectId, StoreId } from '../model/ids.js'
 import {
   contentCodec,
+  deviceIdCodec,
   dotsCodec,
   hashCodec,
   nameCodec,
@@ -19,6 +20,7 @@ import {
   storeIdCodec,
 } from '../model/records.js'
 import { signedReportCodec, type SignedReport } from '../model/report.js'
+import { SIGNATURE_BYTES } from '../model/signatures.js'
 import type { Dot } from '../model/version-vector.js'
 
 export const PROTOCOL_VERSION = 1
@@ -87,6 +89,8 @@ export interface Requests {
   /** Yes only for content that is whole there and is not about to be dropped. */
   keeps: [{ store: StoreId; holdings: readonly Holding[] }, { answers: readonly boolean[] }]
   probe: [object, { busy: boolean; stores: readonly StoreHeads[] }]
+  /** The signature is of the link's binding, by a recovery key. */
+  recover: [{ key: DeviceId; signature: string }, { cards?: { key: Card; server: Card } }]
   /** Each side proves that it knows a code before anything else is said. */
   knock: [{ proof: Hash }, { verdict: Verdict; proof?: Hash }]
   redeem: [
@@ -136,6 +140,7 @@ const query = union<Query>({
   probe: struct({}),
   knock: struct({ proof: hashCodec }),
   redeem: struct({ proof: hashCodec, card: cardCodec }),
+  recover: struct({ key: deviceIdCodec, signature: hex(SIGNATURE_BYTES) }),
 })
 
 const answer = union<Answer>({
@@ -151,6 +156,7 @@ const answer = union<Answer>({
     chain: optional(chainCodec),
     share: optional(struct({ store, name: nameCodec })),
   }),
+  recover: struct({ cards: optional(struct({ key: cardCodec, server: cardCodec })) }),
 })
 
 export const messageCodec = union<Message>({

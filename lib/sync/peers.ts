@@ -91,14 +91,19 @@ export class Peers {
   }
 
   /** The cards of all devices that share a store with this one, connected or not, unless it was dismissed. */
-  known(): Card[] {
+  known(withDormant = false): Card[] {
     const { identity, stores } = this.replica
-    return identity.others().filter((card) => stores.sharedWith(card).some((store) => !store.dismissedBy))
+    return identity
+      .others()
+      .filter(
+        (card) =>
+          (withDormant || !card.dormant) && stores.sharedWith(card).some((store) => !store.dismissedBy),
+      )
   }
 
   /** This user's other devices. */
-  siblings(): Card[] {
-    return this.known().filter(({ user }) => user.id === this.replica.identity.user.id)
+  siblings(withDormant = false): Card[] {
+    return this.known(withDormant).filter(({ user }) => user.id === this.replica.identity.user.id)
   }
 
   storesOf(peer: Peer): Store[] {
@@ -115,7 +120,9 @@ export class Peers {
   /** For answering a request. A store that the peer may not read looks like one that is not here. */
   requireStore(peer: Peer, id: StoreId): Store {
     const store = this.storeFor(peer, id)
-    if (!store) throw new PeerUnavailable('no such store')
+    // A mere contact is pulled from, and not served until the member list confirms it.
+    if (!store || !this.replica.stores.isMember(store, peer.card as Card))
+      throw new PeerUnavailable('no such store')
     return store
   }
 

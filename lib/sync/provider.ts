@@ -1,4 +1,5 @@
 import { bodyKey } from '../model/branches.js'
+import { sameContent } from '../model/content.js'
 import { kindOf, type Hash } from '../model/ids.js'
 import type { Replica } from '../replica/replica.js'
 import { keyOf, type Row } from '../replica/rows.js'
@@ -76,10 +77,13 @@ export class Provider {
   }
 
   private async keeps(store: Store, { object, content }: Holding): Promise<boolean> {
-    const { objects, holdings } = this.replica
+    const { objects, holdings, history } = this.replica
     const willKeep = (): boolean => {
       const row = objects.get({ store: store.number, id: object })
-      if (!row?.held?.includes(bodyKey({ content })) || holdings.presenceOf(row) !== 'pinned') return false
+      if (!row || holdings.presenceOf(row) !== 'pinned' || holdings.share?.wants(row) === false) return false
+      // Servers hand each other old versions too.
+      const old = (): boolean => history.bodies(row).some(({ value }) => sameContent(value.content, content))
+      if (!row.held?.includes(bodyKey({ content })) && !(holdings.share && old())) return false
       const gone = (above: Row): boolean =>
         this.leaving.includes(keyOf(above)) || (kindOf(above.id) === 'anchor' && !above.slot)
       return ![...objects.lineage(row)].some(gone)

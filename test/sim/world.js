@@ -37,6 +37,7 @@ export class Machine {
         env,
         defaultName: this.name,
         userName: `user of ${this.name}`,
+        server: this.server,
         mountpoint: null,
         openNetwork: (seed) => wires.attach(this.name, keyPairFrom(seed).publicKey, clock),
         settled: async () => {},
@@ -119,8 +120,8 @@ export class World {
     return world
   }
 
-  async add(name, skewMs = 0) {
-    const machine = new Machine(this, name, skewMs)
+  async add(name, skewMs = 0, { server = false } = {}) {
+    const machine = Object.assign(new Machine(this, name, skewMs), { server })
     this.machines.push(machine)
     await machine.start()
     return machine

@@ -69,7 +69,8 @@ function describeNetwork(context: Context): string {
 
 async function describeDaemon(context: Context): Promise<string> {
   const client = await context.connect()
-  if (client) return `process ${client.daemon.pid}, mounted at ${client.daemon.mountpoint}`
+  if (client)
+    return `process ${client.daemon.pid}, ${client.daemon.mountpoint ? `mounted at ${client.daemon.mountpoint}` : 'a Team Server'}`
   const { inspectMountpoint } = await import('../../mount/mountpoint.js')
   const mountpoint = context.home().lastMountpoint()
   if (mountpoint === null || (await inspectMountpoint(mountpoint)) !== 'dead') return 'not running'

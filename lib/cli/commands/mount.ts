@@ -1,8 +1,9 @@
-import type { DaemonOptions } from '../../daemon/options.js'
+import type { FolderOptions } from '../../daemon/options.js'
 import { UserError } from '../../model/errors.js'
 import type { Context } from '../context.js'
 import { addNetworkFlags, networkSettings, type NetworkFlags } from '../network-flags.js'
 import { resolveFolder } from '../paths.js'
+import { startDaemon } from '../start.js'
 import { parseDeviceName } from '../values.js'
 
 interface MountFlags extends NetworkFlags {
@@ -34,40 +35,28 @@ export function addMount(context: Context): void {
 
 async function mount(context: Context, directory: string, flags: MountFlags): Promise<void> {
   const { output } = context
-  const home = context.home()
-  const options: DaemonOptions = {
-    home: home.directory,
-    mountpoint: resolveFolder(directory),
+  const { adopt = false, onDemand = false, allowOther = false } = flags
+  const mountpoint = resolveFolder(directory)
+  const folder = { mountpoint, adopt, onDemand, allowOther }
+  const options = {
+    home: context.home().directory,
     name: flags.name,
-    adopt: flags.adopt ?? false,
-    onDemand: flags.onDemand ?? false,
-    allowOther: flags.allowOther ?? false,
     network: networkSettings(context, flags),
+    folder,
   }
   const { checkPlaces } = await import('../../daemon/mountpoint.js')
-  await checkPlaces(options.home, options.mountpoint)
-  await requireFitMachine(options)
-  home.create()
-
-  const mounted = (pid: number): void => {
-    output.result({ mountpoint: options.mountpoint, pid }, [`Mounted at ${options.mountpoint}`])
-    if (`${process.env.PWD}/`.startsWith(`${options.mountpoint}/`)) {
+  await checkPlaces(options.home, mountpoint)
+  await requireFitMachine(folder)
+  await startDaemon(context, options, flags, (pid) => {
+    output.result({ mountpoint, pid }, [`Mounted at ${mountpoint}`])
+    if (`${process.env.PWD}/`.startsWith(`${mountpoint}/`)) {
       output.note('Your shell is still in the folder beneath the mount. Run `cd "$PWD"` to enter the mount.')
     }
-  }
-  if (flags.foreground) {
-    const { runDaemon } = await import('../../daemon/daemon.js')
-    const { openLog } = await import('../../daemon/log-file.js')
-    const log = openLog(home, (entry) => process.stderr.write(entry))
-    await runDaemon(options, log, { progress() {}, mounted: () => mounted(process.pid) })
-  } else {
-    const { startInBackground } = await import('../../daemon/background.js')
-    mounted(await startInBackground(options, output.progress))
-  }
+  })
 }
 
 /** Checked before anything else, since adopting would move files into a folder that cannot be mounted. */
-async function requireFitMachine(options: DaemonOptions): Promise<void> {
+async function requireFitMachine(options: FolderOptions): Promise<void> {
   const { checkMachine } = await import('../../mount/checks.js')
   const faults = (await checkMachine(options)).filter(({ ok }) => !ok)
   if (faults.length === 0) return

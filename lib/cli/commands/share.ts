@@ -74,9 +74,11 @@ export function addShare(context: Context): void {
         output.note(text),
       )
       output.result(joined, [
-        joined.role === 'none'
-          ? `Joined "${joined.path}". Its files come when another member is online.`
-          : `Joined "${joined.path}" as ${joined.role}.`,
+        joined.role === 'server'
+          ? `This server now backs up all of ${joined.path}'s files.`
+          : joined.role === 'none'
+            ? `Joined "${joined.path}". Its files come when another member is online.`
+            : `Joined "${joined.path}" as ${joined.role}.`,
       ])
     })
 

@@ -19,7 +19,9 @@ export function addUnmount(context: Context): void {
       const { pid, mountpoint } = client.daemon
       await context.call('unmount', { force })
       while (isRunning(pid)) await sleep(10)
-      context.output.result({ mountpoint }, [`Unmounted ${mountpoint}`])
+      context.output.result({ mountpoint }, [
+        mountpoint ? `Unmounted ${mountpoint}` : 'Stopped the Team Server.',
+      ])
     })
 }
 
