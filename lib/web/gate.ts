@@ -8,7 +8,7 @@ export const LOOPBACK = '127.0.0.1'
 const TICKET_MS = 2 * 60_000
 const NO_SECRET = 'This address is incomplete or out of date. Run `bbfs ui` to open bbfs.'
 
-export type Admission = { route: string; query: URLSearchParams } | { redirect: string }
+export type Admission = { route: string } | { redirect: string }
 
 /**
  * Decides who gets in. The token is the first name in every path. It is not a cookie, because browsers send a
@@ -44,10 +44,9 @@ export class Gate {
     if (origin !== undefined && origin !== `http://${host}`) {
       throw new Refusal(403, 'bbfs answers only its own page.')
     }
-    const [, secret = '', route, query] =
-      /^\/([\w-]+)(?:\/([^?]*))?(?:\?(.*))?$/.exec(request.url ?? '') ?? []
+    const [, secret = '', route] = /^\/([\w-]+)(?:\/([^?]*))?(?:\?|$)/.exec(request.url ?? '') ?? []
     const known = same(secret, this.token)
-    if (known && route !== undefined) return { route, query: new URLSearchParams(query) }
+    if (known && route !== undefined) return { route }
     if (known || (await this.redeem(secret, request))) return { redirect: `/${this.token}/` }
     throw new Refusal(401, NO_SECRET)
   }

@@ -1,0 +1,62 @@
+import type { Api } from '../../../daemon/api.js'
+import { act } from '../actions.js'
+import { call } from '../client.js'
+import { ask, showCode, textField } from '../dialogs.js'
+import { h, type Child } from '../dom.js'
+import { icon } from '../icons.js'
+import { badge, button, card, list, row } from '../parts.js'
+
+export function myDevices(devices: ReturnType<Api['devices']>): Child {
+  const rows = devices.map(({ id, name, connected, self }) =>
+    row(
+      id,
+      icon('device'),
+      [
+        name,
+        self ? badge('This device', 'accent') : connected ? badge('Connected', 'good') : badge('Offline'),
+      ],
+      null,
+      !self && button('Remove', () => remove(id, name), 'danger'),
+    ),
+  )
+  return card(
+    'My devices',
+    [button('Enter a link code', enterCode), button('Link a device', linkAnother)],
+    list(rows),
+  )
+}
+
+export function linkAnother(): Promise<void> {
+  const advice =
+    'On your other device, choose “Enter a link code” under Sharing, or run `bbfs link CODE`. ' +
+    'Whoever uses this code gets all your files.'
+  return act('Making a code', async () => showCode('Link a device', advice, await call('createLinkCode', {})))
+}
+
+function enterCode(): void {
+  ask({
+    title: 'Link this device',
+    body: [
+      h('p', {}, 'Use a code from a device of your own only. All files here merge with the files there.'),
+      textField('Link code', 'code', 'Paste the code'),
+    ],
+    action: 'Link',
+    waiting: 'Looking for the other device…',
+    submit: async (field, signal) =>
+      `Linked to ${(await call('link', { code: field('code') }, signal)).device}.`,
+  })
+}
+
+function remove(id: string, name: string): void {
+  ask({
+    title: `Remove ${name}?`,
+    body: h(
+      'p',
+      {},
+      'It stops syncing and cannot let itself back in. The files that it has already stay on it.',
+    ),
+    action: 'Remove',
+    destructive: true,
+    submit: () => call('removeDevice', { device: id }).then(() => `Removed ${name}.`),
+  })
+}

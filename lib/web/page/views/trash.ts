@@ -1,0 +1,48 @@
+import type { Trashed } from '../../protocol.js'
+import { act } from '../actions.js'
+import { call } from '../client.js'
+import { h, type Child } from '../dom.js'
+import { bytes, lastName, pathText } from '../format.js'
+import { icon } from '../icons.js'
+import { Pager } from '../pager.js'
+import { badge, button, empty, heading, linkButton, list, row, time } from '../parts.js'
+import { fragment } from '../route.js'
+import { restoredNews } from './history.js'
+import type { Draw } from './view.js'
+
+export function trashView(): Draw {
+  const pager = new Pager()
+  return async () => {
+    const page = await call('listTrash', pager.query)
+    const nothing = pager.query.filter
+      ? empty('trash', 'Nothing matches', 'The search covers whole paths, inside deleted folders too.')
+      : empty(
+          'trash',
+          'The trash is empty',
+          'What is deleted on any device waits here until its history expires.',
+        )
+    return [
+      heading(
+        'Trash',
+        'Deleted on any device, and still there to restore.',
+        pager.filterBox('Search the trash'),
+      ),
+      h('section.card', {}, page.total === 0 ? nothing : list(page.items.map(trashRow)), pager.footer(page)),
+    ]
+  }
+}
+
+function trashRow({ path, folder, size, device, time: when, replaced }: Trashed): Child {
+  const name = lastName(path)
+  const restore = (): Promise<void> =>
+    act(`Restoring ${name}`, async () => restoredNews(name, await call('restore', { path })))
+  return row(
+    path.join('/'),
+    icon(folder ? 'folder' : 'file'),
+    [pathText(path), replaced && badge('Name in use again')],
+    [`Deleted on ${device} · `, time(when), !folder && ` · ${bytes(size)}`],
+    !folder && linkButton('History', fragment('history', path)),
+    // Which of the files at this name should have it is a choice to make in its history.
+    (folder || !replaced) && button('Restore', restore),
+  )
+}
