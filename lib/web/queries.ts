@@ -10,6 +10,8 @@ import { ROOT_STORE } from '../replica/stores.js'
 import type { Activity, Located, Share } from './protocol.js'
 
 const RECENT_COMMITS = 8
+/** Mostly a folder's mtime, which is no news. */
+const ONLY_ATTRIBUTES = 'set attributes'
 
 export function conflicts({ api, replica }: Device): Located<Conflict>[] {
   // Two names that are not UTF-8 can read the same as text. Their versions tell them apart.
@@ -32,7 +34,10 @@ export function shares({ api, replica }: Device): Share[] {
 
 export function activity({ api, replica }: Device): Activity[] {
   return [[], ...anchored(replica).map(({ path }) => path)]
-    .flatMap((share) => api.log({ path: share, limit: RECENT_COMMITS }).map((entry) => ({ ...entry, share })))
+    .flatMap((share) =>
+      api.log({ path: share, limit: 2 * RECENT_COMMITS }).map((entry) => ({ ...entry, share })),
+    )
+    .filter(({ summary }) => summary !== ONLY_ATTRIBUTES)
     .sort((a, b) => compare(b.time, a.time))
     .slice(0, RECENT_COMMITS)
 }

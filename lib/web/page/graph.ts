@@ -32,14 +32,18 @@ export function versionGraph<Version extends VersionInfo>(
       'li.row.version',
       { key: version.version, class: selected && 'selected' },
       drawing(junctions[index] as Junction, lanes * LANE_WIDTH, head),
-      choose
-        ? h(
-            'button.grow.choose',
-            { type: 'button', 'aria-pressed': String(selected), onclick: choose },
-            label,
-          )
-        : h('div.grow', {}, label),
-      actions && h('div.actions', {}, actions),
+      h(
+        'div.grow.entry',
+        {},
+        choose
+          ? h(
+              'button.grow.choose',
+              { type: 'button', 'aria-pressed': String(selected), onclick: choose },
+              label,
+            )
+          : h('div.grow', {}, label),
+        actions && h('div.actions', {}, actions),
+      ),
     )
   })
   return h('ol.rows.graph', {}, rows)

@@ -27,7 +27,9 @@ export function healthOf({ paused, peers, sync, waiting, problems }: DeviceStatu
     const detail = 'Link another device or share a folder to begin syncing.'
     return { icon: 'device', tone: 'accent', title: 'Only on this device', detail }
   }
-  if (connected === 0) return { icon: 'absent', tone: 'plain', title: 'No device connected', detail: later }
+  const awaited = waiting.map((text) => `${text}.`).join(' ')
+  if (connected === 0)
+    return { icon: 'absent', tone: 'plain', title: 'No device connected', detail: awaited || later }
   if (sync === 'in-sync') {
     return {
       icon: 'done',
@@ -37,5 +39,5 @@ export function healthOf({ paused, peers, sync, waiting, problems }: DeviceStatu
     }
   }
   const title = connected < peers.length ? 'Waiting for devices' : 'Syncing'
-  return { icon: 'syncing', tone: 'accent', title, detail: waiting.join(' ') || 'Exchanging changes.' }
+  return { icon: 'syncing', tone: 'accent', title, detail: awaited || 'Exchanging changes.' }
 }

@@ -26,7 +26,7 @@ export function conflictsView(path: Path): Draw {
     if (only?.path.length === path.length) return detail(only, compared)
     const title = heading('Conflicts', 'Files that were changed on several devices at once.')
     if (only) return [title, overview(beneath, pager)]
-    const others = all.length > 0 && linkButton(`See the other conflicts`, fragment('conflicts'), 'primary')
+    const others = all.length > 0 && linkButton('See the other conflicts', fragment('conflicts'), 'primary')
     const text =
       path.length > 0
         ? `${pathText(path)} has no conflict.`
@@ -96,7 +96,12 @@ async function detail(conflict: Located<Conflict>, compared: (string | undefined
       graph,
       !ancestor && note('These branches have no common ancestor that is still kept.'),
     ),
-    card('Compare', null, h('div.sides', {}, pickers), preview(path, chosen(0), chosen(1))),
+    card(
+      'Compare',
+      null,
+      h('div.sides', {}, pickers),
+      h('div.rivals', {}, preview(path, chosen(0), chosen(1))),
+    ),
   ]
 }
 

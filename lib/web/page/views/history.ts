@@ -13,6 +13,7 @@ import type { Draw } from './view.js'
 const VERSIONS_AT_A_TIME = 50
 
 export function historyView(path: Path): Draw {
+  const address = location.hash
   let [selected, against, shown] = ['', '', VERSIONS_AT_A_TIME]
   const change = (apply: () => unknown): void => {
     apply()
@@ -23,7 +24,7 @@ export function historyView(path: Path): Draw {
       // A folder has no versions of its own, so its files are offered.
       const listing = await call('list', { path }).catch(() => undefined)
       if (listing?.folder.length !== path.length) throw error
-      location.replace(fragment('files', path))
+      if (location.hash === address) location.replace(fragment('files', path))
       return []
     })
     const conflicted = versions.filter(({ current }) => current).length > 1

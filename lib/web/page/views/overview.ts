@@ -25,7 +25,7 @@ export function overviewView(): Draw {
       h(
         'div.columns',
         {},
-        h('div.stack', {}, transfers(downloads, status), recent(activity)),
+        h('div.stack', {}, transfers(downloads), recent(activity)),
         h('div.stack', {}, devices(status), shared(shares)),
       ),
     ]
@@ -71,7 +71,7 @@ function attention({ conflicts, problems }: DeviceStatus): Child {
   )
 }
 
-function transfers({ total, files }: Downloads, { waiting }: DeviceStatus): Child {
+function transfers({ total, files }: Downloads): Child {
   const rows = files.map(({ path, size, receivedBytes }) =>
     row(
       path.join('/'),
@@ -84,9 +84,7 @@ function transfers({ total, files }: Downloads, { waiting }: DeviceStatus): Chil
   return card(
     'Transfers',
     total > 0 && badge(`${count(total, 'file')} to fetch`, 'accent'),
-    list(rows),
-    waiting.map((text) => note(sentence(text))),
-    total === 0 && waiting.length === 0 && note('Nothing is on its way.'),
+    total > 0 ? list(rows) : note('This device has nothing left to fetch.'),
   )
 }
 

@@ -81,9 +81,15 @@ function memberRow({ path, role: ownRole }: Share, member: MemberInfo): Child {
   )
 }
 
-function changeRole(path: Path, { id, name, self }: MemberInfo, role: Role): void {
+/** Two people can have one name. */
+function called({ name, devices }: MemberInfo): string {
+  return devices.length > 0 ? `${name} (${devices.join(', ')})` : name
+}
+
+function changeRole(path: Path, member: MemberInfo, role: Role): void {
+  const { id, self } = member
   ask({
-    title: `Make ${self ? 'yourself' : name} ${role === 'viewer' ? 'a' : 'an'} ${role}?`,
+    title: `Make ${self ? 'yourself' : called(member)} ${role === 'viewer' ? 'a' : 'an'} ${role}?`,
     body: h('p', {}, `${ROLES[role]} in ${lastName(path)}.`, self && ' Only another owner can undo this.'),
     action: 'Change role',
     destructive: self,
@@ -91,7 +97,9 @@ function changeRole(path: Path, { id, name, self }: MemberInfo, role: Role): voi
   })
 }
 
-function remove(path: Path, { id, name }: MemberInfo): void {
+function remove(path: Path, member: MemberInfo): void {
+  const { id } = member
+  const name = called(member)
   ask({
     title: `Remove ${name} from ${lastName(path)}?`,
     body: h(
