@@ -1,3 +1,4 @@
+import { Checkpoints } from '../checkpoints/checkpoints.js'
 import type { Api } from '../daemon/api.js'
 import { withArchive } from '../history/archive.js'
 import { commitGraph } from '../history/graph.js'
@@ -30,6 +31,8 @@ export interface DeviceOptions extends Names {
   readonly env: Environment
   readonly mountpoint: string | null
   readonly onDemand?: boolean
+  /** The fewest replaced records that make a checkpoint worth while. */
+  readonly checkpointEvery?: number
   readonly openNetwork: (seed: Buffer) => Network
   /** Resolves once the kernel shows every change so far. */
   readonly settled: () => Promise<void>
@@ -66,10 +69,23 @@ export async function openDevice(options: DeviceOptions): Promise<Device> {
   const garbage = new Garbage(replica, fs, cache)
   const expulsion = new Expulsion(replica, fs, sync, cache, garbage)
   const pruner = new Pruner(replica, settings, garbage)
+  const checkpoints = new Checkpoints(
+    replica,
+    sync,
+    () => pruner.prune().then((bytes) => garbage.noteFreed(bytes)),
+    options.checkpointEvery,
+  )
   const versions = new Versions(replica, fetcher)
   const status = new Status(replica, fs, sync, connectivity, options.mountpoint)
   const servers = new Servers(replica, sync, sharing, connectivity, garbage)
-  const waiter = new Waiter(replica, fs, sync, connectivity, [sharing.strays, cache, servers], settled)
+  const waiter = new Waiter(
+    replica,
+    fs,
+    sync,
+    connectivity,
+    [sharing.strays, cache, servers, checkpoints],
+    settled,
+  )
   status.moreProblems.push(() => servers.problems())
   sharing.custodian.dropped.on(() => garbage.collectSoon())
 
@@ -163,6 +179,7 @@ export async function openDevice(options: DeviceOptions): Promise<Device> {
         garbage,
         expulsion,
         pruner,
+        checkpoints,
         ...replica.workers,
       ]
       for (const part of parts) part.stop()

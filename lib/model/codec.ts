@@ -135,6 +135,23 @@ export function optional<Value>(item: Codec<Value>): Codec<Value | undefined> {
   }
 }
 
+export function pair<First, Second>(
+  first: Codec<First>,
+  second: Codec<Second>,
+): Codec<readonly [First, Second]> {
+  return {
+    preencode(state, value) {
+      first.preencode(state, value[0])
+      second.preencode(state, value[1])
+    },
+    encode(state, value) {
+      first.encode(state, value[0])
+      second.encode(state, value[1])
+    },
+    decode: (state) => [first.decode(state), second.decode(state)],
+  }
+}
+
 /** One of a list of words, sent as its position. New words go at the end. */
 export function oneOf<const Word extends string>(words: readonly Word[]): Codec<Word> {
   const position = uint(words.length - 1)

@@ -1,9 +1,17 @@
 /** The encoding of all that a commit can carry. */
-import { ROLES, type AccessRecord, type Membership } from './access.js'
+import {
+  ROLES,
+  type Access,
+  type AccessRecord,
+  type Founding,
+  type Membership,
+  type Revocation,
+} from './access.js'
 import { cardCodec, labelCodec, MAX_CHAIN_LENGTH, userIdCodec } from './cards.js'
-import { bool, checked, hex, list, oneOf, optional, struct, uint, union } from './codec.js'
+import { bool, checked, hex, list, oneOf, optional, pair, struct, uint, union, type Codec } from './codec.js'
 import {
   deviceIdCodec,
+  dotsCodec,
   fitsItsObject,
   objectIdCodec,
   objectRecordVariants,
@@ -11,20 +19,47 @@ import {
   versionCodec,
   type ObjectRecord,
 } from './records.js'
+import type { Register } from './register.js'
 
 export type StoreRecord = ObjectRecord | AccessRecord
 
 export const NONCE_BYTES = 16
+const MAX_REGISTERS = 65_536
 
 const user = userIdCodec
 const membership = struct<Membership>({ role: oneOf(ROLES), name: labelCodec, seniority: optional(uint()) })
 
+const founding = struct<Founding>({ founder: user, nonce: hex(NONCE_BYTES), folder: objectIdCodec })
+const revocation = struct<Revocation>({
+  user,
+  device: deviceIdCodec,
+  spared: list(deviceIdCodec, MAX_CHAIN_LENGTH * 16),
+})
+
+function registers<Value>(
+  keyBytes: number,
+  value: Codec<Value>,
+): Codec<readonly (readonly [string, Register<Value>])[]> {
+  const register = struct<Register<Value>>({
+    heads: list(versionCodec(value), MAX_REGISTERS),
+    replaced: dotsCodec,
+  })
+  return list(pair(hex(keyBytes), register), MAX_REGISTERS)
+}
+
+export const accessCodec = struct<Access>({
+  founding: optional(founding),
+  members: registers(32, membership),
+  enrolments: registers(64, bool),
+  revocations: list(revocation, MAX_REGISTERS),
+})
+
 export const recordCodec = checked(
   union<StoreRecord>({
     ...objectRecordVariants,
-    found: struct({ founder: user, nonce: hex(NONCE_BYTES), folder: objectIdCodec }),
+    found: founding,
     member: struct({ user, version: versionCodec(membership) }),
-    revoke: struct({ user, device: deviceIdCodec, spared: list(deviceIdCodec, MAX_CHAIN_LENGTH * 16) }),
+    revoke: revocation,
     enroll: struct({ user, server: user, version: versionCodec(bool) }),
     card: struct({ card: cardCodec, store: optional(storeIdCodec) }),
   }),

@@ -12,7 +12,9 @@ export const RUN_BYTES = 8
 const WRITER_BYTES = 12
 export const MAX_PARENTS = 4096
 export const MAX_BODY_BYTES = 4 * 1024 * 1024
-const MAX_WRITERS = 250_000
+export const MAX_WRITERS = 250_000
+const HASH_DIGITS = 28
+const SEQUENCE_DIGITS = 12
 const MAX_ENVELOPE_BYTES = 256 * 1024
 
 /** One run of one device. Its commits in a store are numbered from 1, and it ends with the process. */
@@ -60,10 +62,8 @@ const envelopeCodec = struct<Envelope>({
 })
 const bodyCodec = list(recordCodec, MAX_BODY_BYTES)
 
-export const knowledgeCodec = list(
-  struct({ writer: hex<Writer>(WRITER_BYTES), sequence: uint(2 ** 47) }),
-  MAX_WRITERS,
-)
+export const writerCodec = hex<Writer>(WRITER_BYTES)
+export const knowledgeCodec = list(struct({ writer: writerCodec, sequence: uint(2 ** 47) }), MAX_WRITERS)
 
 export const signedCommitCodec = struct<SignedCommit>({
   envelope: bytes(MAX_ENVELOPE_BYTES),
@@ -88,7 +88,26 @@ export function signCommit(
 /** Does not check the signature. */
 export function readCommit(signed: SignedCommit): Commit {
   const envelope = decode(envelopeCodec, signed.envelope)
-  return { ...envelope, id: sha256(signed.envelope), writer: writerOf(envelope.author, envelope.run), signed }
+  const writer = writerOf(envelope.author, envelope.run)
+  const id =
+    sha256(signed.envelope).slice(0, HASH_DIGITS) +
+    writer +
+    envelope.sequence.toString(16).padStart(SEQUENCE_DIGITS, '0')
+  return { ...envelope, id: id as Hash, writer, signed }
+}
+
+/** An id ends in the commit's writer and sequence, so a knowledge vector can say whether it is known. */
+export function originOf(id: Hash): KnowledgeVector[number] {
+  return {
+    writer: id.slice(HASH_DIGITS, -SEQUENCE_DIGITS) as Writer,
+    sequence: parseInt(id.slice(-SEQUENCE_DIGITS), 16),
+  }
+}
+
+/** How many commits of `ours` are not in `theirs`. */
+export function countMissing(ours: KnowledgeVector, theirs: KnowledgeVector): number {
+  const have = new Map(theirs.map(({ writer, sequence }) => [writer, sequence]))
+  return ours.reduce((sum, { writer, sequence }) => sum + Math.max(0, sequence - (have.get(writer) ?? 0)), 0)
 }
 
 export function verifyCommit({ author, signed, bodyHash, card, sequence }: Commit): void {

@@ -1,5 +1,18 @@
 /** Records: the pieces of state that commits carry. Applying one is a join. */
-import { bool, checked, hex, int64, list, oneOf, optional, struct, text, uint, type Codec } from './codec.js'
+import {
+  bool,
+  checked,
+  hex,
+  int64,
+  list,
+  oneOf,
+  optional,
+  struct,
+  text,
+  uint,
+  union,
+  type Codec,
+} from './codec.js'
 import {
   EMPTY,
   MAX_CHUNK_BYTES,
@@ -140,6 +153,8 @@ export const objectRecordVariants = {
   }),
   alias: struct<Omit<AliasRecord, 'type'>>({ object: objectIdCodec, target: objectIdCodec }),
 }
+
+export const objectRecordCodec = checked(union<ObjectRecord>(objectRecordVariants), 'record', fitsItsObject)
 
 export function fitsItsObject(record: ObjectRecord): boolean {
   const kind = kindOf(record.object)

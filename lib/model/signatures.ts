@@ -2,7 +2,7 @@ import b4a from 'b4a'
 import sodium from 'sodium-native'
 
 /** Part of what is signed, so that a signature made for one purpose serves no other. */
-export type Purpose = 'certificate' | 'card' | 'commit' | 'report' | 'recovery'
+export type Purpose = 'certificate' | 'card' | 'commit' | 'checkpoint' | 'report' | 'recovery'
 
 export const SEED_BYTES = 32
 export const SIGNATURE_BYTES = 64

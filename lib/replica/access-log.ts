@@ -1,17 +1,22 @@
 import { accessKey, accessOf, joinAccess, NO_ACCESS, type Access } from '../model/access.js'
-import { isGenuine } from '../model/cards.js'
+import { deviceOf, isGenuine } from '../model/cards.js'
+import type { Introduction } from '../model/checkpoint.js'
 import type { Commit } from '../model/commit.js'
 import type { StoreRecord } from '../model/commit-body.js'
 import type { Hash } from '../model/ids.js'
 import { isAccessRecord } from '../model/rights.js'
-import type { Table } from '../storage/database.js'
+import { scan, type Table } from '../storage/database.js'
 import type { CommitLog } from './commit-log.js'
 import type { Context } from './context.js'
 import type { Identity } from './identity.js'
+import { Signal } from './signal.js'
 import { ROOT_STORE, type Store, type Stores } from './stores.js'
 
 /** The member list as it stood after each commit. Few commits change it, so most share one stored state. */
 export class AccessLog {
+  /** Inside the transaction. */
+  readonly appended = new Signal<[Store, readonly StoreRecord[]]>()
+  private readonly introductions: Table<Introduction>
   private readonly states: Table<Access>
   private readonly keys = new WeakMap<Access, string>()
 
@@ -21,16 +26,37 @@ export class AccessLog {
     private readonly stores: Stores,
     private readonly log: CommitLog,
   ) {
+    this.introductions = context.database.table('introductions')
     this.states = context.database.table('access states')
   }
 
   /** Undefined if the commit is not here. */
   after(store: Store, commit: Hash): Access | undefined {
     const key = this.log.accessKeyOf(store, commit)
-    if (key === undefined) return undefined
+    return key === undefined ? undefined : this.stateOf(store, key)
+  }
+
+  stateOf(store: Store, key: string): Access {
     const state = key === '' ? NO_ACCESS : (this.states.get(store.id + key) as Access)
     this.keys.set(state, key)
     return state
+  }
+
+  /** Returns the state's key. */
+  keep(store: Store, state: Access): string {
+    const key = this.keyOf(state)
+    if (key !== '' && !this.states.get(store.id + key)) this.states.put(store.id + key, state)
+    return key
+  }
+
+  introduce(store: Store, { card, store: source }: Introduction): void {
+    this.introductions.put(store.id + deviceOf(card) + (source ?? ''), { card, store: source })
+    this.identity.learn(card)
+    if (source && store.number === ROOT_STORE) this.stores.addContact(source, card.user.id)
+  }
+
+  introductionsIn(store: Store): Introduction[] {
+    return [...scan(this.introductions, store.id)].map(([, introduction]) => introduction)
   }
 
   join(states: readonly Access[]): Access {
@@ -47,14 +73,10 @@ export class AccessLog {
     const store = this.stores.get(number) as Store
     const past = this.join(commit.parents.map((parent) => this.after(store, parent) as Access))
     const state = this.extend(past, records)
-    const key = this.keyOf(state)
-    if (key !== '' && !this.states.get(store.id + key)) this.states.put(store.id + key, state)
-    this.log.append(store, commit, key)
-    for (const record of records) {
-      if (record.type !== 'card' || !isGenuine(record.card)) continue
-      this.identity.learn(record.card)
-      if (record.store && number === ROOT_STORE) this.stores.addContact(record.store, record.card.user.id)
-    }
+    this.log.append(store, commit, this.keep(store, state))
+    for (const record of records)
+      if (record.type === 'card' && isGenuine(record.card)) this.introduce(store, record)
+    this.appended.emit(store, records)
     if (state !== past) this.stores.update(store, { access: joinAccess(store.access, state) })
   }
 

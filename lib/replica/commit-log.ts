@@ -1,5 +1,6 @@
 import type { Card } from '../model/cards.js'
 import {
+  originOf,
   readCommit,
   type Commit,
   type KnowledgeVector,
@@ -19,24 +20,33 @@ interface Tip {
   readonly length: number
 }
 
-/** Each store's history graph. */
+/** What outlasts a writer's commits. */
+export interface WriterFacts {
+  /** The card under which it wrote. Its device may have shown another since. */
+  readonly card: Card
+  /** The key of the member list after its commits, from each of these on. */
+  readonly steps: readonly { readonly from: number; readonly access: string }[]
+}
+
+/** Each store's history graph. Commits that a checkpoint covers count as known after they have gone. */
 export class CommitLog {
   private readonly commits: Table<SignedCommit>
-  private readonly byId: Table<{ readonly at: number; readonly access: string }>
-  private readonly cards: Table<Card>
   private readonly byWriter: Table<number>
+  private readonly writers: Table<WriterFacts>
   private readonly known: Table<number>
+  /** For each writer, the last commit that is known and is not here. */
+  private readonly gone: Table<number>
   private readonly tips: Table<Tip>
-  private readonly sent: Table<number>
+  private readonly marks: Table<number>
 
   constructor({ database }: Context) {
     this.commits = database.table('commits')
-    this.byId = database.table('commits by id')
     this.byWriter = database.table('commits by writer')
-    this.cards = database.table('writers')
+    this.writers = database.table('writers')
     this.known = database.table('knowledge')
+    this.gone = database.table('commits gone')
     this.tips = database.table('tips')
-    this.sent = database.table('sent')
+    this.marks = database.table('log marks')
   }
 
   heads(store: Store): readonly Hash[] {
@@ -48,23 +58,40 @@ export class CommitLog {
   }
 
   has(store: Store, id: Hash): boolean {
-    return this.byId.get(storeKey(store.log) + id) !== undefined
+    const { writer, sequence } = originOf(id)
+    return sequence > 0 && sequence <= this.sequenceOf(store, writer)
   }
 
   /** Names the member list as it stood after a commit. */
   accessKeyOf(store: Store, id: Hash): string | undefined {
-    return this.byId.get(storeKey(store.log) + id)?.access
+    const { writer, sequence } = originOf(id)
+    if (!this.has(store, id)) return undefined
+    return this.factsOf(store, writer)?.steps.findLast(({ from }) => from <= sequence)?.access ?? ''
   }
 
   get(store: Store, id: Hash): Commit | undefined {
-    const at = this.byId.get(storeKey(store.log) + id)?.at
-    const signed = at === undefined ? undefined : this.commits.get(storeKey(store.log) + sortable(at))
+    const { writer, sequence } = originOf(id)
+    const position = this.byWriter.get(storeKey(store.log) + writer + sortable(sequence))
+    return position === undefined ? undefined : this.at(store, position)
+  }
+
+  /** By the order in which they came here, from 1. */
+  at(store: Store, position: number): Commit | undefined {
+    const signed = this.commits.get(storeKey(store.log) + sortable(position))
     return signed && readCommit(signed)
   }
 
-  /** The card under which a writer wrote. Its device may have shown another since. */
+  positionOf(store: Store, signed: SignedCommit): number {
+    const { writer, sequence } = readCommit(signed)
+    return this.byWriter.get(storeKey(store.log) + writer + sortable(sequence)) ?? 0
+  }
+
+  factsOf(store: Store, writer: Writer): WriterFacts | undefined {
+    return this.writers.get(storeKey(store.log) + writer)
+  }
+
   cardOf(store: Store, writer: Writer): Card | undefined {
-    return this.cards.get(storeKey(store.log) + writer)
+    return this.factsOf(store, writer)?.card
   }
 
   sequenceOf(store: Store, writer: Writer): number {
@@ -72,15 +99,17 @@ export class CommitLog {
   }
 
   knowledge(store: Store): KnowledgeVector {
-    const prefix = storeKey(store.log)
-    return [...scan(this.known, prefix)].map(([key, sequence]) => ({
-      writer: key.slice(prefix.length) as Writer,
-      sequence,
-    }))
+    return vectorIn(this.known, store)
+  }
+
+  /** A device that has less than this needs a checkpoint. */
+  floor(store: Store): KnowledgeVector {
+    return vectorIn(this.gone, store)
   }
 
   append(store: Store, commit: Commit, access: string): void {
     const prefix = storeKey(store.log)
+    const { writer, sequence } = commit
     const tip = this.tip(store)
     const length = tip.length + 1
     const heads = [...tip.heads.filter((head) => !commit.parents.includes(head)), commit.id].sort()
@@ -91,17 +120,55 @@ export class CommitLog {
       signature,
       body: Buffer.from(body),
     })
-    this.byId.put(prefix + commit.id, { at: length, access })
-    if (commit.card) this.cards.put(prefix + commit.writer, commit.card)
-    this.byWriter.put(prefix + commit.writer + sortable(commit.sequence), length)
-    this.known.put(prefix + commit.writer, commit.sequence)
+    const facts = this.factsOf(store, writer)
+    if (!facts || facts.steps.at(-1)?.access !== access) {
+      const steps = [...(facts?.steps ?? []), { from: sequence, access }]
+      this.writers.put(prefix + writer, { card: facts?.card ?? (commit.card as Card), steps })
+    }
+    this.byWriter.put(prefix + writer + sortable(sequence), length)
+    this.known.put(prefix + writer, sequence)
     this.tips.put(prefix, { heads, length })
   }
 
-  /** The commits above a knowledge vector, each after its parents. */
+  /** Counts as known the commits of a checkpoint whose records have been applied. */
+  cover(
+    store: Store,
+    theirHeads: readonly Hash[],
+    writers: readonly (WriterFacts & KnowledgeVector[number])[],
+  ): void {
+    const prefix = storeKey(store.log)
+    const covered = new Map(writers.map(({ writer, sequence }) => [writer, sequence]))
+    const isCovered = (id: Hash): boolean => originOf(id).sequence <= (covered.get(originOf(id).writer) ?? 0)
+    const tip = this.tip(store)
+    const ours = tip.heads.filter((head) => !isCovered(head) || theirHeads.includes(head))
+    const heads = [...ours, ...theirHeads.filter((head) => !this.has(store, head))].sort()
+    for (const { writer, sequence, card, steps } of writers) {
+      if (sequence <= this.sequenceOf(store, writer)) continue
+      this.writers.put(prefix + writer, { card, steps })
+      this.known.put(prefix + writer, sequence)
+      this.gone.put(prefix + writer, sequence)
+    }
+    this.tips.put(prefix, { heads, length: tip.length + 1 })
+  }
+
+  /** Deletes some of the oldest commits, up to a position. Returns whether there were any. */
+  cutSome(store: Store, upTo: number, limit: number): boolean {
+    const prefix = storeKey(store.log)
+    const oldest = this.commits.range({ prefix, limit }).filter(([key]) => key <= prefix + sortable(upTo))
+    for (const [key, signed] of oldest) {
+      const { writer, sequence } = readCommit(signed)
+      this.commits.delete(key)
+      this.byWriter.delete(prefix + writer + sortable(sequence))
+      if ((this.gone.get(prefix + writer) ?? 0) < sequence) this.gone.put(prefix + writer, sequence)
+    }
+    return oldest.length > 0
+  }
+
+  /** The commits above a knowledge vector, each after its parents. None if some of them have gone. */
   *above(store: Store, theirs: KnowledgeVector): Generator<SignedCommit> {
     const prefix = storeKey(store.log)
     const have = new Map(theirs.map(({ writer, sequence }) => [writer, sequence]))
+    if (this.floor(store).some(({ writer, sequence }) => (have.get(writer) ?? 0) < sequence)) return
     const after = (writer: Writer, sequence: number): { writer: Writer; sequence: number; at: number }[] => {
       const at = this.byWriter.get(prefix + writer + sortable(sequence + 1))
       return at === undefined ? [] : [{ writer, sequence: sequence + 1, at }]
@@ -115,45 +182,53 @@ export class CommitLog {
     }
   }
 
-  /** By the order in which they came here, from 1. */
-  at(store: Store, position: number): Commit | undefined {
-    const signed = this.commits.get(storeKey(store.log) + sortable(position))
-    return signed && readCommit(signed)
-  }
-
   *newestFirst(store: Store, downTo = 0): Generator<Commit> {
-    for (let at = this.length(store); at > downTo; at--) {
-      const signed = this.commits.get(storeKey(store.log) + sortable(at))
-      if (signed) yield readCommit(signed)
+    const prefix = storeKey(store.log)
+    const first = parseInt(this.commits.range({ prefix, limit: 1 })[0]?.[0].slice(prefix.length) ?? '', 16)
+    for (let position = this.length(store); position > downTo && position >= first; position--) {
+      const commit = this.at(store, position)
+      if (commit) yield commit
     }
   }
 
   /** How long the log was when a commit last left this device. */
   sentUpTo(store: Store): number {
-    return this.sent.get(storeKey(store.log)) ?? 0
+    return this.marks.get(`${storeKey(store.log)}sent`) ?? 0
   }
 
   markSent(store: Store): void {
-    if (this.sentUpTo(store) < this.length(store)) this.sent.put(storeKey(store.log), this.length(store))
+    this.mark(store, 'sent')
   }
 
   /** How long the log was when another user's device was last seen to have all of it. */
   confirmedUpTo(store: Store): number {
-    return this.sent.get(`${storeKey(store.log)}confirmed`) ?? 0
+    return this.marks.get(`${storeKey(store.log)}confirmed`) ?? 0
   }
 
   markConfirmed(store: Store): void {
-    if (this.confirmedUpTo(store) < this.length(store))
-      this.sent.put(`${storeKey(store.log)}confirmed`, this.length(store))
+    this.mark(store, 'confirmed')
   }
 
   /** Deletes part of a log that no store uses. Returns whether any of it remains. */
   discardSome(log: number, limit: number): boolean {
-    const tables = [this.commits, this.byId, this.byWriter, this.cards, this.known, this.tips, this.sent]
+    const tables = [this.commits, this.byWriter, this.writers, this.known, this.gone, this.tips, this.marks]
     return tables.some((table) => deleteSome(table, storeKey(log), limit))
+  }
+
+  private mark(store: Store, name: string): void {
+    const key = storeKey(store.log) + name
+    if ((this.marks.get(key) ?? 0) < this.length(store)) this.marks.put(key, this.length(store))
   }
 
   private tip(store: Store): Tip {
     return this.tips.get(storeKey(store.log)) ?? { heads: [], length: 0 }
   }
+}
+
+function vectorIn(table: Table<number>, store: Store): KnowledgeVector {
+  const prefix = storeKey(store.log)
+  return [...scan(table, prefix)].map(([key, sequence]) => ({
+    writer: key.slice(prefix.length) as Writer,
+    sequence,
+  }))
 }

@@ -8,7 +8,7 @@ import {
   type Snapshot,
 } from '../model/branches.js'
 import type { Content } from '../model/content.js'
-import type { Hash, ObjectId, StoreNumber, UserId } from '../model/ids.js'
+import { ROOT, type Hash, type ObjectId, type StoreNumber, type UserId } from '../model/ids.js'
 import { IGNORE_FILE } from '../model/ignore-rules.js'
 import type { Body } from '../model/object.js'
 import type { Version } from '../model/register.js'
@@ -93,7 +93,10 @@ export class Holdings {
   presenceOf(row: Row): Presence {
     if (this.share?.hasReleased(row)) return 'expelled'
     let nearest: Presence | undefined
-    for (const { presence } of this.objects.lineage(row)) {
+    const lineage = [...this.objects.lineage(row)]
+    // A folder above it may have yet to arrive.
+    if (lineage.at(-1)?.id !== ROOT) lineage.push(...this.objects.lineage(this.objects.rootFolder(row.store)))
+    for (const { presence } of lineage) {
       if (presence === 'expelled') return presence
       nearest ??= presence
     }

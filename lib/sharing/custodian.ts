@@ -108,7 +108,7 @@ export class Custodian {
     if (lost.length === 0 || !this.isPublished(store)) return false
     rescue(this.replica, this.vfs, store, writtenIn(lost, identity.device))
     // The member list stays, so that the same commits are not taken again from a peer that still has them.
-    const access = firm
+    const access = [...firm, ...doubtful]
       .flatMap((id) => accessLog.after(store, id) ?? [])
       .reduce(joinAccess, { ...store.access, members: [], enrolments: [], revocations: [] })
     const uninvited = lost

@@ -1,4 +1,11 @@
-import { readCommit, type Commit, type SignedCommit } from '../model/commit.js'
+import type { SignedCheckpoint } from '../model/checkpoint.js'
+import {
+  countMissing,
+  readCommit,
+  type Commit,
+  type KnowledgeVector,
+  type SignedCommit,
+} from '../model/commit.js'
 import { messageOf, ProtocolError } from '../model/errors.js'
 import type { Hash, StoreNumber } from '../model/ids.js'
 import type { ObjectRecord } from '../model/records.js'
@@ -10,6 +17,11 @@ import { Timers } from '../replica/timers.js'
 import { MAX_PULLED, type Requests } from './messages.js'
 import { PeerUnavailable, type Peer } from './peer.js'
 import type { Peers } from './peers.js'
+
+interface CheckpointSource {
+  offer(store: Store, theirs: KnowledgeVector): SignedCheckpoint | undefined
+  take(peer: Peer, store: Store, signed: SignedCheckpoint): Promise<boolean>
+}
 
 /** What one peer is known to have of one store. */
 interface View {
@@ -38,6 +50,7 @@ export class Exchange {
   readonly advanced = new Signal<[Store]>()
   /** A peer has begun to speak of a store, as one member to another. */
   readonly spoke = new Signal<[Store, Peer]>()
+  checkpoints: CheckpointSource | undefined
   problem: string | undefined
 
   private readonly views = new Map<Peer, Map<StoreNumber, View>>()
@@ -191,14 +204,15 @@ export class Exchange {
     const store = this.peers.requireStore(peer, query.store)
     const commits: SignedCommit[] = []
     let bytes = 0
-    for (const commit of this.replica.log.above(store, query.knowledge)) {
+    const checkpoint = query.declined ? undefined : this.checkpoints?.offer(store, query.knowledge)
+    for (const commit of checkpoint ? [] : this.replica.log.above(store, query.knowledge)) {
       commits.push(commit)
       bytes += commit.envelope.length + commit.body.length
       if (bytes >= PULL_BYTES || commits.length === MAX_PULLED) break
     }
     await this.release(store)
     this.peers.requireStore(peer, query.store)
-    return { commits }
+    return { commits, checkpoint }
   }
 
   /** One pull at a time for each store, so that each commit is fetched once. */
@@ -259,9 +273,16 @@ export class Exchange {
   private async pull(peer: Peer, store: Store, view: View): Promise<void> {
     const { log, database, env, stores } = this.replica
     const quarantine = new Quarantine()
+    let declined = false
     for (let progress = true; progress && !this.hasAll(store, view.heads);) {
       const knowledge = quarantine.raise(log.knowledge(store))
-      const { commits } = await peer.request('pull', { store: store.id, knowledge })
+      const { commits, checkpoint } = await peer.request('pull', { store: store.id, knowledge, declined })
+      if (checkpoint && !declined) {
+        await this.checkpoints?.take(peer, store, checkpoint)
+        declined = countMissing(log.knowledge(store), knowledge) === 0
+        if (!declined) this.announceSoon(store)
+        continue
+      }
       let rested = env.clock.elapsed()
       progress = false
       for (const signed of commits) {

@@ -1,9 +1,11 @@
 /** The sync protocol. A frame is the protocol's version and a list of messages. */
 import { MAX_FILTER_BYTES } from '../model/bloom.js'
 import { cardCodec, chainCodec, type Card, type Certificate } from '../model/cards.js'
+import { signedCheckpointCodec, type SignedCheckpoint } from '../model/checkpoint.js'
 import { bool, bytes, checked, hex, list, oneOf, optional, struct, uint, union } from '../model/codec.js'
 import {
   knowledgeCodec,
+  MAX_BODY_BYTES,
   signedCommitCodec,
   type KnowledgeVector,
   type SignedCommit,
@@ -82,7 +84,13 @@ export type Notice =
 
 /** For each request, what it carries and what its reply does. */
 export interface Requests {
-  pull: [{ store: StoreId; knowledge: KnowledgeVector }, { commits: readonly SignedCommit[] }]
+  /** A checkpoint may come in place of commits, unless the asker has `declined` one. */
+  pull: [
+    { store: StoreId; knowledge: KnowledgeVector; declined: boolean },
+    { commits: readonly SignedCommit[]; checkpoint?: SignedCheckpoint },
+  ]
+  checkpoint: [{ store: StoreId }, { checkpoint?: SignedCheckpoint }]
+  page: [{ store: StoreId; hash: Hash }, { page?: Buffer }]
   /** An absent chunk is a NACK. */
   want: [{ store: StoreId; hashes: readonly Hash[] }, { chunks: readonly (Buffer | undefined)[] }]
   has: [{ store: StoreId; hashes: readonly Hash[] }, { answers: readonly boolean[] }]
@@ -130,7 +138,9 @@ const notice = union<Notice>({
 })
 
 const query = union<Query>({
-  pull: struct({ store, knowledge }),
+  pull: struct({ store, knowledge, declined: bool }),
+  checkpoint: struct({ store }),
+  page: struct({ store, hash: hashCodec }),
   want: struct({ store, hashes: list(hashCodec, MAX_WANTED) }),
   has: struct({ store, hashes: list(hashCodec, MAX_ASKED) }),
   keeps: struct({
@@ -144,7 +154,9 @@ const query = union<Query>({
 })
 
 const answer = union<Answer>({
-  pull: struct({ commits: list(signedCommitCodec, MAX_PULLED) }),
+  pull: struct({ commits: list(signedCommitCodec, MAX_PULLED), checkpoint: optional(signedCheckpointCodec) }),
+  checkpoint: struct({ checkpoint: optional(signedCheckpointCodec) }),
+  page: struct({ page: optional(bytes(MAX_BODY_BYTES)) }),
   want: struct({ chunks: list(optional(bytes(MAX_CHUNK_BYTES)), MAX_WANTED) }),
   has: answers,
   keeps: answers,

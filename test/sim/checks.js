@@ -9,7 +9,9 @@ function rowsOf({ replica }, store) {
 
 /** No cycle, no orphan, no duplicate name, no chain of aliases, and no name that the kernel has wrong. */
 export function checkTree(machine) {
-  const { objects, stores, entries } = machine.replica
+  const { objects, stores, entries, database } = machine.replica
+  // A checkpoint's pages may name a folder before they describe it.
+  const applying = database.table('checkpoints to apply').range({ limit: 1 }).length > 0
   for (const store of stores.all().filter(({ clearing }) => !clearing)) {
     const reached = new Set([ROOT])
     const folders = [objects.rootFolder(store.number)]
@@ -25,7 +27,7 @@ export function checkTree(machine) {
     }
     for (const row of rowsOf(machine, store)) {
       assert.ok(
-        !row.slot || reached.has(row.id),
+        !row.slot || applying || reached.has(row.id),
         `${machine.name} cannot reach ${row.slot?.name} (${row.id})`,
       )
       for (const alias of row.aliases ?? []) {
@@ -42,8 +44,11 @@ export function checkTree(machine) {
 /** Whenever any two devices hold the same commits, at whatever times, they hold the same state. */
 export function checkSameCommitsSameState(machine, seen) {
   const { replica } = machine
+  const halfWay = ['republishing', 'checkpoints to apply'].some(
+    (name) => replica.database.table(name).range({ limit: 1 }).length > 0,
+  )
   for (const store of replica.stores.all()) {
-    if (store.clearing || !replica.outbox.isEmpty(store.number) || !replica.republisher.worker.idle) continue
+    if (store.clearing || !replica.outbox.isEmpty(store.number) || halfWay) continue
     const shared = rowsOf(machine, store).filter(
       (row) => !row.local && row.id !== ROOT && row.digest !== undefined,
     )

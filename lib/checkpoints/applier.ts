@@ -1,0 +1,109 @@
+import { joinAccess, type Access } from '../model/access.js'
+import { deviceOf, type Card } from '../model/cards.js'
+import { decodePage, readCheckpoint, type Checkpoint, type SignedCheckpoint } from '../model/checkpoint.js'
+import { countMissing } from '../model/commit.js'
+import type { Hash, StoreNumber } from '../model/ids.js'
+import type { Replica } from '../replica/replica.js'
+import { storeKey } from '../replica/rows.js'
+import type { Store } from '../replica/stores.js'
+import type { Worker } from '../replica/worker.js'
+import { scan, type Table } from '../storage/database.js'
+import type { Shelf } from './shelf.js'
+
+interface Job {
+  readonly store: StoreNumber
+  readonly signed: SignedCheckpoint
+}
+
+/** Joins a checkpoint, all of whose pages are here, into a store: a page a step, resuming after a crash. */
+export class Applier {
+  readonly worker: Worker
+  private readonly jobs: Table<Job>
+  private readonly progress: Table<number>
+  private current: { readonly key: string; readonly checkpoint: Checkpoint } | undefined
+
+  constructor(
+    private readonly replica: Replica,
+    private readonly shelf: Shelf,
+  ) {
+    this.jobs = replica.database.table('checkpoints to apply')
+    this.progress = replica.database.table('pages applied')
+    this.worker = replica.worker('apply a checkpoint', () => this.step())
+    for (const [key] of scan(this.jobs)) shelf.busy.add(parseInt(key.slice(0, 4), 16))
+  }
+
+  isApplying(store: Store): boolean {
+    return this.jobs.range({ prefix: storeKey(store.log), limit: 1 }).length > 0
+  }
+
+  apply(store: Store, checkpoint: Checkpoint): Promise<void> {
+    const signed = { ...checkpoint.signed, header: Buffer.from(checkpoint.signed.header) }
+    this.replica.database.transact(() =>
+      this.jobs.put(storeKey(store.log) + checkpoint.id, { store: store.number, signed }),
+    )
+    return this.worker.drain()
+  }
+
+  private step(): boolean {
+    const { stores, log } = this.replica
+    const [entry] = this.jobs.range({ limit: 1 })
+    if (!entry) return false
+    const [key, job] = entry
+    if (this.current?.key !== key) this.current = { key, checkpoint: readCheckpoint(job.signed) }
+    const { checkpoint } = this.current
+    const store = stores.get(job.store)
+    const next = this.progress.get(key) ?? 0
+    if (store && !store.clearing && key.startsWith(storeKey(store.log))) {
+      const hash =
+        countMissing(checkpoint.writers, log.knowledge(store)) > 0 ? checkpoint.pages[next] : undefined
+      if (hash) {
+        this.applyPage(store, checkpoint.author, hash)
+        this.progress.put(key, next + 1)
+        return true
+      }
+      this.finish(store, checkpoint)
+    }
+    this.jobs.delete(key)
+    this.progress.delete(key)
+    this.replica.database.afterCommit(() => this.shelf.busy.delete(parseInt(key.slice(0, 4), 16)))
+    return true
+  }
+
+  private applyPage(store: Store, author: Card, hash: Hash): void {
+    const { tree, history, identity } = this.replica
+    const records = decodePage(this.shelf.page(store, hash) as Buffer)
+    tree.apply(store.number, records, author.user.id)
+    if (author.user.id === identity.user.id) return
+    // Devices act on who moved an object between stores, and only the checkpoint's author says so here.
+    for (const record of records) {
+      if (record.type !== 'place' || !record.version.value.journey) continue
+      history.add(store.number, { ...record, version: { ...record.version, device: deviceOf(author) } })
+    }
+  }
+
+  private finish(store: Store, checkpoint: Checkpoint): void {
+    const { log, accessLog, identity, stores } = this.replica
+    const { cards, states, heads } = checkpoint
+    const keys = states.map((state) => accessLog.keep(store, state))
+    const writers = checkpoint.writers.map(({ writer, sequence, card, steps }) => ({
+      writer,
+      sequence,
+      card: cards[card] as Card,
+      steps: steps.map(({ from, state }) => ({ from, access: keys[state] as string })),
+    }))
+    for (const card of [checkpoint.author, ...cards]) identity.learn(card)
+    for (const introduction of checkpoint.introductions) accessLog.introduce(store, introduction)
+    log.cover(store, heads, writers)
+    const coversAll = countMissing(log.knowledge(store), checkpoint.writers) === 0
+    this.shelf.add(store, checkpoint, coversAll ? log.length(store) : this.lastCovered(store, checkpoint))
+    stores.update(store, {
+      access: states.reduce<Access>(joinAccess, (stores.get(store.number) as Store).access),
+    })
+  }
+
+  private lastCovered(store: Store, { writers }: Checkpoint): number {
+    const { log } = this.replica
+    const [first] = log.above(store, writers)
+    return first ? log.positionOf(store, first) - 1 : 0
+  }
+}

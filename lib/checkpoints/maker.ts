@@ -1,0 +1,114 @@
+import type { Access } from '../model/access.js'
+import type { Card } from '../model/cards.js'
+import { encodePage, signCheckpoint, type Header, type WriterSummary } from '../model/checkpoint.js'
+import { encodedLength } from '../model/codec.js'
+import { sha256, type Hash } from '../model/ids.js'
+import { objectRecordCodec, recordsOf, type AliasRecord, type ObjectRecord } from '../model/records.js'
+import { covers } from '../model/version-vector.js'
+import type { WriterFacts } from '../replica/commit-log.js'
+import type { Replica } from '../replica/replica.js'
+import { keyOf, storeKey, type Row } from '../replica/rows.js'
+import type { Store } from '../replica/stores.js'
+import type { Shelf } from './shelf.js'
+
+const PAGE_BYTES = 64 * 1024
+const STEP = 128
+/** If more objects than this change during the walk, it is given up, and tried again later. */
+const MAX_CHANGED = 50_000
+
+/**
+ * Writes a checkpoint of a store whose outbox is empty, while the store goes on changing. An object that changes
+ * before the walk reaches it is taken as it was, so the result is exactly the state at the start.
+ */
+export async function makeCheckpoint(
+  replica: Replica,
+  shelf: Shelf,
+  store: Store,
+  wanted: () => boolean,
+): Promise<void> {
+  const { objects, log, identity, database, env, stores } = replica
+  const [summary, position] = [summarise(replica, store), log.length(store)]
+  const earlier = new Map<string, Row | undefined>()
+  const pages: Hash[] = []
+  let page: ObjectRecord[] = []
+  let [bytes, records, steps, reached] = [0, 0, 0, '']
+
+  const closePage = (): void => {
+    const encoded = encodePage(page)
+    const hash = sha256(encoded)
+    database.transact(() => shelf.putPage(store, hash, encoded))
+    pages.push(hash)
+    page = []
+    bytes = 0
+  }
+  /** Returns whether to go on. */
+  const add = async (row: Row | undefined): Promise<boolean> => {
+    for (const record of row && !row.local ? recordsFor(replica, row) : []) {
+      page.push(record)
+      records++
+      if ((bytes += encodedLength(objectRecordCodec, record)) >= PAGE_BYTES) closePage()
+    }
+    if (++steps % STEP === 0) await (database.relief() ?? env.clock.pause())
+    const now = stores.get(store.number)
+    return wanted() && now?.log === store.log && !now.clearing && earlier.size <= MAX_CHANGED
+  }
+
+  const stopWatching = objects.rowChanged.on((before, after) => {
+    const row = (before ?? after) as Row
+    if (row.store === store.number && keyOf(row) > reached && !earlier.has(keyOf(row)))
+      earlier.set(keyOf(row), before)
+  })
+  try {
+    for (const row of objects.all(storeKey(store.number))) {
+      reached = keyOf(row)
+      if (!(await add(earlier.has(reached) ? undefined : row))) return
+    }
+  } finally {
+    stopWatching()
+  }
+  for (const row of earlier.values()) if (!(await add(row))) return
+  if (page.length > 0) closePage()
+  const checkpoint = signCheckpoint(identity.keys, { ...summary, pages, records })
+  database.transact(() => shelf.add(store, checkpoint, position))
+}
+
+/** Its state, then the versions of its history that the state has replaced. */
+function recordsFor({ history }: Replica, row: Row): ObjectRecord[] {
+  const aliases = (row.aliases ?? []).map((object): AliasRecord => ({
+    type: 'alias',
+    object,
+    target: row.id,
+  }))
+  const past = [...history.records(row)].filter(({ type, version }) =>
+    covers(row.state[type]?.replaced ?? [], version.dot),
+  )
+  return [...aliases, ...recordsOf(row.id, row.state), ...past]
+}
+
+function summarise({ log, accessLog, identity }: Replica, store: Store): Omit<Header, 'pages' | 'records'> {
+  const cards = new Map<string, Card>()
+  const states = new Map<string, Access>()
+  const positionIn = <Value>(list: Map<string, Value>, key: string, value: Value): number =>
+    [...list.set(key, value).keys()].indexOf(key)
+  const writers = log.knowledge(store).map(({ writer, sequence }): WriterSummary => {
+    const { card, steps } = log.factsOf(store, writer) as WriterFacts
+    return {
+      writer,
+      sequence,
+      card: positionIn(cards, card.signature, card),
+      steps: steps.map(({ from, access }) => ({
+        from,
+        state: positionIn(states, access, accessLog.stateOf(store, access)),
+      })),
+    }
+  })
+  return {
+    store: store.id,
+    author: identity.card,
+    heads: log.heads(store),
+    writers,
+    cards: [...cards.values()],
+    states: [...states.values()],
+    introductions: accessLog.introductionsIn(store),
+  }
+}

@@ -1,0 +1,124 @@
+import { readCheckpoint, type Checkpoint, type SignedCheckpoint } from '../model/checkpoint.js'
+import { countMissing } from '../model/commit.js'
+import type { Hash } from '../model/ids.js'
+import { Recent } from '../replica/recent.js'
+import type { Replica } from '../replica/replica.js'
+import { storeKey } from '../replica/rows.js'
+import type { Store } from '../replica/stores.js'
+import type { Worker } from '../replica/worker.js'
+import { scan, type Table } from '../storage/database.js'
+
+interface Shelved {
+  readonly signed: SignedCheckpoint
+  /** Up to this position in the log, it covers every commit. */
+  readonly position: number
+}
+
+/** How many records since the last checkpoint have added something, and how many have only replaced something. */
+export interface Tally {
+  readonly added: number
+  readonly replacing: number
+}
+
+const STEP = 256
+const CACHED = 16
+
+/** Keeps each store's checkpoints, and drops the commits and pages that are needed no more. */
+export class Shelf {
+  /** Logs for which a checkpoint is being made, fetched or applied, so that its pages are not strays. */
+  readonly busy = new Set<number>()
+  readonly tidier: Worker
+  private readonly headers: Table<Shelved>
+  private readonly pages: Table<Buffer>
+  /** The position up to which commits may go. It is one checkpoint behind, so a peer that lags a little needs none. */
+  private readonly cuts: Table<number>
+  private readonly tallies: Table<Tally>
+  private readonly decoded = new Recent<string, Checkpoint>(CACHED)
+  /** How far the search for unused pages has come. */
+  private sweptTo: string | undefined = ''
+
+  constructor(private readonly replica: Replica) {
+    const { database, accessLog, stores } = replica
+    this.headers = database.table('checkpoints')
+    this.pages = database.table('checkpoint pages')
+    this.cuts = database.table('cuts')
+    this.tallies = database.table('tallies')
+    this.tidier = replica.worker('drop old commits', () => this.tidy())
+    accessLog.appended.on((store, records) => {
+      const { added, replacing } = this.tally(store)
+      const replaces = records.filter(
+        (record) => 'version' in record && record.version.follows.length > 0,
+      ).length
+      this.tallies.put(storeKey(store.log), {
+        added: added + records.length - replaces,
+        replacing: replacing + replaces + 1,
+      })
+    })
+    stores.changed.on(() => this.sweep())
+  }
+
+  tally(store: Store): Tally {
+    return this.tallies.get(storeKey(store.log)) ?? { added: 0, replacing: 0 }
+  }
+
+  /** The one that covers most comes first. */
+  of(store: Store): Checkpoint[] {
+    const size = ({ writers }: Checkpoint): number => countMissing(writers, [])
+    return [...scan(this.headers, storeKey(store.log))]
+      .map(([key, { signed }]) => this.read(key, signed))
+      .sort((a, b) => size(b) - size(a))
+  }
+
+  page(store: Store, hash: Hash): Buffer | undefined {
+    return this.pages.get(storeKey(store.log) + hash)
+  }
+
+  putPage(store: Store, hash: Hash, page: Buffer): void {
+    this.pages.put(storeKey(store.log) + hash, Buffer.from(page))
+  }
+
+  /** Inside a transaction. Its pages are here, and the log knows all that it covers. */
+  add(store: Store, checkpoint: Checkpoint, position: number): void {
+    const prefix = storeKey(store.log)
+    for (const [key, older] of scan(this.headers, prefix)) {
+      if (countMissing(this.read(key, older.signed).writers, checkpoint.writers) > 0) continue
+      this.headers.delete(key)
+      if (older.position > (this.cuts.get(prefix) ?? 0)) this.cuts.put(prefix, older.position)
+    }
+    const signed = { ...checkpoint.signed, header: Buffer.from(checkpoint.signed.header) }
+    this.headers.put(prefix + checkpoint.id, { signed, position })
+    this.tallies.put(prefix, { added: checkpoint.records, replacing: 0 })
+    this.sweep()
+  }
+
+  sweep(): void {
+    this.sweptTo = ''
+    this.tidier.wake()
+  }
+
+  private read(key: string, signed: SignedCheckpoint): Checkpoint {
+    const checkpoint = this.decoded.get(key) ?? readCheckpoint(signed)
+    this.decoded.set(key, checkpoint)
+    return checkpoint
+  }
+
+  private tidy(): boolean {
+    const { stores, log } = this.replica
+    const live = new Map(stores.all().map((store) => [storeKey(store.log), store]))
+    for (const table of [this.headers, this.cuts, this.tallies]) {
+      for (const [key] of scan<unknown>(table)) if (!live.has(key.slice(0, 4))) table.delete(key)
+    }
+    for (const [prefix, store] of live) if (log.cutSome(store, this.cuts.get(prefix) ?? 0, STEP)) return true
+    if (this.sweptTo === undefined) return false
+    const keys = this.pages.range({ after: this.sweptTo || undefined, limit: STEP / 16 }).map(([key]) => key)
+    for (const key of keys) {
+      const store = live.get(key.slice(0, 4))
+      const used =
+        store &&
+        (this.busy.has(store.log) || this.of(store).some(({ pages }) => pages.includes(key.slice(4) as Hash)))
+      if (!used) this.pages.delete(key)
+    }
+    this.sweptTo = keys.at(-1)
+    return keys.length > 0
+  }
+}
