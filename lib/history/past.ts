@@ -15,6 +15,8 @@ export interface Earlier {
   readonly mode: number | undefined
   /** For a file: its latest branch then. */
   readonly branch: Branch | undefined
+  /** The keys of all its branches then. */
+  readonly branches?: readonly string[]
 }
 
 /** The record by which a user deleted it, if it is in the trash and can be restored. */
@@ -74,11 +76,13 @@ export class Moment {
   of(row: Row): Earlier | undefined {
     const state = this.stateOf(row)
     const place = winningPlace(state)?.value
-    const branch = greatest(branchesOf(state), (a, b) => a.version.time - b.version.time)
+    const all = branchesOf(state)
+    const branch = greatest(all, (a, b) => a.version.time - b.version.time)
     if (!place || (!isFolder(row) && !branch)) return undefined
     const existed =
       !isTrashed(place) || (isFolder(row) ? this.children(row).length > 0 : hasUnseenContent(state))
-    return existed ? { row, name: homeOf(place).name, mode: modeOf(state), branch } : undefined
+    const branches = all.map(({ key }) => key)
+    return existed ? { row, name: homeOf(place).name, mode: modeOf(state), branch, branches } : undefined
   }
 
   children(folder: Row, name?: Name): Earlier[] {

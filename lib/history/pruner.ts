@@ -11,7 +11,7 @@ import type { Past } from '../replica/history.js'
 import type { Replica } from '../replica/replica.js'
 import { keyOf, refOf, type Row } from '../replica/rows.js'
 import { Timers } from '../replica/timers.js'
-import { scan } from '../storage/database.js'
+import { scan, type Table } from '../storage/database.js'
 
 const DAY_MS = 86_400_000
 const AFTER_CHANGE_MS = 60_000
@@ -24,6 +24,8 @@ const STEP = 64
 /** Cuts history and trash after `history-days`, and thins what is younger. */
 export class Pruner {
   private readonly timers: Timers
+  /** Before this time some history has expired, whatever `history-days` has been set to since. */
+  private readonly horizon: Table<number>
   private running: Promise<unknown> = Promise.resolve()
   private lastPassMs = 0
   private stopped = false
@@ -33,6 +35,7 @@ export class Pruner {
     private readonly settings: Settings,
     private readonly garbage: Garbage,
   ) {
+    this.horizon = replica.database.table('history horizon')
     this.timers = new Timers(replica.env.clock)
     replica.history.aged.on(() => this.schedule('changed', AFTER_CHANGE_MS))
     this.schedule('changed', AFTER_CHANGE_MS)
@@ -50,7 +53,12 @@ export class Pruner {
     const now = this.replica.env.clock.now()
     if (time > now + AFTER_CHANGE_MS)
       throw new UserError('That time is in the future. Check the date and the time zone.')
-    if (now - time <= this.keepMs) return time
+    if (now - time <= this.keepMs) {
+      if (time >= (this.horizon.get('time') ?? 0)) return time
+      throw new UserError(
+        'History from that time has expired on this device. Give a later time, or use another device.',
+      )
+    }
     const days = count(this.settings.get('history-days'), 'day')
     throw new UserError(
       `History goes back only ${days} on this device. Give a later time; see: bbfs config history-days`,
@@ -107,28 +115,35 @@ export class Pruner {
     const current = new Set(PARTS.flatMap((part) => dotsOf(row.state[part]?.heads).map((dot) => part + dot)))
     for (const dot of row.shown?.dots ?? []) current.add(`body${dot}`)
 
-    const gone: Past[] = []
+    const gone = new Set<Past>()
     for (const part of PARTS) {
       const all = pasts.filter(({ record }) => record.type === part)
       const drop = expired
         ? new Set(all.map(dotOf))
         : this.droppable(all, (dot) => current.has(part + dot), now)
-      gone.push(...all.filter((past) => drop.has(dotOf(past))))
+      for (const past of all) if (drop.has(dotOf(past))) gone.add(past)
       this.bridge(row, all, drop)
     }
     for (const { record } of gone) history.forget(row.store, record)
-    const places = pasts.filter((past) => past.record.type === 'place' && !gone.includes(past))
+    const places = pasts.filter((past) => past.record.type === 'place' && !gone.has(past))
     for (const { record } of gone) {
       if (!places.some((kept) => sameOrigin(kept.record, record))) history.forgetVacated(row.store, record)
     }
-    if (expired && since !== undefined) history.expire(row)
+    if (expired && since !== undefined) {
+      history.expire(row)
+      this.cutAt(since)
+    }
     return {
-      freed: gone.reduce(
+      freed: [...gone].reduce(
         (sum, { record }) => sum + (record.type === 'body' ? record.version.value.content.size : 0),
         0,
       ),
       finished: expired || (since === undefined && isBare(pasts, gone, current)),
     }
+  }
+
+  private cutAt(time: number): void {
+    if (time > (this.horizon.get('time') ?? 0)) this.horizon.put('time', time)
   }
 
   /** Only content is thinned. Places and modes are small, and restoring a folder needs them all. */
@@ -146,7 +161,9 @@ export class Pruner {
         dot: dotOf(past),
         at: Math.max(past.arrived, replacedAt.get(dotOf(past)) ?? 0),
       }))
-    const expired = replaced.filter(({ at }) => now - at >= this.keepMs).map(({ dot }) => dot)
+    const old = replaced.filter(({ at }) => now - at >= this.keepMs)
+    for (const { at } of old) this.cutAt(at)
+    const expired = old.map(({ dot }) => dot)
     if (pasts[0]?.record.type !== 'body') return new Set(expired)
     const successorTime = new Map(
       pasts.flatMap(({ record: { version } }) => version.follows.map((dot) => [dot, version.time])),
@@ -154,6 +171,7 @@ export class Pruner {
     const candidates = replaced.map(({ past: { record }, dot }) => ({
       dot,
       device: record.version.device,
+      madeAt: record.version.time,
       replacedAt: successorTime.get(dot) ?? record.version.time,
     }))
     return new Set([...expired, ...versionsToDrop(candidates, now)])
@@ -181,8 +199,8 @@ function dotOf({ record }: Past): Dot {
   return record.version.dot
 }
 
-function isBare(pasts: Past[], gone: Past[], current: Set<string>): boolean {
-  return pasts.every((past) => current.has(past.record.type + dotOf(past)) || gone.includes(past))
+function isBare(pasts: Past[], gone: Set<Past>, current: Set<string>): boolean {
+  return pasts.every((past) => current.has(past.record.type + dotOf(past)) || gone.has(past))
 }
 
 function sameOrigin(a: VersionRecord, b: VersionRecord): boolean {

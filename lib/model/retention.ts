@@ -4,6 +4,7 @@ import type { Dot } from './version-vector.js'
 export interface Replaced {
   readonly dot: Dot
   readonly device: string
+  readonly madeAt: number
   /** When its successor came. */
   readonly replacedAt: number
 }
@@ -11,7 +12,7 @@ export interface Replaced {
 const [SECOND, MINUTE, HOUR, DAY] = [1000, 60_000, 3600_000, 86_400_000]
 /** So many of the newest are never thinned. */
 const NEWEST = 20
-/** Up to each age, one version for each interval. */
+/** Up to each age, the interval that history is thinned to. */
 const STAGES: readonly (readonly [age: number, interval: number])[] = [
   [5 * MINUTE, 30 * SECOND],
   [HOUR, 5 * MINUTE],
@@ -20,19 +21,20 @@ const STAGES: readonly (readonly [age: number, interval: number])[] = [
 ]
 
 /**
- * Of each device's versions that were replaced within one interval, the first stays. That is the one that was
- * current when the interval began, so a version that stood for long outlives the burst that replaced it.
+ * Of each device's versions that were replaced within one interval, two stay: the first, which was current when
+ * the interval began, and the one that stood longest, so that finished work outlives the burst that replaced it.
  */
 export function versionsToDrop(versions: readonly Replaced[], now: number): Set<Dot> {
   const oldestFirst = versions.toSorted((a, b) => a.replacedAt - b.replacedAt)
-  const intervals = new Set<string>()
-  const drop = new Set<Dot>()
-  for (const [index, { dot, device, replacedAt }] of oldestFirst.entries()) {
-    const age = now - replacedAt
-    const [, interval] = STAGES.find(([limit]) => age < limit) ?? [0, DAY]
+  const stood = ({ madeAt, replacedAt }: Replaced): number => replacedAt - madeAt
+  const intervals = new Map<string, [first: Replaced, longest: Replaced]>()
+  for (const version of oldestFirst) {
+    const { device, replacedAt } = version
+    const [, interval] = STAGES.find(([limit]) => now - replacedAt < limit) ?? [0, DAY]
     const key = `${device} ${interval} ${Math.floor(replacedAt / interval)}`
-    if (intervals.has(key) && index < oldestFirst.length - NEWEST) drop.add(dot)
-    else intervals.add(key)
+    const [first, longest] = intervals.get(key) ?? [version, version]
+    intervals.set(key, [first, stood(version) > stood(longest) ? version : longest])
   }
-  return drop
+  const kept = new Set([...intervals.values(), oldestFirst.slice(-NEWEST)].flat())
+  return new Set(oldestFirst.filter((version) => !kept.has(version)).map(({ dot }) => dot))
 }

@@ -1,3 +1,4 @@
+import type { Content } from '../model/content.js'
 import type { Name, StoreNumber } from '../model/ids.js'
 import type { Body } from '../model/object.js'
 import { isTrashed, winningPlace } from '../model/places.js'
@@ -27,6 +28,7 @@ export class History {
   readonly ageing: Table<true>
   /** Rises whenever the trash changes. */
   trashRevision = 0
+  private readonly inUse = new Set<readonly Content[]>()
   private readonly table: Table<Past>
   /** Each place that an object has left, with the object. */
   private readonly vacated: Table<true>
@@ -76,6 +78,17 @@ export class History {
     ]
   }
 
+  /** Keeps old content from garbage collection while it is being restored, until the result is called. */
+  keep(contents: readonly Content[]): () => void {
+    this.inUse.add(contents)
+    for (const content of contents) this.context.contents.protect(content)
+    return () => void this.inUse.delete(contents)
+  }
+
+  kept(): Content[] {
+    return [...this.inUse].flat()
+  }
+
   rewrite(store: StoreNumber, past: Past): void {
     this.table.put(keyFor(store, past.record), past)
   }
@@ -104,6 +117,11 @@ export class History {
   /** Undefined for an object that is not in the trash, or has expired from it. */
   trashedSince(row: Row): number | undefined {
     return row.slot ? undefined : this.trash.get(keyOf(row))
+  }
+
+  /** False is sure: nothing of it has been replaced, or all of that has expired. */
+  hasPast(row: Row): boolean {
+    return !!row.aliases?.length || !!this.ageing.get(keyOf(row))
   }
 
   isExpired(row: Row): boolean {
