@@ -9,6 +9,7 @@ import { Timers } from '../replica/timers.js'
 import { scan, sortable, type Table } from '../storage/database.js'
 import type { Sync } from '../sync/sync.js'
 import { copiesOf, currentOf, keptElsewhere } from './copies.js'
+import { OwnVersions } from './own-versions.js'
 
 /** Chunks that were fetched for a reader. */
 interface Fetched {
@@ -29,6 +30,7 @@ const CHECK_MS = 200
 const DUTY = 1 / 5
 /** Trimming goes this far below the limit, so that it is not needed again at once. */
 const LOW_WATER = 0.75
+const LEAST_SLACK_BYTES = 1024 * 1024
 const STEP = 512
 const MAX_ITEMS = 100_000
 
@@ -39,9 +41,12 @@ const MAX_ITEMS = 100_000
 export class Cache {
   /** Set by the owner of garbage collection, which in turn asks this class for roots. */
   collect: () => Promise<void> = () => Promise.resolve()
+  readonly own: OwnVersions
   private readonly table: Table<Fetched>
   private readonly timers: Timers
-  private trimming = false
+  private trimming: Promise<void> | undefined
+  /** Fetched since the last trim began. */
+  private addedBytes = 0
   private again = false
   private lastTrimMs = 0
 
@@ -50,6 +55,7 @@ export class Cache {
     private readonly sync: Sync,
     private readonly settings: Settings,
   ) {
+    this.own = new OwnVersions(replica)
     this.table = replica.database.table('cache')
     this.timers = new Timers(replica.env.clock)
     sync.collector.fetched.on((ref, wanted) => this.add(ref, wanted))
@@ -64,7 +70,7 @@ export class Cache {
   }
 
   get busy(): boolean {
-    return this.trimming || this.timers.has('check')
+    return !!this.trimming || this.timers.has('check')
   }
 
   /** Each chunk as content of its own, so that an index chunk does not keep what lies beneath it. */
@@ -83,23 +89,38 @@ export class Cache {
     await this.drop([...this.fetchedItems()].filter(beneath), Infinity, force)
   }
 
+  /** How far readers may get ahead of trimming. */
+  get slackBytes(): number {
+    return Math.max(LEAST_SLACK_BYTES, this.settings.get('cache-size') * (1 - LOW_WATER))
+  }
+
+  /** Something to wait for before fetching more, if fetching has outrun trimming. */
+  relief(): Promise<void> | undefined {
+    return this.addedBytes > this.slackBytes && this.mayBeFull() ? this.trimNow() : undefined
+  }
+
   checkSoon(): void {
     if (this.trimming) this.again = true
     if (this.busy || !this.mayBeFull()) return
-    this.timers.once('check', Math.max(CHECK_MS, this.lastTrimMs / DUTY), () => {
-      this.trimming = true
-      void this.trim()
-        .catch((error: unknown) => this.replica.env.log.warn('cannot trim the cache', error))
-        .finally(() => {
-          const { again } = this
-          this.trimming = this.again = false
-          if (again) this.checkSoon()
-        })
-    })
+    this.timers.once('check', Math.max(CHECK_MS, this.lastTrimMs / DUTY), () => void this.trimNow())
   }
 
   stop(): void {
     this.timers.stop()
+  }
+
+  private trimNow(): Promise<void> {
+    if (this.trimming) return this.trimming
+    this.timers.cancel('check')
+    this.addedBytes = 0
+    return (this.trimming = this.trim()
+      .catch((error: unknown) => this.replica.env.log.warn('cannot trim the cache', error))
+      .finally(() => {
+        const { again } = this
+        this.trimming = undefined
+        this.again = false
+        if (again) this.checkSoon()
+      }))
   }
 
   private mayBeFull(): boolean {
@@ -115,6 +136,7 @@ export class Cache {
     const bytes = wanted.reduce((sum, { size }) => sum + size, 0)
     const fetched = { object: keyOf(row), hashes: wanted.map(({ hash }) => hash), bytes }
     database.transact(() => this.table.put(sortable(counters.next('announcement')), fetched))
+    this.addedBytes += bytes
     this.checkSoon()
   }
 
@@ -178,7 +200,7 @@ export class Cache {
           const pinned = !!row && holdings.presenceOf(row) === 'pinned'
           if (dropped >= enough || !(pinned || copies.every((copy) => kept.has(copy)))) continue
           if (key) this.table.delete(key)
-          else if (row && !pinned) holdings.unhold(row, copies.map(bodyKey))
+          else if (row && !pinned) this.own.drop(row, copies.map(bodyKey))
           dropped += bytes
         }
       })

@@ -174,15 +174,16 @@ export class Expulsion {
       }
     }
     if (total === 0) return
+    const them = total === 1 ? 'it' : 'them'
     const remedy =
       local > 0
         ? `Ignored files (${local} of these) are never synced: move or delete them`
-        : 'Bring online a device that keeps them and run `bbfs wait`'
+        : `Bring online a device that keeps ${them} and run \`bbfs wait\``
     refuse(
       `no connected device has ${count(total, 'file')}`,
       sole,
       total,
-      `${remedy}, or use --force to lose them.`,
+      `${remedy}, or use --force to lose ${them}.`,
     )
   }
 
@@ -198,7 +199,7 @@ export class Expulsion {
             const row = objects.get(copy.row)
             if (!row || holdings.presenceOf(row) !== absence) continue
             if (row.local) tree.erase(row)
-            else holdings.unhold(row, [bodyKey(copy)])
+            else this.cache.own.drop(row, [bodyKey(copy)])
             dropped = true
           }
         })

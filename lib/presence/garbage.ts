@@ -26,6 +26,7 @@ export class Garbage {
   ) {
     this.timers = new Timers(replica.env.clock)
     this.diskBytesAfter = replica.contents.usage().diskBytes
+    vfs.files.room = cache
     cache.collect = () => this.collect()
     const checkLater = (): void => this.timers.once('check', CHECK_MS, () => this.noteFreed(0))
     vfs.publisher.finished.on(checkLater)
@@ -65,26 +66,24 @@ export class Garbage {
 
   /** The content that an object keeps on this device. */
   neededBy(row: Row): Content[] {
-    const { holdings, history, identity } = this.replica
+    const { holdings, history } = this.replica
     const heads = row.state.body?.heads ?? []
     const current = [...(row.shown ? [row.shown.body] : []), ...heads.map(({ value }) => value)]
     if (current.length === 0 || history.isExpired(row)) return []
     const presence = row.local ? 'pinned' : holdings.presenceOf(row)
     const copies = current.filter((body) => isCopy(row, body))
     if (presence === 'expelled') return copies.map(({ content }) => content)
-    // Old versions go with the current one, whose chunks they mostly share. What was written and then deleted
-    // here may never have reached anyone.
-    const keeps =
-      presence === 'pinned' ||
-      copies.length > 0 ||
-      (!row.slot && heads.some((it) => it.device === identity.device))
-    return keeps
-      ? [...current, ...history.bodies(row).map(({ value }) => value)].map(({ content }) => content)
-      : []
+    // Old versions go with the current one, whose chunks they mostly share.
+    const bodies =
+      presence === 'pinned' || copies.length > 0
+        ? [...current, ...history.bodies(row).map(({ value }) => value)]
+        : this.cache.own.replaced(row).map(({ value }) => value)
+    return bodies.map(({ content }) => content)
   }
 
   private *roots(): Generator<Content | undefined> {
     yield* this.vfs.files.contents()
+    yield* this.replica.history.kept()
     yield* this.cache.roots()
     for (const row of this.replica.objects.all()) {
       yield undefined

@@ -16,6 +16,13 @@ interface Open {
   run?: { start: number; end: number; ahead: number }
 }
 
+/** Where fetched content goes. */
+export interface Room {
+  readonly slackBytes: number
+  /** Something to wait for before fetching more, if it is overfull. */
+  relief(): Promise<void> | undefined
+}
+
 const MAX_READ_AHEAD_BYTES = 8 * 1024 * 1024
 /** The kernel's own read-ahead sends reads out of order by up to this much. */
 const SEQUENTIAL_BYTES = 2 * 1024 * 1024
@@ -25,6 +32,7 @@ const SYNC_GATHER_MS = 50
 
 /** Reading and writing through handles. */
 export class OpenFiles {
+  room: Room = { slackBytes: Infinity, relief: () => undefined }
   private readonly handles = new Map<HandleId, Open>()
   private nextHandle = 1
 
@@ -72,7 +80,8 @@ export class OpenFiles {
   read(handle: HandleId, offset: number, length: number): Eventually<Buffer> {
     const open = this.get(handle)
     const { node } = open
-    const fetch = this.fetcher(this.replica.objects.byInode(node.viewOf ?? node.inode) ?? node.origin)
+    const source = this.fetcher(this.replica.objects.byInode(node.viewOf ?? node.inode) ?? node.origin)
+    const fetch: Fetch = (wanted) => this.room.relief()?.then(() => source(wanted)) ?? source(wanted)
     if (node.edit) return node.edit.draft.read(offset, length, fetch)
     const { content } = (node.base as Snapshot).body
     const bytes = this.replica.contents.read(content, offset, length, fetch)
@@ -120,7 +129,7 @@ export class OpenFiles {
       open.run = { start: offset, end, ahead: end }
     const { run } = open
     run.end = Math.max(run.end, end)
-    const window = Math.min(MAX_READ_AHEAD_BYTES, run.end - run.start)
+    const window = Math.min(MAX_READ_AHEAD_BYTES, this.room.slackBytes, run.end - run.start)
     const from = Math.max(run.ahead, run.end)
     if (from >= content.size || from - run.end > window / 2) return
     run.ahead = run.end + window
