@@ -90,7 +90,7 @@ export class Versions {
       if (!(error instanceof NoSource)) throw error
       const author = this.replica.identity.nameOf(version.device)
       throw new UserError(
-        `No connected device has this version of ${pathText(path)}. Bring ${author} online.`,
+        `No connected device has this version of ${pathText(path)}. It was written on "${author}": bring that device online.`,
       )
     }
   }

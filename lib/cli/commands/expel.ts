@@ -69,7 +69,7 @@ export function addExpel(context: Context): void {
       const { missingFiles } = await context.call('pin', { path: await context.path(path) })
       const rest =
         missingFiles > 0
-          ? ` ${count(missingFiles, 'file')} will come when a device that has them is online.`
+          ? ` ${count(missingFiles, 'file')} will come when a device that has ${missingFiles === 1 ? 'it' : 'them'} is online.`
           : ''
       output.result({ presence: 'pinned', missingFiles }, [`Pinned ${path}.${rest}`])
     })

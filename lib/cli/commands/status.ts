@@ -66,7 +66,7 @@ function describePath(status: PathStatus): string[] {
     ['Path', status.path || '.'],
     ['Sync', status.localOnly ? 'stays on this device' : status.sync],
     ['Presence', status.deleted ? 'deleted; see `bbfs restore`' : status.presence],
-    ...labelled('Devices', devices),
+    ...labelled('Devices', devices.length > 0 || status.localOnly ? devices : ['no other device keeps it']),
     ...labelled('Attention', status.conflict ? ['In conflict. See `bbfs conflicts`.'] : []),
   ])
 }
