@@ -5,8 +5,10 @@ import { messageOf, UserError } from '../model/errors.js'
 import { readArguments } from './arguments.js'
 import { addBootstrap } from './commands/bootstrap.js'
 import { addCat } from './commands/cat.js'
+import { addCompletion } from './commands/completion.js'
 import { addConfig } from './commands/config.js'
 import { addConflicts } from './commands/conflicts.js'
+import { addDesktop } from './commands/desktop.js'
 import { addDevices } from './commands/devices.js'
 import { addDoctor } from './commands/doctor.js'
 import { addExpel } from './commands/expel.js'
@@ -14,6 +16,7 @@ import { addHistory } from './commands/history.js'
 import { addLog } from './commands/log.js'
 import { addMount } from './commands/mount.js'
 import { addServer } from './commands/server.js'
+import { addService } from './commands/service.js'
 import { addShare } from './commands/share.js'
 import { addStatus } from './commands/status.js'
 import { addSync } from './commands/sync.js'
@@ -41,6 +44,9 @@ const COMMANDS = [
   addConfig,
   addServer,
   addBootstrap,
+  addService,
+  addDesktop,
+  addCompletion,
   addDoctor,
 ]
 

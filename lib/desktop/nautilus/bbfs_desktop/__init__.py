@@ -1,0 +1,1 @@
+"""The parts of the Nautilus extension. Only `processes` needs GObject."""
