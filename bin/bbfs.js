@@ -1,7 +1,9 @@
 #!/usr/bin/env node
-import { existsSync } from 'node:fs'
+import { pathToFileURL } from 'node:url'
+import { findOrBuild } from './first-run.js'
 
-const main = new URL('../dist/cli/main.js', import.meta.url)
-// npm builds dist/ on installing, unless install scripts were blocked.
-if (!existsSync(main)) await import('../scripts/compile.js')
-await import(main.href)
+const main = await findOrBuild().catch((error) => {
+  console.error(`bbfs: ${error.message}`)
+  process.exit(1)
+})
+await import(pathToFileURL(main).href)

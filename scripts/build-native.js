@@ -1,5 +1,5 @@
 #!/usr/bin/env node
-// Builds the patched FUSE binding ahead of the first mount, and prints its path. Needs `npm run build` first.
+// Builds the patched FUSE binding ahead of the first mount, and prints its path. Needs dist/.
 import { messageOf } from '../dist/model/errors.js'
 import { buildBinding } from '../dist/mount/native-build.js'
 
