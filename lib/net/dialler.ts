@@ -2,22 +2,28 @@ import type { SecretStream } from 'hyperdht'
 import type { DeviceId, Hash } from '../model/ids.js'
 import type { LinkTable } from './link-table.js'
 import type { Swarm } from './swarm.js'
-import { Backoff } from './timing.js'
+import { atMost, Backoff } from './timing.js'
 
 const DIAL_LIMIT_MS = 30_000
+/** A dial to a device that is off fails only after seconds, and `tried` does not wait that out each time. */
+const FIRST_TRY_MS = 3000
+const LATER_TRY_MS = 300
 const MAX_DIALS_PER_LOOKUP = 8
 
 /** A loop that runs for as long as its peer or topic is wanted. */
 interface Pursuit {
   readonly backoff: Backoff
-  readonly firstTry: Promise<void>
+  readonly firstTry: Promise<unknown>
 }
 
 /** Keeps dialling the peers and the announcers of the topics that are wanted. */
 export class Dialler {
   private readonly peers = new Map<DeviceId, Pursuit>()
   private readonly topics = new Map<Hash, Pursuit>()
-  private readonly dials = new Map<DeviceId, { stream: SecretStream; ended: Promise<void> }>()
+  private readonly dials = new Map<
+    DeviceId,
+    { stream: SecretStream; ended: Promise<void>; tried: Promise<unknown> }
+  >()
   private stopped = false
 
   constructor(
@@ -34,7 +40,7 @@ export class Dialler {
 
   async tried(): Promise<void> {
     await Promise.all([...this.peers.values(), ...this.topics.values()].map(({ firstTry }) => firstTry))
-    await Promise.all([...this.dials.values()].map(({ ended }) => ended))
+    await Promise.all([...this.dials.values()].map(({ tried }) => tried))
   }
 
   /** One peer, or by default every peer and topic. */
@@ -73,7 +79,7 @@ export class Dialler {
       const isWanted = (): boolean => pursuits.get(key)?.backoff === backoff
       // Listening comes first, so that of two devices that start together the later finds the earlier.
       const firstTry = this.swarm.listening.then(() => (isWanted() ? attempt(key) : undefined))
-      pursuits.set(key, { backoff, firstTry })
+      pursuits.set(key, { backoff, firstTry: atMost(FIRST_TRY_MS, firstTry) })
       void firstTry.then(async () => {
         while (isWanted()) {
           await backoff.wait()
@@ -106,7 +112,7 @@ export class Dialler {
         clearTimeout(timer)
         this.dials.delete(device)
       })
-      this.dials.set(device, { stream, ended })
+      this.dials.set(device, { stream, ended, tried: atMost(LATER_TRY_MS, ended) })
     }
     await this.dials.get(device)?.ended
   }

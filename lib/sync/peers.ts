@@ -64,7 +64,10 @@ export class Peers {
     const { env } = this.replica
     this.peers.get(link.remote)?.close()
     const peer: Peer = new Peer(link, env, this.traffic, {
-      notice: (from, notice) => this.noticeHandlers.get(notice.type)?.(from, notice as never),
+      notice: (from, notice) => {
+        if (notice.type === 'dismissed') this.strangers.get(from)?.()
+        this.noticeHandlers.get(notice.type)?.(from, notice as never)
+      },
       query: (from, query) => this.answer(from, query),
       otherVersion: (from, version) => this.noteVersion(from, version),
       closed: (from) => this.remove(from),

@@ -84,9 +84,9 @@ t.test('three servers with two replicas', async (t) => {
   await a.sh('head -c 6000000 /dev/urandom | split -b 20000 - f')
   await settle(a, ...servers)
   await s3.run('config', 'replicas', '2')
-  await until(
-    async () => (await Promise.all(servers.map(stored))).reduce((sum, bytes) => sum + bytes) === 12e6,
-  )
+  await settle(a, ...servers)
+  const total = (await Promise.all(servers.map(stored))).reduce((sum, bytes) => sum + bytes)
+  t.ok(total >= 12e6 && total < 12.01e6, `two copies and their lists of chunks: ${total} bytes`)
   for (const server of servers) {
     t.equal(await server.json('config', 'replicas'), 2)
     t.ok(Math.abs((await stored(server)) / 6e6 - 2 / 3) < 0.13, `${server.name} holds about two thirds`)
