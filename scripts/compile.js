@@ -19,6 +19,12 @@ function findCompiler() {
   }
 }
 
+// After `npm ci --omit=dev` there are no types to check against. The first run compiles without them.
+if (process.env.npm_lifecycle_event === 'prepublish' && !existsSync(`${root}node_modules/@types/node`)) {
+  rmSync(`${root}dist`, { recursive: true, force: true })
+  process.exit(0)
+}
+
 // The compiler trusts its record of the last build, even when the output has gone.
 if (!existsSync(`${root}dist/cli/main.js`)) rmSync(`${root}dist/.tsbuildinfo`, { force: true })
 const { status } = spawnSync(process.execPath, [findCompiler()], { cwd: root, stdio: ['ignore', 2, 2] })

@@ -13,6 +13,7 @@ from bbfs_desktop.processes import Watch, run_action
 from bbfs_desktop.state import State, emblems_of
 
 SWEEP_SECONDS = 10
+MOST_LINES = 5
 
 
 @dataclass
@@ -37,7 +38,7 @@ def show_failure(text: str) -> None:
         modal=True,
         buttons=Gtk.ButtonsType.CLOSE,
         text="bbfs could not do that",
-        secondary_text=text[:1000].removeprefix("bbfs: "),
+        secondary_text="\n\n".join(line.removeprefix("bbfs: ") for line in text.splitlines()[:MOST_LINES]),
     )
     dialog.connect("response", lambda *_: dialog.destroy())
     dialog.present()
