@@ -38,6 +38,12 @@ export class Pruner {
     this.horizon = replica.database.table('history horizon')
     this.timers = new Timers(replica.env.clock)
     replica.history.aged.on(() => this.schedule('changed', AFTER_CHANGE_MS))
+    settings.changed.on((name) => {
+      if (name !== 'history-days') return
+      // The next pass was timed for the old setting.
+      this.timers.cancel('ageing')
+      this.schedule('ageing', LATEST_MS)
+    })
     this.schedule('changed', AFTER_CHANGE_MS)
   }
 

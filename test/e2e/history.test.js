@@ -1,4 +1,4 @@
-import { mkdirSync, writeFileSync } from 'node:fs'
+import { mkdir, writeFile } from 'node:fs/promises'
 import t from 'tap'
 import { cluster, settle, until } from './harness.js'
 import { refuses, statusOf } from './users.js'
@@ -37,10 +37,12 @@ t.test('.bbfs can be browsed and copied from, is not listed, and cannot be chang
 })
 
 t.test('a folder of 2,000 files deleted on one device is restored whole from another', async (t) => {
-  for (let index = 0; index < 2000; index++) {
-    if (index < 20) mkdirSync(a.path('many', `${index}`), { recursive: true })
-    writeFileSync(a.path('many', `${index % 20}`, `${index}`), `file ${index}\n`)
+  const fill = async (folder) => {
+    await mkdir(a.path('many', folder), { recursive: true })
+    for (let index = 0; index < 100; index++)
+      await writeFile(a.path('many', folder, `${index}`), `${folder} ${index}\n`)
   }
+  await Promise.all(Array.from({ length: 20 }, (_, index) => fill(`${index}`)))
   await settle(a, b)
   const before = await contentsOf(a, 'many')
   await a.sh('rm -rf many')

@@ -50,6 +50,16 @@ t.test('history and trash last 30 days, and then their space comes back unasked'
   await t.rejects(a.call('restore', { path: 'g' }), /not in the trash/)
 })
 
+t.test('after history-days is lowered, versions expire by the new setting', async (t) => {
+  const { world, a } = await apart('a', (kernel) => kernel.write('f', 'old'))
+  await save(a, 'f', 'new')
+  await world.time.run(2 * MINUTE)
+  await a.call('config', { key: 'history-days', value: '0.01' })
+  t.strictSame(await versionsOf(a, 'f'), ['new', 'old'])
+  await world.time.run(HOUR / 2)
+  t.strictSame(await versionsOf(a, 'f'), ['new'])
+})
+
 t.test('a deleted file that is still open can be read after its history has expired', async (t) => {
   const data = randomBytes(1e6)
   const { a } = await apart('a', (kernel) => kernel.write('f', data))
