@@ -27,7 +27,7 @@ export class Pruner {
   /** Before this time some history has expired, whatever `history-days` has been set to since. */
   private readonly horizon: Table<number>
   private running: Promise<unknown> = Promise.resolve()
-  private lastPassMs = 0
+  private nextPassMs = 0
   private stopped = false
 
   constructor(
@@ -38,12 +38,6 @@ export class Pruner {
     this.horizon = replica.database.table('history horizon')
     this.timers = new Timers(replica.env.clock)
     replica.history.aged.on(() => this.schedule('changed', AFTER_CHANGE_MS))
-    settings.changed.on((name) => {
-      if (name !== 'history-days') return
-      // The next pass was timed for the old setting.
-      this.timers.cancel('ageing')
-      this.schedule('ageing', LATEST_MS)
-    })
     this.schedule('changed', AFTER_CHANGE_MS)
   }
 
@@ -82,7 +76,7 @@ export class Pruner {
 
   private schedule(name: string, ms: number): void {
     if (this.timers.has(name)) return
-    const delay = Math.max(SOONEST_MS, Math.min(ms, this.keepMs / 4), this.lastPassMs / DUTY)
+    const delay = Math.max(SOONEST_MS, Math.min(ms, this.keepMs / 4), this.nextPassMs / DUTY)
     this.timers.once(name, delay, () => {
       this.prune().then(
         (bytes) => this.garbage.noteFreed(bytes),
@@ -94,7 +88,7 @@ export class Pruner {
   private async pass(): Promise<number> {
     const { history, objects, database, env } = this.replica
     const started = env.clock.elapsed()
-    let [bytes, steps] = [0, 0]
+    let [bytes, steps, left] = [0, 0, 0]
     for (const [key] of scan(history.ageing)) {
       if (++steps % STEP === 0) await (database.relief() ?? env.clock.pause())
       if (this.stopped) return bytes
@@ -104,10 +98,13 @@ export class Pruner {
         if (row && !finished && keyOf(row) !== key) history.ageing.put(keyOf(row), true)
         if (finished || (row && keyOf(row) !== key)) history.ageing.delete(key)
         bytes += freed
+        if (!finished) left++
       })
     }
     history.pruned.emit()
-    this.lastPassMs = env.clock.elapsed() - started
+    // Only the objects that are left will cost time again, and the setting may have changed.
+    this.nextPassMs = ((env.clock.elapsed() - started) * left) / Math.max(1, steps)
+    this.timers.cancel('ageing')
     if (history.ageing.range({ limit: 1 }).length > 0) this.schedule('ageing', LATEST_MS)
     return bytes
   }
