@@ -12,6 +12,8 @@ import { addDesktop } from './commands/desktop.js'
 import { addDevices } from './commands/devices.js'
 import { addDoctor } from './commands/doctor.js'
 import { addExpel } from './commands/expel.js'
+import { addExport } from './commands/export.js'
+import { addFsck } from './commands/fsck.js'
 import { addHistory } from './commands/history.js'
 import { addLog } from './commands/log.js'
 import { addMount } from './commands/mount.js'
@@ -42,6 +44,8 @@ const COMMANDS = [
   addLog,
   addUi,
   addConfig,
+  addFsck,
+  addExport,
   addServer,
   addBootstrap,
   addService,

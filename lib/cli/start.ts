@@ -9,6 +9,7 @@ export async function startDaemon(
   started: (pid: number) => void,
 ): Promise<void> {
   const home = context.home()
+  home.checkFormat()
   home.create()
   if (foreground) {
     const { runDaemon } = await import('../daemon/daemon.js')

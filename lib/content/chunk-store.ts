@@ -78,6 +78,14 @@ export class ChunkStore implements Chunks {
     if (!stores.includes(store)) this.save(hash, [pieces, [...stores, store], damaged])
   }
 
+  isDamaged(hash: Hash): boolean {
+    return this.recordOf(hash)?.[2] === true
+  }
+
+  *hashes(after?: Hash): Generator<Hash> {
+    for (const [hash] of this.records(after)) yield hash
+  }
+
   onDamage(listener: (hash: Hash) => void): void {
     this.damageListeners.push(listener)
   }
@@ -120,8 +128,8 @@ export class ChunkStore implements Chunks {
   }
 
   /** A record may be out of date by the time it is yielded, if the caller pauses. */
-  *records(): Generator<[Hash, ChunkRecord]> {
-    for (const [key, record] of scan(this.table))
+  *records(after?: Hash): Generator<[Hash, ChunkRecord]> {
+    for (const [key, record] of scan(this.table, '', after && keyOf(after)))
       yield [Buffer.from(key, 'latin1').toString('hex') as Hash, record]
   }
 

@@ -20,6 +20,10 @@ export interface Chunks {
   put(hash: Hash, data: Buffer, store: StoreNumber): void
   /** Adds a store to a chunk that is here. */
   grant(hash: Hash, store: StoreNumber): void
+  /** Whether the chunk was here, and could not be read back when last tried. */
+  isDamaged(hash: Hash): boolean
+  /** Every chunk that is or was here, in order. */
+  hashes(after?: Hash): Generator<Hash>
   onDamage(listener: (hash: Hash) => void): void
 }
 
@@ -62,6 +66,8 @@ export interface ContentStore {
   collectGarbage(roots: () => Iterable<Content | undefined>): Promise<void>
   /** Call when making a new reference to existing content, which a running collection may have passed. */
   protect(content: Content): void
+  /** Looks for segment files that have gone missing. Their chunks are reported as damaged, or saved if still open. */
+  findLost(): Promise<void>
   usage(): Usage
 }
 

@@ -9,6 +9,7 @@ import { Pacer } from './pacer.js'
 import type { Parts } from './parts.js'
 import { Reader } from './reader.js'
 import { Retention } from './retention.js'
+import { salvage } from './salvage.js'
 import type { Segments } from './segments.js'
 import { run } from './steps.js'
 import { Sweep } from './sweep.js'
@@ -59,6 +60,10 @@ export class LocalContentStore implements ContentStore {
 
   protect(content: Content): void {
     this.parts.retention.protect(content)
+  }
+
+  findLost(): Promise<void> {
+    return salvage(this.parts)
   }
 
   usage(): Usage {

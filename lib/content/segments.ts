@@ -1,5 +1,5 @@
 import { FileError, messageOf } from '../model/errors.js'
-import type { Database, Table } from '../storage/database.js'
+import { scan, sortable, type Database, type Table } from '../storage/database.js'
 import { codeOf, type Directory } from '../storage/disk.js'
 import type { FilePool } from '../storage/file-pool.js'
 import type { Purpose, Space } from '../storage/space.js'
@@ -29,6 +29,8 @@ function nameOf(segment: number): string {
 /** The append-only files that hold all content. They are plain bytes; the database says what lies where. */
 export class Segments {
   private readonly recent: Table<Recent>
+  /** The segments whose files ought to exist. */
+  private readonly roster: Table<true>
   /** Undefined until someone asks, so that opening does not stat every file. */
   private readonly sizes = new Map<number, number | undefined>()
   private newest: number
@@ -43,9 +45,10 @@ export class Segments {
     private readonly directory: Directory,
     private readonly pool: FilePool,
     readonly space: Space,
-    database: Database,
+    private readonly database: Database,
   ) {
     this.recent = database.table('content.segments')
+    this.roster = database.table('content.roster')
     this.newest = this.recent.get('')?.newest ?? 0
     for (const name of directory.list()) {
       const segment = Number(/^segment-(\d+)$/.exec(name)?.[1] ?? 0)
@@ -130,6 +133,22 @@ export class Segments {
     this.sizes.delete(segment)
     this.condemned.delete(segment)
     this.removeWhenUnpinned.delete(segment)
+    this.strikeOff(segment)
+  }
+
+  /** The segments that ought to have a file, and have none. */
+  lost(): number[] {
+    const names = new Set(this.directory.list())
+    return Array.from(scan(this.roster), ([key]) => parseInt(key, 16)).filter((it) => !names.has(nameOf(it)))
+  }
+
+  /** The segment's file is no longer expected. */
+  strikeOff(segment: number): void {
+    try {
+      this.database.transact(() => this.roster.delete(sortable(segment)))
+    } catch {
+      // It will count as lost once, and turn out to have held nothing.
+    }
   }
 
   /** Keeps the segments readable until the result is called. */
@@ -161,6 +180,7 @@ export class Segments {
     let oldestUnflushed = this.recent.get('')?.oldestUnflushed ?? 1
     while (oldestUnflushed < newest && !this.pool.isDirty(nameOf(oldestUnflushed))) oldestUnflushed++
     this.recent.put('', { newest, oldestUnflushed })
+    this.roster.put(sortable(newest), true)
   }
 
   private readPart(segment: number, target: Buffer, position: number): number {

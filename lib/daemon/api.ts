@@ -129,7 +129,33 @@ export interface MemberInfo {
   devices: string[]
 }
 
+export interface Finding {
+  /** Null if it concerns no one file. */
+  path: string | null
+  problem: string
+}
+
+export interface Checked {
+  objects: number
+  chunks: number
+  /** What is wrong now. */
+  damage: Finding[]
+  repaired: Finding[]
+}
+
+export interface Exported {
+  files: number
+  bytes: number
+  /** What could not be written. */
+  failed: Finding[]
+  /** What is left out on purpose: sockets, FIFOs, device nodes and what was expelled. */
+  skipped: Finding[]
+}
+
 export interface Api {
+  fsck(args: { repair: boolean }, call: Call): Promise<Checked>
+  /** `destination` is an absolute path outside the mount and the home. */
+  export(args: { destination: string }, call: Call): Promise<Exported>
   status(): DeviceStatus
   pathStatus(args: { path: Path }, call: Call): Promise<PathStatus>
   /** `expires` is an ISO time. */

@@ -8,6 +8,7 @@ import type { Log } from '../model/environment.js'
 import { UserError } from '../model/errors.js'
 import { mountFileSystem, type Mount } from '../mount/mount.js'
 import { openNetwork } from '../net/open.js'
+import { isRefusedWrite } from '../storage/file-pool.js'
 import { openStorage } from '../storage/open.js'
 import { openRealDisk } from '../storage/real-disk.js'
 import type { Storage } from '../storage/storage.js'
@@ -142,9 +143,13 @@ function withProgress(log: Log, listener: StartListener): Log {
   }
 }
 
-/** After a fault, what is in memory cannot be trusted. What is on disk is built to survive `kill -9`. */
+/**
+ * After a fault, what is in memory cannot be trusted. What is on disk is built to survive `kill -9`. A write that
+ * the disk refuses is no such fault: its transaction is rolled back, and reading must go on.
+ */
 function dieOnFaults(log: Log): void {
   process.on('uncaughtException', (error) => {
+    if (isRefusedWrite(error)) return log.warn('Some background work could not be saved', error)
     log.warn('Stopping after an internal error', error)
     process.kill(process.pid, 'SIGKILL')
   })

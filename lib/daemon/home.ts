@@ -1,6 +1,16 @@
-import { chmodSync, constants, mkdirSync, openSync, readdirSync, readFileSync, writeFileSync } from 'node:fs'
+import {
+  chmodSync,
+  constants,
+  existsSync,
+  mkdirSync,
+  openSync,
+  readdirSync,
+  readFileSync,
+  writeFileSync,
+} from 'node:fs'
 import { join } from 'node:path'
 import { messageOf, UserError } from '../model/errors.js'
+import { checkFormat } from '../storage/format.js'
 
 const ENTRIES = {
   data: 'data',
@@ -26,6 +36,12 @@ export class Home {
   socketAddress(): string {
     this.descriptor ??= openSync(this.directory, constants.O_RDONLY | constants.O_DIRECTORY)
     return `/proc/self/fd/${this.descriptor}/${ENTRIES.socket}`
+  }
+
+  /** Refuses a newer release's home. Call before anything in it is touched. */
+  checkFormat(): void {
+    const data = this.path('data')
+    if (existsSync(data)) checkFormat(readdirSync(data), data)
   }
 
   create(): void {

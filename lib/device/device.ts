@@ -5,6 +5,9 @@ import { commitGraph } from '../history/graph.js'
 import { Pruner } from '../history/pruner.js'
 import { Restorer } from '../history/restorer.js'
 import { Versions } from '../history/versions.js'
+import { diskProblems } from '../maintenance/disk-problems.js'
+import { Maintenance } from '../maintenance/maintenance.js'
+import { Scrubber } from '../maintenance/scrubber.js'
 import type { Environment } from '../model/environment.js'
 import { UserError } from '../model/errors.js'
 import type { Network } from '../net/network.js'
@@ -87,6 +90,14 @@ export async function openDevice(options: DeviceOptions): Promise<Device> {
     settled,
   )
   status.moreProblems.push(() => servers.problems())
+  const maintenance = new Maintenance(replica, storage, (ref) => {
+    const fetch = fetcher(ref)
+    return (wanted) => cache.relief()?.then(() => fetch(wanted)) ?? fetch(wanted)
+  })
+  const scrubber = new Scrubber(replica, maintenance.mender)
+  status.moreProblems.push(() => [...diskProblems(storage, settings), ...maintenance.mender.problems()])
+  fs.publisher.published.on((row) => maintenance.mender.written(row))
+  fs.publisher.abandoned.on(() => garbage.collectSoon())
   sharing.custodian.dropped.on(() => garbage.collectSoon())
 
   /** Runs a command on a tree with nothing unpublished, and returns once the mount shows the result. */
@@ -110,6 +121,8 @@ export async function openDevice(options: DeviceOptions): Promise<Device> {
     ...sharingApi,
     ...servers.api(sharingApi.join),
     status: () => ({ ...status.ofDevice(), farm: farm?.status() }),
+    fsck: ({ repair }, call) => maintenance.fsck(repair, call),
+    export: ({ destination }, call) => maintenance.export(destination, call),
     pathStatus: ({ path }) => status.ofPath(path),
     devices: () => [...status.devices(), ...servers.recoveryKeys()],
     expel: ({ path, force }, call) => online(() => expulsion.drop(path, 'expelled', force, call)),
@@ -157,6 +170,7 @@ export async function openDevice(options: DeviceOptions): Promise<Device> {
   await fs.recover()
   for (const worker of replica.workers) worker.wake()
   sync.collector.start()
+  maintenance.mender.start()
 
   return {
     api,
@@ -179,6 +193,8 @@ export async function openDevice(options: DeviceOptions): Promise<Device> {
         garbage,
         expulsion,
         pruner,
+        scrubber,
+        maintenance.mender,
         checkpoints,
         ...replica.workers,
       ]

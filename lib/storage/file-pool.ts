@@ -1,11 +1,18 @@
 import { FileError, messageOf } from '../model/errors.js'
-import type { Directory, DiskFile } from './disk.js'
+import { codeOf, type Directory, type DiskFile } from './disk.js'
 
 type Flushable = DiskFile | Directory
 
 const MAX_OPEN_FILES = 64
 /** Flushing starts by itself after this much, so that an fsync at the end of a long write is short. */
 const EARLY_FLUSH_BYTES = 8 * 1024 * 1024
+
+class FlushError extends FileError {}
+
+/** Whether the disk is full, or has failed to flush. */
+export function isRefusedWrite(error: unknown): boolean {
+  return error instanceof FlushError || ['ENOSPC', 'EDQUOT'].includes(codeOf(error) ?? '')
+}
 
 /**
  * The open content files, and which of them the disk may not hold yet. After a failed flush the kernel may have
@@ -95,7 +102,7 @@ export class FilePool {
 
   fail(cause: unknown): FileError {
     if (this.failure) return this.failure
-    this.failure = new FileError(
+    this.failure = new FlushError(
       'EIO',
       `The disk failed to save data in ${this.directory.label} (${messageOf(cause)}), so nothing more is written. ` +
         'Check the disk, then mount again.',

@@ -7,19 +7,25 @@ import { positionChange, readPosition, type Position } from './position.js'
 const FORMAT = 1
 const MARKER = `format-${FORMAT}`
 
-/** Opens the backend, and makes a new directory ready. A newer format is refused before anything is touched. */
-export function openFormatted(directory: Directory): { backend: Backend; checkpoint: Position } {
-  const names = directory.list()
+/** The format of a directory that holds `names`, or 0 if it has none yet. Refuses a newer one. */
+export function checkFormat(names: readonly string[], label: string): number {
   const newest = names.reduce(
     (most, name) => Math.max(most, Number(/^format-(\d+)$/.exec(name)?.[1] ?? 0)),
     0,
   )
   if (newest > FORMAT) {
     throw new UserError(
-      `${directory.label} was written by a newer bbfs (format ${newest}; this one reads ${FORMAT}). ` +
+      `${label} was written by a newer bbfs (format ${newest}; this one reads ${FORMAT}). ` +
         'Upgrade bbfs to open it.',
     )
   }
+  return newest
+}
+
+/** Opens the backend, and makes a new directory ready. A newer format is refused before anything is touched. */
+export function openFormatted(directory: Directory): { backend: Backend; checkpoint: Position } {
+  const names = directory.list()
+  const newest = checkFormat(names, directory.label)
   const backend = directory.openBackend()
   try {
     const checkpoint = readPosition(backend) ?? initialise(directory, backend, names)

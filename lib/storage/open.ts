@@ -46,6 +46,7 @@ export function openStorage(disk: Disk, env: Environment): Storage {
     contents,
     space: () => space.report(),
     damagedJournals: () => keptAside(directory),
+    failure: () => pool.failure,
     close: () => (closing ??= close()),
   }
 }

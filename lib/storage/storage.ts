@@ -14,6 +14,8 @@ export interface Storage {
   space(): DiskSpace
   /** Names of the journals that were found damaged and kept aside. Transactions in them may have been lost. */
   damagedJournals(): string[]
+  /** Why nothing more is written, once a flush has failed. */
+  failure(): Error | undefined
   /** Makes everything durable and lets go of the files. */
   close(): Promise<void>
 }

@@ -94,7 +94,7 @@ export class OpenFiles {
     if (!writes) throw new FileError('EBADF')
     this.checkWritable(node)
     if (offset + data.length > MAX_FILE_BYTES) throw new FileError('EFBIG')
-    this.publisher.change(node, (draft) => draft.write(offset, data))
+    this.publisher.change(node, (draft) => draft.write(offset, data), offset + data.length)
   }
 
   truncate(node: Node, size: number): void {
@@ -105,6 +105,7 @@ export class OpenFiles {
   }
 
   sync(node: Node): Promise<void> {
+    this.publisher.synced(node)
     this.publisher.publishIn(node, SYNC_GATHER_MS)
     return this.replica.database.durable()
   }

@@ -1,5 +1,6 @@
 import type { Draft, Fetch } from '../content/content-store.js'
 import { bodyKey, branchesOf, mtimeOf, snapshotOf, type Snapshot } from '../model/branches.js'
+import { EMPTY } from '../model/content.js'
 import type { Cancel } from '../model/environment.js'
 import { messageOf } from '../model/errors.js'
 import type { Body } from '../model/object.js'
@@ -10,19 +11,16 @@ import type { Ref, Row } from '../replica/rows.js'
 import { Signal } from '../replica/signal.js'
 import { scan, sortable, type Table } from '../storage/database.js'
 import type { Edit, Node, Nodes } from './nodes.js'
+import { savedEdits, type SavedEdit } from './saved-edits.js'
 
 /** Gives the way to fetch chunks of one object's content. */
 export type Fetcher = (ref: Ref) => Fetch
 
-/** All that is needed to publish a draft after a crash. */
-interface SavedEdit {
-  readonly draft: number
-  /** Absent once the file is unlinked. */
-  readonly inode?: number
-  readonly base: Snapshot
-  readonly mtime: bigint
-  readonly ctime: number
-  readonly whole: boolean
+/** A writer has emptied a file and is filling it anew. */
+interface Rewrite {
+  readonly replaces: Snapshot
+  /** Where a write that failed would have ended, until a later one gets that far. */
+  owed?: number
 }
 
 export const OPEN_INTERVAL_MS = 10_000
@@ -34,11 +32,14 @@ export class Publisher {
   readonly published = new Signal<[Row]>()
   /** A node that was being written no longer is. */
   readonly finished = new Signal<[Node]>()
+  /** A rewrite that failed has been dropped, and the file is as it was before. */
+  readonly abandoned = new Signal()
   readonly problems = new Map<Node, string>()
   private readonly saved: Table<SavedEdit>
   private readonly editing = new Set<Node>()
   private readonly timers = new Map<Node, { readonly due: number; readonly cancel: Cancel }>()
   private readonly sealing = new Map<Node, Promise<void>>()
+  private readonly rewrites = new WeakMap<Node, Rewrite>()
   private stopped = false
 
   constructor(
@@ -46,18 +47,19 @@ export class Publisher {
     private readonly nodes: Nodes,
     private readonly fetcher: Fetcher,
   ) {
-    this.saved = replica.database.table('edits')
+    this.saved = savedEdits(replica.database)
   }
 
   /** Takes up the drafts that an earlier run left. It must work on a full disk. */
   recover(): void {
     const { database, contents, objects } = this.replica
-    for (const [key, { draft: id, inode, base, ...rest }] of scan(this.saved)) {
+    for (const [key, { draft: id, inode, base, torn, ...rest }] of scan(this.saved)) {
       const draft = contents.openDraft(id)
       const row = inode === undefined ? undefined : objects.byInode(inode)
       if (row) {
         const node = this.nodes.recovered(row)
         this.nodes.update(node, { edit: { ...rest, draft }, base })
+        if (torn) this.rewrites.set(node, { replaces: torn, owed: Infinity })
         this.editing.add(node)
         this.publishIn(node, 0)
         continue
@@ -90,26 +92,40 @@ export class Publisher {
     return edit
   }
 
-  change(node: Node, apply: (draft: Draft) => void): void {
+  /** A write gives its `end`. */
+  change(node: Node, apply: (draft: Draft) => void, end?: number): void {
     const { database, editor, env } = this.replica
-    database.transact(() => {
-      const { draft, whole } = this.begin(node)
-      apply(draft)
-      this.setEdit(node, {
-        draft,
-        whole: whole || draft.size === 0,
-        mtime: editor.now(),
-        ctime: env.clock.now(),
+    try {
+      database.transact(() => {
+        const { draft, whole } = this.begin(node)
+        apply(draft)
+        this.followRewrite(node, draft.size, end)
+        this.setEdit(node, {
+          draft,
+          whole: whole || draft.size === 0,
+          mtime: editor.now(),
+          ctime: env.clock.now(),
+        })
       })
-    })
+    } catch (error) {
+      if (end !== undefined) this.tear(node, end)
+      throw error
+    }
     this.publishIn(node, node.writers > 0 ? OPEN_INTERVAL_MS : 0)
+  }
+
+  /** Call on fsync: what the writer has so far must outlast any failure to come. */
+  synced(node: Node): void {
+    if (!this.tornFrom(node) && node.edit?.draft.size !== 0) this.rewrites.delete(node)
   }
 
   /** Inside a transaction. */
   setEdit(node: Node, edit: Edit, base = node.base as Snapshot): void {
     const { draft, mtime, ctime, whole } = edit
     const inode = node.retired ? undefined : node.inode
-    this.saved.put(sortable(draft.id), { draft: draft.id, inode, base, mtime, ctime, whole })
+    const torn = this.tornFrom(node)
+    const saved = { draft: draft.id, inode, base, mtime, ctime, whole }
+    this.saved.put(sortable(draft.id), torn ? { ...saved, torn } : saved)
     this.nodes.update(node, { edit, base })
     this.replica.database.afterCommit(() => node.edit && this.editing.add(node))
   }
@@ -125,8 +141,11 @@ export class Publisher {
 
   /** Call when a handle closes. */
   closed(node: Node, wrote: boolean): void {
+    if (node.writers === 0 && !(node.edit && this.tornFrom(node))) this.rewrites.delete(node)
     if (node.retired) {
-      if (node.handles === 0 && node.edit) this.replica.database.transact(() => this.dropEdit(node))
+      if (node.handles === 0 && node.edit) this.dropUnlinked(node)
+    } else if (node.edit && node.writers === 0 && this.tornFrom(node)) {
+      this.abandon(node)
     } else if (node.edit) {
       if (wrote) void this.publish(node)
     } else if (wrote && node.writers === 0) this.finished.emit(node)
@@ -148,6 +167,7 @@ export class Publisher {
     this.timers.delete(node)
     const row = this.nodes.rowOf(node)
     if (!node.edit || !row || this.stopped) return
+    if (this.tornFrom(node)) return node.writers === 0 ? this.abandon(node) : undefined
     const sealed = this.seal(node, node.edit, row)
       .then(
         () => void this.problems.delete(node),
@@ -204,6 +224,66 @@ export class Publisher {
       if (complete) this.dropEdit(node)
       this.published.emit(this.replica.objects.reload(row))
     })
+  }
+
+  /** The version that a failed rewrite was to replace. */
+  private tornFrom(node: Node): Snapshot | undefined {
+    const rewrite = this.rewrites.get(node)
+    return rewrite?.owed === undefined ? undefined : rewrite.replaces
+  }
+
+  /** Inside the transaction of a change that left the draft at `size`. */
+  private followRewrite(node: Node, size: number, end = 0): void {
+    const rewrite = this.rewrites.get(node)
+    if (size > 0 && end < (rewrite?.owed ?? Infinity)) return
+    const replaces = rewrite?.replaces ?? (node.base as Snapshot)
+    if (node.writers === 0 || replaces.body.content.size === 0) return
+    this.rewrites.set(node, { replaces })
+    this.replica.database.onRollback(() =>
+      rewrite ? this.rewrites.set(node, rewrite) : this.rewrites.delete(node),
+    )
+  }
+
+  private tear(node: Node, end: number): void {
+    const rewrite = this.rewrites.get(node)
+    if (!rewrite) return
+    const known = rewrite.owed !== undefined
+    rewrite.owed = Math.max(end, rewrite.owed ?? 0)
+    try {
+      if (!known) this.replica.database.transact(() => this.setEdit(node, this.begin(node)))
+    } catch (error) {
+      this.replica.env.log.warn('cannot note that a write failed', error)
+    }
+  }
+
+  /** Drops a torn rewrite. If its beginning was published while it was open, the whole version follows that. */
+  private abandon(node: Node): void {
+    const [row, whole] = [this.nodes.rowOf(node), this.tornFrom(node)]
+    const base = node.base as Snapshot
+    if (!row || !whole) return
+    try {
+      this.replica.database.transact(() => {
+        if (bodyKey(base.body) !== bodyKey(whole.body)) this.writeVersion(row, base, whole.body, false)
+        // The kernel has cached the torn bytes. A node that no longer matches its file is replaced.
+        this.nodes.update(node, { base: { ...base, body: { ...base.body, content: EMPTY } } })
+        this.dropEdit(node)
+      })
+    } catch (error) {
+      this.problems.set(node, messageOf(error))
+      return this.publishIn(node, RETRY_MS)
+    }
+    this.rewrites.delete(node)
+    this.abandoned.emit()
+  }
+
+  private dropUnlinked(node: Node): void {
+    const { database, env } = this.replica
+    try {
+      database.transact(() => this.dropEdit(node))
+    } catch {
+      // The disk is full, and this draft may be what fills it.
+      env.clock.after(RETRY_MS, () => void (this.stopped || this.dropUnlinked(node)))
+    }
   }
 
   private dropEdit(node: Node): void {

@@ -1,0 +1,18 @@
+import type { Parts } from './parts.js'
+
+/** Reads each chunk that lay in a missing segment, which reports it. A file that is still open gives its bytes. */
+export async function salvage({ segments, chunks, database, newPacer }: Parts): Promise<void> {
+  const lost = new Set(segments.lost())
+  if (lost.size === 0) return
+  const pacer = newPacer()
+  for (const segment of lost) segments.condemn(segment)
+  for (const [hash, [pieces]] of chunks.records()) {
+    const data = pieces.some(([segment]) => lost.has(segment)) ? chunks.read(hash) : undefined
+    if (data) {
+      const stores = chunks.recordOf(hash)?.[1] ?? []
+      database.transact(() => chunks.save(hash, [[segments.append(data, 'upkeep')], stores, false]))
+    }
+    if (pacer.spend(data?.length ?? 0)) await pacer.pause()
+  }
+  for (const segment of lost) segments.strikeOff(segment)
+}

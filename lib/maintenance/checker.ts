@@ -1,0 +1,143 @@
+import type { Wanted } from '../content/content-store.js'
+import type { Call, Finding } from '../daemon/api.js'
+import { describe } from '../device/paths.js'
+import { count } from '../device/wording.js'
+import { bodyKey } from '../model/branches.js'
+import type { Content } from '../model/content.js'
+import { messageOf } from '../model/errors.js'
+import { ROOT } from '../model/ids.js'
+import { isHeld } from '../replica/holdings.js'
+import type { Replica } from '../replica/replica.js'
+import { storeKey, type Row } from '../replica/rows.js'
+import type { Store } from '../replica/stores.js'
+import { codeOf } from '../storage/disk.js'
+import { breather, type Breathe } from './breather.js'
+import { currentBodies, flawsIn } from './inspection.js'
+import { liesInCycle, violationsOf } from './invariants.js'
+import { NO_FETCH, unpublished } from './unpublished.js'
+
+export interface Fault extends Finding {
+  /** Inside a transaction. */
+  readonly repair?: () => void
+  /** Content that another device may have. */
+  readonly lacks?: { readonly row: Row; readonly content: Content; readonly whole: boolean }
+}
+
+const PIECE_BYTES = 1024 * 1024
+
+/** One check of every chunk, object and draft. The device may go on working meanwhile. */
+export class Checker {
+  objects = 0
+  chunks = 0
+  private damagedChunks = 0
+  private faults: Fault[] = []
+  private readonly breathe: Breathe
+
+  constructor(
+    private readonly replica: Replica,
+    private readonly call: Call,
+  ) {
+    this.breathe = breather(replica.env.clock, call.signal)
+  }
+
+  /** Reading a chunk is what tells the rest of the device that it is damaged, or sound again. */
+  async readChunks(): Promise<void> {
+    const { contents } = this.replica
+    await contents.findLost()
+    for (const hash of contents.chunks.hashes()) {
+      const data = contents.chunks.read(hash)
+      if (!data) this.damagedChunks++
+      if (++this.chunks % 1000 === 0) this.call.progress(`Read ${count(this.chunks, 'chunk')}.`)
+      await this.breathe(data?.length)
+    }
+  }
+
+  async findFaults(): Promise<Fault[]> {
+    this.faults = []
+    this.objects = 0
+    for (const store of this.replica.stores.all()) if (!store.clearing) await this.checkStore(store)
+    await this.checkDrafts()
+    return this.faults
+  }
+
+  private async checkStore({ number }: Store): Promise<void> {
+    const { objects, stores } = this.replica
+    const before = objects.digest(number)
+    let [digest, still] = [0n, true]
+    for (const listed of objects.all(storeKey(number))) {
+      if (stores.get(number)?.clearing) return
+      const row = objects.get(listed)
+      still &&= objects.digest(number) === before
+      if (row?.id !== listed.id) continue
+      digest ^= row.digest ?? 0n
+      if (++this.objects % 1000 === 0) this.call.progress(`Checked ${count(this.objects, 'object')}.`)
+      try {
+        for (const violation of violationsOf(this.replica, row)) this.report(row, violation)
+        await this.checkContent(row)
+      } catch (error) {
+        this.call.signal.throwIfAborted()
+        this.report(row, { problem: `it cannot be checked: ${messageOf(error)}` })
+      }
+      await this.breathe()
+    }
+    // The sum of a store that changed during the walk says nothing.
+    if (still && objects.digest(number) === before && digest !== before)
+      this.report(objects.rootFolder(number), { problem: 'its objects do not add up to its version' })
+  }
+
+  private async checkContent(row: Row): Promise<void> {
+    const { objects, history, contents } = this.replica
+    const current = currentBodies(row)
+    const check = (content: Content, whole: boolean): Promise<Wanted[]> =>
+      flawsIn(this.replica, content, whole, this.breathe)
+    for (const body of current) {
+      const { content } = body
+      const whole = isHeld(row, body)
+      const flaws = whole || this.damagedChunks > 0 ? await check(content, whole) : []
+      const now = objects.get(row)
+      // It may have been replaced or evicted meanwhile, and its chunks collected.
+      if (flaws.some(({ hash }) => contents.chunks.isDamaged(hash) || (now && isHeld(now, body))))
+        return this.report(row, { problem: 'its content is damaged', lacks: { row, content, whole } })
+    }
+    if (this.damagedChunks === 0 || history.isExpired(row)) return
+    for (const { value } of history.bodies(row)) {
+      const { content } = value
+      if (current.some((body) => bodyKey(body) === bodyKey(value))) continue
+      if ((await check(content, false)).length === 0) continue
+      const problem = row.slot ? 'an old version is damaged' : 'a version in the trash is damaged'
+      this.report(row, { problem, lacks: { row, content, whole: false } })
+    }
+  }
+
+  /** A draft has no checksum yet, so this finds only bytes that are gone. */
+  private async checkDrafts(): Promise<void> {
+    const { contents, objects } = this.replica
+    for (const [inode, { draft: id, whole }] of unpublished(this.replica)) {
+      const row = objects.byInode(inode)
+      if (!row || !whole) continue
+      try {
+        const draft = contents.openDraft(id)
+        for (let offset = 0; offset < draft.size; offset += PIECE_BYTES)
+          await this.breathe((await draft.read(offset, PIECE_BYTES, NO_FETCH)).length)
+      } catch (error) {
+        if (codeOf(error) !== 'EIO' && codeOf(error) !== 'EBADF') throw error
+        if (unpublished(this.replica).get(inode)?.draft === id)
+          this.report(row, { problem: 'its unpublished changes are damaged' })
+      }
+    }
+  }
+
+  private report(row: Row, fault: Omit<Fault, 'path'>): void {
+    this.faults.push({ path: this.pathOf(row), ...fault })
+  }
+
+  /** Working out a path relies on the very indexes that may be wrong. */
+  private pathOf(row: Row): string {
+    const fallback = `object ${row.id === ROOT ? row.store : row.id}`
+    try {
+      return liesInCycle(this.replica, row) ? fallback : describe(this.replica, row)
+    } catch {
+      return fallback
+    }
+  }
+}

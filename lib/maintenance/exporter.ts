@@ -1,0 +1,183 @@
+import fs, { type FileHandle } from 'node:fs/promises'
+import type { Call, Exported, Path } from '../daemon/api.js'
+import { count, pathText } from '../device/wording.js'
+import { mtimeOf, snapshotOf, type Snapshot } from '../model/branches.js'
+import { FileError, messageOf, UserError } from '../model/errors.js'
+import { isValidName, kindOf, type Name } from '../model/ids.js'
+import type { Entry } from '../replica/entries.js'
+import { isCopy } from '../replica/holdings.js'
+import type { Replica } from '../replica/replica.js'
+import { isFolder, type Row } from '../replica/rows.js'
+import { codeOf } from '../storage/disk.js'
+import { modifiedOf, permissionsOf } from '../vfs/nodes.js'
+import type { Fetcher } from '../vfs/publisher.js'
+import type { SavedEdit } from '../vfs/saved-edits.js'
+import { NO_FETCH, unpublished } from './unpublished.js'
+
+interface Source {
+  readonly size: number
+  readonly mtime: bigint
+  read(offset: number): Buffer | Promise<Buffer>
+}
+
+const PIECE_BYTES = 1024 * 1024
+const ZEROS = Buffer.alloc(PIECE_BYTES)
+/** No setuid or setgid bit: a member may have set it, and root may be exporting. */
+const SAFE_BITS = 0o1777
+
+/** Node rounds a time down to a microsecond. A string, because it takes a negative number to mean now. */
+function seconds(mtime: bigint): string {
+  return String((Number(mtime / 1000n) + 0.5) / 1e6)
+}
+
+/**
+ * One run of writing the tree as plain files. Every name is checked and made exclusively, and only folders that
+ * it has just made are entered, so nothing is overwritten and no symlink is followed.
+ */
+export class Exporter {
+  private readonly result: Exported = { files: 0, bytes: 0, failed: [], skipped: [] }
+  private readonly drafts: Map<number, SavedEdit>
+
+  constructor(
+    private readonly replica: Replica,
+    private readonly fetcher: Fetcher,
+    private readonly destination: string,
+    private readonly call: Call,
+  ) {
+    this.drafts = unpublished(replica)
+  }
+
+  async run(): Promise<Exported> {
+    const { destination } = this
+    const names = await fs
+      .mkdir(destination, { recursive: true, mode: 0o700 })
+      .then(() => fs.readdir(destination))
+      .catch((error: unknown) => {
+        throw new UserError(`Cannot write to ${destination} (${messageOf(error)}). Give another folder.`)
+      })
+    if (names.length > 0) throw new UserError(`${destination} is not empty. Give a new or an empty folder.`)
+    await this.attempt([], () => this.fill(this.replica.objects.rootFolder(), []))
+    return this.result
+  }
+
+  private placeOf(path: Path): Buffer {
+    return Buffer.concat([Buffer.from(this.destination), Buffer.from(`/${path.join('/')}`, 'latin1')])
+  }
+
+  private async attempt(path: Path, write: () => Promise<void>): Promise<void> {
+    try {
+      await write()
+    } catch (error) {
+      this.call.signal.throwIfAborted()
+      this.result.failed.push({ path: pathText(path), problem: messageOf(error) })
+    }
+  }
+
+  private async fill(folder: Row, path: Path): Promise<void> {
+    const { entries, objects } = this.replica
+    for (const [slot] of objects.slotsIn(folder)) {
+      await this.attempt([...path, slot.name], async () => {
+        const shown = entries.at(folder.store, slot)
+        // Rivals for a name that have yet to be ranked show nowhere, but their bytes count.
+        const rivals = objects
+          .claimants(folder.store, slot)
+          .filter((id) => !shown.some(({ row }) => row.id === id))
+          .map((id) => ({
+            name: `${slot.name.slice(0, 200)}-${id}` as Name,
+            row: objects.reload({ store: folder.store, id }),
+          }))
+        for (const entry of [...shown, ...rivals]) {
+          const inner = [...path, entry.name]
+          await this.attempt(inner, () => this.write(entry, inner))
+        }
+      })
+    }
+  }
+
+  private async write(entry: Entry, path: Path): Promise<void> {
+    const { row, name, branch } = entry
+    const { objects, holdings } = this.replica
+    const skip = (problem: string): void => void this.result.skipped.push({ path: pathText(path), problem })
+    this.call.signal.throwIfAborted()
+    if (!isValidName(name)) throw new Error('its name is not allowed')
+    if (row.local?.special) return skip('it is a socket, a FIFO or a device node')
+    const place = this.placeOf(path)
+    if (isFolder(row)) {
+      const folder = objects.inner(row)
+      await fs.mkdir(place, 0o700)
+      await this.fill(folder, path)
+      await fs.utimes(place, seconds(modifiedOf(folder)), seconds(modifiedOf(folder)))
+      return fs.chmod(place, permissionsOf(folder) & SAFE_BITS)
+    }
+    const snapshot = branch ? snapshotOf(branch) : row.shown
+    if (!snapshot) throw new Error('it shows no version')
+    const { body } = snapshot
+    if (kindOf(row.id) === 'symlink') {
+      const mtime = seconds(mtimeOf(row.state, snapshot))
+      await fs.symlink(Buffer.from(body.target ?? '', 'latin1'), place)
+      await fs.lutimes(place, mtime, mtime)
+    } else if (!isCopy(row, body) && holdings.presenceOf(row) === 'expelled') {
+      return skip('it is expelled from this device')
+    } else await this.writeFile(place, row, snapshot, branch ? undefined : this.drafts.get(row.inode))
+    if (++this.result.files % 100 === 0) this.call.progress(`Wrote ${count(this.result.files, 'file')}.`)
+  }
+
+  private async writeFile(place: Buffer, row: Row, snapshot: Snapshot, edit?: SavedEdit): Promise<void> {
+    const { contents, objects } = this.replica
+    const fetch = row.local ? NO_FETCH : this.fetcher(row)
+    const version = (of: Row, shown: Snapshot): Source => ({
+      size: shown.body.content.size,
+      mtime: mtimeOf(of.state, shown),
+      read: (offset) => contents.read(shown.body.content, offset, PIECE_BYTES, fetch),
+    })
+    const mode = permissionsOf(row) & SAFE_BITS
+    if (!edit) return this.copy(version(row, snapshot), place, mode)
+    try {
+      const draft = contents.openDraft(edit.draft)
+      const read = (offset: number): Buffer | Promise<Buffer> => draft.read(offset, PIECE_BYTES, fetch)
+      await this.copy({ size: draft.size, mtime: edit.mtime, read }, place, mode)
+    } catch (error) {
+      const now = objects.byInode(row.inode)
+      if (!now?.shown) throw error
+      await this.copy(version(now, now.shown), place, mode)
+      // A draft that has been published meanwhile is that version.
+      if (unpublished(this.replica).get(row.inode)?.draft === edit.draft)
+        throw new Error('its unpublished changes are damaged, so the version before them was written', {
+          cause: error,
+        })
+    }
+  }
+
+  /** Leaves the whole file or none. */
+  private async copy(source: Source, place: Buffer, mode: number): Promise<void> {
+    const file = await fs.open(place, 'wx', 0o600)
+    try {
+      await this.pour(source, file)
+      await file.chmod(mode)
+      await file.utimes(seconds(source.mtime), seconds(source.mtime))
+      this.result.bytes += source.size
+    } catch (error) {
+      await fs.unlink(place)
+      throw error instanceof FileError || codeOf(error) === undefined
+        ? new Error('its content is damaged or not on this device', { cause: error })
+        : error
+    } finally {
+      await file.close()
+    }
+  }
+
+  /** Runs of zeros become holes. */
+  private async pour(source: Source, file: FileHandle): Promise<void> {
+    let end = 0
+    for (let offset = 0; offset < source.size; offset += PIECE_BYTES) {
+      this.call.signal.throwIfAborted()
+      const data = await source.read(offset)
+      if (data.equals(ZEROS)) await this.replica.env.clock.pause()
+      else {
+        for (end = offset; end < offset + data.length;)
+          end += (await file.write(data, end - offset, offset + data.length - end, end)).bytesWritten
+      }
+    }
+    if (end < source.size) await file.truncate(source.size)
+  }
+}

@@ -1,0 +1,75 @@
+import type { Call, Checked, Exported, Finding } from '../daemon/api.js'
+import type { Replica } from '../replica/replica.js'
+import type { Storage } from '../storage/storage.js'
+import type { Fetcher } from '../vfs/publisher.js'
+import { breather } from './breather.js'
+import { Checker, type Fault } from './checker.js'
+import { journalProblem } from './disk-problems.js'
+import { Exporter } from './exporter.js'
+import { flawsIn } from './inspection.js'
+import { Mender } from './mender.js'
+
+const FETCH_CHUNKS = 32
+
+function findingOf({ path, problem }: Fault): Finding {
+  return { path, problem }
+}
+
+/** `fsck` and `export`, the same inside a daemon and without one. */
+export class Maintenance {
+  readonly mender: Mender
+
+  constructor(
+    private readonly replica: Replica,
+    private readonly storage: Storage,
+    private readonly fetcher: Fetcher,
+  ) {
+    this.mender = new Mender(replica)
+  }
+
+  async fsck(repair: boolean, call: Call): Promise<Checked> {
+    const checker = new Checker(this.replica, call)
+    await checker.readChunks()
+    const found = await checker.findFaults()
+    let left = found
+    if (repair && found.length > 0) {
+      for (const fault of found) await this.repair(fault, call)
+      await this.mender.mend()
+      await this.replica.database.durable()
+      left = await checker.findFaults()
+    }
+    const remaining = new Set(left.map(({ path, problem }) => `${path}\0${problem}`))
+    const failure = this.storage.failure()
+    const general = [
+      ...this.storage.damagedJournals().map(journalProblem),
+      ...(failure ? [failure.message] : []),
+    ]
+    return {
+      objects: checker.objects,
+      chunks: checker.chunks,
+      damage: [...left.map(findingOf), ...general.map((problem) => ({ path: null, problem }))],
+      repaired: found.filter(({ path, problem }) => !remaining.has(`${path}\0${problem}`)).map(findingOf),
+    }
+  }
+
+  export(destination: string, call: Call): Promise<Exported> {
+    return new Exporter(this.replica, this.fetcher, destination, call).run()
+  }
+
+  private async repair({ repair, lacks }: Fault, call: Call): Promise<void> {
+    if (repair) this.replica.database.transact(repair)
+    if (!lacks) return
+    const breathe = breather(this.replica.env.clock, call.signal)
+    const fetch = this.fetcher(lacks.row)
+    const tried = new Set<string>()
+    // A fetched index may reveal more damage beneath it.
+    for (;;) {
+      const all = await flawsIn(this.replica, lacks.content, lacks.whole, breathe)
+      const flaws = all.filter(({ hash }) => !tried.has(hash))
+      if (flaws.length === 0) return
+      for (const { hash } of flaws) tried.add(hash)
+      // What cannot be fetched is reported by the check that follows.
+      while (flaws.length > 0) await fetch(flaws.splice(0, FETCH_CHUNKS)).catch(() => undefined)
+    }
+  }
+}

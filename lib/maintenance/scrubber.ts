@@ -1,0 +1,65 @@
+import type { Hash } from '../model/ids.js'
+import type { Replica } from '../replica/replica.js'
+import { Timers } from '../replica/timers.js'
+import type { Table } from '../storage/database.js'
+import type { Mender } from './mender.js'
+
+interface Progress {
+  /** When the present or next round begins. */
+  readonly from: number
+  readonly after?: Hash
+}
+
+const HOUR_MS = 3600_000
+const ROUND_MS = 30 * 24 * HOUR_MS
+const STEP_MS = 250
+const STEP_CHUNKS = 16
+
+/** Reads every chunk once a month, slowly, so that rot is found while another device still has the bytes. */
+export class Scrubber {
+  private readonly progress: Table<Progress>
+  private readonly timers: Timers
+
+  constructor(
+    private readonly replica: Replica,
+    private readonly mender: Mender,
+  ) {
+    this.progress = replica.database.table('scrub')
+    this.timers = new Timers(replica.env.clock)
+    this.stepIn(HOUR_MS / 4)
+  }
+
+  stop(): void {
+    this.timers.stop()
+  }
+
+  private stepIn(ms: number): void {
+    this.timers.once('step', ms, () => {
+      try {
+        this.stepIn(this.step() ? STEP_MS : HOUR_MS)
+      } catch (error) {
+        this.replica.env.log.warn('cannot check stored content', error)
+        this.stepIn(HOUR_MS)
+      }
+    })
+  }
+
+  /** Returns whether the round goes on. */
+  private step(): boolean {
+    const { contents, database, env } = this.replica
+    const now = env.clock.now()
+    const { from, after } = this.progress.get('') ?? { from: now }
+    // A start further off than a round comes from a clock that was wrong.
+    if (from > now && from <= now + ROUND_MS) return false
+    let left = STEP_CHUNKS
+    for (const hash of contents.chunks.hashes(after)) {
+      contents.chunks.read(hash)
+      if (--left > 0) continue
+      database.transact(() => this.progress.put('', { from, after: hash }))
+      return true
+    }
+    database.transact(() => this.progress.put('', { from: now + ROUND_MS }))
+    this.mender.schedule()
+    return false
+  }
+}
