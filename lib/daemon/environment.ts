@@ -17,10 +17,22 @@ function after(ms: number, run: () => void): () => void {
   return () => clearTimeout(timer)
 }
 
+const POOL_BYTES = 4096
+let pool = Buffer.alloc(0)
+
+/** Each new file takes several small draws, and asking the system for each costs more than all the rest. */
+function random(bytes: number): Buffer {
+  if (bytes > POOL_BYTES / 256) return randomBytes(bytes)
+  if (pool.length < bytes) pool = randomBytes(POOL_BYTES)
+  const drawn = pool.subarray(0, bytes)
+  pool = pool.subarray(bytes)
+  return drawn
+}
+
 export function realEnvironment(log: Log): Environment {
   return {
     clock: { now: () => Date.now(), elapsed: () => performance.now(), after, pause: () => setImmediate() },
-    random: (bytes) => randomBytes(bytes),
+    random,
     log,
   }
 }

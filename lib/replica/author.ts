@@ -27,7 +27,7 @@ export interface NewBody {
 /** Each part but the body replaces all of its present versions. */
 export type Changes = Partial<Omit<PartValues, 'body'>> & { readonly body?: NewBody }
 
-const REMEMBERED_LANES = 20_000
+const REMEMBERED_LANES = 4096
 
 /** Turns this device's changes into versions, applies them, and queues them for peers. */
 export class Author {

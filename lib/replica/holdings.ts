@@ -152,7 +152,9 @@ export class Holdings {
     const absent = lacking.map(({ key }) => key)
     const partial = absent.length > 0 ? row.partial?.filter((key) => absent.includes(key)) : undefined
     const bringers = absent.length > 0 ? row.bringers?.filter(({ key }) => absent.includes(key)) : undefined
-    return this.requeued({ ...row, shown, held, partial, bringers }, pinned ? absent.join() : '')
+    const same =
+      isSameSnapshot(shown, row.shown) && held.length === row.held?.length && !row.partial && !row.bringers
+    return this.requeued(same ? row : { ...row, shown, held, partial, bringers }, pinned ? absent.join() : '')
   }
 
   /** Notes who delivered a version. One that this device wrote has come from another store, and may be its own to serve. */
@@ -285,4 +287,8 @@ export class Holdings {
 function page<Entry>(table: Table<Entry>, store: StoreNumber, sequence: number, limit: number): Entry[] {
   const prefix = storeKey(store)
   return table.range({ prefix, after: prefix + sortable(sequence), limit }).map(([, entry]) => entry)
+}
+
+function isSameSnapshot(a: Snapshot, b: Snapshot | undefined): boolean {
+  return a.dots.length === b?.dots.length && a.dots.every((dot, index) => dot === b.dots[index])
 }

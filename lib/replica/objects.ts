@@ -4,6 +4,7 @@ import { homeOf, winningPlace } from '../model/places.js'
 import { digestOf, type Digest } from '../model/store-version.js'
 import { scan, sortable, type Table } from '../storage/database.js'
 import type { Context } from './context.js'
+import { BLANK, ROW_LAYOUT } from './row-layout.js'
 import { isFolder, keyOf, positionIn, refOf, sameRef, slotKey, storeKey, type Ref, type Row } from './rows.js'
 import { Signal } from './signal.js'
 import { ROOT_STORE, type Stores } from './stores.js'
@@ -26,7 +27,7 @@ export class Objects {
     private readonly stores: Stores,
   ) {
     const { database } = context
-    this.rows = database.table('objects')
+    this.rows = database.table('objects', ROW_LAYOUT)
     this.slots = database.table('slots')
     this.targets = database.table('aliases')
     this.inodes = database.table('inodes')
@@ -93,7 +94,7 @@ export class Objects {
 
   /** A row that is not stored yet. */
   blank({ store, id }: Ref, inode = this.newInode()): Row {
-    return { store, id, state: {}, inode, ctime: this.context.env.clock.now() }
+    return { ...BLANK, store, id, inode, ctime: this.context.env.clock.now() }
   }
 
   put(row: Row): Row {

@@ -62,12 +62,22 @@ export interface Row extends Ref {
   readonly madeAfter?: number
 }
 
+const storeKeys: string[] = []
+/** The same string for the same object is quick to look up, since its hash is kept. */
+const recentKeys = new Map<ObjectId, string>()
+const RECENT_KEYS = 1024
+
 export function storeKey(store: number): string {
-  return store.toString(16).padStart(4, '0')
+  return (storeKeys[store] ??= store.toString(16).padStart(4, '0'))
 }
 
 export function keyOf({ store, id }: Ref): string {
-  return storeKey(store) + id
+  let key = recentKeys.get(id)
+  if (key?.startsWith(storeKey(store))) return key
+  if (recentKeys.size >= RECENT_KEYS) recentKeys.clear()
+  key = storeKey(store) + id
+  recentKeys.set(id, key)
+  return key
 }
 
 export function refOf(key: string): Ref {

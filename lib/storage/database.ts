@@ -19,8 +19,16 @@ export interface Table<Value> {
   range(range: Range): [key: string, value: Value][]
 }
 
+/** For a large table: a compact form of its values, and how much memory its cache may take. */
+export interface Layout<Value> {
+  pack(value: Value): unknown
+  unpack(packed: unknown): Value
+  readonly cacheBytes: number
+}
+
 export interface Database {
-  table<Value>(name: string): Table<Value>
+  /** The layout given at the first call for a name holds. */
+  table<Value>(name: string, layout?: Layout<Value>): Table<Value>
   /**
    * Runs `change` atomically. Once it returns, the change survives the death of this process; if it throws,
    * nothing happened. A nested call joins the outer one, and a throw out of it undoes just its own part.

@@ -1,17 +1,26 @@
 import type { Log } from '../model/environment.js'
 import { Cache } from './cache.js'
-import type { Database, Range, Table } from './database.js'
+import type { Database, Layout, Range, Table } from './database.js'
 import type { Overlay, Pending } from './overlay.js'
 import { decodeValue, encodeValue } from './values.js'
 import type { WritePath } from './write-path.js'
 
 const MAX_KEY_BYTES = 500
-const CACHE_BYTES = 16 * 1024 * 1024
+const CACHE_BYTES = 512 * 1024
 const BEYOND_LATIN1 = /[\u0100-\uffff]/
+
+/** One table's share of the keys. */
+interface Space {
+  readonly prefix: string
+  readonly layout: Layout<unknown> | undefined
+  readonly cache: Cache<unknown>
+  /** What the open transaction has put, or with undefined deleted. Only the last value of a key is encoded. */
+  readonly staged: Map<string, unknown>
+}
 
 /** A guess at what a decoded value takes on the heap. */
 function cachedBytes(key: string, encoded: Buffer | undefined): number {
-  return 200 + key.length + 3 * (encoded?.length ?? 0)
+  return 200 + key.length + 4 * (encoded?.length ?? 0)
 }
 
 function checkLatin1(key: string): void {
@@ -25,10 +34,17 @@ function endOf(prefix: string): string {
   return prefix.slice(0, last) + String.fromCharCode(prefix.charCodeAt(last) + 1)
 }
 
-/** Tables and transactions. A change shows in the overlay at once, and is taken back if it is not journaled. */
+function decodeIn({ layout }: Space, encoded: Buffer): unknown {
+  const value = decodeValue(encoded)
+  return layout ? layout.unpack(value) : value
+}
+
+/** Tables and transactions. A change shows at once, and is taken back if it is not journaled. */
 export class JournaledDatabase implements Database {
-  private readonly cache = new Cache<unknown>(CACHE_BYTES)
+  private readonly spaces = new Map<string, Space>()
+  private readonly touched = new Set<Space>()
   private depth = 0
+  private prepared = false
   private readonly changes: Pending[] = []
   private readonly undos: (() => void)[] = []
   private effects: (() => void)[] = []
@@ -39,17 +55,19 @@ export class JournaledDatabase implements Database {
     private readonly log: Log,
   ) {}
 
-  table<Value>(name: string): Table<Value> {
+  table<Value>(name: string, layout?: Layout<Value>): Table<Value> {
     if (!/^[ -~]{1,100}$/.test(name)) throw new RangeError(`A table's name must be short ASCII: ${name}`)
-    const space = name + '\0'
-    const change = (key: string, value: Value | undefined): void => {
-      if (key.length > MAX_KEY_BYTES) throw new RangeError(`A key of ${key.length} bytes is too long`)
-      this.change(space + key, value)
+    const space = this.spaces.get(name) ?? {
+      prefix: `${name}\0`,
+      layout,
+      cache: new Cache(layout?.cacheBytes ?? CACHE_BYTES),
+      staged: new Map(),
     }
+    this.spaces.set(name, space)
     return {
-      get: (key) => (key.length > MAX_KEY_BYTES ? undefined : (this.get(space + key) as Value | undefined)),
-      put: change,
-      delete: (key) => change(key, undefined),
+      get: (key) => this.get(space, key) as Value | undefined,
+      put: (key, value) => this.stage(space, key, value),
+      delete: (key) => this.stage(space, key, undefined),
       range: (range) => this.range(space, range) as [string, Value][],
     }
   }
@@ -62,19 +80,19 @@ export class JournaledDatabase implements Database {
     this.depth++
     try {
       result = change()
-      if (this.depth === 1 && this.changes.length > 0) this.writePath.commit(this.changes)
+      if (this.depth === 1 && this.prepared) this.commit()
     } catch (error) {
       for (const undo of this.undos.splice(undoCount).reverse()) this.guard(undo)
       this.changes.length = changeCount
       this.effects.length = effectCount
       throw error
     } finally {
-      this.depth--
+      if (--this.depth === 0) this.prepared = false
     }
     if (this.depth === 0) {
       const { effects } = this
-      this.effects = []
       this.changes.length = this.undos.length = 0
+      if (effects.length > 0) this.effects = []
       for (const effect of effects) this.guard(effect)
     }
     return result
@@ -99,38 +117,73 @@ export class JournaledDatabase implements Database {
     return this.writePath.relief()
   }
 
-  private get(key: string): unknown {
-    const cached = this.cache.get(key)
+  private get(space: Space, key: string): unknown {
+    if (space.staged.size > 0 && space.staged.has(key)) return space.staged.get(key)
+    const cached = space.cache.get(key)
     if (cached) return cached.value
+    if (key.length > MAX_KEY_BYTES) return undefined
     checkLatin1(key)
-    const encoded = this.overlay.get(key)
-    const value = encoded && decodeValue(encoded)
-    this.cache.set(key, value, cachedBytes(key, encoded))
+    const encoded = this.overlay.get(space.prefix + key)
+    const value = encoded && decodeIn(space, encoded)
+    space.cache.set(key, value, cachedBytes(key, encoded))
     return value
   }
 
-  private change(key: string, value: unknown): void {
+  private stage(space: Space, key: string, value: unknown): void {
     if (this.depth === 0) throw new Error('A table can be changed only inside a transaction')
-    checkLatin1(key)
-    if (this.changes.length === 0) this.writePath.prepare()
-    const encoded = value === undefined ? undefined : encodeValue(value)
-    const change = { key, value: encoded, sequence: this.writePath.nextSequence }
-    const previous = this.overlay.apply(change)
-    this.cache.set(key, value, cachedBytes(key, encoded))
-    this.changes.push(change)
-    this.undos.push(() => {
-      this.overlay.revert(change, previous)
-      this.cache.delete(key)
-    })
+    const { staged } = space
+    if (staged.has(key)) {
+      const before = staged.get(key)
+      this.undos.push(() => staged.set(key, before))
+    } else {
+      if (key.length > MAX_KEY_BYTES) throw new RangeError(`A key of ${key.length} bytes is too long`)
+      checkLatin1(key)
+      if (!this.prepared) this.writePath.prepare()
+      this.prepared = true
+      this.touched.add(space)
+      this.undos.push(() => staged.delete(key))
+    }
+    staged.set(key, value)
   }
 
-  private range(space: string, { prefix = '', after, limit }: Range): [string, unknown][] {
+  private commit(): void {
+    for (const space of this.touched) this.flush(space)
+    if (this.changes.length > 0) this.writePath.commit(this.changes)
+    this.touched.clear()
+  }
+
+  /** Moves a table's staged changes into the overlay, where a range sees them. */
+  private flush(space: Space): void {
+    const { prefix, layout, cache, staged } = space
+    if (staged.size === 0) return
+    const sequence = this.writePath.nextSequence
+    const entries = [...staged]
+    const applied: [Pending, Pending | undefined][] = []
+    this.undos.push(() => {
+      for (const [change, previous] of applied) this.overlay.revert(change, previous)
+      for (const [key, value] of entries) {
+        cache.delete(key)
+        staged.set(key, value)
+      }
+    })
+    staged.clear()
+    for (const [key, value] of entries) {
+      const encoded = value === undefined ? undefined : encodeValue(layout ? layout.pack(value) : value)
+      const change = { key: prefix + key, value: encoded, sequence }
+      applied.push([change, this.overlay.apply(change)])
+      cache.set(key, value, cachedBytes(key, encoded))
+      this.changes.push(change)
+    }
+  }
+
+  private range(space: Space, { prefix = '', after, limit }: Range): [string, unknown][] {
     if (prefix.length > MAX_KEY_BYTES) return []
     const from = after === undefined || after < prefix ? prefix : after.slice(0, MAX_KEY_BYTES) + '\0'
     checkLatin1(prefix + from)
+    this.flush(space)
     return this.overlay
-      .range(space + from, endOf(space + prefix), limit)
-      .map(([key, encoded]) => [key.slice(space.length), decodeValue(encoded)])
+      .range(space.prefix + from, endOf(space.prefix + prefix), limit)
+      .map(([key, encoded]) => [key.slice(space.prefix.length), decodeIn(space, encoded)])
   }
 
   private guard(listener: () => void): void {

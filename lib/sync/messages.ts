@@ -27,6 +27,7 @@ import type { Dot } from '../model/version-vector.js'
 
 export const PROTOCOL_VERSION = 1
 export const MAX_WANTED = 128
+export const MAX_REPLY_BYTES = 4 * 1024 * 1024
 export const MAX_ASKED = 4096
 export const MAX_PULLED = 1024
 /** A device's tag is the start of its id. */
@@ -35,6 +36,8 @@ export const MAX_TAGS = 4096
 const MAX_HEADS = 4096
 const MAX_STORES = 4096
 const MAX_MESSAGES = 4096
+
+export type Chunks = readonly (Buffer | undefined)[]
 
 export interface StoreHeads {
   readonly store: StoreId
@@ -91,8 +94,8 @@ export interface Requests {
   ]
   checkpoint: [{ store: StoreId }, { checkpoint?: SignedCheckpoint }]
   page: [{ store: StoreId; hash: Hash }, { page?: Buffer }]
-  /** An absent chunk is a NACK. */
-  want: [{ store: StoreId; hashes: readonly Hash[] }, { chunks: readonly (Buffer | undefined)[] }]
+  /** An absent chunk is a NACK. With `deflated`, the chunks are in that. */
+  want: [{ store: StoreId; hashes: readonly Hash[] }, { chunks: Chunks; deflated?: Buffer }]
   has: [{ store: StoreId; hashes: readonly Hash[] }, { answers: readonly boolean[] }]
   /** Yes only for content that is whole there and is not about to be dropped. */
   keeps: [{ store: StoreId; holdings: readonly Holding[] }, { answers: readonly boolean[] }]
@@ -116,6 +119,7 @@ export type Message =
   /** No answer: the request could not be served just now. */
   | { readonly type: 'reply'; readonly id: number; readonly answer?: Answer }
 
+export const chunksCodec = list(optional(bytes(MAX_CHUNK_BYTES)), MAX_WANTED)
 const store = storeIdCodec
 const heads = list(hashCodec, MAX_HEADS)
 const answers = struct({ answers: list(bool, MAX_ASKED) })
@@ -157,7 +161,7 @@ const answer = union<Answer>({
   pull: struct({ commits: list(signedCommitCodec, MAX_PULLED), checkpoint: optional(signedCheckpointCodec) }),
   checkpoint: struct({ checkpoint: optional(signedCheckpointCodec) }),
   page: struct({ page: optional(bytes(MAX_BODY_BYTES)) }),
-  want: struct({ chunks: list(optional(bytes(MAX_CHUNK_BYTES)), MAX_WANTED) }),
+  want: struct({ chunks: chunksCodec, deflated: optional(bytes(MAX_REPLY_BYTES)) }),
   has: answers,
   keeps: answers,
   probe: struct({ busy: bool, stores: list(struct({ store, heads }), MAX_STORES) }),

@@ -4,13 +4,13 @@ import { kindOf, type Hash } from '../model/ids.js'
 import type { Replica } from '../replica/replica.js'
 import { keyOf, type Row } from '../replica/rows.js'
 import type { Store } from '../replica/stores.js'
+import { packChunks } from './compression.js'
 import { firstAbsent } from './download.js'
 import type { Limiter } from './limiter.js'
-import type { Holding } from './messages.js'
+import { MAX_REPLY_BYTES, type Holding } from './messages.js'
 import type { Peers } from './peers.js'
 
 const REASSURE_MS = 5000
-const MAX_REPLY_BYTES = 4 * 1024 * 1024
 
 /** Answers peers' questions about content. A chunk is given only within a store that it belongs to. */
 export class Provider {
@@ -32,10 +32,11 @@ export class Provider {
         bytes += data?.length ?? 0
         return data
       })
-      const turn = limiter.take(bytes, () => this.reassure(peers))
+      const reply = packChunks(chunks)
+      const turn = limiter.take(reply.deflated?.length ?? bytes, () => this.reassure(peers))
       if (turn) await turn
       peers.requireStore(peer, query.store)
-      return { chunks }
+      return reply
     })
     peers.onQuery('has', (peer, query) => {
       const store = peers.requireStore(peer, query.store)

@@ -3,6 +3,7 @@ import { FileError, ProtocolError } from '../model/errors.js'
 import { sha256, type DeviceId, type Hash } from '../model/ids.js'
 import type { Replica } from '../replica/replica.js'
 import type { Store } from '../replica/stores.js'
+import { unpackChunks } from './compression.js'
 import type { Limiter } from './limiter.js'
 import { MAX_WANTED } from './messages.js'
 import { PeerUnavailable, type Peer } from './peer.js'
@@ -154,12 +155,13 @@ export class Transfers {
     try {
       const turn = this.limiter.take(bytes)
       if (turn) await turn
-      const { chunks } = await lane.peer.request('want', {
+      const reply = await lane.peer.request('want', {
         store: store.id,
         hashes: batch.map(({ hash }) => hash),
       })
+      const chunks = unpackChunks(reply)
       const received = this.keep(batch, chunks)
-      this.limiter.refund(bytes - received)
+      this.limiter.refund(bytes - (reply.deflated?.length ?? received))
       if (received >= MEASURABLE_BYTES) {
         const ms = Math.max(0.1, clock.elapsed() - Math.max(started, lane.lastReply))
         lane.bytesPerMs = 1 / (0.7 / lane.bytesPerMs + (0.3 * ms) / received)

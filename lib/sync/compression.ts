@@ -1,0 +1,46 @@
+import { deflateRawSync, inflateRawSync } from 'node:zlib'
+import { decode, encode } from '../model/codec.js'
+import { MAX_CHUNK_BYTES } from '../model/content.js'
+import { messageOf, ProtocolError } from '../model/errors.js'
+import { chunksCodec, MAX_REPLY_BYTES, type Chunks, type Requests } from './messages.js'
+
+type Reply = Requests['want'][1]
+
+const SAMPLE = 256
+/** So many bytes drawn from random data take about 162 values, and from text under 80. */
+const MOST_VALUES = 128
+const LEAST_BYTES = 512
+const WORTHWHILE = 0.9
+const OUTPUT_STEP_BYTES = 256 * 1024
+
+function looksCompressible(chunk: Buffer): boolean {
+  const seen = new Uint8Array(256)
+  const samples = Math.min(SAMPLE, chunk.length)
+  let values = 0
+  for (let index = 0; index < samples; index++) {
+    const byte = chunk[Math.floor((index * chunk.length) / samples)] as number
+    values += 1 - (seen[byte] as number)
+    seen[byte] = 1
+  }
+  return values < (MOST_VALUES * samples) / SAMPLE + 16 * Number(samples < SAMPLE)
+}
+
+/** A reply is compressed as a whole, which suits many small files, and only if a sample promises a gain. */
+export function packChunks(chunks: Chunks): Reply {
+  const present = chunks.filter((chunk) => chunk !== undefined)
+  const sum = (some: Buffer[]): number => some.reduce((bytes, { length }) => bytes + length, 0)
+  const bytes = sum(present)
+  if (bytes < LEAST_BYTES || sum(present.filter(looksCompressible)) < bytes / 2) return { chunks }
+  const deflated = deflateRawSync(encode(chunksCodec, chunks), { level: 1, chunkSize: OUTPUT_STEP_BYTES })
+  return deflated.length < bytes * WORTHWHILE ? { chunks: [], deflated } : { chunks }
+}
+
+export function unpackChunks({ chunks, deflated }: Reply): Chunks {
+  if (!deflated) return chunks
+  const options = { maxOutputLength: MAX_REPLY_BYTES + 2 * MAX_CHUNK_BYTES, chunkSize: OUTPUT_STEP_BYTES }
+  try {
+    return decode(chunksCodec, inflateRawSync(deflated, options))
+  } catch (error) {
+    throw new ProtocolError(`compressed chunks are malformed: ${messageOf(error)}`)
+  }
+}

@@ -1,0 +1,23 @@
+import { randomBytes } from 'node:crypto'
+import { deflateRawSync } from 'node:zlib'
+import t from 'tap'
+import { packChunks, unpackChunks } from '../../dist/sync/compression.js'
+import { apart } from '../sim/scene.js'
+
+t.test('text is compressed on the wire and arrives whole', async (t) => {
+  const { world, a, b } = await apart('ab')
+  const text = Array.from({ length: 50_000 }, (_, line) => `${line} GET /page/${line % 97} 200\n`).join('')
+  a.kernel.write('log', text)
+  await world.heal()
+  t.ok((await b.read('log')) === text)
+  t.ok(b.api.status().traffic.bytesReceived < text.length / 3)
+})
+
+t.test('random bytes are sent as they are', async (t) => {
+  const chunks = [randomBytes(65_536), undefined, randomBytes(300)]
+  t.strictSame(packChunks(chunks), { chunks })
+})
+
+t.test('a reply that would inflate beyond any honest size is refused', async (t) => {
+  t.throws(() => unpackChunks({ chunks: [], deflated: deflateRawSync(Buffer.alloc(64e6)) }), /malformed/)
+})
