@@ -1,0 +1,123 @@
+import { constants } from 'node:fs'
+import t from 'tap'
+import { apart, converges } from '../sim/scene.js'
+import { damageOn, noise } from './helpers.js'
+
+const MIB = 1024 * 1024
+const RESERVE_BYTES = 256 * MIB
+const OLD = noise(2 * MIB)
+const FULL = { code: 'ENOSPC' }
+
+const scene = () => apart('ab', (kernel) => kernel.write('file', OLD))
+
+/** Leaves `bytes` for content. */
+function fill({ disk }, bytes = 0) {
+  disk.foreignBytes += disk.freeBytes - RESERVE_BYTES - bytes
+}
+
+/** Opens the file, writes its beginning, and then meets a full disk. */
+async function failToWrite(t, machine, flags, { meanwhile } = {}) {
+  const { fs } = machine.kernel
+  const { handle, node } = machine.kernel.open('file', constants.O_WRONLY | flags)
+  fs.write(handle, 0, Buffer.from('start'))
+  await meanwhile?.(node)
+  fill(machine)
+  t.throws(() => fs.write(handle, 5, Buffer.alloc(2 * MIB, 'x')), FULL)
+  return handle
+}
+
+t.test('a rewrite that the disk cuts short leaves the whole file, here and on peers', async (t) => {
+  const { world, a, b } = await scene()
+  await world.heal()
+  const handle = await failToWrite(t, a, constants.O_TRUNC)
+  await world.time.run(30_000)
+  t.ok((await b.read('file')) === OLD, 'while it is still open')
+  a.kernel.fs.release(handle)
+  await converges(t, world, { file: OLD })
+  t.equal((await b.call('history', { path: 'file' })).length, 1)
+})
+
+t.test('so does one whose writer or daemon dies', async (t) => {
+  const { world, a } = await scene()
+  await failToWrite(t, a, constants.O_TRUNC)
+  await a.crash()
+  await converges(t, world, { file: OLD })
+})
+
+t.test('the whole file returns if a slow rewrite had been published in part', async (t) => {
+  const { world, a } = await scene()
+  await world.heal()
+  const handle = await failToWrite(t, a, constants.O_TRUNC, { meanwhile: () => world.time.run(30_000) })
+  a.kernel.fs.release(handle)
+  await converges(t, world, { file: OLD })
+})
+
+t.test('a writer that tries again once there is room gets its file', async (t) => {
+  const { world, a } = await scene()
+  const handle = await failToWrite(t, a, constants.O_TRUNC)
+  a.disk.foreignBytes = 0
+  a.kernel.fs.write(handle, 5, Buffer.alloc(2 * MIB, 'x'))
+  a.kernel.fs.release(handle)
+  await converges(t, world, { file: 'start' + 'x'.repeat(2 * MIB) })
+})
+
+t.test('writes in place, and writes that were synced, outlast a later failure', async (t) => {
+  const inPlace = await scene()
+  inPlace.a.kernel.fs.release(await failToWrite(t, inPlace.a, 0))
+  await converges(t, inPlace.world, { file: 'start' + OLD.slice(5) })
+  const { world, a } = await scene()
+  const meanwhile = (node) => world.time.finish(a.kernel.fs.sync(node))
+  a.kernel.fs.release(await failToWrite(t, a, constants.O_TRUNC, { meanwhile }))
+  await converges(t, world, { file: 'start' })
+})
+
+t.test(
+  'status names a full disk, and its remedy frees the space of deleted files so that sync resumes',
+  async (t) => {
+    const { world, a, b } = await scene()
+    const arriving = noise(1.5 * MIB)
+    fill(a)
+    b.kernel.write('arriving', arriving)
+    world.partition([a, b])
+    await world.time.run(10_000)
+    t.match(a.api.status().problems.join('\n'), /disk that holds the home is full.*30 days.*history-days 0/)
+    t.ok((await a.read('file')) === OLD)
+    a.kernel.remove('file')
+    await world.time.run(5000)
+    await a.call('config', { key: 'history-days', value: '0' })
+    await world.heal()
+    world.partition()
+    t.ok((await a.read('arriving')) === arriving)
+    t.equal(a.api.status().stores[0].missingFiles, 0)
+  },
+)
+
+t.test('with not one byte free, closing and reading work, and all catches up afterwards', async (t) => {
+  const { world, a, b } = await scene()
+  await world.heal()
+  const [kept, deleted] = ['kept', 'deleted'].map((name) => a.kernel.open(name, constants.O_WRONLY).handle)
+  for (const handle of [kept, deleted]) a.kernel.fs.write(handle, 0, Buffer.from('text'))
+  a.kernel.remove('deleted')
+  a.disk.foreignBytes += a.disk.freeBytes
+  for (const handle of [kept, deleted]) a.kernel.fs.release(handle)
+  b.kernel.write('arriving', 'news')
+  await world.time.run(130_000)
+  t.ok((await a.read('file')) === OLD)
+  a.disk.foreignBytes = 0
+  await world.time.run(60_000)
+  a.faults.length = 0
+  await converges(t, world, { file: OLD, kept: 'text', arriving: 'news' })
+  t.strictSame([a.api.status().problems, await damageOn(a)], [[], []])
+})
+
+t.test('status tells of a flush that failed', async (t) => {
+  const { world, a } = await scene()
+  a.kernel.write('new', 'text')
+  a.disk.onOperation = (kind) => {
+    if (kind === 'flush') throw Object.assign(new Error('I/O error'), { code: 'EIO' })
+  }
+  await t.rejects(world.time.finish(a.kernel.fs.sync(a.kernel.nodeOf('new'))), { code: 'EIO' })
+  await world.time.run(130_000)
+  t.match(a.api.status().problems.join('\n'), /disk failed to save.*mount again/)
+  t.ok((await a.read('file')) === OLD)
+})
