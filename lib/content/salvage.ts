@@ -1,10 +1,11 @@
 import type { Parts } from './parts.js'
 
 /** Reads each chunk that lay in a missing segment, which reports it. A file that is still open gives its bytes. */
-export async function salvage({ segments, chunks, database, newPacer }: Parts): Promise<void> {
+export async function salvage(parts: Parts): Promise<void> {
+  const { segments, chunks, database } = parts
   const lost = new Set(segments.lost())
   if (lost.size === 0) return
-  const pacer = newPacer()
+  const pacer = parts.newPacer()
   for (const segment of lost) segments.condemn(segment)
   for (const [hash, [pieces]] of chunks.records()) {
     const data = pieces.some(([segment]) => lost.has(segment)) ? chunks.read(hash) : undefined

@@ -38,7 +38,7 @@ t.test('fsck and export work mounted and not, and name a damaged file', async (t
 const skip = process.getuid() !== 0 && 'mounting a tmpfs needs root'
 
 t.test('on a full disk the old file stays, and deleting and the remedy make room', { skip }, async (t) => {
-  const { a } = await cluster(t, ['a'], { mounted: false })
+  const { sandbox, a } = await cluster(t, ['a'], { mounted: false })
   fs.mkdirSync(a.home)
   t.equal(spawnSync('mount', ['-t', 'tmpfs', '-o', 'size=24m', 'tmpfs', a.home]).status, 0)
   await a.mount()
@@ -49,6 +49,10 @@ t.test('on a full disk the old file stays, and deleting and the remedy make room
   await a.sh('cat /dev/zero > "$BBFS_HOME/filler" || true')
   t.match((await a.json('status')).problems.join(), /is full.*history-days 0/)
   await t.rejects(a.sh('head -c 2M /dev/urandom > new'), /No space left/)
+  await a.kill()
+  await a.run('export', 'out')
+  t.equal(fs.readFileSync(sandbox.path('out/file'), 'utf8'), 'whole\n')
+  await a.mount()
   await a.sh('cat ballast > /dev/null; rm ballast; bbfs config history-days 0')
   await a.sh('head -c 500K /dev/urandom > new; rm "$BBFS_HOME/filler"; bbfs wait')
   t.strictSame([await a.sh('cat file'), (await a.json('fsck')).damage], ['whole\n', []])
