@@ -236,8 +236,8 @@ export class Publisher {
   private followRewrite(node: Node, size: number, end = 0): void {
     const rewrite = this.rewrites.get(node)
     if (size > 0 && end < (rewrite?.owed ?? Infinity)) return
-    const replaces = rewrite?.replaces ?? (node.base)
-    if (node.writers === 0 || replaces.body.content.size === 0) return
+    const replaces = rewrite?.replaces ?? node.base
+    if (node.writers === 0 || !replaces?.body.content.size) return
     this.rewrites.set(node, { replaces })
     this.replica.database.onRollback(() =>
       rewrite ? this.rewrites.set(node, rewrite) : this.rewrites.delete(node),
