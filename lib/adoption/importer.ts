@@ -3,6 +3,7 @@ import { open, readlink, type FileHandle } from 'node:fs/promises'
 import { bodyKey, branchesOf } from '../model/branches.js'
 import { EMPTY, type Content } from '../model/content.js'
 import { kindOf, type Kind } from '../model/ids.js'
+import { clampMtime } from '../model/limits.js'
 import type { ExtendedAttributes } from '../model/object.js'
 import type { Replica } from '../replica/replica.js'
 import type { LocalOnly, Row } from '../replica/rows.js'
@@ -32,7 +33,7 @@ export class Importer {
     const existing = this.claimants(parent, found, 'folder')[0]
     if (existing) return existing
     const extended = await this.withOpen(found, (file) => userAttributesOf(file.fd))
-    const touch = { mtime: found.stats.mtimeNs }
+    const touch = { mtime: clampMtime(found.stats.mtimeNs) }
     return this.replica.database.transact(() => this.create('folder', parent, found, { touch }, extended, {}))
   }
 
@@ -46,7 +47,7 @@ export class Importer {
       local: LocalOnly,
       target?: string,
     ): void => {
-      const value = { content, mtime: stats.mtimeNs, target }
+      const value = { content, mtime: clampMtime(stats.mtimeNs), target }
       const same = this.claimants(parent, found, kind).find((row) =>
         branchesOf(row.state).some(({ key }) => key === bodyKey(value)),
       )

@@ -78,6 +78,9 @@ export class Connectivity {
     if (!this.network) {
       const network = (this.network = this.openNetwork(this.replica.identity.seed))
       network.onLink((link) => (this.network === network ? this.peers.accept(link) : link.close()))
+      network.onOtherVersion?.((device, theirs, ours) =>
+        this.peers.noteVersion(device, 'link protocol', theirs, ours),
+      )
     }
     const parts = this.sources.map((source) => source())
     const all = <Key extends keyof Interests>(key: Key): Interests[Key][number][] =>

@@ -1,5 +1,6 @@
 /** What a file holds, given its concurrent versions. */
 import { sha256, type DeviceId } from './ids.js'
+import { MAX_UNITED_BYTES, MAX_UNITED_COUNT } from './limits.js'
 import type { Body, ExtendedAttributes, ObjectState } from './object.js'
 import { compare, dotsOf, greatest, type Version } from './register.js'
 import type { Dot } from './version-vector.js'
@@ -28,7 +29,9 @@ export function branchesOf(state: ObjectState): Branch[] {
   const groups = new Map<string, Version<Body>[]>()
   for (const version of state.body?.heads ?? []) {
     const key = bodyKey(version.value)
-    groups.set(key, [...(groups.get(key) ?? []), version])
+    const group = groups.get(key)
+    if (group) group.push(version)
+    else groups.set(key, [version])
   }
   return [...groups]
     .map(([key, versions]) => ({ key, versions, version: versions.at(-1) as Version<Body> }))
@@ -55,10 +58,12 @@ export function modeOf(state: ObjectState): number | undefined {
   return state.mode?.heads.at(-1)?.value
 }
 
-/** Concurrent sets of attributes are united. */
+/** Concurrent sets of attributes are united, as far as one record can hold them. */
 export function extendedOf(state: ObjectState): ExtendedAttributes {
   const all = (state.extended?.heads ?? []).flatMap(({ value }) => value)
-  return [...new Map(all.map((attribute) => [attribute.name, attribute])).values()]
+  const united = [...new Map(all.map((attribute) => [attribute.name, attribute])).values()]
+  let bytes = 0
+  return united.slice(0, MAX_UNITED_COUNT).filter(({ value }) => (bytes += value.length) <= MAX_UNITED_BYTES)
 }
 
 /** The mtime of a folder, or of a file as `snapshot` has it. */

@@ -1,5 +1,6 @@
 /** Where an object is, given its concurrent places. */
 import { TRASH, type Name, type StoreId } from './ids.js'
+import { MAX_DOTS, nextCount } from './limits.js'
 import type { Journey, ObjectState, Place, Position } from './object.js'
 import { compare, greatest, type Version } from './register.js'
 import type { Dot } from './version-vector.js'
@@ -44,16 +45,23 @@ export function winningPlace(state: ObjectState): Version<Place> | undefined {
 
 /** Content that no deleter saw keeps a deleted file in the tree. */
 export function hasUnseenContent(state: ObjectState): boolean {
-  const places = state.place?.heads ?? []
-  return (state.body?.heads ?? []).some(({ dot }) => !places.some(({ value }) => value.seen?.includes(dot)))
+  const seen = new Set((state.place?.heads ?? []).flatMap(({ value }) => value.seen ?? []))
+  return (state.body?.heads ?? []).some(({ dot }) => !seen.has(dot))
 }
 
 export function movedPlace(old: Place, from: Position, to: Position): Place {
-  return { parent: to.parent, name: to.name, moves: old.moves + 1, born: false, from, journey: old.journey }
+  return {
+    parent: to.parent,
+    name: to.name,
+    moves: nextCount(old.moves),
+    born: false,
+    from,
+    journey: old.journey,
+  }
 }
 
 export function trashedPlace(old: Place, from: Position, seen: readonly Dot[], name = DELETED): Place {
-  return { ...movedPlace(old, from, { parent: TRASH, name }), seen }
+  return { ...movedPlace(old, from, { parent: TRASH, name }), seen: seen.slice(0, MAX_DOTS) }
 }
 
 /** Says again where an object already shows. It counts as no move, so a real one made meanwhile wins. */

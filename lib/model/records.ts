@@ -33,6 +33,7 @@ import {
   type ObjectId,
   type StoreId,
 } from './ids.js'
+import { extendedBytes, MAX_DOTS, MAX_EXTENDED_BYTES, MAX_UNITED_BYTES, MAX_UNITED_COUNT } from './limits.js'
 import {
   PARTS,
   type Body,
@@ -71,9 +72,6 @@ export interface AliasRecord {
 export type ObjectRecord = VersionRecord | ReplacedRecord | AliasRecord
 
 export const MAX_LINK_BYTES = 4095
-export const MAX_EXTENDED_BYTES = 64 * 1024
-export const MAX_EXTENDED_COUNT = 256
-const MAX_DOTS = 65_536
 /** The last moment that a Date can hold. */
 const MAX_TIME = 8.64e15
 
@@ -117,12 +115,16 @@ const body = struct<Body>({
   target: optional(checked(text(MAX_LINK_BYTES, 'latin1'), 'link', (to) => to !== '' && !to.includes('\0'))),
 })
 
-const extended: Codec<ExtendedAttributes> = list(
-  struct({
-    name: checked(text<Name>(MAX_NAME_BYTES, 'latin1'), 'attribute', (name) => /^user\.[^\0]+$/.test(name)),
-    value: text(MAX_EXTENDED_BYTES, 'latin1'),
-  }),
-  MAX_EXTENDED_COUNT,
+const extended: Codec<ExtendedAttributes> = checked(
+  list(
+    struct({
+      name: checked(text<Name>(MAX_NAME_BYTES, 'latin1'), 'attribute', (name) => /^user\.[^\0]+$/.test(name)),
+      value: text(MAX_EXTENDED_BYTES, 'latin1'),
+    }),
+    MAX_UNITED_COUNT,
+  ),
+  'attributes',
+  (attributes) => extendedBytes(attributes) <= MAX_UNITED_BYTES,
 )
 
 export function versionCodec<Value>(value: Codec<Value>): Codec<Version<Value>> {
@@ -190,8 +192,15 @@ export function recordsOf(object: ObjectId, state: ObjectState, parts = PARTS): 
     const register = state[part]
     if (!register) return []
     const heads = register.heads.map((version) => ({ type: part, object, version }) as VersionRecord)
-    return register.replaced.length === 0
-      ? heads
-      : [...heads, { type: 'replaced', object, part, vector: register.replaced }]
+    const replaced: ReplacedRecord[] = []
+    for (let start = 0; start < register.replaced.length; start += MAX_DOTS) {
+      replaced.push({
+        type: 'replaced',
+        object,
+        part,
+        vector: register.replaced.slice(start, start + MAX_DOTS),
+      })
+    }
+    return [...heads, ...replaced]
   })
 }

@@ -1,5 +1,6 @@
 import type { DeviceId } from './ids.js'
-import { covers, joinVectors, type Dot, type VersionVector } from './version-vector.js'
+import { MAX_DOTS } from './limits.js'
+import { coversInOrder, joinVectors, type Dot, type VersionVector } from './version-vector.js'
 
 export interface Version<Value> {
   readonly dot: Dot
@@ -25,7 +26,7 @@ export function registerOf<Value>(version: Version<Value>): Register<Value> {
 export function joinRegisters<Value>(a: Register<Value>, b: Register<Value>): Register<Value> {
   const replaced = joinVectors(a.replaced, b.replaced)
   const heads = [...a.heads, ...b.heads]
-    .filter((head) => !covers(replaced, head.dot))
+    .filter((head) => !coversInOrder(replaced, head.dot))
     .sort(compareVersions)
     .filter((head, index, sorted) => head.dot !== sorted[index - 1]?.dot)
   return { heads, replaced }
@@ -58,6 +59,7 @@ export function greatest<Item>(
   return best
 }
 
+/** No more than one version can follow. Any others stay, for the next to replace. */
 export function dotsOf(versions: readonly Version<unknown>[] = []): Dot[] {
-  return versions.map((version) => version.dot)
+  return versions.slice(0, MAX_DOTS).map((version) => version.dot)
 }

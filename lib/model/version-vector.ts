@@ -27,9 +27,20 @@ export function tickOf(dot: Dot): number {
   return parseInt(dot.slice(LANE_DIGITS), 16)
 }
 
-export function covers(vector: VersionVector, dot: Dot): boolean {
+export function covers(dots: readonly Dot[], dot: Dot): boolean {
   const lane = laneOf(dot)
-  return vector.some((entry) => entry >= dot && entry.startsWith(lane))
+  return dots.some((entry) => entry >= dot && entry.startsWith(lane))
+}
+
+/** The same by bisection, for a vector that `joinVectors` made. */
+export function coversInOrder(vector: VersionVector, dot: Dot): boolean {
+  let [low, high] = [0, vector.length]
+  while (low < high) {
+    const middle = (low + high) >>> 1
+    if ((vector[middle] as Dot) < dot) low = middle + 1
+    else high = middle
+  }
+  return vector[low]?.startsWith(laneOf(dot)) ?? false
 }
 
 export function joinVectors(a: readonly Dot[], b: readonly Dot[]): VersionVector {

@@ -24,6 +24,7 @@ export interface LinkTableOwner {
   /** The link has another transport, or an offer has come. */
   changed(link: CarriedLink): void
   unlinked(link: CarriedLink): void
+  otherVersion(device: DeviceId, theirs: number, ours: number): void
 }
 
 interface Contact {
@@ -95,10 +96,13 @@ export class LinkTable {
 
   private greeted(carrier: Carrier, contact: Contact, greeting: Buffer): void {
     const { remote } = carrier
-    if (greeting[0] !== GREETING_VERSION || greeting.length !== 1 + EPOCH_BYTES) {
+    const [version = GREETING_VERSION] = greeting
+    if (version !== GREETING_VERSION) {
+      this.owner.otherVersion(remote, version, GREETING_VERSION)
       this.log.warn(`${remote} speaks another version of the protocol. Upgrade bbfs on both devices.`)
       return carrier.close()
     }
+    if (greeting.length !== 1 + EPOCH_BYTES) return carrier.close()
     // The epoch that this end gave has ended since.
     if (this.contacts.get(remote) !== contact || remote === this.self) return carrier.close()
     const epoch = Buffer.from(greeting.subarray(1))

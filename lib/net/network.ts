@@ -31,12 +31,16 @@ export interface Interests {
 
 export const NOTHING: Interests = { peers: [], announce: [], lookup: [] }
 
+export type VersionListener = (device: DeviceId, theirs: number, ours: number) => void
+
 /** Finds devices and connects to them. Anyone may connect; the sync protocol decides what they are told. */
 export interface Network {
   /** Never waits for the network. */
   want(interests: Interests): void
   /** A new link to a device replaces an earlier one, which the network closes. */
   onLink(listener: (link: Link) => void): void
+  /** Tells of a device that cannot be linked to, because its links have another version. */
+  onOtherVersion?(listener: VersionListener): void
   /** Resolves once topics are announced and each wanted peer is connected or has been tried; within seconds. */
   tried(): Promise<void>
   close(): Promise<void>

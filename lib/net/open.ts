@@ -6,7 +6,7 @@ import type { CarriedLink } from './carried-link.js'
 import { Dialler } from './dialler.js'
 import { Direct } from './direct.js'
 import { LinkTable, type LinkTableOwner } from './link-table.js'
-import { NOTHING, type Interests, type Link, type Network } from './network.js'
+import { NOTHING, type Interests, type Link, type Network, type VersionListener } from './network.js'
 import type { NetworkSettings } from './settings.js'
 import { Surroundings } from './surroundings.js'
 import { Swarm, type SwarmOwner } from './swarm.js'
@@ -33,6 +33,7 @@ class PeerNetwork implements Network {
   private readonly links: LinkTable
   private readonly linkedMs = new WeakMap<Link, number>()
   private readonly listeners: ((link: Link) => void)[] = []
+  private readonly versionListeners: VersionListener[] = []
   private interests = NOTHING
   private local: { surroundings: Surroundings; direct: Direct } | null = null
   private dht: { swarm: Swarm; dialler: Dialler } | null = null
@@ -47,6 +48,7 @@ class PeerNetwork implements Network {
       linked: (link) => this.linked(link),
       changed: () => this.local?.direct.review(),
       unlinked: (link) => this.unlinked(link),
+      otherVersion: (...mismatch) => this.versionListeners.forEach((listener) => listener(...mismatch)),
     }
     this.links = new LinkTable(this.self, owner, options.log)
   }
@@ -66,6 +68,10 @@ class PeerNetwork implements Network {
 
   onLink(listener: (link: Link) => void): void {
     this.listeners.push(listener)
+  }
+
+  onOtherVersion(listener: VersionListener): void {
+    this.versionListeners.push(listener)
   }
 
   async tried(): Promise<void> {

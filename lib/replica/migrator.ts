@@ -1,5 +1,6 @@
 import { bodyKey, branchesOf } from '../model/branches.js'
 import type { Name } from '../model/ids.js'
+import { nextCount } from '../model/limits.js'
 import { PARTS, type Journey, type Position } from '../model/object.js'
 import { emigrantPlace, winningPlace } from '../model/places.js'
 import { recordsOf, type AliasRecord } from '../model/records.js'
@@ -35,7 +36,7 @@ export class Migrator {
   nextJourney(row: Row, to: Row): Journey {
     const there = this.objects.get({ store: to.store, id: row.id })
     const counts = [row, there].map((it) => (it && winningPlace(it.state)?.value.journey?.count) ?? 0)
-    return { count: Math.max(...counts) + 1, store: (this.stores.get(to.store) as Store).id }
+    return { count: nextCount(Math.max(...counts)), store: (this.stores.get(to.store) as Store).id }
   }
 
   /** Enters the object in the folder's store, with its inode. `row` is the object as it was in the source. */

@@ -11,6 +11,7 @@ import {
 } from '../model/access.js'
 import { deviceOf, type Card, type User } from '../model/cards.js'
 import { UserError } from '../model/errors.js'
+import { nextCount } from '../model/limits.js'
 import type { Replica } from '../replica/replica.js'
 import type { Store } from '../replica/stores.js'
 
@@ -74,11 +75,12 @@ export class Members {
     }
     const record = ({ id, name }: User, standing: Standing): AccessRecord => {
       const owner = members.some((member) => member.id === id && member.role === 'owner')
-      const next =
+      const next = nextCount(
         Math.max(
           -1,
           ...access.members.flatMap(([, { heads }]) => heads.map((it) => it.value.seniority ?? -1)),
-        ) + 1
+        ),
+      )
       const seniority = owner ? membershipOf(access, id)?.seniority : standing === 'owner' ? next : undefined
       const version = author.version(registerIn(access.members, id), { role: standing, name, seniority })
       return { type: 'member', user: id, version }

@@ -15,7 +15,7 @@ import { Signal } from '../replica/signal.js'
 import type { Store } from '../replica/stores.js'
 import { Timers } from '../replica/timers.js'
 import { MAX_PULLED, type Requests } from './messages.js'
-import { PeerUnavailable, type Peer } from './peer.js'
+import { PeerTooSlow, PeerUnavailable, type Peer } from './peer.js'
 import type { Peers } from './peers.js'
 
 interface CheckpointSource {
@@ -32,12 +32,22 @@ interface View {
   told?: string
   spoken?: boolean
   failures?: number
+  /** How often a pull was given up for another peer's, and the number of the last pull. */
+  stalls?: number
+  turn?: number
+}
+
+interface Source {
+  readonly peer: Peer
+  readonly store: Store
+  readonly view: View
 }
 
 /** Others' commits are only announced, and after a pause, so that the author's push gets there first. */
 const RELAY_MS = 30
 const PERIOD_MS = 5 * 60_000
 const RETRY_MS = 3000
+const STALL_MS = 1000
 const MAX_RETRIES = 3
 const PULL_BYTES = 512 * 1024
 const PUSH_BACKLOG_BYTES = 4 * 1024 * 1024
@@ -56,6 +66,7 @@ export class Exchange {
   private readonly views = new Map<Peer, Map<StoreNumber, View>>()
   private readonly pulling = new Set<StoreNumber>()
   private readonly timers: Timers
+  private turns = 0
 
   constructor(
     private readonly replica: Replica,
@@ -219,12 +230,14 @@ export class Exchange {
   private async catchUp(number: StoreNumber): Promise<void> {
     if (this.pulling.has(number) || this.timers.has('retry')) return
     const { arbiter, stores } = this.replica
-    let next = this.nextSource(number)
+    let [next] = this.sources(number)
     if (!next) return
     this.pulling.add(number)
-    for (; next && !this.timers.has('retry'); next = this.nextSource(number)) {
+    for (; next && !this.timers.has('retry'); [next] = this.sources(number)) {
       const { peer, store, view } = next
       const asked = view.heads
+      view.turn = ++this.turns
+      this.watchForStall(next)
       try {
         arbiter.suspend(number, peer.device)
         await this.pull(peer, store, view)
@@ -232,9 +245,11 @@ export class Exchange {
         if (view.fruitless || this.hasAll(store, asked)) this.caughtUp(store, peer)
       } catch (error) {
         if (error instanceof ProtocolError) peer.drop(error)
+        else if (error instanceof PeerTooSlow) view.stalls = (view.stalls ?? 0) + 1
         else if (!(error instanceof PeerUnavailable)) this.fail(error)
         else if (peer.open) this.rest(peer, store, view)
       }
+      this.timers.cancel(next)
     }
     this.pulling.delete(number)
     arbiter.resume(number)
@@ -242,13 +257,33 @@ export class Exchange {
     if (store) this.advanced.emit(store)
   }
 
-  private nextSource(number: StoreNumber): { peer: Peer; store: Store; view: View } | undefined {
+  /** Peers take turns, so that one with endless news cannot shut out the rest. */
+  private sources(number: StoreNumber): Source[] {
     const store = this.replica.stores.get(number)
-    for (const peer of store ? this.peers.in(store) : []) {
-      const view = this.views.get(peer)?.get(number)
-      if (store && view && !view.fruitless && !this.hasAll(store, view.heads)) return { peer, store, view }
-    }
-    return undefined
+    if (!store) return []
+    return this.peers
+      .in(store)
+      .flatMap((peer) => {
+        const view = this.views.get(peer)?.get(number)
+        return view && !view.fruitless && !this.hasAll(store, view.heads) ? [{ peer, store, view }] : []
+      })
+      .sort((a, b) => (a.view.turn ?? 0) - (b.view.turn ?? 0))
+  }
+
+  /** A late reply is given up if another peer has news. If all are slow, each gets twice as long next time. */
+  private watchForStall(source: Source): void {
+    const { peer, store, view } = source
+    this.timers.once(source, STALL_MS, () => {
+      const others = this.sources(store.number).filter((other) => other.peer !== peer)
+      const stalls = Math.min(view.stalls ?? 0, ...others.map((other) => other.view.stalls ?? 0))
+      if (others.length > 0) {
+        peer.abandon(
+          STALL_MS * 2 ** stalls,
+          (query) => (query.type === 'pull' || query.type === 'page') && query.store === store.id,
+        )
+      }
+      this.watchForStall(source)
+    })
   }
 
   private caughtUp({ number }: Store, peer: Peer): void {

@@ -15,6 +15,7 @@ import {
   type Query,
   type Requests,
 } from './messages.js'
+import { RequestQueue, type Request } from './request-queue.js'
 
 export interface Traffic {
   bytesSent: number
@@ -34,8 +35,11 @@ export interface PeerListener {
 /** The peer went away or could not answer. Asking again later may work. */
 export class PeerUnavailable extends Error {}
 
+/** The asker gave up waiting, to ask someone else. */
+export class PeerTooSlow extends PeerUnavailable {}
+
 interface Pending {
-  readonly type: Query['type']
+  readonly query: Query
   readonly sent: number
   resolve(answer: Answer): void
   reject(error: Error): void
@@ -45,7 +49,6 @@ const FRAME_BYTES = 256 * 1024
 /** A peer that owes a reply is dropped if it is silent for this long, or if any reply takes the longer time. */
 const SILENCE_MS = 20_000
 const REPLY_MS = 180_000
-const MAX_SERVING = 1024
 const MAX_BACKLOG_BYTES = 64 * 1024 * 1024
 
 /** Messages, requests and replies over one link. Anything malformed ends the link. */
@@ -56,10 +59,10 @@ export class Peer {
   open = true
 
   private readonly pending = new Map<number, Pending>()
+  private readonly requests = new RequestQueue((request) => this.serve(request))
   private outgoing: Message[] = []
   private outgoingBytes = 0
   private nextId = 0
-  private serving = 0
   private heard = 0
   private watchdog: Cancel | undefined
 
@@ -87,8 +90,19 @@ export class Peer {
     const now = this.env.clock.elapsed()
     if (this.pending.size === 0) this.heard = now
     this.watchdog ??= this.env.clock.after(SILENCE_MS, () => this.checkReplies())
-    this.send({ type: 'request', id, query: { type, ...fields } as Query })
-    return new Promise((resolve, reject) => this.pending.set(id, { type, sent: now, resolve, reject }))
+    const query = { type, ...fields } as Query
+    this.send({ type: 'request', id, query })
+    if (!this.open) return Promise.reject(new PeerUnavailable('the connection ended'))
+    return new Promise((resolve, reject) => this.pending.set(id, { query, sent: now, resolve, reject }))
+  }
+
+  /** Rejects the chosen requests that have waited this long. The peer still owes their replies. */
+  abandon(afterMs: number, chosen: (query: Query) => boolean): void {
+    const now = this.env.clock.elapsed()
+    for (const pending of this.pending.values()) {
+      if (now - pending.sent >= afterMs && chosen(pending.query))
+        pending.reject(new PeerTooSlow('the device is slow to answer'))
+    }
   }
 
   /** Ends the link because of something that the peer did. */
@@ -139,11 +153,11 @@ export class Peer {
 
   private handle(message: Message): void {
     if (message.type === 'notice') this.listener.notice(this, message.notice)
-    else if (message.type === 'request') void this.serve(message.id, message.query)
+    else if (message.type === 'request') this.requests.add(message)
     else {
       const pending = this.pending.get(message.id)
       if (!pending) return
-      if (message.answer && message.answer.type !== pending.type)
+      if (message.answer && message.answer.type !== pending.query.type)
         throw new ProtocolError('a reply of the wrong kind')
       this.pending.delete(message.id)
       if (message.answer) pending.resolve(message.answer)
@@ -152,17 +166,14 @@ export class Peer {
     }
   }
 
-  private async serve(id: number, query: Query): Promise<void> {
+  private async serve({ id, query }: Request): Promise<void> {
     try {
-      if (++this.serving > MAX_SERVING) throw new ProtocolError('too many requests at once')
       this.send({ type: 'reply', id, answer: await this.listener.query(this, query) })
     } catch (error) {
       if (error instanceof ProtocolError) this.drop(error)
       else if (!(error instanceof PeerUnavailable))
         this.env.log.warn(`cannot answer a ${query.type} request`, error)
       this.send({ type: 'reply', id })
-    } finally {
-      this.serving--
     }
   }
 
@@ -195,6 +206,7 @@ export class Peer {
     this.stopWatching()
     for (const pending of this.pending.values()) pending.reject(new PeerUnavailable('the connection ended'))
     this.pending.clear()
+    this.requests.clear()
     this.listener.closed(this)
   }
 }

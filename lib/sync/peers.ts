@@ -18,6 +18,8 @@ type QueryHandler<Type extends keyof Requests> = (
 
 /** An unknown device gets this long to redeem a code. One that used to share a store may stay, or it would redial. */
 const STRANGER_MS = 20_000
+/** A card is shown again only when it changes. Checking one is costly, and anyone may send them. */
+const MAX_GREETINGS = 64
 
 /** The connected devices: who each is, what it may see, and where its messages go. */
 export class Peers {
@@ -63,13 +65,16 @@ export class Peers {
   accept(link: Link): void {
     const { env } = this.replica
     this.peers.get(link.remote)?.close()
+    let greetings = 0
     const peer: Peer = new Peer(link, env, this.traffic, {
       notice: (from, notice) => {
+        if (notice.type === 'hello' && ++greetings > MAX_GREETINGS)
+          throw new ProtocolError('too many greetings')
         if (notice.type === 'dismissed') this.strangers.get(from)?.()
         this.noticeHandlers.get(notice.type)?.(from, notice as never)
       },
       query: (from, query) => this.answer(from, query),
-      otherVersion: (from, version) => this.noteVersion(from, version),
+      otherVersion: (from, version) => this.noteVersion(from.device, 'protocol', version, PROTOCOL_VERSION),
       closed: (from) => this.remove(from),
     })
     this.peers.set(peer.device, peer)
@@ -147,6 +152,16 @@ export class Peers {
     this.reconsider(peer)
   }
 
+  noteVersion(device: DeviceId, layer: 'protocol' | 'link protocol', theirs: number, ours: number): void {
+    const name = this.replica.identity.cardOf(device)?.name
+    if (name === undefined) return
+    const older = theirs < ours ? name : 'this device'
+    this.mismatched.set(
+      device,
+      `${name} speaks ${layer} ${theirs} and this device speaks ${ours}. Update bbfs on ${older}.`,
+    )
+  }
+
   private reconsider(peer: Peer): void {
     const { identity, stores, database, env } = this.replica
     const card = peer.card ?? identity.cardOf(peer.device)
@@ -174,16 +189,6 @@ export class Peers {
     if (!handler) throw new PeerUnavailable('not served here')
     const fields: object = await handler(peer, query as never)
     return { type: query.type, ...fields } as Answer
-  }
-
-  private noteVersion(peer: Peer, version: number): void {
-    const name = this.replica.identity.cardOf(peer.device)?.name
-    const older = version < PROTOCOL_VERSION ? name : 'this device'
-    if (name === undefined) return
-    this.mismatched.set(
-      peer.device,
-      `${name} speaks protocol ${version} and this device speaks ${PROTOCOL_VERSION}. Update bbfs on ${older}.`,
-    )
   }
 
   private remove(peer: Peer): void {

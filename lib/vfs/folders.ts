@@ -1,6 +1,7 @@
 import { EMPTY } from '../model/content.js'
 import { FileError } from '../model/errors.js'
 import { isValidName, kindOf, MAX_NAME_BYTES, type Kind, type Name } from '../model/ids.js'
+import { MAX_FOLDER_DEPTH } from '../model/limits.js'
 import { MAX_LINK_BYTES } from '../model/records.js'
 import type { Entry } from '../replica/entries.js'
 import type { Replica } from '../replica/replica.js'
@@ -66,6 +67,12 @@ export class Folders {
     return entry
   }
 
+  /** Refuses to put a folder in one that is as deep as folders go. */
+  checkDepth(parent: Row): void {
+    if ([...this.replica.objects.lineage(parent)].length > MAX_FOLDER_DEPTH)
+      throw new FileError('ENAMETOOLONG')
+  }
+
   *list(id: NodeId): Generator<Listed> {
     const folder = this.folderOf(id)
     if (!folder || this.replica.holdings.presenceOf(folder) === 'expelled') return
@@ -83,6 +90,7 @@ export class Folders {
     return this.changes.serve([at], () => {
       const folder = this.writable(at.parent)
       if (this.occupant(folder, at.name)) throw new FileError('EEXIST')
+      if (kind === 'folder') this.checkDepth(folder)
       const special = type === TYPES[kind] ? undefined : { type, rdev: details.rdev ?? 0 }
       const ignored = !!special || this.ignores.covers(folder, at.name, kind === 'folder')
       const local: LocalOnly | undefined = ignored || kind !== 'folder' ? { special } : undefined

@@ -1,7 +1,7 @@
 import { extendedOf } from '../model/branches.js'
 import { FileError } from '../model/errors.js'
 import type { Name } from '../model/ids.js'
-import { MAX_EXTENDED_BYTES, MAX_EXTENDED_COUNT } from '../model/records.js'
+import { clampMtime, extendedBytes, MAX_EXTENDED_BYTES, MAX_EXTENDED_COUNT } from '../model/limits.js'
 import type { Changes } from '../replica/author.js'
 import type { Replica } from '../replica/replica.js'
 import type { Row } from '../replica/rows.js'
@@ -31,7 +31,8 @@ export class Metadata {
     else if (permissions !== permissionsOf(row)) this.write(row, { mode: permissions })
   }
 
-  setModified(node: Node, mtime: bigint): void {
+  setModified(node: Node, requested: bigint): void {
+    const mtime = clampMtime(requested)
     const row = this.writable(node)
     const { edit } = node
     if (edit) this.replica.database.transact(() => this.publisher.setEdit(node, { ...edit, mtime }))
@@ -61,8 +62,7 @@ export class Metadata {
     if (exists && only === 'create') throw new FileError('EEXIST')
     if (!exists && (only === 'replace' || !value)) throw new FileError('ENODATA')
     if (value) extended.push({ name, value: value.toString('latin1') })
-    const bytes = extended.reduce((sum, attribute) => sum + attribute.value.length, 0)
-    if (extended.length > MAX_EXTENDED_COUNT || (value && bytes > MAX_EXTENDED_BYTES))
+    if (value && (extended.length > MAX_EXTENDED_COUNT || extendedBytes(extended) > MAX_EXTENDED_BYTES))
       throw new FileError('ENOSPC')
     this.write(row, { extended })
   }

@@ -54,6 +54,7 @@ export class Renamer {
       if (moving === 'folder' && [...objects.lineage(folder)].some((above) => sameRef(above, source.row))) {
         throw new FileError('EINVAL')
       }
+      if (moving === 'folder' && to.parent !== from.parent) folders.checkDepth(folder)
       if (target) folders.checkRemovable(target, moving)
       if (target?.branch) throw new FileError('EACCES')
 
