@@ -25,7 +25,8 @@ missing_to_run() {
 
 missing_to_test() {
   PATH="$PATH:/usr/sbin:/sbin" packages_for rsync:rsync git:git sqlite3:sqlite3 ip:iproute2 \
-    inotifywait:inotify-tools getfattr:attr vim:vim python3:python3 nft:nftables zsh:zsh chromium:chromium
+    inotifywait:inotify-tools getfattr:attr vim:vim python3:python3 nft:nftables zsh:zsh chromium:chromium \
+    fio:fio
 }
 
 install_system_packages() {
