@@ -9,6 +9,7 @@ import type { Store } from '../replica/stores.js'
 import { locate } from '../device/paths.js'
 import { isoTime } from '../device/wording.js'
 
+export const ONLY_ATTRIBUTES = 'set attributes'
 const NAMED = 3
 
 /** The history graph of the store that a path lies in, newest first. */
@@ -42,7 +43,7 @@ function summarise({ objects }: Replica, store: Store, commit: Commit): string {
     return `${verb} ${nameToText((row && objects.positionOf(row)?.name) ?? '?')}`
   })
   if (deeds.size > NAMED) named.push(`${deeds.size - NAMED} more`)
-  return named.join(', ') || (records.length > 0 ? 'set attributes' : 'joined')
+  return named.join(', ') || (records.length > 0 ? ONLY_ATTRIBUTES : 'joined')
 }
 
 function verbFor(record: ObjectRecord): string | undefined {

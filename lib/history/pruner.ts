@@ -2,6 +2,7 @@ import type { Settings } from '../device/settings.js'
 import { count } from '../device/wording.js'
 import { UserError } from '../model/errors.js'
 import { PARTS, samePosition } from '../model/object.js'
+import { winningPlace } from '../model/places.js'
 import type { VersionRecord } from '../model/records.js'
 import { dotsOf } from '../model/register.js'
 import { versionsToDrop } from '../model/retention.js'
@@ -11,6 +12,7 @@ import type { Past } from '../replica/history.js'
 import type { Replica } from '../replica/replica.js'
 import { keyOf, refOf, type Row } from '../replica/rows.js'
 import { Timers } from '../replica/timers.js'
+import { departuresIn } from '../sharing/provenance.js'
 import { scan, type Table } from '../storage/database.js'
 
 const DAY_MS = 86_400_000
@@ -117,6 +119,11 @@ export class Pruner {
     const expired = since === undefined ? history.isExpired(row) : now - since >= this.keepMs
     const current = new Set(PARTS.flatMap((part) => dotsOf(row.state[part]?.heads).map((dot) => part + dot)))
     for (const dot of row.shown?.dots ?? []) current.add(`body${dot}`)
+    for (const { version } of departuresIn(
+      pasts.map(({ record }) => record),
+      winningPlace(row.state)?.value.journey,
+    ))
+      current.add(`place${version.dot}`)
 
     const gone = new Set<Past>()
     for (const part of PARTS) {

@@ -1,8 +1,8 @@
 import type { Content } from '../model/content.js'
 import type { Name, StoreNumber } from '../model/ids.js'
-import type { Body } from '../model/object.js'
+import type { Body, Part } from '../model/object.js'
 import { isTrashed, winningPlace } from '../model/places.js'
-import type { VersionRecord } from '../model/records.js'
+import type { ReplacedRecord, VersionRecord } from '../model/records.js'
 import type { Version } from '../model/register.js'
 import type { Dot } from '../model/version-vector.js'
 import { scan, type Table } from '../storage/database.js'
@@ -19,7 +19,13 @@ export interface Past {
 
 const ID_DIGITS = 32
 
-/** The versions of shared objects, replaced ones too, each filed under the id that its record named. */
+/** Times and extended attributes have no history. */
+const KEPT_PARTS = ['body', 'mode', 'place'] as const
+
+/**
+ * The versions of shared objects, replaced ones too, each filed under the id that its record named. Most parts
+ * never get a second version, so a first one is read from the row, and filed only once another arrives.
+ */
 export class History {
   /** Inside the transaction: a version has been replaced, or an object deleted. */
   readonly aged = new Signal()
@@ -47,7 +53,20 @@ export class History {
     objects.rowChanged.on((before, after) => this.watchTrash(before, after))
   }
 
-  /** Times and extended attributes have no history. */
+  /** Call before the record is joined into the row. */
+  note(row: Row, record: VersionRecord | ReplacedRecord): void {
+    if (row.local) return
+    if (record.type === 'replaced') return this.file(row, record.part)
+    if (!row.state[record.type] && !row.aliases && isFirst(record)) return
+    this.file(row, record.type)
+    this.add(row.store, record)
+  }
+
+  /** Call before the row stops telling its first versions. */
+  file(row: Row, part?: Part): void {
+    for (const past of this.unfiled(row, part)) this.rewrite(row.store, past)
+  }
+
   add(store: StoreNumber, record: VersionRecord): void {
     if (record.type === 'touch' || record.type === 'extended') return
     this.table.put(keyFor(store, record), { record, arrived: this.context.env.clock.now() })
@@ -58,13 +77,14 @@ export class History {
   }
 
   /** Those of the object's aliases too. */
-  *pasts(row: Row, part: VersionRecord['type'] | '' = ''): Generator<Past> {
+  *pasts(row: Row, part?: Part): Generator<Past> {
+    yield* this.unfiled(row, part)
     for (const id of [row.id, ...(row.aliases ?? [])]) {
-      for (const [, past] of scan(this.table, keyOf({ store: row.store, id }) + part)) yield past
+      for (const [, past] of scan(this.table, keyOf({ store: row.store, id }) + (part ?? ''))) yield past
     }
   }
 
-  *records(row: Row, part?: VersionRecord['type']): Generator<VersionRecord> {
+  *records(row: Row, part?: Part): Generator<VersionRecord> {
     for (const { record } of this.pasts(row, part)) yield record
   }
 
@@ -156,6 +176,17 @@ export class History {
     return latest && versions.get(latest)
   }
 
+  private *unfiled(row: Row, only?: Part): Generator<Past> {
+    if (row.local || row.aliases) return
+    for (const type of KEPT_PARTS) {
+      const register = !only || only === type ? row.state[type] : undefined
+      if (register?.heads.length !== 1 || register.replaced.length > 0) continue
+      const record = { type, object: row.id, version: register.heads[0] } as VersionRecord
+      if (isFirst(record) && !this.isExpired(row) && !this.table.get(keyFor(row.store, record)))
+        yield { record, arrived: row.ctime }
+    }
+  }
+
   private age(key: string): void {
     if (!this.ageing.get(key)) this.ageing.put(key, true)
     this.aged.emit()
@@ -171,6 +202,10 @@ export class History {
       this.age(keyOf(after))
     } else if (before && (!after || isDeleted(before)) && !before.local) this.expire(before)
   }
+}
+
+function isFirst({ type, version }: VersionRecord): boolean {
+  return version.follows.length === 0 && !(type === 'place' && (version.value.from ?? version.value.journey))
 }
 
 function isDeleted(row: Row): boolean {

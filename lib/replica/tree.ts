@@ -48,10 +48,10 @@ export class Tree {
       if (record.type === 'alias') this.alias(store, record.object, record.target, changed)
       else {
         row ??= objects.get({ store, id: record.object }) ?? objects.blank({ store, id: record.object })
+        this.history.note(row, record)
         const touched = record.type === 'touch' ? undefined : row.touched
         row = { ...row, state: joinStates(row.state, stateOf(record)), ctime: ctime ?? row.ctime, touched }
         if (record.type === 'body' && bringer) row = this.holdings.brought(row, record.version, bringer)
-        if (record.type !== 'replaced' && !row.local) this.history.add(store, record)
       }
       changed.add(record.object)
       const moves = record.type === 'place' || record.type === 'alias' || record.type === 'replaced'
@@ -96,6 +96,7 @@ export class Tree {
     const [first, second] = this.cameFirst(a, b) ? [a, b] : [b, a]
 
     for (const row of [a, b]) {
+      this.history.file(row)
       if (row.slot) changed.add(row.slot.parent)
       for (const [{ name }] of objects.slotsIn(row))
         objects.slotWillChange.emit(store, { parent: first.id, name })

@@ -2,6 +2,7 @@ import { userRole, writes } from '../model/access.js'
 import type { ObjectId } from '../model/ids.js'
 import type { Journey, Place } from '../model/object.js'
 import { compareJourneys } from '../model/places.js'
+import type { VersionRecord } from '../model/records.js'
 import type { Version } from '../model/register.js'
 import type { Replica } from '../replica/replica.js'
 import type { Row } from '../replica/rows.js'
@@ -10,6 +11,17 @@ import type { Store } from '../replica/stores.js'
 interface Claim {
   readonly object: ObjectId
   readonly version: Version<Place>
+}
+
+/** The places by which a journey began. They say who made it, so they are kept for as long as it is the latest. */
+export function departuresIn(records: readonly VersionRecord[], journey: Journey | undefined): Claim[] {
+  const claims = records.flatMap((record): Claim[] =>
+    journey && record.type === 'place' && compareJourneys(record.version.value.journey, journey) === 0
+      ? [record]
+      : [],
+  )
+  const dots = new Set(claims.map(({ version }) => version.dot))
+  return claims.filter(({ version }) => !version.follows.some((dot) => dots.has(dot)))
 }
 
 /**
@@ -21,13 +33,8 @@ export function isVouchedFor(replica: Replica, claimed: Row, journey: Journey, o
   const { stores, identity } = replica
   const store = stores.get(other.store) as Store
   const ids = [other.id, ...(other.aliases ?? []), store.access.founding?.folder]
-  const claims = [...replica.history.records(claimed, 'place')].flatMap((record): Claim[] =>
-    record.type === 'place' && compareJourneys(record.version.value.journey, journey) === 0 ? [record] : [],
-  )
-  const dots = new Set(claims.map(({ version }) => version.dot))
-  return claims.some(({ object, version }) => {
+  return departuresIn([...replica.history.records(claimed, 'place')], journey).some(({ object, version }) => {
     const mover = identity.cardOf(version.device)?.user.id
-    const begins = !version.follows.some((dot) => dots.has(dot))
-    return begins && ids.includes(object) && !!mover && writes(userRole(store.access, store.id, mover))
+    return ids.includes(object) && !!mover && writes(userRole(store.access, store.id, mover))
   })
 }

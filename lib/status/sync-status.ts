@@ -1,6 +1,6 @@
 import type { PathStatus } from '../daemon/api.js'
 import { deviceOf, type Card } from '../model/cards.js'
-import type { Writer } from '../model/commit.js'
+import { countMissing, type Writer } from '../model/commit.js'
 import { ROOT, type ObjectId } from '../model/ids.js'
 import type { Report } from '../model/report.js'
 import type { Replica } from '../replica/replica.js'
@@ -16,7 +16,7 @@ type Facts = Omit<Report, 'revision' | 'time'>
 interface Overlay {
   readonly knowledge: ReadonlyMap<Writer, number>
   readonly marks: ReadonlyMap<ObjectId, Presence>
-  /** The files that it lacks, and the folders above them. Undefined if it lacks more than it could list. */
+  /** The files that it lacks, and the folders above them. Undefined if they cannot be listed. */
   readonly lacking: ReadonlySet<ObjectId> | undefined
   /** The folders above what it has marked. */
   readonly aboveMarks: ReadonlySet<ObjectId>
@@ -118,18 +118,24 @@ export class SyncStatus {
     return true
   }
 
-  private overlay({ number: store }: Store, key: object, facts: () => Facts): Overlay {
+  private overlay(whole: Store, key: object, facts: () => Facts): Overlay {
     let overlay = this.overlays.get(key)
     if (overlay) return overlay
     const { objects } = this.replica
     const { knowledge, missing, missingCount, marks } = facts()
+    const store = whole.number
+    // What came in a checkpoint is in no commit here, so the index cannot say which objects it changed.
+    const predates = countMissing(this.replica.log.floor(whole), knowledge) > 0
     const marked = marks.filter(({ id }) => id !== ROOT).flatMap(({ id }) => objects.get({ store, id }) ?? [])
     const idsAbove = (refs: Ref[]): Set<ObjectId> =>
       this.withAncestors(refs, (row) => (row.store === store ? row.id : ROOT))
     overlay = {
       knowledge: new Map(knowledge.map(({ writer, sequence }) => [writer, sequence])),
       marks: new Map(marks.map(({ id, presence }) => [objects.resolve(store, id), presence])),
-      lacking: missingCount > missing.length ? undefined : idsAbove(missing.map((id) => ({ store, id }))),
+      lacking:
+        missingCount > missing.length || predates
+          ? undefined
+          : idsAbove(missing.map((id) => ({ store, id }))),
       aboveMarks: idsAbove(marked.flatMap((row) => objects.parentOf(row) ?? [])),
     }
     this.overlays.set(key, overlay)

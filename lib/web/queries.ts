@@ -2,6 +2,7 @@
 import type { Conflict, HistoryEntry, Path } from '../daemon/api.js'
 import type { Device } from '../device/device.js'
 import { pathText } from '../device/wording.js'
+import { ONLY_ATTRIBUTES } from '../history/graph.js'
 import { objectsAt } from '../history/past.js'
 import { compare } from '../model/register.js'
 import { versionLabel } from '../model/version-vector.js'
@@ -10,8 +11,6 @@ import { ROOT_STORE } from '../replica/stores.js'
 import type { Activity, Located, Share } from './protocol.js'
 
 const RECENT_COMMITS = 8
-/** Mostly a folder's mtime, which is no news. */
-const ONLY_ATTRIBUTES = 'set attributes'
 
 export function conflicts({ api, replica }: Device): Located<Conflict>[] {
   // Two names that are not UTF-8 can read the same as text. Their versions tell them apart.

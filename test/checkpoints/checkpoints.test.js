@@ -69,3 +69,15 @@ t.test("a viewer drops old commits by an owner's checkpoint, and hands that on",
   t.equal(new Set(world.machines.map(({ api }) => api.status().stores[1].version)).size, 1)
   t.strictSame(await owner.tree(), expected)
 })
+
+t.test('a device that lacks what came in a checkpoint is not called in sync', async (t) => {
+  const { world, a } = await apart('ab', (kernel) => kernel.write('early', 'first'))
+  a.kernel.write('early', 'b never gets this')
+  await edit(a, '', 3000)
+  const c = await world.add('c')
+  world.partition([a, c])
+  await world.link(a, c)
+  await world.quiet()
+  const { devices } = await c.call('pathStatus', { path: 'early' })
+  t.strictSame(Object.fromEntries(devices.map(({ name, inSync }) => [name, inSync])), { a: true, b: false })
+})

@@ -61,3 +61,16 @@ t.test(
     t.strictSame(dotsOn(b, row), history)
   },
 )
+
+t.test('who moved a file between stores is still known when its history has expired', async (t) => {
+  const { world, a } = await team({ b: 'editor' })
+  a.kernel.write('moved', 'text')
+  await world.quiet()
+  await world.time.finish(a.kernel.rename('moved', 'S/moved'))
+  await world.quiet()
+  a.kernel.rename('S/moved', 'S/renamed')
+  world.partition()
+  await world.time.run(32 * 86_400_000)
+  const places = [...a.replica.history.records(a.row('S/renamed'), 'place')]
+  t.strictSame(places.map(({ version }) => version.value.name).sort(), ['moved', 'renamed'])
+})
