@@ -96,3 +96,21 @@ t.test(
     t.throws(() => kernel.rename(at(MAX_FOLDER_DEPTH), at(MAX_FOLDER_DEPTH + 1)), { code: 'ENAMETOOLONG' })
   },
 )
+
+t.todo('a file with more state than one commit holds can be moved into a shared folder', async (t) => {
+  const scene = await withBadPeer()
+  const { world, a, b, bad } = scene
+  const value = [1, 2, 3, 4].map((index) => ({
+    name: `user.${index}`,
+    value: 'x'.repeat(MAX_EXTENDED_BYTES),
+  }))
+  const commit = () =>
+    bad.commit(Array.from({ length: 9 }, () => bad.record('extended', a.row('file').id, value)))
+  for (const each of [commit(), commit()]) await bad.push(each)
+  bad.reach(false)
+  a.kernel.mkdir('S')
+  await a.call('share', { path: 'S', role: 'editor' })
+  await world.time.finish(a.kernel.rename('file', 'S/file'))
+  await stillSyncs(t, scene)
+  t.equal(await b.read('S/file'), 'first')
+})
