@@ -10,6 +10,8 @@ import { fileURLToPath } from 'node:url'
 
 export const BBFS = fileURLToPath(new URL('../bin/bbfs.js', import.meta.url))
 const COMMAND_LIMIT_MS = 240_000
+// Conflicts that a trial makes must not be announced on the desktop of whoever runs it.
+process.env.DBUS_SESSION_BUS_ADDRESS = 'disabled:'
 
 /** tap puts its loader in NODE_OPTIONS of whatever is spawned, whichever `env` is passed. So `env` removes it. */
 function start(command, options) {

@@ -26,7 +26,7 @@ t.test('wrong usage exits with 2 and points to the help', async (t) => {
 })
 
 t.test('every command has help with an example', async (t) => {
-  const commands = [...(await a.run('--help')).split('Commands:')[1].matchAll(/^ {2}(?!help|bbfs)(\w+)/gm)]
+  const commands = [...(await a.run('--help')).split('Commands:')[1].matchAll(/^ {2}(?!help|bbfs)([\w-]+)/gm)]
   t.ok(commands.length >= 16)
   for (const [, command] of commands) {
     t.match(await a.run(command, '--help'), new RegExp(`Examples?:[^]*bbfs ${command}`), command)
