@@ -1,5 +1,6 @@
 // Kills real daemons with SIGKILL in the middle of their work: node scripts/crash.js ROUNDS SEED
 import assert from 'node:assert/strict'
+import { once } from 'node:events'
 import fs from 'node:fs/promises'
 import { createInterface } from 'node:readline'
 import { setTimeout as sleep } from 'node:timers/promises'
@@ -30,9 +31,11 @@ async function call(device, method, args) {
 /** In the foreground, which spares starting a second process. */
 async function mount(device) {
   const child = device.spawn('mount', device.mountpoint, '--name', device.name, '--foreground')
-  child.stderr.resume()
+  let errors = ''
+  child.stderr.on('data', (text) => (errors = (errors + text).slice(-2000)))
+  const ended = once(child, 'close')
   const { done } = await createInterface({ input: child.stdout })[Symbol.asyncIterator]().next()
-  if (done) throw new Error(`${device.name} did not mount`)
+  if (done) throw new Error(`${device.name} did not mount (${await ended}): ${errors}`)
 }
 
 async function checkClean(device) {
