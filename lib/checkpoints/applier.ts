@@ -29,7 +29,7 @@ export class Applier {
     this.jobs = replica.database.table('checkpoints to apply')
     this.progress = replica.database.table('pages applied')
     this.worker = replica.worker('apply a checkpoint', () => this.step())
-    for (const [key] of scan(this.jobs)) shelf.busy.add(parseInt(key.slice(0, 4), 16))
+    for (const [key] of scan(this.jobs)) shelf.hold(key, parseInt(key.slice(0, 4), 16))
   }
 
   isApplying(store: Store): boolean {
@@ -38,9 +38,9 @@ export class Applier {
 
   apply(store: Store, checkpoint: Checkpoint): Promise<void> {
     const signed = { ...checkpoint.signed, header: Buffer.from(checkpoint.signed.header) }
-    this.replica.database.transact(() =>
-      this.jobs.put(storeKey(store.log) + checkpoint.id, { store: store.number, signed }),
-    )
+    const key = storeKey(store.log) + checkpoint.id
+    this.replica.database.transact(() => this.jobs.put(key, { store: store.number, signed }))
+    this.shelf.hold(key, store.log)
     return this.worker.drain()
   }
 
@@ -65,7 +65,7 @@ export class Applier {
     }
     this.jobs.delete(key)
     this.progress.delete(key)
-    this.replica.database.afterCommit(() => this.shelf.busy.delete(parseInt(key.slice(0, 4), 16)))
+    this.replica.database.afterCommit(() => this.shelf.letGo(key))
     return true
   }
 

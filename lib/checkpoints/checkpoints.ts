@@ -72,9 +72,7 @@ export class Checkpoints {
 
   private isDue(store: Store): boolean {
     const { added, replacing } = this.shelf.tally(store)
-    return (
-      replacing >= Math.max(this.leastWaste, added / 2) && !store.clearing && !this.shelf.busy.has(store.log)
-    )
+    return replacing >= Math.max(this.leastWaste, added / 2) && !store.clearing && !this.shelf.isBusy(store)
   }
 
   private consider(store: Store): void {
@@ -153,6 +151,7 @@ export class Checkpoints {
   /**
    * Its author must be an owner by the member list that is known here. A device that knows none yet, or an old
    * one, goes by the checkpoint's own list if whoever hands it over could be trusted with that anyway.
+   * The user's Team Server is trusted only until the store has arrived, or it could name itself an owner.
    */
   private mayTake(peer: Peer, { number }: Store, { author, states }: Checkpoint): boolean {
     const { stores, identity } = this.replica
@@ -161,11 +160,11 @@ export class Checkpoints {
     const stated = states.reduce(joinAccess, NO_ACCESS)
     if (stated.founding && storeIdOf(stated.founding) !== store.id) return false
     if (stores.roleOf(store, author) === 'owner') return true
+    const isOwnServer = number !== ROOT_STORE && !!stores.roleOf(stores.root, peer.card)
     const trusted =
       peer.card.user.id === identity.user.id ||
       stores.roleOf(store, peer.card) === 'owner' ||
-      (number !== ROOT_STORE && !!stores.roleOf(stores.root, peer.card)) ||
-      (!store.arrived && !stores.isMember(store, peer.card))
+      (!store.arrived && (isOwnServer || !stores.isMember(store, peer.card)))
     return trusted && roleIn(stated, store.id, author) === 'owner'
   }
 
@@ -180,11 +179,12 @@ export class Checkpoints {
 
   /** Pages that were fetched in vain stay until the next sweep, so that a second try resumes. */
   private async holding(store: Store, work: () => Promise<void>): Promise<void> {
-    this.shelf.busy.add(store.log)
+    const holder = Symbol()
+    this.shelf.hold(holder, store.log)
     try {
       await work()
     } finally {
-      if (!this.applier.isApplying(store)) this.shelf.busy.delete(store.log)
+      this.shelf.letGo(holder)
     }
   }
 }

@@ -25,9 +25,9 @@ const CACHED = 16
 
 /** Keeps each store's checkpoints, and drops the commits and pages that are needed no more. */
 export class Shelf {
-  /** Logs for which a checkpoint is being made, fetched or applied, so that its pages are not strays. */
-  readonly busy = new Set<number>()
   readonly tidier: Worker
+  /** Each checkpoint that is being made, fetched or applied, with its log. One log can have several at once. */
+  private readonly holds = new Map<string | symbol, number>()
   private readonly headers: Table<Shelved>
   private readonly pages: Table<Buffer>
   /** The position up to which commits may go. It is one checkpoint behind, so a peer that lags a little needs none. */
@@ -55,6 +55,19 @@ export class Shelf {
       })
     })
     stores.changed.on(() => this.sweep())
+  }
+
+  /** Until every holder has let go, no page of the log counts as a stray. */
+  hold(holder: string | symbol, log: number): void {
+    this.holds.set(holder, log)
+  }
+
+  letGo(holder: string | symbol): void {
+    this.holds.delete(holder)
+  }
+
+  isBusy(store: Store): boolean {
+    return [...this.holds.values()].includes(store.log)
   }
 
   tally(store: Store): Tally {
@@ -115,7 +128,7 @@ export class Shelf {
       const store = live.get(key.slice(0, 4))
       const used =
         store &&
-        (this.busy.has(store.log) || this.of(store).some(({ pages }) => pages.includes(key.slice(4) as Hash)))
+        (this.isBusy(store) || this.of(store).some(({ pages }) => pages.includes(key.slice(4) as Hash)))
       if (!used) this.pages.delete(key)
     }
     this.sweptTo = keys.at(-1)

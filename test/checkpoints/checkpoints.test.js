@@ -81,3 +81,37 @@ t.test('a device that lacks what came in a checkpoint is not called in sync', as
   const { devices } = await c.call('pathStatus', { path: 'early' })
   t.strictSame(Object.fromEntries(devices.map(({ name, inSync }) => [name, inSync])), { a: true, b: false })
 })
+
+t.test('a checkpoint that is being made while another is taken keeps its pages', async (t) => {
+  const world = new World(1)
+  world.checkpointEvery = 50
+  const [a, b] = [await world.add('a'), await world.add('b')]
+  await world.link(a, b)
+  await world.meet(a, b)
+  for (let index = 0; index < 300; index++) b.kernel.write(String(index).padEnd(250, '-'), '')
+
+  // The walk stops at its second rest, by when it has written a page.
+  const { history, database } = b.replica
+  let [walked, resume] = [0, undefined]
+  const records = history.records.bind(history)
+  history.records = (...args) => {
+    if (++walked === 200) {
+      database.relief = () => {
+        delete database.relief
+        return new Promise((resolve) => (resume = resolve))
+      }
+    }
+    return records(...args)
+  }
+  await edit(b, 'b', 300)
+  await edit(a, 'a', 100)
+  await world.meet(a, b)
+  resume()
+  await world.quiet()
+
+  const c = await world.add('c')
+  world.partition([b, c])
+  await world.link(b, c)
+  await world.quiet()
+  t.equal(Object.keys(await c.tree()).length, 320)
+})
