@@ -33,10 +33,16 @@ export class Farm {
   private replicas = 0
   /** Files that have been handed over, and whose content is let go. */
   private readonly released: Table<true>
-  /** The division that the last complete pass was made for. */
-  private readonly done: Table<string>
+  private division = ''
+  /** Rises with each change of the division, so that one which is undone before the next pass still counts. */
+  private epoch = 0
+  /** The epoch in which the last complete pass began. The first after a start reviews every file. */
+  private reviewed = 0
   /** Files with versions that may have come and gone before the Collector got to them. */
-  private recent = new Set<string>()
+  private readonly recent = new Set<string>()
+  /** Files with old versions that no connected device had. They are asked for again when another connects. */
+  private readonly unfetched = new Set<string>()
+  private newPeer = false
   private handingOver = true
   private underReplicated = 0
   private readonly timers: Timers
@@ -50,20 +56,22 @@ export class Farm {
     private readonly sync: Sync,
     private readonly garbage: Garbage,
   ) {
-    const { database, holdings, objects, env } = replica
+    const { database, history, holdings, objects, env } = replica
     this.released = database.table('released')
-    this.done = database.table('farm')
     this.timers = new Timers(env.clock)
     holdings.share = {
       wants: (row) => this.isOwn(row),
       hasReleased: (row) => !this.isOwn(row) && this.released.get(keyOf(row)) !== undefined,
     }
     objects.rowChanged.on((before, after) => {
-      const changed =
-        after?.state.body && before?.state.body !== after.state.body && after.state.body.replaced.length > 0
-      if (after?.state.body && (changed || (before?.queued && !after.slot)) && this.recent.size < MAX_RECENT)
-        this.recent.add(keyOf(after))
+      if (!after?.state.body || this.recent.size >= MAX_RECENT) return
+      const changed = before?.state.body !== after.state.body
+      // A file that arrives already deleted, as in a checkpoint, is never queued.
+      const isPast =
+        changed && (after.state.body.replaced.length > 0 || history.trashedSince(after) !== undefined)
+      if (isPast || (before?.queued && !after.slot)) this.recent.add(keyOf(after))
     })
+    sync.exchange.spoke.on(() => (this.newPeer = true))
     const signals = [
       sync.exchange.advanced,
       sync.reports.arrived,
@@ -144,6 +152,9 @@ export class Farm {
     this.servers = [identity.device, ...this.sync.peers.siblings().map(deviceOf)].sort()
     this.replicas =
       Number(extendedOf(objects.rootFolder().state).find(({ name }) => name === REPLICAS)?.value) || 0
+    const division = `${this.wanted} ${this.servers.join()}`
+    if (division !== this.division) this.epoch++
+    this.division = division
     if (this.passing) this.again = true
     else this.timers.once('pass', Math.max(SETTLE_MS, this.lastPassMs / DUTY), () => void this.run())
   }
@@ -165,12 +176,16 @@ export class Farm {
 
   /** It walks all files only when the division has changed, a handover is open, or some server lacks something. */
   private async pass(): Promise<void> {
-    const { objects, database, stores, holdings, env } = this.replica
-    const division = `${this.wanted} ${this.servers.join()}`
-    const redivided = this.done.get('division') !== division
-    const recent = this.recent
-    this.recent = new Set()
-    for (const key of recent) await this.fetchHistory(objects.get(refOf(key)))
+    const { objects, database, stores, history, holdings, env } = this.replica
+    const { epoch } = this
+    const redivided = epoch !== this.reviewed
+    const due = new Set([...this.recent, ...(this.newPeer ? this.unfetched : [])])
+    this.newPeer = false
+    for (const key of due) {
+      this.recent.delete(key)
+      this.unfetched.delete(key)
+      await this.fetchHistory(objects.get(refOf(key)))
+    }
     const lacks = this.lacking()
     const complete =
       this.servers.every((id) => this.isUp(id)) &&
@@ -194,22 +209,24 @@ export class Farm {
       const row = listed.state.body && objects.get(listed)
       if (!row || kindOf(row.id) !== 'file') continue
       if (redivided) this.reconsider(row)
-      if (this.isOwn(row) && redivided) await this.fetchHistory(row)
+      if (redivided && history.hasPast(row)) await this.fetchHistory(row)
       if (!this.isOwn(row) && !this.released.get(keyOf(row)) && this.hasAnyOf(row)) surplus.push(row)
       if (row.slot && this.isUnderReplicated(objects.get(row) ?? row, lacks)) under++
     }
     await handOver()
     this.underReplicated = under
     this.handingOver = open
-    database.transact(() => this.done.put('division', division))
+    this.reviewed = epoch
     if (freed) await this.garbage.collect()
   }
 
   private reconsider(row: Row): void {
     const { objects, holdings, database } = this.replica
     const wanted = this.isOwn(row) && lackingBranches(row).length > 0
+    const regained = this.isOwn(row) && this.released.get(keyOf(row))
+    if (!regained && wanted === !!row.queued) return
     database.transact(() => {
-      if (this.isOwn(row) && this.released.get(keyOf(row))) this.released.delete(keyOf(row))
+      if (regained) this.released.delete(keyOf(row))
       if (wanted !== !!row.queued) objects.put(holdings.reviewed(row))
     })
   }
@@ -244,13 +261,13 @@ export class Farm {
       .some(({ value }) => contents.chunks.storesOf(value.content.hash)?.includes(row.store))
   }
 
-  /** A version that no connected device has any more is simply not kept. */
   private async fetchHistory(row: Row | undefined): Promise<void> {
     if (!row || !this.isOwn(row) || this.stopped) return
     const current = row.slot ? (row.state.body?.heads ?? []) : []
     for (const { dot, value } of this.replica.history.bodies(row)) {
       if (current.some((head) => head.dot === dot)) continue
       await this.sync.collector.fetchContent(row, value.content).catch((error: unknown) => {
+        if (this.unfetched.size < MAX_RECENT) this.unfetched.add(keyOf(row))
         if (!(error instanceof NoSource)) throw error
       })
     }
@@ -259,6 +276,7 @@ export class Farm {
   /** Returns how many it let go. */
   private async handOver(rows: Row[]): Promise<number> {
     const { history, contents, holdings, objects, database } = this.replica
+    const { epoch } = this
     const copies = new Map<Row, Copy[]>()
     for (const row of rows) {
       const whole: Copy[] = []
@@ -276,6 +294,8 @@ export class Farm {
       [...copies.values()].flat(),
       ({ row }, peers) => this.keepers(row).every((server) => peers.some(({ device }) => device === server)),
     )
+    // If this server was a keeper meanwhile, those that said yes may have let go on its word.
+    if (epoch !== this.epoch) return 0
     const confirmed = [...copies].filter(
       ([row, whole]) => !this.isOwn(row) && whole.every((copy) => kept.has(copy)),
     )

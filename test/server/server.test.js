@@ -1,5 +1,6 @@
 import { randomBytes } from 'node:crypto'
 import t from 'tap'
+import { signCheckpoint } from '../../dist/model/checkpoint.js'
 import { keepersOf } from '../../dist/model/placement.js'
 import { invite } from '../sim/sharing.js'
 import { World } from '../sim/world.js'
@@ -183,4 +184,82 @@ t.test("removing a server moves only that server's share", async (t) => {
     keepersOf(id, servers, 2).some((it) => it !== 'e' && !keepersOf(id, servers.slice(0, 4), 2).includes(it)),
   )
   t.strictSame(moved, [])
+})
+
+t.test('a server cannot make itself an owner with a checkpoint of its own', async (t) => {
+  const { world, a, s } = await office()
+  const store = a.replica.stores.all()[1]
+  const { identity } = s.replica
+  const owner = store.access.members.find(([user]) => user === a.replica.identity.user.id)[1]
+  const { signed } = signCheckpoint(identity.keys, {
+    store: store.id,
+    author: identity.card,
+    states: [{ ...store.access, members: [[identity.user.id, owner]] }],
+    heads: [],
+    writers: [],
+    cards: [],
+    introductions: [],
+    pages: [],
+    records: 0,
+  })
+  const { peers, exchange } = a.device.sync
+  await world.time.finish(exchange.checkpoints.take(peers.get(identity.device), store, signed))
+  t.equal(a.replica.stores.roleOf(store, identity.card), 'viewer')
+})
+
+/** One user, and a farm of two. */
+async function smallFarm(replicas) {
+  const world = new World(1)
+  const [a, s1, s2] = [await world.add('a'), await addServer(world, 's1'), await addServer(world, 's2')]
+  await world.link(s1, s2)
+  await enroll(a, s1)
+  await s1.call('config', { key: 'replicas', value: replicas })
+  await world.heal()
+  const writeAll = () => {
+    for (let index = 0; index < 20; index++) a.kernel.write(`f${index}`, randomBytes(1000))
+    return a.publish()
+  }
+  return { world, a, s1, s2, writeAll }
+}
+
+t.test('a server fetches the files that came while replicas was lower for a moment', async (t) => {
+  const { world, a, s1, writeAll } = await smallFarm('all')
+  world.partition([a, s1])
+  await world.quiet()
+  await s1.call('config', { key: 'replicas', value: '1' })
+  await writeAll()
+  await world.time.run(150)
+  await s1.call('config', { key: 'replicas', value: 'all' })
+  await world.quiet()
+  t.equal(contentBytes(s1), 20_000)
+})
+
+t.test('a server gets the old versions of its new share from one that was off at the time', async (t) => {
+  const { world, s1, s2, writeAll } = await smallFarm('1')
+  for (let round = 0; round < 2; round++) {
+    await writeAll()
+    await world.quiet()
+  }
+  world.partition()
+  await s1.call('config', { key: 'replicas', value: 'all' })
+  await world.quiet()
+  await world.meet(s1, s2)
+  t.strictSame([s1, s2].map(contentBytes), [40_000, 40_000])
+})
+
+t.test('a server that starts from a checkpoint keeps what is in the trash', async (t) => {
+  const world = new World(1)
+  world.checkpointEvery = 6
+  const [a, s] = [await world.add('a'), await addServer(world, 's')]
+  a.kernel.write('deleted', randomBytes(1000))
+  await world.quiet()
+  a.kernel.remove('deleted')
+  a.kernel.mkdir('d0')
+  for (let index = 0; index < 20; index++) {
+    a.kernel.rename(`d${index}`, `d${index + 1}`)
+    await world.time.run(2000)
+  }
+  await enroll(a, s)
+  await world.quiet()
+  t.equal(contentBytes(s), 1000)
 })
