@@ -156,6 +156,7 @@ export function withArchive(inner: FileSystem, replica: Replica, fetcher: Fetche
     },
     space: () => inner.space(),
     onChange: (listener) => inner.onChange(listener),
+    onSurplus: (listener) => inner.onSurplus(listener),
     get busy() {
       return inner.busy
     },

@@ -1,4 +1,4 @@
-import { createHash } from 'node:crypto'
+import { createHash, hash } from 'node:crypto'
 import { v4 } from 'uuid'
 
 type Brand<Label extends string> = string & { readonly brand: Label }
@@ -45,9 +45,10 @@ export function formatUuid(id: ObjectId): string {
 }
 
 export function sha256(...parts: (Uint8Array | string)[]): Hash {
-  const hash = createHash('sha256')
-  for (const part of parts) hash.update(part)
-  return hash.digest('hex') as Hash
+  if (parts.length === 1) return hash('sha256', parts[0] as Uint8Array | string) as Hash
+  const running = createHash('sha256')
+  for (const part of parts) running.update(part)
+  return running.digest('hex') as Hash
 }
 
 export function nameFromText(text: string): Name {

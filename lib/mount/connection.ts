@@ -46,6 +46,7 @@ export class Connection {
       this.invalidator.apply(change)
       this.echoer.add(change)
     })
+    fs.onSurplus((at) => this.invalidator.entry(at))
     channel.listen({
       receive: (request) => this.dispatcher.dispatch(request),
       disconnected: () => void this.end(),

@@ -84,7 +84,7 @@ export class Invalidator {
     return this.settled()
   }
 
-  private entry(at: Location, deleted?: NodeId): void {
+  entry(at: Location, deleted?: NodeId): void {
     const batch = this.batch()
     if (batch === undefined) return
     const key = locationKey(at)

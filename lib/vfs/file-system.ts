@@ -101,6 +101,8 @@ export interface FileSystem {
   pathOf(node: NodeId): Name[] | undefined
   /** The listener may be called while an operation is being served. */
   onChange(listener: (change: Change) => void): void
+  /** Names that have not changed, and that the kernel should forget to save memory here. */
+  onSurplus(listener: (at: Location) => void): void
   /** While this is a promise the tree is half-way through a large change, and requests must wait for it. */
   readonly busy: Promise<void> | undefined
 }

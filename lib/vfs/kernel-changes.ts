@@ -86,7 +86,7 @@ export class KernelChanges {
   }
 
   /** The name of an object, if the kernel holds its folder. */
-  private locationOf(row: Row): Location | undefined {
+  locationOf(row: Row): Location | undefined {
     const { objects } = this.replica
     row = objects.outer(row)
     const parent = row.slot && objects.parentOf(row)

@@ -90,6 +90,15 @@ export class Nodes {
     return node
   }
 
+  get count(): number {
+    return this.byId.size
+  }
+
+  /** Oldest first. */
+  all(): Iterator<Node> {
+    return this.byId.values()
+  }
+
   has(id: NodeId): boolean {
     return this.byId.has(id)
   }

@@ -20,6 +20,7 @@ import { Ignores } from './ignores.js'
 import { KernelChanges } from './kernel-changes.js'
 import { Locals } from './locals.js'
 import { Metadata } from './metadata.js'
+import { NodeBudget } from './node-budget.js'
 import { Nodes, PERMISSION_BITS, TYPES, type Node } from './nodes.js'
 import { OpenFiles } from './open-files.js'
 import { Publisher, type Fetcher } from './publisher.js'
@@ -45,6 +46,7 @@ export class Vfs implements FileSystem {
   readonly relocator: Relocator
   readonly ignores: Ignores
   readonly changes: KernelChanges
+  private readonly budget: NodeBudget
   private readonly folders: Folders
   private readonly renamer: Renamer
   readonly metadata: Metadata
@@ -55,6 +57,7 @@ export class Vfs implements FileSystem {
   ) {
     const nodes = (this.nodes = new Nodes(replica))
     const changes = (this.changes = new KernelChanges(replica, nodes))
+    this.budget = new NodeBudget(nodes, changes)
     const publisher = (this.publisher = new Publisher(replica, nodes, surroundings.fetcher))
     const ignores = (this.ignores = new Ignores(replica))
     const transplanter = new Transplanter(replica, nodes, publisher)
@@ -113,7 +116,7 @@ export class Vfs implements FileSystem {
 
   lookup(parent: NodeId, name: Name): Attributes | undefined {
     const entry = this.folders.lookup(parent, name)
-    return entry && this.nodes.share(this.nodes.of(entry))
+    return entry && this.share(this.nodes.of(entry))
   }
 
   forget(id: NodeId, references: number): void {
@@ -142,18 +145,18 @@ export class Vfs implements FileSystem {
   }
 
   make(parent: NodeId, name: Name, mode: number, rdev: number): Attributes {
-    return this.nodes.share(this.folders.make({ parent, name }, mode, { rdev }))
+    return this.share(this.folders.make({ parent, name }, mode, { rdev }))
   }
 
   symlink(parent: NodeId, name: Name, target: Buffer): Attributes {
     if (target.length === 0) throw new FileError('ENOENT')
     const details = { target: target.toString('latin1') }
-    return this.nodes.share(this.folders.make({ parent, name }, TYPES.symlink | 0o777, details))
+    return this.share(this.folders.make({ parent, name }, TYPES.symlink | 0o777, details))
   }
 
   create(parent: NodeId, name: Name, mode: number): { attributes: Attributes; handle: HandleId } {
     const node = this.folders.make({ parent, name }, TYPES.file | (mode & PERMISSION_BITS), { opening: true })
-    return { attributes: this.nodes.share(node), handle: this.files.openNew(node) }
+    return { attributes: this.share(node), handle: this.files.openNew(node) }
   }
 
   unlink(parent: NodeId, name: Name): void {
@@ -223,5 +226,14 @@ export class Vfs implements FileSystem {
 
   onChange(listener: (change: Change) => void): void {
     this.changes.changed.on(listener)
+  }
+
+  onSurplus(listener: (at: Location) => void): void {
+    this.budget.surplus.on(listener)
+  }
+
+  private share(node: Node): Attributes {
+    this.budget.check()
+    return this.nodes.share(node)
   }
 }

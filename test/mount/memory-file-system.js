@@ -173,6 +173,8 @@ export class MemoryFileSystem {
     return above && [...above, name]
   }
 
+  onSurplus() {}
+
   onChange(listener) {
     this.listener = listener
   }
