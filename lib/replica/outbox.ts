@@ -16,6 +16,8 @@ import type { Worker } from './worker.js'
 /** Long enough to gather a burst, such as the steps of one save, into one commit. */
 const GATHER_MS = 20
 const COMMIT_BYTES = 128 * 1024
+/** Records that were added together share a commit, unless it would grow towards what peers refuse. */
+const SPLIT_BYTES = 2 * 1024 * 1024
 
 /**
  * Local changes that are in the tree but in no commit yet. A commit follows the heads of the moment when it is
@@ -90,7 +92,11 @@ export class Outbox {
     let bytes = 0
     for (const [key, group] of scan(this.table, storeKey(store.number))) {
       this.table.delete(key)
-      for (const record of group) {
+      for (const [index, record] of group.entries()) {
+        if (bytes >= SPLIT_BYTES) {
+          this.table.put(key, group.slice(index))
+          break
+        }
         records.push(record)
         bytes += encodedLength(recordCodec, record)
       }

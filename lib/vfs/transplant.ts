@@ -6,7 +6,7 @@ import { placeOf } from '../replica/editor.js'
 import { isHeld } from '../replica/holdings.js'
 import type { Replica } from '../replica/replica.js'
 import type { Former, Row } from '../replica/rows.js'
-import { modifiedOf, permissionsOf, type Nodes } from './nodes.js'
+import { isBeingWritten, modifiedOf, permissionsOf, type Nodes } from './nodes.js'
 import type { Publisher } from './publisher.js'
 
 /** Makes one file the next version of another, which is how a save keeps the document's identity. */
@@ -68,6 +68,9 @@ export class Transplanter {
   canReinstate(file: Row, former: Former): boolean {
     const document = this.replica.objects.get({ store: file.store, id: former.id })
     if (!document || document.slot || document.local) return false
+    // Another device deleted it under a program that is writing it, and those writes will bring it back.
+    const node = this.nodes.byInode(document.inode)
+    if (node && isBeingWritten(node)) return false
     if (destinationOf(placeOf(document), this.replica.stores.get(file.store)?.id as StoreId)) return false
     const [branch, other] = branchesOf(document.state)
     return !other && branch?.key === former.bytes

@@ -97,7 +97,7 @@ t.test(
   },
 )
 
-t.todo('a file with more state than one commit holds can be moved into a shared folder', async (t) => {
+t.test('a file with more state than one commit holds can be moved into a shared folder', async (t) => {
   const scene = await withBadPeer()
   const { world, a, b, bad } = scene
   const value = [1, 2, 3, 4].map((index) => ({

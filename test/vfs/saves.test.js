@@ -125,3 +125,17 @@ t.test('after the disk has been full, the device restarts and takes new files ag
     ['kept', 'room', 'kept too'],
   )
 })
+
+t.test('a new file at an old name does not take over a deleted file that is being written', async (t) => {
+  const { world, a, b } = await connected()
+  a.kernel.rename('f', 'moved')
+  await world.time.run(1000)
+  const { handle } = a.kernel.open('moved', O_RDWR)
+  b.kernel.remove('moved')
+  await world.time.run(1000)
+  a.kernel.fs.write(handle, 0, Buffer.from('still writing'))
+  a.kernel.write('f', 'new')
+  await world.time.run(1000)
+  a.kernel.fs.release(handle)
+  await converges(t, world, { f: 'new', moved: 'still writing' })
+})
