@@ -80,8 +80,9 @@ export class Inbox {
 
     const checked = { commit, card, access: accessLog.extend(past, records) }
     const ancestors = this.parkedAncestors(commit, quarantine)
+    // The author's right may come from a parked ancestor: a grant by an owner who was being demoted just then.
     const states =
-      checked.access === past
+      checked.access === past && ancestors.length === 0
         ? [store.access]
         : [store.access, accessLog.join([store.access, checked.access])]
     const roles = [...states, ...(store.access.founding ? [] : [checked.access])].map((it) =>

@@ -152,3 +152,16 @@ for (const how of ['left', 'was removed']) {
     await agree(t, [a, b, laptop], { S: null, 'S/file': 'meanwhile', 'S/new': 'back' })
   })
 }
+
+t.test('a viewer promoted by an owner who was being demoted ends up an editor for all', async (t) => {
+  const { world, a, b, c } = await team({ b: 'owner', c: 'viewer' })
+  world.partition([b, c])
+  await setRole(a, b, 'viewer')
+  await setRole(b, c, 'editor')
+  await world.quiet()
+  c.kernel.write('S/file', 'by c')
+  await world.quiet()
+  await world.heal()
+  t.strictSame(rolesOn(a), { a: 'owner', b: 'viewer', c: 'editor' })
+  await agree(t, [a, b, c], { S: null, 'S/file': 'by c' })
+})
