@@ -7,7 +7,8 @@ import { runProgram } from './programs.js'
 
 export type MountpointState = 'free' | 'bbfs' | 'dead' | 'other'
 
-const PROBE_LIMIT_MS = 2000
+/** On a busy machine, even a dead mount can take seconds to say so. */
+const PROBE_LIMIT_MS = 10_000
 
 /** A bbfs mount that is slow to answer counts as alive: only the kernel's word makes it dead. */
 export async function inspectMountpoint(path: string): Promise<MountpointState> {

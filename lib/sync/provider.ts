@@ -1,6 +1,7 @@
 import { bodyKey } from '../model/branches.js'
-import { sameContent } from '../model/content.js'
+import { sameContent, type Content } from '../model/content.js'
 import { kindOf, type Hash } from '../model/ids.js'
+import { Recent } from '../replica/recent.js'
 import type { Replica } from '../replica/replica.js'
 import { keyOf, type Row } from '../replica/rows.js'
 import type { Store } from '../replica/stores.js'
@@ -11,16 +12,21 @@ import { MAX_REPLY_BYTES, type Holding } from './messages.js'
 import type { Peers } from './peers.js'
 
 const REASSURE_MS = 5000
+const VERIFIED_MS = 3600_000
+const SLICE_BYTES = 1024 * 1024
 
 /** Answers peers' questions about content. A chunk is given only within a store that it belongs to. */
 export class Provider {
   /** Subtrees that are being dropped. No peer may count on this device for them. */
   private readonly leaving: string[] = []
+  /** When each content was last read back whole. */
+  private readonly verified = new Recent<Hash, number>(4096)
+  private bytesVerified = 0
   private reassured = 0
 
   constructor(
     private readonly replica: Replica,
-    peers: Peers,
+    private readonly peers: Peers,
     limiter: Limiter,
   ) {
     peers.onQuery('want', async (peer, query) => {
@@ -33,7 +39,7 @@ export class Provider {
         return data
       })
       const reply = packChunks(chunks)
-      const turn = limiter.take(reply.deflated?.length ?? bytes, () => this.reassure(peers))
+      const turn = limiter.take(reply.deflated?.length ?? bytes, () => this.reassure())
       if (turn) await turn
       peers.requireStore(peer, query.store)
       return reply
@@ -65,12 +71,12 @@ export class Provider {
     }
   }
 
-  /** A peer whose reply is held back by the limit must not take the silence for a stall. */
-  private reassure(peers: Peers): void {
+  /** A peer whose reply is slow in coming must not take the silence for a stall. */
+  private reassure(): void {
     const now = this.replica.env.clock.elapsed()
     if (now - this.reassured < REASSURE_MS) return
     this.reassured = now
-    for (const peer of peers.connected()) peer.notify({ type: 'patience' })
+    for (const peer of this.peers.connected()) peer.notify({ type: 'patience' })
   }
 
   private has(store: Store, hash: Hash): boolean {
@@ -89,8 +95,23 @@ export class Provider {
         this.leaving.includes(keyOf(above)) || (kindOf(above.id) === 'anchor' && !above.slot)
       return ![...objects.lineage(row)].some(gone)
     }
-    return (
-      willKeep() && !(await firstAbsent(this.replica, content, (hash) => this.has(store, hash))) && willKeep()
-    )
+    const isWhole = async (): Promise<boolean> =>
+      !(await firstAbsent(this.replica, content, (hash) => this.has(store, hash)))
+    return willKeep() && (await isWhole()) && (await this.isSound(content)) && willKeep()
+  }
+
+  /** The asker is about to drop its copy, so this one is read back first. It may have rotted unnoticed. */
+  private async isSound(content: Content): Promise<boolean> {
+    const { contents, env } = this.replica
+    if (env.clock.elapsed() - (this.verified.get(content.hash) ?? -Infinity) < VERIFIED_MS) return true
+    for (const { hash, size } of contents.walk(content)) {
+      if (!contents.chunks.read(hash)) return false
+      if ((this.bytesVerified += size) < SLICE_BYTES) continue
+      this.bytesVerified = 0
+      this.reassure()
+      await env.clock.pause()
+    }
+    this.verified.set(content.hash, env.clock.elapsed())
+    return true
   }
 }

@@ -116,7 +116,8 @@ export class Relocator {
         const twin = row.store !== folder.store && objects.get({ store: folder.store, id: row.id })?.slot
         // What stays behind is a stray, and follows later.
         if (this.canCarry(row) && !twin) this.carry(objects.reload(row), folder, name, job)
-        else this.changes.drop(folder, name)
+        if (entries.find(objects.reload(job.target), name)?.row.inode !== row.inode)
+          this.changes.drop(folder, name)
       }
       this.jobs.put(key, { ...job, after: position.name })
       if (++done === limit) break

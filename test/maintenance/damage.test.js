@@ -109,7 +109,7 @@ t.test('a damaged journal shows in status and in fsck', async (t) => {
   t.match(await damageOn(a), [{ path: null, problem: /journal was damaged/ }])
 })
 
-t.test('a device does not vouch for a copy that has rotted unnoticed', { todo: true }, async (t) => {
+t.test('a device does not vouch for a copy that has rotted unnoticed', async (t) => {
   const { world, a, b } = await scene()
   rotBig(a)
   await world.heal()

@@ -2,6 +2,7 @@ import t from 'tap'
 import { historyOf, replay, simulate } from './simulate.js'
 
 const QUICK_SEEDS = 120
+const RARE_SEEDS = [649, 824, 1050]
 
 t.test('random histories with faults end quiet, equal, and with nothing lost', async (t) => {
   for (let seed = 1; seed <= QUICK_SEEDS; seed++) {
@@ -9,6 +10,10 @@ t.test('random histories with faults end quiet, equal, and with nothing lost', a
     if (report) return t.fail(report)
   }
   return t.pass(`${QUICK_SEEDS} seeds`)
+})
+
+t.test('histories that reach rare states pass too', async (t) => {
+  for (const seed of RARE_SEEDS) t.equal(await simulate(seed), undefined, `seed ${seed}`)
 })
 
 t.test('a seed replays exactly', async (t) => {
