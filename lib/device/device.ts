@@ -4,6 +4,7 @@ import { withArchive } from '../history/archive.js'
 import { commitGraph } from '../history/graph.js'
 import { Pruner } from '../history/pruner.js'
 import { Restorer } from '../history/restorer.js'
+import { Revivals } from '../history/revivals.js'
 import { Versions } from '../history/versions.js'
 import { diskProblems } from '../maintenance/disk-problems.js'
 import { Maintenance } from '../maintenance/maintenance.js'
@@ -71,6 +72,7 @@ export async function openDevice(options: DeviceOptions): Promise<Device> {
   const cache = new Cache(replica, sync, settings)
   const garbage = new Garbage(replica, fs, cache)
   const expulsion = new Expulsion(replica, fs, sync, cache, garbage)
+  new Revivals(replica)
   const pruner = new Pruner(replica, settings, garbage)
   const checkpoints = new Checkpoints(
     replica,

@@ -29,6 +29,8 @@ const KEPT_PARTS = ['body', 'mode', 'place'] as const
 export class History {
   /** Inside the transaction: a version has been replaced, or an object deleted. */
   readonly aged = new Signal()
+  /** Inside the transaction: an object that had expired from the trash shows again. */
+  readonly revived = new Signal<[Row]>()
   readonly pruned = new Signal()
   /** Objects that have something to expire. */
   readonly ageing: Table<true>
@@ -200,7 +202,10 @@ export class History {
       this.trash.put(keyOf(after), this.context.env.clock.now())
       this.trashRevision++
       this.age(keyOf(after))
-    } else if (before && (!after || isDeleted(before)) && !before.local) this.expire(before)
+    } else if (before && (!after || isDeleted(before)) && !before.local) {
+      if (after?.slot && this.isExpired(before)) this.revived.emit(after)
+      this.expire(before)
+    }
   }
 }
 

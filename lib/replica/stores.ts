@@ -16,6 +16,8 @@ export interface Store {
   readonly access: Access
   /** It has been level with some peer, so its member list is more than the start of a replay. */
   readonly arrived?: true
+  /** It has started over and is not level with a peer yet. A commit made now would follow no member list. */
+  readonly refetching?: true
   /** Users whom this device invited by commits that the others refused, with the versions that did so. */
   readonly uninvited?: readonly { readonly user: UserId; readonly dot: Dot }[]
   /** The member who said that this device no longer belongs. */
@@ -79,9 +81,9 @@ export class Stores {
   ownRole(number: StoreNumber): Role | undefined {
     const store = this.get(number)
     if (number === ROOT_STORE) return 'owner'
-    return store?.arrived && !store.dismissedBy && !store.clearing
-      ? this.roleOf(store, this.identity.card)
-      : undefined
+    if (!store?.arrived || store.dismissedBy || store.clearing) return undefined
+    const role = this.roleOf(store, this.identity.card)
+    return role && store.refetching ? 'viewer' : role
   }
 
   mayWrite(number: StoreNumber): boolean {
@@ -118,7 +120,7 @@ export class Stores {
 
   markArrived(store: Store): void {
     deleteSome(this.contacts, store.id, MAX_MEMBERS)
-    this.update(store, { arrived: true })
+    this.update(store, { arrived: true, refetching: undefined })
   }
 
   ensure(id: StoreId): Store {

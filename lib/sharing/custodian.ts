@@ -114,7 +114,7 @@ export class Custodian {
     const uninvited = lost
       .flatMap(recordsIn)
       .flatMap((it) => (it.type === 'member' ? { user: it.user, dot: it.version.dot } : []))
-    stores.update(store, { clearing: 'refetch', access, uninvited })
+    stores.update(store, { clearing: 'refetch', refetching: true, access, uninvited })
     this.replica.env.log.info(
       `${identity.card.name} fetches a shared folder anew: it held changes that were refused`,
     )

@@ -293,7 +293,7 @@ export class Exchange {
     // A sibling that is itself half-way through a replay does not count.
     if (
       !store ||
-      store.arrived ||
+      (store.arrived && !store.refetching) ||
       this.replica.log.length(store) === 0 ||
       !stores.roleOf(store, this.replica.identity.card)
     )

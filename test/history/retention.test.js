@@ -1,7 +1,7 @@
 import { randomBytes } from 'node:crypto'
 import { constants } from 'node:fs'
 import t from 'tap'
-import { apart } from '../sim/scene.js'
+import { apart, converges } from '../sim/scene.js'
 import { CALL } from '../sim/world.js'
 import { collect, contentBytes, DAY, HOUR, MINUTE, save, versionsOf } from './moments.js'
 
@@ -98,4 +98,13 @@ t.test('collecting garbage beside writes, downloads and restores takes nothing t
     for (const [name, text] of Object.entries(expected)) t.ok((await machine.read(name)) === text, name)
     t.strictSame(machine.faults, [])
   }
+})
+
+t.test('a late edit brings back a file without the branch that expired from the trash', async (t) => {
+  const { world, a, b } = await apart('ab', (kernel) => kernel.write('f', 'first'))
+  b.kernel.write('f', 'edited while away')
+  await save(a, 'f', 'deleted long ago')
+  a.kernel.remove('f')
+  await world.time.run(32 * DAY)
+  await converges(t, world, { f: 'edited while away' })
 })
