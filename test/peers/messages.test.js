@@ -1,3 +1,4 @@
+import { randomBytes } from 'node:crypto'
 import t from 'tap'
 import { EMPTY } from '../../dist/model/content.js'
 import { sha256 } from '../../dist/model/ids.js'
@@ -66,9 +67,11 @@ t.test('a peer that floods with requests, knocks or cards is dropped', async (t)
   await stillSyncs(t, scene)
 })
 
+const INCOMPRESSIBLE = randomBytes(30_000)
+
 t.test('a peer that asks for gigabytes and reads nothing costs only megabytes', async (t) => {
   const { world, a, bad } = await withBadPeer()
-  a.kernel.write('big', Buffer.alloc(30_000, 'big'))
+  a.kernel.write('big', INCOMPRESSIBLE)
   await world.time.run(2000)
   const { link } = a.device.sync.peers.get(bad.identity.device)
   link.send = (frame) => (link.backlogBytes += frame.length)
