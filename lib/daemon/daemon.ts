@@ -1,7 +1,6 @@
 /** Wires storage, the device, the mount and the control socket together, and takes them apart again. */
 import { hostname, userInfo } from 'node:os'
 import { setImmediate } from 'node:timers/promises'
-import { setFlagsFromString } from 'node:v8'
 import { notifyOfConflicts } from '../desktop/notifications.js'
 import { adopt, adoptionPending } from '../device/adopt.js'
 import { openDevice, type Device } from '../device/device.js'
@@ -28,8 +27,6 @@ export interface StartListener {
 
 /** Resolves once the folder is unmounted and everything is saved. The caller then ends the process. */
 export async function runDaemon(options: DaemonOptions, log: Log, listener: StartListener): Promise<void> {
-  // On a machine with much memory, V8 would let the heap grow to four times what is in use.
-  setFlagsFromString('--heap-growing-percent=50')
   const home = new Home(options.home)
   process.chdir('/')
   dieOnFaults(log)
