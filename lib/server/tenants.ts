@@ -35,7 +35,8 @@ export class Tenants {
     this.worker = replica.worker("follow the users' shared folders", () => this.step())
     replica.objects.rowChanged.on((before, after) => {
       const row = after ?? before
-      if (row.store === ROOT_STORE || kindOf(row.id) !== 'anchor' || !before?.slot === !after?.slot) return
+      if (!row || row.store === ROOT_STORE || kindOf(row.id) !== 'anchor' || !before?.slot === !after?.slot)
+        return
       if (after?.slot) this.anchors.put(keyOf(row), true)
       else this.anchors.delete(keyOf(row))
       this.worker.wake(DELAY_MS)
