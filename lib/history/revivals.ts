@@ -1,4 +1,3 @@
-import { isTrashed, winningPlace } from '../model/places.js'
 import { dotsOf } from '../model/register.js'
 import { joinVectors } from '../model/version-vector.js'
 import type { Replica } from '../replica/replica.js'
@@ -34,9 +33,9 @@ export class Revivals {
   }
 
   private endDeletedBranches({ store, id, state }: Row): void {
-    const place = winningPlace(state)?.value
+    const seen = new Set(state.place?.heads.flatMap(({ value }) => value.seen ?? []))
     const heads = dotsOf(state.body?.heads)
-    const deleted = place && isTrashed(place) ? heads.filter((dot) => place.seen?.includes(dot)) : []
+    const deleted = heads.filter((dot) => seen.has(dot))
     if (deleted.length === 0 || deleted.length === heads.length) return
     const vector = joinVectors(deleted, [])
     this.replica.author.publish(store, [{ type: 'replaced', object: id, part: 'body', vector }])

@@ -29,7 +29,7 @@ const KEPT_PARTS = ['body', 'mode', 'place'] as const
 export class History {
   /** Inside the transaction: a version has been replaced, or an object deleted. */
   readonly aged = new Signal()
-  /** Inside the transaction: an object that had expired from the trash shows again. */
+  /** Inside the transaction: an object that had expired from the trash shows again, or has become an alias. */
   readonly revived = new Signal<[Row]>()
   readonly pruned = new Signal()
   /** Objects that have something to expire. */
@@ -203,7 +203,7 @@ export class History {
       this.trashRevision++
       this.age(keyOf(after))
     } else if (before && (!after || isDeleted(before)) && !before.local) {
-      if (after?.slot && this.isExpired(before)) this.revived.emit(after)
+      if ((!after || after.slot) && this.isExpired(before)) this.revived.emit(before)
       this.expire(before)
     }
   }

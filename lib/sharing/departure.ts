@@ -10,6 +10,7 @@ import { trashedPlace } from '../model/places.js'
 import { dotsOf } from '../model/register.js'
 import type { Dot } from '../model/version-vector.js'
 import { placeOf } from '../replica/editor.js'
+import { promisedVersions } from '../replica/promised.js'
 import type { Replica } from '../replica/replica.js'
 import { isFolder, type Row } from '../replica/rows.js'
 import type { Store } from '../replica/stores.js'
@@ -28,6 +29,7 @@ const POLL_MS = 200
 export class Departure {
   /** By store: versions that no other member was found to keep when the user left. */
   private readonly unkept: Table<Dot>
+  private readonly promised: Table<Dot>
 
   constructor(
     private readonly replica: Replica,
@@ -36,6 +38,7 @@ export class Departure {
     private readonly members: Members,
   ) {
     this.unkept = replica.database.table('undelivered')
+    this.promised = promisedVersions(replica.database)
   }
 
   /** Returns whether the files stay, as they do when there is nobody else to have them. */
@@ -43,6 +46,7 @@ export class Departure {
     const { identity, stores, objects, author, database } = this.replica
     const belongs = !!stores.ownRole(store.number)
     const alone = belongs && membersOf(store.access).length === 1
+    const checked = [...scan(this.promised, store.id)]
     if (alone) await this.unshare(store)
     else if (belongs) {
       this.members.requireAnotherOwner(store, identity.user)
@@ -50,6 +54,7 @@ export class Departure {
     }
     const unkept = !alone && (force || !belongs) ? await this.undelivered(store) : []
     database.transact(() => {
+      for (const [key] of checked) this.promised.delete(key)
       for (const dot of unkept) this.unkept.put(store.id + dot, dot)
       const anchor = this.replica.editor.prepareToLeave(objects.outer(objects.rootFolder(store.number)))
       const seen = dotsOf(
@@ -70,9 +75,11 @@ export class Departure {
     const { log, identity } = this.replica
     const unconfirmed = log.newestFirst(store, log.confirmedUpTo(store))
     const dots = writtenIn([...unconfirmed, ...this.unheardOf(store)], identity.device)
-    for (const [key, dot] of scan(this.unkept, store.id)) {
-      dots.add(dot)
-      this.unkept.delete(key)
+    for (const table of [this.unkept, this.promised]) {
+      for (const [key, dot] of scan(table, store.id)) {
+        dots.add(dot)
+        table.delete(key)
+      }
     }
     return dots
   }
@@ -122,7 +129,7 @@ export class Departure {
       if (left === 0) return
       if (this.others(store).length === 0 || clock.elapsed() - started > DELIVERY_MS) {
         throw new UserError(
-          `You wrote ${count(left, 'file')} there that no other member who is online has. Try again when one has ` +
+          `You wrote or keep ${count(left, 'file')} there that no other member who is online has. Try again when one has ` +
             'caught up, or use --force to leave now and keep them in a folder of your own.',
         )
       }
@@ -150,9 +157,10 @@ export class Departure {
       dots.push(...holdings.splice(0).map(({ dot }) => dot))
     }
     for (const row of objects.subtree(objects.rootFolder(store.number))) {
-      for (const { version } of row.local || isFolder(row) ? [] : branchesOf(row.state)) {
+      for (const { version, versions } of row.local || isFolder(row) ? [] : branchesOf(row.state)) {
         const own = identity.cardOf(version.device)?.user.id === identity.user.id
-        if (own && version.value.content.size > 0)
+        const promised = versions.some(({ dot }) => this.promised.get(store.id + dot))
+        if ((own || promised) && version.value.content.size > 0)
           holdings.push({ object: row.id, content: version.value.content, dot: version.dot })
         if (holdings.length === MAX_ASKED) await ask()
       }

@@ -160,8 +160,10 @@ export class Strays {
   }
 
   private mayCarry(from: Row, to: Row): boolean {
-    const { stores } = this.replica
+    const { stores, objects } = this.replica
     const ready = ({ store }: Row): boolean => stores.mayWrite(store) && !this.exchange.isPulling(store)
+    // A store that the user has left is about to be dropped, with whatever is put there.
+    if (to.store !== ROOT_STORE && !objects.outer(objects.rootFolder(to.store)).slot) return false
     return ready(from) && ready(to) && this.relocator.canCarry(from)
   }
 

@@ -1,6 +1,7 @@
 import { bodyKey } from '../model/branches.js'
 import { sameContent, type Content } from '../model/content.js'
 import { kindOf, type Hash } from '../model/ids.js'
+import { promisedVersions } from '../replica/promised.js'
 import { Recent } from '../replica/recent.js'
 import type { Replica } from '../replica/replica.js'
 import { keyOf, type Row } from '../replica/rows.js'
@@ -51,7 +52,11 @@ export class Provider {
     peers.onQuery('keeps', async (peer, query) => {
       const store = peers.requireStore(peer, query.store)
       const answers: boolean[] = []
-      for (const holding of query.holdings) answers.push(await this.keeps(store, holding))
+      for (const holding of query.holdings) {
+        const keeps = await this.keeps(store, holding)
+        if (keeps && peer.card?.user.id !== replica.identity.user.id) this.promise(store, holding)
+        answers.push(keeps)
+      }
       await replica.database.durable()
       return { answers }
     })
@@ -98,6 +103,16 @@ export class Provider {
     const isWhole = async (): Promise<boolean> =>
       !(await firstAbsent(this.replica, content, (hash) => this.has(store, hash)))
     return willKeep() && (await isWhole()) && (await this.isSound(content)) && willKeep()
+  }
+
+  private promise(store: Store, { object, content }: Holding): void {
+    const { database, objects, identity } = this.replica
+    if (identity.isServer) return
+    const heads = objects.get({ store: store.number, id: object })?.state.body?.heads ?? []
+    database.transact(() => {
+      for (const { dot, value } of heads)
+        if (sameContent(value.content, content)) promisedVersions(database).put(store.id + dot, dot)
+    })
   }
 
   /** The asker is about to drop its copy, so this one is read back first. It may have rotted unnoticed. */

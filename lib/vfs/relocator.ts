@@ -1,3 +1,4 @@
+import { bodyKey } from '../model/branches.js'
 import { kindOf, type Name } from '../model/ids.js'
 import type { Journey } from '../model/object.js'
 import { lackingBranches } from '../replica/holdings.js'
@@ -116,8 +117,8 @@ export class Relocator {
         const twin = row.store !== folder.store && objects.get({ store: folder.store, id: row.id })?.slot
         // What stays behind is a stray, and follows later.
         if (this.canCarry(row) && !twin) this.carry(objects.reload(row), folder, name, job)
-        if (entries.find(objects.reload(job.target), name)?.row.inode !== row.inode)
-          this.changes.drop(folder, name)
+        const now = entries.find(objects.reload(job.target), name)?.row
+        if (now?.inode !== row.inode || shownKey(now) !== shownKey(row)) this.changes.drop(folder, name)
       }
       this.jobs.put(key, { ...job, after: position.name })
       if (++done === limit) break
@@ -128,4 +129,8 @@ export class Relocator {
     else if (source?.local && !objects.hasChildren(source)) tree.erase(source)
     return 0
   }
+}
+
+function shownKey({ shown }: Row): string | undefined {
+  return shown && bodyKey(shown.body)
 }

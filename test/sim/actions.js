@@ -111,9 +111,13 @@ export const ACTIONS = {
     3,
     async (turn) => {
       const path = turn.file()
+      const read = turn.kernel.stat(path)
       turn.write(`${path}.tmp`)
       await turn.dawdle()
-      return turn.move(`${path}.tmp`, path)
+      const result = await turn.move(`${path}.tmp`, path)
+      // A save replaces the version that its program read, even if another has taken the name meanwhile.
+      if (read && !isFolder(read)) turn.ledger.gaveUp(read.size)
+      return result
     },
   ],
   'save with a backup': [

@@ -119,7 +119,9 @@ export async function replay(seed, history) {
       try {
         story[line] += ` ${await ALL_ACTIONS[step.action][1](new Turn(run, machine, new Random(step.dice)))}`
       } catch (error) {
-        if (!ORDINARY_ERRORS.test(error.code) && !(error instanceof UserError)) throw error
+        // A file can be open in a shared folder that the user has just left.
+        const left = run.rightsChanged && step.action === 'write to an open file' && error.code === 'ESTALE'
+        if (!left && !ORDINARY_ERRORS.test(error.code) && !(error instanceof UserError)) throw error
         story[line] += ` (${error.code ?? error.message})`
       }
       await world.time.run(step.thenMs)
