@@ -37,7 +37,14 @@ export class Renamer {
     const leavesShare = origin.store !== folder.store && origin.store !== ROOT_STORE
     if (!leavesShare || (!isFolder(row) && this.relocator.canCarry(row)))
       return this.renameNow(from, to, replace)
-    return this.fetchBeneath(row).then(() => this.renameNow(from, to, replace))
+    // What arrives at the target during the fetch is nothing that the user chose to replace.
+    const seen = this.sighting(to)
+    return this.fetchBeneath(row).then(() => this.renameNow(from, to, replace && this.sighting(to) === seen))
+  }
+
+  private sighting(at: Location): string | undefined {
+    const entry = this.folders.occupant(this.folders.writable(at.parent), at.name)
+    return entry && `${inodeOf(entry)} ${entry.row.shown ? bodyKey(entry.row.shown.body) : ''}`
   }
 
   private renameNow(from: Location, to: Location, replace: boolean): Eventually<void> {
