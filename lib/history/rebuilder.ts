@@ -122,7 +122,7 @@ export class Rebuilder {
   }
 
   private isWithin(row: Row, top: Row | undefined): boolean {
-    return !!top && [...this.replica.objects.lineage(row)].some((it) => sameRef(it, top))
+    return !!top && this.replica.objects.isWithin(row, top)
   }
 
   private mayMove(row: Row, folder: Row): boolean {

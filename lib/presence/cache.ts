@@ -4,7 +4,7 @@ import { bodyKey } from '../model/branches.js'
 import type { Content } from '../model/content.js'
 import type { Hash } from '../model/ids.js'
 import type { Replica } from '../replica/replica.js'
-import { keyOf, refOf, sameRef, type Ref, type Row } from '../replica/rows.js'
+import { keyOf, refOf, type Ref, type Row } from '../replica/rows.js'
 import { Timers } from '../replica/timers.js'
 import { scan, sortable, type Table } from '../storage/database.js'
 import type { Sync } from '../sync/sync.js'
@@ -84,7 +84,7 @@ export class Cache {
     const { objects } = this.replica
     const beneath = ({ ref }: Item): boolean => {
       const row = objects.get(ref)
-      return !row || [...objects.lineage(row)].some((above) => sameRef(above, top))
+      return !row || objects.isWithin(row, top)
     }
     await this.drop([...this.fetchedItems()].filter(beneath), Infinity, force)
   }

@@ -141,14 +141,10 @@ export class Expulsion {
     return row
   }
 
-  private isBeneath(row: Row, top: Row): boolean {
-    return [...this.replica.objects.lineage(row)].some((above) => sameRef(above, top))
-  }
-
   private unmarkBeneath(top: Row, presence: Presence): void {
     const { holdings } = this.replica
     for (const row of holdings.marked(presence))
-      if (this.isBeneath(row, top)) holdings.setPresence(row, undefined)
+      if (this.replica.objects.isWithin(row, top)) holdings.setPresence(row, undefined)
   }
 
   private async requireCopies(top: Row, path: Path, absence: Absence): Promise<void> {
@@ -161,7 +157,7 @@ export class Expulsion {
     }
     const written = [...new Set([...files.nodesBeingWritten(), ...publisher.pending])]
       .flatMap((node) => nodes.rowOf(node) ?? [])
-      .filter((row) => this.isBeneath(row, top) && (absence === 'expelled' || !row.local))
+      .filter((row) => this.replica.objects.isWithin(row, top) && (absence === 'expelled' || !row.local))
     if (written.length > 0)
       refuse('a program is writing there', written, written.length, 'Close it and try again.')
     const sole: Row[] = []

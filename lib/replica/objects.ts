@@ -197,11 +197,16 @@ export class Objects {
     for (let at: Row | undefined = row; at; at = this.parentOf(at)) yield at
   }
 
+  /** Whether the object is `top`, or lies beneath it. */
+  isWithin(row: Row, top: Ref): boolean {
+    return [...this.lineage(row)].some((above) => sameRef(above, top))
+  }
+
   /** Whether the object is a shared folder, or has one beneath it. */
   holdsAnchor(row: Row): boolean {
     return this.stores.all().some(({ number }) => {
       const anchor = this.outer(this.rootFolder(number))
-      return !!anchor.slot && [...this.lineage(anchor)].some((above) => sameRef(above, row))
+      return !!anchor.slot && this.isWithin(anchor, row)
     })
   }
 

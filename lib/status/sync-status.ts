@@ -67,7 +67,7 @@ export class SyncStatus {
 
   private isBeneath(root: Row, top: Row): boolean {
     const { objects } = this.replica
-    return !!objects.outer(root).slot && [...objects.lineage(root)].some((above) => sameRef(above, top))
+    return !!objects.outer(root).slot && objects.isWithin(root, top)
   }
 
   /** Whether this device has put all its changes there into commits, and has the content that it wants. */
@@ -77,7 +77,7 @@ export class SyncStatus {
     const written = [...publisher.pending]
       .flatMap((node) => nodes.rowOf(node) ?? [])
       .filter((it) => !it.local || locals.isNew(it))
-    if (written.some((file) => [...objects.lineage(file)].some((above) => sameRef(above, row)))) return false
+    if (written.some((file) => objects.isWithin(file, row))) return false
     this.unsigned ??= this.withAncestors(
       [...outbox.sample(UNSIGNED_SAMPLE), ...locals.sample(UNSIGNED_SAMPLE)],
       keyOf,

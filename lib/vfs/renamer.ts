@@ -58,7 +58,7 @@ export class Renamer {
       if (target && !replace) throw new FileError('EEXIST')
       if (target && inodeOf(target) === inodeOf(source)) return false
       const moving = isFolder(source.row) ? 'folder' : 'file'
-      if (moving === 'folder' && [...objects.lineage(folder)].some((above) => sameRef(above, source.row))) {
+      if (moving === 'folder' && objects.isWithin(folder, source.row)) {
         throw new FileError('EINVAL')
       }
       if (moving === 'folder' && to.parent !== from.parent) folders.checkDepth(folder)
