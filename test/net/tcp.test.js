@@ -11,7 +11,8 @@ import { until } from '../until.js'
 import { joined, loopbackDht, peer, randomTopic } from './peers.js'
 
 const accepted = []
-subscribe('net.server.socket', ({ socket }) => accepted.push(socket))
+let refusing = false
+subscribe('net.server.socket', ({ socket }) => (refusing ? socket.destroy() : accepted.push(socket)))
 
 const transports = (...peers) => peers.map((each) => each.open()[0]?.link.transport).join()
 const portOf = (device) => until(() => Number(/TCP port (\d+)/.exec(device.logged)?.[1]))
@@ -45,8 +46,10 @@ t.test('a link keeps its binding and its frames through moves to TCP and back', 
     send()
     await until(() => transports(a, b) === 'tcp,tcp')
     send()
+    // Otherwise the link may be back on TCP before anyone has looked.
+    refusing = true
     for (const socket of accepted.splice(0)) socket.destroy()
-    await until(() => transports(a, b) === 'udp,udp')
+    await until(() => transports(a, b) === 'udp,udp').finally(() => (refusing = false))
   }
   for (const { links } of [a, b]) {
     await until(() => links[0].frames.length >= sent.length)
