@@ -34,6 +34,7 @@ export class Gaps {
   }
 
   private around(key: string): [start: string, end: string] | undefined {
+    if (this.ends.size === 0) return undefined
     const gap = this.ends.getPairOrNextLower(key)
     return gap && key < gap[1] ? gap : undefined
   }

@@ -31,10 +31,13 @@ export class Journal {
     this.generation = start.generation
   }
 
-  append(changes: readonly Change[]): void {
+  /** Returns the bytes written. */
+  append(changes: readonly Change[]): number {
     const journal = (this.current ??= this.createFile())
-    journal.file.append(encodeEntry(journal.seed, EntryKind.transaction, this.sequence + 1, changes))
+    const entry = encodeEntry(journal.seed, EntryKind.transaction, this.sequence + 1, changes)
+    journal.file.append(entry)
     journal.lastSequence = ++this.sequence
+    return entry.length
   }
 
   /** Ends the current file, so that a checkpoint of the present state can drop it. */

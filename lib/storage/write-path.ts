@@ -18,14 +18,14 @@ export class WritePath {
   constructor(
     private readonly directory: Directory,
     backend: Backend,
-    overlay: Overlay,
+    private readonly overlay: Overlay,
     private readonly pool: FilePool,
     env: Environment,
     checkpoint: Position,
   ) {
     const { transactions, ...recovery } = planRecovery(directory, checkpoint)
     for (const { body, sequence } of transactions) {
-      for (const change of decodeChanges(body)) overlay.apply({ ...change, sequence })
+      for (const change of decodeChanges(body)) overlay.replay(change, sequence)
     }
     if (recovery.damaged) {
       env.log.warn(
@@ -71,8 +71,9 @@ export class WritePath {
     this.checkpointer.makeRoom()
   }
 
-  commit(changes: readonly Change[]): void {
-    this.journal.append(changes)
+  /** `newKeys` of the changes are to keys that the overlay did not have. */
+  commit(changes: readonly Change[], newKeys: number): void {
+    this.overlay.weigh(newKeys, this.journal.append(changes))
     this.checkpointer.schedule()
   }
 
