@@ -20,14 +20,23 @@ export interface Snapshot {
   readonly body: Body
 }
 
+let lastKeyed: { readonly content?: Body['content']; readonly key: string } = { key: '' }
+
 export function bodyKey({ content, target }: Pick<Body, 'content' | 'target'>): string {
-  return target === undefined ? `${content.hash}.${content.size}.${content.depth}` : sha256(target)
+  if (target !== undefined) return sha256(target)
+  // One change asks many times, and the same string is quicker to compare.
+  if (lastKeyed.content !== content)
+    lastKeyed = { content, key: `${content.hash}.${content.size}.${content.depth}` }
+  return lastKeyed.key
 }
 
 /** Ordered by their bytes, so the order is the same on every device and survives the end of another branch. */
 export function branchesOf(state: ObjectState): Branch[] {
+  const versions = state.body?.heads ?? []
+  const version = versions[0]
+  if (version && versions.length === 1) return [{ key: bodyKey(version.value), versions, version }]
   const groups = new Map<string, Version<Body>[]>()
-  for (const version of state.body?.heads ?? []) {
+  for (const version of versions) {
     const key = bodyKey(version.value)
     const group = groups.get(key)
     if (group) group.push(version)
@@ -68,7 +77,8 @@ export function extendedOf(state: ObjectState): ExtendedAttributes {
 
 /** The mtime of a folder, or of a file as `snapshot` has it. */
 export function mtimeOf(state: ObjectState, snapshot?: Snapshot): bigint {
-  const touches = (state.touch?.heads ?? [])
+  if (!state.touch) return snapshot?.body.mtime ?? 0n
+  const touches = state.touch.heads
     .filter(({ value: { of } }) => !snapshot || (of !== undefined && snapshot.dots.includes(of)))
     .map(({ value }) => value.mtime)
   return greatest(touches, compare) ?? snapshot?.body.mtime ?? 0n

@@ -23,12 +23,17 @@ export type Random = (bytes: number) => Buffer
 const KINDS = ['file', 'folder', 'symlink', 'anchor'] as const
 export type Kind = (typeof KINDS)[number]
 
+const LETTER_A = 0x61
+const SHARED_DIGITS = 3
+const IDS_PER_RUN = 1024
+
 export const MAX_NAME_BYTES = 255
 export const ROOT = '00000000000000000000000000000001' as ObjectId
 export const TRASH = '00000000000000000000000000000005' as ObjectId
 
 export function kindOf(id: ObjectId): Kind {
-  return KINDS[parseInt(id.slice(-1), 16) & 3] as Kind
+  const digit = id.charCodeAt(id.length - 1)
+  return KINDS[(digit < LETTER_A ? digit : digit - LETTER_A + 10) & 3] as Kind
 }
 
 export function withKind(hex: string, kind: Kind): ObjectId {
@@ -36,8 +41,20 @@ export function withKind(hex: string, kind: Kind): ObjectId {
   return (hex.slice(0, 31) + last.toString(16)) as ObjectId
 }
 
+const uuid = Buffer.alloc(16)
+
 export function newObjectId(kind: Kind, random: Random): ObjectId {
-  return withKind(v4({ random: random(16) }).replaceAll('-', ''), kind)
+  return withKind(v4({ random: random(16) }, uuid).toString('hex'), kind)
+}
+
+/** Gives random ids in runs that begin alike, so that objects made together share pages of the database. */
+export function objectIdSource(random: Random): (kind: Kind) => ObjectId {
+  let [start, made] = ['', 0]
+  return (kind) => {
+    const id = newObjectId(kind, random)
+    if (made++ % IDS_PER_RUN === 0) start = id.slice(0, SHARED_DIGITS)
+    return (start + id.slice(SHARED_DIGITS)) as ObjectId
+  }
 }
 
 export function formatUuid(id: ObjectId): string {

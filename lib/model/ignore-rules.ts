@@ -42,6 +42,12 @@ export class IgnoreRules {
 }
 
 export const DEFAULT_RULES = new IgnoreRules(DEFAULTS)
+const DEFAULT_INITIALS = new Set(DEFAULTS.map((pattern) => pattern.replace('\\', '').charAt(0)))
+
+/** Every default begins with a plain character, so most names need no matching. */
+export function isIgnoredByDefault(name: Name, folder: boolean): boolean {
+  return DEFAULT_INITIALS.has(name.charAt(0)) && DEFAULT_RULES.ignores([name], folder) === true
+}
 
 /** As in git, a pattern that makes no sense matches nothing. */
 function compiles(line: string): boolean {

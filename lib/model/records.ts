@@ -35,6 +35,7 @@ import {
 } from './ids.js'
 import { extendedBytes, MAX_DOTS, MAX_EXTENDED_BYTES, MAX_UNITED_BYTES, MAX_UNITED_COUNT } from './limits.js'
 import {
+  joinStates,
   PARTS,
   type Body,
   type ExtendedAttributes,
@@ -47,7 +48,7 @@ import {
   type Touch,
 } from './object.js'
 import { isTrashed } from './places.js'
-import { registerOf, type Version } from './register.js'
+import { joinRegisters, registerOf, type Register, type Version } from './register.js'
 import { covers, DOT_BYTES, joinVectors, type Dot, type VersionVector } from './version-vector.js'
 
 export type VersionRecord = {
@@ -178,6 +179,15 @@ export function fitsItsObject(record: ObjectRecord): boolean {
     default:
       return true
   }
+}
+
+/** The same as joining `stateOf(record)`. */
+export function joinRecord(state: ObjectState, record: VersionRecord | ReplacedRecord): ObjectState {
+  if (record.type === 'replaced') return joinStates(state, stateOf(record))
+  const [ours, theirs] = [state[record.type], registerOf<unknown>(record.version)]
+  const joined: Partial<Record<Part, Register<unknown>>> = Object.assign({}, state)
+  joined[record.type] = ours ? joinRegisters(ours, theirs) : theirs
+  return joined as ObjectState
 }
 
 export function stateOf(record: VersionRecord | ReplacedRecord): ObjectState {

@@ -19,14 +19,16 @@ export interface Register<Value> {
 }
 
 export function registerOf<Value>(version: Version<Value>): Register<Value> {
+  if (version.follows.length === 0) return { heads: [version], replaced: version.follows }
   return joinRegisters({ heads: [version], replaced: version.follows }, { heads: [], replaced: [] })
 }
 
 /** Commutative, associative and idempotent. */
 export function joinRegisters<Value>(a: Register<Value>, b: Register<Value>): Register<Value> {
   const replaced = joinVectors(a.replaced, b.replaced)
-  const heads = [...a.heads, ...b.heads]
-    .filter((head) => !coversInOrder(replaced, head.dot))
+  const live = a.heads.concat(b.heads).filter((head) => !coversInOrder(replaced, head.dot))
+  if (live.length < 2) return { heads: live, replaced }
+  const heads = live
     .sort(compareVersions)
     .filter((head, index, sorted) => head.dot !== sorted[index - 1]?.dot)
   return { heads, replaced }

@@ -44,7 +44,9 @@ export function coversInOrder(vector: VersionVector, dot: Dot): boolean {
 }
 
 export function joinVectors(a: readonly Dot[], b: readonly Dot[]): VersionVector {
-  const sorted = [...a, ...b].sort()
+  const sorted = a.concat(b)
+  if (sorted.length < 2) return sorted
+  sorted.sort()
   return sorted.filter((dot, index) => !sorted[index + 1]?.startsWith(laneOf(dot)))
 }
 

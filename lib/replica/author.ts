@@ -28,11 +28,14 @@ export interface NewBody {
 export type Changes = Partial<Omit<PartValues, 'body'>> & { readonly body?: NewBody }
 
 const REMEMBERED_LANES = 4096
+const LANES_PER_DRAW = 256
 
 /** Turns this device's changes into versions, applies them, and queues them for peers. */
 export class Author {
   /** The last tick of each lane that this run began. */
   private readonly lanes = new Recent<string, number>(REMEMBERED_LANES)
+  private dice: Buffer = Buffer.alloc(0)
+  private drawn = 0
 
   constructor(
     private readonly context: Context,
@@ -45,10 +48,13 @@ export class Author {
   ) {}
 
   /** Stores `row` as given, with the changes on top, and returns what it has become. `time` is when the user made them. */
-  write(row: Row, { body, ...rest }: Changes, time = labelTime(this.context)): Row {
+  write(row: Row, changes: Changes, time = labelTime(this.context)): Row {
+    const { body } = changes
     const records: VersionRecord[] = []
     const add = (type: Part, value: unknown, follows: readonly Dot[], origin?: NewBody['origin']): Dot => {
-      const dot = this.nextDot(row.state[type], follows)
+      const register = row.state[type]
+      // Most local objects are published, under new dots, before a part gets a second version.
+      const dot = row.local && !register ? makeDot(this.newLane(), 1) : this.nextDot(register, follows)
       const [device, when] = origin
         ? [origin.device, origin.time]
         : [this.identity.device, Math.max(0, Math.floor(time))]
@@ -60,7 +66,8 @@ export class Author {
       return dot
     }
     for (const part of PARTS) {
-      if (part !== 'body' && rest[part] !== undefined) add(part, rest[part], dotsOf(row.state[part]?.heads))
+      if (part !== 'body' && changes[part] !== undefined)
+        add(part, changes[part], dotsOf(row.state[part]?.heads))
     }
     if (body) {
       const dot = add('body', body.value, body.follows, body.origin)
@@ -72,9 +79,8 @@ export class Author {
         ? this.holdings.announced({ ...row, held: [...(row.held ?? []), key] })
         : { ...row, partial: [...(row.partial ?? []), key] }
     }
-    if (this.objects.get(row) !== row) this.objects.put(row)
-    if (row.local) this.tree.apply(row.store, records)
-    else this.publish(row.store, records)
+    this.tree.applyTo(row, records)
+    if (!row.local) this.outbox.add(row.store, records)
     return this.objects.reload(row)
   }
 
@@ -92,12 +98,19 @@ export class Author {
 
   /** A lane goes on only from a tick that is replaced, now or already. Otherwise a later tick would hide it. */
   private nextDot(register: Register<unknown> | undefined, follows: readonly Dot[]): Dot {
-    const last = [...follows, ...(register?.replaced ?? [])].find(
-      (dot) => this.lanes.get(laneOf(dot)) === tickOf(dot),
-    )
-    const lane = last ? laneOf(last) : this.context.env.random(LANE_BYTES).toString('hex')
+    const isLatest = (dot: Dot): boolean => this.lanes.get(laneOf(dot)) === tickOf(dot)
+    const last = follows.find(isLatest) ?? register?.replaced.find(isLatest)
+    const lane = last ? laneOf(last) : this.newLane()
     const tick = last ? tickOf(last) + 1 : 1
     this.lanes.set(lane, tick)
     return makeDot(lane, tick)
+  }
+
+  private newLane(): string {
+    if (this.drawn === this.dice.length) {
+      this.dice = this.context.env.random(LANE_BYTES * LANES_PER_DRAW)
+      this.drawn = 0
+    }
+    return this.dice.toString('hex', this.drawn, (this.drawn += LANE_BYTES))
   }
 }

@@ -1,5 +1,5 @@
 import { mtimeOf, snapshotOf, type Branch } from '../model/branches.js'
-import { kindOf, newObjectId, type Kind } from '../model/ids.js'
+import { kindOf, objectIdSource, type Kind, type ObjectId } from '../model/ids.js'
 import type { Place, Position } from '../model/object.js'
 import { isTrashed, movedPlace, restatedPlace, trashedPlace, winningPlace } from '../model/places.js'
 import { dotsOf } from '../model/register.js'
@@ -7,7 +7,7 @@ import type { Dot } from '../model/version-vector.js'
 import type { Author, Changes, NewBody } from './author.js'
 import type { CommitLog } from './commit-log.js'
 import type { Context } from './context.js'
-import type { Entries } from './entries.js'
+import { inConflict, type Entries } from './entries.js'
 import { isHeld } from './holdings.js'
 import type { Objects } from './objects.js'
 import type { Outbox } from './outbox.js'
@@ -34,6 +34,7 @@ export function restated(row: Row, branch: Branch, follows: readonly Dot[]): New
 export class Editor {
   /** Folders whose `touched` is to be published with the next commit. */
   private readonly touched = new Set<string>()
+  private readonly newId: (kind: Kind) => ObjectId
 
   constructor(
     private readonly context: Context,
@@ -45,6 +46,7 @@ export class Editor {
     private readonly outbox: Outbox,
     private readonly author: Author,
   ) {
+    this.newId = objectIdSource((bytes) => context.env.random(bytes))
     outbox.closing.on(() => this.publishTouches())
   }
 
@@ -60,7 +62,7 @@ export class Editor {
     changes: Omit<Changes, 'place'>,
     options: { local?: LocalOnly; inode?: number } = {},
   ): Row {
-    const id = newObjectId(kind, this.context.env.random)
+    const id = this.newId(kind)
     const blank = this.objects.blank({ store: folder.store, id }, options.inode)
     const row = { ...blank, local: options.local, madeAfter: this.log.length(this.storeOf(folder)) }
     return this.author.write(row, { ...changes, place: { parent: folder.id, name, moves: 0, born: true } })
@@ -86,9 +88,10 @@ export class Editor {
 
   /** Deletes what shows at the object's own name. Its other branches stay, as files under the names they have. */
   remove(row: Row, shown = row.shown, nameInTrash?: Position['name']): void {
-    const views = row.slot
-      ? this.entries.at(row.store, row.slot).filter((it) => it.branch && it.row.id === row.id)
-      : []
+    const views =
+      row.slot && inConflict(row)
+        ? this.entries.at(row.store, row.slot).filter((it) => it.branch && it.row.id === row.id)
+        : []
     row = this.prepareToLeave(row)
     if (row.local) {
       this.tree.erase(row)
@@ -127,7 +130,7 @@ export class Editor {
   touch(folder: Row, publish: boolean): void {
     const row = this.objects.get(folder)
     if (!row) return
-    this.objects.put({ ...row, touched: this.now(), ctime: this.context.env.clock.now() })
+    this.objects.retime(row, this.now(), this.context.env.clock.now())
     if (!publish || row.local) return
     this.touched.add(keyOf(row))
     this.outbox.soon()
@@ -160,6 +163,7 @@ export class Editor {
     if (parent?.slot && isTrashed(placeOf(parent))) {
       author.write(parent, { place: restatedPlace(placeOf(parent), parent.slot) })
     }
+    if (objects.claimants(row.store, row.slot).length < 2) return objects.reload(row)
     const [winner, ...others] = this.entries.at(row.store, row.slot).filter(({ branch }) => !branch)
     for (const { row: loser, name } of winner?.row.id === row.id ? others : []) {
       author.write(loser, { place: movedPlace(placeOf(loser), row.slot, { parent: row.slot.parent, name }) })

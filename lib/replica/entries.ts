@@ -45,6 +45,9 @@ export class Entries {
 
   /** All that shows because of one slot: its claimants, each followed by the views of its other branches. */
   at(store: StoreNumber, position: Position, ids = this.objects.claimants(store, position)): Entry[] {
+    if (ids.length === 0) return []
+    const first = this.objects.reload({ store, id: ids[0] as ObjectId })
+    if (ids.length === 1 && !inConflict(first)) return [{ name: position.name, row: first }]
     const unsettled = ids.length > 1 && this.tree.contested.get(slotKey(store, position))
     return (unsettled ? ids.slice(0, 1) : ids).flatMap((id, rank) => {
       const row = this.objects.reload({ store, id })

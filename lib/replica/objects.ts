@@ -81,7 +81,7 @@ export class Objects {
   /** The row may have another inode number by now, if it was aliased. */
   byInode(inode: number): Row | undefined {
     const key = this.inodes.get(sortable(inode))
-    return key === undefined ? undefined : this.get(refOf(key))
+    return key === undefined ? undefined : (this.rows.get(key) ?? this.get(refOf(key)))
   }
 
   newInode(): number {
@@ -110,6 +110,13 @@ export class Objects {
     this.rows.put(key, row)
     this.rowChanged.emit(before, row)
     return row
+  }
+
+  /** Sets the times of a folder as it is stored. They alter nothing that its slot shows. */
+  retime(folder: Row, touched: bigint, ctime: number): void {
+    const row = { ...folder, touched, ctime }
+    this.rows.put(keyOf(row), row)
+    this.rowChanged.emit(folder, row)
   }
 
   /** Only for a local object, or one that has become an alias. It must have left its slot. */

@@ -15,6 +15,10 @@ import type { Worker } from './worker.js'
 
 /** Long enough to gather a burst, such as the steps of one save, into one commit. */
 const GATHER_MS = 20
+/** Each commit costs a signature and a flush, so a stream of changes is gathered for longer. */
+const STREAM_GATHER_MS = 200
+const STREAM_CHANGES = 64
+const STREAM_PAUSE_MS = 50
 const COMMIT_BYTES = 128 * 1024
 /** Records that were added together share a commit, unless it would grow towards what peers refuse. */
 const SPLIT_BYTES = 2 * 1024 * 1024
@@ -32,6 +36,8 @@ export class Outbox {
   private readonly table: Table<readonly ObjectRecord[]>
   /** By log. A store that starts over gets a new writer, since peers may have commits of the old. */
   private readonly runs = new Map<number, string>()
+  /** How many changes have come with no pause between them, and when the last did. */
+  private readonly stream = { changes: 0, last: -Infinity }
 
   constructor(
     private readonly context: Context,
@@ -52,7 +58,7 @@ export class Outbox {
 
   /** Inside a transaction: signs all that waits for the store, then these records as a commit of their own. */
   commitNow(store: Store, records: readonly StoreRecord[]): void {
-    while (!this.isEmpty(store.number)) this.sign(store, this.take(store))
+    while (!this.isEmpty(store.number)) this.sign(store, this.take(store).records)
     this.sign(store, records)
   }
 
@@ -62,7 +68,11 @@ export class Outbox {
   }
 
   soon(): void {
-    this.signer.wake(GATHER_MS)
+    const { stream } = this
+    const now = this.context.env.clock.elapsed()
+    stream.changes = now - stream.last < STREAM_PAUSE_MS ? stream.changes + 1 : 1
+    stream.last = now
+    this.signer.wake(stream.changes > STREAM_CHANGES ? STREAM_GATHER_MS : GATHER_MS)
   }
 
   /** Some of the objects that have changes in no commit yet. */
@@ -82,16 +92,22 @@ export class Outbox {
 
   private signStep(): boolean {
     this.closing.emit()
-    const waiting = this.stores.all().filter(({ number }) => !this.isEmpty(number))
-    for (const store of waiting) this.sign(store, this.take(store))
-    return waiting.some(({ number }) => !this.isEmpty(number))
+    let more = false
+    for (const store of this.stores.all()) {
+      const { records, groups, rest } = this.take(store)
+      if (groups > 0) this.sign(store, records)
+      more ||= rest
+    }
+    return more
   }
 
-  private take(store: Store): ObjectRecord[] {
+  /** One commit's worth, from so many `groups`. With `rest`, more may be waiting. */
+  private take(store: Store): { records: ObjectRecord[]; groups: number; rest: boolean } {
     const records: ObjectRecord[] = []
-    let bytes = 0
+    let [bytes, groups] = [0, 0]
     for (const [key, group] of scan(this.table, storeKey(store.number))) {
       this.table.delete(key)
+      groups++
       for (const [index, record] of group.entries()) {
         if (bytes >= SPLIT_BYTES) {
           this.table.put(key, group.slice(index))
@@ -102,7 +118,7 @@ export class Outbox {
       }
       if (bytes >= COMMIT_BYTES) break
     }
-    return records
+    return { records, groups, rest: bytes >= COMMIT_BYTES }
   }
 
   private sign(store: Store, records: readonly StoreRecord[]): void {

@@ -64,19 +64,20 @@ export interface Row extends Ref {
 
 const storeKeys: string[] = []
 /** The same string for the same object is quick to look up, since its hash is kept. */
-const recentKeys = new Map<ObjectId, string>()
+const recentKeys = new Map<ObjectId, { readonly store: StoreNumber; readonly key: string }>()
 const RECENT_KEYS = 1024
+let lastSlot = { store: -1, parent: '', name: '', key: '' }
 
 export function storeKey(store: number): string {
   return (storeKeys[store] ??= store.toString(16).padStart(4, '0'))
 }
 
 export function keyOf({ store, id }: Ref): string {
-  let key = recentKeys.get(id)
-  if (key?.startsWith(storeKey(store))) return key
+  const known = recentKeys.get(id)
+  if (known?.store === store) return known.key
   if (recentKeys.size >= RECENT_KEYS) recentKeys.clear()
-  key = storeKey(store) + id
-  recentKeys.set(id, key)
+  const key = storeKey(store) + id
+  recentKeys.set(id, { store, key })
   return key
 }
 
@@ -85,7 +86,9 @@ export function refOf(key: string): Ref {
 }
 
 export function slotKey(store: StoreNumber, { parent, name }: Position): string {
-  return storeKey(store) + parent + name
+  if (lastSlot.name !== name || lastSlot.parent !== parent || lastSlot.store !== store)
+    lastSlot = { store, parent, name, key: storeKey(store) + parent + name }
+  return lastSlot.key
 }
 
 export function positionIn(key: string): Position {

@@ -2,13 +2,13 @@ import { breakCycles } from '../model/cycles.js'
 import { kindOf, type ObjectId, type StoreNumber, type UserId } from '../model/ids.js'
 import { joinStates, samePosition, type Position } from '../model/object.js'
 import { hasUnseenContent, isTrashed, winningPlace } from '../model/places.js'
-import { stateOf, type ObjectRecord } from '../model/records.js'
+import { joinRecord, type ObjectRecord } from '../model/records.js'
 import { scan, type Table } from '../storage/database.js'
 import type { Context } from './context.js'
 import type { History } from './history.js'
 import type { Holdings } from './holdings.js'
 import type { Objects } from './objects.js'
-import { deleteSome, keyOf, refOf, slotKey, storeKey, type Presence, type Row } from './rows.js'
+import { deleteSome, isFolder, keyOf, refOf, slotKey, storeKey, type Presence, type Row } from './rows.js'
 import { Signal } from './signal.js'
 
 /**
@@ -34,32 +34,16 @@ export class Tree {
 
   /** `bringer` is the user whose commit this is, unless the change is made here. */
   apply(store: StoreNumber, records: readonly ObjectRecord[], bringer?: UserId): void {
-    const { objects } = this
-    const changed = new Set<ObjectId>()
-    const movedFolders = new Set<ObjectId>()
-    const ctime = bringer && this.context.env.clock.now()
-    let row: Row | undefined
+    this.join(store, records, new Map(), bringer)
+  }
 
-    for (const record of records) {
-      if (row && (record.type === 'alias' || record.object !== row.id)) {
-        objects.put(row)
-        row = undefined
-      }
-      if (record.type === 'alias') this.alias(store, record.object, record.target, changed)
-      else {
-        row ??= objects.get({ store, id: record.object }) ?? objects.blank({ store, id: record.object })
-        this.history.note(row, record)
-        const touched = record.type === 'touch' ? undefined : row.touched
-        row = { ...row, state: joinStates(row.state, stateOf(record)), ctime: ctime ?? row.ctime, touched }
-        if (record.type === 'body' && bringer) row = this.holdings.brought(row, record.version, bringer)
-      }
-      changed.add(record.object)
-      const moves = record.type === 'place' || record.type === 'alias' || record.type === 'replaced'
-      if (moves && kindOf(record.object) === 'folder') movedFolders.add(record.object)
-    }
-    if (row) objects.put(row)
-    if (movedFolders.size > 0) this.untangle(store, movedFolders, changed)
-    this.refresh(store, changed)
+  /** Stores `row`, with records of its own joined into it. */
+  applyTo(row: Row, records: readonly ObjectRecord[]): void {
+    const unsaved = new Map<ObjectId, Row>()
+    const stored = this.objects.get(row)
+    if (records.length > 0 && !isFolder(row) && (!stored || stored.local)) unsaved.set(row.id, row)
+    else if (stored !== row) this.objects.put(row)
+    this.join(row.store, records, unsaved)
   }
 
   /** Takes a local object away without a trace. */
@@ -84,6 +68,42 @@ export class Tree {
   markContested(store: StoreNumber, position: Position): void {
     this.contested.put(slotKey(store, position), true)
     this.contest.emit(store)
+  }
+
+  /** A file that is new or showing waits in `unsaved` until its slot is known, so that it is stored only once. */
+  private join(
+    store: StoreNumber,
+    records: readonly ObjectRecord[],
+    unsaved: Map<ObjectId, Row>,
+    bringer?: UserId,
+  ): void {
+    const { objects } = this
+    const changed = new Set<ObjectId>()
+    const movedFolders = new Set<ObjectId>()
+    const ctime = bringer && this.context.env.clock.now()
+
+    for (const record of records) {
+      const id = record.object
+      if (record.type === 'alias') {
+        for (const row of unsaved.values()) objects.put(row)
+        unsaved.clear()
+        this.alias(store, id, record.target, changed)
+      } else {
+        const stored = unsaved.has(id) ? undefined : objects.get({ store, id })
+        let row = unsaved.get(stored?.id ?? id) ?? stored ?? objects.blank({ store, id })
+        this.history.note(row, record)
+        const touched = record.type === 'touch' ? undefined : row.touched
+        row = { ...row, state: joinRecord(row.state, record), ctime: ctime ?? row.ctime, touched }
+        if (record.type === 'body' && bringer) row = this.holdings.brought(row, record.version, bringer)
+        if (!isFolder(row) && (!stored || stored.slot)) unsaved.set(row.id, row)
+        else objects.put(row)
+      }
+      changed.add(id)
+      const moves = record.type === 'place' || record.type === 'alias' || record.type === 'replaced'
+      if (moves && kindOf(id) === 'folder') movedFolders.add(id)
+    }
+    if (movedFolders.size > 0) this.untangle(store, movedFolders, changed)
+    this.refresh(store, changed, unsaved)
   }
 
   /** Makes two objects one, under the greater id, and points all their aliases straight at it. */
@@ -188,12 +208,14 @@ export class Tree {
   }
 
   /** A deleted folder shows while anything shows in it, so a change can travel upwards. */
-  private refresh(store: StoreNumber, pending: Set<ObjectId>): void {
+  private refresh(store: StoreNumber, pending: Set<ObjectId>, unsaved?: Map<ObjectId, Row>): void {
     const { objects } = this
     for (const id of pending) {
       pending.delete(id)
-      const before = objects.get({ store, id })
+      const stored = objects.get({ store, id })
+      const before = unsaved?.get(stored?.id ?? id) ?? stored
       if (!before) continue
+      unsaved?.delete(before.id)
       let row = before
       const slot = this.isVisible(row) ? objects.positionOf(row) : undefined
       if (!samePosition(row.slot, slot)) {
@@ -203,7 +225,7 @@ export class Tree {
         if (slot && slot.parent !== before.slot?.parent) this.holdings.reviewBeneath(row)
       }
       row = this.holdings.reviewed(row)
-      if (row !== before) objects.put(row)
+      if (row !== stored) objects.put(row)
     }
   }
 

@@ -14,6 +14,9 @@ export class Worker {
   private timer: Cancel | undefined
   private running: Promise<void> | undefined
   private woken = false
+  /** Whether someone waits for the run under way. If not, work that comes meanwhile waits for its own delay. */
+  private awaited = false
+  private nextDelayMs: number | undefined
   private postponed = false
   private stopped = false
 
@@ -29,8 +32,10 @@ export class Worker {
 
   wake(delayMs = 0): void {
     if (this.stopped) return
-    if (this.running) this.woken = true
-    else this.timer ??= this.context.env.clock.after(delayMs, () => void this.drain().catch(() => undefined))
+    if (!this.running) {
+      this.timer ??= this.context.env.clock.after(delayMs, () => void this.start().catch(() => undefined))
+    } else if (this.awaited || delayMs === 0) this.woken = true
+    else this.nextDelayMs = Math.min(delayMs, this.nextDelayMs ?? Infinity)
   }
 
   /** Puts off a run that is due, but only once, so that the work cannot be starved. */
@@ -44,14 +49,9 @@ export class Worker {
 
   /** Does all the work now. Rejects if a step fails. Never call it inside a transaction. */
   drain(): Promise<void> {
-    if (this.running) {
-      this.woken = true
-      return this.running
-    }
-    this.timer?.()
-    this.timer = undefined
-    this.postponed = false
-    this.running = Promise.resolve().then(() => this.run())
+    this.awaited = true
+    if (!this.running) return this.start()
+    this.woken = true
     return this.running
   }
 
@@ -61,23 +61,37 @@ export class Worker {
     this.timer = undefined
   }
 
+  private start(): Promise<void> {
+    this.timer?.()
+    this.timer = undefined
+    this.postponed = false
+    this.running = Promise.resolve().then(() => this.run())
+    return this.running
+  }
+
+  private end(delayMs: number | undefined): void {
+    this.running = this.nextDelayMs = undefined
+    this.awaited = false
+    if (delayMs !== undefined) this.wake(delayMs)
+  }
+
   private async run(): Promise<void> {
     const { database, env } = this.context
     try {
       while (!this.stopped) {
         this.woken = false
+        this.nextDelayMs = undefined
         const more = database.transact(this.step)
         this.problem = undefined
         if (!more && !(this.woken as boolean)) break
         await (database.relief() ?? env.clock.pause())
       }
-      this.running = undefined
+      this.end(this.nextDelayMs)
     } catch (error) {
       const problem = `Cannot ${this.purpose}: ${messageOf(error)}`
       if (problem !== this.problem) env.log.warn(`cannot ${this.purpose}`, error)
       this.problem = problem
-      this.running = undefined
-      this.wake(RETRY_MS)
+      this.end(RETRY_MS)
       throw error
     }
   }

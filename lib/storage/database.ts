@@ -64,7 +64,11 @@ export function* scan<Value>(
   }
 }
 
+let lastSortable = { value: NaN, key: '' }
+
 /** A number as a key part that sorts by value. */
 export function sortable(value: number): string {
-  return value.toString(16).padStart(12, '0')
+  // One operation asks for the same key many times, and the same string is quicker to look up.
+  if (lastSortable.value !== value) lastSortable = { value, key: value.toString(16).padStart(12, '0') }
+  return lastSortable.key
 }

@@ -1,7 +1,7 @@
 import { deletedIn } from '../history/past.js'
 import { bodyKey } from '../model/branches.js'
 import { kindOf, ROOT, type Name } from '../model/ids.js'
-import { DEFAULT_RULES, IGNORE_FILE, IgnoreRules } from '../model/ignore-rules.js'
+import { IGNORE_FILE, IgnoreRules, isIgnoredByDefault } from '../model/ignore-rules.js'
 import type { Body } from '../model/object.js'
 import { isTrashed, winningPlace } from '../model/places.js'
 import { isHeld } from '../replica/holdings.js'
@@ -62,7 +62,7 @@ export class Ignores {
       if (above.id === ROOT || !above.slot) break
       path.unshift(above.slot.name)
     }
-    return DEFAULT_RULES.ignores([name], isFolder) ?? false
+    return isIgnoredByDefault(name, isFolder)
   }
 
   /** Ends the wait for rules that were deleted or emptied. */

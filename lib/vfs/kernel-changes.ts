@@ -13,7 +13,9 @@ interface Sighting {
   readonly inode: number
   /** Undefined for a folder. */
   readonly bytes: string | undefined
-  readonly stamp: string
+  readonly mode: number
+  /** Undefined for a folder. */
+  readonly mtime: bigint | undefined
 }
 
 interface Watched {
@@ -23,6 +25,18 @@ interface Watched {
 }
 
 const keyOf = ({ parent, name }: Location): string => `${parent}/${name}`
+
+const sameLocation = (a: Location, b: Location): boolean => a.parent === b.parent && a.name === b.name
+
+function isSame(a: Sighting, b: Sighting | undefined): boolean {
+  return (
+    a.inode === b?.inode &&
+    a.bytes === b.bytes &&
+    a.mode === b.mode &&
+    a.mtime === b.mtime &&
+    sameLocation(a.at, b.at)
+  )
+}
 
 /**
  * Works out what the kernel must be told. It notes what a slot showed before a transaction touched it and
@@ -134,24 +148,44 @@ export class KernelChanges {
     const outer = this.replica.objects.byInode(folder.inode)
     const row = outer && this.replica.objects.inner(outer)
     const entries = row ? this.replica.entries.at(row.store, { parent: row.id, name }) : []
-    return entries
-      .filter((entry) => entry.row.presence !== 'expelled')
-      .map((entry) => ({
+    const sightings: Sighting[] = []
+    for (const entry of entries) {
+      const { shown, presence } = entry.row
+      if (presence === 'expelled') continue
+      sightings.push({
         at: { parent: folder.id, name: entry.name },
         inode: inodeOf(entry),
-        bytes: entry.branch?.key ?? (entry.row.shown && bodyKey(entry.row.shown.body)),
-        stamp: `${permissionsOf(entry.row)} ${entry.row.shown ? modifiedOf(entry.row) : ''}`,
-      }))
+        bytes: entry.branch?.key ?? (shown && bodyKey(shown.body)),
+        mode: permissionsOf(entry.row),
+        mtime: shown && modifiedOf(entry.row),
+      })
+    }
+    return sightings
   }
 
   private compare(): void {
     const { watched, restated } = this
     this.reset()
-    const own = new Set(Array.isArray(this.own) ? this.own.map(keyOf) : [])
-    const index = (sightings: Sighting[]): Map<string, Sighting> =>
-      new Map(sightings.map((it): [string, Sighting] => [keyOf(it.at), it]).filter(([key]) => !own.has(key)))
-    const before = index([...watched.values()].flatMap((slot) => slot.before))
-    const after = index([...watched.values()].flatMap((slot) => this.look(slot.folder, slot.name)))
+    const own = typeof this.own === 'object' ? this.own : []
+    const [before, after] = [new Map<string, Sighting>(), new Map<string, Sighting>()]
+    const note = (index: Map<string, Sighting>, sightings: Sighting[]): void => {
+      for (const it of sightings) if (!own.some((at) => sameLocation(at, it.at))) index.set(keyOf(it.at), it)
+    }
+    for (const slot of watched.values()) {
+      const now = this.look(slot.folder, slot.name)
+      if (now.length === slot.before.length && now.every((it, index) => isSame(it, slot.before[index])))
+        continue
+      note(before, slot.before)
+      note(after, now)
+    }
+    if (before.size + after.size > 0) this.tell(before, after)
+    for (const node of restated) {
+      const row = this.nodes.rowOf(node)
+      if (row) this.changed.emit({ type: 'attributes', node: node.id, at: this.locationOf(row) })
+    }
+  }
+
+  private tell(before: Map<string, Sighting>, after: Map<string, Sighting>): void {
     const arrived = new Map([...after].filter(([key, now]) => before.get(key)?.inode !== now.inode))
     const arrivals = new Map([...arrived.values()].map((now) => [now.inode, now]))
     const departures: Change[] = []
@@ -161,7 +195,7 @@ export class KernelChanges {
       const node = this.nodes.byInode(old.inode)
       if (now?.inode === old.inode && now.bytes === old.bytes) {
         // The kernel has nothing to drop, but a program may be watching the folder.
-        if (!node && now.stamp !== old.stamp) departures.push({ type: 'attributes', at: old.at })
+        if (!node && !isSame(now, old)) departures.push({ type: 'attributes', at: old.at })
         continue
       }
       const folder = old.bytes === undefined
@@ -186,10 +220,6 @@ export class KernelChanges {
     for (const change of departures) this.changed.emit(change)
     for (const { at, bytes } of arrived.values())
       this.changed.emit({ type: 'added', at, folder: bytes === undefined })
-    for (const node of restated) {
-      const row = this.nodes.rowOf(node)
-      if (row) this.changed.emit({ type: 'attributes', node: node.id, at: this.locationOf(row) })
-    }
   }
 
   /** Whether some name still leads to the node. */
