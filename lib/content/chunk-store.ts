@@ -1,3 +1,4 @@
+import { crc32 } from 'node:zlib'
 import type { Log } from '../model/environment.js'
 import { sha256, type Hash, type StoreNumber } from '../model/ids.js'
 import { scan, type Database, type Table } from '../storage/database.js'
@@ -10,19 +11,36 @@ import type { Totals } from './totals.js'
 
 /**
  * A damaged chunk counts as absent but keeps its record: the fault may pass, and garbage collection has to tell
- * a lost index from one that was never fetched.
+ * a lost index from one that was never fetched. `checksum` is the CRC-32 of the bytes that gave the hash.
  */
 export type ChunkRecord = readonly [
   pieces: readonly Piece[],
   stores: readonly StoreNumber[],
   damaged: boolean,
+  checksum?: number,
 ]
 
 /** A chunk in more pieces than this is written out anew, to keep reads quick and records small. */
 const MAX_PIECES = 32
+/** Hashing a shorter chunk costs little beside finding it. */
+const MIN_CHECKSUM_BYTES = 16 * 1024
 
 function keyOf(hash: Hash): string {
   return Buffer.from(hash, 'hex').toString('latin1')
+}
+
+function recordFor(
+  pieces: readonly Piece[],
+  stores: readonly StoreNumber[],
+  damaged: boolean,
+  checksum: number | undefined,
+): ChunkRecord {
+  return checksum === undefined ? [pieces, stores, damaged] : [pieces, stores, damaged, checksum]
+}
+
+function checksumOf(parts: readonly Buffer[]): number | undefined {
+  if (parts.reduce((sum, { length }) => sum + length, 0) < MIN_CHECKSUM_BYTES) return undefined
+  return parts.reduce((checksum, part) => crc32(part, checksum), 0)
 }
 
 function soundBytes(record: ChunkRecord | undefined): number {
@@ -66,6 +84,21 @@ export class ChunkStore implements Chunks {
     return sound ? data : undefined
   }
 
+  sizeOf(hash: Hash): number | undefined {
+    const record = this.recordOf(hash)
+    return record && lengthOf(record[0])
+  }
+
+  readInto(hash: Hash, target: Buffer): boolean {
+    const record = this.recordOf(hash)
+    if (!record || lengthOf(record[0]) !== target.length) return false
+    const [pieces, , damaged, checksum] = record
+    if (!damaged && checksum !== undefined && this.load(pieces, target) && crc32(target) === checksum)
+      return true
+    // Only the hash decides whether a chunk is damaged.
+    return this.read(hash)?.copy(target) !== undefined
+  }
+
   put(hash: Hash, data: Buffer, store: StoreNumber): void {
     this.keep(hash, [data], undefined, store, 'content')
   }
@@ -74,8 +107,8 @@ export class ChunkStore implements Chunks {
     const record = this.recordOf(hash)
     if (!record) return
     this.onUse?.(hash)
-    const [pieces, stores, damaged] = record
-    if (!stores.includes(store)) this.save(hash, [pieces, [...stores, store], damaged])
+    const [pieces, stores, damaged, checksum] = record
+    if (!stores.includes(store)) this.save(hash, recordFor(pieces, [...stores, store], damaged, checksum))
   }
 
   isDamaged(hash: Hash): boolean {
@@ -119,8 +152,14 @@ export class ChunkStore implements Chunks {
         this.totals.add('wastedBytes', lengthOf(pieces.filter(([segment]) => segment !== HOLE)))
       }
       if (duplicate) this.grant(hash, store)
-      else this.save(hash, [place, [...new Set(old?.[1]).add(store)], false])
+      else this.save(hash, recordFor(place, [...new Set(old?.[1]).add(store)], false, checksumOf(parts)))
     })
+  }
+
+  /** The chunk's bytes, which were sound, have been copied to `pieces`. */
+  move(hash: Hash, pieces: readonly Piece[]): void {
+    const [, stores = [], , checksum] = this.recordOf(hash) ?? []
+    this.save(hash, recordFor(pieces, stores, false, checksum))
   }
 
   recordOf(hash: Hash): ChunkRecord | undefined {
@@ -145,9 +184,9 @@ export class ChunkStore implements Chunks {
     })
   }
 
-  private load(pieces: readonly Piece[]): Buffer | undefined {
+  private load(pieces: readonly Piece[], target?: Buffer): Buffer | undefined {
     try {
-      return this.segments.read(pieces)
+      return this.segments.read(pieces, target)
     } catch (error) {
       if (error instanceof UnreadableError) return undefined
       throw error
@@ -160,7 +199,7 @@ export class ChunkStore implements Chunks {
     // The reader's own transaction is likely to fail now, and must not take the finding with it.
     this.database.onRollback(() => queueMicrotask(() => this.recheck(hash)))
     try {
-      this.save(hash, [record[0], record[1], damaged])
+      this.save(hash, recordFor(record[0], record[1], damaged, record[3]))
     } catch (error) {
       this.log.warn(`The state of chunk ${hash} could not be recorded`, error)
     }

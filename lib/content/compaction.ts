@@ -128,7 +128,7 @@ export class Compaction {
   private moveChunk(hash: Hash): number {
     const { chunks, segments, database } = this.parts
     const data = chunks.read(hash)
-    const [pieces = [], stores = []] = chunks.recordOf(hash) ?? []
+    const [pieces = []] = chunks.recordOf(hash) ?? []
     if (!data) {
       // What is left of a damaged chunk may be all there is of it anywhere.
       for (const [segment] of pieces) this.victims.delete(segment)
@@ -141,7 +141,7 @@ export class Compaction {
         const bytes = data.subarray(offset, (offset += piece[2]))
         pushPiece(moved, this.victims.has(piece[0]) ? segments.append(bytes, 'upkeep') : piece)
       }
-      chunks.save(hash, [moved, stores, false])
+      chunks.move(hash, moved)
     })
     return data.length + 8192
   }

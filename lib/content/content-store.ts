@@ -16,6 +16,10 @@ export interface Chunks {
   storesOf(hash: Hash): readonly StoreNumber[] | undefined
   /** Verified bytes. A chunk that fails its hash or cannot be read is forgotten, reported and undefined. */
   read(hash: Hash): Buffer | undefined
+  /** The length of a chunk that is here, sound or not. */
+  sizeOf(hash: Hash): number | undefined
+  /** As `read`, but quicker: it accepts a long chunk by its checksum. `target` must be just as long as the chunk. */
+  readInto(hash: Hash, target: Buffer): boolean
   /** Keeps bytes that the caller has verified. If the chunk is here already, just adds the store. */
   put(hash: Hash, data: Buffer, store: StoreNumber): void
   /** Adds a store to a chunk that is here. */
@@ -47,8 +51,19 @@ export interface Draft {
 
 export interface ContentStore {
   readonly chunks: Chunks
-  /** Short only at the end of the file. Synchronous when every chunk is here. Never gives wrong bytes. */
-  read(content: Content, offset: number, length: number, fetch: Fetch): Buffer | Promise<Buffer>
+  /**
+   * Short only at the end of the file. Synchronous when every chunk is here, and then the result may lie in
+   * `scratch`. Never gives wrong bytes.
+   */
+  read(
+    content: Content,
+    offset: number,
+    length: number,
+    fetch: Fetch,
+    scratch?: Buffer,
+  ): Buffer | Promise<Buffer>
+  /** Fetches what is missing of a range, and reads none of its data. */
+  prefetch(content: Content, offset: number, length: number, fetch: Fetch): Promise<void>
   /**
    * Every chunk of the content in file order, each index chunk before those it names. The walk reads an index
    * chunk only when resumed after yielding it, so the caller may fetch it first; if it is still absent, what

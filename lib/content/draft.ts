@@ -1,4 +1,5 @@
 import { MAX_FILE_BYTES, type Content } from '../model/content.js'
+import { disposable } from '../model/disposal.js'
 import { FileError } from '../model/errors.js'
 import type { StoreNumber } from '../model/ids.js'
 import type { Draft, Fetch } from './content-store.js'
@@ -96,7 +97,7 @@ export class LocalDraft implements Draft {
   read(offset: number, length: number, fetch: Fetch): Buffer | Promise<Buffer> {
     const { base, baseEnd, size } = this.record()
     const end = Math.min(offset + length, size)
-    const result = Buffer.allocUnsafe(Math.max(0, end - offset))
+    const result = disposable(Buffer.allocUnsafe(Math.max(0, end - offset)))
     const fromBase: Slot[] = []
     for (let at = offset, to; at < end; at = to) {
       const extent = extentFrom(this.extents.map, at)
@@ -104,7 +105,7 @@ export class LocalDraft implements Draft {
       to = Math.min(end, written ? extent.end : Math.min(extent?.start ?? end, at < baseEnd ? baseEnd : end))
       const target = result.subarray(at - offset, to - offset)
       if (written) this.parts.segments.read([pieceOf(extent, at, to)], target)
-      else if (at < baseEnd) fromBase.push({ offset: at, target })
+      else if (at < baseEnd) fromBase.push({ offset: at, end: to, target })
       else target.fill(0)
     }
     const waiting = run(this.parts.reader.fill(base, fromBase, fetch))

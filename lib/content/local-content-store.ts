@@ -1,4 +1,5 @@
 import type { Content } from '../model/content.js'
+import { disposable } from '../model/disposal.js'
 import type { Environment } from '../model/environment.js'
 import type { Database } from '../storage/database.js'
 import { ChunkStore } from './chunk-store.js'
@@ -33,11 +34,28 @@ export class LocalContentStore implements ContentStore {
     this.drafts = new Drafts(this.parts)
   }
 
-  read(content: Content, offset: number, length: number, fetch: Fetch): Buffer | Promise<Buffer> {
-    const target = Buffer.allocUnsafe(Math.max(0, Math.min(length, content.size - offset)))
-    if (target.length === 0) return target
-    const waiting = run(this.parts.reader.fill(content, [{ offset, target }], fetch))
+  read(
+    content: Content,
+    offset: number,
+    length: number,
+    fetch: Fetch,
+    scratch?: Buffer,
+  ): Buffer | Promise<Buffer> {
+    const { reader } = this.parts
+    const end = Math.min(offset + length, content.size)
+    if (end <= offset) return Buffer.alloc(0)
+    if (scratch && scratch.length >= end - offset) {
+      const target = scratch.subarray(0, end - offset)
+      if (reader.fillNow(content, { offset, end, target })) return target
+    }
+    const target = disposable(Buffer.allocUnsafe(end - offset))
+    const waiting = run(reader.fill(content, [{ offset, end, target }], fetch))
     return waiting ? waiting.then(() => target) : target
+  }
+
+  async prefetch(content: Content, offset: number, length: number, fetch: Fetch): Promise<void> {
+    const end = Math.min(offset + length, content.size)
+    if (offset < end) await run(this.parts.reader.fill(content, [{ offset, end }], fetch))
   }
 
   *walk(content: Content): Generator<Wanted & { readonly index: boolean }> {

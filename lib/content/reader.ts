@@ -1,6 +1,7 @@
 import type { Content } from '../model/content.js'
 import { FileError, ProtocolError } from '../model/errors.js'
 import { Cache } from '../storage/cache.js'
+import { ChunkRing } from './chunk-ring.js'
 import type { ChunkStore } from './chunk-store.js'
 import type { Fetch, Wanted } from './content-store.js'
 import { checkNode, decodeIndex, wantedFor } from './index-chunk.js'
@@ -8,14 +9,16 @@ import type { Piece } from './pieces.js'
 import type { Retention } from './retention.js'
 import type { Steps } from './steps.js'
 
-const DATA_CACHE_BYTES = 8 * 1024 * 1024
+/** The kernel reads a shorter chunk in one go, and keeps it. */
+const MIN_KEPT_BYTES = 16 * 1024
 const INDEX_CACHE_BYTES = 4 * 1024 * 1024
 const CHILD_BYTES = 150
 
-/** A buffer to fill with a content's bytes from `offset` on. */
+/** A range of a content, and the buffer to fill with it. Without one, its chunks only have to be here. */
 export interface Slot {
   readonly offset: number
-  readonly target: Buffer
+  readonly end: number
+  readonly target?: Buffer
 }
 
 interface Task {
@@ -33,14 +36,13 @@ function missing({ hash }: Content): FileError {
   return new FileError('EIO', `Chunk ${hash} is missing or damaged`)
 }
 
-function checkLength(node: Content, data: Buffer): void {
-  if (data.length !== node.size)
-    throw new FileError('EIO', `Chunk ${node.hash} is not as long as its file says`)
+function checkLength(node: Content, length: number): void {
+  if (length !== node.size) throw new FileError('EIO', `Chunk ${node.hash} is not as long as its file says`)
 }
 
 /** Reads content by way of its tree, fetching what is not here. */
 export class Reader {
-  private readonly data = new Cache<Buffer>(DATA_CACHE_BYTES)
+  private readonly ring = new ChunkRing()
   private readonly indexes = new Cache<readonly Content[]>(INDEX_CACHE_BYTES)
 
   constructor(
@@ -70,6 +72,13 @@ export class Reader {
     }
   }
 
+  /** False, with the slot partly filled, if a chunk is not here. */
+  fillNow(content: Content, slot: Slot): boolean {
+    const blocked: Task[] = []
+    this.visit({ node: content, start: 0, slot }, blocked)
+    return blocked.length === 0
+  }
+
   *children(node: Content, fetch: Fetch): Steps<readonly Content[]> {
     return yield* this.obtain(node, fetch, () => this.childrenHere(node))
   }
@@ -77,7 +86,7 @@ export class Reader {
   /** A data chunk as the disk has it now, and where. */
   *leaf(node: Content, fetch: Fetch): Steps<{ data: Buffer; pieces: readonly Piece[] }> {
     const data = yield* this.obtain(node, fetch, () => this.chunks.read(node.hash))
-    checkLength(node, data)
+    checkLength(node, data.length)
     return { data, pieces: this.chunks.recordOf(node.hash)?.[0] ?? [] }
   }
 
@@ -100,33 +109,37 @@ export class Reader {
 
   private visit(task: Task, blocked: Task[]): void {
     const { node, slot } = task
-    const end = slot.offset + slot.target.length
     let { start } = task
     if (node.depth === 0) {
-      const data = this.dataHere(node)
-      if (!data) blocked.push(task)
-      else data.copy(slot.target, Math.max(0, start - slot.offset), Math.max(0, slot.offset - start))
+      const here = slot.target
+        ? this.copy(node, slot.target, start - slot.offset)
+        : this.chunks.has(node.hash)
+      if (!here) blocked.push(task)
       return
     }
     const children = this.childrenHere(node)
     if (!children) blocked.push(task)
     for (const child of children ?? []) {
-      if (start >= end) break
+      if (start >= slot.end) break
       if (start + child.size > slot.offset) this.visit({ node: child, start, slot }, blocked)
       start += child.size
     }
   }
 
-  private dataHere(node: Content): Buffer | undefined {
-    let data = this.data.get(node.hash)?.value
-    if (!data || !this.chunks.has(node.hash)) {
-      data = this.chunks.read(node.hash)
-      if (!data) return undefined
-      // A small buffer keeps a slab of Node's pool alive.
-      this.data.set(node.hash, data, data.buffer.byteLength)
+  /** Copies what fits of a data chunk that begins at `at` in the target. False if it is not here. */
+  private copy(node: Content, target: Buffer, at: number): boolean {
+    const { hash } = node
+    const size = this.chunks.sizeOf(hash)
+    if (size === undefined) return false
+    checkLength(node, size)
+    let data = this.ring.get(hash)
+    if (!data || !this.chunks.has(hash)) {
+      if (size < MIN_KEPT_BYTES) data = this.chunks.read(hash)
+      else if (at >= 0 && at + size <= target.length)
+        return this.chunks.readInto(hash, target.subarray(at, at + size))
+      else data = this.ring.load(hash, size, (room) => this.chunks.readInto(hash, room))
     }
-    checkLength(node, data)
-    return data
+    return data?.copy(target, Math.max(0, at), Math.max(0, -at)) !== undefined
   }
 
   private childrenHere(node: Content): readonly Content[] | undefined {

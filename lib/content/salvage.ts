@@ -9,10 +9,7 @@ export async function salvage(parts: Parts): Promise<void> {
   for (const segment of lost) segments.condemn(segment)
   for (const [hash, [pieces]] of chunks.records()) {
     const data = pieces.some(([segment]) => lost.has(segment)) ? chunks.read(hash) : undefined
-    if (data) {
-      const stores = chunks.recordOf(hash)?.[1] ?? []
-      database.transact(() => chunks.save(hash, [[segments.append(data, 'upkeep')], stores, false]))
-    }
+    if (data) database.transact(() => chunks.move(hash, [segments.append(data, 'upkeep')]))
     if (pacer.spend(data?.length ?? 0)) await pacer.pause()
   }
   for (const segment of lost) segments.strikeOff(segment)

@@ -124,9 +124,9 @@ export function withArchive(inner: FileSystem, replica: Replica, fetcher: Fetche
     readLink: (id) =>
       own(id) ? Buffer.from(get(id).file?.version.value.target ?? '', 'latin1') : inner.readLink(id),
     list: (id) => (own(id) ? list(get(id)) : inner.list(id)),
-    read(handle, offset, length) {
+    read(handle, offset, length, scratch) {
       const file = handles.get(handle)
-      if (!file) return inner.read(handle, offset, length)
+      if (!file) return inner.read(handle, offset, length, scratch)
       return replica.contents.read(file.version.value.content, offset, length, fetcher(file.row))
     },
     release: (handle) => (handles.delete(handle) ? undefined : inner.release(handle)),

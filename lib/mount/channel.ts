@@ -1,4 +1,5 @@
 import { closeSync } from 'node:fs'
+import { dispose } from '../model/disposal.js'
 import { UserError } from '../model/errors.js'
 import { Errno } from './errno.js'
 import type { Binding, Watch } from './native.js'
@@ -47,9 +48,11 @@ export class Channel {
     this.listening = { receiver, watch }
   }
 
-  /** Gives false if the kernel found the reply malformed. */
+  /** Gives false if the kernel found the reply malformed. A disposable body is disposed of. */
   reply(id: number, errno: number, body: Buffer): boolean {
-    return this.closed || this.binding.channel_reply(this.fd, id, errno, body) !== -Errno.EINVAL
+    const accepted = this.closed || this.binding.channel_reply(this.fd, id, errno, body) !== -Errno.EINVAL
+    dispose(body)
+    return accepted
   }
 
   async notify(messages: Buffer): Promise<void> {

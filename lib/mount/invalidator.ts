@@ -2,7 +2,7 @@ import type { Log } from '../model/environment.js'
 import type { Name } from '../model/ids.js'
 import type { Change, Location, NodeId } from '../vfs/file-system.js'
 import type { Channel } from './channel.js'
-import { attributesNotification, entryNotification } from './notifications.js'
+import { attributesNotification, entryNotification, pagesNotification } from './notifications.js'
 import { locationKey } from './request.js'
 
 /** Never cached, so invalidating it does nothing but wait for the folder's lock. */
@@ -11,13 +11,14 @@ const BARRIER = '.' as Name
 class Batch {
   readonly entries = new Map<string, { at: Location; deleted: NodeId | undefined }>()
   readonly nodes = new Set<NodeId>()
+  readonly pages: Buffer[] = []
   finish: () => void = () => undefined
   readonly done = new Promise<void>((resolve) => (this.finish = resolve))
 
   /** Names go first: each waits for the lookups in its folder, whose replies may carry stale attributes. */
   encode(): Buffer {
     const entries = Array.from(this.entries.values(), ({ at, deleted }) => entryNotification(at, deleted))
-    return Buffer.concat(entries.concat(Array.from(this.nodes, attributesNotification)))
+    return Buffer.concat(entries.concat(Array.from(this.nodes, attributesNotification), this.pages))
   }
 }
 
@@ -64,6 +65,10 @@ export class Invalidator {
 
   attributes(node: NodeId): void {
     this.batch()?.nodes.add(node)
+  }
+
+  pages(node: NodeId, offset: number, length: number): void {
+    this.batch()?.pages.push(pagesNotification(node, offset, length))
   }
 
   /** The kernel moves its cached entry in a rename, so a stale one would escape its invalidation. */

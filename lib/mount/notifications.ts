@@ -10,6 +10,14 @@ export function attributesNotification(node: NodeId): Buffer {
   return message
 }
 
+/** Drops a node's cached attributes and a range of its pages. Mapped pages that have changed are written first. */
+export function pagesNotification(node: NodeId, offset: number, length: number): Buffer {
+  const message = start(Code.invalidateInode, 40, node)
+  writeU64(message, offset, 24)
+  writeU64(message, length, 32)
+  return message
+}
+
 /** Drops a cached name. If it led to the node `deleted`, watchers of that node are told that it is gone. */
 export function entryNotification({ parent, name }: Location, deleted?: NodeId): Buffer {
   const nameAt = deleted === undefined ? 32 : 40

@@ -1,3 +1,5 @@
+import { dispose } from '../model/disposal.js'
+
 export interface NumberedFrame {
   readonly sequence: number
   readonly frame: Buffer
@@ -44,7 +46,7 @@ export class FrameQueue {
     while (this.waiting[0] && this.waiting[0].sequence < count) this.take()
     while (this.sent[0] && this.sent[0].sequence < count) {
       this.sentBytes -= weightOf(this.sent[0].frame)
-      this.sent.shift()
+      dispose(this.sent.shift()?.frame)
     }
   }
 

@@ -59,10 +59,14 @@ declare module 'hyperdht' {
 }
 
 declare module '@hyperswarm/secret-stream' {
-  import type { Socket } from 'node:net'
+  import type { EventEmitter } from 'node:events'
   import type { KeyPair, SecretStream } from 'hyperdht'
 
-  const NoiseStream: new (isInitiator: boolean, socket: Socket, options: { keyPair: KeyPair }) => SecretStream
+  const NoiseStream: new (
+    isInitiator: boolean,
+    socket: EventEmitter,
+    options: { keyPair: KeyPair },
+  ) => SecretStream
   export default NoiseStream
 }
 

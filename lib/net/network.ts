@@ -11,7 +11,7 @@ export interface Link {
   readonly transport: string
   /** Bytes given to `send` that have not left yet. */
   readonly backlogBytes: number
-  /** Does nothing once the link is closed. The frame must not be changed afterwards. */
+  /** Does nothing once the link is closed. The frame must not be changed afterwards, and may be disposed of. */
   send(frame: Buffer): void
   /** Called once, at once. `closed` comes exactly once, and no frame after it. */
   listen(listener: { frame(frame: Buffer): void; closed(): void }): void

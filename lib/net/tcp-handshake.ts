@@ -11,7 +11,7 @@ import { setImmediate } from 'node:timers/promises'
 import NoiseStream from '@hyperswarm/secret-stream'
 import type { KeyPair, SecretStream } from 'hyperdht'
 import { ProtocolError } from '../model/errors.js'
-import { guardLengths } from './length-guard.js'
+import { MessageSocket } from './message-socket.js'
 import { NONCE_BYTES, TAG_BYTES, tagOf, type Handle } from './tags.js'
 
 const VERSION = 1
@@ -64,11 +64,10 @@ async function handshake(
   socket.setNoDelay(true).on('error', () => {})
   try {
     await prelude()
-    // A tick after its last `readable` listener has gone, a socket flows to whoever listens: the guard alone.
+    // A socket cannot be paused or resumed until a tick after its last `readable` listener has gone.
     await setImmediate()
     if (socket.destroyed) return null
-    const stream = new NoiseStream(isCaller, socket, { keyPair }).on('error', () => {})
-    guardLengths(socket)
+    const stream = new NoiseStream(isCaller, new MessageSocket(socket), { keyPair }).on('error', () => {})
     return (await stream.opened) ? stream : null
   } catch {
     socket.destroy()

@@ -3,6 +3,7 @@ import { decode, encode, encodedLength } from '../model/codec.js'
 import type { Cancel, Environment } from '../model/environment.js'
 import { messageOf, ProtocolError } from '../model/errors.js'
 import type { DeviceId } from '../model/ids.js'
+import { disposable, dispose, retain } from '../model/disposal.js'
 import type { Link } from '../net/network.js'
 import {
   frameCodec,
@@ -131,10 +132,12 @@ export class Peer {
   private flush(): void {
     if (this.outgoing.length === 0 || !this.open) return
     const frame = encode(frameCodec, { version: PROTOCOL_VERSION, messages: this.outgoing })
+    for (const message of this.outgoing)
+      if (message.type === 'reply' && message.answer?.type === 'want') message.answer.chunks.forEach(dispose)
     this.outgoing = []
     this.outgoingBytes = 0
     this.traffic.bytesSent += frame.length
-    this.link.send(frame)
+    this.link.send(disposable(frame))
   }
 
   private receive(frame: Buffer): void {
@@ -145,7 +148,10 @@ export class Peer {
         this.listener.otherVersion(this, frame[0] as number)
         return
       }
-      for (const message of decode(frameCodec, frame).messages) if (this.open) this.handle(message)
+      const { messages } = decode(frameCodec, frame)
+      // Whoever handles one message must not free the bytes of another.
+      if (messages.length > 1) retain(frame)
+      for (const message of messages) if (this.open) this.handle(message)
     } catch (error) {
       this.fail(error)
     }

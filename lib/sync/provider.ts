@@ -1,6 +1,7 @@
 import { bodyKey } from '../model/branches.js'
 import { sameContent, type Content } from '../model/content.js'
 import { kindOf, type Hash } from '../model/ids.js'
+import { disposable } from '../model/disposal.js'
 import { promisedVersions } from '../replica/promised.js'
 import { Recent } from '../replica/recent.js'
 import type { Replica } from '../replica/replica.js'
@@ -9,12 +10,14 @@ import type { Store } from '../replica/stores.js'
 import { packChunks } from './compression.js'
 import { firstAbsent } from './download.js'
 import type { Limiter } from './limiter.js'
-import { MAX_REPLY_BYTES, type Holding } from './messages.js'
+import { MAX_REPLY_BYTES, type Chunks, type Holding } from './messages.js'
 import type { Peers } from './peers.js'
 
 const REASSURE_MS = 5000
 const VERIFIED_MS = 3600_000
 const SLICE_BYTES = 1024 * 1024
+/** After serving this much, the rest of the daemon gets a turn. */
+const TURN_BYTES = 512 * 1024
 
 /** Answers peers' questions about content. A chunk is given only within a store that it belongs to. */
 export class Provider {
@@ -23,6 +26,8 @@ export class Provider {
   /** When each content was last read back whole. */
   private readonly verified = new Recent<Hash, number>(4096)
   private bytesVerified = 0
+  private bytesServed = 0
+  private resting: Promise<void> | undefined
   private reassured = 0
 
   constructor(
@@ -31,14 +36,10 @@ export class Provider {
     limiter: Limiter,
   ) {
     peers.onQuery('want', async (peer, query) => {
-      const store = peers.requireStore(peer, query.store)
-      let bytes = 0
-      const chunks = query.hashes.map((hash) => {
-        const data =
-          bytes < MAX_REPLY_BYTES && this.has(store, hash) ? replica.contents.chunks.read(hash) : undefined
-        bytes += data?.length ?? 0
-        return data
-      })
+      while (this.bytesServed >= TURN_BYTES) await this.rest()
+      const chunks = this.read(peers.requireStore(peer, query.store), query.hashes)
+      const bytes = chunks.reduce((sum, chunk) => sum + (chunk?.length ?? 0), 0)
+      this.bytesServed += bytes
       const reply = packChunks(chunks)
       const turn = limiter.take(reply.deflated?.length ?? bytes, () => this.reassure())
       if (turn) await turn
@@ -74,6 +75,29 @@ export class Provider {
     } finally {
       this.leaving.splice(this.leaving.indexOf(key), 1)
     }
+  }
+
+  private rest(): Promise<void> {
+    return (this.resting ??= this.replica.env.clock.pause().then(() => {
+      this.resting = undefined
+      this.bytesServed = 0
+    }))
+  }
+
+  /** Into one buffer, which is disposed of once the reply is encoded. */
+  private read(store: Store, hashes: readonly Hash[]): Chunks {
+    const { chunks } = this.replica.contents
+    let bytes = 0
+    const places = hashes.map((hash) => {
+      const size = bytes < MAX_REPLY_BYTES && this.has(store, hash) ? chunks.sizeOf(hash) : undefined
+      return size === undefined ? undefined : { hash, start: bytes, end: (bytes += size) }
+    })
+    const room = disposable(Buffer.allocUnsafe(bytes))
+    return places.map((place) => {
+      if (!place) return undefined
+      const data = room.subarray(place.start, place.end)
+      return chunks.readInto(place.hash, data) ? data : undefined
+    })
   }
 
   /** A peer whose reply is slow in coming must not take the silence for a stall. */

@@ -1,6 +1,7 @@
 import type { Wanted } from '../content/content-store.js'
 import { FileError, ProtocolError } from '../model/errors.js'
 import { sha256, type DeviceId, type Hash } from '../model/ids.js'
+import { dispose } from '../model/disposal.js'
 import type { Replica } from '../replica/replica.js'
 import type { Store } from '../replica/stores.js'
 import { unpackChunks } from './compression.js'
@@ -168,6 +169,7 @@ export class Transfers {
       }
       lane.lastReply = clock.elapsed()
       batch.forEach((task, index) => task.finish(chunks[index] ? 'arrived' : 'nack'))
+      chunks.forEach(dispose)
     } catch (error) {
       const lied = error instanceof ProtocolError
       if (lied) lane.peer.drop(error)

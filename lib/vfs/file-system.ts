@@ -82,7 +82,8 @@ export interface FileSystem {
   rename(from: Location, to: Location, options: { replace: boolean }): Eventually<void>
   /** Honours O_TRUNC. Fails with ESTALE for writing to a replaced node, so that the kernel looks again. */
   open(node: NodeId, flags: number): HandleId
-  read(handle: HandleId, offset: number, length: number): Eventually<Buffer>
+  /** A result that needs no wait may lie in `scratch`. */
+  read(handle: HandleId, offset: number, length: number, scratch?: Buffer): Eventually<Buffer>
   /** Does not keep `data`. */
   write(handle: HandleId, offset: number, data: Buffer): void
   release(handle: HandleId): void

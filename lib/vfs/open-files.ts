@@ -77,14 +77,14 @@ export class OpenFiles {
     this.nodes.tidy(node)
   }
 
-  read(handle: HandleId, offset: number, length: number): Eventually<Buffer> {
+  read(handle: HandleId, offset: number, length: number, scratch?: Buffer): Eventually<Buffer> {
     const open = this.get(handle)
     const { node } = open
     const source = this.fetcher(this.replica.objects.byInode(node.viewOf ?? node.inode) ?? node.origin)
     const fetch: Fetch = (wanted) => this.room.relief()?.then(() => source(wanted)) ?? source(wanted)
     if (node.edit) return node.edit.draft.read(offset, length, fetch)
     const { content } = (node.base as Snapshot).body
-    const bytes = this.replica.contents.read(content, offset, length, fetch)
+    const bytes = this.replica.contents.read(content, offset, length, fetch, scratch)
     if (open.run || bytes instanceof Promise) this.readAhead(open, content, offset, offset + length, fetch)
     return bytes
   }
@@ -136,7 +136,7 @@ export class OpenFiles {
     run.ahead = run.end + window
     // The reader meets any fault itself, when it gets there.
     Promise.resolve()
-      .then(() => this.replica.contents.read(content, from, run.ahead - from, fetch))
+      .then(() => this.replica.contents.prefetch(content, from, run.ahead - from, fetch))
       .catch(() => undefined)
   }
 

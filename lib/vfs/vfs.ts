@@ -175,8 +175,8 @@ export class Vfs implements FileSystem {
     return this.files.open(this.nodes.get(id), flags)
   }
 
-  read(handle: HandleId, offset: number, length: number): Eventually<Buffer> {
-    return this.files.read(handle, offset, length)
+  read(handle: HandleId, offset: number, length: number, scratch?: Buffer): Eventually<Buffer> {
+    return this.files.read(handle, offset, length, scratch)
   }
 
   write(handle: HandleId, offset: number, data: Buffer): void {

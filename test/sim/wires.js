@@ -118,7 +118,8 @@ export class Wires {
           this.lastFrameAt = time.now
           if (near.closed || connection.silenced === near.network.name) return
           const copies = this.repeatOneIn < Infinity && this.#random.below(this.repeatOneIn) === 0 ? 2 : 1
-          for (let copy = 0; copy < copies; copy++) later(far, () => far.closed || far.listener.frame(frame))
+          for (let copy = 0; copy < copies; copy++)
+            later(far, () => far.closed || far.listener.frame(Buffer.from(frame)))
         },
       })
     }

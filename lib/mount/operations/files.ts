@@ -1,9 +1,10 @@
 import { constants } from 'node:fs'
 import type { NodeId } from '../../vfs/file-system.js'
 import { Errno, errnoOf } from '../errno.js'
-import { Opcode } from '../protocol.js'
+import { MAX_WRITE_BYTES, Opcode } from '../protocol.js'
 import { createReply, EMPTY, openReply, sizeReply } from '../replies.js'
 import type { Operation, Operations } from '../request.js'
+import { Streams } from '../streams.js'
 import { withoutPrivileges } from './attributes.js'
 import type { Context } from './context.js'
 
@@ -12,6 +13,10 @@ const WRITE_DROPS_PRIVILEGES = 4
 
 /** Open files. ESTALE makes the kernel walk the path again without its caches, and then open what is there. */
 export function fileOperations({ fs, invalidator, openHandles, entrySeconds }: Context): Operations {
+  const streams = new Streams(invalidator)
+  /** A reply that does not wait has been sent before the next request is read. */
+  const scratch = Buffer.allocUnsafeSlow(MAX_WRITE_BYTES)
+
   function dropPrivileges(node: NodeId): void {
     const mode = withoutPrivileges(fs.attributes(node).mode)
     if (mode === undefined) return
@@ -47,13 +52,19 @@ export function fileOperations({ fs, invalidator, openHandles, entrySeconds }: C
         throw error
       }
     },
-    [Opcode.read]: (request) => fs.read(request.u64(0), request.u64(8), request.u32(16)),
+    [Opcode.read]: (request) => {
+      const offset = request.u64(8)
+      const length = request.u32(16)
+      streams.passed(request.node, offset, length)
+      return fs.read(request.u64(0), offset, length, scratch)
+    },
     [Opcode.write]: (request) => {
       const offset = request.u64(8)
       const length = request.u32(16)
       if (!Number.isSafeInteger(offset + length)) return Errno.EFBIG
       if (request.u32(20) & WRITE_DROPS_PRIVILEGES) dropPrivileges(request.node)
       fs.write(request.u64(0), offset, request.bytes(40, length))
+      streams.wrote(request.node, offset, length)
       return sizeReply(length)
     },
     [Opcode.fallocate]: (request) => {

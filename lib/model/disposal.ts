@@ -1,0 +1,27 @@
+/**
+ * Frees the large buffers that carry content as soon as they are spent. Left to V8, each few dozen megabytes of
+ * them cause a collection of the whole heap. A view of a disposed buffer is empty: it never shows other bytes.
+ */
+
+const MIN_BYTES = 32 * 1024
+
+const disposables = new WeakSet<ArrayBufferLike>()
+/** What is transferred to a closed port is detached and dropped. */
+const { port1: sink } = new MessageChannel()
+sink.close()
+
+/** Lets whoever uses the bytes last `dispose` of them. Does nothing to a small buffer, or to part of a larger one. */
+export function disposable(bytes: Buffer): Buffer {
+  if (bytes.length >= MIN_BYTES && bytes.length === bytes.buffer.byteLength) disposables.add(bytes.buffer)
+  return bytes
+}
+
+/** Leaves the buffer beneath a view to V8 after all. */
+export function retain(view: Buffer): void {
+  disposables.delete(view.buffer)
+}
+
+/** Frees the whole buffer beneath a view, if it is disposable. */
+export function dispose(view: Buffer | undefined): void {
+  if (view && disposables.delete(view.buffer)) sink.postMessage(null, [view.buffer as ArrayBuffer])
+}
