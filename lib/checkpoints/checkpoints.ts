@@ -160,9 +160,17 @@ export class Checkpoints {
     const stated = states.reduce(joinAccess, NO_ACCESS)
     if (stated.founding && storeIdOf(stated.founding) !== store.id) return false
     if (stores.roleOf(store, author) === 'owner') return true
+    // A sibling may still hold the very commits that this device has just let go of.
+    const isSibling = peer.card.user.id === identity.user.id
+    if (
+      store.refetching &&
+      isSibling &&
+      roleIn(joinAccess(stated, store.access), store.id, author) !== 'owner'
+    )
+      return false
     const isOwnServer = number !== ROOT_STORE && !!stores.roleOf(stores.root, peer.card)
     const trusted =
-      peer.card.user.id === identity.user.id ||
+      isSibling ||
       stores.roleOf(store, peer.card) === 'owner' ||
       (!store.arrived && (isOwnServer || !stores.isMember(store, peer.card)))
     return trusted && roleIn(stated, store.id, author) === 'owner'

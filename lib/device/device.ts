@@ -67,12 +67,12 @@ export async function openDevice(options: DeviceOptions): Promise<Device> {
   const fetcher: Fetcher = (ref) => sync.collector.fetcher(ref)
   const fetchWhole = (row: Row): Promise<void> => sync.collector.fetchWhole(row)
   const fs = new Vfs(replica, { fetcher, fetchWhole, space: () => storage.space() })
-  const sharing = new Sharing(replica, fs, sync)
+  const sharing: Sharing = new Sharing(replica, fs, sync, (card, row) => status.syncStatus.isOn(card, row))
   const connectivity = new Connectivity(replica, sync.peers, sharing, options.openNetwork)
   const cache = new Cache(replica, sync, settings)
   const garbage = new Garbage(replica, fs, cache)
   const expulsion = new Expulsion(replica, fs, sync, cache, garbage)
-  new Revivals(replica)
+  new Revivals(replica, sync)
   const pruner = new Pruner(replica, settings, garbage)
   const checkpoints = new Checkpoints(
     replica,

@@ -1,8 +1,18 @@
 /** What a commit's author must be allowed to do. */
-import { isRevoked, roleIn, storeIdOf, writes, type Access, type AccessRecord } from './access.js'
+import {
+  isRevoked,
+  membershipOf,
+  membersOf,
+  roleIn,
+  storeIdOf,
+  writes,
+  type Access,
+  type AccessRecord,
+} from './access.js'
 import type { Card } from './cards.js'
 import type { StoreRecord } from './commit-body.js'
-import { kindOf, type StoreId } from './ids.js'
+import { kindOf, type StoreId, type UserId } from './ids.js'
+import { compare } from './register.js'
 
 export function isAccessRecord(record: StoreRecord): record is AccessRecord {
   return !('object' in record)
@@ -23,6 +33,24 @@ export function isPersonalCommit(now: Access, records: readonly StoreRecord[], a
 
 export function takesRightsAway(record: StoreRecord): boolean {
   return record.type === 'revoke' || (record.type === 'member' && !writes(record.version.value.role))
+}
+
+/**
+ * Owners who oust each other can leave two member lists with no owner in common, so that nobody could decide
+ * between them. Then an ousting is taken from the side that has the most senior owner.
+ */
+export function winsDispute(now: Access, past: Access, after: Access): boolean {
+  const ownersIn = (access: Access): { id: UserId; seniority: number }[] =>
+    membersOf(access)
+      .filter(({ role }) => role === 'owner')
+      .map(({ id }) => ({ id, seniority: membershipOf(access, id)?.seniority ?? Infinity }))
+  const [ours, theirs] = [ownersIn(now), ownersIn(after)]
+  const isTheirs = ({ id }: { id: UserId }): boolean => theirs.some((owner) => owner.id === id)
+  if (ownersIn(past).every(isTheirs) || ours.some(isTheirs)) return false
+  const [senior] = [...ours, ...theirs].sort(
+    (a, b) => compare(a.seniority, b.seniority) || compare(a.id, b.id),
+  )
+  return !!senior && isTheirs(senior)
 }
 
 /**

@@ -203,7 +203,7 @@ export class History {
       this.trashRevision++
       this.age(keyOf(after))
     } else if (before && (!after || isDeleted(before)) && !before.local) {
-      if ((!after || after.slot) && this.isExpired(before)) this.revived.emit(before)
+      if (this.isExpired(before)) this.revived.emit(before)
       this.expire(before)
     }
   }

@@ -1,11 +1,11 @@
-import { roleIn, writes, type Access } from '../model/access.js'
+import { isRevoked, roleIn, writes, type Access } from '../model/access.js'
 import type { Card } from '../model/cards.js'
 import { recordsIn, verifyCommit, type Commit, type KnowledgeVector, type Writer } from '../model/commit.js'
 import type { StoreRecord } from '../model/commit-body.js'
 import { ProtocolError } from '../model/errors.js'
 import type { Hash } from '../model/ids.js'
 import type { ObjectRecord } from '../model/records.js'
-import { isAccessRecord, isPersonalCommit, wasAllowed } from '../model/rights.js'
+import { isAccessRecord, isPersonalCommit, wasAllowed, winsDispute } from '../model/rights.js'
 import type { AccessLog } from './access-log.js'
 import type { CommitLog } from './commit-log.js'
 import type { Context } from './context.js'
@@ -89,7 +89,11 @@ export class Inbox {
       roleIn(it, store.id, card),
     )
     const personal = ancestors.length === 0 && isPersonalCommit(store.access, records, card)
-    if (!roles.some(writes) && !personal) return this.park(checked, quarantine)
+    const prevails =
+      checked.access !== past &&
+      !isRevoked(store.access, card) &&
+      winsDispute(store.access, past, checked.access)
+    if (!roles.some(writes) && !personal && !prevails) return this.park(checked, quarantine)
 
     for (const ancestor of ancestors) {
       this.apply(store, ancestor, recordsIn(ancestor.commit))

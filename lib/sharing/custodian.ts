@@ -1,6 +1,5 @@
 import {
   enrolmentsOf,
-  joinAccess,
   membersOf,
   registerIn,
   roleIn,
@@ -9,9 +8,8 @@ import {
   type AccessRecord,
 } from '../model/access.js'
 import type { Card } from '../model/cards.js'
-import { recordsIn, type Commit } from '../model/commit.js'
-import type { Hash } from '../model/ids.js'
-import { isPersonalCommit, takesRightsAway } from '../model/rights.js'
+import { recordsIn } from '../model/commit.js'
+import { takesRightsAway } from '../model/rights.js'
 import { placeOf } from '../replica/editor.js'
 import type { Replica } from '../replica/replica.js'
 import { Signal } from '../replica/signal.js'
@@ -21,7 +19,8 @@ import type { Sync } from '../sync/sync.js'
 import type { Vfs } from '../vfs/vfs.js'
 import type { Departure } from './departure.js'
 import type { Members } from './members.js'
-import { rescue, writtenIn } from './rescue.js'
+import { findRefused, isByWriter } from './refusals.js'
+import { contributions, rescue, writtenIn } from './rescue.js'
 
 const DELAY_MS = 50
 const CLEAR_STEP = 256
@@ -83,38 +82,28 @@ export class Custodian {
       return
     this.checked.set(access, heads.join())
     if (!writes(roleIn(access, store.id, identity.card))) return
-    const needed = this.headsOf(store).some(
-      (head) =>
-        head.author !== identity.device &&
-        (!this.byWriter(store, head) || recordsIn(head).some(takesRightsAway)),
-    )
+    const needed = heads.some((id) => {
+      const head = log.get(store, id)
+      const disputable = !!head && recordsIn(head).some(takesRightsAway)
+      return head?.author !== identity.device && (disputable || !isByWriter(this.replica, store, id))
+    })
     if (needed) outbox.commitNow(store, [])
   }
 
   /** A device that cannot vouch must let go of commits that the others will never take. Returns whether it does. */
   private startOver(store: Store): boolean {
-    const { log, accessLog, stores, identity } = this.replica
+    const { stores, identity } = this.replica
     if (!stores.ownRole(store.number) || this.sync.peers.in(store).length === 0) return false
-    // A personal commit needs no writer on top, but it vouches for nothing beneath it.
-    const [kept, doubtful, lost] = [new Set<Hash>(), new Set(log.heads(store)), [] as Commit[]]
-    const firm: Hash[] = []
-    for (const commit of log.newestFirst(store)) {
-      if (doubtful.size === 0) break
-      const stays = kept.has(commit.id) || this.byWriter(store, commit)
-      if (doubtful.delete(commit.id) && stays) firm.push(commit.id)
-      if (!stays && !this.isPersonal(store, commit)) lost.push(commit)
-      for (const parent of commit.parents) (stays ? kept : doubtful).add(parent)
-    }
-    if (lost.length === 0 || !this.isPublished(store)) return false
-    rescue(this.replica, this.vfs, store, writtenIn(lost, identity.device))
-    // The member list stays, so that the same commits are not taken again from a peer that still has them.
-    const access = [...firm, ...doubtful]
-      .flatMap((id) => accessLog.after(store, id) ?? [])
-      .reduce(joinAccess, { ...store.access, members: [], enrolments: [], revocations: [] })
-    const uninvited = lost
+    const refused = findRefused(this.replica, store)
+    if (!refused || !this.isPublished(store)) return false
+    const written = writtenIn(refused.commits, identity.device)
+    for (const [, dot] of refused.beyondLog ? contributions(this.replica, store) : []) written.add(dot)
+    rescue(this.replica, this.vfs, store, written)
+    const uninvited = refused.commits
       .flatMap(recordsIn)
       .flatMap((it) => (it.type === 'member' ? { user: it.user, dot: it.version.dot } : []))
-    stores.update(store, { clearing: 'refetch', refetching: true, access, uninvited })
+    // The member list stays, so that the same commits are not taken again from a peer that still has them.
+    stores.update(store, { clearing: 'refetch', refetching: true, access: refused.access, uninvited })
     this.replica.env.log.info(
       `${identity.card.name} fetches a shared folder anew: it held changes that were refused`,
     )
@@ -195,19 +184,5 @@ export class Custodian {
     const pending = [...publisher.pending].filter((node) => nodes.rowOf(node)?.store === number)
     for (const node of pending) publisher.publishIn(node, 0)
     return pending.length === 0 && this.replica.outbox.isEmpty(number)
-  }
-
-  private headsOf(store: Store): Commit[] {
-    return this.replica.log.heads(store).flatMap((id) => this.replica.log.get(store, id) ?? [])
-  }
-
-  private byWriter(store: Store, { writer }: Commit): boolean {
-    const card = this.replica.log.cardOf(store, writer)
-    return !!card && writes(roleIn(store.access, store.id, card))
-  }
-
-  private isPersonal(store: Store, commit: Commit): boolean {
-    const card = this.replica.log.cardOf(store, commit.writer)
-    return !!card && isPersonalCommit(store.access, recordsIn(commit), card)
   }
 }

@@ -1,12 +1,12 @@
 import type { Call } from '../daemon/api.js'
 import { count } from '../device/wording.js'
-import { membersOf, registerIn } from '../model/access.js'
+import { membersOf, registerIn, userRole } from '../model/access.js'
 import { branchesOf } from '../model/branches.js'
-import { recordsIn, type Commit } from '../model/commit.js'
+import type { Card } from '../model/cards.js'
 import { UserError } from '../model/errors.js'
-import type { Hash, Name } from '../model/ids.js'
+import type { Name } from '../model/ids.js'
 import type { Position } from '../model/object.js'
-import { trashedPlace } from '../model/places.js'
+import { trashedPlace, winningPlace } from '../model/places.js'
 import { dotsOf } from '../model/register.js'
 import type { Dot } from '../model/version-vector.js'
 import { placeOf } from '../replica/editor.js'
@@ -20,7 +20,10 @@ import { MAX_ASKED, type Holding } from '../sync/messages.js'
 import type { Peers } from '../sync/peers.js'
 import type { Vfs } from '../vfs/vfs.js'
 import type { Members } from './members.js'
-import { writtenIn } from './rescue.js'
+import { contributions, writtenIn } from './rescue.js'
+
+/** Whether a device's last report says that it has a file as it is now. */
+export type HasFetched = (device: Card, file: Row) => boolean
 
 const DELIVERY_MS = 10_000
 const POLL_MS = 200
@@ -36,6 +39,7 @@ export class Departure {
     private readonly vfs: Vfs,
     private readonly peers: Peers,
     private readonly members: Members,
+    private readonly hasFetched: HasFetched,
   ) {
     this.unkept = replica.database.table('undelivered')
     this.promised = promisedVersions(replica.database)
@@ -72,9 +76,14 @@ export class Departure {
    * does not mean that it has the bytes, and the device that left asked only about what it had heard of.
    */
   takeUndelivered(store: Store): Set<Dot> {
-    const { log, identity } = this.replica
-    const unconfirmed = log.newestFirst(store, log.confirmedUpTo(store))
-    const dots = writtenIn([...unconfirmed, ...this.unheardOf(store)], identity.device)
+    const { log, identity, objects } = this.replica
+    const dots = writtenIn(log.newestFirst(store, log.confirmedUpTo(store)), identity.device)
+    const anchor = objects.outer(objects.rootFolder(store.number))
+    if (winningPlace(anchor.state)?.device !== identity.device) {
+      const keepers = identity.others().filter((card) => this.isOtherMember(store, card))
+      for (const [row, dot] of contributions(this.replica, store))
+        if (!keepers.some((card) => this.hasFetched(card, row))) dots.add(dot)
+    }
     for (const table of [this.unkept, this.promised]) {
       for (const [key, dot] of scan(table, store.id)) {
         dots.add(dot)
@@ -82,21 +91,6 @@ export class Departure {
       }
     }
     return dots
-  }
-
-  /** This device's commits that another device's leaving does not follow. */
-  private unheardOf(store: Store): Commit[] {
-    const { log, identity, stores } = this.replica
-    if (stores.roleOf(store, identity.card)) return []
-    const [heard, unheard] = [new Set<Hash>(), [] as Commit[]]
-    const leaves = (commit: Commit): boolean =>
-      recordsIn(commit).some((it) => it.type === 'member' && it.user === identity.user.id)
-    for (const commit of log.newestFirst(store)) {
-      if (heard.has(commit.id) || (heard.size === 0 && leaves(commit))) {
-        for (const parent of commit.parents) heard.add(parent)
-      } else if (commit.author === identity.device) unheard.push(commit)
-    }
-    return unheard
   }
 
   private async unshare(store: Store): Promise<void> {
@@ -139,8 +133,12 @@ export class Departure {
   }
 
   private others(store: Store): ReturnType<Peers['in']> {
-    const members = membersOf(store.access).filter(({ id }) => id !== this.replica.identity.user.id)
-    return this.peers.in(store).filter(({ card }) => members.some(({ id }) => id === card?.user.id))
+    return this.peers.in(store).filter(({ card }) => card && this.isOtherMember(store, card))
+  }
+
+  /** A Team Server is none: it drops the store when its user leaves. */
+  private isOtherMember({ access, id }: Store, { user }: Card): boolean {
+    return user.id !== this.replica.identity.user.id && !!userRole(access, id, user.id)
   }
 
   private async undelivered(store: Store): Promise<Dot[]> {

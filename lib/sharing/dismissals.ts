@@ -1,7 +1,7 @@
 import { isRevoked, membershipOf, registerIn, removalOf, type Membership } from '../model/access.js'
 import { deviceOf, type Card } from '../model/cards.js'
 import { readCommit, recordsIn, type KnowledgeVector, type SignedCommit } from '../model/commit.js'
-import type { DeviceId } from '../model/ids.js'
+import type { DeviceId, StoreId } from '../model/ids.js'
 import { dotsOf, type Version } from '../model/register.js'
 import { covers, type Dot } from '../model/version-vector.js'
 import { Quarantine } from '../replica/inbox.js'
@@ -19,7 +19,7 @@ const MAX_APPEAL_BYTES = 4 * 1024 * 1024
  * of the other, and the member list decides between them.
  */
 export class Dismissals {
-  private readonly told = new WeakMap<Peer, Set<string>>()
+  private readonly told = new WeakMap<Peer, Map<StoreId, string>>()
 
   constructor(
     private readonly replica: Replica,
@@ -28,6 +28,10 @@ export class Dismissals {
     const { peers, exchange } = sync
     const { stores, identity } = replica
     for (const signal of [peers.linked, peers.identified]) signal.on((peer) => this.tell(peer))
+    // It may have dropped the store on being told, and got it back from a sibling that has not heard.
+    peers.turnedAway.on((peer, store) => {
+      if (this.told.get(peer)?.delete(store.id)) this.tell(peer)
+    })
     peers.onNotice('dismissed', (peer, { store: id, dots, knowledge }) => {
       const store = stores.byId(id)
       const card = peer.card ?? identity.cardOf(peer.device)
@@ -78,15 +82,15 @@ export class Dismissals {
 
   private tell(peer: Peer): void {
     const { stores, log, identity } = this.replica
-    const told = this.told.get(peer) ?? new Set<string>()
+    const told = this.told.get(peer) ?? new Map<StoreId, string>()
     for (const store of stores.all()) {
       // Two who have removed each other show no cards.
       const card = peer.card ?? (this.wasOwner(store, peer) ? identity.cardOf(peer.device) : undefined)
       if (!card || store.clearing || stores.mayRead(store, card)) continue
       const uninvited = store.uninvited?.filter(({ user }) => user === card.user.id).map(({ dot }) => dot)
       const dots = uninvited?.length ? uninvited : removalOf(store.access, card)
-      if (!dots || told.has(store.id + dots.join())) continue
-      this.told.set(peer, told.add(store.id + dots.join()))
+      if (!dots || told.get(store.id) === dots.join()) continue
+      this.told.set(peer, told.set(store.id, dots.join()))
       const knowledge = this.wasOwner(store, peer) ? log.knowledge(store) : undefined
       this.sync.exchange.forget(peer, store)
       peer.notify({ type: 'dismissed', store: store.id, dots, knowledge })

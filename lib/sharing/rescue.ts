@@ -1,7 +1,11 @@
-import { branchesOf } from '../model/branches.js'
+import { branchesOf, type Branch } from '../model/branches.js'
 import { recordsIn, type Commit } from '../model/commit.js'
 import { kindOf, MAX_NAME_BYTES, ROOT, type DeviceId, type Name, type ObjectId } from '../model/ids.js'
+import { winningPlace } from '../model/places.js'
+import { dotsOf } from '../model/register.js'
 import type { Dot } from '../model/version-vector.js'
+import type { Changes } from '../replica/author.js'
+import { isCopy } from '../replica/holdings.js'
 import type { Replica } from '../replica/replica.js'
 import { isFolder, storeKey, type Row } from '../replica/rows.js'
 import type { Store } from '../replica/stores.js'
@@ -19,6 +23,19 @@ export function writtenIn(commits: Iterable<Commit>, device: DeviceId): Set<Dot>
   return written
 }
 
+/** The current versions that this device wrote in a store, or moved there, and still has. Needs no commits. */
+export function* contributions({ objects, identity }: Replica, store: Store): Generator<[Row, Dot]> {
+  for (const row of objects.all(storeKey(store.number))) {
+    if (isFolder(row) || !row.slot || row.local) continue
+    const place = winningPlace(row.state)
+    const moved = place?.device === identity.device && !!place.value.journey
+    for (const { device, dot, value } of row.state.body?.heads ?? []) {
+      const here = value.content.size === 0 || isCopy(row, value)
+      if (here && (moved || device === identity.device)) yield [row, dot]
+    }
+  }
+}
+
 /**
  * Before a store is cleared from this device: copies what only this device has into a folder of the user's own,
  * beside the shared one. That is each file with a version in `undelivered`, and each local-only file.
@@ -29,45 +46,8 @@ export function rescue(
   store: Store,
   undelivered: ReadonlySet<Dot> | 'all',
 ): void {
-  const { objects, editor, entries } = replica
-  const copies = new Map<ObjectId, Row>()
-  const create = (row: Row, folder: Row, name: Name, parts: Parameters<typeof editor.create>[3]): Row => {
-    const body = parts.body && { ...parts.body, whole: false }
-    const local = row.local && { special: row.local.special }
-    // What was ignored may be secret, so it stays local here too.
-    return editor.create(
-      kindOf(row.id),
-      folder,
-      entries.unusedName(folder, name),
-      { ...parts, body },
-      { local },
-    )
-  }
-  const copyOfFolder = (row: Row): Row => {
-    let copy = copies.get(row.id)
-    if (copy) return copy
-    const parent = objects.parentOf(row.id === ROOT ? objects.outer(row) : row)
-    const name = entries.nameOf(objects.outer(row)) ?? ('Shared' as Name)
-    if (row.id === ROOT) {
-      const beside =
-        parent?.slot && replica.holdings.presenceOf(parent) !== 'expelled' ? parent : objects.rootFolder()
-      copy = create(
-        row,
-        beside,
-        (name.slice(0, MAX_NAME_BYTES - 16) + SUFFIX) as Name,
-        vfs.locals.partsOf(row),
-      )
-    } else
-      copy = create(
-        row,
-        copyOfFolder(parent ?? objects.rootFolder(store.number)),
-        name,
-        vfs.locals.partsOf(row),
-      )
-    copies.set(row.id, copy)
-    return copy
-  }
-
+  const { objects } = replica
+  const copier = new Copier(replica, vfs, objects.rootFolder(store.number))
   for (const row of objects.all(storeKey(store.number))) {
     if (isFolder(row) || !row.slot) continue
     for (const branch of branchesOf(row.state)) {
@@ -75,10 +55,74 @@ export function rescue(
         undelivered === 'all'
           ? !row.local
           : row.local || branch.versions.some(({ dot }) => undelivered.has(dot))
-      if (!wanted) continue
-      const folder = copyOfFolder(objects.parentOf(row) ?? objects.rootFolder(store.number))
-      const copy = create(row, folder, row.slot.name, editor.copyOf(row, branch))
-      if (copy.local && vfs.locals.isNew(row)) vfs.locals.consider(copy)
+      if (wanted) copier.copy(row, row.slot.name, branch)
     }
+  }
+}
+
+/** Another device of the user may have rescued the same files. Its folders and its equal copies are used again. */
+class Copier {
+  private readonly folders = new Map<ObjectId, Row>()
+
+  constructor(
+    private readonly replica: Replica,
+    private readonly vfs: Vfs,
+    private readonly root: Row,
+  ) {}
+
+  copy(row: Row, name: Name, branch: Branch): void {
+    const { editor, author } = this.replica
+    const folder = this.copyOfParent(row)
+    const { body, mode } = editor.copyOf(row, branch)
+    const known = this.alike(row, folder, name)
+    const same = known && branchesOf(known.state).find(({ key }) => key === branch.key)
+    if (same && body) {
+      author.write(known, { body: { ...body, follows: dotsOf(same.versions), whole: false } })
+      return
+    }
+    const copy = this.create(row, folder, name, { mode, body: body && { ...body, whole: false } })
+    if (copy.local && this.vfs.locals.isNew(row)) this.vfs.locals.consider(copy)
+  }
+
+  private copyOfParent(row: Row): Row {
+    const { objects, entries } = this.replica
+    const uncopied: Row[] = []
+    let above = objects.parentOf(row)
+    for (; above && above.id !== ROOT && !this.folders.has(above.id); above = objects.parentOf(above))
+      uncopied.push(above)
+    return uncopied.reduceRight(
+      (parent, folder) => this.copyFolder(folder, parent, entries.nameOf(folder) as Name),
+      (above && this.folders.get(above.id)) ?? this.copyOfRoot(),
+    )
+  }
+
+  private copyOfRoot(): Row {
+    const { objects, entries, holdings } = this.replica
+    const anchor = objects.outer(this.root)
+    const parent = objects.parentOf(anchor)
+    const beside = parent?.slot && holdings.presenceOf(parent) !== 'expelled' ? parent : objects.rootFolder()
+    const name = ((entries.nameOf(anchor) ?? 'Shared').slice(0, MAX_NAME_BYTES - 16) + SUFFIX) as Name
+    return this.folders.get(ROOT) ?? this.copyFolder(this.root, beside, name)
+  }
+
+  private copyFolder(folder: Row, parent: Row, name: Name): Row {
+    const copy =
+      this.alike(folder, parent, name) ?? this.create(folder, parent, name, this.vfs.locals.partsOf(folder))
+    this.folders.set(folder.id, copy)
+    return copy
+  }
+
+  private alike(row: Row, folder: Row, name: Name): Row | undefined {
+    const { entries, holdings } = this.replica
+    const found = entries.find(folder, name)?.row
+    const fits = found && kindOf(found.id) === kindOf(row.id) && !found.local === !row.local
+    return fits && holdings.presenceOf(found) !== 'expelled' ? found : undefined
+  }
+
+  /** What was ignored may be secret, so it stays local here too. */
+  private create(row: Row, folder: Row, name: Name, parts: Omit<Changes, 'place'>): Row {
+    const { editor, entries } = this.replica
+    const local = row.local && { special: row.local.special }
+    return editor.create(kindOf(row.id), folder, entries.unusedName(folder, name), parts, { local })
   }
 }

@@ -8,7 +8,7 @@ import type { Sync } from '../sync/sync.js'
 import type { Vfs } from '../vfs/vfs.js'
 import { formatCode, parseCode, type Code } from './codes.js'
 import { Custodian } from './custodian.js'
-import { Departure } from './departure.js'
+import { Departure, type HasFetched } from './departure.js'
 import { Dismissals } from './dismissals.js'
 import { Invitations } from './invitations.js'
 import { Linking, WRONG_KINDS } from './linking.js'
@@ -44,13 +44,14 @@ export class Sharing {
     private readonly replica: Replica,
     vfs: Vfs,
     private readonly sync: Sync,
+    hasFetched: HasFetched,
   ) {
     const invitations = (this.invitations = new Invitations(replica, sync.peers))
     const redeemer = (this.redeemer = new Redeemer(replica, sync.peers, invitations))
     const members = (this.members = new Members(replica))
     this.linking = new Linking(replica, sync.peers, invitations, redeemer)
     this.shares = new Shares(replica, vfs, members, invitations, redeemer)
-    this.departure = new Departure(replica, vfs, sync.peers, members)
+    this.departure = new Departure(replica, vfs, sync.peers, members, hasFetched)
     this.strays = new Strays(replica, vfs.relocator, sync.exchange)
     this.custodian = new Custodian(replica, vfs, sync, members, this.departure)
     this.dismissals = new Dismissals(replica, sync)

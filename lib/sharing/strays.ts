@@ -121,12 +121,11 @@ export class Strays {
       const store = stores.byId(to)
       const there = store && this.counterpart(row, store)
       const journey = place.journey as Journey
-      if (
+      // Until the arrival has come, the object may be on its way out of there, and the two would cancel out.
+      const arrived =
         there &&
-        (there.state.place || there.id === ROOT) &&
-        isVouchedFor(this.replica, row, journey, there)
-      )
-        this.carryOver(row, there, journey)
+        (there.id === ROOT || compareJourneys(winningPlace(there.state)?.value.journey, journey) >= 0)
+      if (arrived && isVouchedFor(this.replica, row, journey, there)) this.carryOver(row, there, journey)
       return false
     }
     const twins = this.twinsOf(row)

@@ -49,6 +49,11 @@ export class ChangeIndex {
     return !behind()
   }
 
+  /** Inside a transaction: does all that is left for one store. */
+  complete(store: Store): void {
+    while (this.isBehind(store)) this.index(store)
+  }
+
   drain(): Promise<void> {
     return this.worker.drain()
   }
@@ -64,7 +69,7 @@ export class ChangeIndex {
   }
 
   private step(): boolean {
-    const { stores, log } = this.replica
+    const { stores } = this.replica
     const store = stores.all().find((it) => this.isBehind(it))
     if (!store) {
       const dead = [...scan(this.positions)].find(
@@ -73,6 +78,12 @@ export class ChangeIndex {
       if (dead && !deleteSome(this.table, dead, STEP)) this.positions.delete(dead)
       return !!dead
     }
+    this.index(store)
+    return true
+  }
+
+  private index(store: Store): void {
+    const { log } = this.replica
     let position = this.positions.get(storeKey(store.log)) ?? 0
     for (let left = STEP; left > 0 && position < log.length(store); left--) {
       const commit = log.at(store, ++position)
@@ -81,7 +92,6 @@ export class ChangeIndex {
       left -= records.length
     }
     this.positions.put(storeKey(store.log), position)
-    return true
   }
 
   private keyOf({ store, id }: Ref, scope: Scope): string {

@@ -65,6 +65,12 @@ export class SyncStatus {
     return { sync: all ? 'in-sync' : inSync > 0 ? 'partial' : 'out-of-sync', devices }
   }
 
+  /** Inside a transaction. */
+  isOn(card: Card, row: Row): boolean {
+    this.index.complete(this.replica.stores.get(row.store) as Store)
+    return this.has(card, row) === true
+  }
+
   private isBeneath(root: Row, top: Row): boolean {
     const { objects } = this.replica
     return !!objects.outer(root).slot && objects.isWithin(root, top)

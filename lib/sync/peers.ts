@@ -29,6 +29,8 @@ export class Peers {
   readonly met = new Signal<[Peer]>()
   /** A device that has shown its card, member or not. Again whenever rights may have changed. */
   readonly identified = new Signal<[Peer]>()
+  /** A device has spoken of a store that is here, and that it may not read. */
+  readonly turnedAway = new Signal<[Peer, Store]>()
   readonly left = new Signal<[Peer]>()
   readonly traffic: Traffic = {
     bytesSent: 0,
@@ -70,6 +72,8 @@ export class Peers {
       notice: (from, notice) => {
         if (notice.type === 'hello' && ++greetings > MAX_GREETINGS)
           throw new ProtocolError('too many greetings')
+        const store = notice.type === 'heads' ? this.replica.stores.byId(notice.store) : undefined
+        if (store && !this.storeFor(from, store.id)) this.turnedAway.emit(from, store)
         if (notice.type === 'dismissed') this.strangers.get(from)?.()
         this.noticeHandlers.get(notice.type)?.(from, notice as never)
       },

@@ -108,3 +108,14 @@ t.test('a late edit brings back a file without the branch that expired from the 
   await world.time.run(32 * DAY)
   await converges(t, world, { f: 'edited while away' })
 })
+
+t.test('a late move brings back an expired file if the mover has it, and not if nobody does', async (t) => {
+  const { world, a, b } = await apart('ab', (kernel) => ['had', 'missed'].map((it) => kernel.write(it, it)))
+  await save(a, 'missed', randomBytes(1e6))
+  for (const name of ['had', 'missed']) {
+    a.kernel.remove(name)
+    await world.time.finish(b.kernel.rename(name, `${name} moved`))
+  }
+  await world.time.run(32 * DAY)
+  await converges(t, world, { 'had moved': 'had' })
+})

@@ -177,3 +177,60 @@ t.test('a member whom another relied on to keep a file cannot leave with the las
   t.strictSame(await b.tree(), {})
   t.equal(await a.read('S/file'), 'first')
 })
+
+t.test('owners who oust each other converge, though one has named another owner since', async (t) => {
+  const { world, a, b, c } = await team({ b: 'owner', c: 'viewer' })
+  world.partition()
+  await setRole(a, b, 'viewer')
+  await world.meet(a, c)
+  await setRole(b, a, 'none')
+  await setRole(b, c, 'owner')
+  await world.heal()
+  for (const machine of [a, b, c]) t.strictSame(rolesOn(machine), { a: 'owner', b: 'viewer', c: 'viewer' })
+  await agree(t, [a, b, c], UNTOUCHED)
+})
+
+for (const how of ['steps down', 'leaves']) {
+  t.test(`a viewer keeps the folder when its only writer ${how} for an owner who is offline`, async (t) => {
+    const { world, a, b, c } = await team({ b: 'viewer', c: 'viewer' })
+    const laptop = await addDevice(world, c, 'laptop')
+    world.partition([a, c, laptop])
+    await setRole(a, b, 'owner')
+    await (how === 'leaves' ? a.call('leave', { path: 'S', force: false }) : setRole(a, a, 'viewer'))
+    await world.quiet()
+    t.strictSame(await c.tree(), UNTOUCHED)
+    await world.heal()
+    b.kernel.write('S/file', 'after')
+    await world.quiet()
+    await agree(t, [b, c, laptop], { S: null, 'S/file': 'after' })
+  })
+}
+
+t.test('a demoted owner keeps undelivered work whose commits a checkpoint has replaced', async (t) => {
+  const { world, a, b } = await team({ b: 'owner' }, { seed: 3 })
+  world.partition()
+  await setRole(a, b, 'viewer')
+  b.kernel.write('S/early', 'unsent')
+  for (let round = 0; round < 30; round++) {
+    b.kernel.write('S/late', `round ${round}`)
+    await world.time.run(6000)
+  }
+  const store = b.replica.stores.byId(storeAt(b).id)
+  t.ok(b.replica.log.floor(store).some(({ writer }) => b.replica.log.cardOf(store, writer).name === 'b'))
+  await world.heal()
+  t.strictSame(await b.tree(), { ...UNTOUCHED, ...kept('early', 'unsent'), ...kept('late', 'round 29') })
+  t.equal(storeAt(b).version, storeAt(a).version)
+})
+
+t.test('leaving keeps a file that the leaving device heard of only after it had asked', async (t) => {
+  const { world, a, b } = await team({ b: 'editor' })
+  const laptop = await addDevice(world, b, 'laptop')
+  holdDownloads(a)
+  world.partition([a, laptop])
+  laptop.kernel.write('S/draft', 'only copy')
+  await world.quiet()
+  await b.call('leave', { path: 'S', force: false })
+  await world.meet(b, laptop)
+  await world.heal()
+  for (const machine of [b, laptop]) t.strictSame(await machine.tree(), kept('draft', 'only copy'))
+})

@@ -1,3 +1,4 @@
+import { MAX_REPORTED } from '../../dist/model/report.js'
 import { checkSameCommitsSameState, checkTree } from './checks.js'
 import { World } from './world.js'
 
@@ -33,7 +34,9 @@ export function permutations(items) {
 
 /** Stops a machine from fetching content of its own accord, until the returned function is called. */
 export function holdDownloads({ replica: { holdings }, device }) {
-  holdings.queuedAfter = () => []
+  const queued = holdings.queuedAfter.bind(holdings)
+  // Its reports still say what it lacks.
+  holdings.queuedAfter = (store, after, limit) => (limit === MAX_REPORTED ? queued(store, after, limit) : [])
   return () => {
     delete holdings.queuedAfter
     device.sync.collector.start()

@@ -88,6 +88,7 @@ export function checkStoresAgree(world) {
     })
   })
   for (const one of views) {
+    checkNobodyIsShutOut(world, one, views)
     for (const other of views.filter(({ id }) => id === one.id)) {
       // Someone invited by an owner who had just been removed believes in a membership that nobody else does.
       if (!one.counts(other) || !other.counts(one)) continue
@@ -97,5 +98,16 @@ export function checkStoresAgree(world) {
         `${one.machine.name} and ${other.machine.name} differ on ${one.path}`,
       )
     }
+  }
+}
+
+/** Whoever an undisputed owner counts as a member, and has the folder, is one in their own eyes too. */
+function checkNobodyIsShutOut(world, one, views) {
+  const same = views.filter(({ id }) => id === one.id)
+  const owns = one.machine.api.status().stores.find(({ id }) => id === one.id).role === 'owner'
+  if (!owns || same.some((other) => !other.counts(one))) return
+  for (const machine of world.machines.filter((machine) => one.counts({ machine }))) {
+    const { role } = machine.api.status().stores.find(({ id }) => id === one.id) ?? {}
+    assert.notEqual(role, 'none', `${machine.name} is shut out of ${one.path} of ${one.machine.name}`)
   }
 }

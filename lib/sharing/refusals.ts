@@ -1,0 +1,67 @@
+/** Finds the commits on this device that the other members of a store will never take. */
+import { joinAccess, registerIn, roleIn, writes, type Access } from '../model/access.js'
+import { originOf, recordsIn, type Commit } from '../model/commit.js'
+import type { Hash, UserId } from '../model/ids.js'
+import { isPersonalCommit } from '../model/rights.js'
+import type { Replica } from '../replica/replica.js'
+import type { Store } from '../replica/stores.js'
+
+export interface Refused {
+  readonly commits: readonly Commit[]
+  /** There are more, which a checkpoint has replaced. */
+  readonly beyondLog: boolean
+  /** The member list without them. */
+  readonly access: Access
+}
+
+/** It needs only the id, so it holds for a commit that a checkpoint has replaced. */
+export function isByWriter({ log }: Replica, store: Store, id: Hash): boolean {
+  const card = log.cardOf(store, originOf(id).writer)
+  return !!card && writes(roleIn(store.access, store.id, card))
+}
+
+/** A commit stands if it is by a present writer or is a resignation, or lies beneath one that stands. */
+export function findRefused(replica: Replica, store: Store): Refused | undefined {
+  const { log, accessLog, identity } = replica
+  const [kept, doubtful] = [new Set<Hash>(), new Set(log.heads(store))]
+  const [commits, firm] = [[] as Commit[], [] as Hash[]]
+  for (const commit of log.newestFirst(store)) {
+    if (doubtful.size === 0) break
+    const card = log.cardOf(store, commit.writer)
+    const stays =
+      kept.has(commit.id) ||
+      isByWriter(replica, store, commit.id) ||
+      (!!card && resigns(store.access, commit, card.user.id))
+    if (doubtful.delete(commit.id) && stays) firm.push(commit.id)
+    // A personal commit needs no writer on top, but it vouches for nothing beneath it.
+    if (!stays && !(card && isPersonalCommit(store.access, recordsIn(commit), card))) commits.push(commit)
+    for (const parent of commit.parents) (stays ? kept : doubtful).add(parent)
+  }
+  const gone = [...doubtful].filter((id) => kept.has(id) || isByWriter(replica, store, id))
+  const beyondLog = gone.length < doubtful.size
+  if (commits.length === 0 && !beyondLog) return undefined
+
+  const after = (ids: readonly Hash[]): Access =>
+    ids
+      .flatMap((id) => accessLog.after(store, id) ?? [])
+      .reduce(joinAccess, { ...store.access, members: [], enrolments: [], revocations: [] })
+  const access = after([...firm, ...gone])
+  if (roleIn(access, store.id, identity.card)) return { commits, beyondLog, access }
+  // Nothing stands, as after owners have ousted each other. A list without this device would shut out every peer.
+  const others = [...commits.map(({ id }) => id), ...doubtful].filter(
+    (id) => log.cardOf(store, originOf(id).writer)?.user.id !== identity.user.id,
+  )
+  const fallback = others.map((id) => after([id])).find((it) => roleIn(it, store.id, identity.card))
+  return fallback && { commits, beyondLog, access: fallback }
+}
+
+/** Whether the commit holds its author's own giving up of the right to write, and nobody took it away besides. */
+function resigns(access: Access, commit: Commit, author: UserId): boolean {
+  const heads = registerIn(access.members, author)?.heads ?? []
+  const own = recordsIn(commit).flatMap((it) =>
+    it.type === 'member' && it.user === author && it.version.value.seniority !== undefined
+      ? it.version.dot
+      : [],
+  )
+  return heads.length > 0 && heads.every(({ dot }) => own.includes(dot))
+}
