@@ -4,14 +4,13 @@ import { once } from 'node:events'
 import fs from 'node:fs/promises'
 import { createInterface } from 'node:readline'
 import { setTimeout as sleep } from 'node:timers/promises'
-import { ControlClient } from '../dist/daemon/control-client.js'
-import { Home } from '../dist/daemon/home.js'
 import { Workload } from '../test/maintenance/workload.js'
 import { Random } from '../test/sim/random.js'
 import { until } from '../test/until.js'
 import { Sandbox } from './sandbox.js'
 
 const ROUNDS_BETWEEN_COMPARISONS = 10
+const KEPT_CHARACTERS = 4000
 const MOST_OPERATIONS = 60
 /** Now and then, enough for the journal to be moved into the database meanwhile. */
 const MOST_IN_LONG_ROUND = 400
@@ -22,33 +21,31 @@ if (!Number.isInteger(rounds) || !Number.isInteger(seed)) {
   process.exit(2)
 }
 
-async function call(device, method, args) {
-  const client = await ControlClient.connect((device.control ??= new Home(device.home)))
-  if (!client) throw new Error(`${device.name} is not running`)
-  return client.call(method, args).finally(() => client.close())
-}
-
 /** In the foreground, which spares starting a second process. */
 async function mount(device) {
   const child = device.spawn('mount', device.mountpoint, '--name', device.name, '--foreground')
-  let errors = ''
-  child.stderr.on('data', (text) => (errors = (errors + text).slice(-2000)))
+  device.stderr = ''
+  child.stderr.on('data', (text) => (device.stderr = (device.stderr + text).slice(-KEPT_CHARACTERS)))
   const ended = once(child, 'close')
   const { done } = await createInterface({ input: child.stdout })[Symbol.asyncIterator]().next()
-  if (done) throw new Error(`${device.name} did not mount (${await ended}): ${errors}`)
+  if (done) throw new Error(`${device.name} did not mount: it ended with ${(await ended).join(' ').trim()}`)
 }
 
 async function checkClean(device) {
-  assert.deepEqual((await call(device, 'fsck', {})).damage, [], `fsck on ${device.name}`)
+  assert.deepEqual((await device.call('fsck', {})).damage, [], `fsck on ${device.name}`)
 }
 
 async function converge(devices, workloads) {
-  const statuses = () => Promise.all(devices.map((device) => call(device, 'status')))
+  const statuses = () => Promise.all(devices.map((device) => device.call('status')))
   await until(async () => (await statuses()).every(({ peers }) => peers[0]?.connected))
   for (let turn = 0; turn < 2; turn++)
-    await Promise.all(devices.map((device) => call(device, 'wait', { timeoutSeconds: 60 })))
-  const [first, second] = await statuses()
-  assert.deepEqual(first.stores, second.stores, 'the devices have other versions')
+    await Promise.all(devices.map((device) => device.call('wait', { timeoutSeconds: 60 })))
+  // A checkpoint or the like may come between the two looks.
+  await until(async () => {
+    const [first, second] = await statuses()
+    assert.deepEqual(first.stores, second.stores, 'the devices have other versions')
+    return true
+  })
   for (const device of devices) for (const workload of workloads) await workload.check(device.mountpoint)
 }
 
@@ -61,11 +58,11 @@ const started = performance.now()
 let round = 0
 try {
   await Promise.all(devices.map(mount))
-  await call(b, 'link', await call(a, 'createLinkCode'))
+  await b.call('link', await a.call('createLinkCode'))
   // Each device works in two folders of its own, in two stores, so a rename between them is a migration.
   const tops = ({ name }) => [name, `shared/${name}`]
   for (const top of devices.flatMap(tops)) await fs.mkdir(a.path(top), { recursive: true })
-  await call(a, 'share', { path: ['shared'] })
+  await a.call('share', { path: ['shared'] })
   const workloads = devices.map((device) => new Workload(tops(device), random.fork(device.name)))
   const operations = () => workloads.reduce((sum, { done }) => sum + done, 0)
   await converge(devices, workloads)
@@ -87,9 +84,9 @@ try {
     await Promise.race([working, until(() => operations() >= goal, { seconds: 120 })])
     // This prunes all history, and collects and compacts what it held.
     const collecting = (random.below(2) ? victims : []).map((device) =>
-      call(device, 'config', { key: 'history-days', value: '0' }).catch((error) =>
-        assert.ok(killed(device), error),
-      ),
+      device
+        .call('config', { key: 'history-days', value: '0' })
+        .catch((error) => assert.ok(killed(device), error)),
     )
     await sleep(random.below(80))
     stopped = true
@@ -108,7 +105,10 @@ try {
   console.log(`${rounds} rounds of seed ${seed}, ${operations()} operations, ${seconds} s: nothing lost`)
 } catch (error) {
   console.error(`Round ${round} of seed ${seed} failed:`, error)
-  for (const { name, log } of devices) console.error(`The log of ${name} ends:\n${log.slice(-2000)}`)
+  for (const { name, log, stderr } of devices) {
+    console.error(`The last mount of ${name} said:\n${stderr}`)
+    console.error(`The log of ${name} ends:\n${log.slice(-KEPT_CHARACTERS)}`)
+  }
   process.exitCode = 1
 }
 process.exit()

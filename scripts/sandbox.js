@@ -111,6 +111,7 @@ export class Sandbox {
 
 class Device {
   #sandbox
+  #control
 
   constructor(sandbox, name, home, mountpoint) {
     this.#sandbox = sandbox
@@ -144,6 +145,16 @@ class Device {
   /** Runs a bbfs command that must succeed, and resolves to its output. */
   async run(...args) {
     return this.#outputOf(`bbfs ${args.join(' ')}`, await this.attempt(...args))
+  }
+
+  /** Calls the daemon's control API directly, for when starting a command would take too long. */
+  async call(method, args) {
+    const [{ ControlClient }, { Home }] = await Promise.all(
+      ['control-client', 'home'].map((name) => import(`../dist/daemon/${name}.js`)),
+    )
+    const client = await ControlClient.connect((this.#control ??= new Home(this.home)))
+    if (!client) throw new Error(`${this.name} is not running`)
+    return client.call(method, args).finally(() => client.close())
   }
 
   async json(...args) {

@@ -1,6 +1,6 @@
-import { randomBytes } from 'node:crypto'
 import { constants } from 'node:fs'
 import t from 'tap'
+import { seededBytes } from '../seeded.js'
 import { apart, converges, holdDownloads } from '../sim/scene.js'
 import { CALL } from '../sim/world.js'
 
@@ -21,7 +21,7 @@ t.test('two devices that expel the same folder at once leave a copy', async (t) 
 t.test('an edit to a file that is only partly here counts as a last copy', async (t) => {
   const { world, a, b } = await apart('ab', (kernel) => kernel.mkdir('d'))
   const release = holdDownloads(b)
-  a.kernel.write('d/f', randomBytes(2e6))
+  a.kernel.write('d/f', seededBytes(2e6))
   await world.heal()
   const { handle } = b.kernel.open('d/f', constants.O_RDWR)
   b.kernel.fs.write(handle, 2e6, Buffer.from('mine'))

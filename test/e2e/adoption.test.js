@@ -1,7 +1,6 @@
 import { mkdirSync, readdirSync, writeFileSync } from 'node:fs'
 import t from 'tap'
-import { finish } from '../../scripts/sandbox.js'
-import { cluster, fingerprint, settle, until } from './harness.js'
+import { cluster, fingerprint, mountWithTripwire, settle } from './harness.js'
 
 const FOLDERS = 100
 const FILES_EACH = 100
@@ -18,26 +17,26 @@ function fill(device) {
 /** Every line of every file, with its path. */
 const contents = (device) => device.sh('grep -r . | sort | sha256sum; find . | wc -l')
 
-async function killAdoption(device, when) {
-  const command = finish(device.spawn('mount', device.mountpoint, '--name', device.name, '--adopt'))
-  await until(when, { seconds: 200 })
-  await device.kill()
-  return (await command).code
-}
-
 t.test('two devices adopt the same 10,000 files', async (t) => {
-  const { a, b } = await cluster(t, ['a', 'b'], { mounted: false })
+  const { sandbox, a, b } = await cluster(t, ['a', 'b'], { mounted: false })
   for (const device of [a, b]) fill(device)
   const expected = await contents(a)
 
   await t.test('an adoption that is killed can be run again', async (t) => {
-    const codes = await Promise.all([
-      killAdoption(a, () => /Adopted .* so far/.test(a.log)),
-      killAdoption(b, () => readdirSync(b.mountpoint).length < FOLDERS),
+    const call = (FOLDERS * FILES_EACH) / 4
+    const ends = await Promise.all([
+      mountWithTripwire(
+        sandbox,
+        a,
+        { module: 'adoption/importer.js', path: 'Importer.prototype.file', call },
+        '--adopt',
+      ),
+      mountWithTripwire(sandbox, b, { module: 'node:fs/promises', path: 'default.unlink', call }, '--adopt'),
     ])
-    t.strictSame(codes, [1, 1])
+    for (const end of ends) t.match(end, { code: 1, stderr: /SIGKILL/ })
     t.equal(await contents(a), expected, 'killed while copying, it has touched no original')
-    t.ok(readdirSync(b.mountpoint).length > 0, 'the other was killed while removing originals')
+    const left = readdirSync(b.mountpoint).length
+    t.ok(left > 0 && left < FOLDERS, 'the other was killed while removing originals')
     await Promise.all([a.mount('--adopt'), b.mount('--adopt')])
     for (const device of [a, b]) {
       t.equal(await device.sh('find . -type f | wc -l'), `${FOLDERS * FILES_EACH}\n`)

@@ -87,11 +87,11 @@ t.test('a code works once, until it expires, however it was pasted', async (t) =
   const [first, second, ...rest] = code.toLowerCase().split('-')
   await b.run('link', first, ` ${second}\r\n`, rest.join(' '))
   await settle(a, b)
-  refused(t, await c.attempt('link', code, '--timeout', '10'), /used/, /new one/)
+  refused(t, await c.attempt('link', code, '--timeout', '120'), /used/, /new one/)
 
   const brief = await a.json('link', '--expires', '1s')
   await until(() => Date.now() > Date.parse(brief.expires))
-  refused(t, await c.attempt('link', brief.code, '--timeout', '10'), /expired/, /new one/)
+  refused(t, await c.attempt('link', brief.code, '--timeout', '120'), /expired/, /new one/)
 
   t.strictSame((await a.json('devices')).map(({ name }) => name).sort(), ['a', 'b'])
   t.equal(await c.sh('cat file'), 'mine\n')

@@ -1,6 +1,4 @@
 import t from 'tap'
-import { ControlClient } from '../../dist/daemon/control-client.js'
-import { Home } from '../../dist/daemon/home.js'
 import { cluster, fingerprint, settle, until } from './harness.js'
 
 const BIG_BYTES = 200 * 1024 * 1024
@@ -29,11 +27,10 @@ t.test('a transfer whose source dies is finished from another holder, without st
   const expected = await fingerprint(a, '.')
   await b.run('pause')
 
-  // Starting a command for each look would be too slow to catch the transfer in the middle.
-  const control = await ControlClient.connect(new Home(c.home))
-  t.teardown(() => control.close())
-  await control.call('resume')
-  await until(async () => (await control.call('status')).traffic.contentBytesReceived > BIG_BYTES / 5)
+  // The limit keeps the end of the transfer far off.
+  await a.run('config', 'upload-limit', '10MB')
+  await c.run('resume')
+  await until(async () => (await c.call('status')).traffic.contentBytesReceived > BIG_BYTES / 5)
   await a.kill()
   t.ok((await traffic(c)).contentBytesReceived < BIG_BYTES, 'the source died midway')
 

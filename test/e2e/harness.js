@@ -6,7 +6,7 @@
  *     await settle(a, b)
  *     t.equal(await b.sh('cat greeting'), 'hello\n')
  */
-import { Sandbox } from '../../scripts/sandbox.js'
+import { BBFS, finish, Sandbox } from '../../scripts/sandbox.js'
 import { until } from '../until.js'
 
 export { until }
@@ -43,6 +43,21 @@ export async function settle(...devices) {
   for (let round = 0; round < 2; round++) {
     await Promise.all(devices.map((device) => device.run('wait', '--timeout', '120')))
   }
+}
+
+/**
+ * Mounts with a daemon that is killed at its `call`th call of the function at `path` in `module`, which is built in
+ * or lies under dist/. Resolves to how the command ended.
+ */
+export function mountWithTripwire(sandbox, device, { module, path, call }, ...flags) {
+  const query = new URLSearchParams({
+    module: new URL(module, new URL('../../dist/', import.meta.url)),
+    path,
+    call,
+  })
+  const node = [process.execPath, '--import', new URL(`tripwire.js?${query}`, import.meta.url).href]
+  const command = [...node, BBFS, 'mount', device.mountpoint, '--name', device.name, ...flags]
+  return finish(sandbox.spawn(command, { BBFS_HOME: device.home }))
 }
 
 /** Everything that must be equal in two copies of a tree: names, kinds, modes, bytes, mtimes, link targets. */

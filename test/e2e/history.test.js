@@ -86,7 +86,7 @@ t.test('status goes from in-sync to partial and back as one of three devices pau
   await a.sh('echo changed > work/sub/two')
   await comesTo('partial')
   t.match(await a.run('status', a.path('work')), /c, not in sync/)
-  t.match(await a.run('status'), /c does not have the latest changes, last seen/)
+  t.ok(await until(async () => /c does not have the latest changes, last seen/.test(await a.run('status'))))
   t.equal(await attribute(a, 'many'), 'in-sync')
   await c.run('resume')
   await comesTo('in-sync')

@@ -1,10 +1,8 @@
 import { existsSync, mkdirSync, writeFileSync } from 'node:fs'
 import { open, rename, stat } from 'node:fs/promises'
 import t from 'tap'
-import { cluster, settle, until } from './harness.js'
+import { cluster, mountWithTripwire, settle, until } from './harness.js'
 import { comesToHold, filesIn, invite, statusOf } from './users.js'
-
-t.setTimeout(300_000)
 
 // `mover` and `both` are in the stores S and T, `source` in S alone, and `target` in T alone.
 const { mover, both, source, target, sandbox } = await cluster(t, ['mover', 'both', 'source', 'target'])
@@ -105,18 +103,12 @@ t.test('kill -9 in the middle of moving 20,000 files leaves one complete tree', 
   }
   const listing = (top) => alone.sh('cd "$1"; grep -r . | sort | sha256sum', top)
   const before = await listing('tree')
-  await alone.mount('--adopt')
+  const midway = { module: 'replica/migrator.js', path: 'Migrator.prototype.immigrate', call: 10_000 }
+  t.match(await mountWithTripwire(sandbox, alone, midway, '--adopt'), { code: 0 })
   await alone.sh('mkdir T; bbfs share T; bbfs wait')
-  const version = async () => (await alone.json('status')).stores[1].version
-  const empty = await version()
 
-  const move = rename(alone.path('tree'), alone.path('T/tree')).then(
-    () => 'finished',
-    () => 'cut short',
-  )
-  await until(async () => (await version()) !== empty)
-  await alone.kill()
-  t.equal(await move, 'cut short')
+  await t.rejects(rename(alone.path('tree'), alone.path('T/tree')), 'the move is cut short')
+  await until(() => !alone.pid)
   await alone.mount()
   t.equal(await alone.sh('find . -maxdepth 2 -name tree'), './T/tree\n')
   t.equal(await listing('T/tree'), before)

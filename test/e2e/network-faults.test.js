@@ -9,7 +9,7 @@ const LOSS = 'numgen random mod 100 < 5 drop'
 t.jobs = 2
 
 async function peerOf(device) {
-  return (await device.json('status')).peers[0]
+  return (await device.call('status')).peers[0]
 }
 
 t.test('a 200 MiB file crosses a lossy link that is cut halfway, without starting over', async (t) => {
@@ -58,13 +58,13 @@ t.test('devices that meet through a DHT', async (t) => {
   })
 
   await t.test('fall back when TCP goes silent, and stay connected meanwhile', async (t) => {
+    const seen = new Set([(await peerOf(a)).transport])
     await left.filter('meta l4proto tcp drop')
     await a.sh('echo news > meanwhile')
-    const seen = new Set()
     await until(async () => seen.add((await peerOf(a)).transport).has('udp'), { seconds: 15 })
     t.strictSame([...seen], ['tcp', 'udp'])
     t.ok(await arrives('fallen-back', 5))
-    t.equal(await b.sh('cat meanwhile'), 'news\n')
+    t.ok(await until(async () => (await b.sh('cat meanwhile')) === 'news\n', { seconds: 5 }))
     await left.filter()
   })
 

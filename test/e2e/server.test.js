@@ -6,7 +6,7 @@ const MIB = 1024 * 1024
 const serve = (device) => device.run('server', '--name', device.name)
 const enroll = async (user, server) => server.run('join', (await user.json('enroll')).code)
 const stored = async (device) => (await device.json('status')).storage.contentBytes
-const received = async (device) => (await device.json('status')).traffic.contentBytesReceived
+const received = async (device) => (await device.call('status')).traffic.contentBytesReceived
 
 t.test('two users and a server', async (t) => {
   const { a, b, s, fresh, sandbox } = await cluster(t, ['a', 'b', 's', 'fresh'], { mounted: false })
@@ -85,8 +85,11 @@ t.test('three servers with two replicas', async (t) => {
   await settle(a, ...servers)
   await s3.run('config', 'replicas', '2')
   await settle(a, ...servers)
-  const total = (await Promise.all(servers.map(stored))).reduce((sum, bytes) => sum + bytes)
-  t.ok(total >= 12e6 && total < 12.01e6, `two copies and their lists of chunks: ${total} bytes`)
+  const total = await until(async () => {
+    const sum = (await Promise.all(servers.map(stored))).reduce((sum, bytes) => sum + bytes)
+    return sum < 12.01e6 && sum
+  })
+  t.ok(total >= 12e6, `two copies and their lists of chunks: ${total} bytes`)
   for (const server of servers) {
     t.equal(await server.json('config', 'replicas'), 2)
     t.ok(Math.abs((await stored(server)) / 6e6 - 2 / 3) < 0.13, `${server.name} holds about two thirds`)

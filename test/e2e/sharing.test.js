@@ -3,8 +3,6 @@ import t from 'tap'
 import { cluster, settle, until } from './harness.js'
 import { comesToHold, invite, refuses, statusOf } from './users.js'
 
-t.setTimeout(300_000)
-
 const { owner, editor, viewer, later } = await cluster(t, ['owner', 'editor', 'viewer', 'later'])
 const roles = async (device, folder) =>
   Object.fromEntries(
@@ -35,8 +33,7 @@ t.test('join says what it waits for, and goes on when the inviter comes online',
   const join = viewer.spawn('join', code)
   let said = ''
   join.stderr.on('data', (text) => (said += text))
-  await until(() => said)
-  t.match(said, /Waiting for the device that made the code/)
+  t.ok(await until(() => /Waiting for the device that made the code/.test(said)))
   await owner.run('resume')
   await until(() => join.exitCode !== null)
   t.equal(join.exitCode, 0)

@@ -1,6 +1,6 @@
-import { randomBytes } from 'node:crypto'
 import { constants } from 'node:fs'
 import t from 'tap'
+import { seededBytes } from '../seeded.js'
 import { team } from '../sharing/team.js'
 import { apart, converges, holdDownloads } from '../sim/scene.js'
 import { invite } from '../sim/sharing.js'
@@ -33,7 +33,7 @@ t.test('a restore undoes changes whose content has yet to arrive', async (t) => 
   const { world, a, b } = await apart('ab', prepare)
   const at = await moment(a)
   const release = holdDownloads(a)
-  await save(b, 'd/f', randomBytes(1e6))
+  await save(b, 'd/f', seededBytes(1e6))
   await world.heal()
   t.equal(await a.read('d/f'), 'good', 'the last complete version still shows')
   t.match(await a.call('restore', { path: 'd', at }), { restored: 1 })
@@ -75,7 +75,7 @@ t.test('a conflict that was open at the time stays open', async (t) => {
 
 t.test('a version that no connected device has leaves the file as it is', async (t) => {
   const { world, a, b } = await apart('ab', prepare)
-  await save(b, 'd/f', randomBytes(1e6))
+  await save(b, 'd/f', seededBytes(1e6))
   const at = await moment(b)
   await save(b, 'd/f', 'latest')
   await world.meet(a, b)
@@ -105,7 +105,7 @@ t.test('a time whose history has expired is refused, though history-days was rai
 })
 
 t.test('a version larger than the cache is restored on an on-demand device', async (t) => {
-  const data = randomBytes(12e6)
+  const data = seededBytes(12e6)
   const { world, a, b } = await apart('ab', (kernel) => kernel.write('f', data))
   const at = await moment(a)
   await save(a, 'f', 'small')

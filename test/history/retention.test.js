@@ -1,6 +1,6 @@
-import { randomBytes } from 'node:crypto'
 import { constants } from 'node:fs'
 import t from 'tap'
+import { seededBytes } from '../seeded.js'
 import { apart, converges } from '../sim/scene.js'
 import { CALL } from '../sim/world.js'
 import { collect, contentBytes, DAY, HOUR, MINUTE, save, versionsOf } from './moments.js'
@@ -10,7 +10,7 @@ t.test(
   async (t) => {
     const { world, a } = await apart('a', (kernel) => kernel.write('f', 'before'))
     for (let second = 0; second < 600; second++)
-      await save(a, 'f', `${second} ${randomBytes(1e4).toString('hex')}`)
+      await save(a, 'f', `${second} ${seededBytes(1e4).toString('hex')}`)
     await world.time.run(5 * MINUTE)
     const versions = await versionsOf(a, 'f')
     t.ok(versions.length < 40, `${versions.length} versions`)
@@ -34,7 +34,7 @@ t.test("a day's finished work outlives a burst of saves later that day", async (
 
 t.test('history and trash last 30 days, and then their space comes back unasked', async (t) => {
   const { world, a } = await apart('a', (kernel) =>
-    ['f', 'g'].map((it) => kernel.write(it, randomBytes(1e6))),
+    ['f', 'g'].map((it) => kernel.write(it, seededBytes(1e6))),
   )
   await save(a, 'f', 'current')
   a.kernel.remove('g')
@@ -61,7 +61,7 @@ t.test('after history-days is lowered, versions expire by the new setting', asyn
 })
 
 t.test('a deleted file that is still open can be read after its history has expired', async (t) => {
-  const data = randomBytes(1e6)
+  const data = seededBytes(1e6)
   const { a } = await apart('a', (kernel) => kernel.write('f', data))
   const { handle } = a.kernel.open('f', constants.O_RDONLY)
   a.kernel.remove('f')
@@ -80,11 +80,11 @@ t.test('collecting garbage beside writes, downloads and restores takes nothing t
       await new Promise((resolve) => clock.after(100, resolve))
     }
   })
-  const pool = Array.from({ length: 5 }, () => randomBytes(4e5))
+  const pool = Array.from({ length: 5 }, () => seededBytes(4e5))
   const expected = {}
   for (let round = 0; round < 24; round++) {
     const [machine, name] = [round % 2 ? a : b, `f${round % 4}`]
-    const data = Buffer.concat([pool[round % 5], randomBytes(1e5)])
+    const data = Buffer.concat([pool[round % 5], seededBytes(1e5)])
     expected[name] = data.toString('latin1')
     await save(machine, name, data)
     machine.kernel.remove(name)

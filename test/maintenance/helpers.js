@@ -1,9 +1,9 @@
-import { randomBytes } from 'node:crypto'
 import fs from 'node:fs'
 import { join } from 'node:path'
+import { seededBytes } from '../seeded.js'
 
 /** Text that shares no chunk with any other. */
-export const noise = (bytes) => randomBytes(bytes / 2).toString('hex')
+export const noise = (bytes) => seededBytes(bytes / 2).toString('hex')
 
 export function segmentsOf({ disk }) {
   return [...disk.files.keys()].filter((name) => name.startsWith('segment-'))

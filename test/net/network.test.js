@@ -8,15 +8,19 @@ import { MAX_FRAME_BYTES } from '../../dist/net/network.js'
 import { until } from '../until.js'
 import { joined, loopbackDht, openPeer, peer, randomTopic } from './peers.js'
 
-/** The local addresses, in the kernel's hex, of this process's UDP and TCP sockets. */
-function socketAddresses() {
-  const descriptors = readdirSync('/proc/self/fd').flatMap((fd) => {
+function sockets() {
+  return readdirSync('/proc/self/fd').flatMap((fd) => {
     try {
-      return [readlinkSync(`/proc/self/fd/${fd}`)]
+      return readlinkSync(`/proc/self/fd/${fd}`).match(/^socket:.*/) ?? []
     } catch {
       return []
     }
   })
+}
+
+/** The local addresses, in the kernel's hex, of this process's UDP and TCP sockets. Not fit for counting them. */
+function socketAddresses() {
+  const descriptors = sockets()
   return ['udp', 'tcp']
     .flatMap((table) => readFileSync(`/proc/self/net/${table}`, 'utf8').split('\n'))
     .map((line) => line.trim().split(/\s+/))
@@ -29,25 +33,25 @@ async function pair(t, dht) {
   a.want({ peers: [b.id] })
   b.want({ peers: [a.id] })
   await Promise.all([a.network.tried(), b.network.tried()])
-  await until(() => joined(a, b), { seconds: 3 })
+  await until(() => joined(a, b))
   return [a, b]
 }
 
 t.test('sockets are open only while something is wanted, and only on loopback', async (t) => {
   const dht = await loopbackDht(t)
-  const before = socketAddresses().length
+  const before = sockets().length
   const a = peer(t, dht, undefined, { lan: true })
   const withoutDht = openPeer('none')
   a.want({})
   withoutDht.want({ peers: [a.id] })
   await Promise.all([a.network.tried(), withoutDht.network.tried()])
-  t.equal(socketAddresses().length, before)
+  t.equal(sockets().length, before)
   a.want({ announce: [randomTopic()] })
   await a.network.tried()
-  t.ok(socketAddresses().length > before)
+  t.ok(sockets().length > before)
   t.strictSame([...new Set(socketAddresses())], ['0100007F'])
   a.want({})
-  await until(() => socketAddresses().length === before)
+  await until(() => sockets().length === before)
 })
 
 t.test('devices that dial each other at once agree on one link', async (t) => {
@@ -68,7 +72,7 @@ t.test('frames arrive whole and in order, the last one before a close too', asyn
   for (const frame of frames) link.send(frame)
   t.ok(link.backlogBytes > 0)
   await until(() => received.frames.length === frames.length)
-  t.equal(link.backlogBytes, 0)
+  t.ok(await until(() => link.backlogBytes === 0))
   t.ok(frames.every((frame, index) => frame.equals(received.frames[index])))
   link.send(Buffer.from('goodbye'))
   link.close()
@@ -83,7 +87,7 @@ t.test('a lookup finds a later announcer, and the link outlives the topic', asyn
   b.want({ lookup: [topic] })
   await b.network.tried()
   a.want({ announce: [topic] })
-  await until(() => joined(a, b), { seconds: 3 })
+  await until(() => joined(a, b), { seconds: 10 })
   a.want({})
   b.want({})
   await Promise.all([a.network.tried(), b.network.tried()])

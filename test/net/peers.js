@@ -1,10 +1,31 @@
 import { randomBytes } from 'node:crypto'
+import { once } from 'node:events'
+import { createServer } from 'node:net'
 import DHT from 'hyperdht'
 import { openNetwork } from '../../dist/net/open.js'
 import { startPrivateDht } from '../../dist/net/private-dht.js'
 
 export const randomTopic = () => randomBytes(32).toString('hex')
 export const idOf = (seed) => DHT.keyPair(seed).publicKey.toString('hex')
+
+/** Below the range from which the kernel hands out ports. */
+const [FIRST_QUIET_PORT, QUIET_BLOCK] = [20_000, 8]
+
+/**
+ * The first of some ports that may be given up and taken again, since nothing takes them by chance meanwhile.
+ * Other tests are kept off by a lock on the last of them.
+ */
+export async function quietPort() {
+  for (let port = FIRST_QUIET_PORT; port < 32_000; port += QUIET_BLOCK) {
+    const lock = createServer().listen(port + QUIET_BLOCK - 1, '127.0.0.1')
+    const [{ status }] = await Promise.allSettled([once(lock, 'listening')])
+    if (status === 'rejected') continue
+    // Held until the process ends, when whatever used the ports has surely let go of them.
+    lock.unref()
+    return port
+  }
+  throw new Error('No port is free')
+}
 
 export async function loopbackDht(t, port = 0) {
   const dht = await startPrivateDht({ host: '127.0.0.1', port })

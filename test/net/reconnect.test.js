@@ -2,7 +2,7 @@ import { fork } from 'node:child_process'
 import { randomBytes } from 'node:crypto'
 import t from 'tap'
 import { until } from '../until.js'
-import { idOf, joined, loopbackDht, peer, randomTopic } from './peers.js'
+import { idOf, joined, loopbackDht, peer, quietPort, randomTopic } from './peers.js'
 
 t.jobs = 5
 
@@ -43,7 +43,7 @@ t.test('a silent peer is given up within seconds, while an idle link stays', asy
 })
 
 t.test('devices that start while the DHT is down meet once it is up', async (t) => {
-  const dht = await loopbackDht(t)
+  const dht = await loopbackDht(t, await quietPort())
   await dht.close()
   const [a, b, c, d] = [peer(t, dht), peer(t, dht), peer(t, dht), peer(t, dht)]
   const topic = randomTopic()
@@ -57,10 +57,8 @@ t.test('devices that start while the DHT is down meet once it is up', async (t) 
 })
 
 t.test('a device can still be found after the DHT has restarted', async (t) => {
-  const probe = await loopbackDht(t)
-  await probe.close()
   // On a given port the nodes come back at the same addresses, so no ping fails.
-  const dht = await loopbackDht(t, probe.address.port)
+  const dht = await loopbackDht(t, await quietPort())
   const [a, b] = [peer(t, dht), peer(t, dht)]
   a.want({ announce: [randomTopic()] })
   await a.network.tried()
@@ -78,7 +76,10 @@ t.test('a device that wanted nothing for a while is back as soon as it wants its
     b.want({ peers: [a.id] })
     t.ok(await until(() => joined(a, b), { seconds: 5 }))
     b.want({})
-    b.open()[0].link.close()
-    await until(() => a.open().length === 0)
+    // `a` dials again at once, and may get through before `b` has stopped listening.
+    await until(() => {
+      for (const { link } of b.open()) link.close()
+      return a.open().length === 0
+    })
   }
 })

@@ -1,5 +1,5 @@
 import { randomBytes } from 'node:crypto'
-import { subscribe } from 'node:diagnostics_channel'
+import { subscribe, unsubscribe } from 'node:diagnostics_channel'
 import { once } from 'node:events'
 import { connect } from 'node:net'
 import DHT from 'hyperdht'
@@ -8,7 +8,7 @@ import { tagOf } from '../../dist/net/tags.js'
 import { call } from '../../dist/net/tcp-handshake.js'
 import { MAX_HANDSHAKES } from '../../dist/net/tcp-listener.js'
 import { until } from '../until.js'
-import { joined, loopbackDht, peer, randomTopic } from './peers.js'
+import { joined, loopbackDht, peer, quietPort, randomTopic } from './peers.js'
 
 const accepted = []
 let refusing = false
@@ -17,8 +17,8 @@ subscribe('net.server.socket', ({ socket }) => (refusing ? socket.destroy() : ac
 const transports = (...peers) => peers.map((each) => each.open()[0]?.link.transport).join()
 const portOf = (device) => until(() => Number(/TCP port (\d+)/.exec(device.logged)?.[1]))
 
-async function listener(t) {
-  const [a, topic] = [peer(t, await loopbackDht(t)), randomTopic()]
+async function listener(t, settings) {
+  const [a, topic] = [peer(t, await loopbackDht(t), undefined, settings), randomTopic()]
   a.want({ announce: [topic] })
   const port = await portOf(a)
   const dial = () => {
@@ -69,7 +69,7 @@ t.test('a stranger is offered no address until it is wanted', async (t) => {
   await until(() => b.links[0].frames.length === 1)
   t.strictSame([b.links[0].link.offer, transports(a, b)], [undefined, 'udp,udp'])
   a.want({ peers: [b.id] })
-  t.ok(await until(() => transports(a, b) === 'tcp,tcp', { seconds: 3 }))
+  t.ok(await until(() => transports(a, b) === 'tcp,tcp'))
 })
 
 t.test('a device shows its key only to a caller that knows the key or a topic', async (t) => {
@@ -97,25 +97,34 @@ t.test('a device that answers in the name of another gets no link', async (t) =>
 
 t.test('a promise of a huge message ends a handshake at once', async (t) => {
   const { topic, dial } = await listener(t)
+  const earlier = dial()
+  await once(earlier, 'data')
   const socket = dial()
   const [challenge] = await once(socket, 'data')
   socket.write(Buffer.concat([Buffer.of(1, 0), tagOf(topic, 'call', challenge), Buffer.of(0, 0, 1)]))
-  t.ok(await until(() => socket.destroyed, { seconds: 2 }))
+  await until(() => socket.destroyed)
+  t.notOk(earlier.destroyed, 'before the time for a handshake is up')
 })
 
 t.test('idle connections are bounded in number and time, and shut nobody out', async (t) => {
   const { a, port, dial } = await listener(t)
+  accepted.length = 0
+  const open = () => accepted.filter(({ destroyed }) => !destroyed).length
+  let most = 0
+  const count = () => (most = Math.max(most, open()))
+  subscribe('net.server.socket', count)
   const idle = Array.from({ length: MAX_HANDSHAKES + 20 }, () => dial().resume())
-  const open = () => idle.filter(({ destroyed }) => !destroyed).length
-  await until(() => open() === MAX_HANDSHAKES, { seconds: 3 })
+  await until(() => accepted.length === idle.length).finally(() => unsubscribe('net.server.socket', count))
+  t.equal(most, MAX_HANDSHAKES)
   const b = peer(t, null, undefined, { fixedPeers: [{ host: '127.0.0.1', port }] })
   b.want({ peers: [a.id] })
-  t.ok(await until(() => joined(a, b), { seconds: 2 }))
-  t.ok(await until(() => open() === 0, { seconds: 8 }))
+  await until(() => joined(a, b))
+  t.notOk(accepted[idle.length].destroyed, 'its first call got through')
+  t.ok(await until(() => idle.every(({ destroyed }) => destroyed), { seconds: 8 }))
 })
 
 t.test('a port that is taken is reported, and used once it is free', async (t) => {
-  const { a, port } = await listener(t)
+  const { a, port } = await listener(t, { port: await quietPort() })
   const b = peer(t, await loopbackDht(t), undefined, { port })
   b.want({ announce: [randomTopic()] })
   await until(() => /EADDRINUSE.*--port/.test(b.logged))

@@ -1,8 +1,8 @@
-import { randomBytes } from 'node:crypto'
 import t from 'tap'
 import { EMPTY } from '../../dist/model/content.js'
 import { sha256 } from '../../dist/model/ids.js'
 import { PROTOCOL_VERSION } from '../../dist/sync/messages.js'
+import { seededBytes } from '../seeded.js'
 import { stillSyncs, withBadPeer } from './bad-peer.js'
 
 const requests = (count, query) => Array.from({ length: count }, (_, id) => ({ type: 'request', id, query }))
@@ -67,7 +67,7 @@ t.test('a peer that floods with requests, knocks or cards is dropped', async (t)
   await stillSyncs(t, scene)
 })
 
-const INCOMPRESSIBLE = randomBytes(30_000)
+const INCOMPRESSIBLE = seededBytes(30_000)
 
 t.test('a peer that asks for gigabytes and reads nothing costs only megabytes', async (t) => {
   const { world, a, bad } = await withBadPeer()

@@ -1,10 +1,10 @@
-import { randomBytes } from 'node:crypto'
 import t from 'tap'
 import { collect, contentBytes, moment, save } from '../history/moments.js'
+import { seededBytes } from '../seeded.js'
 import { apart } from '../sim/scene.js'
 import { CALL } from '../sim/world.js'
 
-const data = randomBytes(1e6)
+const data = seededBytes(1e6)
 const text = data.toString('latin1')
 
 async function onDemand(names) {
@@ -37,7 +37,7 @@ t.test('a version that only its on-demand author has outlives being overwritten 
 
 t.test('evicting frees what was written here, old versions too', async (t) => {
   const { world, a, b } = await onDemand('')
-  await save(a, 'f', randomBytes(1e6))
+  await save(a, 'f', seededBytes(1e6))
   await world.quiet()
   await save(b, 'f', data)
   await world.quiet()
@@ -70,7 +70,7 @@ t.test("a copy in another device's cache does not allow evicting", async (t) => 
 t.test('a pinned file in an on-demand folder works offline, whatever the cache size', async (t) => {
   const { world, a, b } = await onDemand('b')
   await save(a, 'f', data)
-  await save(a, 'g', randomBytes(1e6))
+  await save(a, 'g', seededBytes(1e6))
   await world.quiet()
   await b.call('pin', { path: 'f' })
   await b.call('config', { key: 'cache-size', value: '0' })

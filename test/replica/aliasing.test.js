@@ -1,8 +1,8 @@
-import { randomBytes } from 'node:crypto'
 import t from 'tap'
 import { EMPTY } from '../../dist/model/content.js'
 import { ROOT, withKind } from '../../dist/model/ids.js'
 import { makeDot } from '../../dist/model/version-vector.js'
+import { seededBytes } from '../seeded.js'
 import { apart, converges, holdDownloads, permutations } from '../sim/scene.js'
 import { World } from '../sim/world.js'
 
@@ -122,7 +122,7 @@ for (const seed of [1, 2, 3, 4]) {
 
   t.test(`aliasing during a download still ends with both branches whole (${seed})`, async (t) => {
     const { world, a, b, c } = await apart('abc', undefined, { seed })
-    const [first, second] = [randomBytes(4e6), randomBytes(1e5)]
+    const [first, second] = [seededBytes(4e6), seededBytes(1e5)]
     a.kernel.write('f', first)
     b.kernel.write('f', second)
     await world.time.run(1000)

@@ -1,7 +1,7 @@
-import { randomBytes } from 'node:crypto'
 import t from 'tap'
 import { signCheckpoint } from '../../dist/model/checkpoint.js'
 import { keepersOf } from '../../dist/model/placement.js'
+import { seededBytes } from '../seeded.js'
 import { invite } from '../sim/sharing.js'
 import { World } from '../sim/world.js'
 
@@ -123,7 +123,7 @@ t.test('a farm divides the files, and drops a copy only once its replacement is 
   for (const server of servers.slice(1)) await world.link(servers[0], server)
   await enroll(a, servers[0])
   const FILES = 300
-  for (let index = 0; index < FILES; index++) a.kernel.write(`f${index}`, randomBytes(1000))
+  for (let index = 0; index < FILES; index++) a.kernel.write(`f${index}`, seededBytes(1000))
   await world.heal()
   t.strictSame(
     servers.map(contentBytes),
@@ -216,7 +216,7 @@ async function smallFarm(replicas) {
   await s1.call('config', { key: 'replicas', value: replicas })
   await world.heal()
   const writeAll = () => {
-    for (let index = 0; index < 20; index++) a.kernel.write(`f${index}`, randomBytes(1000))
+    for (let index = 0; index < 20; index++) a.kernel.write(`f${index}`, seededBytes(1000))
     return a.publish()
   }
   return { world, a, s1, s2, writeAll }
@@ -251,7 +251,7 @@ t.test('a server that starts from a checkpoint keeps what is in the trash', asyn
   const world = new World(1)
   world.checkpointEvery = 6
   const [a, s] = [await world.add('a'), await addServer(world, 's')]
-  a.kernel.write('deleted', randomBytes(1000))
+  a.kernel.write('deleted', seededBytes(1000))
   await world.quiet()
   a.kernel.remove('deleted')
   a.kernel.mkdir('d0')

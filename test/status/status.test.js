@@ -1,6 +1,6 @@
-import { randomBytes } from 'node:crypto'
 import t from 'tap'
 import { DAY, save } from '../history/moments.js'
+import { seededBytes } from '../seeded.js'
 import { apart, holdDownloads } from '../sim/scene.js'
 
 const prepare = (kernel) => ['d', 'e'].map((it) => [kernel.mkdir(it), kernel.write(`${it}/f`, it)])
@@ -39,7 +39,7 @@ t.test('a device met only through another is known to be in sync', async (t) => 
 t.test('a device that has the name and not the content is not in sync', async (t) => {
   const { world, a, b } = await apart('ab', prepare)
   const release = holdDownloads(b)
-  await save(a, 'd/large', randomBytes(1e6))
+  await save(a, 'd/large', seededBytes(1e6))
   await world.heal()
   t.ok(b.kernel.stat('d/large'))
   t.equal(await statusOf(a, 'd'), 'out-of-sync b-')
@@ -74,7 +74,7 @@ t.test('a delete or a move leaves both folders out of sync until it has arrived'
 t.test('status says which device has the missing files, and when it was last seen', async (t) => {
   const { world, desk, laptop } = await apart(['desk', 'laptop'])
   const release = holdDownloads(desk)
-  for (const name of 'xyz') await save(laptop, name, randomBytes(1e6))
+  for (const name of 'xyz') await save(laptop, name, seededBytes(1e6))
   await world.meet(desk, laptop)
   release()
   await world.time.run(2 * DAY)

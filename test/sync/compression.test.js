@@ -1,7 +1,7 @@
-import { randomBytes } from 'node:crypto'
 import { deflateRawSync } from 'node:zlib'
 import t from 'tap'
 import { packChunks, unpackChunks } from '../../dist/sync/compression.js'
+import { seededBytes } from '../seeded.js'
 import { apart } from '../sim/scene.js'
 
 t.test('text is compressed on the wire and arrives whole', async (t) => {
@@ -14,7 +14,7 @@ t.test('text is compressed on the wire and arrives whole', async (t) => {
 })
 
 t.test('random bytes are sent as they are', async (t) => {
-  const chunks = [randomBytes(65_536), undefined, randomBytes(300)]
+  const chunks = [seededBytes(65_536), undefined, seededBytes(300)]
   t.strictSame(packChunks(chunks), { chunks })
 })
 

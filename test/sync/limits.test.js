@@ -1,5 +1,5 @@
-import { randomBytes } from 'node:crypto'
 import t from 'tap'
+import { seededBytes } from '../seeded.js'
 import { apart } from '../sim/scene.js'
 
 const received = ({ api }) => api.status().traffic.contentBytesReceived
@@ -12,7 +12,7 @@ for (const [key, on] of [
     const scene = await apart('ab')
     const { world, a, b } = scene
     await scene[on].call('config', { key, value: '20kB' })
-    a.kernel.write('big', randomBytes(8e6))
+    a.kernel.write('big', seededBytes(8e6))
     await world.time.run(1000)
     world.partition([a, b])
     await world.time.run(150_000)

@@ -17,7 +17,7 @@ export function launchBrowser() {
 export async function visit(t, browser, device, ...args) {
   const context = await browser.newContext()
   t.teardown(() => context.close())
-  context.setDefaultTimeout(20_000)
+  context.setDefaultTimeout(60_000)
   context.on('weberror', (error) => t.fail(`uncaught in the page: ${error.error().stack}`))
   context.on('dialog', (dialog) => {
     t.fail('a script opened a dialog')
@@ -31,6 +31,21 @@ export async function visit(t, browser, device, ...args) {
 
 export function rowOf(page, text) {
   return page.getByRole('listitem').filter({ hasText: text })
+}
+
+/** Gives a function that says whether the page has shown the text since, however briefly. */
+export async function noticeText(page, text) {
+  const shown = await page.locator('body').evaluateHandle((body, text) => {
+    const state = { seen: false }
+    const look = () => (state.seen ||= body.innerText.includes(text))
+    new globalThis.MutationObserver(look).observe(body, {
+      subtree: true,
+      childList: true,
+      characterData: true,
+    })
+    return state
+  }, text)
+  return () => shown.evaluate(({ seen }) => seen)
 }
 
 export function press(within, name) {

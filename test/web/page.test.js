@@ -1,6 +1,6 @@
 import t from 'tap'
 import { cluster, settle, until } from '../e2e/harness.js'
-import { confirm, launchBrowser, press, rowOf, visit } from './browser.js'
+import { confirm, launchBrowser, noticeText, press, rowOf, visit } from './browser.js'
 
 const [browser, { laptop, desktop }] = await Promise.all([
   launchBrowser(),
@@ -59,8 +59,9 @@ t.test('a deleted folder is one item in the trash, and comes back whole', async 
   const page = await visit(t, browser, laptop, '--view', 'trash')
   await rowOf(page, 'letters').first().waitFor()
   t.equal(await rowOf(page, 'letters').count(), 1)
+  const announced = await noticeText(page, 'Restored letters')
   await press(rowOf(page, 'letters'), 'Restore')
-  await page.getByText('Restored letters').waitFor()
+  await until(announced)
   t.equal(await laptop.sh('cat letters/one'), 'dear\n')
 })
 

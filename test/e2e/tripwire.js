@@ -1,0 +1,27 @@
+/**
+ * Preloaded into a command, it kills the daemon that the command starts at an exact point of its work, however
+ * fast that is. See `mountWithTripwire` in harness.js.
+ */
+import childProcess from 'node:child_process'
+import { syncBuiltinESMExports } from 'node:module'
+
+const { module, path, call } = Object.fromEntries(new URL(import.meta.url).searchParams)
+const isDaemon = (script) => /daemon\/main\.js$/.test(script)
+
+if (isDaemon(process.argv[1])) {
+  const names = path.split('.')
+  const name = names.pop()
+  const owner = names.reduce((outer, inner) => outer[inner], await import(module))
+  const original = owner[name]
+  if (!original) throw new Error(`${module} has no ${path}`)
+  let calls = 0
+  owner[name] = function (...args) {
+    if (++calls === Number(call)) process.kill(process.pid, 'SIGKILL')
+    return original.apply(this, args)
+  }
+} else {
+  const { spawn } = childProcess
+  childProcess.spawn = (program, args, options) =>
+    spawn(program, isDaemon(args[0]) ? ['--import', import.meta.url, ...args] : args, options)
+}
+syncBuiltinESMExports()
