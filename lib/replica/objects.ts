@@ -201,7 +201,13 @@ export class Objects {
 
   /** The object and each folder above it, with the anchor after the root of a shared store. */
   *lineage(row: Row): Generator<Row> {
-    for (let at: Row | undefined = row; at; at = this.parentOf(at)) yield at
+    // Merging leaves no cycle, but damage might. This is Brent's way to find one.
+    let [mark, steps] = [row, 0]
+    for (let at: Row | undefined = row; at; at = this.parentOf(at)) {
+      if (steps > 0 && sameRef(at, mark)) throw new Error(`folder ${keyOf(at)} lies inside itself`)
+      if ((++steps & (steps - 1)) === 0) mark = at
+      yield at
+    }
   }
 
   /** Whether the object is `top`, or lies beneath it. */

@@ -3,6 +3,7 @@
  * were drawn in advance, so any part of a history can be replayed alone. Each returns what it did, in words.
  */
 import { constants } from 'node:fs'
+import { UserError } from '../../dist/model/errors.js'
 import { isFolder } from './kernel.js'
 import { COMMON_SIZES, contentOf } from './ledger.js'
 import { CALL, pathOf } from './world.js'
@@ -10,6 +11,7 @@ import { CALL, pathOf } from './world.js'
 /** Few names, so that devices clash often. */
 const NAMES = ['a', 'b', 'c', 'd.txt']
 const MAX_DEPTH = 4
+const ORDINARY_ERRORS = /^(ENOENT|EEXIST|EISDIR|ENOTDIR|ENOTEMPTY|EINVAL|EACCES|EPERM|EXDEV|EROFS|EBUSY|EIO)$/
 export const TRASH = '.Trash-0'
 
 /** What one action may use. */
@@ -66,6 +68,12 @@ export class Turn {
     await this.world.time.finish(this.kernel.rename(from, to))
     if (seen && !isFolder(seen)) this.ledger.gaveUp(seen.size)
     return `${from} to ${to}`
+  }
+
+  /** Words for a refusal that a user may meet. Any other error is thrown again. */
+  ordinary(error) {
+    if (!ORDINARY_ERRORS.test(error.code) && !(error instanceof UserError)) throw error
+    return error.code ?? error.message
   }
 
   /** As a program does between the steps of a save. */

@@ -3,33 +3,49 @@ import assert from 'node:assert/strict'
 import { UserError } from '../../dist/model/errors.js'
 import { ACTIONS, TRASH, Turn } from './actions.js'
 import { checkContents, checkNothingLost, checkSameCommitsSameState, checkTree, outline } from './checks.js'
+import { CLASHES } from './clashes.js'
 import { Ledger } from './ledger.js'
 import { Random } from './random.js'
 import { checkStoresAgree, invite, SHARING_ACTIONS, userOf } from './sharing.js'
 import { World } from './world.js'
 
 const YEAR_MS = 365 * 24 * 3600_000
-const ORDINARY_ERRORS = /^(ENOENT|EEXIST|EISDIR|ENOTDIR|ENOTEMPTY|EINVAL|EACCES|EPERM|EXDEV|EROFS|EBUSY|EIO)$/
 const HEALING_FRAMES_PER_PAIR = 400
 
-const ALL_ACTIONS = { ...ACTIONS, ...SHARING_ACTIONS }
+const ALL_ACTIONS = { ...ACTIONS, ...SHARING_ACTIONS, ...CLASHES }
 
 /** Even seeds have several users, who share folders. Odd ones have one. */
 const isShared = (seed) => seed % 2 === 0
 
-export function historyOf(seed) {
-  const random = new Random(`history ${seed}`)
-  // Each run leaves some kinds of action out, which makes the others meet more often.
-  const kinds = Object.entries(isShared(seed) ? ALL_ACTIONS : ACTIONS).filter(
-    ([name]) => name === 'create' || random.below(5) > 0,
-  )
+function stepsFrom(kinds, random) {
   const deck = kinds.flatMap(([name, [weight]]) => Array(weight).fill(name))
-  return Array.from({ length: 15 + random.below(60) }, () => ({
+  return () => ({
     action: random.pick(deck),
     machine: random.next(),
     dice: random.next(),
     thenMs: random.pick([0, 0, 1, 10, 30, 100, 100, 300, 1000, 15_000]),
-  }))
+  })
+}
+
+/** What devices do each on their own. */
+export function plainHistoryOf(seed) {
+  const random = new Random(`history ${seed}`)
+  // Each run leaves some kinds of action out, which makes the others meet more often.
+  const kinds = Object.entries({ ...ACTIONS, ...(isShared(seed) && SHARING_ACTIONS) }).filter(
+    ([name]) => name === 'create' || random.below(5) > 0,
+  )
+  return Array.from({ length: 15 + random.below(60) }, stepsFrom(kinds, random))
+}
+
+/** With clashes put in, each after a moment together so that the devices have something in common. */
+export function historyOf(seed) {
+  const random = new Random(`clashes ${seed}`)
+  const clash = stepsFrom(Object.entries(CLASHES), random)
+  const oneIn = random.pick([Infinity, 20, 8])
+  const together = () => ({ ...clash(), action: 'connect everyone', thenMs: random.pick([100, 3000]) })
+  return plainHistoryOf(seed).flatMap((step) =>
+    random.below(oneIn) === 0 ? [step, together(), clash()] : step,
+  )
 }
 
 /** Two or three users, and two shared folders to begin with. */
@@ -116,13 +132,13 @@ export async function replay(seed, history) {
     for (const step of history) {
       const machine = world.machines[step.machine % world.machines.length]
       const line = story.push(`${world.time.now} ms ${machine.name}: ${step.action}`) - 1
+      const turn = new Turn(run, machine, new Random(step.dice))
       try {
-        story[line] += ` ${await ALL_ACTIONS[step.action][1](new Turn(run, machine, new Random(step.dice)))}`
+        story[line] += ` ${await ALL_ACTIONS[step.action][1](turn)}`
       } catch (error) {
         // A file can be open in a shared folder that the user has just left.
         const left = run.rightsChanged && step.action === 'write to an open file' && error.code === 'ESTALE'
-        if (!left && !ORDINARY_ERRORS.test(error.code) && !(error instanceof UserError)) throw error
-        story[line] += ` (${error.code ?? error.message})`
+        story[line] += ` (${left ? error.code : turn.ordinary(error)})`
       }
       await world.time.run(step.thenMs)
       checkTree(machine)
@@ -148,8 +164,7 @@ async function shrink(seed, history) {
 }
 
 /** Undefined if the seed passes; otherwise a report with the seed and a shrunken history. */
-export async function simulate(seed, { shrinking = true } = {}) {
-  const history = historyOf(seed)
+export async function simulate(seed, { shrinking = true, history = historyOf(seed) } = {}) {
   let result = await replay(seed, history)
   if (!result.error) return undefined
   if (shrinking) result = await replay(seed, await shrink(seed, history))

@@ -1,5 +1,5 @@
 import t from 'tap'
-import { historyOf, replay, simulate } from './simulate.js'
+import { historyOf, plainHistoryOf, replay, simulate } from './simulate.js'
 
 const QUICK_SEEDS = 120
 const RARE_SEEDS = [649, 824, 1050, 1704, 2920, 2950, 2967, 3048, 3235, 3409, 3806, 4020, 6388]
@@ -13,7 +13,8 @@ t.test('random histories with faults end quiet, equal, and with nothing lost', a
 })
 
 t.test('histories that reach rare states pass too', async (t) => {
-  for (const seed of RARE_SEEDS) t.equal(await simulate(seed), undefined, `seed ${seed}`)
+  for (const seed of RARE_SEEDS)
+    t.equal(await simulate(seed, { history: plainHistoryOf(seed) }), undefined, `seed ${seed}`)
 })
 
 t.test('a seed replays exactly', async (t) => {
