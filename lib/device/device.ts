@@ -117,12 +117,12 @@ export async function openDevice(options: DeviceOptions): Promise<Device> {
   const { farm } = servers
   const allSettings = (): Record<string, number> => ({
     ...settings.all(),
-    ...(farm && { replicas: farm.setting }),
+    ...(farm && { replicas: farm.replicas }),
   })
   const api: Api = {
     ...sharingApi,
     ...servers.api(sharingApi.join),
-    status: () => ({ ...status.ofDevice(), farm: farm?.status() }),
+    status: () => ({ ...status.ofDevice(), farm: farm?.census.status() }),
     fsck: ({ repair }, call) => maintenance.fsck(repair, call),
     export: ({ destination }, call) => maintenance.export(destination, call),
     pathStatus: ({ path }) => status.ofPath(path),

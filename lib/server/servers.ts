@@ -56,7 +56,7 @@ export class Servers {
   }
 
   problems(): string[] {
-    return [...(this.tenants?.problems() ?? []), ...(this.farm?.problems() ?? [])]
+    return [...(this.tenants?.problems() ?? []), ...(this.farm?.census.problems() ?? [])]
   }
 
   /** `join` is a device's own, which a server replaces with its own. */

@@ -15,21 +15,22 @@ import type { Replica } from '../replica/replica.js'
 import { Signal } from '../replica/signal.js'
 import type { Store } from '../replica/stores.js'
 import { Timers } from '../replica/timers.js'
-import { scan, type Table } from '../storage/database.js'
 import type { Exchange } from './exchange.js'
 import { DEVICE_TAG_DIGITS, MAX_TAGS } from './messages.js'
 import type { Peer } from './peer.js'
 import type { Peers } from './peers.js'
+import { ReportShelf } from './report-shelf.js'
 
 const GATHER_MS = 500
+/** Reports wait while a link has this much to send, or a flood of them would get it dropped. */
+const BACKLOG_BYTES = 4 * 1024 * 1024
 
 const tagOf = (device: DeviceId): string => device.slice(0, DEVICE_TAG_DIGITS)
 
 /** Spreads each device's latest report on each store, so that sync status needs no server and outlasts a link. */
 export class Reports {
   readonly arrived = new Signal<[Store]>()
-  private readonly table: Table<SignedReport>
-  private readonly decoded = new Map<string, Report | undefined>()
+  private readonly shelf: ReportShelf
   /** The revision of each device's report that a peer has, by store and tag. Empty until it has said. */
   private readonly theirs = new WeakMap<Peer, Map<StoreNumber, Map<string, number>>>()
   private readonly timers: Timers
@@ -39,20 +40,24 @@ export class Reports {
     private readonly peers: Peers,
     exchange: Exchange,
   ) {
-    this.table = replica.database.table('reports')
+    this.shelf = new ReportShelf(replica)
     this.timers = new Timers(replica.env.clock)
-    const { outbox, holdings } = replica
+    const { outbox, holdings, identity } = replica
     for (const signal of [
       exchange.advanced,
       outbox.committed,
       holdings.gained,
       holdings.wanted,
       holdings.chose,
+      identity.cardsChanged,
     ]) {
       signal.on(() => this.soon())
     }
     exchange.spoke.on((store, peer) => {
-      const have = this.all(store).map(({ device, revision }) => ({ tag: tagOf(device), revision }))
+      const have = [...this.shelf.all(store.id)].map(([device, { revision }]) => ({
+        tag: tagOf(device),
+        revision,
+      }))
       peer.notify({ type: 'reports', store: store.id, have: have.slice(0, MAX_TAGS) })
     })
     peers.onNotice('reports', (peer, { store: id, have }) => {
@@ -69,12 +74,7 @@ export class Reports {
   }
 
   of(store: Store, device: DeviceId): Report | undefined {
-    const key = store.id + device
-    if (!this.decoded.has(key)) {
-      const signed = this.table.get(key)
-      this.decoded.set(key, signed && readReport(signed))
-    }
-    return this.decoded.get(key)
+    return this.shelf.get(store.id, device)
   }
 
   /** This device's copy as it is now. */
@@ -107,7 +107,8 @@ export class Reports {
         // Until a review is over, the queue lacks files that were just admitted.
         if (holdings.reviewer.idle) this.renew(store, peers)
         else this.soon()
-        for (const report of this.all(store)) this.offer(store, report, peers)
+        for (const [device, { revision }] of this.shelf.all(store.id))
+          this.offer(store, device, revision, peers)
       }
     } catch (error) {
       if ((error as NodeJS.ErrnoException).code !== 'ENOSPC')
@@ -124,9 +125,8 @@ export class Reports {
       this.timers.once('flush', GATHER_MS, () => this.flush())
   }
 
-  private all(store: Store): Report[] {
-    const devices = [...scan(this.table, store.id)].map(([key]) => key.slice(store.id.length) as DeviceId)
-    return devices.flatMap((device) => this.of(store, device) ?? [])
+  private noteHeld(peer: Peer, store: Store, device: DeviceId, revision: number): void {
+    this.theirs.get(peer)?.get(store.number)?.set(tagOf(device), revision)
   }
 
   private revisionAt(peer: Peer, store: Store, device: DeviceId): number {
@@ -146,17 +146,21 @@ export class Reports {
       return
     const time = labelTime(this.replica)
     const report = { ...now, time, revision: Math.max(old?.revision ?? 0, Math.min(highest, 2 ** 51)) + 1 }
-    this.keep(report, signReport(identity.keys, report))
+    this.shelf.put(report, signReport(identity.keys, report))
   }
 
-  private offer(store: Store, { device, revision }: Report, peers: Peer[]): void {
+  private offer(store: Store, device: DeviceId, revision: number, peers: Peer[]): void {
+    if (!this.replica.identity.cardOf(device)) return
     const behind = peers.filter(
       (peer) => peer.device !== device && this.revisionAt(peer, store, device) < revision,
     )
     const sentTo = peers.map((peer) => tagOf(peer.device)).slice(0, MAX_TAGS)
     for (const peer of behind) {
-      this.theirs.get(peer)?.get(store.number)?.set(tagOf(device), revision)
-      peer.notify({ type: 'report', report: this.table.get(store.id + device) as SignedReport, sentTo })
+      if (peer.link.backlogBytes > BACKLOG_BYTES) this.soon()
+      else {
+        this.noteHeld(peer, store, device, revision)
+        peer.notify({ type: 'report', report: this.shelf.signed(store.id, device) as SignedReport, sentTo })
+      }
     }
   }
 
@@ -165,28 +169,22 @@ export class Reports {
     const report = readReport(signed)
     const { device, revision } = report
     const store = this.peers.storeFor(from, report.store)
-    if (!store || device === identity.device || revision <= (this.of(store, device)?.revision ?? 0)) return
+    if (!store || device === identity.device) return
+    if (revision <= (this.shelf.all(store.id).get(device)?.revision ?? 0)) return
     if (!isSignedBy(device, signed)) throw new ProtocolError('a report does not match its signature')
     const card = identity.cardOf(device)
     // The card of a device met only through others may come just after its report.
-    if (card ? !stores.mayRead(store, card) : this.all(store).length >= MAX_TAGS) return
-    for (const peer of this.peers.in(store)) {
-      if (peer === from || sentTo.includes(tagOf(peer.device)))
-        this.theirs.get(peer)?.get(store.number)?.set(tagOf(device), revision)
-    }
+    if (card ? !stores.mayRead(store, card) : !this.shelf.hasRoomForUnknown(report, signed.bytes.length))
+      return
     try {
-      this.keep(report, { ...signed, bytes: Buffer.from(signed.bytes) })
+      this.shelf.put(report, { ...signed, bytes: Buffer.from(signed.bytes) })
     } catch {
       // The disk is full. Status goes by the older report meanwhile.
       return
     }
+    for (const peer of this.peers.in(store))
+      if (peer === from || sentTo.includes(tagOf(peer.device))) this.noteHeld(peer, store, device, revision)
     this.arrived.emit(store)
     this.soon()
-  }
-
-  private keep(report: Report, signed: SignedReport): void {
-    const key = report.store + report.device
-    this.replica.database.transact(() => this.table.put(key, signed))
-    this.decoded.set(key, report)
   }
 }

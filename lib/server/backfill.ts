@@ -1,0 +1,60 @@
+import type { Replica } from '../replica/replica.js'
+import { keyOf, refOf, type Row } from '../replica/rows.js'
+import type { Sync } from '../sync/sync.js'
+import { NoSource } from '../sync/transfers.js'
+import type { Division } from './division.js'
+
+const MAX_REMEMBERED = 100_000
+
+/** Fetches the old and deleted versions of a server's share, which the Collector does not. */
+export class Backfill {
+  /** Files with versions that may have come and gone before the Collector got to them. */
+  private readonly recent = new Set<string>()
+  /** Files with old versions that no connected device had. They are asked for again when another connects. */
+  private readonly unfetched = new Set<string>()
+  private newPeer = false
+  private stopped = false
+
+  constructor(
+    private readonly replica: Replica,
+    private readonly sync: Sync,
+    private readonly division: Division,
+  ) {
+    const { objects, history } = replica
+    objects.rowChanged.on((before, after) => {
+      if (!after?.state.body || this.recent.size >= MAX_REMEMBERED) return
+      const changed = before?.state.body !== after.state.body
+      // A file that arrives already deleted, as in a checkpoint, is never queued.
+      const isPast =
+        changed && (after.state.body.replaced.length > 0 || history.trashedSince(after) !== undefined)
+      if (isPast || (before?.queued && !after.slot)) this.recent.add(keyOf(after))
+    })
+    sync.exchange.spoke.on(() => (this.newPeer = true))
+  }
+
+  async fetchDue(): Promise<void> {
+    const due = new Set([...this.recent, ...(this.newPeer ? this.unfetched : [])])
+    this.newPeer = false
+    for (const key of due) {
+      this.recent.delete(key)
+      this.unfetched.delete(key)
+      await this.fetch(this.replica.objects.get(refOf(key)))
+    }
+  }
+
+  async fetch(row: Row | undefined): Promise<void> {
+    if (!row || !this.division.isOwn(row) || this.stopped) return
+    const current = row.slot ? (row.state.body?.heads ?? []) : []
+    for (const { dot, value } of this.replica.history.bodies(row)) {
+      if (current.some((head) => head.dot === dot)) continue
+      await this.sync.collector.fetchContent(row, value.content).catch((error: unknown) => {
+        if (this.unfetched.size < MAX_REMEMBERED) this.unfetched.add(keyOf(row))
+        if (!(error instanceof NoSource)) throw error
+      })
+    }
+  }
+
+  stop(): void {
+    this.stopped = true
+  }
+}

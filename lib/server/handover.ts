@@ -1,0 +1,92 @@
+import { bodyKey } from '../model/branches.js'
+import type { Hash } from '../model/ids.js'
+import { keptElsewhere, type Copy } from '../presence/copies.js'
+import { lackingBranches } from '../replica/holdings.js'
+import type { Replica } from '../replica/replica.js'
+import { keyOf, type Row } from '../replica/rows.js'
+import type { Table } from '../storage/database.js'
+import { firstAbsent } from '../sync/download.js'
+import type { Peers } from '../sync/peers.js'
+import type { Division } from './division.js'
+
+/**
+ * Keeps a server to its share. What has ceased to be its share it lets go, once every server that should have it
+ * has said that it does.
+ */
+export class Handover {
+  /** Files that have been handed over, and whose content is let go. */
+  private readonly released: Table<true>
+
+  constructor(
+    private readonly replica: Replica,
+    private readonly peers: Peers,
+    private readonly division: Division,
+  ) {
+    this.released = replica.database.table('released')
+    replica.holdings.share = {
+      wants: (row) => division.isOwn(row),
+      hasReleased: (row) => !division.isOwn(row) && this.released.get(keyOf(row)) !== undefined,
+    }
+  }
+
+  /** After the division has changed: has the file fetched, or fetched no longer. */
+  reconsider(row: Row): void {
+    const { objects, holdings, database } = this.replica
+    const own = this.division.isOwn(row)
+    const wanted = own && lackingBranches(row).length > 0
+    const regained = own && this.released.get(keyOf(row))
+    if (!regained && wanted === !!row.queued) return
+    database.transact(() => {
+      if (regained) this.released.delete(keyOf(row))
+      if (wanted !== !!row.queued) objects.put(holdings.reviewed(row))
+    })
+  }
+
+  isSurplus(row: Row): boolean {
+    if (this.division.isOwn(row) || this.released.get(keyOf(row))) return false
+    return this.replica.history.bodies(row).some(({ value }) => this.isHere(row, value.content.hash))
+  }
+
+  /** Returns how many it let go. */
+  async release(rows: Row[]): Promise<number> {
+    const { holdings, objects, database } = this.replica
+    const { division } = this
+    const { epoch } = division
+    const copies = new Map<Row, Copy[]>()
+    for (const row of rows) copies.set(row, await this.wholeCopiesOf(row))
+    const kept = await keptElsewhere(
+      this.replica,
+      this.peers,
+      [...copies.values()].flat(),
+      ({ row }, peers) =>
+        division.keepers(row).every((server) => peers.some(({ device }) => device === server)),
+    )
+    // If this server was a keeper meanwhile, those that said yes may have let go on its word.
+    if (epoch !== division.epoch) return 0
+    const confirmed = [...copies].filter(
+      ([row, whole]) => !division.isOwn(row) && whole.every((copy) => kept.has(copy)),
+    )
+    database.transact(() => {
+      for (const [listed, whole] of confirmed) {
+        const row = objects.get(listed)
+        if (!row) continue
+        holdings.unhold(row, whole.map(bodyKey))
+        this.released.put(keyOf(row), true)
+      }
+    })
+    return confirmed.length
+  }
+
+  private async wholeCopiesOf(row: Row): Promise<Copy[]> {
+    const whole: Copy[] = []
+    for (const { content } of this.replica.history.bodies(row).map(({ value }) => value)) {
+      if (content.size > 0 && !(await firstAbsent(this.replica, content, (hash) => this.isHere(row, hash))))
+        whole.push({ row, object: row.id, content })
+    }
+    return whole
+  }
+
+  private isHere({ store }: Row, hash: Hash): boolean {
+    return !!this.replica.contents.chunks.storesOf(hash)?.includes(store)
+  }
+}

@@ -1,0 +1,71 @@
+import type { DeviceId, StoreId } from '../model/ids.js'
+import { readReport, type Report, type SignedReport } from '../model/report.js'
+import type { Replica } from '../replica/replica.js'
+import { Cache } from '../storage/cache.js'
+import { scan, type Table } from '../storage/database.js'
+import { MAX_TAGS } from './messages.js'
+
+interface Summary {
+  readonly revision: number
+  readonly bytes: number
+}
+
+/** Counted as they are sent. Decoded, they take several times as much. */
+const CACHED_BYTES = 4 * 1024 * 1024
+/** In each store, for all the devices whose cards are unknown. Any member can make up such devices. */
+export const MAX_UNKNOWN_BYTES = 8 * 1024 * 1024
+
+/** Keeps each device's latest report on each store. Only a summary of each stays in memory. */
+export class ReportShelf {
+  private readonly table: Table<SignedReport>
+  private readonly decoded = new Cache<Report>(CACHED_BYTES)
+  private readonly summaries = new Map<StoreId, Map<DeviceId, Summary>>()
+
+  constructor(private readonly replica: Replica) {
+    this.table = replica.database.table('reports')
+  }
+
+  all(store: StoreId): ReadonlyMap<DeviceId, Summary> {
+    return this.summariesIn(store)
+  }
+
+  signed(store: StoreId, device: DeviceId): SignedReport | undefined {
+    return this.table.get(store + device)
+  }
+
+  get(store: StoreId, device: DeviceId): Report | undefined {
+    const cached = this.decoded.get(store + device)
+    if (cached) return cached.value
+    const signed = this.signed(store, device)
+    if (!signed) return undefined
+    const report = readReport(signed)
+    this.decoded.set(store + device, report, signed.bytes.length)
+    return report
+  }
+
+  /** Whether a report of this size may be kept, though its device's card is unknown. */
+  hasRoomForUnknown({ store, device }: Report, bytes: number): boolean {
+    const others = [...this.all(store)].filter(([id]) => id !== device && !this.replica.identity.cardOf(id))
+    const taken = others.reduce((sum, [, summary]) => sum + summary.bytes, 0)
+    return others.length < MAX_TAGS && taken + bytes <= MAX_UNKNOWN_BYTES
+  }
+
+  put(report: Report, signed: SignedReport): void {
+    const { store, device, revision } = report
+    this.replica.database.transact(() => this.table.put(store + device, signed))
+    this.summariesIn(store).set(device, { revision, bytes: signed.bytes.length })
+    this.decoded.set(store + device, report, signed.bytes.length)
+  }
+
+  private summariesIn(store: StoreId): Map<DeviceId, Summary> {
+    let summaries = this.summaries.get(store)
+    if (summaries) return summaries
+    summaries = new Map()
+    for (const [, signed] of scan(this.table, store, undefined, 1)) {
+      const { device, revision } = readReport(signed)
+      summaries.set(device, { revision, bytes: signed.bytes.length })
+    }
+    this.summaries.set(store, summaries)
+    return summaries
+  }
+}
