@@ -6,6 +6,7 @@ import type { Purpose } from '../storage/space.js'
 import { ZEROS_HASH } from './chunker.js'
 import type { Chunks } from './content-store.js'
 import { HOLE, lengthOf, type Piece } from './pieces.js'
+import type { Precut } from './precuts.js'
 import { UnreadableError, type Segments } from './segments.js'
 import type { Totals } from './totals.js'
 
@@ -141,19 +142,34 @@ export class ChunkStore implements Chunks {
       let place = pieces
       if (duplicate) place = old[0]
       else if (hash === ZEROS_HASH) place = [[HOLE, 0, whole().length]]
-      else if (
-        !place ||
-        place.length > MAX_PIECES ||
-        !place.every(([segment]) => this.segments.lasts(segment))
-      ) {
-        place = [this.segments.append(whole(), purpose)]
-      }
+      else if (!place || !this.willDo(place)) place = [this.segments.append(whole(), purpose)]
       if (pieces && place !== pieces) {
         this.totals.add('wastedBytes', lengthOf(pieces.filter(([segment]) => segment !== HOLE)))
       }
       if (duplicate) this.grant(hash, store)
       else this.save(hash, recordFor(place, [...new Set(old?.[1]).add(store)], false, checksumOf(parts)))
     })
+  }
+
+  /**
+   * Records a chunk where it lies, unread, or gives false if that place will not do. An older copy gives way: it
+   * may have rotted unnoticed, and this one has just been hashed.
+   */
+  adopt({ hash, size, checksum, pieces }: Precut, store: StoreNumber): boolean {
+    if (!this.willDo(pieces)) return false
+    const old = this.recordOf(hash)
+    const zeros = hash === ZEROS_HASH
+    this.onUse?.(hash)
+    this.database.transact(() => {
+      if (old || zeros) this.totals.add('wastedBytes', size)
+      this.save(hash, [
+        zeros ? [[HOLE, 0, size]] : pieces,
+        [...new Set(old?.[1]).add(store)],
+        false,
+        checksum,
+      ])
+    })
+    return true
   }
 
   /** The chunk's bytes, which were sound, have been copied to `pieces`. */
@@ -182,6 +198,10 @@ export class ChunkStore implements Chunks {
       this.totals.add('chunks', (record ? 1 : 0) - (old ? 1 : 0))
       this.totals.add('contentBytes', soundBytes(record) - soundBytes(old))
     })
+  }
+
+  private willDo(place: readonly Piece[]): boolean {
+    return place.length <= MAX_PIECES && place.every(([segment]) => this.segments.lasts(segment))
   }
 
   private load(pieces: readonly Piece[], target?: Buffer): Buffer | undefined {

@@ -5,6 +5,7 @@ import type { StoreNumber } from '../model/ids.js'
 import type { Draft, Fetch } from './content-store.js'
 import { extentFrom, pieceOf, type Extents } from './extents.js'
 import type { Parts } from './parts.js'
+import { MIN_BATCH_BYTES, Precuts } from './precuts.js'
 import type { Slot } from './reader.js'
 import { Sealer } from './sealer.js'
 import { run, type Steps } from './steps.js'
@@ -37,6 +38,7 @@ function checkSize(size: number): void {
 export class LocalDraft implements Draft {
   /** Rises as a seal begins, which so tells the extents that it covers from later ones. */
   private epoch = 0
+  private precuts: Precuts | undefined
   private running: Seal | undefined
   private lastSeal: Promise<unknown> | undefined
   /** Answers for `size` and `revision` once the draft is discarded. */
@@ -69,7 +71,10 @@ export class LocalDraft implements Draft {
         size: Math.max(record.size, offset + data.length),
         revision: record.revision + 1,
       })
-      totals.add('wastedBytes', this.extents.write(offset, segments.append(data, 'content'), this.epoch))
+      const piece = segments.append(data, 'content')
+      totals.add('wastedBytes', this.extents.write(offset, piece, this.epoch))
+      if (offset + data.length >= MIN_BATCH_BYTES) this.precuts ??= new Precuts(this.parts.cutter)
+      this.precuts?.wrote(offset, piece)
     })
   }
 
@@ -122,6 +127,7 @@ export class LocalDraft implements Draft {
     const record = this.cell.get()
     if (!record) return
     this.last = record
+    this.precuts?.clear()
     this.parts.database.transact(() => {
       this.parts.totals.add('wastedBytes', this.extents.clear(0, Infinity))
       this.cell.set(undefined)
@@ -133,7 +139,7 @@ export class LocalDraft implements Draft {
     const record = this.cell.get()
     if (!record) return
     const extents = this.extents.map.clone()
-    const sealer = new Sealer(this.parts, { ...record, extents }, store, fetch)
+    const sealer = new Sealer(this.parts, { ...record, extents, precuts: this.precuts }, store, fetch)
     const seal: Seal = { leastSize: record.size, abandoned: false }
     // Begun in a transaction that then fails, the seal would publish writes that never happened.
     database.onRollback(() => (seal.abandoned = true))
@@ -158,6 +164,7 @@ export class LocalDraft implements Draft {
       if (wanted()) throw error
     } finally {
       this.running = undefined
+      this.precuts?.forgetBefore(record.size)
       release()
       unpin()
     }

@@ -25,6 +25,20 @@ export function extentFrom(map: ExtentMap, offset: number): Extent | undefined {
   return before && before.end > offset ? before : map.nextHigherPair(offset)?.[1]
 }
 
+/** Whether the written bytes from `offset` on are those of these very pieces. */
+export function liesIn(map: ExtentMap, offset: number, pieces: readonly Piece[]): boolean {
+  for (const [segment, position, length] of pieces) {
+    const [start, end] = [offset, offset + length]
+    while (offset < end) {
+      const extent = extentFrom(map, offset)
+      if (!extent || extent.start > offset || extent.segment !== segment) return false
+      if (extent.position - extent.start !== position - start) return false
+      offset = Math.min(end, extent.end)
+    }
+  }
+  return true
+}
+
 /** One draft's extents, in memory and in the database alike. Change them only inside a transaction. */
 export class Extents {
   readonly map: ExtentMap = sortedMap()

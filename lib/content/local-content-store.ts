@@ -5,6 +5,7 @@ import type { Database } from '../storage/database.js'
 import { ChunkStore } from './chunk-store.js'
 import { Compaction } from './compaction.js'
 import type { Chunks, ContentStore, Draft, Fetch, Usage, Wanted } from './content-store.js'
+import { plainCutter, type Cutter } from './cutter.js'
 import { Drafts } from './drafts.js'
 import { Pacer } from './pacer.js'
 import type { Parts } from './parts.js'
@@ -23,14 +24,19 @@ export class LocalContentStore implements ContentStore {
   private lastCollection: Promise<unknown> = Promise.resolve()
   private closed = false
 
-  constructor(database: Database, segments: Segments, env: Environment) {
+  constructor(
+    database: Database,
+    segments: Segments,
+    env: Environment,
+    cutter: Cutter = plainCutter((piece, target) => segments.read([piece], target)),
+  ) {
     const totals = new Totals(database)
     const retention = new Retention()
     const chunks = new ChunkStore(database, segments, totals, env.log)
     const reader = new Reader(chunks, retention)
     const newPacer = (): Pacer => new Pacer(env.clock, database, () => segments.checkOpen())
     this.chunks = chunks
-    this.parts = { env, database, segments, chunks, reader, retention, totals, newPacer }
+    this.parts = { env, database, segments, chunks, cutter, reader, retention, totals, newPacer }
     this.drafts = new Drafts(this.parts)
   }
 
@@ -95,6 +101,7 @@ export class LocalContentStore implements ContentStore {
   close(): void {
     this.closed = true
     this.parts.segments.close()
+    this.parts.cutter.close()
   }
 
   private async collect(roots: () => Iterable<Content | undefined>): Promise<void> {

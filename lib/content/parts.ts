@@ -1,6 +1,7 @@
 import type { Environment } from '../model/environment.js'
 import type { Database } from '../storage/database.js'
 import type { ChunkStore } from './chunk-store.js'
+import type { Cutter } from './cutter.js'
 import type { Pacer } from './pacer.js'
 import type { Reader } from './reader.js'
 import type { Retention } from './retention.js'
@@ -13,6 +14,7 @@ export interface Parts {
   readonly database: Database
   readonly segments: Segments
   readonly chunks: ChunkStore
+  readonly cutter: Cutter
   readonly reader: Reader
   readonly retention: Retention
   readonly totals: Totals

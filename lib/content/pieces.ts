@@ -4,6 +4,10 @@ export type Piece = readonly [segment: number, position: number, length: number]
 /** The segment of zeros, which has no file. */
 export const HOLE = 0
 
+export function nameOf(segment: number): string {
+  return `segment-${String(segment).padStart(8, '0')}`
+}
+
 export function lengthOf(pieces: readonly Piece[]): number {
   return pieces.reduce((sum, [, , length]) => sum + length, 0)
 }

@@ -3,9 +3,10 @@ import { FileError } from '../model/errors.js'
 import { sha256, type StoreNumber } from '../model/ids.js'
 import { Chunker, ZEROS } from './chunker.js'
 import type { Fetch } from './content-store.js'
-import { extentFrom, pieceOf, type ExtentMap } from './extents.js'
+import { extentFrom, liesIn, pieceOf, type ExtentMap } from './extents.js'
 import type { Parts } from './parts.js'
 import { HOLE, lengthOf, pushPiece, slicePieces, type Piece } from './pieces.js'
+import type { Precuts } from './precuts.js'
 import type { Steps } from './steps.js'
 import { TreeBuilder } from './tree-builder.js'
 
@@ -15,7 +16,12 @@ export interface Snapshot {
   readonly baseEnd: number
   readonly size: number
   readonly extents: ExtentMap
+  readonly precuts: Precuts | undefined
 }
+
+const PRECUTS_PER_STEP = 32
+/** Recording a chunk takes about as long as hashing this much. */
+const RECORD_BYTES = 32 * 1024
 
 interface Span {
   readonly data: Buffer
@@ -58,9 +64,18 @@ export class Sealer {
   /** Does a bounded amount of work, and returns how many bytes it read. */
   *step(): Steps<number> {
     const { offset } = this
-    const { baseEnd, size, extents } = this.snapshot
+    const { baseEnd, size, extents, precuts } = this.snapshot
     const extent = extentFrom(extents, offset)
     if (extent && extent.start <= offset) {
+      if (precuts && this.atCut) {
+        const count = this.takePrecuts(precuts)
+        if (count > 0) return count * RECORD_BYTES
+        const pending = precuts.pending(offset)
+        if (pending) {
+          yield pending
+          return 0
+        }
+      }
       const pieces = [pieceOf(extent, offset, Math.min(extent.end, offset + MAX_CHUNK_BYTES))]
       return this.feed({ data: this.parts.segments.read(pieces), pieces })
     }
@@ -83,6 +98,20 @@ export class Sealer {
 
   private get atCut(): boolean {
     return this.buffers.length === 0
+  }
+
+  private takePrecuts(precuts: Precuts): number {
+    const { database, chunks } = this.parts
+    return database.transact(() => {
+      let count = 0
+      for (let precut; count < PRECUTS_PER_STEP && (precut = precuts.at(this.offset)); count++) {
+        if (!liesIn(this.snapshot.extents, this.offset, precut.pieces)) break
+        if (!chunks.adopt(precut, this.store)) break
+        this.builder.add({ size: precut.size, hash: precut.hash, depth: 0 })
+        this.offset += precut.size
+      }
+      return count
+    })
   }
 
   private *stepInBase(untouchedEnd: number): Steps<number> {
@@ -114,18 +143,22 @@ export class Sealer {
     return this.feed({ data: data.subarray(from, to), pieces: slicePieces(pieces, from, to) })
   }
 
+  /** Stops early at a cut from which the work may have been done already. */
   private feed({ data, pieces }: Span): number {
-    for (let from = 0; from < data.length;) {
+    const { precuts } = this.snapshot
+    let from = 0
+    while (from < data.length) {
       const taken = this.chunker.feed(data.subarray(from))
       const to = taken === undefined ? data.length : from + taken
       this.buffers.push(data.subarray(from, to))
       for (const piece of slicePieces(pieces, from, to)) pushPiece(this.pieces, piece)
       if (taken !== undefined) this.cut()
       from = to
+      if (precuts?.at(this.offset + to) ?? precuts?.pending(this.offset + to)) break
     }
     // Many tiny writes must not become as many arguments to the hash function.
     if (this.buffers.length > 1024) this.buffers = [Buffer.concat(this.buffers)]
-    this.offset += data.length
+    this.offset += from
     return data.length
   }
 

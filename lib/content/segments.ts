@@ -3,7 +3,7 @@ import { scan, sortable, type Database, type Table } from '../storage/database.j
 import { codeOf, type Directory } from '../storage/disk.js'
 import type { FilePool } from '../storage/file-pool.js'
 import type { Purpose, Space } from '../storage/space.js'
-import { HOLE, lengthOf, type Piece } from './pieces.js'
+import { HOLE, lengthOf, nameOf, type Piece } from './pieces.js'
 
 interface Recent {
   /** No number up to this is used again, even if its file goes missing. */
@@ -20,10 +20,6 @@ export class UnreadableError extends FileError {
   constructor(segment: number, reason: string) {
     super('EIO', `${nameOf(segment)} cannot be read: ${reason}`)
   }
-}
-
-function nameOf(segment: number): string {
-  return `segment-${String(segment).padStart(8, '0')}`
 }
 
 /** The append-only files that hold all content. They are plain bytes; the database says what lies where. */

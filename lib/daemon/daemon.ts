@@ -1,6 +1,7 @@
 /** Wires storage, the device, the mount and the control socket together, and takes them apart again. */
 import { hostname, userInfo } from 'node:os'
 import { setImmediate } from 'node:timers/promises'
+import { CutterThread } from '../content/cutter-thread.js'
 import { notifyOfConflicts } from '../desktop/notifications.js'
 import { adopt, adoptionPending } from '../device/adopt.js'
 import { openDevice, type Device } from '../device/device.js'
@@ -94,7 +95,7 @@ async function start(
   if (!empty && !folder.adopt && !sameFolder) throw notEmpty(folder.mountpoint)
 
   const env = realEnvironment(log)
-  const storage = openStorage(openRealDisk(home.path('data')), env)
+  const storage = openStorage(openRealDisk(home.path('data')), env, new CutterThread(home.path('data')))
   let device: Device | undefined
   let mount: Mount | undefined
   try {

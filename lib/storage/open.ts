@@ -1,3 +1,4 @@
+import type { Cutter } from '../content/cutter.js'
 import { LocalContentStore } from '../content/local-content-store.js'
 import { Segments } from '../content/segments.js'
 import type { Environment } from '../model/environment.js'
@@ -12,7 +13,7 @@ import type { Storage } from './storage.js'
 import { WritePath } from './write-path.js'
 
 /** Opens or creates a device's storage, and recovers from whatever ended the last run. */
-export function openStorage(disk: Disk, env: Environment): Storage {
+export function openStorage(disk: Disk, env: Environment, cutter?: Cutter): Storage {
   const directory = disk.attach()
   const { backend, checkpoint } = openFormatted(directory)
   const pool = new FilePool(directory)
@@ -21,7 +22,7 @@ export function openStorage(disk: Disk, env: Environment): Storage {
   const database = new JournaledDatabase(overlay, writePath, env.log)
   const space = new Space(directory, env.clock)
   const segments = new Segments(directory, pool, space, database)
-  const contents = new LocalContentStore(database, segments, env)
+  const contents = new LocalContentStore(database, segments, env, cutter)
 
   if (writePath.recovering) segments.distrustRecent()
   try {

@@ -83,6 +83,42 @@ t.test('a flipped bit is reported once and never served, even if the reader roll
   t.equal(rig.read(content).toString(), 'precious')
 })
 
+t.test('a flipped bit in a long chunk is never served, however the chunk is read', async (t) => {
+  const bytes = bytesOf('long', 3 * MIB)
+  for (const at of [70_000, 2 * MIB]) {
+    for (const [offset, length] of [
+      [at, 1],
+      [at - 70_000, MIB],
+    ]) {
+      const rig = new Rig()
+      const content = await rig.store(bytes)
+      const reported = []
+      rig.contents.chunks.onDamage((hash) => reported.push(hash))
+      rig.file('segment').bytes[at] ^= 1
+      const read = () => rig.contents.read(content, offset, length, noFetch, Buffer.alloc(MIB))
+      await t.rejects(read(), { code: 'EIO' })
+      t.equal(reported.length, 1)
+      rig.file('segment').bytes[at] ^= 1
+      t.ok(read().equals(bytes.subarray(offset, offset + length)), 'it returns once it reads well')
+    }
+  }
+})
+
+t.test('reads all over a file that is larger than the cache give its bytes', async (t) => {
+  const rig = new Rig()
+  const bytes = bytesOf('scattered', 7 * MIB)
+  const content = await rig.store(bytes)
+  const [{ below }, scratch] = [rig.env.random, Buffer.alloc(100_000)]
+  const ranges = Array.from({ length: 3000 }, () => [below(bytes.length), below(150_000)])
+  const wrong = ranges.filter(
+    ([offset, length]) =>
+      !rig.contents
+        .read(content, offset, length, noFetch, scratch)
+        .equals(bytes.subarray(offset, offset + length)),
+  )
+  t.strictSame(wrong, [])
+})
+
 t.test('writing the same bytes again mends a copy that rotted unnoticed', async (t) => {
   const rig = new Rig()
   await rig.store(Buffer.from('precious'))

@@ -57,15 +57,16 @@ export function testEnvironment(seed = 0) {
 
 /** A storage that can be opened again and again on one disk. */
 export class Rig {
-  constructor(disk = new MemoryDisk(), seed = 0) {
+  constructor(disk = new MemoryDisk(), seed = 0, cutter = undefined) {
     this.disk = disk
+    this.cutter = cutter
     this.env = testEnvironment(seed)
     this.open()
   }
 
   open() {
     this.env.timers.clear()
-    this.storage = openStorage(this.disk, this.env)
+    this.storage = openStorage(this.disk, this.env, this.cutter)
     this.database = this.storage.database
     this.contents = this.storage.contents
     this.table = this.database.table('test')

@@ -1,0 +1,59 @@
+import { Worker } from 'node:worker_threads'
+import type { CutterReply } from './cutter-main.js'
+import type { Cut, Cutter } from './cutter.js'
+import type { Piece } from './pieces.js'
+
+/** The thread's memory is given back after this long without work. */
+const IDLE_MS = 10_000
+
+/** Cuts on a thread of its own, which reads the segment files in `directory`. */
+export class CutterThread implements Cutter {
+  private worker: Worker | undefined
+  /** The thread answers in order. */
+  private readonly waiting: ((reply: CutterReply) => void)[] = []
+  private idle: NodeJS.Timeout | undefined
+  private closed = false
+
+  constructor(private readonly directory: string) {}
+
+  async cut(pieces: readonly Piece[]): Promise<readonly Cut[]> {
+    if (this.closed) throw new Error('The storage is closed')
+    clearTimeout(this.idle)
+    const worker = (this.worker ??= this.start())
+    worker.ref()
+    worker.postMessage(pieces)
+    const cuts = await new Promise<CutterReply>((resolve) => this.waiting.push(resolve))
+    if (!cuts) throw new Error('The bytes could not be cut')
+    return cuts
+  }
+
+  close(): void {
+    this.closed = true
+    this.stop()
+  }
+
+  /** Work under way is rejected. */
+  private stop(): void {
+    clearTimeout(this.idle)
+    void this.worker?.terminate()
+    this.worker = undefined
+    for (const resolve of this.waiting.splice(0)) resolve(null)
+  }
+
+  private start(): Worker {
+    const worker = new Worker(new URL('./cutter-main.js', import.meta.url), {
+      workerData: this.directory,
+      execArgv: [],
+      resourceLimits: { maxYoungGenerationSizeMb: 4 },
+    })
+    worker.on('message', (reply: CutterReply) => {
+      if (worker !== this.worker) return
+      this.waiting.shift()?.(reply)
+      if (this.waiting.length > 0) return
+      worker.unref()
+      this.idle = setTimeout(() => this.stop(), IDLE_MS).unref()
+    })
+    for (const event of ['error', 'exit']) worker.on(event, () => worker === this.worker && this.stop())
+    return worker
+  }
+}
