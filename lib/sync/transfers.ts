@@ -5,10 +5,13 @@ import { dispose } from '../model/disposal.js'
 import type { Replica } from '../replica/replica.js'
 import type { Store } from '../replica/stores.js'
 import { unpackChunks } from './compression.js'
+import type { Lane, Outcome, Task } from './lane.js'
 import type { Limiter } from './limiter.js'
 import { MAX_WANTED } from './messages.js'
 import { PeerUnavailable, type Peer } from './peer.js'
 import type { Peers } from './peers.js'
+import { StallWatch } from './stall-watch.js'
+import { Takeover } from './takeover.js'
 
 /** The devices believed to have some content. One that fails is taken out. */
 export class Sources {
@@ -23,41 +26,24 @@ export class NoSource extends FileError {
   }
 }
 
-interface Outcome {
-  readonly device: DeviceId
-  readonly result: 'arrived' | 'nack' | 'lost' | Error
-}
-
-interface Task extends Wanted {
-  readonly store: Store
-  readonly lane: Lane
-  readonly done: Promise<Outcome>
-  finish(result: Outcome['result']): void
-  sent: boolean
-}
-
-/** The work given to one peer. */
-interface Lane {
-  readonly peer: Peer
-  waiting: Task[]
-  /** Bytes waiting or on their way. */
-  load: number
-  sentBytes: number
-  bytesPerMs: number
-  lastReply: number
-}
-
 const REQUEST_BYTES = 512 * 1024
 const MAX_WINDOW_BYTES = 8 * 1024 * 1024
 /** No more is asked of a peer than it delivers in this time, so other messages never wait long behind content. */
 const WINDOW_MS = 400
 const FIRST_BYTES_PER_MS = 2000
 const MEASURABLE_BYTES = 64 * 1024
+/** A request is overdue after this long, or after so many times what it should take, if that is longer. */
+const STALL_MS = 2000
+const STALL_FACTOR = 4
 
 /** Moves chunks from peers: each once, verified, from whichever source should deliver it soonest. */
 export class Transfers {
   private readonly lanes = new WeakMap<Peer, Lane>()
   private readonly tasks = new Map<string, Task>()
+  private readonly takeover = new Takeover({
+    in: (store) => this.peers.in(store).map((peer) => this.laneOf(peer)),
+    copy: (task, lane) => this.add(lane, task.store, task, true),
+  })
 
   constructor(
     private readonly replica: Replica,
@@ -81,9 +67,13 @@ export class Transfers {
         (chunk) => this.tasks.get(keyOf(store, chunk.hash)) ?? this.add(lane, store, chunk),
       )
       if (urgent) for (const task of tasks) if (!task.sent) this.hurry(task.lane, tasks)
-      for (const { device, result } of await Promise.all(tasks.map(({ done }) => done))) {
+      this.takeover.relieve(lane)
+      for (const [index, { device, result }] of (
+        await Promise.all(tasks.map(({ done }) => done))
+      ).entries()) {
         if (result instanceof Error) throw result
         if (result !== 'arrived') sources.devices.delete(device)
+        else if (device !== tasks[index]?.lane.peer.device) sources.devices.add(device)
         if (result === 'lost') sources.lost.add(device)
       }
     }
@@ -91,7 +81,8 @@ export class Transfers {
 
   private bestLane(store: Store, sources: Sources, wanted: readonly Wanted[]): Lane | undefined {
     const bytes = wanted.reduce((sum, { size }) => sum + size, 0)
-    const cost = (lane: Lane): number => (lane.load + bytes) / lane.bytesPerMs
+    const cost = (lane: Lane): number =>
+      lane.watch.stalled ? Infinity : (lane.load + bytes) / lane.bytesPerMs
     let best: Lane | undefined
     for (const device of sources.devices) {
       const peer = this.peers.get(device)
@@ -107,25 +98,36 @@ export class Transfers {
   }
 
   private laneOf(peer: Peer): Lane {
-    let lane = this.lanes.get(peer)
-    if (!lane) {
-      lane = { peer, waiting: [], load: 0, sentBytes: 0, bytesPerMs: FIRST_BYTES_PER_MS, lastReply: 0 }
-      this.lanes.set(peer, lane)
+    const known = this.lanes.get(peer)
+    if (known) return known
+    const lane: Lane = {
+      peer,
+      watch: new StallWatch(this.replica.env.clock, () => this.takeover.relieve(lane)),
+      unfinished: new Set(),
+      waiting: [],
+      load: 0,
+      sentBytes: 0,
+      bytesPerMs: FIRST_BYTES_PER_MS,
+      lastReply: 0,
     }
+    this.lanes.set(peer, lane)
     return lane
   }
 
-  private add(lane: Lane, store: Store, { hash, size }: Wanted): Task {
+  private add(lane: Lane, store: Store, { hash, size }: Wanted, isCopy = false): Task {
     const key = keyOf(store, hash)
     let resolve: (outcome: Outcome) => void
     const done = new Promise<Outcome>((settle) => (resolve = settle))
-    const finish = (result: Outcome['result']): void => {
-      this.tasks.delete(key)
+    const finish = (result: Outcome['result'], device = lane.peer.device): void => {
+      if (!lane.unfinished.delete(task)) return
+      if (!isCopy) this.tasks.delete(key)
+      if (!task.sent) lane.waiting = lane.waiting.filter((other) => other !== task)
       lane.load -= size
-      resolve({ device: lane.peer.device, result })
+      resolve({ device, result })
     }
-    const task = { hash, size, store, lane, done, finish, sent: false }
-    this.tasks.set(key, task)
+    const task = { hash, size, store, lane, done, finish, isCopy, sent: false }
+    if (!isCopy) this.tasks.set(key, task)
+    lane.unfinished.add(task)
     lane.load += size
     if (lane.waiting.push(task) === 1) void Promise.resolve().then(() => this.dispatch(lane))
     return task
@@ -156,10 +158,10 @@ export class Transfers {
     try {
       const turn = this.limiter.take(bytes)
       if (turn) await turn
-      const reply = await lane.peer.request('want', {
-        store: store.id,
-        hashes: batch.map(({ hash }) => hash),
-      })
+      const reply = await lane.watch.over(
+        lane.peer.request('want', { store: store.id, hashes: batch.map(({ hash }) => hash) }),
+        Math.max(STALL_MS, Math.ceil((STALL_FACTOR * bytes) / lane.bytesPerMs)),
+      )
       const chunks = unpackChunks(reply)
       const received = this.keep(batch, chunks)
       this.limiter.refund(bytes - (reply.deflated?.length ?? received))

@@ -1,0 +1,36 @@
+import type { Wanted } from '../content/content-store.js'
+import type { DeviceId } from '../model/ids.js'
+import type { Store } from '../replica/stores.js'
+import type { Peer } from './peer.js'
+import type { StallWatch } from './stall-watch.js'
+
+export interface Outcome {
+  readonly device: DeviceId
+  readonly result: 'arrived' | 'nack' | 'lost' | Error
+}
+
+export interface Task extends Wanted {
+  readonly store: Store
+  readonly lane: Lane
+  readonly done: Promise<Outcome>
+  /** Only the first call counts. `device` is the lane's, unless another has brought the chunk. */
+  finish(result: Outcome['result'], device?: DeviceId): void
+  /** It was made to take over another lane's task. */
+  readonly isCopy: boolean
+  sent: boolean
+  /** The lane that was last asked to take the chunk over. */
+  helper?: Lane
+}
+
+/** The work given to one peer. */
+export interface Lane {
+  readonly peer: Peer
+  readonly watch: StallWatch
+  readonly unfinished: Set<Task>
+  waiting: Task[]
+  /** Bytes waiting or on their way. */
+  load: number
+  sentBytes: number
+  bytesPerMs: number
+  lastReply: number
+}

@@ -1,0 +1,43 @@
+import type { Cancel, Clock } from '../model/environment.js'
+
+/** Notices when a peer's oldest request is overdue. Answers to later ones are no excuse. */
+export class StallWatch {
+  stalled = false
+  /** Oldest first. */
+  private readonly requests = new Set<{ readonly patienceMs: number }>()
+  private cancel: Cancel | undefined
+
+  /** `onStall` is called again and again for as long as the stall lasts. */
+  constructor(
+    private readonly clock: Clock,
+    private readonly onStall: () => void,
+  ) {}
+
+  /** `patienceMs` counts from when every earlier request has ended. */
+  async over<Reply>(reply: Promise<Reply>, patienceMs: number): Promise<Reply> {
+    const request = { patienceMs }
+    if (this.requests.add(request).size === 1) this.arm()
+    try {
+      return await reply
+    } finally {
+      const [oldest] = this.requests
+      this.requests.delete(request)
+      if (request === oldest) {
+        this.stalled = false
+        this.arm()
+      }
+    }
+  }
+
+  private arm(): void {
+    const [oldest] = this.requests
+    this.cancel?.()
+    this.cancel =
+      oldest &&
+      this.clock.after(oldest.patienceMs, () => {
+        this.stalled = true
+        this.arm()
+        this.onStall()
+      })
+  }
+}
