@@ -11,7 +11,7 @@ import type { Identity } from './identity.js'
 import type { Objects } from './objects.js'
 import { labelTime, type Outbox } from './outbox.js'
 import { Recent } from './recent.js'
-import type { Row } from './rows.js'
+import { amended, type Row } from './rows.js'
 import type { Tree } from './tree.js'
 
 export interface NewBody {
@@ -72,12 +72,12 @@ export class Author {
     if (body) {
       const dot = add('body', body.value, body.follows, body.origin)
       this.context.contents.protect(body.value.content)
-      row = { ...row, shown: { dots: [dot], body: body.value } }
+      row = amended(row, { shown: { dots: [dot], body: body.value } })
       if (!body.whole) this.grants.add(row, body.value.content)
       const key = bodyKey(body.value)
       row = body.whole
-        ? this.holdings.announced({ ...row, held: [...(row.held ?? []), key] })
-        : { ...row, partial: [...(row.partial ?? []), key] }
+        ? this.holdings.announced(amended(row, { held: [...(row.held ?? []), key] }))
+        : amended(row, { partial: [...(row.partial ?? []), key] })
     }
     this.tree.applyTo(row, records)
     if (!row.local) this.outbox.add(row.store, records)

@@ -11,7 +11,7 @@ import { inConflict, type Entries } from './entries.js'
 import { isHeld } from './holdings.js'
 import type { Objects } from './objects.js'
 import type { Outbox } from './outbox.js'
-import { keyOf, refOf, type LocalOnly, type Row } from './rows.js'
+import { amended, keyOf, refOf, type LocalOnly, type Row } from './rows.js'
 import type { Store, Stores } from './stores.js'
 import type { Tree } from './tree.js'
 
@@ -64,7 +64,7 @@ export class Editor {
   ): Row {
     const id = this.newId(kind)
     const blank = this.objects.blank({ store: folder.store, id }, options.inode)
-    const row = { ...blank, local: options.local, madeAfter: this.log.length(this.storeOf(folder)) }
+    const row = amended(blank, { local: options.local, madeAfter: this.log.length(this.storeOf(folder)) })
     return this.author.write(row, { ...changes, place: { parent: folder.id, name, moves: 0, born: true } })
   }
 
@@ -82,7 +82,7 @@ export class Editor {
     const place = movedPlace(old, this.objects.positionOf(row) as Position, to)
     const born = old.born && this.isUnsent(row)
     return this.claim(
-      this.author.write({ ...row, ctime: this.context.env.clock.now() }, { place: { ...place, born } }),
+      this.author.write(amended(row, { ctime: this.context.env.clock.now() }), { place: { ...place, born } }),
     )
   }
 

@@ -16,7 +16,7 @@ import { scan, sortable, type Table } from '../storage/database.js'
 import type { Context } from './context.js'
 import type { Identity } from './identity.js'
 import type { Objects } from './objects.js'
-import { isFolder, keyOf, refOf, storeKey, type Presence, type Ref, type Row } from './rows.js'
+import { amended, isFolder, keyOf, refOf, storeKey, type Presence, type Ref, type Row } from './rows.js'
 import { Signal } from './signal.js'
 import type { Stores } from './stores.js'
 import type { Worker } from './worker.js'
@@ -109,14 +109,14 @@ export class Holdings {
   }
 
   setPresence(row: Row, presence: Presence | undefined): void {
-    const marked = this.objects.put({ ...row, presence })
+    const marked = this.objects.put(amended(row, { presence }))
     this.objects.put(this.reviewed(marked))
     this.scheduleReview(marked)
   }
 
   /** Sets a presence in the middle of a merge, when the tree cannot be walked yet. */
   mark(row: Row, presence: Presence): void {
-    this.scheduleReview(this.objects.put({ ...row, presence }))
+    this.scheduleReview(this.objects.put(amended(row, { presence })))
   }
 
   marked(presence: Presence): Row[] {
@@ -131,13 +131,12 @@ export class Holdings {
     const branches = row.slot ? branchesOf(row.state) : []
     const plain = plainBranch(branches, this.identity.device, row.shown)
     if (!plain)
-      return {
-        ...this.release(row),
+      return amended(this.release(row), {
         shown: undefined,
         held: undefined,
         partial: undefined,
         bringers: undefined,
-      }
+      })
 
     const lacking = lackingBranches(row)
     const presence = lacking.length === 0 ? 'pinned' : this.presenceOf(row)
@@ -154,7 +153,7 @@ export class Holdings {
     const bringers = absent.length > 0 ? row.bringers?.filter(({ key }) => absent.includes(key)) : undefined
     const same =
       isSameSnapshot(shown, row.shown) && held.length === row.held?.length && !row.partial && !row.bringers
-    return this.requeued(same ? row : { ...row, shown, held, partial, bringers }, pinned ? absent.join() : '')
+    return this.requeued(same ? row : amended(row, { shown, held, partial, bringers }), pinned ? absent.join() : '')
   }
 
   /** Notes who delivered a version. One that this device wrote has come from another store, and may be its own to serve. */
@@ -163,9 +162,9 @@ export class Holdings {
     if (this.stores.all().length === 1 || isHeld(row, value)) return row
     if (device === this.identity.device && user === this.identity.user.id) {
       this.returned.emit(row, value.content)
-      return { ...row, partial: [...(row.partial ?? []), key] }
+      return amended(row, { partial: [...(row.partial ?? []), key] })
     }
-    return { ...row, bringers: [...(row.bringers ?? []), { key, user }] }
+    return amended(row, { bringers: [...(row.bringers ?? []), { key, user }] })
   }
 
   /**
@@ -184,14 +183,14 @@ export class Holdings {
   /** Notes that a branch is here whole. */
   hold(ref: Ref, key: string): void {
     const row = this.objects.reload(ref)
-    this.objects.put(this.reviewed(this.announced({ ...row, held: [...(row.held ?? []), key] })))
+    this.objects.put(this.reviewed(this.announced(amended(row, { held: [...(row.held ?? []), key] }))))
   }
 
   /** Notes that content is not here after all, or is no longer to be kept. */
   unhold(row: Row, keys: readonly string[]): void {
     const [held, partial] = [row.held, row.partial].map((list) => list?.filter((key) => !keys.includes(key)))
     const rest = held?.length || partial?.length ? row : this.release(row)
-    this.objects.put(this.reviewed({ ...rest, held, partial }))
+    this.objects.put(this.reviewed(amended(rest, { held, partial })))
   }
 
   /** Moves the object to the end of the log, so that every peer hears of it again. */
@@ -202,13 +201,13 @@ export class Holdings {
     if (row.announced) this.log.delete(prefix + sortable(row.announced))
     this.log.put(prefix + sortable(sequence), { sequence, id: row.id })
     this.context.database.afterCommit(() => this.gained.emit(row.store))
-    return { ...row, announced: sequence }
+    return amended(row, { announced: sequence })
   }
 
   /** Takes a row out of the queue and the log. */
   release(row: Row): Row {
     if (row.announced) this.log.delete(storeKey(row.store) + sortable(row.announced))
-    return { ...this.requeued(row, ''), announced: undefined }
+    return amended(this.requeued(row, ''), { announced: undefined })
   }
 
   queuedAfter(store: StoreNumber, sequence: number, limit: number): Queued[] {
@@ -276,11 +275,11 @@ export class Holdings {
     const prefix = storeKey(row.store)
     this.queueLengths.put(prefix, this.queueLength(row.store) + Number(keys !== '') - Number(!!row.queued))
     if (row.queued) this.queue.delete(prefix + sortable(row.queued.sequence))
-    if (keys === '') return { ...row, queued: undefined }
+    if (keys === '') return amended(row, { queued: undefined })
     const sequence = this.context.counters.next('queue')
     this.queue.put(prefix + sortable(sequence), { sequence, id: row.id, needs })
     this.context.database.afterCommit(() => this.wanted.emit(row.store))
-    return { ...row, queued: { sequence, keys } }
+    return amended(row, { queued: { sequence, keys } })
   }
 }
 

@@ -5,7 +5,7 @@ import { digestOf, type Digest } from '../model/store-version.js'
 import { scan, sortable, type Table } from '../storage/database.js'
 import type { Context } from './context.js'
 import { BLANK, ROW_LAYOUT } from './row-layout.js'
-import { isFolder, keyOf, positionIn, refOf, sameRef, slotKey, storeKey, type Ref, type Row } from './rows.js'
+import { amended, isFolder, keyOf, positionIn, refOf, sameRef, slotKey, storeKey, type Ref, type Row } from './rows.js'
 import { Signal } from './signal.js'
 import { ROOT_STORE, type Stores } from './stores.js'
 
@@ -34,7 +34,7 @@ export class Objects {
     this.digests = database.table('digests')
     stores.added.on(({ number }) => {
       const row = this.blank({ store: number, id: ROOT })
-      this.put({ ...row, touched: BigInt(Math.floor(row.ctime)) * 1_000_000n })
+      this.put(amended(row, { touched: BigInt(Math.floor(row.ctime)) * 1_000_000n }))
     })
     this.rowChanged.on((before, after) => {
       if (after?.store !== ROOT_STORE || kindOf(after.id) !== 'anchor' || !after.slot || before?.slot) return
@@ -94,7 +94,7 @@ export class Objects {
 
   /** A row that is not stored yet. */
   blank({ store, id }: Ref, inode = this.newInode()): Row {
-    return { ...BLANK, store, id, inode, ctime: this.context.env.clock.now() }
+    return amended(BLANK, { store, id, inode, ctime: this.context.env.clock.now() })
   }
 
   put(row: Row): Row {
@@ -103,7 +103,7 @@ export class Objects {
     if (before?.slot) this.slotWillChange.emit(row.store, before.slot)
     if (before?.state !== row.state || before.aliases !== row.aliases || before.local !== row.local) {
       const counted = !row.local && (row.aliases !== undefined || Object.keys(row.state).length > 0)
-      row = { ...row, digest: counted ? digestOf(row.id, row.state, row.aliases) : undefined }
+      row = amended(row, { digest: counted ? digestOf(row.id, row.state, row.aliases) : undefined })
       this.mix(row.store, (before?.digest ?? 0n) ^ (row.digest ?? 0n))
     }
     if (before?.inode !== row.inode) this.inodes.put(sortable(row.inode), key)
@@ -114,7 +114,7 @@ export class Objects {
 
   /** Sets the times of a folder as it is stored. They alter nothing that its slot shows. */
   retime(folder: Row, touched: bigint, ctime: number): void {
-    const row = { ...folder, touched, ctime }
+    const row = amended(folder, { touched, ctime })
     this.rows.put(keyOf(row), row)
     this.rowChanged.emit(folder, row)
   }

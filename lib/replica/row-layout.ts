@@ -8,7 +8,7 @@ import { PARTS, type Body, type ObjectState, type Part, type Place, type Positio
 import type { Register, Version } from '../model/register.js'
 import type { Dot } from '../model/version-vector.js'
 import type { Layout } from '../storage/database.js'
-import type { Row } from './rows.js'
+import { amended, type Row } from './rows.js'
 
 type PackedVersion = [dot: Dot, follows: readonly Dot[], device: number, time: number, value: unknown]
 type PackedRegister = [replaced: readonly Dot[], ...heads: PackedVersion[]]
@@ -138,45 +138,21 @@ function unpack(packed: unknown): Row {
   }
   const state = parts as ObjectState
   const [place, body] = [only(state.place)?.value as Place, only(state.body) as Version<Body>]
-  return Object.assign(
-    {
-      ...BLANK,
-      store,
-      id,
-      state,
-      inode,
-      ctime,
-      slot: slot === true ? { parent: place.parent, name: place.name } : slot,
-      shown: shown === true ? { dots: [body.dot], body: body.value } : shown,
-      held: held === true ? [bodyKey(body.value)] : held,
-      digest,
-      announced,
-    },
-    rest,
-  )
+  const row = amended(BLANK, {
+    store,
+    id,
+    state,
+    inode,
+    ctime,
+    slot: slot === true ? { parent: place.parent, name: place.name } : slot,
+    shown: shown === true ? { dots: [body.dot], body: body.value } : shown,
+    held: held === true ? [bodyKey(body.value)] : held,
+    digest,
+    announced,
+  })
+  return Object.assign(row, rest)
 }
 
-/** Every row has every field, in one order, so that the engine gives them all one shape. */
-export const BLANK: Row = {
-  store: 0 as StoreNumber,
-  id: '' as ObjectId,
-  state: {},
-  inode: 0,
-  ctime: 0.5,
-  aliases: undefined,
-  digest: undefined,
-  slot: undefined,
-  displaced: undefined,
-  shown: undefined,
-  held: undefined,
-  partial: undefined,
-  bringers: undefined,
-  queued: undefined,
-  announced: undefined,
-  presence: undefined,
-  local: undefined,
-  touched: undefined,
-  madeAfter: undefined,
-}
+export const BLANK: Row = { store: 0 as StoreNumber, id: '' as ObjectId, state: {}, inode: 0, ctime: 0.5 }
 
 export const ROW_LAYOUT: Layout<Row> = { pack, unpack, cacheBytes: CACHE_BYTES }

@@ -62,6 +62,32 @@ export interface Row extends Ref {
   readonly madeAfter?: number
 }
 
+/** `{ ...row, ...changes }`, but always in one shape. Spreading makes many, and every use of a row is then slower. */
+export function amended(row: Row, changes: Partial<Row>): Row {
+  const copy: { [Key in keyof Required<Row>]: Row[Key] } = {
+    store: row.store,
+    id: row.id,
+    state: row.state,
+    inode: row.inode,
+    ctime: row.ctime,
+    aliases: row.aliases,
+    digest: row.digest,
+    slot: row.slot,
+    displaced: row.displaced,
+    shown: row.shown,
+    held: row.held,
+    partial: row.partial,
+    bringers: row.bringers,
+    queued: row.queued,
+    announced: row.announced,
+    presence: row.presence,
+    local: row.local,
+    touched: row.touched,
+    madeAfter: row.madeAfter,
+  }
+  return Object.assign(copy, changes)
+}
+
 const storeKeys: string[] = []
 /** The same string for the same object is quick to look up, since its hash is kept. */
 const recentKeys = new Map<ObjectId, { readonly store: StoreNumber; readonly key: string }>()

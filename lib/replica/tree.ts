@@ -8,7 +8,7 @@ import type { Context } from './context.js'
 import type { History } from './history.js'
 import type { Holdings } from './holdings.js'
 import type { Objects } from './objects.js'
-import { deleteSome, isFolder, keyOf, refOf, slotKey, storeKey, type Presence, type Row } from './rows.js'
+import { amended, deleteSome, isFolder, keyOf, refOf, slotKey, storeKey, type Presence, type Row } from './rows.js'
 import { Signal } from './signal.js'
 
 /**
@@ -93,7 +93,7 @@ export class Tree {
         let row = unsaved.get(stored?.id ?? id) ?? stored ?? objects.blank({ store, id })
         this.history.note(row, record)
         const touched = record.type === 'touch' ? undefined : row.touched
-        row = { ...row, state: joinRecord(row.state, record), ctime: ctime ?? row.ctime, touched }
+        row = amended(row, { state: joinRecord(row.state, record), ctime: ctime ?? row.ctime, touched })
         if (record.type === 'body' && bringer) row = this.holdings.brought(row, record.version, bringer)
         if (!isFolder(row) && (!stored || stored.slot)) unsaved.set(row.id, row)
         else objects.put(row)
@@ -202,7 +202,7 @@ export class Tree {
       if (samePosition(row.displaced, displaced)) continue
       if (displaced) this.displaced.put(keyOf(row), true)
       else this.displaced.delete(keyOf(row))
-      objects.put({ ...row, displaced })
+      objects.put(amended(row, { displaced }))
       changed.add(id)
     }
   }
@@ -219,7 +219,7 @@ export class Tree {
       let row = before
       const slot = this.isVisible(row) ? objects.positionOf(row) : undefined
       if (!samePosition(row.slot, slot)) {
-        row = { ...this.leaveSlot(row), slot }
+        row = amended(this.leaveSlot(row), { slot })
         if (slot) this.enterSlot(row, slot)
         for (const position of [before.slot, slot]) if (position) pending.add(position.parent)
         if (slot && slot.parent !== before.slot?.parent) this.holdings.reviewBeneath(row)
@@ -253,6 +253,6 @@ export class Tree {
     if (!row.slot) return row
     const rest = this.objects.claimants(row.store, row.slot).filter((id) => id !== row.id)
     this.objects.setClaimants(row.store, row.slot, rest)
-    return { ...row, slot: undefined }
+    return amended(row, { slot: undefined })
   }
 }

@@ -7,7 +7,7 @@ import { placeOf } from '../replica/editor.js'
 import { inConflict } from '../replica/entries.js'
 import { isHeld, lackingBranches } from '../replica/holdings.js'
 import type { Replica } from '../replica/replica.js'
-import { isFolder, keyOf, refOf, type Former, type Row } from '../replica/rows.js'
+import { amended, isFolder, keyOf, refOf, type Former, type Row } from '../replica/rows.js'
 import type { Store } from '../replica/stores.js'
 import type { Worker } from '../replica/worker.js'
 import type { Table } from '../storage/database.js'
@@ -110,7 +110,7 @@ export class Locals {
     const { objects, author, editor, tree } = this.replica
     const kind = kindOf(row.id)
     const shown = this.nodes.seenOf(row)
-    const left = objects.put({ ...row, inode: objects.newInode(), presence: undefined })
+    const left = objects.put(amended(row, { inode: objects.newInode(), presence: undefined }))
     if (!row.local) {
       author.write(left, {
         place: trashedPlace(placeOf(row), objects.positionOf(row) as Position, shown?.dots ?? []),
@@ -118,7 +118,7 @@ export class Locals {
     } else if (kind !== 'folder') tree.erase(left)
     const here = folder.store === row.store
     const local = { special: row.local?.special, was: kind === 'file' && here ? was : undefined }
-    const parts = this.partsOf({ ...row, shown, held: here ? row.held : [] })
+    const parts = this.partsOf(amended(row, { shown, held: here ? row.held : [] }))
     const twin = editor.create(kind, folder, name, parts, { local, inode: row.inode })
     this.consider(twin)
     return twin
@@ -178,7 +178,7 @@ export class Locals {
     }
     const madeAfter = log.length(stores.get(row.store) as Store)
     const shared = author.write(
-      { ...row, state: {}, local: undefined, madeAfter },
+      amended(row, { state: {}, local: undefined, madeAfter }),
       { ...this.partsOf(row), place: { ...slot, moves: 0, born: true } },
       row.ctime,
     )

@@ -4,7 +4,7 @@ import type { Name } from '../model/ids.js'
 import { clampMtime, extendedBytes, MAX_EXTENDED_BYTES, MAX_EXTENDED_COUNT } from '../model/limits.js'
 import type { Changes } from '../replica/author.js'
 import type { Replica } from '../replica/replica.js'
-import type { Row } from '../replica/rows.js'
+import { amended, type Row } from '../replica/rows.js'
 import type { KernelChanges } from './kernel-changes.js'
 import { modifiedOf, PERMISSION_BITS, permissionsOf, type Node, type Nodes } from './nodes.js'
 import type { Publisher } from './publisher.js'
@@ -78,6 +78,6 @@ export class Metadata {
 
   private write(row: Row, changes: Changes): void {
     const { author, env } = this.replica
-    this.changes.serve([], () => author.write({ ...row, ctime: env.clock.now() }, changes))
+    this.changes.serve([], () => author.write(amended(row, { ctime: env.clock.now() }), changes))
   }
 }

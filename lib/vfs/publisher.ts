@@ -7,7 +7,7 @@ import type { Body } from '../model/object.js'
 import { dotsOf } from '../model/register.js'
 import { isHeld } from '../replica/holdings.js'
 import type { Replica } from '../replica/replica.js'
-import type { Ref, Row } from '../replica/rows.js'
+import { amended, type Ref, type Row } from '../replica/rows.js'
 import { Signal } from '../replica/signal.js'
 import { scan, sortable, type Table } from '../storage/database.js'
 import type { Edit, Node, Nodes } from './nodes.js'
@@ -219,7 +219,7 @@ export class Publisher {
       const complete = draft.revision === revision
       const { mtime, ctime } = complete ? node.edit : edit
       const whole = edit.whole && row.store === started.store
-      const base = this.writeVersion({ ...row, ctime }, node.base as Snapshot, { content, mtime }, whole)
+      const base = this.writeVersion(amended(row, { ctime }), node.base as Snapshot, { content, mtime }, whole)
       this.setEdit(node, node.edit, base)
       if (complete) this.dropEdit(node)
       this.published.emit(this.replica.objects.reload(row))
