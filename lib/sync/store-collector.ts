@@ -9,6 +9,7 @@ import { Timers } from '../replica/timers.js'
 import { CollectorSets, type CollectorSet } from './collector-sets.js'
 import { download, firstAbsent, usableFor } from './download.js'
 import type { Exchange } from './exchange.js'
+import { JointTransactions } from './joint-transactions.js'
 import { MAX_ASKED } from './messages.js'
 import type { Peer } from './peer.js'
 import type { Peers } from './peers.js'
@@ -47,6 +48,7 @@ export class StoreCollector {
   /** What peers said that they have, waiting for a free job. */
   private found: { id: ObjectId; device: DeviceId }[] = []
   private readonly timers: Timers
+  private readonly holds: JointTransactions
   private stopped = false
 
   constructor(
@@ -57,6 +59,7 @@ export class StoreCollector {
     private readonly exchange: Exchange,
   ) {
     this.timers = new Timers(replica.env.clock)
+    this.holds = new JointTransactions(replica.database)
   }
 
   /** Whether anything is being fetched, or a connected peer may yet turn out to have something. */
@@ -169,24 +172,27 @@ export class StoreCollector {
       const queued = row?.id === id ? row.queued?.keys : undefined
       return row && queued ? lackingBranches(row).filter(({ key }) => queued.includes(key)) : []
     }
-    const keys = (branches: Branch[]): string => branches.map(({ key }) => key).join()
-    for (;;) {
+    const isWanted = (branch: Branch): boolean => wanted().some(({ key }) => key === branch.key)
+    for (let first = true; ; first = false) {
       const branches = wanted()
       const needs = new Map<Branch, Hash>()
       for (const branch of branches) {
         const absent = await this.examine(ref, branch)
         if (absent && absent !== 'malformed') needs.set(branch, absent)
-        else if (!absent && wanted().some(({ key }) => key === branch.key)) {
-          database.transact(() => holdings.hold(ref, branch.key))
+        else if (!absent && isWanted(branch)) {
+          await this.holds.add(() => isWanted(branch) && holdings.hold(ref, branch.key))
           this.problem = undefined
         }
       }
       const left = wanted()
       if (left.some(({ key }) => !branches.some((branch) => branch.key === key))) continue
-      if (left.length > 0)
+      const ends = left.length === 0 || needs.size === 0 || job.sources.devices.size === 0
+      // Peers are not asked past a file whose needs are unknown, and one chunk holds them up only briefly.
+      const brief = first && !ends && left.every(({ version }) => version.value.content.depth === 0)
+      if (left.length > 0 && !brief)
         database.transact(() => holdings.setNeeds(objects.reload(ref), [...needs.values()]))
-      if (left.length === 0 || needs.size === 0 || job.sources.devices.size === 0) break
-      await this.fetchBranches(ref, [...needs.keys()], job, (branch) => keys(wanted()).includes(branch.key))
+      if (ends) break
+      await this.fetchBranches(ref, [...needs.keys()], job, isWanted)
     }
     this.jobs.delete(id)
   }

@@ -101,7 +101,7 @@ export class Folders {
       editor.touch(folder, !ignored)
       const node = this.nodes.of({ row })
       if (details.opening) this.publisher.begin(node)
-      this.locals.consider(row)
+      else this.locals.consider(row)
       if (kind === 'file' && !ignored) this.saves.created(row)
       return node
     })

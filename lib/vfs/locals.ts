@@ -1,6 +1,6 @@
-import { bodyKey, extendedOf } from '../model/branches.js'
+import { bodyKey, extendedOf, type Snapshot } from '../model/branches.js'
 import { kindOf } from '../model/ids.js'
-import { samePosition, type Position } from '../model/object.js'
+import { samePosition, type Body, type Position } from '../model/object.js'
 import { trashedPlace } from '../model/places.js'
 import type { Changes } from '../replica/author.js'
 import { placeOf } from '../replica/editor.js'
@@ -11,13 +11,12 @@ import { amended, isFolder, keyOf, refOf, type Former, type Row } from '../repli
 import type { Store } from '../replica/stores.js'
 import type { Worker } from '../replica/worker.js'
 import type { Table } from '../storage/database.js'
+import { GRACE_MS } from './fresh-files.js'
 import type { Ignores } from './ignores.js'
 import { modifiedOf, permissionsOf, type Nodes } from './nodes.js'
 import type { Publisher } from './publisher.js'
 import type { Transplanter } from './transplant.js'
 
-/** A scratch file that is renamed or deleted within this time is never published. */
-const GRACE_MS = 15
 const STEP = 64
 
 /** Every file begins local. This class publishes those that no rule covers, and withdraws what moves under one. */
@@ -38,6 +37,7 @@ export class Locals {
   ) {
     this.candidates = replica.database.table('local candidates')
     this.worker = replica.worker('publish new files', () => this.step())
+    publisher.share = (row, body) => this.publishWith(row, body)
     publisher.published.on((row) => this.consider(row))
     replica.objects.rowChanged.on((before, after) => {
       if (before?.local && !after?.local) this.candidates.delete(keyOf(before))
@@ -161,11 +161,22 @@ export class Locals {
   }
 
   private isFree(row: Row): boolean {
-    const folder = this.replica.objects.parentOf(row)
-    if (!folder || !row.slot || !this.replica.stores.mayWrite(row.store)) return false
     // A new file that is still being written would reach the others empty.
     if (this.nodes.byInode(row.inode)?.edit && row.shown?.body.content.size === 0) return false
+    return this.mayBeShared(row)
+  }
+
+  private mayBeShared(row: Row): boolean {
+    const folder = this.replica.objects.parentOf(row)
+    if (!folder || !row.slot || !this.replica.stores.mayWrite(row.store)) return false
     return !this.ignores.covers(folder, row.slot.name, kindOf(row.id) === 'folder')
+  }
+
+  /** Gives what the file then shows. `body` is here whole. */
+  private publishWith(row: Row, body: Body): Snapshot | undefined {
+    if (!row.local || row.local.was || !this.mayBeShared(row)) return undefined
+    this.publish(amended(row, { shown: { dots: [], body }, held: [bodyKey(body)] }))
+    return this.replica.objects.reload(row).shown
   }
 
   private publish(row: Row): void {

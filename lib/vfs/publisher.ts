@@ -1,27 +1,22 @@
 import type { Draft, Fetch } from '../content/content-store.js'
-import { bodyKey, branchesOf, mtimeOf, snapshotOf, type Snapshot } from '../model/branches.js'
+import { bodyKey, type Snapshot } from '../model/branches.js'
 import { EMPTY } from '../model/content.js'
 import type { Cancel } from '../model/environment.js'
 import { messageOf } from '../model/errors.js'
 import type { Body } from '../model/object.js'
-import { dotsOf } from '../model/register.js'
 import { isHeld } from '../replica/holdings.js'
 import type { Replica } from '../replica/replica.js'
 import { amended, type Ref, type Row } from '../replica/rows.js'
 import { Signal } from '../replica/signal.js'
 import { scan, sortable, type Table } from '../storage/database.js'
+import { FreshFiles } from './fresh-files.js'
 import type { Edit, Node, Nodes } from './nodes.js'
+import { Rewrites } from './rewrites.js'
 import { savedEdits, type SavedEdit } from './saved-edits.js'
+import { writeVersion } from './write-version.js'
 
 /** Gives the way to fetch chunks of one object's content. */
 export type Fetcher = (ref: Ref) => Fetch
-
-/** A writer has emptied a file and is filling it anew. */
-interface Rewrite {
-  readonly replaces: Snapshot
-  /** Where a write that failed would have ended, until a later one gets that far. */
-  owed?: number
-}
 
 export const OPEN_INTERVAL_MS = 10_000
 const RETRY_MS = 5000
@@ -35,11 +30,14 @@ export class Publisher {
   /** A rewrite that failed has been dropped, and the file is as it was before. */
   readonly abandoned = new Signal()
   readonly problems = new Map<Node, string>()
+  readonly fresh: FreshFiles
+  /** Inside the transaction: makes a new file shared with this as its first body, if nothing stands in the way. */
+  share: (row: Row, body: Body) => Snapshot | undefined = () => undefined
   private readonly saved: Table<SavedEdit>
   private readonly editing = new Set<Node>()
   private readonly timers = new Map<Node, { readonly due: number; readonly cancel: Cancel }>()
   private readonly sealing = new Map<Node, Promise<void>>()
-  private readonly rewrites = new WeakMap<Node, Rewrite>()
+  private readonly rewrites: Rewrites
   private stopped = false
 
   constructor(
@@ -48,6 +46,8 @@ export class Publisher {
     private readonly fetcher: Fetcher,
   ) {
     this.saved = savedEdits(replica.database)
+    this.rewrites = new Rewrites(replica.database)
+    this.fresh = new FreshFiles(replica, nodes, (node, due) => void this.publish(node, due))
   }
 
   /** Takes up the drafts that an earlier run left. It must work on a full disk. */
@@ -59,7 +59,7 @@ export class Publisher {
       if (row) {
         const node = this.nodes.recovered(row)
         this.nodes.update(node, { edit: { ...rest, draft }, base })
-        if (torn) this.rewrites.set(node, { replaces: torn, owed: Infinity })
+        if (torn) this.rewrites.recover(node, torn)
         this.editing.add(node)
         this.publishIn(node, 0)
         continue
@@ -99,7 +99,7 @@ export class Publisher {
       database.transact(() => {
         const { draft, whole } = this.begin(node)
         apply(draft)
-        this.followRewrite(node, draft.size, end)
+        this.rewrites.follow(node, draft.size, end)
         this.setEdit(node, {
           draft,
           whole: whole || draft.size === 0,
@@ -108,7 +108,7 @@ export class Publisher {
         })
       })
     } catch (error) {
-      if (end !== undefined) this.tear(node, end)
+      if (end !== undefined && this.rewrites.tear(node, end)) this.noteTorn(node)
       throw error
     }
     this.publishIn(node, node.writers > 0 ? OPEN_INTERVAL_MS : 0)
@@ -116,14 +116,14 @@ export class Publisher {
 
   /** Call on fsync: what the writer has so far must outlast any failure to come. */
   synced(node: Node): void {
-    if (!this.tornFrom(node) && node.edit?.draft.size !== 0) this.rewrites.delete(node)
+    if (!this.rewrites.tornFrom(node) && node.edit?.draft.size !== 0) this.rewrites.end(node)
   }
 
   /** Inside a transaction. */
   setEdit(node: Node, edit: Edit, base = node.base as Snapshot): void {
     const { draft, mtime, ctime, whole } = edit
     const inode = node.retired ? undefined : node.inode
-    const torn = this.tornFrom(node)
+    const torn = this.rewrites.tornFrom(node)
     const saved = { draft: draft.id, inode, base, mtime, ctime, whole }
     this.saved.put(sortable(draft.id), torn ? { ...saved, torn } : saved)
     this.nodes.update(node, { edit, base })
@@ -141,13 +141,13 @@ export class Publisher {
 
   /** Call when a handle closes. */
   closed(node: Node, wrote: boolean): void {
-    if (node.writers === 0 && !(node.edit && this.tornFrom(node))) this.rewrites.delete(node)
+    if (node.writers === 0 && !(node.edit && this.rewrites.tornFrom(node))) this.rewrites.end(node)
     if (node.retired) {
       if (node.handles === 0 && node.edit) this.dropUnlinked(node)
-    } else if (node.edit && node.writers === 0 && this.tornFrom(node)) {
+    } else if (node.edit && node.writers === 0 && this.rewrites.tornFrom(node)) {
       this.abandon(node)
     } else if (node.edit) {
-      if (wrote) void this.publish(node)
+      if (wrote && !this.fresh.add(node)) void this.publish(node)
     } else if (wrote && node.writers === 0) this.finished.emit(node)
   }
 
@@ -161,14 +161,14 @@ export class Publisher {
   }
 
   /** Publishes all that was written before the call. A failure is kept in `problems`, and tried again. */
-  async publish(node: Node): Promise<void> {
+  async publish(node: Node, graceIsOver = false): Promise<void> {
     while (this.sealing.has(node)) await this.sealing.get(node)
     this.timers.get(node)?.cancel()
     this.timers.delete(node)
     const row = this.nodes.rowOf(node)
     if (!node.edit || !row || this.stopped) return
-    if (this.tornFrom(node)) return node.writers === 0 ? this.abandon(node) : undefined
-    const sealed = this.seal(node, node.edit, row)
+    if (this.rewrites.tornFrom(node)) return node.writers === 0 ? this.abandon(node) : undefined
+    const sealed = this.seal(node, node.edit, row, graceIsOver)
       .then(
         () => void this.problems.delete(node),
         (error: unknown) => {
@@ -188,29 +188,12 @@ export class Publisher {
 
   async stop(): Promise<void> {
     this.stopped = true
+    this.fresh.stop()
     for (const { cancel } of this.timers.values()) cancel()
     await Promise.all(this.sealing.values())
   }
 
-  /**
-   * Makes `body` the version after `base`, and returns what a further write descends from. Bytes that did not
-   * change are no edit, so they cannot conflict with one.
-   */
-  writeVersion(row: Row, base: Snapshot, body: Body, whole: boolean): Snapshot {
-    const { author, objects } = this.replica
-    const same = branchesOf(row.state).find(({ key }) => key === bodyKey(base.body))
-    if (bodyKey(body) !== bodyKey(base.body)) {
-      const follows = [...new Set([...base.dots, ...dotsOf(same?.versions)])]
-      const written = author.write(row, { body: { value: body, follows, whole } }, row.ctime)
-      return snapshotOf(branchesOf(written.state).find(({ key }) => key === bodyKey(body)) ?? lost())
-    }
-    if (same && mtimeOf(row.state, snapshotOf(same)) !== body.mtime) {
-      author.write(row, { touch: { mtime: body.mtime, of: same.version.dot } })
-    } else objects.put(row)
-    return same ? snapshotOf(same) : base
-  }
-
-  private async seal(node: Node, edit: Edit, started: Row): Promise<void> {
+  private async seal(node: Node, edit: Edit, started: Row, graceIsOver: boolean): Promise<void> {
     const { draft } = edit
     const { revision } = draft
     await draft.seal(started.store, this.fetcher(started), (content) => {
@@ -219,38 +202,19 @@ export class Publisher {
       const complete = draft.revision === revision
       const { mtime, ctime } = complete ? node.edit : edit
       const whole = edit.whole && row.store === started.store
-      const base = this.writeVersion(amended(row, { ctime }), node.base as Snapshot, { content, mtime }, whole)
-      this.setEdit(node, node.edit, base)
+      const [now, body] = [amended(row, { ctime }), { content, mtime }]
+      const shared = graceIsOver && complete && whole && content.size > 0 ? this.share(now, body) : undefined
+      const base = shared ?? writeVersion(this.replica, now, node.base as Snapshot, body, whole)
+      if (complete) this.nodes.update(node, { base })
+      else this.setEdit(node, node.edit, base)
       if (complete) this.dropEdit(node)
       this.published.emit(this.replica.objects.reload(row))
     })
   }
 
-  /** The version that a failed rewrite was to replace. */
-  private tornFrom(node: Node): Snapshot | undefined {
-    const rewrite = this.rewrites.get(node)
-    return rewrite?.owed === undefined ? undefined : rewrite.replaces
-  }
-
-  /** Inside the transaction of a change that left the draft at `size`. */
-  private followRewrite(node: Node, size: number, end = 0): void {
-    const rewrite = this.rewrites.get(node)
-    if (size > 0 && end < (rewrite?.owed ?? Infinity)) return
-    const replaces = rewrite?.replaces ?? node.base
-    if (node.writers === 0 || !replaces?.body.content.size) return
-    this.rewrites.set(node, { replaces })
-    this.replica.database.onRollback(() =>
-      rewrite ? this.rewrites.set(node, rewrite) : this.rewrites.delete(node),
-    )
-  }
-
-  private tear(node: Node, end: number): void {
-    const rewrite = this.rewrites.get(node)
-    if (!rewrite) return
-    const known = rewrite.owed !== undefined
-    rewrite.owed = Math.max(end, rewrite.owed ?? 0)
+  private noteTorn(node: Node): void {
     try {
-      if (!known) this.replica.database.transact(() => this.setEdit(node, this.begin(node)))
+      this.replica.database.transact(() => this.setEdit(node, this.begin(node)))
     } catch (error) {
       this.replica.env.log.warn('cannot note that a write failed', error)
     }
@@ -258,12 +222,12 @@ export class Publisher {
 
   /** Drops a torn rewrite. If its beginning was published while it was open, the whole version follows that. */
   private abandon(node: Node): void {
-    const [row, whole] = [this.nodes.rowOf(node), this.tornFrom(node)]
+    const [row, whole] = [this.nodes.rowOf(node), this.rewrites.tornFrom(node)]
     const base = node.base as Snapshot
     if (!row || !whole) return
     try {
       this.replica.database.transact(() => {
-        if (bodyKey(base.body) !== bodyKey(whole.body)) this.writeVersion(row, base, whole.body, false)
+        if (bodyKey(base.body) !== bodyKey(whole.body)) writeVersion(this.replica, row, base, whole.body, false)
         // The kernel has cached the torn bytes. A node that no longer matches its file is replaced.
         this.nodes.update(node, { base: { ...base, body: { ...base.body, content: EMPTY } } })
         this.dropEdit(node)
@@ -272,7 +236,7 @@ export class Publisher {
       this.problems.set(node, messageOf(error))
       return this.publishIn(node, RETRY_MS)
     }
-    this.rewrites.delete(node)
+    this.rewrites.end(node)
     this.abandoned.emit()
   }
 
@@ -300,8 +264,4 @@ export class Publisher {
       this.nodes.tidy(node)
     })
   }
-}
-
-function lost(): never {
-  throw new Error('a version that was just written is not a branch')
 }

@@ -8,6 +8,7 @@ import type { Replica } from '../replica/replica.js'
 import type { Former, Row } from '../replica/rows.js'
 import { isBeingWritten, modifiedOf, permissionsOf, type Nodes } from './nodes.js'
 import type { Publisher } from './publisher.js'
+import { writeVersion } from './write-version.js'
 
 /** Makes one file the next version of another, which is how a save keeps the document's identity. */
 export class Transplanter {
@@ -47,7 +48,7 @@ export class Transplanter {
       this.publisher.setEdit(node, node.edit, base)
       return
     }
-    const written = this.publisher.writeVersion(row, base, body, whole)
+    const written = writeVersion(this.replica, row, base, body, whole)
     if (whole && !isHeld(objects.reload(row), body)) holdings.hold(row, bodyKey(body))
     if (node) this.nodes.update(node, { base: written })
   }

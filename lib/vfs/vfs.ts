@@ -131,7 +131,10 @@ export class Vfs implements FileSystem {
 
   setAttributes(id: NodeId, { mode, size, mtime }: AttributeChanges): Attributes {
     const node = this.nodes.get(id)
-    if (size !== undefined) this.files.truncate(node, size)
+    if (size !== undefined) {
+      this.publisher.fresh.settle(node)
+      this.files.truncate(node, size)
+    }
     if (mode !== undefined) this.metadata.setMode(node, mode)
     if (mtime !== undefined)
       this.metadata.setModified(node, mtime === 'now' ? this.replica.editor.now() : mtime)
@@ -168,11 +171,14 @@ export class Vfs implements FileSystem {
   }
 
   rename(from: Location, to: Location, options: { replace: boolean }): Eventually<void> {
+    this.publisher.fresh.settleAll()
     return this.renamer.rename(from, to, options.replace)
   }
 
   open(id: NodeId, flags: number): HandleId {
-    return this.files.open(this.nodes.get(id), flags)
+    const node = this.nodes.get(id)
+    this.publisher.fresh.settle(node)
+    return this.files.open(node, flags)
   }
 
   read(handle: HandleId, offset: number, length: number, scratch?: Buffer): Eventually<Buffer> {
