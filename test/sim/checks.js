@@ -1,6 +1,9 @@
 /** What must hold of the devices' state. Each check throws with what it found. */
 import assert from 'node:assert/strict'
 import { kindOf, ROOT } from '../../dist/model/ids.js'
+import { winningPlace } from '../../dist/model/places.js'
+import { ROOT_STORE } from '../../dist/replica/stores.js'
+import { departuresIn } from '../../dist/sharing/provenance.js'
 import { contentOf } from './ledger.js'
 
 function rowsOf({ replica }, store) {
@@ -100,4 +103,27 @@ export function checkNothingLost(ledger, sizes) {
 export function outline(tree) {
   const sizeOf = (text) => (Array.isArray(text) ? text.map(sizeOf).sort() : (text?.length ?? null))
   return Object.fromEntries(Object.entries(tree).map(([path, text]) => [path, sizeOf(text)]))
+}
+
+/**
+ * Once all is quiet, no file shows in two stores that the device may both write to. The exception is one that
+ * the user took private while someone else moved it on: nobody else's move may take it from there.
+ */
+export function checkOneStoreEach({ name, replica }) {
+  const { objects, stores, identity } = replica
+  const files = [...objects.all()].filter(
+    (row) => row.slot && !row.local && kindOf(row.id) === 'file' && stores.mayWrite(row.store),
+  )
+  const isOwn = ({ version }) => identity.cardOf(version.device).user.id === identity.user.id
+  const movedByUser = (row) =>
+    departuresIn([...replica.history.records(row, 'place')], winningPlace(row.state).value.journey).every(
+      isOwn,
+    )
+  const twice = files.find((row) =>
+    files.some(
+      (other) =>
+        other.id === row.id && other.store < row.store && (other.store !== ROOT_STORE || movedByUser(row)),
+    ),
+  )
+  assert.ok(!twice, `${name} shows ${twice?.slot.name} (${twice?.id}) in two stores`)
 }

@@ -1,6 +1,7 @@
 /** Several devices act on the same objects while apart. Left to chance, folders hardly ever cross. */
 import { skip, TRASH, Turn } from './actions.js'
 import { isFolder } from './kernel.js'
+import { sharedFolders } from './sharing.js'
 
 const within = (path, folder) => `${path}/`.startsWith(`${folder}/`)
 
@@ -26,6 +27,18 @@ async function each(turns, act) {
   return done.join(', ')
 }
 
+/** From store to store, once or twice. */
+async function hop(turn, path) {
+  const tops = ['', ...sharedFolders(turn.machine).map((folder) => `${folder}/`)]
+  const moves = []
+  for (let left = 1 + turn.dice.below(2); left > 0; left--) {
+    const to = turn.dice.pick(tops) + turn.dice.pick([...'abc'])
+    moves.push(await turn.move(path, to))
+    path = to
+  }
+  return moves.join(' and ')
+}
+
 export const CLASHES = {
   'connect everyone': [0, ({ world }) => world.partition(world.machines) ?? ''],
   'cross folders': [
@@ -49,6 +62,9 @@ export const CLASHES = {
         (it) => it.move(path, it.newPath()),
         (it) => it.move(path, target),
         (it) => it.move(it.any(), path),
+        ...(turn.machine.replica.stores.all().length > 1
+          ? [(it) => hop(it, path), (it) => hop(it, path)]
+          : []),
       ]
       return each(turnsApart(turn, [path]), (it) => it.dice.pick(changes)(it))
     },

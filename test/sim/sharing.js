@@ -8,7 +8,7 @@ const ROLES = ['viewer', 'editor', 'editor', 'owner']
 
 export const userOf = (machine) => machine.replica.identity.user.id
 
-function sharedFolders({ api }) {
+export function sharedFolders({ api }) {
   return api
     .status()
     .stores.slice(1)

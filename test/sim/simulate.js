@@ -2,7 +2,14 @@
 import assert from 'node:assert/strict'
 import { UserError } from '../../dist/model/errors.js'
 import { ACTIONS, TRASH, Turn } from './actions.js'
-import { checkContents, checkNothingLost, checkSameCommitsSameState, checkTree, outline } from './checks.js'
+import {
+  checkContents,
+  checkNothingLost,
+  checkOneStoreEach,
+  checkSameCommitsSameState,
+  checkTree,
+  outline,
+} from './checks.js'
 import { CLASHES } from './clashes.js'
 import { Ledger } from './ledger.js'
 import { Random } from './random.js'
@@ -110,6 +117,7 @@ async function finish(run) {
     const tree = await machine.tree({ partly: run.rightsChanged })
     sizes.push(...checkContents(machine, tree))
     if (run.rightsChanged) continue
+    checkOneStoreEach(machine)
     assert.ok(
       machine.api.status().stores.every(({ missingFiles }) => missingFiles === 0),
       `${machine.name} lacks files`,
