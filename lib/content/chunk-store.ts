@@ -1,4 +1,5 @@
 import { crc32 } from 'node:zlib'
+import { disposable, dispose } from '../model/disposal.js'
 import type { Log } from '../model/environment.js'
 import { sha256, type Hash, type StoreNumber } from '../model/ids.js'
 import { scan, type Database, type Table } from '../storage/database.js'
@@ -102,6 +103,23 @@ export class ChunkStore implements Chunks {
 
   put(hash: Hash, data: Buffer, store: StoreNumber): void {
     this.keep(hash, [data], undefined, store, 'content')
+  }
+
+  putAll(chunks: ReadonlyMap<Hash, Buffer>, store: StoreNumber): void {
+    const fresh = new Map([...chunks].filter(([hash]) => hash !== ZEROS_HASH && !this.recordOf(hash)))
+    this.database.transact(() => {
+      for (const [hash, data] of chunks) if (!fresh.has(hash)) this.put(hash, data, store)
+      if (fresh.size === 0) return
+      const joined = disposable(Buffer.concat([...fresh.values()]))
+      const [segment, start] = this.segments.append(joined, 'content')
+      dispose(joined)
+      let position = start
+      for (const [hash, data] of fresh) {
+        this.onUse?.(hash)
+        this.save(hash, recordFor([[segment, position, data.length]], [store], false, checksumOf([data])))
+        position += data.length
+      }
+    })
   }
 
   grant(hash: Hash, store: StoreNumber): void {

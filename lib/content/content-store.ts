@@ -22,6 +22,8 @@ export interface Chunks {
   readInto(hash: Hash, target: Buffer): boolean
   /** Keeps bytes that the caller has verified. If the chunk is here already, just adds the store. */
   put(hash: Hash, data: Buffer, store: StoreNumber): void
+  /** As `put` for each, with one write to the disk. */
+  putAll(chunks: ReadonlyMap<Hash, Buffer>, store: StoreNumber): void
   /** Adds a store to a chunk that is here. */
   grant(hash: Hash, store: StoreNumber): void
   /** Whether the chunk was here, and could not be read back when last tried. */

@@ -184,18 +184,17 @@ export class Transfers {
 
   /** Returns the bytes received. */
   private keep(batch: readonly Task[], chunks: readonly (Buffer | undefined)[]): number {
-    const { database, contents } = this.replica
     const { traffic } = this.peers
+    const verified = new Map<Hash, Buffer>()
     let received = 0
-    database.transact(() => {
-      for (const [index, { hash, store }] of batch.entries()) {
-        const data = chunks[index]
-        if (!data) traffic.nacks++
-        else if (sha256(data) !== hash) throw new ProtocolError('a chunk does not match its hash')
-        else contents.chunks.put(hash, data, store.number)
-        received += data?.length ?? 0
-      }
-    })
+    for (const [index, { hash }] of batch.entries()) {
+      const data = chunks[index]
+      if (!data) traffic.nacks++
+      else if (sha256(data) !== hash) throw new ProtocolError('a chunk does not match its hash')
+      else verified.set(hash, data)
+      received += data?.length ?? 0
+    }
+    this.replica.contents.chunks.putAll(verified, (batch[0] as Task).store.number)
     traffic.contentBytesReceived += received
     return received
   }
