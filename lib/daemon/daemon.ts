@@ -15,6 +15,7 @@ import { openRealDisk } from '../storage/real-disk.js'
 import type { Storage } from '../storage/storage.js'
 import { WebInterface } from '../web/web-interface.js'
 import { serveControl } from './control-server.js'
+import { tuneEngine } from './engine.js'
 import { realEnvironment } from './environment.js'
 import { Home } from './home.js'
 import { lockHome } from './lock.js'
@@ -30,6 +31,7 @@ export interface StartListener {
 export async function runDaemon(options: DaemonOptions, log: Log, listener: StartListener): Promise<void> {
   const home = new Home(options.home)
   process.chdir('/')
+  tuneEngine()
   dieOnFaults(log)
   await lockHome(home)
 

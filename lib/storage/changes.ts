@@ -1,3 +1,5 @@
+import { disposable } from '../model/disposal.js'
+
 /** A key's new value. Undefined deletes it. */
 export interface Change {
   readonly key: string
@@ -7,11 +9,12 @@ export interface Change {
 const HEADER_BYTES = 6
 const DELETED = 0xffffffff
 
-/** Leaves `headroom` bytes at the front for the caller to fill. */
-export function encodeChanges(changes: readonly Change[], headroom = 0): Buffer {
+/** Leaves `headroom` bytes at the front for the caller to fill. Uses `scratch` if that is large enough. */
+export function encodeChanges(changes: readonly Change[], headroom = 0, scratch?: Buffer): Buffer {
   let size = headroom
   for (const { key, value } of changes) size += HEADER_BYTES + key.length + (value?.length ?? 0)
-  const bytes = Buffer.allocUnsafe(size)
+  const bytes =
+    scratch && size <= scratch.length ? scratch.subarray(0, size) : disposable(Buffer.allocUnsafe(size))
   let at = headroom
   for (const { key, value } of changes) {
     at = bytes.writeUInt16LE(key.length, at)

@@ -28,6 +28,7 @@ const LENGTH_AT = 11
 const BODY_SUM_AT = 15
 const HEADER_SUM_AT = 19
 const HEADER_BYTES = 23
+const scratch = Buffer.allocUnsafeSlow(256 * 1024)
 
 export function bootTag(bootId: string): string {
   return sha256(bootId).slice(0, 16)
@@ -47,13 +48,14 @@ export function seedOf(name: string): number {
   return crc32(name)
 }
 
+/** The bytes are valid until the next call. */
 export function encodeEntry(
   seed: number,
   kind: EntryKind,
   sequence: number,
   changes: readonly Change[] = [],
 ): Buffer {
-  const bytes = encodeChanges(changes, HEADER_BYTES)
+  const bytes = encodeChanges(changes, HEADER_BYTES, scratch)
   bytes.set(MAGIC)
   bytes[KIND_AT] = kind
   bytes.writeUIntLE(sequence, SEQUENCE_AT, 6)

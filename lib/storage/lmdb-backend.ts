@@ -1,5 +1,6 @@
 import { once } from 'node:events'
 import { Worker } from 'node:worker_threads'
+import { dispose } from '../model/disposal.js'
 import { FileError } from '../model/errors.js'
 import type { Backend } from './disk.js'
 import type { WriterData, WriterReply } from './lmdb-writer.js'
@@ -42,6 +43,7 @@ export class LmdbBackend implements Backend {
     writer.ref()
     try {
       writer.postMessage(batch)
+      dispose(batch)
       const [failure] = (await once(writer, 'message')) as [WriterReply]
       if (failure) throw new FileError(failure.code, failure.message)
     } catch (error) {

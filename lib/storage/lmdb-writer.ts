@@ -1,5 +1,6 @@
 // The thread that commits checkpoints, so that the serving thread never waits for the disk.
 import { parentPort, workerData } from 'node:worker_threads'
+import { disposable, dispose } from '../model/disposal.js'
 import type { FileError } from '../model/errors.js'
 import { applyBatch, openLmdb, type Lmdb } from './lmdb.js'
 
@@ -17,8 +18,9 @@ const { path, busy } = workerData as WriterData
 let lmdb: Lmdb | undefined
 
 function write(batch: Uint8Array): WriterReply {
+  const bytes = disposable(Buffer.from(batch.buffer, batch.byteOffset, batch.length))
   try {
-    applyBatch((lmdb ??= openLmdb(path)), Buffer.from(batch.buffer, batch.byteOffset, batch.length))
+    applyBatch((lmdb ??= openLmdb(path)), bytes)
     return null
   } catch (error) {
     const { code, message } = error as FileError
@@ -26,6 +28,7 @@ function write(batch: Uint8Array): WriterReply {
   } finally {
     Atomics.store(busy, 0, 0)
     Atomics.notify(busy, 0)
+    dispose(bytes)
   }
 }
 

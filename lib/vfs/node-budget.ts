@@ -3,7 +3,7 @@ import type { KernelChanges } from './kernel-changes.js'
 import type { Node, Nodes } from './nodes.js'
 import { Signal } from '../replica/signal.js'
 
-const MAX_NODES = 60_000
+const MAX_NODES = 40_000
 const BATCH = 32
 
 /**
@@ -18,11 +18,12 @@ export class NodeBudget {
   constructor(
     private readonly nodes: Nodes,
     private readonly changes: KernelChanges,
+    private readonly maxNodes = MAX_NODES,
   ) {}
 
   /** Call when the kernel is given a node. */
   check(): void {
-    if (this.nodes.count <= MAX_NODES || ++this.added % BATCH > 0) return
+    if (this.nodes.count <= this.maxNodes || ++this.added % BATCH > 0) return
     // Twice as many, since some are folders or in use.
     for (let left = 2 * BATCH; left > 0; left--) {
       const next = (this.oldest ??= this.nodes.all()).next()
