@@ -10,7 +10,8 @@ import type { LocalOnly, Row } from '../replica/rows.js'
 import type { Table } from '../storage/database.js'
 import { PERMISSION_BITS, TYPE_BITS } from '../vfs/nodes.js'
 import type { Vfs } from '../vfs/vfs.js'
-import { bytesOf, userAttributesOf, type Found } from './plain-folder.js'
+import { bytesOf } from './long-paths.js'
+import { userAttributesOf, type Found } from './plain-folder.js'
 
 const PIECE_BYTES = 1024 * 1024
 
@@ -32,14 +33,14 @@ export class Importer {
   async folder(parent: Row, found: Found): Promise<Row> {
     const existing = this.claimants(parent, found, 'folder')[0]
     if (existing) return existing
-    const extended = await this.withOpen(found, (file) => userAttributesOf(file.fd))
+    const extended = await this.withOpen(found, (file) => userAttributesOf(file.fd, found))
     const touch = { mtime: clampMtime(found.stats.mtimeNs) }
     return this.replica.database.transact(() => this.create('folder', parent, found, { touch }, extended, {}))
   }
 
   /** `done` runs in the transaction that adds the file. */
   async file(parent: Row, found: Found, done: () => void): Promise<void> {
-    const { stats, path } = found
+    const { stats, place } = found
     const add = (
       kind: Kind,
       content: Content,
@@ -58,12 +59,12 @@ export class Importer {
     }
     if (stats.isFile()) {
       await this.withOpen(found, async (file) => {
-        const extended = await userAttributesOf(file.fd)
+        const extended = await userAttributesOf(file.fd, found)
         await this.copy(file, parent, (content) => add('file', content, extended, {}))
       })
       return
     }
-    const target = stats.isSymbolicLink() ? await readlink(bytesOf(path), 'latin1') : undefined
+    const target = stats.isSymbolicLink() ? await readlink(bytesOf(place), 'latin1') : undefined
     const special = { type: Number(stats.mode) & TYPE_BITS, rdev: Number(stats.rdev) }
     this.replica.database.transact(() =>
       target === undefined ? add('file', EMPTY, [], { special }) : add('symlink', EMPTY, [], {}, target),
@@ -96,10 +97,10 @@ export class Importer {
   }
 
   private async withOpen<Result>(
-    { path }: Found,
+    { place }: Found,
     use: (file: FileHandle) => Promise<Result>,
   ): Promise<Result> {
-    const file = await open(bytesOf(path), constants.O_RDONLY | constants.O_NOFOLLOW | constants.O_NONBLOCK)
+    const file = await open(bytesOf(place), constants.O_RDONLY | constants.O_NOFOLLOW | constants.O_NONBLOCK)
     try {
       return await use(file)
     } finally {

@@ -2,26 +2,27 @@
 import type { BigIntStats } from 'node:fs'
 import { lstat, readdir } from 'node:fs/promises'
 import native from 'fs-native-extensions'
-import { nameFromText, type Name } from '../model/ids.js'
+import { nameFromText, nameToText, type Name } from '../model/ids.js'
 import { IGNORE_FILE } from '../model/ignore-rules.js'
+import { extendedBytes, MAX_EXTENDED_BYTES, MAX_EXTENDED_COUNT } from '../model/limits.js'
 import type { ExtendedAttributes } from '../model/object.js'
+import { RESERVED } from '../vfs/metadata.js'
+import { bytesOf } from './long-paths.js'
 
 export interface Found {
   readonly path: string
+  /** The same, in a form that the kernel takes even if `path` is too long. */
+  readonly place: string
   readonly name: Name
   readonly stats: BigIntStats
 }
 
-export function bytesOf(path: string): Buffer {
-  return Buffer.from(path, 'latin1')
-}
-
 /** The rules come first, since they decide about the rest. */
-export async function* entriesOf(folder: string): AsyncGenerator<Found> {
-  const names = (await readdir(bytesOf(folder), 'latin1')) as Name[]
+export async function* entriesOf(folder: Pick<Found, 'path' | 'place'>): AsyncGenerator<Found> {
+  const names = (await readdir(bytesOf(folder.place), 'latin1')) as Name[]
   for (const name of names.sort((a, b) => Number(b === IGNORE_FILE) - Number(a === IGNORE_FILE))) {
-    const path = `${folder}/${name}`
-    yield { path, name, stats: await lstat(bytesOf(path), { bigint: true }) }
+    const [path, place] = [`${folder.path}/${name}`, `${folder.place}/${name}`]
+    yield { path, place, name, stats: await lstat(bytesOf(place), { bigint: true }) }
   }
 }
 
@@ -30,13 +31,19 @@ export function signatureOf({ ino, size, mtimeNs, mode }: BigIntStats): string {
   return [ino, size, mtimeNs, mode].join()
 }
 
-export async function userAttributesOf(descriptor: number): Promise<ExtendedAttributes> {
+/** Throws if any cannot be kept, since the original is about to go. */
+export async function userAttributesOf(descriptor: number, { path }: Found): Promise<ExtendedAttributes> {
+  const refusal = (problem: string): Error => new Error(`${nameToText(path)} has ${problem}`)
   const names = await native.listAttrs(descriptor).catch(() => [])
-  const wanted = names.filter((name) => name.startsWith('user.') && !name.startsWith('user.bbfs.'))
-  return Promise.all(
-    wanted.map(async (name) => ({
-      name: nameFromText(name),
-      value: (await native.getAttr(descriptor, name))?.toString('latin1') ?? '',
-    })),
+  const wanted = names.filter((name) => name.startsWith('user.') && !name.startsWith(RESERVED))
+  const attributes = await Promise.all(
+    wanted.map(async (name) => {
+      const value = await native.getAttr(descriptor, name)
+      if (!value) throw refusal(`an extended attribute that cannot be read, ${name}`)
+      return { name: nameFromText(name), value: value.toString('latin1') }
+    }),
   )
+  if (attributes.length > MAX_EXTENDED_COUNT || extendedBytes(attributes) > MAX_EXTENDED_BYTES)
+    throw refusal('more extended attributes than bbfs keeps')
+  return attributes
 }

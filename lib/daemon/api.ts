@@ -148,7 +148,7 @@ export interface Exported {
   bytes: number
   /** What could not be written. */
   failed: Finding[]
-  /** What is left out on purpose: sockets, FIFOs, device nodes and what was expelled. */
+  /** What is left out: sockets, FIFOs, device nodes, what was expelled, and attributes that could not be set. */
   skipped: Finding[]
 }
 

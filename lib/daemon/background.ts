@@ -33,7 +33,12 @@ export function startInBackground(options: DaemonOptions, progress: (text: strin
     child.on('error', reject)
     child.on('close', (code, signal) => {
       const ending = `The daemon ended (${signal ?? `exit ${code}`}) before the folder was mounted.`
-      reject(new UserError(refusal ?? `${ending} See ${home.path('log')}, and try again.`))
+      reject(
+        new UserError(
+          refusal ??
+            `${ending} See ${home.path('log')}, and try again, or check the home with \`bbfs fsck\`.`,
+        ),
+      )
     })
   }).finally(() => {
     process.off('SIGINT', interrupt)

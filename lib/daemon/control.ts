@@ -19,6 +19,10 @@ export interface Greeting {
   readonly mountpoint: string | null
 }
 
+export function describeDaemon({ pid, mountpoint }: Greeting): string {
+  return `process ${pid}, ${mountpoint ? `mounted at ${mountpoint}` : 'a Team Server'}`
+}
+
 export interface Request {
   readonly method: string
   readonly args?: unknown

@@ -4,7 +4,8 @@
  */
 import { chmod, lstat, rmdir, unlink } from 'node:fs/promises'
 import { Importer } from '../adoption/importer.js'
-import { bytesOf, entriesOf, signatureOf } from '../adoption/plain-folder.js'
+import { bytesOf, inFolder } from '../adoption/long-paths.js'
+import { entriesOf, signatureOf } from '../adoption/plain-folder.js'
 import type { Log } from '../model/environment.js'
 import { messageOf, UserError } from '../model/errors.js'
 import { nameFromText, nameToText, sha256 } from '../model/ids.js'
@@ -34,13 +35,14 @@ export async function adopt(device: Device, directory: string, log: Log): Promis
   const disk = (await lstat(directory, { bigint: true })).dev
   let files = 0
 
-  const copy = async (path: string, folder: Row): Promise<void> => {
-    for await (const found of entriesOf(path)) {
+  const copy = async (path: string, place: string, folder: Row): Promise<void> => {
+    for await (const found of entriesOf({ path, place })) {
       const [key, signature] = [sha256(found.path), signatureOf(found.stats)]
       if (found.stats.isDirectory()) {
         if (found.stats.dev !== disk)
           throw new Error(`${nameToText(found.path)} is another disk's mountpoint`)
-        await copy(found.path, await importer.folder(folder, found))
+        const inner = await importer.folder(folder, found)
+        await inFolder(found.place, (near) => copy(found.path, near, inner))
       } else if (copied.get(key) !== signature) {
         await importer.file(folder, found, () => copied.put(key, signature))
         if (++files % REPORT_EVERY === 0) log.info(`Adopted ${count(files, 'file')} so far`)
@@ -49,13 +51,14 @@ export async function adopt(device: Device, directory: string, log: Log): Promis
   }
 
   /** Returns whether the folder is empty now. */
-  const clear = async (path: string): Promise<boolean> => {
+  const clear = async (path: string, place: string): Promise<boolean> => {
     let empty = true
-    for await (const found of entriesOf(path)) {
-      const bytes = bytesOf(found.path)
+    for await (const found of entriesOf({ path, place })) {
+      const bytes = bytesOf(found.place)
       if (found.stats.isDirectory()) {
         if ((found.stats.mode & 0o700n) !== 0o700n) await chmod(bytes, Number(found.stats.mode) | 0o700)
-        if (found.stats.dev === disk && (await clear(found.path))) await rmdir(bytes)
+        if (found.stats.dev === disk && (await inFolder(found.place, (near) => clear(found.path, near))))
+          await rmdir(bytes)
         else empty = false
       } else if (copied.get(sha256(found.path)) === signatureOf(found.stats)) await unlink(bytes)
       else empty = false
@@ -66,9 +69,9 @@ export async function adopt(device: Device, directory: string, log: Log): Promis
   try {
     for (let round = 1, empty = false; !empty; round++) {
       if (round > MAX_ROUNDS) throw new Error('a program keeps changing files there')
-      await copy(top, objects.rootFolder())
+      await copy(top, top, objects.rootFolder())
       await database.durable()
-      empty = await clear(top)
+      empty = await clear(top, top)
     }
   } catch (error) {
     throw new UserError(

@@ -79,31 +79,40 @@ export class Moment {
     const all = branchesOf(state)
     const branch = greatest(all, (a, b) => a.version.time - b.version.time)
     if (!place || (!isFolder(row) && !branch)) return undefined
-    const existed =
-      !isTrashed(place) || (isFolder(row) ? this.children(row).length > 0 : hasUnseenContent(state))
+    const existed = !isTrashed(place) || (isFolder(row) ? this.heldAnything(row) : hasUnseenContent(state))
     const branches = all.map(({ key }) => key)
     return existed ? { row, name: homeOf(place).name, mode: modeOf(state), branch, branches } : undefined
   }
 
   children(folder: Row, name?: Name): Earlier[] {
+    return this.placedIn(folder, name).flatMap((row) => this.of(row) ?? [])
+  }
+
+  /** What was in a folder, or had been deleted from it. */
+  private placedIn(folder: Row, name?: Name): Row[] {
     const { objects, history, entries } = this.replica
     const inner = objects.inner(folder)
     const present =
       name === undefined ? objects.children(inner) : [entries.find(inner, name)?.row ?? []].flat()
-    if (this.within.has(keyOf(inner))) return []
-    this.within.add(keyOf(inner))
-    const found = unique([...present, ...history.formerChildren(inner, name)]).flatMap((row) => {
+    return unique([...present, ...history.formerChildren(inner, name)]).filter((row) => {
       const place = row.local ? undefined : winningPlace(this.stateOf(row))?.value
       return place && objects.resolve(row.store, homeOf(place).parent) === inner.id
-        ? (this.of(row) ?? [])
-        : []
     })
-    this.within.delete(keyOf(inner))
-    return found
   }
 
-  /** Concurrent moves can have put folders inside each other. */
-  private readonly within = new Set<string>()
+  /** Whether anything beneath a deleted folder kept it in the tree. */
+  private heldAnything(top: Row): boolean {
+    // By key, since concurrent moves can have put folders inside each other.
+    const deleted = new Map([[keyOf(top), top]])
+    for (const folder of deleted.values()) {
+      for (const row of this.placedIn(folder)) {
+        const place = winningPlace(this.stateOf(row))?.value
+        if (place && isTrashed(place) && isFolder(row)) deleted.set(keyOf(row), row)
+        else if (this.of(row)) return true
+      }
+    }
+    return false
+  }
 
   private stateOf(row: Row): ObjectState {
     const records = [...this.replica.history.records(row)]

@@ -1,12 +1,13 @@
 /** What a restore is to bring back. */
 import { branchesOf } from '../model/branches.js'
+import { descend, type Descent } from '../model/descent.js'
 import type { Name } from '../model/ids.js'
 import type { Body, Place, Position } from '../model/object.js'
 import { isTrashed } from '../model/places.js'
 import { greatest, type Version } from '../model/register.js'
 import { placeOf } from '../replica/editor.js'
 import type { Replica } from '../replica/replica.js'
-import { isFolder, type Row } from '../replica/rows.js'
+import { isFolder, keyOf, type Row } from '../replica/rows.js'
 import { deletedIn, deletionOf, type Earlier, type Moment } from './past.js'
 
 export interface Item {
@@ -28,7 +29,12 @@ export function earlierItem(moment: Moment, { row, name, mode, branch, branches 
 }
 
 /** A deleted object with what was deleted along with it or, if `live`, a folder with its latest deletions. */
-export function deletedItem(replica: Replica, row: Row, live: boolean): Item {
+export function deletedItem(
+  replica: Replica,
+  row: Row,
+  live: boolean,
+  began = new Map<string, number>(),
+): Item {
   const { objects, entries } = replica
   const latest = greatest(branchesOf(row.state), (a, b) => a.version.time - b.version.time)
   const children = (): Item[] => {
@@ -36,7 +42,7 @@ export function deletedItem(replica: Replica, row: Row, live: boolean): Item {
     const names = new Set<Name>()
     const items = [...objects.children(inner)]
       .filter((it) => isFolder(it) && isTrashed(placeOf(it)))
-      .map((it) => deletedItem(replica, it, true))
+      .map((it) => deletedItem(replica, it, true, began))
     let edge = live ? undefined : deletionOf(replica, row)?.time
     for (const child of deletedIn(replica, row)) {
       const { time, value } = deletionOf(replica, child) as Version<Place>
@@ -44,20 +50,23 @@ export function deletedItem(replica: Replica, row: Row, live: boolean): Item {
       if (edge !== undefined && edge - time > ONE_DELETION_MS) break
       if (names.has(name)) continue
       names.add(name)
-      edge = Math.min(edge ?? time, deletionBegan(replica, child))
-      if (!entries.find(inner, name)) items.push(deletedItem(replica, child, false))
+      edge = Math.min(edge ?? time, descend(deletionBegan(replica, child, began)))
+      if (!entries.find(inner, name)) items.push(deletedItem(replica, child, false, began))
     }
     return items
   }
   return { row, name: entries.nameOf(row) as Name, body: latest?.version.value, children }
 }
 
-/** Emptying a large subfolder takes time, which is no gap. */
-function deletionBegan(replica: Replica, row: Row): number {
+/** Emptying a large subfolder takes time, which is no gap. `known` has the folders worked out so far. */
+function* deletionBegan(replica: Replica, row: Row, known: Map<string, number>): Descent<number> {
+  const earlier = known.get(keyOf(row))
+  if (earlier !== undefined) return earlier
   let edge = deletionOf(replica, row)?.time ?? 0
   for (const child of isFolder(row) ? deletedIn(replica, row) : []) {
     if (edge - (deletionOf(replica, child)?.time ?? 0) > ONE_DELETION_MS) break
-    edge = Math.min(edge, deletionBegan(replica, child))
+    edge = Math.min(edge, yield deletionBegan(replica, child, known))
   }
+  if (isFolder(row)) known.set(keyOf(row), edge)
   return edge
 }

@@ -1,8 +1,7 @@
 import type { Call, Path, Restored } from '../daemon/api.js'
 import { quoted } from '../device/paths.js'
-import { pathText } from '../device/wording.js'
 import { UserError } from '../model/errors.js'
-import { kindOf, type Name } from '../model/ids.js'
+import { kindOf, nameToText, type Name } from '../model/ids.js'
 import type { Body } from '../model/object.js'
 import type { Version } from '../model/register.js'
 import type { Replica } from '../replica/replica.js'
@@ -79,7 +78,11 @@ export class Restorer {
     this.rebuilder.top = this.rowAt(path)
     const above = path.slice(0, -1)
     const inside = path.length === 0 ? items.flatMap((item) => item.children()) : items
-    await this.fill(this.rebuilder.folderAt(above), inside, above)
+    await this.fill(
+      this.rebuilder.folderAt(above),
+      inside,
+      above.map((name) => `${nameToText(name)}/`).join(''),
+    )
     if (this.result.restored === 0 && this.result.unavailable.length > 0) {
       throw new UserError(
         `No connected device has the content of "${this.result.unavailable[0]}" as it was. ` +
@@ -89,27 +92,28 @@ export class Restorer {
     return this.result
   }
 
-  private async fill(folder: Row, items: Item[], path: Path): Promise<void> {
+  /** `prefix` is the folder's path as text, with its last slash. */
+  private async fill(folder: Row, items: Item[], prefix: string): Promise<void> {
     const { database, env, stores, objects } = this.replica
     if (!stores.mayWrite(folder.store)) return
     for (let start = 0; start < items.length && !this.call.signal.aborted; start += STEP) {
-      const folders = await this.putAll(folder, items.slice(start, start + STEP), path)
+      const folders = await this.putAll(folder, items.slice(start, start + STEP), prefix)
       this.call.progress(`Restored ${this.result.restored} so far`)
       await (database.relief() ?? env.clock.pause())
       for (const { row, item } of folders)
-        await this.fill(objects.inner(row), item.children(), [...path, item.name])
+        await this.fill(objects.inner(row), item.children(), `${prefix}${nameToText(item.name)}/`)
     }
   }
 
   /** Returns the folders among the items. */
-  private async putAll(folder: Row, items: Item[], path: Path): Promise<{ row: Row; item: Item }[]> {
+  private async putAll(folder: Row, items: Item[], prefix: string): Promise<{ row: Row; item: Item }[]> {
     const { database, objects, history } = this.replica
     const release = history.keep(items.flatMap(({ body }) => body?.content ?? []))
     try {
       const fetched = await Promise.all(items.map((item) => this.fetch(folder, item)))
       return database.transact(() =>
         items.flatMap((item, index) => {
-          if (!fetched[index]) this.result.unavailable.push(pathText([...path, item.name]))
+          if (!fetched[index]) this.result.unavailable.push(prefix + nameToText(item.name))
           const row = this.rebuilder.put(objects.reload(folder), item, !!fetched[index])
           return row && isFolder(row) ? { row, item } : []
         }),
@@ -138,6 +142,8 @@ export class Restorer {
     const { rebuilder } = this
     const inner = objects.inner(top)
     if (!stores.mayWrite(inner.store)) return
+    // Also unwinds the stack, which a deep tree would overflow.
+    await env.clock.pause()
     for (const child of objects.children(inner)) {
       if (this.call.signal.aborted) return
       if (rebuilder.isSpared(child)) continue

@@ -14,6 +14,7 @@ import { codeOf } from '../storage/disk.js'
 import { breather, type Breathe } from './breather.js'
 import { currentBodies, flawsIn } from './inspection.js'
 import { liesInCycle, violationsOf } from './invariants.js'
+import { checkLog } from './log-checker.js'
 import { NO_FETCH, unpublished } from './unpublished.js'
 
 export interface Fault extends Finding {
@@ -55,7 +56,19 @@ export class Checker {
   async findFaults(): Promise<Fault[]> {
     this.faults = []
     this.objects = 0
-    for (const store of this.replica.stores.all()) if (!store.clearing) await this.checkStore(store)
+    for (const store of this.replica.stores.all()) {
+      if (store.clearing) continue
+      const root = this.replica.objects.rootFolder(store.number)
+      try {
+        await this.checkStore(store)
+        this.call.progress('Checking the commits.')
+        const problem = await checkLog(this.replica, store, this.breathe)
+        if (problem) this.report(root, { problem })
+      } catch (error) {
+        this.call.signal.throwIfAborted()
+        this.report(root, { problem: `the database cannot be read here (${messageOf(error)})` })
+      }
+    }
     await this.checkDrafts()
     return this.faults
   }

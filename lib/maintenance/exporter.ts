@@ -1,14 +1,18 @@
+import { isUtf8 } from 'node:buffer'
 import fs, { type FileHandle } from 'node:fs/promises'
-import type { Call, Exported, Path } from '../daemon/api.js'
-import { count, pathText } from '../device/wording.js'
-import { mtimeOf, snapshotOf, type Snapshot } from '../model/branches.js'
+import native from 'fs-native-extensions'
+import { bytesOf, inFolder } from '../adoption/long-paths.js'
+import type { Call, Exported } from '../daemon/api.js'
+import { count } from '../device/wording.js'
+import { extendedOf, mtimeOf, snapshotOf, type Snapshot } from '../model/branches.js'
 import { FileError, messageOf, UserError } from '../model/errors.js'
-import { isValidName, kindOf, type Name } from '../model/ids.js'
+import { isValidName, kindOf, nameFromText, nameToText, type Name } from '../model/ids.js'
 import type { Entry } from '../replica/entries.js'
 import { isCopy } from '../replica/holdings.js'
 import type { Replica } from '../replica/replica.js'
 import { isFolder, type Row } from '../replica/rows.js'
 import { codeOf } from '../storage/disk.js'
+import { RESERVED } from '../vfs/metadata.js'
 import { modifiedOf, permissionsOf } from '../vfs/nodes.js'
 import type { Fetcher } from '../vfs/publisher.js'
 import type { SavedEdit } from '../vfs/saved-edits.js'
@@ -20,6 +24,13 @@ interface Source {
   read(offset: number): Buffer | Promise<Buffer>
 }
 
+interface Target {
+  /** From the root, as text. */
+  readonly path: string
+  /** On the disk, as bytes. */
+  readonly place: string
+}
+
 const PIECE_BYTES = 1024 * 1024
 const ZEROS = Buffer.alloc(PIECE_BYTES)
 /** No setuid or setgid bit: a member may have set it, and root may be exporting. */
@@ -28,6 +39,10 @@ const SAFE_BITS = 0o1777
 /** Node rounds a time down to a microsecond. A string, because it takes a negative number to mean now. */
 function seconds(mtime: bigint): string {
   return String((Number(mtime / 1000n) + 0.5) / 1e6)
+}
+
+function within({ path, place }: Target, name: Name): Target {
+  return { path: path === '.' ? nameToText(name) : `${path}/${nameToText(name)}`, place: `${place}/${name}` }
 }
 
 /**
@@ -56,27 +71,24 @@ export class Exporter {
         throw new UserError(`Cannot write to ${destination} (${messageOf(error)}). Give another folder.`)
       })
     if (names.length > 0) throw new UserError(`${destination} is not empty. Give a new or an empty folder.`)
-    await this.attempt([], () => this.fill(this.replica.objects.rootFolder(), []))
+    const top = { path: '.', place: nameFromText(destination) }
+    await this.attempt(top, () => this.fill(this.replica.objects.rootFolder(), top))
     return this.result
   }
 
-  private placeOf(path: Path): Buffer {
-    return Buffer.concat([Buffer.from(this.destination), Buffer.from(`/${path.join('/')}`, 'latin1')])
-  }
-
-  private async attempt(path: Path, write: () => Promise<void>): Promise<void> {
+  private async attempt({ path }: Target, write: () => Promise<void>): Promise<void> {
     try {
       await write()
     } catch (error) {
       this.call.signal.throwIfAborted()
-      this.result.failed.push({ path: pathText(path), problem: messageOf(error) })
+      this.result.failed.push({ path, problem: messageOf(error) })
     }
   }
 
-  private async fill(folder: Row, path: Path): Promise<void> {
+  private async fill(folder: Row, target: Target): Promise<void> {
     const { entries, objects } = this.replica
     for (const [slot] of objects.slotsIn(folder)) {
-      await this.attempt([...path, slot.name], async () => {
+      await this.attempt(within(target, slot.name), async () => {
         const shown = entries.at(folder.store, slot)
         // Rivals for a name that have yet to be ranked show nowhere, but their bytes count.
         const rivals = objects
@@ -87,25 +99,27 @@ export class Exporter {
             row: objects.reload({ store: folder.store, id }),
           }))
         for (const entry of [...shown, ...rivals]) {
-          const inner = [...path, entry.name]
+          const inner = within(target, entry.name)
           await this.attempt(inner, () => this.write(entry, inner))
         }
       })
     }
   }
 
-  private async write(entry: Entry, path: Path): Promise<void> {
+  private async write(entry: Entry, target: Target): Promise<void> {
+    const { path } = target
     const { row, name, branch } = entry
     const { objects, holdings } = this.replica
-    const skip = (problem: string): void => void this.result.skipped.push({ path: pathText(path), problem })
+    const skip = (problem: string): void => void this.result.skipped.push({ path, problem })
     this.call.signal.throwIfAborted()
     if (!isValidName(name)) throw new Error('its name is not allowed')
     if (row.local?.special) return skip('it is a socket, a FIFO or a device node')
-    const place = this.placeOf(path)
+    const place = bytesOf(target.place)
     if (isFolder(row)) {
       const folder = objects.inner(row)
       await fs.mkdir(place, 0o700)
-      await this.fill(folder, path)
+      await inFolder(target.place, (near) => this.fill(folder, { path, place: near }))
+      await this.copyAttributes(folder, target)
       await fs.utimes(place, seconds(modifiedOf(folder)), seconds(modifiedOf(folder)))
       return fs.chmod(place, permissionsOf(folder) & SAFE_BITS)
     }
@@ -118,11 +132,11 @@ export class Exporter {
       await fs.lutimes(place, mtime, mtime)
     } else if (!isCopy(row, body) && holdings.presenceOf(row) === 'expelled') {
       return skip('it is expelled from this device')
-    } else await this.writeFile(place, row, snapshot, branch ? undefined : this.drafts.get(row.inode))
+    } else await this.writeFile(target, row, snapshot, branch ? undefined : this.drafts.get(row.inode))
     if (++this.result.files % 100 === 0) this.call.progress(`Wrote ${count(this.result.files, 'file')}.`)
   }
 
-  private async writeFile(place: Buffer, row: Row, snapshot: Snapshot, edit?: SavedEdit): Promise<void> {
+  private async writeFile(target: Target, row: Row, snapshot: Snapshot, edit?: SavedEdit): Promise<void> {
     const { contents, objects } = this.replica
     const fetch = row.local ? NO_FETCH : this.fetcher(row)
     const version = (of: Row, shown: Snapshot): Source => ({
@@ -130,16 +144,15 @@ export class Exporter {
       mtime: mtimeOf(of.state, shown),
       read: (offset) => contents.read(shown.body.content, offset, PIECE_BYTES, fetch),
     })
-    const mode = permissionsOf(row) & SAFE_BITS
-    if (!edit) return this.copy(version(row, snapshot), place, mode)
+    if (!edit) return this.copy(version(row, snapshot), row, target)
     try {
       const draft = contents.openDraft(edit.draft)
       const read = (offset: number): Buffer | Promise<Buffer> => draft.read(offset, PIECE_BYTES, fetch)
-      await this.copy({ size: draft.size, mtime: edit.mtime, read }, place, mode)
+      await this.copy({ size: draft.size, mtime: edit.mtime, read }, row, target)
     } catch (error) {
       const now = objects.byInode(row.inode)
       if (!now?.shown) throw error
-      await this.copy(version(now, now.shown), place, mode)
+      await this.copy(version(now, now.shown), row, target)
       // A draft that has been published meanwhile is that version.
       if (unpublished(this.replica).get(row.inode)?.draft === edit.draft)
         throw new Error('its unpublished changes are damaged, so the version before them was written', {
@@ -149,11 +162,13 @@ export class Exporter {
   }
 
   /** Leaves the whole file or none. */
-  private async copy(source: Source, place: Buffer, mode: number): Promise<void> {
+  private async copy(source: Source, row: Row, target: Target): Promise<void> {
+    const place = bytesOf(target.place)
     const file = await fs.open(place, 'wx', 0o600)
     try {
       await this.pour(source, file)
-      await file.chmod(mode)
+      await this.copyAttributes(row, target)
+      await file.chmod(permissionsOf(row) & SAFE_BITS)
       await file.utimes(seconds(source.mtime), seconds(source.mtime))
       this.result.bytes += source.size
     } catch (error) {
@@ -164,6 +179,24 @@ export class Exporter {
     } finally {
       await file.close()
     }
+  }
+
+  /** Before the mode is set, which may forbid it. Those that the destination does not take are named. */
+  private async copyAttributes({ state }: Row, { path, place }: Target): Promise<void> {
+    const attributes = extendedOf(state).filter(
+      ({ name }) => name.startsWith('user.') && !name.startsWith(RESERVED),
+    )
+    if (attributes.length === 0) return
+    const file = await fs.open(bytesOf(place), fs.constants.O_RDONLY | fs.constants.O_NOFOLLOW)
+    for (const { name, value } of attributes) {
+      try {
+        if (!isUtf8(bytesOf(name))) throw new Error('its name is not UTF-8')
+        await native.setAttr(file.fd, nameToText(name), bytesOf(value))
+      } catch (error) {
+        this.result.skipped.push({ path, problem: `its attribute ${nameToText(name)} (${messageOf(error)})` })
+      }
+    }
+    await file.close()
   }
 
   /** Runs of zeros become holes. */

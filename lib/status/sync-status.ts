@@ -1,6 +1,7 @@
 import type { PathStatus } from '../daemon/api.js'
 import { deviceOf, type Card } from '../model/cards.js'
 import { countMissing, type Writer } from '../model/commit.js'
+import { descend, type Descent } from '../model/descent.js'
 import { ROOT, type ObjectId } from '../model/ids.js'
 import type { Report } from '../model/report.js'
 import type { Replica } from '../replica/replica.js'
@@ -106,11 +107,13 @@ export class SyncStatus {
     const marks = [...objects.lineage(row)].flatMap(
       (above) => (above.store === row.store && overlay.marks.get(above.id)) || [],
     )
-    return this.covers(overlay, row, marks.includes('expelled') ? 'expelled' : (marks[0] ?? 'pinned'))
+    return descend(
+      this.covers(overlay, row, marks.includes('expelled') ? 'expelled' : (marks[0] ?? 'pinned')),
+    )
   }
 
   /** It descends only along the way to what the device has marked. */
-  private covers(overlay: Overlay, row: Row, presence: Presence): boolean | undefined {
+  private *covers(overlay: Overlay, row: Row, presence: Presence): Descent<boolean | undefined> {
     const { knowledge, lacking, aboveMarks, marks } = overlay
     const mixed = aboveMarks.has(row.id) && presence !== 'expelled'
     if (presence !== 'pinned' && !mixed) return undefined
@@ -119,7 +122,8 @@ export class SyncStatus {
     if (own && this.index.isCovered(row, 'beneath', knowledge)) return true
     if (!mixed || (presence === 'pinned' && !own)) return false
     for (const child of this.replica.objects.children(row)) {
-      if (!child.local && this.covers(overlay, child, marks.get(child.id) ?? presence) === false) return false
+      if (!child.local && (yield this.covers(overlay, child, marks.get(child.id) ?? presence)) === false)
+        return false
     }
     return true
   }

@@ -21,8 +21,9 @@ export class LmdbBackend implements Backend {
   constructor(
     private readonly path: string,
     private readonly spare: Spare,
+    options?: { readOnly: boolean },
   ) {
-    this.lmdb = openLmdb(path)
+    this.lmdb = openLmdb(path, options)
   }
 
   get(key: string): Buffer | undefined {

@@ -8,9 +8,10 @@ export type Lmdb = RootDatabase<Buffer, Buffer>
 /** Address space only. Starting large spares the two threads a remapping. */
 const MAP_BYTES = 2 ** 36
 
-export function openLmdb(path: string): Lmdb {
+export function openLmdb(path: string, { readOnly = false } = {}): Lmdb {
   return open<Buffer, Buffer>({
     path,
+    readOnly,
     noSubdir: true,
     encoding: 'binary',
     keyEncoding: 'binary',

@@ -12,7 +12,7 @@ export function openRealDisk(directory: string): Disk {
   return { attach: () => new RealDirectory(path.resolve(directory)) }
 }
 
-function readBootId(): string {
+export function readBootId(): string {
   try {
     return fs.readFileSync('/proc/sys/kernel/random/boot_id', 'latin1').trim()
   } catch {

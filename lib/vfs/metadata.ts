@@ -10,7 +10,7 @@ import { modifiedOf, PERMISSION_BITS, permissionsOf, type Node, type Nodes } fro
 import type { Publisher } from './publisher.js'
 
 /** Names under this prefix are bbfs's own. They are not listed, so copying a file does not copy them. */
-const RESERVED = 'user.bbfs.'
+export const RESERVED = 'user.bbfs.'
 
 /** Modes, mtimes and extended attributes. */
 export class Metadata {

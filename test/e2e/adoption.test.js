@@ -77,3 +77,18 @@ t.test('adoption keeps modes, times, symlinks, attributes and names that are not
   await settle(a, b)
   t.strictSame(await describe(b), expected, 'on another device too')
 })
+
+t.test('adoption takes paths of any length, and leaves a file whose attributes it cannot keep', async (t) => {
+  const { a } = await cluster(t, ['a'], { mounted: false })
+  mkdirSync(a.mountpoint)
+  const name = 'n'.repeat(255)
+  await a.sh(`echo odd > odd; setfattr -n $'user.caf\\xe9' -v value odd
+    for level in {1..40}; do mkdir ${name}; cd ${name}; done; echo deep > file`)
+  t.match(await a.attempt('mount', a.mountpoint, '--adopt'), {
+    code: 1,
+    stderr: /odd has an extended attribute/,
+  })
+  await a.sh(`setfattr -x $'user.caf\\xe9' odd`)
+  await a.mount('--adopt')
+  t.equal(await a.sh(`cat odd; for level in {1..40}; do cd ${name}; done; cat file`), 'odd\ndeep\n')
+})

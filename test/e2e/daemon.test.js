@@ -1,4 +1,5 @@
 import { execFileSync } from 'node:child_process'
+import { once } from 'node:events'
 import { closeSync, openSync, readdirSync, readFileSync, readlinkSync, statSync, symlinkSync } from 'node:fs'
 import { join } from 'node:path'
 import { fileURLToPath } from 'node:url'
@@ -51,6 +52,27 @@ t.test('after kill -9, commands say so, and mount or unmount clears the dead mou
   await a.kill()
   await a.unmount()
   t.strictSame(sandbox.mounts(), [])
+})
+
+t.test('mount waits for a killed daemon that is slow to let go of the home', async (t) => {
+  const { sandbox, a } = await cluster(t, ['a'])
+  await a.sh('echo kept > file')
+  await a.unmount()
+  // As in a daemon that is killed during a flush, the main thread ends while another keeps the lock and the socket.
+  const script = `import ctypes, fcntl, os, socket, sys, threading
+os.chdir(sys.argv[1])
+lock = open('daemon.lock', 'w')
+fcntl.flock(lock, fcntl.LOCK_EX)
+print(os.getpid(), file=lock, flush=True)
+control = socket.socket(socket.AF_UNIX)
+control.bind('control.sock')
+control.listen()
+threading.Timer(8, os._exit, [0]).start()
+print('holding', flush=True)
+ctypes.CDLL(None).pthread_exit(None)`
+  await once(sandbox.spawn(['python3', '-c', script, a.home]).stdout, 'data')
+  await a.mount()
+  t.equal(await a.sh('cat file'), 'kept\n')
 })
 
 t.test('unmount refuses while a file is open, unless forced', async (t) => {

@@ -1,3 +1,4 @@
+import { execFileSync } from 'node:child_process'
 import { constants, readdirSync, statSync, symlinkSync } from 'node:fs'
 import { join } from 'node:path'
 import t from 'tap'
@@ -38,6 +39,25 @@ t.test('export gives branches, local files, drafts and symlinks, and no setuid b
   })
   const { mode, mtimeNs } = statSync(join(around, 'out/tool'), { bigint: true })
   t.strictSame([mode & 0o7777n, mtimeNs / 1000n], [0o751n, 1_500_000_000_123_456n])
+})
+
+t.test('export carries extended attributes, and names those that it cannot', async (t) => {
+  const { a } = await team({})
+  const set = (path, name, value) => a.kernel.fs.setExtended(a.kernel.nodeOf(path), name, Buffer.from(value))
+  a.kernel.mkdir('folder')
+  set('folder', 'user.empty', '')
+  set('S/file', 'user.bytes', [0, 255])
+  set('S/file', 'user.caf\xe9', 'not UTF-8')
+  a.kernel.fs.setAttributes(a.kernel.nodeOf('S/file'), { mode: 0o400 })
+  const out = t.testdir()
+  t.match(await exportFrom(a, out), {
+    failed: { length: 0 },
+    skipped: [{ path: 'S/file', problem: /not UTF-8/ }],
+  })
+  t.equal(
+    String(execFileSync('getfattr', ['-d', '-e', 'hex', 'folder', 'S/file'], { cwd: out })),
+    '# file: folder\nuser.empty=0x\n\n# file: S/file\nuser.bytes=0x00ff\n\n',
+  )
 })
 
 t.test('export refuses a folder with something in it, and follows no symlink there', async (t) => {

@@ -1,36 +1,18 @@
 import t from 'tap'
-import { readCommit } from '../../dist/model/commit.js'
 import { EMPTY } from '../../dist/model/content.js'
-import { newObjectId, ROOT } from '../../dist/model/ids.js'
+import { ROOT } from '../../dist/model/ids.js'
 import { emigrantPlace } from '../../dist/model/places.js'
 import { invite, userOf } from '../sim/sharing.js'
+import { alterations, learnsNothing, newFile, placeAt } from './rogue-client.js'
 import { Rogue } from './rogue.js'
 import { addDevice, agree, rolesOn, setRole, storeAt, team } from './team.js'
 
 const UNTOUCHED = { S: null, 'S/file': 'first' }
 const contentOf = (machine, path) => machine.row(path).shown.body.content
-const placeAt = (name, more) => ({ parent: ROOT, name, moves: 0, born: false, ...more })
 
-function newFile(rogue, name, content = EMPTY, object = newObjectId('file', rogue.world.random.bytes)) {
-  return [
-    { type: 'place', object, version: rogue.version(placeAt(name)) },
-    { type: 'body', object, version: rogue.version({ content, mtime: 0n }) },
-  ]
-}
-
-/** Asserts that no request about the store is answered, and that `path` there stays unknown. */
 async function readsNothing(t, rogue, machine, store, path) {
-  const content = contentOf(machine, path)
-  const [hashes, holdings] = [[content.hash], [{ object: machine.row(path).id, content }]]
-  const requests = { pull: { knowledge: [] }, want: { hashes }, has: { hashes }, keeps: { holdings } }
-  for (const [type, fields] of Object.entries(requests)) {
-    t.equal(await rogue.ask(machine, type, { store, ...fields }), undefined, `${type} is turned down`)
-  }
-  const probed = await rogue.ask(machine, 'probe')
-  t.notOk(probed?.stores.some((it) => it.store === store))
-  await rogue.tell(machine, { type: 'dismissed', store, dots: [], knowledge: [] })
-  t.notOk(rogue.learned(path.split('/').at(-1)), 'no name')
-  t.notOk(rogue.learned(await machine.read(path)), 'no bytes')
+  const file = { id: machine.row(path).id, content: contentOf(machine, path), name: path.split('/').at(-1) }
+  await learnsNothing(t, rogue, machine, store, { ...file, text: await machine.read(path) })
 }
 
 t.test('an editor with another client can read and write, as the others below try to', async (t) => {
@@ -132,15 +114,10 @@ t.test('a viewer can relay a commit, but not alter it', async (t) => {
   const { world, a, b, c } = await team({ b: 'viewer', c: 'editor' })
   const [viewer, editor] = [new Rogue(b), new Rogue(c)]
   const commit = editor.commit(storeAt(a).id, newFile(editor, 'honest'))
-  const other = editor.commit(storeAt(a).id, newFile(editor, 'altered')).signed
-  const signature = viewer.keys.sign('commit', other.envelope)
-  for (const change of [
-    { body: other.body },
-    { ...other, signature: commit.signed.signature },
-    { ...other, signature },
-  ]) {
+  const other = editor.commit(storeAt(a).id, newFile(editor, 'altered'))
+  for (const altered of alterations(viewer, commit, other)) {
     await viewer.dial(a)
-    await viewer.deliver(a, readCommit({ ...commit.signed, ...change }))
+    await viewer.deliver(a, altered)
     t.strictSame(await a.tree(), UNTOUCHED)
   }
   await world.time.run(1000)

@@ -1,5 +1,6 @@
 import { accessSync, constants, existsSync, statfsSync } from 'node:fs'
 import { dirname } from 'node:path'
+import { describeDaemon } from '../../daemon/control.js'
 import { messageOf, UserError } from '../../model/errors.js'
 import type { Check } from '../../mount/checks.js'
 import { isLoopbackOnly } from '../../net/bootstrap.js'
@@ -22,7 +23,7 @@ export function addDoctor(context: Context): void {
       ...(await checkMachine()),
       await check('home', () => describeHome(context.home().directory)),
       await check('network', () => describeNetwork(context)),
-      await check('daemon', () => describeDaemon(context)),
+      await check('daemon', () => describeState(context)),
     ]
     context.output.result(
       checks,
@@ -67,10 +68,9 @@ function describeNetwork(context: Context): string {
   return `a private DHT at ${addresses}${isLoopbackOnly(bootstrap) ? '; loopback only' : ''}`
 }
 
-async function describeDaemon(context: Context): Promise<string> {
+async function describeState(context: Context): Promise<string> {
   const client = await context.connect()
-  if (client)
-    return `process ${client.daemon.pid}, ${client.daemon.mountpoint ? `mounted at ${client.daemon.mountpoint}` : 'a Team Server'}`
+  if (client) return describeDaemon(client.daemon)
   const { inspectMountpoint } = await import('../../mount/mountpoint.js')
   const mountpoint = context.home().lastMountpoint()
   if (mountpoint === null || (await inspectMountpoint(mountpoint)) !== 'dead') return 'not running'

@@ -41,7 +41,7 @@ export function addExport(context: Context): void {
 }
 
 async function exportHome(context: Context, destination: string): Promise<Exported> {
-  const { withoutDaemon } = await import('../../maintenance/offline.js')
-  const call = { signal: new AbortController().signal, progress: context.output.progress }
-  return withoutDaemon(context.home(), (maintenance) => maintenance.export(destination, call))
+  const { exportOffline } = await import('../../maintenance/offline.js')
+  const { output } = context
+  return exportOffline(context.home(), destination, output.progress, (text) => output.note(`bbfs: ${text}`))
 }

@@ -4,8 +4,8 @@ import type { Context } from '../context.js'
 import { count } from '../format.js'
 
 const HELP = `
-    Reads every chunk and checks every object, mounted or not. Exits with 1 if anything is damaged.
-    Damaged content can be fetched again only while mounted, from a connected device.
+    Reads every chunk and checks every object and commit, mounted or not. Exits with 1 if anything
+    is damaged. Damaged content can be fetched again only while mounted, from a connected device.
 
     Examples:
       bbfs fsck
@@ -34,9 +34,8 @@ export function addFsck(context: Context): void {
 }
 
 async function checkHome(context: Context, repair: boolean): Promise<Checked> {
-  const { withoutDaemon } = await import('../../maintenance/offline.js')
-  const call = { signal: new AbortController().signal, progress: context.output.progress }
-  return withoutDaemon(context.home(), (maintenance) => maintenance.fsck(repair, call))
+  const { checkOffline } = await import('../../maintenance/offline.js')
+  return checkOffline(context.home(), repair, context.output.progress)
 }
 
 function remedy(running: boolean, repair: boolean): string {

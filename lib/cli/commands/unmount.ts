@@ -1,5 +1,5 @@
-import { readdirSync, readFileSync } from 'node:fs'
 import { setTimeout as sleep } from 'node:timers/promises'
+import { stateOf } from '../../daemon/process-state.js'
 import type { Context } from '../context.js'
 
 const HELP = `
@@ -18,7 +18,7 @@ export function addUnmount(context: Context): void {
       if (!client) return clearAfterCrash(context)
       const { pid, mountpoint } = client.daemon
       await context.call('unmount', { force })
-      while (isRunning(pid)) await sleep(10)
+      while (stateOf(pid) !== 'ended') await sleep(10)
       context.output.result({ mountpoint }, [
         mountpoint ? `Unmounted ${mountpoint}` : 'Stopped the Team Server.',
       ])
@@ -31,14 +31,4 @@ async function clearAfterCrash(context: Context): Promise<void> {
   if (mountpoint === null || (await inspectMountpoint(mountpoint)) !== 'dead') throw context.notRunning()
   await clearDeadMount(mountpoint)
   context.output.result({ mountpoint }, [`The daemon had died. Cleared its mount at ${mountpoint}`])
-}
-
-/** A process that has exited stays in /proc until its parent collects it, which in a container may be never. */
-function isRunning(pid: number): boolean {
-  try {
-    const exited = /\) [ZX] [^)]*$/.test(readFileSync(`/proc/${pid}/stat`, 'utf8'))
-    return !exited || readdirSync(`/proc/${pid}/task`).length > 1
-  } catch {
-    return false
-  }
 }

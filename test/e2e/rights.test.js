@@ -1,0 +1,152 @@
+// A modified client against a real daemon. test/sharing/rights.test.js has many more cases, on simulated devices.
+import { createHash } from 'node:crypto'
+import { join } from 'node:path'
+import t from 'tap'
+import { realEnvironment } from '../../dist/daemon/environment.js'
+import { parseBootstrap } from '../../dist/net/bootstrap.js'
+import { openNetwork } from '../../dist/net/open.js'
+import { Replica } from '../../dist/replica/replica.js'
+import { openStorage } from '../../dist/storage/open.js'
+import { openReadOnlyDisk } from '../../dist/storage/read-only-disk.js'
+import { seededBytes } from '../seeded.js'
+import { alterations, learnsNothing, newFile, RogueClient } from '../sharing/rogue-client.js'
+import { cluster, until } from './harness.js'
+
+const log = { info() {}, warn() {} }
+const { sandbox, owner, viewer, editor, stranger } = await cluster(t, [
+  'owner',
+  'viewer',
+  'editor',
+  'stranger',
+])
+
+class Rogue extends RogueClient {
+  constructor(t, identity) {
+    const settings = {
+      bootstrap: parseBootstrap(sandbox.bootstrap),
+      lan: false,
+      fixedPeers: [],
+      port: 0,
+      log,
+    }
+    super(identity, openNetwork({ ...settings, seed: identity.seed }), seededBytes)
+    t.teardown(() => this.network.close())
+  }
+
+  async dial(victim) {
+    this.network.want({ peers: [victim.id], announce: [], lookup: [] })
+    await until(async () => (await this.ask(victim, 'probe')) !== null)
+    return this
+  }
+
+  idOf(victim) {
+    return victim.id
+  }
+
+  finish(promise) {
+    return promise
+  }
+
+  /** Messages are handled in order. The second round covers a request that the first one drew. */
+  async digested(victim) {
+    for (let round = 0; round < 2; round++) await this.ask(victim, 'probe')
+  }
+}
+
+/** Stops a device, and reads from its home what a modified client would have. */
+async function takeOver(device) {
+  await device.call('unmount', { force: false })
+  await until(() => !device.pid)
+  const env = realEnvironment(log)
+  const storage = openStorage(openReadOnlyDisk(join(device.home, 'data')), env)
+  const { identity, workers } = new Replica(storage, env, {})
+  const { seed, keys, card } = identity
+  for (const worker of workers) worker.stop()
+  await storage.close()
+  return { seed, keys, card }
+}
+
+async function write(path, text) {
+  await owner.sh('printf %s "$2" > "$1"', path, text)
+  const { id } = await owner.call('pathStatus', { path: path.split('/') })
+  const content = { hash: createHash('sha256').update(text).digest('hex'), size: text.length, depth: 0 }
+  return { id: id.replaceAll('-', ''), content, name: path.split('/').at(-1), text }
+}
+
+await owner.sh('mkdir S')
+const [shared, secret] = [
+  await write('S/first-name', 'first bytes'),
+  await write('private-name', 'private bytes'),
+]
+for (const guest of [viewer, editor]) {
+  await guest.call('join', await owner.call('share', { path: ['S'], role: guest.name }))
+  await guest.call('wait')
+}
+const [asViewer, asEditor, asStranger] = await Promise.all([viewer, editor, stranger].map(takeOver))
+const status = await owner.call('status')
+const [root, store] = status.stores.map(({ id }) => id)
+owner.id = status.device.id
+
+async function heads() {
+  const commits = await owner.call('log', { path: ['S'] })
+  return commits.map(({ id }) => id).filter((id) => !commits.some(({ parents }) => parents.includes(id)))
+}
+
+async function isRejected(t, rogue, commit) {
+  const state = async () => [(await owner.call('status')).stores[1].version, await owner.sh('ls S')]
+  const before = await state()
+  await (await rogue.dial(owner)).deliver(owner, commit)
+  t.strictSame(await state(), before)
+}
+
+const comesToShow = (name) => until(async () => (await owner.sh('ls S')).includes(name))
+
+t.test('an editor with another client reads and writes, as the others below try to', async (t) => {
+  const rogue = await new Rogue(t, asEditor).dial(owner)
+  await rogue.ask(owner, 'pull', { store, knowledge: [] })
+  await rogue.ask(owner, 'want', { store, hashes: [shared.content.hash] })
+  t.ok(rogue.learned(shared.name) && rogue.learned(shared.text) && rogue.learned(Buffer.from(store, 'hex')))
+  await rogue.deliver(owner, rogue.commit(store, newFile(rogue, 'by-editor'), await heads()))
+  t.ok(await comesToShow('by-editor'))
+})
+
+t.test('an unknown key learns no name, chunk or store id, and writes nothing', async (t) => {
+  const rogue = await new Rogue(t, asStranger).dial(owner)
+  await learnsNothing(t, rogue, owner, store, shared)
+  await isRejected(t, rogue, rogue.commit(store, newFile(rogue, 'by-stranger'), await heads()))
+  for (const id of [root, store, status.user.id]) t.notOk(rogue.learned(Buffer.from(id, 'hex')))
+})
+
+t.test("a viewer's key reads the shared folder and nothing else, and writes nothing", async (t) => {
+  const rogue = await new Rogue(t, asViewer).dial(owner)
+  await rogue.ask(owner, 'want', { store, hashes: [shared.content.hash, secret.content.hash] })
+  t.ok(rogue.learned(shared.text))
+  await learnsNothing(t, rogue, owner, root, secret)
+  const version = rogue.version({ name: 'viewer', role: 'owner' })
+  for (const records of [
+    newFile(rogue, 'by-viewer'),
+    [{ type: 'member', user: rogue.card.user.id, version }],
+  ])
+    await isRejected(t, rogue, rogue.commit(store, records, await heads()))
+})
+
+t.test('a commit that is altered in relay is rejected, and the true one is taken', async (t) => {
+  const [relay, author, parents] = [new Rogue(t, asViewer), new Rogue(t, asEditor), await heads()]
+  const [commit, other] = ['honest', 'altered'].map((name) =>
+    author.commit(store, newFile(author, name), parents),
+  )
+  for (const altered of alterations(relay, commit, other)) await isRejected(t, relay, altered)
+  t.match(owner.log, /dropped device .*does not match its signature/)
+  await (await relay.dial(owner)).deliver(owner, commit)
+  t.ok(await comesToShow('honest'))
+})
+
+t.test("a removed user's key is served nothing new, and writes nothing", async (t) => {
+  const earlier = await heads()
+  await owner.call('setMember', { path: ['S'], user: asEditor.card.user.id, role: 'none' })
+  const later = await write('S/later-name', 'later bytes')
+  const rogue = await new Rogue(t, asEditor).dial(owner)
+  await learnsNothing(t, rogue, owner, store, later)
+  for (const parents of [earlier, await heads()])
+    await isRejected(t, rogue, rogue.commit(store, newFile(rogue, 'by-removed'), parents))
+})
