@@ -4,4 +4,6 @@ import { setFlagsFromString } from 'node:v8'
 export function tuneEngine(): void {
   // On a large machine the heap would otherwise grow to four times what is in use before it is collected.
   setFlagsFromString('--heap-growing-percent=80')
+  // Compiling with inlining takes a quarter of the time of the first ten thousand files, and gains little after.
+  setFlagsFromString('--no-turbo-inlining')
 }

@@ -38,18 +38,21 @@ type PackedRow = [
 
 const CACHE_BYTES = 8 * 1024 * 1024
 const NO_DOTS: readonly Dot[] = []
-const OWN_ELEMENT = new Set([
-  'store',
-  'id',
-  'inode',
-  'ctime',
-  'state',
-  'slot',
-  'shown',
-  'held',
-  'digest',
-  'announced',
-])
+
+type Positional =
+  'store' | 'id' | 'inode' | 'ctime' | 'state' | 'slot' | 'shown' | 'held' | 'digest' | 'announced'
+/** The compiler sees to it that no field is left out. */
+const NAMED_FIELDS = Object.keys({
+  aliases: true,
+  displaced: true,
+  partial: true,
+  bringers: true,
+  queued: true,
+  presence: true,
+  local: true,
+  touched: true,
+  madeAfter: true,
+} satisfies Record<Exclude<keyof Row, Positional>, true>) as (keyof Row)[]
 
 function packValue(part: Part, value: unknown): unknown {
   if (part === 'body') {
@@ -81,6 +84,12 @@ function only<Value>(register: Register<Value> | undefined): Version<Value> | un
   return register?.heads.length === 1 ? register.heads[0] : undefined
 }
 
+function restOf(row: Row): Partial<Row> {
+  const rest: Record<string, unknown> = {}
+  for (const field of NAMED_FIELDS) if (row[field] !== undefined) rest[field] = row[field]
+  return rest
+}
+
 function pack(row: Row): PackedRow {
   const { state, slot, shown, held } = row
   const devices: DeviceId[] = []
@@ -98,11 +107,6 @@ function pack(row: Row): PackedRow {
   const usualSlot = !!slot && slot.parent === place?.parent && slot.name === place.name
   const usualShown = !!shown && shown.dots.length === 1 && shown.dots[0] === body?.dot
   const usualHeld = !!body && held?.length === 1 && held[0] === bodyKey(body.value)
-  const rest: Record<string, unknown> = {}
-  for (const key in row) {
-    const value = row[key as keyof Row]
-    if (value !== undefined && !OWN_ELEMENT.has(key)) rest[key] = value
-  }
   const { store, id, inode, ctime, digest, announced } = row
   return [
     store,
@@ -116,7 +120,7 @@ function pack(row: Row): PackedRow {
     usualHeld || held,
     digest,
     announced,
-    rest,
+    restOf(row),
   ]
 }
 
