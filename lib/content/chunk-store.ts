@@ -1,9 +1,9 @@
 import { crc32 } from 'node:zlib'
-import { disposable, dispose } from '../model/disposal.js'
 import type { Log } from '../model/environment.js'
 import { sha256, type Hash, type StoreNumber } from '../model/ids.js'
 import { scan, type Database, type Table } from '../storage/database.js'
 import type { Purpose } from '../storage/space.js'
+import { ChunkRing, RING_BYTES } from './chunk-ring.js'
 import { ZEROS_HASH } from './chunker.js'
 import type { Chunks } from './content-store.js'
 import { HOLE, lengthOf, type Piece } from './pieces.js'
@@ -24,8 +24,8 @@ export type ChunkRecord = readonly [
 
 /** A chunk in more pieces than this is written out anew, to keep reads quick and records small. */
 const MAX_PIECES = 32
-/** Hashing a shorter chunk costs little beside finding it. */
-const MIN_CHECKSUM_BYTES = 16 * 1024
+/** A shorter chunk gets no checksum and is not cached: reading and hashing it cost little beside finding it. */
+const LONG_BYTES = 16 * 1024
 
 function keyOf(hash: Hash): string {
   return Buffer.from(hash, 'hex').toString('latin1')
@@ -41,7 +41,7 @@ function recordFor(
 }
 
 function checksumOf(parts: readonly Buffer[]): number | undefined {
-  if (parts.reduce((sum, { length }) => sum + length, 0) < MIN_CHECKSUM_BYTES) return undefined
+  if (parts.reduce((sum, { length }) => sum + length, 0) < LONG_BYTES) return undefined
   return parts.reduce((checksum, part) => crc32(part, checksum), 0)
 }
 
@@ -54,6 +54,7 @@ export class ChunkStore implements Chunks {
   /** Set by a running garbage collection, to hear of each chunk that it has to keep. */
   onUse: ((hash: Hash) => void) | undefined
   private readonly table: Table<ChunkRecord>
+  private readonly ring = new ChunkRing()
   private readonly damageListeners: ((hash: Hash) => void)[] = []
 
   constructor(
@@ -95,8 +96,9 @@ export class ChunkStore implements Chunks {
     const record = this.recordOf(hash)
     if (!record || lengthOf(record[0]) !== target.length) return false
     const [pieces, , damaged, checksum] = record
-    if (!damaged && checksum !== undefined && this.load(pieces, target) && crc32(target) === checksum)
-      return true
+    if (!damaged && this.load(pieces, target)) {
+      if (checksum === undefined ? sha256(target) === hash : crc32(target) === checksum) return true
+    }
     // Only the hash decides whether a chunk is damaged.
     return this.read(hash)?.copy(target) !== undefined
   }
@@ -105,19 +107,42 @@ export class ChunkStore implements Chunks {
     this.keep(hash, [data], undefined, store, 'content')
   }
 
+  /** Copies what fits of a chunk that begins at `at` in the target. False if it is not here. */
+  copy(hash: Hash, size: number, target: Buffer, at: number): boolean {
+    let data = this.ring.get(hash)
+    if (!data || !this.has(hash)) {
+      if (at >= 0 && at + size <= target.length) return this.readInto(hash, target.subarray(at, at + size))
+      if (size < LONG_BYTES) data = this.read(hash)
+      else if (this.readInto(hash, (data = this.ring.reserve(size)))) this.ring.keep(hash, data)
+      else return false
+    }
+    return data?.copy(target, Math.max(0, at), Math.max(0, -at)) !== undefined
+  }
+
   putAll(chunks: ReadonlyMap<Hash, Buffer>, store: StoreNumber): void {
-    const fresh = new Map([...chunks].filter(([hash]) => hash !== ZEROS_HASH && !this.recordOf(hash)))
     this.database.transact(() => {
-      for (const [hash, data] of chunks) if (!fresh.has(hash)) this.put(hash, data, store)
-      if (fresh.size === 0) return
-      const joined = disposable(Buffer.concat([...fresh.values()]))
-      const [segment, start] = this.segments.append(joined, 'content')
-      dispose(joined)
-      let position = start
-      for (const [hash, data] of fresh) {
+      const fresh: [Hash, Buffer][] = []
+      let bytes = 0
+      for (const [hash, data] of chunks) {
+        if (hash === ZEROS_HASH || this.recordOf(hash) || bytes + data.length > RING_BYTES) {
+          this.put(hash, data, store)
+        } else {
+          fresh.push([hash, data])
+          bytes += data.length
+        }
+      }
+      if (fresh.length === 0) return
+      const joined = this.ring.reserve(bytes)
+      fresh.reduce((at, [, data]) => at + data.copy(joined, at), 0)
+      const [segment, position] = this.segments.append(joined, 'content')
+      let at = 0
+      for (const [hash, { length }] of fresh) {
+        const data = joined.subarray(at, at + length)
         this.onUse?.(hash)
-        this.save(hash, recordFor([[segment, position, data.length]], [store], false, checksumOf([data])))
-        position += data.length
+        this.save(hash, recordFor([[segment, position + at, length]], [store], false, checksumOf([data])))
+        // A reader may be waiting for it.
+        if (length >= LONG_BYTES) this.ring.keep(hash, data)
+        at += length
       }
     })
   }

@@ -1,7 +1,6 @@
 import type { Content } from '../model/content.js'
 import { FileError, ProtocolError } from '../model/errors.js'
 import { Cache } from '../storage/cache.js'
-import { ChunkRing } from './chunk-ring.js'
 import type { ChunkStore } from './chunk-store.js'
 import type { Fetch, Wanted } from './content-store.js'
 import { checkNode, decodeIndex, wantedFor } from './index-chunk.js'
@@ -9,8 +8,6 @@ import type { Piece } from './pieces.js'
 import type { Retention } from './retention.js'
 import type { Steps } from './steps.js'
 
-/** The kernel reads a shorter chunk in one go, and keeps it. */
-const MIN_KEPT_BYTES = 16 * 1024
 const INDEX_CACHE_BYTES = 4 * 1024 * 1024
 const CHILD_BYTES = 150
 
@@ -42,7 +39,6 @@ function checkLength(node: Content, length: number): void {
 
 /** Reads content by way of its tree, fetching what is not here. */
 export class Reader {
-  private readonly ring = new ChunkRing()
   private readonly indexes = new Cache<readonly Content[]>(INDEX_CACHE_BYTES)
 
   constructor(
@@ -111,10 +107,7 @@ export class Reader {
     const { node, slot } = task
     let { start } = task
     if (node.depth === 0) {
-      const here = slot.target
-        ? this.copy(node, slot.target, start - slot.offset)
-        : this.chunks.has(node.hash)
-      if (!here) blocked.push(task)
+      if (!this.dataHere(task)) blocked.push(task)
       return
     }
     const children = this.childrenHere(node)
@@ -126,20 +119,12 @@ export class Reader {
     }
   }
 
-  /** Copies what fits of a data chunk that begins at `at` in the target. False if it is not here. */
-  private copy(node: Content, target: Buffer, at: number): boolean {
-    const { hash } = node
-    const size = this.chunks.sizeOf(hash)
+  private dataHere({ node, start, slot }: Task): boolean {
+    if (!slot.target) return this.chunks.has(node.hash)
+    const size = this.chunks.sizeOf(node.hash)
     if (size === undefined) return false
     checkLength(node, size)
-    let data = this.ring.get(hash)
-    if (!data || !this.chunks.has(hash)) {
-      if (size < MIN_KEPT_BYTES) data = this.chunks.read(hash)
-      else if (at >= 0 && at + size <= target.length)
-        return this.chunks.readInto(hash, target.subarray(at, at + size))
-      else data = this.ring.load(hash, size, (room) => this.chunks.readInto(hash, room))
-    }
-    return data?.copy(target, Math.max(0, at), Math.max(0, -at)) !== undefined
+    return this.chunks.copy(node.hash, size, slot.target, start - slot.offset)
   }
 
   private childrenHere(node: Content): readonly Content[] | undefined {

@@ -32,5 +32,7 @@ export interface Lane {
   load: number
   sentBytes: number
   bytesPerMs: number
+  /** The least time that a request has taken since the lane was last idle. */
+  roundTripMs: number
   lastReply: number
 }

@@ -28,6 +28,11 @@ export class NoSource extends FileError {
 
 const REQUEST_BYTES = 512 * 1024
 const MAX_WINDOW_BYTES = 8 * 1024 * 1024
+/** A near peer is kept busy by this, or by a few round trips' worth. More would only lie in its memory. */
+const NEAR_WINDOW_BYTES = 2 * 1024 * 1024
+const WINDOW_ROUND_TRIPS = 3
+/** So much of an urgent fetch, as much as one read, does not wait for room in the window. */
+const URGENT_BYTES = 1024 * 1024
 /** No more is asked of a peer than it delivers in this time, so other messages never wait long behind content. */
 const WINDOW_MS = 400
 const FIRST_BYTES_PER_MS = 2000
@@ -66,7 +71,7 @@ export class Transfers {
       const tasks = absent.map(
         (chunk) => this.tasks.get(keyOf(store, chunk.hash)) ?? this.add(lane, store, chunk),
       )
-      if (urgent) for (const task of tasks) if (!task.sent) this.hurry(task.lane, tasks)
+      if (urgent) for (const busy of new Set(tasks.map((task) => task.lane))) this.hurry(busy, tasks)
       this.takeover.relieve(lane)
       for (const [index, { device, result }] of (
         await Promise.all(tasks.map(({ done }) => done))
@@ -108,6 +113,7 @@ export class Transfers {
       load: 0,
       sentBytes: 0,
       bytesPerMs: FIRST_BYTES_PER_MS,
+      roundTripMs: Infinity,
       lastReply: 0,
     }
     this.lanes.set(peer, lane)
@@ -135,13 +141,17 @@ export class Transfers {
 
   private hurry(lane: Lane, tasks: readonly Task[]): void {
     const first = new Set(tasks.filter((task) => task.lane === lane && !task.sent))
-    lane.waiting = lane.waiting.filter((task) => !first.has(task))
-    for (const queue = [...first]; queue.length > 0;) void this.request(lane, takeBatch(queue))
+    if (first.size === 0) return
+    const queue = [...first]
+    const limit = lane.sentBytes + URGENT_BYTES
+    while (queue.length > 0 && lane.sentBytes < limit) void this.request(lane, takeBatch(queue))
+    lane.waiting = [...queue, ...lane.waiting.filter((task) => !first.has(task))]
   }
 
   private dispatch(lane: Lane): void {
     const bytesPerMs = Math.min(lane.bytesPerMs, this.limiter.rate() / 1000 || Infinity)
-    const window = Math.min(MAX_WINDOW_BYTES, bytesPerMs * WINDOW_MS)
+    const enough = Math.max(NEAR_WINDOW_BYTES, bytesPerMs * lane.roundTripMs * WINDOW_ROUND_TRIPS)
+    const window = Math.min(MAX_WINDOW_BYTES, enough, bytesPerMs * WINDOW_MS)
     while (lane.waiting.length > 0 && lane.sentBytes < window) {
       void this.request(lane, takeBatch(lane.waiting, Math.min(REQUEST_BYTES, window)))
     }
@@ -153,6 +163,7 @@ export class Transfers {
     const bytes = batch.reduce((sum, { size }) => sum + size, 0)
     const started = clock.elapsed()
     for (const task of batch) task.sent = true
+    if (lane.sentBytes === 0) lane.roundTripMs = Infinity
     lane.sentBytes += bytes
     this.peers.traffic.contentRequests += batch.length
     try {
@@ -162,6 +173,7 @@ export class Transfers {
         lane.peer.request('want', { store: store.id, hashes: batch.map(({ hash }) => hash) }),
         Math.max(STALL_MS, Math.ceil((STALL_FACTOR * bytes) / lane.bytesPerMs)),
       )
+      lane.roundTripMs = Math.min(lane.roundTripMs, clock.elapsed() - started)
       const chunks = unpackChunks(reply)
       const received = this.keep(batch, chunks)
       this.limiter.refund(bytes - (reply.deflated?.length ?? received))
