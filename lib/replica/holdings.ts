@@ -68,6 +68,7 @@ export class Holdings {
   private readonly marks: Table<Presence>
   /** Folders whose descendants may have another presence now, each with the last name done. */
   private readonly reviews: Table<string>
+  private readonly untold = new Map<Signal<[StoreNumber]>, StoreNumber>()
 
   constructor(
     private readonly context: Context,
@@ -153,7 +154,10 @@ export class Holdings {
     const bringers = absent.length > 0 ? row.bringers?.filter(({ key }) => absent.includes(key)) : undefined
     const same =
       isSameSnapshot(shown, row.shown) && held.length === row.held?.length && !row.partial && !row.bringers
-    return this.requeued(same ? row : amended(row, { shown, held, partial, bringers }), pinned ? absent.join() : '')
+    return this.requeued(
+      same ? row : amended(row, { shown, held, partial, bringers }),
+      pinned ? absent.join() : '',
+    )
   }
 
   /** Notes who delivered a version. One that this device wrote has come from another store, and may be its own to serve. */
@@ -200,7 +204,7 @@ export class Holdings {
     const sequence = this.context.counters.next('announcement')
     if (row.announced) this.log.delete(prefix + sortable(row.announced))
     this.log.put(prefix + sortable(sequence), { sequence, id: row.id })
-    this.context.database.afterCommit(() => this.gained.emit(row.store))
+    this.tellOnce(this.gained, row.store)
     return amended(row, { announced: sequence })
   }
 
@@ -236,6 +240,18 @@ export class Holdings {
   /** Call when a folder may have come under another presence. */
   reviewBeneath(row: Row): void {
     if (isFolder(row) && this.marks.range({ limit: 1 }).length > 0) this.scheduleReview(row)
+  }
+
+  /** A transaction that touches many files tells its listeners once. */
+  private tellOnce(signal: Signal<[StoreNumber]>, store: StoreNumber): void {
+    const { database } = this.context
+    if (this.untold.get(signal) === store) return
+    this.untold.set(signal, store)
+    database.onRollback(() => this.untold.delete(signal))
+    database.afterCommit(() => {
+      this.untold.delete(signal)
+      signal.emit(store)
+    })
   }
 
   private scheduleReview(row: Row): void {
@@ -278,7 +294,7 @@ export class Holdings {
     if (keys === '') return amended(row, { queued: undefined })
     const sequence = this.context.counters.next('queue')
     this.queue.put(prefix + sortable(sequence), { sequence, id: row.id, needs })
-    this.context.database.afterCommit(() => this.wanted.emit(row.store))
+    this.tellOnce(this.wanted, row.store)
     return amended(row, { queued: { sequence, keys } })
   }
 }

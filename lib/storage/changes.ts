@@ -17,9 +17,11 @@ export function encodeChanges(changes: readonly Change[], headroom = 0, scratch?
     scratch && size <= scratch.length ? scratch.subarray(0, size) : disposable(Buffer.allocUnsafe(size))
   let at = headroom
   for (const { key, value } of changes) {
-    at = bytes.writeUInt16LE(key.length, at)
-    at = bytes.writeUInt32LE(value?.length ?? DELETED, at)
-    at += bytes.write(key, at, 'latin1')
+    const length = value?.length ?? DELETED
+    // Keys are short, and Buffer's methods cost more to call than these stores.
+    for (let shift = 0; shift < 16; shift += 8) bytes[at++] = key.length >>> shift
+    for (let shift = 0; shift < 32; shift += 8) bytes[at++] = length >>> shift
+    for (let index = 0; index < key.length; index++) bytes[at++] = key.charCodeAt(index)
     if (value) {
       bytes.set(value, at)
       at += value.length

@@ -13,6 +13,7 @@ import type { Worker } from '../replica/worker.js'
 import type { Table } from '../storage/database.js'
 import { GRACE_MS } from './fresh-files.js'
 import type { Ignores } from './ignores.js'
+import type { KernelChanges } from './kernel-changes.js'
 import { modifiedOf, permissionsOf, type Nodes } from './nodes.js'
 import type { Publisher } from './publisher.js'
 import type { Transplanter } from './transplant.js'
@@ -31,6 +32,7 @@ export class Locals {
   constructor(
     private readonly replica: Replica,
     private readonly nodes: Nodes,
+    private readonly changes: KernelChanges,
     private readonly ignores: Ignores,
     private readonly transplanter: Transplanter,
     publisher: Publisher,
@@ -175,8 +177,13 @@ export class Locals {
   /** Gives what the file then shows. `body` is here whole. */
   private publishWith(row: Row, body: Body): Snapshot | undefined {
     if (!row.local || row.local.was || !this.mayBeShared(row)) return undefined
-    this.publish(amended(row, { shown: { dots: [], body }, held: [bodyKey(body)] }))
-    return this.replica.objects.reload(row).shown
+    const { objects } = this.replica
+    if (objects.claimants(row.store, row.slot as Position).length > 1) return undefined
+    // Alone at its name, it shows what the kernel has already.
+    this.changes.serve('all', () =>
+      this.publish(amended(row, { shown: { dots: [], body }, held: [bodyKey(body)] })),
+    )
+    return objects.reload(row).shown
   }
 
   private publish(row: Row): void {

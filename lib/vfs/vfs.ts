@@ -61,7 +61,7 @@ export class Vfs implements FileSystem {
     const publisher = (this.publisher = new Publisher(replica, nodes, surroundings.fetcher))
     const ignores = (this.ignores = new Ignores(replica))
     const transplanter = new Transplanter(replica, nodes, publisher)
-    const locals = (this.locals = new Locals(replica, nodes, ignores, transplanter, publisher))
+    const locals = (this.locals = new Locals(replica, nodes, changes, ignores, transplanter, publisher))
     const saves = new Saves(replica, transplanter, locals, nodes)
     const relocator = (this.relocator = new Relocator(replica, locals, changes))
     const folders = (this.folders = new Folders(replica, nodes, changes, publisher, ignores, locals, saves))
