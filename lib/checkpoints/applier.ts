@@ -1,7 +1,7 @@
 import { joinAccess, type Access } from '../model/access.js'
 import { deviceOf, type Card } from '../model/cards.js'
 import { decodePage, readCheckpoint, type Checkpoint, type SignedCheckpoint } from '../model/checkpoint.js'
-import { countMissing } from '../model/commit.js'
+import { countMissing, readCommit } from '../model/commit.js'
 import type { Hash, StoreNumber } from '../model/ids.js'
 import type { Replica } from '../replica/replica.js'
 import { storeKey } from '../replica/rows.js'
@@ -93,6 +93,7 @@ export class Applier {
     }))
     for (const card of [checkpoint.author, ...cards]) identity.learn(card)
     for (const introduction of checkpoint.introductions) accessLog.introduce(store, introduction)
+    for (const signed of checkpoint.appointments) accessLog.keepAppointment(store, readCommit(signed))
     log.cover(store, heads, writers)
     const coversAll = countMissing(log.knowledge(store), checkpoint.writers) === 0
     this.shelf.add(store, checkpoint, coversAll ? log.length(store) : this.lastCovered(store, checkpoint))

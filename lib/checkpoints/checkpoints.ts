@@ -9,6 +9,7 @@ import {
 import { countMissing, type KnowledgeVector } from '../model/commit.js'
 import { ProtocolError } from '../model/errors.js'
 import { kindOf, sha256, type Hash } from '../model/ids.js'
+import { provesAuthor } from '../model/succession.js'
 import type { Replica } from '../replica/replica.js'
 import { ROOT_STORE, type Store } from '../replica/stores.js'
 import { Timers } from '../replica/timers.js'
@@ -150,10 +151,12 @@ export class Checkpoints {
 
   /**
    * Its author must be an owner by the member list that is known here. A device that knows none yet, or an old
-   * one, goes by the checkpoint's own list if whoever hands it over could be trusted with that anyway.
+   * one, goes by the checkpoint's own list if a known owner appointed its author, or whoever hands it over could be
+   * trusted with that anyway.
    * The user's Team Server is trusted only until the store has arrived, or it could name itself an owner.
    */
-  private mayTake(peer: Peer, { number }: Store, { author, states }: Checkpoint): boolean {
+  private mayTake(peer: Peer, { number }: Store, checkpoint: Checkpoint): boolean {
+    const { author, states } = checkpoint
     const { stores, identity } = this.replica
     const store = stores.get(number)
     if (!store || !peer.card) return false
@@ -171,6 +174,7 @@ export class Checkpoints {
     const isOwnServer = number !== ROOT_STORE && !!stores.roleOf(stores.root, peer.card)
     const trusted =
       isSibling ||
+      provesAuthor(store.access, checkpoint) ||
       stores.roleOf(store, peer.card) === 'owner' ||
       (!store.arrived && (isOwnServer || !stores.isMember(store, peer.card)))
     return trusted && roleIn(stated, store.id, author) === 'owner'

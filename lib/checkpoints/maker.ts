@@ -110,5 +110,6 @@ function summarise({ log, accessLog, identity }: Replica, store: Store): Omit<He
     cards: [...cards.values()],
     states: [...states.values()],
     introductions: accessLog.introductionsIn(store),
+    appointments: accessLog.appointmentsIn(store),
   }
 }

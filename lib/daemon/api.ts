@@ -163,7 +163,7 @@ export interface Api {
   link(args: { code: string; timeoutSeconds?: number }, call: Call): Promise<{ user: string; device: string }>
   devices(): { id: string; name: string; connected: boolean; self: boolean }[]
   /** `device` is a name or an id. */
-  removeDevice(args: { device: string }): Promise<{ name: string }>
+  removeDevice(args: { device: string; force?: boolean }, call: Call): Promise<{ name: string }>
   share(args: {
     path: Path
     role?: Role

@@ -15,6 +15,7 @@ import type { Network } from '../net/network.js'
 import { Cache } from '../presence/cache.js'
 import { Expulsion } from '../presence/expulsion.js'
 import { Garbage } from '../presence/garbage.js'
+import { Keepsakes } from '../presence/keepsakes.js'
 import type { Names } from '../replica/identity.js'
 import { Replica } from '../replica/replica.js'
 import type { Row } from '../replica/rows.js'
@@ -70,7 +71,7 @@ export async function openDevice(options: DeviceOptions): Promise<Device> {
   const sharing: Sharing = new Sharing(replica, fs, sync, (card, row) => status.syncStatus.isOn(card, row))
   const connectivity = new Connectivity(replica, sync.peers, sharing, options.openNetwork)
   const cache = new Cache(replica, sync, settings)
-  const garbage = new Garbage(replica, fs, cache)
+  const garbage = new Garbage(replica, fs, cache, new Keepsakes(replica, sync.exchange))
   const expulsion = new Expulsion(replica, fs, sync, cache, garbage)
   new Revivals(replica, sync)
   const pruner = new Pruner(replica, settings, garbage)

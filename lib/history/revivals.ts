@@ -1,7 +1,7 @@
 import { deviceOf } from '../model/cards.js'
 import { countMissing, type KnowledgeVector } from '../model/commit.js'
 import type { Position } from '../model/object.js'
-import { isTrashed, trashedPlace } from '../model/places.js'
+import { destinationOf, isTrashed, trashedPlace } from '../model/places.js'
 import { dotsOf } from '../model/register.js'
 import { joinVectors, type Dot } from '../model/version-vector.js'
 import { placeOf } from '../replica/editor.js'
@@ -41,7 +41,7 @@ export class Revivals {
       const seen = new Set(row.state.place?.heads.flatMap(({ value }) => value.seen ?? []))
       const dots = dotsOf(row.state.body?.heads).filter((dot) => seen.has(dot))
       const store = stores.get(row.store)
-      if (!store || store.clearing || dots.length === 0) return
+      if (!store || store.clearing || dots.length === 0 || destinationOf(placeOf(row), store.id)) return
       this.table.put(keyOf(row), { dots, knowledge: log.knowledge(store) })
       worker.wake()
     })
@@ -70,7 +70,9 @@ export class Revivals {
     const gone = dotsOf(
       heads.filter(({ dot, value }) => revival.dots.includes(dot) && (edited || !isHeld(row, value))),
     )
-    if (gone.length === 0 || !stores.mayWrite(row.store)) return true
+    // What went to another store was not deleted. Its branches live on there.
+    const moved = destinationOf(placeOf(row), (stores.get(row.store) as Store).id)
+    if (gone.length === 0 || moved || !stores.mayWrite(row.store)) return true
     if (!edited && !this.allLack(row, revival)) return false
     if (gone.length < heads.length) {
       const vector = joinVectors(gone, [])

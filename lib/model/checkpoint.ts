@@ -6,7 +6,17 @@ import type { Access, AccessRecord } from './access.js'
 import { cardCodec, deviceOf, isGenuine, type Card } from './cards.js'
 import { bytes, checked, decode, encode, hex, list, optional, struct, uint } from './codec.js'
 import { accessCodec } from './commit-body.js'
-import { MAX_BODY_BYTES, MAX_PARENTS, MAX_WRITERS, writerCodec, type Writer } from './commit.js'
+import {
+  MAX_BODY_BYTES,
+  MAX_PARENTS,
+  MAX_WRITERS,
+  readCommit,
+  signedCommitCodec,
+  verifyCommit,
+  writerCodec,
+  type SignedCommit,
+  type Writer,
+} from './commit.js'
 import { ProtocolError } from './errors.js'
 import { sha256, type Hash, type StoreId } from './ids.js'
 import { hashCodec, objectRecordCodec, storeIdCodec, type ObjectRecord } from './records.js'
@@ -14,6 +24,7 @@ import { SIGNATURE_BYTES, verify, type KeyPair } from './signatures.js'
 
 const FORMAT = 1
 const MAX_HEADER_BYTES = 7 * 1024 * 1024
+export const MAX_APPOINTMENTS = 1024
 const MAX_PAGES = 200_000
 
 export type Introduction = Omit<Extract<AccessRecord, { type: 'card' }>, 'type'>
@@ -35,6 +46,8 @@ export interface Header {
   readonly cards: readonly Card[]
   readonly states: readonly Access[]
   readonly introductions: readonly Introduction[]
+  /** The commits that made someone an owner. */
+  readonly appointments: readonly SignedCommit[]
   readonly pages: readonly Hash[]
   readonly records: number
 }
@@ -71,6 +84,7 @@ const headerCodec = checked(
       struct<Introduction>({ card: cardCodec, store: optional(storeIdCodec) }),
       MAX_WRITERS,
     ),
+    appointments: list(signedCommitCodec, MAX_APPOINTMENTS),
     pages: list(hashCodec, MAX_PAGES),
     records: uint(),
   }),
@@ -97,7 +111,8 @@ export function readCheckpoint(signed: SignedCheckpoint): Checkpoint {
   return { ...decode(headerCodec, signed.header), id: sha256(signed.header), signed }
 }
 
-export function verifyCheckpoint({ author, signed, cards, introductions }: Checkpoint): void {
+export function verifyCheckpoint({ author, signed, cards, introductions, appointments }: Checkpoint): void {
+  for (const commit of appointments) verifyCommit(readCommit(commit))
   const genuine = [author, ...cards, ...introductions.map(({ card }) => card)].every(isGenuine)
   if (!genuine || !verify(deviceOf(author), 'checkpoint', signed.header, signed.signature)) {
     throw new ProtocolError('a checkpoint does not match its signature')

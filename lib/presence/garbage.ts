@@ -5,6 +5,7 @@ import type { Row } from '../replica/rows.js'
 import { Timers } from '../replica/timers.js'
 import type { Vfs } from '../vfs/vfs.js'
 import type { Cache } from './cache.js'
+import type { Keepsakes } from './keepsakes.js'
 
 const CHECK_MS = 60_000
 /** A collection reads every object, so it waits until it may free this share of the disk in use. */
@@ -23,6 +24,7 @@ export class Garbage {
     private readonly replica: Replica,
     private readonly vfs: Vfs,
     private readonly cache: Cache,
+    private readonly keepsakes: Keepsakes,
   ) {
     this.timers = new Timers(replica.env.clock)
     this.diskBytesAfter = replica.contents.usage().diskBytes
@@ -85,6 +87,7 @@ export class Garbage {
     yield* this.vfs.files.contents()
     yield* this.replica.history.kept()
     yield* this.cache.roots()
+    yield* this.keepsakes.roots()
     for (const row of this.replica.objects.all()) {
       yield undefined
       yield* this.neededBy(row)

@@ -1,10 +1,11 @@
 import { accessKey, accessOf, joinAccess, NO_ACCESS, type Access } from '../model/access.js'
 import { deviceOf, isGenuine } from '../model/cards.js'
-import type { Introduction } from '../model/checkpoint.js'
-import type { Commit } from '../model/commit.js'
+import { MAX_APPOINTMENTS, type Introduction } from '../model/checkpoint.js'
+import type { Commit, SignedCommit } from '../model/commit.js'
 import type { StoreRecord } from '../model/commit-body.js'
 import type { Hash } from '../model/ids.js'
 import { isAccessRecord } from '../model/rights.js'
+import { appoints } from '../model/succession.js'
 import { scan, type Table } from '../storage/database.js'
 import type { CommitLog } from './commit-log.js'
 import type { Context } from './context.js'
@@ -12,11 +13,15 @@ import type { Identity } from './identity.js'
 import { Signal } from './signal.js'
 import { ROOT_STORE, type Store, type Stores } from './stores.js'
 
+/** Several times what one takes. All of them together must fit in a checkpoint's header. */
+const MAX_APPOINTMENT_BYTES = 4096
+
 /** The member list as it stood after each commit. Few commits change it, so most share one stored state. */
 export class AccessLog {
   /** Inside the transaction. */
   readonly appended = new Signal<[Store, readonly StoreRecord[]]>()
   private readonly introductions: Table<Introduction>
+  private readonly appointments: Table<SignedCommit>
   private readonly states: Table<Access>
   private readonly keys = new WeakMap<Access, string>()
 
@@ -27,6 +32,7 @@ export class AccessLog {
     private readonly log: CommitLog,
   ) {
     this.introductions = context.database.table('introductions')
+    this.appointments = context.database.table('appointments')
     this.states = context.database.table('access states')
   }
 
@@ -59,6 +65,24 @@ export class AccessLog {
     return [...scan(this.introductions, store.id)].map(([, introduction]) => introduction)
   }
 
+  /** Keeps a commit that made someone an owner, for checkpoints to carry after it has left the log. */
+  keepAppointment(store: Store, { id, signed }: Commit): void {
+    const { envelope, signature, body } = signed
+    if (envelope.length + body.length > MAX_APPOINTMENT_BYTES) return
+    this.appointments.put(store.id + id, {
+      envelope: Buffer.from(envelope),
+      signature,
+      body: Buffer.from(body),
+    })
+  }
+
+  /** Of the commits that the log knows: one that was refused may still be kept. */
+  appointmentsIn(store: Store): SignedCommit[] {
+    return this.appointments
+      .range({ prefix: store.id, limit: MAX_APPOINTMENTS })
+      .flatMap(([key, signed]) => (this.log.has(store, key.slice(store.id.length) as Hash) ? signed : []))
+  }
+
   join(states: readonly Access[]): Access {
     const [first = NO_ACCESS, ...rest] = new Map(states.map((state) => [this.keyOf(state), state])).values()
     return rest.reduce(joinAccess, first)
@@ -76,6 +100,7 @@ export class AccessLog {
     this.log.append(store, commit, this.keep(store, state))
     for (const record of records)
       if (record.type === 'card' && isGenuine(record.card)) this.introduce(store, record)
+    if (records.some(appoints)) this.keepAppointment(store, commit)
     this.appended.emit(store, records)
     if (state !== past) this.stores.update(store, { access: joinAccess(store.access, state) })
   }

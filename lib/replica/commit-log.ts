@@ -200,7 +200,7 @@ export class CommitLog {
     this.mark(store, 'sent')
   }
 
-  /** How long the log was when another user's device was last seen to have all of it. */
+  /** How long the log was when another user's device that may write was last seen to have all of it. */
   confirmedUpTo(store: Store): number {
     return this.marks.get(`${storeKey(store.log)}confirmed`) ?? 0
   }

@@ -1,4 +1,4 @@
-import { mtimeOf, snapshotOf, type Branch } from '../model/branches.js'
+import { extendedOf, modeOf, mtimeOf, snapshotOf, type Branch } from '../model/branches.js'
 import { kindOf, objectIdSource, type Kind, type ObjectId } from '../model/ids.js'
 import type { Place, Position } from '../model/object.js'
 import { isTrashed, movedPlace, restatedPlace, trashedPlace, winningPlace } from '../model/places.js'
@@ -107,7 +107,12 @@ export class Editor {
 
   /** What a new file needs in order to stand for a branch. */
   copyOf(row: Row, branch: Branch): Omit<Changes, 'place'> {
-    return { body: restated(row, branch, []), mode: row.state.mode?.heads.at(-1)?.value }
+    const extended = extendedOf(row.state)
+    return {
+      body: restated(row, branch, []),
+      mode: modeOf(row.state),
+      extended: extended.length > 0 ? extended : undefined,
+    }
   }
 
   /**

@@ -12,6 +12,7 @@ import { ROOT, type Hash, type ObjectId, type StoreNumber, type UserId } from '.
 import { IGNORE_FILE } from '../model/ignore-rules.js'
 import type { Body } from '../model/object.js'
 import type { Version } from '../model/register.js'
+import type { Mark } from '../model/report.js'
 import { scan, sortable, type Table } from '../storage/database.js'
 import type { Context } from './context.js'
 import type { Identity } from './identity.js'
@@ -120,6 +121,15 @@ export class Holdings {
     this.scheduleReview(this.objects.put(amended(row, { presence })))
   }
 
+  /** Whether nothing has been expelled, evicted or pinned. */
+  get keepsAll(): boolean {
+    return this.marks.range({ limit: 1 }).length === 0
+  }
+
+  marksIn(store: StoreNumber): Mark[] {
+    return [...scan(this.marks, storeKey(store))].map(([key, presence]) => ({ id: refOf(key).id, presence }))
+  }
+
   marked(presence: Presence): Row[] {
     return [...scan(this.marks)]
       .filter(([, mark]) => mark === presence)
@@ -160,11 +170,14 @@ export class Holdings {
     )
   }
 
-  /** Notes who delivered a version. One that this device wrote has come from another store, and may be its own to serve. */
+  /** Notes who delivered a version. One that this device wrote has come from another object, and may be here alone. */
   brought(row: Row, { device, value }: Version<Body>, user: UserId): Row {
     const key = bodyKey(value)
-    if (this.stores.all().length === 1 || isHeld(row, value)) return row
-    if (device === this.identity.device && user === this.identity.user.id) {
+    const own = device === this.identity.device
+    if ((this.stores.all().length === 1 && !own) || isHeld(row, value)) return row
+    const isHere = (): boolean =>
+      !!this.context.contents.chunks.storesOf(value.content.hash)?.includes(row.store)
+    if (own && (user === this.identity.user.id || isHere())) {
       this.returned.emit(row, value.content)
       return amended(row, { partial: [...(row.partial ?? []), key] })
     }
@@ -239,7 +252,7 @@ export class Holdings {
 
   /** Call when a folder may have come under another presence. */
   reviewBeneath(row: Row): void {
-    if (isFolder(row) && this.marks.range({ limit: 1 }).length > 0) this.scheduleReview(row)
+    if (isFolder(row) && !this.keepsAll) this.scheduleReview(row)
   }
 
   /** A transaction that touches many files tells its listeners once. */

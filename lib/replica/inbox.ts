@@ -1,15 +1,15 @@
-import { isRevoked, roleIn, writes, type Access } from '../model/access.js'
+import { isRevoked, roleIn, writes } from '../model/access.js'
 import type { Card } from '../model/cards.js'
-import { recordsIn, verifyCommit, type Commit, type KnowledgeVector, type Writer } from '../model/commit.js'
+import { recordsIn, verifyCommit, type Commit } from '../model/commit.js'
 import type { StoreRecord } from '../model/commit-body.js'
 import { ProtocolError } from '../model/errors.js'
-import type { Hash } from '../model/ids.js'
 import type { ObjectRecord } from '../model/records.js'
 import { isAccessRecord, isPersonalCommit, wasAllowed, winsDispute } from '../model/rights.js'
 import type { AccessLog } from './access-log.js'
 import type { CommitLog } from './commit-log.js'
 import type { Context } from './context.js'
 import type { Identity } from './identity.js'
+import { Quarantine } from './quarantine.js'
 import type { Store, Stores } from './stores.js'
 import type { Tree } from './tree.js'
 
@@ -17,28 +17,6 @@ export type Receipt =
   | { readonly outcome: 'applied'; readonly records: readonly ObjectRecord[] }
   /** `early`: something that it follows is not here yet. `parked`: it is in the quarantine. */
   | { readonly outcome: 'known' | 'early' | 'parked' | 'refused' }
-
-interface Checked {
-  readonly commit: Commit
-  readonly card: Card
-  readonly access: Access
-}
-
-const MAX_QUARANTINE_BYTES = 64 * 1024 * 1024
-
-/** During one pull: commits whose authors have lost their rights since, kept in case a member builds on them. */
-export class Quarantine {
-  readonly commits = new Map<Hash, Checked>()
-  readonly sequences = new Map<Writer, number>()
-  bytes = 0
-
-  /** Makes the pull go on past what is here. */
-  raise(knowledge: KnowledgeVector): KnowledgeVector {
-    const all = new Map(knowledge.map(({ writer, sequence }) => [writer, sequence]))
-    for (const [writer, sequence] of this.sequences) all.set(writer, Math.max(sequence, all.get(writer) ?? 0))
-    return [...all].map(([writer, sequence]) => ({ writer, sequence }))
-  }
-}
 
 /**
  * Takes in other devices' commits. Rights are those of the author, whoever delivers. A commit must have been
@@ -60,50 +38,47 @@ export class Inbox {
     const { log, accessLog } = this
     const store = this.stores.get(number) as Store
     if (commit.store !== store.id) throw new ProtocolError('a commit belongs to another store')
-    if (log.has(store, commit.id) || quarantine.commits.has(commit.id)) return { outcome: 'known' }
-    const expected =
-      Math.max(log.sequenceOf(store, commit.writer), quarantine.sequences.get(commit.writer) ?? 0) + 1
+    if (log.has(store, commit.id) || quarantine.get(commit.id)) return { outcome: 'known' }
+    const expected = Math.max(log.sequenceOf(store, commit.writer), quarantine.sequenceOf(commit.writer)) + 1
     const pasts = commit.parents.flatMap(
-      (id) => accessLog.after(store, id) ?? quarantine.commits.get(id)?.access ?? [],
+      (id) => accessLog.after(store, id) ?? quarantine.get(id)?.access ?? [],
     )
     if (commit.sequence > expected || pasts.length < commit.parents.length) return { outcome: 'early' }
 
     verifyCommit(commit)
     const records = recordsIn(commit)
-    const parked = [...quarantine.commits.values()].find((it) => it.commit.writer === commit.writer)
-    const card = commit.card ?? parked?.card ?? log.cardOf(store, commit.writer)
+    const card = commit.card ?? quarantine.cardOf(commit.writer) ?? log.cardOf(store, commit.writer)
     const past = accessLog.join(pasts)
     if (!card || commit.sequence < expected || !wasAllowed(past, store.id, card, records))
       return { outcome: 'refused' }
     if (records.some((record) => isForgedMove(record, commit)))
       throw new ProtocolError('a move names another author')
 
-    const checked = { commit, card, access: accessLog.extend(past, records) }
-    const ancestors = this.parkedAncestors(commit, quarantine)
+    const access = accessLog.extend(past, records)
+    const ancestors = quarantine.ancestorsOf(commit)
     // The author's right may come from a parked ancestor: a grant by an owner who was being demoted just then.
-    const states =
-      checked.access === past && ancestors.length === 0
-        ? [store.access]
-        : [store.access, accessLog.join([store.access, checked.access])]
-    const roles = [...states, ...(store.access.founding ? [] : [checked.access])].map((it) =>
-      roleIn(it, store.id, card),
-    )
-    const personal = ancestors.length === 0 && isPersonalCommit(store.access, records, card)
-    const prevails =
-      checked.access !== past &&
-      !isRevoked(store.access, card) &&
-      winsDispute(store.access, past, checked.access)
-    if (!roles.some(writes) && !personal && !prevails) return this.park(checked, quarantine)
+    const states = access === past && ancestors.length === 0 ? [] : [accessLog.join([store.access, access])]
+    if (access.founding && !store.access.founding) states.push(access)
+    const stands =
+      [store.access, ...states].some((it) => writes(roleIn(it, store.id, card))) ||
+      (ancestors.length === 0 && isPersonalCommit(store.access, records, card)) ||
+      (access !== past && !isRevoked(store.access, card) && winsDispute(store.access, past, access)) ||
+      quarantine.isVouchedFor(commit.id)
+    if (!stands) return { outcome: quarantine.park(commit, card, access) ? 'parked' : 'refused' }
+    if (ancestors.some((ancestor) => !ancestor.commit)) {
+      quarantine.vouchFor(ancestors)
+      return { outcome: 'parked' }
+    }
 
     for (const ancestor of ancestors) {
-      this.apply(store, ancestor, recordsIn(ancestor.commit))
-      quarantine.commits.delete(ancestor.commit.id)
-      quarantine.bytes -= sizeOf(ancestor.commit)
+      const earlier = ancestor.commit as Commit
+      this.apply(store, earlier, ancestor.card, recordsIn(earlier))
+      quarantine.release(ancestor)
     }
-    return { outcome: 'applied', records: this.apply(store, checked, records) }
+    return { outcome: 'applied', records: this.apply(store, commit, card, records) }
   }
 
-  private apply(store: Store, { commit, card }: Checked, records: readonly StoreRecord[]): ObjectRecord[] {
+  private apply(store: Store, commit: Commit, card: Card, records: readonly StoreRecord[]): ObjectRecord[] {
     const changes = records.filter((record) => !isAccessRecord(record))
     if (this.log.has(store, commit.id)) return []
     this.context.database.transact(() => {
@@ -113,30 +88,9 @@ export class Inbox {
     })
     return changes
   }
-
-  private park(checked: Checked, quarantine: Quarantine): Receipt {
-    const { commit } = checked
-    if (quarantine.bytes + sizeOf(commit) > MAX_QUARANTINE_BYTES) return { outcome: 'refused' }
-    quarantine.commits.set(commit.id, checked)
-    quarantine.sequences.set(commit.writer, commit.sequence)
-    quarantine.bytes += sizeOf(commit)
-    return { outcome: 'parked' }
-  }
-
-  /** Each after its parents. */
-  private parkedAncestors(commit: Commit, { commits }: Quarantine): Checked[] {
-    if (commits.size === 0) return []
-    const found = new Set(commit.parents)
-    for (const id of found) for (const parent of commits.get(id)?.commit.parents ?? []) found.add(parent)
-    return [...commits.values()].filter((parked) => found.has(parked.commit.id))
-  }
 }
 
 /** Other devices act on who moved an object between stores, so that cannot be said in another's name. */
 function isForgedMove(record: StoreRecord, { author }: Commit): boolean {
   return record.type === 'place' && !!record.version.value.journey && record.version.device !== author
-}
-
-function sizeOf({ signed }: Commit): number {
-  return signed.envelope.length + signed.body.length + 1024
 }

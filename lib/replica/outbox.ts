@@ -3,6 +3,7 @@ import { recordCodec, type StoreRecord } from '../model/commit-body.js'
 import { MAX_PARENTS, RUN_BYTES, signCommit, writerOf, type Commit } from '../model/commit.js'
 import type { StoreNumber } from '../model/ids.js'
 import type { ObjectRecord } from '../model/records.js'
+import { wasAllowed } from '../model/rights.js'
 import { scan, sortable, type Table } from '../storage/database.js'
 import type { AccessLog } from './access-log.js'
 import type { CommitLog } from './commit-log.js'
@@ -139,6 +140,10 @@ export class Outbox {
       },
       records,
     )
+    // A demotion can arrive between a change and its commit. The custodian rescues such work.
+    const { access, forbidden } = this.stores.get(store.number) as Store
+    if (access.founding && !forbidden && !wasAllowed(access, store.id, identity.card, records))
+      this.stores.update(store, { forbidden: commit.id })
     this.accessLog.append(store, commit, records)
     context.database.afterCommit(() => this.committed.emit(store, commit))
   }

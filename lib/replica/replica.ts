@@ -33,6 +33,7 @@ export class Replica extends Context {
   readonly accessLog: AccessLog
   readonly outbox: Outbox
   readonly inbox: Inbox
+  readonly grants: Grants
   readonly author: Author
   readonly editor: Editor
   readonly migrator: Migrator
@@ -51,7 +52,7 @@ export class Replica extends Context {
     const log = (this.log = new CommitLog(this))
     const accessLog = (this.accessLog = new AccessLog(this, identity, stores, log))
     const outbox = (this.outbox = new Outbox(this, identity, stores, log, accessLog))
-    const grants = new Grants(this, objects, holdings)
+    const grants = (this.grants = new Grants(this, objects, holdings))
     const author = (this.author = new Author(this, identity, objects, holdings, tree, outbox, grants))
     this.inbox = new Inbox(this, identity, stores, log, accessLog, tree)
     this.editor = new Editor(this, stores, objects, tree, entries, log, outbox, author)

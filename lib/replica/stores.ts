@@ -1,6 +1,7 @@
 import { isRevoked, MAX_MEMBERS, NO_ACCESS, roleIn, writes, type Access, type Role } from '../model/access.js'
 import { rootStoreOf, type Card } from '../model/cards.js'
-import type { DeviceId, StoreId, StoreNumber, UserId } from '../model/ids.js'
+import type { DeviceId, Hash, StoreId, StoreNumber, UserId } from '../model/ids.js'
+import type { Mark } from '../model/report.js'
 import type { Dot } from '../model/version-vector.js'
 import { scan, type Table } from '../storage/database.js'
 import type { Context } from './context.js'
@@ -20,6 +21,10 @@ export interface Store {
   readonly refetching?: true
   /** Users whom this device invited by commits that the others refused, with the versions that did so. */
   readonly uninvited?: readonly { readonly user: UserId; readonly dot: Dot }[]
+  /** The first commit that this device signed after it had lost the right. Nobody takes it, or any that follows. */
+  readonly forbidden?: Hash
+  /** While it starts over: what this device had chosen to keep in it. */
+  readonly marks?: readonly Mark[]
   /** The member who said that this device no longer belongs. */
   readonly dismissedBy?: DeviceId
   /** The user has left it, and what only this device had has been copied out. */

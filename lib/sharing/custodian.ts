@@ -59,7 +59,7 @@ export class Custodian {
       if (store.number !== ROOT_STORE && !anchor.slot && anchor.state.place) this.seeOff(store)
       else if (!store.dismissedBy && (store.arrived || store.number === ROOT_STORE)) {
         if (store.left) stores.update(store, { left: undefined })
-        if (stores.mayWrite(store.number)) this.vouch(store)
+        if (stores.mayWrite(store.number) && !store.forbidden) this.vouch(store)
         else if (this.startOver(store)) continue
         if (store.number !== ROOT_STORE) this.speakForUser(store)
       }
@@ -81,6 +81,7 @@ export class Custodian {
     )
       return
     this.checked.set(access, heads.join())
+    this.replica.database.onRollback(() => this.checked.delete(access))
     if (!writes(roleIn(access, store.id, identity.card))) return
     const needed = heads.some((id) => {
       const head = log.get(store, id)
@@ -96,14 +97,15 @@ export class Custodian {
     if (!stores.ownRole(store.number) || this.sync.peers.in(store).length === 0) return false
     const refused = findRefused(this.replica, store)
     if (!refused || !this.isPublished(store)) return false
-    const written = writtenIn(refused.commits, identity.device)
+    const written = writtenIn(this.replica, store, identity.isServer ? [] : refused.commits)
     for (const [, dot] of refused.beyondLog ? contributions(this.replica, store) : []) written.add(dot)
     rescue(this.replica, this.vfs, store, written)
     const uninvited = refused.commits
       .flatMap(recordsIn)
       .flatMap((it) => (it.type === 'member' ? { user: it.user, dot: it.version.dot } : []))
+    const marks = this.replica.holdings.marksIn(store.number)
     // The member list stays, so that the same commits are not taken again from a peer that still has them.
-    stores.update(store, { clearing: 'refetch', refetching: true, access: refused.access, uninvited })
+    stores.update(store, { clearing: 'refetch', refetching: true, access: refused.access, uninvited, marks })
     this.replica.env.log.info(
       `${identity.card.name} fetches a shared folder anew: it held changes that were refused`,
     )
@@ -164,12 +166,17 @@ export class Custodian {
   }
 
   private clear(store: Store): boolean {
-    const { tree, log, outbox, stores, objects, database } = this.replica
+    const { tree, log, outbox, stores, objects, holdings, database } = this.replica
     outbox.discard(store)
     if (tree.clearSome(store.number, CLEAR_STEP) || log.discardSome(store.log, CLEAR_STEP)) return true
     const root = objects.rootFolder(store.number)
     if (store.clearing === 'refetch' || objects.outer(root).slot) {
-      stores.restartLog(store, { clearing: undefined, left: undefined, dismissedBy: undefined })
+      for (const { id, presence } of store.marks ?? []) {
+        const ref = { store: store.number, id }
+        holdings.mark(objects.get(ref) ?? objects.blank(ref), presence)
+      }
+      const past = { clearing: undefined, left: undefined, dismissedBy: undefined, forbidden: undefined }
+      stores.restartLog(store, { ...past, marks: undefined })
     } else {
       objects.drop(root)
       stores.remove(store)

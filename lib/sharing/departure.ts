@@ -2,14 +2,15 @@ import type { Call } from '../daemon/api.js'
 import { count } from '../device/wording.js'
 import { membersOf, registerIn, userRole } from '../model/access.js'
 import { branchesOf } from '../model/branches.js'
-import type { Card } from '../model/cards.js'
+import { deviceOf, type Card } from '../model/cards.js'
 import { UserError } from '../model/errors.js'
 import type { Name } from '../model/ids.js'
-import type { Position } from '../model/object.js'
+import type { Body, Position } from '../model/object.js'
 import { trashedPlace, winningPlace } from '../model/places.js'
-import { dotsOf } from '../model/register.js'
+import { dotsOf, type Version } from '../model/register.js'
 import type { Dot } from '../model/version-vector.js'
 import { placeOf } from '../replica/editor.js'
+import { isCopy } from '../replica/holdings.js'
 import { promisedVersions } from '../replica/promised.js'
 import type { Replica } from '../replica/replica.js'
 import { isFolder, type Row } from '../replica/rows.js'
@@ -22,8 +23,8 @@ import type { Vfs } from '../vfs/vfs.js'
 import type { Members } from './members.js'
 import { contributions, writtenIn } from './rescue.js'
 
-/** Whether a device's last report says that it has a file as it is now. */
-export type HasFetched = (device: Card, file: Row) => boolean
+/** Whether a device's last report says that it has a file as it is now. Undefined if it does not keep it. */
+export type HasFetched = (device: Card, file: Row) => boolean | undefined
 
 const DELIVERY_MS = 10_000
 const POLL_MS = 200
@@ -56,7 +57,8 @@ export class Departure {
       this.members.requireAnotherOwner(store, identity.user)
       if (!force) await this.requireDelivered(store, call)
     }
-    const unkept = !alone && (force || !belongs) ? await this.undelivered(store) : []
+    const unkept =
+      !alone && (force || !belongs) ? await this.undelivered(store, belongs ? 'copies' : 'none') : []
     database.transact(() => {
       for (const [key] of checked) this.promised.delete(key)
       for (const dot of unkept) this.unkept.put(store.id + dot, dot)
@@ -77,10 +79,13 @@ export class Departure {
    */
   takeUndelivered(store: Store): Set<Dot> {
     const { log, identity, objects } = this.replica
-    const dots = writtenIn(log.newestFirst(store, log.confirmedUpTo(store)), identity.device)
+    const unconfirmed = [...log.newestFirst(store, log.confirmedUpTo(store))].filter(
+      ({ author }) => author === identity.device,
+    )
+    const dots = writtenIn(this.replica, store, unconfirmed)
     const anchor = objects.outer(objects.rootFolder(store.number))
     if (winningPlace(anchor.state)?.device !== identity.device) {
-      const keepers = identity.others().filter((card) => this.isOtherMember(store, card))
+      const keepers = this.otherDevices(store)
       for (const [row, dot] of contributions(this.replica, store))
         if (!keepers.some((card) => this.hasFetched(card, row))) dots.add(dot)
     }
@@ -118,8 +123,11 @@ export class Departure {
   private async requireDelivered(store: Store, call: Call): Promise<void> {
     const { clock } = this.replica.env
     const started = clock.elapsed()
+    const alone = !this.peers
+      .known()
+      .some((card) => this.replica.stores.roleOf(this.replica.stores.root, card))
     for (;;) {
-      const left = (await this.undelivered(store)).length
+      const left = (await this.undelivered(store, alone ? 'copies' : 'all')).length
       if (left === 0) return
       if (this.others(store).length === 0 || clock.elapsed() - started > DELIVERY_MS) {
         throw new UserError(
@@ -136,13 +144,28 @@ export class Departure {
     return this.peers.in(store).filter(({ card }) => card && this.isOtherMember(store, card))
   }
 
+  private otherDevices(store: Store): Card[] {
+    return this.replica.identity.others().filter((card) => this.isOtherMember(store, card))
+  }
+
   /** A Team Server is none: it drops the store when its user leaves. */
   private isOtherMember({ access, id }: Store, { user }: Card): boolean {
     return user.id !== this.replica.identity.user.id && !!userRole(access, id, user.id)
   }
 
-  private async undelivered(store: Store): Promise<Dot[]> {
+  /**
+   * The versions that no other member is found to keep. Those that the user wrote or promised need a fresh word.
+   * Of other people's, `theirs` says which to look at: the user's other devices and servers may have any of them.
+   */
+  private async undelivered(store: Store, theirs: 'all' | 'copies' | 'none'): Promise<Dot[]> {
     const { objects, identity } = this.replica
+    const keepers = this.otherDevices(store)
+    const isAtRisk = (row: Row, { device, value }: Version<Body>): boolean =>
+      (theirs === 'all' || (theirs === 'copies' && isCopy(row, value))) &&
+      !keepers.some((card) => {
+        const has = this.hasFetched(card, row)
+        return has === true || (has === false && deviceOf(card) === device)
+      })
     const dots: Dot[] = []
     let holdings: (Holding & { dot: Dot })[] = []
     const ask = async (): Promise<void> => {
@@ -158,7 +181,7 @@ export class Departure {
       for (const { version, versions } of row.local || isFolder(row) ? [] : branchesOf(row.state)) {
         const own = identity.cardOf(version.device)?.user.id === identity.user.id
         const promised = versions.some(({ dot }) => this.promised.get(store.id + dot))
-        if ((own || promised) && version.value.content.size > 0)
+        if (version.value.content.size > 0 && (own || promised || isAtRisk(row, version)))
           holdings.push({ object: row.id, content: version.value.content, dot: version.dot })
         if (holdings.length === MAX_ASKED) await ask()
       }

@@ -3,7 +3,8 @@ import type { ObjectId } from '../model/ids.js'
 import type { Journey, Place } from '../model/object.js'
 import { compareJourneys } from '../model/places.js'
 import type { VersionRecord } from '../model/records.js'
-import type { Version } from '../model/register.js'
+import { dotsOf, type Version } from '../model/register.js'
+import { laneOf } from '../model/version-vector.js'
 import type { Replica } from '../replica/replica.js'
 import type { Row } from '../replica/rows.js'
 import type { Store } from '../replica/stores.js'
@@ -37,4 +38,12 @@ export function isVouchedFor(replica: Replica, claimed: Row, journey: Journey, o
     const mover = identity.cardOf(version.device)?.user.id
     return ids.includes(object) && !!mover && writes(userRole(store.access, store.id, mover))
   })
+}
+
+/** Whether two rows with one id descend from one object. Someone who knows only the id cannot make it seem so. */
+export function haveCommonPast(one: Row, other: Row): boolean {
+  const lanesOf = ({ state }: Row): string[] =>
+    [state.body, state.mode].flatMap((it) => [...dotsOf(it?.heads), ...(it?.replaced ?? [])]).map(laneOf)
+  const lanes = new Set(lanesOf(one))
+  return lanesOf(other).some((lane) => lanes.has(lane))
 }

@@ -1,7 +1,8 @@
 /** Finds the commits on this device that the other members of a store will never take. */
-import { joinAccess, registerIn, roleIn, writes, type Access } from '../model/access.js'
+import { isRevoked, joinAccess, registerIn, roleIn, writes, type Access } from '../model/access.js'
+import { deviceOf, type Card } from '../model/cards.js'
 import { originOf, recordsIn, type Commit } from '../model/commit.js'
-import type { Hash, UserId } from '../model/ids.js'
+import type { Hash } from '../model/ids.js'
 import { isPersonalCommit } from '../model/rights.js'
 import type { Replica } from '../replica/replica.js'
 import type { Store } from '../replica/stores.js'
@@ -25,19 +26,23 @@ export function findRefused(replica: Replica, store: Store): Refused | undefined
   const { log, accessLog, identity } = replica
   const [kept, doubtful] = [new Set<Hash>(), new Set(log.heads(store))]
   const [commits, firm] = [[] as Commit[], [] as Hash[]]
+  let tainted = !!store.forbidden
+  const isSound = (id: Hash): boolean => {
+    const card = log.cardOf(store, originOf(id).writer)
+    return isByWriter(replica, store, id) && !(tainted && card && deviceOf(card) === identity.device)
+  }
   for (const commit of log.newestFirst(store)) {
     if (doubtful.size === 0) break
     const card = log.cardOf(store, commit.writer)
     const stays =
-      kept.has(commit.id) ||
-      isByWriter(replica, store, commit.id) ||
-      (!!card && resigns(store.access, commit, card.user.id))
+      kept.has(commit.id) || isSound(commit.id) || (!!card && resigns(replica, store, commit, card))
     if (doubtful.delete(commit.id) && stays) firm.push(commit.id)
     // A personal commit needs no writer on top, but it vouches for nothing beneath it.
     if (!stays && !(card && isPersonalCommit(store.access, recordsIn(commit), card))) commits.push(commit)
     for (const parent of commit.parents) (stays ? kept : doubtful).add(parent)
+    if (commit.id === store.forbidden) tainted = false
   }
-  const gone = [...doubtful].filter((id) => kept.has(id) || isByWriter(replica, store, id))
+  const gone = [...doubtful].filter((id) => kept.has(id) || isSound(id))
   const beyondLog = gone.length < doubtful.size
   if (commits.length === 0 && !beyondLog) return undefined
 
@@ -56,12 +61,13 @@ export function findRefused(replica: Replica, store: Store): Refused | undefined
 }
 
 /** Whether the commit holds its author's own giving up of the right to write, and nobody took it away besides. */
-function resigns(access: Access, commit: Commit, author: UserId): boolean {
-  const heads = registerIn(access.members, author)?.heads ?? []
+function resigns({ accessLog }: Replica, store: Store, commit: Commit, author: Card): boolean {
+  const { id } = author.user
+  const heads = registerIn(store.access.members, id)?.heads ?? []
   const own = recordsIn(commit).flatMap((it) =>
-    it.type === 'member' && it.user === author && it.version.value.seniority !== undefined
-      ? it.version.dot
-      : [],
+    it.type === 'member' && it.user === id ? it.version.dot : [],
   )
-  return heads.length > 0 && heads.every(({ dot }) => own.includes(dot))
+  if (heads.length === 0 || !heads.every(({ dot }) => own.includes(dot))) return false
+  const past = accessLog.join(commit.parents.flatMap((parent) => accessLog.after(store, parent) ?? []))
+  return writes(roleIn(past, store.id, author)) && !isRevoked(store.access, author)
 }

@@ -1,6 +1,6 @@
 import { branchesOf, type Branch } from '../model/branches.js'
 import { recordsIn, type Commit } from '../model/commit.js'
-import { kindOf, MAX_NAME_BYTES, ROOT, type DeviceId, type Name, type ObjectId } from '../model/ids.js'
+import { kindOf, MAX_NAME_BYTES, ROOT, type Name, type ObjectId } from '../model/ids.js'
 import { winningPlace } from '../model/places.js'
 import { dotsOf } from '../model/register.js'
 import type { Dot } from '../model/version-vector.js'
@@ -13,12 +13,22 @@ import type { Vfs } from '../vfs/vfs.js'
 
 const SUFFIX = ' (kept)'
 
-/** The versions of content that a device put in these commits. */
-export function writtenIn(commits: Iterable<Commit>, device: DeviceId): Set<Dot> {
+/** The files and new folders that this device put in these commits, and those of its siblings that it has. */
+export function writtenIn(
+  { identity, log, objects }: Replica,
+  store: Store,
+  commits: Iterable<Commit>,
+): Set<Dot> {
   const written = new Set<Dot>()
   for (const commit of commits) {
-    const records = commit.author === device ? recordsIn(commit) : []
-    for (const record of records) if (record.type === 'body') written.add(record.version.dot)
+    if (log.cardOf(store, commit.writer)?.user.id !== identity.user.id) continue
+    for (const record of recordsIn(commit)) {
+      if (record.type === 'place' && !record.version.value.from) written.add(record.version.dot)
+      if (record.type !== 'body') continue
+      const row = objects.get({ store: store.number, id: record.object })
+      if (commit.author === identity.device || (row && isCopy(row, record.version.value)))
+        written.add(record.version.dot)
+    }
   }
   return written
 }
@@ -49,7 +59,12 @@ export function rescue(
   const { objects } = replica
   const copier = new Copier(replica, vfs, objects.rootFolder(store.number))
   for (const row of objects.all(storeKey(store.number))) {
-    if (isFolder(row) || !row.slot) continue
+    if (!row.slot) continue
+    const made =
+      undelivered === 'all' ||
+      !!row.local ||
+      dotsOf(row.state.place?.heads).some((dot) => undelivered.has(dot))
+    if (isFolder(row) && made && !objects.hasChildren(row)) copier.copyOfFolder(row)
     for (const branch of branchesOf(row.state)) {
       const wanted =
         undelivered === 'all'
@@ -71,23 +86,23 @@ class Copier {
   ) {}
 
   copy(row: Row, name: Name, branch: Branch): void {
-    const { editor, author } = this.replica
-    const folder = this.copyOfParent(row)
-    const { body, mode } = editor.copyOf(row, branch)
+    const { editor, author, objects } = this.replica
+    const folder = this.copyOfFolder(objects.parentOf(row))
+    const { body, ...parts } = editor.copyOf(row, branch)
     const known = this.alike(row, folder, name)
     const same = known && branchesOf(known.state).find(({ key }) => key === branch.key)
     if (same && body) {
       author.write(known, { body: { ...body, follows: dotsOf(same.versions), whole: false } })
       return
     }
-    const copy = this.create(row, folder, name, { mode, body: body && { ...body, whole: false } })
+    const copy = this.create(row, folder, name, { ...parts, body: body && { ...body, whole: false } })
     if (copy.local && this.vfs.locals.isNew(row)) this.vfs.locals.consider(copy)
   }
 
-  private copyOfParent(row: Row): Row {
+  copyOfFolder(row: Row | undefined): Row {
     const { objects, entries } = this.replica
     const uncopied: Row[] = []
-    let above = objects.parentOf(row)
+    let above = row
     for (; above && above.id !== ROOT && !this.folders.has(above.id); above = objects.parentOf(above))
       uncopied.push(above)
     return uncopied.reduceRight(

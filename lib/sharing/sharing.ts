@@ -14,6 +14,7 @@ import { Invitations } from './invitations.js'
 import { Linking, WRONG_KINDS } from './linking.js'
 import { Members } from './members.js'
 import { Redeemer } from './redeemer.js'
+import { catchUpWithServers } from './server-check.js'
 import { Shares } from './shares.js'
 import { Strays } from './strays.js'
 
@@ -82,8 +83,13 @@ export class Sharing {
         connectivity.requireOnline()
         return this.linking.link(code, timeoutSeconds * 1000, call)
       },
-      removeDevice: ({ device }) =>
-        lasting(() => ({ name: members.removeDevice(this.sync.peers.siblings(true), device) })),
+      removeDevice: async ({ device, force }, call) => {
+        if (!force && replica.stores.root.access.enrolments.length > 0) {
+          await connectivity.tried()
+          await catchUpWithServers(replica, this.sync, call)
+        }
+        return lasting(() => ({ name: members.removeDevice(this.sync.peers.siblings(true), device) }))
+      },
       share: async ({ path, role = 'editor', lifetimeSeconds = INVITATION_SECONDS }) => {
         const { code, store } = await shown(() => shares.invite(path, role, lifetimeSeconds * 1000))
         return { ...(await announced(code)), store }

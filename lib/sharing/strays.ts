@@ -1,7 +1,12 @@
+import type { Branch } from '../model/branches.js'
 import { ROOT, type Name } from '../model/ids.js'
-import type { Journey } from '../model/object.js'
+import type { Journey, Part } from '../model/object.js'
 import { compareJourneys, destinationOf, isTrashed, winningPlace } from '../model/places.js'
+import { recordsOf } from '../model/records.js'
+import { dotsOf } from '../model/register.js'
+import { covers, type Dot } from '../model/version-vector.js'
 import { placeOf } from '../replica/editor.js'
+import { lackingBranches } from '../replica/holdings.js'
 import type { Replica } from '../replica/replica.js'
 import { isFolder, keyOf, refOf, type Row } from '../replica/rows.js'
 import { ROOT_STORE, type Store } from '../replica/stores.js'
@@ -10,7 +15,7 @@ import type { Worker } from '../replica/worker.js'
 import type { Table } from '../storage/database.js'
 import type { Exchange } from '../sync/exchange.js'
 import type { Relocator } from '../vfs/relocator.js'
-import { isVouchedFor } from './provenance.js'
+import { haveCommonPast, isVouchedFor } from './provenance.js'
 
 /** A migration's two halves come in many commits. What looks stray is left alone until they have stopped coming. */
 const QUIET_MS = 300
@@ -58,8 +63,14 @@ export class Strays {
   private notice(before: Row | undefined, after: Row): void {
     const { stores } = this.replica
     const place = after.local || stores.all().length === 1 ? undefined : winningPlace(after.state)?.value
-    if (!place || (!!before?.slot === !!after.slot && before?.state.place === after.state.place)) return
+    if (!place) return
     const to = destinationOf(place, (stores.get(after.store) as Store).id)
+    if (!!before?.slot === !!after.slot && before?.state.place === after.state.place) {
+      const altered =
+        to && stores.byId(to) && attributesOf(after).some((it) => before?.state[it] !== after.state[it])
+      if (altered) this.table.put(keyOf(after), true)
+      return
+    }
     if (to && after.presence) this.passOnPresence(after, to)
     const twins = after.slot ? this.twinsOf(after) : []
     if (twins.length > 0 || (to && after.slot))
@@ -106,7 +117,7 @@ export class Strays {
     for (const key of keys) {
       const row = this.replica.objects.get(refOf(key))
       if (row && keyOf(row) !== key) this.table.put(keyOf(row), true)
-      if (!row?.slot || keyOf(row) !== key || this.settle(row)) this.table.delete(key)
+      if (!row?.state.place || keyOf(row) !== key || this.settle(row)) this.table.delete(key)
     }
     this.cursor = keys.at(-1)
     return keys.length === STEP
@@ -125,9 +136,13 @@ export class Strays {
       const arrived =
         there &&
         (there.id === ROOT || compareJourneys(winningPlace(there.state)?.value.journey, journey) >= 0)
-      if (arrived && isVouchedFor(this.replica, row, journey, there)) this.carryOver(row, there, journey)
+      if (!arrived || !isVouchedFor(this.replica, row, journey, there))
+        return !row.slot && (!store || !!arrived)
+      if (!row.slot) return this.carryAttributes(row, there)
+      this.carryOver(row, there, journey)
       return false
     }
+    if (!row.slot) return true
     const twins = this.twinsOf(row)
     const winner = twins.find((twin) => this.yieldsTo(row, twin))
     if (winner) this.carryOver(row, winner, placeOf(winner).journey as Journey)
@@ -151,6 +166,17 @@ export class Strays {
     }
   }
 
+  /** These do not keep an object showing in the source. Returns whether that is done, or not this device's to do. */
+  private carryAttributes(row: Row, there: Row): boolean {
+    const { author, stores } = this.replica
+    if (!this.mayCarry(row, there)) return !stores.mayWrite(row.store) || !stores.mayWrite(there.store)
+    const parts = attributesOf(row).filter((it) =>
+      dotsOf(row.state[it]?.heads).some((dot) => !knows(there, it, dot)),
+    )
+    if (parts.length > 0) author.publish(there.store, recordsOf(there.id, row.state, parts))
+    return true
+  }
+
   /** Of a move into a user's own store and one into a shared store, the first wins: later edits may be private. */
   private keepPrivate(row: Row, rival: Row): void {
     const { author, migrator } = this.replica
@@ -163,7 +189,9 @@ export class Strays {
     const ready = ({ store }: Row): boolean => stores.mayWrite(store) && !this.exchange.isPulling(store)
     // A store that the user has left is about to be dropped, with whatever is put there.
     if (to.store !== ROOT_STORE && !objects.outer(objects.rootFolder(to.store)).slot) return false
-    return ready(from) && ready(to) && this.relocator.canCarry(from)
+    // A branch that went there with the move need not be here any more.
+    const isNew = ({ versions }: Branch): boolean => versions.some(({ dot }) => !knows(to, 'body', dot))
+    return ready(from) && ready(to) && (this.relocator.canCarry(from) || !lackingBranches(from).some(isNew))
   }
 
   /**
@@ -180,6 +208,7 @@ export class Strays {
     ) {
       return false
     }
+    if (!haveCommonPast(row, twin)) return false
     if (isVouchedFor(this.replica, twin, claim.value.journey, row)) return true
     return row.store !== ROOT_STORE && this.leftTogether(row, twin)
   }
@@ -215,4 +244,13 @@ export class Strays {
     const isRoot = ids.some((id) => id === store.access.founding?.folder)
     return rows.find(({ state }) => state.place) ?? (isRoot ? objects.rootFolder(store.number) : rows[0])
   }
+}
+
+function knows({ state }: Row, part: Part, dot: Dot): boolean {
+  return dotsOf(state[part]?.heads).includes(dot) || covers(state[part]?.replaced ?? [], dot)
+}
+
+/** A folder's time changes with every entry that leaves it, so that is not carried. */
+function attributesOf(row: Row): Part[] {
+  return isFolder(row) ? ['mode', 'extended'] : ['mode', 'extended', 'touch']
 }

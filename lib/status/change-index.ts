@@ -49,9 +49,9 @@ export class ChangeIndex {
     return !behind()
   }
 
-  /** Inside a transaction: does all that is left for one store. */
+  /** Does all that is left for one store. */
   complete(store: Store): void {
-    while (this.isBehind(store)) this.index(store)
+    while (this.isBehind(store)) this.replica.database.transact(() => this.index(store))
   }
 
   drain(): Promise<void> {

@@ -66,10 +66,10 @@ export class SyncStatus {
     return { sync: all ? 'in-sync' : inSync > 0 ? 'partial' : 'out-of-sync', devices }
   }
 
-  /** Inside a transaction. */
-  isOn(card: Card, row: Row): boolean {
+  /** Undefined if the device has no business having it. */
+  isOn(card: Card, row: Row): boolean | undefined {
     this.index.complete(this.replica.stores.get(row.store) as Store)
-    return this.has(card, row) === true
+    return this.has(card, row)
   }
 
   private isBeneath(root: Row, top: Row): boolean {

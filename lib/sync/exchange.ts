@@ -1,9 +1,11 @@
+import { writes } from '../model/access.js'
 import type { SignedCheckpoint } from '../model/checkpoint.js'
 import { readCommit, type Commit, type KnowledgeVector, type SignedCommit } from '../model/commit.js'
 import { messageOf, ProtocolError } from '../model/errors.js'
 import type { Hash, StoreNumber } from '../model/ids.js'
 import type { ObjectRecord } from '../model/records.js'
-import type { Quarantine, Receipt } from '../replica/inbox.js'
+import type { Receipt } from '../replica/inbox.js'
+import type { Quarantine } from '../replica/quarantine.js'
 import type { Replica } from '../replica/replica.js'
 import { Signal } from '../replica/signal.js'
 import type { Store } from '../replica/stores.js'
@@ -102,8 +104,10 @@ export class Exchange {
   heard(peer: Peer, store: Store, heads: readonly Hash[]): void {
     const view = this.views.of(peer, store)
     if (view.heads.join() !== heads.join()) Object.assign(view, { heads, fruitless: false, failures: 0 })
-    const { log, database, identity } = this.replica
-    const confirms = peer.card?.user.id !== identity.user.id && heads.join() === log.heads(store).join()
+    const { log, database, identity, stores } = this.replica
+    const vouches =
+      !!peer.card && peer.card.user.id !== identity.user.id && writes(stores.roleOf(store, peer.card))
+    const confirms = vouches && heads.join() === log.heads(store).join()
     if (confirms) database.transact(() => log.markConfirmed(store))
     void this.puller.catchUp(store.number)
   }

@@ -1,3 +1,4 @@
+import { enrolmentsOf } from '../model/access.js'
 import { bodyKey } from '../model/branches.js'
 import { sameContent, type Content } from '../model/content.js'
 import { kindOf, type Hash } from '../model/ids.js'
@@ -11,6 +12,7 @@ import { packChunks } from './compression.js'
 import { firstAbsent } from './download.js'
 import type { Limiter } from './limiter.js'
 import { MAX_REPLY_BYTES, type Chunks, type Holding } from './messages.js'
+import type { Peer } from './peer.js'
 import type { Peers } from './peers.js'
 
 const REASSURE_MS = 5000
@@ -54,7 +56,7 @@ export class Provider {
       const store = peers.requireStore(peer, query.store)
       const answers: boolean[] = []
       for (const holding of query.holdings) {
-        const keeps = await this.keeps(store, holding)
+        const keeps = this.mayRelyOnThis(store, peer) && (await this.keeps(store, holding))
         if (keeps && peer.card?.user.id !== replica.identity.user.id) this.promise(store, holding)
         answers.push(keeps)
       }
@@ -110,6 +112,13 @@ export class Provider {
 
   private has(store: Store, hash: Hash): boolean {
     return this.replica.contents.chunks.storesOf(hash)?.includes(store.number) ?? false
+  }
+
+  /** A Team Server drops a store when its user leaves it, so other members cannot count on it. */
+  private mayRelyOnThis({ access }: Store, { card }: Peer): boolean {
+    const { isServer, user: own } = this.replica.identity
+    if (!isServer || card?.user.id === own.id) return true
+    return enrolmentsOf(access).some(({ user, server }) => server === own.id && user === card?.user.id)
   }
 
   private async keeps(store: Store, { object, content }: Holding): Promise<boolean> {

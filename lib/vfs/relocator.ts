@@ -116,7 +116,8 @@ export class Relocator {
         const folder = objects.reload(job.target)
         const twin = row.store !== folder.store && objects.get({ store: folder.store, id: row.id })?.slot
         // What stays behind is a stray, and follows later.
-        if (this.canCarry(row) && !twin) this.carry(objects.reload(row), folder, name, job)
+        const loses = folder.local && !row.local && !isFolder(row) && !this.locals.canWithdraw(row)
+        if (this.canCarry(row) && !twin && !loses) this.carry(objects.reload(row), folder, name, job)
         const now = entries.find(objects.reload(job.target), name)?.row
         if (now?.inode !== row.inode || shownKey(now) !== shownKey(row)) this.changes.drop(folder, name)
       }

@@ -90,6 +90,9 @@ export class Renamer {
     // Shares do not nest. EXDEV would have `mv` copy the shared files and then delete them for everyone.
     if ((withdraws || migrates) && objects.holdsAnchor(source)) throw new FileError('EPERM')
     if (migrates && !this.relocator.canCarry(source)) throw new FileError('EXDEV')
+    // A folder shows in both stores while late changes follow it, and must not enter itself.
+    const twin = migrates && objects.get({ store: folder.store, id: source.id })
+    if (twin && objects.isWithin(folder, twin)) throw new FileError('EXDEV')
     // As between two disks, `mv` then copies, which fetches what is missing, and deletes.
     if (withdraws && !this.locals.canWithdraw(source)) throw new FileError('EXDEV')
     const scratch = this.saves.isScratch(source, name)

@@ -111,7 +111,7 @@ t.test('a late edit brings back a file without the branch that expired from the 
 
 t.test('a late move brings back an expired file if the mover has it, and not if nobody does', async (t) => {
   const { world, a, b } = await apart('ab', (kernel) => ['had', 'missed'].map((it) => kernel.write(it, it)))
-  await save(a, 'missed', randomBytes(1e6))
+  await save(a, 'missed', seededBytes(1e6))
   for (const name of ['had', 'missed']) {
     a.kernel.remove(name)
     await world.time.finish(b.kernel.rename(name, `${name} moved`))

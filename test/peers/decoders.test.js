@@ -40,6 +40,7 @@ const checkpoint = signCheckpoint(keys, {
   cards: [card],
   states: [a.replica.stores.root.access],
   introductions: [{ card }],
+  appointments: [],
   pages: [sha256()],
   records: 1,
 })

@@ -199,6 +199,7 @@ t.test('a server cannot make itself an owner with a checkpoint of its own', asyn
     writers: [],
     cards: [],
     introductions: [],
+    appointments: [],
     pages: [],
     records: 0,
   })

@@ -1,10 +1,7 @@
 import t from 'tap'
 import { holdDownloads } from '../sim/scene.js'
 import { invite } from '../sim/sharing.js'
-import { addDevice, agree, rolesOn, setRole, storeAt, team } from './team.js'
-
-const UNTOUCHED = { S: null, 'S/file': 'first' }
-const kept = (name, text) => ({ 'S (kept)': null, [`S (kept)/${name}`]: text })
+import { addDevice, agree, kept, rolesOn, setRole, storeAt, team, UNTOUCHED } from './team.js'
 
 for (const [verb, role] of Object.entries({ demote: 'viewer', remove: 'none' })) {
   for (const third of [undefined, 'editor', 'viewer']) {
@@ -233,4 +230,34 @@ t.test('leaving keeps a file that the leaving device heard of only after it had 
   await world.meet(b, laptop)
   await world.heal()
   for (const machine of [b, laptop]) t.strictSame(await machine.tree(), kept('draft', 'only copy'))
+})
+
+t.test('a member who was away while the folder changed hands catches up from a checkpoint', async (t) => {
+  const { world, a, b, c } = await team({ b: 'editor', c: 'editor' }, { seed: 3 })
+  world.partition([a, c])
+  await setRole(a, c, 'owner')
+  await world.quiet()
+  await a.call('leave', { path: 'S', force: false })
+  for (let round = 0; round < 40; round++) {
+    c.kernel.write('S/file', `round ${round}`)
+    await world.time.run(6000)
+  }
+  t.ok(c.replica.log.floor(c.replica.stores.byId(storeAt(c).id)).length > 1)
+  b.kernel.write('S/new', 'made while away')
+  await world.heal()
+  await agree(t, [b, c], { S: null, 'S/file': 'round 39', 'S/new': 'made while away' })
+})
+
+t.test("more of a removed user's commits than memory may hold converge once a writer has them", async (t) => {
+  const { world, a, b, c } = await team({ b: 'editor', c: 'editor' })
+  world.partition([b, c])
+  for (let count = 0; count < 600; count++) {
+    b.kernel.mkdir(`S/${count}`)
+    b.kernel.fs.setExtended(b.kernel.nodeOf(`S/${count}`), 'user.a', Buffer.alloc(60_000, 'x'))
+  }
+  await world.quiet()
+  await setRole(a, b, 'none')
+  await world.meet(a, c)
+  t.equal(a.kernel.list('S').length, 601)
+  t.equal(storeAt(a).version, storeAt(c).version)
 })

@@ -1,4 +1,6 @@
 import t from 'tap'
+import { collect, DAY, save } from '../history/moments.js'
+import { apart, converges } from '../sim/scene.js'
 import { invite } from '../sim/sharing.js'
 import { addDevice, team } from './team.js'
 
@@ -73,4 +75,66 @@ t.test('who moved a file between stores is still known when its history has expi
   await world.time.run(32 * 86_400_000)
   const places = [...a.replica.history.records(a.row('S/renamed'), 'place')]
   t.strictSame(places.map(({ version }) => version.value.name).sort(), ['moved', 'renamed'])
+})
+
+t.test(
+  'an edit made a month before its device hears of the move is a branch beside newer work',
+  async (t) => {
+    for (const meanwhile of [undefined, 'newer still']) {
+      const { world, a, b } = await apart('ab', (kernel) => (kernel.mkdir('D'), kernel.write('D/f', 'base')))
+      await save(b, 'D/f', 'small edit')
+      await save(a, 'D/f', 'a week of work')
+      await a.call('share', { path: 'D' })
+      if (meanwhile) await save(a, 'D/f', meanwhile)
+      await world.time.run(32 * DAY)
+      await collect(a)
+      await converges(t, world, { D: null, 'D/f': [meanwhile ?? 'a week of work', 'small edit'] })
+    }
+  },
+)
+
+t.test('a mode and attributes that are set as a file moves go along with it', async (t) => {
+  const { world, a, b } = await apart('ab', (kernel) => (kernel.mkdir('D'), kernel.write('D/f', 'text')))
+  await a.call('share', { path: 'D' })
+  b.kernel.fs.setExtended(b.kernel.nodeOf('D/f'), 'user.note', Buffer.from('kept'))
+  b.kernel.fs.setAttributes(b.kernel.nodeOf('D/f'), { mode: 0o755 })
+  await converges(t, world, { D: null, 'D/f': 'text' })
+  for (const { kernel } of [a, b]) {
+    t.strictSame(kernel.fs.listExtended(kernel.nodeOf('D/f')), ['user.note'])
+    t.equal(kernel.stat('D/f').mode & 0o777, 0o755)
+  }
+})
+
+for (const verb of ['evict', 'expel']) {
+  t.test(
+    `the only copy is kept and served when a sibling moves it to where it has run ${verb}`,
+    async (t) => {
+      const { world, a, b } = await team({ b: 'editor' })
+      const desktop = await addDevice(world, b, 'desktop')
+      await desktop.call(verb, { path: 'S', force: false })
+      b.kernel.write('video', 'only copy')
+      await world.quiet()
+      await b.call('evict', { path: 'video', force: false })
+      await world.time.finish(b.kernel.rename('video', 'S/video'))
+      await world.meet(b, desktop)
+      await world.time.run(32 * DAY)
+      await collect(desktop)
+      await world.heal()
+      t.equal(await a.read('S/video'), 'only copy')
+    },
+  )
+}
+
+t.test('a folder that still shows in the source cannot be moved into itself in the target', async (t) => {
+  const { world, a, b } = await team({ b: 'editor' })
+  a.kernel.mkdir('S/top')
+  await world.quiet()
+  world.partition()
+  await world.time.finish(a.kernel.rename('S/top', 'top'))
+  b.kernel.mkdir('S/top/late')
+  world.partition([a, b])
+  t.ok(await world.time.run(60_000, () => a.kernel.stat('S/top')))
+  await t.rejects(async () => a.kernel.rename('S/top', 'top/inner'), { code: 'EXDEV' })
+  await world.quiet()
+  t.match(await a.tree(), { top: null, 'top/late': null })
 })

@@ -43,3 +43,14 @@ export async function agree(t, machines, expected) {
   }
   checkStoresAgree(machines[0].world)
 }
+
+export const UNTOUCHED = { S: null, 'S/file': 'first' }
+export const kept = (name, text) => ({ 'S (kept)': null, [`S (kept)/${name}`]: text })
+export const leave = (machine) => machine.call('leave', { path: 'S', force: false })
+
+export async function addServer(world, user) {
+  const server = await world.add('server', 0, { server: true })
+  await server.call('join', await user.call('enroll'))
+  await world.heal()
+  return server
+}

@@ -39,11 +39,12 @@ export function addDevices(context: Context): void {
   context
     .command('devices [ACTION...]', 'list your devices, or shut a lost one out', DEVICES_HELP)
     .usage('[options] [remove NAME]')
-    .action(async (words: string[], _: unknown, command: Command) => {
+    .option('--force', 'remove it even if your Team Server cannot be reached')
+    .action(async (words: string[], { force }: { force?: boolean }, command: Command) => {
       const [action, device = ''] = words
       if (action !== undefined && (action !== 'remove' || words.length !== 2))
         command.error('error: give nothing, or "remove NAME"')
-      if (action) await context.call('removeDevice', { device })
+      if (action) await context.call('removeDevice', { device, force })
       const devices = await context.call('devices', undefined)
       const rows = devices.map(({ id, name, connected, self }) => [
         name,
