@@ -23,5 +23,10 @@ export function retain(view: Buffer): void {
 
 /** Frees the whole buffer beneath a view, if it is disposable. */
 export function dispose(view: Buffer | undefined): void {
-  if (view && disposables.delete(view.buffer)) sink.postMessage(null, [view.buffer as ArrayBuffer])
+  if (!view || !disposables.delete(view.buffer)) return
+  try {
+    sink.postMessage(null, [view.buffer as ArrayBuffer])
+  } catch {
+    // Node will not detach every kind of buffer. V8 frees this one in its own time.
+  }
 }
