@@ -6,4 +6,6 @@ export function tuneEngine(): void {
   setFlagsFromString('--heap-growing-percent=80')
   // Compiling with inlining takes a quarter of the time of the first ten thousand files, and gains little after.
   setFlagsFromString('--no-turbo-inlining')
+  // Compiling is then cheap enough to begin sooner, which shortens the first burst after a start.
+  setFlagsFromString('--interrupt-budget=16000')
 }

@@ -13,9 +13,9 @@ const MIB = 1024 * 1024
  * Overlay weights at which a checkpoint starts early, bulk callers wait, and every writer waits. They are low
  * because LMDB copies a page for each scattered key, and keeps the memory of its largest transaction.
  */
-const START_WEIGHT = 6 * MIB
-const RELIEF_WEIGHT = 12 * MIB
-const BLOCK_WEIGHT = 24 * MIB
+const START_WEIGHT = 4 * MIB
+const RELIEF_WEIGHT = 8 * MIB
+const BLOCK_WEIGHT = 16 * MIB
 
 /** Moves the overlay into the backend and drops the journal behind it. Never call inside a change. */
 export class Checkpointer {
