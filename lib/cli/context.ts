@@ -1,9 +1,8 @@
-import { homedir } from 'node:os'
-import { isAbsolute, join } from 'node:path'
 import type { Command } from 'commander'
 import type { Path } from '../daemon/api.js'
 import { ControlClient, type Args, type MethodName, type Result } from '../daemon/control-client.js'
 import { Home } from '../daemon/home.js'
+import { defaultHome } from '../desktop/places.js'
 import { UserError } from '../model/errors.js'
 import { parseBootstrap, type Bootstrap } from '../net/bootstrap.js'
 import type { Output } from './output.js'
@@ -31,9 +30,7 @@ export class Context {
   }
 
   home(): Home {
-    const { BBFS_HOME, XDG_DATA_HOME = '' } = process.env
-    const data = (): string => (isAbsolute(XDG_DATA_HOME) ? XDG_DATA_HOME : join(homedir(), '.local/share'))
-    return new Home(resolveFolder(this.options().home ?? (BBFS_HOME || join(data(), 'bbfs'))))
+    return new Home(resolveFolder(this.options().home ?? (process.env.BBFS_HOME || defaultHome())))
   }
 
   bootstrap(): Bootstrap {
@@ -75,7 +72,7 @@ export class Context {
     this.client?.close()
   }
 
-  private async running(): Promise<ControlClient> {
+  async running(): Promise<ControlClient> {
     const client = await this.connect()
     if (!client) throw this.notRunning()
     return client

@@ -15,6 +15,10 @@ export function dataFolder(): string {
   return userFolder('XDG_DATA_HOME', '.local/share')
 }
 
+export function defaultHome(): string {
+  return join(dataFolder(), 'bbfs')
+}
+
 export function configFolder(): string {
   return userFolder('XDG_CONFIG_HOME', '.config')
 }

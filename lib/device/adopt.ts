@@ -6,13 +6,14 @@ import { chmod, lstat, rmdir, unlink } from 'node:fs/promises'
 import { Importer } from '../adoption/importer.js'
 import { bytesOf, inFolder } from '../adoption/long-paths.js'
 import { entriesOf, signatureOf } from '../adoption/plain-folder.js'
+import { refuseIfWritten } from '../adoption/writers.js'
+import { count } from '../model/count.js'
 import type { Log } from '../model/environment.js'
 import { messageOf, UserError } from '../model/errors.js'
 import { nameFromText, nameToText, sha256 } from '../model/ids.js'
 import type { Row } from '../replica/rows.js'
 import type { Table } from '../storage/database.js'
 import type { Device } from './device.js'
-import { count } from './wording.js'
 
 const MAX_ROUNDS = 5
 const REPORT_EVERY = 1000
@@ -67,10 +68,12 @@ export async function adopt(device: Device, directory: string, log: Log): Promis
   }
 
   try {
+    await refuseIfWritten(directory)
     for (let round = 1, empty = false; !empty; round++) {
       if (round > MAX_ROUNDS) throw new Error('a program keeps changing files there')
       await copy(top, top, objects.rootFolder())
       await database.durable()
+      await refuseIfWritten(directory)
       empty = await clear(top, top)
     }
   } catch (error) {

@@ -1,5 +1,6 @@
 import type { Api, Call } from '../daemon/api.js'
 import { deviceOf } from '../model/cards.js'
+import { count } from '../model/count.js'
 import { UserError } from '../model/errors.js'
 import type { Replica } from '../replica/replica.js'
 import { sleep } from '../replica/timers.js'
@@ -8,7 +9,6 @@ import type { Peer } from '../sync/peer.js'
 import type { Sync } from '../sync/sync.js'
 import type { Vfs } from '../vfs/vfs.js'
 import type { Connectivity } from './connectivity.js'
-import { count } from './wording.js'
 
 const POLL_MS = 25
 

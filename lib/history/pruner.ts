@@ -1,5 +1,5 @@
 import type { Settings } from '../device/settings.js'
-import { count } from '../device/wording.js'
+import { count } from '../model/count.js'
 import { UserError } from '../model/errors.js'
 import { PARTS, samePosition } from '../model/object.js'
 import { winningPlace } from '../model/places.js'

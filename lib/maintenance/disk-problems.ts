@@ -1,5 +1,5 @@
 import type { Settings } from '../device/settings.js'
-import { count } from '../device/wording.js'
+import { count } from '../model/count.js'
 import type { Storage } from '../storage/storage.js'
 
 /** The most that the kernel writes at once. */

@@ -1,5 +1,5 @@
-import { count } from '../device/wording.js'
 import { countMissing, recordsIn, verifyCommit } from '../model/commit.js'
+import { count } from '../model/count.js'
 import type { Replica } from '../replica/replica.js'
 import type { Store } from '../replica/stores.js'
 import type { Breathe } from './breather.js'

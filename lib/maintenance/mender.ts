@@ -1,6 +1,6 @@
 import { describe } from '../device/paths.js'
-import { count } from '../device/wording.js'
 import { bodyKey } from '../model/branches.js'
+import { count } from '../model/count.js'
 import { isCopy, isHeld, lackingBranches } from '../replica/holdings.js'
 import type { Replica } from '../replica/replica.js'
 import { keyOf, refOf, type Ref, type Row } from '../replica/rows.js'

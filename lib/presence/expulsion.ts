@@ -1,7 +1,7 @@
 import type { Call, Path } from '../daemon/api.js'
 import { describe, locate, quoted } from '../device/paths.js'
-import { count } from '../device/wording.js'
 import { bodyKey } from '../model/branches.js'
+import { count } from '../model/count.js'
 import { UserError } from '../model/errors.js'
 import type { Replica } from '../replica/replica.js'
 import { sameRef, type Presence, type Row } from '../replica/rows.js'

@@ -1,6 +1,7 @@
 import type { Body } from '../model/object.js'
 import { dotsOf, type Version } from '../model/register.js'
 import type { Dot } from '../model/version-vector.js'
+import { isCopy } from '../replica/holdings.js'
 import type { Replica } from '../replica/replica.js'
 import type { Row } from '../replica/rows.js'
 import type { Table } from '../storage/database.js'
@@ -27,9 +28,13 @@ export class OwnVersions {
 
   /** Inside a transaction: gives up current content, by its keys, and the old versions with it. */
   drop(row: Row, keys: readonly string[]): void {
-    const dots = dotsOf(this.all(row))
+    const { holdings, objects } = this.replica
+    holdings.unhold(row, keys)
+    // One may have been written while a peer was being asked about the others.
+    const now = objects.reload(row)
+    const staying = dotsOf(now.state.body?.heads.filter(({ value }) => isCopy(now, value)))
+    const dots = dotsOf(this.all(row)).filter((dot) => !staying.includes(dot))
     if (dots.length > 0) this.dropped.put(row.id, dots)
-    this.replica.holdings.unhold(row, keys)
   }
 
   private all(row: Row): Version<Body>[] {

@@ -1,5 +1,5 @@
-import { count } from '../device/wording.js'
 import { deviceOf } from '../model/cards.js'
+import { count } from '../model/count.js'
 import type { DeviceId } from '../model/ids.js'
 import { lackingBranches } from '../replica/holdings.js'
 import type { Replica } from '../replica/replica.js'

@@ -1,4 +1,5 @@
 import type { IncomingMessage } from 'node:http'
+import { ROLES } from '../model/access.js'
 import { isValidName } from '../model/ids.js'
 import { Refusal } from './refusal.js'
 
@@ -17,7 +18,7 @@ export function isPath(value: unknown): boolean {
 const CHECKS = new Map<string, (value: unknown) => boolean>([
   ['path', isPath],
   ['offset', Number.isSafeInteger],
-  ['role', (value) => isText(value) && ['viewer', 'editor', 'owner', 'none'].includes(value)],
+  ['role', (value) => ROLES.some((role) => role === value)],
   // What only `--force` can do may lose data, and stays on the command line.
   ['force', (value) => value === false],
   ...['filter', 'code', 'device', 'user', 'version', 'keep', 'discard'].map(

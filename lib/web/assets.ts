@@ -15,7 +15,7 @@ const TYPES: Record<string, string> = {
 function locate(route: string): URL | undefined {
   if (route === '') return new URL('static/index.html', import.meta.url)
   if (/^static\/[\w-]+\.(css|svg)$/.test(route)) return new URL(route, import.meta.url)
-  if (/^(web\/page(\/[\w-]+)+|daemon\/printable)\.js$/.test(route))
+  if (/^(web\/page(\/[\w-]+)+|daemon\/printable|model\/count)\.js$/.test(route))
     return new URL(`../${route}`, import.meta.url)
   const [, module] = /^diff((?:\/[\w-]+)+\.js)$/.exec(route) ?? []
   return module ? new URL(`.${module}`, import.meta.resolve('diff')) : undefined

@@ -2,9 +2,9 @@ import { randomBytes, timingSafeEqual } from 'node:crypto'
 import { readFile } from 'node:fs/promises'
 import type { IncomingMessage } from 'node:http'
 import type { Clock } from '../model/environment.js'
+import { LOOPBACK } from '../net/bootstrap.js'
 import { Refusal } from './refusal.js'
 
-export const LOOPBACK = '127.0.0.1'
 const TICKET_MS = 2 * 60_000
 const NO_SECRET = 'This address is incomplete or out of date. Run `bbfs ui` to open bbfs.'
 

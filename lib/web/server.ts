@@ -4,11 +4,12 @@ import type { AddressInfo } from 'node:net'
 import type { Device } from '../device/device.js'
 import type { Log } from '../model/environment.js'
 import { messageOf, UserError } from '../model/errors.js'
+import { LOOPBACK } from '../net/bootstrap.js'
 import { sendAsset } from './assets.js'
 import { Calls } from './calls.js'
 import { streamChanges } from './changes.js'
 import { sendContent } from './content.js'
-import { Gate, LOOPBACK } from './gate.js'
+import { Gate } from './gate.js'
 import { Refusal } from './refusal.js'
 
 export interface WebServer {

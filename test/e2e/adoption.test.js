@@ -1,4 +1,4 @@
-import { mkdirSync, readdirSync, writeFileSync } from 'node:fs'
+import { closeSync, mkdirSync, openSync, readdirSync, writeFileSync, writeSync } from 'node:fs'
 import t from 'tap'
 import { cluster, fingerprint, mountWithTripwire, settle } from './harness.js'
 
@@ -92,3 +92,19 @@ t.test('adoption takes paths of any length, and leaves a file whose attributes i
   await a.mount('--adopt')
   t.equal(await a.sh(`cat odd; for level in {1..40}; do cd ${name}; done; cat file`), 'odd\ndeep\n')
 })
+
+t.test(
+  'adoption refuses while a program has a file open for writing, whose later writes would be lost',
+  async (t) => {
+    const { a } = await cluster(t, ['a'], { mounted: false })
+    mkdirSync(a.mountpoint)
+    const [writer, reader] = ['w', 'r'].map((flags) => openSync(a.path('log'), flags))
+    t.teardown(() => closeSync(reader))
+    const stderr = new RegExp(`\\(${process.pid}\\) has .*/log open for writing`)
+    t.match(await a.attempt('mount', a.mountpoint, '--adopt'), { code: 1, stderr })
+    writeSync(writer, 'later')
+    closeSync(writer)
+    await a.mount('--adopt')
+    t.equal(await a.sh('cat log'), 'later')
+  },
+)

@@ -54,12 +54,13 @@ t.test('after kill -9, commands say so, and mount or unmount clears the dead mou
   t.strictSame(sandbox.mounts(), [])
 })
 
-t.test('mount waits for a killed daemon that is slow to let go of the home', async (t) => {
+/** As in a daemon that has been killed, the main thread ends while another keeps the lock and the socket. */
+async function mountsAfterDying(t, lastThread) {
   const { sandbox, a } = await cluster(t, ['a'])
   await a.sh('echo kept > file')
   await a.unmount()
-  // As in a daemon that is killed during a flush, the main thread ends while another keeps the lock and the socket.
   const script = `import ctypes, fcntl, os, socket, sys, threading
+libc = ctypes.CDLL(None)
 os.chdir(sys.argv[1])
 lock = open('daemon.lock', 'w')
 fcntl.flock(lock, fcntl.LOCK_EX)
@@ -67,13 +68,34 @@ print(os.getpid(), file=lock, flush=True)
 control = socket.socket(socket.AF_UNIX)
 control.bind('control.sock')
 control.listen()
-threading.Timer(8, os._exit, [0]).start()
+${lastThread}
 print('holding', flush=True)
-ctypes.CDLL(None).pthread_exit(None)`
-  await once(sandbox.spawn(['python3', '-c', script, a.home]).stdout, 'data')
+libc.pthread_exit(None)`
+  const dying = sandbox.spawn(['python3', '-c', script, a.home, a.mountpoint])
+  t.match(String(await Promise.race([once(dying.stdout, 'data'), once(dying.stderr, 'data')])), /^holding/)
   await a.mount()
   t.equal(await a.sh('cat file'), 'kept\n')
-})
+}
+
+t.test('mount waits for a killed daemon that is slow to let go of the home', (t) =>
+  mountsAfterDying(t, 'threading.Timer(8, os._exit, [0]).start()'),
+)
+
+const skip = process.getuid() !== 0 && 'mounting without fusermount needs root'
+
+t.test('and frees one that waits for its own mount', { skip }, (t) =>
+  mountsAfterDying(
+    t,
+    `fuse = os.open('/dev/fuse', os.O_RDWR)
+options = b'fd=%d,rootmode=40000,user_id=0,group_id=0' % fuse
+assert libc.mount(b'bbfs', sys.argv[2].encode(), b'fuse.bbfs', 0, options) == 0
+def wait():
+    try:
+        while os.read(fuse, 1 << 21): pass
+    finally: os._exit(0)
+threading.Thread(target=wait).start()`,
+  ),
+)
 
 t.test('unmount refuses while a file is open, unless forced', async (t) => {
   const { sandbox, a } = await cluster(t, ['a'])

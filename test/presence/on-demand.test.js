@@ -79,3 +79,24 @@ t.test('a pinned file in an on-demand folder works offline, whatever the cache s
   t.ok((await b.read('f')) === text)
   await t.rejects(b.read('g'), { code: 'EIO' })
 })
+
+t.test('a version that is written while the cache asks about the last is not given up with it', async (t) => {
+  const { world, a, b } = await onDemand('b')
+  await save(b, 'f', seededBytes(1e6))
+  await world.quiet()
+  const { peers } = a.device.sync
+  peers.onQuery('keeps', async (_, { holdings }) => {
+    peers.onQuery('keeps', () => ({ answers: [false] }))
+    await a.api.evict({ path: [], force: true }, CALL)
+    b.kernel.write('f', data)
+    await b.device.fs.publish()
+    return { answers: holdings.map(() => true) }
+  })
+  await b.call('config', { key: 'cache-size', value: '0' })
+  const at = await moment(b)
+  await save(a, 'f', 'overwritten')
+  await world.quiet()
+  await collect(b)
+  await b.call('restore', { path: 'f', at })
+  t.ok((await b.read('f')) === text)
+})

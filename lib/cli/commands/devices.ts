@@ -3,6 +3,7 @@ import { parseCode } from '../../sharing/codes.js'
 import type { Context } from '../context.js'
 import { formatTime, table } from '../format.js'
 import { parseDuration, parseLifetime } from '../values.js'
+import { objectOf } from '../verb.js'
 
 const LINK_HELP = `
     Both devices must be mounted. Files already on either one end up on both. A code works
@@ -41,10 +42,8 @@ export function addDevices(context: Context): void {
     .usage('[options] [remove NAME]')
     .option('--force', 'remove it even if your Team Server cannot be reached')
     .action(async (words: string[], { force }: { force?: boolean }, command: Command) => {
-      const [action, device = ''] = words
-      if (action !== undefined && (action !== 'remove' || words.length !== 2))
-        command.error('error: give nothing, or "remove NAME"')
-      if (action) await context.call('removeDevice', { device, force })
+      const device = objectOf(words, 'remove', command)
+      if (device !== undefined) await context.call('removeDevice', { device, force })
       const devices = await context.call('devices', undefined)
       const rows = devices.map(({ id, name, connected, self }) => [
         name,

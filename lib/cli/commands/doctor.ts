@@ -1,11 +1,12 @@
 import { accessSync, constants, existsSync, statfsSync } from 'node:fs'
 import { dirname } from 'node:path'
 import { describeDaemon } from '../../daemon/control.js'
+import { count } from '../../model/count.js'
 import { messageOf, UserError } from '../../model/errors.js'
 import type { Check } from '../../mount/checks.js'
 import { isLoopbackOnly } from '../../net/bootstrap.js'
 import type { Context } from '../context.js'
-import { count, formatBytes, table } from '../format.js'
+import { formatBytes, table } from '../format.js'
 
 const LEAST_FREE_BYTES = 100 * 1024 * 1024
 

@@ -1,6 +1,6 @@
 import type { Command } from 'commander'
+import { count } from '../../model/count.js'
 import type { Context } from '../context.js'
-import { count } from '../format.js'
 
 const EXPEL_HELP = `
     Frees the space here; other devices keep the files. It refuses while this device holds

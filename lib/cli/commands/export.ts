@@ -1,7 +1,8 @@
 import type { Exported } from '../../daemon/api.js'
+import { count } from '../../model/count.js'
 import { UserError } from '../../model/errors.js'
 import type { Context } from '../context.js'
-import { count, formatBytes } from '../format.js'
+import { formatBytes } from '../format.js'
 import { resolveFolder } from '../paths.js'
 import { describeFinding } from './fsck.js'
 

@@ -1,7 +1,7 @@
 import type { Checked, Finding } from '../../daemon/api.js'
+import { count } from '../../model/count.js'
 import { UserError } from '../../model/errors.js'
 import type { Context } from '../context.js'
-import { count } from '../format.js'
 
 const HELP = `
     Reads every chunk and checks every object and commit, mounted or not. Exits with 1 if anything

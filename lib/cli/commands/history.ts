@@ -1,7 +1,8 @@
 import { Option, type Command, type InvalidArgumentError } from 'commander'
 import type { Deleted, Restored } from '../../daemon/api.js'
+import { count } from '../../model/count.js'
 import type { Context } from '../context.js'
-import { count, formatBytes, formatTime, table } from '../format.js'
+import { formatBytes, formatTime, table } from '../format.js'
 import { parseTime } from '../time.js'
 
 const HISTORY_HELP = `

@@ -6,6 +6,7 @@ import { formatTime, table } from '../format.js'
 import { addNetworkFlags, networkSettings, type NetworkFlags } from '../network-flags.js'
 import { startDaemon } from '../start.js'
 import { parseDeviceName, parseDuration, parseLifetime } from '../values.js'
+import { objectOf } from '../verb.js'
 
 const SERVER_HELP = `
     A Team Server keeps a copy of everything of each user who enrolls it, and passes changes
@@ -49,13 +50,6 @@ const RECOVER_HELP = `
 
     Example:
       bbfs mount ~/Shared && bbfs recover 3006P-JEJ01-...`
-
-/** The one word after a verb, or undefined if there is no verb. */
-function objectOf(words: string[], verb: string, command: Command): string | undefined {
-  if (words.length > 0 && (words[0] !== verb || words.length !== 2))
-    command.error(`error: give nothing, or "${verb} NAME"`)
-  return words[1]
-}
 
 export function addServer(context: Context): void {
   const { output } = context

@@ -1,5 +1,4 @@
-import { join } from 'node:path'
-import { dataFolder } from '../../desktop/places.js'
+import { defaultHome } from '../../desktop/places.js'
 import { Service } from '../../desktop/service.js'
 import { UserError } from '../../model/errors.js'
 import type { Address } from '../../net/bootstrap.js'
@@ -68,7 +67,7 @@ async function install(context: Context, directory: string | undefined, flags: I
 
 function serviceOf(context: Context): Service {
   const { directory } = context.home()
-  return new Service(directory, directory === resolveFolder(join(dataFolder(), 'bbfs')))
+  return new Service(directory, directory === resolveFolder(defaultHome()))
 }
 
 function networkArguments({ bootstrap, lan, fixedPeers, port }: NetworkSettings): string[] {

@@ -67,8 +67,7 @@ export function addShare(context: Context): void {
     .action(async (first: string, rest: string[], { timeout }: { timeout?: number }) => {
       const { code, folder } = splitCode([first, ...rest])
       const path = folder === undefined ? undefined : await context.path(folder)
-      const daemon = await context.connect()
-      if (!daemon) throw context.notRunning()
+      const daemon = await context.running()
       // The wait can last an hour, so a script's log must show the reason too.
       const joined = await daemon.call('join', { code, path, timeoutSeconds: timeout }, (text) =>
         output.note(text),

@@ -1,6 +1,7 @@
 import type { DeviceStatus, PathStatus } from '../../daemon/api.js'
+import { count } from '../../model/count.js'
 import type { Context } from '../context.js'
-import { count, formatBytes, formatTime, table } from '../format.js'
+import { formatBytes, formatTime, table } from '../format.js'
 
 const HELP = `
     Examples:

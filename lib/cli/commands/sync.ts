@@ -1,5 +1,5 @@
+import { count } from '../../model/count.js'
 import type { Context } from '../context.js'
-import { count } from '../format.js'
 import { parseDuration } from '../values.js'
 
 const WAIT_HELP = `

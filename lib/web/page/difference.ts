@@ -1,7 +1,7 @@
 /** Two texts side by side, line against line. */
 import { diffArrays, diffWordsWithSpace } from 'diff'
+import { count } from '../../model/count.js'
 import { h, type Child, type Markup } from './dom.js'
-import { count } from './format.js'
 import { note } from './parts.js'
 
 const CONTEXT_LINES = 3

@@ -22,10 +22,6 @@ export function lastName(path: Path): string {
   return pathText(path.slice(-1))
 }
 
-export function count(number: number, noun: string): string {
-  return `${number.toLocaleString('en')} ${noun}${number === 1 ? '' : 's'}`
-}
-
 export function bytes(size: number): string {
   const power = Math.min(Math.floor(Math.log10(Math.max(1, size)) / 3), BYTE_UNITS.length - 1)
   const amount = size / 1000 ** power

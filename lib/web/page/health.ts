@@ -1,5 +1,5 @@
 import type { DeviceStatus } from '../../daemon/api.js'
-import { count } from './format.js'
+import { count } from '../../model/count.js'
 import type { Icon } from './icons.js'
 import type { Tone } from './parts.js'
 

@@ -1,6 +1,6 @@
+import { count } from '../../model/count.js'
 import type { Page, PageQuery } from '../protocol.js'
 import { h, valueOf, type Child, type Markup } from './dom.js'
-import { count } from './format.js'
 import { refresh } from './live.js'
 
 /** The filter and the page of one long list. */

@@ -1,9 +1,10 @@
 import type { Path, PathStatus } from '../../../daemon/api.js'
+import { count } from '../../../model/count.js'
 import { act } from '../actions.js'
 import { call } from '../client.js'
 import { ask } from '../dialogs.js'
 import { h, type Child } from '../dom.js'
-import { count, lastName } from '../format.js'
+import { lastName } from '../format.js'
 
 /** The menu's ways to change what this device keeps of a file or folder. */
 export function presenceChoices(path: Path, presence: PathStatus['presence']): Child[] {
