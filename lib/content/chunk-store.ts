@@ -27,8 +27,13 @@ const MAX_PIECES = 32
 /** A shorter chunk gets no checksum and is not cached: reading and hashing it cost little beside finding it. */
 const LONG_BYTES = 16 * 1024
 
+const keyBytes = Buffer.alloc(32)
+let last = { hash: '', key: '' }
+
+/** One chunk is mostly looked up several times in a row. */
 function keyOf(hash: Hash): string {
-  return Buffer.from(hash, 'hex').toString('latin1')
+  if (hash !== last.hash) last = { hash, key: keyBytes.toString('latin1', 0, keyBytes.write(hash, 'hex')) }
+  return last.key
 }
 
 function recordFor(

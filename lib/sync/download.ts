@@ -7,7 +7,7 @@ import type { Ref } from '../replica/rows.js'
 
 const BATCH_BYTES = 512 * 1024
 const BATCHES_AHEAD = 20
-const CHUNKS_PER_STEP = 512
+const CHUNKS_PER_STEP = 128
 
 /** Whether a chunk is here and may be used. */
 export type IsHere = (hash: Hash) => boolean
