@@ -14,8 +14,6 @@ export interface Codec<Value> {
   decode(state: State): Value
 }
 
-export type Decoded<Of> = Of extends Codec<infer Value> ? Value : never
-
 export function encode<Value>(codec: Codec<Value>, value: Value): Buffer {
   const state: State = { start: 0, end: 0, buffer: Buffer.alloc(0) }
   codec.preencode(state, value)

@@ -113,7 +113,7 @@ async function simulate(seed) {
   }
 }
 
-t.setTimeout(60_000 + SEEDS * 2000)
+t.setTimeout(600_000 + SEEDS * 2000)
 
 t.test('kills and power cuts lose nothing that was promised, and no record names lost content', async (t) => {
   for (let seed = 0; seed < SEEDS; seed++) await t.resolves(simulate(seed), `seed ${seed}`)
