@@ -15,6 +15,7 @@ import type { Replica } from '../replica/replica.js'
 import { Signal } from '../replica/signal.js'
 import { ROOT_STORE, type Store } from '../replica/stores.js'
 import type { Worker } from '../replica/worker.js'
+import type { Peer } from '../sync/peer.js'
 import type { Sync } from '../sync/sync.js'
 import type { Vfs } from '../vfs/vfs.js'
 import type { Departure } from './departure.js'
@@ -42,7 +43,13 @@ export class Custodian {
   ) {
     this.worker = replica.worker('apply a change of members', () => this.step())
     const wake = (): void => this.worker.wake(DELAY_MS)
-    for (const signal of [replica.stores.changed, vfs.publisher.finished, sync.peers.met]) signal.on(wake)
+    for (const signal of [
+      replica.stores.changed,
+      vfs.publisher.finished,
+      sync.peers.met,
+      sync.exchange.spoke,
+    ])
+      signal.on(wake)
     for (const signal of [sync.exchange.advanced, replica.outbox.committed]) {
       signal.on(() => {
         if (replica.stores.all().length > 1 || replica.stores.root.access.revocations.length > 0) wake()
@@ -94,7 +101,11 @@ export class Custodian {
   /** A device that cannot vouch must let go of commits that the others will never take. Returns whether it does. */
   private startOver(store: Store): boolean {
     const { stores, identity } = this.replica
-    if (!stores.ownRole(store.number) || this.sync.peers.in(store).length === 0) return false
+    // A removal may itself be among them. Then a writer still speaks to this device as to a member.
+    const helps = (peer: Peer): boolean =>
+      !!stores.ownRole(store.number) ||
+      (!!peer.card && writes(stores.roleOf(store, peer.card)) && this.sync.exchange.hasSpoken(peer, store))
+    if (!this.sync.peers.in(store).some(helps)) return false
     const refused = findRefused(this.replica, store)
     if (!refused || !this.isPublished(store)) return false
     const written = writtenIn(this.replica, store, identity.isServer ? [] : refused.commits)

@@ -1,4 +1,4 @@
-import { isRevoked, membershipOf, registerIn, removalOf, type Membership } from '../model/access.js'
+import { isRevoked, membershipOf, registerIn, removalOf, writes, type Membership } from '../model/access.js'
 import { deviceOf, type Card } from '../model/cards.js'
 import { readCommit, recordsIn, type KnowledgeVector, type SignedCommit } from '../model/commit.js'
 import type { DeviceId, StoreId } from '../model/ids.js'
@@ -54,9 +54,12 @@ export class Dismissals {
       for (const commit of commits) exchange.receive(store, readCommit(commit), quarantine)
     })
     exchange.spoke.on((store, peer) => {
-      const owner =
-        peer.card && peer.card.user.id !== identity.user.id && stores.roleOf(store, peer.card) === 'owner'
-      if (store.dismissedBy && (store.dismissedBy === peer.device || owner)) this.set(store, undefined)
+      if (store.dismissedBy && (store.dismissedBy === peer.device || this.isOtherOwner(store, peer)))
+        this.set(store, undefined)
+    })
+    exchange.advanced.on(({ number }) => {
+      const store = stores.get(number)
+      if (store && this.isOverruled(store)) this.set(store, undefined)
     })
   }
 
@@ -95,6 +98,20 @@ export class Dismissals {
       this.sync.exchange.forget(peer, store)
       peer.notify({ type: 'dismissed', store: store.id, dots, knowledge })
     }
+  }
+
+  private isOtherOwner(store: Store, { card }: Peer): boolean {
+    const { stores, identity } = this.replica
+    return !!card && card.user.id !== identity.user.id && stores.roleOf(store, card) === 'owner'
+  }
+
+  /** Whoever dismissed this device has lost their own rights, and an owner still counts it as a member. */
+  private isOverruled(store: Store): boolean {
+    const { stores, identity } = this.replica
+    const { peers, exchange } = this.sync
+    const by = store.dismissedBy && identity.cardOf(store.dismissedBy)
+    if (!by || by.user.id === identity.user.id || writes(stores.roleOf(store, by))) return false
+    return peers.in(store).some((peer) => this.isOtherOwner(store, peer) && exchange.hasSpoken(peer, store))
   }
 
   private wasOwner(store: Store, peer: Peer): boolean {

@@ -52,6 +52,7 @@ export function findRefused(replica: Replica, store: Store): Refused | undefined
       .reduce(joinAccess, { ...store.access, members: [], enrolments: [], revocations: [] })
   const access = after([...firm, ...gone])
   if (roleIn(access, store.id, identity.card)) return { commits, beyondLog, access }
+  if (!roleIn(store.access, store.id, identity.card)) return undefined
   // Nothing stands, as after owners have ousted each other. A list without this device would shut out every peer.
   const others = [...commits.map(({ id }) => id), ...doubtful].filter(
     (id) => log.cardOf(store, originOf(id).writer)?.user.id !== identity.user.id,

@@ -261,3 +261,17 @@ t.test("more of a removed user's commits than memory may hold converge once a wr
   t.equal(a.kernel.list('S').length, 601)
   t.equal(storeAt(a).version, storeAt(c).version)
 })
+
+t.test('a removal by an owner who had just been removed does not shut its target out', async (t) => {
+  const { world, a, b, c } = await team({ b: 'owner', c: 'owner' })
+  world.partition()
+  await setRole(c, a, 'none')
+  await setRole(a, b, 'none')
+  await world.meet(a, b)
+  await world.meet(b, c)
+  await world.heal()
+  c.kernel.write('S/file', 'after')
+  await world.quiet()
+  t.strictSame(rolesOn(b), { b: 'owner', c: 'owner' })
+  await agree(t, [b, c], { S: null, 'S/file': 'after' })
+})
