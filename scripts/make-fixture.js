@@ -1,5 +1,6 @@
 // Makes the home that every later release must open: node scripts/make-fixture.js
 // It replaces this release's fixture. Those of earlier releases are never made again.
+import assert from 'node:assert/strict'
 import { execFileSync } from 'node:child_process'
 import fs from 'node:fs'
 import { tmpdir } from 'node:os'
@@ -17,6 +18,7 @@ const archive = fileURLToPath(new URL(`../test/fixtures/home-${version}.tar.gz`,
 
 // Simulated devices, so that nothing of the machine that runs this gets in.
 const world = new World(1)
+world.checkpointEvery = 6
 const [a, b, guest] = [await world.add('a'), await world.add('b'), await world.add('guest')]
 await world.link(a, b)
 const { kernel } = a
@@ -43,6 +45,7 @@ await world.heal()
 kernel.fs.setExtended(kernel.nodeOf('notes'), 'user.colour', Buffer.from('green'))
 kernel.fs.setAttributes(kernel.nodeOf('notes'), { mode: 0o640, mtime: 1_500_000_000_000_000_000n })
 await world.heal()
+assert.ok(a.replica.database.table('checkpoints').range({ limit: 1 }).length > 0)
 // The device stops here, with this draft in its journal and not yet in its database.
 const draft = kernel.open('draft', fs.constants.O_WRONLY)
 kernel.fs.write(draft.handle, 0, Buffer.from('never closed'))

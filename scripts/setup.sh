@@ -49,13 +49,11 @@ install_system_packages() {
 
 # Debian 12 and Ubuntu 24.04 ship Node 18. A newer one from npm goes in .node/, for this checkout alone.
 ensure_node() {
-  local version
-  version=$(node --version)
-  version=${version#v}
-  [ "${version%%.*}" -lt 20 ] || return 0
-  echo "Node $version is too old; installing Node 20 in $root/.node" >&2
+  # Of all that bbfs uses, this came last: in Node 20.15 and 22.2.
+  node -e 'process.exit(require("zlib").crc32 ? 1 : 0)' || return 0
+  echo "Node $(node --version) is too old; installing Node 20 in $root/.node" >&2
   npm install --prefix "$root/.node" --no-save --no-audit --no-fund --ignore-scripts \
-    "node-linux-$(node -p process.arch)@20" || fail 'Could not fetch Node 20. Install Node 20 or later.'
+    "node-linux-$(node -p process.arch)@20" || fail 'Could not fetch Node 20. Install Node 20.15 or later.'
   hash -r
 }
 
