@@ -1,4 +1,5 @@
 import { randomBytes } from 'node:crypto'
+import { constants } from 'node:fs'
 import { type FileSystem, type Location, ROOT_NODE } from '../../vfs/file-system.js'
 import { Errno } from '../errno.js'
 import { renameLocations } from '../operations/names.js'
@@ -33,7 +34,7 @@ export class EchoResponder {
   /** The names of the current echo for which the kernel holds our pretence, not a real entry. */
   private readonly pretended = new Set<string>()
 
-  constructor(private readonly fs: Pick<FileSystem, 'lookup' | 'forget' | 'attributes'>) {}
+  constructor(private readonly fs: Pick<FileSystem, 'lookup' | 'forget' | 'attributes' | 'pathOf'>) {}
 
   expect(echoes: readonly Echo[]): void {
     this.echoes = echoes
@@ -65,9 +66,11 @@ export class EchoResponder {
 
   private lookup(at: Location): Buffer | number | undefined {
     if (at.parent === ROOT_NODE && at.name.startsWith(this.cue)) {
+      const ended = at.name === this.cue ? this.current : undefined
       this.current = this.echoes[parseInt(at.name.slice(this.cue.length))]
       this.pretended.clear()
-      return Errno[CUE_ACCEPTED]
+      // A folder that the player looks up stays with the kernel, and then all that arrives in it is echoed too.
+      return ended && !this.isHeldFolder(ended.at) ? Errno.ENOENT : Errno[CUE_ACCEPTED]
     }
     const echo = this.current
     const key = locationKey(at)
@@ -86,6 +89,14 @@ export class EchoResponder {
 
   private vanishes(at: Location): boolean {
     return this.pretended.has(locationKey(at)) && !this.exists(at)
+  }
+
+  /** Only a node that outlasts a lookup of ours still has a path. */
+  private isHeldFolder(at: Location): boolean {
+    const found = this.fs.lookup(at.parent, at.name)
+    if (found === undefined) return false
+    this.fs.forget(found.node, 1)
+    return (found.mode & constants.S_IFMT) === constants.S_IFDIR && this.fs.pathOf(found.node) !== undefined
   }
 
   private exists(at: Location): boolean {

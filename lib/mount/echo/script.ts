@@ -23,7 +23,8 @@ export interface Stage {
 
 /**
  * Before each echo the player looks up `cue` + the echo's index in the root, and `cue` alone after it.
- * This daemon answers with CUE_ACCEPTED. Nothing else at that path would, not even a later mount of the same home.
+ * This daemon answers with CUE_ACCEPTED, but to the latter only if the kernel holds the echo's folder.
+ * Nothing else at that path would, not even a later mount of the same home.
  */
 export interface Script {
   readonly cue: string
