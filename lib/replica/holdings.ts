@@ -19,6 +19,7 @@ import type { Identity } from './identity.js'
 import type { Objects } from './objects.js'
 import { amended, isFolder, keyOf, refOf, storeKey, type Presence, type Ref, type Row } from './rows.js'
 import { Signal } from './signal.js'
+import { StoreSignal } from './store-signal.js'
 import type { Stores } from './stores.js'
 import type { Worker } from './worker.js'
 
@@ -52,9 +53,9 @@ export function lackingBranches(row: Row): Branch[] {
 /** Which content this device has and wants: it feeds the Collector's queue and its sets for peers. */
 export class Holdings {
   /** After the transaction: the queue has grown. */
-  readonly wanted = new Signal<[StoreNumber]>()
+  readonly wanted = new StoreSignal()
   /** After the transaction: there is news for peers. */
-  readonly gained = new Signal<[StoreNumber]>()
+  readonly gained = new StoreSignal()
   /** After the transaction: what this device has chosen to keep has changed. */
   readonly chose = new Signal()
   /** Inside the transaction: content that this device wrote has come into another store. */
@@ -69,7 +70,6 @@ export class Holdings {
   private readonly marks: Table<Presence>
   /** Folders whose descendants may have another presence now, each with the last name done. */
   private readonly reviews: Table<string>
-  private readonly untold = new Map<Signal<[StoreNumber]>, StoreNumber>()
 
   constructor(
     private readonly context: Context,
@@ -217,7 +217,7 @@ export class Holdings {
     const sequence = this.context.counters.next('announcement')
     if (row.announced) this.log.delete(prefix + sortable(row.announced))
     this.log.put(prefix + sortable(sequence), { sequence, id: row.id })
-    this.tellOnce(this.gained, row.store)
+    this.gained.emitAfter(this.context.database, row.store)
     return amended(row, { announced: sequence })
   }
 
@@ -253,18 +253,6 @@ export class Holdings {
   /** Call when a folder may have come under another presence. */
   reviewBeneath(row: Row): void {
     if (isFolder(row) && !this.keepsAll) this.scheduleReview(row)
-  }
-
-  /** A transaction that touches many files tells its listeners once. */
-  private tellOnce(signal: Signal<[StoreNumber]>, store: StoreNumber): void {
-    const { database } = this.context
-    if (this.untold.get(signal) === store) return
-    this.untold.set(signal, store)
-    database.onRollback(() => this.untold.delete(signal))
-    database.afterCommit(() => {
-      this.untold.delete(signal)
-      signal.emit(store)
-    })
   }
 
   private scheduleReview(row: Row): void {
@@ -307,7 +295,7 @@ export class Holdings {
     if (keys === '') return amended(row, { queued: undefined })
     const sequence = this.context.counters.next('queue')
     this.queue.put(prefix + sortable(sequence), { sequence, id: row.id, needs })
-    this.tellOnce(this.wanted, row.store)
+    this.wanted.emitAfter(this.context.database, row.store)
     return amended(row, { queued: { sequence, keys } })
   }
 }
