@@ -200,16 +200,18 @@ export class ChunkStore implements Chunks {
   }
 
   /**
-   * Records a chunk where it lies, unread, or gives false if that place will not do. An older copy gives way: it
-   * may have rotted unnoticed, and this one has just been hashed.
+   * Records a chunk where it lies, unread, or gives false if that place will not do. An older copy stays if it
+   * reads well, since the new bytes are not durable yet.
    */
   adopt({ hash, size, checksum, pieces }: Precut, store: StoreNumber): boolean {
     if (!this.willDo(pieces)) return false
     const old = this.recordOf(hash)
     const zeros = hash === ZEROS_HASH
+    const copy = old?.[2] === false && lengthOf(old[0]) === size && this.load(old[0], this.ring.reserve(size))
     this.onUse?.(hash)
     this.database.transact(() => {
       if (old || zeros) this.totals.add('wastedBytes', size)
+      if (copy && crc32(copy) === checksum) return this.grant(hash, store)
       this.save(hash, [
         zeros ? [[HOLE, 0, size]] : pieces,
         [...new Set(old?.[1]).add(store)],

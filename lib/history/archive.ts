@@ -129,6 +129,7 @@ export function withArchive(inner: FileSystem, replica: Replica, fetcher: Fetche
       if (!file) return inner.read(handle, offset, length, scratch)
       return replica.contents.read(file.version.value.content, offset, length, fetcher(file.row))
     },
+    beforeEmptying: (id) => (own(id) ? undefined : inner.beforeEmptying(id)),
     release: (handle) => (handles.delete(handle) ? undefined : inner.release(handle)),
     sync: (id) => (own(id) ? Promise.resolve() : inner.sync(id)),
     parentInode(id) {

@@ -80,6 +80,11 @@ export interface FileSystem {
   unlink(parent: NodeId, name: Name): void
   removeFolder(parent: NodeId, name: Name): void
   rename(from: Location, to: Location, options: { replace: boolean }): Eventually<void>
+  /**
+   * Something to wait for before emptying a file, if its last save is not a version yet. A rewrite that fails
+   * could not go back to that.
+   */
+  beforeEmptying(node: NodeId): Promise<void> | undefined
   /** Honours O_TRUNC. Fails with ESTALE for writing to a replaced node, so that the kernel looks again. */
   open(node: NodeId, flags: number): HandleId
   /** A result that needs no wait may lie in `scratch`. */

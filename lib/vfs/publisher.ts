@@ -38,6 +38,7 @@ export class Publisher {
   private readonly timers = new Map<Node, { readonly due: number; readonly cancel: Cancel }>()
   private readonly sealing = new Map<Node, Promise<void>>()
   private readonly rewrites: Rewrites
+  private readonly syncedDrafts = new WeakSet<Draft>()
   private stopped = false
 
   constructor(
@@ -117,6 +118,14 @@ export class Publisher {
   /** Call on fsync: what the writer has so far must outlast any failure to come. */
   synced(node: Node): void {
     if (!this.rewrites.tornFrom(node) && node.edit?.draft.size !== 0) this.rewrites.end(node)
+    if (node.edit) this.syncedDrafts.add(node.edit.draft)
+  }
+
+  /** Publishes a draft that a program has closed or synced, if the node has one. */
+  finishSave(node: Node): Promise<void> | undefined {
+    const draft = node.edit?.draft
+    if (!draft?.size || (node.writers > 0 && !this.syncedDrafts.has(draft))) return undefined
+    return this.publish(node)
   }
 
   /** Inside a transaction. */
@@ -227,7 +236,8 @@ export class Publisher {
     if (!row || !whole) return
     try {
       this.replica.database.transact(() => {
-        if (bodyKey(base.body) !== bodyKey(whole.body)) writeVersion(this.replica, row, base, whole.body, false)
+        if (bodyKey(base.body) !== bodyKey(whole.body))
+          writeVersion(this.replica, row, base, whole.body, false)
         // The kernel has cached the torn bytes. A node that no longer matches its file is replaced.
         this.nodes.update(node, { base: { ...base, body: { ...base.body, content: EMPTY } } })
         this.dropEdit(node)

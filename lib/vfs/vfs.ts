@@ -175,6 +175,12 @@ export class Vfs implements FileSystem {
     return this.renamer.rename(from, to, options.replace)
   }
 
+  beforeEmptying(id: NodeId): Promise<void> | undefined {
+    const node = this.nodes.get(id)
+    this.publisher.fresh.settle(node)
+    return this.publisher.finishSave(node)?.then(() => this.busy)
+  }
+
   open(id: NodeId, flags: number): HandleId {
     const node = this.nodes.get(id)
     this.publisher.fresh.settle(node)

@@ -114,3 +114,15 @@ t.test('a second copy of a long file mends the first, and its room comes back', 
   t.ok(rig.read(content).equals(bytes))
   t.ok(rig.contents.usage().diskBytes < bytes.length)
 })
+
+t.test('a file does not come to depend on a copy of it that never reaches the disk', async (t) => {
+  const rig = new Rig()
+  const original = await rig.store(bytes)
+  await rig.reopen()
+  const draft = rig.contents.createDraft(EMPTY)
+  await stream(draft, bytes)
+  await rig.seal(draft)
+  for (const [name, file] of rig.disk.files)
+    if (name.startsWith('segment')) file.buffer.fill(0, file.flushedSize, file.size)
+  t.ok(rig.read(original).equals(bytes))
+})

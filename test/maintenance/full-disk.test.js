@@ -121,3 +121,19 @@ t.test('status tells of a flush that failed', async (t) => {
   t.match(a.api.status().problems.join('\n'), /disk failed to save.*mount again/)
   t.ok((await a.read('file')) === OLD)
 })
+
+t.test('a rewrite that fails goes back to the last save, though that was not published yet', async (t) => {
+  const saved = noise(3 * MIB)
+  for (const path of ['file', 'new']) {
+    const { world, a } = await scene()
+    const { fs } = a.kernel
+    a.kernel.write(path, saved)
+    await world.time.finish(fs.beforeEmptying(a.kernel.nodeOf(path)))
+    const { handle } = a.kernel.open(path, constants.O_WRONLY | constants.O_TRUNC)
+    fs.write(handle, 0, Buffer.from('start'))
+    fill(a)
+    t.throws(() => fs.write(handle, 5, Buffer.alloc(2 * MIB, 'x')), FULL)
+    fs.release(handle)
+    await converges(t, world, { file: OLD, [path]: saved })
+  }
+})

@@ -175,6 +175,8 @@ export class MemoryFileSystem {
 
   onSurplus() {}
 
+  beforeEmptying() {}
+
   onChange(listener) {
     this.listener = listener
   }

@@ -28,8 +28,10 @@ export function attributeOperations({ fs }: Context): Operations {
         if (!Number.isSafeInteger(changes.size)) return Errno.EFBIG
       }
       if (fields & (Field.mtime | Field.size)) changes.mtime = requestedTime(request)
-      const changed = Object.keys(changes).length > 0
-      return attributesReply(changed ? fs.setAttributes(request.node, changes) : fs.attributes(request.node))
+      const { node } = request
+      if (Object.keys(changes).length === 0) return attributesReply(fs.attributes(node))
+      const change = (): Buffer => attributesReply(fs.setAttributes(node, changes))
+      return (changes.size === 0 ? fs.beforeEmptying(node)?.then(change) : undefined) ?? change()
     },
   }
 }

@@ -1,4 +1,5 @@
 import { constants } from 'node:fs'
+import { FileError } from '../../model/errors.js'
 import type { NodeId } from '../../vfs/file-system.js'
 import { Errno, errnoOf } from '../errno.js'
 import { MAX_WRITE_BYTES, Opcode } from '../protocol.js'
@@ -24,6 +25,18 @@ export function fileOperations({ fs, invalidator, openHandles, entrySeconds }: C
     invalidator.attributes(node)
   }
 
+  function open(node: NodeId, flags: number, dropsPrivileges: boolean): Buffer {
+    try {
+      const handle = fs.open(node, flags)
+      openHandles.add(handle)
+      if (dropsPrivileges) dropPrivileges(node)
+      return openReply(handle)
+    } catch (error) {
+      // The name may lead elsewhere by now, or the caller may want to create it.
+      throw errnoOf(error) === Errno.ENOENT ? new FileError('ESTALE') : error
+    }
+  }
+
   const sync: Operation = (request) => fs.sync(request.node).then(() => EMPTY)
 
   return {
@@ -41,16 +54,10 @@ export function fileOperations({ fs, invalidator, openHandles, entrySeconds }: C
       }
     },
     [Opcode.open]: (request) => {
-      try {
-        const handle = fs.open(request.node, request.u32(0))
-        openHandles.add(handle)
-        if (request.u32(4) & OPEN_DROPS_PRIVILEGES) dropPrivileges(request.node)
-        return openReply(handle)
-      } catch (error) {
-        // The name may lead elsewhere by now, or the caller may want to create it.
-        if (errnoOf(error) === Errno.ENOENT) return Errno.ESTALE
-        throw error
-      }
+      const { node } = request
+      const [flags, drops] = [request.u32(0), (request.u32(4) & OPEN_DROPS_PRIVILEGES) !== 0]
+      const saving = flags & constants.O_TRUNC ? fs.beforeEmptying(node) : undefined
+      return saving ? saving.then(() => open(node, flags, drops)) : open(node, flags, drops)
     },
     [Opcode.read]: (request) => {
       const offset = request.u64(8)
