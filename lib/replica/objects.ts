@@ -5,7 +5,18 @@ import { digestOf, type Digest } from '../model/store-version.js'
 import { scan, sortable, type Table } from '../storage/database.js'
 import type { Context } from './context.js'
 import { BLANK, ROW_LAYOUT } from './row-layout.js'
-import { amended, isFolder, keyOf, positionIn, refOf, sameRef, slotKey, storeKey, type Ref, type Row } from './rows.js'
+import {
+  amended,
+  isFolder,
+  keyOf,
+  positionIn,
+  refOf,
+  sameRef,
+  slotKey,
+  storeKey,
+  type Ref,
+  type Row,
+} from './rows.js'
 import { Signal } from './signal.js'
 import { ROOT_STORE, type Stores } from './stores.js'
 

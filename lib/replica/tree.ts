@@ -8,7 +8,17 @@ import type { Context } from './context.js'
 import type { History } from './history.js'
 import type { Holdings } from './holdings.js'
 import type { Objects } from './objects.js'
-import { amended, deleteSome, isFolder, keyOf, refOf, slotKey, storeKey, type Presence, type Row } from './rows.js'
+import {
+  amended,
+  deleteSome,
+  isFolder,
+  keyOf,
+  refOf,
+  slotKey,
+  storeKey,
+  type Presence,
+  type Row,
+} from './rows.js'
 import { Signal } from './signal.js'
 
 /**

@@ -93,7 +93,13 @@ export class JournaledDatabase implements Database {
     const known = layer.pending.get(key)
     if (!known) checkKey(key)
     const change = known ?? layer.add(key)
-    this.undos.push({ table, change, value: change.value, encoded: change.encoded, sequence: known?.sequence })
+    this.undos.push({
+      table,
+      change,
+      value: change.value,
+      encoded: change.encoded,
+      sequence: known?.sequence,
+    })
     layer.set(change, value, undefined, OPEN)
   }
 

@@ -130,7 +130,10 @@ export class Layer {
   private *merged(from: string, to: string | undefined): Generator<[string, Pending | Buffer]> {
     const { prefix } = this
     const changes = this.inOrder().entries(from)
-    const stored = this.backend.range(prefix + from, to === undefined ? `${prefix.slice(0, -1)}\x01` : prefix + to)
+    const stored = this.backend.range(
+      prefix + from,
+      to === undefined ? `${prefix.slice(0, -1)}\x01` : prefix + to,
+    )
     const nextStored = (): [string, Buffer] | undefined => {
       const entry = step(stored)
       return entry && [entry[0].slice(prefix.length), entry[1]]

@@ -44,7 +44,8 @@ export class Overlay {
     this.weight = 0
     for (const layer of this.layers.values()) {
       layer.trim(sequence)
-      for (const { key, encoded } of layer.pending.values()) this.weigh(1, key.length + (encoded?.length ?? 0))
+      for (const { key, encoded } of layer.pending.values())
+        this.weigh(1, key.length + (encoded?.length ?? 0))
     }
   }
 }

@@ -8,7 +8,13 @@ import type { Row } from '../replica/rows.js'
  * Makes `body` the version after `base`, and returns what a further write descends from. Bytes that did not
  * change are no edit, so they cannot conflict with one.
  */
-export function writeVersion(replica: Replica, row: Row, base: Snapshot, body: Body, whole: boolean): Snapshot {
+export function writeVersion(
+  replica: Replica,
+  row: Row,
+  base: Snapshot,
+  body: Body,
+  whole: boolean,
+): Snapshot {
   const { author, objects } = replica
   const [baseKey, newKey] = [bodyKey(base.body), bodyKey(body)]
   const same = branchesOf(row.state).find(({ key }) => key === baseKey)
