@@ -5,11 +5,11 @@ const MIN_BITS = 1024
 export const MAX_FILTER_OBJECTS = 16_384
 export const MAX_FILTER_BYTES = (MAX_FILTER_OBJECTS * BITS_PER_OBJECT) / 8
 
-/** Four disjoint runs of 24 bits that avoid the UUID's version, variant and kind. */
-const HASH_OFFSETS = [0, 6, 17, 23]
+/** Four runs of 20 bits that avoid the UUID's version, variant and kind, and the digits that ids may share. */
+const HASH_OFFSETS = [3, 7, 17, 22]
 
 function bitOf(id: ObjectId, offset: number, filter: Buffer): number {
-  return parseInt(id.slice(offset, offset + 6), 16) % (filter.length * 8)
+  return parseInt(id.slice(offset, offset + 5), 16) % (filter.length * 8)
 }
 
 /** Its length grows with the set, which keeps false positives under 0.3%. */

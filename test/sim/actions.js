@@ -133,11 +133,14 @@ export const ACTIONS = {
     async (turn) => {
       const path = turn.file()
       const backup = path + turn.dice.pick(['~', '.bak'])
+      const read = turn.kernel.stat(path)
       await turn.move(path, backup)
       await turn.dawdle()
       const written = turn.write(path)
       await turn.dawdle()
       turn.remove(backup)
+      // As above: the backup may have come to show another branch meanwhile.
+      if (read && !isFolder(read)) turn.ledger.gaveUp(read.size)
       return written
     },
   ],
