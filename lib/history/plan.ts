@@ -17,6 +17,8 @@ export interface Item {
   readonly body: Body | undefined
   /** The keys of the branches that it had then. A file that still shows one of them is left as it is. */
   readonly branches?: readonly string[]
+  /** It comes from the trash, so it replaces nothing: what has taken its name since was never meant. */
+  readonly deleted?: boolean
   children(): Item[]
 }
 
@@ -55,7 +57,7 @@ export function deletedItem(
     }
     return items
   }
-  return { row, name: entries.nameOf(row) as Name, body: latest?.version.value, children }
+  return { row, name: entries.nameOf(row) as Name, body: latest?.version.value, deleted: true, children }
 }
 
 /** Emptying a large subfolder takes time, which is no gap. `known` has the folders worked out so far. */

@@ -63,6 +63,10 @@ export class Rebuilder {
     const present = entry?.branch ? undefined : entry?.row
     if (kind === 'anchor') return this.putShared(folder, item, present)
     if (!available) return this.spare(item.row, present)
+    if (item.deleted && item.body && present && !this.matches(present, item)) {
+      this.placed.add(keyOf(present))
+      return this.put(folder, { ...item, name: entries.unusedName(folder, item.name) }, true)
+    }
     const before = present && this.canBecome(present, item.row) ? present : undefined
     if (present && !before) this.moveAside(folder, present, item.name)
     const row = before ?? this.bringBack(folder, item.name, objects.get(item.row), kind, item.body)

@@ -209,3 +209,19 @@ for (const how of ['undelete', '--at']) {
     for (const machine of [a, b]) t.strictSame(await machine.tree(), { S: null, 'S/file': 'first' })
   })
 }
+
+t.test('a file from the trash does not replace one that takes its name while it is fetched', async (t) => {
+  const { world, a, b } = await apart('ab')
+  await save(a, 'f', 'deleted')
+  a.kernel.remove('f')
+  await world.heal()
+  const { collector } = b.device.sync
+  const fetch = collector.fetchContent.bind(collector)
+  collector.fetchContent = async (...args) => {
+    await fetch(...args)
+    a.kernel.write('f', 'new work')
+    while (b.kernel.stat('f')?.size !== 8) await new Promise((resolve) => b.clock.after(10, resolve))
+  }
+  await b.call('restore', { path: 'f' })
+  await converges(t, world, { f: 'new work', 'f 2': 'deleted' })
+})
