@@ -17,6 +17,8 @@ interface Revival {
   readonly dots: readonly Dot[]
   /** What a report must know of, for its word on the file to count. */
   readonly knowledge: KnowledgeVector
+  /** Someone had deleted them. */
+  readonly deleted: boolean
 }
 
 const STEP = 64
@@ -24,7 +26,8 @@ const STEP = 64
 /**
  * A device that was long away can bring back a file that has expired from the trash, with branches whose content
  * is gone from here. After an edit those end at once. After a move they are wanted, so they end only when every
- * other device has said that it lacks them too.
+ * other device has said that it lacks them too. The same goes for a copy that it made, unfetched, of a version
+ * that was written here and has expired since.
  */
 export class Revivals {
   private readonly table: Table<Revival>
@@ -34,16 +37,28 @@ export class Revivals {
     private readonly replica: Replica,
     private readonly sync: Sync,
   ) {
-    const { database, history, log, stores } = replica
+    const { database, history, holdings, contents, log, stores } = replica
     this.table = database.table('revivals')
     const worker = replica.worker('end branches that have expired', () => this.step())
     history.revived.on((row) => {
       const seen = new Set(row.state.place?.heads.flatMap(({ value }) => value.seen ?? []))
-      const dots = dotsOf(row.state.body?.heads).filter((dot) => seen.has(dot))
       const store = stores.get(row.store)
-      if (!store || store.clearing || dots.length === 0 || destinationOf(placeOf(row), store.id)) return
-      this.table.put(keyOf(row), { dots, knowledge: log.knowledge(store) })
+      const moved = store ? movedFrom(row, store) : []
+      const dots = dotsOf(row.state.body?.heads).filter((dot) => seen.has(dot) && !moved.includes(dot))
+      if (!store || store.clearing || dots.length === 0) return
+      this.table.put(keyOf(row), { dots, knowledge: log.knowledge(store), deleted: true })
       worker.wake()
+    })
+    holdings.returned.on((ref, content, dot) => {
+      const store = stores.get(ref.store)
+      if (
+        !store ||
+        !holdings.keepsAll ||
+        contents.chunks.storesOf(content.hash) ||
+        this.table.get(keyOf(ref))
+      )
+        return
+      this.table.put(keyOf(ref), { dots: [dot], knowledge: log.knowledge(store), deleted: false })
     })
     for (const signal of [sync.exchange.advanced, sync.reports.arrived]) {
       signal.on(() => {
@@ -66,15 +81,15 @@ export class Revivals {
   private settle(row: Row, revival: Revival): boolean {
     const { stores, author, editor } = this.replica
     const heads = row.state.body?.heads ?? []
-    const edited = isTrashed(placeOf(row))
+    const store = stores.get(row.store) as Store
+    const edited = revival.deleted && isTrashed(placeOf(row)) && !destinationOf(placeOf(row), store.id)
+    const expired = revival.dots.filter((dot) => !movedFrom(row, store).includes(dot))
     const gone = dotsOf(
-      heads.filter(({ dot, value }) => revival.dots.includes(dot) && (edited || !isHeld(row, value))),
+      heads.filter(({ dot, value }) => expired.includes(dot) && (edited || !isHeld(row, value))),
     )
-    // What went to another store was not deleted. Its branches live on there.
-    const moved = destinationOf(placeOf(row), (stores.get(row.store) as Store).id)
-    if (gone.length === 0 || moved || !stores.mayWrite(row.store)) return true
+    if (gone.length === 0 || !stores.mayWrite(row.store)) return true
     if (!edited && !this.allLack(row, revival)) return false
-    if (gone.length < heads.length) {
+    if (gone.length < heads.length || destinationOf(placeOf(row), store.id)) {
       const vector = joinVectors(gone, [])
       author.publish(row.store, [{ type: 'replaced', object: row.id, part: 'body', vector }])
     } else {
@@ -94,4 +109,11 @@ export class Revivals {
     })
     return !!row.queued && lacks.length > 0 && lacks.every(Boolean)
   }
+}
+
+/** The versions that went to another store. They were not deleted, and live on there. */
+function movedFrom({ state }: Row, store: Store): Dot[] {
+  return (state.place?.heads ?? []).flatMap(
+    ({ value }) => (destinationOf(value, store.id) && value.seen) || [],
+  )
 }

@@ -3,7 +3,7 @@ import type { Name, StoreNumber } from '../model/ids.js'
 import type { Body, Part } from '../model/object.js'
 import { isTrashed, winningPlace } from '../model/places.js'
 import type { ReplacedRecord, VersionRecord } from '../model/records.js'
-import type { Version } from '../model/register.js'
+import { dotsOf, type Version } from '../model/register.js'
 import type { Dot } from '../model/version-vector.js'
 import { scan, type Table } from '../storage/database.js'
 import type { Context } from './context.js'
@@ -199,6 +199,9 @@ export class History {
       if (before && !before.slot && before.state.place === after.state.place) return
       if (before && isDeleted(before) && winningPlace(before.state)?.dot === winningPlace(after.state)?.dot)
         return
+      // A second deletion does not bring back content that has expired.
+      const dots = ({ state }: Row): string => dotsOf(state.body?.heads).join()
+      if (before && this.isExpired(before) && dots(before) === dots(after)) return
       this.trash.put(keyOf(after), this.context.env.clock.now())
       this.trashRevision++
       this.age(keyOf(after))

@@ -13,6 +13,7 @@ import { IGNORE_FILE } from '../model/ignore-rules.js'
 import type { Body } from '../model/object.js'
 import type { Version } from '../model/register.js'
 import type { Mark } from '../model/report.js'
+import type { Dot } from '../model/version-vector.js'
 import { scan, sortable, type Table } from '../storage/database.js'
 import type { Context } from './context.js'
 import type { Identity } from './identity.js'
@@ -58,8 +59,8 @@ export class Holdings {
   readonly gained = new StoreSignal()
   /** After the transaction: what this device has chosen to keep has changed. */
   readonly chose = new Signal()
-  /** Inside the transaction: content that this device wrote has come into another store. */
-  readonly returned = new Signal<[Ref, Content]>()
+  /** Inside the transaction: content that this device wrote has come into another store or object, as this version. */
+  readonly returned = new Signal<[Ref, Content, Dot]>()
   readonly reviewer: Worker
   /** On a server of a farm: which files are its share, and which others it has handed over. */
   share: { wants(row: Row): boolean; hasReleased(row: Row): boolean } | undefined
@@ -171,14 +172,14 @@ export class Holdings {
   }
 
   /** Notes who delivered a version. One that this device wrote has come from another object, and may be here alone. */
-  brought(row: Row, { device, value }: Version<Body>, user: UserId): Row {
+  brought(row: Row, { device, dot, value }: Version<Body>, user: UserId): Row {
     const key = bodyKey(value)
     const own = device === this.identity.device
     if ((this.stores.all().length === 1 && !own) || isHeld(row, value)) return row
     const isHere = (): boolean =>
       !!this.context.contents.chunks.storesOf(value.content.hash)?.includes(row.store)
     if (own && (user === this.identity.user.id || isHere())) {
-      this.returned.emit(row, value.content)
+      this.returned.emit(row, value.content, dot)
       return amended(row, { partial: [...(row.partial ?? []), key] })
     }
     return amended(row, { bringers: [...(row.bringers ?? []), { key, user }] })

@@ -105,12 +105,13 @@ export class Dismissals {
     return !!card && card.user.id !== identity.user.id && stores.roleOf(store, card) === 'owner'
   }
 
-  /** Whoever dismissed this device has lost their own rights, and an owner still counts it as a member. */
+  /** Whoever dismissed this device has lost their own rights, and its own list or an owner counts it as a member. */
   private isOverruled(store: Store): boolean {
     const { stores, identity } = this.replica
     const { peers, exchange } = this.sync
     const by = store.dismissedBy && identity.cardOf(store.dismissedBy)
     if (!by || by.user.id === identity.user.id || writes(stores.roleOf(store, by))) return false
+    if (stores.roleOf(store, identity.card)) return true
     return peers.in(store).some((peer) => this.isOtherOwner(store, peer) && exchange.hasSpoken(peer, store))
   }
 

@@ -129,5 +129,5 @@ export async function run({ scaled, files }) {
   progress('scale: listing')
   await inSandbox((sandbox) => listing(sandbox, [scaled(10_000), scaled(100_000, 10)]))
   progress('scale: at rest')
-  await inSandbox((sandbox) => atRest(sandbox, [scaled(100), scaled(10_000, 2)], scaled(30_000, 2000)))
+  await inSandbox((sandbox) => atRest(sandbox, [scaled(100), scaled(10_000, 2)], scaled(120_000, 2000)))
 }
