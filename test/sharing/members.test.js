@@ -87,17 +87,23 @@ t.test('leaving on one device keeps a file that only another device of the user 
   for (const machine of [b, laptop]) t.strictSame(await machine.tree(), kept('draft', 'only copy'))
 })
 
-t.test('leaving on a device that never heard of a file keeps it on the one that wrote it', async (t) => {
-  const { world, a, b } = await team({ b: 'editor' })
-  const laptop = await addDevice(world, b, 'laptop')
-  holdDownloads(a)
-  world.partition([a, laptop])
-  laptop.kernel.write('S/draft', 'only copy')
-  await world.quiet()
-  await b.call('leave', { path: 'S', force: false })
-  await world.heal()
-  for (const machine of [b, laptop]) t.strictSame(await machine.tree(), kept('draft', 'only copy'))
-})
+for (const first of ['the owner', 'its sibling']) {
+  t.test(
+    `leaving on a device that never heard of a file keeps it on the one that wrote it, ${first} first`,
+    async (t) => {
+      const { world, a, b } = await team({ b: 'editor' })
+      const laptop = await addDevice(world, b, 'laptop')
+      holdDownloads(a)
+      world.partition([a, laptop])
+      laptop.kernel.write('S/draft', 'only copy')
+      await world.quiet()
+      await b.call('leave', { path: 'S', force: false })
+      await world.meet(b, first === 'the owner' ? a : laptop)
+      await world.heal()
+      for (const machine of [b, laptop]) t.strictSame(await machine.tree(), kept('draft', 'only copy'))
+    },
+  )
+}
 
 for (const role of ['editor', 'viewer']) {
   t.test(
@@ -217,19 +223,6 @@ t.test('a demoted owner keeps undelivered work whose commits a checkpoint has re
   await world.heal()
   t.strictSame(await b.tree(), { ...UNTOUCHED, ...kept('early', 'unsent'), ...kept('late', 'round 29') })
   t.equal(storeAt(b).version, storeAt(a).version)
-})
-
-t.test('leaving keeps a file that the leaving device heard of only after it had asked', async (t) => {
-  const { world, a, b } = await team({ b: 'editor' })
-  const laptop = await addDevice(world, b, 'laptop')
-  holdDownloads(a)
-  world.partition([a, laptop])
-  laptop.kernel.write('S/draft', 'only copy')
-  await world.quiet()
-  await b.call('leave', { path: 'S', force: false })
-  await world.meet(b, laptop)
-  await world.heal()
-  for (const machine of [b, laptop]) t.strictSame(await machine.tree(), kept('draft', 'only copy'))
 })
 
 t.test('a member who was away while the folder changed hands catches up from a checkpoint', async (t) => {
