@@ -64,6 +64,11 @@ export function trashedPlace(old: Place, from: Position, seen: readonly Dot[], n
   return { ...movedPlace(old, from, { parent: TRASH, name }), seen: seen.slice(0, MAX_DOTS) }
 }
 
+/** Joining or leaving a store counts as a journey of its anchor, so that it beats a concurrent rename. */
+export function nextStay(old: Place | undefined, rootStore: StoreId): Journey {
+  return { count: nextCount(old?.journey?.count ?? 0), store: rootStore }
+}
+
 /** Says again where an object already shows. It counts as no move, so a real one made meanwhile wins. */
 export function restatedPlace(old: Place, at: Position): Place {
   const { moves, born, journey } = old

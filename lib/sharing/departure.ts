@@ -6,7 +6,7 @@ import { count } from '../model/count.js'
 import { UserError } from '../model/errors.js'
 import type { Name } from '../model/ids.js'
 import type { Body, Position } from '../model/object.js'
-import { trashedPlace, winningPlace } from '../model/places.js'
+import { nextStay, trashedPlace, winningPlace } from '../model/places.js'
 import { dotsOf, type Version } from '../model/register.js'
 import type { Dot } from '../model/version-vector.js'
 import { placeOf } from '../replica/editor.js'
@@ -66,9 +66,8 @@ export class Departure {
       const seen = dotsOf(
         registerIn((stores.get(store.number) as Store).access.members, identity.user.id)?.heads,
       )
-      author.write(anchor, {
-        place: trashedPlace(placeOf(anchor), objects.positionOf(anchor) as Position, seen),
-      })
+      const place = trashedPlace(placeOf(anchor), objects.positionOf(anchor) as Position, seen)
+      author.write(anchor, { place: { ...place, journey: nextStay(place, stores.root.id) } })
     })
     return alone
   }

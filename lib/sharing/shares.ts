@@ -5,7 +5,7 @@ import { NONCE_BYTES } from '../model/commit-body.js'
 import { UserError } from '../model/errors.js'
 import { isValidName, kindOf, MAX_NAME_BYTES, type Name, type ObjectId, type StoreId } from '../model/ids.js'
 import type { Position } from '../model/object.js'
-import { winningPlace } from '../model/places.js'
+import { nextStay, winningPlace } from '../model/places.js'
 import type { Replica } from '../replica/replica.js'
 import { isFolder, type Row } from '../replica/rows.js'
 import { ROOT_STORE, type Store } from '../replica/stores.js'
@@ -100,13 +100,12 @@ export class Shares {
   }
 
   private anchor(store: StoreId, at: Position, from?: Row): Row {
-    const { objects, author, editor } = this.replica
+    const { objects, author, editor, stores } = this.replica
     const old = this.anchorOf(store)
     const row = old ?? objects.blank({ store: ROOT_STORE, id: store as string as ObjectId }, from?.inode)
-    const moves = (winningPlace(row.state)?.value.moves ?? -1) + 1
-    return editor.claim(
-      author.write({ ...row, presence: from?.presence }, { place: { ...at, moves, born: false } }),
-    )
+    const left = winningPlace(row.state)?.value
+    const place = { ...at, moves: 0, born: false, journey: left && nextStay(left, stores.root.id) }
+    return editor.claim(author.write({ ...row, presence: from?.presence }, { place }))
   }
 
   private async found(row: Row, name: Name, path: Path): Promise<void> {

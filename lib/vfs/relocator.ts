@@ -112,6 +112,7 @@ export class Relocator {
       ? objects.slotsIn(source, job.after, limit)
       : []) {
       const rows = ids.map((id) => objects.reload({ store: job.source.store, id }))
+      const before = this.viewsAt(job.source, position.name)
       for (const { row, name } of rows.map((it) => ({ row: it, name: entries.nameOf(it) as Name }))) {
         const folder = objects.reload(job.target)
         const twin = row.store !== folder.store && objects.get({ store: folder.store, id: row.id })?.slot
@@ -121,6 +122,11 @@ export class Relocator {
         const now = entries.find(objects.reload(job.target), name)?.row
         if (now?.inode !== row.inode || shownKey(now) !== shownKey(row)) this.changes.drop(folder, name)
       }
+      // The target may know of versions that end a branch, or add one.
+      const after = this.viewsAt(job.target, position.name)
+      for (const name of [...before, ...after])
+        if (!before.includes(name) || !after.includes(name))
+          this.changes.drop(objects.reload(job.target), name)
       this.jobs.put(key, { ...job, after: position.name })
       if (++done === limit) break
     }
@@ -129,6 +135,10 @@ export class Relocator {
     if (source && job.journey) migrator.emigrate(source, job.journey)
     else if (source?.local && !objects.hasChildren(source)) tree.erase(source)
     return 0
+  }
+
+  private viewsAt({ store, id }: Ref, name: Name): Name[] {
+    return this.replica.entries.at(store, { parent: id, name }).flatMap((it) => (it.branch ? it.name : []))
   }
 }
 

@@ -268,3 +268,15 @@ t.test('a removal by an owner who had just been removed does not shut its target
   t.strictSame(rolesOn(b), { b: 'owner', c: 'owner' })
   await agree(t, [b, c], { S: null, 'S/file': 'after' })
 })
+
+t.test('leaving beats a rename of the folder on another device, and keeps its work', async (t) => {
+  const { world, a, b } = await team({ b: 'editor' })
+  const laptop = await addDevice(world, b, 'laptop')
+  world.partition([a, b])
+  await world.time.finish(laptop.kernel.rename('S', 'R'))
+  laptop.kernel.write('R/draft', 'unsent')
+  await b.call('leave', { path: 'S', force: false })
+  await world.quiet()
+  await world.heal()
+  for (const machine of [b, laptop]) t.strictSame(await machine.tree(), kept('draft', 'unsent'))
+})
