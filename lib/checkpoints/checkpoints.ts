@@ -9,7 +9,7 @@ import {
 import { countMissing, type KnowledgeVector } from '../model/commit.js'
 import { ProtocolError } from '../model/errors.js'
 import { kindOf, sha256, type Hash } from '../model/ids.js'
-import { provesAuthor } from '../model/succession.js'
+import { isVouchedCheckpoint, outranksOwners, provesAuthor } from '../model/succession.js'
 import type { Replica } from '../replica/replica.js'
 import { ROOT_STORE, type Store } from '../replica/stores.js'
 import { Timers } from '../replica/timers.js'
@@ -72,8 +72,14 @@ export class Checkpoints {
   }
 
   private isDue(store: Store): boolean {
-    const { added, replacing } = this.shelf.tally(store)
-    return replacing >= Math.max(this.leastWaste, added / 2) && !store.clearing && !this.shelf.isBusy(store)
+    const { added, replacing, ousting } = this.shelf.tally(store)
+    // An ousting may be disputed, and must not lie behind an older checkpoint that the other side declines.
+    const outdated = !!ousting && this.replica.log.floor(store).length > 0
+    return (
+      (outdated || replacing >= Math.max(this.leastWaste, added / 2)) &&
+      !store.clearing &&
+      !this.shelf.isBusy(store)
+    )
   }
 
   private consider(store: Store): void {
@@ -175,6 +181,8 @@ export class Checkpoints {
     const trusted =
       isSibling ||
       provesAuthor(store.access, checkpoint) ||
+      isVouchedCheckpoint(store.access, store.id, author, peer.card) ||
+      outranksOwners(store.access, stated, author) ||
       stores.roleOf(store, peer.card) === 'owner' ||
       (!store.arrived && (isOwnServer || !stores.isMember(store, peer.card)))
     return trusted && roleIn(stated, store.id, author) === 'owner'

@@ -1,6 +1,7 @@
 import { readCheckpoint, type Checkpoint, type SignedCheckpoint } from '../model/checkpoint.js'
 import { countMissing } from '../model/commit.js'
 import type { Hash } from '../model/ids.js'
+import { oustsOwner } from '../model/succession.js'
 import { Recent } from '../replica/recent.js'
 import type { Replica } from '../replica/replica.js'
 import { storeKey } from '../replica/rows.js'
@@ -18,6 +19,8 @@ interface Shelved {
 export interface Tally {
   readonly added: number
   readonly replacing: number
+  /** Whether this device has demoted or removed an owner. */
+  readonly ousting?: boolean
 }
 
 const STEP = 256
@@ -45,13 +48,15 @@ export class Shelf {
     this.tallies = database.table('tallies')
     this.tidier = replica.worker('drop old commits', () => this.tidy())
     accessLog.appended.on((store, records) => {
-      const { added, replacing } = this.tally(store)
+      const { added, replacing, ousting } = this.tally(store)
       const replaces = records.filter(
         (record) => 'version' in record && record.version.follows.length > 0,
       ).length
       this.tallies.put(storeKey(store.log), {
         added: added + records.length - replaces,
         replacing: replacing + replaces + 1,
+        ousting:
+          !!ousting || records.some((it) => oustsOwner(it) && it.version.device === replica.identity.device),
       })
     })
     stores.changed.on(() => this.sweep())

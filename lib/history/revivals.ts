@@ -1,8 +1,8 @@
 import { deviceOf } from '../model/cards.js'
 import { countMissing, type KnowledgeVector } from '../model/commit.js'
-import type { Position } from '../model/object.js'
+import type { Body, Position } from '../model/object.js'
 import { destinationOf, isTrashed, trashedPlace } from '../model/places.js'
-import { dotsOf } from '../model/register.js'
+import { dotsOf, type Version } from '../model/register.js'
 import { joinVectors, type Dot } from '../model/version-vector.js'
 import { placeOf } from '../replica/editor.js'
 import { isHeld } from '../replica/holdings.js'
@@ -17,11 +17,13 @@ interface Revival {
   readonly dots: readonly Dot[]
   /** What a report must know of, for its word on the file to count. */
   readonly knowledge: KnowledgeVector
-  /** Someone had deleted them. */
+  /** Someone deleted them long enough ago that no device is likely to have them. */
   readonly deleted: boolean
 }
 
 const STEP = 64
+/** Long enough, as a rule, for a change of presence to reach the queue. */
+const REVIEW_MS = 500
 
 /**
  * A device that was long away can bring back a file that has expired from the trash, with branches whose content
@@ -37,16 +39,20 @@ export class Revivals {
     private readonly replica: Replica,
     private readonly sync: Sync,
   ) {
-    const { database, history, holdings, contents, log, stores } = replica
+    const { database, history, holdings, contents, identity, log, stores } = replica
     this.table = database.table('revivals')
     const worker = replica.worker('end branches that have expired', () => this.step())
-    history.revived.on((row) => {
+    history.revived.on((row, expired) => {
       const seen = new Set(row.state.place?.heads.flatMap(({ value }) => value.seen ?? []))
       const store = stores.get(row.store)
       const moved = store ? movedFrom(row, store) : []
-      const dots = dotsOf(row.state.body?.heads).filter((dot) => seen.has(dot) && !moved.includes(dot))
+      // Expelling drops the trash too.
+      const dropped = ({ device }: Version<Body>): boolean => device === identity.device && !holdings.keepsAll
+      const dots = dotsOf(row.state.body?.heads.filter((head) => expired || dropped(head))).filter(
+        (dot) => seen.has(dot) && !moved.includes(dot),
+      )
       if (!store || store.clearing || dots.length === 0) return
-      this.table.put(keyOf(row), { dots, knowledge: log.knowledge(store), deleted: true })
+      this.table.put(keyOf(row), { dots, knowledge: log.knowledge(store), deleted: expired })
       worker.wake()
     })
     holdings.returned.on((ref, content, dot) => {
@@ -60,9 +66,9 @@ export class Revivals {
         return
       this.table.put(keyOf(ref), { dots: [dot], knowledge: log.knowledge(store), deleted: false })
     })
-    for (const signal of [sync.exchange.advanced, sync.reports.arrived]) {
+    for (const signal of [sync.exchange.advanced, sync.reports.arrived, holdings.chose]) {
       signal.on(() => {
-        if (this.table.range({ limit: 1 }).length > 0) worker.wake()
+        if (this.table.range({ limit: 1 }).length > 0) worker.wake(REVIEW_MS)
       })
     }
   }

@@ -1,10 +1,10 @@
-/** How a device that was long away learns who has become an owner, when the commits that it missed have gone. */
-import { isRevoked, membersOf, registerIn, type Access } from './access.js'
-import { deviceOf } from './cards.js'
+/** How a device learns who has become an owner, when the commits that would tell it have gone. */
+import { isRevoked, membershipOf, membersOf, registerIn, roleIn, writes, type Access } from './access.js'
+import { deviceOf, type Card } from './cards.js'
 import type { Checkpoint } from './checkpoint.js'
 import { readCommit, recordsIn } from './commit.js'
 import type { StoreRecord } from './commit-body.js'
-import type { UserId } from './ids.js'
+import type { StoreId, UserId } from './ids.js'
 import { covers } from './version-vector.js'
 
 export function appoints(record: StoreRecord): record is Extract<StoreRecord, { type: 'member' }> {
@@ -31,4 +31,31 @@ export function provesAuthor(
   const owners = new Set(membersOf(known).flatMap(({ id, role }) => (role === 'owner' ? id : [])))
   for (const owner of owners) for (const user of appointed.get(owner) ?? []) owners.add(user)
   return owners.has(author.user.id) && !isRevoked(known, author)
+}
+
+/** Whether `stated` is a senior owner's side of a dispute: by what is known, the author outranks all who are owners. */
+export function outranksOwners(known: Access, stated: Access, author: Card): boolean {
+  const seniorityOf = (user: UserId): number => membershipOf(known, user)?.seniority ?? Infinity
+  const ousted = (user: UserId): boolean =>
+    seniorityOf(author.user.id) < seniorityOf(user) &&
+    !membersOf(stated).some(({ id, role }) => id === user && role === 'owner')
+  const owners = membersOf(known).filter(({ role }) => role === 'owner')
+  return owners.length > 0 && owners.every(({ id }) => ousted(id)) && !isRevoked(known, author)
+}
+
+/**
+ * A former owner's work may be in no commit any more. Their checkpoint counts as their commits would: while they
+ * may write, or when someone who may has taken it.
+ */
+export function isVouchedCheckpoint(known: Access, store: StoreId, author: Card, bringer: Card): boolean {
+  const owned = membershipOf(known, author.user.id)?.seniority !== undefined && !isRevoked(known, author)
+  return owned && [author, bringer].some((card) => writes(roleIn(known, store, card)))
+}
+
+export function oustsOwner(record: StoreRecord): record is Extract<StoreRecord, { type: 'member' }> {
+  return (
+    record.type === 'member' &&
+    record.version.value.role !== 'owner' &&
+    record.version.value.seniority !== undefined
+  )
 }

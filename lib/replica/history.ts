@@ -29,8 +29,8 @@ const KEPT_PARTS = ['body', 'mode', 'place'] as const
 export class History {
   /** Inside the transaction: a version has been replaced, or an object deleted. */
   readonly aged = new Signal()
-  /** Inside the transaction: an object that had expired from the trash shows again, or has become an alias. */
-  readonly revived = new Signal<[Row]>()
+  /** Inside the transaction: a deleted object shows again, or has become an alias. */
+  readonly revived = new Signal<[row: Row, expired: boolean]>()
   readonly pruned = new Signal()
   /** Objects that have something to expire. */
   readonly ageing: Table<true>
@@ -206,7 +206,7 @@ export class History {
       this.trashRevision++
       this.age(keyOf(after))
     } else if (before && (!after || isDeleted(before)) && !before.local) {
-      if (this.isExpired(before)) this.revived.emit(before)
+      if (isDeleted(before)) this.revived.emit(before, this.isExpired(before))
       this.expire(before)
     }
   }

@@ -3,6 +3,7 @@ import { deviceOf, type Card } from '../model/cards.js'
 import { readCommit, recordsIn, type KnowledgeVector, type SignedCommit } from '../model/commit.js'
 import type { DeviceId, StoreId } from '../model/ids.js'
 import { dotsOf, type Version } from '../model/register.js'
+import { oustsOwner } from '../model/succession.js'
 import { covers, type Dot } from '../model/version-vector.js'
 import { Quarantine } from '../replica/quarantine.js'
 import type { Replica } from '../replica/replica.js'
@@ -162,13 +163,7 @@ export class Dismissals {
       bytes += signed.envelope.length + signed.body.length
       if (bytes > MAX_APPEAL_BYTES || commits.push(signed) > MAX_PULLED) break
       const commit = readCommit(signed)
-      const ousts = recordsIn(commit).some(
-        (it) =>
-          it.type === 'member' &&
-          (member || it.user === card.user.id) &&
-          it.version.value.role !== 'owner' &&
-          it.version.value.seniority !== undefined,
-      )
+      const ousts = recordsIn(commit).some((it) => oustsOwner(it) && (member || it.user === card.user.id))
       if (ousts && (!member || log.cardOf(store, commit.writer)?.user.id === identity.user.id))
         length = commits.length
     }

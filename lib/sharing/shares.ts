@@ -122,6 +122,8 @@ export class Shares {
     if (row.local) refuse('a rule in .bbfsignore keeps it on this device.')
     if (holdings.presenceOf(row) === 'expelled') refuse('it is expelled. Run `bbfs admit` on it first.')
 
+    // This can rename others, which the kernel must hear of.
+    const folder = this.replica.database.transact(() => this.replica.editor.prepareToLeave(row))
     this.vfs.changes.serve('all', () => {
       const founding = {
         founder: identity.user.id,
@@ -139,7 +141,6 @@ export class Shares {
         { type: 'member', user: identity.user.id, version },
       ])
       const root = author.write(objects.rootFolder(store.number), this.vfs.locals.partsOf(row))
-      const folder = this.replica.editor.prepareToLeave(row)
       const journey = migrator.nextJourney(folder, root)
       objects.put({ ...folder, inode: objects.newInode() })
       this.anchor(store.id, { parent: (folder.slot as Position).parent, name }, folder)

@@ -223,7 +223,9 @@ export class StoreCollector {
       if (index > 0)
         for (const device of untried) if (!job.sources.lost.has(device)) job.sources.devices.add(device)
       const fetch = (chunks: Parameters<Transfers['fetch']>[1]): Promise<void> =>
-        this.transfers.fetch(this.store, chunks, job.sources)
+        this.replica.stores.get(this.number)
+          ? this.transfers.fetch(this.store, chunks, job.sources)
+          : Promise.reject(new NoSource())
       try {
         await download(
           this.replica,

@@ -280,3 +280,24 @@ t.test('leaving beats a rename of the folder on another device, and keeps its wo
   await world.heal()
   for (const machine of [b, laptop]) t.strictSame(await machine.tree(), kept('draft', 'unsent'))
 })
+
+for (const [role, answer] of [['editor'], ['editor', 'none'], ['viewer', 'viewer']]) {
+  const deed = answer ? `, and made the other ${answer},` : ''
+  t.test(
+    `work that only a checkpoint holds arrives, though its owner became ${role}${deed} meanwhile`,
+    async (t) => {
+      const { world, a, b, c } = await team({ b: 'owner', c: 'editor' }, { seed: 3 })
+      world.partition([b, c])
+      await setRole(b, a, role)
+      for (let round = 0; round < 30; round++) {
+        a.kernel.write('S/file', `round ${round}`)
+        await world.time.run(6000)
+      }
+      if (answer) await setRole(a, b, answer)
+      await world.quiet()
+      await world.heal()
+      t.equal(rolesOn(c).a, answer ? 'owner' : role)
+      await agree(t, answer === 'none' ? [a, c] : [a, b, c], { S: null, 'S/file': 'round 29' })
+    },
+  )
+}
