@@ -17,8 +17,8 @@ interface Revival {
   readonly dots: readonly Dot[]
   /** What a report must know of, for its word on the file to count. */
   readonly knowledge: KnowledgeVector
-  /** Someone deleted them long enough ago that no device is likely to have them. */
-  readonly deleted: boolean
+  /** How this device came to be without them: from the trash by age, or by expelling, or from history. */
+  readonly cause: 'expired' | 'expelled' | 'replaced'
 }
 
 const STEP = 64
@@ -52,19 +52,17 @@ export class Revivals {
         (dot) => seen.has(dot) && !moved.includes(dot),
       )
       if (!store || store.clearing || dots.length === 0) return
-      this.table.put(keyOf(row), { dots, knowledge: log.knowledge(store), deleted: expired })
+      this.table.put(keyOf(row), {
+        dots,
+        knowledge: log.knowledge(store),
+        cause: expired ? 'expired' : 'expelled',
+      })
       worker.wake()
     })
     holdings.returned.on((ref, content, dot) => {
       const store = stores.get(ref.store)
-      if (
-        !store ||
-        !holdings.keepsAll ||
-        contents.chunks.storesOf(content.hash) ||
-        this.table.get(keyOf(ref))
-      )
-        return
-      this.table.put(keyOf(ref), { dots: [dot], knowledge: log.knowledge(store), deleted: false })
+      if (!store || contents.chunks.storesOf(content.hash) || this.table.get(keyOf(ref))) return
+      this.table.put(keyOf(ref), { dots: [dot], knowledge: log.knowledge(store), cause: 'replaced' })
     })
     for (const signal of [sync.exchange.advanced, sync.reports.arrived, holdings.chose]) {
       signal.on(() => {
@@ -88,12 +86,15 @@ export class Revivals {
     const { stores, author, editor } = this.replica
     const heads = row.state.body?.heads ?? []
     const store = stores.get(row.store) as Store
-    const edited = revival.deleted && isTrashed(placeOf(row)) && !destinationOf(placeOf(row), store.id)
+    const edited =
+      revival.cause === 'expired' && isTrashed(placeOf(row)) && !destinationOf(placeOf(row), store.id)
     const expired = revival.dots.filter((dot) => !movedFrom(row, store).includes(dot))
     const gone = dotsOf(
       heads.filter(({ dot, value }) => expired.includes(dot) && (edited || !isHeld(row, value))),
     )
     if (gone.length === 0 || !stores.mayWrite(row.store)) return true
+    // An evicted file has no chunks here either, and is no case for this.
+    if (revival.cause === 'replaced' && !row.queued) return true
     if (!edited && !this.allLack(row, revival)) return false
     if (gone.length < heads.length || destinationOf(placeOf(row), store.id)) {
       const vector = joinVectors(gone, [])
