@@ -1,3 +1,4 @@
+import { branchesOf } from '../model/branches.js'
 import { deviceOf } from '../model/cards.js'
 import { countMissing, type KnowledgeVector } from '../model/commit.js'
 import type { Body, Position } from '../model/object.js'
@@ -9,6 +10,7 @@ import { isHeld } from '../replica/holdings.js'
 import type { Replica } from '../replica/replica.js'
 import { keyOf, refOf, type Row } from '../replica/rows.js'
 import type { Store } from '../replica/stores.js'
+import type { Worker } from '../replica/worker.js'
 import type { Table } from '../storage/database.js'
 import type { Sync } from '../sync/sync.js'
 
@@ -33,6 +35,7 @@ const REVIEW_MS = 500
  */
 export class Revivals {
   private readonly table: Table<Revival>
+  private readonly worker: Worker
   private cursor: string | undefined
 
   constructor(
@@ -41,7 +44,7 @@ export class Revivals {
   ) {
     const { database, history, holdings, contents, identity, log, stores } = replica
     this.table = database.table('revivals')
-    const worker = replica.worker('end branches that have expired', () => this.step())
+    const worker = (this.worker = replica.worker('end branches that have expired', () => this.step()))
     history.revived.on((row, expired) => {
       const seen = new Set(row.state.place?.heads.flatMap(({ value }) => value.seen ?? []))
       const store = stores.get(row.store)
@@ -64,7 +67,7 @@ export class Revivals {
       if (!store || contents.chunks.storesOf(content.hash) || this.table.get(keyOf(ref))) return
       this.table.put(keyOf(ref), { dots: [dot], knowledge: log.knowledge(store), cause: 'replaced' })
     })
-    for (const signal of [sync.exchange.advanced, sync.reports.arrived, holdings.chose]) {
+    for (const signal of [sync.exchange.advanced, sync.reports.arrived, holdings.chose, sync.peers.met]) {
       signal.on(() => {
         if (this.table.range({ limit: 1 }).length > 0) worker.wake(REVIEW_MS)
       })
@@ -114,7 +117,12 @@ export class Revivals {
       const report = this.sync.reports.of(store, deviceOf(card))
       return report && countMissing(knowledge, report.knowledge) === 0 && report.missing.includes(row.id)
     })
-    return !!row.queued && lacks.length > 0 && lacks.every(Boolean)
+    if (!row.queued || lacks.length === 0 || !lacks.every(Boolean)) return false
+    if (branchesOf(row.state).length === 1) return true
+    // A report does not say which branch is missing, so each device must have been asked for these.
+    const { collector, peers } = this.sync
+    if (collector.busy) this.worker.wake(REVIEW_MS)
+    return !collector.busy && others.every((card) => peers.get(deviceOf(card)))
   }
 }
 
