@@ -196,8 +196,8 @@ export class Strays {
 
   /**
    * A claim in one store that an object came from another is not enough to take it from there, or knowing an id
-   * would be a way to get the file. The claim must be by someone who may write there, or both must have left a
-   * third store at once.
+   * would be a way to get the file. The claim must be by someone who may write there, or both must have left
+   * one store at once.
    */
   private yieldsTo(row: Row, twin: Row): boolean {
     const there = this.replica.stores.get(twin.store) as Store
@@ -210,7 +210,14 @@ export class Strays {
     }
     if (!haveCommonPast(row, twin)) return false
     if (isVouchedFor(this.replica, twin, claim.value.journey, row)) return true
-    return row.store !== ROOT_STORE && this.leftTogether(row, twin)
+    return row.store !== ROOT_STORE && (this.leftTogether(row, twin) || this.lostAtSource(row, twin))
+  }
+
+  /** The row came from the twin's store, by a move that lost there to one out and back. */
+  private lostAtSource(row: Row, twin: Row): boolean {
+    const { journey } = placeOf(row)
+    const departed = twin.state.place?.heads.some(({ value }) => !compareJourneys(value.journey, journey))
+    return !!journey && !!departed && isVouchedFor(this.replica, twin, journey, row)
   }
 
   private leftTogether(row: Row, twin: Row): boolean {

@@ -3,7 +3,9 @@ import { historyOf, plainHistoryOf, replay, simulate } from './simulate.js'
 
 const QUICK_SEEDS = 120
 const RARE_SEEDS = [649, 824, 1050, 1704, 2920, 2950, 2967, 3048, 3235, 3409, 3806, 4020, 6388]
-const RARE_SEEDS_WITH_CLASHES = [727, 978, 1518, 1996, 2346, 3540, 3884, 4020, 5147, 6188, 6559, 8969, 9414]
+const RARE_SEEDS_WITH_CLASHES = [
+  727, 978, 1518, 1996, 2346, 3540, 3884, 4020, 5147, 6188, 6559, 8969, 9414, 9682,
+]
 
 t.test('random histories with faults end quiet, equal, and with nothing lost', async (t) => {
   for (let seed = 1; seed <= QUICK_SEEDS; seed++) {
