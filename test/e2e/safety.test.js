@@ -10,10 +10,8 @@ import { cluster, until } from './harness.js'
 t.test('daemons killed at work lose nothing that had returned', async (t) => {
   const { sandbox } = await cluster(t, [])
   const script = fileURLToPath(new URL('../../scripts/crash.js', import.meta.url))
-  t.match(await finish(sandbox.spawn([process.execPath, script, '4', '1'])), {
-    code: 0,
-    stdout: /nothing lost/,
-  })
+  const { stderr, ...result } = await finish(sandbox.spawn([process.execPath, script, '4', '1']))
+  t.match(result, { code: 0, stdout: /nothing lost/ }, 'four rounds', { stderr })
 })
 
 t.test('fsck and export work mounted and not, and name a damaged file', async (t) => {
