@@ -159,11 +159,18 @@ export class Strays {
     let left = STEP
     for (const child of objects.children(row)) {
       const settlesItself = !child.local && (this.table.get(keyOf(child)) || this.twinsOf(child).length > 0)
-      if (settlesItself || !this.relocator.canCarry(child)) continue
+      if (settlesItself || this.hasGoneAhead(child, there) || !this.relocator.canCarry(child)) continue
       const name = entries.nameOf(child) as Name
       this.relocator.carry(objects.reload(child), objects.reload(there), name, { known: false })
       if (--left === 0) break
     }
+  }
+
+  /** The target has had it already, so the record of its leaving is on its way. A new move would undo later ones. */
+  private hasGoneAhead(child: Row, { store }: Row): boolean {
+    const known = this.replica.objects.get({ store, id: child.id })
+    const journey = known && winningPlace(known.state)?.value.journey
+    return !child.local && compareJourneys(journey, placeOf(child).journey) > 0
   }
 
   /** These do not keep an object showing in the source. Returns whether that is done, or not this device's to do. */

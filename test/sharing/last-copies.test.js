@@ -147,6 +147,7 @@ for (const force of [false, true]) {
   const outcome = force ? 'is refused after a forced removal' : 'is fetched before its removal'
   t.test(`what a device gave only to the Team Server ${outcome}`, async (t) => {
     const { world, a } = await team({})
+    await a.call('share', { path: 'S' })
     const laptop = await addDevice(world, a, 'laptop')
     const server = await addServer(world, a)
     world.partition([laptop, server])
@@ -161,6 +162,6 @@ for (const force of [false, true]) {
       ...UNTOUCHED,
       ...(!force && { private: 'last work', 'S/thesis': 'last work' }),
     })
-    t.equal(server.api.status().stores.length, 2)
+    t.ok(server.replica.stores.byId(storeAt(a).id))
   })
 }
