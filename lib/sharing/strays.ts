@@ -216,7 +216,9 @@ export class Strays {
       return false
     }
     if (!haveCommonPast(row, twin)) return false
-    if (isVouchedFor(this.replica, twin, claim.value.journey, row)) return true
+    // Until a folder's own leaving has arrived, what it holds here may have been deleted or moved before that.
+    if (isVouchedFor(this.replica, twin, claim.value.journey, row))
+      return !isFolder(row) || this.leftTogether(row, twin)
     return row.store !== ROOT_STORE && (this.leftTogether(row, twin) || this.lostAtSource(row, twin))
   }
 

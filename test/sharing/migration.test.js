@@ -139,25 +139,23 @@ t.test('a folder that still shows in the source cannot be moved into itself in t
   t.match(await a.tree(), { top: null, 'top/late': null })
 })
 
-t.test(
-  'a device that hears of the target first does not undo a later move out of a moved folder',
-  async (t) => {
-    const { world, a } = await team({})
-    await a.call('share', { path: 'S' })
-    a.kernel.mkdir('top')
-    a.kernel.write('top/f', 'text')
-    const laptop = await addDevice(world, a, 'laptop')
-    const { inbox, stores } = laptop.replica
-    const receive = inbox.receive.bind(inbox)
-    inbox.receive = (store, ...rest) =>
-      store.id === stores.root.id ? { outcome: 'early' } : receive(store, ...rest)
-    await world.time.finish(a.kernel.rename('top', 'S/top'))
-    await world.time.finish(a.kernel.rename('S/top/f', 'out'))
-    await world.time.run(5000)
-    t.ok(laptop.kernel.stat('S/top'))
-    t.notOk(laptop.kernel.stat('out'))
-    delete inbox.receive
-    await world.meet(a)
-    await converges(t, world, { S: null, 'S/file': 'first', 'S/top': null, out: 'text' })
-  },
-)
+t.test('a device that hears of the target first undoes nothing in a moved folder', async (t) => {
+  const { world, a } = await team({})
+  await a.call('share', { path: 'S' })
+  a.kernel.mkdir('top')
+  for (const name of ['f', 'deleted']) a.kernel.write(`top/${name}`, 'text')
+  const laptop = await addDevice(world, a, 'laptop')
+  const { inbox, stores } = laptop.replica
+  const receive = inbox.receive.bind(inbox)
+  inbox.receive = (store, ...rest) =>
+    store.id === stores.root.id ? { outcome: 'early' } : receive(store, ...rest)
+  a.kernel.remove('top/deleted')
+  await world.time.finish(a.kernel.rename('top', 'S/top'))
+  await world.time.finish(a.kernel.rename('S/top/f', 'out'))
+  await world.time.run(5000)
+  t.ok(laptop.kernel.stat('S/top'))
+  t.notOk(laptop.kernel.stat('out'))
+  delete inbox.receive
+  await world.meet(a)
+  await converges(t, world, { S: null, 'S/file': 'first', 'S/top': null, out: 'text' })
+})
