@@ -105,7 +105,9 @@ try {
   console.log(`${rounds} rounds of seed ${seed}, ${operations()} operations, ${seconds} s: nothing lost`)
 } catch (error) {
   console.error(`Round ${round} of seed ${seed} failed:`, error)
-  for (const { name, log, stderr } of devices) {
+  for (const device of devices) {
+    const { name, log, stderr } = device
+    console.error(`The status of ${name}:`, JSON.stringify(await device.call('status').catch(String)))
     console.error(`The last mount of ${name} said:\n${stderr}`)
     console.error(`The log of ${name} ends:\n${log.slice(-KEPT_CHARACTERS)}`)
   }
