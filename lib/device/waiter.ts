@@ -108,7 +108,7 @@ export class Waiter {
 
   private missingFiles(): number {
     const { stores, holdings } = this.replica
-    return stores.all().reduce((sum, { number }) => sum + holdings.queueLength(number), 0)
+    return stores.all().reduce((sum, { number }) => sum + holdings.queue.length(number), 0)
   }
 
   private ownWork(): string {

@@ -36,7 +36,7 @@ export function* violationsOf(replica: Replica, row: Row): Generator<Violation> 
     const repair = (): void => void objects.put(holdings.reviewed(objects.reload(row)))
     yield { problem: 'it shows no version', repair }
   }
-  if (row.queued && holdings.queuedAfter(store, row.queued.sequence - 1, 1)[0]?.id !== id) {
+  if (row.queued && holdings.queue.after(store, row.queued.sequence - 1, 1)[0]?.id !== id) {
     const repair = (): void => void objects.put(holdings.reviewed(holdings.release(objects.reload(row))))
     yield { problem: 'it is missing from the queue of files to fetch', repair }
   }

@@ -60,7 +60,7 @@ export class Cache {
     this.timers = new Timers(replica.env.clock)
     sync.collector.fetched.on((ref, wanted) => this.add(ref, wanted))
     for (const signal of [
-      replica.holdings.gained,
+      replica.holdings.gains.grew,
       sync.reports.arrived,
       sync.exchange.spoke,
       settings.changed,
@@ -149,7 +149,7 @@ export class Cache {
   private *heldItems(): Generator<Item | undefined> {
     const { stores, holdings, objects } = this.replica
     for (const { number } of holdings.marked('on-demand').length > 0 ? stores.all() : []) {
-      for (let page = holdings.announcedAfter(number, 0, STEP); page.length > 0;) {
+      for (let page = holdings.gains.after(number, 0, STEP); page.length > 0;) {
         for (const { sequence, id } of page) {
           const row = objects.get({ store: number, id })
           const copies =
@@ -159,7 +159,7 @@ export class Cache {
           const bytes = copies.reduce((sum, { content }) => sum + content.size, 0)
           yield bytes > 0 ? { sequence, ref: { store: number, id }, bytes } : undefined
         }
-        page = holdings.announcedAfter(number, page.at(-1)?.sequence ?? Infinity, STEP)
+        page = holdings.gains.after(number, page.at(-1)?.sequence ?? Infinity, STEP)
       }
     }
   }

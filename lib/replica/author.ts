@@ -76,7 +76,7 @@ export class Author {
       if (!body.whole) this.grants.add(row, body.value.content)
       const key = bodyKey(body.value)
       row = body.whole
-        ? this.holdings.announced(amended(row, { held: [...(row.held ?? []), key] }))
+        ? this.holdings.gains.announced(amended(row, { held: [...(row.held ?? []), key] }))
         : amended(row, { partial: [...(row.partial ?? []), key] })
     }
     this.tree.applyTo(row, records)

@@ -53,7 +53,7 @@ export class Grants {
       }
       this.jobs.delete(key)
       const row = job.from === undefined ? this.objects.get(job) : undefined
-      if (row?.partial?.length) this.objects.put(this.holdings.announced(row))
+      if (row?.partial?.length) this.objects.put(this.holdings.gains.announced(row))
       left--
     }
     return left < STEP

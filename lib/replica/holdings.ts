@@ -8,33 +8,22 @@ import {
   type Snapshot,
 } from '../model/branches.js'
 import type { Content } from '../model/content.js'
-import { ROOT, type Hash, type ObjectId, type StoreNumber, type UserId } from '../model/ids.js'
+import { ROOT, type StoreNumber, type UserId } from '../model/ids.js'
 import { IGNORE_FILE } from '../model/ignore-rules.js'
 import type { Body } from '../model/object.js'
 import type { Version } from '../model/register.js'
 import type { Mark } from '../model/report.js'
 import type { Dot } from '../model/version-vector.js'
-import { scan, sortable, type Table } from '../storage/database.js'
+import { scan, type Table } from '../storage/database.js'
+import { ContentQueue } from './content-queue.js'
 import type { Context } from './context.js'
+import { Gains } from './gains.js'
 import type { Identity } from './identity.js'
 import type { Objects } from './objects.js'
 import { amended, isFolder, keyOf, refOf, storeKey, type Presence, type Ref, type Row } from './rows.js'
 import { Signal } from './signal.js'
-import { StoreSignal } from './store-signal.js'
 import type { Stores } from './stores.js'
 import type { Worker } from './worker.js'
-
-export interface Queued {
-  readonly sequence: number
-  readonly id: ObjectId
-  /** The first absent chunk of each branch that it lacks, once the Collector has looked. */
-  readonly needs?: readonly Hash[]
-}
-
-export interface Announced {
-  readonly sequence: number
-  readonly id: ObjectId
-}
 
 const REVIEW_STEP = 256
 
@@ -51,12 +40,10 @@ export function lackingBranches(row: Row): Branch[] {
   return row.slot ? branchesOf(row.state).filter(({ version }) => !isHeld(row, version.value)) : []
 }
 
-/** Which content this device has and wants: it feeds the Collector's queue and its sets for peers. */
+/** Which content this device has, and which it has chosen to keep. */
 export class Holdings {
-  /** After the transaction: the queue has grown. */
-  readonly wanted = new StoreSignal()
-  /** After the transaction: there is news for peers. */
-  readonly gained = new StoreSignal()
+  readonly queue: ContentQueue
+  readonly gains: Gains
   /** After the transaction: what this device has chosen to keep has changed. */
   readonly chose = new Signal()
   /** Inside the transaction: content that this device wrote has come into another store or object, as this version. */
@@ -65,9 +52,6 @@ export class Holdings {
   /** On a server of a farm: which files are its share, and which others it has handed over. */
   share: { wants(row: Row): boolean; hasReleased(row: Row): boolean } | undefined
 
-  private readonly queue: Table<Queued>
-  private readonly queueLengths: Table<number>
-  private readonly log: Table<Announced>
   private readonly marks: Table<Presence>
   /** Folders whose descendants may have another presence now, each with the last name done. */
   private readonly reviews: Table<string>
@@ -79,9 +63,8 @@ export class Holdings {
     private readonly stores: Stores,
   ) {
     const { database } = context
-    this.queue = database.table('queue')
-    this.queueLengths = database.table('queue lengths')
-    this.log = database.table('announcements')
+    this.queue = new ContentQueue(context, objects)
+    this.gains = new Gains(context)
     this.marks = database.table('presence marks')
     this.reviews = database.table('reviews')
     this.reviewer = context.worker('work out which files to fetch', () => this.reviewStep())
@@ -165,7 +148,7 @@ export class Holdings {
     const bringers = absent.length > 0 ? row.bringers?.filter(({ key }) => absent.includes(key)) : undefined
     const same =
       isSameSnapshot(shown, row.shown) && held.length === row.held?.length && !row.partial && !row.bringers
-    return this.requeued(
+    return this.queue.requeued(
       same ? row : amended(row, { shown, held, partial, bringers }),
       pinned ? absent.join() : '',
     )
@@ -201,7 +184,7 @@ export class Holdings {
   /** Notes that a branch is here whole. */
   hold(ref: Ref, key: string): void {
     const row = this.objects.reload(ref)
-    this.objects.put(this.reviewed(this.announced(amended(row, { held: [...(row.held ?? []), key] }))))
+    this.objects.put(this.reviewed(this.gains.announced(amended(row, { held: [...(row.held ?? []), key] }))))
   }
 
   /** Notes that content is not here after all, or is no longer to be kept. */
@@ -211,44 +194,9 @@ export class Holdings {
     this.objects.put(this.reviewed(amended(rest, { held, partial })))
   }
 
-  /** Moves the object to the end of the log, so that every peer hears of it again. */
-  announced(row: Row): Row {
-    if (row.local) return row
-    const prefix = storeKey(row.store)
-    const sequence = this.context.counters.next('announcement')
-    if (row.announced) this.log.delete(prefix + sortable(row.announced))
-    this.log.put(prefix + sortable(sequence), { sequence, id: row.id })
-    this.gained.emitAfter(this.context.database, row.store)
-    return amended(row, { announced: sequence })
-  }
-
-  /** Takes a row out of the queue and the log. */
+  /** Takes a row out of the queue and the log of gains. */
   release(row: Row): Row {
-    if (row.announced) this.log.delete(storeKey(row.store) + sortable(row.announced))
-    return amended(this.requeued(row, ''), { announced: undefined })
-  }
-
-  queuedAfter(store: StoreNumber, sequence: number, limit: number): Queued[] {
-    return page(this.queue, store, sequence, limit)
-  }
-
-  announcedAfter(store: StoreNumber, sequence: number, limit: number): Announced[] {
-    return page(this.log, store, sequence, limit)
-  }
-
-  queueLength(store: StoreNumber): number {
-    return this.queueLengths.get(storeKey(store)) ?? 0
-  }
-
-  /** Other needs than before make it a new entry, which peers are asked about afresh. */
-  setNeeds(row: Row, needs: readonly Hash[]): void {
-    if (!row.queued) return
-    const key = storeKey(row.store) + sortable(row.queued.sequence)
-    const entry = this.queue.get(key) as Queued
-    if (!entry.needs) this.queue.put(key, { ...entry, needs })
-    else if (entry.needs.join() !== needs.join()) {
-      this.objects.put(this.requeued(this.requeued(row, ''), row.queued.keys, needs))
-    }
+    return this.gains.withdrawn(this.queue.requeued(row, ''))
   }
 
   /** Call when a folder may have come under another presence. */
@@ -287,23 +235,6 @@ export class Holdings {
     const same = branches.find(({ key }) => key === bodyKey(shown.body))
     return same ? snapshotOf(same) : shown
   }
-
-  private requeued(row: Row, keys: string, needs?: readonly Hash[]): Row {
-    if ((row.queued?.keys ?? '') === keys) return row
-    const prefix = storeKey(row.store)
-    this.queueLengths.put(prefix, this.queueLength(row.store) + Number(keys !== '') - Number(!!row.queued))
-    if (row.queued) this.queue.delete(prefix + sortable(row.queued.sequence))
-    if (keys === '') return amended(row, { queued: undefined })
-    const sequence = this.context.counters.next('queue')
-    this.queue.put(prefix + sortable(sequence), { sequence, id: row.id, needs })
-    this.wanted.emitAfter(this.context.database, row.store)
-    return amended(row, { queued: { sequence, keys } })
-  }
-}
-
-function page<Entry>(table: Table<Entry>, store: StoreNumber, sequence: number, limit: number): Entry[] {
-  const prefix = storeKey(store)
-  return table.range({ prefix, after: prefix + sortable(sequence), limit }).map(([, entry]) => entry)
 }
 
 function isSameSnapshot(a: Snapshot, b: Snapshot | undefined): boolean {

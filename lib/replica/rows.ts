@@ -2,7 +2,7 @@ import type { Snapshot } from '../model/branches.js'
 import { kindOf, type ObjectId, type StoreNumber, type UserId } from '../model/ids.js'
 import type { ObjectState, Place, Position } from '../model/object.js'
 import type { Digest } from '../model/store-version.js'
-import type { Table } from '../storage/database.js'
+import { sortable, type Table } from '../storage/database.js'
 
 export interface Ref {
   readonly store: StoreNumber
@@ -119,6 +119,22 @@ export function slotKey(store: StoreNumber, { parent, name }: Position): string 
 
 export function positionIn(key: string): Position {
   return { parent: refOf(key).id, name: key.slice(36) as Position['name'] }
+}
+
+export function sequenceKey(store: StoreNumber, sequence: number): string {
+  return storeKey(store) + sortable(sequence)
+}
+
+/** A page of a table that is keyed by `sequenceKey`. */
+export function entriesAfter<Entry>(
+  table: Table<Entry>,
+  store: StoreNumber,
+  sequence: number,
+  limit: number,
+): Entry[] {
+  return table
+    .range({ prefix: storeKey(store), after: sequenceKey(store, sequence), limit })
+    .map(([, entry]) => entry)
 }
 
 /** Deletes some of the keys with a prefix. Returns whether there were any. */

@@ -64,7 +64,7 @@ export class Census {
     const { stores, holdings } = this.replica
     return (
       this.division.servers.every((id) => this.isUp(id)) &&
-      stores.all().every(({ number }) => holdings.queueLength(number) === 0) &&
+      stores.all().every(({ number }) => holdings.queue.length(number) === 0) &&
       lacks.size === 0
     )
   }

@@ -44,7 +44,7 @@ export class Farm {
       sync.reports.arrived,
       sync.exchange.spoke,
       sync.peers.left,
-      replica.holdings.gained,
+      replica.holdings.gains.grew,
       replica.stores.changed,
       replica.identity.cardsChanged,
       replica.outbox.committed,

@@ -44,7 +44,7 @@ export class Strays {
     replica.stores.changed.on(() => this.passOnToAnchors())
     for (const signal of [
       exchange.advanced,
-      replica.holdings.gained,
+      replica.holdings.gains.grew,
       replica.outbox.committed,
       replica.stores.changed,
     ]) {

@@ -68,7 +68,7 @@ export class Status {
           path: describe(this.replica, objects.rootFolder(store.number)),
           role: stores.ownRole(store.number) ?? 'none',
           version: this.replica.version(store),
-          missingFiles: holdings.queueLength(store.number),
+          missingFiles: holdings.queue.length(store.number),
         })),
       storage: { contentBytes: contents.usage().contentBytes },
       traffic: { ...peers.traffic },

@@ -64,12 +64,12 @@ export class Waiting {
     const { stores, holdings, objects, identity } = this.replica
     const byAuthor = new Map<DeviceId, number>()
     for (const { number } of stores.all()) {
-      const sample = holdings.queuedAfter(number, 0, SAMPLE)
+      const sample = holdings.queue.after(number, 0, SAMPLE)
       for (const { id } of sample) {
         const row = objects.get({ store: number, id })
         const author = row && lackingBranches(row)[0]?.version.device
         if (author)
-          byAuthor.set(author, (byAuthor.get(author) ?? 0) + holdings.queueLength(number) / sample.length)
+          byAuthor.set(author, (byAuthor.get(author) ?? 0) + holdings.queue.length(number) / sample.length)
       }
     }
     const fetching = this.sync.collector.busy

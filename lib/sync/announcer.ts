@@ -33,7 +33,7 @@ export class Announcer {
       this.awaited.get(peer)?.delete(store.number)
       this.send(peer, store)
     })
-    replica.holdings.gained.on((store) => this.sendSoon(store))
+    replica.holdings.gains.grew.on((store) => this.sendSoon(store))
     replica.outbox.committed.on(({ number }) => this.sendSoon(number))
     peers.onNotice('set taken', (peer, { store: id, upTo }) => {
       const store = peers.storeFor(peer, id)
@@ -50,7 +50,7 @@ export class Announcer {
     return this.peers
       .storesOf(peer)
       .filter((store) => this.exchange.hasSpoken(peer, store))
-      .some((store) => holdings.announcedAfter(store.number, this.position(store, peer), 1).length > 0)
+      .some((store) => holdings.gains.after(store.number, this.position(store, peer), 1).length > 0)
   }
 
   stop(): void {
@@ -73,7 +73,7 @@ export class Announcer {
     const awaited = this.awaited.get(peer) ?? new Map<StoreNumber, number>()
     if (awaited.has(store.number) || !this.exchange.hasSpoken(peer, store)) return
     const { holdings, log } = this.replica
-    const gained = holdings.announcedAfter(store.number, this.position(store, peer), MAX_FILTER_OBJECTS)
+    const gained = holdings.gains.after(store.number, this.position(store, peer), MAX_FILTER_OBJECTS)
     const upTo = gained.at(-1)?.sequence
     if (upTo === undefined) return
     this.awaited.set(peer, awaited.set(store.number, upTo))

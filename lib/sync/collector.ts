@@ -41,7 +41,7 @@ export class Collector {
     limiter: Limiter,
   ) {
     this.transfers = new Transfers(replica, peers, limiter)
-    replica.holdings.wanted.on((store) => this.of(store).wake())
+    replica.holdings.queue.grew.on((store) => this.of(store).wake())
     exchange.pushed.on((store, peer, records) => this.takePush(store, peer, records))
     exchange.advanced.on((store) => this.takeSets(store))
     peers.onNotice('set', (peer, notice) => {
@@ -168,7 +168,7 @@ export class Collector {
     for (const [peer, { heads, filter, count, upTo }] of waiting) {
       if (!this.exchange.hasAll(store, heads) && this.exchange.isPulling(store.number)) continue
       waiting.delete(peer)
-      if (this.replica.holdings.queueLength(store.number) > 0)
+      if (this.replica.holdings.queue.length(store.number) > 0)
         collector.sets.add({ device: peer.device, filter, count })
       peer.notify({ type: 'set taken', store: store.id, upTo })
     }

@@ -46,8 +46,8 @@ export class Reports {
     for (const signal of [
       exchange.advanced,
       outbox.committed,
-      holdings.gained,
-      holdings.wanted,
+      holdings.gains.grew,
+      holdings.queue.grew,
       holdings.chose,
       identity.cardsChanged,
     ]) {
@@ -90,8 +90,8 @@ export class Reports {
       store: store.id,
       device: identity.device,
       knowledge: log.knowledge(store),
-      missingCount: holdings.queueLength(store.number),
-      missing: holdings.queuedAfter(store.number, 0, MAX_REPORTED).map(({ id }) => id),
+      missingCount: holdings.queue.length(store.number),
+      missing: holdings.queue.after(store.number, 0, MAX_REPORTED).map(({ id }) => id),
       marks: [{ id: ROOT, presence: inherited }, ...chosen].slice(0, MAX_REPORTED),
     }
   }

@@ -1,7 +1,8 @@
 import type { Branch } from '../model/branches.js'
 import { messageOf, ProtocolError } from '../model/errors.js'
 import type { DeviceId, Hash, ObjectId, StoreNumber } from '../model/ids.js'
-import { lackingBranches, type Queued } from '../replica/holdings.js'
+import type { Queued } from '../replica/content-queue.js'
+import { lackingBranches } from '../replica/holdings.js'
 import type { Replica } from '../replica/replica.js'
 import type { Ref } from '../replica/rows.js'
 import type { Store } from '../replica/stores.js'
@@ -64,7 +65,7 @@ export class StoreCollector {
 
   /** Whether anything is being fetched, or a connected peer may yet turn out to have something. */
   get busy(): boolean {
-    if (this.replica.holdings.queueLength(this.number) === 0) return false
+    if (this.replica.holdings.queue.length(this.number) === 0) return false
     return (
       this.jobs.size > 0 || this.asking || this.hasWork() || this.timers.has('retry') || !!this.nextToAsk()
     )
@@ -100,7 +101,7 @@ export class StoreCollector {
   }
 
   private after(sequence: number, limit = 1): Queued[] {
-    return this.replica.holdings.queuedAfter(this.number, sequence, limit)
+    return this.replica.holdings.queue.after(this.number, sequence, limit)
   }
 
   private hasWork(): boolean {
@@ -190,7 +191,7 @@ export class StoreCollector {
       // Peers are not asked past a file whose needs are unknown, and one chunk holds them up only briefly.
       const brief = first && !ends && left.every(({ version }) => version.value.content.depth === 0)
       if (left.length > 0 && !brief)
-        database.transact(() => holdings.setNeeds(objects.reload(ref), [...needs.values()]))
+        database.transact(() => holdings.queue.setNeeds(objects.reload(ref), [...needs.values()]))
       if (ends) break
       await this.fetchBranches(ref, [...needs.keys()], job, isWanted)
     }
@@ -288,7 +289,7 @@ export class StoreCollector {
     this.timers.once('retry', RETRY_MS, () => {
       this.examined = 0
       for (const peer of this.peers.connected()) this.asked.delete(peer)
-      if (this.replica.holdings.queueLength(this.number) === 0) this.problem = undefined
+      if (this.replica.holdings.queue.length(this.number) === 0) this.problem = undefined
       this.wake()
     })
   }

@@ -10,9 +10,9 @@ const CHUNKS_PER_STEP = 512
 export async function downloads(replica: Replica): Promise<Downloads> {
   const { stores, holdings, objects, entries } = replica
   const numbers = stores.all().map(({ number }) => number)
-  const total = numbers.reduce((sum, store) => sum + holdings.queueLength(store), 0)
+  const total = numbers.reduce((sum, store) => sum + holdings.queue.length(store), 0)
   const rows = numbers.flatMap((store) =>
-    holdings.queuedAfter(store, 0, SHOWN_FILES).flatMap(({ id }) => objects.get({ store, id }) ?? []),
+    holdings.queue.after(store, 0, SHOWN_FILES).flatMap(({ id }) => objects.get({ store, id }) ?? []),
   )
   const files: Downloads['files'] = []
   for (const row of rows.slice(0, SHOWN_FILES)) {

@@ -34,11 +34,11 @@ export function permutations(items) {
 
 /** Stops a machine from fetching content of its own accord, until the returned function is called. */
 export function holdDownloads({ replica: { holdings }, device }) {
-  const queued = holdings.queuedAfter.bind(holdings)
+  const queued = holdings.queue.after.bind(holdings.queue)
   // Its reports still say what it lacks.
-  holdings.queuedAfter = (store, after, limit) => (limit === MAX_REPORTED ? queued(store, after, limit) : [])
+  holdings.queue.after = (store, after, limit) => (limit === MAX_REPORTED ? queued(store, after, limit) : [])
   return () => {
-    delete holdings.queuedAfter
+    delete holdings.queue.after
     device.sync.collector.start()
   }
 }
