@@ -85,6 +85,7 @@ export class Garbage {
 
   private *roots(): Generator<Content | undefined> {
     yield* this.vfs.files.contents()
+    yield* this.vfs.files.fallbacks()
     yield* this.replica.history.kept()
     yield* this.cache.roots()
     yield* this.keepsakes.roots()

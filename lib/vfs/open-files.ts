@@ -120,6 +120,14 @@ export class OpenFiles {
     })
   }
 
+  /** What failed rewrites would go back to. */
+  fallbacks(): Content[] {
+    const { pending, rewrites } = this.publisher
+    return [...this.nodesBeingWritten(), ...pending].flatMap(
+      (node) => rewrites.replacedBy(node)?.body.content ?? [],
+    )
+  }
+
   nodesBeingWritten(): Node[] {
     return [...this.handles.values()].filter(({ writes }) => writes).map(({ node }) => node)
   }

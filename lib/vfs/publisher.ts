@@ -31,13 +31,13 @@ export class Publisher {
   readonly abandoned = new Signal()
   readonly problems = new Map<Node, string>()
   readonly fresh: FreshFiles
+  readonly rewrites: Rewrites
   /** Inside the transaction: makes a new file shared with this as its first body, if nothing stands in the way. */
   share: (row: Row, body: Body) => Snapshot | undefined = () => undefined
   private readonly saved: Table<SavedEdit>
   private readonly editing = new Set<Node>()
   private readonly timers = new Map<Node, { readonly due: number; readonly cancel: Cancel }>()
   private readonly sealing = new Map<Node, Promise<void>>()
-  private readonly rewrites: Rewrites
   private readonly syncedDrafts = new WeakSet<Draft>()
   private stopped = false
 
@@ -166,7 +166,7 @@ export class Publisher {
     const timer = this.timers.get(node)
     if (this.stopped || !node.edit || node.retired || (timer && timer.due <= due)) return
     timer?.cancel()
-    this.timers.set(node, { due, cancel: clock.after(ms, () => void this.publish(node)) })
+    this.timers.set(node, { due, cancel: clock.after(ms, () => this.fallDue(node)) })
   }
 
   /** Publishes all that was written before the call. A failure is kept in `problems`, and tried again. */
@@ -200,6 +200,13 @@ export class Publisher {
     this.fresh.stop()
     for (const { cancel } of this.timers.values()) cancel()
     await Promise.all(this.sealing.values())
+  }
+
+  private fallDue(node: Node): void {
+    this.timers.delete(node)
+    if (node.writers > 0 && node.edit && this.rewrites.isUnderWay(node, node.edit.draft.size))
+      this.publishIn(node, OPEN_INTERVAL_MS)
+    else void this.publish(node)
   }
 
   private async seal(node: Node, edit: Edit, started: Row, graceIsOver: boolean): Promise<void> {

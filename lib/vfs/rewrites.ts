@@ -6,13 +6,32 @@ interface Rewrite {
   readonly replaces: Snapshot
   /** Where a write that failed would have ended, until a later one gets that far. */
   owed?: number
+  /** Its size when it was last due to be published. */
+  seenBytes?: number
 }
+
+/** A file that grows by this much between two looks is being copied or generated. A log grows more slowly. */
+const STREAM_BYTES = 1024 * 1024
 
 /** The files that a writer has emptied and is filling anew. One whose write fails is torn, and is never published. */
 export class Rewrites {
   private readonly all = new WeakMap<Node, Rewrite>()
 
   constructor(private readonly database: Database) {}
+
+  /** The version that the file goes back to if its rewrite fails. */
+  replacedBy(node: Node): Snapshot | undefined {
+    return this.all.get(node)?.replaces
+  }
+
+  /** Call when an open file is due. Returns whether its draft is plainly only the beginning of a rewrite. */
+  isUnderWay(node: Node, size: number): boolean {
+    const rewrite = this.all.get(node)
+    if (!rewrite) return false
+    const grown = size - (rewrite.seenBytes ?? 0)
+    rewrite.seenBytes = size
+    return size === 0 || grown >= STREAM_BYTES
+  }
 
   /** The version that a torn rewrite was to replace. */
   tornFrom(node: Node): Snapshot | undefined {

@@ -52,6 +52,45 @@ t.test('the whole file returns if a slow rewrite had been published in part', as
   await converges(t, world, { file: OLD })
 })
 
+t.test('and it returns though history was given up meanwhile, to make room', async (t) => {
+  const { world, a } = await scene()
+  const handle = await failToWrite(t, a, constants.O_TRUNC, { meanwhile: () => world.time.run(30_000) })
+  await a.call('config', { key: 'history-days', value: '0' })
+  a.kernel.fs.release(handle)
+  t.ok((await a.read('file')) === OLD)
+})
+
+t.test('peers keep the whole file throughout a long copy over it', async (t) => {
+  const { world, a, b } = await scene()
+  await world.heal()
+  const { fs } = a.kernel
+  const { handle } = a.kernel.open('file', constants.O_WRONLY | constants.O_TRUNC)
+  await world.time.run(15_000)
+  for (let piece = 0; piece < 6; piece++) {
+    fs.write(handle, piece * MIB, Buffer.alloc(MIB, 'x'))
+    await world.time.run(4000)
+  }
+  fill(a)
+  t.throws(() => fs.write(handle, 6 * MIB, Buffer.alloc(2 * MIB, 'x')), FULL)
+  t.ok((await b.read('file')) === OLD)
+  fs.release(handle)
+  await converges(t, world, { file: OLD })
+  t.equal((await b.call('history', { path: 'file' })).length, 1)
+})
+
+t.test('a log that was started afresh reaches peers while it stays open', async (t) => {
+  const { world, a, b } = await scene()
+  await world.heal()
+  const { handle } = a.kernel.open('file', constants.O_WRONLY | constants.O_TRUNC)
+  const burst = 'x'.repeat(2 * MIB)
+  a.kernel.fs.write(handle, 0, Buffer.from(burst))
+  await world.time.run(21_000)
+  t.ok((await b.read('file')) === burst)
+  a.kernel.fs.write(handle, burst.length, Buffer.from('line'))
+  await world.time.run(11_000)
+  t.ok((await b.read('file')) === `${burst}line`)
+})
+
 t.test('a writer that tries again once there is room gets its file', async (t) => {
   const { world, a } = await scene()
   const handle = await failToWrite(t, a, constants.O_TRUNC)
