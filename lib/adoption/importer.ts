@@ -1,14 +1,15 @@
 import { constants } from 'node:fs'
 import { open, readlink, type FileHandle } from 'node:fs/promises'
-import { bodyKey, branchesOf } from '../model/branches.js'
+import { isDeepStrictEqual } from 'node:util'
+import { bodyKey, branchesOf, extendedOf } from '../model/branches.js'
 import { EMPTY, type Content } from '../model/content.js'
 import { kindOf, type Kind } from '../model/ids.js'
 import { clampMtime } from '../model/limits.js'
 import type { ExtendedAttributes } from '../model/object.js'
 import type { Replica } from '../replica/replica.js'
-import type { LocalOnly, Row } from '../replica/rows.js'
+import type { LocalOnly, Ref, Row } from '../replica/rows.js'
 import type { Table } from '../storage/database.js'
-import { PERMISSION_BITS, TYPE_BITS } from '../vfs/nodes.js'
+import { PERMISSION_BITS, permissionsOf, TYPE_BITS } from '../vfs/nodes.js'
 import type { Vfs } from '../vfs/vfs.js'
 import { bytesOf } from './long-paths.js'
 import { userAttributesOf, type Found } from './plain-folder.js'
@@ -38,8 +39,8 @@ export class Importer {
     return this.replica.database.transact(() => this.create('folder', parent, found, { touch }, extended, {}))
   }
 
-  /** `done` runs in the transaction that adds the file. */
-  async file(parent: Row, found: Found, done: () => void): Promise<void> {
+  /** `again` if it has changed since an earlier copy. `done` runs in the transaction that adds the file. */
+  async file(parent: Row, found: Found, again: boolean, done: () => void): Promise<void> {
     const { stats, place } = found
     const add = (
       kind: Kind,
@@ -54,7 +55,10 @@ export class Importer {
       )
       if (!same)
         this.create(kind, parent, found, { body: { value, follows: [], whole: true } }, extended, local)
-      else this.replica.holdings.hold(same, bodyKey(value))
+      else {
+        this.replica.holdings.hold(same, bodyKey(value))
+        if (again) this.refresh(same, found, extended)
+      }
       done()
     }
     if (stats.isFile()) {
@@ -69,6 +73,14 @@ export class Importer {
     this.replica.database.transact(() =>
       target === undefined ? add('file', EMPTY, [], { special }) : add('symlink', EMPTY, [], {}, target),
     )
+  }
+
+  private refresh(ref: Ref, { stats }: Found, extended: ExtendedAttributes): void {
+    const { objects, stores, author } = this.replica
+    const row = objects.reload(ref)
+    const mode = Number(stats.mode) & PERMISSION_BITS
+    const same = mode === permissionsOf(row) && isDeepStrictEqual(extended, extendedOf(row.state))
+    if (!same && stores.mayWrite(row.store)) author.write(row, { mode, extended })
   }
 
   private claimants(parent: Row, { name }: Found, kind: Kind): Row[] {

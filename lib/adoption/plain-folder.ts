@@ -26,9 +26,9 @@ export async function* entriesOf(folder: Pick<Found, 'path' | 'place'>): AsyncGe
   }
 }
 
-/** Changes when the file does. It leaves out ctime, which removing another hard link would change. */
-export function signatureOf({ ino, size, mtimeNs, mode }: BigIntStats): string {
-  return [ino, size, mtimeNs, mode].join()
+/** Changes when the file does, even if a program puts its mtime back. */
+export function signatureOf({ ino, size, mtimeNs, mode }: BigIntStats, ctimeNs: bigint): string {
+  return [ino, size, mtimeNs, mode, ctimeNs].join()
 }
 
 /** Throws if any cannot be kept, since the original is about to go. */

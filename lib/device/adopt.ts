@@ -5,7 +5,7 @@
 import { chmod, lstat, rmdir, unlink } from 'node:fs/promises'
 import { Importer } from '../adoption/importer.js'
 import { bytesOf, inFolder } from '../adoption/long-paths.js'
-import { entriesOf, signatureOf } from '../adoption/plain-folder.js'
+import { entriesOf, signatureOf, type Found } from '../adoption/plain-folder.js'
 import { refuseIfWritten } from '../adoption/writers.js'
 import { count } from '../model/count.js'
 import type { Log } from '../model/environment.js'
@@ -38,17 +38,27 @@ export async function adopt(device: Device, directory: string, log: Log): Promis
 
   const copy = async (path: string, place: string, folder: Row): Promise<void> => {
     for await (const found of entriesOf({ path, place })) {
-      const [key, signature] = [sha256(found.path), signatureOf(found.stats)]
+      const [key, signature] = [sha256(found.path), signatureOf(found.stats, found.stats.ctimeNs)]
       if (found.stats.isDirectory()) {
         if (found.stats.dev !== disk)
           throw new Error(`${nameToText(found.path)} is another disk's mountpoint`)
         const inner = await importer.folder(folder, found)
         await inFolder(found.place, (near) => copy(found.path, near, inner))
       } else if (copied.get(key) !== signature) {
-        await importer.file(folder, found, () => copied.put(key, signature))
+        await importer.file(folder, found, !!copied.get(key), () => copied.put(key, signature))
         if (++files % REPORT_EVERY === 0) log.info(`Adopted ${count(files, 'file')} so far`)
       }
     }
+  }
+
+  /** Removing one hard link changes the ctime of the rest. By inode number: what it was before. */
+  const ctimes = new Map<bigint, bigint>()
+  const removeIfCopied = async ({ path, place, stats }: Found): Promise<boolean> => {
+    const ctime = ctimes.get(stats.ino) ?? stats.ctimeNs
+    if (copied.get(sha256(path)) !== signatureOf(stats, ctime)) return false
+    if (stats.nlink > 1) ctimes.set(stats.ino, ctime)
+    await unlink(bytesOf(place))
+    return true
   }
 
   /** Returns whether the folder is empty now. */
@@ -61,8 +71,7 @@ export async function adopt(device: Device, directory: string, log: Log): Promis
         if (found.stats.dev === disk && (await inFolder(found.place, (near) => clear(found.path, near))))
           await rmdir(bytes)
         else empty = false
-      } else if (copied.get(sha256(found.path)) === signatureOf(found.stats)) await unlink(bytes)
-      else empty = false
+      } else if (!(await removeIfCopied(found))) empty = false
     }
     return empty
   }
@@ -74,6 +83,7 @@ export async function adopt(device: Device, directory: string, log: Log): Promis
       await copy(top, top, objects.rootFolder())
       await database.durable()
       await refuseIfWritten(directory)
+      ctimes.clear()
       empty = await clear(top, top)
     }
   } catch (error) {

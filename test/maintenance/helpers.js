@@ -1,6 +1,7 @@
 import fs from 'node:fs'
 import { join } from 'node:path'
 import { seededBytes } from '../seeded.js'
+import { CALL } from '../sim/world.js'
 
 /** Text that shares no chunk with any other. */
 export const noise = (bytes) => seededBytes(bytes / 2).toString('hex')
@@ -35,13 +36,15 @@ export function plainTree(root, folder = '') {
 }
 
 /** Runs the world while a machine does real I/O, for which simulated time does not wait. */
-export async function exportFrom(machine, destination) {
-  const call = { signal: new AbortController().signal, progress() {} }
-  const exporting = machine.api.export({ destination }, call)
-  const done = exporting.then(
+export async function withRealDisk(machine, work) {
+  const done = work.then(
     () => true,
     () => true,
   )
   while (!(await Promise.race([done, machine.world.time.run(1)])));
-  return exporting
+  return work
+}
+
+export function exportFrom(machine, destination) {
+  return withRealDisk(machine, machine.api.export({ destination }, CALL))
 }
