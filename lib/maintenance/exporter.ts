@@ -119,9 +119,7 @@ export class Exporter {
       const folder = objects.inner(row)
       await fs.mkdir(place, 0o700)
       await inFolder(target.place, (near) => this.fill(folder, { path, place: near }))
-      await this.copyAttributes(folder, target)
-      await fs.utimes(place, seconds(modifiedOf(folder)), seconds(modifiedOf(folder)))
-      return fs.chmod(place, permissionsOf(folder) & SAFE_BITS)
+      return this.describe(folder, modifiedOf(folder), target)
     }
     const snapshot = branch ? snapshotOf(branch) : row.shown
     if (!snapshot) throw new Error('it shows no version')
@@ -167,9 +165,6 @@ export class Exporter {
     const file = await fs.open(place, 'wx', 0o600)
     try {
       await this.pour(source, file)
-      await this.copyAttributes(row, target)
-      await file.chmod(permissionsOf(row) & SAFE_BITS)
-      await file.utimes(seconds(source.mtime), seconds(source.mtime))
       this.result.bytes += source.size
     } catch (error) {
       await fs.unlink(place)
@@ -179,6 +174,18 @@ export class Exporter {
     } finally {
       await file.close()
     }
+    await this.describe(row, source.mtime, target)
+  }
+
+  /** A destination may refuse any of it, as a phone or a network share does. That is named, and costs no bytes. */
+  private async describe(row: Row, mtime: bigint, target: Target): Promise<void> {
+    const { path } = target
+    const place = bytesOf(target.place)
+    const refused = (what: string) => (error: unknown) =>
+      void this.result.skipped.push({ path, problem: `its ${what} (${messageOf(error)})` })
+    await this.copyAttributes(row, target)
+    await fs.utimes(place, seconds(mtime), seconds(mtime)).catch(refused('time'))
+    await fs.chmod(place, permissionsOf(row) & SAFE_BITS).catch(refused('mode'))
   }
 
   /** Before the mode is set, which may forbid it. Those that the destination does not take are named. */

@@ -1,5 +1,5 @@
 import { execFileSync } from 'node:child_process'
-import { constants, readdirSync, statSync, symlinkSync } from 'node:fs'
+import { constants, promises, readdirSync, statSync, symlinkSync } from 'node:fs'
 import { join } from 'node:path'
 import t from 'tap'
 import { team } from '../sharing/team.js'
@@ -91,4 +91,20 @@ t.test("a Team Server exports each user's files, shared folders included", async
   const user = readdirSync(out).find((name) => name.startsWith('user of a '))
   t.strictSame(plainTree(join(out, user)), { own: 'private', S: null, 'S/file': 'first' })
   t.strictSame(await damageOn(server), [])
+})
+
+t.test('a destination that takes no modes or times still gets every file', async (t) => {
+  const { a } = await apart('a', (kernel) => {
+    kernel.mkdir('folder')
+    kernel.write('folder/file', 'text')
+  })
+  const out = join(t.testdir(), 'out')
+  const refuse = () => Promise.reject(Object.assign(new Error('not permitted'), { code: 'EPERM' }))
+  const handle = await promises.open(t.testdirName)
+  for (const target of [promises, Object.getPrototypeOf(handle)])
+    for (const method of ['chmod', 'utimes']) t.capture(target, method, refuse)
+  await handle.close()
+  const { failed, skipped } = await exportFrom(a, out)
+  t.strictSame(plainTree(out), { folder: null, 'folder/file': 'text' })
+  t.strictSame([failed, new Set(skipped.map(({ path }) => path))], [[], new Set(['folder/file', 'folder'])])
 })
