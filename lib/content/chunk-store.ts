@@ -1,8 +1,8 @@
-import { crc32 } from 'node:zlib'
 import type { Log } from '../model/environment.js'
 import { sha256, type Hash, type StoreNumber } from '../model/ids.js'
 import { scan, type Database, type Table } from '../storage/database.js'
 import type { Purpose } from '../storage/space.js'
+import { checksumOf } from './checksum.js'
 import { ChunkRing, RING_BYTES } from './chunk-ring.js'
 import { ZEROS_HASH } from './chunker.js'
 import type { Chunks } from './content-store.js'
@@ -45,9 +45,9 @@ function recordFor(
   return checksum === undefined ? [pieces, stores, damaged] : [pieces, stores, damaged, checksum]
 }
 
-function checksumOf(parts: readonly Buffer[]): number | undefined {
+function checksumIfLong(parts: readonly Buffer[]): number | undefined {
   if (parts.reduce((sum, { length }) => sum + length, 0) < LONG_BYTES) return undefined
-  return parts.reduce((checksum, part) => crc32(part, checksum), 0)
+  return parts.reduce((checksum, part) => checksumOf(part, checksum), 0)
 }
 
 function soundBytes(record: ChunkRecord | undefined): number {
@@ -102,7 +102,7 @@ export class ChunkStore implements Chunks {
     if (!record || lengthOf(record[0]) !== target.length) return false
     const [pieces, , damaged, checksum] = record
     if (!damaged && this.load(pieces, target)) {
-      if (checksum === undefined ? sha256(target) === hash : crc32(target) === checksum) return true
+      if (checksum === undefined ? sha256(target) === hash : checksumOf(target) === checksum) return true
     }
     // Only the hash decides whether a chunk is damaged.
     return this.read(hash)?.copy(target) !== undefined
@@ -144,7 +144,7 @@ export class ChunkStore implements Chunks {
       for (const [hash, { length }] of fresh) {
         const data = joined.subarray(at, at + length)
         this.onUse?.(hash)
-        this.save(hash, recordFor([[segment, position + at, length]], [store], false, checksumOf([data])))
+        this.save(hash, recordFor([[segment, position + at, length]], [store], false, checksumIfLong([data])))
         // A reader may be waiting for it.
         if (length >= LONG_BYTES) this.ring.keep(hash, data)
         at += length
@@ -195,7 +195,7 @@ export class ChunkStore implements Chunks {
         this.totals.add('wastedBytes', lengthOf(pieces.filter(([segment]) => segment !== HOLE)))
       }
       if (duplicate) this.grant(hash, store)
-      else this.save(hash, recordFor(place, [...new Set(old?.[1]).add(store)], false, checksumOf(parts)))
+      else this.save(hash, recordFor(place, [...new Set(old?.[1]).add(store)], false, checksumIfLong(parts)))
     })
   }
 
@@ -211,7 +211,7 @@ export class ChunkStore implements Chunks {
     this.onUse?.(hash)
     this.database.transact(() => {
       if (old || zeros) this.totals.add('wastedBytes', size)
-      if (copy && crc32(copy) === checksum) return this.grant(hash, store)
+      if (copy && checksumOf(copy) === checksum) return this.grant(hash, store)
       this.save(hash, [
         zeros ? [[HOLE, 0, size]] : pieces,
         [...new Set(old?.[1]).add(store)],

@@ -1,6 +1,6 @@
 import { createHash } from 'node:crypto'
-import { crc32 } from 'node:zlib'
 import type { Hash } from '../model/ids.js'
+import { checksumOf } from './checksum.js'
 import { Chunker } from './chunker.js'
 import type { Piece } from './pieces.js'
 
@@ -36,7 +36,7 @@ export function cutPieces(pieces: readonly Piece[], read: (piece: Piece, target:
         const part = data.subarray(0, taken)
         data = data.subarray(part.length)
         hash.update(part)
-        checksum = crc32(part, checksum)
+        checksum = checksumOf(part, checksum)
         size += part.length
         if (taken === undefined) continue
         cuts.push({ size, hash: hash.digest('hex') as Hash, checksum })
