@@ -29,6 +29,7 @@ class Batch {
 export class Invalidator {
   private gathering?: Batch
   private writing?: Batch
+  private readonly urgent = new Set<Promise<void>>()
   private stopped = false
 
   constructor(
@@ -39,7 +40,7 @@ export class Invalidator {
   ) {}
 
   get idle(): boolean {
-    return this.gathering === undefined && this.writing === undefined
+    return !this.batching && this.urgent.size === 0
   }
 
   apply(change: Change): void {
@@ -71,6 +72,19 @@ export class Invalidator {
     this.batch()?.pages.push(pagesNotification(node, offset, length))
   }
 
+  /**
+   * For a caller that holds the file's lock. It cannot wait behind a batch, which may need a folder's lock whose
+   * holder needs the file's.
+   */
+  async pagesNow(node: NodeId, offset: number, length: number): Promise<void> {
+    if (this.stopped) return
+    this.onActive()
+    const dropping = this.notify(pagesNotification(node, offset, length))
+    this.urgent.add(dropping)
+    await dropping
+    this.urgent.delete(dropping)
+  }
+
   /** The kernel moves its cached entry in a rename, so a stale one would escape its invalidation. */
   followRename(from: Location, to: Location): void {
     if (this.idle) return
@@ -84,9 +98,9 @@ export class Invalidator {
   }
 
   /** Requests must still be served until this resolves, since a write may be waiting for a caller's lock. */
-  stop(): Promise<void> {
+  async stop(): Promise<void> {
     this.stopped = true
-    return this.settled()
+    await Promise.all([this.settled(), ...this.urgent])
   }
 
   entry(at: Location, deleted?: NodeId): void {
@@ -98,9 +112,19 @@ export class Invalidator {
     batch.nodes.add(at.parent)
   }
 
+  private get batching(): boolean {
+    return this.gathering !== undefined || this.writing !== undefined
+  }
+
+  private notify(messages: Buffer): Promise<void> {
+    return this.channel.notify(messages).catch((error: unknown) => {
+      this.log.warn("Cannot invalidate the kernel's caches", error)
+    })
+  }
+
   private batch(): Batch | undefined {
     if (this.stopped) return undefined
-    if (this.idle) queueMicrotask(() => void this.write())
+    if (!this.batching) queueMicrotask(() => void this.write())
     return (this.gathering ??= new Batch())
   }
 
@@ -109,9 +133,7 @@ export class Invalidator {
     while (this.gathering !== undefined) {
       const batch = (this.writing = this.gathering)
       this.gathering = undefined
-      await this.channel.notify(batch.encode()).catch((error: unknown) => {
-        this.log.warn("Cannot invalidate the kernel's caches", error)
-      })
+      await this.notify(batch.encode())
       this.writing = undefined
       batch.finish()
     }

@@ -7,6 +7,7 @@ export const ENTRY_BYTES = 128
 const OWNER = process.geteuid?.() ?? 0
 const GROUP = process.getegid?.() ?? 0
 const NANOSECONDS = 1_000_000_000n
+const DIRECT_IO = 1
 const KEEP_CACHE = 2
 /** Programs size their buffers by it, and each write is a round trip. */
 const PREFERRED_WRITE_BYTES = 128 * 1024
@@ -28,18 +29,16 @@ export function entryReply(attributes: Attributes | undefined, seconds: number):
   return reply
 }
 
-export function createReply(attributes: Attributes, seconds: number, handle: HandleId): Buffer {
+export function createReply(attributes: Attributes, seconds: number, handle: HandleId, direct = false): Buffer {
   const reply = zeroed(ENTRY_BYTES + 16)
   writeEntry(reply, 0, attributes, seconds)
-  writeU64(reply, handle, ENTRY_BYTES)
-  reply.writeUInt32LE(KEEP_CACHE, ENTRY_BYTES + 8)
+  writeOpened(reply, ENTRY_BYTES, handle, direct)
   return reply
 }
 
-export function openReply(handle: HandleId): Buffer {
+export function openReply(handle: HandleId, direct = false): Buffer {
   const reply = zeroed(16)
-  writeU64(reply, handle, 0)
-  reply.writeUInt32LE(KEEP_CACHE, 8)
+  writeOpened(reply, 0, handle, direct)
   return reply
 }
 
@@ -68,6 +67,11 @@ export function writeEntry(
   writeU64(reply, attributes.node, at)
   writeU64(reply, CACHE_SECONDS, at + 24)
   writeAttributes(reply, at + 40, attributes)
+}
+
+function writeOpened(reply: Buffer, at: number, handle: HandleId, direct: boolean): void {
+  writeU64(reply, handle, at)
+  reply.writeUInt32LE(direct ? DIRECT_IO : KEEP_CACHE, at + 8)
 }
 
 function writeAttributes(reply: Buffer, at: number, attributes: Attributes): void {

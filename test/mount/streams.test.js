@@ -21,7 +21,7 @@ t.test(
     })
     python(
       root,
-      `with open('large', 'wb', buffering=0) as file:
+      `with open('large', 'w+b', buffering=0) as file:
     file.truncate(${SIZE})
     for block in range(${SIZE / MIB}): file.write(bytes([block]) * ${MIB})`,
     )

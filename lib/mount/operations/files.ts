@@ -1,6 +1,7 @@
 import { constants } from 'node:fs'
 import { FileError } from '../../model/errors.js'
 import type { NodeId } from '../../vfs/file-system.js'
+import { DirectWrites } from '../direct-writes.js'
 import { Errno, errnoOf } from '../errno.js'
 import { MAX_WRITE_BYTES, Opcode } from '../protocol.js'
 import { createReply, EMPTY, openReply, sizeReply } from '../replies.js'
@@ -15,6 +16,7 @@ const WRITE_DROPS_PRIVILEGES = 4
 /** Open files. ESTALE makes the kernel walk the path again without its caches, and then open what is there. */
 export function fileOperations({ fs, invalidator, openHandles, entrySeconds }: Context): Operations {
   const streams = new Streams(invalidator)
+  const writes = new DirectWrites(fs, invalidator)
   /** A reply that does not wait has been sent before the next request is read. */
   const scratch = Buffer.allocUnsafeSlow(MAX_WRITE_BYTES)
 
@@ -30,7 +32,7 @@ export function fileOperations({ fs, invalidator, openHandles, entrySeconds }: C
       const handle = fs.open(node, flags)
       openHandles.add(handle)
       if (dropsPrivileges) dropPrivileges(node)
-      return openReply(handle)
+      return openReply(handle, writes.opened(node, handle, flags, (flags & constants.O_TRUNC) !== 0))
     } catch (error) {
       // The name may lead elsewhere by now, or the caller may want to create it.
       throw errnoOf(error) === Errno.ENOENT ? new FileError('ESTALE') : error
@@ -46,7 +48,7 @@ export function fileOperations({ fs, invalidator, openHandles, entrySeconds }: C
       try {
         const { attributes, handle } = fs.create(at.parent, at.name, request.u32(4), flags)
         openHandles.add(handle)
-        return createReply(attributes, entrySeconds(at), handle)
+        return createReply(attributes, entrySeconds(at), handle, writes.opened(attributes.node, handle, flags, true))
       } catch (error) {
         // Opening the existing file from here would skip the permission check, and it may be a symlink.
         if (errnoOf(error) === Errno.EEXIST && !(flags & constants.O_EXCL)) return Errno.ESTALE
@@ -70,9 +72,10 @@ export function fileOperations({ fs, invalidator, openHandles, entrySeconds }: C
       const length = request.u32(16)
       if (!Number.isSafeInteger(offset + length)) return Errno.EFBIG
       if (request.u32(20) & WRITE_DROPS_PRIVILEGES) dropPrivileges(request.node)
-      fs.write(request.u64(0), offset, request.bytes(40, length))
-      streams.wrote(request.node, offset, length)
-      return sizeReply(length)
+      const handle = request.u64(0)
+      const settling = writes.write(request.node, handle, offset, request.bytes(40, length))
+      if (!writes.isDirect(request.node, handle)) streams.wrote(request.node, offset, length)
+      return settling ? settling.then(() => sizeReply(length)) : sizeReply(length)
     },
     [Opcode.fallocate]: (request) => {
       if (request.u32(24) !== 0) return Errno.EOPNOTSUPP
@@ -83,7 +86,9 @@ export function fileOperations({ fs, invalidator, openHandles, entrySeconds }: C
     },
     [Opcode.release]: (request) => {
       const handle = request.u64(0)
-      if (openHandles.delete(handle)) fs.release(handle)
+      if (!openHandles.delete(handle)) return EMPTY
+      writes.released(request.node, handle)
+      fs.release(handle)
       return EMPTY
     },
     [Opcode.fsync]: sync,
