@@ -29,7 +29,12 @@ export function entryReply(attributes: Attributes | undefined, seconds: number):
   return reply
 }
 
-export function createReply(attributes: Attributes, seconds: number, handle: HandleId, direct = false): Buffer {
+export function createReply(
+  attributes: Attributes,
+  seconds: number,
+  handle: HandleId,
+  direct = false,
+): Buffer {
   const reply = zeroed(ENTRY_BYTES + 16)
   writeEntry(reply, 0, attributes, seconds)
   writeOpened(reply, ENTRY_BYTES, handle, direct)

@@ -1,9 +1,10 @@
+import os from 'node:os'
 import type { NodeId } from '../vfs/file-system.js'
 import type { Invalidator } from './invalidator.js'
 
 const MIB = 1024 * 1024
-/** The kernel keeps this much of the beginning of every file. */
-export const KEPT_BYTES = 64 * MIB
+/** The kernel keeps the beginning of every file, up to this share of the machine's memory. */
+const KEPT_SHARE = 1 / 32
 /** The kernel's read-ahead sends reads out of order, and holds pages that their reader has yet to take. */
 const SLACK_BYTES = 4 * MIB
 const STEP_BYTES = 8 * MIB
@@ -23,7 +24,10 @@ export class Streams {
   /** Oldest first. */
   private readonly streams = new Map<NodeId, Stream>()
 
-  constructor(private readonly invalidator: Pick<Invalidator, 'pages'>) {}
+  constructor(
+    private readonly invalidator: Pick<Invalidator, 'pages'>,
+    private readonly keptBytes = Math.ceil((os.totalmem() * KEPT_SHARE) / MIB) * MIB,
+  ) {}
 
   wrote(node: NodeId, offset: number, length: number): void {
     if (offset === 0) this.streams.delete(node)
@@ -31,8 +35,8 @@ export class Streams {
   }
 
   passed(node: NodeId, offset: number, length: number): void {
-    if (offset < KEPT_BYTES) return
-    const stream = this.streams.get(node) ?? { reached: KEPT_BYTES, dropped: KEPT_BYTES }
+    if (offset < this.keptBytes) return
+    const stream = this.streams.get(node) ?? { reached: this.keptBytes, dropped: this.keptBytes }
     if (offset > stream.reached + SLACK_BYTES) return
     stream.reached = Math.max(stream.reached, offset + length)
     this.streams.set(node, stream)

@@ -1,7 +1,10 @@
 // Serves a MemoryFileSystem, and runs the functions that the test sends it.
+import os from 'node:os'
 import { mountFileSystem } from '../../dist/mount/mount.js'
 import { MemoryFileSystem } from './memory-file-system.js'
 import { Remote } from './remote.js'
+
+os.totalmem = () => 2 ** 31
 
 const fs = new MemoryFileSystem()
 const warnings = []

@@ -1,8 +1,10 @@
 import t from 'tap'
-import { KEPT_BYTES, Streams } from '../../dist/mount/streams.js'
+import { Streams } from '../../dist/mount/streams.js'
 import { python, serve } from './harness.js'
 
 const MIB = 2 ** 20
+/** For the 2 GiB of memory that the server says it has. */
+const KEPT_BYTES = 64 * MIB
 const SIZE = KEPT_BYTES + 32 * MIB
 
 const { root, inServer, change } = await serve(t)
@@ -33,9 +35,12 @@ t.test(
 
 t.test('only the first pass through a file gives pages back', (t) => {
   const dropped = []
-  const streams = new Streams({
-    pages: (node, offset, length) => dropped.push([node, offset / MIB, length / MIB]),
-  })
+  const streams = new Streams(
+    {
+      pages: (node, offset, length) => dropped.push([node, offset / MIB, length / MIB]),
+    },
+    KEPT_BYTES,
+  )
   const pass = (method) => {
     for (let offset = 0; offset < SIZE; offset += MIB) streams[method](7, offset, MIB)
     return dropped.splice(0)

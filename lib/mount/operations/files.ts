@@ -48,7 +48,12 @@ export function fileOperations({ fs, invalidator, openHandles, entrySeconds }: C
       try {
         const { attributes, handle } = fs.create(at.parent, at.name, request.u32(4), flags)
         openHandles.add(handle)
-        return createReply(attributes, entrySeconds(at), handle, writes.opened(attributes.node, handle, flags, true))
+        return createReply(
+          attributes,
+          entrySeconds(at),
+          handle,
+          writes.opened(attributes.node, handle, flags, true),
+        )
       } catch (error) {
         // Opening the existing file from here would skip the permission check, and it may be a symlink.
         if (errnoOf(error) === Errno.EEXIST && !(flags & constants.O_EXCL)) return Errno.ESTALE
