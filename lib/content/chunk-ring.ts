@@ -2,7 +2,7 @@ import type { Hash } from '../model/ids.js'
 
 export const RING_BYTES = 4 * 1024 * 1024
 
-/** The chunks that were read or received last, laid round one buffer, so that neither makes garbage. */
+/** The chunks that were read last, laid round one buffer, so that neither makes garbage. */
 export class ChunkRing {
   private ring: Buffer | undefined
   /** Oldest first. */

@@ -25,7 +25,7 @@ export type ChunkRecord = readonly [
 /** A chunk in more pieces than this is written out anew, to keep reads quick and records small. */
 const MAX_PIECES = 32
 /** A shorter chunk gets no checksum and is not cached: reading and hashing it cost little beside finding it. */
-const LONG_BYTES = 16 * 1024
+export const LONG_BYTES = 16 * 1024
 
 const keyBytes = Buffer.alloc(32)
 let last = { hash: '', key: '' }
@@ -124,6 +124,7 @@ export class ChunkStore implements Chunks {
     return data?.copy(target, Math.max(0, at), Math.max(0, -at)) !== undefined
   }
 
+  /** As `put` for each, with one write to the disk. */
   putAll(chunks: ReadonlyMap<Hash, Buffer>, store: StoreNumber): void {
     this.database.transact(() => {
       const fresh: [Hash, Buffer][] = []
@@ -145,8 +146,6 @@ export class ChunkStore implements Chunks {
         const data = joined.subarray(at, at + length)
         this.onUse?.(hash)
         this.save(hash, recordFor([[segment, position + at, length]], [store], false, checksumIfLong([data])))
-        // A reader may be waiting for it.
-        if (length >= LONG_BYTES) this.ring.keep(hash, data)
         at += length
       }
     })

@@ -7,6 +7,8 @@ export interface Wanted {
   readonly size: number
 }
 
+export type Arrival = readonly [hash: Hash, data: Buffer]
+
 /** Resolves once the chunks have been `put`; rejects if they cannot be had. */
 export type Fetch = (wanted: readonly Wanted[]) => Promise<void>
 
@@ -22,8 +24,6 @@ export interface Chunks {
   readInto(hash: Hash, target: Buffer): boolean
   /** Keeps bytes that the caller has verified. If the chunk is here already, just adds the store. */
   put(hash: Hash, data: Buffer, store: StoreNumber): void
-  /** As `put` for each, with one write to the disk. */
-  putAll(chunks: ReadonlyMap<Hash, Buffer>, store: StoreNumber): void
   /** Adds a store to a chunk that is here. */
   grant(hash: Hash, store: StoreNumber): void
   /** Whether the chunk was here, and could not be read back when last tried. */
@@ -72,6 +72,11 @@ export interface ContentStore {
    * lies beneath it is skipped. Throws ProtocolError on an index that is malformed or whose sizes do not add up.
    */
   walk(content: Content): Generator<Wanted & { readonly index: boolean }>
+  /**
+   * Verifies and keeps chunks from a peer, whose buffers must last until the result resolves. Fails with
+   * ProtocolError if one does not match its hash.
+   */
+  receive(arrivals: readonly Arrival[], store: StoreNumber): Promise<void> | undefined
   createDraft(base: Content): Draft
   /** A draft left by an earlier run. Drafts last until discarded. */
   openDraft(id: number): Draft

@@ -1,17 +1,22 @@
-// The thread that cuts and hashes long writes. It only reads.
+// The thread that hashes long writes and what peers send. It only reads.
 import { closeSync, openSync, readSync } from 'node:fs'
 import { join } from 'node:path'
 import { parentPort, workerData } from 'node:worker_threads'
-import { cutPieces, type Cut } from './cutter.js'
+import { cutPieces, digestPieces, type Cut } from './cutter.js'
 import { nameOf, type Piece } from './pieces.js'
+
+export interface CutterRequest {
+  readonly job: 'cut' | 'digest'
+  readonly pieces: readonly Piece[]
+}
 
 /** Null if the bytes could not be read. */
 export type CutterReply = readonly Cut[] | null
 
-function cut(pieces: readonly Piece[]): CutterReply {
+function work({ job, pieces }: CutterRequest): CutterReply {
   const descriptors = new Map<number, number>()
   try {
-    return cutPieces(pieces, ([segment, position, length], target) => {
+    return (job === 'cut' ? cutPieces : digestPieces)(pieces, ([segment, position, length], target) => {
       const descriptor =
         descriptors.get(segment) ?? openSync(join(workerData as string, nameOf(segment)), 'r')
       descriptors.set(segment, descriptor)
@@ -24,4 +29,4 @@ function cut(pieces: readonly Piece[]): CutterReply {
   }
 }
 
-parentPort?.on('message', (pieces: readonly Piece[]) => parentPort?.postMessage(cut(pieces)))
+parentPort?.on('message', (request: CutterRequest) => parentPort?.postMessage(work(request)))

@@ -1,5 +1,6 @@
 import { createHash } from 'node:crypto'
-import type { Hash } from '../model/ids.js'
+import { MAX_CHUNK_BYTES } from '../model/content.js'
+import { sha256, type Hash } from '../model/ids.js'
 import { checksumOf } from './checksum.js'
 import { Chunker } from './chunker.js'
 import type { Piece } from './pieces.js'
@@ -10,18 +11,23 @@ export interface Cut {
   readonly checksum: number
 }
 
-/** Finds the chunks in bytes that begin at a cut and lie in segments. An unfinished last chunk is left out. */
+/** Hashes bytes that lie in segments. */
 export interface Cutter {
+  /** Finds the chunks in bytes that begin at a cut. An unfinished last chunk is left out. */
   cut(pieces: readonly Piece[]): Promise<readonly Cut[]>
+  /** Takes each piece as one chunk. */
+  digest(pieces: readonly Piece[]): Promise<readonly Cut[]>
   close(): void
 }
 
+/** Fills its target, or throws. */
+type Read = (piece: Piece, target: Buffer) => void
+
 /** Small enough to stay in the processor's cache from the first pass over it to the last. */
-const BLOCK_BYTES = 256 * 1024
+const BLOCK_BYTES = MAX_CHUNK_BYTES
 let block: Buffer | undefined
 
-/** `read` fills its target, or throws. */
-export function cutPieces(pieces: readonly Piece[], read: (piece: Piece, target: Buffer) => void): Cut[] {
+export function cutPieces(pieces: readonly Piece[], read: Read): Cut[] {
   block ??= Buffer.allocUnsafeSlow(BLOCK_BYTES)
   const chunker = new Chunker()
   const cuts: Cut[] = []
@@ -48,7 +54,19 @@ export function cutPieces(pieces: readonly Piece[], read: (piece: Piece, target:
   return cuts
 }
 
+export function digestPieces(pieces: readonly Piece[], read: Read): Cut[] {
+  return pieces.map((piece) => {
+    const data = (block ??= Buffer.allocUnsafeSlow(BLOCK_BYTES)).subarray(0, piece[2])
+    read(piece, data)
+    return { size: data.length, hash: sha256(data), checksum: checksumOf(data) }
+  })
+}
+
 /** Works on the calling thread. */
-export function plainCutter(read: (piece: Piece, target: Buffer) => void): Cutter {
-  return { cut: (pieces) => Promise.resolve().then(() => cutPieces(pieces, read)), close: () => undefined }
+export function plainCutter(read: Read): Cutter {
+  return {
+    cut: (pieces) => Promise.resolve().then(() => cutPieces(pieces, read)),
+    digest: (pieces) => Promise.resolve().then(() => digestPieces(pieces, read)),
+    close: () => undefined,
+  }
 }

@@ -1,10 +1,12 @@
 import type { Content } from '../model/content.js'
 import { disposable } from '../model/disposal.js'
 import type { Environment } from '../model/environment.js'
+import type { StoreNumber } from '../model/ids.js'
 import type { Database } from '../storage/database.js'
+import { Arrivals } from './arrivals.js'
 import { ChunkStore } from './chunk-store.js'
 import { Compaction } from './compaction.js'
-import type { Chunks, ContentStore, Draft, Fetch, Usage, Wanted } from './content-store.js'
+import type { Arrival, Chunks, ContentStore, Draft, Fetch, Usage, Wanted } from './content-store.js'
 import { plainCutter, type Cutter } from './cutter.js'
 import { Drafts } from './drafts.js'
 import { Pacer } from './pacer.js'
@@ -21,6 +23,7 @@ export class LocalContentStore implements ContentStore {
   readonly chunks: Chunks
   private readonly parts: Parts
   private readonly drafts: Drafts
+  private readonly arrivals: Arrivals
   private lastCollection: Promise<unknown> = Promise.resolve()
   private closed = false
 
@@ -38,6 +41,7 @@ export class LocalContentStore implements ContentStore {
     this.chunks = chunks
     this.parts = { env, database, segments, chunks, cutter, reader, retention, totals, newPacer }
     this.drafts = new Drafts(this.parts)
+    this.arrivals = new Arrivals(this.parts)
   }
 
   read(
@@ -66,6 +70,10 @@ export class LocalContentStore implements ContentStore {
 
   *walk(content: Content): Generator<Wanted & { readonly index: boolean }> {
     if (content.size !== 0) yield* this.parts.reader.walk(content)
+  }
+
+  receive(arrivals: readonly Arrival[], store: StoreNumber): Promise<void> | undefined {
+    return this.arrivals.take(arrivals, store)
   }
 
   createDraft(base: Content): Draft {

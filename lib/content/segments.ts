@@ -61,19 +61,22 @@ export class Segments {
 
   /** Only inside the transaction that records the piece. */
   append(data: Buffer, purpose: Purpose): Piece {
-    this.checkOpen()
-    this.space.claim(data.length, purpose)
-    if (this.active === undefined || this.sizeOf(this.active) >= this.space.segmentBytes) {
-      this.pool.create(nameOf(this.newest + 1))
-      this.active = ++this.newest
-      this.sizes.set(this.active, 0)
-    }
-    const segment = this.active
-    if (this.recent.get('')?.newest !== segment) this.noteNewest(segment)
+    const segment = this.segmentFor(data.length, purpose)
     const position = this.sizeOf(segment)
     this.pool.append(data)
     this.sizes.set(segment, position + data.length)
     return [segment, position, data.length]
+  }
+
+  /** Outside any transaction. The pieces may be recorded once they are `written`, if their segment still `lasts`. */
+  appendInBackground(parts: readonly Buffer[]): { pieces: Piece[]; written: Promise<void> } {
+    const bytes = parts.reduce((sum, { length }) => sum + length, 0)
+    const segment = this.database.transact(() => this.segmentFor(bytes, 'content'))
+    let end = this.sizeOf(segment)
+    const pieces = parts.map(({ length }): Piece => [segment, (end += length) - length, length])
+    const written = this.pool.appendInBackground(parts)
+    this.sizes.set(segment, end)
+    return { pieces, written }
   }
 
   read(pieces: readonly Piece[], target: Buffer = Buffer.allocUnsafe(lengthOf(pieces))): Buffer {
@@ -170,6 +173,18 @@ export class Segments {
 
   close(): void {
     this.closed = true
+  }
+
+  private segmentFor(bytes: number, purpose: Purpose): number {
+    this.checkOpen()
+    this.space.claim(bytes, purpose)
+    if (this.active === undefined || this.sizeOf(this.active) >= this.space.segmentBytes) {
+      this.pool.create(nameOf(this.newest + 1))
+      this.active = ++this.newest
+      this.sizes.set(this.active, 0)
+    }
+    if (this.recent.get('')?.newest !== this.active) this.noteNewest(this.active)
+    return this.active
   }
 
   private noteNewest(newest: number): void {

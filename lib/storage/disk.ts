@@ -5,6 +5,11 @@ export interface DiskFile {
   readonly size: number
   /** If this throws, the file is as it was. */
   append(data: Buffer): void
+  /**
+   * Takes its room at once, so other appends may follow. Only a flush that begins after it has resolved covers it.
+   * If it rejects, that room holds anything.
+   */
+  appendInBackground(parts: readonly Buffer[]): Promise<void>
   /** Fills `target`, and returns how many bytes there were. */
   read(target: Buffer, position: number): number
   /** Covers what was appended before the call. The file may be closed meanwhile. */

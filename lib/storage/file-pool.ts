@@ -29,6 +29,7 @@ export class FilePool {
   private readonly dirty = new Set<Flushable>()
   /** What the round under way is flushing. */
   private readonly inRound = new Set<Flushable>()
+  private readonly underWay = new Set<{ readonly file: DiskFile }>()
   private unflushedBytes = 0
   private flushing: Promise<void> | undefined
 
@@ -42,12 +43,23 @@ export class FilePool {
   }
 
   append(data: Buffer): void {
-    if (!this.writing) throw new Error('No file is open for writing')
-    this.writing.append(data)
-    this.dirty.add(this.writing)
-    this.unflushedBytes += data.length
-    // A failure is kept in `failure` for whoever next needs a flush.
-    if (this.unflushedBytes >= EARLY_FLUSH_BYTES && !this.flushing) this.flush().catch(() => undefined)
+    const file = this.fileToWrite()
+    file.append(data)
+    this.wrote(file, data.length)
+  }
+
+  appendInBackground(parts: readonly Buffer[]): Promise<void> {
+    const write = { file: this.fileToWrite() }
+    const written = write.file.appendInBackground(parts)
+    this.underWay.add(write)
+    return written.finally(() => {
+      // Its file may have been removed meanwhile.
+      if (this.underWay.delete(write))
+        this.wrote(
+          write.file,
+          parts.reduce((sum, { length }) => sum + length, 0),
+        )
+    })
   }
 
   read(name: string, target: Buffer, position: number): number {
@@ -60,6 +72,7 @@ export class FilePool {
       this.files.delete(name)
       this.dirty.delete(file)
       this.inRound.delete(file)
+      for (const write of this.underWay) if (write.file === file) this.underWay.delete(write)
       if (file === this.writing) this.writing = undefined
       file.close()
     }
@@ -115,7 +128,20 @@ export class FilePool {
     for (const file of this.files.values()) file.close()
     this.files.clear()
     this.dirty.clear()
+    this.underWay.clear()
     this.writing = undefined
+  }
+
+  private fileToWrite(): DiskFile {
+    if (!this.writing) throw new Error('No file is open for writing')
+    return this.writing
+  }
+
+  private wrote(file: DiskFile, bytes: number): void {
+    this.dirty.add(file)
+    this.unflushedBytes += bytes
+    // A failure is kept in `failure` for whoever next needs a flush.
+    if (this.unflushedBytes >= EARLY_FLUSH_BYTES && !this.flushing) this.flush().catch(() => undefined)
   }
 
   private async flushRound(): Promise<void> {
@@ -131,7 +157,11 @@ export class FilePool {
   }
 
   private isUnflushed(file: DiskFile): boolean {
-    return this.dirty.has(file) || this.inRound.has(file)
+    return (
+      this.dirty.has(file) ||
+      this.inRound.has(file) ||
+      [...this.underWay].some((write) => write.file === file)
+    )
   }
 
   private file(name: string): DiskFile {

@@ -103,6 +103,10 @@ class MemoryFile implements DiskFile {
     this.size += data.copy(this.bytes, this.size)
   }
 
+  async appendInBackground(parts: readonly Buffer[]): Promise<void> {
+    for (const part of parts) this.append(part)
+  }
+
   read(target: Buffer, position: number): number {
     return this.bytes.subarray(position, this.size).copy(target)
   }

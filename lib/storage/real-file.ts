@@ -4,10 +4,12 @@ import type { DiskFile } from './disk.js'
 import type { Spare } from './spare.js'
 
 const fdatasync = promisify(fs.fdatasync)
+const writev = promisify(fs.writev)
 
 export class RealFile implements DiskFile {
   size: number
-  private flushes = 0
+  /** Calls on other threads. */
+  private underWay = 0
   private closed = false
 
   constructor(
@@ -31,6 +33,15 @@ export class RealFile implements DiskFile {
     this.size += data.length
   }
 
+  appendInBackground(parts: readonly Buffer[]): Promise<void> {
+    const position = this.size
+    const bytes = parts.reduce((sum, { length }) => sum + length, 0)
+    this.size += bytes
+    return this.inBackground(async (descriptor) => {
+      if ((await writev(descriptor, parts, position)).bytesWritten < bytes) throw new Error('A short write')
+    })
+  }
+
   read(target: Buffer, position: number): number {
     let done = 0
     while (done < target.length) {
@@ -41,24 +52,28 @@ export class RealFile implements DiskFile {
     return done
   }
 
-  async flush(): Promise<void> {
-    const descriptor = this.open()
-    this.flushes++
-    try {
-      await fdatasync(descriptor)
-    } finally {
-      if (--this.flushes === 0 && this.closed) fs.closeSync(descriptor)
-    }
+  flush(): Promise<void> {
+    return this.inBackground(fdatasync)
   }
 
   flushSync(): void {
     fs.fdatasyncSync(this.open())
   }
 
-  /** The descriptor outlives a flush under way, which could otherwise land on whatever reused the number. */
+  /** The descriptor outlives a call under way, which could otherwise land on whatever reused the number. */
   close(): void {
-    if (!this.closed && this.flushes === 0) fs.closeSync(this.descriptor)
+    if (!this.closed && this.underWay === 0) fs.closeSync(this.descriptor)
     this.closed = true
+  }
+
+  private async inBackground(call: (descriptor: number) => Promise<void>): Promise<void> {
+    const descriptor = this.open()
+    this.underWay++
+    try {
+      await call(descriptor)
+    } finally {
+      if (--this.underWay === 0 && this.closed) fs.closeSync(descriptor)
+    }
   }
 
   private open(): number {

@@ -1,13 +1,13 @@
-import type { Wanted } from '../content/content-store.js'
+import type { Arrival, Wanted } from '../content/content-store.js'
 import { FileError, ProtocolError } from '../model/errors.js'
-import { sha256, type DeviceId, type Hash } from '../model/ids.js'
+import type { DeviceId, Hash } from '../model/ids.js'
 import { dispose } from '../model/disposal.js'
 import type { Replica } from '../replica/replica.js'
 import type { Store } from '../replica/stores.js'
 import { unpackChunks } from './compression.js'
 import type { Lane, Outcome, Task } from './lane.js'
 import type { Limiter } from './limiter.js'
-import { MAX_WANTED } from './messages.js'
+import { MAX_WANTED, type Chunks } from './messages.js'
 import { PeerUnavailable, type Peer } from './peer.js'
 import type { Peers } from './peers.js'
 import { StallWatch } from './stall-watch.js'
@@ -175,7 +175,10 @@ export class Transfers {
       )
       lane.roundTripMs = Math.min(lane.roundTripMs, clock.elapsed() - started)
       const chunks = unpackChunks(reply)
-      const received = this.keep(batch, chunks)
+      const received = chunks.reduce((sum, chunk) => sum + (chunk?.length ?? 0), 0)
+      const keeping = this.keep(batch, chunks)
+      if (keeping) await keeping
+      this.peers.traffic.contentBytesReceived += received
       this.limiter.refund(bytes - (reply.deflated?.length ?? received))
       if (received >= MEASURABLE_BYTES) {
         const ms = Math.max(0.1, clock.elapsed() - Math.max(started, lane.lastReply))
@@ -194,21 +197,13 @@ export class Transfers {
     this.dispatch(lane)
   }
 
-  /** Returns the bytes received. */
-  private keep(batch: readonly Task[], chunks: readonly (Buffer | undefined)[]): number {
-    const { traffic } = this.peers
-    const verified = new Map<Hash, Buffer>()
-    let received = 0
-    for (const [index, { hash }] of batch.entries()) {
+  private keep(batch: readonly Task[], chunks: Chunks): Promise<void> | undefined {
+    const arrivals = batch.flatMap(({ hash }, index): Arrival[] => {
       const data = chunks[index]
-      if (!data) traffic.nacks++
-      else if (sha256(data) !== hash) throw new ProtocolError('a chunk does not match its hash')
-      else verified.set(hash, data)
-      received += data?.length ?? 0
-    }
-    this.replica.contents.chunks.putAll(verified, (batch[0] as Task).store.number)
-    traffic.contentBytesReceived += received
-    return received
+      return data ? [[hash, data]] : []
+    })
+    this.peers.traffic.nacks += batch.length - arrivals.length
+    return this.replica.contents.receive(arrivals, (batch[0] as Task).store.number)
   }
 }
 

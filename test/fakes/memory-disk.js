@@ -11,6 +11,8 @@ class MemoryFile {
   buffer = Buffer.alloc(0)
   size = 0
   flushedSize = 0
+  /** Ranges written in the background that no flush has covered, wherever they lie. */
+  late = new Set()
 
   /** The file's bytes themselves, for a test to damage. */
   get bytes() {
@@ -34,6 +36,8 @@ class MemoryFile {
       const [a, b] = [within(), within()]
       this.buffer.fill(below(2) ? 0 : below(256), Math.min(a, b), Math.max(a, b))
     }
+    for (const { start, end } of this.late) if (below(2)) this.buffer.fill(0, start, end)
+    this.late.clear()
     this.flushedSize = this.size
   }
 }
@@ -146,7 +150,13 @@ export class MemoryDisk {
   #open(name, { operate, later }) {
     const file = this.files.get(name)
     if (!file) throw diskError('ENOENT')
-    const flushTo = (size) => () => void (file.flushedSize = Math.max(file.flushedSize, size))
+    const flushTo = (size) => {
+      const covered = [...file.late]
+      return () => {
+        file.flushedSize = Math.max(file.flushedSize, size)
+        for (const range of covered) file.late.delete(range)
+      }
+    }
     return {
       get size() {
         return file.size
@@ -155,6 +165,15 @@ export class MemoryDisk {
         operate('append', name)
         if (data.length > this.freeBytes) throw diskError('ENOSPC')
         file.append(data)
+      },
+      appendInBackground: (parts) => {
+        const [start, data] = [file.size, Buffer.concat(parts)]
+        const fits = data.length <= this.freeBytes
+        file.append(Buffer.alloc(data.length))
+        return later('append', name, () => {
+          if (!fits) throw diskError('ENOSPC')
+          file.late.add({ start, end: start + data.copy(file.buffer, start) })
+        })
       },
       read: (target, position) => {
         operate('read', name)
