@@ -15,7 +15,7 @@ interface Job {
   readonly signed: SignedCheckpoint
 }
 
-/** Joins a checkpoint, all of whose pages are here, into a store: a page a step, resuming after a crash. */
+/** Joins a checkpoint's state, whose pages are here, into a store: a page a step, resuming after a crash. */
 export class Applier {
   readonly worker: Worker
   private readonly jobs: Table<Job>
@@ -57,6 +57,7 @@ export class Applier {
       const hash =
         countMissing(checkpoint.writers, log.knowledge(store)) > 0 ? checkpoint.pages[next] : undefined
       if (hash) {
+        if (next === 0) this.noteGap(store, checkpoint)
         this.applyPage(store, checkpoint.author, hash)
         this.progress.put(key, next + 1)
         return true
@@ -94,12 +95,25 @@ export class Applier {
     for (const card of [checkpoint.author, ...cards]) identity.learn(card)
     for (const introduction of checkpoint.introductions) accessLog.introduce(store, introduction)
     for (const signed of checkpoint.appointments) accessLog.keepAppointment(store, readCommit(signed))
+    if (countMissing(checkpoint.writers, log.knowledge(store)) > 0) this.noteGap(store, checkpoint)
     log.cover(store, heads, writers)
     const coversAll = countMissing(log.knowledge(store), checkpoint.writers) === 0
     this.shelf.add(store, checkpoint, coversAll ? log.length(store) : this.lastCovered(store, checkpoint))
     stores.update(store, {
       access: states.reduce<Access>(joinAccess, (stores.get(store.number) as Store).access),
     })
+  }
+
+  /**
+   * A device that is new to the store leaves a history that is large for its tree until it is needed. It has none
+   * of the old content, so the list alone would be of little use without a peer.
+   */
+  private noteGap(store: Store, { id, writers, records, history }: Checkpoint): void {
+    const { gaps, identity, env } = this.replica
+    if (history.pages.length === 0 && history.lacksBefore === undefined) return
+    const isNew = !store.arrived && !store.refetching
+    const wanted = identity.isServer || !isNew || history.records <= records / 2
+    gaps.open(store, id, { writers, since: env.clock.now(), latest: history.latest, wanted })
   }
 
   private lastCovered(store: Store, { writers }: Checkpoint): number {

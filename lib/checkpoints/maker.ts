@@ -1,6 +1,6 @@
 import type { Access } from '../model/access.js'
 import type { Card } from '../model/cards.js'
-import { encodePage, signCheckpoint, type Header, type WriterSummary } from '../model/checkpoint.js'
+import { encodePage, isPastOf, signCheckpoint, type Header, type WriterSummary } from '../model/checkpoint.js'
 import { encodedLength } from '../model/codec.js'
 import { sha256, type Hash } from '../model/ids.js'
 import { objectRecordCodec, recordsOf, type AliasRecord, type ObjectRecord } from '../model/records.js'
@@ -26,27 +26,20 @@ export async function makeCheckpoint(
   store: Store,
   wanted: () => boolean,
 ): Promise<void> {
-  const { objects, log, identity, database, env, stores } = replica
+  const { objects, log, identity, database, env, stores, gaps } = replica
   const [summary, position] = [summarise(replica, store), log.length(store)]
+  const unlisted = gaps.in(store.number).map(({ since }) => since)
   const earlier = new Map<string, Row | undefined>()
-  const pages: Hash[] = []
-  let page: ObjectRecord[] = []
-  let [bytes, records, steps, reached] = [0, 0, 0, '']
+  const save = (hash: Hash, page: Buffer): void => database.transact(() => shelf.putPage(store, hash, page))
+  const [state, past] = [new PageWriter(save), new PageWriter(save)]
+  let [steps, reached, latest] = [0, '', 0]
 
-  const closePage = (): void => {
-    const encoded = encodePage(page)
-    const hash = sha256(encoded)
-    database.transact(() => shelf.putPage(store, hash, encoded))
-    pages.push(hash)
-    page = []
-    bytes = 0
-  }
   /** Returns whether to go on. */
   const add = async (row: Row | undefined): Promise<boolean> => {
     for (const record of row && !row.local ? recordsFor(replica, row) : []) {
-      page.push(record)
-      records++
-      if ((bytes += encodedLength(objectRecordCodec, record)) >= PAGE_BYTES) closePage()
+      if ('version' in record) latest = Math.max(latest, record.version.time)
+      const pages = isPastOf((row as Row).state, record) ? past : state
+      pages.add(record)
     }
     if (++steps % STEP === 0) await (database.relief() ?? env.clock.pause())
     const now = stores.get(store.number)
@@ -67,9 +60,39 @@ export async function makeCheckpoint(
     stopWatching()
   }
   for (const row of earlier.values()) if (!(await add(row))) return
-  if (page.length > 0) closePage()
-  const checkpoint = signCheckpoint(identity.keys, { ...summary, pages, records })
+  const lacksBefore = unlisted.length > 0 ? Math.max(...unlisted) : undefined
+  const history = { ...past.finish(), latest, lacksBefore }
+  const checkpoint = signCheckpoint(identity.keys, { ...summary, ...state.finish(), history })
   database.transact(() => shelf.add(store, checkpoint, position))
+}
+
+class PageWriter {
+  private readonly pages: Hash[] = []
+  private page: ObjectRecord[] = []
+  private bytes = 0
+  private records = 0
+
+  constructor(private readonly save: (hash: Hash, page: Buffer) => void) {}
+
+  add(record: ObjectRecord): void {
+    this.page.push(record)
+    this.records++
+    if ((this.bytes += encodedLength(objectRecordCodec, record)) >= PAGE_BYTES) this.closePage()
+  }
+
+  finish(): { pages: Hash[]; records: number } {
+    if (this.page.length > 0) this.closePage()
+    return { pages: this.pages, records: this.records }
+  }
+
+  private closePage(): void {
+    const encoded = encodePage(this.page)
+    const hash = sha256(encoded)
+    this.save(hash, encoded)
+    this.pages.push(hash)
+    this.page = []
+    this.bytes = 0
+  }
 }
 
 /** Its state, then the versions of its history that the state has replaced. */
@@ -85,7 +108,10 @@ function recordsFor({ history }: Replica, row: Row): ObjectRecord[] {
   return [...aliases, ...recordsOf(row.id, row.state), ...past]
 }
 
-function summarise({ log, accessLog, identity }: Replica, store: Store): Omit<Header, 'pages' | 'records'> {
+function summarise(
+  { log, accessLog, identity }: Replica,
+  store: Store,
+): Omit<Header, 'pages' | 'records' | 'history'> {
   const cards = new Map<string, Card>()
   const states = new Map<string, Access>()
   const positionIn = <Value>(list: Map<string, Value>, key: string, value: Value): number =>

@@ -71,6 +71,17 @@ export class Shelf {
     this.holds.delete(holder)
   }
 
+  /** Pages that were fetched in vain stay until the next sweep, so that a second try resumes. */
+  async holding(store: Store, work: () => Promise<void>): Promise<void> {
+    const holder = Symbol()
+    this.hold(holder, store.log)
+    try {
+      await work()
+    } finally {
+      this.letGo(holder)
+    }
+  }
+
   isBusy(store: Store): boolean {
     return [...this.holds.values()].includes(store.log)
   }
@@ -95,7 +106,7 @@ export class Shelf {
     this.pages.put(storeKey(store.log) + hash, Buffer.from(page))
   }
 
-  /** Inside a transaction. Its pages are here, and the log knows all that it covers. */
+  /** Inside a transaction. The pages of its state are here, and the log knows all that it covers. */
   add(store: Store, checkpoint: Checkpoint, position: number): void {
     const prefix = storeKey(store.log)
     for (const [key, older] of scan(this.headers, prefix)) {
@@ -131,9 +142,10 @@ export class Shelf {
     const keys = this.pages.range({ after: this.sweptTo || undefined, limit: STEP / 16 }).map(([key]) => key)
     for (const key of keys) {
       const store = live.get(key.slice(0, 4))
-      const used =
-        store &&
-        (this.isBusy(store) || this.of(store).some(({ pages }) => pages.includes(key.slice(4) as Hash)))
+      const hash = key.slice(4) as Hash
+      const names = ({ pages, history }: Checkpoint): boolean =>
+        pages.includes(hash) || history.pages.includes(hash)
+      const used = store && (this.isBusy(store) || this.of(store).some(names))
       if (!used) this.pages.delete(key)
     }
     this.sweptTo = keys.at(-1)

@@ -92,6 +92,8 @@ export interface HistoryEntry extends VersionInfo {
   /** Whether its bytes are on this device. */
   local: boolean
   current: boolean
+  /** On the last entry: older versions may exist, and no connected device could list them. */
+  olderUnlisted?: true
 }
 
 export interface Deleted {

@@ -79,9 +79,10 @@ export async function openDevice(options: DeviceOptions): Promise<Device> {
     replica,
     sync,
     () => pruner.prune().then((bytes) => garbage.noteFreed(bytes)),
+    () => connectivity.tried(),
     options.checkpointEvery,
   )
-  const versions = new Versions(replica, fetcher)
+  const versions = new Versions(replica, fetcher, checkpoints.filler)
   const status = new Status(replica, fs, sync, connectivity, options.mountpoint)
   const servers = new Servers(replica, sync, sharing, connectivity, garbage)
   const waiter = new Waiter(
@@ -141,11 +142,11 @@ export async function openDevice(options: DeviceOptions): Promise<Device> {
     history: ({ path }) => shown(() => versions.history(path)),
     trash: () => shown(() => versions.trash()),
     restore: ({ path, version: label, at }, call) =>
-      online(() => {
-        const restorer = new Restorer(replica, sync.collector, call)
+      online(async () => {
+        const restorer = new Restorer(replica, sync.collector, checkpoints.filler, call)
         if (at !== undefined) return restorer.asOf(path, pruner.checkWithinHistory(at))
         if (label === undefined) return restorer.undelete(path)
-        const { row, version } = versions.find(path, label)
+        const { row, version } = await versions.find(path, label)
         return restorer.version(path, row, version)
       }),
     async read({ path, version, offset }) {
@@ -178,7 +179,7 @@ export async function openDevice(options: DeviceOptions): Promise<Device> {
   return {
     api,
     fs,
-    mounted: withArchive(fs, replica, fetcher),
+    mounted: withArchive(fs, replica, fetcher, checkpoints.filler),
     replica,
     sync,
     start: () => connectivity.start(),

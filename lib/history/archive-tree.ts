@@ -17,6 +17,8 @@ export interface ArchivedFile {
 export type Shelf = Map<Name, ArchivedFile | null>
 
 const AREAS = ['conflicts', 'history', 'trash'] as Name[]
+/** An empty folder that stands in for them. */
+const UNLISTED = 'older versions need another device online' as Name
 const MAX_EXTENSION_BYTES = 24
 
 export class ArchiveTree {
@@ -32,7 +34,13 @@ export class ArchiveTree {
     if (area === 'trash') return this.trash(folders)
     if (area === 'conflicts')
       return new Map([...this.conflicts(path), ...this.versions(files.slice(0, 1), name, 'branches')])
-    return new Map([...this.history(folders), ...this.versions(files, name, 'all')])
+    const shelf: Shelf = new Map([...this.history(folders), ...this.versions(files, name, 'all')])
+    return files.some((row) => this.replica.gaps.hideVersionsOf(row)) ? shelf.set(UNLISTED, null) : shelf
+  }
+
+  /** The objects whose history a folder lists. */
+  subjectsOf([area, ...path]: readonly Name[]): Row[] {
+    return area === 'history' ? objectsAt(this.replica, path) : []
   }
 
   private *history(folders: Row[]): Generator<[Name, null]> {

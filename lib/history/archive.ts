@@ -1,4 +1,5 @@
 import { constants } from 'node:fs'
+import type { GapFiller } from '../checkpoints/gap-filler.js'
 import { FileError } from '../model/errors.js'
 import { kindOf, sha256, type Name } from '../model/ids.js'
 import { Recent } from '../replica/recent.js'
@@ -34,7 +35,12 @@ function refuse(): never {
 }
 
 /** Adds the read-only `.bbfs` folder to a file system's root. It can be looked up and is never listed. */
-export function withArchive(inner: FileSystem, replica: Replica, fetcher: Fetcher): FileSystem {
+export function withArchive(
+  inner: FileSystem,
+  replica: Replica,
+  fetcher: Fetcher,
+  filler: GapFiller,
+): FileSystem {
   const tree = new ArchiveTree(replica)
   const nodes = new Map<NodeId, ArchiveNode>()
   const byKey = new Map<string, ArchiveNode>()
@@ -43,7 +49,7 @@ export function withArchive(inner: FileSystem, replica: Replica, fetcher: Fetche
   const shelves = new Recent<string, Shelf>(CACHED_SHELVES)
   let [nextNode, nextHandle] = [FIRST_FLEETING_NODE, FIRST_HANDLE]
   replica.objects.rowChanged.on(() => shelves.size > 0 && shelves.clear())
-  replica.history.pruned.on(() => shelves.clear())
+  for (const signal of [replica.history.pruned, filler.filled]) signal.on(() => shelves.clear())
 
   const own = (id: NodeId): boolean => id >= FIRST_FLEETING_NODE
   const keyFor = (path: readonly Name[], file: ArchivedFile | null): string =>
@@ -123,6 +129,7 @@ export function withArchive(inner: FileSystem, replica: Replica, fetcher: Fetche
     attributes: (id) => (own(id) ? attributes(get(id)) : inner.attributes(id)),
     readLink: (id) =>
       own(id) ? Buffer.from(get(id).file?.version.value.target ?? '', 'latin1') : inner.readLink(id),
+    beforeListing: (id) => (own(id) ? filler.fetchFor(tree.subjectsOf(get(id).path)) : undefined),
     list: (id) => (own(id) ? list(get(id)) : inner.list(id)),
     read(handle, offset, length, scratch) {
       const file = handles.get(handle)

@@ -88,9 +88,13 @@ export class Pruner {
   }
 
   private async pass(): Promise<number> {
-    const { history, objects, database, env } = this.replica
+    const { history, gaps, objects, database, env } = this.replica
     const started = env.clock.elapsed()
     let [bytes, steps, left] = [0, 0, 0]
+    if (gaps.any)
+      database.transact(() => {
+        for (const { since } of gaps.expire(env.clock.now() - this.keepMs)) this.cutAt(since)
+      })
     for (const [key] of scan(history.ageing)) {
       if (++steps % STEP === 0) await (database.relief() ?? env.clock.pause())
       if (this.stopped) return bytes
@@ -107,7 +111,7 @@ export class Pruner {
     // Only the objects that are left will cost time again, and the setting may have changed.
     this.nextPassMs = ((env.clock.elapsed() - started) * left) / Math.max(1, steps)
     this.timers.cancel('ageing')
-    if (history.ageing.range({ limit: 1 }).length > 0) this.schedule('ageing', LATEST_MS)
+    if (gaps.any || history.ageing.range({ limit: 1 }).length > 0) this.schedule('ageing', LATEST_MS)
     return bytes
   }
 
@@ -190,6 +194,8 @@ export class Pruner {
   /** What followed a dropped version now follows what that one did, so ancestry can still be traced. */
   private bridge(row: Row, pasts: Past[], drop: Set<Dot>): void {
     const follows = new Map(pasts.map((past) => [dotOf(past), past.record.version.follows]))
+    // While history has gaps, a parent that is not listed may yet be.
+    const isTraceable = (dot: Dot): boolean => follows.has(dot) || this.replica.gaps.any
     for (const past of pasts) {
       const { record } = past
       if (drop.has(dotOf(past)) || !record.version.follows.some((dot) => drop.has(dot))) continue
@@ -198,7 +204,7 @@ export class Pruner {
         if (drop.has(dot)) for (const older of follows.get(dot) ?? []) reached.add(older)
       const version = {
         ...record.version,
-        follows: [...reached].filter((dot) => !drop.has(dot) && follows.has(dot)),
+        follows: [...reached].filter((dot) => !drop.has(dot) && isTraceable(dot)),
       }
       this.replica.history.rewrite(row.store, { ...past, record: { ...record, version } as VersionRecord })
     }

@@ -1,7 +1,8 @@
+import type { GapFiller } from '../checkpoints/gap-filler.js'
 import type { Call, Path, Restored } from '../daemon/api.js'
 import { quoted } from '../device/paths.js'
 import { UserError } from '../model/errors.js'
-import { kindOf, nameToText, type Name } from '../model/ids.js'
+import { kindOf, nameToText, type Name, type StoreNumber } from '../model/ids.js'
 import type { Body } from '../model/object.js'
 import type { Version } from '../model/register.js'
 import type { Replica } from '../replica/replica.js'
@@ -22,6 +23,7 @@ export class Restorer {
   constructor(
     private readonly replica: Replica,
     private readonly collector: Collector,
+    private readonly filler: GapFiller,
     private readonly call: Call,
   ) {
     this.rebuilder = new Rebuilder(replica)
@@ -51,6 +53,7 @@ export class Restorer {
   }
 
   async asOf(path: Path, time: number): Promise<Restored> {
+    await this.requireHistorySince(time)
     const moment = new Moment(this.replica, time)
     const earlier =
       moment.at(path) ??
@@ -63,6 +66,22 @@ export class Restorer {
     const top = this.rowAt(path)
     if (top && isFolder(top) && !this.rebuilder.isSpared(top)) await this.deleteOthers(top)
     return this.result
+  }
+
+  /** With part of history, a file would seem not to have existed. Any store may have lain beneath the path then. */
+  private async requireHistorySince(time: number): Promise<void> {
+    const { stores, gaps } = this.replica
+    const lacking = (): StoreNumber[] =>
+      stores
+        .all()
+        .map(({ number }) => number)
+        .filter((store) => stores.mayWrite(store) && gaps.in(store).some(({ latest }) => latest > time))
+    if (lacking().length > 0) await this.filler.fetch(lacking())
+    if (lacking().length === 0) return
+    throw new UserError(
+      'This device does not have the history of that time, and no connected device does. ' +
+        'Bring another device online, and try again.',
+    )
   }
 
   private rowAt(path: Path): Row | undefined {

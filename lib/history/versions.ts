@@ -1,3 +1,4 @@
+import type { GapFiller } from '../checkpoints/gap-filler.js'
 import type { Conflict, Deleted, HistoryEntry, Path, VersionInfo } from '../daemon/api.js'
 import { bodyKey, branchesOf, type Branch } from '../model/branches.js'
 import { UserError } from '../model/errors.js'
@@ -22,10 +23,11 @@ export class Versions {
   constructor(
     private readonly replica: Replica,
     private readonly fetcher: Fetcher,
+    private readonly filler: GapFiller,
   ) {}
 
   conflicts(): Conflict[] {
-    const { entries, history } = this.replica
+    const { entries, history, gaps } = this.replica
     return [...entries.conflicted()]
       .flatMap((row) => {
         const path = entries.pathOf(row)
@@ -40,6 +42,7 @@ export class Versions {
           row,
           branches.map(({ versions }) => dotsOf(versions)),
         )
+        if (!ancestor && gaps.hideVersionsOf(row)) gaps.want(row.store)
         return {
           path: pathText(path),
           branches: branches.map((branch) => ({ ...this.info(branch.version), file: fileOf(branch) })),
@@ -78,7 +81,7 @@ export class Versions {
     const entry = this.replica.entries.along(path)[path.length - 1]
     const shown = entry?.branch?.version.dot ?? entry?.row.shown?.dots.at(-1)
     const latest = shown ?? this.versionsAt(path)[0]?.version.dot
-    const { row, version } = this.find(path, label ?? (latest ? versionLabel(latest) : ''))
+    const { row, version } = await this.find(path, label ?? (latest ? versionLabel(latest) : ''))
     const { content, target } = version.value
     try {
       const data =
@@ -110,6 +113,7 @@ export class Versions {
   async history(path: Path): Promise<HistoryEntry[]> {
     const { contents } = this.replica
     const entries: HistoryEntry[] = []
+    await this.filler.fetchFor(objectsAt(this.replica, path))
     for (const { row, version } of this.versionsAt(path)) {
       const absent = await firstAbsent(
         this.replica,
@@ -119,6 +123,8 @@ export class Versions {
       const current = !!row.slot && dotsOf(row.state.body?.heads).includes(version.dot)
       entries.push({ ...this.info(version), local: !absent, current })
     }
+    const oldest = entries.at(-1)
+    if (oldest && this.isPartlyListed(path)) oldest.olderUnlisted = true
     return entries
   }
 
@@ -137,12 +143,26 @@ export class Versions {
       .sort((a, b) => compare(b.time, a.time) || compare(a.path, b.path))
   }
 
-  find(path: Path, label: string): { row: Row; version: Version<Body> } {
+  async find(path: Path, label: string): Promise<{ row: Row; version: Version<Body> }> {
+    const isListed = (): boolean =>
+      this.versionsAt(path, true).some(({ version }) => hasLabel(version, label))
+    if (this.isPartlyListed(path) && !isListed()) {
+      await this.filler.fetchFor(objectsAt(this.replica, path))
+      if (this.isPartlyListed(path) && !isListed())
+        throw new UserError(
+          `This device does not have the list of older versions of ${quoted(path)}, and no connected device does. ` +
+            'Bring another device online, and try again.',
+        )
+    }
     const all = this.versionsAt(path, true)
     const versions = all.map(({ version }) => version)
     return all[
       versions.indexOf(pick(versions, label, `a version of ${quoted(path)}. See: bbfs history`))
     ] as (typeof all)[0]
+  }
+
+  private isPartlyListed(path: Path): boolean {
+    return objectsAt(this.replica, path).some((row) => this.replica.gaps.hideVersionsOf(row))
   }
 
   /**
@@ -183,11 +203,14 @@ function newestFirst(versions: Version<Body>[]): Version<Body>[] {
   return sorted
 }
 
-/** A label may be cut short, as long as it names one version. */
-function pick(versions: readonly Version<Body>[], label: string, what: string): Version<Body> {
+/** A label may be cut short. */
+function hasLabel({ dot }: Version<Body>, label: string): boolean {
   const start = label.trim().toLowerCase()
-  const matches =
-    start.length < SHORTEST_LABEL ? [] : versions.filter(({ dot }) => versionLabel(dot).startsWith(start))
+  return start.length >= SHORTEST_LABEL && versionLabel(dot).startsWith(start)
+}
+
+function pick(versions: readonly Version<Body>[], label: string, what: string): Version<Body> {
+  const matches = versions.filter((version) => hasLabel(version, label))
   if (matches.length > 1) throw new UserError(`"${label}" fits several versions. Give more of it.`)
   if (!matches[0]) throw new UserError(`"${label}" is not ${what}`)
   return matches[0]

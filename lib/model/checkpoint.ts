@@ -1,6 +1,7 @@
 /**
  * A checkpoint is a store's whole state after a set of commits, as records. It lets those commits go. The signed
- * header names the pages of records by their hashes, so any member can pass it on.
+ * header names the pages of records by their hashes, so any member can pass it on. The versions that the state has
+ * replaced are in pages of their own, which a device can do without.
  */
 import type { Access, AccessRecord } from './access.js'
 import { cardCodec, deviceOf, isGenuine, type Card } from './cards.js'
@@ -19,10 +20,21 @@ import {
 } from './commit.js'
 import { ProtocolError } from './errors.js'
 import { sha256, type Hash, type StoreId } from './ids.js'
-import { hashCodec, objectRecordCodec, storeIdCodec, type ObjectRecord } from './records.js'
+import type { ObjectState } from './object.js'
+import {
+  hashCodec,
+  objectRecordCodec,
+  storeIdCodec,
+  timeCodec,
+  type ObjectRecord,
+  type VersionRecord,
+} from './records.js'
 import { SIGNATURE_BYTES, verify, type KeyPair } from './signatures.js'
+import { covers } from './version-vector.js'
 
-const FORMAT = 1
+const FORMAT = 2
+/** Its history is among the pages of its state. */
+const FIRST_FORMAT = 1
 const MAX_HEADER_BYTES = 7 * 1024 * 1024
 export const MAX_APPOINTMENTS = 1024
 const MAX_PAGES = 200_000
@@ -38,6 +50,15 @@ export interface WriterSummary {
   readonly steps: readonly { readonly from: number; readonly state: number }[]
 }
 
+export interface HistorySummary {
+  readonly pages: readonly Hash[]
+  readonly records: number
+  /** The time of the latest version in the state. */
+  readonly latest: number
+  /** The author did not have the versions that were replaced before this time. */
+  readonly lacksBefore?: number
+}
+
 export interface Header {
   readonly store: StoreId
   readonly author: Card
@@ -50,6 +71,7 @@ export interface Header {
   readonly appointments: readonly SignedCommit[]
   readonly pages: readonly Hash[]
   readonly records: number
+  readonly history: HistorySummary
 }
 
 export interface SignedCheckpoint {
@@ -63,36 +85,46 @@ export interface Checkpoint extends Header {
 }
 
 const step = struct({ from: uint(), state: uint() })
+const stateFields = {
+  store: storeIdCodec,
+  author: cardCodec,
+  heads: list(hashCodec, MAX_PARENTS),
+  writers: list(
+    struct<WriterSummary>({
+      writer: writerCodec,
+      sequence: uint(2 ** 47),
+      card: uint(),
+      steps: list(step, MAX_WRITERS),
+    }),
+    MAX_WRITERS,
+  ),
+  cards: list(cardCodec, MAX_WRITERS),
+  states: list(accessCodec, MAX_WRITERS),
+  introductions: list(struct<Introduction>({ card: cardCodec, store: optional(storeIdCodec) }), MAX_WRITERS),
+  appointments: list(signedCommitCodec, MAX_APPOINTMENTS),
+  pages: list(hashCodec, MAX_PAGES),
+  records: uint(),
+}
+const isConsistent = ({ writers, cards, states }: Omit<Header, 'history'>): boolean =>
+  writers.every(({ card, steps }) => card < cards.length && steps.every(({ state }) => state < states.length))
+const firstHeaderCodec = checked(
+  struct<Omit<Header, 'history'> & { format: number }>({ format: uint(), ...stateFields }),
+  'checkpoint',
+  isConsistent,
+)
 const headerCodec = checked(
   struct<Header & { format: number }>({
     format: checked(uint(), 'checkpoint format', (format) => format === FORMAT),
-    store: storeIdCodec,
-    author: cardCodec,
-    heads: list(hashCodec, MAX_PARENTS),
-    writers: list(
-      struct<WriterSummary>({
-        writer: writerCodec,
-        sequence: uint(2 ** 47),
-        card: uint(),
-        steps: list(step, MAX_WRITERS),
-      }),
-      MAX_WRITERS,
-    ),
-    cards: list(cardCodec, MAX_WRITERS),
-    states: list(accessCodec, MAX_WRITERS),
-    introductions: list(
-      struct<Introduction>({ card: cardCodec, store: optional(storeIdCodec) }),
-      MAX_WRITERS,
-    ),
-    appointments: list(signedCommitCodec, MAX_APPOINTMENTS),
-    pages: list(hashCodec, MAX_PAGES),
-    records: uint(),
+    ...stateFields,
+    history: struct<HistorySummary>({
+      pages: list(hashCodec, MAX_PAGES),
+      records: uint(),
+      latest: timeCodec,
+      lacksBefore: optional(timeCodec),
+    }),
   }),
   'checkpoint',
-  ({ writers, cards, states }) =>
-    writers.every(
-      ({ card, steps }) => card < cards.length && steps.every(({ state }) => state < states.length),
-    ),
+  isConsistent,
 )
 const pageCodec = list(objectRecordCodec, MAX_BODY_BYTES)
 
@@ -108,7 +140,12 @@ export function signCheckpoint(keys: KeyPair, fields: Header): Checkpoint {
 
 /** Does not check the signature. */
 export function readCheckpoint(signed: SignedCheckpoint): Checkpoint {
-  return { ...decode(headerCodec, signed.header), id: sha256(signed.header), signed }
+  const { header } = signed
+  const fields =
+    header[0] === FIRST_FORMAT
+      ? { ...decode(firstHeaderCodec, header), history: { pages: [], records: 0, latest: 0 } }
+      : decode(headerCodec, header)
+  return { ...fields, id: sha256(header), signed }
 }
 
 export function verifyCheckpoint({ author, signed, cards, introductions, appointments }: Checkpoint): void {
@@ -117,6 +154,15 @@ export function verifyCheckpoint({ author, signed, cards, introductions, appoint
   if (!genuine || !verify(deviceOf(author), 'checkpoint', signed.header, signed.signature)) {
     throw new ProtocolError('a checkpoint does not match its signature')
   }
+}
+
+/**
+ * Whether a record belongs in the history pages of an object's state. Places with a journey stay with the state,
+ * since devices act on who began one.
+ */
+export function isPastOf(state: ObjectState, record: ObjectRecord): record is VersionRecord {
+  if (!('version' in record) || (record.type === 'place' && record.version.value.journey)) return false
+  return covers(state[record.type]?.replaced ?? [], record.version.dot)
 }
 
 export function encodePage(records: readonly ObjectRecord[]): Buffer {

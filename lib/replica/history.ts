@@ -32,6 +32,8 @@ export class History {
   /** Inside the transaction: a deleted object shows again, or has become an alias. */
   readonly revived = new Signal<[row: Row, expired: boolean]>()
   readonly pruned = new Signal()
+  /** Inside the transaction: older versions of an object have come to be listed. */
+  readonly extended = new Signal<[Row]>()
   /** Objects that have something to expire. */
   readonly ageing: Table<true>
   /** Rises whenever the trash changes. */
@@ -69,9 +71,15 @@ export class History {
     for (const past of this.unfiled(row, part)) this.rewrite(row.store, past)
   }
 
-  add(store: StoreNumber, record: VersionRecord): void {
+  /** Lists a version that the row has replaced already. One that is listed keeps its age. */
+  insert(row: Row, record: VersionRecord, arrived: number): void {
+    this.add(row.store, record, this.table.get(keyFor(row.store, record))?.arrived ?? arrived)
+    this.age(keyOf(row))
+  }
+
+  add(store: StoreNumber, record: VersionRecord, arrived = this.context.env.clock.now()): void {
     if (record.type === 'touch' || record.type === 'extended') return
-    this.table.put(keyFor(store, record), { record, arrived: this.context.env.clock.now() })
+    this.table.put(keyFor(store, record), { record, arrived })
     if (record.type === 'place' && record.version.value.from) {
       this.vacated.put(`${slotKey(store, record.version.value.from)}/${record.object}`, true)
     }

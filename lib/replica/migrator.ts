@@ -5,9 +5,11 @@ import { PARTS, type Journey, type Position } from '../model/object.js'
 import { emigrantPlace, winningPlace } from '../model/places.js'
 import { recordsOf, type AliasRecord } from '../model/records.js'
 import { dotsOf } from '../model/register.js'
+import { covers } from '../model/version-vector.js'
 import type { Author } from './author.js'
 import type { Context } from './context.js'
 import { placeOf } from './editor.js'
+import type { Gaps } from './gaps.js'
 import type { Grants } from './grants.js'
 import type { History } from './history.js'
 import { isCopy } from './holdings.js'
@@ -28,6 +30,7 @@ export class Migrator {
     private readonly stores: Stores,
     private readonly objects: Objects,
     private readonly history: History,
+    private readonly gaps: Gaps,
     private readonly author: Author,
     private readonly grants: Grants,
   ) {}
@@ -72,7 +75,25 @@ export class Migrator {
     objects.put({ ...target, partial: [...(target.partial ?? []), ...copiesOf(row)] })
     author.publish(target.store, [...aliases, ...current])
     while (past.length > 0) author.publish(target.store, past.splice(0, RECORDS_PER_GROUP))
+    if (this.gaps.hideVersionsOf(row)) this.gaps.noteMove(row, target.store)
     return objects.reload(target)
+  }
+
+  /** Old versions that were listed only after this device had moved the file follow it, wherever it took it. */
+  carryLateVersions(row: Row, reached = new Set([row.store])): void {
+    const { objects, history } = this
+    for (const store of this.gaps.movesOf(row)) {
+      const target = objects.get({ store, id: row.id })
+      if (!target || reached.has(store) || !this.stores.mayWrite(store)) continue
+      const known = new Set(dotsOf(history.bodies(target)))
+      const past = [...history.records(row, 'body')].filter(
+        ({ version: { dot } }) => !known.has(dot) && covers(target.state.body?.replaced ?? [], dot),
+      )
+      for (const record of past)
+        if (record.type === 'body') this.grants.add(target, record.version.value.content, row.store)
+      while (past.length > 0) this.author.publish(store, past.splice(0, RECORDS_PER_GROUP))
+      this.carryLateVersions(objects.reload(target), reached.add(store))
+    }
   }
 
   /** Content that reaches the source later is not among `seen`, so it shows there until it is carried over. */

@@ -8,6 +8,7 @@ import { CommitLog } from './commit-log.js'
 import { Context } from './context.js'
 import { Editor } from './editor.js'
 import { Entries } from './entries.js'
+import { Gaps } from './gaps.js'
 import { Grants } from './grants.js'
 import { History } from './history.js'
 import { Holdings } from './holdings.js'
@@ -26,6 +27,7 @@ export class Replica extends Context {
   readonly objects: Objects
   readonly stores: Stores
   readonly history: History
+  readonly gaps: Gaps
   readonly holdings: Holdings
   readonly tree: Tree
   readonly entries: Entries
@@ -46,6 +48,7 @@ export class Replica extends Context {
     const stores = (this.stores = new Stores(this, identity))
     const objects = (this.objects = new Objects(this, stores))
     const history = (this.history = new History(this, objects))
+    const gaps = (this.gaps = new Gaps(this, stores, history))
     const holdings = (this.holdings = new Holdings(this, objects, identity, stores))
     const tree = (this.tree = new Tree(this, objects, holdings, history))
     const entries = (this.entries = new Entries(this, identity, objects, tree))
@@ -58,7 +61,7 @@ export class Replica extends Context {
     this.editor = new Editor(this, stores, objects, tree, entries, log, outbox, author)
     this.arbiter = new Arbiter(this, stores, objects, tree, author)
     this.republisher = new Republisher(this, stores, objects, history, log, outbox)
-    this.migrator = new Migrator(this, stores, objects, history, author, grants)
+    this.migrator = new Migrator(this, stores, objects, history, gaps, author, grants)
     stores.open()
   }
 

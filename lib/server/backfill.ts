@@ -29,6 +29,7 @@ export class Backfill {
         changed && (after.state.body.replaced.length > 0 || history.trashedSince(after) !== undefined)
       if (isPast || (before?.queued && !after.slot)) this.recent.add(keyOf(after))
     })
+    history.extended.on((row) => this.recent.size < MAX_REMEMBERED && this.recent.add(keyOf(row)))
     sync.exchange.spoke.on(() => (this.newPeer = true))
   }
 

@@ -45,6 +45,7 @@ export class Farm {
       sync.exchange.spoke,
       sync.peers.left,
       replica.holdings.gains.grew,
+      replica.history.extended,
       replica.stores.changed,
       replica.identity.cardsChanged,
       replica.outbox.committed,

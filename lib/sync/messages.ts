@@ -25,7 +25,7 @@ import { signedReportCodec, type SignedReport } from '../model/report.js'
 import { SIGNATURE_BYTES } from '../model/signatures.js'
 import type { Dot } from '../model/version-vector.js'
 
-export const PROTOCOL_VERSION = 1
+export const PROTOCOL_VERSION = 2
 export const MAX_WANTED = 128
 export const MAX_REPLY_BYTES = 4 * 1024 * 1024
 export const MAX_ASKED = 4096
@@ -93,6 +93,8 @@ export interface Requests {
     { commits: readonly SignedCommit[]; checkpoint?: SignedCheckpoint },
   ]
   checkpoint: [{ store: StoreId }, { checkpoint?: SignedCheckpoint }]
+  /** One that covers `knowledge`, and whose history pages the peer has. */
+  history: [{ store: StoreId; knowledge: KnowledgeVector }, { checkpoint?: SignedCheckpoint }]
   page: [{ store: StoreId; hash: Hash }, { page?: Buffer }]
   /** An absent chunk is a NACK. With `deflated`, the chunks are in that. */
   want: [{ store: StoreId; hashes: readonly Hash[] }, { chunks: Chunks; deflated?: Buffer }]
@@ -155,6 +157,7 @@ const query = union<Query>({
   knock: struct({ proof: hashCodec }),
   redeem: struct({ proof: hashCodec, card: cardCodec }),
   recover: struct({ key: deviceIdCodec, signature: hex(SIGNATURE_BYTES) }),
+  history: struct({ store, knowledge }),
 })
 
 const answer = union<Answer>({
@@ -173,6 +176,7 @@ const answer = union<Answer>({
     share: optional(struct({ store, name: nameCodec })),
   }),
   recover: struct({ cards: optional(struct({ key: cardCodec, server: cardCodec })) }),
+  history: struct({ checkpoint: optional(signedCheckpointCodec) }),
 })
 
 export const messageCodec = union<Message>({

@@ -94,6 +94,8 @@ export interface FileSystem {
   release(handle: HandleId): void
   /** fsync, of a file or a folder. */
   sync(node: NodeId): Promise<void>
+  /** Something to wait for when a folder is opened, if its entries have to be fetched. */
+  beforeListing?(node: NodeId): Promise<void> | undefined
   /** Without `.` and `..`. Lazy: an entry that is there throughout comes exactly once. */
   list(node: NodeId): Iterator<Listed>
   /** The inode number of `..`. */

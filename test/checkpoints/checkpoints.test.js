@@ -34,7 +34,7 @@ t.test(
     await world.link(a, c)
     await world.quiet()
     t.ok(received(c) < 600_000, `${received(c)} bytes`)
-    t.ok((await c.call('history', { path: 'f1' })).length > 10, 'history comes along')
+    t.ok((await c.call('history', { path: 'f1' })).length > 10, 'history is there for the asking')
 
     // The absent device meets only the one that never saw the commits that its own follow.
     await world.meet(b, c)

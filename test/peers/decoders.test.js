@@ -43,6 +43,7 @@ const checkpoint = signCheckpoint(keys, {
   appointments: [],
   pages: [sha256()],
   records: 1,
+  history: { pages: [sha256()], records: 1, latest: 2, lacksBefore: 1 },
 })
 const frames = bad.heard.map((message) =>
   encode(frameCodec, { version: PROTOCOL_VERSION, messages: [message] }),

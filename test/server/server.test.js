@@ -202,6 +202,7 @@ t.test('a server cannot make itself an owner with a checkpoint of its own', asyn
     appointments: [],
     pages: [],
     records: 0,
+    history: { pages: [], records: 0, latest: 0 },
   })
   const { peers, exchange } = a.device.sync
   await world.time.finish(exchange.checkpoints.take(peers.get(identity.device), store, signed))

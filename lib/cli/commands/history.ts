@@ -41,6 +41,12 @@ export function addHistory(context: Context): void {
       [...(it.current ? ['current'] : []), ...(it.local ? [] : ['not on this device'])].join(', '),
     ])
     output.result(versions, table(rows))
+    if (!versions.at(-1)?.olderUnlisted) return
+    output.note(
+      'bbfs: Older versions are not listed: this device does not have their list, and no connected device does. ' +
+        'Run this again when more devices are online.',
+    )
+    process.exitCode = 1
   })
 
   context.command('trash', 'list what was deleted and can be restored', TRASH_HELP).action(async () => {

@@ -53,10 +53,10 @@ export function folderOperations({ fs, entrySeconds }: Context): Operations {
   }
 
   return {
-    [Opcode.opendir]: () => {
+    [Opcode.opendir]: (request) => {
       const reply = zeroed(16)
       writeU64(reply, ++lastHandle, 0)
-      return reply
+      return fs.beforeListing?.(request.node)?.then(() => reply) ?? reply
     },
     [Opcode.readdir]: (request) => read(request, false),
     [Opcode.readdirplus]: (request) => read(request, true),

@@ -103,6 +103,6 @@ export async function run({ scaled }) {
       ['0', bytes(plain), times(1), ...NO_TARGET],
       [count(edits), bytes(edited), times(edited / plain), ...atMost(edited / plain, 2, times)],
     ],
-    'The edits are 100 ms apart. The new device also receives the history that is kept of them.',
+    'The edits are 100 ms apart. The new device fetches the list of old versions only when it is asked for one.',
   )
 }

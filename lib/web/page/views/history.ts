@@ -45,6 +45,8 @@ export function historyView(path: Path): Draw {
       choose: () => change(() => (selected = it.version)),
     }))
     const more = button('Show older versions', () => change(() => (shown += VERSIONS_AT_A_TIME)))
+    const unlisted = !!versions.at(-1)?.olderUnlisted && 'Older versions need another device online.'
+    const footer = versions.length > shown ? more : unlisted
     const options = versions.filter((it) => it !== version).map((it) => [it.version, caption(it)] as const)
     const actions = [
       options.length > 0 &&
@@ -62,7 +64,7 @@ export function historyView(path: Path): Draw {
       h(
         'div.columns.history',
         {},
-        card('Versions', null, graph, versions.length > shown && h('footer.pager', {}, more)),
+        card('Versions', null, graph, footer && h('footer.pager', {}, footer)),
         card(
           'Preview',
           actions,

@@ -1,0 +1,132 @@
+import { countMissing, type KnowledgeVector } from '../model/commit.js'
+import type { Hash, StoreNumber } from '../model/ids.js'
+import { scan, type Table } from '../storage/database.js'
+import type { Context } from './context.js'
+import type { History } from './history.js'
+import { deleteSome, keyOf, storeKey, type Row } from './rows.js'
+import { Signal } from './signal.js'
+import type { Store, Stores } from './stores.js'
+
+/** Replaced versions that this device does not list, because it took a checkpoint's state without its history. */
+export interface Gap {
+  /** They were replaced by these commits. */
+  readonly writers: KnowledgeVector
+  /** They count as replaced at this time, and expire by it. */
+  readonly since: number
+  /** From this time on, by the authors' clocks, the past is known without them. */
+  readonly latest: number
+  /** Whether to fetch them as soon as a peer can give them. */
+  readonly wanted: boolean
+}
+
+/** Keeps track of what history lacks, so that it can be fetched and is never mistaken for the whole. */
+export class Gaps {
+  /** A gap has opened, has come to be wanted, or has expired. */
+  readonly changed = new Signal()
+  private readonly asked = new Set<StoreNumber>()
+  private readonly table: Table<Gap>
+  /** Each object that this device moved while versions of it were unlisted, with the store that it went to. */
+  private readonly moves: Table<StoreNumber>
+
+  constructor(
+    private readonly context: Context,
+    private readonly stores: Stores,
+    private readonly history: History,
+  ) {
+    this.table = context.database.table('history gaps')
+    this.moves = context.database.table('moved without history')
+  }
+
+  get any(): boolean {
+    return this.table.range({ limit: 1 }).length > 0
+  }
+
+  in(number: StoreNumber): Gap[] {
+    const asked = this.asked.has(number)
+    return this.entries(this.stores.get(number)).map(([, gap]) => ({ ...gap, wanted: gap.wanted || asked }))
+  }
+
+  /** Whether a file may have had versions that are not listed here. */
+  hideVersionsOf(row: Row): boolean {
+    if (!this.any || (this.in(row.store).length === 0 && !this.anyMove)) return false
+    const versions = this.history.bodies(row)
+    const listed = new Set(versions.map(({ dot }) => dot))
+    return versions.some(({ follows }) => follows.some((dot) => !listed.has(dot)))
+  }
+
+  /** Inside a transaction. It takes the place of the gaps that it covers. */
+  open(store: Store, checkpoint: Hash, gap: Gap): void {
+    let { wanted, latest } = gap
+    for (const [key, older] of this.entries(store, gap.writers)) {
+      wanted ||= older.wanted
+      latest = Math.max(latest, older.latest)
+      this.table.delete(key)
+    }
+    this.table.put(storeKey(store.log) + checkpoint, { ...gap, latest, wanted })
+    this.announce()
+  }
+
+  /** It writes nothing, so it works on a full disk, and lasts until this run ends. */
+  want(number: StoreNumber): void {
+    if (this.in(number).every(({ wanted }) => wanted)) return
+    this.asked.add(number)
+    this.changed.emit()
+  }
+
+  /** Inside a transaction: what these commits replaced is listed now, but for anything before `lacksBefore`. */
+  narrow(store: Store, writers: KnowledgeVector, lacksBefore: number | undefined): void {
+    for (const [key, gap] of this.entries(store, writers)) {
+      if (lacksBefore === undefined) this.table.delete(key)
+      else this.table.put(key, { ...gap, since: Math.min(gap.since, lacksBefore) })
+    }
+  }
+
+  /** Inside a transaction: gives up on gaps that are as old as `time`, and returns them. */
+  expire(time: number): Gap[] {
+    const logs = new Set(this.stores.all().map(({ log }) => storeKey(log)))
+    const expired: Gap[] = []
+    for (const [key, gap] of scan(this.table)) {
+      const live = logs.has(key.slice(0, 4))
+      if (live && gap.since > time) continue
+      if (live) expired.push(gap)
+      this.table.delete(key)
+      this.announce()
+    }
+    return expired
+  }
+
+  /** Inside a transaction: the unlisted versions of a file are to follow it to another store. */
+  noteMove(row: Row, to: StoreNumber): void {
+    this.moves.put(keyOf(row) + storeKey(to), to)
+    for (const [key, gap] of this.entries(this.stores.get(row.store))) {
+      if (!gap.wanted) this.table.put(key, { ...gap, wanted: true })
+    }
+    this.announce()
+  }
+
+  movesOf({ store, id, aliases = [] }: Row): StoreNumber[] {
+    return [id, ...aliases].flatMap((each) =>
+      [...scan(this.moves, keyOf({ store, id: each }))].map(([, to]) => to),
+    )
+  }
+
+  /** Forgets some moves, once nothing can follow them. Returns whether it did. */
+  tidy(limit: number): boolean {
+    return (
+      !this.any && this.anyMove && this.context.database.transact(() => deleteSome(this.moves, '', limit))
+    )
+  }
+
+  private get anyMove(): boolean {
+    return this.moves.range({ limit: 1 }).length > 0
+  }
+
+  private entries(store: Store | undefined, within?: KnowledgeVector): [string, Gap][] {
+    const all = store ? [...scan(this.table, storeKey(store.log))] : []
+    return within ? all.filter(([, { writers }]) => countMissing(writers, within) === 0) : all
+  }
+
+  private announce(): void {
+    this.context.database.afterCommit(() => this.changed.emit())
+  }
+}
