@@ -4,8 +4,9 @@ import { setFlagsFromString } from 'node:v8'
 export function tuneEngine(): void {
   // On a large machine the heap would otherwise grow to four times what is in use before it is collected.
   setFlagsFromString('--heap-growing-percent=80')
-  // Compiling with inlining takes a quarter of the time of the first ten thousand files, and gains little after.
-  setFlagsFromString('--no-turbo-inlining')
+  // With the usual amount of inlining, compiling costs more in the first ten thousand files than it gains.
+  setFlagsFromString('--max-inlined-bytecode-size=100')
+  setFlagsFromString('--max-inlined-bytecode-size-cumulative=200')
   // Compiling is then cheap enough to begin sooner, which shortens the first burst after a start.
   setFlagsFromString('--interrupt-budget=16000')
 }

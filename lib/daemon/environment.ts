@@ -1,5 +1,7 @@
 import { randomBytes } from 'node:crypto'
 import { setImmediate } from 'node:timers/promises'
+import { promisify } from 'node:util'
+import { deflateRaw } from 'node:zlib'
 import type { Environment, Log } from '../model/environment.js'
 
 /** Node runs a timer at once if it is set for longer than this. */
@@ -34,5 +36,6 @@ export function realEnvironment(log: Log): Environment {
     clock: { now: () => Date.now(), elapsed: () => performance.now(), after, pause: () => setImmediate() },
     random,
     log,
+    deflate: promisify(deflateRaw),
   }
 }

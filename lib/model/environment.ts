@@ -18,8 +18,12 @@ export interface Log {
   warn(message: string, error?: unknown): void
 }
 
+export type Deflate = (bytes: Buffer, options: { level: number; chunkSize: number }) => Promise<Buffer>
+
 export interface Environment {
   readonly clock: Clock
   readonly random: Random
   readonly log: Log
+  /** zlib's raw deflate on another thread. Without it, compressing is done in place. */
+  readonly deflate?: Deflate
 }

@@ -1,6 +1,7 @@
 import { deflateRawSync, inflateRawSync } from 'node:zlib'
 import { decode, encode } from '../model/codec.js'
 import { MAX_CHUNK_BYTES } from '../model/content.js'
+import type { Deflate } from '../model/environment.js'
 import { messageOf, ProtocolError } from '../model/errors.js'
 import { chunksCodec, MAX_REPLY_BYTES, type Chunks, type Requests } from './messages.js'
 
@@ -10,6 +11,8 @@ const SAMPLE = 256
 /** So many bytes drawn from random data take about 162 values, and from text under 80. */
 const MOST_VALUES = 128
 const LEAST_BYTES = 512
+/** Less is quicker to compress than to hand to another thread. */
+const BULK_BYTES = 64 * 1024
 const WORTHWHILE = 0.9
 const OUTPUT_STEP_BYTES = 256 * 1024
 
@@ -26,13 +29,17 @@ function looksCompressible(chunk: Buffer): boolean {
 }
 
 /** A reply is compressed as a whole, which suits many small files, and only if a sample promises a gain. */
-export function packChunks(chunks: Chunks): Reply {
+export function packChunks(chunks: Chunks, deflate?: Deflate): Reply | Promise<Reply> {
   const present = chunks.filter((chunk) => chunk !== undefined)
   const sum = (some: Buffer[]): number => some.reduce((bytes, { length }) => bytes + length, 0)
   const bytes = sum(present)
   if (bytes < LEAST_BYTES || sum(present.filter(looksCompressible)) < bytes / 2) return { chunks }
-  const deflated = deflateRawSync(encode(chunksCodec, chunks), { level: 1, chunkSize: OUTPUT_STEP_BYTES })
-  return deflated.length < bytes * WORTHWHILE ? { chunks: [], deflated } : { chunks }
+  const [plain, options] = [encode(chunksCodec, chunks), { level: 1, chunkSize: OUTPUT_STEP_BYTES }]
+  const choose = (deflated: Buffer): Reply =>
+    deflated.length < bytes * WORTHWHILE ? { chunks: [], deflated } : { chunks }
+  return deflate && bytes >= BULK_BYTES
+    ? deflate(plain, options).then(choose)
+    : choose(deflateRawSync(plain, options))
 }
 
 export function unpackChunks({ chunks, deflated }: Reply): Chunks {

@@ -42,7 +42,8 @@ export class Provider {
       const chunks = this.read(peers.requireStore(peer, query.store), query.hashes)
       const bytes = chunks.reduce((sum, chunk) => sum + (chunk?.length ?? 0), 0)
       this.bytesServed += bytes
-      const reply = packChunks(chunks)
+      const packing = packChunks(chunks, replica.env.deflate)
+      const reply = packing instanceof Promise ? await packing : packing
       const turn = limiter.take(reply.deflated?.length ?? bytes, () => this.reassure())
       if (turn) await turn
       peers.requireStore(peer, query.store)

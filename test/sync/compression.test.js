@@ -1,5 +1,6 @@
 import { deflateRawSync } from 'node:zlib'
 import t from 'tap'
+import { realEnvironment } from '../../dist/daemon/environment.js'
 import { packChunks, unpackChunks } from '../../dist/sync/compression.js'
 import { seededBytes } from '../seeded.js'
 import { apart } from '../sim/scene.js'
@@ -11,6 +12,14 @@ t.test('text is compressed on the wire and arrives whole', async (t) => {
   await world.heal()
   t.ok((await b.read('log')) === text)
   t.ok(b.api.status().traffic.bytesReceived < text.length / 3)
+})
+
+t.test('a large reply is compressed on another thread', async (t) => {
+  const chunks = [Buffer.alloc(200_000, 'some text '), undefined]
+  const packing = packChunks(chunks, realEnvironment().deflate)
+  t.type(packing, Promise)
+  t.ok((await packing).deflated.length < 10_000)
+  t.strictSame(unpackChunks(await packing), chunks)
 })
 
 t.test('random bytes are sent as they are', async (t) => {
