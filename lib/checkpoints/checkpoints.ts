@@ -152,10 +152,10 @@ export class Checkpoints {
     const checkpoint = readGenuine(store, signed)
     if (this.applier.isApplying(store)) await this.applier.worker.drain()
     if (!peer.card || !isTrusted(this.replica, store, checkpoint, peer.card)) return false
-    // One that brings nothing new leaves no gap. It replaces commits, so it must hand on the history that they did.
-    const isWhole =
+    // One that brings nothing new leaves no gap to fill, yet this device must be able to hand its history on.
+    const withHistory =
       countMissing(checkpoint.writers, log.knowledge(store)) === 0 && gaps.in(store.number).length === 0
-    const pages = [...checkpoint.pages, ...(isWhole ? checkpoint.history.pages : [])]
+    const pages = [...checkpoint.pages, ...(withHistory ? checkpoint.history.pages : [])]
     await this.shelf.holding(store, async () => {
       await fetchPages(database, this.shelf, peer, store, pages)
       await this.applier.apply(store, checkpoint)

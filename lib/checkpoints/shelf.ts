@@ -28,7 +28,7 @@ const CACHED = 16
 
 /** Keeps each store's checkpoints, and drops the commits and pages that are needed no more. */
 export class Shelf {
-  readonly tidier: Worker
+  private readonly tidier: Worker
   /** Each checkpoint that is being made, fetched or applied, with its log. One log can have several at once. */
   private readonly holds = new Map<string | symbol, number>()
   private readonly headers: Table<Shelved>

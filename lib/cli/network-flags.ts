@@ -1,9 +1,10 @@
 /** The network options of every command that starts a daemon. */
-import { InvalidArgumentError, type Command } from 'commander'
+import type { Command } from 'commander'
 import { UserError } from '../model/errors.js'
 import { isLoopback, isLoopbackOnly, parsePeers } from '../net/bootstrap.js'
 import type { NetworkSettings } from '../net/settings.js'
 import type { Context } from './context.js'
+import { parsePort } from './values.js'
 
 export interface NetworkFlags {
   peer?: string[]
@@ -17,10 +18,7 @@ export function addNetworkFlags(command: Command): Command {
       'the fixed address of another device; repeatable (default: $BBFS_PEER)',
       (text: string, earlier: string[] = []) => [...earlier, text],
     )
-    .option('--port <PORT>', 'the TCP port to listen on (default: $BBFS_PORT, or any free one)', (text) => {
-      if (!isPort(text)) throw new InvalidArgumentError('Give a number from 0 to 65535.')
-      return Number(text)
-    })
+    .option('--port <PORT>', 'the TCP port to listen on (default: $BBFS_PORT, or any free one)', parsePort)
 }
 
 export function networkSettings(context: Context, flags: NetworkFlags): NetworkSettings {
@@ -39,10 +37,9 @@ export function networkSettings(context: Context, flags: NetworkFlags): NetworkS
 
 function portFromEnvironment(): number {
   const text = process.env.BBFS_PORT || '0'
-  if (!isPort(text)) throw new UserError(`BBFS_PORT is "${text}". Set it to a number from 0 to 65535.`)
-  return Number(text)
-}
-
-function isPort(text: string): boolean {
-  return /^\d+$/.test(text) && Number(text) <= 65535
+  try {
+    return parsePort(text)
+  } catch {
+    throw new UserError(`BBFS_PORT is "${text}". Set it to a number from 0 to 65535.`)
+  }
 }

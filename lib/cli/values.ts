@@ -27,6 +27,8 @@ export function wholeNumber(least: number, most: number): (text: string) => numb
   }
 }
 
+export const parsePort = wholeNumber(0, 65535)
+
 export function parseDeviceName(text: string): string {
   const name = text.trim()
   if (/^[^\p{Cc}\p{Surrogate}]{1,64}$/u.test(name)) return name

@@ -1,10 +1,13 @@
 import { Checkpoints } from '../checkpoints/checkpoints.js'
 import type { Api } from '../daemon/api.js'
 import { withArchive } from '../history/archive.js'
+import { listConflicts, resolveConflict } from '../history/conflicts.js'
+import { Expiry } from '../history/expiry.js'
 import { commitGraph } from '../history/graph.js'
 import { Pruner } from '../history/pruner.js'
 import { Restorer } from '../history/restorer.js'
 import { Revivals } from '../history/revivals.js'
+import { listTrash } from '../history/trash.js'
 import { Versions } from '../history/versions.js'
 import { diskProblems } from '../maintenance/disk-problems.js'
 import { Maintenance } from '../maintenance/maintenance.js'
@@ -74,7 +77,8 @@ export async function openDevice(options: DeviceOptions): Promise<Device> {
   const garbage = new Garbage(replica, fs, cache, new Keepsakes(replica, sync.exchange))
   const expulsion = new Expulsion(replica, fs, sync, cache, garbage)
   new Revivals(replica, sync)
-  const pruner = new Pruner(replica, settings, garbage)
+  const expiry = new Expiry(replica, settings)
+  const pruner = new Pruner(replica, expiry, garbage)
   const checkpoints = new Checkpoints(
     replica,
     sync,
@@ -137,14 +141,14 @@ export async function openDevice(options: DeviceOptions): Promise<Device> {
     wait: ({ timeoutSeconds = Infinity }, call) => waiter.wait(timeoutSeconds * 1000, call),
     pause: () => connectivity.setPaused(true),
     resume: () => connectivity.setPaused(false),
-    conflicts: () => versions.conflicts(),
-    resolve: ({ path, keep, discard }) => shown(() => versions.resolve(path, keep, discard)),
+    conflicts: () => listConflicts(replica),
+    resolve: ({ path, keep, discard }) => shown(() => resolveConflict(replica, path, keep, discard)),
     history: ({ path }) => shown(() => versions.history(path)),
-    trash: () => shown(() => versions.trash()),
+    trash: () => shown(() => listTrash(replica)),
     restore: ({ path, version: label, at }, call) =>
       online(async () => {
         const restorer = new Restorer(replica, sync.collector, checkpoints.filler, call)
-        if (at !== undefined) return restorer.asOf(path, pruner.checkWithinHistory(at))
+        if (at !== undefined) return restorer.asOf(path, expiry.checkWithinHistory(at))
         if (label === undefined) return restorer.undelete(path)
         const { row, version } = await versions.find(path, label)
         return restorer.version(path, row, version)

@@ -25,6 +25,10 @@ export function deletionOf({ history }: Replica, row: Row): Version<Place> | und
   return place && isDeletion(place.value) && kindOf(row.id) !== 'anchor' ? place : undefined
 }
 
+export function latestBranch(state: ObjectState): Branch | undefined {
+  return greatest(branchesOf(state), (a, b) => a.version.time - b.version.time)
+}
+
 function unique(rows: Iterable<Row>): Row[] {
   return [...new Map([...rows].map((row) => [keyOf(row), row])).values()]
 }
@@ -76,11 +80,10 @@ export class Moment {
   of(row: Row): Earlier | undefined {
     const state = this.stateOf(row)
     const place = winningPlace(state)?.value
-    const all = branchesOf(state)
-    const branch = greatest(all, (a, b) => a.version.time - b.version.time)
+    const branch = latestBranch(state)
     if (!place || (!isFolder(row) && !branch)) return undefined
     const existed = !isTrashed(place) || (isFolder(row) ? this.heldAnything(row) : hasUnseenContent(state))
-    const branches = all.map(({ key }) => key)
+    const branches = branchesOf(state).map(({ key }) => key)
     return existed ? { row, name: homeOf(place).name, mode: modeOf(state), branch, branches } : undefined
   }
 

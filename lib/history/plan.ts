@@ -1,14 +1,13 @@
 /** What a restore is to bring back. */
-import { branchesOf } from '../model/branches.js'
 import { descend, type Descent } from '../model/descent.js'
 import type { Name } from '../model/ids.js'
 import type { Body, Place, Position } from '../model/object.js'
 import { isTrashed } from '../model/places.js'
-import { greatest, type Version } from '../model/register.js'
+import type { Version } from '../model/register.js'
 import { placeOf } from '../replica/editor.js'
 import type { Replica } from '../replica/replica.js'
 import { isFolder, keyOf, type Row } from '../replica/rows.js'
-import { deletedIn, deletionOf, type Earlier, type Moment } from './past.js'
+import { deletedIn, deletionOf, latestBranch, type Earlier, type Moment } from './past.js'
 
 export interface Item {
   readonly row: Row
@@ -38,7 +37,7 @@ export function deletedItem(
   began = new Map<string, number>(),
 ): Item {
   const { objects, entries } = replica
-  const latest = greatest(branchesOf(row.state), (a, b) => a.version.time - b.version.time)
+  const latest = latestBranch(row.state)
   const children = (): Item[] => {
     const inner = objects.inner(row)
     const names = new Set<Name>()

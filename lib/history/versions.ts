@@ -1,77 +1,29 @@
 import type { GapFiller } from '../checkpoints/gap-filler.js'
-import type { Conflict, Deleted, HistoryEntry, Path, VersionInfo } from '../daemon/api.js'
-import { bodyKey, branchesOf, type Branch } from '../model/branches.js'
+import type { HistoryEntry, Path } from '../daemon/api.js'
+import { locate, quoted } from '../device/paths.js'
+import { pathText } from '../device/wording.js'
+import { bodyKey } from '../model/branches.js'
 import { UserError } from '../model/errors.js'
 import type { Body } from '../model/object.js'
 import { compare, dotsOf, type Version } from '../model/register.js'
 import { versionLabel } from '../model/version-vector.js'
-import { inConflict } from '../replica/entries.js'
 import type { Replica } from '../replica/replica.js'
 import { isFolder, type Row } from '../replica/rows.js'
 import { firstAbsent } from '../sync/download.js'
 import { NoSource } from '../sync/transfers.js'
 import type { Fetcher } from '../vfs/publisher.js'
-import { locate, quoted } from '../device/paths.js'
-import { isoTime, pathText } from '../device/wording.js'
-import { deletionOf, objectsAt } from './past.js'
+import { hasLabel, pick, versionInfo } from './labels.js'
+import { objectsAt } from './past.js'
 
 const PIECE_BYTES = 1024 * 1024
-const SHORTEST_LABEL = 4
 
-/** Lists, reads and resolves the versions of files. */
+/** Lists and reads the versions of files. */
 export class Versions {
   constructor(
     private readonly replica: Replica,
     private readonly fetcher: Fetcher,
     private readonly filler: GapFiller,
   ) {}
-
-  conflicts(): Conflict[] {
-    const { entries, history, gaps } = this.replica
-    return [...entries.conflicted()]
-      .flatMap((row) => {
-        const path = entries.pathOf(row)
-        if (!path || !row.slot) return []
-        const views = entries.at(row.store, row.slot).filter((entry) => entry.row.id === row.id)
-        const branches = branchesOf(row.state)
-        const fileOf = ({ key }: Branch): string => {
-          const view = views.find(({ branch }) => branch?.key === key)
-          return pathText(view ? [...path.slice(0, -1), view.name] : path)
-        }
-        const ancestor = history.commonAncestor(
-          row,
-          branches.map(({ versions }) => dotsOf(versions)),
-        )
-        if (!ancestor && gaps.hideVersionsOf(row)) gaps.want(row.store)
-        return {
-          path: pathText(path),
-          branches: branches.map((branch) => ({ ...this.info(branch.version), file: fileOf(branch) })),
-          ancestor: ancestor ? this.info(ancestor) : null,
-        }
-      })
-      .sort((a, b) => (a.path < b.path ? -1 : 1))
-  }
-
-  resolve(path: Path, keep: string | undefined, discard: string | undefined): void {
-    const { editor, database, stores } = this.replica
-    const label = keep ?? discard
-    if (label === undefined || (keep !== undefined && discard !== undefined)) {
-      throw new UserError('Give either --keep or --discard, with a version from: bbfs conflicts')
-    }
-    const { row } = locate(this.replica, path)
-    if (!inConflict(row)) throw new UserError(`${pathText(path)} has no conflict. See: bbfs conflicts`)
-    if (!stores.mayWrite(row.store))
-      throw new UserError(`You may only view ${pathText(path)}. Ask an editor.`)
-    const branches = branchesOf(row.state)
-    const versions = branches.flatMap((branch) => branch.versions)
-    const chosen = pick(versions, label, `a branch of ${pathText(path)}. See: bbfs conflicts`)
-    const branch = branches.find((it) => it.versions.includes(chosen)) as Branch
-    const others = branches.filter((it) => it !== branch)
-    database.transact(() => {
-      if (keep === undefined) editor.discardBranch(row, branch)
-      else editor.settleBranches(row, branch, others)
-    })
-  }
 
   async read(
     path: Path,
@@ -98,18 +50,6 @@ export class Versions {
     }
   }
 
-  info({ dot, follows, device, time, value }: Version<Body>): VersionInfo {
-    const { identity } = this.replica
-    return {
-      version: versionLabel(dot),
-      device: identity.nameOf(device),
-      user: identity.cardOf(device)?.user.name ?? 'unknown',
-      time: isoTime(time),
-      size: value.target?.length ?? value.content.size,
-      parents: follows.map(versionLabel),
-    }
-  }
-
   async history(path: Path): Promise<HistoryEntry[]> {
     const { contents } = this.replica
     const entries: HistoryEntry[] = []
@@ -121,26 +61,11 @@ export class Versions {
         (hash) => !!contents.chunks.storesOf(hash),
       ).catch(() => true)
       const current = !!row.slot && dotsOf(row.state.body?.heads).includes(version.dot)
-      entries.push({ ...this.info(version), local: !absent, current })
+      entries.push({ ...versionInfo(this.replica, version), local: !absent, current })
     }
     const oldest = entries.at(-1)
     if (oldest && this.isPartlyListed(path)) oldest.olderUnlisted = true
     return entries
-  }
-
-  trash(): Deleted[] {
-    const { history, entries, identity } = this.replica
-    return [...history.trashed()]
-      .flatMap((row) => {
-        const deletion = deletionOf(this.replica, row)
-        const path = deletion && entries.pathOf(row)
-        if (!deletion || !path) return []
-        const { device, time } = deletion
-        const size = row.state.body?.heads.at(-1)?.value.content.size ?? 0
-        const who = { device: identity.nameOf(device), user: identity.cardOf(device)?.user.name ?? 'unknown' }
-        return { path: pathText(path), ...who, time: isoTime(time), folder: isFolder(row), size }
-      })
-      .sort((a, b) => compare(b.time, a.time) || compare(a.path, b.path))
   }
 
   async find(path: Path, label: string): Promise<{ row: Row; version: Version<Body> }> {
@@ -201,17 +126,4 @@ function newestFirst(versions: Version<Body>[]): Version<Body>[] {
     }
   }
   return sorted
-}
-
-/** A label may be cut short. */
-function hasLabel({ dot }: Version<Body>, label: string): boolean {
-  const start = label.trim().toLowerCase()
-  return start.length >= SHORTEST_LABEL && versionLabel(dot).startsWith(start)
-}
-
-function pick(versions: readonly Version<Body>[], label: string, what: string): Version<Body> {
-  const matches = versions.filter((version) => hasLabel(version, label))
-  if (matches.length > 1) throw new UserError(`"${label}" fits several versions. Give more of it.`)
-  if (!matches[0]) throw new UserError(`"${label}" is not ${what}`)
-  return matches[0]
 }

@@ -1,5 +1,6 @@
-import { isoTime, pathText } from '../device/wording.js'
+import { pathText } from '../device/wording.js'
 import { deletionOf } from '../history/past.js'
+import { deletionInfo } from '../history/trash.js'
 import { samePosition } from '../model/object.js'
 import type { Replica } from '../replica/replica.js'
 import { isFolder } from '../replica/rows.js'
@@ -43,7 +44,7 @@ export class Trash {
   }
 
   private async read(): Promise<Item[]> {
-    const { history, entries, identity, objects, env } = this.replica
+    const { history, entries, objects, env } = this.replica
     const byPath = new Map<string, Item>()
     let steps = 0
     for (const { store, id } of [...history.trashed()]) {
@@ -52,7 +53,7 @@ export class Trash {
       const deletion = row && deletionOf(this.replica, row)
       const path = deletion && entries.pathOf(row)
       if (!path) continue
-      const { device, time } = deletion
+      const { time } = deletion
       const key = path.join('/')
       if ((byPath.get(key)?.time ?? -Infinity) > time) continue
       const parent = objects.parentOf(row)
@@ -60,14 +61,7 @@ export class Trash {
         time,
         text: folded(pathText(path)),
         inDeletedFolder: !!parent && !!deletionOf(this.replica, parent),
-        deleted: {
-          path,
-          device: identity.nameOf(device),
-          user: identity.cardOf(device)?.user.name ?? 'unknown',
-          time: isoTime(time),
-          folder: isFolder(row),
-          size: row.state.body?.heads.at(-1)?.value.content.size ?? 0,
-        },
+        deleted: { path, ...deletionInfo(this.replica, row, deletion) },
       })
     }
     return [...byPath.values()].sort((a, b) => b.time - a.time)

@@ -1,6 +1,6 @@
 import { LOOPBACK } from '../../net/bootstrap.js'
 import type { Context } from '../context.js'
-import { wholeNumber } from '../values.js'
+import { parsePort } from '../values.js'
 
 const HELP = `
     Prints HOST:PORT once devices can use it, and runs until it is interrupted. It introduces
@@ -14,7 +14,7 @@ export function addBootstrap(context: Context): void {
   context
     .command('bootstrap', 'run a private DHT, for use in place of the public one', HELP)
     .option('--host <HOST>', 'the IPv4 address at which devices reach this machine', LOOPBACK)
-    .option('--port <PORT>', 'a UDP port, or 0 for any free one', wholeNumber(0, 65535), 49737)
+    .option('--port <PORT>', 'a UDP port, or 0 for any free one', parsePort, 49737)
     .action(async (wanted: { host: string; port: number }) => {
       const { startPrivateDht } = await import('../../net/private-dht.js')
       const dht = await startPrivateDht(wanted)
