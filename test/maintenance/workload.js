@@ -1,6 +1,6 @@
 import assert from 'node:assert/strict'
 import { createCipheriv, createHash } from 'node:crypto'
-import fs from 'node:fs/promises'
+import realFs from 'node:fs/promises'
 import { dirname, join } from 'node:path'
 
 const MAX_ITEMS = 40
@@ -33,14 +33,17 @@ export class Workload {
   #doubts = () => []
   #tops
   #random
+  #fs
   #names = 0
 
-  constructor(tops, random) {
+  constructor(tops, random, fs = realFs) {
+    this.#fs = fs
     this.#tops = tops
     this.#random = random
   }
 
   async step(root) {
+    const fs = this.#fs
     const at = (path) => join(root, path)
     const paths = [...this.#tree.keys()]
     const file = this.#pick(paths.filter((path) => this.#tree.get(path)))
@@ -66,7 +69,7 @@ export class Workload {
   }
 
   /** Throws unless every operation that returned shows under `root`. */
-  async check(root) {
+  async check(root, fs = this.#fs) {
     const found = new Map()
     const folders = [...this.#tops]
     for (const folder of folders) {
@@ -84,7 +87,7 @@ export class Workload {
 
   async #edit(at, path, flags) {
     const opened = this.#with(path, flags === 'r+' ? this.#tree.get(path) : EMPTY)
-    const file = await this.#perform(opened, () => fs.open(at(path), flags))
+    const file = await this.#perform(opened, () => this.#fs.open(at(path), flags))
     try {
       for (let writes = 1 + this.#random.below(3); writes > 0; writes--) await this.#write(file, path)
       const size = this.#random.below(MAX_FILE_BYTES / 4)
@@ -124,7 +127,7 @@ export class Workload {
       isWithin(path, from) ? to + path.slice(from.length) : path,
       bytes,
     ])
-    return this.#perform(new Map(moved), () => fs.rename(at(from), at(to)))
+    return this.#perform(new Map(moved), () => this.#fs.rename(at(from), at(to)))
   }
 
   async #perform(after, operation, parts = () => []) {

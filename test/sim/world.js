@@ -50,13 +50,17 @@ export class Machine {
     this.device.start()
   }
 
-  async crash({ power = false } = {}) {
+  async crash(options) {
+    this.kill(options)
+    await this.start()
+  }
+
+  kill({ power = false } = {}) {
     this.clock.kill()
     this.clock = undefined
     this.world.wires.detach(this.name)
     if (power) this.disk.losePower(this.random.bytes)
     else this.disk.crash()
-    await this.start()
   }
 
   /** Calls the control API and runs the world until it answers. */
