@@ -3,7 +3,7 @@ import type { Card } from '../model/cards.js'
 import { encodePage, isPastOf, signCheckpoint, type Header, type WriterSummary } from '../model/checkpoint.js'
 import { encodedLength } from '../model/codec.js'
 import { sha256, type Hash } from '../model/ids.js'
-import { objectRecordCodec, recordsOf, type AliasRecord, type ObjectRecord } from '../model/records.js'
+import { aliasRecords, objectRecordCodec, recordsOf, type ObjectRecord } from '../model/records.js'
 import { covers } from '../model/version-vector.js'
 import type { WriterFacts } from '../replica/commit-log.js'
 import type { Replica } from '../replica/replica.js'
@@ -97,11 +97,7 @@ class PageWriter {
 
 /** Its state, then the versions of its history that the state has replaced. */
 function recordsFor({ history }: Replica, row: Row): ObjectRecord[] {
-  const aliases = (row.aliases ?? []).map((object): AliasRecord => ({
-    type: 'alias',
-    object,
-    target: row.id,
-  }))
+  const aliases = aliasRecords(row.id, row.aliases)
   const past = [...history.records(row)].filter(({ type, version }) =>
     covers(row.state[type]?.replaced ?? [], version.dot),
   )

@@ -1,5 +1,6 @@
 /** What the `.bbfs` folder holds, as a function of the path. */
 import { branchesOf } from '../model/branches.js'
+import { extensionOf } from '../model/clashes.js'
 import { MAX_NAME_BYTES, nameFromText, type Name } from '../model/ids.js'
 import type { Body } from '../model/object.js'
 import type { Version } from '../model/register.js'
@@ -19,7 +20,6 @@ export type Shelf = Map<Name, ArchivedFile | null>
 const AREAS = ['conflicts', 'history', 'trash'] as Name[]
 /** An empty folder that stands in for them. */
 const UNLISTED = 'older versions need another device online' as Name
-const MAX_EXTENSION_BYTES = 24
 
 export class ArchiveTree {
   private holders: { readonly revision: number; readonly keys: Set<string> } | undefined
@@ -107,8 +107,9 @@ export class ArchiveTree {
       ? ''
       : local.toISOString().slice(0, -5).replace('T', ' ').replaceAll(':', '.')
     const who = this.replica.identity.nameOf(device).replaceAll('/', '-')
-    const cut = name.lastIndexOf('.')
-    const extension = cut > 0 && name.length - cut <= MAX_EXTENSION_BYTES ? name.slice(cut) : ''
-    return (nameFromText(`${when} ${who} ${versionLabel(dot)}`) + extension).slice(0, MAX_NAME_BYTES) as Name
+    return (nameFromText(`${when} ${who} ${versionLabel(dot)}`) + extensionOf(name)).slice(
+      0,
+      MAX_NAME_BYTES,
+    ) as Name
   }
 }

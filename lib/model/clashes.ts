@@ -43,10 +43,15 @@ const DIGITS = 8
 const MAX_EXTENSION_BYTES = 24
 const SUFFIX = /-[0-9a-f]{8}-([0-9a-f]{8})(?:\.[^.]*)?$/
 
+/** With its dot, or nothing. */
+export function extensionOf(name: string): string {
+  const dot = name.lastIndexOf('.')
+  return dot > 0 && name.length - dot <= MAX_EXTENSION_BYTES ? name.slice(dot) : ''
+}
+
 /** Bitbox's `name-<hash>-<id>.ext`. A long name is cut between UTF-8 characters. */
 export function bitboxName(name: Name, hash: string, id: ObjectId): Name {
-  const dot = name.lastIndexOf('.')
-  const split = dot > 0 && name.length - dot <= MAX_EXTENSION_BYTES ? dot : name.length
+  const split = name.length - extensionOf(name).length
   const tail = `-${hash.slice(0, DIGITS)}-${id.slice(0, DIGITS)}${name.slice(split)}`
   let length = Math.min(split, MAX_NAME_BYTES - tail.length)
   const least = length - 3

@@ -104,9 +104,14 @@ export function originOf(id: Hash): KnowledgeVector[number] {
   }
 }
 
+/** Of several entries for one writer, the last counts. */
+export function sequencesOf(vector: KnowledgeVector): Map<Writer, number> {
+  return new Map(vector.map(({ writer, sequence }) => [writer, sequence]))
+}
+
 /** How many commits of `ours` are not in `theirs`. */
 export function countMissing(ours: KnowledgeVector, theirs: KnowledgeVector): number {
-  const have = new Map(theirs.map(({ writer, sequence }) => [writer, sequence]))
+  const have = sequencesOf(theirs)
   return ours.reduce((sum, { writer, sequence }) => sum + Math.max(0, sequence - (have.get(writer) ?? 0)), 0)
 }
 

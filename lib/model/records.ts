@@ -214,3 +214,7 @@ export function recordsOf(object: ObjectId, state: ObjectState, parts = PARTS): 
     return [...heads, ...replaced]
   })
 }
+
+export function aliasRecords(target: ObjectId, aliases: readonly ObjectId[] = []): AliasRecord[] {
+  return aliases.map((object) => ({ type: 'alias', object, target }))
+}

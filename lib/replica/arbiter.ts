@@ -2,7 +2,7 @@ import { aliasGroups, rankClaimants, type Claimant } from '../model/clashes.js'
 import type { DeviceId, ObjectId, StoreNumber } from '../model/ids.js'
 import type { Position } from '../model/object.js'
 import { winningPlace } from '../model/places.js'
-import type { AliasRecord } from '../model/records.js'
+import { aliasRecords } from '../model/records.js'
 import type { Database, Table } from '../storage/database.js'
 import type { Author } from './author.js'
 import type { Context } from './context.js'
@@ -74,9 +74,7 @@ export class Arbiter {
   private settle(store: StoreNumber, position: Position, behind: boolean): void {
     const key = slotKey(store, position)
     const groups = this.stores.mayWrite(store) ? aliasGroups(this.claimants(store, position)) : []
-    const records = groups.flatMap(([target, ...aliases]) =>
-      aliases.map((object): AliasRecord => ({ type: 'alias', object, target: target as ObjectId })),
-    )
+    const records = groups.flatMap(([target, ...aliases]) => aliasRecords(target as ObjectId, aliases))
     if (records.length > 0 && behind) this.deferred.put(key, true)
     else if (this.deferred.get(key)) this.deferred.delete(key)
     if (records.length > 0 && !behind) this.author.publish(store, records)

@@ -3,7 +3,7 @@ import type { Name } from '../model/ids.js'
 import { nextCount } from '../model/limits.js'
 import { PARTS, type Journey, type Position } from '../model/object.js'
 import { emigrantPlace, winningPlace } from '../model/places.js'
-import { recordsOf, type AliasRecord } from '../model/records.js'
+import { aliasRecords, recordsOf } from '../model/records.js'
 import { dotsOf } from '../model/register.js'
 import { covers } from '../model/version-vector.js'
 import type { Author } from './author.js'
@@ -60,11 +60,7 @@ export class Migrator {
   carryVersions(row: Row, target: Row): Row {
     const { objects, author, history } = this
     const known = new Set([...history.records(target)].map(({ version }) => version.dot))
-    const aliases = (row.aliases ?? []).map((object): AliasRecord => ({
-      type: 'alias',
-      object,
-      target: row.id,
-    }))
+    const aliases = aliasRecords(row.id, row.aliases)
     const current = recordsOf(row.id, row.state, CARRIED)
     for (const record of current) if ('version' in record) known.add(record.version.dot)
     const past = [...history.records(row, 'body')].filter(({ version }) => !known.has(version.dot))

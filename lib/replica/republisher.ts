@@ -1,6 +1,6 @@
 import { NO_ACCESS } from '../model/access.js'
 import type { StoreId, StoreNumber } from '../model/ids.js'
-import { recordsOf, type AliasRecord } from '../model/records.js'
+import { aliasRecords, recordsOf } from '../model/records.js'
 import type { Table } from '../storage/database.js'
 import type { CommitLog } from './commit-log.js'
 import type { Context } from './context.js'
@@ -50,11 +50,7 @@ export class Republisher {
     let left = STEP
     for (const row of this.objects.all(storeKey(job.store), job.after)) {
       if (!row.local) {
-        const aliases = (row.aliases ?? []).map((object): AliasRecord => ({
-          type: 'alias',
-          object,
-          target: row.id,
-        }))
+        const aliases = aliasRecords(row.id, row.aliases)
         const heads = recordsOf(row.id, row.state)
         if (heads.length > 0) this.outbox.add(job.store, [...aliases, ...heads])
         const current = new Set(heads.map((record) => 'version' in record && record.version.dot))
