@@ -25,7 +25,7 @@ const PATIENCE = 8
  */
 export class Checkpoints {
   readonly filler: GapFiller
-  private readonly shelf: Shelf
+  readonly shelf: Shelf
   private readonly applier: Applier
   private readonly timers: Timers
   private running = false
@@ -69,6 +69,14 @@ export class Checkpoints {
     this.filler.stop()
   }
 
+  /** Makes or fetches one now, due or not. */
+  async replace(store: Store): Promise<void> {
+    if (this.replica.stores.ownRole(store.number) !== 'owner') return this.borrow(store)
+    await this.filler.fetch([store.number])
+    await this.replica.republisher.worker.drain()
+    await this.make(store)
+  }
+
   private isDue(store: Store, times = 1): boolean {
     const { added, replacing, ousting } = this.shelf.tally(store)
     // An ousting may be disputed, and must not lie behind an older checkpoint that the other side declines.
@@ -104,19 +112,22 @@ export class Checkpoints {
   }
 
   private async renew(): Promise<void> {
-    const { stores, outbox, republisher, database } = this.replica
+    const { stores, republisher } = this.replica
     await this.prune()
     for (const { number } of stores.all()) {
       const store = stores.get(number)
       if (!store || !this.isDue(store) || !republisher.worker.idle) continue
       if (stores.ownRole(number) !== 'owner') await this.borrow(store)
-      else if (!this.awaitsHistory(store)) {
-        if (!outbox.isEmpty(number)) database.transact(() => outbox.commitNow(store, []))
-        await this.shelf.holding(store, () =>
-          makeCheckpoint(this.replica, this.shelf, store, () => !this.stopped),
-        )
-      }
+      else if (!this.awaitsHistory(store)) await this.make(store)
     }
+  }
+
+  private make(store: Store): Promise<void> {
+    const { outbox, database } = this.replica
+    if (!outbox.isEmpty(store.number)) database.transact(() => outbox.commitNow(store, []))
+    return this.shelf.holding(store, () =>
+      makeCheckpoint(this.replica, this.shelf, store, () => !this.stopped),
+    )
   }
 
   /** Fetches a checkpoint that covers only what is here already, for the sake of dropping commits. */

@@ -98,6 +98,24 @@ export class Shelf {
       .sort((a, b) => size(b) - size(a))
   }
 
+  /** Unlike `of`, these two read nothing, so they work on a header that is damaged. */
+  idsOf(store: Store): Hash[] {
+    return [...scan(this.headers, storeKey(store.log))].map(([key]) => key.slice(4) as Hash)
+  }
+
+  header(store: Store, id: Hash): SignedCheckpoint | undefined {
+    return this.headers.get(storeKey(store.log) + id)?.signed
+  }
+
+  /** For one that is damaged. */
+  drop(store: Store, id: Hash): void {
+    this.headers.delete(storeKey(store.log) + id)
+  }
+
+  dropPage(store: Store, hash: Hash): void {
+    this.pages.delete(storeKey(store.log) + hash)
+  }
+
   page(store: Store, hash: Hash): Buffer | undefined {
     return this.pages.get(storeKey(store.log) + hash)
   }

@@ -98,9 +98,13 @@ export async function openDevice(options: DeviceOptions): Promise<Device> {
     settled,
   )
   status.moreProblems.push(() => servers.problems())
-  const maintenance = new Maintenance(replica, storage, (ref) => {
+  const patientFetcher: Fetcher = (ref) => {
     const fetch = fetcher(ref)
     return (wanted) => cache.relief()?.then(() => fetch(wanted)) ?? fetch(wanted)
+  }
+  const maintenance = new Maintenance(replica, storage, checkpoints.shelf, patientFetcher, {
+    peersIn: (store) => sync.peers.in(store),
+    renewCheckpoint: (store) => checkpoints.replace(store),
   })
   const scrubber = new Scrubber(replica, maintenance.mender)
   status.moreProblems.push(() => [...diskProblems(storage, settings), ...maintenance.mender.problems()])

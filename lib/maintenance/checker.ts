@@ -1,3 +1,4 @@
+import type { Shelf } from '../checkpoints/shelf.js'
 import type { Wanted } from '../content/content-store.js'
 import type { Call, Finding } from '../daemon/api.js'
 import { describe } from '../device/paths.js'
@@ -15,6 +16,7 @@ import { breather, type Breathe } from './breather.js'
 import { currentBodies, flawsIn } from './inspection.js'
 import { liesInCycle, violationsOf } from './invariants.js'
 import { checkLog } from './log-checker.js'
+import { checkShelf, isCovered } from './shelf-checker.js'
 import { NO_FETCH, unpublished } from './unpublished.js'
 
 export interface Fault extends Finding {
@@ -22,9 +24,15 @@ export interface Fault extends Finding {
   readonly repair?: () => void
   /** Content that another device may have. */
   readonly lacks?: { readonly row: Row; readonly content: Content; readonly whole: boolean }
+  /** The store whose commits or checkpoints are damaged. */
+  readonly past?: Store
+  /** Whether only unpublished bytes are damaged. */
+  readonly draft?: true
 }
 
 const PIECE_BYTES = 1024 * 1024
+const PAST_COST =
+  'No file is affected, but devices that are new or behind may be unable to sync with this one.'
 
 /** One check of every chunk, object and draft. The device may go on working meanwhile. */
 export class Checker {
@@ -36,6 +44,7 @@ export class Checker {
 
   constructor(
     private readonly replica: Replica,
+    private readonly shelf: Shelf,
     private readonly call: Call,
   ) {
     this.breathe = breather(replica.env.clock, call.signal)
@@ -61,9 +70,7 @@ export class Checker {
       const root = this.replica.objects.rootFolder(store.number)
       try {
         await this.checkStore(store)
-        this.call.progress('Checking the commits.')
-        const problem = await checkLog(this.replica, store, this.breathe)
-        if (problem) this.report(root, { problem })
+        await this.checkPast(store, root)
       } catch (error) {
         this.call.signal.throwIfAborted()
         this.report(root, { problem: `the database cannot be read here (${messageOf(error)})` })
@@ -96,6 +103,24 @@ export class Checker {
     // The sum of a store that changed during the walk says nothing.
     if (still && objects.digest(number) === before && digest !== before)
       this.report(objects.rootFolder(number), { problem: 'its objects do not add up to its version' })
+  }
+
+  private async checkPast(store: Store, root: Row): Promise<void> {
+    const { replica, shelf, breathe } = this
+    const report = (problem: string): void =>
+      this.report(root, { problem: `${problem}. ${PAST_COST}`, past: store })
+    this.call.progress('Checking the commits.')
+    const { lost, unsound } = await checkLog(replica, store, breathe)
+    const commits = Math.max(lost.length, unsound.length)
+    if (commits > 0) report(`its log has ${count(commits, 'damaged or missing commit')}`)
+    const damaged = await checkShelf(shelf, store, breathe)
+    for (const { checkpoint, pages } of damaged) {
+      const what = checkpoint ? count(pages.length, 'damaged or missing page') : 'a damaged header'
+      report(`its checkpoint has ${what}`)
+    }
+    const now = replica.stores.get(store.number)
+    if (damaged.length === 0 && now && !now.clearing && !isCovered(shelf, now, replica.log.floor(now)))
+      report('it has no checkpoint for the commits that it has dropped')
   }
 
   private async checkContent(row: Row): Promise<void> {
@@ -135,7 +160,7 @@ export class Checker {
       } catch (error) {
         if (codeOf(error) !== 'EIO' && codeOf(error) !== 'EBADF') throw error
         if (unpublished(this.replica).get(inode)?.draft === id)
-          this.report(row, { problem: 'its unpublished changes are damaged' })
+          this.report(row, { problem: 'its unpublished changes are damaged', draft: true })
       }
     }
   }

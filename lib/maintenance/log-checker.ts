@@ -1,40 +1,60 @@
-import { countMissing, recordsIn, verifyCommit } from '../model/commit.js'
-import { count } from '../model/count.js'
+import {
+  recordsIn,
+  sequencesOf,
+  verifyCommit,
+  type Commit,
+  type KnowledgeVector,
+  type Writer,
+} from '../model/commit.js'
+import { ProtocolError } from '../model/errors.js'
 import type { Replica } from '../replica/replica.js'
 import type { Store } from '../replica/stores.js'
 import type { Breathe } from './breather.js'
 
-const REMEDY = 'Devices that lack them cannot sync with this one. Export the files, and link a new home.'
+export interface LogDamage {
+  /** The commits that ought to be here and cannot be had whole, each writer's in order. */
+  readonly lost: KnowledgeVector
+  /** The positions at which something other than a whole commit of the store lies. */
+  readonly unsound: readonly number[]
+}
 
-/** Reads a store's commits, and says what is wrong unless each is whole and signed and none is missing. */
-export async function checkLog(
-  replica: Replica,
-  store: Store,
-  breathe: Breathe,
-): Promise<string | undefined> {
+/** Throws unless the commit is whole, signed and the store's. */
+export function checkCommit(store: Store, commit: Commit): void {
+  verifyCommit(commit)
+  recordsIn(commit)
+  if (commit.store !== store.id) throw new ProtocolError('a commit belongs to another store')
+}
+
+/** Reads all of a store's commits. */
+export async function checkLog(replica: Replica, store: Store, breathe: Breathe): Promise<LogDamage> {
   const { log, stores } = replica
-  const [length, knowledge, floor] = [log.length(store), log.knowledge(store), log.floor(store)]
-  const gone = new Map(floor.map(({ writer, sequence }) => [writer, sequence]))
-  let [damaged, lacking] = [0, countMissing(knowledge, floor)]
+  const [length, knowledge] = [log.length(store), log.knowledge(store)]
+  const found = new Map<Writer, Set<number>>()
+  const unsound: number[] = []
   for (let position = 1; position <= length; position++) {
     let bytes = 0
     try {
       const commit = log.at(store, position)
       if (commit) {
-        bytes = commit.signed.body.length
-        verifyCommit(commit)
-        recordsIn(commit)
-        const listed = log.positionOf(store, commit.signed) === position
-        if (listed && commit.sequence > (gone.get(commit.writer) ?? 0)) lacking--
+        const { writer, sequence, signed } = commit
+        bytes = signed.body.length
+        checkCommit(store, commit)
+        if (log.positionOf(store, signed) === position)
+          found.set(writer, (found.get(writer) ?? new Set<number>()).add(sequence))
       }
     } catch {
-      damaged++
+      unsound.push(position)
     }
     await breathe(bytes)
   }
   const now = stores.get(store.number)
+  if (now?.log !== store.log || now.clearing) return { lost: [], unsound: [] }
   // Commits may have been dropped on purpose meanwhile.
-  const still = now?.log === store.log && !now.clearing && countMissing(log.floor(store), floor) === 0
-  const total = Math.max(damaged, still ? lacking : 0)
-  return total > 0 ? `its log has ${count(total, 'damaged or missing commit')}. ${REMEDY}` : undefined
+  const gone = sequencesOf(log.floor(store))
+  const lost: KnowledgeVector[number][] = []
+  for (const { writer, sequence: last } of knowledge) {
+    for (let sequence = (gone.get(writer) ?? 0) + 1; sequence <= last; sequence++)
+      if (!found.get(writer)?.has(sequence)) lost.push({ writer, sequence })
+  }
+  return { lost, unsound }
 }

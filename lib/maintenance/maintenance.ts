@@ -1,3 +1,4 @@
+import type { Shelf } from '../checkpoints/shelf.js'
 import type { Call, Checked, Exported, Finding } from '../daemon/api.js'
 import type { Replica } from '../replica/replica.js'
 import type { Storage } from '../storage/storage.js'
@@ -7,6 +8,7 @@ import { Checker, type Fault } from './checker.js'
 import { journalProblem } from './disk-problems.js'
 import { Exporter } from './exporter.js'
 import { flawsIn } from './inspection.js'
+import { LogMender, type LogSources } from './log-mender.js'
 import { Mender } from './mender.js'
 
 const FETCH_CHUNKS = 32
@@ -22,18 +24,21 @@ export class Maintenance {
   constructor(
     private readonly replica: Replica,
     private readonly storage: Storage,
+    private readonly shelf: Shelf,
     private readonly fetcher: Fetcher,
+    private readonly sources: LogSources,
   ) {
     this.mender = new Mender(replica)
   }
 
   async fsck(repair: boolean, call: Call): Promise<Checked> {
-    const checker = new Checker(this.replica, call)
+    const checker = new Checker(this.replica, this.shelf, call)
     await checker.readChunks()
     const found = await checker.findFaults()
     let left = found
     if (repair && found.length > 0) {
       for (const fault of found) await this.repair(fault, call)
+      await this.repairLogs(found, call)
       await this.mender.mend()
       await this.replica.database.durable()
       left = await checker.findFaults()
@@ -54,6 +59,14 @@ export class Maintenance {
 
   export(destination: string, call: Call): Promise<Exported> {
     return new Exporter(this.replica, this.fetcher, destination, call).run()
+  }
+
+  private async repairLogs(faults: readonly Fault[], call: Call): Promise<void> {
+    const { replica, shelf, sources } = this
+    const breathe = breather(replica.env.clock, call.signal)
+    const recordsAreSound = faults.every(({ repair, lacks, past, draft }) => repair ?? lacks ?? past ?? draft)
+    for (const store of new Set(faults.flatMap(({ past }) => past ?? [])))
+      await new LogMender(replica, shelf, sources, store, breathe).run(recordsAreSound)
   }
 
   private async repair({ repair, lacks }: Fault, call: Call): Promise<void> {

@@ -1,4 +1,5 @@
 import { accessSync, constants, existsSync, readdirSync, statfsSync } from 'node:fs'
+import { Shelf } from '../checkpoints/shelf.js'
 import type { Checked, Exported } from '../daemon/api.js'
 import { realEnvironment } from '../daemon/environment.js'
 import type { Home } from '../daemon/home.js'
@@ -10,6 +11,7 @@ import type { Disk } from '../storage/disk.js'
 import { openStorage } from '../storage/open.js'
 import { openReadOnlyDisk } from '../storage/read-only-disk.js'
 import { openRealDisk } from '../storage/real-disk.js'
+import type { LogSources } from './log-mender.js'
 import { Maintenance } from './maintenance.js'
 import { probeDatabase } from './probe.js'
 import { NO_FETCH } from './unpublished.js'
@@ -18,6 +20,7 @@ type Say = (text: string) => void
 
 /** What matters of it is in the result. */
 const SILENT: Log = { info: () => undefined, warn: () => undefined }
+const NO_SOURCES: LogSources = { peersIn: () => [], renewCheckpoint: () => Promise.resolve() }
 const NEVER = new AbortController().signal
 const LEAST_FREE_BYTES = 1024 * 1024
 
@@ -93,8 +96,9 @@ async function using<Result>(
     if (!storage.database.table('secrets').get('device'))
       throw new UserError(`The home ${home.directory} holds nothing yet. Give another --home.`)
     const replica = new Replica(storage, env, { defaultName: '', userName: '' })
+    const shelf = new Shelf(replica)
     for (const worker of replica.workers) worker.stop()
-    const maintenance = new Maintenance(replica, storage, () => NO_FETCH)
+    const maintenance = new Maintenance(replica, storage, shelf, () => NO_FETCH, NO_SOURCES)
     return await use(maintenance).finally(() => maintenance.mender.stop())
   } catch (error) {
     // The system's errors name their own cause.

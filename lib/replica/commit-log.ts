@@ -2,6 +2,7 @@ import type { Card } from '../model/cards.js'
 import {
   originOf,
   readCommit,
+  sequencesOf,
   type Commit,
   type KnowledgeVector,
   type SignedCommit,
@@ -113,13 +114,7 @@ export class CommitLog {
     const tip = this.tip(store)
     const length = tip.length + 1
     const heads = [...tip.heads.filter((head) => !commit.parents.includes(head)), commit.id].sort()
-    const { envelope, signature, body } = commit.signed
-    // Copied, so that a stored commit does not pin the frame that it came in.
-    this.commits.put(prefix + sortable(length), {
-      envelope: Buffer.from(envelope),
-      signature,
-      body: Buffer.from(body),
-    })
+    this.commits.put(prefix + sortable(length), copyOf(commit.signed))
     const facts = this.factsOf(store, writer)
     if (!facts || facts.steps.at(-1)?.access !== access) {
       const steps = [...(facts?.steps ?? []), { from: sequence, access }]
@@ -137,7 +132,7 @@ export class CommitLog {
     writers: readonly (WriterFacts & KnowledgeVector[number])[],
   ): void {
     const prefix = storeKey(store.log)
-    const covered = new Map(writers.map(({ writer, sequence }) => [writer, sequence]))
+    const covered = sequencesOf(writers)
     const isCovered = (id: Hash): boolean => originOf(id).sequence <= (covered.get(originOf(id).writer) ?? 0)
     const tip = this.tip(store)
     const ours = tip.heads.filter((head) => !isCovered(head) || theirHeads.includes(head))
@@ -158,16 +153,32 @@ export class CommitLog {
     for (const [key, signed] of oldest) {
       const { writer, sequence } = readCommit(signed)
       this.commits.delete(key)
-      this.byWriter.delete(prefix + writer + sortable(sequence))
-      if ((this.gone.get(prefix + writer) ?? 0) < sequence) this.gone.put(prefix + writer, sequence)
+      this.markGone(prefix + writer, sequence)
     }
     return oldest.length > 0
+  }
+
+  /** Returns whether it took the commit: only where it belongs, and in place of nothing or something `unsound`. */
+  putBack(store: Store, { writer, sequence, signed }: Commit, unsound: readonly number[]): boolean {
+    const prefix = storeKey(store.log)
+    const position = this.byWriter.get(prefix + writer + sortable(sequence))
+    if (!position || (!unsound.includes(position) && this.commits.get(prefix + sortable(position))))
+      return false
+    this.commits.put(prefix + sortable(position), copyOf(signed))
+    return true
+  }
+
+  /** Counts as gone some commits that a checkpoint covers, and deletes what lies at the `unsound` positions. */
+  giveUp(store: Store, lost: KnowledgeVector, unsound: readonly number[]): void {
+    const prefix = storeKey(store.log)
+    for (const position of unsound) this.commits.delete(prefix + sortable(position))
+    for (const { writer, sequence } of lost) this.markGone(prefix + writer, sequence)
   }
 
   /** The commits above a knowledge vector, each after its parents. None if some of them have gone. */
   *above(store: Store, theirs: KnowledgeVector): Generator<SignedCommit> {
     const prefix = storeKey(store.log)
-    const have = new Map(theirs.map(({ writer, sequence }) => [writer, sequence]))
+    const have = sequencesOf(theirs)
     if (this.floor(store).some(({ writer, sequence }) => (have.get(writer) ?? 0) < sequence)) return
     const after = (writer: Writer, sequence: number): { writer: Writer; sequence: number; at: number }[] => {
       const at = this.byWriter.get(prefix + writer + sortable(sequence + 1))
@@ -215,6 +226,11 @@ export class CommitLog {
     return tables.some((table) => deleteSome(table, storeKey(log), limit))
   }
 
+  private markGone(writerKey: string, sequence: number): void {
+    this.byWriter.delete(writerKey + sortable(sequence))
+    if ((this.gone.get(writerKey) ?? 0) < sequence) this.gone.put(writerKey, sequence)
+  }
+
   private mark(store: Store, name: string): void {
     const key = storeKey(store.log) + name
     if ((this.marks.get(key) ?? 0) < this.length(store)) this.marks.put(key, this.length(store))
@@ -223,6 +239,11 @@ export class CommitLog {
   private tip(store: Store): Tip {
     return this.tips.get(storeKey(store.log)) ?? { heads: [], length: 0 }
   }
+}
+
+/** So that a stored commit does not pin the frame that it came in. */
+function copyOf({ envelope, signature, body }: SignedCommit): SignedCommit {
+  return { envelope: Buffer.from(envelope), signature, body: Buffer.from(body) }
 }
 
 function vectorIn(table: Table<number>, store: Store): KnowledgeVector {

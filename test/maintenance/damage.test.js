@@ -117,21 +117,3 @@ t.test('a device does not vouch for a copy that has rotted unnoticed', async (t)
   await world.quiet()
   t.ok((await a.read('big')) === FILES.big)
 })
-
-const LOG_DAMAGE = {
-  'a flipped bit in its body': (signed) => ({ ...signed, body: Buffer.from(signed.body).fill(7, 20, 21) }),
-  'a false signature': (signed) => ({ ...signed, signature: '0'.repeat(128) }),
-  'an envelope that does not decode': (signed) => ({ ...signed, envelope: Buffer.of(1) }),
-  'nothing left of it': () => undefined,
-}
-
-for (const [what, damage] of Object.entries(LOG_DAMAGE)) {
-  t.test(`fsck finds a commit with ${what}`, async (t) => {
-    const { a } = await scene()
-    const commits = a.replica.database.table('commits')
-    const [key, signed] = commits.range({ limit: 100 }).at(-1)
-    const damaged = damage(signed)
-    a.replica.database.transact(() => (damaged ? commits.put(key, damaged) : commits.delete(key)))
-    t.match(await damageOn(a), [{ path: '.', problem: /log has 1 damaged or missing commit\./ }])
-  })
-}

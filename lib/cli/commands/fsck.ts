@@ -4,8 +4,8 @@ import { UserError } from '../../model/errors.js'
 import type { Context } from '../context.js'
 
 const HELP = `
-    Reads every chunk and checks every object and commit, mounted or not. Exits with 1 if anything
-    is damaged. Damaged content can be fetched again only while mounted, from a connected device.
+    Reads every chunk and checks every object, commit and checkpoint, mounted or not. Exits with 1
+    if anything is damaged. It can be fetched again only while mounted, from a connected device.
 
     Examples:
       bbfs fsck
