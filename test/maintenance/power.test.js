@@ -9,7 +9,7 @@ const CUTS = 8
 /** Writes a new file, and syncs it or not. */
 async function write(machine, path, synced) {
   const { world, kernel, random } = machine
-  const text = random.bytes(1 + random.below(random.below(4) ? 2000 : 100_000)).toString('hex')
+  const text = random.bytes(1 + random.below(random.below(4) ? 2000 : 300_000)).toString('hex')
   const { node, handle } = kernel.open(path, constants.O_WRONLY)
   kernel.fs.write(handle, 0, Buffer.from(text))
   if (random.below(2)) {

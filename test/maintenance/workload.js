@@ -5,6 +5,8 @@ import { dirname, join } from 'node:path'
 
 const MAX_ITEMS = 40
 const MAX_FILE_BYTES = 400_000
+/** The largest is enough for a peer to take it in on other threads. */
+const MOST_WRITTEN = [3000, 3000, 3000, 3000, 120_000, 600_000]
 const PAGE_BYTES = 4096
 const EMPTY = Buffer.alloc(0)
 
@@ -105,7 +107,7 @@ export class Workload {
     const offset = this.#random.below(2)
       ? Math.min(before.length, MAX_FILE_BYTES)
       : this.#random.below(before.length + 1)
-    const length = 1 + this.#random.below(this.#random.below(3) ? 3000 : 120_000)
+    const length = 1 + this.#random.below(this.#random.pick(MOST_WRITTEN))
     const data = createCipheriv('aes-128-ctr', this.#random.bytes(16), Buffer.alloc(16)).update(
       Buffer.alloc(length),
     )
