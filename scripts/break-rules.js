@@ -32,6 +32,12 @@ const BREAKS = [
     'function comparePlaces(a, b) {',
     'return (globalThis.flip = -(globalThis.flip ?? 1));',
   ],
+  [
+    "a folder's entries stay until its own leaving has arrived",
+    'sharing/strays.js',
+    'return !isFolder(row) ||',
+    ' true ||',
+  ],
 ]
 
 let missed = 0

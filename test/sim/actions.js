@@ -17,7 +17,7 @@ export const TRASH = '.Trash-0'
 /** What one action may use. */
 export class Turn {
   constructor(run, machine, dice) {
-    Object.assign(this, run, { run, machine, dice, kernel: machine.kernel })
+    Object.assign(this, run, { run, machine, dice, kernel: machine.kernel, plan: run.plans.get(machine) })
   }
 
   get entries() {

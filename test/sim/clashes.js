@@ -28,7 +28,7 @@ async function each(turns, act) {
 }
 
 /** From store to store, once or twice. */
-async function hop(turn, path) {
+export async function hop(turn, path) {
   const tops = ['', ...sharedFolders(turn.machine).map((folder) => `${folder}/`)]
   const moves = []
   for (let left = 1 + turn.dice.below(2); left > 0; left--) {

@@ -11,18 +11,22 @@ import {
   outline,
 } from './checks.js'
 import { CLASHES } from './clashes.js'
+import { HALVES } from './halves.js'
 import { Ledger } from './ledger.js'
 import { Random } from './random.js'
 import { checkStoresAgree, invite, SHARING_ACTIONS, userOf } from './sharing.js'
+import { checkPlans, Plan, SOLO_ACTIONS, soloWorld } from './solo.js'
 import { World } from './world.js'
 
 const YEAR_MS = 365 * 24 * 3600_000
 const HEALING_FRAMES_PER_PAIR = 400
 
-const ALL_ACTIONS = { ...ACTIONS, ...SHARING_ACTIONS, ...CLASHES }
+const ALL_ACTIONS = { ...ACTIONS, ...SHARING_ACTIONS, ...CLASHES, ...HALVES, ...SOLO_ACTIONS }
 
 /** Even seeds have several users, who share folders. Odd ones have one. */
 const isShared = (seed) => seed % 2 === 0
+/** In these, each device keeps to folders of its own. */
+const isSolo = (seed) => seed % 8 === 5
 
 function stepsFrom(kinds, random) {
   const deck = kinds.flatMap(([name, [weight]]) => Array(weight).fill(name))
@@ -45,7 +49,7 @@ export function plainHistoryOf(seed) {
 }
 
 /** With clashes put in, each after a moment together so that the devices have something in common. */
-export function historyOf(seed) {
+export function clashingHistoryOf(seed) {
   const random = new Random(`clashes ${seed}`)
   const clash = stepsFrom(Object.entries(CLASHES), random)
   const oneIn = random.pick([Infinity, 20, 8])
@@ -53,6 +57,28 @@ export function historyOf(seed) {
   return plainHistoryOf(seed).flatMap((step) =>
     random.below(oneIn) === 0 ? [step, together(), clash()] : step,
   )
+}
+
+/** Work that never conflicts, among faults that lose nothing. */
+function soloHistoryOf(seed) {
+  const random = new Random(`solo ${seed}`)
+  const faults = ['crash', 'partition', 'connect', 'lose frames', 'expire history']
+  const kinds = [
+    ...Object.entries(SOLO_ACTIONS),
+    ['hold back a store', [20]],
+    ['connect everyone', [5]],
+    ...faults.filter(() => random.below(3) > 0).map((name) => [name, [2]]),
+  ]
+  return Array.from({ length: 10 + random.below(15) }, stepsFrom(kinds, random))
+}
+
+/** Each layer draws from a stream of its own, so the histories beneath it stay as they are. */
+export function historyOf(seed) {
+  if (isSolo(seed)) return soloHistoryOf(seed)
+  const random = new Random(`halves ${seed}`)
+  const half = stepsFrom(Object.entries(HALVES), random)
+  const oneIn = isShared(seed) ? random.pick([Infinity, 8, 3]) : Infinity
+  return clashingHistoryOf(seed).flatMap((step) => (random.below(oneIn) === 0 ? [half(), step] : step))
 }
 
 /** Two or three users, and two shared folders to begin with. */
@@ -77,9 +103,8 @@ async function setUp(seed) {
   const random = new Random(`world ${seed}`)
   const names = [...'ABCDEFGH'].slice(0, random.pick([...Array(14).fill(3), 4, 4, 4, 4, 5, 5, 6, 7, 8]))
   const skews = Object.fromEntries(names.map((name) => [name, random.pick([0, 0, 0, -9, 7]) * YEAR_MS]))
-  const world = isShared(seed)
-    ? await sharingWorld(seed, names, skews, random)
-    : await World.linked(seed, names, skews)
+  const build = isSolo(seed) ? soloWorld : isShared(seed) ? sharingWorld : World.linked
+  const world = await build(seed, names, skews, random)
   world.wires.maxDelayMs = random.pick([2, 20, 300])
   world.wires.repeatOneIn = random.pick([Infinity, 10])
   return world
@@ -109,6 +134,7 @@ async function finish(run) {
   world.partition()
   await world.time.run(100)
   checkStoresAgree(world)
+  checkPlans(run.plans)
   const [sizes, outlines] = [[], new Map()]
   for (const machine of world.machines) {
     checkTree(machine)
@@ -136,7 +162,8 @@ export async function replay(seed, history) {
     const world = await setUp(seed)
     const surprises = []
     const expectRefusal = (error) => error instanceof UserError || surprises.push(error)
-    const run = { world, ledger: new Ledger(), handles: [], states: new Map(), expectRefusal }
+    const plans = new Map(isSolo(seed) ? world.machines.map((machine) => [machine, new Plan(machine)]) : [])
+    const run = { world, ledger: new Ledger(), handles: [], states: new Map(), plans, expectRefusal }
     for (const step of history) {
       const machine = world.machines[step.machine % world.machines.length]
       const line = story.push(`${world.time.now} ms ${machine.name}: ${step.action}`) - 1
@@ -151,6 +178,7 @@ export async function replay(seed, history) {
       await world.time.run(step.thenMs)
       checkTree(machine)
       checkSameCommitsSameState(machine, run.states)
+      turn.plan?.check(machine)
     }
     await finish(run)
     if (surprises.length > 0) throw surprises[0]

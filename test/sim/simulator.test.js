@@ -1,5 +1,5 @@
 import t from 'tap'
-import { historyOf, plainHistoryOf, replay, simulate } from './simulate.js'
+import { clashingHistoryOf, historyOf, plainHistoryOf, replay, simulate } from './simulate.js'
 
 const QUICK_SEEDS = 120
 const RARE_SEEDS = [649, 824, 1050, 1704, 2920, 2950, 2967, 3048, 3235, 3409, 3806, 4020, 6388]
@@ -21,7 +21,8 @@ t.test('histories that reach rare states pass too', async (t) => {
 })
 
 t.test('so do those with clashes', async (t) => {
-  for (const seed of RARE_SEEDS_WITH_CLASHES) t.equal(await simulate(seed), undefined, `seed ${seed}`)
+  for (const seed of RARE_SEEDS_WITH_CLASHES)
+    t.equal(await simulate(seed, { history: clashingHistoryOf(seed) }), undefined, `seed ${seed}`)
 })
 
 t.test('a seed replays exactly', async (t) => {

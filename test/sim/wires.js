@@ -1,3 +1,5 @@
+import { Sieve } from './sieve.js'
+
 const NOTICE_LOSS_MS = 12_000
 const DIAL_MS = 40
 
@@ -17,6 +19,8 @@ export class Wires {
   #networks = new Map()
   #blocked = new Set()
   #connections = new Map()
+  /** By name: the store of which a device hears nothing for now, and the deliveries that wait. */
+  #holds = new Map()
 
   constructor(time, random) {
     this.#time = time
@@ -57,6 +61,19 @@ export class Wires {
     if (!connection) return
     connection.silenced = from
     this.#time.at(this.#time.now + NOTICE_LOSS_MS, () => connection.end())
+  }
+
+  /** The device hears of its other stores, but not of this one, until the returned function is called. */
+  holdBack(name, store) {
+    this.#holds.get(name)?.release()
+    const release = () => {
+      if (this.#holds.get(name) !== hold) return
+      this.#holds.delete(name)
+      for (const deliver of hold.waiting) deliver()
+    }
+    const hold = { store, waiting: [], release }
+    this.#holds.set(name, hold)
+    return release
   }
 
   #dialSoon() {
@@ -103,6 +120,15 @@ export class Wires {
       end.clearAt = Math.max(end.clearAt, time.now + 1 + this.#random.below(this.maxDelayMs))
       time.at(end.clearAt, run)
     }
+    const sieve = new Sieve()
+    const arrive = (frame, near, far) => {
+      const hold = this.#holds.get(far.network.name)
+      const deliver = (bytes) => far.closed || far.listener.frame(Buffer.from(bytes))
+      if (!hold && !this.#holds.has(near.network.name)) return deliver(frame)
+      const [passing, held] = sieve.split(frame, near.network.name, far.network.name, hold?.store)
+      if (held) hold.waiting.push(() => deliver(held))
+      return passing && deliver(passing)
+    }
     for (const [index, near] of ends.entries()) {
       const far = ends[1 - index]
       near.network.accept({
@@ -118,8 +144,7 @@ export class Wires {
           this.lastFrameAt = time.now
           if (near.closed || connection.silenced === near.network.name) return
           const copies = this.repeatOneIn < Infinity && this.#random.below(this.repeatOneIn) === 0 ? 2 : 1
-          for (let copy = 0; copy < copies; copy++)
-            later(far, () => far.closed || far.listener.frame(Buffer.from(frame)))
+          for (let copy = 0; copy < copies; copy++) later(far, () => arrive(frame, near, far))
         },
       })
     }
