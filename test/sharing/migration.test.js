@@ -2,7 +2,7 @@ import t from 'tap'
 import { collect, DAY, save } from '../history/moments.js'
 import { apart, converges } from '../sim/scene.js'
 import { invite } from '../sim/sharing.js'
-import { addDevice, team } from './team.js'
+import { addDevice, storeAt, team, UNTOUCHED } from './team.js'
 
 const CHANGES = {
   shares: (a) => a.call('share', { path: 'top' }),
@@ -145,17 +145,46 @@ t.test('a device that hears of the target first undoes nothing in a moved folder
   a.kernel.mkdir('top')
   for (const name of ['f', 'deleted']) a.kernel.write(`top/${name}`, 'text')
   const laptop = await addDevice(world, a, 'laptop')
-  const { inbox, stores } = laptop.replica
-  const receive = inbox.receive.bind(inbox)
-  inbox.receive = (store, ...rest) =>
-    store.id === stores.root.id ? { outcome: 'early' } : receive(store, ...rest)
+  const release = world.wires.holdBack('laptop', a.replica.stores.root.id)
   a.kernel.remove('top/deleted')
   await world.time.finish(a.kernel.rename('top', 'S/top'))
   await world.time.finish(a.kernel.rename('S/top/f', 'out'))
   await world.time.run(5000)
   t.ok(laptop.kernel.stat('S/top'))
   t.notOk(laptop.kernel.stat('out'))
-  delete inbox.receive
-  await world.meet(a)
+  release()
   await converges(t, world, { S: null, 'S/file': 'first', 'S/top': null, out: 'text' })
+})
+
+t.test('a late file that one device has carried over and deleted is not carried over again', async (t) => {
+  const { world, a } = await team({})
+  await a.call('share', { path: 'S' })
+  a.kernel.mkdir('top')
+  const laptop = await addDevice(world, a, 'laptop')
+  world.partition()
+  await world.time.finish(a.kernel.rename('top', 'S/top'))
+  laptop.kernel.write('top/late', 'text')
+  await world.quiet()
+  // The laptop learns that the folder has left, and then only of what happens in the target.
+  world.wires.holdBack('laptop', storeAt(a).id)
+  world.partition([a, laptop])
+  const hasHeard = () => laptop.row('top').state.place.heads.some(({ value }) => value.journey)
+  t.ok(await world.time.run(60_000, () => hasHeard() && a.kernel.stat('top')))
+  await world.meet(a)
+  a.kernel.remove('S/top/late')
+  const release = world.wires.holdBack('laptop', a.replica.stores.root.id)
+  world.partition([a, laptop])
+  await world.time.run(5000)
+  release()
+  await converges(t, world, { ...UNTOUCHED, 'S/top': null })
+})
+
+t.test('a new file that is deleted as soon as its folder has moved is not waited for', async (t) => {
+  const { world, a } = await team({ b: 'editor' })
+  a.kernel.mkdir('top')
+  a.kernel.write('top/new', 'text')
+  await world.time.finish(a.kernel.rename('top', 'S/top'))
+  a.kernel.remove('S/top/new')
+  await world.quiet()
+  t.equal(storeAt(a).missingFiles, 0)
 })
