@@ -10,8 +10,7 @@ import { isHeld } from '../replica/holdings.js'
 import type { Replica } from '../replica/replica.js'
 import { keyOf, refOf, type Row } from '../replica/rows.js'
 import type { Store } from '../replica/stores.js'
-import type { Worker } from '../replica/worker.js'
-import type { Table } from '../storage/database.js'
+import { Watchlist } from '../replica/watchlist.js'
 import type { Sync } from '../sync/sync.js'
 
 interface Revival {
@@ -23,7 +22,6 @@ interface Revival {
   readonly cause: 'expired' | 'expelled' | 'replaced'
 }
 
-const STEP = 64
 /** Long enough, as a rule, for a change of presence to reach the queue. */
 const REVIEW_MS = 500
 
@@ -34,17 +32,21 @@ const REVIEW_MS = 500
  * that was written here and has expired since.
  */
 export class Revivals {
-  private readonly table: Table<Revival>
-  private readonly worker: Worker
-  private cursor: string | undefined
+  private readonly list: Watchlist<Revival>
 
   constructor(
     private readonly replica: Replica,
     private readonly sync: Sync,
   ) {
-    const { database, history, holdings, contents, identity, log, stores } = replica
-    this.table = database.table('revivals')
-    const worker = (this.worker = replica.worker('end branches that have expired', () => this.step()))
+    const { objects, history, holdings, contents, identity, log, stores } = replica
+    this.list = new Watchlist(replica, {
+      table: 'revivals',
+      purpose: 'end branches that have expired',
+      settle: (revival, key) => {
+        const row = objects.get(refOf(key))
+        return !row?.slot || this.settle(row, revival)
+      },
+    })
     history.revived.on((row, expired) => {
       const seen = new Set(row.state.place?.heads.flatMap(({ value }) => value.seen ?? []))
       const store = stores.get(row.store)
@@ -55,33 +57,21 @@ export class Revivals {
         (dot) => seen.has(dot) && !moved.includes(dot),
       )
       if (!store || store.clearing || dots.length === 0) return
-      this.table.put(keyOf(row), {
+      this.list.entries.put(keyOf(row), {
         dots,
         knowledge: log.knowledge(store),
         cause: expired ? 'expired' : 'expelled',
       })
-      worker.wake()
+      this.list.review()
     })
     holdings.returned.on((ref, content, dot) => {
       const store = stores.get(ref.store)
-      if (!store || contents.chunks.storesOf(content.hash) || this.table.get(keyOf(ref))) return
-      this.table.put(keyOf(ref), { dots: [dot], knowledge: log.knowledge(store), cause: 'replaced' })
+      if (!store || contents.chunks.storesOf(content.hash) || this.list.entries.get(keyOf(ref))) return
+      this.list.entries.put(keyOf(ref), { dots: [dot], knowledge: log.knowledge(store), cause: 'replaced' })
     })
     for (const signal of [sync.exchange.advanced, sync.reports.arrived, holdings.chose, sync.peers.met]) {
-      signal.on(() => {
-        if (this.table.range({ limit: 1 }).length > 0) worker.wake(REVIEW_MS)
-      })
+      signal.on(() => this.list.review(REVIEW_MS))
     }
-  }
-
-  private step(): boolean {
-    const entries = this.table.range({ after: this.cursor, limit: STEP })
-    for (const [key, revival] of entries) {
-      const row = this.replica.objects.get(refOf(key))
-      if (!row?.slot || this.settle(row, revival)) this.table.delete(key)
-    }
-    this.cursor = entries.length === STEP ? entries.at(-1)?.[0] : undefined
-    return this.cursor !== undefined
   }
 
   /** Returns whether nothing is left to wait for. */
@@ -121,7 +111,7 @@ export class Revivals {
     if (branchesOf(row.state).length === 1) return true
     // A report does not say which branch is missing, so each device must have been asked for these.
     const { collector, peers } = this.sync
-    if (collector.busy) this.worker.wake(REVIEW_MS)
+    if (collector.busy) this.list.review(REVIEW_MS)
     return !collector.busy && others.every((card) => peers.get(deviceOf(card)))
   }
 }

@@ -6,8 +6,8 @@ import { lackingBranches } from '../replica/holdings.js'
 import type { Replica } from '../replica/replica.js'
 import { amended, type Row } from '../replica/rows.js'
 import type { Store } from '../replica/stores.js'
-import type { Worker } from '../replica/worker.js'
-import { scan, type Table } from '../storage/database.js'
+import { Watchlist } from '../replica/watchlist.js'
+import { scan } from '../storage/database.js'
 import type { Exchange } from '../sync/exchange.js'
 import { copiesOf } from './copies.js'
 
@@ -20,33 +20,30 @@ interface Keepsake {
 
 const KEEP_MS = 30 * 86_400_000
 const DELAY_MS = 100
-const STEP = 256
 
 /**
  * Content that may be the last copy, while its object is away: on its way to another store, or in a store that
  * is being fetched anew. When the object shows again, this device counts as having a copy, as it did before.
  */
 export class Keepsakes {
-  private readonly table: Table<Keepsake>
-  private readonly worker: Worker
-  private cursor: string | undefined
+  private readonly list: Watchlist<Keepsake>
 
   constructor(
     private readonly replica: Replica,
     private readonly exchange: Exchange,
   ) {
-    this.table = replica.database.table('keepsakes')
-    this.worker = replica.worker('offer moved content to peers', () => this.step())
+    this.list = new Watchlist(replica, {
+      table: 'keepsakes',
+      purpose: 'offer moved content to peers',
+      settle: (keepsake) => this.settle(keepsake),
+    })
     replica.objects.rowChanged.on((before, after) => before?.slot && !after?.slot && this.left(before, after))
-    for (const signal of [exchange.advanced, replica.stores.changed]) {
-      signal.on(() => {
-        if (this.table.range({ limit: 1 }).length > 0) this.worker.wake(DELAY_MS)
-      })
-    }
+    for (const signal of [exchange.advanced, replica.stores.changed])
+      signal.on(() => this.list.review(DELAY_MS))
   }
 
   *roots(): Generator<Content> {
-    for (const [, { contents }] of scan(this.table)) yield* contents
+    for (const [, { contents }] of scan(this.list.entries)) yield* contents
   }
 
   private left(before: Row, after: Row | undefined): void {
@@ -57,7 +54,7 @@ export class Keepsakes {
     const contents = store ? copiesOf(before).map(({ content }) => content) : []
     if (!store || contents.length === 0) return
     for (const content of contents) chunks.protect(content)
-    this.table.put(store + before.id, { store, id: before.id, contents, since: env.clock.now() })
+    this.list.entries.put(store + before.id, { store, id: before.id, contents, since: env.clock.now() })
   }
 
   /** A device that keeps everything finds the chunks by itself, and one that makes the move takes them along. */
@@ -66,13 +63,6 @@ export class Keepsakes {
     const place = winningPlace(row.state)
     if (!place?.value.journey || place.device === identity.device || holdings.keepsAll) return undefined
     return destinationOf(place.value, from.id)
-  }
-
-  private step(): boolean {
-    const entries = this.table.range({ after: this.cursor, limit: STEP })
-    for (const [key, keepsake] of entries) if (this.settle(keepsake)) this.table.delete(key)
-    this.cursor = entries.length === STEP ? entries.at(-1)?.[0] : undefined
-    return this.cursor !== undefined
   }
 
   /** Returns whether it is needed no more. */

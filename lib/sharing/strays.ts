@@ -11,8 +11,7 @@ import type { Replica } from '../replica/replica.js'
 import { isFolder, keyOf, refOf, type Row } from '../replica/rows.js'
 import { ROOT_STORE, type Store } from '../replica/stores.js'
 import { Timers } from '../replica/timers.js'
-import type { Worker } from '../replica/worker.js'
-import type { Table } from '../storage/database.js'
+import { Watchlist } from '../replica/watchlist.js'
 import type { Exchange } from '../sync/exchange.js'
 import type { Relocator } from '../vfs/relocator.js'
 import { haveCommonPast, isVouchedFor } from './provenance.js'
@@ -20,25 +19,27 @@ import { haveCommonPast, isVouchedFor } from './provenance.js'
 /** A migration's two halves come in many commits. What looks stray is left alone until they have stopped coming. */
 const QUIET_MS = 300
 const LONGEST_MS = 30_000
-const STEP = 64
+const CHILDREN_PER_STEP = 64
 
 /**
  * Finishes migrations that met other changes. A stray is an object that shows in one store and belongs in
  * another: it was edited, or given a child, as it left; or it was moved to two stores at once.
  */
 export class Strays {
-  private readonly table: Table<true>
-  private readonly worker: Worker
+  private readonly list: Watchlist<true>
   private readonly timers: Timers
-  private cursor: string | undefined
 
   constructor(
     private readonly replica: Replica,
     private readonly relocator: Relocator,
     private readonly exchange: Exchange,
   ) {
-    this.table = replica.database.table('strays')
-    this.worker = replica.worker('carry changes into another shared folder', () => this.step())
+    this.list = new Watchlist(replica, {
+      table: 'strays',
+      purpose: 'carry changes into another shared folder',
+      settle: (_, key) => this.settleAt(key),
+      isHeldUp: () => relocator.pending,
+    })
     this.timers = new Timers(replica.env.clock)
     replica.objects.rowChanged.on((before, after) => after && this.notice(before, after))
     replica.stores.changed.on(() => this.passOnToAnchors())
@@ -68,13 +69,13 @@ export class Strays {
     if (!!before?.slot === !!after.slot && before?.state.place === after.state.place) {
       const altered =
         to && stores.byId(to) && attributesOf(after).some((it) => before?.state[it] !== after.state[it])
-      if (altered) this.table.put(keyOf(after), true)
+      if (altered) this.list.entries.put(keyOf(after), true)
       return
     }
     if (to && after.presence) this.passOnPresence(after, to)
     const twins = after.slot ? this.twinsOf(after) : []
     if (twins.length > 0 || (to && after.slot))
-      for (const row of [after, ...twins]) this.table.put(keyOf(row), true)
+      for (const row of [after, ...twins]) this.list.entries.put(keyOf(row), true)
   }
 
   /** What this device chose to keep or not goes on holding when another device moves the object. */
@@ -100,27 +101,21 @@ export class Strays {
   }
 
   private soon(): void {
-    if (this.table.range({ limit: 1 }).length === 0) return
+    if (this.list.isEmpty) return
     const start = (): void => {
       for (const name of ['quiet', 'longest']) this.timers.cancel(name)
-      this.cursor = undefined
-      this.worker.wake()
+      this.list.review()
     }
     this.timers.cancel('quiet')
     this.timers.once('quiet', QUIET_MS, start)
     this.timers.once('longest', LONGEST_MS, start)
   }
 
-  private step(): boolean {
-    if (this.relocator.pending) return false
-    const keys = this.table.range({ after: this.cursor, limit: STEP }).map(([key]) => key)
-    for (const key of keys) {
-      const row = this.replica.objects.get(refOf(key))
-      if (row && keyOf(row) !== key) this.table.put(keyOf(row), true)
-      if (!row?.state.place || keyOf(row) !== key || this.settle(row)) this.table.delete(key)
-    }
-    this.cursor = keys.at(-1)
-    return keys.length === STEP
+  /** An object that has been aliased is listed again under its new id. */
+  private settleAt(key: string): boolean {
+    const row = this.replica.objects.get(refOf(key))
+    if (row && keyOf(row) !== key) this.list.entries.put(keyOf(row), true)
+    return !row?.state.place || keyOf(row) !== key || this.settle(row)
   }
 
   /** Returns whether the row is no stray. */
@@ -156,9 +151,10 @@ export class Strays {
     if (!this.mayCarry(row, there)) return
     if (!isFolder(row)) migrator.carryVersions(row, there)
     if (!isFolder(row) || !isTrashed(placeOf(row))) migrator.emigrate(objects.reload(row), journey)
-    let left = STEP
+    let left = CHILDREN_PER_STEP
     for (const child of objects.children(row)) {
-      const settlesItself = !child.local && (this.table.get(keyOf(child)) || this.twinsOf(child).length > 0)
+      const settlesItself =
+        !child.local && (this.list.entries.get(keyOf(child)) || this.twinsOf(child).length > 0)
       if (settlesItself || this.hasGoneAhead(child, there) || !this.relocator.canCarry(child)) continue
       const name = entries.nameOf(child) as Name
       this.relocator.carry(objects.reload(child), objects.reload(there), name, { known: false })
