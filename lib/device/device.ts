@@ -18,6 +18,7 @@ import type { Network } from '../net/network.js'
 import { Cache } from '../presence/cache.js'
 import { Expulsion } from '../presence/expulsion.js'
 import { Garbage } from '../presence/garbage.js'
+import { Keepers } from '../presence/keepers.js'
 import { Keepsakes } from '../presence/keepsakes.js'
 import type { Names } from '../replica/identity.js'
 import { Replica } from '../replica/replica.js'
@@ -73,9 +74,10 @@ export async function openDevice(options: DeviceOptions): Promise<Device> {
   const fs = new Vfs(replica, { fetcher, fetchWhole, space: () => storage.space() })
   const sharing: Sharing = new Sharing(replica, fs, sync, (card, row) => status.syncStatus.isOn(card, row))
   const connectivity = new Connectivity(replica, sync.peers, sharing, options.openNetwork)
-  const cache = new Cache(replica, sync, settings)
+  const keepers = new Keepers(replica, sync)
+  const cache = new Cache(replica, sync, keepers, settings)
   const garbage = new Garbage(replica, fs, cache, new Keepsakes(replica, sync.exchange))
-  const expulsion = new Expulsion(replica, fs, sync, cache, garbage)
+  const expulsion = new Expulsion(replica, fs, sync, keepers, cache, garbage)
   new Revivals(replica, sync)
   const expiry = new Expiry(replica, settings)
   const pruner = new Pruner(replica, expiry, garbage)

@@ -8,7 +8,8 @@ import { keyOf, refOf, type Ref, type Row } from '../replica/rows.js'
 import { Timers } from '../replica/timers.js'
 import { scan, sortable, type Table } from '../storage/database.js'
 import type { Sync } from '../sync/sync.js'
-import { copiesOf, currentOf, keptElsewhere } from './copies.js'
+import { copiesOf, currentOf } from './copies.js'
+import type { Keepers } from './keepers.js'
 import { OwnVersions } from './own-versions.js'
 
 /** Chunks that were fetched for a reader. */
@@ -52,7 +53,8 @@ export class Cache {
 
   constructor(
     private readonly replica: Replica,
-    private readonly sync: Sync,
+    sync: Sync,
+    private readonly keepers: Keepers,
     private readonly settings: Settings,
   ) {
     this.own = new OwnVersions(replica)
@@ -193,7 +195,7 @@ export class Cache {
       const rows = new Map(batch.map(({ ref }) => [keyOf(ref), objects.get(ref)]))
       const current = new Map([...rows].map(([key, row]) => [key, row?.slot ? currentOf(row) : []]))
       const all = [...current.values()].flat()
-      const kept = force ? new Set(all) : await keptElsewhere(this.replica, this.sync.peers, all)
+      const kept = force ? new Set(all) : await this.keepers.confirm(all)
       database.transact(() => {
         for (const { ref, key, bytes } of batch) {
           const [row, copies = []] = [objects.get(ref), current.get(keyOf(ref))]

@@ -3,6 +3,7 @@ import { branchesOf } from '../model/branches.js'
 import { isCopy } from '../replica/holdings.js'
 import type { Replica } from '../replica/replica.js'
 import type { Row } from '../replica/rows.js'
+import type { Store } from '../replica/stores.js'
 import { MAX_ASKED, type Holding } from '../sync/messages.js'
 import type { Peer } from '../sync/peer.js'
 import type { Peers } from '../sync/peers.js'
@@ -23,19 +24,27 @@ export function copiesOf(row: Row): Copy[] {
   return currentOf(row).filter(({ content }) => isCopy(row, { content, mtime: 0n }))
 }
 
-/** Asks connected peers. `enough` is given the peers that have said yes so far; by default one will do. */
+interface Terms {
+  /** Whether a peer's word would count. If not, it is not asked. */
+  readonly counts?: (copy: Copy, peer: Peer, store: Store) => boolean
+  /** Given the peers that have said yes so far. By default one will do. */
+  readonly enough?: (copy: Copy, keepers: Peer[]) => boolean
+}
+
+/** Asks connected peers. */
 export async function keptElsewhere(
   { stores }: Replica,
   peers: Peers,
   copies: readonly Copy[],
-  enough: (copy: Copy, keepers: Peer[]) => boolean = (_, keepers) => keepers.length > 0,
+  { counts = () => true, enough = (_, keepers) => keepers.length > 0 }: Terms,
 ): Promise<Set<Copy>> {
   const keepers = new Map(copies.map((copy): [Copy, Peer[]] => [copy, []]))
   const isKept = (copy: Copy): boolean => enough(copy, keepers.get(copy) ?? [])
   for (const store of stores.all()) {
     for (const peer of peers.in(store)) {
       const open = copies.filter(
-        (copy) => copy.row.store === store.number && !copy.row.local && !isKept(copy),
+        (copy) =>
+          copy.row.store === store.number && !copy.row.local && !isKept(copy) && counts(copy, peer, store),
       )
       while (open.length > 0) {
         const holdings = open.splice(0, MAX_ASKED)

@@ -10,8 +10,9 @@ import type { Sync } from '../sync/sync.js'
 import { NoSource } from '../sync/transfers.js'
 import type { Vfs } from '../vfs/vfs.js'
 import type { Cache } from './cache.js'
-import { copiesOf, keptElsewhere, type Copy } from './copies.js'
+import { copiesOf, type Copy } from './copies.js'
 import type { Garbage } from './garbage.js'
+import type { Keepers } from './keepers.js'
 
 type Absence = Exclude<Presence, 'pinned'>
 
@@ -30,6 +31,7 @@ export class Expulsion {
     private readonly replica: Replica,
     private readonly vfs: Vfs,
     private readonly sync: Sync,
+    private readonly keepers: Keepers,
     private readonly cache: Cache,
     private readonly garbage: Garbage,
   ) {
@@ -161,22 +163,25 @@ export class Expulsion {
     if (written.length > 0)
       refuse('a program is writing there', written, written.length, 'Close it and try again.')
     const sole: Row[] = []
-    let [total, local] = [0, 0]
+    let [total, local, unaccepted] = [0, 0, false]
     for await (const copies of this.copiesBeneath(top, absence)) {
-      const kept = await keptElsewhere(this.replica, this.sync.peers, copies)
-      for (const row of new Set(copies.filter((copy) => !kept.has(copy)).map((copy) => copy.row))) {
+      const kept = await this.keepers.confirm(copies)
+      const unkept = copies.filter((copy) => !kept.has(copy))
+      unaccepted ||= unkept.some((copy) => this.keepers.mayBeRefused(copy))
+      for (const row of new Set(unkept.map((copy) => copy.row))) {
         if (total++ < EXAMPLES) sole.push(row)
         if (row.local) local++
       }
     }
     if (total === 0) return
     const them = total === 1 ? 'it' : 'them'
+    const keeper = unaccepted ? "an editor's or owner's device" : 'a device'
     const remedy =
       local > 0
         ? `Ignored files (${local} of these) are never synced: move or delete them`
-        : `Bring online a device that keeps ${them} and run \`bbfs wait\``
+        : `Bring online ${keeper} that keeps ${them} and run \`bbfs wait\``
     refuse(
-      `no connected device has ${count(total, 'file')}`,
+      `no connected device ${unaccepted ? 'that may write there ' : ''}has ${count(total, 'file')}`,
       sole,
       total,
       `${remedy}, or use --force to lose ${them}.`,
@@ -189,7 +194,7 @@ export class Expulsion {
     let dropped = false
     await this.sync.provider.whileLeaving(top, async () => {
       for await (const copies of this.copiesBeneath(top, absence)) {
-        const kept = force ? new Set(copies) : await keptElsewhere(this.replica, this.sync.peers, copies)
+        const kept = force ? new Set(copies) : await this.keepers.confirm(copies)
         database.transact(() => {
           for (const copy of kept) {
             const row = objects.get(copy.row)

@@ -54,13 +54,10 @@ export class Handover {
     const { epoch } = division
     const copies = new Map<Row, Copy[]>()
     for (const row of rows) copies.set(row, await this.wholeCopiesOf(row))
-    const kept = await keptElsewhere(
-      this.replica,
-      this.peers,
-      [...copies.values()].flat(),
-      ({ row }, peers) =>
+    const kept = await keptElsewhere(this.replica, this.peers, [...copies.values()].flat(), {
+      enough: ({ row }, peers) =>
         division.keepers(row).every((server) => peers.some(({ device }) => device === server)),
-    )
+    })
     // If this server was a keeper meanwhile, those that said yes may have let go on its word.
     if (epoch !== division.epoch) return 0
     const confirmed = [...copies].filter(

@@ -10,17 +10,20 @@ import {
 import type { Card } from '../model/cards.js'
 import { recordsIn } from '../model/commit.js'
 import { takesRightsAway } from '../model/rights.js'
+import type { Dot } from '../model/version-vector.js'
 import { placeOf } from '../replica/editor.js'
+import { promisedVersions } from '../replica/promised.js'
 import type { Replica } from '../replica/replica.js'
 import { Signal } from '../replica/signal.js'
 import { ROOT_STORE, type Store } from '../replica/stores.js'
 import type { Worker } from '../replica/worker.js'
+import { scan } from '../storage/database.js'
 import type { Peer } from '../sync/peer.js'
 import type { Sync } from '../sync/sync.js'
 import type { Vfs } from '../vfs/vfs.js'
 import type { Departure } from './departure.js'
 import type { Members } from './members.js'
-import { findRefused, isByWriter } from './refusals.js'
+import { findRefused, isByWriter, type Refused } from './refusals.js'
 import { contributions, rescue, writtenIn } from './rescue.js'
 
 const DELAY_MS = 50
@@ -108,9 +111,7 @@ export class Custodian {
     if (!this.sync.peers.in(store).some(helps)) return false
     const refused = findRefused(this.replica, store)
     if (!refused || !this.isPublished(store)) return false
-    const written = writtenIn(this.replica, store, identity.isServer ? [] : refused.commits)
-    for (const [, dot] of refused.beyondLog ? contributions(this.replica, store) : []) written.add(dot)
-    rescue(this.replica, this.vfs, store, written)
+    rescue(this.replica, this.vfs, store, identity.isServer ? new Set() : this.lostWith(store, refused))
     const uninvited = refused.commits
       .flatMap(recordsIn)
       .flatMap((it) => (it.type === 'member' ? { user: it.user, dot: it.version.dot } : []))
@@ -121,6 +122,19 @@ export class Custodian {
       `${identity.card.name} fetches a shared folder anew: it held changes that were refused`,
     )
     return true
+  }
+
+  /** The versions that go with refused commits, and that the user wrote or another user counts on this device for. */
+  private lostWith(store: Store, { commits, beyondLog }: Refused): Set<Dot> {
+    const { replica } = this
+    const dots = writtenIn(replica, store, commits)
+    for (const [, dot] of beyondLog ? contributions(replica, store) : []) dots.add(dot)
+    const bodies = new Set(
+      commits.flatMap(recordsIn).flatMap((it) => (it.type === 'body' ? it.version.dot : [])),
+    )
+    for (const [, dot] of scan(promisedVersions(replica.database), store.id))
+      if (beyondLog || bodies.has(dot)) dots.add(dot)
+    return dots
   }
 
   /** The user has left, on this device or another. The store stays, hidden, until another member has heard. */

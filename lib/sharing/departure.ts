@@ -18,13 +18,18 @@ import type { Store } from '../replica/stores.js'
 import { sleep } from '../replica/timers.js'
 import { scan, type Table } from '../storage/database.js'
 import { MAX_ASKED, type Holding } from '../sync/messages.js'
-import type { Peers } from '../sync/peers.js'
+import type { Peer } from '../sync/peer.js'
+import type { Sync } from '../sync/sync.js'
 import type { Vfs } from '../vfs/vfs.js'
+import { findUnaccepted } from './acceptance.js'
 import type { Members } from './members.js'
 import { contributions, writtenIn } from './rescue.js'
 
 /** Whether a device's last report says that it has a file as it is now. Undefined if it does not keep it. */
 export type HasFetched = (device: Card, file: Row) => boolean | undefined
+
+/** Whether the user's devices may hold the last copy of a version that someone else wrote. */
+type MayHold = (row: Row, body: Body) => boolean
 
 const DELIVERY_MS = 10_000
 const POLL_MS = 200
@@ -38,7 +43,7 @@ export class Departure {
   constructor(
     private readonly replica: Replica,
     private readonly vfs: Vfs,
-    private readonly peers: Peers,
+    private readonly sync: Sync,
     private readonly members: Members,
     private readonly hasFetched: HasFetched,
   ) {
@@ -57,8 +62,9 @@ export class Departure {
       this.members.requireAnotherOwner(store, identity.user)
       if (!force) await this.requireDelivered(store, call)
     }
-    const unkept =
-      !alone && (force || !belongs) ? await this.undelivered(store, belongs ? 'copies' : 'none') : []
+    // A removed member answers only for their own work.
+    const mayHold: MayHold = (row, body) => belongs && isCopy(row, body)
+    const unkept = !alone && (force || !belongs) ? await this.undelivered(store, mayHold) : []
     database.transact(() => {
       for (const [key] of checked) this.promised.delete(key)
       for (const dot of unkept) this.unkept.put(store.id + dot, dot)
@@ -77,11 +83,12 @@ export class Departure {
    * does not mean that it has the bytes, and the device that left asked only about what it had heard of.
    */
   takeUndelivered(store: Store): Set<Dot> {
-    const { log, identity, objects } = this.replica
-    const unconfirmed = [...log.newestFirst(store, log.confirmedUpTo(store))].filter(
-      ({ author }) => author === identity.device,
+    const { identity, objects } = this.replica
+    const dots = writtenIn(
+      this.replica,
+      store,
+      findUnaccepted(this.replica, this.sync.reports, store).commits,
     )
-    const dots = writtenIn(this.replica, store, unconfirmed)
     const anchor = objects.outer(objects.rootFolder(store.number))
     if (winningPlace(anchor.state)?.device !== identity.device) {
       const keepers = this.otherDevices(store)
@@ -120,13 +127,14 @@ export class Departure {
 
   /** Once this user is out, nobody will fetch from their devices again. */
   private async requireDelivered(store: Store, call: Call): Promise<void> {
+    const { stores } = this.replica
     const { clock } = this.replica.env
     const started = clock.elapsed()
-    const alone = !this.peers
-      .known()
-      .some((card) => this.replica.stores.roleOf(this.replica.stores.root, card))
+    // The user's other devices and servers may have anything.
+    const hasMore = this.sync.peers.known().some((card) => stores.roleOf(stores.root, card))
+    const mayHold: MayHold = (row, body) => hasMore || isCopy(row, body)
     for (;;) {
-      const left = (await this.undelivered(store, alone ? 'copies' : 'all')).length
+      const left = (await this.undelivered(store, mayHold)).length
       if (left === 0) return
       if (this.others(store).length === 0 || clock.elapsed() - started > DELIVERY_MS) {
         throw new UserError(
@@ -139,8 +147,8 @@ export class Departure {
     }
   }
 
-  private others(store: Store): ReturnType<Peers['in']> {
-    return this.peers.in(store).filter(({ card }) => card && this.isOtherMember(store, card))
+  private others(store: Store): Peer[] {
+    return this.sync.peers.in(store).filter(({ card }) => card && this.isOtherMember(store, card))
   }
 
   private otherDevices(store: Store): Card[] {
@@ -152,15 +160,12 @@ export class Departure {
     return user.id !== this.replica.identity.user.id && !!userRole(access, id, user.id)
   }
 
-  /**
-   * The versions that no other member is found to keep. Those that the user wrote or promised need a fresh word.
-   * Of other people's, `theirs` says which to look at: the user's other devices and servers may have any of them.
-   */
-  private async undelivered(store: Store, theirs: 'all' | 'copies' | 'none'): Promise<Dot[]> {
+  /** The versions that no other member is found to keep. Those that the user wrote or promised need a fresh word. */
+  private async undelivered(store: Store, mayHold: MayHold): Promise<Dot[]> {
     const { objects, identity } = this.replica
     const keepers = this.otherDevices(store)
     const isAtRisk = (row: Row, { device, value }: Version<Body>): boolean =>
-      (theirs === 'all' || (theirs === 'copies' && isCopy(row, value))) &&
+      mayHold(row, value) &&
       !keepers.some((card) => {
         const has = this.hasFetched(card, row)
         return has === true || (has === false && deviceOf(card) === device)

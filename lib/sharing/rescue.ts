@@ -1,8 +1,9 @@
 import { branchesOf, type Branch } from '../model/branches.js'
 import { recordsIn, type Commit } from '../model/commit.js'
-import { kindOf, MAX_NAME_BYTES, ROOT, type Name, type ObjectId } from '../model/ids.js'
+import { kindOf, MAX_NAME_BYTES, ROOT, type DeviceId, type Name, type ObjectId } from '../model/ids.js'
+import type { Body } from '../model/object.js'
 import { winningPlace } from '../model/places.js'
-import { dotsOf } from '../model/register.js'
+import { dotsOf, type Version } from '../model/register.js'
 import type { Dot } from '../model/version-vector.js'
 import type { Changes } from '../replica/author.js'
 import { isCopy } from '../replica/holdings.js'
@@ -33,15 +34,20 @@ export function writtenIn(
   return written
 }
 
-/** The current versions that this device wrote in a store, or moved there, and still has. Needs no commits. */
-export function* contributions({ objects, identity }: Replica, store: Store): Generator<[Row, Dot]> {
-  for (const row of objects.all(storeKey(store.number))) {
+/** Whether one of the user's devices wrote this version in its store, or moved it there. Needs no commits. */
+export function isContribution({ identity }: Replica, row: Row, { device }: Version<Body>): boolean {
+  const isOwn = (id: DeviceId): boolean => identity.cardOf(id)?.user.id === identity.user.id
+  const place = winningPlace(row.state)
+  return isOwn(device) || (!!place?.value.journey && isOwn(place.device))
+}
+
+/** The current versions that the user has contributed to a store, and that this device has. */
+export function* contributions(replica: Replica, store: Store): Generator<[Row, Dot]> {
+  for (const row of replica.objects.all(storeKey(store.number))) {
     if (isFolder(row) || !row.slot || row.local) continue
-    const place = winningPlace(row.state)
-    const moved = place?.device === identity.device && !!place.value.journey
-    for (const { device, dot, value } of row.state.body?.heads ?? []) {
-      const here = value.content.size === 0 || isCopy(row, value)
-      if (here && (moved || device === identity.device)) yield [row, dot]
+    for (const head of row.state.body?.heads ?? []) {
+      const here = head.value.content.size === 0 || isCopy(row, head.value)
+      if (here && isContribution(replica, row, head)) yield [row, head.dot]
     }
   }
 }

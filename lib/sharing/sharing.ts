@@ -52,7 +52,7 @@ export class Sharing {
     const members = (this.members = new Members(replica))
     this.linking = new Linking(replica, sync.peers, invitations, redeemer)
     this.shares = new Shares(replica, vfs, members, invitations, redeemer)
-    this.departure = new Departure(replica, vfs, sync.peers, members, hasFetched)
+    this.departure = new Departure(replica, vfs, sync, members, hasFetched)
     this.strays = new Strays(replica, vfs.relocator, sync.exchange)
     this.custodian = new Custodian(replica, vfs, sync, members, this.departure)
     this.dismissals = new Dismissals(replica, sync)

@@ -68,6 +68,58 @@ t.test("nobody drops a file on the word of another member's Team Server", async 
   await t.rejects(evict(a, 'S/work'), /no connected device has 1 file/)
 })
 
+for (const verb of ['evict', 'expel']) {
+  for (const [keeper, seed] of [
+    ['viewer', 1],
+    ['server', 3],
+  ]) {
+    t.test(`work that may yet be refused survives ${verb} when only a ${keeper} has it`, async (t) => {
+      const { world, a, b, v } = await team({ b: 'owner', v: 'viewer' }, { seed })
+      world.partition([b, keeper === 'viewer' ? v : await addServer(world, b)])
+      b.kernel.write('S/work', 'only copy')
+      // With the server, these make a checkpoint that replaces the commit.
+      for (let count = 0; count < 8; count++) {
+        await world.time.run(5000)
+        b.kernel.fs.setAttributes(b.kernel.nodeOf('S/work'), { mode: 0o640 + count })
+      }
+      await world.quiet()
+      const refusal = await b.call(verb, { path: 'S/work', force: false }).catch(({ message }) => message)
+      await collect(b)
+      await setRole(a, b, 'viewer')
+      await world.heal()
+      t.equal(await b.read('S (kept)/work'), 'only copy')
+      t.match(refusal, /no connected device that may write there has 1 file/)
+    })
+  }
+}
+
+t.test(
+  "a viewer's word counts once it has passed on an owner's report that they have the work",
+  async (t) => {
+    const { world, a, b, v } = await team({ b: 'editor', v: 'viewer' })
+    world.partition()
+    b.kernel.write('S/work', 'text')
+    await world.meet(b, v)
+    await world.meet(a, v)
+    world.partition([b, v])
+    await world.quiet()
+    await evict(b, 'S/work')
+    t.strictSame(b.row('S/work').held, [])
+  },
+)
+
+t.test('an editor keeps what another dropped on their word, when both are demoted', async (t) => {
+  const { world, a, b, c } = await team({ b: 'editor', c: 'editor' })
+  world.partition([b, c])
+  b.kernel.write('S/work', 'only copy')
+  await world.quiet()
+  await evict(b, 'S/work')
+  for (const member of [b, c]) await setRole(a, member, 'viewer')
+  await world.heal()
+  await collect(c)
+  t.strictSame(await c.tree(), { ...UNTOUCHED, ...kept('work', 'only copy') })
+})
+
 t.test('work that meets a demotion is kept, and a promotion brings the device back', async (t) => {
   const { world, a, b } = await team({ b: 'editor' })
   const { handle } = b.kernel.open('S/file', constants.O_RDWR)
