@@ -65,7 +65,7 @@ function soloHistoryOf(seed) {
   const faults = ['crash', 'partition', 'connect', 'lose frames', 'expire history']
   const kinds = [
     ...Object.entries(SOLO_ACTIONS),
-    ['hold back a store', [20]],
+    ['hold back a store', [8]],
     ['connect everyone', [5]],
     ...faults.filter(() => random.below(3) > 0).map((name) => [name, [2]]),
   ]

@@ -4,6 +4,7 @@
  */
 import assert from 'node:assert/strict'
 import { skip } from './actions.js'
+import { holdBack } from './halves.js'
 import { isFolder } from './kernel.js'
 import { invite, sharedFolders, userOf } from './sharing.js'
 import { pathOf, World } from './world.js'
@@ -25,14 +26,22 @@ export class Plan {
     this.tops = topsOf(machine)
   }
 
-  paths(test = () => true) {
-    return [...this.tree].filter(([, size]) => test(size)).map(([path]) => path)
+  paths() {
+    return [...this.tree.keys()]
+  }
+
+  folders() {
+    return this.paths().filter((path) => this.tree.get(path) === null)
+  }
+
+  newName() {
+    return `n${++this.#names}`
   }
 
   /** An unused name, as often at the top of a store as in a folder beneath. */
   newPath(dice) {
-    const folders = this.paths((size) => size === null).filter((path) => pathOf(path).length < MAX_DEPTH)
-    return `${dice.pick(dice.pick([this.tops, [...this.tops, ...folders]]))}/n${++this.#names}`
+    const folders = this.folders().filter((path) => pathOf(path).length < MAX_DEPTH)
+    return `${dice.pick(dice.pick([this.tops, [...this.tops, ...folders]]))}/${this.newName()}`
   }
 
   /** Without `to`, it was deleted. */
@@ -88,64 +97,72 @@ function write(turn, path) {
   return turn.write(path, size)
 }
 
-function fillFolder(turn) {
-  const path = turn.plan.newPath(turn.dice)
+function fillFolder(turn, path = turn.plan.newPath(turn.dice)) {
   turn.kernel.mkdir(path)
   turn.plan.tree.set(path, null)
-  const files = ['a', 'b', 'c'].slice(turn.dice.below(4))
+  const files = ['a', 'b', 'c'].slice(turn.dice.below(3))
   return [path, ...files.map((name) => write(turn, `${path}/${name}`))].join(', ')
 }
 
-const any = ({ plan, dice }, test) => dice.pick(plan.paths(test))
-const anyFolder = (turn) => any(turn, (size) => size === null)
-
-/** Undefined if there is nothing to move, or the place that was drawn lies within it. */
+/** Undefined if the place that was drawn lies within `from`. */
 function destination({ plan, dice }, from) {
   const to = plan.newPath(dice)
-  return from && !within(to, from) ? to : undefined
+  return within(to, from) ? undefined : to
 }
 
-async function move(turn, from) {
-  const to = destination(turn, from)
-  if (!to) return undefined
+async function move(turn, from, to) {
   const done = await turn.move(from, to)
   turn.plan.moved(from, to)
   return done
 }
 
-function remove(turn, path) {
-  if (!path) return undefined
-  turn.plan.moved(path)
+function change(turn, path) {
+  const { plan, dice } = turn
+  const to = dice.below(2) === 0 && destination(turn, path)
+  if (to) return move(turn, path, to)
+  if (dice.below(3) === 0)
+    return plan.tree.get(path) ? write(turn, path) : fillFolder(turn, `${path}/${plan.newName()}`)
+  plan.moved(path)
   return `deletes ${turn.remove(path)}`
 }
 
-const CHANGES = [
-  fillFolder,
-  (turn) => write(turn, any(turn, (size) => size !== null) ?? turn.plan.newPath(turn.dice)),
-  (turn) => remove(turn, any(turn)),
-  (turn) => move(turn, any(turn)),
-  (turn) => move(turn, anyFolder(turn)),
-  (turn) => move(turn, anyFolder(turn)),
-]
+/** Moves a folder on and on, and between the moves changes what it holds. */
+async function chain(turn, folder, done) {
+  const { plan, dice } = turn
+  for (let left = 2 + dice.below(4); left > 0 && plan.tree.has(folder); left--) {
+    const to = dice.below(2) === 0 && destination(turn, folder)
+    const inside = dice.pick(plan.paths().filter((path) => path.startsWith(`${folder}/`)))
+    done.push(await (to ? move(turn, folder, to) : change(turn, inside ?? folder)))
+    folder = to || folder
+    await turn.dawdle()
+  }
+}
 
-/** Nothing here may be refused, so no error counts as an ordinary one. */
+/** Often another device is kept from hearing of the store where the chain begins. */
 async function work(turn) {
+  const { machine, plan, dice, world } = turn
   const done = []
   try {
-    for (let left = 1 + turn.dice.below(6); left > 0; left--) {
-      done.push(await turn.dice.pick(turn.plan.tree.size > 0 ? CHANGES : [fillFolder])(turn))
-      await turn.dawdle()
+    if (plan.folders().length === 0 || dice.below(3) === 0) {
+      done.push(fillFolder(turn))
+      await world.time.run(dice.pick([0, 3000, 3000]))
     }
+    const folder = dice.pick(plan.folders())
+    const { stores } = machine.api.status()
+    const source = stores.find(({ path }) => within(folder, path)) ?? stores[0]
+    if (dice.below(2) === 0) done.push(`holds back ${holdBack(turn, turn.other(), source)}`)
+    await chain(turn, folder, done)
   } catch (cause) {
+    // Nothing here may be refused, so no error counts as an ordinary one.
     throw new Error(`${cause.message}, after: ${done.join('; ')}`, { cause })
   }
-  return done.filter(Boolean).join('; ')
+  return done.join('; ')
 }
 
 /** The move never returns, so it may have happened or not, but not in part. */
 async function crashInMove(turn) {
   const { machine, kernel, plan } = turn
-  const from = anyFolder(turn)
+  const from = turn.dice.pick(plan.folders()) ?? skip()
   const to = destination(turn, from) ?? skip()
   kernel.rename(from, to)?.catch(() => undefined)
   await machine.crash()
