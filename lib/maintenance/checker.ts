@@ -70,6 +70,7 @@ export class Checker {
       const root = this.replica.objects.rootFolder(store.number)
       try {
         await this.checkStore(store)
+        await this.checkQueue(store, root)
         await this.checkPast(store, root)
       } catch (error) {
         this.call.signal.throwIfAborted()
@@ -103,6 +104,17 @@ export class Checker {
     // The sum of a store that changed during the walk says nothing.
     if (still && objects.digest(number) === before && digest !== before)
       this.report(objects.rootFolder(number), { problem: 'its objects do not add up to its version' })
+  }
+
+  private async checkQueue({ number }: Store, root: Row): Promise<void> {
+    const { queue } = this.replica.holdings
+    for (let [entry] = queue.after(number, 0, 1); entry; [entry] = queue.after(number, entry.sequence, 1)) {
+      if (queue.isStale(number, entry)) {
+        const repair = queue.dropIfStale.bind(queue, number, entry)
+        this.report(root, { problem: 'its queue of files to fetch names one that is gone', repair })
+      }
+      await this.breathe()
+    }
   }
 
   private async checkPast(store: Store, root: Row): Promise<void> {

@@ -47,6 +47,18 @@ export class ContentQueue {
     }
   }
 
+  /** Whether an entry is still in the queue though its object does not say so. */
+  isStale(store: StoreNumber, { sequence, id }: Queued): boolean {
+    const claimed = this.objects.get({ store, id })?.queued?.sequence === sequence
+    return !claimed && !!this.entries.get(sequenceKey(store, sequence))
+  }
+
+  dropIfStale(store: StoreNumber, entry: Queued): void {
+    if (!this.isStale(store, entry)) return
+    this.entries.delete(sequenceKey(store, entry.sequence))
+    this.lengths.put(storeKey(store), this.length(store) - 1)
+  }
+
   /** Queues the row for the branches with these keys, or for none. The caller stores the result. */
   requeued(row: Row, keys: string, needs?: readonly Hash[]): Row {
     if ((row.queued?.keys ?? '') === keys) return row

@@ -69,6 +69,7 @@ export class Holdings {
     this.reviews = database.table('reviews')
     this.reviewer = context.worker('work out which files to fetch', () => this.reviewStep())
     objects.rowChanged.on((before, after) => {
+      if (before && !after) this.release(before)
       if (after?.presence !== before?.presence) database.afterCommit(() => this.chose.emit())
       if (after?.presence && after.presence !== before?.presence) this.marks.put(keyOf(after), after.presence)
       else if (before?.presence && !after?.presence) this.marks.delete(keyOf(before))

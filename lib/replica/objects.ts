@@ -235,7 +235,7 @@ export class Objects {
   }
 
   /** Deletes some of a store's objects, and empties its root at the end. Returns whether any remain. */
-  clearSome(store: StoreNumber, limit: number, release: (row: Row) => Row): boolean {
+  clearSome(store: StoreNumber, limit: number): boolean {
     const prefix = storeKey(store)
     const slots = this.slots.range({ prefix, limit })
     for (const [key] of slots) this.setClaimants(store, positionIn(key), [])
@@ -244,7 +244,7 @@ export class Objects {
     for (const [, row] of rows) {
       for (const alias of row.aliases ?? []) this.targets.delete(prefix + alias)
       this.forgetInode(row.inode)
-      this.drop(release(row))
+      this.drop(row)
     }
     if (rows.length === 0) this.put({ ...this.rootFolder(store), state: {} })
     return rows.length > 0

@@ -67,7 +67,7 @@ export class Tree {
     return (
       [this.contested, this.displaced].some((table) => deleteSome(table, storeKey(store), limit)) ||
       this.history.clearSome(store, limit) ||
-      this.objects.clearSome(store, limit, (row) => this.holdings.release(row))
+      this.objects.clearSome(store, limit)
     )
   }
 
@@ -135,7 +135,7 @@ export class Tree {
     const aliases = [alias.id, ...(alias.aliases ?? []), ...(target.aliases ?? [])].sort()
     const rivals = first.slot ? objects.claimants(store, first.slot) : []
     this.displaced.delete(keyOf(alias))
-    objects.drop(this.holdings.release(this.leaveSlot(alias)))
+    objects.drop(this.leaveSlot(alias))
     const merged: Row = {
       ...this.leaveSlot(target),
       state: joinStates(a.state, b.state),

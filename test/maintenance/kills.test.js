@@ -6,7 +6,7 @@ import { damageOn } from './helpers.js'
 import { simulatedFs } from './simulated-fs.js'
 import { Workload } from './workload.js'
 
-const FIRST = Number(process.env.BBFS_KILL_FIRST ?? 1)
+const FIRST = Number(process.env.BBFS_KILL_FIRST ?? 11)
 const SEEDS = Number(process.env.BBFS_KILL_SEEDS ?? 2)
 const ROUNDS = 4
 
@@ -64,7 +64,7 @@ for (let seed = FIRST; seed < FIRST + SEEDS; seed++) {
     t.strictSame(a.api.status().stores, b.api.status().stores)
     for (const machine of machines) {
       for (const workload of workloads) await time.finish(workload.check('', simulatedFs(machine)))
-      t.strictSame(machine.faults, [])
+      t.strictSame([machine.faults, await damageOn(machine)], [[], []])
     }
   })
 }

@@ -3,12 +3,14 @@ import { isFolder } from '../sim/kernel.js'
 
 const { O_RDWR, O_TRUNC } = constants
 
-/** The calls of `node:fs/promises` that a workload makes, on a simulated machine. Each takes a little time. */
+/** The calls of `node:fs/promises` that a workload makes, on a simulated machine. */
 export function simulatedFs(machine) {
   const { world, random } = machine
   /** Rejects if the process that was to serve it has been killed. */
   const call = async (operation, kernel = machine.kernel) => {
-    await new Promise((resolve) => world.time.at(world.time.now + random.below(6), resolve))
+    // The mount serves a run of requests before any timer.
+    if (random.below(3) === 0)
+      await new Promise((resolve) => world.time.at(world.time.now + random.below(18), resolve))
     await kernel.fs.busy
     if (kernel !== machine.kernel || !machine.clock) throw new Error('ENOTCONN')
     return operation(kernel)
