@@ -58,7 +58,7 @@ export class Tree {
 
   /** Takes a local object away without a trace. */
   erase(row: Row): void {
-    this.objects.drop(this.holdings.release(this.leaveSlot(row)))
+    this.objects.drop(this.leaveSlot(row))
     if (row.slot) this.refresh(row.store, new Set([row.slot.parent]))
   }
 

@@ -2,5 +2,7 @@
 import { openPeer } from './peers.js'
 
 const [port, seed, other] = process.argv.slice(2)
-openPeer([{ host: '127.0.0.1', port: Number(port) }], Buffer.from(seed, 'hex')).want({ peers: [other] })
+const { network, want } = openPeer([{ host: '127.0.0.1', port: Number(port) }], Buffer.from(seed, 'hex'))
+network.onLink(() => process.send('linked'))
+want({ peers: [other] })
 process.on('disconnect', () => process.exit())

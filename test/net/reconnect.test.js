@@ -1,5 +1,6 @@
 import { fork } from 'node:child_process'
 import { randomBytes } from 'node:crypto'
+import { once } from 'node:events'
 import t from 'tap'
 import { until } from '../until.js'
 import { idOf, joined, loopbackDht, peer, quietPort, randomTopic } from './peers.js'
@@ -23,6 +24,18 @@ t.test('a peer that was killed and restarted replaces its dead link at once', as
   const b = peer(t, dht, seed)
   b.want({ peers: [a.id] })
   t.ok(await until(() => joined(a, b), { seconds: 5 }))
+})
+
+t.test('two peers that were killed at once meet again, though the DHT knows them as they were', async (t) => {
+  const dht = await loopbackDht(t)
+  const seeds = [randomBytes(32), randomBytes(32)]
+  const children = seeds.map((seed, index) => lonePeer(t, dht, seed, { id: idOf(seeds[1 - index]) }))
+  await Promise.all(children.map((child) => once(child, 'message')))
+  for (const child of children) child.kill('SIGKILL')
+  const [a, b] = seeds.map((seed) => peer(t, dht, seed))
+  a.want({ peers: [b.id] })
+  b.want({ peers: [a.id] })
+  t.ok(await until(() => joined(a, b), { seconds: 15 }))
 })
 
 t.test('a silent peer is given up within seconds, while an idle link stays', async (t) => {
