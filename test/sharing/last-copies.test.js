@@ -120,6 +120,22 @@ t.test('an editor keeps what another dropped on their word, when both are demote
   t.strictSame(await c.tree(), { ...UNTOUCHED, ...kept('work', 'only copy') })
 })
 
+t.test('a refused file that only the Team Server has comes back from there', async (t) => {
+  const { world, a, b } = await team({ b: 'editor' })
+  const server = await addServer(world, b)
+  world.partition([b, server])
+  b.kernel.write('video', 'only copy')
+  await world.quiet()
+  await evict(b, '')
+  await world.time.finish(b.kernel.rename('video', 'S/video'))
+  await world.quiet()
+  await setRole(a, b, 'viewer')
+  await world.meet(a, server)
+  await collect(server)
+  await world.heal()
+  t.equal(await b.read('S (kept)/video'), 'only copy')
+})
+
 t.test('work that meets a demotion is kept, and a promotion brings the device back', async (t) => {
   const { world, a, b } = await team({ b: 'editor' })
   const { handle } = b.kernel.open('S/file', constants.O_RDWR)
