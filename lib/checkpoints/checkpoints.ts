@@ -7,6 +7,7 @@ import { PeerUnavailable, type Peer } from '../sync/peer.js'
 import type { Sync } from '../sync/sync.js'
 import { Applier } from './applier.js'
 import { GapFiller } from './gap-filler.js'
+import { HistoryProvider } from './history-provider.js'
 import { makeCheckpoint } from './maker.js'
 import { fetchPages } from './pages.js'
 import { Shelf } from './shelf.js'
@@ -27,6 +28,7 @@ export class Checkpoints {
   readonly filler: GapFiller
   readonly shelf: Shelf
   private readonly applier: Applier
+  private readonly provider: HistoryProvider
   private readonly timers: Timers
   private running = false
   private stopped = false
@@ -44,6 +46,7 @@ export class Checkpoints {
     this.shelf = new Shelf(replica)
     this.applier = new Applier(replica, this.shelf)
     this.filler = new GapFiller(replica, sync, this.shelf, connected)
+    this.provider = new HistoryProvider(replica, this.shelf, peers)
     this.timers = new Timers(replica.env.clock)
     exchange.checkpoints = {
       offer: (store, theirs) => this.offer(store, theirs),
@@ -55,7 +58,13 @@ export class Checkpoints {
     peers.onQuery('page', (peer, query) => ({
       page: this.shelf.page(peers.requireStore(peer, query.store), query.hash),
     }))
-    for (const signal of [exchange.advanced, replica.outbox.committed, exchange.spoke, this.filler.filled])
+    for (const signal of [
+      exchange.advanced,
+      replica.outbox.committed,
+      exchange.spoke,
+      this.filler.filled,
+      this.provider.askedInVain,
+    ])
       signal.on((store) => this.consider(store))
   }
 
@@ -82,7 +91,9 @@ export class Checkpoints {
     // An ousting may be disputed, and must not lie behind an older checkpoint that the other side declines.
     const outdated = !!ousting && this.replica.log.floor(store).length > 0
     return (
-      (outdated || replacing >= times * Math.max(this.leastWaste, added / 2)) &&
+      (outdated ||
+        this.provider.needsCheckpoint(store) ||
+        replacing >= times * Math.max(this.leastWaste, added / 2)) &&
       !store.clearing &&
       !this.shelf.isBusy(store)
     )

@@ -1,5 +1,5 @@
-import { decodePage, isPastOf, type Checkpoint, type SignedCheckpoint } from '../model/checkpoint.js'
-import { countMissing, type KnowledgeVector } from '../model/commit.js'
+import { decodePage, isPastOf, type Checkpoint } from '../model/checkpoint.js'
+import { countMissing } from '../model/commit.js'
 import { ProtocolError } from '../model/errors.js'
 import type { Hash, ObjectId, StoreNumber } from '../model/ids.js'
 import type { Gap } from '../replica/gaps.js'
@@ -38,11 +38,8 @@ export class GapFiller {
     private readonly shelf: Shelf,
     private readonly connected: () => Promise<void>,
   ) {
-    const { peers, exchange } = sync
+    const { exchange } = sync
     this.timers = new Timers(replica.env.clock)
-    peers.onQuery('history', (peer, { store, knowledge }) => ({
-      checkpoint: this.offer(peers.requireStore(peer, store), knowledge),
-    }))
     replica.gaps.changed.on(() => this.soon())
     exchange.spoke.on((store) => this.wantedIn(store).length > 0 && this.soon())
     exchange.advanced.on(
@@ -72,16 +69,6 @@ export class GapFiller {
   stop(): void {
     this.stopped = true
     this.timers.stop()
-  }
-
-  private offer(store: Store, knowledge: KnowledgeVector): SignedCheckpoint | undefined {
-    const [best] = this.shelf
-      .of(store)
-      .filter(({ writers }) => countMissing(knowledge, writers) === 0)
-      .filter(({ history }) => history.pages.every((hash) => this.shelf.page(store, hash)))
-      .sort((a, b) => (a.history.lacksBefore ?? 0) - (b.history.lacksBefore ?? 0))
-    if (!best) this.replica.gaps.want(store.number)
-    return best?.signed
   }
 
   /** Not those of a checkpoint whose state is still being applied. */

@@ -157,6 +157,23 @@ t.test(
   },
 )
 
+t.test('a device that got the list from a later checkpoint than its own still hands it on', async (t) => {
+  const { world, a, c } = await started()
+  // From here on, checkpoints fall due only on `a`.
+  world.checkpointEvery = undefined
+  await c.crash()
+  const e = await newcomer(world, c, 'e')
+  world.partition([a, c])
+  for (const text of ['first', 'second']) await save(a, 'other', text)
+  await churn(a)
+  t.strictSame(await listed(c), { versions: EDITS, whole: true })
+  world.partition([c, e])
+  await world.quiet()
+  await listed(e)
+  await world.quiet()
+  t.strictSame(await listed(e), { versions: EDITS, whole: true })
+})
+
 t.test('a server gets the old versions through a device that has not fetched their list', async (t) => {
   const { world, a, c } = await started()
   const s = await world.add('s', 0, { server: true })
