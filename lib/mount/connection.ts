@@ -9,7 +9,6 @@ import { Invalidator } from './invalidator.js'
 import type { MountEntry } from './mount-table.js'
 import { allOperations } from './operations/all.js'
 import { CACHE_SECONDS } from './protocol.js'
-import { Reads } from './reads.js'
 
 /** A process that keeps calling must not be able to put off the end of a detached mount. */
 const DRAIN_LIMIT_MS = 5000
@@ -34,10 +33,8 @@ export class Connection {
       this.echoer.wake()
     })
     this.echoer = new Echoer(fs, mount, this.invalidator, log)
-    const reads = new Reads(fs)
     const ordinary = allOperations({
       fs,
-      reads,
       invalidator: this.invalidator,
       openHandles: this.openHandles,
       entrySeconds: (at) =>
@@ -51,11 +48,7 @@ export class Connection {
     })
     fs.onSurplus((at) => this.invalidator.entry(at))
     channel.listen({
-      receive: (request) => {
-        const answered = this.dispatcher.dispatch(request)
-        reads.prepare()
-        return answered
-      },
+      receive: (request) => this.dispatcher.dispatch(request),
       disconnected: () => void this.end(),
     })
     process.on('exit', this.abortIfInvalidating)

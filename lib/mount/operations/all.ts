@@ -1,5 +1,4 @@
 import { Errno } from '../errno.js'
-import { Opcode } from '../protocol.js'
 import type { Operation, Operations } from '../request.js'
 import { attributeOperations } from './attributes.js'
 import type { Context } from './context.js'
@@ -22,7 +21,6 @@ export function allOperations(context: Context): Operation {
     ...extendedOperations(context),
   }
   return (request) => {
-    if (request.opcode !== Opcode.read) context.reads.forget()
     const operation = operations[request.opcode]
     return operation === undefined ? Errno.ENOSYS : operation(request)
   }

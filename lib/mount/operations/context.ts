@@ -1,11 +1,9 @@
 import type { FileSystem, HandleId, Location } from '../../vfs/file-system.js'
 import type { Invalidator } from '../invalidator.js'
-import type { Reads } from '../reads.js'
 
 export interface Context {
   readonly fs: FileSystem
   readonly invalidator: Invalidator
-  readonly reads: Reads
   /** The kernel does not release the handles that are open when a mount ends. */
   readonly openHandles: Set<HandleId>
   /** How long the kernel may trust what a name leads to. */

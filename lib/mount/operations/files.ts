@@ -3,7 +3,7 @@ import { FileError } from '../../model/errors.js'
 import type { NodeId } from '../../vfs/file-system.js'
 import { DirectWrites } from '../direct-writes.js'
 import { Errno, errnoOf } from '../errno.js'
-import { Opcode } from '../protocol.js'
+import { MAX_WRITE_BYTES, Opcode } from '../protocol.js'
 import { createReply, EMPTY, openReply, sizeReply } from '../replies.js'
 import type { Operation, Operations } from '../request.js'
 import { Streams } from '../streams.js'
@@ -14,9 +14,11 @@ const OPEN_DROPS_PRIVILEGES = 1
 const WRITE_DROPS_PRIVILEGES = 4
 
 /** Open files. ESTALE makes the kernel walk the path again without its caches, and then open what is there. */
-export function fileOperations({ fs, invalidator, reads, openHandles, entrySeconds }: Context): Operations {
+export function fileOperations({ fs, invalidator, openHandles, entrySeconds }: Context): Operations {
   const streams = new Streams(invalidator)
   const writes = new DirectWrites(fs, invalidator)
+  /** A reply that does not wait has been sent before the next request is read. */
+  const scratch = Buffer.allocUnsafeSlow(MAX_WRITE_BYTES)
 
   function dropPrivileges(node: NodeId): void {
     const mode = withoutPrivileges(fs.attributes(node).mode)
@@ -68,7 +70,7 @@ export function fileOperations({ fs, invalidator, reads, openHandles, entrySecon
       const offset = request.u64(8)
       const length = request.u32(16)
       streams.passed(request.node, offset, length)
-      return reads.read(request.u64(0), offset, length)
+      return fs.read(request.u64(0), offset, length, scratch)
     },
     [Opcode.write]: (request) => {
       const offset = request.u64(8)
