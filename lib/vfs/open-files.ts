@@ -45,6 +45,7 @@ export class OpenFiles {
 
   open(node: Node, flags: number): HandleId {
     if (!node.base) throw new FileError('EISDIR')
+    if (this.publisher.voided.has(node)) throw new FileError('ESTALE')
     const truncates = (flags & constants.O_TRUNC) !== 0
     const writes = (flags & ACCESS_BITS) !== constants.O_RDONLY || truncates
     if (writes) this.checkWritable(node)
@@ -94,7 +95,10 @@ export class OpenFiles {
     if (!writes) throw new FileError('EBADF')
     this.checkWritable(node)
     if (offset + data.length > MAX_FILE_BYTES) throw new FileError('EFBIG')
-    this.publisher.change(node, (draft) => draft.write(offset, data), offset + data.length)
+    this.publisher.change(node, (draft) => draft.write(offset, data), {
+      end: offset + data.length,
+      bytes: data.length,
+    })
   }
 
   truncate(node: Node, size: number): void {
@@ -104,7 +108,7 @@ export class OpenFiles {
     this.publisher.change(node, (draft) => draft.truncate(size))
   }
 
-  sync(node: Node): Promise<void> {
+  async sync(node: Node): Promise<void> {
     this.publisher.synced(node)
     this.publisher.publishIn(node, SYNC_GATHER_MS)
     return this.replica.database.durable()

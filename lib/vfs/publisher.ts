@@ -2,7 +2,8 @@ import type { Draft, Fetch } from '../content/content-store.js'
 import { bodyKey, type Snapshot } from '../model/branches.js'
 import { EMPTY } from '../model/content.js'
 import type { Cancel } from '../model/environment.js'
-import { messageOf } from '../model/errors.js'
+import { FileError, messageOf } from '../model/errors.js'
+import { nameToText } from '../model/ids.js'
 import type { Body } from '../model/object.js'
 import { isHeld } from '../replica/holdings.js'
 import type { Replica } from '../replica/replica.js'
@@ -29,6 +30,8 @@ export class Publisher {
   readonly finished = new Signal<[Node]>()
   /** A rewrite that failed has been dropped, and the file is as it was before. */
   readonly abandoned = new Signal()
+  /** The nodes of such rewrites. They stand for no version at all. */
+  readonly voided = new WeakSet<Node>()
   readonly problems = new Map<Node, string>()
   readonly fresh: FreshFiles
   readonly rewrites: Rewrites
@@ -45,22 +48,23 @@ export class Publisher {
     private readonly replica: Replica,
     private readonly nodes: Nodes,
     private readonly fetcher: Fetcher,
+    freeBytes: () => number,
   ) {
     this.saved = savedEdits(replica.database)
-    this.rewrites = new Rewrites(replica.database)
+    this.rewrites = new Rewrites(replica.database, freeBytes)
     this.fresh = new FreshFiles(replica, nodes, (node, due) => void this.publish(node, due))
   }
 
   /** Takes up the drafts that an earlier run left. It must work on a full disk. */
   recover(): void {
     const { database, contents, objects } = this.replica
-    for (const [key, { draft: id, inode, base, torn, ...rest }] of scan(this.saved)) {
+    for (const [key, { draft: id, inode, base, torn, continued = false, ...rest }] of scan(this.saved)) {
       const draft = contents.openDraft(id)
       const row = inode === undefined ? undefined : objects.byInode(inode)
       if (row) {
         const node = this.nodes.recovered(row)
         this.nodes.update(node, { edit: { ...rest, draft }, base })
-        if (torn) this.rewrites.recover(node, torn)
+        if (torn) this.rewrites.recover(node, torn, continued)
         this.editing.add(node)
         this.publishIn(node, 0)
         continue
@@ -93,14 +97,13 @@ export class Publisher {
     return edit
   }
 
-  /** A write gives its `end`. */
-  change(node: Node, apply: (draft: Draft) => void, end?: number): void {
+  change(node: Node, apply: (draft: Draft) => void, write?: { end: number; bytes: number }): void {
     const { database, editor, env } = this.replica
     try {
       database.transact(() => {
         const { draft, whole } = this.begin(node)
         apply(draft)
-        this.rewrites.follow(node, draft.size, end)
+        this.rewrites.follow(node, draft.size, write?.end)
         this.setEdit(node, {
           draft,
           whole: whole || draft.size === 0,
@@ -109,15 +112,22 @@ export class Publisher {
         })
       })
     } catch (error) {
-      if (end !== undefined && this.rewrites.tear(node, end)) this.noteTorn(node)
+      if (write && this.rewrites.tear(node, write.end, write.bytes)) this.noteTorn(node)
       throw error
     }
     this.publishIn(node, node.writers > 0 ? OPEN_INTERVAL_MS : 0)
   }
 
-  /** Call on fsync: what the writer has so far must outlast any failure to come. */
+  /** Call on fsync: what the writer has so far must outlast any failure to come. Throws if it will be dropped. */
   synced(node: Node): void {
-    if (!this.rewrites.tornFrom(node) && node.edit?.draft.size !== 0) this.rewrites.end(node)
+    const { rewrites } = this
+    if (rewrites.tornFrom(node) && !node.retired) {
+      if (!rewrites.wasContinued(node)) throw new FileError('ENOSPC', 'An earlier write to this file failed')
+      this.replica.database.transact(() => {
+        rewrites.end(node)
+        this.setEdit(node, this.begin(node))
+      })
+    } else if (node.edit?.draft.size !== 0) rewrites.end(node)
     if (node.edit) this.syncedDrafts.add(node.edit.draft)
   }
 
@@ -134,7 +144,10 @@ export class Publisher {
     const inode = node.retired ? undefined : node.inode
     const torn = this.rewrites.tornFrom(node)
     const saved = { draft: draft.id, inode, base, mtime, ctime, whole }
-    this.saved.put(sortable(draft.id), torn ? { ...saved, torn } : saved)
+    this.saved.put(
+      sortable(draft.id),
+      torn ? { ...saved, torn, continued: this.rewrites.wasContinued(node) } : saved,
+    )
     this.nodes.update(node, { edit, base })
     this.replica.database.afterCommit(() => node.edit && this.editing.add(node))
   }
@@ -154,7 +167,7 @@ export class Publisher {
     if (node.retired) {
       if (node.handles === 0 && node.edit) this.dropUnlinked(node)
     } else if (node.edit && node.writers === 0 && this.rewrites.tornFrom(node)) {
-      this.abandon(node)
+      void this.publish(node)
     } else if (node.edit) {
       if (wrote && !this.fresh.add(node)) void this.publish(node)
     } else if (wrote && node.writers === 0) this.finished.emit(node)
@@ -176,7 +189,10 @@ export class Publisher {
     this.timers.delete(node)
     const row = this.nodes.rowOf(node)
     if (!node.edit || !row || this.stopped) return
-    if (this.rewrites.tornFrom(node)) return node.writers === 0 ? this.abandon(node) : undefined
+    if (this.rewrites.tornFrom(node)) {
+      if (node.writers > 0) return
+      if (!this.rewrites.wasContinued(node)) return this.abandon(node)
+    }
     const sealed = this.seal(node, node.edit, row, graceIsOver)
       .then(
         () => void this.problems.delete(node),
@@ -223,7 +239,8 @@ export class Publisher {
       const base = shared ?? writeVersion(this.replica, now, node.base as Snapshot, body, whole)
       if (complete) this.nodes.update(node, { base })
       else this.setEdit(node, node.edit, base)
-      if (complete) this.dropEdit(node)
+      if (complete && node.writers === 0 && this.rewrites.tornFrom(node)) this.goBack(node)
+      else if (complete) this.dropEdit(node)
       this.published.emit(this.replica.objects.reload(row))
     })
   }
@@ -236,25 +253,33 @@ export class Publisher {
     }
   }
 
-  /** Drops a torn rewrite. If its beginning was published while it was open, the whole version follows that. */
   private abandon(node: Node): void {
+    try {
+      this.replica.database.transact(() => this.goBack(node))
+    } catch (error) {
+      this.problems.set(node, messageOf(error))
+      this.publishIn(node, RETRY_MS)
+    }
+  }
+
+  /** Inside a transaction: ends a torn rewrite. If any of it was published, the whole version follows that. */
+  private goBack(node: Node): void {
+    const { database, env } = this.replica
     const [row, whole] = [this.nodes.rowOf(node), this.rewrites.tornFrom(node)]
     const base = node.base as Snapshot
     if (!row || !whole) return
-    try {
-      this.replica.database.transact(() => {
-        if (bodyKey(base.body) !== bodyKey(whole.body))
-          writeVersion(this.replica, row, base, whole.body, false)
-        // The kernel has cached the torn bytes. A node that no longer matches its file is replaced.
-        this.nodes.update(node, { base: { ...base, body: { ...base.body, content: EMPTY } } })
-        this.dropEdit(node)
-      })
-    } catch (error) {
-      this.problems.set(node, messageOf(error))
-      return this.publishIn(node, RETRY_MS)
-    }
+    if (bodyKey(base.body) !== bodyKey(whole.body)) writeVersion(this.replica, row, base, whole.body, false)
+    // The kernel has cached the torn bytes. A node that no longer matches its file is replaced.
+    this.nodes.update(node, { base: { ...base, body: { ...base.body, content: EMPTY } } })
+    this.dropEdit(node)
     this.rewrites.end(node)
-    this.abandoned.emit()
+    database.afterCommit(() => {
+      this.voided.add(node)
+      env.log.info(
+        `A write to ${JSON.stringify(nameToText(row.slot?.name ?? ''))} failed, so it is as it was before`,
+      )
+      this.abandoned.emit()
+    })
   }
 
   private dropUnlinked(node: Node): void {

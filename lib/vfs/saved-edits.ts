@@ -10,8 +10,10 @@ export interface SavedEdit {
   readonly mtime: bigint
   readonly ctime: number
   readonly whole: boolean
-  /** The draft is a rewrite that the disk cut short, of this version. It is never published. */
+  /** The draft is a rewrite that the disk cut short, of this version. It does not replace that. */
   readonly torn?: Snapshot
+  /** A torn draft that was written to afterwards, and so goes into history. */
+  readonly continued?: boolean
 }
 
 export function savedEdits(database: Database): Table<SavedEdit> {

@@ -58,7 +58,12 @@ export class Vfs implements FileSystem {
     const nodes = (this.nodes = new Nodes(replica))
     const changes = (this.changes = new KernelChanges(replica, nodes))
     this.budget = new NodeBudget(nodes, changes)
-    const publisher = (this.publisher = new Publisher(replica, nodes, surroundings.fetcher))
+    const publisher = (this.publisher = new Publisher(
+      replica,
+      nodes,
+      surroundings.fetcher,
+      () => surroundings.space().freeBytes,
+    ))
     const ignores = (this.ignores = new Ignores(replica))
     const transplanter = new Transplanter(replica, nodes, publisher)
     const locals = (this.locals = new Locals(replica, nodes, changes, ignores, transplanter, publisher))

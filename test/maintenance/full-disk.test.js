@@ -100,6 +100,57 @@ t.test('a writer that tries again once there is room gets its file', async (t) =
   await converges(t, world, { file: 'start' + 'x'.repeat(2 * MIB) })
 })
 
+t.test('so does one that goes on with something else once there is room', async (t) => {
+  const { world, a } = await scene()
+  const handle = await failToWrite(t, a, constants.O_TRUNC)
+  a.disk.foreignBytes = 0
+  a.kernel.fs.write(handle, 5, Buffer.from(' result'))
+  a.kernel.fs.release(handle)
+  await converges(t, world, { file: 'start result' })
+})
+
+/** A small write succeeds after a large one has failed, on a disk that is still too full for that. */
+async function writeTrailer(t) {
+  const { world, a, b } = await scene()
+  const handle = await failToWrite(t, a, constants.O_TRUNC)
+  a.disk.foreignBytes -= MIB
+  a.kernel.fs.write(handle, 5, Buffer.from(' trailer'))
+  return { world, a, b, handle }
+}
+
+for (const ending of ['closes', 'dies']) {
+  t.test(`what a writer adds to a torn file before it ${ending} is kept in history`, async (t) => {
+    const { world, a, handle } = await writeTrailer(t)
+    if (ending === 'dies') await a.crash()
+    else a.kernel.fs.release(handle)
+    await converges(t, world, { file: OLD })
+    const sizes = (await a.call('history', { path: 'file' })).map(({ size }) => size)
+    t.strictSame(sizes, [OLD.length, 'start trailer'.length, OLD.length])
+  })
+}
+
+t.test('fsync never succeeds for bytes that will be dropped', async (t) => {
+  const continued = await writeTrailer(t)
+  const sync = ({ world, a }) => world.time.finish(a.kernel.fs.sync(a.kernel.nodeOf('file')))
+  await sync(continued)
+  await continued.a.crash({ power: true })
+  await converges(t, continued.world, { file: 'start trailer' })
+
+  const torn = await scene()
+  const handle = await failToWrite(t, torn.a, constants.O_TRUNC)
+  await t.rejects(sync(torn), FULL)
+  torn.a.kernel.fs.release(handle)
+  await converges(t, torn.world, { file: OLD })
+})
+
+t.test('a program that opens the file just as its rewrite is dropped is sent to look again', async (t) => {
+  const { a } = await scene()
+  const handle = await failToWrite(t, a, constants.O_TRUNC)
+  const node = a.kernel.nodeOf('file')
+  a.kernel.fs.release(handle)
+  t.throws(() => a.kernel.fs.open(node, constants.O_RDONLY), { code: 'ESTALE' })
+})
+
 t.test('writes in place, and writes that were synced, outlast a later failure', async (t) => {
   const inPlace = await scene()
   inPlace.a.kernel.fs.release(await failToWrite(t, inPlace.a, 0))
