@@ -67,6 +67,8 @@ export interface PathStatus {
   /** Stays on this device, by a rule of `.bbfsignore` or by default. */
   localOnly: boolean
   deleted: boolean
+  /** This device has found the file's content damaged, or that of a file in the folder, and has not mended it. */
+  damaged: boolean
   devices: { name: string; inSync: boolean }[]
 }
 
@@ -137,12 +139,19 @@ export interface Finding {
   problem: string
 }
 
+export type DamageCause =
+  'content' | 'old-version' | 'draft' | 'index' | 'log' | 'records' | 'journal' | 'flush'
+
+export type ExportCause = 'damaged' | 'absent' | 'destination' | 'journal'
+
 export interface Checked {
   objects: number
   chunks: number
   /** What is wrong now. */
   damage: Finding[]
   repaired: Finding[]
+  /** The kinds of `damage`, each once. */
+  causes: DamageCause[]
 }
 
 export interface Exported {
@@ -152,6 +161,8 @@ export interface Exported {
   failed: Finding[]
   /** What is left out: sockets, FIFOs, device nodes, what was expelled, and attributes that could not be set. */
   skipped: Finding[]
+  /** Why the export is incomplete, each once. What a damaged journal lost cannot be named in `failed`. */
+  causes: ExportCause[]
 }
 
 export interface Api {

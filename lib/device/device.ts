@@ -110,6 +110,7 @@ export async function openDevice(options: DeviceOptions): Promise<Device> {
   })
   const scrubber = new Scrubber(replica, maintenance.mender)
   status.moreProblems.push(() => [...diskProblems(storage, settings), ...maintenance.mender.problems()])
+  status.damagedFiles = () => maintenance.mender.damagedFiles()
   fs.publisher.published.on((row) => maintenance.mender.written(row))
   fs.publisher.abandoned.on(() => garbage.collectSoon())
   sharing.custodian.dropped.on(() => garbage.collectSoon())

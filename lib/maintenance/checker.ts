@@ -24,6 +24,8 @@ export interface Fault extends Finding {
   readonly repair?: () => void
   /** Content that another device may have. */
   readonly lacks?: { readonly row: Row; readonly content: Content; readonly whole: boolean }
+  /** Whether that content is only in history or the trash. */
+  readonly old?: true
   /** The store whose commits or checkpoints are damaged. */
   readonly past?: Store
   /** Whether only unpublished bytes are damaged. */
@@ -31,8 +33,7 @@ export interface Fault extends Finding {
 }
 
 const PIECE_BYTES = 1024 * 1024
-const PAST_COST =
-  'No file is affected, but devices that are new or behind may be unable to sync with this one.'
+const PAST_COST = 'Devices that are new or behind may be unable to sync with this one.'
 
 /** One check of every chunk, object and draft. The device may go on working meanwhile. */
 export class Checker {
@@ -155,7 +156,7 @@ export class Checker {
       if (current.some((body) => bodyKey(body) === bodyKey(value))) continue
       if ((await check(content, false)).length === 0) continue
       const problem = row.slot ? 'an old version is damaged' : 'a version in the trash is damaged'
-      this.report(row, { problem, lacks: { row, content, whole: false } })
+      this.report(row, { problem, lacks: { row, content, whole: false }, old: true })
     }
   }
 

@@ -2,13 +2,13 @@ import { isUtf8 } from 'node:buffer'
 import fs, { type FileHandle } from 'node:fs/promises'
 import native from 'fs-native-extensions'
 import { bytesOf, inFolder } from '../adoption/long-paths.js'
-import type { Call, Exported } from '../daemon/api.js'
+import type { Call, ExportCause, Exported } from '../daemon/api.js'
 import { extendedOf, mtimeOf, snapshotOf, type Snapshot } from '../model/branches.js'
 import { count } from '../model/count.js'
 import { FileError, messageOf, UserError } from '../model/errors.js'
 import { isValidName, kindOf, nameFromText, nameToText, type Name } from '../model/ids.js'
 import type { Entry } from '../replica/entries.js'
-import { isCopy } from '../replica/holdings.js'
+import { isCopy, isHeld } from '../replica/holdings.js'
 import type { Replica } from '../replica/replica.js'
 import { isFolder, type Row } from '../replica/rows.js'
 import { codeOf } from '../storage/disk.js'
@@ -16,13 +16,20 @@ import { RESERVED } from '../vfs/metadata.js'
 import { modifiedOf, permissionsOf } from '../vfs/nodes.js'
 import type { Fetcher } from '../vfs/publisher.js'
 import type { SavedEdit } from '../vfs/saved-edits.js'
+import { breather } from './breather.js'
+import { flawsIn } from './inspection.js'
 import { NO_FETCH, unpublished } from './unpublished.js'
 
 interface Source {
   readonly size: number
   readonly mtime: bigint
   read(offset: number): Buffer | Promise<Buffer>
+  /** After a read has failed: whether the disk is to blame. */
+  isDamaged(): boolean | Promise<boolean>
 }
+
+/** Content that this device does not keep, and that could not be fetched. */
+class Absent extends Error {}
 
 interface Target {
   /** From the root, as text. */
@@ -35,6 +42,11 @@ const PIECE_BYTES = 1024 * 1024
 const ZEROS = Buffer.alloc(PIECE_BYTES)
 /** No setuid or setgid bit: a member may have set it, and root may be exporting. */
 const SAFE_BITS = 0o1777
+
+function causeOf(error: unknown): ExportCause {
+  if (error instanceof Absent) return 'absent'
+  return error instanceof Error && 'syscall' in error ? 'destination' : 'damaged'
+}
 
 /** Node rounds a time down to a microsecond. A string, because it takes a negative number to mean now. */
 function seconds(mtime: bigint): string {
@@ -50,7 +62,7 @@ function within({ path, place }: Target, name: Name): Target {
  * it has just made are entered, so nothing is overwritten and no symlink is followed.
  */
 export class Exporter {
-  private readonly result: Exported = { files: 0, bytes: 0, failed: [], skipped: [] }
+  private readonly result: Exported = { files: 0, bytes: 0, failed: [], skipped: [], causes: [] }
   private readonly drafts: Map<number, SavedEdit>
 
   constructor(
@@ -82,6 +94,8 @@ export class Exporter {
     } catch (error) {
       this.call.signal.throwIfAborted()
       this.result.failed.push({ path, problem: messageOf(error) })
+      const cause = causeOf(error)
+      if (!this.result.causes.includes(cause)) this.result.causes.push(cause)
     }
   }
 
@@ -141,15 +155,19 @@ export class Exporter {
       size: shown.body.content.size,
       mtime: mtimeOf(of.state, shown),
       read: (offset) => contents.read(shown.body.content, offset, PIECE_BYTES, fetch),
+      isDamaged: async () => {
+        const breathe = breather(this.replica.env.clock, this.call.signal)
+        return (await flawsIn(this.replica, shown.body.content, isHeld(of, shown.body), breathe)).length > 0
+      },
     })
     if (!edit) return this.copy(version(row, snapshot), row, target)
     try {
       const draft = contents.openDraft(edit.draft)
       const read = (offset: number): Buffer | Promise<Buffer> => draft.read(offset, PIECE_BYTES, fetch)
-      await this.copy({ size: draft.size, mtime: edit.mtime, read }, row, target)
+      await this.copy({ size: draft.size, mtime: edit.mtime, read, isDamaged: () => true }, row, target)
     } catch (error) {
       const now = objects.byInode(row.inode)
-      if (!now?.shown) throw error
+      if (!now?.shown || causeOf(error) === 'destination') throw error
       await this.copy(version(now, now.shown), row, target)
       // A draft that has been published meanwhile is that version.
       if (unpublished(this.replica).get(row.inode)?.draft === edit.draft)
@@ -168,9 +186,10 @@ export class Exporter {
       this.result.bytes += source.size
     } catch (error) {
       await fs.unlink(place)
-      throw error instanceof FileError || codeOf(error) === undefined
-        ? new Error('its content is damaged or not on this device', { cause: error })
-        : error
+      if (!(error instanceof FileError) && codeOf(error) !== undefined) throw error
+      throw (await source.isDamaged())
+        ? new Error('its content is damaged', { cause: error })
+        : new Absent('its content is not on this device', { cause: error })
     } finally {
       await file.close()
     }

@@ -1,5 +1,5 @@
 import type { Shelf } from '../checkpoints/shelf.js'
-import type { Call, Checked, Exported, Finding } from '../daemon/api.js'
+import type { Call, Checked, DamageCause, Exported, Finding } from '../daemon/api.js'
 import type { Replica } from '../replica/replica.js'
 import type { Storage } from '../storage/storage.js'
 import type { Fetcher } from '../vfs/publisher.js'
@@ -15,6 +15,13 @@ const FETCH_CHUNKS = 32
 
 function findingOf({ path, problem }: Fault): Finding {
   return { path, problem }
+}
+
+function causeOf({ repair, lacks, old, past, draft }: Fault): DamageCause {
+  if (lacks) return old ? 'old-version' : 'content'
+  if (repair) return 'index'
+  if (past) return 'log'
+  return draft ? 'draft' : 'records'
 }
 
 /** `fsck` and `export`, the same inside a daemon and without one. */
@@ -45,26 +52,30 @@ export class Maintenance {
     }
     const remaining = new Set(left.map(({ path, problem }) => `${path}\0${problem}`))
     const failure = this.storage.failure()
-    const general = [
-      ...this.storage.damagedJournals().map(journalProblem),
-      ...(failure ? [failure.message] : []),
-    ]
+    const journals = this.storage.damagedJournals()
+    const general = [...journals.map(journalProblem), ...(failure ? [failure.message] : [])]
+    const causes = new Set(left.map(causeOf))
+    if (journals.length > 0) causes.add('journal')
+    if (failure) causes.add('flush')
     return {
       objects: checker.objects,
       chunks: checker.chunks,
       damage: [...left.map(findingOf), ...general.map((problem) => ({ path: null, problem }))],
       repaired: found.filter(({ path, problem }) => !remaining.has(`${path}\0${problem}`)).map(findingOf),
+      causes: [...causes],
     }
   }
 
-  export(destination: string, call: Call): Promise<Exported> {
-    return new Exporter(this.replica, this.fetcher, destination, call).run()
+  async export(destination: string, call: Call): Promise<Exported> {
+    const result = await new Exporter(this.replica, this.fetcher, destination, call).run()
+    if (this.storage.damagedJournals().length > 0) result.causes.push('journal')
+    return result
   }
 
   private async repairLogs(faults: readonly Fault[], call: Call): Promise<void> {
     const { replica, shelf, sources } = this
     const breathe = breather(replica.env.clock, call.signal)
-    const recordsAreSound = faults.every(({ repair, lacks, past, draft }) => repair ?? lacks ?? past ?? draft)
+    const recordsAreSound = faults.every((fault) => causeOf(fault) !== 'records')
     for (const store of new Set(faults.flatMap(({ past }) => past ?? [])))
       await new LogMender(replica, shelf, sources, store, breathe).run(recordsAreSound)
   }

@@ -1,11 +1,13 @@
 import { describe } from '../device/paths.js'
 import { bodyKey } from '../model/branches.js'
 import { count } from '../model/count.js'
+import type { Hash } from '../model/ids.js'
 import { isCopy, isHeld, lackingBranches } from '../replica/holdings.js'
 import type { Replica } from '../replica/replica.js'
 import { keyOf, refOf, type Ref, type Row } from '../replica/rows.js'
 import { Timers } from '../replica/timers.js'
 import { scan, type Table } from '../storage/database.js'
+import { firstAbsent } from '../sync/download.js'
 import { breather, type Breathe } from './breather.js'
 import { currentBodies, flawsIn } from './inspection.js'
 
@@ -36,7 +38,7 @@ export class Mender {
 
   /** Takes up what was found, or went missing, while no daemon ran. */
   start(): void {
-    if (this.due.get('')) this.schedule()
+    if (this.due.get('') || this.damagedFiles().length > 0) this.schedule()
     this.timers.once('lost', 0, () => this.inBackground(this.replica.contents.findLost()))
   }
 
@@ -50,7 +52,7 @@ export class Mender {
     }
   }
 
-  /** Call when a file has a new version, which may stand on a damaged chunk of the last. */
+  /** Call when a file has a new version, which may stand on a damaged chunk of the last, or have replaced it. */
   written(row: Row): void {
     if (this.damaged.get(keyOf(row)) || this.due.get('')) this.schedule()
   }
@@ -61,9 +63,13 @@ export class Mender {
     return pass
   }
 
-  problems(): string[] {
+  damagedFiles(): Row[] {
     const rows = [...scan(this.damaged)].flatMap(([key]) => this.replica.objects.get(refOf(key)) ?? [])
-    const [first, ...rest] = rows.filter((row) => lackingBranches(row).length > 0)
+    return rows.filter((row) => lackingBranches(row).length > 0)
+  }
+
+  problems(): string[] {
+    const [first, ...rest] = this.damagedFiles()
     if (!first) return []
     const others = rest.length > 0 ? ` and ${count(rest.length, 'other file')}` : ''
     return [
@@ -96,9 +102,20 @@ export class Mender {
         const flaws = await flawsIn(this.replica, body.content, isHeld(row, body), this.breathe)
         if (flaws.length > 0) database.transact(() => this.requeue(row, bodyKey(body)))
       }
+      if (row.partial?.length && this.damaged.get(keyOf(row))) await this.holdIfWhole(row)
       await this.breathe()
     }
     if (!this.timers.has('pass') && this.due.get('')) database.transact(() => this.due.delete(''))
+  }
+
+  /** Writing the same bytes again mends their chunks but makes no new version, so nothing else would notice. */
+  private async holdIfWhole(row: Row): Promise<void> {
+    const { contents, database, holdings, objects } = this.replica
+    const isHere = (hash: Hash): boolean => contents.chunks.storesOf(hash)?.includes(row.store) ?? false
+    for (const { key, version } of lackingBranches(row)) {
+      if (await firstAbsent(this.replica, version.value.content, isHere)) continue
+      if (objects.get(row)?.partial?.includes(key)) database.transact(() => holdings.hold(row, key))
+    }
   }
 
   /** The sound chunks may be the only ones anywhere, so the branch stays as a partial copy. */

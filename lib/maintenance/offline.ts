@@ -8,6 +8,7 @@ import type { Log } from '../model/environment.js'
 import { messageOf, UserError } from '../model/errors.js'
 import { Replica } from '../replica/replica.js'
 import type { Disk } from '../storage/disk.js'
+import { openFormatted } from '../storage/format.js'
 import { openStorage } from '../storage/open.js'
 import { openReadOnlyDisk } from '../storage/read-only-disk.js'
 import { openRealDisk } from '../storage/real-disk.js'
@@ -51,8 +52,25 @@ export async function exportOffline(
   const result = await using(home, openReadOnlyDisk(data), (maintenance) =>
     maintenance.export(destination, { signal: NEVER, progress }),
   )
-  if (fault) result.failed.push({ path: null, problem: 'whatever the damaged part of the database names' })
+  if (fault) {
+    result.failed.push({ path: null, problem: 'whatever the damaged part of the database names' })
+    if (!result.causes.includes('damaged')) result.causes.push('damaged')
+  }
   return result
+}
+
+/** Throws if a daemon could not open the database of a home that none runs on. False if it has none yet. */
+export async function checkDatabase(home: Home): Promise<boolean> {
+  const data = home.path('data')
+  if (!existsSync(data) || readdirSync(data).length === 0) return false
+  home.checkFormat()
+  if (await probeDatabase(data)) {
+    // A daemon that is starting may have written meanwhile, so only a probe under the lock counts.
+    const fault = await probeDatabase(await claim(home))
+    if (fault) throw new UserError(unreadable(data, fault))
+  }
+  await openFormatted(openReadOnlyDisk(data).attach()).backend.close()
+  return true
 }
 
 function unreadable(data: string, cause: string): string {

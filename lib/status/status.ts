@@ -4,6 +4,7 @@ import { deviceOf } from '../model/cards.js'
 import { formatUuid, ROOT } from '../model/ids.js'
 import { inConflict } from '../replica/entries.js'
 import type { Replica } from '../replica/replica.js'
+import type { Row } from '../replica/rows.js'
 import { ROOT_STORE, type Store } from '../replica/stores.js'
 import { sleep } from '../replica/timers.js'
 import { REMOVED } from '../sharing/linking.js'
@@ -22,6 +23,8 @@ export class Status {
   readonly syncStatus: SyncStatus
   /** Other parts add what they have to say. */
   readonly moreProblems: (() => string[])[] = []
+  /** Set by the part that finds damage. */
+  damagedFiles: () => Row[] = () => []
   private readonly waiting: Waiting
 
   constructor(
@@ -106,6 +109,7 @@ export class Status {
       conflict: inConflict(row),
       localOnly: !!row.local,
       deleted: path.length > 0 && !found.slot,
+      damaged: this.damagedFiles().some((file) => objects.isWithin(file, row)),
       ...this.syncStatus.of(row),
     }
   }

@@ -11,8 +11,8 @@ import { formatBytes, table } from '../format.js'
 const LEAST_FREE_BYTES = 100 * 1024 * 1024
 
 const HELP = `
-    Checks FUSE, the home, the network settings and the daemon, and says how to mend what is
-    wrong. Sends nothing over the network. Exits with 1 if a check fails.
+    Checks FUSE, the home, its database, the network settings and the daemon, and says how to
+    mend what is wrong. Sends nothing over the network. Exits with 1 if a check fails.
 
     Example:
       bbfs doctor`
@@ -23,6 +23,7 @@ export function addDoctor(context: Context): void {
     const checks: Check[] = [
       ...(await checkMachine()),
       await check('home', () => describeHome(context.home().directory)),
+      await check('database', () => describeDatabase(context)),
       await check('network', () => describeNetwork(context)),
       await check('daemon', () => describeState(context)),
     ]
@@ -59,6 +60,12 @@ function describeHome(directory: string): string {
   const detail = `${directory}, with ${formatBytes(bavail * bsize)} free`
   if (bavail * bsize < LEAST_FREE_BYTES) throw new UserError(`${detail}. Make room on that disk.`)
   return detail
+}
+
+async function describeDatabase(context: Context): Promise<string> {
+  if (await context.connect()) return 'in use by the daemon'
+  const { checkDatabase } = await import('../../maintenance/offline.js')
+  return (await checkDatabase(context.home())) ? 'readable' : 'none yet'
 }
 
 function describeNetwork(context: Context): string {

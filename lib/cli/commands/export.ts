@@ -1,4 +1,4 @@
-import type { Exported } from '../../daemon/api.js'
+import type { ExportCause, Exported } from '../../daemon/api.js'
 import { count } from '../../model/count.js'
 import { UserError } from '../../model/errors.js'
 import type { Context } from '../context.js'
@@ -12,6 +12,21 @@ const HELP = `
 
     Example:
       bbfs export /media/usb/shared`
+
+const ADVICE: Record<ExportCause, string> = {
+  damaged: 'There is damage in the home: run `bbfs fsck`.',
+  absent: 'For what is not on this device, export while mounted and connected to a device that has it.',
+  destination: 'The destination refused a write: check its room and what it allows.',
+  journal:
+    'A journal was damaged, so the last changes before a restart may be missing from the export. ' +
+    'Check your latest work, and see `bbfs fsck`.',
+}
+
+/** Empty if the export is complete. */
+export function describeShortfall({ failed, causes }: Exported): string {
+  const unwritten = failed.length > 0 ? [`${count(failed.length, 'item')} could not be written.`] : []
+  return [...unwritten, ...causes.map((cause) => ADVICE[cause])].join(' ')
+}
 
 export function addExport(context: Context): void {
   context
@@ -32,12 +47,8 @@ export function addExport(context: Context): void {
         ...failed.map((finding) => `Could not write ${describeFinding(finding)}`),
         `Wrote ${count(files, 'file')} (${formatBytes(bytes)}) to ${destination}.`,
       ])
-      if (failed.length > 0) {
-        throw new UserError(
-          `${count(failed.length, 'item')} could not be written. ` +
-            'Check the room in the destination, or export while a device that has them is connected.',
-        )
-      }
+      const shortfall = describeShortfall(result)
+      if (shortfall) throw new UserError(shortfall)
     })
 }
 

@@ -1,4 +1,4 @@
-import type { Checked, Finding } from '../../daemon/api.js'
+import type { Checked, DamageCause, Finding } from '../../daemon/api.js'
 import { count } from '../../model/count.js'
 import { UserError } from '../../model/errors.js'
 import type { Context } from '../context.js'
@@ -11,6 +11,9 @@ const HELP = `
       bbfs fsck
       bbfs fsck --repair`
 
+const START_AFRESH =
+  'The database cannot be repaired. Save the files with `bbfs export`, and link a new home.'
+
 export function describeFinding({ path, problem }: Finding): string {
   return path === null ? problem : `${path}: ${problem}`
 }
@@ -22,14 +25,15 @@ export function addFsck(context: Context): void {
     .action(async ({ repair = false }: { repair?: boolean }) => {
       const running = !!(await context.connect())
       const result = running ? await context.call('fsck', { repair }) : await checkHome(context, repair)
-      const { objects, chunks, damage, repaired } = result
+      const { objects, chunks, damage, repaired, causes } = result
       const verdict = damage.length > 0 ? count(damage.length, 'problem') : 'no damage'
       context.output.result(result, [
         ...repaired.map((finding) => `Repaired ${describeFinding(finding)}`),
         ...damage.map(describeFinding),
         `Checked ${count(objects, 'object')} and ${count(chunks, 'chunk')}: ${verdict}.`,
       ])
-      if (damage.length > 0) throw new UserError(`There is damage. ${remedy(running, repair)}`)
+      if (damage.length > 0)
+        throw new UserError(`There is damage. ${remedies(causes, running, repair).join('\n')}`)
     })
 }
 
@@ -38,8 +42,30 @@ async function checkHome(context: Context, repair: boolean): Promise<Checked> {
   return checkOffline(context.home(), repair, context.output.progress)
 }
 
-function remedy(running: boolean, repair: boolean): string {
-  if (!running) return 'Mount, connect a device that has a copy, and run `bbfs fsck --repair`.'
-  if (!repair) return 'Run `bbfs fsck --repair` while a device that has a copy is connected.'
-  return 'No connected device could mend it. Connect another, or restore the files with `bbfs restore` or from a backup.'
+/** A line of advice for each kind of damage. */
+export function remedies(causes: readonly DamageCause[], running: boolean, repair: boolean): string[] {
+  const tried = running && repair
+  const fetch = tried
+    ? 'No connected device could mend it. Connect another, and run `bbfs fsck --repair` again.'
+    : running
+      ? 'Run `bbfs fsck --repair` while a device that has a copy is connected.'
+      : 'Mount, connect a device that has a copy, and run `bbfs fsck --repair`.'
+  const onlyOld = causes.every((cause) => cause === 'old-version')
+  const advice: Record<DamageCause, string[]> = {
+    content: [fetch, ...(tried ? ['Or restore the files with `bbfs restore` or from a backup.'] : [])],
+    'old-version': [
+      `${onlyOld ? 'The current files are sound. ' : ''}A damaged old version is listed until it leaves ` +
+        'history (see `bbfs config history-days`), or `bbfs fsck --repair` fetches it from a connected device.',
+    ],
+    draft: ['Overwrite or delete each file whose unpublished changes are damaged.'],
+    index: [repair ? START_AFRESH : 'Run `bbfs fsck --repair` to rebuild the indexes.'],
+    log: [
+      fetch,
+      'Names and other records in the database have no checksum on the disk, so look over your files too.',
+    ],
+    records: [START_AFRESH],
+    journal: ['Check your latest work, then delete the copy of the journal that is named above.'],
+    flush: ['Check the disk, then unmount and mount again.'],
+  }
+  return [...new Set(causes.flatMap((cause) => advice[cause]))]
 }

@@ -61,14 +61,17 @@ function describeDevice(status: DeviceStatus): string[] {
   ])
 }
 
-function describePath(status: PathStatus): string[] {
+export function describePath(status: PathStatus): string[] {
   const devices = status.devices.map(({ name, inSync }) => `${name}, ${inSync ? '' : 'not '}in sync`)
   return table([
     ['Path', status.path || '.'],
     ['Sync', status.localOnly ? 'stays on this device' : status.sync],
     ['Presence', status.deleted ? 'deleted; see `bbfs restore`' : status.presence],
     ...labelled('Devices', devices.length > 0 || status.localOnly ? devices : ['no other device keeps it']),
-    ...labelled('Attention', status.conflict ? ['In conflict. See `bbfs conflicts`.'] : []),
+    ...labelled('Attention', [
+      ...(status.damaged ? ['The disk has damaged content here. See `bbfs fsck`.'] : []),
+      ...(status.conflict ? ['In conflict. See `bbfs conflicts`.'] : []),
+    ]),
   ])
 }
 
