@@ -3,11 +3,10 @@ import { MAX_CHUNK_BYTES } from '../model/content.js'
 import { sha256 } from '../model/ids.js'
 
 // Everything here is part of the format: change a number, and equal bytes no longer give an equal Content.
-const MIN_CHUNK_BYTES = 16 * 1024
-/** A cut is unlikely before this length and likely after it, which keeps sizes close to 64 KiB. */
-const TURN_BYTES = 52 * 1024
-const STRICT_MASK = ~0 << (32 - 18)
-const LOOSE_MASK = ~0 << (32 - 14)
+/** No cut is sought before this length, so two thirds of a file are never scanned. */
+const MIN_CHUNK_BYTES = 64 * 1024
+/** From there on, a cut comes after 32 KiB on average. */
+const MASK = ~0 << (32 - 15)
 const GEAR = Int32Array.from({ length: 256 }, (_, byte) =>
   createHash('sha256').update(`bbfs gear ${byte}`).digest().readInt32LE(),
 )
@@ -26,17 +25,16 @@ export class Chunker {
     const indexAt = (length: number): number => Math.min(data.length, Math.max(0, length - this.length))
     const room = MAX_CHUNK_BYTES - this.length
     const cut =
-      this.scan(data, indexAt(MIN_CHUNK_BYTES), indexAt(TURN_BYTES), STRICT_MASK) ??
-      this.scan(data, indexAt(TURN_BYTES), indexAt(MAX_CHUNK_BYTES), LOOSE_MASK) ??
+      this.scan(data, indexAt(MIN_CHUNK_BYTES), indexAt(MAX_CHUNK_BYTES)) ??
       (room <= data.length ? room : undefined)
     if (cut === undefined) this.length += data.length
     else this.length = this.rolling = 0
     return cut
   }
 
-  private scan(data: Buffer, from: number, to: number, mask: number): number | undefined {
+  private scan(data: Buffer, from: number, to: number): number | undefined {
     if (from >= to) return undefined
-    const gear = GEAR
+    const [gear, mask] = [GEAR, MASK]
     let rolling = this.rolling | 0
     let at = from | 0
     // One load for four bytes makes this twice as fast.

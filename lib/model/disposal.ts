@@ -23,10 +23,19 @@ export function retain(view: Buffer): void {
 
 /** Frees the whole buffer beneath a view, if it is disposable. */
 export function dispose(view: Buffer | undefined): void {
-  if (!view || !disposables.delete(view.buffer)) return
+  if (view && disposables.delete(view.buffer)) free([view.buffer])
+}
+
+/** Quicker than one at a time. */
+export function disposeAll(views: readonly Buffer[]): void {
+  const buffers = views.map(({ buffer }) => buffer).filter((buffer) => disposables.delete(buffer))
+  if (buffers.length > 0) free(buffers)
+}
+
+function free(buffers: ArrayBufferLike[]): void {
   try {
-    sink.postMessage(null, [view.buffer as ArrayBuffer])
+    sink.postMessage(null, buffers as ArrayBuffer[])
   } catch {
-    // Node will not detach every kind of buffer. V8 frees this one in its own time.
+    // Node will not detach every kind of buffer. V8 frees these in its own time.
   }
 }

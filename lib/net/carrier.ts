@@ -1,5 +1,6 @@
 import type { SecretStream } from 'hyperdht'
 import type { DeviceId } from '../model/ids.js'
+import { NoiseSocket } from './noise-socket.js'
 
 export type Transport = 'tcp' | 'udp'
 
@@ -18,6 +19,7 @@ const LINGER_MS = 1000
 /** An open Noise stream that notices when its other end has gone. */
 export class Carrier {
   readonly remote: DeviceId
+  readonly transport: Transport
   /** Resolves when the stream has gone, which may be a little after it was lost. */
   readonly gone: Promise<void>
   congested = false
@@ -25,10 +27,8 @@ export class Carrier {
   private listener: CarrierListener | null = null
   private open = true
 
-  constructor(
-    private readonly stream: SecretStream,
-    readonly transport: Transport,
-  ) {
+  constructor(private readonly stream: SecretStream | NoiseSocket) {
+    this.transport = stream instanceof NoiseSocket ? 'tcp' : 'udp'
     this.remote = stream.remotePublicKey.toString('hex') as DeviceId
     this.gone = new Promise((resolve) => stream.once('close', resolve))
     stream.setKeepAlive(KEEP_ALIVE_MS)
@@ -43,20 +43,19 @@ export class Carrier {
 
   /** Where the other end's UDP packets come from. */
   get udpHost(): string | undefined {
-    return this.stream.rawStream.remoteHost ?? undefined
+    return this.stream instanceof NoiseSocket ? undefined : (this.stream.rawStream.remoteHost ?? undefined)
   }
 
   listen(listener: CarrierListener): void {
     this.listener = listener
   }
 
-  /** The parts are copied once, into the buffer in which they are encrypted. */
   send(head: Buffer, body?: Buffer): void {
+    const { stream } = this
     if (!this.open) return
-    const message = this.stream.alloc(head.length + (body?.length ?? 0))
-    message.set(head)
-    if (body) message.set(body, head.length)
-    this.congested = !this.stream.write(message)
+    this.congested = !(stream instanceof NoiseSocket
+      ? stream.write(head, body)
+      : stream.write(joined(stream, head, body)))
   }
 
   /** Gives up sooner than usual, unless the other end is heard from. */
@@ -73,4 +72,12 @@ export class Carrier {
     void this.gone.then(() => clearTimeout(timer))
     this.listener?.lost()
   }
+}
+
+/** The parts are copied once, into the buffer in which they are encrypted. */
+function joined(stream: SecretStream, head: Buffer, body: Buffer | undefined): Buffer {
+  const message = stream.alloc(head.length + (body?.length ?? 0))
+  message.set(head)
+  if (body) message.set(body, head.length)
+  return message
 }

@@ -107,7 +107,7 @@ export class Dialler {
       const ended = new Promise<void>((resolve) => {
         stream.on('error', () => resolve())
         stream.once('close', resolve)
-        stream.once('open', () => resolve(this.links.add(stream, 'udp')))
+        stream.once('open', () => resolve(this.links.add(stream)))
       }).finally(() => {
         clearTimeout(timer)
         this.dials.delete(device)

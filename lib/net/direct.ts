@@ -41,7 +41,7 @@ export class Direct {
     const owner: TcpListenerOwner = {
       ownHandles,
       listening: () => this.advertise(),
-      called: (stream) => void links.add(stream, 'tcp'),
+      called: (stream) => void links.add(stream),
     }
     const address = { host: this.loopbackOnly ? LOOPBACK : '0.0.0.0', port: settings.port }
     this.listener = new TcpListener(address, keyPair, owner, log)

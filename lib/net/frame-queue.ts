@@ -8,7 +8,7 @@ export interface NumberedFrame {
 /** The most that is sent ahead of the other end's receipts. */
 const WINDOW_BYTES = 16 * 1024 * 1024
 /** The other end owes a receipt after this much. Small frames must not pile up, so each has a least weight. */
-export const RECEIPT_BYTES = 256 * 1024
+export const RECEIPT_BYTES = 2 * 1024 * 1024
 
 export function weightOf(frame: Buffer): number {
   return Math.max(frame.length, 1024)

@@ -1,4 +1,4 @@
-// The parts of hyperdht, secret-stream and hyperswarm that bbfs uses. None ships types.
+// The parts of hyperdht, hyperswarm and their Noise packages that bbfs uses. None ships types.
 
 declare module 'hyperdht' {
   import type { EventEmitter } from 'node:events'
@@ -17,9 +17,6 @@ declare module 'hyperdht' {
   export interface SecretStream extends EventEmitter {
     readonly connected: boolean
     readonly remotePublicKey: Buffer
-    /** Resolves to false if the handshake fails. */
-    readonly opened: Promise<boolean>
-    /** Only a UDP stream has `remoteHost`. */
     readonly rawStream: EventEmitter & { readonly remoteHost?: string | null }
     /** A buffer that `write` can encrypt in place. */
     alloc(bytes: number): Buffer
@@ -58,16 +55,26 @@ declare module 'hyperdht' {
   }
 }
 
-declare module '@hyperswarm/secret-stream' {
-  import type { EventEmitter } from 'node:events'
-  import type { KeyPair, SecretStream } from 'hyperdht'
+declare module 'noise-curve-ed' {
+  const curve: object
+  export default curve
+}
 
-  const NoiseStream: new (
-    isInitiator: boolean,
-    socket: EventEmitter,
-    options: { keyPair: KeyPair },
-  ) => SecretStream
-  export default NoiseStream
+declare module 'noise-handshake' {
+  import type { KeyPair } from 'hyperdht'
+
+  export default class Noise {
+    constructor(pattern: 'XX', isInitiator: boolean, keyPair: KeyPair, options: { curve: object })
+    readonly complete: boolean
+    /** The keys to send and receive with, and the other end's own. They are there once it is complete. */
+    readonly tx: Buffer
+    readonly rx: Buffer
+    readonly rs: Buffer
+    initialise(prologue: Buffer): void
+    send(): Buffer
+    /** Throws if the message is not sound. */
+    recv(message: Buffer): Buffer
+  }
 }
 
 declare module 'hyperswarm' {

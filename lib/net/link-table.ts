@@ -10,7 +10,8 @@ import type { SecretStream } from 'hyperdht'
 import type { Log } from '../model/environment.js'
 import type { DeviceId } from '../model/ids.js'
 import { CarriedLink, type LinkOwner } from './carried-link.js'
-import { Carrier, type Transport } from './carrier.js'
+import { Carrier } from './carrier.js'
+import type { NoiseSocket } from './noise-socket.js'
 
 const GREETING_VERSION = 2
 const GREETING_LIMIT_MS = 10_000
@@ -55,8 +56,8 @@ export class LinkTable {
   }
 
   /** Takes over an open stream. Resolves once it carries a link or has been turned down. */
-  add(stream: SecretStream, transport: Transport): Promise<void> {
-    const carrier = new Carrier(stream, transport)
+  add(stream: SecretStream | NoiseSocket): Promise<void> {
+    const carrier = new Carrier(stream)
     const contact = this.contacts.get(carrier.remote) ?? { epoch: randomBytes(EPOCH_BYTES), remoteEpochs: [] }
     this.contacts.set(carrier.remote, contact)
     this.carriers.add(carrier)

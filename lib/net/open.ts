@@ -151,7 +151,7 @@ class PeerNetwork implements Network {
 
   private called(stream: SecretStream): void {
     if (this.isIdle()) stream.on('error', () => {}).destroy()
-    else void this.links.add(stream, 'udp')
+    else void this.links.add(stream)
   }
 
   private linked(link: CarriedLink): void {

@@ -54,6 +54,6 @@ export class TcpDialler {
     if (topics.length === 0 && !devices.includes(remote)) return stream.destroy()
     this.answered.add(name)
     socket.once('close', () => this.answered.delete(name))
-    await this.links.add(stream, 'tcp')
+    await this.links.add(stream)
   }
 }

@@ -4,17 +4,22 @@
  *
  *     listener: version (1) | nonce (16)
  *     caller:   count (2) | a tag, over that nonce, for each handle that it seeks
+ *
+ * The three messages of the handshake follow, each after its length (2, big-endian).
  */
 import { randomBytes, timingSafeEqual } from 'node:crypto'
 import type { Socket } from 'node:net'
 import { setImmediate } from 'node:timers/promises'
-import NoiseStream from '@hyperswarm/secret-stream'
-import type { KeyPair, SecretStream } from 'hyperdht'
+import type { KeyPair } from 'hyperdht'
+import curve from 'noise-curve-ed'
+import Noise from 'noise-handshake'
 import { ProtocolError } from '../model/errors.js'
-import { MessageSocket } from './message-socket.js'
+import { NoiseSocket, type Session } from './noise-socket.js'
 import { NONCE_BYTES, TAG_BYTES, tagOf, type Handle } from './tags.js'
 
-const VERSION = 1
+const VERSION = 2
+const PROLOGUE = Buffer.from(`bbfs tcp ${VERSION}`)
+const MAX_HANDSHAKE_BYTES = 256
 const MAX_TAGS = 1024
 const HANDSHAKE_LIMIT_MS = 5000
 
@@ -23,7 +28,7 @@ export function call(
   socket: Socket,
   keyPair: KeyPair,
   sought: readonly Handle[],
-): Promise<SecretStream | null> {
+): Promise<NoiseSocket | null> {
   return handshake(socket, keyPair, true, async () => {
     const challenge = await read(socket, 1 + NONCE_BYTES)
     if (challenge[0] !== VERSION) throw new ProtocolError('another protocol')
@@ -39,7 +44,7 @@ export function answer(
   socket: Socket,
   keyPair: KeyPair,
   own: readonly Handle[],
-): Promise<SecretStream | null> {
+): Promise<NoiseSocket | null> {
   return handshake(socket, keyPair, false, async () => {
     const challenge = Buffer.concat([Buffer.of(VERSION), randomBytes(NONCE_BYTES)])
     socket.write(challenge)
@@ -59,22 +64,37 @@ async function handshake(
   keyPair: KeyPair,
   isCaller: boolean,
   prelude: () => Promise<void>,
-): Promise<SecretStream | null> {
+): Promise<NoiseSocket | null> {
   const timer = setTimeout(() => socket.destroy(), HANDSHAKE_LIMIT_MS)
   socket.setNoDelay(true).on('error', () => {})
   try {
     await prelude()
+    const session = await agree(socket, keyPair, isCaller)
     // A socket cannot be paused or resumed until a tick after its last `readable` listener has gone.
     await setImmediate()
-    if (socket.destroyed) return null
-    const stream = new NoiseStream(isCaller, new MessageSocket(socket), { keyPair }).on('error', () => {})
-    return (await stream.opened) ? stream : null
+    return socket.destroyed ? null : new NoiseSocket(socket, session)
   } catch {
     socket.destroy()
     return null
   } finally {
     clearTimeout(timer)
   }
+}
+
+async function agree(socket: Socket, keyPair: KeyPair, isCaller: boolean): Promise<Session> {
+  const noise = new Noise('XX', isCaller, keyPair, { curve })
+  noise.initialise(PROLOGUE)
+  for (let speaks = isCaller; !noise.complete; speaks = !speaks) {
+    if (speaks) {
+      const message = noise.send()
+      socket.write(Buffer.concat([Buffer.of(0, message.length), message]))
+    } else {
+      const length = (await read(socket, 2)).readUInt16BE()
+      if (length === 0 || length > MAX_HANDSHAKE_BYTES) throw new ProtocolError('not a handshake')
+      noise.recv(await read(socket, length))
+    }
+  }
+  return noise
 }
 
 /** Leaves whatever follows in the socket. */

@@ -1,9 +1,10 @@
 import { once } from 'node:events'
 import { createServer, type AddressInfo, type Socket } from 'node:net'
-import type { KeyPair, SecretStream } from 'hyperdht'
+import type { KeyPair } from 'hyperdht'
 import type { Log } from '../model/environment.js'
 import { messageOf } from '../model/errors.js'
 import type { Address } from './bootstrap.js'
+import type { NoiseSocket } from './noise-socket.js'
 import type { Handle } from './tags.js'
 import { answer } from './tcp-handshake.js'
 import { Retry } from './timing.js'
@@ -13,7 +14,7 @@ export const MAX_HANDSHAKES = 64
 export interface TcpListenerOwner {
   ownHandles(): readonly Handle[]
   listening(): void
-  called(stream: SecretStream): void
+  called(stream: NoiseSocket): void
 }
 
 /** Answers calls over TCP. If its port is taken, it goes on trying for it. */

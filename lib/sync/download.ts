@@ -5,8 +5,8 @@ import type { Context } from '../replica/context.js'
 import type { Replica } from '../replica/replica.js'
 import type { Ref } from '../replica/rows.js'
 
-const BATCH_BYTES = 512 * 1024
-const BATCHES_AHEAD = 20
+const BATCH_BYTES = 1024 * 1024
+const BATCHES_AHEAD = 10
 const CHUNKS_PER_STEP = 128
 
 /** Whether a chunk is here and may be used. */

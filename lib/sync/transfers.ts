@@ -26,10 +26,10 @@ export class NoSource extends FileError {
   }
 }
 
-const REQUEST_BYTES = 512 * 1024
+const REQUEST_BYTES = 1024 * 1024
 const MAX_WINDOW_BYTES = 8 * 1024 * 1024
 /** A near peer is kept busy by this, or by a few round trips' worth. More would only lie in its memory. */
-const NEAR_WINDOW_BYTES = 2 * 1024 * 1024
+const NEAR_WINDOW_BYTES = 4 * 1024 * 1024
 const WINDOW_ROUND_TRIPS = 3
 /** So much of an urgent fetch, as much as one read, does not wait for room in the window. */
 const URGENT_BYTES = 1024 * 1024

@@ -132,11 +132,11 @@ t.test('a hole gives the same content as written zeros', async (t) => {
 
 t.test('chunk boundaries and the index format never change', async (t) => {
   const rig = new Rig()
-  const content = await rig.store(bytesOf('fixed', 16 * MIB))
+  const content = await rig.store(bytesOf('fixed', 32 * MIB))
   t.same(content, {
-    size: 16 * MIB,
+    size: 32 * MIB,
     depth: 2,
-    hash: '289e8a69cfb405c86cd84dae6c881c0e0240f656e3937a41d661948e58d55eac',
+    hash: '918ced420f9ad25fd48a98524b927ee286d3aa29b936581e7473515f0f6591c3',
   })
 })
 

@@ -101,7 +101,7 @@ t.test('a promise of a huge message ends a handshake at once', async (t) => {
   await once(earlier, 'data')
   const socket = dial()
   const [challenge] = await once(socket, 'data')
-  socket.write(Buffer.concat([Buffer.of(1, 0), tagOf(topic, 'call', challenge), Buffer.of(0, 0, 1)]))
+  socket.write(Buffer.concat([Buffer.of(1, 0), tagOf(topic, 'call', challenge), Buffer.of(255, 255)]))
   await until(() => socket.destroyed)
   t.notOk(earlier.destroyed, 'before the time for a handshake is up')
 })

@@ -19,7 +19,7 @@ t.test('status says which device to update when a link greeting has another vers
   const socket = connect(port, '127.0.0.1').on('error', () => {})
   t.teardown(() => socket.destroy())
   const stream = await call(socket, DHT.keyPair(b.replica.identity.seed), [real.id])
-  stream.on('error', () => {}).write(Buffer.of(200))
+  stream.write(Buffer.of(200))
   await until(() => a.api.status().problems.length > 0)
   t.match(a.api.status().problems, [/^b speaks link protocol 200 and .* Update bbfs on this device\.$/])
 })
