@@ -7,7 +7,7 @@ import typescript from 'typescript-eslint'
 const OWNED_PACKAGES = {
   storage: ['lmdb'],
   mount: ['fuse-native'],
-  net: ['hyperswarm', 'hyperdht', '@hyperswarm/secret-stream', 'multicast-dns'],
+  net: ['hyperswarm', 'hyperdht', 'noise-handshake', 'noise-curve-ed', 'multicast-dns'],
 }
 
 function restrictImports(layer, ...patterns) {

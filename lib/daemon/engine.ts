@@ -1,4 +1,9 @@
+import { opendirSync } from 'node:fs'
 import { setFlagsFromString } from 'node:v8'
+import { giveWay } from '../storage/priority.js'
+
+/** Before any other, Node starts one thread for V8's timers and four that compile and collect garbage. */
+const ENGINE_THREADS = 5
 
 /**
  * Sets V8 up for a process that runs for months and works in bursts. Only budgets may be changed here: the compiler
@@ -11,4 +16,13 @@ export function tuneEngine(): void {
   setFlagsFromString('--max-inlined-bytecode-size-cumulative=160')
   // Compiling is then cheap enough to begin sooner, which shortens the first burst after a start.
   setFlagsFromString('--interrupt-budget=16000')
+  for (const thread of firstThreads(ENGINE_THREADS)) giveWay(thread)
+}
+
+/** The threads after the main one, in the order of their start. */
+function firstThreads(count: number): number[] {
+  const tasks = opendirSync('/proc/self/task')
+  const threads = Array.from({ length: 1 + count }, () => tasks.readSync()?.name)
+  tasks.closeSync()
+  return threads.slice(1).flatMap((name) => (name === undefined ? [] : Number(name)))
 }

@@ -39,7 +39,7 @@ export class Objects {
   ) {
     const { database } = context
     this.rows = database.table('objects', ROW_LAYOUT)
-    this.slots = database.table('slots')
+    this.slots = database.table('slots', { cachesRanges: true })
     this.targets = database.table('aliases')
     this.inodes = database.table('inodes')
     this.digests = database.table('digests')

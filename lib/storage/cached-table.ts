@@ -62,16 +62,25 @@ export class CachedTable {
     checkLatin1(prefix + from)
     return this.layer
       .range(from, endOf(prefix), limit)
-      .map(([key, found]) => [key, found instanceof Uint8Array ? this.decode(found) : this.valueOf(found)])
+      .map(([key, found]) => [
+        key,
+        found instanceof Uint8Array ? this.listed(key, found) : this.valueOf(found),
+      ])
   }
 
   encode(value: unknown): Buffer {
-    return encodeValue(this.layout ? this.layout.pack(value) : value)
+    return encodeValue(this.layout?.pack ? this.layout.pack(value) : value)
+  }
+
+  private listed(key: string, encoded: Buffer): unknown {
+    const value = this.decode(encoded)
+    if (this.layout?.cachesRanges) this.cache.set(key, value, cachedBytes(key, encoded))
+    return value
   }
 
   private decode(encoded: Buffer): unknown {
     const value = decodeValue(encoded)
-    return this.layout ? this.layout.unpack(value) : value
+    return this.layout?.unpack ? this.layout.unpack(value) : value
   }
 
   private valueOf(change: Pending): unknown {

@@ -19,11 +19,13 @@ export interface Table<Value> {
   range(range: Range): [key: string, value: Value][]
 }
 
-/** For a large table: a compact form of its values, and how much memory its cache may take. */
+/** For a large table: a compact form of its values, and how they are cached. */
 export interface Layout<Value> {
-  pack(value: Value): unknown
-  unpack(packed: unknown): Value
-  readonly cacheBytes: number
+  pack?(value: Value): unknown
+  unpack?(packed: unknown): Value
+  readonly cacheBytes?: number
+  /** For a table whose keys are mostly asked for just after a range has given them. */
+  readonly cachesRanges?: boolean
 }
 
 export interface Database {

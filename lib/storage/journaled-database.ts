@@ -113,7 +113,7 @@ export class JournaledDatabase implements Database {
       const { table, change } = write
       change.encoded = change.value === undefined ? undefined : table.encode(change.value)
       change.sequence = sequence
-      changes.push({ key: table.layer.prefix + change.key, value: change.encoded })
+      changes.push({ prefix: table.layer.prefix, key: change.key, value: change.encoded })
       if (write.sequence === undefined) newKeys++
     }
     if (changes.length > 0) this.writePath.commit(changes, newKeys)

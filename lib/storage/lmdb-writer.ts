@@ -3,6 +3,7 @@ import { parentPort, workerData } from 'node:worker_threads'
 import { disposable, dispose } from '../model/disposal.js'
 import type { FileError } from '../model/errors.js'
 import { applyBatch, openLmdb, type Lmdb } from './lmdb.js'
+import { giveWay } from './priority.js'
 
 export interface WriterData {
   readonly path: string
@@ -32,6 +33,7 @@ function write(batch: Uint8Array): WriterReply {
   }
 }
 
+giveWay()
 parentPort?.on('message', (request: WriterRequest) => {
   if (request) parentPort?.postMessage(write(request))
   else void Promise.resolve(lmdb?.close()).finally(() => parentPort?.close())

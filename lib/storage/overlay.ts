@@ -35,7 +35,7 @@ export class Overlay {
   changes(): Change[] {
     const changes: Change[] = []
     for (const { prefix, pending } of this.layers.values())
-      for (const { key, encoded } of pending.values()) changes.push({ key: prefix + key, value: encoded })
+      for (const { key, encoded } of pending.values()) changes.push({ prefix, key, value: encoded })
     return changes
   }
 
