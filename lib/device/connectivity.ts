@@ -5,12 +5,14 @@ import type { Replica } from '../replica/replica.js'
 import type { Sharing } from '../sharing/sharing.js'
 import type { Table } from '../storage/database.js'
 import type { Peers } from '../sync/peers.js'
+import { Rebuffs } from './rebuffs.js'
 
 /** Keeps the network told of whom to meet, and closed while the device is paused. */
 export class Connectivity {
   /** Asked whenever cards, stores or codes change. */
   readonly sources: (() => Partial<Interests>)[]
   private readonly switches: Table<boolean>
+  private readonly rebuffs: Rebuffs
   private network: Network | undefined
   private closing: Promise<unknown> = Promise.resolve()
   private running = false
@@ -26,7 +28,9 @@ export class Connectivity {
       () => ({ announce: invitations.topics(), lookup: redeemer.topics() }),
     ]
     this.switches = replica.database.table('switches')
+    this.rebuffs = new Rebuffs(replica.env.clock, peers, (device) => this.wanted('peers').includes(device))
     const signals = [
+      this.rebuffs.changed,
       replica.identity.cardsChanged,
       replica.stores.changed,
       invitations.changed,
@@ -51,6 +55,7 @@ export class Connectivity {
   async stop(): Promise<void> {
     this.running = false
     this.update()
+    this.rebuffs.forgiveAll()
     await this.closing
   }
 
@@ -58,6 +63,7 @@ export class Connectivity {
     await this.closing
     this.replica.database.transact(() => this.switches.put('paused', paused))
     this.update()
+    this.rebuffs.forgiveAll()
     await this.closing
   }
 
@@ -82,9 +88,14 @@ export class Connectivity {
         this.peers.noteVersion(device, 'link protocol', theirs, ours),
       )
     }
-    const parts = this.sources.map((source) => source())
-    const all = <Key extends keyof Interests>(key: Key): Interests[Key][number][] =>
-      parts.flatMap((part) => [...(part[key] ?? [])])
-    this.network.want({ peers: all('peers'), announce: all('announce'), lookup: all('lookup') })
+    this.network.want({
+      peers: this.wanted('peers').filter((device) => !this.rebuffs.isResting(device)),
+      announce: this.wanted('announce'),
+      lookup: this.wanted('lookup'),
+    })
+  }
+
+  private wanted<Key extends keyof Interests>(key: Key): Interests[Key][number][] {
+    return this.sources.flatMap((source) => [...(source()[key] ?? [])])
   }
 }

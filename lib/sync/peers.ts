@@ -17,7 +17,7 @@ type QueryHandler<Type extends keyof Requests> = (
 ) => Requests[Type][1] | Promise<Requests[Type][1]>
 
 /** An unknown device gets this long to redeem a code. One that used to share a store may stay, or it would redial. */
-const STRANGER_MS = 20_000
+export const STRANGER_MS = 20_000
 /** A card is shown again only when it changes. Checking one is costly, and anyone may send them. */
 const MAX_GREETINGS = 64
 

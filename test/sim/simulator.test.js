@@ -25,6 +25,10 @@ t.test('so do those with clashes', async (t) => {
     t.equal(await simulate(seed, { history: clashingHistoryOf(seed) }), undefined, `seed ${seed}`)
 })
 
+t.test('so does one in which a device keeps calling another that has left', async (t) => {
+  t.equal(await simulate(30484), undefined)
+})
+
 t.test('a seed replays exactly', async (t) => {
   const [first, second] = [await replay(7, historyOf(7)), await replay(7, historyOf(7))]
   t.ok(first.frames > 0)
