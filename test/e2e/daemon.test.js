@@ -1,6 +1,7 @@
 import { execFileSync } from 'node:child_process'
 import { once } from 'node:events'
 import { closeSync, openSync, readdirSync, readFileSync, readlinkSync, statSync, symlinkSync } from 'node:fs'
+import { getPriority } from 'node:os'
 import { join } from 'node:path'
 import { fileURLToPath } from 'node:url'
 import t from 'tap'
@@ -21,6 +22,13 @@ t.test('the home and its socket are private, however long the path', async (t) =
   t.notMatch(readFileSync(`/proc/${a.pid}/environ`, 'utf8'), /(^|\0)NODE_OPTIONS=/)
   await a.unmount()
   t.equal(a.pid, null)
+})
+
+t.test('background threads give way, and the serving thread keeps its priority', async (t) => {
+  const { a } = await cluster(t, ['a'])
+  const steps = () => readdirSync(`/proc/${a.pid}/task`).map((it) => getPriority(Number(it)) - getPriority())
+  t.equal(getPriority(a.pid), getPriority())
+  t.ok(steps().filter((it) => it > 0).length >= 5)
 })
 
 t.test('every way of stopping keeps the files', async (t) => {

@@ -30,7 +30,7 @@ onBothDisks(t, 'values come back as they were put', async (t, rig) => {
   t.same(rig.database.table('tes').range({ limit: 9 }), [])
 })
 
-onBothDisks(t, 'gets and ranges match a model through rollbacks and checkpoints', async (t, rig) => {
+async function matchesModel(t, rig) {
   const { below } = seededRandom('ranges')
   const randomKey = (length) => Array.from({ length }, () => '\0ab\xff'[below(4)]).join('')
   let model = new Map()
@@ -69,6 +69,14 @@ onBothDisks(t, 'gets and ranges match a model through rollbacks and checkpoints'
   }
   await rig.reopen()
   t.same(new Map(scan(rig.table)), model)
+}
+
+onBothDisks(t, 'gets and ranges match a model through rollbacks and checkpoints', matchesModel)
+
+onBothDisks(t, 'so do those of a table that caches its ranges', async (t, rig) => {
+  rig.layout = { cachesRanges: true }
+  await rig.reopen()
+  await matchesModel(t, rig)
 })
 
 onBothDisks(t, 'a writer that never waits overtakes a checkpoint without losing to it', async (t, rig) => {

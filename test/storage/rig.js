@@ -69,7 +69,7 @@ export class Rig {
     this.storage = openStorage(this.disk, this.env, this.cutter)
     this.database = this.storage.database
     this.contents = this.storage.contents
-    this.table = this.database.table('test')
+    this.table = this.database.table('test', this.layout)
   }
 
   async reopen() {
