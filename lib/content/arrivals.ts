@@ -1,5 +1,6 @@
 import { ProtocolError } from '../model/errors.js'
 import { sha256, type StoreNumber } from '../model/ids.js'
+import { totalLength } from '../model/lengths.js'
 import { LONG_BYTES } from './chunk-store.js'
 import { ZEROS_HASH } from './chunker.js'
 import type { Arrival } from './content-store.js'
@@ -17,7 +18,7 @@ export class Arrivals {
     const isBulk = ([hash, { length }]: Arrival): boolean =>
       length >= LONG_BYTES && hash !== ZEROS_HASH && !this.parts.chunks.recordOf(hash)
     const bulk = new Set(arrivals.filter(isBulk))
-    if ([...bulk].reduce((bytes, [, { length }]) => bytes + length, 0) < BULK_BYTES) bulk.clear()
+    if (totalLength(Array.from(bulk, ([, data]) => data)) < BULK_BYTES) bulk.clear()
     this.takeNow(
       arrivals.filter((arrival) => !bulk.has(arrival)),
       store,

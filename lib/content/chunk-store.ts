@@ -1,5 +1,6 @@
 import type { Log } from '../model/environment.js'
 import { sha256, type Hash, type StoreNumber } from '../model/ids.js'
+import { totalLength } from '../model/lengths.js'
 import { scan, type Database, type Table } from '../storage/database.js'
 import type { Purpose } from '../storage/space.js'
 import { checksumOf } from './checksum.js'
@@ -46,7 +47,7 @@ function recordFor(
 }
 
 function checksumIfLong(parts: readonly Buffer[]): number | undefined {
-  if (parts.reduce((sum, { length }) => sum + length, 0) < LONG_BYTES) return undefined
+  if (totalLength(parts) < LONG_BYTES) return undefined
   return parts.reduce((checksum, part) => checksumOf(part, checksum), 0)
 }
 
@@ -76,6 +77,10 @@ export class ChunkStore implements Chunks {
     if (!record || record[2]) return undefined
     this.onUse?.(hash)
     return record[1]
+  }
+
+  isIn(hash: Hash, store: StoreNumber): boolean {
+    return this.storesOf(hash)?.includes(store) ?? false
   }
 
   has(hash: Hash): boolean {

@@ -16,6 +16,8 @@ export type Fetch = (wanted: readonly Wanted[]) => Promise<void>
 export interface Chunks {
   /** The stores that the chunk belongs to, or undefined if it is not here. */
   storesOf(hash: Hash): readonly StoreNumber[] | undefined
+  /** Whether the chunk is here and belongs to the store. */
+  isIn(hash: Hash, store: StoreNumber): boolean
   /** Verified bytes. A chunk that fails its hash or cannot be read is forgotten, reported and undefined. */
   read(hash: Hash): Buffer | undefined
   /** The length of a chunk that is here, sound or not. */

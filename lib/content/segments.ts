@@ -1,4 +1,5 @@
 import { FileError, messageOf } from '../model/errors.js'
+import { totalLength } from '../model/lengths.js'
 import { scan, sortable, type Database, type Table } from '../storage/database.js'
 import { codeOf, type Directory } from '../storage/disk.js'
 import type { FilePool } from '../storage/file-pool.js'
@@ -70,7 +71,7 @@ export class Segments {
 
   /** Outside any transaction. The pieces may be recorded once they are `written`, if their segment still `lasts`. */
   appendInBackground(parts: readonly Buffer[]): { pieces: Piece[]; written: Promise<void> } {
-    const bytes = parts.reduce((sum, { length }) => sum + length, 0)
+    const bytes = totalLength(parts)
     const segment = this.database.transact(() => this.segmentFor(bytes, 'content'))
     let end = this.sizeOf(segment)
     const pieces = parts.map(({ length }): Piece => [segment, (end += length) - length, length])

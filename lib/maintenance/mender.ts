@@ -111,7 +111,7 @@ export class Mender {
   /** Writing the same bytes again mends their chunks but makes no new version, so nothing else would notice. */
   private async holdIfWhole(row: Row): Promise<void> {
     const { contents, database, holdings, objects } = this.replica
-    const isHere = (hash: Hash): boolean => contents.chunks.storesOf(hash)?.includes(row.store) ?? false
+    const isHere = (hash: Hash): boolean => contents.chunks.isIn(hash, row.store)
     for (const { key, version } of lackingBranches(row)) {
       if (await firstAbsent(this.replica, version.value.content, isHere)) continue
       if (objects.get(row)?.partial?.includes(key)) database.transact(() => holdings.hold(row, key))

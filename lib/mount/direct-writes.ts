@@ -1,8 +1,6 @@
 import { constants } from 'node:fs'
-import type { FileSystem, HandleId, NodeId } from '../vfs/file-system.js'
+import { ACCESS_BITS, type FileSystem, type HandleId, type NodeId } from '../vfs/file-system.js'
 import type { Invalidator } from './invalidator.js'
-
-const ACCESS_BITS = 3
 
 interface Write {
   readonly offset: number

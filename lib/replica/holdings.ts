@@ -160,8 +160,7 @@ export class Holdings {
     const key = bodyKey(value)
     const own = device === this.identity.device
     if ((this.stores.all().length === 1 && !own) || isHeld(row, value)) return row
-    const isHere = (): boolean =>
-      !!this.context.contents.chunks.storesOf(value.content.hash)?.includes(row.store)
+    const isHere = (): boolean => this.context.contents.chunks.isIn(value.content.hash, row.store)
     if (own && (user === this.identity.user.id || isHere())) {
       this.returned.emit(row, value.content, dot)
       return amended(row, { partial: [...(row.partial ?? []), key] })

@@ -84,6 +84,6 @@ export class Handover {
   }
 
   private isHere({ store }: Row, hash: Hash): boolean {
-    return !!this.replica.contents.chunks.storesOf(hash)?.includes(store)
+    return this.replica.contents.chunks.isIn(hash, store)
   }
 }

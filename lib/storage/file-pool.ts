@@ -1,4 +1,5 @@
 import { FileError, messageOf } from '../model/errors.js'
+import { totalLength } from '../model/lengths.js'
 import { codeOf, type Directory, type DiskFile } from './disk.js'
 
 type Flushable = DiskFile | Directory
@@ -54,11 +55,7 @@ export class FilePool {
     this.underWay.add(write)
     return written.finally(() => {
       // Its file may have been removed meanwhile.
-      if (this.underWay.delete(write))
-        this.wrote(
-          write.file,
-          parts.reduce((sum, { length }) => sum + length, 0),
-        )
+      if (this.underWay.delete(write)) this.wrote(write.file, totalLength(parts))
     })
   }
 

@@ -1,5 +1,6 @@
 import fs from 'node:fs'
 import { promisify } from 'node:util'
+import { totalLength } from '../model/lengths.js'
 import type { DiskFile } from './disk.js'
 import type { Spare } from './spare.js'
 
@@ -35,7 +36,7 @@ export class RealFile implements DiskFile {
 
   appendInBackground(parts: readonly Buffer[]): Promise<void> {
     const position = this.size
-    const bytes = parts.reduce((sum, { length }) => sum + length, 0)
+    const bytes = totalLength(parts)
     this.size += bytes
     return this.inBackground(async (descriptor) => {
       if ((await writev(descriptor, parts, position)).bytesWritten < bytes) throw new Error('A short write')

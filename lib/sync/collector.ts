@@ -100,8 +100,7 @@ export class Collector {
 
   /** Brings one version of a file here whole, now. */
   async fetchContent(ref: Ref, content: Content): Promise<void> {
-    const isHere = (hash: Hash): boolean =>
-      this.replica.contents.chunks.storesOf(hash)?.includes(ref.store) ?? false
+    const isHere = (hash: Hash): boolean => this.replica.contents.chunks.isIn(hash, ref.store)
     await download(this.replica, content, isHere, this.fetcher(ref), () => true)
     if (await firstAbsent(this.replica, content, isHere)) throw new NoSource()
   }
@@ -120,8 +119,7 @@ export class Collector {
   /** Goes on as long as some peer has the next absent chunk, so the chunks may come from several. Returns the last. */
   private async fetchFromAnyone(store: Store, wanted: readonly Wanted[]): Promise<DeviceId[]> {
     let sources = new Sources()
-    const isAbsent = ({ hash }: Wanted): boolean =>
-      !this.replica.contents.chunks.storesOf(hash)?.includes(store.number)
+    const isAbsent = ({ hash }: Wanted): boolean => !this.replica.contents.chunks.isIn(hash, store.number)
     for (let next = wanted.find(isAbsent); next; next = wanted.find(isAbsent)) {
       const { hash } = next
       const found = (sources = new Sources())

@@ -3,6 +3,7 @@ import { decode, encode } from '../model/codec.js'
 import { MAX_CHUNK_BYTES } from '../model/content.js'
 import type { Deflate } from '../model/environment.js'
 import { messageOf, ProtocolError } from '../model/errors.js'
+import { totalLength } from '../model/lengths.js'
 import { chunksCodec, MAX_REPLY_BYTES, type Chunks, type Requests } from './messages.js'
 
 type Reply = Requests['want'][1]
@@ -31,9 +32,8 @@ function looksCompressible(chunk: Buffer): boolean {
 /** A reply is compressed as a whole, which suits many small files, and only if a sample promises a gain. */
 export function packChunks(chunks: Chunks, deflate?: Deflate): Reply | Promise<Reply> {
   const present = chunks.filter((chunk) => chunk !== undefined)
-  const sum = (some: Buffer[]): number => some.reduce((bytes, { length }) => bytes + length, 0)
-  const bytes = sum(present)
-  if (bytes < LEAST_BYTES || sum(present.filter(looksCompressible)) < bytes / 2) return { chunks }
+  const bytes = totalLength(present)
+  if (bytes < LEAST_BYTES || totalLength(present.filter(looksCompressible)) < bytes / 2) return { chunks }
   const [plain, options] = [encode(chunksCodec, chunks), { level: 1, chunkSize: OUTPUT_STEP_BYTES }]
   const choose = (deflated: Buffer): Reply =>
     deflated.length < bytes * WORTHWHILE ? { chunks: [], deflated } : { chunks }

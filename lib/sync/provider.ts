@@ -3,6 +3,7 @@ import { bodyKey } from '../model/branches.js'
 import { sameContent, type Content } from '../model/content.js'
 import { kindOf, type Hash } from '../model/ids.js'
 import { disposable } from '../model/disposal.js'
+import { totalLength } from '../model/lengths.js'
 import { promisedVersions } from '../replica/promised.js'
 import { Recent } from '../replica/recent.js'
 import type { Replica } from '../replica/replica.js'
@@ -40,7 +41,7 @@ export class Provider {
     peers.onQuery('want', async (peer, query) => {
       while (this.bytesServed >= TURN_BYTES) await this.rest()
       const chunks = this.read(peers.requireStore(peer, query.store), query.hashes)
-      const bytes = chunks.reduce((sum, chunk) => sum + (chunk?.length ?? 0), 0)
+      const bytes = totalLength(chunks)
       this.bytesServed += bytes
       const packing = packChunks(chunks, replica.env.deflate)
       const reply = packing instanceof Promise ? await packing : packing
@@ -112,7 +113,7 @@ export class Provider {
   }
 
   private has(store: Store, hash: Hash): boolean {
-    return this.replica.contents.chunks.storesOf(hash)?.includes(store.number) ?? false
+    return this.replica.contents.chunks.isIn(hash, store.number)
   }
 
   /** A Team Server drops a store when its user leaves it, so other members cannot count on it. */

@@ -2,6 +2,7 @@ import type { Arrival, Wanted } from '../content/content-store.js'
 import { FileError, ProtocolError } from '../model/errors.js'
 import type { DeviceId, Hash } from '../model/ids.js'
 import { dispose } from '../model/disposal.js'
+import { totalLength } from '../model/lengths.js'
 import type { Replica } from '../replica/replica.js'
 import type { Store } from '../replica/stores.js'
 import { unpackChunks } from './compression.js'
@@ -64,7 +65,7 @@ export class Transfers {
   async fetch(store: Store, wanted: readonly Wanted[], sources: Sources, urgent = false): Promise<void> {
     const { chunks } = this.replica.contents
     for (;;) {
-      const absent = wanted.filter(({ hash }) => !chunks.storesOf(hash)?.includes(store.number))
+      const absent = wanted.filter(({ hash }) => !chunks.isIn(hash, store.number))
       if (absent.length === 0) return
       const lane = this.bestLane(store, sources, absent)
       if (!lane) throw new NoSource()
@@ -175,7 +176,7 @@ export class Transfers {
       )
       lane.roundTripMs = Math.min(lane.roundTripMs, clock.elapsed() - started)
       const chunks = unpackChunks(reply)
-      const received = chunks.reduce((sum, chunk) => sum + (chunk?.length ?? 0), 0)
+      const received = totalLength(chunks)
       const keeping = this.keep(batch, chunks)
       if (keeping) await keeping
       this.peers.traffic.contentBytesReceived += received

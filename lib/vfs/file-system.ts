@@ -14,6 +14,9 @@ export const ROOT_NODE: NodeId = 1
 /** Names in folders from here up change without notice, so the kernel must not keep them. */
 export const FIRST_FLEETING_NODE: NodeId = 2 ** 51
 
+/** The part of an open's flags that is O_RDONLY, O_WRONLY or O_RDWR. */
+export const ACCESS_BITS = 3
+
 export interface Attributes {
   readonly node: NodeId
   readonly inode: number

@@ -5,7 +5,7 @@ import { MAX_FILE_BYTES, type Content } from '../model/content.js'
 import { FileError } from '../model/errors.js'
 import { isHeld } from '../replica/holdings.js'
 import type { Replica } from '../replica/replica.js'
-import type { Eventually, HandleId } from './file-system.js'
+import { ACCESS_BITS, type Eventually, type HandleId } from './file-system.js'
 import type { Node, Nodes } from './nodes.js'
 import { OPEN_INTERVAL_MS, type Fetcher, type Publisher } from './publisher.js'
 
@@ -26,7 +26,6 @@ export interface Room {
 const MAX_READ_AHEAD_BYTES = 8 * 1024 * 1024
 /** The kernel's own read-ahead sends reads out of order by up to this much. */
 const SEQUENTIAL_BYTES = 2 * 1024 * 1024
-const ACCESS_BITS = 3
 /** A database syncs many times a second. Its bytes are durable each time, and one version covers the burst. */
 const SYNC_GATHER_MS = 50
 
