@@ -31,6 +31,7 @@ export async function until(condition, { seconds = 30 } = {}) {
   }
   for (;;) {
     const last = isLate()
+    const began = performance.now()
     let cause
     try {
       const value = await condition()
@@ -39,6 +40,7 @@ export async function until(condition, { seconds = 30 } = {}) {
       cause = error
     }
     if (last) throw new Error(`Not so after ${seconds} s: ${condition}`, { cause })
-    await sleep(20)
+    // A costly check must leave time for what it waits for.
+    await sleep(Math.min(500, Math.max(20, performance.now() - began)))
   }
 }

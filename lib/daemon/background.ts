@@ -15,6 +15,8 @@ export function startInBackground(options: DaemonOptions, progress: (text: strin
   const child = spawn(process.execPath, [entry, JSON.stringify(options)], {
     cwd: '/',
     detached: true,
+    // Node would spend up to a tenth of the start on these certificates, and the daemon uses no TLS.
+    env: { ...process.env, NODE_EXTRA_CA_CERTS: undefined },
     stdio: ['ignore', log, log, 'ipc'],
   })
   closeSync(log)

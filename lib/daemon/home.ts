@@ -10,7 +10,7 @@ import {
 } from 'node:fs'
 import { join } from 'node:path'
 import { messageOf, UserError } from '../model/errors.js'
-import { checkFormat } from '../storage/format.js'
+import { checkFormat } from '../storage/format-marker.js'
 
 const ENTRIES = {
   data: 'data',

@@ -1,26 +1,8 @@
 import { UserError } from '../model/errors.js'
 import { encodeChanges } from './changes.js'
 import type { Backend, Directory } from './disk.js'
+import { checkFormat, MARKER } from './format-marker.js'
 import { positionChange, readPosition, type Position } from './position.js'
-
-/** Covers every file in the directory. It is the name of an empty file, which no crash can tear. */
-const FORMAT = 1
-const MARKER = `format-${FORMAT}`
-
-/** The format of a directory that holds `names`, or 0 if it has none yet. Refuses a newer one. */
-export function checkFormat(names: readonly string[], label: string): number {
-  const newest = names.reduce(
-    (most, name) => Math.max(most, Number(/^format-(\d+)$/.exec(name)?.[1] ?? 0)),
-    0,
-  )
-  if (newest > FORMAT) {
-    throw new UserError(
-      `${label} was written by a newer bbfs (format ${newest}; this one reads ${FORMAT}). ` +
-        'Upgrade bbfs to open it.',
-    )
-  }
-  return newest
-}
 
 /** Opens the backend, and makes a new directory ready. A newer format is refused before anything is touched. */
 export function openFormatted(directory: Directory): { backend: Backend; checkpoint: Position } {

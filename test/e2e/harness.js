@@ -32,7 +32,7 @@ export async function cluster(t, names, { linked = false, mounted = true } = {})
 export async function settle(...devices) {
   const names = devices.map(({ name }) => name)
   await until(async () => {
-    const statuses = await Promise.all(devices.map((device) => device.json('status')))
+    const statuses = await Promise.all(devices.map((device) => device.call('status')))
     return statuses.every(({ device, peers }) =>
       names.every(
         (name) => name === device.name || peers.some((peer) => peer.name === name && peer.connected),

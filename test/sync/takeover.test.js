@@ -42,7 +42,7 @@ for (const [how, chosen] of Object.entries({
     t.ok(await world.time.run(3000, () => missing(c) === 0))
     t.ok((await c.read('file')) === bytes.toString('latin1'))
     t.ok(c.api.status().traffic.contentBytesReceived < bytes.length * 1.01, 'each chunk came once')
-    for (const answer of held) await answer()
+    for (const answer of held) await world.time.finish(answer())
     await world.quiet()
     t.strictSame(c.faults, [])
   })
@@ -76,6 +76,6 @@ t.test('a slow peer is waited for if nobody else has the chunks', async (t) => {
   await world.time.run(15_000)
   t.equal(missing(c), 1)
   slow = false
-  for (const answer of held) await answer()
+  for (const answer of held) await world.time.finish(answer())
   t.ok(await world.time.run(1000, () => missing(c) === 0))
 })
