@@ -27,6 +27,8 @@ export type ChunkRecord = readonly [
 const MAX_PIECES = 32
 /** A shorter chunk gets no checksum and is not cached: reading and hashing it cost little beside finding it. */
 export const LONG_BYTES = 16 * 1024
+/** Holds the records of a file of a gigabyte, which is mostly sent or read soon after it came. */
+const CACHE_BYTES = 8 * 1024 * 1024
 
 const keyBytes = Buffer.alloc(32)
 let last = { hash: '', key: '' }
@@ -69,7 +71,7 @@ export class ChunkStore implements Chunks {
     private readonly totals: Totals,
     private readonly log: Log,
   ) {
-    this.table = database.table('content.chunks')
+    this.table = database.table('content.chunks', { cacheBytes: CACHE_BYTES })
   }
 
   storesOf(hash: Hash): readonly StoreNumber[] | undefined {

@@ -1,9 +1,11 @@
 import { opendirSync } from 'node:fs'
 import { setFlagsFromString } from 'node:v8'
+import { disposable, dispose } from '../model/disposal.js'
 import { giveWay } from '../storage/priority.js'
 
 /** Before any other, Node starts one thread for V8's timers and four that compile and collect garbage. */
 const ENGINE_THREADS = 5
+const KEPT_BYTES = 24 * 1024 * 1024
 
 /**
  * Sets V8 up for a process that runs for months and works in bursts. Only budgets may be changed here: the compiler
@@ -16,6 +18,8 @@ export function tuneEngine(): void {
   setFlagsFromString('--max-inlined-bytecode-size-cumulative=160')
   // Compiling is then cheap enough to begin sooner, which shortens the first burst after a start.
   setFlagsFromString('--interrupt-budget=16000')
+  // After freeing a block this large, glibc keeps twice as much. Content would otherwise pass through fresh pages.
+  dispose(disposable(Buffer.allocUnsafeSlow(KEPT_BYTES / 2)))
   for (const thread of firstThreads(ENGINE_THREADS)) giveWay(thread)
 }
 
