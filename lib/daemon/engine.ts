@@ -25,8 +25,13 @@ export function tuneEngine(): void {
 
 /** The threads after the main one, in the order of their start. */
 function firstThreads(count: number): number[] {
-  const tasks = opendirSync('/proc/self/task')
-  const threads = Array.from({ length: 1 + count }, () => tasks.readSync()?.name)
-  tasks.closeSync()
-  return threads.slice(1).flatMap((name) => (name === undefined ? [] : Number(name)))
+  try {
+    const tasks = opendirSync('/proc/self/task')
+    const threads = Array.from({ length: 1 + count }, () => tasks.readSync()?.name)
+    tasks.closeSync()
+    return threads.slice(1).flatMap((name) => (name === undefined ? [] : Number(name)))
+  } catch {
+    // Some sandboxes hide them, and only speed is lost.
+    return []
+  }
 }

@@ -24,7 +24,10 @@ export class Connectivity {
     private readonly openNetwork: (seed: Buffer) => Network,
   ) {
     this.sources = [
-      () => ({ peers: [...peers.known().map(deviceOf), ...dismissals.rivals()] }),
+      () => ({
+        peers: [...peers.known().map(deviceOf), ...dismissals.rivals()],
+        awaited: dismissals.formerPeers(),
+      }),
       () => ({ announce: invitations.topics(), lookup: redeemer.topics() }),
     ]
     this.switches = replica.database.table('switches')
@@ -88,8 +91,10 @@ export class Connectivity {
         this.peers.noteVersion(device, 'link protocol', theirs, ours),
       )
     }
+    const known = this.wanted('peers')
     this.network.want({
-      peers: this.wanted('peers').filter((device) => !this.rebuffs.isResting(device)),
+      peers: known.filter((device) => !this.rebuffs.isResting(device)),
+      awaited: [...this.wanted('awaited'), ...known.filter((device) => this.rebuffs.isResting(device))],
       announce: this.wanted('announce'),
       lookup: this.wanted('lookup'),
     })

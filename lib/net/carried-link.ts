@@ -26,6 +26,7 @@ export class CarriedLink implements Link {
   readonly remote: DeviceId
   /** The other end's latest. */
   offer: Offer | undefined
+  bytesArrived = 0
 
   /** Oldest first. */
   private readonly carriers = new Set<Carrier>()
@@ -67,6 +68,7 @@ export class CarriedLink implements Link {
     this.carriers.add(carrier)
     carrier.listen({
       message: (message) => this.receive(carrier, message),
+      arriving: (bytes) => (this.bytesArrived += bytes),
       drained: () => this.flush(),
       lost: () => {
         this.carriers.delete(carrier)

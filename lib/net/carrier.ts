@@ -1,3 +1,4 @@
+import type { EventEmitter } from 'node:events'
 import type { SecretStream } from 'hyperdht'
 import type { DeviceId } from '../model/ids.js'
 import { NoiseSocket } from './noise-socket.js'
@@ -6,6 +7,8 @@ export type Transport = 'tcp' | 'udp'
 
 export interface CarrierListener {
   message(message: Buffer): void
+  /** Bytes have come, whether or not they complete a message. */
+  arriving?(bytes: number): void
   drained(): void
   /** Comes once, and no message after it. */
   lost(): void
@@ -34,6 +37,9 @@ export class Carrier {
     stream.setKeepAlive(KEEP_ALIVE_MS)
     stream.setTimeout(SILENCE_LIMIT_MS)
     stream.on('data', (message: Buffer) => this.open && this.listener?.message(message))
+    // This goes first, since the stream may free the bytes.
+    const raw: EventEmitter = stream.rawStream
+    raw.prependListener('data', ({ length }: Buffer) => this.listener?.arriving?.(length))
     stream.on('drain', () => {
       this.congested = false
       if (this.open) this.listener?.drained()

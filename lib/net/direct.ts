@@ -45,7 +45,7 @@ export class Direct {
     }
     const address = { host: this.loopbackOnly ? LOOPBACK : '0.0.0.0', port: settings.port }
     this.listener = new TcpListener(address, keyPair, owner, log)
-    this.dialler = new TcpDialler(keyPair, links)
+    this.dialler = new TcpDialler(keyPair, links, log)
     if (settings.lan && !this.loopbackOnly) {
       this.lan = new Lan({ ownHandles, port: () => this.listener.port, heard: (it) => this.heard(it) }, log)
       this.lan.use(hosts)

@@ -74,7 +74,12 @@ export class LinkTable {
       }
       carrier.listen({
         message: (greeting) => {
-          this.greeted(carrier, contact, greeting)
+          try {
+            this.greeted(carrier, contact, greeting)
+          } catch (error) {
+            this.log.warn(`Could not take up a link to ${carrier.remote}`, error)
+            carrier.close()
+          }
           settle()
         },
         drained() {},

@@ -11,6 +11,8 @@ export interface Link {
   readonly transport: string
   /** Bytes given to `send` that have not left yet. */
   readonly backlogBytes: number
+  /** A running count, which grows while a frame is still on its way. Keep-alives add a little to it. */
+  readonly bytesArrived: number
   /** Does nothing once the link is closed. The frame must not be changed afterwards, and may be disposed of. */
   send(frame: Buffer): void
   /** Called once, at once. `closed` comes exactly once, and no frame after it. */
@@ -23,13 +25,15 @@ export interface Link {
 export interface Interests {
   /** Kept connected, for as long as it takes. */
   readonly peers: readonly DeviceId[]
+  /** Not called for now, but answered if they call. */
+  readonly awaited: readonly DeviceId[]
   /** Topics of open invitations: whoever looks one up finds this device. */
   readonly announce: readonly Hash[]
   /** Topics of codes being redeemed: looked up again and again, and their announcers dialled. */
   readonly lookup: readonly Hash[]
 }
 
-export const NOTHING: Interests = { peers: [], announce: [], lookup: [] }
+export const NOTHING: Interests = { peers: [], awaited: [], announce: [], lookup: [] }
 
 export type VersionListener = (device: DeviceId, theirs: number, ours: number) => void
 

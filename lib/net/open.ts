@@ -44,7 +44,7 @@ class PeerNetwork implements Network {
     this.keyPair = DHT.keyPair(options.seed)
     this.self = this.keyPair.publicKey.toString('hex') as DeviceId
     const owner: LinkTableOwner = {
-      isWanted: (device) => this.interests.peers.includes(device),
+      isWanted: (device) => this.interests.peers.includes(device) || this.interests.awaited.includes(device),
       linked: (link) => this.linked(link),
       changed: () => this.local?.direct.review(),
       unlinked: (link) => this.unlinked(link),
@@ -89,8 +89,8 @@ class PeerNetwork implements Network {
   }
 
   private isIdle(): boolean {
-    const { peers, announce, lookup } = this.interests
-    return peers.length + announce.length + lookup.length === 0
+    const { peers, awaited, announce, lookup } = this.interests
+    return peers.length + awaited.length + announce.length + lookup.length === 0
   }
 
   private startLocal(): void {

@@ -1,5 +1,6 @@
 import { connect, type Socket } from 'node:net'
 import type { KeyPair } from 'hyperdht'
+import type { Log } from '../model/environment.js'
 import type { DeviceId, Hash } from '../model/ids.js'
 import type { Address } from './bootstrap.js'
 import type { LinkTable } from './link-table.js'
@@ -18,11 +19,14 @@ export class TcpDialler {
   private readonly dials = new Map<string, { socket: Socket; ended: Promise<void> }>()
   /** Addresses to which a call is still open. */
   private readonly answered = new Set<string>()
+  /** Addresses that have been reported as speaking something else. */
+  private readonly foreign = new Set<string>()
   private stopped = false
 
   constructor(
     private readonly keyPair: KeyPair,
     private readonly links: LinkTable,
+    private readonly log: Log,
   ) {}
 
   /** Resolves once the stream carries a link or the attempt has failed. One address gets one call at a time. */
@@ -46,8 +50,16 @@ export class TcpDialler {
     for (const [name, { socket }] of this.dials) if (!this.answered.has(name)) socket.destroy()
   }
 
+  private reportForeign(name: string): void {
+    if (this.foreign.has(name) || this.foreign.size >= MAX_DIALS) return
+    this.foreign.add(name)
+    this.log.warn(
+      `What answers at ${name} is not this version of bbfs. Check the address, or upgrade both devices.`,
+    )
+  }
+
   private async open(name: string, socket: Socket, { devices, topics }: Sought): Promise<void> {
-    const stream = await call(socket, this.keyPair, [...topics, ...devices])
+    const stream = await call(socket, this.keyPair, [...topics, ...devices], () => this.reportForeign(name))
     if (!stream || socket.destroyed) return
     // Who holds a topic is not known beforehand. The code's proofs settle that.
     const remote = stream.remotePublicKey.toString('hex') as DeviceId

@@ -23,15 +23,22 @@ const MAX_HANDSHAKE_BYTES = 256
 const MAX_TAGS = 1024
 const HANDSHAKE_LIMIT_MS = 5000
 
-/** Resolves to null, with the socket destroyed, if the handshake fails or takes too long. */
+/**
+ * Resolves to null, with the socket destroyed, if the handshake fails or takes too long. `onForeign` hears of a
+ * listener that is another program, or another version of this one.
+ */
 export function call(
   socket: Socket,
   keyPair: KeyPair,
   sought: readonly Handle[],
+  onForeign?: () => void,
 ): Promise<NoiseSocket | null> {
   return handshake(socket, keyPair, true, async () => {
     const challenge = await read(socket, 1 + NONCE_BYTES)
-    if (challenge[0] !== VERSION) throw new ProtocolError('another protocol')
+    if (challenge[0] !== VERSION) {
+      onForeign?.()
+      throw new ProtocolError('another protocol')
+    }
     const tags = sought.slice(0, MAX_TAGS).map((handle) => tagOf(handle, 'call', challenge))
     const count = Buffer.alloc(2)
     count.writeUInt16LE(tags.length)

@@ -84,6 +84,20 @@ export class Dismissals {
       .map(deviceOf)
   }
 
+  /**
+   * Members of the folders that this device was told to leave. It calls none of them, but one may call with the
+   * news that the removal does not hold.
+   */
+  formerPeers(): DeviceId[] {
+    const { stores, identity } = this.replica
+    if (stores.root.dismissedBy) return []
+    const left = stores.all().filter((store) => store.dismissedBy)
+    return identity
+      .others()
+      .filter((card) => left.some((store) => stores.mayRead(store, card)))
+      .map(deviceOf)
+  }
+
   private tell(peer: Peer): void {
     const { stores, log, identity } = this.replica
     const told = this.told.get(peer) ?? new Map<StoreId, string>()

@@ -5,7 +5,7 @@ const STEPS = 10
 const LOWEST = 19
 
 /**
- * Lets the serving thread, and the programs that wait for it, go before a thread that nobody waits for. On Linux
+ * Lets the serving thread, and the programs that wait for it, go before a thread that is seldom waited for. On Linux
  * each thread has a priority of its own, and 0 is the caller.
  */
 export function giveWay(thread = 0): void {

@@ -32,6 +32,8 @@ export interface Lane {
   load: number
   sentBytes: number
   bytesPerMs: number
+  /** The most to ask for in one request. */
+  requestBytes: number
   /** The least time that a request has taken since the lane was last idle. */
   roundTripMs: number
   lastReply: number

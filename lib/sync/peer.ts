@@ -50,6 +50,8 @@ const FRAME_BYTES = 256 * 1024
 /** A peer that owes a reply is dropped if it is silent for this long, or if any reply takes the longer time. */
 const SILENCE_MS = 20_000
 const REPLY_MS = 180_000
+/** So much of a frame that is still arriving breaks the silence. Keep-alives come to far less. */
+const PROGRESS_BYTES = 8 * 1024
 const MAX_BACKLOG_BYTES = 64 * 1024 * 1024
 
 /** Messages, requests and replies over one link. Anything malformed ends the link. */
@@ -65,6 +67,7 @@ export class Peer {
   private outgoingBytes = 0
   private nextId = 0
   private heard = 0
+  private bytesWhenHeard = 0
   private watchdog: Cancel | undefined
 
   constructor(
@@ -89,7 +92,7 @@ export class Peer {
     if (!this.open) return Promise.reject(new PeerUnavailable('the device is not connected'))
     const id = this.nextId++
     const now = this.env.clock.elapsed()
-    if (this.pending.size === 0) this.heard = now
+    if (this.pending.size === 0) this.hear()
     this.watchdog ??= this.env.clock.after(SILENCE_MS, () => this.checkReplies())
     const query = { type, ...fields } as Query
     this.send({ type: 'request', id, query })
@@ -142,7 +145,7 @@ export class Peer {
 
   private receive(frame: Buffer): void {
     this.traffic.bytesReceived += frame.length
-    this.heard = this.env.clock.elapsed()
+    this.hear()
     try {
       if (frame.length > 0 && frame[0] !== PROTOCOL_VERSION) {
         this.listener.otherVersion(this, frame[0] as number)
@@ -189,7 +192,13 @@ export class Peer {
     this.drop(error)
   }
 
+  private hear(): void {
+    this.heard = this.env.clock.elapsed()
+    this.bytesWhenHeard = this.link.bytesArrived
+  }
+
   private checkReplies(): void {
+    if (this.link.bytesArrived - this.bytesWhenHeard >= PROGRESS_BYTES) this.hear()
     const now = this.env.clock.elapsed()
     const [oldest] = this.pending.values()
     this.watchdog = undefined

@@ -28,6 +28,8 @@ export class NoSource extends FileError {
 }
 
 const REQUEST_BYTES = 1024 * 1024
+/** Until a reply has shown how fast the line is. A reply is kept only if all of it arrives. */
+const FIRST_REQUEST_BYTES = 128 * 1024
 const MAX_WINDOW_BYTES = 8 * 1024 * 1024
 /** A near peer is kept busy by this, or by a few round trips' worth. More would only lie in its memory. */
 const NEAR_WINDOW_BYTES = 4 * 1024 * 1024
@@ -114,6 +116,7 @@ export class Transfers {
       load: 0,
       sentBytes: 0,
       bytesPerMs: FIRST_BYTES_PER_MS,
+      requestBytes: FIRST_REQUEST_BYTES,
       roundTripMs: Infinity,
       lastReply: 0,
     }
@@ -145,7 +148,8 @@ export class Transfers {
     if (first.size === 0) return
     const queue = [...first]
     const limit = lane.sentBytes + URGENT_BYTES
-    while (queue.length > 0 && lane.sentBytes < limit) void this.request(lane, takeBatch(queue))
+    while (queue.length > 0 && lane.sentBytes < limit)
+      void this.request(lane, takeBatch(queue, lane.requestBytes))
     lane.waiting = [...queue, ...lane.waiting.filter((task) => !first.has(task))]
   }
 
@@ -154,7 +158,7 @@ export class Transfers {
     const enough = Math.max(NEAR_WINDOW_BYTES, bytesPerMs * lane.roundTripMs * WINDOW_ROUND_TRIPS)
     const window = Math.min(MAX_WINDOW_BYTES, enough, bytesPerMs * WINDOW_MS)
     while (lane.waiting.length > 0 && lane.sentBytes < window) {
-      void this.request(lane, takeBatch(lane.waiting, Math.min(REQUEST_BYTES, window)))
+      void this.request(lane, takeBatch(lane.waiting, Math.min(lane.requestBytes, window)))
     }
   }
 
@@ -184,6 +188,7 @@ export class Transfers {
       if (received >= MEASURABLE_BYTES) {
         const ms = Math.max(0.1, clock.elapsed() - Math.max(started, lane.lastReply))
         lane.bytesPerMs = 1 / (0.7 / lane.bytesPerMs + (0.3 * ms) / received)
+        lane.requestBytes = Math.min(REQUEST_BYTES, lane.bytesPerMs * WINDOW_MS)
       }
       lane.lastReply = clock.elapsed()
       batch.forEach((task, index) => task.finish(chunks[index] ? 'arrived' : 'nack'))
@@ -213,7 +218,7 @@ function keyOf(store: Store, hash: Hash): string {
 }
 
 /** Takes one request's worth, all of one store, from the front. */
-function takeBatch(queue: Task[], maxBytes = REQUEST_BYTES): Task[] {
+function takeBatch(queue: Task[], maxBytes: number): Task[] {
   let count = 0
   for (let bytes = 0; count < Math.min(queue.length, MAX_WANTED) && bytes < maxBytes; count++) {
     const task = queue[count] as Task

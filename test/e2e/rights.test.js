@@ -4,6 +4,7 @@ import { join } from 'node:path'
 import t from 'tap'
 import { realEnvironment } from '../../dist/daemon/environment.js'
 import { parseBootstrap } from '../../dist/net/bootstrap.js'
+import { NOTHING } from '../../dist/net/network.js'
 import { openNetwork } from '../../dist/net/open.js'
 import { Replica } from '../../dist/replica/replica.js'
 import { openStorage } from '../../dist/storage/open.js'
@@ -34,7 +35,7 @@ class Rogue extends RogueClient {
   }
 
   async dial(victim) {
-    this.network.want({ peers: [victim.id], announce: [], lookup: [] })
+    this.network.want({ ...NOTHING, peers: [victim.id] })
     await until(async () => (await this.ask(victim, 'probe')) !== null)
     return this
   }

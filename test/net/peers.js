@@ -2,6 +2,7 @@ import { randomBytes } from 'node:crypto'
 import { once } from 'node:events'
 import { createServer } from 'node:net'
 import DHT from 'hyperdht'
+import { NOTHING } from '../../dist/net/network.js'
 import { openNetwork } from '../../dist/net/open.js'
 import { startPrivateDht } from '../../dist/net/private-dht.js'
 
@@ -50,7 +51,7 @@ export function openPeer(bootstrap, seed = randomBytes(32), settings = {}) {
     links,
     logged,
     open: () => links.filter(({ closings }) => closings === 0),
-    want: (interests) => network.want({ peers: [], announce: [], lookup: [], ...interests }),
+    want: (interests) => network.want({ ...NOTHING, ...interests }),
   }
 }
 

@@ -1,14 +1,15 @@
 import { randomBytes } from 'node:crypto'
 import { subscribe, unsubscribe } from 'node:diagnostics_channel'
 import { once } from 'node:events'
-import { connect } from 'node:net'
+import { connect, createServer } from 'node:net'
+import { setImmediate } from 'node:timers/promises'
 import DHT from 'hyperdht'
 import t from 'tap'
 import { tagOf } from '../../dist/net/tags.js'
 import { call } from '../../dist/net/tcp-handshake.js'
 import { MAX_HANDSHAKES } from '../../dist/net/tcp-listener.js'
 import { until } from '../until.js'
-import { joined, loopbackDht, peer, quietPort, randomTopic } from './peers.js'
+import { idOf, joined, loopbackDht, peer, quietPort, randomTopic } from './peers.js'
 
 const accepted = []
 let refusing = false
@@ -131,3 +132,52 @@ t.test('a port that is taken is reported, and used once it is free', async (t) =
   await a.network.close()
   t.ok(await until(() => b.logged.includes(`Listening on TCP port ${port}`)))
 })
+
+t.test('a listener that speaks something else is reported, once', async (t) => {
+  let calls = 0
+  const server = createServer((socket) => (calls++, socket.on('error', () => {}).end(Buffer.alloc(17, 1))))
+  await once(server.listen(0, '127.0.0.1'), 'listening')
+  t.teardown(() => server.close())
+  const { port } = server.address()
+  const a = peer(t, null, undefined, { fixedPeers: [{ host: '127.0.0.1', port }] })
+  a.want({ peers: [randomTopic()] })
+  await until(() => calls >= 3)
+  t.equal(a.logged.filter((line) => line.includes(`127.0.0.1:${port} is not this version`)).length, 1)
+})
+
+t.test('a device that only awaits another calls nobody, but answers', async (t) => {
+  const a = peer(t, await loopbackDht(t))
+  const seed = randomBytes(32)
+  a.want({ awaited: [idOf(seed)] })
+  const b = peer(t, null, seed, { fixedPeers: [{ host: '127.0.0.1', port: await portOf(a) }] })
+  b.want({ peers: [a.id] })
+  t.ok(await until(() => joined(a, b)))
+})
+
+t.test('a fault in taking up a link is logged, and the address is called again', async (t) => {
+  const { a, port } = await listener(t)
+  const b = peer(t, null, undefined, { fixedPeers: [{ host: '127.0.0.1', port }] })
+  b.network.onLink(() => {
+    if (b.links.length === 1) throw new Error('a fault')
+  })
+  b.want({ peers: [a.id] })
+  await until(() => b.links.length > 1 && joined(a, b))
+  t.match(b.logged.join(), /Could not take up a link/)
+})
+
+for (const transport of ['udp', 'tcp']) {
+  t.test(`the bytes of a frame count while it is still arriving over ${transport}`, async (t) => {
+    const dht = await loopbackDht(t)
+    const [a, b] = [peer(t, dht), peer(t, dht)]
+    // A stranger is offered no address.
+    a.want(transport === 'tcp' ? { peers: [b.id] } : { announce: [randomTopic()] })
+    b.want({ peers: [a.id] })
+    await until(() => joined(a, b) && transports(a, b) === `${transport},${transport}`)
+    const [{ link, frames }] = b.links
+    a.links[0].link.send(Buffer.alloc(8_000_000))
+    while (link.bytesArrived < 100_000) await setImmediate()
+    t.equal(frames.length, 0)
+    await until(() => frames.length === 1)
+    t.ok(link.bytesArrived > 8_000_000)
+  })
+}

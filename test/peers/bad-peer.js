@@ -3,6 +3,7 @@ import { RUN_BYTES, signCommit } from '../../dist/model/commit.js'
 import { EMPTY } from '../../dist/model/content.js'
 import { newObjectId, ROOT } from '../../dist/model/ids.js'
 import { DOT_BYTES } from '../../dist/model/version-vector.js'
+import { NOTHING } from '../../dist/net/network.js'
 import { frameCodec, PROTOCOL_VERSION } from '../../dist/sync/messages.js'
 import { World } from '../sim/world.js'
 
@@ -21,7 +22,9 @@ class BadPeer {
     machine.clock.kill()
     world.wires.detach(name)
     world.wires.setReachable(name, victim.name, false)
-    world.wires.attach(name, this.identity.device, world.time.clock(0)).onLink((link) => {
+    const network = world.wires.attach(name, this.identity.device, world.time.clock(0))
+    network.want({ ...NOTHING, awaited: [victim.replica.identity.device] })
+    network.onLink((link) => {
       const closed = () => (this.dropped ||= link === this.link)
       link.listen({ frame: (frame) => link === this.link && this.#receive(frame), closed })
       if (link.remote === victim.replica.identity.device) this.link = link

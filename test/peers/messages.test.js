@@ -78,10 +78,10 @@ t.test('a peer that asks for gigabytes and reads nothing costs only megabytes', 
   const { chunks } = a.replica.contents
   const data = chunks.read(a.row('big').shown.body.content.hash)
   let read = 0
-  chunks.read = () => ((read += data.length), data)
+  chunks.readInto = (_, target) => (read += data.copy(target)) > 0
   bad.send(requests(1000, { type: 'want', store: bad.store, hashes: Array(128).fill(sha256(data)) }))
   t.ok(await world.time.run(200, () => bad.dropped))
-  t.ok(read < 160 << 20, `${read} bytes were read`)
+  t.ok(read > 0 && read < 160 << 20, `${read} bytes were read`)
 })
 
 t.test('floods of sets and reports do not stop others from syncing', async (t) => {

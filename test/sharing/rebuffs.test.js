@@ -41,3 +41,11 @@ t.test('they fall in step as soon as it has heard of the caller', async (t) => {
   await world.meet(b, c)
   t.strictSame(await b.tree(), { ...UNTOUCHED, 'S/new': 'later' })
 })
+
+t.test('while it is left alone, its own calls are still awaited', async (t) => {
+  const { world, b, c } = await strangers()
+  const { device } = b.replica.identity
+  world.partition([b, c])
+  t.ok(await world.time.run(HOUR_MS, () => !world.wires.interestsOf('c').peers.includes(device)))
+  t.strictSame(world.wires.interestsOf('c').awaited, [device])
+})

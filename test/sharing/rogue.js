@@ -1,3 +1,4 @@
+import { NOTHING } from '../../dist/net/network.js'
 import { RogueClient } from './rogue-client.js'
 
 /** Takes a simulated machine's key and place on the network. */
@@ -12,7 +13,7 @@ export class Rogue extends RogueClient {
   }
 
   async dial(...machines) {
-    this.network.want({ peers: machines.map(this.idOf), announce: [], lookup: [] })
+    this.network.want({ ...NOTHING, peers: machines.map(this.idOf) })
     await this.world.time.run(1000)
     if (!machines.every((machine) => this.met.has(this.idOf(machine)))) throw new Error('no link came up')
     return this

@@ -1,3 +1,4 @@
+import { NOTHING } from '../../dist/net/network.js'
 import { Sieve } from './sieve.js'
 
 const NOTICE_LOSS_MS = 12_000
@@ -11,6 +12,8 @@ export class Wires {
   bytes = 0
   lastFrameAt = 0
   maxDelayMs = 4
+  /** Of each link, in each direction. */
+  bytesPerMs = Infinity
   /** One frame in this many arrives twice. */
   repeatOneIn = Infinity
 
@@ -29,7 +32,7 @@ export class Wires {
 
   /** A `Network` for the device of that name and key. */
   attach(name, key, clock) {
-    const network = { name, key, interests: { peers: [], announce: [], lookup: [] }, accept: undefined }
+    const network = { name, key, interests: NOTHING, accept: undefined }
     this.#networks.set(name, network)
     return {
       want: (interests) => {
@@ -40,6 +43,10 @@ export class Wires {
       tried: () => new Promise((resolve) => clock.after(2 * DIAL_MS, resolve)),
       close: async () => this.#networks.get(name) === network && this.detach(name),
     }
+  }
+
+  interestsOf(name) {
+    return this.#networks.get(name).interests
   }
 
   detach(name) {
@@ -81,8 +88,12 @@ export class Wires {
       const wants = (a, b) =>
         a.interests.peers.includes(b.key) ||
         a.interests.lookup.some((topic) => b.interests.announce.includes(topic))
-      for (const a of this.#networks.values()) {
-        for (const b of this.#networks.values()) {
+      // A device that wants nothing has no socket open.
+      const listening = [...this.#networks.values()].filter(
+        ({ interests }) => Object.values(interests).flat().length,
+      )
+      for (const a of listening) {
+        for (const b of listening) {
           const pair = pairOf(a.name, b.name)
           if (a !== b && wants(a, b) && !this.#blocked.has(pair) && !this.#connections.has(pair))
             this.#connect(a, b)
@@ -95,7 +106,13 @@ export class Wires {
     const time = this.#time
     const pair = pairOf(a.name, b.name)
     const binding = this.#random.bytes(32)
-    const ends = [a, b].map((network) => ({ network, listener: undefined, closed: false, clearAt: 0 }))
+    const ends = [a, b].map((network) => ({
+      network,
+      listener: undefined,
+      closed: false,
+      clearAt: 0,
+      bytes: 0,
+    }))
     const shut = (end) => {
       if (end.closed) return
       end.closed = true
@@ -116,8 +133,10 @@ export class Wires {
       },
     }
     this.#connections.set(pair, connection)
-    const later = (end, run) => {
+    const later = (end, run, bytes = 0) => {
       end.clearAt = Math.max(end.clearAt, time.now + 1 + this.#random.below(this.maxDelayMs))
+      end.clearAt += Math.ceil(bytes / this.bytesPerMs)
+      end.bytes += bytes
       time.at(end.clearAt, run)
     }
     const sieve = new Sieve()
@@ -129,6 +148,8 @@ export class Wires {
       if (held) hold.waiting.push(() => deliver(held))
       return passing && deliver(passing)
     }
+    const arrived = ({ bytes, clearAt }) =>
+      this.bytesPerMs < Infinity ? bytes - Math.max(0, clearAt - time.now) * this.bytesPerMs : bytes
     for (const [index, near] of ends.entries()) {
       const far = ends[1 - index]
       near.network.accept({
@@ -136,6 +157,9 @@ export class Wires {
         binding,
         transport: 'simulated',
         backlogBytes: 0,
+        get bytesArrived() {
+          return arrived(near)
+        },
         listen: (listener) => (near.listener = listener),
         close: () => later(far, () => connection.end()),
         send: (frame) => {
@@ -144,7 +168,7 @@ export class Wires {
           this.lastFrameAt = time.now
           if (near.closed || connection.silenced === near.network.name) return
           const copies = this.repeatOneIn < Infinity && this.#random.below(this.repeatOneIn) === 0 ? 2 : 1
-          for (let copy = 0; copy < copies; copy++) later(far, () => arrive(frame, near, far))
+          for (let copy = 0; copy < copies; copy++) later(far, () => arrive(frame, near, far), frame.length)
         },
       })
     }
