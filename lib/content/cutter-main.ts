@@ -2,6 +2,7 @@
 import { closeSync, openSync, readSync } from 'node:fs'
 import { join } from 'node:path'
 import { parentPort, workerData } from 'node:worker_threads'
+import { giveWay } from '../storage/priority.js'
 import { cutPieces, digestPieces, type Cut } from './cutter.js'
 import { nameOf, type Piece } from './pieces.js'
 
@@ -29,4 +30,5 @@ function work({ job, pieces }: CutterRequest): CutterReply {
   }
 }
 
+giveWay()
 parentPort?.on('message', (request: CutterRequest) => parentPort?.postMessage(work(request)))

@@ -1,10 +1,8 @@
-import { opendirSync } from 'node:fs'
+import { readdirSync } from 'node:fs'
 import { setFlagsFromString } from 'node:v8'
 import { disposable, dispose } from '../model/disposal.js'
 import { giveWay } from '../storage/priority.js'
 
-/** Before any other, Node starts one thread for V8's timers and four that compile and collect garbage. */
-const ENGINE_THREADS = 5
 const KEPT_BYTES = 24 * 1024 * 1024
 
 /**
@@ -20,16 +18,15 @@ export function tuneEngine(): void {
   setFlagsFromString('--interrupt-budget=16000')
   // After freeing a block this large, glibc keeps twice as much. Content would otherwise pass through fresh pages.
   dispose(disposable(Buffer.allocUnsafeSlow(KEPT_BYTES / 2)))
-  for (const thread of firstThreads(ENGINE_THREADS)) giveWay(thread)
+  for (const thread of otherThreads()) giveWay(thread)
 }
 
-/** The threads after the main one, in the order of their start. */
-function firstThreads(count: number): number[] {
+/** So far these are V8's, which compile and collect garbage, and those that write and flush in the background. */
+function otherThreads(): number[] {
   try {
-    const tasks = opendirSync('/proc/self/task')
-    const threads = Array.from({ length: 1 + count }, () => tasks.readSync()?.name)
-    tasks.closeSync()
-    return threads.slice(1).flatMap((name) => (name === undefined ? [] : Number(name)))
+    return readdirSync('/proc/self/task')
+      .map(Number)
+      .filter((thread) => thread !== process.pid)
   } catch {
     // Some sandboxes hide them, and only speed is lost.
     return []

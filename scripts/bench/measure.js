@@ -6,7 +6,8 @@ const TICKS_PER_SECOND = 100
 const LIMIT_MS = 15 * 60_000
 /** Longer than Syncthing's watcher delay. */
 const QUIET_MS = 1200
-const QUIET_CPU_SECONDS = 0.06
+/** The profiler goes on sampling a daemon that has nothing to do. */
+const QUIET_CPU_SECONDS = process.env.BBFS_PROFILE ? 0.4 : 0.06
 const QUIET_BYTES = 1024
 
 const proc = (path) => readFileSync(`/proc/${path}`, 'utf8')

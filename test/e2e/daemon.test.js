@@ -28,7 +28,8 @@ t.test('background threads give way, and the serving thread keeps its priority',
   const { a } = await cluster(t, ['a'])
   const steps = () => readdirSync(`/proc/${a.pid}/task`).map((it) => getPriority(Number(it)) - getPriority())
   t.equal(getPriority(a.pid), getPriority())
-  t.ok(steps().filter((it) => it > 0).length >= 5)
+  await a.sh('head -c 20M /dev/urandom > hashed-on-another-thread; sync hashed-on-another-thread')
+  t.ok(await until(() => steps().length > 10 && steps().filter((it) => it <= 0).length === 1))
 })
 
 t.test('every way of stopping keeps the files', async (t) => {
