@@ -9,8 +9,7 @@ export type Purpose = 'content' | 'upkeep'
 const MIB = 1024 * 1024
 const MAX_RESERVE_BYTES = 256 * MIB
 const MAX_SEGMENT_BYTES = 32 * MIB
-/** Others may fill the disk between two looks at it. Content then takes at most this share of the reserve. */
-const RECHECK_SHARE = 1 / 16
+const RECHECK_BYTES = MIB
 const RECHECK_MS = 100
 
 /** Keeps content from taking the last of the disk, without asking the disk at every write. */
@@ -44,7 +43,7 @@ export class Space {
     const now = this.clock.elapsed()
     if (bytes > this.allowanceBytes || now - this.checkedAt > RECHECK_MS) {
       const available = this.available('content')
-      this.allowanceBytes = Math.min(available, bytes + this.reserveBytes * RECHECK_SHARE)
+      this.allowanceBytes = Math.min(available, bytes + RECHECK_BYTES)
       this.checkedAt = now
       if (bytes > available && (purpose === 'content' || bytes > this.available(purpose))) {
         throw new FileError('ENOSPC', `The disk that holds ${this.directory.label} is full`)
