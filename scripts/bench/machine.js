@@ -1,4 +1,5 @@
 import { spawnSync } from 'node:child_process'
+import { accessSync, constants } from 'node:fs'
 import { cpus, loadavg, networkInterfaces, release, tmpdir, totalmem } from 'node:os'
 import { fileURLToPath } from 'node:url'
 import { bytes, table } from './report.js'
@@ -8,6 +9,15 @@ const versionOf = (program) => outputOf(program, '--version')?.match(/\d+\.\d+[\
 
 /** The type of the file system that holds everything measured. */
 export const diskType = () => outputOf('findmnt', '-fno', 'FSTYPE', '-T', tmpdir()) || 'disk'
+
+export function requireDisk() {
+  try {
+    accessSync(`${tmpdir()}/`, constants.W_OK)
+  } catch ({ code }) {
+    console.error(`Cannot write in ${tmpdir()} (${code}). Set TMPDIR to a folder on the disk to measure.`)
+    process.exit(1)
+  }
+}
 
 export function requirePrograms(programs) {
   const missing = programs.filter((program) => !versionOf(program)).join(' ')

@@ -1,15 +1,21 @@
 // Runs bbfs and its peers on the same work, one at a time, and prints Markdown. Progress goes to standard error.
 import { parseArgs } from 'node:util'
-import { describeMachine, requirePrograms } from './machine.js'
+import { describeMachine, requireDisk, requirePrograms } from './machine.js'
 
 /** The programs that each section compares bbfs with. */
 const SECTIONS = { sync: ['syncthing'], mount: ['rclone', 'bindfs'], scale: [], large: [], simulated: [] }
 const USAGE = `Usage: npm run bench [-- SECTION...] [--scale FACTOR] [--only bbfs] [--files N,N]
-Sections: ${Object.keys(SECTIONS).join(', ')}. The default is all of them.
+The default is every section, which takes about 25 minutes on two cores.
+  sync            two linked devices, against Syncthing
+  mount           one mount, against rclone, bindfs and the plain disk
+  scale           up to a million files, reconnecting and idling
+  large           the memory that a 10 GiB file takes
+  simulated       50 devices, and a new device's first sync
   --scale FACTOR  multiplies sizes and counts; the targets are meant for 1
   --only bbfs     leaves out the peers
   --files N,N     the tree sizes of the scale section, which --scale then leaves alone
-TMPDIR chooses the disk. BBFS_PROFILE=DIR saves a CPU profile of each daemon there.`
+TMPDIR chooses the disk. BBFS_PROFILE=DIR saves a CPU profile of each daemon there.
+The exit code is 0 if everything was measured, whether or not the targets were met.`
 
 function parse() {
   const text = { type: 'string' }
@@ -24,7 +30,8 @@ function parse() {
   if (!(scale > 0 && scale < Infinity)) throw new Error('--scale takes a number above 0.')
   if ((values.only ?? 'bbfs') !== 'bbfs') throw new Error('--only takes bbfs.')
   const files = values.files?.split(',').map(Number) ?? [scaled(100_000), scaled(1_000_000)]
-  if (!files.every((it) => Number.isInteger(it) && it > 0)) throw new Error('--files takes counts.')
+  if (!files.every((it) => Number.isInteger(it) && it > 0))
+    throw new Error('--files takes whole numbers above 0, such as 1000,10000.')
   const sections = positionals.length > 0 ? positionals : Object.keys(SECTIONS)
   return { help: values.help, sections, scale, scaled, files, withPeers: !values.only }
 }
@@ -40,6 +47,7 @@ try {
 if (options.help) console.log(USAGE)
 else {
   const peers = options.withPeers ? options.sections.flatMap((name) => SECTIONS[name]) : []
+  requireDisk()
   requirePrograms(options.sections.includes('mount') ? [...peers, 'git'] : peers)
   describeMachine(peers, options.scale)
   for (const name of options.sections) {

@@ -4,7 +4,9 @@ import { parseDuration } from '../values.js'
 
 const WAIT_HELP = `
     Publishes pending changes, and returns when this device and every connected one have
-    all they want from each other. Devices that are offline are named, and not waited for.
+    all they want from each other. It first spends up to 5 seconds calling the others.
+    Those that stay offline are named, and files that only they hold are counted; neither
+    is a failure. A script can check "offline" and "missingFiles" with --json.
 
     Example:
       cp -r photos ~/Shared && bbfs wait --timeout 600`

@@ -101,6 +101,17 @@ async function reconnect({ devices, pids }, total) {
   ]
 }
 
+async function idle({ pids }, idleMs, period) {
+  const before = pids.map(cpuSeconds)
+  const time = await timed(() => sleep(idleMs))
+  const share = Math.max(...pids.map((pid, index) => cpuSeconds(pid) - before[index])) / time
+  return [
+    `idle for ${seconds(time)} ${period}: share of a core, the busier one`,
+    percent(share),
+    ...under(share, 0.005, percent),
+  ]
+}
+
 async function atRest(sandbox, totals, idleMs) {
   const pair = await startPair(sandbox, 'rest')
   const rows = []
@@ -112,14 +123,8 @@ async function atRest(sandbox, totals, idleMs) {
     await quiet(pair.pids)
     rows.push(...(await reconnect(pair, total)))
   }
-  const before = pair.pids.map(cpuSeconds)
-  const time = await timed(() => sleep(idleMs))
-  const share = Math.max(...pair.pids.map((pid, index) => cpuSeconds(pid) - before[index])) / time
-  rows.push([
-    `idle for ${seconds(time)}: share of a core, the busier one`,
-    percent(share),
-    ...under(share, 0.005, percent),
-  ])
+  // In the first period the garbage collector gives back the memory that the work took.
+  for (const period of ['after that work', 'more']) rows.push(await idle(pair, idleMs, period))
   await pair.stop()
   table('Two equal devices, with one store', COLUMNS, rows)
 }

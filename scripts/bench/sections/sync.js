@@ -164,7 +164,7 @@ function report(ours, theirs, { files, bigSize, logSize }) {
   )
   table(
     'Sync: bytes on the wire',
-    ['work', 'bbfs', 'Syncthing', 'fewer by', 'target', 'result'],
+    ['work', 'bbfs', 'Syncthing', 'Syncthing / bbfs', 'target', 'result'],
     rows
       .filter(({ our }) => 'wire' in our)
       .map(({ key, label, our, their, limit }) => {
