@@ -2,7 +2,7 @@ import type { Settings } from '../device/settings.js'
 import { count } from '../model/count.js'
 import { UserError } from '../model/errors.js'
 import { PARTS, samePosition } from '../model/object.js'
-import { winningPlace } from '../model/places.js'
+import { isTrashed, winningPlace } from '../model/places.js'
 import type { VersionRecord } from '../model/records.js'
 import { dotsOf } from '../model/register.js'
 import { versionsToDrop } from '../model/retention.js'
@@ -63,17 +63,19 @@ export class Expiry {
     const expired = since === undefined ? history.isExpired(row) : now - since >= this.keepMs
     const current = new Set(PARTS.flatMap((part) => dotsOf(row.state[part]?.heads).map((dot) => part + dot)))
     for (const dot of row.shown?.dots ?? []) current.add(`body${dot}`)
-    for (const { version } of departuresIn(
+    const departures = departuresIn(
       pasts.map(({ record }) => record),
       winningPlace(row.state)?.value.journey,
-    ))
-      current.add(`place${version.dot}`)
+    ).map(({ version }) => version)
+    for (const { dot } of departures) current.add(`place${dot}`)
+    // Who took it to another store outlasts the trash: without that, a late edit could not follow it.
+    const lasting = new Set(departures.flatMap(({ dot, value }) => (isTrashed(value) ? `place${dot}` : [])))
 
     const gone = new Set<Past>()
     for (const part of PARTS) {
       const all = pasts.filter(({ record }) => record.type === part)
       const drop = expired
-        ? new Set(all.map(dotOf))
+        ? new Set(all.map(dotOf).filter((dot) => !lasting.has(part + dot)))
         : this.droppable(all, (dot) => current.has(part + dot), now)
       for (const past of all) if (drop.has(dotOf(past))) gone.add(past)
       this.bridge(row, all, drop)
