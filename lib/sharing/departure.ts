@@ -120,7 +120,8 @@ export class Departure {
       const folder = editor.create('folder', objects.parentOf(anchor) as Row, name, parts, {
         inode: anchor.inode,
       })
-      this.vfs.relocator.follow(root, editor.claim(folder), { known: true })
+      const marked = objects.put({ ...folder, presence: anchor.presence })
+      this.vfs.relocator.follow(root, editor.claim(marked), { known: true })
     })
     await this.vfs.relocator.finish()
   }
