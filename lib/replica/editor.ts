@@ -176,7 +176,8 @@ export class Editor {
     return objects.reload(row)
   }
 
-  private keepDisplaced({ store }: Row): void {
+  /** Makes the places that cycles have given a store's folders their own, so that no other move shifts them. */
+  keepDisplaced({ store }: Row): void {
     const standing = this.tree.displacedIn(store).map((row) => ({ row, at: row.displaced as Position }))
     for (const { row, at } of standing) {
       const old = placeOf(row)

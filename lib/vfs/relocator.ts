@@ -66,6 +66,8 @@ export class Relocator {
       const twin = this.locals.withdraw(row, folder, name, this.locals.formerOf(row))
       if (isFolder(row)) this.follow(row, twin, { known })
     } else {
+      // A folder, or an alias of it, may still be part of a cycle there, which its return would end.
+      if (known && isFolder(row)) editor.keepDisplaced(folder)
       const journey = migrator.nextJourney(row, folder)
       const left = objects.put({ ...row, inode: objects.newInode() })
       if (!isFolder(row)) migrator.emigrate(left, journey)

@@ -2,7 +2,7 @@ import t from 'tap'
 import { collect, DAY, save } from '../history/moments.js'
 import { apart, converges } from '../sim/scene.js'
 import { invite } from '../sim/sharing.js'
-import { addDevice, storeAt, team, UNTOUCHED } from './team.js'
+import { addDevice, leave, setRole, storeAt, team, UNTOUCHED } from './team.js'
 
 const CHANGES = {
   shares: (a) => a.call('share', { path: 'top' }),
@@ -92,6 +92,55 @@ t.test(
     }
   },
 )
+
+t.test('an edit follows a file out of a share after the trash there has expired', async (t) => {
+  const { world, a, b } = await team({ b: 'editor' })
+  world.partition()
+  await save(b, 'S/file', 'late edit')
+  await world.time.finish(a.kernel.rename('S/file', 'mine'))
+  await world.time.run(32 * DAY)
+  await collect(a)
+  await world.heal()
+  t.strictSame(await a.tree(), { S: null, mine: 'late edit' })
+  t.strictSame(await b.tree(), { S: null })
+  t.strictSame(await a.call('trash'), [])
+})
+
+t.test('an expelled share that its only member leaves stays expelled, and whole', async (t) => {
+  const { world, a, b } = await team({ b: 'editor' })
+  const laptop = await addDevice(world, a, 'laptop')
+  await setRole(a, b, 'none')
+  await world.quiet()
+  await laptop.call('expel', { path: 'S' })
+  await world.quiet()
+  await leave(laptop)
+  await world.quiet()
+  t.strictSame(laptop.api.expelled(), ['S'])
+  t.strictSame(laptop.kernel.list(), [])
+  t.strictSame(await a.tree(), UNTOUCHED)
+  await laptop.call('admit', { path: 'S' })
+  await world.quiet()
+  t.strictSame(await laptop.tree(), UNTOUCHED)
+})
+
+t.test('a folder that returns to a share does not move one that was in a cycle with it', async (t) => {
+  for (const [mine, theirs] of ['xy', 'yx']) {
+    const { world, a, b } = await team({ b: 'editor' })
+    for (const folder of ['S/x', 'S/y']) a.kernel.mkdir(folder)
+    await world.quiet()
+    world.partition()
+    a.kernel.rename(`S/${mine}`, `S/${theirs}/in`)
+    a.kernel.mkdir('away')
+    await world.time.finish(a.kernel.rename(`S/${theirs}/in`, 'away/back'))
+    b.kernel.rename(`S/${theirs}`, `S/${mine}/in`)
+    await world.heal()
+    const paths = () => a.kernel.walk().map(({ path }) => path)
+    const expected = paths().map((path) => path.replace(/^away/, 'S/away'))
+    await world.time.finish(a.kernel.rename('away', 'S/away'))
+    t.strictSame(paths().sort(), expected.sort())
+    t.strictSame(a.kernel.staleNames(), [])
+  }
+})
 
 t.test('a mode and attributes that are set as a file moves go along with it', async (t) => {
   const { world, a, b } = await apart('ab', (kernel) => (kernel.mkdir('D'), kernel.write('D/f', 'text')))
