@@ -9,6 +9,7 @@ import type { Worker } from '../replica/worker.js'
 import { sortable, type Table } from '../storage/database.js'
 import type { KernelChanges } from './kernel-changes.js'
 import type { Locals } from './locals.js'
+import { inodeOf } from './nodes.js'
 
 /** A folder whose entries have yet to follow it. */
 interface Job {
@@ -124,11 +125,10 @@ export class Relocator {
         const now = entries.find(objects.reload(job.target), name)?.row
         if (now?.inode !== row.inode || shownKey(now) !== shownKey(row)) this.changes.drop(folder, name)
       }
-      // The target may know of versions that end a branch, or add one.
+      // The target may know of versions that end a branch or add one, and of an alias that has another inode.
       const after = this.viewsAt(job.target, position.name)
-      for (const name of [...before, ...after])
-        if (!before.includes(name) || !after.includes(name))
-          this.changes.drop(objects.reload(job.target), name)
+      for (const name of new Set([...before.keys(), ...after.keys()]))
+        if (before.get(name) !== after.get(name)) this.changes.drop(objects.reload(job.target), name)
       this.jobs.put(key, { ...job, after: position.name })
       if (++done === limit) break
     }
@@ -139,8 +139,10 @@ export class Relocator {
     return 0
   }
 
-  private viewsAt({ store, id }: Ref, name: Name): Name[] {
-    return this.replica.entries.at(store, { parent: id, name }).flatMap((it) => (it.branch ? it.name : []))
+  /** The inode of each, by name. */
+  private viewsAt({ store, id }: Ref, name: Name): Map<Name, number> {
+    const views = this.replica.entries.at(store, { parent: id, name }).filter(({ branch }) => branch)
+    return new Map(views.map((view) => [view.name, inodeOf(view)]))
   }
 }
 

@@ -6,7 +6,7 @@ const RARE_SEEDS = [649, 824, 1050, 1704, 2920, 2950, 2967, 3048, 3235, 3409, 38
 const RARE_SEEDS_WITH_CLASHES = [
   727, 978, 1518, 1996, 2346, 3540, 3884, 4020, 5147, 6188, 6559, 8969, 9414, 9682,
 ]
-const RARE_FULL_SEEDS = [2450, 5400, 6266, 30484]
+const RARE_FULL_SEEDS = [2450, 5400, 6266, 9236, 30484]
 
 t.test('random histories with faults end quiet, equal, and with nothing lost', async (t) => {
   for (let seed = 1; seed <= QUICK_SEEDS; seed++) {
