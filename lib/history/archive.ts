@@ -139,6 +139,7 @@ export function withArchive(
     beforeEmptying: (id) => (own(id) ? undefined : inner.beforeEmptying(id)),
     release: (handle) => (handles.delete(handle) ? undefined : inner.release(handle)),
     sync: (id) => (own(id) ? Promise.resolve() : inner.sync(id)),
+    durable: () => inner.durable(),
     parentInode(id) {
       if (!own(id)) return inner.parentInode(id)
       const { path } = get(id)

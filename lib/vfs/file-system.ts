@@ -97,6 +97,8 @@ export interface FileSystem {
   release(handle: HandleId): void
   /** fsync, of a file or a folder. */
   sync(node: NodeId): Promise<void>
+  /** Resolves once all writes so far would survive a power cut. Unlike `sync`, it does not mark the end of a save. */
+  durable(): Promise<void>
   /** Something to wait for when a folder is opened, if its entries have to be fetched. */
   beforeListing?(node: NodeId): Promise<void> | undefined
   /** Without `.` and `..`. Lazy: an entry that is there throughout comes exactly once. */

@@ -208,6 +208,10 @@ export class Vfs implements FileSystem {
     return this.files.sync(this.nodes.get(id))
   }
 
+  durable(): Promise<void> {
+    return this.replica.database.durable()
+  }
+
   list(id: NodeId): Iterator<Listed> {
     return this.folders.list(id)
   }

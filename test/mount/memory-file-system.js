@@ -135,6 +135,10 @@ export class MemoryFileSystem {
     return Promise.resolve()
   }
 
+  durable() {
+    return Promise.resolve()
+  }
+
   *list(id) {
     for (const [name, { inode, mode }] of this.nodes.get(id).children)
       yield { name, inode, mode: mode & S_IFMT }

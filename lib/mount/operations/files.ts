@@ -5,8 +5,9 @@ import { DirectWrites } from '../direct-writes.js'
 import { Errno, errnoOf } from '../errno.js'
 import { MAX_WRITE_BYTES, Opcode } from '../protocol.js'
 import { createReply, EMPTY, openReply, sizeReply } from '../replies.js'
-import type { Operation, Operations } from '../request.js'
+import type { Operations } from '../request.js'
 import { Streams } from '../streams.js'
+import { SyncedWrites } from '../synced-writes.js'
 import { withoutPrivileges } from './attributes.js'
 import type { Context } from './context.js'
 
@@ -17,6 +18,7 @@ const WRITE_DROPS_PRIVILEGES = 4
 export function fileOperations({ fs, invalidator, openHandles, entrySeconds }: Context): Operations {
   const streams = new Streams(invalidator)
   const writes = new DirectWrites(fs, invalidator)
+  const syncs = new SyncedWrites(fs)
   /** A reply that does not wait has been sent before the next request is read. */
   const scratch = Buffer.allocUnsafeSlow(MAX_WRITE_BYTES)
 
@@ -38,8 +40,6 @@ export function fileOperations({ fs, invalidator, openHandles, entrySeconds }: C
       throw errnoOf(error) === Errno.ENOENT ? new FileError('ESTALE') : error
     }
   }
-
-  const sync: Operation = (request) => fs.sync(request.node).then(() => EMPTY)
 
   return {
     [Opcode.create]: (request) => {
@@ -79,8 +79,11 @@ export function fileOperations({ fs, invalidator, openHandles, entrySeconds }: C
       if (request.u32(20) & WRITE_DROPS_PRIVILEGES) dropPrivileges(request.node)
       const handle = request.u64(0)
       const settling = writes.write(request.node, handle, offset, request.bytes(40, length))
-      if (!writes.isDirect(request.node, handle)) streams.wrote(request.node, offset, length)
-      return settling ? settling.then(() => sizeReply(length)) : sizeReply(length)
+      const direct = writes.isDirect(request.node, handle)
+      if (!direct) streams.wrote(request.node, offset, length)
+      const flushing = syncs.wrote(handle, request.u32(32), direct)
+      if (!settling && !flushing) return sizeReply(length)
+      return Promise.all([settling, flushing]).then(() => sizeReply(length))
     },
     [Opcode.fallocate]: (request) => {
       if (request.u32(24) !== 0) return Errno.EOPNOTSUPP
@@ -93,10 +96,11 @@ export function fileOperations({ fs, invalidator, openHandles, entrySeconds }: C
       const handle = request.u64(0)
       if (!openHandles.delete(handle)) return EMPTY
       writes.released(request.node, handle)
+      syncs.released(handle)
       fs.release(handle)
       return EMPTY
     },
-    [Opcode.fsync]: sync,
-    [Opcode.fsyncdir]: sync,
+    [Opcode.fsync]: (request) => syncs.fsync(request.node, request.u64(0)).then(() => EMPTY),
+    [Opcode.fsyncdir]: (request) => fs.sync(request.node).then(() => EMPTY),
   }
 }
