@@ -109,11 +109,12 @@ export class Applier {
    * of the old content, so the list alone would be of little use without a peer.
    */
   private noteGap(store: Store, { id, writers, records, history }: Checkpoint): void {
-    const { gaps, identity, env } = this.replica
+    const { gaps, identity, ownTime } = this.replica
+    this.replica.history.skipped.emit(history.latest)
     if (history.pages.length === 0 && history.lacksBefore === undefined) return
     const isNew = !store.arrived && !store.refetching
     const wanted = identity.isServer || !isNew || history.records <= records / 2
-    gaps.open(store, id, { writers, since: env.clock.now(), latest: history.latest, wanted })
+    gaps.open(store, id, { writers, since: ownTime.stamp(), latest: history.latest, wanted })
   }
 
   private lastCovered(store: Store, { writers }: Checkpoint): number {

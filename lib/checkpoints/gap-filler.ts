@@ -133,7 +133,7 @@ export class GapFiller {
     if (!signed || !peer.card) return
     const checkpoint = readGenuine(store, signed)
     const { id, writers, history } = checkpoint
-    if (countMissing(gap.writers, writers) > 0 || (history.lacksBefore ?? 0) >= gap.since) return
+    if (countMissing(gap.writers, writers) > 0 || (history.lacksBefore ?? -1) >= gap.latest) return
     if (!shelf.of(store).some((own) => own.id === id) && !isTrusted(replica, store, checkpoint, peer.card))
       return
     await shelf.holding(store, async () => {

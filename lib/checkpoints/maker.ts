@@ -28,7 +28,7 @@ export async function makeCheckpoint(
 ): Promise<void> {
   const { objects, log, identity, database, env, stores, gaps } = replica
   const [summary, position] = [summarise(replica, store), log.length(store)]
-  const unlisted = gaps.in(store.number).map(({ since }) => since)
+  const unlisted = gaps.in(store.number).map((gap) => gap.latest)
   const earlier = new Map<string, Row | undefined>()
   const save = (hash: Hash, page: Buffer): void => database.transact(() => shelf.putPage(store, hash, page))
   const [state, past] = [new PageWriter(save), new PageWriter(save)]

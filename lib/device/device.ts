@@ -28,6 +28,7 @@ import { Sharing } from '../sharing/sharing.js'
 import { Status } from '../status/status.js'
 import type { Storage } from '../storage/storage.js'
 import { Sync } from '../sync/sync.js'
+import { upgradeReplica } from '../upgrade/upgrade.js'
 import type { FileSystem } from '../vfs/file-system.js'
 import type { Fetcher } from '../vfs/publisher.js'
 import { Vfs } from '../vfs/vfs.js'
@@ -64,6 +65,7 @@ export interface Device {
 export async function openDevice(options: DeviceOptions): Promise<Device> {
   const { storage, env, settled } = options
   const replica = new Replica(storage, env, options)
+  upgradeReplica(replica)
   const settings = new Settings(storage.database)
   const sync = new Sync(replica, {
     upload: () => settings.get('upload-limit'),

@@ -14,12 +14,10 @@ import { departuresIn } from '../sharing/provenance.js'
 import type { Table } from '../storage/database.js'
 
 const DAY_MS = 86_400_000
-/** A time that is so little ahead still counts as now. */
-const LEEWAY_MS = 60_000
 
 /** Cuts history and trash after `history-days`, and thins what is younger. Prune inside a transaction. */
 export class Expiry {
-  /** Before this time some history has expired, whatever `history-days` has been set to since. */
+  /** The `time` and the `arrived` stamp of the latest change whose earlier state has expired. */
   private readonly horizon: Table<number>
 
   constructor(
@@ -33,32 +31,30 @@ export class Expiry {
     return this.settings.get('history-days') * DAY_MS
   }
 
-  /** Further back than history is kept, a folder would be restored wrongly. */
+  /** At a time whose history has expired, a folder would be restored wrongly. */
   checkWithinHistory(time: number): number {
-    const now = this.replica.env.clock.now()
-    if (time > now + LEEWAY_MS)
-      throw new UserError('That time is in the future. Check the date and the time zone.')
-    if (now - time <= this.keepMs) {
-      if (time >= (this.horizon.get('time') ?? 0)) return time
-      throw new UserError(
-        'History from that time has expired on this device. Give a later time, or use another device.',
-      )
-    }
+    const [cut, arrived] = [this.horizon.get('time'), this.horizon.get('arrived') ?? 0]
+    if (cut === undefined || !this.replica.ownTime.mayFollow(time, cut, arrived)) return time
     const days = count(this.settings.get('history-days'), 'day')
     throw new UserError(
-      `History goes back only ${days} on this device. Give a later time; see: bbfs config history-days`,
+      `History from that time has expired on this device, where it goes back only ${days}. ` +
+        'Give a later time, or use another device; see: bbfs config history-days',
     )
   }
 
+  /** A checkpoint does not say what had expired on its author's device, so this device's setting stands in. */
+  noteCheckpoint(latest: number): void {
+    this.cutAt(latest, this.replica.ownTime.stamp() - this.keepMs)
+  }
+
   pruneGaps(): void {
-    const { gaps, env } = this.replica
-    for (const { since } of gaps.expire(env.clock.now() - this.keepMs)) this.cutAt(since)
+    for (const { latest, since } of this.replica.gaps.expire(this.keepMs)) this.cutAt(latest, since)
   }
 
   pruneObject(row: Row): { freed: number; finished: boolean } {
-    const { history, env } = this.replica
-    const now = env.clock.now()
-    const pasts = [...history.pasts(row)]
+    const { history, ownTime } = this.replica
+    const pasts = this.stampedPasts(row)
+    const now = ownTime.stamp()
     const since = history.trashedSince(row)
     const expired = since === undefined ? history.isExpired(row) : now - since >= this.keepMs
     const current = new Set(PARTS.flatMap((part) => dotsOf(row.state[part]?.heads).map((dot) => part + dot)))
@@ -87,7 +83,7 @@ export class Expiry {
     }
     if (expired && since !== undefined) {
       history.expire(row)
-      this.cutAt(since)
+      this.cutAt(winningPlace(row.state)?.time ?? 0, since)
     }
     return {
       freed: [...gone].reduce(
@@ -98,39 +94,47 @@ export class Expiry {
     }
   }
 
-  private cutAt(time: number): void {
-    if (time > (this.horizon.get('time') ?? 0)) this.horizon.put('time', time)
+  /** Notes that the state before a change is no longer known. */
+  cutAt(time: number, arrived: number): void {
+    const { ownTime } = this.replica
+    // If the change seems to lie ahead, this device's clock may be behind, and must not lower the horizon for good.
+    const bounds = { time: ownTime.isFuture(time) ? time : ownTime.madeBy(time, arrived), arrived }
+    for (const [key, value] of Object.entries(bounds))
+      if (value > (this.horizon.get(key) ?? -Infinity)) this.horizon.put(key, value)
+  }
+
+  /** A stamp that is ahead of the count was made before the count began. Its age is unknown, so it starts again. */
+  private stampedPasts(row: Row): Past[] {
+    const { history, ownTime } = this.replica
+    const pasts = [...history.pasts(row)]
+    const now = ownTime.stamp()
+    if ((history.trashedSince(row) ?? now) > now) history.restartTrashTime(row)
+    return pasts.map((past) => {
+      if (past.arrived <= now) return past
+      const restarted = { ...past, arrived: now }
+      history.rewrite(row.store, restarted)
+      return restarted
+    })
   }
 
   /** Only content is thinned. Places and modes are small, and restoring a folder needs them all. */
   private droppable(pasts: Past[], isCurrent: (dot: Dot) => boolean, now: number): Set<Dot> {
-    const replacedAt = new Map<Dot, number>()
-    for (const { record, arrived } of pasts) {
-      for (const dot of record.version.follows)
-        replacedAt.set(dot, Math.min(arrived, replacedAt.get(dot) ?? Infinity))
-    }
-    // Versions that came in one burst, as after time offline, are told apart by their authors' times.
-    const replaced = pasts
-      .filter((past) => !isCurrent(dotOf(past)))
-      .map((past) => ({
-        past,
-        dot: dotOf(past),
-        at: Math.max(past.arrived, replacedAt.get(dotOf(past)) ?? 0),
-      }))
-    const old = replaced.filter(({ at }) => now - at >= this.keepMs)
-    for (const { at } of old) this.cutAt(at)
-    const expired = old.map(({ dot }) => dot)
-    if (pasts[0]?.record.type !== 'body') return new Set(expired)
-    const successorTime = new Map(
-      pasts.flatMap(({ record: { version } }) => version.follows.map((dot) => [dot, version.time])),
+    const byArrival = pasts.toSorted((a, b) => a.arrived - b.arrived)
+    const successors = new Map(
+      byArrival.toReversed().flatMap((past) => past.record.version.follows.map((dot) => [dot, past])),
     )
-    const candidates = replaced.map(({ past: { record }, dot }) => ({
-      dot,
-      device: record.version.device,
-      madeAt: record.version.time,
-      replacedAt: successorTime.get(dot) ?? record.version.time,
-    }))
-    return new Set([...expired, ...versionsToDrop(candidates, now)])
+    const replaced = byArrival.flatMap((past, index) => {
+      const { dot, device, time } = past.record.version
+      if (isCurrent(dot)) return []
+      // After a checkpoint, what replaced a version may be unlisted. The next one to arrive stands in.
+      const next = successors.get(dot) ?? byArrival[index + 1] ?? past
+      const at = Math.max(past.arrived, next.arrived)
+      return { dot, device, madeAt: time, replacedAt: next.record.version.time, at, age: now - at }
+    })
+    const expired = replaced.filter(({ age }) => age >= this.keepMs)
+    for (const { replacedAt, at } of expired) this.cutAt(replacedAt, at)
+    const thinned = pasts[0]?.record.type === 'body' ? versionsToDrop(replaced) : []
+    return new Set([...expired.map(({ dot }) => dot), ...thinned])
   }
 
   /** What followed a dropped version now follows what that one did, so ancestry can still be traced. */

@@ -5,6 +5,7 @@ import { joinStates, type ObjectState, type Place } from '../model/object.js'
 import { hasUnseenContent, homeOf, isDeletion, isTrashed, winningPlace } from '../model/places.js'
 import { stateOf, type VersionRecord } from '../model/records.js'
 import { greatest, type Version } from '../model/register.js'
+import type { Past } from '../replica/history.js'
 import type { Replica } from '../replica/replica.js'
 import { isFolder, keyOf, type Row } from '../replica/rows.js'
 
@@ -118,15 +119,24 @@ export class Moment {
   }
 
   private stateOf(row: Row): ObjectState {
-    const records = [...this.replica.history.records(row)]
-    const known = new Set(records.map(({ type, version }) => type + version.dot))
+    const pasts = [...this.replica.history.pasts(row)]
+    const known = new Set(pasts.map(({ record: { type, version } }) => type + version.dot))
     // The earliest that is known of an object's place may be its arrival from another store, or may be all that
     // is left of its history. Either way it was somewhere before, and this is the best guess.
     const isFirst = ({ type, version }: VersionRecord): boolean =>
       !version.follows.some((dot) => known.has(type + dot))
-    const counts = (record: VersionRecord): boolean =>
-      record.version.time <= this.time ||
+    const counts = ({ record, arrived }: Past): boolean =>
+      this.timeOf(record.version, arrived) <= this.time ||
       (record.type === 'place' && !!record.version.value.journey && isFirst(record))
-    return records.filter(counts).map(stateOf).reduce(joinStates, {})
+    return pasts
+      .filter(counts)
+      .map(({ record }) => stateOf(record))
+      .reduce(joinStates, {})
+  }
+
+  /** A version that is dated in the future was made by a wrong clock, and counts from its arrival here. */
+  private timeOf({ time }: Version<unknown>, arrived: number): number {
+    const { ownTime } = this.replica
+    return ownTime.isFuture(time) && !ownTime.isFuture(this.time) ? ownTime.toWall(arrived) : time
   }
 }

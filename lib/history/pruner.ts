@@ -6,6 +6,7 @@ import { scan } from '../storage/database.js'
 import type { Expiry } from './expiry.js'
 
 const AFTER_CHANGE_MS = 60_000
+const TICK_MS = 3600_000
 const SOONEST_MS = 2000
 const LATEST_MS = 6 * 3600_000
 /** A pass takes at most this share of the time. */
@@ -25,8 +26,10 @@ export class Pruner {
     private readonly garbage: Garbage,
   ) {
     this.timers = new Timers(replica.env.clock)
+    replica.history.skipped.on((latest) => expiry.noteCheckpoint(latest))
     replica.history.aged.on(() => this.schedule('changed', AFTER_CHANGE_MS))
     this.schedule('changed', AFTER_CHANGE_MS)
+    this.keepCounting()
   }
 
   /** Returns the size of the versions that it let go. */
@@ -39,6 +42,12 @@ export class Pruner {
   stop(): void {
     this.stopped = true
     this.timers.stop()
+  }
+
+  /** Reads the clock between passes, so that several suspends are not taken for one gap. */
+  private keepCounting(): void {
+    this.replica.ownTime.now()
+    this.timers.once('tick', TICK_MS, () => this.keepCounting())
   }
 
   private schedule(name: string, ms: number): void {

@@ -5,6 +5,7 @@ import { UserError } from '../model/errors.js'
 import { kindOf, nameToText, type Name, type StoreNumber } from '../model/ids.js'
 import type { Body } from '../model/object.js'
 import type { Version } from '../model/register.js'
+import type { Gap } from '../replica/gaps.js'
 import type { Replica } from '../replica/replica.js'
 import { isFolder, type Row } from '../replica/rows.js'
 import type { Collector } from '../sync/collector.js'
@@ -60,22 +61,30 @@ export class Restorer {
       objectsAt(this.replica, path)
         .map((row) => moment.of(row))
         .find(Boolean)
+    // This device's clock may be the one that is wrong, so a time in the future will do if changes follow it.
+    const future = this.replica.ownTime.isFuture(time)
+      ? 'That time is in the future. Check the date and the time zone.'
+      : undefined
     if (!earlier)
-      throw new UserError(`${quoted(path)} did not exist at that time. See: bbfs history, bbfs trash`)
+      throw new UserError(
+        future ?? `${quoted(path)} did not exist at that time. See: bbfs history, bbfs trash`,
+      )
     await this.run(path, [{ ...earlierItem(moment, earlier), name: path.at(-1) as Name }])
     const top = this.rowAt(path)
     if (top && isFolder(top) && !this.rebuilder.isSpared(top)) await this.deleteOthers(top)
+    if (future && this.result.restored + this.result.deleted === 0) throw new UserError(future)
     return this.result
   }
 
   /** With part of history, a file would seem not to have existed. Any store may have lain beneath the path then. */
   private async requireHistorySince(time: number): Promise<void> {
-    const { stores, gaps } = this.replica
+    const { stores, gaps, ownTime } = this.replica
+    const hides = ({ latest, since }: Gap): boolean => ownTime.mayFollow(time, latest, since)
     const lacking = (): StoreNumber[] =>
       stores
         .all()
         .map(({ number }) => number)
-        .filter((store) => stores.mayWrite(store) && gaps.in(store).some(({ latest }) => latest > time))
+        .filter((store) => stores.mayWrite(store) && gaps.in(store).some(hides))
     if (lacking().length > 0) await this.filler.fetch(lacking())
     if (lacking().length === 0) return
     throw new UserError(

@@ -2,11 +2,13 @@ import type { ContentStore } from '../content/content-store.js'
 import type { Environment } from '../model/environment.js'
 import type { Database } from '../storage/database.js'
 import { Counters } from './counters.js'
+import { OwnTime } from './own-time.js'
 import { Worker } from './worker.js'
 
 /** What every part of a device stands on. */
 export class Context {
   readonly counters: Counters
+  readonly ownTime: OwnTime
   readonly workers: Worker[] = []
 
   constructor(
@@ -15,6 +17,7 @@ export class Context {
     readonly env: Environment,
   ) {
     this.counters = new Counters(database)
+    this.ownTime = new OwnTime(database, env.clock)
   }
 
   /** `purpose` completes "Cannot ...". The device wakes every worker when it starts, and stops them at the end. */

@@ -11,7 +11,7 @@ import type { Store, Stores } from './stores.js'
 export interface Gap {
   /** They were replaced by these commits. */
   readonly writers: KnowledgeVector
-  /** They count as replaced at this time, and expire by it. */
+  /** They count as replaced at this stamp of `OwnTime`, and expire by it. */
   readonly since: number
   /** From this time on, by the authors' clocks, the past is known without them. */
   readonly latest: number
@@ -77,17 +77,19 @@ export class Gaps {
   narrow(store: Store, writers: KnowledgeVector, lacksBefore: number | undefined): void {
     for (const [key, gap] of this.entries(store, writers)) {
       if (lacksBefore === undefined) this.table.delete(key)
-      else this.table.put(key, { ...gap, since: Math.min(gap.since, lacksBefore) })
+      else this.table.put(key, { ...gap, latest: Math.min(gap.latest, lacksBefore) })
     }
   }
 
-  /** Inside a transaction: gives up on gaps that are as old as `time`, and returns them. */
-  expire(time: number): Gap[] {
+  /** Inside a transaction: gives up on gaps that are `keepMs` old, and returns them. */
+  expire(keepMs: number): Gap[] {
+    const now = this.context.ownTime.stamp()
     const logs = new Set(this.stores.all().map(({ log }) => storeKey(log)))
     const expired: Gap[] = []
     for (const [key, gap] of scan(this.table)) {
       const live = logs.has(key.slice(0, 4))
-      if (live && gap.since > time) continue
+      if (gap.since > now) this.table.put(key, { ...gap, since: now })
+      if (live && now - gap.since < keepMs) continue
       if (live) expired.push(gap)
       this.table.delete(key)
       this.announce()

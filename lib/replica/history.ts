@@ -13,7 +13,7 @@ import { Signal } from './signal.js'
 
 export interface Past {
   readonly record: VersionRecord
-  /** By this device's clock. History expires by this, so another's wrong clock cannot cut it short. */
+  /** A stamp of `OwnTime`. History expires by this, so no wrong clock can cut it short. */
   readonly arrived: number
 }
 
@@ -34,6 +34,8 @@ export class History {
   readonly pruned = new Signal()
   /** Inside the transaction: older versions of an object have come to be listed. */
   readonly extended = new Signal<[Row]>()
+  /** Inside the transaction: a checkpoint has been taken in place of commits. `latest` is its newest version's time. */
+  readonly skipped = new Signal<[latest: number]>()
   /** Objects that have something to expire. */
   readonly ageing: Table<true>
   /** Rises whenever the trash changes. */
@@ -42,7 +44,7 @@ export class History {
   private readonly table: Table<Past>
   /** Each place that an object has left, with the object. */
   private readonly vacated: Table<true>
-  /** When each deleted object that can still be restored left the tree here. */
+  /** When each deleted object that can still be restored left the tree here, as a stamp of `OwnTime`. */
   private readonly trash: Table<number>
 
   constructor(
@@ -61,7 +63,9 @@ export class History {
   note(row: Row, record: VersionRecord | ReplacedRecord): void {
     if (row.local) return
     if (record.type === 'replaced') return this.file(row, record.part)
-    if (!row.state[record.type] && !row.aliases && isFirst(record)) return
+    // A version that is dated in the future is filed at once, since only its arrival says when it was made.
+    const isPlain = !row.aliases && isFirst(record) && !this.context.ownTime.isFuture(record.version.time)
+    if (!row.state[record.type] && isPlain) return
     this.file(row, record.type)
     this.add(row.store, record)
   }
@@ -77,7 +81,7 @@ export class History {
     this.age(keyOf(row))
   }
 
-  add(store: StoreNumber, record: VersionRecord, arrived = this.context.env.clock.now()): void {
+  add(store: StoreNumber, record: VersionRecord, arrived = this.context.ownTime.stamp()): void {
     if (record.type === 'touch' || record.type === 'extended') return
     this.table.put(keyFor(store, record), { record, arrived })
     if (record.type === 'place' && record.version.value.from) {
@@ -162,6 +166,10 @@ export class History {
     for (const [key] of scan(this.trash)) yield this.objects.reload(refOf(key))
   }
 
+  restartTrashTime(row: Row): void {
+    this.trash.put(keyOf(row), this.context.ownTime.stamp())
+  }
+
   expire(row: Row): void {
     this.trash.delete(keyOf(row))
     this.trashRevision++
@@ -193,7 +201,7 @@ export class History {
       if (register?.heads.length !== 1 || register.replaced.length > 0) continue
       const record = { type, object: row.id, version: register.heads[0] } as VersionRecord
       if (isFirst(record) && !this.isExpired(row) && !this.table.get(keyFor(row.store, record)))
-        yield { record, arrived: row.ctime }
+        yield { record, arrived: this.context.ownTime.fromWall(Math.max(row.ctime, record.version.time)) }
     }
   }
 
@@ -210,7 +218,7 @@ export class History {
       // A second deletion does not bring back content that has expired.
       const dots = ({ state }: Row): string => dotsOf(state.body?.heads).join()
       if (before && this.isExpired(before) && dots(before) === dots(after)) return
-      this.trash.put(keyOf(after), this.context.env.clock.now())
+      this.restartTrashTime(after)
       this.trashRevision++
       this.age(keyOf(after))
     } else if (before && (!after || isDeleted(before)) && !before.local) {

@@ -1,0 +1,7 @@
+import type { Replica } from '../replica/replica.js'
+import { startOwnTime } from './own-time.js'
+
+/** Brings the tables of an older home to the present format. It runs at every start, so each step is idempotent. */
+export function upgradeReplica(replica: Replica): void {
+  startOwnTime(replica)
+}
