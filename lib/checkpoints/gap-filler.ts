@@ -17,7 +17,6 @@ import { isTrusted, readGenuine } from './trust.js'
 /** A peer that lacks the pages fetches them when it is asked, so it is asked again. */
 const RETRY_MS = [2000, 10_000]
 const ASK_AGAIN_MS = 10 * 60_000
-const STEP = 256
 
 /**
  * Fills the gaps in history that are wanted. The checkpoint that left a gap may be gone by then, so any that covers
@@ -62,8 +61,8 @@ export class GapFiller {
 
   /** The same, if any of these files has versions that are not listed. */
   fetchFor(rows: readonly Row[]): Promise<void> | undefined {
-    const lacking = rows.filter((row) => this.replica.gaps.hideVersionsOf(row))
-    return lacking.length > 0 ? this.fetch(lacking.map(({ store }) => store)) : undefined
+    const lacking = rows.flatMap((row) => this.replica.gaps.storesHiding(row))
+    return lacking.length > 0 ? this.fetch(lacking) : undefined
   }
 
   stop(): void {
@@ -112,8 +111,7 @@ export class GapFiller {
   }
 
   private async fillAll(): Promise<void> {
-    const { stores, gaps, env } = this.replica
-    for (const store of stores.all()) {
+    for (const store of this.replica.stores.all()) {
       for (const peer of this.sync.peers.in(store)) {
         try {
           for (const gap of this.wantedIn(store)) await this.fill(peer, store, gap)
@@ -123,7 +121,6 @@ export class GapFiller {
         }
       }
     }
-    while (!this.stopped && gaps.tidy(STEP)) await env.clock.pause()
   }
 
   private async fill(peer: Peer, store: Store, gap: Gap): Promise<void> {
@@ -156,7 +153,7 @@ export class GapFiller {
 
   /** It lists only versions that the state here has replaced, so it changes nothing in the tree. */
   private applyPage(store: Store, { author }: Checkpoint, hash: Hash, arrived: number): void {
-    const { objects, history, identity, grants, migrator } = this.replica
+    const { objects, history, identity, grants } = this.replica
     const rows = new Map<ObjectId, Row>()
     for (const record of decodePage(this.shelf.page(store, hash) as Buffer)) {
       const row = objects.get({ store: store.number, id: record.object })
@@ -167,9 +164,6 @@ export class GapFiller {
       const isOwn = record.version.device === identity.device && author.user.id === identity.user.id
       if (record.type === 'body' && isOwn) grants.add(row, record.version.value.content)
     }
-    for (const row of rows.values()) {
-      history.extended.emit(row)
-      migrator.carryLateVersions(row)
-    }
+    for (const row of rows.values()) history.extended.emit(row)
   }
 }

@@ -93,10 +93,10 @@ export class ArchiveTree {
 
   private *versions(files: Row[], name: Name, which: 'all' | 'branches'): Generator<[Name, ArchivedFile]> {
     for (const row of files) {
-      const branches = branchesOf(row.state).map(({ version }) => version)
+      const branches = branchesOf(row.state).map(({ version }) => ({ row, version }))
       const versions =
-        which === 'all' ? this.replica.history.bodies(row) : branches.length > 1 ? branches : []
-      for (const version of versions) yield [this.nameFor(version, name), { row, version }]
+        which === 'all' ? this.replica.history.acrossStores(row) : branches.length > 1 ? branches : []
+      for (const file of versions) yield [this.nameFor(file.version, name), file]
     }
   }
 

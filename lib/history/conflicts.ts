@@ -24,7 +24,7 @@ export function listConflicts(replica: Replica): Conflict[] {
         row,
         branches.map(({ versions }) => dotsOf(versions)),
       )
-      if (!ancestor && gaps.hideVersionsOf(row)) gaps.want(row.store)
+      if (!ancestor) for (const store of gaps.storesHiding(row)) gaps.want(store)
       return {
         path: pathText(path),
         branches: branches.map((branch) => ({

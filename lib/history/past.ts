@@ -1,7 +1,7 @@
 /** Finding what is deleted, and what was where at an earlier time. */
 import { branchesOf, modeOf, type Branch } from '../model/branches.js'
 import { kindOf, type Name } from '../model/ids.js'
-import { joinStates, type ObjectState, type Place } from '../model/object.js'
+import { joinStates, samePosition, type ObjectState, type Place } from '../model/object.js'
 import { hasUnseenContent, homeOf, isDeletion, isTrashed, winningPlace } from '../model/places.js'
 import { stateOf, type VersionRecord } from '../model/records.js'
 import { greatest, type Version } from '../model/register.js'
@@ -50,12 +50,24 @@ export function deletedIn(replica: Replica, folder: Row, name?: Name): Row[] {
 export function objectsAt(replica: Replica, path: readonly Name[]): Row[] {
   const { objects, entries } = replica
   let rows = [objects.rootFolder()]
+  let departed: Row[] = []
   for (const name of path) {
-    const folders = rows.filter(isFolder)
+    const folders = [...rows.filter(isFolder), ...departed]
     const live = folders.flatMap((folder) => entries.find(objects.inner(folder), name)?.row ?? [])
     rows = [...live, ...folders.flatMap((folder) => deletedIn(replica, folder, name))]
+    departed = folders.flatMap((folder) => departedFrom(replica, folder, name))
   }
   return rows
+}
+
+/** The folders that were shared, or moved to another store, from this name. What was deleted in them stayed behind. */
+function departedFrom(replica: Replica, folder: Row, name: Name): Row[] {
+  const { history, objects } = replica
+  const inner = objects.inner(folder)
+  return unique(history.formerChildren(inner, name)).filter((row) => {
+    if (kindOf(row.id) !== 'folder' || history.trashedSince(row) === undefined) return false
+    return !deletionOf(replica, row) && samePosition(objects.positionOf(row), { parent: inner.id, name })
+  })
 }
 
 /** The tree at one moment, by the clocks of the devices that made each change. */
@@ -118,6 +130,13 @@ export class Moment {
     return false
   }
 
+  /** Whether another store on this device knows where the object was at the time. */
+  private wasElsewhere(row: Row): boolean {
+    const { objects, history } = this.replica
+    const places = objects.inOtherStores(row).flatMap((other) => [...history.pasts(other, 'place')])
+    return places.some(({ record, arrived }) => this.timeOf(record.version, arrived) <= this.time)
+  }
+
   private stateOf(row: Row): ObjectState {
     const pasts = [...this.replica.history.pasts(row)]
     const known = new Set(pasts.map(({ record: { type, version } }) => type + version.dot))
@@ -127,7 +146,10 @@ export class Moment {
       !version.follows.some((dot) => known.has(type + dot))
     const counts = ({ record, arrived }: Past): boolean =>
       this.timeOf(record.version, arrived) <= this.time ||
-      (record.type === 'place' && !!record.version.value.journey && isFirst(record))
+      (record.type === 'place' &&
+        !!record.version.value.journey &&
+        isFirst(record) &&
+        !this.wasElsewhere(row))
     return pasts
       .filter(counts)
       .map(({ record }) => stateOf(record))

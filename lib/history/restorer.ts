@@ -59,6 +59,7 @@ export class Restorer {
     const earlier =
       moment.at(path) ??
       objectsAt(this.replica, path)
+        .flatMap((row) => [row, ...this.replica.objects.inOtherStores(row)])
         .map((row) => moment.of(row))
         .find(Boolean)
     // This device's clock may be the one that is wrong, so a time in the future will do if changes follow it.

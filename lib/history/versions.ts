@@ -7,8 +7,9 @@ import { UserError } from '../model/errors.js'
 import type { Body } from '../model/object.js'
 import { compare, dotsOf, type Version } from '../model/register.js'
 import { versionLabel } from '../model/version-vector.js'
+import type { ListedVersion } from '../replica/history.js'
 import type { Replica } from '../replica/replica.js'
-import { isFolder, type Row } from '../replica/rows.js'
+import { isFolder } from '../replica/rows.js'
 import { firstAbsent } from '../sync/download.js'
 import { NoSource } from '../sync/transfers.js'
 import type { Fetcher } from '../vfs/publisher.js'
@@ -68,7 +69,7 @@ export class Versions {
     return entries
   }
 
-  async find(path: Path, label: string): Promise<{ row: Row; version: Version<Body> }> {
+  async find(path: Path, label: string): Promise<ListedVersion> {
     const isListed = (): boolean =>
       this.versionsAt(path, true).some(({ version }) => hasLabel(version, label))
     if (this.isPartlyListed(path) && !isListed()) {
@@ -94,14 +95,14 @@ export class Versions {
    * Newest first: each before what it replaced, whatever the clocks say. Resolving a conflict writes a version
    * again with its own author and time, and such repeats are left out unless `withRepeats`.
    */
-  private versionsAt(path: Path, withRepeats = false): { row: Row; version: Version<Body> }[] {
+  private versionsAt(path: Path, withRepeats = false): ListedVersion[] {
     const rows = objectsAt(this.replica, path)
     const files = rows.filter((row) => !isFolder(row))
     if (rows.length === 0) locate(this.replica, path)
     if (files.length === 0) throw new UserError(`${quoted(path)} is a folder. Name a file in it.`)
     const seen = new Set<string>()
-    return files.flatMap((row) =>
-      newestFirst(this.replica.history.bodies(row)).flatMap((version) => {
+    return files.flatMap((file) =>
+      newestFirst(this.replica.history.acrossStores(file)).flatMap(({ row, version }) => {
         const key = `${version.device} ${version.time} ${bodyKey(version.value)}`
         return withRepeats || !seen.has(key) ? (seen.add(key), { row, version }) : []
       }),
@@ -109,19 +110,20 @@ export class Versions {
   }
 }
 
-function newestFirst(versions: Version<Body>[]): Version<Body>[] {
+function newestFirst(listed: ListedVersion[]): ListedVersion[] {
+  const versions = listed.map(({ version }) => version)
   const successors = new Map(versions.map(({ dot }) => [dot, 0]))
-  const byDot = new Map(versions.map((version) => [version.dot, version]))
+  const byDot = new Map(listed.map((it) => [it.version.dot, it]))
   for (const dot of versions.flatMap(({ follows }) => follows))
     successors.set(dot, (successors.get(dot) ?? 0) + 1)
   const ready = versions.filter(({ dot }) => successors.get(dot) === 0)
-  const sorted: Version<Body>[] = []
+  const sorted: ListedVersion[] = []
   while (ready.length > 0) {
     const next = ready.sort((a, b) => a.time - b.time || compare(a.dot, b.dot)).pop() as Version<Body>
-    sorted.push(next)
+    sorted.push(byDot.get(next.dot) as ListedVersion)
     for (const dot of next.follows) {
       successors.set(dot, (successors.get(dot) ?? 0) - 1)
-      const version = byDot.get(dot)
+      const version = byDot.get(dot)?.version
       if (version && successors.get(dot) === 0) ready.push(version)
     }
   }

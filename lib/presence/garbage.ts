@@ -1,4 +1,6 @@
 import type { Content } from '../model/content.js'
+import type { Body } from '../model/object.js'
+import type { Version } from '../model/register.js'
 import { isCopy } from '../replica/holdings.js'
 import type { Replica } from '../replica/replica.js'
 import type { Row } from '../replica/rows.js'
@@ -75,10 +77,13 @@ export class Garbage {
     const presence = row.local ? 'pinned' : holdings.presenceOf(row)
     const copies = current.filter((body) => isCopy(row, body))
     if (presence === 'expelled') return copies.map(({ content }) => content)
+    // The row that a move left in another store keeps its own versions, unless that store is not kept in full.
+    const past = (): Version<Body>[] =>
+      holdings.keepsAll ? history.bodies(row) : history.acrossStores(row).map(({ version }) => version)
     // Old versions go with the current one, whose chunks they mostly share.
     const bodies =
       presence === 'pinned' || copies.length > 0
-        ? [...current, ...history.bodies(row).map(({ value }) => value)]
+        ? [...current, ...past().map(({ value }) => value)]
         : this.cache.own.replaced(row).map(({ value }) => value)
     return bodies.map(({ content }) => content)
   }

@@ -3,7 +3,8 @@ import type { Hash, StoreNumber } from '../model/ids.js'
 import { scan, type Table } from '../storage/database.js'
 import type { Context } from './context.js'
 import type { History } from './history.js'
-import { deleteSome, keyOf, storeKey, type Row } from './rows.js'
+import type { Objects } from './objects.js'
+import { storeKey, type Row } from './rows.js'
 import { Signal } from './signal.js'
 import type { Store, Stores } from './stores.js'
 
@@ -25,16 +26,14 @@ export class Gaps {
   readonly changed = new Signal()
   private readonly asked = new Set<StoreNumber>()
   private readonly table: Table<Gap>
-  /** Each object that this device moved while versions of it were unlisted, with the store that it went to. */
-  private readonly moves: Table<StoreNumber>
 
   constructor(
     private readonly context: Context,
     private readonly stores: Stores,
+    private readonly objects: Objects,
     private readonly history: History,
   ) {
     this.table = context.database.table('history gaps')
-    this.moves = context.database.table('moved without history')
   }
 
   get any(): boolean {
@@ -48,10 +47,17 @@ export class Gaps {
 
   /** Whether a file may have had versions that are not listed here. */
   hideVersionsOf(row: Row): boolean {
-    if (!this.any || (this.in(row.store).length === 0 && !this.anyMove)) return false
-    const versions = this.history.bodies(row)
+    return this.storesHiding(row).length > 0
+  }
+
+  /** The stores whose gaps may hold versions of a file: its own, and those that it has moved out of. */
+  storesHiding(row: Row): StoreNumber[] {
+    if (!this.any) return []
+    const versions = this.history.acrossStores(row).map(({ version }) => version)
     const listed = new Set(versions.map(({ dot }) => dot))
-    return versions.some(({ follows }) => follows.some((dot) => !listed.has(dot)))
+    if (versions.every(({ follows }) => follows.every((dot) => listed.has(dot)))) return []
+    const stores = [row, ...this.objects.inOtherStores(row)].map(({ store }) => store)
+    return stores.filter((store) => this.in(store).length > 0)
   }
 
   /** Inside a transaction. It takes the place of the gaps that it covers. */
@@ -95,32 +101,6 @@ export class Gaps {
       this.announce()
     }
     return expired
-  }
-
-  /** Inside a transaction: the unlisted versions of a file are to follow it to another store. */
-  noteMove(row: Row, to: StoreNumber): void {
-    this.moves.put(keyOf(row) + storeKey(to), to)
-    for (const [key, gap] of this.entries(this.stores.get(row.store))) {
-      if (!gap.wanted) this.table.put(key, { ...gap, wanted: true })
-    }
-    this.announce()
-  }
-
-  movesOf({ store, id, aliases = [] }: Row): StoreNumber[] {
-    return [id, ...aliases].flatMap((each) =>
-      [...scan(this.moves, keyOf({ store, id: each }))].map(([, to]) => to),
-    )
-  }
-
-  /** Forgets some moves, once nothing can follow them. Returns whether it did. */
-  tidy(limit: number): boolean {
-    return (
-      !this.any && this.anyMove && this.context.database.transact(() => deleteSome(this.moves, '', limit))
-    )
-  }
-
-  private get anyMove(): boolean {
-    return this.moves.range({ limit: 1 }).length > 0
   }
 
   private entries(store: Store | undefined, within?: KnowledgeVector): [string, Gap][] {

@@ -4,7 +4,7 @@ import type { Body, Part } from '../model/object.js'
 import { isTrashed, winningPlace } from '../model/places.js'
 import type { ReplacedRecord, VersionRecord } from '../model/records.js'
 import { dotsOf, type Version } from '../model/register.js'
-import type { Dot } from '../model/version-vector.js'
+import { covers, type Dot } from '../model/version-vector.js'
 import { scan, type Table } from '../storage/database.js'
 import type { Context } from './context.js'
 import type { Objects } from './objects.js'
@@ -15,6 +15,12 @@ export interface Past {
   readonly record: VersionRecord
   /** A stamp of `OwnTime`. History expires by this, so no wrong clock can cut it short. */
   readonly arrived: number
+}
+
+/** A version of a file, with the row of the store that lists it. */
+export interface ListedVersion {
+  readonly row: Row
+  readonly version: Version<Body>
 }
 
 const ID_DIGITS = 32
@@ -112,6 +118,23 @@ export class History {
     ]
   }
 
+  /**
+   * The file's versions in its own store, and those that it had in the other stores on this device before it moved.
+   * Fetch each through the row that comes with it. A chunk belongs to the store through which it was fetched, so
+   * fetching a private draft through a share would give it to that share's members.
+   */
+  acrossStores(row: Row): ListedVersion[] {
+    const listed = new Map(this.bodies(row).map((version) => [version.dot, { row, version }]))
+    const replaced = row.state.body?.replaced ?? []
+    for (const other of replaced.length > 0 ? this.objects.inOtherStores(row) : []) {
+      for (const version of this.bodies(other)) {
+        if (!listed.has(version.dot) && covers(replaced, version.dot))
+          listed.set(version.dot, { row: other, version })
+      }
+    }
+    return [...listed.values()]
+  }
+
   /** Keeps old content from garbage collection while it is being restored, until the result is called. */
   keep(contents: readonly Content[]): () => void {
     this.inUse.add(contents)
@@ -181,7 +204,7 @@ export class History {
 
   /** The latest version that each of the given sets of versions descends from. */
   commonAncestor(row: Row, branches: readonly (readonly Dot[])[]): Version<Body> | undefined {
-    const versions = new Map(this.bodies(row).map((version) => [version.dot, version]))
+    const versions = new Map(this.acrossStores(row).map(({ version }) => [version.dot, version]))
     const ancestry = (dots: readonly Dot[]): Set<Dot> => {
       const found = new Set(dots)
       for (const dot of found) for (const parent of versions.get(dot)?.follows ?? []) found.add(parent)

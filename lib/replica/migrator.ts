@@ -1,28 +1,28 @@
 import { bodyKey, branchesOf } from '../model/branches.js'
 import type { Name } from '../model/ids.js'
 import { nextCount } from '../model/limits.js'
-import { PARTS, type Journey, type Position } from '../model/object.js'
+import { PARTS, type Journey, type Part, type Position } from '../model/object.js'
 import { emigrantPlace, winningPlace } from '../model/places.js'
-import { aliasRecords, recordsOf } from '../model/records.js'
+import { aliasRecords, recordsOf, type ObjectRecord } from '../model/records.js'
 import { dotsOf } from '../model/register.js'
-import { covers } from '../model/version-vector.js'
+import { covers, type Dot } from '../model/version-vector.js'
 import type { Author } from './author.js'
 import type { Context } from './context.js'
 import { placeOf } from './editor.js'
-import type { Gaps } from './gaps.js'
 import type { Grants } from './grants.js'
-import type { History } from './history.js'
+import type { History, ListedVersion } from './history.js'
 import { isCopy } from './holdings.js'
 import type { Objects } from './objects.js'
 import type { Row } from './rows.js'
-import type { Store, Stores } from './stores.js'
+import { ROOT_STORE, type Store, type Stores } from './stores.js'
 
 const CARRIED = PARTS.filter((part) => part !== 'place')
 const RECORDS_PER_GROUP = 256
 
 /**
- * The two halves of a move between stores. The object keeps its id and its versions. Those ride in this
+ * The two halves of a move between stores. The object keeps its id and its current versions. Those ride in this
  * device's new commits in the target, so they lie above every knowledge vector there: the immigrant versions.
+ * Its earlier versions stay in the source, since the target's members may never have been meant to read them.
  */
 export class Migrator {
   constructor(
@@ -30,7 +30,6 @@ export class Migrator {
     private readonly stores: Stores,
     private readonly objects: Objects,
     private readonly history: History,
-    private readonly gaps: Gaps,
     private readonly author: Author,
     private readonly grants: Grants,
   ) {}
@@ -56,40 +55,34 @@ export class Migrator {
     return this.author.write({ ...arrived, shown, presence, touched, partial }, { place })
   }
 
-  /** Joins all but its place into the same object in another store. */
+  /** Joins the object's current state, all but its place, into its row in another store. */
   carryVersions(row: Row, target: Row): Row {
-    const { objects, author, history } = this
-    const known = new Set([...history.records(target)].map(({ version }) => version.dot))
-    const aliases = aliasRecords(row.id, row.aliases)
-    const current = recordsOf(row.id, row.state, CARRIED)
-    for (const record of current) if ('version' in record) known.add(record.version.dot)
-    const past = [...history.records(row, 'body')].filter(({ version }) => !known.has(version.dot))
-    for (const { value } of history.bodies(row)) {
-      this.context.contents.protect(value.content)
-      this.grants.add(target, value.content, isCopy(row, value) ? undefined : row.store)
+    const { objects, author } = this
+    for (const version of row.state.body?.heads ?? []) {
+      if (!isReplacedIn(target, 'body', version.dot)) this.grant({ row, version }, target)
     }
     objects.put({ ...target, partial: [...(target.partial ?? []), ...copiesOf(row)] })
-    author.publish(target.store, [...aliases, ...current])
-    while (past.length > 0) author.publish(target.store, past.splice(0, RECORDS_PER_GROUP))
-    if (this.gaps.hideVersionsOf(row)) this.gaps.noteMove(row, target.store)
+    author.publish(target.store, [...aliasRecords(row.id, row.aliases), ...currentFor(target, row, CARRIED)])
+    if (target.store === ROOT_STORE) this.carryHistory(row, objects.reload(target))
     return objects.reload(target)
   }
 
-  /** Old versions that were listed only after this device had moved the file follow it, wherever it took it. */
-  carryLateVersions(row: Row, reached = new Set([row.store])): void {
-    const { objects, history } = this
-    for (const store of this.gaps.movesOf(row)) {
-      const target = objects.get({ store, id: row.id })
-      if (!target || reached.has(store) || !this.stores.mayWrite(store)) continue
-      const known = new Set(dotsOf(history.bodies(target)))
-      const past = [...history.records(row, 'body')].filter(
-        ({ version: { dot } }) => !known.has(dot) && covers(target.state.body?.replaced ?? [], dot),
-      )
-      for (const record of past)
-        if (record.type === 'body') this.grants.add(target, record.version.value.content, row.store)
-      while (past.length > 0) this.author.publish(store, past.splice(0, RECORDS_PER_GROUP))
-      this.carryLateVersions(objects.reload(target), reached.add(store))
+  /** Only the user reads their root store. Earlier versions go there, so that they outlast the user's stay in a share. */
+  private carryHistory(row: Row, target: Row): void {
+    const known = new Set(this.history.bodies(target).map(({ dot }) => dot))
+    const records: ObjectRecord[] = []
+    for (const listed of this.history.acrossStores(row)) {
+      const { version } = listed
+      if (!isReplacedIn(target, 'body', version.dot)) continue
+      this.grant(listed, target)
+      if (!known.has(version.dot)) records.push({ type: 'body', object: target.id, version })
     }
+    while (records.length > 0) this.author.publish(target.store, records.splice(0, RECORDS_PER_GROUP))
+  }
+
+  private grant({ row, version: { value } }: ListedVersion, target: Row): void {
+    this.context.contents.protect(value.content)
+    this.grants.add(target, value.content, isCopy(row, value) ? undefined : row.store)
   }
 
   /** Content that reaches the source later is not among `seen`, so it shows there until it is carried over. */
@@ -98,6 +91,20 @@ export class Migrator {
     const place = emigrantPlace(placeOf(row), from, dotsOf(row.state.body?.heads), journey)
     this.author.write({ ...row, presence: undefined }, { place })
   }
+}
+
+/**
+ * The records of a row's current state, without versions that the target has replaced. A device may hear of the
+ * target before the source, and what it takes for current may then be a private draft from before the move.
+ */
+export function currentFor(target: Row, row: Row, parts: readonly Part[]): ObjectRecord[] {
+  return recordsOf(target.id, row.state, parts).filter(
+    (record) => !('version' in record && isReplacedIn(target, record.type, record.version.dot)),
+  )
+}
+
+function isReplacedIn({ state }: Row, part: Part, dot: Dot): boolean {
+  return covers(state[part]?.replaced ?? [], dot)
 }
 
 function copiesOf(row: Row): string[] {

@@ -85,6 +85,15 @@ export class Objects {
     return (id && this.get({ store: ROOT_STORE, id: id as string as ObjectId })) ?? row
   }
 
+  /** The rows that have this object's id in other stores. A move between stores leaves one behind. */
+  inOtherStores(row: Row): Row[] {
+    if (!winningPlace(row.state)?.value.journey) return []
+    const ids = [row.id, ...(row.aliases ?? [])]
+    const others = this.stores.all().filter(({ number }) => number !== row.store)
+    const rows = others.flatMap(({ number }) => ids.flatMap((id) => this.get({ store: number, id }) ?? []))
+    return [...new Map(rows.map((other) => [keyOf(other), other])).values()]
+  }
+
   resolve(store: StoreNumber, id: ObjectId): ObjectId {
     return this.get({ store, id })?.id ?? id
   }

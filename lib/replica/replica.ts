@@ -48,7 +48,7 @@ export class Replica extends Context {
     const stores = (this.stores = new Stores(this, identity))
     const objects = (this.objects = new Objects(this, stores))
     const history = (this.history = new History(this, objects))
-    const gaps = (this.gaps = new Gaps(this, stores, history))
+    this.gaps = new Gaps(this, stores, objects, history)
     const holdings = (this.holdings = new Holdings(this, objects, identity, stores))
     const tree = (this.tree = new Tree(this, objects, holdings, history))
     const entries = (this.entries = new Entries(this, identity, objects, tree))
@@ -61,7 +61,7 @@ export class Replica extends Context {
     this.editor = new Editor(this, stores, objects, tree, entries, log, outbox, author)
     this.arbiter = new Arbiter(this, stores, objects, tree, author)
     this.republisher = new Republisher(this, stores, objects, history, log, outbox)
-    this.migrator = new Migrator(this, stores, objects, history, gaps, author, grants)
+    this.migrator = new Migrator(this, stores, objects, history, author, grants)
     stores.open()
   }
 

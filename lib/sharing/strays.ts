@@ -2,11 +2,11 @@ import type { Branch } from '../model/branches.js'
 import { ROOT, type Name } from '../model/ids.js'
 import type { Journey, Part } from '../model/object.js'
 import { compareJourneys, destinationOf, isTrashed, winningPlace } from '../model/places.js'
-import { recordsOf } from '../model/records.js'
 import { dotsOf } from '../model/register.js'
 import { covers, type Dot } from '../model/version-vector.js'
 import { placeOf } from '../replica/editor.js'
 import { lackingBranches } from '../replica/holdings.js'
+import { currentFor } from '../replica/migrator.js'
 import type { Replica } from '../replica/replica.js'
 import { isFolder, keyOf, refOf, type Row } from '../replica/rows.js'
 import { ROOT_STORE, type Store } from '../replica/stores.js'
@@ -176,7 +176,7 @@ export class Strays {
     const parts = attributesOf(row).filter((it) =>
       dotsOf(row.state[it]?.heads).some((dot) => !knows(there, it, dot)),
     )
-    if (parts.length > 0) author.publish(there.store, recordsOf(there.id, row.state, parts))
+    if (parts.length > 0) author.publish(there.store, currentFor(there, row, parts))
     return true
   }
 

@@ -35,11 +35,21 @@ export class Renamer {
     const { row } = this.folders.existing(from)
     const [origin, folder] = [this.folders.writable(from.parent), this.folders.writable(to.parent)]
     const leavesShare = origin.store !== folder.store && origin.store !== ROOT_STORE
-    if (!leavesShare || (!isFolder(row) && this.relocator.canCarry(row)))
-      return this.renameNow(from, to, replace)
-    // What arrives at the target during the fetch is nothing that the user chose to replace.
+    const waits = origin.store === folder.store ? [] : this.finishSavesBeneath(row)
+    if (leavesShare && (isFolder(row) || !this.relocator.canCarry(row))) waits.push(this.fetchBeneath(row))
+    if (waits.length === 0) return this.renameNow(from, to, replace)
+    // What arrives at the target during the wait is nothing that the user chose to replace.
     const seen = this.sighting(to)
-    return this.fetchBeneath(row).then(() => this.renameNow(from, to, replace && this.sighting(to) === seen))
+    return Promise.all(waits).then(() => this.renameNow(from, to, replace && this.sighting(to) === seen))
+  }
+
+  /** A large save takes a while to become a version. Until then, a move would show the target what it replaces. */
+  private finishSavesBeneath(top: Row): Promise<void>[] {
+    return [...this.publisher.pending].flatMap((node) => {
+      const row = this.nodes.rowOf(node)
+      const moves = row && !row.local && this.replica.objects.isWithin(row, top)
+      return (moves ? this.publisher.finishSave(node) : undefined) ?? []
+    })
   }
 
   private sighting(at: Location): string | undefined {

@@ -45,7 +45,9 @@ export function activity({ api, replica }: Device): Activity[] {
 export async function versionTree({ api, replica }: Device, path: Path): Promise<HistoryEntry[]> {
   const listed = await api.history({ path })
   const labels = new Set(listed.map(({ version }) => version))
-  const bodies = objectsAt(replica, path).flatMap((row) => replica.history.bodies(row))
+  const bodies = objectsAt(replica, path)
+    .flatMap((row) => replica.history.acrossStores(row))
+    .map(({ version }) => version)
   const parentsOf = new Map(bodies.map(({ dot, follows }) => [versionLabel(dot), follows.map(versionLabel)]))
   return listed.map((entry) => {
     const reached = new Set(entry.parents)

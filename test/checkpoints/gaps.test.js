@@ -188,17 +188,22 @@ t.test('a server gets the old versions through a device that has not fetched the
   )
 })
 
-t.test('old versions follow a file that was moved to a share before they were listed', async (t) => {
-  const { world, a, c } = await started()
-  const guest = await world.add('guest')
-  world.partition()
-  await invite(world, c, 'd', guest, 'viewer')
-  await world.meet(c, guest)
-  t.strictSame(await listed(c), { versions: 1, whole: false })
-  await c.crash()
-  await world.heal()
-  for (const machine of [a, c, guest]) t.strictSame(await versionsOf(machine, PATH), ALL, machine.name)
-})
+t.test(
+  "a file that was shared before its old versions were listed has them on the user's devices alone",
+  async (t) => {
+    const { world, a, c } = await started()
+    const guest = await world.add('guest')
+    world.partition()
+    await invite(world, c, 'd', guest, 'viewer')
+    await world.meet(c, guest)
+    t.strictSame(await listed(c), { versions: 1, whole: false })
+    await c.crash()
+    await world.heal()
+    for (const machine of [a, c]) t.strictSame(await versionsOf(machine, PATH), ALL, machine.name)
+    t.strictSame(await versionsOf(guest, PATH), [ALL[0]])
+    t.strictSame(await listed(guest), { versions: 1, whole: true })
+  },
+)
 
 t.test('a server cannot make up a past', async (t) => {
   const { world, a, c } = await started()

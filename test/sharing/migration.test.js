@@ -1,5 +1,5 @@
 import t from 'tap'
-import { collect, DAY, save } from '../history/moments.js'
+import { collect, DAY, save, versionsOf } from '../history/moments.js'
 import { apart, converges } from '../sim/scene.js'
 import { invite } from '../sim/sharing.js'
 import { addDevice, leave, setRole, storeAt, team, UNTOUCHED } from './team.js'
@@ -32,7 +32,7 @@ for (const [verb, change] of Object.entries(CHANGES)) {
 }
 
 t.test(
-  "a file's id, branches and history go along to another store, and later edits stay there",
+  "a file's id and branches go along to another store, and its earlier and later versions do not",
   async (t) => {
     const { world, a, b } = await team({ b: 'editor' })
     const c = await world.add('c')
@@ -52,8 +52,9 @@ t.test(
     await world.quiet()
     t.strictSame(await c.tree(), { T: null, 'T/file': ['by a', 'by b'] })
     t.equal(c.row('T/file').id, row.id)
-    t.strictSame(dotsOn(c, c.row('T/file')), history)
-    t.equal(c.api.conflicts()[0].ancestor.version, ancestor.version)
+    t.strictSame((await versionsOf(c, 'T/file')).sort(), ['by a', 'by b'])
+    t.equal(c.api.conflicts()[0].ancestor, null)
+    t.equal(a.api.conflicts()[0].ancestor.version, ancestor.version)
     const { data } = await a.call('read', { path: 'T/file', version: ancestor.version, offset: 0 })
     t.equal(Buffer.from(data, 'base64').toString(), 'first')
 
