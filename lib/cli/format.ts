@@ -25,3 +25,8 @@ export function table(rows: readonly (readonly string[])[]): string[] {
       .trimEnd(),
   )
 }
+
+/** The first lines of a list that may be long, and how many more there are. */
+export function someOf(lines: readonly string[], limit = 20): string[] {
+  return lines.length > limit ? [...lines.slice(0, limit), `and ${lines.length - limit} more`] : [...lines]
+}

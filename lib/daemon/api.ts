@@ -53,6 +53,8 @@ export interface DeviceStatus {
   sync: PathStatus['sync']
   /** Sentences on what is not in sync, and why. */
   waiting: string[]
+  /** Files with a current version that no device seems to have. At most 1,000 for each store. */
+  unavailable: string[]
   /** Sentences on whatever needs attention. */
   problems: string[]
 }
@@ -69,6 +71,8 @@ export interface PathStatus {
   deleted: boolean
   /** This device has found the file's content damaged, or that of a file in the folder, and has not mended it. */
   damaged: boolean
+  /** The file, or one in the folder, is among the device's `unavailable` files. */
+  unavailable: boolean
   devices: { name: string; inSync: boolean }[]
 }
 
@@ -113,6 +117,16 @@ export interface Restored {
   deleted: number
   /** Files whose content no connected device has. They are left as they are. */
   unavailable: string[]
+}
+
+/** Old versions of one file that stay on this device, because no connected device keeps them. */
+export interface KeptPast {
+  path: string
+  /** Whether the file is in the trash. */
+  deleted: boolean
+  versions: number
+  /** The sum of their sizes. Versions share chunks, so they may take less disk space. */
+  bytes: number
 }
 
 export interface LogEntry {
@@ -204,10 +218,10 @@ export interface Api {
   ): Promise<{ user: string; device: string }>
   users(): { id: string; name: string; devices: string[]; connected: boolean; dismissed: boolean }[]
   dropUser(args: { user: string }): Promise<{ name: string }>
-  expel(args: { path: Path; force: boolean }, call: Call): Promise<void>
+  expel(args: { path: Path; force: boolean }, call: Call): Promise<{ kept: KeptPast[] }>
   admit(args: { path: Path }): Promise<void>
   expelled(): string[]
-  evict(args: { path: Path; force: boolean }, call: Call): Promise<void>
+  evict(args: { path: Path; force: boolean }, call: Call): Promise<{ kept: KeptPast[] }>
   /** Returns once all is here that connected devices have. */
   pin(args: { path: Path }, call: Call): Promise<{ missingFiles: number }>
   /** Newest first, with those of files that were deleted from the path. */

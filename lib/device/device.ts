@@ -6,7 +6,6 @@ import { Expiry } from '../history/expiry.js'
 import { commitGraph } from '../history/graph.js'
 import { Pruner } from '../history/pruner.js'
 import { Restorer } from '../history/restorer.js'
-import { Revivals } from '../history/revivals.js'
 import { listTrash } from '../history/trash.js'
 import { Versions } from '../history/versions.js'
 import { diskProblems } from '../maintenance/disk-problems.js'
@@ -16,10 +15,10 @@ import type { Environment } from '../model/environment.js'
 import { UserError } from '../model/errors.js'
 import type { Network } from '../net/network.js'
 import { Cache } from '../presence/cache.js'
+import { followEmigrants } from '../presence/emigrants.js'
 import { Expulsion } from '../presence/expulsion.js'
 import { Garbage } from '../presence/garbage.js'
-import { Keepers } from '../presence/keepers.js'
-import { Keepsakes } from '../presence/keepsakes.js'
+import { Receipts } from '../presence/receipts.js'
 import type { Names } from '../replica/identity.js'
 import { Replica } from '../replica/replica.js'
 import type { Row } from '../replica/rows.js'
@@ -76,11 +75,11 @@ export async function openDevice(options: DeviceOptions): Promise<Device> {
   const fs = new Vfs(replica, { fetcher, fetchWhole, space: () => storage.space() })
   const sharing: Sharing = new Sharing(replica, fs, sync, (card, row) => status.syncStatus.isOn(card, row))
   const connectivity = new Connectivity(replica, sync.peers, sharing, options.openNetwork)
-  const keepers = new Keepers(replica, sync)
-  const cache = new Cache(replica, sync, keepers, settings)
-  const garbage = new Garbage(replica, fs, cache, new Keepsakes(replica, sync.exchange))
-  const expulsion = new Expulsion(replica, fs, sync, keepers, cache, garbage)
-  new Revivals(replica, sync)
+  const receipts = new Receipts(replica, sync)
+  const cache = new Cache(replica, sync, receipts, settings)
+  const garbage = new Garbage(replica, fs, cache)
+  const expulsion = new Expulsion(replica, fs, sync, receipts, cache, garbage)
+  followEmigrants(replica)
   const expiry = new Expiry(replica, settings)
   const pruner = new Pruner(replica, expiry, garbage)
   const checkpoints = new Checkpoints(
@@ -142,8 +141,10 @@ export async function openDevice(options: DeviceOptions): Promise<Device> {
     export: ({ destination }, call) => maintenance.export(destination, call),
     pathStatus: ({ path }) => status.ofPath(path),
     devices: () => [...status.devices(), ...servers.recoveryKeys()],
-    expel: ({ path, force }, call) => online(() => expulsion.drop(path, 'expelled', force, call)),
-    evict: ({ path, force }, call) => online(() => expulsion.drop(path, 'on-demand', force, call)),
+    expel: ({ path, force }, call) =>
+      online(async () => ({ kept: await expulsion.drop(path, 'expelled', force, call) })),
+    evict: ({ path, force }, call) =>
+      online(async () => ({ kept: await expulsion.drop(path, 'on-demand', force, call) })),
     pin: ({ path }, call) => online(async () => ({ missingFiles: await expulsion.pin(path, call) })),
     admit: ({ path }) => shown(() => expulsion.admit(path)),
     expelled: () => expulsion.list(),

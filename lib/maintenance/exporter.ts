@@ -8,7 +8,7 @@ import { count } from '../model/count.js'
 import { FileError, messageOf, UserError } from '../model/errors.js'
 import { isValidName, kindOf, nameFromText, nameToText, type Name } from '../model/ids.js'
 import type { Entry } from '../replica/entries.js'
-import { isCopy, isHeld } from '../replica/holdings.js'
+import { isHeld } from '../replica/holdings.js'
 import type { Replica } from '../replica/replica.js'
 import { isFolder, type Row } from '../replica/rows.js'
 import { codeOf } from '../storage/disk.js'
@@ -142,7 +142,7 @@ export class Exporter {
       const mtime = seconds(mtimeOf(row.state, snapshot))
       await fs.symlink(Buffer.from(body.target ?? '', 'latin1'), place)
       await fs.lutimes(place, mtime, mtime)
-    } else if (!isCopy(row, body) && holdings.presenceOf(row) === 'expelled') {
+    } else if (!holdings.isCopy(row, body) && holdings.presenceOf(row) === 'expelled') {
       return skip('it is expelled from this device')
     } else await this.writeFile(target, row, snapshot, branch ? undefined : this.drafts.get(row.inode))
     if (++this.result.files % 100 === 0) this.call.progress(`Wrote ${count(this.result.files, 'file')}.`)

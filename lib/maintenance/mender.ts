@@ -2,7 +2,7 @@ import { describe } from '../device/paths.js'
 import { bodyKey } from '../model/branches.js'
 import { count } from '../model/count.js'
 import type { Hash } from '../model/ids.js'
-import { isCopy, isHeld, lackingBranches } from '../replica/holdings.js'
+import { isHeld, lackingBranches } from '../replica/holdings.js'
 import type { Replica } from '../replica/replica.js'
 import { keyOf, refOf, type Ref, type Row } from '../replica/rows.js'
 import { Timers } from '../replica/timers.js'
@@ -31,7 +31,8 @@ export class Mender {
     this.breathe = breather(replica.env.clock, this.stopping.signal)
     replica.contents.chunks.onDamage(() => this.schedule())
     replica.objects.rowChanged.on((before, after) => {
-      const mended = before?.partial?.length && (!after || lackingBranches(after).length === 0)
+      const mended =
+        before && lackingBranches(before).length > 0 && (!after || lackingBranches(after).length === 0)
       if (mended && this.damaged.get(keyOf(before))) this.damaged.delete(keyOf(before))
     })
   }
@@ -98,11 +99,11 @@ export class Mender {
     const { objects, database } = this.replica
     for (const row of objects.all()) {
       for (const body of currentBodies(row)) {
-        if (!isCopy(row, body)) continue
+        if (!this.replica.holdings.isCopy(row, body)) continue
         const flaws = await flawsIn(this.replica, body.content, isHeld(row, body), this.breathe)
         if (flaws.length > 0) database.transact(() => this.requeue(row, bodyKey(body)))
       }
-      if (row.partial?.length && this.damaged.get(keyOf(row))) await this.holdIfWhole(row)
+      if (lackingBranches(row).length > 0 && this.damaged.get(keyOf(row))) await this.holdIfWhole(row)
       await this.breathe()
     }
     if (!this.timers.has('pass') && this.due.get('')) database.transact(() => this.due.delete(''))
@@ -114,11 +115,12 @@ export class Mender {
     const isHere = (hash: Hash): boolean => contents.chunks.isIn(hash, row.store)
     for (const { key, version } of lackingBranches(row)) {
       if (await firstAbsent(this.replica, version.value.content, isHere)) continue
-      if (objects.get(row)?.partial?.includes(key)) database.transact(() => holdings.hold(row, key))
+      if (objects.get(row) && holdings.isCopy(row, version.value))
+        database.transact(() => holdings.hold(row, key))
     }
   }
 
-  /** The sound chunks may be the only ones anywhere, so the branch stays as a partial copy. */
+  /** The sound chunks may be the only ones anywhere, so they must be kept. */
   private requeue(ref: Ref, key: string): void {
     const { objects, holdings } = this.replica
     const row = objects.get(ref)
@@ -126,6 +128,8 @@ export class Mender {
     this.damaged.put(keyOf(row), true)
     if (!row.held?.includes(key)) return
     const held = row.held.filter((other) => other !== key)
-    objects.put(holdings.reviewed({ ...row, held, partial: [...(row.partial ?? []), key] }))
+    for (const head of row.local ? [] : (row.state.body?.heads ?? []))
+      if (bodyKey(head.value) === key) holdings.kept.add(row, head)
+    objects.put(holdings.reviewed(holdings.broughtHere({ ...row, held }, [key])))
   }
 }

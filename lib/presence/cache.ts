@@ -1,6 +1,5 @@
 import type { Wanted } from '../content/content-store.js'
 import type { Settings } from '../device/settings.js'
-import { bodyKey } from '../model/branches.js'
 import type { Content } from '../model/content.js'
 import type { Hash } from '../model/ids.js'
 import type { Replica } from '../replica/replica.js'
@@ -8,9 +7,7 @@ import { keyOf, refOf, type Ref, type Row } from '../replica/rows.js'
 import { Timers } from '../replica/timers.js'
 import { scan, sortable, type Table } from '../storage/database.js'
 import type { Sync } from '../sync/sync.js'
-import { copiesOf, currentOf } from './copies.js'
-import type { Keepers } from './keepers.js'
-import { OwnVersions } from './own-versions.js'
+import { copiesOf, currentOf, keepPast, keptPastOf, type Copy, type Receipts } from './receipts.js'
 
 /** Chunks that were fetched for a reader. */
 interface Fetched {
@@ -42,7 +39,6 @@ const MAX_ITEMS = 100_000
 export class Cache {
   /** Set by the owner of garbage collection, which in turn asks this class for roots. */
   collect: () => Promise<void> = () => Promise.resolve()
-  readonly own: OwnVersions
   private readonly table: Table<Fetched>
   private readonly timers: Timers
   private trimming: Promise<void> | undefined
@@ -54,10 +50,9 @@ export class Cache {
   constructor(
     private readonly replica: Replica,
     sync: Sync,
-    private readonly keepers: Keepers,
+    private readonly receipts: Receipts,
     private readonly settings: Settings,
   ) {
-    this.own = new OwnVersions(replica)
     this.table = replica.database.table('cache')
     this.timers = new Timers(replica.env.clock)
     sync.collector.fetched.on((ref, wanted) => this.add(ref, wanted))
@@ -156,7 +151,7 @@ export class Cache {
           const row = objects.get({ store: number, id })
           const copies =
             row && holdings.presenceOf(row) === 'on-demand' && !holdings.isAlwaysKept(row)
-              ? copiesOf(row)
+              ? copiesOf(this.replica, row)
               : []
           const bytes = copies.reduce((sum, { content }) => sum + content.size, 0)
           yield bytes > 0 ? { sequence, ref: { store: number, id }, bytes } : undefined
@@ -193,16 +188,29 @@ export class Cache {
     for (let start = 0; start < items.length && dropped < enough; start += STEP) {
       const batch = items.slice(start, start + STEP)
       const rows = new Map(batch.map(({ ref }) => [keyOf(ref), objects.get(ref)]))
-      const current = new Map([...rows].map(([key, row]) => [key, row?.slot ? currentOf(row) : []]))
-      const all = [...current.values()].flat()
-      const kept = force ? new Set(all) : await this.keepers.confirm(all)
+      const current = new Map([...rows].map(([key, row]) => [key, row ? currentOf(row) : []]))
+      const past = new Map<string, Copy[]>()
+      for (const { ref, key } of batch) {
+        const row = key ? undefined : rows.get(keyOf(ref))
+        if (!row) continue
+        await keepPast(this.replica, row)
+        past.set(keyOf(ref), keptPastOf(this.replica, row))
+      }
+      const all = [...current.values(), ...past.values()].flat()
+      const kept = force ? new Set(all) : await this.receipts.confirm(all)
       database.transact(() => {
         for (const { ref, key, bytes } of batch) {
           const [row, copies = []] = [objects.get(ref), current.get(keyOf(ref))]
           const pinned = !!row && holdings.presenceOf(row) === 'pinned'
           if (dropped >= enough || !(pinned || copies.every((copy) => kept.has(copy)))) continue
           if (key) this.table.delete(key)
-          else if (row && !pinned) this.own.drop(row, copies.map(bodyKey))
+          else if (row && !pinned) {
+            const going = [...copies, ...(past.get(keyOf(ref)) ?? [])].filter((copy) => kept.has(copy))
+            holdings.letGo(
+              row,
+              going.map(({ content }) => content),
+            )
+          }
           dropped += bytes
         }
       })

@@ -1,18 +1,16 @@
-import type { Call, Path } from '../daemon/api.js'
+import type { Call, KeptPast, Path } from '../daemon/api.js'
 import { describe, locate, quoted } from '../device/paths.js'
-import { bodyKey } from '../model/branches.js'
 import { count } from '../model/count.js'
 import { UserError } from '../model/errors.js'
 import type { Replica } from '../replica/replica.js'
-import { sameRef, type Presence, type Row } from '../replica/rows.js'
+import { isFolder, sameRef, type Presence, type Row } from '../replica/rows.js'
 import { Timers } from '../replica/timers.js'
 import type { Sync } from '../sync/sync.js'
 import { NoSource } from '../sync/transfers.js'
 import type { Vfs } from '../vfs/vfs.js'
 import type { Cache } from './cache.js'
-import { copiesOf, type Copy } from './copies.js'
 import type { Garbage } from './garbage.js'
-import type { Keepers } from './keepers.js'
+import { copiesOf, hasEmigrated, keepPast, keptPastOf, type Receipts } from './receipts.js'
 
 type Absence = Exclude<Presence, 'pinned'>
 
@@ -31,7 +29,7 @@ export class Expulsion {
     private readonly replica: Replica,
     private readonly vfs: Vfs,
     private readonly sync: Sync,
-    private readonly keepers: Keepers,
+    private readonly receipts: Receipts,
     private readonly cache: Cache,
     private readonly garbage: Garbage,
   ) {
@@ -48,8 +46,8 @@ export class Expulsion {
       .sort()
   }
 
-  /** Expels or evicts. */
-  async drop(path: Path, absence: Absence, force: boolean, call: Call): Promise<void> {
+  /** Expels or evicts. Returns the old versions and deleted files that stay, since no peer gave a receipt for them. */
+  async drop(path: Path, absence: Absence, force: boolean, call: Call): Promise<KeptPast[]> {
     const { objects, holdings, database } = this.replica
     if (path.length === 0 && absence === 'expelled') {
       throw new UserError('The whole folder cannot be expelled. Name something in it, or use: bbfs evict')
@@ -57,7 +55,11 @@ export class Expulsion {
     const top = this.subject(path, absence)
     await this.sync.provider.whileLeaving(top, async () => {
       call.progress('Checking that other devices keep a copy')
-      if (!force) await this.requireCopies(top, path, absence)
+      if (!force) {
+        await this.requireCopies(top, path, absence)
+        for await (const rows of this.filesBeneath(top, absence))
+          for (const row of rows) await keepPast(this.replica, row)
+      }
       database.transact(() => {
         if (absence === 'on-demand') this.unmarkBeneath(top, 'pinned')
         holdings.setPresence(objects.reload(top), absence)
@@ -68,6 +70,7 @@ export class Expulsion {
     await this.cache.dropBeneath(top, force)
     await holdings.reviewer.drain()
     await this.garbage.collect()
+    return this.keptBeneath(top, absence)
   }
 
   /** Returns how many files no connected device could supply. They are fetched when one can. */
@@ -164,10 +167,11 @@ export class Expulsion {
       refuse('a program is writing there', written, written.length, 'Close it and try again.')
     const sole: Row[] = []
     let [total, local, unaccepted] = [0, 0, false]
-    for await (const copies of this.copiesBeneath(top, absence)) {
-      const kept = await this.keepers.confirm(copies)
+    for await (const rows of this.filesBeneath(top, absence)) {
+      const copies = rows.flatMap((row) => copiesOf(this.replica, row))
+      const kept = await this.receipts.confirm(copies)
       const unkept = copies.filter((copy) => !kept.has(copy))
-      unaccepted ||= unkept.some((copy) => this.keepers.mayBeRefused(copy))
+      unaccepted ||= unkept.some((copy) => this.receipts.mayBeRefused(copy))
       for (const row of new Set(unkept.map((copy) => copy.row))) {
         if (total++ < EXAMPLES) sole.push(row)
         if (row.local) local++
@@ -193,14 +197,19 @@ export class Expulsion {
     const { objects, holdings, database, tree } = this.replica
     let dropped = false
     await this.sync.provider.whileLeaving(top, async () => {
-      for await (const copies of this.copiesBeneath(top, absence)) {
-        const kept = force ? new Set(copies) : await this.keepers.confirm(copies)
+      for await (const rows of this.filesBeneath(top, absence)) {
+        const copies = rows.flatMap((row) => [
+          ...copiesOf(this.replica, row),
+          ...keptPastOf(this.replica, row),
+        ])
+        const kept = force ? new Set(copies) : await this.receipts.confirm(copies)
         database.transact(() => {
           for (const copy of kept) {
             const row = objects.get(copy.row)
-            if (!row || holdings.presenceOf(row) !== absence) continue
+            if (!row || holdings.presenceOf(row) === 'pinned') continue
+            if (row.slot && holdings.presenceOf(row) !== absence) continue
             if (row.local) tree.erase(row)
-            else this.cache.own.drop(row, [bodyKey(copy)])
+            else holdings.letGo(row, [copy.content])
             dropped = true
           }
         })
@@ -224,18 +233,43 @@ export class Expulsion {
     })
   }
 
-  /** The current content that is here, in batches. Evicting leaves local-only files and rules alone. */
-  private async *copiesBeneath(top: Row, absence: Absence): AsyncGenerator<Copy[]> {
-    const { objects, holdings, env } = this.replica
-    let copies: Copy[] = []
-    let steps = 0
-    for (const row of objects.subtree(objects.reload(top))) {
-      if (absence === 'expelled' || !holdings.isAlwaysKept(row)) copies.push(...copiesOf(row))
-      if (++steps % STEP > 0) continue
-      yield copies
-      copies = []
-      await env.clock.pause()
+  private async keptBeneath(top: Row, absence: Absence): Promise<KeptPast[]> {
+    const kept: KeptPast[] = []
+    for await (const rows of this.filesBeneath(top, absence)) {
+      for (const row of rows) {
+        const past = keptPastOf(this.replica, row)
+        if (past.length === 0) continue
+        const bytes = past.reduce((sum, { content }) => sum + content.size, 0)
+        kept.push({
+          path: describe(this.replica, row),
+          deleted: !row.slot && !hasEmigrated(this.replica, row),
+          versions: past.length,
+          bytes,
+        })
+      }
     }
-    yield copies
+    return kept
+  }
+
+  /** The files in a folder and those deleted from it, in batches. Evicting leaves local-only files and rules alone. */
+  private async *filesBeneath(top: Row, absence: Absence): AsyncGenerator<Row[]> {
+    const { objects, holdings, history, env } = this.replica
+    // The versions that a file had before it entered a share are listed by its row in the store that it left.
+    const isLeftBehind = (row: Row): boolean =>
+      !row.slot && holdings.presenceOf(row) !== 'pinned' && !objects.isWithin(row, top)
+    let rows: Row[] = []
+    let steps = 0
+    for (const source of [objects.subtree(objects.reload(top)), isFolder(top) ? history.trashed() : []]) {
+      for (const row of source) {
+        const chosen = !isFolder(row) && (absence === 'expelled' || !holdings.isAlwaysKept(row))
+        if (chosen && (row.slot || objects.isWithin(row, top)))
+          rows.push(row, ...objects.inOtherStores(row).filter(isLeftBehind))
+        if (++steps % STEP > 0) continue
+        yield rows
+        rows = []
+        await env.clock.pause()
+      }
+    }
+    yield rows
   }
 }

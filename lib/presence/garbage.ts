@@ -1,14 +1,15 @@
 import type { Content } from '../model/content.js'
-import type { Body } from '../model/object.js'
-import type { Version } from '../model/register.js'
-import { isCopy } from '../replica/holdings.js'
+import { dotsOf } from '../model/register.js'
+import { covers } from '../model/version-vector.js'
+import type { KeptEntry } from '../replica/kept.js'
 import type { Replica } from '../replica/replica.js'
 import type { Row } from '../replica/rows.js'
 import { Timers } from '../replica/timers.js'
 import type { Vfs } from '../vfs/vfs.js'
 import type { Cache } from './cache.js'
-import type { Keepsakes } from './keepsakes.js'
+import { currentOf } from './receipts.js'
 
+const STEP = 512
 const CHECK_MS = 60_000
 /** A collection reads every object, so it waits until it may free this share of the disk in use. */
 const WORTHWHILE_SHARE = 1 / 20
@@ -26,7 +27,6 @@ export class Garbage {
     private readonly replica: Replica,
     private readonly vfs: Vfs,
     private readonly cache: Cache,
-    private readonly keepsakes: Keepsakes,
   ) {
     this.timers = new Timers(replica.env.clock)
     this.diskBytesAfter = replica.contents.usage().diskBytes
@@ -45,6 +45,7 @@ export class Garbage {
     const { contents } = this.replica
     this.freedBytes = 0
     await contents.collectGarbage(() => this.roots())
+    await this.releaseCollected()
     this.diskBytesAfter = contents.usage().diskBytes
   }
 
@@ -75,17 +76,48 @@ export class Garbage {
     const current = [...(row.shown ? [row.shown.body] : []), ...heads.map(({ value }) => value)]
     if (current.length === 0 || history.isExpired(row)) return []
     const presence = row.local ? 'pinned' : holdings.presenceOf(row)
-    const copies = current.filter((body) => isCopy(row, body))
-    if (presence === 'expelled') return copies.map(({ content }) => content)
-    // The row that a move left in another store keeps its own versions, unless that store is not kept in full.
-    const past = (): Version<Body>[] =>
-      holdings.keepsAll ? history.bodies(row) : history.acrossStores(row).map(({ version }) => version)
     // Old versions go with the current one, whose chunks they mostly share.
-    const bodies =
-      presence === 'pinned' || copies.length > 0
-        ? [...current, ...past().map(({ value }) => value)]
-        : this.cache.own.replaced(row).map(({ value }) => value)
-    return bodies.map(({ content }) => content)
+    const withHistory =
+      presence === 'pinned' ||
+      (presence === 'on-demand' && !!row.slot && current.some((body) => holdings.isCopy(row, body)))
+    if (withHistory) {
+      // The row that a move left in another store keeps its own versions, unless that store is not kept in full.
+      const past = holdings.keepsAll
+        ? history.bodies(row)
+        : history.acrossStores(row).map(({ version }) => version)
+      return [...current, ...past.map(({ value }) => value)].map(({ content }) => content)
+    }
+    const past = !row.slot || history.hasPast(row) ? history.bodies(row) : []
+    const bodies = [...current, ...past.map(({ value }) => value)]
+    return bodies.flatMap((body) => (holdings.isCopy(row, body) ? body.content : []))
+  }
+
+  /**
+   * Whether the store has yet to list the version: its file is on the way from another store, or the store is being
+   * fetched anew. No object keeps the content meanwhile, and it has not expired either.
+   */
+  private isAwaited(entry: KeptEntry): boolean {
+    const { objects, gaps, stores } = this.replica
+    const row = objects.get(entry)
+    const body = row?.state.body
+    if (!body || stores.get(entry.store)?.clearing) return true
+    if (!entry.dot || dotsOf(body.heads).includes(entry.dot)) return false
+    return !covers(body.replaced, entry.dot) || gaps.hideVersionsOf(row)
+  }
+
+  /** Kept content is collected once its last version has left history. Its entry goes then too. */
+  private async releaseCollected(): Promise<void> {
+    const { contents, database, holdings, objects, env } = this.replica
+    let steps = 0
+    for (const entry of holdings.kept.entries()) {
+      const { store, content } = entry
+      if (contents.chunks.sizeOf(content.hash) === undefined) {
+        const row = objects.get(entry)
+        const isCurrent = row && currentOf(row).some((copy) => copy.content.hash === content.hash)
+        if (!isCurrent) database.transact(() => holdings.kept.release(store, content))
+      }
+      if (++steps % STEP === 0) await (database.relief() ?? env.clock.pause())
+    }
   }
 
   private *roots(): Generator<Content | undefined> {
@@ -93,7 +125,9 @@ export class Garbage {
     yield* this.vfs.files.fallbacks()
     yield* this.replica.history.kept()
     yield* this.cache.roots()
-    yield* this.keepsakes.roots()
+    // These come before the objects, so a version that arrives during the walk is found by one or the other.
+    for (const entry of this.replica.holdings.kept.entries())
+      yield this.isAwaited(entry) ? entry.content : undefined
     for (const row of this.replica.objects.all()) {
       yield undefined
       yield* this.neededBy(row)

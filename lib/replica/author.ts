@@ -73,11 +73,12 @@ export class Author {
       const dot = add('body', body.value, body.follows, body.origin)
       this.context.contents.protect(body.value.content)
       row = amended(row, { shown: { dots: [dot], body: body.value } })
+      if (!row.local) this.holdings.kept.add(row, { dot, value: body.value })
       if (!body.whole) this.grants.add(row, body.value.content)
       const key = bodyKey(body.value)
       row = body.whole
         ? this.holdings.gains.announced(amended(row, { held: [...(row.held ?? []), key] }))
-        : amended(row, { partial: [...(row.partial ?? []), key] })
+        : this.holdings.broughtHere(row, [key])
     }
     this.tree.applyTo(row, records)
     if (!row.local) this.outbox.add(row.store, records)

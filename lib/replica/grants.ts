@@ -52,8 +52,9 @@ export class Grants {
         if (--left <= 0) return true
       }
       this.jobs.delete(key)
-      const row = job.from === undefined ? this.objects.get(job) : undefined
-      if (row?.partial?.length) this.objects.put(this.holdings.gains.announced(row))
+      const row = this.objects.get(job)
+      if (row?.slot && this.holdings.kept.has(job.store, job.content))
+        this.objects.put(this.holdings.gains.announced(row))
       left--
     }
     return left < STEP

@@ -35,8 +35,6 @@ const KEPT_PARTS = ['body', 'mode', 'place'] as const
 export class History {
   /** Inside the transaction: a version has been replaced, or an object deleted. */
   readonly aged = new Signal()
-  /** Inside the transaction: a deleted object shows again, or has become an alias. */
-  readonly revived = new Signal<[row: Row, expired: boolean]>()
   readonly pruned = new Signal()
   /** Inside the transaction: older versions of an object have come to be listed. */
   readonly extended = new Signal<[Row]>()
@@ -245,7 +243,6 @@ export class History {
       this.trashRevision++
       this.age(keyOf(after))
     } else if (before && (!after || isDeleted(before)) && !before.local) {
-      if (isDeleted(before)) this.revived.emit(before, this.isExpired(before))
       this.expire(before)
     }
   }

@@ -13,12 +13,12 @@ import { IGNORE_FILE } from '../model/ignore-rules.js'
 import type { Body } from '../model/object.js'
 import type { Version } from '../model/register.js'
 import type { Mark } from '../model/report.js'
-import type { Dot } from '../model/version-vector.js'
 import { scan, type Table } from '../storage/database.js'
 import { ContentQueue } from './content-queue.js'
 import type { Context } from './context.js'
 import { Gains } from './gains.js'
 import type { Identity } from './identity.js'
+import { KeptContent } from './kept.js'
 import type { Objects } from './objects.js'
 import { amended, isFolder, keyOf, refOf, storeKey, type Presence, type Ref, type Row } from './rows.js'
 import { Signal } from './signal.js'
@@ -31,11 +31,6 @@ export function isHeld(row: Row, body: Body): boolean {
   return body.content.size === 0 || (row.held?.includes(bodyKey(body)) ?? false)
 }
 
-/** Whether this device may have the only copy of some of these bytes. */
-export function isCopy(row: Row, body: Body): boolean {
-  return body.content.size > 0 && (isHeld(row, body) || (row.partial?.includes(bodyKey(body)) ?? false))
-}
-
 export function lackingBranches(row: Row): Branch[] {
   return row.slot ? branchesOf(row.state).filter(({ version }) => !isHeld(row, version.value)) : []
 }
@@ -44,10 +39,11 @@ export function lackingBranches(row: Row): Branch[] {
 export class Holdings {
   readonly queue: ContentQueue
   readonly gains: Gains
+  readonly kept: KeptContent
   /** After the transaction: what this device has chosen to keep has changed. */
   readonly chose = new Signal()
-  /** Inside the transaction: content that this device wrote has come into another store or object, as this version. */
-  readonly returned = new Signal<[Ref, Content, Dot]>()
+  /** Inside the transaction: content that this device wrote has come into another store or object. */
+  readonly returned = new Signal<[Ref, Content]>()
   readonly reviewer: Worker
   /** On a server of a farm: which files are its share, and which others it has handed over. */
   share: { wants(row: Row): boolean; hasReleased(row: Row): boolean } | undefined
@@ -65,6 +61,7 @@ export class Holdings {
     const { database } = context
     this.queue = new ContentQueue(context, objects)
     this.gains = new Gains(context)
+    this.kept = new KeptContent(context)
     this.marks = database.table('presence marks')
     this.reviews = database.table('reviews')
     this.reviewer = context.worker('work out which files to fetch', () => this.reviewStep())
@@ -74,6 +71,13 @@ export class Holdings {
       if (after?.presence && after.presence !== before?.presence) this.marks.put(keyOf(after), after.presence)
       else if (before?.presence && !after?.presence) this.marks.delete(keyOf(before))
     })
+  }
+
+  /** Whether this device has these bytes, or some of them, and may not drop them without a receipt. */
+  isCopy(row: Row, body: Body): boolean {
+    return (
+      body.content.size > 0 && (!!row.local || isHeld(row, body) || this.kept.has(row.store, body.content))
+    )
   }
 
   /** Expulsion of any ancestor wins; otherwise the nearest choice holds. */
@@ -130,7 +134,6 @@ export class Holdings {
       return amended(this.release(row), {
         shown: undefined,
         held: undefined,
-        partial: undefined,
         bringers: undefined,
       })
 
@@ -145,27 +148,33 @@ export class Holdings {
     const keys = [...branches.map(({ key }) => key), bodyKey(shown.body)]
     const held = [...new Set(row.held)].filter((key) => keys.includes(key))
     const absent = lacking.map(({ key }) => key)
-    const partial = absent.length > 0 ? row.partial?.filter((key) => absent.includes(key)) : undefined
     const bringers = absent.length > 0 ? row.bringers?.filter(({ key }) => absent.includes(key)) : undefined
-    const same =
-      isSameSnapshot(shown, row.shown) && held.length === row.held?.length && !row.partial && !row.bringers
+    const same = isSameSnapshot(shown, row.shown) && held.length === row.held?.length && !row.bringers
     return this.queue.requeued(
-      same ? row : amended(row, { shown, held, partial, bringers }),
+      same ? row : amended(row, { shown, held, bringers }),
       pinned ? absent.join() : '',
     )
   }
 
   /** Notes who delivered a version. One that this device wrote has come from another object, and may be here alone. */
-  brought(row: Row, { device, dot, value }: Version<Body>, user: UserId): Row {
+  brought(row: Row, version: Version<Body>, user: UserId): Row {
+    const { device, value } = version
     const key = bodyKey(value)
     const own = device === this.identity.device
     if ((this.stores.all().length === 1 && !own) || isHeld(row, value)) return row
     const isHere = (): boolean => this.context.contents.chunks.isIn(value.content.hash, row.store)
     if (own && (user === this.identity.user.id || isHere())) {
-      this.returned.emit(row, value.content, dot)
-      return amended(row, { partial: [...(row.partial ?? []), key] })
+      this.kept.add(row, version)
+      this.returned.emit(row, value.content)
+      return this.broughtHere(row, [key])
     }
     return amended(row, { bringers: [...(row.bringers ?? []), { key, user }] })
+  }
+
+  /** Notes that this device brought these branches, so chunks of any store may serve for them. The caller stores it. */
+  broughtHere(row: Row, keys: readonly string[]): Row {
+    const user = this.identity.user.id
+    return amended(row, { bringers: [...(row.bringers ?? []), ...keys.map((key) => ({ key, user }))] })
   }
 
   /**
@@ -173,7 +182,6 @@ export class Holdings {
    * the branch could read the chunk anyway: otherwise naming a hash would be a way to get its bytes.
    */
   mayReuse(row: Row, key: string, owners: readonly StoreNumber[]): boolean {
-    if (row.partial?.includes(key)) return true
     const reads = (user: UserId, number: StoreNumber): boolean => {
       const store = this.stores.get(number)
       return user === this.identity.user.id || (!!store && !!userRole(store.access, store.id, user))
@@ -187,11 +195,13 @@ export class Holdings {
     this.objects.put(this.reviewed(this.gains.announced(amended(row, { held: [...(row.held ?? []), key] }))))
   }
 
-  /** Notes that content is not here after all, or is no longer to be kept. */
-  unhold(row: Row, keys: readonly string[]): void {
-    const [held, partial] = [row.held, row.partial].map((list) => list?.filter((key) => !keys.includes(key)))
-    const rest = held?.length || partial?.length ? row : this.release(row)
-    this.objects.put(this.reviewed(amended(rest, { held, partial })))
+  /** Gives up content of a file, old or current. Call it only with another device's receipt, or when forced. */
+  letGo(row: Row, contents: readonly Content[]): void {
+    for (const content of contents) this.kept.release(row.store, content)
+    const keys = contents.map((content) => bodyKey({ content }))
+    const rest = amended(row, { held: row.held?.filter((key) => !keys.includes(key)) })
+    const stays = rest.held?.length || rest.state.body?.heads.some(({ value }) => this.isCopy(rest, value))
+    this.objects.put(this.reviewed(stays ? rest : this.release(rest)))
   }
 
   /** Takes a row out of the queue and the log of gains. */

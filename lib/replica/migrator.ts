@@ -1,4 +1,3 @@
-import { bodyKey, branchesOf } from '../model/branches.js'
 import type { Name } from '../model/ids.js'
 import { nextCount } from '../model/limits.js'
 import { PARTS, type Journey, type Part, type Position } from '../model/object.js'
@@ -11,7 +10,7 @@ import type { Context } from './context.js'
 import { placeOf } from './editor.js'
 import type { Grants } from './grants.js'
 import type { History, ListedVersion } from './history.js'
-import { isCopy } from './holdings.js'
+import { isHeld, type Holdings } from './holdings.js'
 import type { Objects } from './objects.js'
 import type { Row } from './rows.js'
 import { ROOT_STORE, type Store, type Stores } from './stores.js'
@@ -32,6 +31,7 @@ export class Migrator {
     private readonly history: History,
     private readonly author: Author,
     private readonly grants: Grants,
+    private readonly holdings: Holdings,
   ) {}
 
   /** Greater than any that the object has made, so a move there and back cannot be undone by the first move. */
@@ -51,17 +51,19 @@ export class Migrator {
     const arrived = this.carryVersions(row, objects.reload(ref))
     const place = { parent: folder.id, name, moves: 0, born: false, journey }
     const { shown, presence, touched } = row
-    const partial = [...(arrived.partial ?? []), ...copiesOf(row)]
-    return this.author.write({ ...arrived, shown, presence, touched, partial }, { place })
+    const vouched = this.holdings.broughtHere(arrived, row.held ?? [])
+    return this.author.write({ ...vouched, shown, presence, touched }, { place })
   }
 
   /** Joins the object's current state, all but its place, into its row in another store. */
   carryVersions(row: Row, target: Row): Row {
     const { objects, author } = this
     for (const version of row.state.body?.heads ?? []) {
-      if (!isReplacedIn(target, 'body', version.dot)) this.grant({ row, version }, target)
+      if (isReplacedIn(target, 'body', version.dot)) continue
+      this.grant({ row, version }, target)
+      if (this.holdings.isCopy(row, version.value)) this.holdings.kept.add(target, version)
     }
-    objects.put({ ...target, partial: [...(target.partial ?? []), ...copiesOf(row)] })
+    objects.put(this.holdings.broughtHere(target, row.held ?? []))
     author.publish(target.store, [...aliasRecords(row.id, row.aliases), ...currentFor(target, row, CARRIED)])
     if (target.store === ROOT_STORE) this.carryHistory(row, objects.reload(target))
     return objects.reload(target)
@@ -70,11 +72,13 @@ export class Migrator {
   /** Only the user reads their root store. Earlier versions go there, so that they outlast the user's stay in a share. */
   private carryHistory(row: Row, target: Row): void {
     const known = new Set(this.history.bodies(target).map(({ dot }) => dot))
+    const { kept } = this.holdings
     const records: ObjectRecord[] = []
     for (const listed of this.history.acrossStores(row)) {
       const { version } = listed
       if (!isReplacedIn(target, 'body', version.dot)) continue
       this.grant(listed, target)
+      if (kept.has(listed.row.store, version.value.content)) kept.add(target, version)
       if (!known.has(version.dot)) records.push({ type: 'body', object: target.id, version })
     }
     while (records.length > 0) this.author.publish(target.store, records.splice(0, RECORDS_PER_GROUP))
@@ -82,7 +86,7 @@ export class Migrator {
 
   private grant({ row, version: { value } }: ListedVersion, target: Row): void {
     this.context.contents.protect(value.content)
-    this.grants.add(target, value.content, isCopy(row, value) ? undefined : row.store)
+    this.grants.add(target, value.content, isHeld(row, value) ? undefined : row.store)
   }
 
   /** Content that reaches the source later is not among `seen`, so it shows there until it is carried over. */
@@ -105,12 +109,4 @@ export function currentFor(target: Row, row: Row, parts: readonly Part[]): Objec
 
 function isReplacedIn({ state }: Row, part: Part, dot: Dot): boolean {
   return covers(state[part]?.replaced ?? [], dot)
-}
-
-function copiesOf(row: Row): string[] {
-  const bodies = [
-    ...branchesOf(row.state).map(({ version }) => version.value),
-    ...(row.shown ? [row.shown.body] : []),
-  ]
-  return bodies.filter((body) => isCopy(row, body)).map(bodyKey)
 }

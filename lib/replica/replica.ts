@@ -61,7 +61,7 @@ export class Replica extends Context {
     this.editor = new Editor(this, stores, objects, tree, entries, log, outbox, author)
     this.arbiter = new Arbiter(this, stores, objects, tree, author)
     this.republisher = new Republisher(this, stores, objects, history, log, outbox)
-    this.migrator = new Migrator(this, stores, objects, history, author, grants)
+    this.migrator = new Migrator(this, stores, objects, history, author, grants, holdings)
     stores.open()
   }
 

@@ -45,7 +45,6 @@ type Positional =
 const NAMED_FIELDS = Object.keys({
   aliases: true,
   displaced: true,
-  partial: true,
   bringers: true,
   queued: true,
   presence: true,

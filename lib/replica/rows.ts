@@ -45,8 +45,6 @@ export interface Row extends Ref {
   readonly shown?: Snapshot
   /** The keys of the current branches, and of `shown`, that are here whole. */
   readonly held?: readonly string[]
-  /** The keys of branches that this device wrote or moved here and does not hold whole. Some chunks may be nowhere else. */
-  readonly partial?: readonly string[]
   /** Whose commit brought each branch that is not here yet. It decides whether chunks of other stores may be used. */
   readonly bringers?: readonly { readonly key: string; readonly user: UserId }[]
   /** Its place in the Collector's queue, and the keys of the branches that it lacks. */
@@ -76,7 +74,6 @@ export function amended(row: Row, changes: Partial<Row>): Row {
     displaced: row.displaced,
     shown: row.shown,
     held: row.held,
-    partial: row.partial,
     bringers: row.bringers,
     queued: row.queued,
     announced: row.announced,

@@ -144,7 +144,6 @@ export class Tree {
       slot: first.slot,
       shown: first.shown ?? second.shown,
       held: [...(a.held ?? []), ...(b.held ?? [])],
-      partial: [...(a.partial ?? []), ...(b.partial ?? [])],
       bringers: [...(a.bringers ?? []), ...(b.bringers ?? [])],
       presence,
       madeAfter: undefined,

@@ -1,6 +1,5 @@
-import { bodyKey } from '../model/branches.js'
 import type { Hash } from '../model/ids.js'
-import { keptElsewhere, type Copy } from '../presence/copies.js'
+import { keptElsewhere, type Copy } from '../presence/receipts.js'
 import { lackingBranches } from '../replica/holdings.js'
 import type { Replica } from '../replica/replica.js'
 import { keyOf, type Row } from '../replica/rows.js'
@@ -67,7 +66,10 @@ export class Handover {
       for (const [listed, whole] of confirmed) {
         const row = objects.get(listed)
         if (!row) continue
-        holdings.unhold(row, whole.map(bodyKey))
+        holdings.letGo(
+          row,
+          whole.map(({ content }) => content),
+        )
         this.released.put(keyOf(row), true)
       }
     })

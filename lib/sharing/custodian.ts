@@ -8,23 +8,23 @@ import {
   type AccessRecord,
 } from '../model/access.js'
 import type { Card } from '../model/cards.js'
-import { recordsIn } from '../model/commit.js'
+import { recordsIn, type Commit } from '../model/commit.js'
+import type { Body } from '../model/object.js'
+import { dotsOf, type Version } from '../model/register.js'
 import { takesRightsAway } from '../model/rights.js'
 import type { Dot } from '../model/version-vector.js'
 import { placeOf } from '../replica/editor.js'
-import { promisedVersions } from '../replica/promised.js'
 import type { Replica } from '../replica/replica.js'
 import { Signal } from '../replica/signal.js'
 import { ROOT_STORE, type Store } from '../replica/stores.js'
 import type { Worker } from '../replica/worker.js'
-import { scan } from '../storage/database.js'
 import type { Peer } from '../sync/peer.js'
 import type { Sync } from '../sync/sync.js'
 import type { Vfs } from '../vfs/vfs.js'
 import type { Departure } from './departure.js'
 import type { Members } from './members.js'
 import { findRefused, isByWriter, type Refused } from './refusals.js'
-import { contributions, rescue, writtenIn } from './rescue.js'
+import { contributions, currentVersions, rescue, writtenIn } from './rescue.js'
 
 const DELAY_MS = 50
 const CLEAR_STEP = 256
@@ -112,6 +112,7 @@ export class Custodian {
     const refused = findRefused(this.replica, store)
     if (!refused || !this.isPublished(store)) return false
     rescue(this.replica, this.vfs, store, identity.isServer ? new Set() : this.lostWith(store, refused))
+    this.keepThroughRefetch(store, refused)
     const uninvited = refused.commits
       .flatMap(recordsIn)
       .flatMap((it) => (it.type === 'member' ? { user: it.user, dot: it.version.dot } : []))
@@ -124,17 +125,36 @@ export class Custodian {
     return true
   }
 
-  /** The versions that go with refused commits, and that the user wrote or another user counts on this device for. */
+  /** The versions that go with refused commits, and that the user wrote or another device counts on this one for. */
   private lostWith(store: Store, { commits, beyondLog }: Refused): Set<Dot> {
     const { replica } = this
     const dots = writtenIn(replica, store, commits)
     for (const [, dot] of beyondLog ? contributions(replica, store) : []) dots.add(dot)
-    const bodies = new Set(
-      commits.flatMap(recordsIn).flatMap((it) => (it.type === 'body' ? it.version.dot : [])),
-    )
-    for (const [, dot] of scan(promisedVersions(replica.database), store.id))
-      if (beyondLog || bodies.has(dot)) dots.add(dot)
+    const { kept } = replica.holdings
+    const refused = new Set(dotsOf(bodiesIn(commits)))
+    for (const [, { dot, value }] of currentVersions(replica, store)) {
+      if (
+        refused.has(dot)
+          ? kept.has(store.number, value.content)
+          : beyondLog && kept.isOwed(store.number, value.content)
+      )
+        dots.add(dot)
+    }
     return dots
+  }
+
+  /** Refused work has been copied to a private folder, except on a server. All else that is here waits for its file. */
+  private keepThroughRefetch(store: Store, { commits }: Refused): void {
+    const { holdings, identity } = this.replica
+    const bodies = bodiesIn(commits)
+    const refused = new Set(dotsOf(bodies))
+    const staying = [...currentVersions(this.replica, store)].filter(
+      ([row, { dot, value }]) => !refused.has(dot) && holdings.isCopy(row, value),
+    )
+    const needed = new Set(staying.map(([, { value }]) => value.content.hash))
+    for (const { content } of identity.isServer ? [] : bodies.map(({ value }) => value))
+      if (!needed.has(content.hash)) holdings.kept.release(store.number, content)
+    for (const [row, version] of staying) holdings.kept.add(row, version)
   }
 
   /** The user has left, on this device or another. The store stays, hidden, until another member has heard. */
@@ -194,6 +214,7 @@ export class Custodian {
     const { tree, log, outbox, stores, objects, holdings, database } = this.replica
     outbox.discard(store)
     if (tree.clearSome(store.number, CLEAR_STEP) || log.discardSome(store.log, CLEAR_STEP)) return true
+    if (store.clearing === 'drop' && holdings.kept.clearSome(store.number, CLEAR_STEP)) return true
     const root = objects.rootFolder(store.number)
     if (store.clearing === 'refetch' || objects.outer(root).slot) {
       for (const { id, presence } of store.marks ?? []) {
@@ -217,4 +238,8 @@ export class Custodian {
     for (const node of pending) publisher.publishIn(node, 0)
     return pending.length === 0 && this.replica.outbox.isEmpty(number)
   }
+}
+
+function bodiesIn(commits: readonly Commit[]): Version<Body>[] {
+  return commits.flatMap(recordsIn).flatMap((record) => (record.type === 'body' ? record.version : []))
 }

@@ -10,20 +10,17 @@ import { nextStay, trashedPlace, winningPlace } from '../model/places.js'
 import { dotsOf, type Version } from '../model/register.js'
 import type { Dot } from '../model/version-vector.js'
 import { placeOf } from '../replica/editor.js'
-import { isCopy } from '../replica/holdings.js'
-import { promisedVersions } from '../replica/promised.js'
 import type { Replica } from '../replica/replica.js'
 import { isFolder, type Row } from '../replica/rows.js'
 import type { Store } from '../replica/stores.js'
 import { sleep } from '../replica/timers.js'
-import { scan, type Table } from '../storage/database.js'
 import { MAX_ASKED, type Holding } from '../sync/messages.js'
 import type { Peer } from '../sync/peer.js'
 import type { Sync } from '../sync/sync.js'
 import type { Vfs } from '../vfs/vfs.js'
 import { findUnaccepted } from './acceptance.js'
 import type { Members } from './members.js'
-import { contributions, writtenIn } from './rescue.js'
+import { contributions, currentVersions, writtenIn } from './rescue.js'
 
 /** Whether a device's last report says that it has a file as it is now. Undefined if it does not keep it. */
 export type HasFetched = (device: Card, file: Row) => boolean | undefined
@@ -36,38 +33,36 @@ const POLL_MS = 200
 
 /** Leaves a store. It deletes the anchor; the custodian on each of the user's devices does the rest. */
 export class Departure {
-  /** By store: versions that no other member was found to keep when the user left. */
-  private readonly unkept: Table<Dot>
-  private readonly promised: Table<Dot>
-
   constructor(
     private readonly replica: Replica,
     private readonly vfs: Vfs,
     private readonly sync: Sync,
     private readonly members: Members,
     private readonly hasFetched: HasFetched,
-  ) {
-    this.unkept = replica.database.table('undelivered')
-    this.promised = promisedVersions(replica.database)
-  }
+  ) {}
 
   /** Returns whether the files stay, as they do when there is nobody else to have them. */
   async leave(store: Store, force: boolean, call: Call): Promise<boolean> {
-    const { identity, stores, objects, author, database } = this.replica
+    const { identity, stores, objects, author, database, holdings } = this.replica
     const belongs = !!stores.ownRole(store.number)
     const alone = belongs && membersOf(store.access).length === 1
-    const checked = [...scan(this.promised, store.id)]
     if (alone) await this.unshare(store)
     else if (belongs) {
       this.members.requireAnotherOwner(store, identity.user)
       if (!force) await this.requireDelivered(store, call)
     }
     // A removed member answers only for their own work.
-    const mayHold: MayHold = (row, body) => belongs && isCopy(row, body)
+    const mayHold: MayHold = (row, body) => belongs && holdings.isCopy(row, body)
     const unkept = !alone && (force || !belongs) ? await this.undelivered(store, mayHold) : []
     database.transact(() => {
-      for (const [key] of checked) this.promised.delete(key)
-      for (const dot of unkept) this.unkept.put(store.id + dot, dot)
+      // Other members have given receipts for all that is not in `unkept`.
+      const owed = new Set(unkept)
+      const versions = [...currentVersions(this.replica, store)]
+      for (const [, { value }] of versions)
+        if (holdings.kept.isOwed(store.number, value.content))
+          holdings.kept.release(store.number, value.content)
+      for (const [row, version] of versions)
+        if (owed.has(version.dot)) holdings.kept.add(row, version, { owed: true })
       const anchor = this.replica.editor.prepareToLeave(objects.outer(objects.rootFolder(store.number)))
       const seen = dotsOf(
         registerIn((stores.get(store.number) as Store).access.members, identity.user.id)?.heads,
@@ -95,12 +90,8 @@ export class Departure {
       for (const [row, dot] of contributions(this.replica, store))
         if (!keepers.some((card) => this.hasFetched(card, row))) dots.add(dot)
     }
-    for (const table of [this.unkept, this.promised]) {
-      for (const [key, dot] of scan(table, store.id)) {
-        dots.add(dot)
-        table.delete(key)
-      }
-    }
+    for (const [, { dot, value }] of currentVersions(this.replica, store))
+      if (this.replica.holdings.kept.isOwed(store.number, value.content)) dots.add(dot)
     return dots
   }
 
@@ -133,7 +124,7 @@ export class Departure {
     const started = clock.elapsed()
     // The user's other devices and servers may have anything.
     const hasMore = this.sync.peers.known().some((card) => stores.roleOf(stores.root, card))
-    const mayHold: MayHold = (row, body) => hasMore || isCopy(row, body)
+    const mayHold: MayHold = (row, body) => hasMore || this.replica.holdings.isCopy(row, body)
     for (;;) {
       const left = (await this.undelivered(store, mayHold)).length
       if (left === 0) return
@@ -183,9 +174,9 @@ export class Departure {
       dots.push(...holdings.splice(0).map(({ dot }) => dot))
     }
     for (const row of objects.subtree(objects.rootFolder(store.number))) {
-      for (const { version, versions } of row.local || isFolder(row) ? [] : branchesOf(row.state)) {
+      for (const { version } of row.local || isFolder(row) ? [] : branchesOf(row.state)) {
         const own = identity.cardOf(version.device)?.user.id === identity.user.id
-        const promised = versions.some(({ dot }) => this.promised.get(store.id + dot))
+        const promised = this.replica.holdings.kept.isOwed(store.number, version.value.content)
         if (version.value.content.size > 0 && (own || promised || isAtRisk(row, version)))
           holdings.push({ object: row.id, content: version.value.content, dot: version.dot })
         if (holdings.length === MAX_ASKED) await ask()

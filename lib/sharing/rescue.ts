@@ -6,7 +6,6 @@ import { winningPlace } from '../model/places.js'
 import { dotsOf, type Version } from '../model/register.js'
 import type { Dot } from '../model/version-vector.js'
 import type { Changes } from '../replica/author.js'
-import { isCopy } from '../replica/holdings.js'
 import type { Replica } from '../replica/replica.js'
 import { isFolder, storeKey, type Row } from '../replica/rows.js'
 import type { Store } from '../replica/stores.js'
@@ -16,7 +15,7 @@ const SUFFIX = ' (kept)'
 
 /** The files and new folders that this device put in these commits, and those of its siblings that it has. */
 export function writtenIn(
-  { identity, log, objects }: Replica,
+  { identity, log, objects, holdings }: Replica,
   store: Store,
   commits: Iterable<Commit>,
 ): Set<Dot> {
@@ -27,7 +26,7 @@ export function writtenIn(
       if (record.type === 'place' && !record.version.value.from) written.add(record.version.dot)
       if (record.type !== 'body') continue
       const row = objects.get({ store: store.number, id: record.object })
-      if (commit.author === identity.device || (row && isCopy(row, record.version.value)))
+      if (commit.author === identity.device || (row && holdings.isCopy(row, record.version.value)))
         written.add(record.version.dot)
     }
   }
@@ -43,13 +42,16 @@ export function isContribution({ identity }: Replica, row: Row, { device }: Vers
 
 /** The current versions that the user has contributed to a store, and that this device has. */
 export function* contributions(replica: Replica, store: Store): Generator<[Row, Dot]> {
-  for (const row of replica.objects.all(storeKey(store.number))) {
-    if (isFolder(row) || !row.slot || row.local) continue
-    for (const head of row.state.body?.heads ?? []) {
-      const here = head.value.content.size === 0 || isCopy(row, head.value)
-      if (here && isContribution(replica, row, head)) yield [row, head.dot]
-    }
+  for (const [row, head] of currentVersions(replica, store)) {
+    const here = head.value.content.size === 0 || replica.holdings.isCopy(row, head.value)
+    if (here && isContribution(replica, row, head)) yield [row, head.dot]
   }
+}
+
+/** The current versions of a store's files, wherever their content is. */
+export function* currentVersions({ objects }: Replica, store: Store): Generator<[Row, Version<Body>]> {
+  for (const row of objects.all(storeKey(store.number)))
+    if (row.slot && !row.local) for (const head of row.state.body?.heads ?? []) yield [row, head]
 }
 
 /**

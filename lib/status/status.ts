@@ -78,6 +78,10 @@ export class Status {
       conflicts: [...entries.conflicted()].length,
       sync: this.syncStatus.of(objects.rootFolder()).sync,
       waiting: this.waiting.sentences(),
+      unavailable: this.waiting
+        .unavailable()
+        .map((row) => describe(this.replica, row))
+        .sort(),
       problems: this.problems(),
     }
   }
@@ -110,6 +114,7 @@ export class Status {
       localOnly: !!row.local,
       deleted: path.length > 0 && !found.slot,
       damaged: this.damagedFiles().some((file) => objects.isWithin(file, row)),
+      unavailable: this.waiting.unavailable().some((file) => objects.isWithin(file, row)),
       ...this.syncStatus.of(row),
     }
   }

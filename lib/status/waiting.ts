@@ -3,6 +3,7 @@ import { count } from '../model/count.js'
 import type { DeviceId } from '../model/ids.js'
 import { lackingBranches } from '../replica/holdings.js'
 import type { Replica } from '../replica/replica.js'
+import type { Row } from '../replica/rows.js'
 import type { Table } from '../storage/database.js'
 import type { Sync } from '../sync/sync.js'
 import type { SyncStatus } from './sync-status.js'
@@ -58,6 +59,27 @@ export class Waiting {
           ? `${card.name} is catching up`
           : `${card.name} does not have the latest changes, ${this.whenSeen(deviceOf(card))}`,
       )
+  }
+
+  /**
+   * The files that this device wants and that no device seems to have: those that are connected have been asked, and
+   * the others have reported that they lack them too. A device that was away can bring back such a file by moving
+   * it after its content has expired from the trash.
+   */
+  unavailable(): Row[] {
+    const { stores, holdings, objects } = this.replica
+    const { collector, peers, reports } = this.sync
+    if (collector.busy) return []
+    return stores.all().flatMap((store) => {
+      const lackedByAbsent = peers
+        .known()
+        .filter((card) => stores.roleOf(store, card) && !peers.get(deviceOf(card)))
+        .map((card) => new Set(reports.of(store, deviceOf(card))?.missing))
+      return holdings.queue
+        .after(store.number, 0, SAMPLE)
+        .filter(({ id }) => lackedByAbsent.every((lacked) => lacked.has(id)))
+        .flatMap(({ id }) => objects.get({ store: store.number, id }) ?? [])
+    })
   }
 
   private missing(): string[] {

@@ -1,10 +1,9 @@
 import { enrolmentsOf } from '../model/access.js'
-import { bodyKey } from '../model/branches.js'
 import { sameContent, type Content } from '../model/content.js'
 import { kindOf, type Hash } from '../model/ids.js'
 import { disposable } from '../model/disposal.js'
 import { totalLength } from '../model/lengths.js'
-import { promisedVersions } from '../replica/promised.js'
+import type { BodyVersion } from '../replica/kept.js'
 import { Recent } from '../replica/recent.js'
 import type { Replica } from '../replica/replica.js'
 import { keyOf, type Row } from '../replica/rows.js'
@@ -58,9 +57,8 @@ export class Provider {
       const store = peers.requireStore(peer, query.store)
       const answers: boolean[] = []
       for (const holding of query.holdings) {
-        const keeps = this.mayRelyOnThis(store, peer) && (await this.keeps(store, holding))
-        if (keeps && peer.card?.user.id !== replica.identity.user.id) this.promise(store, holding)
-        answers.push(keeps)
+        const sound = this.mayRelyOnThis(store, peer) && (await this.hasSound(store, holding))
+        answers.push(sound && this.promise(store, holding, peer))
       }
       await replica.database.durable()
       return { answers }
@@ -123,31 +121,32 @@ export class Provider {
     return enrolmentsOf(access).some(({ user, server }) => server === own.id && user === card?.user.id)
   }
 
-  private async keeps(store: Store, { object, content }: Holding): Promise<boolean> {
+  /** The version with this content, current or old, if this device means to go on keeping its file. */
+  private pinnedVersion(store: Store, { object, content }: Holding): BodyVersion | undefined {
     const { objects, holdings, history } = this.replica
-    const willKeep = (): boolean => {
-      const row = objects.get({ store: store.number, id: object })
-      if (!row || holdings.presenceOf(row) !== 'pinned' || holdings.share?.wants(row) === false) return false
-      // Servers hand each other old versions too.
-      const old = (): boolean => history.bodies(row).some(({ value }) => sameContent(value.content, content))
-      if (!row.held?.includes(bodyKey({ content })) && !(holdings.share && old())) return false
-      const gone = (above: Row): boolean =>
-        this.leaving.includes(keyOf(above)) || (kindOf(above.id) === 'anchor' && !above.slot)
-      return ![...objects.lineage(row)].some(gone)
-    }
-    const isWhole = async (): Promise<boolean> =>
-      !(await firstAbsent(this.replica, content, (hash) => this.has(store, hash)))
-    return willKeep() && (await isWhole()) && (await this.isSound(content)) && willKeep()
+    const row = objects.get({ store: store.number, id: object })
+    if (!row || holdings.presenceOf(row) !== 'pinned' || holdings.share?.wants(row) === false)
+      return undefined
+    const gone = (above: Row): boolean =>
+      this.leaving.includes(keyOf(above)) || (kindOf(above.id) === 'anchor' && !above.slot)
+    if (row.local || [...objects.lineage(row)].some(gone)) return undefined
+    return history.bodies(row).find(({ value }) => sameContent(value.content, content))
   }
 
-  private promise(store: Store, { object, content }: Holding): void {
-    const { database, objects, identity } = this.replica
-    if (identity.isServer) return
-    const heads = objects.get({ store: store.number, id: object })?.state.body?.heads ?? []
-    database.transact(() => {
-      for (const { dot, value } of heads)
-        if (sameContent(value.content, content)) promisedVersions(database).put(store.id + dot, dot)
-    })
+  private async hasSound(store: Store, holding: Holding): Promise<boolean> {
+    if (!this.pinnedVersion(store, holding)) return false
+    const absent = await firstAbsent(this.replica, holding.content, (hash) => this.has(store, hash))
+    return !absent && this.isSound(holding.content)
+  }
+
+  /** Returns false if this device began to drop the file while the content was being read. */
+  private promise(store: Store, holding: Holding, { card }: Peer): boolean {
+    const { database, holdings, identity } = this.replica
+    const version = this.pinnedVersion(store, holding)
+    if (!version) return false
+    const owed = !identity.isServer && card?.user.id !== identity.user.id
+    database.transact(() => holdings.kept.add({ store: store.number, id: holding.object }, version, { owed }))
+    return true
   }
 
   /** The asker is about to drop its copy, so this one is read back first. It may have rotted unnoticed. */

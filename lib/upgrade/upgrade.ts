@@ -1,7 +1,9 @@
 import type { Replica } from '../replica/replica.js'
+import { upgradeKeptContent } from './kept-content.js'
 import { startOwnTime } from './own-time.js'
 
 /** Brings the tables of an older home to the present format. It runs at every start, so each step is idempotent. */
 export function upgradeReplica(replica: Replica): void {
   startOwnTime(replica)
+  upgradeKeptContent(replica)
 }

@@ -1,7 +1,7 @@
 import { constants } from 'node:fs'
 import t from 'tap'
 import { seededBytes } from '../seeded.js'
-import { apart, converges } from '../sim/scene.js'
+import { apart, converges, holdDownloads } from '../sim/scene.js'
 import { CALL } from '../sim/world.js'
 import { collect, contentBytes, DAY, HOUR, MINUTE, save, versionsOf } from './moments.js'
 
@@ -100,22 +100,54 @@ t.test('collecting garbage beside writes, downloads and restores takes nothing t
   }
 })
 
-t.test('a late edit brings back a file without the branch that expired from the trash', async (t) => {
-  const { world, a, b } = await apart('ab', (kernel) => kernel.write('f', 'first'))
-  b.kernel.write('f', 'edited while away')
-  await save(a, 'f', 'deleted long ago')
-  a.kernel.remove('f')
-  await world.time.run(32 * DAY)
-  await converges(t, world, { f: 'edited while away' })
-})
+t.test(
+  'a late edit meets the branch that expired from the trash, and the user ends that branch',
+  async (t) => {
+    const { world, a, b } = await apart('ab', (kernel) => kernel.write('f', 'first'))
+    b.kernel.write('f', 'edited while away')
+    await save(a, 'f', 'deleted long ago')
+    a.kernel.remove('f')
+    await world.time.run(32 * DAY)
+    await collect(a)
+    await world.heal()
+    for (const { api } of [a, b]) t.strictSame(api.status().unavailable, ['f'])
+    const { version } = a.api.conflicts()[0].branches.find(({ device }) => device === 'b')
+    await a.call('resolve', { path: 'f', keep: version })
+    await converges(t, world, { f: 'edited while away' })
+    t.strictSame(a.api.status().unavailable, [])
+  },
+)
 
-t.test('a late move brings back an expired file if the mover has it, and not if nobody does', async (t) => {
-  const { world, a, b } = await apart('ab', (kernel) => ['had', 'missed'].map((it) => kernel.write(it, it)))
-  await save(a, 'missed', seededBytes(1e6))
-  for (const name of ['had', 'missed']) {
-    a.kernel.remove(name)
-    await world.time.finish(b.kernel.rename(name, `${name} moved`))
-  }
-  await world.time.run(32 * DAY)
-  await converges(t, world, { 'had moved': 'had' })
+t.test(
+  'a late move brings back an expired file, which is listed as unavailable if nobody has it',
+  async (t) => {
+    const { world, a, b } = await apart('ab', (kernel) => ['had', 'missed'].map((it) => kernel.write(it, it)))
+    await save(a, 'missed', seededBytes(1e6))
+    for (const name of ['had', 'missed']) {
+      a.kernel.remove(name)
+      await world.time.finish(b.kernel.rename(name, `${name} moved`))
+    }
+    await world.time.run(32 * DAY)
+    await world.heal()
+    await world.time.run(HOUR)
+    for (const { api } of [a, b]) t.strictSame(api.status().unavailable, ['missed moved'])
+    t.match(await a.call('pathStatus', { path: 'missed moved' }), { unavailable: true, deleted: false })
+    t.equal(await b.read('missed moved'), 'missed', 'the older version stays readable where it is')
+    a.kernel.remove('missed moved')
+    await converges(t, world, { 'had moved': 'had' })
+    t.strictSame(b.api.status().unavailable, [])
+  },
+)
+
+t.test('a file whose only holder is offline is not listed as unavailable', async (t) => {
+  const { world, a, b } = await apart('ab')
+  holdDownloads(b)
+  await world.heal()
+  await save(a, 'f', seededBytes(1e6))
+  await world.quiet()
+  await world.meet(b)
+  await b.crash()
+  await world.meet(b)
+  t.match(b.api.status(), { waiting: [/only on a/] })
+  t.strictSame(b.api.status().unavailable, [])
 })

@@ -1,10 +1,13 @@
 import type { Command } from 'commander'
+import type { KeptPast } from '../../daemon/api.js'
 import { count } from '../../model/count.js'
 import type { Context } from '../context.js'
+import { formatBytes, someOf } from '../format.js'
 
 const EXPEL_HELP = `
     Frees the space here; other devices keep the files. It refuses while this device holds
-    content that no other does. With no PATH, lists what is expelled.
+    files that no other does. Old versions and deleted files that no other has stay on disk.
+    With no PATH, lists what is expelled.
 
     Examples:
       bbfs expel ~/Shared/videos
@@ -18,7 +21,7 @@ const ADMIT_HELP = `
 
 const EVICT_HELP = `
     The files stay listed, and are fetched when read. It refuses while this device holds
-    content that no other keeps.
+    files that no other keeps. Old versions and deleted files that no other has stay on disk.
 
     Example:
       bbfs evict ~/Shared/videos`
@@ -35,8 +38,11 @@ export function addExpel(context: Context): void {
     .command('expel [PATH]', 'take a file or folder off this device only', EXPEL_HELP)
     .option('--force', 'go ahead even if no other device is known to hold the content')
     .action(async (path: string | undefined, { force = false }: { force?: boolean }, command: Command) => {
-      if (path !== undefined) await context.call('expel', { path: await context.path(path), force })
-      else if (force) command.error('error: --force goes with a PATH')
+      if (path === undefined && force) command.error('error: --force goes with a PATH')
+      const { kept } =
+        path === undefined
+          ? { kept: [] }
+          : await context.call('expel', { path: await context.path(path), force })
       const expelled = await context.call('expelled', undefined)
       output.result(
         expelled,
@@ -44,8 +50,11 @@ export function addExpel(context: Context): void {
           ? expelled
           : [
               `Expelled ${path}. \`bbfs admit\` brings ${force ? 'back what other devices have' : 'it back'}.`,
+              ...describeKept(kept),
             ],
       )
+      // The JSON value is a list of paths, which has no room for this.
+      if (output.json && kept.length > 0) output.note(describeKept(kept).join('\n'))
     })
 
   context
@@ -59,8 +68,11 @@ export function addExpel(context: Context): void {
     .command('evict <PATH>', 'free the space of a file or folder, and keep it listed', EVICT_HELP)
     .option('--force', 'go ahead even if no other device is known to keep the content')
     .action(async (path: string, { force = false }: { force?: boolean }) => {
-      await context.call('evict', { path: await context.path(path), force })
-      output.result({ presence: 'on-demand' }, [`Evicted ${path}. It is fetched when read.`])
+      const { kept } = await context.call('evict', { path: await context.path(path), force })
+      output.result({ presence: 'on-demand', kept }, [
+        `Evicted ${path}. It is fetched when read.`,
+        ...describeKept(kept),
+      ])
     })
 
   context
@@ -73,4 +85,17 @@ export function addExpel(context: Context): void {
           : ''
       output.result({ presence: 'pinned', missingFiles }, [`Pinned ${path}.${rest}`])
     })
+}
+
+function describeKept(kept: readonly KeptPast[]): string[] {
+  if (kept.length === 0) return []
+  const files = kept.map(
+    ({ path, deleted, versions, bytes }) =>
+      `${path}: ${deleted ? `deleted, ${count(versions, 'version')}` : count(versions, 'old version')}, ${formatBytes(bytes)}`,
+  )
+  return [
+    'Kept on this device, because no connected device has them:',
+    ...someOf(files).map((line) => `  ${line}`),
+    'They stay until they expire from history. To drop them now, run this again with --force.',
+  ]
 }

@@ -1,13 +1,14 @@
 import type { DeviceStatus, PathStatus } from '../../daemon/api.js'
 import { count } from '../../model/count.js'
 import type { Context } from '../context.js'
-import { formatBytes, formatTime, table } from '../format.js'
+import { formatBytes, formatTime, someOf, table } from '../format.js'
 
 const HELP = `
     Examples:
       bbfs status
       bbfs status ~/Shared/photos --json`
 
+const UNAVAILABLE_ADVICE = 'Restore an older version, resolve its conflict, or delete it.'
 const SUMMARIES = { 'in-sync': 'everything is in sync', partial: 'syncing', 'out-of-sync': 'syncing' }
 
 export function addStatus(context: Context): void {
@@ -46,6 +47,9 @@ function describeDevice(status: DeviceStatus): string[] {
     ...(status.conflicts > 0
       ? [`${count(status.conflicts, 'file')} in conflict. See \`bbfs conflicts\`.`]
       : []),
+    ...(status.unavailable.length > 0
+      ? [`No device has the content of an unavailable file. ${UNAVAILABLE_ADVICE}`]
+      : []),
     ...status.problems,
   ]
   return table([
@@ -57,6 +61,7 @@ function describeDevice(status: DeviceStatus): string[] {
     ['Version', status.stores[0]?.version.slice(0, 12) ?? ''],
     ['Content', `${formatBytes(status.storage.contentBytes)} on this device`],
     ['Traffic', `${formatBytes(traffic.bytesSent)} sent, ${formatBytes(traffic.bytesReceived)} received`],
+    ...labelled('Unavailable', someOf(status.unavailable)),
     ...labelled('Attention', attention),
   ])
 }
@@ -70,6 +75,9 @@ export function describePath(status: PathStatus): string[] {
     ...labelled('Devices', devices.length > 0 || status.localOnly ? devices : ['no other device keeps it']),
     ...labelled('Attention', [
       ...(status.damaged ? ['The disk has damaged content here. See `bbfs fsck`.'] : []),
+      ...(status.unavailable
+        ? [`A file here is unavailable: no device has its content. ${UNAVAILABLE_ADVICE}`]
+        : []),
       ...(status.conflict ? ['In conflict. See `bbfs conflicts`.'] : []),
     ]),
   ])

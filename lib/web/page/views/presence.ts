@@ -1,4 +1,4 @@
-import type { Path, PathStatus } from '../../../daemon/api.js'
+import type { KeptPast, Path, PathStatus } from '../../../daemon/api.js'
 import { count } from '../../../model/count.js'
 import { act } from '../actions.js'
 import { call } from '../client.js'
@@ -17,7 +17,7 @@ export function presenceChoices(path: Path, presence: PathStatus['presence']): C
     })
   const evict = (): Promise<void> =>
     act(`Evicting ${name}`, () =>
-      call('evict', { path, force: false }).then(() => `${name} is now on demand.`),
+      call('evict', { path, force: false }).then(({ kept }) => `${name} is now on demand.${keptNews(kept)}`),
     )
   const admit = (): Promise<void> =>
     act(`Admitting ${name}`, () => call('admit', { path }).then(() => `${name} is back on this device.`))
@@ -32,7 +32,8 @@ export function presenceChoices(path: Path, presence: PathStatus['presence']): C
       action: 'Expel',
       destructive: true,
       waiting: 'Checking that another device keeps a copy…',
-      submit: () => call('expel', { path, force: false }).then(() => `${name} is expelled.`),
+      submit: () =>
+        call('expel', { path, force: false }).then(({ kept }) => `${name} is expelled.${keptNews(kept)}`),
     })
   if (presence === 'expelled') return [choice('Admit', 'Bring it back to this device', admit)]
   return [
@@ -41,6 +42,11 @@ export function presenceChoices(path: Path, presence: PathStatus['presence']): C
       : choice('Pin', 'Keep it whole on this device', pin),
     choice('Expel', 'Take it off this device', expel),
   ]
+}
+
+function keptNews(kept: readonly KeptPast[]): string {
+  if (kept.length === 0) return ''
+  return ` Old or deleted versions of ${count(kept.length, 'file')} stay here, because no connected device has them.`
 }
 
 function choice(label: string, meaning: string, onclick: () => unknown): Child {
