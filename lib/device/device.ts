@@ -72,7 +72,12 @@ export async function openDevice(options: DeviceOptions): Promise<Device> {
   })
   const fetcher: Fetcher = (ref) => sync.collector.fetcher(ref)
   const fetchWhole = (row: Row): Promise<void> => sync.collector.fetchWhole(row)
-  const fs = new Vfs(replica, { fetcher, fetchWhole, space: () => storage.space() })
+  const fs = new Vfs(replica, {
+    fetcher,
+    fetchWhole,
+    fetchContent: (ref, content) => sync.collector.fetchContent(ref, content),
+    space: () => storage.space(),
+  })
   const sharing: Sharing = new Sharing(replica, fs, sync, (card, row) => status.syncStatus.isOn(card, row))
   const connectivity = new Connectivity(replica, sync.peers, sharing, options.openNetwork)
   const receipts = new Receipts(replica, sync)
@@ -113,7 +118,6 @@ export async function openDevice(options: DeviceOptions): Promise<Device> {
   status.moreProblems.push(() => [...diskProblems(storage, settings), ...maintenance.mender.problems()])
   status.damagedFiles = () => maintenance.mender.damagedFiles()
   fs.publisher.published.on((row) => maintenance.mender.written(row))
-  fs.publisher.abandoned.on(() => garbage.collectSoon())
   sharing.custodian.dropped.on(() => garbage.collectSoon())
 
   /** Runs a command on a tree with nothing unpublished, and returns once the mount shows the result. */
@@ -153,8 +157,8 @@ export async function openDevice(options: DeviceOptions): Promise<Device> {
     resume: () => connectivity.setPaused(false),
     conflicts: () => listConflicts(replica),
     resolve: ({ path, keep, discard }) => shown(() => resolveConflict(replica, path, keep, discard)),
-    history: ({ path }) => shown(() => versions.history(path)),
-    trash: () => shown(() => listTrash(replica)),
+    history: ({ path }) => fs.catchUp().then(() => versions.history(path)),
+    trash: () => fs.catchUp().then(() => listTrash(replica)),
     restore: ({ path, version: label, at }, call) =>
       online(async () => {
         const restorer = new Restorer(replica, sync.collector, checkpoints.filler, call)
@@ -164,7 +168,7 @@ export async function openDevice(options: DeviceOptions): Promise<Device> {
         return restorer.version(path, row, version)
       }),
     async read({ path, version, offset }) {
-      if (offset === 0) await fs.publish()
+      if (offset === 0) await fs.catchUp()
       return versions.read(path, version, offset)
     },
     log: ({ path, limit }) => commitGraph(replica, path, limit),

@@ -124,7 +124,7 @@ export class Waiter {
     const { exchange, collector } = this.sync
     return (
       workers.some((worker) => !worker.idle) ||
-      [...this.vfs.publisher.pending].some((node) => node.writers === 0 && !node.retired) ||
+      this.vfs.publisher.busy ||
       stores.all().some(({ number }) => exchange.isPulling(number)) ||
       this.chores.some(({ busy }) => busy) ||
       collector.busy

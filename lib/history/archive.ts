@@ -136,7 +136,7 @@ export function withArchive(
       if (!file) return inner.read(handle, offset, length, scratch)
       return replica.contents.read(file.version.value.content, offset, length, fetcher(file.row))
     },
-    beforeEmptying: (id) => (own(id) ? undefined : inner.beforeEmptying(id)),
+    beforeChanging: (id, how) => (own(id) ? undefined : inner.beforeChanging(id, how)),
     release: (handle) => (handles.delete(handle) ? undefined : inner.release(handle)),
     sync: (id) => (own(id) ? Promise.resolve() : inner.sync(id)),
     durable: () => inner.durable(),

@@ -163,9 +163,9 @@ export class Checker {
   /** A draft has no checksum yet, so this finds only bytes that are gone. */
   private async checkDrafts(): Promise<void> {
     const { contents, objects } = this.replica
-    for (const [inode, { draft: id, whole }] of unpublished(this.replica)) {
+    for (const [inode, { draft: id, store }] of unpublished(this.replica)) {
       const row = objects.byInode(inode)
-      if (!row || !whole) continue
+      if (!row || store === undefined) continue
       try {
         const draft = contents.openDraft(id)
         for (let offset = 0; offset < draft.size; offset += PIECE_BYTES)

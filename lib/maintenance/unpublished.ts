@@ -10,7 +10,7 @@ export const NO_FETCH: Fetch = () => Promise.reject(new FileError('EIO', 'No oth
 export function unpublished({ database }: Replica): Map<number, SavedEdit> {
   return new Map(
     [...scan(savedEdits(database))].flatMap(([, edit]) =>
-      edit.inode === undefined || edit.torn ? [] : [[edit.inode, edit]],
+      edit.inode === undefined || edit.failed ? [] : [[edit.inode, edit]],
     ),
   )
 }

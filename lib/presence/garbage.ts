@@ -122,7 +122,6 @@ export class Garbage {
 
   private *roots(): Generator<Content | undefined> {
     yield* this.vfs.files.contents()
-    yield* this.vfs.files.fallbacks()
     yield* this.replica.history.kept()
     yield* this.cache.roots()
     // These come before the objects, so a version that arrives during the walk is found by one or the other.

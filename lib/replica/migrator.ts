@@ -12,7 +12,7 @@ import type { Grants } from './grants.js'
 import type { History, ListedVersion } from './history.js'
 import { isHeld, type Holdings } from './holdings.js'
 import type { Objects } from './objects.js'
-import type { Row } from './rows.js'
+import { isFolder, type Row } from './rows.js'
 import { ROOT_STORE, type Store, type Stores } from './stores.js'
 
 const CARRIED = PARTS.filter((part) => part !== 'place')
@@ -46,7 +46,8 @@ export class Migrator {
     const { objects } = this
     const ref = { store: folder.store, id: row.id }
     const before = objects.get(ref)
-    if (before && before.inode !== row.inode) objects.forgetInode(before.inode)
+    // A file keeps its former inode as well, because a program may still be writing through it.
+    if (before && before.inode !== row.inode && isFolder(row)) objects.forgetInode(before.inode)
     objects.put({ ...(before ?? objects.blank(ref, row.inode)), inode: row.inode, ctime: row.ctime })
     const arrived = this.carryVersions(row, objects.reload(ref))
     const place = { parent: folder.id, name, moves: 0, born: false, journey }

@@ -97,7 +97,7 @@ export class Status {
 
   async ofPath(path: Path): Promise<PathStatus> {
     const { stores, holdings, objects, env } = this.replica
-    await this.vfs.publish()
+    await this.vfs.catchUp()
     // Connected devices are given a moment to say how things stand now.
     const probes = this.sync.peers.connected().map((peer) => peer.request('probe', {}).catch(() => undefined))
     await Promise.race([Promise.all(probes), sleep(env.clock, PROBE_MS)])
@@ -121,9 +121,10 @@ export class Status {
 
   private problems(): string[] {
     const { exchange, collector, peers } = this.sync
-    const unpublished = [...this.vfs.publisher.problems].flatMap(([node, cause]) => {
+    const unpublished = [...this.vfs.publisher.problems].map(([node, cause]) => {
       const row = this.vfs.nodes.rowOf(node)
-      return row ? `Changes to ${describe(this.replica, row)} are saved here but not published: ${cause}` : []
+      const file = row ? describe(this.replica, row) : pathText(node.edit?.name ? [node.edit.name] : [])
+      return `Changes to ${file} are saved here but not published: ${cause}`
     })
     const { stores, objects, identity } = this.replica
     const removals = stores.all().flatMap(({ number, dismissedBy, arrived, left }) => {

@@ -1,7 +1,8 @@
 import type { Fetch, Wanted } from '../content/content-store.js'
 import { bloomFilter, MAX_FILTER_OBJECTS } from '../model/bloom.js'
+import { bodyKey } from '../model/branches.js'
 import type { Content } from '../model/content.js'
-import type { DeviceId, Hash, StoreNumber } from '../model/ids.js'
+import type { DeviceId, StoreNumber } from '../model/ids.js'
 import type { ObjectRecord } from '../model/records.js'
 import { lackingBranches } from '../replica/holdings.js'
 import { Recent } from '../replica/recent.js'
@@ -100,7 +101,7 @@ export class Collector {
 
   /** Brings one version of a file here whole, now. */
   async fetchContent(ref: Ref, content: Content): Promise<void> {
-    const isHere = (hash: Hash): boolean => this.replica.contents.chunks.isIn(hash, ref.store)
+    const isHere = usableFor(this.replica, ref, bodyKey({ content }))
     await download(this.replica, content, isHere, this.fetcher(ref), () => true)
     if (await firstAbsent(this.replica, content, isHere)) throw new NoSource()
   }

@@ -84,10 +84,11 @@ export interface FileSystem {
   removeFolder(parent: NodeId, name: Name): void
   rename(from: Location, to: Location, options: { replace: boolean }): Eventually<void>
   /**
-   * Something to wait for before emptying a file, if its last save is not a version yet. A rewrite that fails
-   * could not go back to that.
+   * Something to wait for before a write or a truncation. A change that keeps bytes of the file needs all of them
+   * here, and this rejects if no device has them. Before a file is emptied its last save must become a version,
+   * since that is what stays if the rewrite fails.
    */
-  beforeEmptying(node: NodeId): Promise<void> | undefined
+  beforeChanging(node: NodeId, how?: 'emptying'): Promise<void> | undefined
   /** Honours O_TRUNC. Fails with ESTALE for writing to a replaced node, so that the kernel looks again. */
   open(node: NodeId, flags: number): HandleId
   /** A result that needs no wait may lie in `scratch`. */

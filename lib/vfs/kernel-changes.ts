@@ -93,7 +93,11 @@ export class KernelChanges {
 
   /** Call when a node's last writer is done: what arrived meanwhile may show now. */
   catchUp(node: Node): void {
-    if (node.retired || this.nodes.rowOf(node)) return
+    if (!node.retired && !this.nodes.rowOf(node)) this.replaced(node)
+  }
+
+  /** Tells the kernel that the name which led to a file's node leads to other bytes. */
+  replaced(node: Node): void {
     const row = this.replica.objects.byInode(node.inode)
     const at = row && this.locationOf(row)
     if (at) this.changed.emit({ type: 'replaced', at, node: node.id })

@@ -49,12 +49,6 @@ export class Locals {
     ignores.changed.on(() => this.sweep())
   }
 
-  /** Publishes all that is due, and all that a change of rules has set free. */
-  flush(): Promise<void> {
-    this.ignores.letGo()
-    return this.worker.drain()
-  }
-
   /** Call when a local object has been made, moved or written. */
   consider(row: Row): void {
     if (!row.local || row.local.special || this.replica.objects.parentOf(row)?.local) return

@@ -70,7 +70,7 @@ export class Metadata {
   /** Undefined for a node that only its open handles know. */
   private writable(node: Node): Row | undefined {
     const row = this.nodes.rowOf(node)
-    if (node.retired === 'replaced' && node.handles === 0) throw new FileError('ESTALE')
+    if (node.retired && node.retired !== 'unlinked' && node.handles === 0) throw new FileError('ESTALE')
     if (node.viewOf && row) throw new FileError('EACCES')
     if (row && !this.replica.stores.mayWrite(row.store)) throw new FileError('EROFS')
     return row

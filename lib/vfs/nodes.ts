@@ -1,7 +1,7 @@
 import type { Draft } from '../content/content-store.js'
 import { bodyKey, extendedOf, modeOf, mtimeOf, snapshotOf, type Snapshot } from '../model/branches.js'
 import { FileError } from '../model/errors.js'
-import { kindOf, sha256, type Kind } from '../model/ids.js'
+import { kindOf, sha256, type Kind, type Name, type StoreNumber } from '../model/ids.js'
 import type { ExtendedAttributes } from '../model/object.js'
 import type { Entry } from '../replica/entries.js'
 import type { Replica } from '../replica/replica.js'
@@ -26,9 +26,27 @@ export interface Edit {
   readonly draft: Draft
   readonly mtime: bigint
   readonly ctime: number
-  /** Whether every chunk beneath the draft is here. */
-  readonly whole: boolean
+  /** The store that has every chunk of the draft's base. */
+  readonly store?: StoreNumber
+  /** What the file was last called, and whether it was local-only, in case it has gone when the draft is published. */
+  readonly name?: Name
+  readonly local?: boolean
+  readonly rewrite?: Rewrite
 }
+
+/** Marks a draft that began by emptying its file, until it may replace the file. */
+export interface Rewrite {
+  /** By the clock's `elapsed`. */
+  readonly since: number
+  /** A write that failed, and how far it would have reached. */
+  readonly failure?: { readonly end: number; readonly error: unknown }
+}
+
+/**
+ * Why no name leads to a node any more: the name has another version now, the user deleted the file, or the node
+ * has the bytes of a rewrite that failed.
+ */
+export type Retirement = 'replaced' | 'unlinked' | 'abandoned'
 
 export interface Node {
   readonly id: NodeId
@@ -44,8 +62,8 @@ export interface Node {
   /** The version that it reads, and that its writes descend from. */
   readonly base?: Snapshot
   readonly edit?: Edit
-  /** No name leads here any more. Writes to an unlinked node go nowhere. */
-  readonly retired?: 'replaced' | 'unlinked'
+  /** Only an unlinked node still takes writes, and they go nowhere. */
+  readonly retired?: Retirement
   /** What is needed to describe it once it is retired. */
   mode: number
   mtime: bigint
@@ -113,17 +131,28 @@ export class Nodes {
     return known && this.rowOf(known) ? known : this.add(entry)
   }
 
-  /** A node of its own for a draft that an earlier run left. */
-  recovered(row: Row): Node {
-    return this.add({ row })
+  /** A node of its own for a draft that an earlier run left. A deleted file's draft has no `inode`. */
+  recovered(inode: number | undefined, failed = false): Node {
+    const { objects } = this.replica
+    const row = inode === undefined || failed ? undefined : objects.byInode(inode)
+    if (row) return this.add({ row })
+    const retired = inode === undefined ? 'unlinked' : failed ? 'abandoned' : 'replaced'
+    return { ...this.nodeFor({ row: objects.rootFolder() }), inode: inode ?? 0, kind: 'file', retired }
   }
 
   private add(entry: Pick<Entry, 'row' | 'branch'>): Node {
-    const inode = inodeOf(entry)
+    const node = this.nodeFor(entry)
+    this.byId.set(node.id, node)
+    this.current.set(node.inode, node)
+    this.replica.database.onRollback(() => this.current.delete(node.inode) && this.byId.delete(node.id))
+    return node
+  }
+
+  private nodeFor(entry: Pick<Entry, 'row' | 'branch'>): Node {
     const { row, branch } = entry
-    const node: Node = {
+    return {
       id: this.nextId++,
-      inode,
+      inode: inodeOf(entry),
       kind: kindOf(row.id),
       origin: { store: row.store, id: row.id },
       viewOf: branch && row.inode,
@@ -136,10 +165,6 @@ export class Nodes {
       mode: typeOf(row) | permissionsOf(row),
       mtime: 0n,
     }
-    this.byId.set(node.id, node)
-    this.current.set(inode, node)
-    this.replica.database.onRollback(() => this.current.delete(inode) && this.byId.delete(node.id))
-    return node
   }
 
   /** The object behind a node; for a shared folder, its store's root. A node whose bytes no name gives any more is retired here, and has none. */
@@ -166,7 +191,7 @@ export class Nodes {
     this.replica.database.onRollback(() => Object.assign(node, { base, edit, retired }))
   }
 
-  retire(node: Node, reason: 'replaced' | 'unlinked'): void {
+  retire(node: Node, reason: Retirement): void {
     this.update(node, { retired: reason })
     if (this.current.get(node.inode) !== node) return
     this.current.delete(node.inode)

@@ -5,6 +5,7 @@ import { MAX_FILE_BYTES, type Content } from '../model/content.js'
 import { FileError } from '../model/errors.js'
 import { isHeld } from '../replica/holdings.js'
 import type { Replica } from '../replica/replica.js'
+import type { Bases } from './bases.js'
 import { ACCESS_BITS, type Eventually, type HandleId } from './file-system.js'
 import type { Node, Nodes } from './nodes.js'
 import { OPEN_INTERVAL_MS, type Fetcher, type Publisher } from './publisher.js'
@@ -12,6 +13,8 @@ import { OPEN_INTERVAL_MS, type Fetcher, type Publisher } from './publisher.js'
 interface Open {
   readonly node: Node
   readonly writes: boolean
+  /** Whether opening it emptied the file. */
+  readonly truncates: boolean
   /** Where the present run of sequential reads began and has reached, and how far it has been fetched ahead. */
   run?: { start: number; end: number; ahead: number }
 }
@@ -39,18 +42,19 @@ export class OpenFiles {
     private readonly replica: Replica,
     private readonly nodes: Nodes,
     private readonly publisher: Publisher,
+    private readonly bases: Bases,
     private readonly fetcher: Fetcher,
   ) {}
 
   open(node: Node, flags: number): HandleId {
     if (!node.base) throw new FileError('EISDIR')
-    if (this.publisher.voided.has(node)) throw new FileError('ESTALE')
+    if (node.retired === 'abandoned') throw new FileError('ESTALE')
     const truncates = (flags & constants.O_TRUNC) !== 0
     const writes = (flags & ACCESS_BITS) !== constants.O_RDONLY || truncates
     if (writes) this.checkWritable(node)
     this.replica.contents.protect(node.base.body.content)
     const handle = this.nextHandle++
-    this.handles.set(handle, { node, writes })
+    this.handles.set(handle, { node, writes, truncates })
     node.handles++
     if (writes) node.writers++
     try {
@@ -69,11 +73,11 @@ export class OpenFiles {
   }
 
   release(handle: HandleId): void {
-    const { node, writes } = this.get(handle)
+    const { node, writes, truncates } = this.get(handle)
     this.handles.delete(handle)
     node.handles--
     if (writes) node.writers--
-    this.publisher.closed(node, writes)
+    this.publisher.closed(node, writes, truncates)
     this.nodes.tidy(node)
   }
 
@@ -89,21 +93,27 @@ export class OpenFiles {
     return bytes
   }
 
+  /** Something to wait for before a change that keeps bytes of the file. */
+  fetchBase(node: Node): Promise<void> | undefined {
+    if (node.edit) return undefined
+    this.checkWritable(node)
+    return this.bases.fetch(node)
+  }
+
   write(handle: HandleId, offset: number, data: Buffer): void {
     const { node, writes } = this.get(handle)
     if (!writes) throw new FileError('EBADF')
     this.checkWritable(node)
     if (offset + data.length > MAX_FILE_BYTES) throw new FileError('EFBIG')
-    this.publisher.change(node, (draft) => draft.write(offset, data), {
-      end: offset + data.length,
-      bytes: data.length,
-    })
+    this.bases.check(node)
+    this.publisher.change(node, (draft) => draft.write(offset, data), offset + data.length)
   }
 
   truncate(node: Node, size: number): void {
     if (!node.base) throw new FileError('EISDIR')
     if (size > MAX_FILE_BYTES) throw new FileError('EFBIG')
     this.checkWritable(node)
+    if (size > 0) this.bases.check(node)
     this.publisher.change(node, (draft) => draft.truncate(size))
   }
 
@@ -113,22 +123,16 @@ export class OpenFiles {
     return this.replica.database.durable()
   }
 
-  /** What open handles still read, which garbage collection must leave unless it can be fetched again. */
+  /** What open handles use, which garbage collection must leave. A reader of an on-demand file can fetch it again. */
   contents(): Content[] {
     const { holdings } = this.replica
-    return [...this.handles.values()].flatMap(({ node }) => {
+    return [...this.handles.values()].flatMap(({ node, writes }) => {
       const { body } = node.base as Snapshot
       const row = this.nodes.rowOf(node)
-      return row && !isHeld(row, body) && holdings.presenceOf(row) === 'on-demand' ? [] : body.content
+      return row && !writes && !isHeld(row, body) && holdings.presenceOf(row) === 'on-demand'
+        ? []
+        : body.content
     })
-  }
-
-  /** What failed rewrites would go back to. */
-  fallbacks(): Content[] {
-    const { pending, rewrites } = this.publisher
-    return [...this.nodesBeingWritten(), ...pending].flatMap(
-      (node) => rewrites.replacedBy(node)?.body.content ?? [],
-    )
   }
 
   nodesBeingWritten(): Node[] {
@@ -153,7 +157,7 @@ export class OpenFiles {
 
   private checkWritable(node: Node): void {
     const row = this.nodes.rowOf(node)
-    if (node.retired === 'replaced') throw new FileError('ESTALE')
+    if (node.retired && node.retired !== 'unlinked') throw new FileError('ESTALE')
     if (node.viewOf) throw new FileError('EACCES')
     if (row && !this.replica.stores.mayWrite(row.store)) throw new FileError('EROFS')
   }

@@ -1,18 +1,16 @@
 import type { Draft, Fetch } from '../content/content-store.js'
-import { bodyKey, type Snapshot } from '../model/branches.js'
-import { EMPTY } from '../model/content.js'
+import { mtimeOf, type Snapshot } from '../model/branches.js'
 import type { Cancel } from '../model/environment.js'
-import { FileError, messageOf } from '../model/errors.js'
-import { nameToText } from '../model/ids.js'
+import { messageOf } from '../model/errors.js'
+import { nameToText, type Name } from '../model/ids.js'
 import type { Body } from '../model/object.js'
-import { isHeld } from '../replica/holdings.js'
 import type { Replica } from '../replica/replica.js'
 import { amended, type Ref, type Row } from '../replica/rows.js'
 import { Signal } from '../replica/signal.js'
 import { scan, sortable, type Table } from '../storage/database.js'
 import { FreshFiles } from './fresh-files.js'
-import type { Edit, Node, Nodes } from './nodes.js'
-import { Rewrites } from './rewrites.js'
+import type { Edit, Node, Nodes, Rewrite } from './nodes.js'
+import { keepAsFile, keepInHistory } from './salvage.js'
 import { savedEdits, type SavedEdit } from './saved-edits.js'
 import { writeVersion } from './write-version.js'
 
@@ -20,21 +18,26 @@ import { writeVersion } from './write-version.js'
 export type Fetcher = (ref: Ref) => Fetch
 
 export const OPEN_INTERVAL_MS = 10_000
+/** A rewrite that stays open for this long is taken for a log, and is published as it grows. */
+const LONGEST_REWRITE_MS = 10 * 60_000
 const RETRY_MS = 5000
 
-/** Keeps the drafts of files being written, and turns them into versions. */
+/**
+ * Keeps the drafts of files being written, and turns them into versions. It holds two rules:
+ *
+ * - A draft is dropped only if its user deleted the file. Otherwise it becomes a version or a recovered file.
+ * - A rewrite, which is a draft that began by emptying its file, replaces the file only on close or fsync, or
+ *   after ten minutes. If a write to it failed, the file stays as it was and the draft goes into its history.
+ */
 export class Publisher {
   /** Inside the transaction: a draft has become the row's content. */
   readonly published = new Signal<[Row]>()
   /** A node that was being written no longer is. */
   readonly finished = new Signal<[Node]>()
-  /** A rewrite that failed has been dropped, and the file is as it was before. */
-  readonly abandoned = new Signal()
-  /** The nodes of such rewrites. They stand for no version at all. */
-  readonly voided = new WeakSet<Node>()
+  /** A node's rewrite has failed, and its name leads to the version from before again. */
+  readonly abandoned = new Signal<[Node]>()
   readonly problems = new Map<Node, string>()
   readonly fresh: FreshFiles
-  readonly rewrites: Rewrites
   /** Inside the transaction: makes a new file shared with this as its first body, if nothing stands in the way. */
   share: (row: Row, body: Body) => Snapshot | undefined = () => undefined
   private readonly saved: Table<SavedEdit>
@@ -48,35 +51,23 @@ export class Publisher {
     private readonly replica: Replica,
     private readonly nodes: Nodes,
     private readonly fetcher: Fetcher,
-    freeBytes: () => number,
   ) {
     this.saved = savedEdits(replica.database)
-    this.rewrites = new Rewrites(replica.database, freeBytes)
     this.fresh = new FreshFiles(replica, nodes, (node, due) => void this.publish(node, due))
   }
 
-  /** Takes up the drafts that an earlier run left. It must work on a full disk. */
+  /**
+   * Takes up the drafts that an earlier run left. It must work on a full disk. The end of a run counts as closing
+   * every file, because the kernel reports a close only after the program has been told that it succeeded.
+   */
   recover(): void {
-    const { database, contents, objects } = this.replica
-    for (const [key, { draft: id, inode, base, torn, continued = false, ...rest }] of scan(this.saved)) {
-      const draft = contents.openDraft(id)
-      const row = inode === undefined ? undefined : objects.byInode(inode)
-      if (row) {
-        const node = this.nodes.recovered(row)
-        this.nodes.update(node, { edit: { ...rest, draft }, base })
-        if (torn) this.rewrites.recover(node, torn, continued)
-        this.editing.add(node)
-        this.publishIn(node, 0)
-        continue
-      }
-      try {
-        database.transact(() => {
-          draft.discard()
-          this.saved.delete(key)
-        })
-      } catch (error) {
-        this.replica.env.log.warn('cannot discard the draft of a deleted file yet', error)
-      }
+    for (const [, { draft: id, inode, base, failed, ...rest }] of scan(this.saved)) {
+      const draft = this.replica.contents.openDraft(id)
+      const node = this.nodes.recovered(inode, failed)
+      this.nodes.update(node, { edit: { ...rest, draft }, base })
+      this.editing.add(node)
+      if (node.retired === 'unlinked') this.discard(node)
+      else this.publishIn(node, 0)
     }
   }
 
@@ -85,74 +76,71 @@ export class Publisher {
     return this.editing
   }
 
-  /** Inside a transaction: gives a node a draft if it has none. */
+  /** Whether a draft that no program is writing any more has yet to be published. */
+  get busy(): boolean {
+    return [...this.editing].some(isDue)
+  }
+
+  /** Inside a transaction: gives a node a draft if it has none. The caller has made sure that its base is here. */
   begin(node: Node): Edit {
     if (node.edit) return node.edit
     const row = this.nodes.rowOf(node)
-    const { body } = node.base as Snapshot
-    const draft = this.replica.contents.createDraft(body.content)
-    const whole = !!row && isHeld(row, body)
-    const edit = { draft, whole, mtime: body.mtime, ctime: this.replica.env.clock.now() }
+    const base = node.base as Snapshot
+    const draft = this.replica.contents.createDraft(base.body.content)
+    const mtime = mtimeOf(row?.state ?? {}, base)
+    const edit = { draft, store: row?.store, mtime, ctime: this.replica.env.clock.now() }
     this.setEdit(node, edit)
     return edit
   }
 
-  change(node: Node, apply: (draft: Draft) => void, write?: { end: number; bytes: number }): void {
+  /** Applies a write, which gives its `end`, or a truncation. */
+  change(node: Node, apply: (draft: Draft) => void, end?: number): void {
     const { database, editor, env } = this.replica
     try {
       database.transact(() => {
-        const { draft, whole } = this.begin(node)
-        apply(draft)
-        this.rewrites.follow(node, draft.size, write?.end)
-        this.setEdit(node, {
-          draft,
-          whole: whole || draft.size === 0,
-          mtime: editor.now(),
-          ctime: env.clock.now(),
-        })
+        const edit = this.begin(node)
+        apply(edit.draft)
+        const rewrite = this.rewriteAfter(node, edit, end)
+        this.setEdit(node, { ...edit, rewrite, mtime: editor.now(), ctime: env.clock.now() })
       })
     } catch (error) {
-      if (write && this.rewrites.tear(node, write.end, write.bytes)) this.noteTorn(node)
+      if (end !== undefined) this.noteFailure(node, end, error)
       throw error
     }
     this.publishIn(node, node.writers > 0 ? OPEN_INTERVAL_MS : 0)
   }
 
-  /** Call on fsync: what the writer has so far must outlast any failure to come. Throws if it will be dropped. */
+  /** Call on fsync. Throws if the draft will not become the file's content. */
   synced(node: Node): void {
-    const { rewrites } = this
-    if (rewrites.tornFrom(node) && !node.retired) {
-      if (!rewrites.wasContinued(node)) throw new FileError('ENOSPC', 'An earlier write to this file failed')
-      this.replica.database.transact(() => {
-        rewrites.end(node)
-        this.setEdit(node, this.begin(node))
-      })
-    } else if (node.edit?.draft.size !== 0) rewrites.end(node)
-    if (node.edit) this.syncedDrafts.add(node.edit.draft)
+    const { edit } = node
+    if (!edit) return
+    if (edit.rewrite?.failure) throw edit.rewrite.failure.error
+    this.nodes.update(node, { edit: { ...edit, rewrite: undefined } })
+    this.syncedDrafts.add(edit.draft)
   }
 
   /** Publishes a draft that a program has closed or synced, if the node has one. */
   finishSave(node: Node): Promise<void> | undefined {
-    const draft = node.edit?.draft
-    if (!draft?.size || (node.writers > 0 && !this.syncedDrafts.has(draft))) return undefined
+    const { edit } = node
+    if (!edit?.draft.size || edit.rewrite || (node.writers > 0 && !this.syncedDrafts.has(edit.draft)))
+      return undefined
     return this.publish(node)
   }
 
   /** Inside a transaction. */
   setEdit(node: Node, edit: Edit, base = node.base as Snapshot): void {
-    const { draft, mtime, ctime, whole } = edit
-    const inode = node.retired ? undefined : node.inode
-    const torn = this.rewrites.tornFrom(node)
-    const saved = { draft: draft.id, inode, base, mtime, ctime, whole }
-    this.saved.put(
-      sortable(draft.id),
-      torn ? { ...saved, torn, continued: this.rewrites.wasContinued(node) } : saved,
-    )
-    this.nodes.update(node, { edit, base })
+    const row = this.nodes.rowOf(node)
+    const name = row?.slot?.name ?? edit.name
+    const local = row ? !!row.local : edit.local
+    const { draft, store, mtime, ctime } = edit
+    const inode = node.retired === 'unlinked' ? undefined : node.inode
+    const saved = { draft: draft.id, inode, base, store, name, local, mtime, ctime }
+    this.saved.put(sortable(draft.id), edit.rewrite?.failure ? { ...saved, failed: true } : saved)
+    this.nodes.update(node, { edit: { ...edit, name, local }, base })
     this.replica.database.afterCommit(() => node.edit && this.editing.add(node))
   }
 
-  /** Inside a transaction: the file has lost its name, so its writes are for its open handles alone. */
+  /** Inside a transaction: the user has deleted the file, so its writes are for its open handles alone. */
   unlink(inode: number): void {
     const node = this.nodes.byInode(inode)
     if (!node) return
@@ -161,39 +149,48 @@ export class Publisher {
     else this.dropEdit(node)
   }
 
-  /** Call when a handle closes. */
-  closed(node: Node, wrote: boolean): void {
-    if (node.writers === 0 && !(node.edit && this.rewrites.tornFrom(node))) this.rewrites.end(node)
-    if (node.retired) {
-      if (node.handles === 0 && node.edit) this.dropUnlinked(node)
-    } else if (node.edit && node.writers === 0 && this.rewrites.tornFrom(node)) {
-      void this.publish(node)
-    } else if (node.edit) {
-      if (wrote && !this.fresh.add(node)) void this.publish(node)
-    } else if (wrote && node.writers === 0) this.finished.emit(node)
+  /** Call when a handle closes. `emptied` says that opening it emptied the file. */
+  closed(node: Node, wrote: boolean, emptied: boolean): void {
+    const { edit } = node
+    if (!edit) {
+      if (wrote && node.writers === 0 && !node.retired) this.finished.emit(node)
+    } else if (node.retired === 'unlinked') {
+      if (node.handles === 0) this.discard(node)
+    } else if (wrote) {
+      if (edit.rewrite?.failure) {
+        if (node.writers === 0) this.abandon(node)
+      } else if (node.writers === 0 || emptied)
+        this.nodes.update(node, { edit: { ...edit, rewrite: undefined } })
+      if (!this.fresh.add(node)) void this.publish(node)
+    }
   }
 
   publishIn(node: Node, ms: number): void {
     const { clock } = this.replica.env
     const due = clock.elapsed() + ms
     const timer = this.timers.get(node)
-    if (this.stopped || !node.edit || node.retired || (timer && timer.due <= due)) return
+    if (this.stopped || !node.edit || node.retired === 'unlinked' || (timer && timer.due <= due)) return
     timer?.cancel()
-    this.timers.set(node, { due, cancel: clock.after(ms, () => this.fallDue(node)) })
+    this.timers.set(node, { due, cancel: clock.after(ms, () => void this.publish(node)) })
   }
 
-  /** Publishes all that was written before the call. A failure is kept in `problems`, and tried again. */
+  /**
+   * Publishes all that was written before the call, unless it is a rewrite that has yet to end. A failure is kept
+   * in `problems`, and tried again.
+   */
   async publish(node: Node, graceIsOver = false): Promise<void> {
     while (this.sealing.has(node)) await this.sealing.get(node)
     this.timers.get(node)?.cancel()
     this.timers.delete(node)
-    const row = this.nodes.rowOf(node)
-    if (!node.edit || !row || this.stopped) return
-    if (this.rewrites.tornFrom(node)) {
-      if (node.writers > 0) return
-      if (!this.rewrites.wasContinued(node)) return this.abandon(node)
+    const { edit } = node
+    if (!edit || node.retired === 'unlinked' || this.stopped) return
+    if (edit.rewrite && this.nodes.rowOf(node)) {
+      if (edit.rewrite.failure) return
+      const left = edit.rewrite.since + LONGEST_REWRITE_MS - this.replica.env.clock.elapsed()
+      if (left > 0) return this.publishIn(node, left)
+      this.nodes.update(node, { edit: { ...edit, rewrite: undefined } })
     }
-    const sealed = this.seal(node, node.edit, row, graceIsOver)
+    const sealed = this.seal(node, edit, graceIsOver)
       .then(
         () => void this.problems.delete(node),
         (error: unknown) => {
@@ -207,8 +204,9 @@ export class Publisher {
     await sealed
   }
 
-  async publishAll(): Promise<void> {
-    for (const node of [...this.editing]) await this.publish(node)
+  /** Publishes the drafts that no program is writing any more or, with `open`, all of them. */
+  async publishAll({ open }: { open: boolean }): Promise<void> {
+    for (const node of [...this.editing]) if (open || isDue(node)) await this.publish(node)
   }
 
   async stop(): Promise<void> {
@@ -218,85 +216,100 @@ export class Publisher {
     await Promise.all(this.sealing.values())
   }
 
-  private fallDue(node: Node): void {
-    this.timers.delete(node)
-    if (node.writers > 0 && node.edit && this.rewrites.isUnderWay(node, node.edit.draft.size))
-      this.publishIn(node, OPEN_INTERVAL_MS)
-    else void this.publish(node)
+  /** Emptying an open file begins a rewrite. A failed write is made up for by one that reaches as far. */
+  private rewriteAfter(node: Node, { draft, rewrite }: Edit, end: number | undefined): Rewrite | undefined {
+    const replacesBytes = !!node.base?.body.content.size || this.sealing.has(node)
+    if (draft.size === 0 && node.writers > 0 && replacesBytes)
+      return { since: rewrite?.since ?? this.replica.env.clock.elapsed() }
+    return rewrite?.failure && (end ?? 0) >= rewrite.failure.end ? { since: rewrite.since } : rewrite
   }
 
-  private async seal(node: Node, edit: Edit, started: Row, graceIsOver: boolean): Promise<void> {
-    const { draft } = edit
-    const { revision } = draft
-    await draft.seal(started.store, this.fetcher(started), (content) => {
-      const row = this.nodes.rowOf(node)
-      if (!row || !node.edit) return
-      const complete = draft.revision === revision
-      const { mtime, ctime } = complete ? node.edit : edit
-      const whole = edit.whole && row.store === started.store
-      const [now, body] = [amended(row, { ctime }), { content, mtime }]
-      const shared = graceIsOver && complete && whole && content.size > 0 ? this.share(now, body) : undefined
-      const base = shared ?? writeVersion(this.replica, now, node.base as Snapshot, body, whole)
-      if (complete) this.nodes.update(node, { base })
-      else this.setEdit(node, node.edit, base)
-      if (complete && node.writers === 0 && this.rewrites.tornFrom(node)) this.goBack(node)
-      else if (complete) this.dropEdit(node)
-      this.published.emit(this.replica.objects.reload(row))
-    })
-  }
-
-  private noteTorn(node: Node): void {
+  private noteFailure(node: Node, end: number, error: unknown): void {
+    if (!node.edit?.rewrite) return
+    const { since, failure } = node.edit.rewrite
+    const edit = {
+      ...node.edit,
+      rewrite: { since, failure: { end: Math.max(end, failure?.end ?? 0), error } },
+    }
+    this.nodes.update(node, { edit })
     try {
-      this.replica.database.transact(() => this.setEdit(node, this.begin(node)))
+      if (!failure) this.replica.database.transact(() => this.setEdit(node, edit))
     } catch (error) {
       this.replica.env.log.warn('cannot note that a write failed', error)
     }
   }
 
   private abandon(node: Node): void {
-    try {
-      this.replica.database.transact(() => this.goBack(node))
-    } catch (error) {
-      this.problems.set(node, messageOf(error))
-      this.publishIn(node, RETRY_MS)
-    }
+    this.nodes.retire(node, 'abandoned')
+    this.abandoned.emit(node)
   }
 
-  /** Inside a transaction: ends a torn rewrite. If any of it was published, the whole version follows that. */
-  private goBack(node: Node): void {
-    const { database, env } = this.replica
-    const [row, whole] = [this.nodes.rowOf(node), this.rewrites.tornFrom(node)]
-    const base = node.base as Snapshot
-    if (!row || !whole) return
-    if (bodyKey(base.body) !== bodyKey(whole.body)) writeVersion(this.replica, row, base, whole.body, false)
-    // The kernel has cached the torn bytes. A node that no longer matches its file is replaced.
-    this.nodes.update(node, { base: { ...base, body: { ...base.body, content: EMPTY } } })
-    this.dropEdit(node)
-    this.rewrites.end(node)
-    database.afterCommit(() => {
-      this.voided.add(node)
-      env.log.info(
-        `A write to ${JSON.stringify(nameToText(row.slot?.name ?? ''))} failed, so it is as it was before`,
-      )
-      this.abandoned.emit()
+  private async seal(node: Node, edit: Edit, graceIsOver: boolean): Promise<void> {
+    const { objects } = this.replica
+    const { draft } = edit
+    const { revision } = draft
+    const started = objects.byInode(node.inode) ?? objects.rootFolder()
+    await draft.seal(started.store, this.fetcher(started), (content) => {
+      const row = this.nodes.rowOf(node)
+      if (!node.edit || node.retired === 'unlinked') return
+      const complete = draft.revision === revision
+      const { mtime, ctime } = complete ? node.edit : edit
+      const body = { content, mtime }
+      /** The chunks belong to the store in which they were fetched or sealed, and the file may have moved since. */
+      const isWholeIn = ({ store }: Row): boolean => store === edit.store && store === started.store
+      if (!row) return complete ? this.salvage(node, node.edit, body, isWholeIn) : this.publishIn(node, 0)
+      const [now, whole] = [amended(row, { ctime }), isWholeIn(row)]
+      const shared = graceIsOver && complete && whole && content.size > 0 ? this.share(now, body) : undefined
+      const base = shared ?? writeVersion(this.replica, now, node.base as Snapshot, body, whole)
+      if (complete) this.dropEdit(node, base)
+      else this.setEdit(node, node.edit, base)
+      this.published.emit(objects.reload(row))
     })
   }
 
-  private dropUnlinked(node: Node): void {
+  /** Inside a transaction: keeps the sealed draft of a rewrite that failed, or of a file that has gone from this device. */
+  private salvage(node: Node, edit: Edit, body: Body, isWholeIn: (row: Row) => boolean): void {
+    const { objects, database, env } = this.replica
+    this.dropEdit(node, { dots: [], body })
+    if (body.content.size === 0) return
+    let row = objects.byInode(node.inode)
+    // A new file has no history until it is shared.
+    if (row?.shown && this.share(row, row.shown.body)) row = objects.reload(row)
+    const name = row?.slot?.name ?? edit.name ?? ('file' as Name)
+    const tell = (where: string): void =>
+      database.afterCommit(() =>
+        env.log.info(
+          `What was written to ${JSON.stringify(nameToText(name))} could not replace it, and is ${where}`,
+        ),
+      )
+    if (row?.slot && !row.local) {
+      keepInHistory(this.replica, row, body, isWholeIn(row))
+      return tell('in its history')
+    }
+    const folder = (row?.slot && objects.parentOf(row)) ?? objects.rootFolder()
+    const file = keepAsFile(this.replica, folder, name, body, isWholeIn(folder))
+    // What was ignored may be secret, and the rule that covered it need not cover the new name.
+    if (edit.local === false) this.published.emit(file)
+    tell(`in ${JSON.stringify(nameToText(file.slot?.name ?? ''))}`)
+  }
+
+  /** Drops the draft of a file that its user has deleted. */
+  private discard(node: Node): void {
     const { database, env } = this.replica
     try {
       database.transact(() => this.dropEdit(node))
     } catch {
       // The disk is full, and this draft may be what fills it.
-      env.clock.after(RETRY_MS, () => void (this.stopped || this.dropUnlinked(node)))
+      env.clock.after(RETRY_MS, () => void (this.stopped || this.discard(node)))
     }
   }
 
-  private dropEdit(node: Node): void {
+  /** Inside a transaction. From here on the node reads `base`. */
+  private dropEdit(node: Node, base = node.base): void {
     if (!node.edit) return
     this.saved.delete(sortable(node.edit.draft.id))
     node.edit.draft.discard()
-    this.nodes.update(node, { edit: undefined })
+    this.nodes.update(node, { edit: undefined, base })
     this.replica.database.afterCommit(() => {
       this.editing.delete(node)
       this.problems.delete(node)
@@ -306,4 +319,8 @@ export class Publisher {
       this.nodes.tidy(node)
     })
   }
+}
+
+function isDue(node: Node): boolean {
+  return node.retired ? node.retired !== 'unlinked' : node.writers === 0
 }

@@ -1,19 +1,15 @@
 import type { Snapshot } from '../model/branches.js'
 import type { Database, Table } from '../storage/database.js'
+import type { Edit } from './nodes.js'
 
 /** All that is needed to publish a draft after a crash. */
-export interface SavedEdit {
+export interface SavedEdit extends Omit<Edit, 'draft' | 'rewrite'> {
   readonly draft: number
-  /** Absent once the file is unlinked. */
+  /** Absent once the user has deleted the file. */
   readonly inode?: number
   readonly base: Snapshot
-  readonly mtime: bigint
-  readonly ctime: number
-  readonly whole: boolean
-  /** The draft is a rewrite that the disk cut short, of this version. It does not replace that. */
-  readonly torn?: Snapshot
-  /** A torn draft that was written to afterwards, and so goes into history. */
-  readonly continued?: boolean
+  /** The draft is a rewrite in which a write failed, so it does not replace the file. */
+  readonly failed?: boolean
 }
 
 export function savedEdits(database: Database): Table<SavedEdit> {

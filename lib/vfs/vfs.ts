@@ -1,9 +1,11 @@
+import type { Content } from '../model/content.js'
 import { FileError } from '../model/errors.js'
 import type { Name } from '../model/ids.js'
 import { lackingBranches } from '../replica/holdings.js'
 import type { Replica } from '../replica/replica.js'
-import type { Row } from '../replica/rows.js'
+import type { Ref, Row } from '../replica/rows.js'
 import type { DiskSpace } from '../storage/storage.js'
+import { Bases } from './bases.js'
 import type {
   AttributeChanges,
   Attributes,
@@ -34,6 +36,7 @@ const FETCH_STEP = 64
 export interface Surroundings {
   readonly fetcher: Fetcher
   readonly fetchWhole: (row: Row) => Promise<void>
+  readonly fetchContent: (ref: Ref, content: Content) => Promise<void>
   readonly space: () => DiskSpace
 }
 
@@ -58,12 +61,7 @@ export class Vfs implements FileSystem {
     const nodes = (this.nodes = new Nodes(replica))
     const changes = (this.changes = new KernelChanges(replica, nodes))
     this.budget = new NodeBudget(nodes, changes)
-    const publisher = (this.publisher = new Publisher(
-      replica,
-      nodes,
-      surroundings.fetcher,
-      () => surroundings.space().freeBytes,
-    ))
+    const publisher = (this.publisher = new Publisher(replica, nodes, surroundings.fetcher))
     const ignores = (this.ignores = new Ignores(replica))
     const transplanter = new Transplanter(replica, nodes, publisher)
     const locals = (this.locals = new Locals(replica, nodes, changes, ignores, transplanter, publisher))
@@ -82,10 +80,12 @@ export class Vfs implements FileSystem {
       relocator,
       (top) => this.fetchBeneath(top),
     )
-    this.files = new OpenFiles(replica, nodes, publisher, surroundings.fetcher)
+    const bases = new Bases(replica, nodes, publisher, surroundings.fetchContent)
+    this.files = new OpenFiles(replica, nodes, publisher, bases, surroundings.fetcher)
     this.metadata = new Metadata(replica, nodes, changes, publisher)
     publisher.published.on((row) => saves.written(row))
     publisher.finished.on((node) => changes.catchUp(node))
+    publisher.abandoned.on((node) => changes.replaced(node))
   }
 
   /** Finishes what an earlier run left half done. Call before serving. */
@@ -94,11 +94,21 @@ export class Vfs implements FileSystem {
     await this.relocator.finish()?.catch(() => undefined)
   }
 
-  /** Puts every change so far into a commit. */
-  async publish(): Promise<void> {
+  /** Puts every change so far into a commit, but for rewrites that are still open. */
+  publish(): Promise<void> {
+    return this.commit({ open: true })
+  }
+
+  /** For a question: waits for what is about to be published anyway. Files that are being written stay as they are. */
+  catchUp(): Promise<void> {
+    return this.commit({ open: false })
+  }
+
+  private async commit(which: { open: boolean }): Promise<void> {
     await this.busy
-    await this.publisher.publishAll()
-    await this.locals.flush()
+    await this.publisher.publishAll(which)
+    if (which.open) this.ignores.letGo()
+    await this.locals.worker.drain()
     await this.replica.arbiter.worker.drain()
     await this.replica.outbox.signer.drain()
   }
@@ -180,10 +190,10 @@ export class Vfs implements FileSystem {
     return this.renamer.rename(from, to, options.replace)
   }
 
-  beforeEmptying(id: NodeId): Promise<void> | undefined {
+  beforeChanging(id: NodeId, how?: 'emptying'): Promise<void> | undefined {
     const node = this.nodes.get(id)
-    this.publisher.fresh.settle(node)
-    return this.publisher.finishSave(node)?.then(() => this.busy)
+    if (how) this.publisher.fresh.settle(node)
+    return (how ? this.publisher.finishSave(node) : this.files.fetchBase(node))?.then(() => this.busy)
   }
 
   open(id: NodeId, flags: number): HandleId {

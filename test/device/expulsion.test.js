@@ -18,12 +18,13 @@ t.test('two devices that expel the same folder at once leave a copy', async (t) 
   }
 })
 
-t.test('an edit to a file that is only partly here counts as a last copy', async (t) => {
+t.test('an edit to a file that had yet to arrive counts as a last copy', async (t) => {
   const { world, a, b } = await apart('ab', (kernel) => kernel.mkdir('d'))
   const release = holdDownloads(b)
   a.kernel.write('d/f', seededBytes(2e6))
   await world.heal()
-  const { handle } = b.kernel.open('d/f', constants.O_RDWR)
+  const { handle, node } = b.kernel.open('d/f', constants.O_RDWR)
+  await world.time.finish(b.kernel.fs.beforeChanging(node))
   b.kernel.fs.write(handle, 2e6, Buffer.from('mine'))
   b.device.fs.publisher.published.on(() => world.partition())
   b.kernel.fs.release(handle)

@@ -43,8 +43,7 @@ t.test('on a full disk the old file stays, and deleting and the remedy make room
   await a.sh('echo whole > file; head -c 6M /dev/urandom > ballast; bbfs wait')
   await t.rejects(a.sh('head -c 30M /dev/urandom > file'), /No space left/)
   await until(async () => (await a.sh('head -c 100 file')) === 'whole\n')
-  // What that write took must come free before the disk is filled, and not after.
-  await until(() => a.sh('test "$(du -sm "$BBFS_HOME" | cut -f1)" -lt 14; echo freed'))
+  t.equal((await a.json('history', a.path('file'))).length, 2, 'what was written is in history')
   // Another program takes every last block.
   await a.sh('cat /dev/zero > "$BBFS_HOME/filler" || true')
   t.match((await a.json('status')).problems.join(), /is full.*history-days 0/)

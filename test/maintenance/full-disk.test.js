@@ -8,6 +8,9 @@ const RESERVE_BYTES = 256 * MIB
 const OLD = noise(2 * MIB)
 const FULL = { code: 'ENOSPC' }
 
+const sizesInHistory = async (machine) =>
+  (await machine.call('history', { path: 'file' })).map(({ size }) => size)
+
 const scene = () => apart('ab', (kernel) => kernel.write('file', OLD))
 
 /** Leaves `bytes` for content. */
@@ -34,7 +37,7 @@ t.test('a rewrite that the disk cuts short leaves the whole file, here and on pe
   t.ok((await b.read('file')) === OLD, 'while it is still open')
   a.kernel.fs.release(handle)
   await converges(t, world, { file: OLD })
-  t.equal((await b.call('history', { path: 'file' })).length, 1)
+  t.strictSame(await sizesInHistory(b), [OLD.length, 'start'.length], 'what was written is in history')
 })
 
 t.test('so does one whose writer or daemon dies', async (t) => {
@@ -44,7 +47,7 @@ t.test('so does one whose writer or daemon dies', async (t) => {
   await converges(t, world, { file: OLD })
 })
 
-t.test('the whole file returns if a slow rewrite had been published in part', async (t) => {
+t.test('so does one that was slow', async (t) => {
   const { world, a } = await scene()
   await world.heal()
   const handle = await failToWrite(t, a, constants.O_TRUNC, { meanwhile: () => world.time.run(30_000) })
@@ -52,7 +55,7 @@ t.test('the whole file returns if a slow rewrite had been published in part', as
   await converges(t, world, { file: OLD })
 })
 
-t.test('and it returns though history was given up meanwhile, to make room', async (t) => {
+t.test('the whole file stays though history is given up meanwhile, to make room', async (t) => {
   const { world, a } = await scene()
   const handle = await failToWrite(t, a, constants.O_TRUNC, { meanwhile: () => world.time.run(30_000) })
   await a.call('config', { key: 'history-days', value: '0' })
@@ -75,16 +78,18 @@ t.test('peers keep the whole file throughout a long copy over it', async (t) => 
   t.ok((await b.read('file')) === OLD)
   fs.release(handle)
   await converges(t, world, { file: OLD })
-  t.equal((await b.call('history', { path: 'file' })).length, 1)
+  t.strictSame(await sizesInHistory(b), [OLD.length, 6 * MIB])
 })
 
-t.test('a log that was started afresh reaches peers while it stays open', async (t) => {
+t.test('a log that was started afresh reaches peers once it has been open for ten minutes', async (t) => {
   const { world, a, b } = await scene()
   await world.heal()
   const { handle } = a.kernel.open('file', constants.O_WRONLY | constants.O_TRUNC)
   const burst = 'x'.repeat(2 * MIB)
   a.kernel.fs.write(handle, 0, Buffer.from(burst))
-  await world.time.run(21_000)
+  await world.time.run(595_000)
+  t.ok((await b.read('file')) === OLD)
+  await world.time.run(10_000)
   t.ok((await b.read('file')) === burst)
   a.kernel.fs.write(handle, burst.length, Buffer.from('line'))
   await world.time.run(11_000)
@@ -100,13 +105,14 @@ t.test('a writer that tries again once there is room gets its file', async (t) =
   await converges(t, world, { file: 'start' + 'x'.repeat(2 * MIB) })
 })
 
-t.test('so does one that goes on with something else once there is room', async (t) => {
+t.test('what a writer goes on with in place of the failed write is kept in history', async (t) => {
   const { world, a } = await scene()
   const handle = await failToWrite(t, a, constants.O_TRUNC)
   a.disk.foreignBytes = 0
   a.kernel.fs.write(handle, 5, Buffer.from(' result'))
   a.kernel.fs.release(handle)
-  await converges(t, world, { file: 'start result' })
+  await converges(t, world, { file: OLD })
+  t.strictSame(await sizesInHistory(a), [OLD.length, 'start result'.length])
 })
 
 /** A small write succeeds after a large one has failed, on a disk that is still too full for that. */
@@ -124,17 +130,17 @@ for (const ending of ['closes', 'dies']) {
     if (ending === 'dies') await a.crash()
     else a.kernel.fs.release(handle)
     await converges(t, world, { file: OLD })
-    const sizes = (await a.call('history', { path: 'file' })).map(({ size }) => size)
-    t.strictSame(sizes, [OLD.length, 'start trailer'.length, OLD.length])
+    const [, { version }] = await a.call('history', { path: 'file' })
+    t.equal(atob((await a.call('read', { path: 'file', version, offset: 0 })).data), 'start trailer')
   })
 }
 
-t.test('fsync never succeeds for bytes that will be dropped', async (t) => {
+t.test('fsync never succeeds for bytes that will not become the file', async (t) => {
   const continued = await writeTrailer(t)
   const sync = ({ world, a }) => world.time.finish(a.kernel.fs.sync(a.kernel.nodeOf('file')))
-  await sync(continued)
-  await continued.a.crash({ power: true })
-  await converges(t, continued.world, { file: 'start trailer' })
+  await t.rejects(sync(continued), FULL)
+  await continued.a.crash()
+  await converges(t, continued.world, { file: OLD })
 
   const torn = await scene()
   const handle = await failToWrite(t, torn.a, constants.O_TRUNC)
@@ -143,7 +149,7 @@ t.test('fsync never succeeds for bytes that will be dropped', async (t) => {
   await converges(t, torn.world, { file: OLD })
 })
 
-t.test('a program that opens the file just as its rewrite is dropped is sent to look again', async (t) => {
+t.test('a program that opens the file just as its rewrite is given up is sent to look again', async (t) => {
   const { a } = await scene()
   const handle = await failToWrite(t, a, constants.O_TRUNC)
   const node = a.kernel.nodeOf('file')
@@ -218,7 +224,7 @@ t.test('a rewrite that fails goes back to the last save, though that was not pub
     const { world, a } = await scene()
     const { fs } = a.kernel
     a.kernel.write(path, saved)
-    await world.time.finish(fs.beforeEmptying(a.kernel.nodeOf(path)))
+    await world.time.finish(fs.beforeChanging(a.kernel.nodeOf(path), 'emptying'))
     const { handle } = a.kernel.open(path, constants.O_WRONLY | constants.O_TRUNC)
     fs.write(handle, 0, Buffer.from('start'))
     fill(a)

@@ -29,7 +29,7 @@ export function simulatedFs(machine) {
     async open(path, flags) {
       const { kernel } = machine
       const { fs } = kernel
-      if (flags === 'w') await call(() => fs.beforeEmptying(kernel.nodeOf(path)), kernel)
+      if (flags === 'w') await call(() => fs.beforeChanging(kernel.nodeOf(path), 'emptying'), kernel)
       const { node, handle } = await call(
         () => kernel.open(path, O_RDWR | (flags === 'w' && O_TRUNC)),
         kernel,

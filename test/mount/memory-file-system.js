@@ -179,7 +179,7 @@ export class MemoryFileSystem {
 
   onSurplus() {}
 
-  beforeEmptying() {}
+  beforeChanging() {}
 
   onChange(listener) {
     this.listener = listener

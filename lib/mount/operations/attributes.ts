@@ -31,7 +31,8 @@ export function attributeOperations({ fs }: Context): Operations {
       const { node } = request
       if (Object.keys(changes).length === 0) return attributesReply(fs.attributes(node))
       const change = (): Buffer => attributesReply(fs.setAttributes(node, changes))
-      return (changes.size === 0 ? fs.beforeEmptying(node)?.then(change) : undefined) ?? change()
+      if (changes.size === undefined) return change()
+      return fs.beforeChanging(node, changes.size === 0 ? 'emptying' : undefined)?.then(change) ?? change()
     },
   }
 }

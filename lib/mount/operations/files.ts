@@ -1,11 +1,11 @@
 import { constants } from 'node:fs'
 import { FileError } from '../../model/errors.js'
-import type { NodeId } from '../../vfs/file-system.js'
+import type { Eventually, NodeId } from '../../vfs/file-system.js'
 import { DirectWrites } from '../direct-writes.js'
 import { Errno, errnoOf } from '../errno.js'
 import { MAX_WRITE_BYTES, Opcode } from '../protocol.js'
 import { createReply, EMPTY, openReply, sizeReply } from '../replies.js'
-import type { Operations } from '../request.js'
+import type { Operations, Request } from '../request.js'
 import { Streams } from '../streams.js'
 import { SyncedWrites } from '../synced-writes.js'
 import { withoutPrivileges } from './attributes.js'
@@ -41,6 +41,19 @@ export function fileOperations({ fs, invalidator, openHandles, entrySeconds }: C
     }
   }
 
+  function write(request: Request): Eventually<Buffer> {
+    const offset = request.u64(8)
+    const length = request.u32(16)
+    if (request.u32(20) & WRITE_DROPS_PRIVILEGES) dropPrivileges(request.node)
+    const handle = request.u64(0)
+    const settling = writes.write(request.node, handle, offset, request.bytes(40, length))
+    const direct = writes.isDirect(request.node, handle)
+    if (!direct) streams.wrote(request.node, offset, length)
+    const flushing = syncs.wrote(handle, request.u32(32), direct)
+    if (!settling && !flushing) return sizeReply(length)
+    return Promise.all([settling, flushing]).then(() => sizeReply(length))
+  }
+
   return {
     [Opcode.create]: (request) => {
       const flags = request.u32(0)
@@ -63,7 +76,7 @@ export function fileOperations({ fs, invalidator, openHandles, entrySeconds }: C
     [Opcode.open]: (request) => {
       const { node } = request
       const [flags, drops] = [request.u32(0), (request.u32(4) & OPEN_DROPS_PRIVILEGES) !== 0]
-      const saving = flags & constants.O_TRUNC ? fs.beforeEmptying(node) : undefined
+      const saving = flags & constants.O_TRUNC ? fs.beforeChanging(node, 'emptying') : undefined
       return saving ? saving.then(() => open(node, flags, drops)) : open(node, flags, drops)
     },
     [Opcode.read]: (request) => {
@@ -73,24 +86,23 @@ export function fileOperations({ fs, invalidator, openHandles, entrySeconds }: C
       return fs.read(request.u64(0), offset, length, scratch)
     },
     [Opcode.write]: (request) => {
-      const offset = request.u64(8)
-      const length = request.u32(16)
-      if (!Number.isSafeInteger(offset + length)) return Errno.EFBIG
-      if (request.u32(20) & WRITE_DROPS_PRIVILEGES) dropPrivileges(request.node)
-      const handle = request.u64(0)
-      const settling = writes.write(request.node, handle, offset, request.bytes(40, length))
-      const direct = writes.isDirect(request.node, handle)
-      if (!direct) streams.wrote(request.node, offset, length)
-      const flushing = syncs.wrote(handle, request.u32(32), direct)
-      if (!settling && !flushing) return sizeReply(length)
-      return Promise.all([settling, flushing]).then(() => sizeReply(length))
+      if (!Number.isSafeInteger(request.u64(8) + request.u32(16))) return Errno.EFBIG
+      const fetching = fs.beforeChanging(request.node)
+      if (!fetching) return write(request)
+      const copy = request.copy()
+      return fetching.then(() => write(copy))
     },
     [Opcode.fallocate]: (request) => {
       if (request.u32(24) !== 0) return Errno.EOPNOTSUPP
+      const { node } = request
       const size = request.u64(8) + request.u64(16)
       if (!Number.isSafeInteger(size)) return Errno.EFBIG
-      if (size > fs.attributes(request.node).size) fs.setAttributes(request.node, { size, mtime: 'now' })
-      return EMPTY
+      if (size <= fs.attributes(node).size) return EMPTY
+      const extend = (): Buffer => {
+        fs.setAttributes(node, { size, mtime: 'now' })
+        return EMPTY
+      }
+      return fs.beforeChanging(node)?.then(extend) ?? extend()
     },
     [Opcode.release]: (request) => {
       const handle = request.u64(0)
