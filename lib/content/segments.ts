@@ -1,7 +1,7 @@
 import { FileError, messageOf } from '../model/errors.js'
 import { totalLength } from '../model/lengths.js'
 import { scan, sortable, type Database, type Table } from '../storage/database.js'
-import { codeOf, type Directory } from '../storage/disk.js'
+import { codeOf, isShortage, type Directory } from '../storage/disk.js'
 import type { FilePool } from '../storage/file-pool.js'
 import type { Purpose, Space } from '../storage/space.js'
 import { HOLE, lengthOf, nameOf, type Piece } from './pieces.js'
@@ -13,8 +13,8 @@ interface Recent {
   readonly oldestUnflushed: number
 }
 
-/** Errors that say nothing about the bytes on the disk. */
-const PASSING = ['EMFILE', 'ENFILE', 'ENOMEM', 'EACCES', 'EINTR', 'EAGAIN']
+/** Like a shortage, these errors say nothing about the bytes on the disk. */
+const PASSING = ['EACCES', 'EINTR', 'EAGAIN']
 
 /** The bytes are missing from the disk, or it cannot read them. */
 export class UnreadableError extends FileError {
@@ -199,7 +199,7 @@ export class Segments {
     try {
       return this.pool.read(nameOf(segment), target, position)
     } catch (error) {
-      if (PASSING.includes(codeOf(error) ?? '')) throw error
+      if (isShortage(error) || PASSING.includes(codeOf(error) ?? '')) throw error
       throw new UnreadableError(segment, messageOf(error))
     }
   }

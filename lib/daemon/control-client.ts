@@ -1,5 +1,6 @@
 import { once } from 'node:events'
 import { connect, type Socket } from 'node:net'
+import { setTimeout as sleep } from 'node:timers/promises'
 import { messageOf, UserError } from '../model/errors.js'
 import {
   CONTROL_VERSION,
@@ -12,6 +13,7 @@ import {
 import type { Home } from './home.js'
 
 const GREETING_LIMIT_MS = 20_000
+const REDIAL_MS = 100
 
 export type MethodName = keyof ControlApi
 export type Args<Method extends MethodName> = Parameters<ControlApi[Method]>[0]
@@ -28,6 +30,20 @@ export class ControlClient {
 
   /** Null if no daemon runs on this home. */
   static async connect(home: Home): Promise<ControlClient | null> {
+    const deadline = performance.now() + GREETING_LIMIT_MS
+    do {
+      const client = await ControlClient.dial(home)
+      if (client !== 'hung up') return client
+      await sleep(REDIAL_MS)
+    } while (performance.now() < deadline)
+    throw new UserError(
+      'The daemon is running but takes no connection, as happens when it has run out of file descriptors. ' +
+        `Try again later, and see ${home.path('log')}`,
+    )
+  }
+
+  /** A daemon hangs up before its greeting if it is ending, or if it has no descriptor for the connection. */
+  private static async dial(home: Home): Promise<ControlClient | 'hung up' | null> {
     const socket = await openSocket(home)
     if (!socket) return null
     const lines = readLines(socket.setEncoding('utf8'))
@@ -44,7 +60,7 @@ export class ControlClient {
           'end that process and mount again.',
       )
     }
-    if (value === undefined) return null
+    if (value === undefined) return 'hung up'
     const daemon = JSON.parse(value) as Greeting
     if (daemon.version !== CONTROL_VERSION) {
       throw new UserError(`The daemon is of another release. Run \`kill ${daemon.pid}\` and mount again.`)

@@ -148,7 +148,8 @@ function withProgress(log: Log, listener: StartListener): Log {
 
 /**
  * After a fault, what is in memory cannot be trusted. What is on disk is built to survive `kill -9`. A write that
- * the disk refuses is no such fault: its transaction is rolled back, and reading must go on.
+ * is refused, by the disk or for want of descriptors, is no such fault: its transaction is rolled back, and reading
+ * must go on.
  */
 function dieOnFaults(log: Log): void {
   process.on('uncaughtException', (error) => {

@@ -11,7 +11,7 @@ import { isHeld } from '../replica/holdings.js'
 import type { Replica } from '../replica/replica.js'
 import { storeKey, type Row } from '../replica/rows.js'
 import type { Store } from '../replica/stores.js'
-import { codeOf } from '../storage/disk.js'
+import { codeOf, isShortage } from '../storage/disk.js'
 import { breather, type Breathe } from './breather.js'
 import { currentBodies, flawsIn } from './inspection.js'
 import { liesInCycle, violationsOf } from './invariants.js'
@@ -75,6 +75,7 @@ export class Checker {
         await this.checkPast(store, root)
       } catch (error) {
         this.call.signal.throwIfAborted()
+        if (isShortage(error)) throw error
         this.report(root, { problem: `the database cannot be read here (${messageOf(error)})` })
       }
     }
@@ -98,6 +99,7 @@ export class Checker {
         await this.checkContent(row)
       } catch (error) {
         this.call.signal.throwIfAborted()
+        if (isShortage(error)) throw error
         this.report(row, { problem: `it cannot be checked: ${messageOf(error)}` })
       }
       await this.breathe()

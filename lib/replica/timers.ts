@@ -1,6 +1,9 @@
 import type { Cancel, Clock } from '../model/environment.js'
+import { isShortage } from '../storage/disk.js'
 
-/** Named timers that can all be stopped at once. */
+const RETRY_MS = 2000
+
+/** Named timers that can all be stopped at once. Work that meets a shortage of descriptors or memory is run again. */
 export class Timers {
   private readonly running = new Map<unknown, Cancel>()
   private stopped = false
@@ -12,7 +15,12 @@ export class Timers {
     if (this.stopped || this.running.has(name)) return
     const cancel = this.clock.after(ms, () => {
       this.running.delete(name)
-      run()
+      try {
+        run()
+      } catch (error) {
+        if (!isShortage(error)) throw error
+        this.once(name, RETRY_MS, run)
+      }
     })
     this.running.set(name, cancel)
   }

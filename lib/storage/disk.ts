@@ -59,6 +59,14 @@ export function codeOf(error: unknown): string | undefined {
   return (error as { code?: string } | undefined)?.code
 }
 
+/**
+ * Whether a call failed because the process or the machine is short of descriptors or memory. That says nothing
+ * about the disk or the bytes on it, and the same call may succeed a moment later.
+ */
+export function isShortage(error: unknown): boolean {
+  return ['EMFILE', 'ENFILE', 'ENOMEM'].includes(codeOf(error) ?? '')
+}
+
 export function readWhole(directory: Directory, name: string): Buffer {
   const file = directory.open(name)
   try {

@@ -1,6 +1,6 @@
 import { FileError, messageOf } from '../model/errors.js'
 import { totalLength } from '../model/lengths.js'
-import { codeOf, type Directory, type DiskFile } from './disk.js'
+import { codeOf, isShortage, type Directory, type DiskFile } from './disk.js'
 
 type Flushable = DiskFile | Directory
 
@@ -10,14 +10,17 @@ const EARLY_FLUSH_BYTES = 8 * 1024 * 1024
 
 class FlushError extends FileError {}
 
-/** Whether the disk is full, or has failed to flush. */
+/** Whether the disk is full or has failed to flush, or descriptors or memory are short. */
 export function isRefusedWrite(error: unknown): boolean {
-  return error instanceof FlushError || ['ENOSPC', 'EDQUOT'].includes(codeOf(error) ?? '')
+  return (
+    error instanceof FlushError || isShortage(error) || ['ENOSPC', 'EDQUOT'].includes(codeOf(error) ?? '')
+  )
 }
 
 /**
  * The open content files, and which of them the disk may not hold yet. After a failed flush the kernel may have
- * dropped the pages and would report success next time, so one failure fails every later flush.
+ * dropped the pages and would report success next time, so one failure fails every later flush. A flush that is
+ * refused for a shortage of descriptors or memory is the exception: its files stay dirty for the next one.
  */
 export class FilePool {
   failure: FileError | undefined
@@ -105,20 +108,18 @@ export class FilePool {
     try {
       for (const target of [...this.inRound, ...this.dirty]) target.flushSync()
     } catch (error) {
-      throw this.fail(error)
+      throw isShortage(error) ? error : this.fail(error)
     }
     this.dirty.clear()
   }
 
-  fail(cause: unknown): FileError {
-    if (this.failure) return this.failure
-    this.failure = new FlushError(
-      'EIO',
-      `The disk failed to save data in ${this.directory.label} (${messageOf(cause)}), so nothing more is written. ` +
-        'Check the disk, then mount again.',
-    )
-    this.onFailure(this.failure)
-    return this.failure
+  /** Waits for every flush even if one fails, so that a shortage cannot hide another file's real failure. */
+  async flushTogether(targets: readonly Flushable[]): Promise<void> {
+    const results = await Promise.allSettled(targets.map((target) => target.flush()))
+    const errors = results.flatMap((result) => (result.status === 'rejected' ? [result.reason as Error] : []))
+    const [first] = errors
+    const failure = errors.find((error) => !isShortage(error))
+    if (first) throw failure ? this.fail(failure) : first
   }
 
   close(): void {
@@ -129,6 +130,17 @@ export class FilePool {
     this.writing = undefined
   }
 
+  private fail(cause: unknown): FileError {
+    if (this.failure) return this.failure
+    this.failure = new FlushError(
+      'EIO',
+      `The disk failed to save data in ${this.directory.label} (${messageOf(cause)}), so nothing more is written. ` +
+        'Check the disk, then mount again.',
+    )
+    this.onFailure(this.failure)
+    return this.failure
+  }
+
   private fileToWrite(): DiskFile {
     if (!this.writing) throw new Error('No file is open for writing')
     return this.writing
@@ -137,7 +149,7 @@ export class FilePool {
   private wrote(file: DiskFile, bytes: number): void {
     this.dirty.add(file)
     this.unflushedBytes += bytes
-    // A failure is kept in `failure` for whoever next needs a flush.
+    // Whoever next needs a flush hears of a failure, or tries again after a shortage.
     if (this.unflushedBytes >= EARLY_FLUSH_BYTES && !this.flushing) this.flush().catch(() => undefined)
   }
 
@@ -146,11 +158,13 @@ export class FilePool {
     this.dirty.clear()
     this.unflushedBytes = 0
     try {
-      await Promise.all([...this.inRound].map((target) => target.flush()))
+      await this.flushTogether([...this.inRound])
     } catch (error) {
-      throw this.fail(error)
+      for (const target of this.inRound) this.dirty.add(target)
+      throw error
+    } finally {
+      this.inRound.clear()
     }
-    this.inRound.clear()
   }
 
   private isUnflushed(file: DiskFile): boolean {

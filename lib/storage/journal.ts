@@ -85,11 +85,7 @@ export class Journal {
     const last = files.at(-1)
     if (!last) throw new Error('The storage is closed')
     last.file.append(encodeEntry(last.seed, EntryKind.mark, sequence))
-    try {
-      await Promise.all(files.map(({ file }) => file.flush()))
-    } catch (error) {
-      throw this.pool.fail(error)
-    }
+    await this.pool.flushTogether(files.map(({ file }) => file))
     this.durableSequence = Math.max(this.durableSequence, sequence)
     this.tryToNote(EntryKind.receipt, sequence)
   }

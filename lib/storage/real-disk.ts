@@ -1,7 +1,7 @@
 import { randomUUID } from 'node:crypto'
 import fs from 'node:fs'
 import path from 'node:path'
-import type { Backend, Directory, Disk, DiskFile } from './disk.js'
+import { isShortage, type Backend, type Directory, type Disk, type DiskFile } from './disk.js'
 import { LmdbBackend } from './lmdb-backend.js'
 import { RealFile } from './real-file.js'
 import { Spare } from './spare.js'
@@ -15,7 +15,9 @@ export function openRealDisk(directory: string): Disk {
 export function readBootId(): string {
   try {
     return fs.readFileSync('/proc/sys/kernel/random/boot_id', 'latin1').trim()
-  } catch {
+  } catch (error) {
+    // A made-up id would have recovery drop the changes that a killed daemon had not flushed.
+    if (isShortage(error)) throw error
     // With no way to tell, every restart has to count as a power loss.
     return randomUUID()
   }

@@ -1,6 +1,6 @@
 import { randomBytes } from 'node:crypto'
 import fs from 'node:fs'
-import { codeOf } from './disk.js'
+import { codeOf, isShortage } from './disk.js'
 import type { DiskSpace } from './storage.js'
 
 const MAX_SPARE_BYTES = 2 * 1024 * 1024
@@ -38,8 +38,9 @@ export class Spare {
     try {
       // Random, or a compressing file system would hold nothing back.
       fs.writeFileSync(this.path, randomBytes(bytes), { mode: 0o600 })
-    } catch {
-      // The disk is read-only or filled up just now. Real writes will report that.
+    } catch (error) {
+      // If the disk is read-only or filled up just now, real writes will report that.
+      if (isShortage(error)) this.held = false
     }
   }
 }

@@ -15,6 +15,7 @@ import type { Replica } from '../replica/replica.js'
 import { Signal } from '../replica/signal.js'
 import type { Store } from '../replica/stores.js'
 import { Timers } from '../replica/timers.js'
+import { codeOf, isShortage } from '../storage/disk.js'
 import type { Exchange } from './exchange.js'
 import { DEVICE_TAG_DIGITS, MAX_TAGS } from './messages.js'
 import type { Peer } from './peer.js'
@@ -22,6 +23,7 @@ import type { Peers } from './peers.js'
 import { ReportShelf } from './report-shelf.js'
 
 const GATHER_MS = 500
+const RETRY_MS = 2000
 /** Reports wait while a link has this much to send, or a flood of them would get it dropped. */
 const BACKLOG_BYTES = 4 * 1024 * 1024
 
@@ -53,13 +55,7 @@ export class Reports {
     ]) {
       signal.on(() => this.soon())
     }
-    exchange.spoke.on((store, peer) => {
-      const have = [...this.shelf.all(store.id)].map(([device, { revision }]) => ({
-        tag: tagOf(device),
-        revision,
-      }))
-      peer.notify({ type: 'reports', store: store.id, have: have.slice(0, MAX_TAGS) })
-    })
+    exchange.spoke.on((store, peer) => this.ask(store, peer))
     peers.onNotice('reports', (peer, { store: id, have }) => {
       const store = peers.storeFor(peer, id)
       if (!store) return
@@ -111,8 +107,8 @@ export class Reports {
           this.offer(store, device, revision, peers)
       }
     } catch (error) {
-      if ((error as NodeJS.ErrnoException).code !== 'ENOSPC')
-        env.log.warn('cannot report on this device', error)
+      if (isShortage(error)) this.soon()
+      else if (codeOf(error) !== 'ENOSPC') env.log.warn('cannot report on this device', error)
     }
   }
 
@@ -123,6 +119,15 @@ export class Reports {
   private soon(): void {
     if (!this.timers.has('flush') && this.peers.connected().length > 0)
       this.timers.once('flush', GATHER_MS, () => this.flush())
+  }
+
+  /** Tells a peer which reports are here, so that it sends the newer ones. */
+  private ask(store: Store, peer: Peer): void {
+    const have = [...this.shelf.all(store.id)].map(([device, { revision }]) => ({
+      tag: tagOf(device),
+      revision,
+    }))
+    peer.notify({ type: 'reports', store: store.id, have: have.slice(0, MAX_TAGS) })
   }
 
   private noteHeld(peer: Peer, store: Store, device: DeviceId, revision: number): void {
@@ -178,8 +183,9 @@ export class Reports {
       return
     try {
       this.shelf.put(report, { ...signed, bytes: Buffer.from(signed.bytes) })
-    } catch {
-      // The disk is full. Status goes by the older report meanwhile.
+    } catch (error) {
+      // Status goes by the older report while the disk is full, or until a shortage has passed.
+      if (isShortage(error)) this.timers.once(store.id + from.device, RETRY_MS, () => this.ask(store, from))
       return
     }
     for (const peer of this.peers.in(store))

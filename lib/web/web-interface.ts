@@ -1,7 +1,7 @@
 import type { Device } from '../device/device.js'
 import type { Log } from '../model/environment.js'
 import { UserError } from '../model/errors.js'
-import type { WebServer } from './server.js'
+import { serveWeb, type WebServer } from './server.js'
 
 export interface WebControl {
   /**
@@ -11,7 +11,10 @@ export interface WebControl {
   ui(args?: { once?: boolean }): Promise<{ url: string }>
 }
 
-/** Nothing is loaded, and nothing listens, until someone asks for the address. */
+/**
+ * Nothing listens until someone asks for the address. The server's code is loaded at the start all the same, because
+ * Node never tries an import again once it has failed, as it would while descriptors are short.
+ */
 export class WebInterface {
   readonly api: WebControl = {
     ui: async ({ once = false } = {}) => {
@@ -37,7 +40,6 @@ export class WebInterface {
 
   private async start(): Promise<WebServer> {
     try {
-      const { serveWeb } = await import('./server.js')
       return await serveWeb(this.device, this.log)
     } catch (error) {
       this.server = undefined

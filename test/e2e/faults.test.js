@@ -1,3 +1,5 @@
+import { execFileSync } from 'node:child_process'
+import fs from 'node:fs'
 import { join } from 'node:path'
 import t from 'tap'
 import { openStorage } from '../../dist/storage/open.js'
@@ -27,3 +29,36 @@ os.kill(${a.pid}, 9)`
     t.equal(await a.sh('cat f; bbfs wait > /dev/null'), text, flag)
   }
 })
+
+t.test(
+  'a daemon that runs out of descriptors loses no closed file, and goes on once they are back',
+  async (t) => {
+    const { sandbox, a } = await cluster(t, ['a'])
+    const { pid } = a
+    const limitTo = (descriptors) => execFileSync('prlimit', ['--pid', pid, `--nofile=${descriptors}:`])
+    const [stop, errors] = [sandbox.path('stop'), sandbox.path('errors')]
+    const writer = a.sh(
+      'for ((n = 1; ; n++)); do [ -e "$1" ] && exit; { echo "text $n" > "$n" && echo "$n"; } 2>> "$2" || :; sleep 0.01; done',
+      stop,
+      errors,
+    )
+    await until(() => fs.existsSync(a.path('20')))
+    limitTo(3)
+    const status = a.json('status')
+    await until(() => fs.readFileSync(errors, 'utf8').includes('Too many open files'))
+    await until(() => a.log.includes('A checkpoint failed'))
+    limitTo(1024)
+    await a.sh('echo works > afterwards; sync afterwards')
+    fs.writeFileSync(stop, '')
+    const closed = (await writer).trim().split('\n')
+    t.match(await status, { pid }, 'a command waits until the daemon can take it')
+
+    await a.kill()
+    await a.mount()
+    t.equal(
+      await a.sh('cat "$@" afterwards', ...closed),
+      `${closed.map((n) => `text ${n}\n`).join('')}works\n`,
+    )
+    t.strictSame((await a.call('fsck', { repair: false })).damage, [])
+  },
+)
