@@ -189,8 +189,13 @@ export interface Api {
   createLinkCode(args: { lifetimeSeconds?: number }): Promise<{ code: string; expires: string }>
   link(args: { code: string; timeoutSeconds?: number }, call: Call): Promise<{ user: string; device: string }>
   devices(): { id: string; name: string; connected: boolean; self: boolean }[]
-  /** `device` is a name or an id. */
-  removeDevice(args: { device: string; force?: boolean }, call: Call): Promise<{ name: string }>
+  /** The files whose only copy may be on one of the user's other devices. `device` is a name or an id. */
+  soleCopies(args: { device: string }): Promise<string[]>
+  /** Removes the device even if it has `soleCopies`, since it may have been stolen. */
+  removeDevice(
+    args: { device: string; force?: boolean },
+    call: Call,
+  ): Promise<{ name: string; soleCopies: string[] }>
   share(args: {
     path: Path
     role?: Role

@@ -71,7 +71,7 @@ export async function openDevice(options: DeviceOptions): Promise<Device> {
     download: () => settings.get('download-limit'),
   })
   const fetcher: Fetcher = (ref) => sync.collector.fetcher(ref)
-  const fetchWhole = (row: Row): Promise<void> => sync.collector.fetchWhole(row)
+  const fetchWhole = (row: Row, key?: string): Promise<void> => sync.collector.fetchWhole(row, key)
   const fs = new Vfs(replica, {
     fetcher,
     fetchWhole,
@@ -156,7 +156,8 @@ export async function openDevice(options: DeviceOptions): Promise<Device> {
     pause: () => connectivity.setPaused(true),
     resume: () => connectivity.setPaused(false),
     conflicts: () => listConflicts(replica),
-    resolve: ({ path, keep, discard }) => shown(() => resolveConflict(replica, path, keep, discard)),
+    resolve: ({ path, keep, discard }) =>
+      online(() => resolveConflict(replica, sync.collector, path, keep, discard)),
     history: ({ path }) => fs.catchUp().then(() => versions.history(path)),
     trash: () => fs.catchUp().then(() => listTrash(replica)),
     restore: ({ path, version: label, at }, call) =>

@@ -6,6 +6,8 @@ import { UserError } from '../model/errors.js'
 import { dotsOf } from '../model/register.js'
 import { inConflict } from '../replica/entries.js'
 import type { Replica } from '../replica/replica.js'
+import type { Collector } from '../sync/collector.js'
+import { NoSource } from '../sync/transfers.js'
 import { pick, versionInfo } from './labels.js'
 
 export function listConflicts(replica: Replica): Conflict[] {
@@ -37,13 +39,15 @@ export function listConflicts(replica: Replica): Conflict[] {
     .sort((a, b) => (a.path < b.path ? -1 : 1))
 }
 
-export function resolveConflict(
+/** The branch that stays is fetched first, so resolving never makes a file unreadable. */
+export async function resolveConflict(
   replica: Replica,
+  collector: Collector,
   path: Path,
   keep: string | undefined,
   discard: string | undefined,
-): void {
-  const { editor, database, stores } = replica
+): Promise<void> {
+  const { editor, database, stores, objects, identity } = replica
   const label = keep ?? discard
   if (label === undefined || (keep !== undefined && discard !== undefined)) {
     throw new UserError('Give either --keep or --discard, with a version from: bbfs conflicts')
@@ -55,9 +59,19 @@ export function resolveConflict(
   const versions = branches.flatMap((branch) => branch.versions)
   const chosen = pick(versions, label, `a branch of ${pathText(path)}. See: bbfs conflicts`)
   const branch = branches.find((it) => it.versions.includes(chosen)) as Branch
-  const others = branches.filter((it) => it !== branch)
-  database.transact(() => {
-    if (keep === undefined) editor.discardBranch(row, branch)
-    else editor.settleBranches(row, branch, others)
+  const kept = keep === undefined ? (editor.successorOf(row, branch) as Branch) : branch
+  await collector.fetchWhole(row, kept.key).catch((error: unknown) => {
+    if (!(error instanceof NoSource)) throw error
+    throw new UserError(
+      `${pathText(path)} is unchanged: no connected device has the content of version ` +
+        `${versionInfo(replica, kept.version).version}, which ${identity.nameOf(kept.version.device)} wrote. ` +
+        'Bring online a device that has it, or keep another version.',
+    )
   })
+  const now = objects.get(row)
+  const heads = dotsOf(now?.slot && now.state.body?.heads)
+  if (!now || !stores.mayWrite(now.store) || heads.join() !== dotsOf(row.state.body?.heads).join())
+    throw new UserError(`${pathText(path)} changed while it was being fetched. See: bbfs conflicts`)
+  const dropped = keep === undefined ? [branch] : branches.filter((it) => it !== branch)
+  database.transact(() => editor.settleBranches(now, kept, dropped))
 }

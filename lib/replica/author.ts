@@ -6,7 +6,7 @@ import { dotsOf, type Register, type Version } from '../model/register.js'
 import { LANE_BYTES, laneOf, makeDot, tickOf, type Dot } from '../model/version-vector.js'
 import type { Context } from './context.js'
 import type { Grants } from './grants.js'
-import type { Holdings } from './holdings.js'
+import { isHeld, type Holdings } from './holdings.js'
 import type { Identity } from './identity.js'
 import type { Objects } from './objects.js'
 import { labelTime, type Outbox } from './outbox.js'
@@ -72,7 +72,9 @@ export class Author {
     if (body) {
       const dot = add('body', body.value, body.follows, body.origin)
       this.context.contents.protect(body.value.content)
-      row = amended(row, { shown: { dots: [dot], body: body.value } })
+      // A version that restates bytes that have yet to arrive leaves the name showing those that are here.
+      const waits = !body.whole && !!body.origin && !!row.shown && isHeld(row, row.shown.body)
+      if (!waits) row = amended(row, { shown: { dots: [dot], body: body.value } })
       if (!row.local) this.holdings.kept.add(row, { dot, value: body.value })
       if (!body.whole) this.grants.add(row, body.value.content)
       const key = bodyKey(body.value)

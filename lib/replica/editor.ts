@@ -125,10 +125,14 @@ export class Editor {
   }
 
   discardBranch(row: Row, branch: Branch): void {
-    const [kept] = [this.entries.mainBranch(row), ...this.entries.otherBranches(row)].filter(
-      (candidate) => candidate?.key !== branch.key,
-    )
+    const kept = this.successorOf(row, branch)
     if (kept) this.settleBranches(row, kept, [branch])
+  }
+
+  /** The branch that is written again when `discarded` ends. */
+  successorOf(row: Row, discarded: Branch): Branch | undefined {
+    const branches = [this.entries.mainBranch(row), ...this.entries.otherBranches(row)]
+    return branches.find((candidate) => candidate?.key !== discarded.key)
   }
 
   /** Sets a folder's mtime after a change to its entries. Peers are told only if they can see that change. */

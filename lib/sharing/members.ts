@@ -90,16 +90,23 @@ export class Members {
     return [...(heir ? [record(me, 'owner')] : []), record(user, role)]
   }
 
-  /** `siblings` are this user's other devices. The custodian carries the removal into every shared store. */
-  removeDevice(siblings: Card[], who: string): string {
-    const { identity, database, outbox, stores } = this.replica
-    const others = siblings.map((card) => ({ id: deviceOf(card), name: card.name }))
+  /** The one of `siblings`, this user's other devices, that a name or an id means. */
+  removable(siblings: Card[], who: string): Card {
+    const { identity } = this.replica
+    const others = siblings.map((card) => ({ id: deviceOf(card), name: card.name, card }))
     const itself =
       who === identity.card.name
         ? !others.some(({ name }) => name === who)
         : who.length > 5 && identity.device.startsWith(who)
     if (itself) throw new UserError('A device cannot remove itself. Run this on another of your devices.')
-    const { id: device, name } = pickOne(others, who, 'device of yours', 'bbfs devices')
+    return pickOne(others, who, 'device of yours', 'bbfs devices').card
+  }
+
+  /** Returns the device's name. The custodian carries the removal into every shared store. */
+  removeDevice(siblings: Card[], who: string): string {
+    const { identity, database, outbox, stores } = this.replica
+    const card = this.removable(siblings, who)
+    const device = deviceOf(card)
     const spared = [identity.card, ...siblings].flatMap(({ chain }) => {
       const at = chain.findIndex((link) => link.device === device)
       return (at >= 0 && chain[at + 1]?.device) || []
@@ -111,6 +118,6 @@ export class Members {
       spared: [...new Set(spared)].sort(),
     } as const
     database.transact(() => outbox.commitNow(stores.root, [record]))
-    return name
+    return card.name
   }
 }

@@ -4,6 +4,7 @@ import { describe } from '../device/paths.js'
 import { isoTime } from '../device/wording.js'
 import { UserError } from '../model/errors.js'
 import type { Replica } from '../replica/replica.js'
+import { soleCopiesOn } from '../status/sole-copies.js'
 import type { Sync } from '../sync/sync.js'
 import type { Vfs } from '../vfs/vfs.js'
 import { formatCode, parseCode, type Code } from './codes.js'
@@ -20,7 +21,15 @@ import { Strays } from './strays.js'
 
 type SharingApi = Pick<
   Api,
-  'createLinkCode' | 'link' | 'removeDevice' | 'share' | 'join' | 'members' | 'setMember' | 'leave'
+  | 'createLinkCode'
+  | 'link'
+  | 'soleCopies'
+  | 'removeDevice'
+  | 'share'
+  | 'join'
+  | 'members'
+  | 'setMember'
+  | 'leave'
 >
 
 const LINK_CODE_SECONDS = 60 * 60
@@ -45,7 +54,7 @@ export class Sharing {
     private readonly replica: Replica,
     vfs: Vfs,
     private readonly sync: Sync,
-    hasFetched: HasFetched,
+    private readonly hasFetched: HasFetched,
   ) {
     const invitations = (this.invitations = new Invitations(replica, sync.peers))
     const redeemer = (this.redeemer = new Redeemer(replica, sync.peers, invitations))
@@ -74,6 +83,15 @@ export class Sharing {
       await replica.database.durable()
       return result
     }
+    const soleCopies = (device: string): Promise<string[]> => {
+      const { peers } = this.sync
+      return soleCopiesOn(
+        replica,
+        members.removable(peers.siblings(true), device),
+        peers.known(),
+        this.hasFetched,
+      )
+    }
     return {
       createLinkCode: ({ lifetimeSeconds = LINK_CODE_SECONDS }) => {
         connectivity.requireOnline()
@@ -83,12 +101,15 @@ export class Sharing {
         connectivity.requireOnline()
         return this.linking.link(code, timeoutSeconds * 1000, call)
       },
+      soleCopies: ({ device }) => soleCopies(device),
       removeDevice: async ({ device, force }, call) => {
         if (!force && replica.stores.root.access.enrolments.length > 0) {
           await connectivity.tried()
           await catchUpWithServers(replica, this.sync, call)
         }
-        return lasting(() => ({ name: members.removeDevice(this.sync.peers.siblings(true), device) }))
+        const files = await soleCopies(device)
+        const name = await lasting(() => members.removeDevice(this.sync.peers.siblings(true), device))
+        return { name, soleCopies: files }
       },
       share: async ({ path, role = 'editor', lifetimeSeconds = INVITATION_SECONDS }) => {
         const { code, store } = await shown(() => shares.invite(path, role, lifetimeSeconds * 1000))

@@ -106,10 +106,11 @@ export class Collector {
     if (await firstAbsent(this.replica, content, isHere)) throw new NoSource()
   }
 
-  /** Brings every branch of a file here whole, now. */
-  async fetchWhole(row: Row): Promise<void> {
+  /** Brings every branch of a file here whole, now, or just the one whose key is `only`. */
+  async fetchWhole(row: Row, only?: string): Promise<void> {
     const { holdings, database, objects } = this.replica
     for (const { key, version } of lackingBranches(row)) {
+      if (only !== undefined && key !== only) continue
       const usable = usableFor(this.replica, row, key)
       await download(this.replica, version.value.content, usable, this.fetcher(row), () => true)
       if (await firstAbsent(this.replica, version.value.content, usable)) throw new NoSource()

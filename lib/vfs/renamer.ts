@@ -29,11 +29,18 @@ export class Renamer {
     private readonly saves: Saves,
     private readonly relocator: Relocator,
     private readonly fetchBeneath: (top: Row) => Promise<void>,
+    private readonly fetchBranch: (row: Row, branch: Branch) => Promise<void>,
   ) {}
 
   rename(from: Location, to: Location, replace: boolean): Eventually<void> {
-    const { row } = this.folders.existing(from)
+    const { row, branch } = this.folders.existing(from)
     const [origin, folder] = [this.folders.writable(from.parent), this.folders.writable(to.parent)]
+    // A view may replace its file only once its content is here. Otherwise a readable file would become unreadable.
+    const target = branch && !isHeld(row, branch.version.value) && this.folders.occupant(folder, to.name)
+    if (target && replace && sameRef(target.row, row)) {
+      const seen = this.sighting(to)
+      return this.fetchBranch(row, branch).then(() => this.renameNow(from, to, this.sighting(to) === seen))
+    }
     const leavesShare = origin.store !== folder.store && origin.store !== ROOT_STORE
     const waits = origin.store === folder.store ? [] : this.finishSavesBeneath(row)
     if (leavesShare && (isFolder(row) || !this.relocator.canCarry(row))) waits.push(this.fetchBeneath(row))

@@ -35,7 +35,7 @@ const FETCH_STEP = 64
 
 export interface Surroundings {
   readonly fetcher: Fetcher
-  readonly fetchWhole: (row: Row) => Promise<void>
+  readonly fetchWhole: (row: Row, branchKey?: string) => Promise<void>
   readonly fetchContent: (ref: Ref, content: Content) => Promise<void>
   readonly space: () => DiskSpace
 }
@@ -79,6 +79,7 @@ export class Vfs implements FileSystem {
       saves,
       relocator,
       (top) => this.fetchBeneath(top),
+      (row, { key }) => surroundings.fetchWhole(row, key),
     )
     const bases = new Bases(replica, nodes, publisher, surroundings.fetchContent)
     this.files = new OpenFiles(replica, nodes, publisher, bases, surroundings.fetcher)

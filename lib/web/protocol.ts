@@ -85,6 +85,7 @@ export const METHODS = {
   devices: [],
   createLinkCode: [],
   link: ['code'],
+  soleCopies: ['device'],
   removeDevice: ['device'],
   share: ['path'],
   join: ['code'],

@@ -47,7 +47,12 @@ t.test('a device is linked and removed', async (t) => {
   await second.getByLabel('Link code').fill(code)
   await confirm(second, 'Link')
   await until(async () => (await desktop.sh('cat Projects/plan')) === 'hello\n')
+  await laptop.sh('mkdir far')
+  await laptop.run('evict', laptop.path('far'))
+  await until(() => desktop.sh('echo text > far/solo && echo written'))
+  await until(async () => (await laptop.sh('stat -c %s far/solo')) === '5\n')
   await press(rowOf(first.getByRole('region', { name: 'My devices' }), 'desktop'), 'Remove')
+  t.match(await first.getByRole('dialog').getByRole('alert').textContent(), /only copy of 1 file: far\/solo/)
   await confirm(first, 'Remove')
   t.same(
     (await laptop.json('devices')).map(({ name }) => name),

@@ -1,7 +1,8 @@
 import type { Command } from 'commander'
 import { parseCode } from '../../sharing/codes.js'
+import { count } from '../../model/count.js'
 import type { Context } from '../context.js'
-import { formatTime, table } from '../format.js'
+import { formatTime, someOf, table } from '../format.js'
 import { parseDuration, parseLifetime } from '../values.js'
 import { objectOf } from '../verb.js'
 
@@ -16,7 +17,8 @@ const LINK_HELP = `
 
 const DEVICES_HELP = `
     A removed device keeps the files that it has. It is served no more by any device that has
-    heard of the removal, and cannot be linked again.
+    heard of the removal, and cannot be linked again. If it may have the only copy of some
+    files, a warning names them.
 
     Examples:
       bbfs devices --json
@@ -43,7 +45,7 @@ export function addDevices(context: Context): void {
     .option('--force', 'remove it even if your Team Server cannot be reached')
     .action(async (words: string[], { force }: { force?: boolean }, command: Command) => {
       const device = objectOf(words, 'remove', command)
-      if (device !== undefined) await context.call('removeDevice', { device, force })
+      if (device !== undefined) await removeDevice(context, device, force)
       const devices = await context.call('devices', undefined)
       const rows = devices.map(({ id, name, connected, self }) => [
         name,
@@ -52,6 +54,17 @@ export function addDevices(context: Context): void {
       ])
       context.output.result(devices, table(rows))
     })
+}
+
+async function removeDevice(context: Context, device: string, force: boolean | undefined): Promise<void> {
+  const { name, soleCopies } = await context.call('removeDevice', { device, force })
+  if (soleCopies.length === 0) return
+  const lines = [
+    `Warning: ${name} is removed, and may have the only copy of ${count(soleCopies.length, 'file')}:`,
+    ...someOf(soleCopies).map((path) => `  ${path}`),
+    'They stay in its folder. If you still have the device, copy them from there.',
+  ]
+  context.output.note(lines.join('\n'))
 }
 
 /** The code alone goes to standard output, so that `$(bbfs link)` is the code. */

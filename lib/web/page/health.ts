@@ -3,6 +3,8 @@ import { count } from '../../model/count.js'
 import type { Icon } from './icons.js'
 import type { Tone } from './parts.js'
 
+const NAMED_FILES = 3
+
 export interface Health {
   readonly icon: Icon
   readonly tone: Tone
@@ -11,7 +13,7 @@ export interface Health {
 }
 
 /** The state of the whole device, in a few words. */
-export function healthOf({ paused, peers, sync, waiting, problems }: DeviceStatus): Health {
+export function healthOf({ paused, peers, sync, waiting, problems, unavailable }: DeviceStatus): Health {
   const connected = peers.filter((peer) => peer.connected).length
   const later = 'Your changes are kept here and will be sent later.'
   if (paused) return { icon: 'paused', tone: 'warn', title: 'Paused', detail: later }
@@ -22,6 +24,12 @@ export function healthOf({ paused, peers, sync, waiting, problems }: DeviceStatu
       title: 'Needs attention',
       detail: `${count(problems.length, 'problem')} to look at.`,
     }
+  }
+  if (unavailable.length > 0) {
+    const names =
+      unavailable.slice(0, NAMED_FILES).join(', ') + (unavailable.length > NAMED_FILES ? ', …' : '')
+    const detail = `No device has the content of ${count(unavailable.length, 'file')}: ${names}`
+    return { icon: 'warning', tone: 'bad', title: 'Needs attention', detail }
   }
   if (peers.length === 0) {
     const detail = 'Link another device or share a folder to begin syncing.'

@@ -1,10 +1,13 @@
 import type { Api } from '../../../daemon/api.js'
+import { count } from '../../../model/count.js'
 import { act } from '../actions.js'
 import { call } from '../client.js'
 import { ask, showCode, textField } from '../dialogs.js'
 import { h, type Child } from '../dom.js'
 import { icon } from '../icons.js'
 import { badge, button, card, list, row } from '../parts.js'
+
+const NAMED_FILES = 5
 
 export function myDevices(devices: ReturnType<Api['devices']>): Child {
   const rows = devices.map(({ id, name, connected, self }) =>
@@ -47,16 +50,26 @@ function enterCode(): void {
   })
 }
 
-function remove(id: string, name: string): void {
-  ask({
-    title: `Remove ${name}?`,
-    body: h(
-      'p',
-      {},
-      'It stops syncing and cannot let itself back in. The files that it has already stay on it.',
-    ),
-    action: 'Remove',
-    destructive: true,
-    submit: () => call('removeDevice', { device: id }).then(() => `Removed ${name}.`),
+function remove(id: string, name: string): Promise<void> {
+  return act(`Checking the files on ${name}`, async () => {
+    const sole = await call('soleCopies', { device: id })
+    const names = sole.slice(0, NAMED_FILES).join(', ') + (sole.length > NAMED_FILES ? ', …' : '')
+    const warning =
+      `${name} may have the only copy of ${count(sole.length, 'file')}: ${names}. ` +
+      'If you still have the device, let it sync before you remove it.'
+    ask({
+      title: `Remove ${name}?`,
+      body: [
+        h(
+          'p',
+          {},
+          'It stops syncing and cannot let itself back in. The files that it has already stay on it.',
+        ),
+        sole.length > 0 && h('p.failure', { role: 'alert' }, warning),
+      ],
+      action: 'Remove',
+      destructive: true,
+      submit: () => call('removeDevice', { device: id }).then(() => `Removed ${name}.`),
+    })
   })
 }
