@@ -4,6 +4,7 @@ import { encodePage, isPastOf, signCheckpoint, type Header, type WriterSummary }
 import { encodedLength } from '../model/codec.js'
 import { sha256, type Hash } from '../model/ids.js'
 import { aliasRecords, objectRecordCodec, recordsOf, type ObjectRecord } from '../model/records.js'
+import { changeTime } from '../model/register.js'
 import { covers } from '../model/version-vector.js'
 import type { WriterFacts } from '../replica/commit-log.js'
 import type { Replica } from '../replica/replica.js'
@@ -37,7 +38,7 @@ export async function makeCheckpoint(
   /** Returns whether to go on. */
   const add = async (row: Row | undefined): Promise<boolean> => {
     for (const record of row && !row.local ? recordsFor(replica, row) : []) {
-      if ('version' in record) latest = Math.max(latest, record.version.time)
+      if ('version' in record) latest = Math.max(latest, changeTime(record.version))
       const pages = isPastOf((row as Row).state, record) ? past : state
       pages.add(record)
     }

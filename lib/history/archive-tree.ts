@@ -7,7 +7,7 @@ import type { Version } from '../model/register.js'
 import { versionLabel } from '../model/version-vector.js'
 import type { Replica } from '../replica/replica.js'
 import { isFolder, keyOf, type Row } from '../replica/rows.js'
-import { deletedIn, deletionOf, latestBranch, objectsAt } from './past.js'
+import { deletedBranches, deletedIn, deletionOf, objectsAt } from './past.js'
 
 export interface ArchivedFile {
   readonly row: Row
@@ -69,7 +69,7 @@ export class ArchiveTree {
     for (const folder of folders) {
       for (const row of deletedIn(this.replica, folder)) {
         const name = entries.nameOf(row) as Name
-        const version = latestBranch(row.state)?.version
+        const version = deletedBranches(this.replica, row)[0]?.version
         if (!shelf.has(name)) shelf.set(name, version ? { row, version } : null)
       }
       for (const { name, row } of entries.list(objects.inner(folder)))

@@ -4,7 +4,7 @@ import { UserError } from '../model/errors.js'
 import { PARTS, samePosition } from '../model/object.js'
 import { isTrashed, winningPlace } from '../model/places.js'
 import type { VersionRecord } from '../model/records.js'
-import { dotsOf } from '../model/register.js'
+import { changeTime, dotsOf } from '../model/register.js'
 import { versionsToDrop } from '../model/retention.js'
 import type { Dot } from '../model/version-vector.js'
 import type { Past } from '../replica/history.js'
@@ -124,12 +124,13 @@ export class Expiry {
       byArrival.toReversed().flatMap((past) => past.record.version.follows.map((dot) => [dot, past])),
     )
     const replaced = byArrival.flatMap((past, index) => {
-      const { dot, device, time } = past.record.version
+      const { dot, device } = past.record.version
       if (isCurrent(dot)) return []
       // After a checkpoint, what replaced a version may be unlisted. The next one to arrive stands in.
       const next = successors.get(dot) ?? byArrival[index + 1] ?? past
       const at = Math.max(past.arrived, next.arrived)
-      return { dot, device, madeAt: time, replacedAt: next.record.version.time, at, age: now - at }
+      const [madeAt, replacedAt] = [changeTime(past.record.version), changeTime(next.record.version)]
+      return { dot, device, madeAt, replacedAt, at, age: now - at }
     })
     const expired = replaced.filter(({ age }) => age >= this.keepMs)
     for (const { replacedAt, at } of expired) this.cutAt(replacedAt, at)

@@ -1,23 +1,25 @@
 /** Finding what is deleted, and what was where at an earlier time. */
-import { branchesOf, modeOf, type Branch } from '../model/branches.js'
-import { kindOf, type Name } from '../model/ids.js'
+import { bodyKey, branchesOf, modeOf, type Branch } from '../model/branches.js'
+import { bitboxName, rankClaimants } from '../model/clashes.js'
+import { kindOf, sha256, type Name } from '../model/ids.js'
 import { joinStates, samePosition, type ObjectState, type Place } from '../model/object.js'
 import { hasUnseenContent, homeOf, isDeletion, isTrashed, winningPlace } from '../model/places.js'
 import { stateOf, type VersionRecord } from '../model/records.js'
-import { greatest, type Version } from '../model/register.js'
+import { changeTime, type Version } from '../model/register.js'
 import type { Past } from '../replica/history.js'
 import type { Replica } from '../replica/replica.js'
 import { isFolder, keyOf, type Row } from '../replica/rows.js'
+
+/** The records of one transaction are dated no further apart than this. */
+const ONE_CHANGE_MS = 1000
 
 /** An object as it was at some time. */
 export interface Earlier {
   readonly row: Row
   readonly name: Name
   readonly mode: number | undefined
-  /** For a file: its latest branch then. */
-  readonly branch: Branch | undefined
-  /** The keys of all its branches then. */
-  readonly branches?: readonly string[]
+  /** A folder has none. */
+  readonly branches: readonly Branch[]
 }
 
 /** The record by which a user deleted it, if it is in the trash and can be restored. */
@@ -26,8 +28,36 @@ export function deletionOf({ history }: Replica, row: Row): Version<Place> | und
   return place && isDeletion(place.value) && kindOf(row.id) !== 'anchor' ? place : undefined
 }
 
-export function latestBranch(state: ObjectState): Branch | undefined {
-  return greatest(branchesOf(state), (a, b) => a.version.time - b.version.time)
+/** Deleting a file in conflict turns its views into files. These are the ones that a branch became, wherever they are. */
+function filesFromView(replica: Replica, row: Row, { key }: Branch): Row[] {
+  const { objects, history, entries } = replica
+  const [folder, at] = [objects.parentOf(row), objects.positionOf(row)]
+  if (!folder || !at) return []
+  const isWithDeletion = ({ follows, device, time }: Version<unknown>): boolean =>
+    follows.length === 0 &&
+    !!row.state.place?.heads.some((it) => it.device === device && Math.abs(it.time - time) < ONE_CHANGE_MS)
+  return [row.id, ...(row.aliases ?? [])]
+    .map((id) => bitboxName(at.name, key, id))
+    .flatMap((name) =>
+      [entries.find(folder, name)?.row ?? [], [...history.formerChildren(folder, name)]].flat(),
+    )
+    .filter((file) => [...history.records(file, 'place')].some(({ version }) => isWithDeletion(version)))
+    .filter((file) => history.bodies(file).some(({ value }) => bodyKey(value) === key))
+}
+
+/** The branches that went to the trash with a file. One that became a file of its own counts only if `rejoins` it. */
+export function deletedBranches(
+  replica: Replica,
+  row: Row,
+  rejoins: (file: Row, branch: Branch) => boolean = () => false,
+): Branch[] {
+  const all = branchesOf(row.state)
+  if (all.length < 2) return all
+  const own = all.filter((branch) => {
+    const files = filesFromView(replica, row, branch)
+    return files.length === 0 || files.some((file) => rejoins(file, branch))
+  })
+  return own.length > 0 ? own : all
 }
 
 function unique(rows: Iterable<Row>): Row[] {
@@ -79,7 +109,7 @@ export class Moment {
 
   at(path: readonly Name[]): Earlier | undefined {
     const root = this.replica.objects.rootFolder()
-    let found: Earlier | undefined = { row: root, name: '' as Name, mode: undefined, branch: undefined }
+    let found: Earlier | undefined = { row: root, name: '' as Name, mode: undefined, branches: [] }
     for (const name of path) {
       found =
         found && isFolder(found.row)
@@ -93,15 +123,31 @@ export class Moment {
   of(row: Row): Earlier | undefined {
     const state = this.stateOf(row)
     const place = winningPlace(state)?.value
-    const branch = latestBranch(state)
-    if (!place || (!isFolder(row) && !branch)) return undefined
+    const branches = branchesOf(state)
+    if (!place || (!isFolder(row) && branches.length === 0)) return undefined
     const existed = !isTrashed(place) || (isFolder(row) ? this.heldAnything(row) : hasUnseenContent(state))
-    const branches = branchesOf(state).map(({ key }) => key)
-    return existed ? { row, name: homeOf(place).name, mode: modeOf(state), branch, branches } : undefined
+    return existed ? { row, name: homeOf(place).name, mode: modeOf(state), branches } : undefined
   }
 
   children(folder: Row, name?: Name): Earlier[] {
-    return this.placedIn(folder, name).flatMap((row) => this.of(row) ?? [])
+    const byName = new Map<Name, Earlier[]>()
+    for (const child of this.placedIn(folder, name).flatMap((row) => this.of(row) ?? []))
+      byName.set(child.name, [...(byName.get(child.name) ?? []), child])
+    return [...byName.values()].flatMap((rivals) => this.named(rivals))
+  }
+
+  /** Of several objects at one name, all but one showed under Bitbox names. A share is one with its old folder. */
+  private named(rivals: Earlier[]): Earlier[] {
+    if (rivals.length === 1) return rivals
+    const claimants = rivals
+      .filter(({ row }) => kindOf(row.id) !== 'anchor')
+      .map(({ row }) => ({ id: row.id, born: false, apart: false, local: false }))
+    const losers = rankClaimants(claimants).slice(1)
+    return rivals.map((it) =>
+      losers.includes(it.row.id)
+        ? { ...it, name: bitboxName(it.name, sha256(it.name, it.row.id), it.row.id) }
+        : it,
+    )
   }
 
   /** What was in a folder, or had been deleted from it. */
@@ -157,8 +203,9 @@ export class Moment {
   }
 
   /** A version that is dated in the future was made by a wrong clock, and counts from its arrival here. */
-  private timeOf({ time }: Version<unknown>, arrived: number): number {
+  private timeOf(version: Version<unknown>, arrived: number): number {
     const { ownTime } = this.replica
+    const time = changeTime(version)
     return ownTime.isFuture(time) && !ownTime.isFuture(this.time) ? ownTime.toWall(arrived) : time
   }
 }

@@ -1,11 +1,13 @@
 import type { Path, Restored } from '../daemon/api.js'
 import { quoted } from '../device/paths.js'
-import { bodyKey, branchesOf, modeOf, plainBranch, snapshotOf, type Snapshot } from '../model/branches.js'
+import { bodyKey, branchesOf, modeOf, plainBranch, type Branch } from '../model/branches.js'
 import { UserError } from '../model/errors.js'
-import { kindOf, type Kind, type Name } from '../model/ids.js'
+import { kindOf, type Kind, type Name, type StoreNumber } from '../model/ids.js'
 import type { Body, Position } from '../model/object.js'
 import { movedPlace } from '../model/places.js'
-import { dotsOf } from '../model/register.js'
+import { dotsOf, type Version } from '../model/register.js'
+import type { Dot } from '../model/version-vector.js'
+import type { NewBody } from '../replica/author.js'
 import { placeOf } from '../replica/editor.js'
 import type { Replica } from '../replica/replica.js'
 import { isFolder, keyOf, sameRef, type Row } from '../replica/rows.js'
@@ -33,10 +35,16 @@ export class Rebuilder {
     return !!row.local || this.spared.has(keyOf(row)) || (kindOf(row.id) === 'anchor' && !this.isPlaced(row))
   }
 
+  /** The object that has a name. A view is none. */
+  presentAt(folder: Row, name: Name): Row | undefined {
+    const entry = this.replica.entries.find(folder, name)
+    return entry?.branch ? undefined : entry?.row
+  }
+
   /** Whether the file needs no new version to be the item. */
-  matches(row: Row, { body, branches }: Item): boolean {
-    const latest = this.latest(row)
-    return !body || (!!latest && (branches ?? [bodyKey(body)]).includes(bodyKey(latest.body)))
+  matches(row: Row, item: Item): boolean {
+    const { missing, extra } = this.difference(row, item)
+    return missing.length + extra.length === 0
   }
 
   /** The folder at a path, brought back empty if it is deleted. */
@@ -57,41 +65,68 @@ export class Rebuilder {
 
   /** Call inside a transaction. An item whose content is not `available` is left as it is. */
   put(folder: Row, item: Item, available: boolean): Row | undefined {
-    const { entries, objects, author, env } = this.replica
+    const { entries, objects } = this.replica
     const kind = kindOf(item.row.id)
-    const entry = entries.find(folder, item.name)
-    const present = entry?.branch ? undefined : entry?.row
+    const present = this.presentAt(folder, item.name)
     if (kind === 'anchor') return this.putShared(folder, item, present)
     if (!available) return this.spare(item.row, present)
-    if (item.deleted && item.body && present && !this.matches(present, item)) {
+    if (item.deleted && !isFolder(item.row) && present && !this.matches(present, item)) {
       this.placed.add(keyOf(present))
       return this.put(folder, { ...item, name: entries.unusedName(folder, item.name) }, true)
     }
     const before = present && this.canBecome(present, item.row) ? present : undefined
     if (present && !before) this.moveAside(folder, present, item.name)
-    const row = before ?? this.bringBack(folder, item.name, objects.get(item.row), kind, item.body)
+    const row = before ?? this.bringBack(folder, item.name, objects.get(item.row), kind, item)
     this.placed.add(keyOf(row))
-
-    const value = this.matches(row, item) ? undefined : item.body
+    const wanted = before ? item : { ...item, oneBranch: undefined }
     const mode = item.mode === modeOf(row.state) || kindOf(row.id) === 'anchor' ? undefined : item.mode
-    if (!before || value || mode !== undefined) this.result.restored++
-    if (!value && mode === undefined) return row
-    const follows = (before ? this.latest(row)?.dots : dotsOf(row.state.body?.heads)) ?? []
-    const body = value && { value, follows, whole: row.store === item.row.store }
-    return author.write({ ...row, ctime: env.clock.now() }, { body, mode })
+    const differs = mode !== undefined || !this.matches(row, wanted)
+    if (!before || differs) this.result.restored++
+    return differs ? this.rewrite(row, wanted, mode) : row
   }
 
   /** Call inside a transaction. */
   discard(folder: Row, row: Row): void {
-    this.replica.editor.remove(row, this.latest(row))
+    this.replica.editor.removeWhole(row)
     this.replica.editor.touch(folder, true)
     this.result.deleted++
   }
 
-  /** What the plain name is to show. The mount may still show an older version, until this one has arrived. */
-  private latest(row: Row): Snapshot | undefined {
-    const plain = row.slot && plainBranch(branchesOf(row.state), this.replica.identity.device, row.shown)
-    return plain ? snapshotOf(plain) : undefined
+  /**
+   * The item's branches that the file lacks, and the file's that are to end. It goes by the versions that this device
+   * has heard of, though the mount may still show an older one.
+   */
+  private difference(row: Row, { branches, oneBranch }: Item): { missing: Version<Body>[]; extra: Branch[] } {
+    const present = branchesOf(row.state)
+    const wanted = branches.map(({ value }) => bodyKey(value))
+    const only =
+      oneBranch && (oneBranch.view ?? plainBranch(present, this.replica.identity.device, row.shown)?.key)
+    return {
+      missing: branches.filter(({ value }) => !present.some(({ key }) => key === bodyKey(value))),
+      extra: present.filter(({ key }) => !wanted.includes(key) && (!oneBranch || key === only)),
+    }
+  }
+
+  /** The new versions name the branches that they end, so one that this device has not heard of survives. */
+  private rewrite(row: Row, item: Item, mode: number | undefined): Row {
+    const { author, env } = this.replica
+    const { missing, extra } = this.difference(row, item)
+    const follows = extra.flatMap(({ versions }) => dotsOf(versions))
+    row = { ...row, ctime: env.clock.now() }
+    if (mode !== undefined) row = author.write(row, { mode })
+    for (const version of missing)
+      row = author.write(row, { body: this.bodyFor(row.store, item, version, follows) })
+    if (missing.length > 0 || extra.length === 0) return row
+    const wanted = item.branches.map(({ value }) => bodyKey(value))
+    const kept = branchesOf(row.state).find(({ key }) => wanted.includes(key)) as Branch
+    this.replica.editor.settleBranches(row, kept, extra)
+    return this.replica.objects.reload(row)
+  }
+
+  /** The branches of a conflict keep their authors, so that each device shows its own at the plain name again. */
+  private bodyFor(store: StoreNumber, item: Item, version: Version<Body>, follows: readonly Dot[]): NewBody {
+    const origin = item.branches.length > 1 || item.oneBranch?.view ? version : undefined
+    return { value: version.value, follows, whole: store === item.row.store, origin }
   }
 
   /** A shared folder is never made or copied. One that has only moved within what is being restored moves back. */
@@ -134,7 +169,7 @@ export class Rebuilder {
   }
 
   /** The same object if it is deleted, or has only moved within what is being restored. Otherwise a new one. */
-  private bringBack(folder: Row, name: Name, old: Row | undefined, kind: Kind, body?: Body): Row {
+  private bringBack(folder: Row, name: Name, old: Row | undefined, kind: Kind, item?: Item): Row {
     const { objects, author, editor } = this.replica
     const to = { parent: folder.id, name }
     editor.touch(folder, true)
@@ -146,8 +181,10 @@ export class Rebuilder {
       }
       if (old.slot && this.mayMove(old, folder)) return editor.move(old, to)
     }
-    const whole = old?.store === folder.store
-    const parts = body ? { body: { value: body, follows: [], whole } } : { touch: { mtime: editor.now() } }
+    const first = item?.branches[0]
+    const parts = first
+      ? { body: this.bodyFor(folder.store, item, first, []) }
+      : { touch: { mtime: editor.now() } }
     return editor.claim(editor.create(kind, folder, name, { ...parts, mode: old && modeOf(old.state) }))
   }
 }

@@ -49,11 +49,14 @@ export class Restorer {
     return this.run(path, [deletedItem(this.replica, row, false)])
   }
 
-  version(path: Path, row: Row, { value }: Version<Body>): Promise<Restored> {
-    return this.run(path, [{ row, name: path.at(-1) as Name, body: value, children: () => [] }])
+  version(named: Path, row: Row, version: Version<Body>): Promise<Restored> {
+    const { path, view } = this.fileBehind(named)
+    const name = path.at(-1) as Name
+    return this.run(path, [{ row, name, branches: [version], oneBranch: { view }, children: () => [] }])
   }
 
-  async asOf(path: Path, time: number): Promise<Restored> {
+  async asOf(named: Path, time: number): Promise<Restored> {
+    const { path } = this.fileBehind(named)
     await this.requireHistorySince(time)
     const moment = new Moment(this.replica, time)
     const earlier =
@@ -92,6 +95,14 @@ export class Restorer {
       'This device does not have the history of that time, and no connected device does. ' +
         'Bring another device online, and try again.',
     )
+  }
+
+  /** The path of a view stands for its file. `view` is then the key of its branch. */
+  private fileBehind(path: Path): { path: Path; view?: string } {
+    const { entries } = this.replica
+    const entry = entries.along(path)[path.length - 1]
+    if (!entry?.branch) return { path }
+    return { path: [...path.slice(0, -1), entries.nameOf(entry.row) as Name], view: entry.branch.key }
   }
 
   private rowAt(path: Path): Row | undefined {
@@ -137,7 +148,7 @@ export class Restorer {
   /** Returns the folders among the items. */
   private async putAll(folder: Row, items: Item[], prefix: string): Promise<{ row: Row; item: Item }[]> {
     const { database, objects, history } = this.replica
-    const release = history.keep(items.flatMap(({ body }) => body?.content ?? []))
+    const release = history.keep(items.flatMap(({ branches }) => branches.map(({ value }) => value.content)))
     try {
       const fetched = await Promise.all(items.map((item) => this.fetch(folder, item)))
       return database.transact(() =>
@@ -154,10 +165,10 @@ export class Restorer {
 
   /** A version is never made current unless its bytes are here. */
   private async fetch(folder: Row, item: Item): Promise<boolean> {
-    const present = this.replica.entries.find(folder, item.name)?.row
-    if (!item.body || (present && this.rebuilder.matches(present, item))) return true
+    const present = this.rebuilder.presentAt(folder, item.name)
+    if (isFolder(item.row) || (present && this.rebuilder.matches(present, item))) return true
     try {
-      await this.collector.fetchContent(item.row, item.body.content)
+      for (const { value } of item.branches) await this.collector.fetchContent(item.row, value.content)
       return true
     } catch (error) {
       if (error instanceof NoSource) return false

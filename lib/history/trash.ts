@@ -5,7 +5,7 @@ import { compare, type Version } from '../model/register.js'
 import type { Replica } from '../replica/replica.js'
 import { isFolder, type Row } from '../replica/rows.js'
 import { authorship } from './labels.js'
-import { deletionOf } from './past.js'
+import { deletedBranches, deletionOf } from './past.js'
 
 /** Newest first. */
 export function listTrash(replica: Replica): Deleted[] {
@@ -19,6 +19,6 @@ export function listTrash(replica: Replica): Deleted[] {
 }
 
 export function deletionInfo(replica: Replica, row: Row, deletion: Version<Place>): Omit<Deleted, 'path'> {
-  const size = row.state.body?.heads.at(-1)?.value.content.size ?? 0
+  const size = deletedBranches(replica, row)[0]?.version.value.content.size ?? 0
   return { ...authorship(replica, deletion), folder: isFolder(row), size }
 }

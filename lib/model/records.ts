@@ -128,14 +128,35 @@ const extended: Codec<ExtendedAttributes> = checked(
   (attributes) => extendedBytes(attributes) <= MAX_UNITED_BYTES,
 )
 
+/** No time has this value. In a time's place it says that two follow: `time` and `restated`. */
+const RESTATED = MAX_TIME + 1
+const timeOrMark = uint(RESTATED)
+
 export function versionCodec<Value>(value: Codec<Value>): Codec<Version<Value>> {
-  const version = struct<Version<Value>>({
-    dot,
-    follows: dotsCodec,
-    device: deviceIdCodec,
-    time: timeCodec,
-    value,
-  })
+  const writer =
+    (step: 'preencode' | 'encode'): Codec<Version<Value>>['encode'] =>
+    (state, version) => {
+      dot[step](state, version.dot)
+      dotsCodec[step](state, version.follows)
+      deviceIdCodec[step](state, version.device)
+      if (version.restated !== undefined) timeOrMark[step](state, RESTATED)
+      timeCodec[step](state, version.time)
+      if (version.restated !== undefined) timeCodec[step](state, version.restated)
+      value[step](state, version.value)
+    }
+  const version: Codec<Version<Value>> = {
+    preencode: writer('preencode'),
+    encode: writer('encode'),
+    decode(state) {
+      const own = dot.decode(state)
+      const follows = dotsCodec.decode(state)
+      const device = deviceIdCodec.decode(state)
+      const first = timeOrMark.decode(state)
+      if (first !== RESTATED) return { dot: own, follows, device, time: first, value: value.decode(state) }
+      const [time, restated] = [timeCodec.decode(state), timeCodec.decode(state)]
+      return { dot: own, follows, device, time, restated, value: value.decode(state) }
+    },
+  }
   return checked(version, 'version', (it) => !covers(it.follows, it.dot))
 }
 

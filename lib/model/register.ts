@@ -9,7 +9,14 @@ export interface Version<Value> {
   readonly device: DeviceId
   /** The author's wall clock in milliseconds, for people to read. */
   readonly time: number
+  /** Resolving or restoring a conflict writes a branch again, with its own `device` and `time`. This is when. */
+  readonly restated?: number
   readonly value: Value
+}
+
+/** When a version took effect. */
+export function changeTime({ time, restated }: Version<unknown>): number {
+  return restated ?? time
 }
 
 /** One part of an object: its concurrent versions in order of dot, and a vector of all that were replaced. */

@@ -55,14 +55,11 @@ export class Author {
       const register = row.state[type]
       // Most local objects are published, under new dots, before a part gets a second version.
       const dot = row.local && !register ? makeDot(this.newLane(), 1) : this.nextDot(register, follows)
-      const [device, when] = origin
-        ? [origin.device, origin.time]
-        : [this.identity.device, Math.max(0, Math.floor(time))]
-      records.push({
-        type,
-        object: row.id,
-        version: { dot, follows, device, time: when, value },
-      } as VersionRecord)
+      const now = Math.max(0, Math.floor(time))
+      const version = origin
+        ? { dot, follows, device: origin.device, time: origin.time, restated: now, value }
+        : { dot, follows, device: this.identity.device, time: now, value }
+      records.push({ type, object: row.id, version } as VersionRecord)
       return dot
     }
     for (const part of PARTS) {

@@ -105,6 +105,13 @@ export class Editor {
     this.author.write(this.objects.reload(row), { place })
   }
 
+  /** Deletes a shared object with all the branches that this device knows of. */
+  removeWhole(row: Row): void {
+    row = this.prepareToLeave(row)
+    const from = this.objects.positionOf(row) as Position
+    this.author.write(row, { place: trashedPlace(placeOf(row), from, dotsOf(row.state.body?.heads)) })
+  }
+
   /** What a new file needs in order to stand for a branch. */
   copyOf(row: Row, branch: Branch): Omit<Changes, 'place'> {
     const extended = extendedOf(row.state)

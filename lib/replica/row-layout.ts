@@ -10,7 +10,14 @@ import type { Dot } from '../model/version-vector.js'
 import type { Layout } from '../storage/database.js'
 import { amended, type Row } from './rows.js'
 
-type PackedVersion = [dot: Dot, follows: readonly Dot[], device: number, time: number, value: unknown]
+type PackedVersion = [
+  dot: Dot,
+  follows: readonly Dot[],
+  device: number,
+  time: number,
+  value: unknown,
+  restated?: number,
+]
 type PackedRegister = [replaced: readonly Dot[], ...heads: PackedVersion[]]
 type PackedPlace = [
   ObjectId,
@@ -96,9 +103,11 @@ function pack(row: Row): PackedRow {
     const register: Register<unknown> | undefined = state[part]
     if (!register) return undefined
     const packed: PackedRegister = [register.replaced]
-    for (const { dot, follows, device, time, value } of register.heads) {
+    for (const { dot, follows, device, time, restated, value } of register.heads) {
       if (!devices.includes(device)) devices.push(device)
-      packed.push([dot, follows, devices.indexOf(device), time, packValue(part, value)])
+      const head: PackedVersion = [dot, follows, devices.indexOf(device), time, packValue(part, value)]
+      if (restated !== undefined) head.push(restated)
+      packed.push(head)
     }
     return packed
   })
@@ -130,13 +139,18 @@ function unpack(packed: unknown): Row {
   for (const [index, part] of PARTS.entries()) {
     const register = registers[index]
     if (!register) continue
-    const heads = (register.slice(1) as PackedVersion[]).map(([dot, follows, device, time, value]) => ({
-      dot,
-      follows: follows.length > 0 ? follows : NO_DOTS,
-      device: devices[device] as DeviceId,
-      time,
-      value: unpackValue(part, value),
-    }))
+    const heads = (register.slice(1) as PackedVersion[]).map(
+      ([dot, follows, device, time, value, restated]) => {
+        const head = {
+          dot,
+          follows: follows.length > 0 ? follows : NO_DOTS,
+          device: devices[device] as DeviceId,
+          time,
+          value: unpackValue(part, value),
+        }
+        return restated === undefined ? head : { ...head, restated }
+      },
+    )
     parts[part] = { heads, replaced: register[0] }
   }
   const state = parts as ObjectState

@@ -25,7 +25,7 @@ import { signedReportCodec, type SignedReport } from '../model/report.js'
 import { SIGNATURE_BYTES } from '../model/signatures.js'
 import type { Dot } from '../model/version-vector.js'
 
-export const PROTOCOL_VERSION = 2
+export const PROTOCOL_VERSION = 3
 export const MAX_WANTED = 128
 export const MAX_REPLY_BYTES = 4 * 1024 * 1024
 export const MAX_ASKED = 4096

@@ -22,6 +22,7 @@ const TRASH_HELP = `
 const RESTORE_HELP = `
     With no option it undeletes a file or a folder. With --at, a folder becomes as it was, and
     what has been added since goes to the trash. What a restore replaces can be restored in turn.
+    A file that was in conflict comes back with all of its branches.
 
     Examples:
       bbfs restore ~/Shared/photos
