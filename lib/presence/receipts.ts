@@ -38,7 +38,7 @@ export function keptPastOf(replica: Replica, row: Row): Copy[] {
   const contents = pastOf(replica, row).map(({ value }) => value.content)
   return [...new Map(contents.map((content) => [content.hash, content])).values()]
     .filter((content) => replica.holdings.kept.has(row.store, content))
-    .map((content) => ({ row, object: row.id, content }))
+    .map((content) => ({ row, object: row.id, content, past: true }))
 }
 
 /** Call before dropping a file. Its old versions that are here whole then stay until a peer gives a receipt. */

@@ -1,5 +1,5 @@
 import type { Hash } from '../model/ids.js'
-import { keptElsewhere, type Copy } from '../presence/receipts.js'
+import { currentOf, keptElsewhere, type Copy } from '../presence/receipts.js'
 import { lackingBranches } from '../replica/holdings.js'
 import type { Replica } from '../replica/replica.js'
 import { keyOf, type Row } from '../replica/rows.js'
@@ -78,9 +78,10 @@ export class Handover {
 
   private async wholeCopiesOf(row: Row): Promise<Copy[]> {
     const whole: Copy[] = []
+    const current = currentOf(row).map(({ content }) => content.hash)
     for (const { content } of this.replica.history.bodies(row).map(({ value }) => value)) {
       if (content.size > 0 && !(await firstAbsent(this.replica, content, (hash) => this.isHere(row, hash))))
-        whole.push({ row, object: row.id, content })
+        whole.push({ row, object: row.id, content, past: !current.includes(content.hash) })
     }
     return whole
   }

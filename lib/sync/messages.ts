@@ -47,6 +47,8 @@ export interface StoreHeads {
 export interface Holding {
   readonly object: ObjectId
   readonly content: Content
+  /** The asker has it as a replaced or deleted version, so a copy that will expire with history is enough. */
+  readonly past?: boolean
 }
 
 export type Verdict = 'open' | 'used' | 'expired' | 'unknown' | 'withdrawn'
@@ -151,7 +153,7 @@ const query = union<Query>({
   has: struct({ store, hashes: list(hashCodec, MAX_ASKED) }),
   keeps: struct({
     store,
-    holdings: list(struct({ object: objectIdCodec, content: contentCodec }), MAX_ASKED),
+    holdings: list(struct({ object: objectIdCodec, content: contentCodec, past: optional(bool) }), MAX_ASKED),
   }),
   probe: struct({}),
   knock: struct({ proof: hashCodec }),

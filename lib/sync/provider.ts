@@ -121,8 +121,8 @@ export class Provider {
     return enrolmentsOf(access).some(({ user, server }) => server === own.id && user === card?.user.id)
   }
 
-  /** The version with this content, current or old, if this device means to go on keeping its file. */
-  private pinnedVersion(store: Store, { object, content }: Holding): BodyVersion | undefined {
+  /** The version with this content, if this device means to go on keeping its file. */
+  private pinnedVersion(store: Store, { object, content, past }: Holding): BodyVersion | undefined {
     const { objects, holdings, history } = this.replica
     const row = objects.get({ store: store.number, id: object })
     if (!row || holdings.presenceOf(row) !== 'pinned' || holdings.share?.wants(row) === false)
@@ -130,7 +130,10 @@ export class Provider {
     const gone = (above: Row): boolean =>
       this.leaving.includes(keyOf(above)) || (kindOf(above.id) === 'anchor' && !above.slot)
     if (row.local || [...objects.lineage(row)].some(gone)) return undefined
-    return history.bodies(row).find(({ value }) => sameContent(value.content, content))
+    const current = (row.slot && row.state.body?.heads) ?? []
+    return [...current, ...(past ? history.bodies(row) : [])].find(({ value }) =>
+      sameContent(value.content, content),
+    )
   }
 
   private async hasSound(store: Store, holding: Holding): Promise<boolean> {

@@ -136,3 +136,18 @@ t.test('evicting a share keeps the versions that its files had before they were 
   await collect(a)
   t.strictSame(await versionsOf(b, 'd/f'), ['new', 'old'])
 })
+
+t.test(
+  "a copy in a device's history is a receipt for an old version, and not for a current one",
+  async (t) => {
+    const { world, a, b } = await apart('ab', (kernel) => kernel.write('f', 'first'))
+    await save(a, 'f', 'second')
+    const { id: object, shown } = b.row('f')
+    await world.heal()
+    const holdings = [false, true].map((past) => ({ object, content: shown.body.content, past }))
+    const asking = a.device.sync.peers
+      .connected()[0]
+      .request('keeps', { store: a.replica.stores.root.id, holdings })
+    t.strictSame((await world.time.finish(asking)).answers, [false, true])
+  },
+)
