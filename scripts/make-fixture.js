@@ -1,5 +1,5 @@
 // Makes the home that every later release must open: node scripts/make-fixture.js
-// It replaces this release's fixture. Those of earlier releases are never made again.
+// It refuses to replace a fixture, since one that a release has made is never made again.
 import assert from 'node:assert/strict'
 import { execFileSync } from 'node:child_process'
 import fs from 'node:fs'
@@ -15,6 +15,14 @@ import { World } from '../test/sim/world.js'
 const ROOT = 1
 const { version } = JSON.parse(fs.readFileSync(new URL('../package.json', import.meta.url), 'utf8'))
 const archive = fileURLToPath(new URL(`../test/fixtures/home-${version}.tar.gz`, import.meta.url))
+if (fs.existsSync(archive)) {
+  console.error(
+    `${archive} exists. Raise the version, or delete the file if that version is not released yet.`,
+  )
+  process.exit(1)
+}
+// A home in the present format must never pass for one of release 0.1.0, whose format is 1.
+assert.notEqual(version, '0.1.0', 'Only release 0.1.0 itself can make its fixture')
 
 // Simulated devices, so that nothing of the machine that runs this gets in.
 const world = new World(1)

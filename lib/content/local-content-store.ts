@@ -27,9 +27,11 @@ export class LocalContentStore implements ContentStore {
   private lastCollection: Promise<unknown> = Promise.resolve()
   private closed = false
 
+  /** `audit` checks that no record is missing. It gives undefined if some are known to be. */
   constructor(
     database: Database,
     segments: Segments,
+    private readonly audit: () => Iterable<void> | undefined,
     env: Environment,
     cutter: Cutter = plainCutter((piece, target) => segments.read([piece], target)),
   ) {
@@ -116,6 +118,11 @@ export class LocalContentStore implements ContentStore {
     const { database, segments, totals } = this.parts
     try {
       segments.checkOpen()
+      // What a missing record names would look like garbage.
+      const steps = this.audit()?.[Symbol.iterator]()
+      if (!steps) return
+      const pacer = this.parts.newPacer()
+      while (!steps.next().done) await pacer.pause()
       const wastedBytes = totals.get('wastedBytes')
       await new Sweep(this.parts).run(this.drafts.bases(), roots)
       await new Compaction(this.parts, this.drafts).run()

@@ -154,7 +154,17 @@ export interface Finding {
 }
 
 export type DamageCause =
-  'content' | 'old-version' | 'draft' | 'index' | 'log' | 'records' | 'journal' | 'flush'
+  | 'content'
+  | 'old-version'
+  | 'draft'
+  | 'index'
+  | 'log'
+  | 'records'
+  | 'journal'
+  | 'flush'
+  | 'database'
+  | 'copy'
+  | 'lost'
 
 export type ExportCause = 'damaged' | 'absent' | 'destination' | 'journal'
 

@@ -12,6 +12,7 @@ import { openNetwork } from '../net/open.js'
 import { isRefusedWrite } from '../storage/file-pool.js'
 import { openStorage } from '../storage/open.js'
 import { openRealDisk } from '../storage/real-disk.js'
+import { DatabaseDamage } from '../storage/records.js'
 import type { Storage } from '../storage/storage.js'
 import { WebInterface } from '../web/web-interface.js'
 import { serveControl } from './control-server.js'
@@ -154,6 +155,7 @@ function withProgress(log: Log, listener: StartListener): Log {
 function dieOnFaults(log: Log): void {
   process.on('uncaughtException', (error) => {
     if (isRefusedWrite(error)) return log.warn('Some background work could not be saved', error)
+    if (error instanceof DatabaseDamage) return log.warn('Some background work could not be done', error)
     log.warn('Stopping after an internal error', error)
     process.kill(process.pid, 'SIGKILL')
   })

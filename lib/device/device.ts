@@ -114,7 +114,7 @@ export async function openDevice(options: DeviceOptions): Promise<Device> {
     peersIn: (store) => sync.peers.in(store),
     renewCheckpoint: (store) => checkpoints.replace(store),
   })
-  const scrubber = new Scrubber(replica, maintenance.mender)
+  const scrubber = new Scrubber(replica, maintenance.mender, storage.integrity)
   status.moreProblems.push(() => [...diskProblems(storage, settings), ...maintenance.mender.problems()])
   status.damagedFiles = () => maintenance.mender.damagedFiles()
   fs.publisher.published.on((row) => maintenance.mender.written(row))

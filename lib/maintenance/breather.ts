@@ -15,3 +15,16 @@ export function breather(clock: Clock, signal: AbortSignal): Breathe {
     return clock.pause().then(() => signal.throwIfAborted())
   }
 }
+
+/** Runs work that is cut into steps, and lets other work run between them. */
+export async function runSteps(steps: Iterable<void>, clock: Clock, signal: AbortSignal): Promise<void> {
+  const iterator = steps[Symbol.iterator]()
+  try {
+    while (!iterator.next().done) {
+      await clock.pause()
+      signal.throwIfAborted()
+    }
+  } finally {
+    iterator.return?.()
+  }
+}

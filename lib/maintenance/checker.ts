@@ -1,3 +1,4 @@
+import { posix } from 'node:path'
 import type { Shelf } from '../checkpoints/shelf.js'
 import type { Wanted } from '../content/content-store.js'
 import type { Call, Finding } from '../daemon/api.js'
@@ -6,16 +7,16 @@ import { bodyKey } from '../model/branches.js'
 import type { Content } from '../model/content.js'
 import { count } from '../model/count.js'
 import { messageOf } from '../model/errors.js'
-import { ROOT } from '../model/ids.js'
-import { isHeld } from '../replica/holdings.js'
+import { kindOf, nameToText, ROOT } from '../model/ids.js'
 import type { Replica } from '../replica/replica.js'
-import { storeKey, type Row } from '../replica/rows.js'
-import type { Store } from '../replica/stores.js'
 import { codeOf, isShortage } from '../storage/disk.js'
+import { storeKey, type Ref, type Row } from '../replica/rows.js'
+import { ROOT_STORE, type Store } from '../replica/stores.js'
 import { breather, type Breathe } from './breather.js'
 import { currentBodies, flawsIn } from './inspection.js'
 import { liesInCycle, violationsOf } from './invariants.js'
 import { checkLog } from './log-checker.js'
+import type { Mender } from './mender.js'
 import { checkShelf, isCovered } from './shelf-checker.js'
 import { NO_FETCH, unpublished } from './unpublished.js'
 
@@ -30,6 +31,8 @@ export interface Fault extends Finding {
   readonly past?: Store
   /** Whether only unpublished bytes are damaged. */
   readonly draft?: true
+  /** An object that a folder lists, and that has no record. */
+  readonly lost?: Ref
 }
 
 const PIECE_BYTES = 1024 * 1024
@@ -46,6 +49,7 @@ export class Checker {
   constructor(
     private readonly replica: Replica,
     private readonly shelf: Shelf,
+    private readonly mender: Mender,
     private readonly call: Call,
   ) {
     this.breathe = breather(replica.env.clock, call.signal)
@@ -96,6 +100,7 @@ export class Checker {
       if (++this.objects % 1000 === 0) this.call.progress(`Checked ${count(this.objects, 'object')}.`)
       try {
         for (const violation of violationsOf(this.replica, row)) this.report(row, violation)
+        this.checkNames(row)
         await this.checkContent(row)
       } catch (error) {
         this.call.signal.throwIfAborted()
@@ -107,6 +112,20 @@ export class Checker {
     // The sum of a store that changed during the walk says nothing.
     if (still && objects.digest(number) === before && digest !== before)
       this.report(objects.rootFolder(number), { problem: 'its objects do not add up to its version' })
+  }
+
+  private checkNames(folder: Row): void {
+    const { objects } = this.replica
+    if (kindOf(folder.id) !== 'folder') return
+    for (const [{ name }, ids] of objects.slotsIn(folder)) {
+      const lost = ids.map((id) => ({ store: folder.store, id })).find((ref) => !objects.get(ref))
+      if (!lost) continue
+      const path = posix.join(
+        folder.id === ROOT && folder.store === ROOT_STORE ? '' : this.pathOf(folder),
+        nameToText(name),
+      )
+      this.faults.push({ path, problem: 'its record is lost', lost })
+    }
   }
 
   private async checkQueue({ number }: Store, root: Row): Promise<void> {
@@ -145,11 +164,15 @@ export class Checker {
       flawsIn(this.replica, content, whole, this.breathe)
     for (const body of current) {
       const { content } = body
-      const whole = isHeld(row, body)
+      const whole = this.mender.expectsWhole(row, body)
       const flaws = whole || this.damagedChunks > 0 ? await check(content, whole) : []
       const now = objects.get(row)
       // It may have been replaced or evicted meanwhile, and its chunks collected.
-      if (flaws.some(({ hash }) => contents.chunks.isDamaged(hash) || (now && isHeld(now, body))))
+      if (
+        flaws.some(
+          ({ hash }) => contents.chunks.isDamaged(hash) || (now && this.mender.expectsWhole(now, body)),
+        )
+      )
         return this.report(row, { problem: 'its content is damaged', lacks: { row, content, whole } })
     }
     if (this.damagedChunks === 0 || history.isExpired(row)) return

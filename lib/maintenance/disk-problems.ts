@@ -1,6 +1,7 @@
 import type { Settings } from '../device/settings.js'
 import { count } from '../model/count.js'
-import type { Storage } from '../storage/storage.js'
+import { LOST_RECORDS } from '../storage/rescue.js'
+import type { Integrity, Storage } from '../storage/storage.js'
 
 /** The most that the kernel writes at once. */
 const FULL_BYTES = 1024 * 1024
@@ -12,6 +13,29 @@ export function journalProblem(name: string): string {
   )
 }
 
+export const LOST_PROBLEM =
+  'Some records were lost when the database was rebuilt, so files or their latest changes may be missing. ' +
+  `No disk space is freed until you have checked your files and deleted data/${LOST_RECORDS} in the home.`
+
+export function databaseProblem(finding: string): string {
+  return (
+    `The database is damaged (${finding}), and could not be mended while in use. ` +
+    'Make sure that its disk has room, unmount, and run `bbfs fsck --repair`.'
+  )
+}
+
+function databaseProblems({ damage, mended, hasCopy }: Integrity): string[] {
+  if (damage) return [databaseProblem(damage)]
+  const problems: string[] = []
+  if (mended.length > 0)
+    problems.push('The database was damaged, and has been mended. Check the disk, and run `bbfs fsck`.')
+  if (!hasCopy)
+    problems.push(
+      'The recovery copy of the database is not whole. Make sure that its disk has room, and run `bbfs fsck --repair`.',
+    )
+  return problems
+}
+
 /** What `status` has to say of the disk that holds the home. */
 export function diskProblems(storage: Storage, settings: Settings): string[] {
   const failure = storage.failure()
@@ -19,6 +43,8 @@ export function diskProblems(storage: Storage, settings: Settings): string[] {
     ...(failure ? [failure.message] : []),
     ...(storage.space().freeBytes < FULL_BYTES ? [fullDisk(settings.get('history-days'))] : []),
     ...storage.damagedJournals().map(journalProblem),
+    ...databaseProblems(storage.integrity),
+    ...(storage.lostRecords() ? [LOST_PROBLEM] : []),
   ]
 }
 

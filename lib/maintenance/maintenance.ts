@@ -1,14 +1,16 @@
 import type { Shelf } from '../checkpoints/shelf.js'
 import type { Call, Checked, DamageCause, Exported, Finding } from '../daemon/api.js'
 import type { Replica } from '../replica/replica.js'
+import { DatabaseDamage } from '../storage/records.js'
 import type { Storage } from '../storage/storage.js'
 import type { Fetcher } from '../vfs/publisher.js'
-import { breather } from './breather.js'
+import { breather, runSteps } from './breather.js'
 import { Checker, type Fault } from './checker.js'
-import { journalProblem } from './disk-problems.js'
+import { databaseProblem, journalProblem, LOST_PROBLEM } from './disk-problems.js'
 import { Exporter } from './exporter.js'
 import { flawsIn } from './inspection.js'
 import { LogMender, type LogSources } from './log-mender.js'
+import { replayLog } from './log-replay.js'
 import { Mender } from './mender.js'
 
 const FETCH_CHUNKS = 32
@@ -17,7 +19,8 @@ function findingOf({ path, problem }: Fault): Finding {
   return { path, problem }
 }
 
-function causeOf({ repair, lacks, old, past, draft }: Fault): DamageCause {
+function causeOf({ repair, lacks, old, past, draft, lost }: Fault): DamageCause {
+  if (lost) return 'lost'
   if (lacks) return old ? 'old-version' : 'content'
   if (repair) return 'index'
   if (past) return 'log'
@@ -39,37 +42,86 @@ export class Maintenance {
   }
 
   async fsck(repair: boolean, call: Call): Promise<Checked> {
-    const checker = new Checker(this.replica, this.shelf, call)
-    await checker.readChunks()
-    const found = await checker.findFaults()
-    let left = found
-    if (repair && found.length > 0) {
-      for (const fault of found) await this.repair(fault, call)
-      await this.repairLogs(found, call)
-      await this.mender.mend()
-      await this.replica.database.durable()
-      left = await checker.findFaults()
-    }
-    const remaining = new Set(left.map(({ path, problem }) => `${path}\0${problem}`))
-    const failure = this.storage.failure()
-    const journals = this.storage.damagedJournals()
-    const general = [...journals.map(journalProblem), ...(failure ? [failure.message] : [])]
+    const { storage } = this
+    const { integrity } = storage
+    const checker = new Checker(this.replica, this.shelf, this.mender, call)
+    const copyWasDamaged = await this.checkDatabase(repair, call)
+    // Whatever else is checked or repaired would rest on records that cannot be trusted.
+    const { found, left } = integrity.damage
+      ? { found: [], left: [] }
+      : await this.checkFiles(checker, repair, call)
+    if (repair) integrity.saveMended()
+
+    const damage = left.map(findingOf)
     const causes = new Set(left.map(causeOf))
-    if (journals.length > 0) causes.add('journal')
-    if (failure) causes.add('flush')
-    return {
-      objects: checker.objects,
-      chunks: checker.chunks,
-      damage: [...left.map(findingOf), ...general.map((problem) => ({ path: null, problem }))],
-      repaired: found.filter(({ path, problem }) => !remaining.has(`${path}\0${problem}`)).map(findingOf),
-      causes: [...causes],
+    const add = (cause: DamageCause, problem: string): void => {
+      damage.push({ path: null, problem })
+      causes.add(cause)
     }
+    const failure = storage.failure()
+    for (const name of storage.damagedJournals()) add('journal', journalProblem(name))
+    if (failure) add('flush', failure.message)
+    if (integrity.damage) add('database', databaseProblem(integrity.damage))
+    if (integrity.copyIsDamaged) add('copy', 'The recovery copy of the database is damaged.')
+    if (storage.lostRecords()) add('lost', LOST_PROBLEM)
+
+    const remaining = new Set(left.map(({ path, problem }) => `${path}\0${problem}`))
+    const repaired = found.filter(({ path, problem }) => !remaining.has(`${path}\0${problem}`)).map(findingOf)
+    for (const finding of new Set(integrity.mended.splice(0)))
+      repaired.push({ path: null, problem: `the database (${finding}), from its recovery copy` })
+    if (copyWasDamaged && !integrity.copyIsDamaged)
+      repaired.push({ path: null, problem: 'the recovery copy of the database' })
+    return { objects: checker.objects, chunks: checker.chunks, damage, repaired, causes: [...causes] }
   }
 
   async export(destination: string, call: Call): Promise<Exported> {
     const result = await new Exporter(this.replica, this.fetcher, destination, call).run()
     if (this.storage.damagedJournals().length > 0) result.causes.push('journal')
     return result
+  }
+
+  /** Returns whether the recovery copy was damaged. Damage to the database itself is mended as it is found. */
+  private async checkDatabase(repair: boolean, call: Call): Promise<boolean> {
+    const { integrity } = this.storage
+    const run = (steps: Iterable<void>): Promise<void> => runSteps(steps, this.replica.env.clock, call.signal)
+    call.progress('Checking the database.')
+    try {
+      await run(integrity.audit())
+    } catch (error) {
+      if (!(error instanceof DatabaseDamage)) throw error
+    }
+    await run(integrity.auditCopy())
+    const { copyIsDamaged } = integrity
+    if (repair) await run(integrity.renewCopy())
+    return copyIsDamaged
+  }
+
+  private async checkFiles(
+    checker: Checker,
+    repair: boolean,
+    call: Call,
+  ): Promise<{ found: Fault[]; left: Fault[] }> {
+    const { replica } = this
+    await checker.readChunks()
+    const found = await checker.findFaults()
+    const lostRecords = this.storage.lostRecords()
+    if (!repair || (found.length === 0 && !lostRecords)) return { found, left: found }
+    for (const fault of found) await this.repair(fault, call)
+    if (lostRecords) await this.replayLogs(checker, call)
+    await this.repairLogs(found, call)
+    await this.mender.mend()
+    await replica.database.durable()
+    // The name of a lost object has been taken out of its folder, so no check will find it again.
+    const gone = found.filter(({ lost }) => lost && !replica.objects.get(lost))
+    return { found, left: [...gone, ...(await checker.findFaults())] }
+  }
+
+  private async replayLogs(checker: Checker, call: Call): Promise<void> {
+    const { replica, shelf } = this
+    const breathe = breather(replica.env.clock, call.signal)
+    for (const store of replica.stores.all())
+      if (!store.clearing) await replayLog(replica, shelf, store, breathe)
+    for (const { repair } of await checker.findFaults()) if (repair) replica.database.transact(repair)
   }
 
   private async repairLogs(faults: readonly Fault[], call: Call): Promise<void> {

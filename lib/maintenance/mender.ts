@@ -2,6 +2,7 @@ import { describe } from '../device/paths.js'
 import { bodyKey } from '../model/branches.js'
 import { count } from '../model/count.js'
 import type { Hash } from '../model/ids.js'
+import type { Body } from '../model/object.js'
 import { isHeld, lackingBranches } from '../replica/holdings.js'
 import type { Replica } from '../replica/replica.js'
 import { keyOf, refOf, type Ref, type Row } from '../replica/rows.js'
@@ -62,6 +63,14 @@ export class Mender {
     const pass = this.running.then(() => this.pass())
     this.running = pass.catch(() => undefined)
     return pass
+  }
+
+  /** Whether all of a version's content ought to be here: it is held, or was until it was found damaged. */
+  expectsWhole(row: Row, body: Body): boolean {
+    return (
+      isHeld(row, body) ||
+      (this.replica.holdings.isCopy(row, body) && this.damaged.get(keyOf(row)) !== undefined)
+    )
   }
 
   damagedFiles(): Row[] {

@@ -1,20 +1,26 @@
-import { accessSync, constants, existsSync, readdirSync, statfsSync } from 'node:fs'
+import { accessSync, constants, copyFileSync, existsSync, readdirSync, statfsSync } from 'node:fs'
+import { join } from 'node:path'
 import { Shelf } from '../checkpoints/shelf.js'
 import type { Checked, Exported } from '../daemon/api.js'
 import { realEnvironment } from '../daemon/environment.js'
 import type { Home } from '../daemon/home.js'
 import { lockHome } from '../daemon/lock.js'
-import type { Log } from '../model/environment.js'
+import type { Environment, Log } from '../model/environment.js'
 import { messageOf, UserError } from '../model/errors.js'
 import { Replica } from '../replica/replica.js'
-import type { Disk } from '../storage/disk.js'
-import { openFormatted } from '../storage/format.js'
+import type { Directory } from '../storage/disk.js'
+import { UnusableDatabase } from '../storage/format.js'
 import { openStorage } from '../storage/open.js'
 import { openReadOnlyDisk } from '../storage/read-only-disk.js'
 import { openRealDisk } from '../storage/real-disk.js'
+import { DatabaseDamage } from '../storage/records.js'
+import { hasCopyFiles } from '../storage/recovery-copy.js'
+import { LOST_RECORDS, rescueDatabase } from '../storage/rescue.js'
+import type { Storage } from '../storage/storage.js'
+import { isOldFormat } from '../upgrade/checksums.js'
 import type { LogSources } from './log-mender.js'
 import { Maintenance } from './maintenance.js'
-import { probeDatabase } from './probe.js'
+import { probeDatabase, type DatabaseFault } from './probe.js'
 import { NO_FETCH } from './unpublished.js'
 
 type Say = (text: string) => void
@@ -25,18 +31,37 @@ const NO_SOURCES: LogSources = { peersIn: () => [], renewCheckpoint: () => Promi
 const NEVER = new AbortController().signal
 const LEAST_FREE_BYTES = 1024 * 1024
 
-/** `fsck` on a home that no daemon runs on. Where it can, it notes the damage, for the next daemon to mend. */
+/**
+ * `fsck` on a home that no daemon runs on. Where it can, it notes the damage, for the next daemon to mend. Without
+ * `repair`, it neither upgrades a home nor replaces a damaged database: it works on a rebuilt one in memory.
+ */
 export async function checkOffline(home: Home, repair: boolean, progress: Say): Promise<Checked> {
   const data = await claim(home)
   const fault = await probeDatabase(data)
-  if (fault) throw new UserError(unreadable(data, fault))
+  const names = readdirSync(data)
+  if (fault && !hasCopyFiles(names)) throw new UnusableDatabase(data, names, fault.finding)
   const writable = canWrite(data)
   if (repair && !writable)
     throw new UserError(
       `Cannot repair ${data}, which is read-only or full. Make room, or copy the home elsewhere.`,
     )
-  const disk = writable ? openRealDisk(data) : openReadOnlyDisk(data)
-  return using(home, disk, (maintenance) => maintenance.fsck(repair, { signal: NEVER, progress }))
+  const writes = repair || (writable && !fault && !isOldFormat(names))
+  const directory = (writes ? openRealDisk(data) : openReadOnlyDisk(data)).attach()
+  if (fault) progress('Rebuilding the database from its recovery copy.')
+  const exact = fault && rescue(directory, fault)
+  const result = await using(home, directory, (maintenance) =>
+    maintenance.fsck(repair, { signal: NEVER, progress }),
+  )
+  if (fault && repair) {
+    const outcome = exact ? 'with every record' : 'but not with every record'
+    const problem = `the database (${fault.finding}): it was rebuilt from its recovery copy, ${outcome}`
+    if (exact) result.repaired.unshift({ path: null, problem })
+    else result.damage.unshift({ path: null, problem })
+  } else if (fault) {
+    result.damage.unshift({ path: null, problem: `The database in ${data} is damaged: ${fault.finding}.` })
+    result.causes = ['database', ...result.causes.filter((cause) => cause !== 'database')]
+  }
+  return result
 }
 
 /** `export` from a home that no daemon runs on. It changes none of the home's data. */
@@ -48,18 +73,25 @@ export async function exportOffline(
 ): Promise<Exported> {
   const data = await claim(home)
   const fault = await probeDatabase(data)
-  if (fault) warn(`${unreadable(data, fault)} Exporting what can be reached; this may end abruptly.`)
-  const result = await using(home, openReadOnlyDisk(data), (maintenance) =>
+  const directory = openReadOnlyDisk(data).attach()
+  const names = directory.list()
+  let whole = !names.includes(LOST_RECORDS)
+  if (fault) {
+    const plan = hasCopyFiles(names) ? 'from the recovery copy' : 'what can be reached; this may end abruptly'
+    warn(`${new UnusableDatabase(data, names, fault.finding).message} Exporting ${plan}.`)
+    whole = hasCopyFiles(names) && rescue(directory, fault) && whole
+  }
+  const result = await using(home, directory, (maintenance) =>
     maintenance.export(destination, { signal: NEVER, progress }),
   )
-  if (fault) {
+  if (!whole) {
     result.failed.push({ path: null, problem: 'whatever the damaged part of the database names' })
     if (!result.causes.includes('damaged')) result.causes.push('damaged')
   }
   return result
 }
 
-/** Throws if a daemon could not open the database of a home that none runs on. False if it has none yet. */
+/** Throws if the database of a home that no daemon runs on is damaged. False if it has none yet. */
 export async function checkDatabase(home: Home): Promise<boolean> {
   const data = home.path('data')
   if (!existsSync(data) || readdirSync(data).length === 0) return false
@@ -67,10 +99,27 @@ export async function checkDatabase(home: Home): Promise<boolean> {
   if (await probeDatabase(data)) {
     // A daemon that is starting may have written meanwhile, so only a probe under the lock counts.
     const fault = await probeDatabase(await claim(home))
-    if (fault) throw new UserError(unreadable(data, fault))
+    if (fault) throw new UnusableDatabase(data, readdirSync(data), fault.finding)
   }
-  await openFormatted(openReadOnlyDisk(data).attach()).backend.close()
   return true
+}
+
+/** Rebuilds the database, and returns whether it has every record. If not, the old one is kept beside it. */
+function rescue(directory: Directory, { finding, crashes }: DatabaseFault): boolean {
+  const data = directory.label
+  try {
+    return rescueDatabase(directory, !crashes, (rebuilt) => {
+      // The next start would take the home for a new one.
+      if (!rebuilt.get('secrets\0device')) throw new DatabaseDamage("the device's key is lost")
+      const old = join(data, 'database.mdb')
+      if (!directory.readOnly && existsSync(old))
+        copyFileSync(old, join(data, `database.damaged-${Date.now()}`))
+    })
+  } catch (error) {
+    if (error instanceof DatabaseDamage)
+      throw new UserError(unreadable(data, `${finding}, and it cannot be rebuilt: ${error.finding}`))
+    throw new UserError(`The database in ${data} could not be rebuilt, and is unchanged: ${messageOf(error)}`)
+  }
 }
 
 function unreadable(data: string, cause: string): string {
@@ -101,22 +150,26 @@ function canWrite(folder: string): boolean {
 }
 
 /** With no mount, no network and no background work. */
+export function offlineMaintenance(storage: Storage, env: Environment): Maintenance {
+  const replica = new Replica(storage, env, { defaultName: '', userName: '' })
+  const shelf = new Shelf(replica)
+  for (const worker of replica.workers) worker.stop()
+  return new Maintenance(replica, storage, shelf, () => NO_FETCH, NO_SOURCES)
+}
+
 async function using<Result>(
   home: Home,
-  disk: Disk,
+  directory: Directory,
   use: (maintenance: Maintenance) => Promise<Result>,
 ): Promise<Result> {
   const env = realEnvironment(SILENT)
   let storage
   try {
-    storage = openStorage(disk, env)
+    storage = openStorage({ attach: () => directory }, env)
     // A home whose first start was cut short must not be made a user's or a server's here.
     if (!storage.database.table('secrets').get('device'))
       throw new UserError(`The home ${home.directory} holds nothing yet. Give another --home.`)
-    const replica = new Replica(storage, env, { defaultName: '', userName: '' })
-    const shelf = new Shelf(replica)
-    for (const worker of replica.workers) worker.stop()
-    const maintenance = new Maintenance(replica, storage, shelf, () => NO_FETCH, NO_SOURCES)
+    const maintenance = offlineMaintenance(storage, env)
     return await use(maintenance).finally(() => maintenance.mender.stop())
   } catch (error) {
     // The system's errors name their own cause.

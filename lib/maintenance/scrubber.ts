@@ -2,6 +2,7 @@ import type { Hash } from '../model/ids.js'
 import type { Replica } from '../replica/replica.js'
 import { Timers } from '../replica/timers.js'
 import type { Table } from '../storage/database.js'
+import type { Integrity } from '../storage/storage.js'
 import type { Mender } from './mender.js'
 
 interface Progress {
@@ -15,14 +16,22 @@ const ROUND_MS = 30 * 24 * HOUR_MS
 const STEP_MS = 250
 const STEP_CHUNKS = 16
 
-/** Reads every chunk once a month, slowly, so that rot is found while another device still has the bytes. */
+function* checkDatabase(integrity: Integrity): Generator<void> {
+  yield* integrity.audit()
+  yield* integrity.auditCopy()
+  yield* integrity.renewCopy()
+}
+
+/** Reads every chunk and record once a month, slowly, so that rot is found while there is still a sound copy. */
 export class Scrubber {
   private readonly progress: Table<Progress>
   private readonly timers: Timers
+  private databaseSteps: Iterator<void> | undefined
 
   constructor(
     private readonly replica: Replica,
     private readonly mender: Mender,
+    private readonly integrity: Integrity,
   ) {
     this.progress = replica.database.table('scrub')
     this.timers = new Timers(replica.env.clock)
@@ -51,6 +60,7 @@ export class Scrubber {
     const { from, after } = this.progress.get('') ?? { from: now }
     // A start further off than a round comes from a clock that was wrong.
     if (from > now && from <= now + ROUND_MS) return false
+    if (after === undefined && !this.stepThroughDatabase()) return true
     let left = STEP_CHUNKS
     for (const hash of contents.chunks.hashes(after)) {
       contents.chunks.read(hash)
@@ -60,6 +70,16 @@ export class Scrubber {
     }
     database.transact(() => this.progress.put('', { from: now + ROUND_MS }))
     this.mender.schedule()
+    return false
+  }
+
+  /** Returns whether the database and its recovery copy have been read to the end. */
+  private stepThroughDatabase(): boolean {
+    const steps = this.databaseSteps ?? checkDatabase(this.integrity)
+    // If the step throws, the next one begins again.
+    this.databaseSteps = undefined
+    if (steps.next().done) return true
+    this.databaseSteps = steps
     return false
   }
 }

@@ -154,6 +154,13 @@ export class Objects {
     return this.digests.get(storeKey(store)) ?? 0n
   }
 
+  /** Works out a store's digest from its rows, as is needed after some were lost. */
+  recount(store: StoreNumber): void {
+    let digest = 0n
+    for (const row of this.all(storeKey(store))) digest ^= row.digest ?? 0n
+    this.mix(store, this.digest(store) ^ digest)
+  }
+
   /** The first has the plain name. */
   claimants(store: StoreNumber, position: Position): readonly ObjectId[] {
     return this.slots.get(slotKey(store, position)) ?? []

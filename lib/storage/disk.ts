@@ -31,12 +31,20 @@ export interface Backend {
   close(): Promise<void>
 }
 
+/** The database as it lies on the disk. Its values are records (see records.ts), and may be damaged. */
+export interface RawBackend extends Backend {
+  /** The entry just below a key that is absent. */
+  before(key: string): [key: string, value: Buffer] | undefined
+}
+
 /** One process's hold on a flat directory. A file's creation or removal is durable after `flush`. */
 export interface Directory {
   /** How to name the place to a user. */
   readonly label: string
   /** Differs whenever unflushed writes may have been lost. */
   readonly bootId: string
+  /** Whether all that is written stays in memory. */
+  readonly readOnly?: boolean
   list(): string[]
   create(name: string): DiskFile
   /** For reading and flushing only. */
@@ -47,7 +55,9 @@ export interface Directory {
   flush(): Promise<void>
   flushSync(): void
   space(): DiskSpace
-  openBackend(): Backend
+  openBackend(): RawBackend
+  /** Has `fill` write a new database, which then replaces the old one atomically. If `fill` throws, the old stays. */
+  rebuildBackend(fill: (fresh: RawBackend) => void): RawBackend
 }
 
 /** All that storage needs of a machine. The caller sees to it that one process attaches at a time. */

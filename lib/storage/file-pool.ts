@@ -103,10 +103,11 @@ export class FilePool {
     if (needsNewRound) await (this.flushing ??= this.flushRound().finally(() => (this.flushing = undefined)))
   }
 
-  flushSync(): void {
+  /** `also` is a file from outside the pool. */
+  flushSync(also?: DiskFile): void {
     if (this.failure) throw this.failure
     try {
-      for (const target of [...this.inRound, ...this.dirty]) target.flushSync()
+      for (const target of [...this.inRound, ...this.dirty, ...(also ? [also] : [])]) target.flushSync()
     } catch (error) {
       throw isShortage(error) ? error : this.fail(error)
     }

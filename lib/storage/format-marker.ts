@@ -2,7 +2,7 @@
 import { UserError } from '../model/errors.js'
 
 /** Covers every file in the directory. It is the name of an empty file, which no crash can tear. */
-const FORMAT = 1
+const FORMAT = 2
 export const MARKER = `format-${FORMAT}`
 
 /** The format of a directory that holds `names`, or 0 if it has none yet. Refuses a newer one. */

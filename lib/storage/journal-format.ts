@@ -65,9 +65,16 @@ export function encodeEntry(
   return bytes
 }
 
-/** Every sound entry, also those past a fault. A last entry that is merely cut short is no fault. */
-export function decodeEntries(seed: number, bytes: Buffer): { entries: Entry[]; faulty: boolean } {
+/**
+ * Every sound entry, also those past a fault. The `broken` ones have a sound header and a damaged body. A last entry
+ * that is merely cut short is no fault.
+ */
+export function decodeEntries(
+  seed: number,
+  bytes: Buffer,
+): { entries: Entry[]; broken: Entry[]; faulty: boolean } {
   const entries: Entry[] = []
+  const broken: Entry[] = []
   let faulty = false
   let at = 0
   while (at >= 0 && at + HEADER_BYTES <= bytes.length) {
@@ -80,9 +87,9 @@ export function decodeEntries(seed: number, bytes: Buffer): { entries: Entry[]; 
     const end = at + HEADER_BYTES + header.readUInt32LE(LENGTH_AT)
     if (end > bytes.length) break
     const body = bytes.subarray(at + HEADER_BYTES, end)
-    if (crc32(body) !== header.readUInt32LE(BODY_SUM_AT)) faulty = true
-    else entries.push({ kind: header.readUInt8(KIND_AT), sequence: header.readUIntLE(SEQUENCE_AT, 6), body })
+    const list = crc32(body) === header.readUInt32LE(BODY_SUM_AT) ? entries : broken
+    list.push({ kind: header.readUInt8(KIND_AT), sequence: header.readUIntLE(SEQUENCE_AT, 6), body })
     at = end
   }
-  return { entries, faulty }
+  return { entries, broken, faulty: faulty || broken.length > 0 }
 }

@@ -1,10 +1,12 @@
 import { once } from 'node:events'
 import { Worker } from 'node:worker_threads'
+import type { RangeOptions } from 'lmdb'
 import { dispose } from '../model/disposal.js'
 import { FileError } from '../model/errors.js'
-import type { Backend } from './disk.js'
+import type { RawBackend } from './disk.js'
 import type { WriterData, WriterReply } from './lmdb-writer.js'
-import { applyBatch, openLmdb, toKey, type Lmdb } from './lmdb.js'
+import { applyBatch, asDamage, openLmdb, toKey, type Lmdb } from './lmdb.js'
+import { DatabaseDamage } from './records.js'
 import type { Spare } from './spare.js'
 
 const WRITER_PATIENCE_MS = 120_000
@@ -13,10 +15,11 @@ const WRITER_PATIENCE_MS = 120_000
  * Commits on a thread of its own rather than through lmdb's asynchronous writes: a synchronous transaction
  * may overtake those or be folded into them, and `writeSync` has to come strictly after.
  */
-export class LmdbBackend implements Backend {
+export class LmdbBackend implements RawBackend {
   private readonly lmdb: Lmdb
   private readonly busy = new Int32Array(new SharedArrayBuffer(4))
   private writer: Worker | undefined
+  private closed = false
 
   constructor(
     private readonly path: string,
@@ -27,15 +30,22 @@ export class LmdbBackend implements Backend {
   }
 
   get(key: string): Buffer | undefined {
-    const bytes = this.lmdb.getBinaryFast(toKey(key))
-    // lmdb hands out one large buffer with its `length` overridden.
-    return bytes?.subarray(0, bytes.length)
+    try {
+      const bytes = this.lmdb.getBinaryFast(toKey(key))
+      // lmdb hands out one large buffer with its `length` overridden.
+      return bytes?.subarray(0, bytes.length)
+    } catch (error) {
+      throw asDamage(error) ?? error
+    }
   }
 
-  *range(from: string, to: string): Generator<[string, Buffer]> {
-    for (const { key, value } of this.lmdb.getRange({ start: toKey(from), end: toKey(to) })) {
-      yield [key.toString('latin1'), value]
-    }
+  before(absent: string): [string, Buffer] | undefined {
+    for (const entry of this.entries({ start: toKey(absent), reverse: true })) return entry
+    return undefined
+  }
+
+  range(from: string, to: string): Generator<[string, Buffer]> {
+    return this.entries({ start: toKey(from), end: toKey(to) })
   }
 
   async write(batch: Buffer): Promise<void> {
@@ -46,33 +56,48 @@ export class LmdbBackend implements Backend {
       writer.postMessage(batch)
       dispose(batch)
       const [failure] = (await once(writer, 'message')) as [WriterReply]
+      if (failure?.finding) throw new DatabaseDamage(failure.finding)
       if (failure) throw new FileError(failure.code, failure.message)
     } catch (error) {
       this.spare.spendOn(error)
       throw error
     } finally {
       Atomics.store(this.busy, 0, 0)
-      writer.unref()
-      this.lmdb.resetReadTxn()
+      if (!this.closed) writer.unref()
+      if (!this.closed) this.lmdb.resetReadTxn()
+    }
+  }
+
+  /** Blocks until the `write` under way has ended. */
+  waitForWriter(): void {
+    if (Atomics.wait(this.busy, 0, 1, WRITER_PATIENCE_MS) === 'timed-out') {
+      throw new FileError('EIO', 'The disk does not answer')
     }
   }
 
   writeSync(batch: Buffer): void {
-    if (Atomics.wait(this.busy, 0, 1, WRITER_PATIENCE_MS) === 'timed-out') {
-      throw new FileError('EIO', 'The disk does not answer')
-    }
+    this.waitForWriter()
     this.lmdb.resetReadTxn()
     this.spare.spendIfFull(() => applyBatch(this.lmdb, batch))
     this.lmdb.resetReadTxn()
   }
 
   async close(): Promise<void> {
+    this.closed = true
     if (this.writer) {
       this.writer.ref()
       this.writer.postMessage(null)
       await once(this.writer, 'exit')
     }
     await this.lmdb.close()
+  }
+
+  private *entries(options: RangeOptions): Generator<[string, Buffer]> {
+    try {
+      for (const { key, value } of this.lmdb.getRange(options)) yield [key.toString('latin1'), value]
+    } catch (error) {
+      throw asDamage(error) ?? error
+    }
   }
 
   private startWriter(): Worker {

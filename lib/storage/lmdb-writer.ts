@@ -13,7 +13,7 @@ export interface WriterData {
 
 /** A batch, or null to stop. */
 export type WriterRequest = Uint8Array | null
-export type WriterReply = Pick<FileError, 'code' | 'message'> | null
+export type WriterReply = (Pick<FileError, 'code' | 'message'> & { finding?: string }) | null
 
 const { path, busy } = workerData as WriterData
 let lmdb: Lmdb | undefined
@@ -24,8 +24,8 @@ function write(batch: Uint8Array): WriterReply {
     applyBatch((lmdb ??= openLmdb(path)), bytes)
     return null
   } catch (error) {
-    const { code, message } = error as FileError
-    return { code, message }
+    const { code, message, finding } = error as NonNullable<WriterReply>
+    return { code, message, finding }
   } finally {
     Atomics.store(busy, 0, 0)
     Atomics.notify(busy, 0)

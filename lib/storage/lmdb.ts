@@ -1,7 +1,9 @@
+import fs from 'node:fs'
 import { getSystemErrorName } from 'node:util'
 import { open, type RootDatabase } from 'lmdb'
 import { FileError, messageOf } from '../model/errors.js'
 import { decodeChanges } from './changes.js'
+import { DatabaseDamage } from './records.js'
 
 export type Lmdb = RootDatabase<Buffer, Buffer>
 
@@ -21,6 +23,29 @@ export function openLmdb(path: string, { readOnly = false } = {}): Lmdb {
   })
 }
 
+/** LMDB's codes for a page that is not found, is corrupted, or has the wrong type or version. */
+const DAMAGE_CODES = [-30797, -30796, -30794, -30793, -30784, -30779]
+const MAGIC = Buffer.from('dec0efbe', 'hex')
+
+export function asDamage(error: unknown): DatabaseDamage | undefined {
+  const { code } = error as { code?: unknown }
+  return DAMAGE_CODES.includes(code as number) ? new DatabaseDamage(messageOf(error)) : undefined
+}
+
+/** The lmdb package crashes on a file that it cannot open, so the start of the first page is looked at first. */
+export function checkHeader(path: string): void {
+  if (!fs.statSync(path, { throwIfNoEntry: false })?.size) return
+  const start = Buffer.alloc(64)
+  const descriptor = fs.openSync(path, 'r')
+  try {
+    fs.readSync(descriptor, start)
+  } finally {
+    fs.closeSync(descriptor)
+  }
+  if (!start.includes(MAGIC) && !start.includes(Buffer.from(MAGIC).reverse()))
+    throw new DatabaseDamage('its first page is destroyed')
+}
+
 export function toKey(key: string): Buffer {
   return Buffer.from(key, 'latin1')
 }
@@ -37,6 +62,9 @@ export function applyBatch(lmdb: Lmdb, batch: Buffer): void {
   } catch (error) {
     const { code } = error as { code?: unknown }
     const name = typeof code === 'number' && code > 0 ? getSystemErrorName(-code) : 'EIO'
-    throw new FileError(name as FileError['code'], `The database could not be written: ${messageOf(error)}`)
+    throw (
+      asDamage(error) ??
+      new FileError(name as FileError['code'], `The database could not be written: ${messageOf(error)}`)
+    )
   }
 }

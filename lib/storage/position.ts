@@ -9,13 +9,13 @@ export interface Position {
 }
 
 /** No table's key begins with NUL. */
-const KEY = '\0position'
+export const POSITION_KEY = '\0position'
 
 export function readPosition(backend: Backend): Position | undefined {
-  const bytes = backend.get(KEY)
+  const bytes = backend.get(POSITION_KEY)
   return bytes && (decodeValue(bytes) as Position)
 }
 
 export function positionChange(position: Position): Change {
-  return { key: KEY, value: encodeValue(position) }
+  return { key: POSITION_KEY, value: encodeValue(position) }
 }

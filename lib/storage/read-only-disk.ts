@@ -1,12 +1,12 @@
 import fs from 'node:fs'
 import { tmpdir } from 'node:os'
 import path from 'node:path'
-import { decodeChanges } from './changes.js'
-import type { Backend, Directory, Disk, DiskFile } from './disk.js'
+import type { Directory, Disk, DiskFile, RawBackend } from './disk.js'
 import { LmdbBackend } from './lmdb-backend.js'
+import { checkHeader } from './lmdb.js'
+import { MemoryBackend } from './memory-backend.js'
 import { readBootId } from './real-disk.js'
 import { RealFile } from './real-file.js'
-import { sortedMap } from './sorted-map.js'
 import { Spare } from './spare.js'
 import type { DiskSpace } from './storage.js'
 
@@ -21,6 +21,8 @@ export function openReadOnlyDisk(directory: string): Disk {
 
 class ReadOnlyDirectory implements Directory {
   readonly bootId = readBootId()
+  readonly readOnly = true
+  private rebuilt: RawBackend | undefined
   /** Undefined for a file that is on the disk. */
   private readonly files: Map<string, MemoryFile | undefined>
 
@@ -60,11 +62,13 @@ class ReadOnlyDirectory implements Directory {
   }
 
   /** LMDB writes to a lock file beside the database, so it is shown the database in another folder. */
-  openBackend(): Backend {
+  openBackend(): RawBackend {
+    if (this.rebuilt) return this.rebuilt
     const database = path.join(this.label, 'database.mdb')
     // LMDB would crash on a database that it cannot open or has yet to make.
     if (this.sizeOf('database.mdb') === 0) return new MemoryBackend()
     fs.accessSync(database, fs.constants.R_OK)
+    checkHeader(database)
     const folder = makeScratchFolder()
     try {
       fs.symlinkSync(database, path.join(folder, 'database.mdb'))
@@ -74,6 +78,12 @@ class ReadOnlyDirectory implements Directory {
     } finally {
       fs.rmSync(folder, { recursive: true })
     }
+  }
+
+  rebuildBackend(fill: (fresh: RawBackend) => void): RawBackend {
+    const fresh = new MemoryBackend()
+    fill(fresh)
+    return (this.rebuilt = fresh)
   }
 }
 
@@ -116,46 +126,4 @@ class MemoryFile implements DiskFile {
   flushSync(): void {}
 
   close(): void {}
-}
-
-/** Keeps changes above a backend that is only read. */
-class MemoryBackend implements Backend {
-  private readonly changes = sortedMap<string, Buffer | undefined>()
-
-  constructor(private readonly stored?: Backend) {}
-
-  get(key: string): Buffer | undefined {
-    return this.changes.has(key) ? this.changes.get(key) : this.stored?.get(key)
-  }
-
-  *range(from: string, to: string): Generator<[string, Buffer]> {
-    const stored = this.stored?.range(from, to)
-    try {
-      let lower = stored?.next()
-      const storedBelow = function* (end: string): Generator<[string, Buffer]> {
-        for (; lower && !lower.done && lower.value[0] <= end; lower = stored?.next())
-          if (lower.value[0] < end) yield lower.value
-      }
-      for (const [key, value] of this.changes.entries(from)) {
-        if (key >= to) break
-        yield* storedBelow(key)
-        if (value) yield [key, value]
-      }
-      yield* storedBelow(to)
-    } finally {
-      stored?.return?.()
-    }
-  }
-
-  async write(batch: Buffer): Promise<void> {
-    this.writeSync(batch)
-  }
-
-  writeSync(batch: Buffer): void {
-    for (const { key, value } of decodeChanges(Buffer.from(batch))) this.changes.set(key, value)
-  }
-
-  async close(): Promise<void> {
-    await this.stored?.close()
-  }
 }

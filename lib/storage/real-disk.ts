@@ -1,11 +1,15 @@
 import { randomUUID } from 'node:crypto'
 import fs from 'node:fs'
 import path from 'node:path'
-import { isShortage, type Backend, type Directory, type Disk, type DiskFile } from './disk.js'
+import { isShortage, type Directory, type Disk, type DiskFile, type RawBackend } from './disk.js'
 import { LmdbBackend } from './lmdb-backend.js'
+import { checkHeader } from './lmdb.js'
 import { RealFile } from './real-file.js'
 import { Spare } from './spare.js'
 import type { DiskSpace } from './storage.js'
+
+const DATABASE = 'database.mdb'
+const NEW_DATABASE = 'database.new'
 
 /** `directory` is made if need be, and belongs to storage alone. */
 export function openRealDisk(directory: string): Disk {
@@ -42,6 +46,7 @@ function makeFolder(folder: string): void {
 class RealDirectory implements Directory {
   readonly bootId = readBootId()
   private readonly spare: Spare
+  private backend: LmdbBackend | undefined
 
   constructor(readonly label: string) {
     makeFolder(label)
@@ -89,8 +94,30 @@ class RealDirectory implements Directory {
     return space
   }
 
-  openBackend(): Backend {
-    return new LmdbBackend(this.pathOf('database.mdb'), this.spare)
+  openBackend(): RawBackend {
+    checkHeader(this.pathOf(DATABASE))
+    return (this.backend = new LmdbBackend(this.pathOf(DATABASE), this.spare))
+  }
+
+  rebuildBackend(fill: (fresh: RawBackend) => void): RawBackend {
+    const removeNew = (): void => [NEW_DATABASE, `${NEW_DATABASE}-lock`].forEach((name) => this.remove(name))
+    this.backend?.waitForWriter()
+    removeNew()
+    try {
+      const fresh = new LmdbBackend(this.pathOf(NEW_DATABASE), this.spare)
+      try {
+        fill(fresh)
+      } finally {
+        fresh.close().catch(() => undefined)
+      }
+      // The old database may still be open, and its lock file describes its own readers and transactions.
+      this.remove(`${DATABASE}-lock`)
+      fs.renameSync(this.pathOf(NEW_DATABASE), this.pathOf(DATABASE))
+    } finally {
+      removeNew()
+    }
+    this.flushSync()
+    return this.openBackend()
   }
 
   private pathOf(name: string): string {

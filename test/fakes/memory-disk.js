@@ -1,4 +1,5 @@
 import { decodeChanges } from '../../dist/storage/changes.js'
+import { MemoryBackend } from '../../dist/storage/memory-backend.js'
 import { sortedMap } from '../../dist/storage/sorted-map.js'
 
 const NEVER = () => new Promise(() => {})
@@ -62,6 +63,8 @@ export class MemoryDisk {
   #boots = 0
   #process = 0
   #uncommitted
+  /** What the keys in `entries` that have a flipped bit read as. */
+  #flippedKeys = new Map()
 
   /** `latency` gives a promise for the time that one flush takes. */
   constructor({ totalBytes = 2 ** 40, latency = () => Promise.resolve() } = {}) {
@@ -88,6 +91,22 @@ export class MemoryDisk {
       file?.tear(below)
     }
     this.#flushedFiles = new Map(this.files)
+  }
+
+  /**
+   * Flips a bit of an entry in the database, counting from the start of its key on through its value. As in a
+   * B-tree on a disk, an entry with a damaged key keeps its place.
+   */
+  flipBit(key, bit) {
+    const bytes = Buffer.concat([
+      Buffer.from(this.#flippedKeys.get(key) ?? key, 'latin1'),
+      this.entries.get(key),
+    ])
+    bytes[(bit >> 3) % bytes.length] ^= 1 << (bit & 7)
+    this.entries.set(key, bytes.subarray(key.length))
+    const flipped = bytes.toString('latin1', 0, key.length)
+    if (flipped === key) this.#flippedKeys.delete(key)
+    else this.#flippedKeys.set(key, flipped)
   }
 
   get freeBytes() {
@@ -144,6 +163,16 @@ export class MemoryDisk {
       },
       space: () => ({ totalBytes: this.totalBytes, freeBytes: this.freeBytes }),
       openBackend: () => this.#backend(owner),
+      rebuildBackend: (fill) => {
+        const fresh = new MemoryBackend()
+        fill(fresh)
+        operate('commit', 'database')
+        this.#uncommitted = undefined
+        this.entries.clear()
+        this.#flippedKeys.clear()
+        for (const [key, value] of fresh.range('', '\u0100')) this.entries.set(key, Buffer.from(value))
+        return this.#backend(owner)
+      },
     }
   }
 
@@ -190,16 +219,22 @@ export class MemoryDisk {
 
   #backend({ alive, check, operate, later }) {
     const { entries } = this
+    const shown = (entry) =>
+      this.#flippedKeys.has(entry?.[0]) ? [this.#flippedKeys.get(entry[0]), entry[1]] : entry
     return {
       get: (key) => {
         check()
-        return entries.get(key)
+        return this.#flippedKeys.has(key) ? undefined : entries.get(key)
+      },
+      before: (key) => {
+        check()
+        return shown(entries.nextLowerPair(key))
       },
       *range(from, to) {
         check()
         for (const entry of entries.entries(from)) {
           if (entry[0] >= to) return
-          yield entry
+          yield shown(entry)
         }
       },
       write: async (batch) => {
@@ -225,6 +260,7 @@ export class MemoryDisk {
 
   #commit() {
     for (const { key, value } of this.#uncommitted ? decodeChanges(this.#uncommitted) : []) {
+      this.#flippedKeys.delete(key)
       if (value) this.entries.set(key, Buffer.from(value))
       else this.entries.delete(key)
     }

@@ -96,14 +96,9 @@ t.test('a damaged old version needs no restore, and leaves with history', async 
   t.strictSame(await damageOn(a), [])
 })
 
-t.test('a damaged commit does not clear the other records', (t) => {
-  t.match(remedies(['log'], true, false), [/--repair/, /Names and other records .* no checksum/])
-  t.end()
-})
-
 const FAULTS = {
-  missing: [(file) => fs.rmSync(file), /missing or empty/],
-  'cut short': [(file) => fs.truncateSync(file, 8192), /cannot be read/],
+  missing: [(file) => fs.rmSync(file), /missing or empty.*fsck --repair/],
+  'cut short': [(file) => fs.truncateSync(file, 8192), /cannot be read.*fsck --repair/],
 }
 
 for (const [how, [damage, message]] of Object.entries(FAULTS)) {

@@ -35,6 +35,8 @@ for (const archive of archives) {
     const { sandbox, a } = await cluster(t, ['a'], { mounted: false })
     unpack(archive, a.home)
     await a.run('export', 'out')
+    t.match(await a.run('fsck'), /no damage/)
+    t.notOk(fs.existsSync(join(a.home, 'data/format-2')), 'neither command upgrades it')
     const tree = plainTree(sandbox.path('out'))
     t.strictSame(tree, {
       '.bbfsignore': 'local\n',

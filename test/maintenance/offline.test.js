@@ -59,13 +59,22 @@ const DAMAGE = {
 }
 
 for (const [how, damage] of Object.entries(DAMAGE)) {
-  t.test(`fsck says that it cannot read a database that ${how}`, async (t) => {
+  t.test(`a database that ${how} is reported, exported and rebuilt`, async (t) => {
     const device = backup(how)
     const database = join(device.home, 'data/database.mdb')
-    fs.writeFileSync(database, damage(fs.readFileSync(database)))
-    t.match(await device.attempt('fsck'), { code: 1, stderr: /database in .* cannot be read.*from a backup/ })
-    const { code, stderr } = await device.attempt('export', `${how} out`)
-    t.not(code, 0)
-    t.match(stderr, /database in .* cannot be read/)
+    const damaged = damage(fs.readFileSync(database))
+    fs.writeFileSync(database, damaged)
+    t.match(await device.attempt('fsck'), {
+      code: 1,
+      stdout: /database in .* is damaged/,
+      stderr: /--repair/,
+    })
+    t.match(await device.attempt('export', `${how} out`), {
+      code: 0,
+      stderr: /database in .* cannot be read/,
+    })
+    t.strictSame(plainTree(sandbox.path(`${how} out`)), FILES)
+    t.ok(fs.readFileSync(database).equals(damaged), 'neither has changed it')
+    t.match(await device.run('fsck', '--repair'), /Repaired the database.*with every record.*no damage/s)
   })
 }

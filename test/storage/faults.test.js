@@ -106,12 +106,12 @@ t.test(
 
 t.test('a directory from a newer release is refused untouched', async (t) => {
   const folder = temporaryFolder()
-  fs.writeFileSync(path.join(folder, 'format-2'), '')
+  fs.writeFileSync(path.join(folder, 'format-3'), '')
   t.type(
     t.throws(() => new Rig(openRealDisk(folder)), /newer bbfs/),
     UserError,
   )
-  t.same(fs.readdirSync(folder), ['format-2'])
+  t.same(fs.readdirSync(folder), ['format-3'])
 })
 
 t.test('content whose database is gone is not taken for garbage', async (t) => {
@@ -120,5 +120,5 @@ t.test('content whose database is gone is not taken for garbage', async (t) => {
   await rig.store(Buffer.from('precious'))
   await rig.storage.close()
   fs.rmSync(path.join(folder, 'database.mdb'))
-  t.throws(() => rig.open(), /database .* is missing/)
+  t.throws(() => rig.open(), /database .* is missing.*fsck --repair/)
 })

@@ -4,8 +4,9 @@ import { UserError } from '../../model/errors.js'
 import type { Context } from '../context.js'
 
 const HELP = `
-    Reads every chunk and checks every object, commit and checkpoint, mounted or not. Exits with 1
-    if anything is damaged. It can be fetched again only while mounted, from a connected device.
+    Reads every chunk and checks every record, commit and checkpoint, mounted or not. Exits with 1
+    if anything is damaged. --repair rebuilds a damaged or missing database with no other device.
+    Damaged content can be fetched again only while mounted, from a connected device.
 
     Examples:
       bbfs fsck
@@ -59,13 +60,21 @@ export function remedies(causes: readonly DamageCause[], running: boolean, repai
     ],
     draft: ['Overwrite or delete each file whose unpublished changes are damaged.'],
     index: [repair ? START_AFRESH : 'Run `bbfs fsck --repair` to rebuild the indexes.'],
-    log: [
-      fetch,
-      'Names and other records in the database have no checksum on the disk, so look over your files too.',
-    ],
+    log: [fetch],
     records: [START_AFRESH],
     journal: ['Check your latest work, then delete the copy of the journal that is named above.'],
     flush: ['Check the disk, then unmount and mount again.'],
+    database: [
+      `${running ? 'Unmount, and run' : 'Run'} \`bbfs fsck --repair\` to rebuild the database from its recovery copy.`,
+    ],
+    copy: [
+      `${repair ? 'Make room on the disk, and run' : 'Run'} \`bbfs fsck --repair\` to make the recovery copy again.`,
+    ],
+    lost: [
+      repair
+        ? 'Whatever is named above was not recovered. Copy it from another device or from a backup.'
+        : 'Run `bbfs fsck --repair` to bring back what the commits hold of the lost records.',
+    ],
   }
   return [...new Set(causes.flatMap((cause) => advice[cause]))]
 }
