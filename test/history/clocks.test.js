@@ -105,6 +105,27 @@ for (const [name, skewMs] of Object.entries({ '60 days ahead': 60 * DAY, 'in 197
   })
 }
 
+t.test('a Team Server that starts 60 days ahead still serves history and trash', async (t) => {
+  const { world, a, b } = await apart('ab', prepare)
+  const server = await world.add('server', 0, { server: true })
+  world.partition([a, server])
+  await server.call('join', await a.call('enroll'))
+  await world.heal()
+  world.partition([a, server])
+  await save(a, 'f', 'missed by b')
+  await save(a, 'gone', 'missed by b too')
+  await world.quiet()
+  await save(a, 'f', 'new')
+  a.kernel.remove('gone')
+  await world.quiet()
+  await restart(server, 60 * DAY)
+  world.partition([b, server])
+  await world.quiet()
+  await holds(t, b, ['new', 'missed by b', 'old'], 1)
+  await b.call('restore', { path: 'gone' })
+  t.equal(await b.read('gone'), 'missed by b too')
+})
+
 t.test('a change that is dated in the future counts from its arrival', async (t) => {
   const scene = await apart('ab', prepare)
   const { a, b } = scene
