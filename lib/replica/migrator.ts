@@ -59,19 +59,25 @@ export class Migrator {
   /** Joins the object's current state, all but its place, into its row in another store. */
   carryVersions(row: Row, target: Row): Row {
     const { objects, author } = this
+    this.carryContent(row, target)
+    author.publish(target.store, [...aliasRecords(row.id, row.aliases), ...currentFor(target, row, CARRIED)])
+    if (target.store === ROOT_STORE) this.carryHistory(row, objects.reload(target))
+    return objects.reload(target)
+  }
+
+  /** Lets the target's store serve the content that is current, and keep it. */
+  carryContent(row: Row, target: Row): void {
+    const { objects } = this
     for (const version of row.state.body?.heads ?? []) {
       if (isReplacedIn(target, 'body', version.dot)) continue
       this.grant({ row, version }, target)
       if (this.holdings.isCopy(row, version.value)) this.holdings.kept.add(target, version)
     }
     objects.put(this.holdings.broughtHere(target, row.held ?? []))
-    author.publish(target.store, [...aliasRecords(row.id, row.aliases), ...currentFor(target, row, CARRIED)])
-    if (target.store === ROOT_STORE) this.carryHistory(row, objects.reload(target))
-    return objects.reload(target)
   }
 
   /** Only the user reads their root store. Earlier versions go there, so that they outlast the user's stay in a share. */
-  private carryHistory(row: Row, target: Row): void {
+  carryHistory(row: Row, target: Row): void {
     const known = new Set(this.history.bodies(target).map(({ dot }) => dot))
     const { kept } = this.holdings
     const records: ObjectRecord[] = []
@@ -108,6 +114,6 @@ export function currentFor(target: Row, row: Row, parts: readonly Part[]): Objec
   )
 }
 
-function isReplacedIn({ state }: Row, part: Part, dot: Dot): boolean {
+export function isReplacedIn({ state }: Row, part: Part, dot: Dot): boolean {
   return covers(state[part]?.replaced ?? [], dot)
 }

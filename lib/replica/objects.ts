@@ -205,8 +205,8 @@ export class Objects {
   }
 
   /** Every row whose key begins with `prefix`, deleted ones too. */
-  *all(prefix = '', after?: string): Generator<Row> {
-    for (const [, row] of scan(this.rows, prefix, after)) yield row
+  *all(prefix = '', after?: string, page?: number): Generator<Row> {
+    for (const [, row] of scan(this.rows, prefix, after, page)) yield row
   }
 
   /** Where an object is or, if deleted, where it would return to. */

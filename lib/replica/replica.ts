@@ -18,6 +18,7 @@ import { Migrator } from './migrator.js'
 import { Objects } from './objects.js'
 import { Outbox } from './outbox.js'
 import { Republisher } from './republisher.js'
+import { ShareCopier } from './share-copier.js'
 import { Stores, type Store } from './stores.js'
 import { Tree } from './tree.js'
 
@@ -39,6 +40,7 @@ export class Replica extends Context {
   readonly author: Author
   readonly editor: Editor
   readonly migrator: Migrator
+  readonly shareCopier: ShareCopier
   readonly arbiter: Arbiter
   readonly republisher: Republisher
 
@@ -62,6 +64,7 @@ export class Replica extends Context {
     this.arbiter = new Arbiter(this, stores, objects, tree, author)
     this.republisher = new Republisher(this, stores, objects, history, log, outbox)
     this.migrator = new Migrator(this, stores, objects, history, author, grants, holdings)
+    this.shareCopier = new ShareCopier(objects, history, holdings, author, this.migrator)
     stores.open()
   }
 

@@ -25,6 +25,7 @@ import type { Departure } from './departure.js'
 import type { Members } from './members.js'
 import { findRefused, isByWriter, type Refused } from './refusals.js'
 import { contributions, currentVersions, rescue, writtenIn } from './rescue.js'
+import { copySeedOf } from './unsharing.js'
 
 const DELAY_MS = 50
 const CLEAR_STEP = 256
@@ -49,10 +50,12 @@ export class Custodian {
     for (const signal of [
       replica.stores.changed,
       vfs.publisher.finished,
+      vfs.relocator.finished,
       sync.peers.met,
       sync.exchange.spoke,
     ])
       signal.on(wake)
+    sync.reports.arrived.on(() => replica.stores.all().some(({ left }) => left) && wake())
     for (const signal of [sync.exchange.advanced, replica.outbox.committed]) {
       signal.on(() => {
         if (replica.stores.all().length > 1 || replica.stores.root.access.revocations.length > 0) wake()
@@ -159,9 +162,11 @@ export class Custodian {
 
   /** The user has left, on this device or another. The store stays, hidden, until another member has heard. */
   private seeOff(store: Store): void {
-    const { identity, stores, objects, outbox } = this.replica
+    const { identity, stores, objects } = this.replica
     if (identity.isServer) stores.update(store, { clearing: 'drop' })
     if (identity.isServer || !this.isPublished(store)) return
+    const seed = copySeedOf(this.replica, store)
+    if (!store.left && seed) return this.addToCopy(store, seed)
     if (!store.left) {
       rescue(this.replica, this.vfs, store, this.departure.takeUndelivered(store))
       store = stores.update(store, { left: true })
@@ -169,18 +174,27 @@ export class Custodian {
     const others = membersOf(store.access).filter(({ id }) => id !== identity.user.id)
     if (store.dismissedBy || others.length === 0) {
       // When the last members leave at the same moment, each counted on the other to keep the files.
-      if (others.length === 0 && stores.ownRole(store.number)) rescue(this.replica, this.vfs, store, 'all')
+      if (!seed && others.length === 0 && stores.ownRole(store.number))
+        rescue(this.replica, this.vfs, store, 'all')
       stores.update(store, { clearing: 'drop' })
       return
     }
+    // The device that left knew of no other member, so it did not wait for them to fetch the files.
+    if (seed && this.departure.isBeingFetched(store)) return
     // A later invitation is not undone by an earlier leaving.
     const { seen } = placeOf(objects.outer(objects.rootFolder(store.number)))
     const same = registerIn(store.access.members, identity.user.id)?.heads.every(({ dot }) =>
       seen?.includes(dot),
     )
     if (same && stores.roleOf(store, identity.card)) {
-      outbox.commitNow(store, this.members.recordsFor(store, identity.user, 'none'))
+      this.members.resign(store)
     }
+  }
+
+  /** The share became an ordinary folder, perhaps on a device that knew less of it than this one does. */
+  private addToCopy(store: Store, seed: string): void {
+    this.vfs.relocator.copyShare(store.number, seed, { known: false })
+    this.replica.stores.update(store, { left: true })
   }
 
   /** Repeats in a shared store what the user has said in their root store about their devices and servers. */

@@ -1,15 +1,14 @@
 import type { Call } from '../daemon/api.js'
-import { membersOf, registerIn, userRole } from '../model/access.js'
+import { membersOf, userRole } from '../model/access.js'
 import { branchesOf } from '../model/branches.js'
 import { deviceOf, type Card } from '../model/cards.js'
 import { count } from '../model/count.js'
 import { UserError } from '../model/errors.js'
-import type { Name } from '../model/ids.js'
-import type { Body, Position } from '../model/object.js'
-import { nextStay, trashedPlace, winningPlace } from '../model/places.js'
-import { dotsOf, type Version } from '../model/register.js'
+import type { Body } from '../model/object.js'
+import { winningPlace } from '../model/places.js'
+import type { Version } from '../model/register.js'
 import type { Dot } from '../model/version-vector.js'
-import { placeOf } from '../replica/editor.js'
+import { lackingBranches } from '../replica/holdings.js'
 import type { Replica } from '../replica/replica.js'
 import { isFolder, type Row } from '../replica/rows.js'
 import type { Store } from '../replica/stores.js'
@@ -21,6 +20,7 @@ import type { Vfs } from '../vfs/vfs.js'
 import { findUnaccepted } from './acceptance.js'
 import type { Members } from './members.js'
 import { contributions, currentVersions, writtenIn } from './rescue.js'
+import { deleteAnchor, unshare } from './unsharing.js'
 
 /** Whether a device's last report says that it has a file as it is now. Undefined if it does not keep it. */
 export type HasFetched = (device: Card, file: Row) => boolean | undefined
@@ -43,17 +43,19 @@ export class Departure {
 
   /** Returns whether the files stay, as they do when there is nobody else to have them. */
   async leave(store: Store, force: boolean, call: Call): Promise<boolean> {
-    const { identity, stores, objects, author, database, holdings } = this.replica
+    const { identity, stores, database, holdings } = this.replica
     const belongs = !!stores.ownRole(store.number)
-    const alone = belongs && membersOf(store.access).length === 1
-    if (alone) await this.unshare(store)
-    else if (belongs) {
+    if (belongs && membersOf(store.access).length === 1) {
+      await unshare(this.replica, this.vfs, store)
+      return true
+    }
+    if (belongs) {
       this.members.requireAnotherOwner(store, identity.user)
       if (!force) await this.requireDelivered(store, call)
     }
     // A removed member answers only for their own work.
     const mayHold: MayHold = (row, body) => belongs && holdings.isCopy(row, body)
-    const unkept = !alone && (force || !belongs) ? await this.undelivered(store, mayHold) : []
+    const unkept = force || !belongs ? await this.undelivered(store, mayHold) : []
     database.transact(() => {
       // Other members have given receipts for all that is not in `unkept`.
       const owed = new Set(unkept)
@@ -63,14 +65,22 @@ export class Departure {
           holdings.kept.release(store.number, value.content)
       for (const [row, version] of versions)
         if (owed.has(version.dot)) holdings.kept.add(row, version, { owed: true })
-      const anchor = this.replica.editor.prepareToLeave(objects.outer(objects.rootFolder(store.number)))
-      const seen = dotsOf(
-        registerIn((stores.get(store.number) as Store).access.members, identity.user.id)?.heads,
-      )
-      const place = trashedPlace(placeOf(anchor), objects.positionOf(anchor) as Position, seen)
-      author.write(anchor, { place: { ...place, journey: nextStay(place, stores.root.id) } })
+      deleteAnchor(this.replica, store)
     })
-    return alone
+    return false
+  }
+
+  /** Whether the other members may still be fetching a file that none of them has. Only connected ones can tell. */
+  isBeingFetched(store: Store): boolean {
+    const { objects } = this.replica
+    const others = this.others(store).flatMap(({ card }) => card ?? [])
+    if (others.length === 0) return true
+    for (const row of objects.subtree(objects.rootFolder(store.number))) {
+      if (row.local || isFolder(row) || lackingBranches(row).length > 0) continue
+      const answers = others.map((card) => this.hasFetched(card, row))
+      if (answers.includes(false) && !answers.includes(true)) return true
+    }
+    return false
   }
 
   /**
@@ -93,28 +103,6 @@ export class Departure {
     for (const [, { dot, value }] of currentVersions(this.replica, store))
       if (this.replica.holdings.kept.isOwed(store.number, value.content)) dots.add(dot)
     return dots
-  }
-
-  private async unshare(store: Store): Promise<void> {
-    const { objects, editor, entries } = this.replica
-    const root = objects.rootFolder(store.number)
-    await this.vfs.fetchBeneath(root).catch(() => {
-      throw new UserError(
-        'Some files of this folder are not on this device. Bring your other devices online first.',
-      )
-    })
-    this.vfs.changes.serve('all', () => {
-      const anchor = objects.outer(root)
-      const name = entries.nameOf(anchor) as Name
-      objects.put({ ...anchor, inode: objects.newInode() })
-      const parts = this.vfs.locals.partsOf(objects.reload(root))
-      const folder = editor.create('folder', objects.parentOf(anchor) as Row, name, parts, {
-        inode: anchor.inode,
-      })
-      const marked = objects.put({ ...folder, presence: anchor.presence })
-      this.vfs.relocator.follow(root, editor.claim(marked), { known: true })
-    })
-    await this.vfs.relocator.finish()
   }
 
   /** Once this user is out, nobody will fetch from their devices again. */

@@ -4,6 +4,7 @@ import {
   MAX_MEMBERS,
   membershipOf,
   membersOf,
+  rank,
   registerIn,
   type AccessRecord,
   type Member,
@@ -12,6 +13,7 @@ import {
 import { deviceOf, type Card, type User } from '../model/cards.js'
 import { UserError } from '../model/errors.js'
 import { nextCount } from '../model/limits.js'
+import { compare, greatest } from '../model/register.js'
 import type { Replica } from '../replica/replica.js'
 import type { Store } from '../replica/stores.js'
 
@@ -46,6 +48,19 @@ export class Members {
     if (role !== 'owner') this.requireAnotherOwner(store, member)
     if (member.role !== role)
       database.transact(() => outbox.commitNow(store, this.recordsFor(store, member, role)))
+  }
+
+  /**
+   * Inside a transaction: takes this user off the list. They may have left on a device that was behind, and so be
+   * the last owner. The member with the highest role then becomes an owner first.
+   */
+  resign(store: Store): void {
+    const { identity, outbox, stores } = this.replica
+    const others = membersOf(store.access).filter(({ id }) => id !== identity.user.id)
+    const heir = greatest(others, (a, b) => rank(a.role) - rank(b.role) || compare(a.id, b.id))
+    if (heir && heir.role !== 'owner') outbox.commitNow(store, this.recordsFor(store, heir, 'owner'))
+    const now = stores.get(store.number) as Store
+    outbox.commitNow(now, this.recordsFor(now, identity.user, 'none'))
   }
 
   requireOwner(store: Store, action: string): void {

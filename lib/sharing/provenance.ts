@@ -7,7 +7,7 @@ import { dotsOf, type Version } from '../model/register.js'
 import { laneOf } from '../model/version-vector.js'
 import type { Replica } from '../replica/replica.js'
 import type { Row } from '../replica/rows.js'
-import type { Store } from '../replica/stores.js'
+import { ROOT_STORE, type Store } from '../replica/stores.js'
 
 interface Claim {
   readonly object: ObjectId
@@ -46,4 +46,17 @@ export function haveCommonPast(one: Row, other: Row): boolean {
     [state.body, state.mode].flatMap((it) => [...dotsOf(it?.heads), ...(it?.replaced ?? [])]).map(laneOf)
   const lanes = new Set(lanesOf(one))
   return lanesOf(other).some((lane) => lanes.has(lane))
+}
+
+/**
+ * Whether an object is in two shares because two of a user's devices, while apart, each shared a folder that held it.
+ * It then stays in both. Neither device was asked to take it from the members of the other share.
+ */
+export function wasSharedTwice({ stores, objects }: Replica, one: Row, other: Row): boolean {
+  const [first, second] = [one, other].map(({ store }) => stores.get(store)?.access.founding?.folder)
+  if (!first || !second) return false
+  const source = objects.get({ store: ROOT_STORE, id: one.id })
+  const isIn = (id: ObjectId): boolean =>
+    !!source && objects.isWithin(source, { store: ROOT_STORE, id: objects.resolve(ROOT_STORE, id) })
+  return first === second || (isIn(first) && isIn(second))
 }

@@ -14,7 +14,7 @@ import { Timers } from '../replica/timers.js'
 import { Watchlist } from '../replica/watchlist.js'
 import type { Exchange } from '../sync/exchange.js'
 import type { Relocator } from '../vfs/relocator.js'
-import { haveCommonPast, isVouchedFor } from './provenance.js'
+import { haveCommonPast, isVouchedFor, wasSharedTwice } from './provenance.js'
 
 /** A migration's two halves come in many commits. What looks stray is left alone until they have stopped coming. */
 const QUIET_MS = 300
@@ -239,12 +239,13 @@ export class Strays {
     })
   }
 
-  /** The same object, showing in other stores. */
-  private twinsOf({ store, id }: Row): Row[] {
+  /** The same object, showing in other stores, where only one of them should have it. */
+  private twinsOf(row: Row): Row[] {
+    const { store, id } = row
     const { stores, objects } = this.replica
     return stores.all().flatMap(({ number }) => {
       const twin = number === store ? undefined : objects.get({ store: number, id })
-      return twin?.slot ? twin : []
+      return twin?.slot && !wasSharedTwice(this.replica, row, twin) ? twin : []
     })
   }
 

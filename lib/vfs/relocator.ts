@@ -1,9 +1,11 @@
 import { bodyKey } from '../model/branches.js'
-import { kindOf, type Name } from '../model/ids.js'
+import { kindOf, type Name, type StoreNumber } from '../model/ids.js'
 import type { Journey } from '../model/object.js'
 import { lackingBranches } from '../replica/holdings.js'
 import type { Replica } from '../replica/replica.js'
-import { isFolder, keyOf, refOf, type Ref, type Row } from '../replica/rows.js'
+import { isFolder, keyOf, refOf, storeKey, type Ref, type Row } from '../replica/rows.js'
+import { copyRef } from '../replica/share-copier.js'
+import { Signal } from '../replica/signal.js'
 import { ROOT_STORE } from '../replica/stores.js'
 import type { Worker } from '../replica/worker.js'
 import { sortable, type Table } from '../storage/database.js'
@@ -22,6 +24,17 @@ interface Job {
   readonly after?: string
 }
 
+/** A share that is becoming an ordinary folder. */
+interface CopyJob {
+  readonly share: StoreNumber
+  /** It names the copy. */
+  readonly seed: string
+  /** Local-only files move last, when the rules that cover them are in the copy. */
+  readonly phase: 'shared' | 'local'
+  readonly known: boolean
+  readonly after?: string
+}
+
 const STEP = 64
 const LAST_FIRST = 2 ** 47
 
@@ -33,8 +46,10 @@ const LAST_FIRST = 2 ** 47
 export class Relocator {
   busy: Promise<void> | undefined
   readonly worker: Worker
+  /** After the transaction: no job is left. */
+  readonly finished = new Signal()
   /** The newest job comes first, so each folder is finished after all that it held. */
-  private readonly jobs: Table<Job>
+  private readonly jobs: Table<Job | CopyJob>
 
   constructor(
     private readonly replica: Replica,
@@ -79,9 +94,12 @@ export class Relocator {
 
   /** Inside a transaction: has the entries of one folder moved into another. */
   follow(source: Row, target: Row, options: Pick<Job, 'known' | 'journey'>): void {
-    const key = sortable(LAST_FIRST - this.replica.counters.next('relocation'))
-    this.jobs.put(key, { source: refOf(keyOf(source)), target: refOf(keyOf(target)), ...options })
-    this.worker.wake()
+    this.add({ source: refOf(keyOf(source)), target: refOf(keyOf(target)), ...options })
+  }
+
+  /** Inside a transaction: has a share copied into the user's root store. */
+  copyShare(share: StoreNumber, seed: string, { known }: Pick<Job, 'known'>): void {
+    for (const phase of ['local', 'shared'] as const) this.add({ share, seed, phase, known })
   }
 
   finish(): Promise<void> | undefined {
@@ -94,14 +112,25 @@ export class Relocator {
     return done
   }
 
+  private add(job: Job | CopyJob): void {
+    this.jobs.put(sortable(LAST_FIRST - this.replica.counters.next('relocation')), job)
+    this.worker.wake()
+  }
+
   private step(): boolean {
     for (let left = STEP; left > 0; left--) {
       const [entry] = this.jobs.range({ limit: 1 })
-      if (!entry) return false
+      if (!entry) {
+        this.replica.database.afterCommit(() => this.finished.emit())
+        return false
+      }
       const [key, job] = entry
-      left -= job.known
-        ? this.changes.serve('all', () => this.advance(key, job, left))
-        : this.advance(key, job, left)
+      const advance = (): void => {
+        if ('seed' in job) this.advanceCopy(key, job)
+        else left -= this.advance(key, job, left)
+      }
+      if (job.known) this.changes.serve('all', advance)
+      else advance()
     }
     return true
   }
@@ -137,6 +166,22 @@ export class Relocator {
     if (source && job.journey) migrator.emigrate(source, job.journey)
     else if (source?.local && !objects.hasChildren(source)) tree.erase(source)
     return 0
+  }
+
+  /** Deals with the next object of the share. */
+  private advanceCopy(key: string, job: CopyJob): void {
+    const { objects, entries, shareCopier } = this.replica
+    const [row] = objects.all(storeKey(job.share), job.after, 1)
+    if (row) this.jobs.put(key, { ...job, after: keyOf(row) })
+    else this.jobs.delete(key)
+    if (row && job.phase === 'shared') shareCopier.copy(row, job.seed, job.known)
+    const folder = row?.slot && job.phase === 'local' && objects.get(copyRef(row.slot.parent, job.seed))
+    if (!folder) return
+    const name = entries.nameOf(row) as Name
+    // Of several objects at one name, the ids decide what each is called, and the copies have other ids.
+    if (objects.claimants(folder.store, { parent: folder.id, name: row.slot.name }).length > 1)
+      this.changes.drop(folder, name)
+    if (row.local) this.carry(row, folder, entries.unusedName(folder, name), job)
   }
 
   /** The inode of each, by name. */

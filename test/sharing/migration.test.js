@@ -238,3 +238,26 @@ t.test('a new file that is deleted as soon as its folder has moved is not waited
   await world.quiet()
   t.equal(storeAt(a).missingFiles, 0)
 })
+
+t.test(
+  "a file that a viewer of T puts back in S stays in T too, where its owner's move took it",
+  async (t) => {
+    const { world, a, b } = await team({ b: 'editor' })
+    a.kernel.mkdir('T')
+    await invite(world, a, 'T', b, 'viewer')
+    await world.heal()
+    world.partition()
+    await world.time.finish(a.kernel.rename('S/file', 'T/file'))
+    await world.time.finish(b.kernel.rename('S/file', 'mine'))
+    await world.heal()
+    await world.time.finish(b.kernel.rename('mine', 'S/back'))
+    await world.quiet()
+    // Only someone who may write in T can take a file out of it. From here on, the two are separate files.
+    await save(a, 'T/file', 'for T')
+    await save(b, 'S/back', 'for S')
+    await world.quiet()
+    for (const machine of [a, b])
+      t.strictSame(await machine.tree(), { S: null, 'S/back': 'for S', T: null, 'T/file': 'for T' })
+    t.strictSame(await versionsOf(a, 'T/file'), ['for T', 'first'])
+  },
+)

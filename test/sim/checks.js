@@ -3,7 +3,7 @@ import assert from 'node:assert/strict'
 import { kindOf, ROOT } from '../../dist/model/ids.js'
 import { winningPlace } from '../../dist/model/places.js'
 import { ROOT_STORE } from '../../dist/replica/stores.js'
-import { departuresIn } from '../../dist/sharing/provenance.js'
+import { departuresIn, isVouchedFor, wasSharedTwice } from '../../dist/sharing/provenance.js'
 import { contentOf } from './ledger.js'
 
 function rowsOf({ replica }, store) {
@@ -107,7 +107,8 @@ export function outline(tree) {
 
 /**
  * Once all is quiet, no file shows in two stores that the device may both write to. The exception is one that
- * the user took private while someone else moved it on: nobody else's move may take it from there.
+ * the user took private while someone else moved it on: nobody else's move may take it from there. The same
+ * holds when that user then puts it back, and for a file in a folder that two devices shared while apart.
  */
 export function checkOneStoreEach({ name, replica }) {
   const { objects, stores, identity } = replica
@@ -119,10 +120,23 @@ export function checkOneStoreEach({ name, replica }) {
     departuresIn([...replica.history.records(row, 'place')], winningPlace(row.state).value.journey).every(
       isOwn,
     )
+  // Someone who may not write in the other store put the file back where it had been moved from.
+  const wasPutBack = (row, other) => {
+    const [journey, theirs] = [row, other].map(({ state }) => winningPlace(state).value.journey)
+    const departures = departuresIn([...replica.history.records(row, 'place')], theirs)
+    const heads = row.state.place.heads.map(({ dot }) => dot)
+    const replaced = departures.length > 0 && departures.every(({ version }) => !heads.includes(version.dot))
+    return replaced && !isVouchedFor(replica, row, journey, other)
+  }
+  const staysInBoth = (row, other) =>
+    wasSharedTwice(replica, row, other) || wasPutBack(row, other) || wasPutBack(other, row)
   const twice = files.find((row) =>
     files.some(
       (other) =>
-        other.id === row.id && other.store < row.store && (other.store !== ROOT_STORE || movedByUser(row)),
+        other.id === row.id &&
+        other.store < row.store &&
+        (other.store !== ROOT_STORE || movedByUser(row)) &&
+        !staysInBoth(row, other),
     ),
   )
   assert.ok(!twice, `${name} shows ${twice?.slot.name} (${twice?.id}) in two stores`)

@@ -1,0 +1,110 @@
+import { kindOf, sha256, TRASH, withKind, type ObjectId } from '../model/ids.js'
+import { PARTS, type Place, type Position } from '../model/object.js'
+import type { AliasRecord, ObjectRecord } from '../model/records.js'
+import { dotsOf } from '../model/register.js'
+import type { Author } from './author.js'
+import type { History } from './history.js'
+import type { Holdings } from './holdings.js'
+import { currentFor, isReplacedIn, type Migrator } from './migrator.js'
+import type { Objects } from './objects.js'
+import type { Ref, Row } from './rows.js'
+import { ROOT_STORE } from './stores.js'
+
+const RECORDS_PER_GROUP = 256
+
+/** Where an object of a share is in the copy that `seed` names. Every device of the user works out the same id. */
+export function copyRef(id: ObjectId, seed: string): Ref {
+  return { store: ROOT_STORE, id: id === TRASH ? id : withKind(sha256(seed, id), kindOf(id)) }
+}
+
+/**
+ * Copies a share, with its history and trash, into the user's root store, and writes nothing to the share. The copy
+ * has new ids, so that it is never taken for a move, and the same versions. Several of the user's devices can
+ * therefore each copy what they know of the share, and their copies merge into one.
+ */
+export class ShareCopier {
+  constructor(
+    private readonly objects: Objects,
+    private readonly history: History,
+    private readonly holdings: Holdings,
+    private readonly author: Author,
+    private readonly migrator: Migrator,
+  ) {}
+
+  /** Inside a transaction. With `takesInode`, programs that have the object open go on with its copy. */
+  copy(row: Row, seed: string, takesInode: boolean): void {
+    const { objects, migrator, history } = this
+    if (row.local || kindOf(row.id) === 'anchor' || history.isExpired(row)) return
+    const ref = copyRef(row.id, seed)
+    if (!objects.get(ref)) {
+      if (takesInode) objects.put({ ...row, inode: objects.newInode() })
+      objects.put({
+        ...objects.blank(ref, takesInode ? row.inode : undefined),
+        ctime: row.ctime,
+        shown: row.shown,
+      })
+    }
+    const known = objects.reload(ref)
+    const aliases = (row.aliases ?? [])
+      .map((id) => copyRef(id, seed).id)
+      .filter((id) => objects.resolve(ROOT_STORE, id) !== known.id)
+    migrator.carryContent(row, known)
+    this.publish(seed, [...aliases.map((id) => aliasOf(id, ref.id)), ...this.newRecords(row, known)])
+    migrator.carryHistory(row, objects.reload(ref))
+    this.copyPast(row, objects.reload(ref), seed)
+
+    const [copy, { presence }] = [objects.reload(ref), objects.outer(row)]
+    if (takesInode && row.touched !== undefined) objects.retime(copy, row.touched, row.ctime)
+    if (presence && !copy.presence) this.holdings.mark(objects.reload(ref), presence)
+  }
+
+  /** No member will serve the user any more, so a file gets no branch whose content is not on this device. */
+  private newRecords(row: Row, copy: Row): ObjectRecord[] {
+    const lacking = (row.slot ? (row.state.body?.heads ?? []) : []).filter(
+      ({ value }) => value.content.size > 0 && !this.holdings.isCopy(row, value),
+    )
+    return currentFor(copy, row, PARTS).filter((record) => {
+      if (record.type === 'alias') return true
+      if (record.type === 'replaced')
+        return (
+          (record.part !== 'body' || lacking.length === 0) &&
+          record.vector.some((dot) => !isReplacedIn(copy, record.part, dot))
+        )
+      const { dot } = record.version
+      return ![...dotsOf(lacking), ...dotsOf(copy.state[record.type]?.heads)].includes(dot)
+    })
+  }
+
+  /** Earlier places and modes, which `restore` needs. */
+  private copyPast(row: Row, copy: Row, seed: string): void {
+    const known = new Set([...this.history.records(copy)].map(({ version }) => version.dot))
+    const past = [...this.history.records(row)]
+      .filter(
+        ({ type, version: { dot } }) => type !== 'body' && !known.has(dot) && isReplacedIn(copy, type, dot),
+      )
+      .map((record) => ({ ...record, object: copy.id }))
+    while (past.length > 0) this.publish(seed, past.splice(0, RECORDS_PER_GROUP))
+  }
+
+  /** The records name the copy already. Their places still name the share's folders. */
+  private publish(seed: string, records: ObjectRecord[]): void {
+    if (records.length === 0) return
+    const translated = records.map((record) =>
+      record.type === 'place'
+        ? { ...record, version: { ...record.version, value: this.placeInCopy(record.version.value, seed) } }
+        : record,
+    )
+    this.author.publish(ROOT_STORE, translated)
+  }
+
+  /** The copy has made no move between stores, so it has no journey. */
+  private placeInCopy(place: Place, seed: string): Place {
+    const inCopy = ({ parent, name }: Position): Position => ({ parent: copyRef(parent, seed).id, name })
+    return { ...place, ...inCopy(place), from: place.from && inCopy(place.from), journey: undefined }
+  }
+}
+
+/** An alias points from the lesser id to the greater. */
+function aliasOf(one: ObjectId, other: ObjectId): AliasRecord {
+  return { type: 'alias', object: one < other ? one : other, target: one < other ? other : one }
+}
