@@ -177,11 +177,10 @@ export class Relocator {
     if (row && job.phase === 'shared') shareCopier.copy(row, job.seed, job.known)
     const folder = row?.slot && job.phase === 'local' && objects.get(copyRef(row.slot.parent, job.seed))
     if (!folder) return
-    const name = entries.nameOf(row) as Name
-    // Of several objects at one name, the ids decide what each is called, and the copies have other ids.
-    if (objects.claimants(folder.store, { parent: folder.id, name: row.slot.name }).length > 1)
-      this.changes.drop(folder, name)
-    if (row.local) this.carry(row, folder, entries.unusedName(folder, name), job)
+    // The names of branches, and of several objects that claim one name, depend on ids, which differ in the copy.
+    const rivals = entries.at(row.store, row.slot)
+    for (const { name } of rivals.length > 1 ? rivals : []) this.changes.drop(folder, name)
+    if (row.local) this.carry(row, folder, entries.unusedName(folder, entries.nameOf(row) as Name), job)
   }
 
   /** The inode of each, by name. */

@@ -130,6 +130,20 @@ t.test('the ordinary folder keeps its history, trash, local-only files and open 
   t.strictSame(await versionsOf(laptop, 'S/old'), ['AS it entered', 'as it entered', 'before the share'])
 })
 
+t.test(
+  'a conflict stays open in the ordinary folder, and the kernel learns the new name of its branch',
+  async (t) => {
+    const { world, a, laptop } = await alone()
+    for (const machine of [a, laptop]) await save(machine, 'S/file', machine.name)
+    await world.heal()
+    const before = await a.tree()
+    await leave(a)
+    await world.quiet()
+    t.strictSame(before['S/file'], ['a', 'laptop'])
+    await allShow(t, [a, laptop], before)
+  },
+)
+
 t.test('a crash while the share is being copied loses nothing', async (t) => {
   const { world, a, laptop } = await alone((a) => {
     for (let index = 0; index < 150; index++) a.kernel.write(`S/${index}`, `${index}`)
