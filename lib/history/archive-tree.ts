@@ -7,7 +7,7 @@ import type { Version } from '../model/register.js'
 import { versionLabel } from '../model/version-vector.js'
 import type { Replica } from '../replica/replica.js'
 import { isFolder, keyOf, type Row } from '../replica/rows.js'
-import { deletedBranches, deletedIn, deletionOf, objectsAt } from './past.js'
+import { deletedBranches, deletedIn, deletionOf, departedFrom, foldersAt, objectsAt } from './past.js'
 
 export interface ArchivedFile {
   readonly row: Row
@@ -28,8 +28,8 @@ export class ArchiveTree {
 
   shelfAt([area, ...path]: readonly Name[]): Shelf {
     if (area === undefined) return new Map(AREAS.map((name) => [name, null]))
-    const rows = objectsAt(this.replica, path)
-    const [folders, files] = [rows.filter(isFolder), rows.filter((row) => !isFolder(row) && !row.local)]
+    const folders = foldersAt(this.replica, path)
+    const files = objectsAt(this.replica, path).filter((row) => !isFolder(row) && !row.local)
     const name = path.at(-1) as Name
     if (area === 'trash') return this.trash(folders)
     if (area === 'conflicts')
@@ -48,7 +48,8 @@ export class ArchiveTree {
     for (const folder of folders) {
       for (const { name, row, branch } of entries.list(objects.inner(folder)))
         if (!branch && !row.local) yield [name, null]
-      for (const row of deletedIn(this.replica, folder)) yield [entries.nameOf(row) as Name, null]
+      for (const row of [...deletedIn(this.replica, folder), ...departedFrom(this.replica, folder)])
+        yield [entries.nameOf(row) as Name, null]
     }
   }
 
@@ -74,6 +75,8 @@ export class ArchiveTree {
       }
       for (const { name, row } of entries.list(objects.inner(folder)))
         if (holders.has(keyOf(row))) shelf.set(name, null)
+      for (const row of departedFrom(this.replica, folder))
+        if (holders.has(keyOf(row))) shelf.set(entries.nameOf(row) as Name, null)
     }
     return shelf
   }

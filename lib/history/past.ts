@@ -2,7 +2,7 @@
 import { bodyKey, branchesOf, modeOf, type Branch } from '../model/branches.js'
 import { bitboxName, rankClaimants } from '../model/clashes.js'
 import { kindOf, sha256, type Name } from '../model/ids.js'
-import { joinStates, samePosition, type ObjectState, type Place } from '../model/object.js'
+import { joinStates, type ObjectState, type Place } from '../model/object.js'
 import { hasUnseenContent, homeOf, isDeletion, isTrashed, winningPlace } from '../model/places.js'
 import { stateOf, type VersionRecord } from '../model/records.js'
 import { changeTime, type Version } from '../model/register.js'
@@ -78,25 +78,34 @@ export function deletedIn(replica: Replica, folder: Row, name?: Name): Row[] {
 
 /** All that is at a path or was deleted from it: what is there now first, then the latest deleted. */
 export function objectsAt(replica: Replica, path: readonly Name[]): Row[] {
-  const { objects, entries } = replica
-  let rows = [objects.rootFolder()]
-  let departed: Row[] = []
-  for (const name of path) {
-    const folders = [...rows.filter(isFolder), ...departed]
-    const live = folders.flatMap((folder) => entries.find(objects.inner(folder), name)?.row ?? [])
-    rows = [...live, ...folders.flatMap((folder) => deletedIn(replica, folder, name))]
-    departed = folders.flatMap((folder) => departedFrom(replica, folder, name))
-  }
-  return rows
+  return walk(replica, path).rows
 }
 
-/** The folders that were shared, or moved to another store, from this name. What was deleted in them stayed behind. */
-function departedFrom(replica: Replica, folder: Row, name: Name): Row[] {
+/** The folders among those, and then the ones that left the path for another store. */
+export function foldersAt(replica: Replica, path: readonly Name[]): Row[] {
+  return walk(replica, path).folders
+}
+
+function walk(replica: Replica, path: readonly Name[]): { rows: Row[]; folders: Row[] } {
+  const { objects, entries } = replica
+  let rows = [objects.rootFolder()]
+  let folders = rows
+  for (const name of path) {
+    const live = folders.flatMap((folder) => entries.find(objects.inner(folder), name)?.row ?? [])
+    rows = [...live, ...folders.flatMap((folder) => deletedIn(replica, folder, name))]
+    folders = [...rows.filter(isFolder), ...folders.flatMap((folder) => departedFrom(replica, folder, name))]
+  }
+  return { rows, folders }
+}
+
+/** The folders that were shared or moved to another store. What was deleted in them stayed behind. */
+export function departedFrom(replica: Replica, folder: Row, name?: Name): Row[] {
   const { history, objects } = replica
   const inner = objects.inner(folder)
   return unique(history.formerChildren(inner, name)).filter((row) => {
     if (kindOf(row.id) !== 'folder' || history.trashedSince(row) === undefined) return false
-    return !deletionOf(replica, row) && samePosition(objects.positionOf(row), { parent: inner.id, name })
+    const at = deletionOf(replica, row) ? undefined : objects.positionOf(row)
+    return at?.parent === inner.id && (name === undefined || at.name === name)
   })
 }
 

@@ -36,7 +36,11 @@ export class Restorer {
     if (!row) throw new UserError(`${quoted(path)} is not in the trash. See: bbfs trash`)
     if (row.slot || path.length === 0) {
       // A folder may have been emptied, or deleted and made again.
-      const folders = [row, ...(deleted && kindOf(row.id) === 'folder' ? [deleted] : [])].filter(isFolder)
+      // One that was deleted before its parent was shared is private, and the user has not asked for it.
+      const folders = [
+        row,
+        ...(deleted?.store === row.store && kindOf(row.id) === 'folder' ? [deleted] : []),
+      ].filter(isFolder)
       if (isFolder(row))
         await this.run(
           path,

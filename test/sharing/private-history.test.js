@@ -82,6 +82,8 @@ for (const [name, enter] of Object.entries(ENTRIES)) {
       t.strictSame(await versionsOf(laptop, path), ['later', 'clean', SECRET], 'a new device, by the server')
       t.equal(laptop.kernel.list(`.bbfs/history/${path}`).length, 3)
       t.strictSame(await versionsOf(laptop, 'D/deleted'), ['a SECRET file'])
+      t.equal(await laptop.read('.bbfs/trash/D/deleted'), 'a SECRET file')
+      t.equal(laptop.kernel.list('.bbfs/history/D/deleted').length, 1)
       await world.heal()
       await guestSees(t, guest, path, ['later', 'clean'])
 
@@ -199,3 +201,17 @@ t.test('a file that is taken out of a share keeps its history when its user leav
   await collect(b)
   t.strictSame(await versionsOf(b, 'mine'), ['second', 'first'])
 })
+
+t.test(
+  'undeleting in a shared folder brings back nothing that was deleted before it was shared',
+  async (t) => {
+    const scene = await withPast()
+    const { a } = scene
+    a.kernel.mkdir('D/sub')
+    await save(a, 'D/sub/old', SECRET)
+    a.kernel.removeTree('D/sub')
+    await ENTRIES['a folder is shared'](scene)
+    a.kernel.mkdir('D/sub')
+    for (const path of ['D', 'D/sub']) await t.rejects(a.call('restore', { path }), /is not deleted/)
+  },
+)

@@ -96,6 +96,7 @@ t.test('the homes of 0.1.0', async (t) => {
     t.strictSame(await versionsOf(a, 'notes'), ['notes 3', 'notes 2', 'notes 1'])
     t.ok(REWRITE.includes(await a.read('rewritten')))
     t.strictSame((await versionsOf(a, 'rewritten')).sort(), REWRITE, 'neither side of the rewrite is lost')
+    t.strictSame(await versionsOf(a, 'team/plan'), ['plan 2', 'plan 1'], 'what two stores list shows once')
     t.strictSame(await trashOf(a), ['deleted', 'old', 'old/inner', 'team/dropped'])
     t.strictSame(namesIn(await a.call('devices')), ['a', 'b', 'recovery key'])
   })
