@@ -19,6 +19,7 @@ export class LmdbBackend implements RawBackend {
   private readonly lmdb: Lmdb
   private readonly busy = new Int32Array(new SharedArrayBuffer(4))
   private writer: Worker | undefined
+  private writerIsReady = false
   private closed = false
 
   constructor(
@@ -50,6 +51,8 @@ export class LmdbBackend implements RawBackend {
 
   async write(batch: Buffer): Promise<void> {
     const writer = (this.writer ??= this.startWriter())
+    // A thread can fail to start, as when descriptors are short. `writeSync` would then wait for its batch in vain.
+    if (!this.writerIsReady) return this.writeSync(batch)
     Atomics.store(this.busy, 0, 1)
     writer.ref()
     try {
@@ -85,9 +88,12 @@ export class LmdbBackend implements RawBackend {
   async close(): Promise<void> {
     this.closed = true
     if (this.writer) {
-      this.writer.ref()
-      this.writer.postMessage(null)
-      await once(this.writer, 'exit')
+      const { writer } = this
+      // It may be starting, and fail at that. It exits either way.
+      const exited = new Promise((resolve) => writer.once('exit', resolve))
+      writer.ref()
+      writer.postMessage(null)
+      await exited
     }
     await this.lmdb.close()
   }
@@ -107,8 +113,13 @@ export class LmdbBackend implements RawBackend {
       execArgv: [],
       resourceLimits: { maxYoungGenerationSizeMb: 4 },
     })
+    writer.once('message', () => (this.writerIsReady = true))
     // The write under way gets the error; the next starts a new thread.
-    writer.on('error', () => (this.writer = undefined))
+    writer.on('error', () => {
+      this.writer = undefined
+      this.writerIsReady = false
+    })
+    writer.unref()
     return writer
   }
 }

@@ -38,3 +38,5 @@ parentPort?.on('message', (request: WriterRequest) => {
   if (request) parentPort?.postMessage(write(request))
   else void Promise.resolve(lmdb?.close()).finally(() => parentPort?.close())
 })
+// The first reply says that the thread has started.
+parentPort?.postMessage(null)

@@ -1,10 +1,15 @@
 /** A passing shortage of descriptors or memory is no failed disk. */
-import { constants } from 'node:fs'
+import { execFileSync } from 'node:child_process'
+import fs, { constants } from 'node:fs'
+import { join } from 'node:path'
 import t from 'tap'
 import { EMPTY } from '../../dist/model/content.js'
+import { encodeChanges } from '../../dist/storage/changes.js'
+import { LmdbBackend } from '../../dist/storage/lmdb-backend.js'
+import { Spare } from '../../dist/storage/spare.js'
 import { noise } from '../maintenance/helpers.js'
 import { World } from '../sim/world.js'
-import { Rig } from './rig.js'
+import { Rig, temporaryFolder } from './rig.js'
 
 const SHORTAGES = ['EMFILE', 'ENFILE', 'ENOMEM']
 
@@ -46,6 +51,38 @@ t.test('a shortage does not hide a real failure in the same round of flushes', a
   await t.rejects(rig.database.durable(), { code: 'EIO' })
   failFlushes(rig, {})
   await t.rejects(rig.database.durable(), { code: 'EIO' })
+})
+
+/** Leaves this process no descriptor until the result is called. */
+function takeAllDescriptors() {
+  execFileSync('prlimit', ['--pid', process.pid, '--nofile=256:'])
+  const taken = []
+  try {
+    for (;;) taken.push(fs.openSync('/dev/null', 'r'))
+  } catch (error) {
+    unlessShortage(error)
+  }
+  return () => taken.forEach((descriptor) => fs.closeSync(descriptor))
+}
+
+t.test('the database is written, in order, although its thread cannot start', async (t) => {
+  const folder = temporaryFolder()
+  const backend = new LmdbBackend(join(folder, 'database.mdb'), new Spare(join(folder, 'spare')))
+  const batch = (text, ...keys) => encodeChanges(keys.map((key) => ({ key, value: Buffer.from(text) })))
+  const giveBack = takeAllDescriptors()
+  try {
+    const written = backend.write(batch('first', 'a', 'b'))
+    backend.writeSync(batch('second', 'b'))
+    await written
+  } finally {
+    giveBack()
+  }
+  await backend.write(batch('third', 'c'))
+  t.strictSame(
+    ['a', 'b', 'c'].map((key) => String(backend.get(key))),
+    ['first', 'second', 'third'],
+  )
+  await backend.close()
 })
 
 t.test('fsck does not take a shortage for damage', async (t) => {
