@@ -2,6 +2,7 @@
 import { realEnvironment } from '../daemon/environment.js'
 import { messageOf } from '../model/errors.js'
 import { STATE_KEY, stateIn } from '../storage/copy-state.js'
+import { isShortage } from '../storage/disk.js'
 import { UnusableDatabase } from '../storage/format.js'
 import { openStorage } from '../storage/open.js'
 import { openReadOnlyDisk } from '../storage/read-only-disk.js'
@@ -16,6 +17,7 @@ try {
   await backend.close()
   await openStorage(disk, realEnvironment({ info: () => undefined, warn: () => undefined })).close()
 } catch (error) {
+  if (isShortage(error)) throw error
   const isDamage = error instanceof DatabaseDamage || error instanceof UnusableDatabase
   process.stdout.write(isDamage ? error.finding : messageOf(error))
   process.exitCode = 1

@@ -69,12 +69,14 @@ export function codeOf(error: unknown): string | undefined {
   return (error as { code?: string } | undefined)?.code
 }
 
+export const SHORTAGES = ['EMFILE', 'ENFILE', 'ENOMEM']
+
 /**
  * Whether a call failed because the process or the machine is short of descriptors or memory. That says nothing
  * about the disk or the bytes on it, and the same call may succeed a moment later.
  */
 export function isShortage(error: unknown): boolean {
-  return ['EMFILE', 'ENFILE', 'ENOMEM'].includes(codeOf(error) ?? '')
+  return SHORTAGES.includes(codeOf(error) ?? '')
 }
 
 export function readWhole(directory: Directory, name: string): Buffer {

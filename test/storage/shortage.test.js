@@ -3,6 +3,7 @@ import { execFileSync } from 'node:child_process'
 import fs, { constants } from 'node:fs'
 import { join } from 'node:path'
 import t from 'tap'
+import { probeDatabase } from '../../dist/maintenance/probe.js'
 import { EMPTY } from '../../dist/model/content.js'
 import { encodeChanges } from '../../dist/storage/changes.js'
 import { LmdbBackend } from '../../dist/storage/lmdb-backend.js'
@@ -83,6 +84,14 @@ t.test('the database is written, in order, although its thread cannot start', as
     ['first', 'second', 'third'],
   )
   await backend.close()
+})
+
+t.test('a check of the database that cannot start is not taken for a damaged database', async (t) => {
+  const folder = temporaryFolder()
+  const giveBack = takeAllDescriptors()
+  const probed = probeDatabase(folder)
+  giveBack()
+  await t.rejects(probed, /descriptors or memory are short \(EMFILE\)/)
 })
 
 t.test('fsck does not take a shortage for damage', async (t) => {
