@@ -1,7 +1,7 @@
 // Format 1 stored each value as it is. Format 2 follows it with a checksum.
 import type { Log } from '../model/environment.js'
 import { decodeChanges, encodeChanges, type Change } from '../storage/changes.js'
-import type { Directory, RawBackend } from '../storage/disk.js'
+import { isShortage, type Directory, type RawBackend } from '../storage/disk.js'
 import { MARKER } from '../storage/format-marker.js'
 import { POSITION_KEY } from '../storage/position.js'
 import { writeAll } from '../storage/rebuild.js'
@@ -39,6 +39,8 @@ export function openUpgraded(directory: Directory, log?: Log): RawBackend {
       directory.flushSync()
     }
   } catch (error) {
+    // A shortage can strike after the new database has taken the name. The old one must not be written to then.
+    if (isShortage(error)) throw error
     log?.warn('The database cannot be given checksums yet. The next start will try again', error)
   }
   return hasChecksums ? backend : new Adapter(backend)

@@ -45,6 +45,18 @@ t.test('an upgrade that loses power at any step is finished by the next start', 
   t.end()
 })
 
+t.test('a shortage just after the database was replaced ends the start, and the next one works', (t) => {
+  const disk = formatOne()
+  const directory = disk.attach()
+  const rebuildBackend = (fill) => {
+    directory.rebuildBackend(fill)
+    throw Object.assign(new Error('too many open files'), { code: 'EMFILE' })
+  }
+  t.throws(() => new Rig({ attach: () => ({ ...directory, rebuildBackend }) }), { code: 'EMFILE' })
+  t.strictSame([[...scan(new Rig(disk).table)], markers(disk)], [RECORDS, ['format-2']])
+  t.end()
+})
+
 t.test(
   'on a full disk an old home opens, can be changed once there is room, and is upgraded later',
   async (t) => {
