@@ -43,9 +43,14 @@ export function winningPlace(state: ObjectState): Version<Place> | undefined {
   return greatest(state.place?.heads ?? [], comparePlaces)
 }
 
+/** The versions that a file had on the devices that deleted it. */
+export function seenByDeleters(state: ObjectState): Set<Dot> {
+  return new Set((state.place?.heads ?? []).flatMap(({ value }) => value.seen ?? []))
+}
+
 /** Content that no deleter saw keeps a deleted file in the tree. */
 export function hasUnseenContent(state: ObjectState): boolean {
-  const seen = new Set((state.place?.heads ?? []).flatMap(({ value }) => value.seen ?? []))
+  const seen = seenByDeleters(state)
   return (state.body?.heads ?? []).some(({ dot }) => !seen.has(dot))
 }
 

@@ -11,6 +11,7 @@ import type { Content } from '../model/content.js'
 import { ROOT, type StoreNumber, type UserId } from '../model/ids.js'
 import { IGNORE_FILE } from '../model/ignore-rules.js'
 import type { Body } from '../model/object.js'
+import { seenByDeleters } from '../model/places.js'
 import type { Version } from '../model/register.js'
 import type { Mark } from '../model/report.js'
 import { scan, type Table } from '../storage/database.js'
@@ -129,7 +130,7 @@ export class Holdings {
   reviewed(row: Row): Row {
     if (isFolder(row)) return row
     const branches = row.slot ? branchesOf(row.state) : []
-    const plain = plainBranch(branches, this.identity.device, row.shown)
+    const plain = plainBranch(this.showable(row, branches), this.identity.device, row.shown)
     if (!plain)
       return amended(this.release(row), {
         shown: undefined,
@@ -238,6 +239,20 @@ export class Holdings {
     }
     this.reviews.delete(job[0])
     return true
+  }
+
+  /**
+   * The branches that may take the plain name. A late edit brings a deleted file back with the branch that was
+   * deleted, whose content may have expired everywhere. That branch counts only if its content is here.
+   */
+  private showable(row: Row, branches: Branch[]): Branch[] {
+    if (branches.length < 2) return branches
+    const deleted = seenByDeleters(row.state)
+    const showable = branches.filter(
+      ({ version: { value }, versions }) =>
+        isHeld(row, value) || this.isCopy(row, value) || versions.some(({ dot }) => !deleted.has(dot)),
+    )
+    return showable.length > 0 ? showable : branches
   }
 
   /** A snapshot whose bytes are still a branch stands for all of that branch's versions. */

@@ -111,6 +111,7 @@ t.test(
     await collect(a)
     await world.heal()
     for (const { api } of [a, b]) t.strictSame(api.status().unavailable, ['f'])
+    for (const machine of [a, b]) t.equal(await machine.read('f'), 'edited while away')
     const { version } = a.api.conflicts()[0].branches.find(({ device }) => device === 'b')
     await a.call('resolve', { path: 'f', keep: version })
     await converges(t, world, { f: 'edited while away' })
