@@ -36,6 +36,8 @@ export interface Database {
    * nothing happened. A nested call joins the outer one, and a throw out of it undoes just its own part.
    */
   transact<Result>(change: () => Result): Result
+  /** Runs `step` before the next transaction. If it throws, that transaction fails, and the one after tries again. */
+  beforeNextTransaction(step: () => void): void
   /** Runs `effect` once the outermost transaction has succeeded, or at once outside of one. */
   afterCommit(effect: () => void): void
   /** Runs `undo` if the current transaction is rolled back, latest first. For state kept in memory. */

@@ -23,6 +23,7 @@ export class JournaledDatabase implements Database {
   private prepared = false
   private undos: (Write | (() => void))[] = []
   private effects: (() => void)[] = []
+  private overdue: (() => void) | undefined
 
   constructor(
     private readonly overlay: Overlay,
@@ -43,6 +44,7 @@ export class JournaledDatabase implements Database {
   }
 
   transact<Result>(change: () => Result): Result {
+    if (this.overdue && this.depth === 0) this.runOverdue(this.overdue)
     const undoCount = this.undos.length
     const effectCount = this.effects.length
     let result: Result
@@ -66,6 +68,10 @@ export class JournaledDatabase implements Database {
     return result
   }
 
+  beforeNextTransaction(step: () => void): void {
+    this.overdue = step
+  }
+
   afterCommit(effect: () => void): void {
     if (this.depth > 0) this.effects.push(effect)
     else this.guard(effect)
@@ -83,6 +89,16 @@ export class JournaledDatabase implements Database {
 
   relief(): Promise<void> | undefined {
     return this.writePath.relief()
+  }
+
+  private runOverdue(step: () => void): void {
+    this.overdue = undefined
+    try {
+      step()
+    } catch (error) {
+      this.overdue = step
+      throw error
+    }
   }
 
   private write(table: CachedTable, key: string, value: unknown): void {

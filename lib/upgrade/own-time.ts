@@ -11,19 +11,14 @@ import type { Replica } from '../replica/replica.js'
  * and that bound is kept here, counted from the last change to a store's top folder.
  */
 export function startOwnTime(replica: Replica): void {
-  const { database, objects, stores, ownTime, env } = replica
+  const { database, objects, stores, ownTime } = replica
   if (ownTime.isSaved) return
   const expiry = new Expiry(replica, new Settings(database))
-  try {
-    database.transact(() => {
-      const now = ownTime.stamp()
-      for (const { number } of stores.all()) {
-        const top = objects.get({ store: number, id: ROOT })
-        if (top && objects.hasChildren(top)) expiry.cutAt(top.ctime - expiry.keepMs, now - expiry.keepMs)
-      }
-    })
-  } catch (error) {
-    // On a full disk the home must still open for reading.
-    env.log.warn('cannot start counting time', error)
-  }
+  database.transact(() => {
+    const now = ownTime.stamp()
+    for (const { number } of stores.all()) {
+      const top = objects.get({ store: number, id: ROOT })
+      if (top && objects.hasChildren(top)) expiry.cutAt(top.ctime - expiry.keepMs, now - expiry.keepMs)
+    }
+  })
 }

@@ -181,6 +181,22 @@ t.test('the homes of 0.1.0', async (t) => {
 })
 
 // Nothing here depends on history, which the real date may have made expire.
+t.test('a home of 0.1.0 opens on a full disk, and is upgraded before its first change', async (t) => {
+  const { world, a, b } = await livedInWorld(t)
+  for (const machine of [a, b]) {
+    const { disk } = machine
+    disk.foreignBytes = disk.totalBytes
+    await machine.start()
+    await world.time.run(120_000)
+    t.match(await machine.read('notes'), /^notes \d$/)
+    disk.foreignBytes = 0
+    machine.kernel.mkdir('new')
+    t.ok(machine.replica.database.table('upgrades done').get('kept content'))
+  }
+  await world.meet(a, b)
+  t.equal(await a.read('media/log'), APPENDED)
+})
+
 t.test('real daemons mount the homes of 0.1.0 and sync them', async (t) => {
   const homes = unpackHomes(t)
   const devices = await cluster(t, NAMES, { mounted: false })
