@@ -64,7 +64,15 @@ export class Replica extends Context {
     this.arbiter = new Arbiter(this, stores, objects, tree, author)
     this.republisher = new Republisher(this, stores, objects, history, log, outbox)
     this.migrator = new Migrator(this, stores, objects, history, author, grants, holdings)
-    this.shareCopier = new ShareCopier(objects, history, holdings, author, this.migrator)
+    this.shareCopier = new ShareCopier(
+      this.identity,
+      this.stores,
+      objects,
+      history,
+      holdings,
+      author,
+      this.migrator,
+    )
     stores.open()
   }
 

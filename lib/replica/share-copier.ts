@@ -1,14 +1,16 @@
+import { enrolmentsOf } from '../model/access.js'
 import { kindOf, sha256, TRASH, withKind, type ObjectId } from '../model/ids.js'
-import { PARTS, type Place, type Position } from '../model/object.js'
+import { PARTS, type Body, type Place, type Position } from '../model/object.js'
 import type { AliasRecord, ObjectRecord } from '../model/records.js'
-import { dotsOf } from '../model/register.js'
+import { dotsOf, type Version } from '../model/register.js'
 import type { Author } from './author.js'
 import type { History } from './history.js'
 import type { Holdings } from './holdings.js'
+import type { Identity } from './identity.js'
 import { currentFor, isReplacedIn, type Migrator } from './migrator.js'
 import type { Objects } from './objects.js'
 import type { Ref, Row } from './rows.js'
-import { ROOT_STORE } from './stores.js'
+import { ROOT_STORE, type Stores } from './stores.js'
 
 const RECORDS_PER_GROUP = 256
 
@@ -24,6 +26,8 @@ export function copyRef(id: ObjectId, seed: string): Ref {
  */
 export class ShareCopier {
   constructor(
+    private readonly identity: Identity,
+    private readonly stores: Stores,
     private readonly objects: Objects,
     private readonly history: History,
     private readonly holdings: Holdings,
@@ -58,10 +62,22 @@ export class ShareCopier {
     if (presence && !copy.presence) this.holdings.mark(objects.reload(ref), presence)
   }
 
-  /** No member will serve the user any more, so a file gets no branch whose content is not on this device. */
+  /**
+   * No member will serve the user any more, so the copy can have only content that is on this device or on the user's
+   * Team Server. A device of the user may have given its work to that server, and evicted it.
+   */
+  private isObtainable(row: Row, { device, value }: Version<Body>): boolean {
+    const { identity, stores, holdings } = this
+    if (value.content.size === 0 || holdings.isCopy(row, value)) return true
+    return (
+      identity.cardOf(device)?.user.id === identity.user.id && enrolmentsOf(stores.root.access).length > 0
+    )
+  }
+
+  /** What the copy does not have yet, without the branches that it could not read. */
   private newRecords(row: Row, copy: Row): ObjectRecord[] {
     const lacking = (row.slot ? (row.state.body?.heads ?? []) : []).filter(
-      ({ value }) => value.content.size > 0 && !this.holdings.isCopy(row, value),
+      (head) => !this.isObtainable(row, head),
     )
     return currentFor(copy, row, PARTS).filter((record) => {
       if (record.type === 'alias') return true

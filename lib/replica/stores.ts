@@ -91,8 +91,9 @@ export class Stores {
     return role && store.refetching ? 'viewer' : role
   }
 
+  /** A store that the user has left may stay a while, hidden. Files that were open there take no more writes. */
   mayWrite(number: StoreNumber): boolean {
-    return writes(this.ownRole(number))
+    return writes(this.ownRole(number)) && !this.get(number)?.left
   }
 
   /** Whether a device may be served from a store. */

@@ -1,3 +1,6 @@
+import { userRole } from '../model/access.js'
+import { rootStoreOf } from '../model/cards.js'
+import type { Content } from '../model/content.js'
 import type { Replica } from '../replica/replica.js'
 import { keyOf, refOf, type Row } from '../replica/rows.js'
 import type { Sync } from '../sync/sync.js'
@@ -48,6 +51,7 @@ export class Backfill {
     const current = row.slot ? (row.state.body?.heads ?? []) : []
     for (const { dot, value } of this.replica.history.bodies(row)) {
       if (current.some((head) => head.dot === dot)) continue
+      this.takeFromShares(row, value.content)
       await this.sync.collector.fetchContent(row, value.content).catch((error: unknown) => {
         if (this.unfetched.size < MAX_REMEMBERED) this.unfetched.add(keyOf(row))
         if (!(error instanceof NoSource)) throw error
@@ -57,5 +61,19 @@ export class Backfill {
 
   stop(): void {
     this.stopped = true
+  }
+
+  /**
+   * When a share becomes an ordinary folder, its old versions come to be listed in the user's root store. This server
+   * may have their only copy, under the share. The user can read the share, so their root store may serve it too.
+   */
+  private takeFromShares(row: Row, content: Content): void {
+    const { contents, stores, identity, grants, database } = this.replica
+    const owners = contents.chunks.storesOf(content.hash) ?? []
+    if (owners.length === 0 || owners.includes(row.store)) return
+    const card = identity.others().find(({ user }) => rootStoreOf(user.id) === stores.get(row.store)?.id)
+    for (const share of owners.flatMap((number) => stores.get(number) ?? []))
+      if (card && userRole(share.access, share.id, card.user.id))
+        database.transact(() => grants.add(row, content, share.number))
   }
 }

@@ -144,6 +144,35 @@ t.test(
   },
 )
 
+t.test('files and old versions that only the Team Server has reach the ordinary folder', async (t) => {
+  const { world, a, laptop } = await alone()
+  const server = await addServer(world, a)
+  world.partition([a, server])
+  for (const text of ['draft', 'final']) await save(a, 'S/thesis', text)
+  await world.quiet()
+  t.strictSame(await a.call('evict', { path: 'S/thesis', force: false }), { kept: [] })
+  await leave(laptop)
+  await world.heal()
+  await allShow(t, [a, laptop], { ...UNTOUCHED, 'S/thesis': 'final' })
+  t.strictSame(await versionsOf(laptop, 'S/thesis'), ['final', 'draft'])
+})
+
+t.test(
+  'a file that was open when another device left takes no write that only the guest would get',
+  async (t) => {
+    const { world, a, laptop, guest } = await alone()
+    await invite(world, a, 'S', guest, 'editor')
+    await world.quiet()
+    const { handle } = a.kernel.open('S/file', constants.O_WRONLY)
+    await leave(laptop)
+    await world.meet(a, laptop)
+    t.throws(() => a.kernel.fs.write(handle, 0, Buffer.from('private')), { code: 'EROFS' })
+    a.kernel.fs.release(handle)
+    await world.heal()
+    await allShow(t, [a, laptop, guest], UNTOUCHED)
+  },
+)
+
 t.test('a crash while the share is being copied loses nothing', async (t) => {
   const { world, a, laptop } = await alone((a) => {
     for (let index = 0; index < 150; index++) a.kernel.write(`S/${index}`, `${index}`)
