@@ -10,6 +10,7 @@ import type { WriterFacts } from '../replica/commit-log.js'
 import type { Replica } from '../replica/replica.js'
 import { keyOf, storeKey, type Row } from '../replica/rows.js'
 import type { Store } from '../replica/stores.js'
+import { DatabaseDamage } from '../storage/records.js'
 import type { Shelf } from './shelf.js'
 
 const PAGE_BYTES = 64 * 1024
@@ -34,9 +35,11 @@ export async function makeCheckpoint(
   const save = (hash: Hash, page: Buffer): void => database.transact(() => shelf.putPage(store, hash, page))
   const [state, past] = [new PageWriter(save), new PageWriter(save)]
   let [steps, reached, latest] = [0, '', 0]
+  let unseen = objects.digest(store.number)
 
   /** Returns whether to go on. */
   const add = async (row: Row | undefined): Promise<boolean> => {
+    unseen ^= row?.digest ?? 0n
     for (const record of row && !row.local ? recordsFor(replica, row) : []) {
       if ('version' in record) latest = Math.max(latest, changeTime(record.version))
       const pages = isPastOf((row as Row).state, record) ? past : state
@@ -61,6 +64,8 @@ export async function makeCheckpoint(
     stopWatching()
   }
   for (const row of earlier.values()) if (!(await add(row))) return
+  // A damaged page can hide objects, and a new device would never learn of those that a checkpoint leaves out.
+  if (unseen !== 0n) throw new DatabaseDamage("a store's objects do not add up to its version")
   const lacksBefore = unlisted.length > 0 ? Math.max(...unlisted) : undefined
   const history = { ...past.finish(), latest, lacksBefore }
   const checkpoint = signCheckpoint(identity.keys, { ...summary, ...state.finish(), history })

@@ -12,6 +12,7 @@ import { openNetwork } from '../net/open.js'
 import { isRefusedWrite } from '../storage/file-pool.js'
 import { openStorage } from '../storage/open.js'
 import { openRealDisk } from '../storage/real-disk.js'
+import { unlessDamaged } from '../storage/rebuild.js'
 import { DatabaseDamage } from '../storage/records.js'
 import type { Storage } from '../storage/storage.js'
 import { WebInterface } from '../web/web-interface.js'
@@ -22,6 +23,8 @@ import { Home } from './home.js'
 import { lockHome } from './lock.js'
 import { notEmpty, prepareMountpoint } from './mountpoint.js'
 import type { DaemonOptions } from './options.js'
+
+const START_AUDIT_STEPS = 64
 
 export interface StartListener {
   progress(text: string): void
@@ -102,6 +105,7 @@ async function start(
   let device: Device | undefined
   let mount: Mount | undefined
   try {
+    auditBriefly(storage)
     device = await openDevice({
       storage,
       env,
@@ -128,6 +132,18 @@ async function start(
     await storage.close()
     throw error
   }
+}
+
+/**
+ * A damaged page header can hide records without failing any checksum, and only an audit finds that. One of a few
+ * thousand files ends in this time. A larger database is left to the scrubber and to garbage collection.
+ */
+function auditBriefly({ integrity }: Storage): void {
+  const steps = integrity.audit()[Symbol.iterator]()
+  unlessDamaged(() => {
+    for (let step = 0; step < START_AUDIT_STEPS && !steps.next().done;) step++
+  })
+  steps.return?.()
 }
 
 /** A server has nothing to unmount, and simply ends when asked to. */

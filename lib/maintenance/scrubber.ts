@@ -15,6 +15,7 @@ const HOUR_MS = 3600_000
 const ROUND_MS = 30 * 24 * HOUR_MS
 const STEP_MS = 250
 const STEP_CHUNKS = 16
+const STEP_SLICES = 16
 
 function* checkDatabase(integrity: Integrity): Generator<void> {
   yield* integrity.audit()
@@ -78,7 +79,7 @@ export class Scrubber {
     const steps = this.databaseSteps ?? checkDatabase(this.integrity)
     // If the step throws, the next one begins again.
     this.databaseSteps = undefined
-    if (steps.next().done) return true
+    for (let step = 0; step < STEP_SLICES; step++) if (steps.next().done) return true
     this.databaseSteps = steps
     return false
   }

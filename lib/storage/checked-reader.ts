@@ -2,6 +2,8 @@ import type { RawBackend } from './disk.js'
 import { Gaps } from './gaps.js'
 import { DatabaseDamage, describeRecord, END_KEY, FIRST_KEY, valueIn } from './records.js'
 
+const MAX_GAPS = 8192
+
 /**
  * Reads records, and throws DatabaseDamage rather than give a wrong answer.
  *
@@ -10,8 +12,8 @@ import { DatabaseDamage, describeRecord, END_KEY, FIRST_KEY, valueIn } from './r
  * of the place where the search ended are sound and in order.
  */
 export class CheckedReader {
-  /** The ranges that have been shown to be empty. Each write to the backend calls for a new reader. */
-  private readonly empty = new Gaps()
+  /** The ranges that have been shown to be empty. New keys mostly fall into the same few. */
+  private readonly empty = new Gaps(MAX_GAPS)
 
   /** `substitute` is asked for a sound record in place of one that fails its checksum. */
   constructor(
@@ -19,11 +21,22 @@ export class CheckedReader {
     private readonly substitute: (key: string, record: Buffer) => Buffer | undefined = () => undefined,
   ) {}
 
+  /** Call for each key that is written to the backend. */
+  wrote(key: string): void {
+    this.empty.fill(key)
+  }
+
+  /** As `get`, but takes the backend's word that a key is absent. */
+  getIfFound(key: string): Buffer | undefined {
+    const record = this.backend.get(key)
+    return record && this.checked(key, record)
+  }
+
   /** The bytes are valid until the next call. */
   get(key: string): Buffer | undefined {
-    const record = this.backend.get(key)
-    if (record) return this.checked(key, record)
     if (this.empty.endOf(key) !== undefined) return undefined
+    const record = this.getIfFound(key)
+    if (record) return record
     for (const [found] of this.range(key, `${key}\0`)) throw outOfOrder(found)
     return undefined
   }

@@ -1,10 +1,10 @@
 import { sortedMap } from './sorted-map.js'
 
-const MAX_GAPS = 1024
-
 /** Disjoint key ranges known to hold nothing, so that a run of tombstones is walked once, not once a query. */
 export class Gaps {
   private readonly ends = sortedMap<string, string>()
+
+  constructor(private readonly limit = 1024) {}
 
   /** Where the gap around `key` ends, exclusively. */
   endOf(key: string): string | undefined {
@@ -12,7 +12,7 @@ export class Gaps {
   }
 
   add(from: string, to: string): void {
-    if (this.ends.size >= MAX_GAPS) this.ends.clear()
+    if (this.ends.size >= this.limit) this.ends.clear()
     const start = this.around(from)?.[0] ?? from
     const end = this.around(to)?.[1] ?? to
     this.ends.deleteRange(start, end, false)
@@ -26,7 +26,7 @@ export class Gaps {
     const [start, end] = gap
     if (start < key) this.ends.set(start, key)
     else this.ends.delete(start)
-    if (key + '\0' < end && this.ends.size < MAX_GAPS) this.ends.set(key + '\0', end)
+    if (key + '\0' < end && this.ends.size < this.limit) this.ends.set(key + '\0', end)
   }
 
   clear(): void {

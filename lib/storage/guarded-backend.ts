@@ -135,16 +135,11 @@ export class GuardedBackend implements Backend, Integrity {
   }
 
   *auditCopy(): Generator<void> {
-    const { base, batch: last } = this.state
-    if (!base) return
-    let expected = base.batch
-    for (const { sequence, sound } of this.copy.read(base.file)) {
-      if (!sound || sequence !== expected || expected > last) break
-      expected++
-      yield
-    }
+    const { state } = this
+    let reached: number | undefined
+    for (reached of this.copy.check(state)) yield
     // A pass that has ended meanwhile has replaced those files.
-    if (expected <= last && this.state.base?.file === base.file) this.restartCopy()
+    if (state.base && reached !== state.batch && this.state.base?.file === state.base.file) this.restartCopy()
   }
 
   *renewCopy(): Generator<void> {
@@ -224,19 +219,16 @@ export class GuardedBackend implements Backend, Integrity {
     this.audits.forEach(count)
     this.state = state
     this.unapplied = { changes: all, file }
-    this.showsUnapplied = false
     if (ends) [this.copyIsDamaged, this.copySize] = [false, undefined]
     else if (this.copySize) this.copySize.bytes += file.size - state.offset
   }
 
-  /** Damage that cannot be mended must not keep every other change from being saved. */
+  /**
+   * If damage hides the record, the tally comes out wrong, and the next audit rebuilds the database. Damage that cannot
+   * be mended must not keep every other change from being saved.
+   */
   private replacedRecord(key: string): Buffer | undefined {
-    try {
-      return this.mending(() => this.reader.get(key))
-    } catch (error) {
-      if (!(error instanceof DatabaseDamage)) throw error
-      return this.state.base && this.copy.find(key, this.state.base)
-    }
+    return unlessDamaged(() => this.mending(() => this.reader.getIfFound(key)))
   }
 
   private nextSlice(bytes: number): { walk: Walk; records: Change[] } | undefined {
@@ -292,9 +284,10 @@ export class GuardedBackend implements Backend, Integrity {
   }
 
   private applied(): void {
+    for (const { key, value } of this.unapplied?.changes ?? []) if (value) this.reader.wrote(key)
     this.unapplied = undefined
     this.substitutes.clear()
-    this.reader = this.newReader()
+    if (this.showsUnapplied) this.reader = this.newReader()
     if (this.copySize || !this.state.base) return
     this.copy.removeBelow(this.state.base.file)
     const files = this.copy.files()
@@ -306,7 +299,7 @@ export class GuardedBackend implements Backend, Integrity {
 
   private newReader(): CheckedReader {
     let view = this.raw
-    this.showsUnapplied = true
+    this.showsUnapplied = this.unapplied !== undefined
     if (this.unapplied) (view = new MemoryBackend(view)).writeSync(encodeChanges(this.unapplied.changes))
     return new CheckedReader(view, (key, record) => this.substitute(key, record))
   }
@@ -348,10 +341,11 @@ export class GuardedBackend implements Backend, Integrity {
       if (this.rebuildFailed) throw error
     })
     old.close().catch(() => undefined)
-    this.state = { ...(stateIn(this.raw.get(STATE_KEY)) as CopyState), pass: undefined }
+    this.state = stateIn(this.raw.get(STATE_KEY)) as CopyState
     this.damage = undefined
     this.audits.clear()
     this.applied()
+    this.reader = this.newReader()
     this.noteMended(error.finding)
   }
 

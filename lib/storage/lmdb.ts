@@ -23,8 +23,8 @@ export function openLmdb(path: string, { readOnly = false } = {}): Lmdb {
   })
 }
 
-/** LMDB's codes for a page that is not found, is corrupted, or has the wrong type or version. */
-const DAMAGE_CODES = [-30797, -30796, -30794, -30793, -30784, -30779]
+/** LMDB's codes for a page that is not found, is corrupted, or has the wrong type or version, and for what follows. */
+const DAMAGE_CODES = [-30797, -30796, -30794, -30793, -30784, -30782, -30779]
 const MAGIC = Buffer.from('dec0efbe', 'hex')
 
 export function asDamage(error: unknown): DatabaseDamage | undefined {

@@ -22,29 +22,26 @@ export function checkTally(found: Tally, expected: Tally | undefined): void {
 
 /**
  * Fills an empty database from the recovery copy. If the copy is incomplete or damaged too, it adds the sound records
- * of the `old` database. Returns whether the tally proves the result to be exactly what was last written.
+ * of the `old` database. Returns whether the result is known to be exactly what was last written.
  */
 export function refill(fresh: RawBackend, copy: RecoveryCopy, old: RawBackend | undefined): boolean {
   const copied = copy.lastState()
   const stored = old && unlessDamaged(() => stateIn(old.get(STATE_KEY)))
   const state = stored && stored.batch > (copied?.batch ?? 0) ? stored : copied
   if (!state) throw new DatabaseDamage('its recovery copy cannot be read')
-  const isExact = (): boolean => tallyAll(fresh).sum === state.tally?.sum
 
   writeAll(fresh, changesSince(copy, state, 0))
   const reachesEnd = stored?.batch === state.batch || !copy.hasLostTail(state)
-  if (state === copied && state.base && reachesEnd && isExact()) {
-    fresh.writeSync(encodeChanges([stateChange(state)]))
-    return true
-  }
-  if (old) {
+  const isWhole = state === copied && reachesEnd && Array.from(copy.check(state)).at(-1) === state.batch
+  if (!isWhole && old && tallyAll(fresh).sum !== state.tally?.sum) {
     writeAll(fresh, soundRecords(old))
     if (stored) writeAll(fresh, changesSince(copy, state, stored.batch))
   }
   const tally = tallyAll(fresh)
   // With no base, the next write begins a new copy.
-  fresh.writeSync(encodeChanges([stateChange({ ...state, tally, base: undefined, pass: undefined })]))
-  return reachesEnd && tally.sum === state.tally?.sum
+  const base = isWhole ? state.base : undefined
+  fresh.writeSync(encodeChanges([stateChange({ ...state, tally, base, pass: undefined })]))
+  return isWhole || (reachesEnd && tally.sum === state.tally?.sum)
 }
 
 function* changesSince(copy: RecoveryCopy, state: CopyState, batch: number): Generator<Change> {

@@ -122,6 +122,16 @@ export class RecoveryCopy {
     if (unsound) yield unsound
   }
 
+  /** Gives the number of each batch from the base up to `last`, for as long as they are sound and none is missing. */
+  *check({ base, batch: last }: CopyState): Generator<number> {
+    if (!base) return
+    let expected = base.batch
+    for (const { sequence, sound } of this.read(base.file)) {
+      if (!sound || sequence !== expected || expected > last) return
+      yield expected++
+    }
+  }
+
   /** The last state that can be read. */
   lastState(): CopyState | undefined {
     const mayBeTorn = this.mayBeTorn()

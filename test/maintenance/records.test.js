@@ -1,4 +1,6 @@
 import t from 'tap'
+import { makeCheckpoint } from '../../dist/checkpoints/maker.js'
+import { Shelf } from '../../dist/checkpoints/shelf.js'
 import { offlineMaintenance } from '../../dist/maintenance/offline.js'
 import { openStorage } from '../../dist/storage/open.js'
 import { rescueDatabase } from '../../dist/storage/rescue.js'
@@ -70,6 +72,18 @@ t.test('records that the copy has lost too come back from the log, and the rest 
   await world.heal()
   t.strictSame(await b.tree(), FILES)
   t.equal(a.api.status().stores[0].version, b.api.status().stores[0].version)
+})
+
+t.test('no checkpoint is signed while damage hides an object', async (t) => {
+  const { world, a, keys } = await scene()
+  a.disk.entries.delete(keys.synced)
+  await a.start()
+  const make = () =>
+    world.time.finish(makeCheckpoint(a.replica, new Shelf(a.replica), a.replica.stores.root, () => true))
+  await t.rejects(make(), /do not add up/)
+  t.strictSame(await damageOn(a, true), [])
+  await a.crash()
+  await t.resolves(make())
 })
 
 t.test('a file is not called repaired until it reads', async (t) => {

@@ -3,6 +3,7 @@ import fs from 'node:fs'
 import path from 'node:path'
 import t from 'tap'
 import { scan, sortable } from '../../dist/storage/database.js'
+import { LmdbBackend } from '../../dist/storage/lmdb-backend.js'
 import { openRealDisk } from '../../dist/storage/real-disk.js'
 import { rescueDatabase } from '../../dist/storage/rescue.js'
 import { MemoryDisk } from '../fakes/memory-disk.js'
@@ -60,6 +61,34 @@ t.test('whichever bit of a record flips in LMDB, every answer is right', async (
   t.ok(mended >= 12, `${mended} of ${flips.length} flips were noticed and mended`)
 })
 
+t.test('LMDB is replaced while its thread is writing, and goes on', async (t) => {
+  const folder = temporaryFolder()
+  const rig = await filled(openRealDisk(folder))
+  const file = path.join(folder, 'database.mdb')
+  const bytes = fs.readFileSync(file)
+  bytes[bytes.indexOf(keyOf(300)) + 10] ^= 1
+  fs.writeFileSync(file, bytes)
+  rig.open()
+  const sent = new Promise((resolve) => {
+    const { write } = LmdbBackend.prototype
+    t.capture(LmdbBackend.prototype, 'write', function (batch) {
+      resolve()
+      return write.call(this, batch)
+    })
+  })
+  rig.put('during', 1)
+  rig.env.fireTimers()
+  await sent
+  t.equal(rig.table.get(RECORDS[300][0]), RECORDS[300][1])
+  rig.put('later', 2)
+  await rig.reopen()
+  t.strictSame(
+    [[...scan(rig.table)], rig.storage.integrity.mended],
+    [[...RECORDS, ['during', 1], ['later', 2]], []],
+  )
+  await rig.storage.close()
+})
+
 t.test('a damaged value is served from the copy on a full disk too', async (t) => {
   const rig = await filled()
   rig.disk.flipBit(keyOf(7), 8 * 20)
@@ -98,10 +127,13 @@ t.test('the database and its copy mend each other when different records are dam
 
 t.test('a record that vanishes without a trace is back before any content is freed', async (t) => {
   const rig = new Rig()
-  rig.put('root', await rig.store(bytesOf('precious', KIB)))
+  for (const key of ['root', 'other']) rig.put(key, await rig.store(bytesOf('precious', KIB)))
   await rig.storage.close()
   rig.disk.entries.delete('test\0root')
   rig.open()
+  rig.disk.entries.delete('test\0other')
+  rig.put('other', await rig.store(bytesOf('other', KIB)))
+  await rig.checkpoint()
   await rig.contents.collectGarbage(() => Array.from(scan(rig.table), ([, content]) => content))
   t.ok(rig.read(rig.table.get('root')).equals(bytesOf('precious', KIB)))
 })
