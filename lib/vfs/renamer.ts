@@ -42,7 +42,7 @@ export class Renamer {
       return this.fetchBranch(row, branch).then(() => this.renameNow(from, to, this.sighting(to) === seen))
     }
     const leavesShare = origin.store !== folder.store && origin.store !== ROOT_STORE
-    const waits = origin.store === folder.store ? [] : this.finishSavesBeneath(row)
+    const waits = origin.store === folder.store ? [] : this.finishSavesBeneath(row, folder)
     if (leavesShare && (isFolder(row) || !this.relocator.canCarry(row))) waits.push(this.fetchBeneath(row))
     if (waits.length === 0) return this.renameNow(from, to, replace)
     // What arrives at the target during the wait is nothing that the user chose to replace.
@@ -50,11 +50,16 @@ export class Renamer {
     return Promise.all(waits).then(() => this.renameNow(from, to, replace && this.sighting(to) === seen))
   }
 
-  /** A large save takes a while to become a version. Until then, a move would show the target what it replaces. */
-  private finishSavesBeneath(top: Row): Promise<void>[] {
+  /**
+   * A large save takes a while to become a version. Until then, a move would show the target what it replaces. So
+   * would a change to a file that is still open, and that is published first if other people read the target.
+   */
+  private finishSavesBeneath(top: Row, target: Row): Promise<void>[] {
     return [...this.publisher.pending].flatMap((node) => {
       const row = this.nodes.rowOf(node)
       const moves = row && !row.local && this.replica.objects.isWithin(row, top)
+      const replaces = !!node.base?.body.content.size && !node.edit?.rewrite
+      if (moves && replaces && target.store !== ROOT_STORE) return this.publisher.publish(node)
       return (moves ? this.publisher.finishSave(node) : undefined) ?? []
     })
   }

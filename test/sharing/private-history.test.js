@@ -1,4 +1,5 @@
 /** A store's members get what a file holds as it enters, and later versions. Its user keeps them all. */
+import { constants } from 'node:fs'
 import t from 'tap'
 import { sha256 } from '../../dist/model/ids.js'
 import { collect, DAY, moment, save, versionsOf } from '../history/moments.js'
@@ -176,6 +177,18 @@ t.test('a large save is finished before its file moves', async (t) => {
   await move(a, 'D', 'S/D')
   await world.quiet()
   t.match(await b.call('history', { path: 'S/D/f' }), { length: 1, 0: { size: 12_000_000 } })
+})
+
+t.test('what was overwritten in a file that is still open does not move with it', async (t) => {
+  const { world, a, b } = await team({ b: 'viewer' })
+  await save(a, 'f', SECRET)
+  const clean = 'x'.repeat(SECRET.length)
+  const { handle } = a.kernel.open('f', constants.O_WRONLY)
+  a.kernel.fs.write(handle, 0, Buffer.from(clean))
+  await move(a, 'f', 'S/f')
+  a.kernel.fs.release(handle)
+  await world.quiet()
+  await guestSees(t, b, 'S/f', [clean])
 })
 
 t.test('the earlier versions last as long as history does', async (t) => {
