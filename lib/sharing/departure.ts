@@ -20,6 +20,7 @@ import type { Vfs } from '../vfs/vfs.js'
 import { findUnaccepted } from './acceptance.js'
 import type { Members } from './members.js'
 import { contributions, currentVersions, writtenIn } from './rescue.js'
+import { catchUpWithServers } from './server-check.js'
 import { deleteAnchor, unshare } from './unsharing.js'
 
 /** Whether a device's last report says that it has a file as it is now. Undefined if it does not keep it. */
@@ -109,6 +110,13 @@ export class Departure {
   private async requireDelivered(store: Store, call: Call): Promise<void> {
     const { stores } = this.replica
     const { clock } = this.replica.env
+    await catchUpWithServers(
+      this.replica,
+      this.sync,
+      call,
+      'The server drops the folder when you leave, and may have the only copy of some files. ' +
+        'Connect to the server, or leave anyway with --force.',
+    )
     const started = clock.elapsed()
     // The user's other devices and servers may have anything.
     const hasMore = this.sync.peers.known().some((card) => stores.roleOf(stores.root, card))

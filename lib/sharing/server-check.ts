@@ -9,13 +9,15 @@ const PATIENCE_MS = 30_000
 const POLL_MS = 50
 
 /**
- * A Team Server cannot vouch for a commit. What a device gave only to it must be fetched before that device is
- * removed, or it would be refused like anything written afterwards.
+ * Waits until this device knows of all that the user's other devices gave only to a Team Server. Removing such a
+ * device would have that work refused, since a server cannot vouch for a commit. Leaving a share would have the
+ * server drop it. `stakes` ends the error, and says what would be lost and how to go on.
  */
 export async function catchUpWithServers(
   replica: Replica,
   { peers, exchange }: Sync,
   call: Call,
+  stakes: string,
 ): Promise<void> {
   const { stores, env } = replica
   const started = env.clock.elapsed()
@@ -26,10 +28,7 @@ export async function catchUpWithServers(
       if (peer && exchange.hasSpoken(peer, stores.root) && !pulling) break
       const greeting = peers.all().some(({ card }) => !card)
       if ((!peer && !greeting) || env.clock.elapsed() - started > PATIENCE_MS) {
-        throw new UserError(
-          'This device has not caught up with your Team Server. Work that the other device gave only to the server ' +
-            'would be lost. Connect to the server, or remove it anyway: bbfs devices remove NAME --force',
-        )
+        throw new UserError(`This device has not caught up with your Team Server. ${stakes}`)
       }
       call.progress('Catching up with your Team Server')
       await sleep(env.clock, POLL_MS)

@@ -105,7 +105,13 @@ export class Sharing {
       removeDevice: async ({ device, force }, call) => {
         if (!force && replica.stores.root.access.enrolments.length > 0) {
           await connectivity.tried()
-          await catchUpWithServers(replica, this.sync, call)
+          await catchUpWithServers(
+            replica,
+            this.sync,
+            call,
+            'Work that the other device gave only to the server would be lost. ' +
+              'Connect to the server, or remove it anyway: bbfs devices remove NAME --force',
+          )
         }
         const files = await soleCopies(device)
         const name = await lasting(() => members.removeDevice(this.sync.peers.siblings(true), device))

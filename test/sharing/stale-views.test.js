@@ -173,6 +173,29 @@ t.test(
   },
 )
 
+t.test('a device that missed a file which only the Team Server has does not leave', async (t) => {
+  const { world, a, b } = await team({ b: 'editor' })
+  await a.call('evict', { path: 'S', force: false })
+  await a.call('pin', { path: 'S/file' })
+  const laptop = await addDevice(world, b, 'laptop')
+  const server = await addServer(world, b)
+  const viewer = await world.add('viewer')
+  await invite(world, a, 'S', viewer, 'viewer')
+  await world.heal()
+  world.partition([a, laptop, server], [b, viewer])
+  await save(laptop, 'S/new', 'only copy')
+  await world.quiet()
+  await laptop.call('evict', { path: 'S/new', force: false })
+  await t.rejects(leave(b), /not caught up with your Team Server/)
+  world.partition([a, b, server])
+  await world.quiet()
+  await t.rejects(leave(b), /1 file/)
+  await a.call('pin', { path: 'S' })
+  await leave(b)
+  await world.heal()
+  t.equal(await a.read('S/new'), 'only copy')
+})
+
 t.test('a crash while the share is being copied loses nothing', async (t) => {
   const { world, a, laptop } = await alone((a) => {
     for (let index = 0; index < 150; index++) a.kernel.write(`S/${index}`, `${index}`)
