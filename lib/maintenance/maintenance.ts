@@ -10,7 +10,7 @@ import { databaseProblem, journalProblem, LOST_PROBLEM } from './disk-problems.j
 import { Exporter } from './exporter.js'
 import { flawsIn } from './inspection.js'
 import { LogMender, type LogSources } from './log-mender.js'
-import { replayLog } from './log-replay.js'
+import { correctContent, replayLog } from './log-replay.js'
 import { Mender } from './mender.js'
 
 const FETCH_CHUNKS = 32
@@ -106,6 +106,7 @@ export class Maintenance {
     const found = await checker.findFaults()
     const lostRecords = this.storage.lostRecords()
     if (!repair || (found.length === 0 && !lostRecords)) return { found, left: found }
+    await this.correctFiles(found, call)
     for (const fault of found) await this.repair(fault, call)
     if (lostRecords) await this.replayLogs(checker, call)
     await this.repairLogs(found, call)
@@ -114,6 +115,19 @@ export class Maintenance {
     // The name of a lost object has been taken out of its folder, so no check will find it again.
     const gone = found.filter(({ lost }) => lost && !replica.objects.get(lost))
     return { found, left: [...gone, ...(await checker.findFaults())] }
+  }
+
+  private async correctFiles(faults: readonly Fault[], call: Call): Promise<void> {
+    const { replica, shelf } = this
+    const breathe = breather(replica.env.clock, call.signal)
+    // A hash that leads to a chunk, even a damaged one, has no flipped bit.
+    const unknown = faults.flatMap(({ lacks }) =>
+      lacks && !replica.contents.chunks.isDamaged(lacks.content.hash) ? lacks.row : [],
+    )
+    for (const store of replica.stores.all()) {
+      const files = unknown.filter((row) => row.store === store.number)
+      if (files.length > 0) await correctContent(replica, shelf, store, files, breathe)
+    }
   }
 
   private async replayLogs(checker: Checker, call: Call): Promise<void> {

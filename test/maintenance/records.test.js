@@ -2,6 +2,7 @@ import t from 'tap'
 import { makeCheckpoint } from '../../dist/checkpoints/maker.js'
 import { Shelf } from '../../dist/checkpoints/shelf.js'
 import { offlineMaintenance } from '../../dist/maintenance/offline.js'
+import { encodeChanges } from '../../dist/storage/changes.js'
 import { openStorage } from '../../dist/storage/open.js'
 import { rescueDatabase } from '../../dist/storage/rescue.js'
 import { apart } from '../sim/scene.js'
@@ -84,6 +85,24 @@ t.test('no checkpoint is signed while damage hides an object', async (t) => {
   t.strictSame(await damageOn(a, true), [])
   await a.crash()
   await t.resolves(make())
+})
+
+t.test('a hash that was damaged before it got its checksum is mended from the log', async (t) => {
+  const { world, a, b, keys, hash } = await scene()
+  const right = Buffer.from(hash, 'latin1').toString('hex')
+  const wrong = right.replace(/^./, (digit) => (digit === '0' ? '1' : '0'))
+  const value = a.disk.entries.get(keys.synced).subarray(0, -4).toString('latin1').replace(right, wrong)
+  const storage = openStorage(a.disk, testEnvironment())
+  storage.integrity.writeSync(encodeChanges([{ key: keys.synced, value: Buffer.from(value, 'latin1') }]))
+  await withRealDisk(a, storage.close())
+  await a.start()
+  await t.rejects(a.read('folder/synced'), { code: 'EIO' })
+  const { damage, repaired } = await a.call('fsck', { repair: true })
+  t.strictSame([damage, repaired], [[], [{ path: 'folder/synced', problem: 'its content is damaged' }]])
+  t.equal(await a.read('folder/synced'), 'on both')
+  await a.call('share', { path: 'folder', role: 'editor' })
+  await world.heal()
+  t.strictSame([await b.tree(), a.api.status().problems], [FILES, []])
 })
 
 t.test('a file is not called repaired until it reads', async (t) => {
