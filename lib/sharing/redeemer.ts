@@ -66,11 +66,18 @@ export class Redeemer {
     whyNot: () => string,
   ): Promise<Answer> {
     const stops: (() => void)[] = []
+    // A device of another version cannot prove that it is the one sought, so the search goes on.
+    const mismatches = new Set<string>()
+    const mention = (sentence: string): void => {
+      if (!mismatches.has(sentence)) call.progress(sentence)
+      mismatches.add(sentence)
+    }
     this.sought.push(topic)
     this.changed.emit()
     try {
       return await new Promise<Answer>((resolve, reject) => {
         const tryPeer = (peer: Peer): void => {
+          if (peer.mismatch) mention(peer.mismatch)
           ask(peer).then(
             (answer) => answer !== undefined && resolve(answer),
             (error: unknown) => error instanceof UserError && reject(error),
@@ -81,7 +88,10 @@ export class Redeemer {
         stops.push(
           () => call.signal.removeEventListener('abort', abort),
           this.peers.linked.on(tryPeer),
-          this.replica.env.clock.after(timeoutMs, () => reject(new UserError(whyNot()))),
+          this.peers.misunderstood.on(mention),
+          this.replica.env.clock.after(timeoutMs, () =>
+            reject(new UserError([whyNot(), ...mismatches].join('\n'))),
+          ),
         )
         this.peers.all().forEach(tryPeer)
       })

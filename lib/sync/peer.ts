@@ -59,6 +59,8 @@ export class Peer {
   readonly device: DeviceId
   /** Set once the peer has shown whose device it is. */
   card: Card | undefined
+  /** If it speaks another version of the protocol, a sentence that says which device to update. */
+  mismatch: string | undefined
   open = true
 
   private readonly pending = new Map<number, Pending>()

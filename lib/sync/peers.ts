@@ -31,6 +31,8 @@ export class Peers {
   readonly identified = new Signal<[Peer]>()
   /** A device has spoken of a store that is here, and that it may not read. */
   readonly turnedAway = new Signal<[Peer, Store]>()
+  /** Any device that speaks another version of the protocol, as a sentence that says which one to update. */
+  readonly misunderstood = new Signal<[string]>()
   readonly left = new Signal<[Peer]>()
   readonly traffic: Traffic = {
     bytesSent: 0,
@@ -158,12 +160,14 @@ export class Peers {
 
   noteVersion(device: DeviceId, layer: 'protocol' | 'link protocol', theirs: number, ours: number): void {
     const name = this.replica.identity.cardOf(device)?.name
-    if (name === undefined) return
-    const older = theirs < ours ? name : 'this device'
-    this.mismatched.set(
-      device,
-      `${name} speaks ${layer} ${theirs} and this device speaks ${ours}. Update bbfs on ${older}.`,
-    )
+    const older = theirs < ours ? (name ?? 'that device') : 'this device'
+    const sentence =
+      `${name ?? 'A device that answered'} speaks ${layer} ${theirs} and this device speaks ${ours}. ` +
+      `Update bbfs on ${older}.`
+    if (name !== undefined) this.mismatched.set(device, sentence)
+    const peer = this.peers.get(device)
+    if (peer) peer.mismatch = sentence
+    this.misunderstood.emit(sentence)
   }
 
   private reconsider(peer: Peer): void {
