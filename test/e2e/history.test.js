@@ -70,6 +70,11 @@ t.test('restore --at undoes a script that overwrote everything, itself, and rm -
   await settle(a, b)
   t.equal(await contentsOf(a, 'work'), good)
   t.equal(await a.sh('readlink work/link'), 'one\n')
+  await a.sh('echo new > work/extra')
+  t.match(
+    await a.run('restore', a.path('work'), '--at', goodTime),
+    /^Moved 1 newer item to the trash\. Nothing else/,
+  )
   t.match(await a.attempt('restore', a.path('work'), '--at', '3/4/2026'), { code: 2, stderr: /ambiguous/ })
   await refuses(t, a, ['restore', a.path('work'), '--at', '2h ago'], /did not exist at that time/)
 })

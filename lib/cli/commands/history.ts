@@ -105,7 +105,8 @@ function trashRows(deleted: Deleted[]): string[][] {
 function summary({ restored, deleted }: Restored, at: number | undefined): string {
   const when = at === undefined ? '' : ` as of ${formatTime(new Date(at).toISOString(), 'seconds')}`
   const added = deleted > 0 ? `, and moved ${count(deleted, 'newer item')} to the trash` : ''
-  return restored + deleted === 0
-    ? `Nothing differs${when}.`
-    : `Restored ${count(restored, 'item')}${when}${added}.`
+  if (restored > 0) return `Restored ${count(restored, 'item')}${when}${added}.`
+  return deleted > 0
+    ? `Moved ${count(deleted, 'newer item')} to the trash. Nothing else differs${when}.`
+    : `Nothing differs${when}.`
 }
