@@ -24,7 +24,7 @@ import type { Vfs } from '../vfs/vfs.js'
 import type { Departure } from './departure.js'
 import type { Members } from './members.js'
 import { findRefused, isByWriter, type Refused } from './refusals.js'
-import { contributions, currentVersions, rescue, writtenIn } from './rescue.js'
+import { contributions, currentVersions, rescue, rescuePast, writtenIn } from './rescue.js'
 import { copySeedOf } from './unsharing.js'
 
 const DELAY_MS = 50
@@ -169,6 +169,7 @@ export class Custodian {
     if (!store.left && seed) return this.addToCopy(store, seed)
     if (!store.left) {
       rescue(this.replica, this.vfs, store, this.departure.takeUndelivered(store))
+      rescuePast(this.replica, this.vfs, store)
       store = stores.update(store, { left: true })
     }
     const others = membersOf(store.access).filter(({ id }) => id !== identity.user.id)

@@ -1,8 +1,8 @@
-import { branchesOf, type Branch } from '../model/branches.js'
+import { bodyKey, branchesOf, modeOf, snapshotOf, type Branch } from '../model/branches.js'
 import { recordsIn, type Commit } from '../model/commit.js'
 import { kindOf, MAX_NAME_BYTES, ROOT, type DeviceId, type Name, type ObjectId } from '../model/ids.js'
 import type { Body } from '../model/object.js'
-import { winningPlace } from '../model/places.js'
+import { destinationOf, winningPlace } from '../model/places.js'
 import { dotsOf, type Version } from '../model/register.js'
 import type { Dot } from '../model/version-vector.js'
 import type { Changes } from '../replica/author.js'
@@ -11,7 +11,9 @@ import { isFolder, storeKey, type Row } from '../replica/rows.js'
 import type { Store } from '../replica/stores.js'
 import type { Vfs } from '../vfs/vfs.js'
 
-const SUFFIX = ' (kept)'
+const KEPT = ' (kept)'
+const OLD_VERSIONS = ' (old versions)'
+const MAX_SUFFIX_BYTES = 24
 
 /** The files and new folders that this device put in these commits, and those of its siblings that it has. */
 export function writtenIn(
@@ -65,7 +67,7 @@ export function rescue(
   undelivered: ReadonlySet<Dot> | 'all',
 ): void {
   const { objects } = replica
-  const copier = new Copier(replica, vfs, objects.rootFolder(store.number))
+  const copier = new Copier(replica, vfs, objects.rootFolder(store.number), KEPT)
   for (const row of objects.all(storeKey(store.number))) {
     if (!row.slot) continue
     const made =
@@ -83,14 +85,59 @@ export function rescue(
   }
 }
 
-/** Another device of the user may have rescued the same files. Its folders and its equal copies are used again. */
+/**
+ * Before a store is dropped from this device: copies the old versions and deleted files of which it may have the last
+ * copy into the user's own trash, where they stay for as long as any deleted file.
+ */
+export function rescuePast(replica: Replica, vfs: Vfs, store: Store): void {
+  const { objects, history, holdings, author, editor, entries } = replica
+  const copier = new Copier(replica, vfs, objects.rootFolder(store.number), OLD_VERSIONS, 'apart')
+  for (const row of objects.all(storeKey(store.number))) {
+    if (row.local || isFolder(row) || (row.slot && !history.hasPast(row))) continue
+    const place = winningPlace(row.state)?.value
+    // A file that moved to another store has its current versions there.
+    const lives = !!row.slot || (!!place && !!destinationOf(place, store.id))
+    const current = lives ? branchesOf(row.state).map(({ key }) => key) : []
+    const versions = history
+      .bodies(row)
+      .filter(
+        ({ value }) => !current.includes(bodyKey(value)) && holdings.kept.has(store.number, value.content),
+      )
+      .sort((a, b) => a.time - b.time)
+    let copy: Row | undefined
+    for (const version of versions) {
+      const body = {
+        value: version.value,
+        follows: dotsOf(copy?.state.body?.heads),
+        whole: false,
+        origin: version,
+      }
+      const parts = { body, mode: modeOf(row.state) }
+      const name = entries.nameOf(row) ?? ('file' as Name)
+      copy = copy
+        ? author.write(copy, { body })
+        : copier.create(row, copier.copyOfFolder(objects.parentOf(row)), name, parts)
+    }
+  }
+  for (const row of copier.made.reverse()) {
+    const copy = objects.reload(row)
+    const head = branchesOf(copy.state)[0]
+    editor.remove(copy, head && snapshotOf(head))
+  }
+}
+
+/** Unless it works `apart`, it uses the folders and equal copies that another device of the user made for the same files. */
 class Copier {
+  /** Each folder comes before what it holds. */
+  readonly made: Row[] = []
   private readonly folders = new Map<ObjectId, Row>()
 
   constructor(
     private readonly replica: Replica,
     private readonly vfs: Vfs,
     private readonly root: Row,
+    private readonly suffix: string,
+    private readonly apart?: 'apart',
   ) {}
 
   copy(row: Row, name: Name, branch: Branch): void {
@@ -124,7 +171,8 @@ class Copier {
     const anchor = objects.outer(this.root)
     const parent = objects.parentOf(anchor)
     const beside = parent?.slot && holdings.presenceOf(parent) !== 'expelled' ? parent : objects.rootFolder()
-    const name = ((entries.nameOf(anchor) ?? 'Shared').slice(0, MAX_NAME_BYTES - 16) + SUFFIX) as Name
+    const name = ((entries.nameOf(anchor) ?? 'Shared').slice(0, MAX_NAME_BYTES - MAX_SUFFIX_BYTES) +
+      this.suffix) as Name
     return this.folders.get(ROOT) ?? this.copyFolder(this.root, beside, name)
   }
 
@@ -137,15 +185,17 @@ class Copier {
 
   private alike(row: Row, folder: Row, name: Name): Row | undefined {
     const { entries, holdings } = this.replica
-    const found = entries.find(folder, name)?.row
+    const found = this.apart ? undefined : entries.find(folder, name)?.row
     const fits = found && kindOf(found.id) === kindOf(row.id) && !found.local === !row.local
     return fits && holdings.presenceOf(found) !== 'expelled' ? found : undefined
   }
 
   /** What was ignored may be secret, so it stays local here too. */
-  private create(row: Row, folder: Row, name: Name, parts: Omit<Changes, 'place'>): Row {
+  create(row: Row, folder: Row, name: Name, parts: Omit<Changes, 'place'>): Row {
     const { editor, entries } = this.replica
     const local = row.local && { special: row.local.special }
-    return editor.create(kindOf(row.id), folder, entries.unusedName(folder, name), parts, { local })
+    const copy = editor.create(kindOf(row.id), folder, entries.unusedName(folder, name), parts, { local })
+    this.made.push(copy)
+    return copy
   }
 }

@@ -233,3 +233,29 @@ for (const force of [false, true]) {
     t.ok(server.replica.stores.byId(storeAt(a).id))
   })
 }
+
+t.test("old versions and deleted files that only the leaver has go to the leaver's trash", async (t) => {
+  const { world, a, b } = await team({ b: 'editor' })
+  world.partition()
+  b.kernel.mkdir('S/d')
+  for (const text of ['one', 'two', 'three']) {
+    for (const name of ['file', 'd/deleted']) b.kernel.write(`S/${name}`, `${name} ${text}`)
+    await world.quiet()
+  }
+  b.kernel.removeTree('S/d')
+  await world.heal()
+  await leave(b)
+  await world.heal()
+  t.strictSame([await a.tree(), await b.tree()], [{ S: null, 'S/file': 'file three' }, {}])
+  const top = 'S (old versions)'
+  await b.call('restore', { path: top })
+  const texts = async (path) => {
+    const found = []
+    for (const { version } of await b.call('history', { path }))
+      found.push(atob((await b.call('read', { path, version, offset: 0 })).data))
+    return found
+  }
+  t.strictSame(await texts(`${top}/file`), ['file two', 'file one'])
+  t.strictSame(await texts(`${top}/d/deleted`), ['d/deleted three', 'd/deleted two', 'd/deleted one'])
+  t.strictSame(b.faults, [])
+})
