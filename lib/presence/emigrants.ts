@@ -15,9 +15,10 @@ export function followEmigrants({ objects, stores, holdings, history, grants, id
     const id = destinationOf(place.value, from.id)
     return id && stores.byId(id)
   }
-  const follow = (row: Row, { number }: Store): void => {
+  /** One commit can replace a version and move its file. The replaced version is not for the new store's members. */
+  const follow = (row: Row, { number }: Store, moved = row): void => {
     const target = { store: number, id: row.id }
-    for (const head of row.state.body?.heads ?? []) {
+    for (const head of moved.state.body?.heads ?? []) {
       if (!holdings.isCopy(row, head.value)) continue
       holdings.kept.add(target, head)
       grants.add(target, head.value.content, row.store)
@@ -27,7 +28,7 @@ export function followEmigrants({ objects, stores, holdings, history, grants, id
   objects.rowChanged.on((before, after) => {
     if (!before?.slot || !after || after.slot || !winningPlace(after.state)?.value.journey) return
     const to = destination(after)
-    if (to) return follow(before, to)
+    if (to) return follow(before, to, after)
     // The row forgets what it holds when it leaves the tree, and the new store may not be known yet.
     for (const head of before.state.body?.heads ?? [])
       if (holdings.isCopy(before, head.value)) holdings.kept.add(before, head)

@@ -57,7 +57,7 @@ export class Renamer {
   private finishSavesBeneath(top: Row, target: Row): Promise<void>[] {
     return [...this.publisher.pending].flatMap((node) => {
       const row = this.nodes.rowOf(node)
-      const moves = row && !row.local && this.replica.objects.isWithin(row, top)
+      const moves = row && this.replica.objects.isWithin(row, top)
       const replaces = !!node.base?.body.content.size && !node.edit?.rewrite
       if (moves && replaces && target.store !== ROOT_STORE) return this.publisher.publish(node)
       return (moves ? this.publisher.finishSave(node) : undefined) ?? []

@@ -191,6 +191,32 @@ t.test('what was overwritten in a file that is still open does not move with it'
   await guestSees(t, b, 'S/f', [clean])
 })
 
+t.test('a save of a file that is too new to have been shared is finished before it moves', async (t) => {
+  const { world, a, b } = await team({ b: 'viewer' })
+  a.kernel.mkdir('D')
+  a.kernel.write('D/f', SECRET)
+  await a.kernel.fs.beforeChanging(a.kernel.nodeOf('D/f'), 'emptying')
+  a.kernel.write('D/f', 'clean')
+  t.equal(a.device.fs.publisher.pending.size, 1)
+  await move(a, 'D', 'S/D')
+  await world.quiet()
+  await guestSees(t, b, 'S/D/f', ['clean'])
+})
+
+t.test(
+  'a device that hears of a save and a move at once does not serve what the save replaced',
+  async (t) => {
+    const { world, a, b } = await team({ b: 'viewer' })
+    await addDevice(world, a, 'a2')
+    await save(a, 'f', SECRET)
+    await world.quiet()
+    a.kernel.write('f', 'clean')
+    await move(a, 'f', 'S/f')
+    await world.quiet()
+    await guestSees(t, b, 'S/f', ['clean'])
+  },
+)
+
 t.test('the earlier versions last as long as history does', async (t) => {
   const scene = await withPast()
   const { world, a } = scene
