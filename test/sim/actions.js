@@ -2,16 +2,20 @@
  * What users and the world do. An action picks its paths from the tree as it is at that moment, by numbers that
  * were drawn in advance, so any part of a history can be replayed alone. Each returns what it did, in words.
  */
-import { constants } from 'node:fs'
+import assert from 'node:assert/strict'
 import { UserError } from '../../dist/model/errors.js'
+import { versionLabel } from '../../dist/model/version-vector.js'
+import { described } from './inspect.js'
 import { isFolder } from './kernel.js'
-import { COMMON_SIZES, contentOf } from './ledger.js'
+import { COMMON_SIZES } from './ledger.js'
+import { crash, noteDeleted, OpenFile, openOn } from './programs.js'
 import { CALL, pathOf } from './world.js'
 
 /** Few names, so that devices clash often. */
 const NAMES = ['a', 'b', 'c', 'd.txt']
 const MAX_DEPTH = 4
 const ORDINARY_ERRORS = /^(ENOENT|EEXIST|EISDIR|ENOTDIR|ENOTEMPTY|EINVAL|EACCES|EPERM|EXDEV|EROFS|EBUSY|EIO)$/
+const SHORTAGES = /^(EMFILE|ENFILE|ENOMEM)$/
 export const TRASH = '.Trash-0'
 
 /** What one action may use. */
@@ -41,24 +45,37 @@ export class Turn {
     return this.dice.pick(this.world.machines.filter((machine) => machine !== this.machine))
   }
 
-  /** Runs `change`, which replaces or deletes whatever shows at `path`. */
-  replacing(path, change) {
-    const seen = this.kernel.stat(path)
-    const result = change()
-    if (seen && !isFolder(seen)) this.ledger.gaveUp(seen.size)
-    return result
+  /** The user has deleted or replaced the file that showed these attributes. */
+  gaveUp(seen) {
+    if (!seen || isFolder(seen)) return
+    this.ledger.gaveUp(seen)
+    noteDeleted(this.run, this.machine, seen.node)
   }
 
-  write(path, size = this.ledger.fresh(this.dice.below(25) === 0)) {
-    this.replacing(path, () => this.kernel.write(path, contentOf(size)))
-    this.ledger.wrote(this.machine, size)
+  async write(path, size = this.ledger.fresh(this.dice.below(25) === 0)) {
+    await OpenFile.replace(this.run, this.machine, path, size)
     return `${path} (${size})`
+  }
+
+  async read(path) {
+    const bytes = await this.world.time.finish(this.kernel.read(path))
+    assert.ok(
+      this.ledger.withBytes(bytes),
+      `wrong bytes: ${this.machine.name} has ${bytes.length} in ${path}`,
+    )
+  }
+
+  async keepHistory(days, machine = this.machine) {
+    if (days === 0) this.shortHistories.add(machine)
+    await machine.call('config', { key: 'history-days', value: String(days) })
   }
 
   remove(path) {
     const inside = isFolder(this.kernel.stat(path) ?? skip()) ? this.kernel.list(path) : []
     for (const name of inside) this.remove(`${path}/${name}`)
-    this.replacing(path, () => this.kernel.remove(path))
+    const seen = this.kernel.stat(path)
+    this.kernel.remove(path)
+    this.gaveUp(seen)
     return path
   }
 
@@ -66,13 +83,19 @@ export class Turn {
     if (from === to) skip()
     const seen = this.kernel.stat(to)
     await this.world.time.finish(this.kernel.rename(from, to))
-    if (seen && !isFolder(seen)) this.ledger.gaveUp(seen.size)
+    this.gaveUp(seen)
     return `${from} to ${to}`
   }
 
   /** Words for a refusal that a user may meet. Any other error is thrown again. */
   ordinary(error) {
-    if (!ORDINARY_ERRORS.test(error.code) && !(error instanceof UserError)) throw error
+    const expected =
+      ORDINARY_ERRORS.test(error.code) ||
+      error instanceof UserError ||
+      // A file can be open in a shared folder that the user has just left.
+      (error.code === 'ESTALE' && this.run.rightsChanged) ||
+      (SHORTAGES.test(error.code) && this.ranShort.size > 0)
+    if (!expected) throw error
     return error.code ?? error.message
   }
 
@@ -84,11 +107,6 @@ export class Turn {
 
 export function skip() {
   throw Object.assign(new Error('nothing to act on'), { code: 'ENOENT' })
-}
-
-function sizesOn(machines) {
-  const rows = machines.flatMap(({ replica }) => [...replica.objects.all()])
-  return new Set(rows.flatMap(({ state }) => state.body?.heads.map(({ value }) => value.content.size) ?? []))
 }
 
 /** By name: the weight, and the action. */
@@ -120,11 +138,11 @@ export const ACTIONS = {
     async (turn) => {
       const path = turn.file()
       const read = turn.kernel.stat(path)
-      turn.write(`${path}.tmp`)
+      await turn.write(`${path}.tmp`)
       await turn.dawdle()
       const result = await turn.move(`${path}.tmp`, path)
       // A save replaces the version that its program read, even if another has taken the name meanwhile.
-      if (read && !isFolder(read)) turn.ledger.gaveUp(read.size)
+      if (read && !isFolder(read)) turn.ledger.gaveUp(read)
       return result
     },
   ],
@@ -136,11 +154,11 @@ export const ACTIONS = {
       const read = turn.kernel.stat(path)
       await turn.move(path, backup)
       await turn.dawdle()
-      const written = turn.write(path)
+      const written = await turn.write(path)
       await turn.dawdle()
       turn.remove(backup)
       // As above: the backup may have come to show another branch meanwhile.
-      if (read && !isFolder(read)) turn.ledger.gaveUp(read.size)
+      if (read && !isFolder(read)) turn.ledger.gaveUp(read)
       return written
     },
   ],
@@ -148,22 +166,17 @@ export const ACTIONS = {
     2,
     (turn) => {
       const path = turn.file()
-      turn.handles.push({ kernel: turn.kernel, ...turn.kernel.open(path, constants.O_RDWR) })
+      new OpenFile(turn.run, turn.machine, path)
       return path
     },
   ],
   'write to an open file': [
     4,
-    ({ handles, kernel, dice, ledger, machine }) => {
-      const open = dice.pick(handles.filter((it) => it.kernel === kernel)) ?? skip()
-      const { size: seen, links } = kernel.fs.attributes(open.node)
-      const size = ledger.fresh()
-      kernel.fs.setAttributes(open.node, { size: 0 })
-      kernel.fs.write(open.handle, 0, contentOf(size))
-      if (links > 0) ledger.gaveUp(seen)
-      if (links > 0) ledger.wrote(machine, size)
-      if (dice.below(2)) kernel.fs.release(handles.splice(handles.indexOf(open), 1)[0].handle)
-      return `${seen} becomes ${size}`
+    async ({ run, dice, ledger, machine }) => {
+      const file = dice.pick(openOn(run, machine)) ?? skip()
+      const done = await file.rewrite(ledger.fresh())
+      if (dice.below(2)) file.close()
+      return done
     },
   ],
   resolve: [
@@ -175,8 +188,10 @@ export const ACTIONS = {
       const choice = keep ? { keep: version } : { discard: version }
       return world.time.finish(machine.device.fs.publish()).then(async () => {
         const now = machine.api.conflicts().find((conflict) => conflict.path === path)?.branches ?? skip()
+        const heads = machine.row(path).state.body.heads
         await machine.call('resolve', { path, ...choice })
-        for (const branch of now) if ((branch.version === version) !== keep) ledger.gaveUp(branch.size)
+        for (const branch of now.filter((it) => (it.version === version) !== keep))
+          ledger.gaveUp(described(heads.find(({ dot }) => versionLabel(dot) === branch.version)))
         return `${path} ${JSON.stringify(choice)}`
       })
     },
@@ -216,10 +231,7 @@ export const ACTIONS = {
     1,
     ({ machine }) => machine.call('config', { key: 'cache-size', value: '0' }).then(() => ''),
   ],
-  'expire history': [
-    1,
-    ({ machine }) => machine.call('config', { key: 'history-days', value: '0' }).then(() => ''),
-  ],
+  'expire history': [1, (turn) => turn.keepHistory(0)],
   undelete: [
     2,
     async ({ machine, dice, kernel }) => {
@@ -238,15 +250,8 @@ export const ACTIONS = {
       return ''
     },
   ],
-  crash: [2, ({ machine }) => machine.crash().then(() => '')],
-  'lose power': [
-    1,
-    async ({ machine, ledger, world }) => {
-      ledger.lostPower(machine, sizesOn(world.machines.filter((other) => other !== machine)))
-      await machine.crash({ power: true })
-      return ''
-    },
-  ],
+  crash: [2, ({ run, machine }) => crash(run, machine)],
+  'lose power': [1, ({ run, machine }) => crash(run, machine, { power: true })],
   partition: [
     5,
     ({ world, dice }) => {

@@ -4,7 +4,6 @@ import { kindOf, ROOT } from '../../dist/model/ids.js'
 import { winningPlace } from '../../dist/model/places.js'
 import { ROOT_STORE } from '../../dist/replica/stores.js'
 import { departuresIn, isVouchedFor, wasSharedTwice } from '../../dist/sharing/provenance.js'
-import { contentOf } from './ledger.js'
 
 function rowsOf({ replica }, store) {
   return [...replica.objects.all()].filter((row) => row.store === store.number)
@@ -80,29 +79,6 @@ export function checkSameCommitsSameState(machine, seen) {
     )
     seen.set(key, state)
   }
-}
-
-/** Every file holds, whole, something that was written. Returns the sizes found. */
-export function checkContents(machine, tree) {
-  const texts = Object.values(tree).flat().filter(Boolean)
-  for (const text of texts) {
-    assert.ok(
-      text === contentOf(text.length).toString('latin1'),
-      `${machine.name} has wrong bytes (${text.length})`,
-    )
-  }
-  return texts.map(({ length }) => length)
-}
-
-export function checkNothingLost(ledger, sizes) {
-  const lost = [...ledger.owed].filter(([size]) => !sizes.includes(size))
-  assert.deepEqual(lost, [], `content was lost: ${lost.map(([size, name]) => `${size} by ${name}`)}`)
-}
-
-/** A tree with sizes in place of bytes. */
-export function outline(tree) {
-  const sizeOf = (text) => (Array.isArray(text) ? text.map(sizeOf).sort() : (text?.length ?? null))
-  return Object.fromEntries(Object.entries(tree).map(([path, text]) => [path, sizeOf(text)]))
 }
 
 /**

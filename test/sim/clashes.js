@@ -1,15 +1,14 @@
 /** Several devices act on the same objects while apart. Left to chance, folders hardly ever cross. */
 import { skip, TRASH, Turn } from './actions.js'
+import { desktops, within } from './inspect.js'
 import { isFolder } from './kernel.js'
 import { sharedFolders } from './sharing.js'
 
-const within = (path, folder) => `${path}/`.startsWith(`${folder}/`)
-
 /** Up to three turns, this one first, on devices that show all of `paths`. Everyone is cut off first. */
-function turnsApart(turn, paths) {
+export function turnsApart(turn, paths) {
   const { world, run, dice, machine } = turn
   const shows = ({ kernel }) => paths.every((path) => kernel.walk().some((entry) => entry.path === path))
-  const others = world.machines.filter((other) => other !== machine && shows(other))
+  const others = desktops(world).filter((other) => other !== machine && shows(other))
   if (others.length === 0) skip()
   world.partition()
   const first = dice.below(others.length)
@@ -18,7 +17,7 @@ function turnsApart(turn, paths) {
 }
 
 /** One device's refusal does not stop the others. */
-async function each(turns, act) {
+export async function each(turns, act) {
   const done = []
   for (const [index, turn] of turns.entries()) {
     const result = await (async () => act(turn, index))().catch((error) => `(${turn.ordinary(error)})`)

@@ -2,11 +2,12 @@
 import assert from 'node:assert/strict'
 import { ROOT_STORE } from '../../dist/replica/stores.js'
 import { skip } from './actions.js'
+import { desktops, userOf } from './inspect.js'
 import { isFolder } from './kernel.js'
 
 const ROLES = ['viewer', 'editor', 'editor', 'owner']
 
-export const userOf = (machine) => machine.replica.identity.user.id
+export { userOf }
 
 export function sharedFolders({ api }) {
   return api
@@ -15,22 +16,28 @@ export function sharedFolders({ api }) {
     .map(({ path }) => path)
 }
 
-function anyShare({ machine, dice }) {
+export function anyShare({ machine, dice }) {
   return dice.pick(sharedFolders(machine)) ?? skip()
 }
 
 /** The two must meet for this, if only for a moment. */
 export async function invite(world, host, path, guest, role, place) {
   const { code } = await host.call('share', { path, role })
+  return join(world, host, guest, code, place)
+}
+
+function join(world, host, guest, code, place) {
   world.wires.setReachable(host.name, guest.name, true)
   return guest.call('join', { code, path: place, timeoutSeconds: 30 })
 }
 
-async function share(turn, path) {
-  const { world, machine, dice } = turn
-  const guest = dice.pick(world.machines.filter((other) => userOf(other) !== userOf(machine))) ?? skip()
+export async function share(turn, path) {
+  const { world, machine, dice, readers } = turn
+  const guest = dice.pick(desktops(world).filter((other) => userOf(other) !== userOf(machine))) ?? skip()
   const role = dice.pick(ROLES)
-  await invite(world, machine, path, guest, role)
+  const { code, store } = await machine.call('share', { path, role })
+  for (const member of [machine, guest]) readers.admit(member, store)
+  await join(world, machine, guest, code)
   return `${path} with ${guest.name} as ${role}`
 }
 
@@ -42,6 +49,15 @@ async function setRole(turn, role) {
   return `${name} in ${path} to ${role}`
 }
 
+export async function leave({ run, machine }, path, force) {
+  const { role } = machine.api.status().stores.find((store) => store.path === path)
+  // Someone who was removed and then leaves gives up their copy knowingly.
+  if (role === 'none') skip()
+  await machine.call('leave', { path, force })
+  run.rightsChanged = true
+  return `leaves ${path}`
+}
+
 export const SHARING_ACTIONS = {
   'share a folder': [4, (turn) => share(turn, turn.any(isFolder))],
   invite: [3, (turn) => share(turn, anyShare(turn))],
@@ -51,23 +67,12 @@ export const SHARING_ACTIONS = {
   ],
   'change a role': [4, (turn) => setRole(turn, turn.dice.pick(ROLES))],
   'remove a member': [2, (turn) => setRole(turn, 'none')],
-  leave: [
-    1,
-    async (turn) => {
-      const path = anyShare(turn)
-      const { role } = turn.machine.api.status().stores.find((store) => store.path === path)
-      // Someone who was removed and then leaves gives up their copy knowingly.
-      if (role === 'none') skip()
-      await turn.machine.call('leave', { path, force: false })
-      turn.run.rightsChanged = true
-      return path
-    },
-  ],
+  leave: [1, (turn) => leave(turn, anyShare(turn), false)],
 }
 
 /** Any two devices that count each other as members of a store agree on it, and it has an owner. */
 export function checkStoresAgree(world) {
-  const views = world.machines.flatMap((machine) => {
+  const views = desktops(world).flatMap((machine) => {
     const { api, replica } = machine
     const joined = api.status().stores.filter(({ role }) => role !== 'none')
     return joined.map(({ id, version, path }) => {
@@ -106,7 +111,7 @@ function checkNobodyIsShutOut(world, one, views) {
   const same = views.filter(({ id }) => id === one.id)
   const owns = one.machine.api.status().stores.find(({ id }) => id === one.id).role === 'owner'
   if (!owns || same.some((other) => !other.counts(one))) return
-  for (const machine of world.machines.filter((machine) => one.counts({ machine }))) {
+  for (const machine of desktops(world).filter((machine) => one.counts({ machine }))) {
     const { role } = machine.api.status().stores.find(({ id }) => id === one.id) ?? {}
     assert.notEqual(role, 'none', `${machine.name} is shut out of ${one.path} of ${one.machine.name}`)
   }

@@ -1,85 +1,21 @@
 /** Seeded runs: a random history with faults, then healing, then the demand that all is quiet, equal and there. */
 import assert from 'node:assert/strict'
 import { UserError } from '../../dist/model/errors.js'
-import { ACTIONS, TRASH, Turn } from './actions.js'
-import {
-  checkContents,
-  checkNothingLost,
-  checkOneStoreEach,
-  checkSameCommitsSameState,
-  checkTree,
-  outline,
-} from './checks.js'
-import { CLASHES } from './clashes.js'
-import { HALVES } from './halves.js'
+import { TRASH, Turn } from './actions.js'
+import { checkOneStoreEach, checkSameCommitsSameState, checkTree } from './checks.js'
+import { INJECTED } from './faults.js'
+import { ALL_ACTIONS, formatHistory, historyOf, isShared, isSolo } from './history.js'
+import { desktops } from './inspect.js'
 import { Ledger } from './ledger.js'
+import { checkOutcome } from './outcome.js'
 import { Random } from './random.js'
-import { checkStoresAgree, invite, SHARING_ACTIONS, userOf } from './sharing.js'
-import { checkPlans, Plan, SOLO_ACTIONS, soloWorld } from './solo.js'
+import { Readers } from './readers.js'
+import { checkStoresAgree, invite } from './sharing.js'
+import { checkPlans, Plan, soloWorld } from './solo.js'
 import { World } from './world.js'
 
 const YEAR_MS = 365 * 24 * 3600_000
 const HEALING_FRAMES_PER_PAIR = 400
-
-const ALL_ACTIONS = { ...ACTIONS, ...SHARING_ACTIONS, ...CLASHES, ...HALVES, ...SOLO_ACTIONS }
-
-/** Even seeds have several users, who share folders. Odd ones have one. */
-const isShared = (seed) => seed % 2 === 0
-/** In these, each device keeps to folders of its own. */
-const isSolo = (seed) => seed % 8 === 5
-
-function stepsFrom(kinds, random) {
-  const deck = kinds.flatMap(([name, [weight]]) => Array(weight).fill(name))
-  return () => ({
-    action: random.pick(deck),
-    machine: random.next(),
-    dice: random.next(),
-    thenMs: random.pick([0, 0, 1, 10, 30, 100, 100, 300, 1000, 15_000]),
-  })
-}
-
-/** What devices do each on their own. */
-export function plainHistoryOf(seed) {
-  const random = new Random(`history ${seed}`)
-  // Each run leaves some kinds of action out, which makes the others meet more often.
-  const kinds = Object.entries({ ...ACTIONS, ...(isShared(seed) && SHARING_ACTIONS) }).filter(
-    ([name]) => name === 'create' || random.below(5) > 0,
-  )
-  return Array.from({ length: 15 + random.below(60) }, stepsFrom(kinds, random))
-}
-
-/** With clashes put in, each after a moment together so that the devices have something in common. */
-export function clashingHistoryOf(seed) {
-  const random = new Random(`clashes ${seed}`)
-  const clash = stepsFrom(Object.entries(CLASHES), random)
-  const oneIn = random.pick([Infinity, 20, 8])
-  const together = () => ({ ...clash(), action: 'connect everyone', thenMs: random.pick([100, 3000]) })
-  return plainHistoryOf(seed).flatMap((step) =>
-    random.below(oneIn) === 0 ? [step, together(), clash()] : step,
-  )
-}
-
-/** Work that never conflicts, among faults that lose nothing. */
-function soloHistoryOf(seed) {
-  const random = new Random(`solo ${seed}`)
-  const faults = ['crash', 'partition', 'connect', 'lose frames', 'expire history']
-  const kinds = [
-    ...Object.entries(SOLO_ACTIONS),
-    ['hold back a store', [8]],
-    ['connect everyone', [5]],
-    ...faults.filter(() => random.below(3) > 0).map((name) => [name, [2]]),
-  ]
-  return Array.from({ length: 10 + random.below(15) }, stepsFrom(kinds, random))
-}
-
-/** Each layer draws from a stream of its own, so the histories beneath it stay as they are. */
-export function historyOf(seed) {
-  if (isSolo(seed)) return soloHistoryOf(seed)
-  const random = new Random(`halves ${seed}`)
-  const half = stepsFrom(Object.entries(HALVES), random)
-  const oneIn = isShared(seed) ? random.pick([Infinity, 8, 3]) : Infinity
-  return clashingHistoryOf(seed).flatMap((step) => (random.below(oneIn) === 0 ? [half(), step] : step))
-}
 
 /** Two or three users, and two shared folders to begin with. */
 async function sharingWorld(seed, names, skews, random) {
@@ -110,14 +46,53 @@ async function setUp(seed) {
   return world
 }
 
-async function finish(run) {
-  const { world, ledger, handles } = run
-  for (const { kernel, handle } of handles) {
-    if (world.machines.some((machine) => machine.kernel === kernel)) kernel.fs.release(handle)
+/** All that the actions and checks of one run have in common. */
+function newRun(seed, world) {
+  const ledger = new Ledger()
+  const run = {
+    world,
+    ledger,
+    readers: new Readers(world, ledger),
+    plans: new Map(isSolo(seed) ? world.machines.map((machine) => [machine, new Plan(machine)]) : []),
+    handles: [],
+    /** By a store's commits: the state that they gave. */
+    states: new Map(),
+    /** Whether anyone's role has changed, or a user, device or server has gone. */
+    rightsChanged: false,
+    /** By machine: how often its clock has jumped. */
+    jumps: new Map(),
+    /** The machines whose history may have expired. */
+    shortHistories: new Set(),
+    /** The machines that have met a system error. */
+    ranShort: new Set(),
+    /** The machines with a flipped bit. */
+    damaged: new Set(),
+    /** What commands that nobody waited for have thrown, other than refusals. */
+    surprises: [],
+    expectRefusal: (error) => error instanceof UserError || isInjected(error) || run.surprises.push(error),
   }
+  return run
+}
+
+const isInjected = (error) => String(error).includes(INJECTED)
+
+function checkMachine(run, machine) {
+  // A draft whose base has a flipped bit waits for a peer to mend it, and says so.
+  const waitsForMending = (fault) =>
+    run.damaged.has(machine) && /^cannot publish.*no connected device/.test(fault)
+  machine.faults = machine.faults.filter((fault) => !isInjected(fault) && !waitsForMending(fault))
+  checkTree(machine)
+  checkSameCommitsSameState(machine, run.states)
+}
+
+async function finish(run) {
+  const { world, readers } = run
+  for (const { disk } of world.machines) disk.onOperation = () => {}
+  for (const file of [...run.handles]) file.close()
   const framesBefore = world.wires.frames
   await world.heal()
-  for (const machine of world.machines) {
+  for (const machine of run.damaged) await machine.call('fsck', { repair: true })
+  for (const machine of desktops(world)) {
     await machine.call('admit', { path: '' })
     await machine.call('pin', { path: '' })
     // What is in a file manager's trash is on one device alone, so it is taken out for the comparison.
@@ -130,29 +105,19 @@ async function finish(run) {
     world.wires.frames - framesBefore < pairs * HEALING_FRAMES_PER_PAIR,
     'healing took too many messages',
   )
+  for (const machine of world.machines) await readers.checkPeers(machine)
 
   world.partition()
   await world.time.run(100)
   checkStoresAgree(world)
   checkPlans(run.plans)
-  const [sizes, outlines] = [[], new Map()]
   for (const machine of world.machines) {
-    checkTree(machine)
-    checkSameCommitsSameState(machine, run.states)
-    // Someone who loses their rights may take with them content that nobody else had fetched yet.
-    const tree = await machine.tree({ partly: run.rightsChanged })
-    sizes.push(...checkContents(machine, tree))
-    if (run.rightsChanged) continue
+    checkMachine(run, machine)
     checkOneStoreEach(machine)
-    assert.ok(
-      machine.api.status().stores.every(({ missingFiles }) => missingFiles === 0),
-      `${machine.name} lacks files`,
-    )
-    const [name, first] = outlines.get(userOf(machine)) ?? [machine.name, outline(tree)]
-    assert.deepEqual(outline(tree), first, `${machine.name} differs from ${name}`)
-    outlines.set(userOf(machine), [name, first])
+    readers.checkDevice(machine)
   }
-  checkNothingLost(ledger, sizes)
+  await checkOutcome(run)
+  if (run.surprises.length > 0) throw run.surprises[0]
 }
 
 /** Returns what was done, in words, and the error if a check failed. */
@@ -160,53 +125,65 @@ export async function replay(seed, history) {
   const story = []
   try {
     const world = await setUp(seed)
-    const surprises = []
-    const expectRefusal = (error) => error instanceof UserError || surprises.push(error)
-    const plans = new Map(isSolo(seed) ? world.machines.map((machine) => [machine, new Plan(machine)]) : [])
-    const run = { world, ledger: new Ledger(), handles: [], states: new Map(), plans, expectRefusal }
+    const run = newRun(seed, world)
+    const machines = desktops(world)
     for (const step of history) {
-      const machine = world.machines[step.machine % world.machines.length]
+      const machine = machines[step.machine % machines.length]
       const line = story.push(`${world.time.now} ms ${machine.name}: ${step.action}`) - 1
       const turn = new Turn(run, machine, new Random(step.dice))
       try {
-        story[line] += ` ${await ALL_ACTIONS[step.action][1](turn)}`
+        story[line] += ` ${(await ALL_ACTIONS[step.action][1](turn)) ?? ''}`
       } catch (error) {
-        // A file can be open in a shared folder that the user has just left.
-        const left = run.rightsChanged && step.action === 'write to an open file' && error.code === 'ESTALE'
-        story[line] += ` (${left ? error.code : turn.ordinary(error)})`
+        story[line] += ` (${turn.ordinary(error)})`
       }
       await world.time.run(step.thenMs)
-      checkTree(machine)
-      checkSameCommitsSameState(machine, run.states)
+      checkMachine(run, machine)
+      run.readers.checkDevice(machine)
       turn.plan?.check(machine)
     }
     await finish(run)
-    if (surprises.length > 0) throw surprises[0]
     return { story, frames: world.wires.frames, bytes: world.wires.bytes }
   } catch (error) {
     return { story, error }
   }
 }
 
-/** Leaves out ever smaller runs of steps for as long as the history still fails. */
-async function shrink(seed, history) {
-  for (let size = Math.ceil(history.length / 2); size > 0; size = size === 1 ? 0 : Math.ceil(size / 2)) {
-    for (let start = history.length - size; start >= 0; start -= size) {
-      const shorter = history.toSpliced(start, size)
-      if ((await replay(seed, shorter)).error) history = shorter
+/** The start of a message, without the names and numbers that change as a history shrinks. */
+const kindOf = ({ message }) =>
+  message
+    .split(/[:\n]/)[0]
+    .replace(/\b[A-H]\b|\d+/g, '')
+    .slice(0, 16)
+
+/** Leaves out ever smaller runs of steps, and then single ones again, for as long as the history fails in the same way. */
+async function shrink(seed, history, error) {
+  const pass = async (size) => {
+    for (let end = history.length; end > 0; end -= size) {
+      const shorter = [...history.slice(0, Math.max(0, end - size)), ...history.slice(end)]
+      const result = await replay(seed, shorter)
+      if (result.error && kindOf(result.error) === kindOf(error)) history = shorter
     }
+  }
+  for (let size = Math.ceil(history.length / 2); size > 1; size = Math.ceil(size / 2)) await pass(size)
+  for (let length = Infinity; history.length < length;) {
+    length = history.length
+    await pass(1)
   }
   return history
 }
 
-/** Undefined if the seed passes; otherwise a report with the seed and a shrunken history. */
+/** Undefined if the seed passes; otherwise a report with the seed, a shrunken history and the way to replay it. */
 export async function simulate(seed, { shrinking = true, history = historyOf(seed) } = {}) {
   let result = await replay(seed, history)
   if (!result.error) return undefined
-  if (shrinking) result = await replay(seed, await shrink(seed, history))
+  if (shrinking) {
+    history = await shrink(seed, history.slice(0, result.story.length), result.error)
+    result = await replay(seed, history)
+  }
   return [
     `Seed ${seed} failed. History:`,
     ...result.story.map((line) => `  ${line}`),
     result.error.stack,
+    `To replay: node scripts/simulate.js --replay '${formatHistory(seed, history)}'`,
   ].join('\n')
 }

@@ -5,15 +5,15 @@
 import assert from 'node:assert/strict'
 import { skip } from './actions.js'
 import { holdBack } from './halves.js'
+import { userOf, within } from './inspect.js'
 import { isFolder } from './kernel.js'
-import { invite, sharedFolders, userOf } from './sharing.js'
+import { invite, sharedFolders } from './sharing.js'
 import { pathOf, World } from './world.js'
 
 const SHARES = ['s', 't']
 const MAX_MACHINES = 3
 const MAX_DEPTH = 5
 
-const within = (path, folder) => `${path}/`.startsWith(`${folder}/`)
 const topsOf = (machine) => [machine.name, ...sharedFolders(machine).map((it) => `${it}/${machine.name}`)]
 
 /** What one device's folders must hold. */
@@ -97,11 +97,13 @@ function write(turn, path) {
   return turn.write(path, size)
 }
 
-function fillFolder(turn, path = turn.plan.newPath(turn.dice)) {
+async function fillFolder(turn, path = turn.plan.newPath(turn.dice)) {
   turn.kernel.mkdir(path)
   turn.plan.tree.set(path, null)
   const files = ['a', 'b', 'c'].slice(turn.dice.below(3))
-  return [path, ...files.map((name) => write(turn, `${path}/${name}`))].join(', ')
+  const done = [path]
+  for (const name of files) done.push(await write(turn, `${path}/${name}`))
+  return done.join(', ')
 }
 
 /** Undefined if the place that was drawn lies within `from`. */
@@ -144,7 +146,7 @@ async function work(turn) {
   const done = []
   try {
     if (plan.folders().length === 0 || dice.below(3) === 0) {
-      done.push(fillFolder(turn))
+      done.push(await fillFolder(turn))
       await world.time.run(dice.pick([0, 3000, 3000]))
     }
     const folder = dice.pick(plan.folders())

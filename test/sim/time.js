@@ -42,16 +42,18 @@ export class Time {
     return promise
   }
 
-  /** The clock of one process. Nothing that it scheduled runs after `kill`. */
+  /** The clock of one process. Changing `skewMs` makes it jump. Nothing that it scheduled runs after `kill`. */
   clock(skewMs) {
     let alive = true
     const after = (ms, run) => this.at(this.now + ms, () => alive && run())
-    return {
-      now: () => Date.UTC(2030, 0, 1) + skewMs + this.now,
+    const clock = {
+      skewMs,
+      now: () => Date.UTC(2030, 0, 1) + clock.skewMs + this.now,
       elapsed: () => this.now,
       after,
       pause: () => new Promise((resolve) => after(0, resolve)),
       kill: () => (alive = false),
     }
+    return clock
   }
 }

@@ -47,6 +47,7 @@ export class Machine {
     this.api = this.device.api
     this.replica = this.device.replica
     this.kernel = new Kernel(this.device.mounted)
+    this.world.onStart(this)
     this.device.start()
   }
 
@@ -107,6 +108,8 @@ export class Machine {
 
 export class World {
   machines = []
+  /** Called with each machine whose daemon has started. */
+  onStart = () => {}
 
   constructor(seed) {
     this.random = new Random(seed)

@@ -1,0 +1,90 @@
+/** Going back to earlier versions, and clocks that jump while history expires. */
+import assert from 'node:assert/strict'
+import { skip } from './actions.js'
+import { branchesIn, filesOn } from './inspect.js'
+import { crash, openOn } from './programs.js'
+
+const DAY_MS = 24 * 3600_000
+
+/** A restore knowingly replaces what the device has beneath `path`, including whatever arrives while it runs. */
+async function restore(turn, args) {
+  const { run, machine, kernel, ledger } = turn
+  const before = filesOn(machine)
+  const linked = openOn(run, machine).filter(({ node }) => kernel.fs.attributes(node).links > 0)
+  let running = true
+  machine.replica.objects.rowChanged.on((row) => running && row?.slot && before.push(...branchesIn(row)))
+  try {
+    return await machine.call('restore', args)
+  } finally {
+    running = false
+    const after = filesOn(machine)
+    for (const file of before)
+      if (!after.some(({ size, mtime }) => size === file.size && mtime === file.mtime)) ledger.gaveUp(file)
+    for (const { node } of linked) {
+      const attributes = kernel.fs.attributes(node)
+      if (attributes.links === 0) turn.gaveUp(attributes)
+    }
+  }
+}
+
+export const RESTORES = {
+  'restore a version': [
+    3,
+    async (turn) => {
+      const { machine, ledger, dice } = turn
+      const path = turn.file()
+      const { version, size } =
+        dice.pick((await machine.call('history', { path })).filter((it) => !it.current)) ?? skip()
+      const { restored } = await restore(turn, { path, version })
+      const [brought, another] = ledger.candidates({ size })
+      if (restored > 0 && !another && !brought.isCommon) ledger.owe(brought, machine)
+      return `${path} to ${size}`
+    },
+  ],
+  'restore a moment': [
+    2,
+    async (turn) => {
+      const { machine, dice } = turn
+      const path = dice.below(4) === 0 ? '' : turn.any()
+      const ago = dice.pick([50, 500, 5000, 30_000])
+      const result = await restore(turn, { path, at: machine.clock.now() - ago })
+      return `/${path} to ${ago} ms ago: ${JSON.stringify(result)}`
+    },
+  ],
+}
+
+/** However far a clock jumps, a day at most has passed. So nothing expires until there have been enough jumps. */
+async function jump(turn, ms) {
+  const { run, machine, dice, world } = turn
+  const trashed = [...machine.replica.history.trashed()]
+  if (dice.below(2) === 0) await crash(run, machine, { meanwhile: () => (machine.skewMs += ms) })
+  else machine.clock.skewMs = machine.skewMs += ms
+  run.jumps.set(machine, (run.jumps.get(machine) ?? 0) + 1)
+  const { 'history-days': days } = await machine.call('config')
+  // Setting it makes the device prune at once.
+  await machine.call('config', { key: 'history-days', value: String(days) })
+  await world.time.run(100)
+  if (run.jumps.get(machine) >= days) return void run.shortHistories.add(machine)
+  const { history, objects, stores } = machine.replica
+  const rows = trashed.flatMap((row) => (stores.get(row.store)?.clearing ? [] : (objects.get(row) ?? [])))
+  const expired = rows.filter((row) => history.isExpired(row))
+  assert.equal(expired.length, 0, `a jump of the clock emptied the trash of ${machine.name}`)
+}
+
+export const CLOCKS = {
+  'set the clock': [
+    3,
+    async (turn) => {
+      const days = turn.dice.pick([-400, -2, 2, 60, 60, 4000])
+      await jump(turn, days * DAY_MS)
+      return `by ${days} days`
+    },
+  ],
+  'let history age': [
+    1,
+    async (turn) => {
+      await turn.keepHistory(2)
+      for (let day = 0; day < 3; day++) await jump(turn, DAY_MS)
+    },
+  ],
+}
