@@ -8,7 +8,7 @@ import { copyRef } from '../replica/share-copier.js'
 import { Signal } from '../replica/signal.js'
 import { ROOT_STORE } from '../replica/stores.js'
 import type { Worker } from '../replica/worker.js'
-import { sortable, type Table } from '../storage/database.js'
+import { scan, sortable, type Table } from '../storage/database.js'
 import type { KernelChanges } from './kernel-changes.js'
 import type { Locals } from './locals.js'
 import { inodeOf } from './nodes.js'
@@ -41,7 +41,7 @@ const LAST_FIRST = 2 ** 47
 /**
  * Carries out a move that changes every object beneath a folder: into another store, or out of sight of the
  * other devices. It goes in bounded steps that resume after a crash, and file operations wait meanwhile, so
- * programs see one atomic rename.
+ * programs see one atomic rename. If a step fails, as on a full disk, programs go on and see the rest arrive later.
  */
 export class Relocator {
   busy: Promise<void> | undefined
@@ -50,6 +50,8 @@ export class Relocator {
   readonly finished = new Signal()
   /** The newest job comes first, so each folder is finished after all that it held. */
   private readonly jobs: Table<Job | CopyJob>
+  /** Programs may have seen a move half done, so the kernel must hear of every step that is left. */
+  private interrupted = false
 
   constructor(
     private readonly replica: Replica,
@@ -108,8 +110,29 @@ export class Relocator {
     const ended = (): void => {
       if (this.busy === gate) this.busy = undefined
     }
-    const gate = (this.busy = done.then(ended, ended))
+    const failed = (): void => {
+      ended()
+      if (!this.interrupted) this.replica.database.afterCommit(() => this.interrupt())
+    }
+    const gate = (this.busy = done.then(ended, failed))
     return done
+  }
+
+  /** The kernel believes that the move is complete. It must forget the names that have yet to arrive. */
+  private interrupt(): void {
+    const { objects, entries } = this.replica
+    const drop = (source: Ref, target: Ref): void => {
+      const folder = objects.get(target)
+      if (folder) for (const { name } of entries.list(source)) this.changes.drop(folder, name)
+    }
+    this.interrupted = true
+    for (const [, job] of scan(this.jobs)) {
+      if (!job.known) continue
+      if (!('seed' in job)) drop(job.source, job.target)
+      else if (job.phase === 'local')
+        for (const row of objects.all(storeKey(job.share)))
+          if (isFolder(row)) drop(row, copyRef(row.id, job.seed))
+    }
   }
 
   private add(job: Job | CopyJob): void {
@@ -121,7 +144,10 @@ export class Relocator {
     for (let left = STEP; left > 0; left--) {
       const [entry] = this.jobs.range({ limit: 1 })
       if (!entry) {
-        this.replica.database.afterCommit(() => this.finished.emit())
+        this.replica.database.afterCommit(() => {
+          this.interrupted = false
+          this.finished.emit()
+        })
         return false
       }
       const [key, job] = entry
@@ -129,7 +155,7 @@ export class Relocator {
         if ('seed' in job) this.advanceCopy(key, job)
         else left -= this.advance(key, job, left)
       }
-      if (job.known) this.changes.serve('all', advance)
+      if (job.known && !this.interrupted) this.changes.serve('all', advance)
       else advance()
     }
     return true

@@ -102,7 +102,13 @@ export class Renamer {
       this.changes.correct(to, node)
     }
     const finishing = relocating ? this.relocator.finish() : undefined
-    return finishing ? finishing.finally(correct) : correct()
+    if (!finishing) return correct()
+    return finishing.then(correct, (error: unknown) => {
+      // The kernel takes a failed rename to have changed nothing, but the folder itself has moved.
+      this.changes.correct(from, node)
+      this.changes.correct(to, undefined)
+      throw error
+    })
   }
 
   private move(source: Row, folder: Row, name: Name, target: Entry | undefined): boolean {
