@@ -1,5 +1,6 @@
 /** What users do about sharing, and what must hold of shared stores once all is quiet. */
 import assert from 'node:assert/strict'
+import { isRevoked } from '../../dist/model/access.js'
 import { ROOT_STORE } from '../../dist/replica/stores.js'
 import { skip } from './actions.js'
 import { desktops, userOf } from './inspect.js'
@@ -97,6 +98,7 @@ export function checkStoresAgree(world) {
     for (const other of views.filter(({ id }) => id === one.id)) {
       // Someone invited by an owner who had just been removed believes in a membership that nobody else does.
       if (!one.counts(other) || !other.counts(one)) continue
+      if (knowsOfRemoval(world, one.machine) && knowsOfRemoval(world, other.machine)) continue
       assert.deepEqual(
         one.state,
         other.state,
@@ -104,6 +106,12 @@ export function checkStoresAgree(world) {
       )
     }
   }
+}
+
+/** A removed device is told so and served nothing. It calls nobody, though its own member list never changes. */
+function knowsOfRemoval(world, { replica: { stores, identity } }) {
+  const hasRemoved = ({ replica }) => isRevoked(replica.stores.root.access, identity.card)
+  return !!stores.root.dismissedBy && world.machines.some(hasRemoved)
 }
 
 /** Whoever an undisputed owner counts as a member, and has the folder, is one in their own eyes too. */
