@@ -8,6 +8,7 @@ import type { Replica } from '../replica/replica.js'
 import { amended, type Ref, type Row } from '../replica/rows.js'
 import { Signal } from '../replica/signal.js'
 import { scan, sortable, type Table } from '../storage/database.js'
+import { NoSource } from '../sync/transfers.js'
 import { FreshFiles } from './fresh-files.js'
 import type { Edit, Node, Nodes, Rewrite } from './nodes.js'
 import { keepAsFile, keepInHistory } from './salvage.js'
@@ -21,6 +22,8 @@ export const OPEN_INTERVAL_MS = 10_000
 /** A rewrite that stays open for this long is taken for a log, and is published as it grows. */
 const LONGEST_REWRITE_MS = 10 * 60_000
 const RETRY_MS = 5000
+/** For a draft whose base is damaged. Each attempt asks every connected device for it. */
+const DAMAGED_RETRY_MS = 60_000
 
 /**
  * Keeps the drafts of files being written, and turns them into versions. It holds two rules:
@@ -196,7 +199,7 @@ export class Publisher {
         (error: unknown) => {
           if (!this.problems.has(node)) this.replica.env.log.warn('cannot publish a change yet', error)
           if (node.edit) this.problems.set(node, messageOf(error))
-          this.publishIn(node, RETRY_MS)
+          this.publishIn(node, error instanceof NoSource ? DAMAGED_RETRY_MS : RETRY_MS)
         },
       )
       .finally(() => this.sealing.delete(node))
