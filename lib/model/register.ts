@@ -55,6 +55,13 @@ function canonical(value: unknown): string {
     .join()}}`
 }
 
+/** Whether the register has that version, or has replaced it. */
+export function hasSeen(register: Register<unknown> | undefined, dot: Dot): boolean {
+  return (
+    !!register && (register.heads.some((head) => head.dot === dot) || coversInOrder(register.replaced, dot))
+  )
+}
+
 export function compare<Value extends string | number | bigint>(a: Value, b: Value): number {
   return a < b ? -1 : a > b ? 1 : 0
 }

@@ -9,10 +9,11 @@ import {
 } from '../model/access.js'
 import type { Card } from '../model/cards.js'
 import { recordsIn, type Commit } from '../model/commit.js'
+import { MAX_DOTS } from '../model/limits.js'
 import type { Body } from '../model/object.js'
-import { dotsOf, type Version } from '../model/register.js'
+import { dotsOf, hasSeen, type Register, type Version } from '../model/register.js'
 import { takesRightsAway } from '../model/rights.js'
-import type { Dot } from '../model/version-vector.js'
+import { joinVectors, type Dot } from '../model/version-vector.js'
 import { placeOf } from '../replica/editor.js'
 import type { Replica } from '../replica/replica.js'
 import { Signal } from '../replica/signal.js'
@@ -200,7 +201,7 @@ export class Custodian {
 
   /** Repeats in a shared store what the user has said in their root store about their devices and servers. */
   private speakForUser(store: Store): void {
-    const { identity, stores, outbox, author, log } = this.replica
+    const { identity, stores, outbox, log } = this.replica
     const [own, user] = [stores.root.access, identity.user.id]
     const { access } = stores.get(store.number) as Store
     if (!userRole(access, store.id, user) || !stores.roleOf(store, identity.card) || log.length(store) === 0)
@@ -209,20 +210,33 @@ export class Custodian {
       .filter(({ device }) => !access.revocations.some((it) => it.user === user && it.device === device))
       .map((revocation) => ({ type: 'revoke', ...revocation }))
     const [wanted, present] = [own, access].map((it) => enrolmentsOf(it).filter((each) => each.user === user))
-    for (const [key] of own.enrolments) {
+    for (const [key, register] of own.enrolments) {
       const server = key.slice(user.length) as Card['user']['id']
       const active = !!wanted?.some((it) => it.server === server)
       if (active === !!present?.some((it) => it.server === server)) continue
-      records.push({
-        type: 'enroll',
-        user,
-        server,
-        version: author.version(registerIn(access.enrolments, key), active),
-      })
+      const version = this.repetition(register, registerIn(access.enrolments, key), active)
+      if (!version) continue
+      records.push({ type: 'enroll', user, server, version })
       const cards = active ? identity.others().filter((card) => card.user.id === server) : []
       records.push(...cards.map((card): AccessRecord => ({ type: 'card', card })))
     }
     if (records.length > 0) outbox.commitNow(store, records)
+  }
+
+  /**
+   * The version that brings a share's record of an enrolment in line with the user's own, unless the share's is newer.
+   * That happens when another of the user's devices has reached the share's members and not this device. A repeated
+   * version keeps its dot, so each device can tell what the share has seen.
+   */
+  private repetition(
+    own: Register<boolean>,
+    shared: Register<boolean> | undefined,
+    active: boolean,
+  ): Version<boolean> | undefined {
+    const heads = dotsOf(shared?.heads)
+    const news = own.heads.find(({ dot, value }) => value === active && !hasSeen(shared, dot))
+    if (news) return { ...news, follows: joinVectors(own.replaced, heads).slice(0, MAX_DOTS) }
+    return heads.every((dot) => hasSeen(own, dot)) ? this.replica.author.version(shared, active) : undefined
   }
 
   private clear(store: Store): boolean {

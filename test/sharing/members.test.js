@@ -1,7 +1,7 @@
 import t from 'tap'
 import { holdDownloads } from '../sim/scene.js'
 import { invite } from '../sim/sharing.js'
-import { addDevice, agree, kept, rolesOn, setRole, storeAt, team, UNTOUCHED } from './team.js'
+import { addDevice, addServer, agree, kept, rolesOn, setRole, storeAt, team, UNTOUCHED } from './team.js'
 
 for (const [verb, role] of Object.entries({ demote: 'viewer', remove: 'none' })) {
   for (const third of [undefined, 'editor', 'viewer']) {
@@ -301,3 +301,21 @@ for (const [role, answer] of [['editor'], ['editor', 'none'], ['viewer', 'viewer
     },
   )
 }
+
+t.test(
+  'a device that has not heard that its server was dismissed does not let it back into a share',
+  async (t) => {
+    const { world, a, b } = await team({ b: 'editor' })
+    const sibling = await addDevice(world, a, 'sibling')
+    const server = await addServer(world, a)
+    // The two devices of the owner hear of each other only through the editor, who has no part in their own store.
+    world.partition([a, b], [sibling, b])
+    await a.call('dismissServer', { server: 'server' })
+    await world.quiet()
+    for (const { replica } of [a, b, sibling])
+      t.equal(
+        replica.stores.roleOf(replica.stores.byId(storeAt(a).id), server.replica.identity.card),
+        undefined,
+      )
+  },
+)
