@@ -157,7 +157,7 @@ export async function openDevice(options: DeviceOptions): Promise<Device> {
     resume: () => connectivity.setPaused(false),
     conflicts: () => listConflicts(replica),
     resolve: ({ path, keep, discard }) =>
-      online(() => resolveConflict(replica, sync.collector, path, keep, discard)),
+      shown(() => resolveConflict(replica, sync.collector, () => connectivity.tried(), path, keep, discard)),
     history: ({ path }) => fs.catchUp().then(() => versions.history(path)),
     trash: () => fs.catchUp().then(() => listTrash(replica)),
     restore: ({ path, version: label, at }, call) =>

@@ -39,10 +39,14 @@ export function listConflicts(replica: Replica): Conflict[] {
     .sort((a, b) => (a.path < b.path ? -1 : 1))
 }
 
-/** The branch that stays is fetched first, so resolving never makes a file unreadable. */
+/**
+ * The branch that stays is fetched first, so resolving never makes a file unreadable. `connected` resolves once peers
+ * have had time to connect. A version that arrives during either wait is one that the user has not chosen to drop.
+ */
 export async function resolveConflict(
   replica: Replica,
   collector: Collector,
+  connected: () => Promise<void>,
   path: Path,
   keep: string | undefined,
   discard: string | undefined,
@@ -60,6 +64,7 @@ export async function resolveConflict(
   const chosen = pick(versions, label, `a branch of ${pathText(path)}. See: bbfs conflicts`)
   const branch = branches.find((it) => it.versions.includes(chosen)) as Branch
   const kept = keep === undefined ? (editor.successorOf(row, branch) as Branch) : branch
+  await connected()
   await collector.fetchWhole(row, kept.key).catch((error: unknown) => {
     if (!(error instanceof NoSource)) throw error
     throw new UserError(
@@ -71,7 +76,7 @@ export async function resolveConflict(
   const now = objects.get(row)
   const heads = dotsOf(now?.slot && now.state.body?.heads)
   if (!now || !stores.mayWrite(now.store) || heads.join() !== dotsOf(row.state.body?.heads).join())
-    throw new UserError(`${pathText(path)} changed while it was being fetched. See: bbfs conflicts`)
+    throw new UserError(`${pathText(path)} changed meanwhile, so nothing was resolved. See: bbfs conflicts`)
   const dropped = keep === undefined ? [branch] : branches.filter((it) => it !== branch)
   database.transact(() => editor.settleBranches(now, kept, dropped))
 }

@@ -51,8 +51,16 @@ t.test('a conflict that changes during the fetch is left open', async (t) => {
     await fetchWhole(...args)
   }
   const resolving = a.api.resolve({ path: ['f'], keep: other.version }, CALL)
-  await t.rejects(world.time.finish(resolving), /changed while it was being fetched/)
+  await t.rejects(world.time.finish(resolving), /changed meanwhile/)
   t.equal(await a.read('f'), 'meanwhile')
+})
+
+t.test('a version that arrives while the command waits for peers is not dropped', async (t) => {
+  const { world, a, b, own } = await unfetchedBranch()
+  b.kernel.write('f', 'later from b')
+  await t.rejects(a.call('resolve', { path: 'f', keep: own.version }), /changed meanwhile/)
+  await world.quiet()
+  t.equal(await b.read('f'), 'later from b')
 })
 
 t.test('deleting a view leaves the older version readable until the other branch has arrived', async (t) => {
