@@ -224,7 +224,8 @@ export interface Api {
   enroll(args: { lifetimeSeconds?: number }): Promise<{ code: string; expires: string }>
   /** One entry for each farm. */
   servers(): { id: string; name: string; devices: string[]; connected: boolean }[]
-  dismissServer(args: { server: string }): Promise<{ name: string }>
+  /** Dismisses the server even if it has `soleCopies`, since it may no longer be trusted. */
+  dismissServer(args: { server: string }): Promise<{ name: string; soleCopies: string[] }>
   /** `delivered`: a Team Server has heard of the key. */
   makeRecoveryKey(): Promise<{ key: string; delivered: boolean }>
   recover(

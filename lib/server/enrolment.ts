@@ -1,7 +1,7 @@
 import type { Api } from '../daemon/api.js'
 import { pickOne } from '../device/pick.js'
 import { enrolmentsOf, registerIn } from '../model/access.js'
-import { deviceOf } from '../model/cards.js'
+import { deviceOf, type Card } from '../model/cards.js'
 import { UserError } from '../model/errors.js'
 import { nameFromText, type UserId } from '../model/ids.js'
 import type { Replica } from '../replica/replica.js'
@@ -39,10 +39,16 @@ export class Enrolment {
     })
   }
 
+  /** The known servers of the farm that the named server belongs to. */
+  farmOf(who: string): Card[] {
+    const { id } = this.named(who)
+    return this.peers.known().filter(({ user }) => user.id === id)
+  }
+
   /** The whole farm that the named server belongs to. */
   dismiss(who: string): string {
     const { database, outbox, stores } = this.replica
-    const { id, name } = pickOne(this.list(), who, 'Team Server of yours', 'bbfs servers')
+    const { id, name } = this.named(who)
     database.transact(() => outbox.commitNow(stores.root, [this.record(id as UserId, false)]))
     return name
   }
@@ -52,6 +58,10 @@ export class Enrolment {
     throw new UserError(
       'A recovery key gets your files back from a Team Server, and you have none. First run: bbfs enroll',
     )
+  }
+
+  private named(who: string): ReturnType<Api['servers']>[number] {
+    return pickOne(this.list(), who, 'Team Server of yours', 'bbfs servers')
   }
 
   private enrolled(): UserId[] {

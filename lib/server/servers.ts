@@ -69,7 +69,10 @@ export class Servers {
     }
     return {
       servers: () => enrolment.list(),
-      dismissServer: ({ server }) => lasting({ name: enrolment.dismiss(server) }),
+      dismissServer: async ({ server }) => {
+        const soleCopies = await sharing.soleCopiesOn(enrolment.farmOf(server))
+        return lasting({ name: enrolment.dismiss(server), soleCopies })
+      },
       users: () => this.onServer().list(),
       dropUser: ({ user }) => lasting({ name: this.onServer().drop(user) }),
       enroll: async ({ lifetimeSeconds = INVITATION_SECONDS }) => {

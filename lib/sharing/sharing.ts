@@ -2,6 +2,7 @@ import type { Api } from '../daemon/api.js'
 import type { Connectivity } from '../device/connectivity.js'
 import { describe } from '../device/paths.js'
 import { isoTime } from '../device/wording.js'
+import type { Card } from '../model/cards.js'
 import { UserError } from '../model/errors.js'
 import type { Replica } from '../replica/replica.js'
 import { soleCopiesOn } from '../status/sole-copies.js'
@@ -83,15 +84,8 @@ export class Sharing {
       await replica.database.durable()
       return result
     }
-    const soleCopies = (device: string): Promise<string[]> => {
-      const { peers } = this.sync
-      return soleCopiesOn(
-        replica,
-        members.removable(peers.siblings(true), device),
-        peers.known(),
-        this.hasFetched,
-      )
-    }
+    const soleCopies = (device: string): Promise<string[]> =>
+      this.soleCopiesOn([members.removable(this.sync.peers.siblings(true), device)])
     return {
       createLinkCode: ({ lifetimeSeconds = LINK_CODE_SECONDS }) => {
         connectivity.requireOnline()
@@ -146,5 +140,10 @@ export class Sharing {
   stop(): void {
     this.invitations.stop()
     this.strays.stop()
+  }
+
+  /** The paths of the files whose only copy may be on one of these devices. */
+  soleCopiesOn(holders: readonly Card[]): Promise<string[]> {
+    return soleCopiesOn(this.replica, holders, this.sync.peers.known(), this.hasFetched)
   }
 }

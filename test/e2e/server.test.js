@@ -67,6 +67,15 @@ t.test('two users and a server', async (t) => {
     t.equal(await fingerprint(fresh, '.'), expected)
   })
 
+  await t.test('dismissing it warns of the files that only it has', async (t) => {
+    await fresh.run('devices', 'remove', 'a')
+    await fresh.run('evict', fresh.path('own'))
+    t.match(await fresh.attempt('servers', 'dismiss', 's'), {
+      code: 0,
+      stderr: /only copy of 1 file:\n {2}own\n/,
+    })
+  })
+
   await t.test('unmount stops it, and its home cannot be mounted', async (t) => {
     await s.unmount()
     t.equal(s.pid, null)

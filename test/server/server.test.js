@@ -109,6 +109,21 @@ t.test(
   },
 )
 
+t.test(
+  'dismissing a server names the files that only it has, and enrolling it again returns them',
+  async (t) => {
+    const { world, a, s } = await office()
+    for (const path of ['own', 'team/plan']) await a.call('evict', { path, force: false })
+    await world.quiet()
+    t.strictSame(await a.call('dismissServer', { server: 's' }), { name: 's', soleCopies: ['own'] })
+    await world.quiet()
+    await t.rejects(a.read('own'), { code: 'EIO' })
+    await enroll(a, s)
+    await world.quiet()
+    t.equal(await a.read('own'), 'private to a')
+  },
+)
+
 t.test("a server and a user's device cannot be linked", async (t) => {
   const world = new World(1)
   const [a, s] = [await world.add('a'), await addServer(world, 's')]

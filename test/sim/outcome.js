@@ -108,13 +108,30 @@ function checkServers(world) {
   }
 }
 
+/** A server keeps the files of a user who has dismissed it, and enrolling it again brings them back. */
+function leftOnServers(world, ledger) {
+  return world.machines
+    .filter(({ server }) => server)
+    .flatMap((server) => {
+      const { stores } = server.replica
+      const isServed = ({ id }) => desktops(world).some((machine) => exchange(machine, server, id))
+      return rowsOn(server)
+        .filter((row) => row.slot && !isServed(stores.get(row.store)))
+        .flatMap(branchesIn)
+        .filter(({ content }) => holds(server, content))
+        .flatMap((branch) => ledger.candidates(branch))
+    })
+}
+
 /** The devices must be apart, so that no read fetches anything. */
 export async function checkOutcome(run) {
   const { world, ledger } = run
   const surveys = []
   for (const machine of desktops(world)) surveys.push(await survey(machine, ledger))
   const found = surveys.flatMap(({ entries }) => entries.flatMap(({ version }) => version ?? []))
-  const lost = ledger.lost(found).filter((version) => !hasRotted(version, ledger))
+  const lost = ledger
+    .lost([...found, ...leftOnServers(world, ledger)])
+    .filter((version) => !hasRotted(version, ledger))
   assert.ok(lost.length === 0, `writes were lost: ${lost.join(', ')}`)
   for (const one of surveys) checkUnavailable(one, run)
   checkEqualTrees(surveys, ledger)

@@ -1,8 +1,9 @@
 import type { Command } from 'commander'
 import type { DaemonOptions } from '../../daemon/options.js'
+import { count } from '../../model/count.js'
 import { parseCode } from '../../sharing/codes.js'
 import type { Context } from '../context.js'
-import { formatTime, table } from '../format.js'
+import { formatTime, someOf, table } from '../format.js'
 import { addNetworkFlags, networkSettings, type NetworkFlags } from '../network-flags.js'
 import { startDaemon } from '../start.js'
 import { parseDeviceName, parseDuration, parseLifetime } from '../values.js'
@@ -25,6 +26,7 @@ const ENROLL_HELP = `
 
 const SERVERS_HELP = `
     A dismissed server gets nothing more. What it has stays until its operator drops you.
+    If you keep files on demand, pin them first: the server may have the only copy.
 
     Examples:
       bbfs servers
@@ -86,7 +88,7 @@ export function addServer(context: Context): void {
     .usage('[options] [dismiss NAME]')
     .action(async (words: string[], _: unknown, command: Command) => {
       const name = objectOf(words, 'dismiss', command)
-      if (name !== undefined) await context.call('dismissServer', { server: name })
+      if (name !== undefined) await dismissServer(context, name)
       const servers = await context.call('servers', undefined)
       const rows = servers.map(({ id, devices, connected }) => [
         devices.join(', '),
@@ -141,4 +143,15 @@ export function addServer(context: Context): void {
         `This is now one of ${result.user}'s devices. The files are coming from ${result.device}; see \`bbfs wait\`.`,
       ])
     })
+}
+
+async function dismissServer(context: Context, server: string): Promise<void> {
+  const { name, soleCopies } = await context.call('dismissServer', { server })
+  if (soleCopies.length === 0) return
+  const lines = [
+    `Warning: ${name} is dismissed, and may have the only copy of ${count(soleCopies.length, 'file')}:`,
+    ...someOf(soleCopies).map((path) => `  ${path}`),
+    'To get them back, enroll it again and pin them, before its operator drops you.',
+  ]
+  context.output.note(lines.join('\n'))
 }
