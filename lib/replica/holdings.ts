@@ -178,6 +178,12 @@ export class Holdings {
     return amended(row, { bringers: [...(row.bringers ?? []), ...keys.map((key) => ({ key, user }))] })
   }
 
+  /** The branches that are here whole or that the user brought. A file that moves on at once has only the latter. */
+  trustedKeys(row: Row): string[] {
+    const brought = (row.bringers ?? []).filter(({ user }) => user === this.identity.user.id)
+    return [...new Set([...(row.held ?? []), ...brought.map(({ key }) => key)])]
+  }
+
   /**
    * Whether a chunk that belongs to `owners` may serve for a branch in the row's store. Only if whoever brought
    * the branch could read the chunk anyway: otherwise naming a hash would be a way to get its bytes.

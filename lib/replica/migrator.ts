@@ -52,7 +52,7 @@ export class Migrator {
     const arrived = this.carryVersions(row, objects.reload(ref))
     const place = { parent: folder.id, name, moves: 0, born: false, journey }
     const { shown, presence, touched } = row
-    const vouched = this.holdings.broughtHere(arrived, row.held ?? [])
+    const vouched = this.holdings.broughtHere(arrived, this.holdings.trustedKeys(row))
     return this.author.write({ ...vouched, shown, presence, touched }, { place })
   }
 
@@ -73,7 +73,7 @@ export class Migrator {
       this.grant({ row, version }, target)
       if (this.holdings.isCopy(row, version.value)) this.holdings.kept.add(target, version)
     }
-    objects.put(this.holdings.broughtHere(target, row.held ?? []))
+    objects.put(this.holdings.broughtHere(target, this.holdings.trustedKeys(row)))
   }
 
   /** Only the user reads their root store. Earlier versions go there, so that they outlast the user's stay in a share. */
