@@ -117,6 +117,7 @@ export async function openDevice(options: DeviceOptions): Promise<Device> {
   const scrubber = new Scrubber(replica, maintenance.mender, storage.integrity)
   status.moreProblems.push(() => [...diskProblems(storage, settings), ...maintenance.mender.problems()])
   status.damagedFiles = () => maintenance.mender.damagedFiles()
+  sync.exchange.spoke.on(() => fs.publisher.retry())
   fs.publisher.published.on((row) => maintenance.mender.written(row))
   sharing.custodian.dropped.on(() => garbage.collectSoon())
 

@@ -23,7 +23,7 @@ export const OPEN_INTERVAL_MS = 10_000
 const LONGEST_REWRITE_MS = 10 * 60_000
 const RETRY_MS = 5000
 /** For a draft whose base is damaged. Each attempt asks every connected device for it. */
-const DAMAGED_RETRY_MS = 60_000
+const DAMAGED_RETRY_MS = 10 * 60_000
 
 /**
  * Keeps the drafts of files being written, and turns them into versions. It holds two rules:
@@ -210,6 +210,11 @@ export class Publisher {
   /** Publishes the drafts that no program is writing any more or, with `open`, all of them. */
   async publishAll({ open }: { open: boolean }): Promise<void> {
     for (const node of [...this.editing]) if (open || isDue(node)) await this.publish(node)
+  }
+
+  /** Call when a device connects, since it may have what a draft lacks. */
+  retry(): void {
+    for (const node of this.problems.keys()) this.publishIn(node, 0)
   }
 
   async stop(): Promise<void> {
