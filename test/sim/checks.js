@@ -1,7 +1,8 @@
 /** What must hold of the devices' state. Each check throws with what it found. */
 import assert from 'node:assert/strict'
+import { registerIn, userRole, writes } from '../../dist/model/access.js'
 import { kindOf, ROOT } from '../../dist/model/ids.js'
-import { winningPlace } from '../../dist/model/places.js'
+import { destinationOf, isTrashed, winningPlace } from '../../dist/model/places.js'
 import { ROOT_STORE } from '../../dist/replica/stores.js'
 import { departuresIn, isVouchedFor, wasSharedTwice } from '../../dist/sharing/provenance.js'
 
@@ -84,7 +85,8 @@ export function checkSameCommitsSameState(machine, seen) {
 /**
  * Once all is quiet, no file shows in two stores that the device may both write to. The exception is one that
  * the user took private while someone else moved it on: nobody else's move may take it from there. The same
- * holds when that user then puts it back, and for a file in a folder that two devices shared while apart.
+ * holds when that user then puts it back, for a file in a folder that two devices shared while apart, and for one
+ * whose mover may no longer write where it went.
  */
 export function checkOneStoreEach({ name, replica }) {
   const { objects, stores, identity } = replica
@@ -104,8 +106,20 @@ export function checkOneStoreEach({ name, replica }) {
     const replaced = departures.length > 0 && departures.every(({ version }) => !heads.includes(version.dot))
     return replaced && !isVouchedFor(replica, row, journey, other)
   }
+  // A late edit shows in the source, and whoever moved the file has since lost the right to write in the target.
+  const moverWasOusted = (row, other) => {
+    const { id, access } = stores.get(other.store)
+    const place = winningPlace(row.state).value
+    if (!isTrashed(place) || destinationOf(place, stores.get(row.store).id) !== id) return false
+    const movers = departuresIn([...replica.history.records(row, 'place')], place.journey).map(
+      ({ version }) => identity.cardOf(version.device).user.id,
+    )
+    const isOusted = (user) => registerIn(access.members, user) && !writes(userRole(access, id, user))
+    return movers.length > 0 && movers.every(isOusted)
+  }
   const staysInBoth = (row, other) =>
-    wasSharedTwice(replica, row, other) || wasPutBack(row, other) || wasPutBack(other, row)
+    wasSharedTwice(replica, row, other) ||
+    [wasPutBack, moverWasOusted].some((holds) => holds(row, other) || holds(other, row))
   const twice = files.find((row) =>
     files.some(
       (other) =>
