@@ -2,7 +2,10 @@
 import assert from 'node:assert/strict'
 import { registerIn, userRole, writes } from '../../dist/model/access.js'
 import { kindOf, ROOT } from '../../dist/model/ids.js'
-import { destinationOf, isTrashed, winningPlace } from '../../dist/model/places.js'
+import { compareJourneys, destinationOf, isTrashed, winningPlace } from '../../dist/model/places.js'
+import { dotsOf } from '../../dist/model/register.js'
+import { covers } from '../../dist/model/version-vector.js'
+import { lackingBranches } from '../../dist/replica/holdings.js'
 import { ROOT_STORE } from '../../dist/replica/stores.js'
 import { departuresIn, isVouchedFor, wasSharedTwice } from '../../dist/sharing/provenance.js'
 
@@ -86,7 +89,7 @@ export function checkSameCommitsSameState(machine, seen) {
  * Once all is quiet, no file shows in two stores that the device may both write to. The exception is one that
  * the user took private while someone else moved it on: nobody else's move may take it from there. The same
  * holds when that user then puts it back, for a file in a folder that two devices shared while apart, and for one
- * whose mover may no longer write where it went.
+ * whose mover may no longer write where it went or whose late edit is unavailable.
  */
 export function checkOneStoreEach({ name, replica }) {
   const { objects, stores, identity } = replica
@@ -117,9 +120,18 @@ export function checkOneStoreEach({ name, replica }) {
     const isOusted = (user) => registerIn(access.members, user) && !writes(userRole(access, id, user))
     return movers.length > 0 && movers.every(isOusted)
   }
+  // A late edit cannot follow its file without its bytes. `checkOutcome` judges whether they may be missing.
+  const waitsForContent = (row, other) => {
+    const [journey, theirs] = [row, other].map(({ state }) => winningPlace(state).value.journey)
+    const belongsThere = theirs?.store === stores.get(other.store).id && compareJourneys(journey, theirs) <= 0
+    const { heads, replaced } = other.state.body
+    const isLate = ({ dot }) => !covers([...replaced, ...dotsOf(heads)], dot)
+    const lacking = lackingBranches(row).flatMap(({ versions }) => versions)
+    return belongsThere && row.store !== ROOT_STORE && lacking.some(isLate)
+  }
   const staysInBoth = (row, other) =>
     wasSharedTwice(replica, row, other) ||
-    [wasPutBack, moverWasOusted].some((holds) => holds(row, other) || holds(other, row))
+    [wasPutBack, moverWasOusted, waitsForContent].some((holds) => holds(row, other) || holds(other, row))
   const twice = files.find((row) =>
     files.some(
       (other) =>
