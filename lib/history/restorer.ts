@@ -130,7 +130,7 @@ export class Restorer {
     if (this.result.restored === 0 && this.result.unavailable.length > 0) {
       throw new UserError(
         `No connected device has the content of "${this.result.unavailable[0]}" as it was. ` +
-          'Bring the device that wrote it online, and try again.',
+          'If another device has it, bring that one online and try again.',
       )
     }
     return this.result

@@ -44,10 +44,12 @@ export class Versions {
       return { version: versionLabel(version.dot), data: data.toString('base64') }
     } catch (error) {
       if (!(error instanceof NoSource)) throw error
-      const author = this.replica.identity.nameOf(version.device)
-      throw new UserError(
-        `No connected device has this version of ${pathText(path)}. It was written on "${author}": bring that device online.`,
-      )
+      const { identity } = this.replica
+      const advice =
+        version.device === identity.device
+          ? 'It was written here and has been dropped since. Another device may still have it.'
+          : `It was written on "${identity.nameOf(version.device)}": bring that device online.`
+      throw new UserError(`No connected device has this version of ${pathText(path)}. ${advice}`)
     }
   }
 
