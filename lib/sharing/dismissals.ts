@@ -58,9 +58,8 @@ export class Dismissals {
       if (store.dismissedBy && (store.dismissedBy === peer.device || this.isOtherOwner(store, peer)))
         this.set(store, undefined)
     })
-    exchange.advanced.on(({ number }) => {
-      const store = stores.get(number)
-      if (store && this.isOverruled(store)) this.set(store, undefined)
+    exchange.advanced.on(() => {
+      for (const store of stores.all()) if (this.isOverruled(store)) this.set(store, undefined)
     })
   }
 
@@ -125,7 +124,10 @@ export class Dismissals {
     const { stores, identity } = this.replica
     const { peers, exchange } = this.sync
     const by = store.dismissedBy && identity.cardOf(store.dismissedBy)
-    if (!by || by.user.id === identity.user.id || writes(stores.roleOf(store, by))) return false
+    if (!by) return false
+    if (by.user.id === identity.user.id)
+      return isRevoked(stores.root.access, by) && stores.isMember(store, identity.card)
+    if (writes(stores.roleOf(store, by))) return false
     if (stores.roleOf(store, identity.card)) return true
     return peers.in(store).some((peer) => this.isOtherOwner(store, peer) && exchange.hasSpoken(peer, store))
   }

@@ -137,6 +137,24 @@ t.test("a viewer's removal of a lost device counts, even on top of a removed use
   t.equal(await lost.read('S/file'), 'first')
 })
 
+t.test('a device syncs again once it hears that the device which dismissed it was removed', async (t) => {
+  const { world, a } = await team({ b: 'editor' })
+  const [lost, laptop] = [await addDevice(world, a, 'lost'), await addDevice(world, a, 'laptop')]
+  await world.quiet()
+  world.partition([a, laptop], [lost, laptop])
+  await lost.call('removeDevice', { device: 'laptop' })
+  await world.quiet()
+  t.match(laptop.api.status().problems, [/was removed/])
+  await a.call('removeDevice', { device: 'lost' })
+  await world.quiet()
+  world.partition()
+  await world.quiet()
+  laptop.kernel.write('S/file', 'after')
+  await world.heal()
+  t.strictSame(laptop.api.status().problems, [])
+  t.equal(await a.read('S/file'), 'after')
+})
+
 for (const how of ['left', 'was removed']) {
   t.test(`a user who ${how} can be invited again, on all their devices`, async (t) => {
     const { world, a, b } = await team({ b: 'editor' })
