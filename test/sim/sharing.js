@@ -98,7 +98,7 @@ export function checkStoresAgree(world) {
     for (const other of views.filter(({ id }) => id === one.id)) {
       // Someone invited by an owner who had just been removed believes in a membership that nobody else does.
       if (!one.counts(other) || !other.counts(one)) continue
-      if (knowsOfRemoval(world, one.machine) && knowsOfRemoval(world, other.machine)) continue
+      if (knowsOfRemoval(world, one.machine) || knowsOfRemoval(world, other.machine)) continue
       assert.deepEqual(
         one.state,
         other.state,
@@ -108,10 +108,14 @@ export function checkStoresAgree(world) {
   }
 }
 
-/** A removed device is told so and served nothing. It calls nobody, though its own member list never changes. */
+/**
+ * A removed device is told so and served nothing. It talks to nobody, though its own member list never changes.
+ * That holds even if its remover was removed meanwhile, unless it has heard of that.
+ */
 function knowsOfRemoval(world, { replica: { stores, identity } }) {
   const hasRemoved = ({ replica }) => isRevoked(replica.stores.root.access, identity.card)
-  return !!stores.root.dismissedBy && world.machines.some(hasRemoved)
+  const { dismissedBy, access } = stores.root
+  return !!dismissedBy && !isRevoked(access, identity.cardOf(dismissedBy)) && world.machines.some(hasRemoved)
 }
 
 /** Whoever an undisputed owner counts as a member, and has the folder, is one in their own eyes too. */
