@@ -8,7 +8,7 @@ export const within = (path, folder) => folder === '' || `${path}/`.startsWith(`
 export const desktops = (world) => world.machines.filter(({ server }) => !server)
 
 /** A version of a file's body, with the `size` and `mtime` by which the ledger knows it. */
-export const described = ({ value: { content, mtime } }) => ({ size: content.size, mtime, content })
+export const described = ({ dot, value: { content, mtime } }) => ({ size: content.size, mtime, content, dot })
 
 export const branchesIn = (row) => row.state.body?.heads.map(described) ?? []
 

@@ -81,9 +81,10 @@ export class Ledger {
     return version
   }
 
-  owe(version, machine) {
+  /** A restore gives the `dots` that it made, because other devices may know the same bytes from before. */
+  owe(version, machine, dots) {
     version.owed = true
-    this.#unsynced.add({ version, machine })
+    this.#unsynced.add({ version, machine, dots })
   }
 
   /** A user deleted or replaced a file that showed these attributes. */
@@ -101,8 +102,10 @@ export class Ledger {
     const heardOf = new Set(
       filesElsewhere.map((it) => this.candidates(it)).flatMap((it) => (it[1] ? [] : it)),
     )
-    for (const { version, machine: writer } of this.#unsynced)
-      if (writer === machine && !heardOf.has(version)) version.owed = false
+    for (const { version, machine: writer, dots } of this.#unsynced) {
+      const isElsewhere = dots ? filesElsewhere.some(({ dot }) => dots.includes(dot)) : heardOf.has(version)
+      if (writer === machine && !isElsewhere) version.owed = false
+    }
     this.synced(machine)
   }
 

@@ -1,7 +1,7 @@
 /** Going back to earlier versions, and clocks that jump while history expires. */
 import assert from 'node:assert/strict'
 import { skip } from './actions.js'
-import { branchesIn, filesOn } from './inspect.js'
+import { branchesIn, filesOn, rowsOn } from './inspect.js'
 import { crash, openOn } from './programs.js'
 
 const DAY_MS = 24 * 3600_000
@@ -31,13 +31,25 @@ export const RESTORES = {
   'restore a version': [
     3,
     async (turn) => {
-      const { machine, ledger, dice } = turn
+      const { world, machine, ledger, dice } = turn
       const path = turn.file()
       const { version, size } =
         dice.pick((await machine.call('history', { path })).filter((it) => !it.current)) ?? skip()
+      const earlier = new Set(
+        world.machines
+          .flatMap(rowsOn)
+          .flatMap(branchesIn)
+          .map(({ dot }) => dot),
+      )
       const { restored } = await restore(turn, { path, version })
+      const made = filesOn(machine).filter((file) => file.size === size && !earlier.has(file.dot))
       const [brought, another] = ledger.candidates({ size })
-      if (restored > 0 && !another && !brought.isCommon) ledger.owe(brought, machine)
+      if (restored > 0 && !another && !brought.isCommon)
+        ledger.owe(
+          brought,
+          machine,
+          made.map(({ dot }) => dot),
+        )
       return `${path} to ${size}`
     },
   ],
