@@ -206,7 +206,9 @@ export class Holdings {
   letGo(row: Row, contents: readonly Content[]): void {
     for (const content of contents) this.kept.release(row.store, content)
     const keys = contents.map((content) => bodyKey({ content }))
-    const rest = amended(row, { held: row.held?.filter((key) => !keys.includes(key)) })
+    // A branch that has been here whole may be put together again from the chunks of any store.
+    const vouched = this.broughtHere(row, row.held?.filter((key) => keys.includes(key)) ?? [])
+    const rest = amended(vouched, { held: row.held?.filter((key) => !keys.includes(key)) })
     const stays = rest.held?.length || rest.state.body?.heads.some(({ value }) => this.isCopy(rest, value))
     this.objects.put(this.reviewed(stays ? rest : this.release(rest)))
   }

@@ -45,7 +45,7 @@ export interface Row extends Ref {
   readonly shown?: Snapshot
   /** The keys of the current branches, and of `shown`, that are here whole. */
   readonly held?: readonly string[]
-  /** Whose commit brought each branch that is not here yet. It decides whether chunks of other stores may be used. */
+  /** Who brought, or has held, each branch that is not here. It decides whether chunks of other stores may be used. */
   readonly bringers?: readonly { readonly key: string; readonly user: UserId }[]
   /** Its place in the Collector's queue, and the keys of the branches that it lacks. */
   readonly queued?: { readonly sequence: number; readonly keys: string }

@@ -151,3 +151,24 @@ t.test(
     t.strictSame((await world.time.finish(asking)).answers, [false, true])
   },
 )
+
+t.test(
+  'a file that was expelled comes back from a shared copy of its bytes, with nobody online',
+  async (t) => {
+    const { world, a } = await apart('ab', async (kernel, world) => {
+      kernel.mkdir('s')
+      await save(world.machines[0], 'f', 'bytes')
+    })
+    await a.call('share', { path: 's', role: 'editor' })
+    await world.heal()
+    await a.call('expel', { path: 'f', force: false })
+    await collect(a)
+    t.equal(contentBytes(a), 0)
+    world.partition()
+    await save(a, 's/copy', 'bytes')
+    await a.call('admit', { path: 'f' })
+    await world.quiet()
+    t.equal(a.api.status().stores[0].missingFiles, 0)
+    t.equal(await a.read('f'), 'bytes')
+  },
+)
