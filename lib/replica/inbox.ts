@@ -63,6 +63,7 @@ export class Inbox {
       [store.access, ...states].some((it) => writes(roleIn(it, store.id, card))) ||
       (ancestors.length === 0 && isPersonalCommit(store.access, records, card)) ||
       (access !== past && !isRevoked(store.access, card) && winsDispute(store.access, past, access)) ||
+      store.resignations?.includes(commit.id) ||
       quarantine.isVouchedFor(commit.id)
     if (!stands) return { outcome: quarantine.park(commit, card, access) ? 'parked' : 'refused' }
     if (ancestors.some((ancestor) => !ancestor.commit)) {

@@ -21,6 +21,8 @@ export interface Store {
   readonly refetching?: true
   /** Users whom this device invited by commits that the others refused, with the versions that did so. */
   readonly uninvited?: readonly { readonly user: UserId; readonly dot: Dot }[]
+  /** The resignations that its member list kept when it started over. It takes these commits again. */
+  readonly resignations?: readonly Hash[]
   /** The first commit that this device signed after it had lost the right. Nobody takes it, or any that follows. */
   readonly forbidden?: Hash
   /** While it starts over: what this device had chosen to keep in it. */

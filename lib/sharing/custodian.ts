@@ -122,7 +122,8 @@ export class Custodian {
       .flatMap((it) => (it.type === 'member' ? { user: it.user, dot: it.version.dot } : []))
     const marks = this.replica.holdings.marksIn(store.number)
     // The member list stays, so that the same commits are not taken again from a peer that still has them.
-    stores.update(store, { clearing: 'refetch', refetching: true, access: refused.access, uninvited, marks })
+    const { access, resignations } = refused
+    stores.update(store, { clearing: 'refetch', refetching: true, access, resignations, uninvited, marks })
     this.replica.env.log.info(
       `${identity.card.name} fetches a shared folder anew: it held changes that were refused`,
     )

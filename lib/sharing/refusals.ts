@@ -13,6 +13,8 @@ export interface Refused {
   readonly beyondLog: boolean
   /** The member list without them. */
   readonly access: Access
+  /** The commits that stand as resignations. By that list, their authors can no longer write. */
+  readonly resignations: readonly Hash[]
 }
 
 /** It needs only the id, so it holds for a commit that a checkpoint has replaced. */
@@ -25,7 +27,7 @@ export function isByWriter({ log }: Replica, store: Store, id: Hash): boolean {
 export function findRefused(replica: Replica, store: Store): Refused | undefined {
   const { log, accessLog, identity } = replica
   const [kept, doubtful] = [new Set<Hash>(), new Set(log.heads(store))]
-  const [commits, firm] = [[] as Commit[], [] as Hash[]]
+  const [commits, firm, resignations] = [[] as Commit[], [] as Hash[], [] as Hash[]]
   let tainted = !!store.forbidden
   const isSound = (id: Hash): boolean => {
     const card = log.cardOf(store, originOf(id).writer)
@@ -34,8 +36,9 @@ export function findRefused(replica: Replica, store: Store): Refused | undefined
   for (const commit of log.newestFirst(store)) {
     if (doubtful.size === 0) break
     const card = log.cardOf(store, commit.writer)
-    const stays =
-      kept.has(commit.id) || isSound(commit.id) || (!!card && resigns(replica, store, commit, card))
+    const isResignation = !!card && resigns(replica, store, commit, card)
+    const stays = kept.has(commit.id) || isSound(commit.id) || isResignation
+    if (isResignation) resignations.push(commit.id)
     if (doubtful.delete(commit.id) && stays) firm.push(commit.id)
     // A personal commit needs no writer on top, but it vouches for nothing beneath it.
     if (!stays && !(card && isPersonalCommit(store.access, recordsIn(commit), card))) commits.push(commit)
@@ -51,14 +54,14 @@ export function findRefused(replica: Replica, store: Store): Refused | undefined
       .flatMap((id) => accessLog.after(store, id) ?? [])
       .reduce(joinAccess, { ...store.access, members: [], enrolments: [], revocations: [] })
   const access = after([...firm, ...gone])
-  if (roleIn(access, store.id, identity.card)) return { commits, beyondLog, access }
+  if (roleIn(access, store.id, identity.card)) return { commits, beyondLog, access, resignations }
   if (!roleIn(store.access, store.id, identity.card)) return undefined
   // Nothing stands, as after owners have ousted each other. A list without this device would shut out every peer.
   const others = [...commits.map(({ id }) => id), ...doubtful].filter(
     (id) => log.cardOf(store, originOf(id).writer)?.user.id !== identity.user.id,
   )
   const fallback = others.map((id) => after([id])).find((it) => roleIn(it, store.id, identity.card))
-  return fallback && { commits, beyondLog, access: fallback }
+  return fallback && { commits, beyondLog, access: fallback, resignations }
 }
 
 /** Whether the commit holds its author's own giving up of the right to write, and nobody took it away besides. */

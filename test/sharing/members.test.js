@@ -337,3 +337,20 @@ t.test(
       )
   },
 )
+
+t.test("a device that fetches a share anew takes its user's resignation again", async (t) => {
+  const { world, a, b } = await team({ b: 'owner' })
+  const laptop = await addDevice(world, b, 'laptop')
+  world.partition()
+  b.kernel.write('S/file', 'before resigning')
+  await world.quiet()
+  await setRole(b, b, 'viewer')
+  laptop.kernel.write('S/draft', 'unsent')
+  // No writer is there to put a commit on top of the resignation.
+  world.partition([b, laptop])
+  await world.quiet()
+  t.strictSame(await laptop.tree(), { S: null, 'S/file': 'before resigning', ...kept('draft', 'unsent') })
+  t.equal(storeAt(laptop).version, storeAt(b).version)
+  await world.heal()
+  await agree(t, [a], { S: null, 'S/file': 'before resigning' })
+})
