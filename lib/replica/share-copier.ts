@@ -1,6 +1,7 @@
 import { enrolmentsOf } from '../model/access.js'
 import { kindOf, sha256, TRASH, withKind, type ObjectId } from '../model/ids.js'
 import { PARTS, type Body, type Place, type Position } from '../model/object.js'
+import { compareJourneys, isTrashed, winningPlace } from '../model/places.js'
 import type { AliasRecord, ObjectRecord } from '../model/records.js'
 import { dotsOf, type Version } from '../model/register.js'
 import type { Author } from './author.js'
@@ -86,6 +87,7 @@ export class ShareCopier {
           (record.part !== 'body' || lacking.length === 0) &&
           record.vector.some((dot) => !isReplacedIn(copy, record.part, dot))
         )
+      if (record.type === 'place' && isOvertaken(row, record.version.value)) return false
       const { dot } = record.version
       return ![...dotsOf(lacking), ...dotsOf(copy.state[record.type]?.heads)].includes(dot)
     })
@@ -118,6 +120,14 @@ export class ShareCopier {
     const inCopy = ({ parent, name }: Position): Position => ({ parent: copyRef(parent, seed).id, name })
     return { ...place, ...inCopy(place), from: place.from && inCopy(place.from), journey: undefined }
   }
+}
+
+/**
+ * Whether a move has lost to a migration. The copy has no journeys, so the move could win there. A delete is always
+ * copied, because it names the versions that its author saw.
+ */
+function isOvertaken(row: Row, place: Place): boolean {
+  return !isTrashed(place) && compareJourneys(place.journey, winningPlace(row.state)?.value.journey) < 0
 }
 
 /** An alias points from the lesser id to the greater. */

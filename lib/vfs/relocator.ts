@@ -1,6 +1,6 @@
 import { bodyKey } from '../model/branches.js'
-import { kindOf, type Name, type StoreNumber } from '../model/ids.js'
-import type { Journey } from '../model/object.js'
+import { kindOf, ROOT, type Name, type StoreNumber } from '../model/ids.js'
+import { samePosition, type Journey } from '../model/object.js'
 import { lackingBranches } from '../replica/holdings.js'
 import type { Replica } from '../replica/replica.js'
 import { isFolder, keyOf, refOf, storeKey, type Ref, type Row } from '../replica/rows.js'
@@ -201,12 +201,28 @@ export class Relocator {
     if (row) this.jobs.put(key, { ...job, after: keyOf(row) })
     else this.jobs.delete(key)
     if (row && job.phase === 'shared') shareCopier.copy(row, job.seed, job.known)
+    if (row && job.phase === 'local' && job.known) this.dropIfElsewhere(row, job.seed)
     const folder = row?.slot && job.phase === 'local' && objects.get(copyRef(row.slot.parent, job.seed))
     if (!folder) return
     // The names of branches, and of several objects that claim one name, depend on ids, which differ in the copy.
     const rivals = entries.at(row.store, row.slot)
     for (const { name } of rivals.length > 1 ? rivals : []) this.changes.drop(folder, name)
     if (row.local) this.carry(row, folder, entries.unusedName(folder, entries.nameOf(row) as Name), job)
+  }
+
+  /** Concurrent places can rank differently in the copy, since they have no journeys there. */
+  private dropIfElsewhere(row: Row, seed: string): void {
+    const { objects } = this.replica
+    const copy = row.id !== ROOT && objects.get(copyRef(row.id, seed))
+    const expected = row.slot && {
+      parent: objects.resolve(ROOT_STORE, copyRef(row.slot.parent, seed).id),
+      name: row.slot.name,
+    }
+    if (!copy || samePosition(copy.slot, expected)) return
+    for (const slot of [expected, copy.slot]) {
+      const folder = slot && objects.get({ store: ROOT_STORE, id: slot.parent })
+      if (folder) this.changes.drop(folder, slot.name)
+    }
   }
 
   /** The inode of each, by name. */

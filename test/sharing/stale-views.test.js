@@ -248,3 +248,14 @@ for (const folder of ['D', 'D/inner']) {
     )
   })
 }
+
+t.test('a folder that was moved out of a share while being renamed does not return on leaving', async (t) => {
+  const { world, a, laptop } = await alone((a) => a.kernel.mkdir('S/d'))
+  await world.time.finish(a.kernel.rename('S/d', 'out'))
+  laptop.kernel.rename('S/d', 'S/renamed')
+  await world.heal()
+  t.notOk(a.kernel.stat('S/renamed'))
+  await leave(a)
+  await world.heal()
+  await allShow(t, [a, laptop], { ...UNTOUCHED, out: null })
+})
