@@ -43,9 +43,21 @@ export function winningPlace(state: ObjectState): Version<Place> | undefined {
   return greatest(state.place?.heads ?? [], comparePlaces)
 }
 
-/** The versions that a file had on the devices that deleted it. */
+function isEmigrant(place: Place): boolean {
+  return isTrashed(place) && place.name === (place.journey?.store as string | undefined)
+}
+
+/**
+ * The versions that a file had on the devices that deleted it or took it to another store. If the file has come back
+ * since, what was taken along comes back too, so the earlier move accounts for nothing.
+ */
 export function seenByDeleters(state: ObjectState): Set<Dot> {
-  return new Set((state.place?.heads ?? []).flatMap(({ value }) => value.seen ?? []))
+  const winner = winningPlace(state)?.value
+  const isUndone = (place: Place): boolean =>
+    !!winner && !isEmigrant(winner) && isEmigrant(place) && compareJourneys(place.journey, winner.journey) < 0
+  return new Set(
+    (state.place?.heads ?? []).flatMap(({ value }) => (isUndone(value) ? [] : (value.seen ?? []))),
+  )
 }
 
 /** Content that no deleter saw keeps a deleted file in the tree. */

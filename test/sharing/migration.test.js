@@ -261,3 +261,20 @@ t.test(
     t.strictSame(await versionsOf(a, 'T/file'), ['for T', 'first'])
   },
 )
+
+t.test('an edit that follows its file into a share outlives a move back and a delete', async (t) => {
+  const { world, a } = await team({ b: 'editor' })
+  a.kernel.write('f', 'old')
+  const laptop = await addDevice(world, a, 'laptop')
+  const relay = await addDevice(world, a, 'relay')
+  world.partition()
+  await world.time.finish(a.kernel.rename('f', 'S/f'))
+  await world.meet(a, relay)
+  await save(laptop, 'f', 'late')
+  await world.meet(laptop, relay)
+  t.equal(await laptop.read('S/f'), 'late')
+  await world.time.finish(a.kernel.rename('S/f', 'f'))
+  a.kernel.remove('f')
+  await world.heal()
+  for (const machine of [a, laptop, relay]) t.strictSame(await machine.tree(), { ...UNTOUCHED, f: 'late' })
+})
