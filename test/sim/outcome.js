@@ -21,16 +21,30 @@ async function survey(machine, ledger) {
     const found = { ...entry, store: store.id, inStore: path.slice(store.path.length).replace(/^\//, '') }
     entries.push(found)
     if (isFolder(entry)) continue
-    const bytes = await world.time
+    let bytes = await world.time
       .finish(kernel.read(entry.path))
       .catch((error) => (error.code === 'EIO' ? undefined : Promise.reject(error)))
     found.isView = path !== entry.path
     found.lacking = branchesIn(machine.row(path)).filter(({ content }) => !holds(machine, content))
+    if (!bytes && found.lacking.length === 0 && isStuckDraft(machine, entry, ledger)) {
+      bytes = Buffer.from((await machine.call('read', { path, offset: 0 })).data, 'base64')
+      found.size = bytes.length
+    }
     assert.ok(bytes || found.lacking.length > 0, `EIO from a file that is here: ${entry.path} on ${name}`)
     found.version = bytes && ledger.withBytes(bytes)
     assert.ok(!bytes || found.version, `wrong bytes: ${name} has ${bytes?.length} in ${entry.path}`)
   }
   return { machine, stores, entries }
+}
+
+/**
+ * Whether the file shows writes on top of a version with a flipped bit, and `status` says that they are not published.
+ * The version that the device has in common with the others is then the one that `bbfs cat` gives.
+ */
+function isStuckDraft({ api }, entry, ledger) {
+  const hasRottenBase = ledger.candidates(entry).some(({ lineage }) => lineage.some(({ rotted }) => rotted))
+  const told = `Changes to ${entry.path} are saved here but not published`
+  return hasRottenBase && api.status().problems.some((problem) => problem.startsWith(told))
 }
 
 function outline({ entries }, storeId, ledger) {
