@@ -5,6 +5,7 @@ import { messageOf, ProtocolError } from '../model/errors.js'
 import type { DeviceId } from '../model/ids.js'
 import { disposable, dispose, retain } from '../model/disposal.js'
 import type { Link } from '../net/network.js'
+import { isShortage } from '../storage/disk.js'
 import {
   frameCodec,
   messageCodec,
@@ -46,6 +47,8 @@ interface Pending {
   reject(error: Error): void
 }
 
+/** How long a link stays unused before it is closed, when this device lacks descriptors or memory to serve it. */
+const SHORTAGE_PAUSE_MS = 1000
 const FRAME_BYTES = 256 * 1024
 /** A peer that owes a reply is dropped if it is silent for this long, or if any reply takes the longer time. */
 const SILENCE_MS = 20_000
@@ -191,7 +194,10 @@ export class Peer {
   /** After a fault of our own the link ends too, since a new one starts from a known state. */
   private fail(error: unknown): void {
     if (!(error instanceof ProtocolError)) this.env.log.warn('cannot handle a message', error)
-    this.drop(error)
+    if (!isShortage(error) || !this.open) return this.drop(error)
+    // Both sides dial again as soon as a link ends, and the next link would fail in the same way.
+    this.end()
+    this.env.clock.after(SHORTAGE_PAUSE_MS, () => this.link.close())
   }
 
   private hear(): void {

@@ -183,3 +183,23 @@ for (const [lastsMs, step] of [
     t.strictSame((await a.call('fsck', { repair: false })).damage, [])
   })
 }
+
+t.test('a device that is too short to serve a link is not dialled without pause', async (t) => {
+  const world = await World.linked(1, ['a', 'b'])
+  const [a, b] = world.machines
+  world.partition()
+  b.kernel.write('f', 'news')
+  await world.quiet()
+  // Every link brings a message whose handling meets the shortage.
+  const endShortage = a.device.sync.exchange.spoke.on(() => {
+    throw errorOf('ENFILE')
+  })
+  let links = 0
+  b.device.sync.peers.linked.on(() => links++)
+  world.partition(world.machines)
+  await world.time.run(10_000)
+  t.ok(links > 1 && links <= 11, `${links} links in ten seconds`)
+  endShortage()
+  await world.heal()
+  t.equal(await a.read('f'), 'news')
+})
