@@ -124,6 +124,8 @@ function checkNobodyIsShutOut(world, one, views) {
   const owns = one.machine.api.status().stores.find(({ id }) => id === one.id).role === 'owner'
   if (!owns || same.some((other) => !other.counts(one))) return
   for (const machine of desktops(world).filter((machine) => one.counts({ machine }))) {
+    // A device takes nothing from a sibling that it has removed, and may have no other reason to be online to say so.
+    if (isRevoked(machine.replica.stores.root.access, one.machine.replica.identity.card)) continue
     const { role } = machine.api.status().stores.find(({ id }) => id === one.id) ?? {}
     assert.notEqual(role, 'none', `${machine.name} is shut out of ${one.path} of ${one.machine.name}`)
   }
