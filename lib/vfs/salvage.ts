@@ -1,12 +1,12 @@
 /** What becomes of a draft that cannot be its file's next version. Both functions run inside a transaction. */
 import { bodyKey, branchesOf } from '../model/branches.js'
+import { extensionOf } from '../model/clashes.js'
 import { MAX_NAME_BYTES, type Name } from '../model/ids.js'
 import type { Body } from '../model/object.js'
 import type { Replica } from '../replica/replica.js'
 import type { Row } from '../replica/rows.js'
 
 const RECOVERED = ' (recovered)'
-const MAX_EXTENSION_BYTES = 24
 
 /** Adds `body` to a shared file's history, as a branch that is discarded at once. The file keeps its bytes. */
 export function keepInHistory({ author, editor }: Replica, row: Row, body: Body, whole: boolean): void {
@@ -30,8 +30,7 @@ export function keepAsFile(
   body: Body,
   whole: boolean,
 ): Row {
-  const dot = name.lastIndexOf('.')
-  const cut = dot > 0 && name.length - dot <= MAX_EXTENSION_BYTES ? dot : name.length
+  const cut = name.length - extensionOf(name).length
   const ending = RECOVERED + name.slice(cut)
   const wanted = (name.slice(0, Math.min(cut, MAX_NAME_BYTES - ending.length)) + ending) as Name
   const parts = { body: { value: body, follows: [], whole }, mode: 0o600 }
