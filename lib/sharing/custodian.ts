@@ -136,7 +136,7 @@ export class Custodian {
     const dots = writtenIn(replica, store, commits)
     for (const [, dot] of beyondLog ? contributions(replica, store) : []) dots.add(dot)
     const { kept } = replica.holdings
-    const refused = new Set(dotsOf(bodiesIn(commits)))
+    const refused = new Set(bodiesIn(commits).map(({ dot }) => dot))
     for (const [, { dot, value }] of currentVersions(replica, store)) {
       if (
         refused.has(dot)
@@ -152,7 +152,7 @@ export class Custodian {
   private keepThroughRefetch(store: Store, { commits }: Refused): void {
     const { holdings, identity } = this.replica
     const bodies = bodiesIn(commits)
-    const refused = new Set(dotsOf(bodies))
+    const refused = new Set(bodies.map(({ dot }) => dot))
     const staying = [...currentVersions(this.replica, store)].filter(
       ([row, { dot, value }]) => !refused.has(dot) && holdings.isCopy(row, value),
     )
