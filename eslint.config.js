@@ -1,12 +1,45 @@
+import { dirname, join, relative } from 'node:path'
 import js from '@eslint/js'
 import { defineConfig } from 'eslint/config'
 import globals from 'globals'
 import typescript from 'typescript-eslint'
 
+/** The layers of lib/, lowest first. A file may import from its own layer and from those before it. */
+const LAYERS = `
+  base model members db content log tree net sync snapshots files
+  features/import features/sharing features/selective features/history features/status features/server features/repair
+  engine frontends/fuse app/desktop app/web app/daemon app/cli`
+  .trim()
+  .split(/\s+/)
+
+function layerOf(file) {
+  const path = relative(join(import.meta.dirname, 'lib'), file)
+  return LAYERS.findIndex((layer) => path.startsWith(`${layer}/`))
+}
+
+/** Reports an import from a higher layer, even of a type, and a file that is in no layer. */
+const oneWayLayers = {
+  create(context) {
+    const own = layerOf(context.filename)
+    return {
+      Program(node) {
+        if (own < 0) context.report({ node, message: 'Add this folder to LAYERS in eslint.config.js.' })
+      },
+      'ImportDeclaration, ImportExpression, TSImportType, ExportNamedDeclaration, ExportAllDeclaration'(
+        node,
+      ) {
+        if (!node.source?.value?.startsWith('.')) return
+        const other = layerOf(join(dirname(context.filename), node.source.value))
+        if (other > own) context.report({ node, message: `${LAYERS[own]} is below ${LAYERS[other]}.` })
+      },
+    }
+  },
+}
+
 /** Packages that only one layer may import. */
 const OWNED_PACKAGES = {
-  storage: ['lmdb'],
-  mount: ['fuse-native'],
+  db: ['lmdb'],
+  'frontends/fuse': ['fuse-native'],
   net: ['hyperswarm', 'hyperdht', 'noise-handshake', 'noise-curve-ed', 'multicast-dns'],
 }
 
@@ -28,7 +61,9 @@ export default defineConfig(
     files: ['lib/**/*.ts'],
     extends: [typescript.configs.recommendedTypeChecked],
     languageOptions: { parserOptions: { projectService: true, tsconfigRootDir: import.meta.dirname } },
+    plugins: { bbfs: { rules: { 'one-way-layers': oneWayLayers } } },
     rules: {
+      'bbfs/one-way-layers': 'error',
       ...restrictImports(null),
       '@typescript-eslint/explicit-module-boundary-types': 'error',
       '@typescript-eslint/switch-exhaustiveness-check': [
@@ -49,7 +84,6 @@ export default defineConfig(
     files: ['lib/model/**/*.ts'],
     rules: restrictImports(
       'model',
-      { regex: '^\\.\\./', message: 'The model imports no other layer.' },
       { regex: '^node:(?!(crypto|buffer|util|assert)$)', message: 'The model does no I/O.' },
       { regex: '^(fs|net|dgram|https?|os|child_process|timers)(/|$)', message: 'The model does no I/O.' },
     ),

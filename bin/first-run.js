@@ -11,7 +11,7 @@ import { dirname, isAbsolute, join } from 'node:path'
 import { fileURLToPath } from 'node:url'
 
 const PACKAGE = fileURLToPath(new URL('..', import.meta.url))
-const MAIN = 'dist/cli/main.js'
+const MAIN = 'dist/app/cli/main.js'
 
 /** Resolves to the path of the compiled program: in the package if that is writable, or else in the cache. */
 export async function findOrBuild() {
@@ -67,7 +67,7 @@ function build(root) {
   const built = join(scratch, 'dist')
   try {
     transpile(join(PACKAGE, 'lib'), built)
-    fs.cpSync(join(PACKAGE, 'lib/web/static'), join(built, 'web/static'), { recursive: true })
+    fs.cpSync(join(PACKAGE, 'lib/app/web/static'), join(built, 'app/web/static'), { recursive: true })
     fs.renameSync(built, join(root, 'dist'))
   } catch (error) {
     if (error.code !== 'ENOTEMPTY') throw error

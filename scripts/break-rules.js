@@ -42,19 +42,19 @@ const BREAKS = [
   },
   {
     rule: "a folder's entries stay until its own leaving has arrived",
-    patches: [['sharing/strays.js', 'return !isFolder(row) ||', ' true ||']],
+    patches: [['features/sharing/strays.js', 'return !isFolder(row) ||', ' true ||']],
   },
   {
     rule: 'a draft outlasts the move of its file to another store and back',
     features: 'open-files',
     patches: [
       [
-        'replica/migrator.js',
+        'tree/migrator.js',
         'if (before && before.inode !== row.inode && isFolder(row)',
         ' || before && before.inode !== row.inode',
       ],
       [
-        'vfs/publisher.js',
+        'files/publisher.js',
         'salvage(node, edit, body, isWholeIn) {',
         'return this.dropEdit(node, { dots: [], body });',
       ],
@@ -63,14 +63,14 @@ const BREAKS = [
   {
     rule: 'a write needs the rest of its file to be here',
     features: 'on-demand',
-    patches: [['vfs/bases.js', 'neededBy(node) {', 'return undefined;']],
+    patches: [['files/bases.js', 'neededBy(node) {', 'return undefined;']],
   },
   {
     rule: 'leaving a share takes no file from its members',
     features: 'departures',
     patches: [
       [
-        'sharing/unsharing.js',
+        'features/sharing/unsharing.js',
         'editor.claim(author.write(folder, { place: { ...at, moves: 0, born: true } }));',
         'return vfs.relocator.follow(objects.rootFolder(store.number), objects.reload(folder), { known: true });',
       ],
@@ -78,7 +78,7 @@ const BREAKS = [
   },
   {
     rule: 'earlier versions stay out of a share',
-    patches: [['replica/migrator.js', 'if (target.store === ROOT_STORE', ' || true']],
+    patches: [['tree/migrator.js', 'if (target.store === ROOT_STORE', ' || true']],
   },
 ]
 

@@ -26,7 +26,7 @@ if (process.env.npm_lifecycle_event === 'prepublish' && !existsSync(`${root}node
 }
 
 // The compiler trusts its record of the last build, even when the output has gone.
-if (!existsSync(`${root}dist/cli/main.js`)) rmSync(`${root}dist/.tsbuildinfo`, { force: true })
+if (!existsSync(`${root}dist/app/cli/main.js`)) rmSync(`${root}dist/.tsbuildinfo`, { force: true })
 const { status } = spawnSync(process.execPath, [findCompiler()], { cwd: root, stdio: ['ignore', 2, 2] })
 if (status !== 0) fail(`Could not compile the sources in ${root}. Mend the errors above and try again.`)
-cpSync(`${root}lib/web/static`, `${root}dist/web/static`, { recursive: true })
+cpSync(`${root}lib/app/web/static`, `${root}dist/app/web/static`, { recursive: true })

@@ -7,7 +7,7 @@ import { setTimeout as sleep } from 'node:timers/promises'
 import { settle, until } from '../test/e2e/harness.js'
 import { finish, Sandbox } from './sandbox.js'
 
-/** The colours of the emblems in lib/desktop/emblems. */
+/** The colours of the emblems in lib/app/desktop/emblems. */
 const COLOURS = {
   inSync: '26A269',
   partial: '1C71D8',

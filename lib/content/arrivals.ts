@@ -1,6 +1,6 @@
-import { ProtocolError } from '../model/errors.js'
+import { ProtocolError } from '../base/errors.js'
+import { totalLength } from '../base/lengths.js'
 import { sha256, type StoreNumber } from '../model/ids.js'
-import { totalLength } from '../model/lengths.js'
 import { LONG_BYTES } from './chunk-store.js'
 import { ZEROS_HASH } from './chunker.js'
 import type { Arrival } from './content-store.js'

@@ -1,6 +1,6 @@
+import { codeOf } from '../base/errors.js'
 import { MAX_CHUNK_BYTES } from '../model/content.js'
 import type { Hash } from '../model/ids.js'
-import { codeOf } from '../storage/disk.js'
 import type { Drafts } from './drafts.js'
 import { extentFrom, pieceOf, type Extents } from './extents.js'
 import type { Pacer } from './pacer.js'

@@ -2,7 +2,7 @@
 import { closeSync, openSync, readSync } from 'node:fs'
 import { join } from 'node:path'
 import { parentPort, workerData } from 'node:worker_threads'
-import { giveWay } from '../storage/priority.js'
+import { giveWay } from '../db/priority.js'
 import { cutPieces, digestPieces, type Cut } from './cutter.js'
 import { nameOf, type Piece } from './pieces.js'
 

@@ -1,7 +1,7 @@
 import { createHash } from 'node:crypto'
+import { checksumOf } from '../base/checksum.js'
 import { MAX_CHUNK_BYTES } from '../model/content.js'
 import { sha256, type Hash } from '../model/ids.js'
-import { checksumOf } from './checksum.js'
 import { Chunker } from './chunker.js'
 import type { Piece } from './pieces.js'
 

@@ -1,6 +1,6 @@
+import { disposable } from '../base/disposal.js'
+import { FileError } from '../base/errors.js'
 import { MAX_FILE_BYTES, type Content } from '../model/content.js'
-import { disposable } from '../model/disposal.js'
-import { FileError } from '../model/errors.js'
 import type { StoreNumber } from '../model/ids.js'
 import type { Draft, Fetch } from './content-store.js'
 import { extentFrom, pieceOf, type Extents } from './extents.js'

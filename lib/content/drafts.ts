@@ -1,6 +1,6 @@
+import { FileError } from '../base/errors.js'
+import { scan, sortable, type Table } from '../db/database.js'
 import type { Content } from '../model/content.js'
-import { FileError } from '../model/errors.js'
-import { scan, sortable, type Table } from '../storage/database.js'
 import { LocalDraft, type DraftRecord } from './draft.js'
 import { Extents } from './extents.js'
 import type { Parts } from './parts.js'

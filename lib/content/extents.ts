@@ -1,5 +1,5 @@
-import { scan, sortable, type Database, type Table } from '../storage/database.js'
-import { sortedMap, type SortedMap } from '../storage/sorted-map.js'
+import { scan, sortable, type Database, type Table } from '../db/database.js'
+import { sortedMap, type SortedMap } from '../db/sorted-map.js'
 import type { Piece } from './pieces.js'
 
 /** Written bytes of a draft, from `start` up to `end` in the file. */

@@ -1,5 +1,5 @@
+import { ProtocolError } from '../base/errors.js'
 import { MAX_CHUNK_BYTES, MAX_CONTENT_DEPTH, MAX_FILE_BYTES, type Content } from '../model/content.js'
-import { ProtocolError } from '../model/errors.js'
 import type { Hash } from '../model/ids.js'
 import type { Wanted } from './content-store.js'
 

@@ -1,4 +1,5 @@
-import type { Hash, Random } from '../model/ids.js'
+import type { Random } from '../base/environment.js'
+import type { Hash } from '../model/ids.js'
 
 const BITS_PER_CHUNK = 32
 const MIN_BITS_LOG2 = 16

@@ -1,5 +1,5 @@
-import type { Clock } from '../model/environment.js'
-import type { Database } from '../storage/database.js'
+import type { Clock } from '../base/environment.js'
+import type { Database } from '../db/database.js'
 
 const SLICE_BYTES = 1024 * 1024
 /** What a step costs however few bytes it handles. */

@@ -1,5 +1,5 @@
-import type { Environment } from '../model/environment.js'
-import type { Database } from '../storage/database.js'
+import type { Environment } from '../base/environment.js'
+import type { Database } from '../db/database.js'
 import type { ChunkStore } from './chunk-store.js'
 import type { Cutter } from './cutter.js'
 import type { Pacer } from './pacer.js'

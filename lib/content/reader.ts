@@ -1,6 +1,6 @@
+import { FileError, ProtocolError } from '../base/errors.js'
+import { Cache } from '../db/cache.js'
 import type { Content } from '../model/content.js'
-import { FileError, ProtocolError } from '../model/errors.js'
-import { Cache } from '../storage/cache.js'
 import type { ChunkStore } from './chunk-store.js'
 import type { Fetch, Wanted } from './content-store.js'
 import { checkNode, decodeIndex, wantedFor } from './index-chunk.js'

@@ -1,5 +1,5 @@
+import { FileError } from '../base/errors.js'
 import { MAX_CHUNK_BYTES, type Content } from '../model/content.js'
-import { FileError } from '../model/errors.js'
 import { sha256, type StoreNumber } from '../model/ids.js'
 import { Chunker, ZEROS } from './chunker.js'
 import type { Fetch } from './content-store.js'

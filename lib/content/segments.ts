@@ -1,9 +1,9 @@
-import { FileError, messageOf } from '../model/errors.js'
-import { totalLength } from '../model/lengths.js'
-import { scan, sortable, type Database, type Table } from '../storage/database.js'
-import { codeOf, isShortage, type Directory } from '../storage/disk.js'
-import type { FilePool } from '../storage/file-pool.js'
-import type { Purpose, Space } from '../storage/space.js'
+import { codeOf, FileError, isShortage, messageOf } from '../base/errors.js'
+import { totalLength } from '../base/lengths.js'
+import { scan, sortable, type Database, type Table } from '../db/database.js'
+import type { Directory } from '../db/disk.js'
+import type { FilePool } from '../db/file-pool.js'
+import type { Purpose, Space } from '../db/space.js'
 import { HOLE, lengthOf, nameOf, type Piece } from './pieces.js'
 
 interface Recent {

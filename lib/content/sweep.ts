@@ -1,5 +1,5 @@
+import { ProtocolError } from '../base/errors.js'
 import type { Content } from '../model/content.js'
-import { ProtocolError } from '../model/errors.js'
 import type { Hash } from '../model/ids.js'
 import { decodeIndex } from './index-chunk.js'
 import { MarkFilter } from './mark-filter.js'

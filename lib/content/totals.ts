@@ -1,4 +1,4 @@
-import type { Database, Table } from '../storage/database.js'
+import type { Database, Table } from '../db/database.js'
 
 type Total = 'chunks' | 'contentBytes' | 'wastedBytes' | 'drafts'
 

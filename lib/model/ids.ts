@@ -1,5 +1,8 @@
 import { createHash, hash } from 'node:crypto'
 import { v4 } from 'uuid'
+import type { Random } from '../base/environment.js'
+
+export type Path = readonly Name[]
 
 type Brand<Label extends string> = string & { readonly brand: Label }
 
@@ -17,8 +20,6 @@ export type Hash = Brand<'hash'>
 export type Name = Brand<'name'>
 /** This device's short number for a store. It never leaves the device. */
 export type StoreNumber = number & { readonly brand: 'store number' }
-
-export type Random = (bytes: number) => Buffer
 
 const KINDS = ['file', 'folder', 'symlink', 'anchor'] as const
 export type Kind = (typeof KINDS)[number]

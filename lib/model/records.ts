@@ -12,7 +12,7 @@ import {
   uint,
   union,
   type Codec,
-} from './codec.js'
+} from '../base/codec.js'
 import {
   EMPTY,
   MAX_CHUNK_BYTES,

@@ -1,5 +1,5 @@
 import { isIPv4 } from 'node:net'
-import { UserError } from '../model/errors.js'
+import { UserError } from '../base/errors.js'
 
 export interface Address {
   readonly host: string

@@ -1,5 +1,5 @@
-import type { Log } from '../model/environment.js'
-import { ProtocolError } from '../model/errors.js'
+import type { Log } from '../base/environment.js'
+import { ProtocolError } from '../base/errors.js'
 import type { DeviceId } from '../model/ids.js'
 import type { Carrier, Transport } from './carrier.js'
 import { FrameQueue, RECEIPT_BYTES, weightOf } from './frame-queue.js'

@@ -1,6 +1,6 @@
 import { setTimeout as sleep } from 'node:timers/promises'
 import type { KeyPair } from 'hyperdht'
-import type { Log } from '../model/environment.js'
+import type { Log } from '../base/environment.js'
 import type { DeviceId } from '../model/ids.js'
 import type { Announcement } from './announcements.js'
 import { isLoopback, isLoopbackOnly, LOOPBACK } from './bootstrap.js'

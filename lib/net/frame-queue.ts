@@ -1,4 +1,4 @@
-import { dispose } from '../model/disposal.js'
+import { dispose } from '../base/disposal.js'
 
 export interface NumberedFrame {
   readonly sequence: number

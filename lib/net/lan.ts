@@ -1,6 +1,6 @@
 import type { RemoteInfo } from 'node:dgram'
 import multicastDns, { type Packet, type Responder } from 'multicast-dns'
-import type { Log } from '../model/environment.js'
+import type { Log } from '../base/environment.js'
 import {
   asksForDevices,
   QUESTION,

@@ -1,7 +1,7 @@
 /** What the two ends of a link say to each other on a carrier, after their greetings. */
 import { isIPv4 } from 'node:net'
-import { checked, decode, encode, list, struct, text, uint } from '../model/codec.js'
-import { ProtocolError } from '../model/errors.js'
+import { checked, decode, encode, list, struct, text, uint } from '../base/codec.js'
+import { ProtocolError } from '../base/errors.js'
 import { MAX_FRAME_BYTES } from './network.js'
 
 /** Where a device listens for TCP. */

@@ -7,7 +7,7 @@
  */
 import { createHash, randomBytes } from 'node:crypto'
 import type { SecretStream } from 'hyperdht'
-import type { Log } from '../model/environment.js'
+import type { Log } from '../base/environment.js'
 import type { DeviceId } from '../model/ids.js'
 import { CarriedLink, type LinkOwner } from './carried-link.js'
 import { Carrier } from './carrier.js'

@@ -1,6 +1,6 @@
 import { EventEmitter } from 'node:events'
 import type { Socket } from 'node:net'
-import { disposable, dispose, disposeAll } from '../model/disposal.js'
+import { disposable, dispose, disposeAll } from '../base/disposal.js'
 import { MAX_MESSAGE_BYTES } from './link-messages.js'
 import { MAC_BYTES, NoiseCipher } from './noise-cipher.js'
 import { Splitter } from './splitter.js'

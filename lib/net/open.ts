@@ -1,5 +1,5 @@
 import DHT, { type KeyPair, type SecretStream } from 'hyperdht'
-import type { Log } from '../model/environment.js'
+import type { Log } from '../base/environment.js'
 import type { DeviceId } from '../model/ids.js'
 import { isLoopbackOnly } from './bootstrap.js'
 import type { CarriedLink } from './carried-link.js'

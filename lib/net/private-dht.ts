@@ -2,7 +2,7 @@ import { createSocket } from 'node:dgram'
 import { lookup } from 'node:dns/promises'
 import { once } from 'node:events'
 import DHT from 'hyperdht'
-import { messageOf, UserError } from '../model/errors.js'
+import { messageOf, UserError } from '../base/errors.js'
 import { isLoopback, type Address } from './bootstrap.js'
 
 /** One node alone connects nobody, and a device needs several to learn what its NAT does. */

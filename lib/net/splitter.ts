@@ -1,5 +1,5 @@
-import { disposable } from '../model/disposal.js'
-import { ProtocolError } from '../model/errors.js'
+import { disposable } from '../base/disposal.js'
+import { ProtocolError } from '../base/errors.js'
 
 export interface Framing {
   /** Each item follows its length, big-endian. */

@@ -1,6 +1,6 @@
 import DHT, { type KeyPair, type SecretStream } from 'hyperdht'
 import Hyperswarm, { type Discovery } from 'hyperswarm'
-import type { Log } from '../model/environment.js'
+import type { Log } from '../base/environment.js'
 import type { DeviceId, Hash } from '../model/ids.js'
 import { isLoopbackOnly, LOOPBACK, type Bootstrap } from './bootstrap.js'
 import { atMost, Backoff } from './timing.js'

@@ -1,6 +1,6 @@
 import { connect, type Socket } from 'node:net'
 import type { KeyPair } from 'hyperdht'
-import type { Log } from '../model/environment.js'
+import type { Log } from '../base/environment.js'
 import type { DeviceId, Hash } from '../model/ids.js'
 import type { Address } from './bootstrap.js'
 import type { LinkTable } from './link-table.js'

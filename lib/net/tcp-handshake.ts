@@ -13,7 +13,7 @@ import { setImmediate } from 'node:timers/promises'
 import type { KeyPair } from 'hyperdht'
 import curve from 'noise-curve-ed'
 import Noise from 'noise-handshake'
-import { ProtocolError } from '../model/errors.js'
+import { ProtocolError } from '../base/errors.js'
 import { NoiseSocket, type Session } from './noise-socket.js'
 import { NONCE_BYTES, TAG_BYTES, tagOf, type Handle } from './tags.js'
 

@@ -1,9 +1,9 @@
 import { deflateRawSync, inflateRawSync } from 'node:zlib'
-import { decode, encode } from '../model/codec.js'
+import { decode, encode } from '../base/codec.js'
+import type { Deflate } from '../base/environment.js'
+import { messageOf, ProtocolError } from '../base/errors.js'
+import { totalLength } from '../base/lengths.js'
 import { MAX_CHUNK_BYTES } from '../model/content.js'
-import type { Deflate } from '../model/environment.js'
-import { messageOf, ProtocolError } from '../model/errors.js'
-import { totalLength } from '../model/lengths.js'
 import { chunksCodec, MAX_REPLY_BYTES, type Chunks, type Requests } from './messages.js'
 
 type Reply = Requests['want'][1]

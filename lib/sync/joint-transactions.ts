@@ -1,4 +1,4 @@
-import type { Database } from '../storage/database.js'
+import type { Database } from '../db/database.js'
 
 /** Runs in one transaction the small changes that many jobs make at the same moment. */
 export class JointTransactions {

@@ -1,6 +1,6 @@
 import type { Wanted } from '../content/content-store.js'
+import type { Store } from '../log/stores.js'
 import type { DeviceId } from '../model/ids.js'
-import type { Store } from '../replica/stores.js'
 import type { Peer } from './peer.js'
 import type { StallWatch } from './stall-watch.js'
 

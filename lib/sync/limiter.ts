@@ -1,5 +1,5 @@
-import type { Clock } from '../model/environment.js'
-import { sleep } from '../replica/timers.js'
+import type { Clock } from '../base/environment.js'
+import { sleep } from '../base/timers.js'
 
 /** A change of rate is noticed within this time, and no more than this much unused time is saved up. */
 const SLICE_MS = 100

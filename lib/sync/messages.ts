@@ -1,15 +1,16 @@
 /** The sync protocol. A frame is the protocol's version and a list of messages. */
-import { MAX_FILTER_BYTES } from '../model/bloom.js'
-import { cardCodec, chainCodec, type Card, type Certificate } from '../model/cards.js'
-import { signedCheckpointCodec, type SignedCheckpoint } from '../model/checkpoint.js'
-import { bool, bytes, checked, hex, list, oneOf, optional, struct, uint, union } from '../model/codec.js'
+import { bool, bytes, checked, hex, list, oneOf, optional, struct, uint, union } from '../base/codec.js'
+import { signedCheckpointCodec, type SignedCheckpoint } from '../log/checkpoint.js'
 import {
   knowledgeCodec,
   MAX_BODY_BYTES,
   signedCommitCodec,
   type KnowledgeVector,
   type SignedCommit,
-} from '../model/commit.js'
+} from '../log/commit.js'
+import { signedReportCodec, type SignedReport } from '../log/report.js'
+import { cardCodec, chainCodec, type Card, type Certificate } from '../members/cards.js'
+import { MAX_FILTER_BYTES } from '../model/bloom.js'
 import { MAX_CHUNK_BYTES, type Content } from '../model/content.js'
 import type { DeviceId, Hash, Name, ObjectId, StoreId } from '../model/ids.js'
 import {
@@ -21,7 +22,6 @@ import {
   objectIdCodec,
   storeIdCodec,
 } from '../model/records.js'
-import { signedReportCodec, type SignedReport } from '../model/report.js'
 import { SIGNATURE_BYTES } from '../model/signatures.js'
 import type { Dot } from '../model/version-vector.js'
 

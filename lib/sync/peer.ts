@@ -1,11 +1,10 @@
-import type { Card } from '../model/cards.js'
-import { decode, encode, encodedLength } from '../model/codec.js'
-import type { Cancel, Environment } from '../model/environment.js'
-import { messageOf, ProtocolError } from '../model/errors.js'
+import { decode, encode, encodedLength } from '../base/codec.js'
+import { disposable, dispose, retain } from '../base/disposal.js'
+import type { Cancel, Environment } from '../base/environment.js'
+import { isShortage, messageOf, ProtocolError } from '../base/errors.js'
+import type { Card } from '../members/cards.js'
 import type { DeviceId } from '../model/ids.js'
-import { disposable, dispose, retain } from '../model/disposal.js'
 import type { Link } from '../net/network.js'
-import { isShortage } from '../storage/disk.js'
 import {
   frameCodec,
   messageCodec,

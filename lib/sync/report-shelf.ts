@@ -1,8 +1,8 @@
+import { Cache } from '../db/cache.js'
+import { scan, type Table } from '../db/database.js'
+import { readReport, type Report, type SignedReport } from '../log/report.js'
 import type { DeviceId, StoreId } from '../model/ids.js'
-import { readReport, type Report, type SignedReport } from '../model/report.js'
-import type { Replica } from '../replica/replica.js'
-import { Cache } from '../storage/cache.js'
-import { scan, type Table } from '../storage/database.js'
+import type { Replica } from '../tree/replica.js'
 import { MAX_TAGS } from './messages.js'
 
 interface Summary {

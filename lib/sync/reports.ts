@@ -1,6 +1,8 @@
 import { isDeepStrictEqual } from 'node:util'
-import { ProtocolError } from '../model/errors.js'
-import { ROOT, type DeviceId, type StoreNumber } from '../model/ids.js'
+import { codeOf, isShortage, ProtocolError } from '../base/errors.js'
+import { Signal } from '../base/signal.js'
+import { Timers } from '../base/timers.js'
+import { labelTime } from '../log/outbox.js'
 import {
   isSignedBy,
   MAX_REPORTED,
@@ -9,13 +11,10 @@ import {
   type Mark,
   type Report,
   type SignedReport,
-} from '../model/report.js'
-import { labelTime } from '../replica/outbox.js'
-import type { Replica } from '../replica/replica.js'
-import { Signal } from '../replica/signal.js'
-import type { Store } from '../replica/stores.js'
-import { Timers } from '../replica/timers.js'
-import { codeOf, isShortage } from '../storage/disk.js'
+} from '../log/report.js'
+import type { Store } from '../log/stores.js'
+import { ROOT, type DeviceId, type StoreNumber } from '../model/ids.js'
+import type { Replica } from '../tree/replica.js'
 import type { Exchange } from './exchange.js'
 import { DEVICE_TAG_DIGITS, MAX_TAGS } from './messages.js'
 import type { Peer } from './peer.js'

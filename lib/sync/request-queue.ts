@@ -1,5 +1,5 @@
-import { encodedLength } from '../model/codec.js'
-import { ProtocolError } from '../model/errors.js'
+import { encodedLength } from '../base/codec.js'
+import { ProtocolError } from '../base/errors.js'
 import { messageCodec, type Message, type Query } from './messages.js'
 
 export type Request = Extract<Message, { type: 'request' }>

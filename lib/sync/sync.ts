@@ -1,4 +1,4 @@
-import type { Replica } from '../replica/replica.js'
+import type { Replica } from '../tree/replica.js'
 import { Announcer } from './announcer.js'
 import { Collector } from './collector.js'
 import { Exchange } from './exchange.js'

@@ -1,4 +1,4 @@
-import type { Store } from '../replica/stores.js'
+import type { Store } from '../log/stores.js'
 import type { Lane, Task } from './lane.js'
 import { MAX_ASKED } from './messages.js'
 

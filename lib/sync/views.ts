@@ -1,5 +1,5 @@
+import type { Store } from '../log/stores.js'
 import type { Hash, StoreNumber } from '../model/ids.js'
-import type { Store } from '../replica/stores.js'
 import type { Peer } from './peer.js'
 
 /** What one peer is known to have of one store. */

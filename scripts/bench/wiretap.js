@@ -1,5 +1,5 @@
-import { decode, encode } from '../../dist/model/codec.js'
-import { signedCommitCodec } from '../../dist/model/commit.js'
+import { decode, encode } from '../../dist/base/codec.js'
+import { signedCommitCodec } from '../../dist/log/commit.js'
 import { sha256 } from '../../dist/model/ids.js'
 import { frameCodec } from '../../dist/sync/messages.js'
 

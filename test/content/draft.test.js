@@ -2,7 +2,7 @@ import assert from 'node:assert/strict'
 import fc from 'fast-check'
 import t from 'tap'
 import { EMPTY } from '../../dist/model/content.js'
-import { bytesOf, KIB, MIB, noFetch, onBothDisks, Rig, STORE } from '../storage/rig.js'
+import { bytesOf, KIB, MIB, noFetch, onBothDisks, Rig, STORE } from '../db/rig.js'
 import { resized, written } from './model.js'
 
 const GIB = 1024 * MIB

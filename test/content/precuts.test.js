@@ -4,9 +4,9 @@ import { setImmediate } from 'node:timers/promises'
 import t from 'tap'
 import { CutterThread } from '../../dist/content/cutter-thread.js'
 import { EMPTY } from '../../dist/model/content.js'
-import { openRealDisk } from '../../dist/storage/real-disk.js'
+import { openRealDisk } from '../../dist/db/real-disk.js'
 import { MemoryDisk } from '../fakes/memory-disk.js'
-import { bytesOf, KIB, MIB, Rig, temporaryFolder } from '../storage/rig.js'
+import { bytesOf, KIB, MIB, Rig, temporaryFolder } from '../db/rig.js'
 import { resized, written } from './model.js'
 
 const bytes = Buffer.concat([bytesOf('head', 5 * MIB), Buffer.alloc(MIB), bytesOf('tail', 6 * MIB + 7)])

@@ -28,7 +28,7 @@ t.test('two devices adopt the same 10,000 files', async (t) => {
       mountWithTripwire(
         sandbox,
         a,
-        { module: 'adoption/importer.js', path: 'Importer.prototype.file', call },
+        { module: 'features/import/importer.js', path: 'Importer.prototype.file', call },
         '--adopt',
       ),
       mountWithTripwire(sandbox, b, { module: 'node:fs/promises', path: 'default.unlink', call }, '--adopt'),

@@ -2,9 +2,9 @@ import { execFileSync } from 'node:child_process'
 import fs from 'node:fs'
 import { join } from 'node:path'
 import t from 'tap'
-import { openStorage } from '../../dist/storage/open.js'
-import { openRealDisk } from '../../dist/storage/real-disk.js'
-import { testEnvironment } from '../storage/rig.js'
+import { openStorage } from '../../dist/engine/open-storage.js'
+import { openRealDisk } from '../../dist/db/real-disk.js'
+import { testEnvironment } from '../db/rig.js'
 import { cluster, until } from './harness.js'
 
 /** Recovers a dead daemon's home as after a reboot, which drops every change that had not been flushed. */

@@ -103,7 +103,7 @@ t.test('kill -9 in the middle of moving 20,000 files leaves one complete tree', 
   }
   const listing = (top) => alone.sh('cd "$1"; grep -r . | sort | sha256sum', top)
   const before = await listing('tree')
-  const midway = { module: 'replica/migrator.js', path: 'Migrator.prototype.immigrate', call: 10_000 }
+  const midway = { module: 'tree/migrator.js', path: 'Migrator.prototype.immigrate', call: 10_000 }
   t.match(await mountWithTripwire(sandbox, alone, midway, '--adopt'), { code: 0 })
   await alone.sh('mkdir T; bbfs share T; bbfs wait')
 

@@ -1,6 +1,6 @@
-import { decodeChanges } from '../../dist/storage/changes.js'
-import { MemoryBackend } from '../../dist/storage/memory-backend.js'
-import { sortedMap } from '../../dist/storage/sorted-map.js'
+import { decodeChanges } from '../../dist/db/changes.js'
+import { MemoryBackend } from '../../dist/db/memory-backend.js'
+import { sortedMap } from '../../dist/db/sorted-map.js'
 
 const NEVER = () => new Promise(() => {})
 

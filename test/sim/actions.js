@@ -3,7 +3,7 @@
  * were drawn in advance, so any part of a history can be replayed alone. Each returns what it did, in words.
  */
 import assert from 'node:assert/strict'
-import { UserError } from '../../dist/model/errors.js'
+import { UserError } from '../../dist/base/errors.js'
 import { versionLabel } from '../../dist/model/version-vector.js'
 import { described } from './inspect.js'
 import { isFolder } from './kernel.js'

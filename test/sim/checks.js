@@ -1,13 +1,13 @@
 /** What must hold of the devices' state. Each check throws with what it found. */
 import assert from 'node:assert/strict'
-import { registerIn, userRole, writes } from '../../dist/model/access.js'
+import { registerIn, userRole, writes } from '../../dist/members/access.js'
 import { kindOf, ROOT } from '../../dist/model/ids.js'
 import { compareJourneys, destinationOf, isTrashed, winningPlace } from '../../dist/model/places.js'
 import { dotsOf } from '../../dist/model/register.js'
 import { covers } from '../../dist/model/version-vector.js'
-import { lackingBranches } from '../../dist/replica/holdings.js'
-import { ROOT_STORE } from '../../dist/replica/stores.js'
-import { departuresIn, isVouchedFor, wasSharedTwice } from '../../dist/sharing/provenance.js'
+import { lackingBranches } from '../../dist/tree/holdings.js'
+import { ROOT_STORE } from '../../dist/log/stores.js'
+import { departuresIn, isVouchedFor, wasSharedTwice } from '../../dist/tree/provenance.js'
 
 function rowsOf({ replica }, store) {
   return [...replica.objects.all()].filter((row) => row.store === store.number)

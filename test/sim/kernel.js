@@ -1,5 +1,5 @@
 import { constants } from 'node:fs'
-import { FIRST_FLEETING_NODE } from '../../dist/vfs/file-system.js'
+import { FIRST_FLEETING_NODE } from '../../dist/files/file-system.js'
 
 const { O_RDONLY, O_WRONLY, O_TRUNC, S_IFMT, S_IFDIR } = constants
 const ROOT = 1

@@ -1,4 +1,4 @@
-import { MAX_REPORTED } from '../../dist/model/report.js'
+import { MAX_REPORTED } from '../../dist/log/report.js'
 import { checkSameCommitsSameState, checkTree } from './checks.js'
 import { World } from './world.js'
 

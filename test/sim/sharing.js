@@ -1,7 +1,7 @@
 /** What users do about sharing, and what must hold of shared stores once all is quiet. */
 import assert from 'node:assert/strict'
-import { isRevoked } from '../../dist/model/access.js'
-import { ROOT_STORE } from '../../dist/replica/stores.js'
+import { isRevoked } from '../../dist/members/access.js'
+import { ROOT_STORE } from '../../dist/log/stores.js'
 import { skip } from './actions.js'
 import { desktops, userOf } from './inspect.js'
 import { isFolder } from './kernel.js'

@@ -1,5 +1,5 @@
-import { decode, encode } from '../../dist/model/codec.js'
-import { readReport } from '../../dist/model/report.js'
+import { decode, encode } from '../../dist/base/codec.js'
+import { readReport } from '../../dist/log/report.js'
 import { frameCodec } from '../../dist/sync/messages.js'
 
 /** Splits the frames of one link by store. The messages of one store keep their order. */

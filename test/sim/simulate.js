@@ -1,6 +1,6 @@
 /** Seeded runs: a random history with faults, then healing, then the demand that all is quiet, equal and there. */
 import assert from 'node:assert/strict'
-import { UserError } from '../../dist/model/errors.js'
+import { UserError } from '../../dist/base/errors.js'
 import { TRASH, Turn } from './actions.js'
 import { checkOneStoreEach, checkSameCommitsSameState, checkTree } from './checks.js'
 import { INJECTED } from './faults.js'

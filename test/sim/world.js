@@ -1,7 +1,7 @@
 /** Whole production devices on a simulated network, clock and disk. */
-import { openDevice } from '../../dist/device/device.js'
+import { openDevice } from '../../dist/engine/device.js'
 import { keyPairFrom } from '../../dist/model/signatures.js'
-import { openStorage } from '../../dist/storage/open.js'
+import { openStorage } from '../../dist/engine/open-storage.js'
 import { MemoryDisk } from '../fakes/memory-disk.js'
 import { isFolder, Kernel } from './kernel.js'
 import { Random } from './random.js'

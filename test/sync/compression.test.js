@@ -1,6 +1,6 @@
 import { deflateRawSync } from 'node:zlib'
 import t from 'tap'
-import { realEnvironment } from '../../dist/daemon/environment.js'
+import { realEnvironment } from '../../dist/app/daemon/environment.js'
 import { packChunks, unpackChunks } from '../../dist/sync/compression.js'
 import { seededBytes } from '../seeded.js'
 import { apart } from '../sim/scene.js'

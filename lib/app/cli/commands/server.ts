@@ -1,0 +1,157 @@
+import type { Command } from 'commander'
+import { count } from '../../../base/count.js'
+import { parseCode } from '../../../features/sharing/codes.js'
+import type { DaemonOptions } from '../../daemon/options.js'
+import type { Context } from '../context.js'
+import { formatTime, someOf, table } from '../format.js'
+import { addNetworkFlags, networkSettings, type NetworkFlags } from '../network-flags.js'
+import { startDaemon } from '../start.js'
+import { parseDeviceName, parseDuration, parseLifetime } from '../values.js'
+import { objectOf } from '../verb.js'
+
+const SERVER_HELP = `
+    A Team Server keeps a copy of everything of each user who enrolls it, and passes changes
+    between devices that are never online together. It needs no FUSE and can change nothing.
+    Servers joined with \`bbfs link\` form a farm. \`bbfs unmount\` stops it.
+
+    Example:
+      bbfs server --name attic --home /srv/bbfs`
+
+const ENROLL_HELP = `
+    The server can then read all your files, present and future, shared folders included.
+
+    Example:
+      bbfs enroll                  on your device
+      bbfs join 2806P-JEJ01-...    on the server`
+
+const SERVERS_HELP = `
+    A dismissed server gets nothing more. What it has stays until its operator drops you.
+    If you keep files on demand, pin them first: the server may have the only copy.
+
+    Examples:
+      bbfs servers
+      bbfs servers dismiss attic`
+
+const USERS_HELP = `
+    Dropping a user deletes the farm's copy of their files.
+
+    Examples:
+      bbfs users
+      bbfs users drop 3fa9c1`
+
+const KEY_HELP = `
+    Write the key down, and keep it away from your devices. Whoever has it can read and change
+    all your files. Making a new one ends the old.
+
+    Example:
+      bbfs recovery-key`
+
+const RECOVER_HELP = `
+    For when you have lost every device. Afterwards, shut the lost ones out with
+    \`bbfs devices remove\`.
+
+    Example:
+      bbfs mount ~/Shared && bbfs recover 3006P-JEJ01-...`
+
+export function addServer(context: Context): void {
+  const { output } = context
+  const server = context
+    .command('server', 'start a headless Team Server', SERVER_HELP)
+    .option('--name <NAME>', 'what devices call this server (default: the host name)', parseDeviceName)
+    .option('--foreground', 'stay in the foreground, and log to standard error too')
+  addNetworkFlags(server).action(async (flags: NetworkFlags & { name?: string; foreground?: boolean }) => {
+    const options: DaemonOptions = {
+      home: context.home().directory,
+      name: flags.name,
+      network: networkSettings(context, flags),
+    }
+    await startDaemon(context, options, flags, (pid) =>
+      output.result({ pid }, ['The Team Server is running.']),
+    )
+  })
+
+  context
+    .command('enroll', 'print a code with which a Team Server backs up all your files', ENROLL_HELP)
+    .option('--expires <DURATION>', 'how long the code lasts (default: 7d)', parseLifetime)
+    .action(async ({ expires }: { expires?: number }) => {
+      const made = await context.call('enroll', { lifetimeSeconds: expires })
+      output.result(made, [made.code])
+      if (output.json) return
+      output.note(
+        `\nOn the server, run:\n  bbfs join ${made.code}\nThe code works once, until ${formatTime(made.expires)}. ` +
+          'Afterwards run `bbfs recovery-key` here, and write the key down.',
+      )
+    })
+
+  context
+    .command('servers [ACTION...]', 'list your Team Servers, or dismiss one', SERVERS_HELP)
+    .usage('[options] [dismiss NAME]')
+    .action(async (words: string[], _: unknown, command: Command) => {
+      const name = objectOf(words, 'dismiss', command)
+      if (name !== undefined) await dismissServer(context, name)
+      const servers = await context.call('servers', undefined)
+      const rows = servers.map(({ id, devices, connected }) => [
+        devices.join(', '),
+        id.slice(0, 12),
+        connected ? 'connected' : 'not connected',
+      ])
+      output.result(
+        servers,
+        rows.length > 0 ? table(rows) : ['You have no Team Server. See: bbfs enroll --help'],
+      )
+    })
+
+  context
+    .command('users [ACTION...]', "list a Team Server's users, or drop one", USERS_HELP)
+    .usage('[options] [drop USER]')
+    .action(async (words: string[], _: unknown, command: Command) => {
+      const user = objectOf(words, 'drop', command)
+      if (user !== undefined) await context.call('dropUser', { user })
+      const users = await context.call('users', undefined)
+      const rows = users.map((it) => [
+        it.name,
+        it.id.slice(0, 12),
+        it.dismissed ? 'has dismissed this server' : it.connected ? 'connected' : 'not connected',
+        it.devices.join(', '),
+      ])
+      output.result(
+        users,
+        rows.length > 0 ? table(rows) : ['No user has enrolled this server. See: bbfs enroll --help'],
+      )
+    })
+
+  context
+    .command('recovery-key', 'make a key that gets your files back from a Team Server', KEY_HELP)
+    .action(async () => {
+      const made = await context.call('makeRecoveryKey', undefined)
+      output.result(made, [made.key])
+      if (made.delivered)
+        output.note('\nWrite this down. With it, `bbfs recover` on a new device gets everything back.')
+      else
+        output.note(
+          '\nWrite this down. It works once a Team Server has heard of it, and none is connected now.',
+        )
+    })
+
+  context
+    .command('recover <KEY...>', 'make this new device yours with a recovery key', RECOVER_HELP)
+    .option('--timeout <SECONDS>', 'how long to look for the server', parseDuration)
+    .action(async (words: string[], { timeout }: { timeout?: number }) => {
+      parseCode(words.join(' '))
+      const result = await context.call('recover', { key: words.join(' '), timeoutSeconds: timeout })
+      output.result(result, [
+        `This is now one of ${result.user}'s devices. The files are coming from ${result.device}; see \`bbfs wait\`.`,
+      ])
+    })
+}
+
+async function dismissServer(context: Context, server: string): Promise<void> {
+  const { name, soleCopies } = await context.call('dismissServer', { server })
+  if (soleCopies.length === 0) return
+  const lines = [
+    `Warning: ${name} is dismissed, and may have the only copy of ${count(soleCopies.length, 'file')}:`,
+    ...someOf(soleCopies).map((path) => `  ${path}`),
+    'To get them back, enroll it again and pin them, before its operator drops you.',
+  ]
+  context.output.note(lines.join('\n'))
+}

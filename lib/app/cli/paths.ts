@@ -1,0 +1,85 @@
+/** Paths here are lists of names from the root, as bytes (see `Name`). */
+import { isUtf8 } from 'node:buffer'
+import { readlinkSync } from 'node:fs'
+import { UserError } from '../../base/errors.js'
+import { isValidName, nameFromText, nameToText, type Name, type Path } from '../../model/ids.js'
+import { bytesOf } from './arguments.js'
+
+const MAX_SYMLINKS = 40
+
+function split(path: string): Name[] {
+  return path.split('/').filter((name) => name !== '' && name !== '.') as Name[]
+}
+
+function join(path: Path): Buffer {
+  return Buffer.from(`/${path.join('/')}`, 'latin1')
+}
+
+function startsWith(path: Path, prefix: Path): boolean {
+  return prefix.every((name, index) => path[index] === name)
+}
+
+/** Null for anything but a symlink, and for whatever is missing or out of reach. */
+function readLink(path: Path): string | null {
+  try {
+    return readlinkSync(join(path), 'latin1')
+  } catch {
+    return null
+  }
+}
+
+function workingDirectory(): Name[] {
+  const path = readlinkSync('/proc/self/cwd', 'latin1')
+  try {
+    process.cwd()
+    return split(path)
+  } catch {
+    // A shell may well stand in a folder that has since been expelled.
+    return split(path.replace(/ \(deleted\)$/, ''))
+  }
+}
+
+/** Like realpath, but names need not exist. `mayBeLink` spares the file system questions that have no use. */
+function resolve(argument: string, mayBeLink: (path: Path, isLast: boolean) => boolean): Path {
+  if (argument === '') throw new UserError('The path is empty. Use . for the working directory.')
+  const text = bytesOf(argument).toString('latin1')
+  const pending = split(text)
+  let path = text.startsWith('/') ? [] : workingDirectory()
+  let symlinks = 0
+  for (let name = pending.shift(); name !== undefined; name = pending.shift()) {
+    const next = name === '..' ? path.slice(0, -1) : [...path, name]
+    const target = name !== '..' && mayBeLink(next, pending.length === 0) ? readLink(next) : null
+    if (target === null) {
+      path = next
+    } else {
+      if (++symlinks > MAX_SYMLINKS)
+        throw new UserError(`${argument} leads into a loop of symlinks. Mend them.`)
+      pending.unshift(...split(target))
+      if (target.startsWith('/')) path = []
+    }
+  }
+  return path
+}
+
+/** The real, absolute path of a home or a mountpoint. */
+export function resolveFolder(argument: string): string {
+  const bytes = join(resolve(argument, () => true))
+  if (isUtf8(bytes)) return bytes.toString()
+  throw new UserError(`The path ${bytes.toString()} is not valid UTF-8. Choose a folder whose path is.`)
+}
+
+/** Symlinks are followed, except that one in the mount which ends the path is itself what is meant. */
+export function resolveInMount(argument: string, mountpoint: string): Path {
+  const root = split(nameFromText(mountpoint))
+  const path = resolve(
+    argument,
+    (path, isLast) => !startsWith(path, root) || (path.length > root.length && !isLast),
+  )
+  if (!startsWith(path, root)) {
+    throw new UserError(`${join(path).toString()} is outside the mount. Give a path under ${mountpoint}`)
+  }
+  const names = path.slice(root.length)
+  const invalid = names.find((name) => !isValidName(name))
+  if (invalid) throw new UserError(`The name ${nameToText(invalid)} is too long to exist. Check the path.`)
+  return names
+}

@@ -1,0 +1,187 @@
+/** Wires storage, the device, the mount and the control socket together, and takes them apart again. */
+import { hostname, userInfo } from 'node:os'
+import { setImmediate } from 'node:timers/promises'
+import type { Log } from '../../base/environment.js'
+import { UserError } from '../../base/errors.js'
+import { CutterThread } from '../../content/cutter-thread.js'
+import type { Storage } from '../../content/storage.js'
+import { isRefusedWrite } from '../../db/file-pool.js'
+import { openRealDisk } from '../../db/real-disk.js'
+import { unlessDamaged } from '../../db/rebuild.js'
+import { DatabaseDamage } from '../../db/records.js'
+import { adopt, adoptionPending } from '../../engine/adopt.js'
+import { openDevice, type Device } from '../../engine/device.js'
+import { openStorage } from '../../engine/open-storage.js'
+import { mountFileSystem, type Mount } from '../../frontends/fuse/mount.js'
+import { openNetwork } from '../../net/open.js'
+import { notifyOfConflicts } from '../desktop/notifications.js'
+import { WebInterface } from '../web/web-interface.js'
+import { serveControl } from './control-server.js'
+import { tuneEngine } from './engine.js'
+import { realEnvironment } from './environment.js'
+import { Home } from './home.js'
+import { lockHome } from './lock.js'
+import { notEmpty, prepareMountpoint } from './mountpoint.js'
+import type { DaemonOptions } from './options.js'
+
+const START_AUDIT_STEPS = 64
+
+export interface StartListener {
+  progress(text: string): void
+  started(): void
+}
+
+/** Resolves once the folder is unmounted and everything is saved. The caller then ends the process. */
+export async function runDaemon(options: DaemonOptions, log: Log, listener: StartListener): Promise<void> {
+  const home = new Home(options.home)
+  process.chdir('/')
+  tuneEngine()
+  dieOnFaults(log)
+  await lockHome(home)
+
+  let targets: object[] | 'starting' | 'stopping' = 'starting'
+  const control = await serveControl({
+    home,
+    mountpoint: options.folder?.mountpoint ?? null,
+    log,
+    targets() {
+      if (typeof targets !== 'string') return targets
+      throw new UserError(`The daemon is ${targets}. Try again when it has finished; see ${home.path('log')}`)
+    },
+  })
+  const { storage, device, mount } = await start(options, home, log, listener).catch((error: unknown) => {
+    control.close()
+    throw error
+  })
+
+  const web = new WebInterface(device, log)
+  const saved = mount.ended.then(async () => {
+    targets = 'stopping'
+    control.close()
+    await web.close()
+    await device.close()
+    await storage.close()
+    log.info('Unmounted and saved')
+  })
+  let unmounting: Promise<void> | undefined
+  const unmount = ({ force }: { force: boolean }): Promise<void> =>
+    (unmounting = mount.unmount({ force }).then(() => saved))
+  for (const signal of ['SIGTERM', 'SIGINT', 'SIGHUP']) {
+    process.on(signal, () => {
+      if (targets === 'stopping') return
+      log.info(`Stopping on ${signal}`)
+      unmount({ force: true }).catch((error) => log.warn('Could not stop', error))
+    })
+  }
+  targets = [{ unmount }, device.api, web.api]
+  device.start()
+  const stopNotifying = options.folder && notifyOfConflicts(device, log)
+  void mount.ended.then(stopNotifying)
+  log.info(
+    `${options.folder ? `Mounted at ${options.folder.mountpoint}` : 'Serving'}, as process ${process.pid}`,
+  )
+  listener.started()
+  await saved.finally(async () => {
+    // The mount can end before the call that ended it returns, and that call has an answer to send.
+    await Promise.allSettled([unmounting])
+    await setImmediate()
+  })
+}
+
+async function start(
+  options: DaemonOptions,
+  home: Home,
+  log: Log,
+  listener: StartListener,
+): Promise<{ storage: Storage; device: Device; mount: Mount }> {
+  const { folder, network } = options
+  const empty = !folder || (await prepareMountpoint(folder.mountpoint))
+  // An interrupted adoption goes on unasked, but only in the folder that it began in.
+  const sameFolder = home.lastMountpoint() === folder?.mountpoint
+  if (!empty && !folder.adopt && !sameFolder) throw notEmpty(folder.mountpoint)
+
+  const env = realEnvironment(log)
+  const storage = openStorage(openRealDisk(home.path('data')), env, new CutterThread(home.path('data')))
+  let device: Device | undefined
+  let mount: Mount | undefined
+  try {
+    auditBriefly(storage)
+    device = await openDevice({
+      storage,
+      env,
+      name: options.name,
+      defaultName: hostname(),
+      userName: userName(),
+      server: !folder,
+      mountpoint: folder?.mountpoint ?? null,
+      onDemand: folder?.onDemand,
+      openNetwork: (seed) => openNetwork({ ...network, seed, log }),
+      settled: async () => mount?.settled(),
+    })
+    if (!folder) return { storage, device, mount: noMount() }
+    const { mountpoint, allowOther } = folder
+    const adopting = folder.adopt || (sameFolder && adoptionPending(device))
+    if (!empty && !adopting) throw notEmpty(mountpoint)
+    // While one is pending elsewhere, remembering this folder would have it adopted unasked.
+    if (adopting || !adoptionPending(device)) home.rememberMountpoint(mountpoint)
+    if (adopting) await adopt(device, mountpoint, withProgress(log, listener))
+    mount = await mountFileSystem(device.mounted, mountpoint, { allowOther, log })
+    return { storage, device, mount }
+  } catch (error) {
+    await device?.close()
+    await storage.close()
+    throw error
+  }
+}
+
+/**
+ * A damaged page header can hide records without failing any checksum, and only an audit finds that. One of a few
+ * thousand files ends in this time. A larger database is left to the scrubber and to garbage collection.
+ */
+function auditBriefly({ integrity }: Storage): void {
+  const steps = integrity.audit()[Symbol.iterator]()
+  unlessDamaged(() => {
+    for (let step = 0; step < START_AUDIT_STEPS && !steps.next().done;) step++
+  })
+  steps.return?.()
+}
+
+/** A server has nothing to unmount, and simply ends when asked to. */
+function noMount(): Mount {
+  let end = (): void => undefined
+  const ended = new Promise<void>((resolve) => (end = resolve))
+  return { ended, settled: () => Promise.resolve(), unmount: () => Promise.resolve(end()) }
+}
+
+function withProgress(log: Log, listener: StartListener): Log {
+  return {
+    info(message) {
+      log.info(message)
+      listener.progress(message)
+    },
+    warn: (message, error) => log.warn(message, error),
+  }
+}
+
+/**
+ * After a fault, what is in memory cannot be trusted. What is on disk is built to survive `kill -9`. A write that
+ * is refused, by the disk or for want of descriptors, is no such fault: its transaction is rolled back, and reading
+ * must go on.
+ */
+function dieOnFaults(log: Log): void {
+  process.on('uncaughtException', (error) => {
+    if (isRefusedWrite(error)) return log.warn('Some background work could not be saved', error)
+    if (error instanceof DatabaseDamage) return log.warn('Some background work could not be done', error)
+    log.warn('Stopping after an internal error', error)
+    process.kill(process.pid, 'SIGKILL')
+  })
+}
+
+function userName(): string {
+  try {
+    return userInfo().username
+  } catch {
+    // In a container, a user id may have no entry in /etc/passwd.
+    return process.env.USER ?? 'user'
+  }
+}

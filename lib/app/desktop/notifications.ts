@@ -1,0 +1,76 @@
+import type { Log } from '../../base/environment.js'
+import { messageOf } from '../../base/errors.js'
+import { Timers } from '../../base/timers.js'
+import type { Device } from '../../engine/device.js'
+import { keyOf, refOf } from '../../log/keys.js'
+import { inConflict } from '../../tree/entries.js'
+import { describe } from '../../tree/paths.js'
+import type { Replica } from '../../tree/replica.js'
+import type { Row } from '../../tree/rows.js'
+import { showNotice, type Notice } from './session-bus.js'
+
+const GATHER_MS = 2000
+/** A long sync brings its conflicts a few at a time. */
+const QUIET_MS = 30_000
+const MOST_NAMES = 4
+
+/** Announces each new conflict on the desktop. Returns a function that stops it. */
+export function notifyOfConflicts(device: Device, log: Log): () => void {
+  let explained = false
+  const notifier = new ConflictNotifier(device.replica, (notice) => {
+    showNotice(notice).catch((error: unknown) => {
+      if (!explained) log.info(`Cannot show a desktop notification: ${messageOf(error).trim()}`)
+      explained = true
+    })
+  })
+  return () => notifier.stop()
+}
+
+/** Gathers the files that come into conflict, and tells of those that still are a moment later. */
+export class ConflictNotifier {
+  private readonly fresh = new Set<string>()
+  private readonly timers: Timers
+  private readonly stopListening: () => void
+
+  constructor(
+    private readonly replica: Replica,
+    private readonly show: (notice: Notice) => void,
+  ) {
+    this.timers = new Timers(replica.env.clock)
+    this.stopListening = replica.objects.rowChanged.on((before, after) => {
+      // A row that is on the move has no slot for a moment, so its branches are what counts.
+      if (!after || !inConflict(after) || inConflict(before && { ...before, slot: after.slot })) return
+      this.fresh.add(keyOf(after))
+      this.announceIn(GATHER_MS)
+    })
+  }
+
+  stop(): void {
+    this.stopListening()
+    this.timers.stop()
+  }
+
+  private announceIn(ms: number): void {
+    this.timers.once('announce', ms, () => {
+      const rows = [...this.fresh].flatMap((key) => this.replica.objects.get(refOf(key)) ?? [])
+      // Two keys give one row if it has been aliased since.
+      const conflicted = new Map(rows.filter(inConflict).map((row) => [keyOf(row), row]))
+      this.fresh.clear()
+      if (conflicted.size === 0) return
+      this.show(this.noticeOf([...conflicted.values()]))
+      this.announceIn(QUIET_MS)
+    })
+  }
+
+  private noticeOf(rows: Row[]): Notice {
+    const paths = rows.slice(0, MOST_NAMES).map((row) => describe(this.replica, row))
+    return {
+      summary: rows.length === 1 ? 'A file is in conflict' : `${rows.length} files are in conflict`,
+      lines: [
+        ...paths.sort(),
+        ...(rows.length > MOST_NAMES ? [`and ${rows.length - MOST_NAMES} more`] : []),
+        'Every version is kept. Choose one in the file manager, or with bbfs ui.',
+      ],
+    }
+  }
+}

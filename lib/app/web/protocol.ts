@@ -1,0 +1,101 @@
+/** What the page may ask of the daemon. Paths in these results are names as bytes, fit to be passed back. */
+import type { Api } from '../../engine/api.js'
+import type { Conflict } from '../../features/history/conflicts.js'
+import type { LogEntry } from '../../features/history/graph.js'
+import type { Deleted } from '../../features/history/trash.js'
+import type { HistoryEntry } from '../../features/history/versions.js'
+import type { MemberInfo } from '../../features/sharing/members.js'
+import type { PathStatus } from '../../features/status/results.js'
+import type { Name, Path } from '../../model/ids.js'
+
+export interface Page<Item> {
+  items: Item[]
+  offset: number
+  pageSize: number
+  /** Of all that match the filter. */
+  total: number
+}
+
+export interface PageQuery {
+  offset?: number
+  /** Part of a name, in any case. */
+  filter?: string
+}
+
+export interface Listed extends Pick<PathStatus, 'sync' | 'presence' | 'conflict' | 'localOnly'> {
+  name: Name
+  kind: 'file' | 'folder' | 'symlink' | 'share'
+  size: number | null
+  modified: string
+}
+
+export interface Listing extends Page<Listed> {
+  folder: Path
+  presence: PathStatus['presence']
+  /** Shares do not nest, so nothing here can be shared. */
+  inShare: boolean
+}
+
+export type Located<Item extends { path: string }> = Omit<Item, 'path'> & { path: Path }
+
+/** `replaced`: something else has its name now. */
+export type Trashed = Located<Deleted> & { replaced: boolean }
+
+export interface Share {
+  path: Path
+  role: string
+  members: MemberInfo[]
+}
+
+export interface Downloads {
+  total: number
+  /** The first few in the queue. */
+  files: { path: Path; size: number; receivedBytes: number }[]
+}
+
+/** `share` is the shared folder in which it happened, or empty. */
+export type Activity = LogEntry & { share: Path }
+
+export interface PageApi {
+  /** Given a file, lists its folder, and without an offset at the page that has the file. */
+  list(args: { path: Path } & PageQuery): Promise<Listing>
+  /** Without a filter, a deleted folder stands for all that was in it. */
+  listTrash(args: PageQuery): Promise<Page<Trashed>>
+  listConflicts(): Located<Conflict>[]
+  listShares(): Share[]
+  /** As `history`, but every parent is itself listed. */
+  versionTree(args: { path: Path }): Promise<HistoryEntry[]>
+  downloads(): Promise<Downloads>
+  activity(): Activity[]
+}
+
+/** Every method that is reachable over HTTP, with the arguments that it cannot do without. */
+export const METHODS = {
+  list: ['path'],
+  listTrash: [],
+  listConflicts: [],
+  listShares: [],
+  versionTree: ['path'],
+  downloads: [],
+  activity: [],
+  status: [],
+  devices: [],
+  createLinkCode: [],
+  link: ['code'],
+  soleCopies: ['device'],
+  removeDevice: ['device'],
+  share: ['path'],
+  join: ['code'],
+  setMember: ['path', 'user', 'role'],
+  leave: ['path'],
+  expel: ['path'],
+  admit: ['path'],
+  evict: ['path'],
+  pin: ['path'],
+  restore: ['path'],
+  resolve: ['path'],
+  pause: [],
+  resume: [],
+} as const satisfies { [Method in keyof (PageApi & Api)]?: readonly string[] }
+
+export type WebApi = Pick<PageApi & Api, keyof typeof METHODS>

@@ -1,0 +1,195 @@
+import { codeOf, FileError, isShortage, messageOf } from '../base/errors.js'
+import { totalLength } from '../base/lengths.js'
+import type { Directory, DiskFile } from './disk.js'
+
+type Flushable = DiskFile | Directory
+
+const MAX_OPEN_FILES = 64
+/** Flushing starts by itself after this much, so that an fsync at the end of a long write is short. */
+const EARLY_FLUSH_BYTES = 8 * 1024 * 1024
+
+class FlushError extends FileError {}
+
+/** Whether the disk is full or has failed to flush, or descriptors or memory are short. */
+export function isRefusedWrite(error: unknown): boolean {
+  return (
+    error instanceof FlushError || isShortage(error) || ['ENOSPC', 'EDQUOT'].includes(codeOf(error) ?? '')
+  )
+}
+
+/**
+ * The open content files, and which of them the disk may not hold yet. After a failed flush the kernel may have
+ * dropped the pages and would report success next time, so one failure fails every later flush. A flush that is
+ * refused for a shortage of descriptors or memory is the exception: its files stay dirty for the next one.
+ */
+export class FilePool {
+  failure: FileError | undefined
+  onFailure: (failure: FileError) => void = () => undefined
+
+  /** Least recently used first. */
+  private readonly files = new Map<string, DiskFile>()
+  private writing: DiskFile | undefined
+  /** Changed since the latest round of flushing began. */
+  private readonly dirty = new Set<Flushable>()
+  /** What the round under way is flushing. */
+  private readonly inRound = new Set<Flushable>()
+  private readonly underWay = new Set<{ readonly file: DiskFile }>()
+  private unflushedBytes = 0
+  private flushing: Promise<void> | undefined
+
+  constructor(private readonly directory: Directory) {}
+
+  /** Makes the file that `append` writes to. */
+  create(name: string): void {
+    this.writing = this.directory.create(name)
+    this.admit(name, this.writing)
+    this.directoryChanged()
+  }
+
+  append(data: Buffer): void {
+    const file = this.fileToWrite()
+    file.append(data)
+    this.wrote(file, data.length)
+  }
+
+  appendInBackground(parts: readonly Buffer[]): Promise<void> {
+    const write = { file: this.fileToWrite() }
+    const written = write.file.appendInBackground(parts)
+    this.underWay.add(write)
+    return written.finally(() => {
+      // Its file may have been removed meanwhile.
+      if (this.underWay.delete(write)) this.wrote(write.file, totalLength(parts))
+    })
+  }
+
+  read(name: string, target: Buffer, position: number): number {
+    return this.file(name).read(target, position)
+  }
+
+  remove(name: string): void {
+    const file = this.files.get(name)
+    if (file) {
+      this.files.delete(name)
+      this.dirty.delete(file)
+      this.inRound.delete(file)
+      for (const write of this.underWay) if (write.file === file) this.underWay.delete(write)
+      if (file === this.writing) this.writing = undefined
+      file.close()
+    }
+    this.directory.remove(name)
+    this.directoryChanged()
+  }
+
+  /** For a file that an earlier process may have left unflushed. */
+  distrust(name: string): void {
+    this.dirty.add(this.file(name))
+    this.directoryChanged()
+  }
+
+  isDirty(name: string): boolean {
+    const file = this.files.get(name)
+    return file !== undefined && this.isUnflushed(file)
+  }
+
+  directoryChanged(): void {
+    this.dirty.add(this.directory)
+  }
+
+  /** Covers every change before the call. Rounds never overlap, as only one of two would hear of an error. */
+  async flush(): Promise<void> {
+    const needsNewRound = this.dirty.size > 0
+    if (this.flushing) await this.flushing
+    if (this.failure) throw this.failure
+    if (needsNewRound) await (this.flushing ??= this.flushRound().finally(() => (this.flushing = undefined)))
+  }
+
+  /** `also` is a file from outside the pool. */
+  flushSync(also?: DiskFile): void {
+    if (this.failure) throw this.failure
+    try {
+      for (const target of [...this.inRound, ...this.dirty, ...(also ? [also] : [])]) target.flushSync()
+    } catch (error) {
+      throw isShortage(error) ? error : this.fail(error)
+    }
+    this.dirty.clear()
+  }
+
+  /** Waits for every flush even if one fails, so that a shortage cannot hide another file's real failure. */
+  async flushTogether(targets: readonly Flushable[]): Promise<void> {
+    const results = await Promise.allSettled(targets.map((target) => target.flush()))
+    const errors = results.flatMap((result) => (result.status === 'rejected' ? [result.reason as Error] : []))
+    const [first] = errors
+    const failure = errors.find((error) => !isShortage(error))
+    if (first) throw failure ? this.fail(failure) : first
+  }
+
+  close(): void {
+    for (const file of this.files.values()) file.close()
+    this.files.clear()
+    this.dirty.clear()
+    this.underWay.clear()
+    this.writing = undefined
+  }
+
+  private fail(cause: unknown): FileError {
+    if (this.failure) return this.failure
+    this.failure = new FlushError(
+      'EIO',
+      `The disk failed to save data in ${this.directory.label} (${messageOf(cause)}), so nothing more is written. ` +
+        'Check the disk, then mount again.',
+    )
+    this.onFailure(this.failure)
+    return this.failure
+  }
+
+  private fileToWrite(): DiskFile {
+    if (!this.writing) throw new Error('No file is open for writing')
+    return this.writing
+  }
+
+  private wrote(file: DiskFile, bytes: number): void {
+    this.dirty.add(file)
+    this.unflushedBytes += bytes
+    // Whoever next needs a flush hears of a failure, or tries again after a shortage.
+    if (this.unflushedBytes >= EARLY_FLUSH_BYTES && !this.flushing) this.flush().catch(() => undefined)
+  }
+
+  private async flushRound(): Promise<void> {
+    for (const target of this.dirty) this.inRound.add(target)
+    this.dirty.clear()
+    this.unflushedBytes = 0
+    try {
+      await this.flushTogether([...this.inRound])
+    } catch (error) {
+      for (const target of this.inRound) this.dirty.add(target)
+      throw error
+    } finally {
+      this.inRound.clear()
+    }
+  }
+
+  private isUnflushed(file: DiskFile): boolean {
+    return (
+      this.dirty.has(file) ||
+      this.inRound.has(file) ||
+      [...this.underWay].some((write) => write.file === file)
+    )
+  }
+
+  private file(name: string): DiskFile {
+    const file = this.files.get(name) ?? this.directory.open(name)
+    this.files.delete(name)
+    this.admit(name, file)
+    return file
+  }
+
+  private admit(name: string, file: DiskFile): void {
+    for (const [oldName, old] of this.files) {
+      if (this.files.size < MAX_OPEN_FILES) break
+      if (old === this.writing || this.isUnflushed(old)) continue
+      this.files.delete(oldName)
+      old.close()
+    }
+    this.files.set(name, file)
+  }
+}

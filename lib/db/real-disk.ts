@@ -1,0 +1,126 @@
+import { randomUUID } from 'node:crypto'
+import fs from 'node:fs'
+import path from 'node:path'
+import { isShortage } from '../base/errors.js'
+import type { Directory, Disk, DiskFile, DiskSpace, RawBackend } from './disk.js'
+import { LmdbBackend } from './lmdb-backend.js'
+import { checkHeader } from './lmdb.js'
+import { RealFile } from './real-file.js'
+import { Spare } from './spare.js'
+
+const DATABASE = 'database.mdb'
+const NEW_DATABASE = 'database.new'
+
+/** `directory` is made if need be, and belongs to storage alone. */
+export function openRealDisk(directory: string): Disk {
+  return { attach: () => new RealDirectory(path.resolve(directory)) }
+}
+
+export function readBootId(): string {
+  try {
+    return fs.readFileSync('/proc/sys/kernel/random/boot_id', 'latin1').trim()
+  } catch (error) {
+    // A made-up id would have recovery drop the changes that a killed daemon had not flushed.
+    if (isShortage(error)) throw error
+    // With no way to tell, every restart has to count as a power loss.
+    return randomUUID()
+  }
+}
+
+function flushFolder(folder: string): void {
+  const descriptor = fs.openSync(folder, 'r')
+  try {
+    fs.fsyncSync(descriptor)
+  } finally {
+    fs.closeSync(descriptor)
+  }
+}
+
+function makeFolder(folder: string): void {
+  const first = fs.mkdirSync(folder, { recursive: true, mode: 0o700 })
+  if (first === undefined) return
+  for (let made = folder; made.length >= first.length; made = path.dirname(made))
+    flushFolder(path.dirname(made))
+}
+
+class RealDirectory implements Directory {
+  readonly bootId = readBootId()
+  private readonly spare: Spare
+  private backend: LmdbBackend | undefined
+
+  constructor(readonly label: string) {
+    makeFolder(label)
+    this.spare = new Spare(this.pathOf('spare'))
+  }
+
+  list(): string[] {
+    return fs.readdirSync(this.label)
+  }
+
+  create(name: string): DiskFile {
+    const descriptor = this.spare.spendIfFull(() => fs.openSync(this.pathOf(name), 'wx+', 0o600))
+    return new RealFile(descriptor, this.spare)
+  }
+
+  open(name: string): DiskFile {
+    return new RealFile(fs.openSync(this.pathOf(name), 'r'), this.spare)
+  }
+
+  sizeOf(name: string): number {
+    return fs.statSync(this.pathOf(name), { throwIfNoEntry: false })?.size ?? 0
+  }
+
+  remove(name: string): void {
+    fs.rmSync(this.pathOf(name), { force: true })
+  }
+
+  async flush(): Promise<void> {
+    const handle = await fs.promises.open(this.label, 'r')
+    try {
+      await handle.sync()
+    } finally {
+      await handle.close()
+    }
+  }
+
+  flushSync(): void {
+    flushFolder(this.label)
+  }
+
+  space(): DiskSpace {
+    const { bsize, blocks, bavail } = fs.statfsSync(this.label)
+    const space = { totalBytes: blocks * bsize, freeBytes: bavail * bsize }
+    this.spare.restore(space)
+    return space
+  }
+
+  openBackend(): RawBackend {
+    checkHeader(this.pathOf(DATABASE))
+    return (this.backend = new LmdbBackend(this.pathOf(DATABASE), this.spare))
+  }
+
+  rebuildBackend(fill: (fresh: RawBackend) => void): RawBackend {
+    const removeNew = (): void => [NEW_DATABASE, `${NEW_DATABASE}-lock`].forEach((name) => this.remove(name))
+    this.backend?.waitForWriter()
+    removeNew()
+    try {
+      const fresh = new LmdbBackend(this.pathOf(NEW_DATABASE), this.spare)
+      try {
+        fill(fresh)
+      } finally {
+        fresh.close().catch(() => undefined)
+      }
+      // The old database may still be open, and its lock file describes its own readers and transactions.
+      this.remove(`${DATABASE}-lock`)
+      fs.renameSync(this.pathOf(NEW_DATABASE), this.pathOf(DATABASE))
+    } finally {
+      removeNew()
+    }
+    this.flushSync()
+    return this.openBackend()
+  }
+
+  private pathOf(name: string): string {
+    return path.join(this.label, name)
+  }
+}

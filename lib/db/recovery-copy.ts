@@ -1,0 +1,205 @@
+import { dispose } from '../base/disposal.js'
+import { codeOf } from '../base/errors.js'
+import { decodeChanges, type Change } from './changes.js'
+import { STATE_KEY, stateIn, type CopyState, type Start } from './copy-state.js'
+import type { Directory, DiskFile } from './disk.js'
+import { FilePool } from './file-pool.js'
+import {
+  decodeEntries,
+  encodeEntry,
+  EntryKind,
+  parseJournalName,
+  seedOf,
+  type Entry,
+} from './journal-format.js'
+import { valueIn } from './records.js'
+
+/** An empty file. While it exists no content is freed, since the lost records may have named some of it. */
+export const LOST_RECORDS = 'lost-records'
+
+/** A file is read whole, so it is kept small. */
+const FILE_BYTES = 16 * 1024 * 1024
+const NAME = /^recovery-(\d+)$/
+
+interface Batch extends Entry {
+  readonly sound: boolean
+}
+
+function nameOf(file: number): string {
+  return `recovery-${file}`
+}
+
+export function hasCopyFiles(names: readonly string[]): boolean {
+  return names.some((name) => NAME.test(name))
+}
+
+/** What can be trusted of a batch that may be damaged. A delete has no checksum of its own, and is taken as it is. */
+export function soundChanges(body: Buffer): Change[] {
+  const changes: Change[] = []
+  try {
+    for (const change of decodeChanges(body))
+      if (!change.value || valueIn(change.key, change.value)) changes.push(change)
+  } catch (error) {
+    // A damaged length can lead past the end.
+    if (!(error instanceof RangeError)) throw error
+  }
+  return changes
+}
+
+/**
+ * The files that hold a second copy of the database: every batch that was written to it, numbered and in order.
+ * They have the journal's format. Each run appends to files of its own, so nothing follows a torn tail.
+ */
+export class RecoveryCopy {
+  private current: { readonly number: number; readonly file: DiskFile } | undefined
+  private newest: number
+
+  constructor(
+    private readonly directory: Directory,
+    private readonly pool: FilePool,
+  ) {
+    this.newest = this.files().at(-1) ?? 0
+  }
+
+  /** Their numbers, in order. */
+  files(): number[] {
+    const numbers = this.directory.list().flatMap((name) => NAME.exec(name)?.[1] ?? [])
+    return numbers.map(Number).sort((a, b) => a - b)
+  }
+
+  sizeOf(file: number): number {
+    return this.directory.sizeOf(nameOf(file))
+  }
+
+  /** Where the next batch will begin. `after` is the file of the last one. */
+  place(after: number, inNewFile: boolean): { file: number; offset: number } {
+    const size = this.current?.file.size ?? Infinity
+    if (!this.current || size >= FILE_BYTES || (inNewFile && size > 0)) {
+      const number = Math.max(this.newest, after) + 1
+      const file = this.directory.create(nameOf(number))
+      this.close()
+      this.current = { number: (this.newest = number), file }
+      this.pool.directoryChanged()
+    }
+    return { file: this.current.number, offset: this.current.file.size }
+  }
+
+  /** Call `place` first. The file that it returns has yet to be flushed. */
+  append(batch: number, changes: readonly Change[]): DiskFile {
+    const { number, file } = this.current as NonNullable<typeof this.current>
+    const entry = encodeEntry(seedOf(nameOf(number)), EntryKind.transaction, batch, changes)
+    file.append(entry)
+    dispose(entry)
+    return file
+  }
+
+  /** An earlier process may have been killed before it had flushed its last batch. */
+  flushLast(): void {
+    const last = this.files().findLast((file) => this.sizeOf(file) > 0)
+    if (last === undefined) return
+    const file = this.directory.open(nameOf(last))
+    try {
+      file.flushSync()
+    } finally {
+      file.close()
+    }
+    this.directory.flushSync()
+  }
+
+  /** Whether a batch that cannot be read follows the one with this state, and was not merely torn by a crash. */
+  hasLostTail({ file, offset, batch }: CopyState): boolean {
+    if (this.mayBeTorn()) return false
+    const { faulty, broken } = decodeEntries(seedOf(nameOf(file)), this.bytesOf(file, offset))
+    const isLost = broken.length > 0 ? broken.some(({ sequence }) => sequence > batch) : faulty
+    return isLost || this.files().some((later) => later > file && this.sizeOf(later) > 0)
+  }
+
+  /** The batches from a place on. Those that are not `sound` have a body that fails its checksum. */
+  *read(first: number, offset = 0): Generator<Batch> {
+    let unsound: Batch | undefined
+    for (const batch of this.readAll(first, offset)) {
+      // A batch that a power cut tore never happened, and the next run has used its number again.
+      if (unsound && unsound.sequence < batch.sequence) yield unsound
+      unsound = batch.sound ? undefined : batch
+      if (batch.sound) yield batch
+    }
+    if (unsound) yield unsound
+  }
+
+  /** Gives the number of each batch from the base up to `last`, for as long as they are sound and none is missing. */
+  *check({ base, batch: last }: CopyState): Generator<number> {
+    if (!base) return
+    let expected = base.batch
+    for (const { sequence, sound } of this.read(base.file)) {
+      if (!sound || sequence !== expected || expected > last) return
+      yield expected++
+    }
+  }
+
+  /** The last state that can be read. */
+  lastState(): CopyState | undefined {
+    const mayBeTorn = this.mayBeTorn()
+    for (const file of this.files().reverse()) {
+      const { entries, broken } = decodeEntries(seedOf(nameOf(file)), this.bytesOf(file, 0))
+      for (const { body } of [...entries, ...(mayBeTorn ? [] : broken)].sort(
+        (a, b) => b.sequence - a.sequence,
+      )) {
+        const state = stateIn(soundChanges(body).findLast(({ key }) => key === STATE_KEY)?.value)
+        if (state) return state
+      }
+    }
+    return undefined
+  }
+
+  /** The last sound record of a key. It reads the whole copy. */
+  find(key: string, { file }: Start): Buffer | undefined {
+    const bytes = Buffer.from(key, 'latin1')
+    let found: Buffer | undefined
+    for (const { body } of this.read(file)) {
+      if (!body.includes(bytes)) continue
+      for (const change of soundChanges(body)) if (change.key === key) found = change.value
+    }
+    return found && Buffer.from(found)
+  }
+
+  removeBelow(first: number): void {
+    for (const file of this.files()) if (file < first) this.pool.remove(nameOf(file))
+  }
+
+  close(): void {
+    this.current?.file.close()
+    this.current = undefined
+  }
+
+  /** A journal is deleted only once its batch is safe in the copy. While one is left, the last batch is not needed. */
+  private mayBeTorn(): boolean {
+    return this.directory.list().some(parseJournalName)
+  }
+
+  private *readAll(first: number, offset: number): Generator<Batch> {
+    for (const file of this.files()) {
+      if (file < first) continue
+      const bytes = this.bytesOf(file, file === first ? offset : 0)
+      const { entries, broken } = decodeEntries(seedOf(nameOf(file)), bytes)
+      yield* [
+        ...entries.map((entry) => ({ ...entry, sound: true })),
+        ...broken.map((entry) => ({ ...entry, sound: false })),
+      ].sort((a, b) => a.sequence - b.sequence)
+    }
+  }
+
+  /** A file that the disk cannot read counts as empty, so its batches are found to be missing. */
+  private bytesOf(number: number, offset: number): Buffer {
+    let file: DiskFile | undefined
+    try {
+      file = this.directory.open(nameOf(number))
+      const bytes = Buffer.allocUnsafe(Math.max(0, file.size - offset))
+      return bytes.subarray(0, file.read(bytes, offset))
+    } catch (error) {
+      if (codeOf(error) !== 'EIO' && codeOf(error) !== 'ENOENT') throw error
+      return Buffer.alloc(0)
+    } finally {
+      file?.close()
+    }
+  }
+}

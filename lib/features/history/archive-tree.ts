@@ -1,0 +1,120 @@
+/** What the `.bbfs` folder holds, as a function of the path. */
+import { keyOf } from '../../log/keys.js'
+import { branchesOf } from '../../model/branches.js'
+import { extensionOf } from '../../model/clashes.js'
+import { MAX_NAME_BYTES, nameFromText, type Name } from '../../model/ids.js'
+import type { Body } from '../../model/object.js'
+import type { Version } from '../../model/register.js'
+import { versionLabel } from '../../model/version-vector.js'
+import { deletedIn, deletionOf } from '../../tree/deletions.js'
+import type { Replica } from '../../tree/replica.js'
+import { isFolder, type Row } from '../../tree/rows.js'
+import { deletedBranches, departedFrom, foldersAt, objectsAt } from './past.js'
+
+export interface ArchivedFile {
+  readonly row: Row
+  readonly version: Version<Body>
+}
+
+/** By name: a file, or null for a folder. */
+export type Shelf = Map<Name, ArchivedFile | null>
+
+const AREAS = ['conflicts', 'history', 'trash'] as Name[]
+/** An empty folder that stands in for them. */
+const UNLISTED = 'older versions need another device online' as Name
+
+export class ArchiveTree {
+  private holders: { readonly revision: number; readonly keys: Set<string> } | undefined
+
+  constructor(private readonly replica: Replica) {}
+
+  shelfAt([area, ...path]: readonly Name[]): Shelf {
+    if (area === undefined) return new Map(AREAS.map((name) => [name, null]))
+    const folders = foldersAt(this.replica, path)
+    const files = objectsAt(this.replica, path).filter((row) => !isFolder(row) && !row.local)
+    const name = path.at(-1) as Name
+    if (area === 'trash') return this.trash(folders)
+    if (area === 'conflicts')
+      return new Map([...this.conflicts(path), ...this.versions(files.slice(0, 1), name, 'branches')])
+    const shelf: Shelf = new Map([...this.history(folders), ...this.versions(files, name, 'all')])
+    return files.some((row) => this.replica.gaps.hideVersionsOf(row)) ? shelf.set(UNLISTED, null) : shelf
+  }
+
+  /** The objects whose history a folder lists. */
+  subjectsOf([area, ...path]: readonly Name[]): Row[] {
+    return area === 'history' ? objectsAt(this.replica, path) : []
+  }
+
+  private *history(folders: Row[]): Generator<[Name, null]> {
+    const { entries, objects } = this.replica
+    for (const folder of folders) {
+      for (const { name, row, branch } of entries.list(objects.inner(folder)))
+        if (!branch && !row.local) yield [name, null]
+      for (const row of [...deletedIn(this.replica, folder), ...departedFrom(this.replica, folder)])
+        yield [entries.nameOf(row) as Name, null]
+    }
+  }
+
+  private *conflicts(path: readonly Name[]): Generator<[Name, null]> {
+    const { entries } = this.replica
+    for (const row of entries.conflicted()) {
+      const whole = entries.pathOf(row) ?? []
+      const next = whole[path.length]
+      if (next && path.every((name, depth) => whole[depth] === name)) yield [next, null]
+    }
+  }
+
+  /** Of several things deleted at one path, the latest. History has them all. */
+  private trash(folders: Row[]): Shelf {
+    const { entries, objects } = this.replica
+    const shelf: Shelf = new Map()
+    const holders = this.trashHolders()
+    for (const folder of folders) {
+      for (const row of deletedIn(this.replica, folder)) {
+        const name = entries.nameOf(row) as Name
+        const version = deletedBranches(this.replica, row)[0]?.version
+        if (!shelf.has(name)) shelf.set(name, version ? { row, version } : null)
+      }
+      for (const { name, row } of entries.list(objects.inner(folder)))
+        if (holders.has(keyOf(row))) shelf.set(name, null)
+      for (const row of departedFrom(this.replica, folder))
+        if (holders.has(keyOf(row))) shelf.set(entries.nameOf(row) as Name, null)
+    }
+    return shelf
+  }
+
+  /** The folders that have something deleted beneath them. */
+  private trashHolders(): Set<string> {
+    const { history, objects } = this.replica
+    if (this.holders?.revision === history.trashRevision) return this.holders.keys
+    const keys = new Set<string>()
+    for (const row of history.trashed()) {
+      let above = deletionOf(this.replica, row) && objects.parentOf(row)
+      for (; above && !keys.has(keyOf(above)); above = objects.parentOf(above)) keys.add(keyOf(above))
+    }
+    this.holders = { revision: history.trashRevision, keys }
+    return keys
+  }
+
+  private *versions(files: Row[], name: Name, which: 'all' | 'branches'): Generator<[Name, ArchivedFile]> {
+    for (const row of files) {
+      const branches = branchesOf(row.state).map(({ version }) => ({ row, version }))
+      const versions =
+        which === 'all' ? this.replica.history.acrossStores(row) : branches.length > 1 ? branches : []
+      for (const file of versions) yield [this.nameFor(file.version, name), file]
+    }
+  }
+
+  /** Sorts by time, and keeps the extension so that the right program opens it. */
+  private nameFor({ time, device, dot }: Version<Body>, name: Name): Name {
+    const local = new Date(time - new Date(time).getTimezoneOffset() * 60_000)
+    const when = Number.isNaN(local.getTime())
+      ? ''
+      : local.toISOString().slice(0, -5).replace('T', ' ').replaceAll(':', '.')
+    const who = this.replica.identity.nameOf(device).replaceAll('/', '-')
+    return (nameFromText(`${when} ${who} ${versionLabel(dot)}`) + extensionOf(name)).slice(
+      0,
+      MAX_NAME_BYTES,
+    ) as Name
+  }
+}

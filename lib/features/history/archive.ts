@@ -1,0 +1,173 @@
+import { constants } from 'node:fs'
+import { FileError } from '../../base/errors.js'
+import { Recent } from '../../base/recent.js'
+import {
+  FIRST_FLEETING_NODE,
+  ROOT_NODE,
+  type Attributes,
+  type FileSystem,
+  type HandleId,
+  type Listed,
+  type NodeId,
+} from '../../files/file-system.js'
+import { permissionsOf, TYPES } from '../../files/nodes.js'
+import type { Fetcher } from '../../files/publisher.js'
+import { kindOf, sha256, type Name } from '../../model/ids.js'
+import type { GapFiller } from '../../snapshots/gap-filler.js'
+import type { Replica } from '../../tree/replica.js'
+import { ArchiveTree, type ArchivedFile, type Shelf } from './archive-tree.js'
+
+interface ArchiveNode {
+  readonly id: NodeId
+  readonly key: string
+  readonly path: readonly Name[]
+  readonly file: ArchivedFile | null
+  references: number
+}
+
+const ARCHIVE = '.bbfs' as Name
+const FIRST_HANDLE = 2 ** 40
+const FIRST_INODE = 2 ** 50
+const CACHED_SHELVES = 64
+
+function refuse(): never {
+  throw new FileError('EROFS')
+}
+
+/** Adds the read-only `.bbfs` folder to a file system's root. It can be looked up and is never listed. */
+export function withArchive(
+  inner: FileSystem,
+  replica: Replica,
+  fetcher: Fetcher,
+  filler: GapFiller,
+): FileSystem {
+  const tree = new ArchiveTree(replica)
+  const nodes = new Map<NodeId, ArchiveNode>()
+  const byKey = new Map<string, ArchiveNode>()
+  const handles = new Map<HandleId, ArchivedFile>()
+  // Listing a folder looks up each name in it, which must not work the whole shelf out again.
+  const shelves = new Recent<string, Shelf>(CACHED_SHELVES)
+  let [nextNode, nextHandle] = [FIRST_FLEETING_NODE, FIRST_HANDLE]
+  replica.objects.rowChanged.on(() => shelves.size > 0 && shelves.clear())
+  for (const signal of [replica.history.pruned, filler.filled]) signal.on(() => shelves.clear())
+
+  const own = (id: NodeId): boolean => id >= FIRST_FLEETING_NODE
+  const keyFor = (path: readonly Name[], file: ArchivedFile | null): string =>
+    `${path.join('/')}\0${file?.version.dot ?? ''}`
+  const inodeFor = (key: string): number => FIRST_INODE + parseInt(sha256(key).slice(0, 12), 16)
+  const typeFor = (file: ArchivedFile | null): number => TYPES[file ? kindOf(file.row.id) : 'folder']
+
+  function get(id: NodeId): ArchiveNode {
+    const node = nodes.get(id)
+    if (!node) throw new FileError('ESTALE')
+    return node
+  }
+
+  function shelfOf({ path }: ArchiveNode): Shelf {
+    const shelf = shelves.get(path.join('/')) ?? tree.shelfAt(path)
+    shelves.set(path.join('/'), shelf)
+    return shelf
+  }
+
+  function attributes({ id, key, file }: ArchiveNode): Attributes {
+    const body = file?.version.value
+    const mtime = body?.mtime ?? inner.attributes(ROOT_NODE).mtime
+    // The mount refuses writes by itself. Leaving the owner's write bit makes copies that can be edited.
+    const mode = typeFor(file) | (file ? permissionsOf(file.row) & 0o777 : 0o700)
+    const size = body?.target?.length ?? body?.content.size ?? 0
+    return { node: id, inode: inodeFor(key), mode, size, links: 1, rdev: 0, mtime, ctime: mtime }
+  }
+
+  function share(path: readonly Name[], file: ArchivedFile | null): Attributes {
+    const key = keyFor(path, file)
+    const node = byKey.get(key) ?? { id: nextNode++, key, path, file, references: 0 }
+    node.references++
+    nodes.set(node.id, node)
+    byKey.set(key, node)
+    return attributes(node)
+  }
+
+  function* list(node: ArchiveNode): Generator<Listed> {
+    for (const [name, file] of shelfOf(node)) {
+      yield { name, inode: inodeFor(keyFor([...node.path, name], file)), mode: typeFor(file) }
+    }
+  }
+
+  function lookup(parent: NodeId, name: Name): Attributes | undefined {
+    if (!own(parent))
+      return (
+        inner.lookup(parent, name) ?? (parent === ROOT_NODE && name === ARCHIVE ? share([], null) : undefined)
+      )
+    const file = shelfOf(get(parent)).get(name)
+    return file === undefined ? undefined : share([...get(parent).path, name], file)
+  }
+
+  function forget(id: NodeId, references: number): void {
+    if (!own(id)) return inner.forget(id, references)
+    const node = get(id)
+    if ((node.references -= references) > 0) return
+    nodes.delete(id)
+    byKey.delete(node.key)
+  }
+
+  function open(id: NodeId, flags: number): HandleId {
+    if (!own(id)) return inner.open(id, flags)
+    const { file } = get(id)
+    if (!file) throw new FileError('EISDIR')
+    if (flags & (constants.O_WRONLY | constants.O_RDWR | constants.O_TRUNC)) refuse()
+    handles.set(nextHandle, file)
+    return nextHandle++
+  }
+
+  const guarded = (id: NodeId, name?: Name): FileSystem =>
+    own(id) || (id === ROOT_NODE && name === ARCHIVE && !replica.entries.along([name])[0]) ? refuse() : inner
+
+  return {
+    lookup,
+    forget,
+    open,
+    attributes: (id) => (own(id) ? attributes(get(id)) : inner.attributes(id)),
+    readLink: (id) =>
+      own(id) ? Buffer.from(get(id).file?.version.value.target ?? '', 'latin1') : inner.readLink(id),
+    beforeListing: (id) => (own(id) ? filler.fetchFor(tree.subjectsOf(get(id).path)) : undefined),
+    list: (id) => (own(id) ? list(get(id)) : inner.list(id)),
+    read(handle, offset, length, scratch) {
+      const file = handles.get(handle)
+      if (!file) return inner.read(handle, offset, length, scratch)
+      return replica.contents.read(file.version.value.content, offset, length, fetcher(file.row))
+    },
+    beforeChanging: (id, how) => (own(id) ? undefined : inner.beforeChanging(id, how)),
+    release: (handle) => (handles.delete(handle) ? undefined : inner.release(handle)),
+    sync: (id) => (own(id) ? Promise.resolve() : inner.sync(id)),
+    durable: () => inner.durable(),
+    parentInode(id) {
+      if (!own(id)) return inner.parentInode(id)
+      const { path } = get(id)
+      return path.length > 0 ? inodeFor(keyFor(path.slice(0, -1), null)) : inner.attributes(ROOT_NODE).inode
+    },
+    getExtended(id, name) {
+      if (own(id)) throw new FileError('ENODATA')
+      return inner.getExtended(id, name)
+    },
+    listExtended: (id) => (own(id) ? [] : inner.listExtended(id)),
+    pathOf: (id) => (own(id) ? undefined : inner.pathOf(id)),
+    write: (handle, offset, data) => inner.write(handle, offset, data),
+    setAttributes: (id, changes) => guarded(id).setAttributes(id, changes),
+    setExtended: (id, name, value, only) => guarded(id).setExtended(id, name, value, only),
+    make: (parent, name, mode, rdev) => guarded(parent, name).make(parent, name, mode, rdev),
+    symlink: (parent, name, target) => guarded(parent, name).symlink(parent, name, target),
+    create: (parent, name, mode, flags) => guarded(parent, name).create(parent, name, mode, flags),
+    unlink: (parent, name) => guarded(parent, name).unlink(parent, name),
+    removeFolder: (parent, name) => guarded(parent, name).removeFolder(parent, name),
+    rename(from, to, options) {
+      guarded(from.parent, from.name)
+      return guarded(to.parent, to.name).rename(from, to, options)
+    },
+    space: () => inner.space(),
+    onChange: (listener) => inner.onChange(listener),
+    onSurplus: (listener) => inner.onSurplus(listener),
+    get busy() {
+      return inner.busy
+    },
+  }
+}

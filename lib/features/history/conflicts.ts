@@ -1,0 +1,90 @@
+import { UserError } from '../../base/errors.js'
+import { branchesOf, type Branch } from '../../model/branches.js'
+import type { Path } from '../../model/ids.js'
+import { dotsOf } from '../../model/register.js'
+import { pathText } from '../../model/wording.js'
+import type { Collector } from '../../sync/collector.js'
+import { NoSource } from '../../sync/transfers.js'
+import { inConflict } from '../../tree/entries.js'
+import { locate } from '../../tree/paths.js'
+import type { Replica } from '../../tree/replica.js'
+import { pick, versionInfo, type VersionInfo } from './labels.js'
+
+export interface Conflict {
+  path: string
+  /** `file` is the path at which the branch shows on this device. */
+  branches: (VersionInfo & { file: string })[]
+  /** The latest version that all branches descend from. */
+  ancestor: VersionInfo | null
+}
+
+export function listConflicts(replica: Replica): Conflict[] {
+  const { entries, history, gaps } = replica
+  return [...entries.conflicted()]
+    .flatMap((row) => {
+      const path = entries.pathOf(row)
+      if (!path || !row.slot) return []
+      const views = entries.at(row.store, row.slot).filter((entry) => entry.row.id === row.id)
+      const branches = branchesOf(row.state)
+      const fileOf = ({ key }: Branch): string => {
+        const view = views.find(({ branch }) => branch?.key === key)
+        return pathText(view ? [...path.slice(0, -1), view.name] : path)
+      }
+      const ancestor = history.commonAncestor(
+        row,
+        branches.map(({ versions }) => dotsOf(versions)),
+      )
+      if (!ancestor) for (const store of gaps.storesHiding(row)) gaps.want(store)
+      return {
+        path: pathText(path),
+        branches: branches.map((branch) => ({
+          ...versionInfo(replica, branch.version),
+          file: fileOf(branch),
+        })),
+        ancestor: ancestor ? versionInfo(replica, ancestor) : null,
+      }
+    })
+    .sort((a, b) => (a.path < b.path ? -1 : 1))
+}
+
+/**
+ * The branch that stays is fetched first, so resolving never makes a file unreadable. `connected` resolves once peers
+ * have had time to connect. A version that arrives during either wait is one that the user has not chosen to drop.
+ */
+export async function resolveConflict(
+  replica: Replica,
+  collector: Collector,
+  connected: () => Promise<void>,
+  path: Path,
+  keep: string | undefined,
+  discard: string | undefined,
+): Promise<void> {
+  const { editor, database, stores, objects, identity } = replica
+  const label = keep ?? discard
+  if (label === undefined || (keep !== undefined && discard !== undefined)) {
+    throw new UserError('Give either --keep or --discard, with a version from: bbfs conflicts')
+  }
+  const { row } = locate(replica, path)
+  if (!inConflict(row)) throw new UserError(`${pathText(path)} has no conflict. See: bbfs conflicts`)
+  if (!stores.mayWrite(row.store)) throw new UserError(`You may only view ${pathText(path)}. Ask an editor.`)
+  const branches = branchesOf(row.state)
+  const versions = branches.flatMap((branch) => branch.versions)
+  const chosen = pick(versions, label, `a branch of ${pathText(path)}. See: bbfs conflicts`)
+  const branch = branches.find((it) => it.versions.includes(chosen)) as Branch
+  const kept = keep === undefined ? (editor.successorOf(row, branch) as Branch) : branch
+  await connected()
+  await collector.fetchWhole(row, kept.key).catch((error: unknown) => {
+    if (!(error instanceof NoSource)) throw error
+    throw new UserError(
+      `${pathText(path)} is unchanged: no connected device has the content of version ` +
+        `${versionInfo(replica, kept.version).version}, which ${identity.nameOf(kept.version.device)} wrote. ` +
+        'Bring online a device that has it, or keep another version.',
+    )
+  })
+  const now = objects.get(row)
+  const heads = dotsOf(now?.slot && now.state.body?.heads)
+  if (!now || !stores.mayWrite(now.store) || heads.join() !== dotsOf(row.state.body?.heads).join())
+    throw new UserError(`${pathText(path)} changed meanwhile, so nothing was resolved. See: bbfs conflicts`)
+  const dropped = keep === undefined ? [branch] : branches.filter((it) => it !== branch)
+  database.transact(() => editor.settleBranches(now, kept, dropped))
+}

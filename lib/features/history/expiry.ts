@@ -1,0 +1,171 @@
+import { count } from '../../base/count.js'
+import { UserError } from '../../base/errors.js'
+import type { Table } from '../../db/database.js'
+import { PARTS, samePosition } from '../../model/object.js'
+import { isTrashed, winningPlace } from '../../model/places.js'
+import type { VersionRecord } from '../../model/records.js'
+import { changeTime, dotsOf } from '../../model/register.js'
+import { versionsToDrop } from '../../model/retention.js'
+import type { Dot } from '../../model/version-vector.js'
+import type { Past } from '../../tree/history.js'
+import { departuresIn } from '../../tree/provenance.js'
+import type { Replica } from '../../tree/replica.js'
+import type { Row } from '../../tree/rows.js'
+import type { Settings } from '../../tree/settings.js'
+
+const DAY_MS = 86_400_000
+
+/** Cuts history and trash after `history-days`, and thins what is younger. Prune inside a transaction. */
+export class Expiry {
+  /** The `time` and the `arrived` stamp of the latest change whose earlier state has expired. */
+  private readonly horizon: Table<number>
+
+  constructor(
+    private readonly replica: Replica,
+    private readonly settings: Settings,
+  ) {
+    this.horizon = replica.database.table('history horizon')
+  }
+
+  get keepMs(): number {
+    return this.settings.get('history-days') * DAY_MS
+  }
+
+  /** At a time whose history has expired, a folder would be restored wrongly. */
+  checkWithinHistory(time: number): number {
+    const [cut, arrived] = [this.horizon.get('time'), this.horizon.get('arrived') ?? 0]
+    if (cut === undefined || !this.replica.ownTime.mayFollow(time, cut, arrived)) return time
+    const days = count(this.settings.get('history-days'), 'day')
+    throw new UserError(
+      `History from that time has expired on this device, where it goes back only ${days}. ` +
+        'Give a later time, or use another device; see: bbfs config history-days',
+    )
+  }
+
+  /** A checkpoint does not say what had expired on its author's device, so this device's setting stands in. */
+  noteCheckpoint(latest: number): void {
+    this.cutAt(latest, this.replica.ownTime.stamp() - this.keepMs)
+  }
+
+  pruneGaps(): void {
+    for (const { latest, since } of this.replica.gaps.expire(this.keepMs)) this.cutAt(latest, since)
+  }
+
+  pruneObject(row: Row): { freed: number; finished: boolean } {
+    const { history, ownTime } = this.replica
+    const pasts = this.stampedPasts(row)
+    const now = ownTime.stamp()
+    const since = history.trashedSince(row)
+    const expired = since === undefined ? history.isExpired(row) : now - since >= this.keepMs
+    const current = new Set(PARTS.flatMap((part) => dotsOf(row.state[part]?.heads).map((dot) => part + dot)))
+    for (const dot of row.shown?.dots ?? []) current.add(`body${dot}`)
+    const departures = departuresIn(
+      pasts.map(({ record }) => record),
+      winningPlace(row.state)?.value.journey,
+    ).map(({ version }) => version)
+    for (const { dot } of departures) current.add(`place${dot}`)
+    // Who took it to another store outlasts the trash: without that, a late edit could not follow it.
+    const lasting = new Set(departures.flatMap(({ dot, value }) => (isTrashed(value) ? `place${dot}` : [])))
+
+    const gone = new Set<Past>()
+    for (const part of PARTS) {
+      const all = pasts.filter(({ record }) => record.type === part)
+      const drop = expired
+        ? new Set(all.map(dotOf).filter((dot) => !lasting.has(part + dot)))
+        : this.droppable(all, (dot) => current.has(part + dot), now)
+      for (const past of all) if (drop.has(dotOf(past))) gone.add(past)
+      this.bridge(row, all, drop)
+    }
+    for (const { record } of gone) history.forget(row.store, record)
+    const places = pasts.filter((past) => past.record.type === 'place' && !gone.has(past))
+    for (const { record } of gone) {
+      if (!places.some((kept) => sameOrigin(kept.record, record))) history.forgetVacated(row.store, record)
+    }
+    if (expired && since !== undefined) {
+      history.expire(row)
+      this.cutAt(winningPlace(row.state)?.time ?? 0, since)
+    }
+    return {
+      freed: [...gone].reduce(
+        (sum, { record }) => sum + (record.type === 'body' ? record.version.value.content.size : 0),
+        0,
+      ),
+      finished: expired || (since === undefined && isBare(pasts, gone, current)),
+    }
+  }
+
+  /** Notes that the state before a change is no longer known. */
+  cutAt(time: number, arrived: number): void {
+    const { ownTime } = this.replica
+    // If the change seems to lie ahead, this device's clock may be behind, and must not lower the horizon for good.
+    const bounds = { time: ownTime.isFuture(time) ? time : ownTime.madeBy(time, arrived), arrived }
+    for (const [key, value] of Object.entries(bounds))
+      if (value > (this.horizon.get(key) ?? -Infinity)) this.horizon.put(key, value)
+  }
+
+  /** A stamp that is ahead of the count was made before the count began. Its age is unknown, so it starts again. */
+  private stampedPasts(row: Row): Past[] {
+    const { history, ownTime } = this.replica
+    const pasts = [...history.pasts(row)]
+    const now = ownTime.stamp()
+    if ((history.trashedSince(row) ?? now) > now) history.restartTrashTime(row)
+    return pasts.map((past) => {
+      if (past.arrived <= now) return past
+      const restarted = { ...past, arrived: now }
+      history.rewrite(row.store, restarted)
+      return restarted
+    })
+  }
+
+  /** Only content is thinned. Places and modes are small, and restoring a folder needs them all. */
+  private droppable(pasts: Past[], isCurrent: (dot: Dot) => boolean, now: number): Set<Dot> {
+    const byArrival = pasts.toSorted((a, b) => a.arrived - b.arrived)
+    const successors = new Map(
+      byArrival.toReversed().flatMap((past) => past.record.version.follows.map((dot) => [dot, past])),
+    )
+    const replaced = byArrival.flatMap((past, index) => {
+      const { dot, device } = past.record.version
+      if (isCurrent(dot)) return []
+      // After a checkpoint, what replaced a version may be unlisted. The next one to arrive stands in.
+      const next = successors.get(dot) ?? byArrival[index + 1] ?? past
+      const at = Math.max(past.arrived, next.arrived)
+      const [madeAt, replacedAt] = [changeTime(past.record.version), changeTime(next.record.version)]
+      return { dot, device, madeAt, replacedAt, at, age: now - at }
+    })
+    const expired = replaced.filter(({ age }) => age >= this.keepMs)
+    for (const { replacedAt, at } of expired) this.cutAt(replacedAt, at)
+    const thinned = pasts[0]?.record.type === 'body' ? versionsToDrop(replaced) : []
+    return new Set([...expired.map(({ dot }) => dot), ...thinned])
+  }
+
+  /** What followed a dropped version now follows what that one did, so ancestry can still be traced. */
+  private bridge(row: Row, pasts: Past[], drop: Set<Dot>): void {
+    const follows = new Map(pasts.map((past) => [dotOf(past), past.record.version.follows]))
+    // While history has gaps, a parent that is not listed may yet be.
+    const isTraceable = (dot: Dot): boolean => follows.has(dot) || this.replica.gaps.any
+    for (const past of pasts) {
+      const { record } = past
+      if (drop.has(dotOf(past)) || !record.version.follows.some((dot) => drop.has(dot))) continue
+      const reached = new Set(record.version.follows)
+      for (const dot of reached)
+        if (drop.has(dot)) for (const older of follows.get(dot) ?? []) reached.add(older)
+      const version = {
+        ...record.version,
+        follows: [...reached].filter((dot) => !drop.has(dot) && isTraceable(dot)),
+      }
+      this.replica.history.rewrite(row.store, { ...past, record: { ...record, version } as VersionRecord })
+    }
+  }
+}
+
+function dotOf({ record }: Past): Dot {
+  return record.version.dot
+}
+
+function isBare(pasts: Past[], gone: Set<Past>, current: Set<string>): boolean {
+  return pasts.every((past) => current.has(past.record.type + dotOf(past)) || gone.has(past))
+}
+
+function sameOrigin(a: VersionRecord, b: VersionRecord): boolean {
+  return a.type === 'place' && b.type === 'place' && samePosition(a.version.value.from, b.version.value.from)
+}

@@ -1,0 +1,72 @@
+import { recordsIn, type Commit } from '../../log/commit.js'
+import type { Store } from '../../log/stores.js'
+import { isAccessRecord } from '../../members/rights.js'
+import { nameToText, ROOT, type Path } from '../../model/ids.js'
+import { isTrashed } from '../../model/places.js'
+import type { ObjectRecord } from '../../model/records.js'
+import { isoTime } from '../../model/wording.js'
+import { locate } from '../../tree/paths.js'
+import type { Replica } from '../../tree/replica.js'
+
+export interface LogEntry {
+  id: string
+  parents: string[]
+  device: string
+  time: string
+  /** What the commit changed, in a few words. */
+  summary: string
+}
+
+export const ONLY_ATTRIBUTES = 'set attributes'
+const NAMED = 3
+
+/** The history graph of the store that a path lies in, newest first. */
+export function commitGraph(replica: Replica, path: Path, limit = Infinity): LogEntry[] {
+  const store = replica.stores.get(replica.objects.inner(locate(replica, path).row).store) as Store
+  const entries: LogEntry[] = []
+  for (const commit of replica.log.newestFirst(store)) {
+    if (entries.length >= limit) break
+    entries.push({
+      id: commit.id,
+      parents: [...commit.parents],
+      device: replica.identity.nameOf(commit.author),
+      time: isoTime(commit.time),
+      summary: summarise(replica, store, commit),
+    })
+  }
+  return entries
+}
+
+function summarise({ objects }: Replica, store: Store, commit: Commit): string {
+  const records = recordsIn(commit)
+  const deeds = new Map<string, string>()
+  for (const record of records) {
+    if (isAccessRecord(record))
+      return record.type === 'found' ? 'shared the folder' : 'changed who has access'
+    const verb = record.object === ROOT ? undefined : verbFor(record)
+    if (verb && (!deeds.has(record.object) || record.type === 'place')) deeds.set(record.object, verb)
+  }
+  const named = [...deeds].slice(0, NAMED).map(([id, verb]) => {
+    const row = objects.get({ store: store.number, id: id as ObjectRecord['object'] })
+    return `${verb} ${nameToText((row && objects.positionOf(row)?.name) ?? '?')}`
+  })
+  if (deeds.size > NAMED) named.push(`${deeds.size - NAMED} more`)
+  return named.join(', ') || (records.length > 0 ? ONLY_ATTRIBUTES : 'joined')
+}
+
+function verbFor(record: ObjectRecord): string | undefined {
+  switch (record.type) {
+    case 'place':
+      return isTrashed(record.version.value)
+        ? 'deleted'
+        : record.version.follows.length > 0
+          ? 'moved'
+          : 'added'
+    case 'body':
+      return 'changed'
+    case 'alias':
+      return 'merged'
+    default:
+      return undefined
+  }
+}

@@ -1,0 +1,53 @@
+/** How versions are shown to users, and named by them. */
+import { UserError } from '../../base/errors.js'
+import type { Body } from '../../model/object.js'
+import type { Version } from '../../model/register.js'
+import { versionLabel } from '../../model/version-vector.js'
+import { isoTime } from '../../model/wording.js'
+import type { Replica } from '../../tree/replica.js'
+
+export interface VersionInfo {
+  version: string
+  device: string
+  user: string
+  time: string
+  size: number
+  /** The versions that it replaced, as far as they are still kept. */
+  parents: string[]
+}
+
+const SHORTEST_LABEL = 4
+
+export function authorship(
+  { identity }: Replica,
+  { device, time }: Version<unknown>,
+): Pick<VersionInfo, 'device' | 'user' | 'time'> {
+  return {
+    device: identity.nameOf(device),
+    user: identity.cardOf(device)?.user.name ?? 'unknown',
+    time: isoTime(time),
+  }
+}
+
+export function versionInfo(replica: Replica, version: Version<Body>): VersionInfo {
+  const { dot, follows, value } = version
+  return {
+    version: versionLabel(dot),
+    ...authorship(replica, version),
+    size: value.target?.length ?? value.content.size,
+    parents: follows.map(versionLabel),
+  }
+}
+
+/** A label may be cut short. */
+export function hasLabel({ dot }: Version<Body>, label: string): boolean {
+  const start = label.trim().toLowerCase()
+  return start.length >= SHORTEST_LABEL && versionLabel(dot).startsWith(start)
+}
+
+export function pick(versions: readonly Version<Body>[], label: string, what: string): Version<Body> {
+  const matches = versions.filter((version) => hasLabel(version, label))
+  if (matches.length > 1) throw new UserError(`"${label}" fits several versions. Give more of it.`)
+  if (!matches[0]) throw new UserError(`"${label}" is not ${what}`)
+  return matches[0]
+}

@@ -1,0 +1,200 @@
+/** Finding what is deleted, and what was where at an earlier time. */
+import { keyOf } from '../../log/keys.js'
+import { bodyKey, branchesOf, modeOf, type Branch } from '../../model/branches.js'
+import { bitboxName, rankClaimants } from '../../model/clashes.js'
+import { kindOf, sha256, type Name } from '../../model/ids.js'
+import { joinStates, type ObjectState } from '../../model/object.js'
+import { hasUnseenContent, homeOf, isTrashed, winningPlace } from '../../model/places.js'
+import { stateOf, type VersionRecord } from '../../model/records.js'
+import { changeTime, type Version } from '../../model/register.js'
+import { deletedIn, deletionOf, unique } from '../../tree/deletions.js'
+import type { Past } from '../../tree/history.js'
+import type { Replica } from '../../tree/replica.js'
+import { isFolder, type Row } from '../../tree/rows.js'
+
+/** The records of one transaction are dated no further apart than this. */
+const ONE_CHANGE_MS = 1000
+
+/** An object as it was at some time. */
+export interface Earlier {
+  readonly row: Row
+  readonly name: Name
+  readonly mode: number | undefined
+  /** A folder has none. */
+  readonly branches: readonly Branch[]
+}
+
+/** Deleting a file in conflict turns its views into files. These are the ones that a branch became, wherever they are. */
+function filesFromView(replica: Replica, row: Row, { key }: Branch): Row[] {
+  const { objects, history, entries } = replica
+  const [folder, at] = [objects.parentOf(row), objects.positionOf(row)]
+  if (!folder || !at) return []
+  const isWithDeletion = ({ follows, device, time }: Version<unknown>): boolean =>
+    follows.length === 0 &&
+    !!row.state.place?.heads.some((it) => it.device === device && Math.abs(it.time - time) < ONE_CHANGE_MS)
+  return [row.id, ...(row.aliases ?? [])]
+    .map((id) => bitboxName(at.name, key, id))
+    .flatMap((name) =>
+      [entries.find(folder, name)?.row ?? [], [...history.formerChildren(folder, name)]].flat(),
+    )
+    .filter((file) => [...history.records(file, 'place')].some(({ version }) => isWithDeletion(version)))
+    .filter((file) => history.bodies(file).some(({ value }) => bodyKey(value) === key))
+}
+
+/** The branches that went to the trash with a file. One that became a file of its own counts only if `rejoins` it. */
+export function deletedBranches(
+  replica: Replica,
+  row: Row,
+  rejoins: (file: Row, branch: Branch) => boolean = () => false,
+): Branch[] {
+  const all = branchesOf(row.state)
+  if (all.length < 2) return all
+  const own = all.filter((branch) => {
+    const files = filesFromView(replica, row, branch)
+    return files.length === 0 || files.some((file) => rejoins(file, branch))
+  })
+  return own.length > 0 ? own : all
+}
+
+/** All that is at a path or was deleted from it: what is there now first, then the latest deleted. */
+export function objectsAt(replica: Replica, path: readonly Name[]): Row[] {
+  return walk(replica, path).rows
+}
+
+/** The folders among those, and then the ones that left the path for another store. */
+export function foldersAt(replica: Replica, path: readonly Name[]): Row[] {
+  return walk(replica, path).folders
+}
+
+function walk(replica: Replica, path: readonly Name[]): { rows: Row[]; folders: Row[] } {
+  const { objects, entries } = replica
+  let rows = [objects.rootFolder()]
+  let folders = rows
+  for (const name of path) {
+    const live = folders.flatMap((folder) => entries.find(objects.inner(folder), name)?.row ?? [])
+    rows = [...live, ...folders.flatMap((folder) => deletedIn(replica, folder, name))]
+    folders = [...rows.filter(isFolder), ...folders.flatMap((folder) => departedFrom(replica, folder, name))]
+  }
+  return { rows, folders }
+}
+
+/** The folders that were shared or moved to another store. What was deleted in them stayed behind. */
+export function departedFrom(replica: Replica, folder: Row, name?: Name): Row[] {
+  const { history, objects } = replica
+  const inner = objects.inner(folder)
+  return unique(history.formerChildren(inner, name)).filter((row) => {
+    if (kindOf(row.id) !== 'folder' || history.trashedSince(row) === undefined) return false
+    const at = deletionOf(replica, row) ? undefined : objects.positionOf(row)
+    return at?.parent === inner.id && (name === undefined || at.name === name)
+  })
+}
+
+/** The tree at one moment, by the clocks of the devices that made each change. */
+export class Moment {
+  constructor(
+    private readonly replica: Replica,
+    private readonly time: number,
+  ) {}
+
+  at(path: readonly Name[]): Earlier | undefined {
+    const root = this.replica.objects.rootFolder()
+    let found: Earlier | undefined = { row: root, name: '' as Name, mode: undefined, branches: [] }
+    for (const name of path) {
+      found =
+        found && isFolder(found.row)
+          ? this.children(found.row, name).find((it) => it.name === name)
+          : undefined
+    }
+    return found
+  }
+
+  /** The object wherever it was, if it existed. */
+  of(row: Row): Earlier | undefined {
+    const state = this.stateOf(row)
+    const place = winningPlace(state)?.value
+    const branches = branchesOf(state)
+    if (!place || (!isFolder(row) && branches.length === 0)) return undefined
+    const existed = !isTrashed(place) || (isFolder(row) ? this.heldAnything(row) : hasUnseenContent(state))
+    return existed ? { row, name: homeOf(place).name, mode: modeOf(state), branches } : undefined
+  }
+
+  children(folder: Row, name?: Name): Earlier[] {
+    const byName = new Map<Name, Earlier[]>()
+    for (const child of this.placedIn(folder, name).flatMap((row) => this.of(row) ?? []))
+      byName.set(child.name, [...(byName.get(child.name) ?? []), child])
+    return [...byName.values()].flatMap((rivals) => this.named(rivals))
+  }
+
+  /** Of several objects at one name, all but one showed under Bitbox names. A share is one with its old folder. */
+  private named(rivals: Earlier[]): Earlier[] {
+    if (rivals.length === 1) return rivals
+    const claimants = rivals
+      .filter(({ row }) => kindOf(row.id) !== 'anchor')
+      .map(({ row }) => ({ id: row.id, born: false, apart: false, local: false }))
+    const losers = rankClaimants(claimants).slice(1)
+    return rivals.map((it) =>
+      losers.includes(it.row.id)
+        ? { ...it, name: bitboxName(it.name, sha256(it.name, it.row.id), it.row.id) }
+        : it,
+    )
+  }
+
+  /** What was in a folder, or had been deleted from it. */
+  private placedIn(folder: Row, name?: Name): Row[] {
+    const { objects, history, entries } = this.replica
+    const inner = objects.inner(folder)
+    const present =
+      name === undefined ? objects.children(inner) : [entries.find(inner, name)?.row ?? []].flat()
+    return unique([...present, ...history.formerChildren(inner, name)]).filter((row) => {
+      const place = row.local ? undefined : winningPlace(this.stateOf(row))?.value
+      return place && objects.resolve(row.store, homeOf(place).parent) === inner.id
+    })
+  }
+
+  /** Whether anything beneath a deleted folder kept it in the tree. */
+  private heldAnything(top: Row): boolean {
+    // By key, since concurrent moves can have put folders inside each other.
+    const deleted = new Map([[keyOf(top), top]])
+    for (const folder of deleted.values()) {
+      for (const row of this.placedIn(folder)) {
+        const place = winningPlace(this.stateOf(row))?.value
+        if (place && isTrashed(place) && isFolder(row)) deleted.set(keyOf(row), row)
+        else if (this.of(row)) return true
+      }
+    }
+    return false
+  }
+
+  /** Whether another store on this device knows where the object was at the time. */
+  private wasElsewhere(row: Row): boolean {
+    const { objects, history } = this.replica
+    const places = objects.inOtherStores(row).flatMap((other) => [...history.pasts(other, 'place')])
+    return places.some(({ record, arrived }) => this.timeOf(record.version, arrived) <= this.time)
+  }
+
+  private stateOf(row: Row): ObjectState {
+    const pasts = [...this.replica.history.pasts(row)]
+    const known = new Set(pasts.map(({ record: { type, version } }) => type + version.dot))
+    // The earliest that is known of an object's place may be its arrival from another store, or may be all that
+    // is left of its history. Either way it was somewhere before, and this is the best guess.
+    const isFirst = ({ type, version }: VersionRecord): boolean =>
+      !version.follows.some((dot) => known.has(type + dot))
+    const counts = ({ record, arrived }: Past): boolean =>
+      this.timeOf(record.version, arrived) <= this.time ||
+      (record.type === 'place' &&
+        !!record.version.value.journey &&
+        isFirst(record) &&
+        !this.wasElsewhere(row))
+    return pasts
+      .filter(counts)
+      .map(({ record }) => stateOf(record))
+      .reduce(joinStates, {})
+  }
+
+  /** A version that is dated in the future was made by a wrong clock, and counts from its arrival here. */
+  private timeOf(version: Version<unknown>, arrived: number): number {
+    const { ownTime } = this.replica
+    const time = changeTime(version)
+    return ownTime.isFuture(time) && !ownTime.isFuture(this.time) ? ownTime.toWall(arrived) : time
+  }
+}

@@ -1,0 +1,88 @@
+import { Timers } from '../../base/timers.js'
+import { scan } from '../../db/database.js'
+import { keyOf, refOf } from '../../log/keys.js'
+import type { Replica } from '../../tree/replica.js'
+import type { Garbage } from '../selective/garbage.js'
+import type { Expiry } from './expiry.js'
+
+const AFTER_CHANGE_MS = 60_000
+const TICK_MS = 3600_000
+const SOONEST_MS = 2000
+const LATEST_MS = 6 * 3600_000
+/** A pass takes at most this share of the time. */
+const DUTY = 1 / 50
+const STEP = 64
+
+/** Goes over the objects that have a past, now and then and in bounded steps, and has each pruned. */
+export class Pruner {
+  private readonly timers: Timers
+  private running: Promise<unknown> = Promise.resolve()
+  private nextPassMs = 0
+  private stopped = false
+
+  constructor(
+    private readonly replica: Replica,
+    private readonly expiry: Expiry,
+    private readonly garbage: Garbage,
+  ) {
+    this.timers = new Timers(replica.env.clock)
+    replica.history.skipped.on((latest) => expiry.noteCheckpoint(latest))
+    replica.history.aged.on(() => this.schedule('changed', AFTER_CHANGE_MS))
+    this.schedule('changed', AFTER_CHANGE_MS)
+    this.keepCounting()
+  }
+
+  /** Returns the size of the versions that it let go. */
+  prune(): Promise<number> {
+    const pass = this.running.then(() => this.pass())
+    this.running = pass.catch(() => undefined)
+    return pass
+  }
+
+  stop(): void {
+    this.stopped = true
+    this.timers.stop()
+  }
+
+  /** Reads the clock between passes, so that several suspends are not taken for one gap. */
+  private keepCounting(): void {
+    this.replica.ownTime.now()
+    this.timers.once('tick', TICK_MS, () => this.keepCounting())
+  }
+
+  private schedule(name: string, ms: number): void {
+    if (this.timers.has(name)) return
+    const delay = Math.max(SOONEST_MS, Math.min(ms, this.expiry.keepMs / 4), this.nextPassMs / DUTY)
+    this.timers.once(name, delay, () => {
+      this.prune().then(
+        (bytes) => this.garbage.noteFreed(bytes),
+        (error: unknown) => this.replica.env.log.warn('cannot prune history', error),
+      )
+    })
+  }
+
+  private async pass(): Promise<number> {
+    const { history, gaps, objects, database, env } = this.replica
+    const started = env.clock.elapsed()
+    let [bytes, steps, left] = [0, 0, 0]
+    if (gaps.any) database.transact(() => this.expiry.pruneGaps())
+    for (const [key] of scan(history.ageing)) {
+      if (++steps % STEP === 0) await (database.relief() ?? env.clock.pause())
+      if (this.stopped) return bytes
+      database.transact(() => {
+        const row = objects.get(refOf(key))
+        const { freed, finished } = row ? this.expiry.pruneObject(row) : { freed: 0, finished: true }
+        if (row && !finished && keyOf(row) !== key) history.ageing.put(keyOf(row), true)
+        if (finished || (row && keyOf(row) !== key)) history.ageing.delete(key)
+        bytes += freed
+        if (!finished) left++
+      })
+    }
+    history.pruned.emit()
+    // Only the objects that are left will cost time again, and the setting may have changed.
+    this.nextPassMs = ((env.clock.elapsed() - started) * left) / Math.max(1, steps)
+    this.timers.cancel('ageing')
+    if (gaps.any || history.ageing.range({ limit: 1 }).length > 0) this.schedule('ageing', LATEST_MS)
+    return bytes
+  }
+}

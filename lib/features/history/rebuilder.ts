@@ -1,0 +1,198 @@
+import { UserError } from '../../base/errors.js'
+import { keyOf, sameRef } from '../../log/keys.js'
+import { bodyKey, branchesOf, modeOf, plainBranch, type Branch } from '../../model/branches.js'
+import { kindOf, type Kind, type Name, type Path, type StoreNumber } from '../../model/ids.js'
+import type { Body, Position } from '../../model/object.js'
+import { movedPlace } from '../../model/places.js'
+import { dotsOf, type Version } from '../../model/register.js'
+import type { Dot } from '../../model/version-vector.js'
+import type { NewBody } from '../../tree/author.js'
+import { deletedIn, deletionOf } from '../../tree/deletions.js'
+import { placeOf } from '../../tree/editor.js'
+import { quoted } from '../../tree/paths.js'
+import type { Replica } from '../../tree/replica.js'
+import { isFolder, type Row } from '../../tree/rows.js'
+import type { Item } from './plan.js'
+
+export interface Restored {
+  restored: number
+  /** Newer items that were moved to the trash. */
+  deleted: number
+  /** Files whose content no connected device has. They are left as they are. */
+  unavailable: string[]
+}
+
+/** Makes the changes of one restore. Each is a new version or a move, so what it replaces can be restored in turn. */
+export class Rebuilder {
+  readonly result: Restored = { restored: 0, deleted: 0, unavailable: [] }
+  /** What is being restored, if it is in the tree. */
+  top: Row | undefined
+  /** The objects that belong in the restored folder. */
+  private readonly placed = new Set<string>()
+  /** Those that cannot be restored, and stay as they are with all that is in them. */
+  private readonly spared = new Set<string>()
+
+  constructor(private readonly replica: Replica) {}
+
+  isPlaced(row: Row): boolean {
+    return this.placed.has(keyOf(row))
+  }
+
+  /** Shared folders that were not there at the time and local-only files are no business of a restore. */
+  isSpared(row: Row): boolean {
+    return !!row.local || this.spared.has(keyOf(row)) || (kindOf(row.id) === 'anchor' && !this.isPlaced(row))
+  }
+
+  /** The object that has a name. A view is none. */
+  presentAt(folder: Row, name: Name): Row | undefined {
+    const entry = this.replica.entries.find(folder, name)
+    return entry?.branch ? undefined : entry?.row
+  }
+
+  /** Whether the file needs no new version to be the item. */
+  matches(row: Row, item: Item): boolean {
+    const { missing, extra } = this.difference(row, item)
+    return missing.length + extra.length === 0
+  }
+
+  /** The folder at a path, brought back empty if it is deleted. */
+  folderAt(path: Path): Row {
+    const { objects, entries, database, stores } = this.replica
+    let folder = objects.rootFolder()
+    for (const [depth, name] of path.entries()) {
+      const present = entries.find(folder, name)?.row
+      if (present && !isFolder(present)) {
+        throw new UserError(`${quoted(path.slice(0, depth + 1))} is a file now. Rename it, and try again.`)
+      }
+      if (!present && !stores.mayWrite(folder.store)) break
+      const [above, old] = [folder, deletedIn(this.replica, folder, name).find(isFolder)]
+      folder = objects.inner(present ?? database.transact(() => this.bringBack(above, name, old, 'folder')))
+    }
+    return folder
+  }
+
+  /** Call inside a transaction. An item whose content is not `available` is left as it is. */
+  put(folder: Row, item: Item, available: boolean): Row | undefined {
+    const { entries, objects } = this.replica
+    const kind = kindOf(item.row.id)
+    const present = this.presentAt(folder, item.name)
+    if (kind === 'anchor') return this.putShared(folder, item, present)
+    if (!available) return this.spare(item.row, present)
+    if (item.deleted && !isFolder(item.row) && present && !this.matches(present, item)) {
+      this.placed.add(keyOf(present))
+      return this.put(folder, { ...item, name: entries.unusedName(folder, item.name) }, true)
+    }
+    const before = present && this.canBecome(present, item.row) ? present : undefined
+    if (present && !before) this.moveAside(folder, present, item.name)
+    const row = before ?? this.bringBack(folder, item.name, objects.get(item.row), kind, item)
+    this.placed.add(keyOf(row))
+    const wanted = before ? item : { ...item, oneBranch: undefined }
+    const mode = item.mode === modeOf(row.state) || kindOf(row.id) === 'anchor' ? undefined : item.mode
+    const differs = mode !== undefined || !this.matches(row, wanted)
+    if (!before || differs) this.result.restored++
+    return differs ? this.rewrite(row, wanted, mode) : row
+  }
+
+  /** Call inside a transaction. */
+  discard(folder: Row, row: Row): void {
+    this.replica.editor.removeWhole(row)
+    this.replica.editor.touch(folder, true)
+    this.result.deleted++
+  }
+
+  /**
+   * The item's branches that the file lacks, and the file's that are to end. It goes by the versions that this device
+   * has heard of, though the mount may still show an older one.
+   */
+  private difference(row: Row, { branches, oneBranch }: Item): { missing: Version<Body>[]; extra: Branch[] } {
+    const present = branchesOf(row.state)
+    const wanted = branches.map(({ value }) => bodyKey(value))
+    const only =
+      oneBranch && (oneBranch.view ?? plainBranch(present, this.replica.identity.device, row.shown)?.key)
+    return {
+      missing: branches.filter(({ value }) => !present.some(({ key }) => key === bodyKey(value))),
+      extra: present.filter(({ key }) => !wanted.includes(key) && (!oneBranch || key === only)),
+    }
+  }
+
+  /** The new versions name the branches that they end, so one that this device has not heard of survives. */
+  private rewrite(row: Row, item: Item, mode: number | undefined): Row {
+    const { author, env } = this.replica
+    const { missing, extra } = this.difference(row, item)
+    const follows = extra.flatMap(({ versions }) => dotsOf(versions))
+    row = { ...row, ctime: env.clock.now() }
+    if (mode !== undefined) row = author.write(row, { mode })
+    for (const version of missing)
+      row = author.write(row, { body: this.bodyFor(row.store, item, version, follows) })
+    if (missing.length > 0 || extra.length === 0) return row
+    const wanted = item.branches.map(({ value }) => bodyKey(value))
+    const kept = branchesOf(row.state).find(({ key }) => wanted.includes(key)) as Branch
+    this.replica.editor.settleBranches(row, kept, extra)
+    return this.replica.objects.reload(row)
+  }
+
+  /** The branches of a conflict keep their authors, so that each device shows its own at the plain name again. */
+  private bodyFor(store: StoreNumber, item: Item, version: Version<Body>, follows: readonly Dot[]): NewBody {
+    const origin = item.branches.length > 1 || item.oneBranch?.view ? version : undefined
+    return { value: version.value, follows, whole: store === item.row.store, origin }
+  }
+
+  /** A shared folder is never made or copied. One that has only moved within what is being restored moves back. */
+  private putShared(folder: Row, item: Item, present: Row | undefined): Row | undefined {
+    const { objects, editor } = this.replica
+    const anchor = objects.get(item.row)
+    const there = !!present && sameRef(present, item.row)
+    if (!anchor?.slot || anchor.store !== folder.store || !(there || this.mayMove(anchor, folder)))
+      return this.spare(present)
+    this.placed.add(keyOf(anchor))
+    if (there) return anchor
+    if (present) this.moveAside(folder, present, item.name)
+    this.result.restored++
+    return editor.move(objects.reload(anchor), { parent: folder.id, name: item.name })
+  }
+
+  /** A shared folder stands only for the folder that it was made from: any other's files are not its members' to see. */
+  private canBecome(present: Row, old: Row): boolean {
+    const { objects, stores } = this.replica
+    if (kindOf(present.id) !== 'anchor') return !present.local && kindOf(present.id) === kindOf(old.id)
+    const origin = stores.get(objects.inner(present).store)?.access.founding?.folder
+    return !!origin && objects.resolve(old.store, origin) === old.id
+  }
+
+  private spare(...rows: (Row | undefined)[]): undefined {
+    for (const row of rows) if (row) this.spared.add(keyOf(row))
+  }
+
+  private moveAside(folder: Row, row: Row, name: Name): void {
+    const { editor, entries } = this.replica
+    editor.move(row, { parent: folder.id, name: entries.unusedName(folder, name) })
+  }
+
+  private isWithin(row: Row, top: Row | undefined): boolean {
+    return !!top && this.replica.objects.isWithin(row, top)
+  }
+
+  private mayMove(row: Row, folder: Row): boolean {
+    return !this.isPlaced(row) && this.isWithin(row, this.top) && !this.isWithin(folder, row)
+  }
+
+  /** The same object if it is deleted, or has only moved within what is being restored. Otherwise a new one. */
+  private bringBack(folder: Row, name: Name, old: Row | undefined, kind: Kind, item?: Item): Row {
+    const { objects, author, editor } = this.replica
+    const to = { parent: folder.id, name }
+    editor.touch(folder, true)
+    if (old?.store === folder.store && !this.isPlaced(old)) {
+      if (deletionOf(this.replica, old) && !this.isWithin(folder, old)) {
+        return editor.claim(
+          author.write(old, { place: movedPlace(placeOf(old), objects.positionOf(old) as Position, to) }),
+        )
+      }
+      if (old.slot && this.mayMove(old, folder)) return editor.move(old, to)
+    }
+    const first = item?.branches[0]
+    const parts = first
+      ? { body: this.bodyFor(folder.store, item, first, []) }
+      : { touch: { mtime: editor.now() } }
+    return editor.claim(editor.create(kind, folder, name, { ...parts, mode: old && modeOf(old.state) }))
+  }
+}

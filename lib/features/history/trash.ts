@@ -1,0 +1,33 @@
+import type { Place } from '../../model/object.js'
+import { compare, type Version } from '../../model/register.js'
+import { pathText } from '../../model/wording.js'
+import { deletionOf } from '../../tree/deletions.js'
+import type { Replica } from '../../tree/replica.js'
+import { isFolder, type Row } from '../../tree/rows.js'
+import { authorship } from './labels.js'
+import { deletedBranches } from './past.js'
+
+export interface Deleted {
+  path: string
+  device: string
+  user: string
+  time: string
+  folder: boolean
+  size: number
+}
+
+/** Newest first. */
+export function listTrash(replica: Replica): Deleted[] {
+  return [...replica.history.trashed()]
+    .flatMap((row) => {
+      const deletion = deletionOf(replica, row)
+      const path = deletion && replica.entries.pathOf(row)
+      return deletion && path ? { path: pathText(path), ...deletionInfo(replica, row, deletion) } : []
+    })
+    .sort((a, b) => compare(b.time, a.time) || compare(a.path, b.path))
+}
+
+export function deletionInfo(replica: Replica, row: Row, deletion: Version<Place>): Omit<Deleted, 'path'> {
+  const size = deletedBranches(replica, row)[0]?.version.value.content.size ?? 0
+  return { ...authorship(replica, deletion), folder: isFolder(row), size }
+}

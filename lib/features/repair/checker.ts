@@ -1,0 +1,225 @@
+import { posix } from 'node:path'
+import type { Call } from '../../base/call.js'
+import { count } from '../../base/count.js'
+import { codeOf, isShortage, messageOf } from '../../base/errors.js'
+import type { Wanted } from '../../content/content-store.js'
+import { storeKey, type Ref } from '../../log/keys.js'
+import { ROOT_STORE, type Store } from '../../log/stores.js'
+import { bodyKey } from '../../model/branches.js'
+import type { Content } from '../../model/content.js'
+import { kindOf, nameToText, ROOT } from '../../model/ids.js'
+import type { Shelf } from '../../snapshots/shelf.js'
+import { describe } from '../../tree/paths.js'
+import type { Replica } from '../../tree/replica.js'
+import type { Row } from '../../tree/rows.js'
+import { breather, type Breathe } from './breather.js'
+import { currentBodies, flawsIn } from './inspection.js'
+import { liesInCycle, violationsOf } from './invariants.js'
+import { checkLog } from './log-checker.js'
+import type { Mender } from './mender.js'
+import { checkShelf, isCovered } from './shelf-checker.js'
+import { NO_FETCH, unpublished } from './unpublished.js'
+
+export interface Finding {
+  /** Null if it concerns no one file. */
+  path: string | null
+  problem: string
+}
+
+export interface Fault extends Finding {
+  /** Inside a transaction. */
+  readonly repair?: () => void
+  /** Content that another device may have. */
+  readonly lacks?: { readonly row: Row; readonly content: Content; readonly whole: boolean }
+  /** Whether that content is only in history or the trash. */
+  readonly old?: true
+  /** The store whose commits or checkpoints are damaged. */
+  readonly past?: Store
+  /** Whether only unpublished bytes are damaged. */
+  readonly draft?: true
+  /** An object that a folder lists, and that has no record. */
+  readonly lost?: Ref
+}
+
+const PIECE_BYTES = 1024 * 1024
+const PAST_COST = 'Devices that are new or behind may be unable to sync with this one.'
+
+/** One check of every chunk, object and draft. The device may go on working meanwhile. */
+export class Checker {
+  objects = 0
+  chunks = 0
+  private damagedChunks = 0
+  private faults: Fault[] = []
+  private readonly breathe: Breathe
+
+  constructor(
+    private readonly replica: Replica,
+    private readonly shelf: Shelf,
+    private readonly mender: Mender,
+    private readonly call: Call,
+  ) {
+    this.breathe = breather(replica.env.clock, call.signal)
+  }
+
+  /** Reading a chunk is what tells the rest of the device that it is damaged, or sound again. */
+  async readChunks(): Promise<void> {
+    const { contents } = this.replica
+    await contents.findLost()
+    for (const hash of contents.chunks.hashes()) {
+      const data = contents.chunks.read(hash)
+      if (!data) this.damagedChunks++
+      if (++this.chunks % 1000 === 0) this.call.progress(`Read ${count(this.chunks, 'chunk')}.`)
+      await this.breathe(data?.length)
+    }
+  }
+
+  async findFaults(): Promise<Fault[]> {
+    this.faults = []
+    this.objects = 0
+    for (const store of this.replica.stores.all()) {
+      if (store.clearing) continue
+      const root = this.replica.objects.rootFolder(store.number)
+      try {
+        await this.checkStore(store)
+        await this.checkQueue(store, root)
+        await this.checkPast(store, root)
+      } catch (error) {
+        this.call.signal.throwIfAborted()
+        if (isShortage(error)) throw error
+        this.report(root, { problem: `the database cannot be read here (${messageOf(error)})` })
+      }
+    }
+    await this.checkDrafts()
+    return this.faults
+  }
+
+  private async checkStore({ number }: Store): Promise<void> {
+    const { objects, stores } = this.replica
+    const before = objects.digest(number)
+    let [digest, still] = [0n, true]
+    for (const listed of objects.all(storeKey(number))) {
+      if (stores.get(number)?.clearing) return
+      const row = objects.get(listed)
+      still &&= objects.digest(number) === before
+      if (row?.id !== listed.id) continue
+      digest ^= row.digest ?? 0n
+      if (++this.objects % 1000 === 0) this.call.progress(`Checked ${count(this.objects, 'object')}.`)
+      try {
+        for (const violation of violationsOf(this.replica, row)) this.report(row, violation)
+        this.checkNames(row)
+        await this.checkContent(row)
+      } catch (error) {
+        this.call.signal.throwIfAborted()
+        if (isShortage(error)) throw error
+        this.report(row, { problem: `it cannot be checked: ${messageOf(error)}` })
+      }
+      await this.breathe()
+    }
+    // The sum of a store that changed during the walk says nothing.
+    if (still && objects.digest(number) === before && digest !== before)
+      this.report(objects.rootFolder(number), { problem: 'its objects do not add up to its version' })
+  }
+
+  private checkNames(folder: Row): void {
+    const { objects } = this.replica
+    if (kindOf(folder.id) !== 'folder') return
+    for (const [{ name }, ids] of objects.slotsIn(folder)) {
+      const lost = ids.map((id) => ({ store: folder.store, id })).find((ref) => !objects.get(ref))
+      if (!lost) continue
+      const path = posix.join(
+        folder.id === ROOT && folder.store === ROOT_STORE ? '' : this.pathOf(folder),
+        nameToText(name),
+      )
+      this.faults.push({ path, problem: 'its record is lost', lost })
+    }
+  }
+
+  private async checkQueue({ number }: Store, root: Row): Promise<void> {
+    const { queue } = this.replica.holdings
+    for (let [entry] = queue.after(number, 0, 1); entry; [entry] = queue.after(number, entry.sequence, 1)) {
+      if (queue.isStale(number, entry)) {
+        const repair = queue.dropIfStale.bind(queue, number, entry)
+        this.report(root, { problem: 'its queue of files to fetch names one that is gone', repair })
+      }
+      await this.breathe()
+    }
+  }
+
+  private async checkPast(store: Store, root: Row): Promise<void> {
+    const { replica, shelf, breathe } = this
+    const report = (problem: string): void =>
+      this.report(root, { problem: `${problem}. ${PAST_COST}`, past: store })
+    this.call.progress('Checking the commits.')
+    const { lost, unsound } = await checkLog(replica, store, breathe)
+    const commits = Math.max(lost.length, unsound.length)
+    if (commits > 0) report(`its log has ${count(commits, 'damaged or missing commit')}`)
+    const damaged = await checkShelf(shelf, store, breathe)
+    for (const { checkpoint, pages } of damaged) {
+      const what = checkpoint ? count(pages.length, 'damaged or missing page') : 'a damaged header'
+      report(`its checkpoint has ${what}`)
+    }
+    const now = replica.stores.get(store.number)
+    if (damaged.length === 0 && now && !now.clearing && !isCovered(shelf, now, replica.log.floor(now)))
+      report('it has no checkpoint for the commits that it has dropped')
+  }
+
+  private async checkContent(row: Row): Promise<void> {
+    const { objects, history, contents } = this.replica
+    const current = currentBodies(row)
+    const check = (content: Content, whole: boolean): Promise<Wanted[]> =>
+      flawsIn(this.replica, content, whole, this.breathe)
+    for (const body of current) {
+      const { content } = body
+      const whole = this.mender.expectsWhole(row, body)
+      const flaws = whole || this.damagedChunks > 0 ? await check(content, whole) : []
+      const now = objects.get(row)
+      // It may have been replaced or evicted meanwhile, and its chunks collected.
+      if (
+        flaws.some(
+          ({ hash }) => contents.chunks.isDamaged(hash) || (now && this.mender.expectsWhole(now, body)),
+        )
+      )
+        return this.report(row, { problem: 'its content is damaged', lacks: { row, content, whole } })
+    }
+    if (this.damagedChunks === 0 || history.isExpired(row)) return
+    for (const { value } of history.bodies(row)) {
+      const { content } = value
+      if (current.some((body) => bodyKey(body) === bodyKey(value))) continue
+      if ((await check(content, false)).length === 0) continue
+      const problem = row.slot ? 'an old version is damaged' : 'a version in the trash is damaged'
+      this.report(row, { problem, lacks: { row, content, whole: false }, old: true })
+    }
+  }
+
+  /** A draft has no checksum yet, so this finds only bytes that are gone. */
+  private async checkDrafts(): Promise<void> {
+    const { contents, objects } = this.replica
+    for (const [inode, { draft: id, store }] of unpublished(this.replica)) {
+      const row = objects.byInode(inode)
+      if (!row || store === undefined) continue
+      try {
+        const draft = contents.openDraft(id)
+        for (let offset = 0; offset < draft.size; offset += PIECE_BYTES)
+          await this.breathe((await draft.read(offset, PIECE_BYTES, NO_FETCH)).length)
+      } catch (error) {
+        if (codeOf(error) !== 'EIO' && codeOf(error) !== 'EBADF') throw error
+        if (unpublished(this.replica).get(inode)?.draft === id)
+          this.report(row, { problem: 'its unpublished changes are damaged', draft: true })
+      }
+    }
+  }
+
+  private report(row: Row, fault: Omit<Fault, 'path'>): void {
+    this.faults.push({ path: this.pathOf(row), ...fault })
+  }
+
+  /** Working out a path relies on the very indexes that may be wrong. */
+  private pathOf(row: Row): string {
+    const fallback = `object ${row.id === ROOT ? row.store : row.id}`
+    try {
+      return liesInCycle(this.replica, row) ? fallback : describe(this.replica, row)
+    } catch {
+      return fallback
+    }
+  }
+}

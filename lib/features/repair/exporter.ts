@@ -1,0 +1,255 @@
+import { isUtf8 } from 'node:buffer'
+import fs, { type FileHandle } from 'node:fs/promises'
+import native from 'fs-native-extensions'
+import type { Call } from '../../base/call.js'
+import { count } from '../../base/count.js'
+import { codeOf, FileError, messageOf, UserError } from '../../base/errors.js'
+import { RESERVED } from '../../files/metadata.js'
+import { modifiedOf, permissionsOf } from '../../files/nodes.js'
+import type { Fetcher } from '../../files/publisher.js'
+import type { SavedEdit } from '../../files/saved-edits.js'
+import { extendedOf, mtimeOf, snapshotOf, type Snapshot } from '../../model/branches.js'
+import { isValidName, kindOf, nameFromText, nameToText, type Name } from '../../model/ids.js'
+import type { Entry } from '../../tree/entries.js'
+import { isHeld } from '../../tree/holdings.js'
+import type { Replica } from '../../tree/replica.js'
+import { isFolder, type Row } from '../../tree/rows.js'
+import { bytesOf, inFolder } from '../import/long-paths.js'
+import { breather } from './breather.js'
+import type { Finding } from './checker.js'
+import { flawsIn } from './inspection.js'
+import { NO_FETCH, unpublished } from './unpublished.js'
+
+export type ExportCause = 'damaged' | 'absent' | 'destination' | 'journal'
+
+export interface Exported {
+  files: number
+  bytes: number
+  /** What could not be written. */
+  failed: Finding[]
+  /** What is left out: sockets, FIFOs, device nodes, what was expelled, and attributes that could not be set. */
+  skipped: Finding[]
+  /** Why the export is incomplete, each once. What a damaged journal lost cannot be named in `failed`. */
+  causes: ExportCause[]
+}
+
+interface Source {
+  readonly size: number
+  readonly mtime: bigint
+  read(offset: number): Buffer | Promise<Buffer>
+  /** After a read has failed: whether the disk is to blame. */
+  isDamaged(): boolean | Promise<boolean>
+}
+
+/** Content that this device does not keep, and that could not be fetched. */
+class Absent extends Error {}
+
+interface Target {
+  /** From the root, as text. */
+  readonly path: string
+  /** On the disk, as bytes. */
+  readonly place: string
+}
+
+const PIECE_BYTES = 1024 * 1024
+const ZEROS = Buffer.alloc(PIECE_BYTES)
+/** No setuid or setgid bit: a member may have set it, and root may be exporting. */
+const SAFE_BITS = 0o1777
+
+function causeOf(error: unknown): ExportCause {
+  if (error instanceof Absent) return 'absent'
+  return error instanceof Error && 'syscall' in error ? 'destination' : 'damaged'
+}
+
+/** Node rounds a time down to a microsecond. A string, because it takes a negative number to mean now. */
+function seconds(mtime: bigint): string {
+  return String((Number(mtime / 1000n) + 0.5) / 1e6)
+}
+
+function within({ path, place }: Target, name: Name): Target {
+  return { path: path === '.' ? nameToText(name) : `${path}/${nameToText(name)}`, place: `${place}/${name}` }
+}
+
+/**
+ * One run of writing the tree as plain files. Every name is checked and made exclusively, and only folders that
+ * it has just made are entered, so nothing is overwritten and no symlink is followed.
+ */
+export class Exporter {
+  private readonly result: Exported = { files: 0, bytes: 0, failed: [], skipped: [], causes: [] }
+  private readonly drafts: Map<number, SavedEdit>
+
+  constructor(
+    private readonly replica: Replica,
+    private readonly fetcher: Fetcher,
+    private readonly destination: string,
+    private readonly call: Call,
+  ) {
+    this.drafts = unpublished(replica)
+  }
+
+  async run(): Promise<Exported> {
+    const { destination } = this
+    const names = await fs
+      .mkdir(destination, { recursive: true, mode: 0o700 })
+      .then(() => fs.readdir(destination))
+      .catch((error: unknown) => {
+        throw new UserError(`Cannot write to ${destination} (${messageOf(error)}). Give another folder.`)
+      })
+    if (names.length > 0) throw new UserError(`${destination} is not empty. Give a new or an empty folder.`)
+    const top = { path: '.', place: nameFromText(destination) }
+    await this.attempt(top, () => this.fill(this.replica.objects.rootFolder(), top))
+    return this.result
+  }
+
+  private async attempt({ path }: Target, write: () => Promise<void>): Promise<void> {
+    try {
+      await write()
+    } catch (error) {
+      this.call.signal.throwIfAborted()
+      this.result.failed.push({ path, problem: messageOf(error) })
+      const cause = causeOf(error)
+      if (!this.result.causes.includes(cause)) this.result.causes.push(cause)
+    }
+  }
+
+  private async fill(folder: Row, target: Target): Promise<void> {
+    const { entries, objects } = this.replica
+    for (const [slot] of objects.slotsIn(folder)) {
+      await this.attempt(within(target, slot.name), async () => {
+        const shown = entries.at(folder.store, slot)
+        // Rivals for a name that have yet to be ranked show nowhere, but their bytes count.
+        const rivals = objects
+          .claimants(folder.store, slot)
+          .filter((id) => !shown.some(({ row }) => row.id === id))
+          .map((id) => ({
+            name: `${slot.name.slice(0, 200)}-${id}` as Name,
+            row: objects.reload({ store: folder.store, id }),
+          }))
+        for (const entry of [...shown, ...rivals]) {
+          const inner = within(target, entry.name)
+          await this.attempt(inner, () => this.write(entry, inner))
+        }
+      })
+    }
+  }
+
+  private async write(entry: Entry, target: Target): Promise<void> {
+    const { path } = target
+    const { row, name, branch } = entry
+    const { objects, holdings } = this.replica
+    const skip = (problem: string): void => void this.result.skipped.push({ path, problem })
+    this.call.signal.throwIfAborted()
+    if (!isValidName(name)) throw new Error('its name is not allowed')
+    if (row.local?.special) return skip('it is a socket, a FIFO or a device node')
+    const place = bytesOf(target.place)
+    if (isFolder(row)) {
+      const folder = objects.inner(row)
+      await fs.mkdir(place, 0o700)
+      await inFolder(target.place, (near) => this.fill(folder, { path, place: near }))
+      return this.describe(folder, modifiedOf(folder), target)
+    }
+    const snapshot = branch ? snapshotOf(branch) : row.shown
+    if (!snapshot) throw new Error('it shows no version')
+    const { body } = snapshot
+    if (kindOf(row.id) === 'symlink') {
+      const mtime = seconds(mtimeOf(row.state, snapshot))
+      await fs.symlink(Buffer.from(body.target ?? '', 'latin1'), place)
+      await fs.lutimes(place, mtime, mtime)
+    } else if (!holdings.isCopy(row, body) && holdings.presenceOf(row) === 'expelled') {
+      return skip('it is expelled from this device')
+    } else await this.writeFile(target, row, snapshot, branch ? undefined : this.drafts.get(row.inode))
+    if (++this.result.files % 100 === 0) this.call.progress(`Wrote ${count(this.result.files, 'file')}.`)
+  }
+
+  private async writeFile(target: Target, row: Row, snapshot: Snapshot, edit?: SavedEdit): Promise<void> {
+    const { contents, objects } = this.replica
+    const fetch = row.local ? NO_FETCH : this.fetcher(row)
+    const version = (of: Row, shown: Snapshot): Source => ({
+      size: shown.body.content.size,
+      mtime: mtimeOf(of.state, shown),
+      read: (offset) => contents.read(shown.body.content, offset, PIECE_BYTES, fetch),
+      isDamaged: async () => {
+        const breathe = breather(this.replica.env.clock, this.call.signal)
+        return (await flawsIn(this.replica, shown.body.content, isHeld(of, shown.body), breathe)).length > 0
+      },
+    })
+    if (!edit) return this.copy(version(row, snapshot), row, target)
+    try {
+      const draft = contents.openDraft(edit.draft)
+      const read = (offset: number): Buffer | Promise<Buffer> => draft.read(offset, PIECE_BYTES, fetch)
+      await this.copy({ size: draft.size, mtime: edit.mtime, read, isDamaged: () => true }, row, target)
+    } catch (error) {
+      const now = objects.byInode(row.inode)
+      if (!now?.shown || causeOf(error) === 'destination') throw error
+      await this.copy(version(now, now.shown), row, target)
+      // A draft that has been published meanwhile is that version.
+      if (unpublished(this.replica).get(row.inode)?.draft === edit.draft)
+        throw new Error('its unpublished changes are damaged, so the version before them was written', {
+          cause: error,
+        })
+    }
+  }
+
+  /** Leaves the whole file or none. */
+  private async copy(source: Source, row: Row, target: Target): Promise<void> {
+    const place = bytesOf(target.place)
+    const file = await fs.open(place, 'wx', 0o600)
+    try {
+      await this.pour(source, file)
+      this.result.bytes += source.size
+    } catch (error) {
+      await fs.unlink(place)
+      if (!(error instanceof FileError) && codeOf(error) !== undefined) throw error
+      throw (await source.isDamaged())
+        ? new Error('its content is damaged', { cause: error })
+        : new Absent('its content is not on this device', { cause: error })
+    } finally {
+      await file.close()
+    }
+    await this.describe(row, source.mtime, target)
+  }
+
+  /** A destination may refuse any of it, as a phone or a network share does. That is named, and costs no bytes. */
+  private async describe(row: Row, mtime: bigint, target: Target): Promise<void> {
+    const { path } = target
+    const place = bytesOf(target.place)
+    const refused = (what: string) => (error: unknown) =>
+      void this.result.skipped.push({ path, problem: `its ${what} (${messageOf(error)})` })
+    await this.copyAttributes(row, target)
+    await fs.utimes(place, seconds(mtime), seconds(mtime)).catch(refused('time'))
+    await fs.chmod(place, permissionsOf(row) & SAFE_BITS).catch(refused('mode'))
+  }
+
+  /** Before the mode is set, which may forbid it. Those that the destination does not take are named. */
+  private async copyAttributes({ state }: Row, { path, place }: Target): Promise<void> {
+    const attributes = extendedOf(state).filter(
+      ({ name }) => name.startsWith('user.') && !name.startsWith(RESERVED),
+    )
+    if (attributes.length === 0) return
+    const file = await fs.open(bytesOf(place), fs.constants.O_RDONLY | fs.constants.O_NOFOLLOW)
+    for (const { name, value } of attributes) {
+      try {
+        if (!isUtf8(bytesOf(name))) throw new Error('its name is not UTF-8')
+        await native.setAttr(file.fd, nameToText(name), bytesOf(value))
+      } catch (error) {
+        this.result.skipped.push({ path, problem: `its attribute ${nameToText(name)} (${messageOf(error)})` })
+      }
+    }
+    await file.close()
+  }
+
+  /** Runs of zeros become holes. */
+  private async pour(source: Source, file: FileHandle): Promise<void> {
+    let end = 0
+    for (let offset = 0; offset < source.size; offset += PIECE_BYTES) {
+      this.call.signal.throwIfAborted()
+      const data = await source.read(offset)
+      if (data.equals(ZEROS)) await this.replica.env.clock.pause()
+      else {
+        for (end = offset; end < offset + data.length;)
+          end += (await file.write(data, end - offset, offset + data.length - end, end)).bytesWritten
+      }
+    }
+    if (end < source.size) await file.truncate(source.size)
+  }
+}

@@ -1,0 +1,107 @@
+// Mends objects from the signed records in their store's checkpoints and commits.
+import { decodePage } from '../../log/checkpoint.js'
+import { recordsIn } from '../../log/commit.js'
+import type { Store } from '../../log/stores.js'
+import { isAccessRecord } from '../../members/rights.js'
+import { bodyKey } from '../../model/branches.js'
+import { sha256, type UserId } from '../../model/ids.js'
+import type { Body } from '../../model/object.js'
+import { joinRecord, type ObjectRecord } from '../../model/records.js'
+import type { Version } from '../../model/register.js'
+import { digestOf } from '../../model/store-version.js'
+import type { Shelf } from '../../snapshots/shelf.js'
+import { firstAbsent } from '../../sync/download.js'
+import type { Replica } from '../../tree/replica.js'
+import type { Row } from '../../tree/rows.js'
+import type { Breathe } from './breather.js'
+import { checkCommit } from './log-checker.js'
+
+/** Brings back the objects that a rebuild of the database lost or left out of date. */
+export async function replayLog(
+  replica: Replica,
+  shelf: Shelf,
+  store: Store,
+  breathe: Breathe,
+): Promise<void> {
+  const { database, objects, tree } = replica
+  const isNews = (record: ObjectRecord): boolean => {
+    const row = objects.get({ store: store.number, id: record.object })
+    if (!row) return true
+    if (record.type === 'alias') return objects.resolve(store.number, record.target) !== row.id
+    return digestOf(row.id, joinRecord(row.state, record), row.aliases) !== row.digest
+  }
+  for await (const [records, user] of signedRecords(replica, shelf, store, breathe)) {
+    const news = records.filter(isNews)
+    if (news.length > 0) database.transact(() => tree.apply(store.number, news, user))
+  }
+  database.transact(() => objects.recount(store.number))
+}
+
+/**
+ * Corrects files that do not read because their record names other content than their author signed. A record that
+ * was damaged before it got its checksum passes that checksum, so only the log can tell.
+ */
+export async function correctContent(
+  replica: Replica,
+  shelf: Shelf,
+  store: Store,
+  files: readonly Row[],
+  breathe: Breathe,
+): Promise<void> {
+  const { contents, database, objects } = replica
+  const ids = new Set(files.flatMap(({ id, aliases = [] }) => [id, ...aliases]))
+  for await (const [records] of signedRecords(replica, shelf, store, breathe)) {
+    for (const record of records) {
+      if (record.type !== 'body' || !ids.has(record.object)) continue
+      const { content } = record.version.value
+      if (await firstAbsent(replica, content, (hash) => contents.chunks.isIn(hash, store.number))) continue
+      const row = objects.get({ store: store.number, id: record.object })
+      if (row) database.transact(() => correct(replica, row, record.version))
+    }
+  }
+}
+
+function correct({ objects, holdings }: Replica, row: Row, signed: Version<Body>): void {
+  const { body } = row.state
+  const wrong = body?.heads.find(({ dot }) => dot === signed.dot)
+  if (!body || !wrong || bodyKey(wrong.value) === bodyKey(signed.value)) return
+  const heads = body.heads.map((head) => (head === wrong ? signed : head))
+  holdings.kept.release(row.store, wrong.value.content)
+  objects.put({ ...row, state: { ...row.state, body: { ...body, heads } } })
+  holdings.hold(row, bodyKey(signed.value))
+}
+
+/** The records of each sound page and commit, with the user who signed them. */
+async function* signedRecords(
+  { log }: Replica,
+  shelf: Shelf,
+  store: Store,
+  breathe: Breathe,
+): AsyncGenerator<[readonly ObjectRecord[], UserId | undefined]> {
+  for (const { author, pages } of unlessUnsound(() => shelf.of(store)) ?? []) {
+    for (const hash of pages) {
+      const page = shelf.page(store, hash)
+      if (page && sha256(page) === hash) yield [decodePage(page), author.user.id]
+      await breathe(page?.length)
+    }
+  }
+  for (let position = 1; position <= log.length(store); position++) {
+    const commit = unlessUnsound(() => {
+      const found = log.at(store, position)
+      if (found) checkCommit(store, found)
+      return found
+    })
+    if (!commit) continue
+    yield [recordsIn(commit).filter((it) => !isAccessRecord(it)), log.cardOf(store, commit.writer)?.user.id]
+    await breathe(commit.signed.body.length)
+  }
+}
+
+/** The checker reports damaged commits and checkpoints. */
+function unlessUnsound<Result>(read: () => Result): Result | undefined {
+  try {
+    return read()
+  } catch {
+    return undefined
+  }
+}

@@ -1,0 +1,145 @@
+import { count } from '../../base/count.js'
+import { Timers } from '../../base/timers.js'
+import { scan, type Table } from '../../db/database.js'
+import { keyOf, refOf, type Ref } from '../../log/keys.js'
+import { bodyKey } from '../../model/branches.js'
+import type { Hash } from '../../model/ids.js'
+import type { Body } from '../../model/object.js'
+import { firstAbsent } from '../../sync/download.js'
+import { isHeld, lackingBranches } from '../../tree/holdings.js'
+import { describe } from '../../tree/paths.js'
+import type { Replica } from '../../tree/replica.js'
+import type { Row } from '../../tree/rows.js'
+import { breather, type Breathe } from './breather.js'
+import { currentBodies, flawsIn } from './inspection.js'
+
+/** Damage comes in bursts, and one pass covers a burst. */
+const GATHER_MS = 200
+const RETRY_MS = 30_000
+
+/** Finds the files that damaged chunks belong to, and hands them back to the Collector. It writes no record. */
+export class Mender {
+  private readonly due: Table<true>
+  private readonly damaged: Table<true>
+  private readonly timers: Timers
+  private readonly stopping = new AbortController()
+  private readonly breathe: Breathe
+  private running: Promise<unknown> = Promise.resolve()
+
+  constructor(private readonly replica: Replica) {
+    this.due = replica.database.table('mending due')
+    this.damaged = replica.database.table('damaged files')
+    this.timers = new Timers(replica.env.clock)
+    this.breathe = breather(replica.env.clock, this.stopping.signal)
+    replica.contents.chunks.onDamage(() => this.schedule())
+    replica.objects.rowChanged.on((before, after) => {
+      const mended =
+        before && lackingBranches(before).length > 0 && (!after || lackingBranches(after).length === 0)
+      if (mended && this.damaged.get(keyOf(before))) this.damaged.delete(keyOf(before))
+    })
+  }
+
+  /** Takes up what was found, or went missing, while no daemon ran. */
+  start(): void {
+    if (this.due.get('') || this.damagedFiles().length > 0) this.schedule()
+    this.timers.once('lost', 0, () => this.inBackground(this.replica.contents.findLost()))
+  }
+
+  schedule(): void {
+    if (this.timers.has('pass')) return
+    this.timers.once('pass', GATHER_MS, () => this.inBackground(this.mend()))
+    try {
+      if (!this.due.get('')) this.replica.database.transact(() => this.due.put('', true))
+    } catch (error) {
+      this.replica.env.log.warn('cannot note that there is damage to mend', error)
+    }
+  }
+
+  /** Call when a file has a new version, which may stand on a damaged chunk of the last, or have replaced it. */
+  written(row: Row): void {
+    if (this.damaged.get(keyOf(row)) || this.due.get('')) this.schedule()
+  }
+
+  mend(): Promise<void> {
+    const pass = this.running.then(() => this.pass())
+    this.running = pass.catch(() => undefined)
+    return pass
+  }
+
+  /** Whether all of a version's content ought to be here: it is held, or was until it was found damaged. */
+  expectsWhole(row: Row, body: Body): boolean {
+    return (
+      isHeld(row, body) ||
+      (this.replica.holdings.isCopy(row, body) && this.damaged.get(keyOf(row)) !== undefined)
+    )
+  }
+
+  damagedFiles(): Row[] {
+    const rows = [...scan(this.damaged)].flatMap(([key]) => this.replica.objects.get(refOf(key)) ?? [])
+    return rows.filter((row) => lackingBranches(row).length > 0)
+  }
+
+  problems(): string[] {
+    const [first, ...rest] = this.damagedFiles()
+    if (!first) return []
+    const others = rest.length > 0 ? ` and ${count(rest.length, 'other file')}` : ''
+    return [
+      `The disk has damaged "${describe(this.replica, first)}"${others}. ` +
+        'Connect a device that has a copy, and see: bbfs fsck',
+    ]
+  }
+
+  stop(): void {
+    this.stopping.abort()
+    this.timers.stop()
+  }
+
+  private inBackground(work: Promise<void>): void {
+    work.catch((error: unknown) => {
+      if (this.stopping.signal.aborted) return
+      this.replica.env.log.warn('cannot mend damaged files yet', error)
+      this.timers.once('retry', RETRY_MS, () => {
+        this.start()
+        this.schedule()
+      })
+    })
+  }
+
+  private async pass(): Promise<void> {
+    const { objects, database } = this.replica
+    for (const row of objects.all()) {
+      for (const body of currentBodies(row)) {
+        if (!this.replica.holdings.isCopy(row, body)) continue
+        const flaws = await flawsIn(this.replica, body.content, isHeld(row, body), this.breathe)
+        if (flaws.length > 0) database.transact(() => this.requeue(row, bodyKey(body)))
+      }
+      if (lackingBranches(row).length > 0 && this.damaged.get(keyOf(row))) await this.holdIfWhole(row)
+      await this.breathe()
+    }
+    if (!this.timers.has('pass') && this.due.get('')) database.transact(() => this.due.delete(''))
+  }
+
+  /** Writing the same bytes again mends their chunks but makes no new version, so nothing else would notice. */
+  private async holdIfWhole(row: Row): Promise<void> {
+    const { contents, database, holdings, objects } = this.replica
+    const isHere = (hash: Hash): boolean => contents.chunks.isIn(hash, row.store)
+    for (const { key, version } of lackingBranches(row)) {
+      if (await firstAbsent(this.replica, version.value.content, isHere)) continue
+      if (objects.get(row) && holdings.isCopy(row, version.value))
+        database.transact(() => holdings.hold(row, key))
+    }
+  }
+
+  /** The sound chunks may be the only ones anywhere, so they must be kept. */
+  private requeue(ref: Ref, key: string): void {
+    const { objects, holdings } = this.replica
+    const row = objects.get(ref)
+    if (!row) return
+    this.damaged.put(keyOf(row), true)
+    if (!row.held?.includes(key)) return
+    const held = row.held.filter((other) => other !== key)
+    for (const head of row.local ? [] : (row.state.body?.heads ?? []))
+      if (bodyKey(head.value) === key) holdings.kept.add(row, head)
+    objects.put(holdings.reviewed(holdings.broughtHere({ ...row, held }, [key])))
+  }
+}

@@ -1,0 +1,221 @@
+import { Timers } from '../../base/timers.js'
+import type { Wanted } from '../../content/content-store.js'
+import { scan, sortable, type Table } from '../../db/database.js'
+import { keyOf, refOf, type Ref } from '../../log/keys.js'
+import type { Content } from '../../model/content.js'
+import type { Hash } from '../../model/ids.js'
+import type { Sync } from '../../sync/sync.js'
+import type { Replica } from '../../tree/replica.js'
+import type { Row } from '../../tree/rows.js'
+import type { Settings } from '../../tree/settings.js'
+import { copiesOf, currentOf, keepPast, keptPastOf, type Copy, type Receipts } from './receipts.js'
+
+/** Chunks that were fetched for a reader. */
+interface Fetched {
+  readonly object: string
+  readonly hashes: readonly Hash[]
+  readonly bytes: number
+}
+
+/** Something that takes room in the cache: fetched chunks or, without `key`, a file that was written here. */
+interface Item {
+  readonly sequence: number
+  readonly ref: Ref
+  readonly bytes: number
+  readonly key?: string
+}
+
+const CHECK_MS = 200
+const DUTY = 1 / 5
+/** Trimming goes this far below the limit, so that it is not needed again at once. */
+const LOW_WATER = 0.75
+const LEAST_SLACK_BYTES = 1024 * 1024
+const STEP = 512
+const MAX_ITEMS = 100_000
+
+/**
+ * The content of on-demand files. Beyond `cache-size` the oldest goes, but like everything else only on a peer's
+ * fresh word that it keeps the file.
+ */
+export class Cache {
+  /** Set by the owner of garbage collection, which in turn asks this class for roots. */
+  collect: () => Promise<void> = () => Promise.resolve()
+  private readonly table: Table<Fetched>
+  private readonly timers: Timers
+  private trimming: Promise<void> | undefined
+  /** Fetched since the last trim began. */
+  private addedBytes = 0
+  private again = false
+  private lastTrimMs = 0
+
+  constructor(
+    private readonly replica: Replica,
+    sync: Sync,
+    private readonly receipts: Receipts,
+    private readonly settings: Settings,
+  ) {
+    this.table = replica.database.table('cache')
+    this.timers = new Timers(replica.env.clock)
+    sync.collector.fetched.on((ref, wanted) => this.add(ref, wanted))
+    for (const signal of [
+      replica.holdings.gains.grew,
+      sync.reports.arrived,
+      sync.exchange.spoke,
+      settings.changed,
+    ]) {
+      signal.on(() => this.checkSoon())
+    }
+  }
+
+  get busy(): boolean {
+    return !!this.trimming || this.timers.has('check')
+  }
+
+  /** Each chunk as content of its own, so that an index chunk does not keep what lies beneath it. */
+  *roots(): Generator<Content> {
+    for (const [, { hashes }] of scan(this.table))
+      for (const hash of hashes) yield { hash, size: 1, depth: 0 }
+  }
+
+  /** Lets go of what was fetched for files beneath a folder. */
+  async dropBeneath(top: Row, force: boolean): Promise<void> {
+    const { objects } = this.replica
+    const beneath = ({ ref }: Item): boolean => {
+      const row = objects.get(ref)
+      return !row || objects.isWithin(row, top)
+    }
+    await this.drop([...this.fetchedItems()].filter(beneath), Infinity, force)
+  }
+
+  /** How far readers may get ahead of trimming. */
+  get slackBytes(): number {
+    return Math.max(LEAST_SLACK_BYTES, this.settings.get('cache-size') * (1 - LOW_WATER))
+  }
+
+  /** Something to wait for before fetching more, if fetching has outrun trimming. */
+  relief(): Promise<void> | undefined {
+    return this.addedBytes > this.slackBytes && this.mayBeFull() ? this.trimNow() : undefined
+  }
+
+  checkSoon(): void {
+    if (this.trimming) this.again = true
+    if (this.busy || !this.mayBeFull()) return
+    this.timers.once('check', Math.max(CHECK_MS, this.lastTrimMs / DUTY), () => void this.trimNow())
+  }
+
+  stop(): void {
+    this.timers.stop()
+  }
+
+  private trimNow(): Promise<void> {
+    if (this.trimming) return this.trimming
+    this.timers.cancel('check')
+    this.addedBytes = 0
+    return (this.trimming = this.trim()
+      .catch((error: unknown) => this.replica.env.log.warn('cannot trim the cache', error))
+      .finally(() => {
+        const { again } = this
+        this.trimming = undefined
+        this.again = false
+        if (again) this.checkSoon()
+      }))
+  }
+
+  private mayBeFull(): boolean {
+    const { contents, holdings } = this.replica
+    if (contents.usage().contentBytes <= this.settings.get('cache-size')) return false
+    return this.table.range({ limit: 1 }).length > 0 || holdings.marked('on-demand').length > 0
+  }
+
+  private add(ref: Ref, wanted: readonly Wanted[]): void {
+    const { objects, holdings, database, counters } = this.replica
+    const row = objects.get(ref)
+    if (!row || holdings.presenceOf(row) === 'pinned') return
+    const bytes = wanted.reduce((sum, { size }) => sum + size, 0)
+    const fetched = { object: keyOf(row), hashes: wanted.map(({ hash }) => hash), bytes }
+    database.transact(() => this.table.put(sortable(counters.next('announcement')), fetched))
+    this.addedBytes += bytes
+    this.checkSoon()
+  }
+
+  private *fetchedItems(): Generator<Item> {
+    for (const [key, { object, bytes }] of scan(this.table))
+      yield { sequence: parseInt(key, 16), ref: refOf(object), bytes, key }
+  }
+
+  /** Whatever is held is in the Collector's log, oldest first. */
+  private *heldItems(): Generator<Item | undefined> {
+    const { stores, holdings, objects } = this.replica
+    for (const { number } of holdings.marked('on-demand').length > 0 ? stores.all() : []) {
+      for (let page = holdings.gains.after(number, 0, STEP); page.length > 0;) {
+        for (const { sequence, id } of page) {
+          const row = objects.get({ store: number, id })
+          const copies =
+            row && holdings.presenceOf(row) === 'on-demand' && !holdings.isAlwaysKept(row)
+              ? copiesOf(this.replica, row)
+              : []
+          const bytes = copies.reduce((sum, { content }) => sum + content.size, 0)
+          yield bytes > 0 ? { sequence, ref: { store: number, id }, bytes } : undefined
+        }
+        page = holdings.gains.after(number, page.at(-1)?.sequence ?? Infinity, STEP)
+      }
+    }
+  }
+
+  private async trim(): Promise<void> {
+    const { clock } = this.replica.env
+    const started = clock.elapsed()
+    const items: Item[] = []
+    let [total, steps] = [0, 0]
+    for (const source of [this.fetchedItems(), this.heldItems()]) {
+      const most = items.length + MAX_ITEMS
+      for (const item of source) {
+        total += item?.bytes ?? 0
+        if (item && items.length < most) items.push(item)
+        if (++steps % STEP === 0) await clock.pause()
+      }
+    }
+    this.lastTrimMs = clock.elapsed() - started
+    const limit = this.settings.get('cache-size')
+    if (total <= limit) return
+    items.sort((a, b) => a.sequence - b.sequence)
+    if ((await this.drop(items, total - limit * LOW_WATER, false)) > 0) await this.collect()
+  }
+
+  /** Returns the bytes dropped. */
+  private async drop(items: Item[], enough: number, force: boolean): Promise<number> {
+    const { objects, holdings, database } = this.replica
+    let dropped = 0
+    for (let start = 0; start < items.length && dropped < enough; start += STEP) {
+      const batch = items.slice(start, start + STEP)
+      const rows = new Map(batch.map(({ ref }) => [keyOf(ref), objects.get(ref)]))
+      const current = new Map([...rows].map(([key, row]) => [key, row ? currentOf(row) : []]))
+      const past = new Map<string, Copy[]>()
+      for (const { ref, key } of batch) {
+        const row = key ? undefined : rows.get(keyOf(ref))
+        if (!row) continue
+        await keepPast(this.replica, row)
+        past.set(keyOf(ref), keptPastOf(this.replica, row))
+      }
+      const all = [...current.values(), ...past.values()].flat()
+      const kept = force ? new Set(all) : await this.receipts.confirm(all)
+      database.transact(() => {
+        for (const { ref, key, bytes } of batch) {
+          const [row, copies = []] = [objects.get(ref), current.get(keyOf(ref))]
+          const pinned = !!row && holdings.presenceOf(row) === 'pinned'
+          if (dropped >= enough || !(pinned || copies.every((copy) => kept.has(copy)))) continue
+          if (key) this.table.delete(key)
+          else if (row && !pinned) {
+            const going = [...copies, ...(past.get(keyOf(ref)) ?? [])].filter((copy) => kept.has(copy))
+            holdings.letGo(
+              row,
+              going.map(({ content }) => content),
+            )
+          }
+          dropped += bytes
+        }
+      })
+    }
+    return dropped
+  }
+}

@@ -1,0 +1,287 @@
+import type { Call } from '../../base/call.js'
+import { count } from '../../base/count.js'
+import { UserError } from '../../base/errors.js'
+import { Timers } from '../../base/timers.js'
+import type { Vfs } from '../../files/vfs.js'
+import { sameRef } from '../../log/keys.js'
+import type { Path } from '../../model/ids.js'
+import type { Sync } from '../../sync/sync.js'
+import { NoSource } from '../../sync/transfers.js'
+import { describe, locate, quoted } from '../../tree/paths.js'
+import type { Replica } from '../../tree/replica.js'
+import { isFolder, type Presence, type Row } from '../../tree/rows.js'
+import type { Cache } from './cache.js'
+import type { Garbage } from './garbage.js'
+import { copiesOf, hasEmigrated, keepPast, keptPastOf, type Receipts } from './receipts.js'
+
+/** Old versions of one file that stay on this device, because no connected device keeps them. */
+export interface KeptPast {
+  path: string
+  /** Whether the file is in the trash. */
+  deleted: boolean
+  versions: number
+  /** The sum of their sizes. Versions share chunks, so they may take less disk space. */
+  bytes: number
+}
+
+type Absence = Exclude<Presence, 'pinned'>
+
+const STEP = 512
+const EXAMPLES = 3
+const SHED_MS = 10 * 60_000
+
+/**
+ * Chooses what this device keeps: expel and admit, evict and pin. It writes no record. Content is dropped only on
+ * a peer's fresh word that it keeps a copy; what has no such word stays on disk until it does.
+ */
+export class Expulsion {
+  private readonly timers: Timers
+
+  constructor(
+    private readonly replica: Replica,
+    private readonly vfs: Vfs,
+    private readonly sync: Sync,
+    private readonly receipts: Receipts,
+    private readonly cache: Cache,
+    private readonly garbage: Garbage,
+  ) {
+    this.timers = new Timers(replica.env.clock)
+    sync.peers.met.on(() => this.shedLater())
+    sync.exchange.advanced.on(() => this.shedLater())
+  }
+
+  list(): string[] {
+    const { holdings } = this.replica
+    return holdings
+      .marked('expelled')
+      .flatMap((row) => (row.slot ? describe(this.replica, row) : []))
+      .sort()
+  }
+
+  /** Expels or evicts. Returns the old versions and deleted files that stay, since no peer gave a receipt for them. */
+  async drop(path: Path, absence: Absence, force: boolean, call: Call): Promise<KeptPast[]> {
+    const { objects, holdings, database } = this.replica
+    if (path.length === 0 && absence === 'expelled') {
+      throw new UserError('The whole folder cannot be expelled. Name something in it, or use: bbfs evict')
+    }
+    const top = this.subject(path, absence)
+    await this.sync.provider.whileLeaving(top, async () => {
+      call.progress('Checking that other devices keep a copy')
+      if (!force) {
+        await this.requireCopies(top, path, absence)
+        for await (const rows of this.filesBeneath(top, absence))
+          for (const row of rows) await keepPast(this.replica, row)
+      }
+      database.transact(() => {
+        if (absence === 'on-demand') this.unmarkBeneath(top, 'pinned')
+        holdings.setPresence(objects.reload(top), absence)
+      })
+    })
+    call.progress('Freeing disk space')
+    await this.shed(top, absence, force)
+    await this.cache.dropBeneath(top, force)
+    await holdings.reviewer.drain()
+    await this.garbage.collect()
+    return this.keptBeneath(top, absence)
+  }
+
+  /** Returns how many files no connected device could supply. They are fetched when one can. */
+  async pin(path: Path, call: Call): Promise<number> {
+    const { objects, holdings, database } = this.replica
+    const top = this.subject(path, 'pinned')
+    database.transact(() => {
+      this.unmarkBeneath(top, 'on-demand')
+      const row = objects.reload(top)
+      if (holdings.presenceOf(row) !== 'pinned') holdings.setPresence(row, 'pinned')
+    })
+    await holdings.reviewer.drain()
+    let [fetched, missing] = [0, 0]
+    const fetching: Promise<unknown>[] = []
+    for (const row of objects.subtree(objects.reload(top))) {
+      if (call.signal.aborted) break
+      if (!row.queued) continue
+      const failed = (error: unknown): number | Promise<never> =>
+        error instanceof NoSource ? missing++ : Promise.reject(error as Error)
+      fetching.push(
+        this.sync.collector
+          .fetchWhole(row)
+          .then(() => call.progress(`Fetched ${count(++fetched, 'file')}`), failed),
+      )
+      if (fetching.length === STEP / 16) await Promise.all(fetching.splice(0))
+    }
+    await Promise.all(fetching)
+    return missing
+  }
+
+  /** From now on the whole folder is fetched only when read. What is here already becomes the cache. */
+  preferOnDemand(): void {
+    const { objects, holdings, database } = this.replica
+    const root = objects.rootFolder()
+    if (root.presence !== 'on-demand') database.transact(() => holdings.setPresence(root, 'on-demand'))
+  }
+
+  /** Beneath an expelled folder, the folders on the way come back and all beside the way stays expelled. */
+  admit(path: Path): void {
+    const { objects, holdings, entries, database } = this.replica
+    const top = locate(this.replica, path).row
+    database.transact(() => {
+      const way = entries.along(path).map(({ row }) => row)
+      let expelled = false
+      for (const [depth, row] of way.entries()) {
+        expelled ||= row.presence === 'expelled'
+        const next = way[depth + 1]
+        for (const child of expelled && next ? objects.children(objects.inner(row)) : []) {
+          if (next && !sameRef(child, next) && !child.local) holdings.setPresence(child, 'expelled')
+        }
+        if (row.presence === 'expelled') holdings.setPresence(objects.reload(row), undefined)
+      }
+      this.unmarkBeneath(top, 'expelled')
+    })
+  }
+
+  stop(): void {
+    this.timers.stop()
+  }
+
+  private subject(path: Path, presence: Presence): Row {
+    const { row, branch } = locate(this.replica, path)
+    if (branch)
+      throw new UserError(`${quoted(path)} is a conflict branch. Name its file, or see: bbfs conflicts`)
+    if (row.local && presence !== 'pinned') {
+      throw new UserError(
+        `${quoted(path)} is only on this device and is never synced. To free its space, delete it.`,
+      )
+    }
+    if (presence !== 'expelled' && this.replica.holdings.presenceOf(row) === 'expelled') {
+      throw new UserError(`${quoted(path)} is expelled. Bring it back first: bbfs admit`)
+    }
+    return row
+  }
+
+  private unmarkBeneath(top: Row, presence: Presence): void {
+    const { holdings } = this.replica
+    for (const row of holdings.marked(presence))
+      if (this.replica.objects.isWithin(row, top)) holdings.setPresence(row, undefined)
+  }
+
+  private async requireCopies(top: Row, path: Path, absence: Absence): Promise<void> {
+    const { files, publisher, nodes } = this.vfs
+    const refuse = (reason: string, rows: Row[], total: number, remedy: string): never => {
+      const names = rows.slice(0, EXAMPLES).map((row) => describe(this.replica, row))
+      const examples = names.join(', ') + (total > names.length ? ', ...' : '')
+      const verb = absence === 'expelled' ? 'expelled' : 'evicted'
+      throw new UserError(`${quoted(path)} was not ${verb}: ${reason} (${examples}). ${remedy}`)
+    }
+    const written = [...new Set([...files.nodesBeingWritten(), ...publisher.pending])]
+      .flatMap((node) => nodes.rowOf(node) ?? [])
+      .filter((row) => this.replica.objects.isWithin(row, top) && (absence === 'expelled' || !row.local))
+    if (written.length > 0)
+      refuse('a program is writing there', written, written.length, 'Close it and try again.')
+    const sole: Row[] = []
+    let [total, local, unaccepted] = [0, 0, false]
+    for await (const rows of this.filesBeneath(top, absence)) {
+      const copies = rows.flatMap((row) => copiesOf(this.replica, row))
+      const kept = await this.receipts.confirm(copies)
+      const unkept = copies.filter((copy) => !kept.has(copy))
+      unaccepted ||= unkept.some((copy) => this.receipts.mayBeRefused(copy))
+      for (const row of new Set(unkept.map((copy) => copy.row))) {
+        if (total++ < EXAMPLES) sole.push(row)
+        if (row.local) local++
+      }
+    }
+    if (total === 0) return
+    const them = total === 1 ? 'it' : 'them'
+    const keeper = unaccepted ? "an editor's or owner's device" : 'a device'
+    const remedy =
+      local > 0
+        ? `Ignored files (${local} of these) are never synced: move or delete them`
+        : `Bring online ${keeper} that keeps ${them} and run \`bbfs wait\``
+    refuse(
+      `no connected device ${unaccepted ? 'that may write there ' : ''}has ${count(total, 'file')}`,
+      sole,
+      total,
+      `${remedy}, or use --force to lose ${them}.`,
+    )
+  }
+
+  /** Drops what a peer keeps or, if forced, everything. Returns whether anything was dropped. */
+  private async shed(top: Row, absence: Absence, force: boolean): Promise<boolean> {
+    const { objects, holdings, database, tree } = this.replica
+    let dropped = false
+    await this.sync.provider.whileLeaving(top, async () => {
+      for await (const rows of this.filesBeneath(top, absence)) {
+        const copies = rows.flatMap((row) => [
+          ...copiesOf(this.replica, row),
+          ...keptPastOf(this.replica, row),
+        ])
+        const kept = force ? new Set(copies) : await this.receipts.confirm(copies)
+        database.transact(() => {
+          for (const copy of kept) {
+            const row = objects.get(copy.row)
+            if (!row || holdings.presenceOf(row) === 'pinned') continue
+            if (row.slot && holdings.presenceOf(row) !== absence) continue
+            if (row.local) tree.erase(row)
+            else holdings.letGo(row, [copy.content])
+            dropped = true
+          }
+        })
+      }
+    })
+    return dropped
+  }
+
+  /** Content can come to lie beneath an expelled folder by another device's move. */
+  private shedLater(): void {
+    const { holdings, env } = this.replica
+    if (this.timers.has('shed') || holdings.marked('expelled').length === 0) return
+    const shedAll = async (): Promise<void> => {
+      let dropped = false
+      for (const top of holdings.marked('expelled'))
+        dropped = (await this.shed(top, 'expelled', false)) || dropped
+      if (dropped) await this.garbage.collect()
+    }
+    this.timers.once('shed', SHED_MS, () => {
+      shedAll().catch((error: unknown) => env.log.warn('cannot free expelled content', error))
+    })
+  }
+
+  private async keptBeneath(top: Row, absence: Absence): Promise<KeptPast[]> {
+    const kept: KeptPast[] = []
+    for await (const rows of this.filesBeneath(top, absence)) {
+      for (const row of rows) {
+        const past = keptPastOf(this.replica, row)
+        if (past.length === 0) continue
+        const bytes = past.reduce((sum, { content }) => sum + content.size, 0)
+        kept.push({
+          path: describe(this.replica, row),
+          deleted: !row.slot && !hasEmigrated(this.replica, row),
+          versions: past.length,
+          bytes,
+        })
+      }
+    }
+    return kept
+  }
+
+  /** The files in a folder and those deleted from it, in batches. Evicting leaves local-only files and rules alone. */
+  private async *filesBeneath(top: Row, absence: Absence): AsyncGenerator<Row[]> {
+    const { objects, holdings, history, env } = this.replica
+    // The versions that a file had before it entered a share are listed by its row in the store that it left.
+    const isLeftBehind = (row: Row): boolean =>
+      !row.slot && holdings.presenceOf(row) !== 'pinned' && !objects.isWithin(row, top)
+    let rows: Row[] = []
+    let steps = 0
+    for (const source of [objects.subtree(objects.reload(top)), isFolder(top) ? history.trashed() : []]) {
+      for (const row of source) {
+        const chosen = !isFolder(row) && (absence === 'expelled' || !holdings.isAlwaysKept(row))
+        if (chosen && (row.slot || objects.isWithin(row, top)))
+          rows.push(row, ...objects.inOtherStores(row).filter(isLeftBehind))
+        if (++steps % STEP > 0) continue
+        yield rows
+        rows = []
+        await env.clock.pause()
+      }
+    }
+    yield rows
+  }
+}

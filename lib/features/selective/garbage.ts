@@ -1,0 +1,135 @@
+import { Timers } from '../../base/timers.js'
+import type { Vfs } from '../../files/vfs.js'
+import type { Content } from '../../model/content.js'
+import { dotsOf } from '../../model/register.js'
+import { covers } from '../../model/version-vector.js'
+import type { KeptEntry } from '../../tree/kept.js'
+import type { Replica } from '../../tree/replica.js'
+import type { Row } from '../../tree/rows.js'
+import type { Cache } from './cache.js'
+import { currentOf } from './receipts.js'
+
+const STEP = 512
+const CHECK_MS = 60_000
+/** A collection reads every object, so it waits until it may free this share of the disk in use. */
+const WORTHWHILE_SHARE = 1 / 20
+const LEAST_BYTES = 256 * 1024
+/** Local-only files leave no trace when overwritten, so growth alone is a reason to look. */
+const LEAST_GROWTH_BYTES = 256 * 1024 * 1024
+
+/** Says what content is still needed, and collects the rest once there may be enough of it. */
+export class Garbage {
+  private readonly timers: Timers
+  private diskBytesAfter: number
+  private freedBytes = 0
+
+  constructor(
+    private readonly replica: Replica,
+    private readonly vfs: Vfs,
+    private readonly cache: Cache,
+  ) {
+    this.timers = new Timers(replica.env.clock)
+    this.diskBytesAfter = replica.contents.usage().diskBytes
+    vfs.files.room = cache
+    cache.collect = () => this.collect()
+    const checkLater = (): void => this.timers.once('check', CHECK_MS, () => this.noteFreed(0))
+    vfs.publisher.finished.on(checkLater)
+    replica.objects.rowChanged.on((before, after) => {
+      if (!before?.local || after) return
+      this.freedBytes += before.shown?.body.content.size ?? 0
+      checkLater()
+    })
+  }
+
+  async collect(): Promise<void> {
+    const { contents } = this.replica
+    this.freedBytes = 0
+    await contents.collectGarbage(() => this.roots())
+    await this.releaseCollected()
+    this.diskBytesAfter = contents.usage().diskBytes
+  }
+
+  collectSoon(): void {
+    this.timers.once('collect', 0, () => {
+      this.collect().catch((error: unknown) => this.replica.env.log.warn('cannot free disk space', error))
+    })
+  }
+
+  /** Call with the size of content that something has stopped needing. */
+  noteFreed(bytes: number): void {
+    const { diskBytes, reclaimableBytes } = this.replica.contents.usage()
+    this.freedBytes += bytes
+    const worthwhile =
+      this.freedBytes + reclaimableBytes >= Math.max(LEAST_BYTES, diskBytes * WORTHWHILE_SHARE)
+    if (worthwhile || diskBytes - this.diskBytesAfter > Math.max(LEAST_GROWTH_BYTES, diskBytes / 2))
+      this.collectSoon()
+  }
+
+  stop(): void {
+    this.timers.stop()
+  }
+
+  /** The content that an object keeps on this device. */
+  neededBy(row: Row): Content[] {
+    const { holdings, history } = this.replica
+    const heads = row.state.body?.heads ?? []
+    const current = [...(row.shown ? [row.shown.body] : []), ...heads.map(({ value }) => value)]
+    if (current.length === 0 || history.isExpired(row)) return []
+    const presence = row.local ? 'pinned' : holdings.presenceOf(row)
+    // Old versions go with the current one, whose chunks they mostly share.
+    const withHistory =
+      presence === 'pinned' ||
+      (presence === 'on-demand' && !!row.slot && current.some((body) => holdings.isCopy(row, body)))
+    if (withHistory) {
+      // The row that a move left in another store keeps its own versions, unless that store is not kept in full.
+      const past = holdings.keepsAll
+        ? history.bodies(row)
+        : history.acrossStores(row).map(({ version }) => version)
+      return [...current, ...past.map(({ value }) => value)].map(({ content }) => content)
+    }
+    const past = !row.slot || history.hasPast(row) ? history.bodies(row) : []
+    const bodies = [...current, ...past.map(({ value }) => value)]
+    return bodies.flatMap((body) => (holdings.isCopy(row, body) ? body.content : []))
+  }
+
+  /**
+   * Whether the store has yet to list the version: its file is on the way from another store, or the store is being
+   * fetched anew. No object keeps the content meanwhile, and it has not expired either.
+   */
+  private isAwaited(entry: KeptEntry): boolean {
+    const { objects, gaps, stores } = this.replica
+    const row = objects.get(entry)
+    const body = row?.state.body
+    if (!body || stores.get(entry.store)?.clearing) return true
+    if (!entry.dot || dotsOf(body.heads).includes(entry.dot)) return false
+    return !covers(body.replaced, entry.dot) || gaps.hideVersionsOf(row)
+  }
+
+  /** Kept content is collected once its last version has left history. Its entry goes then too. */
+  private async releaseCollected(): Promise<void> {
+    const { contents, database, holdings, objects, env } = this.replica
+    let steps = 0
+    for (const entry of holdings.kept.entries()) {
+      const { store, content } = entry
+      if (contents.chunks.sizeOf(content.hash) === undefined) {
+        const row = objects.get(entry)
+        const isCurrent = row && currentOf(row).some((copy) => copy.content.hash === content.hash)
+        if (!isCurrent) database.transact(() => holdings.kept.release(store, content))
+      }
+      if (++steps % STEP === 0) await (database.relief() ?? env.clock.pause())
+    }
+  }
+
+  private *roots(): Generator<Content | undefined> {
+    yield* this.vfs.files.contents()
+    yield* this.replica.history.kept()
+    yield* this.cache.roots()
+    // These come before the objects, so a version that arrives during the walk is found by one or the other.
+    for (const entry of this.replica.holdings.kept.entries())
+      yield this.isAwaited(entry) ? entry.content : undefined
+    for (const row of this.replica.objects.all()) {
+      yield undefined
+      yield* this.neededBy(row)
+    }
+  }
+}

@@ -1,0 +1,83 @@
+import { UserError } from '../../base/errors.js'
+import { enrolmentsOf, registerIn } from '../../members/access.js'
+import { deviceOf, type Card } from '../../members/cards.js'
+import { nameFromText, type UserId } from '../../model/ids.js'
+import type { Peers } from '../../sync/peers.js'
+import type { Replica } from '../../tree/replica.js'
+import type { Invitations } from '../sharing/invitations.js'
+import { pickOne } from '../sharing/pick.js'
+
+export interface ServerInfo {
+  id: string
+  name: string
+  devices: string[]
+  connected: boolean
+}
+
+/** A user's side of Team Servers: letting one in, listing them, and dismissing one. */
+export class Enrolment {
+  constructor(
+    private readonly replica: Replica,
+    private readonly peers: Peers,
+    invitations: Invitations,
+  ) {
+    invitations.onRedeem('enroll', ({ usedBy }, server) => {
+      const { identity, stores, outbox } = replica
+      const enrolled = this.enrolled().includes(server.user.id)
+      // A code that is used again must not undo a dismissal made since.
+      if (server.user.id === identity.user.id || (usedBy && !enrolled)) return undefined
+      outbox.commitNow(stores.root, [this.record(server.user.id, true), { type: 'card', card: server }])
+      return { card: identity.card, share: { store: stores.root.id, name: nameFromText('root') } }
+    })
+  }
+
+  list(): ServerInfo[] {
+    const cards = this.peers.known()
+    return this.enrolled().map((id) => {
+      const farm = cards.filter(({ user }) => user.id === id)
+      const devices = farm.map(({ name }) => name)
+      return {
+        id,
+        name: devices[0] ?? id.slice(0, 8),
+        devices,
+        connected: farm.some((card) => !!this.peers.get(deviceOf(card))),
+      }
+    })
+  }
+
+  /** The known servers of the farm that the named server belongs to. */
+  farmOf(who: string): Card[] {
+    const { id } = this.named(who)
+    return this.peers.known().filter(({ user }) => user.id === id)
+  }
+
+  /** The whole farm that the named server belongs to. */
+  dismiss(who: string): string {
+    const { database, outbox, stores } = this.replica
+    const { id, name } = this.named(who)
+    database.transact(() => outbox.commitNow(stores.root, [this.record(id as UserId, false)]))
+    return name
+  }
+
+  requireServer(): void {
+    if (this.enrolled().length > 0) return
+    throw new UserError(
+      'A recovery key gets your files back from a Team Server, and you have none. First run: bbfs enroll',
+    )
+  }
+
+  private named(who: string): ServerInfo[][number] {
+    return pickOne(this.list(), who, 'Team Server of yours', 'bbfs servers')
+  }
+
+  private enrolled(): UserId[] {
+    return enrolmentsOf(this.replica.stores.root.access).map(({ server }) => server)
+  }
+
+  private record(server: UserId, active: boolean): Parameters<Replica['outbox']['commitNow']>[1][number] {
+    const { identity, stores, author } = this.replica
+    const user = identity.user.id
+    const version = author.version(registerIn(stores.root.access.enrolments, user + server), active)
+    return { type: 'enroll', user, server, version }
+  }
+}

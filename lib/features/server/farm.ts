@@ -1,0 +1,133 @@
+import { Timers } from '../../base/timers.js'
+import { kindOf } from '../../model/ids.js'
+import type { Sync } from '../../sync/sync.js'
+import type { Replica } from '../../tree/replica.js'
+import type { Row } from '../../tree/rows.js'
+import type { Garbage } from '../selective/garbage.js'
+import { Backfill } from './backfill.js'
+import { Census } from './census.js'
+import { Division } from './division.js'
+import { Handover } from './handover.js'
+
+const SETTLE_MS = 300
+/** Passes take at most this share of the time. */
+const DUTY = 1 / 5
+const STEP = 256
+
+/** Runs the passes over a server's files, in which it takes up its share, hands over the rest, and counts copies. */
+export class Farm {
+  readonly census: Census
+  private readonly division: Division
+  private readonly backfill: Backfill
+  private readonly handover: Handover
+  /** The epoch in which the last complete pass began. The first after a start reviews every file. */
+  private reviewed = 0
+  private handingOver = true
+  private readonly timers: Timers
+  private passing = false
+  private again = false
+  private lastPassMs = 0
+  private stopped = false
+
+  constructor(
+    private readonly replica: Replica,
+    sync: Sync,
+    private readonly garbage: Garbage,
+  ) {
+    this.timers = new Timers(replica.env.clock)
+    this.division = new Division(replica, sync.peers)
+    this.handover = new Handover(replica, sync.peers, this.division)
+    this.backfill = new Backfill(replica, sync, this.division)
+    this.census = new Census(replica, sync, this.division)
+    const signals = [
+      sync.exchange.advanced,
+      sync.reports.arrived,
+      sync.exchange.spoke,
+      sync.peers.left,
+      replica.holdings.gains.grew,
+      replica.history.extended,
+      replica.stores.changed,
+      replica.identity.cardsChanged,
+      replica.outbox.committed,
+    ]
+    for (const signal of signals) signal.on(() => this.soon())
+    this.soon()
+  }
+
+  get busy(): boolean {
+    return this.passing || this.timers.has('pass')
+  }
+
+  get replicas(): number {
+    return this.division.replicas
+  }
+
+  setReplicas(text: string): void {
+    this.division.setReplicas(text)
+    this.soon()
+  }
+
+  stop(): void {
+    this.stopped = true
+    this.backfill.stop()
+    this.timers.stop()
+  }
+
+  private soon(): void {
+    this.division.update()
+    if (this.passing) this.again = true
+    else this.timers.once('pass', Math.max(SETTLE_MS, this.lastPassMs / DUTY), () => void this.run())
+  }
+
+  private async run(): Promise<void> {
+    const { clock, log } = this.replica.env
+    const started = clock.elapsed()
+    this.passing = true
+    try {
+      await this.pass()
+    } catch (error) {
+      if (!this.stopped) log.warn('cannot divide the files among the servers', error)
+    }
+    this.lastPassMs = Math.min(60_000, clock.elapsed() - started)
+    this.passing = false
+    if (this.again) this.soon()
+    this.again = false
+  }
+
+  /** It walks all files only when the division has changed, a handover is open, or some server lacks something. */
+  private async pass(): Promise<void> {
+    const { objects, database, history, env } = this.replica
+    const { backfill, census, handover } = this
+    const { epoch } = this.division
+    const redivided = epoch !== this.reviewed
+    await backfill.fetchDue()
+    const lacks = census.lacks()
+    if (census.isComplete(lacks) && !redivided && !this.handingOver) {
+      census.underReplicated = 0
+      return
+    }
+    let [under, steps, open, freed] = [0, 0, false, false]
+    const surplus: Row[] = []
+    const handOver = async (): Promise<void> => {
+      const rows = surplus.splice(0)
+      const released = await handover.release(rows)
+      open ||= released < rows.length
+      freed ||= released > 0
+    }
+    for (const listed of objects.all()) {
+      if (++steps % STEP === 0) await Promise.all([handOver(), database.relief() ?? env.clock.pause()])
+      if (this.stopped) return
+      const row = listed.state.body && objects.get(listed)
+      if (!row || kindOf(row.id) !== 'file') continue
+      if (redivided) handover.reconsider(row)
+      if (redivided && history.hasPast(row)) await backfill.fetch(row)
+      if (handover.isSurplus(row)) surplus.push(row)
+      if (row.slot && census.isUnderReplicated(objects.get(row) ?? row, lacks)) under++
+    }
+    await handOver()
+    census.underReplicated = under
+    this.handingOver = open
+    this.reviewed = epoch
+    if (freed) await this.garbage.collect()
+  }
+}

@@ -1,0 +1,93 @@
+import type { Table } from '../../db/database.js'
+import { keyOf } from '../../log/keys.js'
+import type { Hash } from '../../model/ids.js'
+import { firstAbsent } from '../../sync/download.js'
+import type { Peers } from '../../sync/peers.js'
+import { lackingBranches } from '../../tree/holdings.js'
+import type { Replica } from '../../tree/replica.js'
+import type { Row } from '../../tree/rows.js'
+import { currentOf, keptElsewhere, type Copy } from '../selective/receipts.js'
+import type { Division } from './division.js'
+
+/**
+ * Keeps a server to its share. What has ceased to be its share it lets go, once every server that should have it
+ * has said that it does.
+ */
+export class Handover {
+  /** Files that have been handed over, and whose content is let go. */
+  private readonly released: Table<true>
+
+  constructor(
+    private readonly replica: Replica,
+    private readonly peers: Peers,
+    private readonly division: Division,
+  ) {
+    this.released = replica.database.table('released')
+    replica.holdings.share = {
+      wants: (row) => division.isOwn(row),
+      hasReleased: (row) => !division.isOwn(row) && this.released.get(keyOf(row)) !== undefined,
+    }
+  }
+
+  /** After the division has changed: has the file fetched, or fetched no longer. */
+  reconsider(row: Row): void {
+    const { objects, holdings, database } = this.replica
+    const own = this.division.isOwn(row)
+    const wanted = own && lackingBranches(row).length > 0
+    const regained = own && this.released.get(keyOf(row))
+    if (!regained && wanted === !!row.queued) return
+    database.transact(() => {
+      if (regained) this.released.delete(keyOf(row))
+      if (wanted !== !!row.queued) objects.put(holdings.reviewed(row))
+    })
+  }
+
+  isSurplus(row: Row): boolean {
+    if (this.division.isOwn(row) || this.released.get(keyOf(row))) return false
+    return this.replica.history.bodies(row).some(({ value }) => this.isHere(row, value.content.hash))
+  }
+
+  /** Returns how many it let go. */
+  async release(rows: Row[]): Promise<number> {
+    const { holdings, objects, database } = this.replica
+    const { division } = this
+    const { epoch } = division
+    const copies = new Map<Row, Copy[]>()
+    for (const row of rows) copies.set(row, await this.wholeCopiesOf(row))
+    const kept = await keptElsewhere(this.replica, this.peers, [...copies.values()].flat(), {
+      enough: ({ row }, peers) =>
+        division.keepers(row).every((server) => peers.some(({ device }) => device === server)),
+    })
+    // If this server was a keeper meanwhile, those that said yes may have let go on its word.
+    if (epoch !== division.epoch) return 0
+    const confirmed = [...copies].filter(
+      ([row, whole]) => !division.isOwn(row) && whole.every((copy) => kept.has(copy)),
+    )
+    database.transact(() => {
+      for (const [listed, whole] of confirmed) {
+        const row = objects.get(listed)
+        if (!row) continue
+        holdings.letGo(
+          row,
+          whole.map(({ content }) => content),
+        )
+        this.released.put(keyOf(row), true)
+      }
+    })
+    return confirmed.length
+  }
+
+  private async wholeCopiesOf(row: Row): Promise<Copy[]> {
+    const whole: Copy[] = []
+    const current = currentOf(row).map(({ content }) => content.hash)
+    for (const { content } of this.replica.history.bodies(row).map(({ value }) => value)) {
+      if (content.size > 0 && !(await firstAbsent(this.replica, content, (hash) => this.isHere(row, hash))))
+        whole.push({ row, object: row.id, content, past: !current.includes(content.hash) })
+    }
+    return whole
+  }
+
+  private isHere({ store }: Row, hash: Hash): boolean {
+    return this.replica.contents.chunks.isIn(hash, store)
+  }
+}

@@ -1,0 +1,101 @@
+/**
+ * A recovery key is the secret of a dormant device: one that never connects, and can certify a new device.
+ * A Team Server knows only its card, so it cannot act as the user.
+ */
+import type { Call } from '../../base/call.js'
+import { UserError } from '../../base/errors.js'
+import { certify, deviceOf, isGenuine, rootStoreOf, signCard, type Card } from '../../members/cards.js'
+import { sha256, type DeviceId, type Hash } from '../../model/ids.js'
+import { keyPairFrom, verify, type KeyPair } from '../../model/signatures.js'
+import type { Peer } from '../../sync/peer.js'
+import type { Peers } from '../../sync/peers.js'
+import type { Replica } from '../../tree/replica.js'
+import { formatCode, newCode, parseCode } from '../sharing/codes.js'
+import { WRONG_KINDS } from '../sharing/linking.js'
+import type { Sharing } from '../sharing/sharing.js'
+
+const NAME = 'recovery key'
+
+function keysOf(secret: Buffer): KeyPair {
+  return keyPairFrom(Buffer.from(sha256('bbfs recovery key', secret), 'hex'))
+}
+
+function topicOf(key: string): Hash {
+  return sha256('bbfs recovery topic', key)
+}
+
+export class Recovery {
+  constructor(
+    private readonly replica: Replica,
+    private readonly peers: Peers,
+    private readonly sharing: Sharing,
+  ) {
+    peers.onQuery('recover', (peer, { key, signature }) => {
+      const card = verify(key, 'recovery', peer.link.binding, signature)
+        ? this.served().find((it) => deviceOf(it) === key)
+        : undefined
+      return card ? { cards: { key: card, server: replica.identity.card } } : {}
+    })
+  }
+
+  /** Where a server waits for its users' recovery keys. */
+  topics(): Hash[] {
+    return this.served().map((card) => topicOf(deviceOf(card)))
+  }
+
+  /** Any earlier key stops working. */
+  makeKey(): string {
+    const { identity, outbox, stores, database, env } = this.replica
+    const code = newCode('recovery', 0, env.random)
+    const keys = keysOf(code.secret)
+    const { user, chain } = identity.card
+    const certificate = certify(identity.keys, user, keys.publicKey as DeviceId)
+    const card = signCard(keys, {
+      user,
+      chain: [...chain, certificate],
+      name: NAME,
+      revision: 0,
+      dormant: true,
+    })
+    database.transact(() => {
+      for (const old of this.peers.siblings(true).filter(({ dormant }) => dormant))
+        this.sharing.members.removeDevice(this.peers.siblings(true), deviceOf(old))
+      outbox.commitNow(stores.root, [{ type: 'card', card }])
+    })
+    return formatCode(code)
+  }
+
+  /** Makes this new device one of the key's user's. */
+  async recover(text: string, timeoutMs: number, call: Call): Promise<{ user: string; device: string }> {
+    const { identity } = this.replica
+    const { linking, redeemer } = this.sharing
+    const code = parseCode(text)
+    if (code.kind !== 'recovery') throw new UserError(WRONG_KINDS[code.kind])
+    linking.requireAlone()
+    const keys = keysOf(code.secret)
+    const ask = async (peer: Peer): Promise<{ key: Card; server: Card } | undefined> => {
+      const proof = { key: keys.publicKey as DeviceId, signature: keys.sign('recovery', peer.link.binding) }
+      const { cards } = await peer.request('recover', proof)
+      // The key signed its own card, so no server can make it seem another user's.
+      if (!cards || deviceOf(cards.key) !== keys.publicKey || !isGenuine(cards.key)) return undefined
+      this.peers.greeted(peer, cards.server)
+      return cards
+    }
+    call.progress('Looking for your Team Server.')
+    const absent =
+      'No Team Server answered to this key. Check that one is running, that both use the same --bootstrap, ' +
+      'and that this is your latest key.'
+    const { key, server } = await redeemer.seek(topicOf(keys.publicKey), timeoutMs, call, ask, () => absent)
+    await linking.become(key.user, [...key.chain, certify(keys, key.user, identity.device)], server)
+    return { user: key.user.name, device: server.name }
+  }
+
+  private served(): Card[] {
+    const { identity, stores } = this.replica
+    const isServed = (card: Card): boolean =>
+      stores.sharedWith(card).some((store) => store.id === rootStoreOf(card.user.id))
+    return identity
+      .others()
+      .filter((card) => card.dormant && card.user.id !== identity.user.id && isServed(card))
+  }
+}

@@ -1,0 +1,150 @@
+import type { Call } from '../../base/call.js'
+import { UserError } from '../../base/errors.js'
+import { scan, type Table } from '../../db/database.js'
+import { keyOf, refOf } from '../../log/keys.js'
+import { ROOT_STORE } from '../../log/stores.js'
+import type { Worker } from '../../log/worker.js'
+import { userRole } from '../../members/access.js'
+import { deviceOf, rootStoreOf, type User } from '../../members/cards.js'
+import { kindOf, nameFromText, ROOT, type Name, type ObjectId, type StoreId } from '../../model/ids.js'
+import { trashedPlace, winningPlace } from '../../model/places.js'
+import type { Sync } from '../../sync/sync.js'
+import { placeOf } from '../../tree/editor.js'
+import type { Replica } from '../../tree/replica.js'
+import type { Row } from '../../tree/rows.js'
+import type { Code } from '../sharing/codes.js'
+import { pickOne } from '../sharing/pick.js'
+import type { Redeemer } from '../sharing/redeemer.js'
+
+const DELAY_MS = 50
+
+export interface UserInfo {
+  id: string
+  name: string
+  devices: string[]
+  connected: boolean
+  dismissed: boolean
+}
+
+/**
+ * The users of a Team Server and their stores. The farm's own root store lists them: it holds one anchor for each
+ * user's root store and one for each store that any of them shares, so every server of the farm keeps the same.
+ */
+export class Tenants {
+  /** The anchors in users' root stores. */
+  private readonly anchors: Table<true>
+  private readonly worker: Worker
+
+  constructor(
+    private readonly replica: Replica,
+    private readonly sync: Sync,
+    private readonly redeemer: Redeemer,
+  ) {
+    this.anchors = replica.database.table("tenants' anchors")
+    this.worker = replica.worker("follow the users' shared folders", () => this.step())
+    replica.objects.rowChanged.on((before, after) => {
+      const row = after ?? before
+      if (!row || row.store === ROOT_STORE || kindOf(row.id) !== 'anchor' || !before?.slot === !after?.slot)
+        return
+      if (after?.slot) this.anchors.put(keyOf(row), true)
+      else this.anchors.delete(keyOf(row))
+      this.worker.wake(DELAY_MS)
+    })
+    for (const signal of [replica.stores.changed, replica.identity.cardsChanged])
+      signal.on(() => this.worker.wake(DELAY_MS))
+  }
+
+  async enroll(code: Code, timeoutMs: number, call: Call): Promise<{ store: StoreId; user: string }> {
+    const { database, outbox, stores } = this.replica
+    const { card } = await this.redeemer.redeem(code, timeoutMs, call)
+    const store = rootStoreOf(card.user.id)
+    database.transact(() => {
+      this.keep(store, `${card.user.name.replaceAll('/', '-')} ${card.user.id.slice(0, 8)}`)
+      outbox.commitNow(stores.root, [{ type: 'card', card, store }])
+      stores.update(stores.ensure(store), { dismissedBy: undefined })
+    })
+    await database.durable()
+    return { store, user: card.user.name }
+  }
+
+  list(): UserInfo[] {
+    const { identity, stores } = this.replica
+    return this.users().map(({ id, name }) => {
+      const cards = identity.others().filter((card) => card.user.id === id && !card.dormant)
+      return {
+        id,
+        name,
+        devices: cards.map((card) => card.name),
+        connected: cards.some((card) => !!this.sync.peers.get(deviceOf(card))),
+        dismissed: !!stores.byId(rootStoreOf(id))?.dismissedBy,
+      }
+    })
+  }
+
+  /** Deletes the farm's copy of the user's own files, and of each shared folder that no other user has. */
+  drop(who: string): string {
+    const { id, name } = pickOne(this.list(), who, 'user of this server', 'bbfs users')
+    const anchor = this.anchorOf(rootStoreOf(id as User['id']))
+    if (!anchor) throw new UserError(`${name} is not a user of this server.`)
+    this.replica.database.transact(() => this.release(anchor))
+    return name
+  }
+
+  users(): User[] {
+    const users = new Map(this.replica.identity.others().map(({ user }) => [user.id, user]))
+    return [...users.values()].filter(({ id }) => this.anchorOf(rootStoreOf(id))?.slot)
+  }
+
+  problems(): string[] {
+    return this.list()
+      .filter(({ dismissed }) => dismissed)
+      .map(
+        ({ name, id }) =>
+          `${name} has dismissed this server. To delete their files here: bbfs users drop ${id.slice(0, 12)}`,
+      )
+  }
+
+  private step(): boolean {
+    const { stores } = this.replica
+    const users = this.users()
+    const wanted = new Set<string>()
+    for (const [key] of scan(this.anchors)) {
+      const { store, id } = refOf(key)
+      const user = users.find((it) => rootStoreOf(it.id) === stores.get(store)?.id)
+      const shared = id as string as StoreId
+      if (!user || this.isRootStore(shared)) continue
+      wanted.add(shared)
+      this.keep(shared, `shared ${id.slice(0, 8)}`)
+      if (!stores.byId(shared)?.arrived) stores.addContact(shared, user.id)
+    }
+    // Another server may know of an anchor that has not reached this one, so the member list must agree.
+    for (const { id, access, arrived } of stores.all()) {
+      const anchor = access.founding && arrived && !wanted.has(id) ? this.anchorOf(id) : undefined
+      if (anchor?.slot && !users.some((user) => userRole(access, id, user.id))) this.release(anchor)
+    }
+    return false
+  }
+
+  /** A user cannot have the server fetch, or keep after a drop, someone's own files by naming their store. */
+  private isRootStore(store: StoreId): boolean {
+    const { identity } = this.replica
+    return [identity.card, ...identity.others()].some(({ user }) => rootStoreOf(user.id) === store)
+  }
+
+  private anchorOf(store: StoreId): Row | undefined {
+    return this.replica.objects.get({ store: ROOT_STORE, id: store as string as ObjectId })
+  }
+
+  private keep(store: StoreId, label: string): void {
+    const { objects, author } = this.replica
+    const row = this.anchorOf(store) ?? objects.blank({ store: ROOT_STORE, id: store as string as ObjectId })
+    const moves = (winningPlace(row.state)?.value.moves ?? -1) + 1
+    const name: Name = nameFromText(label)
+    if (!row.slot) author.write(row, { place: { parent: ROOT, name, moves, born: false } })
+  }
+
+  private release(anchor: Row): void {
+    if (anchor.slot)
+      this.replica.author.write(anchor, { place: trashedPlace(placeOf(anchor), anchor.slot, []) })
+  }
+}

@@ -1,0 +1,94 @@
+/**
+ * One-time codes, as people read, type and paste them: 25 bytes in Crockford's base32, eight groups of five.
+ *
+ *     version and kind (1) | expiry in seconds (5) | secret (16) | checksum (3)
+ *
+ * Every later version must end in the same checksum, so that a newer code can be told from a mistyped one.
+ */
+import type { Random } from '../../base/environment.js'
+import { UserError } from '../../base/errors.js'
+import { sha256 } from '../../model/ids.js'
+
+const KINDS = ['link', 'share', 'enroll', 'farm', 'recovery'] as const
+export type CodeKind = (typeof KINDS)[number]
+
+export interface Code {
+  readonly kind: CodeKind
+  readonly secret: Buffer
+  /** Wall time, in whole seconds' worth of milliseconds. */
+  readonly expiresMs: number
+}
+
+const ALPHABET = '0123456789ABCDEFGHJKMNPQRSTVWXYZ'
+const VERSION = 1
+const EXPIRY_BYTES = 5
+const SECRET_BYTES = 16
+const CHECKSUM_BYTES = 3
+const BODY_BYTES = 1 + EXPIRY_BYTES + SECRET_BYTES
+const CODE_CHARACTERS = ((BODY_BYTES + CHECKSUM_BYTES) * 8) / 5
+/** What mail, chat programs and shells put in and around a code. */
+const DECORATION = /[\s\p{Pd}\p{Pi}\p{Pf}\p{Cf}\u2212"'`„.,<>]/gu
+
+export function newCode(kind: CodeKind, expiresMs: number, random: Random): Code {
+  return { kind, secret: random(SECRET_BYTES), expiresMs: Math.ceil(expiresMs / 1000) * 1000 }
+}
+
+export function formatCode(code: Code): string {
+  const body = Buffer.alloc(BODY_BYTES)
+  body.writeUInt8((VERSION << 4) | KINDS.indexOf(code.kind))
+  body.writeUIntBE(code.expiresMs / 1000, 1, EXPIRY_BYTES)
+  body.set(code.secret, 1 + EXPIRY_BYTES)
+  return toBase32(Buffer.concat([body, checksum(body)])).replace(/.{5}(?=.)/g, '$&-')
+}
+
+/** Whether the code has expired is for the device that made it to say. */
+export function parseCode(text: string): Code {
+  const characters = text.replace(DECORATION, '').toUpperCase().replace(/O/g, '0').replace(/[IL]/g, '1')
+  const stray = [...characters].find((character) => !ALPHABET.includes(character))
+  if (stray !== undefined) throw mistyped(`no code contains ${JSON.stringify(stray)}`)
+
+  const bytes = fromBase32(characters)
+  const body = bytes.subarray(0, -CHECKSUM_BYTES)
+  const intact = body.length > 0 && checksum(body).equals(bytes.subarray(-CHECKSUM_BYTES))
+  const header = body[0] ?? 0
+  const kind = header >> 4 === VERSION ? KINDS[header & 15] : undefined
+  if (intact && kind === undefined) {
+    throw new UserError('This code is from a newer release of bbfs. Upgrade bbfs on this device.')
+  }
+  const length = `it has ${characters.length} letters and digits instead of ${CODE_CHARACTERS}`
+  if (characters.length < CODE_CHARACTERS) {
+    throw new UserError(`This code is incomplete: ${length}. Copy all of it from the other device.`)
+  }
+  if (characters.length > CODE_CHARACTERS) throw mistyped(length)
+  if (!intact || kind === undefined) throw mistyped('at least one character is wrong')
+  return {
+    kind,
+    secret: body.subarray(1 + EXPIRY_BYTES),
+    expiresMs: body.readUIntBE(1, EXPIRY_BYTES) * 1000,
+  }
+}
+
+function mistyped(cause: string): UserError {
+  return new UserError(`This code is mistyped: ${cause}. Check it against the other device and try again.`)
+}
+
+function checksum(body: Buffer): Buffer {
+  return Buffer.from(sha256('bbfs code', body), 'hex').subarray(0, CHECKSUM_BYTES)
+}
+
+function toBase32(bytes: Buffer): string {
+  return regroup([...bytes], 8, 5)
+    .map((digit) => ALPHABET.charAt(digit))
+    .join('')
+}
+
+function fromBase32(characters: string): Buffer {
+  const digits = [...characters].map((character) => ALPHABET.indexOf(character))
+  return Buffer.from(regroup(digits, 5, 8))
+}
+
+/** Cuts one string of bits into numbers of another width. Bits left over are dropped. */
+function regroup(numbers: number[], fromBits: number, toBits: number): number[] {
+  const bits = numbers.map((number) => number.toString(2).padStart(fromBits, '0')).join('')
+  return (bits.match(new RegExp(`.{${toBits}}`, 'g')) ?? []).map((group) => parseInt(group, 2))
+}

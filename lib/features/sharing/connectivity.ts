@@ -1,0 +1,106 @@
+import { UserError } from '../../base/errors.js'
+import type { Table } from '../../db/database.js'
+import { deviceOf } from '../../members/cards.js'
+import type { Interests, Network } from '../../net/network.js'
+import type { Peers } from '../../sync/peers.js'
+import type { Replica } from '../../tree/replica.js'
+import { Rebuffs } from './rebuffs.js'
+import type { Sharing } from './sharing.js'
+
+/** Keeps the network told of whom to meet, and closed while the device is paused. */
+export class Connectivity {
+  /** Asked whenever cards, stores or codes change. */
+  readonly sources: (() => Partial<Interests>)[]
+  private readonly switches: Table<boolean>
+  private readonly rebuffs: Rebuffs
+  private network: Network | undefined
+  private closing: Promise<unknown> = Promise.resolve()
+  private running = false
+
+  constructor(
+    private readonly replica: Replica,
+    private readonly peers: Peers,
+    { invitations, redeemer, dismissals }: Sharing,
+    private readonly openNetwork: (seed: Buffer) => Network,
+  ) {
+    this.sources = [
+      () => ({
+        peers: [...peers.known().map(deviceOf), ...dismissals.rivals()],
+        awaited: dismissals.formerPeers(),
+      }),
+      () => ({ announce: invitations.topics(), lookup: redeemer.topics() }),
+    ]
+    this.switches = replica.database.table('switches')
+    this.rebuffs = new Rebuffs(replica.env.clock, peers, (device) => this.wanted('peers').includes(device))
+    const signals = [
+      this.rebuffs.changed,
+      replica.identity.cardsChanged,
+      replica.stores.changed,
+      invitations.changed,
+      redeemer.changed,
+    ]
+    for (const signal of signals) signal.on(() => this.update())
+  }
+
+  get paused(): boolean {
+    return this.switches.get('paused') ?? false
+  }
+
+  requireOnline(): void {
+    if (this.paused) throw new UserError('This device is paused, so it cannot reach others. Run: bbfs resume')
+  }
+
+  start(): void {
+    this.running = true
+    this.update()
+  }
+
+  async stop(): Promise<void> {
+    this.running = false
+    this.update()
+    this.rebuffs.forgiveAll()
+    await this.closing
+  }
+
+  async setPaused(paused: boolean): Promise<void> {
+    await this.closing
+    this.replica.database.transact(() => this.switches.put('paused', paused))
+    this.update()
+    this.rebuffs.forgiveAll()
+    await this.closing
+  }
+
+  /** Resolves once every known device has been reached or tried. */
+  async tried(): Promise<void> {
+    await this.network?.tried()
+  }
+
+  private update(): void {
+    if (!this.running || this.paused) {
+      const { network } = this
+      this.network = undefined
+      this.peers.closeAll()
+      if (network)
+        this.closing = network.close().catch((error: unknown) => this.replica.env.log.warn('closing', error))
+      return
+    }
+    if (!this.network) {
+      const network = (this.network = this.openNetwork(this.replica.identity.seed))
+      network.onLink((link) => (this.network === network ? this.peers.accept(link) : link.close()))
+      network.onOtherVersion?.((device, theirs, ours) =>
+        this.peers.noteVersion(device, 'link protocol', theirs, ours),
+      )
+    }
+    const known = this.wanted('peers')
+    this.network.want({
+      peers: known.filter((device) => !this.rebuffs.isResting(device)),
+      awaited: [...this.wanted('awaited'), ...known.filter((device) => this.rebuffs.isResting(device))],
+      announce: this.wanted('announce'),
+      lookup: this.wanted('lookup'),
+    })
+  }
+
+  private wanted<Key extends keyof Interests>(key: Key): Interests[Key][number][] {
+    return this.sources.flatMap((source) => [...(source()[key] ?? [])])
+  }
+}

@@ -1,0 +1,275 @@
+import { Signal } from '../../base/signal.js'
+import type { Vfs } from '../../files/vfs.js'
+import { recordsIn, type Commit } from '../../log/commit.js'
+import { ROOT_STORE, type Store } from '../../log/stores.js'
+import type { Worker } from '../../log/worker.js'
+import {
+  enrolmentsOf,
+  membersOf,
+  registerIn,
+  roleIn,
+  userRole,
+  writes,
+  type AccessRecord,
+} from '../../members/access.js'
+import type { Card } from '../../members/cards.js'
+import { takesRightsAway } from '../../members/rights.js'
+import { MAX_DOTS } from '../../model/limits.js'
+import type { Body } from '../../model/object.js'
+import { dotsOf, hasSeen, type Register, type Version } from '../../model/register.js'
+import { joinVectors, type Dot } from '../../model/version-vector.js'
+import type { Peer } from '../../sync/peer.js'
+import type { Sync } from '../../sync/sync.js'
+import { placeOf } from '../../tree/editor.js'
+import type { Replica } from '../../tree/replica.js'
+import type { Departure } from './departure.js'
+import type { Members } from './members.js'
+import { findRefused, isByWriter, type Refused } from './refusals.js'
+import { contributions, currentVersions, rescue, rescuePast, writtenIn } from './rescue.js'
+import { copySeedOf } from './unsharing.js'
+
+const DELAY_MS = 50
+const CLEAR_STEP = 256
+
+/** Does for each store what changes of membership call for, so that the remaining members converge. */
+export class Custodian {
+  /** A store has gone from this device. */
+  readonly dropped = new Signal()
+  readonly worker: Worker
+  /** The heads of each store when they were last looked at, with its member list. */
+  private readonly checked = new WeakMap<Store['access'], string>()
+
+  constructor(
+    private readonly replica: Replica,
+    private readonly vfs: Vfs,
+    private readonly sync: Sync,
+    private readonly members: Members,
+    private readonly departure: Departure,
+  ) {
+    this.worker = replica.worker('apply a change of members', () => this.step())
+    const wake = (): void => this.worker.wake(DELAY_MS)
+    for (const signal of [
+      replica.stores.changed,
+      vfs.publisher.finished,
+      vfs.relocator.finished,
+      sync.peers.met,
+      sync.exchange.spoke,
+    ])
+      signal.on(wake)
+    sync.reports.arrived.on(() => replica.stores.all().some(({ left }) => left) && wake())
+    for (const signal of [sync.exchange.advanced, replica.outbox.committed]) {
+      signal.on(() => {
+        if (replica.stores.all().length > 1 || replica.stores.root.access.revocations.length > 0) wake()
+      })
+    }
+  }
+
+  private step(): boolean {
+    const { stores, objects } = this.replica
+    for (const store of stores.all()) {
+      if (store.clearing) return this.clear(store)
+      if (this.sync.exchange.isPulling(store.number) || this.vfs.relocator.pending) continue
+      const anchor = objects.outer(objects.rootFolder(store.number))
+      if (store.number !== ROOT_STORE && !anchor.slot && anchor.state.place) this.seeOff(store)
+      else if (!store.dismissedBy && (store.arrived || store.number === ROOT_STORE)) {
+        if (store.left) stores.update(store, { left: undefined })
+        if (stores.mayWrite(store.number) && !store.forbidden) this.vouch(store)
+        else if (this.startOver(store)) continue
+        if (store.number !== ROOT_STORE) this.speakForUser(store)
+      }
+    }
+    return stores.all().some(({ clearing }) => clearing)
+  }
+
+  /**
+   * Others take a commit by a former writer only beneath one by a present writer. So a writer who has taken one,
+   * or a removal that others may dispute, puts an empty commit on top.
+   */
+  private vouch(store: Store): void {
+    const { log, identity, outbox } = this.replica
+    const { access } = store
+    const heads = log.heads(store)
+    if (
+      (access.members.length === 0 && access.revocations.length === 0) ||
+      this.checked.get(access) === heads.join()
+    )
+      return
+    this.checked.set(access, heads.join())
+    this.replica.database.onRollback(() => this.checked.delete(access))
+    if (!writes(roleIn(access, store.id, identity.card))) return
+    const needed = heads.some((id) => {
+      const head = log.get(store, id)
+      const disputable = !!head && recordsIn(head).some(takesRightsAway)
+      return head?.author !== identity.device && (disputable || !isByWriter(this.replica, store, id))
+    })
+    if (needed) outbox.commitNow(store, [])
+  }
+
+  /** A device that cannot vouch must let go of commits that the others will never take. Returns whether it does. */
+  private startOver(store: Store): boolean {
+    const { stores, identity } = this.replica
+    // A removal may itself be among them. Then a writer still speaks to this device as to a member.
+    const helps = (peer: Peer): boolean =>
+      !!stores.ownRole(store.number) ||
+      (!!peer.card && writes(stores.roleOf(store, peer.card)) && this.sync.exchange.hasSpoken(peer, store))
+    if (!this.sync.peers.in(store).some(helps)) return false
+    const refused = findRefused(this.replica, store)
+    if (!refused || !this.isPublished(store)) return false
+    rescue(this.replica, this.vfs, store, identity.isServer ? new Set() : this.lostWith(store, refused))
+    this.keepThroughRefetch(store, refused)
+    const uninvited = refused.commits
+      .flatMap(recordsIn)
+      .flatMap((it) => (it.type === 'member' ? { user: it.user, dot: it.version.dot } : []))
+    const marks = this.replica.holdings.marksIn(store.number)
+    // The member list stays, so that the same commits are not taken again from a peer that still has them.
+    const { access, resignations } = refused
+    stores.update(store, { clearing: 'refetch', refetching: true, access, resignations, uninvited, marks })
+    this.replica.env.log.info(
+      `${identity.card.name} fetches a shared folder anew: it held changes that were refused`,
+    )
+    return true
+  }
+
+  /** The versions that go with refused commits, and that the user wrote or another device counts on this one for. */
+  private lostWith(store: Store, { commits, beyondLog }: Refused): Set<Dot> {
+    const { replica } = this
+    const dots = writtenIn(replica, store, commits)
+    for (const [, dot] of beyondLog ? contributions(replica, store) : []) dots.add(dot)
+    const { kept } = replica.holdings
+    const refused = new Set(bodiesIn(commits).map(({ dot }) => dot))
+    for (const [, { dot, value }] of currentVersions(replica, store)) {
+      if (
+        refused.has(dot)
+          ? kept.has(store.number, value.content)
+          : beyondLog && kept.isOwed(store.number, value.content)
+      )
+        dots.add(dot)
+    }
+    return dots
+  }
+
+  /** Refused work has been copied to a private folder, except on a server. All else that is here waits for its file. */
+  private keepThroughRefetch(store: Store, { commits }: Refused): void {
+    const { holdings, identity } = this.replica
+    const bodies = bodiesIn(commits)
+    const refused = new Set(bodies.map(({ dot }) => dot))
+    const staying = [...currentVersions(this.replica, store)].filter(
+      ([row, { dot, value }]) => !refused.has(dot) && holdings.isCopy(row, value),
+    )
+    const needed = new Set(staying.map(([, { value }]) => value.content.hash))
+    for (const { content } of identity.isServer ? [] : bodies.map(({ value }) => value))
+      if (!needed.has(content.hash)) holdings.kept.release(store.number, content)
+    for (const [row, version] of staying) holdings.kept.add(row, version)
+  }
+
+  /** The user has left, on this device or another. The store stays, hidden, until another member has heard. */
+  private seeOff(store: Store): void {
+    const { identity, stores, objects } = this.replica
+    if (identity.isServer) stores.update(store, { clearing: 'drop' })
+    if (identity.isServer || !this.isPublished(store)) return
+    const seed = copySeedOf(this.replica, store)
+    if (!store.left && seed) return this.addToCopy(store, seed)
+    if (!store.left) {
+      rescue(this.replica, this.vfs, store, this.departure.takeUndelivered(store))
+      rescuePast(this.replica, this.vfs, store)
+      store = stores.update(store, { left: true })
+    }
+    const others = membersOf(store.access).filter(({ id }) => id !== identity.user.id)
+    if (store.dismissedBy || others.length === 0) {
+      // When the last members leave at the same moment, each counted on the other to keep the files.
+      if (!seed && others.length === 0 && stores.ownRole(store.number))
+        rescue(this.replica, this.vfs, store, 'all')
+      stores.update(store, { clearing: 'drop' })
+      return
+    }
+    // The device that left knew of no other member, so it did not wait for them to fetch the files.
+    if (seed && this.departure.isBeingFetched(store)) return
+    // A later invitation is not undone by an earlier leaving.
+    const { seen } = placeOf(objects.outer(objects.rootFolder(store.number)))
+    const same = registerIn(store.access.members, identity.user.id)?.heads.every(({ dot }) =>
+      seen?.includes(dot),
+    )
+    if (same && stores.roleOf(store, identity.card)) {
+      this.members.resign(store)
+    }
+  }
+
+  /** The share became an ordinary folder, perhaps on a device that knew less of it than this one does. */
+  private addToCopy(store: Store, seed: string): void {
+    this.vfs.relocator.copyShare(store.number, seed, { known: false })
+    this.replica.stores.update(store, { left: true })
+  }
+
+  /** Repeats in a shared store what the user has said in their root store about their devices and servers. */
+  private speakForUser(store: Store): void {
+    const { identity, stores, outbox, log } = this.replica
+    const [own, user] = [stores.root.access, identity.user.id]
+    const { access } = stores.get(store.number) as Store
+    if (!userRole(access, store.id, user) || !stores.roleOf(store, identity.card) || log.length(store) === 0)
+      return
+    const records: AccessRecord[] = own.revocations
+      .filter(({ device }) => !access.revocations.some((it) => it.user === user && it.device === device))
+      .map((revocation) => ({ type: 'revoke', ...revocation }))
+    const [wanted, present] = [own, access].map((it) => enrolmentsOf(it).filter((each) => each.user === user))
+    for (const [key, register] of own.enrolments) {
+      const server = key.slice(user.length) as Card['user']['id']
+      const active = !!wanted?.some((it) => it.server === server)
+      if (active === !!present?.some((it) => it.server === server)) continue
+      const version = this.repetition(register, registerIn(access.enrolments, key), active)
+      if (!version) continue
+      records.push({ type: 'enroll', user, server, version })
+      const cards = active ? identity.others().filter((card) => card.user.id === server) : []
+      records.push(...cards.map((card): AccessRecord => ({ type: 'card', card })))
+    }
+    if (records.length > 0) outbox.commitNow(store, records)
+  }
+
+  /**
+   * The version that brings a share's record of an enrolment in line with the user's own, unless the share's is newer.
+   * That happens when another of the user's devices has reached the share's members and not this device. A repeated
+   * version keeps its dot, so each device can tell what the share has seen.
+   */
+  private repetition(
+    own: Register<boolean>,
+    shared: Register<boolean> | undefined,
+    active: boolean,
+  ): Version<boolean> | undefined {
+    const heads = dotsOf(shared?.heads)
+    const news = own.heads.find(({ dot, value }) => value === active && !hasSeen(shared, dot))
+    if (news) return { ...news, follows: joinVectors(own.replaced, heads).slice(0, MAX_DOTS) }
+    return heads.every((dot) => hasSeen(own, dot)) ? this.replica.author.version(shared, active) : undefined
+  }
+
+  private clear(store: Store): boolean {
+    const { tree, log, outbox, stores, objects, holdings, database } = this.replica
+    outbox.discard(store)
+    if (tree.clearSome(store.number, CLEAR_STEP) || log.discardSome(store.log, CLEAR_STEP)) return true
+    if (store.clearing === 'drop' && holdings.kept.clearSome(store.number, CLEAR_STEP)) return true
+    const root = objects.rootFolder(store.number)
+    if (store.clearing === 'refetch' || objects.outer(root).slot) {
+      for (const { id, presence } of store.marks ?? []) {
+        const ref = { store: store.number, id }
+        holdings.mark(objects.get(ref) ?? objects.blank(ref), presence)
+      }
+      const past = { clearing: undefined, left: undefined, dismissedBy: undefined, forbidden: undefined }
+      stores.restartLog(store, { ...past, marks: undefined })
+    } else {
+      objects.drop(root)
+      stores.remove(store)
+      database.afterCommit(() => this.dropped.emit())
+    }
+    return true
+  }
+
+  /** Whether all that programs wrote there is in commits. If not, it soon will be. */
+  private isPublished({ number }: Store): boolean {
+    const { publisher, nodes } = this.vfs
+    const pending = [...publisher.pending].filter((node) => nodes.rowOf(node)?.store === number)
+    for (const node of pending) publisher.publishIn(node, 0)
+    return pending.length === 0 && this.replica.outbox.isEmpty(number)
+  }
+}
+
+function bodiesIn(commits: readonly Commit[]): Version<Body>[] {
+  return commits.flatMap(recordsIn).flatMap((record) => (record.type === 'body' ? record.version : []))
+}

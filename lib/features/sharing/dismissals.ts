@@ -1,0 +1,202 @@
+import { readCommit, recordsIn, type KnowledgeVector, type SignedCommit } from '../../log/commit.js'
+import { Quarantine } from '../../log/quarantine.js'
+import type { Store } from '../../log/stores.js'
+import { oustsOwner } from '../../log/succession.js'
+import {
+  isRevoked,
+  membershipOf,
+  registerIn,
+  removalOf,
+  writes,
+  type Membership,
+} from '../../members/access.js'
+import { deviceOf, type Card } from '../../members/cards.js'
+import type { DeviceId, StoreId } from '../../model/ids.js'
+import { dotsOf, type Version } from '../../model/register.js'
+import { covers, type Dot } from '../../model/version-vector.js'
+import { MAX_PULLED } from '../../sync/messages.js'
+import type { Peer } from '../../sync/peer.js'
+import type { Sync } from '../../sync/sync.js'
+import type { Replica } from '../../tree/replica.js'
+
+const MAX_APPEAL_BYTES = 4 * 1024 * 1024
+
+/**
+ * A removed device is served nothing, so it is simply told. Its folder then stays as it is, read-only.
+ * Two owners who removed each other at once would never speak again, so each may hand over its own removal
+ * of the other, and the member list decides between them.
+ */
+export class Dismissals {
+  private readonly told = new WeakMap<Peer, Map<StoreId, string>>()
+
+  constructor(
+    private readonly replica: Replica,
+    private readonly sync: Sync,
+  ) {
+    const { peers, exchange } = sync
+    const { stores, identity } = replica
+    for (const signal of [peers.linked, peers.identified]) signal.on((peer) => this.tell(peer))
+    // It may have dropped the store on being told, and got it back from a sibling that has not heard.
+    peers.turnedAway.on((peer, store) => {
+      if (this.told.get(peer)?.delete(store.id)) this.tell(peer)
+    })
+    peers.onNotice('dismissed', (peer, { store: id, dots, knowledge }) => {
+      const store = stores.byId(id)
+      const card = peer.card ?? identity.cardOf(peer.device)
+      if (!store || !card) return
+      const member = stores.mayRead(store, card)
+      const doubts = this.areOf(store, card, dots)
+      if (!doubts) exchange.forget(peer, store)
+      if (knowledge && (member || this.wasOwner(store, peer))) this.appeal(store, peer, card, knowledge)
+      if (doubts || !member || store.dismissedBy || !this.isNews(store, dots)) return
+      if (this.believes(store, card)) this.set(store, peer)
+      else if (knowledge && dots.length > 0)
+        peer.notify({ type: 'dismissed', store: id, dots, knowledge: replica.log.knowledge(store) })
+    })
+    peers.onNotice('appeal', (peer, { store: id, commits }) => {
+      const store = stores.byId(id)
+      const card = peer.card ?? identity.cardOf(peer.device)
+      if (!store || store.clearing || !card) return
+      if (!stores.mayRead(store, card) && !this.wasOwner(store, peer)) return
+      const quarantine = new Quarantine()
+      for (const commit of commits) exchange.receive(store, readCommit(commit), quarantine)
+    })
+    exchange.spoke.on((store, peer) => {
+      if (store.dismissedBy && (store.dismissedBy === peer.device || this.isOtherOwner(store, peer)))
+        this.set(store, undefined)
+    })
+    exchange.advanced.on(() => {
+      for (const store of stores.all()) if (this.isOverruled(store)) this.set(store, undefined)
+    })
+  }
+
+  /**
+   * Devices of owners whom this user removed. They may have done the same at the same time, and then neither side
+   * would call the other. So they are worth calling, though they share nothing.
+   */
+  rivals(): DeviceId[] {
+    const { stores, identity } = this.replica
+    const ousted = stores.all().flatMap((store) => {
+      const byUs = ({ device, value }: Version<Membership>): boolean =>
+        value.role === 'none' &&
+        value.seniority !== undefined &&
+        identity.cardOf(device)?.user.id === identity.user.id
+      if (!stores.ownRole(store.number)) return []
+      return store.access.members.flatMap(([user, { heads }]) => (heads.some(byUs) ? user : []))
+    })
+    return identity
+      .others()
+      .filter(({ user }) => user.id !== identity.user.id && ousted.includes(user.id))
+      .map(deviceOf)
+  }
+
+  /**
+   * Members of the folders that this device was told to leave. It calls none of them, but one may call with the
+   * news that the removal does not hold.
+   */
+  formerPeers(): DeviceId[] {
+    const { stores, identity } = this.replica
+    if (stores.root.dismissedBy) return []
+    const left = stores.all().filter((store) => store.dismissedBy)
+    return identity
+      .others()
+      .filter((card) => left.some((store) => stores.mayRead(store, card)))
+      .map(deviceOf)
+  }
+
+  private tell(peer: Peer): void {
+    const { stores, log, identity } = this.replica
+    const told = this.told.get(peer) ?? new Map<StoreId, string>()
+    for (const store of stores.all()) {
+      // Two who have removed each other show no cards.
+      const card = peer.card ?? (this.wasOwner(store, peer) ? identity.cardOf(peer.device) : undefined)
+      if (!card || store.clearing || stores.mayRead(store, card)) continue
+      const uninvited = store.uninvited?.filter(({ user }) => user === card.user.id).map(({ dot }) => dot)
+      const dots = uninvited?.length ? uninvited : removalOf(store.access, card)
+      if (!dots || told.get(store.id) === dots.join()) continue
+      this.told.set(peer, told.set(store.id, dots.join()))
+      const knowledge = this.wasOwner(store, peer) ? log.knowledge(store) : undefined
+      this.sync.exchange.forget(peer, store)
+      peer.notify({ type: 'dismissed', store: store.id, dots, knowledge })
+    }
+  }
+
+  private isOtherOwner(store: Store, { card }: Peer): boolean {
+    const { stores, identity } = this.replica
+    return !!card && card.user.id !== identity.user.id && stores.roleOf(store, card) === 'owner'
+  }
+
+  /** Whoever dismissed this device has lost their own rights, and its own list or an owner counts it as a member. */
+  private isOverruled(store: Store): boolean {
+    const { stores, identity } = this.replica
+    const { peers, exchange } = this.sync
+    const by = store.dismissedBy && identity.cardOf(store.dismissedBy)
+    if (!by) return false
+    if (by.user.id === identity.user.id)
+      return isRevoked(stores.root.access, by) && stores.isMember(store, identity.card)
+    if (writes(stores.roleOf(store, by))) return false
+    if (stores.roleOf(store, identity.card)) return true
+    return peers.in(store).some((peer) => this.isOtherOwner(store, peer) && exchange.hasSpoken(peer, store))
+  }
+
+  private wasOwner(store: Store, peer: Peer): boolean {
+    const card = peer.card ?? this.replica.identity.cardOf(peer.device)
+    if (!card || isRevoked(store.access, card) || isRevoked(this.replica.stores.root.access, card))
+      return false
+    return membershipOf(store.access, card.user.id)?.seniority !== undefined
+  }
+
+  /**
+   * A dismissal comes without proof and makes the folder read-only here. So a viewer's word counts for nothing,
+   * and an editor's for nothing against an owner, unless it only confirms that this user has left.
+   */
+  private believes(store: Store, card: Card): boolean {
+    const { stores, identity } = this.replica
+    const [theirs, own] = [card, identity.card].map((it) => stores.roleOf(store, it))
+    if (!own || card.user.id === identity.user.id) return true
+    return theirs === 'owner' || (theirs === 'editor' && own !== 'owner')
+  }
+
+  /** A peer that doubts its dismissal sends the same versions back, to ask for the commits that hold them. */
+  private areOf({ access }: Store, card: Card, dots: readonly Dot[]): boolean {
+    const register = registerIn(access.members, card.user.id)
+    const has = (dot: Dot): boolean =>
+      !!register && covers([...register.replaced, ...dotsOf(register.heads)], dot)
+    return dots.some(has)
+  }
+
+  /** A peer that has not heard of a later invitation repeats an old removal. */
+  private isNews({ access }: Store, dots: readonly Dot[]): boolean {
+    const { id } = this.replica.identity.user
+    const served = access.enrolments.filter(([key]) => key.endsWith(id)).map(([, register]) => register)
+    const registers = [registerIn(access.members, id), ...served]
+    return dots.length === 0 || dots.some((dot) => !registers.some((it) => it && covers(it.replaced, dot)))
+  }
+
+  /**
+   * Sends the peer what it lacks, up to this user's latest removal of another owner, if there is one. A peer that
+   * is out gets what leads up to its own removal, whoever made it, and nothing later.
+   */
+  private appeal(store: Store, peer: Peer, card: Card, knowledge: KnowledgeVector): void {
+    const { log, identity, database, stores } = this.replica
+    const member = stores.mayRead(store, card)
+    const commits: SignedCommit[] = []
+    let [bytes, length] = [0, 0]
+    for (const signed of log.above(store, knowledge)) {
+      bytes += signed.envelope.length + signed.body.length
+      if (bytes > MAX_APPEAL_BYTES || commits.push(signed) > MAX_PULLED) break
+      const commit = readCommit(signed)
+      const ousts = recordsIn(commit).some((it) => oustsOwner(it) && (member || it.user === card.user.id))
+      if (ousts && (!member || log.cardOf(store, commit.writer)?.user.id === identity.user.id))
+        length = commits.length
+    }
+    if (length === 0) return
+    const send = (): void =>
+      peer.notify({ type: 'appeal', store: store.id, commits: commits.slice(0, length) })
+    database.durable().then(send, () => undefined)
+  }
+
+  private set(store: Store, by: Peer | undefined): void {
+    this.replica.database.transact(() => this.replica.stores.update(store, { dismissedBy: by?.device }))
+  }
+}

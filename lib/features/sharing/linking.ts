@@ -1,0 +1,109 @@
+import type { Call } from '../../base/call.js'
+import { UserError } from '../../base/errors.js'
+import { ROOT_STORE } from '../../log/stores.js'
+import { isRevoked } from '../../members/access.js'
+import {
+  certify,
+  deviceOf,
+  isGenuine,
+  MAX_CHAIN_LENGTH,
+  rootStoreOf,
+  signCard,
+  type Card,
+  type Certificate,
+  type User,
+} from '../../members/cards.js'
+import type { Peers } from '../../sync/peers.js'
+import type { Replica } from '../../tree/replica.js'
+import { parseCode, type Code, type CodeKind } from './codes.js'
+import type { Invitations } from './invitations.js'
+import type { Redeemer } from './redeemer.js'
+
+export const REMOVED =
+  'This device was removed from its user, and syncs no more. Its files are still here. ' +
+  'To add it again, mount a new --home, link that, and copy them over.'
+
+/** What to say to someone who gives a code to the wrong command. */
+export const WRONG_KINDS: Record<CodeKind, string> = {
+  link: "This is a code for linking a user's device. On that device, use: bbfs link CODE",
+  farm: 'This is a code for joining a farm. On a Team Server, use: bbfs link CODE',
+  share: 'This is an invitation to a shared folder. Use: bbfs join CODE',
+  enroll: 'This code is for a Team Server. On the server, use: bbfs join CODE',
+  recovery: 'This is a recovery key. Use: bbfs recover KEY',
+}
+
+/** Makes one device another's sibling. The host signs a certificate for the guest's own key; no secret moves. */
+export class Linking {
+  constructor(
+    private readonly replica: Replica,
+    private readonly peers: Peers,
+    private readonly invitations: Invitations,
+    private readonly redeemer: Redeemer,
+  ) {
+    invitations.onRedeem(this.kind, (_, guest) => {
+      const { card, keys } = replica.identity
+      if (isRevoked(replica.stores.root.access, { ...guest, user: card.user })) return undefined
+      // A commit carries this device's card to siblings that the guest links later.
+      replica.outbox.add(ROOT_STORE, [])
+      return { card, chain: [...card.chain, certify(keys, card.user, deviceOf(guest))] }
+    })
+  }
+
+  invite(lifetimeMs: number): Code {
+    if (this.replica.identity.card.chain.length >= MAX_CHAIN_LENGTH) {
+      throw new UserError(
+        'This device was linked through too many others. Make the code on an earlier device.',
+      )
+    }
+    return this.invitations.create(this.kind, lifetimeMs)
+  }
+
+  async link(text: string, timeoutMs: number, call: Call): Promise<{ user: string; device: string }> {
+    const code = parseCode(text)
+    if (code.kind !== this.kind) throw new UserError(WRONG_KINDS[code.kind])
+    if (!this.invitations.isOwn(code)) this.requireAlone()
+    const { card, chain = [] } = await this.redeemer.redeem(code, timeoutMs, call)
+    await this.become(card.user, chain, card)
+    return { user: card.user.name, device: card.name }
+  }
+
+  /** Makes this device the user's by a chain of certificates. `host` is a device from which their store can be had. */
+  async become(user: User, chain: readonly Certificate[], host: Card): Promise<void> {
+    const { identity, stores, database, republisher } = this.replica
+    const offered = chain.length > 0 && signCard(identity.keys, { ...identity.card, user, chain })
+    if (!offered || deviceOf(offered) !== identity.device || !isGenuine(offered)) {
+      throw new UserError('The other device sent a false certificate. Nothing has changed here.')
+    }
+    if (user.id !== identity.user.id) {
+      this.requireAlone()
+      database.transact(() => {
+        identity.reissue({ user, chain })
+        identity.learn(host)
+        republisher.start(stores.root, rootStoreOf(user.id))
+        stores.addContact(stores.root.id, host.user.id)
+      })
+      await database.durable()
+    }
+    // The host answers this only after it has taken our new card.
+    await this.peers
+      .get(deviceOf(host))
+      ?.request('probe', {})
+      .catch(() => undefined)
+  }
+
+  /** A server that was some user's device would hand that user everyone's files. */
+  private get kind(): CodeKind {
+    return this.replica.identity.isServer ? 'farm' : 'link'
+  }
+
+  /** Changing user would cut this device off from those that it syncs with now. */
+  requireAlone(): void {
+    if (this.replica.stores.root.dismissedBy) throw new UserError(REMOVED)
+    const names = this.peers.known().map(({ name }) => name)
+    if (names.length === 0 && this.replica.stores.all().length === 1) return
+    throw new UserError(
+      `This device already syncs with ${names.join(', ') || 'a shared folder'}. ` +
+        'To add another, run `bbfs link` here and enter that code on the other device.',
+    )
+  }
+}

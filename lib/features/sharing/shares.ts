@@ -1,0 +1,193 @@
+import type { Call } from '../../base/call.js'
+import { UserError } from '../../base/errors.js'
+import { sleep } from '../../base/timers.js'
+import type { Vfs } from '../../files/vfs.js'
+import { NONCE_BYTES } from '../../log/commit-body.js'
+import { ROOT_STORE, type Store } from '../../log/stores.js'
+import { rank, storeIdOf, userRole, type Role } from '../../members/access.js'
+import {
+  isValidName,
+  kindOf,
+  MAX_NAME_BYTES,
+  type Name,
+  type ObjectId,
+  type Path,
+  type StoreId,
+} from '../../model/ids.js'
+import type { Position } from '../../model/object.js'
+import { nextStay, winningPlace } from '../../model/places.js'
+import { locate, quoted } from '../../tree/paths.js'
+import type { Replica } from '../../tree/replica.js'
+import { isFolder, type Row } from '../../tree/rows.js'
+import type { Code } from './codes.js'
+import type { Invitations } from './invitations.js'
+import type { Members } from './members.js'
+import type { Redeemer } from './redeemer.js'
+
+const POLL_MS = 20
+const MEMBER_LIST_MS = 30_000
+
+/** Turns folders into stores, invites people to them, and joins other people's. */
+export class Shares {
+  constructor(
+    private readonly replica: Replica,
+    private readonly vfs: Vfs,
+    private readonly members: Members,
+    private readonly invitations: Invitations,
+    private readonly redeemer: Redeemer,
+  ) {
+    invitations.onRedeem('share', ({ share, usedBy }, guest) => {
+      const { stores, outbox, identity } = replica
+      const store = share && stores.byId(share.store)
+      if (!share || !store || stores.ownRole(store.number) !== 'owner') return undefined
+      const present = userRole(store.access, store.id, guest.user.id) ?? 'none'
+      // A code that is used again must not undo a removal or a demotion made since.
+      if (usedBy && present === 'none') return undefined
+      const records =
+        !usedBy && rank(present) < rank(share.role) ? members.recordsFor(store, guest.user, share.role) : []
+      outbox.commitNow(store, [...records, { type: 'card', card: guest }])
+      return { card: identity.card, share: { store: store.id, name: share.name } }
+    })
+  }
+
+  /** The shared store whose folder a path names. */
+  storeAt(path: Path): Store {
+    const { objects, stores, entries } = this.replica
+    const root = objects.inner(locate(this.replica, path).row)
+    if (root.store === ROOT_STORE)
+      throw new UserError(`${quoted(path)} is not shared. To share it: bbfs share DIR`)
+    if (objects.outer(root) !== root) return stores.get(root.store) as Store
+    const top = entries.pathOf(objects.rootFolder(root.store)) ?? []
+    throw new UserError(`${quoted(path)} lies inside the shared folder ${quoted(top)}. Name that folder.`)
+  }
+
+  async invite(path: Path, role: Role, lifetimeMs: number): Promise<{ code: Code; store: StoreId }> {
+    const { row, name } = locate(this.replica, path)
+    if (kindOf(row.id) !== 'anchor') await this.found(row, name, path)
+    const store = this.storeAt(path)
+    this.members.requireOwner(store, 'invite people')
+    const code = this.invitations.create('share', lifetimeMs, { store: store.id, role, name })
+    await this.replica.database.durable()
+    return { code, store: store.id }
+  }
+
+  async join(code: Code, path: Path | undefined, timeoutMs: number, call: Call): Promise<Store> {
+    const { stores, database, outbox, env } = this.replica
+    if (path) this.placeFor(path)
+    const { card, share } = await this.redeemer.redeem(code, timeoutMs, call)
+    if (!share) throw new UserError('The other device did not name a folder. Ask for a new invitation.')
+    // Until a store has arrived its inviter may read it, so naming one that is here would be a way in.
+    const known = stores.byId(share.store)
+    if (
+      known &&
+      (known.number === ROOT_STORE || (stores.ownRole(known.number) && !stores.mayRead(known, card)))
+    ) {
+      throw new UserError(
+        'The other device named a folder that you have already and that is not theirs to share. ' +
+          'Nothing has changed here.',
+      )
+    }
+    const store = database.transact(() => {
+      if (!this.anchorOf(share.store)?.slot)
+        this.anchor(share.store, path ? this.clear(path) : this.freePlace(share.name))
+      outbox.commitNow(stores.root, [{ type: 'card', card, store: share.store }])
+      return stores.update(stores.ensure(share.store), { dismissedBy: undefined })
+    })
+    call.progress('Accepted. Waiting for the list of members.')
+    const started = env.clock.elapsed()
+    const ready = (): boolean => !!stores.get(store.number)?.arrived && !!stores.ownRole(store.number)
+    while (!ready() && env.clock.elapsed() - started < MEMBER_LIST_MS && !call.signal.aborted) {
+      await sleep(env.clock, POLL_MS)
+    }
+    await database.durable()
+    return stores.get(store.number) ?? store
+  }
+
+  private anchorOf(store: StoreId): Row | undefined {
+    return this.replica.objects.get({ store: ROOT_STORE, id: store as string as ObjectId })
+  }
+
+  private anchor(store: StoreId, at: Position, from?: Row): Row {
+    const { objects, author, editor, stores } = this.replica
+    const old = this.anchorOf(store)
+    const row = old ?? objects.blank({ store: ROOT_STORE, id: store as string as ObjectId }, from?.inode)
+    const left = winningPlace(row.state)?.value
+    const place = { ...at, moves: 0, born: false, journey: left && nextStay(left, stores.root.id) }
+    return editor.claim(author.write({ ...row, presence: from?.presence }, { place }))
+  }
+
+  private async found(row: Row, name: Name, path: Path): Promise<void> {
+    const { objects, stores, identity, outbox, author, migrator, holdings, env } = this.replica
+    const refuse = (reason: string): never => {
+      throw new UserError(`${quoted(path)} cannot be shared: ${reason}`)
+    }
+    if (path.length === 0) refuse('it is the whole folder. Share a folder inside it.')
+    if (!isFolder(row)) refuse('it is not a folder. Put it in a folder, and share that.')
+    if (row.store !== ROOT_STORE)
+      refuse('it lies inside a shared folder, and shares do not nest. Move it out first.')
+    if (objects.holdsAnchor(row))
+      refuse('it holds a shared folder, and shares do not nest. Move that out first.')
+    if (row.local) refuse('a rule in .bbfsignore keeps it on this device.')
+    if (holdings.presenceOf(row) === 'expelled') refuse('it is expelled. Run `bbfs admit` on it first.')
+
+    // This can rename others, which the kernel must hear of.
+    const folder = this.replica.database.transact(() => this.replica.editor.prepareToLeave(row))
+    this.vfs.changes.serve('all', () => {
+      const founding = {
+        founder: identity.user.id,
+        nonce: env.random(NONCE_BYTES).toString('hex'),
+        folder: row.id,
+      }
+      const store = stores.update(stores.ensure(storeIdOf(founding)), { arrived: true })
+      const version = author.version(undefined, {
+        role: 'owner',
+        name: identity.user.name,
+        seniority: 0,
+      } as const)
+      outbox.commitNow(store, [
+        { type: 'found', ...founding },
+        { type: 'member', user: identity.user.id, version },
+      ])
+      const root = author.write(objects.rootFolder(store.number), this.vfs.locals.partsOf(row))
+      const journey = migrator.nextJourney(folder, root)
+      objects.put({ ...folder, inode: objects.newInode() })
+      this.anchor(store.id, { parent: (folder.slot as Position).parent, name }, folder)
+      this.vfs.relocator.follow(folder, root, { known: true, journey })
+    })
+    await this.vfs.relocator.finish()
+  }
+
+  /** Checked before a code is used up. An empty folder may be there already. */
+  private placeFor(path: Path): { at: Position; empty?: Row } {
+    const { objects, entries, holdings } = this.replica
+    const name = path.at(-1)
+    if (!name || !isValidName(name))
+      throw new UserError('Name a new folder inside the mount, such as ~/Shared/Team.')
+    const parent = objects.inner(locate(this.replica, path.slice(0, -1)).row)
+    const refuse = (reason: string): never => {
+      throw new UserError(`The folder cannot be put at ${quoted(path)}: ${reason}. Choose another place.`)
+    }
+    if (!isFolder(parent)) refuse('that is inside a file')
+    if (parent.store !== ROOT_STORE) refuse('that is inside another shared folder, and shares do not nest')
+    if (parent.local || holdings.presenceOf(parent) === 'expelled')
+      refuse('the folder above it is not synced here')
+    const empty = entries.find(parent, name)?.row
+    if (empty && (kindOf(empty.id) !== 'folder' || objects.hasChildren(empty)))
+      refuse('something is there already')
+    return { at: { parent: parent.id, name }, empty }
+  }
+
+  private clear(path: Path): Position {
+    const { at, empty } = this.placeFor(path)
+    if (empty) this.replica.editor.remove(empty)
+    return at
+  }
+
+  private freePlace(name: Name): Position {
+    const root = this.replica.objects.rootFolder()
+    return {
+      parent: root.id,
+      name: this.replica.entries.unusedName(root, name.slice(0, MAX_NAME_BYTES - 8) as Name),
+    }
+  }
+}

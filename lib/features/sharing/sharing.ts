@@ -1,0 +1,167 @@
+import type { Call } from '../../base/call.js'
+import { UserError } from '../../base/errors.js'
+import type { Vfs } from '../../files/vfs.js'
+import type { Role } from '../../members/access.js'
+import type { Card } from '../../members/cards.js'
+import type { Path } from '../../model/ids.js'
+import { isoTime } from '../../model/wording.js'
+import type { Sync } from '../../sync/sync.js'
+import { describe } from '../../tree/paths.js'
+import type { Replica } from '../../tree/replica.js'
+import { formatCode, parseCode, type Code } from './codes.js'
+import type { Connectivity } from './connectivity.js'
+import { Custodian } from './custodian.js'
+import { Departure, type HasFetched } from './departure.js'
+import { Dismissals } from './dismissals.js'
+import { Invitations } from './invitations.js'
+import { Linking, WRONG_KINDS } from './linking.js'
+import { Members, type MemberInfo } from './members.js'
+import { Redeemer } from './redeemer.js'
+import { catchUpWithServers } from './server-check.js'
+import { Shares } from './shares.js'
+import { soleCopiesOn } from './sole-copies.js'
+import { Strays } from './strays.js'
+
+/** The calls of the control API that concern devices and members. */
+export interface SharingApi {
+  /** `expires` is an ISO time. */
+  createLinkCode(args: { lifetimeSeconds?: number }): Promise<{ code: string; expires: string }>
+  link(args: { code: string; timeoutSeconds?: number }, call: Call): Promise<{ user: string; device: string }>
+  /** The files whose only copy may be on one of the user's other devices. `device` is a name or an id. */
+  soleCopies(args: { device: string }): Promise<string[]>
+  /** Removes the device even if it has `soleCopies`, since it may have been stolen. */
+  removeDevice(
+    args: { device: string; force?: boolean },
+    call: Call,
+  ): Promise<{ name: string; soleCopies: string[] }>
+  share(args: {
+    path: Path
+    role?: Role
+    lifetimeSeconds?: number
+  }): Promise<{ code: string; store: string; expires: string }>
+  /** Without a path, the folder goes to the top of the mount under the inviter's name for it. */
+  join(
+    args: { code: string; path?: Path; timeoutSeconds?: number },
+    call: Call,
+  ): Promise<{ store: string; path: string; role: string }>
+  members(args: { path: Path }): MemberInfo[]
+  /** `user` is an id, a name, or the name of one of their devices. The role `none` removes them. */
+  setMember(args: { path: Path; user: string; role: Role | 'none' }): Promise<void>
+  /** `kept`: there was no other member, so the files stay as an ordinary folder. */
+  leave(args: { path: Path; force: boolean }, call: Call): Promise<{ kept: boolean }>
+}
+
+const LINK_CODE_SECONDS = 60 * 60
+export const INVITATION_SECONDS = 7 * 24 * 60 * 60
+export const LINK_TIMEOUT_SECONDS = 60
+/** The inviter is another person, who may be a while in coming online. */
+export const JOIN_TIMEOUT_SECONDS = 60 * 60
+
+/** Wires together all that concerns other devices' and other people's rights. */
+export class Sharing {
+  readonly invitations: Invitations
+  readonly redeemer: Redeemer
+  readonly strays: Strays
+  readonly custodian: Custodian
+  readonly dismissals: Dismissals
+  readonly linking: Linking
+  readonly members: Members
+  private readonly shares: Shares
+  private readonly departure: Departure
+
+  constructor(
+    private readonly replica: Replica,
+    vfs: Vfs,
+    private readonly sync: Sync,
+    private readonly hasFetched: HasFetched,
+  ) {
+    const invitations = (this.invitations = new Invitations(replica, sync.peers))
+    const redeemer = (this.redeemer = new Redeemer(replica, sync.peers, invitations))
+    const members = (this.members = new Members(replica))
+    this.linking = new Linking(replica, sync.peers, invitations, redeemer)
+    this.shares = new Shares(replica, vfs, members, invitations, redeemer)
+    this.departure = new Departure(replica, vfs, sync, members, hasFetched)
+    this.strays = new Strays(replica, vfs.relocator, sync.exchange)
+    this.custodian = new Custodian(replica, vfs, sync, members, this.departure)
+    this.dismissals = new Dismissals(replica, sync)
+  }
+
+  /** `shown` runs a change on a published tree, and returns once the mount shows it. */
+  api(
+    connectivity: Connectivity,
+    shown: <Result>(change: () => Result | Promise<Result>) => Promise<Result>,
+  ): SharingApi {
+    const { replica, members, shares } = this
+    const announced = async (code: Code): Promise<{ code: string; expires: string }> => {
+      await connectivity.tried()
+      return { code: formatCode(code), expires: isoTime(code.expiresMs) }
+    }
+    const lasting = async <Result>(change: () => Result | Promise<Result>): Promise<Result> => {
+      const result = await shown(change)
+      await this.custodian.worker.drain()
+      await replica.database.durable()
+      return result
+    }
+    const soleCopies = (device: string): Promise<string[]> =>
+      this.soleCopiesOn([members.removable(this.sync.peers.siblings(true), device)])
+    return {
+      createLinkCode: ({ lifetimeSeconds = LINK_CODE_SECONDS }) => {
+        connectivity.requireOnline()
+        return announced(this.linking.invite(lifetimeSeconds * 1000))
+      },
+      link: ({ code, timeoutSeconds = LINK_TIMEOUT_SECONDS }, call) => {
+        connectivity.requireOnline()
+        return this.linking.link(code, timeoutSeconds * 1000, call)
+      },
+      soleCopies: ({ device }) => soleCopies(device),
+      removeDevice: async ({ device, force }, call) => {
+        if (!force && replica.stores.root.access.enrolments.length > 0) {
+          await connectivity.tried()
+          await catchUpWithServers(
+            replica,
+            this.sync,
+            call,
+            'Work that the other device gave only to the server would be lost. ' +
+              'Connect to the server, or remove it anyway: bbfs devices remove NAME --force',
+          )
+        }
+        const files = await soleCopies(device)
+        const name = await lasting(() => members.removeDevice(this.sync.peers.siblings(true), device))
+        return { name, soleCopies: files }
+      },
+      share: async ({ path, role = 'editor', lifetimeSeconds = INVITATION_SECONDS }) => {
+        const { code, store } = await shown(() => shares.invite(path, role, lifetimeSeconds * 1000))
+        return { ...(await announced(code)), store }
+      },
+      join: async ({ code: text, path, timeoutSeconds = JOIN_TIMEOUT_SECONDS }, call) => {
+        const code = parseCode(text)
+        if (code.kind !== 'share') throw new UserError(WRONG_KINDS[code.kind])
+        connectivity.requireOnline()
+        const { id, number } = await shown(() => shares.join(code, path, timeoutSeconds * 1000, call))
+        const role = replica.stores.ownRole(number) ?? 'none'
+        return { store: id, path: describe(replica, replica.objects.rootFolder(number)), role }
+      },
+      members: ({ path }) => members.list(shares.storeAt(path)),
+      setMember: ({ path, user, role }) => lasting(() => members.change(shares.storeAt(path), user, role)),
+      leave: ({ path, force }, call) =>
+        lasting(async () => {
+          await connectivity.tried()
+          const store = shares.storeAt(path)
+          const leave = (): Promise<boolean> => this.departure.leave(store, force, call)
+          return {
+            kept: await this.sync.provider.whileLeaving(replica.objects.rootFolder(store.number), leave),
+          }
+        }),
+    }
+  }
+
+  stop(): void {
+    this.invitations.stop()
+    this.strays.stop()
+  }
+
+  /** The paths of the files whose only copy may be on one of these devices. */
+  soleCopiesOn(holders: readonly Card[]): Promise<string[]> {
+    return soleCopiesOn(this.replica, holders, this.sync.peers.known(), this.hasFetched)
+  }
+}

@@ -1,0 +1,41 @@
+import { deviceOf, type Card } from '../../members/cards.js'
+import { branchesOf } from '../../model/branches.js'
+import { describe } from '../../tree/paths.js'
+import type { Replica } from '../../tree/replica.js'
+import type { Row } from '../../tree/rows.js'
+
+const STEP = 512
+
+/**
+ * The paths of the files whose only copy may be on one of `holders`. It goes by the devices' last reports, which
+ * `isOn` reads: true if a device has a file, false if it lacks it, and undefined if it does not keep it.
+ */
+export async function soleCopiesOn(
+  replica: Replica,
+  holders: readonly Card[],
+  known: readonly Card[],
+  isOn: (device: Card, file: Row) => boolean | undefined,
+): Promise<string[]> {
+  const { objects, holdings, env } = replica
+  const leaving = holders.map(deviceOf)
+  const others = known.filter((card) => !leaving.includes(deviceOf(card)))
+  const isSole = (row: Row): boolean => {
+    const absent = branchesOf(row.state).filter(
+      ({ version: { value } }) => value.content.size > 0 && !holdings.isCopy(row, value),
+    )
+    if (absent.length === 0 || others.some((card) => isOn(card, row))) return false
+    return absent.some(({ version: { device } }) => {
+      if (leaving.includes(device)) return true
+      // An author that keeps the file has its own version, even if its report is behind.
+      const authorKeeps = others.some((card) => deviceOf(card) === device && isOn(card, row) !== undefined)
+      return !authorKeeps && holders.some((card) => isOn(card, row) !== undefined)
+    })
+  }
+  const paths: string[] = []
+  let steps = 0
+  for (const row of objects.subtree(objects.rootFolder())) {
+    if (isSole(row)) paths.push(describe(replica, row))
+    if (++steps % STEP === 0) await env.clock.pause()
+  }
+  return paths.sort()
+}

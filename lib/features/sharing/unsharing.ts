@@ -1,0 +1,64 @@
+/**
+ * Takes a share out of the user's tree. That never writes to the share's files: a device that takes its user for the
+ * only member may not have heard that someone has joined.
+ */
+import { UserError } from '../../base/errors.js'
+import type { Vfs } from '../../files/vfs.js'
+import type { Store } from '../../log/stores.js'
+import { registerIn } from '../../members/access.js'
+import { ROOT, type Name } from '../../model/ids.js'
+import type { Position } from '../../model/object.js'
+import { isTrashed, nextStay, trashedPlace } from '../../model/places.js'
+import { dotsOf } from '../../model/register.js'
+import { placeOf } from '../../tree/editor.js'
+import type { Replica } from '../../tree/replica.js'
+import type { Row } from '../../tree/rows.js'
+import { copyRef } from '../../tree/share-copier.js'
+
+/** The name in the trash of an anchor whose files stay as an ordinary folder. */
+const UNSHARED = 'unshared' as Name
+
+/** Inside a transaction. The anchor names the membership that ends, so a later invitation is not undone. */
+export function deleteAnchor(replica: Replica, store: Store, nameInTrash?: Name): void {
+  const { identity, stores, objects, editor, author } = replica
+  const anchor = editor.prepareToLeave(anchorOf(replica, store))
+  const { members } = (stores.get(store.number) as Store).access
+  const seen = dotsOf(registerIn(members, identity.user.id)?.heads)
+  const place = trashedPlace(placeOf(anchor), objects.positionOf(anchor) as Position, seen, nameInTrash)
+  author.write(anchor, { place: { ...place, journey: nextStay(place, stores.root.id) } })
+}
+
+/** Puts an ordinary folder, with a copy of all that the share holds, in the share's place. */
+export async function unshare(replica: Replica, vfs: Vfs, store: Store): Promise<void> {
+  const { objects, editor, entries, author, database } = replica
+  await vfs.fetchBeneath(objects.rootFolder(store.number)).catch(() => {
+    throw new UserError(
+      'Some files of this folder are not on this device. Bring your other devices online first.',
+    )
+  })
+  // Another of the user's devices may have left meanwhile.
+  if (!anchorOf(replica, store).slot) throw new UserError('You have just left this folder on another device.')
+  // This can rename others, which the kernel must hear of.
+  const anchor = database.transact(() => editor.prepareToLeave(anchorOf(replica, store)))
+  vfs.changes.serve('all', () => {
+    const at = { parent: (anchor.slot as Position).parent, name: entries.nameOf(anchor) as Name }
+    objects.put({ ...anchor, inode: objects.newInode() })
+    deleteAnchor(replica, store, UNSHARED)
+    const seed = copySeedOf(replica, store) as string
+    const folder = { ...objects.blank(copyRef(ROOT, seed), anchor.inode), presence: anchor.presence }
+    editor.claim(author.write(folder, { place: { ...at, moves: 0, born: true } }))
+    vfs.relocator.copyShare(store.number, seed, { known: true })
+  })
+  await vfs.relocator.finish()
+}
+
+/** If the user's last leaving made a share an ordinary folder: what names that copy. */
+export function copySeedOf(replica: Replica, store: Store): string | undefined {
+  const places = anchorOf(replica, store).state.place?.heads.map(({ value }) => value)
+  const place = places?.find((it) => isTrashed(it) && it.name === UNSHARED)
+  return place && `${store.id} ${place.journey?.count}`
+}
+
+function anchorOf({ objects }: Replica, store: Store): Row {
+  return objects.outer(objects.rootFolder(store.number))
+}

@@ -1,0 +1,148 @@
+import { sleep } from '../../base/timers.js'
+import type { Vfs } from '../../files/vfs.js'
+import { ROOT_STORE, type Store } from '../../log/stores.js'
+import { deviceOf } from '../../members/cards.js'
+import { formatUuid, ROOT, type Path } from '../../model/ids.js'
+import { isoTime, pathText } from '../../model/wording.js'
+import type { Sync } from '../../sync/sync.js'
+import { inConflict } from '../../tree/entries.js'
+import { describe, locate } from '../../tree/paths.js'
+import type { Replica } from '../../tree/replica.js'
+import type { Row } from '../../tree/rows.js'
+import { objectsAt } from '../history/past.js'
+import type { Connectivity } from '../sharing/connectivity.js'
+import { REMOVED } from '../sharing/linking.js'
+import type { DeviceInfo, DeviceStatus, PathStatus } from './results.js'
+import { SyncStatus } from './sync-status.js'
+import { Waiting } from './waiting.js'
+
+const PROBE_MS = 1000
+
+/** Reports on the device, its peers, and single paths. */
+export class Status {
+  readonly syncStatus: SyncStatus
+  /** Other parts add what they have to say. */
+  readonly moreProblems: (() => string[])[] = []
+  /** Set by the part that finds damage. */
+  damagedFiles: () => Row[] = () => []
+  private readonly waiting: Waiting
+
+  constructor(
+    private readonly replica: Replica,
+    private readonly vfs: Vfs,
+    private readonly sync: Sync,
+    private readonly connectivity: Connectivity,
+    private readonly mountpoint: string | null,
+  ) {
+    this.syncStatus = new SyncStatus(replica, vfs, sync)
+    this.waiting = new Waiting(replica, sync, this.syncStatus)
+    vfs.metadata.computed
+      .set('status', (row) => this.syncStatus.of(row).sync)
+      .set('presence', (row) => replica.holdings.presenceOf(row))
+      .set('conflict', (row) => String(inConflict(row)))
+  }
+
+  ofDevice(): DeviceStatus {
+    const { identity, stores, objects, holdings, contents, entries } = this.replica
+    const { peers } = this.sync
+    return {
+      pid: process.pid,
+      mountpoint: this.mountpoint,
+      paused: this.connectivity.paused,
+      device: { id: identity.device, name: identity.card.name },
+      user: { id: identity.user.id, name: identity.user.name },
+      peers: peers.known().map((card) => {
+        const peer = peers.get(deviceOf(card))
+        const seen = this.waiting.lastSeen(deviceOf(card))
+        return {
+          id: deviceOf(card),
+          name: card.name,
+          user: card.user.name,
+          lastSeen: seen === undefined ? null : isoTime(seen),
+          connected: !!peer,
+          transport: peer?.link.transport ?? null,
+        }
+      }),
+      stores: stores
+        .all()
+        .filter(({ number }) => number === ROOT_STORE || objects.outer(objects.rootFolder(number)).slot)
+        .map((store) => ({
+          id: store.id,
+          path: describe(this.replica, objects.rootFolder(store.number)),
+          role: stores.ownRole(store.number) ?? 'none',
+          version: this.replica.version(store),
+          missingFiles: holdings.queue.length(store.number),
+        })),
+      storage: { contentBytes: contents.usage().contentBytes },
+      traffic: { ...peers.traffic },
+      conflicts: [...entries.conflicted()].length,
+      sync: this.syncStatus.of(objects.rootFolder()).sync,
+      waiting: this.waiting.sentences(),
+      unavailable: this.waiting
+        .unavailable()
+        .map((row) => describe(this.replica, row))
+        .sort(),
+      problems: this.problems(),
+    }
+  }
+
+  devices(): DeviceInfo[] {
+    const { identity } = this.replica
+    const { peers } = this.sync
+    return [identity.card, ...peers.siblings()].map((card) => {
+      const [id, self] = [deviceOf(card), deviceOf(card) === identity.device]
+      return { id, name: card.name, connected: self || !!peers.get(id), self }
+    })
+  }
+
+  async ofPath(path: Path): Promise<PathStatus> {
+    const { stores, holdings, objects, env } = this.replica
+    await this.vfs.catchUp()
+    // Connected devices are given a moment to say how things stand now.
+    const probes = this.sync.peers.connected().map((peer) => peer.request('probe', {}).catch(() => undefined))
+    await Promise.race([Promise.all(probes), sleep(env.clock, PROBE_MS)])
+    await this.syncStatus.index.drain()
+    const found = objectsAt(this.replica, path)[0] ?? locate(this.replica, path).row
+    const row = objects.inner(found)
+    const store = stores.get(row.store) as Store
+    return {
+      path: pathText(path),
+      id: formatUuid((row.id === ROOT && store.access.founding?.folder) || row.id),
+      store: store.id,
+      presence: holdings.presenceOf(row),
+      conflict: inConflict(row),
+      localOnly: !!row.local,
+      deleted: path.length > 0 && !found.slot,
+      damaged: this.damagedFiles().some((file) => objects.isWithin(file, row)),
+      unavailable: this.waiting.unavailable().some((file) => objects.isWithin(file, row)),
+      ...this.syncStatus.of(row),
+    }
+  }
+
+  private problems(): string[] {
+    const { exchange, collector, peers } = this.sync
+    const unpublished = [...this.vfs.publisher.problems].map(([node, cause]) => {
+      const row = this.vfs.nodes.rowOf(node)
+      const file = row ? describe(this.replica, row) : pathText(node.edit?.name ? [node.edit.name] : [])
+      return `Changes to ${file} are saved here but not published: ${cause}`
+    })
+    const { stores, objects, identity } = this.replica
+    const removals = stores.all().flatMap(({ number, dismissedBy, arrived, left }) => {
+      if (number === ROOT_STORE) return dismissedBy ? REMOVED : []
+      if (left || !arrived || stores.ownRole(number) || stores.get(number)?.clearing) return []
+      const by = dismissedBy ? `, says ${identity.nameOf(dismissedBy)}` : ''
+      const path = describe(this.replica, objects.rootFolder(number))
+      return `You are no longer a member of "${path}"${by}. It stays here, read-only, until you run \`bbfs leave\` on it.`
+    })
+    const all = [
+      ...removals,
+      ...this.replica.workers.map(({ problem }) => problem),
+      exchange.problem,
+      ...collector.problems,
+      ...peers.mismatched.values(),
+      ...unpublished,
+      ...this.moreProblems.flatMap((problems) => problems()),
+    ]
+    return [...new Set(all.filter((problem) => problem !== undefined))]
+  }
+}

@@ -1,0 +1,166 @@
+import type { Vfs } from '../../files/vfs.js'
+import { countMissing, type Writer } from '../../log/commit.js'
+import { keyOf, sameRef, type Ref } from '../../log/keys.js'
+import type { Report } from '../../log/report.js'
+import type { Store } from '../../log/stores.js'
+import { deviceOf, type Card } from '../../members/cards.js'
+import { descend, type Descent } from '../../model/descent.js'
+import { ROOT, type ObjectId } from '../../model/ids.js'
+import type { Sync } from '../../sync/sync.js'
+import type { Replica } from '../../tree/replica.js'
+import { isFolder, type Presence, type Row } from '../../tree/rows.js'
+import { ChangeIndex } from './change-index.js'
+import type { PathStatus } from './results.js'
+
+type Facts = Omit<Report, 'revision' | 'time'>
+
+/** A report, laid over this device's tree. */
+interface Overlay {
+  readonly knowledge: ReadonlyMap<Writer, number>
+  readonly marks: ReadonlyMap<ObjectId, Presence>
+  /** The files that it lacks, and the folders above them. Undefined if they cannot be listed. */
+  readonly lacking: ReadonlySet<ObjectId> | undefined
+  /** The folders above what it has marked. */
+  readonly aboveMarks: ReadonlySet<ObjectId>
+}
+
+const UNSIGNED_SAMPLE = 256
+
+/** Says which devices have a file or a whole folder, names and content. A query never walks the descendants. */
+export class SyncStatus {
+  readonly index: ChangeIndex
+  /** Valid until any row changes. */
+  private overlays = new WeakMap<object, Overlay>()
+  private unsigned: Set<string> | undefined
+  private used = false
+
+  constructor(
+    private readonly replica: Replica,
+    private readonly vfs: Vfs,
+    private readonly sync: Sync,
+  ) {
+    this.index = new ChangeIndex(replica, sync)
+    const forget = (): void => {
+      if (this.used) this.overlays = new WeakMap()
+      this.used = false
+      this.unsigned = undefined
+    }
+    replica.objects.rowChanged.on(forget)
+    replica.outbox.committed.on(forget)
+  }
+
+  /** A device that has chosen not to keep the path is left out. */
+  of(row: Row): Pick<PathStatus, 'sync' | 'devices'> {
+    const { objects, stores } = this.replica
+    const top = objects.inner(row)
+    const within = isFolder(top) ? stores.all().map(({ number }) => objects.rootFolder(number)) : []
+    const parts = [top, ...within.filter((root) => !sameRef(root, top) && this.isBeneath(root, top))]
+    const alone = this.sync.peers.known().length === 0
+    const settled =
+      !alone && !row.local && this.index.catchUp() && parts.every((part) => this.isSettledHere(part))
+    const devices = this.sync.peers.known().flatMap((card) => {
+      const verdicts = parts.map((part) => this.has(card, part)).filter((verdict) => verdict !== undefined)
+      return verdicts.length > 0 ? { name: card.name, inSync: settled && verdicts.every(Boolean) } : []
+    })
+    const inSync = devices.filter((device) => device.inSync).length
+    const all = inSync === devices.length && (settled || alone)
+    return { sync: all ? 'in-sync' : inSync > 0 ? 'partial' : 'out-of-sync', devices }
+  }
+
+  /** Undefined if the device has no business having it. */
+  isOn(card: Card, row: Row): boolean | undefined {
+    this.index.complete(this.replica.stores.get(row.store) as Store)
+    return this.has(card, row)
+  }
+
+  private isBeneath(root: Row, top: Row): boolean {
+    const { objects } = this.replica
+    return !!objects.outer(root).slot && objects.isWithin(root, top)
+  }
+
+  /** Whether this device has put all its changes there into commits, and has the content that it wants. */
+  private isSettledHere(row: Row): boolean {
+    const { objects, outbox, stores } = this.replica
+    const { publisher, nodes, locals } = this.vfs
+    const written = [...publisher.pending]
+      .flatMap((node) => nodes.rowOf(node) ?? [])
+      .filter((it) => !it.local || locals.isNew(it))
+    if (written.some((file) => objects.isWithin(file, row))) return false
+    this.unsigned ??= this.withAncestors(
+      [...outbox.sample(UNSIGNED_SAMPLE), ...locals.sample(UNSIGNED_SAMPLE)],
+      keyOf,
+    )
+    if (this.unsigned.has(keyOf(row))) return false
+    if (!isFolder(row)) return !row.queued
+    const store = stores.get(row.store) as Store
+    const { lacking } = this.overlay(store, store, () => this.sync.reports.current(store))
+    return !!lacking && !lacking.has(row.id)
+  }
+
+  /** Undefined if the device has no business having it. */
+  private has(card: Card, row: Row): boolean | undefined {
+    const { stores, objects } = this.replica
+    const store = stores.get(row.store) as Store
+    if (!stores.roleOf(store, card)) return undefined
+    const report = this.sync.reports.of(store, deviceOf(card))
+    if (!report) return false
+    const overlay = this.overlay(store, report, () => report)
+    const marks = [...objects.lineage(row)].flatMap(
+      (above) => (above.store === row.store && overlay.marks.get(above.id)) || [],
+    )
+    return descend(
+      this.covers(overlay, row, marks.includes('expelled') ? 'expelled' : (marks[0] ?? 'pinned')),
+    )
+  }
+
+  /** It descends only along the way to what the device has marked. */
+  private *covers(overlay: Overlay, row: Row, presence: Presence): Descent<boolean | undefined> {
+    const { knowledge, lacking, aboveMarks, marks } = overlay
+    const mixed = aboveMarks.has(row.id) && presence !== 'expelled'
+    if (presence !== 'pinned' && !mixed) return undefined
+    if (!lacking || lacking.has(row.id)) return false
+    const own = this.index.isCovered(row, 'own', knowledge)
+    if (own && this.index.isCovered(row, 'beneath', knowledge)) return true
+    if (!mixed || (presence === 'pinned' && !own)) return false
+    for (const child of this.replica.objects.children(row)) {
+      if (!child.local && (yield this.covers(overlay, child, marks.get(child.id) ?? presence)) === false)
+        return false
+    }
+    return true
+  }
+
+  private overlay(whole: Store, key: object, facts: () => Facts): Overlay {
+    let overlay = this.overlays.get(key)
+    if (overlay) return overlay
+    const { objects } = this.replica
+    const { knowledge, missing, missingCount, marks } = facts()
+    const store = whole.number
+    // What came in a checkpoint is in no commit here, so the index cannot say which objects it changed.
+    const predates = countMissing(this.replica.log.floor(whole), knowledge) > 0
+    const marked = marks.filter(({ id }) => id !== ROOT).flatMap(({ id }) => objects.get({ store, id }) ?? [])
+    const idsAbove = (refs: Ref[]): Set<ObjectId> =>
+      this.withAncestors(refs, (row) => (row.store === store ? row.id : ROOT))
+    overlay = {
+      knowledge: new Map(knowledge.map(({ writer, sequence }) => [writer, sequence])),
+      marks: new Map(marks.map(({ id, presence }) => [objects.resolve(store, id), presence])),
+      lacking:
+        missingCount > missing.length || predates
+          ? undefined
+          : idsAbove(missing.map((id) => ({ store, id }))),
+      aboveMarks: idsAbove(marked.flatMap((row) => objects.parentOf(row) ?? [])),
+    }
+    this.overlays.set(key, overlay)
+    this.used = true
+    return overlay
+  }
+
+  private withAncestors<Key>(refs: Ref[], keyFor: (row: Row) => Key): Set<Key> {
+    const { objects } = this.replica
+    const keys = new Set<Key>()
+    for (const ref of refs) {
+      for (let row = objects.get(ref); row && !keys.has(keyFor(row)); row = objects.parentOf(row))
+        keys.add(keyFor(row))
+    }
+    return keys
+  }
+}

@@ -1,0 +1,144 @@
+import { FileError } from '../base/errors.js'
+import { EMPTY } from '../model/content.js'
+import { isValidName, kindOf, MAX_NAME_BYTES, type Kind, type Name } from '../model/ids.js'
+import { MAX_FOLDER_DEPTH } from '../model/limits.js'
+import { MAX_LINK_BYTES } from '../model/records.js'
+import type { Entry } from '../tree/entries.js'
+import type { Replica } from '../tree/replica.js'
+import { isFolder, type LocalOnly, type Row } from '../tree/rows.js'
+import { ROOT_NODE, type Listed, type Location, type NodeId } from './file-system.js'
+import type { Ignores } from './ignores.js'
+import type { KernelChanges } from './kernel-changes.js'
+import type { Locals } from './locals.js'
+import { inodeOf, PERMISSION_BITS, TYPE_BITS, typeOf, TYPES, type Node, type Nodes } from './nodes.js'
+import type { Publisher } from './publisher.js'
+import type { Saves } from './saves.js'
+
+function isShown(entry: Entry): boolean {
+  return entry.row.presence !== 'expelled'
+}
+
+/** Finding, making and removing the entries of folders. */
+export class Folders {
+  constructor(
+    private readonly replica: Replica,
+    private readonly nodes: Nodes,
+    private readonly changes: KernelChanges,
+    private readonly publisher: Publisher,
+    private readonly ignores: Ignores,
+    private readonly locals: Locals,
+    private readonly saves: Saves,
+  ) {}
+
+  /** Undefined once the folder has left the tree. */
+  folderOf(id: NodeId): Row | undefined {
+    const node = this.nodes.get(id)
+    if (node.base) throw new FileError('ENOTDIR')
+    const row = this.nodes.rowOf(node)
+    return row && (id === ROOT_NODE || this.replica.objects.outer(row).slot) ? row : undefined
+  }
+
+  /** A folder whose entries may be changed. */
+  writable(id: NodeId): Row {
+    const folder = this.folderOf(id)
+    if (!folder || this.replica.holdings.presenceOf(folder) === 'expelled') throw new FileError('ENOENT')
+    if (!this.replica.stores.mayWrite(folder.store)) throw new FileError('EROFS')
+    return folder
+  }
+
+  lookup(parent: NodeId, name: Name): Entry | undefined {
+    if (name.length > MAX_NAME_BYTES) throw new FileError('ENAMETOOLONG')
+    const folder = this.folderOf(parent)
+    const entry = folder && this.replica.entries.find(folder, name)
+    return entry && isShown(entry) ? entry : undefined
+  }
+
+  existing({ parent, name }: Location): Entry {
+    const entry = this.lookup(parent, name)
+    if (!entry) throw new FileError('ENOENT')
+    return entry
+  }
+
+  /** What holds a name that is about to be given. An expelled name is not free, though nothing shows there. */
+  occupant(folder: Row, name: Name): Entry | undefined {
+    if (!isValidName(name)) throw new FileError(name.length > MAX_NAME_BYTES ? 'ENAMETOOLONG' : 'EINVAL')
+    const entry = this.replica.entries.find(folder, name)
+    if (entry && !isShown(entry)) throw new FileError('EPERM')
+    return entry
+  }
+
+  /** Refuses to put a folder in one that is as deep as folders go. */
+  checkDepth(parent: Row): void {
+    if ([...this.replica.objects.lineage(parent)].length > MAX_FOLDER_DEPTH)
+      throw new FileError('ENAMETOOLONG')
+  }
+
+  *list(id: NodeId): Generator<Listed> {
+    const folder = this.folderOf(id)
+    if (!folder || this.replica.holdings.presenceOf(folder) === 'expelled') return
+    for (const entry of this.replica.entries.list(folder)) {
+      if (isShown(entry)) yield { name: entry.name, inode: inodeOf(entry), mode: typeOf(entry.row) }
+    }
+  }
+
+  /** With `opening`, a file gets its draft at once, and is not published before its writer is done. */
+  make(at: Location, mode: number, details: { rdev?: number; target?: string; opening?: boolean }): Node {
+    const { editor } = this.replica
+    const type = mode & TYPE_BITS || TYPES.file
+    const kind: Kind = type === TYPES.folder ? 'folder' : type === TYPES.symlink ? 'symlink' : 'file'
+    if ((details.target?.length ?? 0) > MAX_LINK_BYTES) throw new FileError('ENAMETOOLONG')
+    return this.changes.serve([at], () => {
+      const folder = this.writable(at.parent)
+      if (this.occupant(folder, at.name)) throw new FileError('EEXIST')
+      if (kind === 'folder') this.checkDepth(folder)
+      const special = type === TYPES[kind] ? undefined : { type, rdev: details.rdev ?? 0 }
+      const ignored = !!special || this.ignores.covers(folder, at.name, kind === 'folder')
+      const local: LocalOnly | undefined = ignored || kind !== 'folder' ? { special } : undefined
+      const mtime = editor.now()
+      const value = { content: EMPTY, mtime, target: details.target }
+      const parts = kind === 'folder' ? { touch: { mtime } } : { body: { value, follows: [], whole: true } }
+      const row = editor.create(kind, folder, at.name, { ...parts, mode: mode & PERMISSION_BITS }, { local })
+      editor.touch(folder, !ignored)
+      const node = this.nodes.of({ row })
+      if (details.opening) this.publisher.begin(node)
+      else this.locals.consider(row)
+      if (kind === 'file' && !ignored) this.saves.created(row)
+      return node
+    })
+  }
+
+  remove(at: Location, expected: 'folder' | 'file'): void {
+    this.changes.serve([at], () => {
+      const folder = this.writable(at.parent)
+      const entry = this.existing(at)
+      this.checkRemovable(entry, expected)
+      const publish = !entry.row.local || !this.ignores.covers(folder, at.name, expected === 'folder')
+      if (entry.branch || !this.saves.deleteAside(entry.row)) this.removeEntry(entry)
+      this.replica.editor.touch(folder, publish)
+    })
+    this.changes.correct(at, undefined)
+  }
+
+  checkRemovable({ row }: Entry, expected: 'folder' | 'file'): void {
+    const { objects } = this.replica
+    const folder = isFolder(row)
+    if (folder !== (expected === 'folder')) throw new FileError(folder ? 'EISDIR' : 'ENOTDIR')
+    if (folder && objects.hasChildren(objects.inner(row))) throw new FileError('ENOTEMPTY')
+    // Like a mountpoint. The way out of a shared folder is `bbfs leave`.
+    if (kindOf(row.id) === 'anchor') throw new FileError('EBUSY')
+  }
+
+  removeEntry(entry: Entry): void {
+    const { editor, objects } = this.replica
+    const { row, branch } = entry
+    const seen = this.nodes.seenOf(row)
+    this.publisher.unlink(inodeOf(entry))
+    if (branch) {
+      editor.discardBranch(row, branch)
+      return
+    }
+    this.saves.leaving(row, 'deleted')
+    editor.remove(row, seen)
+    if (row.local) objects.forgetInode(row.inode)
+  }
+}

@@ -1,0 +1,107 @@
+import { Recent } from '../base/recent.js'
+import { Signal } from '../base/signal.js'
+import { Timers } from '../base/timers.js'
+import { keyOf } from '../log/keys.js'
+import { bodyKey } from '../model/branches.js'
+import { kindOf, ROOT, type Name } from '../model/ids.js'
+import { IGNORE_FILE, IgnoreRules, isIgnoredByDefault } from '../model/ignore-rules.js'
+import type { Body } from '../model/object.js'
+import { isTrashed, winningPlace } from '../model/places.js'
+import { deletedIn } from '../tree/deletions.js'
+import { isHeld } from '../tree/holdings.js'
+import type { Replica } from '../tree/replica.js'
+import type { Row } from '../tree/rows.js'
+
+const MAX_RULES_BYTES = 1024 * 1024
+const CACHED_FILES = 256
+/** Rules that vanish may be in the middle of a save, or the first to go of a folder that is being deleted. */
+const LINGER_MS = 30_000
+
+/** The rules that an object gives, if any, and the folder that they are for. */
+function rulesOf(row: Row | undefined): { folder: string; body: Body; stamp: string } | undefined {
+  if (row?.slot?.name !== IGNORE_FILE || kindOf(row.id) !== 'file' || !row.shown?.body.content.size)
+    return undefined
+  const [folder, { body }] = [keyOf({ store: row.store, id: row.slot.parent }), row.shown]
+  return { folder, body, stamp: `${folder} ${bodyKey(body)} ${isHeld(row, body)}` }
+}
+
+/** Applies the `.bbfsignore` files above a name. The nearest one that speaks of it decides, then the defaults. */
+export class Ignores {
+  readonly changed = new Signal()
+  private readonly parsed = new Recent<string, IgnoreRules>(CACHED_FILES)
+  /** By folder: rules that have gone and still hold for a while. */
+  private readonly lingering = new Map<string, { readonly body: Body; readonly movedAside: boolean }>()
+  private readonly timers: Timers
+
+  constructor(private readonly replica: Replica) {
+    this.timers = new Timers(replica.env.clock)
+    replica.objects.rowChanged.on((before, after) => {
+      const [was, is] = [rulesOf(before), rulesOf(after)]
+      if (was?.stamp === is?.stamp) return
+      if (was && was.folder !== is?.folder) {
+        this.lingering.set(was.folder, {
+          body: was.body,
+          movedAside: !!after?.slot && after.slot.name !== IGNORE_FILE,
+        })
+        this.timers.cancel(was.folder)
+        this.timers.once(was.folder, LINGER_MS, () => this.forget(was.folder))
+      }
+      if (is) this.forget(is.folder)
+    })
+  }
+
+  /** Whether something made at this name stays on this device. It does while the rules have yet to arrive. */
+  covers(folder: Row, name: Name, isFolder: boolean): boolean {
+    if (folder.local) return true
+    if (name === IGNORE_FILE) return false
+    const path = [name]
+    for (const above of this.replica.objects.lineage(folder)) {
+      const rules = this.rulesIn(above)
+      if (rules === 'absent') return true
+      const verdict = rules?.ignores(path, isFolder)
+      if (verdict !== undefined) return verdict
+      if (above.id === ROOT || !above.slot) break
+      path.unshift(above.slot.name)
+    }
+    return isIgnoredByDefault(name, isFolder)
+  }
+
+  /** Ends the wait for rules that were deleted or emptied. */
+  letGo(): void {
+    for (const [folder, { movedAside }] of this.lingering) if (!movedAside) this.forget(folder)
+  }
+
+  stop(): void {
+    this.timers.stop()
+  }
+
+  private forget(folder: string): void {
+    this.timers.cancel(folder)
+    this.lingering.delete(folder)
+    this.changed.emit()
+  }
+
+  /** When another device deletes a folder, its rules go with it. That must not publish what they covered here. */
+  private deletedWith(folder: Row): Body | undefined {
+    const place = winningPlace(folder.state)
+    if (!place || !isTrashed(place.value)) return undefined
+    return deletedIn(this.replica, folder, IGNORE_FILE)[0]?.state.body?.heads.at(-1)?.value
+  }
+
+  private rulesIn(folder: Row): IgnoreRules | 'absent' | undefined {
+    const present = rulesOf(this.replica.entries.find(folder, IGNORE_FILE)?.row)
+    const body = (present ?? this.lingering.get(keyOf(folder)))?.body ?? this.deletedWith(folder)
+    if (!body) return undefined
+    let rules = this.parsed.get(bodyKey(body))
+    if (rules) return rules
+    const absent = (): Promise<void> => Promise.reject(new Error('not here yet'))
+    const bytes = this.replica.contents.read(body.content, 0, MAX_RULES_BYTES, absent)
+    if (bytes instanceof Promise) {
+      bytes.catch(() => undefined)
+      return 'absent'
+    }
+    rules = IgnoreRules.parse(bytes)
+    this.parsed.set(bodyKey(body), rules)
+    return rules
+  }
+}

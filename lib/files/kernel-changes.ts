@@ -1,0 +1,236 @@
+import { Signal } from '../base/signal.js'
+import { bodyKey } from '../model/branches.js'
+import type { Name, StoreNumber } from '../model/ids.js'
+import type { Position } from '../model/object.js'
+import type { Replica } from '../tree/replica.js'
+import { isFolder, type Row } from '../tree/rows.js'
+import type { Change, Location } from './file-system.js'
+import { inodeOf, isBeingWritten, modifiedOf, permissionsOf, type Node, type Nodes } from './nodes.js'
+
+/** What the kernel may have cached about one name. */
+interface Sighting {
+  readonly at: Location
+  readonly inode: number
+  /** Undefined for a folder. */
+  readonly bytes: string | undefined
+  readonly mode: number
+  /** Undefined for a folder. */
+  readonly mtime: bigint | undefined
+}
+
+interface Watched {
+  readonly folder: Node
+  readonly name: Name
+  readonly before: Sighting[]
+}
+
+const keyOf = ({ parent, name }: Location): string => `${parent}/${name}`
+
+const sameLocation = (a: Location, b: Location): boolean => a.parent === b.parent && a.name === b.name
+
+function isSame(a: Sighting, b: Sighting | undefined): boolean {
+  return (
+    a.inode === b?.inode &&
+    a.bytes === b.bytes &&
+    a.mode === b.mode &&
+    a.mtime === b.mtime &&
+    sameLocation(a.at, b.at)
+  )
+}
+
+/**
+ * Works out what the kernel must be told. It notes what a slot showed before a transaction touched it and
+ * compares afterwards, so every cause of a change, direct or derived, is covered in one way.
+ */
+export class KernelChanges {
+  readonly changed = new Signal<[Change]>()
+  private watched = new Map<string, Watched>()
+  private restated = new Set<Node>()
+  private due = false
+  /** Set while serving the kernel: the names whose change it makes itself. */
+  private own: readonly Location[] | 'all' | undefined
+
+  constructor(
+    private readonly replica: Replica,
+    private readonly nodes: Nodes,
+  ) {
+    replica.objects.slotWillChange.on((store, position) => this.watch(store, position))
+    replica.objects.rowChanged.on((before, after) => before && after && this.compareRows(before, after))
+  }
+
+  /** Runs a transaction for the kernel, which knows what it does to `names`. */
+  serve<Result>(names: readonly Location[] | 'all', change: () => Result): Result {
+    const outer = this.own
+    this.own = names
+    try {
+      return this.replica.database.transact(change)
+    } finally {
+      this.own = outer
+    }
+  }
+
+  /**
+   * After a rename or a delete the kernel believes that a name leads to `node`, or to nothing. It may not: a
+   * deleted file can give way to a version that its deleter never saw, and a view becomes a file.
+   */
+  correct(at: Location, node: Node | undefined): void {
+    const folder = this.nodes.rowOf(this.nodes.get(at.parent))
+    const entry = folder && this.replica.entries.find(folder, at.name)
+    const now = entry?.row.presence === 'expelled' ? undefined : entry
+    if (now && !node) this.changed.emit({ type: 'added', at, folder: !now.row.shown })
+    if (!node || (now && inodeOf(now) === node.inode && this.nodes.rowOf(node))) return
+    if (now) this.changed.emit({ type: 'replaced', at, node: node.id })
+    else this.changed.emit({ type: 'removed', at, folder: !node.base, node: node.id })
+  }
+
+  /** The kernel may believe that a folder has this entry, and it does not. */
+  drop(folder: Row, name: Name): void {
+    const node = this.nodes.byInode(this.replica.objects.outer(folder).inode)
+    if (!node) return
+    const change = { type: 'moved', from: { parent: node.id, name }, folder: false } as const
+    this.replica.database.afterCommit(() => this.changed.emit(change))
+  }
+
+  /** Call when a node's last writer is done: what arrived meanwhile may show now. */
+  catchUp(node: Node): void {
+    if (!node.retired && !this.nodes.rowOf(node)) this.replaced(node)
+  }
+
+  /** Tells the kernel that the name which led to a file's node leads to other bytes. */
+  replaced(node: Node): void {
+    const row = this.replica.objects.byInode(node.inode)
+    const at = row && this.locationOf(row)
+    if (at) this.changed.emit({ type: 'replaced', at, node: node.id })
+  }
+
+  /** The name of an object, if the kernel holds its folder. */
+  locationOf(row: Row): Location | undefined {
+    const { objects } = this.replica
+    row = objects.outer(row)
+    const parent = row.slot && objects.parentOf(row)
+    const folder = parent && this.nodes.byInode(objects.outer(parent).inode)
+    const name = folder && this.replica.entries.nameOf(row)
+    return folder && name ? { parent: folder.id, name } : undefined
+  }
+
+  private watch(store: StoreNumber, { parent, name }: Position): void {
+    if (this.own === 'all') return
+    const row = this.replica.objects.get({ store, id: parent })
+    const folder = row && this.nodes.byInode(this.replica.objects.outer(row).inode)
+    if (!folder) return
+    const key = keyOf({ parent: folder.id, name })
+    if (this.watched.has(key)) return
+    this.watched.set(key, { folder, name, before: this.look(folder, name) })
+    this.compareSoon()
+    // A real file pushes a Bitbox name aside.
+    for (const slot of this.replica.entries.slotsBehind(row, name)) this.watch(store, slot)
+  }
+
+  private compareRows(before: Row, after: Row): void {
+    const node = this.own ? undefined : this.nodes.byInode(this.replica.objects.outer(after).inode)
+    if (!node || node.edit) return
+    const same = before.ctime === after.ctime && permissionsOf(before) === permissionsOf(after)
+    if (same && modifiedOf(before) === modifiedOf(after)) return
+    this.restated.add(node)
+    this.compareSoon()
+  }
+
+  private compareSoon(): void {
+    if (this.due) return
+    this.due = true
+    this.replica.database.onRollback(() => this.reset())
+    this.replica.database.afterCommit(() => this.compare())
+  }
+
+  private reset(): void {
+    this.watched = new Map()
+    this.restated = new Set()
+    this.due = false
+  }
+
+  private look(folder: Node, name: Name): Sighting[] {
+    const outer = this.replica.objects.byInode(folder.inode)
+    const row = outer && this.replica.objects.inner(outer)
+    const entries = row ? this.replica.entries.at(row.store, { parent: row.id, name }) : []
+    const sightings: Sighting[] = []
+    for (const entry of entries) {
+      const { shown, presence } = entry.row
+      if (presence === 'expelled') continue
+      sightings.push({
+        at: { parent: folder.id, name: entry.name },
+        inode: inodeOf(entry),
+        bytes: entry.branch?.key ?? (shown && bodyKey(shown.body)),
+        mode: permissionsOf(entry.row),
+        mtime: shown && modifiedOf(entry.row),
+      })
+    }
+    return sightings
+  }
+
+  private compare(): void {
+    const { watched, restated } = this
+    this.reset()
+    const own = typeof this.own === 'object' ? this.own : []
+    const [before, after] = [new Map<string, Sighting>(), new Map<string, Sighting>()]
+    const note = (index: Map<string, Sighting>, sightings: Sighting[]): void => {
+      for (const it of sightings) if (!own.some((at) => sameLocation(at, it.at))) index.set(keyOf(it.at), it)
+    }
+    for (const slot of watched.values()) {
+      const now = this.look(slot.folder, slot.name)
+      if (now.length === slot.before.length && now.every((it, index) => isSame(it, slot.before[index])))
+        continue
+      note(before, slot.before)
+      note(after, now)
+    }
+    if (before.size + after.size > 0) this.tell(before, after)
+    for (const node of restated) {
+      const row = this.nodes.rowOf(node)
+      if (row) this.changed.emit({ type: 'attributes', node: node.id, at: this.locationOf(row) })
+    }
+  }
+
+  private tell(before: Map<string, Sighting>, after: Map<string, Sighting>): void {
+    const arrived = new Map([...after].filter(([key, now]) => before.get(key)?.inode !== now.inode))
+    const arrivals = new Map([...arrived.values()].map((now) => [now.inode, now]))
+    const departures: Change[] = []
+
+    for (const [key, old] of before) {
+      const now = after.get(key)
+      const node = this.nodes.byInode(old.inode)
+      if (now?.inode === old.inode && now.bytes === old.bytes) {
+        // The kernel has nothing to drop, but a program may be watching the folder.
+        if (!node && !isSame(now, old)) departures.push({ type: 'attributes', at: old.at })
+        continue
+      }
+      const folder = old.bytes === undefined
+      const lives = this.livesOn(node)
+      const moved = arrivals.get(old.inode)
+      if (now?.inode === old.inode) {
+        if (!lives) departures.push({ type: 'replaced', at: old.at, node: node?.id })
+      } else if (lives || (moved && !node)) {
+        departures.push({ type: 'moved', from: old.at, to: moved?.at, folder })
+        if (moved) arrived.delete(keyOf(moved.at))
+      } else {
+        if (node && !isBeingWritten(node)) this.nodes.retire(node, 'replaced')
+        const replaced =
+          !folder && now?.bytes !== undefined && !this.nodes.byInode(now.inode) && arrived.delete(key)
+        departures.push(
+          replaced
+            ? { type: 'replaced', at: old.at, node: node?.id }
+            : { type: 'removed', at: old.at, folder, node: node?.id },
+        )
+      }
+    }
+    for (const change of departures) this.changed.emit(change)
+    for (const { at, bytes } of arrived.values())
+      this.changed.emit({ type: 'added', at, folder: bytes === undefined })
+  }
+
+  /** Whether some name still leads to the node. */
+  private livesOn(node: Node | undefined): boolean {
+    const inner = node && this.nodes.rowOf(node)
+    const row = inner && this.replica.objects.outer(inner)
+    if (!row?.slot || row.presence === 'expelled') return false
+    return !isFolder(row) || row.inode === node?.inode
+  }
+}

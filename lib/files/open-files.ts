@@ -1,0 +1,170 @@
+import { constants } from 'node:fs'
+import { FileError } from '../base/errors.js'
+import type { Fetch } from '../content/content-store.js'
+import type { Snapshot } from '../model/branches.js'
+import { MAX_FILE_BYTES, type Content } from '../model/content.js'
+import { isHeld } from '../tree/holdings.js'
+import type { Replica } from '../tree/replica.js'
+import type { Bases } from './bases.js'
+import { ACCESS_BITS, type Eventually, type HandleId } from './file-system.js'
+import type { Node, Nodes } from './nodes.js'
+import { OPEN_INTERVAL_MS, type Fetcher, type Publisher } from './publisher.js'
+
+interface Open {
+  readonly node: Node
+  readonly writes: boolean
+  /** Whether opening it emptied the file. */
+  readonly truncates: boolean
+  /** Where the present run of sequential reads began and has reached, and how far it has been fetched ahead. */
+  run?: { start: number; end: number; ahead: number }
+}
+
+/** Where fetched content goes. */
+export interface Room {
+  readonly slackBytes: number
+  /** Something to wait for before fetching more, if it is overfull. */
+  relief(): Promise<void> | undefined
+}
+
+const MAX_READ_AHEAD_BYTES = 8 * 1024 * 1024
+/** The kernel's own read-ahead sends reads out of order by up to this much. */
+const SEQUENTIAL_BYTES = 2 * 1024 * 1024
+/** A database syncs many times a second. Its bytes are durable each time, and one version covers the burst. */
+const SYNC_GATHER_MS = 50
+
+/** Reading and writing through handles. */
+export class OpenFiles {
+  room: Room = { slackBytes: Infinity, relief: () => undefined }
+  private readonly handles = new Map<HandleId, Open>()
+  private nextHandle = 1
+
+  constructor(
+    private readonly replica: Replica,
+    private readonly nodes: Nodes,
+    private readonly publisher: Publisher,
+    private readonly bases: Bases,
+    private readonly fetcher: Fetcher,
+  ) {}
+
+  open(node: Node, flags: number): HandleId {
+    if (!node.base) throw new FileError('EISDIR')
+    if (node.retired === 'abandoned') throw new FileError('ESTALE')
+    const truncates = (flags & constants.O_TRUNC) !== 0
+    const writes = (flags & ACCESS_BITS) !== constants.O_RDONLY || truncates
+    if (writes) this.checkWritable(node)
+    this.replica.contents.protect(node.base.body.content)
+    const handle = this.nextHandle++
+    this.handles.set(handle, { node, writes, truncates })
+    node.handles++
+    if (writes) node.writers++
+    try {
+      if (truncates) this.truncate(node, 0)
+    } catch (error) {
+      this.release(handle)
+      throw error
+    }
+    return handle
+  }
+
+  /** For a file that was just made, with its draft. */
+  openNew(node: Node): HandleId {
+    this.publisher.publishIn(node, OPEN_INTERVAL_MS)
+    return this.open(node, constants.O_RDWR)
+  }
+
+  release(handle: HandleId): void {
+    const { node, writes, truncates } = this.get(handle)
+    this.handles.delete(handle)
+    node.handles--
+    if (writes) node.writers--
+    this.publisher.closed(node, writes, truncates)
+    this.nodes.tidy(node)
+  }
+
+  read(handle: HandleId, offset: number, length: number, scratch?: Buffer): Eventually<Buffer> {
+    const open = this.get(handle)
+    const { node } = open
+    const source = this.fetcher(this.replica.objects.byInode(node.viewOf ?? node.inode) ?? node.origin)
+    const fetch: Fetch = (wanted) => this.room.relief()?.then(() => source(wanted)) ?? source(wanted)
+    if (node.edit) return node.edit.draft.read(offset, length, fetch)
+    const { content } = (node.base as Snapshot).body
+    const bytes = this.replica.contents.read(content, offset, length, fetch, scratch)
+    if (open.run || bytes instanceof Promise) this.readAhead(open, content, offset, offset + length, fetch)
+    return bytes
+  }
+
+  /** Something to wait for before a change that keeps bytes of the file. */
+  fetchBase(node: Node): Promise<void> | undefined {
+    if (node.edit) return undefined
+    this.checkWritable(node)
+    return this.bases.fetch(node)
+  }
+
+  write(handle: HandleId, offset: number, data: Buffer): void {
+    const { node, writes } = this.get(handle)
+    if (!writes) throw new FileError('EBADF')
+    this.checkWritable(node)
+    if (offset + data.length > MAX_FILE_BYTES) throw new FileError('EFBIG')
+    this.bases.check(node)
+    this.publisher.change(node, (draft) => draft.write(offset, data), offset + data.length)
+  }
+
+  truncate(node: Node, size: number): void {
+    if (!node.base) throw new FileError('EISDIR')
+    if (size > MAX_FILE_BYTES) throw new FileError('EFBIG')
+    this.checkWritable(node)
+    if (size > 0) this.bases.check(node)
+    this.publisher.change(node, (draft) => draft.truncate(size))
+  }
+
+  async sync(node: Node): Promise<void> {
+    this.publisher.synced(node)
+    this.publisher.publishIn(node, SYNC_GATHER_MS)
+    return this.replica.database.durable()
+  }
+
+  /** What open handles use, which garbage collection must leave. A reader of an on-demand file can fetch it again. */
+  contents(): Content[] {
+    const { holdings } = this.replica
+    return [...this.handles.values()].flatMap(({ node, writes }) => {
+      const { body } = node.base as Snapshot
+      const row = this.nodes.rowOf(node)
+      return row && !writes && !isHeld(row, body) && holdings.presenceOf(row) === 'on-demand'
+        ? []
+        : body.content
+    })
+  }
+
+  nodesBeingWritten(): Node[] {
+    return [...this.handles.values()].filter(({ writes }) => writes).map(({ node }) => node)
+  }
+
+  /** Fetches ahead by as much as has been read in sequence, so a glance costs little and a stream never stalls. */
+  private readAhead(open: Open, content: Content, offset: number, end: number, fetch: Fetch): void {
+    if (!open.run || Math.abs(offset - open.run.end) > SEQUENTIAL_BYTES)
+      open.run = { start: offset, end, ahead: end }
+    const { run } = open
+    run.end = Math.max(run.end, end)
+    const window = Math.min(MAX_READ_AHEAD_BYTES, this.room.slackBytes, run.end - run.start)
+    const from = Math.max(run.ahead, run.end)
+    if (from >= content.size || from - run.end > window / 2) return
+    run.ahead = run.end + window
+    // The reader meets any fault itself, when it gets there.
+    Promise.resolve()
+      .then(() => this.replica.contents.prefetch(content, from, run.ahead - from, fetch))
+      .catch(() => undefined)
+  }
+
+  private checkWritable(node: Node): void {
+    const row = this.nodes.rowOf(node)
+    if (node.retired && node.retired !== 'unlinked') throw new FileError('ESTALE')
+    if (node.viewOf) throw new FileError('EACCES')
+    if (row && !this.replica.stores.mayWrite(row.store)) throw new FileError('EROFS')
+  }
+
+  private get(handle: HandleId): Open {
+    const open = this.handles.get(handle)
+    if (!open) throw new FileError('EBADF')
+    return open
+  }
+}

@@ -1,0 +1,165 @@
+import { FileError } from '../base/errors.js'
+import { sameRef } from '../log/keys.js'
+import { ROOT_STORE } from '../log/stores.js'
+import { bodyKey, type Branch } from '../model/branches.js'
+import { kindOf, type Name } from '../model/ids.js'
+import type { Entry } from '../tree/entries.js'
+import { isHeld } from '../tree/holdings.js'
+import type { Replica } from '../tree/replica.js'
+import { isFolder, type Row } from '../tree/rows.js'
+import type { Eventually, Location } from './file-system.js'
+import type { Folders } from './folders.js'
+import type { Ignores } from './ignores.js'
+import type { KernelChanges } from './kernel-changes.js'
+import type { Locals } from './locals.js'
+import { inodeOf, type Nodes } from './nodes.js'
+import type { Publisher } from './publisher.js'
+import type { Relocator } from './relocator.js'
+import type { Saves } from './saves.js'
+
+/** Decides what a rename means: a move, a migration, a save, the end of a conflict, or a withdrawal from the other devices. */
+export class Renamer {
+  constructor(
+    private readonly replica: Replica,
+    private readonly nodes: Nodes,
+    private readonly changes: KernelChanges,
+    private readonly publisher: Publisher,
+    private readonly folders: Folders,
+    private readonly ignores: Ignores,
+    private readonly locals: Locals,
+    private readonly saves: Saves,
+    private readonly relocator: Relocator,
+    private readonly fetchBeneath: (top: Row) => Promise<void>,
+    private readonly fetchBranch: (row: Row, branch: Branch) => Promise<void>,
+  ) {}
+
+  rename(from: Location, to: Location, replace: boolean): Eventually<void> {
+    const { row, branch } = this.folders.existing(from)
+    const [origin, folder] = [this.folders.writable(from.parent), this.folders.writable(to.parent)]
+    // A view may replace its file only once its content is here. Otherwise a readable file would become unreadable.
+    const target = branch && !isHeld(row, branch.version.value) && this.folders.occupant(folder, to.name)
+    if (target && replace && sameRef(target.row, row)) {
+      const seen = this.sighting(to)
+      return this.fetchBranch(row, branch).then(() => this.renameNow(from, to, this.sighting(to) === seen))
+    }
+    const leavesShare = origin.store !== folder.store && origin.store !== ROOT_STORE
+    const waits = origin.store === folder.store ? [] : this.finishSavesBeneath(row, folder)
+    if (leavesShare && (isFolder(row) || !this.relocator.canCarry(row))) waits.push(this.fetchBeneath(row))
+    if (waits.length === 0) return this.renameNow(from, to, replace)
+    // What arrives at the target during the wait is nothing that the user chose to replace.
+    const seen = this.sighting(to)
+    return Promise.all(waits).then(() => this.renameNow(from, to, replace && this.sighting(to) === seen))
+  }
+
+  /**
+   * A large save takes a while to become a version. Until then, a move would show the target what it replaces. So
+   * would a change to a file that is still open, and that is published first if other people read the target.
+   */
+  private finishSavesBeneath(top: Row, target: Row): Promise<void>[] {
+    return [...this.publisher.pending].flatMap((node) => {
+      const row = this.nodes.rowOf(node)
+      const moves = row && this.replica.objects.isWithin(row, top)
+      const replaces = !!node.base?.body.content.size && !node.edit?.rewrite
+      if (moves && replaces && target.store !== ROOT_STORE) return this.publisher.publish(node)
+      return (moves ? this.publisher.finishSave(node) : undefined) ?? []
+    })
+  }
+
+  private sighting(at: Location): string | undefined {
+    const entry = this.folders.occupant(this.folders.writable(at.parent), at.name)
+    return entry && `${inodeOf(entry)} ${entry.row.shown ? bodyKey(entry.row.shown.body) : ''}`
+  }
+
+  private renameNow(from: Location, to: Location, replace: boolean): Eventually<void> {
+    const { folders } = this
+    const { objects, editor } = this.replica
+    const node = this.nodes.byInode(inodeOf(folders.existing(from)))
+    const relocating = this.changes.serve([from, to], () => {
+      const [origin, folder] = [folders.writable(from.parent), folders.writable(to.parent)]
+      const source = folders.existing(from)
+      const target = folders.occupant(folder, to.name)
+      if (target && !replace) throw new FileError('EEXIST')
+      if (target && inodeOf(target) === inodeOf(source)) return false
+      const moving = isFolder(source.row) ? 'folder' : 'file'
+      if (moving === 'folder' && objects.isWithin(folder, source.row)) {
+        throw new FileError('EINVAL')
+      }
+      if (moving === 'folder' && to.parent !== from.parent) folders.checkDepth(folder)
+      if (target) folders.checkRemovable(target, moving)
+      if (target?.branch) throw new FileError('EACCES')
+
+      const publish = !source.row.local || !this.ignores.covers(folder, to.name, moving === 'folder')
+      let relocates = false
+      if (source.branch) this.moveView(source.row, source.branch, folder, to, target)
+      else if (!target || !this.saves.renameOver(source.row, target.row)) {
+        relocates = this.move(source.row, folder, to.name, target)
+      }
+      editor.touch(origin, publish)
+      if (to.parent !== from.parent) editor.touch(folder, publish)
+      return relocates
+    })
+    const correct = (): void => {
+      this.changes.correct(from, undefined)
+      this.changes.correct(to, node)
+    }
+    const finishing = relocating ? this.relocator.finish() : undefined
+    if (!finishing) return correct()
+    return finishing.then(correct, (error: unknown) => {
+      // The kernel takes a failed rename to have changed nothing, but the folder itself has moved.
+      this.changes.correct(from, node)
+      this.changes.correct(to, undefined)
+      throw error
+    })
+  }
+
+  private move(source: Row, folder: Row, name: Name, target: Entry | undefined): boolean {
+    const { objects, editor } = this.replica
+    const withdraws = this.locals.withdraws(source, folder, name)
+    const migrates = source.store !== folder.store
+    // Shares do not nest. EXDEV would have `mv` copy the shared files and then delete them for everyone.
+    if ((withdraws || migrates) && objects.holdsAnchor(source)) throw new FileError('EPERM')
+    if (migrates && !this.relocator.canCarry(source)) throw new FileError('EXDEV')
+    // A folder shows in both stores while late changes follow it, and must not enter itself.
+    const twin = migrates && objects.get({ store: folder.store, id: source.id })
+    if (twin && objects.isWithin(folder, twin)) throw new FileError('EXDEV')
+    // As between two disks, `mv` then copies, which fetches what is missing, and deletes.
+    if (withdraws && !this.locals.canWithdraw(source)) throw new FileError('EXDEV')
+    const scratch = this.saves.isScratch(source, name)
+    if (target) this.folders.removeEntry(target)
+    this.saves.leaving(objects.reload(source), 'renamed')
+    if (withdraws || migrates) {
+      const options = { known: true, withdraw: withdraws }
+      this.relocator.carry(
+        editor.prepareToLeave(objects.reload(source)),
+        objects.reload(folder),
+        name,
+        options,
+      )
+      return true
+    }
+    const moved = editor.move(objects.reload(source), { parent: folder.id, name })
+    this.locals.consider(moved)
+    this.saves.moved(moved)
+    if (scratch && !this.ignores.covers(objects.reload(folder), name, false)) this.saves.arrived(moved)
+    return false
+  }
+
+  /** Over its own file, the branch replaces the one there. Anywhere else it becomes a file of its own. */
+  private moveView(row: Row, branch: Branch, folder: Row, to: Location, target: Entry | undefined): void {
+    const { objects, editor, entries } = this.replica
+    const view = this.nodes.byInode(inodeOf({ row, branch }))
+    if (target && sameRef(target.row, row)) {
+      // The name may still show an older version than its branch, and then nobody has seen that branch here.
+      const [main, seen] = [entries.mainBranch(row) as Branch, this.nodes.seenOf(row)]
+      this.publisher.unlink(row.inode)
+      editor.settleBranches(row, branch, seen && bodyKey(seen.body) === main.key ? [main] : [])
+    } else {
+      if (folder.store !== row.store || !isHeld(row, branch.version.value)) throw new FileError('EXDEV')
+      if (target) this.folders.removeEntry(target)
+      const copy = editor.create(kindOf(row.id), folder, to.name, editor.copyOf(row, branch), { local: {} })
+      this.locals.publishNow(copy)
+      editor.discardBranch(objects.reload(row), branch)
+    }
+    if (view) this.nodes.retire(view, 'replaced')
+  }
+}

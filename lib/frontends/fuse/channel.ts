@@ -1,0 +1,104 @@
+import { closeSync } from 'node:fs'
+import { dispose } from '../../base/disposal.js'
+import { UserError } from '../../base/errors.js'
+import { Errno } from './errno.js'
+import type { Binding, Watch } from './native.js'
+import { BLOCK_BYTES, MAX_WRITE_BYTES } from './protocol.js'
+import { Request } from './request.js'
+
+/** A caller that works through files sends its next request within this, sooner than a sleeper would wake. */
+const SPIN_MICROSECONDS = 60
+const MAX_SPINS_SKIPPED = 64
+/** Timers and sockets get a turn this often. */
+const SLICE_MS = 2
+
+export interface Receiver {
+  /** Gives false if the answer needs a turn of the event loop. */
+  receive(request: Request): boolean
+  disconnected(): void
+}
+
+/** The descriptor of one mount: requests in, replies and notifications out. */
+export class Channel {
+  private readonly buffer = Buffer.allocUnsafeSlow(MAX_WRITE_BYTES + BLOCK_BYTES)
+  private readonly fd: number
+  private listening?: { receiver: Receiver; watch: Watch }
+  private closed = false
+  private spinsToSkip = 0
+  private penalty = 0
+
+  constructor(
+    private readonly binding: Binding,
+    mountpoint: string,
+    options: string[],
+  ) {
+    this.fd = binding.channel_mount(Buffer.from(`${mountpoint}\0`), Buffer.from(`${options.join(',')}\0`))
+    if (this.fd < 0) {
+      throw new UserError(
+        `The system refused to mount ${mountpoint}. Choose a folder that you own; ` +
+          'a container needs --cap-add SYS_ADMIN.',
+      )
+    }
+  }
+
+  listen(receiver: Receiver): void {
+    const watch = this.binding.channel_watch(this.fd, () => {
+      this.serveSlice()
+    })
+    this.listening = { receiver, watch }
+  }
+
+  /** Gives false if the kernel found the reply malformed. A disposable body is disposed of. */
+  reply(id: number, errno: number, body: Buffer): boolean {
+    const accepted = this.closed || this.binding.channel_reply(this.fd, id, errno, body) !== -Errno.EINVAL
+    dispose(body)
+    return accepted
+  }
+
+  async notify(messages: Buffer): Promise<void> {
+    if (this.closed) return
+    if ((await this.binding.channel_notify(this.fd, messages)) < 0) throw new Error('Malformed notification')
+  }
+
+  /** Serves waiting requests for one slice. Gives false once none is left. */
+  serveSlice(): boolean {
+    const deadline = performance.now() + SLICE_MS
+    let answered = false
+    while (this.listening !== undefined) {
+      const { receiver } = this.listening
+      const length = this.next(answered)
+      if (length === 0) break
+      if (length < 0) {
+        this.stopListening()
+        receiver.disconnected()
+        break
+      }
+      answered = receiver.receive(new Request(this.buffer))
+      if (performance.now() >= deadline) return true
+    }
+    return false
+  }
+
+  /** No notification may be under way: it would use a descriptor that has been given to something else. */
+  close(): void {
+    this.stopListening()
+    if (!this.closed) closeSync(this.fd)
+    this.closed = true
+  }
+
+  /** Spins less after each miss: the caller may be slow, or waiting for this very core. */
+  private next(expected: boolean): number {
+    const spin = expected && this.spinsToSkip-- <= 0
+    const length = this.binding.channel_receive(this.fd, this.buffer, spin ? SPIN_MICROSECONDS : 0)
+    if (spin) {
+      this.penalty = length > 0 ? 0 : Math.min(this.penalty * 2 + 1, MAX_SPINS_SKIPPED)
+      this.spinsToSkip = this.penalty >> 1
+    }
+    return length
+  }
+
+  private stopListening(): void {
+    if (this.listening !== undefined) this.binding.channel_unwatch(this.listening.watch)
+    this.listening = undefined
+  }
+}

@@ -1,0 +1,141 @@
+import type { Log } from '../../base/environment.js'
+import type { Change, Location, NodeId } from '../../files/file-system.js'
+import type { Name } from '../../model/ids.js'
+import type { Channel } from './channel.js'
+import { attributesNotification, entryNotification, pagesNotification } from './notifications.js'
+import { locationKey } from './request.js'
+
+/** Never cached, so invalidating it does nothing but wait for the folder's lock. */
+const BARRIER = '.' as Name
+
+class Batch {
+  readonly entries = new Map<string, { at: Location; deleted: NodeId | undefined }>()
+  readonly nodes = new Set<NodeId>()
+  readonly pages: Buffer[] = []
+  finish: () => void = () => undefined
+  readonly done = new Promise<void>((resolve) => (this.finish = resolve))
+
+  /** Names go first: each waits for the lookups in its folder, whose replies may carry stale attributes. */
+  encode(): Buffer {
+    const entries = Array.from(this.entries.values(), ({ at, deleted }) => entryNotification(at, deleted))
+    return Buffer.concat(entries.concat(Array.from(this.nodes, attributesNotification), this.pages))
+  }
+}
+
+/**
+ * Drops what the kernel has cached of remote changes. One batch is written while the next gathers, holding
+ * each name and node once however often it changes. Nothing is ever discarded.
+ */
+export class Invalidator {
+  private gathering?: Batch
+  private writing?: Batch
+  private readonly urgent = new Set<Promise<void>>()
+  private stopped = false
+
+  constructor(
+    private readonly channel: Pick<Channel, 'notify'>,
+    private readonly log: Log,
+    /** Called before the first write after a pause. */
+    private readonly onActive: () => void,
+  ) {}
+
+  get idle(): boolean {
+    return !this.batching && this.urgent.size === 0
+  }
+
+  apply(change: Change): void {
+    switch (change.type) {
+      case 'added':
+        this.entry(change.at)
+        break
+      case 'removed':
+      case 'replaced':
+        // The kernel would treat a deleted folder as dead for good, and a concurrent edit can bring it back.
+        this.entry(change.at, change.type === 'removed' && change.folder ? undefined : change.node)
+        if (change.node !== undefined) this.attributes(change.node)
+        break
+      case 'moved':
+        if (change.from !== undefined) this.entry(change.from)
+        if (change.to !== undefined) this.entry(change.to)
+        break
+      case 'attributes':
+        if (change.at !== undefined) this.entry({ parent: change.at.parent, name: BARRIER })
+        if (change.node !== undefined) this.attributes(change.node)
+    }
+  }
+
+  attributes(node: NodeId): void {
+    this.batch()?.nodes.add(node)
+  }
+
+  pages(node: NodeId, offset: number, length: number): void {
+    this.batch()?.pages.push(pagesNotification(node, offset, length))
+  }
+
+  /**
+   * For a caller that holds the file's lock. It cannot wait behind a batch, which may need a folder's lock whose
+   * holder needs the file's.
+   */
+  async pagesNow(node: NodeId, offset: number, length: number): Promise<void> {
+    if (this.stopped) return
+    this.onActive()
+    const dropping = this.notify(pagesNotification(node, offset, length))
+    this.urgent.add(dropping)
+    await dropping
+    this.urgent.delete(dropping)
+  }
+
+  /** The kernel moves its cached entry in a rename, so a stale one would escape its invalidation. */
+  followRename(from: Location, to: Location): void {
+    if (this.idle) return
+    const key = locationKey(from)
+    if (this.gathering?.entries.has(key) === true || this.writing?.entries.has(key) === true) this.entry(to)
+  }
+
+  /** Resolves when everything asked for so far is done. */
+  async settled(): Promise<void> {
+    await (this.gathering ?? this.writing)?.done
+  }
+
+  /** Requests must still be served until this resolves, since a write may be waiting for a caller's lock. */
+  async stop(): Promise<void> {
+    this.stopped = true
+    await Promise.all([this.settled(), ...this.urgent])
+  }
+
+  entry(at: Location, deleted?: NodeId): void {
+    const batch = this.batch()
+    if (batch === undefined) return
+    const key = locationKey(at)
+    // The first node to lose the name is the one that the kernel has cached.
+    batch.entries.set(key, { at, deleted: batch.entries.get(key)?.deleted ?? deleted })
+    batch.nodes.add(at.parent)
+  }
+
+  private get batching(): boolean {
+    return this.gathering !== undefined || this.writing !== undefined
+  }
+
+  private notify(messages: Buffer): Promise<void> {
+    return this.channel.notify(messages).catch((error: unknown) => {
+      this.log.warn("Cannot invalidate the kernel's caches", error)
+    })
+  }
+
+  private batch(): Batch | undefined {
+    if (this.stopped) return undefined
+    if (!this.batching) queueMicrotask(() => void this.write())
+    return (this.gathering ??= new Batch())
+  }
+
+  private async write(): Promise<void> {
+    this.onActive()
+    while (this.gathering !== undefined) {
+      const batch = (this.writing = this.gathering)
+      this.gathering = undefined
+      await this.notify(batch.encode())
+      this.writing = undefined
+      batch.finish()
+    }
+  }
+}

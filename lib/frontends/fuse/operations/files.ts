@@ -1,0 +1,118 @@
+import { constants } from 'node:fs'
+import { FileError } from '../../../base/errors.js'
+import type { Eventually, NodeId } from '../../../files/file-system.js'
+import { DirectWrites } from '../direct-writes.js'
+import { Errno, errnoOf } from '../errno.js'
+import { MAX_WRITE_BYTES, Opcode } from '../protocol.js'
+import { createReply, EMPTY, openReply, sizeReply } from '../replies.js'
+import type { Operations, Request } from '../request.js'
+import { Streams } from '../streams.js'
+import { SyncedWrites } from '../synced-writes.js'
+import { withoutPrivileges } from './attributes.js'
+import type { Context } from './context.js'
+
+const OPEN_DROPS_PRIVILEGES = 1
+const WRITE_DROPS_PRIVILEGES = 4
+
+/** Open files. ESTALE makes the kernel walk the path again without its caches, and then open what is there. */
+export function fileOperations({ fs, invalidator, openHandles, entrySeconds }: Context): Operations {
+  const streams = new Streams(invalidator)
+  const writes = new DirectWrites(fs, invalidator)
+  const syncs = new SyncedWrites(fs)
+  /** A reply that does not wait has been sent before the next request is read. */
+  const scratch = Buffer.allocUnsafeSlow(MAX_WRITE_BYTES)
+
+  function dropPrivileges(node: NodeId): void {
+    const mode = withoutPrivileges(fs.attributes(node).mode)
+    if (mode === undefined) return
+    fs.setAttributes(node, { mode })
+    invalidator.attributes(node)
+  }
+
+  function open(node: NodeId, flags: number, dropsPrivileges: boolean): Buffer {
+    try {
+      const handle = fs.open(node, flags)
+      openHandles.add(handle)
+      if (dropsPrivileges) dropPrivileges(node)
+      return openReply(handle, writes.opened(node, handle, flags, (flags & constants.O_TRUNC) !== 0))
+    } catch (error) {
+      // The name may lead elsewhere by now, or the caller may want to create it.
+      throw errnoOf(error) === Errno.ENOENT ? new FileError('ESTALE') : error
+    }
+  }
+
+  function write(request: Request): Eventually<Buffer> {
+    const offset = request.u64(8)
+    const length = request.u32(16)
+    if (request.u32(20) & WRITE_DROPS_PRIVILEGES) dropPrivileges(request.node)
+    const handle = request.u64(0)
+    const settling = writes.write(request.node, handle, offset, request.bytes(40, length))
+    const direct = writes.isDirect(request.node, handle)
+    if (!direct) streams.wrote(request.node, offset, length)
+    const flushing = syncs.wrote(handle, request.u32(32), direct)
+    if (!settling && !flushing) return sizeReply(length)
+    return Promise.all([settling, flushing]).then(() => sizeReply(length))
+  }
+
+  return {
+    [Opcode.create]: (request) => {
+      const flags = request.u32(0)
+      const at = request.location(16)
+      try {
+        const { attributes, handle } = fs.create(at.parent, at.name, request.u32(4), flags)
+        openHandles.add(handle)
+        return createReply(
+          attributes,
+          entrySeconds(at),
+          handle,
+          writes.opened(attributes.node, handle, flags, true),
+        )
+      } catch (error) {
+        // Opening the existing file from here would skip the permission check, and it may be a symlink.
+        if (errnoOf(error) === Errno.EEXIST && !(flags & constants.O_EXCL)) return Errno.ESTALE
+        throw error
+      }
+    },
+    [Opcode.open]: (request) => {
+      const { node } = request
+      const [flags, drops] = [request.u32(0), (request.u32(4) & OPEN_DROPS_PRIVILEGES) !== 0]
+      const saving = flags & constants.O_TRUNC ? fs.beforeChanging(node, 'emptying') : undefined
+      return saving ? saving.then(() => open(node, flags, drops)) : open(node, flags, drops)
+    },
+    [Opcode.read]: (request) => {
+      const offset = request.u64(8)
+      const length = request.u32(16)
+      streams.passed(request.node, offset, length)
+      return fs.read(request.u64(0), offset, length, scratch)
+    },
+    [Opcode.write]: (request) => {
+      if (!Number.isSafeInteger(request.u64(8) + request.u32(16))) return Errno.EFBIG
+      const fetching = fs.beforeChanging(request.node)
+      if (!fetching) return write(request)
+      const copy = request.copy()
+      return fetching.then(() => write(copy))
+    },
+    [Opcode.fallocate]: (request) => {
+      if (request.u32(24) !== 0) return Errno.EOPNOTSUPP
+      const { node } = request
+      const size = request.u64(8) + request.u64(16)
+      if (!Number.isSafeInteger(size)) return Errno.EFBIG
+      if (size <= fs.attributes(node).size) return EMPTY
+      const extend = (): Buffer => {
+        fs.setAttributes(node, { size, mtime: 'now' })
+        return EMPTY
+      }
+      return fs.beforeChanging(node)?.then(extend) ?? extend()
+    },
+    [Opcode.release]: (request) => {
+      const handle = request.u64(0)
+      if (!openHandles.delete(handle)) return EMPTY
+      writes.released(request.node, handle)
+      syncs.released(handle)
+      fs.release(handle)
+      return EMPTY
+    },
+    [Opcode.fsync]: (request) => syncs.fsync(request.node, request.u64(0)).then(() => EMPTY),
+    [Opcode.fsyncdir]: (request) => fs.sync(request.node).then(() => EMPTY),
+  }
+}

@@ -1,0 +1,112 @@
+import { Signal } from '../base/signal.js'
+import { scan, type Table } from '../db/database.js'
+import { accessKey, accessOf, joinAccess, NO_ACCESS, type Access } from '../members/access.js'
+import { deviceOf, isGenuine } from '../members/cards.js'
+import { isAccessRecord, type StoreRecord } from '../members/rights.js'
+import type { Hash } from '../model/ids.js'
+import { MAX_APPOINTMENTS, type Introduction } from './checkpoint.js'
+import type { CommitLog } from './commit-log.js'
+import type { Commit, SignedCommit } from './commit.js'
+import type { Context } from './context.js'
+import type { Identity } from './identity.js'
+import { ROOT_STORE, type Store, type Stores } from './stores.js'
+import { appoints } from './succession.js'
+
+/** Several times what one takes. All of them together must fit in a checkpoint's header. */
+const MAX_APPOINTMENT_BYTES = 4096
+
+/** The member list as it stood after each commit. Few commits change it, so most share one stored state. */
+export class AccessLog {
+  /** Inside the transaction. */
+  readonly appended = new Signal<[Store, readonly StoreRecord[]]>()
+  private readonly introductions: Table<Introduction>
+  private readonly appointments: Table<SignedCommit>
+  private readonly states: Table<Access>
+  private readonly keys = new WeakMap<Access, string>()
+
+  constructor(
+    context: Context,
+    private readonly identity: Identity,
+    private readonly stores: Stores,
+    private readonly log: CommitLog,
+  ) {
+    this.introductions = context.database.table('introductions')
+    this.appointments = context.database.table('appointments')
+    this.states = context.database.table('access states')
+  }
+
+  /** Undefined if the commit is not here. */
+  after(store: Store, commit: Hash): Access | undefined {
+    const key = this.log.accessKeyOf(store, commit)
+    return key === undefined ? undefined : this.stateOf(store, key)
+  }
+
+  stateOf(store: Store, key: string): Access {
+    const state = key === '' ? NO_ACCESS : (this.states.get(store.id + key) as Access)
+    this.keys.set(state, key)
+    return state
+  }
+
+  /** Returns the state's key. */
+  keep(store: Store, state: Access): string {
+    const key = this.keyOf(state)
+    if (key !== '' && !this.states.get(store.id + key)) this.states.put(store.id + key, state)
+    return key
+  }
+
+  introduce(store: Store, { card, store: source }: Introduction): void {
+    this.introductions.put(store.id + deviceOf(card) + (source ?? ''), { card, store: source })
+    this.identity.learn(card)
+    if (source && store.number === ROOT_STORE) this.stores.addContact(source, card.user.id)
+  }
+
+  introductionsIn(store: Store): Introduction[] {
+    return [...scan(this.introductions, store.id)].map(([, introduction]) => introduction)
+  }
+
+  /** Keeps a commit that made someone an owner, for checkpoints to carry after it has left the log. */
+  keepAppointment(store: Store, { id, signed }: Commit): void {
+    const { envelope, signature, body } = signed
+    if (envelope.length + body.length > MAX_APPOINTMENT_BYTES) return
+    this.appointments.put(store.id + id, {
+      envelope: Buffer.from(envelope),
+      signature,
+      body: Buffer.from(body),
+    })
+  }
+
+  /** Of the commits that the log knows: one that was refused may still be kept. */
+  appointmentsIn(store: Store): SignedCommit[] {
+    return this.appointments
+      .range({ prefix: store.id, limit: MAX_APPOINTMENTS })
+      .flatMap(([key, signed]) => (this.log.has(store, key.slice(store.id.length) as Hash) ? signed : []))
+  }
+
+  join(states: readonly Access[]): Access {
+    const [first = NO_ACCESS, ...rest] = new Map(states.map((state) => [this.keyOf(state), state])).values()
+    return rest.reduce(joinAccess, first)
+  }
+
+  extend(past: Access, records: readonly StoreRecord[]): Access {
+    return records.filter(isAccessRecord).map(accessOf).reduce(joinAccess, past)
+  }
+
+  /** Adds a commit to the log, and what it says of members to the store. */
+  append({ number }: Store, commit: Commit, records: readonly StoreRecord[]): void {
+    const store = this.stores.get(number) as Store
+    const past = this.join(commit.parents.map((parent) => this.after(store, parent) as Access))
+    const state = this.extend(past, records)
+    this.log.append(store, commit, this.keep(store, state))
+    for (const record of records)
+      if (record.type === 'card' && isGenuine(record.card)) this.introduce(store, record)
+    if (records.some(appoints)) this.keepAppointment(store, commit)
+    this.appended.emit(store, records)
+    if (state !== past) this.stores.update(store, { access: joinAccess(store.access, state) })
+  }
+
+  private keyOf(state: Access): string {
+    const key = this.keys.get(state) ?? accessKey(state)
+    this.keys.set(state, key)
+    return key
+  }
+}

@@ -1,0 +1,130 @@
+/** Commits: signed batches of records. The envelope can be checked, stored and relayed without the body. */
+import { bytes, checked, decode, encode, hex, list, optional, struct, uint } from '../base/codec.js'
+import { ProtocolError } from '../base/errors.js'
+import { cardCodec, deviceOf, isGenuine, type Card } from '../members/cards.js'
+import type { StoreRecord } from '../members/rights.js'
+import { sha256, type DeviceId, type Hash, type StoreId } from '../model/ids.js'
+import { deviceIdCodec, hashCodec, storeIdCodec, timeCodec } from '../model/records.js'
+import { SIGNATURE_BYTES, verify, type KeyPair } from '../model/signatures.js'
+import { recordCodec } from './commit-body.js'
+
+const FORMAT = 1
+export const RUN_BYTES = 8
+const WRITER_BYTES = 12
+export const MAX_PARENTS = 4096
+export const MAX_BODY_BYTES = 4 * 1024 * 1024
+export const MAX_WRITERS = 250_000
+const HASH_DIGITS = 28
+const SEQUENCE_DIGITS = 12
+const MAX_ENVELOPE_BYTES = 256 * 1024
+
+/** One run of one device. Its commits in a store are numbered from 1, and it ends with the process. */
+export type Writer = string & { readonly brand: 'writer' }
+
+/** How many commits of each writer a device has. */
+export type KnowledgeVector = readonly { readonly writer: Writer; readonly sequence: number }[]
+
+export interface Envelope {
+  readonly format: number
+  readonly store: StoreId
+  readonly author: DeviceId
+  readonly run: string
+  readonly sequence: number
+  readonly parents: readonly Hash[]
+  readonly time: number
+  readonly bodyHash: Hash
+  /** On a writer's first commit. */
+  readonly card?: Card
+}
+
+/** A commit as it is stored and sent. */
+export interface SignedCommit {
+  readonly envelope: Buffer
+  readonly signature: string
+  readonly body: Buffer
+}
+
+export interface Commit extends Envelope {
+  readonly id: Hash
+  readonly writer: Writer
+  readonly signed: SignedCommit
+}
+
+const envelopeCodec = struct<Envelope>({
+  format: checked(uint(), 'commit format', (format) => format === FORMAT),
+  store: storeIdCodec,
+  author: deviceIdCodec,
+  run: hex(RUN_BYTES),
+  sequence: checked(uint(2 ** 47), 'sequence', (sequence) => sequence > 0),
+  parents: list(hashCodec, MAX_PARENTS),
+  time: timeCodec,
+  bodyHash: hashCodec,
+  card: optional(cardCodec),
+})
+const bodyCodec = list(recordCodec, MAX_BODY_BYTES)
+
+export const writerCodec = hex<Writer>(WRITER_BYTES)
+export const knowledgeCodec = list(struct({ writer: writerCodec, sequence: uint(2 ** 47) }), MAX_WRITERS)
+
+export const signedCommitCodec = struct<SignedCommit>({
+  envelope: bytes(MAX_ENVELOPE_BYTES),
+  signature: hex(SIGNATURE_BYTES),
+  body: bytes(MAX_BODY_BYTES),
+})
+
+export function writerOf(author: DeviceId, run: string): Writer {
+  return sha256(author, run).slice(0, WRITER_BYTES * 2) as Writer
+}
+
+export function signCommit(
+  keys: KeyPair,
+  fields: Omit<Envelope, 'format' | 'bodyHash'>,
+  records: readonly StoreRecord[],
+): Commit {
+  const body = encode(bodyCodec, records)
+  const envelope = encode(envelopeCodec, { ...fields, format: FORMAT, bodyHash: sha256(body) })
+  return readCommit({ envelope, signature: keys.sign('commit', envelope), body })
+}
+
+/** Does not check the signature. */
+export function readCommit(signed: SignedCommit): Commit {
+  const envelope = decode(envelopeCodec, signed.envelope)
+  const writer = writerOf(envelope.author, envelope.run)
+  const id =
+    sha256(signed.envelope).slice(0, HASH_DIGITS) +
+    writer +
+    envelope.sequence.toString(16).padStart(SEQUENCE_DIGITS, '0')
+  return { ...envelope, id: id as Hash, writer, signed }
+}
+
+/** An id ends in the commit's writer and sequence, so a knowledge vector can say whether it is known. */
+export function originOf(id: Hash): KnowledgeVector[number] {
+  return {
+    writer: id.slice(HASH_DIGITS, -SEQUENCE_DIGITS) as Writer,
+    sequence: parseInt(id.slice(-SEQUENCE_DIGITS), 16),
+  }
+}
+
+/** Of several entries for one writer, the last counts. */
+export function sequencesOf(vector: KnowledgeVector): Map<Writer, number> {
+  return new Map(vector.map(({ writer, sequence }) => [writer, sequence]))
+}
+
+/** How many commits of `ours` are not in `theirs`. */
+export function countMissing(ours: KnowledgeVector, theirs: KnowledgeVector): number {
+  const have = sequencesOf(theirs)
+  return ours.reduce((sum, { writer, sequence }) => sum + Math.max(0, sequence - (have.get(writer) ?? 0)), 0)
+}
+
+export function verifyCommit({ author, signed, bodyHash, card, sequence }: Commit): void {
+  if (!verify(author, 'commit', signed.envelope, signed.signature) || sha256(signed.body) !== bodyHash) {
+    throw new ProtocolError('a commit does not match its signature')
+  }
+  if (card ? deviceOf(card) !== author || !isGenuine(card) : sequence === 1) {
+    throw new ProtocolError("a commit lacks its author's card")
+  }
+}
+
+export function recordsIn(commit: Commit): readonly StoreRecord[] {
+  return decode(bodyCodec, commit.signed.body)
+}

@@ -1,0 +1,155 @@
+import { encodedLength } from '../base/codec.js'
+import { Signal } from '../base/signal.js'
+import { scan, sortable, type Table } from '../db/database.js'
+import { wasAllowed, type StoreRecord } from '../members/rights.js'
+import type { StoreNumber } from '../model/ids.js'
+import type { ObjectRecord } from '../model/records.js'
+import type { AccessLog } from './access-log.js'
+import { recordCodec } from './commit-body.js'
+import type { CommitLog } from './commit-log.js'
+import { MAX_PARENTS, RUN_BYTES, signCommit, writerOf, type Commit } from './commit.js'
+import type { Context } from './context.js'
+import type { Identity } from './identity.js'
+import { refOf, storeKey, type Ref } from './keys.js'
+import type { Store, Stores } from './stores.js'
+import type { Worker } from './worker.js'
+
+/** Long enough to gather a burst, such as the steps of one save, into one commit. */
+const GATHER_MS = 20
+/** Each commit costs a signature and a flush, so a stream of changes is gathered for longer. */
+const STREAM_GATHER_MS = 200
+const STREAM_CHANGES = 64
+const STREAM_PAUSE_MS = 50
+const COMMIT_BYTES = 128 * 1024
+/** Records that were added together share a commit, unless it would grow towards what peers refuse. */
+const SPLIT_BYTES = 2 * 1024 * 1024
+
+/**
+ * Local changes that are in the tree but in no commit yet. A commit follows the heads of the moment when it is
+ * signed, so changes made during a merge come after that merge.
+ */
+export class Outbox {
+  /** Inside the transaction, before commits are cut: the last chance to add records. */
+  readonly closing = new Signal()
+  /** After the transaction. */
+  readonly committed = new Signal<[Store, Commit]>()
+  readonly signer: Worker
+  private readonly table: Table<readonly ObjectRecord[]>
+  /** By log. A store that starts over gets a new writer, since peers may have commits of the old. */
+  private readonly runs = new Map<number, string>()
+  /** How many changes have come with no pause between them, and when the last did. */
+  private readonly stream = { changes: 0, last: -Infinity }
+
+  constructor(
+    private readonly context: Context,
+    private readonly identity: Identity,
+    private readonly stores: Stores,
+    private readonly log: CommitLog,
+    private readonly accessLog: AccessLog,
+  ) {
+    this.table = context.database.table('outbox')
+    this.signer = context.worker('record changes', () => this.signStep())
+  }
+
+  /** The records go into one commit together. With none, a commit is still made, and introduces this device. */
+  add(store: StoreNumber, records: readonly ObjectRecord[]): void {
+    this.table.put(storeKey(store) + sortable(this.context.counters.next('outbox')), records)
+    this.soon()
+  }
+
+  /** Inside a transaction: signs all that waits for the store, then these records as a commit of their own. */
+  commitNow(store: Store, records: readonly StoreRecord[]): void {
+    while (!this.isEmpty(store.number)) this.sign(store, this.take(store).records)
+    this.sign(store, records)
+  }
+
+  /** Throws away what waits for a store that is being cleared. */
+  discard(store: Store): void {
+    while (!this.isEmpty(store.number)) this.take(store)
+  }
+
+  soon(): void {
+    const { stream } = this
+    const now = this.context.env.clock.elapsed()
+    stream.changes = now - stream.last < STREAM_PAUSE_MS ? stream.changes + 1 : 1
+    stream.last = now
+    this.signer.wake(stream.changes > STREAM_CHANGES ? STREAM_GATHER_MS : GATHER_MS)
+  }
+
+  /** Some of the objects that have changes in no commit yet. */
+  sample(limit: number): Ref[] {
+    return this.table.range({ limit }).flatMap(([key, records]) => {
+      const { store } = refOf(key)
+      return records.flatMap((record) => {
+        const from = record.type === 'place' ? record.version.value.from : undefined
+        return [record.object, ...(from ? [from.parent] : [])].map((id) => ({ store, id }))
+      })
+    })
+  }
+
+  isEmpty(store: StoreNumber): boolean {
+    return this.table.range({ prefix: storeKey(store), limit: 1 }).length === 0
+  }
+
+  private signStep(): boolean {
+    this.closing.emit()
+    let more = false
+    for (const store of this.stores.all()) {
+      const { records, groups, rest } = this.take(store)
+      if (groups > 0) this.sign(store, records)
+      more ||= rest
+    }
+    return more
+  }
+
+  /** One commit's worth, from so many `groups`. With `rest`, more may be waiting. */
+  private take(store: Store): { records: ObjectRecord[]; groups: number; rest: boolean } {
+    const records: ObjectRecord[] = []
+    let [bytes, groups] = [0, 0]
+    for (const [key, group] of scan(this.table, storeKey(store.number))) {
+      this.table.delete(key)
+      groups++
+      for (const [index, record] of group.entries()) {
+        if (bytes >= SPLIT_BYTES) {
+          this.table.put(key, group.slice(index))
+          break
+        }
+        records.push(record)
+        bytes += encodedLength(recordCodec, record)
+      }
+      if (bytes >= COMMIT_BYTES) break
+    }
+    return { records, groups, rest: bytes >= COMMIT_BYTES }
+  }
+
+  private sign(store: Store, records: readonly StoreRecord[]): void {
+    const { identity, log, context } = this
+    const run = this.runs.get(store.log) ?? context.env.random(RUN_BYTES).toString('hex')
+    this.runs.set(store.log, run)
+    const sequence = log.sequenceOf(store, writerOf(identity.device, run)) + 1
+    const commit = signCommit(
+      identity.keys,
+      {
+        store: store.id,
+        author: identity.device,
+        run,
+        sequence,
+        parents: log.heads(store).slice(0, MAX_PARENTS),
+        time: labelTime(context),
+        card: sequence === 1 ? identity.card : undefined,
+      },
+      records,
+    )
+    // A demotion can arrive between a change and its commit. The custodian rescues such work.
+    const { access, forbidden } = this.stores.get(store.number) as Store
+    if (access.founding && !forbidden && !wasAllowed(access, store.id, identity.card, records))
+      this.stores.update(store, { forbidden: commit.id })
+    this.accessLog.append(store, commit, records)
+    context.database.afterCommit(() => this.committed.emit(store, commit))
+  }
+}
+
+/** The wall clock as records carry it, even when it is set before 1970. */
+export function labelTime({ env }: Context): number {
+  return Math.max(0, Math.floor(env.clock.now()))
+}

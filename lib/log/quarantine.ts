@@ -1,0 +1,89 @@
+import type { Access } from '../members/access.js'
+import type { Card } from '../members/cards.js'
+import type { Hash } from '../model/ids.js'
+import { originOf, type Commit, type KnowledgeVector, type Writer } from './commit.js'
+
+export interface Parked {
+  readonly id: Hash
+  readonly parents: readonly Hash[]
+  readonly card: Card
+  readonly access: Access
+  /** Absent if there was no room for it. */
+  readonly commit?: Commit
+}
+
+const MAX_BYTES = 32 * 1024 * 1024
+/** Commits and their parents. It bounds what is remembered of those for which there was no room. */
+const MAX_IDS = 400_000
+
+/** During one pull: commits whose authors have lost their rights since, kept in case a member builds on them. */
+export class Quarantine {
+  private readonly parked = new Map<Hash, Parked>()
+  private readonly latest = new Map<Writer, Parked>()
+  private vouched = new Set<Hash>()
+  private bytes = 0
+  private ids = 0
+
+  get(id: Hash): Parked | undefined {
+    return this.parked.get(id)
+  }
+
+  sequenceOf(writer: Writer): number {
+    const latest = this.latest.get(writer)
+    return latest ? originOf(latest.id).sequence : 0
+  }
+
+  cardOf(writer: Writer): Card | undefined {
+    return this.latest.get(writer)?.card
+  }
+
+  /** Makes the pull go on past what is here. */
+  raise(knowledge: KnowledgeVector): KnowledgeVector {
+    const all = new Map(knowledge.map(({ writer, sequence }) => [writer, sequence]))
+    for (const writer of this.latest.keys())
+      all.set(writer, Math.max(this.sequenceOf(writer), all.get(writer) ?? 0))
+    return [...all].map(([writer, sequence]) => ({ writer, sequence }))
+  }
+
+  /** Returns whether it was taken. */
+  park(commit: Commit, card: Card, access: Access): boolean {
+    const { id, parents, writer } = commit
+    if ((this.ids += 1 + parents.length) > MAX_IDS) return false
+    const fits = this.bytes + sizeOf(commit) <= MAX_BYTES
+    if (fits) this.bytes += sizeOf(commit)
+    const parked = { id, parents, card, access, commit: fits ? commit : undefined }
+    this.parked.set(id, parked)
+    this.latest.set(writer, parked)
+    return true
+  }
+
+  release({ id, parents, commit }: Parked): void {
+    this.parked.delete(id)
+    this.ids -= 1 + parents.length
+    if (commit) this.bytes -= sizeOf(commit)
+  }
+
+  /** Each after its parents. */
+  ancestorsOf(commit: Commit): Parked[] {
+    if (this.parked.size === 0) return []
+    const found = new Set(commit.parents)
+    for (const id of found) for (const parent of this.parked.get(id)?.parents ?? []) found.add(parent)
+    return [...this.parked.values()].filter(({ id }) => found.has(id))
+  }
+
+  /** Forgets all, so that the pull brings these commits again, and this time they are taken as they come. */
+  vouchFor(commits: readonly Parked[]): void {
+    this.vouched = new Set(commits.map(({ id }) => id))
+    this.parked.clear()
+    this.latest.clear()
+    this.bytes = this.ids = 0
+  }
+
+  isVouchedFor(id: Hash): boolean {
+    return this.vouched.has(id)
+  }
+}
+
+function sizeOf({ signed }: Commit): number {
+  return signed.envelope.length + signed.body.length + 1024
+}

@@ -1,0 +1,64 @@
+/** What one device says of its own copy of a store. It is signed, so any member may pass it on. */
+import { bytes, decode, encode, hex, list, oneOf, struct, uint } from '../base/codec.js'
+import type { DeviceId, ObjectId, StoreId } from '../model/ids.js'
+import { deviceIdCodec, objectIdCodec, storeIdCodec, timeCodec } from '../model/records.js'
+import { SIGNATURE_BYTES, verify, type KeyPair } from '../model/signatures.js'
+import { knowledgeCodec, type KnowledgeVector } from './commit.js'
+
+export const MAX_REPORTED = 4096
+const MAX_REPORT_BYTES = 4 * 1024 * 1024
+
+export interface Mark {
+  readonly id: ObjectId
+  readonly presence: 'pinned' | 'on-demand' | 'expelled'
+}
+
+export interface Report {
+  readonly store: StoreId
+  readonly device: DeviceId
+  readonly revision: number
+  readonly time: number
+  readonly knowledge: KnowledgeVector
+  /** How many files it wants and lacks, and the first of them. */
+  readonly missingCount: number
+  readonly missing: readonly ObjectId[]
+  /** What it has chosen to keep, or not to. */
+  readonly marks: readonly Mark[]
+}
+
+export interface SignedReport {
+  readonly bytes: Buffer
+  readonly signature: string
+}
+
+const reportCodec = struct<Report>({
+  store: storeIdCodec,
+  device: deviceIdCodec,
+  revision: uint(2 ** 52),
+  time: timeCodec,
+  knowledge: knowledgeCodec,
+  missingCount: uint(),
+  missing: list(objectIdCodec, MAX_REPORTED),
+  marks: list(
+    struct<Mark>({ id: objectIdCodec, presence: oneOf(['pinned', 'on-demand', 'expelled']) }),
+    MAX_REPORTED,
+  ),
+})
+
+export const signedReportCodec = struct<SignedReport>({
+  bytes: bytes(MAX_REPORT_BYTES),
+  signature: hex(SIGNATURE_BYTES),
+})
+
+export function signReport(keys: KeyPair, report: Report): SignedReport {
+  const encoded = encode(reportCodec, report)
+  return { bytes: encoded, signature: keys.sign('report', encoded) }
+}
+
+export function readReport(signed: SignedReport): Report {
+  return decode(reportCodec, signed.bytes)
+}
+
+export function isSignedBy(device: DeviceId, signed: SignedReport): boolean {
+  return verify(device, 'report', signed.bytes, signed.signature)
+}

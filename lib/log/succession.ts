@@ -1,0 +1,69 @@
+/** How a device learns who has become an owner, when the commits that would tell it have gone. */
+import {
+  isRevoked,
+  membershipOf,
+  membersOf,
+  registerIn,
+  roleIn,
+  writes,
+  type Access,
+} from '../members/access.js'
+import { deviceOf, type Card } from '../members/cards.js'
+import type { StoreRecord } from '../members/rights.js'
+import type { StoreId, UserId } from '../model/ids.js'
+import { covers } from '../model/version-vector.js'
+import type { Checkpoint } from './checkpoint.js'
+import { readCommit, recordsIn } from './commit.js'
+
+export function appoints(record: StoreRecord): record is Extract<StoreRecord, { type: 'member' }> {
+  return record.type === 'member' && record.version.value.role === 'owner'
+}
+
+/** Whether signed appointments lead from an owner in `known` to the author of a verified checkpoint. */
+export function provesAuthor(
+  known: Access,
+  { store, author, appointments, writers, cards }: Checkpoint,
+): boolean {
+  const cardOf = new Map(writers.map(({ writer, card }) => [writer, cards[card]]))
+  const appointed = new Map<UserId, UserId[]>()
+  for (const commit of appointments.map(readCommit)) {
+    const card = cardOf.get(commit.writer)
+    if (!card || deviceOf(card) !== commit.author || commit.store !== store || isRevoked(known, card))
+      continue
+    const users = recordsIn(commit)
+      .filter(appoints)
+      .filter(({ user, version }) => !covers(registerIn(known.members, user)?.replaced ?? [], version.dot))
+      .map(({ user }) => user)
+    appointed.set(card.user.id, [...(appointed.get(card.user.id) ?? []), ...users])
+  }
+  const owners = new Set(membersOf(known).flatMap(({ id, role }) => (role === 'owner' ? id : [])))
+  for (const owner of owners) for (const user of appointed.get(owner) ?? []) owners.add(user)
+  return owners.has(author.user.id) && !isRevoked(known, author)
+}
+
+/** Whether `stated` is a senior owner's side of a dispute: by what is known, the author outranks all who are owners. */
+export function outranksOwners(known: Access, stated: Access, author: Card): boolean {
+  const seniorityOf = (user: UserId): number => membershipOf(known, user)?.seniority ?? Infinity
+  const ousted = (user: UserId): boolean =>
+    seniorityOf(author.user.id) < seniorityOf(user) &&
+    !membersOf(stated).some(({ id, role }) => id === user && role === 'owner')
+  const owners = membersOf(known).filter(({ role }) => role === 'owner')
+  return owners.length > 0 && owners.every(({ id }) => ousted(id)) && !isRevoked(known, author)
+}
+
+/**
+ * A former owner's work may be in no commit any more. Their checkpoint counts as their commits would: while they
+ * may write, or when someone who may has taken it.
+ */
+export function isVouchedCheckpoint(known: Access, store: StoreId, author: Card, bringer: Card): boolean {
+  const owned = membershipOf(known, author.user.id)?.seniority !== undefined && !isRevoked(known, author)
+  return owned && [author, bringer].some((card) => writes(roleIn(known, store, card)))
+}
+
+export function oustsOwner(record: StoreRecord): record is Extract<StoreRecord, { type: 'member' }> {
+  return (
+    record.type === 'member' &&
+    record.version.value.role !== 'owner' &&
+    record.version.value.seniority !== undefined
+  )
+}

@@ -1,0 +1,211 @@
+/** Who belongs to a store. Like objects, this is state that joins. */
+import { sha256, withKind, type DeviceId, type ObjectId, type StoreId, type UserId } from '../model/ids.js'
+import {
+  compare,
+  dotsOf,
+  greatest,
+  joinRegisters,
+  registerOf,
+  type Register,
+  type Version,
+} from '../model/register.js'
+import { deviceOf, rootStoreOf, type Card, type User } from './cards.js'
+
+export const ROLES = ['none', 'viewer', 'editor', 'owner'] as const
+export type Standing = (typeof ROLES)[number]
+export type Role = Exclude<Standing, 'none'>
+
+export const MAX_MEMBERS = 1000
+
+export interface Membership {
+  readonly role: Standing
+  readonly name: string
+  /** For one who is or was until now an owner: lower for those who became one earlier. */
+  readonly seniority?: number
+}
+
+/** The store's id is the hash of this, so nobody else can claim to have founded it. */
+export interface Founding {
+  readonly founder: UserId
+  readonly nonce: string
+  /** The folder that was shared, and became the store's root. */
+  readonly folder: ObjectId
+}
+
+/** Shuts out a device and all that it certified, except `spared`, which were linked through it in good faith. */
+export interface Revocation {
+  readonly user: UserId
+  readonly device: DeviceId
+  readonly spared: readonly DeviceId[]
+}
+
+export type AccessRecord =
+  | ({ readonly type: 'found' } & Founding)
+  | { readonly type: 'member'; readonly user: UserId; readonly version: Version<Membership> }
+  | ({ readonly type: 'revoke' } & Revocation)
+  /** Whether a user has a Team Server read all their stores. The server's devices are those of `server`. */
+  | {
+      readonly type: 'enroll'
+      readonly user: UserId
+      readonly server: UserId
+      readonly version: Version<boolean>
+    }
+  /** Introduces a device. In a root store, `store` says which shared store can be had from it. */
+  | { readonly type: 'card'; readonly card: Card; readonly store?: StoreId }
+
+type Registers<Value> = readonly (readonly [key: string, register: Register<Value>])[]
+
+export interface Access {
+  readonly founding?: Founding
+  /** By user. */
+  readonly members: Registers<Membership>
+  /** By user and server. */
+  readonly enrolments: Registers<boolean>
+  readonly revocations: readonly Revocation[]
+}
+
+export interface Member extends User {
+  readonly role: Role
+}
+
+export const NO_ACCESS: Access = { members: [], enrolments: [], revocations: [] }
+
+export function storeIdOf({ founder, nonce, folder }: Founding): StoreId {
+  return withKind(sha256('bbfs store', founder, nonce, folder), 'anchor') as string as StoreId
+}
+
+export function writes(role: Standing | undefined): boolean {
+  return role === 'owner' || role === 'editor'
+}
+
+export function rank(role: Standing): number {
+  return ROLES.indexOf(role)
+}
+
+function joinAll<Value>(a: Registers<Value>, b: Registers<Value>): Registers<Value> {
+  const joined = new Map(a)
+  for (const [key, register] of b) joined.set(key, joinRegisters(joined.get(key) ?? register, register))
+  return [...joined].sort(([one], [other]) => compare(one, other))
+}
+
+function revocationKey({ user, device, spared }: Revocation): string {
+  return [user, device, ...spared].join()
+}
+
+export function joinAccess(a: Access, b: Access): Access {
+  if (a === b) return a
+  const revocations = new Map([...a.revocations, ...b.revocations].map((it) => [revocationKey(it), it]))
+  return {
+    founding: a.founding ?? b.founding,
+    members: joinAll(a.members, b.members),
+    enrolments: joinAll(a.enrolments, b.enrolments),
+    revocations: [...revocations].sort(([one], [other]) => compare(one, other)).map(([, it]) => it),
+  }
+}
+
+export function accessOf(record: AccessRecord): Access {
+  switch (record.type) {
+    case 'found':
+      return {
+        ...NO_ACCESS,
+        founding: { founder: record.founder, nonce: record.nonce, folder: record.folder },
+      }
+    case 'member':
+      return { ...NO_ACCESS, members: [[record.user, registerOf(record.version)]] }
+    case 'enroll':
+      return { ...NO_ACCESS, enrolments: [[record.user + record.server, registerOf(record.version)]] }
+    case 'revoke':
+      return {
+        ...NO_ACCESS,
+        revocations: [{ user: record.user, device: record.device, spared: record.spared }],
+      }
+    case 'card':
+      return NO_ACCESS
+  }
+}
+
+/** Equal for equal states, and empty for NO_ACCESS. */
+export function accessKey({ founding, members, enrolments, revocations }: Access): string {
+  const registers = [...members, ...enrolments].map(([key, { heads }]) => [
+    key,
+    heads.map((it) => [it.dot, it.value]),
+  ])
+  const parts = [...(founding ? [founding.nonce] : []), ...registers, ...revocations.map(revocationKey)]
+  return parts.length === 0 ? '' : sha256(JSON.stringify(parts)).slice(0, 32)
+}
+
+export function registerIn<Value>(registers: Registers<Value>, key: string): Register<Value> | undefined {
+  return registers.find(([other]) => other === key)?.[1]
+}
+
+/** Of concurrent changes to one member, the lowest role holds. */
+export function membershipOf(access: Access, user: UserId): Membership | undefined {
+  const heads = registerIn(access.members, user)?.heads ?? []
+  return greatest(heads, (a, b) => rank(b.value.role) - rank(a.value.role) || compare(a.dot, b.dot))?.value
+}
+
+const lists = new WeakMap<Access, Member[]>()
+
+/** If owners removed or demoted each other at once and none is left, the most senior of them stays owner. */
+export function membersOf(access: Access): Member[] {
+  let members = lists.get(access)
+  if (members) return members
+  const all = access.members.flatMap(([key]) => {
+    const membership = membershipOf(access, key as UserId)
+    return membership ? { id: key as UserId, ...membership } : []
+  })
+  const heir = all.some(({ role }) => role === 'owner')
+    ? undefined
+    : greatest(
+        all,
+        (a, b) =>
+          compare(b.seniority ?? Infinity, a.seniority ?? Infinity) ||
+          rank(a.role) - rank(b.role) ||
+          compare(a.id, b.id),
+      )
+  members = all.flatMap(({ id, name, role }) => {
+    const standing = id === heir?.id ? 'owner' : role
+    return standing === 'none' ? [] : { id, name, role: standing }
+  })
+  lists.set(access, members)
+  return members
+}
+
+export function isRevoked({ revocations }: Access, card: Card): boolean {
+  return revocations.some(({ user, device, spared }) => {
+    const at = user === card.user.id ? card.chain.findIndex((link) => link.device === device) : -1
+    const next = card.chain[at + 1]?.device
+    return at >= 0 && (device === deviceOf(card) || !next || !spared.includes(next))
+  })
+}
+
+export function userRole(access: Access, store: StoreId, user: UserId): Role | undefined {
+  if (access.founding) return membersOf(access).find(({ id }) => id === user)?.role
+  return store === rootStoreOf(user) ? 'owner' : undefined
+}
+
+/** Each user with a server that they have enrolled. Of a concurrent yes and no, no holds. */
+export function enrolmentsOf(access: Access): { user: UserId; server: UserId }[] {
+  return access.enrolments
+    .filter(([, { heads }]) => heads.every(({ value }) => value))
+    .map(([key]) => ({ user: key.slice(0, 64) as UserId, server: key.slice(64) as UserId }))
+}
+
+/** A Team Server is a viewer for as long as some member has it enrolled. */
+export function roleIn(access: Access, store: StoreId, card: Card): Role | undefined {
+  if (isRevoked(access, card)) return undefined
+  const serves = (): boolean =>
+    enrolmentsOf(access).some(({ user, server }) => server === card.user.id && userRole(access, store, user))
+  return userRole(access, store, card.user.id) ?? (serves() ? 'viewer' : undefined)
+}
+
+/** The versions that put a former member, or a former server, out. Undefined for one who never belonged. */
+export function removalOf(access: Access, card: Card): ReturnType<typeof dotsOf> | undefined {
+  const user = card.user.id
+  const served = access.enrolments
+    .filter(([key]) => key.endsWith(user))
+    .flatMap(([, { heads }]) => dotsOf(heads))
+  const member = registerIn(access.members, user)
+  if (isRevoked(access, card)) return []
+  return member ? dotsOf(member.heads) : served.length > 0 ? served : undefined
+}

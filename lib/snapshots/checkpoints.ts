@@ -1,0 +1,192 @@
+import { Timers } from '../base/timers.js'
+import { readCheckpoint, type SignedCheckpoint } from '../log/checkpoint.js'
+import { countMissing, type KnowledgeVector } from '../log/commit.js'
+import type { Store } from '../log/stores.js'
+import { PeerUnavailable, type Peer } from '../sync/peer.js'
+import type { Sync } from '../sync/sync.js'
+import type { Replica } from '../tree/replica.js'
+import { Applier } from './applier.js'
+import { GapFiller } from './gap-filler.js'
+import { HistoryProvider } from './history-provider.js'
+import { makeCheckpoint } from './maker.js'
+import { fetchPages } from './pages.js'
+import { Shelf } from './shelf.js'
+import { isTrusted, readGenuine } from './trust.js'
+
+const SETTLE_MS = 5000
+const ASK_AGAIN_MS = 10 * 60_000
+/** A commit takes about as many bytes as this many records of a checkpoint. */
+const RECORDS_PER_COMMIT = 3
+/** An owner that cannot fetch the history waits for it until the log is this many times overdue. */
+const PATIENCE = 8
+
+/**
+ * Bounds each store's log. Owners make checkpoints, since one also states the member list; every other device
+ * takes theirs. A peer is offered one in place of commits that have gone, or that would cost more.
+ */
+export class Checkpoints {
+  readonly filler: GapFiller
+  readonly shelf: Shelf
+  private readonly applier: Applier
+  private readonly provider: HistoryProvider
+  private readonly timers: Timers
+  private running = false
+  private stopped = false
+
+  /** `prune` thins history, which a checkpoint carries. `connected` resolves once peers have been looked for. */
+  constructor(
+    private readonly replica: Replica,
+    private readonly sync: Sync,
+    private readonly prune: () => Promise<unknown>,
+    connected: () => Promise<void>,
+    /** A checkpoint is due when the log has this many replaced records, and half as many as the tree has records. */
+    private readonly leastWaste = 2000,
+  ) {
+    const { peers, exchange } = sync
+    this.shelf = new Shelf(replica)
+    this.applier = new Applier(replica, this.shelf)
+    this.filler = new GapFiller(replica, sync, this.shelf, connected)
+    this.provider = new HistoryProvider(replica, this.shelf, peers)
+    this.timers = new Timers(replica.env.clock)
+    exchange.checkpoints = {
+      offer: (store, theirs) => this.offer(store, theirs),
+      take: (...args) => this.take(...args),
+    }
+    peers.onQuery('checkpoint', (peer, query) => ({
+      checkpoint: this.shelf.of(peers.requireStore(peer, query.store))[0]?.signed,
+    }))
+    peers.onQuery('page', (peer, query) => ({
+      page: this.shelf.page(peers.requireStore(peer, query.store), query.hash),
+    }))
+    for (const signal of [
+      exchange.advanced,
+      replica.outbox.committed,
+      exchange.spoke,
+      this.filler.filled,
+      this.provider.askedInVain,
+    ])
+      signal.on((store) => this.consider(store))
+  }
+
+  get busy(): boolean {
+    return this.running || this.timers.has('make') || this.filler.busy
+  }
+
+  stop(): void {
+    this.stopped = true
+    this.timers.stop()
+    this.filler.stop()
+  }
+
+  /** Makes or fetches one now, due or not. */
+  async replace(store: Store): Promise<void> {
+    if (this.replica.stores.ownRole(store.number) !== 'owner') return this.borrow(store)
+    await this.filler.fetch([store.number])
+    await this.replica.republisher.worker.drain()
+    await this.make(store)
+  }
+
+  private isDue(store: Store, times = 1): boolean {
+    const { added, replacing, ousting } = this.shelf.tally(store)
+    // An ousting may be disputed, and must not lie behind an older checkpoint that the other side declines.
+    const outdated = !!ousting && this.replica.log.floor(store).length > 0
+    return (
+      (outdated ||
+        this.provider.needsCheckpoint(store) ||
+        replacing >= times * Math.max(this.leastWaste, added / 2)) &&
+      !store.clearing &&
+      !this.shelf.isBusy(store)
+    )
+  }
+
+  /** A checkpoint replaces those before it, so it should not be made without their history. */
+  private awaitsHistory(store: Store): boolean {
+    const { gaps } = this.replica
+    gaps.want(store.number)
+    return gaps.in(store.number).length > 0 && !this.isDue(store, PATIENCE)
+  }
+
+  private consider(store: Store): void {
+    if (this.running || !this.isDue(store)) return
+    const owns = this.replica.stores.ownRole(store.number) === 'owner'
+    if (owns ? this.awaitsHistory(store) : this.timers.has(store.log)) return
+    if (!owns) this.timers.once(store.log, ASK_AGAIN_MS, () => undefined)
+    this.timers.once('make', SETTLE_MS, () => {
+      this.running = true
+      void this.renew()
+        .catch((error: unknown) => {
+          if (!this.stopped && !(error instanceof PeerUnavailable))
+            this.replica.env.log.warn('cannot make a checkpoint', error)
+        })
+        .finally(() => (this.running = false))
+    })
+  }
+
+  private async renew(): Promise<void> {
+    const { stores, republisher } = this.replica
+    await this.prune()
+    for (const { number } of stores.all()) {
+      const store = stores.get(number)
+      if (!store || !this.isDue(store) || !republisher.worker.idle) continue
+      if (stores.ownRole(number) !== 'owner') await this.borrow(store)
+      else if (!this.awaitsHistory(store)) await this.make(store)
+    }
+  }
+
+  private make(store: Store): Promise<void> {
+    const { outbox, database } = this.replica
+    if (!outbox.isEmpty(store.number)) database.transact(() => outbox.commitNow(store, []))
+    return this.shelf.holding(store, () =>
+      makeCheckpoint(this.replica, this.shelf, store, () => !this.stopped),
+    )
+  }
+
+  /** Fetches a checkpoint that covers only what is here already, for the sake of dropping commits. */
+  private async borrow(store: Store): Promise<void> {
+    for (const peer of this.sync.peers.in(store)) {
+      const { checkpoint: signed } = await peer
+        .request('checkpoint', { store: store.id })
+        .catch(() => ({ checkpoint: undefined }))
+      const writers = signed && readCheckpoint(signed).writers
+      const isNews = writers && this.shelf.of(store).every((own) => countMissing(writers, own.writers) > 0)
+      if (
+        isNews &&
+        countMissing(writers, this.replica.log.knowledge(store)) === 0 &&
+        (await this.take(peer, store, signed).catch(unlessUnavailable))
+      )
+        return
+    }
+  }
+
+  private offer(store: Store, theirs: KnowledgeVector): SignedCheckpoint | undefined {
+    const gone = countMissing(this.replica.log.floor(store), theirs) > 0
+    return this.shelf.of(store).find(({ writers, records, history }) => {
+      const missing = countMissing(writers, theirs)
+      const isNewcomer = missing === countMissing(writers, [])
+      const cost = records + (isNewcomer ? 0 : history.records)
+      return missing > 0 && (gone || missing * RECORDS_PER_COMMIT > cost)
+    })?.signed
+  }
+
+  /** Returns whether it was taken. */
+  private async take(peer: Peer, store: Store, signed: SignedCheckpoint): Promise<boolean> {
+    const { database, log, gaps } = this.replica
+    const checkpoint = readGenuine(store, signed)
+    if (this.applier.isApplying(store)) await this.applier.worker.drain()
+    if (!peer.card || !isTrusted(this.replica, store, checkpoint, peer.card)) return false
+    // One that brings nothing new leaves no gap to fill, yet this device must be able to hand its history on.
+    const withHistory =
+      countMissing(checkpoint.writers, log.knowledge(store)) === 0 && gaps.in(store.number).length === 0
+    const pages = [...checkpoint.pages, ...(withHistory ? checkpoint.history.pages : [])]
+    await this.shelf.holding(store, async () => {
+      await fetchPages(database, this.shelf, peer, store, pages)
+      await this.applier.apply(store, checkpoint)
+    })
+    return true
+  }
+}
+
+function unlessUnavailable(error: unknown): false {
+  if (error instanceof PeerUnavailable) return false
+  throw error
+}

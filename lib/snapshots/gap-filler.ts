@@ -1,0 +1,169 @@
+import { ProtocolError } from '../base/errors.js'
+import { Signal } from '../base/signal.js'
+import { Timers } from '../base/timers.js'
+import { decodePage, isPastOf, type Checkpoint } from '../log/checkpoint.js'
+import { countMissing } from '../log/commit.js'
+import type { Store } from '../log/stores.js'
+import type { Hash, ObjectId, StoreNumber } from '../model/ids.js'
+import { PeerUnavailable, type Peer } from '../sync/peer.js'
+import type { Sync } from '../sync/sync.js'
+import type { Gap } from '../tree/gaps.js'
+import type { Replica } from '../tree/replica.js'
+import type { Row } from '../tree/rows.js'
+import { fetchPages } from './pages.js'
+import type { Shelf } from './shelf.js'
+import { isTrusted, readGenuine } from './trust.js'
+
+/** A peer that lacks the pages fetches them when it is asked, so it is asked again. */
+const RETRY_MS = [2000, 10_000]
+const ASK_AGAIN_MS = 10 * 60_000
+
+/**
+ * Fills the gaps in history that are wanted. The checkpoint that left a gap may be gone by then, so any that covers
+ * it will do.
+ */
+export class GapFiller {
+  readonly filled = new Signal<[Store]>()
+  private readonly timers: Timers
+  private last: Promise<unknown> = Promise.resolve()
+  private next: Promise<void> | undefined
+  private rounds = 0
+  private stopped = false
+
+  /** `connected` resolves once the network has had its chance to find peers. */
+  constructor(
+    private readonly replica: Replica,
+    private readonly sync: Sync,
+    private readonly shelf: Shelf,
+    private readonly connected: () => Promise<void>,
+  ) {
+    const { exchange } = sync
+    this.timers = new Timers(replica.env.clock)
+    replica.gaps.changed.on(() => this.soon())
+    exchange.spoke.on((store) => this.wantedIn(store).length > 0 && this.soon())
+    exchange.advanced.on(
+      (store) => !this.timers.has('asked') && this.wantedIn(store).length > 0 && this.soon(),
+    )
+  }
+
+  get busy(): boolean {
+    return this.rounds > 0 || this.timers.has('start')
+  }
+
+  /** Fetches what the connected devices can give of these stores' history. The rest comes when one can. */
+  async fetch(stores: readonly StoreNumber[]): Promise<void> {
+    const { gaps } = this.replica
+    if (!gaps.any) return
+    for (const store of stores) gaps.want(store)
+    await this.connected()
+    await this.round()
+  }
+
+  /** The same, if any of these files has versions that are not listed. */
+  fetchFor(rows: readonly Row[]): Promise<void> | undefined {
+    const lacking = rows.flatMap((row) => this.replica.gaps.storesHiding(row))
+    return lacking.length > 0 ? this.fetch(lacking) : undefined
+  }
+
+  stop(): void {
+    this.stopped = true
+    this.timers.stop()
+  }
+
+  /** Not those of a checkpoint whose state is still being applied. */
+  private wantedIn(store: Store): Gap[] {
+    const { gaps, log } = this.replica
+    return gaps
+      .in(store.number)
+      .filter((gap) => gap.wanted && countMissing(gap.writers, log.knowledge(store)) === 0)
+  }
+
+  private soon(): void {
+    this.timers.cancel('retry')
+    this.timers.once('asked', ASK_AGAIN_MS, () => undefined)
+    this.timers.once('start', 0, () => this.attempt(0))
+  }
+
+  private attempt(failures: number): void {
+    const { stores, env } = this.replica
+    this.round().then(
+      () => {
+        const delay = RETRY_MS[failures]
+        if (delay !== undefined && stores.all().some((store) => this.wantedIn(store).length > 0))
+          this.timers.once('retry', delay, () => this.attempt(failures + 1))
+      },
+      (error: unknown) => this.stopped || env.log.warn('cannot fetch history', error),
+    )
+  }
+
+  /** One at a time. Callers who come during a round share the next. */
+  private round(): Promise<void> {
+    if (this.next) return this.next
+    this.rounds++
+    this.next = this.last
+      .then(() => {
+        this.next = undefined
+        return this.fillAll()
+      })
+      .finally(() => this.rounds--)
+    this.last = this.next.catch(() => undefined)
+    return this.next
+  }
+
+  private async fillAll(): Promise<void> {
+    for (const store of this.replica.stores.all()) {
+      for (const peer of this.sync.peers.in(store)) {
+        try {
+          for (const gap of this.wantedIn(store)) await this.fill(peer, store, gap)
+        } catch (error) {
+          if (error instanceof ProtocolError) peer.drop(error)
+          else if (!(error instanceof PeerUnavailable)) throw error
+        }
+      }
+    }
+  }
+
+  private async fill(peer: Peer, store: Store, gap: Gap): Promise<void> {
+    const { replica, shelf } = this
+    const { database, gaps, env } = replica
+    const { checkpoint: signed } = await peer.request('history', { store: store.id, knowledge: gap.writers })
+    if (!signed || !peer.card) return
+    const checkpoint = readGenuine(store, signed)
+    const { id, writers, history } = checkpoint
+    if (countMissing(gap.writers, writers) > 0 || (history.lacksBefore ?? -1) >= gap.latest) return
+    if (!shelf.of(store).some((own) => own.id === id) && !isTrusted(replica, store, checkpoint, peer.card))
+      return
+    await shelf.holding(store, async () => {
+      await fetchPages(database, shelf, peer, store, history.pages)
+      for (const hash of history.pages) {
+        if (!this.isCurrent(store)) return
+        database.transact(() => this.applyPage(store, checkpoint, hash, gap.since))
+        await (database.relief() ?? env.clock.pause())
+      }
+      if (this.isCurrent(store)) database.transact(() => gaps.narrow(store, writers, history.lacksBefore))
+    })
+    shelf.sweep()
+    this.filled.emit(store)
+  }
+
+  private isCurrent({ number, log }: Store): boolean {
+    const now = this.replica.stores.get(number)
+    return !this.stopped && now?.log === log && !now.clearing
+  }
+
+  /** It lists only versions that the state here has replaced, so it changes nothing in the tree. */
+  private applyPage(store: Store, { author }: Checkpoint, hash: Hash, arrived: number): void {
+    const { objects, history, identity, grants } = this.replica
+    const rows = new Map<ObjectId, Row>()
+    for (const record of decodePage(this.shelf.page(store, hash) as Buffer)) {
+      const row = objects.get({ store: store.number, id: record.object })
+      if (!row || !isPastOf(row.state, record) || history.isExpired(row)) continue
+      history.insert(row, record, arrived)
+      rows.set(row.id, row)
+      // What was written here may be kept under another store. Only the user's own word may open it to this one.
+      const isOwn = record.version.device === identity.device && author.user.id === identity.user.id
+      if (record.type === 'body' && isOwn) grants.add(row, record.version.value.content)
+    }
+    for (const row of rows.values()) history.extended.emit(row)
+  }
+}

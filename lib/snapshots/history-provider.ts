@@ -1,0 +1,52 @@
+import { Signal } from '../base/signal.js'
+import type { Checkpoint } from '../log/checkpoint.js'
+import { countMissing, type KnowledgeVector } from '../log/commit.js'
+import type { Store } from '../log/stores.js'
+import type { Peers } from '../sync/peers.js'
+import type { Replica } from '../tree/replica.js'
+import type { Shelf } from './shelf.js'
+
+/** Answers a peer that has a gap with a checkpoint whose history pages are here. Lacking one, it sees to getting one. */
+export class HistoryProvider {
+  readonly askedInVain = new Signal<[Store]>()
+  /** By log: the commits whose whole history a peer has last asked for in vain. */
+  private readonly owed = new Map<number, KnowledgeVector>()
+
+  constructor(
+    private readonly replica: Replica,
+    private readonly shelf: Shelf,
+    peers: Peers,
+  ) {
+    peers.onQuery('history', (peer, { store: id, knowledge }) => {
+      const store = peers.requireStore(peer, id)
+      const best = this.covering(store, knowledge)
+      if (!isWhole(best) && countMissing(knowledge, replica.log.knowledge(store)) === 0) {
+        this.owed.set(store.log, knowledge)
+        replica.gaps.want(store.number)
+        this.askedInVain.emit(store)
+      }
+      return { checkpoint: best?.signed }
+    })
+  }
+
+  /** Whether a peer waits for history that is listed here, and that only a newer checkpoint can hand on. */
+  needsCheckpoint(store: Store): boolean {
+    const knowledge = this.owed.get(store.log)
+    if (!knowledge || this.replica.gaps.in(store.number).length > 0) return false
+    if (isWhole(this.covering(store, knowledge))) this.owed.delete(store.log)
+    return this.owed.has(store.log)
+  }
+
+  /** The one that lacks least. */
+  private covering(store: Store, knowledge: KnowledgeVector): Checkpoint | undefined {
+    return this.shelf
+      .of(store)
+      .filter(({ writers }) => countMissing(knowledge, writers) === 0)
+      .sort((a, b) => (a.history.lacksBefore ?? 0) - (b.history.lacksBefore ?? 0))
+      .find(({ history }) => history.pages.every((hash) => this.shelf.page(store, hash)))
+  }
+}
+
+function isWhole(checkpoint: Checkpoint | undefined): boolean {
+  return !!checkpoint && checkpoint.history.lacksBefore === undefined
+}

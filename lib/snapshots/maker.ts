@@ -1,0 +1,144 @@
+import { encodedLength } from '../base/codec.js'
+import { DatabaseDamage } from '../db/records.js'
+import { encodePage, isPastOf, signCheckpoint, type Header, type WriterSummary } from '../log/checkpoint.js'
+import type { WriterFacts } from '../log/commit-log.js'
+import { keyOf, storeKey } from '../log/keys.js'
+import type { Store } from '../log/stores.js'
+import type { Access } from '../members/access.js'
+import type { Card } from '../members/cards.js'
+import { sha256, type Hash } from '../model/ids.js'
+import { aliasRecords, objectRecordCodec, recordsOf, type ObjectRecord } from '../model/records.js'
+import { changeTime } from '../model/register.js'
+import { covers } from '../model/version-vector.js'
+import type { Replica } from '../tree/replica.js'
+import type { Row } from '../tree/rows.js'
+import type { Shelf } from './shelf.js'
+
+const PAGE_BYTES = 64 * 1024
+const STEP = 128
+/** If more objects than this change during the walk, it is given up, and tried again later. */
+const MAX_CHANGED = 50_000
+
+/**
+ * Writes a checkpoint of a store whose outbox is empty, while the store goes on changing. An object that changes
+ * before the walk reaches it is taken as it was, so the result is exactly the state at the start.
+ */
+export async function makeCheckpoint(
+  replica: Replica,
+  shelf: Shelf,
+  store: Store,
+  wanted: () => boolean,
+): Promise<void> {
+  const { objects, log, identity, database, env, stores, gaps } = replica
+  const [summary, position] = [summarise(replica, store), log.length(store)]
+  const unlisted = gaps.in(store.number).map((gap) => gap.latest)
+  const earlier = new Map<string, Row | undefined>()
+  const save = (hash: Hash, page: Buffer): void => database.transact(() => shelf.putPage(store, hash, page))
+  const [state, past] = [new PageWriter(save), new PageWriter(save)]
+  let [steps, reached, latest] = [0, '', 0]
+  let unseen = objects.digest(store.number)
+
+  /** Returns whether to go on. */
+  const add = async (row: Row | undefined): Promise<boolean> => {
+    unseen ^= row?.digest ?? 0n
+    for (const record of row && !row.local ? recordsFor(replica, row) : []) {
+      if ('version' in record) latest = Math.max(latest, changeTime(record.version))
+      const pages = isPastOf((row as Row).state, record) ? past : state
+      pages.add(record)
+    }
+    if (++steps % STEP === 0) await (database.relief() ?? env.clock.pause())
+    const now = stores.get(store.number)
+    return wanted() && now?.log === store.log && !now.clearing && earlier.size <= MAX_CHANGED
+  }
+
+  const stopWatching = objects.rowChanged.on((before, after) => {
+    const row = (before ?? after) as Row
+    if (row.store === store.number && keyOf(row) > reached && !earlier.has(keyOf(row)))
+      earlier.set(keyOf(row), before)
+  })
+  try {
+    for (const row of objects.all(storeKey(store.number))) {
+      reached = keyOf(row)
+      if (!(await add(earlier.has(reached) ? undefined : row))) return
+    }
+  } finally {
+    stopWatching()
+  }
+  for (const row of earlier.values()) if (!(await add(row))) return
+  // A damaged page can hide objects, and a new device would never learn of those that a checkpoint leaves out.
+  if (unseen !== 0n) throw new DatabaseDamage("a store's objects do not add up to its version")
+  const lacksBefore = unlisted.length > 0 ? Math.max(...unlisted) : undefined
+  const history = { ...past.finish(), latest, lacksBefore }
+  const checkpoint = signCheckpoint(identity.keys, { ...summary, ...state.finish(), history })
+  database.transact(() => shelf.add(store, checkpoint, position))
+}
+
+class PageWriter {
+  private readonly pages: Hash[] = []
+  private page: ObjectRecord[] = []
+  private bytes = 0
+  private records = 0
+
+  constructor(private readonly save: (hash: Hash, page: Buffer) => void) {}
+
+  add(record: ObjectRecord): void {
+    this.page.push(record)
+    this.records++
+    if ((this.bytes += encodedLength(objectRecordCodec, record)) >= PAGE_BYTES) this.closePage()
+  }
+
+  finish(): { pages: Hash[]; records: number } {
+    if (this.page.length > 0) this.closePage()
+    return { pages: this.pages, records: this.records }
+  }
+
+  private closePage(): void {
+    const encoded = encodePage(this.page)
+    const hash = sha256(encoded)
+    this.save(hash, encoded)
+    this.pages.push(hash)
+    this.page = []
+    this.bytes = 0
+  }
+}
+
+/** Its state, then the versions of its history that the state has replaced. */
+function recordsFor({ history }: Replica, row: Row): ObjectRecord[] {
+  const aliases = aliasRecords(row.id, row.aliases)
+  const past = [...history.records(row)].filter(({ type, version }) =>
+    covers(row.state[type]?.replaced ?? [], version.dot),
+  )
+  return [...aliases, ...recordsOf(row.id, row.state), ...past]
+}
+
+function summarise(
+  { log, accessLog, identity }: Replica,
+  store: Store,
+): Omit<Header, 'pages' | 'records' | 'history'> {
+  const cards = new Map<string, Card>()
+  const states = new Map<string, Access>()
+  const positionIn = <Value>(list: Map<string, Value>, key: string, value: Value): number =>
+    [...list.set(key, value).keys()].indexOf(key)
+  const writers = log.knowledge(store).map(({ writer, sequence }): WriterSummary => {
+    const { card, steps } = log.factsOf(store, writer) as WriterFacts
+    return {
+      writer,
+      sequence,
+      card: positionIn(cards, card.signature, card),
+      steps: steps.map(({ from, access }) => ({
+        from,
+        state: positionIn(states, access, accessLog.stateOf(store, access)),
+      })),
+    }
+  })
+  return {
+    store: store.id,
+    author: identity.card,
+    heads: log.heads(store),
+    writers,
+    cards: [...cards.values()],
+    states: [...states.values()],
+    introductions: accessLog.introductionsIn(store),
+    appointments: accessLog.appointmentsIn(store),
+  }
+}

@@ -1,0 +1,172 @@
+import { Recent } from '../base/recent.js'
+import { scan, type Table } from '../db/database.js'
+import { readCheckpoint, type Checkpoint, type SignedCheckpoint } from '../log/checkpoint.js'
+import { countMissing } from '../log/commit.js'
+import { storeKey } from '../log/keys.js'
+import type { Store } from '../log/stores.js'
+import { oustsOwner } from '../log/succession.js'
+import type { Worker } from '../log/worker.js'
+import type { Hash } from '../model/ids.js'
+import type { Replica } from '../tree/replica.js'
+
+interface Shelved {
+  readonly signed: SignedCheckpoint
+  /** Up to this position in the log, it covers every commit. */
+  readonly position: number
+}
+
+/** How many records since the last checkpoint have added something, and how many have only replaced something. */
+export interface Tally {
+  readonly added: number
+  readonly replacing: number
+  /** Whether this device has demoted or removed an owner. */
+  readonly ousting?: boolean
+}
+
+const STEP = 256
+const CACHED = 16
+
+/** Keeps each store's checkpoints, and drops the commits and pages that are needed no more. */
+export class Shelf {
+  private readonly tidier: Worker
+  /** Each checkpoint that is being made, fetched or applied, with its log. One log can have several at once. */
+  private readonly holds = new Map<string | symbol, number>()
+  private readonly headers: Table<Shelved>
+  private readonly pages: Table<Buffer>
+  /** The position up to which commits may go. It is one checkpoint behind, so a peer that lags a little needs none. */
+  private readonly cuts: Table<number>
+  private readonly tallies: Table<Tally>
+  private readonly decoded = new Recent<string, Checkpoint>(CACHED)
+  /** How far the search for unused pages has come. */
+  private sweptTo: string | undefined = ''
+
+  constructor(private readonly replica: Replica) {
+    const { database, accessLog, stores } = replica
+    this.headers = database.table('checkpoints')
+    this.pages = database.table('checkpoint pages')
+    this.cuts = database.table('cuts')
+    this.tallies = database.table('tallies')
+    this.tidier = replica.worker('drop old commits', () => this.tidy())
+    accessLog.appended.on((store, records) => {
+      const { added, replacing, ousting } = this.tally(store)
+      const replaces = records.filter(
+        (record) => 'version' in record && record.version.follows.length > 0,
+      ).length
+      this.tallies.put(storeKey(store.log), {
+        added: added + records.length - replaces,
+        replacing: replacing + replaces + 1,
+        ousting:
+          !!ousting || records.some((it) => oustsOwner(it) && it.version.device === replica.identity.device),
+      })
+    })
+    stores.changed.on(() => this.sweep())
+  }
+
+  /** Until every holder has let go, no page of the log counts as a stray. */
+  hold(holder: string | symbol, log: number): void {
+    this.holds.set(holder, log)
+  }
+
+  letGo(holder: string | symbol): void {
+    this.holds.delete(holder)
+  }
+
+  /** Pages that were fetched in vain stay until the next sweep, so that a second try resumes. */
+  async holding(store: Store, work: () => Promise<void>): Promise<void> {
+    const holder = Symbol()
+    this.hold(holder, store.log)
+    try {
+      await work()
+    } finally {
+      this.letGo(holder)
+    }
+  }
+
+  isBusy(store: Store): boolean {
+    return [...this.holds.values()].includes(store.log)
+  }
+
+  tally(store: Store): Tally {
+    return this.tallies.get(storeKey(store.log)) ?? { added: 0, replacing: 0 }
+  }
+
+  /** The one that covers most comes first. */
+  of(store: Store): Checkpoint[] {
+    const size = ({ writers }: Checkpoint): number => countMissing(writers, [])
+    return [...scan(this.headers, storeKey(store.log))]
+      .map(([key, { signed }]) => this.read(key, signed))
+      .sort((a, b) => size(b) - size(a))
+  }
+
+  /** Unlike `of`, these two read nothing, so they work on a header that is damaged. */
+  idsOf(store: Store): Hash[] {
+    return [...scan(this.headers, storeKey(store.log))].map(([key]) => key.slice(4) as Hash)
+  }
+
+  header(store: Store, id: Hash): SignedCheckpoint | undefined {
+    return this.headers.get(storeKey(store.log) + id)?.signed
+  }
+
+  /** For one that is damaged. */
+  drop(store: Store, id: Hash): void {
+    this.headers.delete(storeKey(store.log) + id)
+  }
+
+  dropPage(store: Store, hash: Hash): void {
+    this.pages.delete(storeKey(store.log) + hash)
+  }
+
+  page(store: Store, hash: Hash): Buffer | undefined {
+    return this.pages.get(storeKey(store.log) + hash)
+  }
+
+  putPage(store: Store, hash: Hash, page: Buffer): void {
+    this.pages.put(storeKey(store.log) + hash, Buffer.from(page))
+  }
+
+  /** Inside a transaction. The pages of its state are here, and the log knows all that it covers. */
+  add(store: Store, checkpoint: Checkpoint, position: number): void {
+    const prefix = storeKey(store.log)
+    for (const [key, older] of scan(this.headers, prefix)) {
+      if (countMissing(this.read(key, older.signed).writers, checkpoint.writers) > 0) continue
+      this.headers.delete(key)
+      if (older.position > (this.cuts.get(prefix) ?? 0)) this.cuts.put(prefix, older.position)
+    }
+    const signed = { ...checkpoint.signed, header: Buffer.from(checkpoint.signed.header) }
+    this.headers.put(prefix + checkpoint.id, { signed, position })
+    this.tallies.put(prefix, { added: checkpoint.records, replacing: 0 })
+    this.sweep()
+  }
+
+  sweep(): void {
+    this.sweptTo = ''
+    this.tidier.wake()
+  }
+
+  private read(key: string, signed: SignedCheckpoint): Checkpoint {
+    const checkpoint = this.decoded.get(key) ?? readCheckpoint(signed)
+    this.decoded.set(key, checkpoint)
+    return checkpoint
+  }
+
+  private tidy(): boolean {
+    const { stores, log } = this.replica
+    const live = new Map(stores.all().map((store) => [storeKey(store.log), store]))
+    for (const table of [this.headers, this.cuts, this.tallies]) {
+      for (const [key] of scan<unknown>(table)) if (!live.has(key.slice(0, 4))) table.delete(key)
+    }
+    for (const [prefix, store] of live) if (log.cutSome(store, this.cuts.get(prefix) ?? 0, STEP)) return true
+    if (this.sweptTo === undefined) return false
+    const keys = this.pages.range({ after: this.sweptTo || undefined, limit: STEP / 16 }).map(([key]) => key)
+    for (const key of keys) {
+      const store = live.get(key.slice(0, 4))
+      const hash = key.slice(4) as Hash
+      const names = ({ pages, history }: Checkpoint): boolean =>
+        pages.includes(hash) || history.pages.includes(hash)
+      const used = store && (this.isBusy(store) || this.of(store).some(names))
+      if (!used) this.pages.delete(key)
+    }
+    this.sweptTo = keys.at(-1)
+    return keys.length > 0
+  }
+}

@@ -1,0 +1,60 @@
+import { ProtocolError } from '../base/errors.js'
+import {
+  readCheckpoint,
+  verifyCheckpoint,
+  type Checkpoint,
+  type SignedCheckpoint,
+} from '../log/checkpoint.js'
+import { ROOT_STORE, type Store } from '../log/stores.js'
+import { isVouchedCheckpoint, outranksOwners, provesAuthor } from '../log/succession.js'
+import { joinAccess, NO_ACCESS, roleIn, storeIdOf } from '../members/access.js'
+import type { Card } from '../members/cards.js'
+import type { Replica } from '../tree/replica.js'
+
+/** Reads a checkpoint from a peer. Throws if it is forged or is of another store. */
+export function readGenuine(store: Store, signed: SignedCheckpoint): Checkpoint {
+  const checkpoint = readCheckpoint(signed)
+  if (checkpoint.store !== store.id) throw new ProtocolError('a checkpoint belongs to another store')
+  verifyCheckpoint(checkpoint)
+  return checkpoint
+}
+
+/**
+ * Whether a genuine checkpoint counts. It does if its author is an owner by the member list that is known here.
+ * That list may be old or absent, so an author who is an owner by the checkpoint's own list will also do, on the
+ * word of whoever brings it or on what is known of the author.
+ */
+export function isTrusted(
+  replica: Replica,
+  { number }: Store,
+  checkpoint: Checkpoint,
+  bringer: Card,
+): boolean {
+  const { author, states } = checkpoint
+  const store = replica.stores.get(number)
+  if (!store) return false
+  const { id, access: known } = store
+  const stated = states.reduce(joinAccess, NO_ACCESS)
+  if (stated.founding && storeIdOf(stated.founding) !== id) return false
+  if (roleIn(known, id, author) === 'owner') return true
+  if (roleIn(stated, id, author) !== 'owner') return false
+  // A sibling may still hold the very commits that this device has just let go of.
+  if (bringer.user.id === replica.identity.user.id)
+    return !store.refetching || roleIn(joinAccess(stated, known), id, author) === 'owner'
+  return (
+    speaksForMembers(replica, store, bringer) ||
+    isVouchedCheckpoint(known, id, author, bringer) ||
+    outranksOwners(known, stated, author) ||
+    provesAuthor(known, checkpoint)
+  )
+}
+
+/**
+ * An owner does. Until the store has arrived, so does whoever it is being fetched from on trust: the inviter or the
+ * user's Team Server. After that, a server could name itself an owner.
+ */
+function speaksForMembers({ stores }: Replica, store: Store, card: Card): boolean {
+  if (stores.roleOf(store, card) === 'owner') return true
+  const isOwnServer = store.number !== ROOT_STORE && !!stores.roleOf(stores.root, card)
+  return !store.arrived && (isOwnServer || !stores.isMember(store, card))
+}

@@ -1,0 +1,97 @@
+import type { Database, Table } from '../db/database.js'
+import type { Context } from '../log/context.js'
+import { storeKey } from '../log/keys.js'
+import type { Stores } from '../log/stores.js'
+import type { Worker } from '../log/worker.js'
+import { aliasGroups, rankClaimants, type Claimant } from '../model/clashes.js'
+import type { DeviceId, ObjectId, StoreNumber } from '../model/ids.js'
+import type { Position } from '../model/object.js'
+import { winningPlace } from '../model/places.js'
+import { aliasRecords } from '../model/records.js'
+import type { Author } from './author.js'
+import type { Objects } from './objects.js'
+import { positionIn, slotKey } from './rows.js'
+import type { Tree } from './tree.js'
+
+const STEP = 64
+
+/** Settles contested names: it aliases what is one object, and ranks the rest. */
+export class Arbiter {
+  readonly worker: Worker
+  private readonly suspended = new Set<StoreNumber>()
+  private readonly database: Database
+  /** For each store, the device from which a pull has begun and not ended. */
+  private readonly awaited: Table<DeviceId>
+  /** Slots to be aliased once that pull has ended. */
+  private readonly deferred: Table<true>
+
+  constructor(
+    context: Context,
+    private readonly stores: Stores,
+    private readonly objects: Objects,
+    private readonly tree: Tree,
+    private readonly author: Author,
+  ) {
+    this.database = context.database
+    this.awaited = context.database.table('awaited pulls')
+    this.deferred = context.database.table('deferred aliases')
+    this.worker = context.worker('merge files of the same name', () => this.step())
+    tree.contest.on(() => this.worker.wake())
+  }
+
+  /**
+   * While a store is catching up, a clash may be with a name that the other side has since given up, and an
+   * alias cannot be taken back. So it waits, as the AeroFS paper asks the sender before aliasing.
+   */
+  suspend(store: StoreNumber, source: DeviceId): void {
+    this.suspended.add(store)
+    const key = storeKey(store)
+    if (this.awaited.get(key) !== source) this.database.transact(() => this.awaited.put(key, source))
+  }
+
+  /** If the pull was cut off, the rivals show under Bitbox names until `caughtUp`. */
+  resume(store: StoreNumber): void {
+    if (this.suspended.delete(store)) this.worker.wake()
+  }
+
+  caughtUp(store: StoreNumber, source: DeviceId): void {
+    if (this.awaited.get(storeKey(store)) !== source) return
+    this.database.transact(() => this.awaited.delete(storeKey(store)))
+    this.worker.wake()
+  }
+
+  private step(): boolean {
+    for (const { number } of this.stores.all()) {
+      if (this.suspended.has(number)) continue
+      const range = { prefix: storeKey(number), limit: STEP }
+      const behind = this.awaited.get(range.prefix) !== undefined
+      const slots = [...this.tree.contested.range(range), ...(behind ? [] : this.deferred.range(range))]
+      for (const [key] of slots) this.settle(number, positionIn(key), behind)
+      if (slots.length > 0) return true
+    }
+    return false
+  }
+
+  private settle(store: StoreNumber, position: Position, behind: boolean): void {
+    const key = slotKey(store, position)
+    const groups = this.stores.mayWrite(store) ? aliasGroups(this.claimants(store, position)) : []
+    const records = groups.flatMap(([target, ...aliases]) => aliasRecords(target as ObjectId, aliases))
+    if (records.length > 0 && behind) this.deferred.put(key, true)
+    else if (this.deferred.get(key)) this.deferred.delete(key)
+    if (records.length > 0 && !behind) this.author.publish(store, records)
+    this.objects.setClaimants(store, position, rankClaimants(this.claimants(store, position)))
+    this.tree.contested.delete(key)
+  }
+
+  private claimants(store: StoreNumber, position: Position): Claimant[] {
+    return this.objects.claimants(store, position).map((id) => {
+      const { state, local, displaced } = this.objects.reload({ store, id })
+      return {
+        id,
+        born: winningPlace(state)?.value.born ?? false,
+        local: !!local,
+        apart: !!(local ?? displaced),
+      }
+    })
+  }
+}

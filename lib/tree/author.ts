@@ -1,0 +1,116 @@
+import { Recent } from '../base/recent.js'
+import type { Context } from '../log/context.js'
+import type { Identity } from '../log/identity.js'
+import { labelTime, type Outbox } from '../log/outbox.js'
+import { bodyKey } from '../model/branches.js'
+import type { StoreNumber } from '../model/ids.js'
+import { PARTS, type Body, type Part, type PartValues } from '../model/object.js'
+import type { ObjectRecord, VersionRecord } from '../model/records.js'
+import { dotsOf, type Register, type Version } from '../model/register.js'
+import { LANE_BYTES, laneOf, makeDot, tickOf, type Dot } from '../model/version-vector.js'
+import type { Grants } from './grants.js'
+import { isHeld, type Holdings } from './holdings.js'
+import type { Objects } from './objects.js'
+import { amended, type Row } from './rows.js'
+import type { Tree } from './tree.js'
+
+export interface NewBody {
+  readonly value: Body
+  /** The versions that it replaces. Other branches stay. */
+  readonly follows: readonly Dot[]
+  /** Whether all of its chunks are here, in this store. */
+  readonly whole: boolean
+  /** Who wrote these bytes and when, if this version only restates them. */
+  readonly origin?: Pick<Version<Body>, 'device' | 'time'>
+}
+
+/** Each part but the body replaces all of its present versions. */
+export type Changes = Partial<Omit<PartValues, 'body'>> & { readonly body?: NewBody }
+
+const REMEMBERED_LANES = 4096
+const LANES_PER_DRAW = 256
+
+/** Turns this device's changes into versions, applies them, and queues them for peers. */
+export class Author {
+  /** The last tick of each lane that this run began. */
+  private readonly lanes = new Recent<string, number>(REMEMBERED_LANES)
+  private dice: Buffer = Buffer.alloc(0)
+  private drawn = 0
+
+  constructor(
+    private readonly context: Context,
+    private readonly identity: Identity,
+    private readonly objects: Objects,
+    private readonly holdings: Holdings,
+    private readonly tree: Tree,
+    private readonly outbox: Outbox,
+    private readonly grants: Grants,
+  ) {}
+
+  /** Stores `row` as given, with the changes on top, and returns what it has become. `time` is when the user made them. */
+  write(row: Row, changes: Changes, time = labelTime(this.context)): Row {
+    const { body } = changes
+    const records: VersionRecord[] = []
+    const add = (type: Part, value: unknown, follows: readonly Dot[], origin?: NewBody['origin']): Dot => {
+      const register = row.state[type]
+      // Most local objects are published, under new dots, before a part gets a second version.
+      const dot = row.local && !register ? makeDot(this.newLane(), 1) : this.nextDot(register, follows)
+      const now = Math.max(0, Math.floor(time))
+      const version = origin
+        ? { dot, follows, device: origin.device, time: origin.time, restated: now, value }
+        : { dot, follows, device: this.identity.device, time: now, value }
+      records.push({ type, object: row.id, version } as VersionRecord)
+      return dot
+    }
+    for (const part of PARTS) {
+      if (part !== 'body' && changes[part] !== undefined)
+        add(part, changes[part], dotsOf(row.state[part]?.heads))
+    }
+    if (body) {
+      const dot = add('body', body.value, body.follows, body.origin)
+      this.context.contents.protect(body.value.content)
+      // A version that restates bytes that have yet to arrive leaves the name showing those that are here.
+      const waits = !body.whole && !!body.origin && !!row.shown && isHeld(row, row.shown.body)
+      if (!waits) row = amended(row, { shown: { dots: [dot], body: body.value } })
+      if (!row.local) this.holdings.kept.add(row, { dot, value: body.value })
+      if (!body.whole) this.grants.add(row, body.value.content)
+      const key = bodyKey(body.value)
+      row = body.whole
+        ? this.holdings.gains.announced(amended(row, { held: [...(row.held ?? []), key] }))
+        : this.holdings.broughtHere(row, [key])
+    }
+    this.tree.applyTo(row, records)
+    if (!row.local) this.outbox.add(row.store, records)
+    return this.objects.reload(row)
+  }
+
+  /** The next version of a register that belongs to no object. */
+  version<Value>(register: Register<Value> | undefined, value: Value): Version<Value> {
+    const follows = dotsOf(register?.heads)
+    const dot = this.nextDot(register, follows)
+    return { dot, follows, device: this.identity.device, time: labelTime(this.context), value }
+  }
+
+  publish(store: StoreNumber, records: readonly ObjectRecord[]): void {
+    this.tree.apply(store, records)
+    this.outbox.add(store, records)
+  }
+
+  /** A lane goes on only from a tick that is replaced, now or already. Otherwise a later tick would hide it. */
+  private nextDot(register: Register<unknown> | undefined, follows: readonly Dot[]): Dot {
+    const isLatest = (dot: Dot): boolean => this.lanes.get(laneOf(dot)) === tickOf(dot)
+    const last = follows.find(isLatest) ?? register?.replaced.find(isLatest)
+    const lane = last ? laneOf(last) : this.newLane()
+    const tick = last ? tickOf(last) + 1 : 1
+    this.lanes.set(lane, tick)
+    return makeDot(lane, tick)
+  }
+
+  private newLane(): string {
+    if (this.drawn === this.dice.length) {
+      this.dice = this.context.env.random(LANE_BYTES * LANES_PER_DRAW)
+      this.drawn = 0
+    }
+    return this.dice.toString('hex', this.drawn, (this.drawn += LANE_BYTES))
+  }
+}

@@ -1,0 +1,206 @@
+import type { CommitLog } from '../log/commit-log.js'
+import type { Context } from '../log/context.js'
+import { keyOf, refOf } from '../log/keys.js'
+import type { Outbox } from '../log/outbox.js'
+import type { Store, Stores } from '../log/stores.js'
+import { extendedOf, modeOf, mtimeOf, snapshotOf, type Branch } from '../model/branches.js'
+import { kindOf, objectIdSource, type Kind, type ObjectId } from '../model/ids.js'
+import type { Place, Position } from '../model/object.js'
+import { isTrashed, movedPlace, restatedPlace, trashedPlace, winningPlace } from '../model/places.js'
+import { dotsOf } from '../model/register.js'
+import type { Dot } from '../model/version-vector.js'
+import type { Author, Changes, NewBody } from './author.js'
+import { inConflict, type Entries } from './entries.js'
+import { isHeld } from './holdings.js'
+import type { Objects } from './objects.js'
+import { amended, type LocalOnly, type Row } from './rows.js'
+import type { Tree } from './tree.js'
+
+export function placeOf(row: Row): Place {
+  const place = winningPlace(row.state)
+  if (!place) throw new Error(`object ${keyOf(row)} has no place`)
+  return place.value
+}
+
+/** A new version with a branch's own bytes, time and author. */
+export function restated(row: Row, branch: Branch, follows: readonly Dot[]): NewBody {
+  const value = { ...branch.version.value, mtime: mtimeOf(row.state, snapshotOf(branch)) }
+  return { value, follows, whole: isHeld(row, value), origin: branch.version }
+}
+
+/**
+ * Changes the tree as a user means it. Parts of the tree are derived (a deleted folder that still shows, the
+ * loser of a clash or a cycle) and would shift when their cause goes, so those are written down first.
+ */
+export class Editor {
+  /** Folders whose `touched` is to be published with the next commit. */
+  private readonly touched = new Set<string>()
+  private readonly newId: (kind: Kind) => ObjectId
+
+  constructor(
+    private readonly context: Context,
+    private readonly stores: Stores,
+    private readonly objects: Objects,
+    private readonly tree: Tree,
+    private readonly entries: Entries,
+    private readonly log: CommitLog,
+    private readonly outbox: Outbox,
+    private readonly author: Author,
+  ) {
+    this.newId = objectIdSource((bytes) => context.env.random(bytes))
+    outbox.closing.on(() => this.publishTouches())
+  }
+
+  /** The wall clock in nanoseconds. */
+  now(): bigint {
+    return BigInt(Math.round(this.context.env.clock.now() * 1000)) * 1000n
+  }
+
+  create(
+    kind: Kind,
+    folder: Row,
+    name: Position['name'],
+    changes: Omit<Changes, 'place'>,
+    options: { local?: LocalOnly; inode?: number } = {},
+  ): Row {
+    const id = this.newId(kind)
+    const blank = this.objects.blank({ store: folder.store, id }, options.inode)
+    const row = amended(blank, { local: options.local, madeAfter: this.log.length(this.storeOf(folder)) })
+    return this.author.write(row, { ...changes, place: { parent: folder.id, name, moves: 0, born: true } })
+  }
+
+  /** Whether it was made here and no other device can have heard of it. */
+  isUnsent(row: Row): boolean {
+    return (
+      !!row.local || (row.madeAfter !== undefined && this.log.sentUpTo(this.storeOf(row)) <= row.madeAfter)
+    )
+  }
+
+  /** Within one store. Nothing else may show at `to`. */
+  move(row: Row, to: Position): Row {
+    row = this.prepareToLeave(row)
+    const old = placeOf(row)
+    const place = movedPlace(old, this.objects.positionOf(row) as Position, to)
+    const born = old.born && this.isUnsent(row)
+    return this.claim(
+      this.author.write(amended(row, { ctime: this.context.env.clock.now() }), { place: { ...place, born } }),
+    )
+  }
+
+  /** Deletes what shows at the object's own name. Its other branches stay, as files under the names they have. */
+  remove(row: Row, shown = row.shown, nameInTrash?: Position['name']): void {
+    const views =
+      row.slot && inConflict(row)
+        ? this.entries.at(row.store, row.slot).filter((it) => it.branch && it.row.id === row.id)
+        : []
+    row = this.prepareToLeave(row)
+    if (row.local) {
+      this.tree.erase(row)
+      return
+    }
+    const folder = this.objects.parentOf(row) as Row
+    const seen = [...(shown?.dots ?? []), ...views.flatMap(({ branch }) => dotsOf(branch?.versions))]
+    const place = trashedPlace(placeOf(row), this.objects.positionOf(row) as Position, seen, nameInTrash)
+    const copies = views.map(({ name, branch }) => ({ name, changes: this.copyOf(row, branch as Branch) }))
+    for (const { name, changes } of copies) this.create(kindOf(row.id), folder, name, changes)
+    this.author.write(this.objects.reload(row), { place })
+  }
+
+  /** Deletes a shared object with all the branches that this device knows of. */
+  removeWhole(row: Row): void {
+    row = this.prepareToLeave(row)
+    const from = this.objects.positionOf(row) as Position
+    this.author.write(row, { place: trashedPlace(placeOf(row), from, dotsOf(row.state.body?.heads)) })
+  }
+
+  /** What a new file needs in order to stand for a branch. */
+  copyOf(row: Row, branch: Branch): Omit<Changes, 'place'> {
+    const extended = extendedOf(row.state)
+    return {
+      body: restated(row, branch, []),
+      mode: modeOf(row.state),
+      extended: extended.length > 0 ? extended : undefined,
+    }
+  }
+
+  /**
+   * Ends `dropped` by writing `kept` again on top of them. Nothing is ever only taken away, so two devices
+   * that each keep what the other drops still have both.
+   */
+  settleBranches(row: Row, kept: Branch, dropped: readonly Branch[]): void {
+    const follows = [kept, ...dropped].flatMap(({ versions }) => dotsOf(versions))
+    this.author.write(row, { body: restated(row, kept, follows) })
+  }
+
+  discardBranch(row: Row, branch: Branch): void {
+    const kept = this.successorOf(row, branch)
+    if (kept) this.settleBranches(row, kept, [branch])
+  }
+
+  /** The branch that is written again when `discarded` ends. */
+  successorOf(row: Row, discarded: Branch): Branch | undefined {
+    const branches = [this.entries.mainBranch(row), ...this.entries.otherBranches(row)]
+    return branches.find((candidate) => candidate?.key !== discarded.key)
+  }
+
+  /** Sets a folder's mtime after a change to its entries. Peers are told only if they can see that change. */
+  touch(folder: Row, publish: boolean): void {
+    const row = this.objects.get(folder)
+    if (!row) return
+    this.objects.retime(row, this.now(), this.context.env.clock.now())
+    if (!publish || row.local) return
+    this.touched.add(keyOf(row))
+    this.outbox.soon()
+  }
+
+  /** What a user puts at a name shows there, though a rival that has just arrived is waiting to be merged. */
+  claim(row: Row): Row {
+    const ids = row.slot ? this.objects.claimants(row.store, row.slot) : []
+    if (row.slot && ids[0] !== row.id) {
+      this.objects.setClaimants(row.store, row.slot, [row.id, ...ids.filter((id) => id !== row.id)])
+    }
+    return row
+  }
+
+  private publishTouches(): void {
+    const keys = [...this.touched]
+    this.touched.clear()
+    for (const key of keys) {
+      const row = this.objects.get(refOf(key))
+      if (row?.touched !== undefined) this.author.write(row, { touch: { mtime: row.touched } })
+    }
+  }
+
+  /** Writes down what would otherwise shift when `row` goes. */
+  prepareToLeave(row: Row): Row {
+    const { objects, author } = this
+    if (row.local || !row.slot) return row
+    if (kindOf(row.id) === 'folder') this.keepDisplaced(row)
+    const parent = objects.parentOf(objects.reload(row))
+    if (parent?.slot && isTrashed(placeOf(parent))) {
+      author.write(parent, { place: restatedPlace(placeOf(parent), parent.slot) })
+    }
+    if (objects.claimants(row.store, row.slot).length < 2) return objects.reload(row)
+    const [winner, ...others] = this.entries.at(row.store, row.slot).filter(({ branch }) => !branch)
+    for (const { row: loser, name } of winner?.row.id === row.id ? others : []) {
+      author.write(loser, { place: movedPlace(placeOf(loser), row.slot, { parent: row.slot.parent, name }) })
+    }
+    return objects.reload(row)
+  }
+
+  /** Makes the places that cycles have given a store's folders their own, so that no other move shifts them. */
+  keepDisplaced({ store }: Row): void {
+    const standing = this.tree.displacedIn(store).map((row) => ({ row, at: row.displaced as Position }))
+    for (const { row, at } of standing) {
+      const old = placeOf(row)
+      const place = isTrashed(old)
+        ? { ...old, from: at }
+        : { ...restatedPlace(old, at), from: undefined, born: false }
+      this.author.write(this.objects.reload(row), { place })
+    }
+  }
+
+  private storeOf(row: Row): Store {
+    return this.stores.get(row.store) as Store
+  }
+}

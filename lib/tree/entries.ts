@@ -1,0 +1,151 @@
+import { scan, type Table } from '../db/database.js'
+import type { Context } from '../log/context.js'
+import type { Identity } from '../log/identity.js'
+import { keyOf, refOf, storeKey, type Ref } from '../log/keys.js'
+import { ROOT_STORE } from '../log/stores.js'
+import { bodyKey, branchesOf, plainBranch, type Branch } from '../model/branches.js'
+import { bitboxName, idPrefixIn } from '../model/clashes.js'
+import {
+  kindOf,
+  MAX_NAME_BYTES,
+  ROOT,
+  sha256,
+  type Name,
+  type ObjectId,
+  type StoreNumber,
+} from '../model/ids.js'
+import type { Position } from '../model/object.js'
+import type { Objects } from './objects.js'
+import { slotKey, type Row } from './rows.js'
+import type { Tree } from './tree.js'
+
+/** A name in a folder. With `branch`, it is a view of that conflict branch and no object of its own. */
+export interface Entry {
+  readonly name: Name
+  readonly row: Row
+  readonly branch?: Branch
+}
+
+/** The names that folders show, expelled ones included. Bitbox names are worked out here and never stored. */
+export class Entries {
+  private readonly conflicts: Table<true>
+
+  constructor(
+    context: Context,
+    private readonly identity: Identity,
+    private readonly objects: Objects,
+    private readonly tree: Tree,
+  ) {
+    this.conflicts = context.database.table('conflicts')
+    objects.rowChanged.on((before, after) => {
+      if (after && inConflict(after) && !inConflict(before)) this.conflicts.put(keyOf(after), true)
+      else if (before && (!after || inConflict(before)) && !inConflict(after))
+        this.conflicts.delete(keyOf(before))
+    })
+  }
+
+  /** All that shows because of one slot: its claimants, each followed by the views of its other branches. */
+  at(store: StoreNumber, position: Position, ids = this.objects.claimants(store, position)): Entry[] {
+    if (ids.length === 0) return []
+    const first = this.objects.reload({ store, id: ids[0] as ObjectId })
+    if (ids.length === 1 && !inConflict(first)) return [{ name: position.name, row: first }]
+    const unsettled = ids.length > 1 && this.tree.contested.get(slotKey(store, position))
+    return (unsettled ? ids.slice(0, 1) : ids).flatMap((id, rank) => {
+      const row = this.objects.reload({ store, id })
+      const derived = (seed: string): Name => this.freeName(store, position, seed, id)
+      const name = rank === 0 ? position.name : derived(sha256(position.name, id))
+      const views = this.otherBranches(row).map((branch) => ({ name: derived(branch.key), row, branch }))
+      return [{ name, row }, ...views]
+    })
+  }
+
+  find(folder: Ref, name: Name): Entry | undefined {
+    const { store } = folder
+    const [first] = this.objects.claimants(store, { parent: folder.id, name })
+    if (first) return { name, row: this.objects.reload({ store, id: first }) }
+    return this.slotsBehind(folder, name)
+      .flatMap((slot) => this.at(store, slot))
+      .find((entry) => entry.name === name)
+  }
+
+  /** The slots in a folder that could give rise to a Bitbox name. */
+  slotsBehind(folder: Ref, name: Name): Position[] {
+    const prefix = idPrefixIn(name)
+    const rows = prefix ? [...this.objects.all(storeKey(folder.store) + prefix)] : []
+    return rows.flatMap(({ slot }) => (slot?.parent === folder.id ? slot : []))
+  }
+
+  *list(folder: Ref): Generator<Entry> {
+    for (const [position] of this.objects.slotsIn(folder)) yield* this.at(folder.store, position)
+  }
+
+  /** The entries that a path passes through, as far as they exist. */
+  along(path: readonly Name[]): Entry[] {
+    const found: Entry[] = []
+    let folder = this.objects.rootFolder()
+    for (const name of path) {
+      const entry = kindOf(folder.id) === 'folder' ? this.find(folder, name) : undefined
+      if (!entry) break
+      found.push(entry)
+      folder = this.objects.inner(entry.row)
+    }
+    return found
+  }
+
+  /** The name under which an object shows, or showed before it was deleted. */
+  nameOf(row: Row): Name | undefined {
+    if (!row.slot) return this.objects.positionOf(row)?.name
+    const ids = this.objects.claimants(row.store, row.slot)
+    if (ids[0] === row.id) return row.slot.name
+    return this.at(row.store, row.slot, ids).find((entry) => entry.row.id === row.id)?.name ?? row.slot.name
+  }
+
+  /** Undefined while a folder above it has yet to arrive. */
+  pathOf(row: Row): Name[] | undefined {
+    const lineage = [...this.objects.lineage(row)]
+    const top = lineage.at(-1) as Row
+    if (top.id !== ROOT || top.store !== ROOT_STORE) return undefined
+    return lineage
+      .reverse()
+      .filter(({ id }) => id !== ROOT)
+      .map((step) => this.nameOf(step) as Name)
+  }
+
+  /** The name itself, or with the first number that makes it free. */
+  unusedName(folder: Ref, name: Name): Name {
+    let candidate = name
+    for (let number = 2; this.find(folder, candidate); number++) {
+      candidate = `${name.slice(0, MAX_NAME_BYTES - 12)} ${number}` as Name
+    }
+    return candidate
+  }
+
+  *conflicted(): Generator<Row> {
+    for (const [key] of scan(this.conflicts)) yield this.objects.reload(refOf(key))
+  }
+
+  /** The branch that the plain name shows, or will once it has arrived. */
+  mainBranch(row: Row, branches = branchesOf(row.state)): Branch | undefined {
+    const shown = row.shown && bodyKey(row.shown.body)
+    return branches.find(({ key }) => key === shown) ?? plainBranch(branches, this.identity.device, row.shown)
+  }
+
+  otherBranches(row: Row): Branch[] {
+    if (!inConflict(row)) return []
+    const branches = branchesOf(row.state)
+    const main = this.mainBranch(row, branches)
+    return branches.filter((branch) => branch !== main)
+  }
+
+  /** A real file may have taken the name first. */
+  private freeName(store: StoreNumber, { parent, name }: Position, seed: string, id: ObjectId): Name {
+    for (let hash = seed; ; hash = sha256(hash)) {
+      const candidate = bitboxName(name, hash, id)
+      if (this.objects.claimants(store, { parent, name: candidate }).length === 0) return candidate
+    }
+  }
+}
+
+export function inConflict(row: Row | undefined): boolean {
+  return !!row?.slot && (row.state.body?.heads.length ?? 0) > 1 && branchesOf(row.state).length > 1
+}

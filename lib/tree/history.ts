@@ -1,0 +1,263 @@
+import { Signal } from '../base/signal.js'
+import { scan, type Table } from '../db/database.js'
+import type { Context } from '../log/context.js'
+import { deleteSome, keyOf, refOf, storeKey } from '../log/keys.js'
+import type { Content } from '../model/content.js'
+import type { Name, StoreNumber } from '../model/ids.js'
+import type { Body, Part } from '../model/object.js'
+import { isTrashed, winningPlace } from '../model/places.js'
+import type { ReplacedRecord, VersionRecord } from '../model/records.js'
+import { dotsOf, type Version } from '../model/register.js'
+import { covers, type Dot } from '../model/version-vector.js'
+import type { Objects } from './objects.js'
+import { slotKey, type Row } from './rows.js'
+
+export interface Past {
+  readonly record: VersionRecord
+  /** A stamp of `OwnTime`. History expires by this, so no wrong clock can cut it short. */
+  readonly arrived: number
+}
+
+/** A version of a file, with the row of the store that lists it. */
+export interface ListedVersion {
+  readonly row: Row
+  readonly version: Version<Body>
+}
+
+const ID_DIGITS = 32
+
+/** Times and extended attributes have no history. */
+const KEPT_PARTS = ['body', 'mode', 'place'] as const
+
+/**
+ * The versions of shared objects, replaced ones too, each filed under the id that its record named. Most parts
+ * never get a second version, so a first one is read from the row, and filed only once another arrives.
+ */
+export class History {
+  /** Inside the transaction: a version has been replaced, or an object deleted. */
+  readonly aged = new Signal()
+  readonly pruned = new Signal()
+  /** Inside the transaction: older versions of an object have come to be listed. */
+  readonly extended = new Signal<[Row]>()
+  /** Inside the transaction: a checkpoint has been taken in place of commits. `latest` is its newest version's time. */
+  readonly skipped = new Signal<[latest: number]>()
+  /** Objects that have something to expire. */
+  readonly ageing: Table<true>
+  /** Rises whenever the trash changes. */
+  trashRevision = 0
+  private readonly inUse = new Set<readonly Content[]>()
+  private readonly table: Table<Past>
+  /** Each place that an object has left, with the object. */
+  private readonly vacated: Table<true>
+  /** When each deleted object that can still be restored left the tree here, as a stamp of `OwnTime`. */
+  private readonly trash: Table<number>
+
+  constructor(
+    private readonly context: Context,
+    private readonly objects: Objects,
+  ) {
+    const { database } = context
+    this.table = database.table('history')
+    this.ageing = database.table('ageing')
+    this.vacated = database.table('vacated')
+    this.trash = database.table('trash')
+    objects.rowChanged.on((before, after) => this.watchTrash(before, after))
+  }
+
+  /** Call before the record is joined into the row. */
+  note(row: Row, record: VersionRecord | ReplacedRecord): void {
+    if (row.local) return
+    if (record.type === 'replaced') return this.file(row, record.part)
+    // A version that is dated in the future is filed at once, since only its arrival says when it was made.
+    const isPlain = !row.aliases && isFirst(record) && !this.context.ownTime.isFuture(record.version.time)
+    if (!row.state[record.type] && isPlain) return
+    this.file(row, record.type)
+    this.add(row.store, record)
+  }
+
+  /** Call before the row stops telling its first versions. */
+  file(row: Row, part?: Part): void {
+    for (const past of this.unfiled(row, part)) this.rewrite(row.store, past)
+  }
+
+  /** Lists a version that the row has replaced already. One that is listed keeps its age. */
+  insert(row: Row, record: VersionRecord, arrived: number): void {
+    this.add(row.store, record, this.table.get(keyFor(row.store, record))?.arrived ?? arrived)
+    this.age(keyOf(row))
+  }
+
+  add(store: StoreNumber, record: VersionRecord, arrived = this.context.ownTime.stamp()): void {
+    if (record.type === 'touch' || record.type === 'extended') return
+    this.table.put(keyFor(store, record), { record, arrived })
+    if (record.type === 'place' && record.version.value.from) {
+      this.vacated.put(`${slotKey(store, record.version.value.from)}/${record.object}`, true)
+    }
+    if (record.version.follows.length > 0) this.age(keyOf({ store, id: record.object }))
+  }
+
+  /** Those of the object's aliases too. */
+  *pasts(row: Row, part?: Part): Generator<Past> {
+    yield* this.unfiled(row, part)
+    for (const id of [row.id, ...(row.aliases ?? [])]) {
+      for (const [, past] of scan(this.table, keyOf({ store: row.store, id }) + (part ?? ''))) yield past
+    }
+  }
+
+  *records(row: Row, part?: Part): Generator<VersionRecord> {
+    for (const { record } of this.pasts(row, part)) yield record
+  }
+
+  /** Current ones too. */
+  bodies(row: Row): Version<Body>[] {
+    const past = [...this.records(row, 'body')].map(({ version }) => version as Version<Body>)
+    return [
+      ...new Map(
+        [...(this.isExpired(row) ? [] : (row.state.body?.heads ?? [])), ...past].map((it) => [it.dot, it]),
+      ).values(),
+    ]
+  }
+
+  /**
+   * The file's versions in its own store, and those that it had in the other stores on this device before it moved.
+   * Fetch each through the row that comes with it. A chunk belongs to the store through which it was fetched, so
+   * fetching a private draft through a share would give it to that share's members.
+   */
+  acrossStores(row: Row): ListedVersion[] {
+    const listed = new Map(this.bodies(row).map((version) => [version.dot, { row, version }]))
+    const replaced = row.state.body?.replaced ?? []
+    for (const other of replaced.length > 0 ? this.objects.inOtherStores(row) : []) {
+      for (const version of this.bodies(other)) {
+        if (!listed.has(version.dot) && covers(replaced, version.dot))
+          listed.set(version.dot, { row: other, version })
+      }
+    }
+    return [...listed.values()]
+  }
+
+  /** Keeps old content from garbage collection while it is being restored, until the result is called. */
+  keep(contents: readonly Content[]): () => void {
+    this.inUse.add(contents)
+    for (const content of contents) this.context.contents.protect(content)
+    return () => void this.inUse.delete(contents)
+  }
+
+  kept(): Content[] {
+    return [...this.inUse].flat()
+  }
+
+  rewrite(store: StoreNumber, past: Past): void {
+    this.table.put(keyFor(store, past.record), past)
+  }
+
+  forget(store: StoreNumber, record: VersionRecord): void {
+    this.table.delete(keyFor(store, record))
+  }
+
+  /** Drops the object from the index of a place that it left, once no version that is kept says so. */
+  forgetVacated(store: StoreNumber, record: VersionRecord): void {
+    if (record.type !== 'place' || !record.version.value.from) return
+    this.vacated.delete(`${slotKey(store, record.version.value.from)}/${record.object}`)
+  }
+
+  /** The objects that once were in a folder, under one name or any. They may be anywhere now. */
+  *formerChildren(folder: Row, name?: Name): Generator<Row> {
+    for (const id of [folder.id, ...(folder.aliases ?? [])]) {
+      const prefix = keyOf({ store: folder.store, id }) + (name === undefined ? '' : `${name}/`)
+      for (const [key] of scan(this.vacated, prefix)) {
+        const row = this.objects.get(refOf(storeKey(folder.store) + key.slice(-ID_DIGITS)))
+        if (row) yield row
+      }
+    }
+  }
+
+  /** Undefined for an object that is not in the trash, or has expired from it. */
+  trashedSince(row: Row): number | undefined {
+    return row.slot ? undefined : this.trash.get(keyOf(row))
+  }
+
+  /** False is sure: nothing of it has been replaced, or all of that has expired. */
+  hasPast(row: Row): boolean {
+    return !!row.aliases?.length || !!this.ageing.get(keyOf(row))
+  }
+
+  isExpired(row: Row): boolean {
+    return isDeleted(row) && this.trashedSince(row) === undefined
+  }
+
+  *trashed(): Generator<Row> {
+    for (const [key] of scan(this.trash)) yield this.objects.reload(refOf(key))
+  }
+
+  restartTrashTime(row: Row): void {
+    this.trash.put(keyOf(row), this.context.ownTime.stamp())
+  }
+
+  expire(row: Row): void {
+    this.trash.delete(keyOf(row))
+    this.trashRevision++
+  }
+
+  clearSome(store: StoreNumber, limit: number): boolean {
+    return [this.table, this.ageing, this.vacated].some((table) => deleteSome(table, storeKey(store), limit))
+  }
+
+  /** The latest version that each of the given sets of versions descends from. */
+  commonAncestor(row: Row, branches: readonly (readonly Dot[])[]): Version<Body> | undefined {
+    const versions = new Map(this.acrossStores(row).map(({ version }) => [version.dot, version]))
+    const ancestry = (dots: readonly Dot[]): Set<Dot> => {
+      const found = new Set(dots)
+      for (const dot of found) for (const parent of versions.get(dot)?.follows ?? []) found.add(parent)
+      return found
+    }
+    const [first, ...others] = branches.map(ancestry)
+    const common = [...(first ?? [])].filter((dot) => others.every((set) => set.has(dot)))
+    const older = new Set(common.flatMap((dot) => versions.get(dot)?.follows ?? []))
+    const latest = common.filter((dot) => !older.has(dot)).sort()[0]
+    return latest && versions.get(latest)
+  }
+
+  private *unfiled(row: Row, only?: Part): Generator<Past> {
+    if (row.local || row.aliases) return
+    for (const type of KEPT_PARTS) {
+      const register = !only || only === type ? row.state[type] : undefined
+      if (register?.heads.length !== 1 || register.replaced.length > 0) continue
+      const record = { type, object: row.id, version: register.heads[0] } as VersionRecord
+      if (isFirst(record) && !this.isExpired(row) && !this.table.get(keyFor(row.store, record)))
+        yield { record, arrived: this.context.ownTime.fromWall(Math.max(row.ctime, record.version.time)) }
+    }
+  }
+
+  private age(key: string): void {
+    if (!this.ageing.get(key)) this.ageing.put(key, true)
+    this.aged.emit()
+  }
+
+  private watchTrash(before: Row | undefined, after: Row | undefined): void {
+    if (after && isDeleted(after)) {
+      if (before && !before.slot && before.state.place === after.state.place) return
+      if (before && isDeleted(before) && winningPlace(before.state)?.dot === winningPlace(after.state)?.dot)
+        return
+      // A second deletion does not bring back content that has expired.
+      const dots = ({ state }: Row): string => dotsOf(state.body?.heads).join()
+      if (before && this.isExpired(before) && dots(before) === dots(after)) return
+      this.restartTrashTime(after)
+      this.trashRevision++
+      this.age(keyOf(after))
+    } else if (before && (!after || isDeleted(before)) && !before.local) {
+      this.expire(before)
+    }
+  }
+}
+
+function isFirst({ type, version }: VersionRecord): boolean {
+  return version.follows.length === 0 && !(type === 'place' && (version.value.from ?? version.value.journey))
+}
+
+function isDeleted(row: Row): boolean {
+  const place = row.slot || row.local ? undefined : winningPlace(row.state)
+  return !!place && isTrashed(place.value)
+}
+
+function keyFor(store: StoreNumber, record: VersionRecord): string {
+  return `${keyOf({ store, id: record.object })}${record.type}:${record.version.dot}`
+}

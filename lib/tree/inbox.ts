@@ -1,0 +1,102 @@
+import { ProtocolError } from '../base/errors.js'
+import type { AccessLog } from '../log/access-log.js'
+import type { CommitLog } from '../log/commit-log.js'
+import { recordsIn, verifyCommit, type Commit } from '../log/commit.js'
+import type { Context } from '../log/context.js'
+import type { Identity } from '../log/identity.js'
+import { Quarantine } from '../log/quarantine.js'
+import type { Store, Stores } from '../log/stores.js'
+import { isRevoked, roleIn, writes } from '../members/access.js'
+import type { Card } from '../members/cards.js'
+import {
+  isAccessRecord,
+  isPersonalCommit,
+  wasAllowed,
+  winsDispute,
+  type StoreRecord,
+} from '../members/rights.js'
+import type { ObjectRecord } from '../model/records.js'
+import type { Tree } from './tree.js'
+
+export type Receipt =
+  | { readonly outcome: 'applied'; readonly records: readonly ObjectRecord[] }
+  /** `early`: something that it follows is not here yet. `parked`: it is in the quarantine. */
+  | { readonly outcome: 'known' | 'early' | 'parked' | 'refused' }
+
+/**
+ * Takes in other devices' commits. Rights are those of the author, whoever delivers. A commit must have been
+ * allowed by the member list that it follows. If its author has lost the right since, it is taken only as the
+ * ancestor of a commit by someone who still has it: that member took it in good faith, and all must converge.
+ */
+export class Inbox {
+  constructor(
+    private readonly context: Context,
+    private readonly identity: Identity,
+    private readonly stores: Stores,
+    private readonly log: CommitLog,
+    private readonly accessLog: AccessLog,
+    private readonly tree: Tree,
+  ) {}
+
+  /** Throws ProtocolError for a commit that is forged or malformed. */
+  receive({ number }: Store, commit: Commit, quarantine = new Quarantine()): Receipt {
+    const { log, accessLog } = this
+    const store = this.stores.get(number) as Store
+    if (commit.store !== store.id) throw new ProtocolError('a commit belongs to another store')
+    if (log.has(store, commit.id) || quarantine.get(commit.id)) return { outcome: 'known' }
+    const expected = Math.max(log.sequenceOf(store, commit.writer), quarantine.sequenceOf(commit.writer)) + 1
+    const pasts = commit.parents.flatMap(
+      (id) => accessLog.after(store, id) ?? quarantine.get(id)?.access ?? [],
+    )
+    if (commit.sequence > expected || pasts.length < commit.parents.length) return { outcome: 'early' }
+
+    verifyCommit(commit)
+    const records = recordsIn(commit)
+    const card = commit.card ?? quarantine.cardOf(commit.writer) ?? log.cardOf(store, commit.writer)
+    const past = accessLog.join(pasts)
+    if (!card || commit.sequence < expected || !wasAllowed(past, store.id, card, records))
+      return { outcome: 'refused' }
+    if (records.some((record) => isForgedMove(record, commit)))
+      throw new ProtocolError('a move names another author')
+
+    const access = accessLog.extend(past, records)
+    const ancestors = quarantine.ancestorsOf(commit)
+    // The author's right may come from a parked ancestor: a grant by an owner who was being demoted just then.
+    const states = access === past && ancestors.length === 0 ? [] : [accessLog.join([store.access, access])]
+    if (access.founding && !store.access.founding) states.push(access)
+    const stands =
+      [store.access, ...states].some((it) => writes(roleIn(it, store.id, card))) ||
+      (ancestors.length === 0 && isPersonalCommit(store.access, records, card)) ||
+      (access !== past && !isRevoked(store.access, card) && winsDispute(store.access, past, access)) ||
+      store.resignations?.includes(commit.id) ||
+      quarantine.isVouchedFor(commit.id)
+    if (!stands) return { outcome: quarantine.park(commit, card, access) ? 'parked' : 'refused' }
+    if (ancestors.some((ancestor) => !ancestor.commit)) {
+      quarantine.vouchFor(ancestors)
+      return { outcome: 'parked' }
+    }
+
+    for (const ancestor of ancestors) {
+      const earlier = ancestor.commit as Commit
+      this.apply(store, earlier, ancestor.card, recordsIn(earlier))
+      quarantine.release(ancestor)
+    }
+    return { outcome: 'applied', records: this.apply(store, commit, card, records) }
+  }
+
+  private apply(store: Store, commit: Commit, card: Card, records: readonly StoreRecord[]): ObjectRecord[] {
+    const changes = records.filter((record) => !isAccessRecord(record))
+    if (this.log.has(store, commit.id)) return []
+    this.context.database.transact(() => {
+      this.identity.learn(card)
+      this.accessLog.append(store, commit, records)
+      this.tree.apply(store.number, changes, card.user.id)
+    })
+    return changes
+  }
+}
+
+/** Other devices act on who moved an object between stores, so that cannot be said in another's name. */
+function isForgedMove(record: StoreRecord, { author }: Commit): boolean {
+  return record.type === 'place' && !!record.version.value.journey && record.version.device !== author
+}

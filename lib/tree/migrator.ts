@@ -1,0 +1,119 @@
+import type { Context } from '../log/context.js'
+import { ROOT_STORE, type Store, type Stores } from '../log/stores.js'
+import type { Name } from '../model/ids.js'
+import { nextCount } from '../model/limits.js'
+import { PARTS, type Journey, type Part, type Position } from '../model/object.js'
+import { emigrantPlace, winningPlace } from '../model/places.js'
+import { aliasRecords, recordsOf, type ObjectRecord } from '../model/records.js'
+import { dotsOf } from '../model/register.js'
+import { covers, type Dot } from '../model/version-vector.js'
+import type { Author } from './author.js'
+import { placeOf } from './editor.js'
+import type { Grants } from './grants.js'
+import type { History, ListedVersion } from './history.js'
+import { isHeld, type Holdings } from './holdings.js'
+import type { Objects } from './objects.js'
+import { isFolder, type Row } from './rows.js'
+
+const CARRIED = PARTS.filter((part) => part !== 'place')
+const RECORDS_PER_GROUP = 256
+
+/**
+ * The two halves of a move between stores. The object keeps its id and its current versions. Those ride in this
+ * device's new commits in the target, so they lie above every knowledge vector there: the immigrant versions.
+ * Its earlier versions stay in the source, since the target's members may never have been meant to read them.
+ */
+export class Migrator {
+  constructor(
+    private readonly context: Context,
+    private readonly stores: Stores,
+    private readonly objects: Objects,
+    private readonly history: History,
+    private readonly author: Author,
+    private readonly grants: Grants,
+    private readonly holdings: Holdings,
+  ) {}
+
+  /** Greater than any that the object has made, so a move there and back cannot be undone by the first move. */
+  nextJourney(row: Row, to: Row): Journey {
+    const there = this.objects.get({ store: to.store, id: row.id })
+    const counts = [row, there].map((it) => (it && winningPlace(it.state)?.value.journey?.count) ?? 0)
+    return { count: nextCount(Math.max(...counts)), store: (this.stores.get(to.store) as Store).id }
+  }
+
+  /** Enters the object in the folder's store, with its inode. `row` is the object as it was in the source. */
+  immigrate(row: Row, folder: Row, name: Name, journey: Journey): Row {
+    const { objects } = this
+    const ref = { store: folder.store, id: row.id }
+    const before = objects.get(ref)
+    // A file keeps its former inode as well, because a program may still be writing through it.
+    if (before && before.inode !== row.inode && isFolder(row)) objects.forgetInode(before.inode)
+    objects.put({ ...(before ?? objects.blank(ref, row.inode)), inode: row.inode, ctime: row.ctime })
+    const arrived = this.carryVersions(row, objects.reload(ref))
+    const place = { parent: folder.id, name, moves: 0, born: false, journey }
+    const { shown, presence, touched } = row
+    const vouched = this.holdings.broughtHere(arrived, this.holdings.trustedKeys(row))
+    return this.author.write({ ...vouched, shown, presence, touched }, { place })
+  }
+
+  /** Joins the object's current state, all but its place, into its row in another store. */
+  carryVersions(row: Row, target: Row): Row {
+    const { objects, author } = this
+    this.carryContent(row, target)
+    author.publish(target.store, [...aliasRecords(row.id, row.aliases), ...currentFor(target, row, CARRIED)])
+    if (target.store === ROOT_STORE) this.carryHistory(row, objects.reload(target))
+    return objects.reload(target)
+  }
+
+  /** Lets the target's store serve the content that is current, and keep it. */
+  carryContent(row: Row, target: Row): void {
+    const { objects } = this
+    for (const version of row.state.body?.heads ?? []) {
+      if (isReplacedIn(target, 'body', version.dot)) continue
+      this.grant({ row, version }, target)
+      if (this.holdings.isCopy(row, version.value)) this.holdings.kept.add(target, version)
+    }
+    objects.put(this.holdings.broughtHere(target, this.holdings.trustedKeys(row)))
+  }
+
+  /** Only the user reads their root store. Earlier versions go there, so that they outlast the user's stay in a share. */
+  carryHistory(row: Row, target: Row): void {
+    const known = new Set(this.history.bodies(target).map(({ dot }) => dot))
+    const { kept } = this.holdings
+    const records: ObjectRecord[] = []
+    for (const listed of this.history.acrossStores(row)) {
+      const { version } = listed
+      if (!isReplacedIn(target, 'body', version.dot)) continue
+      this.grant(listed, target)
+      if (kept.has(listed.row.store, version.value.content)) kept.add(target, version)
+      if (!known.has(version.dot)) records.push({ type: 'body', object: target.id, version })
+    }
+    while (records.length > 0) this.author.publish(target.store, records.splice(0, RECORDS_PER_GROUP))
+  }
+
+  private grant({ row, version: { value } }: ListedVersion, target: Row): void {
+    this.context.contents.protect(value.content)
+    this.grants.add(target, value.content, isHeld(row, value) ? undefined : row.store)
+  }
+
+  /** Content that reaches the source later is not among `seen`, so it shows there until it is carried over. */
+  emigrate(row: Row, journey: Journey): void {
+    const from = this.objects.positionOf(row) as Position
+    const place = emigrantPlace(placeOf(row), from, dotsOf(row.state.body?.heads), journey)
+    this.author.write({ ...row, presence: undefined }, { place })
+  }
+}
+
+/**
+ * The records of a row's current state, without versions that the target has replaced. A device may hear of the
+ * target before the source, and what it takes for current may then be a private draft from before the move.
+ */
+export function currentFor(target: Row, row: Row, parts: readonly Part[]): ObjectRecord[] {
+  return recordsOf(target.id, row.state, parts).filter(
+    (record) => !('version' in record && isReplacedIn(target, record.type, record.version.dot)),
+  )
+}
+
+export function isReplacedIn({ state }: Row, part: Part, dot: Dot): boolean {
+  return covers(state[part]?.replaced ?? [], dot)
+}

@@ -1,0 +1,82 @@
+import type { Environment } from '../base/environment.js'
+import type { Storage } from '../content/storage.js'
+import { AccessLog } from '../log/access-log.js'
+import { CommitLog } from '../log/commit-log.js'
+import { Context } from '../log/context.js'
+import { Identity, type Names } from '../log/identity.js'
+import { Outbox } from '../log/outbox.js'
+import { Stores, type Store } from '../log/stores.js'
+import { storeVersion } from '../model/store-version.js'
+import { Arbiter } from './arbiter.js'
+import { Author } from './author.js'
+import { Editor } from './editor.js'
+import { Entries } from './entries.js'
+import { Gaps } from './gaps.js'
+import { Grants } from './grants.js'
+import { History } from './history.js'
+import { Holdings } from './holdings.js'
+import { Inbox } from './inbox.js'
+import { Migrator } from './migrator.js'
+import { Objects } from './objects.js'
+import { Republisher } from './republisher.js'
+import { ShareCopier } from './share-copier.js'
+import { Tree } from './tree.js'
+
+/** One device's copy of its stores. It knows nothing of the kernel or the network. */
+export class Replica extends Context {
+  readonly identity: Identity
+  readonly objects: Objects
+  readonly stores: Stores
+  readonly history: History
+  readonly gaps: Gaps
+  readonly holdings: Holdings
+  readonly tree: Tree
+  readonly entries: Entries
+  readonly log: CommitLog
+  readonly accessLog: AccessLog
+  readonly outbox: Outbox
+  readonly inbox: Inbox
+  readonly grants: Grants
+  readonly author: Author
+  readonly editor: Editor
+  readonly migrator: Migrator
+  readonly shareCopier: ShareCopier
+  readonly arbiter: Arbiter
+  readonly republisher: Republisher
+
+  constructor(storage: Storage, env: Environment, names: Names) {
+    super(storage.database, storage.contents, env)
+    const identity = (this.identity = new Identity(this, names))
+    const stores = (this.stores = new Stores(this, identity))
+    const objects = (this.objects = new Objects(this, stores))
+    const history = (this.history = new History(this, objects))
+    this.gaps = new Gaps(this, stores, objects, history)
+    const holdings = (this.holdings = new Holdings(this, objects, identity, stores))
+    const tree = (this.tree = new Tree(this, objects, holdings, history))
+    const entries = (this.entries = new Entries(this, identity, objects, tree))
+    const log = (this.log = new CommitLog(this))
+    const accessLog = (this.accessLog = new AccessLog(this, identity, stores, log))
+    const outbox = (this.outbox = new Outbox(this, identity, stores, log, accessLog))
+    const grants = (this.grants = new Grants(this, objects, holdings))
+    const author = (this.author = new Author(this, identity, objects, holdings, tree, outbox, grants))
+    this.inbox = new Inbox(this, identity, stores, log, accessLog, tree)
+    this.editor = new Editor(this, stores, objects, tree, entries, log, outbox, author)
+    this.arbiter = new Arbiter(this, stores, objects, tree, author)
+    this.republisher = new Republisher(this, stores, objects, history, log, outbox)
+    this.migrator = new Migrator(this, stores, objects, history, author, grants, holdings)
+    this.shareCopier = new ShareCopier(
+      this.identity,
+      this.stores,
+      objects,
+      history,
+      holdings,
+      author,
+      this.migrator,
+    )
+    stores.open()
+  }
+
+  version(store: Store): string {
+    return storeVersion(this.log.heads(store), this.objects.digest(store.number))
+  }
+}

@@ -1,0 +1,68 @@
+import type { Table } from '../db/database.js'
+import type { CommitLog } from '../log/commit-log.js'
+import type { Context } from '../log/context.js'
+import { keyOf, storeKey } from '../log/keys.js'
+import type { Outbox } from '../log/outbox.js'
+import type { Store, Stores } from '../log/stores.js'
+import type { Worker } from '../log/worker.js'
+import { NO_ACCESS } from '../members/access.js'
+import type { StoreId, StoreNumber } from '../model/ids.js'
+import { aliasRecords, recordsOf } from '../model/records.js'
+import type { History } from './history.js'
+import type { Objects } from './objects.js'
+
+interface Job {
+  readonly store: StoreNumber
+  readonly oldLog: number
+  readonly after?: string
+}
+
+const STEP = 200
+
+/** Moves a store's objects under another id, as linking needs: records are state, so they are just sent anew. */
+export class Republisher {
+  readonly worker: Worker
+  private readonly jobs: Table<Job>
+
+  constructor(
+    context: Context,
+    private readonly stores: Stores,
+    private readonly objects: Objects,
+    private readonly history: History,
+    private readonly log: CommitLog,
+    private readonly outbox: Outbox,
+  ) {
+    this.jobs = context.database.table('republishing')
+    this.worker = context.worker("offer this device's files to its peers", () => this.step())
+  }
+
+  start(store: Store, id: StoreId): void {
+    this.jobs.put(storeKey(store.log), { store: store.number, oldLog: store.log })
+    this.stores.restartLog(store, { id, access: NO_ACCESS, arrived: undefined })
+    this.outbox.add(store.number, [])
+    this.worker.wake()
+  }
+
+  private step(): boolean {
+    const [entry] = this.jobs.range({ limit: 1 })
+    if (!entry) return false
+    const [key, job] = entry
+    let left = STEP
+    for (const row of this.objects.all(storeKey(job.store), job.after)) {
+      if (!row.local) {
+        const aliases = aliasRecords(row.id, row.aliases)
+        const heads = recordsOf(row.id, row.state)
+        if (heads.length > 0) this.outbox.add(job.store, [...aliases, ...heads])
+        const current = new Set(heads.map((record) => 'version' in record && record.version.dot))
+        for (const record of this.history.records(row)) {
+          if (!current.has(record.version.dot)) this.outbox.add(job.store, [record])
+        }
+        if (row.madeAfter !== undefined) this.objects.put({ ...row, madeAfter: undefined })
+      }
+      this.jobs.put(key, { ...job, after: keyOf(row) })
+      if (--left === 0) return true
+    }
+    if (!this.log.discardSome(job.oldLog, STEP)) this.jobs.delete(key)
+    return true
+  }
+}

@@ -1,0 +1,175 @@
+/**
+ * How a row is stored. There is one for every file, so it is made small: lists in place of named fields, each
+ * device's key once, and nothing that follows from the rest. New fields go in the last element, by name.
+ */
+import type { Layout } from '../db/database.js'
+import { bodyKey, type Snapshot } from '../model/branches.js'
+import type { DeviceId, Hash, Name, ObjectId, StoreNumber } from '../model/ids.js'
+import { PARTS, type Body, type ObjectState, type Part, type Place, type Position } from '../model/object.js'
+import type { Register, Version } from '../model/register.js'
+import type { Dot } from '../model/version-vector.js'
+import { amended, type Row } from './rows.js'
+
+type PackedVersion = [
+  dot: Dot,
+  follows: readonly Dot[],
+  device: number,
+  time: number,
+  value: unknown,
+  restated?: number,
+]
+type PackedRegister = [replaced: readonly Dot[], ...heads: PackedVersion[]]
+type PackedPlace = [
+  ObjectId,
+  Name,
+  moves: number,
+  born: boolean,
+  rest?: Pick<Place, 'from' | 'seen' | 'journey'>,
+]
+type PackedBody = [Hash, size: number, depth: number, mtime: bigint, target?: string]
+/** True stands for the usual case: what the one place or the one body says. */
+type PackedRow = [
+  store: StoreNumber,
+  id: ObjectId,
+  inode: number,
+  ctime: number,
+  devices: DeviceId[],
+  registers: (PackedRegister | undefined)[],
+  slot: Position | true | undefined,
+  shown: Snapshot | true | undefined,
+  held: readonly string[] | true | undefined,
+  digest: bigint | undefined,
+  announced: number | undefined,
+  rest: Partial<Row>,
+]
+
+const CACHE_BYTES = 8 * 1024 * 1024
+const NO_DOTS: readonly Dot[] = []
+
+type Positional =
+  'store' | 'id' | 'inode' | 'ctime' | 'state' | 'slot' | 'shown' | 'held' | 'digest' | 'announced'
+/** The compiler sees to it that no field is left out. */
+const NAMED_FIELDS = Object.keys({
+  aliases: true,
+  displaced: true,
+  bringers: true,
+  queued: true,
+  presence: true,
+  local: true,
+  touched: true,
+  madeAfter: true,
+} satisfies Record<Exclude<keyof Row, Positional>, true>) as (keyof Row)[]
+
+function packValue(part: Part, value: unknown): unknown {
+  if (part === 'body') {
+    const { content, mtime, target } = value as Body
+    const packed: PackedBody = [content.hash, content.size, content.depth, mtime]
+    if (target !== undefined) packed.push(target)
+    return packed
+  }
+  if (part !== 'place') return value
+  const { parent, name, moves, born, from, seen, journey } = value as Place
+  const packed: PackedPlace = [parent, name, moves, born]
+  if (from ?? seen ?? journey)
+    packed.push({ ...(from && { from }), ...(seen && { seen }), ...(journey && { journey }) })
+  return packed
+}
+
+function unpackValue(part: Part, packed: unknown): unknown {
+  if (part === 'body') {
+    const [hash, size, depth, mtime, target] = packed as PackedBody
+    const content = { size, hash, depth }
+    return target === undefined ? { content, mtime } : { content, mtime, target }
+  }
+  if (part !== 'place') return packed
+  const [parent, name, moves, born, rest] = packed as PackedPlace
+  return { parent, name, moves, born, ...rest }
+}
+
+function only<Value>(register: Register<Value> | undefined): Version<Value> | undefined {
+  return register?.heads.length === 1 ? register.heads[0] : undefined
+}
+
+function restOf(row: Row): Partial<Row> {
+  const rest: Record<string, unknown> = {}
+  for (const field of NAMED_FIELDS) if (row[field] !== undefined) rest[field] = row[field]
+  return rest
+}
+
+function pack(row: Row): PackedRow {
+  const { state, slot, shown, held } = row
+  const devices: DeviceId[] = []
+  const registers = PARTS.map((part): PackedRegister | undefined => {
+    const register: Register<unknown> | undefined = state[part]
+    if (!register) return undefined
+    const packed: PackedRegister = [register.replaced]
+    for (const { dot, follows, device, time, restated, value } of register.heads) {
+      if (!devices.includes(device)) devices.push(device)
+      const head: PackedVersion = [dot, follows, devices.indexOf(device), time, packValue(part, value)]
+      if (restated !== undefined) head.push(restated)
+      packed.push(head)
+    }
+    return packed
+  })
+  const [place, body] = [only(state.place)?.value, only(state.body)]
+  const usualSlot = !!slot && slot.parent === place?.parent && slot.name === place.name
+  const usualShown = !!shown && shown.dots.length === 1 && shown.dots[0] === body?.dot
+  const usualHeld = !!body && held?.length === 1 && held[0] === bodyKey(body.value)
+  const { store, id, inode, ctime, digest, announced } = row
+  return [
+    store,
+    id,
+    inode,
+    ctime,
+    devices,
+    registers,
+    usualSlot || slot,
+    usualShown || shown,
+    usualHeld || held,
+    digest,
+    announced,
+    restOf(row),
+  ]
+}
+
+function unpack(packed: unknown): Row {
+  const [store, id, inode, ctime, devices, registers, slot, shown, held, digest, announced, rest] =
+    packed as PackedRow
+  const parts: Partial<Record<Part, Register<unknown>>> = {}
+  for (const [index, part] of PARTS.entries()) {
+    const register = registers[index]
+    if (!register) continue
+    const heads = (register.slice(1) as PackedVersion[]).map(
+      ([dot, follows, device, time, value, restated]) => {
+        const head = {
+          dot,
+          follows: follows.length > 0 ? follows : NO_DOTS,
+          device: devices[device] as DeviceId,
+          time,
+          value: unpackValue(part, value),
+        }
+        return restated === undefined ? head : { ...head, restated }
+      },
+    )
+    parts[part] = { heads, replaced: register[0] }
+  }
+  const state = parts as ObjectState
+  const [place, body] = [only(state.place)?.value as Place, only(state.body) as Version<Body>]
+  const row = amended(BLANK, {
+    store,
+    id,
+    state,
+    inode,
+    ctime,
+    slot: slot === true ? { parent: place.parent, name: place.name } : slot,
+    shown: shown === true ? { dots: [body.dot], body: body.value } : shown,
+    held: held === true ? [bodyKey(body.value)] : held,
+    digest,
+    announced,
+  })
+  return Object.assign(row, rest)
+}
+
+export const BLANK: Row = { store: 0 as StoreNumber, id: '' as ObjectId, state: {}, inode: 0, ctime: 0.5 }
+
+export const ROW_LAYOUT: Layout<Row> = { pack, unpack, cacheBytes: CACHE_BYTES }

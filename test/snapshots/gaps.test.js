@@ -1,0 +1,238 @@
+import t from 'tap'
+import { encodePage, signCheckpoint } from '../../dist/log/checkpoint.js'
+import { sha256 } from '../../dist/model/ids.js'
+import { DAY, moment, save, versionsOf } from '../features/history/moments.js'
+import { invite } from '../sim/sharing.js'
+import { World } from '../sim/world.js'
+
+const EDITS = 16
+const ALL = Array.from({ length: EDITS }, (_, index) => `edit ${EDITS - 1 - index}`)
+const PATH = 'd/notes'
+
+const received = ({ api }) => api.status().traffic.bytesReceived
+const oldestCommit = ({ api }) => api.log({ path: [] }).at(-1)?.id
+
+/** Changes that make checkpoints and leave no history. */
+async function churn(machine, rounds = 2) {
+  for (let round = 0; round < rounds; round++) {
+    for (let index = 0; index < 6; index++) {
+      machine.device.fs.setAttributes(machine.kernel.nodeOf('d'), { mtime: 'now' })
+      await machine.publish()
+      await machine.world.time.run(1000)
+    }
+    await machine.world.quiet()
+  }
+}
+
+/** Adds a device that meets only `host`, and is cut off afterwards. */
+async function newcomer(world, host, name) {
+  const machine = await world.add(name)
+  world.partition([host, machine])
+  await world.link(host, machine)
+  await world.meet(host, machine)
+  return machine
+}
+
+/** `a` has edited a file, and `c` has started from a checkpoint that covers all of that. */
+async function started() {
+  const world = new World(1)
+  world.checkpointEvery = 10
+  const a = await world.add('a')
+  a.kernel.mkdir('d')
+  let early
+  for (const text of ALL.toReversed()) {
+    await save(a, PATH, text)
+    early ??= await moment(a)
+  }
+  await churn(a)
+  const c = await newcomer(world, a, 'c')
+  return { world, a, c, early }
+}
+
+async function listed(machine, path = PATH) {
+  const versions = await machine.call('history', { path })
+  return { versions: versions.length, whole: !versions.at(-1).olderUnlisted }
+}
+
+t.test('a first sync costs about the size of the tree, however many versions history keeps', async (t) => {
+  const firstSync = async (rounds) => {
+    const world = new World(1)
+    world.checkpointEvery = 50
+    const a = await world.add('a')
+    for (let round = 0; round < rounds; round++) {
+      for (let file = 0; file < 100; file++) a.kernel.write(`f${file}`, `${round} ${file}`.padEnd(20))
+      await a.publish()
+      await world.time.run(10_000)
+    }
+    const c = await newcomer(world, a, 'c')
+    await world.heal()
+    await world.time.run(DAY)
+    return received(c)
+  }
+  const [few, many] = [await firstSync(1), await firstSync(20)]
+  t.ok(many < few * 2, `${few} and ${many} bytes`)
+})
+
+t.test(
+  'offline, a new device says that it lacks the older versions, and restores no false past',
+  async (t) => {
+    const { world, a, c, early } = await started()
+    const { version } = (await a.call('history', { path: PATH })).at(-1)
+    t.strictSame(await listed(c), { versions: 1, whole: false })
+    await t.rejects(c.call('read', { path: PATH, version, offset: 0 }), /does not have the list of older/)
+    await t.rejects(c.call('restore', { path: 'd', at: early }), /does not have the history of that time/)
+    t.ok(c.kernel.list(`.bbfs/history/${PATH}`).includes('older versions need another device online'))
+
+    const since = await moment(c)
+    await save(c, 'new', 'first')
+    await save(c, 'new', 'second')
+    t.strictSame(await listed(c, 'new'), { versions: 2, whole: true })
+    await save(c, PATH, 'a mistake')
+    await c.call('restore', { path: 'd', at: since })
+    t.equal(await c.read(PATH), ALL[0], 'what it saw itself can be undone')
+
+    await world.meet(a, c)
+    t.strictSame(await listed(c), { versions: EDITS + 2, whole: true }, 'the list came when it could')
+  },
+)
+
+const ASKINGS = {
+  history: async (t, { c }) => t.strictSame(await versionsOf(c, PATH), ALL),
+  async 'restore --version'(t, { a, c }) {
+    const { version } = (await a.call('history', { path: PATH })).at(-1)
+    await c.call('restore', { path: PATH, version })
+    t.equal(await c.read(PATH), 'edit 0')
+  },
+  async 'restore --at'(t, { c, early }) {
+    await c.call('restore', { path: 'd', at: early })
+    t.equal(await c.read(PATH), 'edit 0')
+  },
+  async '.bbfs/history'(t, { world, c }) {
+    const folder = `.bbfs/history/${PATH}`
+    await world.time.finish(c.device.mounted.beforeListing(c.kernel.nodeOf(folder)))
+    t.equal(c.kernel.list(folder).length, EDITS)
+  },
+}
+for (const [name, ask] of Object.entries(ASKINGS)) {
+  t.test(`${name} fetches the list, though the checkpoint has been replaced since`, async (t) => {
+    const scene = await started()
+    await churn(scene.a)
+    await scene.c.crash()
+    await scene.world.heal()
+    await ask(t, scene)
+  })
+}
+
+t.test("a new device's own checkpoints hand on the whole history", async (t) => {
+  const { world, a, c } = await started()
+  const first = oldestCommit(c)
+  await churn(c, 3)
+  t.equal(oldestCommit(c), first, 'it makes none without the list')
+  await world.meet(a, c)
+  await churn(c)
+  t.not(oldestCommit(c), first)
+  const e = await newcomer(world, c, 'e')
+  world.partition([c, e])
+  await world.quiet()
+  t.strictSame(await listed(e), { versions: EDITS, whole: true })
+})
+
+t.test(
+  'with the list out of reach the log is still cut, and nobody takes a part for the whole',
+  async (t) => {
+    const { world, a, c } = await started()
+    await save(c, PATH, 'from c')
+    const first = oldestCommit(c)
+    await churn(c, 16)
+    t.not(oldestCommit(c), first)
+    const e = await newcomer(world, c, 'e')
+    world.partition([c, e])
+    await world.quiet()
+    t.strictSame(await listed(e), { versions: 2, whole: false })
+    await world.meet(a, c)
+    t.equal((await listed(a)).versions, EDITS + 1, 'a device that has the versions keeps them')
+
+    await world.time.run(31 * DAY)
+    t.strictSame(await listed(e), { versions: 1, whole: true }, 'what is missing expires like the rest')
+  },
+)
+
+t.test('a device that got the list from a later checkpoint than its own still hands it on', async (t) => {
+  const { world, a, c } = await started()
+  // From here on, checkpoints fall due only on `a`.
+  world.checkpointEvery = undefined
+  await c.crash()
+  const e = await newcomer(world, c, 'e')
+  world.partition([a, c])
+  for (const text of ['first', 'second']) await save(a, 'other', text)
+  await churn(a)
+  t.strictSame(await listed(c), { versions: EDITS, whole: true })
+  world.partition([c, e])
+  await world.quiet()
+  await listed(e)
+  await world.quiet()
+  t.strictSame(await listed(e), { versions: EDITS, whole: true })
+})
+
+t.test('a server gets the old versions through a device that has not fetched their list', async (t) => {
+  const { world, a, c } = await started()
+  const s = await world.add('s', 0, { server: true })
+  world.partition([c, s])
+  await s.call('join', await c.call('enroll'))
+  await world.quiet()
+  await world.heal()
+  t.equal(s.api.status().storage.contentBytes, ALL.join('').length)
+  t.strictSame(
+    [a, c, s].flatMap(({ faults }) => faults),
+    [],
+  )
+})
+
+t.test(
+  "a file that was shared before its old versions were listed has them on the user's devices alone",
+  async (t) => {
+    const { world, a, c } = await started()
+    const guest = await world.add('guest')
+    world.partition()
+    await invite(world, c, 'd', guest, 'viewer')
+    await world.meet(c, guest)
+    t.strictSame(await listed(c), { versions: 1, whole: false })
+    await c.crash()
+    await world.heal()
+    for (const machine of [a, c]) t.strictSame(await versionsOf(machine, PATH), ALL, machine.name)
+    t.strictSame(await versionsOf(guest, PATH), [ALL[0]])
+    t.strictSame(await listed(guest), { versions: 1, whole: true })
+  },
+)
+
+t.test('a server cannot make up a past', async (t) => {
+  const { world, a, c } = await started()
+  const s = await world.add('s', 0, { server: true })
+  world.partition([a, s])
+  await s.call('join', await a.call('enroll'))
+  await world.heal()
+  world.partition([c, s])
+  await world.quiet()
+
+  const { identity, log } = s.replica
+  const store = s.replica.stores.byId(c.replica.stores.root.id)
+  const page = encodePage([...a.replica.history.records(a.row(PATH), 'body')].slice(0, 3))
+  const { signed } = signCheckpoint(identity.keys, {
+    store: store.id,
+    author: identity.card,
+    heads: [],
+    writers: log.knowledge(store).map((it) => ({ ...it, card: 0, steps: [] })),
+    cards: [identity.card],
+    states: [store.access],
+    introductions: [],
+    appointments: [],
+    pages: [],
+    records: 0,
+    history: { pages: [sha256(page)], records: 3, latest: 0 },
+  })
+  let asked = false
+  s.device.sync.peers.onQuery('history', () => ((asked = true), { checkpoint: signed }))
+  s.device.sync.peers.onQuery('page', () => ({ page }))
+  t.strictSame(await listed(c), { versions: 1, whole: false })
+  t.ok(asked)
+})

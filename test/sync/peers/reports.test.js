@@ -1,0 +1,71 @@
+import { setFlagsFromString } from 'node:v8'
+import { runInNewContext } from 'node:vm'
+import t from 'tap'
+import { certify, signCard } from '../../../dist/members/cards.js'
+import { signReport } from '../../../dist/log/report.js'
+import { keyPairFrom } from '../../../dist/model/signatures.js'
+import { MAX_UNKNOWN_BYTES } from '../../../dist/sync/report-shelf.js'
+import { seededBytes } from '../../seeded.js'
+import { stillSyncs, withBadPeer } from './bad-peer.js'
+
+const MIB = 1024 * 1024
+const DEVICES = 40
+/** About 260 KB as it is sent, and 1.5 MB once decoded. */
+const KNOWLEDGE = Array.from({ length: 20_000 }, () => ({
+  writer: seededBytes(12).toString('hex'),
+  sequence: 1,
+}))
+
+setFlagsFromString('--expose-gc')
+const collectGarbage = runInNewContext('gc')
+
+/** Leaves out buffers, in which the simulated disks lie. */
+function heapBytes() {
+  collectGarbage()
+  return process.memoryUsage().heapUsed
+}
+
+function report({ store }, keys, revision = 1) {
+  const fields = { store, device: keys.publicKey, revision, time: 0, missingCount: 0, missing: [], marks: [] }
+  return { type: 'report', report: signReport(keys, { ...fields, knowledge: KNOWLEDGE }), sentTo: [] }
+}
+
+const newKeys = () => Array.from({ length: DEVICES }, () => keyPairFrom(seededBytes(32)))
+const reportOn = ({ device, replica }, keys) => device.sync.reports.of(replica.stores.root, keys.publicKey)
+
+t.test('reports of made-up devices are kept within a bound, and not passed on', async (t) => {
+  const scene = await withBadPeer()
+  const { world, a, b, bad } = scene
+  const madeUp = newKeys()
+  const notices = madeUp.map((keys) => report(bad, keys))
+  for (const notice of notices) await bad.tell(notice)
+  await world.time.run(2000)
+  const kept = (machine) => madeUp.filter((keys) => reportOn(machine, keys)).length
+  t.strictSame([kept(a), kept(b)], [Math.floor(MAX_UNKNOWN_BYTES / notices[0].report.bytes.length), 0])
+  await stillSyncs(t, scene)
+})
+
+t.test("a flood of reports from a member's many devices takes bounded memory", async (t) => {
+  const scene = await withBadPeer()
+  const { world, a, b, bad } = scene
+  const { user, chain } = bad.identity.card
+  const devices = newKeys()
+  const cards = devices.map((keys) => {
+    const certificate = certify(bad.identity.keys, user, keys.publicKey)
+    return signCard(keys, {
+      user,
+      chain: [...chain, certificate],
+      name: 'one of many',
+      revision: 0,
+      dormant: false,
+    })
+  })
+  await bad.push(bad.commit(cards.map((card) => ({ type: 'card', card }))))
+  const before = heapBytes()
+  for (const keys of devices) await bad.tell(report(bad, keys))
+  await world.time.run(2000)
+  const grown = heapBytes() - before
+  t.ok(grown < 2 * 48 * MIB, `two devices grew by ${Math.round(grown / MIB)} MiB`)
+  for (const machine of [a, b]) t.ok(devices.every((keys) => reportOn(machine, keys).revision === 1))
+  await stillSyncs(t, scene)
+})
