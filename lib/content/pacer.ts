@@ -23,7 +23,7 @@ export class Pacer {
 
   async pause(): Promise<void> {
     this.spentBytes = 0
-    await this.database.relief()
+    await this.database.backpressure()
     await this.clock.pause()
     this.checkOpen()
   }

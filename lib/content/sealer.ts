@@ -11,7 +11,7 @@ import type { Steps } from './steps.js'
 import { TreeBuilder } from './tree-builder.js'
 
 /** A draft at one moment. Where no extent lies, it is the base up to `baseEnd` and zeros from there on. */
-export interface Snapshot {
+export interface FrozenDraft {
   readonly base: Content
   readonly baseEnd: number
   readonly size: number
@@ -43,7 +43,7 @@ export class Sealer {
 
   constructor(
     private readonly parts: Parts,
-    private readonly snapshot: Snapshot,
+    private readonly snapshot: FrozenDraft,
     private readonly store: StoreNumber,
     private readonly fetch: Fetch,
   ) {

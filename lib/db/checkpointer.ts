@@ -40,7 +40,7 @@ export class Checkpointer {
     this.cancelTimer ??= this.env.clock.after(this.failing ? RETRY_MS : DELAY_MS, () => this.start())
   }
 
-  relief(): Promise<void> | undefined {
+  backpressure(): Promise<void> | undefined {
     return this.overlay.weight >= RELIEF_WEIGHT ? this.running : undefined
   }
 

@@ -48,7 +48,7 @@ export interface Database {
    * Bulk writers await this between transactions. It is undefined unless too much awaits a checkpoint; a writer
    * that carries on regardless is in the end made to wait synchronously. Never rejects.
    */
-  relief(): Promise<void> | undefined
+  backpressure(): Promise<void> | undefined
 }
 
 const PAGE = 256

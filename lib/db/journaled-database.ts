@@ -87,8 +87,8 @@ export class JournaledDatabase implements Database {
     return this.writePath.durable()
   }
 
-  relief(): Promise<void> | undefined {
-    return this.writePath.relief()
+  backpressure(): Promise<void> | undefined {
+    return this.writePath.backpressure()
   }
 
   private runOverdue(step: () => void): void {

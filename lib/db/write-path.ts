@@ -82,8 +82,8 @@ export class WritePath {
     await this.journal.durable()
   }
 
-  relief(): Promise<void> | undefined {
-    return this.checkpointer.relief()
+  backpressure(): Promise<void> | undefined {
+    return this.checkpointer.backpressure()
   }
 
   async close(): Promise<void> {

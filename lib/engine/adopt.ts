@@ -95,7 +95,7 @@ export async function adopt(device: Device, directory: string, log: Log): Promis
   await device.fs.publish()
   while (adoptionPending(device)) {
     database.transact(() => copied.range({ limit: STEP }).forEach(([key]) => copied.delete(key)))
-    await (database.relief() ?? device.replica.env.clock.pause())
+    await (database.backpressure() ?? device.replica.env.clock.pause())
   }
   log.info(`Adopted ${count(files, 'file')}`)
 }

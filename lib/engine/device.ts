@@ -108,7 +108,7 @@ export async function openDevice(options: DeviceOptions): Promise<Device> {
   status.moreProblems.push(() => servers.problems())
   const patientFetcher: Fetcher = (ref) => {
     const fetch = fetcher(ref)
-    return (wanted) => cache.relief()?.then(() => fetch(wanted)) ?? fetch(wanted)
+    return (wanted) => cache.backpressure()?.then(() => fetch(wanted)) ?? fetch(wanted)
   }
   const maintenance = new Maintenance(replica, storage, checkpoints.shelf, patientFetcher, {
     peersIn: (store) => sync.peers.in(store),

@@ -108,8 +108,8 @@ export class Waiter {
   }
 
   private missingFiles(): number {
-    const { stores, holdings } = this.replica
-    return stores.all().reduce((sum, { number }) => sum + holdings.queue.length(number), 0)
+    const { stores, localContent } = this.replica
+    return stores.all().reduce((sum, { number }) => sum + localContent.queue.length(number), 0)
   }
 
   private ownWork(): string {

@@ -41,7 +41,7 @@ export class Folders {
   /** A folder whose entries may be changed. */
   writable(id: NodeId): Row {
     const folder = this.folderOf(id)
-    if (!folder || this.replica.holdings.presenceOf(folder) === 'expelled') throw new FileError('ENOENT')
+    if (!folder || this.replica.localContent.presenceOf(folder) === 'expelled') throw new FileError('ENOENT')
     if (!this.replica.stores.mayWrite(folder.store)) throw new FileError('EROFS')
     return folder
   }
@@ -75,7 +75,7 @@ export class Folders {
 
   *list(id: NodeId): Generator<Listed> {
     const folder = this.folderOf(id)
-    if (!folder || this.replica.holdings.presenceOf(folder) === 'expelled') return
+    if (!folder || this.replica.localContent.presenceOf(folder) === 'expelled') return
     for (const entry of this.replica.entries.list(folder)) {
       if (isShown(entry)) yield { name: entry.name, inode: inodeOf(entry), mode: typeOf(entry.row) }
     }

@@ -8,7 +8,7 @@ import { IGNORE_FILE, IgnoreRules, isIgnoredByDefault } from '../model/ignore-ru
 import type { Body } from '../model/object.js'
 import { isTrashed, winningPlace } from '../model/places.js'
 import { deletedIn } from '../tree/deletions.js'
-import { isHeld } from '../tree/holdings.js'
+import { isHeld } from '../tree/local-content.js'
 import type { Replica } from '../tree/replica.js'
 import type { Row } from '../tree/rows.js'
 

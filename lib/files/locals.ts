@@ -2,14 +2,14 @@ import type { Table } from '../db/database.js'
 import { keyOf, refOf } from '../log/keys.js'
 import type { Store } from '../log/stores.js'
 import type { Worker } from '../log/worker.js'
-import { bodyKey, extendedOf, type Snapshot } from '../model/branches.js'
+import { bodyKey, extendedOf, type SeenBody } from '../model/branches.js'
 import { kindOf } from '../model/ids.js'
 import { samePosition, type Body, type Position } from '../model/object.js'
 import { trashedPlace } from '../model/places.js'
 import type { Changes } from '../tree/author.js'
 import { placeOf } from '../tree/editor.js'
 import { inConflict } from '../tree/entries.js'
-import { isHeld, lackingBranches } from '../tree/holdings.js'
+import { isHeld, lackingBranches } from '../tree/local-content.js'
 import type { Replica } from '../tree/replica.js'
 import { amended, isFolder, type Former, type Row } from '../tree/rows.js'
 import { GRACE_MS } from './fresh-files.js'
@@ -170,10 +170,10 @@ export class Locals {
   }
 
   /** Gives what the file then shows. `body` is here whole. */
-  private publishWith(row: Row, body: Body): Snapshot | undefined {
+  private publishWith(row: Row, body: Body): SeenBody | undefined {
     if (!row.local || row.local.was || !this.mayBeShared(row)) return undefined
     const { objects } = this.replica
-    if (objects.claimants(row.store, row.slot as Position).length > 1) return undefined
+    if (objects.candidates(row.store, row.slot as Position).length > 1) return undefined
     // Alone at its name, it shows what the kernel has already.
     this.changes.serve('all', () =>
       this.publish(amended(row, { shown: { dots: [], body }, held: [bodyKey(body)] })),
@@ -195,7 +195,7 @@ export class Locals {
       { ...this.partsOf(row), place: { ...slot, moves: 0, born: true } },
       row.ctime,
     )
-    if (objects.claimants(row.store, slot).length > 1) tree.markContested(row.store, slot)
+    if (objects.candidates(row.store, slot).length > 1) tree.markContested(row.store, slot)
     if (kindOf(row.id) === 'folder') for (const child of objects.children(shared)) this.consider(child)
   }
 }

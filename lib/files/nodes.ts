@@ -1,7 +1,7 @@
 import { FileError } from '../base/errors.js'
 import type { Draft } from '../content/content-store.js'
 import type { Ref } from '../log/keys.js'
-import { bodyKey, extendedOf, modeOf, mtimeOf, snapshotOf, type Snapshot } from '../model/branches.js'
+import { bodyKey, extendedOf, modeOf, mtimeOf, seenBodyOf, type SeenBody } from '../model/branches.js'
 import { kindOf, sha256, type Kind, type Name, type StoreNumber } from '../model/ids.js'
 import type { ExtendedAttributes } from '../model/object.js'
 import type { Entry } from '../tree/entries.js'
@@ -61,7 +61,7 @@ export interface Node {
   handles: number
   writers: number
   /** The version that it reads, and that its writes descend from. */
-  readonly base?: Snapshot
+  readonly base?: SeenBody
   readonly edit?: Edit
   /** Only an unlinked node still takes writes, and they go nowhere. */
   readonly retired?: Retirement
@@ -160,7 +160,7 @@ export class Nodes {
       references: 0,
       handles: 0,
       writers: 0,
-      base: branch ? snapshotOf(branch) : row.shown,
+      base: branch ? seenBodyOf(branch) : row.shown,
       edit: undefined,
       retired: undefined,
       mode: typeOf(row) | permissionsOf(row),
@@ -179,7 +179,7 @@ export class Nodes {
   }
 
   /** What programs see of a file. While one is writing it, that is not what has arrived meanwhile. */
-  seenOf(row: Row): Snapshot | undefined {
+  seenOf(row: Row): SeenBody | undefined {
     const node = this.current.get(row.inode)
     const base = node && isBeingWritten(node) ? node.base : undefined
     return base && !(row.shown && bodyKey(row.shown.body) === bodyKey(base.body)) ? base : row.shown
@@ -239,7 +239,7 @@ export class Nodes {
     return extendedOf(this.rowOf(node)?.state ?? {})
   }
 
-  private stillShows(node: Node, base: Snapshot, row: Row): boolean {
+  private stillShows(node: Node, base: SeenBody, row: Row): boolean {
     const key = bodyKey(base.body)
     if (node.viewOf) return this.replica.entries.otherBranches(row).some((branch) => branch.key === key)
     if (row.inode !== node.inode || !row.shown || bodyKey(row.shown.body) !== key) return false

@@ -1,9 +1,9 @@
 import { constants } from 'node:fs'
 import { FileError } from '../base/errors.js'
 import type { Fetch } from '../content/content-store.js'
-import type { Snapshot } from '../model/branches.js'
+import type { SeenBody } from '../model/branches.js'
 import { MAX_FILE_BYTES, type Content } from '../model/content.js'
-import { isHeld } from '../tree/holdings.js'
+import { isHeld } from '../tree/local-content.js'
 import type { Replica } from '../tree/replica.js'
 import type { Bases } from './bases.js'
 import { ACCESS_BITS, type Eventually, type HandleId } from './file-system.js'
@@ -23,7 +23,7 @@ interface Open {
 export interface Room {
   readonly slackBytes: number
   /** Something to wait for before fetching more, if it is overfull. */
-  relief(): Promise<void> | undefined
+  backpressure(): Promise<void> | undefined
 }
 
 const MAX_READ_AHEAD_BYTES = 8 * 1024 * 1024
@@ -34,7 +34,7 @@ const SYNC_GATHER_MS = 50
 
 /** Reading and writing through handles. */
 export class OpenFiles {
-  room: Room = { slackBytes: Infinity, relief: () => undefined }
+  room: Room = { slackBytes: Infinity, backpressure: () => undefined }
   private readonly handles = new Map<HandleId, Open>()
   private nextHandle = 1
 
@@ -85,9 +85,9 @@ export class OpenFiles {
     const open = this.get(handle)
     const { node } = open
     const source = this.fetcher(this.replica.objects.byInode(node.viewOf ?? node.inode) ?? node.origin)
-    const fetch: Fetch = (wanted) => this.room.relief()?.then(() => source(wanted)) ?? source(wanted)
+    const fetch: Fetch = (wanted) => this.room.backpressure()?.then(() => source(wanted)) ?? source(wanted)
     if (node.edit) return node.edit.draft.read(offset, length, fetch)
-    const { content } = (node.base as Snapshot).body
+    const { content } = (node.base as SeenBody).body
     const bytes = this.replica.contents.read(content, offset, length, fetch, scratch)
     if (open.run || bytes instanceof Promise) this.readAhead(open, content, offset, offset + length, fetch)
     return bytes
@@ -125,11 +125,11 @@ export class OpenFiles {
 
   /** What open handles use, which garbage collection must leave. A reader of an on-demand file can fetch it again. */
   contents(): Content[] {
-    const { holdings } = this.replica
+    const { localContent } = this.replica
     return [...this.handles.values()].flatMap(({ node, writes }) => {
-      const { body } = node.base as Snapshot
+      const { body } = node.base as SeenBody
       const row = this.nodes.rowOf(node)
-      return row && !writes && !isHeld(row, body) && holdings.presenceOf(row) === 'on-demand'
+      return row && !writes && !isHeld(row, body) && localContent.presenceOf(row) === 'on-demand'
         ? []
         : body.content
     })

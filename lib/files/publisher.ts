@@ -4,7 +4,7 @@ import { Signal } from '../base/signal.js'
 import type { Draft, Fetch } from '../content/content-store.js'
 import { scan, sortable, type Table } from '../db/database.js'
 import type { Ref } from '../log/keys.js'
-import { mtimeOf, type Snapshot } from '../model/branches.js'
+import { mtimeOf, type SeenBody } from '../model/branches.js'
 import { nameToText, type Name } from '../model/ids.js'
 import type { Body } from '../model/object.js'
 import { NoSource } from '../sync/transfers.js'
@@ -43,7 +43,7 @@ export class Publisher {
   readonly problems = new Map<Node, string>()
   readonly fresh: FreshFiles
   /** Inside the transaction: makes a new file shared with this as its first body, if nothing stands in the way. */
-  share: (row: Row, body: Body) => Snapshot | undefined = () => undefined
+  share: (row: Row, body: Body) => SeenBody | undefined = () => undefined
   private readonly saved: Table<SavedEdit>
   private readonly editing = new Set<Node>()
   private readonly timers = new Map<Node, { readonly due: number; readonly cancel: Cancel }>()
@@ -89,7 +89,7 @@ export class Publisher {
   begin(node: Node): Edit {
     if (node.edit) return node.edit
     const row = this.nodes.rowOf(node)
-    const base = node.base as Snapshot
+    const base = node.base as SeenBody
     const draft = this.replica.contents.createDraft(base.body.content)
     const mtime = mtimeOf(row?.state ?? {}, base)
     const edit = { draft, store: row?.store, mtime, ctime: this.replica.env.clock.now() }
@@ -132,7 +132,7 @@ export class Publisher {
   }
 
   /** Inside a transaction. */
-  setEdit(node: Node, edit: Edit, base = node.base as Snapshot): void {
+  setEdit(node: Node, edit: Edit, base = node.base as SeenBody): void {
     const row = this.nodes.rowOf(node)
     const name = row?.slot?.name ?? edit.name
     const local = row ? !!row.local : edit.local
@@ -269,7 +269,7 @@ export class Publisher {
       if (!row) return complete ? this.salvage(node, node.edit, body, isWholeIn) : this.publishIn(node, 0)
       const [now, whole] = [amended(row, { ctime }), isWholeIn(row)]
       const shared = graceIsOver && complete && whole && content.size > 0 ? this.share(now, body) : undefined
-      const base = shared ?? writeVersion(this.replica, now, node.base as Snapshot, body, whole)
+      const base = shared ?? writeVersion(this.replica, now, node.base as SeenBody, body, whole)
       if (complete) this.dropEdit(node, base)
       else this.setEdit(node, node.edit, base)
       this.published.emit(objects.reload(row))

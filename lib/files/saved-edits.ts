@@ -1,5 +1,5 @@
 import type { Database, Table } from '../db/database.js'
-import type { Snapshot } from '../model/branches.js'
+import type { SeenBody } from '../model/branches.js'
 import type { Edit } from './nodes.js'
 
 /** All that is needed to publish a draft after a crash. */
@@ -7,7 +7,7 @@ export interface SavedEdit extends Omit<Edit, 'draft' | 'rewrite'> {
   readonly draft: number
   /** Absent once the user has deleted the file. */
   readonly inode?: number
-  readonly base: Snapshot
+  readonly base: SeenBody
   /** The draft is a rewrite in which a write failed, so it does not replace the file. */
   readonly failed?: boolean
 }

@@ -1,5 +1,5 @@
 import { Recent } from '../base/recent.js'
-import { bodyKey, type Snapshot } from '../model/branches.js'
+import { bodyKey, type SeenBody } from '../model/branches.js'
 import { kindOf, type Name } from '../model/ids.js'
 import type { Position } from '../model/object.js'
 import { inConflict } from '../tree/entries.js'
@@ -31,7 +31,7 @@ export class Saves {
     REMEMBERED,
   )
   /** What open or lately used documents showed until another device's version took over, by inode. */
-  private readonly overtaken = new Recent<number, { readonly until: number; readonly shown: Snapshot }[]>(
+  private readonly overtaken = new Recent<number, { readonly until: number; readonly shown: SeenBody }[]>(
     REMEMBERED,
   )
   /** When each new file was last renamed, by inode. */
@@ -133,7 +133,7 @@ export class Saves {
   }
 
   /** A version that arrived in the middle of a save is not one that the saving program read. */
-  private shownWhenMade(file: Row, document: Row): Snapshot | undefined {
+  private shownWhenMade(file: Row, document: Row): SeenBody | undefined {
     const created = this.made.get(file.inode)?.created ?? Infinity
     return this.overtaken.get(document.inode)?.find(({ until }) => until > created)?.shown
   }

@@ -1,9 +1,9 @@
-import { bodyKey, branchesOf, extendedOf, snapshotOf, type Snapshot } from '../model/branches.js'
+import { bodyKey, branchesOf, extendedOf, seenBodyOf, type SeenBody } from '../model/branches.js'
 import type { StoreId } from '../model/ids.js'
 import { samePosition, type Place, type Position } from '../model/object.js'
 import { ABSORBED, destinationOf, movedPlace, restatedPlace } from '../model/places.js'
 import { placeOf } from '../tree/editor.js'
-import { isHeld } from '../tree/holdings.js'
+import { isHeld } from '../tree/local-content.js'
 import type { Replica } from '../tree/replica.js'
 import type { Former, Row } from '../tree/rows.js'
 import { isBeingWritten, modifiedOf, permissionsOf, type Nodes } from './nodes.js'
@@ -19,14 +19,14 @@ export class Transplanter {
   ) {}
 
   /** `document` stays where it is and takes over the bytes, attributes, inode and open handles of `file`. */
-  transplant(file: Row, document: Row, { place, base: read }: { place?: Place; base?: Snapshot }): void {
-    const { objects, author, editor, holdings } = this.replica
+  transplant(file: Row, document: Row, { place, base: read }: { place?: Place; base?: SeenBody }): void {
+    const { objects, author, editor, localContent } = this.replica
     const base = read ?? this.nodes.seenOf(document) ?? lastSeen(document)
-    const seen = this.nodes.seenOf(file) as Snapshot
+    const seen = this.nodes.seenOf(file) as SeenBody
     const body = { ...seen.body, mtime: modifiedOf({ ...file, shown: seen }) }
     const whole = isHeld(file, body)
     const node = this.nodes.byInode(file.inode)
-    const plain = !!file.slot && objects.claimants(file.store, file.slot)[0] === file.id
+    const plain = !!file.slot && objects.candidates(file.store, file.slot)[0] === file.id
 
     this.replica.contents.protect(body.content)
     this.publisher.unlink(document.inode)
@@ -49,12 +49,12 @@ export class Transplanter {
       return
     }
     const written = writeVersion(this.replica, row, base, body, whole)
-    if (whole && !isHeld(objects.reload(row), body)) holdings.hold(row, bodyKey(body))
+    if (whole && !isHeld(objects.reload(row), body)) localContent.hold(row, bodyKey(body))
     if (node) this.nodes.update(node, { base: written })
   }
 
   /** Brings a file that was moved aside or deleted back, as `file` and in its place. */
-  reinstate(file: Row, former: Former, base?: Snapshot): void {
+  reinstate(file: Row, former: Former, base?: SeenBody): void {
     const document = this.replica.objects.reload({ store: file.store, id: former.id })
     const at = file.slot as Position
     const now = placeOf(document)
@@ -79,8 +79,8 @@ export class Transplanter {
 }
 
 /** The one branch of a deleted file. */
-function lastSeen(row: Row): Snapshot {
+function lastSeen(row: Row): SeenBody {
   const [branch] = branchesOf(row.state)
   if (!branch) throw new Error('a file has no content')
-  return snapshotOf(branch)
+  return seenBodyOf(branch)
 }

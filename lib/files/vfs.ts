@@ -3,7 +3,7 @@ import type { DiskSpace } from '../db/disk.js'
 import type { Ref } from '../log/keys.js'
 import type { Content } from '../model/content.js'
 import type { Name } from '../model/ids.js'
-import { lackingBranches } from '../tree/holdings.js'
+import { lackingBranches } from '../tree/local-content.js'
 import type { Replica } from '../tree/replica.js'
 import type { Row } from '../tree/rows.js'
 import { Bases } from './bases.js'
@@ -111,7 +111,7 @@ export class Vfs implements FileSystem {
     await this.publisher.publishAll(which)
     if (which.open) this.ignores.letGo()
     await this.locals.worker.drain()
-    await this.replica.arbiter.worker.drain()
+    await this.replica.nameConflicts.worker.drain()
     await this.replica.outbox.signer.drain()
   }
 

@@ -1,4 +1,4 @@
-import { bodyKey, branchesOf, mtimeOf, snapshotOf, type Snapshot } from '../model/branches.js'
+import { bodyKey, branchesOf, mtimeOf, seenBodyOf, type SeenBody } from '../model/branches.js'
 import type { Body } from '../model/object.js'
 import { dotsOf } from '../model/register.js'
 import type { Replica } from '../tree/replica.js'
@@ -11,10 +11,10 @@ import type { Row } from '../tree/rows.js'
 export function writeVersion(
   replica: Replica,
   row: Row,
-  base: Snapshot,
+  base: SeenBody,
   body: Body,
   whole: boolean,
-): Snapshot {
+): SeenBody {
   const { author, objects } = replica
   const [baseKey, newKey] = [bodyKey(base.body), bodyKey(body)]
   const same = branchesOf(row.state).find(({ key }) => key === baseKey)
@@ -23,10 +23,10 @@ export function writeVersion(
     const written = author.write(row, { body: { value: body, follows, whole } }, row.ctime)
     const branch = branchesOf(written.state).find(({ key }) => key === newKey)
     if (!branch) throw new Error('a version that was just written is not a branch')
-    return snapshotOf(branch)
+    return seenBodyOf(branch)
   }
-  if (same && mtimeOf(row.state, snapshotOf(same)) !== body.mtime) {
+  if (same && mtimeOf(row.state, seenBodyOf(same)) !== body.mtime) {
     author.write(row, { touch: { mtime: body.mtime, of: same.version.dot } })
   } else objects.put(row)
-  return same ? snapshotOf(same) : base
+  return same ? seenBodyOf(same) : base
 }

@@ -84,7 +84,7 @@ export class Worker {
         const more = database.transact(this.step)
         this.problem = undefined
         if (!more && !(this.woken as boolean)) break
-        await (database.relief() ?? env.clock.pause())
+        await (database.backpressure() ?? env.clock.pause())
       }
       this.end(this.nextDelayMs)
     } catch (error) {

@@ -15,7 +15,7 @@ export interface Branch {
 }
 
 /** A branch as a reader has it: the bytes, and the versions that a write on top of them replaces. */
-export interface Snapshot {
+export interface SeenBody {
   readonly dots: readonly Dot[]
   readonly body: Body
 }
@@ -47,7 +47,7 @@ export function branchesOf(state: ObjectState): Branch[] {
     .sort((a, b) => compare(a.key, b.key))
 }
 
-export function snapshotOf(branch: Branch): Snapshot {
+export function seenBodyOf(branch: Branch): SeenBody {
   return { dots: dotsOf(branch.versions), body: branch.version.value }
 }
 
@@ -55,7 +55,7 @@ export function snapshotOf(branch: Branch): Snapshot {
 export function plainBranch(
   branches: Branch[],
   device: DeviceId,
-  shown: Snapshot | undefined,
+  shown: SeenBody | undefined,
 ): Branch | undefined {
   if (branches.length < 2) return branches[0]
   const own = branches.filter(({ versions }) => versions.some((version) => version.device === device))
@@ -76,7 +76,7 @@ export function extendedOf(state: ObjectState): ExtendedAttributes {
 }
 
 /** The mtime of a folder, or of a file as `snapshot` has it. */
-export function mtimeOf(state: ObjectState, snapshot?: Snapshot): bigint {
+export function mtimeOf(state: ObjectState, snapshot?: SeenBody): bigint {
   if (!state.touch) return snapshot?.body.mtime ?? 0n
   const touches = state.touch.heads
     .filter(({ value: { of } }) => !snapshot || (of !== undefined && snapshot.dots.includes(of)))

@@ -11,16 +11,16 @@ export interface Claimant {
 }
 
 /**
- * The sets of claimants that are one object, greatest id first: of each kind, all that were created at this
+ * The sets of candidates that are one object, greatest id first: of each kind, all that were created at this
  * path, with one that was moved there. Objects that were both known elsewhere are never the same.
  */
-export function aliasGroups(claimants: readonly Claimant[]): ObjectId[][] {
-  const sorted = claimants.filter(({ apart }) => !apart).sort((a, b) => compare(b.id, a.id))
+export function aliasGroups(candidates: readonly Claimant[]): ObjectId[][] {
+  const sorted = candidates.filter(({ apart }) => !apart).sort((a, b) => compare(b.id, a.id))
   return (['file', 'folder', 'symlink'] as const)
     .map((kind) => {
       const ofKind = sorted.filter(({ id }) => kindOf(id) === kind)
       const moved = ofKind.find(({ born }) => !born)
-      return ofKind.filter((claimant) => claimant.born || claimant === moved).map(({ id }) => id)
+      return ofKind.filter((candidate) => candidate.born || candidate === moved).map(({ id }) => id)
     })
     .filter((group) => group.length > 1)
 }
@@ -28,8 +28,8 @@ export function aliasGroups(claimants: readonly Claimant[]): ObjectId[][] {
 const PRECEDENCE: Record<Kind, number> = { anchor: 0, folder: 1, file: 2, symlink: 3 }
 
 /** The first keeps the name. A folder comes before a file, because more paths depend on it. */
-export function rankClaimants(claimants: readonly Claimant[]): ObjectId[] {
-  return claimants
+export function rankClaimants(candidates: readonly Claimant[]): ObjectId[] {
+  return candidates
     .toSorted(
       (a, b) =>
         Number(b.local) - Number(a.local) ||

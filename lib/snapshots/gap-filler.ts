@@ -138,7 +138,7 @@ export class GapFiller {
       for (const hash of history.pages) {
         if (!this.isCurrent(store)) return
         database.transact(() => this.applyPage(store, checkpoint, hash, gap.since))
-        await (database.relief() ?? env.clock.pause())
+        await (database.backpressure() ?? env.clock.pause())
       }
       if (this.isCurrent(store)) database.transact(() => gaps.narrow(store, writers, history.lacksBefore))
     })

@@ -46,7 +46,7 @@ export async function makeCheckpoint(
       const pages = isPastOf((row as Row).state, record) ? past : state
       pages.add(record)
     }
-    if (++steps % STEP === 0) await (database.relief() ?? env.clock.pause())
+    if (++steps % STEP === 0) await (database.backpressure() ?? env.clock.pause())
     const now = stores.get(store.number)
     return wanted() && now?.log === store.log && !now.clearing && earlier.size <= MAX_CHANGED
   }

@@ -27,6 +27,6 @@ export async function fetchPages(
   const absent = hashes.filter((hash) => !shelf.page(store, hash))
   while (absent.length > 0) {
     await Promise.all(absent.splice(0, PAGES_AT_ONCE).map(fetch))
-    await database.relief()
+    await database.backpressure()
   }
 }

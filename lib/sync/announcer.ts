@@ -33,7 +33,7 @@ export class Announcer {
       this.awaited.get(peer)?.delete(store.number)
       this.send(peer, store)
     })
-    replica.holdings.gains.grew.on((store) => this.sendSoon(store))
+    replica.localContent.availability.grew.on((store) => this.sendSoon(store))
     replica.outbox.committed.on(({ number }) => this.sendSoon(number))
     peers.onNotice('set taken', (peer, { store: id, upTo }) => {
       const store = peers.storeFor(peer, id)
@@ -46,11 +46,13 @@ export class Announcer {
 
   /** Whether S_x for the peer is not empty. */
   hasNewsFor(peer: Peer): boolean {
-    const { holdings } = this.replica
+    const { localContent } = this.replica
     return this.peers
       .storesOf(peer)
       .filter((store) => this.exchange.hasSpoken(peer, store))
-      .some((store) => holdings.gains.after(store.number, this.position(store, peer), 1).length > 0)
+      .some(
+        (store) => localContent.availability.after(store.number, this.position(store, peer), 1).length > 0,
+      )
   }
 
   stop(): void {
@@ -72,8 +74,12 @@ export class Announcer {
   private send(peer: Peer, store: Store): void {
     const awaited = this.awaited.get(peer) ?? new Map<StoreNumber, number>()
     if (awaited.has(store.number) || !this.exchange.hasSpoken(peer, store)) return
-    const { holdings, log } = this.replica
-    const gained = holdings.gains.after(store.number, this.position(store, peer), MAX_FILTER_OBJECTS)
+    const { localContent, log } = this.replica
+    const gained = localContent.availability.after(
+      store.number,
+      this.position(store, peer),
+      MAX_FILTER_OBJECTS,
+    )
     const upTo = gained.at(-1)?.sequence
     if (upTo === undefined) return
     this.awaited.set(peer, awaited.set(store.number, upTo))

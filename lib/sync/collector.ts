@@ -8,7 +8,7 @@ import { bodyKey } from '../model/branches.js'
 import type { Content } from '../model/content.js'
 import type { DeviceId, StoreNumber } from '../model/ids.js'
 import type { ObjectRecord } from '../model/records.js'
-import { lackingBranches } from '../tree/holdings.js'
+import { lackingBranches } from '../tree/local-content.js'
 import type { Replica } from '../tree/replica.js'
 import type { Row } from '../tree/rows.js'
 import { download, firstAbsent, usableFor } from './download.js'
@@ -43,7 +43,7 @@ export class Collector {
     limiter: Limiter,
   ) {
     this.transfers = new Transfers(replica, peers, limiter)
-    replica.holdings.queue.grew.on((store) => this.of(store).wake())
+    replica.localContent.queue.grew.on((store) => this.of(store).wake())
     exchange.pushed.on((store, peer, records) => this.takePush(store, peer, records))
     exchange.advanced.on((store) => this.takeSets(store))
     peers.onNotice('set', (peer, notice) => {
@@ -109,13 +109,13 @@ export class Collector {
 
   /** Brings every branch of a file here whole, now, or just the one whose key is `only`. */
   async fetchWhole(row: Row, only?: string): Promise<void> {
-    const { holdings, database, objects } = this.replica
+    const { localContent, database, objects } = this.replica
     for (const { key, version } of lackingBranches(row)) {
       if (only !== undefined && key !== only) continue
       const usable = usableFor(this.replica, row, key)
       await download(this.replica, version.value.content, usable, this.fetcher(row), () => true)
       if (await firstAbsent(this.replica, version.value.content, usable)) throw new NoSource()
-      if (objects.get(row)) database.transact(() => holdings.hold(row, key))
+      if (objects.get(row)) database.transact(() => localContent.hold(row, key))
     }
   }
 
@@ -169,7 +169,7 @@ export class Collector {
     for (const [peer, { heads, filter, count, upTo }] of waiting) {
       if (!this.exchange.hasAll(store, heads) && this.exchange.isPulling(store.number)) continue
       waiting.delete(peer)
-      if (this.replica.holdings.queue.length(store.number) > 0)
+      if (this.replica.localContent.queue.length(store.number) > 0)
         collector.sets.add({ device: peer.device, filter, count })
       peer.notify({ type: 'set taken', store: store.id, upTo })
     }

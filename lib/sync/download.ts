@@ -13,12 +13,16 @@ const CHUNKS_PER_STEP = 128
 export type IsHere = (hash: Hash) => boolean
 
 /** For one branch of one file. A chunk of another store that it may use is added to its store on the way. */
-export function usableFor({ contents, objects, holdings, database }: Replica, ref: Ref, key: string): IsHere {
+export function usableFor(
+  { contents, objects, localContent, database }: Replica,
+  ref: Ref,
+  key: string,
+): IsHere {
   return (hash) => {
     const owners = contents.chunks.storesOf(hash)
     if (!owners || owners.includes(ref.store)) return !!owners
     const row = objects.get(ref)
-    if (!row || !holdings.mayReuse(row, key, owners)) return false
+    if (!row || !localContent.mayReuse(row, key, owners)) return false
     database.transact(() => contents.chunks.grant(hash, ref.store))
     return true
   }
@@ -62,7 +66,8 @@ export async function download(
   }
   try {
     for (const chunk of context.contents.walk(content)) {
-      if (++steps % CHUNKS_PER_STEP === 0) await (context.database.relief() ?? context.env.clock.pause())
+      if (++steps % CHUNKS_PER_STEP === 0)
+        await (context.database.backpressure() ?? context.env.clock.pause())
       if (isHere(chunk.hash)) continue
       if (chunk.index) await fetch([chunk])
       else if (batch.push(chunk) && (bytes += chunk.size) >= BATCH_BYTES) send()

@@ -102,7 +102,7 @@ export interface Requests {
   want: [{ store: StoreId; hashes: readonly Hash[] }, { chunks: Chunks; deflated?: Buffer }]
   has: [{ store: StoreId; hashes: readonly Hash[] }, { answers: readonly boolean[] }]
   /** Yes only for content that is whole there and is not about to be dropped. */
-  keeps: [{ store: StoreId; holdings: readonly Holding[] }, { answers: readonly boolean[] }]
+  keeps: [{ store: StoreId; localContent: readonly Holding[] }, { answers: readonly boolean[] }]
   probe: [object, { busy: boolean; stores: readonly StoreHeads[] }]
   /** The signature is of the link's binding, by a recovery key. */
   recover: [{ key: DeviceId; signature: string }, { cards?: { key: Card; server: Card } }]
@@ -153,7 +153,10 @@ const query = union<Query>({
   has: struct({ store, hashes: list(hashCodec, MAX_ASKED) }),
   keeps: struct({
     store,
-    holdings: list(struct({ object: objectIdCodec, content: contentCodec, past: optional(bool) }), MAX_ASKED),
+    localContent: list(
+      struct({ object: objectIdCodec, content: contentCodec, past: optional(bool) }),
+      MAX_ASKED,
+    ),
   }),
   probe: struct({}),
   knock: struct({ proof: hashCodec }),

@@ -57,7 +57,7 @@ export class Provider {
     peers.onQuery('keeps', async (peer, query) => {
       const store = peers.requireStore(peer, query.store)
       const answers: boolean[] = []
-      for (const holding of query.holdings) {
+      for (const holding of query.localContent) {
         const sound = this.mayRelyOnThis(store, peer) && (await this.hasSound(store, holding))
         answers.push(sound && this.promise(store, holding, peer))
       }
@@ -124,9 +124,9 @@ export class Provider {
 
   /** The version with this content, if this device means to go on keeping its file. */
   private pinnedVersion(store: Store, { object, content, past }: Holding): BodyVersion | undefined {
-    const { objects, holdings, history } = this.replica
+    const { objects, localContent, history } = this.replica
     const row = objects.get({ store: store.number, id: object })
-    if (!row || holdings.presenceOf(row) !== 'pinned' || holdings.share?.wants(row) === false)
+    if (!row || localContent.presenceOf(row) !== 'pinned' || localContent.share?.wants(row) === false)
       return undefined
     const gone = (above: Row): boolean =>
       this.leaving.includes(keyOf(above)) || (kindOf(above.id) === 'anchor' && !above.slot)
@@ -145,11 +145,13 @@ export class Provider {
 
   /** Returns false if this device began to drop the file while the content was being read. */
   private promise(store: Store, holding: Holding, { card }: Peer): boolean {
-    const { database, holdings, identity } = this.replica
+    const { database, localContent, identity } = this.replica
     const version = this.pinnedVersion(store, holding)
     if (!version) return false
     const owed = !identity.isServer && card?.user.id !== identity.user.id
-    database.transact(() => holdings.kept.add({ store: store.number, id: holding.object }, version, { owed }))
+    database.transact(() =>
+      localContent.kept.add({ store: store.number, id: holding.object }, version, { owed }),
+    )
     return true
   }
 

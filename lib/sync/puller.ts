@@ -64,7 +64,7 @@ export class Puller {
   /** One pull at a time for each store, so that each commit is fetched once. */
   async catchUp(number: StoreNumber): Promise<void> {
     if (this.pulling.has(number) || this.owner.isHalted()) return
-    const { arbiter, stores } = this.replica
+    const { nameConflicts, stores } = this.replica
     let [next] = this.sources(number)
     if (!next) return
     this.pulling.add(number)
@@ -74,7 +74,7 @@ export class Puller {
       view.turn = ++this.turns
       this.watchForStall(next)
       try {
-        arbiter.suspend(number, peer.device)
+        nameConflicts.suspend(number, peer.device)
         await this.pull(peer, store, view)
         if (peer.open && view.heads === asked && !this.hasAll(store, asked)) view.fruitless = true
         if (view.fruitless || this.hasAll(store, asked)) this.caughtUp(store, peer)
@@ -87,7 +87,7 @@ export class Puller {
       this.timers.cancel(next)
     }
     this.pulling.delete(number)
-    arbiter.resume(number)
+    nameConflicts.resume(number)
     const store = stores.get(number)
     if (store) this.owner.ended(store)
   }
@@ -122,9 +122,9 @@ export class Puller {
   }
 
   caughtUp({ number }: Store, peer: Peer): void {
-    const { arbiter, stores, database } = this.replica
+    const { nameConflicts, stores, database } = this.replica
     const store = stores.get(number)
-    arbiter.caughtUp(number, peer.device)
+    nameConflicts.caughtUp(number, peer.device)
     // A sibling that is itself half-way through a replay does not count.
     if (
       !store ||
@@ -160,9 +160,9 @@ export class Puller {
         if (!peer.open || now?.log !== store.log || now.clearing) return
         const { outcome } = this.owner.receive(store, readCommit(signed), quarantine)
         progress ||= outcome === 'parked' || outcome === 'applied'
-        const relief = database.relief()
-        if (!relief && env.clock.elapsed() - rested < 5) continue
-        await (relief ?? env.clock.pause())
+        const backpressure = database.backpressure()
+        if (!backpressure && env.clock.elapsed() - rested < 5) continue
+        await (backpressure ?? env.clock.pause())
         rested = env.clock.elapsed()
       }
     }

@@ -43,13 +43,13 @@ export class Reports {
   ) {
     this.shelf = new ReportShelf(replica)
     this.timers = new Timers(replica.env.clock)
-    const { outbox, holdings, identity } = replica
+    const { outbox, localContent, identity } = replica
     for (const signal of [
       exchange.advanced,
       outbox.committed,
-      holdings.gains.grew,
-      holdings.queue.grew,
-      holdings.chose,
+      localContent.availability.grew,
+      localContent.queue.grew,
+      localContent.chose,
       identity.cardsChanged,
     ]) {
       signal.on(() => this.soon())
@@ -74,10 +74,10 @@ export class Reports {
 
   /** This device's copy as it is now. */
   current(store: Store): Omit<Report, 'revision' | 'time'> {
-    const { holdings, objects, log, identity } = this.replica
-    const inherited = holdings.presenceOf(objects.rootFolder(store.number))
+    const { localContent, objects, log, identity } = this.replica
+    const inherited = localContent.presenceOf(objects.rootFolder(store.number))
     const chosen = (['pinned', 'on-demand', 'expelled'] as const).flatMap((presence) =>
-      holdings
+      localContent
         .marked(presence)
         .flatMap((row): Mark[] => (row.store === store.number ? [{ id: row.id, presence }] : [])),
     )
@@ -85,22 +85,22 @@ export class Reports {
       store: store.id,
       device: identity.device,
       knowledge: log.knowledge(store),
-      missingCount: holdings.queue.length(store.number),
-      missing: holdings.queue.after(store.number, 0, MAX_REPORTED).map(({ id }) => id),
+      missingCount: localContent.queue.length(store.number),
+      missing: localContent.queue.after(store.number, 0, MAX_REPORTED).map(({ id }) => id),
       marks: [{ id: ROOT, presence: inherited }, ...chosen].slice(0, MAX_REPORTED),
     }
   }
 
   /** Brings this device's reports up to date, and gives each peer all that it lacks. */
   flush(): void {
-    const { stores, holdings, env } = this.replica
+    const { stores, localContent, env } = this.replica
     this.timers.cancel('flush')
     try {
       for (const store of stores.all()) {
         const peers = this.peers.in(store).filter((peer) => this.theirs.get(peer)?.has(store.number))
         if (peers.length === 0) continue
         // Until a review is over, the queue lacks files that were just admitted.
-        if (holdings.reviewer.idle) this.renew(store, peers)
+        if (localContent.reviewer.idle) this.renew(store, peers)
         else this.soon()
         for (const [device, { revision }] of this.shelf.all(store.id))
           this.offer(store, device, revision, peers)

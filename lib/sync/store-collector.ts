@@ -5,7 +5,7 @@ import type { Store } from '../log/stores.js'
 import type { Branch } from '../model/branches.js'
 import type { DeviceId, Hash, ObjectId, StoreNumber } from '../model/ids.js'
 import type { Queued } from '../tree/content-queue.js'
-import { lackingBranches } from '../tree/holdings.js'
+import { lackingBranches } from '../tree/local-content.js'
 import type { Replica } from '../tree/replica.js'
 import { CollectorSets, type CollectorSet } from './collector-sets.js'
 import { download, firstAbsent, usableFor } from './download.js'
@@ -65,7 +65,7 @@ export class StoreCollector {
 
   /** Whether anything is being fetched, or a connected peer may yet turn out to have something. */
   get busy(): boolean {
-    if (this.replica.holdings.queue.length(this.number) === 0) return false
+    if (this.replica.localContent.queue.length(this.number) === 0) return false
     return (
       this.jobs.size > 0 || this.asking || this.hasWork() || this.timers.has('retry') || !!this.nextToAsk()
     )
@@ -101,7 +101,7 @@ export class StoreCollector {
   }
 
   private after(sequence: number, limit = 1): Queued[] {
-    return this.replica.holdings.queue.after(this.number, sequence, limit)
+    return this.replica.localContent.queue.after(this.number, sequence, limit)
   }
 
   private hasWork(): boolean {
@@ -166,7 +166,7 @@ export class StoreCollector {
 
   /** Ends the job in the same tick as its last look, so that no source or version added meanwhile is missed. */
   private async collect(id: ObjectId, job: Job): Promise<void> {
-    const { objects, holdings, database } = this.replica
+    const { objects, localContent, database } = this.replica
     const ref = { store: this.number, id }
     const wanted = (): Branch[] => {
       const row = this.stopped ? undefined : objects.get(ref)
@@ -181,7 +181,7 @@ export class StoreCollector {
         const absent = await this.examine(ref, branch)
         if (absent && absent !== 'malformed') needs.set(branch, absent)
         else if (!absent && isWanted(branch)) {
-          await this.holds.add(() => isWanted(branch) && holdings.hold(ref, branch.key))
+          await this.holds.add(() => isWanted(branch) && localContent.hold(ref, branch.key))
           this.problem = undefined
         }
       }
@@ -191,7 +191,7 @@ export class StoreCollector {
       // Peers are not asked past a file whose needs are unknown, and one chunk holds them up only briefly.
       const brief = first && !ends && left.every(({ version }) => version.value.content.depth === 0)
       if (left.length > 0 && !brief)
-        database.transact(() => holdings.queue.setNeeds(objects.reload(ref), [...needs.values()]))
+        database.transact(() => localContent.queue.setNeeds(objects.reload(ref), [...needs.values()]))
       if (ends) break
       await this.fetchBranches(ref, [...needs.keys()], job, isWanted)
     }
@@ -289,7 +289,7 @@ export class StoreCollector {
     this.timers.once('retry', RETRY_MS, () => {
       this.examined = 0
       for (const peer of this.peers.connected()) this.asked.delete(peer)
-      if (this.replica.holdings.queue.length(this.number) === 0) this.problem = undefined
+      if (this.replica.localContent.queue.length(this.number) === 0) this.problem = undefined
       this.wake()
     })
   }

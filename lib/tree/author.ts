@@ -9,7 +9,7 @@ import type { ObjectRecord, VersionRecord } from '../model/records.js'
 import { dotsOf, type Register, type Version } from '../model/register.js'
 import { LANE_BYTES, laneOf, makeDot, tickOf, type Dot } from '../model/version-vector.js'
 import type { Grants } from './grants.js'
-import { isHeld, type Holdings } from './holdings.js'
+import { isHeld, type LocalContent } from './local-content.js'
 import type { Objects } from './objects.js'
 import { amended, type Row } from './rows.js'
 import type { Tree } from './tree.js'
@@ -41,7 +41,7 @@ export class Author {
     private readonly context: Context,
     private readonly identity: Identity,
     private readonly objects: Objects,
-    private readonly holdings: Holdings,
+    private readonly localContent: LocalContent,
     private readonly tree: Tree,
     private readonly outbox: Outbox,
     private readonly grants: Grants,
@@ -72,12 +72,12 @@ export class Author {
       // A version that restates bytes that have yet to arrive leaves the name showing those that are here.
       const waits = !body.whole && !!body.origin && !!row.shown && isHeld(row, row.shown.body)
       if (!waits) row = amended(row, { shown: { dots: [dot], body: body.value } })
-      if (!row.local) this.holdings.kept.add(row, { dot, value: body.value })
+      if (!row.local) this.localContent.kept.add(row, { dot, value: body.value })
       if (!body.whole) this.grants.add(row, body.value.content)
       const key = bodyKey(body.value)
       row = body.whole
-        ? this.holdings.gains.announced(amended(row, { held: [...(row.held ?? []), key] }))
-        : this.holdings.broughtHere(row, [key])
+        ? this.localContent.availability.announced(amended(row, { held: [...(row.held ?? []), key] }))
+        : this.localContent.broughtHere(row, [key])
     }
     this.tree.applyTo(row, records)
     if (!row.local) this.outbox.add(row.store, records)

@@ -3,7 +3,7 @@ import type { Context } from '../log/context.js'
 import { keyOf, refOf } from '../log/keys.js'
 import type { Outbox } from '../log/outbox.js'
 import type { Store, Stores } from '../log/stores.js'
-import { extendedOf, modeOf, mtimeOf, snapshotOf, type Branch } from '../model/branches.js'
+import { extendedOf, modeOf, mtimeOf, seenBodyOf, type Branch } from '../model/branches.js'
 import { kindOf, objectIdSource, type Kind, type ObjectId } from '../model/ids.js'
 import type { Place, Position } from '../model/object.js'
 import { isTrashed, movedPlace, restatedPlace, trashedPlace, winningPlace } from '../model/places.js'
@@ -11,7 +11,7 @@ import { dotsOf } from '../model/register.js'
 import type { Dot } from '../model/version-vector.js'
 import type { Author, Changes, NewBody } from './author.js'
 import { inConflict, type Entries } from './entries.js'
-import { isHeld } from './holdings.js'
+import { isHeld } from './local-content.js'
 import type { Objects } from './objects.js'
 import { amended, type LocalOnly, type Row } from './rows.js'
 import type { Tree } from './tree.js'
@@ -24,7 +24,7 @@ export function placeOf(row: Row): Place {
 
 /** A new version with a branch's own bytes, time and author. */
 export function restated(row: Row, branch: Branch, follows: readonly Dot[]): NewBody {
-  const value = { ...branch.version.value, mtime: mtimeOf(row.state, snapshotOf(branch)) }
+  const value = { ...branch.version.value, mtime: mtimeOf(row.state, seenBodyOf(branch)) }
   return { value, follows, whole: isHeld(row, value), origin: branch.version }
 }
 
@@ -155,9 +155,9 @@ export class Editor {
 
   /** What a user puts at a name shows there, though a rival that has just arrived is waiting to be merged. */
   claim(row: Row): Row {
-    const ids = row.slot ? this.objects.claimants(row.store, row.slot) : []
+    const ids = row.slot ? this.objects.candidates(row.store, row.slot) : []
     if (row.slot && ids[0] !== row.id) {
-      this.objects.setClaimants(row.store, row.slot, [row.id, ...ids.filter((id) => id !== row.id)])
+      this.objects.setCandidates(row.store, row.slot, [row.id, ...ids.filter((id) => id !== row.id)])
     }
     return row
   }
@@ -180,7 +180,7 @@ export class Editor {
     if (parent?.slot && isTrashed(placeOf(parent))) {
       author.write(parent, { place: restatedPlace(placeOf(parent), parent.slot) })
     }
-    if (objects.claimants(row.store, row.slot).length < 2) return objects.reload(row)
+    if (objects.candidates(row.store, row.slot).length < 2) return objects.reload(row)
     const [winner, ...others] = this.entries.at(row.store, row.slot).filter(({ branch }) => !branch)
     for (const { row: loser, name } of winner?.row.id === row.id ? others : []) {
       author.write(loser, { place: movedPlace(placeOf(loser), row.slot, { parent: row.slot.parent, name }) })

@@ -44,8 +44,8 @@ export class Entries {
     })
   }
 
-  /** All that shows because of one slot: its claimants, each followed by the views of its other branches. */
-  at(store: StoreNumber, position: Position, ids = this.objects.claimants(store, position)): Entry[] {
+  /** All that shows because of one slot: its candidates, each followed by the views of its other branches. */
+  at(store: StoreNumber, position: Position, ids = this.objects.candidates(store, position)): Entry[] {
     if (ids.length === 0) return []
     const first = this.objects.reload({ store, id: ids[0] as ObjectId })
     if (ids.length === 1 && !inConflict(first)) return [{ name: position.name, row: first }]
@@ -61,7 +61,7 @@ export class Entries {
 
   find(folder: Ref, name: Name): Entry | undefined {
     const { store } = folder
-    const [first] = this.objects.claimants(store, { parent: folder.id, name })
+    const [first] = this.objects.candidates(store, { parent: folder.id, name })
     if (first) return { name, row: this.objects.reload({ store, id: first }) }
     return this.slotsBehind(folder, name)
       .flatMap((slot) => this.at(store, slot))
@@ -95,7 +95,7 @@ export class Entries {
   /** The name under which an object shows, or showed before it was deleted. */
   nameOf(row: Row): Name | undefined {
     if (!row.slot) return this.objects.positionOf(row)?.name
-    const ids = this.objects.claimants(row.store, row.slot)
+    const ids = this.objects.candidates(row.store, row.slot)
     if (ids[0] === row.id) return row.slot.name
     return this.at(row.store, row.slot, ids).find((entry) => entry.row.id === row.id)?.name ?? row.slot.name
   }
@@ -141,7 +141,7 @@ export class Entries {
   private freeName(store: StoreNumber, { parent, name }: Position, seed: string, id: ObjectId): Name {
     for (let hash = seed; ; hash = sha256(hash)) {
       const candidate = bitboxName(name, hash, id)
-      if (this.objects.claimants(store, { parent, name: candidate }).length === 0) return candidate
+      if (this.objects.candidates(store, { parent, name: candidate }).length === 0) return candidate
     }
   }
 }

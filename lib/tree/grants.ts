@@ -5,7 +5,7 @@ import type { Ref } from '../log/keys.js'
 import type { Worker } from '../log/worker.js'
 import type { Content } from '../model/content.js'
 import type { StoreNumber } from '../model/ids.js'
-import type { Holdings } from './holdings.js'
+import type { LocalContent } from './local-content.js'
 import type { Objects } from './objects.js'
 
 interface Job extends Ref {
@@ -25,11 +25,11 @@ export class Grants {
   constructor(
     private readonly context: Context,
     private readonly objects: Objects,
-    private readonly holdings: Holdings,
+    private readonly localContent: LocalContent,
   ) {
     this.jobs = context.database.table('grants')
     this.worker = context.worker('offer moved content to peers', () => this.step())
-    holdings.returned.on((ref, content) => this.add(ref, content))
+    localContent.returned.on((ref, content) => this.add(ref, content))
   }
 
   add({ store, id }: Ref, content: Content, from?: StoreNumber): void {
@@ -53,8 +53,8 @@ export class Grants {
       }
       this.jobs.delete(key)
       const row = this.objects.get(job)
-      if (row?.slot && this.holdings.kept.has(job.store, job.content))
-        this.objects.put(this.holdings.gains.announced(row))
+      if (row?.slot && this.localContent.kept.has(job.store, job.content))
+        this.objects.put(this.localContent.availability.announced(row))
       left--
     }
     return left < STEP

@@ -11,7 +11,7 @@ import type { Author } from './author.js'
 import { placeOf } from './editor.js'
 import type { Grants } from './grants.js'
 import type { History, ListedVersion } from './history.js'
-import { isHeld, type Holdings } from './holdings.js'
+import { isHeld, type LocalContent } from './local-content.js'
 import type { Objects } from './objects.js'
 import { isFolder, type Row } from './rows.js'
 
@@ -31,7 +31,7 @@ export class Migrator {
     private readonly history: History,
     private readonly author: Author,
     private readonly grants: Grants,
-    private readonly holdings: Holdings,
+    private readonly localContent: LocalContent,
   ) {}
 
   /** Greater than any that the object has made, so a move there and back cannot be undone by the first move. */
@@ -52,7 +52,7 @@ export class Migrator {
     const arrived = this.carryVersions(row, objects.reload(ref))
     const place = { parent: folder.id, name, moves: 0, born: false, journey }
     const { shown, presence, touched } = row
-    const vouched = this.holdings.broughtHere(arrived, this.holdings.trustedKeys(row))
+    const vouched = this.localContent.broughtHere(arrived, this.localContent.trustedKeys(row))
     return this.author.write({ ...vouched, shown, presence, touched }, { place })
   }
 
@@ -71,15 +71,15 @@ export class Migrator {
     for (const version of row.state.body?.heads ?? []) {
       if (isReplacedIn(target, 'body', version.dot)) continue
       this.grant({ row, version }, target)
-      if (this.holdings.isCopy(row, version.value)) this.holdings.kept.add(target, version)
+      if (this.localContent.isCopy(row, version.value)) this.localContent.kept.add(target, version)
     }
-    objects.put(this.holdings.broughtHere(target, this.holdings.trustedKeys(row)))
+    objects.put(this.localContent.broughtHere(target, this.localContent.trustedKeys(row)))
   }
 
   /** Only the user reads their root store. Earlier versions go there, so that they outlast the user's stay in a share. */
   carryHistory(row: Row, target: Row): void {
     const known = new Set(this.history.bodies(target).map(({ dot }) => dot))
-    const { kept } = this.holdings
+    const { kept } = this.localContent
     const records: ObjectRecord[] = []
     for (const listed of this.history.acrossStores(row)) {
       const { version } = listed

@@ -152,11 +152,11 @@ export class Objects {
   }
 
   /** The first has the plain name. */
-  claimants(store: StoreNumber, position: Position): readonly ObjectId[] {
+  candidates(store: StoreNumber, position: Position): readonly ObjectId[] {
     return this.slots.get(slotKey(store, position)) ?? []
   }
 
-  setClaimants(store: StoreNumber, position: Position, ids: readonly ObjectId[]): void {
+  setCandidates(store: StoreNumber, position: Position, ids: readonly ObjectId[]): void {
     this.slotWillChange.emit(store, position)
     if (ids.length > 0) this.slots.put(slotKey(store, position), ids)
     else this.slots.delete(slotKey(store, position))
@@ -244,7 +244,7 @@ export class Objects {
   clearSome(store: StoreNumber, limit: number): boolean {
     const prefix = storeKey(store)
     const slots = this.slots.range({ prefix, limit })
-    for (const [key] of slots) this.setClaimants(store, positionIn(key), [])
+    for (const [key] of slots) this.setCandidates(store, positionIn(key), [])
     if (slots.length > 0) return true
     const rows = this.rows.range({ prefix, after: prefix + ROOT, limit })
     for (const [, row] of rows) {

@@ -7,14 +7,14 @@ import { Identity, type Names } from '../log/identity.js'
 import { Outbox } from '../log/outbox.js'
 import { Stores, type Store } from '../log/stores.js'
 import { storeVersion } from '../model/store-version.js'
-import { Arbiter } from './arbiter.js'
+import { NameConflictResolver } from './name-conflict-resolver.js'
 import { Author } from './author.js'
 import { Editor } from './editor.js'
 import { Entries } from './entries.js'
 import { Gaps } from './gaps.js'
 import { Grants } from './grants.js'
 import { History } from './history.js'
-import { Holdings } from './holdings.js'
+import { LocalContent } from './local-content.js'
 import { Inbox } from './inbox.js'
 import { Migrator } from './migrator.js'
 import { Objects } from './objects.js'
@@ -29,7 +29,7 @@ export class Replica extends Context {
   readonly stores: Stores
   readonly history: History
   readonly gaps: Gaps
-  readonly holdings: Holdings
+  readonly localContent: LocalContent
   readonly tree: Tree
   readonly entries: Entries
   readonly log: CommitLog
@@ -41,7 +41,7 @@ export class Replica extends Context {
   readonly editor: Editor
   readonly migrator: Migrator
   readonly shareCopier: ShareCopier
-  readonly arbiter: Arbiter
+  readonly nameConflicts: NameConflictResolver
   readonly republisher: Republisher
 
   constructor(storage: Storage, env: Environment, names: Names) {
@@ -51,25 +51,25 @@ export class Replica extends Context {
     const objects = (this.objects = new Objects(this, stores))
     const history = (this.history = new History(this, objects))
     this.gaps = new Gaps(this, stores, objects, history)
-    const holdings = (this.holdings = new Holdings(this, objects, identity, stores))
-    const tree = (this.tree = new Tree(this, objects, holdings, history))
+    const localContent = (this.localContent = new LocalContent(this, objects, identity, stores))
+    const tree = (this.tree = new Tree(this, objects, localContent, history))
     const entries = (this.entries = new Entries(this, identity, objects, tree))
     const log = (this.log = new CommitLog(this))
     const accessLog = (this.accessLog = new AccessLog(this, identity, stores, log))
     const outbox = (this.outbox = new Outbox(this, identity, stores, log, accessLog))
-    const grants = (this.grants = new Grants(this, objects, holdings))
-    const author = (this.author = new Author(this, identity, objects, holdings, tree, outbox, grants))
+    const grants = (this.grants = new Grants(this, objects, localContent))
+    const author = (this.author = new Author(this, identity, objects, localContent, tree, outbox, grants))
     this.inbox = new Inbox(this, identity, stores, log, accessLog, tree)
     this.editor = new Editor(this, stores, objects, tree, entries, log, outbox, author)
-    this.arbiter = new Arbiter(this, stores, objects, tree, author)
+    this.nameConflicts = new NameConflictResolver(this, stores, objects, tree, author)
     this.republisher = new Republisher(this, stores, objects, history, log, outbox)
-    this.migrator = new Migrator(this, stores, objects, history, author, grants, holdings)
+    this.migrator = new Migrator(this, stores, objects, history, author, grants, localContent)
     this.shareCopier = new ShareCopier(
       this.identity,
       this.stores,
       objects,
       history,
-      holdings,
+      localContent,
       author,
       this.migrator,
     )

@@ -3,7 +3,7 @@
  * device's key once, and nothing that follows from the rest. New fields go in the last element, by name.
  */
 import type { Layout } from '../db/database.js'
-import { bodyKey, type Snapshot } from '../model/branches.js'
+import { bodyKey, type SeenBody } from '../model/branches.js'
 import type { DeviceId, Hash, Name, ObjectId, StoreNumber } from '../model/ids.js'
 import { PARTS, type Body, type ObjectState, type Part, type Place, type Position } from '../model/object.js'
 import type { Register, Version } from '../model/register.js'
@@ -36,7 +36,7 @@ type PackedRow = [
   devices: DeviceId[],
   registers: (PackedRegister | undefined)[],
   slot: Position | true | undefined,
-  shown: Snapshot | true | undefined,
+  shown: SeenBody | true | undefined,
   held: readonly string[] | true | undefined,
   digest: bigint | undefined,
   announced: number | undefined,

@@ -1,5 +1,5 @@
 import { refOf, storeKey, type Ref } from '../log/keys.js'
-import type { Snapshot } from '../model/branches.js'
+import type { SeenBody } from '../model/branches.js'
 import { kindOf, type ObjectId, type StoreNumber, type UserId } from '../model/ids.js'
 import type { ObjectState, Place, Position } from '../model/object.js'
 import type { Digest } from '../model/store-version.js'
@@ -37,7 +37,7 @@ export interface Row extends Ref {
   /** Where a folder stands because the place that it claims would close a cycle. */
   readonly displaced?: Position
   /** What the plain name gives. It lags behind `state` until the next version has arrived whole. */
-  readonly shown?: Snapshot
+  readonly shown?: SeenBody
   /** The keys of the current branches, and of `shown`, that are here whole. */
   readonly held?: readonly string[]
   /** Who brought, or has held, each branch that is not here. It decides whether chunks of other stores may be used. */

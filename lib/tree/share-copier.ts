@@ -9,7 +9,7 @@ import type { AliasRecord, ObjectRecord } from '../model/records.js'
 import { dotsOf, type Version } from '../model/register.js'
 import type { Author } from './author.js'
 import type { History } from './history.js'
-import type { Holdings } from './holdings.js'
+import type { LocalContent } from './local-content.js'
 import { currentFor, isReplacedIn, type Migrator } from './migrator.js'
 import type { Objects } from './objects.js'
 import type { Row } from './rows.js'
@@ -32,7 +32,7 @@ export class ShareCopier {
     private readonly stores: Stores,
     private readonly objects: Objects,
     private readonly history: History,
-    private readonly holdings: Holdings,
+    private readonly localContent: LocalContent,
     private readonly author: Author,
     private readonly migrator: Migrator,
   ) {}
@@ -61,7 +61,7 @@ export class ShareCopier {
 
     const [copy, { presence }] = [objects.reload(ref), objects.outer(row)]
     if (takesInode && row.touched !== undefined) objects.retime(copy, row.touched, row.ctime)
-    if (presence && !copy.presence) this.holdings.mark(objects.reload(ref), presence)
+    if (presence && !copy.presence) this.localContent.mark(objects.reload(ref), presence)
   }
 
   /**
@@ -69,8 +69,8 @@ export class ShareCopier {
    * Team Server. A device of the user may have given its work to that server, and evicted it.
    */
   private isObtainable(row: Row, { device, value }: Version<Body>): boolean {
-    const { identity, stores, holdings } = this
-    if (value.content.size === 0 || holdings.isCopy(row, value)) return true
+    const { identity, stores, localContent } = this
+    if (value.content.size === 0 || localContent.isCopy(row, value)) return true
     return (
       identity.cardOf(device)?.user.id === identity.user.id && enrolmentsOf(stores.root.access).length > 0
     )

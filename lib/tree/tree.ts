@@ -8,7 +8,7 @@ import { joinStates, samePosition, type Position } from '../model/object.js'
 import { hasUnseenContent, isTrashed, winningPlace } from '../model/places.js'
 import { joinRecord, type ObjectRecord } from '../model/records.js'
 import type { History } from './history.js'
-import type { Holdings } from './holdings.js'
+import type { LocalContent } from './local-content.js'
 import type { Objects } from './objects.js'
 import { amended, isFolder, slotKey, type Presence, type Row } from './rows.js'
 
@@ -19,14 +19,14 @@ import { amended, isFolder, slotKey, type Presence, type Row } from './rows.js'
 export class Tree {
   /** Inside the transaction: a second object has come to claim a name. */
   readonly contest = new Signal<[StoreNumber]>()
-  /** Slots whose claimants have yet to be aliased or ranked. Meanwhile the one that was there keeps the name. */
+  /** Slots whose candidates have yet to be aliased or ranked. Meanwhile the one that was there keeps the name. */
   readonly contested: Table<true>
   private readonly displaced: Table<true>
 
   constructor(
     private readonly context: Context,
     private readonly objects: Objects,
-    private readonly holdings: Holdings,
+    private readonly localContent: LocalContent,
     private readonly history: History,
   ) {
     this.contested = context.database.table('contested')
@@ -95,7 +95,7 @@ export class Tree {
         this.history.note(row, record)
         const touched = record.type === 'touch' ? undefined : row.touched
         row = amended(row, { state: joinRecord(row.state, record), ctime: ctime ?? row.ctime, touched })
-        if (record.type === 'body' && bringer) row = this.holdings.brought(row, record.version, bringer)
+        if (record.type === 'body' && bringer) row = this.localContent.brought(row, record.version, bringer)
         if (!isFolder(row) && (!stored || stored.slot)) unsaved.set(row.id, row)
         else objects.put(row)
       }
@@ -124,7 +124,7 @@ export class Tree {
     }
     const presence = this.joinedPresence(first, second)
     const aliases = [alias.id, ...(alias.aliases ?? []), ...(target.aliases ?? [])].sort()
-    const rivals = first.slot ? objects.claimants(store, first.slot) : []
+    const rivals = first.slot ? objects.candidates(store, first.slot) : []
     this.displaced.delete(keyOf(alias))
     objects.drop(this.leaveSlot(alias))
     const merged: Row = {
@@ -142,21 +142,21 @@ export class Tree {
     objects.put(merged)
     for (const id of aliases) objects.pointAlias(store, id, target.id)
     if (first.slot) {
-      const claimants = rivals
+      const candidates = rivals
         .filter((id) => id !== second.id)
         .map((id) => (id === first.id ? target.id : id))
-      objects.setClaimants(store, first.slot, claimants)
-      if (claimants.length > 1) this.markContested(store, first.slot)
+      objects.setCandidates(store, first.slot, candidates)
+      if (candidates.length > 1) this.markContested(store, first.slot)
     }
     this.moveChildren(alias, target, alias === first)
-    this.holdings.reviewBeneath(target)
+    this.localContent.reviewBeneath(target)
   }
 
   /** What was showing goes on showing: of an expelled folder joined to it, only the children stay expelled. */
   private joinedPresence(first: Row, second: Row): Presence | undefined {
     const { objects } = this
     const [expelled, other] = first.presence === 'expelled' ? [first, second] : [second, first]
-    const showing = other.slot && objects.claimants(other.store, other.slot)[0] === other.id
+    const showing = other.slot && objects.candidates(other.store, other.slot)[0] === other.id
     if (expelled.presence !== 'expelled' || other.presence === 'expelled' || !showing) {
       return first.presence ?? second.presence
     }
@@ -171,10 +171,10 @@ export class Tree {
     const { store } = alias
     for (const [from, ids] of objects.slotsIn(alias)) {
       const slot = { parent: target.id, name: from.name }
-      const present = objects.claimants(store, slot)
-      objects.setClaimants(store, from, [])
+      const present = objects.candidates(store, slot)
+      objects.setCandidates(store, from, [])
       for (const id of ids) objects.put({ ...objects.reload({ store, id }), slot })
-      objects.setClaimants(store, slot, keepNames ? [...ids, ...present] : [...present, ...ids])
+      objects.setCandidates(store, slot, keepNames ? [...ids, ...present] : [...present, ...ids])
       if (ids.length + present.length > 1) this.markContested(store, slot)
     }
   }
@@ -183,8 +183,8 @@ export class Tree {
   private cameFirst(a: Row, b: Row): boolean {
     if (!a.slot !== !b.slot) return !!a.slot
     if (!a.slot || !samePosition(a.slot, b.slot)) return a.inode < b.inode
-    const claimants = this.objects.claimants(a.store, a.slot)
-    return claimants.indexOf(a.id) < claimants.indexOf(b.id)
+    const candidates = this.objects.candidates(a.store, a.slot)
+    return candidates.indexOf(a.id) < candidates.indexOf(b.id)
   }
 
   /** A cycle holds either a folder that just moved or one that was displaced before. */
@@ -222,9 +222,9 @@ export class Tree {
         row = amended(this.leaveSlot(row), { slot })
         if (slot) this.enterSlot(row, slot)
         for (const position of [before.slot, slot]) if (position) pending.add(position.parent)
-        if (slot && slot.parent !== before.slot?.parent) this.holdings.reviewBeneath(row)
+        if (slot && slot.parent !== before.slot?.parent) this.localContent.reviewBeneath(row)
       }
-      row = this.holdings.reviewed(row)
+      row = this.localContent.reviewed(row)
       if (row !== stored) objects.put(row)
     }
   }
@@ -244,15 +244,15 @@ export class Tree {
   }
 
   private enterSlot(row: Row, slot: Position): void {
-    const claimants = this.objects.claimants(row.store, slot)
-    this.objects.setClaimants(row.store, slot, [...claimants, row.id])
-    if (claimants.length > 0) this.markContested(row.store, slot)
+    const candidates = this.objects.candidates(row.store, slot)
+    this.objects.setCandidates(row.store, slot, [...candidates, row.id])
+    if (candidates.length > 0) this.markContested(row.store, slot)
   }
 
   private leaveSlot(row: Row): Row {
     if (!row.slot) return row
-    const rest = this.objects.claimants(row.store, row.slot).filter((id) => id !== row.id)
-    this.objects.setClaimants(row.store, row.slot, rest)
+    const rest = this.objects.candidates(row.store, row.slot).filter((id) => id !== row.id)
+    this.objects.setCandidates(row.store, row.slot, rest)
     return amended(row, { slot: undefined })
   }
 }

@@ -85,13 +85,13 @@ onBothDisks(t, 'a writer that never waits overtakes a checkpoint without losing 
   }
   for (const turns of [0, 1, 20]) {
     fill(12, 'old')
-    const relief = rig.database.relief()
-    t.type(relief, Promise)
+    const backpressure = rig.database.backpressure()
+    t.type(backpressure, Promise)
     for (let turn = 0; turn < turns; turn++) await setImmediate()
     fill(30, `new ${turns}`)
-    await relief
+    await backpressure
     await rig.reopen()
-    t.equal(rig.database.relief(), undefined)
+    t.equal(rig.database.backpressure(), undefined)
     t.same(new Set(Array.from(scan(rig.table), ([, value]) => value.trim())), new Set([`new ${turns}`]))
   }
 })

@@ -34,9 +34,9 @@ for (const [ending, finish] of Object.entries(ENDINGS)) {
 
 t.test('fsck finds and drops a queued file that is gone, which would hold wait up', async (t) => {
   const { a } = await scene()
-  const { database, holdings, objects } = a.replica
+  const { database, localContent, objects } = a.replica
   const gone = { store: objects.rootFolder().store, id: 'f'.repeat(32) }
-  database.transact(() => holdings.queue.requeued(gone, 'branch'))
+  database.transact(() => localContent.queue.requeued(gone, 'branch'))
   t.match(await damageOn(a), [{ problem: /queue of files to fetch names one that is gone/ }])
   t.strictSame(await damageOn(a, true), [])
   t.match(await a.call('wait', { timeoutSeconds: 5 }), { missingFiles: 0 })

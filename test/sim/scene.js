@@ -33,12 +33,13 @@ export function permutations(items) {
 }
 
 /** Stops a machine from fetching content of its own accord, until the returned function is called. */
-export function holdDownloads({ replica: { holdings }, device }) {
-  const queued = holdings.queue.after.bind(holdings.queue)
+export function holdDownloads({ replica: { localContent }, device }) {
+  const queued = localContent.queue.after.bind(localContent.queue)
   // Its reports still say what it lacks.
-  holdings.queue.after = (store, after, limit) => (limit === MAX_REPORTED ? queued(store, after, limit) : [])
+  localContent.queue.after = (store, after, limit) =>
+    limit === MAX_REPORTED ? queued(store, after, limit) : []
   return () => {
-    delete holdings.queue.after
+    delete localContent.queue.after
     device.sync.collector.start()
   }
 }

@@ -96,8 +96,8 @@ t.test('a checkpoint that is being made while another is taken keeps its pages',
   const records = history.records.bind(history)
   history.records = (...args) => {
     if (++walked === 200) {
-      database.relief = () => {
-        delete database.relief
+      database.backpressure = () => {
+        delete database.backpressure
         return new Promise((resolve) => (resume = resolve))
       }
     }

@@ -35,7 +35,7 @@ for (const count of [2, 3, 4]) {
   // Every message is tried in every state that can be reached, which covers every order of delivery.
   t.test(`${count} objects at one path become one, in every order of delivery`, async (t) => {
     const machine = await new World(1).add('a')
-    const { database, tree, objects, arbiter, stores } = machine.replica
+    const { database, tree, objects, nameConflicts, stores } = machine.replica
     const store = stores.root.number
     const orders = new Map([['', []]])
     const faults = []
@@ -45,12 +45,12 @@ for (const count of [2, 3, 4]) {
         const { name, ids, messages } = messagesFor(count, ++trials)
         for (const index of [...order, next]) {
           database.transact(() => tree.apply(store, messages[index]))
-          await machine.world.time.finish(arbiter.worker.drain())
+          await machine.world.time.finish(nameConflicts.worker.drain())
         }
         const known = ids.filter((id) => objects.get({ store, id }))
-        const claimants = objects.claimants(store, { parent: ROOT, name })
+        const candidates = objects.candidates(store, { parent: ROOT, name })
         const { aliases = [], state } = objects.reload({ store, id: known[0] })
-        if (claimants.join() !== known.at(-1) || aliases.join() !== known.slice(0, -1).join())
+        if (candidates.join() !== known.at(-1) || aliases.join() !== known.slice(0, -1).join())
           faults.push([...order, next])
         const key = `${known.map((id) => id[0])} ${state.body.heads.map(({ dot }) => dot[0])}`
         if (!orders.has(key)) orders.set(key, [...order, next])

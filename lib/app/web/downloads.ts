@@ -1,5 +1,5 @@
 import type { Content } from '../../model/content.js'
-import { lackingBranches } from '../../tree/holdings.js'
+import { lackingBranches } from '../../tree/local-content.js'
 import type { Replica } from '../../tree/replica.js'
 import type { Downloads } from './protocol.js'
 
@@ -8,11 +8,11 @@ const CHUNKS_PER_STEP = 512
 
 /** The front of the Collector's queues, with how much of each file has arrived. */
 export async function downloads(replica: Replica): Promise<Downloads> {
-  const { stores, holdings, objects, entries } = replica
+  const { stores, localContent, objects, entries } = replica
   const numbers = stores.all().map(({ number }) => number)
-  const total = numbers.reduce((sum, store) => sum + holdings.queue.length(store), 0)
+  const total = numbers.reduce((sum, store) => sum + localContent.queue.length(store), 0)
   const rows = numbers.flatMap((store) =>
-    holdings.queue.after(store, 0, SHOWN_FILES).flatMap(({ id }) => objects.get({ store, id }) ?? []),
+    localContent.queue.after(store, 0, SHOWN_FILES).flatMap(({ id }) => objects.get({ store, id }) ?? []),
   )
   const files: Downloads['files'] = []
   for (const row of rows.slice(0, SHOWN_FILES)) {

@@ -49,7 +49,7 @@ export class Folders {
       ...page,
       items: entries.filter(({ branch }) => !branch).map((entry) => this.describe(entry)),
       folder,
-      presence: replica.holdings.presenceOf(row),
+      presence: replica.localContent.presenceOf(row),
       inShare: row.store !== ROOT_STORE,
     }
   }
@@ -87,7 +87,7 @@ export class Folders {
       size: kind === 'file' ? (row.shown?.body.content.size ?? 0) : null,
       modified: isoTime(Number(modifiedOf(row) / 1_000_000n)),
       sync: fs.metadata.computed.get('status')?.(row) as Listed['sync'],
-      presence: replica.holdings.presenceOf(row),
+      presence: replica.localContent.presenceOf(row),
       conflict: inConflict(row),
       localOnly: !!row.local,
     }

@@ -1,12 +1,12 @@
 import { scan } from '../../db/database.js'
 import { savedEdits, type SavedEdit } from '../../files/saved-edits.js'
-import type { Snapshot } from '../../model/branches.js'
+import type { SeenBody } from '../../model/branches.js'
 import type { Replica } from '../../tree/replica.js'
 
 /** Format 1 said whether a draft's base was here and not in which store, and kept the version that a failed rewrite replaced. */
 interface OldEdit extends SavedEdit {
   readonly whole?: boolean
-  readonly torn?: Snapshot
+  readonly torn?: SeenBody
 }
 
 export function upgradeDrafts({ database, objects }: Replica): void {

@@ -8,7 +8,7 @@ import { bodyKey } from '../../model/branches.js'
 import type { Content } from '../../model/content.js'
 import type { ObjectId, StoreId } from '../../model/ids.js'
 import type { Dot } from '../../model/version-vector.js'
-import { isHeld } from '../../tree/holdings.js'
+import { isHeld } from '../../tree/local-content.js'
 import type { Replica } from '../../tree/replica.js'
 import type { Row } from '../../tree/rows.js'
 
@@ -37,7 +37,7 @@ export function upgradeKeptContent(replica: Replica): void {
 }
 
 function convertRow(replica: Replica, row: Row): void {
-  const { database, objects, stores, holdings, history, contents } = replica
+  const { database, objects, stores, localContent, history, contents } = replica
   const { partial = [] } = row as { partial?: readonly string[] }
   const storeId = stores.get(row.store)?.id ?? ''
   const isOwed = (dot: Dot): boolean =>
@@ -49,15 +49,15 @@ function convertRow(replica: Replica, row: Row): void {
     // What a reader fetched of an on-demand file is only cached.
     const mayBeLast = current.includes(dot) ? isHeld(row, value) : isHere
     const owed = isOwed(dot)
-    if (mayBeLast || owed || partial.includes(bodyKey(value))) holdings.kept.add(row, version, { owed })
+    if (mayBeLast || owed || partial.includes(bodyKey(value))) localContent.kept.add(row, version, { owed })
   }
   // A row is stored without the fields that the present format lacks.
-  if (partial.length > 0) objects.put(holdings.broughtHere(row, partial))
+  if (partial.length > 0) objects.put(localContent.broughtHere(row, partial))
 }
 
 /** A keepsake is content whose file is on its way to a store, or is in a store that is being fetched anew. */
 function convertKeepsake(
-  { stores, objects, holdings, grants }: Replica,
+  { stores, objects, localContent, grants }: Replica,
   { store, id, contents }: Keepsake,
 ): void {
   const heads = stores
@@ -69,7 +69,7 @@ function convertKeepsake(
   const target = { store: number, id }
   for (const content of contents) {
     const dot = heads.find(({ value }) => value.content.hash === content.hash)?.dot
-    holdings.kept.add(target, { dot, value: { content } })
+    localContent.kept.add(target, { dot, value: { content } })
     grants.add(target, content)
   }
 }

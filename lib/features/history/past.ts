@@ -128,10 +128,10 @@ export class Moment {
   /** Of several objects at one name, all but one showed under Bitbox names. A share is one with its old folder. */
   private named(rivals: Earlier[]): Earlier[] {
     if (rivals.length === 1) return rivals
-    const claimants = rivals
+    const candidates = rivals
       .filter(({ row }) => kindOf(row.id) !== 'anchor')
       .map(({ row }) => ({ id: row.id, born: false, apart: false, local: false }))
-    const losers = rankClaimants(claimants).slice(1)
+    const losers = rankClaimants(candidates).slice(1)
     return rivals.map((it) =>
       losers.includes(it.row.id)
         ? { ...it, name: bitboxName(it.name, sha256(it.name, it.row.id), it.row.id) }

@@ -67,7 +67,7 @@ export class Pruner {
     let [bytes, steps, left] = [0, 0, 0]
     if (gaps.any) database.transact(() => this.expiry.pruneGaps())
     for (const [key] of scan(history.ageing)) {
-      if (++steps % STEP === 0) await (database.relief() ?? env.clock.pause())
+      if (++steps % STEP === 0) await (database.backpressure() ?? env.clock.pause())
       if (this.stopped) return bytes
       database.transact(() => {
         const row = objects.get(refOf(key))

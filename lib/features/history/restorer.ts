@@ -143,7 +143,7 @@ export class Restorer {
     for (let start = 0; start < items.length && !this.call.signal.aborted; start += STEP) {
       const folders = await this.putAll(folder, items.slice(start, start + STEP), prefix)
       this.call.progress(`Restored ${this.result.restored} so far`)
-      await (database.relief() ?? env.clock.pause())
+      await (database.backpressure() ?? env.clock.pause())
       for (const { row, item } of folders)
         await this.fill(objects.inner(row), item.children(), `${prefix}${nameToText(item.name)}/`)
     }
@@ -195,7 +195,7 @@ export class Restorer {
       const row = objects.get(child)
       if (!row?.slot || rebuilder.isPlaced(row) || objects.hasChildren(row)) continue
       database.transact(() => rebuilder.discard(inner, row))
-      if (this.result.deleted % STEP === 0) await (database.relief() ?? env.clock.pause())
+      if (this.result.deleted % STEP === 0) await (database.backpressure() ?? env.clock.pause())
     }
   }
 }

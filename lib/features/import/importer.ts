@@ -33,7 +33,7 @@ export class Importer {
   }
 
   async folder(parent: Row, found: Found): Promise<Row> {
-    const existing = this.claimants(parent, found, 'folder')[0]
+    const existing = this.candidates(parent, found, 'folder')[0]
     if (existing) return existing
     const extended = await this.withOpen(found, (file) => userAttributesOf(file.fd, found))
     const touch = { mtime: clampMtime(found.stats.mtimeNs) }
@@ -51,13 +51,13 @@ export class Importer {
       target?: string,
     ): void => {
       const value = { content, mtime: clampMtime(stats.mtimeNs), target }
-      const same = this.claimants(parent, found, kind).find((row) =>
+      const same = this.candidates(parent, found, kind).find((row) =>
         branchesOf(row.state).some(({ key }) => key === bodyKey(value)),
       )
       if (!same)
         this.create(kind, parent, found, { body: { value, follows: [], whole: true } }, extended, local)
       else {
-        this.replica.holdings.hold(same, bodyKey(value))
+        this.replica.localContent.hold(same, bodyKey(value))
         if (again) this.refresh(same, found, extended)
       }
       done()
@@ -84,13 +84,13 @@ export class Importer {
     if (!same && stores.mayWrite(row.store)) author.write(row, { mode, extended })
   }
 
-  private claimants(parent: Row, { name }: Found, kind: Kind): Row[] {
+  private candidates(parent: Row, { name }: Found, kind: Kind): Row[] {
     const { objects } = this.replica
     const { store, id } = objects.reload(parent)
     return objects
-      .claimants(store, { parent: id, name })
-      .filter((claimant) => kindOf(claimant) === kind)
-      .map((claimant) => objects.reload({ store, id: claimant }))
+      .candidates(store, { parent: id, name })
+      .filter((candidate) => kindOf(candidate) === kind)
+      .map((candidate) => objects.reload({ store, id: candidate }))
   }
 
   private create(
@@ -142,7 +142,7 @@ export class Importer {
     } finally {
       this.discardDraft()
     }
-    await database.relief()
+    await database.backpressure()
   }
 
   private discardDraft(): void {

@@ -135,7 +135,7 @@ export class Checker {
   }
 
   private async checkQueue({ number }: Store, root: Row): Promise<void> {
-    const { queue } = this.replica.holdings
+    const { queue } = this.replica.localContent
     for (let [entry] = queue.after(number, 0, 1); entry; [entry] = queue.after(number, entry.sequence, 1)) {
       if (queue.isStale(number, entry)) {
         const repair = queue.dropIfStale.bind(queue, number, entry)

@@ -8,10 +8,10 @@ import { RESERVED } from '../../files/metadata.js'
 import { modifiedOf, permissionsOf } from '../../files/nodes.js'
 import type { Fetcher } from '../../files/publisher.js'
 import type { SavedEdit } from '../../files/saved-edits.js'
-import { extendedOf, mtimeOf, snapshotOf, type Snapshot } from '../../model/branches.js'
+import { extendedOf, mtimeOf, seenBodyOf, type SeenBody } from '../../model/branches.js'
 import { isValidName, kindOf, nameFromText, nameToText, type Name } from '../../model/ids.js'
 import type { Entry } from '../../tree/entries.js'
-import { isHeld } from '../../tree/holdings.js'
+import { isHeld } from '../../tree/local-content.js'
 import type { Replica } from '../../tree/replica.js'
 import { isFolder, type Row } from '../../tree/rows.js'
 import { bytesOf, inFolder } from '../import/long-paths.js'
@@ -119,7 +119,7 @@ export class Exporter {
         const shown = entries.at(folder.store, slot)
         // Rivals for a name that have yet to be ranked show nowhere, but their bytes count.
         const rivals = objects
-          .claimants(folder.store, slot)
+          .candidates(folder.store, slot)
           .filter((id) => !shown.some(({ row }) => row.id === id))
           .map((id) => ({
             name: `${slot.name.slice(0, 200)}-${id}` as Name,
@@ -136,7 +136,7 @@ export class Exporter {
   private async write(entry: Entry, target: Target): Promise<void> {
     const { path } = target
     const { row, name, branch } = entry
-    const { objects, holdings } = this.replica
+    const { objects, localContent } = this.replica
     const skip = (problem: string): void => void this.result.skipped.push({ path, problem })
     this.call.signal.throwIfAborted()
     if (!isValidName(name)) throw new Error('its name is not allowed')
@@ -148,23 +148,23 @@ export class Exporter {
       await inFolder(target.place, (near) => this.fill(folder, { path, place: near }))
       return this.describe(folder, modifiedOf(folder), target)
     }
-    const snapshot = branch ? snapshotOf(branch) : row.shown
+    const snapshot = branch ? seenBodyOf(branch) : row.shown
     if (!snapshot) throw new Error('it shows no version')
     const { body } = snapshot
     if (kindOf(row.id) === 'symlink') {
       const mtime = seconds(mtimeOf(row.state, snapshot))
       await fs.symlink(Buffer.from(body.target ?? '', 'latin1'), place)
       await fs.lutimes(place, mtime, mtime)
-    } else if (!holdings.isCopy(row, body) && holdings.presenceOf(row) === 'expelled') {
+    } else if (!localContent.isCopy(row, body) && localContent.presenceOf(row) === 'expelled') {
       return skip('it is expelled from this device')
     } else await this.writeFile(target, row, snapshot, branch ? undefined : this.drafts.get(row.inode))
     if (++this.result.files % 100 === 0) this.call.progress(`Wrote ${count(this.result.files, 'file')}.`)
   }
 
-  private async writeFile(target: Target, row: Row, snapshot: Snapshot, edit?: SavedEdit): Promise<void> {
+  private async writeFile(target: Target, row: Row, snapshot: SeenBody, edit?: SavedEdit): Promise<void> {
     const { contents, objects } = this.replica
     const fetch = row.local ? NO_FETCH : this.fetcher(row)
-    const version = (of: Row, shown: Snapshot): Source => ({
+    const version = (of: Row, shown: SeenBody): Source => ({
       size: shown.body.content.size,
       mtime: mtimeOf(of.state, shown),
       read: (offset) => contents.read(shown.body.content, offset, PIECE_BYTES, fetch),

@@ -12,7 +12,7 @@ export interface Violation {
 
 /** What is wrong with one object and the indexes that name it. Holds between any two transactions. */
 export function* violationsOf(replica: Replica, row: Row): Generator<Violation> {
-  const { objects, holdings } = replica
+  const { objects, localContent } = replica
   const { store, id, slot } = row
   if (row.digest !== undefined && row.digest !== digestOf(id, row.state, row.aliases))
     yield { problem: 'its records do not match their checksum' }
@@ -24,8 +24,8 @@ export function* violationsOf(replica: Replica, row: Row): Generator<Violation> 
   if (kindOf(id) === 'folder') yield* strayNames(replica, row)
   if (!slot) return
   if (!samePosition(slot, objects.positionOf(row))) yield { problem: 'it is not where its records put it' }
-  if (!objects.claimants(store, slot).includes(id)) {
-    const repair = (): void => objects.setClaimants(store, slot, [...objects.claimants(store, slot), id])
+  if (!objects.candidates(store, slot).includes(id)) {
+    const repair = (): void => objects.setCandidates(store, slot, [...objects.candidates(store, slot), id])
     yield { problem: 'its folder does not list it', repair }
   }
   if (objects.byInode(row.inode)?.id !== id) {
@@ -33,11 +33,12 @@ export function* violationsOf(replica: Replica, row: Row): Generator<Violation> 
     yield { problem: 'its inode number does not lead to it', repair }
   }
   if (!isFolder(row) && !row.shown) {
-    const repair = (): void => void objects.put(holdings.reviewed(objects.reload(row)))
+    const repair = (): void => void objects.put(localContent.reviewed(objects.reload(row)))
     yield { problem: 'it shows no version', repair }
   }
-  if (row.queued && holdings.queue.after(store, row.queued.sequence - 1, 1)[0]?.id !== id) {
-    const repair = (): void => void objects.put(holdings.reviewed(holdings.release(objects.reload(row))))
+  if (row.queued && localContent.queue.after(store, row.queued.sequence - 1, 1)[0]?.id !== id) {
+    const repair = (): void =>
+      void objects.put(localContent.reviewed(localContent.release(objects.reload(row))))
     yield { problem: 'it is missing from the queue of files to fetch', repair }
   }
   if (liesInCycle(replica, row)) yield { problem: 'it lies inside itself' }
@@ -67,7 +68,7 @@ function* strayNames({ objects }: Replica, folder: Row): Generator<Violation> {
     if (new Set(ids).size === ids.length && ids.every(belongs)) continue
     yield {
       problem: 'it lists something that is not in it',
-      repair: () => objects.setClaimants(store, slot, [...new Set(ids)].filter(belongs)),
+      repair: () => objects.setCandidates(store, slot, [...new Set(ids)].filter(belongs)),
     }
   }
 }

@@ -61,14 +61,14 @@ export async function correctContent(
   }
 }
 
-function correct({ objects, holdings }: Replica, row: Row, signed: Version<Body>): void {
+function correct({ objects, localContent }: Replica, row: Row, signed: Version<Body>): void {
   const { body } = row.state
   const wrong = body?.heads.find(({ dot }) => dot === signed.dot)
   if (!body || !wrong || bodyKey(wrong.value) === bodyKey(signed.value)) return
   const heads = body.heads.map((head) => (head === wrong ? signed : head))
-  holdings.kept.release(row.store, wrong.value.content)
+  localContent.kept.release(row.store, wrong.value.content)
   objects.put({ ...row, state: { ...row.state, body: { ...body, heads } } })
-  holdings.hold(row, bodyKey(signed.value))
+  localContent.hold(row, bodyKey(signed.value))
 }
 
 /** The records of each sound page and commit, with the user who signed them. */

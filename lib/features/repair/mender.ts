@@ -6,7 +6,7 @@ import { bodyKey } from '../../model/branches.js'
 import type { Hash } from '../../model/ids.js'
 import type { Body } from '../../model/object.js'
 import { firstAbsent } from '../../sync/download.js'
-import { isHeld, lackingBranches } from '../../tree/holdings.js'
+import { isHeld, lackingBranches } from '../../tree/local-content.js'
 import { describe } from '../../tree/paths.js'
 import type { Replica } from '../../tree/replica.js'
 import type { Row } from '../../tree/rows.js'
@@ -70,7 +70,7 @@ export class Mender {
   expectsWhole(row: Row, body: Body): boolean {
     return (
       isHeld(row, body) ||
-      (this.replica.holdings.isCopy(row, body) && this.damaged.get(keyOf(row)) !== undefined)
+      (this.replica.localContent.isCopy(row, body) && this.damaged.get(keyOf(row)) !== undefined)
     )
   }
 
@@ -109,7 +109,7 @@ export class Mender {
     const { objects, database } = this.replica
     for (const row of objects.all()) {
       for (const body of currentBodies(row)) {
-        if (!this.replica.holdings.isCopy(row, body)) continue
+        if (!this.replica.localContent.isCopy(row, body)) continue
         const flaws = await flawsIn(this.replica, body.content, isHeld(row, body), this.breathe)
         if (flaws.length > 0) database.transact(() => this.requeue(row, bodyKey(body)))
       }
@@ -121,25 +121,25 @@ export class Mender {
 
   /** Writing the same bytes again mends their chunks but makes no new version, so nothing else would notice. */
   private async holdIfWhole(row: Row): Promise<void> {
-    const { contents, database, holdings, objects } = this.replica
+    const { contents, database, localContent, objects } = this.replica
     const isHere = (hash: Hash): boolean => contents.chunks.isIn(hash, row.store)
     for (const { key, version } of lackingBranches(row)) {
       if (await firstAbsent(this.replica, version.value.content, isHere)) continue
-      if (objects.get(row) && holdings.isCopy(row, version.value))
-        database.transact(() => holdings.hold(row, key))
+      if (objects.get(row) && localContent.isCopy(row, version.value))
+        database.transact(() => localContent.hold(row, key))
     }
   }
 
   /** The sound chunks may be the only ones anywhere, so they must be kept. */
   private requeue(ref: Ref, key: string): void {
-    const { objects, holdings } = this.replica
+    const { objects, localContent } = this.replica
     const row = objects.get(ref)
     if (!row) return
     this.damaged.put(keyOf(row), true)
     if (!row.held?.includes(key)) return
     const held = row.held.filter((other) => other !== key)
     for (const head of row.local ? [] : (row.state.body?.heads ?? []))
-      if (bodyKey(head.value) === key) holdings.kept.add(row, head)
-    objects.put(holdings.reviewed(holdings.broughtHere({ ...row, held }, [key])))
+      if (bodyKey(head.value) === key) localContent.kept.add(row, head)
+    objects.put(localContent.reviewed(localContent.broughtHere({ ...row, held }, [key])))
   }
 }

@@ -58,7 +58,7 @@ export class Cache {
     this.timers = new Timers(replica.env.clock)
     sync.collector.fetched.on((ref, wanted) => this.add(ref, wanted))
     for (const signal of [
-      replica.holdings.gains.grew,
+      replica.localContent.availability.grew,
       sync.reports.arrived,
       sync.exchange.spoke,
       settings.changed,
@@ -93,7 +93,7 @@ export class Cache {
   }
 
   /** Something to wait for before fetching more, if fetching has outrun trimming. */
-  relief(): Promise<void> | undefined {
+  backpressure(): Promise<void> | undefined {
     return this.addedBytes > this.slackBytes && this.mayBeFull() ? this.trimNow() : undefined
   }
 
@@ -122,15 +122,15 @@ export class Cache {
   }
 
   private mayBeFull(): boolean {
-    const { contents, holdings } = this.replica
+    const { contents, localContent } = this.replica
     if (contents.usage().contentBytes <= this.settings.get('cache-size')) return false
-    return this.table.range({ limit: 1 }).length > 0 || holdings.marked('on-demand').length > 0
+    return this.table.range({ limit: 1 }).length > 0 || localContent.marked('on-demand').length > 0
   }
 
   private add(ref: Ref, wanted: readonly Wanted[]): void {
-    const { objects, holdings, database, counters } = this.replica
+    const { objects, localContent, database, counters } = this.replica
     const row = objects.get(ref)
-    if (!row || holdings.presenceOf(row) === 'pinned') return
+    if (!row || localContent.presenceOf(row) === 'pinned') return
     const bytes = wanted.reduce((sum, { size }) => sum + size, 0)
     const fetched = { object: keyOf(row), hashes: wanted.map(({ hash }) => hash), bytes }
     database.transact(() => this.table.put(sortable(counters.next('announcement')), fetched))
@@ -145,19 +145,19 @@ export class Cache {
 
   /** Whatever is held is in the Collector's log, oldest first. */
   private *heldItems(): Generator<Item | undefined> {
-    const { stores, holdings, objects } = this.replica
-    for (const { number } of holdings.marked('on-demand').length > 0 ? stores.all() : []) {
-      for (let page = holdings.gains.after(number, 0, STEP); page.length > 0;) {
+    const { stores, localContent, objects } = this.replica
+    for (const { number } of localContent.marked('on-demand').length > 0 ? stores.all() : []) {
+      for (let page = localContent.availability.after(number, 0, STEP); page.length > 0;) {
         for (const { sequence, id } of page) {
           const row = objects.get({ store: number, id })
           const copies =
-            row && holdings.presenceOf(row) === 'on-demand' && !holdings.isAlwaysKept(row)
+            row && localContent.presenceOf(row) === 'on-demand' && !localContent.isAlwaysKept(row)
               ? copiesOf(this.replica, row)
               : []
           const bytes = copies.reduce((sum, { content }) => sum + content.size, 0)
           yield bytes > 0 ? { sequence, ref: { store: number, id }, bytes } : undefined
         }
-        page = holdings.gains.after(number, page.at(-1)?.sequence ?? Infinity, STEP)
+        page = localContent.availability.after(number, page.at(-1)?.sequence ?? Infinity, STEP)
       }
     }
   }
@@ -184,7 +184,7 @@ export class Cache {
 
   /** Returns the bytes dropped. */
   private async drop(items: Item[], enough: number, force: boolean): Promise<number> {
-    const { objects, holdings, database } = this.replica
+    const { objects, localContent, database } = this.replica
     let dropped = 0
     for (let start = 0; start < items.length && dropped < enough; start += STEP) {
       const batch = items.slice(start, start + STEP)
@@ -202,12 +202,12 @@ export class Cache {
       database.transact(() => {
         for (const { ref, key, bytes } of batch) {
           const [row, copies = []] = [objects.get(ref), current.get(keyOf(ref))]
-          const pinned = !!row && holdings.presenceOf(row) === 'pinned'
+          const pinned = !!row && localContent.presenceOf(row) === 'pinned'
           if (dropped >= enough || !(pinned || copies.every((copy) => kept.has(copy)))) continue
           if (key) this.table.delete(key)
           else if (row && !pinned) {
             const going = [...copies, ...(past.get(keyOf(ref)) ?? [])].filter((copy) => kept.has(copy))
-            holdings.letGo(
+            localContent.letGo(
               row,
               going.map(({ content }) => content),
             )

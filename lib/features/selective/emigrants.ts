@@ -7,7 +7,7 @@ import type { Row } from '../../tree/rows.js'
  * Another device can move a file to another store without having its content. If this device has a copy, it must
  * keep that copy for the new store and serve it there, even where it keeps the file only on demand.
  */
-export function followEmigrants({ objects, stores, holdings, history, grants, identity }: Replica): void {
+export function followEmigrants({ objects, stores, localContent, history, grants, identity }: Replica): void {
   /** The store to which another device has moved the file, if this device has that store. */
   const destination = (row: Row): Store | undefined => {
     const [place, from] = [winningPlace(row.state), stores.get(row.store)]
@@ -19,8 +19,8 @@ export function followEmigrants({ objects, stores, holdings, history, grants, id
   const follow = (row: Row, { number }: Store, moved = row): void => {
     const target = { store: number, id: row.id }
     for (const head of moved.state.body?.heads ?? []) {
-      if (!holdings.isCopy(row, head.value)) continue
-      holdings.kept.add(target, head)
+      if (!localContent.isCopy(row, head.value)) continue
+      localContent.kept.add(target, head)
       grants.add(target, head.value.content, row.store)
     }
   }
@@ -31,7 +31,7 @@ export function followEmigrants({ objects, stores, holdings, history, grants, id
     if (to) return follow(before, to, after)
     // The row forgets what it holds when it leaves the tree, and the new store may not be known yet.
     for (const head of before.state.body?.heads ?? [])
-      if (holdings.isCopy(before, head.value)) holdings.kept.add(before, head)
+      if (localContent.isCopy(before, head.value)) localContent.kept.add(before, head)
   })
   // A checkpoint can bring the move before the anchor of the store that it leads to.
   stores.added.on((store) => {

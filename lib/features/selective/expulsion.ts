@@ -51,8 +51,8 @@ export class Expulsion {
   }
 
   list(): string[] {
-    const { holdings } = this.replica
-    return holdings
+    const { localContent } = this.replica
+    return localContent
       .marked('expelled')
       .flatMap((row) => (row.slot ? describe(this.replica, row) : []))
       .sort()
@@ -60,7 +60,7 @@ export class Expulsion {
 
   /** Expels or evicts. Returns the old versions and deleted files that stay, since no peer gave a receipt for them. */
   async drop(path: Path, absence: Absence, force: boolean, call: Call): Promise<KeptPast[]> {
-    const { objects, holdings, database } = this.replica
+    const { objects, localContent, database } = this.replica
     if (path.length === 0 && absence === 'expelled') {
       throw new UserError('The whole folder cannot be expelled. Name something in it, or use: bbfs evict')
     }
@@ -74,27 +74,27 @@ export class Expulsion {
       }
       database.transact(() => {
         if (absence === 'on-demand') this.unmarkBeneath(top, 'pinned')
-        holdings.setPresence(objects.reload(top), absence)
+        localContent.setPresence(objects.reload(top), absence)
       })
     })
     call.progress('Freeing disk space')
     await this.shed(top, absence, force)
     await this.cache.dropBeneath(top, force)
-    await holdings.reviewer.drain()
+    await localContent.reviewer.drain()
     await this.garbage.collect()
     return this.keptBeneath(top, absence)
   }
 
   /** Returns how many files no connected device could supply. They are fetched when one can. */
   async pin(path: Path, call: Call): Promise<number> {
-    const { objects, holdings, database } = this.replica
+    const { objects, localContent, database } = this.replica
     const top = this.subject(path, 'pinned')
     database.transact(() => {
       this.unmarkBeneath(top, 'on-demand')
       const row = objects.reload(top)
-      if (holdings.presenceOf(row) !== 'pinned') holdings.setPresence(row, 'pinned')
+      if (localContent.presenceOf(row) !== 'pinned') localContent.setPresence(row, 'pinned')
     })
-    await holdings.reviewer.drain()
+    await localContent.reviewer.drain()
     let [fetched, missing] = [0, 0]
     const fetching: Promise<unknown>[] = []
     for (const row of objects.subtree(objects.reload(top))) {
@@ -115,14 +115,14 @@ export class Expulsion {
 
   /** From now on the whole folder is fetched only when read. What is here already becomes the cache. */
   preferOnDemand(): void {
-    const { objects, holdings, database } = this.replica
+    const { objects, localContent, database } = this.replica
     const root = objects.rootFolder()
-    if (root.presence !== 'on-demand') database.transact(() => holdings.setPresence(root, 'on-demand'))
+    if (root.presence !== 'on-demand') database.transact(() => localContent.setPresence(root, 'on-demand'))
   }
 
   /** Beneath an expelled folder, the folders on the way come back and all beside the way stays expelled. */
   admit(path: Path): void {
-    const { objects, holdings, entries, database } = this.replica
+    const { objects, localContent, entries, database } = this.replica
     const top = locate(this.replica, path).row
     database.transact(() => {
       const way = entries.along(path).map(({ row }) => row)
@@ -131,9 +131,9 @@ export class Expulsion {
         expelled ||= row.presence === 'expelled'
         const next = way[depth + 1]
         for (const child of expelled && next ? objects.children(objects.inner(row)) : []) {
-          if (next && !sameRef(child, next) && !child.local) holdings.setPresence(child, 'expelled')
+          if (next && !sameRef(child, next) && !child.local) localContent.setPresence(child, 'expelled')
         }
-        if (row.presence === 'expelled') holdings.setPresence(objects.reload(row), undefined)
+        if (row.presence === 'expelled') localContent.setPresence(objects.reload(row), undefined)
       }
       this.unmarkBeneath(top, 'expelled')
     })
@@ -152,16 +152,16 @@ export class Expulsion {
         `${quoted(path)} is only on this device and is never synced. To free its space, delete it.`,
       )
     }
-    if (presence !== 'expelled' && this.replica.holdings.presenceOf(row) === 'expelled') {
+    if (presence !== 'expelled' && this.replica.localContent.presenceOf(row) === 'expelled') {
       throw new UserError(`${quoted(path)} is expelled. Bring it back first: bbfs admit`)
     }
     return row
   }
 
   private unmarkBeneath(top: Row, presence: Presence): void {
-    const { holdings } = this.replica
-    for (const row of holdings.marked(presence))
-      if (this.replica.objects.isWithin(row, top)) holdings.setPresence(row, undefined)
+    const { localContent } = this.replica
+    for (const row of localContent.marked(presence))
+      if (this.replica.objects.isWithin(row, top)) localContent.setPresence(row, undefined)
   }
 
   private async requireCopies(top: Row, path: Path, absence: Absence): Promise<void> {
@@ -206,7 +206,7 @@ export class Expulsion {
 
   /** Drops what a peer keeps or, if forced, everything. Returns whether anything was dropped. */
   private async shed(top: Row, absence: Absence, force: boolean): Promise<boolean> {
-    const { objects, holdings, database, tree } = this.replica
+    const { objects, localContent, database, tree } = this.replica
     let dropped = false
     await this.sync.provider.whileLeaving(top, async () => {
       for await (const rows of this.filesBeneath(top, absence)) {
@@ -218,10 +218,10 @@ export class Expulsion {
         database.transact(() => {
           for (const copy of kept) {
             const row = objects.get(copy.row)
-            if (!row || holdings.presenceOf(row) === 'pinned') continue
-            if (row.slot && holdings.presenceOf(row) !== absence) continue
+            if (!row || localContent.presenceOf(row) === 'pinned') continue
+            if (row.slot && localContent.presenceOf(row) !== absence) continue
             if (row.local) tree.erase(row)
-            else holdings.letGo(row, [copy.content])
+            else localContent.letGo(row, [copy.content])
             dropped = true
           }
         })
@@ -232,11 +232,11 @@ export class Expulsion {
 
   /** Content can come to lie beneath an expelled folder by another device's move. */
   private shedLater(): void {
-    const { holdings, env } = this.replica
-    if (this.timers.has('shed') || holdings.marked('expelled').length === 0) return
+    const { localContent, env } = this.replica
+    if (this.timers.has('shed') || localContent.marked('expelled').length === 0) return
     const shedAll = async (): Promise<void> => {
       let dropped = false
-      for (const top of holdings.marked('expelled'))
+      for (const top of localContent.marked('expelled'))
         dropped = (await this.shed(top, 'expelled', false)) || dropped
       if (dropped) await this.garbage.collect()
     }
@@ -265,15 +265,15 @@ export class Expulsion {
 
   /** The files in a folder and those deleted from it, in batches. Evicting leaves local-only files and rules alone. */
   private async *filesBeneath(top: Row, absence: Absence): AsyncGenerator<Row[]> {
-    const { objects, holdings, history, env } = this.replica
+    const { objects, localContent, history, env } = this.replica
     // The versions that a file had before it entered a share are listed by its row in the store that it left.
     const isLeftBehind = (row: Row): boolean =>
-      !row.slot && holdings.presenceOf(row) !== 'pinned' && !objects.isWithin(row, top)
+      !row.slot && localContent.presenceOf(row) !== 'pinned' && !objects.isWithin(row, top)
     let rows: Row[] = []
     let steps = 0
     for (const source of [objects.subtree(objects.reload(top)), isFolder(top) ? history.trashed() : []]) {
       for (const row of source) {
-        const chosen = !isFolder(row) && (absence === 'expelled' || !holdings.isAlwaysKept(row))
+        const chosen = !isFolder(row) && (absence === 'expelled' || !localContent.isAlwaysKept(row))
         if (chosen && (row.slot || objects.isWithin(row, top)))
           rows.push(row, ...objects.inOtherStores(row).filter(isLeftBehind))
         if (++steps % STEP > 0) continue

@@ -71,25 +71,25 @@ export class Garbage {
 
   /** The content that an object keeps on this device. */
   neededBy(row: Row): Content[] {
-    const { holdings, history } = this.replica
+    const { localContent, history } = this.replica
     const heads = row.state.body?.heads ?? []
     const current = [...(row.shown ? [row.shown.body] : []), ...heads.map(({ value }) => value)]
     if (current.length === 0 || history.isExpired(row)) return []
-    const presence = row.local ? 'pinned' : holdings.presenceOf(row)
+    const presence = row.local ? 'pinned' : localContent.presenceOf(row)
     // Old versions go with the current one, whose chunks they mostly share.
     const withHistory =
       presence === 'pinned' ||
-      (presence === 'on-demand' && !!row.slot && current.some((body) => holdings.isCopy(row, body)))
+      (presence === 'on-demand' && !!row.slot && current.some((body) => localContent.isCopy(row, body)))
     if (withHistory) {
       // The row that a move left in another store keeps its own versions, unless that store is not kept in full.
-      const past = holdings.keepsAll
+      const past = localContent.keepsAll
         ? history.bodies(row)
         : history.acrossStores(row).map(({ version }) => version)
       return [...current, ...past.map(({ value }) => value)].map(({ content }) => content)
     }
     const past = !row.slot || history.hasPast(row) ? history.bodies(row) : []
     const bodies = [...current, ...past.map(({ value }) => value)]
-    return bodies.flatMap((body) => (holdings.isCopy(row, body) ? body.content : []))
+    return bodies.flatMap((body) => (localContent.isCopy(row, body) ? body.content : []))
   }
 
   /**
@@ -107,16 +107,16 @@ export class Garbage {
 
   /** Kept content is collected once its last version has left history. Its entry goes then too. */
   private async releaseCollected(): Promise<void> {
-    const { contents, database, holdings, objects, env } = this.replica
+    const { contents, database, localContent, objects, env } = this.replica
     let steps = 0
-    for (const entry of holdings.kept.entries()) {
+    for (const entry of localContent.kept.entries()) {
       const { store, content } = entry
       if (contents.chunks.sizeOf(content.hash) === undefined) {
         const row = objects.get(entry)
         const isCurrent = row && currentOf(row).some((copy) => copy.content.hash === content.hash)
-        if (!isCurrent) database.transact(() => holdings.kept.release(store, content))
+        if (!isCurrent) database.transact(() => localContent.kept.release(store, content))
       }
-      if (++steps % STEP === 0) await (database.relief() ?? env.clock.pause())
+      if (++steps % STEP === 0) await (database.backpressure() ?? env.clock.pause())
     }
   }
 
@@ -125,7 +125,7 @@ export class Garbage {
     yield* this.replica.history.kept()
     yield* this.cache.roots()
     // These come before the objects, so a version that arrives during the walk is found by one or the other.
-    for (const entry of this.replica.holdings.kept.entries())
+    for (const entry of this.replica.localContent.kept.entries())
       yield this.isAwaited(entry) ? entry.content : undefined
     for (const row of this.replica.objects.all()) {
       yield undefined

@@ -29,28 +29,28 @@ export function currentOf(row: Row): Copy[] {
 }
 
 /** Those of which this device may have the only copy. */
-export function copiesOf({ holdings }: Replica, row: Row): Copy[] {
-  return currentOf(row).filter(({ content }) => holdings.isCopy(row, { content, mtime: 0n }))
+export function copiesOf({ localContent }: Replica, row: Row): Copy[] {
+  return currentOf(row).filter(({ content }) => localContent.isCopy(row, { content, mtime: 0n }))
 }
 
 /** The replaced and deleted versions of a file that this device must keep. Each content is listed once. */
 export function keptPastOf(replica: Replica, row: Row): Copy[] {
   const contents = pastOf(replica, row).map(({ value }) => value.content)
   return [...new Map(contents.map((content) => [content.hash, content])).values()]
-    .filter((content) => replica.holdings.kept.has(row.store, content))
+    .filter((content) => replica.localContent.kept.has(row.store, content))
     .map((content) => ({ row, object: row.id, content, past: true }))
 }
 
 /** Call before dropping a file. Its old versions that are here whole then stay until a peer gives a receipt. */
 export async function keepPast(replica: Replica, row: Row): Promise<void> {
-  const { contents, database, holdings } = replica
+  const { contents, database, localContent } = replica
   const isHere = (hash: Hash): boolean => contents.chunks.isIn(hash, row.store)
   const moved = hasEmigrated(replica, row) ? dotsOf(row.state.body?.heads) : []
   for (const version of pastOf(replica, row)) {
     const { content } = version.value
-    if (moved.includes(version.dot) || holdings.kept.has(row.store, content)) continue
+    if (moved.includes(version.dot) || localContent.kept.has(row.store, content)) continue
     if (!(await firstAbsent(replica, content, isHere)))
-      database.transact(() => holdings.kept.add(row, version))
+      database.transact(() => localContent.kept.add(row, version))
   }
 }
 
@@ -91,9 +91,9 @@ export async function keptElsewhere(
           copy.row.store === store.number && !copy.row.local && !isKept(copy) && counts(copy, peer, store),
       )
       while (open.length > 0) {
-        const holdings = open.splice(0, MAX_ASKED)
-        const reply = await peer.request('keeps', { store: store.id, holdings }).catch(() => undefined)
-        for (const [index, copy] of holdings.entries())
+        const localContent = open.splice(0, MAX_ASKED)
+        const reply = await peer.request('keeps', { store: store.id, localContent }).catch(() => undefined)
+        for (const [index, copy] of localContent.entries())
           if (reply?.answers[index]) keepers.get(copy)?.push(peer)
       }
     }

@@ -1,7 +1,7 @@
 import { count } from '../../base/count.js'
 import type { DeviceId } from '../../model/ids.js'
 import type { Sync } from '../../sync/sync.js'
-import { lackingBranches } from '../../tree/holdings.js'
+import { lackingBranches } from '../../tree/local-content.js'
 import type { Replica } from '../../tree/replica.js'
 import type { Row } from '../../tree/rows.js'
 import type { FarmStatus } from '../status/results.js'
@@ -61,10 +61,10 @@ export class Census {
 
   /** Whether every server is connected and has all of its share. */
   isComplete(lacks: Lacks): boolean {
-    const { stores, holdings } = this.replica
+    const { stores, localContent } = this.replica
     return (
       this.division.servers.every((id) => this.isUp(id)) &&
-      stores.all().every(({ number }) => holdings.queue.length(number) === 0) &&
+      stores.all().every(({ number }) => localContent.queue.length(number) === 0) &&
       lacks.size === 0
     )
   }

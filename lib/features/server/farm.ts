@@ -44,7 +44,7 @@ export class Farm {
       sync.reports.arrived,
       sync.exchange.spoke,
       sync.peers.left,
-      replica.holdings.gains.grew,
+      replica.localContent.availability.grew,
       replica.history.extended,
       replica.stores.changed,
       replica.identity.cardsChanged,
@@ -115,7 +115,7 @@ export class Farm {
       freed ||= released > 0
     }
     for (const listed of objects.all()) {
-      if (++steps % STEP === 0) await Promise.all([handOver(), database.relief() ?? env.clock.pause()])
+      if (++steps % STEP === 0) await Promise.all([handOver(), database.backpressure() ?? env.clock.pause()])
       if (this.stopped) return
       const row = listed.state.body && objects.get(listed)
       if (!row || kindOf(row.id) !== 'file') continue

@@ -3,7 +3,7 @@ import { keyOf } from '../../log/keys.js'
 import type { Hash } from '../../model/ids.js'
 import { firstAbsent } from '../../sync/download.js'
 import type { Peers } from '../../sync/peers.js'
-import { lackingBranches } from '../../tree/holdings.js'
+import { lackingBranches } from '../../tree/local-content.js'
 import type { Replica } from '../../tree/replica.js'
 import type { Row } from '../../tree/rows.js'
 import { currentOf, keptElsewhere, type Copy } from '../selective/receipts.js'
@@ -23,7 +23,7 @@ export class Handover {
     private readonly division: Division,
   ) {
     this.released = replica.database.table('released')
-    replica.holdings.share = {
+    replica.localContent.share = {
       wants: (row) => division.isOwn(row),
       hasReleased: (row) => !division.isOwn(row) && this.released.get(keyOf(row)) !== undefined,
     }
@@ -31,14 +31,14 @@ export class Handover {
 
   /** After the division has changed: has the file fetched, or fetched no longer. */
   reconsider(row: Row): void {
-    const { objects, holdings, database } = this.replica
+    const { objects, localContent, database } = this.replica
     const own = this.division.isOwn(row)
     const wanted = own && lackingBranches(row).length > 0
     const regained = own && this.released.get(keyOf(row))
     if (!regained && wanted === !!row.queued) return
     database.transact(() => {
       if (regained) this.released.delete(keyOf(row))
-      if (wanted !== !!row.queued) objects.put(holdings.reviewed(row))
+      if (wanted !== !!row.queued) objects.put(localContent.reviewed(row))
     })
   }
 
@@ -49,7 +49,7 @@ export class Handover {
 
   /** Returns how many it let go. */
   async release(rows: Row[]): Promise<number> {
-    const { holdings, objects, database } = this.replica
+    const { localContent, objects, database } = this.replica
     const { division } = this
     const { epoch } = division
     const copies = new Map<Row, Copy[]>()
@@ -67,7 +67,7 @@ export class Handover {
       for (const [listed, whole] of confirmed) {
         const row = objects.get(listed)
         if (!row) continue
-        holdings.letGo(
+        localContent.letGo(
           row,
           whole.map(({ content }) => content),
         )

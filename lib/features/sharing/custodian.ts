@@ -120,7 +120,7 @@ export class Custodian {
     const uninvited = refused.commits
       .flatMap(recordsIn)
       .flatMap((it) => (it.type === 'member' ? { user: it.user, dot: it.version.dot } : []))
-    const marks = this.replica.holdings.marksIn(store.number)
+    const marks = this.replica.localContent.marksIn(store.number)
     // The member list stays, so that the same commits are not taken again from a peer that still has them.
     const { access, resignations } = refused
     stores.update(store, { clearing: 'refetch', refetching: true, access, resignations, uninvited, marks })
@@ -135,7 +135,7 @@ export class Custodian {
     const { replica } = this
     const dots = writtenIn(replica, store, commits)
     for (const [, dot] of beyondLog ? contributions(replica, store) : []) dots.add(dot)
-    const { kept } = replica.holdings
+    const { kept } = replica.localContent
     const refused = new Set(bodiesIn(commits).map(({ dot }) => dot))
     for (const [, { dot, value }] of currentVersions(replica, store)) {
       if (
@@ -150,16 +150,16 @@ export class Custodian {
 
   /** Refused work has been copied to a private folder, except on a server. All else that is here waits for its file. */
   private keepThroughRefetch(store: Store, { commits }: Refused): void {
-    const { holdings, identity } = this.replica
+    const { localContent, identity } = this.replica
     const bodies = bodiesIn(commits)
     const refused = new Set(bodies.map(({ dot }) => dot))
     const staying = [...currentVersions(this.replica, store)].filter(
-      ([row, { dot, value }]) => !refused.has(dot) && holdings.isCopy(row, value),
+      ([row, { dot, value }]) => !refused.has(dot) && localContent.isCopy(row, value),
     )
     const needed = new Set(staying.map(([, { value }]) => value.content.hash))
     for (const { content } of identity.isServer ? [] : bodies.map(({ value }) => value))
-      if (!needed.has(content.hash)) holdings.kept.release(store.number, content)
-    for (const [row, version] of staying) holdings.kept.add(row, version)
+      if (!needed.has(content.hash)) localContent.kept.release(store.number, content)
+    for (const [row, version] of staying) localContent.kept.add(row, version)
   }
 
   /** The user has left, on this device or another. The store stays, hidden, until another member has heard. */
@@ -241,15 +241,15 @@ export class Custodian {
   }
 
   private clear(store: Store): boolean {
-    const { tree, log, outbox, stores, objects, holdings, database } = this.replica
+    const { tree, log, outbox, stores, objects, localContent, database } = this.replica
     outbox.discard(store)
     if (tree.clearSome(store.number, CLEAR_STEP) || log.discardSome(store.log, CLEAR_STEP)) return true
-    if (store.clearing === 'drop' && holdings.kept.clearSome(store.number, CLEAR_STEP)) return true
+    if (store.clearing === 'drop' && localContent.kept.clearSome(store.number, CLEAR_STEP)) return true
     const root = objects.rootFolder(store.number)
     if (store.clearing === 'refetch' || objects.outer(root).slot) {
       for (const { id, presence } of store.marks ?? []) {
         const ref = { store: store.number, id }
-        holdings.mark(objects.get(ref) ?? objects.blank(ref), presence)
+        localContent.mark(objects.get(ref) ?? objects.blank(ref), presence)
       }
       const past = { clearing: undefined, left: undefined, dismissedBy: undefined, forbidden: undefined }
       stores.restartLog(store, { ...past, marks: undefined })

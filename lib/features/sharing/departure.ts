@@ -14,7 +14,7 @@ import type { Dot } from '../../model/version-vector.js'
 import { MAX_ASKED, type Holding } from '../../sync/messages.js'
 import type { Peer } from '../../sync/peer.js'
 import type { Sync } from '../../sync/sync.js'
-import { lackingBranches } from '../../tree/holdings.js'
+import { lackingBranches } from '../../tree/local-content.js'
 import type { Replica } from '../../tree/replica.js'
 import { isFolder, type Row } from '../../tree/rows.js'
 import { findUnaccepted } from './acceptance.js'
@@ -44,7 +44,7 @@ export class Departure {
 
   /** Returns whether the files stay, as they do when there is nobody else to have them. */
   async leave(store: Store, force: boolean, call: Call): Promise<boolean> {
-    const { identity, stores, database, holdings } = this.replica
+    const { identity, stores, database, localContent } = this.replica
     const belongs = !!stores.ownRole(store.number)
     if (belongs && membersOf(store.access).length === 1) {
       await unshare(this.replica, this.vfs, store)
@@ -55,17 +55,17 @@ export class Departure {
       if (!force) await this.requireDelivered(store, call)
     }
     // A removed member answers only for their own work.
-    const mayHold: MayHold = (row, body) => belongs && holdings.isCopy(row, body)
+    const mayHold: MayHold = (row, body) => belongs && localContent.isCopy(row, body)
     const unkept = force || !belongs ? await this.undelivered(store, mayHold) : []
     database.transact(() => {
       // Other members have given receipts for all that is not in `unkept`.
       const owed = new Set(unkept)
       const versions = [...currentVersions(this.replica, store)]
       for (const [, { value }] of versions)
-        if (holdings.kept.isOwed(store.number, value.content))
-          holdings.kept.release(store.number, value.content)
+        if (localContent.kept.isOwed(store.number, value.content))
+          localContent.kept.release(store.number, value.content)
       for (const [row, version] of versions)
-        if (owed.has(version.dot)) holdings.kept.add(row, version, { owed: true })
+        if (owed.has(version.dot)) localContent.kept.add(row, version, { owed: true })
       deleteAnchor(this.replica, store)
     })
     return false
@@ -102,7 +102,7 @@ export class Departure {
         if (!keepers.some((card) => this.hasFetched(card, row))) dots.add(dot)
     }
     for (const [, { dot, value }] of currentVersions(this.replica, store))
-      if (this.replica.holdings.kept.isOwed(store.number, value.content)) dots.add(dot)
+      if (this.replica.localContent.kept.isOwed(store.number, value.content)) dots.add(dot)
     return dots
   }
 
@@ -120,7 +120,7 @@ export class Departure {
     const started = clock.elapsed()
     // The user's other devices and servers may have anything.
     const hasMore = this.sync.peers.known().some((card) => stores.roleOf(stores.root, card))
-    const mayHold: MayHold = (row, body) => hasMore || this.replica.holdings.isCopy(row, body)
+    const mayHold: MayHold = (row, body) => hasMore || this.replica.localContent.isCopy(row, body)
     for (;;) {
       const left = (await this.undelivered(store, mayHold)).length
       if (left === 0) return
@@ -159,23 +159,23 @@ export class Departure {
         return has === true || (has === false && deviceOf(card) === device)
       })
     const dots: Dot[] = []
-    let holdings: (Holding & { dot: Dot })[] = []
+    let localContent: (Holding & { dot: Dot })[] = []
     const ask = async (): Promise<void> => {
       for (const peer of this.others(store)) {
         const reply =
-          holdings.length > 0 &&
-          (await peer.request('keeps', { store: store.id, holdings }).catch(() => false))
-        holdings = holdings.filter((_, index) => typeof reply !== 'object' || !reply.answers[index])
+          localContent.length > 0 &&
+          (await peer.request('keeps', { store: store.id, localContent }).catch(() => false))
+        localContent = localContent.filter((_, index) => typeof reply !== 'object' || !reply.answers[index])
       }
-      dots.push(...holdings.splice(0).map(({ dot }) => dot))
+      dots.push(...localContent.splice(0).map(({ dot }) => dot))
     }
     for (const row of objects.subtree(objects.rootFolder(store.number))) {
       for (const { version } of row.local || isFolder(row) ? [] : branchesOf(row.state)) {
         const own = identity.cardOf(version.device)?.user.id === identity.user.id
-        const promised = this.replica.holdings.kept.isOwed(store.number, version.value.content)
+        const promised = this.replica.localContent.kept.isOwed(store.number, version.value.content)
         if (version.value.content.size > 0 && (own || promised || isAtRisk(row, version)))
-          holdings.push({ object: row.id, content: version.value.content, dot: version.dot })
-        if (holdings.length === MAX_ASKED) await ask()
+          localContent.push({ object: row.id, content: version.value.content, dot: version.dot })
+        if (localContent.length === MAX_ASKED) await ask()
       }
     }
     await ask()

@@ -2,7 +2,7 @@ import type { Vfs } from '../../files/vfs.js'
 import { recordsIn, type Commit } from '../../log/commit.js'
 import { storeKey } from '../../log/keys.js'
 import type { Store } from '../../log/stores.js'
-import { bodyKey, branchesOf, modeOf, snapshotOf, type Branch } from '../../model/branches.js'
+import { bodyKey, branchesOf, modeOf, seenBodyOf, type Branch } from '../../model/branches.js'
 import { kindOf, MAX_NAME_BYTES, ROOT, type DeviceId, type Name, type ObjectId } from '../../model/ids.js'
 import type { Body } from '../../model/object.js'
 import { destinationOf, winningPlace } from '../../model/places.js'
@@ -18,7 +18,7 @@ const MAX_SUFFIX_BYTES = 24
 
 /** The files and new folders that this device put in these commits, and those of its siblings that it has. */
 export function writtenIn(
-  { identity, log, objects, holdings }: Replica,
+  { identity, log, objects, localContent }: Replica,
   store: Store,
   commits: Iterable<Commit>,
 ): Set<Dot> {
@@ -29,7 +29,7 @@ export function writtenIn(
       if (record.type === 'place' && !record.version.value.from) written.add(record.version.dot)
       if (record.type !== 'body') continue
       const row = objects.get({ store: store.number, id: record.object })
-      if (commit.author === identity.device || (row && holdings.isCopy(row, record.version.value)))
+      if (commit.author === identity.device || (row && localContent.isCopy(row, record.version.value)))
         written.add(record.version.dot)
     }
   }
@@ -46,7 +46,7 @@ export function isContribution({ identity }: Replica, row: Row, { device }: Vers
 /** The current versions that the user has contributed to a store, and that this device has. */
 export function* contributions(replica: Replica, store: Store): Generator<[Row, Dot]> {
   for (const [row, head] of currentVersions(replica, store)) {
-    const here = head.value.content.size === 0 || replica.holdings.isCopy(row, head.value)
+    const here = head.value.content.size === 0 || replica.localContent.isCopy(row, head.value)
     if (here && isContribution(replica, row, head)) yield [row, head.dot]
   }
 }
@@ -91,7 +91,7 @@ export function rescue(
  * copy into the user's own trash, where they stay for as long as any deleted file.
  */
 export function rescuePast(replica: Replica, vfs: Vfs, store: Store): void {
-  const { objects, history, holdings, author, editor, entries } = replica
+  const { objects, history, localContent, author, editor, entries } = replica
   const copier = new Copier(replica, vfs, objects.rootFolder(store.number), OLD_VERSIONS, 'apart')
   for (const row of objects.all(storeKey(store.number))) {
     if (row.local || isFolder(row) || (row.slot && !history.hasPast(row))) continue
@@ -102,7 +102,8 @@ export function rescuePast(replica: Replica, vfs: Vfs, store: Store): void {
     const versions = history
       .bodies(row)
       .filter(
-        ({ value }) => !current.includes(bodyKey(value)) && holdings.kept.has(store.number, value.content),
+        ({ value }) =>
+          !current.includes(bodyKey(value)) && localContent.kept.has(store.number, value.content),
       )
       .sort((a, b) => a.time - b.time)
     let copy: Row | undefined
@@ -123,7 +124,7 @@ export function rescuePast(replica: Replica, vfs: Vfs, store: Store): void {
   for (const row of copier.made.reverse()) {
     const copy = objects.reload(row)
     const head = branchesOf(copy.state)[0]
-    editor.remove(copy, head && snapshotOf(head))
+    editor.remove(copy, head && seenBodyOf(head))
   }
 }
 
@@ -168,10 +169,11 @@ class Copier {
   }
 
   private copyOfRoot(): Row {
-    const { objects, entries, holdings } = this.replica
+    const { objects, entries, localContent } = this.replica
     const anchor = objects.outer(this.root)
     const parent = objects.parentOf(anchor)
-    const beside = parent?.slot && holdings.presenceOf(parent) !== 'expelled' ? parent : objects.rootFolder()
+    const beside =
+      parent?.slot && localContent.presenceOf(parent) !== 'expelled' ? parent : objects.rootFolder()
     const name = ((entries.nameOf(anchor) ?? 'Shared').slice(0, MAX_NAME_BYTES - MAX_SUFFIX_BYTES) +
       this.suffix) as Name
     return this.folders.get(ROOT) ?? this.copyFolder(this.root, beside, name)
@@ -185,10 +187,10 @@ class Copier {
   }
 
   private alike(row: Row, folder: Row, name: Name): Row | undefined {
-    const { entries, holdings } = this.replica
+    const { entries, localContent } = this.replica
     const found = this.apart ? undefined : entries.find(folder, name)?.row
     const fits = found && kindOf(found.id) === kindOf(row.id) && !found.local === !row.local
-    return fits && holdings.presenceOf(found) !== 'expelled' ? found : undefined
+    return fits && localContent.presenceOf(found) !== 'expelled' ? found : undefined
   }
 
   /** What was ignored may be secret, so it stays local here too. */

@@ -117,7 +117,7 @@ export class Shares {
   }
 
   private async found(row: Row, name: Name, path: Path): Promise<void> {
-    const { objects, stores, identity, outbox, author, migrator, holdings, env } = this.replica
+    const { objects, stores, identity, outbox, author, migrator, localContent, env } = this.replica
     const refuse = (reason: string): never => {
       throw new UserError(`${quoted(path)} cannot be shared: ${reason}`)
     }
@@ -128,7 +128,7 @@ export class Shares {
     if (objects.holdsAnchor(row))
       refuse('it holds a shared folder, and shares do not nest. Move that out first.')
     if (row.local) refuse('a rule in .bbfsignore keeps it on this device.')
-    if (holdings.presenceOf(row) === 'expelled') refuse('it is expelled. Run `bbfs admit` on it first.')
+    if (localContent.presenceOf(row) === 'expelled') refuse('it is expelled. Run `bbfs admit` on it first.')
 
     // This can rename others, which the kernel must hear of.
     const folder = this.replica.database.transact(() => this.replica.editor.prepareToLeave(row))
@@ -159,7 +159,7 @@ export class Shares {
 
   /** Checked before a code is used up. An empty folder may be there already. */
   private placeFor(path: Path): { at: Position; empty?: Row } {
-    const { objects, entries, holdings } = this.replica
+    const { objects, entries, localContent } = this.replica
     const name = path.at(-1)
     if (!name || !isValidName(name))
       throw new UserError('Name a new folder inside the mount, such as ~/Shared/Team.')
@@ -169,7 +169,7 @@ export class Shares {
     }
     if (!isFolder(parent)) refuse('that is inside a file')
     if (parent.store !== ROOT_STORE) refuse('that is inside another shared folder, and shares do not nest')
-    if (parent.local || holdings.presenceOf(parent) === 'expelled')
+    if (parent.local || localContent.presenceOf(parent) === 'expelled')
       refuse('the folder above it is not synced here')
     const empty = entries.find(parent, name)?.row
     if (empty && (kindOf(empty.id) !== 'folder' || objects.hasChildren(empty)))

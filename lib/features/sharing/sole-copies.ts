@@ -16,12 +16,12 @@ export async function soleCopiesOn(
   known: readonly Card[],
   isOn: (device: Card, file: Row) => boolean | undefined,
 ): Promise<string[]> {
-  const { objects, holdings, env } = replica
+  const { objects, localContent, env } = replica
   const leaving = holders.map(deviceOf)
   const others = known.filter((card) => !leaving.includes(deviceOf(card)))
   const isSole = (row: Row): boolean => {
     const absent = branchesOf(row.state).filter(
-      ({ version: { value } }) => value.content.size > 0 && !holdings.isCopy(row, value),
+      ({ version: { value } }) => value.content.size > 0 && !localContent.isCopy(row, value),
     )
     if (absent.length === 0 || others.some((card) => isOn(card, row))) return false
     return absent.some(({ version: { device } }) => {

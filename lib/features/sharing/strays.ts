@@ -11,7 +11,7 @@ import { dotsOf } from '../../model/register.js'
 import { covers, type Dot } from '../../model/version-vector.js'
 import type { Exchange } from '../../sync/exchange.js'
 import { placeOf } from '../../tree/editor.js'
-import { lackingBranches } from '../../tree/holdings.js'
+import { lackingBranches } from '../../tree/local-content.js'
 import { currentFor } from '../../tree/migrator.js'
 import { haveCommonPast, isVouchedFor, wasSharedTwice } from '../../tree/provenance.js'
 import type { Replica } from '../../tree/replica.js'
@@ -46,7 +46,7 @@ export class Strays {
     replica.stores.changed.on(() => this.passOnToAnchors())
     for (const signal of [
       exchange.advanced,
-      replica.holdings.gains.grew,
+      replica.localContent.availability.grew,
       replica.outbox.committed,
       replica.stores.changed,
     ]) {
@@ -81,23 +81,23 @@ export class Strays {
 
   /** What this device chose to keep or not goes on holding when another device moves the object. */
   private passOnPresence(row: Row, to: string): void {
-    const { stores, objects, holdings } = this.replica
+    const { stores, objects, localContent } = this.replica
     const store = stores.byId(to)
     if (!store || !row.presence) return
     const ref = { store: store.number, id: row.id }
     const there = objects.outer(this.counterpart(row, store) ?? objects.blank(ref))
-    if (there.presence !== row.presence) holdings.mark(there, row.presence)
+    if (there.presence !== row.presence) localContent.mark(there, row.presence)
   }
 
   /** Which folder a new store was made from is known only once its first commit is here. */
   private passOnToAnchors(): void {
-    const { stores, objects, holdings, database } = this.replica
+    const { stores, objects, localContent, database } = this.replica
     for (const { number, arrived, access } of stores.all()) {
       if (arrived || !access.founding) continue
       const presence = objects.get({ store: ROOT_STORE, id: access.founding.folder })?.presence
       const anchor = objects.outer(objects.rootFolder(number))
       if (presence && anchor.slot && !anchor.presence)
-        database.transact(() => holdings.mark(anchor, presence))
+        database.transact(() => localContent.mark(anchor, presence))
     }
   }
 

@@ -38,12 +38,12 @@ export class Status {
     this.waiting = new Waiting(replica, sync, this.syncStatus)
     vfs.metadata.computed
       .set('status', (row) => this.syncStatus.of(row).sync)
-      .set('presence', (row) => replica.holdings.presenceOf(row))
+      .set('presence', (row) => replica.localContent.presenceOf(row))
       .set('conflict', (row) => String(inConflict(row)))
   }
 
   ofDevice(): DeviceStatus {
-    const { identity, stores, objects, holdings, contents, entries } = this.replica
+    const { identity, stores, objects, localContent, contents, entries } = this.replica
     const { peers } = this.sync
     return {
       pid: process.pid,
@@ -71,7 +71,7 @@ export class Status {
           path: describe(this.replica, objects.rootFolder(store.number)),
           role: stores.ownRole(store.number) ?? 'none',
           version: this.replica.version(store),
-          missingFiles: holdings.queue.length(store.number),
+          missingFiles: localContent.queue.length(store.number),
         })),
       storage: { contentBytes: contents.usage().contentBytes },
       traffic: { ...peers.traffic },
@@ -96,7 +96,7 @@ export class Status {
   }
 
   async ofPath(path: Path): Promise<PathStatus> {
-    const { stores, holdings, objects, env } = this.replica
+    const { stores, localContent, objects, env } = this.replica
     await this.vfs.catchUp()
     // Connected devices are given a moment to say how things stand now.
     const probes = this.sync.peers.connected().map((peer) => peer.request('probe', {}).catch(() => undefined))
@@ -109,7 +109,7 @@ export class Status {
       path: pathText(path),
       id: formatUuid((row.id === ROOT && store.access.founding?.folder) || row.id),
       store: store.id,
-      presence: holdings.presenceOf(row),
+      presence: localContent.presenceOf(row),
       conflict: inConflict(row),
       localOnly: !!row.local,
       deleted: path.length > 0 && !found.slot,

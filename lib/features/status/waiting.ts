@@ -3,7 +3,7 @@ import type { Table } from '../../db/database.js'
 import { deviceOf } from '../../members/cards.js'
 import type { DeviceId } from '../../model/ids.js'
 import type { Sync } from '../../sync/sync.js'
-import { lackingBranches } from '../../tree/holdings.js'
+import { lackingBranches } from '../../tree/local-content.js'
 import type { Replica } from '../../tree/replica.js'
 import type { Row } from '../../tree/rows.js'
 import type { SyncStatus } from './sync-status.js'
@@ -67,7 +67,7 @@ export class Waiting {
    * it after its content has expired from the trash.
    */
   unavailable(): Row[] {
-    const { stores, holdings, objects } = this.replica
+    const { stores, localContent, objects } = this.replica
     const { collector, peers, reports } = this.sync
     if (collector.busy) return []
     return stores.all().flatMap((store) => {
@@ -75,7 +75,7 @@ export class Waiting {
         .known()
         .filter((card) => stores.roleOf(store, card) && !peers.get(deviceOf(card)))
         .map((card) => new Set(reports.of(store, deviceOf(card))?.missing))
-      return holdings.queue
+      return localContent.queue
         .after(store.number, 0, SAMPLE)
         .filter(({ id }) => lackedByAbsent.every((lacked) => lacked.has(id)))
         .flatMap(({ id }) => objects.get({ store: store.number, id }) ?? [])
@@ -83,15 +83,18 @@ export class Waiting {
   }
 
   private missing(): string[] {
-    const { stores, holdings, objects, identity } = this.replica
+    const { stores, localContent, objects, identity } = this.replica
     const byAuthor = new Map<DeviceId, number>()
     for (const { number } of stores.all()) {
-      const sample = holdings.queue.after(number, 0, SAMPLE)
+      const sample = localContent.queue.after(number, 0, SAMPLE)
       for (const { id } of sample) {
         const row = objects.get({ store: number, id })
         const author = row && lackingBranches(row)[0]?.version.device
         if (author)
-          byAuthor.set(author, (byAuthor.get(author) ?? 0) + holdings.queue.length(number) / sample.length)
+          byAuthor.set(
+            author,
+            (byAuthor.get(author) ?? 0) + localContent.queue.length(number) / sample.length,
+          )
       }
     }
     const fetching = this.sync.collector.busy

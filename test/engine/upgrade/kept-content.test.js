@@ -6,9 +6,10 @@ import { invite } from '../../sim/sharing.js'
 
 /** Rewrites a machine's tables as format 1 had them. `plant` adds the records that stood for kept content. */
 async function restartInFormat1(machine, plant) {
-  const { database, holdings } = machine.replica
+  const { database, localContent } = machine.replica
   database.transact(() => {
-    for (const { store, content } of [...holdings.kept.entries()]) holdings.kept.release(store, content)
+    for (const { store, content } of [...localContent.kept.entries()])
+      localContent.kept.release(store, content)
     database.table('upgrades done').delete('kept content')
     plant(machine.replica)
   })
@@ -46,7 +47,7 @@ t.test('a promise to another member still stops the user from leaving with the l
   await restartInFormat1(guest, ({ database, stores }) =>
     database.table('promised').put(stores.get(store).id + dot, dot),
   )
-  t.ok(guest.replica.holdings.kept.isOwed(store, value.content))
+  t.ok(guest.replica.localContent.kept.isOwed(store, value.content))
   t.strictSame(guest.replica.database.table('promised').range({ limit: 1 }), [])
   await world.heal()
   await t.rejects(guest.call('leave', { path: 'S', force: false }), /1 file/)

@@ -91,7 +91,7 @@ t.test('a restored home does not vouch for a file that it no longer has', async 
   b.kernel.write('only', 'the last copy')
   await world.meet(a, b)
   await restore(a, backup)
-  a.replica.holdings.queue.after = () => []
+  a.replica.localContent.queue.after = () => []
   await world.heal()
   await t.rejects(b.call('expel', { path: 'only', force: false }), /only/)
   t.equal(await b.read('only'), 'the last copy')

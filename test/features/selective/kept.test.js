@@ -6,7 +6,7 @@ import { apart, holdDownloads } from '../../sim/scene.js'
 import { invite } from '../../sim/sharing.js'
 import { CALL } from '../../sim/world.js'
 
-const entriesOf = (machine) => [...machine.replica.holdings.kept.entries()].length
+const entriesOf = (machine) => [...machine.replica.localContent.kept.entries()].length
 
 /** While b is away, a replaces a version of d/f and deletes d/gone. So b gets only the last version of d/f. */
 async function withSolePast(names = 'ab') {
@@ -144,10 +144,10 @@ t.test(
     await save(a, 'f', 'second')
     const { id: object, shown } = b.row('f')
     await world.heal()
-    const holdings = [false, true].map((past) => ({ object, content: shown.body.content, past }))
+    const localContent = [false, true].map((past) => ({ object, content: shown.body.content, past }))
     const asking = a.device.sync.peers
       .connected()[0]
-      .request('keeps', { store: a.replica.stores.root.id, holdings })
+      .request('keeps', { store: a.replica.stores.root.id, localContent })
     t.strictSame((await world.time.finish(asking)).answers, [false, true])
   },
 )

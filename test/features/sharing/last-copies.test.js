@@ -207,7 +207,7 @@ t.test(
     await collect(v)
     await world.heal()
     t.equal(await a.read('S/photos/p'), 'only copy')
-    t.equal(v.replica.holdings.presenceOf(v.row('S/photos/p')), 'pinned')
+    t.equal(v.replica.localContent.presenceOf(v.row('S/photos/p')), 'pinned')
   },
 )
 

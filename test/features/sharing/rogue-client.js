@@ -113,8 +113,8 @@ export function alterations(relay, commit, other) {
 
 /** Asserts that no request about the store is answered, and that a file there stays unknown. */
 export async function learnsNothing(t, rogue, victim, store, { id, content, name, text }) {
-  const [hashes, holdings] = [[content.hash], [{ object: id, content }]]
-  const requests = { pull: { knowledge: [] }, want: { hashes }, has: { hashes }, keeps: { holdings } }
+  const [hashes, localContent] = [[content.hash], [{ object: id, content }]]
+  const requests = { pull: { knowledge: [] }, want: { hashes }, has: { hashes }, keeps: { localContent } }
   for (const [type, fields] of Object.entries(requests)) {
     t.equal(await rogue.ask(victim, type, { store, ...fields }), undefined, `${type} is turned down`)
   }

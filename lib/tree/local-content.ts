@@ -11,9 +11,9 @@ import {
   bodyKey,
   branchesOf,
   plainBranch,
-  snapshotOf,
+  seenBodyOf,
   type Branch,
-  type Snapshot,
+  type SeenBody,
 } from '../model/branches.js'
 import type { Content } from '../model/content.js'
 import { ROOT, type StoreNumber, type UserId } from '../model/ids.js'
@@ -22,7 +22,7 @@ import type { Body } from '../model/object.js'
 import { seenByDeleters } from '../model/places.js'
 import type { Version } from '../model/register.js'
 import { ContentQueue } from './content-queue.js'
-import { Gains } from './gains.js'
+import { AvailabilityLog } from './availability-log.js'
 import { KeptContent } from './kept.js'
 import type { Objects } from './objects.js'
 import { amended, isFolder, type Presence, type Row } from './rows.js'
@@ -38,9 +38,9 @@ export function lackingBranches(row: Row): Branch[] {
 }
 
 /** Which content this device has, and which it has chosen to keep. */
-export class Holdings {
+export class LocalContent {
   readonly queue: ContentQueue
-  readonly gains: Gains
+  readonly availability: AvailabilityLog
   readonly kept: KeptContent
   /** After the transaction: what this device has chosen to keep has changed. */
   readonly chose = new Signal()
@@ -62,7 +62,7 @@ export class Holdings {
   ) {
     const { database } = context
     this.queue = new ContentQueue(context, objects)
-    this.gains = new Gains(context)
+    this.availability = new AvailabilityLog(context)
     this.kept = new KeptContent(context)
     this.marks = database.table('presence marks')
     this.reviews = database.table('reviews')
@@ -143,7 +143,7 @@ export class Holdings {
     const presence = lacking.length === 0 ? 'pinned' : this.presenceOf(row)
     const chosen = presence === 'pinned' || (presence === 'on-demand' && this.isAlwaysKept(row))
     const pinned = chosen && (lacking.length === 0 || (this.share?.wants(row) ?? true))
-    let shown = snapshotOf(plain)
+    let shown = seenBodyOf(plain)
     if (pinned && row.shown && !isHeld(row, shown.body) && isHeld(row, row.shown.body)) {
       shown = this.refreshed(row.shown, branches)
     }
@@ -151,7 +151,7 @@ export class Holdings {
     const held = [...new Set(row.held)].filter((key) => keys.includes(key))
     const absent = lacking.map(({ key }) => key)
     const bringers = absent.length > 0 ? row.bringers?.filter(({ key }) => absent.includes(key)) : undefined
-    const same = isSameSnapshot(shown, row.shown) && held.length === row.held?.length && !row.bringers
+    const same = isSameSeenBody(shown, row.shown) && held.length === row.held?.length && !row.bringers
     return this.queue.requeued(
       same ? row : amended(row, { shown, held, bringers }),
       pinned ? absent.join() : '',
@@ -200,7 +200,9 @@ export class Holdings {
   /** Notes that a branch is here whole. */
   hold(ref: Ref, key: string): void {
     const row = this.objects.reload(ref)
-    this.objects.put(this.reviewed(this.gains.announced(amended(row, { held: [...(row.held ?? []), key] }))))
+    this.objects.put(
+      this.reviewed(this.availability.announced(amended(row, { held: [...(row.held ?? []), key] }))),
+    )
   }
 
   /** Gives up content of a file, old or current. Call it only with another device's receipt, or when forced. */
@@ -216,7 +218,7 @@ export class Holdings {
 
   /** Takes a row out of the queue and the log of gains. */
   release(row: Row): Row {
-    return this.gains.withdrawn(this.queue.requeued(row, ''))
+    return this.availability.withdrawn(this.queue.requeued(row, ''))
   }
 
   /** Call when a folder may have come under another presence. */
@@ -265,12 +267,12 @@ export class Holdings {
   }
 
   /** A snapshot whose bytes are still a branch stands for all of that branch's versions. */
-  private refreshed(shown: Snapshot, branches: Branch[]): Snapshot {
+  private refreshed(shown: SeenBody, branches: Branch[]): SeenBody {
     const same = branches.find(({ key }) => key === bodyKey(shown.body))
-    return same ? snapshotOf(same) : shown
+    return same ? seenBodyOf(same) : shown
   }
 }
 
-function isSameSnapshot(a: Snapshot, b: Snapshot | undefined): boolean {
+function isSameSeenBody(a: SeenBody, b: SeenBody | undefined): boolean {
   return a.dots.length === b?.dots.length && a.dots.every((dot, index) => dot === b.dots[index])
 }

@@ -11,7 +11,7 @@ export interface Announced {
 }
 
 /** The log of objects for which this device has gained content. The Collector's sets for peers are cut from it. */
-export class Gains {
+export class AvailabilityLog {
   /** After the transaction: there is news for peers. */
   readonly grew = new StoreSignal()
 

@@ -16,7 +16,7 @@ import type { Tree } from './tree.js'
 const STEP = 64
 
 /** Settles contested names: it aliases what is one object, and ranks the rest. */
-export class Arbiter {
+export class NameConflictResolver {
   readonly worker: Worker
   private readonly suspended = new Set<StoreNumber>()
   private readonly database: Database
@@ -74,17 +74,17 @@ export class Arbiter {
 
   private settle(store: StoreNumber, position: Position, behind: boolean): void {
     const key = slotKey(store, position)
-    const groups = this.stores.mayWrite(store) ? aliasGroups(this.claimants(store, position)) : []
+    const groups = this.stores.mayWrite(store) ? aliasGroups(this.candidates(store, position)) : []
     const records = groups.flatMap(([target, ...aliases]) => aliasRecords(target as ObjectId, aliases))
     if (records.length > 0 && behind) this.deferred.put(key, true)
     else if (this.deferred.get(key)) this.deferred.delete(key)
     if (records.length > 0 && !behind) this.author.publish(store, records)
-    this.objects.setClaimants(store, position, rankClaimants(this.claimants(store, position)))
+    this.objects.setCandidates(store, position, rankClaimants(this.candidates(store, position)))
     this.tree.contested.delete(key)
   }
 
-  private claimants(store: StoreNumber, position: Position): Claimant[] {
-    return this.objects.claimants(store, position).map((id) => {
+  private candidates(store: StoreNumber, position: Position): Claimant[] {
+    return this.objects.candidates(store, position).map((id) => {
       const { state, local, displaced } = this.objects.reload({ store, id })
       return {
         id,
