@@ -60,7 +60,7 @@ interface Unapplied {
 /**
  * The database as the rest of bbfs sees it. Every record is checked as it is read, and every batch goes to the
  * recovery copy before it goes to the database. Damage is mended from that copy before the read returns; if it
- * cannot be, the read throws DatabaseDamage. docs/storage.md describes the whole scheme.
+ * cannot be, the read throws DatabaseDamage. docs/internals/storage.md describes the whole scheme.
  */
 export class GuardedBackend implements Backend, Integrity {
   readonly mended: string[] = []
