@@ -6,7 +6,7 @@ import { createInterface } from 'node:readline'
 import { setTimeout as sleep } from 'node:timers/promises'
 import { Workload } from '../test/features/repair/workload.js'
 import { Random } from '../test/sim/random.js'
-import { until } from '../test/until.js'
+import { until } from '../test/support/until.js'
 import { Sandbox } from './sandbox.js'
 
 const ROUNDS_BETWEEN_COMPARISONS = 10

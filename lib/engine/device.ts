@@ -114,11 +114,11 @@ export async function openDevice(options: DeviceOptions): Promise<Device> {
     peersIn: (store) => sync.peers.in(store),
     renewCheckpoint: (store) => checkpoints.replace(store),
   })
-  const scrubber = new Scrubber(replica, maintenance.mender, storage.integrity)
-  status.moreProblems.push(() => [...diskProblems(storage, settings), ...maintenance.mender.problems()])
-  status.damagedFiles = () => maintenance.mender.damagedFiles()
+  const scrubber = new Scrubber(replica, maintenance.repairer, storage.integrity)
+  status.moreProblems.push(() => [...diskProblems(storage, settings), ...maintenance.repairer.problems()])
+  status.damagedFiles = () => maintenance.repairer.damagedFiles()
   sync.exchange.spoke.on(() => fs.publisher.retry())
-  fs.publisher.published.on((row) => maintenance.mender.written(row))
+  fs.publisher.published.on((row) => maintenance.repairer.written(row))
   sharing.custodian.dropped.on(() => garbage.collectSoon())
 
   /** Runs a command on a tree with nothing unpublished, and returns once the mount shows the result. */
@@ -194,7 +194,7 @@ export async function openDevice(options: DeviceOptions): Promise<Device> {
   await fs.recover()
   for (const worker of replica.workers) worker.wake()
   sync.collector.start()
-  maintenance.mender.start()
+  maintenance.repairer.start()
 
   return {
     api,
@@ -218,7 +218,7 @@ export async function openDevice(options: DeviceOptions): Promise<Device> {
         expulsion,
         pruner,
         scrubber,
-        maintenance.mender,
+        maintenance.repairer,
         checkpoints,
         ...replica.workers,
       ]

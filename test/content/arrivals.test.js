@@ -3,8 +3,8 @@ import { CutterThread } from '../../dist/content/cutter-thread.js'
 import { ProtocolError } from '../../dist/base/errors.js'
 import { sha256 } from '../../dist/model/ids.js'
 import { openRealDisk } from '../../dist/db/real-disk.js'
-import { MemoryDisk } from '../fakes/memory-disk.js'
-import { bytesOf, KIB, onBothDisks, Rig, STORE, temporaryFolder } from '../db/rig.js'
+import { MemoryDisk } from '../support/memory-disk.js'
+import { bytesOf, KIB, onBothDisks, Rig, STORE, temporaryFolder } from '../support/rig.js'
 
 const batch = (seed) =>
   [64, 1, 200, 30, 64]

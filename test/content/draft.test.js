@@ -2,8 +2,8 @@ import assert from 'node:assert/strict'
 import fc from 'fast-check'
 import t from 'tap'
 import { EMPTY } from '../../dist/model/content.js'
-import { bytesOf, KIB, MIB, noFetch, onBothDisks, Rig, STORE } from '../db/rig.js'
-import { resized, written } from './model.js'
+import { bytesOf, KIB, MIB, noFetch, onBothDisks, Rig, STORE } from '../support/rig.js'
+import { resized, written } from '../support/content-model.js'
 
 const GIB = 1024 * MIB
 

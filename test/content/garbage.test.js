@@ -1,6 +1,6 @@
 import t from 'tap'
 import { EMPTY } from '../../dist/model/content.js'
-import { bytesOf, KIB, MIB, noFetch, onBothDisks, Rig, STORE } from '../db/rig.js'
+import { bytesOf, KIB, MIB, noFetch, onBothDisks, Rig, STORE } from '../support/rig.js'
 
 onBothDisks(t, 'freeing 5 MB of a segment gives the space back and keeps the rest', async (t, rig) => {
   const kept = await rig.store(bytesOf('kept', 20 * MIB))

@@ -5,9 +5,9 @@ import t from 'tap'
 import { CutterThread } from '../../dist/content/cutter-thread.js'
 import { EMPTY } from '../../dist/model/content.js'
 import { openRealDisk } from '../../dist/db/real-disk.js'
-import { MemoryDisk } from '../fakes/memory-disk.js'
-import { bytesOf, KIB, MIB, Rig, temporaryFolder } from '../db/rig.js'
-import { resized, written } from './model.js'
+import { MemoryDisk } from '../support/memory-disk.js'
+import { bytesOf, KIB, MIB, Rig, temporaryFolder } from '../support/rig.js'
+import { resized, written } from '../support/content-model.js'
 
 const bytes = Buffer.concat([bytesOf('head', 5 * MIB), Buffer.alloc(MIB), bytesOf('tail', 6 * MIB + 7)])
 const brokenCutter = () => ({ cut: () => Promise.reject(new Error('broken')), close() {} })

@@ -3,7 +3,7 @@ import { encodeIndex } from '../../dist/content/index-chunk.js'
 import { EMPTY } from '../../dist/model/content.js'
 import { ProtocolError } from '../../dist/base/errors.js'
 import { sha256 } from '../../dist/model/ids.js'
-import { bytesOf, MIB, noFetch, onBothDisks, Rig, STORE } from '../db/rig.js'
+import { bytesOf, MIB, noFetch, onBothDisks, Rig, STORE } from '../support/rig.js'
 
 function putBytes(rig, bytes, depth = 0, size = bytes.length) {
   rig.contents.chunks.put(sha256(bytes), bytes, STORE)

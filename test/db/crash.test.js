@@ -3,9 +3,9 @@ import { setImmediate } from 'node:timers/promises'
 import t from 'tap'
 import { EMPTY } from '../../dist/model/content.js'
 import { scan } from '../../dist/db/database.js'
-import { resized, written } from '../content/model.js'
-import { MemoryDisk } from '../fakes/memory-disk.js'
-import { KIB, MIB, noFetch, Rig, seededRandom, STORE } from './rig.js'
+import { resized, written } from '../support/content-model.js'
+import { MemoryDisk } from '../support/memory-disk.js'
+import { KIB, MIB, noFetch, Rig, seededRandom, STORE } from '../support/rig.js'
 
 const SEEDS = Number(process.env.BBFS_STORAGE_SEEDS ?? 25)
 const NAMES = ['a', 'b', 'c']

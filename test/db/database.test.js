@@ -2,7 +2,7 @@ import assert from 'node:assert/strict'
 import { setImmediate } from 'node:timers/promises'
 import t from 'tap'
 import { scan, sortable } from '../../dist/db/database.js'
-import { MIB, onBothDisks, Rig, seededRandom } from './rig.js'
+import { MIB, onBothDisks, Rig, seededRandom } from '../support/rig.js'
 
 const fail = () => {
   throw new Error('on purpose')

@@ -3,7 +3,7 @@ import fs from 'node:fs'
 import { setImmediate } from 'node:timers/promises'
 import { EMPTY } from '../../dist/model/content.js'
 import { openRealDisk } from '../../dist/db/real-disk.js'
-import { bytesOf, noFetch, Rig, STORE } from './rig.js'
+import { bytesOf, noFetch, Rig, STORE } from '../support/rig.js'
 
 const [folder, stepBytes] = process.argv.slice(2)
 const rig = new Rig(openRealDisk(folder))

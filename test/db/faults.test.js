@@ -5,8 +5,8 @@ import { EMPTY } from '../../dist/model/content.js'
 import { UserError } from '../../dist/base/errors.js'
 import { scan } from '../../dist/db/database.js'
 import { openRealDisk } from '../../dist/db/real-disk.js'
-import { MemoryDisk } from '../fakes/memory-disk.js'
-import { bytesOf, KIB, MIB, noFetch, Rig, temporaryFolder } from './rig.js'
+import { MemoryDisk } from '../support/memory-disk.js'
+import { bytesOf, KIB, MIB, noFetch, Rig, temporaryFolder } from '../support/rig.js'
 
 const keysOf = (rig) => Array.from(scan(rig.table), ([key]) => key)
 

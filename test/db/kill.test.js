@@ -4,7 +4,7 @@ import { createInterface } from 'node:readline'
 import { fileURLToPath } from 'node:url'
 import t from 'tap'
 import { openRealDisk } from '../../dist/db/real-disk.js'
-import { bytesOf, noFetch, Rig, temporaryFolder } from './rig.js'
+import { bytesOf, noFetch, Rig, temporaryFolder } from '../support/rig.js'
 
 const WRITER = fileURLToPath(new URL('endless-writer.js', import.meta.url))
 const STEP_BYTES = 3000

@@ -6,8 +6,8 @@ import { scan, sortable } from '../../dist/db/database.js'
 import { LmdbBackend } from '../../dist/db/lmdb-backend.js'
 import { openRealDisk } from '../../dist/db/real-disk.js'
 import { rescueDatabase } from '../../dist/engine/rescue-database.js'
-import { MemoryDisk } from '../fakes/memory-disk.js'
-import { bytesOf, KIB, MIB, Rig, seededRandom, temporaryFolder } from './rig.js'
+import { MemoryDisk } from '../support/memory-disk.js'
+import { bytesOf, KIB, MIB, Rig, seededRandom, temporaryFolder } from '../support/rig.js'
 
 const RECORDS = Array.from({ length: 600 }, (_, n) => [sortable(2 * n), `value ${n}.`])
 const keyOf = (n) => `test\0${RECORDS[n][0]}`

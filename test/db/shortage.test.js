@@ -8,9 +8,9 @@ import { EMPTY } from '../../dist/model/content.js'
 import { encodeChanges } from '../../dist/db/changes.js'
 import { LmdbBackend } from '../../dist/db/lmdb-backend.js'
 import { Spare } from '../../dist/db/spare.js'
-import { noise } from '../features/repair/helpers.js'
+import { noise } from '../support/damage.js'
 import { World } from '../sim/world.js'
-import { Rig, temporaryFolder } from './rig.js'
+import { Rig, temporaryFolder } from '../support/rig.js'
 
 const SHORTAGES = ['EMFILE', 'ENFILE', 'ENOMEM']
 

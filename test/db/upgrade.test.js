@@ -3,8 +3,8 @@ import t from 'tap'
 import { scan } from '../../dist/db/database.js'
 import { valueIn } from '../../dist/db/records.js'
 import { encodeValue } from '../../dist/db/values.js'
-import { MemoryDisk } from '../fakes/memory-disk.js'
-import { Rig, seededRandom } from './rig.js'
+import { MemoryDisk } from '../support/memory-disk.js'
+import { Rig, seededRandom } from '../support/rig.js'
 
 const RECORDS = ['a', 'b', 'c'].map((key) => [key, `value ${key}`])
 const markers = (disk) => [...disk.files.keys()].filter((name) => name.startsWith('format-')).sort()

@@ -4,7 +4,7 @@ import { join } from 'node:path'
 import t from 'tap'
 import { openStorage } from '../../dist/engine/open-storage.js'
 import { openRealDisk } from '../../dist/db/real-disk.js'
-import { testEnvironment } from '../db/rig.js'
+import { testEnvironment } from '../support/rig.js'
 import { cluster, until } from './harness.js'
 
 /** Recovers a dead daemon's home as after a reboot, which drops every change that had not been flushed. */

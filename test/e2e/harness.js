@@ -7,7 +7,7 @@
  *     t.equal(await b.sh('cat greeting'), 'hello\n')
  */
 import { BBFS, finish, Sandbox } from '../../scripts/sandbox.js'
-import { until } from '../until.js'
+import { until } from '../support/until.js'
 
 export { until }
 

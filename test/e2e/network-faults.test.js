@@ -1,5 +1,5 @@
 import t from 'tap'
-import { lan } from '../net/hosts.js'
+import { lan } from '../support/hosts.js'
 import { settle, until } from './harness.js'
 
 const MIB = 1024 * 1024

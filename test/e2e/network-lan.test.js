@@ -3,7 +3,7 @@ import { hostname } from 'node:os'
 import { createInterface } from 'node:readline'
 import { fileURLToPath } from 'node:url'
 import t from 'tap'
-import { lan } from '../net/hosts.js'
+import { lan } from '../support/hosts.js'
 import { cluster, settle, until } from './harness.js'
 
 const EAVESDROPPER = fileURLToPath(new URL('../net/eavesdropper.js', import.meta.url))

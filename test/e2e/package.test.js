@@ -2,7 +2,7 @@ import { existsSync, readdirSync, readFileSync } from 'node:fs'
 import { join } from 'node:path'
 import t from 'tap'
 import { finish } from '../../scripts/sandbox.js'
-import { CHECKOUT, startRegistry } from '../app/desktop/registry.js'
+import { CHECKOUT, startRegistry } from './registry.js'
 import { cluster, settle } from './harness.js'
 
 const { sandbox, a, b } = await cluster(t, ['a', 'b'], { mounted: false })

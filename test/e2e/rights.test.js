@@ -9,7 +9,7 @@ import { openNetwork } from '../../dist/net/open.js'
 import { Replica } from '../../dist/tree/replica.js'
 import { openStorage } from '../../dist/engine/open-storage.js'
 import { openReadOnlyDisk } from '../../dist/db/read-only-disk.js'
-import { seededBytes } from '../seeded.js'
+import { seededBytes } from '../support/seeded.js'
 import { alterations, learnsNothing, newFile, RogueClient } from '../features/sharing/rogue-client.js'
 import { cluster, until } from './harness.js'
 

@@ -4,7 +4,7 @@ import { join } from 'node:path'
 import { fileURLToPath } from 'node:url'
 import t from 'tap'
 import { finish } from '../../scripts/sandbox.js'
-import { plainTree } from '../features/repair/helpers.js'
+import { plainTree } from '../support/damage.js'
 import { cluster, until } from './harness.js'
 
 t.test('daemons killed at work lose nothing that had returned', async (t) => {

@@ -1,5 +1,5 @@
 import t from 'tap'
-import { damageOn } from '../features/repair/helpers.js'
+import { damageOn } from '../support/damage.js'
 import { apart } from '../sim/scene.js'
 
 async function scene() {

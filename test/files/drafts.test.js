@@ -1,6 +1,6 @@
 import { constants } from 'node:fs'
 import t from 'tap'
-import { seededBytes } from '../seeded.js'
+import { seededBytes } from '../support/seeded.js'
 import { apart, converges } from '../sim/scene.js'
 
 const { O_RDWR, O_TRUNC, O_WRONLY } = constants

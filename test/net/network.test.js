@@ -5,7 +5,7 @@ import t from 'tap'
 import { frameHead } from '../../dist/net/link-messages.js'
 import { MAX_STRANGERS } from '../../dist/net/link-table.js'
 import { MAX_FRAME_BYTES } from '../../dist/net/network.js'
-import { until } from '../until.js'
+import { until } from '../support/until.js'
 import { joined, loopbackDht, openPeer, peer, randomTopic } from './peers.js'
 
 function sockets() {

@@ -4,7 +4,7 @@ import { PassThrough } from 'node:stream'
 import ReferenceCipher from 'noise-handshake/cipher.js'
 import t from 'tap'
 import { NoiseSocket } from '../../dist/net/noise-socket.js'
-import { until } from '../until.js'
+import { until } from '../support/until.js'
 
 const MAX_PLAIN_BYTES = 65_519
 const session = { tx: randomBytes(32), rx: randomBytes(32), rs: randomBytes(32) }

@@ -2,7 +2,7 @@ import { fork } from 'node:child_process'
 import { randomBytes } from 'node:crypto'
 import { once } from 'node:events'
 import t from 'tap'
-import { until } from '../until.js'
+import { until } from '../support/until.js'
 import { idOf, joined, loopbackDht, peer, quietPort, randomTopic } from './peers.js'
 
 t.jobs = 5

@@ -8,7 +8,7 @@ import t from 'tap'
 import { tagOf } from '../../dist/net/tags.js'
 import { call } from '../../dist/net/tcp-handshake.js'
 import { MAX_HANDSHAKES } from '../../dist/net/tcp-listener.js'
-import { until } from '../until.js'
+import { until } from '../support/until.js'
 import { idOf, joined, loopbackDht, peer, quietPort, randomTopic } from './peers.js'
 
 const accepted = []

@@ -2,7 +2,7 @@
 import { openDevice } from '../../dist/engine/device.js'
 import { keyPairFrom } from '../../dist/model/signatures.js'
 import { openStorage } from '../../dist/engine/open-storage.js'
-import { MemoryDisk } from '../fakes/memory-disk.js'
+import { MemoryDisk } from '../support/memory-disk.js'
 import { isFolder, Kernel } from './kernel.js'
 import { Random } from './random.js'
 import { Time } from './time.js'

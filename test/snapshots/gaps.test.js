@@ -1,7 +1,7 @@
 import t from 'tap'
 import { encodePage, signCheckpoint } from '../../dist/log/checkpoint.js'
 import { sha256 } from '../../dist/model/ids.js'
-import { DAY, moment, save, versionsOf } from '../features/history/moments.js'
+import { DAY, moment, save, versionsOf } from '../support/moments.js'
 import { invite } from '../sim/sharing.js'
 import { World } from '../sim/world.js'
 

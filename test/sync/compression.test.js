@@ -2,7 +2,7 @@ import { deflateRawSync } from 'node:zlib'
 import t from 'tap'
 import { realEnvironment } from '../../dist/app/daemon/environment.js'
 import { packChunks, unpackChunks } from '../../dist/sync/compression.js'
-import { seededBytes } from '../seeded.js'
+import { seededBytes } from '../support/seeded.js'
 import { apart } from '../sim/scene.js'
 
 t.test('text is compressed on the wire and arrives whole', async (t) => {

@@ -1,5 +1,5 @@
 import t from 'tap'
-import { seededBytes } from '../seeded.js'
+import { seededBytes } from '../support/seeded.js'
 import { apart } from '../sim/scene.js'
 
 const received = ({ api }) => api.status().traffic.contentBytesReceived

@@ -1,6 +1,6 @@
 import t from 'tap'
 import { apart } from '../sim/scene.js'
-import { bytesOf, MIB } from '../db/rig.js'
+import { bytesOf, MIB } from '../support/rig.js'
 
 const bytes = bytesOf('slow', 3 * MIB)
 

@@ -1,6 +1,6 @@
 import t from 'tap'
 import { apart, holdDownloads } from '../sim/scene.js'
-import { bytesOf, MIB } from '../db/rig.js'
+import { bytesOf, MIB } from '../support/rig.js'
 
 const bytes = bytesOf('takeover', 3 * MIB)
 const missing = ({ api }) => api.status().stores[0].missingFiles

@@ -2,7 +2,7 @@ import t from 'tap'
 import { EMPTY } from '../../dist/model/content.js'
 import { ROOT, withKind } from '../../dist/model/ids.js'
 import { makeDot } from '../../dist/model/version-vector.js'
-import { seededBytes } from '../seeded.js'
+import { seededBytes } from '../support/seeded.js'
 import { apart, converges, holdDownloads, permutations } from '../sim/scene.js'
 import { World } from '../sim/world.js'
 

@@ -13,7 +13,7 @@ import { openStorage } from '../../engine/open-storage.js'
 import { rescueDatabase } from '../../engine/rescue-database.js'
 import { isOldFormat } from '../../engine/upgrade/checksums.js'
 import type { Exported } from '../../features/repair/exporter.js'
-import type { LogSources } from '../../features/repair/log-mender.js'
+import type { LogSources } from '../../features/repair/log-repairer.js'
 import { Maintenance, type Checked } from '../../features/repair/maintenance.js'
 import { NO_FETCH } from '../../features/repair/unpublished.js'
 import { Shelf } from '../../snapshots/shelf.js'
@@ -170,7 +170,7 @@ async function using<Result>(
     if (!storage.database.table('secrets').get('device'))
       throw new UserError(`The home ${home.directory} holds nothing yet. Give another --home.`)
     const maintenance = offlineMaintenance(storage, env)
-    return await use(maintenance).finally(() => maintenance.mender.stop())
+    return await use(maintenance).finally(() => maintenance.repairer.stop())
   } catch (error) {
     // The system's errors name their own cause.
     if (error instanceof UserError || (error instanceof Error && 'syscall' in error)) throw error

@@ -16,7 +16,7 @@ import { breather, type Breathe } from './breather.js'
 import { currentBodies, flawsIn } from './inspection.js'
 import { liesInCycle, violationsOf } from './invariants.js'
 import { checkLog } from './log-checker.js'
-import type { Mender } from './mender.js'
+import type { Repairer } from './repairer.js'
 import { checkShelf, isCovered } from './shelf-checker.js'
 import { NO_FETCH, unpublished } from './unpublished.js'
 
@@ -55,7 +55,7 @@ export class Checker {
   constructor(
     private readonly replica: Replica,
     private readonly shelf: Shelf,
-    private readonly mender: Mender,
+    private readonly repairer: Repairer,
     private readonly call: Call,
   ) {
     this.breathe = breather(replica.env.clock, call.signal)
@@ -170,13 +170,13 @@ export class Checker {
       flawsIn(this.replica, content, whole, this.breathe)
     for (const body of current) {
       const { content } = body
-      const whole = this.mender.expectsWhole(row, body)
+      const whole = this.repairer.expectsWhole(row, body)
       const flaws = whole || this.damagedChunks > 0 ? await check(content, whole) : []
       const now = objects.get(row)
       // It may have been replaced or evicted meanwhile, and its chunks collected.
       if (
         flaws.some(
-          ({ hash }) => contents.chunks.isDamaged(hash) || (now && this.mender.expectsWhole(now, body)),
+          ({ hash }) => contents.chunks.isDamaged(hash) || (now && this.repairer.expectsWhole(now, body)),
         )
       )
         return this.report(row, { problem: 'its content is damaged', lacks: { row, content, whole } })

@@ -9,9 +9,9 @@ import { Checker, type Fault, type Finding } from './checker.js'
 import { databaseProblem, journalProblem, LOST_PROBLEM } from './disk-problems.js'
 import { Exporter, type Exported } from './exporter.js'
 import { flawsIn } from './inspection.js'
-import { LogMender, type LogSources } from './log-mender.js'
+import { LogRepairer, type LogSources } from './log-repairer.js'
 import { correctContent, replayLog } from './log-replay.js'
-import { Mender } from './mender.js'
+import { Repairer } from './repairer.js'
 
 export type DamageCause =
   | 'content'
@@ -52,7 +52,7 @@ function causeOf({ repair, lacks, old, past, draft, lost }: Fault): DamageCause 
 
 /** `fsck` and `export`, the same inside a daemon and without one. */
 export class Maintenance {
-  readonly mender: Mender
+  readonly repairer: Repairer
 
   constructor(
     private readonly replica: Replica,
@@ -61,13 +61,13 @@ export class Maintenance {
     private readonly fetcher: Fetcher,
     private readonly sources: LogSources,
   ) {
-    this.mender = new Mender(replica)
+    this.repairer = new Repairer(replica)
   }
 
   async fsck(repair: boolean, call: Call): Promise<Checked> {
     const { storage } = this
     const { integrity } = storage
-    const checker = new Checker(this.replica, this.shelf, this.mender, call)
+    const checker = new Checker(this.replica, this.shelf, this.repairer, call)
     const copyWasDamaged = await this.checkDatabase(repair, call)
     // Whatever else is checked or repaired would rest on records that cannot be trusted.
     const { found, left } = integrity.damage
@@ -133,7 +133,7 @@ export class Maintenance {
     for (const fault of found) await this.repair(fault, call)
     if (lostRecords) await this.replayLogs(checker, call)
     await this.repairLogs(found, call)
-    await this.mender.mend()
+    await this.repairer.mend()
     await replica.database.durable()
     // The name of a lost object has been taken out of its folder, so no check will find it again.
     const gone = found.filter(({ lost }) => lost && !replica.objects.get(lost))
@@ -166,7 +166,7 @@ export class Maintenance {
     const breathe = breather(replica.env.clock, call.signal)
     const recordsAreSound = faults.every((fault) => causeOf(fault) !== 'records')
     for (const store of new Set(faults.flatMap(({ past }) => past ?? [])))
-      await new LogMender(replica, shelf, sources, store, breathe).run(recordsAreSound)
+      await new LogRepairer(replica, shelf, sources, store, breathe).run(recordsAreSound)
   }
 
   private async repair({ repair, lacks }: Fault, call: Call): Promise<void> {

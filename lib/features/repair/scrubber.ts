@@ -3,7 +3,7 @@ import type { Table } from '../../db/database.js'
 import type { Integrity } from '../../db/guarded-backend.js'
 import type { Hash } from '../../model/ids.js'
 import type { Replica } from '../../tree/replica.js'
-import type { Mender } from './mender.js'
+import type { Repairer } from './repairer.js'
 
 interface Progress {
   /** When the present or next round begins. */
@@ -31,7 +31,7 @@ export class Scrubber {
 
   constructor(
     private readonly replica: Replica,
-    private readonly mender: Mender,
+    private readonly repairer: Repairer,
     private readonly integrity: Integrity,
   ) {
     this.progress = replica.database.table('scrub')
@@ -70,7 +70,7 @@ export class Scrubber {
       return true
     }
     database.transact(() => this.progress.put('', { from: now + ROUND_MS }))
-    this.mender.schedule()
+    this.repairer.schedule()
     return false
   }
 

@@ -6,7 +6,7 @@ import { serveControl } from '../../../dist/app/daemon/control-server.js'
 import { Home } from '../../../dist/app/daemon/home.js'
 import { MAX_LOG_BYTES, openLog } from '../../../dist/app/daemon/log-file.js'
 import { UserError } from '../../../dist/base/errors.js'
-import { until } from '../../until.js'
+import { until } from '../../support/until.js'
 
 async function serve(t, api) {
   const home = new Home(t.testdir())

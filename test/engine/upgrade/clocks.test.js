@@ -1,5 +1,5 @@
 import t from 'tap'
-import { collect, DAY, versionsOf } from '../../features/history/moments.js'
+import { collect, DAY, versionsOf } from '../../support/moments.js'
 import { livedInWorld } from './homes.js'
 
 const CLOCKS = { '60 days ahead': 60 * DAY, 'in 1970': -Date.UTC(2030, 0, 1) }

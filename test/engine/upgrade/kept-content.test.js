@@ -1,6 +1,6 @@
 import t from 'tap'
 import { ROW_LAYOUT } from '../../../dist/tree/row-layout.js'
-import { collect, save, versionsOf } from '../../features/history/moments.js'
+import { collect, save, versionsOf } from '../../support/moments.js'
 import { apart } from '../../sim/scene.js'
 import { invite } from '../../sim/sharing.js'
 

@@ -4,7 +4,7 @@ import { join } from 'node:path'
 import t from 'tap'
 import { cluster, settle } from '../../e2e/harness.js'
 import { LARGE } from '../../fixtures/contents.js'
-import { plainTree } from '../../features/repair/helpers.js'
+import { plainTree } from '../../support/damage.js'
 import { livedInWorld, NAMES, unpackHomes } from './homes.js'
 
 const APPENDED = 'first line\nappended while evicted\n'

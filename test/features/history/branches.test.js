@@ -1,7 +1,7 @@
 import t from 'tap'
-import { seededBytes } from '../../seeded.js'
+import { seededBytes } from '../../support/seeded.js'
 import { apart, converges } from '../../sim/scene.js'
-import { HOUR, moment, save } from './moments.js'
+import { HOUR, moment, save } from '../../support/moments.js'
 
 const BOTH = { d: null, 'd/f': ['from a', 'from b'] }
 const viewOn = (machine) => `d/${machine.kernel.list('d').find((name) => name.startsWith('f-'))}`

@@ -1,7 +1,7 @@
 import t from 'tap'
 import { apart } from '../../sim/scene.js'
 import { World } from '../../sim/world.js'
-import { collect, DAY, HOUR, MINUTE, moment, save, versionsOf } from './moments.js'
+import { collect, DAY, HOUR, MINUTE, moment, save, versionsOf } from '../../support/moments.js'
 
 const TO_1970 = -Date.UTC(2030, 0, 1)
 

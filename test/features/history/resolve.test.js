@@ -2,7 +2,7 @@
 import t from 'tap'
 import { apart, converges, holdDownloads } from '../../sim/scene.js'
 import { CALL } from '../../sim/world.js'
-import { save } from './moments.js'
+import { save } from '../../support/moments.js'
 
 /** Devices a and b have each written f. Device a knows of b's branch, and has not fetched it. */
 async function unfetchedBranch() {

@@ -1,10 +1,10 @@
 import { constants } from 'node:fs'
 import t from 'tap'
-import { seededBytes } from '../../seeded.js'
-import { team } from '../sharing/team.js'
+import { seededBytes } from '../../support/seeded.js'
+import { team } from '../../support/team.js'
 import { apart, converges, holdDownloads } from '../../sim/scene.js'
 import { invite } from '../../sim/sharing.js'
-import { collect, DAY, HOUR, moment, save, versionsOf } from './moments.js'
+import { collect, DAY, HOUR, moment, save, versionsOf } from '../../support/moments.js'
 
 const prepare = (kernel) => [kernel.mkdir('d'), kernel.write('d/f', 'good')]
 const GOOD = { d: null, 'd/f': 'good' }

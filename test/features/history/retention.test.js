@@ -1,9 +1,9 @@
 import { constants } from 'node:fs'
 import t from 'tap'
-import { seededBytes } from '../../seeded.js'
+import { seededBytes } from '../../support/seeded.js'
 import { apart, converges, holdDownloads } from '../../sim/scene.js'
 import { CALL } from '../../sim/world.js'
-import { collect, contentBytes, DAY, HOUR, MINUTE, save, versionsOf } from './moments.js'
+import { collect, contentBytes, DAY, HOUR, MINUTE, save, versionsOf } from '../../support/moments.js'
 
 t.test(
   'a file saved every second keeps few versions, the newest and the one before among them',

@@ -3,7 +3,7 @@ import fs from 'node:fs'
 import { join } from 'node:path'
 import t from 'tap'
 import { adopt } from '../../../dist/engine/adopt.js'
-import { withRealDisk } from '../repair/helpers.js'
+import { withRealDisk } from '../../support/damage.js'
 import { World } from '../../sim/world.js'
 
 const LOG = { info() {}, warn() {} }

@@ -10,7 +10,7 @@ import { checkDatabase } from '../../../dist/app/daemon/offline.js'
 import { openStorage } from '../../../dist/engine/open-storage.js'
 import { openRealDisk } from '../../../dist/db/real-disk.js'
 import { apart } from '../../sim/scene.js'
-import { damageOn, exportFrom, noise, rot } from './helpers.js'
+import { damageOn, exportFrom, noise, rot } from '../../support/damage.js'
 
 const FILES = { one: noise(1000), two: noise(2000), sound: noise(100) }
 

@@ -1,8 +1,8 @@
 import t from 'tap'
-import { MemoryDisk } from '../../fakes/memory-disk.js'
+import { MemoryDisk } from '../../support/memory-disk.js'
 import { apart, converges } from '../../sim/scene.js'
 import { Machine } from '../../sim/world.js'
-import { damageOn } from './helpers.js'
+import { damageOn } from '../../support/damage.js'
 
 function copyOf(disk) {
   const copy = new MemoryDisk()

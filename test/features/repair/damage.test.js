@@ -1,6 +1,6 @@
 import t from 'tap'
 import { apart, converges } from '../../sim/scene.js'
-import { damageOn, noise, rot, segmentsOf } from './helpers.js'
+import { damageOn, noise, rot, segmentsOf } from '../../support/damage.js'
 
 const FILES = { big: noise(600_000), small: noise(100) }
 const DAMAGED = [{ path: 'big', problem: 'its content is damaged' }]

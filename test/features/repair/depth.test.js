@@ -4,9 +4,9 @@ import { tmpdir } from 'node:os'
 import { join } from 'node:path'
 import t from 'tap'
 import { MAX_FOLDER_DEPTH } from '../../../dist/model/limits.js'
-import { moment } from '../history/moments.js'
+import { moment } from '../../support/moments.js'
 import { World } from '../../sim/world.js'
-import { damageOn, exportFrom } from './helpers.js'
+import { damageOn, exportFrom } from '../../support/damage.js'
 
 const ROOT = 1
 const NAME = 'folder'

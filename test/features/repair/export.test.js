@@ -2,9 +2,9 @@ import { execFileSync } from 'node:child_process'
 import { constants, promises, readdirSync, statSync, symlinkSync } from 'node:fs'
 import { join } from 'node:path'
 import t from 'tap'
-import { team } from '../sharing/team.js'
+import { team } from '../../support/team.js'
 import { apart } from '../../sim/scene.js'
-import { damageOn, exportFrom, noise, plainTree, rot } from './helpers.js'
+import { damageOn, exportFrom, noise, plainTree, rot } from '../../support/damage.js'
 
 const ROOT = 1
 

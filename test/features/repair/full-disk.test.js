@@ -1,7 +1,7 @@
 import { constants } from 'node:fs'
 import t from 'tap'
 import { apart, converges } from '../../sim/scene.js'
-import { damageOn, noise } from './helpers.js'
+import { damageOn, noise } from '../../support/damage.js'
 
 const MIB = 1024 * 1024
 const RESERVE_BYTES = 256 * MIB

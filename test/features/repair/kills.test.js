@@ -2,7 +2,7 @@
 import assert from 'node:assert/strict'
 import t from 'tap'
 import { CALL, World } from '../../sim/world.js'
-import { damageOn } from './helpers.js'
+import { damageOn } from '../../support/damage.js'
 import { simulatedFs } from './simulated-fs.js'
 import { Workload } from './workload.js'
 

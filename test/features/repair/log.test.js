@@ -1,10 +1,10 @@
 import t from 'tap'
 import { keyOf, storeKey } from '../../../dist/log/keys.js'
-import { addDevice, team } from '../sharing/team.js'
+import { addDevice, team } from '../../support/team.js'
 import { apart, converges } from '../../sim/scene.js'
 import { invite } from '../../sim/sharing.js'
 import { World } from '../../sim/world.js'
-import { damageOn } from './helpers.js'
+import { damageOn } from '../../support/damage.js'
 
 const FILES = { one: 'first', two: 'second' }
 const flipped = (bytes) => Buffer.from(bytes).fill(bytes[20] ^ 1, 20, 21)

@@ -3,8 +3,8 @@ import fs from 'node:fs'
 import { join } from 'node:path'
 import t from 'tap'
 import { Sandbox } from '../../../scripts/sandbox.js'
-import { seededBytes } from '../../seeded.js'
-import { plainTree } from './helpers.js'
+import { seededBytes } from '../../support/seeded.js'
+import { plainTree } from '../../support/damage.js'
 
 const FILES = { saved: 'in the database\n', last: 'in the journal\n' }
 const skip = process.getuid() !== 0 && 'mounting needs root'

@@ -1,7 +1,7 @@
 import { constants } from 'node:fs'
 import t from 'tap'
 import { World } from '../../sim/world.js'
-import { damageOn } from './helpers.js'
+import { damageOn } from '../../support/damage.js'
 
 const SEEDS = Number(process.env.BBFS_POWER_SEEDS ?? 2)
 const CUTS = 8

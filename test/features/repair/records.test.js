@@ -7,8 +7,8 @@ import { openStorage } from '../../../dist/engine/open-storage.js'
 import { rescueDatabase } from '../../../dist/engine/rescue-database.js'
 import { apart } from '../../sim/scene.js'
 import { CALL } from '../../sim/world.js'
-import { testEnvironment } from '../../db/rig.js'
-import { damageOn, withRealDisk } from './helpers.js'
+import { testEnvironment } from '../../support/rig.js'
+import { damageOn, withRealDisk } from '../../support/damage.js'
 
 const FILES = { '.bbfsignore': 'private\n', folder: null, 'folder/synced': 'on both', other: 'untouched' }
 

@@ -1,6 +1,6 @@
 import { constants } from 'node:fs'
 import t from 'tap'
-import { seededBytes } from '../../seeded.js'
+import { seededBytes } from '../../support/seeded.js'
 import { apart, converges, holdDownloads } from '../../sim/scene.js'
 import { CALL } from '../../sim/world.js'
 

@@ -1,7 +1,7 @@
 /** Content that may be the last copy stays until another device has promised to keep it. */
 import t from 'tap'
-import { collect, contentBytes, DAY, save, versionsOf } from '../history/moments.js'
-import { seededBytes } from '../../seeded.js'
+import { collect, contentBytes, DAY, save, versionsOf } from '../../support/moments.js'
+import { seededBytes } from '../../support/seeded.js'
 import { apart, holdDownloads } from '../../sim/scene.js'
 import { invite } from '../../sim/sharing.js'
 import { CALL } from '../../sim/world.js'

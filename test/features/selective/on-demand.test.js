@@ -1,6 +1,6 @@
 import t from 'tap'
-import { collect, contentBytes, moment, save } from '../history/moments.js'
-import { seededBytes } from '../../seeded.js'
+import { collect, contentBytes, moment, save } from '../../support/moments.js'
+import { seededBytes } from '../../support/seeded.js'
 import { apart } from '../../sim/scene.js'
 import { CALL } from '../../sim/world.js'
 

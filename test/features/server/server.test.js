@@ -1,7 +1,7 @@
 import t from 'tap'
 import { signCheckpoint } from '../../../dist/log/checkpoint.js'
 import { keepersOf } from '../../../dist/model/placement.js'
-import { seededBytes } from '../../seeded.js'
+import { seededBytes } from '../../support/seeded.js'
 import { invite } from '../../sim/sharing.js'
 import { World } from '../../sim/world.js'
 

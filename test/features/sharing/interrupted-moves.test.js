@@ -1,5 +1,5 @@
 import t from 'tap'
-import { team } from './team.js'
+import { team } from '../../support/team.js'
 
 const share = (a) => a.call('share', { path: 'top' })
 

@@ -1,10 +1,20 @@
 /** Changes of membership never take the only copy of anything. */
 import { constants } from 'node:fs'
 import t from 'tap'
-import { collect } from '../history/moments.js'
+import { collect } from '../../support/moments.js'
 import { holdDownloads } from '../../sim/scene.js'
 import { invite } from '../../sim/sharing.js'
-import { addDevice, addServer, agree, kept, leave, setRole, storeAt, team, UNTOUCHED } from './team.js'
+import {
+  addDevice,
+  addServer,
+  agree,
+  kept,
+  leave,
+  setRole,
+  storeAt,
+  team,
+  UNTOUCHED,
+} from '../../support/team.js'
 
 const evict = (machine, path) => machine.call('evict', { path, force: false })
 

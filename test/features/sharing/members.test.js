@@ -1,7 +1,17 @@
 import t from 'tap'
 import { holdDownloads } from '../../sim/scene.js'
 import { invite } from '../../sim/sharing.js'
-import { addDevice, addServer, agree, kept, rolesOn, setRole, storeAt, team, UNTOUCHED } from './team.js'
+import {
+  addDevice,
+  addServer,
+  agree,
+  kept,
+  rolesOn,
+  setRole,
+  storeAt,
+  team,
+  UNTOUCHED,
+} from '../../support/team.js'
 
 for (const [verb, role] of Object.entries({ demote: 'viewer', remove: 'none' })) {
   for (const third of [undefined, 'editor', 'viewer']) {

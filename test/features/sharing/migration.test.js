@@ -1,8 +1,8 @@
 import t from 'tap'
-import { collect, DAY, save, versionsOf } from '../history/moments.js'
+import { collect, DAY, save, versionsOf } from '../../support/moments.js'
 import { apart, converges } from '../../sim/scene.js'
 import { invite } from '../../sim/sharing.js'
-import { addDevice, leave, setRole, storeAt, team, UNTOUCHED } from './team.js'
+import { addDevice, leave, setRole, storeAt, team, UNTOUCHED } from '../../support/team.js'
 
 const CHANGES = {
   shares: (a) => a.call('share', { path: 'top' }),

@@ -2,11 +2,11 @@
 import { constants } from 'node:fs'
 import t from 'tap'
 import { sha256 } from '../../../dist/model/ids.js'
-import { collect, DAY, moment, save, versionsOf } from '../history/moments.js'
+import { collect, DAY, moment, save, versionsOf } from '../../support/moments.js'
 import { invite } from '../../sim/sharing.js'
 import { World } from '../../sim/world.js'
 import { Rogue } from './rogue.js'
-import { addDevice, addServer, leave, storeAt, team } from './team.js'
+import { addDevice, addServer, leave, storeAt, team } from '../../support/team.js'
 
 const SECRET = 'a SECRET draft'
 const move = (machine, from, to) => machine.world.time.finish(machine.kernel.rename(from, to))

@@ -1,6 +1,6 @@
 import t from 'tap'
 import { invite } from '../../sim/sharing.js'
-import { team, UNTOUCHED } from './team.js'
+import { team, UNTOUCHED } from '../../support/team.js'
 
 const HOUR_MS = 60 * 60_000
 

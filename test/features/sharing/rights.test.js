@@ -5,7 +5,7 @@ import { emigrantPlace } from '../../../dist/model/places.js'
 import { invite, userOf } from '../../sim/sharing.js'
 import { alterations, learnsNothing, newFile, placeAt } from './rogue-client.js'
 import { Rogue } from './rogue.js'
-import { addDevice, agree, rolesOn, setRole, storeAt, team } from './team.js'
+import { addDevice, agree, rolesOn, setRole, storeAt, team } from '../../support/team.js'
 
 const UNTOUCHED = { S: null, 'S/file': 'first' }
 const contentOf = (machine, path) => machine.row(path).shown.body.content

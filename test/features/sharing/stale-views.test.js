@@ -1,11 +1,11 @@
 /** A command on a device that is behind deletes nothing for anyone else. */
 import { constants } from 'node:fs'
 import t from 'tap'
-import { collect, save, versionsOf } from '../history/moments.js'
+import { collect, save, versionsOf } from '../../support/moments.js'
 import { checkTree } from '../../sim/checks.js'
 import { holdDownloads } from '../../sim/scene.js'
 import { invite } from '../../sim/sharing.js'
-import { addDevice, addServer, leave, rolesOn, setRole, team, UNTOUCHED } from './team.js'
+import { addDevice, addServer, leave, rolesOn, setRole, team, UNTOUCHED } from '../../support/team.js'
 
 /** `a` and `laptop` are the only member of S. `laptop` is cut off. */
 async function alone(prepare = () => {}) {

@@ -1,5 +1,5 @@
 import t from 'tap'
-import { save } from '../history/moments.js'
+import { save } from '../../support/moments.js'
 import { apart, holdDownloads } from '../../sim/scene.js'
 
 t.test('removing a device names the files that only it has, and goes ahead', async (t) => {

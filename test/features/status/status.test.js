@@ -1,6 +1,6 @@
 import t from 'tap'
-import { DAY, save } from '../history/moments.js'
-import { seededBytes } from '../../seeded.js'
+import { DAY, save } from '../../support/moments.js'
+import { seededBytes } from '../../support/seeded.js'
 import { apart, holdDownloads } from '../../sim/scene.js'
 
 const prepare = (kernel) => ['d', 'e'].map((it) => [kernel.mkdir(it), kernel.write(`${it}/f`, it)])

@@ -1,6 +1,6 @@
 import * as fs from 'node:fs'
 import t from 'tap'
-import { until } from '../../until.js'
+import { until } from '../../support/until.js'
 import { serve, startPython, watch } from './harness.js'
 
 /** From here on the server notes every call that could change data. */

@@ -1,7 +1,7 @@
 import { randomBytes } from 'node:crypto'
 import * as fs from 'node:fs'
 import t from 'tap'
-import { until } from '../../until.js'
+import { until } from '../../support/until.js'
 import { python, serve, startPython } from './harness.js'
 
 const { root, at, inServer } = await serve(t, 'a, b\\c\n"é" $HOME')

@@ -1,6 +1,6 @@
 import * as fs from 'node:fs'
 import t from 'tap'
-import { until } from '../../until.js'
+import { until } from '../../support/until.js'
 import { python, serve } from './harness.js'
 
 const { root, at, inServer, change } = await serve(t)

@@ -4,7 +4,7 @@ import { mkdirSync, mkdtempSync, realpathSync, rmdirSync } from 'node:fs'
 import { tmpdir } from 'node:os'
 import { join } from 'node:path'
 import { clearDeadMount } from '../../../dist/frontends/fuse/mountpoint.js'
-import { until } from '../../until.js'
+import { until } from '../../support/until.js'
 
 /** Mounts a MemoryFileSystem from another process, so that the test may make synchronous calls on it. */
 export async function serve(t, name = 'mount') {

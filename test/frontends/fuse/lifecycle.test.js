@@ -6,7 +6,7 @@ import { detach } from '../../../dist/frontends/fuse/detach.js'
 import { mountFileSystem } from '../../../dist/frontends/fuse/mount.js'
 import { clearDeadMount, inspectMountpoint } from '../../../dist/frontends/fuse/mountpoint.js'
 import { tryLock } from '../../../dist/frontends/fuse/native.js'
-import { until } from '../../until.js'
+import { until } from '../../support/until.js'
 import { serve, startPython } from './harness.js'
 
 t.test('this machine passes its checks', async (t) => {

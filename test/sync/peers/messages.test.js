@@ -2,7 +2,7 @@ import t from 'tap'
 import { EMPTY } from '../../../dist/model/content.js'
 import { sha256 } from '../../../dist/model/ids.js'
 import { PROTOCOL_VERSION } from '../../../dist/sync/messages.js'
-import { seededBytes } from '../../seeded.js'
+import { seededBytes } from '../../support/seeded.js'
 import { stillSyncs, withBadPeer } from './bad-peer.js'
 
 const requests = (count, query) => Array.from({ length: count }, (_, id) => ({ type: 'request', id, query }))

@@ -5,7 +5,7 @@ import { certify, signCard } from '../../../dist/members/cards.js'
 import { signReport } from '../../../dist/log/report.js'
 import { keyPairFrom } from '../../../dist/model/signatures.js'
 import { MAX_UNKNOWN_BYTES } from '../../../dist/sync/report-shelf.js'
-import { seededBytes } from '../../seeded.js'
+import { seededBytes } from '../../support/seeded.js'
 import { stillSyncs, withBadPeer } from './bad-peer.js'
 
 const MIB = 1024 * 1024

@@ -20,7 +20,7 @@ export interface LogSources {
  * One repair of a store's commits and checkpoints. They were applied when they came, so only other devices need
  * them. What a peer has is fetched again, and a checkpoint stands in for the rest.
  */
-export class LogMender {
+export class LogRepairer {
   constructor(
     private readonly replica: Replica,
     private readonly shelf: Shelf,

@@ -6,7 +6,7 @@ import { setImmediate } from 'node:timers/promises'
 import { EMPTY } from '../../dist/model/content.js'
 import { openStorage } from '../../dist/engine/open-storage.js'
 import { openRealDisk } from '../../dist/db/real-disk.js'
-import { MemoryDisk } from '../fakes/memory-disk.js'
+import { MemoryDisk } from './memory-disk.js'
 
 export const KIB = 1024
 export const MIB = 1024 * KIB

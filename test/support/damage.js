@@ -1,7 +1,7 @@
 import fs from 'node:fs'
 import { join } from 'node:path'
-import { seededBytes } from '../../seeded.js'
-import { CALL } from '../../sim/world.js'
+import { seededBytes } from './seeded.js'
+import { CALL } from '../sim/world.js'
 
 /** Text that shares no chunk with any other. */
 export const noise = (bytes) => seededBytes(bytes / 2).toString('hex')

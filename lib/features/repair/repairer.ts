@@ -18,7 +18,7 @@ const GATHER_MS = 200
 const RETRY_MS = 30_000
 
 /** Finds the files that damaged chunks belong to, and hands them back to the Collector. It writes no record. */
-export class Mender {
+export class Repairer {
   private readonly due: Table<true>
   private readonly damaged: Table<true>
   private readonly timers: Timers

@@ -6,7 +6,7 @@ import { createServer } from 'node:http'
 import { join } from 'node:path'
 import { fileURLToPath } from 'node:url'
 
-export const CHECKOUT = fileURLToPath(new URL('../../..', import.meta.url))
+export const CHECKOUT = fileURLToPath(new URL('../..', import.meta.url))
 
 const readJson = (...path) => JSON.parse(readFileSync(join(CHECKOUT, ...path), 'utf8'))
 

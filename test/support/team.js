@@ -1,5 +1,5 @@
-import { checkStoresAgree, invite, userOf } from '../../sim/sharing.js'
-import { World } from '../../sim/world.js'
+import { checkStoresAgree, invite, userOf } from '../sim/sharing.js'
+import { World } from '../sim/world.js'
 
 /** Machine `a` shares the folder S, which holds `file`, with one user for each entry of `roles`. */
 export async function team(roles, { seed = 1 } = {}) {

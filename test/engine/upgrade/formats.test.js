@@ -12,7 +12,7 @@ import { cluster } from '../../e2e/harness.js'
 import { LARGE } from '../../fixtures/contents.js'
 import { Kernel } from '../../sim/kernel.js'
 import { CALL } from '../../sim/world.js'
-import { plainTree } from './helpers.js'
+import { plainTree } from '../../support/damage.js'
 
 const FIXTURES = fileURLToPath(new URL('../../fixtures', import.meta.url))
 const archives = fs.readdirSync(FIXTURES).filter((name) => name.endsWith('.tar.gz'))
