@@ -1,3 +1,5 @@
+import type { TableName } from './schema.js'
+
 export interface Range {
   /** Only keys that begin with this. */
   readonly prefix?: string
@@ -29,8 +31,8 @@ export interface Layout<Value> {
 }
 
 export interface Database {
-  /** The layout given at the first call for a name holds. */
-  table<Value>(name: string, layout?: Layout<Value>): Table<Value>
+  /** Only the owner that schema.ts names may open a table. The layout given at the first call for a name holds. */
+  table<Value>(name: TableName, layout?: Layout<Value>): Table<Value>
   /**
    * Runs `change` atomically. Once it returns, the change survives the death of this process; if it throws,
    * nothing happened. A nested call joins the outer one, and a throw out of it undoes just its own part.

@@ -1,6 +1,6 @@
 import { UserError } from '../base/errors.js'
 import { Signal } from '../base/signal.js'
-import { scan, type Table } from '../db/database.js'
+import { scan, type Database, type Table } from '../db/database.js'
 import {
   certify,
   deviceOf,
@@ -21,6 +21,14 @@ export interface Names {
   readonly userName: string
   /** Whether it is a Team Server. A home stays what it was made as. */
   readonly server?: boolean
+}
+
+/** The seed of the device's key, as LMDB names it. */
+export const DEVICE_SEED_KEY = 'secrets\0device'
+
+/** Whether a first start has got as far as making the device's key. */
+export function hasIdentity(database: Database): boolean {
+  return database.table('secrets').get('device') !== undefined
 }
 
 /** This device's key and card, and the cards of all devices that it has heard of. */

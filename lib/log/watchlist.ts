@@ -1,9 +1,10 @@
 import type { Table } from '../db/database.js'
+import type { TableName } from '../db/schema.js'
 import type { Context } from './context.js'
 import type { Worker } from './worker.js'
 
 interface Duty<Entry> {
-  readonly table: string
+  readonly table: TableName
   /** Completes "Cannot ...". */
   readonly purpose: string
   /** Inside a transaction. Returns whether the entry is done with. */

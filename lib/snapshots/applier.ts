@@ -1,4 +1,4 @@
-import { scan, type Table } from '../db/database.js'
+import { scan, type Database, type Table } from '../db/database.js'
 import { decodePage, readCheckpoint, type Checkpoint, type SignedCheckpoint } from '../log/checkpoint.js'
 import { countMissing, readCommit } from '../log/commit.js'
 import { storeKey } from '../log/keys.js'
@@ -122,4 +122,9 @@ export class Applier {
     const [first] = log.above(store, writers)
     return first ? log.positionOf(store, first) - 1 : 0
   }
+}
+
+/** Whether some snapshot is joined only in part. This works on a home that is not running, too. */
+export function isHalfApplied(database: Database): boolean {
+  return database.table('checkpoints to apply').range({ limit: 1 }).length > 0
 }

@@ -16,6 +16,7 @@ import type { Exported } from '../../features/repair/exporter.js'
 import type { LogSources } from '../../features/repair/log-repairer.js'
 import { Maintenance, type Checked } from '../../features/repair/maintenance.js'
 import { NO_FETCH } from '../../features/repair/unpublished.js'
+import { DEVICE_SEED_KEY, hasIdentity } from '../../log/identity.js'
 import { Shelf } from '../../snapshots/shelf.js'
 import { Replica } from '../../tree/replica.js'
 import { realEnvironment } from './environment.js'
@@ -110,7 +111,7 @@ function rescue(directory: Directory, { finding, crashes }: DatabaseFault): bool
   try {
     return rescueDatabase(directory, !crashes, (rebuilt) => {
       // The next start would take the home for a new one.
-      if (!rebuilt.get('secrets\0device')) throw new DatabaseDamage("the device's key is lost")
+      if (!rebuilt.get(DEVICE_SEED_KEY)) throw new DatabaseDamage("the device's key is lost")
       const old = join(data, 'database.mdb')
       if (!directory.readOnly && existsSync(old))
         copyFileSync(old, join(data, `database.damaged-${Date.now()}`))
@@ -167,7 +168,7 @@ async function using<Result>(
   try {
     storage = openStorage({ attach: () => directory }, env)
     // A home whose first start was cut short must not be made a user's or a server's here.
-    if (!storage.database.table('secrets').get('device'))
+    if (!hasIdentity(storage.database))
       throw new UserError(`The home ${home.directory} holds nothing yet. Give another --home.`)
     const maintenance = offlineMaintenance(storage, env)
     return await use(maintenance).finally(() => maintenance.repairer.stop())

@@ -2,7 +2,8 @@
  * Format 1 recorded possible last copies in the `partial` field of rows and in four tables, and did not record what
  * a device had promised to its own user. So all shared content that is on the device becomes kept content.
  */
-import { scan } from '../../db/database.js'
+import { scan, type Database, type Table } from '../../db/database.js'
+import type { TableName } from '../../db/schema.js'
 import { deleteSome } from '../../log/keys.js'
 import { bodyKey } from '../../model/branches.js'
 import type { Content } from '../../model/content.js'
@@ -21,6 +22,11 @@ interface Keepsake {
 const STEP = 512
 const OLD_TABLES = ['keepsakes', 'promised', 'undelivered', 'own versions dropped', 'revivals']
 
+/** The schema lists only the tables of the present format. */
+function oldTable<Value>(database: Database, name: string): Table<Value> {
+  return database.table(name as TableName)
+}
+
 export function upgradeKeptContent(replica: Replica): void {
   const { database, objects } = replica
   const done = database.table<true>('upgrades done')
@@ -30,9 +36,10 @@ export function upgradeKeptContent(replica: Replica): void {
     database.transact(() => rows.splice(0).forEach((row) => convertRow(replica, row)))
   for (const row of objects.all()) if (row.state.body && rows.push(row) === STEP) convert()
   convert()
-  for (const [, keepsake] of scan(database.table<Keepsake>('keepsakes')))
+  for (const [, keepsake] of scan(oldTable<Keepsake>(database, 'keepsakes')))
     database.transact(() => convertKeepsake(replica, keepsake))
-  for (const name of OLD_TABLES) while (database.transact(() => deleteSome(database.table(name), '', STEP)));
+  for (const name of OLD_TABLES)
+    while (database.transact(() => deleteSome(oldTable(database, name), '', STEP)));
   database.transact(() => done.put('kept content', true))
 }
 
@@ -41,7 +48,7 @@ function convertRow(replica: Replica, row: Row): void {
   const { partial = [] } = row as { partial?: readonly string[] }
   const storeId = stores.get(row.store)?.id ?? ''
   const isOwed = (dot: Dot): boolean =>
-    ['promised', 'undelivered'].some((name) => database.table(name).get(storeId + dot))
+    ['promised', 'undelivered'].some((name) => oldTable(database, name).get(storeId + dot))
   const current = row.slot ? (row.state.body?.heads ?? []).map(({ dot }) => dot) : []
   for (const version of row.local ? [] : history.bodies(row)) {
     const { dot, value } = version

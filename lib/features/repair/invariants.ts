@@ -1,6 +1,7 @@
 import { kindOf, ROOT, type ObjectId } from '../../model/ids.js'
 import { samePosition } from '../../model/object.js'
 import { digestOf } from '../../model/store-version.js'
+import { isHalfApplied } from '../../snapshots/applier.js'
 import type { Replica } from '../../tree/replica.js'
 import { isFolder, type Row } from '../../tree/rows.js'
 
@@ -58,7 +59,7 @@ function hasFolder({ objects, database }: Replica, row: Row): boolean {
   const folder = objects.parentOf(row)
   if (folder && (folder.id === ROOT || folder.slot)) return true
   // A checkpoint's pages may name a folder before they describe it.
-  return database.table('checkpoints to apply').range({ limit: 1 }).length > 0
+  return isHalfApplied(database)
 }
 
 function* strayNames({ objects }: Replica, folder: Row): Generator<Violation> {

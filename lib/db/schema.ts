@@ -1,0 +1,134 @@
+/**
+ * Every table of the database. A table's name, its keys and the property names of its values are stored, so a change
+ * to any of them needs a step in engine/upgrade. Tables that only older formats had are known only there.
+ *
+ * Each entry names its owner, the one class or function that opens it, and then gives `key → value`. A key's parts
+ * are joined with nothing between them, and numbers in keys are written by `sortable`. The common parts are:
+ *
+ * - `store`: a store's number on this device. `storeId` is the id that all devices know it by.
+ * - `log`: the number of a store's commit log. A store gets a new log when it starts over.
+ * - `object`: `store` and an object's id.
+ * - `slot`: `store`, a folder's id and a name in that folder.
+ */
+export const SCHEMA = {
+  // content/
+  'content.chunks': truth('ChunkStore', 'hash → ChunkRecord: where it lies, and who may be given it'),
+  'content.drafts': truth('Drafts', 'draft → DraftRecord: its size, and the content that it began from'),
+  'content.extents': truth('Drafts', 'draft offset → Piece: where the bytes written there lie'),
+  'content.roster': truth('Segments', 'segment → true, if its file ought to exist'),
+  'content.segments': truth('Segments', "'' → the newest segment, and the oldest that may lack an fsync"),
+  'content.totals': derived('Totals', 'name → a count or a sum of bytes', [
+    'content.chunks',
+    'content.drafts',
+  ]),
+
+  // log/: this device and its stores
+  secrets: truth('Identity', "'device' → the seed of the device's key; 'kind' → 'server'"),
+  cards: truth('Identity', 'device → Card'),
+  counters: truth('Counters', 'name → the last number given out'),
+  'own time': truth('OwnTime', "'' → Reading: the device's own count of time"),
+  stores: truth('Stores', 'store → Store'),
+  contacts: truth('Stores', 'storeId user → true, if trusted until the member list arrives'),
+
+  // log/: commits. Old commits are dropped, so what was learned from them counts as truth.
+  outbox: pending('Outbox', 'store counter → ObjectRecord[]: local changes that are in no commit yet'),
+  commits: truth('CommitLog', 'log position → SignedCommit'),
+  'commits by writer': derived('CommitLog', 'log writer sequence → position', ['commits']),
+  'commits gone': truth('CommitLog', 'log writer → the last sequence that is known but no longer stored'),
+  knowledge: derived('CommitLog', 'log writer → the last sequence known', ['commits', 'commits gone']),
+  writers: truth('CommitLog', 'log writer → WriterFacts: its card, and the member lists it wrote under'),
+  tips: truth('CommitLog', 'log → Tip: the heads and the length of the log'),
+  'log marks': truth('CommitLog', "log 'sent' or 'confirmed' → the length of the log at that event"),
+  'access states': truth('AccessLog', 'storeId hash → Access: a member list as it once stood'),
+  introductions: truth('AccessLog', 'storeId device storeId? → Introduction'),
+  appointments: truth('AccessLog', 'storeId commit → the SignedCommit that made someone an owner'),
+
+  // tree/: objects and names
+  objects: truth('Objects', "object → Row: its joined records, and this device's own state for it"),
+  slots: derived('Objects', 'slot → the ids that claim the name, winner first', ['objects']),
+  aliases: derived('Objects', 'object → the id that it is an alias of', ['objects']),
+  inodes: derived('Objects', 'inode → object', ['objects']),
+  digests: derived('Objects', "store → the XOR of its objects' digests", ['objects']),
+  conflicts: derived('Entries', 'object → true, if it is in conflict', ['objects']),
+  displaced: derived('Tree', 'object → true, if the folder was moved to break a cycle', ['objects']),
+  contested: pending('Tree', 'slot → true, until its candidates are aliased or ranked'),
+  'awaited pulls': pending('NameConflictResolver', 'store → the device from which a pull is under way'),
+  'deferred aliases': pending('NameConflictResolver', 'slot → true, to be aliased after that pull'),
+  republishing: pending('Republisher', 'log → Job: a store whose objects are being sent under its new id'),
+  settings: truth('Settings', 'name → number'),
+
+  // tree/: history
+  history: truth('History', 'object type dot → Past: a version, and when it arrived'),
+  trash: truth('History', 'object → when it was deleted, by own time'),
+  ageing: derived('History', 'object → true, if it has something to expire', ['history', 'trash']),
+  vacated: derived('History', 'slot id → true, if that object once had the name', ['history']),
+  'history gaps': truth('Gaps', 'log snapshot → Gap: history that is not fetched yet'),
+
+  // tree/: which content is here
+  kept: truth('KeptContent', 'store content → [id, dot, owed], if this may be the last copy'),
+  'presence marks': derived('LocalContent', 'object → the Presence that the user chose', ['objects']),
+  reviews: pending('LocalContent', 'object → the last name in the folder whose presence is up to date'),
+  queue: derived('ContentQueue', 'store sequence → Queued: an object with content to fetch', ['objects']),
+  'queue lengths': derived('ContentQueue', 'store → number', ['queue']),
+  announcements: derived('AvailabilityLog', 'store sequence → an object that gained content', ['objects']),
+  grants: pending('Grants', 'counter → Job: content that another store is to serve too'),
+
+  // sync/ and snapshots/. Stored names call a snapshot a checkpoint.
+  acknowledged: truth('Announcer', 'log device → the last announcement that the peer has acknowledged'),
+  reports: truth('ReportShelf', 'storeId device → its latest SignedReport'),
+  checkpoints: truth('Shelf', 'log snapshot → its signed header, and its position in the log'),
+  'checkpoint pages': truth('Shelf', 'log hash → the bytes of a page'),
+  cuts: truth('Shelf', 'log → the position up to which commits may be dropped'),
+  tallies: truth('Shelf', 'log → Tally: the records since the last snapshot'),
+  'checkpoints to apply': pending('Applier', 'log snapshot → Job: its store and signed header'),
+  'pages applied': pending('Applier', 'log snapshot → how many of its pages are applied'),
+
+  // files/
+  edits: truth('savedEdits', 'draft → SavedEdit: what is needed to publish it after a crash'),
+  'local candidates': derived('Locals', 'object → true, if unpublished in a shared folder', ['objects']),
+  relocations: pending('Relocator', 'falling counter → Job or CopyJob: a folder that is being moved'),
+
+  // features/
+  invitations: truth('Invitations', 'secret → Invitation'),
+  switches: truth('Connectivity', "'paused' → boolean"),
+  strays: pending('Strays', 'object → true, if its migration may be unfinished'),
+  cache: truth('Cache', 'counter → Fetched: chunks of an on-demand file that were fetched for a reader'),
+  'history horizon': truth('Expiry', "'time' or 'arrived' → that of the last change whose past has expired"),
+  changes: derived('ChangeIndex', 'object scope writer → the last commit that changed it', ['commits']),
+  'changes indexed': derived('ChangeIndex', 'log → the last position that is indexed', ['commits']),
+  'last seen': truth('Waiting', 'device → when it was last connected'),
+  released: truth('Handover', 'object → true, if its content was handed to other servers'),
+  "tenants' anchors": derived('Tenants', "object → true, for an anchor in a user's root store", ['objects']),
+  'damaged files': truth('Mender', 'object → true, if its content was found damaged'),
+  'mending due': pending('Mender', "'' → true, until damaged chunks are traced to their files"),
+  scrub: pending('Scrubber', "'' → Progress: when the round begins, and the last chunk read"),
+  'adoption draft': pending('Importer', "'' → the draft being filled, to discard after a crash"),
+
+  // engine/
+  adopted: pending('adopt', 'hash of a path → the signature of the original that was copied'),
+  'upgrades done': truth('upgradeKeptContent', 'step → true'),
+}
+
+export type TableName = keyof typeof SCHEMA
+
+interface Description {
+  readonly kind: 'truth' | 'pending' | 'derived'
+  readonly owner: string
+  readonly shape: string
+  readonly sources?: readonly string[]
+}
+
+/** Nothing else on this device says what the table says. */
+function truth(owner: string, shape: string): Description {
+  return { kind: 'truth', owner, shape }
+}
+
+/** Truth about unfinished work, which resumes from the table after a restart. */
+function pending(owner: string, shape: string): Description {
+  return { kind: 'pending', owner, shape }
+}
+
+/** An index or a summary of the tables in `sources`. */
+function derived(owner: string, shape: string, sources: readonly string[]): Description {
+  return { kind: 'derived', owner, shape, sources }
+}
