@@ -78,7 +78,9 @@ export async function openDevice(options: DeviceOptions): Promise<Device> {
     fetchContent: (ref, content) => sync.collector.fetchContent(ref, content),
     space: () => storage.space(),
   })
-  const sharing: Sharing = new Sharing(replica, fs, sync, (card, row) => status.syncStatus.isOn(card, row))
+  const sharing: Sharing = new Sharing(replica, fs, sync, (certificate, row) =>
+    status.syncStatus.isOn(certificate, row),
+  )
   const connectivity = new Connectivity(replica, sync.peers, sharing, options.openNetwork)
   const receipts = new Receipts(replica, sync)
   const cache = new Cache(replica, sync, receipts, settings)
@@ -141,7 +143,7 @@ export async function openDevice(options: DeviceOptions): Promise<Device> {
   const api: Api = {
     ...sharingApi,
     ...servers.api(sharingApi.join),
-    status: () => ({ ...status.ofDevice(), farm: farm?.census.status() }),
+    status: () => ({ ...status.ofDevice(), farm: farm?.replicaCount.status() }),
     fsck: ({ repair }, call) => maintenance.fsck(repair, call),
     export: ({ destination }, call) => maintenance.export(destination, call),
     pathStatus: ({ path }) => status.ofPath(path),

@@ -4,7 +4,7 @@ import { UserError } from '../base/errors.js'
 import { sleep } from '../base/timers.js'
 import type { Connectivity } from '../features/sharing/connectivity.js'
 import type { Vfs } from '../files/vfs.js'
-import { deviceOf } from '../members/cards.js'
+import { deviceOf } from '../members/certificates.js'
 import type { StoreHeads } from '../sync/messages.js'
 import type { Peer } from '../sync/peer.js'
 import type { Sync } from '../sync/sync.js'
@@ -74,7 +74,7 @@ export class Waiter {
       inStep: peers.connected().map(({ device }) => identity.nameOf(device)),
       offline: peers
         .known()
-        .filter((card) => !peers.get(deviceOf(card)))
+        .filter((certificate) => !peers.get(deviceOf(certificate)))
         .map(({ name }) => name),
     }
   }
@@ -83,9 +83,12 @@ export class Waiter {
   private async obstacle(): Promise<string | undefined> {
     const { identity } = this.replica
     const { peers, announcer } = this.sync
-    const greeting = peers.known().find((card) => {
-      const device = deviceOf(card)
-      return !peers.mismatched.has(device) && peers.all().some((peer) => peer.device === device && !peer.card)
+    const greeting = peers.known().find((certificate) => {
+      const device = deviceOf(certificate)
+      return (
+        !peers.mismatched.has(device) &&
+        peers.all().some((peer) => peer.device === device && !peer.certificate)
+      )
     })
     if (greeting) return `${greeting.name} to answer`
     const connected = peers.connected()

@@ -1,14 +1,14 @@
 import { Signal } from '../base/signal.js'
 import { scan, type Table } from '../db/database.js'
 import { accessKey, accessOf, joinAccess, NO_ACCESS, type Access } from '../members/access.js'
-import { deviceOf, isGenuine } from '../members/cards.js'
+import { deviceOf, isGenuine } from '../members/certificates.js'
 import { isAccessRecord, type StoreRecord } from '../members/rights.js'
 import type { Hash } from '../model/ids.js'
 import { MAX_APPOINTMENTS, type Introduction } from './checkpoint.js'
 import type { CommitLog } from './commit-log.js'
 import type { Commit, SignedCommit } from './commit.js'
 import type { Context } from './context.js'
-import type { Identity } from './identity.js'
+import { certificateLayout, type Identity } from './identity.js'
 import { ROOT_STORE, type Store, type Stores } from './stores.js'
 import { appoints } from './succession.js'
 
@@ -30,7 +30,7 @@ export class AccessLog {
     private readonly stores: Stores,
     private readonly log: CommitLog,
   ) {
-    this.introductions = context.database.table('introductions')
+    this.introductions = context.database.table('introductions', certificateLayout<Introduction>())
     this.appointments = context.database.table('appointments')
     this.states = context.database.table('access states')
   }
@@ -54,10 +54,10 @@ export class AccessLog {
     return key
   }
 
-  introduce(store: Store, { card, store: source }: Introduction): void {
-    this.introductions.put(store.id + deviceOf(card) + (source ?? ''), { card, store: source })
-    this.identity.learn(card)
-    if (source && store.number === ROOT_STORE) this.stores.addContact(source, card.user.id)
+  introduce(store: Store, { certificate, store: source }: Introduction): void {
+    this.introductions.put(store.id + deviceOf(certificate) + (source ?? ''), { certificate, store: source })
+    this.identity.learn(certificate)
+    if (source && store.number === ROOT_STORE) this.stores.addContact(source, certificate.user.id)
   }
 
   introductionsIn(store: Store): Introduction[] {
@@ -98,7 +98,7 @@ export class AccessLog {
     const state = this.extend(past, records)
     this.log.append(store, commit, this.keep(store, state))
     for (const record of records)
-      if (record.type === 'card' && isGenuine(record.card)) this.introduce(store, record)
+      if (record.type === 'certificate' && isGenuine(record.certificate)) this.introduce(store, record)
     if (records.some(appoints)) this.keepAppointment(store, commit)
     this.appended.emit(store, records)
     if (state !== past) this.stores.update(store, { access: joinAccess(store.access, state) })

@@ -6,7 +6,7 @@
 import { bytes, checked, decode, encode, hex, list, optional, struct, uint } from '../base/codec.js'
 import { ProtocolError } from '../base/errors.js'
 import type { Access, AccessRecord } from '../members/access.js'
-import { cardCodec, deviceOf, isGenuine, type Card } from '../members/cards.js'
+import { certificateCodec, deviceOf, isGenuine, type Certificate } from '../members/certificates.js'
 import { sha256, type Hash, type StoreId } from '../model/ids.js'
 import type { ObjectState } from '../model/object.js'
 import {
@@ -39,13 +39,13 @@ const MAX_HEADER_BYTES = 7 * 1024 * 1024
 export const MAX_APPOINTMENTS = 1024
 const MAX_PAGES = 200_000
 
-export type Introduction = Omit<Extract<AccessRecord, { type: 'card' }>, 'type'>
+export type Introduction = Omit<Extract<AccessRecord, { type: 'certificate' }>, 'type'>
 
-/** `card` and `state` are positions in the checkpoint's lists. */
+/** `certificate` and `state` are positions in the checkpoint's lists. */
 export interface WriterSummary {
   readonly writer: Writer
   readonly sequence: number
-  readonly card: number
+  readonly certificate: number
   /** The member list after its commits, from each of these on. Late commits are judged by it. */
   readonly steps: readonly { readonly from: number; readonly state: number }[]
 }
@@ -61,10 +61,10 @@ export interface HistorySummary {
 
 export interface Header {
   readonly store: StoreId
-  readonly author: Card
+  readonly author: Certificate
   readonly heads: readonly Hash[]
   readonly writers: readonly WriterSummary[]
-  readonly cards: readonly Card[]
+  readonly certificates: readonly Certificate[]
   readonly states: readonly Access[]
   readonly introductions: readonly Introduction[]
   /** The commits that made someone an owner. */
@@ -87,26 +87,32 @@ export interface Checkpoint extends Header {
 const step = struct({ from: uint(), state: uint() })
 const stateFields = {
   store: storeIdCodec,
-  author: cardCodec,
+  author: certificateCodec,
   heads: list(hashCodec, MAX_PARENTS),
   writers: list(
     struct<WriterSummary>({
       writer: writerCodec,
       sequence: uint(2 ** 47),
-      card: uint(),
+      certificate: uint(),
       steps: list(step, MAX_WRITERS),
     }),
     MAX_WRITERS,
   ),
-  cards: list(cardCodec, MAX_WRITERS),
+  certificates: list(certificateCodec, MAX_WRITERS),
   states: list(accessCodec, MAX_WRITERS),
-  introductions: list(struct<Introduction>({ card: cardCodec, store: optional(storeIdCodec) }), MAX_WRITERS),
+  introductions: list(
+    struct<Introduction>({ certificate: certificateCodec, store: optional(storeIdCodec) }),
+    MAX_WRITERS,
+  ),
   appointments: list(signedCommitCodec, MAX_APPOINTMENTS),
   pages: list(hashCodec, MAX_PAGES),
   records: uint(),
 }
-const isConsistent = ({ writers, cards, states }: Omit<Header, 'history'>): boolean =>
-  writers.every(({ card, steps }) => card < cards.length && steps.every(({ state }) => state < states.length))
+const isConsistent = ({ writers, certificates, states }: Omit<Header, 'history'>): boolean =>
+  writers.every(
+    ({ certificate, steps }) =>
+      certificate < certificates.length && steps.every(({ state }) => state < states.length),
+  )
 const firstHeaderCodec = checked(
   struct<Omit<Header, 'history'> & { format: number }>({ format: uint(), ...stateFields }),
   'checkpoint',
@@ -148,9 +154,17 @@ export function readCheckpoint(signed: SignedCheckpoint): Checkpoint {
   return { ...fields, id: sha256(header), signed }
 }
 
-export function verifyCheckpoint({ author, signed, cards, introductions, appointments }: Checkpoint): void {
+export function verifyCheckpoint({
+  author,
+  signed,
+  certificates,
+  introductions,
+  appointments,
+}: Checkpoint): void {
   for (const commit of appointments) verifyCommit(readCommit(commit))
-  const genuine = [author, ...cards, ...introductions.map(({ card }) => card)].every(isGenuine)
+  const genuine = [author, ...certificates, ...introductions.map(({ certificate }) => certificate)].every(
+    isGenuine,
+  )
   if (!genuine || !verify(deviceOf(author), 'checkpoint', signed.header, signed.signature)) {
     throw new ProtocolError('a checkpoint does not match its signature')
   }

@@ -13,7 +13,7 @@ import {
   type Codec,
 } from '../base/codec.js'
 import { ROLES, type Access, type Founding, type Membership, type Revocation } from '../members/access.js'
-import { cardCodec, labelCodec, MAX_CHAIN_LENGTH, userIdCodec } from '../members/cards.js'
+import { certificateCodec, labelCodec, MAX_CHAIN_LENGTH, userIdCodec } from '../members/certificates.js'
 import type { StoreRecord } from '../members/rights.js'
 import {
   deviceIdCodec,
@@ -64,7 +64,7 @@ export const recordCodec = checked(
     member: struct({ user, version: versionCodec(membership) }),
     revoke: revocation,
     enroll: struct({ user, server: user, version: versionCodec(bool) }),
-    card: struct({ card: cardCodec, store: optional(storeIdCodec) }),
+    certificate: struct({ certificate: certificateCodec, store: optional(storeIdCodec) }),
   }),
   'record',
   (record) => !('object' in record) || fitsItsObject(record),

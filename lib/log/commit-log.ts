@@ -1,5 +1,5 @@
 import { scan, sortable, type Table } from '../db/database.js'
-import type { Card } from '../members/cards.js'
+import type { Certificate } from '../members/certificates.js'
 import type { Hash } from '../model/ids.js'
 import {
   originOf,
@@ -11,6 +11,7 @@ import {
   type Writer,
 } from './commit.js'
 import type { Context } from './context.js'
+import { certificateLayout } from './identity.js'
 import { deleteSome, storeKey } from './keys.js'
 import type { Store } from './stores.js'
 
@@ -23,8 +24,8 @@ interface Tip {
 
 /** What outlasts a writer's commits. */
 export interface WriterFacts {
-  /** The card under which it wrote. Its device may have shown another since. */
-  readonly card: Card
+  /** The certificate under which it wrote. Its device may have shown another since. */
+  readonly certificate: Certificate
   /** The key of the member list after its commits, from each of these on. */
   readonly steps: readonly { readonly from: number; readonly access: string }[]
 }
@@ -43,7 +44,7 @@ export class CommitLog {
   constructor({ database }: Context) {
     this.commits = database.table('commits')
     this.byWriter = database.table('commits by writer')
-    this.writers = database.table('writers')
+    this.writers = database.table('writers', certificateLayout<WriterFacts>())
     this.known = database.table('knowledge')
     this.gone = database.table('commits gone')
     this.tips = database.table('tips')
@@ -91,8 +92,8 @@ export class CommitLog {
     return this.writers.get(storeKey(store.log) + writer)
   }
 
-  cardOf(store: Store, writer: Writer): Card | undefined {
-    return this.factsOf(store, writer)?.card
+  certificateOf(store: Store, writer: Writer): Certificate | undefined {
+    return this.factsOf(store, writer)?.certificate
   }
 
   sequenceOf(store: Store, writer: Writer): number {
@@ -118,7 +119,10 @@ export class CommitLog {
     const facts = this.factsOf(store, writer)
     if (!facts || facts.steps.at(-1)?.access !== access) {
       const steps = [...(facts?.steps ?? []), { from: sequence, access }]
-      this.writers.put(prefix + writer, { card: facts?.card ?? (commit.card as Card), steps })
+      this.writers.put(prefix + writer, {
+        certificate: facts?.certificate ?? (commit.certificate as Certificate),
+        steps,
+      })
     }
     this.byWriter.put(prefix + writer + sortable(sequence), length)
     this.known.put(prefix + writer, sequence)
@@ -137,9 +141,9 @@ export class CommitLog {
     const tip = this.tip(store)
     const ours = tip.heads.filter((head) => !isCovered(head) || theirHeads.includes(head))
     const heads = [...ours, ...theirHeads.filter((head) => !this.has(store, head))].sort()
-    for (const { writer, sequence, card, steps } of writers) {
+    for (const { writer, sequence, certificate, steps } of writers) {
       if (sequence <= this.sequenceOf(store, writer)) continue
-      this.writers.put(prefix + writer, { card, steps })
+      this.writers.put(prefix + writer, { certificate, steps })
       this.known.put(prefix + writer, sequence)
       this.gone.put(prefix + writer, sequence)
     }

@@ -1,7 +1,7 @@
 /** Commits: signed batches of records. The envelope can be checked, stored and relayed without the body. */
 import { bytes, checked, decode, encode, hex, list, optional, struct, uint } from '../base/codec.js'
 import { ProtocolError } from '../base/errors.js'
-import { cardCodec, deviceOf, isGenuine, type Card } from '../members/cards.js'
+import { certificateCodec, deviceOf, isGenuine, type Certificate } from '../members/certificates.js'
 import type { StoreRecord } from '../members/rights.js'
 import { sha256, type DeviceId, type Hash, type StoreId } from '../model/ids.js'
 import { deviceIdCodec, hashCodec, storeIdCodec, timeCodec } from '../model/records.js'
@@ -34,7 +34,7 @@ export interface Envelope {
   readonly time: number
   readonly bodyHash: Hash
   /** On a writer's first commit. */
-  readonly card?: Card
+  readonly certificate?: Certificate
 }
 
 /** A commit as it is stored and sent. */
@@ -59,7 +59,7 @@ const envelopeCodec = struct<Envelope>({
   parents: list(hashCodec, MAX_PARENTS),
   time: timeCodec,
   bodyHash: hashCodec,
-  card: optional(cardCodec),
+  certificate: optional(certificateCodec),
 })
 const bodyCodec = list(recordCodec, MAX_BODY_BYTES)
 
@@ -116,12 +116,12 @@ export function countMissing(ours: KnowledgeVector, theirs: KnowledgeVector): nu
   return ours.reduce((sum, { writer, sequence }) => sum + Math.max(0, sequence - (have.get(writer) ?? 0)), 0)
 }
 
-export function verifyCommit({ author, signed, bodyHash, card, sequence }: Commit): void {
+export function verifyCommit({ author, signed, bodyHash, certificate, sequence }: Commit): void {
   if (!verify(author, 'commit', signed.envelope, signed.signature) || sha256(signed.body) !== bodyHash) {
     throw new ProtocolError('a commit does not match its signature')
   }
-  if (card ? deviceOf(card) !== author || !isGenuine(card) : sequence === 1) {
-    throw new ProtocolError("a commit lacks its author's card")
+  if (certificate ? deviceOf(certificate) !== author || !isGenuine(certificate) : sequence === 1) {
+    throw new ProtocolError("a commit lacks its author's certificate")
   }
 }
 

@@ -1,15 +1,15 @@
 import { UserError } from '../base/errors.js'
 import { Signal } from '../base/signal.js'
-import { scan, type Database, type Table } from '../db/database.js'
+import { scan, type Database, type Layout, type Table } from '../db/database.js'
 import {
-  certify,
   deviceOf,
+  endorse,
   isValidLabel,
   MAX_LABEL_BYTES,
-  signCard,
-  type Card,
+  signCertificate,
+  type Certificate,
   type User,
-} from '../members/cards.js'
+} from '../members/certificates.js'
 import type { DeviceId, UserId } from '../model/ids.js'
 import { keyPairFrom, SEED_BYTES, type KeyPair } from '../model/signatures.js'
 import type { Context } from './context.js'
@@ -31,15 +31,15 @@ export function hasIdentity(database: Database): boolean {
   return database.table('secrets').get('device') !== undefined
 }
 
-/** This device's key and card, and the cards of all devices that it has heard of. */
+/** This device's key and certificate, and the certificates of all devices that it has heard of. */
 export class Identity {
   /** After the transaction. */
-  readonly cardsChanged = new Signal()
+  readonly certificatesChanged = new Signal()
   readonly seed: Buffer
   readonly keys: KeyPair
   readonly device: DeviceId
   readonly isServer: boolean
-  private readonly cards: Table<Card>
+  private readonly certificates: Table<Certificate>
 
   constructor(
     private readonly context: Context,
@@ -48,7 +48,7 @@ export class Identity {
     const { database, env } = context
     const secrets = database.table<string>('secrets')
     const saved = secrets.get('device')
-    this.cards = database.table('cards')
+    this.certificates = database.table('cards')
     this.seed = saved ? Buffer.from(saved, 'hex') : env.random(SEED_BYTES)
     this.keys = keyPairFrom(this.seed)
     this.device = this.keys.publicKey as DeviceId
@@ -65,58 +65,76 @@ export class Identity {
     }
     database.transact(() => {
       if (saved) {
-        if (names.name !== undefined && names.name !== this.card.name) this.reissue({ name: names.name })
+        if (names.name !== undefined && names.name !== this.certificate.name)
+          this.reissue({ name: names.name })
         return
       }
-      // The user's key signs this one certificate and is forgotten, so no device can lose it.
+      // The user's key signs this one endorsement and is forgotten, so no device can lose it.
       const userKeys = keyPairFrom(env.random(SEED_BYTES))
       const user = {
         id: userKeys.publicKey as UserId,
         name: this.isServer ? 'Team Server' : usable(names.userName, 'user'),
       }
-      const chain = [certify(userKeys, user, this.device)]
+      const chain = [endorse(userKeys, user, this.device)]
       const name = names.name ?? usable(names.defaultName, 'device')
       if (this.isServer) secrets.put('kind', 'server')
       secrets.put('device', this.seed.toString('hex'))
-      this.cards.put(this.device, signCard(this.keys, { user, chain, name, revision: 0, dormant: false }))
+      this.certificates.put(
+        this.device,
+        signCertificate(this.keys, { user, chain, name, revision: 0, dormant: false }),
+      )
     })
   }
 
-  get card(): Card {
-    return this.cards.get(this.device) as Card
+  get certificate(): Certificate {
+    return this.certificates.get(this.device) as Certificate
   }
 
   get user(): User {
-    return this.card.user
+    return this.certificate.user
   }
 
-  reissue(changes: Partial<Pick<Card, 'name' | 'user' | 'chain'>>): void {
-    const { user, chain, name, revision } = { ...this.card, ...changes }
-    this.store(signCard(this.keys, { user, chain, name, revision: revision + 1, dormant: false }))
+  reissue(changes: Partial<Pick<Certificate, 'name' | 'user' | 'chain'>>): void {
+    const { user, chain, name, revision } = { ...this.certificate, ...changes }
+    this.store(signCertificate(this.keys, { user, chain, name, revision: revision + 1, dormant: false }))
   }
 
-  cardOf(device: DeviceId): Card | undefined {
-    return this.cards.get(device)
+  certificateOf(device: DeviceId): Certificate | undefined {
+    return this.certificates.get(device)
   }
 
   nameOf(device: DeviceId): string {
-    return this.cardOf(device)?.name ?? device.slice(0, 8)
+    return this.certificateOf(device)?.name ?? device.slice(0, 8)
   }
 
-  /** The cards of all other devices. */
-  others(): Card[] {
-    return [...scan(this.cards)].filter(([device]) => device !== this.device).map(([, card]) => card)
+  /** The certificates of all other devices. */
+  others(): Certificate[] {
+    return [...scan(this.certificates)]
+      .filter(([device]) => device !== this.device)
+      .map(([, certificate]) => certificate)
   }
 
-  /** Keeps a card that has been checked, unless a later one is known. */
-  learn(card: Card): void {
-    const known = this.cardOf(deviceOf(card))
-    if (deviceOf(card) !== this.device && (!known || known.revision < card.revision)) this.store(card)
+  /** Keeps a certificate that has been checked, unless a later one is known. */
+  learn(certificate: Certificate): void {
+    const known = this.certificateOf(deviceOf(certificate))
+    if (deviceOf(certificate) !== this.device && (!known || known.revision < certificate.revision))
+      this.store(certificate)
   }
 
-  private store(card: Card): void {
-    this.cards.put(deviceOf(card), card)
-    this.context.database.afterCommit(() => this.cardsChanged.emit())
+  private store(certificate: Certificate): void {
+    this.certificates.put(deviceOf(certificate), certificate)
+    this.context.database.afterCommit(() => this.certificatesChanged.emit())
+  }
+}
+
+/** For values with a `certificate`, which is stored under its earlier name, `card`. */
+export function certificateLayout<Value extends { readonly certificate: Certificate }>(): Layout<Value> {
+  return {
+    pack: ({ certificate, ...rest }) => ({ card: certificate, ...rest }),
+    unpack(packed) {
+      const { card, ...rest } = packed as { card: Certificate }
+      return { certificate: card, ...rest } as Value
+    },
   }
 }
 

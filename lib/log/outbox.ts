@@ -136,13 +136,13 @@ export class Outbox {
         sequence,
         parents: log.heads(store).slice(0, MAX_PARENTS),
         time: labelTime(context),
-        card: sequence === 1 ? identity.card : undefined,
+        certificate: sequence === 1 ? identity.certificate : undefined,
       },
       records,
     )
     // A demotion can arrive between a change and its commit. The custodian rescues such work.
     const { access, forbidden } = this.stores.get(store.number) as Store
-    if (access.founding && !forbidden && !wasAllowed(access, store.id, identity.card, records))
+    if (access.founding && !forbidden && !wasAllowed(access, store.id, identity.certificate, records))
       this.stores.update(store, { forbidden: commit.id })
     this.accessLog.append(store, commit, records)
     context.database.afterCommit(() => this.committed.emit(store, commit))

@@ -1,12 +1,12 @@
 import type { Access } from '../members/access.js'
-import type { Card } from '../members/cards.js'
+import type { Certificate } from '../members/certificates.js'
 import type { Hash } from '../model/ids.js'
 import { originOf, type Commit, type KnowledgeVector, type Writer } from './commit.js'
 
 export interface Parked {
   readonly id: Hash
   readonly parents: readonly Hash[]
-  readonly card: Card
+  readonly certificate: Certificate
   readonly access: Access
   /** Absent if there was no room for it. */
   readonly commit?: Commit
@@ -33,8 +33,8 @@ export class Quarantine {
     return latest ? originOf(latest.id).sequence : 0
   }
 
-  cardOf(writer: Writer): Card | undefined {
-    return this.latest.get(writer)?.card
+  certificateOf(writer: Writer): Certificate | undefined {
+    return this.latest.get(writer)?.certificate
   }
 
   /** Makes the pull go on past what is here. */
@@ -46,12 +46,12 @@ export class Quarantine {
   }
 
   /** Returns whether it was taken. */
-  park(commit: Commit, card: Card, access: Access): boolean {
+  park(commit: Commit, certificate: Certificate, access: Access): boolean {
     const { id, parents, writer } = commit
     if ((this.ids += 1 + parents.length) > MAX_IDS) return false
     const fits = this.bytes + sizeOf(commit) <= MAX_BYTES
     if (fits) this.bytes += sizeOf(commit)
-    const parked = { id, parents, card, access, commit: fits ? commit : undefined }
+    const parked = { id, parents, certificate, access, commit: fits ? commit : undefined }
     this.parked.set(id, parked)
     this.latest.set(writer, parked)
     return true

@@ -8,7 +8,7 @@ import { knowledgeCodec, type KnowledgeVector } from './commit.js'
 export const MAX_REPORTED = 4096
 const MAX_REPORT_BYTES = 4 * 1024 * 1024
 
-export interface Mark {
+export interface PresenceChoice {
   readonly id: ObjectId
   readonly presence: 'pinned' | 'on-demand' | 'expelled'
 }
@@ -23,7 +23,7 @@ export interface Report {
   readonly missingCount: number
   readonly missing: readonly ObjectId[]
   /** What it has chosen to keep, or not to. */
-  readonly marks: readonly Mark[]
+  readonly choices: readonly PresenceChoice[]
 }
 
 export interface SignedReport {
@@ -39,8 +39,8 @@ const reportCodec = struct<Report>({
   knowledge: knowledgeCodec,
   missingCount: uint(),
   missing: list(objectIdCodec, MAX_REPORTED),
-  marks: list(
-    struct<Mark>({ id: objectIdCodec, presence: oneOf(['pinned', 'on-demand', 'expelled']) }),
+  choices: list(
+    struct<PresenceChoice>({ id: objectIdCodec, presence: oneOf(['pinned', 'on-demand', 'expelled']) }),
     MAX_REPORTED,
   ),
 })

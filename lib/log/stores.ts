@@ -9,13 +9,13 @@ import {
   type Access,
   type Role,
 } from '../members/access.js'
-import { rootStoreOf, type Card } from '../members/cards.js'
+import { rootStoreOf, type Certificate } from '../members/certificates.js'
 import type { DeviceId, Hash, StoreId, StoreNumber, UserId } from '../model/ids.js'
 import type { Dot } from '../model/version-vector.js'
 import type { Context } from './context.js'
 import type { Identity } from './identity.js'
 import { deleteSome, storeKey } from './keys.js'
-import type { Mark } from './report.js'
+import type { PresenceChoice } from './report.js'
 
 export interface Store {
   readonly number: StoreNumber
@@ -34,7 +34,7 @@ export interface Store {
   /** The first commit that this device signed after it had lost the right. Nobody takes it, or any that follows. */
   readonly forbidden?: Hash
   /** While it starts over: what this device had chosen to keep in it. */
-  readonly marks?: readonly Mark[]
+  readonly marks?: readonly PresenceChoice[]
   /** The member who said that this device no longer belongs. */
   readonly dismissedBy?: DeviceId
   /** The user has left it, and what only this device had has been copied out. */
@@ -87,9 +87,9 @@ export class Stores {
   }
 
   /** By the store's own member list, as far as this device knows it. */
-  roleOf({ number }: Store, card: Card): Role | undefined {
+  roleOf({ number }: Store, certificate: Certificate): Role | undefined {
     const store = this.get(number)
-    return store && roleIn(store.access, store.id, card)
+    return store && roleIn(store.access, store.id, certificate)
   }
 
   /** This device's. A device that was removed from its user keeps its own files, to change as it likes. */
@@ -97,7 +97,7 @@ export class Stores {
     const store = this.get(number)
     if (number === ROOT_STORE) return 'owner'
     if (!store?.arrived || store.dismissedBy || store.clearing) return undefined
-    const role = this.roleOf(store, this.identity.card)
+    const role = this.roleOf(store, this.identity.certificate)
     return role && store.refetching ? 'viewer' : role
   }
 
@@ -107,25 +107,25 @@ export class Stores {
   }
 
   /** Whether a device may be served from a store. */
-  isMember({ number }: Store, card: Card): boolean {
+  isMember({ number }: Store, certificate: Certificate): boolean {
     const store = this.get(number)
-    if (!store || store.clearing || isRevoked(store.access, card)) return false
-    if (card.user.id === this.identity.user.id) return !isRevoked(this.root.access, card)
-    return !!this.roleOf(store, card)
+    if (!store || store.clearing || isRevoked(store.access, certificate)) return false
+    if (certificate.user.id === this.identity.user.id) return !isRevoked(this.root.access, certificate)
+    return !!this.roleOf(store, certificate)
   }
 
   /** Whether a device may be spoken to about a store. */
-  mayRead({ number }: Store, card: Card): boolean {
+  mayRead({ number }: Store, certificate: Certificate): boolean {
     const store = this.get(number)
-    if (!store || store.clearing || isRevoked(store.access, card)) return false
-    if (this.isMember(store, card)) return true
-    if (store.arrived || card.user.id === this.identity.user.id) return false
+    if (!store || store.clearing || isRevoked(store.access, certificate)) return false
+    if (this.isMember(store, certificate)) return true
+    if (store.arrived || certificate.user.id === this.identity.user.id) return false
     // The user's Team Server has all the user's stores.
-    return !!this.contacts.get(store.id + card.user.id) || !!this.roleOf(this.root, card)
+    return !!this.contacts.get(store.id + certificate.user.id) || !!this.roleOf(this.root, certificate)
   }
 
-  sharedWith(card: Card): Store[] {
-    return this.all().filter((store) => this.mayRead(store, card))
+  sharedWith(certificate: Certificate): Store[] {
+    return this.all().filter((store) => this.mayRead(store, certificate))
   }
 
   addContact(store: StoreId, user: UserId): void {

@@ -8,7 +8,7 @@ import {
   writes,
   type Access,
 } from '../members/access.js'
-import { deviceOf, type Card } from '../members/cards.js'
+import { deviceOf, type Certificate } from '../members/certificates.js'
 import type { StoreRecord } from '../members/rights.js'
 import type { StoreId, UserId } from '../model/ids.js'
 import { covers } from '../model/version-vector.js'
@@ -22,19 +22,24 @@ export function appoints(record: StoreRecord): record is Extract<StoreRecord, { 
 /** Whether signed appointments lead from an owner in `known` to the author of a verified checkpoint. */
 export function provesAuthor(
   known: Access,
-  { store, author, appointments, writers, cards }: Checkpoint,
+  { store, author, appointments, writers, certificates }: Checkpoint,
 ): boolean {
-  const cardOf = new Map(writers.map(({ writer, card }) => [writer, cards[card]]))
+  const certificateOf = new Map(writers.map(({ writer, certificate }) => [writer, certificates[certificate]]))
   const appointed = new Map<UserId, UserId[]>()
   for (const commit of appointments.map(readCommit)) {
-    const card = cardOf.get(commit.writer)
-    if (!card || deviceOf(card) !== commit.author || commit.store !== store || isRevoked(known, card))
+    const certificate = certificateOf.get(commit.writer)
+    if (
+      !certificate ||
+      deviceOf(certificate) !== commit.author ||
+      commit.store !== store ||
+      isRevoked(known, certificate)
+    )
       continue
     const users = recordsIn(commit)
       .filter(appoints)
       .filter(({ user, version }) => !covers(registerIn(known.members, user)?.replaced ?? [], version.dot))
       .map(({ user }) => user)
-    appointed.set(card.user.id, [...(appointed.get(card.user.id) ?? []), ...users])
+    appointed.set(certificate.user.id, [...(appointed.get(certificate.user.id) ?? []), ...users])
   }
   const owners = new Set(membersOf(known).flatMap(({ id, role }) => (role === 'owner' ? id : [])))
   for (const owner of owners) for (const user of appointed.get(owner) ?? []) owners.add(user)
@@ -42,7 +47,7 @@ export function provesAuthor(
 }
 
 /** Whether `stated` is a senior owner's side of a dispute: by what is known, the author outranks all who are owners. */
-export function outranksOwners(known: Access, stated: Access, author: Card): boolean {
+export function outranksOwners(known: Access, stated: Access, author: Certificate): boolean {
   const seniorityOf = (user: UserId): number => membershipOf(known, user)?.seniority ?? Infinity
   const ousted = (user: UserId): boolean =>
     seniorityOf(author.user.id) < seniorityOf(user) &&
@@ -55,9 +60,14 @@ export function outranksOwners(known: Access, stated: Access, author: Card): boo
  * A former owner's work may be in no commit any more. Their checkpoint counts as their commits would: while they
  * may write, or when someone who may has taken it.
  */
-export function isVouchedCheckpoint(known: Access, store: StoreId, author: Card, bringer: Card): boolean {
+export function isVouchedCheckpoint(
+  known: Access,
+  store: StoreId,
+  author: Certificate,
+  bringer: Certificate,
+): boolean {
   const owned = membershipOf(known, author.user.id)?.seniority !== undefined && !isRevoked(known, author)
-  return owned && [author, bringer].some((card) => writes(roleIn(known, store, card)))
+  return owned && [author, bringer].some((certificate) => writes(roleIn(known, store, certificate)))
 }
 
 export function oustsOwner(record: StoreRecord): record is Extract<StoreRecord, { type: 'member' }> {

@@ -9,7 +9,7 @@ import {
   type Register,
   type Version,
 } from '../model/register.js'
-import { deviceOf, rootStoreOf, type Card, type User } from './cards.js'
+import { deviceOf, rootStoreOf, type Certificate, type User } from './certificates.js'
 
 export const ROLES = ['none', 'viewer', 'editor', 'owner'] as const
 export type Standing = (typeof ROLES)[number]
@@ -51,7 +51,7 @@ export type AccessRecord =
       readonly version: Version<boolean>
     }
   /** Introduces a device. In a root store, `store` says which shared store can be had from it. */
-  | { readonly type: 'card'; readonly card: Card; readonly store?: StoreId }
+  | { readonly type: 'certificate'; readonly certificate: Certificate; readonly store?: StoreId }
 
 type Registers<Value> = readonly (readonly [key: string, register: Register<Value>])[]
 
@@ -119,7 +119,7 @@ export function accessOf(record: AccessRecord): Access {
         ...NO_ACCESS,
         revocations: [{ user: record.user, device: record.device, spared: record.spared }],
       }
-    case 'card':
+    case 'certificate':
       return NO_ACCESS
   }
 }
@@ -171,11 +171,12 @@ export function membersOf(access: Access): Member[] {
   return members
 }
 
-export function isRevoked({ revocations }: Access, card: Card): boolean {
+export function isRevoked({ revocations }: Access, certificate: Certificate): boolean {
   return revocations.some(({ user, device, spared }) => {
-    const at = user === card.user.id ? card.chain.findIndex((link) => link.device === device) : -1
-    const next = card.chain[at + 1]?.device
-    return at >= 0 && (device === deviceOf(card) || !next || !spared.includes(next))
+    const at =
+      user === certificate.user.id ? certificate.chain.findIndex((link) => link.device === device) : -1
+    const next = certificate.chain[at + 1]?.device
+    return at >= 0 && (device === deviceOf(certificate) || !next || !spared.includes(next))
   })
 }
 
@@ -192,20 +193,22 @@ export function enrolmentsOf(access: Access): { user: UserId; server: UserId }[]
 }
 
 /** A Team Server is a viewer for as long as some member has it enrolled. */
-export function roleIn(access: Access, store: StoreId, card: Card): Role | undefined {
-  if (isRevoked(access, card)) return undefined
+export function roleIn(access: Access, store: StoreId, certificate: Certificate): Role | undefined {
+  if (isRevoked(access, certificate)) return undefined
   const serves = (): boolean =>
-    enrolmentsOf(access).some(({ user, server }) => server === card.user.id && userRole(access, store, user))
-  return userRole(access, store, card.user.id) ?? (serves() ? 'viewer' : undefined)
+    enrolmentsOf(access).some(
+      ({ user, server }) => server === certificate.user.id && userRole(access, store, user),
+    )
+  return userRole(access, store, certificate.user.id) ?? (serves() ? 'viewer' : undefined)
 }
 
 /** The versions that put a former member, or a former server, out. Undefined for one who never belonged. */
-export function removalOf(access: Access, card: Card): ReturnType<typeof dotsOf> | undefined {
-  const user = card.user.id
+export function removalOf(access: Access, certificate: Certificate): ReturnType<typeof dotsOf> | undefined {
+  const user = certificate.user.id
   const served = access.enrolments
     .filter(([key]) => key.endsWith(user))
     .flatMap(([, { heads }]) => dotsOf(heads))
   const member = registerIn(access.members, user)
-  if (isRevoked(access, card)) return []
+  if (isRevoked(access, certificate)) return []
   return member ? dotsOf(member.heads) : served.length > 0 ? served : undefined
 }

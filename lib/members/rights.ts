@@ -12,7 +12,7 @@ import {
   type Access,
   type AccessRecord,
 } from './access.js'
-import type { Card } from './cards.js'
+import type { Certificate } from './certificates.js'
 
 export type StoreRecord = ObjectRecord | AccessRecord
 
@@ -21,13 +21,13 @@ export function isAccessRecord(record: StoreRecord): record is AccessRecord {
 }
 
 /** A record by which users speak only of themselves: any member may write one. */
-function isPersonal(record: StoreRecord, author: Card): boolean {
+function isPersonal(record: StoreRecord, author: Certificate): boolean {
   if (!isAccessRecord(record) || record.type === 'found') return false
-  return record.type === 'card' || record.user === author.user.id
+  return record.type === 'certificate' || record.user === author.user.id
 }
 
 /** A removed device no longer speaks for its user: it could shut out the others, or enrol a reader. */
-export function isPersonalCommit(now: Access, records: readonly StoreRecord[], author: Card): boolean {
+export function isPersonalCommit(now: Access, records: readonly StoreRecord[], author: Certificate): boolean {
   return (
     records.length > 0 && !isRevoked(now, author) && records.every((record) => isPersonal(record, author))
   )
@@ -62,7 +62,7 @@ export function winsDispute(now: Access, past: Access, after: Access): boolean {
 export function wasAllowed(
   past: Access,
   store: StoreId,
-  author: Card,
+  author: Certificate,
   records: readonly StoreRecord[],
 ): boolean {
   const [first] = records
@@ -81,7 +81,7 @@ export function wasAllowed(
         const leaves = isPersonal(record, author) && standing === 'none' && seniority === undefined
         return shared && (role === 'owner' || leaves)
       }
-      case 'card':
+      case 'certificate':
       case 'enroll':
       case 'revoke':
         return isPersonal(record, author)

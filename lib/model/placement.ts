@@ -2,7 +2,7 @@ import { sha256, type DeviceId, type ObjectId } from './ids.js'
 
 /**
  * Rendezvous hashing: the servers that keep an object are those that score highest with it. Adding or removing
- * a server therefore moves only that server's share. `replicas` 0 means all.
+ * a server therefore moves only the files assigned to that server. `replicas` 0 means all.
  */
 export function keepersOf(
   object: ObjectId,

@@ -5,7 +5,7 @@ import { storeKey } from '../log/keys.js'
 import type { Store } from '../log/stores.js'
 import type { Worker } from '../log/worker.js'
 import { joinAccess, type Access } from '../members/access.js'
-import { deviceOf, type Card } from '../members/cards.js'
+import { deviceOf, type Certificate } from '../members/certificates.js'
 import type { Hash, StoreNumber } from '../model/ids.js'
 import type { Replica } from '../tree/replica.js'
 import type { Shelf } from './shelf.js'
@@ -70,7 +70,7 @@ export class Applier {
     return true
   }
 
-  private applyPage(store: Store, author: Card, hash: Hash): void {
+  private applyPage(store: Store, author: Certificate, hash: Hash): void {
     const { tree, history, identity } = this.replica
     const records = decodePage(this.shelf.page(store, hash) as Buffer)
     tree.apply(store.number, records, author.user.id)
@@ -84,15 +84,15 @@ export class Applier {
 
   private finish(store: Store, checkpoint: Checkpoint): void {
     const { log, accessLog, identity, stores } = this.replica
-    const { cards, states, heads } = checkpoint
+    const { certificates, states, heads } = checkpoint
     const keys = states.map((state) => accessLog.keep(store, state))
-    const writers = checkpoint.writers.map(({ writer, sequence, card, steps }) => ({
+    const writers = checkpoint.writers.map(({ writer, sequence, certificate, steps }) => ({
       writer,
       sequence,
-      card: cards[card] as Card,
+      certificate: certificates[certificate] as Certificate,
       steps: steps.map(({ from, state }) => ({ from, access: keys[state] as string })),
     }))
-    for (const card of [checkpoint.author, ...cards]) identity.learn(card)
+    for (const certificate of [checkpoint.author, ...certificates]) identity.learn(certificate)
     for (const introduction of checkpoint.introductions) accessLog.introduce(store, introduction)
     for (const signed of checkpoint.appointments) accessLog.keepAppointment(store, readCommit(signed))
     if (countMissing(checkpoint.writers, log.knowledge(store)) > 0) this.noteGap(store, checkpoint)

@@ -173,7 +173,7 @@ export class Checkpoints {
     const { database, log, gaps } = this.replica
     const checkpoint = readGenuine(store, signed)
     if (this.applier.isApplying(store)) await this.applier.worker.drain()
-    if (!peer.card || !isTrusted(this.replica, store, checkpoint, peer.card)) return false
+    if (!peer.certificate || !isTrusted(this.replica, store, checkpoint, peer.certificate)) return false
     // One that brings nothing new leaves no gap to fill, yet this device must be able to hand its history on.
     const withHistory =
       countMissing(checkpoint.writers, log.knowledge(store)) === 0 && gaps.in(store.number).length === 0

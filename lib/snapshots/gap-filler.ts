@@ -127,11 +127,14 @@ export class GapFiller {
     const { replica, shelf } = this
     const { database, gaps, env } = replica
     const { checkpoint: signed } = await peer.request('history', { store: store.id, knowledge: gap.writers })
-    if (!signed || !peer.card) return
+    if (!signed || !peer.certificate) return
     const checkpoint = readGenuine(store, signed)
     const { id, writers, history } = checkpoint
     if (countMissing(gap.writers, writers) > 0 || (history.lacksBefore ?? -1) >= gap.latest) return
-    if (!shelf.of(store).some((own) => own.id === id) && !isTrusted(replica, store, checkpoint, peer.card))
+    if (
+      !shelf.of(store).some((own) => own.id === id) &&
+      !isTrusted(replica, store, checkpoint, peer.certificate)
+    )
       return
     await shelf.holding(store, async () => {
       await fetchPages(database, shelf, peer, store, history.pages)

@@ -5,7 +5,7 @@ import type { WriterFacts } from '../log/commit-log.js'
 import { keyOf, storeKey } from '../log/keys.js'
 import type { Store } from '../log/stores.js'
 import type { Access } from '../members/access.js'
-import type { Card } from '../members/cards.js'
+import type { Certificate } from '../members/certificates.js'
 import { sha256, type Hash } from '../model/ids.js'
 import { aliasRecords, objectRecordCodec, recordsOf, type ObjectRecord } from '../model/records.js'
 import { changeTime } from '../model/register.js'
@@ -115,16 +115,16 @@ function summarise(
   { log, accessLog, identity }: Replica,
   store: Store,
 ): Omit<Header, 'pages' | 'records' | 'history'> {
-  const cards = new Map<string, Card>()
+  const certificates = new Map<string, Certificate>()
   const states = new Map<string, Access>()
   const positionIn = <Value>(list: Map<string, Value>, key: string, value: Value): number =>
     [...list.set(key, value).keys()].indexOf(key)
   const writers = log.knowledge(store).map(({ writer, sequence }): WriterSummary => {
-    const { card, steps } = log.factsOf(store, writer) as WriterFacts
+    const { certificate, steps } = log.factsOf(store, writer) as WriterFacts
     return {
       writer,
       sequence,
-      card: positionIn(cards, card.signature, card),
+      certificate: positionIn(certificates, certificate.signature, certificate),
       steps: steps.map(({ from, access }) => ({
         from,
         state: positionIn(states, access, accessLog.stateOf(store, access)),
@@ -133,10 +133,10 @@ function summarise(
   })
   return {
     store: store.id,
-    author: identity.card,
+    author: identity.certificate,
     heads: log.heads(store),
     writers,
-    cards: [...cards.values()],
+    certificates: [...certificates.values()],
     states: [...states.values()],
     introductions: accessLog.introductionsIn(store),
     appointments: accessLog.appointmentsIn(store),

@@ -8,7 +8,7 @@ import {
 import { ROOT_STORE, type Store } from '../log/stores.js'
 import { isVouchedCheckpoint, outranksOwners, provesAuthor } from '../log/succession.js'
 import { joinAccess, NO_ACCESS, roleIn, storeIdOf } from '../members/access.js'
-import type { Card } from '../members/cards.js'
+import type { Certificate } from '../members/certificates.js'
 import type { Replica } from '../tree/replica.js'
 
 /** Reads a checkpoint from a peer. Throws if it is forged or is of another store. */
@@ -28,7 +28,7 @@ export function isTrusted(
   replica: Replica,
   { number }: Store,
   checkpoint: Checkpoint,
-  bringer: Card,
+  bringer: Certificate,
 ): boolean {
   const { author, states } = checkpoint
   const store = replica.stores.get(number)
@@ -53,8 +53,8 @@ export function isTrusted(
  * An owner does. Until the store has arrived, so does whoever it is being fetched from on trust: the inviter or the
  * user's Team Server. After that, a server could name itself an owner.
  */
-function speaksForMembers({ stores }: Replica, store: Store, card: Card): boolean {
-  if (stores.roleOf(store, card) === 'owner') return true
-  const isOwnServer = store.number !== ROOT_STORE && !!stores.roleOf(stores.root, card)
-  return !store.arrived && (isOwnServer || !stores.isMember(store, card))
+function speaksForMembers({ stores }: Replica, store: Store, certificate: Certificate): boolean {
+  if (stores.roleOf(store, certificate) === 'owner') return true
+  const isOwnServer = store.number !== ROOT_STORE && !!stores.roleOf(stores.root, certificate)
+  return !store.arrived && (isOwnServer || !stores.isMember(store, certificate))
 }

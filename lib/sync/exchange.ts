@@ -106,7 +106,9 @@ export class Exchange {
     if (view.heads.join() !== heads.join()) Object.assign(view, { heads, fruitless: false, failures: 0 })
     const { log, database, identity, stores } = this.replica
     const vouches =
-      !!peer.card && peer.card.user.id !== identity.user.id && writes(stores.roleOf(store, peer.card))
+      !!peer.certificate &&
+      peer.certificate.user.id !== identity.user.id &&
+      writes(stores.roleOf(store, peer.certificate))
     const confirms = vouches && heads.join() === log.heads(store).join()
     if (confirms) database.transact(() => log.markConfirmed(store))
     void this.puller.catchUp(store.number)

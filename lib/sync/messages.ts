@@ -9,7 +9,7 @@ import {
   type SignedCommit,
 } from '../log/commit.js'
 import { signedReportCodec, type SignedReport } from '../log/report.js'
-import { cardCodec, chainCodec, type Card, type Certificate } from '../members/cards.js'
+import { certificateCodec, chainCodec, type Certificate, type Endorsement } from '../members/certificates.js'
 import { MAX_FILTER_BYTES } from '../model/bloom.js'
 import { MAX_CHUNK_BYTES, type Content } from '../model/content.js'
 import type { DeviceId, Hash, Name, ObjectId, StoreId } from '../model/ids.js'
@@ -55,8 +55,8 @@ export type Verdict = 'open' | 'used' | 'expired' | 'unknown' | 'withdrawn'
 
 /** Messages that need no reply. */
 export type Notice =
-  /** The card is withheld from a device that is not known to share a store. */
-  | { readonly type: 'hello'; readonly card?: Card }
+  /** The certificate is withheld from a device that is not known to share a store. */
+  | { readonly type: 'hello'; readonly certificate?: Certificate }
   | ({ readonly type: 'heads' } & StoreHeads)
   | { readonly type: 'push'; readonly store: StoreId; readonly commit: SignedCommit }
   /** S_x: what the sender has gained since the last acknowledgement. It counts once `heads` are here. */
@@ -105,12 +105,20 @@ export interface Requests {
   keeps: [{ store: StoreId; localContent: readonly Holding[] }, { answers: readonly boolean[] }]
   probe: [object, { busy: boolean; stores: readonly StoreHeads[] }]
   /** The signature is of the link's binding, by a recovery key. */
-  recover: [{ key: DeviceId; signature: string }, { cards?: { key: Card; server: Card } }]
+  recover: [
+    { key: DeviceId; signature: string },
+    { certificates?: { key: Certificate; server: Certificate } },
+  ]
   /** Each side proves that it knows a code before anything else is said. */
-  knock: [{ proof: Hash }, { verdict: Verdict; proof?: Hash }]
+  proveCode: [{ proof: Hash }, { verdict: Verdict; proof?: Hash }]
   redeem: [
-    { proof: Hash; card: Card },
-    { verdict: Verdict; card?: Card; chain?: readonly Certificate[]; share?: { store: StoreId; name: Name } },
+    { proof: Hash; certificate: Certificate },
+    {
+      verdict: Verdict
+      certificate?: Certificate
+      chain?: readonly Endorsement[]
+      share?: { store: StoreId; name: Name }
+    },
   ]
 }
 
@@ -133,7 +141,7 @@ const knowledge = knowledgeCodec
 const tag = hex(DEVICE_TAG_DIGITS / 2)
 
 const notice = union<Notice>({
-  hello: struct({ card: optional(cardCodec) }),
+  hello: struct({ certificate: optional(certificateCodec) }),
   heads: struct({ store, heads }),
   push: struct({ store, commit: signedCommitCodec }),
   set: struct({ store, heads, filter, count: uint(), upTo: uint(2 ** 47) }),
@@ -159,8 +167,8 @@ const query = union<Query>({
     ),
   }),
   probe: struct({}),
-  knock: struct({ proof: hashCodec }),
-  redeem: struct({ proof: hashCodec, card: cardCodec }),
+  proveCode: struct({ proof: hashCodec }),
+  redeem: struct({ proof: hashCodec, certificate: certificateCodec }),
   recover: struct({ key: deviceIdCodec, signature: hex(SIGNATURE_BYTES) }),
   history: struct({ store, knowledge }),
 })
@@ -173,14 +181,14 @@ const answer = union<Answer>({
   has: answers,
   keeps: answers,
   probe: struct({ busy: bool, stores: list(struct({ store, heads }), MAX_STORES) }),
-  knock: struct({ verdict, proof: optional(hashCodec) }),
+  proveCode: struct({ verdict, proof: optional(hashCodec) }),
   redeem: struct({
     verdict,
-    card: optional(cardCodec),
+    certificate: optional(certificateCodec),
     chain: optional(chainCodec),
     share: optional(struct({ store, name: nameCodec })),
   }),
-  recover: struct({ cards: optional(struct({ key: cardCodec, server: cardCodec })) }),
+  recover: struct({ certificates: optional(struct({ key: certificateCodec, server: certificateCodec })) }),
   history: struct({ checkpoint: optional(signedCheckpointCodec) }),
 })
 

@@ -2,7 +2,7 @@ import { decode, encode, encodedLength } from '../base/codec.js'
 import { disposable, dispose, retain } from '../base/disposal.js'
 import type { Cancel, Environment } from '../base/environment.js'
 import { isShortage, messageOf, ProtocolError } from '../base/errors.js'
-import type { Card } from '../members/cards.js'
+import type { Certificate } from '../members/certificates.js'
 import type { DeviceId } from '../model/ids.js'
 import type { Link } from '../net/network.js'
 import {
@@ -60,7 +60,7 @@ const MAX_BACKLOG_BYTES = 64 * 1024 * 1024
 export class Peer {
   readonly device: DeviceId
   /** Set once the peer has shown whose device it is. */
-  card: Card | undefined
+  certificate: Certificate | undefined
   /** If it speaks another version of the protocol, a sentence that says which device to update. */
   mismatch: string | undefined
   open = true

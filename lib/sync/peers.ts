@@ -3,7 +3,7 @@ import type { Cancel } from '../base/environment.js'
 import { ProtocolError } from '../base/errors.js'
 import { Signal } from '../base/signal.js'
 import type { Store } from '../log/stores.js'
-import { deviceOf, isGenuine, type Card } from '../members/cards.js'
+import { deviceOf, isGenuine, type Certificate } from '../members/certificates.js'
 import type { DeviceId, StoreId } from '../model/ids.js'
 import type { Link } from '../net/network.js'
 import type { Replica } from '../tree/replica.js'
@@ -18,7 +18,7 @@ type QueryHandler<Type extends keyof Requests> = (
 
 /** An unknown device gets this long to redeem a code. One that used to share a store may stay, or it would redial. */
 export const STRANGER_MS = 20_000
-/** A card is shown again only when it changes. Checking one is costly, and anyone may send them. */
+/** A certificate is shown again only when it changes. Checking one is costly, and anyone may send them. */
 const MAX_GREETINGS = 64
 
 /** The connected devices: who each is, what it may see, and where its messages go. */
@@ -27,7 +27,7 @@ export class Peers {
   readonly linked = new Signal<[Peer]>()
   /** A device that shares a store with this one. Again whenever the stores that it shares may have changed. */
   readonly met = new Signal<[Peer]>()
-  /** A device that has shown its card, member or not. Again whenever rights may have changed. */
+  /** A device that has shown its certificate, member or not. Again whenever rights may have changed. */
   readonly identified = new Signal<[Peer]>()
   /** A device has spoken of a store that is here, and that it may not read. */
   readonly turnedAway = new Signal<[Peer, Store]>()
@@ -46,13 +46,13 @@ export class Peers {
 
   private readonly peers = new Map<DeviceId, Peer>()
   private readonly strangers = new Map<Peer, Cancel>()
-  /** The revision of our card that each has been shown. */
+  /** The revision of our certificate that each has been shown. */
   private readonly shown = new WeakMap<Peer, number>()
   private readonly noticeHandlers = new Map<string, NoticeHandler<never>>()
   private readonly queryHandlers = new Map<string, QueryHandler<never>>()
 
   constructor(private readonly replica: Replica) {
-    this.onNotice('hello', (peer, { card }) => card && this.greeted(peer, card))
+    this.onNotice('hello', (peer, { certificate }) => certificate && this.greeted(peer, certificate))
     replica.stores.changed.on(() => {
       for (const peer of this.all()) this.reconsider(peer)
     })
@@ -104,62 +104,65 @@ export class Peers {
     return peer && !this.strangers.has(peer) ? peer : undefined
   }
 
-  /** The cards of all devices that share a store with this one, connected or not, unless it was dismissed. */
-  known(withDormant = false): Card[] {
+  /** The certificates of all devices that share a store with this one, connected or not, unless it was dismissed. */
+  known(withDormant = false): Certificate[] {
     const { identity, stores } = this.replica
     return identity
       .others()
       .filter(
-        (card) =>
-          (withDormant || !card.dormant) && stores.sharedWith(card).some((store) => !store.dismissedBy),
+        (certificate) =>
+          (withDormant || !certificate.dormant) &&
+          stores.sharedWith(certificate).some((store) => !store.dismissedBy),
       )
   }
 
   /** This user's other devices. */
-  siblings(withDormant = false): Card[] {
+  siblings(withDormant = false): Certificate[] {
     return this.known(withDormant).filter(({ user }) => user.id === this.replica.identity.user.id)
   }
 
   storesOf(peer: Peer): Store[] {
-    return peer.card ? this.replica.stores.sharedWith(peer.card) : []
+    return peer.certificate ? this.replica.stores.sharedWith(peer.certificate) : []
   }
 
   /** Undefined unless the peer may read it. */
   storeFor(peer: Peer, id: StoreId): Store | undefined {
     const { stores } = this.replica
     const store = stores.byId(id)
-    return store && peer.card && stores.mayRead(store, peer.card) ? store : undefined
+    return store && peer.certificate && stores.mayRead(store, peer.certificate) ? store : undefined
   }
 
   /** For answering a request. A store that the peer may not read looks like one that is not here. */
   requireStore(peer: Peer, id: StoreId): Store {
     const store = this.storeFor(peer, id)
     // A mere contact is pulled from, and not served until the member list confirms it.
-    if (!store || !this.replica.stores.isMember(store, peer.card as Card))
+    if (!store || !this.replica.stores.isMember(store, peer.certificate as Certificate))
       throw new PeerUnavailable('no such store')
     return store
   }
 
   in(store: Store): Peer[] {
-    return this.all().filter(({ card }) => card && this.replica.stores.mayRead(store, card))
+    return this.all().filter(
+      ({ certificate }) => certificate && this.replica.stores.mayRead(store, certificate),
+    )
   }
 
   closeAll(): void {
     for (const peer of this.all()) peer.close()
   }
 
-  /** Takes a card from the device itself, in a greeting or with a code. */
-  greeted(peer: Peer, card: Card): void {
-    const known = isDeepStrictEqual(card, this.replica.identity.cardOf(peer.device))
-    if (deviceOf(card) !== peer.device || !(known || isGenuine(card)))
-      throw new ProtocolError('its card is false')
-    peer.card = card
+  /** Takes a certificate from the device itself, in a greeting or with a code. */
+  greeted(peer: Peer, certificate: Certificate): void {
+    const known = isDeepStrictEqual(certificate, this.replica.identity.certificateOf(peer.device))
+    if (deviceOf(certificate) !== peer.device || !(known || isGenuine(certificate)))
+      throw new ProtocolError('its certificate is false')
+    peer.certificate = certificate
     this.mismatched.delete(peer.device)
     this.reconsider(peer)
   }
 
   noteVersion(device: DeviceId, layer: 'protocol' | 'link protocol', theirs: number, ours: number): void {
-    const name = this.replica.identity.cardOf(device)?.name
+    const name = this.replica.identity.certificateOf(device)?.name
     const older = theirs < ours ? (name ?? 'that device') : 'this device'
     const sentence =
       `${name ?? 'A device that answered'} speaks ${layer} ${theirs} and this device speaks ${ours}. ` +
@@ -172,22 +175,22 @@ export class Peers {
 
   private reconsider(peer: Peer): void {
     const { identity, stores, database, env } = this.replica
-    const card = peer.card ?? identity.cardOf(peer.device)
-    const shares = card && stores.sharedWith(card).length > 0
-    if (shares && this.shown.get(peer) !== identity.card.revision) {
-      this.shown.set(peer, identity.card.revision)
-      peer.notify({ type: 'hello', card: identity.card })
+    const certificate = peer.certificate ?? identity.certificateOf(peer.device)
+    const shares = certificate && stores.sharedWith(certificate).length > 0
+    if (shares && this.shown.get(peer) !== identity.certificate.revision) {
+      this.shown.set(peer, identity.certificate.revision)
+      peer.notify({ type: 'hello', certificate: identity.certificate })
     }
-    if (peer.card) this.identified.emit(peer)
-    if (shares && peer.card) {
+    if (peer.certificate) this.identified.emit(peer)
+    if (shares && peer.certificate) {
       this.strangers.get(peer)?.()
       this.strangers.delete(peer)
-      database.transact(() => identity.learn(card))
+      database.transact(() => identity.learn(certificate))
       this.met.emit(peer)
     } else if (!this.strangers.has(peer)) {
       this.strangers.set(
         peer,
-        env.clock.after(STRANGER_MS, () => identity.cardOf(peer.device) ?? peer.close()),
+        env.clock.after(STRANGER_MS, () => identity.certificateOf(peer.device) ?? peer.close()),
       )
     }
   }

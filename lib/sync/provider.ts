@@ -116,17 +116,17 @@ export class Provider {
   }
 
   /** A Team Server drops a store when its user leaves it, so other members cannot count on it. */
-  private mayRelyOnThis({ access }: Store, { card }: Peer): boolean {
+  private mayRelyOnThis({ access }: Store, { certificate }: Peer): boolean {
     const { isServer, user: own } = this.replica.identity
-    if (!isServer || card?.user.id === own.id) return true
-    return enrolmentsOf(access).some(({ user, server }) => server === own.id && user === card?.user.id)
+    if (!isServer || certificate?.user.id === own.id) return true
+    return enrolmentsOf(access).some(({ user, server }) => server === own.id && user === certificate?.user.id)
   }
 
   /** The version with this content, if this device means to go on keeping its file. */
   private pinnedVersion(store: Store, { object, content, past }: Holding): BodyVersion | undefined {
     const { objects, localContent, history } = this.replica
     const row = objects.get({ store: store.number, id: object })
-    if (!row || localContent.presenceOf(row) !== 'pinned' || localContent.share?.wants(row) === false)
+    if (!row || localContent.presenceOf(row) !== 'pinned' || localContent.assignment?.wants(row) === false)
       return undefined
     const gone = (above: Row): boolean =>
       this.leaving.includes(keyOf(above)) || (kindOf(above.id) === 'anchor' && !above.slot)
@@ -144,11 +144,11 @@ export class Provider {
   }
 
   /** Returns false if this device began to drop the file while the content was being read. */
-  private promise(store: Store, holding: Holding, { card }: Peer): boolean {
+  private promise(store: Store, holding: Holding, { certificate }: Peer): boolean {
     const { database, localContent, identity } = this.replica
     const version = this.pinnedVersion(store, holding)
     if (!version) return false
-    const owed = !identity.isServer && card?.user.id !== identity.user.id
+    const owed = !identity.isServer && certificate?.user.id !== identity.user.id
     database.transact(() =>
       localContent.kept.add({ store: store.number, id: holding.object }, version, { owed }),
     )

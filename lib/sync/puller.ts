@@ -130,7 +130,7 @@ export class Puller {
       !store ||
       (store.arrived && !store.refetching) ||
       this.replica.log.length(store) === 0 ||
-      !stores.roleOf(store, this.replica.identity.card)
+      !stores.roleOf(store, this.replica.identity.certificate)
     )
       return
     database.transact(() => stores.markArrived(store))

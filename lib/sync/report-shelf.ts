@@ -12,7 +12,7 @@ interface Summary {
 
 /** Counted as they are sent. Decoded, they take several times as much. */
 const CACHED_BYTES = 4 * 1024 * 1024
-/** In each store, for all the devices whose cards are unknown. Any member can make up such devices. */
+/** In each store, for all the devices whose certificates are unknown. Any member can make up such devices. */
 export const MAX_UNKNOWN_BYTES = 8 * 1024 * 1024
 
 /** Keeps each device's latest report on each store. Only a summary of each stays in memory. */
@@ -43,9 +43,11 @@ export class ReportShelf {
     return report
   }
 
-  /** Whether a report of this size may be kept, though its device's card is unknown. */
+  /** Whether a report of this size may be kept, though its device's certificate is unknown. */
   hasRoomForUnknown({ store, device }: Report, bytes: number): boolean {
-    const others = [...this.all(store)].filter(([id]) => id !== device && !this.replica.identity.cardOf(id))
+    const others = [...this.all(store)].filter(
+      ([id]) => id !== device && !this.replica.identity.certificateOf(id),
+    )
     const taken = others.reduce((sum, [, summary]) => sum + summary.bytes, 0)
     return others.length < MAX_TAGS && taken + bytes <= MAX_UNKNOWN_BYTES
   }

@@ -8,7 +8,7 @@ import {
   MAX_REPORTED,
   readReport,
   signReport,
-  type Mark,
+  type PresenceChoice,
   type Report,
   type SignedReport,
 } from '../log/report.js'
@@ -50,7 +50,7 @@ export class Reports {
       localContent.availability.grew,
       localContent.queue.grew,
       localContent.chose,
-      identity.cardsChanged,
+      identity.certificatesChanged,
     ]) {
       signal.on(() => this.soon())
     }
@@ -78,8 +78,8 @@ export class Reports {
     const inherited = localContent.presenceOf(objects.rootFolder(store.number))
     const chosen = (['pinned', 'on-demand', 'expelled'] as const).flatMap((presence) =>
       localContent
-        .marked(presence)
-        .flatMap((row): Mark[] => (row.store === store.number ? [{ id: row.id, presence }] : [])),
+        .chosenAs(presence)
+        .flatMap((row): PresenceChoice[] => (row.store === store.number ? [{ id: row.id, presence }] : [])),
     )
     return {
       store: store.id,
@@ -87,7 +87,7 @@ export class Reports {
       knowledge: log.knowledge(store),
       missingCount: localContent.queue.length(store.number),
       missing: localContent.queue.after(store.number, 0, MAX_REPORTED).map(({ id }) => id),
-      marks: [{ id: ROOT, presence: inherited }, ...chosen].slice(0, MAX_REPORTED),
+      choices: [{ id: ROOT, presence: inherited }, ...chosen].slice(0, MAX_REPORTED),
     }
   }
 
@@ -154,7 +154,7 @@ export class Reports {
   }
 
   private offer(store: Store, device: DeviceId, revision: number, peers: Peer[]): void {
-    if (!this.replica.identity.cardOf(device)) return
+    if (!this.replica.identity.certificateOf(device)) return
     const behind = peers.filter(
       (peer) => peer.device !== device && this.revisionAt(peer, store, device) < revision,
     )
@@ -176,9 +176,13 @@ export class Reports {
     if (!store || device === identity.device) return
     if (revision <= (this.shelf.all(store.id).get(device)?.revision ?? 0)) return
     if (!isSignedBy(device, signed)) throw new ProtocolError('a report does not match its signature')
-    const card = identity.cardOf(device)
-    // The card of a device met only through others may come just after its report.
-    if (card ? !stores.mayRead(store, card) : !this.shelf.hasRoomForUnknown(report, signed.bytes.length))
+    const certificate = identity.certificateOf(device)
+    // The certificate of a device met only through others may come just after its report.
+    if (
+      certificate
+        ? !stores.mayRead(store, certificate)
+        : !this.shelf.hasRoomForUnknown(report, signed.bytes.length)
+    )
       return
     try {
       this.shelf.put(report, { ...signed, bytes: Buffer.from(signed.bytes) })

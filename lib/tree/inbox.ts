@@ -7,7 +7,7 @@ import type { Identity } from '../log/identity.js'
 import { Quarantine } from '../log/quarantine.js'
 import type { Store, Stores } from '../log/stores.js'
 import { isRevoked, roleIn, writes } from '../members/access.js'
-import type { Card } from '../members/cards.js'
+import type { Certificate } from '../members/certificates.js'
 import {
   isAccessRecord,
   isPersonalCommit,
@@ -52,9 +52,10 @@ export class Inbox {
 
     verifyCommit(commit)
     const records = recordsIn(commit)
-    const card = commit.card ?? quarantine.cardOf(commit.writer) ?? log.cardOf(store, commit.writer)
+    const certificate =
+      commit.certificate ?? quarantine.certificateOf(commit.writer) ?? log.certificateOf(store, commit.writer)
     const past = accessLog.join(pasts)
-    if (!card || commit.sequence < expected || !wasAllowed(past, store.id, card, records))
+    if (!certificate || commit.sequence < expected || !wasAllowed(past, store.id, certificate, records))
       return { outcome: 'refused' }
     if (records.some((record) => isForgedMove(record, commit)))
       throw new ProtocolError('a move names another author')
@@ -65,12 +66,12 @@ export class Inbox {
     const states = access === past && ancestors.length === 0 ? [] : [accessLog.join([store.access, access])]
     if (access.founding && !store.access.founding) states.push(access)
     const stands =
-      [store.access, ...states].some((it) => writes(roleIn(it, store.id, card))) ||
-      (ancestors.length === 0 && isPersonalCommit(store.access, records, card)) ||
-      (access !== past && !isRevoked(store.access, card) && winsDispute(store.access, past, access)) ||
+      [store.access, ...states].some((it) => writes(roleIn(it, store.id, certificate))) ||
+      (ancestors.length === 0 && isPersonalCommit(store.access, records, certificate)) ||
+      (access !== past && !isRevoked(store.access, certificate) && winsDispute(store.access, past, access)) ||
       store.resignations?.includes(commit.id) ||
       quarantine.isVouchedFor(commit.id)
-    if (!stands) return { outcome: quarantine.park(commit, card, access) ? 'parked' : 'refused' }
+    if (!stands) return { outcome: quarantine.park(commit, certificate, access) ? 'parked' : 'refused' }
     if (ancestors.some((ancestor) => !ancestor.commit)) {
       quarantine.vouchFor(ancestors)
       return { outcome: 'parked' }
@@ -78,19 +79,24 @@ export class Inbox {
 
     for (const ancestor of ancestors) {
       const earlier = ancestor.commit as Commit
-      this.apply(store, earlier, ancestor.card, recordsIn(earlier))
+      this.apply(store, earlier, ancestor.certificate, recordsIn(earlier))
       quarantine.release(ancestor)
     }
-    return { outcome: 'applied', records: this.apply(store, commit, card, records) }
+    return { outcome: 'applied', records: this.apply(store, commit, certificate, records) }
   }
 
-  private apply(store: Store, commit: Commit, card: Card, records: readonly StoreRecord[]): ObjectRecord[] {
+  private apply(
+    store: Store,
+    commit: Commit,
+    certificate: Certificate,
+    records: readonly StoreRecord[],
+  ): ObjectRecord[] {
     const changes = records.filter((record) => !isAccessRecord(record))
     if (this.log.has(store, commit.id)) return []
     this.context.database.transact(() => {
-      this.identity.learn(card)
+      this.identity.learn(certificate)
       this.accessLog.append(store, commit, records)
-      this.tree.apply(store.number, changes, card.user.id)
+      this.tree.apply(store.number, changes, certificate.user.id)
     })
     return changes
   }

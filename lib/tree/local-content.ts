@@ -3,7 +3,7 @@ import { scan, type Table } from '../db/database.js'
 import type { Context } from '../log/context.js'
 import type { Identity } from '../log/identity.js'
 import { keyOf, refOf, storeKey, type Ref } from '../log/keys.js'
-import type { Mark } from '../log/report.js'
+import type { PresenceChoice } from '../log/report.js'
 import type { Stores } from '../log/stores.js'
 import type { Worker } from '../log/worker.js'
 import { userRole } from '../members/access.js'
@@ -47,10 +47,10 @@ export class LocalContent {
   /** Inside the transaction: content that this device wrote has come into another store or object. */
   readonly returned = new Signal<[Ref, Content]>()
   readonly reviewer: Worker
-  /** On a server of a farm: which files are its share, and which others it has handed over. */
-  share: { wants(row: Row): boolean; hasReleased(row: Row): boolean } | undefined
+  /** On a server of a farm: which files are assigned to it, and which others it has handed over. */
+  assignment: { wants(row: Row): boolean; hasReleased(row: Row): boolean } | undefined
 
-  private readonly marks: Table<Presence>
+  private readonly choices: Table<Presence>
   /** Folders whose descendants may have another presence now, each with the last name done. */
   private readonly reviews: Table<string>
 
@@ -64,14 +64,15 @@ export class LocalContent {
     this.queue = new ContentQueue(context, objects)
     this.availability = new AvailabilityLog(context)
     this.kept = new KeptContent(context)
-    this.marks = database.table('presence marks')
+    this.choices = database.table('presence marks')
     this.reviews = database.table('reviews')
     this.reviewer = context.worker('work out which files to fetch', () => this.reviewStep())
     objects.rowChanged.on((before, after) => {
       if (before && !after) this.release(before)
       if (after?.presence !== before?.presence) database.afterCommit(() => this.chose.emit())
-      if (after?.presence && after.presence !== before?.presence) this.marks.put(keyOf(after), after.presence)
-      else if (before?.presence && !after?.presence) this.marks.delete(keyOf(before))
+      if (after?.presence && after.presence !== before?.presence)
+        this.choices.put(keyOf(after), after.presence)
+      else if (before?.presence && !after?.presence) this.choices.delete(keyOf(before))
     })
   }
 
@@ -84,7 +85,7 @@ export class LocalContent {
 
   /** Expulsion of any ancestor wins; otherwise the nearest choice holds. */
   presenceOf(row: Row): Presence {
-    if (this.share?.hasReleased(row)) return 'expelled'
+    if (this.assignment?.hasReleased(row)) return 'expelled'
     let nearest: Presence | undefined
     const lineage = [...this.objects.lineage(row)]
     // A folder above it may have yet to arrive.
@@ -108,22 +109,25 @@ export class LocalContent {
   }
 
   /** Sets a presence in the middle of a merge, when the tree cannot be walked yet. */
-  mark(row: Row, presence: Presence): void {
+  choose(row: Row, presence: Presence): void {
     this.scheduleReview(this.objects.put(amended(row, { presence })))
   }
 
   /** Whether nothing has been expelled, evicted or pinned. */
   get keepsAll(): boolean {
-    return this.marks.range({ limit: 1 }).length === 0
+    return this.choices.range({ limit: 1 }).length === 0
   }
 
-  marksIn(store: StoreNumber): Mark[] {
-    return [...scan(this.marks, storeKey(store))].map(([key, presence]) => ({ id: refOf(key).id, presence }))
+  choicesIn(store: StoreNumber): PresenceChoice[] {
+    return [...scan(this.choices, storeKey(store))].map(([key, presence]) => ({
+      id: refOf(key).id,
+      presence,
+    }))
   }
 
-  marked(presence: Presence): Row[] {
-    return [...scan(this.marks)]
-      .filter(([, mark]) => mark === presence)
+  chosenAs(presence: Presence): Row[] {
+    return [...scan(this.choices)]
+      .filter(([, choice]) => choice === presence)
       .map(([key]) => this.objects.reload(refOf(key)))
   }
 
@@ -142,7 +146,7 @@ export class LocalContent {
     const lacking = lackingBranches(row)
     const presence = lacking.length === 0 ? 'pinned' : this.presenceOf(row)
     const chosen = presence === 'pinned' || (presence === 'on-demand' && this.isAlwaysKept(row))
-    const pinned = chosen && (lacking.length === 0 || (this.share?.wants(row) ?? true))
+    const pinned = chosen && (lacking.length === 0 || (this.assignment?.wants(row) ?? true))
     let shown = seenBodyOf(plain)
     if (pinned && row.shown && !isHeld(row, shown.body) && isHeld(row, row.shown.body)) {
       shown = this.refreshed(row.shown, branches)

@@ -35,7 +35,7 @@ export function isVouchedFor(replica: Replica, claimed: Row, journey: Journey, o
   const store = stores.get(other.store) as Store
   const ids = [other.id, ...(other.aliases ?? []), store.access.founding?.folder]
   return departuresIn([...replica.history.records(claimed, 'place')], journey).some(({ object, version }) => {
-    const mover = identity.cardOf(version.device)?.user.id
+    const mover = identity.certificateOf(version.device)?.user.id
     return ids.includes(object) && !!mover && writes(userRole(store.access, store.id, mover))
   })
 }

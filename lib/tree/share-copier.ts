@@ -61,7 +61,7 @@ export class ShareCopier {
 
     const [copy, { presence }] = [objects.reload(ref), objects.outer(row)]
     if (takesInode && row.touched !== undefined) objects.retime(copy, row.touched, row.ctime)
-    if (presence && !copy.presence) this.localContent.mark(objects.reload(ref), presence)
+    if (presence && !copy.presence) this.localContent.choose(objects.reload(ref), presence)
   }
 
   /**
@@ -72,7 +72,8 @@ export class ShareCopier {
     const { identity, stores, localContent } = this
     if (value.content.size === 0 || localContent.isCopy(row, value)) return true
     return (
-      identity.cardOf(device)?.user.id === identity.user.id && enrolmentsOf(stores.root.access).length > 0
+      identity.certificateOf(device)?.user.id === identity.user.id &&
+      enrolmentsOf(stores.root.access).length > 0
     )
   }
 

@@ -61,10 +61,10 @@ async function takeOver(device) {
   const env = realEnvironment(log)
   const storage = openStorage(openReadOnlyDisk(join(device.home, 'data')), env)
   const { identity, workers } = new Replica(storage, env, {})
-  const { seed, keys, card } = identity
+  const { seed, keys, certificate } = identity
   for (const worker of workers) worker.stop()
   await storage.close()
-  return { seed, keys, card }
+  return { seed, keys, certificate }
 }
 
 async function write(path, text) {
@@ -126,7 +126,7 @@ t.test("a viewer's key reads the shared folder and nothing else, and writes noth
   const version = rogue.version({ name: 'viewer', role: 'owner' })
   for (const records of [
     newFile(rogue, 'by-viewer'),
-    [{ type: 'member', user: rogue.card.user.id, version }],
+    [{ type: 'member', user: rogue.certificate.user.id, version }],
   ])
     await isRejected(t, rogue, rogue.commit(store, records, await heads()))
 })
@@ -144,7 +144,7 @@ t.test('a commit that is altered in relay is rejected, and the true one is taken
 
 t.test("a removed user's key is served nothing new, and writes nothing", async (t) => {
   const earlier = await heads()
-  await owner.call('setMember', { path: ['S'], user: asEditor.card.user.id, role: 'none' })
+  await owner.call('setMember', { path: ['S'], user: asEditor.certificate.user.id, role: 'none' })
   const later = await write('S/later-name', 'later bytes')
   const rogue = await new Rogue(t, asEditor).dial(owner)
   await learnsNothing(t, rogue, owner, store, later)

@@ -96,7 +96,7 @@ export function checkOneStoreEach({ name, replica }) {
   const files = [...objects.all()].filter(
     (row) => row.slot && !row.local && kindOf(row.id) === 'file' && stores.mayWrite(row.store),
   )
-  const isOwn = ({ version }) => identity.cardOf(version.device).user.id === identity.user.id
+  const isOwn = ({ version }) => identity.certificateOf(version.device).user.id === identity.user.id
   const movedByUser = (row) =>
     departuresIn([...replica.history.records(row, 'place')], winningPlace(row.state).value.journey).every(
       isOwn,
@@ -115,7 +115,7 @@ export function checkOneStoreEach({ name, replica }) {
     const place = winningPlace(row.state).value
     if (!isTrashed(place) || destinationOf(place, stores.get(row.store).id) !== id) return false
     const movers = departuresIn([...replica.history.records(row, 'place')], place.journey).map(
-      ({ version }) => identity.cardOf(version.device).user.id,
+      ({ version }) => identity.certificateOf(version.device).user.id,
     )
     const isOusted = (user) => registerIn(access.members, user) && !writes(userRole(access, id, user))
     return movers.length > 0 && movers.every(isOusted)

@@ -32,7 +32,9 @@ export const storeAt = (stores, path) => stores.findLast((store) => within(path,
 export function counts(machine, other, storeId) {
   const { stores } = machine.replica
   const store = stores.byId(storeId)
-  return !!store && !store.left && !store.dismissedBy && !!stores.roleOf(store, other.replica.identity.card)
+  return (
+    !!store && !store.left && !store.dismissedBy && !!stores.roleOf(store, other.replica.identity.certificate)
+  )
 }
 
 /** Whether two devices exchange a store: each takes both for members. */

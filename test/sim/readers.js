@@ -72,7 +72,7 @@ export class Readers {
           .finish(peer.request('has', { store: store.id, hashes }))
           .catch((error) => (error instanceof PeerUnavailable ? { answers: [] } : Promise.reject(error)))
         const [version] = secrets[answers.indexOf(true)] ?? []
-        assert.ok(!version, `a leak: ${peer.card.name} serves ${version} to ${machine.name}`)
+        assert.ok(!version, `a leak: ${peer.certificate.name} serves ${version} to ${machine.name}`)
       }
     }
   }

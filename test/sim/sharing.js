@@ -83,7 +83,7 @@ export function checkStoresAgree(world) {
         store.number === ROOT_STORE || members.some((it) => it.role === 'owner'),
         `${path} has no owner`,
       )
-      const counts = (other) => !!replica.stores.roleOf(store, other.machine.replica.identity.card)
+      const counts = (other) => !!replica.stores.roleOf(store, other.machine.replica.identity.certificate)
       return {
         machine,
         id,
@@ -113,9 +113,13 @@ export function checkStoresAgree(world) {
  * That holds even if its remover was removed meanwhile, unless it has heard of that.
  */
 function knowsOfRemoval(world, { replica: { stores, identity } }) {
-  const hasRemoved = ({ replica }) => isRevoked(replica.stores.root.access, identity.card)
+  const hasRemoved = ({ replica }) => isRevoked(replica.stores.root.access, identity.certificate)
   const { dismissedBy, access } = stores.root
-  return !!dismissedBy && !isRevoked(access, identity.cardOf(dismissedBy)) && world.machines.some(hasRemoved)
+  return (
+    !!dismissedBy &&
+    !isRevoked(access, identity.certificateOf(dismissedBy)) &&
+    world.machines.some(hasRemoved)
+  )
 }
 
 /** Whoever an undisputed owner counts as a member, and has the folder, is one in their own eyes too. */
@@ -125,7 +129,7 @@ function checkNobodyIsShutOut(world, one, views) {
   if (!owns || same.some((other) => !other.counts(one))) return
   for (const machine of desktops(world).filter((machine) => one.counts({ machine }))) {
     // A device takes nothing from a sibling that it has removed, and may have no other reason to be online to say so.
-    if (isRevoked(machine.replica.stores.root.access, one.machine.replica.identity.card)) continue
+    if (isRevoked(machine.replica.stores.root.access, one.machine.replica.identity.certificate)) continue
     const { role } = machine.api.status().stores.find(({ id }) => id === one.id) ?? {}
     assert.notEqual(role, 'none', `${machine.name} is shut out of ${one.path} of ${one.machine.name}`)
   }

@@ -219,10 +219,10 @@ t.test('a server cannot make up a past', async (t) => {
   const page = encodePage([...a.replica.history.records(a.row(PATH), 'body')].slice(0, 3))
   const { signed } = signCheckpoint(identity.keys, {
     store: store.id,
-    author: identity.card,
+    author: identity.certificate,
     heads: [],
-    writers: log.knowledge(store).map((it) => ({ ...it, card: 0, steps: [] })),
-    cards: [identity.card],
+    writers: log.knowledge(store).map((it) => ({ ...it, certificate: 0, steps: [] })),
+    certificates: [identity.certificate],
     states: [store.access],
     introductions: [],
     appointments: [],

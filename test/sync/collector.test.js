@@ -9,7 +9,10 @@ function requestsBy({ device }, kind) {
   const made = []
   const watch = (peer) => {
     const request = peer.request.bind(peer)
-    peer.request = (type, fields) => (type === kind && made.push(peer.card?.name), request(type, fields))
+    peer.request = (type, fields) => (
+      type === kind && made.push(peer.certificate?.name),
+      request(type, fields)
+    )
   }
   device.sync.peers.all().forEach(watch)
   device.sync.peers.linked.on(watch)

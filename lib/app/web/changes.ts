@@ -16,7 +16,7 @@ export function streamChanges({ replica, sync }: Device, response: ServerRespons
     objects.rowChanged,
     outbox.committed,
     stores.changed,
-    identity.cardsChanged,
+    identity.certificatesChanged,
     peers.identified,
     peers.left,
     reports.arrived,

@@ -24,7 +24,7 @@ export function authorship(
 ): Pick<VersionInfo, 'device' | 'user' | 'time'> {
   return {
     device: identity.nameOf(device),
-    user: identity.cardOf(device)?.user.name ?? 'unknown',
+    user: identity.certificateOf(device)?.user.name ?? 'unknown',
     time: isoTime(time),
   }
 }

@@ -92,7 +92,10 @@ async function* signedRecords(
       return found
     })
     if (!commit) continue
-    yield [recordsIn(commit).filter((it) => !isAccessRecord(it)), log.cardOf(store, commit.writer)?.user.id]
+    yield [
+      recordsIn(commit).filter((it) => !isAccessRecord(it)),
+      log.certificateOf(store, commit.writer)?.user.id,
+    ]
     await breathe(commit.signed.body.length)
   }
 }

@@ -53,7 +53,7 @@ export class Expulsion {
   list(): string[] {
     const { localContent } = this.replica
     return localContent
-      .marked('expelled')
+      .chosenAs('expelled')
       .flatMap((row) => (row.slot ? describe(this.replica, row) : []))
       .sort()
   }
@@ -160,7 +160,7 @@ export class Expulsion {
 
   private unmarkBeneath(top: Row, presence: Presence): void {
     const { localContent } = this.replica
-    for (const row of localContent.marked(presence))
+    for (const row of localContent.chosenAs(presence))
       if (this.replica.objects.isWithin(row, top)) localContent.setPresence(row, undefined)
   }
 
@@ -233,10 +233,10 @@ export class Expulsion {
   /** Content can come to lie beneath an expelled folder by another device's move. */
   private shedLater(): void {
     const { localContent, env } = this.replica
-    if (this.timers.has('shed') || localContent.marked('expelled').length === 0) return
+    if (this.timers.has('shed') || localContent.chosenAs('expelled').length === 0) return
     const shedAll = async (): Promise<void> => {
       let dropped = false
-      for (const top of localContent.marked('expelled'))
+      for (const top of localContent.chosenAs('expelled'))
         dropped = (await this.shed(top, 'expelled', false)) || dropped
       if (dropped) await this.garbage.collect()
     }

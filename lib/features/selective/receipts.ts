@@ -131,8 +131,8 @@ export class Receipts {
   /** Those that a connected device keeps. */
   confirm(copies: readonly Copy[]): Promise<Set<Copy>> {
     const { replica } = this
-    const counts = (copy: Copy, { card }: Peer, store: Store): boolean =>
-      (!!card && writes(replica.stores.roleOf(store, card))) || !this.mayBeRefused(copy)
+    const counts = (copy: Copy, { certificate }: Peer, store: Store): boolean =>
+      (!!certificate && writes(replica.stores.roleOf(store, certificate))) || !this.mayBeRefused(copy)
     return keptElsewhere(replica, this.sync.peers, copies, { counts })
   }
 

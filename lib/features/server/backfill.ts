@@ -1,12 +1,12 @@
 import { keyOf, refOf } from '../../log/keys.js'
 import { userRole } from '../../members/access.js'
-import { rootStoreOf } from '../../members/cards.js'
+import { rootStoreOf } from '../../members/certificates.js'
 import type { Content } from '../../model/content.js'
 import type { Sync } from '../../sync/sync.js'
 import { NoSource } from '../../sync/transfers.js'
 import type { Replica } from '../../tree/replica.js'
 import type { Row } from '../../tree/rows.js'
-import type { Division } from './division.js'
+import type { Placement } from './placement.js'
 
 const MAX_REMEMBERED = 100_000
 
@@ -22,7 +22,7 @@ export class Backfill {
   constructor(
     private readonly replica: Replica,
     private readonly sync: Sync,
-    private readonly division: Division,
+    private readonly placement: Placement,
   ) {
     const { objects, history } = replica
     objects.rowChanged.on((before, after) => {
@@ -48,7 +48,7 @@ export class Backfill {
   }
 
   async fetch(row: Row | undefined): Promise<void> {
-    if (!row || !this.division.isOwn(row) || this.stopped) return
+    if (!row || !this.placement.isOwn(row) || this.stopped) return
     const current = row.slot ? (row.state.body?.heads ?? []) : []
     for (const { dot, value } of this.replica.history.bodies(row)) {
       if (current.some((head) => head.dot === dot)) continue
@@ -72,9 +72,11 @@ export class Backfill {
     const { contents, stores, identity, grants, database } = this.replica
     const owners = contents.chunks.storesOf(content.hash) ?? []
     if (owners.length === 0 || owners.includes(row.store)) return
-    const card = identity.others().find(({ user }) => rootStoreOf(user.id) === stores.get(row.store)?.id)
+    const certificate = identity
+      .others()
+      .find(({ user }) => rootStoreOf(user.id) === stores.get(row.store)?.id)
     for (const share of owners.flatMap((number) => stores.get(number) ?? []))
-      if (card && userRole(share.access, share.id, card.user.id))
+      if (certificate && userRole(share.access, share.id, certificate.user.id))
         database.transact(() => grants.add(row, content, share.number))
   }
 }

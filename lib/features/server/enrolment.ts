@@ -1,6 +1,6 @@
 import { UserError } from '../../base/errors.js'
 import { enrolmentsOf, registerIn } from '../../members/access.js'
-import { deviceOf, type Card } from '../../members/cards.js'
+import { deviceOf, type Certificate } from '../../members/certificates.js'
 import { nameFromText, type UserId } from '../../model/ids.js'
 import type { Peers } from '../../sync/peers.js'
 import type { Replica } from '../../tree/replica.js'
@@ -26,27 +26,33 @@ export class Enrolment {
       const enrolled = this.enrolled().includes(server.user.id)
       // A code that is used again must not undo a dismissal made since.
       if (server.user.id === identity.user.id || (usedBy && !enrolled)) return undefined
-      outbox.commitNow(stores.root, [this.record(server.user.id, true), { type: 'card', card: server }])
-      return { card: identity.card, share: { store: stores.root.id, name: nameFromText('root') } }
+      outbox.commitNow(stores.root, [
+        this.record(server.user.id, true),
+        { type: 'certificate', certificate: server },
+      ])
+      return {
+        certificate: identity.certificate,
+        share: { store: stores.root.id, name: nameFromText('root') },
+      }
     })
   }
 
   list(): ServerInfo[] {
-    const cards = this.peers.known()
+    const certificates = this.peers.known()
     return this.enrolled().map((id) => {
-      const farm = cards.filter(({ user }) => user.id === id)
+      const farm = certificates.filter(({ user }) => user.id === id)
       const devices = farm.map(({ name }) => name)
       return {
         id,
         name: devices[0] ?? id.slice(0, 8),
         devices,
-        connected: farm.some((card) => !!this.peers.get(deviceOf(card))),
+        connected: farm.some((certificate) => !!this.peers.get(deviceOf(certificate))),
       }
     })
   }
 
   /** The known servers of the farm that the named server belongs to. */
-  farmOf(who: string): Card[] {
+  farmOf(who: string): Certificate[] {
     const { id } = this.named(who)
     return this.peers.known().filter(({ user }) => user.id === id)
   }

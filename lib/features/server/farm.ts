@@ -5,8 +5,8 @@ import type { Replica } from '../../tree/replica.js'
 import type { Row } from '../../tree/rows.js'
 import type { Garbage } from '../selective/garbage.js'
 import { Backfill } from './backfill.js'
-import { Census } from './census.js'
-import { Division } from './division.js'
+import { ReplicaCount } from './replica-count.js'
+import { Placement } from './placement.js'
 import { Handover } from './handover.js'
 
 const SETTLE_MS = 300
@@ -16,8 +16,8 @@ const STEP = 256
 
 /** Runs the passes over a server's files, in which it takes up its share, hands over the rest, and counts copies. */
 export class Farm {
-  readonly census: Census
-  private readonly division: Division
+  readonly replicaCount: ReplicaCount
+  private readonly placement: Placement
   private readonly backfill: Backfill
   private readonly handover: Handover
   /** The epoch in which the last complete pass began. The first after a start reviews every file. */
@@ -35,10 +35,10 @@ export class Farm {
     private readonly garbage: Garbage,
   ) {
     this.timers = new Timers(replica.env.clock)
-    this.division = new Division(replica, sync.peers)
-    this.handover = new Handover(replica, sync.peers, this.division)
-    this.backfill = new Backfill(replica, sync, this.division)
-    this.census = new Census(replica, sync, this.division)
+    this.placement = new Placement(replica, sync.peers)
+    this.handover = new Handover(replica, sync.peers, this.placement)
+    this.backfill = new Backfill(replica, sync, this.placement)
+    this.replicaCount = new ReplicaCount(replica, sync, this.placement)
     const signals = [
       sync.exchange.advanced,
       sync.reports.arrived,
@@ -47,7 +47,7 @@ export class Farm {
       replica.localContent.availability.grew,
       replica.history.extended,
       replica.stores.changed,
-      replica.identity.cardsChanged,
+      replica.identity.certificatesChanged,
       replica.outbox.committed,
     ]
     for (const signal of signals) signal.on(() => this.soon())
@@ -59,11 +59,11 @@ export class Farm {
   }
 
   get replicas(): number {
-    return this.division.replicas
+    return this.placement.replicas
   }
 
   setReplicas(text: string): void {
-    this.division.setReplicas(text)
+    this.placement.setReplicas(text)
     this.soon()
   }
 
@@ -74,7 +74,7 @@ export class Farm {
   }
 
   private soon(): void {
-    this.division.update()
+    this.placement.update()
     if (this.passing) this.again = true
     else this.timers.once('pass', Math.max(SETTLE_MS, this.lastPassMs / DUTY), () => void this.run())
   }
@@ -97,13 +97,13 @@ export class Farm {
   /** It walks all files only when the division has changed, a handover is open, or some server lacks something. */
   private async pass(): Promise<void> {
     const { objects, database, history, env } = this.replica
-    const { backfill, census, handover } = this
-    const { epoch } = this.division
-    const redivided = epoch !== this.reviewed
+    const { backfill, replicaCount, handover } = this
+    const { epoch } = this.placement
+    const placementChanged = epoch !== this.reviewed
     await backfill.fetchDue()
-    const lacks = census.lacks()
-    if (census.isComplete(lacks) && !redivided && !this.handingOver) {
-      census.underReplicated = 0
+    const lacks = replicaCount.lacks()
+    if (replicaCount.isComplete(lacks) && !placementChanged && !this.handingOver) {
+      replicaCount.underReplicated = 0
       return
     }
     let [under, steps, open, freed] = [0, 0, false, false]
@@ -119,13 +119,13 @@ export class Farm {
       if (this.stopped) return
       const row = listed.state.body && objects.get(listed)
       if (!row || kindOf(row.id) !== 'file') continue
-      if (redivided) handover.reconsider(row)
-      if (redivided && history.hasPast(row)) await backfill.fetch(row)
+      if (placementChanged) handover.reconsider(row)
+      if (placementChanged && history.hasPast(row)) await backfill.fetch(row)
       if (handover.isSurplus(row)) surplus.push(row)
-      if (row.slot && census.isUnderReplicated(objects.get(row) ?? row, lacks)) under++
+      if (row.slot && replicaCount.isUnderReplicated(objects.get(row) ?? row, lacks)) under++
     }
     await handOver()
-    census.underReplicated = under
+    replicaCount.underReplicated = under
     this.handingOver = open
     this.reviewed = epoch
     if (freed) await this.garbage.collect()

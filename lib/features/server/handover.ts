@@ -7,7 +7,7 @@ import { lackingBranches } from '../../tree/local-content.js'
 import type { Replica } from '../../tree/replica.js'
 import type { Row } from '../../tree/rows.js'
 import { currentOf, keptElsewhere, type Copy } from '../selective/receipts.js'
-import type { Division } from './division.js'
+import type { Placement } from './placement.js'
 
 /**
  * Keeps a server to its share. What has ceased to be its share it lets go, once every server that should have it
@@ -20,19 +20,19 @@ export class Handover {
   constructor(
     private readonly replica: Replica,
     private readonly peers: Peers,
-    private readonly division: Division,
+    private readonly placement: Placement,
   ) {
     this.released = replica.database.table('released')
-    replica.localContent.share = {
-      wants: (row) => division.isOwn(row),
-      hasReleased: (row) => !division.isOwn(row) && this.released.get(keyOf(row)) !== undefined,
+    replica.localContent.assignment = {
+      wants: (row) => placement.isOwn(row),
+      hasReleased: (row) => !placement.isOwn(row) && this.released.get(keyOf(row)) !== undefined,
     }
   }
 
   /** After the division has changed: has the file fetched, or fetched no longer. */
   reconsider(row: Row): void {
     const { objects, localContent, database } = this.replica
-    const own = this.division.isOwn(row)
+    const own = this.placement.isOwn(row)
     const wanted = own && lackingBranches(row).length > 0
     const regained = own && this.released.get(keyOf(row))
     if (!regained && wanted === !!row.queued) return
@@ -43,25 +43,25 @@ export class Handover {
   }
 
   isSurplus(row: Row): boolean {
-    if (this.division.isOwn(row) || this.released.get(keyOf(row))) return false
+    if (this.placement.isOwn(row) || this.released.get(keyOf(row))) return false
     return this.replica.history.bodies(row).some(({ value }) => this.isHere(row, value.content.hash))
   }
 
   /** Returns how many it let go. */
   async release(rows: Row[]): Promise<number> {
     const { localContent, objects, database } = this.replica
-    const { division } = this
-    const { epoch } = division
+    const { placement } = this
+    const { epoch } = placement
     const copies = new Map<Row, Copy[]>()
     for (const row of rows) copies.set(row, await this.wholeCopiesOf(row))
     const kept = await keptElsewhere(this.replica, this.peers, [...copies.values()].flat(), {
       enough: ({ row }, peers) =>
-        division.keepers(row).every((server) => peers.some(({ device }) => device === server)),
+        placement.keepers(row).every((server) => peers.some(({ device }) => device === server)),
     })
     // If this server was a keeper meanwhile, those that said yes may have let go on its word.
-    if (epoch !== division.epoch) return 0
+    if (epoch !== placement.epoch) return 0
     const confirmed = [...copies].filter(
-      ([row, whole]) => !division.isOwn(row) && whole.every((copy) => kept.has(copy)),
+      ([row, whole]) => !placement.isOwn(row) && whole.every((copy) => kept.has(copy)),
     )
     database.transact(() => {
       for (const [listed, whole] of confirmed) {

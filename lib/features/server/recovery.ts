@@ -1,10 +1,17 @@
 /**
  * A recovery key is the secret of a dormant device: one that never connects, and can certify a new device.
- * A Team Server knows only its card, so it cannot act as the user.
+ * A Team Server knows only its certificate, so it cannot act as the user.
  */
 import type { Call } from '../../base/call.js'
 import { UserError } from '../../base/errors.js'
-import { certify, deviceOf, isGenuine, rootStoreOf, signCard, type Card } from '../../members/cards.js'
+import {
+  endorse,
+  deviceOf,
+  isGenuine,
+  rootStoreOf,
+  signCertificate,
+  type Certificate,
+} from '../../members/certificates.js'
 import { sha256, type DeviceId, type Hash } from '../../model/ids.js'
 import { keyPairFrom, verify, type KeyPair } from '../../model/signatures.js'
 import type { Peer } from '../../sync/peer.js'
@@ -31,16 +38,16 @@ export class Recovery {
     private readonly sharing: Sharing,
   ) {
     peers.onQuery('recover', (peer, { key, signature }) => {
-      const card = verify(key, 'recovery', peer.link.binding, signature)
+      const certificate = verify(key, 'recovery', peer.link.binding, signature)
         ? this.served().find((it) => deviceOf(it) === key)
         : undefined
-      return card ? { cards: { key: card, server: replica.identity.card } } : {}
+      return certificate ? { certificates: { key: certificate, server: replica.identity.certificate } } : {}
     })
   }
 
   /** Where a server waits for its users' recovery keys. */
   topics(): Hash[] {
-    return this.served().map((card) => topicOf(deviceOf(card)))
+    return this.served().map((certificate) => topicOf(deviceOf(certificate)))
   }
 
   /** Any earlier key stops working. */
@@ -48,11 +55,11 @@ export class Recovery {
     const { identity, outbox, stores, database, env } = this.replica
     const code = newCode('recovery', 0, env.random)
     const keys = keysOf(code.secret)
-    const { user, chain } = identity.card
-    const certificate = certify(identity.keys, user, keys.publicKey as DeviceId)
-    const card = signCard(keys, {
+    const { user, chain } = identity.certificate
+    const endorsement = endorse(identity.keys, user, keys.publicKey as DeviceId)
+    const certificate = signCertificate(keys, {
       user,
-      chain: [...chain, certificate],
+      chain: [...chain, endorsement],
       name: NAME,
       revision: 0,
       dormant: true,
@@ -60,7 +67,7 @@ export class Recovery {
     database.transact(() => {
       for (const old of this.peers.siblings(true).filter(({ dormant }) => dormant))
         this.sharing.members.removeDevice(this.peers.siblings(true), deviceOf(old))
-      outbox.commitNow(stores.root, [{ type: 'card', card }])
+      outbox.commitNow(stores.root, [{ type: 'certificate', certificate }])
     })
     return formatCode(code)
   }
@@ -73,29 +80,33 @@ export class Recovery {
     if (code.kind !== 'recovery') throw new UserError(WRONG_KINDS[code.kind])
     linking.requireAlone()
     const keys = keysOf(code.secret)
-    const ask = async (peer: Peer): Promise<{ key: Card; server: Card } | undefined> => {
+    const ask = async (peer: Peer): Promise<{ key: Certificate; server: Certificate } | undefined> => {
       const proof = { key: keys.publicKey as DeviceId, signature: keys.sign('recovery', peer.link.binding) }
-      const { cards } = await peer.request('recover', proof)
-      // The key signed its own card, so no server can make it seem another user's.
-      if (!cards || deviceOf(cards.key) !== keys.publicKey || !isGenuine(cards.key)) return undefined
-      this.peers.greeted(peer, cards.server)
-      return cards
+      const { certificates } = await peer.request('recover', proof)
+      // The key signed its own certificate, so no server can make it seem another user's.
+      if (!certificates || deviceOf(certificates.key) !== keys.publicKey || !isGenuine(certificates.key))
+        return undefined
+      this.peers.greeted(peer, certificates.server)
+      return certificates
     }
     call.progress('Looking for your Team Server.')
     const absent =
       'No Team Server answered to this key. Check that one is running, that both use the same --bootstrap, ' +
       'and that this is your latest key.'
     const { key, server } = await redeemer.seek(topicOf(keys.publicKey), timeoutMs, call, ask, () => absent)
-    await linking.become(key.user, [...key.chain, certify(keys, key.user, identity.device)], server)
+    await linking.become(key.user, [...key.chain, endorse(keys, key.user, identity.device)], server)
     return { user: key.user.name, device: server.name }
   }
 
-  private served(): Card[] {
+  private served(): Certificate[] {
     const { identity, stores } = this.replica
-    const isServed = (card: Card): boolean =>
-      stores.sharedWith(card).some((store) => store.id === rootStoreOf(card.user.id))
+    const isServed = (certificate: Certificate): boolean =>
+      stores.sharedWith(certificate).some((store) => store.id === rootStoreOf(certificate.user.id))
     return identity
       .others()
-      .filter((card) => card.dormant && card.user.id !== identity.user.id && isServed(card))
+      .filter(
+        (certificate) =>
+          certificate.dormant && certificate.user.id !== identity.user.id && isServed(certificate),
+      )
   }
 }

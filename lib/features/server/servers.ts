@@ -1,6 +1,6 @@
 import type { Call } from '../../base/call.js'
 import { UserError } from '../../base/errors.js'
-import { deviceOf } from '../../members/cards.js'
+import { deviceOf } from '../../members/certificates.js'
 import { isoTime } from '../../model/wording.js'
 import type { Sync } from '../../sync/sync.js'
 import type { Replica } from '../../tree/replica.js'
@@ -67,11 +67,16 @@ export class Servers {
   /** Listed with the user's devices, since it can do all that they can. */
   recoveryKeys(): DeviceInfo[] {
     const keys = this.sync.peers.siblings(true).filter(({ dormant }) => dormant)
-    return keys.map((card) => ({ id: deviceOf(card), name: card.name, connected: false, self: false }))
+    return keys.map((certificate) => ({
+      id: deviceOf(certificate),
+      name: certificate.name,
+      connected: false,
+      self: false,
+    }))
   }
 
   problems(): string[] {
-    return [...(this.tenants?.problems() ?? []), ...(this.farm?.census.problems() ?? [])]
+    return [...(this.tenants?.problems() ?? []), ...(this.farm?.replicaCount.problems() ?? [])]
   }
 
   /** `join` is a device's own, which a server replaces with its own. */
@@ -131,7 +136,9 @@ export class Servers {
   /** A probe is answered after the push that went before it. */
   private async isRootDelivered(): Promise<boolean> {
     const { stores, log, identity } = this.replica
-    const servers = this.sync.peers.in(stores.root).filter(({ card }) => card?.user.id !== identity.user.id)
+    const servers = this.sync.peers
+      .in(stores.root)
+      .filter(({ certificate }) => certificate?.user.id !== identity.user.id)
     const reports = await Promise.all(servers.map((peer) => peer.request('probe', {}).catch(() => undefined)))
     const heads = log.heads(stores.root).join()
     return reports.some((report) =>

@@ -5,7 +5,7 @@ import { keyOf, refOf } from '../../log/keys.js'
 import { ROOT_STORE } from '../../log/stores.js'
 import type { Worker } from '../../log/worker.js'
 import { userRole } from '../../members/access.js'
-import { deviceOf, rootStoreOf, type User } from '../../members/cards.js'
+import { deviceOf, rootStoreOf, type User } from '../../members/certificates.js'
 import { kindOf, nameFromText, ROOT, type Name, type ObjectId, type StoreId } from '../../model/ids.js'
 import { trashedPlace, winningPlace } from '../../model/places.js'
 import type { Sync } from '../../sync/sync.js'
@@ -50,32 +50,34 @@ export class Tenants {
       else this.anchors.delete(keyOf(row))
       this.worker.wake(DELAY_MS)
     })
-    for (const signal of [replica.stores.changed, replica.identity.cardsChanged])
+    for (const signal of [replica.stores.changed, replica.identity.certificatesChanged])
       signal.on(() => this.worker.wake(DELAY_MS))
   }
 
   async enroll(code: Code, timeoutMs: number, call: Call): Promise<{ store: StoreId; user: string }> {
     const { database, outbox, stores } = this.replica
-    const { card } = await this.redeemer.redeem(code, timeoutMs, call)
-    const store = rootStoreOf(card.user.id)
+    const { certificate } = await this.redeemer.redeem(code, timeoutMs, call)
+    const store = rootStoreOf(certificate.user.id)
     database.transact(() => {
-      this.keep(store, `${card.user.name.replaceAll('/', '-')} ${card.user.id.slice(0, 8)}`)
-      outbox.commitNow(stores.root, [{ type: 'card', card, store }])
+      this.keep(store, `${certificate.user.name.replaceAll('/', '-')} ${certificate.user.id.slice(0, 8)}`)
+      outbox.commitNow(stores.root, [{ type: 'certificate', certificate, store }])
       stores.update(stores.ensure(store), { dismissedBy: undefined })
     })
     await database.durable()
-    return { store, user: card.user.name }
+    return { store, user: certificate.user.name }
   }
 
   list(): UserInfo[] {
     const { identity, stores } = this.replica
     return this.users().map(({ id, name }) => {
-      const cards = identity.others().filter((card) => card.user.id === id && !card.dormant)
+      const certificates = identity
+        .others()
+        .filter((certificate) => certificate.user.id === id && !certificate.dormant)
       return {
         id,
         name,
-        devices: cards.map((card) => card.name),
-        connected: cards.some((card) => !!this.sync.peers.get(deviceOf(card))),
+        devices: certificates.map((certificate) => certificate.name),
+        connected: certificates.some((certificate) => !!this.sync.peers.get(deviceOf(certificate))),
         dismissed: !!stores.byId(rootStoreOf(id))?.dismissedBy,
       }
     })
@@ -128,7 +130,7 @@ export class Tenants {
   /** A user cannot have the server fetch, or keep after a drop, someone's own files by naming their store. */
   private isRootStore(store: StoreId): boolean {
     const { identity } = this.replica
-    return [identity.card, ...identity.others()].some(({ user }) => rootStoreOf(user.id) === store)
+    return [identity.certificate, ...identity.others()].some(({ user }) => rootStoreOf(user.id) === store)
   }
 
   private anchorOf(store: StoreId): Row | undefined {

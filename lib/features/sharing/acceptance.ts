@@ -2,7 +2,7 @@
 import type { Commit, KnowledgeVector, Writer } from '../../log/commit.js'
 import type { Store } from '../../log/stores.js'
 import { writes } from '../../members/access.js'
-import { deviceOf } from '../../members/cards.js'
+import { deviceOf } from '../../members/certificates.js'
 import type { Reports } from '../../sync/reports.js'
 import type { Replica } from '../../tree/replica.js'
 
@@ -19,13 +19,13 @@ export function findUnaccepted(
   store: Store,
 ): Unaccepted {
   const taken = new Map<Writer, number>()
-  for (const card of identity.others()) {
-    if (card.user.id === identity.user.id || !writes(stores.roleOf(store, card))) continue
-    for (const { writer, sequence } of reports.of(store, deviceOf(card))?.knowledge ?? [])
+  for (const certificate of identity.others()) {
+    if (certificate.user.id === identity.user.id || !writes(stores.roleOf(store, certificate))) continue
+    for (const { writer, sequence } of reports.of(store, deviceOf(certificate))?.knowledge ?? [])
       taken.set(writer, Math.max(sequence, taken.get(writer) ?? 0))
   }
   const waits = ({ writer, sequence }: KnowledgeVector[number]): boolean =>
-    sequence > (taken.get(writer) ?? 0) && log.cardOf(store, writer)?.user.id === identity.user.id
+    sequence > (taken.get(writer) ?? 0) && log.certificateOf(store, writer)?.user.id === identity.user.id
   const commits: Commit[] = []
   for (const commit of log.newestFirst(store, log.confirmedUpTo(store)))
     if (waits(commit)) commits.push(commit)

@@ -1,18 +1,18 @@
 import { UserError } from '../../base/errors.js'
 import type { Table } from '../../db/database.js'
-import { deviceOf } from '../../members/cards.js'
+import { deviceOf } from '../../members/certificates.js'
 import type { Interests, Network } from '../../net/network.js'
 import type { Peers } from '../../sync/peers.js'
 import type { Replica } from '../../tree/replica.js'
-import { Rebuffs } from './rebuffs.js'
+import { RedialBackoff } from './redial-backoff.js'
 import type { Sharing } from './sharing.js'
 
 /** Keeps the network told of whom to meet, and closed while the device is paused. */
 export class Connectivity {
-  /** Asked whenever cards, stores or codes change. */
+  /** Asked whenever certificates, stores or codes change. */
   readonly sources: (() => Partial<Interests>)[]
   private readonly switches: Table<boolean>
-  private readonly rebuffs: Rebuffs
+  private readonly backoff: RedialBackoff
   private network: Network | undefined
   private closing: Promise<unknown> = Promise.resolve()
   private running = false
@@ -31,10 +31,12 @@ export class Connectivity {
       () => ({ announce: invitations.topics(), lookup: redeemer.topics() }),
     ]
     this.switches = replica.database.table('switches')
-    this.rebuffs = new Rebuffs(replica.env.clock, peers, (device) => this.wanted('peers').includes(device))
+    this.backoff = new RedialBackoff(replica.env.clock, peers, (device) =>
+      this.wanted('peers').includes(device),
+    )
     const signals = [
-      this.rebuffs.changed,
-      replica.identity.cardsChanged,
+      this.backoff.changed,
+      replica.identity.certificatesChanged,
       replica.stores.changed,
       invitations.changed,
       redeemer.changed,
@@ -58,7 +60,7 @@ export class Connectivity {
   async stop(): Promise<void> {
     this.running = false
     this.update()
-    this.rebuffs.forgiveAll()
+    this.backoff.resetAll()
     await this.closing
   }
 
@@ -66,7 +68,7 @@ export class Connectivity {
     await this.closing
     this.replica.database.transact(() => this.switches.put('paused', paused))
     this.update()
-    this.rebuffs.forgiveAll()
+    this.backoff.resetAll()
     await this.closing
   }
 
@@ -93,8 +95,8 @@ export class Connectivity {
     }
     const known = this.wanted('peers')
     this.network.want({
-      peers: known.filter((device) => !this.rebuffs.isResting(device)),
-      awaited: [...this.wanted('awaited'), ...known.filter((device) => this.rebuffs.isResting(device))],
+      peers: known.filter((device) => !this.backoff.isResting(device)),
+      awaited: [...this.wanted('awaited'), ...known.filter((device) => this.backoff.isResting(device))],
       announce: this.wanted('announce'),
       lookup: this.wanted('lookup'),
     })

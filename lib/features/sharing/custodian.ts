@@ -12,7 +12,7 @@ import {
   writes,
   type AccessRecord,
 } from '../../members/access.js'
-import type { Card } from '../../members/cards.js'
+import type { Certificate } from '../../members/certificates.js'
 import { takesRightsAway } from '../../members/rights.js'
 import { MAX_DOTS } from '../../model/limits.js'
 import type { Body } from '../../model/object.js'
@@ -96,7 +96,7 @@ export class Custodian {
       return
     this.checked.set(access, heads.join())
     this.replica.database.onRollback(() => this.checked.delete(access))
-    if (!writes(roleIn(access, store.id, identity.card))) return
+    if (!writes(roleIn(access, store.id, identity.certificate))) return
     const needed = heads.some((id) => {
       const head = log.get(store, id)
       const disputable = !!head && recordsIn(head).some(takesRightsAway)
@@ -111,7 +111,9 @@ export class Custodian {
     // A removal may itself be among them. Then a writer still speaks to this device as to a member.
     const helps = (peer: Peer): boolean =>
       !!stores.ownRole(store.number) ||
-      (!!peer.card && writes(stores.roleOf(store, peer.card)) && this.sync.exchange.hasSpoken(peer, store))
+      (!!peer.certificate &&
+        writes(stores.roleOf(store, peer.certificate)) &&
+        this.sync.exchange.hasSpoken(peer, store))
     if (!this.sync.peers.in(store).some(helps)) return false
     const refused = findRefused(this.replica, store)
     if (!refused || !this.isPublished(store)) return false
@@ -120,12 +122,12 @@ export class Custodian {
     const uninvited = refused.commits
       .flatMap(recordsIn)
       .flatMap((it) => (it.type === 'member' ? { user: it.user, dot: it.version.dot } : []))
-    const marks = this.replica.localContent.marksIn(store.number)
+    const marks = this.replica.localContent.choicesIn(store.number)
     // The member list stays, so that the same commits are not taken again from a peer that still has them.
     const { access, resignations } = refused
     stores.update(store, { clearing: 'refetch', refetching: true, access, resignations, uninvited, marks })
     this.replica.env.log.info(
-      `${identity.card.name} fetches a shared folder anew: it held changes that were refused`,
+      `${identity.certificate.name} fetches a shared folder anew: it held changes that were refused`,
     )
     return true
   }
@@ -189,7 +191,7 @@ export class Custodian {
     const same = registerIn(store.access.members, identity.user.id)?.heads.every(({ dot }) =>
       seen?.includes(dot),
     )
-    if (same && stores.roleOf(store, identity.card)) {
+    if (same && stores.roleOf(store, identity.certificate)) {
       this.members.resign(store)
     }
   }
@@ -205,21 +207,27 @@ export class Custodian {
     const { identity, stores, outbox, log } = this.replica
     const [own, user] = [stores.root.access, identity.user.id]
     const { access } = stores.get(store.number) as Store
-    if (!userRole(access, store.id, user) || !stores.roleOf(store, identity.card) || log.length(store) === 0)
+    if (
+      !userRole(access, store.id, user) ||
+      !stores.roleOf(store, identity.certificate) ||
+      log.length(store) === 0
+    )
       return
     const records: AccessRecord[] = own.revocations
       .filter(({ device }) => !access.revocations.some((it) => it.user === user && it.device === device))
       .map((revocation) => ({ type: 'revoke', ...revocation }))
     const [wanted, present] = [own, access].map((it) => enrolmentsOf(it).filter((each) => each.user === user))
     for (const [key, register] of own.enrolments) {
-      const server = key.slice(user.length) as Card['user']['id']
+      const server = key.slice(user.length) as Certificate['user']['id']
       const active = !!wanted?.some((it) => it.server === server)
       if (active === !!present?.some((it) => it.server === server)) continue
       const version = this.repetition(register, registerIn(access.enrolments, key), active)
       if (!version) continue
       records.push({ type: 'enroll', user, server, version })
-      const cards = active ? identity.others().filter((card) => card.user.id === server) : []
-      records.push(...cards.map((card): AccessRecord => ({ type: 'card', card })))
+      const certificates = active
+        ? identity.others().filter((certificate) => certificate.user.id === server)
+        : []
+      records.push(...certificates.map((certificate): AccessRecord => ({ type: 'certificate', certificate })))
     }
     if (records.length > 0) outbox.commitNow(store, records)
   }
@@ -249,7 +257,7 @@ export class Custodian {
     if (store.clearing === 'refetch' || objects.outer(root).slot) {
       for (const { id, presence } of store.marks ?? []) {
         const ref = { store: store.number, id }
-        localContent.mark(objects.get(ref) ?? objects.blank(ref), presence)
+        localContent.choose(objects.get(ref) ?? objects.blank(ref), presence)
       }
       const past = { clearing: undefined, left: undefined, dismissedBy: undefined, forbidden: undefined }
       stores.restartLog(store, { ...past, marks: undefined })

@@ -5,7 +5,7 @@ import { sleep } from '../../base/timers.js'
 import type { Vfs } from '../../files/vfs.js'
 import type { Store } from '../../log/stores.js'
 import { membersOf, userRole } from '../../members/access.js'
-import { deviceOf, type Card } from '../../members/cards.js'
+import { deviceOf, type Certificate } from '../../members/certificates.js'
 import { branchesOf } from '../../model/branches.js'
 import type { Body } from '../../model/object.js'
 import { winningPlace } from '../../model/places.js'
@@ -24,7 +24,7 @@ import { catchUpWithServers } from './server-check.js'
 import { deleteAnchor, unshare } from './unsharing.js'
 
 /** Whether a device's last report says that it has a file as it is now. Undefined if it does not keep it. */
-export type HasFetched = (device: Card, file: Row) => boolean | undefined
+export type HasFetched = (device: Certificate, file: Row) => boolean | undefined
 
 /** Whether the user's devices may hold the last copy of a version that someone else wrote. */
 type MayHold = (row: Row, body: Body) => boolean
@@ -74,11 +74,11 @@ export class Departure {
   /** Whether the other members may still be fetching a file that none of them has. Only connected ones can tell. */
   isBeingFetched(store: Store): boolean {
     const { objects } = this.replica
-    const others = this.others(store).flatMap(({ card }) => card ?? [])
+    const others = this.others(store).flatMap(({ certificate }) => certificate ?? [])
     if (others.length === 0) return true
     for (const row of objects.subtree(objects.rootFolder(store.number))) {
       if (row.local || isFolder(row) || lackingBranches(row).length > 0) continue
-      const answers = others.map((card) => this.hasFetched(card, row))
+      const answers = others.map((certificate) => this.hasFetched(certificate, row))
       if (answers.includes(false) && !answers.includes(true)) return true
     }
     return false
@@ -99,7 +99,7 @@ export class Departure {
     if (winningPlace(anchor.state)?.device !== identity.device) {
       const keepers = this.otherDevices(store)
       for (const [row, dot] of contributions(this.replica, store))
-        if (!keepers.some((card) => this.hasFetched(card, row))) dots.add(dot)
+        if (!keepers.some((certificate) => this.hasFetched(certificate, row))) dots.add(dot)
     }
     for (const [, { dot, value }] of currentVersions(this.replica, store))
       if (this.replica.localContent.kept.isOwed(store.number, value.content)) dots.add(dot)
@@ -119,7 +119,7 @@ export class Departure {
     )
     const started = clock.elapsed()
     // The user's other devices and servers may have anything.
-    const hasMore = this.sync.peers.known().some((card) => stores.roleOf(stores.root, card))
+    const hasMore = this.sync.peers.known().some((certificate) => stores.roleOf(stores.root, certificate))
     const mayHold: MayHold = (row, body) => hasMore || this.replica.localContent.isCopy(row, body)
     for (;;) {
       const left = (await this.undelivered(store, mayHold)).length
@@ -136,15 +136,17 @@ export class Departure {
   }
 
   private others(store: Store): Peer[] {
-    return this.sync.peers.in(store).filter(({ card }) => card && this.isOtherMember(store, card))
+    return this.sync.peers
+      .in(store)
+      .filter(({ certificate }) => certificate && this.isOtherMember(store, certificate))
   }
 
-  private otherDevices(store: Store): Card[] {
-    return this.replica.identity.others().filter((card) => this.isOtherMember(store, card))
+  private otherDevices(store: Store): Certificate[] {
+    return this.replica.identity.others().filter((certificate) => this.isOtherMember(store, certificate))
   }
 
   /** A Team Server is none: it drops the store when its user leaves. */
-  private isOtherMember({ access, id }: Store, { user }: Card): boolean {
+  private isOtherMember({ access, id }: Store, { user }: Certificate): boolean {
     return user.id !== this.replica.identity.user.id && !!userRole(access, id, user.id)
   }
 
@@ -154,9 +156,9 @@ export class Departure {
     const keepers = this.otherDevices(store)
     const isAtRisk = (row: Row, { device, value }: Version<Body>): boolean =>
       mayHold(row, value) &&
-      !keepers.some((card) => {
-        const has = this.hasFetched(card, row)
-        return has === true || (has === false && deviceOf(card) === device)
+      !keepers.some((certificate) => {
+        const has = this.hasFetched(certificate, row)
+        return has === true || (has === false && deviceOf(certificate) === device)
       })
     const dots: Dot[] = []
     let localContent: (Holding & { dot: Dot })[] = []
@@ -171,7 +173,7 @@ export class Departure {
     }
     for (const row of objects.subtree(objects.rootFolder(store.number))) {
       for (const { version } of row.local || isFolder(row) ? [] : branchesOf(row.state)) {
-        const own = identity.cardOf(version.device)?.user.id === identity.user.id
+        const own = identity.certificateOf(version.device)?.user.id === identity.user.id
         const promised = this.replica.localContent.kept.isOwed(store.number, version.value.content)
         if (version.value.content.size > 0 && (own || promised || isAtRisk(row, version)))
           localContent.push({ object: row.id, content: version.value.content, dot: version.dot })

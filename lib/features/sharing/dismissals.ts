@@ -10,7 +10,7 @@ import {
   writes,
   type Membership,
 } from '../../members/access.js'
-import { deviceOf, type Card } from '../../members/cards.js'
+import { deviceOf, type Certificate } from '../../members/certificates.js'
 import type { DeviceId, StoreId } from '../../model/ids.js'
 import { dotsOf, type Version } from '../../model/register.js'
 import { covers, type Dot } from '../../model/version-vector.js'
@@ -42,22 +42,23 @@ export class Dismissals {
     })
     peers.onNotice('dismissed', (peer, { store: id, dots, knowledge }) => {
       const store = stores.byId(id)
-      const card = peer.card ?? identity.cardOf(peer.device)
-      if (!store || !card) return
-      const member = stores.mayRead(store, card)
-      const doubts = this.areOf(store, card, dots)
+      const certificate = peer.certificate ?? identity.certificateOf(peer.device)
+      if (!store || !certificate) return
+      const member = stores.mayRead(store, certificate)
+      const doubts = this.areOf(store, certificate, dots)
       if (!doubts) exchange.forget(peer, store)
-      if (knowledge && (member || this.wasOwner(store, peer))) this.appeal(store, peer, card, knowledge)
+      if (knowledge && (member || this.wasOwner(store, peer)))
+        this.appeal(store, peer, certificate, knowledge)
       if (doubts || !member || store.dismissedBy || !this.isNews(store, dots)) return
-      if (this.believes(store, card)) this.set(store, peer)
+      if (this.believes(store, certificate)) this.set(store, peer)
       else if (knowledge && dots.length > 0)
         peer.notify({ type: 'dismissed', store: id, dots, knowledge: replica.log.knowledge(store) })
     })
     peers.onNotice('appeal', (peer, { store: id, commits }) => {
       const store = stores.byId(id)
-      const card = peer.card ?? identity.cardOf(peer.device)
-      if (!store || store.clearing || !card) return
-      if (!stores.mayRead(store, card) && !this.wasOwner(store, peer)) return
+      const certificate = peer.certificate ?? identity.certificateOf(peer.device)
+      if (!store || store.clearing || !certificate) return
+      if (!stores.mayRead(store, certificate) && !this.wasOwner(store, peer)) return
       const quarantine = new Quarantine()
       for (const commit of commits) exchange.receive(store, readCommit(commit), quarantine)
     })
@@ -80,7 +81,7 @@ export class Dismissals {
       const byUs = ({ device, value }: Version<Membership>): boolean =>
         value.role === 'none' &&
         value.seniority !== undefined &&
-        identity.cardOf(device)?.user.id === identity.user.id
+        identity.certificateOf(device)?.user.id === identity.user.id
       if (!stores.ownRole(store.number)) return []
       return store.access.members.flatMap(([user, { heads }]) => (heads.some(byUs) ? user : []))
     })
@@ -100,7 +101,7 @@ export class Dismissals {
     const left = stores.all().filter((store) => store.dismissedBy)
     return identity
       .others()
-      .filter((card) => left.some((store) => stores.mayRead(store, card)))
+      .filter((certificate) => left.some((store) => stores.mayRead(store, certificate)))
       .map(deviceOf)
   }
 
@@ -108,11 +109,14 @@ export class Dismissals {
     const { stores, log, identity } = this.replica
     const told = this.told.get(peer) ?? new Map<StoreId, string>()
     for (const store of stores.all()) {
-      // Two who have removed each other show no cards.
-      const card = peer.card ?? (this.wasOwner(store, peer) ? identity.cardOf(peer.device) : undefined)
-      if (!card || store.clearing || stores.mayRead(store, card)) continue
-      const uninvited = store.uninvited?.filter(({ user }) => user === card.user.id).map(({ dot }) => dot)
-      const dots = uninvited?.length ? uninvited : removalOf(store.access, card)
+      // Two who have removed each other show no certificates.
+      const certificate =
+        peer.certificate ?? (this.wasOwner(store, peer) ? identity.certificateOf(peer.device) : undefined)
+      if (!certificate || store.clearing || stores.mayRead(store, certificate)) continue
+      const uninvited = store.uninvited
+        ?.filter(({ user }) => user === certificate.user.id)
+        .map(({ dot }) => dot)
+      const dots = uninvited?.length ? uninvited : removalOf(store.access, certificate)
       if (!dots || told.get(store.id) === dots.join()) continue
       this.told.set(peer, told.set(store.id, dots.join()))
       const knowledge = this.wasOwner(store, peer) ? log.knowledge(store) : undefined
@@ -121,45 +125,53 @@ export class Dismissals {
     }
   }
 
-  private isOtherOwner(store: Store, { card }: Peer): boolean {
+  private isOtherOwner(store: Store, { certificate }: Peer): boolean {
     const { stores, identity } = this.replica
-    return !!card && card.user.id !== identity.user.id && stores.roleOf(store, card) === 'owner'
+    return (
+      !!certificate &&
+      certificate.user.id !== identity.user.id &&
+      stores.roleOf(store, certificate) === 'owner'
+    )
   }
 
   /** Whoever dismissed this device has lost their own rights, and its own list or an owner counts it as a member. */
   private isOverruled(store: Store): boolean {
     const { stores, identity } = this.replica
     const { peers, exchange } = this.sync
-    const by = store.dismissedBy && identity.cardOf(store.dismissedBy)
+    const by = store.dismissedBy && identity.certificateOf(store.dismissedBy)
     if (!by) return false
     if (by.user.id === identity.user.id)
-      return isRevoked(stores.root.access, by) && stores.isMember(store, identity.card)
+      return isRevoked(stores.root.access, by) && stores.isMember(store, identity.certificate)
     if (writes(stores.roleOf(store, by))) return false
-    if (stores.roleOf(store, identity.card)) return true
+    if (stores.roleOf(store, identity.certificate)) return true
     return peers.in(store).some((peer) => this.isOtherOwner(store, peer) && exchange.hasSpoken(peer, store))
   }
 
   private wasOwner(store: Store, peer: Peer): boolean {
-    const card = peer.card ?? this.replica.identity.cardOf(peer.device)
-    if (!card || isRevoked(store.access, card) || isRevoked(this.replica.stores.root.access, card))
+    const certificate = peer.certificate ?? this.replica.identity.certificateOf(peer.device)
+    if (
+      !certificate ||
+      isRevoked(store.access, certificate) ||
+      isRevoked(this.replica.stores.root.access, certificate)
+    )
       return false
-    return membershipOf(store.access, card.user.id)?.seniority !== undefined
+    return membershipOf(store.access, certificate.user.id)?.seniority !== undefined
   }
 
   /**
    * A dismissal comes without proof and makes the folder read-only here. So a viewer's word counts for nothing,
    * and an editor's for nothing against an owner, unless it only confirms that this user has left.
    */
-  private believes(store: Store, card: Card): boolean {
+  private believes(store: Store, certificate: Certificate): boolean {
     const { stores, identity } = this.replica
-    const [theirs, own] = [card, identity.card].map((it) => stores.roleOf(store, it))
-    if (!own || card.user.id === identity.user.id) return true
+    const [theirs, own] = [certificate, identity.certificate].map((it) => stores.roleOf(store, it))
+    if (!own || certificate.user.id === identity.user.id) return true
     return theirs === 'owner' || (theirs === 'editor' && own !== 'owner')
   }
 
   /** A peer that doubts its dismissal sends the same versions back, to ask for the commits that hold them. */
-  private areOf({ access }: Store, card: Card, dots: readonly Dot[]): boolean {
-    const register = registerIn(access.members, card.user.id)
+  private areOf({ access }: Store, certificate: Certificate, dots: readonly Dot[]): boolean {
+    const register = registerIn(access.members, certificate.user.id)
     const has = (dot: Dot): boolean =>
       !!register && covers([...register.replaced, ...dotsOf(register.heads)], dot)
     return dots.some(has)
@@ -177,17 +189,19 @@ export class Dismissals {
    * Sends the peer what it lacks, up to this user's latest removal of another owner, if there is one. A peer that
    * is out gets what leads up to its own removal, whoever made it, and nothing later.
    */
-  private appeal(store: Store, peer: Peer, card: Card, knowledge: KnowledgeVector): void {
+  private appeal(store: Store, peer: Peer, certificate: Certificate, knowledge: KnowledgeVector): void {
     const { log, identity, database, stores } = this.replica
-    const member = stores.mayRead(store, card)
+    const member = stores.mayRead(store, certificate)
     const commits: SignedCommit[] = []
     let [bytes, length] = [0, 0]
     for (const signed of log.above(store, knowledge)) {
       bytes += signed.envelope.length + signed.body.length
       if (bytes > MAX_APPEAL_BYTES || commits.push(signed) > MAX_PULLED) break
       const commit = readCommit(signed)
-      const ousts = recordsIn(commit).some((it) => oustsOwner(it) && (member || it.user === card.user.id))
-      if (ousts && (!member || log.cardOf(store, commit.writer)?.user.id === identity.user.id))
+      const ousts = recordsIn(commit).some(
+        (it) => oustsOwner(it) && (member || it.user === certificate.user.id),
+      )
+      if (ousts && (!member || log.certificateOf(store, commit.writer)?.user.id === identity.user.id))
         length = commits.length
     }
     if (length === 0) return

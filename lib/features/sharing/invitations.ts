@@ -4,7 +4,7 @@ import { Signal } from '../../base/signal.js'
 import { Timers } from '../../base/timers.js'
 import { scan, type Table } from '../../db/database.js'
 import type { Role } from '../../members/access.js'
-import type { Card } from '../../members/cards.js'
+import type { Certificate } from '../../members/certificates.js'
 import type { DeviceId, Hash, Name, StoreId } from '../../model/ids.js'
 import type { Requests, Verdict } from '../../sync/messages.js'
 import type { Peer } from '../../sync/peer.js'
@@ -23,7 +23,7 @@ export interface Invitation {
 export type Grant = Omit<Requests['redeem'][1], 'verdict'>
 
 /** Runs in the transaction that uses up the code. Undefined if this device can no longer grant it. */
-type Granter = (invitation: Invitation, guest: Card) => Grant | undefined
+type Granter = (invitation: Invitation, guest: Certificate) => Grant | undefined
 
 const MAX_OPEN = 256
 const MAX_TIMER_MS = 60 * 60_000
@@ -59,20 +59,20 @@ export class Invitations {
   ) {
     this.table = replica.database.table('invitations')
     this.timers = new Timers(replica.env.clock)
-    peers.onQuery('knock', (peer, { proof }) => {
+    peers.onQuery('proveCode', (peer, { proof }) => {
       const invitation = this.provenBy(peer, proof)
       if (!invitation) return { verdict: 'unknown' }
       return { verdict: this.verdictOn(invitation, peer), proof: proofOf(secretOf(invitation), 'host', peer) }
     })
-    peers.onQuery('redeem', async (peer, { proof, card }) => {
+    peers.onQuery('redeem', async (peer, { proof, certificate }) => {
       const invitation = this.provenBy(peer, proof)
       const verdict = invitation ? this.verdictOn(invitation, peer) : 'unknown'
       const granter = invitation && this.granters.get(invitation.kind)
       if (!invitation || !granter || verdict !== 'open') return { verdict }
-      peers.greeted(peer, card)
+      peers.greeted(peer, certificate)
       const grant = replica.database.transact(() => {
         this.table.put(invitation.secret, { ...invitation, usedBy: peer.device })
-        return granter(invitation, card)
+        return granter(invitation, certificate)
       })
       await replica.database.durable()
       return grant ? { verdict, ...grant } : { verdict: 'withdrawn' }

@@ -3,16 +3,16 @@ import { UserError } from '../../base/errors.js'
 import { ROOT_STORE } from '../../log/stores.js'
 import { isRevoked } from '../../members/access.js'
 import {
-  certify,
+  endorse,
   deviceOf,
   isGenuine,
   MAX_CHAIN_LENGTH,
   rootStoreOf,
-  signCard,
-  type Card,
+  signCertificate,
   type Certificate,
+  type Endorsement,
   type User,
-} from '../../members/cards.js'
+} from '../../members/certificates.js'
 import type { Peers } from '../../sync/peers.js'
 import type { Replica } from '../../tree/replica.js'
 import { parseCode, type Code, type CodeKind } from './codes.js'
@@ -32,7 +32,7 @@ export const WRONG_KINDS: Record<CodeKind, string> = {
   recovery: 'This is a recovery key. Use: bbfs recover KEY',
 }
 
-/** Makes one device another's sibling. The host signs a certificate for the guest's own key; no secret moves. */
+/** Makes one device another's sibling. The host signs an endorsement of the guest's own key; no secret moves. */
 export class Linking {
   constructor(
     private readonly replica: Replica,
@@ -41,16 +41,16 @@ export class Linking {
     private readonly redeemer: Redeemer,
   ) {
     invitations.onRedeem(this.kind, (_, guest) => {
-      const { card, keys } = replica.identity
-      if (isRevoked(replica.stores.root.access, { ...guest, user: card.user })) return undefined
-      // A commit carries this device's card to siblings that the guest links later.
+      const { certificate, keys } = replica.identity
+      if (isRevoked(replica.stores.root.access, { ...guest, user: certificate.user })) return undefined
+      // A commit carries this device's certificate to siblings that the guest links later.
       replica.outbox.add(ROOT_STORE, [])
-      return { card, chain: [...card.chain, certify(keys, card.user, deviceOf(guest))] }
+      return { certificate, chain: [...certificate.chain, endorse(keys, certificate.user, deviceOf(guest))] }
     })
   }
 
   invite(lifetimeMs: number): Code {
-    if (this.replica.identity.card.chain.length >= MAX_CHAIN_LENGTH) {
+    if (this.replica.identity.certificate.chain.length >= MAX_CHAIN_LENGTH) {
       throw new UserError(
         'This device was linked through too many others. Make the code on an earlier device.',
       )
@@ -62,15 +62,16 @@ export class Linking {
     const code = parseCode(text)
     if (code.kind !== this.kind) throw new UserError(WRONG_KINDS[code.kind])
     if (!this.invitations.isOwn(code)) this.requireAlone()
-    const { card, chain = [] } = await this.redeemer.redeem(code, timeoutMs, call)
-    await this.become(card.user, chain, card)
-    return { user: card.user.name, device: card.name }
+    const { certificate, chain = [] } = await this.redeemer.redeem(code, timeoutMs, call)
+    await this.become(certificate.user, chain, certificate)
+    return { user: certificate.user.name, device: certificate.name }
   }
 
-  /** Makes this device the user's by a chain of certificates. `host` is a device from which their store can be had. */
-  async become(user: User, chain: readonly Certificate[], host: Card): Promise<void> {
+  /** Makes this device the user's by a chain of endorsements. `host` is a device from which their store can be had. */
+  async become(user: User, chain: readonly Endorsement[], host: Certificate): Promise<void> {
     const { identity, stores, database, republisher } = this.replica
-    const offered = chain.length > 0 && signCard(identity.keys, { ...identity.card, user, chain })
+    const offered =
+      chain.length > 0 && signCertificate(identity.keys, { ...identity.certificate, user, chain })
     if (!offered || deviceOf(offered) !== identity.device || !isGenuine(offered)) {
       throw new UserError('The other device sent a false certificate. Nothing has changed here.')
     }
@@ -84,7 +85,7 @@ export class Linking {
       })
       await database.durable()
     }
-    // The host answers this only after it has taken our new card.
+    // The host answers this only after it has taken our new certificate.
     await this.peers
       .get(deviceOf(host))
       ?.request('probe', {})

@@ -11,7 +11,7 @@ import {
   type Role,
   type Standing,
 } from '../../members/access.js'
-import { deviceOf, type Card, type User } from '../../members/cards.js'
+import { deviceOf, type Certificate, type User } from '../../members/certificates.js'
 import { nextCount } from '../../model/limits.js'
 import { compare, greatest } from '../../model/register.js'
 import type { Replica } from '../../tree/replica.js'
@@ -32,8 +32,8 @@ export class Members {
 
   list(store: Store): MemberInfo[] {
     const { identity } = this.replica
-    const cards = [identity.card, ...identity.others()].filter(
-      (card) => !card.dormant && this.replica.stores.roleOf(store, card),
+    const certificates = [identity.certificate, ...identity.others()].filter(
+      (certificate) => !certificate.dormant && this.replica.stores.roleOf(store, certificate),
     )
     return membersOf(store.access)
       .filter(({ id }) => !store.dismissedBy || id !== identity.user.id)
@@ -42,7 +42,7 @@ export class Members {
         name,
         role,
         self: id === identity.user.id,
-        devices: cards.filter(({ user }) => user.id === id).map((card) => card.name),
+        devices: certificates.filter(({ user }) => user.id === id).map((certificate) => certificate.name),
       }))
   }
 
@@ -115,23 +115,27 @@ export class Members {
   }
 
   /** The one of `siblings`, this user's other devices, that a name or an id means. */
-  removable(siblings: Card[], who: string): Card {
+  removable(siblings: Certificate[], who: string): Certificate {
     const { identity } = this.replica
-    const others = siblings.map((card) => ({ id: deviceOf(card), name: card.name, card }))
+    const others = siblings.map((certificate) => ({
+      id: deviceOf(certificate),
+      name: certificate.name,
+      certificate,
+    }))
     const itself =
-      who === identity.card.name
+      who === identity.certificate.name
         ? !others.some(({ name }) => name === who)
         : who.length > 5 && identity.device.startsWith(who)
     if (itself) throw new UserError('A device cannot remove itself. Run this on another of your devices.')
-    return pickOne(others, who, 'device of yours', 'bbfs devices').card
+    return pickOne(others, who, 'device of yours', 'bbfs devices').certificate
   }
 
   /** Returns the device's name. The custodian carries the removal into every shared store. */
-  removeDevice(siblings: Card[], who: string): string {
+  removeDevice(siblings: Certificate[], who: string): string {
     const { identity, database, outbox, stores } = this.replica
-    const card = this.removable(siblings, who)
-    const device = deviceOf(card)
-    const spared = [identity.card, ...siblings].flatMap(({ chain }) => {
+    const certificate = this.removable(siblings, who)
+    const device = deviceOf(certificate)
+    const spared = [identity.certificate, ...siblings].flatMap(({ chain }) => {
       const at = chain.findIndex((link) => link.device === device)
       return (at >= 0 && chain[at + 1]?.device) || []
     })
@@ -142,6 +146,6 @@ export class Members {
       spared: [...new Set(spared)].sort(),
     } as const
     database.transact(() => outbox.commitNow(stores.root, [record]))
-    return card.name
+    return certificate.name
   }
 }

@@ -1,7 +1,7 @@
 import type { Call } from '../../base/call.js'
 import { UserError } from '../../base/errors.js'
 import { Signal } from '../../base/signal.js'
-import type { Card } from '../../members/cards.js'
+import type { Certificate } from '../../members/certificates.js'
 import type { Hash } from '../../model/ids.js'
 import type { Verdict } from '../../sync/messages.js'
 import type { Peer } from '../../sync/peer.js'
@@ -12,7 +12,7 @@ import { proofOf, sameProof, topicOf, type Grant, type Invitations } from './inv
 
 export interface Redeemed extends Grant {
   readonly host: Peer
-  readonly card: Card
+  readonly certificate: Certificate
 }
 
 /** This device's clock may be wrong, so a code that looks expired still gets a short try. */
@@ -47,14 +47,15 @@ export class Redeemer {
     }
     const host = await this.findHost(code, timeoutMs, call)
     const proof = proofOf(code.secret, 'guest', host)
-    const { verdict, card, ...grant } = await host
-      .request('redeem', { proof, card: this.replica.identity.card })
+    const { verdict, certificate, ...grant } = await host
+      .request('redeem', { proof, certificate: this.replica.identity.certificate })
       .catch(() => {
         throw new UserError('The connection to the other device broke. Try the same code again.')
       })
-    if (verdict !== 'open' || !card) throw new UserError(REFUSALS[verdict === 'open' ? 'unknown' : verdict])
-    this.peers.greeted(host, card)
-    return { ...grant, host, card }
+    if (verdict !== 'open' || !certificate)
+      throw new UserError(REFUSALS[verdict === 'open' ? 'unknown' : verdict])
+    this.peers.greeted(host, certificate)
+    return { ...grant, host, certificate }
   }
 
   /** Meets whoever announces a topic, and each device that is connected already, until `ask` gets an answer. */
@@ -104,8 +105,10 @@ export class Redeemer {
 
   private findHost(code: Code, timeoutMs: number, call: Call): Promise<Peer> {
     const isExpired = (): boolean => code.expiresMs <= this.replica.env.clock.now()
-    const knock = async (peer: Peer): Promise<Peer | undefined> => {
-      const { proof, verdict } = await peer.request('knock', { proof: proofOf(code.secret, 'guest', peer) })
+    const proveCode = async (peer: Peer): Promise<Peer | undefined> => {
+      const { proof, verdict } = await peer.request('proveCode', {
+        proof: proofOf(code.secret, 'guest', peer),
+      })
       if (!proof || !sameProof(proof, proofOf(code.secret, 'host', peer))) return undefined
       if (verdict !== 'open') throw new UserError(REFUSALS[verdict])
       return peer
@@ -115,6 +118,8 @@ export class Redeemer {
       'and that both use the same --bootstrap. Then try again.'
     call.progress('Waiting for the device that made the code. It must be running and online.')
     const ms = isExpired() ? Math.min(timeoutMs, EXPIRED_TRY_MS) : timeoutMs
-    return this.seek(topicOf(code.secret), ms, call, knock, () => (isExpired() ? REFUSALS.expired : absent))
+    return this.seek(topicOf(code.secret), ms, call, proveCode, () =>
+      isExpired() ? REFUSALS.expired : absent,
+    )
   }
 }

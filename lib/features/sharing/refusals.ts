@@ -2,7 +2,7 @@
 import { originOf, recordsIn, type Commit } from '../../log/commit.js'
 import type { Store } from '../../log/stores.js'
 import { isRevoked, joinAccess, registerIn, roleIn, writes, type Access } from '../../members/access.js'
-import { deviceOf, type Card } from '../../members/cards.js'
+import { deviceOf, type Certificate } from '../../members/certificates.js'
 import { isPersonalCommit } from '../../members/rights.js'
 import type { Hash } from '../../model/ids.js'
 import type { Replica } from '../../tree/replica.js'
@@ -19,8 +19,8 @@ export interface Refused {
 
 /** It needs only the id, so it holds for a commit that a checkpoint has replaced. */
 export function isByWriter({ log }: Replica, store: Store, id: Hash): boolean {
-  const card = log.cardOf(store, originOf(id).writer)
-  return !!card && writes(roleIn(store.access, store.id, card))
+  const certificate = log.certificateOf(store, originOf(id).writer)
+  return !!certificate && writes(roleIn(store.access, store.id, certificate))
 }
 
 /** A commit stands if it is by a present writer or is a resignation, or lies beneath one that stands. */
@@ -30,18 +30,21 @@ export function findRefused(replica: Replica, store: Store): Refused | undefined
   const [commits, firm, resignations] = [[] as Commit[], [] as Hash[], [] as Hash[]]
   let tainted = !!store.forbidden
   const isSound = (id: Hash): boolean => {
-    const card = log.cardOf(store, originOf(id).writer)
-    return isByWriter(replica, store, id) && !(tainted && card && deviceOf(card) === identity.device)
+    const certificate = log.certificateOf(store, originOf(id).writer)
+    return (
+      isByWriter(replica, store, id) && !(tainted && certificate && deviceOf(certificate) === identity.device)
+    )
   }
   for (const commit of log.newestFirst(store)) {
     if (doubtful.size === 0) break
-    const card = log.cardOf(store, commit.writer)
-    const isResignation = !!card && resigns(replica, store, commit, card)
+    const certificate = log.certificateOf(store, commit.writer)
+    const isResignation = !!certificate && resigns(replica, store, commit, certificate)
     const stays = kept.has(commit.id) || isSound(commit.id) || isResignation
     if (isResignation) resignations.push(commit.id)
     if (doubtful.delete(commit.id) && stays) firm.push(commit.id)
     // A personal commit needs no writer on top, but it vouches for nothing beneath it.
-    if (!stays && !(card && isPersonalCommit(store.access, recordsIn(commit), card))) commits.push(commit)
+    if (!stays && !(certificate && isPersonalCommit(store.access, recordsIn(commit), certificate)))
+      commits.push(commit)
     for (const parent of commit.parents) (stays ? kept : doubtful).add(parent)
     if (commit.id === store.forbidden) tainted = false
   }
@@ -54,18 +57,18 @@ export function findRefused(replica: Replica, store: Store): Refused | undefined
       .flatMap((id) => accessLog.after(store, id) ?? [])
       .reduce(joinAccess, { ...store.access, members: [], enrolments: [], revocations: [] })
   const access = after([...firm, ...gone])
-  if (roleIn(access, store.id, identity.card)) return { commits, beyondLog, access, resignations }
-  if (!roleIn(store.access, store.id, identity.card)) return undefined
+  if (roleIn(access, store.id, identity.certificate)) return { commits, beyondLog, access, resignations }
+  if (!roleIn(store.access, store.id, identity.certificate)) return undefined
   // Nothing stands, as after owners have ousted each other. A list without this device would shut out every peer.
   const others = [...commits.map(({ id }) => id), ...doubtful].filter(
-    (id) => log.cardOf(store, originOf(id).writer)?.user.id !== identity.user.id,
+    (id) => log.certificateOf(store, originOf(id).writer)?.user.id !== identity.user.id,
   )
-  const fallback = others.map((id) => after([id])).find((it) => roleIn(it, store.id, identity.card))
+  const fallback = others.map((id) => after([id])).find((it) => roleIn(it, store.id, identity.certificate))
   return fallback && { commits, beyondLog, access: fallback, resignations }
 }
 
 /** Whether the commit holds its author's own giving up of the right to write, and nobody took it away besides. */
-function resigns({ accessLog }: Replica, store: Store, commit: Commit, author: Card): boolean {
+function resigns({ accessLog }: Replica, store: Store, commit: Commit, author: Certificate): boolean {
   const { id } = author.user
   const heads = registerIn(store.access.members, id)?.heads ?? []
   const own = recordsIn(commit).flatMap((it) =>

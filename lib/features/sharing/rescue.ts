@@ -24,7 +24,7 @@ export function writtenIn(
 ): Set<Dot> {
   const written = new Set<Dot>()
   for (const commit of commits) {
-    if (log.cardOf(store, commit.writer)?.user.id !== identity.user.id) continue
+    if (log.certificateOf(store, commit.writer)?.user.id !== identity.user.id) continue
     for (const record of recordsIn(commit)) {
       if (record.type === 'place' && !record.version.value.from) written.add(record.version.dot)
       if (record.type !== 'body') continue
@@ -38,7 +38,7 @@ export function writtenIn(
 
 /** Whether one of the user's devices wrote this version in its store, or moved it there. Needs no commits. */
 export function isContribution({ identity }: Replica, row: Row, { device }: Version<Body>): boolean {
-  const isOwn = (id: DeviceId): boolean => identity.cardOf(id)?.user.id === identity.user.id
+  const isOwn = (id: DeviceId): boolean => identity.certificateOf(id)?.user.id === identity.user.id
   const place = winningPlace(row.state)
   return isOwn(device) || (!!place?.value.journey && isOwn(place.device))
 }

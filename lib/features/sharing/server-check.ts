@@ -23,10 +23,10 @@ export async function catchUpWithServers(
   const started = env.clock.elapsed()
   for (const { server } of enrolmentsOf(stores.root.access)) {
     for (;;) {
-      const peer = peers.connected().find(({ card }) => card?.user.id === server)
+      const peer = peers.connected().find(({ certificate }) => certificate?.user.id === server)
       const pulling = stores.all().some(({ number }) => exchange.isPulling(number))
       if (peer && exchange.hasSpoken(peer, stores.root) && !pulling) break
-      const greeting = peers.all().some(({ card }) => !card)
+      const greeting = peers.all().some(({ certificate }) => !certificate)
       if ((!peer && !greeting) || env.clock.elapsed() - started > PATIENCE_MS) {
         throw new UserError(`This device has not caught up with your Team Server. ${stakes}`)
       }

@@ -45,8 +45,8 @@ export class Shares {
       if (usedBy && present === 'none') return undefined
       const records =
         !usedBy && rank(present) < rank(share.role) ? members.recordsFor(store, guest.user, share.role) : []
-      outbox.commitNow(store, [...records, { type: 'card', card: guest }])
-      return { card: identity.card, share: { store: store.id, name: share.name } }
+      outbox.commitNow(store, [...records, { type: 'certificate', certificate: guest }])
+      return { certificate: identity.certificate, share: { store: store.id, name: share.name } }
     })
   }
 
@@ -74,13 +74,13 @@ export class Shares {
   async join(code: Code, path: Path | undefined, timeoutMs: number, call: Call): Promise<Store> {
     const { stores, database, outbox, env } = this.replica
     if (path) this.placeFor(path)
-    const { card, share } = await this.redeemer.redeem(code, timeoutMs, call)
+    const { certificate, share } = await this.redeemer.redeem(code, timeoutMs, call)
     if (!share) throw new UserError('The other device did not name a folder. Ask for a new invitation.')
     // Until a store has arrived its inviter may read it, so naming one that is here would be a way in.
     const known = stores.byId(share.store)
     if (
       known &&
-      (known.number === ROOT_STORE || (stores.ownRole(known.number) && !stores.mayRead(known, card)))
+      (known.number === ROOT_STORE || (stores.ownRole(known.number) && !stores.mayRead(known, certificate)))
     ) {
       throw new UserError(
         'The other device named a folder that you have already and that is not theirs to share. ' +
@@ -90,7 +90,7 @@ export class Shares {
     const store = database.transact(() => {
       if (!this.anchorOf(share.store)?.slot)
         this.anchor(share.store, path ? this.clear(path) : this.freePlace(share.name))
-      outbox.commitNow(stores.root, [{ type: 'card', card, store: share.store }])
+      outbox.commitNow(stores.root, [{ type: 'certificate', certificate, store: share.store }])
       return stores.update(stores.ensure(share.store), { dismissedBy: undefined })
     })
     call.progress('Accepted. Waiting for the list of members.')

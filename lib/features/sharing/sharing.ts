@@ -2,7 +2,7 @@ import type { Call } from '../../base/call.js'
 import { UserError } from '../../base/errors.js'
 import type { Vfs } from '../../files/vfs.js'
 import type { Role } from '../../members/access.js'
-import type { Card } from '../../members/cards.js'
+import type { Certificate } from '../../members/certificates.js'
 import type { Path } from '../../model/ids.js'
 import { isoTime } from '../../model/wording.js'
 import type { Sync } from '../../sync/sync.js'
@@ -161,7 +161,7 @@ export class Sharing {
   }
 
   /** The paths of the files whose only copy may be on one of these devices. */
-  soleCopiesOn(holders: readonly Card[]): Promise<string[]> {
+  soleCopiesOn(holders: readonly Certificate[]): Promise<string[]> {
     return soleCopiesOn(this.replica, holders, this.sync.peers.known(), this.hasFetched)
   }
 }

@@ -1,4 +1,4 @@
-import { deviceOf, type Card } from '../../members/cards.js'
+import { deviceOf, type Certificate } from '../../members/certificates.js'
 import { branchesOf } from '../../model/branches.js'
 import { describe } from '../../tree/paths.js'
 import type { Replica } from '../../tree/replica.js'
@@ -12,23 +12,25 @@ const STEP = 512
  */
 export async function soleCopiesOn(
   replica: Replica,
-  holders: readonly Card[],
-  known: readonly Card[],
-  isOn: (device: Card, file: Row) => boolean | undefined,
+  holders: readonly Certificate[],
+  known: readonly Certificate[],
+  isOn: (device: Certificate, file: Row) => boolean | undefined,
 ): Promise<string[]> {
   const { objects, localContent, env } = replica
   const leaving = holders.map(deviceOf)
-  const others = known.filter((card) => !leaving.includes(deviceOf(card)))
+  const others = known.filter((certificate) => !leaving.includes(deviceOf(certificate)))
   const isSole = (row: Row): boolean => {
     const absent = branchesOf(row.state).filter(
       ({ version: { value } }) => value.content.size > 0 && !localContent.isCopy(row, value),
     )
-    if (absent.length === 0 || others.some((card) => isOn(card, row))) return false
+    if (absent.length === 0 || others.some((certificate) => isOn(certificate, row))) return false
     return absent.some(({ version: { device } }) => {
       if (leaving.includes(device)) return true
       // An author that keeps the file has its own version, even if its report is behind.
-      const authorKeeps = others.some((card) => deviceOf(card) === device && isOn(card, row) !== undefined)
-      return !authorKeeps && holders.some((card) => isOn(card, row) !== undefined)
+      const authorKeeps = others.some(
+        (certificate) => deviceOf(certificate) === device && isOn(certificate, row) !== undefined,
+      )
+      return !authorKeeps && holders.some((certificate) => isOn(certificate, row) !== undefined)
     })
   }
   const paths: string[] = []

@@ -86,7 +86,7 @@ export class Strays {
     if (!store || !row.presence) return
     const ref = { store: store.number, id: row.id }
     const there = objects.outer(this.counterpart(row, store) ?? objects.blank(ref))
-    if (there.presence !== row.presence) localContent.mark(there, row.presence)
+    if (there.presence !== row.presence) localContent.choose(there, row.presence)
   }
 
   /** Which folder a new store was made from is known only once its first commit is here. */
@@ -97,7 +97,7 @@ export class Strays {
       const presence = objects.get({ store: ROOT_STORE, id: access.founding.folder })?.presence
       const anchor = objects.outer(objects.rootFolder(number))
       if (presence && anchor.slot && !anchor.presence)
-        database.transact(() => localContent.mark(anchor, presence))
+        database.transact(() => localContent.choose(anchor, presence))
     }
   }
 

@@ -34,7 +34,11 @@ export class ChangeIndex {
     this.table = replica.database.table('changes')
     this.positions = replica.database.table('changes indexed')
     this.worker = replica.worker('work out sync status', () => sync.peers.known().length > 0 && this.step())
-    for (const signal of [sync.exchange.advanced, replica.outbox.committed, replica.identity.cardsChanged]) {
+    for (const signal of [
+      sync.exchange.advanced,
+      replica.outbox.committed,
+      replica.identity.certificatesChanged,
+    ]) {
       signal.on(() => this.worker.wake(GATHER_MS))
     }
   }

@@ -1,7 +1,7 @@
 import { sleep } from '../../base/timers.js'
 import type { Vfs } from '../../files/vfs.js'
 import { ROOT_STORE, type Store } from '../../log/stores.js'
-import { deviceOf } from '../../members/cards.js'
+import { deviceOf } from '../../members/certificates.js'
 import { formatUuid, ROOT, type Path } from '../../model/ids.js'
 import { isoTime, pathText } from '../../model/wording.js'
 import type { Sync } from '../../sync/sync.js'
@@ -49,15 +49,15 @@ export class Status {
       pid: process.pid,
       mountpoint: this.mountpoint,
       paused: this.connectivity.paused,
-      device: { id: identity.device, name: identity.card.name },
+      device: { id: identity.device, name: identity.certificate.name },
       user: { id: identity.user.id, name: identity.user.name },
-      peers: peers.known().map((card) => {
-        const peer = peers.get(deviceOf(card))
-        const seen = this.waiting.lastSeen(deviceOf(card))
+      peers: peers.known().map((certificate) => {
+        const peer = peers.get(deviceOf(certificate))
+        const seen = this.waiting.lastSeen(deviceOf(certificate))
         return {
-          id: deviceOf(card),
-          name: card.name,
-          user: card.user.name,
+          id: deviceOf(certificate),
+          name: certificate.name,
+          user: certificate.user.name,
           lastSeen: seen === undefined ? null : isoTime(seen),
           connected: !!peer,
           transport: peer?.link.transport ?? null,
@@ -89,9 +89,9 @@ export class Status {
   devices(): DeviceInfo[] {
     const { identity } = this.replica
     const { peers } = this.sync
-    return [identity.card, ...peers.siblings()].map((card) => {
-      const [id, self] = [deviceOf(card), deviceOf(card) === identity.device]
-      return { id, name: card.name, connected: self || !!peers.get(id), self }
+    return [identity.certificate, ...peers.siblings()].map((certificate) => {
+      const [id, self] = [deviceOf(certificate), deviceOf(certificate) === identity.device]
+      return { id, name: certificate.name, connected: self || !!peers.get(id), self }
     })
   }
 

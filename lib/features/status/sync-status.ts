@@ -3,7 +3,7 @@ import { countMissing, type Writer } from '../../log/commit.js'
 import { keyOf, sameRef, type Ref } from '../../log/keys.js'
 import type { Report } from '../../log/report.js'
 import type { Store } from '../../log/stores.js'
-import { deviceOf, type Card } from '../../members/cards.js'
+import { deviceOf, type Certificate } from '../../members/certificates.js'
 import { descend, type Descent } from '../../model/descent.js'
 import { ROOT, type ObjectId } from '../../model/ids.js'
 import type { Sync } from '../../sync/sync.js'
@@ -17,11 +17,11 @@ type Facts = Omit<Report, 'revision' | 'time'>
 /** A report, laid over this device's tree. */
 interface Overlay {
   readonly knowledge: ReadonlyMap<Writer, number>
-  readonly marks: ReadonlyMap<ObjectId, Presence>
+  readonly choices: ReadonlyMap<ObjectId, Presence>
   /** The files that it lacks, and the folders above them. Undefined if they cannot be listed. */
   readonly lacking: ReadonlySet<ObjectId> | undefined
-  /** The folders above what it has marked. */
-  readonly aboveMarks: ReadonlySet<ObjectId>
+  /** The folders above what it has made a choice for. */
+  readonly aboveChoices: ReadonlySet<ObjectId>
 }
 
 const UNSIGNED_SAMPLE = 256
@@ -58,9 +58,11 @@ export class SyncStatus {
     const alone = this.sync.peers.known().length === 0
     const settled =
       !alone && !row.local && this.index.catchUp() && parts.every((part) => this.isSettledHere(part))
-    const devices = this.sync.peers.known().flatMap((card) => {
-      const verdicts = parts.map((part) => this.has(card, part)).filter((verdict) => verdict !== undefined)
-      return verdicts.length > 0 ? { name: card.name, inSync: settled && verdicts.every(Boolean) } : []
+    const devices = this.sync.peers.known().flatMap((certificate) => {
+      const verdicts = parts
+        .map((part) => this.has(certificate, part))
+        .filter((verdict) => verdict !== undefined)
+      return verdicts.length > 0 ? { name: certificate.name, inSync: settled && verdicts.every(Boolean) } : []
     })
     const inSync = devices.filter((device) => device.inSync).length
     const all = inSync === devices.length && (settled || alone)
@@ -68,9 +70,9 @@ export class SyncStatus {
   }
 
   /** Undefined if the device has no business having it. */
-  isOn(card: Card, row: Row): boolean | undefined {
+  isOn(certificate: Certificate, row: Row): boolean | undefined {
     this.index.complete(this.replica.stores.get(row.store) as Store)
-    return this.has(card, row)
+    return this.has(certificate, row)
   }
 
   private isBeneath(root: Row, top: Row): boolean {
@@ -98,32 +100,32 @@ export class SyncStatus {
   }
 
   /** Undefined if the device has no business having it. */
-  private has(card: Card, row: Row): boolean | undefined {
+  private has(certificate: Certificate, row: Row): boolean | undefined {
     const { stores, objects } = this.replica
     const store = stores.get(row.store) as Store
-    if (!stores.roleOf(store, card)) return undefined
-    const report = this.sync.reports.of(store, deviceOf(card))
+    if (!stores.roleOf(store, certificate)) return undefined
+    const report = this.sync.reports.of(store, deviceOf(certificate))
     if (!report) return false
     const overlay = this.overlay(store, report, () => report)
-    const marks = [...objects.lineage(row)].flatMap(
-      (above) => (above.store === row.store && overlay.marks.get(above.id)) || [],
+    const choices = [...objects.lineage(row)].flatMap(
+      (above) => (above.store === row.store && overlay.choices.get(above.id)) || [],
     )
     return descend(
-      this.covers(overlay, row, marks.includes('expelled') ? 'expelled' : (marks[0] ?? 'pinned')),
+      this.covers(overlay, row, choices.includes('expelled') ? 'expelled' : (choices[0] ?? 'pinned')),
     )
   }
 
-  /** It descends only along the way to what the device has marked. */
+  /** It descends only along the way to what the device has made a choice for. */
   private *covers(overlay: Overlay, row: Row, presence: Presence): Descent<boolean | undefined> {
-    const { knowledge, lacking, aboveMarks, marks } = overlay
-    const mixed = aboveMarks.has(row.id) && presence !== 'expelled'
+    const { knowledge, lacking, aboveChoices, choices } = overlay
+    const mixed = aboveChoices.has(row.id) && presence !== 'expelled'
     if (presence !== 'pinned' && !mixed) return undefined
     if (!lacking || lacking.has(row.id)) return false
     const own = this.index.isCovered(row, 'own', knowledge)
     if (own && this.index.isCovered(row, 'beneath', knowledge)) return true
     if (!mixed || (presence === 'pinned' && !own)) return false
     for (const child of this.replica.objects.children(row)) {
-      if (!child.local && (yield this.covers(overlay, child, marks.get(child.id) ?? presence)) === false)
+      if (!child.local && (yield this.covers(overlay, child, choices.get(child.id) ?? presence)) === false)
         return false
     }
     return true
@@ -133,21 +135,23 @@ export class SyncStatus {
     let overlay = this.overlays.get(key)
     if (overlay) return overlay
     const { objects } = this.replica
-    const { knowledge, missing, missingCount, marks } = facts()
+    const { knowledge, missing, missingCount, choices } = facts()
     const store = whole.number
     // What came in a checkpoint is in no commit here, so the index cannot say which objects it changed.
     const predates = countMissing(this.replica.log.floor(whole), knowledge) > 0
-    const marked = marks.filter(({ id }) => id !== ROOT).flatMap(({ id }) => objects.get({ store, id }) ?? [])
+    const chosen = choices
+      .filter(({ id }) => id !== ROOT)
+      .flatMap(({ id }) => objects.get({ store, id }) ?? [])
     const idsAbove = (refs: Ref[]): Set<ObjectId> =>
       this.withAncestors(refs, (row) => (row.store === store ? row.id : ROOT))
     overlay = {
       knowledge: new Map(knowledge.map(({ writer, sequence }) => [writer, sequence])),
-      marks: new Map(marks.map(({ id, presence }) => [objects.resolve(store, id), presence])),
+      choices: new Map(choices.map(({ id, presence }) => [objects.resolve(store, id), presence])),
       lacking:
         missingCount > missing.length || predates
           ? undefined
           : idsAbove(missing.map((id) => ({ store, id }))),
-      aboveMarks: idsAbove(marked.flatMap((row) => objects.parentOf(row) ?? [])),
+      aboveChoices: idsAbove(chosen.flatMap((row) => objects.parentOf(row) ?? [])),
     }
     this.overlays.set(key, overlay)
     this.used = true

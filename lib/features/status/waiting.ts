@@ -1,6 +1,6 @@
 import { count } from '../../base/count.js'
 import type { Table } from '../../db/database.js'
-import { deviceOf } from '../../members/cards.js'
+import { deviceOf } from '../../members/certificates.js'
 import type { DeviceId } from '../../model/ids.js'
 import type { Sync } from '../../sync/sync.js'
 import { lackingBranches } from '../../tree/local-content.js'
@@ -26,7 +26,7 @@ export class Waiting {
       signal.on((...args) => {
         const { device } = args.at(-1) as { device: DeviceId }
         try {
-          if (identity.cardOf(device)) database.transact(() => this.seen.put(device, env.clock.now()))
+          if (identity.certificateOf(device)) database.transact(() => this.seen.put(device, env.clock.now()))
         } catch {
           // The disk is full, and this is only a label.
         }
@@ -54,10 +54,10 @@ export class Waiting {
     return this.sync.peers
       .known()
       .filter(({ name }) => behind.has(name))
-      .map((card) =>
-        this.sync.peers.get(deviceOf(card))
-          ? `${card.name} is catching up`
-          : `${card.name} does not have the latest changes, ${this.whenSeen(deviceOf(card))}`,
+      .map((certificate) =>
+        this.sync.peers.get(deviceOf(certificate))
+          ? `${certificate.name} is catching up`
+          : `${certificate.name} does not have the latest changes, ${this.whenSeen(deviceOf(certificate))}`,
       )
   }
 
@@ -73,8 +73,8 @@ export class Waiting {
     return stores.all().flatMap((store) => {
       const lackedByAbsent = peers
         .known()
-        .filter((card) => stores.roleOf(store, card) && !peers.get(deviceOf(card)))
-        .map((card) => new Set(reports.of(store, deviceOf(card))?.missing))
+        .filter((certificate) => stores.roleOf(store, certificate) && !peers.get(deviceOf(certificate)))
+        .map((certificate) => new Set(reports.of(store, deviceOf(certificate))?.missing))
       return localContent.queue
         .after(store.number, 0, SAMPLE)
         .filter(({ id }) => lackedByAbsent.every((lacked) => lacked.has(id)))

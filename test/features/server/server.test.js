@@ -174,7 +174,7 @@ t.test('a farm divides the files, and drops a copy only once its replacement is 
     servers.map(contentBytes).reduce((sum, bytes) => sum + bytes),
     2 * FILES * 1000,
   )
-  t.strictSame(received(), [...before.slice(0, 3), contentBytes(added)], "only the new server's share moves")
+  t.strictSame(received(), [...before.slice(0, 3), contentBytes(added)], "only the new server's files move")
 
   world.partition(servers.slice(1))
   await servers[1].call('removeDevice', { device: 's1' })
@@ -192,7 +192,7 @@ t.test('a farm divides the files, and drops a copy only once its replacement is 
   )
 })
 
-t.test("removing a server moves only that server's share", async (t) => {
+t.test("removing a server moves only that server's files", async (t) => {
   const servers = [...'abcde']
   const ids = Array.from({ length: 1000 }, (_, index) => String(index))
   const moved = ids.filter((id) =>
@@ -208,11 +208,11 @@ t.test('a server cannot make itself an owner with a checkpoint of its own', asyn
   const owner = store.access.members.find(([user]) => user === a.replica.identity.user.id)[1]
   const { signed } = signCheckpoint(identity.keys, {
     store: store.id,
-    author: identity.card,
+    author: identity.certificate,
     states: [{ ...store.access, members: [[identity.user.id, owner]] }],
     heads: [],
     writers: [],
-    cards: [],
+    certificates: [],
     introductions: [],
     appointments: [],
     pages: [],
@@ -221,7 +221,7 @@ t.test('a server cannot make itself an owner with a checkpoint of its own', asyn
   })
   const { peers, exchange } = a.device.sync
   await world.time.finish(exchange.checkpoints.take(peers.get(identity.device), store, signed))
-  t.equal(a.replica.stores.roleOf(store, identity.card), 'viewer')
+  t.equal(a.replica.stores.roleOf(store, identity.certificate), 'viewer')
 })
 
 /** One user, and a farm of two. */
@@ -251,18 +251,21 @@ t.test('a server fetches the files that came while replicas was lower for a mome
   t.equal(contentBytes(s1), 20_000)
 })
 
-t.test('a server gets the old versions of its new share from one that was off at the time', async (t) => {
-  const { world, s1, s2, writeAll } = await smallFarm('1')
-  for (let round = 0; round < 2; round++) {
-    await writeAll()
+t.test(
+  'a server gets the old versions of its newly assigned files from one that was off at the time',
+  async (t) => {
+    const { world, s1, s2, writeAll } = await smallFarm('1')
+    for (let round = 0; round < 2; round++) {
+      await writeAll()
+      await world.quiet()
+    }
+    world.partition()
+    await s1.call('config', { key: 'replicas', value: 'all' })
     await world.quiet()
-  }
-  world.partition()
-  await s1.call('config', { key: 'replicas', value: 'all' })
-  await world.quiet()
-  await world.meet(s1, s2)
-  t.strictSame([s1, s2].map(contentBytes), [40_000, 40_000])
-})
+    await world.meet(s1, s2)
+    t.strictSame([s1, s2].map(contentBytes), [40_000, 40_000])
+  },
+)
 
 t.test('a server that starts from a checkpoint keeps what is in the trash', async (t) => {
   const world = new World(1)

@@ -247,7 +247,9 @@ t.test('a demoted owner keeps undelivered work whose commits a checkpoint has re
     await world.time.run(6000)
   }
   const store = b.replica.stores.byId(storeAt(b).id)
-  t.ok(b.replica.log.floor(store).some(({ writer }) => b.replica.log.cardOf(store, writer).name === 'b'))
+  t.ok(
+    b.replica.log.floor(store).some(({ writer }) => b.replica.log.certificateOf(store, writer).name === 'b'),
+  )
   await world.heal()
   t.strictSame(await b.tree(), { ...UNTOUCHED, ...kept('early', 'unsent'), ...kept('late', 'round 29') })
   t.equal(storeAt(b).version, storeAt(a).version)
@@ -342,7 +344,7 @@ t.test(
     await world.quiet()
     for (const { replica } of [a, b, sibling])
       t.equal(
-        replica.stores.roleOf(replica.stores.byId(storeAt(a).id), server.replica.identity.card),
+        replica.stores.roleOf(replica.stores.byId(storeAt(a).id), server.replica.identity.certificate),
         undefined,
       )
   },

@@ -39,10 +39,10 @@ t.test('an unknown key learns no name, chunk or store id, and writes nothing', a
   t.strictSame(await a.tree(), UNTOUCHED)
 })
 
-t.test("showing a member's card with another key gets nothing", async (t) => {
+t.test("showing a member's certificate with another key gets nothing", async (t) => {
   const { world, a, b } = await team({ b: 'editor' })
   const rogue = new Rogue(await world.add('stranger'))
-  rogue.card = b.replica.identity.card
+  rogue.certificate = b.replica.identity.certificate
   await rogue.dial(a)
   t.notOk(rogue.learned(Buffer.from(storeAt(a).id, 'hex')))
 })
@@ -142,10 +142,10 @@ t.test("an inviter cannot get at the guest's own files by naming their store", a
   const root = storeAt(a, '.').id
   b.kernel.mkdir('gift')
   const invitation = await b.call('share', { path: 'gift' })
-  const { card } = b.replica.identity
+  const { certificate } = b.replica.identity
   b.device.sync.peers.onQuery('redeem', () => ({
     verdict: 'open',
-    card,
+    certificate,
     share: { store: root, name: 'gift' },
   }))
   await t.rejects(a.call('join', { code: invitation.code }), /not theirs to share/)

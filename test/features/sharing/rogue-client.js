@@ -20,13 +20,13 @@ export class RogueClient {
   #replies = new Map()
   #nextId = 0
 
-  constructor({ keys, card }, network, random) {
-    Object.assign(this, { keys, card, device: keys.publicKey, network, random })
+  constructor({ keys, certificate }, network, random) {
+    Object.assign(this, { keys, certificate, device: keys.publicKey, network, random })
     network.onLink((link) => {
       this.met.add(link.remote)
       this.#links.set(link.remote, link)
       link.listen({ frame: (frame) => this.#receive(link, frame), closed: () => this.#closed(link) })
-      this.#send(link, { type: 'notice', notice: { type: 'hello', card: this.card } })
+      this.#send(link, { type: 'notice', notice: { type: 'hello', certificate: this.certificate } })
     })
   }
 
@@ -58,7 +58,15 @@ export class RogueClient {
   /** A validly signed commit. */
   commit(store, records, parents) {
     const run = this.random(RUN_BYTES).toString('hex')
-    const fields = { store, author: this.device, run, sequence: 1, parents, time: 0, card: this.card }
+    const fields = {
+      store,
+      author: this.device,
+      run,
+      sequence: 1,
+      parents,
+      time: 0,
+      certificate: this.certificate,
+    }
     return signCommit(this.keys, fields, records)
   }
 

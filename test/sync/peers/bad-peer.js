@@ -38,7 +38,7 @@ class BadPeer {
     this.reach(true)
     await this.world.time.run(1000, () => this.link)
     this.dropped = false
-    await this.tell({ type: 'hello', card: this.identity.card })
+    await this.tell({ type: 'hello', certificate: this.identity.certificate })
   }
 
   send(messages, version = PROTOCOL_VERSION) {
@@ -51,9 +51,13 @@ class BadPeer {
   }
 
   commit(records, parents = this.heads) {
-    const { keys, device: author, card } = this.identity
+    const { keys, device: author, certificate } = this.identity
     const run = this.random.bytes(RUN_BYTES).toString('hex')
-    return signCommit(keys, { store: this.store, author, run, sequence: 1, parents, time: 0, card }, records)
+    return signCommit(
+      keys,
+      { store: this.store, author, run, sequence: 1, parents, time: 0, certificate },
+      records,
+    )
   }
 
   push(...commits) {

@@ -15,7 +15,7 @@ import { stillSyncs, withBadPeer } from './bad-peer.js'
 const INPUTS = Number(process.env.FUZZ_INPUTS ?? 2000)
 const scene = await withBadPeer()
 const { world, a, bad } = scene
-const { keys, card } = bad.identity
+const { keys, certificate } = bad.identity
 const { store, heads } = bad
 await bad.tell({ type: 'heads', store, heads }, { type: 'reports', store, have: [] })
 
@@ -31,15 +31,15 @@ const records = [
   bad.record('extended', file, [{ name: 'user.note', value: 'text' }]),
   { type: 'replaced', object: file, part: 'mode', vector: bad.dots(2) },
 ]
-const { signed, writer } = bad.commit([...records, { type: 'card', card }])
+const { signed, writer } = bad.commit([...records, { type: 'certificate', certificate }])
 const checkpoint = signCheckpoint(keys, {
   store,
-  author: card,
+  author: certificate,
   heads,
-  writers: [{ writer, sequence: 1, card: 0, steps: [{ from: 1, state: 0 }] }],
-  cards: [card],
+  writers: [{ writer, sequence: 1, certificate: 0, steps: [{ from: 1, state: 0 }] }],
+  certificates: [certificate],
   states: [a.replica.stores.root.access],
-  introductions: [{ card }],
+  introductions: [{ certificate }],
   appointments: [],
   pages: [sha256()],
   records: 1,

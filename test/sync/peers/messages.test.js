@@ -51,13 +51,13 @@ t.test('a flood of commits whose parents never come leaves no trace', async (t) 
   await stillSyncs(t, scene)
 })
 
-t.test('a peer that floods with requests, knocks or cards is dropped', async (t) => {
+t.test('a peer that floods with requests, guessed codes or certificates is dropped', async (t) => {
   const scene = await withBadPeer()
   const { world, bad } = scene
   const floods = [
     requests(4096, { type: 'pull', store: bad.store, knowledge: [], declined: false }),
-    requests(4096, { type: 'knock', proof: sha256('a guess') }),
-    Array(1000).fill({ type: 'notice', notice: { type: 'hello', card: bad.identity.card } }),
+    requests(4096, { type: 'proveCode', proof: sha256('a guess') }),
+    Array(1000).fill({ type: 'notice', notice: { type: 'hello', certificate: bad.identity.certificate } }),
   ]
   for (const flood of floods) {
     await bad.connect()

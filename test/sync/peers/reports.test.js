@@ -1,7 +1,7 @@
 import { setFlagsFromString } from 'node:v8'
 import { runInNewContext } from 'node:vm'
 import t from 'tap'
-import { certify, signCard } from '../../../dist/members/cards.js'
+import { endorse, signCertificate } from '../../../dist/members/certificates.js'
 import { signReport } from '../../../dist/log/report.js'
 import { keyPairFrom } from '../../../dist/model/signatures.js'
 import { MAX_UNKNOWN_BYTES } from '../../../dist/sync/report-shelf.js'
@@ -26,7 +26,15 @@ function heapBytes() {
 }
 
 function report({ store }, keys, revision = 1) {
-  const fields = { store, device: keys.publicKey, revision, time: 0, missingCount: 0, missing: [], marks: [] }
+  const fields = {
+    store,
+    device: keys.publicKey,
+    revision,
+    time: 0,
+    missingCount: 0,
+    missing: [],
+    choices: [],
+  }
   return { type: 'report', report: signReport(keys, { ...fields, knowledge: KNOWLEDGE }), sentTo: [] }
 }
 
@@ -48,19 +56,19 @@ t.test('reports of made-up devices are kept within a bound, and not passed on', 
 t.test("a flood of reports from a member's many devices takes bounded memory", async (t) => {
   const scene = await withBadPeer()
   const { world, a, b, bad } = scene
-  const { user, chain } = bad.identity.card
+  const { user, chain } = bad.identity.certificate
   const devices = newKeys()
-  const cards = devices.map((keys) => {
-    const certificate = certify(bad.identity.keys, user, keys.publicKey)
-    return signCard(keys, {
+  const certificates = devices.map((keys) => {
+    const endorsement = endorse(bad.identity.keys, user, keys.publicKey)
+    return signCertificate(keys, {
       user,
-      chain: [...chain, certificate],
+      chain: [...chain, endorsement],
       name: 'one of many',
       revision: 0,
       dormant: false,
     })
   })
-  await bad.push(bad.commit(cards.map((card) => ({ type: 'card', card }))))
+  await bad.push(bad.commit(certificates.map((certificate) => ({ type: 'certificate', certificate }))))
   const before = heapBytes()
   for (const keys of devices) await bad.tell(report(bad, keys))
   await world.time.run(2000)

@@ -6,7 +6,7 @@ import type { Peer } from '../../sync/peer.js'
 import { STRANGER_MS, type Peers } from '../../sync/peers.js'
 
 /** A device that has not heard of a new member yet mostly hears within a minute. */
-const FREE_REBUFFS = 3
+const FREE_HANGUPS = 3
 const FIRST_REST_MS = 30_000
 const LONGEST_REST_MS = 5 * 60_000
 
@@ -14,7 +14,7 @@ const LONGEST_REST_MS = 5 * 60_000
  * The devices that take this one for a stranger and hang up, such as one that has left the folder they shared.
  * Each is left alone for a while, which grows until it answers with its card.
  */
-export class Rebuffs {
+export class RedialBackoff {
   readonly changed = new Signal()
   private readonly counts = new Map<DeviceId, number>()
   private readonly linkedAt = new WeakMap<Peer, number>()
@@ -28,18 +28,18 @@ export class Rebuffs {
     this.rests = new Timers(clock)
     peers.linked.on((peer) => this.linkedAt.set(peer, clock.elapsed()))
     peers.left.on((peer) => this.left(peer))
-    peers.identified.on(({ device }) => this.forgive(device))
+    peers.identified.on(({ device }) => this.reset(device))
   }
 
   isResting(device: DeviceId): boolean {
     return this.rests.has(device)
   }
 
-  forgiveAll(): void {
-    for (const device of [...this.counts.keys()]) this.forgive(device)
+  resetAll(): void {
+    for (const device of [...this.counts.keys()]) this.reset(device)
   }
 
-  private forgive(device: DeviceId): void {
+  private reset(device: DeviceId): void {
     if (!this.counts.delete(device) || !this.rests.has(device)) return
     this.rests.cancel(device)
     this.changed.emit()
@@ -49,11 +49,11 @@ export class Rebuffs {
   private left(peer: Peer): void {
     const { device } = peer
     const ms = this.clock.elapsed() - (this.linkedAt.get(peer) ?? Infinity)
-    if (peer.card || Math.abs(ms - STRANGER_MS) > STRANGER_MS / 2 || !this.isWanted(device)) return
+    if (peer.certificate || Math.abs(ms - STRANGER_MS) > STRANGER_MS / 2 || !this.isWanted(device)) return
     const count = (this.counts.get(device) ?? 0) + 1
     this.counts.set(device, count)
-    if (count <= FREE_REBUFFS) return
-    const restMs = Math.min(LONGEST_REST_MS, FIRST_REST_MS * 2 ** (count - FREE_REBUFFS - 1))
+    if (count <= FREE_HANGUPS) return
+    const restMs = Math.min(LONGEST_REST_MS, FIRST_REST_MS * 2 ** (count - FREE_HANGUPS - 1))
     this.rests.once(device, restMs, () => this.changed.emit())
     this.changed.emit()
   }

@@ -1,5 +1,5 @@
 import { UserError } from '../../base/errors.js'
-import { deviceOf } from '../../members/cards.js'
+import { deviceOf } from '../../members/certificates.js'
 import { extendedOf } from '../../model/branches.js'
 import { kindOf, type DeviceId, type Name } from '../../model/ids.js'
 import { keepersOf } from '../../model/placement.js'
@@ -11,7 +11,7 @@ import type { Row } from '../../tree/rows.js'
 const REPLICAS = 'user.bbfs.replicas' as Name
 
 /** Which servers of a farm are to keep which files. */
-export class Division {
+export class Placement {
   servers: readonly DeviceId[] = []
   /** The setting, with 0 for all servers. */
   replicas = 0

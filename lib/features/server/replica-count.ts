@@ -5,34 +5,34 @@ import { lackingBranches } from '../../tree/local-content.js'
 import type { Replica } from '../../tree/replica.js'
 import type { Row } from '../../tree/rows.js'
 import type { FarmStatus } from '../status/results.js'
-import type { Division } from './division.js'
+import type { Placement } from './placement.js'
 
 /** What each other server says that it lacks, by store and server; true where it lacks too much to list. */
 type Lacks = ReadonlyMap<string, ReadonlySet<string> | true>
 
 /** Tells which files are on fewer servers than they should be. */
-export class Census {
+export class ReplicaCount {
   /** As the last walk over the files counted them. */
   underReplicated = 0
 
   constructor(
     private readonly replica: Replica,
     private readonly sync: Sync,
-    private readonly division: Division,
+    private readonly placement: Placement,
   ) {}
 
   status(): FarmStatus {
     const { identity } = this.replica
-    const servers = this.division.servers.map((id) => ({
+    const servers = this.placement.servers.map((id) => ({
       id,
       name: identity.nameOf(id),
       connected: this.isUp(id),
     }))
-    return { replicas: this.division.copies, servers, underReplicated: this.underReplicated }
+    return { replicas: this.placement.copies, servers, underReplicated: this.underReplicated }
   }
 
   problems(): string[] {
-    const { servers, replicas, copies } = this.division
+    const { servers, replicas, copies } = this.placement
     const down = servers.filter((id) => !this.isUp(id)).map((id) => this.replica.identity.nameOf(id))
     const files = `${count(this.underReplicated, 'file')} on fewer than ${count(copies, 'server')}`
     return [
@@ -49,7 +49,7 @@ export class Census {
     const { stores, identity } = this.replica
     const lacks = new Map<string, Set<string> | true>()
     for (const store of stores.all()) {
-      for (const server of this.division.servers.filter((id) => id !== identity.device)) {
+      for (const server of this.placement.servers.filter((id) => id !== identity.device)) {
         const report = this.sync.reports.of(store, server)
         if (!report || report.missingCount > report.missing.length)
           lacks.set(`${store.number} ${server}`, true)
@@ -59,18 +59,18 @@ export class Census {
     return lacks
   }
 
-  /** Whether every server is connected and has all of its share. */
+  /** Whether every server is connected and has all the files assigned to it. */
   isComplete(lacks: Lacks): boolean {
     const { stores, localContent } = this.replica
     return (
-      this.division.servers.every((id) => this.isUp(id)) &&
+      this.placement.servers.every((id) => this.isUp(id)) &&
       stores.all().every(({ number }) => localContent.queue.length(number) === 0) &&
       lacks.size === 0
     )
   }
 
   isUnderReplicated(row: Row, lacks: Lacks): boolean {
-    return this.division.keepers(row).some((server) => {
+    return this.placement.keepers(row).some((server) => {
       if (server === this.replica.identity.device) return lackingBranches(row).length > 0
       const lacking = lacks.get(`${row.store} ${server}`)
       return !this.isUp(server) || lacking === true || !!lacking?.has(row.id)

@@ -13,14 +13,14 @@ export interface User {
 }
 
 /** Signed by the device before it in the chain; the first, by the user's key. */
-export interface Certificate {
+export interface Endorsement {
   readonly device: DeviceId
   readonly signature: string
 }
 
-export interface Card {
+export interface Certificate {
   readonly user: User
-  readonly chain: readonly Certificate[]
+  readonly chain: readonly Endorsement[]
   readonly name: string
   /** Rises when the device is renamed. */
   readonly revision: number
@@ -39,39 +39,39 @@ const signature = hex(SIGNATURE_BYTES)
 export const userIdCodec = hex<UserId>(32)
 const userCodec = struct<User>({ id: userIdCodec, name: labelCodec })
 export const chainCodec = checked(
-  list(struct<Certificate>({ device: deviceIdCodec, signature }), MAX_CHAIN_LENGTH),
+  list(struct<Endorsement>({ device: deviceIdCodec, signature }), MAX_CHAIN_LENGTH),
   'chain',
   (chain) => chain.length > 0,
 )
 
-const certified = struct<{ user: User; device: DeviceId }>({ user: userCodec, device: deviceIdCodec })
+const endorsed = struct<{ user: User; device: DeviceId }>({ user: userCodec, device: deviceIdCodec })
 const claimFields = { user: userCodec, chain: chainCodec, name: labelCodec, revision: uint(), dormant: bool }
-const claims = struct<Omit<Card, 'signature'>>(claimFields)
-export const cardCodec = struct<Card>({ ...claimFields, signature })
+const claims = struct<Omit<Certificate, 'signature'>>(claimFields)
+export const certificateCodec = struct<Certificate>({ ...claimFields, signature })
 
-export function certify(issuer: KeyPair, user: User, device: DeviceId): Certificate {
-  return { device, signature: issuer.sign('certificate', encode(certified, { user, device })) }
+export function endorse(issuer: KeyPair, user: User, device: DeviceId): Endorsement {
+  return { device, signature: issuer.sign('certificate', encode(endorsed, { user, device })) }
 }
 
-export function signCard(keys: KeyPair, unsigned: Omit<Card, 'signature'>): Card {
+export function signCertificate(keys: KeyPair, unsigned: Omit<Certificate, 'signature'>): Certificate {
   return { ...unsigned, signature: keys.sign('card', encode(claims, unsigned)) }
 }
 
-export function deviceOf(card: Pick<Card, 'chain'>): DeviceId {
-  return (card.chain.at(-1) as Certificate).device
+export function deviceOf(certificate: Pick<Certificate, 'chain'>): DeviceId {
+  return (certificate.chain.at(-1) as Endorsement).device
 }
 
-export function isGenuine(card: Card): boolean {
-  const { user, chain } = card
+export function isGenuine(certificate: Certificate): boolean {
+  const { user, chain } = certificate
   return (
     chain.every(({ device, signature }, index) =>
       verify(
         chain[index - 1]?.device ?? user.id,
         'certificate',
-        encode(certified, { user, device }),
+        encode(endorsed, { user, device }),
         signature,
       ),
-    ) && verify(deviceOf(card), 'card', encode(claims, card), card.signature)
+    ) && verify(deviceOf(certificate), 'card', encode(claims, certificate), certificate.signature)
   )
 }
 
