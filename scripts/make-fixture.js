@@ -26,7 +26,7 @@ assert.notEqual(version, '0.1.0', 'Only release 0.1.0 itself can make its fixtur
 
 // Simulated devices, so that nothing of the machine that runs this gets in.
 const world = new World(1)
-world.checkpointEvery = 6
+world.snapshotEvery = 6
 const [a, b, guest] = [await world.add('a'), await world.add('b'), await world.add('guest')]
 await world.link(a, b)
 const { kernel } = a

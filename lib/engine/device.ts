@@ -26,7 +26,7 @@ import type { Fetcher } from '../files/publisher.js'
 import { Vfs } from '../files/vfs.js'
 import type { Names } from '../log/identity.js'
 import type { Network } from '../net/network.js'
-import { Checkpoints } from '../snapshots/checkpoints.js'
+import { Snapshots } from '../snapshots/snapshots.js'
 import { Sync } from '../sync/sync.js'
 import { Replica } from '../tree/replica.js'
 import type { Row } from '../tree/rows.js'
@@ -40,8 +40,8 @@ export interface DeviceOptions extends Names {
   readonly env: Environment
   readonly mountpoint: string | null
   readonly onDemand?: boolean
-  /** The fewest replaced records that make a checkpoint worth while. */
-  readonly checkpointEvery?: number
+  /** The fewest replaced records that make a snapshot worth while. */
+  readonly snapshotEvery?: number
   readonly openNetwork: (seed: Buffer) => Network
   /** Resolves once the kernel shows every change so far. */
   readonly settled: () => Promise<void>
@@ -89,14 +89,14 @@ export async function openDevice(options: DeviceOptions): Promise<Device> {
   followEmigrants(replica)
   const expiry = new Expiry(replica, settings)
   const pruner = new Pruner(replica, expiry, garbage)
-  const checkpoints = new Checkpoints(
+  const snapshots = new Snapshots(
     replica,
     sync,
     () => pruner.prune().then((bytes) => garbage.noteFreed(bytes)),
     () => connectivity.tried(),
-    options.checkpointEvery,
+    options.snapshotEvery,
   )
-  const versions = new Versions(replica, fetcher, checkpoints.filler)
+  const versions = new Versions(replica, fetcher, snapshots.filler)
   const status = new Status(replica, fs, sync, connectivity, options.mountpoint)
   const servers = new Servers(replica, sync, sharing, connectivity, garbage)
   const waiter = new Waiter(
@@ -104,7 +104,7 @@ export async function openDevice(options: DeviceOptions): Promise<Device> {
     fs,
     sync,
     connectivity,
-    [sharing.strays, cache, servers, checkpoints],
+    [sharing.strays, cache, servers, snapshots],
     settled,
   )
   status.moreProblems.push(() => servers.problems())
@@ -112,14 +112,14 @@ export async function openDevice(options: DeviceOptions): Promise<Device> {
     const fetch = fetcher(ref)
     return (wanted) => cache.backpressure()?.then(() => fetch(wanted)) ?? fetch(wanted)
   }
-  const maintenance = new Maintenance(replica, storage, checkpoints.shelf, patientFetcher, {
+  const maintenance = new Maintenance(replica, storage, snapshots.snapshotStore, patientFetcher, {
     peersIn: (store) => sync.peers.in(store),
-    renewCheckpoint: (store) => checkpoints.replace(store),
+    renewSnapshot: (store) => snapshots.replace(store),
   })
   const scrubber = new Scrubber(replica, maintenance.repairer, storage.integrity)
   status.moreProblems.push(() => [...diskProblems(storage, settings), ...maintenance.repairer.problems()])
   status.damagedFiles = () => maintenance.repairer.damagedFiles()
-  sync.exchange.spoke.on(() => fs.publisher.retry())
+  sync.exchange.peerOpenedStore.on(() => fs.publisher.retry())
   fs.publisher.published.on((row) => maintenance.repairer.written(row))
   sharing.custodian.dropped.on(() => garbage.collectSoon())
 
@@ -165,7 +165,7 @@ export async function openDevice(options: DeviceOptions): Promise<Device> {
     trash: () => fs.catchUp().then(() => listTrash(replica)),
     restore: ({ path, version: label, at }, call) =>
       online(async () => {
-        const restorer = new Restorer(replica, sync.collector, checkpoints.filler, call)
+        const restorer = new Restorer(replica, sync.collector, snapshots.filler, call)
         if (at !== undefined) return restorer.asOf(path, expiry.checkWithinHistory(at))
         if (label === undefined) return restorer.undelete(path)
         const { row, version } = await versions.find(path, label)
@@ -201,7 +201,7 @@ export async function openDevice(options: DeviceOptions): Promise<Device> {
   return {
     api,
     fs,
-    mounted: withArchive(fs, replica, fetcher, checkpoints.filler),
+    mounted: withArchive(fs, replica, fetcher, snapshots.filler),
     replica,
     sync,
     start: () => connectivity.start(),
@@ -221,7 +221,7 @@ export async function openDevice(options: DeviceOptions): Promise<Device> {
         pruner,
         scrubber,
         maintenance.repairer,
-        checkpoints,
+        snapshots,
         ...replica.workers,
       ]
       for (const part of parts) part.stop()

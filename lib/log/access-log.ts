@@ -4,7 +4,7 @@ import { accessKey, accessOf, joinAccess, NO_ACCESS, type Access } from '../memb
 import { deviceOf, isGenuine } from '../members/certificates.js'
 import { isAccessRecord, type StoreRecord } from '../members/rights.js'
 import type { Hash } from '../model/ids.js'
-import { MAX_APPOINTMENTS, type Introduction } from './checkpoint.js'
+import { MAX_APPOINTMENTS, type Introduction } from './snapshot.js'
 import type { CommitLog } from './commit-log.js'
 import type { Commit, SignedCommit } from './commit.js'
 import type { Context } from './context.js'
@@ -12,7 +12,7 @@ import { certificateLayout, type Identity } from './identity.js'
 import { ROOT_STORE, type Store, type Stores } from './stores.js'
 import { appoints } from './succession.js'
 
-/** Several times what one takes. All of them together must fit in a checkpoint's header. */
+/** Several times what one takes. All of them together must fit in a snapshot's header. */
 const MAX_APPOINTMENT_BYTES = 4096
 
 /** The member list as it stood after each commit. Few commits change it, so most share one stored state. */
@@ -64,7 +64,7 @@ export class AccessLog {
     return [...scan(this.introductions, store.id)].map(([, introduction]) => introduction)
   }
 
-  /** Keeps a commit that made someone an owner, for checkpoints to carry after it has left the log. */
+  /** Keeps a commit that made someone an owner, for snapshots to carry after it has left the log. */
   keepAppointment(store: Store, { id, signed }: Commit): void {
     const { envelope, signature, body } = signed
     if (envelope.length + body.length > MAX_APPOINTMENT_BYTES) return

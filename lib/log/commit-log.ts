@@ -30,7 +30,7 @@ export interface WriterFacts {
   readonly steps: readonly { readonly from: number; readonly access: string }[]
 }
 
-/** Each store's history graph. Commits that a checkpoint covers count as known after they have gone. */
+/** Each store's history graph. Commits that a snapshot covers count as known after they have gone. */
 export class CommitLog {
   private readonly commits: Table<SignedCommit>
   private readonly byWriter: Table<number>
@@ -104,7 +104,7 @@ export class CommitLog {
     return vectorIn(this.known, store)
   }
 
-  /** A device that has less than this needs a checkpoint. */
+  /** A device that has less than this needs a snapshot. */
   floor(store: Store): KnowledgeVector {
     return vectorIn(this.gone, store)
   }
@@ -129,7 +129,7 @@ export class CommitLog {
     this.tips.put(prefix, { heads, length })
   }
 
-  /** Counts as known the commits of a checkpoint whose records have been applied. */
+  /** Counts as known the commits of a snapshot whose records have been applied. */
   cover(
     store: Store,
     theirHeads: readonly Hash[],
@@ -172,7 +172,7 @@ export class CommitLog {
     return true
   }
 
-  /** Counts as gone some commits that a checkpoint covers, and deletes what lies at the `unsound` positions. */
+  /** Counts as gone some commits that a snapshot covers, and deletes what lies at the `unsound` positions. */
   giveUp(store: Store, lost: KnowledgeVector, unsound: readonly number[]): void {
     const prefix = storeKey(store.log)
     for (const position of unsound) this.commits.delete(prefix + sortable(position))

@@ -12,17 +12,17 @@ import { deviceOf, type Certificate } from '../members/certificates.js'
 import type { StoreRecord } from '../members/rights.js'
 import type { StoreId, UserId } from '../model/ids.js'
 import { covers } from '../model/version-vector.js'
-import type { Checkpoint } from './checkpoint.js'
+import type { Snapshot } from './snapshot.js'
 import { readCommit, recordsIn } from './commit.js'
 
 export function appoints(record: StoreRecord): record is Extract<StoreRecord, { type: 'member' }> {
   return record.type === 'member' && record.version.value.role === 'owner'
 }
 
-/** Whether signed appointments lead from an owner in `known` to the author of a verified checkpoint. */
+/** Whether signed appointments lead from an owner in `known` to the author of a verified snapshot. */
 export function provesAuthor(
   known: Access,
-  { store, author, appointments, writers, certificates }: Checkpoint,
+  { store, author, appointments, writers, certificates }: Snapshot,
 ): boolean {
   const certificateOf = new Map(writers.map(({ writer, certificate }) => [writer, certificates[certificate]]))
   const appointed = new Map<UserId, UserId[]>()
@@ -57,10 +57,10 @@ export function outranksOwners(known: Access, stated: Access, author: Certificat
 }
 
 /**
- * A former owner's work may be in no commit any more. Their checkpoint counts as their commits would: while they
+ * A former owner's work may be in no commit any more. Their snapshot counts as their commits would: while they
  * may write, or when someone who may has taken it.
  */
-export function isVouchedCheckpoint(
+export function isVouchedSnapshot(
   known: Access,
   store: StoreId,
   author: Certificate,

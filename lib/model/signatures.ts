@@ -1,8 +1,10 @@
 import b4a from 'b4a'
 import sodium from 'sodium-native'
 
-/** Part of what is signed, so that a signature made for one purpose serves no other. */
-/** These words are signed, so they stay: 'certificate' is for an `Endorsement`, and 'card' for a `Certificate`. */
+/**
+ * Part of what is signed, so that a signature made for one purpose serves no other. These words never change:
+ * a snapshot is signed as a 'checkpoint'.
+ */
 export type Purpose = 'certificate' | 'card' | 'commit' | 'checkpoint' | 'report' | 'recovery'
 
 export const SEED_BYTES = 32

@@ -1,5 +1,5 @@
 import { scan, type Database, type Table } from '../db/database.js'
-import { decodePage, readCheckpoint, type Checkpoint, type SignedCheckpoint } from '../log/checkpoint.js'
+import { decodePage, readSnapshot, type Snapshot, type SignedSnapshot } from '../log/snapshot.js'
 import { countMissing, readCommit } from '../log/commit.js'
 import { storeKey } from '../log/keys.js'
 import type { Store } from '../log/stores.js'
@@ -8,39 +8,39 @@ import { joinAccess, type Access } from '../members/access.js'
 import { deviceOf, type Certificate } from '../members/certificates.js'
 import type { Hash, StoreNumber } from '../model/ids.js'
 import type { Replica } from '../tree/replica.js'
-import type { Shelf } from './shelf.js'
+import type { SnapshotStore } from './snapshot-store.js'
 
 interface Job {
   readonly store: StoreNumber
-  readonly signed: SignedCheckpoint
+  readonly signed: SignedSnapshot
 }
 
-/** Joins a checkpoint's state, whose pages are here, into a store: a page a step, resuming after a crash. */
+/** Joins a snapshot's state, whose pages are here, into a store: a page a step, resuming after a crash. */
 export class Applier {
   readonly worker: Worker
   private readonly jobs: Table<Job>
   private readonly progress: Table<number>
-  private current: { readonly key: string; readonly checkpoint: Checkpoint } | undefined
+  private current: { readonly key: string; readonly snapshot: Snapshot } | undefined
 
   constructor(
     private readonly replica: Replica,
-    private readonly shelf: Shelf,
+    private readonly snapshotStore: SnapshotStore,
   ) {
     this.jobs = replica.database.table('checkpoints to apply')
     this.progress = replica.database.table('pages applied')
-    this.worker = replica.worker('apply a checkpoint', () => this.step())
-    for (const [key] of scan(this.jobs)) shelf.hold(key, parseInt(key.slice(0, 4), 16))
+    this.worker = replica.worker('apply a snapshot', () => this.step())
+    for (const [key] of scan(this.jobs)) snapshotStore.hold(key, parseInt(key.slice(0, 4), 16))
   }
 
   isApplying(store: Store): boolean {
     return this.jobs.range({ prefix: storeKey(store.log), limit: 1 }).length > 0
   }
 
-  apply(store: Store, checkpoint: Checkpoint): Promise<void> {
-    const signed = { ...checkpoint.signed, header: Buffer.from(checkpoint.signed.header) }
-    const key = storeKey(store.log) + checkpoint.id
+  apply(store: Store, snapshot: Snapshot): Promise<void> {
+    const signed = { ...snapshot.signed, header: Buffer.from(snapshot.signed.header) }
+    const key = storeKey(store.log) + snapshot.id
     this.replica.database.transact(() => this.jobs.put(key, { store: store.number, signed }))
-    this.shelf.hold(key, store.log)
+    this.snapshotStore.hold(key, store.log)
     return this.worker.drain()
   }
 
@@ -49,56 +49,55 @@ export class Applier {
     const [entry] = this.jobs.range({ limit: 1 })
     if (!entry) return false
     const [key, job] = entry
-    if (this.current?.key !== key) this.current = { key, checkpoint: readCheckpoint(job.signed) }
-    const { checkpoint } = this.current
+    if (this.current?.key !== key) this.current = { key, snapshot: readSnapshot(job.signed) }
+    const { snapshot } = this.current
     const store = stores.get(job.store)
     const next = this.progress.get(key) ?? 0
     if (store && !store.clearing && key.startsWith(storeKey(store.log))) {
-      const hash =
-        countMissing(checkpoint.writers, log.knowledge(store)) > 0 ? checkpoint.pages[next] : undefined
+      const hash = countMissing(snapshot.writers, log.knowledge(store)) > 0 ? snapshot.pages[next] : undefined
       if (hash) {
-        if (next === 0) this.noteGap(store, checkpoint)
-        this.applyPage(store, checkpoint.author, hash)
+        if (next === 0) this.noteGap(store, snapshot)
+        this.applyPage(store, snapshot.author, hash)
         this.progress.put(key, next + 1)
         return true
       }
-      this.finish(store, checkpoint)
+      this.finish(store, snapshot)
     }
     this.jobs.delete(key)
     this.progress.delete(key)
-    this.replica.database.afterCommit(() => this.shelf.letGo(key))
+    this.replica.database.afterCommit(() => this.snapshotStore.letGo(key))
     return true
   }
 
   private applyPage(store: Store, author: Certificate, hash: Hash): void {
     const { tree, history, identity } = this.replica
-    const records = decodePage(this.shelf.page(store, hash) as Buffer)
+    const records = decodePage(this.snapshotStore.page(store, hash) as Buffer)
     tree.apply(store.number, records, author.user.id)
     if (author.user.id === identity.user.id) return
-    // Devices act on who moved an object between stores, and only the checkpoint's author says so here.
+    // Devices act on who moved an object between stores, and only the snapshot's author says so here.
     for (const record of records) {
       if (record.type !== 'place' || !record.version.value.journey) continue
       history.add(store.number, { ...record, version: { ...record.version, device: deviceOf(author) } })
     }
   }
 
-  private finish(store: Store, checkpoint: Checkpoint): void {
+  private finish(store: Store, snapshot: Snapshot): void {
     const { log, accessLog, identity, stores } = this.replica
-    const { certificates, states, heads } = checkpoint
+    const { certificates, states, heads } = snapshot
     const keys = states.map((state) => accessLog.keep(store, state))
-    const writers = checkpoint.writers.map(({ writer, sequence, certificate, steps }) => ({
+    const writers = snapshot.writers.map(({ writer, sequence, certificate, steps }) => ({
       writer,
       sequence,
       certificate: certificates[certificate] as Certificate,
       steps: steps.map(({ from, state }) => ({ from, access: keys[state] as string })),
     }))
-    for (const certificate of [checkpoint.author, ...certificates]) identity.learn(certificate)
-    for (const introduction of checkpoint.introductions) accessLog.introduce(store, introduction)
-    for (const signed of checkpoint.appointments) accessLog.keepAppointment(store, readCommit(signed))
-    if (countMissing(checkpoint.writers, log.knowledge(store)) > 0) this.noteGap(store, checkpoint)
+    for (const certificate of [snapshot.author, ...certificates]) identity.learn(certificate)
+    for (const introduction of snapshot.introductions) accessLog.introduce(store, introduction)
+    for (const signed of snapshot.appointments) accessLog.keepAppointment(store, readCommit(signed))
+    if (countMissing(snapshot.writers, log.knowledge(store)) > 0) this.noteGap(store, snapshot)
     log.cover(store, heads, writers)
-    const coversAll = countMissing(log.knowledge(store), checkpoint.writers) === 0
-    this.shelf.add(store, checkpoint, coversAll ? log.length(store) : this.lastCovered(store, checkpoint))
+    const coversAll = countMissing(log.knowledge(store), snapshot.writers) === 0
+    this.snapshotStore.add(store, snapshot, coversAll ? log.length(store) : this.lastCovered(store, snapshot))
     stores.update(store, {
       access: states.reduce<Access>(joinAccess, (stores.get(store.number) as Store).access),
     })
@@ -108,7 +107,7 @@ export class Applier {
    * A device that is new to the store leaves a history that is large for its tree until it is needed. It has none
    * of the old content, so the list alone would be of little use without a peer.
    */
-  private noteGap(store: Store, { id, writers, records, history }: Checkpoint): void {
+  private noteGap(store: Store, { id, writers, records, history }: Snapshot): void {
     const { gaps, identity, ownTime } = this.replica
     this.replica.history.skipped.emit(history.latest)
     if (history.pages.length === 0 && history.lacksBefore === undefined) return
@@ -117,7 +116,7 @@ export class Applier {
     gaps.open(store, id, { writers, since: ownTime.stamp(), latest: history.latest, wanted })
   }
 
-  private lastCovered(store: Store, { writers }: Checkpoint): number {
+  private lastCovered(store: Store, { writers }: Snapshot): number {
     const { log } = this.replica
     const [first] = log.above(store, writers)
     return first ? log.positionOf(store, first) - 1 : 0

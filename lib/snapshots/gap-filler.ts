@@ -1,7 +1,7 @@
 import { ProtocolError } from '../base/errors.js'
 import { Signal } from '../base/signal.js'
 import { Timers } from '../base/timers.js'
-import { decodePage, isPastOf, type Checkpoint } from '../log/checkpoint.js'
+import { decodePage, isPastOf, type Snapshot } from '../log/snapshot.js'
 import { countMissing } from '../log/commit.js'
 import type { Store } from '../log/stores.js'
 import type { Hash, ObjectId, StoreNumber } from '../model/ids.js'
@@ -11,7 +11,7 @@ import type { Gap } from '../tree/gaps.js'
 import type { Replica } from '../tree/replica.js'
 import type { Row } from '../tree/rows.js'
 import { fetchPages } from './pages.js'
-import type { Shelf } from './shelf.js'
+import type { SnapshotStore } from './snapshot-store.js'
 import { isTrusted, readGenuine } from './trust.js'
 
 /** A peer that lacks the pages fetches them when it is asked, so it is asked again. */
@@ -19,7 +19,7 @@ const RETRY_MS = [2000, 10_000]
 const ASK_AGAIN_MS = 10 * 60_000
 
 /**
- * Fills the gaps in history that are wanted. The checkpoint that left a gap may be gone by then, so any that covers
+ * Fills the gaps in history that are wanted. The snapshot that left a gap may be gone by then, so any that covers
  * it will do.
  */
 export class GapFiller {
@@ -34,13 +34,13 @@ export class GapFiller {
   constructor(
     private readonly replica: Replica,
     private readonly sync: Sync,
-    private readonly shelf: Shelf,
+    private readonly snapshotStore: SnapshotStore,
     private readonly connected: () => Promise<void>,
   ) {
     const { exchange } = sync
     this.timers = new Timers(replica.env.clock)
     replica.gaps.changed.on(() => this.soon())
-    exchange.spoke.on((store) => this.wantedIn(store).length > 0 && this.soon())
+    exchange.peerOpenedStore.on((store) => this.wantedIn(store).length > 0 && this.soon())
     exchange.advanced.on(
       (store) => !this.timers.has('asked') && this.wantedIn(store).length > 0 && this.soon(),
     )
@@ -70,7 +70,7 @@ export class GapFiller {
     this.timers.stop()
   }
 
-  /** Not those of a checkpoint whose state is still being applied. */
+  /** Not those of a snapshot whose state is still being applied. */
   private wantedIn(store: Store): Gap[] {
     const { gaps, log } = this.replica
     return gaps
@@ -124,28 +124,28 @@ export class GapFiller {
   }
 
   private async fill(peer: Peer, store: Store, gap: Gap): Promise<void> {
-    const { replica, shelf } = this
+    const { replica, snapshotStore } = this
     const { database, gaps, env } = replica
-    const { checkpoint: signed } = await peer.request('history', { store: store.id, knowledge: gap.writers })
+    const { snapshot: signed } = await peer.request('history', { store: store.id, knowledge: gap.writers })
     if (!signed || !peer.certificate) return
-    const checkpoint = readGenuine(store, signed)
-    const { id, writers, history } = checkpoint
+    const snapshot = readGenuine(store, signed)
+    const { id, writers, history } = snapshot
     if (countMissing(gap.writers, writers) > 0 || (history.lacksBefore ?? -1) >= gap.latest) return
     if (
-      !shelf.of(store).some((own) => own.id === id) &&
-      !isTrusted(replica, store, checkpoint, peer.certificate)
+      !snapshotStore.of(store).some((own) => own.id === id) &&
+      !isTrusted(replica, store, snapshot, peer.certificate)
     )
       return
-    await shelf.holding(store, async () => {
-      await fetchPages(database, shelf, peer, store, history.pages)
+    await snapshotStore.holding(store, async () => {
+      await fetchPages(database, snapshotStore, peer, store, history.pages)
       for (const hash of history.pages) {
         if (!this.isCurrent(store)) return
-        database.transact(() => this.applyPage(store, checkpoint, hash, gap.since))
+        database.transact(() => this.applyPage(store, snapshot, hash, gap.since))
         await (database.backpressure() ?? env.clock.pause())
       }
       if (this.isCurrent(store)) database.transact(() => gaps.narrow(store, writers, history.lacksBefore))
     })
-    shelf.sweep()
+    snapshotStore.sweep()
     this.filled.emit(store)
   }
 
@@ -155,10 +155,10 @@ export class GapFiller {
   }
 
   /** It lists only versions that the state here has replaced, so it changes nothing in the tree. */
-  private applyPage(store: Store, { author }: Checkpoint, hash: Hash, arrived: number): void {
+  private applyPage(store: Store, { author }: Snapshot, hash: Hash, arrived: number): void {
     const { objects, history, identity, grants } = this.replica
     const rows = new Map<ObjectId, Row>()
-    for (const record of decodePage(this.shelf.page(store, hash) as Buffer)) {
+    for (const record of decodePage(this.snapshotStore.page(store, hash) as Buffer)) {
       const row = objects.get({ store: store.number, id: record.object })
       if (!row || !isPastOf(row.state, record) || history.isExpired(row)) continue
       history.insert(row, record, arrived)

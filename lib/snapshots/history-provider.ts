@@ -1,12 +1,12 @@
 import { Signal } from '../base/signal.js'
-import type { Checkpoint } from '../log/checkpoint.js'
+import type { Snapshot } from '../log/snapshot.js'
 import { countMissing, type KnowledgeVector } from '../log/commit.js'
 import type { Store } from '../log/stores.js'
 import type { Peers } from '../sync/peers.js'
 import type { Replica } from '../tree/replica.js'
-import type { Shelf } from './shelf.js'
+import type { SnapshotStore } from './snapshot-store.js'
 
-/** Answers a peer that has a gap with a checkpoint whose history pages are here. Lacking one, it sees to getting one. */
+/** Answers a peer that has a gap with a snapshot whose history pages are here. Lacking one, it sees to getting one. */
 export class HistoryProvider {
   readonly askedInVain = new Signal<[Store]>()
   /** By log: the commits whose whole history a peer has last asked for in vain. */
@@ -14,7 +14,7 @@ export class HistoryProvider {
 
   constructor(
     private readonly replica: Replica,
-    private readonly shelf: Shelf,
+    private readonly snapshotStore: SnapshotStore,
     peers: Peers,
   ) {
     peers.onQuery('history', (peer, { store: id, knowledge }) => {
@@ -25,12 +25,12 @@ export class HistoryProvider {
         replica.gaps.want(store.number)
         this.askedInVain.emit(store)
       }
-      return { checkpoint: best?.signed }
+      return { snapshot: best?.signed }
     })
   }
 
-  /** Whether a peer waits for history that is listed here, and that only a newer checkpoint can hand on. */
-  needsCheckpoint(store: Store): boolean {
+  /** Whether a peer waits for history that is listed here, and that only a newer snapshot can hand on. */
+  needsSnapshot(store: Store): boolean {
     const knowledge = this.owed.get(store.log)
     if (!knowledge || this.replica.gaps.in(store.number).length > 0) return false
     if (isWhole(this.covering(store, knowledge))) this.owed.delete(store.log)
@@ -38,15 +38,15 @@ export class HistoryProvider {
   }
 
   /** The one that lacks least. */
-  private covering(store: Store, knowledge: KnowledgeVector): Checkpoint | undefined {
-    return this.shelf
+  private covering(store: Store, knowledge: KnowledgeVector): Snapshot | undefined {
+    return this.snapshotStore
       .of(store)
       .filter(({ writers }) => countMissing(knowledge, writers) === 0)
       .sort((a, b) => (a.history.lacksBefore ?? 0) - (b.history.lacksBefore ?? 0))
-      .find(({ history }) => history.pages.every((hash) => this.shelf.page(store, hash)))
+      .find(({ history }) => history.pages.every((hash) => this.snapshotStore.page(store, hash)))
   }
 }
 
-function isWhole(checkpoint: Checkpoint | undefined): boolean {
-  return !!checkpoint && checkpoint.history.lacksBefore === undefined
+function isWhole(snapshot: Snapshot | undefined): boolean {
+  return !!snapshot && snapshot.history.lacksBefore === undefined
 }

@@ -1,6 +1,6 @@
 import { encodedLength } from '../base/codec.js'
 import { DatabaseDamage } from '../db/records.js'
-import { encodePage, isPastOf, signCheckpoint, type Header, type WriterSummary } from '../log/checkpoint.js'
+import { encodePage, isPastOf, signSnapshot, type Header, type WriterSummary } from '../log/snapshot.js'
 import type { WriterFacts } from '../log/commit-log.js'
 import { keyOf, storeKey } from '../log/keys.js'
 import type { Store } from '../log/stores.js'
@@ -12,7 +12,7 @@ import { changeTime } from '../model/register.js'
 import { covers } from '../model/version-vector.js'
 import type { Replica } from '../tree/replica.js'
 import type { Row } from '../tree/rows.js'
-import type { Shelf } from './shelf.js'
+import type { SnapshotStore } from './snapshot-store.js'
 
 const PAGE_BYTES = 64 * 1024
 const STEP = 128
@@ -20,12 +20,12 @@ const STEP = 128
 const MAX_CHANGED = 50_000
 
 /**
- * Writes a checkpoint of a store whose outbox is empty, while the store goes on changing. An object that changes
+ * Writes a snapshot of a store whose outbox is empty, while the store goes on changing. An object that changes
  * before the walk reaches it is taken as it was, so the result is exactly the state at the start.
  */
-export async function makeCheckpoint(
+export async function makeSnapshot(
   replica: Replica,
-  shelf: Shelf,
+  snapshotStore: SnapshotStore,
   store: Store,
   wanted: () => boolean,
 ): Promise<void> {
@@ -33,7 +33,8 @@ export async function makeCheckpoint(
   const [summary, position] = [summarise(replica, store), log.length(store)]
   const unlisted = gaps.in(store.number).map((gap) => gap.latest)
   const earlier = new Map<string, Row | undefined>()
-  const save = (hash: Hash, page: Buffer): void => database.transact(() => shelf.putPage(store, hash, page))
+  const save = (hash: Hash, page: Buffer): void =>
+    database.transact(() => snapshotStore.putPage(store, hash, page))
   const [state, past] = [new PageWriter(save), new PageWriter(save)]
   let [steps, reached, latest] = [0, '', 0]
   let unseen = objects.digest(store.number)
@@ -65,12 +66,12 @@ export async function makeCheckpoint(
     stopWatching()
   }
   for (const row of earlier.values()) if (!(await add(row))) return
-  // A damaged page can hide objects, and a new device would never learn of those that a checkpoint leaves out.
+  // A damaged page can hide objects, and a new device would never learn of those that a snapshot leaves out.
   if (unseen !== 0n) throw new DatabaseDamage("a store's objects do not add up to its version")
   const lacksBefore = unlisted.length > 0 ? Math.max(...unlisted) : undefined
   const history = { ...past.finish(), latest, lacksBefore }
-  const checkpoint = signCheckpoint(identity.keys, { ...summary, ...state.finish(), history })
-  database.transact(() => shelf.add(store, checkpoint, position))
+  const snapshot = signSnapshot(identity.keys, { ...summary, ...state.finish(), history })
+  database.transact(() => snapshotStore.add(store, snapshot, position))
 }
 
 class PageWriter {

@@ -1,36 +1,31 @@
 import { ProtocolError } from '../base/errors.js'
-import {
-  readCheckpoint,
-  verifyCheckpoint,
-  type Checkpoint,
-  type SignedCheckpoint,
-} from '../log/checkpoint.js'
+import { readSnapshot, verifySnapshot, type Snapshot, type SignedSnapshot } from '../log/snapshot.js'
 import { ROOT_STORE, type Store } from '../log/stores.js'
-import { isVouchedCheckpoint, outranksOwners, provesAuthor } from '../log/succession.js'
+import { isVouchedSnapshot, outranksOwners, provesAuthor } from '../log/succession.js'
 import { joinAccess, NO_ACCESS, roleIn, storeIdOf } from '../members/access.js'
 import type { Certificate } from '../members/certificates.js'
 import type { Replica } from '../tree/replica.js'
 
-/** Reads a checkpoint from a peer. Throws if it is forged or is of another store. */
-export function readGenuine(store: Store, signed: SignedCheckpoint): Checkpoint {
-  const checkpoint = readCheckpoint(signed)
-  if (checkpoint.store !== store.id) throw new ProtocolError('a checkpoint belongs to another store')
-  verifyCheckpoint(checkpoint)
-  return checkpoint
+/** Reads a snapshot from a peer. Throws if it is forged or is of another store. */
+export function readGenuine(store: Store, signed: SignedSnapshot): Snapshot {
+  const snapshot = readSnapshot(signed)
+  if (snapshot.store !== store.id) throw new ProtocolError('a snapshot belongs to another store')
+  verifySnapshot(snapshot)
+  return snapshot
 }
 
 /**
- * Whether a genuine checkpoint counts. It does if its author is an owner by the member list that is known here.
- * That list may be old or absent, so an author who is an owner by the checkpoint's own list will also do, on the
+ * Whether a genuine snapshot counts. It does if its author is an owner by the member list that is known here.
+ * That list may be old or absent, so an author who is an owner by the snapshot's own list will also do, on the
  * word of whoever brings it or on what is known of the author.
  */
 export function isTrusted(
   replica: Replica,
   { number }: Store,
-  checkpoint: Checkpoint,
+  snapshot: Snapshot,
   bringer: Certificate,
 ): boolean {
-  const { author, states } = checkpoint
+  const { author, states } = snapshot
   const store = replica.stores.get(number)
   if (!store) return false
   const { id, access: known } = store
@@ -43,9 +38,9 @@ export function isTrusted(
     return !store.refetching || roleIn(joinAccess(stated, known), id, author) === 'owner'
   return (
     speaksForMembers(replica, store, bringer) ||
-    isVouchedCheckpoint(known, id, author, bringer) ||
+    isVouchedSnapshot(known, id, author, bringer) ||
     outranksOwners(known, stated, author) ||
-    provesAuthor(known, checkpoint)
+    provesAuthor(known, snapshot)
   )
 }
 

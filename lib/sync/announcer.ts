@@ -29,7 +29,7 @@ export class Announcer {
   ) {
     this.acknowledged = replica.database.table('acknowledged')
     this.timers = new Timers(replica.env.clock)
-    exchange.spoke.on((store, peer) => {
+    exchange.peerOpenedStore.on((store, peer) => {
       this.awaited.get(peer)?.delete(store.number)
       this.send(peer, store)
     })
@@ -49,7 +49,7 @@ export class Announcer {
     const { localContent } = this.replica
     return this.peers
       .storesOf(peer)
-      .filter((store) => this.exchange.hasSpoken(peer, store))
+      .filter((store) => this.exchange.hasOpened(peer, store))
       .some(
         (store) => localContent.availability.after(store.number, this.position(store, peer), 1).length > 0,
       )
@@ -73,7 +73,7 @@ export class Announcer {
 
   private send(peer: Peer, store: Store): void {
     const awaited = this.awaited.get(peer) ?? new Map<StoreNumber, number>()
-    if (awaited.has(store.number) || !this.exchange.hasSpoken(peer, store)) return
+    if (awaited.has(store.number) || !this.exchange.hasOpened(peer, store)) return
     const { localContent, log } = this.replica
     const gained = localContent.availability.after(
       store.number,

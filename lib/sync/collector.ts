@@ -54,7 +54,7 @@ export class Collector {
       exchange.heard(peer, store, notice.heads)
       this.takeSets(store)
     })
-    exchange.spoke.on((store, peer) => this.of(store.number).retry(peer))
+    exchange.peerOpenedStore.on((store, peer) => this.of(store.number).retry(peer))
     peers.left.on((peer) => {
       for (const waiting of this.early.values()) waiting.delete(peer)
       for (const collector of this.collectors.values()) collector.sets.park(peer.device)

@@ -1,7 +1,7 @@
 import { messageOf, ProtocolError } from '../base/errors.js'
 import { Signal } from '../base/signal.js'
 import { Timers } from '../base/timers.js'
-import type { SignedCheckpoint } from '../log/checkpoint.js'
+import type { SignedSnapshot } from '../log/snapshot.js'
 import { readCommit, type Commit, type KnowledgeVector, type SignedCommit } from '../log/commit.js'
 import type { Quarantine } from '../log/quarantine.js'
 import type { Store } from '../log/stores.js'
@@ -16,9 +16,9 @@ import type { Peers } from './peers.js'
 import { Puller, RETRY_MS } from './puller.js'
 import { Views } from './views.js'
 
-interface CheckpointSource {
-  offer(store: Store, theirs: KnowledgeVector): SignedCheckpoint | undefined
-  take(peer: Peer, store: Store, signed: SignedCheckpoint): Promise<boolean>
+interface SnapshotSource {
+  offer(store: Store, theirs: KnowledgeVector): SignedSnapshot | undefined
+  take(peer: Peer, store: Store, signed: SignedSnapshot): Promise<boolean>
 }
 
 /** Others' commits are only announced, and after a pause, so that the author's push gets there first. */
@@ -34,8 +34,8 @@ export class Exchange {
   /** Commits have arrived, or a pull has ended. */
   readonly advanced = new Signal<[Store]>()
   /** A peer has begun to speak of a store, as one member to another. */
-  readonly spoke = new Signal<[Store, Peer]>()
-  checkpoints: CheckpointSource | undefined
+  readonly peerOpenedStore = new Signal<[Store, Peer]>()
+  snapshots: SnapshotSource | undefined
   problem: string | undefined
 
   private readonly views = new Views()
@@ -50,13 +50,13 @@ export class Exchange {
     this.puller = new Puller(replica, peers, this.views, {
       isHalted: () => this.timers.has('retry'),
       receive: (store, commit, quarantine) => this.receive(store, commit, quarantine),
-      takeCheckpoint: async (peer, store, signed) => this.checkpoints?.take(peer, store, signed),
+      takeSnapshot: async (peer, store, signed) => this.snapshots?.take(peer, store, signed),
       announceSoon: (store) => this.announceSoon(store),
       greet: (peer) => this.greet(peer),
       fail: (error) => this.fail(error),
       ended: (store) => this.advanced.emit(store),
     })
-    peers.met.on((peer) => this.greet(peer))
+    peers.peerAuthorized.on((peer) => this.greet(peer))
     peers.left.on((peer) => {
       this.views.forgetPeer(peer)
       if (this.views.empty) this.timers.cancel('period')
@@ -65,9 +65,9 @@ export class Exchange {
       const store = peers.storeFor(peer, id)
       if (!store) return
       const first =
-        !this.hasSpoken(peer, store) || (heads.length === 0 && this.views.of(peer, store).heads.length > 0)
-      this.views.of(peer, store).spoken = true
-      if (first) this.spoke.emit(store, peer)
+        !this.hasOpened(peer, store) || (heads.length === 0 && this.views.of(peer, store).heads.length > 0)
+      this.views.of(peer, store).opened = true
+      if (first) this.peerOpenedStore.emit(store, peer)
       this.heard(peer, store, heads)
       if (this.hasAll(store, heads)) this.puller.caughtUp(store, peer)
       // A peer that has just gained the store, or started it over, ignored what it was told before.
@@ -87,8 +87,8 @@ export class Exchange {
   }
 
   /** Whether the peer has the store and counts this device as a member. */
-  hasSpoken(peer: Peer, store: Store): boolean {
-    return this.views.find(peer, store)?.spoken ?? false
+  hasOpened(peer: Peer, store: Store): boolean {
+    return this.views.find(peer, store)?.opened ?? false
   }
 
   /** The peer no longer does. */
@@ -103,7 +103,7 @@ export class Exchange {
   /** Notes a peer's heads, and pulls if any is new. */
   heard(peer: Peer, store: Store, heads: readonly Hash[]): void {
     const view = this.views.of(peer, store)
-    if (view.heads.join() !== heads.join()) Object.assign(view, { heads, fruitless: false, failures: 0 })
+    if (view.heads.join() !== heads.join()) Object.assign(view, { heads, madeNoProgress: false, failures: 0 })
     const { log, database, identity, stores } = this.replica
     const vouches =
       !!peer.certificate &&
@@ -123,7 +123,7 @@ export class Exchange {
     const shared = this.peers.storesOf(peer)
     this.views.forgetAllBut(peer, shared)
     for (const store of shared) {
-      Object.assign(this.views.of(peer, store), { fruitless: false, told: undefined })
+      Object.assign(this.views.of(peer, store), { madeNoProgress: false, told: undefined })
       this.announce(peer, store)
       void this.puller.catchUp(store.number)
     }
@@ -194,15 +194,15 @@ export class Exchange {
     const store = this.peers.requireStore(peer, query.store)
     const commits: SignedCommit[] = []
     let bytes = 0
-    const checkpoint = query.declined ? undefined : this.checkpoints?.offer(store, query.knowledge)
-    for (const commit of checkpoint ? [] : this.replica.log.above(store, query.knowledge)) {
+    const snapshot = query.declined ? undefined : this.snapshots?.offer(store, query.knowledge)
+    for (const commit of snapshot ? [] : this.replica.log.above(store, query.knowledge)) {
       commits.push(commit)
       bytes += commit.envelope.length + commit.body.length
       if (bytes >= PULL_BYTES || commits.length === MAX_PULLED) break
     }
     await this.release(store)
     this.peers.requireStore(peer, query.store)
-    return { commits, checkpoint }
+    return { commits, snapshot }
   }
 
   private fail(error: unknown): void {

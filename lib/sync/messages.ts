@@ -1,6 +1,6 @@
 /** The sync protocol. A frame is the protocol's version and a list of messages. */
 import { bool, bytes, checked, hex, list, oneOf, optional, struct, uint, union } from '../base/codec.js'
-import { signedCheckpointCodec, type SignedCheckpoint } from '../log/checkpoint.js'
+import { signedSnapshotCodec, type SignedSnapshot } from '../log/snapshot.js'
 import {
   knowledgeCodec,
   MAX_BODY_BYTES,
@@ -76,7 +76,7 @@ export type Notice =
   /** `sentTo` are the devices that need not be passed it. */
   | { readonly type: 'report'; readonly report: SignedReport; readonly sentTo: readonly string[] }
   /** A reply is being held back by a rate limit. */
-  | { readonly type: 'patience' }
+  | { readonly type: 'keepAlive' }
   /** The receiver no longer belongs to the store, by these versions of its member list. */
   | {
       readonly type: 'dismissed'
@@ -89,14 +89,14 @@ export type Notice =
 
 /** For each request, what it carries and what its reply does. */
 export interface Requests {
-  /** A checkpoint may come in place of commits, unless the asker has `declined` one. */
+  /** A snapshot may come in place of commits, unless the asker has `declined` one. */
   pull: [
     { store: StoreId; knowledge: KnowledgeVector; declined: boolean },
-    { commits: readonly SignedCommit[]; checkpoint?: SignedCheckpoint },
+    { commits: readonly SignedCommit[]; snapshot?: SignedSnapshot },
   ]
-  checkpoint: [{ store: StoreId }, { checkpoint?: SignedCheckpoint }]
+  snapshot: [{ store: StoreId }, { snapshot?: SignedSnapshot }]
   /** One that covers `knowledge`, and whose history pages the peer has. */
-  history: [{ store: StoreId; knowledge: KnowledgeVector }, { checkpoint?: SignedCheckpoint }]
+  history: [{ store: StoreId; knowledge: KnowledgeVector }, { snapshot?: SignedSnapshot }]
   page: [{ store: StoreId; hash: Hash }, { page?: Buffer }]
   /** An absent chunk is a NACK. With `deflated`, the chunks are in that. */
   want: [{ store: StoreId; hashes: readonly Hash[] }, { chunks: Chunks; deflated?: Buffer }]
@@ -148,14 +148,14 @@ const notice = union<Notice>({
   'set taken': struct({ store, upTo: uint(2 ** 47) }),
   reports: struct({ store, have: list(struct({ tag, revision: uint(2 ** 52) }), MAX_TAGS) }),
   report: struct({ report: signedReportCodec, sentTo: list(tag, MAX_TAGS) }),
-  patience: struct({}),
+  keepAlive: struct({}),
   dismissed: struct({ store, dots: dotsCodec, knowledge: optional(knowledge) }),
   appeal: struct({ store, commits: list(signedCommitCodec, MAX_PULLED) }),
 })
 
 const query = union<Query>({
   pull: struct({ store, knowledge, declined: bool }),
-  checkpoint: struct({ store }),
+  snapshot: struct({ store }),
   page: struct({ store, hash: hashCodec }),
   want: struct({ store, hashes: list(hashCodec, MAX_WANTED) }),
   has: struct({ store, hashes: list(hashCodec, MAX_ASKED) }),
@@ -174,8 +174,8 @@ const query = union<Query>({
 })
 
 const answer = union<Answer>({
-  pull: struct({ commits: list(signedCommitCodec, MAX_PULLED), checkpoint: optional(signedCheckpointCodec) }),
-  checkpoint: struct({ checkpoint: optional(signedCheckpointCodec) }),
+  pull: struct({ commits: list(signedCommitCodec, MAX_PULLED), snapshot: optional(signedSnapshotCodec) }),
+  snapshot: struct({ snapshot: optional(signedSnapshotCodec) }),
   page: struct({ page: optional(bytes(MAX_BODY_BYTES)) }),
   want: struct({ chunks: chunksCodec, deflated: optional(bytes(MAX_REPLY_BYTES)) }),
   has: answers,
@@ -189,7 +189,7 @@ const answer = union<Answer>({
     share: optional(struct({ store, name: nameCodec })),
   }),
   recover: struct({ certificates: optional(struct({ key: certificateCodec, server: certificateCodec })) }),
-  history: struct({ checkpoint: optional(signedCheckpointCodec) }),
+  history: struct({ snapshot: optional(signedSnapshotCodec) }),
 })
 
 export const messageCodec = union<Message>({

@@ -26,7 +26,7 @@ export class Peers {
   /** Any device, before it is known who it is. */
   readonly linked = new Signal<[Peer]>()
   /** A device that shares a store with this one. Again whenever the stores that it shares may have changed. */
-  readonly met = new Signal<[Peer]>()
+  readonly peerAuthorized = new Signal<[Peer]>()
   /** A device that has shown its certificate, member or not. Again whenever rights may have changed. */
   readonly identified = new Signal<[Peer]>()
   /** A device has spoken of a store that is here, and that it may not read. */
@@ -186,7 +186,7 @@ export class Peers {
       this.strangers.get(peer)?.()
       this.strangers.delete(peer)
       database.transact(() => identity.learn(certificate))
-      this.met.emit(peer)
+      this.peerAuthorized.emit(peer)
     } else if (!this.strangers.has(peer)) {
       this.strangers.set(
         peer,

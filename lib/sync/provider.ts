@@ -16,7 +16,7 @@ import { MAX_REPLY_BYTES, type Chunks, type Holding } from './messages.js'
 import type { Peer } from './peer.js'
 import type { Peers } from './peers.js'
 
-const REASSURE_MS = 5000
+const KEEP_ALIVE_MS = 5000
 const VERIFIED_MS = 3600_000
 const SLICE_BYTES = 1024 * 1024
 /** After serving this much, the rest of the daemon gets a turn. */
@@ -31,7 +31,7 @@ export class Provider {
   private bytesVerified = 0
   private bytesServed = 0
   private resting: Promise<void> | undefined
-  private reassured = 0
+  private lastKeepAlive = 0
 
   constructor(
     private readonly replica: Replica,
@@ -45,7 +45,7 @@ export class Provider {
       this.bytesServed += bytes
       const packing = packChunks(chunks, replica.env.deflate)
       const reply = packing instanceof Promise ? await packing : packing
-      const turn = limiter.take(reply.deflated?.length ?? bytes, () => this.reassure())
+      const turn = limiter.take(reply.deflated?.length ?? bytes, () => this.keepAlive())
       if (turn) await turn
       peers.requireStore(peer, query.store)
       return reply
@@ -104,11 +104,11 @@ export class Provider {
   }
 
   /** A peer whose reply is slow in coming must not take the silence for a stall. */
-  private reassure(): void {
+  private keepAlive(): void {
     const now = this.replica.env.clock.elapsed()
-    if (now - this.reassured < REASSURE_MS) return
-    this.reassured = now
-    for (const peer of this.peers.connected()) peer.notify({ type: 'patience' })
+    if (now - this.lastKeepAlive < KEEP_ALIVE_MS) return
+    this.lastKeepAlive = now
+    for (const peer of this.peers.connected()) peer.notify({ type: 'keepAlive' })
   }
 
   private has(store: Store, hash: Hash): boolean {
@@ -163,7 +163,7 @@ export class Provider {
       if (!contents.chunks.read(hash)) return false
       if ((this.bytesVerified += size) < SLICE_BYTES) continue
       this.bytesVerified = 0
-      this.reassure()
+      this.keepAlive()
       await env.clock.pause()
     }
     this.verified.set(content.hash, env.clock.elapsed())

@@ -1,6 +1,6 @@
 import { ProtocolError } from '../base/errors.js'
 import { Timers } from '../base/timers.js'
-import type { SignedCheckpoint } from '../log/checkpoint.js'
+import type { SignedSnapshot } from '../log/snapshot.js'
 import { countMissing, readCommit, type Commit } from '../log/commit.js'
 import { Quarantine } from '../log/quarantine.js'
 import type { Store } from '../log/stores.js'
@@ -16,7 +16,7 @@ export interface PullerOwner {
   isHalted(): boolean
   fail(error: unknown): void
   receive(store: Store, commit: Commit, quarantine: Quarantine): Receipt
-  takeCheckpoint(peer: Peer, store: Store, signed: SignedCheckpoint): Promise<unknown>
+  takeSnapshot(peer: Peer, store: Store, signed: SignedSnapshot): Promise<unknown>
   announceSoon(store: Store): void
   /** Starts afresh with a peer. */
   greet(peer: Peer): void
@@ -76,8 +76,8 @@ export class Puller {
       try {
         nameConflicts.suspend(number, peer.device)
         await this.pull(peer, store, view)
-        if (peer.open && view.heads === asked && !this.hasAll(store, asked)) view.fruitless = true
-        if (view.fruitless || this.hasAll(store, asked)) this.caughtUp(store, peer)
+        if (peer.open && view.heads === asked && !this.hasAll(store, asked)) view.madeNoProgress = true
+        if (view.madeNoProgress || this.hasAll(store, asked)) this.caughtUp(store, peer)
       } catch (error) {
         if (error instanceof ProtocolError) peer.drop(error)
         else if (error instanceof PeerTooSlow) view.stalls = (view.stalls ?? 0) + 1
@@ -100,7 +100,7 @@ export class Puller {
       .in(store)
       .flatMap((peer) => {
         const view = this.views.find(peer, store)
-        return view && !view.fruitless && !this.hasAll(store, view.heads) ? [{ peer, store, view }] : []
+        return view && !view.madeNoProgress && !this.hasAll(store, view.heads) ? [{ peer, store, view }] : []
       })
       .sort((a, b) => (a.view.turn ?? 0) - (b.view.turn ?? 0))
   }
@@ -146,9 +146,9 @@ export class Puller {
     let declined = false
     for (let progress = true; progress && !this.hasAll(store, view.heads);) {
       const knowledge = quarantine.raise(log.knowledge(store))
-      const { commits, checkpoint } = await peer.request('pull', { store: store.id, knowledge, declined })
-      if (checkpoint && !declined) {
-        await this.owner.takeCheckpoint(peer, store, checkpoint)
+      const { commits, snapshot } = await peer.request('pull', { store: store.id, knowledge, declined })
+      if (snapshot && !declined) {
+        await this.owner.takeSnapshot(peer, store, snapshot)
         declined = countMissing(log.knowledge(store), knowledge) === 0
         if (!declined) this.owner.announceSoon(store)
         continue
@@ -170,13 +170,13 @@ export class Puller {
 
   /** The peer could not serve just now. */
   private rest(peer: Peer, store: Store, view: View): void {
-    view.fruitless = true
+    view.madeNoProgress = true
     view.failures = (view.failures ?? 0) + 1
     if (view.failures > MAX_RETRIES) return
     this.timers.once(
       view,
       RETRY_MS,
-      () => peer.open && this.views.find(peer, store)?.spoken && this.owner.greet(peer),
+      () => peer.open && this.views.find(peer, store)?.opened && this.owner.greet(peer),
     )
   }
 }

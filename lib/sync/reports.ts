@@ -54,7 +54,7 @@ export class Reports {
     ]) {
       signal.on(() => this.soon())
     }
-    exchange.spoke.on((store, peer) => this.ask(store, peer))
+    exchange.peerOpenedStore.on((store, peer) => this.ask(store, peer))
     peers.onNotice('reports', (peer, { store: id, have }) => {
       const store = peers.storeFor(peer, id)
       if (!store) return

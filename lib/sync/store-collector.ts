@@ -247,7 +247,7 @@ export class StoreCollector {
       .in(this.store)
       .find(
         (peer) =>
-          this.exchange.hasSpoken(peer, this.store) && this.after(this.asked.get(peer) ?? 0).length > 0,
+          this.exchange.hasOpened(peer, this.store) && this.after(this.asked.get(peer) ?? 0).length > 0,
       )
   }
 

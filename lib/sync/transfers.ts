@@ -6,7 +6,7 @@ import type { Store } from '../log/stores.js'
 import type { DeviceId, Hash } from '../model/ids.js'
 import type { Replica } from '../tree/replica.js'
 import { unpackChunks } from './compression.js'
-import type { Lane, Outcome, Task } from './lane.js'
+import type { PeerQueue, Outcome, Task } from './peer-queue.js'
 import type { Limiter } from './limiter.js'
 import { MAX_WANTED, type Chunks } from './messages.js'
 import { PeerUnavailable, type Peer } from './peer.js'
@@ -46,11 +46,11 @@ const STALL_FACTOR = 4
 
 /** Moves chunks from peers: each once, verified, from whichever source should deliver it soonest. */
 export class Transfers {
-  private readonly lanes = new WeakMap<Peer, Lane>()
+  private readonly queues = new WeakMap<Peer, PeerQueue>()
   private readonly tasks = new Map<string, Task>()
   private readonly takeover = new Takeover({
-    in: (store) => this.peers.in(store).map((peer) => this.laneOf(peer)),
-    copy: (task, lane) => this.add(lane, task.store, task, true),
+    in: (store) => this.peers.in(store).map((peer) => this.queueOf(peer)),
+    copy: (task, queue) => this.add(queue, task.store, task, true),
   })
 
   constructor(
@@ -69,29 +69,29 @@ export class Transfers {
     for (;;) {
       const absent = wanted.filter(({ hash }) => !chunks.isIn(hash, store.number))
       if (absent.length === 0) return
-      const lane = this.bestLane(store, sources, absent)
-      if (!lane) throw new NoSource()
+      const queue = this.bestQueue(store, sources, absent)
+      if (!queue) throw new NoSource()
       const tasks = absent.map(
-        (chunk) => this.tasks.get(keyOf(store, chunk.hash)) ?? this.add(lane, store, chunk),
+        (chunk) => this.tasks.get(keyOf(store, chunk.hash)) ?? this.add(queue, store, chunk),
       )
-      if (urgent) for (const busy of new Set(tasks.map((task) => task.lane))) this.hurry(busy, tasks)
-      this.takeover.relieve(lane)
+      if (urgent) for (const busy of new Set(tasks.map((task) => task.queue))) this.hurry(busy, tasks)
+      this.takeover.relieve(queue)
       for (const [index, { device, result }] of (
         await Promise.all(tasks.map(({ done }) => done))
       ).entries()) {
         if (result instanceof Error) throw result
         if (result !== 'arrived') sources.devices.delete(device)
-        else if (device !== tasks[index]?.lane.peer.device) sources.devices.add(device)
+        else if (device !== tasks[index]?.queue.peer.device) sources.devices.add(device)
         if (result === 'lost') sources.lost.add(device)
       }
     }
   }
 
-  private bestLane(store: Store, sources: Sources, wanted: readonly Wanted[]): Lane | undefined {
+  private bestQueue(store: Store, sources: Sources, wanted: readonly Wanted[]): PeerQueue | undefined {
     const bytes = wanted.reduce((sum, { size }) => sum + size, 0)
-    const cost = (lane: Lane): number =>
-      lane.watch.stalled ? Infinity : (lane.load + bytes) / lane.bytesPerMs
-    let best: Lane | undefined
+    const cost = (queue: PeerQueue): number =>
+      queue.watch.stalled ? Infinity : (queue.load + bytes) / queue.bytesPerMs
+    let best: PeerQueue | undefined
     for (const device of sources.devices) {
       const peer = this.peers.get(device)
       if (!peer || !this.peers.storeFor(peer, store.id)) {
@@ -99,18 +99,18 @@ export class Transfers {
         sources.lost.add(device)
         continue
       }
-      const lane = this.laneOf(peer)
-      if (!best || cost(lane) < cost(best)) best = lane
+      const queue = this.queueOf(peer)
+      if (!best || cost(queue) < cost(best)) best = queue
     }
     return best
   }
 
-  private laneOf(peer: Peer): Lane {
-    const known = this.lanes.get(peer)
+  private queueOf(peer: Peer): PeerQueue {
+    const known = this.queues.get(peer)
     if (known) return known
-    const lane: Lane = {
+    const queue: PeerQueue = {
       peer,
-      watch: new StallWatch(this.replica.env.clock, () => this.takeover.relieve(lane)),
+      watch: new StallWatch(this.replica.env.clock, () => this.takeover.relieve(queue)),
       unfinished: new Set(),
       waiting: [],
       load: 0,
@@ -120,65 +120,65 @@ export class Transfers {
       roundTripMs: Infinity,
       lastReply: 0,
     }
-    this.lanes.set(peer, lane)
-    return lane
+    this.queues.set(peer, queue)
+    return queue
   }
 
-  private add(lane: Lane, store: Store, { hash, size }: Wanted, isCopy = false): Task {
+  private add(queue: PeerQueue, store: Store, { hash, size }: Wanted, isCopy = false): Task {
     const key = keyOf(store, hash)
     let resolve: (outcome: Outcome) => void
     const done = new Promise<Outcome>((settle) => (resolve = settle))
-    const finish = (result: Outcome['result'], device = lane.peer.device): void => {
-      if (!lane.unfinished.delete(task)) return
+    const finish = (result: Outcome['result'], device = queue.peer.device): void => {
+      if (!queue.unfinished.delete(task)) return
       if (!isCopy) this.tasks.delete(key)
-      if (!task.sent) lane.waiting = lane.waiting.filter((other) => other !== task)
-      lane.load -= size
+      if (!task.sent) queue.waiting = queue.waiting.filter((other) => other !== task)
+      queue.load -= size
       resolve({ device, result })
     }
-    const task = { hash, size, store, lane, done, finish, isCopy, sent: false }
+    const task = { hash, size, store, queue, done, finish, isCopy, sent: false }
     if (!isCopy) this.tasks.set(key, task)
-    lane.unfinished.add(task)
-    lane.load += size
-    if (lane.waiting.push(task) === 1) void Promise.resolve().then(() => this.dispatch(lane))
+    queue.unfinished.add(task)
+    queue.load += size
+    if (queue.waiting.push(task) === 1) void Promise.resolve().then(() => this.dispatch(queue))
     return task
   }
 
-  private hurry(lane: Lane, tasks: readonly Task[]): void {
-    const first = new Set(tasks.filter((task) => task.lane === lane && !task.sent))
+  private hurry(queue: PeerQueue, tasks: readonly Task[]): void {
+    const first = new Set(tasks.filter((task) => task.queue === queue && !task.sent))
     if (first.size === 0) return
-    const queue = [...first]
-    const limit = lane.sentBytes + URGENT_BYTES
-    while (queue.length > 0 && lane.sentBytes < limit)
-      void this.request(lane, takeBatch(queue, lane.requestBytes))
-    lane.waiting = [...queue, ...lane.waiting.filter((task) => !first.has(task))]
+    const rest = [...first]
+    const limit = queue.sentBytes + URGENT_BYTES
+    while (rest.length > 0 && queue.sentBytes < limit)
+      void this.request(queue, takeBatch(rest, queue.requestBytes))
+    queue.waiting = [...rest, ...queue.waiting.filter((task) => !first.has(task))]
   }
 
-  private dispatch(lane: Lane): void {
-    const bytesPerMs = Math.min(lane.bytesPerMs, this.limiter.rate() / 1000 || Infinity)
-    const enough = Math.max(NEAR_WINDOW_BYTES, bytesPerMs * lane.roundTripMs * WINDOW_ROUND_TRIPS)
+  private dispatch(queue: PeerQueue): void {
+    const bytesPerMs = Math.min(queue.bytesPerMs, this.limiter.rate() / 1000 || Infinity)
+    const enough = Math.max(NEAR_WINDOW_BYTES, bytesPerMs * queue.roundTripMs * WINDOW_ROUND_TRIPS)
     const window = Math.min(MAX_WINDOW_BYTES, enough, bytesPerMs * WINDOW_MS)
-    while (lane.waiting.length > 0 && lane.sentBytes < window) {
-      void this.request(lane, takeBatch(lane.waiting, Math.min(lane.requestBytes, window)))
+    while (queue.waiting.length > 0 && queue.sentBytes < window) {
+      void this.request(queue, takeBatch(queue.waiting, Math.min(queue.requestBytes, window)))
     }
   }
 
-  private async request(lane: Lane, batch: Task[]): Promise<void> {
+  private async request(queue: PeerQueue, batch: Task[]): Promise<void> {
     const { clock } = this.replica.env
     const { store } = batch[0] as Task
     const bytes = batch.reduce((sum, { size }) => sum + size, 0)
     const started = clock.elapsed()
     for (const task of batch) task.sent = true
-    if (lane.sentBytes === 0) lane.roundTripMs = Infinity
-    lane.sentBytes += bytes
+    if (queue.sentBytes === 0) queue.roundTripMs = Infinity
+    queue.sentBytes += bytes
     this.peers.traffic.contentRequests += batch.length
     try {
       const turn = this.limiter.take(bytes)
       if (turn) await turn
-      const reply = await lane.watch.over(
-        lane.peer.request('want', { store: store.id, hashes: batch.map(({ hash }) => hash) }),
-        Math.max(STALL_MS, Math.ceil((STALL_FACTOR * bytes) / lane.bytesPerMs)),
+      const reply = await queue.watch.over(
+        queue.peer.request('want', { store: store.id, hashes: batch.map(({ hash }) => hash) }),
+        Math.max(STALL_MS, Math.ceil((STALL_FACTOR * bytes) / queue.bytesPerMs)),
       )
-      lane.roundTripMs = Math.min(lane.roundTripMs, clock.elapsed() - started)
+      queue.roundTripMs = Math.min(queue.roundTripMs, clock.elapsed() - started)
       const chunks = unpackChunks(reply)
       const received = totalLength(chunks)
       const keeping = this.keep(batch, chunks)
@@ -186,21 +186,21 @@ export class Transfers {
       this.peers.traffic.contentBytesReceived += received
       this.limiter.refund(bytes - (reply.deflated?.length ?? received))
       if (received >= MEASURABLE_BYTES) {
-        const ms = Math.max(0.1, clock.elapsed() - Math.max(started, lane.lastReply))
-        lane.bytesPerMs = 1 / (0.7 / lane.bytesPerMs + (0.3 * ms) / received)
-        lane.requestBytes = Math.min(REQUEST_BYTES, lane.bytesPerMs * WINDOW_MS)
+        const ms = Math.max(0.1, clock.elapsed() - Math.max(started, queue.lastReply))
+        queue.bytesPerMs = 1 / (0.7 / queue.bytesPerMs + (0.3 * ms) / received)
+        queue.requestBytes = Math.min(REQUEST_BYTES, queue.bytesPerMs * WINDOW_MS)
       }
-      lane.lastReply = clock.elapsed()
+      queue.lastReply = clock.elapsed()
       batch.forEach((task, index) => task.finish(chunks[index] ? 'arrived' : 'nack'))
       chunks.forEach(dispose)
     } catch (error) {
       const lied = error instanceof ProtocolError
-      if (lied) lane.peer.drop(error)
+      if (lied) queue.peer.drop(error)
       for (const task of batch)
         task.finish(lied ? 'nack' : error instanceof PeerUnavailable ? 'lost' : (error as Error))
     }
-    lane.sentBytes -= bytes
-    this.dispatch(lane)
+    queue.sentBytes -= bytes
+    this.dispatch(queue)
   }
 
   private keep(batch: readonly Task[], chunks: Chunks): Promise<void> | undefined {
@@ -218,12 +218,12 @@ function keyOf(store: Store, hash: Hash): string {
 }
 
 /** Takes one request's worth, all of one store, from the front. */
-function takeBatch(queue: Task[], maxBytes: number): Task[] {
+function takeBatch(rest: Task[], maxBytes: number): Task[] {
   let count = 0
-  for (let bytes = 0; count < Math.min(queue.length, MAX_WANTED) && bytes < maxBytes; count++) {
-    const task = queue[count] as Task
-    if (task.store.number !== queue[0]?.store.number) break
+  for (let bytes = 0; count < Math.min(rest.length, MAX_WANTED) && bytes < maxBytes; count++) {
+    const task = rest[count] as Task
+    if (task.store.number !== rest[0]?.store.number) break
     bytes += task.size
   }
-  return queue.splice(0, count)
+  return rest.splice(0, count)
 }

@@ -6,10 +6,10 @@ import type { Peer } from './peer.js'
 export interface View {
   heads: readonly Hash[]
   /** Pulling brought nothing that could be used, so it is not tried again until these heads change. */
-  fruitless: boolean
+  madeNoProgress: boolean
   /** Our heads as it last heard them. */
   told?: string
-  spoken?: boolean
+  opened?: boolean
   failures?: number
   /** How often a pull was given up for another peer's, and the number of the last pull. */
   stalls?: number
@@ -31,7 +31,7 @@ export class Views {
   /** Makes one if need be, which is not kept for a peer that has left. */
   of(peer: Peer, store: Store): View {
     const views = this.byPeer.get(peer) ?? new Map<StoreNumber, View>()
-    const view = views.get(store.number) ?? { heads: [], fruitless: false }
+    const view = views.get(store.number) ?? { heads: [], madeNoProgress: false }
     if (peer.open) this.byPeer.set(peer, views.set(store.number, view))
     return view
   }

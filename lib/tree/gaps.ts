@@ -9,7 +9,7 @@ import type { History } from './history.js'
 import type { Objects } from './objects.js'
 import type { Row } from './rows.js'
 
-/** Replaced versions that this device does not list, because it took a checkpoint's state without its history. */
+/** Replaced versions that this device does not list, because it took a snapshot's state without its history. */
 export interface Gap {
   /** They were replaced by these commits. */
   readonly writers: KnowledgeVector
@@ -62,14 +62,14 @@ export class Gaps {
   }
 
   /** Inside a transaction. It takes the place of the gaps that it covers. */
-  open(store: Store, checkpoint: Hash, gap: Gap): void {
+  open(store: Store, snapshot: Hash, gap: Gap): void {
     let { wanted, latest } = gap
     for (const [key, older] of this.entries(store, gap.writers)) {
       wanted ||= older.wanted
       latest = Math.max(latest, older.latest)
       this.table.delete(key)
     }
-    this.table.put(storeKey(store.log) + checkpoint, { ...gap, latest, wanted })
+    this.table.put(storeKey(store.log) + snapshot, { ...gap, latest, wanted })
     this.announce()
   }
 

@@ -39,7 +39,7 @@ export class History {
   readonly pruned = new Signal()
   /** Inside the transaction: older versions of an object have come to be listed. */
   readonly extended = new Signal<[Row]>()
-  /** Inside the transaction: a checkpoint has been taken in place of commits. `latest` is its newest version's time. */
+  /** Inside the transaction: a snapshot has been taken in place of commits. `latest` is its newest version's time. */
   readonly skipped = new Signal<[latest: number]>()
   /** Objects that have something to expire. */
   readonly ageing: Table<true>

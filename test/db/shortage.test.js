@@ -191,7 +191,7 @@ t.test('a device that is too short to serve a link is not dialled without pause'
   b.kernel.write('f', 'news')
   await world.quiet()
   // Every link brings a message whose handling meets the shortage.
-  const endShortage = a.device.sync.exchange.spoke.on(() => {
+  const endShortage = a.device.sync.exchange.peerOpenedStore.on(() => {
     throw errorOf('ENFILE')
   })
   let links = 0

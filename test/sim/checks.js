@@ -16,7 +16,7 @@ function rowsOf({ replica }, store) {
 /** No cycle, no orphan, no duplicate name, no chain of aliases, and no name that the kernel has wrong. */
 export function checkTree(machine) {
   const { objects, stores, entries, database } = machine.replica
-  // A checkpoint's pages may name a folder before they describe it.
+  // A snapshot's pages may name a folder before they describe it.
   const applying = database.table('checkpoints to apply').range({ limit: 1 }).length > 0
   for (const store of stores.all().filter(({ clearing }) => !clearing)) {
     const reached = new Set([ROOT])

@@ -38,7 +38,7 @@ export class Machine {
         defaultName: this.name,
         userName: `user of ${this.name}`,
         server: this.server,
-        checkpointEvery: this.world.checkpointEvery,
+        snapshotEvery: this.world.snapshotEvery,
         mountpoint: null,
         openNetwork: (seed) => wires.attach(this.name, keyPairFrom(seed).publicKey, clock),
         settled: async () => {},
@@ -113,8 +113,8 @@ export class World {
 
   constructor(seed) {
     this.random = new Random(seed)
-    // Some seeds make checkpoints all the time.
-    this.checkpointEvery = seed % 3 === 0 ? 6 : undefined
+    // Some seeds make snapshots all the time.
+    this.snapshotEvery = seed % 3 === 0 ? 6 : undefined
     this.time = new Time()
     this.wires = new Wires(this.time, this.random.fork('wires'))
   }

@@ -1,5 +1,5 @@
 import t from 'tap'
-import { encodePage, signCheckpoint } from '../../dist/log/checkpoint.js'
+import { encodePage, signSnapshot } from '../../dist/log/snapshot.js'
 import { sha256 } from '../../dist/model/ids.js'
 import { DAY, moment, save, versionsOf } from '../support/moments.js'
 import { invite } from '../sim/sharing.js'
@@ -12,7 +12,7 @@ const PATH = 'd/notes'
 const received = ({ api }) => api.status().traffic.bytesReceived
 const oldestCommit = ({ api }) => api.log({ path: [] }).at(-1)?.id
 
-/** Changes that make checkpoints and leave no history. */
+/** Changes that make snapshots and leave no history. */
 async function churn(machine, rounds = 2) {
   for (let round = 0; round < rounds; round++) {
     for (let index = 0; index < 6; index++) {
@@ -33,10 +33,10 @@ async function newcomer(world, host, name) {
   return machine
 }
 
-/** `a` has edited a file, and `c` has started from a checkpoint that covers all of that. */
+/** `a` has edited a file, and `c` has started from a snapshot that covers all of that. */
 async function started() {
   const world = new World(1)
-  world.checkpointEvery = 10
+  world.snapshotEvery = 10
   const a = await world.add('a')
   a.kernel.mkdir('d')
   let early
@@ -57,7 +57,7 @@ async function listed(machine, path = PATH) {
 t.test('a first sync costs about the size of the tree, however many versions history keeps', async (t) => {
   const firstSync = async (rounds) => {
     const world = new World(1)
-    world.checkpointEvery = 50
+    world.snapshotEvery = 50
     const a = await world.add('a')
     for (let round = 0; round < rounds; round++) {
       for (let file = 0; file < 100; file++) a.kernel.write(`f${file}`, `${round} ${file}`.padEnd(20))
@@ -114,7 +114,7 @@ const ASKINGS = {
   },
 }
 for (const [name, ask] of Object.entries(ASKINGS)) {
-  t.test(`${name} fetches the list, though the checkpoint has been replaced since`, async (t) => {
+  t.test(`${name} fetches the list, though the snapshot has been replaced since`, async (t) => {
     const scene = await started()
     await churn(scene.a)
     await scene.c.crash()
@@ -123,7 +123,7 @@ for (const [name, ask] of Object.entries(ASKINGS)) {
   })
 }
 
-t.test("a new device's own checkpoints hand on the whole history", async (t) => {
+t.test("a new device's own snapshots hand on the whole history", async (t) => {
   const { world, a, c } = await started()
   const first = oldestCommit(c)
   await churn(c, 3)
@@ -157,10 +157,10 @@ t.test(
   },
 )
 
-t.test('a device that got the list from a later checkpoint than its own still hands it on', async (t) => {
+t.test('a device that got the list from a later snapshot than its own still hands it on', async (t) => {
   const { world, a, c } = await started()
-  // From here on, checkpoints fall due only on `a`.
-  world.checkpointEvery = undefined
+  // From here on, snapshots fall due only on `a`.
+  world.snapshotEvery = undefined
   await c.crash()
   const e = await newcomer(world, c, 'e')
   world.partition([a, c])
@@ -217,7 +217,7 @@ t.test('a server cannot make up a past', async (t) => {
   const { identity, log } = s.replica
   const store = s.replica.stores.byId(c.replica.stores.root.id)
   const page = encodePage([...a.replica.history.records(a.row(PATH), 'body')].slice(0, 3))
-  const { signed } = signCheckpoint(identity.keys, {
+  const { signed } = signSnapshot(identity.keys, {
     store: store.id,
     author: identity.certificate,
     heads: [],
@@ -231,7 +231,7 @@ t.test('a server cannot make up a past', async (t) => {
     history: { pages: [sha256(page)], records: 3, latest: 0 },
   })
   let asked = false
-  s.device.sync.peers.onQuery('history', () => ((asked = true), { checkpoint: signed }))
+  s.device.sync.peers.onQuery('history', () => ((asked = true), { snapshot: signed }))
   s.device.sync.peers.onQuery('page', () => ({ page }))
   t.strictSame(await listed(c), { versions: 1, whole: false })
   t.ok(asked)

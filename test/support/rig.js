@@ -91,7 +91,7 @@ export class Rig {
     this.database.transact(() => this.table.put(key, value))
   }
 
-  async checkpoint() {
+  async snapshot() {
     this.env.fireTimers()
     await setImmediate()
   }

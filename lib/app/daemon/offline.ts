@@ -17,7 +17,7 @@ import type { LogSources } from '../../features/repair/log-repairer.js'
 import { Maintenance, type Checked } from '../../features/repair/maintenance.js'
 import { NO_FETCH } from '../../features/repair/unpublished.js'
 import { DEVICE_SEED_KEY, hasIdentity } from '../../log/identity.js'
-import { Shelf } from '../../snapshots/shelf.js'
+import { SnapshotStore } from '../../snapshots/snapshot-store.js'
 import { Replica } from '../../tree/replica.js'
 import { realEnvironment } from './environment.js'
 import type { Home } from './home.js'
@@ -28,7 +28,7 @@ type Say = (text: string) => void
 
 /** What matters of it is in the result. */
 const SILENT: Log = { info: () => undefined, warn: () => undefined }
-const NO_SOURCES: LogSources = { peersIn: () => [], renewCheckpoint: () => Promise.resolve() }
+const NO_SOURCES: LogSources = { peersIn: () => [], renewSnapshot: () => Promise.resolve() }
 const NEVER = new AbortController().signal
 const LEAST_FREE_BYTES = 1024 * 1024
 
@@ -153,9 +153,9 @@ function canWrite(folder: string): boolean {
 /** With no mount, no network and no background work. */
 export function offlineMaintenance(storage: Storage, env: Environment): Maintenance {
   const replica = new Replica(storage, env, { defaultName: '', userName: '' })
-  const shelf = new Shelf(replica)
+  const snapshotStore = new SnapshotStore(replica)
   for (const worker of replica.workers) worker.stop()
-  return new Maintenance(replica, storage, shelf, () => NO_FETCH, NO_SOURCES)
+  return new Maintenance(replica, storage, snapshotStore, () => NO_FETCH, NO_SOURCES)
 }
 
 async function using<Result>(

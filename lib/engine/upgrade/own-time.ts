@@ -7,7 +7,7 @@ import { Settings } from '../../tree/settings.js'
  * Starts the device's own count of time. Format 1 stamped history and trash with the wall clock. Those stamps lie far
  * ahead of the count, so the pruner restarts them, and nothing expires early whatever the clock says.
  *
- * Format 1 did not note what the checkpoints that it took had left out. It refused any time older than `history-days`,
+ * Format 1 did not note what the snapshots that it took had left out. It refused any time older than `history-days`,
  * and that bound is kept here, counted from the last change to a store's top folder.
  */
 export function startOwnTime(replica: Replica): void {

@@ -17,7 +17,7 @@ export interface ArchivedFile {
 }
 
 /** By name: a file, or null for a folder. */
-export type Shelf = Map<Name, ArchivedFile | null>
+export type SnapshotStore = Map<Name, ArchivedFile | null>
 
 const AREAS = ['conflicts', 'history', 'trash'] as Name[]
 /** An empty folder that stands in for them. */
@@ -28,7 +28,7 @@ export class ArchiveTree {
 
   constructor(private readonly replica: Replica) {}
 
-  shelfAt([area, ...path]: readonly Name[]): Shelf {
+  shelfAt([area, ...path]: readonly Name[]): SnapshotStore {
     if (area === undefined) return new Map(AREAS.map((name) => [name, null]))
     const folders = foldersAt(this.replica, path)
     const files = objectsAt(this.replica, path).filter((row) => !isFolder(row) && !row.local)
@@ -36,7 +36,7 @@ export class ArchiveTree {
     if (area === 'trash') return this.trash(folders)
     if (area === 'conflicts')
       return new Map([...this.conflicts(path), ...this.versions(files.slice(0, 1), name, 'branches')])
-    const shelf: Shelf = new Map([...this.history(folders), ...this.versions(files, name, 'all')])
+    const shelf: SnapshotStore = new Map([...this.history(folders), ...this.versions(files, name, 'all')])
     return files.some((row) => this.replica.gaps.hideVersionsOf(row)) ? shelf.set(UNLISTED, null) : shelf
   }
 
@@ -65,9 +65,9 @@ export class ArchiveTree {
   }
 
   /** Of several things deleted at one path, the latest. History has them all. */
-  private trash(folders: Row[]): Shelf {
+  private trash(folders: Row[]): SnapshotStore {
     const { entries, objects } = this.replica
-    const shelf: Shelf = new Map()
+    const shelf: SnapshotStore = new Map()
     const holders = this.trashHolders()
     for (const folder of folders) {
       for (const row of deletedIn(this.replica, folder)) {

@@ -15,7 +15,7 @@ import type { Fetcher } from '../../files/publisher.js'
 import { kindOf, sha256, type Name } from '../../model/ids.js'
 import type { GapFiller } from '../../snapshots/gap-filler.js'
 import type { Replica } from '../../tree/replica.js'
-import { ArchiveTree, type ArchivedFile, type Shelf } from './archive-tree.js'
+import { ArchiveTree, type ArchivedFile, type SnapshotStore } from './archive-tree.js'
 
 interface ArchiveNode {
   readonly id: NodeId
@@ -46,7 +46,7 @@ export function withArchive(
   const byKey = new Map<string, ArchiveNode>()
   const handles = new Map<HandleId, ArchivedFile>()
   // Listing a folder looks up each name in it, which must not work the whole shelf out again.
-  const shelves = new Recent<string, Shelf>(CACHED_SHELVES)
+  const shelves = new Recent<string, SnapshotStore>(CACHED_SHELVES)
   let [nextNode, nextHandle] = [FIRST_FLEETING_NODE, FIRST_HANDLE]
   replica.objects.rowChanged.on(() => shelves.size > 0 && shelves.clear())
   for (const signal of [replica.history.pruned, filler.filled]) signal.on(() => shelves.clear())
@@ -63,7 +63,7 @@ export function withArchive(
     return node
   }
 
-  function shelfOf({ path }: ArchiveNode): Shelf {
+  function shelfOf({ path }: ArchiveNode): SnapshotStore {
     const shelf = shelves.get(path.join('/')) ?? tree.shelfAt(path)
     shelves.set(path.join('/'), shelf)
     return shelf

@@ -42,8 +42,8 @@ export class Expiry {
     )
   }
 
-  /** A checkpoint does not say what had expired on its author's device, so this device's setting stands in. */
-  noteCheckpoint(latest: number): void {
+  /** A snapshot does not say what had expired on its author's device, so this device's setting stands in. */
+  noteSnapshot(latest: number): void {
     this.cutAt(latest, this.replica.ownTime.stamp() - this.keepMs)
   }
 
@@ -126,7 +126,7 @@ export class Expiry {
     const replaced = byArrival.flatMap((past, index) => {
       const { dot, device } = past.record.version
       if (isCurrent(dot)) return []
-      // After a checkpoint, what replaced a version may be unlisted. The next one to arrive stands in.
+      // After a snapshot, what replaced a version may be unlisted. The next one to arrive stands in.
       const next = successors.get(dot) ?? byArrival[index + 1] ?? past
       const at = Math.max(past.arrived, next.arrived)
       const [madeAt, replacedAt] = [changeTime(past.record.version), changeTime(next.record.version)]

@@ -26,7 +26,7 @@ export class Pruner {
     private readonly garbage: Garbage,
   ) {
     this.timers = new Timers(replica.env.clock)
-    replica.history.skipped.on((latest) => expiry.noteCheckpoint(latest))
+    replica.history.skipped.on((latest) => expiry.noteSnapshot(latest))
     replica.history.aged.on(() => this.schedule('changed', AFTER_CHANGE_MS))
     this.schedule('changed', AFTER_CHANGE_MS)
     this.keepCounting()

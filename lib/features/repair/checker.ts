@@ -8,7 +8,7 @@ import { ROOT_STORE, type Store } from '../../log/stores.js'
 import { bodyKey } from '../../model/branches.js'
 import type { Content } from '../../model/content.js'
 import { kindOf, nameToText, ROOT } from '../../model/ids.js'
-import type { Shelf } from '../../snapshots/shelf.js'
+import type { SnapshotStore } from '../../snapshots/snapshot-store.js'
 import { describe } from '../../tree/paths.js'
 import type { Replica } from '../../tree/replica.js'
 import type { Row } from '../../tree/rows.js'
@@ -17,7 +17,7 @@ import { currentBodies, flawsIn } from './inspection.js'
 import { liesInCycle, violationsOf } from './invariants.js'
 import { checkLog } from './log-checker.js'
 import type { Repairer } from './repairer.js'
-import { checkShelf, isCovered } from './shelf-checker.js'
+import { checkSnapshots, isCovered } from './snapshot-checker.js'
 import { NO_FETCH, unpublished } from './unpublished.js'
 
 export interface Finding {
@@ -33,7 +33,7 @@ export interface Fault extends Finding {
   readonly lacks?: { readonly row: Row; readonly content: Content; readonly whole: boolean }
   /** Whether that content is only in history or the trash. */
   readonly old?: true
-  /** The store whose commits or checkpoints are damaged. */
+  /** The store whose commits or snapshots are damaged. */
   readonly past?: Store
   /** Whether only unpublished bytes are damaged. */
   readonly draft?: true
@@ -54,7 +54,7 @@ export class Checker {
 
   constructor(
     private readonly replica: Replica,
-    private readonly shelf: Shelf,
+    private readonly snapshotStore: SnapshotStore,
     private readonly repairer: Repairer,
     private readonly call: Call,
   ) {
@@ -146,20 +146,25 @@ export class Checker {
   }
 
   private async checkPast(store: Store, root: Row): Promise<void> {
-    const { replica, shelf, breathe } = this
+    const { replica, snapshotStore, breathe } = this
     const report = (problem: string): void =>
       this.report(root, { problem: `${problem}. ${PAST_COST}`, past: store })
     this.call.progress('Checking the commits.')
     const { lost, unsound } = await checkLog(replica, store, breathe)
     const commits = Math.max(lost.length, unsound.length)
     if (commits > 0) report(`its log has ${count(commits, 'damaged or missing commit')}`)
-    const damaged = await checkShelf(shelf, store, breathe)
-    for (const { checkpoint, pages } of damaged) {
-      const what = checkpoint ? count(pages.length, 'damaged or missing page') : 'a damaged header'
+    const damaged = await checkSnapshots(snapshotStore, store, breathe)
+    for (const { snapshot, pages } of damaged) {
+      const what = snapshot ? count(pages.length, 'damaged or missing page') : 'a damaged header'
       report(`its checkpoint has ${what}`)
     }
     const now = replica.stores.get(store.number)
-    if (damaged.length === 0 && now && !now.clearing && !isCovered(shelf, now, replica.log.floor(now)))
+    if (
+      damaged.length === 0 &&
+      now &&
+      !now.clearing &&
+      !isCovered(snapshotStore, now, replica.log.floor(now))
+    )
       report('it has no checkpoint for the commits that it has dropped')
   }
 

@@ -58,7 +58,7 @@ export function liesInCycle({ objects }: Replica, row: Row): boolean {
 function hasFolder({ objects, database }: Replica, row: Row): boolean {
   const folder = objects.parentOf(row)
   if (folder && (folder.id === ROOT || folder.slot)) return true
-  // A checkpoint's pages may name a folder before they describe it.
+  // A snapshot's pages may name a folder before they describe it.
   return isHalfApplied(database)
 }
 

@@ -2,66 +2,69 @@ import { ProtocolError } from '../../base/errors.js'
 import { readCommit, type KnowledgeVector, type Writer } from '../../log/commit.js'
 import type { Store } from '../../log/stores.js'
 import { sha256, type Hash } from '../../model/ids.js'
-import type { Shelf } from '../../snapshots/shelf.js'
+import type { SnapshotStore } from '../../snapshots/snapshot-store.js'
 import { PeerUnavailable, type Peer } from '../../sync/peer.js'
 import type { Replica } from '../../tree/replica.js'
 import type { Breathe } from './breather.js'
 import { checkCommit, checkLog } from './log-checker.js'
-import { checkShelf, isCovered } from './shelf-checker.js'
+import { checkSnapshots, isCovered } from './snapshot-checker.js'
 
 /** What a running daemon adds to a repair. */
 export interface LogSources {
   peersIn(store: Store): Peer[]
-  /** Makes a checkpoint of the store or, if this device may not, fetches one. */
-  renewCheckpoint(store: Store): Promise<void>
+  /** Makes a snapshot of the store or, if this device may not, fetches one. */
+  renewSnapshot(store: Store): Promise<void>
 }
 
 /**
- * One repair of a store's commits and checkpoints. They were applied when they came, so only other devices need
- * them. What a peer has is fetched again, and a checkpoint stands in for the rest.
+ * One repair of a store's commits and snapshots. They were applied when they came, so only other devices need
+ * them. What a peer has is fetched again, and a snapshot stands in for the rest.
  */
 export class LogRepairer {
   constructor(
     private readonly replica: Replica,
-    private readonly shelf: Shelf,
+    private readonly snapshotStore: SnapshotStore,
     private readonly sources: LogSources,
     private readonly store: Store,
     private readonly breathe: Breathe,
   ) {}
 
-  /** Without `mayRenew`, no checkpoint is made: it would sign and spread whatever else is damaged. */
+  /** Without `mayRenew`, no snapshot is made: it would sign and spread whatever else is damaged. */
   async run(mayRenew: boolean): Promise<void> {
-    const { replica, shelf, store } = this
+    const { replica, snapshotStore, store } = this
     const { database, log } = replica
-    await this.mendCheckpoints()
+    await this.mendSnapshots()
     const damage = await checkLog(replica, store, this.breathe)
     let { lost } = damage
     for (const peer of this.sources.peersIn(store)) lost = await this.fetchCommits(peer, lost, damage.unsound)
-    if (mayRenew && !(isCovered(shelf, store, lost) && isCovered(shelf, store, log.floor(store))))
-      await this.sources.renewCheckpoint(store)
-    if (!isCovered(shelf, store, lost)) return
+    if (
+      mayRenew &&
+      !(isCovered(snapshotStore, store, lost) && isCovered(snapshotStore, store, log.floor(store)))
+    )
+      await this.sources.renewSnapshot(store)
+    if (!isCovered(snapshotStore, store, lost)) return
     const { unsound } = await checkLog(replica, store, this.breathe)
     database.transact(() => log.giveUp(store, lost, unsound))
   }
 
-  private async mendCheckpoints(): Promise<void> {
-    const { replica, shelf, store } = this
-    for (const { id, checkpoint, pages } of await checkShelf(shelf, store, this.breathe)) {
+  private async mendSnapshots(): Promise<void> {
+    const { replica, snapshotStore, store } = this
+    for (const { id, snapshot, pages } of await checkSnapshots(snapshotStore, store, this.breathe)) {
       const lost: Hash[] = []
       for (const hash of pages) if (!(await this.fetchPage(hash))) lost.push(hash)
       replica.database.transact(() => {
-        for (const hash of lost) shelf.dropPage(store, hash)
-        if (!checkpoint || lost.some((hash) => checkpoint.pages.includes(hash))) shelf.drop(store, id)
+        for (const hash of lost) snapshotStore.dropPage(store, hash)
+        if (!snapshot || lost.some((hash) => snapshot.pages.includes(hash))) snapshotStore.drop(store, id)
       })
     }
   }
 
   private async fetchPage(hash: Hash): Promise<boolean> {
-    const { replica, shelf, store } = this
+    const { replica, snapshotStore, store } = this
     for (const peer of this.sources.peersIn(store)) {
       const { page } = (await peer.request('page', { store: store.id, hash }).catch(unlessOwn)) ?? {}
       if (!page || sha256(page) !== hash) continue
-      replica.database.transact(() => shelf.putPage(store, hash, page))
+      replica.database.transact(() => snapshotStore.putPage(store, hash, page))
       return true
     }
     return false

@@ -1,5 +1,5 @@
-// Mends objects from the signed records in their store's checkpoints and commits.
-import { decodePage } from '../../log/checkpoint.js'
+// Mends objects from the signed records in their store's snapshots and commits.
+import { decodePage } from '../../log/snapshot.js'
 import { recordsIn } from '../../log/commit.js'
 import type { Store } from '../../log/stores.js'
 import { isAccessRecord } from '../../members/rights.js'
@@ -9,7 +9,7 @@ import type { Body } from '../../model/object.js'
 import { joinRecord, type ObjectRecord } from '../../model/records.js'
 import type { Version } from '../../model/register.js'
 import { digestOf } from '../../model/store-version.js'
-import type { Shelf } from '../../snapshots/shelf.js'
+import type { SnapshotStore } from '../../snapshots/snapshot-store.js'
 import { firstAbsent } from '../../sync/download.js'
 import type { Replica } from '../../tree/replica.js'
 import type { Row } from '../../tree/rows.js'
@@ -19,7 +19,7 @@ import { checkCommit } from './log-checker.js'
 /** Brings back the objects that a rebuild of the database lost or left out of date. */
 export async function replayLog(
   replica: Replica,
-  shelf: Shelf,
+  snapshotStore: SnapshotStore,
   store: Store,
   breathe: Breathe,
 ): Promise<void> {
@@ -30,7 +30,7 @@ export async function replayLog(
     if (record.type === 'alias') return objects.resolve(store.number, record.target) !== row.id
     return digestOf(row.id, joinRecord(row.state, record), row.aliases) !== row.digest
   }
-  for await (const [records, user] of signedRecords(replica, shelf, store, breathe)) {
+  for await (const [records, user] of signedRecords(replica, snapshotStore, store, breathe)) {
     const news = records.filter(isNews)
     if (news.length > 0) database.transact(() => tree.apply(store.number, news, user))
   }
@@ -43,14 +43,14 @@ export async function replayLog(
  */
 export async function correctContent(
   replica: Replica,
-  shelf: Shelf,
+  snapshotStore: SnapshotStore,
   store: Store,
   files: readonly Row[],
   breathe: Breathe,
 ): Promise<void> {
   const { contents, database, objects } = replica
   const ids = new Set(files.flatMap(({ id, aliases = [] }) => [id, ...aliases]))
-  for await (const [records] of signedRecords(replica, shelf, store, breathe)) {
+  for await (const [records] of signedRecords(replica, snapshotStore, store, breathe)) {
     for (const record of records) {
       if (record.type !== 'body' || !ids.has(record.object)) continue
       const { content } = record.version.value
@@ -74,13 +74,13 @@ function correct({ objects, localContent }: Replica, row: Row, signed: Version<B
 /** The records of each sound page and commit, with the user who signed them. */
 async function* signedRecords(
   { log }: Replica,
-  shelf: Shelf,
+  snapshotStore: SnapshotStore,
   store: Store,
   breathe: Breathe,
 ): AsyncGenerator<[readonly ObjectRecord[], UserId | undefined]> {
-  for (const { author, pages } of unlessUnsound(() => shelf.of(store)) ?? []) {
+  for (const { author, pages } of unlessUnsound(() => snapshotStore.of(store)) ?? []) {
     for (const hash of pages) {
-      const page = shelf.page(store, hash)
+      const page = snapshotStore.page(store, hash)
       if (page && sha256(page) === hash) yield [decodePage(page), author.user.id]
       await breathe(page?.length)
     }
@@ -100,7 +100,7 @@ async function* signedRecords(
   }
 }
 
-/** The checker reports damaged commits and checkpoints. */
+/** The checker reports damaged commits and snapshots. */
 function unlessUnsound<Result>(read: () => Result): Result | undefined {
   try {
     return read()

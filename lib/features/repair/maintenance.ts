@@ -2,7 +2,7 @@ import type { Call } from '../../base/call.js'
 import type { Storage } from '../../content/storage.js'
 import { DatabaseDamage } from '../../db/records.js'
 import type { Fetcher } from '../../files/publisher.js'
-import type { Shelf } from '../../snapshots/shelf.js'
+import type { SnapshotStore } from '../../snapshots/snapshot-store.js'
 import type { Replica } from '../../tree/replica.js'
 import { breather, runSteps } from './breather.js'
 import { Checker, type Fault, type Finding } from './checker.js'
@@ -57,7 +57,7 @@ export class Maintenance {
   constructor(
     private readonly replica: Replica,
     private readonly storage: Storage,
-    private readonly shelf: Shelf,
+    private readonly snapshotStore: SnapshotStore,
     private readonly fetcher: Fetcher,
     private readonly sources: LogSources,
   ) {
@@ -67,7 +67,7 @@ export class Maintenance {
   async fsck(repair: boolean, call: Call): Promise<Checked> {
     const { storage } = this
     const { integrity } = storage
-    const checker = new Checker(this.replica, this.shelf, this.repairer, call)
+    const checker = new Checker(this.replica, this.snapshotStore, this.repairer, call)
     const copyWasDamaged = await this.checkDatabase(repair, call)
     // Whatever else is checked or repaired would rest on records that cannot be trusted.
     const { found, left } = integrity.damage
@@ -141,7 +141,7 @@ export class Maintenance {
   }
 
   private async correctFiles(faults: readonly Fault[], call: Call): Promise<void> {
-    const { replica, shelf } = this
+    const { replica, snapshotStore } = this
     const breathe = breather(replica.env.clock, call.signal)
     // A hash that leads to a chunk, even a damaged one, has no flipped bit.
     const unknown = faults.flatMap(({ lacks }) =>
@@ -149,24 +149,24 @@ export class Maintenance {
     )
     for (const store of replica.stores.all()) {
       const files = unknown.filter((row) => row.store === store.number)
-      if (files.length > 0) await correctContent(replica, shelf, store, files, breathe)
+      if (files.length > 0) await correctContent(replica, snapshotStore, store, files, breathe)
     }
   }
 
   private async replayLogs(checker: Checker, call: Call): Promise<void> {
-    const { replica, shelf } = this
+    const { replica, snapshotStore } = this
     const breathe = breather(replica.env.clock, call.signal)
     for (const store of replica.stores.all())
-      if (!store.clearing) await replayLog(replica, shelf, store, breathe)
+      if (!store.clearing) await replayLog(replica, snapshotStore, store, breathe)
     for (const { repair } of await checker.findFaults()) if (repair) replica.database.transact(repair)
   }
 
   private async repairLogs(faults: readonly Fault[], call: Call): Promise<void> {
-    const { replica, shelf, sources } = this
+    const { replica, snapshotStore, sources } = this
     const breathe = breather(replica.env.clock, call.signal)
     const recordsAreSound = faults.every((fault) => causeOf(fault) !== 'records')
     for (const store of new Set(faults.flatMap(({ past }) => past ?? [])))
-      await new LogRepairer(replica, shelf, sources, store, breathe).run(recordsAreSound)
+      await new LogRepairer(replica, snapshotStore, sources, store, breathe).run(recordsAreSound)
   }
 
   private async repair({ repair, lacks }: Fault, call: Call): Promise<void> {

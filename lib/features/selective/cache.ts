@@ -60,7 +60,7 @@ export class Cache {
     for (const signal of [
       replica.localContent.availability.grew,
       sync.reports.arrived,
-      sync.exchange.spoke,
+      sync.exchange.peerOpenedStore,
       settings.changed,
     ]) {
       signal.on(() => this.checkSoon())

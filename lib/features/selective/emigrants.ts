@@ -33,7 +33,7 @@ export function followEmigrants({ objects, stores, localContent, history, grants
     for (const head of before.state.body?.heads ?? [])
       if (localContent.isCopy(before, head.value)) localContent.kept.add(before, head)
   })
-  // A checkpoint can bring the move before the anchor of the store that it leads to.
+  // A snapshot can bring the move before the anchor of the store that it leads to.
   stores.added.on((store) => {
     for (const row of history.trashed())
       if (row.store === ROOT_STORE && destination(row)?.number === store.number) follow(row, store)

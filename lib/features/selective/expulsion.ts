@@ -46,7 +46,7 @@ export class Expulsion {
     private readonly garbage: Garbage,
   ) {
     this.timers = new Timers(replica.env.clock)
-    sync.peers.met.on(() => this.shedLater())
+    sync.peers.peerAuthorized.on(() => this.shedLater())
     sync.exchange.advanced.on(() => this.shedLater())
   }
 

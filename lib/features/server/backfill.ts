@@ -28,13 +28,13 @@ export class Backfill {
     objects.rowChanged.on((before, after) => {
       if (!after?.state.body || this.recent.size >= MAX_REMEMBERED) return
       const changed = before?.state.body !== after.state.body
-      // A file that arrives already deleted, as in a checkpoint, is never queued.
+      // A file that arrives already deleted, as in a snapshot, is never queued.
       const isPast =
         changed && (after.state.body.replaced.length > 0 || history.trashedSince(after) !== undefined)
       if (isPast || (before?.queued && !after.slot)) this.recent.add(keyOf(after))
     })
     history.extended.on((row) => this.recent.size < MAX_REMEMBERED && this.recent.add(keyOf(row)))
-    sync.exchange.spoke.on(() => (this.newPeer = true))
+    sync.exchange.peerOpenedStore.on(() => (this.newPeer = true))
   }
 
   async fetchDue(): Promise<void> {

@@ -42,7 +42,7 @@ export class Farm {
     const signals = [
       sync.exchange.advanced,
       sync.reports.arrived,
-      sync.exchange.spoke,
+      sync.exchange.peerOpenedStore,
       sync.peers.left,
       replica.localContent.availability.grew,
       replica.history.extended,

@@ -8,7 +8,7 @@ import type { Replica } from '../../tree/replica.js'
 
 export interface Unaccepted {
   readonly commits: readonly Commit[]
-  /** There may be more, which a checkpoint has replaced. */
+  /** There may be more, which a snapshot has replaced. */
   readonly beyondLog: boolean
 }
 

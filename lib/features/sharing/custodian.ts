@@ -52,8 +52,8 @@ export class Custodian {
       replica.stores.changed,
       vfs.publisher.finished,
       vfs.relocator.finished,
-      sync.peers.met,
-      sync.exchange.spoke,
+      sync.peers.peerAuthorized,
+      sync.exchange.peerOpenedStore,
     ])
       signal.on(wake)
     sync.reports.arrived.on(() => replica.stores.all().some(({ left }) => left) && wake())
@@ -113,7 +113,7 @@ export class Custodian {
       !!stores.ownRole(store.number) ||
       (!!peer.certificate &&
         writes(stores.roleOf(store, peer.certificate)) &&
-        this.sync.exchange.hasSpoken(peer, store))
+        this.sync.exchange.hasOpened(peer, store))
     if (!this.sync.peers.in(store).some(helps)) return false
     const refused = findRefused(this.replica, store)
     if (!refused || !this.isPublished(store)) return false

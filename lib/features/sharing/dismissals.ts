@@ -62,7 +62,7 @@ export class Dismissals {
       const quarantine = new Quarantine()
       for (const commit of commits) exchange.receive(store, readCommit(commit), quarantine)
     })
-    exchange.spoke.on((store, peer) => {
+    exchange.peerOpenedStore.on((store, peer) => {
       if (store.dismissedBy && (store.dismissedBy === peer.device || this.isOtherOwner(store, peer)))
         this.set(store, undefined)
     })
@@ -144,7 +144,7 @@ export class Dismissals {
       return isRevoked(stores.root.access, by) && stores.isMember(store, identity.certificate)
     if (writes(stores.roleOf(store, by))) return false
     if (stores.roleOf(store, identity.certificate)) return true
-    return peers.in(store).some((peer) => this.isOtherOwner(store, peer) && exchange.hasSpoken(peer, store))
+    return peers.in(store).some((peer) => this.isOtherOwner(store, peer) && exchange.hasOpened(peer, store))
   }
 
   private wasOwner(store: Store, peer: Peer): boolean {

@@ -9,7 +9,7 @@ import type { Replica } from '../../tree/replica.js'
 
 export interface Refused {
   readonly commits: readonly Commit[]
-  /** There are more, which a checkpoint has replaced. */
+  /** There are more, which a snapshot has replaced. */
   readonly beyondLog: boolean
   /** The member list without them. */
   readonly access: Access
@@ -17,7 +17,7 @@ export interface Refused {
   readonly resignations: readonly Hash[]
 }
 
-/** It needs only the id, so it holds for a commit that a checkpoint has replaced. */
+/** It needs only the id, so it holds for a commit that a snapshot has replaced. */
 export function isByWriter({ log }: Replica, store: Store, id: Hash): boolean {
   const certificate = log.certificateOf(store, originOf(id).writer)
   return !!certificate && writes(roleIn(store.access, store.id, certificate))

@@ -25,7 +25,7 @@ export async function catchUpWithServers(
     for (;;) {
       const peer = peers.connected().find(({ certificate }) => certificate?.user.id === server)
       const pulling = stores.all().some(({ number }) => exchange.isPulling(number))
-      if (peer && exchange.hasSpoken(peer, stores.root) && !pulling) break
+      if (peer && exchange.hasOpened(peer, stores.root) && !pulling) break
       const greeting = peers.all().some(({ certificate }) => !certificate)
       if ((!peer && !greeting) || env.clock.elapsed() - started > PATIENCE_MS) {
         throw new UserError(`This device has not caught up with your Team Server. ${stakes}`)

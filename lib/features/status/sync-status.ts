@@ -137,7 +137,7 @@ export class SyncStatus {
     const { objects } = this.replica
     const { knowledge, missing, missingCount, choices } = facts()
     const store = whole.number
-    // What came in a checkpoint is in no commit here, so the index cannot say which objects it changed.
+    // What came in a snapshot is in no commit here, so the index cannot say which objects it changed.
     const predates = countMissing(this.replica.log.floor(whole), knowledge) > 0
     const chosen = choices
       .filter(({ id }) => id !== ROOT)

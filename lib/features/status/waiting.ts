@@ -22,7 +22,7 @@ export class Waiting {
   ) {
     const { database, env, identity } = replica
     this.seen = database.table('last seen')
-    for (const signal of [sync.exchange.spoke, sync.peers.left] as const) {
+    for (const signal of [sync.exchange.peerOpenedStore, sync.peers.left] as const) {
       signal.on((...args) => {
         const { device } = args.at(-1) as { device: DeviceId }
         try {

@@ -3,7 +3,7 @@ import fs from 'node:fs'
 import { join } from 'node:path'
 import { fileURLToPath } from 'node:url'
 import t from 'tap'
-import { Shelf } from '../../../dist/snapshots/shelf.js'
+import { SnapshotStore } from '../../../dist/snapshots/snapshot-store.js'
 import { realEnvironment } from '../../../dist/app/daemon/environment.js'
 import { openDevice } from '../../../dist/engine/device.js'
 import { openStorage } from '../../../dist/engine/open-storage.js'
@@ -57,7 +57,10 @@ for (const archive of archives) {
       const kernel = new Kernel(device.fs)
       const path = ['notes']
       t.strictSame((await api.fsck({}, CALL)).damage, [])
-      t.ok(new Shelf(device.replica).of(device.replica.stores.root).length > 0, 'its checkpoint can be read')
+      t.ok(
+        new SnapshotStore(device.replica).of(device.replica.stores.root).length > 0,
+        'its snapshot can be read',
+      )
       t.match(kernel.stat('notes'), { mode: 0o100640, mtime: 1_500_000_000_000_000_000n })
       t.equal(String(device.fs.getExtended(kernel.nodeOf('notes'), 'user.colour')), 'green')
       t.equal(String(await kernel.read('draft')), 'never closed')

@@ -154,10 +154,10 @@ t.test('versions from a clock in 1970 are thinned no sooner than others', async 
   t.equal(counts[1], counts[0])
 })
 
-/** `a` has made a checkpoint over sixteen versions of `f`, and `c` has started from it. */
-async function fromCheckpoint(skewMs, idleMs) {
+/** `a` has made a snapshot over sixteen versions of `f`, and `c` has started from it. */
+async function fromSnapshot(skewMs, idleMs) {
   const world = new World(1)
-  world.checkpointEvery = 10
+  world.snapshotEvery = 10
   const a = await world.add('a', skewMs)
   await save(a, 'f', 'first')
   const early = await moment(a)
@@ -176,8 +176,8 @@ async function fromCheckpoint(skewMs, idleMs) {
   return { world, a, c, early }
 }
 
-t.test('a checkpoint that is dated in the future bars no restore of what came after it', async (t) => {
-  const { c } = await fromCheckpoint(60 * DAY, MINUTE)
+t.test('a snapshot that is dated in the future bars no restore of what came after it', async (t) => {
+  const { c } = await fromSnapshot(60 * DAY, MINUTE)
   t.ok(c.replica.gaps.any)
   const at = await moment(c)
   await save(c, 'f', 'bad')
@@ -185,7 +185,7 @@ t.test('a checkpoint that is dated in the future bars no restore of what came af
   t.equal(await c.read('f'), '14')
 })
 
-t.test('a new device refuses a time that had expired before its checkpoint was made', async (t) => {
-  const { c, early } = await fromCheckpoint(0, 40 * DAY)
+t.test('a new device refuses a time that had expired before its snapshot was made', async (t) => {
+  const { c, early } = await fromSnapshot(0, 40 * DAY)
   await t.rejects(c.call('restore', { path: '', at: early }), /has expired/)
 })

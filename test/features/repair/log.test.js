@@ -16,7 +16,7 @@ const COMMIT_DAMAGE = {
   'nothing left of it': () => undefined,
 }
 
-const CHECKPOINT_DAMAGE = {
+const SNAPSHOT_DAMAGE = {
   'a damaged page': ['checkpoint pages', flipped, /checkpoint has \d+ damaged or missing page/],
   'a missing page': ['checkpoint pages', () => undefined, /checkpoint has 1 damaged or missing page/],
   'a damaged header': [
@@ -56,8 +56,8 @@ async function edit(machine, path) {
   await machine.world.quiet()
 }
 
-/** Two machines with one checkpoint each, which have dropped commits. */
-async function checkpointed() {
+/** Two machines with one snapshot each, which have dropped commits. */
+async function withSnapshots() {
   const world = await World.linked(3, ['a', 'b'])
   const [a, b] = world.machines
   await edit(a, 'file')
@@ -94,7 +94,7 @@ for (const [what, damage] of Object.entries(COMMIT_DAMAGE)) {
     await serves(t, a, FILES)
   })
 
-  t.test(`a checkpoint stands in for a commit with ${what} that nobody has`, async (t) => {
+  t.test(`a snapshot stands in for a commit with ${what} that nobody has`, async (t) => {
     const { a } = await written()
     a.kernel.write('three', 'never sent')
     await a.publish()
@@ -104,7 +104,7 @@ for (const [what, damage] of Object.entries(COMMIT_DAMAGE)) {
   })
 }
 
-t.test('no checkpoint is signed over records that are damaged too', async (t) => {
+t.test('no snapshot is signed over records that are damaged too', async (t) => {
   const { a } = await written()
   const { database } = a.replica
   spoil(a, 'commits', () => undefined, lastButOne)
@@ -115,7 +115,7 @@ t.test('no checkpoint is signed over records that are damaged too', async (t) =>
   t.strictSame(database.table('checkpoints').range({ limit: 1 }), [])
 })
 
-t.test('a viewer, who can make no checkpoint, waits for a device that has the commit', async (t) => {
+t.test('a viewer, who can make no snapshot, waits for a device that has the commit', async (t) => {
   const { world, b } = await team({ b: 'viewer' })
   world.partition()
   spoil(b, 'commits', () => undefined, lastButOne)
@@ -124,15 +124,15 @@ t.test('a viewer, who can make no checkpoint, waits for a device that has the co
   await repairs(t, b, /log has 1 damaged/)
 })
 
-for (const [what, [table, damage, problem]] of Object.entries(CHECKPOINT_DAMAGE)) {
-  t.test(`an owner makes a checkpoint anew in place of one with ${what}`, async (t) => {
-    const { a } = await checkpointed()
+for (const [what, [table, damage, problem]] of Object.entries(SNAPSHOT_DAMAGE)) {
+  t.test(`an owner makes a snapshot anew in place of one with ${what}`, async (t) => {
+    const { a } = await withSnapshots()
     spoil(a, table, damage)
     await repairs(t, a, problem)
     await serves(t, a, { file: 'edit 40' })
   })
 
-  t.test(`a viewer fetches a checkpoint again that has ${what}`, async (t) => {
+  t.test(`a viewer fetches a snapshot again that has ${what}`, async (t) => {
     const world = new World(3)
     const [a, b] = [await world.add('a'), await world.add('b')]
     a.kernel.mkdir('S')

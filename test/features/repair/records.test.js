@@ -1,6 +1,6 @@
 import t from 'tap'
-import { makeCheckpoint } from '../../../dist/snapshots/maker.js'
-import { Shelf } from '../../../dist/snapshots/shelf.js'
+import { makeSnapshot } from '../../../dist/snapshots/maker.js'
+import { SnapshotStore } from '../../../dist/snapshots/snapshot-store.js'
 import { offlineMaintenance } from '../../../dist/app/daemon/offline.js'
 import { encodeChanges } from '../../../dist/db/changes.js'
 import { openStorage } from '../../../dist/engine/open-storage.js'
@@ -75,12 +75,14 @@ t.test('records that the copy has lost too come back from the log, and the rest 
   t.equal(a.api.status().stores[0].version, b.api.status().stores[0].version)
 })
 
-t.test('no checkpoint is signed while damage hides an object', async (t) => {
+t.test('no snapshot is signed while damage hides an object', async (t) => {
   const { world, a, keys } = await scene()
   a.disk.entries.delete(keys.synced)
   await a.start()
   const make = () =>
-    world.time.finish(makeCheckpoint(a.replica, new Shelf(a.replica), a.replica.stores.root, () => true))
+    world.time.finish(
+      makeSnapshot(a.replica, new SnapshotStore(a.replica), a.replica.stores.root, () => true),
+    )
   await t.rejects(make(), /do not add up/)
   t.strictSame(await damageOn(a, true), [])
   await a.crash()

@@ -1,5 +1,5 @@
 import t from 'tap'
-import { signCheckpoint } from '../../../dist/log/checkpoint.js'
+import { signSnapshot } from '../../../dist/log/snapshot.js'
 import { keepersOf } from '../../../dist/model/placement.js'
 import { seededBytes } from '../../support/seeded.js'
 import { invite } from '../../sim/sharing.js'
@@ -201,12 +201,12 @@ t.test("removing a server moves only that server's files", async (t) => {
   t.strictSame(moved, [])
 })
 
-t.test('a server cannot make itself an owner with a checkpoint of its own', async (t) => {
+t.test('a server cannot make itself an owner with a snapshot of its own', async (t) => {
   const { world, a, s } = await office()
   const store = a.replica.stores.all()[1]
   const { identity } = s.replica
   const owner = store.access.members.find(([user]) => user === a.replica.identity.user.id)[1]
-  const { signed } = signCheckpoint(identity.keys, {
+  const { signed } = signSnapshot(identity.keys, {
     store: store.id,
     author: identity.certificate,
     states: [{ ...store.access, members: [[identity.user.id, owner]] }],
@@ -220,7 +220,7 @@ t.test('a server cannot make itself an owner with a checkpoint of its own', asyn
     history: { pages: [], records: 0, latest: 0 },
   })
   const { peers, exchange } = a.device.sync
-  await world.time.finish(exchange.checkpoints.take(peers.get(identity.device), store, signed))
+  await world.time.finish(exchange.snapshots.take(peers.get(identity.device), store, signed))
   t.equal(a.replica.stores.roleOf(store, identity.certificate), 'viewer')
 })
 
@@ -267,9 +267,9 @@ t.test(
   },
 )
 
-t.test('a server that starts from a checkpoint keeps what is in the trash', async (t) => {
+t.test('a server that starts from a snapshot keeps what is in the trash', async (t) => {
   const world = new World(1)
-  world.checkpointEvery = 6
+  world.snapshotEvery = 6
   const [a, s] = [await world.add('a'), await addServer(world, 's')]
   a.kernel.write('deleted', seededBytes(1000))
   await world.quiet()

@@ -87,7 +87,7 @@ for (const verb of ['evict', 'expel']) {
       const { world, a, b, v } = await team({ b: 'owner', v: 'viewer' }, { seed })
       world.partition([b, keeper === 'viewer' ? v : await addServer(world, b)])
       b.kernel.write('S/work', 'only copy')
-      // With the server, these make a checkpoint that replaces the commit.
+      // With the server, these make a snapshot that replaces the commit.
       for (let count = 0; count < 8; count++) {
         await world.time.run(5000)
         b.kernel.fs.setAttributes(b.kernel.nodeOf('S/work'), { mode: 0o640 + count })

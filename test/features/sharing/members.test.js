@@ -237,7 +237,7 @@ for (const how of ['steps down', 'leaves']) {
   })
 }
 
-t.test('a demoted owner keeps undelivered work whose commits a checkpoint has replaced', async (t) => {
+t.test('a demoted owner keeps undelivered work whose commits a snapshot has replaced', async (t) => {
   const { world, a, b } = await team({ b: 'owner' }, { seed: 3 })
   world.partition()
   await setRole(a, b, 'viewer')
@@ -255,7 +255,7 @@ t.test('a demoted owner keeps undelivered work whose commits a checkpoint has re
   t.equal(storeAt(b).version, storeAt(a).version)
 })
 
-t.test('a member who was away while the folder changed hands catches up from a checkpoint', async (t) => {
+t.test('a member who was away while the folder changed hands catches up from a snapshot', async (t) => {
   const { world, a, b, c } = await team({ b: 'editor', c: 'editor' }, { seed: 3 })
   world.partition([a, c])
   await setRole(a, c, 'owner')
@@ -314,7 +314,7 @@ t.test('leaving beats a rename of the folder on another device, and keeps its wo
 for (const [role, answer] of [['editor'], ['editor', 'none'], ['viewer', 'viewer']]) {
   const deed = answer ? `, and made the other ${answer},` : ''
   t.test(
-    `work that only a checkpoint holds arrives, though its owner became ${role}${deed} meanwhile`,
+    `work that only a snapshot holds arrives, though its owner became ${role}${deed} meanwhile`,
     async (t) => {
       const { world, a, b, c } = await team({ b: 'owner', c: 'editor' }, { seed: 3 })
       world.partition([b, c])

@@ -28,8 +28,8 @@ async function guestSees(t, guest, path, versions) {
 }
 
 /** `a` has a folder D with a past: a draft, a deleted file, an old name and an old attribute. */
-async function withPast({ checkpointEvery } = {}) {
-  const world = Object.assign(new World(1), { checkpointEvery })
+async function withPast({ snapshotEvery } = {}) {
+  const world = Object.assign(new World(1), { snapshotEvery })
   const [a, guest] = [await world.add('a'), await world.add('guest')]
   a.kernel.mkdir('D')
   await save(a, 'D/SECRET name', SECRET)
@@ -67,9 +67,9 @@ const ENTRIES = {
 }
 
 for (const [name, enter] of Object.entries(ENTRIES)) {
-  for (const checkpointEvery of [undefined, 2]) {
-    t.test(`${name}, ${checkpointEvery ? 'with' : 'without'} checkpoints`, async (t) => {
-      const scene = await withPast({ checkpointEvery })
+  for (const snapshotEvery of [undefined, 2]) {
+    t.test(`${name}, ${snapshotEvery ? 'with' : 'without'} snapshots`, async (t) => {
+      const scene = await withPast({ snapshotEvery })
       const { world, a, guest, early } = scene
       const server = await addServer(world, a)
       const path = `${await enter(scene)}/f`

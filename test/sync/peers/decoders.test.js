@@ -3,7 +3,7 @@ import t from 'tap'
 import { decode, encode } from '../../../dist/base/codec.js'
 import { ProtocolError } from '../../../dist/base/errors.js'
 import { decodeIndex, encodeIndex } from '../../../dist/content/index-chunk.js'
-import { decodePage, encodePage, readCheckpoint, signCheckpoint } from '../../../dist/log/checkpoint.js'
+import { decodePage, encodePage, readSnapshot, signSnapshot } from '../../../dist/log/snapshot.js'
 import { readCommit, recordsIn } from '../../../dist/log/commit.js'
 import { readReport } from '../../../dist/log/report.js'
 import { ROOT, sha256 } from '../../../dist/model/ids.js'
@@ -32,7 +32,7 @@ const records = [
   { type: 'replaced', object: file, part: 'mode', vector: bad.dots(2) },
 ]
 const { signed, writer } = bad.commit([...records, { type: 'certificate', certificate }])
-const checkpoint = signCheckpoint(keys, {
+const snapshot = signSnapshot(keys, {
   store,
   author: certificate,
   heads,
@@ -72,7 +72,7 @@ for (const [name, [read, samples]] of Object.entries({
   frame: [(bytes) => decode(frameCodec, bytes), frames],
   envelope: [(envelope) => readCommit({ ...signed, envelope }), [signed.envelope]],
   'commit body': [(body) => recordsIn({ signed: { body } }), [signed.body]],
-  checkpoint: [(header) => readCheckpoint({ header }), [checkpoint.signed.header]],
+  snapshot: [(header) => readSnapshot({ header }), [snapshot.signed.header]],
   page: [(bytes) => decodePage(encodePage(decodePage(bytes))), [encodePage(records)]],
   report: [(bytes) => readReport({ bytes }), [report.bytes]],
   'index chunk': [(bytes) => decodeIndex({ size: 2, depth: 1 }, bytes), [encodeIndex(1, leaves)]],

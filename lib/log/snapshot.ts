@@ -1,5 +1,5 @@
 /**
- * A checkpoint is a store's whole state after a set of commits, as records. It lets those commits go. The signed
+ * A snapshot is a store's whole state after a set of commits, as records. It lets those commits go. The signed
  * header names the pages of records by their hashes, so any member can pass it on. The versions that the state has
  * replaced are in pages of their own, which a device can do without.
  */
@@ -41,7 +41,7 @@ const MAX_PAGES = 200_000
 
 export type Introduction = Omit<Extract<AccessRecord, { type: 'certificate' }>, 'type'>
 
-/** `certificate` and `state` are positions in the checkpoint's lists. */
+/** `certificate` and `state` are positions in the snapshot's lists. */
 export interface WriterSummary {
   readonly writer: Writer
   readonly sequence: number
@@ -74,14 +74,14 @@ export interface Header {
   readonly history: HistorySummary
 }
 
-export interface SignedCheckpoint {
+export interface SignedSnapshot {
   readonly header: Buffer
   readonly signature: string
 }
 
-export interface Checkpoint extends Header {
+export interface Snapshot extends Header {
   readonly id: Hash
-  readonly signed: SignedCheckpoint
+  readonly signed: SignedSnapshot
 }
 
 const step = struct({ from: uint(), state: uint() })
@@ -115,12 +115,12 @@ const isConsistent = ({ writers, certificates, states }: Omit<Header, 'history'>
   )
 const firstHeaderCodec = checked(
   struct<Omit<Header, 'history'> & { format: number }>({ format: uint(), ...stateFields }),
-  'checkpoint',
+  'snapshot',
   isConsistent,
 )
 const headerCodec = checked(
   struct<Header & { format: number }>({
-    format: checked(uint(), 'checkpoint format', (format) => format === FORMAT),
+    format: checked(uint(), 'snapshot format', (format) => format === FORMAT),
     ...stateFields,
     history: struct<HistorySummary>({
       pages: list(hashCodec, MAX_PAGES),
@@ -129,23 +129,23 @@ const headerCodec = checked(
       lacksBefore: optional(timeCodec),
     }),
   }),
-  'checkpoint',
+  'snapshot',
   isConsistent,
 )
 const pageCodec = list(objectRecordCodec, MAX_BODY_BYTES)
 
-export const signedCheckpointCodec = struct<SignedCheckpoint>({
+export const signedSnapshotCodec = struct<SignedSnapshot>({
   header: bytes(MAX_HEADER_BYTES),
   signature: hex(SIGNATURE_BYTES),
 })
 
-export function signCheckpoint(keys: KeyPair, fields: Header): Checkpoint {
+export function signSnapshot(keys: KeyPair, fields: Header): Snapshot {
   const header = encode(headerCodec, { ...fields, format: FORMAT })
-  return readCheckpoint({ header, signature: keys.sign('checkpoint', header) })
+  return readSnapshot({ header, signature: keys.sign('checkpoint', header) })
 }
 
 /** Does not check the signature. */
-export function readCheckpoint(signed: SignedCheckpoint): Checkpoint {
+export function readSnapshot(signed: SignedSnapshot): Snapshot {
   const { header } = signed
   const fields =
     header[0] === FIRST_FORMAT
@@ -154,19 +154,19 @@ export function readCheckpoint(signed: SignedCheckpoint): Checkpoint {
   return { ...fields, id: sha256(header), signed }
 }
 
-export function verifyCheckpoint({
+export function verifySnapshot({
   author,
   signed,
   certificates,
   introductions,
   appointments,
-}: Checkpoint): void {
+}: Snapshot): void {
   for (const commit of appointments) verifyCommit(readCommit(commit))
   const genuine = [author, ...certificates, ...introductions.map(({ certificate }) => certificate)].every(
     isGenuine,
   )
   if (!genuine || !verify(deviceOf(author), 'checkpoint', signed.header, signed.signature)) {
-    throw new ProtocolError('a checkpoint does not match its signature')
+    throw new ProtocolError('a snapshot does not match its signature')
   }
 }
 

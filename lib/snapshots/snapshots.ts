@@ -1,5 +1,5 @@
 import { Timers } from '../base/timers.js'
-import { readCheckpoint, type SignedCheckpoint } from '../log/checkpoint.js'
+import { readSnapshot, type SignedSnapshot } from '../log/snapshot.js'
 import { countMissing, type KnowledgeVector } from '../log/commit.js'
 import type { Store } from '../log/stores.js'
 import { PeerUnavailable, type Peer } from '../sync/peer.js'
@@ -8,60 +8,60 @@ import type { Replica } from '../tree/replica.js'
 import { Applier } from './applier.js'
 import { GapFiller } from './gap-filler.js'
 import { HistoryProvider } from './history-provider.js'
-import { makeCheckpoint } from './maker.js'
+import { makeSnapshot } from './maker.js'
 import { fetchPages } from './pages.js'
-import { Shelf } from './shelf.js'
+import { SnapshotStore } from './snapshot-store.js'
 import { isTrusted, readGenuine } from './trust.js'
 
 const SETTLE_MS = 5000
 const ASK_AGAIN_MS = 10 * 60_000
-/** A commit takes about as many bytes as this many records of a checkpoint. */
+/** A commit takes about as many bytes as this many records of a snapshot. */
 const RECORDS_PER_COMMIT = 3
 /** An owner that cannot fetch the history waits for it until the log is this many times overdue. */
 const PATIENCE = 8
 
 /**
- * Bounds each store's log. Owners make checkpoints, since one also states the member list; every other device
+ * Bounds each store's log. Owners make snapshots, since one also states the member list; every other device
  * takes theirs. A peer is offered one in place of commits that have gone, or that would cost more.
  */
-export class Checkpoints {
+export class Snapshots {
   readonly filler: GapFiller
-  readonly shelf: Shelf
+  readonly snapshotStore: SnapshotStore
   private readonly applier: Applier
   private readonly provider: HistoryProvider
   private readonly timers: Timers
   private running = false
   private stopped = false
 
-  /** `prune` thins history, which a checkpoint carries. `connected` resolves once peers have been looked for. */
+  /** `prune` thins history, which a snapshot carries. `connected` resolves once peers have been looked for. */
   constructor(
     private readonly replica: Replica,
     private readonly sync: Sync,
     private readonly prune: () => Promise<unknown>,
     connected: () => Promise<void>,
-    /** A checkpoint is due when the log has this many replaced records, and half as many as the tree has records. */
+    /** A snapshot is due when the log has this many replaced records, and half as many as the tree has records. */
     private readonly leastWaste = 2000,
   ) {
     const { peers, exchange } = sync
-    this.shelf = new Shelf(replica)
-    this.applier = new Applier(replica, this.shelf)
-    this.filler = new GapFiller(replica, sync, this.shelf, connected)
-    this.provider = new HistoryProvider(replica, this.shelf, peers)
+    this.snapshotStore = new SnapshotStore(replica)
+    this.applier = new Applier(replica, this.snapshotStore)
+    this.filler = new GapFiller(replica, sync, this.snapshotStore, connected)
+    this.provider = new HistoryProvider(replica, this.snapshotStore, peers)
     this.timers = new Timers(replica.env.clock)
-    exchange.checkpoints = {
+    exchange.snapshots = {
       offer: (store, theirs) => this.offer(store, theirs),
       take: (...args) => this.take(...args),
     }
-    peers.onQuery('checkpoint', (peer, query) => ({
-      checkpoint: this.shelf.of(peers.requireStore(peer, query.store))[0]?.signed,
+    peers.onQuery('snapshot', (peer, query) => ({
+      snapshot: this.snapshotStore.of(peers.requireStore(peer, query.store))[0]?.signed,
     }))
     peers.onQuery('page', (peer, query) => ({
-      page: this.shelf.page(peers.requireStore(peer, query.store), query.hash),
+      page: this.snapshotStore.page(peers.requireStore(peer, query.store), query.hash),
     }))
     for (const signal of [
       exchange.advanced,
       replica.outbox.committed,
-      exchange.spoke,
+      exchange.peerOpenedStore,
       this.filler.filled,
       this.provider.askedInVain,
     ])
@@ -87,19 +87,19 @@ export class Checkpoints {
   }
 
   private isDue(store: Store, times = 1): boolean {
-    const { added, replacing, ousting } = this.shelf.tally(store)
-    // An ousting may be disputed, and must not lie behind an older checkpoint that the other side declines.
+    const { added, replacing, ousting } = this.snapshotStore.tally(store)
+    // An ousting may be disputed, and must not lie behind an older snapshot that the other side declines.
     const outdated = !!ousting && this.replica.log.floor(store).length > 0
     return (
       (outdated ||
-        this.provider.needsCheckpoint(store) ||
+        this.provider.needsSnapshot(store) ||
         replacing >= times * Math.max(this.leastWaste, added / 2)) &&
       !store.clearing &&
-      !this.shelf.isBusy(store)
+      !this.snapshotStore.isBusy(store)
     )
   }
 
-  /** A checkpoint replaces those before it, so it should not be made without their history. */
+  /** A snapshot replaces those before it, so it should not be made without their history. */
   private awaitsHistory(store: Store): boolean {
     const { gaps } = this.replica
     gaps.want(store.number)
@@ -116,7 +116,7 @@ export class Checkpoints {
       void this.renew()
         .catch((error: unknown) => {
           if (!this.stopped && !(error instanceof PeerUnavailable))
-            this.replica.env.log.warn('cannot make a checkpoint', error)
+            this.replica.env.log.warn('cannot make a snapshot', error)
         })
         .finally(() => (this.running = false))
     })
@@ -136,19 +136,20 @@ export class Checkpoints {
   private make(store: Store): Promise<void> {
     const { outbox, database } = this.replica
     if (!outbox.isEmpty(store.number)) database.transact(() => outbox.commitNow(store, []))
-    return this.shelf.holding(store, () =>
-      makeCheckpoint(this.replica, this.shelf, store, () => !this.stopped),
+    return this.snapshotStore.holding(store, () =>
+      makeSnapshot(this.replica, this.snapshotStore, store, () => !this.stopped),
     )
   }
 
-  /** Fetches a checkpoint that covers only what is here already, for the sake of dropping commits. */
+  /** Fetches a snapshot that covers only what is here already, for the sake of dropping commits. */
   private async borrow(store: Store): Promise<void> {
     for (const peer of this.sync.peers.in(store)) {
-      const { checkpoint: signed } = await peer
-        .request('checkpoint', { store: store.id })
-        .catch(() => ({ checkpoint: undefined }))
-      const writers = signed && readCheckpoint(signed).writers
-      const isNews = writers && this.shelf.of(store).every((own) => countMissing(writers, own.writers) > 0)
+      const { snapshot: signed } = await peer
+        .request('snapshot', { store: store.id })
+        .catch(() => ({ snapshot: undefined }))
+      const writers = signed && readSnapshot(signed).writers
+      const isNews =
+        writers && this.snapshotStore.of(store).every((own) => countMissing(writers, own.writers) > 0)
       if (
         isNews &&
         countMissing(writers, this.replica.log.knowledge(store)) === 0 &&
@@ -158,9 +159,9 @@ export class Checkpoints {
     }
   }
 
-  private offer(store: Store, theirs: KnowledgeVector): SignedCheckpoint | undefined {
+  private offer(store: Store, theirs: KnowledgeVector): SignedSnapshot | undefined {
     const gone = countMissing(this.replica.log.floor(store), theirs) > 0
-    return this.shelf.of(store).find(({ writers, records, history }) => {
+    return this.snapshotStore.of(store).find(({ writers, records, history }) => {
       const missing = countMissing(writers, theirs)
       const isNewcomer = missing === countMissing(writers, [])
       const cost = records + (isNewcomer ? 0 : history.records)
@@ -169,18 +170,18 @@ export class Checkpoints {
   }
 
   /** Returns whether it was taken. */
-  private async take(peer: Peer, store: Store, signed: SignedCheckpoint): Promise<boolean> {
+  private async take(peer: Peer, store: Store, signed: SignedSnapshot): Promise<boolean> {
     const { database, log, gaps } = this.replica
-    const checkpoint = readGenuine(store, signed)
+    const snapshot = readGenuine(store, signed)
     if (this.applier.isApplying(store)) await this.applier.worker.drain()
-    if (!peer.certificate || !isTrusted(this.replica, store, checkpoint, peer.certificate)) return false
+    if (!peer.certificate || !isTrusted(this.replica, store, snapshot, peer.certificate)) return false
     // One that brings nothing new leaves no gap to fill, yet this device must be able to hand its history on.
     const withHistory =
-      countMissing(checkpoint.writers, log.knowledge(store)) === 0 && gaps.in(store.number).length === 0
-    const pages = [...checkpoint.pages, ...(withHistory ? checkpoint.history.pages : [])]
-    await this.shelf.holding(store, async () => {
-      await fetchPages(database, this.shelf, peer, store, pages)
-      await this.applier.apply(store, checkpoint)
+      countMissing(snapshot.writers, log.knowledge(store)) === 0 && gaps.in(store.number).length === 0
+    const pages = [...snapshot.pages, ...(withHistory ? snapshot.history.pages : [])]
+    await this.snapshotStore.holding(store, async () => {
+      await fetchPages(database, this.snapshotStore, peer, store, pages)
+      await this.applier.apply(store, snapshot)
     })
     return true
   }

@@ -1,6 +1,6 @@
 import { Recent } from '../base/recent.js'
 import { scan, type Table } from '../db/database.js'
-import { readCheckpoint, type Checkpoint, type SignedCheckpoint } from '../log/checkpoint.js'
+import { readSnapshot, type Snapshot, type SignedSnapshot } from '../log/snapshot.js'
 import { countMissing } from '../log/commit.js'
 import { storeKey } from '../log/keys.js'
 import type { Store } from '../log/stores.js'
@@ -9,13 +9,13 @@ import type { Worker } from '../log/worker.js'
 import type { Hash } from '../model/ids.js'
 import type { Replica } from '../tree/replica.js'
 
-interface Shelved {
-  readonly signed: SignedCheckpoint
+interface StoredSnapshot {
+  readonly signed: SignedSnapshot
   /** Up to this position in the log, it covers every commit. */
   readonly position: number
 }
 
-/** How many records since the last checkpoint have added something, and how many have only replaced something. */
+/** How many records since the last snapshot have added something, and how many have only replaced something. */
 export interface Tally {
   readonly added: number
   readonly replacing: number
@@ -26,17 +26,17 @@ export interface Tally {
 const STEP = 256
 const CACHED = 16
 
-/** Keeps each store's checkpoints, and drops the commits and pages that are needed no more. */
-export class Shelf {
+/** Keeps each store's snapshots, and drops the commits and pages that are needed no more. */
+export class SnapshotStore {
   private readonly tidier: Worker
-  /** Each checkpoint that is being made, fetched or applied, with its log. One log can have several at once. */
+  /** Each snapshot that is being made, fetched or applied, with its log. One log can have several at once. */
   private readonly holds = new Map<string | symbol, number>()
-  private readonly headers: Table<Shelved>
+  private readonly headers: Table<StoredSnapshot>
   private readonly pages: Table<Buffer>
-  /** The position up to which commits may go. It is one checkpoint behind, so a peer that lags a little needs none. */
+  /** The position up to which commits may go. It is one snapshot behind, so a peer that lags a little needs none. */
   private readonly cuts: Table<number>
   private readonly tallies: Table<Tally>
-  private readonly decoded = new Recent<string, Checkpoint>(CACHED)
+  private readonly decoded = new Recent<string, Snapshot>(CACHED)
   /** How far the search for unused pages has come. */
   private sweptTo: string | undefined = ''
 
@@ -91,8 +91,8 @@ export class Shelf {
   }
 
   /** The one that covers most comes first. */
-  of(store: Store): Checkpoint[] {
-    const size = ({ writers }: Checkpoint): number => countMissing(writers, [])
+  of(store: Store): Snapshot[] {
+    const size = ({ writers }: Snapshot): number => countMissing(writers, [])
     return [...scan(this.headers, storeKey(store.log))]
       .map(([key, { signed }]) => this.read(key, signed))
       .sort((a, b) => size(b) - size(a))
@@ -103,7 +103,7 @@ export class Shelf {
     return [...scan(this.headers, storeKey(store.log))].map(([key]) => key.slice(4) as Hash)
   }
 
-  header(store: Store, id: Hash): SignedCheckpoint | undefined {
+  header(store: Store, id: Hash): SignedSnapshot | undefined {
     return this.headers.get(storeKey(store.log) + id)?.signed
   }
 
@@ -125,16 +125,16 @@ export class Shelf {
   }
 
   /** Inside a transaction. The pages of its state are here, and the log knows all that it covers. */
-  add(store: Store, checkpoint: Checkpoint, position: number): void {
+  add(store: Store, snapshot: Snapshot, position: number): void {
     const prefix = storeKey(store.log)
     for (const [key, older] of scan(this.headers, prefix)) {
-      if (countMissing(this.read(key, older.signed).writers, checkpoint.writers) > 0) continue
+      if (countMissing(this.read(key, older.signed).writers, snapshot.writers) > 0) continue
       this.headers.delete(key)
       if (older.position > (this.cuts.get(prefix) ?? 0)) this.cuts.put(prefix, older.position)
     }
-    const signed = { ...checkpoint.signed, header: Buffer.from(checkpoint.signed.header) }
-    this.headers.put(prefix + checkpoint.id, { signed, position })
-    this.tallies.put(prefix, { added: checkpoint.records, replacing: 0 })
+    const signed = { ...snapshot.signed, header: Buffer.from(snapshot.signed.header) }
+    this.headers.put(prefix + snapshot.id, { signed, position })
+    this.tallies.put(prefix, { added: snapshot.records, replacing: 0 })
     this.sweep()
   }
 
@@ -143,10 +143,10 @@ export class Shelf {
     this.tidier.wake()
   }
 
-  private read(key: string, signed: SignedCheckpoint): Checkpoint {
-    const checkpoint = this.decoded.get(key) ?? readCheckpoint(signed)
-    this.decoded.set(key, checkpoint)
-    return checkpoint
+  private read(key: string, signed: SignedSnapshot): Snapshot {
+    const snapshot = this.decoded.get(key) ?? readSnapshot(signed)
+    this.decoded.set(key, snapshot)
+    return snapshot
   }
 
   private tidy(): boolean {
@@ -161,7 +161,7 @@ export class Shelf {
     for (const key of keys) {
       const store = live.get(key.slice(0, 4))
       const hash = key.slice(4) as Hash
-      const names = ({ pages, history }: Checkpoint): boolean =>
+      const names = ({ pages, history }: Snapshot): boolean =>
         pages.includes(hash) || history.pages.includes(hash)
       const used = store && (this.isBusy(store) || this.of(store).some(names))
       if (!used) this.pages.delete(key)

@@ -43,9 +43,9 @@ t.test(
   },
 )
 
-t.test("a viewer drops old commits by an owner's checkpoint, and hands that on", async (t) => {
+t.test("a viewer drops old commits by an owner's snapshot, and hands that on", async (t) => {
   const world = new World(1)
-  world.checkpointEvery = 100
+  world.snapshotEvery = 100
   const [owner, viewer, editor] = [
     await world.add('owner'),
     await world.add('viewer'),
@@ -70,7 +70,7 @@ t.test("a viewer drops old commits by an owner's checkpoint, and hands that on",
   t.strictSame(await owner.tree(), expected)
 })
 
-t.test('a device that lacks what came in a checkpoint is not called in sync', async (t) => {
+t.test('a device that lacks what came in a snapshot is not called in sync', async (t) => {
   const { world, a } = await apart('ab', (kernel) => kernel.write('early', 'first'))
   a.kernel.write('early', 'b never gets this')
   await edit(a, '', 3000)
@@ -82,9 +82,9 @@ t.test('a device that lacks what came in a checkpoint is not called in sync', as
   t.strictSame(Object.fromEntries(devices.map(({ name, inSync }) => [name, inSync])), { a: true, b: false })
 })
 
-t.test('a checkpoint that is being made while another is taken keeps its pages', async (t) => {
+t.test('a snapshot that is being made while another is taken keeps its pages', async (t) => {
   const world = new World(1)
-  world.checkpointEvery = 50
+  world.snapshotEvery = 50
   const [a, b] = [await world.add('a'), await world.add('b')]
   await world.link(a, b)
   await world.meet(a, b)

@@ -11,19 +11,19 @@ export interface Outcome {
 
 export interface Task extends Wanted {
   readonly store: Store
-  readonly lane: Lane
+  readonly queue: PeerQueue
   readonly done: Promise<Outcome>
-  /** Only the first call counts. `device` is the lane's, unless another has brought the chunk. */
+  /** Only the first call counts. `device` is the queue's, unless another has brought the chunk. */
   finish(result: Outcome['result'], device?: DeviceId): void
-  /** It was made to take over another lane's task. */
+  /** It was made to take over another queue's task. */
   readonly isCopy: boolean
   sent: boolean
-  /** The lane that was last asked to take the chunk over. */
-  helper?: Lane
+  /** The queue that was last asked to take the chunk over. */
+  helper?: PeerQueue
 }
 
 /** The work given to one peer. */
-export interface Lane {
+export interface PeerQueue {
   readonly peer: Peer
   readonly watch: StallWatch
   readonly unfinished: Set<Task>
@@ -34,7 +34,7 @@ export interface Lane {
   bytesPerMs: number
   /** The most to ask for in one request. */
   requestBytes: number
-  /** The least time that a request has taken since the lane was last idle. */
+  /** The least time that a request has taken since the queue was last idle. */
   roundTripMs: number
   lastReply: number
 }
