@@ -91,7 +91,7 @@ export const SCHEMA = {
   // features/
   invitations: truth('Invitations', 'secret → Invitation'),
   switches: truth('Connectivity', "'paused' → boolean"),
-  strays: pending('Strays', 'object → true, if its migration may be unfinished'),
+  strays: pending('UnfinishedMigrations', 'object → true, if its migration may be unfinished'),
   cache: truth('Cache', 'counter → Fetched: chunks of an on-demand file that were fetched for a reader'),
   'history horizon': truth('Expiry', "'time' or 'arrived' → that of the last change whose past has expired"),
   changes: derived('ChangeIndex', 'object scope writer → the last commit that changed it', ['commits']),

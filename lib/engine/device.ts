@@ -104,7 +104,7 @@ export async function openDevice(options: DeviceOptions): Promise<Device> {
     fs,
     sync,
     connectivity,
-    [sharing.strays, cache, servers, snapshots],
+    [sharing.unfinishedMigrations, cache, servers, snapshots],
     settled,
   )
   status.moreProblems.push(() => servers.problems())

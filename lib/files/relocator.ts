@@ -5,7 +5,7 @@ import { ROOT_STORE } from '../log/stores.js'
 import type { Worker } from '../log/worker.js'
 import { bodyKey } from '../model/branches.js'
 import { kindOf, ROOT, type Name, type StoreNumber } from '../model/ids.js'
-import { samePosition, type Journey } from '../model/object.js'
+import { samePosition, type Migration } from '../model/object.js'
 import { lackingBranches } from '../tree/local-content.js'
 import type { Replica } from '../tree/replica.js'
 import { isFolder, type Row } from '../tree/rows.js'
@@ -18,8 +18,8 @@ import { inodeOf } from './nodes.js'
 interface Job {
   readonly source: Ref
   readonly target: Ref
-  /** The source emigrates with this, once it is empty. Peers then never take it for a leftover. */
-  readonly journey?: Journey
+  /** The source emigrates with this, once it is empty. Peers then never take it for a leftover. The name is stored. */
+  readonly journey?: Migration
   /** Whether the kernel knows of the move already. */
   readonly known: boolean
   readonly after?: string
@@ -87,11 +87,11 @@ export class Relocator {
     } else {
       // A folder, or an alias of it, may still be part of a cycle there, which its return would end.
       if (known && isFolder(row)) editor.keepDisplaced(folder)
-      const journey = migrator.nextJourney(row, folder)
+      const migration = migrator.nextMigration(row, folder)
       const left = objects.put({ ...row, inode: objects.newInode() })
-      if (!isFolder(row)) migrator.emigrate(left, journey)
-      const arrived = migrator.immigrate(row, folder, name, journey)
-      if (isFolder(row)) this.follow(row, arrived, { known, journey })
+      if (!isFolder(row)) migrator.emigrate(left, migration)
+      const arrived = migrator.immigrate(row, folder, name, migration)
+      if (isFolder(row)) this.follow(row, arrived, { known, journey: migration })
     }
   }
 
@@ -174,10 +174,11 @@ export class Relocator {
       const before = this.viewsAt(job.source, position.name)
       for (const { row, name } of rows.map((it) => ({ row: it, name: entries.nameOf(it) as Name }))) {
         const folder = objects.reload(job.target)
-        const twin = row.store !== folder.store && objects.get({ store: folder.store, id: row.id })?.slot
-        // What stays behind is a stray, and follows later.
+        const showsThere =
+          row.store !== folder.store && objects.get({ store: folder.store, id: row.id })?.slot
+        // `UnfinishedMigrations` brings along later what stays behind here.
         const loses = folder.local && !row.local && !isFolder(row) && !this.locals.canWithdraw(row)
-        if (this.canCarry(row) && !twin && !loses) this.carry(objects.reload(row), folder, name, job)
+        if (this.canCarry(row) && !showsThere && !loses) this.carry(objects.reload(row), folder, name, job)
         const now = entries.find(objects.reload(job.target), name)?.row
         if (now?.inode !== row.inode || shownKey(now) !== shownKey(row)) this.changes.drop(folder, name)
       }
@@ -211,7 +212,7 @@ export class Relocator {
     if (row.local) this.carry(row, folder, entries.unusedName(folder, entries.nameOf(row) as Name), job)
   }
 
-  /** Concurrent places can rank differently in the copy, since they have no journeys there. */
+  /** Concurrent places can rank differently in the copy, since they have no migrations there. */
   private dropIfElsewhere(row: Row, seed: string): void {
     const { objects } = this.replica
     const copy = row.id !== ROOT && objects.get(copyRef(row.id, seed))

@@ -120,8 +120,8 @@ export class Renamer {
     if ((withdraws || migrates) && objects.holdsAnchor(source)) throw new FileError('EPERM')
     if (migrates && !this.relocator.canCarry(source)) throw new FileError('EXDEV')
     // A folder shows in both stores while late changes follow it, and must not enter itself.
-    const twin = migrates && objects.get({ store: folder.store, id: source.id })
-    if (twin && objects.isWithin(folder, twin)) throw new FileError('EXDEV')
+    const copyInOtherStore = migrates && objects.get({ store: folder.store, id: source.id })
+    if (copyInOtherStore && objects.isWithin(folder, copyInOtherStore)) throw new FileError('EXDEV')
     // As between two disks, `mv` then copies, which fetches what is missing, and deletes.
     if (withdraws && !this.locals.canWithdraw(source)) throw new FileError('EXDEV')
     const scratch = this.saves.isScratch(source, name)

@@ -171,7 +171,7 @@ export function verifySnapshot({
 }
 
 /**
- * Whether a record belongs in the history pages of an object's state. Places with a journey stay with the state,
+ * Whether a record belongs in the history pages of an object's state. Places with a migration stay with the state,
  * since devices act on who began one.
  */
 export function isPastOf(state: ObjectState, record: ObjectRecord): record is VersionRecord {

@@ -9,8 +9,8 @@ export interface Position {
   readonly name: Name
 }
 
-/** An object's latest migration. Later places inherit it. */
-export interface Journey {
+/** A move of an object into `store`. Each of its moves has a greater `count` than any that the mover knew of. */
+export interface Migration {
   readonly count: number
   readonly store: StoreId
 }
@@ -24,7 +24,11 @@ export interface Place extends Position {
   readonly from?: Position
   /** In the trash: the content versions that the deleter saw. */
   readonly seen?: readonly Dot[]
-  readonly journey?: Journey
+  /**
+   * The object's latest migration, which later places inherit. Rows, history and the outbox store it under this
+   * older name. `migrationOf` reads it.
+   */
+  readonly journey?: Migration
 }
 
 export interface Body {

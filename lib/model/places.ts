@@ -1,7 +1,7 @@
 /** Where an object is, given its concurrent places. */
 import { TRASH, type Name, type StoreId } from './ids.js'
 import { MAX_DOTS, nextCount } from './limits.js'
-import type { Journey, ObjectState, Place, Position } from './object.js'
+import type { Migration, ObjectState, Place, Position } from './object.js'
 import { compare, greatest, type Version } from './register.js'
 import type { Dot } from './version-vector.js'
 
@@ -25,14 +25,14 @@ export function homeOf(place: Place): Position {
   return { parent, name }
 }
 
-export function compareJourneys(a: Journey | undefined, b: Journey | undefined): number {
+export function compareMigrations(a: Migration | undefined, b: Migration | undefined): number {
   return compare(a?.count ?? 0, b?.count ?? 0) || compare(a?.store ?? '', b?.store ?? '')
 }
 
 /** A migration beats a move, and a move beats a delete. No wall clock takes part. */
 export function comparePlaces(a: Version<Place>, b: Version<Place>): number {
   return (
-    compareJourneys(a.value.journey, b.value.journey) ||
+    compareMigrations(a.value.journey, b.value.journey) ||
     Number(isTrashed(b.value)) - Number(isTrashed(a.value)) ||
     a.value.moves - b.value.moves ||
     compare(a.dot, b.dot)
@@ -43,6 +43,12 @@ export function winningPlace(state: ObjectState): Version<Place> | undefined {
   return greatest(state.place?.heads ?? [], comparePlaces)
 }
 
+/** The latest move between stores that this state knows of. */
+export function migrationOf(state: ObjectState): Migration | undefined {
+  return winningPlace(state)?.value.journey
+}
+
+/** Whether the place is the source's half of a migration: in the trash, under the id of the target. */
 function isEmigrant(place: Place): boolean {
   return isTrashed(place) && place.name === (place.journey?.store as string | undefined)
 }
@@ -54,7 +60,10 @@ function isEmigrant(place: Place): boolean {
 export function seenByDeleters(state: ObjectState): Set<Dot> {
   const winner = winningPlace(state)?.value
   const isUndone = (place: Place): boolean =>
-    !!winner && !isEmigrant(winner) && isEmigrant(place) && compareJourneys(place.journey, winner.journey) < 0
+    !!winner &&
+    !isEmigrant(winner) &&
+    isEmigrant(place) &&
+    compareMigrations(place.journey, winner.journey) < 0
   return new Set(
     (state.place?.heads ?? []).flatMap(({ value }) => (isUndone(value) ? [] : (value.seen ?? []))),
   )
@@ -81,8 +90,8 @@ export function trashedPlace(old: Place, from: Position, seen: readonly Dot[], n
   return { ...movedPlace(old, from, { parent: TRASH, name }), seen: seen.slice(0, MAX_DOTS) }
 }
 
-/** Joining or leaving a store counts as a journey of its anchor, so that it beats a concurrent rename. */
-export function nextStay(old: Place | undefined, rootStore: StoreId): Journey {
+/** Joining or leaving a store counts as a migration of its anchor, so that it beats a concurrent rename. */
+export function nextStay(old: Place | undefined, rootStore: StoreId): Migration {
   return { count: nextCount(old?.journey?.count ?? 0), store: rootStore }
 }
 
@@ -100,12 +109,12 @@ export function restatedPlace(old: Place, at: Position): Place {
 }
 
 /** In the trash under the id of the store that it went to, as in the AeroFS paper. */
-export function emigrantPlace(old: Place, from: Position, seen: readonly Dot[], journey: Journey): Place {
-  return { ...trashedPlace(old, from, seen, journey.store as string as Name), journey }
+export function emigrantPlace(old: Place, from: Position, seen: readonly Dot[], to: Migration): Place {
+  return { ...trashedPlace(old, from, seen, to.store as string as Name), journey: to }
 }
 
 /** The store that an object belongs in by its own record, if that is not `store` and it was not deleted since. */
 export function destinationOf(place: Place, store: StoreId): StoreId | undefined {
   const to = place.journey?.store
-  return to !== store && (!isTrashed(place) || place.name === (to as string)) ? to : undefined
+  return to !== store && (!isTrashed(place) || isEmigrant(place)) ? to : undefined
 }

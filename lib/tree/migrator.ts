@@ -2,7 +2,7 @@ import type { Context } from '../log/context.js'
 import { ROOT_STORE, type Store, type Stores } from '../log/stores.js'
 import type { Name } from '../model/ids.js'
 import { nextCount } from '../model/limits.js'
-import { PARTS, type Journey, type Part, type Position } from '../model/object.js'
+import { PARTS, type Migration, type Part, type Position } from '../model/object.js'
 import { emigrantPlace, winningPlace } from '../model/places.js'
 import { aliasRecords, recordsOf, type ObjectRecord } from '../model/records.js'
 import { dotsOf } from '../model/register.js'
@@ -35,14 +35,14 @@ export class Migrator {
   ) {}
 
   /** Greater than any that the object has made, so a move there and back cannot be undone by the first move. */
-  nextJourney(row: Row, to: Row): Journey {
+  nextMigration(row: Row, to: Row): Migration {
     const there = this.objects.get({ store: to.store, id: row.id })
     const counts = [row, there].map((it) => (it && winningPlace(it.state)?.value.journey?.count) ?? 0)
     return { count: nextCount(Math.max(...counts)), store: (this.stores.get(to.store) as Store).id }
   }
 
   /** Enters the object in the folder's store, with its inode. `row` is the object as it was in the source. */
-  immigrate(row: Row, folder: Row, name: Name, journey: Journey): Row {
+  immigrate(row: Row, folder: Row, name: Name, journey: Migration): Row {
     const { objects } = this
     const ref = { store: folder.store, id: row.id }
     const before = objects.get(ref)
@@ -97,7 +97,7 @@ export class Migrator {
   }
 
   /** Content that reaches the source later is not among `seen`, so it shows there until it is carried over. */
-  emigrate(row: Row, journey: Journey): void {
+  emigrate(row: Row, journey: Migration): void {
     const from = this.objects.positionOf(row) as Position
     const place = emigrantPlace(placeOf(row), from, dotsOf(row.state.body?.heads), journey)
     this.author.write({ ...row, presence: undefined }, { place })

@@ -5,7 +5,7 @@ import { keyOf, refOf, sameRef, storeKey, type Ref } from '../log/keys.js'
 import { ROOT_STORE, type Stores } from '../log/stores.js'
 import { kindOf, ROOT, type ObjectId, type StoreId, type StoreNumber } from '../model/ids.js'
 import type { Position } from '../model/object.js'
-import { homeOf, winningPlace } from '../model/places.js'
+import { homeOf, migrationOf, winningPlace } from '../model/places.js'
 import { digestOf, type Digest } from '../model/store-version.js'
 import { BLANK, ROW_LAYOUT } from './row-layout.js'
 import { amended, isFolder, positionIn, slotKey, type Row } from './rows.js'
@@ -77,7 +77,7 @@ export class Objects {
 
   /** The rows that have this object's id in other stores. A move between stores leaves one behind. */
   inOtherStores(row: Row): Row[] {
-    if (!winningPlace(row.state)?.value.journey) return []
+    if (!migrationOf(row.state)) return []
     const ids = [row.id, ...(row.aliases ?? [])]
     const others = this.stores.all().filter(({ number }) => number !== row.store)
     const rows = others.flatMap(({ number }) => ids.flatMap((id) => this.get({ store: number, id }) ?? []))

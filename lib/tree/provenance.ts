@@ -1,8 +1,8 @@
 import { ROOT_STORE, type Store } from '../log/stores.js'
 import { userRole, writes } from '../members/access.js'
 import type { ObjectId } from '../model/ids.js'
-import type { Journey, Place } from '../model/object.js'
-import { compareJourneys } from '../model/places.js'
+import type { Migration, Place } from '../model/object.js'
+import { compareMigrations } from '../model/places.js'
 import type { VersionRecord } from '../model/records.js'
 import { dotsOf, type Version } from '../model/register.js'
 import { laneOf } from '../model/version-vector.js'
@@ -15,9 +15,9 @@ interface Claim {
 }
 
 /** The places by which a journey began. They say who made it, so they are kept for as long as it is the latest. */
-export function departuresIn(records: readonly VersionRecord[], journey: Journey | undefined): Claim[] {
+export function departuresIn(records: readonly VersionRecord[], journey: Migration | undefined): Claim[] {
   const claims = records.flatMap((record): Claim[] =>
-    journey && record.type === 'place' && compareJourneys(record.version.value.journey, journey) === 0
+    journey && record.type === 'place' && compareMigrations(record.version.value.journey, journey) === 0
       ? [record]
       : [],
   )
@@ -30,7 +30,7 @@ export function departuresIn(records: readonly VersionRecord[], journey: Journey
  * the journey was begun for that very object by someone who may write there. Later places repeat the journey,
  * and an alias lends it to another id, so the winning place's author proves nothing.
  */
-export function isVouchedFor(replica: Replica, claimed: Row, journey: Journey, other: Row): boolean {
+export function isVouchedFor(replica: Replica, claimed: Row, journey: Migration, other: Row): boolean {
   const { stores, identity } = replica
   const store = stores.get(other.store) as Store
   const ids = [other.id, ...(other.aliases ?? []), store.access.founding?.folder]

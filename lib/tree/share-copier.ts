@@ -4,7 +4,7 @@ import { ROOT_STORE, type Stores } from '../log/stores.js'
 import { enrolmentsOf } from '../members/access.js'
 import { kindOf, sha256, TRASH, withKind, type ObjectId } from '../model/ids.js'
 import { PARTS, type Body, type Place, type Position } from '../model/object.js'
-import { compareJourneys, isTrashed, winningPlace } from '../model/places.js'
+import { compareMigrations, isTrashed, winningPlace } from '../model/places.js'
 import type { AliasRecord, ObjectRecord } from '../model/records.js'
 import { dotsOf, type Version } from '../model/register.js'
 import type { Author } from './author.js'
@@ -129,7 +129,7 @@ export class ShareCopier {
  * copied, because it names the versions that its author saw.
  */
 function isOvertaken(row: Row, place: Place): boolean {
-  return !isTrashed(place) && compareJourneys(place.journey, winningPlace(row.state)?.value.journey) < 0
+  return !isTrashed(place) && compareMigrations(place.journey, winningPlace(row.state)?.value.journey) < 0
 }
 
 /** An alias points from the lesser id to the greater. */

@@ -2,7 +2,7 @@
 import assert from 'node:assert/strict'
 import { registerIn, userRole, writes } from '../../dist/members/access.js'
 import { kindOf, ROOT } from '../../dist/model/ids.js'
-import { compareJourneys, destinationOf, isTrashed, winningPlace } from '../../dist/model/places.js'
+import { compareMigrations, destinationOf, isTrashed, winningPlace } from '../../dist/model/places.js'
 import { dotsOf } from '../../dist/model/register.js'
 import { covers } from '../../dist/model/version-vector.js'
 import { lackingBranches } from '../../dist/tree/local-content.js'
@@ -123,7 +123,8 @@ export function checkOneStoreEach({ name, replica }) {
   // A late edit cannot follow its file without its bytes. `checkOutcome` judges whether they may be missing.
   const waitsForContent = (row, other) => {
     const [journey, theirs] = [row, other].map(({ state }) => winningPlace(state).value.journey)
-    const belongsThere = theirs?.store === stores.get(other.store).id && compareJourneys(journey, theirs) <= 0
+    const belongsThere =
+      theirs?.store === stores.get(other.store).id && compareMigrations(journey, theirs) <= 0
     const { heads, replaced } = other.state.body
     const isLate = ({ dot }) => !covers([...replaced, ...dotsOf(heads)], dot)
     const lacking = lackingBranches(row).flatMap(({ versions }) => versions)

@@ -2,7 +2,7 @@ import { count } from '../../base/count.js'
 import { UserError } from '../../base/errors.js'
 import type { Table } from '../../db/database.js'
 import { PARTS, samePosition } from '../../model/object.js'
-import { isTrashed, winningPlace } from '../../model/places.js'
+import { isTrashed, migrationOf, winningPlace } from '../../model/places.js'
 import type { VersionRecord } from '../../model/records.js'
 import { changeTime, dotsOf } from '../../model/register.js'
 import { versionsToDrop } from '../../model/retention.js'
@@ -61,7 +61,7 @@ export class Expiry {
     for (const dot of row.shown?.dots ?? []) current.add(`body${dot}`)
     const departures = departuresIn(
       pasts.map(({ record }) => record),
-      winningPlace(row.state)?.value.journey,
+      migrationOf(row.state),
     ).map(({ version }) => version)
     for (const { dot } of departures) current.add(`place${dot}`)
     // Who took it to another store outlasts the trash: without that, a late edit could not follow it.

@@ -149,7 +149,7 @@ export class Shares {
         { type: 'member', user: identity.user.id, version },
       ])
       const root = author.write(objects.rootFolder(store.number), this.vfs.locals.partsOf(row))
-      const journey = migrator.nextJourney(folder, root)
+      const journey = migrator.nextMigration(folder, root)
       objects.put({ ...folder, inode: objects.newInode() })
       this.anchor(store.id, { parent: (folder.slot as Position).parent, name }, folder)
       this.vfs.relocator.follow(folder, root, { known: true, journey })

@@ -20,7 +20,7 @@ import { Redeemer } from './redeemer.js'
 import { catchUpWithServers } from './server-check.js'
 import { Shares } from './shares.js'
 import { soleCopiesOn } from './sole-copies.js'
-import { Strays } from './strays.js'
+import { UnfinishedMigrations } from './unfinished-migrations.js'
 
 /** The calls of the control API that concern devices and members. */
 export interface SharingApi {
@@ -61,7 +61,7 @@ export const JOIN_TIMEOUT_SECONDS = 60 * 60
 export class Sharing {
   readonly invitations: Invitations
   readonly redeemer: Redeemer
-  readonly strays: Strays
+  readonly unfinishedMigrations: UnfinishedMigrations
   readonly custodian: Custodian
   readonly dismissals: Dismissals
   readonly linking: Linking
@@ -81,7 +81,7 @@ export class Sharing {
     this.linking = new Linking(replica, sync.peers, invitations, redeemer)
     this.shares = new Shares(replica, vfs, members, invitations, redeemer)
     this.departure = new Departure(replica, vfs, sync, members, hasFetched)
-    this.strays = new Strays(replica, vfs.relocator, sync.exchange)
+    this.unfinishedMigrations = new UnfinishedMigrations(replica, vfs.relocator, sync.exchange)
     this.custodian = new Custodian(replica, vfs, sync, members, this.departure)
     this.dismissals = new Dismissals(replica, sync)
   }
@@ -157,7 +157,7 @@ export class Sharing {
 
   stop(): void {
     this.invitations.stop()
-    this.strays.stop()
+    this.unfinishedMigrations.stop()
   }
 
   /** The paths of the files whose only copy may be on one of these devices. */

@@ -5,8 +5,8 @@ import { ROOT_STORE, type Store } from '../../log/stores.js'
 import { Watchlist } from '../../log/watchlist.js'
 import type { Branch } from '../../model/branches.js'
 import { ROOT, type Name } from '../../model/ids.js'
-import type { Journey, Part } from '../../model/object.js'
-import { compareJourneys, destinationOf, isTrashed, winningPlace } from '../../model/places.js'
+import type { Migration, Part } from '../../model/object.js'
+import { compareMigrations, destinationOf, isTrashed, winningPlace } from '../../model/places.js'
 import { dotsOf } from '../../model/register.js'
 import { covers, type Dot } from '../../model/version-vector.js'
 import type { Exchange } from '../../sync/exchange.js'
@@ -26,7 +26,7 @@ const CHILDREN_PER_STEP = 64
  * Finishes migrations that met other changes. A stray is an object that shows in one store and belongs in
  * another: it was edited, or given a child, as it left; or it was moved to two stores at once.
  */
-export class Strays {
+export class UnfinishedMigrations {
   private readonly list: Watchlist<true>
   private readonly timers: Timers
 
@@ -127,11 +127,11 @@ export class Strays {
     if (to) {
       const store = stores.byId(to)
       const there = store && this.counterpart(row, store)
-      const journey = place.journey as Journey
+      const journey = place.journey as Migration
       // Until the arrival has come, the object may be on its way out of there, and the two would cancel out.
       const arrived =
         there &&
-        (there.id === ROOT || compareJourneys(winningPlace(there.state)?.value.journey, journey) >= 0)
+        (there.id === ROOT || compareMigrations(winningPlace(there.state)?.value.journey, journey) >= 0)
       if (!arrived || !isVouchedFor(this.replica, row, journey, there))
         return !row.slot && (!store || !!arrived)
       if (!row.slot) return this.carryAttributes(row, there)
@@ -141,13 +141,13 @@ export class Strays {
     if (!row.slot) return true
     const twins = this.twinsOf(row)
     const winner = twins.find((twin) => this.yieldsTo(row, twin))
-    if (winner) this.carryOver(row, winner, placeOf(winner).journey as Journey)
+    if (winner) this.carryOver(row, winner, placeOf(winner).journey as Migration)
     const rival = row.store === ROOT_STORE && !winner && twins.find((twin) => this.leftTogether(row, twin))
-    if (rival && compareJourneys(placeOf(rival).journey, place.journey) > 0) this.keepPrivate(row, rival)
+    if (rival && compareMigrations(placeOf(rival).journey, place.journey) > 0) this.keepPrivate(row, rival)
     return twins.length === 0
   }
 
-  private carryOver(row: Row, there: Row, journey: Journey): void {
+  private carryOver(row: Row, there: Row, journey: Migration): void {
     const { objects, migrator, entries } = this.replica
     if (!this.mayCarry(row, there)) return
     if (!isFolder(row)) migrator.carryVersions(row, there)
@@ -167,7 +167,7 @@ export class Strays {
   private hasGoneAhead(child: Row, { store }: Row): boolean {
     const known = this.replica.objects.get({ store, id: child.id })
     const journey = known && winningPlace(known.state)?.value.journey
-    return !child.local && compareJourneys(journey, placeOf(child).journey) > 0
+    return !child.local && compareMigrations(journey, placeOf(child).journey) > 0
   }
 
   /** These do not keep an object showing in the source. Returns whether that is done, or not this device's to do. */
@@ -185,7 +185,7 @@ export class Strays {
   private keepPrivate(row: Row, rival: Row): void {
     const { author, migrator } = this.replica
     if (!this.mayCarry(rival, row)) return
-    author.write(row, { place: { ...placeOf(row), journey: migrator.nextJourney(rival, row) } })
+    author.write(row, { place: { ...placeOf(row), journey: migrator.nextMigration(rival, row) } })
   }
 
   private mayCarry(from: Row, to: Row): boolean {
@@ -208,7 +208,7 @@ export class Strays {
     const claim = winningPlace(twin.state)
     if (
       claim?.value.journey?.store !== there.id ||
-      compareJourneys(claim.value.journey, placeOf(row).journey) <= 0
+      compareMigrations(claim.value.journey, placeOf(row).journey) <= 0
     ) {
       return false
     }
@@ -222,7 +222,7 @@ export class Strays {
   /** The row came from the twin's store, by a move that lost there to one out and back. */
   private lostAtSource(row: Row, twin: Row): boolean {
     const { journey } = placeOf(row)
-    const departed = twin.state.place?.heads.some(({ value }) => !compareJourneys(value.journey, journey))
+    const departed = twin.state.place?.heads.some(({ value }) => !compareMigrations(value.journey, journey))
     return !!journey && !!departed && isVouchedFor(this.replica, twin, journey, row)
   }
 
@@ -234,9 +234,9 @@ export class Strays {
         number === row.store || number === twin.store ? undefined : objects.get({ store: number, id: row.id })
       const heads = source?.state.place?.heads ?? []
       const both = journeys.every(
-        (journey) => journey && heads.some(({ value }) => !compareJourneys(value.journey, journey)),
+        (journey) => journey && heads.some(({ value }) => !compareMigrations(value.journey, journey)),
       )
-      return both && isVouchedFor(this.replica, source as Row, journeys[0] as Journey, row)
+      return both && isVouchedFor(this.replica, source as Row, journeys[0] as Migration, row)
     })
   }
 
