@@ -40,7 +40,7 @@ async function converge(devices, workloads) {
   await until(async () => (await statuses()).every(({ peers }) => peers[0]?.connected))
   for (let turn = 0; turn < 2; turn++)
     await Promise.all(devices.map((device) => device.call('wait', { timeoutSeconds: 60 })))
-  // A checkpoint or the like may come between the two looks.
+  // A flush or the like may come between the two looks.
   await until(async () => {
     const [first, second] = await statuses()
     assert.deepEqual(first.stores, second.stores, 'the devices have other versions')

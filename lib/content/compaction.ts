@@ -82,7 +82,7 @@ export class Compaction {
       await database.durable()
       segments.checkOpen()
       for (const segment of this.victims) segments.remove(segment)
-      await segments.flush()
+      await segments.fsync()
     } finally {
       for (const segment of round) segments.reprieve(segment)
     }

@@ -9,7 +9,7 @@ import { HOLE, lengthOf, nameOf, type Piece } from './pieces.js'
 interface Recent {
   /** No number up to this is used again, even if its file goes missing. */
   readonly newest: number
-  /** Segments below this have been flushed for good. */
+  /** Segments below this have been fsynced for good. The stored name dates from when "flush" meant fsync. */
   readonly oldestUnflushed: number
 }
 
@@ -54,7 +54,7 @@ export class Segments {
     }
   }
 
-  /** After a crash: what the last run wrote must be flushed before a checkpoint names it. */
+  /** After a crash: what the last run wrote must be fsynced before a flush names it. */
   distrustRecent(): void {
     const oldest = this.recent.get('')?.oldestUnflushed ?? 0
     for (const segment of this.sizes.keys()) if (segment >= oldest) this.pool.distrust(nameOf(segment))
@@ -164,8 +164,8 @@ export class Segments {
     }
   }
 
-  flush(): Promise<void> {
-    return this.pool.flush()
+  fsync(): Promise<void> {
+    return this.pool.fsync()
   }
 
   checkOpen(): void {

@@ -14,7 +14,7 @@ export interface Storage {
   damagedJournals(): string[]
   /** Whether a rebuild of the database has lost records. No content is freed until the user accepts that. */
   lostRecords(): boolean
-  /** Why nothing more is written, once a flush has failed. */
+  /** Why nothing more is written, once an fsync has failed. */
   failure(): Error | undefined
   /** Makes everything durable and lets go of the files. */
   close(): Promise<void>

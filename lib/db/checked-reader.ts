@@ -1,8 +1,8 @@
 import type { RawBackend } from './disk.js'
-import { Gaps } from './gaps.js'
+import { EmptyRanges } from './empty-ranges.js'
 import { DatabaseDamage, describeRecord, END_KEY, FIRST_KEY, valueIn } from './records.js'
 
-const MAX_GAPS = 8192
+const MAX_EMPTY_RANGES = 8192
 
 /**
  * Reads records, and throws DatabaseDamage rather than give a wrong answer.
@@ -13,7 +13,7 @@ const MAX_GAPS = 8192
  */
 export class CheckedReader {
   /** The ranges that have been shown to be empty. New keys mostly fall into the same few. */
-  private readonly empty = new Gaps(MAX_GAPS)
+  private readonly empty = new EmptyRanges(MAX_EMPTY_RANGES)
 
   /** `substitute` is asked for a sound record in place of one that fails its checksum. */
   constructor(
@@ -53,7 +53,7 @@ export class CheckedReader {
         const record = next.done ? undefined : this.checked(key, next.value[1])
         if (last === undefined ? key < from : key <= last) throw outOfOrder(key)
         if (last === undefined && key !== from && emptyTo === undefined)
-          this.empty.add(this.startOfGap(from), key)
+          this.empty.add(this.startOfEmptyRange(from), key)
         if (!record || key >= to) return
         last = key
         yield [key, record]
@@ -64,7 +64,7 @@ export class CheckedReader {
   }
 
   /** Checks the record before an absent key, and returns the least key above that record. */
-  private startOfGap(absent: string): string {
+  private startOfEmptyRange(absent: string): string {
     const before = this.backend.before(absent)
     if (!before) return FIRST_KEY
     this.checked(...before)

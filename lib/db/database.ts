@@ -47,7 +47,7 @@ export interface Database {
   /** Resolves once all transactions so far, and all content written before them, survive power loss. */
   durable(): Promise<void>
   /**
-   * Bulk writers await this between transactions. It is undefined unless too much awaits a checkpoint; a writer
+   * Bulk writers await this between transactions. It is undefined unless too much awaits a flush; a writer
    * that carries on regardless is in the end made to wait synchronously. Never rejects.
    */
   backpressure(): Promise<void> | undefined

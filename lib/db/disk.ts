@@ -3,21 +3,21 @@ export interface DiskSpace {
   readonly freeBytes: number
 }
 
-/** An append-only file. What is appended survives the process at once, and power loss once flushed. */
+/** An append-only file. What is appended survives the process at once, and power loss once fsynced. */
 export interface DiskFile {
   readonly size: number
   /** If this throws, the file is as it was. */
   append(data: Buffer): void
   /**
-   * Takes its room at once, so other appends may follow. Only a flush that begins after it has resolved covers it.
+   * Takes its room at once, so other appends may follow. Only an fsync that begins after it has resolved covers it.
    * If it rejects, that room holds anything.
    */
   appendInBackground(parts: readonly Buffer[]): Promise<void>
   /** Fills `target`, and returns how many bytes there were. */
   read(target: Buffer, position: number): number
   /** Covers what was appended before the call. The file may be closed meanwhile. */
-  flush(): Promise<void>
-  flushSync(): void
+  fsync(): Promise<void>
+  fsyncSync(): void
   close(): void
 }
 
@@ -40,23 +40,23 @@ export interface RawBackend extends Backend {
   before(key: string): [key: string, value: Buffer] | undefined
 }
 
-/** One process's hold on a flat directory. A file's creation or removal is durable after `flush`. */
+/** One process's hold on a flat directory. A file's creation or removal is durable after `fsync`. */
 export interface Directory {
   /** How to name the place to a user. */
   readonly label: string
-  /** Differs whenever unflushed writes may have been lost. */
+  /** Differs whenever unsynced writes may have been lost. */
   readonly bootId: string
   /** Whether all that is written stays in memory. */
   readonly readOnly?: boolean
   list(): string[]
   create(name: string): DiskFile
-  /** For reading and flushing only. */
+  /** For reading and fsyncing only. */
   open(name: string): DiskFile
   sizeOf(name: string): number
   /** A file that is already gone is no error. */
   remove(name: string): void
-  flush(): Promise<void>
-  flushSync(): void
+  fsync(): Promise<void>
+  fsyncSync(): void
   space(): DiskSpace
   openBackend(): RawBackend
   /** Has `fill` write a new database, which then replaces the old one atomically. If `fill` throws, the old stays. */

@@ -2,24 +2,24 @@ import { codeOf, FileError, isShortage, messageOf } from '../base/errors.js'
 import { totalLength } from '../base/lengths.js'
 import type { Directory, DiskFile } from './disk.js'
 
-type Flushable = DiskFile | Directory
+type Syncable = DiskFile | Directory
 
 const MAX_OPEN_FILES = 64
-/** Flushing starts by itself after this much, so that an fsync at the end of a long write is short. */
-const EARLY_FLUSH_BYTES = 8 * 1024 * 1024
+/** Fsyncing starts by itself after this much, so that an fsync at the end of a long write is short. */
+const EARLY_FSYNC_BYTES = 8 * 1024 * 1024
 
-class FlushError extends FileError {}
+class FsyncError extends FileError {}
 
-/** Whether the disk is full or has failed to flush, or descriptors or memory are short. */
+/** Whether the disk is full or has failed to fsync, or descriptors or memory are short. */
 export function isRefusedWrite(error: unknown): boolean {
   return (
-    error instanceof FlushError || isShortage(error) || ['ENOSPC', 'EDQUOT'].includes(codeOf(error) ?? '')
+    error instanceof FsyncError || isShortage(error) || ['ENOSPC', 'EDQUOT'].includes(codeOf(error) ?? '')
   )
 }
 
 /**
- * The open content files, and which of them the disk may not hold yet. After a failed flush the kernel may have
- * dropped the pages and would report success next time, so one failure fails every later flush. A flush that is
+ * The open content files, and which of them the disk may not hold yet. After a failed fsync the kernel may have
+ * dropped the pages and would report success next time, so one failure fails every later fsync. An fsync that is
  * refused for a shortage of descriptors or memory is the exception: its files stay dirty for the next one.
  */
 export class FilePool {
@@ -29,13 +29,13 @@ export class FilePool {
   /** Least recently used first. */
   private readonly files = new Map<string, DiskFile>()
   private writing: DiskFile | undefined
-  /** Changed since the latest round of flushing began. */
-  private readonly dirty = new Set<Flushable>()
-  /** What the round under way is flushing. */
-  private readonly inRound = new Set<Flushable>()
+  /** Changed since the latest round of fsyncing began. */
+  private readonly dirty = new Set<Syncable>()
+  /** What the round under way is fsyncing. */
+  private readonly inRound = new Set<Syncable>()
   private readonly underWay = new Set<{ readonly file: DiskFile }>()
-  private unflushedBytes = 0
-  private flushing: Promise<void> | undefined
+  private unsyncedBytes = 0
+  private fsyncing: Promise<void> | undefined
 
   constructor(private readonly directory: Directory) {}
 
@@ -80,7 +80,7 @@ export class FilePool {
     this.directoryChanged()
   }
 
-  /** For a file that an earlier process may have left unflushed. */
+  /** For a file that an earlier process may have left unsynced. */
   distrust(name: string): void {
     this.dirty.add(this.file(name))
     this.directoryChanged()
@@ -88,7 +88,7 @@ export class FilePool {
 
   isDirty(name: string): boolean {
     const file = this.files.get(name)
-    return file !== undefined && this.isUnflushed(file)
+    return file !== undefined && this.isUnsynced(file)
   }
 
   directoryChanged(): void {
@@ -96,27 +96,27 @@ export class FilePool {
   }
 
   /** Covers every change before the call. Rounds never overlap, as only one of two would hear of an error. */
-  async flush(): Promise<void> {
+  async fsync(): Promise<void> {
     const needsNewRound = this.dirty.size > 0
-    if (this.flushing) await this.flushing
+    if (this.fsyncing) await this.fsyncing
     if (this.failure) throw this.failure
-    if (needsNewRound) await (this.flushing ??= this.flushRound().finally(() => (this.flushing = undefined)))
+    if (needsNewRound) await (this.fsyncing ??= this.fsyncRound().finally(() => (this.fsyncing = undefined)))
   }
 
   /** `also` is a file from outside the pool. */
-  flushSync(also?: DiskFile): void {
+  fsyncSync(also?: DiskFile): void {
     if (this.failure) throw this.failure
     try {
-      for (const target of [...this.inRound, ...this.dirty, ...(also ? [also] : [])]) target.flushSync()
+      for (const target of [...this.inRound, ...this.dirty, ...(also ? [also] : [])]) target.fsyncSync()
     } catch (error) {
       throw isShortage(error) ? error : this.fail(error)
     }
     this.dirty.clear()
   }
 
-  /** Waits for every flush even if one fails, so that a shortage cannot hide another file's real failure. */
-  async flushTogether(targets: readonly Flushable[]): Promise<void> {
-    const results = await Promise.allSettled(targets.map((target) => target.flush()))
+  /** Waits for every fsync even if one fails, so that a shortage cannot hide another file's real failure. */
+  async fsyncTogether(targets: readonly Syncable[]): Promise<void> {
+    const results = await Promise.allSettled(targets.map((target) => target.fsync()))
     const errors = results.flatMap((result) => (result.status === 'rejected' ? [result.reason as Error] : []))
     const [first] = errors
     const failure = errors.find((error) => !isShortage(error))
@@ -133,7 +133,7 @@ export class FilePool {
 
   private fail(cause: unknown): FileError {
     if (this.failure) return this.failure
-    this.failure = new FlushError(
+    this.failure = new FsyncError(
       'EIO',
       `The disk failed to save data in ${this.directory.label} (${messageOf(cause)}), so nothing more is written. ` +
         'Check the disk, then mount again.',
@@ -149,17 +149,17 @@ export class FilePool {
 
   private wrote(file: DiskFile, bytes: number): void {
     this.dirty.add(file)
-    this.unflushedBytes += bytes
-    // Whoever next needs a flush hears of a failure, or tries again after a shortage.
-    if (this.unflushedBytes >= EARLY_FLUSH_BYTES && !this.flushing) this.flush().catch(() => undefined)
+    this.unsyncedBytes += bytes
+    // Whoever next needs an fsync hears of a failure, or tries again after a shortage.
+    if (this.unsyncedBytes >= EARLY_FSYNC_BYTES && !this.fsyncing) this.fsync().catch(() => undefined)
   }
 
-  private async flushRound(): Promise<void> {
+  private async fsyncRound(): Promise<void> {
     for (const target of this.dirty) this.inRound.add(target)
     this.dirty.clear()
-    this.unflushedBytes = 0
+    this.unsyncedBytes = 0
     try {
-      await this.flushTogether([...this.inRound])
+      await this.fsyncTogether([...this.inRound])
     } catch (error) {
       for (const target of this.inRound) this.dirty.add(target)
       throw error
@@ -168,7 +168,7 @@ export class FilePool {
     }
   }
 
-  private isUnflushed(file: DiskFile): boolean {
+  private isUnsynced(file: DiskFile): boolean {
     return (
       this.dirty.has(file) ||
       this.inRound.has(file) ||
@@ -186,7 +186,7 @@ export class FilePool {
   private admit(name: string, file: DiskFile): void {
     for (const [oldName, old] of this.files) {
       if (this.files.size < MAX_OPEN_FILES) break
-      if (old === this.writing || this.isUnflushed(old)) continue
+      if (old === this.writing || this.isUnsynced(old)) continue
       this.files.delete(oldName)
       old.close()
     }

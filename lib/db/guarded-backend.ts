@@ -53,7 +53,7 @@ const AUDIT_SLICE_BYTES = 64 * KIB
 /** A batch that is in the recovery copy, and not yet in the database. */
 interface Unapplied {
   readonly changes: readonly Change[]
-  /** Undefined if it is known to be flushed. */
+  /** Undefined if it is known to be fsynced. */
   readonly file?: DiskFile
 }
 
@@ -184,7 +184,7 @@ export class GuardedBackend implements Backend, Integrity {
     const first = (state.base ?? state.pass)?.file ?? state.file
     const files = copy.files().filter((file) => file >= first && file <= state.file)
     if (this.unapplied) {
-      copy.flushLast()
+      copy.fsyncLast()
       this.reader = this.newReader()
       this.state = stateIn(this.reader.get(STATE_KEY)) as CopyState
     }
@@ -277,9 +277,9 @@ export class GuardedBackend implements Backend, Integrity {
   private async apply(): Promise<void> {
     const { unapplied } = this
     if (!unapplied) return
-    if (unapplied.file) await this.pool.flushTogether([unapplied.file])
+    if (unapplied.file) await this.pool.fsyncTogether([unapplied.file])
     // The name of a new file must be on the disk too.
-    if (this.state.offset === 0) await this.pool.flush()
+    if (this.state.offset === 0) await this.pool.fsync()
     if (this.unapplied !== unapplied) return
     try {
       await this.raw.write(encodeChanges(unapplied.changes))
@@ -292,7 +292,7 @@ export class GuardedBackend implements Backend, Integrity {
   private applySync(): void {
     const { unapplied } = this
     if (!unapplied) return
-    this.pool.flushSync(unapplied.file)
+    this.pool.fsyncSync(unapplied.file)
     try {
       this.raw.writeSync(encodeChanges(unapplied.changes))
     } catch (error) {
@@ -353,7 +353,7 @@ export class GuardedBackend implements Backend, Integrity {
     this.damage = error.finding
     if (this.rebuildFailed || this.directory.space().freeBytes < 2 * (this.state.tally?.bytes ?? 0))
       throw error
-    this.pool.flushSync(this.unapplied?.file)
+    this.pool.fsyncSync(this.unapplied?.file)
     this.raw = this.directory.rebuildBackend((fresh) => {
       this.rebuildFailed = !unlessDamaged(() => refill(fresh, copy, old))
       if (this.rebuildFailed) throw error

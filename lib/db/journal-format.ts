@@ -5,12 +5,12 @@ import { encodeChanges, type Change } from './changes.js'
 export const EntryKind = {
   /** The changes of transaction `sequence`. */
   transaction: 1,
-  /** All content named up to `sequence` was flushed before this entry was written. */
-  mark: 2,
-  /** The journal itself was flushed up to `sequence`, so a fault before here is damage, not a torn write. */
-  receipt: 3,
-  /** A flush failed: what no mark covers may be lost though the machine stayed up. */
-  failure: 4,
+  /** All content named up to `sequence` was fsynced before this entry was written. */
+  contentSynced: 2,
+  /** The journal itself was fsynced up to `sequence`, so a fault before here is damage, not a torn write. */
+  journalSynced: 3,
+  /** An fsync failed, so whatever follows the last `contentSynced` may be lost, though the machine stayed up. */
+  fsyncFailed: 4,
 } as const
 export type EntryKind = (typeof EntryKind)[keyof typeof EntryKind]
 

@@ -12,7 +12,7 @@ interface JournalFile {
   lastSequence: number
 }
 
-/** The redo log of this run: the transactions that no checkpoint holds yet. */
+/** The redo log of this run: the transactions that no flush holds yet. */
 export class Journal {
   /** The number of the latest transaction. */
   sequence: number
@@ -40,13 +40,13 @@ export class Journal {
     return entry.length
   }
 
-  /** Ends the current file, so that a checkpoint of the present state can drop it. */
+  /** Ends the current file, so that a flush of the present state can drop it. */
   rotate(): Position {
     this.current = undefined
     return { generation: this.generation, sequence: this.sequence }
   }
 
-  /** Call once a checkpoint at `position` is durable. */
+  /** Call once a flush at `position` is durable. */
   release(position: Position): void {
     this.durableSequence = Math.max(this.durableSequence, position.sequence)
     const covered = this.files.filter(({ generation }) => generation <= position.generation)
@@ -63,9 +63,9 @@ export class Journal {
     }
   }
 
-  /** Tells the next run to trust only what is marked. */
+  /** Tells the next run to replay only as far as the last `contentSynced` entry. */
   noteFailure(): void {
-    this.tryToNote(EntryKind.failure, this.sequence)
+    this.tryToNote(EntryKind.fsyncFailed, this.sequence)
   }
 
   close(): void {
@@ -76,7 +76,7 @@ export class Journal {
 
   private async commit(): Promise<void> {
     const { sequence, generation } = this
-    await this.pool.flush()
+    await this.pool.fsync()
     if (this.durableSequence >= sequence) return
     // Not a file made since: its name may not be on the disk yet.
     const files = this.files.filter(
@@ -84,10 +84,10 @@ export class Journal {
     )
     const last = files.at(-1)
     if (!last) throw new Error('The storage is closed')
-    last.file.append(encodeEntry(last.seed, EntryKind.mark, sequence))
-    await this.pool.flushTogether(files.map(({ file }) => file))
+    last.file.append(encodeEntry(last.seed, EntryKind.contentSynced, sequence))
+    await this.pool.fsyncTogether(files.map(({ file }) => file))
     this.durableSequence = Math.max(this.durableSequence, sequence)
-    this.tryToNote(EntryKind.receipt, sequence)
+    this.tryToNote(EntryKind.journalSynced, sequence)
   }
 
   private tryToNote(kind: EntryKind, sequence: number): void {

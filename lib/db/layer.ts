@@ -1,5 +1,5 @@
 import type { Backend } from './disk.js'
-import { Gaps } from './gaps.js'
+import { EmptyRanges } from './empty-ranges.js'
 import { sortedMap, type SortedMap } from './sorted-map.js'
 
 /** A key whose value the backend may lack. */
@@ -19,7 +19,7 @@ export const OPEN = -1
 /** The value of a change that was replayed from the journal, until it is first read. */
 export const UNDECODED = Symbol('undecoded')
 
-const TOMBSTONES_WORTH_A_GAP = 8
+const TOMBSTONES_WORTH_SKIPPING = 8
 /** Keys are Latin-1, so this sorts after every one. */
 const BEYOND_ALL = '\u0100'
 
@@ -28,7 +28,7 @@ function step<Item>(iterator: Iterator<Item>): Item | undefined {
   return result.done ? undefined : result.value
 }
 
-/** One table's changes since the last checkpoint. They are sorted only once a range is asked for. */
+/** One table's changes since the last flush. They are sorted only once a range is asked for. */
 export class Layer {
   readonly prefix: string
   pending = new Map<string, Pending>()
@@ -36,7 +36,7 @@ export class Layer {
   onSaved: (change: Pending) => void = () => undefined
   private sorted: SortedMap<string, Pending> | undefined
   private unsorted: Pending[] = []
-  private readonly gaps = new Gaps()
+  private readonly empty = new EmptyRanges()
 
   constructor(
     name: string,
@@ -62,7 +62,7 @@ export class Layer {
     change.value = value
     change.encoded = encoded
     change.sequence = sequence
-    if (value !== undefined) this.gaps.fill(change.key)
+    if (value !== undefined) this.empty.fill(change.key)
   }
 
   /** Takes back an `add`. */
@@ -89,12 +89,12 @@ export class Layer {
     let emptyFrom = from
     let tombstones = 0
     const endRun = (key: string): void => {
-      if (tombstones >= TOMBSTONES_WORTH_A_GAP) this.gaps.add(emptyFrom, key)
+      if (tombstones >= TOMBSTONES_WORTH_SKIPPING) this.empty.add(emptyFrom, key)
       emptyFrom = key + '\0'
       tombstones = 0
     }
     const end = to ?? BEYOND_ALL
-    let resume: string | undefined = this.gaps.endOf(from) ?? from
+    let resume: string | undefined = this.empty.endOf(from) ?? from
     while (resume !== undefined && resume < end && limit > 0) {
       const start: string = resume
       resume = undefined
@@ -105,7 +105,7 @@ export class Layer {
           if (found.push(entry) >= limit) return found
         } else {
           tombstones++
-          resume = this.gaps.endOf(key)
+          resume = this.empty.endOf(key)
           if (resume !== undefined) break
         }
       }
@@ -117,7 +117,7 @@ export class Layer {
   private forgetOrder(): void {
     this.sorted = undefined
     this.unsorted = []
-    this.gaps.clear()
+    this.empty.clear()
   }
 
   private inOrder(): SortedMap<string, Pending> {

@@ -1,4 +1,4 @@
-// The thread that commits checkpoints, so that the serving thread never waits for the disk.
+// The thread that commits flushes, so that the serving thread never waits for the disk.
 import { parentPort, workerData } from 'node:worker_threads'
 import { disposable, dispose } from '../base/disposal.js'
 import type { FileError } from '../base/errors.js'

@@ -2,12 +2,12 @@ import type { Change } from './changes.js'
 import type { Backend } from './disk.js'
 import { Layer, UNDECODED } from './layer.js'
 
-/** Stands for a key's objects here, and for a share of the page that a checkpoint will dirty for it. */
+/** Stands for a key's objects here, and for a share of the page that a flush will dirty for it. */
 const KEY_WEIGHT = 256
 
-/** The changes made since the last checkpoint, in a layer for each table. */
+/** The changes made since the last flush, in a layer for each table. */
 export class Overlay {
-  /** Roughly the bytes of memory and journal that a checkpoint would free. */
+  /** Roughly the bytes of memory and journal that a flush would free. */
   weight = 0
   private readonly layers = new Map<string, Layer>()
 

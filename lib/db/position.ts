@@ -2,7 +2,7 @@ import type { Change } from './changes.js'
 import type { Backend } from './disk.js'
 import { decodeValue, encodeValue } from './values.js'
 
-/** How far a checkpoint reaches: the last journal file and the last transaction that it makes needless. */
+/** How far a flush reaches: the last journal file and the last transaction that it makes needless. */
 export interface Position {
   readonly generation: number
   readonly sequence: number

@@ -40,7 +40,7 @@ class ReadOnlyDirectory implements Directory {
   }
 
   open(name: string): DiskFile {
-    return this.files.get(name) ?? new UnflushedFile(fs.openSync(path.join(this.label, name), 'r'), NO_SPARE)
+    return this.files.get(name) ?? new UnsyncedFile(fs.openSync(path.join(this.label, name), 'r'), NO_SPARE)
   }
 
   sizeOf(name: string): number {
@@ -52,9 +52,9 @@ class ReadOnlyDirectory implements Directory {
     this.files.delete(name)
   }
 
-  async flush(): Promise<void> {}
+  async fsync(): Promise<void> {}
 
-  flushSync(): void {}
+  fsyncSync(): void {}
 
   space(): DiskSpace {
     return ROOM
@@ -95,11 +95,11 @@ function makeScratchFolder(): string {
   }
 }
 
-/** Some read-only file systems refuse to flush. */
-class UnflushedFile extends RealFile {
-  override async flush(): Promise<void> {}
+/** Some read-only file systems refuse to fsync. */
+class UnsyncedFile extends RealFile {
+  override async fsync(): Promise<void> {}
 
-  override flushSync(): void {}
+  override fsyncSync(): void {}
 }
 
 class MemoryFile implements DiskFile {
@@ -120,9 +120,9 @@ class MemoryFile implements DiskFile {
     return this.bytes.subarray(position, this.size).copy(target)
   }
 
-  async flush(): Promise<void> {}
+  async fsync(): Promise<void> {}
 
-  flushSync(): void {}
+  fsyncSync(): void {}
 
   close(): void {}
 }

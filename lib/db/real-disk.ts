@@ -20,14 +20,14 @@ export function readBootId(): string {
   try {
     return fs.readFileSync('/proc/sys/kernel/random/boot_id', 'latin1').trim()
   } catch (error) {
-    // A made-up id would have recovery drop the changes that a killed daemon had not flushed.
+    // A made-up id would have recovery drop the changes that a killed daemon had not fsynced.
     if (isShortage(error)) throw error
     // With no way to tell, every restart has to count as a power loss.
     return randomUUID()
   }
 }
 
-function flushFolder(folder: string): void {
+function fsyncFolder(folder: string): void {
   const descriptor = fs.openSync(folder, 'r')
   try {
     fs.fsyncSync(descriptor)
@@ -40,7 +40,7 @@ function makeFolder(folder: string): void {
   const first = fs.mkdirSync(folder, { recursive: true, mode: 0o700 })
   if (first === undefined) return
   for (let made = folder; made.length >= first.length; made = path.dirname(made))
-    flushFolder(path.dirname(made))
+    fsyncFolder(path.dirname(made))
 }
 
 class RealDirectory implements Directory {
@@ -74,7 +74,7 @@ class RealDirectory implements Directory {
     fs.rmSync(this.pathOf(name), { force: true })
   }
 
-  async flush(): Promise<void> {
+  async fsync(): Promise<void> {
     const handle = await fs.promises.open(this.label, 'r')
     try {
       await handle.sync()
@@ -83,8 +83,8 @@ class RealDirectory implements Directory {
     }
   }
 
-  flushSync(): void {
-    flushFolder(this.label)
+  fsyncSync(): void {
+    fsyncFolder(this.label)
   }
 
   space(): DiskSpace {
@@ -116,7 +116,7 @@ class RealDirectory implements Directory {
     } finally {
       removeNew()
     }
-    this.flushSync()
+    this.fsyncSync()
     return this.openBackend()
   }
 

@@ -53,11 +53,11 @@ export class RealFile implements DiskFile {
     return done
   }
 
-  flush(): Promise<void> {
+  fsync(): Promise<void> {
     return this.inBackground(fdatasync)
   }
 
-  flushSync(): void {
+  fsyncSync(): void {
     fs.fdatasyncSync(this.open())
   }
 

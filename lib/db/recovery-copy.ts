@@ -84,7 +84,7 @@ export class RecoveryCopy {
     return { file: this.current.number, offset: this.current.file.size }
   }
 
-  /** Call `place` first. The file that it returns has yet to be flushed. */
+  /** Call `place` first. The file that it returns has yet to be fsynced. */
   append(batch: number, changes: readonly Change[]): DiskFile {
     const { number, file } = this.current as NonNullable<typeof this.current>
     const entry = encodeEntry(seedOf(nameOf(number)), EntryKind.transaction, batch, changes)
@@ -93,17 +93,17 @@ export class RecoveryCopy {
     return file
   }
 
-  /** An earlier process may have been killed before it had flushed its last batch. */
-  flushLast(): void {
+  /** An earlier process may have been killed before it had fsynced its last batch. */
+  fsyncLast(): void {
     const last = this.files().findLast((file) => this.sizeOf(file) > 0)
     if (last === undefined) return
     const file = this.directory.open(nameOf(last))
     try {
-      file.flushSync()
+      file.fsyncSync()
     } finally {
       file.close()
     }
-    this.directory.flushSync()
+    this.directory.fsyncSync()
   }
 
   /** Whether a batch that cannot be read follows the one with this state, and was not merely torn by a crash. */

@@ -3,11 +3,11 @@ import { bootTag, decodeEntries, EntryKind, parseJournalName, seedOf, type Entry
 import type { Position } from './position.js'
 
 export interface Recovery {
-  /** To apply on top of the checkpoint, in order. */
+  /** To apply on top of the flush, in order. */
   readonly transactions: readonly Entry[]
   /** Where that leads. */
   readonly position: Position
-  /** Journal files that the checkpoint does not cover. */
+  /** Journal files that the flush does not cover. */
   readonly live: readonly string[]
   /** Journal files that it does. */
   readonly stale: readonly string[]
@@ -20,7 +20,7 @@ export interface Recovery {
 const KEPT_PREFIX = 'damaged-'
 
 /** Decides what to replay, and writes nothing. All live journals come from one run. */
-export function planRecovery(directory: Directory, checkpoint: Position): Recovery {
+export function planRecovery(directory: Directory, flushed: Position): Recovery {
   const journals = directory
     .list()
     .flatMap((name) => {
@@ -28,27 +28,27 @@ export function planRecovery(directory: Directory, checkpoint: Position): Recove
       return parsed ? [{ name, ...parsed }] : []
     })
     .sort((a, b) => a.generation - b.generation)
-  const live = journals.filter(({ generation }) => generation > checkpoint.generation)
+  const live = journals.filter(({ generation }) => generation > flushed.generation)
   const decoded = live.map(({ name }) => decodeEntries(seedOf(name), readWhole(directory, name)))
   const entries = decoded.flatMap((journal) => journal.entries)
   const ofKind = (kind: EntryKind): Entry[] => entries.filter((entry) => entry.kind === kind)
   const reach = (some: Entry[]): number => some.reduce((most, entry) => Math.max(most, entry.sequence), 0)
 
   const written = ofKind(EntryKind.transaction)
-  const flushFailed = ofKind(EntryKind.failure).length > 0
+  const fsyncFailed = ofKind(EntryKind.fsyncFailed).length > 0
   const sameBoot = live.every(({ boot }) => boot === bootTag(directory.bootId))
-  const trusted = sameBoot && !flushFailed ? Infinity : reach(ofKind(EntryKind.mark))
+  const trusted = sameBoot && !fsyncFailed ? Infinity : reach(ofKind(EntryKind.contentSynced))
   const transactions: Entry[] = []
-  let { sequence } = checkpoint
+  let { sequence } = flushed
   for (const entry of written) {
     if (entry.sequence !== sequence + 1 || entry.sequence > trusted) break
     transactions.push(entry)
     sequence++
   }
-  const owed = reach(sameBoot || flushFailed ? entries : ofKind(EntryKind.receipt))
+  const owed = reach(sameBoot || fsyncFailed ? entries : ofKind(EntryKind.journalSynced))
   return {
     transactions,
-    position: { generation: live.at(-1)?.generation ?? checkpoint.generation, sequence },
+    position: { generation: live.at(-1)?.generation ?? flushed.generation, sequence },
     live: live.map(({ name }) => name),
     stale: journals.filter((journal) => !live.includes(journal)).map(({ name }) => name),
     damaged: owed > sequence || (sameBoot && decoded.some((journal) => journal.faulty)),
@@ -56,17 +56,17 @@ export function planRecovery(directory: Directory, checkpoint: Position): Recove
   }
 }
 
-/** Copies rather than renames: until a checkpoint holds its sound part, the journal is still needed. */
+/** Copies rather than renames: until a flush holds its sound part, the journal is still needed. */
 export function keepAside(directory: Directory, name: string): void {
   directory.remove(KEPT_PREFIX + name)
   const copy = directory.create(KEPT_PREFIX + name)
   try {
     copy.append(readWhole(directory, name))
-    copy.flushSync()
+    copy.fsyncSync()
   } finally {
     copy.close()
   }
-  directory.flushSync()
+  directory.fsyncSync()
 }
 
 export function keptAside(directory: Directory): string[] {

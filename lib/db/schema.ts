@@ -99,8 +99,8 @@ export const SCHEMA = {
   'last seen': truth('Waiting', 'device → when it was last connected'),
   released: truth('Handover', 'object → true, if its content was handed to other servers'),
   "tenants' anchors": derived('Tenants', "object → true, for an anchor in a user's root store", ['objects']),
-  'damaged files': truth('Mender', 'object → true, if its content was found damaged'),
-  'mending due': pending('Mender', "'' → true, until damaged chunks are traced to their files"),
+  'damaged files': truth('Repairer', 'object → true, if its content was found damaged'),
+  'mending due': pending('Repairer', "'' → true, until damaged chunks are traced to their files"),
   scrub: pending('Scrubber', "'' → Progress: when the round begins, and the last chunk read"),
   'adoption draft': pending('Importer', "'' → the draft being filled, to discard after a crash"),
 

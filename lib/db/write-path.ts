@@ -1,6 +1,6 @@
 import type { Environment } from '../base/environment.js'
 import { decodeChanges, type Change } from './changes.js'
-import { Checkpointer } from './checkpointer.js'
+import { Flusher } from './flusher.js'
 import type { Backend, Directory } from './disk.js'
 import type { FilePool } from './file-pool.js'
 import { Journal } from './journal.js'
@@ -8,10 +8,10 @@ import type { Overlay } from './overlay.js'
 import type { Position } from './position.js'
 import { keepAside, planRecovery, type Recovery } from './recovery.js'
 
-/** Carries transactions to the disk: replays the last run's journal, then journals and checkpoints. */
+/** Carries transactions to the disk: replays the last run's journal, then journals and flushes. */
 export class WritePath {
   private readonly journal: Journal
-  private readonly checkpointer: Checkpointer
+  private readonly flusher: Flusher
   private unsettled: Omit<Recovery, 'transactions'> | undefined
   private closed = false
 
@@ -21,9 +21,9 @@ export class WritePath {
     private readonly overlay: Overlay,
     private readonly pool: FilePool,
     env: Environment,
-    checkpoint: Position,
+    flushed: Position,
   ) {
-    const { transactions, ...recovery } = planRecovery(directory, checkpoint)
+    const { transactions, ...recovery } = planRecovery(directory, flushed)
     for (const { body, sequence } of transactions) {
       for (const change of decodeChanges(body)) overlay.replay(change, sequence)
     }
@@ -33,18 +33,18 @@ export class WritePath {
           'A copy is kept there under a name that begins with "damaged-".',
       )
     } else if (recovery.dropped > 0) {
-      env.log.info(`The machine stopped before the last ${recovery.dropped} changes were flushed`)
+      env.log.info(`The machine stopped before the last ${recovery.dropped} changes reached the disk`)
     }
     if (recovery.live.length + recovery.stale.length > 0) this.unsettled = recovery
     this.journal = new Journal(directory, pool, recovery.position)
-    this.checkpointer = new Checkpointer(backend, overlay, this.journal, pool, env, checkpoint)
+    this.flusher = new Flusher(backend, overlay, this.journal, pool, env, flushed)
     pool.onFailure = (failure) => {
       this.journal.noteFailure()
       env.log.warn(failure.message)
     }
   }
 
-  /** Whether the last run left a journal that no checkpoint holds yet. */
+  /** Whether the last run left a journal that no flush holds yet. */
   get recovering(): boolean {
     return this.unsettled !== undefined
   }
@@ -53,12 +53,12 @@ export class WritePath {
     return this.journal.sequence + 1
   }
 
-  /** Checkpoints what was replayed. Nothing is journaled before that, so two runs' journals never mix. */
+  /** Flushes what was replayed. Nothing is journaled before that, so two runs' journals never mix. */
   settle(): void {
     if (!this.unsettled) return
     const { live, stale, damaged } = this.unsettled
     if (damaged) for (const name of live) keepAside(this.directory, name)
-    if (live.length > 0) this.checkpointer.runSync()
+    if (live.length > 0) this.flusher.runSync()
     this.unsettled = undefined
     for (const name of [...stale, ...live]) this.pool.remove(name)
   }
@@ -68,13 +68,13 @@ export class WritePath {
     if (this.closed) throw new Error('The storage is closed')
     if (this.pool.failure) throw this.pool.failure
     this.settle()
-    this.checkpointer.makeRoom()
+    this.flusher.makeRoom()
   }
 
   /** `newKeys` of the changes are to keys that the overlay did not have. */
   commit(changes: readonly Change[], newKeys: number): void {
     this.overlay.weigh(newKeys, this.journal.append(changes))
-    this.checkpointer.schedule()
+    this.flusher.schedule()
   }
 
   async durable(): Promise<void> {
@@ -83,16 +83,16 @@ export class WritePath {
   }
 
   backpressure(): Promise<void> | undefined {
-    return this.checkpointer.backpressure()
+    return this.flusher.backpressure()
   }
 
   async close(): Promise<void> {
     this.closed = true
     try {
       if (this.unsettled) return
-      await this.checkpointer.stop()
+      await this.flusher.stop()
       await this.journal.durable()
-      await this.pool.flush()
+      await this.pool.fsync()
     } finally {
       this.journal.close()
     }

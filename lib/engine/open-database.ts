@@ -33,19 +33,19 @@ export function openFormatted(
   pool: FilePool,
   space: Space,
   log: Log,
-): { backend: GuardedBackend; checkpoint: Position } {
+): { backend: GuardedBackend; flushed: Position } {
   const names = directory.list()
   const newest = checkFormat(names, directory.label)
   let opened: Backend | undefined
   try {
     const raw = (opened = openUpgraded(directory, log))
     const backend = (opened = new GuardedBackend(directory, raw, pool, space, log))
-    const checkpoint = readPosition(backend) ?? initialise(backend, names)
+    const flushed = readPosition(backend) ?? initialise(backend, names)
     if (newest === 0) {
       directory.create(MARKER).close()
-      directory.flushSync()
+      directory.fsyncSync()
     }
-    return { backend, checkpoint }
+    return { backend, flushed }
   } catch (error) {
     opened?.close().catch(() => undefined)
     throw error instanceof DatabaseDamage

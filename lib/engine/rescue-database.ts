@@ -19,13 +19,13 @@ export function rescueDatabase(
   const old = oldIsReadable ? unlessDamaged(() => openUpgraded(directory)) : undefined
   let exact = false
   try {
-    copy.flushLast()
+    copy.fsyncLast()
     const rebuilt = directory.rebuildBackend((fresh) => {
       exact = refill(fresh, copy, old)
       if (!exact) beforeLoss(fresh)
       if (exact || directory.list().includes(LOST_RECORDS)) return
       directory.create(LOST_RECORDS).close()
-      directory.flushSync()
+      directory.fsyncSync()
     })
     rebuilt.close().catch(() => undefined)
   } finally {

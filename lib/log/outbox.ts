@@ -16,7 +16,7 @@ import type { Worker } from './worker.js'
 
 /** Long enough to gather a burst, such as the steps of one save, into one commit. */
 const GATHER_MS = 20
-/** Each commit costs a signature and a flush, so a stream of changes is gathered for longer. */
+/** Each commit costs a signature and an fsync, so a stream of changes is gathered for longer. */
 const STREAM_GATHER_MS = 200
 const STREAM_CHANGES = 64
 const STREAM_PAUSE_MS = 50

@@ -69,7 +69,7 @@ t.test('a batch whose segment is collected meanwhile is written again', async (t
   t.ok(holds(rig, batch(1).slice(2)))
 })
 
-t.test('a flush that passes a write under way does not count for it', async (t) => {
+t.test('an fsync that passes a write under way does not count for it', async (t) => {
   const lost = []
   for (let seed = 0; seed < 12; seed++) {
     const { gate, rig } = gatedRig(seed)

@@ -123,6 +123,6 @@ t.test('a file does not come to depend on a copy of it that never reaches the di
   await stream(draft, bytes)
   await rig.seal(draft)
   for (const [name, file] of rig.disk.files)
-    if (name.startsWith('segment')) file.buffer.fill(0, file.flushedSize, file.size)
+    if (name.startsWith('segment')) file.buffer.fill(0, file.syncedSize, file.size)
   t.ok(rig.read(original).equals(bytes))
 })

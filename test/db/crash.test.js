@@ -10,7 +10,7 @@ import { KIB, MIB, noFetch, Rig, seededRandom, STORE } from '../support/rig.js'
 const SEEDS = Number(process.env.BBFS_STORAGE_SEEDS ?? 25)
 const NAMES = ['a', 'b', 'c']
 
-/** Writes, seals, collects and flushes all at once, and dies at a random disk operation. */
+/** Writes, seals, collects and fsyncs all at once, and dies at a random disk operation. */
 async function simulate(seed) {
   const random = seededRandom(seed)
   const { below } = random

@@ -65,13 +65,13 @@ async function matchesModel(t, rig) {
       model = next
     } else assert.throws(() => rig.database.transact(() => fail(change())), /on purpose/)
     compare(model)
-    if (below(40) === 0) await rig.checkpoint()
+    if (below(40) === 0) await rig.flush()
   }
   await rig.reopen()
   t.same(new Map(scan(rig.table)), model)
 }
 
-onBothDisks(t, 'gets and ranges match a model through rollbacks and checkpoints', matchesModel)
+onBothDisks(t, 'gets and ranges match a model through rollbacks and flushes', matchesModel)
 
 onBothDisks(t, 'so do those of a table that caches its ranges', async (t, rig) => {
   rig.layout = { cachesRanges: true }
@@ -79,7 +79,7 @@ onBothDisks(t, 'so do those of a table that caches its ranges', async (t, rig) =
   await matchesModel(t, rig)
 })
 
-onBothDisks(t, 'a writer that never waits overtakes a checkpoint without losing to it', async (t, rig) => {
+onBothDisks(t, 'a writer that never waits overtakes a flush without losing to it', async (t, rig) => {
   const fill = (count, text) => {
     for (let n = 0; n < count; n++) rig.put(`key ${n % 3}`, text + ' '.repeat(MIB))
   }
@@ -132,7 +132,7 @@ t.test('emptying a queue from the front takes linear work', async (t) => {
   const rig = new Rig()
   const count = 3000
   for (let n = 0; n < count; n++) rig.put(sortable(n), n)
-  await rig.checkpoint()
+  await rig.flush()
   let steps = 0
   const entries = rig.disk.entries.entries.bind(rig.disk.entries)
   rig.disk.entries.entries = function* (from) {
@@ -153,14 +153,14 @@ t.test('durable is shared and free when nothing changed, and an idle storage has
   const rig = new Rig()
   rig.put('a', 1)
   await rig.database.durable()
-  const flushed = []
-  rig.disk.onOperation = (kind, name) => kind === 'flush' && flushed.push(name.split('-')[0])
+  const fsynced = []
+  rig.disk.onOperation = (kind, name) => kind === 'fsync' && fsynced.push(name.split('-')[0])
   await rig.database.durable()
-  t.same(flushed, [])
+  t.same(fsynced, [])
   rig.put('a', 2)
   await Promise.all([rig.database.durable(), rig.database.durable()])
-  t.same(flushed, ['journal'])
-  await rig.checkpoint()
+  t.same(fsynced, ['journal'])
+  await rig.flush()
   t.equal(rig.file('journal'), undefined)
   t.equal(rig.env.timers.size, 0)
 })

@@ -16,7 +16,7 @@ for (const ending of ['crash', 'losePower']) {
     for (const key of ['first', 'second', 'third']) rig.put(key, 1)
     await rig.database.durable()
     const journal = rig.file('journal')
-    journal.flushedSize = journal.size
+    journal.syncedSize = journal.size
     journal.bytes[journal.bytes.indexOf('second')] ^= 1
     rig[ending]()
     t.same(keysOf(rig), ['first'])
@@ -27,17 +27,17 @@ for (const ending of ['crash', 'losePower']) {
 }
 
 t.test(
-  'durable covers a write made during an earlier flush, though the file grows again meanwhile',
+  'durable covers a write made during an earlier fsync, though the file grows again meanwhile',
   async (t) => {
     const rig = new Rig()
     const draft = rig.contents.createDraft(EMPTY)
-    draft.write(0, bytesOf('starts an early flush', 9 * MIB))
+    draft.write(0, bytesOf('starts an early fsync', 9 * MIB))
     draft.write(0, Buffer.from('promised'))
     const promised = rig.file('segment').size
     const durable = rig.database.durable()
     draft.write(0, Buffer.from('later'))
     await durable
-    t.ok(rig.file('segment').flushedSize >= promised)
+    t.ok(rig.file('segment').syncedSize >= promised)
   },
 )
 
@@ -54,7 +54,7 @@ t.test('a transaction that the journal has no room for never happened', async (t
   rig.put('before', 1)
   rig.disk.foreignBytes = rig.disk.totalBytes
   t.throws(() => rig.put('refused', 1), { code: 'ENOSPC' })
-  await rig.checkpoint()
+  await rig.flush()
   t.same(keysOf(rig), ['before'])
   rig.crash()
   t.same(keysOf(rig), ['before'], 'it opens and reads on a full disk')
@@ -82,7 +82,7 @@ t.test('on a disk full of content, sealing, deleting and compacting still work',
 })
 
 t.test(
-  'after a failed flush nothing more is promised, and no record names what it may have lost',
+  'after a failed fsync nothing more is promised, and no record names what it may have lost',
   async (t) => {
     const rig = new Rig()
     const draft = rig.contents.createDraft(EMPTY)
@@ -90,7 +90,7 @@ t.test(
     await rig.database.durable()
     draft.write(0, Buffer.from('lost'))
     rig.disk.onOperation = (kind) => {
-      if (kind === 'flush') throw new Error('bad sector')
+      if (kind === 'fsync') throw new Error('bad sector')
     }
     await t.rejects(rig.database.durable(), { code: 'EIO' })
     rig.disk.onOperation = () => {}

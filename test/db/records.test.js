@@ -133,7 +133,7 @@ t.test('a record that vanishes without a trace is back before any content is fre
   rig.open()
   rig.disk.entries.delete('test\0other')
   rig.put('other', await rig.store(bytesOf('other', KIB)))
-  await rig.checkpoint()
+  await rig.flush()
   await rig.contents.collectGarbage(() => Array.from(scan(rig.table), ([, content]) => content))
   t.ok(rig.read(rig.table.get('root')).equals(bytesOf('precious', KIB)))
 })
@@ -174,7 +174,7 @@ t.test('a copy that is deleted or damaged is made again', async (t) => {
   for (const [name] of copyFiles(rig.disk)) rig.disk.files.delete(name)
   rig.open()
   rig.put('later', 1)
-  await rig.checkpoint()
+  await rig.flush()
   flipInCopy(rig.disk, RECORDS[5][1])
   const { integrity } = rig.storage
   run(integrity.auditCopy())
@@ -208,7 +208,7 @@ t.test('through kills and power cuts, the copy stays small and can replace the d
     let steps = round % 5 === 0 ? random.below(8) : Infinity
     const stop = () => (round % 2 ? rig.disk.crash() : rig.disk.losePower(random))
     rig.disk.onOperation = () => steps-- === 0 && stop()
-    await rig.checkpoint()
+    await rig.flush()
     rig.disk.onOperation = () => {}
     for (const [name, { size }] of copyFiles(rig.disk)) copied += size - (sizes.get(name) ?? 0)
     largest = Math.max(

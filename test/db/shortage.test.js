@@ -20,37 +20,37 @@ function unlessShortage(error) {
   if (!SHORTAGES.includes(error.code)) throw error
 }
 
-/** Has the disk fail to flush the files whose names begin so, each with the given code. */
-function failFlushes(rig, codes) {
+/** Has the disk fail to fsync the files whose names begin so, each with the given code. */
+function failFsyncs(rig, codes) {
   rig.disk.onOperation = (kind, name) => {
     const [, code] = Object.entries(codes).find(([start]) => name.startsWith(start)) ?? []
-    if (kind === 'flush' && code) throw errorOf(code)
+    if (kind === 'fsync' && code) throw errorOf(code)
   }
 }
 
 for (const name of ['.', 'segment', 'journal']) {
-  t.test(`a flush of "${name}" that was refused is made up for by the next`, async (t) => {
+  t.test(`an fsync of "${name}" that was refused is made up for by the next`, async (t) => {
     const rig = new Rig()
     const draft = rig.contents.createDraft(EMPTY)
     draft.write(0, Buffer.from('promised'))
-    failFlushes(rig, { [name]: 'ENOMEM' })
+    failFsyncs(rig, { [name]: 'ENOMEM' })
     await t.rejects(rig.database.durable(), { code: 'ENOMEM' })
-    const flushed = []
-    rig.disk.onOperation = (kind, file) => kind === 'flush' && flushed.push(file)
+    const fsynced = []
+    rig.disk.onOperation = (kind, file) => kind === 'fsync' && fsynced.push(file)
     await rig.database.durable()
-    t.ok(flushed.some((file) => file.startsWith(name)))
+    t.ok(fsynced.some((file) => file.startsWith(name)))
     rig.losePower()
     t.equal(String(rig.contents.openDraft(draft.id).read(0, 8)), 'promised')
     t.strictSame(rig.env.warnings, [])
   })
 }
 
-t.test('a shortage does not hide a real failure in the same round of flushes', async (t) => {
+t.test('a shortage does not hide a real failure in the same round of fsyncs', async (t) => {
   const rig = new Rig()
   rig.contents.createDraft(EMPTY).write(0, Buffer.from('lost'))
-  failFlushes(rig, { '.': 'EMFILE', segment: 'EIO' })
+  failFsyncs(rig, { '.': 'EMFILE', segment: 'EIO' })
   await t.rejects(rig.database.durable(), { code: 'EIO' })
-  failFlushes(rig, {})
+  failFsyncs(rig, {})
   await t.rejects(rig.database.durable(), { code: 'EIO' })
 })
 

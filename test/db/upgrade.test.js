@@ -14,7 +14,7 @@ function formatOne() {
   const disk = new MemoryDisk()
   const directory = disk.attach()
   directory.create('format-1')
-  directory.flushSync()
+  directory.fsyncSync()
   disk.entries.set('\0position', Buffer.from(encodeValue({ generation: 0, sequence: 0 })))
   for (const [key, value] of RECORDS) disk.entries.set(`test\0${key}`, Buffer.from(encodeValue(value)))
   return disk

@@ -7,7 +7,7 @@ import { openRealDisk } from '../../dist/db/real-disk.js'
 import { testEnvironment } from '../support/rig.js'
 import { cluster, until } from './harness.js'
 
-/** Recovers a dead daemon's home as after a reboot, which drops every change that had not been flushed. */
+/** Recovers a dead daemon's home as after a reboot, which drops every change that had not been fsynced. */
 async function recoverAsAfterPowerCut(device) {
   await until(() => !device.pid)
   const directory = Object.assign(openRealDisk(join(device.home, 'data')).attach(), { bootId: 'next boot' })
@@ -46,7 +46,7 @@ t.test(
     limitTo(3)
     const status = a.json('status')
     await until(() => fs.readFileSync(errors, 'utf8').includes('Too many open files'))
-    await until(() => a.log.includes('A checkpoint failed'))
+    await until(() => a.log.includes('A flush failed'))
     limitTo(1024)
     await a.sh('echo works > afterwards; sync afterwards')
     fs.writeFileSync(stop, '')

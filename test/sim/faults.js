@@ -7,11 +7,11 @@ import { crash } from './programs.js'
 /** Every injected error has these words in its message. */
 export const INJECTED = 'a simulated shortage'
 
-/** By error: the operations of the memory disk that can meet it. A read or a flush may have to open its file first. */
+/** By error: the operations of the memory disk that can meet it. A read or an fsync may have to open its file first. */
 const SHORTAGES = {
-  EMFILE: ['create', 'read', 'flush'],
-  ENFILE: ['create', 'read', 'flush'],
-  ENOMEM: ['create', 'read', 'flush', 'append', 'commit'],
+  EMFILE: ['create', 'read', 'fsync'],
+  ENFILE: ['create', 'read', 'fsync'],
+  ENOMEM: ['create', 'read', 'fsync', 'append', 'commit'],
 }
 
 export const SYSTEM_ERRORS = {

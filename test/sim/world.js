@@ -20,8 +20,8 @@ export class Machine {
   constructor(world, name, skewMs) {
     const { time, random } = world
     Object.assign(this, { world, name, skewMs, random: random.fork(name) })
-    const flush = () => new Promise((resolve) => time.at(time.now + this.random.below(8), resolve))
-    this.disk = new MemoryDisk({ latency: flush })
+    const fsync = () => new Promise((resolve) => time.at(time.now + this.random.below(8), resolve))
+    this.disk = new MemoryDisk({ latency: fsync })
   }
 
   async start() {

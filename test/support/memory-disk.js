@@ -11,8 +11,8 @@ function diskError(code) {
 class MemoryFile {
   buffer = Buffer.alloc(0)
   size = 0
-  flushedSize = 0
-  /** Ranges written in the background that no flush has covered, wherever they lie. */
+  syncedSize = 0
+  /** Ranges written in the background that no fsync has covered, wherever they lie. */
   late = new Set()
 
   /** The file's bytes themselves, for a test to damage. */
@@ -29,17 +29,17 @@ class MemoryFile {
     this.size += data.copy(this.buffer, this.size)
   }
 
-  /** Of the unflushed tail, keeps any length, with any parts of it zeroed or scrambled. */
+  /** Of the unsynced tail, keeps any length, with any parts of it zeroed or scrambled. */
   tear(below) {
-    const within = () => this.flushedSize + below(this.size - this.flushedSize + 1)
-    if (below(2)) this.size = below(2) ? this.flushedSize : within()
+    const within = () => this.syncedSize + below(this.size - this.syncedSize + 1)
+    if (below(2)) this.size = below(2) ? this.syncedSize : within()
     for (let holes = below(3); holes > 0; holes--) {
       const [a, b] = [within(), within()]
       this.buffer.fill(below(2) ? 0 : below(256), Math.min(a, b), Math.max(a, b))
     }
     for (const { start, end } of this.late) if (below(2)) this.buffer.fill(0, start, end)
     this.late.clear()
-    this.flushedSize = this.size
+    this.syncedSize = this.size
   }
 }
 
@@ -53,12 +53,12 @@ export class MemoryDisk {
   /** Bytes taken by other programs. */
   foreignBytes = 0
   /**
-   * Called before each operation with its kind (append, read, create, remove, flush, commit) and the file's
+   * Called before each operation with its kind (append, read, create, remove, fsync, commit) and the file's
    * name. It may throw to fail the operation, or call `crash` or `losePower`.
    */
   onOperation = () => {}
 
-  #flushedFiles = new Map()
+  #syncedFiles = new Map()
   #latency
   #boots = 0
   #process = 0
@@ -66,7 +66,7 @@ export class MemoryDisk {
   /** What the keys in `entries` that have a flipped bit read as. */
   #flippedKeys = new Map()
 
-  /** `latency` gives a promise for the time that one flush takes. */
+  /** `latency` gives a promise for the time that one fsync takes. */
   constructor({ totalBytes = 2 ** 40, latency = () => Promise.resolve() } = {}) {
     this.totalBytes = totalBytes
     this.#latency = latency
@@ -84,13 +84,13 @@ export class MemoryDisk {
     if (this.#uncommitted && below(2)) this.#commit()
     this.crash()
     this.#boots++
-    for (const name of new Set([...this.files.keys(), ...this.#flushedFiles.keys()])) {
-      const file = (below(2) ? this.files : this.#flushedFiles).get(name)
+    for (const name of new Set([...this.files.keys(), ...this.#syncedFiles.keys()])) {
+      const file = (below(2) ? this.files : this.#syncedFiles).get(name)
       if (file) this.files.set(name, file)
       else this.files.delete(name)
       file?.tear(below)
     }
-    this.#flushedFiles = new Map(this.files)
+    this.#syncedFiles = new Map(this.files)
   }
 
   /**
@@ -133,11 +133,11 @@ export class MemoryDisk {
     }
     const owner = { alive, check, operate, later }
     let listings = 0
-    let flushedListing = 0
-    const listingFlush = () => {
+    let syncedListing = 0
+    const listingFsync = () => {
       const [files, listing] = [new Map(this.files), ++listings]
       return () => {
-        if (listing > flushedListing) [this.#flushedFiles, flushedListing] = [files, listing]
+        if (listing > syncedListing) [this.#syncedFiles, syncedListing] = [files, listing]
       }
     }
     return {
@@ -156,10 +156,10 @@ export class MemoryDisk {
         operate('remove', name)
         this.files.delete(name)
       },
-      flush: () => later('flush', '.', listingFlush()),
-      flushSync: () => {
-        operate('flush', '.')
-        listingFlush()()
+      fsync: () => later('fsync', '.', listingFsync()),
+      fsyncSync: () => {
+        operate('fsync', '.')
+        listingFsync()()
       },
       space: () => ({ totalBytes: this.totalBytes, freeBytes: this.freeBytes }),
       openBackend: () => this.#backend(owner),
@@ -179,10 +179,10 @@ export class MemoryDisk {
   #open(name, { operate, later }) {
     const file = this.files.get(name)
     if (!file) throw diskError('ENOENT')
-    const flushTo = (size) => {
+    const fsyncTo = (size) => {
       const covered = [...file.late]
       return () => {
-        file.flushedSize = Math.max(file.flushedSize, size)
+        file.syncedSize = Math.max(file.syncedSize, size)
         for (const range of covered) file.late.delete(range)
       }
     }
@@ -208,10 +208,10 @@ export class MemoryDisk {
         operate('read', name)
         return position < file.size ? file.buffer.copy(target, 0, position, file.size) : 0
       },
-      flush: () => later('flush', name, flushTo(file.size)),
-      flushSync: () => {
-        operate('flush', name)
-        flushTo(file.size)()
+      fsync: () => later('fsync', name, fsyncTo(file.size)),
+      fsyncSync: () => {
+        operate('fsync', name)
+        fsyncTo(file.size)()
       },
       close: () => {},
     }

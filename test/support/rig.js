@@ -91,7 +91,7 @@ export class Rig {
     this.database.transact(() => this.table.put(key, value))
   }
 
-  async snapshot() {
+  async flush() {
     this.env.fireTimers()
     await setImmediate()
   }

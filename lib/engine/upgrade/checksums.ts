@@ -37,7 +37,7 @@ export function openUpgraded(directory: Directory, log?: Log): RawBackend {
       if (!hasChecksums) backend = withChecksums(directory, backend)
       hasChecksums = true
       directory.remove(OLD_MARKER)
-      directory.flushSync()
+      directory.fsyncSync()
     }
   } catch (error) {
     // A shortage can strike after the new database has taken the name. The old one must not be written to then.
@@ -64,7 +64,7 @@ export function markingFirst(directory: Directory): Directory {
 
 function markAsNew(directory: Directory): void {
   if (!directory.list().includes(MARKER)) directory.create(MARKER).close()
-  directory.flushSync()
+  directory.fsyncSync()
 }
 
 function withChecksums(directory: Directory, old: RawBackend): RawBackend {

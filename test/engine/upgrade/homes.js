@@ -31,9 +31,9 @@ async function copyToDisk(data, disk) {
   for (const name of fs.readdirSync(data).filter((name) => !name.startsWith(DATABASE))) {
     const file = directory.create(name)
     file.append(fs.readFileSync(join(data, name)))
-    file.flushSync()
+    file.fsyncSync()
   }
-  directory.flushSync()
+  directory.fsyncSync()
 }
 
 /**

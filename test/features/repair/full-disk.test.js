@@ -206,11 +206,11 @@ t.test('with not one byte free, closing and reading work, and all catches up aft
   t.strictSame([a.api.status().problems, await damageOn(a)], [[], []])
 })
 
-t.test('status tells of a flush that failed', async (t) => {
+t.test('status tells of an fsync that failed', async (t) => {
   const { world, a } = await scene()
   a.kernel.write('new', 'text')
   a.disk.onOperation = (kind) => {
-    if (kind === 'flush') throw Object.assign(new Error('I/O error'), { code: 'EIO' })
+    if (kind === 'fsync') throw Object.assign(new Error('I/O error'), { code: 'EIO' })
   }
   await t.rejects(world.time.finish(a.kernel.fs.sync(a.kernel.nodeOf('new'))), { code: 'EIO' })
   await world.time.run(130_000)

@@ -10,7 +10,7 @@ const DELAY_MS = 1000
 const RETRY_MS = 5000
 const MIB = 1024 * 1024
 /**
- * Overlay weights at which a checkpoint starts early, bulk callers wait, and every writer waits. They are low
+ * Overlay weights at which a flush starts early, bulk callers wait, and every writer waits. They are low
  * because LMDB copies a page for each scattered key, and keeps the memory of its largest transaction.
  */
 const START_WEIGHT = 4 * MIB
@@ -18,7 +18,7 @@ const RELIEF_WEIGHT = 8 * MIB
 const BLOCK_WEIGHT = 16 * MIB
 
 /** Moves the overlay into the backend and drops the journal behind it. Never call inside a change. */
-export class Checkpointer {
+export class Flusher {
   private running: Promise<void> | undefined
   private cancelTimer: Cancel | undefined
   private failing = false
@@ -51,12 +51,12 @@ export class Checkpointer {
 
   runSync(): void {
     const { position, batch } = this.capture()
-    this.pool.flushSync()
+    this.pool.fsyncSync()
     this.backend.writeSync(batch)
     this.finish(position)
   }
 
-  /** Takes a last checkpoint if it can. Otherwise the journal remains. */
+  /** Takes a last flush if it can. Otherwise the journal remains. */
   async stop(): Promise<void> {
     this.stopped = true
     this.clearTimer()
@@ -80,14 +80,14 @@ export class Checkpointer {
   private async attempt(): Promise<void> {
     try {
       const { position, batch } = this.capture()
-      await this.pool.flush()
-      // `runSync` may have overtaken this checkpoint, which would then put old values back.
+      await this.pool.fsync()
+      // `runSync` may have overtaken this flush, which would then put old values back.
       if (position.sequence <= this.saved.sequence) return
       await this.backend.write(batch)
       this.finish(position)
     } catch (error) {
       if (!this.failing && !this.pool.failure) {
-        this.env.log.warn('A checkpoint failed; its changes stay in the journal', error)
+        this.env.log.warn('A flush failed; its changes stay in the journal', error)
       }
       this.failing = true
     }

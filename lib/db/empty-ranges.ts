@@ -1,12 +1,12 @@
 import { sortedMap } from './sorted-map.js'
 
 /** Disjoint key ranges known to hold nothing, so that a run of tombstones is walked once, not once a query. */
-export class Gaps {
+export class EmptyRanges {
   private readonly ends = sortedMap<string, string>()
 
   constructor(private readonly limit = 1024) {}
 
-  /** Where the gap around `key` ends, exclusively. */
+  /** Where the empty range around `key` ends, exclusively. */
   endOf(key: string): string | undefined {
     return this.around(key)?.[1]
   }
@@ -21,9 +21,9 @@ export class Gaps {
 
   /** Call whenever `key` may have come to exist. */
   fill(key: string): void {
-    const gap = this.around(key)
-    if (!gap) return
-    const [start, end] = gap
+    const range = this.around(key)
+    if (!range) return
+    const [start, end] = range
     if (start < key) this.ends.set(start, key)
     else this.ends.delete(start)
     if (key + '\0' < end && this.ends.size < this.limit) this.ends.set(key + '\0', end)
@@ -35,7 +35,7 @@ export class Gaps {
 
   private around(key: string): [start: string, end: string] | undefined {
     if (this.ends.size === 0) return undefined
-    const gap = this.ends.getPairOrNextLower(key)
-    return gap && key < gap[1] ? gap : undefined
+    const range = this.ends.getPairOrNextLower(key)
+    return range && key < range[1] ? range : undefined
   }
 }
