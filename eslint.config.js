@@ -8,7 +8,9 @@ import typescript from 'typescript-eslint'
 const LAYERS = `
   base model members db content log tree net sync snapshots files
   features/import features/sharing features/selective features/history features/status features/server features/repair
-  engine frontends/fuse app/desktop app/web app/daemon app/cli`
+  engine
+  frontends/fuse/host frontends/fuse/kernel frontends/fuse/operations frontends/fuse/inotify frontends/fuse
+  app/desktop app/web app/daemon app/cli`
   .trim()
   .split(/\s+/)
 

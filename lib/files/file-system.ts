@@ -12,7 +12,7 @@ export type Eventually<Value> = Value | Promise<Value>
 
 export const ROOT_NODE: NodeId = 1
 /** Names in folders from here up change without notice, so the kernel must not keep them. */
-export const FIRST_FLEETING_NODE: NodeId = 2 ** 51
+export const FIRST_UNCACHED_NODE: NodeId = 2 ** 51
 
 /** The part of an open's flags that is O_RDONLY, O_WRONLY or O_RDWR. */
 export const ACCESS_BITS = 3
@@ -116,7 +116,7 @@ export interface FileSystem {
   /** The listener may be called while an operation is being served. */
   onChange(listener: (change: Change) => void): void
   /** Names that have not changed, and that the kernel should forget to save memory here. */
-  onSurplus(listener: (at: Location) => void): void
+  onEvict(listener: (at: Location) => void): void
   /** While this is a promise the tree is half-way through a large change, and requests must wait for it. */
   readonly busy: Promise<void> | undefined
 }

@@ -261,7 +261,7 @@ export class Vfs implements FileSystem {
     this.changes.changed.on(listener)
   }
 
-  onSurplus(listener: (at: Location) => void): void {
+  onEvict(listener: (at: Location) => void): void {
     this.budget.surplus.on(listener)
   }
 

@@ -1,5 +1,5 @@
 import { constants } from 'node:fs'
-import { FIRST_FLEETING_NODE } from '../../dist/files/file-system.js'
+import { FIRST_UNCACHED_NODE } from '../../dist/files/file-system.js'
 
 const { O_RDONLY, O_WRONLY, O_TRUNC, S_IFMT, S_IFDIR } = constants
 const ROOT = 1
@@ -140,7 +140,7 @@ export class Kernel {
 
   #lookup(parent, name) {
     const key = `${parent}/${name}`
-    if (parent >= FIRST_FLEETING_NODE) return this.fs.lookup(parent, name)?.node ?? null
+    if (parent >= FIRST_UNCACHED_NODE) return this.fs.lookup(parent, name)?.node ?? null
     if (!this.#names.has(key)) this.#names.set(key, this.fs.lookup(parent, name)?.node ?? null)
     return this.#names.get(key)
   }

@@ -1,7 +1,7 @@
 import { mkdirSync, readdirSync } from 'node:fs'
 import { dirname } from 'node:path'
 import { messageOf, UserError } from '../../base/errors.js'
-import { clearDeadMount, inspectMountpoint } from '../../frontends/fuse/mountpoint.js'
+import { clearDeadMount, inspectMountpoint } from '../../frontends/fuse/host/mountpoint.js'
 
 function contains(outer: string, inner: string): boolean {
   return `${inner}/`.startsWith(outer === '/' ? '/' : `${outer}/`)

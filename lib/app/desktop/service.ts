@@ -1,7 +1,7 @@
 import { existsSync, mkdirSync, rmSync, symlinkSync, writeFileSync } from 'node:fs'
 import { dirname, join } from 'node:path'
 import { messageOf, UserError } from '../../base/errors.js'
-import { runProgram, type Outcome } from '../../frontends/fuse/programs.js'
+import { runProgram, type Outcome } from '../../frontends/fuse/host/programs.js'
 import { sha256 } from '../../model/ids.js'
 import { BBFS_COMMAND, configFolder } from './places.js'
 import { unitText } from './unit.js'

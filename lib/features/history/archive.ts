@@ -2,7 +2,7 @@ import { constants } from 'node:fs'
 import { FileError } from '../../base/errors.js'
 import { Recent } from '../../base/recent.js'
 import {
-  FIRST_FLEETING_NODE,
+  FIRST_UNCACHED_NODE,
   ROOT_NODE,
   type Attributes,
   type FileSystem,
@@ -47,11 +47,11 @@ export function withArchive(
   const handles = new Map<HandleId, ArchivedFile>()
   // Listing a folder looks up each name in it, which must not work the whole shelf out again.
   const shelves = new Recent<string, SnapshotStore>(CACHED_SHELVES)
-  let [nextNode, nextHandle] = [FIRST_FLEETING_NODE, FIRST_HANDLE]
+  let [nextNode, nextHandle] = [FIRST_UNCACHED_NODE, FIRST_HANDLE]
   replica.objects.rowChanged.on(() => shelves.size > 0 && shelves.clear())
   for (const signal of [replica.history.pruned, filler.filled]) signal.on(() => shelves.clear())
 
-  const own = (id: NodeId): boolean => id >= FIRST_FLEETING_NODE
+  const own = (id: NodeId): boolean => id >= FIRST_UNCACHED_NODE
   const keyFor = (path: readonly Name[], file: ArchivedFile | null): string =>
     `${path.join('/')}\0${file?.version.dot ?? ''}`
   const inodeFor = (key: string): number => FIRST_INODE + parseInt(sha256(key).slice(0, 12), 16)
@@ -165,7 +165,7 @@ export function withArchive(
     },
     space: () => inner.space(),
     onChange: (listener) => inner.onChange(listener),
-    onSurplus: (listener) => inner.onSurplus(listener),
+    onEvict: (listener) => inner.onEvict(listener),
     get busy() {
       return inner.busy
     },

@@ -1,22 +1,22 @@
 import { setImmediate as nextTurn } from 'node:timers/promises'
 import type { Log } from '../../base/environment.js'
-import { FIRST_FLEETING_NODE, type FileSystem, type HandleId } from '../../files/file-system.js'
-import type { Channel } from './channel.js'
-import { abortConnection } from './detach.js'
+import { FIRST_UNCACHED_NODE, type FileSystem, type HandleId } from '../../files/file-system.js'
 import { Dispatcher } from './dispatcher.js'
-import { Echoer } from './echo/echoer.js'
-import { Invalidator } from './invalidator.js'
-import type { MountEntry } from './mount-table.js'
+import { abortConnection } from './host/detach.js'
+import type { MountEntry } from './host/mount-table.js'
+import { InotifyReplay } from './inotify/replay.js'
+import type { Channel } from './kernel/channel.js'
+import { Invalidator } from './kernel/invalidator.js'
+import { CACHE_SECONDS } from './kernel/protocol.js'
 import { allOperations } from './operations/all.js'
-import { CACHE_SECONDS } from './protocol.js'
 
-/** A process that keeps calling must not be able to put off the end of a detached mount. */
+/** A detached mount serves requests for this long at most, or a process that keeps calling could keep it alive. */
 const DRAIN_LIMIT_MS = 5000
 
 /** Joins a file system to the kernel for the life of one mount. */
 export class Connection {
   readonly invalidator: Invalidator
-  readonly echoer: Echoer
+  readonly replay: InotifyReplay
   private readonly dispatcher: Dispatcher
   private readonly openHandles = new Set<HandleId>()
   ending = false
@@ -29,24 +29,22 @@ export class Connection {
     private readonly mount: MountEntry,
     private readonly log: Log,
   ) {
-    this.invalidator = new Invalidator(channel, log, () => {
-      this.echoer.wake()
-    })
-    this.echoer = new Echoer(fs, mount, this.invalidator, log)
+    this.invalidator = new Invalidator(channel, log, () => this.replay.wake())
+    this.replay = new InotifyReplay(fs, mount, this.invalidator, log)
     const ordinary = allOperations({
       fs,
       invalidator: this.invalidator,
       openHandles: this.openHandles,
       entrySeconds: (at) =>
-        at.parent >= FIRST_FLEETING_NODE || this.echoer.involves(at) ? 0 : CACHE_SECONDS,
+        at.parent >= FIRST_UNCACHED_NODE || this.replay.involves(at) ? 0 : CACHE_SECONDS,
     })
-    this.dispatcher = new Dispatcher(fs, channel, (request) => this.echoer.answer(request, ordinary), log)
+    this.dispatcher = new Dispatcher(fs, channel, (request) => this.replay.answer(request, ordinary), log)
     fs.onChange((change) => {
       if (this.ending) return
       this.invalidator.apply(change)
-      this.echoer.add(change)
+      this.replay.add(change)
     })
-    fs.onSurplus((at) => this.invalidator.entry(at))
+    fs.onEvict((at) => this.invalidator.entry(at))
     channel.listen({
       receive: (request) => this.dispatcher.dispatch(request),
       disconnected: () => void this.end(),
@@ -63,12 +61,12 @@ export class Connection {
   private async shutDown(): Promise<void> {
     this.ending = true
     await this.invalidator.stop()
-    await this.echoer.suspend()
+    await this.replay.suspend()
     const deadline = performance.now() + DRAIN_LIMIT_MS
     do {
-      while (this.fs.busy !== undefined) await this.fs.busy.catch(() => undefined)
+      await this.untilNotBusy()
       await nextTurn()
-    } while ((this.channel.serveSlice() && performance.now() < deadline) || this.isBusy())
+    } while ((this.channel.serveSlice() && performance.now() < deadline) || this.fs.busy)
     this.dispatcher.stop()
     this.channel.close()
     process.off('exit', this.abortIfInvalidating)
@@ -81,11 +79,11 @@ export class Connection {
     }
   }
 
-  private isBusy(): boolean {
-    return this.fs.busy !== undefined
+  private async untilNotBusy(): Promise<void> {
+    while (this.fs.busy) await this.fs.busy.catch(() => undefined)
   }
 
-  /** Node waits for its pool threads as it exits, and an invalidation may be waiting for a reply of ours. */
+  /** Node waits for its pool threads as it exits. One that is invalidating may be waiting for our reply, and would hang. */
   private readonly abortIfInvalidating = (): void => {
     if (!this.invalidator.idle) abortConnection(this.mount)
   }

@@ -1,15 +1,14 @@
 import type { Log } from '../../base/environment.js'
 import type { FileSystem } from '../../files/file-system.js'
-import type { Channel } from './channel.js'
-import { Errno, errnoOf } from './errno.js'
-import { Opcode } from './protocol.js'
-import { EMPTY } from './replies.js'
-import type { Operation, Request } from './request.js'
+import type { Channel } from './kernel/channel.js'
+import { Errno, errnoOf, Opcode } from './kernel/protocol.js'
+import { EMPTY } from './kernel/replies.js'
+import type { Operation, Request } from './kernel/request.js'
 
 /** Gives each request exactly one reply, whether its operation returns, waits, throws or is interrupted. */
 export class Dispatcher {
-  /** Bounded by the kernel: one for each calling thread, and its limit on background requests. */
-  private held: Request[] = []
+  /** Requests that wait while the file system is busy. The kernel bounds them: one a thread, plus its background limit. */
+  private readonly held: Request[] = []
   private readonly waitingReads = new Set<number>()
   private stopped = false
 
@@ -20,7 +19,7 @@ export class Dispatcher {
     private readonly log: Log,
   ) {}
 
-  /** Gives false if the reply has to wait. */
+  /** Returns false if the reply has to wait. */
   dispatch(request: Request): boolean {
     if (request.opcode === Opcode.interrupt) {
       this.interrupt(request.u64(0))
@@ -69,7 +68,7 @@ export class Dispatcher {
   }
 
   private interrupt(id: number): void {
-    // The kernel sends each interrupt once, so a held read cannot wait to be told again.
+    // The kernel sends each interrupt only once, so a read that has not started yet is cancelled here too.
     const index = this.held.findIndex((request) => request.id === id && request.opcode === Opcode.read)
     if (index >= 0) this.held.splice(index, 1)
     if (index >= 0 || this.waitingReads.delete(id)) this.reply(id, Errno.EINTR)

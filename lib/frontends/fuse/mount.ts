@@ -2,27 +2,26 @@ import { readdir, realpath, statfs } from 'node:fs/promises'
 import type { Log } from '../../base/environment.js'
 import { messageOf, UserError } from '../../base/errors.js'
 import type { FileSystem } from '../../files/file-system.js'
-import { Channel } from './channel.js'
-import { checkMachine } from './checks.js'
 import { Connection } from './connection.js'
-import { detach } from './detach.js'
-import { findHolders } from './holders.js'
-import { isVisible, MOUNT_TYPE, mountsAt, type MountEntry } from './mount-table.js'
-import { inspectMountpoint } from './mountpoint.js'
-import { loadBinding } from './native.js'
-import { runProgram } from './programs.js'
+import { checkMachine } from './host/checks.js'
+import { detach } from './host/detach.js'
+import { isVisible, MOUNT_TYPE, mountsAt, type MountEntry } from './host/mount-table.js'
+import { findHolders, inspectMountpoint } from './host/mountpoint.js'
+import { loadBinding } from './host/native.js'
+import { runProgram } from './host/programs.js'
+import { Channel } from './kernel/channel.js'
 
 export interface Mount {
   /** Resolves once the kernel has dropped what it cached of the changes so far. */
   settled(): Promise<void>
-  /** A UserError if the mount is in use. With `force` it is detached anyway, after mapped pages are saved. */
+  /** Throws a UserError if the mount is in use. With `force` it is detached anyway, after mapped pages are saved. */
   unmount(options: { force: boolean }): Promise<void>
   /** Resolves when the mount is over and its handles are released, also if it was unmounted from outside. */
   readonly ended: Promise<void>
 }
 
 const OPTIONS = ['fsname=bbfs', 'subtype=bbfs', 'default_permissions', 'nosuid', 'nodev', 'noatime']
-const FLUSH_LIMIT_MS = 30_000
+const SYNC_LIMIT_MS = 30_000
 
 /** Resolves once the mount answers. From then on a synchronous call on it from this thread would deadlock. */
 export async function mountFileSystem(
@@ -71,24 +70,24 @@ async function emptyFolder(mountpoint: string): Promise<string> {
 }
 
 async function unmount(connection: Connection, mount: MountEntry, force: boolean): Promise<void> {
-  await connection.echoer.suspend()
+  await connection.replay.suspend()
   try {
-    if (!connection.ending) await leaveTree(mount, force)
+    if (!connection.ending) await detachOrExplain(mount, force)
     await connection.end()
   } finally {
-    connection.echoer.resume()
+    connection.replay.resume()
   }
 }
 
-async function leaveTree(mount: MountEntry, force: boolean): Promise<void> {
+async function detachOrExplain(mount: MountEntry, force: boolean): Promise<void> {
   if (!isVisible(mount)) {
     if (force || !mountsAt(mount.path).some(({ device }) => device === mount.device)) return
     throw new UserError(`Another mount covers ${mount.path}. Unmount that first.`)
   }
-  if (force) await runProgram('sync', ['-f', '--', mount.path], FLUSH_LIMIT_MS)
-  const { ok, complaint } = await detach(mount.path, { lazy: force })
+  if (force) await runProgram('sync', ['-f', '--', mount.path], SYNC_LIMIT_MS)
+  const { ok, stderr } = await detach(mount.path, { lazy: force })
   if (ok || !isVisible(mount)) return
-  if (!complaint.includes('busy')) throw new UserError(`Cannot unmount ${mount.path}: ${complaint}`)
+  if (!stderr.includes('busy')) throw new UserError(`Cannot unmount ${mount.path}: ${stderr}`)
   const holders = await findHolders(mount.path)
   const by = holders.length > 0 ? ` by ${holders.join(', ')}` : ''
   throw new UserError(`${mount.path} is in use${by}. Close what is using it, or unmount with --force.`)

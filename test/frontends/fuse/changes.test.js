@@ -63,7 +63,7 @@ t.test('each remote change raises its inotify events and changes nothing', async
   ]) {
     await change(run)
     expected.push(...raised)
-    // Looking at the names meanwhile puts them in the kernel's cache, which must not silence an echo.
+    // Looking at the names meanwhile puts them in the kernel's cache, which must not silence an event.
     await until(
       () => ['d/a', 'b', 'e'].map((path) => fs.existsSync(at(path))) && events().length >= expected.length,
     )
@@ -87,7 +87,7 @@ t.test('a process goes on working in a folder that was moved', async (t) => {
   t.same(lines(), ["['made']"])
 })
 
-t.test('an echo does not follow a symlink out of the mount', async (t) => {
+t.test('a replay does not follow a symlink out of the mount', async (t) => {
   const { root, parent, change } = await serve(t)
   const outside = `${parent}/precious`
   fs.writeFileSync(outside, 'mine')
@@ -113,7 +113,7 @@ t.test('an echo does not follow a symlink out of the mount', async (t) => {
   fs.rmSync(outside)
 })
 
-t.test('a reader never sees a mix, a gap or a ghost while changes are echoed', async (t) => {
+t.test('a reader never sees a mix, a gap or a ghost while changes are replayed', async (t) => {
   const { root, at, inServer, change } = await serve(t)
   const events = await watch(t, root, ['.'])
   await change(({ remote }) => remote.write('file', 'a'.repeat(5000)))
@@ -148,7 +148,7 @@ print('done')`,
   t.same(await inServer(({ fs }) => [...fs.nodes.values()].filter((node) => node.references < 0)), [])
 })
 
-t.test('10,000 changes are all seen, and their echoes are thinned', async (t) => {
+t.test('10,000 changes are all seen, and their events are thinned', async (t) => {
   const { root, at, change } = await serve(t)
   const names = Array.from({ length: 10_000 }, (_, index) => `f${index}`)
   t.notOk(names.some((name) => fs.existsSync(at(name))))

@@ -1,5 +1,5 @@
 import t from 'tap'
-import { DirectWrites } from '../../../dist/frontends/fuse/direct-writes.js'
+import { DirectWrites } from '../../../dist/frontends/fuse/operations/direct-writes.js'
 import { python, serve } from './harness.js'
 
 const { root } = await serve(t)

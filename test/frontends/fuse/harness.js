@@ -3,7 +3,7 @@ import { once } from 'node:events'
 import { mkdirSync, mkdtempSync, realpathSync, rmdirSync } from 'node:fs'
 import { tmpdir } from 'node:os'
 import { join } from 'node:path'
-import { clearDeadMount } from '../../../dist/frontends/fuse/mountpoint.js'
+import { clearDeadMount } from '../../../dist/frontends/fuse/host/mountpoint.js'
 import { until } from '../../support/until.js'
 
 /** Mounts a MemoryFileSystem from another process, so that the test may make synchronous calls on it. */

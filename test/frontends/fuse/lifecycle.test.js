@@ -1,11 +1,11 @@
 import * as fs from 'node:fs'
 import { join } from 'node:path'
 import t from 'tap'
-import { checkMachine } from '../../../dist/frontends/fuse/checks.js'
-import { detach } from '../../../dist/frontends/fuse/detach.js'
+import { checkMachine } from '../../../dist/frontends/fuse/host/checks.js'
+import { detach } from '../../../dist/frontends/fuse/host/detach.js'
 import { mountFileSystem } from '../../../dist/frontends/fuse/mount.js'
-import { clearDeadMount, inspectMountpoint } from '../../../dist/frontends/fuse/mountpoint.js'
-import { tryLock } from '../../../dist/frontends/fuse/native.js'
+import { clearDeadMount, inspectMountpoint } from '../../../dist/frontends/fuse/host/mountpoint.js'
+import { tryLock } from '../../../dist/frontends/fuse/host/native.js'
 import { until } from '../../support/until.js'
 import { serve, startPython } from './harness.js'
 
@@ -60,7 +60,7 @@ input()`,
   ])
 })
 
-t.test('echoes keep neither the mount busy nor the daemon alive', async (t) => {
+t.test('inotify replay keeps neither the mount busy nor the daemon alive', async (t) => {
   const { root, server, exited, inServer, change } = await serve(t)
   await change(({ remote }) => {
     for (let index = 0; index < 1000; index++) remote.write(`f${index}`, '')

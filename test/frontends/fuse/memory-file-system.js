@@ -177,7 +177,7 @@ export class MemoryFileSystem {
     return above && [...above, name]
   }
 
-  onSurplus() {}
+  onEvict() {}
 
   beforeChanging() {}
 

@@ -2,7 +2,7 @@ import { accessSync, constants, existsSync, statfsSync } from 'node:fs'
 import { dirname } from 'node:path'
 import { count } from '../../../base/count.js'
 import { messageOf, UserError } from '../../../base/errors.js'
-import type { Check } from '../../../frontends/fuse/checks.js'
+import type { Check } from '../../../frontends/fuse/host/checks.js'
 import { isLoopbackOnly } from '../../../net/bootstrap.js'
 import { describeDaemon } from '../../daemon/control.js'
 import type { Context } from '../context.js'
@@ -19,7 +19,7 @@ const HELP = `
 
 export function addDoctor(context: Context): void {
   context.command('doctor', 'check that this machine can run bbfs', HELP).action(async () => {
-    const { checkMachine } = await import('../../../frontends/fuse/checks.js')
+    const { checkMachine } = await import('../../../frontends/fuse/host/checks.js')
     const checks: Check[] = [
       ...(await checkMachine()),
       await check('home', () => describeHome(context.home().directory)),
@@ -79,7 +79,7 @@ function describeNetwork(context: Context): string {
 async function describeState(context: Context): Promise<string> {
   const client = await context.connect()
   if (client) return describeDaemon(client.daemon)
-  const { inspectMountpoint } = await import('../../../frontends/fuse/mountpoint.js')
+  const { inspectMountpoint } = await import('../../../frontends/fuse/host/mountpoint.js')
   const mountpoint = context.home().lastMountpoint()
   if (mountpoint === null || (await inspectMountpoint(mountpoint)) !== 'dead') return 'not running'
   throw new UserError(`It died and left a dead mount. Run \`bbfs mount ${mountpoint}\`.`)

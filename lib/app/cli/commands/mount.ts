@@ -57,7 +57,7 @@ async function mount(context: Context, directory: string, flags: MountFlags): Pr
 
 /** Checked before anything else, since adopting would move files into a folder that cannot be mounted. */
 async function requireFitMachine(options: FolderOptions): Promise<void> {
-  const { checkMachine } = await import('../../../frontends/fuse/checks.js')
+  const { checkMachine } = await import('../../../frontends/fuse/host/checks.js')
   const faults = (await checkMachine(options)).filter(({ ok }) => !ok)
   if (faults.length === 0) return
   const lines = faults.map(({ name, detail, remedy = '' }) => `  ${name}: ${detail}. ${remedy}`)

@@ -56,13 +56,13 @@ async function install(context: Context, directory: string | undefined, flags: I
     ...(flags.allowOther ? ['--allow-other'] : []),
   ])
   const start = loaded.ok && !(await context.connect())
-  const { ok, complaint } = start ? await service.start() : loaded
+  const { ok, stderr } = start ? await service.start() : loaded
   const started = start && ok
   context.output.result({ unit: service.name, file: service.file, mountpoint, started }, [
     `Installed ${service.name}. It mounts ${mountpoint} ${started ? 'now and at every' : 'from the next'} login.`,
     `Network: ${network.join(' ') || 'the public DHT and the local network'}`,
   ])
-  if (!ok) context.output.note(`The unit is written, but systemctl failed: ${complaint}`)
+  if (!ok) context.output.note(`The unit is written, but systemctl failed: ${stderr}`)
 }
 
 function serviceOf(context: Context): Service {

@@ -26,7 +26,7 @@ export function addUnmount(context: Context): void {
 }
 
 async function clearAfterCrash(context: Context): Promise<void> {
-  const { clearDeadMount, inspectMountpoint } = await import('../../../frontends/fuse/mountpoint.js')
+  const { clearDeadMount, inspectMountpoint } = await import('../../../frontends/fuse/host/mountpoint.js')
   const mountpoint = context.home().lastMountpoint()
   if (mountpoint === null || (await inspectMountpoint(mountpoint)) !== 'dead') throw context.notRunning()
   await clearDeadMount(mountpoint)

@@ -1,9 +1,8 @@
 import { constants } from 'node:fs'
 import type { AttributeChanges } from '../../../files/file-system.js'
-import { Errno } from '../errno.js'
-import { Opcode } from '../protocol.js'
-import { attributesReply } from '../replies.js'
-import type { Operations, Request } from '../request.js'
+import { Errno, Opcode } from '../kernel/protocol.js'
+import { attributesReply } from '../kernel/replies.js'
+import type { Operations, Request } from '../kernel/request.js'
 import type { Context } from './context.js'
 
 const Field = { mode: 1, size: 8, mtime: 32, mtimeNow: 256, dropPrivileges: 2048 }

@@ -1,9 +1,9 @@
-import { Errno } from '../errno.js'
-import { Opcode } from '../protocol.js'
-import { EMPTY, sizeReply } from '../replies.js'
-import type { Operations } from '../request.js'
+import { Errno, Opcode } from '../kernel/protocol.js'
+import { EMPTY, sizeReply } from '../kernel/replies.js'
+import type { Operations } from '../kernel/request.js'
 import type { Context } from './context.js'
 
+/** What the flags of SETXATTR mean, by their value. */
 const ONLY = [undefined, 'create', 'replace'] as const
 
 /** Extended attributes. Only the `user.` ones are kept: the rest would carry privileges between machines. */
@@ -38,7 +38,7 @@ function isKept(name: string): boolean {
   return name.startsWith('user.')
 }
 
-/** A caller that offers no room is asking for the size. */
+/** Replies with the value if it fits. A caller that offers no room is asking for its size. */
 function fit(value: Buffer, room: number): Buffer | number {
   if (room === 0) return sizeReply(value.length)
   return value.length <= room ? value : Errno.ERANGE

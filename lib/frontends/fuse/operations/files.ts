@@ -1,25 +1,24 @@
 import { constants } from 'node:fs'
 import { FileError } from '../../../base/errors.js'
 import type { Eventually, NodeId } from '../../../files/file-system.js'
-import { DirectWrites } from '../direct-writes.js'
-import { Errno, errnoOf } from '../errno.js'
-import { MAX_WRITE_BYTES, Opcode } from '../protocol.js'
-import { createReply, EMPTY, openReply, sizeReply } from '../replies.js'
-import type { Operations, Request } from '../request.js'
-import { Streams } from '../streams.js'
-import { SyncedWrites } from '../synced-writes.js'
+import { Errno, errnoOf, MAX_WRITE_BYTES, Opcode } from '../kernel/protocol.js'
+import { createReply, EMPTY, openReply, sizeReply } from '../kernel/replies.js'
+import type { Operations, Request } from '../kernel/request.js'
 import { withoutPrivileges } from './attributes.js'
 import type { Context } from './context.js'
+import { DirectWrites } from './direct-writes.js'
+import { PageReleaser } from './page-releaser.js'
+import { SyncedWrites } from './synced-writes.js'
 
 const OPEN_DROPS_PRIVILEGES = 1
 const WRITE_DROPS_PRIVILEGES = 4
 
 /** Open files. ESTALE makes the kernel walk the path again without its caches, and then open what is there. */
 export function fileOperations({ fs, invalidator, openHandles, entrySeconds }: Context): Operations {
-  const streams = new Streams(invalidator)
+  const pages = new PageReleaser(invalidator)
   const writes = new DirectWrites(fs, invalidator)
   const syncs = new SyncedWrites(fs)
-  /** A reply that does not wait has been sent before the next request is read. */
+  /** Reads that need not wait share this buffer, since their reply is sent before the next request is read. */
   const scratch = Buffer.allocUnsafeSlow(MAX_WRITE_BYTES)
 
   function dropPrivileges(node: NodeId): void {
@@ -36,7 +35,7 @@ export function fileOperations({ fs, invalidator, openHandles, entrySeconds }: C
       if (dropsPrivileges) dropPrivileges(node)
       return openReply(handle, writes.opened(node, handle, flags, (flags & constants.O_TRUNC) !== 0))
     } catch (error) {
-      // The name may lead elsewhere by now, or the caller may want to create it.
+      // The file has gone since it was looked up. Its name may lead elsewhere now, or the caller may want to create it.
       throw errnoOf(error) === Errno.ENOENT ? new FileError('ESTALE') : error
     }
   }
@@ -48,7 +47,7 @@ export function fileOperations({ fs, invalidator, openHandles, entrySeconds }: C
     const handle = request.u64(0)
     const settling = writes.write(request.node, handle, offset, request.bytes(40, length))
     const direct = writes.isDirect(request.node, handle)
-    if (!direct) streams.wrote(request.node, offset, length)
+    if (!direct) pages.wrote(request.node, offset, length)
     const flushing = syncs.wrote(handle, request.u32(32), direct)
     if (!settling && !flushing) return sizeReply(length)
     return Promise.all([settling, flushing]).then(() => sizeReply(length))
@@ -61,14 +60,10 @@ export function fileOperations({ fs, invalidator, openHandles, entrySeconds }: C
       try {
         const { attributes, handle } = fs.create(at.parent, at.name, request.u32(4), flags)
         openHandles.add(handle)
-        return createReply(
-          attributes,
-          entrySeconds(at),
-          handle,
-          writes.opened(attributes.node, handle, flags, true),
-        )
+        const direct = writes.opened(attributes.node, handle, flags, true)
+        return createReply(attributes, entrySeconds(at), handle, direct)
       } catch (error) {
-        // Opening the existing file from here would skip the permission check, and it may be a symlink.
+        // The name has just appeared. Opening it from here would skip the kernel's permission and symlink checks.
         if (errnoOf(error) === Errno.EEXIST && !(flags & constants.O_EXCL)) return Errno.ESTALE
         throw error
       }
@@ -82,7 +77,7 @@ export function fileOperations({ fs, invalidator, openHandles, entrySeconds }: C
     [Opcode.read]: (request) => {
       const offset = request.u64(8)
       const length = request.u32(16)
-      streams.passed(request.node, offset, length)
+      pages.passed(request.node, offset, length)
       return fs.read(request.u64(0), offset, length, scratch)
     },
     [Opcode.write]: (request) => {

@@ -1,9 +1,46 @@
-import type { Listed } from '../../../files/file-system.js'
-import { Opcode } from '../protocol.js'
-import { EMPTY, ENTRY_BYTES, writeEntry, writeU64, zeroed } from '../replies.js'
-import type { Operations, Request } from '../request.js'
+import { constants } from 'node:fs'
+import type { FileSystem, Listed, NodeId } from '../../../files/file-system.js'
+import type { Name } from '../../../model/ids.js'
+import { Opcode } from '../kernel/protocol.js'
+import { EMPTY, ENTRY_BYTES, writeEntry, writeU64, zeroed } from '../kernel/replies.js'
+import type { Operations, Request } from '../kernel/request.js'
 import type { Context } from './context.js'
-import { DOT_ENTRIES, Listing } from './listing.js'
+
+export const DOT_ENTRIES = 2
+
+/** One pass over a folder. It keeps what it has listed, because a reader may seek back to any position. */
+export class Listing {
+  private readonly entries: Listed[]
+  private readonly rest: Iterator<Listed>
+  private failure?: { error: unknown }
+
+  constructor(fs: FileSystem, node: NodeId) {
+    this.entries = [
+      { name: '.' as Name, inode: fs.attributes(node).inode, mode: constants.S_IFDIR },
+      { name: '..' as Name, inode: fs.parentInode(node), mode: constants.S_IFDIR },
+    ]
+    this.rest = fs.list(node)
+  }
+
+  at(position: number): Listed | undefined {
+    while (position >= this.entries.length) {
+      // A generator that has thrown says it is done, which would pass for the end of the folder.
+      if (this.failure !== undefined) throw this.failure.error
+      try {
+        const next = this.rest.next()
+        if (next.done === true) return undefined
+        this.entries.push(next.value)
+      } catch (error) {
+        this.failure = { error }
+      }
+    }
+    return this.entries[position]
+  }
+
+  close(): void {
+    this.rest.return?.()
+  }
+}
 
 const NAME_OFFSET = 24
 

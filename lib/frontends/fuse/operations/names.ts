@@ -1,16 +1,15 @@
 import { constants } from 'node:fs'
 import { FileError } from '../../../base/errors.js'
-import type { Attributes, Eventually, Location } from '../../../files/file-system.js'
+import type { Attributes, Eventually, Location, NodeId } from '../../../files/file-system.js'
 import { MAX_NAME_BYTES } from '../../../model/ids.js'
-import { Errno } from '../errno.js'
-import { Opcode } from '../protocol.js'
-import { EMPTY, entryReply } from '../replies.js'
-import type { Operations, Request } from '../request.js'
+import { Errno, FIRST_PLACEHOLDER_NODE, Opcode } from '../kernel/protocol.js'
+import { EMPTY, entryReply } from '../kernel/replies.js'
+import type { Operations, Request } from '../kernel/request.js'
 import type { Context } from './context.js'
 
 const NO_REPLACE = 1
 
-/** Looking up, making, removing and renaming. */
+/** Looking up, forgetting, making, removing and renaming. */
 export function nameOperations({ fs, invalidator, entrySeconds }: Context): Operations {
   function entry(request: Request, offset: number, find: (at: Location) => Attributes | undefined): Buffer {
     const at = request.location(offset)
@@ -20,7 +19,7 @@ export function nameOperations({ fs, invalidator, entrySeconds }: Context): Oper
   }
 
   function rename(request: Request, namesAt: number, replace: boolean): Eventually<Buffer> {
-    const { from, to } = renameLocations(request, namesAt)
+    const { from, to } = request.renameLocations(namesAt)
     const finish = (): Buffer => {
       invalidator.followRename(from, to)
       return EMPTY
@@ -29,7 +28,16 @@ export function nameOperations({ fs, invalidator, entrySeconds }: Context): Oper
     return renamed instanceof Promise ? renamed.then(finish) : finish()
   }
 
+  function forget(node: NodeId, references: number): undefined {
+    if (node < FIRST_PLACEHOLDER_NODE) fs.forget(node, references)
+  }
+
   return {
+    [Opcode.forget]: (request) => forget(request.node, request.u64(0)),
+    [Opcode.batchForget]: (request): undefined => {
+      const end = 8 + request.u32(0) * 16
+      for (let at = 8; at < end; at += 16) forget(request.u64(at), request.u64(at + 8))
+    },
     [Opcode.lookup]: (request) => entry(request, 0, (at) => fs.lookup(at.parent, at.name)),
     [Opcode.mknod]: (request) =>
       entry(request, 16, (at) => fs.make(at.parent, at.name, request.u32(0), request.u32(4))),
@@ -55,9 +63,4 @@ export function nameOperations({ fs, invalidator, entrySeconds }: Context): Oper
       return (flags & ~NO_REPLACE) === 0 ? rename(request, 16, flags === 0) : Errno.EINVAL
     },
   }
-}
-
-export function renameLocations(request: Request, namesAt: number): { from: Location; to: Location } {
-  const from = request.location(namesAt)
-  return { from, to: { parent: request.u64(0), name: request.name(namesAt + from.name.length + 1) } }
 }

@@ -1,7 +1,7 @@
 import { MAX_NAME_BYTES } from '../../../model/ids.js'
-import { BLOCK_BYTES, MAX_WRITE_BYTES, Opcode } from '../protocol.js'
-import { writeU64, zeroed } from '../replies.js'
-import type { Operations, Request } from '../request.js'
+import { BLOCK_BYTES, MAX_WRITE_BYTES, Opcode } from '../kernel/protocol.js'
+import { writeU64, zeroed } from '../kernel/replies.js'
+import type { Operations, Request } from '../kernel/request.js'
 import type { Context } from './context.js'
 
 const Feature = {
@@ -15,7 +15,7 @@ const Feature = {
   dropPrivileges: 1 << 28,
 }
 
-/** Read-ahead that waits for the network uses these up, and closing a file needs one too. */
+/** The limit is high because read-ahead that waits for the network uses these up, and closing a file needs one too. */
 const MAX_BACKGROUND_REQUESTS = 256
 
 export function volumeOperations({ fs }: Context): Operations {

@@ -1,5 +1,5 @@
 import { constants } from 'node:fs'
-import type { FileSystem, HandleId, NodeId } from '../../files/file-system.js'
+import type { FileSystem, HandleId, NodeId } from '../../../files/file-system.js'
 
 /**
  * Makes a synchronous write durable before its caller hears of it. The kernel sets O_DSYNC in the flags of each such

@@ -1,11 +1,10 @@
-import type { Eventually, Location, NodeId } from '../../files/file-system.js'
-import type { Name } from '../../model/ids.js'
+import type { Eventually, Location, NodeId } from '../../../files/file-system.js'
+import type { Name } from '../../../model/ids.js'
 
 const HEADER_BYTES = 40
 
-/** Gives the body of the reply, or a positive errno, or undefined for a request that takes no reply. */
+/** Returns the body of the reply, or a positive errno, or undefined for a request that takes no reply. */
 export type Operation = (request: Request) => Eventually<Buffer> | number | undefined
-/** By opcode. */
 export type Operations = Partial<Record<number, Operation>>
 
 /**
@@ -48,7 +47,13 @@ export class Request {
     return { parent: this.node, name: this.name(offset) }
   }
 
-  /** A view, not a copy. */
+  /** The old and new names of a rename, which start at `offset`. */
+  renameLocations(offset: number): { from: Location; to: Location } {
+    const from = this.location(offset)
+    return { from, to: { parent: this.u64(0), name: this.name(offset + from.name.length + 1) } }
+  }
+
+  /** Returns a view into the request, not a copy. */
   bytes(offset: number, length: number): Buffer {
     return this.buffer.subarray(HEADER_BYTES + offset, HEADER_BYTES + offset + length)
   }

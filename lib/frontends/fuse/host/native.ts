@@ -1,6 +1,6 @@
 import { spawnSync } from 'node:child_process'
 import { createRequire } from 'node:module'
-import { messageOf, UserError } from '../../base/errors.js'
+import { messageOf, UserError } from '../../../base/errors.js'
 import { buildBinding, INSTALL_BUILD_TOOLS } from './native-build.js'
 import { findProgram } from './programs.js'
 
@@ -28,7 +28,7 @@ export async function loadBinding(): Promise<Binding> {
 }
 
 /**
- * Takes an exclusive lock that lasts until `fd` is closed, or gives false if another holds it.
+ * Takes an exclusive lock that lasts until `fd` is closed, or returns false if another holds it.
  * The lock belongs to the open file, so it outlives the `flock` program, and it needs no FUSE and no compiler.
  */
 export function tryLock(fd: number): boolean {

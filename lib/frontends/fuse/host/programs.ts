@@ -4,8 +4,8 @@ import { delimiter, join } from 'node:path'
 
 export interface Outcome {
   readonly ok: boolean
-  /** Standard error, in English. */
-  readonly complaint: string
+  /** Always in English, so that callers can match it. */
+  readonly stderr: string
 }
 
 /** Looks on the PATH, then in the system's folders, since a service may start with no PATH. */
@@ -38,15 +38,15 @@ export function runProgram(name: string, args: string[], limitMs?: number): Prom
       child.kill('SIGKILL')
       child.stderr.destroy()
       child.unref()
-      resolve({ ok: false, complaint: `${name} did not finish` })
+      resolve({ ok: false, stderr: `${name} did not finish` })
     }
     const timer = limitMs === undefined ? undefined : setTimeout(giveUp, limitMs)
-    let complaint = ''
-    child.stderr.on('data', (data: Buffer) => (complaint += data.toString()))
-    child.on('error', (error) => (complaint += error.message))
+    let stderr = ''
+    child.stderr.on('data', (data: Buffer) => (stderr += data.toString()))
+    child.on('error', (error) => (stderr += error.message))
     child.on('close', (code) => {
       clearTimeout(timer)
-      resolve({ ok: code === 0, complaint: complaint.trim() })
+      resolve({ ok: code === 0, stderr: stderr.trim() })
     })
   })
 }

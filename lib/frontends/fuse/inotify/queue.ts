@@ -1,41 +1,42 @@
 import type { Change, Location, NodeId } from '../../../files/file-system.js'
-import { locationKey } from '../request.js'
-import { placesOf, type Echo } from './script.js'
+import { locationKey } from '../kernel/request.js'
+import { locationsOf, type InotifyEvent } from './events.js'
 
 const MAX_WAITING = 1024
 const MAX_CROWDED_FOLDERS = 4096
 
-/** Echoes yet to be played. When too many wait, each folder keeps only its latest. */
-export class EchoQueue {
-  private readonly waiting: Echo[] = []
-  private readonly latest = new Map<NodeId, Echo>()
+/** Events that wait to be replayed. When too many wait, each folder keeps only its latest. */
+export class EventQueue {
+  private readonly waiting: InotifyEvent[] = []
+  private readonly latest = new Map<NodeId, InotifyEvent>()
+  /** How many unfinished events act on each name. */
   private readonly uses = new Map<string, number>()
 
   get empty(): boolean {
     return this.waiting.length === 0 && this.latest.size === 0
   }
 
-  /** Whether an echo that has been added and not finished acts on this name. */
+  /** Whether an event that has been added and not finished acts on this name. */
   involves(at: Location): boolean {
     return this.uses.size > 0 && this.uses.has(locationKey(at))
   }
 
   add(change: Change): void {
-    const echo = echoOf(change)
-    if (echo === undefined) return
+    const event = eventOf(change)
+    if (event === undefined) return
     if (this.latest.size === 0 && this.waiting.length < MAX_WAITING) {
-      this.waiting.push(echo)
+      this.waiting.push(event)
     } else {
-      const superseded = this.latest.get(echo.at.parent)
+      const superseded = this.latest.get(event.at.parent)
       if (superseded !== undefined) this.finish(superseded)
       else if (this.latest.size >= MAX_CROWDED_FOLDERS) return
-      this.latest.set(echo.at.parent, echo)
+      this.latest.set(event.at.parent, event)
     }
-    this.count(echo, 1)
+    this.count(event, 1)
   }
 
-  /** Each must be given to `finish` afterwards. */
-  take(limit: number): Echo[] {
+  /** Removes the oldest events. Pass each to `finish` once it has been replayed. */
+  take(limit: number): InotifyEvent[] {
     if (this.waiting.length === 0) {
       this.waiting.push(...this.latest.values())
       this.latest.clear()
@@ -43,12 +44,12 @@ export class EchoQueue {
     return this.waiting.splice(0, limit)
   }
 
-  finish(echo: Echo): void {
-    this.count(echo, -1)
+  finish(event: InotifyEvent): void {
+    this.count(event, -1)
   }
 
-  private count(echo: Echo, difference: number): void {
-    for (const key of placesOf(echo).map(locationKey)) {
+  private count(event: InotifyEvent, difference: number): void {
+    for (const key of locationsOf(event).map(locationKey)) {
       const uses = (this.uses.get(key) ?? 0) + difference
       if (uses > 0) this.uses.set(key, uses)
       else this.uses.delete(key)
@@ -56,7 +57,7 @@ export class EchoQueue {
   }
 }
 
-function echoOf(change: Change): Echo | undefined {
+function eventOf(change: Change): InotifyEvent | undefined {
   switch (change.type) {
     case 'added':
       return { type: 'create', at: change.at, folder: change.folder }

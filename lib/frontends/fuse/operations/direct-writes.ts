@@ -1,6 +1,6 @@
 import { constants } from 'node:fs'
-import { ACCESS_BITS, type FileSystem, type HandleId, type NodeId } from '../../files/file-system.js'
-import type { Invalidator } from './invalidator.js'
+import { ACCESS_BITS, type FileSystem, type HandleId, type NodeId } from '../../../files/file-system.js'
+import type { Invalidator } from '../kernel/invalidator.js'
 
 interface Write {
   readonly offset: number
@@ -10,8 +10,8 @@ interface Write {
 interface Writer {
   readonly handle: HandleId
   /** Whether the file has been opened again since, so that the kernel may have pages of it. */
-  watched: boolean
-  /** Applied, and waiting for their pages to be dropped. */
+  reopened: boolean
+  /** Writes that have been applied, and whose replies wait for the kernel's pages to be dropped. */
   readonly unsettled: Set<Write>
 }
 
@@ -34,9 +34,9 @@ export class DirectWrites {
     const others = this.handleCounts.get(node) ?? 0
     this.handleCounts.set(node, others + 1)
     const writer = this.writers.get(node)
-    if (writer) writer.watched = true
+    if (writer) writer.reopened = true
     const direct = others === 0 && empty && (flags & ACCESS_BITS) === constants.O_WRONLY
-    if (direct) this.writers.set(node, { handle, watched: false, unsettled: new Set() })
+    if (direct) this.writers.set(node, { handle, reopened: false, unsettled: new Set() })
     return direct
   }
 
@@ -51,13 +51,14 @@ export class DirectWrites {
     return this.writers.get(node)?.handle === handle
   }
 
-  /** Takes the writes of every handle. */
+  /** Applies a write from any handle, direct or not. Returns what its reply must wait for, if anything. */
   write(node: NodeId, handle: HandleId, offset: number, data: Buffer): Promise<void> | undefined {
     this.fs.write(handle, offset, data)
     const writer = this.writers.get(node)
-    if (!writer?.watched) return
+    if (!writer?.reopened) return
     if (writer.handle !== handle) {
-      // A mapped page is written back whole before it is dropped, with the bytes that it had before these writes.
+      // Before the kernel drops a changed mapped page it writes the page back whole, which undoes the direct writes
+      // beneath it. So those are applied again.
       for (const write of writer.unsettled) this.fs.write(writer.handle, write.offset, write.data)
       return
     }

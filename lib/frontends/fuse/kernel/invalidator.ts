@@ -1,12 +1,12 @@
-import type { Log } from '../../base/environment.js'
-import type { Change, Location, NodeId } from '../../files/file-system.js'
-import type { Name } from '../../model/ids.js'
+import type { Log } from '../../../base/environment.js'
+import type { Change, Location, NodeId } from '../../../files/file-system.js'
+import type { Name } from '../../../model/ids.js'
 import type { Channel } from './channel.js'
 import { attributesNotification, entryNotification, pagesNotification } from './notifications.js'
 import { locationKey } from './request.js'
 
-/** Never cached, so invalidating it does nothing but wait for the folder's lock. */
-const BARRIER = '.' as Name
+/** The kernel never caches this name, so invalidating it does nothing but wait for the folder's lock. */
+const BARRIER_NAME = '.' as Name
 
 class Batch {
   readonly entries = new Map<string, { at: Location; deleted: NodeId | undefined }>()
@@ -15,7 +15,7 @@ class Batch {
   finish: () => void = () => undefined
   readonly done = new Promise<void>((resolve) => (this.finish = resolve))
 
-  /** Names go first: each waits for the lookups in its folder, whose replies may carry stale attributes. */
+  /** Names go first. Invalidating one waits for the lookups in its folder, whose replies may carry stale attributes. */
   encode(): Buffer {
     const entries = Array.from(this.entries.values(), ({ at, deleted }) => entryNotification(at, deleted))
     return Buffer.concat(entries.concat(Array.from(this.nodes, attributesNotification), this.pages))
@@ -59,7 +59,7 @@ export class Invalidator {
         if (change.to !== undefined) this.entry(change.to)
         break
       case 'attributes':
-        if (change.at !== undefined) this.entry({ parent: change.at.parent, name: BARRIER })
+        if (change.at !== undefined) this.entry({ parent: change.at.parent, name: BARRIER_NAME })
         if (change.node !== undefined) this.attributes(change.node)
     }
   }
@@ -73,8 +73,8 @@ export class Invalidator {
   }
 
   /**
-   * For a caller that holds the file's lock. It cannot wait behind a batch, which may need a folder's lock whose
-   * holder needs the file's.
+   * Drops pages at once, for a program that holds the file's lock while it waits for our reply. Waiting behind a
+   * batch could deadlock: the batch may need a folder's lock, whose holder needs the file's.
    */
   async pagesNow(node: NodeId, offset: number, length: number): Promise<void> {
     if (this.stopped) return
@@ -85,7 +85,7 @@ export class Invalidator {
     this.urgent.delete(dropping)
   }
 
-  /** The kernel moves its cached entry in a rename, so a stale one would escape its invalidation. */
+  /** A rename moves the kernel's cached entry. If the old name was about to be invalidated, the new one must be too. */
   followRename(from: Location, to: Location): void {
     if (this.idle) return
     const key = locationKey(from)
@@ -97,7 +97,7 @@ export class Invalidator {
     await (this.gathering ?? this.writing)?.done
   }
 
-  /** Requests must still be served until this resolves, since a write may be waiting for a caller's lock. */
+  /** Requests must still be served until this resolves, since a notification may be waiting for a caller's lock. */
   async stop(): Promise<void> {
     this.stopped = true
     await Promise.all([this.settled(), ...this.urgent])

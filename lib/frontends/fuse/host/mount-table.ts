@@ -9,7 +9,7 @@ export interface MountEntry {
   readonly device: string
 }
 
-/** The mounts at a canonical path, the visible one last. Touches no mount, so it cannot hang. */
+/** The mounts at a canonical path, the visible one last. This reads only /proc, so a stuck mount cannot hang it. */
 export function mountsAt(path: string): MountEntry[] {
   const wanted = Buffer.from(path).toString('latin1')
   return readFileSync('/proc/self/mountinfo', 'latin1')

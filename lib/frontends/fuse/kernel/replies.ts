@@ -1,4 +1,4 @@
-import type { Attributes, HandleId } from '../../files/file-system.js'
+import type { Attributes, HandleId } from '../../../files/file-system.js'
 import { CACHE_SECONDS } from './protocol.js'
 
 export const EMPTY = Buffer.alloc(0)
@@ -9,10 +9,10 @@ const GROUP = process.getegid?.() ?? 0
 const NANOSECONDS = 1_000_000_000n
 const DIRECT_IO = 1
 const KEEP_CACHE = 2
-/** Programs size their buffers by it, and each write is a round trip. */
+/** Reported as `st_blksize`. Programs size their buffers by it, and each write costs a round trip. */
 const PREFERRED_WRITE_BYTES = 128 * 1024
 
-/** From Node's pool, which is several times cheaper than `Buffer.alloc`. */
+/** Returns zeros from Node's buffer pool, which is several times cheaper than `Buffer.alloc`. */
 export function zeroed(length: number): Buffer {
   return Buffer.allocUnsafe(length).fill(0)
 }
@@ -60,7 +60,7 @@ export function sizeReply(size: number): Buffer {
   return reply
 }
 
-/** Into bytes that are zero. */
+/** Writes a `fuse_entry_out`. The bytes at `at` must be zero. */
 export function writeEntry(
   reply: Buffer,
   at: number,

@@ -1,6 +1,6 @@
 import { constants, existsSync } from 'node:fs'
 import { readFile } from 'node:fs/promises'
-import { messageOf } from '../../base/errors.js'
+import { messageOf } from '../../../base/errors.js'
 import { builtBinding, INSTALL_BUILD_TOOLS } from './native-build.js'
 import { loadBinding } from './native.js'
 import { findProgram, isAccessible } from './programs.js'
@@ -60,7 +60,7 @@ function missingBuildTool(): string | undefined {
   return existsSync('/usr/include/fuse/fuse.h') ? undefined : 'libfuse-dev'
 }
 
-/** Fails only if the option is wanted, since most mounts do without it. */
+/** This check fails only if the user asked for --allow-other, since most mounts do without it. */
 async function checkAllowOther(wanted = false): Promise<Check> {
   const name = 'user_allow_other'
   const settings = await readFile('/etc/fuse.conf', 'utf8').catch(() => '')

@@ -1,19 +1,21 @@
 import { closeSync } from 'node:fs'
-import { dispose } from '../../base/disposal.js'
-import { UserError } from '../../base/errors.js'
-import { Errno } from './errno.js'
-import type { Binding, Watch } from './native.js'
-import { BLOCK_BYTES, MAX_WRITE_BYTES } from './protocol.js'
+import { dispose } from '../../../base/disposal.js'
+import { UserError } from '../../../base/errors.js'
+import type { Binding, Watch } from '../host/native.js'
+import { BLOCK_BYTES, Errno, MAX_WRITE_BYTES } from './protocol.js'
 import { Request } from './request.js'
 
-/** A caller that works through files sends its next request within this, sooner than a sleeper would wake. */
+/**
+ * After a reply, the channel polls this long for the next request. A program that works through many files sends
+ * it sooner than a sleeping thread would wake.
+ */
 const SPIN_MICROSECONDS = 60
 const MAX_SPINS_SKIPPED = 64
-/** Timers and sockets get a turn this often. */
+/** While requests keep coming, timers and sockets get a turn this often. */
 const SLICE_MS = 2
 
 export interface Receiver {
-  /** Gives false if the answer needs a turn of the event loop. */
+  /** Returns false if the answer needs a turn of the event loop. */
   receive(request: Request): boolean
   disconnected(): void
 }
@@ -25,7 +27,7 @@ export class Channel {
   private listening?: { receiver: Receiver; watch: Watch }
   private closed = false
   private spinsToSkip = 0
-  private penalty = 0
+  private backoff = 0
 
   constructor(
     private readonly binding: Binding,
@@ -48,7 +50,7 @@ export class Channel {
     this.listening = { receiver, watch }
   }
 
-  /** Gives false if the kernel found the reply malformed. A disposable body is disposed of. */
+  /** Returns false if the kernel found the reply malformed. It frees `body` if that is disposable. */
   reply(id: number, errno: number, body: Buffer): boolean {
     const accepted = this.closed || this.binding.channel_reply(this.fd, id, errno, body) !== -Errno.EINVAL
     dispose(body)
@@ -60,7 +62,7 @@ export class Channel {
     if ((await this.binding.channel_notify(this.fd, messages)) < 0) throw new Error('Malformed notification')
   }
 
-  /** Serves waiting requests for one slice. Gives false once none is left. */
+  /** Serves waiting requests for one slice. Returns false once none is left. */
   serveSlice(): boolean {
     const deadline = performance.now() + SLICE_MS
     let answered = false
@@ -79,20 +81,20 @@ export class Channel {
     return false
   }
 
-  /** No notification may be under way: it would use a descriptor that has been given to something else. */
+  /** Call only when no notification is under way, or it could write to a descriptor that has been reused. */
   close(): void {
     this.stopListening()
     if (!this.closed) closeSync(this.fd)
     this.closed = true
   }
 
-  /** Spins less after each miss: the caller may be slow, or waiting for this very core. */
+  /** Reads the next request. It polls less often after each miss, since the caller may be slow or need this core. */
   private next(expected: boolean): number {
     const spin = expected && this.spinsToSkip-- <= 0
     const length = this.binding.channel_receive(this.fd, this.buffer, spin ? SPIN_MICROSECONDS : 0)
     if (spin) {
-      this.penalty = length > 0 ? 0 : Math.min(this.penalty * 2 + 1, MAX_SPINS_SKIPPED)
-      this.spinsToSkip = this.penalty >> 1
+      this.backoff = length > 0 ? 0 : Math.min(this.backoff * 2 + 1, MAX_SPINS_SKIPPED)
+      this.spinsToSkip = this.backoff >> 1
     }
     return length
   }

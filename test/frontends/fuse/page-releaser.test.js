@@ -1,5 +1,5 @@
 import t from 'tap'
-import { Streams } from '../../../dist/frontends/fuse/streams.js'
+import { PageReleaser } from '../../../dist/frontends/fuse/operations/page-releaser.js'
 import { python, serve } from './harness.js'
 
 const MIB = 2 ** 20
@@ -35,7 +35,7 @@ t.test(
 
 t.test('only the first pass through a file gives pages back', (t) => {
   const dropped = []
-  const streams = new Streams(
+  const streams = new PageReleaser(
     {
       pages: (node, offset, length) => dropped.push([node, offset / MIB, length / MIB]),
     },

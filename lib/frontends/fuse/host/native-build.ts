@@ -4,11 +4,11 @@ import { createRequire } from 'node:module'
 import { homedir } from 'node:os'
 import { dirname, join } from 'node:path'
 import { fileURLToPath } from 'node:url'
-import { UserError } from '../../base/errors.js'
-import { sha256 } from '../../model/ids.js'
+import { UserError } from '../../../base/errors.js'
+import { sha256 } from '../../../model/ids.js'
 import { isAccessible, runProgram } from './programs.js'
 
-const PACKAGE = fileURLToPath(new URL('../../..', import.meta.url))
+const PACKAGE = fileURLToPath(new URL('../../../..', import.meta.url))
 const PATCH = join(PACKAGE, 'native-notes', 'inode-channel.patch')
 
 export const INSTALL_BUILD_TOOLS = 'sudo apt-get install build-essential libfuse-dev fuse3'
@@ -54,8 +54,8 @@ async function compile(scratch: string): Promise<string> {
 }
 
 async function runStep(program: string, args: string[]): Promise<void> {
-  const { ok, complaint } = await runProgram(program, args)
-  if (!ok) throw new UserError(`Cannot build the FUSE binding. Run: ${INSTALL_BUILD_TOOLS}\n${complaint}`)
+  const { ok, stderr } = await runProgram(program, args)
+  if (!ok) throw new UserError(`Cannot build the FUSE binding. Run: ${INSTALL_BUILD_TOOLS}\n${stderr}`)
 }
 
 function originalSource(): string {

@@ -1,15 +1,15 @@
 /**
- * A daemon that is killed during an invalidation may be unable to die: that thread waits for a folder's lock,
- * the lock's holder waits for a reply, and the thread keeps the connection open. Its other descriptors stay open
- * too, so the sign is a main thread that has ended while another has not.
+ * Aborts the connection of a daemon that was killed during an invalidation and cannot exit. The invalidating thread
+ * waits for a folder's lock, the lock's holder waits for a reply, and the thread keeps the connection open. All the
+ * daemon's descriptors stay open too, so the only sign is that its main thread has ended while another has not.
  */
 import { readFileSync } from 'node:fs'
 import { workerData } from 'node:worker_threads'
-import { prepareAbort } from '../detach.js'
-import type { Stage } from './script.js'
+import { prepareAbort } from '../host/detach.js'
+import type { HelperOptions } from './events.js'
 
 const CHECK_EVERY_MS = 200
-const { daemon, mount } = workerData as Stage
+const { daemon, mount } = workerData as HelperOptions
 const abort = prepareAbort(mount)
 let wasStuck = false
 

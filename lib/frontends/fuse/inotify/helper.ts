@@ -1,32 +1,32 @@
 import { fork, type ChildProcess } from 'node:child_process'
 import { fileURLToPath } from 'node:url'
 import type { Log } from '../../../base/environment.js'
-import type { Script, Stage } from './script.js'
+import type { Batch, HelperOptions } from './events.js'
 
-/** The daemon's side of one player process. */
-export class Player {
-  /** Its id until it is reaped. From then on another process may be given the same. */
+/** The daemon's side of one helper process. */
+export class Helper {
+  /** Undefined once the helper has exited, since another process may then be given its id. */
   pid: number | undefined
   private readonly child: ChildProcess
   private readonly exited: Promise<void>
-  private onPlayed?: () => void
+  private onReplayed?: () => void
 
   /** Throws if no process can be started. */
-  constructor(stage: Stage, log: Log) {
-    this.child = fork(fileURLToPath(new URL('player-main.js', import.meta.url)), [JSON.stringify(stage)], {
+  constructor(options: HelperOptions, log: Log) {
+    this.child = fork(fileURLToPath(new URL('helper-main.js', import.meta.url)), [JSON.stringify(options)], {
       cwd: '/',
-      // Outside the daemon's process group, so that it outlives a signal to the group.
+      // The helper leaves the daemon's process group, so that its watchdog outlives a signal to the group.
       detached: true,
       env: { PATH: process.env.PATH },
       execArgv: [],
       stdio: ['ignore', 'ignore', 'ignore', 'ipc'],
     })
     this.pid = this.child.pid
-    this.child.on('message', () => this.onPlayed?.())
+    this.child.on('message', () => this.onReplayed?.())
     this.exited = new Promise((resolve) => {
       const finish = (): void => {
         this.pid = undefined
-        this.onPlayed?.()
+        this.onReplayed?.()
         resolve()
       }
       this.child.on('exit', finish)
@@ -37,12 +37,12 @@ export class Player {
     })
   }
 
-  /** Resolves when the script has been played or the player has gone. */
-  async play(script: Script): Promise<void> {
+  /** Resolves when the batch has been replayed or the helper has exited. */
+  async replay(batch: Batch): Promise<void> {
     if (this.pid === undefined) return
     await new Promise<void>((resolve) => {
-      this.onPlayed = resolve
-      this.child.send(script, () => undefined)
+      this.onReplayed = resolve
+      this.child.send(batch, () => undefined)
     })
   }
 

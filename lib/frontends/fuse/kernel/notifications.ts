@@ -1,4 +1,4 @@
-import type { Location, NodeId } from '../../files/file-system.js'
+import type { Location, NodeId } from '../../../files/file-system.js'
 import { writeU64, zeroed } from './replies.js'
 
 const Code = { invalidateInode: 2, invalidateEntry: 3, delete: 6 }

@@ -1,32 +1,32 @@
 import * as fs from 'node:fs'
 import type { Name } from '../../../model/ids.js'
-import { CUE_ACCEPTED, type Echo, type Path, type Script } from './script.js'
+import { MARKER_ACCEPTED, type Batch, type InotifyEvent, type Path } from './events.js'
 
 const { O_CREAT, O_DIRECTORY, O_EXCL, O_NOFOLLOW, O_NONBLOCK, O_WRONLY } = fs.constants
 const O_PATH = 0o10000000
 
 /**
- * Runs in the player. Every call is synchronous, because the daemon knows the player by its main thread's id.
+ * Runs in the helper. Every call is synchronous, because the daemon recognises the helper by its main thread's id.
  * Every path starts at a descriptor that is known to be on the mount, and none follows a symlink.
  */
-export function play(mountpoint: string, script: Script): void {
+export function replay(mountpoint: string, batch: Batch): void {
   const root = fs.openSync(mountpoint, O_PATH | O_DIRECTORY)
   try {
-    for (const [index, echo] of script.echoes.entries()) {
-      if (!giveCue(root, script.cue + String(index))) return
-      new Scene(root).play(echo, script.cue)
+    for (const [index, event] of batch.events.entries()) {
+      if (!lookUpMarker(root, batch.marker + String(index))) return
+      new EventCalls(root).replay(event, batch.marker)
     }
   } finally {
     fs.closeSync(root)
   }
 }
 
-function giveCue(root: number, cue: string): boolean {
+function lookUpMarker(root: number, marker: string): boolean {
   try {
-    fs.lstatSync(inside(root, cue))
+    fs.lstatSync(inside(root, marker))
     return false
   } catch (error) {
-    return (error as NodeJS.ErrnoException).code === CUE_ACCEPTED
+    return (error as NodeJS.ErrnoException).code === MARKER_ACCEPTED
   }
 }
 
@@ -34,45 +34,39 @@ function inside(folder: number, name: string): Buffer {
   return Buffer.from(`/proc/self/fd/${String(folder)}/${name}`, 'latin1')
 }
 
-/** One echo, and the descriptors that it opens. */
-class Scene {
+/** Makes the system calls of one event, and closes the descriptors that they open. */
+class EventCalls {
   private readonly opened: number[] = []
 
   constructor(private readonly root: number) {}
 
-  play(echo: Echo<Path>, endCue: string): void {
+  replay(event: InotifyEvent<Path>, endMarker: string): void {
     attempt(() => {
-      const path = this.reach(echo.at)
-      const acted = attempt(() => {
-        this.act(echo, path)
-      })
-      // The old name has been taken again, or the new one is gone. Half of the move may still be true.
-      if (!acted && echo.type === 'move') {
-        attempt(() => {
-          this.act({ ...echo, type: 'create' }, path)
-        })
-        attempt(() => {
-          this.act({ ...echo, type: 'delete' }, this.reach(echo.from))
-        })
+      const path = this.reach(event.at)
+      const acted = attempt(() => this.act(event, path))
+      // A move fails if its old name has been taken again or its new one is gone. The other half is still reported.
+      if (!acted && event.type === 'move') {
+        attempt(() => this.act({ ...event, type: 'create' }, path))
+        attempt(() => this.act({ ...event, type: 'delete' }, this.reach(event.from)))
       }
-      // A process that works in the folder has no path until the folder's name is looked up in earnest.
-      if (echo.folder && echo.type !== 'delete' && giveCue(this.root, endCue)) fs.lstatSync(path)
+      // The fake entry displaced the real one. `getcwd` inside the folder fails until its name is looked up again.
+      if (event.folder && event.type !== 'delete' && lookUpMarker(this.root, endMarker)) fs.lstatSync(path)
     })
     for (const fd of this.opened) fs.closeSync(fd)
   }
 
-  private act(echo: Echo<Path>, path: Buffer): void {
-    switch (echo.type) {
+  private act(event: InotifyEvent<Path>, path: Buffer): void {
+    switch (event.type) {
       case 'create':
-        if (echo.folder) fs.mkdirSync(path)
+        if (event.folder) fs.mkdirSync(path)
         else this.open(path, O_WRONLY | O_CREAT | O_EXCL)
         break
       case 'delete':
-        if (echo.folder) fs.rmdirSync(path)
+        if (event.folder) fs.rmdirSync(path)
         else fs.unlinkSync(path)
         break
       case 'move':
-        fs.renameSync(this.reach(echo.from), path)
+        fs.renameSync(this.reach(event.from), path)
         break
       case 'modify':
         this.openPlainFile(path)
@@ -105,7 +99,7 @@ class Scene {
   }
 }
 
-/** The tree may have changed again, so any step of an echo may be refused. */
+/** The tree may have changed again, so any step of a replay may be refused. */
 export function attempt(step: () => void): boolean {
   try {
     step()

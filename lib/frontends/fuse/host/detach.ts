@@ -6,7 +6,7 @@ import { findProgram, runProgram, type Outcome } from './programs.js'
 
 const UMOUNT_OPTIONS = ['--no-canonicalize', '--internal-only']
 
-/** In another process, because unmounting may send requests that this one has to serve. */
+/** Unmounts from another process, because unmounting may send requests that this one has to serve. */
 export function detach(path: string, options: { lazy: boolean }): Promise<Outcome> {
   return isRoot()
     ? runProgram('umount', [...UMOUNT_OPTIONS, ...(options.lazy ? ['--lazy'] : []), '--', path])
@@ -18,7 +18,7 @@ export function abortConnection(mount: MountEntry): void {
   prepareAbort(mount)()
 }
 
-/** Gives a function, for one use, that aborts this very connection, even after its mount has been detached. */
+/** Returns a function that aborts this connection, even after its mount has been detached. Call it once at most. */
 export function prepareAbort(mount: MountEntry): () => void {
   const control = openAbortFile(mount)
   return () => {
@@ -32,7 +32,7 @@ export function prepareAbort(mount: MountEntry): () => void {
   }
 }
 
-/** Containers often lack it. */
+/** Opens the connection's control file in /sys, which containers often lack. */
 function openAbortFile(mount: MountEntry): number | undefined {
   if (!isVisible(mount)) return undefined
   try {
