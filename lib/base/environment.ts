@@ -13,6 +13,10 @@ export interface Clock {
   pause(): Promise<void>
 }
 
+export function sleep(clock: Clock, ms: number): Promise<void> {
+  return new Promise((resolve) => clock.after(ms, resolve))
+}
+
 export interface Log {
   info(message: string): void
   warn(message: string, error?: unknown): void

@@ -92,21 +92,14 @@ export async function openDevice(options: DeviceOptions): Promise<Device> {
   const snapshots = new Snapshots(
     replica,
     sync,
-    () => pruner.prune().then((bytes) => garbage.noteFreed(bytes)),
+    () => pruner.prune(),
     () => connectivity.tried(),
     options.snapshotEvery,
   )
   const versions = new Versions(replica, fetcher, snapshots.filler)
   const status = new Status(replica, fs, sync, connectivity, options.mountpoint)
   const servers = new Servers(replica, sync, sharing, connectivity, garbage)
-  const waiter = new Waiter(
-    replica,
-    fs,
-    sync,
-    connectivity,
-    [sharing.unfinishedMigrations, cache, servers, snapshots],
-    settled,
-  )
+  const waiter = new Waiter(replica, fs, sync, connectivity, settled)
   status.moreProblems.push(() => servers.problems())
   const patientFetcher: Fetcher = (ref) => {
     const fetch = fetcher(ref)
@@ -116,7 +109,7 @@ export async function openDevice(options: DeviceOptions): Promise<Device> {
     peersIn: (store) => sync.peers.in(store),
     renewSnapshot: (store) => snapshots.replace(store),
   })
-  const scrubber = new Scrubber(replica, maintenance.repairer, storage.integrity)
+  new Scrubber(replica, maintenance.repairer, storage.integrity)
   status.moreProblems.push(() => [...diskProblems(storage, settings), ...maintenance.repairer.problems()])
   status.damagedFiles = () => maintenance.repairer.damagedFiles()
   sync.exchange.peerOpenedStore.on(() => fs.publisher.retry())
@@ -194,7 +187,7 @@ export async function openDevice(options: DeviceOptions): Promise<Device> {
   await storage.database.durable().catch(() => undefined)
   if (options.onDemand) expulsion.preferOnDemand()
   await fs.recover()
-  for (const worker of replica.workers) worker.wake()
+  replica.jobs.resume()
   sync.collector.start()
   maintenance.repairer.start()
 
@@ -210,22 +203,9 @@ export async function openDevice(options: DeviceOptions): Promise<Device> {
       await fs.publish().catch((error: unknown) => env.log.warn('cannot publish before stopping', error))
       await replica.database.durable().catch(() => undefined)
       await connectivity.stop()
-      const parts = [
-        sync,
-        fs.ignores,
-        sharing,
-        servers,
-        cache,
-        garbage,
-        expulsion,
-        pruner,
-        scrubber,
-        maintenance.repairer,
-        snapshots,
-        ...replica.workers,
-      ]
-      for (const part of parts) part.stop()
-      await fs.publisher.stop()
+      sync.peers.closeAll()
+      replica.jobs.stop()
+      await fs.publisher.sealed()
     },
   }
 }

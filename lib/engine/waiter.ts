@@ -1,7 +1,7 @@
 import type { Call } from '../base/call.js'
 import { count } from '../base/count.js'
+import { sleep } from '../base/environment.js'
 import { UserError } from '../base/errors.js'
-import { sleep } from '../base/timers.js'
 import type { Connectivity } from '../features/sharing/connectivity.js'
 import type { Vfs } from '../files/vfs.js'
 import { deviceOf } from '../members/certificates.js'
@@ -20,14 +20,12 @@ export class Waiter {
     private readonly vfs: Vfs,
     private readonly sync: Sync,
     private readonly connectivity: Connectivity,
-    /** Other work that a caller would expect to be over. */
-    private readonly chores: readonly { readonly busy: boolean }[],
     /** Resolves once the kernel shows every change so far. */
     private readonly settled: () => Promise<void>,
   ) {
     sync.peers.onQuery('probe', async (peer) => {
       const stores = this.headsFor(peer)
-      const busy = this.isBusy() || sync.announcer.hasNewsFor(peer)
+      const busy = this.replica.jobs.pending || sync.announcer.hasNewsFor(peer)
       if (!busy && stores.length > 0) {
         sync.reports.flush()
         await settled()
@@ -93,7 +91,7 @@ export class Waiter {
     if (greeting) return `${greeting.name} to answer`
     const connected = peers.connected()
     const uninformed = connected.find((peer) => announcer.hasNewsFor(peer))
-    if (this.isBusy()) return this.ownWork()
+    if (this.replica.jobs.pending) return this.ownWork()
     if (uninformed) return `${identity.nameOf(uninformed.device)} to take this device's changes`
     this.sync.reports.flush()
     const reports = await Promise.all(
@@ -107,7 +105,9 @@ export class Waiter {
         return `${identity.nameOf(peer.device)} to catch up`
       }
     }
-    return this.isBusy() || peers.connected().length !== connected.length ? this.ownWork() : undefined
+    return this.replica.jobs.pending || peers.connected().length !== connected.length
+      ? this.ownWork()
+      : undefined
   }
 
   private missingFiles(): number {
@@ -121,18 +121,6 @@ export class Waiter {
     return files > 0
       ? `${count(files, 'file')} to arrive (${megabytes} MB received)`
       : 'changes to be exchanged'
-  }
-
-  private isBusy(): boolean {
-    const { workers, stores } = this.replica
-    const { exchange, collector } = this.sync
-    return (
-      workers.some((worker) => !worker.idle) ||
-      this.vfs.publisher.busy ||
-      stores.all().some(({ number }) => exchange.isPulling(number)) ||
-      this.chores.some(({ busy }) => busy) ||
-      collector.busy
-    )
   }
 
   private headsFor(peer: Peer): StoreHeads[] {

@@ -1,4 +1,4 @@
-import type { Cancel } from '../base/environment.js'
+import type { Timers } from '../base/jobs.js'
 import { IGNORE_FILE } from '../model/ignore-rules.js'
 import type { Replica } from '../tree/replica.js'
 import type { Node, Nodes } from './nodes.js'
@@ -13,14 +13,16 @@ const MAX_BYTES = 16 * 1024
  */
 export class FreshFiles {
   private readonly waiting = new Set<Node>()
-  private cancel: Cancel | undefined
+  private readonly timers: Timers
 
   /** `publish` begins at once and never throws. With `due`, the grace is over. */
   constructor(
     private readonly replica: Replica,
     private readonly nodes: Nodes,
     private readonly publish: (node: Node, due: boolean) => void,
-  ) {}
+  ) {
+    this.timers = replica.jobs.timers()
+  }
 
   /** Returns whether the file is one that can wait. Rules cannot: they hold for the very next file. */
   add(node: Node): boolean {
@@ -29,7 +31,7 @@ export class FreshFiles {
     if (node.edit.draft.size > MAX_BYTES || !row?.local || row.local.was || row.slot?.name === IGNORE_FILE)
       return false
     this.waiting.add(node)
-    this.cancel ??= this.replica.env.clock.after(GRACE_MS, () => this.publishAll())
+    this.timers.once('grace', GRACE_MS, () => this.publishAll())
     return true
   }
 
@@ -42,14 +44,9 @@ export class FreshFiles {
     for (const node of this.waiting) this.settle(node)
   }
 
-  stop(): void {
-    this.cancel?.()
-  }
-
   private publishAll(): void {
     const nodes = [...this.waiting]
     this.waiting.clear()
-    this.cancel = undefined
     try {
       this.replica.database.transact(() => {
         for (const node of nodes) this.publish(node, true)

@@ -1,6 +1,6 @@
+import type { Timers } from '../base/jobs.js'
 import { Recent } from '../base/recent.js'
 import { Signal } from '../base/signal.js'
-import { Timers } from '../base/timers.js'
 import { keyOf } from '../log/keys.js'
 import { bodyKey } from '../model/branches.js'
 import { kindOf, ROOT, type Name } from '../model/ids.js'
@@ -34,7 +34,7 @@ export class Ignores {
   private readonly timers: Timers
 
   constructor(private readonly replica: Replica) {
-    this.timers = new Timers(replica.env.clock)
+    this.timers = replica.jobs.timers()
     replica.objects.rowChanged.on((before, after) => {
       const [was, is] = [rulesOf(before), rulesOf(after)]
       if (was?.stamp === is?.stamp) return
@@ -43,8 +43,7 @@ export class Ignores {
           body: was.body,
           movedAside: !!after?.slot && after.slot.name !== IGNORE_FILE,
         })
-        this.timers.cancel(was.folder)
-        this.timers.once(was.folder, LINGER_MS, () => this.forget(was.folder))
+        this.timers.restart(was.folder, LINGER_MS, () => this.forget(was.folder))
       }
       if (is) this.forget(is.folder)
     })
@@ -69,10 +68,6 @@ export class Ignores {
   /** Ends the wait for rules that were deleted or emptied. */
   letGo(): void {
     for (const [folder, { movedAside }] of this.lingering) if (!movedAside) this.forget(folder)
-  }
-
-  stop(): void {
-    this.timers.stop()
   }
 
   private forget(folder: string): void {

@@ -1,7 +1,7 @@
+import type { Job } from '../base/jobs.js'
 import type { Table } from '../db/database.js'
 import { keyOf, refOf } from '../log/keys.js'
 import type { Store } from '../log/stores.js'
-import type { Worker } from '../log/worker.js'
 import { bodyKey, extendedOf, type SeenBody } from '../model/branches.js'
 import { kindOf } from '../model/ids.js'
 import { samePosition, type Body, type Position } from '../model/object.js'
@@ -23,7 +23,7 @@ const STEP = 64
 
 /** Every file begins local. This class publishes those that no rule covers, and withdraws what moves under one. */
 export class Locals {
-  readonly worker: Worker
+  readonly worker: Job
   /** Local objects in shared folders: all that a change of rules could set free. */
   private readonly candidates: Table<true>
   private readonly due = new Set<string>()
@@ -39,7 +39,7 @@ export class Locals {
     publisher: Publisher,
   ) {
     this.candidates = replica.database.table('local candidates')
-    this.worker = replica.worker('publish new files', () => this.step())
+    this.worker = replica.jobs.addResumable('publish new files', () => this.step())
     publisher.share = (row, body) => this.publishWith(row, body)
     publisher.published.on((row) => this.consider(row))
     replica.objects.rowChanged.on((before, after) => {

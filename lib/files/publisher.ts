@@ -1,5 +1,5 @@
-import type { Cancel } from '../base/environment.js'
 import { messageOf } from '../base/errors.js'
+import type { Timers } from '../base/jobs.js'
 import { Signal } from '../base/signal.js'
 import type { Draft, Fetch } from '../content/content-store.js'
 import { scan, sortable, type Table } from '../db/database.js'
@@ -46,10 +46,11 @@ export class Publisher {
   share: (row: Row, body: Body) => SeenBody | undefined = () => undefined
   private readonly saved: Table<SavedEdit>
   private readonly editing = new Set<Node>()
-  private readonly timers = new Map<Node, { readonly due: number; readonly cancel: Cancel }>()
+  private readonly timers: Timers
+  /** When each node's timer fires, if it is running. */
+  private readonly dueAt = new WeakMap<Node, number>()
   private readonly sealing = new Map<Node, Promise<void>>()
   private readonly syncedDrafts = new WeakSet<Draft>()
-  private stopped = false
 
   constructor(
     private readonly replica: Replica,
@@ -57,6 +58,9 @@ export class Publisher {
     private readonly fetcher: Fetcher,
   ) {
     this.saved = savedEdits(replica.database)
+    this.timers = replica.jobs.timers()
+    // A draft that no program is writing any more is about to be published.
+    replica.jobs.waitFor(() => [...this.editing].some(isDue))
     this.fresh = new FreshFiles(replica, nodes, (node, due) => void this.publish(node, due))
   }
 
@@ -78,11 +82,6 @@ export class Publisher {
   /** Nodes with unpublished writes. */
   get pending(): ReadonlySet<Node> {
     return this.editing
-  }
-
-  /** Whether a draft that no program is writing any more has yet to be published. */
-  get busy(): boolean {
-    return [...this.editing].some(isDue)
   }
 
   /** Inside a transaction: gives a node a draft if it has none. The caller has made sure that its base is here. */
@@ -170,12 +169,11 @@ export class Publisher {
   }
 
   publishIn(node: Node, ms: number): void {
-    const { clock } = this.replica.env
-    const due = clock.elapsed() + ms
-    const timer = this.timers.get(node)
-    if (this.stopped || !node.edit || node.retired === 'unlinked' || (timer && timer.due <= due)) return
-    timer?.cancel()
-    this.timers.set(node, { due, cancel: clock.after(ms, () => void this.publish(node)) })
+    const due = this.replica.env.clock.elapsed() + ms
+    const isDueSooner = this.timers.has(node) && (this.dueAt.get(node) ?? Infinity) <= due
+    if (!node.edit || node.retired === 'unlinked' || isDueSooner) return
+    this.dueAt.set(node, due)
+    this.timers.restart(node, ms, () => void this.publish(node))
   }
 
   /**
@@ -184,10 +182,9 @@ export class Publisher {
    */
   async publish(node: Node, graceIsOver = false): Promise<void> {
     while (this.sealing.has(node)) await this.sealing.get(node)
-    this.timers.get(node)?.cancel()
-    this.timers.delete(node)
+    this.timers.cancel(node)
     const { edit } = node
-    if (!edit || node.retired === 'unlinked' || this.stopped) return
+    if (!edit || node.retired === 'unlinked' || this.replica.jobs.stopped) return
     if (edit.rewrite && this.nodes.rowOf(node)) {
       if (edit.rewrite.failure) return
       const left = edit.rewrite.since + LONGEST_REWRITE_MS - this.replica.env.clock.elapsed()
@@ -218,10 +215,8 @@ export class Publisher {
     for (const node of this.problems.keys()) this.publishIn(node, 0)
   }
 
-  async stop(): Promise<void> {
-    this.stopped = true
-    this.fresh.stop()
-    for (const { cancel } of this.timers.values()) cancel()
+  /** Resolves once the drafts that are being sealed now are done. */
+  async sealed(): Promise<void> {
     await Promise.all(this.sealing.values())
   }
 
@@ -304,12 +299,11 @@ export class Publisher {
 
   /** Drops the draft of a file that its user has deleted. */
   private discard(node: Node): void {
-    const { database, env } = this.replica
     try {
-      database.transact(() => this.dropEdit(node))
+      this.replica.database.transact(() => this.dropEdit(node))
     } catch {
       // The disk is full, and this draft may be what fills it.
-      env.clock.after(RETRY_MS, () => void (this.stopped || this.discard(node)))
+      this.timers.once(node.edit, RETRY_MS, () => this.discard(node))
     }
   }
 
@@ -322,8 +316,7 @@ export class Publisher {
     this.replica.database.afterCommit(() => {
       this.editing.delete(node)
       this.problems.delete(node)
-      this.timers.get(node)?.cancel()
-      this.timers.delete(node)
+      this.timers.cancel(node)
       if (node.writers === 0) this.finished.emit(node)
       this.nodes.tidy(node)
     })

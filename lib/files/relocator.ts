@@ -1,8 +1,8 @@
+import type { Job } from '../base/jobs.js'
 import { Signal } from '../base/signal.js'
 import { scan, sortable, type Table } from '../db/database.js'
 import { keyOf, refOf, storeKey, type Ref } from '../log/keys.js'
 import { ROOT_STORE } from '../log/stores.js'
-import type { Worker } from '../log/worker.js'
 import { bodyKey } from '../model/branches.js'
 import { kindOf, ROOT, type Name, type StoreNumber } from '../model/ids.js'
 import { samePosition, type Migration } from '../model/object.js'
@@ -15,7 +15,7 @@ import type { Locals } from './locals.js'
 import { inodeOf } from './nodes.js'
 
 /** A folder whose entries have yet to follow it. */
-interface Job {
+interface Relocation {
   readonly source: Ref
   readonly target: Ref
   /** The source emigrates with this, once it is empty. Peers then never take it for a leftover. The name is stored. */
@@ -46,11 +46,11 @@ const LAST_FIRST = 2 ** 47
  */
 export class Relocator {
   busy: Promise<void> | undefined
-  readonly worker: Worker
+  readonly worker: Job
   /** After the transaction: no job is left. */
   readonly finished = new Signal()
   /** The newest job comes first, so each folder is finished after all that it held. */
-  private readonly jobs: Table<Job | CopyJob>
+  private readonly jobs: Table<Relocation | CopyJob>
   /** Programs may have seen a move half done, so the kernel must hear of every step that is left. */
   private interrupted = false
 
@@ -60,7 +60,7 @@ export class Relocator {
     private readonly changes: KernelChanges,
   ) {
     this.jobs = replica.database.table('relocations')
-    this.worker = replica.worker('finish moving a folder', () => this.step())
+    this.worker = replica.jobs.addResumable('finish moving a folder', () => this.step())
   }
 
   get pending(): boolean {
@@ -96,12 +96,12 @@ export class Relocator {
   }
 
   /** Inside a transaction: has the entries of one folder moved into another. */
-  follow(source: Row, target: Row, options: Pick<Job, 'known' | 'journey'>): void {
+  follow(source: Row, target: Row, options: Pick<Relocation, 'known' | 'journey'>): void {
     this.add({ source: refOf(keyOf(source)), target: refOf(keyOf(target)), ...options })
   }
 
   /** Inside a transaction: has a share copied into the user's root store. */
-  copyShare(share: StoreNumber, seed: string, { known }: Pick<Job, 'known'>): void {
+  copyShare(share: StoreNumber, seed: string, { known }: Pick<Relocation, 'known'>): void {
     for (const phase of ['local', 'shared'] as const) this.add({ share, seed, phase, known })
   }
 
@@ -136,7 +136,7 @@ export class Relocator {
     }
   }
 
-  private add(job: Job | CopyJob): void {
+  private add(job: Relocation | CopyJob): void {
     this.jobs.put(sortable(LAST_FIRST - this.replica.counters.next('relocation')), job)
     this.worker.wake()
   }
@@ -163,7 +163,7 @@ export class Relocator {
   }
 
   /** Returns how many names it dealt with. */
-  private advance(key: string, job: Job, limit: number): number {
+  private advance(key: string, job: Relocation, limit: number): number {
     const { objects, entries, migrator, tree } = this.replica
     const source = objects.get(job.source)
     let done = 0

@@ -1,15 +1,15 @@
 import type { Environment } from '../base/environment.js'
+import { Jobs } from '../base/jobs.js'
 import type { ContentStore } from '../content/content-store.js'
 import type { Database } from '../db/database.js'
 import { Counters } from './counters.js'
 import { OwnTime } from './own-time.js'
-import { Worker } from './worker.js'
 
 /** What every part of a device stands on. */
 export class Context {
   readonly counters: Counters
   readonly ownTime: OwnTime
-  readonly workers: Worker[] = []
+  readonly jobs: Jobs
 
   constructor(
     readonly database: Database,
@@ -18,12 +18,6 @@ export class Context {
   ) {
     this.counters = new Counters(database)
     this.ownTime = new OwnTime(database, env.clock)
-  }
-
-  /** `purpose` completes "Cannot ...". The device wakes every worker when it starts, and stops them at the end. */
-  worker(purpose: string, step: () => boolean): Worker {
-    const worker = new Worker(this, purpose, step)
-    this.workers.push(worker)
-    return worker
+    this.jobs = new Jobs(env, database)
   }
 }

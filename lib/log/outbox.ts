@@ -1,4 +1,5 @@
 import { encodedLength } from '../base/codec.js'
+import type { Job } from '../base/jobs.js'
 import { Signal } from '../base/signal.js'
 import { scan, sortable, type Table } from '../db/database.js'
 import { wasAllowed, type StoreRecord } from '../members/rights.js'
@@ -12,7 +13,6 @@ import type { Context } from './context.js'
 import type { Identity } from './identity.js'
 import { refOf, storeKey, type Ref } from './keys.js'
 import type { Store, Stores } from './stores.js'
-import type { Worker } from './worker.js'
 
 /** Long enough to gather a burst, such as the steps of one save, into one commit. */
 const GATHER_MS = 20
@@ -33,7 +33,7 @@ export class Outbox {
   readonly closing = new Signal()
   /** After the transaction. */
   readonly committed = new Signal<[Store, Commit]>()
-  readonly signer: Worker
+  readonly signer: Job
   private readonly table: Table<readonly ObjectRecord[]>
   /** By log. A store that starts over gets a new writer, since peers may have commits of the old. */
   private readonly runs = new Map<number, string>()
@@ -48,7 +48,7 @@ export class Outbox {
     private readonly accessLog: AccessLog,
   ) {
     this.table = context.database.table('outbox')
-    this.signer = context.worker('record changes', () => this.signStep())
+    this.signer = context.jobs.addResumable('record changes', () => this.signStep())
   }
 
   /** The records go into one commit together. With none, a commit is still made, and introduces this device. */

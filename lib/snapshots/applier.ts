@@ -1,24 +1,24 @@
+import type { Job } from '../base/jobs.js'
 import { scan, type Database, type Table } from '../db/database.js'
-import { decodePage, readSnapshot, type Snapshot, type SignedSnapshot } from '../log/snapshot.js'
 import { countMissing, readCommit } from '../log/commit.js'
 import { storeKey } from '../log/keys.js'
+import { decodePage, readSnapshot, type SignedSnapshot, type Snapshot } from '../log/snapshot.js'
 import type { Store } from '../log/stores.js'
-import type { Worker } from '../log/worker.js'
 import { joinAccess, type Access } from '../members/access.js'
 import { deviceOf, type Certificate } from '../members/certificates.js'
 import type { Hash, StoreNumber } from '../model/ids.js'
 import type { Replica } from '../tree/replica.js'
 import type { SnapshotStore } from './snapshot-store.js'
 
-interface Job {
+interface Relocation {
   readonly store: StoreNumber
   readonly signed: SignedSnapshot
 }
 
 /** Joins a snapshot's state, whose pages are here, into a store: a page a step, resuming after a crash. */
 export class Applier {
-  readonly worker: Worker
-  private readonly jobs: Table<Job>
+  readonly worker: Job
+  private readonly jobs: Table<Relocation>
   private readonly progress: Table<number>
   private current: { readonly key: string; readonly snapshot: Snapshot } | undefined
 
@@ -28,7 +28,7 @@ export class Applier {
   ) {
     this.jobs = replica.database.table('checkpoints to apply')
     this.progress = replica.database.table('pages applied')
-    this.worker = replica.worker('apply a snapshot', () => this.step())
+    this.worker = replica.jobs.addResumable('apply a snapshot', () => this.step())
     for (const [key] of scan(this.jobs)) snapshotStore.hold(key, parseInt(key.slice(0, 4), 16))
   }
 

@@ -1,8 +1,8 @@
 import { ProtocolError } from '../base/errors.js'
+import type { Job, Timers } from '../base/jobs.js'
 import { Signal } from '../base/signal.js'
-import { Timers } from '../base/timers.js'
-import { decodePage, isPastOf, type Snapshot } from '../log/snapshot.js'
 import { countMissing } from '../log/commit.js'
+import { decodePage, isPastOf, type Snapshot } from '../log/snapshot.js'
 import type { Store } from '../log/stores.js'
 import type { Hash, ObjectId, StoreNumber } from '../model/ids.js'
 import { PeerUnavailable, type Peer } from '../sync/peer.js'
@@ -25,10 +25,8 @@ const ASK_AGAIN_MS = 10 * 60_000
 export class GapFiller {
   readonly filled = new Signal<[Store]>()
   private readonly timers: Timers
-  private last: Promise<unknown> = Promise.resolve()
-  private next: Promise<void> | undefined
-  private rounds = 0
-  private stopped = false
+  private readonly job: Job
+  private retries = 0
 
   /** `connected` resolves once the network has had its chance to find peers. */
   constructor(
@@ -38,16 +36,13 @@ export class GapFiller {
     private readonly connected: () => Promise<void>,
   ) {
     const { exchange } = sync
-    this.timers = new Timers(replica.env.clock)
+    this.timers = replica.jobs.timers()
+    this.job = replica.jobs.add('fetch history', () => this.fillAll(), { awaited: true })
     replica.gaps.changed.on(() => this.soon())
     exchange.peerOpenedStore.on((store) => this.wantedIn(store).length > 0 && this.soon())
     exchange.advanced.on(
       (store) => !this.timers.has('asked') && this.wantedIn(store).length > 0 && this.soon(),
     )
-  }
-
-  get busy(): boolean {
-    return this.rounds > 0 || this.timers.has('start')
   }
 
   /** Fetches what the connected devices can give of these stores' history. The rest comes when one can. */
@@ -56,18 +51,13 @@ export class GapFiller {
     if (!gaps.any) return
     for (const store of stores) gaps.want(store)
     await this.connected()
-    await this.round()
+    await this.job.drain()
   }
 
   /** The same, if any of these files has versions that are not listed. */
   fetchFor(rows: readonly Row[]): Promise<void> | undefined {
     const lacking = rows.flatMap((row) => this.replica.gaps.storesHiding(row))
     return lacking.length > 0 ? this.fetch(lacking) : undefined
-  }
-
-  stop(): void {
-    this.stopped = true
-    this.timers.stop()
   }
 
   /** Not those of a snapshot whose state is still being applied. */
@@ -80,34 +70,9 @@ export class GapFiller {
 
   private soon(): void {
     this.timers.cancel('retry')
-    this.timers.once('asked', ASK_AGAIN_MS, () => undefined)
-    this.timers.once('start', 0, () => this.attempt(0))
-  }
-
-  private attempt(failures: number): void {
-    const { stores, env } = this.replica
-    this.round().then(
-      () => {
-        const delay = RETRY_MS[failures]
-        if (delay !== undefined && stores.all().some((store) => this.wantedIn(store).length > 0))
-          this.timers.once('retry', delay, () => this.attempt(failures + 1))
-      },
-      (error: unknown) => this.stopped || env.log.warn('cannot fetch history', error),
-    )
-  }
-
-  /** One at a time. Callers who come during a round share the next. */
-  private round(): Promise<void> {
-    if (this.next) return this.next
-    this.rounds++
-    this.next = this.last
-      .then(() => {
-        this.next = undefined
-        return this.fillAll()
-      })
-      .finally(() => this.rounds--)
-    this.last = this.next.catch(() => undefined)
-    return this.next
+    this.timers.once('asked', ASK_AGAIN_MS)
+    this.retries = 0
+    this.job.wake()
   }
 
   private async fillAll(): Promise<void> {
@@ -121,11 +86,14 @@ export class GapFiller {
         }
       }
     }
+    const delay = RETRY_MS[this.retries++]
+    if (delay !== undefined && this.replica.stores.all().some((store) => this.wantedIn(store).length > 0))
+      this.timers.once('retry', delay, () => this.job.wake())
   }
 
   private async fill(peer: Peer, store: Store, gap: Gap): Promise<void> {
     const { replica, snapshotStore } = this
-    const { database, gaps, env } = replica
+    const { database, gaps, jobs } = replica
     const { snapshot: signed } = await peer.request('history', { store: store.id, knowledge: gap.writers })
     if (!signed || !peer.certificate) return
     const snapshot = readGenuine(store, signed)
@@ -141,7 +109,7 @@ export class GapFiller {
       for (const hash of history.pages) {
         if (!this.isCurrent(store)) return
         database.transact(() => this.applyPage(store, snapshot, hash, gap.since))
-        await (database.backpressure() ?? env.clock.pause())
+        await jobs.pause()
       }
       if (this.isCurrent(store)) database.transact(() => gaps.narrow(store, writers, history.lacksBefore))
     })
@@ -151,7 +119,7 @@ export class GapFiller {
 
   private isCurrent({ number, log }: Store): boolean {
     const now = this.replica.stores.get(number)
-    return !this.stopped && now?.log === log && !now.clearing
+    return !this.replica.jobs.stopped && now?.log === log && !now.clearing
   }
 
   /** It lists only versions that the state here has replaced, so it changes nothing in the tree. */

@@ -1,11 +1,11 @@
+import type { Job } from '../base/jobs.js'
 import { Recent } from '../base/recent.js'
 import { scan, type Table } from '../db/database.js'
-import { readSnapshot, type Snapshot, type SignedSnapshot } from '../log/snapshot.js'
 import { countMissing } from '../log/commit.js'
 import { storeKey } from '../log/keys.js'
+import { readSnapshot, type SignedSnapshot, type Snapshot } from '../log/snapshot.js'
 import type { Store } from '../log/stores.js'
 import { oustsOwner } from '../log/succession.js'
-import type { Worker } from '../log/worker.js'
 import type { Hash } from '../model/ids.js'
 import type { Replica } from '../tree/replica.js'
 
@@ -28,7 +28,7 @@ const CACHED = 16
 
 /** Keeps each store's snapshots, and drops the commits and pages that are needed no more. */
 export class SnapshotStore {
-  private readonly tidier: Worker
+  private readonly tidier: Job
   /** Each snapshot that is being made, fetched or applied, with its log. One log can have several at once. */
   private readonly holds = new Map<string | symbol, number>()
   private readonly headers: Table<StoredSnapshot>
@@ -46,7 +46,7 @@ export class SnapshotStore {
     this.pages = database.table('checkpoint pages')
     this.cuts = database.table('cuts')
     this.tallies = database.table('tallies')
-    this.tidier = replica.worker('drop old commits', () => this.tidy())
+    this.tidier = replica.jobs.addResumable('drop old commits', () => this.tidy())
     accessLog.appended.on((store, records) => {
       const { added, replacing, ousting } = this.tally(store)
       const replaces = records.filter(

@@ -1,6 +1,6 @@
-import { Timers } from '../base/timers.js'
-import { readSnapshot, type SignedSnapshot } from '../log/snapshot.js'
+import type { Job, Timers } from '../base/jobs.js'
 import { countMissing, type KnowledgeVector } from '../log/commit.js'
+import { readSnapshot, type SignedSnapshot } from '../log/snapshot.js'
 import type { Store } from '../log/stores.js'
 import { PeerUnavailable, type Peer } from '../sync/peer.js'
 import type { Sync } from '../sync/sync.js'
@@ -30,8 +30,7 @@ export class Snapshots {
   private readonly applier: Applier
   private readonly provider: HistoryProvider
   private readonly timers: Timers
-  private running = false
-  private stopped = false
+  private readonly job: Job
 
   /** `prune` thins history, which a snapshot carries. `connected` resolves once peers have been looked for. */
   constructor(
@@ -47,7 +46,9 @@ export class Snapshots {
     this.applier = new Applier(replica, this.snapshotStore)
     this.filler = new GapFiller(replica, sync, this.snapshotStore, connected)
     this.provider = new HistoryProvider(replica, this.snapshotStore, peers)
-    this.timers = new Timers(replica.env.clock)
+    this.timers = replica.jobs.timers()
+    const renew = (): Promise<void> => this.renew().catch((error: unknown) => void unlessUnavailable(error))
+    this.job = replica.jobs.add('make a checkpoint', renew, { awaited: true })
     exchange.snapshots = {
       offer: (store, theirs) => this.offer(store, theirs),
       take: (...args) => this.take(...args),
@@ -66,16 +67,6 @@ export class Snapshots {
       this.provider.askedInVain,
     ])
       signal.on((store) => this.consider(store))
-  }
-
-  get busy(): boolean {
-    return this.running || this.timers.has('make') || this.filler.busy
-  }
-
-  stop(): void {
-    this.stopped = true
-    this.timers.stop()
-    this.filler.stop()
   }
 
   /** Makes or fetches one now, due or not. */
@@ -107,19 +98,11 @@ export class Snapshots {
   }
 
   private consider(store: Store): void {
-    if (this.running || !this.isDue(store)) return
+    if (this.job.current || !this.isDue(store)) return
     const owns = this.replica.stores.ownRole(store.number) === 'owner'
     if (owns ? this.awaitsHistory(store) : this.timers.has(store.log)) return
-    if (!owns) this.timers.once(store.log, ASK_AGAIN_MS, () => undefined)
-    this.timers.once('make', SETTLE_MS, () => {
-      this.running = true
-      void this.renew()
-        .catch((error: unknown) => {
-          if (!this.stopped && !(error instanceof PeerUnavailable))
-            this.replica.env.log.warn('cannot make a snapshot', error)
-        })
-        .finally(() => (this.running = false))
-    })
+    if (!owns) this.timers.once(store.log, ASK_AGAIN_MS)
+    this.job.wake(SETTLE_MS)
   }
 
   private async renew(): Promise<void> {
@@ -137,7 +120,7 @@ export class Snapshots {
     const { outbox, database } = this.replica
     if (!outbox.isEmpty(store.number)) database.transact(() => outbox.commitNow(store, []))
     return this.snapshotStore.holding(store, () =>
-      makeSnapshot(this.replica, this.snapshotStore, store, () => !this.stopped),
+      makeSnapshot(this.replica, this.snapshotStore, store, () => !this.replica.jobs.stopped),
     )
   }
 

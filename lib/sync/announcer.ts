@@ -1,4 +1,4 @@
-import { Timers } from '../base/timers.js'
+import type { Timers } from '../base/jobs.js'
 import type { Table } from '../db/database.js'
 import { storeKey } from '../log/keys.js'
 import type { Store } from '../log/stores.js'
@@ -28,7 +28,7 @@ export class Announcer {
     private readonly exchange: Exchange,
   ) {
     this.acknowledged = replica.database.table('acknowledged')
-    this.timers = new Timers(replica.env.clock)
+    this.timers = replica.jobs.timers()
     exchange.peerOpenedStore.on((store, peer) => {
       this.awaited.get(peer)?.delete(store.number)
       this.send(peer, store)
@@ -53,10 +53,6 @@ export class Announcer {
       .some(
         (store) => localContent.availability.after(store.number, this.position(store, peer), 1).length > 0,
       )
-  }
-
-  stop(): void {
-    this.timers.stop()
   }
 
   private position(store: Store, peer: Peer): number {

@@ -34,7 +34,6 @@ export class Collector {
   private readonly collectors = new Map<StoreNumber, StoreCollector>()
   /** Sets that name objects whose commits have yet to arrive. Taken early, they would be dropped unused. */
   private readonly early = new Map<StoreNumber, Map<Peer, SetNotice>>()
-  private stopped = false
 
   constructor(
     private readonly replica: Replica,
@@ -43,6 +42,7 @@ export class Collector {
     limiter: Limiter,
   ) {
     this.transfers = new Transfers(replica, peers, limiter)
+    replica.jobs.waitFor(() => this.busy)
     replica.localContent.queue.grew.on((store) => this.of(store).wake())
     exchange.pushed.on((store, peer, records) => this.takePush(store, peer, records))
     exchange.advanced.on((store) => this.takeSets(store))
@@ -71,11 +71,6 @@ export class Collector {
 
   start(): void {
     for (const { number } of this.replica.stores.all()) this.of(number).wake()
-  }
-
-  stop(): void {
-    this.stopped = true
-    for (const collector of this.collectors.values()) collector.stop()
   }
 
   /** For a program that is waiting: jumps the queue. */
@@ -144,7 +139,6 @@ export class Collector {
     let collector = this.collectors.get(store)
     if (!collector) {
       collector = new StoreCollector(this.replica, this.peers, this.transfers, store, this.exchange)
-      if (this.stopped) collector.stop()
       this.collectors.set(store, collector)
     }
     return collector

@@ -1,9 +1,9 @@
 import { messageOf, ProtocolError } from '../base/errors.js'
+import type { Timers } from '../base/jobs.js'
 import { Signal } from '../base/signal.js'
-import { Timers } from '../base/timers.js'
-import type { SignedSnapshot } from '../log/snapshot.js'
 import { readCommit, type Commit, type KnowledgeVector, type SignedCommit } from '../log/commit.js'
 import type { Quarantine } from '../log/quarantine.js'
+import type { SignedSnapshot } from '../log/snapshot.js'
 import type { Store } from '../log/stores.js'
 import { writes } from '../members/access.js'
 import type { Hash, StoreNumber } from '../model/ids.js'
@@ -46,7 +46,7 @@ export class Exchange {
     private readonly replica: Replica,
     private readonly peers: Peers,
   ) {
-    this.timers = new Timers(replica.env.clock)
+    this.timers = replica.jobs.timers()
     this.puller = new Puller(replica, peers, this.views, {
       isHalted: () => this.timers.has('retry'),
       receive: (store, commit, quarantine) => this.receive(store, commit, quarantine),
@@ -112,11 +112,6 @@ export class Exchange {
     const confirms = vouches && heads.join() === log.heads(store).join()
     if (confirms) database.transact(() => log.markConfirmed(store))
     void this.puller.catchUp(store.number)
-  }
-
-  stop(): void {
-    this.timers.stop()
-    this.puller.stop()
   }
 
   private greet(peer: Peer): void {

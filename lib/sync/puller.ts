@@ -1,8 +1,8 @@
 import { ProtocolError } from '../base/errors.js'
-import { Timers } from '../base/timers.js'
-import type { SignedSnapshot } from '../log/snapshot.js'
+import type { Timers } from '../base/jobs.js'
 import { countMissing, readCommit, type Commit } from '../log/commit.js'
 import { Quarantine } from '../log/quarantine.js'
+import type { SignedSnapshot } from '../log/snapshot.js'
 import type { Store } from '../log/stores.js'
 import type { Hash, StoreNumber } from '../model/ids.js'
 import type { Receipt } from '../tree/inbox.js'
@@ -46,7 +46,8 @@ export class Puller {
     private readonly views: Views,
     private readonly owner: PullerOwner,
   ) {
-    this.timers = new Timers(replica.env.clock)
+    this.timers = replica.jobs.timers()
+    replica.jobs.waitFor(() => replica.stores.all().some(({ number }) => this.pulling.has(number)))
   }
 
   isPulling(store: StoreNumber): boolean {
@@ -55,10 +56,6 @@ export class Puller {
 
   hasAll(store: Store, heads: readonly Hash[]): boolean {
     return heads.every((head) => this.replica.log.has(store, head))
-  }
-
-  stop(): void {
-    this.timers.stop()
   }
 
   /** One pull at a time for each store, so that each commit is fetched once. */

@@ -1,7 +1,7 @@
 import { isDeepStrictEqual } from 'node:util'
 import { codeOf, isShortage, ProtocolError } from '../base/errors.js'
+import type { Timers } from '../base/jobs.js'
 import { Signal } from '../base/signal.js'
-import { Timers } from '../base/timers.js'
 import { labelTime } from '../log/outbox.js'
 import {
   isSignedBy,
@@ -42,7 +42,7 @@ export class Reports {
     exchange: Exchange,
   ) {
     this.shelf = new ReportShelf(replica)
-    this.timers = new Timers(replica.env.clock)
+    this.timers = replica.jobs.timers()
     const { outbox, localContent, identity } = replica
     for (const signal of [
       exchange.advanced,
@@ -109,10 +109,6 @@ export class Reports {
       if (isShortage(error)) this.soon()
       else if (codeOf(error) !== 'ENOSPC') env.log.warn('cannot report on this device', error)
     }
-  }
-
-  stop(): void {
-    this.timers.stop()
   }
 
   private soon(): void {

@@ -1,5 +1,5 @@
 import { messageOf, ProtocolError } from '../base/errors.js'
-import { Timers } from '../base/timers.js'
+import type { Timers } from '../base/jobs.js'
 import type { Ref } from '../log/keys.js'
 import type { Store } from '../log/stores.js'
 import type { Branch } from '../model/branches.js'
@@ -50,7 +50,6 @@ export class StoreCollector {
   private found: { id: ObjectId; device: DeviceId }[] = []
   private readonly timers: Timers
   private readonly holds: JointTransactions
-  private stopped = false
 
   constructor(
     private readonly replica: Replica,
@@ -59,7 +58,7 @@ export class StoreCollector {
     private readonly number: StoreNumber,
     private readonly exchange: Exchange,
   ) {
-    this.timers = new Timers(replica.env.clock)
+    this.timers = replica.jobs.timers()
     this.holds = new JointTransactions(replica.database)
   }
 
@@ -89,11 +88,6 @@ export class StoreCollector {
 
   wake(): void {
     this.timers.once('turn', 0, () => this.turn())
-  }
-
-  stop(): void {
-    this.stopped = true
-    this.timers.stop()
   }
 
   private get store(): Store {
@@ -169,7 +163,7 @@ export class StoreCollector {
     const { objects, localContent, database } = this.replica
     const ref = { store: this.number, id }
     const wanted = (): Branch[] => {
-      const row = this.stopped ? undefined : objects.get(ref)
+      const row = this.replica.jobs.stopped ? undefined : objects.get(ref)
       const queued = row?.id === id ? row.queued?.keys : undefined
       return row && queued ? lackingBranches(row).filter(({ key }) => queued.includes(key)) : []
     }
@@ -282,7 +276,7 @@ export class StoreCollector {
 
   /** The fault is this device's, such as a full disk. */
   private fail(error: unknown, job: Job): void {
-    if (this.stopped) return
+    if (this.replica.jobs.stopped) return
     if (!this.problem) this.replica.env.log.warn('cannot fetch files', error)
     this.problem = `Cannot fetch files: ${messageOf(error)}`
     for (const set of job.sets) this.sets.add(set)

@@ -27,12 +27,4 @@ export class Sync {
     this.provider = new Provider(replica, this.peers, new Limiter(clock, limits.upload))
     this.reports = new Reports(replica, this.peers, this.exchange)
   }
-
-  stop(): void {
-    this.peers.closeAll()
-    this.exchange.stop()
-    this.collector.stop()
-    this.announcer.stop()
-    this.reports.stop()
-  }
 }

@@ -1,14 +1,14 @@
 import { ProtocolError } from '../base/errors.js'
+import type { Job } from '../base/jobs.js'
 import { sortable, type Table } from '../db/database.js'
 import type { Context } from '../log/context.js'
 import type { Ref } from '../log/keys.js'
-import type { Worker } from '../log/worker.js'
 import type { Content } from '../model/content.js'
 import type { StoreNumber } from '../model/ids.js'
 import type { LocalContent } from './local-content.js'
 import type { Objects } from './objects.js'
 
-interface Job extends Ref {
+interface Relocation extends Ref {
   readonly content: Content
   /** Only chunks of this store. Without it, those of any. */
   readonly from?: StoreNumber
@@ -18,8 +18,8 @@ const STEP = 512
 
 /** Lets an object's store serve those chunks of a content that are here under another store. */
 export class Grants {
-  readonly worker: Worker
-  private readonly jobs: Table<Job>
+  readonly worker: Job
+  private readonly jobs: Table<Relocation>
   private walk: { readonly key: string; readonly chunks: ReturnType<Context['contents']['walk']> } | undefined
 
   constructor(
@@ -28,7 +28,7 @@ export class Grants {
     private readonly localContent: LocalContent,
   ) {
     this.jobs = context.database.table('grants')
-    this.worker = context.worker('offer moved content to peers', () => this.step())
+    this.worker = context.jobs.addResumable('offer moved content to peers', () => this.step())
     localContent.returned.on((ref, content) => this.add(ref, content))
   }
 

@@ -1,3 +1,4 @@
+import type { Job } from '../base/jobs.js'
 import { Signal } from '../base/signal.js'
 import { scan, type Table } from '../db/database.js'
 import type { Context } from '../log/context.js'
@@ -5,7 +6,6 @@ import type { Identity } from '../log/identity.js'
 import { keyOf, refOf, storeKey, type Ref } from '../log/keys.js'
 import type { PresenceChoice } from '../log/report.js'
 import type { Stores } from '../log/stores.js'
-import type { Worker } from '../log/worker.js'
 import { userRole } from '../members/access.js'
 import {
   bodyKey,
@@ -21,8 +21,8 @@ import { IGNORE_FILE } from '../model/ignore-rules.js'
 import type { Body } from '../model/object.js'
 import { seenByDeleters } from '../model/places.js'
 import type { Version } from '../model/register.js'
-import { ContentQueue } from './content-queue.js'
 import { AvailabilityLog } from './availability-log.js'
+import { ContentQueue } from './content-queue.js'
 import { KeptContent } from './kept.js'
 import type { Objects } from './objects.js'
 import { amended, isFolder, type Presence, type Row } from './rows.js'
@@ -46,7 +46,7 @@ export class LocalContent {
   readonly chose = new Signal()
   /** Inside the transaction: content that this device wrote has come into another store or object. */
   readonly returned = new Signal<[Ref, Content]>()
-  readonly reviewer: Worker
+  readonly reviewer: Job
   /** On a server of a farm: which files are assigned to it, and which others it has handed over. */
   assignment: { wants(row: Row): boolean; hasReleased(row: Row): boolean } | undefined
 
@@ -66,7 +66,7 @@ export class LocalContent {
     this.kept = new KeptContent(context)
     this.choices = database.table('presence marks')
     this.reviews = database.table('reviews')
-    this.reviewer = context.worker('work out which files to fetch', () => this.reviewStep())
+    this.reviewer = context.jobs.addResumable('work out which files to fetch', () => this.reviewStep())
     objects.rowChanged.on((before, after) => {
       if (before && !after) this.release(before)
       if (after?.presence !== before?.presence) database.afterCommit(() => this.chose.emit())

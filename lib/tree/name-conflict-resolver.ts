@@ -1,8 +1,8 @@
+import type { Job } from '../base/jobs.js'
 import type { Database, Table } from '../db/database.js'
 import type { Context } from '../log/context.js'
 import { storeKey } from '../log/keys.js'
 import type { Stores } from '../log/stores.js'
-import type { Worker } from '../log/worker.js'
 import { aliasGroups, rankClaimants, type Claimant } from '../model/clashes.js'
 import type { DeviceId, ObjectId, StoreNumber } from '../model/ids.js'
 import type { Position } from '../model/object.js'
@@ -17,7 +17,7 @@ const STEP = 64
 
 /** Settles contested names: it aliases what is one object, and ranks the rest. */
 export class NameConflictResolver {
-  readonly worker: Worker
+  readonly worker: Job
   private readonly suspended = new Set<StoreNumber>()
   private readonly database: Database
   /** For each store, the device from which a pull has begun and not ended. */
@@ -35,7 +35,7 @@ export class NameConflictResolver {
     this.database = context.database
     this.awaited = context.database.table('awaited pulls')
     this.deferred = context.database.table('deferred aliases')
-    this.worker = context.worker('merge files of the same name', () => this.step())
+    this.worker = context.jobs.addResumable('merge files of the same name', () => this.step())
     tree.contest.on(() => this.worker.wake())
   }
 

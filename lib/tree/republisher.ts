@@ -1,17 +1,17 @@
+import type { Job } from '../base/jobs.js'
 import type { Table } from '../db/database.js'
 import type { CommitLog } from '../log/commit-log.js'
 import type { Context } from '../log/context.js'
 import { keyOf, storeKey } from '../log/keys.js'
 import type { Outbox } from '../log/outbox.js'
 import type { Store, Stores } from '../log/stores.js'
-import type { Worker } from '../log/worker.js'
 import { NO_ACCESS } from '../members/access.js'
 import type { StoreId, StoreNumber } from '../model/ids.js'
 import { aliasRecords, recordsOf } from '../model/records.js'
 import type { History } from './history.js'
 import type { Objects } from './objects.js'
 
-interface Job {
+interface Relocation {
   readonly store: StoreNumber
   readonly oldLog: number
   readonly after?: string
@@ -21,8 +21,8 @@ const STEP = 200
 
 /** Moves a store's objects under another id, as linking needs: records are state, so they are just sent anew. */
 export class Republisher {
-  readonly worker: Worker
-  private readonly jobs: Table<Job>
+  readonly worker: Job
+  private readonly jobs: Table<Relocation>
 
   constructor(
     context: Context,
@@ -33,7 +33,7 @@ export class Republisher {
     private readonly outbox: Outbox,
   ) {
     this.jobs = context.database.table('republishing')
-    this.worker = context.worker("offer this device's files to its peers", () => this.step())
+    this.worker = context.jobs.addResumable("offer this device's files to its peers", () => this.step())
   }
 
   start(store: Store, id: StoreId): void {

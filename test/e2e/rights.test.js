@@ -60,9 +60,9 @@ async function takeOver(device) {
   await until(() => !device.pid)
   const env = realEnvironment(log)
   const storage = openStorage(openReadOnlyDisk(join(device.home, 'data')), env)
-  const { identity, workers } = new Replica(storage, env, {})
+  const { identity, jobs } = new Replica(storage, env, {})
   const { seed, keys, certificate } = identity
-  for (const worker of workers) worker.stop()
+  jobs.stop()
   await storage.close()
   return { seed, keys, certificate }
 }

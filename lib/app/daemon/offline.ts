@@ -2,6 +2,7 @@ import { accessSync, constants, copyFileSync, existsSync, readdirSync, statfsSyn
 import { join } from 'node:path'
 import type { Environment, Log } from '../../base/environment.js'
 import { messageOf, UserError } from '../../base/errors.js'
+import { Jobs } from '../../base/jobs.js'
 import type { Storage } from '../../content/storage.js'
 import type { Directory } from '../../db/disk.js'
 import { openReadOnlyDisk } from '../../db/read-only-disk.js'
@@ -150,12 +151,16 @@ function canWrite(folder: string): boolean {
   return bavail * bsize >= LEAST_FREE_BYTES
 }
 
-/** With no mount, no network and no background work. */
-export function offlineMaintenance(storage: Storage, env: Environment): Maintenance {
+/** With no mount, no network and no background work but that of repairs, which `jobs` runs. */
+export function offlineMaintenance(
+  storage: Storage,
+  env: Environment,
+  jobs = new Jobs(env, storage.database),
+): Maintenance {
   const replica = new Replica(storage, env, { defaultName: '', userName: '' })
   const snapshotStore = new SnapshotStore(replica)
-  for (const worker of replica.workers) worker.stop()
-  return new Maintenance(replica, storage, snapshotStore, () => NO_FETCH, NO_SOURCES)
+  replica.jobs.stop()
+  return new Maintenance(replica, storage, snapshotStore, () => NO_FETCH, NO_SOURCES, jobs)
 }
 
 async function using<Result>(
@@ -170,8 +175,8 @@ async function using<Result>(
     // A home whose first start was cut short must not be made a user's or a server's here.
     if (!hasIdentity(storage.database))
       throw new UserError(`The home ${home.directory} holds nothing yet. Give another --home.`)
-    const maintenance = offlineMaintenance(storage, env)
-    return await use(maintenance).finally(() => maintenance.repairer.stop())
+    const jobs = new Jobs(env, storage.database)
+    return await use(offlineMaintenance(storage, env, jobs)).finally(() => jobs.stop())
   } catch (error) {
     // The system's errors name their own cause.
     if (error instanceof UserError || (error instanceof Error && 'syscall' in error)) throw error

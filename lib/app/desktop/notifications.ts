@@ -1,6 +1,6 @@
 import type { Log } from '../../base/environment.js'
 import { messageOf } from '../../base/errors.js'
-import { Timers } from '../../base/timers.js'
+import type { Timers } from '../../base/jobs.js'
 import type { Device } from '../../engine/device.js'
 import { keyOf, refOf } from '../../log/keys.js'
 import { inConflict } from '../../tree/entries.js'
@@ -36,7 +36,7 @@ export class ConflictNotifier {
     private readonly replica: Replica,
     private readonly show: (notice: Notice) => void,
   ) {
-    this.timers = new Timers(replica.env.clock)
+    this.timers = replica.jobs.timers()
     this.stopListening = replica.objects.rowChanged.on((before, after) => {
       // A row that is on the move has no slot for a moment, so its branches are what counts.
       if (!after || !inConflict(after) || inConflict(before && { ...before, slot: after.slot })) return
@@ -47,7 +47,7 @@ export class ConflictNotifier {
 
   stop(): void {
     this.stopListening()
-    this.timers.stop()
+    this.timers.cancelAll()
   }
 
   private announceIn(ms: number): void {

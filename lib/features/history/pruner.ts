@@ -1,4 +1,4 @@
-import { Timers } from '../../base/timers.js'
+import type { Job, Timers } from '../../base/jobs.js'
 import { scan } from '../../db/database.js'
 import { keyOf, refOf } from '../../log/keys.js'
 import type { Replica } from '../../tree/replica.js'
@@ -16,32 +16,24 @@ const STEP = 64
 /** Goes over the objects that have a past, now and then and in bounded steps, and has each pruned. */
 export class Pruner {
   private readonly timers: Timers
-  private running: Promise<unknown> = Promise.resolve()
   private nextPassMs = 0
-  private stopped = false
+  private readonly job: Job
 
   constructor(
     private readonly replica: Replica,
     private readonly expiry: Expiry,
     private readonly garbage: Garbage,
   ) {
-    this.timers = new Timers(replica.env.clock)
+    this.timers = replica.jobs.timers()
+    this.job = replica.jobs.add('prune history', () => this.pass())
     replica.history.skipped.on((latest) => expiry.noteSnapshot(latest))
     replica.history.aged.on(() => this.schedule('changed', AFTER_CHANGE_MS))
     this.schedule('changed', AFTER_CHANGE_MS)
     this.keepCounting()
   }
 
-  /** Returns the size of the versions that it let go. */
-  prune(): Promise<number> {
-    const pass = this.running.then(() => this.pass())
-    this.running = pass.catch(() => undefined)
-    return pass
-  }
-
-  stop(): void {
-    this.stopped = true
-    this.timers.stop()
+  prune(): Promise<void> {
+    return this.job.drain()
   }
 
   /** Reads the clock between passes, so that several suspends are not taken for one gap. */
@@ -53,22 +45,17 @@ export class Pruner {
   private schedule(name: string, ms: number): void {
     if (this.timers.has(name)) return
     const delay = Math.max(SOONEST_MS, Math.min(ms, this.expiry.keepMs / 4), this.nextPassMs / DUTY)
-    this.timers.once(name, delay, () => {
-      this.prune().then(
-        (bytes) => this.garbage.noteFreed(bytes),
-        (error: unknown) => this.replica.env.log.warn('cannot prune history', error),
-      )
-    })
+    this.timers.once(name, delay, () => this.job.wake())
   }
 
-  private async pass(): Promise<number> {
-    const { history, gaps, objects, database, env } = this.replica
+  private async pass(): Promise<void> {
+    const { history, gaps, objects, database, env, jobs } = this.replica
     const started = env.clock.elapsed()
     let [bytes, steps, left] = [0, 0, 0]
     if (gaps.any) database.transact(() => this.expiry.pruneGaps())
     for (const [key] of scan(history.ageing)) {
-      if (++steps % STEP === 0) await (database.backpressure() ?? env.clock.pause())
-      if (this.stopped) return bytes
+      if (++steps % STEP === 0) await jobs.pause()
+      if (jobs.stopped) return
       database.transact(() => {
         const row = objects.get(refOf(key))
         const { freed, finished } = row ? this.expiry.pruneObject(row) : { freed: 0, finished: true }
@@ -83,6 +70,6 @@ export class Pruner {
     this.nextPassMs = ((env.clock.elapsed() - started) * left) / Math.max(1, steps)
     this.timers.cancel('ageing')
     if (gaps.any || history.ageing.range({ limit: 1 }).length > 0) this.schedule('ageing', LATEST_MS)
-    return bytes
+    this.garbage.noteFreed(bytes)
   }
 }

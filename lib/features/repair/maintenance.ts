@@ -60,8 +60,9 @@ export class Maintenance {
     private readonly snapshotStore: SnapshotStore,
     private readonly fetcher: Fetcher,
     private readonly sources: LogSources,
+    jobs = replica.jobs,
   ) {
-    this.repairer = new Repairer(replica)
+    this.repairer = new Repairer(replica, jobs)
   }
 
   async fsck(repair: boolean, call: Call): Promise<Checked> {

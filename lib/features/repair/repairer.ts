@@ -1,5 +1,5 @@
 import { count } from '../../base/count.js'
-import { Timers } from '../../base/timers.js'
+import type { Job, Jobs } from '../../base/jobs.js'
 import { scan, type Table } from '../../db/database.js'
 import { keyOf, refOf, type Ref } from '../../log/keys.js'
 import { bodyKey } from '../../model/branches.js'
@@ -21,16 +21,21 @@ const RETRY_MS = 30_000
 export class Repairer {
   private readonly due: Table<true>
   private readonly damaged: Table<true>
-  private readonly timers: Timers
-  private readonly stopping = new AbortController()
+  private readonly job: Job
+  private readonly lostFinder: Job
   private readonly breathe: Breathe
-  private running: Promise<unknown> = Promise.resolve()
 
-  constructor(private readonly replica: Replica) {
+  constructor(
+    private readonly replica: Replica,
+    jobs: Jobs,
+  ) {
     this.due = replica.database.table('mending due')
     this.damaged = replica.database.table('damaged files')
-    this.timers = new Timers(replica.env.clock)
-    this.breathe = breather(replica.env.clock, this.stopping.signal)
+    this.job = jobs.add('mend damaged files yet', () => this.pass(), { retryMs: RETRY_MS })
+    this.lostFinder = jobs.add('look for lost content', () => replica.contents.findLost(), {
+      retryMs: RETRY_MS,
+    })
+    this.breathe = breather(replica.env.clock, jobs.signal)
     replica.contents.chunks.onDamage(() => this.schedule())
     replica.objects.rowChanged.on((before, after) => {
       const mended =
@@ -42,12 +47,12 @@ export class Repairer {
   /** Takes up what was found, or went missing, while no daemon ran. */
   start(): void {
     if (this.due.get('') || this.damagedFiles().length > 0) this.schedule()
-    this.timers.once('lost', 0, () => this.inBackground(this.replica.contents.findLost()))
+    this.lostFinder.wake()
   }
 
   schedule(): void {
-    if (this.timers.has('pass')) return
-    this.timers.once('pass', GATHER_MS, () => this.inBackground(this.mend()))
+    if (this.job.due) return
+    this.job.wake(GATHER_MS)
     try {
       if (!this.due.get('')) this.replica.database.transact(() => this.due.put('', true))
     } catch (error) {
@@ -61,9 +66,7 @@ export class Repairer {
   }
 
   mend(): Promise<void> {
-    const pass = this.running.then(() => this.pass())
-    this.running = pass.catch(() => undefined)
-    return pass
+    return this.job.drain()
   }
 
   /** Whether all of a version's content ought to be here: it is held, or was until it was found damaged. */
@@ -89,22 +92,6 @@ export class Repairer {
     ]
   }
 
-  stop(): void {
-    this.stopping.abort()
-    this.timers.stop()
-  }
-
-  private inBackground(work: Promise<void>): void {
-    work.catch((error: unknown) => {
-      if (this.stopping.signal.aborted) return
-      this.replica.env.log.warn('cannot mend damaged files yet', error)
-      this.timers.once('retry', RETRY_MS, () => {
-        this.start()
-        this.schedule()
-      })
-    })
-  }
-
   private async pass(): Promise<void> {
     const { objects, database } = this.replica
     for (const row of objects.all()) {
@@ -116,7 +103,7 @@ export class Repairer {
       if (lackingBranches(row).length > 0 && this.damaged.get(keyOf(row))) await this.holdIfWhole(row)
       await this.breathe()
     }
-    if (!this.timers.has('pass') && this.due.get('')) database.transact(() => this.due.delete(''))
+    if (!this.job.due && this.due.get('')) database.transact(() => this.due.delete(''))
   }
 
   /** Writing the same bytes again mends their chunks but makes no new version, so nothing else would notice. */

@@ -1,4 +1,4 @@
-import { Timers } from '../../base/timers.js'
+import type { Timers } from '../../base/jobs.js'
 import type { Table } from '../../db/database.js'
 import type { Integrity } from '../../db/guarded-backend.js'
 import type { Hash } from '../../model/ids.js'
@@ -35,12 +35,8 @@ export class Scrubber {
     private readonly integrity: Integrity,
   ) {
     this.progress = replica.database.table('scrub')
-    this.timers = new Timers(replica.env.clock)
+    this.timers = replica.jobs.timers()
     this.stepIn(HOUR_MS / 4)
-  }
-
-  stop(): void {
-    this.timers.stop()
   }
 
   private stepIn(ms: number): void {

@@ -1,4 +1,4 @@
-import { Timers } from '../../base/timers.js'
+import type { Job } from '../../base/jobs.js'
 import type { Wanted } from '../../content/content-store.js'
 import { scan, sortable, type Table } from '../../db/database.js'
 import { keyOf, refOf, type Ref } from '../../log/keys.js'
@@ -41,11 +41,9 @@ export class Cache {
   /** Set by the owner of garbage collection, which in turn asks this class for roots. */
   collect: () => Promise<void> = () => Promise.resolve()
   private readonly table: Table<Fetched>
-  private readonly timers: Timers
-  private trimming: Promise<void> | undefined
+  private readonly job: Job
   /** Fetched since the last trim began. */
   private addedBytes = 0
-  private again = false
   private lastTrimMs = 0
 
   constructor(
@@ -55,7 +53,7 @@ export class Cache {
     private readonly settings: Settings,
   ) {
     this.table = replica.database.table('cache')
-    this.timers = new Timers(replica.env.clock)
+    this.job = replica.jobs.add('trim the cache', () => this.trim(), { awaited: true })
     sync.collector.fetched.on((ref, wanted) => this.add(ref, wanted))
     for (const signal of [
       replica.localContent.availability.grew,
@@ -65,10 +63,6 @@ export class Cache {
     ]) {
       signal.on(() => this.checkSoon())
     }
-  }
-
-  get busy(): boolean {
-    return !!this.trimming || this.timers.has('check')
   }
 
   /** Each chunk as content of its own, so that an index chunk does not keep what lies beneath it. */
@@ -94,31 +88,13 @@ export class Cache {
 
   /** Something to wait for before fetching more, if fetching has outrun trimming. */
   backpressure(): Promise<void> | undefined {
-    return this.addedBytes > this.slackBytes && this.mayBeFull() ? this.trimNow() : undefined
+    if (this.addedBytes <= this.slackBytes || !this.mayBeFull()) return undefined
+    // The job logs its own failure, which is no reason to fail a read.
+    return (this.job.current ?? this.job.drain()).catch(() => undefined)
   }
 
   checkSoon(): void {
-    if (this.trimming) this.again = true
-    if (this.busy || !this.mayBeFull()) return
-    this.timers.once('check', Math.max(CHECK_MS, this.lastTrimMs / DUTY), () => void this.trimNow())
-  }
-
-  stop(): void {
-    this.timers.stop()
-  }
-
-  private trimNow(): Promise<void> {
-    if (this.trimming) return this.trimming
-    this.timers.cancel('check')
-    this.addedBytes = 0
-    return (this.trimming = this.trim()
-      .catch((error: unknown) => this.replica.env.log.warn('cannot trim the cache', error))
-      .finally(() => {
-        const { again } = this
-        this.trimming = undefined
-        this.again = false
-        if (again) this.checkSoon()
-      }))
+    if (!this.job.due && this.mayBeFull()) this.job.wake(Math.max(CHECK_MS, this.lastTrimMs / DUTY))
   }
 
   private mayBeFull(): boolean {
@@ -165,6 +141,7 @@ export class Cache {
   private async trim(): Promise<void> {
     const { clock } = this.replica.env
     const started = clock.elapsed()
+    this.addedBytes = 0
     const items: Item[] = []
     let [total, steps] = [0, 0]
     for (const source of [this.fetchedItems(), this.heldItems()]) {

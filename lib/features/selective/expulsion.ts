@@ -1,7 +1,7 @@
 import type { Call } from '../../base/call.js'
 import { count } from '../../base/count.js'
 import { UserError } from '../../base/errors.js'
-import { Timers } from '../../base/timers.js'
+import type { Job } from '../../base/jobs.js'
 import type { Vfs } from '../../files/vfs.js'
 import { sameRef } from '../../log/keys.js'
 import type { Path } from '../../model/ids.js'
@@ -35,7 +35,7 @@ const SHED_MS = 10 * 60_000
  * a peer's fresh word that it keeps a copy; what has no such word stays on disk until it does.
  */
 export class Expulsion {
-  private readonly timers: Timers
+  private readonly shedder: Job
 
   constructor(
     private readonly replica: Replica,
@@ -45,7 +45,7 @@ export class Expulsion {
     private readonly cache: Cache,
     private readonly garbage: Garbage,
   ) {
-    this.timers = new Timers(replica.env.clock)
+    this.shedder = replica.jobs.add('free expelled content', () => this.shedAll())
     sync.peers.peerAuthorized.on(() => this.shedLater())
     sync.exchange.advanced.on(() => this.shedLater())
   }
@@ -139,10 +139,6 @@ export class Expulsion {
     })
   }
 
-  stop(): void {
-    this.timers.stop()
-  }
-
   private subject(path: Path, presence: Presence): Row {
     const { row, branch } = locate(this.replica, path)
     if (branch)
@@ -232,17 +228,15 @@ export class Expulsion {
 
   /** Content can come to lie beneath an expelled folder by another device's move. */
   private shedLater(): void {
-    const { localContent, env } = this.replica
-    if (this.timers.has('shed') || localContent.chosenAs('expelled').length === 0) return
-    const shedAll = async (): Promise<void> => {
-      let dropped = false
-      for (const top of localContent.chosenAs('expelled'))
-        dropped = (await this.shed(top, 'expelled', false)) || dropped
-      if (dropped) await this.garbage.collect()
-    }
-    this.timers.once('shed', SHED_MS, () => {
-      shedAll().catch((error: unknown) => env.log.warn('cannot free expelled content', error))
-    })
+    if (!this.shedder.due && this.replica.localContent.chosenAs('expelled').length > 0)
+      this.shedder.wake(SHED_MS)
+  }
+
+  private async shedAll(): Promise<void> {
+    let dropped = false
+    for (const top of this.replica.localContent.chosenAs('expelled'))
+      dropped = (await this.shed(top, 'expelled', false)) || dropped
+    if (dropped) await this.garbage.collect()
   }
 
   private async keptBeneath(top: Row, absence: Absence): Promise<KeptPast[]> {

@@ -1,4 +1,4 @@
-import { Timers } from '../../base/timers.js'
+import type { Job } from '../../base/jobs.js'
 import type { Vfs } from '../../files/vfs.js'
 import type { Content } from '../../model/content.js'
 import { dotsOf } from '../../model/register.js'
@@ -19,7 +19,7 @@ const LEAST_GROWTH_BYTES = 256 * 1024 * 1024
 
 /** Says what content is still needed, and collects the rest once there may be enough of it. */
 export class Garbage {
-  private readonly timers: Timers
+  private readonly job: Job
   private diskBytesAfter: number
   private freedBytes = 0
 
@@ -28,11 +28,12 @@ export class Garbage {
     private readonly vfs: Vfs,
     private readonly cache: Cache,
   ) {
-    this.timers = new Timers(replica.env.clock)
+    this.job = replica.jobs.add('free disk space', () => this.collect())
+    const timers = replica.jobs.timers()
     this.diskBytesAfter = replica.contents.usage().diskBytes
     vfs.files.room = cache
     cache.collect = () => this.collect()
-    const checkLater = (): void => this.timers.once('check', CHECK_MS, () => this.noteFreed(0))
+    const checkLater = (): void => timers.once('check', CHECK_MS, () => this.noteFreed(0))
     vfs.publisher.finished.on(checkLater)
     replica.objects.rowChanged.on((before, after) => {
       if (!before?.local || after) return
@@ -50,9 +51,7 @@ export class Garbage {
   }
 
   collectSoon(): void {
-    this.timers.once('collect', 0, () => {
-      this.collect().catch((error: unknown) => this.replica.env.log.warn('cannot free disk space', error))
-    })
+    this.job.wake()
   }
 
   /** Call with the size of content that something has stopped needing. */
@@ -63,10 +62,6 @@ export class Garbage {
       this.freedBytes + reclaimableBytes >= Math.max(LEAST_BYTES, diskBytes * WORTHWHILE_SHARE)
     if (worthwhile || diskBytes - this.diskBytesAfter > Math.max(LEAST_GROWTH_BYTES, diskBytes / 2))
       this.collectSoon()
-  }
-
-  stop(): void {
-    this.timers.stop()
   }
 
   /** The content that an object keeps on this device. */
@@ -107,7 +102,7 @@ export class Garbage {
 
   /** Kept content is collected once its last version has left history. Its entry goes then too. */
   private async releaseCollected(): Promise<void> {
-    const { contents, database, localContent, objects, env } = this.replica
+    const { contents, database, localContent, objects, jobs } = this.replica
     let steps = 0
     for (const entry of localContent.kept.entries()) {
       const { store, content } = entry
@@ -116,7 +111,7 @@ export class Garbage {
         const isCurrent = row && currentOf(row).some((copy) => copy.content.hash === content.hash)
         if (!isCurrent) database.transact(() => localContent.kept.release(store, content))
       }
-      if (++steps % STEP === 0) await (database.backpressure() ?? env.clock.pause())
+      if (++steps % STEP === 0) await jobs.pause()
     }
   }
 

@@ -17,7 +17,6 @@ export class Backfill {
   /** Files with old versions that no connected device had. They are asked for again when another connects. */
   private readonly unfetched = new Set<string>()
   private newPeer = false
-  private stopped = false
 
   constructor(
     private readonly replica: Replica,
@@ -48,7 +47,7 @@ export class Backfill {
   }
 
   async fetch(row: Row | undefined): Promise<void> {
-    if (!row || !this.placement.isOwn(row) || this.stopped) return
+    if (!row || !this.placement.isOwn(row) || this.replica.jobs.stopped) return
     const current = row.slot ? (row.state.body?.heads ?? []) : []
     for (const { dot, value } of this.replica.history.bodies(row)) {
       if (current.some((head) => head.dot === dot)) continue
@@ -58,10 +57,6 @@ export class Backfill {
         if (!(error instanceof NoSource)) throw error
       })
     }
-  }
-
-  stop(): void {
-    this.stopped = true
   }
 
   /**

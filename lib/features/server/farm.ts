@@ -1,13 +1,13 @@
-import { Timers } from '../../base/timers.js'
+import type { Job } from '../../base/jobs.js'
 import { kindOf } from '../../model/ids.js'
 import type { Sync } from '../../sync/sync.js'
 import type { Replica } from '../../tree/replica.js'
 import type { Row } from '../../tree/rows.js'
 import type { Garbage } from '../selective/garbage.js'
 import { Backfill } from './backfill.js'
-import { ReplicaCount } from './replica-count.js'
-import { Placement } from './placement.js'
 import { Handover } from './handover.js'
+import { Placement } from './placement.js'
+import { ReplicaCount } from './replica-count.js'
 
 const SETTLE_MS = 300
 /** Passes take at most this share of the time. */
@@ -23,18 +23,17 @@ export class Farm {
   /** The epoch in which the last complete pass began. The first after a start reviews every file. */
   private reviewed = 0
   private handingOver = true
-  private readonly timers: Timers
-  private passing = false
-  private again = false
+  private readonly job: Job
   private lastPassMs = 0
-  private stopped = false
 
   constructor(
     private readonly replica: Replica,
     sync: Sync,
     private readonly garbage: Garbage,
   ) {
-    this.timers = new Timers(replica.env.clock)
+    this.job = replica.jobs.add('divide the files among the servers', () => this.timedPass(), {
+      awaited: true,
+    })
     this.placement = new Placement(replica, sync.peers)
     this.handover = new Handover(replica, sync.peers, this.placement)
     this.backfill = new Backfill(replica, sync, this.placement)
@@ -54,10 +53,6 @@ export class Farm {
     this.soon()
   }
 
-  get busy(): boolean {
-    return this.passing || this.timers.has('pass')
-  }
-
   get replicas(): number {
     return this.placement.replicas
   }
@@ -67,36 +62,20 @@ export class Farm {
     this.soon()
   }
 
-  stop(): void {
-    this.stopped = true
-    this.backfill.stop()
-    this.timers.stop()
-  }
-
   private soon(): void {
     this.placement.update()
-    if (this.passing) this.again = true
-    else this.timers.once('pass', Math.max(SETTLE_MS, this.lastPassMs / DUTY), () => void this.run())
+    this.job.wake(Math.max(SETTLE_MS, this.lastPassMs / DUTY))
   }
 
-  private async run(): Promise<void> {
-    const { clock, log } = this.replica.env
+  private async timedPass(): Promise<void> {
+    const { clock } = this.replica.env
     const started = clock.elapsed()
-    this.passing = true
-    try {
-      await this.pass()
-    } catch (error) {
-      if (!this.stopped) log.warn('cannot divide the files among the servers', error)
-    }
-    this.lastPassMs = Math.min(60_000, clock.elapsed() - started)
-    this.passing = false
-    if (this.again) this.soon()
-    this.again = false
+    await this.pass().finally(() => (this.lastPassMs = Math.min(60_000, clock.elapsed() - started)))
   }
 
   /** It walks all files only when the division has changed, a handover is open, or some server lacks something. */
   private async pass(): Promise<void> {
-    const { objects, database, history, env } = this.replica
+    const { objects, history, jobs } = this.replica
     const { backfill, replicaCount, handover } = this
     const { epoch } = this.placement
     const placementChanged = epoch !== this.reviewed
@@ -115,8 +94,8 @@ export class Farm {
       freed ||= released > 0
     }
     for (const listed of objects.all()) {
-      if (++steps % STEP === 0) await Promise.all([handOver(), database.backpressure() ?? env.clock.pause()])
-      if (this.stopped) return
+      if (++steps % STEP === 0) await Promise.all([handOver(), jobs.pause()])
+      if (jobs.stopped) return
       const row = listed.state.body && objects.get(listed)
       if (!row || kindOf(row.id) !== 'file') continue
       if (placementChanged) handover.reconsider(row)

@@ -60,10 +60,6 @@ export class Servers {
     connectivity.sources.push(() => ({ announce: this.recovery.topics() }))
   }
 
-  get busy(): boolean {
-    return this.farm?.busy ?? false
-  }
-
   /** Listed with the user's devices, since it can do all that they can. */
   recoveryKeys(): DeviceInfo[] {
     const keys = this.sync.peers.siblings(true).filter(({ dormant }) => dormant)
@@ -127,10 +123,6 @@ export class Servers {
         return { store, path: user, role: 'server' }
       },
     }
-  }
-
-  stop(): void {
-    this.farm?.stop()
   }
 
   /** A probe is answered after the push that went before it. */

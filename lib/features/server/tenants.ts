@@ -1,9 +1,9 @@
 import type { Call } from '../../base/call.js'
 import { UserError } from '../../base/errors.js'
+import type { Job } from '../../base/jobs.js'
 import { scan, type Table } from '../../db/database.js'
 import { keyOf, refOf } from '../../log/keys.js'
 import { ROOT_STORE } from '../../log/stores.js'
-import type { Worker } from '../../log/worker.js'
 import { userRole } from '../../members/access.js'
 import { deviceOf, rootStoreOf, type User } from '../../members/certificates.js'
 import { kindOf, nameFromText, ROOT, type Name, type ObjectId, type StoreId } from '../../model/ids.js'
@@ -33,7 +33,7 @@ export interface UserInfo {
 export class Tenants {
   /** The anchors in users' root stores. */
   private readonly anchors: Table<true>
-  private readonly worker: Worker
+  private readonly worker: Job
 
   constructor(
     private readonly replica: Replica,
@@ -41,7 +41,7 @@ export class Tenants {
     private readonly redeemer: Redeemer,
   ) {
     this.anchors = replica.database.table("tenants' anchors")
-    this.worker = replica.worker("follow the users' shared folders", () => this.step())
+    this.worker = replica.jobs.addResumable("follow the users' shared folders", () => this.step())
     replica.objects.rowChanged.on((before, after) => {
       const row = after ?? before
       if (!row || row.store === ROOT_STORE || kindOf(row.id) !== 'anchor' || !before?.slot === !after?.slot)

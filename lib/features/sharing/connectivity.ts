@@ -31,7 +31,7 @@ export class Connectivity {
       () => ({ announce: invitations.topics(), lookup: redeemer.topics() }),
     ]
     this.switches = replica.database.table('switches')
-    this.backoff = new RedialBackoff(replica.env.clock, peers, (device) =>
+    this.backoff = new RedialBackoff(replica.env.clock, replica.jobs.timers(), peers, (device) =>
       this.wanted('peers').includes(device),
     )
     const signals = [

@@ -1,8 +1,8 @@
+import type { Job } from '../../base/jobs.js'
 import { Signal } from '../../base/signal.js'
 import type { Vfs } from '../../files/vfs.js'
 import { recordsIn, type Commit } from '../../log/commit.js'
 import { ROOT_STORE, type Store } from '../../log/stores.js'
-import type { Worker } from '../../log/worker.js'
 import {
   enrolmentsOf,
   membersOf,
@@ -35,7 +35,7 @@ const CLEAR_STEP = 256
 export class Custodian {
   /** A store has gone from this device. */
   readonly dropped = new Signal()
-  readonly worker: Worker
+  readonly worker: Job
   /** The heads of each store when they were last looked at, with its member list. */
   private readonly checked = new WeakMap<Store['access'], string>()
 
@@ -46,7 +46,7 @@ export class Custodian {
     private readonly members: Members,
     private readonly departure: Departure,
   ) {
-    this.worker = replica.worker('apply a change of members', () => this.step())
+    this.worker = replica.jobs.addResumable('apply a change of members', () => this.step())
     const wake = (): void => this.worker.wake(DELAY_MS)
     for (const signal of [
       replica.stores.changed,

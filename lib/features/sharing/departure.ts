@@ -1,7 +1,7 @@
 import type { Call } from '../../base/call.js'
 import { count } from '../../base/count.js'
+import { sleep } from '../../base/environment.js'
 import { UserError } from '../../base/errors.js'
-import { sleep } from '../../base/timers.js'
 import type { Vfs } from '../../files/vfs.js'
 import type { Store } from '../../log/stores.js'
 import { membersOf, userRole } from '../../members/access.js'

@@ -1,7 +1,7 @@
 import { createHmac, timingSafeEqual } from 'node:crypto'
 import { UserError } from '../../base/errors.js'
+import type { Timers } from '../../base/jobs.js'
 import { Signal } from '../../base/signal.js'
-import { Timers } from '../../base/timers.js'
 import { scan, type Table } from '../../db/database.js'
 import type { Role } from '../../members/access.js'
 import type { Certificate } from '../../members/certificates.js'
@@ -58,7 +58,7 @@ export class Invitations {
     peers: Peers,
   ) {
     this.table = replica.database.table('invitations')
-    this.timers = new Timers(replica.env.clock)
+    this.timers = replica.jobs.timers()
     peers.onQuery('proveCode', (peer, { proof }) => {
       const invitation = this.provenBy(peer, proof)
       if (!invitation) return { verdict: 'unknown' }
@@ -117,10 +117,6 @@ export class Invitations {
       this.timers.once('expiry', Math.ceil(ms), () => this.changed.emit())
     }
     return open.map((invitation) => topicOf(secretOf(invitation)))
-  }
-
-  stop(): void {
-    this.timers.stop()
   }
 
   private provenBy(peer: Peer, proof: Hash): Invitation | undefined {

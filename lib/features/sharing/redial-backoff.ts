@@ -1,6 +1,6 @@
 import type { Clock } from '../../base/environment.js'
+import type { Timers } from '../../base/jobs.js'
 import { Signal } from '../../base/signal.js'
-import { Timers } from '../../base/timers.js'
 import type { DeviceId } from '../../model/ids.js'
 import type { Peer } from '../../sync/peer.js'
 import { STRANGER_MS, type Peers } from '../../sync/peers.js'
@@ -18,14 +18,13 @@ export class RedialBackoff {
   readonly changed = new Signal()
   private readonly counts = new Map<DeviceId, number>()
   private readonly linkedAt = new WeakMap<Peer, number>()
-  private readonly rests: Timers
 
   constructor(
     private readonly clock: Clock,
+    private readonly rests: Timers,
     peers: Peers,
     private readonly isWanted: (device: DeviceId) => boolean,
   ) {
-    this.rests = new Timers(clock)
     peers.linked.on((peer) => this.linkedAt.set(peer, clock.elapsed()))
     peers.left.on((peer) => this.left(peer))
     peers.identified.on(({ device }) => this.reset(device))

@@ -1,6 +1,6 @@
 import type { Call } from '../../base/call.js'
+import { sleep } from '../../base/environment.js'
 import { UserError } from '../../base/errors.js'
-import { sleep } from '../../base/timers.js'
 import { enrolmentsOf } from '../../members/access.js'
 import type { Sync } from '../../sync/sync.js'
 import type { Replica } from '../../tree/replica.js'

@@ -1,6 +1,6 @@
 import type { Call } from '../../base/call.js'
+import { sleep } from '../../base/environment.js'
 import { UserError } from '../../base/errors.js'
-import { sleep } from '../../base/timers.js'
 import type { Vfs } from '../../files/vfs.js'
 import { NONCE_BYTES } from '../../log/commit-body.js'
 import { ROOT_STORE, type Store } from '../../log/stores.js'

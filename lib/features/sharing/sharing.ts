@@ -155,11 +155,6 @@ export class Sharing {
     }
   }
 
-  stop(): void {
-    this.invitations.stop()
-    this.unfinishedMigrations.stop()
-  }
-
   /** The paths of the files whose only copy may be on one of these devices. */
   soleCopiesOn(holders: readonly Certificate[]): Promise<string[]> {
     return soleCopiesOn(this.replica, holders, this.sync.peers.known(), this.hasFetched)

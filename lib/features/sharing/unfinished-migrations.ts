@@ -1,8 +1,8 @@
-import { Timers } from '../../base/timers.js'
+import type { Timers } from '../../base/jobs.js'
 import type { Relocator } from '../../files/relocator.js'
 import { keyOf, refOf } from '../../log/keys.js'
+import { RetryQueue } from '../../log/retry-queue.js'
 import { ROOT_STORE, type Store } from '../../log/stores.js'
-import { Watchlist } from '../../log/watchlist.js'
 import type { Branch } from '../../model/branches.js'
 import { ROOT, type Name } from '../../model/ids.js'
 import type { Migration, Part } from '../../model/object.js'
@@ -27,7 +27,7 @@ const CHILDREN_PER_STEP = 64
  * another: it was edited, or given a child, as it left; or it was moved to two stores at once.
  */
 export class UnfinishedMigrations {
-  private readonly list: Watchlist<true>
+  private readonly list: RetryQueue<true>
   private readonly timers: Timers
 
   constructor(
@@ -35,13 +35,14 @@ export class UnfinishedMigrations {
     private readonly relocator: Relocator,
     private readonly exchange: Exchange,
   ) {
-    this.list = new Watchlist(replica, {
+    this.list = new RetryQueue(replica, {
       table: 'strays',
       purpose: 'carry changes into another shared folder',
       settle: (_, key) => this.settleAt(key),
       isHeldUp: () => relocator.pending,
     })
-    this.timers = new Timers(replica.env.clock)
+    this.timers = replica.jobs.timers()
+    replica.jobs.waitFor(() => this.timers.has('quiet'))
     replica.objects.rowChanged.on((before, after) => after && this.notice(before, after))
     replica.stores.changed.on(() => this.passOnToAnchors())
     for (const signal of [
@@ -52,14 +53,6 @@ export class UnfinishedMigrations {
     ]) {
       signal.on(() => this.soon())
     }
-  }
-
-  get busy(): boolean {
-    return this.timers.has('quiet')
-  }
-
-  stop(): void {
-    this.timers.stop()
   }
 
   private notice(before: Row | undefined, after: Row): void {
@@ -104,11 +97,10 @@ export class UnfinishedMigrations {
   private soon(): void {
     if (this.list.isEmpty) return
     const start = (): void => {
-      for (const name of ['quiet', 'longest']) this.timers.cancel(name)
+      this.timers.cancelAll()
       this.list.review()
     }
-    this.timers.cancel('quiet')
-    this.timers.once('quiet', QUIET_MS, start)
+    this.timers.restart('quiet', QUIET_MS, start)
     this.timers.once('longest', LONGEST_MS, start)
   }
 

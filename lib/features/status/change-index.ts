@@ -1,8 +1,8 @@
+import type { Job } from '../../base/jobs.js'
 import { scan, type Table } from '../../db/database.js'
 import { recordsIn, type Commit, type Writer } from '../../log/commit.js'
 import { deleteSome, storeKey, type Ref } from '../../log/keys.js'
 import type { Store } from '../../log/stores.js'
-import type { Worker } from '../../log/worker.js'
 import { isAccessRecord } from '../../members/rights.js'
 import type { ObjectId, StoreNumber } from '../../model/ids.js'
 import type { ObjectRecord } from '../../model/records.js'
@@ -24,7 +24,7 @@ const TAGS: Record<Scope, string> = { own: 'o', beneath: 'b' }
 export class ChangeIndex {
   private readonly table: Table<number>
   private readonly positions: Table<number>
-  private readonly worker: Worker
+  private readonly worker: Job
 
   /** It follows each store's log, and does not begin before there is a peer to compare with. */
   constructor(
@@ -33,7 +33,10 @@ export class ChangeIndex {
   ) {
     this.table = replica.database.table('changes')
     this.positions = replica.database.table('changes indexed')
-    this.worker = replica.worker('work out sync status', () => sync.peers.known().length > 0 && this.step())
+    this.worker = replica.jobs.addResumable(
+      'work out sync status',
+      () => sync.peers.known().length > 0 && this.step(),
+    )
     for (const signal of [
       sync.exchange.advanced,
       replica.outbox.committed,

@@ -1,4 +1,4 @@
-import { sleep } from '../../base/timers.js'
+import { sleep } from '../../base/environment.js'
 import type { Vfs } from '../../files/vfs.js'
 import { ROOT_STORE, type Store } from '../../log/stores.js'
 import { deviceOf } from '../../members/certificates.js'
@@ -136,7 +136,7 @@ export class Status {
     })
     const all = [
       ...removals,
-      ...this.replica.workers.map(({ problem }) => problem),
+      ...this.replica.jobs.problems,
       exchange.problem,
       ...collector.problems,
       ...peers.mismatched.values(),

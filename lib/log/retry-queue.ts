@@ -1,13 +1,13 @@
+import type { Job } from '../base/jobs.js'
 import type { Table } from '../db/database.js'
 import type { TableName } from '../db/schema.js'
 import type { Context } from './context.js'
-import type { Worker } from './worker.js'
 
-interface Duty<Entry> {
+interface Options<Entry> {
   readonly table: TableName
   /** Completes "Cannot ...". */
   readonly purpose: string
-  /** Inside a transaction. Returns whether the entry is done with. */
+  /** Runs inside a transaction. Returns true if the entry needs no more attention. */
   settle(entry: Entry, key: string): boolean
   /** While this holds, a round stops. The next review takes it up again. */
   isHeldUp?(): boolean
@@ -15,20 +15,20 @@ interface Duty<Entry> {
 
 const STEP = 64
 
-/** Entries that each wait for something. A review goes round them in bounded steps, and drops those that are settled. */
-export class Watchlist<Entry> {
+/** A table of entries that each wait for something. A review tries them all, and drops those that are settled. */
+export class RetryQueue<Entry> {
   readonly entries: Table<Entry>
-  private readonly worker: Worker
+  private readonly job: Job
   private cursor: string | undefined
-  /** Set by a review in the middle of a round, which came too late for the entries behind the cursor. */
+  /** A review that is asked for during a round misses the entries behind the cursor, so another follows. */
   private againMs: number | undefined
 
   constructor(
-    context: Context,
-    private readonly duty: Duty<Entry>,
+    context: Pick<Context, 'database' | 'jobs'>,
+    private readonly options: Options<Entry>,
   ) {
-    this.entries = context.database.table(duty.table)
-    this.worker = context.worker(duty.purpose, () => this.step())
+    this.entries = context.database.table(options.table)
+    this.job = context.jobs.addResumable(options.purpose, () => this.step())
   }
 
   get isEmpty(): boolean {
@@ -38,13 +38,13 @@ export class Watchlist<Entry> {
   review(delayMs = 0): void {
     if (this.isEmpty) return
     if (this.cursor !== undefined) this.againMs = delayMs
-    this.worker.wake(delayMs)
+    this.job.wake(delayMs)
   }
 
   private step(): boolean {
-    if (this.duty.isHeldUp?.()) return false
+    if (this.options.isHeldUp?.()) return false
     const page = this.entries.range({ after: this.cursor, limit: STEP })
-    for (const [key, entry] of page) if (this.duty.settle(entry, key)) this.entries.delete(key)
+    for (const [key, entry] of page) if (this.options.settle(entry, key)) this.entries.delete(key)
     this.cursor = page.length === STEP ? page.at(-1)?.[0] : undefined
     if (this.cursor !== undefined) return true
     if (this.againMs !== undefined) this.review(this.againMs)
