@@ -1,12 +1,10 @@
 /** What becomes of a draft that cannot be its file's next version. Both functions run inside a transaction. */
 import { bodyKey, branchesOf } from '../model/branches.js'
-import { extensionOf } from '../model/clashes.js'
-import { MAX_NAME_BYTES, type Name } from '../model/ids.js'
+import { withSuffix } from '../model/clashes.js'
+import type { Name } from '../model/ids.js'
 import type { Body } from '../model/object.js'
 import type { Replica } from '../tree/replica.js'
 import type { Row } from '../tree/rows.js'
-
-const RECOVERED = ' (recovered)'
 
 /** Adds `body` to a shared file's history, as a branch that is discarded at once. The file keeps its bytes. */
 export function keepInHistory({ author, editor }: Replica, row: Row, body: Body, whole: boolean): void {
@@ -30,9 +28,7 @@ export function keepAsFile(
   body: Body,
   whole: boolean,
 ): Row {
-  const cut = name.length - extensionOf(name).length
-  const ending = RECOVERED + name.slice(cut)
-  const wanted = (name.slice(0, Math.min(cut, MAX_NAME_BYTES - ending.length)) + ending) as Name
+  const wanted = withSuffix(name, ' (recovered)')
   const parts = { body: { value: body, follows: [], whole }, mode: 0o600 }
   return editor.create('file', folder, entries.unusedName(folder, wanted), parts, { local: {} })
 }

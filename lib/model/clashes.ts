@@ -1,5 +1,5 @@
 /** What becomes of several objects at one path. */
-import { kindOf, MAX_NAME_BYTES, type Kind, type Name, type ObjectId } from './ids.js'
+import { cutName, kindOf, MAX_NAME_BYTES, type Kind, type Name, type ObjectId } from './ids.js'
 import { compare } from './register.js'
 
 export interface Claimant {
@@ -49,14 +49,16 @@ export function extensionOf(name: string): string {
   return dot > 0 && name.length - dot <= MAX_EXTENSION_BYTES ? name.slice(dot) : ''
 }
 
-/** Bitbox's `name-<hash>-<id>.ext`. A long name is cut between UTF-8 characters. */
-export function bitboxName(name: Name, hash: string, id: ObjectId): Name {
+/** Puts `suffix` before the name's extension, and shortens the rest if the result would be too long. */
+export function withSuffix(name: Name, suffix: string): Name {
   const split = name.length - extensionOf(name).length
-  const tail = `-${hash.slice(0, DIGITS)}-${id.slice(0, DIGITS)}${name.slice(split)}`
-  let length = Math.min(split, MAX_NAME_BYTES - tail.length)
-  const least = length - 3
-  while (length < split && length > least && (name.charCodeAt(length) & 0xc0) === 0x80) length--
-  return (name.slice(0, length) + tail) as Name
+  const tail = suffix + name.slice(split)
+  return (cutName(name.slice(0, split), MAX_NAME_BYTES - tail.length) + tail) as Name
+}
+
+/** Bitbox's `name-<hash>-<id>.ext`. */
+export function bitboxName(name: Name, hash: string, id: ObjectId): Name {
+  return withSuffix(name, `-${hash.slice(0, DIGITS)}-${id.slice(0, DIGITS)}`)
 }
 
 /** The start of the object id in a name that `bitboxName` may have made. */

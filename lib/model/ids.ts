@@ -77,6 +77,13 @@ export function nameToText(name: string): string {
   return Buffer.from(name, 'latin1').toString()
 }
 
+/** Shortens a name to at most `maxBytes`. The cut never falls inside a UTF-8 character. */
+export function cutName(name: string, maxBytes: number): Name {
+  let length = maxBytes
+  while (length > maxBytes - 3 && (name.charCodeAt(length) & 0xc0) === 0x80) length--
+  return name.slice(0, length) as Name
+}
+
 export function isValidName(name: string): boolean {
   return (
     name.length > 0 && name.length <= MAX_NAME_BYTES && name !== '.' && name !== '..' && !/[/\0]/.test(name)

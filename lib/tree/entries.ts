@@ -6,6 +6,7 @@ import { ROOT_STORE } from '../log/stores.js'
 import { bodyKey, branchesOf, plainBranch, type Branch } from '../model/branches.js'
 import { bitboxName, idPrefixIn } from '../model/clashes.js'
 import {
+  cutName,
   kindOf,
   MAX_NAME_BYTES,
   ROOT,
@@ -115,7 +116,7 @@ export class Entries {
   unusedName(folder: Ref, name: Name): Name {
     let candidate = name
     for (let number = 2; this.find(folder, candidate); number++) {
-      candidate = `${name.slice(0, MAX_NAME_BYTES - 12)} ${number}` as Name
+      candidate = `${cutName(name, MAX_NAME_BYTES - 12)} ${number}` as Name
     }
     return candidate
   }

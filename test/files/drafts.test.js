@@ -68,6 +68,31 @@ t.test('the failed rewrite of an ignored file is kept beside it, and stays on th
   t.strictSame(b.kernel.list(), ['.bbfsignore'])
 })
 
+t.test('the long name of a recovered file is cut between UTF-8 characters', async (t) => {
+  const utf8 = (text) => Buffer.from(text).toString('latin1')
+  const name = utf8(`${'😀'.repeat(62)}.txt`)
+  const { world, a } = await apart('a', (kernel) => kernel.write('.bbfsignore', '*.txt'))
+  a.kernel.write(name, 'old')
+  for (const text of ['first', 'second']) {
+    await world.quiet()
+    const { handle } = a.kernel.open(name, O_WRONLY | O_TRUNC)
+    a.kernel.fs.write(handle, 0, bytes(text))
+    a.disk.foreignBytes += a.disk.freeBytes - 256 * 1024 * 1024
+    t.throws(() => a.kernel.fs.write(handle, 6, Buffer.alloc(2 ** 21, 'x')), { code: 'ENOSPC' })
+    a.disk.foreignBytes = 0
+    a.kernel.fs.release(handle)
+  }
+  await world.quiet()
+  t.strictSame(await a.tree(), {
+    '.bbfsignore': '*.txt',
+    [name]: 'old',
+    [utf8(`${'😀'.repeat(59)} (recovered).txt`)]: 'first',
+    [utf8(`${'😀'.repeat(59)} (recov 2`)]: 'second',
+  })
+  const numbered = a.replica.entries.unusedName(a.replica.objects.rootFolder(), name)
+  t.equal(numbered, utf8(`${'😀'.repeat(60)} 2`), 'so is a name that gets a number')
+})
+
 async function evicted() {
   const scene = await apart('ab', (kernel) => kernel.write('f', bytes(LARGE)))
   await scene.world.heal()

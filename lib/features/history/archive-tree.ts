@@ -2,7 +2,7 @@
 import { keyOf } from '../../log/keys.js'
 import { branchesOf } from '../../model/branches.js'
 import { extensionOf } from '../../model/clashes.js'
-import { MAX_NAME_BYTES, nameFromText, type Name } from '../../model/ids.js'
+import { cutName, MAX_NAME_BYTES, nameFromText, type Name } from '../../model/ids.js'
 import type { Body } from '../../model/object.js'
 import type { Version } from '../../model/register.js'
 import { versionLabel } from '../../model/version-vector.js'
@@ -112,9 +112,6 @@ export class ArchiveTree {
       ? ''
       : local.toISOString().slice(0, -5).replace('T', ' ').replaceAll(':', '.')
     const who = this.replica.identity.nameOf(device).replaceAll('/', '-')
-    return (nameFromText(`${when} ${who} ${versionLabel(dot)}`) + extensionOf(name)).slice(
-      0,
-      MAX_NAME_BYTES,
-    ) as Name
+    return cutName(nameFromText(`${when} ${who} ${versionLabel(dot)}`) + extensionOf(name), MAX_NAME_BYTES)
   }
 }

@@ -3,7 +3,15 @@ import { recordsIn, type Commit } from '../../log/commit.js'
 import { storeKey } from '../../log/keys.js'
 import type { Store } from '../../log/stores.js'
 import { bodyKey, branchesOf, modeOf, seenBodyOf, type Branch } from '../../model/branches.js'
-import { kindOf, MAX_NAME_BYTES, ROOT, type DeviceId, type Name, type ObjectId } from '../../model/ids.js'
+import {
+  cutName,
+  kindOf,
+  MAX_NAME_BYTES,
+  ROOT,
+  type DeviceId,
+  type Name,
+  type ObjectId,
+} from '../../model/ids.js'
 import type { Body } from '../../model/object.js'
 import { destinationOf, winningPlace } from '../../model/places.js'
 import { dotsOf, type Version } from '../../model/register.js'
@@ -174,7 +182,7 @@ class Copier {
     const parent = objects.parentOf(anchor)
     const beside =
       parent?.slot && localContent.presenceOf(parent) !== 'expelled' ? parent : objects.rootFolder()
-    const name = ((entries.nameOf(anchor) ?? 'Shared').slice(0, MAX_NAME_BYTES - MAX_SUFFIX_BYTES) +
+    const name = (cutName(entries.nameOf(anchor) ?? 'Shared', MAX_NAME_BYTES - MAX_SUFFIX_BYTES) +
       this.suffix) as Name
     return this.folders.get(ROOT) ?? this.copyFolder(this.root, beside, name)
   }

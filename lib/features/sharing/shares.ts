@@ -6,6 +6,7 @@ import { NONCE_BYTES } from '../../log/commit-body.js'
 import { ROOT_STORE, type Store } from '../../log/stores.js'
 import { rank, storeIdOf, userRole, type Role } from '../../members/access.js'
 import {
+  cutName,
   isValidName,
   kindOf,
   MAX_NAME_BYTES,
@@ -187,7 +188,7 @@ export class Shares {
     const root = this.replica.objects.rootFolder()
     return {
       parent: root.id,
-      name: this.replica.entries.unusedName(root, name.slice(0, MAX_NAME_BYTES - 8) as Name),
+      name: this.replica.entries.unusedName(root, cutName(name, MAX_NAME_BYTES - 8)),
     }
   }
 }
