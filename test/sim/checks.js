@@ -1,5 +1,6 @@
 /** What must hold of the devices' state. Each check throws with what it found. */
 import assert from 'node:assert/strict'
+import { checkInvariants } from '../../dist/features/repair/invariants.js'
 import { registerIn, userRole, writes } from '../../dist/members/access.js'
 import { kindOf, ROOT } from '../../dist/model/ids.js'
 import { compareMigrations, destinationOf, isTrashed, winningPlace } from '../../dist/model/places.js'
@@ -13,38 +14,24 @@ function rowsOf({ replica }, store) {
   return [...replica.objects.all()].filter((row) => row.store === store.number)
 }
 
-/** No cycle, no orphan, no duplicate name, no chain of aliases, and no name that the kernel has wrong. */
+/** The invariants that `fsck` checks hold, the kernel has no name wrong, and the device has logged no fault. */
 export function checkTree(machine) {
-  const { objects, stores, entries, database } = machine.replica
-  // A snapshot's pages may name a folder before they describe it.
-  const applying = database.table('checkpoints to apply').range({ limit: 1 }).length > 0
-  for (const store of stores.all().filter(({ clearing }) => !clearing)) {
-    const reached = new Set([ROOT])
-    const folders = [objects.rootFolder(store.number)]
-    for (const folder of folders) {
-      const names = [...entries.list(folder)].map(({ name }) => name)
-      assert.equal(new Set(names).size, names.length, `${machine.name} lists a name twice: ${names}`)
-      for (const row of objects.children(folder)) {
-        assert.ok(!reached.has(row.id), `${machine.name} has ${row.id} in two places`)
-        assert.equal(row.slot?.parent, folder.id, `${machine.name} files ${row.id} under the wrong folder`)
-        reached.add(row.id)
-        if (kindOf(row.id) === 'folder') folders.push(row)
-      }
-    }
-    for (const row of rowsOf(machine, store)) {
-      assert.ok(
-        !row.slot || applying || reached.has(row.id),
-        `${machine.name} cannot reach ${row.slot?.name} (${row.id})`,
-      )
-      for (const alias of row.aliases ?? []) {
-        assert.ok(alias < row.id, 'the target is not the greatest id')
-        assert.equal(objects.resolve(store.number, alias), row.id, 'an alias does not lead to its target')
-      }
+  const { name, replica } = machine
+  for (const store of replica.stores.all().filter(({ clearing }) => !clearing)) {
+    for (const { row, violations } of checkInvariants(replica, store.number)) {
+      const subject = row ? `${row.slot?.name} (${row.id})` : `store ${store.number}`
+      for (const { problem } of violations) assert.fail(`${problem}: ${subject} on ${name}`)
     }
   }
   const stale = machine.kernel.staleNames()
   assert.deepEqual(stale, [], `${machine.name} did not tell its kernel of ${stale}`)
   assert.equal(machine.faults[0], undefined, `${machine.name} logged: ${machine.faults[0]}`)
+}
+
+/** `fsck` also reads content, drafts, commits and snapshots. On a sound disk it must find nothing. */
+export async function checkFsckIsClean(machine) {
+  const { damage } = await machine.call('fsck', { repair: false })
+  assert.deepEqual(damage, [], `fsck finds damage: ${JSON.stringify(damage)} on ${machine.name}`)
 }
 
 /** Whenever any two devices hold the same commits, at whatever times, they hold the same state. */

@@ -2,7 +2,7 @@
 import assert from 'node:assert/strict'
 import { UserError } from '../../dist/base/errors.js'
 import { TRASH, Turn } from './actions.js'
-import { checkOneStoreEach, checkSameCommitsSameState, checkTree } from './checks.js'
+import { checkFsckIsClean, checkOneStoreEach, checkSameCommitsSameState, checkTree } from './checks.js'
 import { INJECTED } from './faults.js'
 import { ALL_ACTIONS, formatHistory, historyOf, isShared, isSolo } from './history.js'
 import { desktops } from './inspect.js'
@@ -117,6 +117,7 @@ async function finish(run) {
     readers.checkDevice(machine)
   }
   await checkOutcome(run)
+  for (const machine of world.machines) if (!run.damaged.has(machine)) await checkFsckIsClean(machine)
   if (run.surprises.length > 0) throw run.surprises[0]
 }
 

@@ -3,18 +3,17 @@ import type { Call } from '../../base/call.js'
 import { count } from '../../base/count.js'
 import { codeOf, isShortage, messageOf } from '../../base/errors.js'
 import type { Wanted } from '../../content/content-store.js'
-import { storeKey, type Ref } from '../../log/keys.js'
 import { ROOT_STORE, type Store } from '../../log/stores.js'
 import { bodyKey } from '../../model/branches.js'
 import type { Content } from '../../model/content.js'
-import { kindOf, nameToText, ROOT } from '../../model/ids.js'
+import { nameToText, ROOT } from '../../model/ids.js'
 import type { SnapshotStore } from '../../snapshots/snapshot-store.js'
 import { describe } from '../../tree/paths.js'
 import type { Replica } from '../../tree/replica.js'
 import type { Row } from '../../tree/rows.js'
 import { breather, type Breathe } from './breather.js'
 import { currentBodies, flawsIn } from './inspection.js'
-import { liesInCycle, violationsOf } from './invariants.js'
+import { checkInvariants, liesInCycle, type Violation } from './invariants.js'
 import { checkLog } from './log-checker.js'
 import type { Repairer } from './repairer.js'
 import { checkSnapshots, isCovered } from './snapshot-checker.js'
@@ -22,13 +21,11 @@ import { NO_FETCH, unpublished } from './unpublished.js'
 
 export interface Finding {
   /** Null if it concerns no one file. */
-  path: string | null
-  problem: string
+  readonly path: string | null
+  readonly problem: string
 }
 
-export interface Fault extends Finding {
-  /** Inside a transaction. */
-  readonly repair?: () => void
+export interface Fault extends Finding, Violation {
   /** Content that another device may have. */
   readonly lacks?: { readonly row: Row; readonly content: Content; readonly whole: boolean }
   /** Whether that content is only in history or the trash. */
@@ -37,8 +34,6 @@ export interface Fault extends Finding {
   readonly past?: Store
   /** Whether only unpublished bytes are damaged. */
   readonly draft?: true
-  /** An object that a folder lists, and that has no record. */
-  readonly lost?: Ref
 }
 
 const PIECE_BYTES = 1024 * 1024
@@ -80,8 +75,7 @@ export class Checker {
       if (store.clearing) continue
       const root = this.replica.objects.rootFolder(store.number)
       try {
-        await this.checkStore(store)
-        await this.checkQueue(store, root)
+        await this.checkTree(root)
         await this.checkPast(store, root)
       } catch (error) {
         this.call.signal.throwIfAborted()
@@ -93,53 +87,16 @@ export class Checker {
     return this.faults
   }
 
-  private async checkStore({ number }: Store): Promise<void> {
-    const { objects, stores } = this.replica
-    const before = objects.digest(number)
-    let [digest, still] = [0n, true]
-    for (const listed of objects.all(storeKey(number))) {
-      if (stores.get(number)?.clearing) return
-      const row = objects.get(listed)
-      still &&= objects.digest(number) === before
-      if (row?.id !== listed.id) continue
-      digest ^= row.digest ?? 0n
-      if (++this.objects % 1000 === 0) this.call.progress(`Checked ${count(this.objects, 'object')}.`)
+  private async checkTree(root: Row): Promise<void> {
+    for (const { row, violations } of checkInvariants(this.replica, root.store)) {
+      if (row && ++this.objects % 1000 === 0) this.call.progress(`Checked ${count(this.objects, 'object')}.`)
       try {
-        for (const violation of violationsOf(this.replica, row)) this.report(row, violation)
-        this.checkNames(row)
-        await this.checkContent(row)
+        for (const violation of violations) this.report(row ?? root, violation)
+        if (row) await this.checkContent(row)
       } catch (error) {
         this.call.signal.throwIfAborted()
         if (isShortage(error)) throw error
-        this.report(row, { problem: `it cannot be checked: ${messageOf(error)}` })
-      }
-      await this.breathe()
-    }
-    // The sum of a store that changed during the walk says nothing.
-    if (still && objects.digest(number) === before && digest !== before)
-      this.report(objects.rootFolder(number), { problem: 'its objects do not add up to its version' })
-  }
-
-  private checkNames(folder: Row): void {
-    const { objects } = this.replica
-    if (kindOf(folder.id) !== 'folder') return
-    for (const [{ name }, ids] of objects.slotsIn(folder)) {
-      const lost = ids.map((id) => ({ store: folder.store, id })).find((ref) => !objects.get(ref))
-      if (!lost) continue
-      const path = posix.join(
-        folder.id === ROOT && folder.store === ROOT_STORE ? '' : this.pathOf(folder),
-        nameToText(name),
-      )
-      this.faults.push({ path, problem: 'its record is lost', lost })
-    }
-  }
-
-  private async checkQueue({ number }: Store, root: Row): Promise<void> {
-    const { queue } = this.replica.localContent
-    for (let [entry] = queue.after(number, 0, 1); entry; [entry] = queue.after(number, entry.sequence, 1)) {
-      if (queue.isStale(number, entry)) {
-        const repair = queue.dropIfStale.bind(queue, number, entry)
-        this.report(root, { problem: 'its queue of files to fetch names one that is gone', repair })
+        this.report(row ?? root, { problem: `it cannot be checked: ${messageOf(error)}` })
       }
       await this.breathe()
     }
@@ -215,14 +172,19 @@ export class Checker {
   }
 
   private report(row: Row, fault: Omit<Fault, 'path'>): void {
-    this.faults.push({ path: this.pathOf(row), ...fault })
+    let path = this.pathOf(row)
+    if (fault.lost) {
+      const isTop = row.id === ROOT && row.store === ROOT_STORE
+      path = posix.join(isTop ? '' : path, nameToText(fault.lost.name))
+    }
+    this.faults.push({ path, ...fault })
   }
 
   /** Working out a path relies on the very indexes that may be wrong. */
   private pathOf(row: Row): string {
     const fallback = `object ${row.id === ROOT ? row.store : row.id}`
     try {
-      return liesInCycle(this.replica, row) ? fallback : describe(this.replica, row)
+      return liesInCycle(this.replica.objects, row) ? fallback : describe(this.replica, row)
     } catch {
       return fallback
     }
