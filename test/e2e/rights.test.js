@@ -1,16 +1,14 @@
-// A modified client against a real daemon. test/sharing/rights.test.js has many more cases, on simulated devices.
+// A modified client against a real daemon. test/features/sharing/rights.test.js has many more cases, on simulated devices.
 import { createHash } from 'node:crypto'
 import { join } from 'node:path'
 import t from 'tap'
 import { realEnvironment } from '../../dist/app/daemon/environment.js'
 import { parseBootstrap } from '../../dist/net/bootstrap.js'
-import { NOTHING } from '../../dist/net/network.js'
 import { openNetwork } from '../../dist/net/open.js'
 import { Replica } from '../../dist/tree/replica.js'
 import { openStorage } from '../../dist/engine/open-storage.js'
 import { openReadOnlyDisk } from '../../dist/db/read-only-disk.js'
-import { seededBytes } from '../support/seeded.js'
-import { alterations, learnsNothing, newFile, RogueClient } from '../features/sharing/rogue-client.js'
+import { learnsNothing, RealBadPeer } from '../support/bad-peer.js'
 import { cluster, until } from './harness.js'
 
 const log = { info() {}, warn() {} }
@@ -21,37 +19,11 @@ const { sandbox, owner, viewer, editor, stranger } = await cluster(t, [
   'stranger',
 ])
 
-class Rogue extends RogueClient {
-  constructor(t, identity) {
-    const settings = {
-      bootstrap: parseBootstrap(sandbox.bootstrap),
-      lan: false,
-      fixedPeers: [],
-      port: 0,
-      log,
-    }
-    super(identity, openNetwork({ ...settings, seed: identity.seed }), seededBytes)
-    t.teardown(() => this.network.close())
-  }
-
-  async dial(victim) {
-    this.network.want({ ...NOTHING, peers: [victim.id] })
-    await until(async () => (await this.ask(victim, 'probe')) !== null)
-    return this
-  }
-
-  idOf(victim) {
-    return victim.id
-  }
-
-  finish(promise) {
-    return promise
-  }
-
-  /** Messages are handled in order. The second round covers a request that the first one drew. */
-  async digested(victim) {
-    for (let round = 0; round < 2; round++) await this.ask(victim, 'probe')
-  }
+function badPeer(t, identity) {
+  const bootstrap = parseBootstrap(sandbox.bootstrap)
+  const network = openNetwork({ bootstrap, lan: false, fixedPeers: [], port: 0, log, seed: identity.seed })
+  t.teardown(() => network.close())
+  return new RealBadPeer(identity, network)
 }
 
 /** Stops a device, and reads from its home what a modified client would have. */
@@ -93,50 +65,47 @@ async function heads() {
   return commits.map(({ id }) => id).filter((id) => !commits.some(({ parents }) => parents.includes(id)))
 }
 
-async function isRejected(t, rogue, commit) {
+async function isRejected(t, bad, commit) {
   const state = async () => [(await owner.call('status')).stores[1].version, await owner.sh('ls S')]
   const before = await state()
-  await (await rogue.dial(owner)).deliver(owner, commit)
+  await (await bad.dial(owner)).deliver(owner, commit)
   t.strictSame(await state(), before)
 }
 
 const comesToShow = (name) => until(async () => (await owner.sh('ls S')).includes(name))
 
 t.test('an editor with another client reads and writes, as the others below try to', async (t) => {
-  const rogue = await new Rogue(t, asEditor).dial(owner)
-  await rogue.ask(owner, 'pull', { store, knowledge: [] })
-  await rogue.ask(owner, 'want', { store, hashes: [shared.content.hash] })
-  t.ok(rogue.learned(shared.name) && rogue.learned(shared.text) && rogue.learned(Buffer.from(store, 'hex')))
-  await rogue.deliver(owner, rogue.commit(store, newFile(rogue, 'by-editor'), await heads()))
+  const bad = await badPeer(t, asEditor).dial(owner)
+  await bad.ask(owner, 'pull', { store, knowledge: [] })
+  await bad.ask(owner, 'want', { store, hashes: [shared.content.hash] })
+  t.ok(bad.learned(shared.name) && bad.learned(shared.text) && bad.learned(Buffer.from(store, 'hex')))
+  await bad.deliver(owner, bad.commit(store, bad.file('by-editor'), { parents: await heads() }))
   t.ok(await comesToShow('by-editor'))
 })
 
 t.test('an unknown key learns no name, chunk or store id, and writes nothing', async (t) => {
-  const rogue = await new Rogue(t, asStranger).dial(owner)
-  await learnsNothing(t, rogue, owner, store, shared)
-  await isRejected(t, rogue, rogue.commit(store, newFile(rogue, 'by-stranger'), await heads()))
-  for (const id of [root, store, status.user.id]) t.notOk(rogue.learned(Buffer.from(id, 'hex')))
+  const bad = await badPeer(t, asStranger).dial(owner)
+  await learnsNothing(t, bad, owner, store, shared)
+  await isRejected(t, bad, bad.commit(store, bad.file('by-stranger'), { parents: await heads() }))
+  for (const id of [root, store, status.user.id]) t.notOk(bad.learned(Buffer.from(id, 'hex')))
 })
 
 t.test("a viewer's key reads the shared folder and nothing else, and writes nothing", async (t) => {
-  const rogue = await new Rogue(t, asViewer).dial(owner)
-  await rogue.ask(owner, 'want', { store, hashes: [shared.content.hash, secret.content.hash] })
-  t.ok(rogue.learned(shared.text))
-  await learnsNothing(t, rogue, owner, root, secret)
-  const version = rogue.version({ name: 'viewer', role: 'owner' })
-  for (const records of [
-    newFile(rogue, 'by-viewer'),
-    [{ type: 'member', user: rogue.certificate.user.id, version }],
-  ])
-    await isRejected(t, rogue, rogue.commit(store, records, await heads()))
+  const bad = await badPeer(t, asViewer).dial(owner)
+  await bad.ask(owner, 'want', { store, hashes: [shared.content.hash, secret.content.hash] })
+  t.ok(bad.learned(shared.text))
+  await learnsNothing(t, bad, owner, root, secret)
+  const version = bad.version({ name: 'viewer', role: 'owner' })
+  for (const records of [bad.file('by-viewer'), [{ type: 'member', user: bad.certificate.user.id, version }]])
+    await isRejected(t, bad, bad.commit(store, records, { parents: await heads() }))
 })
 
 t.test('a commit that is altered in relay is rejected, and the true one is taken', async (t) => {
-  const [relay, author, parents] = [new Rogue(t, asViewer), new Rogue(t, asEditor), await heads()]
+  const [relay, author, parents] = [badPeer(t, asViewer), badPeer(t, asEditor), await heads()]
   const [commit, other] = ['honest', 'altered'].map((name) =>
-    author.commit(store, newFile(author, name), parents),
+    author.commit(store, author.file(name), { parents }),
   )
-  for (const altered of alterations(relay, commit, other)) await isRejected(t, relay, altered)
+  for (const altered of relay.alterations(commit, other)) await isRejected(t, relay, altered)
   t.match(owner.log, /dropped device .*does not match its signature/)
   await (await relay.dial(owner)).deliver(owner, commit)
   t.ok(await comesToShow('honest'))
@@ -146,8 +115,8 @@ t.test("a removed user's key is served nothing new, and writes nothing", async (
   const earlier = await heads()
   await owner.call('setMember', { path: ['S'], user: asEditor.certificate.user.id, role: 'none' })
   const later = await write('S/later-name', 'later bytes')
-  const rogue = await new Rogue(t, asEditor).dial(owner)
-  await learnsNothing(t, rogue, owner, store, later)
+  const bad = await badPeer(t, asEditor).dial(owner)
+  await learnsNothing(t, bad, owner, store, later)
   for (const parents of [earlier, await heads()])
-    await isRejected(t, rogue, rogue.commit(store, newFile(rogue, 'by-removed'), parents))
+    await isRejected(t, bad, bad.commit(store, bad.file('by-removed'), { parents }))
 })

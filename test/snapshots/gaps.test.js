@@ -1,5 +1,6 @@
 import t from 'tap'
-import { encodePage, signSnapshot } from '../../dist/log/snapshot.js'
+import { encodePage } from '../../dist/log/snapshot.js'
+import { Forger } from '../support/bad-peer.js'
 import { sha256 } from '../../dist/model/ids.js'
 import { DAY, moment, save, versionsOf } from '../support/moments.js'
 import { invite } from '../sim/sharing.js'
@@ -217,17 +218,10 @@ t.test('a server cannot make up a past', async (t) => {
   const { identity, log } = s.replica
   const store = s.replica.stores.byId(c.replica.stores.root.id)
   const page = encodePage([...a.replica.history.records(a.row(PATH), 'body')].slice(0, 3))
-  const { signed } = signSnapshot(identity.keys, {
-    store: store.id,
-    author: identity.certificate,
-    heads: [],
+  const { signed } = new Forger(identity).snapshot(store.id, {
     writers: log.knowledge(store).map((it) => ({ ...it, certificate: 0, steps: [] })),
     certificates: [identity.certificate],
     states: [store.access],
-    introductions: [],
-    appointments: [],
-    pages: [],
-    records: 0,
     history: { pages: [sha256(page)], records: 3, latest: 0 },
   })
   let asked = false

@@ -1,5 +1,5 @@
 import t from 'tap'
-import { signSnapshot } from '../../../dist/log/snapshot.js'
+import { Forger } from '../../support/bad-peer.js'
 import { keepersOf } from '../../../dist/model/placement.js'
 import { seededBytes } from '../../support/seeded.js'
 import { invite } from '../../sim/sharing.js'
@@ -206,18 +206,8 @@ t.test('a server cannot make itself an owner with a snapshot of its own', async 
   const store = a.replica.stores.all()[1]
   const { identity } = s.replica
   const owner = store.access.members.find(([user]) => user === a.replica.identity.user.id)[1]
-  const { signed } = signSnapshot(identity.keys, {
-    store: store.id,
-    author: identity.certificate,
+  const { signed } = new Forger(identity).snapshot(store.id, {
     states: [{ ...store.access, members: [[identity.user.id, owner]] }],
-    heads: [],
-    writers: [],
-    certificates: [],
-    introductions: [],
-    appointments: [],
-    pages: [],
-    records: 0,
-    history: { pages: [], records: 0, latest: 0 },
   })
   const { peers, exchange } = a.device.sync
   await world.time.finish(exchange.snapshots.take(peers.get(identity.device), store, signed))

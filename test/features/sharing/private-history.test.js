@@ -5,7 +5,7 @@ import { sha256 } from '../../../dist/model/ids.js'
 import { collect, DAY, moment, save, versionsOf } from '../../support/moments.js'
 import { invite } from '../../sim/sharing.js'
 import { World } from '../../sim/world.js'
-import { Rogue } from './rogue.js'
+import { SimulatedBadPeer } from '../../support/bad-peer.js'
 import { addDevice, addServer, leave, storeAt, team } from '../../support/team.js'
 
 const SECRET = 'a SECRET draft'
@@ -89,16 +89,16 @@ for (const [name, enter] of Object.entries(ENTRIES)) {
       await guestSees(t, guest, path, ['later', 'clean'])
 
       const store = storeAt(guest, path.split('/')[0]).id
-      const rogue = await new Rogue(guest).dial(a, laptop, server)
+      const bad = await new SimulatedBadPeer(guest).dial(a, laptop, server)
       for (const victim of [a, laptop, server]) {
-        await rogue.ask(victim, 'pull', { store, knowledge: [] })
-        await rogue.ask(victim, 'want', {
+        await bad.ask(victim, 'pull', { store, knowledge: [] })
+        await bad.ask(victim, 'want', {
           store,
           hashes: [SECRET, 'a SECRET file', 'later'].map((it) => sha256(it)),
         })
       }
-      t.ok(rogue.learned('later'))
-      t.notOk(rogue.learned('SECRET'), 'no draft, deleted file, old name or old attribute')
+      t.ok(bad.learned('later'))
+      t.notOk(bad.learned('SECRET'), 'no draft, deleted file, old name or old attribute')
 
       await laptop.call('restore', { path, at: early })
       t.equal(await laptop.read(path), SECRET)

@@ -3,21 +3,21 @@ import t from 'tap'
 import { decode, encode } from '../../../dist/base/codec.js'
 import { ProtocolError } from '../../../dist/base/errors.js'
 import { decodeIndex, encodeIndex } from '../../../dist/content/index-chunk.js'
-import { decodePage, encodePage, readSnapshot, signSnapshot } from '../../../dist/log/snapshot.js'
+import { decodePage, encodePage, readSnapshot } from '../../../dist/log/snapshot.js'
 import { readCommit, recordsIn } from '../../../dist/log/commit.js'
 import { readReport } from '../../../dist/log/report.js'
 import { ROOT, sha256 } from '../../../dist/model/ids.js'
 import { offerMessage, readMessage, receiptMessage } from '../../../dist/net/link-messages.js'
 import { frameCodec, PROTOCOL_VERSION } from '../../../dist/sync/messages.js'
 import { Random } from '../../sim/random.js'
-import { stillSyncs, withBadPeer } from './bad-peer.js'
+import { stillSyncs, withBadPeer } from '../../support/bad-peer.js'
 
 const INPUTS = Number(process.env.FUZZ_INPUTS ?? 2000)
 const scene = await withBadPeer()
-const { world, a, bad } = scene
-const { keys, certificate } = bad.identity
-const { store, heads } = bad
-await bad.tell({ type: 'heads', store, heads }, { type: 'reports', store, have: [] })
+const { world, a, bad, store } = scene
+const { certificate } = bad
+const heads = bad.headsOf(store)
+await bad.tell(a, { type: 'heads', store, heads }, { type: 'reports', store, have: [] })
 
 const file = a.row('file').id
 const records = [
@@ -31,16 +31,13 @@ const records = [
   bad.record('extended', file, [{ name: 'user.note', value: 'text' }]),
   { type: 'replaced', object: file, part: 'mode', vector: bad.dots(2) },
 ]
-const { signed, writer } = bad.commit([...records, { type: 'certificate', certificate }])
-const snapshot = signSnapshot(keys, {
-  store,
-  author: certificate,
+const { signed, writer } = bad.commit(store, [...records, { type: 'certificate', certificate }])
+const snapshot = bad.snapshot(store, {
   heads,
   writers: [{ writer, sequence: 1, certificate: 0, steps: [{ from: 1, state: 0 }] }],
   certificates: [certificate],
   states: [a.replica.stores.root.access],
   introductions: [{ certificate }],
-  appointments: [],
   pages: [sha256()],
   records: 1,
   history: { pages: [sha256()], records: 1, latest: 2, lacksBefore: 1 },
@@ -91,12 +88,12 @@ t.test('damaged records that a member signed, and damaged frames, leave devices 
   const random = new Random('live')
   bad.answer = ({ type }) => ({ pull: { commits: [] }, want: { chunks: [] }, has: { answers: [] } })[type]
   for (let count = 0; count < INPUTS / 20; count++) {
-    if (bad.dropped) await bad.connect()
+    if (bad.dropped) await bad.reconnect(a)
     const damaged = attempt(decodePage, mutated(random, encodePage(records)))
-    if (damaged) await bad.push(bad.commit(damaged))
-    bad.link.send(mutated(random, random.pick(frames)))
+    if (damaged) await bad.push(a, bad.commit(store, damaged))
+    bad.linkTo(a)?.send(mutated(random, random.pick(frames)))
     await world.time.run(20)
   }
-  bad.reach(false)
+  bad.disconnect(a)
   await stillSyncs(t, scene)
 })

@@ -3,15 +3,15 @@ import t from 'tap'
 import { EMPTY, MAX_CONTENT_DEPTH, MAX_FILE_BYTES } from '../../../dist/model/content.js'
 import { ROOT, sha256, TRASH } from '../../../dist/model/ids.js'
 import { MAX_DOTS, MAX_EXTENDED_BYTES, MAX_FOLDER_DEPTH } from '../../../dist/model/limits.js'
-import { stillSyncs, withBadPeer } from './bad-peer.js'
+import { stillSyncs, withBadPeer } from '../../support/bad-peer.js'
 
 /** `make` gives the records of one commit, which both honest devices must take. */
 async function given(t, make) {
   const scene = await withBadPeer()
-  const { world, a, b, bad } = scene
-  const commit = bad.commit(make(bad, a.row('file').id))
-  await bad.push(commit)
-  bad.reach(false)
+  const { world, a, b, bad, store } = scene
+  const commit = bad.commit(store, make(bad, a.row('file').id, store))
+  await bad.push(a, commit)
+  bad.disconnect(a)
   await world.time.run(2000)
   t.ok(b.replica.log.has(b.replica.stores.root, commit.id))
   return scene
@@ -19,8 +19,8 @@ async function given(t, make) {
 
 t.test('a file whose counters are at their maximum can still be renamed', async (t) => {
   const most = Number.MAX_SAFE_INTEGER
-  const scene = await given(t, (bad, file) => [
-    bad.place(file, 'file', { moves: most, journey: { count: most, store: bad.store } }),
+  const scene = await given(t, (bad, file, store) => [
+    bad.place(file, 'file', { moves: most, journey: { count: most, store } }),
   ])
   scene.a.kernel.rename('file', 'renamed')
   await stillSyncs(t, scene)
@@ -99,15 +99,18 @@ t.test(
 
 t.test('a file with more state than one commit holds can be moved into a shared folder', async (t) => {
   const scene = await withBadPeer()
-  const { world, a, b, bad } = scene
+  const { world, a, b, bad, store } = scene
   const value = [1, 2, 3, 4].map((index) => ({
     name: `user.${index}`,
     value: 'x'.repeat(MAX_EXTENDED_BYTES),
   }))
   const commit = () =>
-    bad.commit(Array.from({ length: 9 }, () => bad.record('extended', a.row('file').id, value)))
-  for (const each of [commit(), commit()]) await bad.push(each)
-  bad.reach(false)
+    bad.commit(
+      store,
+      Array.from({ length: 9 }, () => bad.record('extended', a.row('file').id, value)),
+    )
+  for (const each of [commit(), commit()]) await bad.push(a, each)
+  bad.disconnect(a)
   a.kernel.mkdir('S')
   await a.call('share', { path: 'S', role: 'editor' })
   await world.time.finish(a.kernel.rename('file', 'S/file'))

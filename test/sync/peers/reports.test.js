@@ -2,11 +2,10 @@ import { setFlagsFromString } from 'node:v8'
 import { runInNewContext } from 'node:vm'
 import t from 'tap'
 import { endorse, signCertificate } from '../../../dist/members/certificates.js'
-import { signReport } from '../../../dist/log/report.js'
 import { keyPairFrom } from '../../../dist/model/signatures.js'
 import { MAX_UNKNOWN_BYTES } from '../../../dist/sync/report-shelf.js'
 import { seededBytes } from '../../support/seeded.js'
-import { stillSyncs, withBadPeer } from './bad-peer.js'
+import { Forger, stillSyncs, withBadPeer } from '../../support/bad-peer.js'
 
 const MIB = 1024 * 1024
 const DEVICES = 40
@@ -25,17 +24,8 @@ function heapBytes() {
   return process.memoryUsage().heapUsed
 }
 
-function report({ store }, keys, revision = 1) {
-  const fields = {
-    store,
-    device: keys.publicKey,
-    revision,
-    time: 0,
-    missingCount: 0,
-    missing: [],
-    choices: [],
-  }
-  return { type: 'report', report: signReport(keys, { ...fields, knowledge: KNOWLEDGE }), sentTo: [] }
+function report(store, keys) {
+  return { type: 'report', report: new Forger({ keys }).report(store, { knowledge: KNOWLEDGE }), sentTo: [] }
 }
 
 const newKeys = () => Array.from({ length: DEVICES }, () => keyPairFrom(seededBytes(32)))
@@ -43,10 +33,10 @@ const reportOn = ({ device, replica }, keys) => device.sync.reports.of(replica.s
 
 t.test('reports of made-up devices are kept within a bound, and not passed on', async (t) => {
   const scene = await withBadPeer()
-  const { world, a, b, bad } = scene
+  const { world, a, b, bad, store } = scene
   const madeUp = newKeys()
-  const notices = madeUp.map((keys) => report(bad, keys))
-  for (const notice of notices) await bad.tell(notice)
+  const notices = madeUp.map((keys) => report(store, keys))
+  for (const notice of notices) await bad.tell(a, notice)
   await world.time.run(2000)
   const kept = (machine) => madeUp.filter((keys) => reportOn(machine, keys)).length
   t.strictSame([kept(a), kept(b)], [Math.floor(MAX_UNKNOWN_BYTES / notices[0].report.bytes.length), 0])
@@ -55,11 +45,11 @@ t.test('reports of made-up devices are kept within a bound, and not passed on', 
 
 t.test("a flood of reports from a member's many devices takes bounded memory", async (t) => {
   const scene = await withBadPeer()
-  const { world, a, b, bad } = scene
-  const { user, chain } = bad.identity.certificate
+  const { world, a, b, bad, store } = scene
+  const { user, chain } = bad.certificate
   const devices = newKeys()
   const certificates = devices.map((keys) => {
-    const endorsement = endorse(bad.identity.keys, user, keys.publicKey)
+    const endorsement = endorse(bad.keys, user, keys.publicKey)
     return signCertificate(keys, {
       user,
       chain: [...chain, endorsement],
@@ -68,9 +58,15 @@ t.test("a flood of reports from a member's many devices takes bounded memory", a
       dormant: false,
     })
   })
-  await bad.push(bad.commit(certificates.map((certificate) => ({ type: 'certificate', certificate }))))
+  await bad.push(
+    a,
+    bad.commit(
+      store,
+      certificates.map((certificate) => ({ type: 'certificate', certificate })),
+    ),
+  )
   const before = heapBytes()
-  for (const keys of devices) await bad.tell(report(bad, keys))
+  for (const keys of devices) await bad.tell(a, report(store, keys))
   await world.time.run(2000)
   const grown = heapBytes() - before
   t.ok(grown < 2 * 48 * MIB, `two devices grew by ${Math.round(grown / MIB)} MiB`)
