@@ -44,14 +44,19 @@ export const SCHEMA = {
   appointments: truth('AccessLog', 'storeId commit → the SignedCommit that made someone an owner'),
 
   // tree/: objects and names
-  objects: truth('Objects', "object → Row: its joined records, and this device's own state for it"),
-  slots: derived('Objects', 'slot → the ids that claim the name, winner first', ['objects']),
-  aliases: derived('Objects', 'object → the id that it is an alias of', ['objects']),
-  inodes: derived('Objects', 'inode → object', ['objects']),
-  digests: derived('Objects', "store → the XOR of its objects' digests", ['objects']),
-  conflicts: derived('Entries', 'object → true, if it is in conflict', ['objects']),
-  displaced: derived('Tree', 'object → true, if the folder was moved to break a cycle', ['objects']),
-  contested: pending('Tree', 'slot → true, until its candidates are aliased or ranked'),
+  objects: truth('RowTables', "object → Row: its joined records, and this device's own state for it"),
+  slots: derived('RowTables', 'slot → the ids that claim the name, winner first', ['objects']),
+  aliases: derived('RowTables', 'object → the id that it is an alias of', ['objects']),
+  inodes: derived('RowTables', 'inode → object', ['objects']),
+  digests: derived('RowTables', "store → the XOR of its objects' digests", ['objects']),
+  conflicts: derived('RowTables', 'object → true, if it is in conflict', ['objects']),
+  displaced: derived('RowTables', 'object → true, if the folder was moved to break a cycle', ['objects']),
+  'presence marks': derived('RowTables', 'object → the Presence that the user chose', ['objects']),
+  'local candidates': derived('RowTables', 'object → true, if unpublished in a shared folder', ['objects']),
+  "tenants' anchors": derived('RowTables', "object → true, for an anchor in a user's root store", [
+    'objects',
+  ]),
+  contested: pending('RowTables', 'slot → true, until its candidates are aliased or ranked'),
   'awaited pulls': pending('NameConflictResolver', 'store → the device from which a pull is under way'),
   'deferred aliases': pending('NameConflictResolver', 'slot → true, to be aliased after that pull'),
   republishing: pending('Republisher', 'log → Job: a store whose objects are being sent under its new id'),
@@ -66,7 +71,6 @@ export const SCHEMA = {
 
   // tree/: which content is here
   kept: truth('KeptContent', 'store content → [id, dot, owed], if this may be the last copy'),
-  'presence marks': derived('LocalContent', 'object → the Presence that the user chose', ['objects']),
   reviews: pending('LocalContent', 'object → the last name in the folder whose presence is up to date'),
   queue: derived('ContentQueue', 'store sequence → Queued: an object with content to fetch', ['objects']),
   'queue lengths': derived('ContentQueue', 'store → number', ['queue']),
@@ -85,7 +89,6 @@ export const SCHEMA = {
 
   // files/
   edits: truth('savedEdits', 'draft → SavedEdit: what is needed to publish it after a crash'),
-  'local candidates': derived('Locals', 'object → true, if unpublished in a shared folder', ['objects']),
   relocations: pending('Relocator', 'falling counter → Job or CopyJob: a folder that is being moved'),
 
   // features/
@@ -98,7 +101,6 @@ export const SCHEMA = {
   'changes indexed': derived('ChangeIndex', 'log → the last position that is indexed', ['commits']),
   'last seen': truth('Waiting', 'device → when it was last connected'),
   released: truth('Handover', 'object → true, if its content was handed to other servers'),
-  "tenants' anchors": derived('Tenants', "object → true, for an anchor in a user's root store", ['objects']),
   'damaged files': truth('Repairer', 'object → true, if its content was found damaged'),
   'mending due': pending('Repairer', "'' → true, until damaged chunks are traced to their files"),
   scrub: pending('Scrubber', "'' → Progress: when the round begins, and the last chunk read"),

@@ -129,7 +129,7 @@ export class Folders {
   }
 
   removeEntry(entry: Entry): void {
-    const { editor, objects } = this.replica
+    const { editor, rows } = this.replica
     const { row, branch } = entry
     const seen = this.nodes.seenOf(row)
     this.publisher.unlink(inodeOf(entry))
@@ -139,6 +139,6 @@ export class Folders {
     }
     this.saves.leaving(row, 'deleted')
     editor.remove(row, seen)
-    if (row.local) objects.forgetInode(row.inode)
+    if (row.local) rows.forgetInode(row.inode)
   }
 }

@@ -8,7 +8,7 @@ import { IGNORE_FILE, IgnoreRules, isIgnoredByDefault } from '../model/ignore-ru
 import type { Body } from '../model/object.js'
 import { isTrashed, winningPlace } from '../model/places.js'
 import { deletedIn } from '../tree/deletions.js'
-import { isHeld } from '../tree/local-content.js'
+import { isHeld } from '../tree/holding.js'
 import type { Replica } from '../tree/replica.js'
 import type { Row } from '../tree/rows.js'
 
@@ -35,7 +35,7 @@ export class Ignores {
 
   constructor(private readonly replica: Replica) {
     this.timers = replica.jobs.timers()
-    replica.objects.rowChanged.on((before, after) => {
+    replica.feed.on((before, after) => {
       const [was, is] = [rulesOf(before), rulesOf(after)]
       if (was?.stamp === is?.stamp) return
       if (was && was.folder !== is?.folder) {

@@ -54,8 +54,10 @@ export class KernelChanges {
     private readonly replica: Replica,
     private readonly nodes: Nodes,
   ) {
-    replica.objects.slotWillChange.on((store, position) => this.watch(store, position))
-    replica.objects.rowChanged.on((before, after) => before && after && this.compareRows(before, after))
+    replica.feed.preview({
+      slotWillChange: (store, position) => this.watch(store, position),
+      rowWillChange: (before, after) => this.compareRows(before, after),
+    })
   }
 
   /** Runs a transaction for the kernel, which knows what it does to `names`. */

@@ -8,10 +8,9 @@ import { samePosition, type Body, type Position } from '../model/object.js'
 import { trashedPlace } from '../model/places.js'
 import type { Changes } from '../tree/author.js'
 import { placeOf } from '../tree/editor.js'
-import { inConflict } from '../tree/entries.js'
-import { isHeld, lackingBranches } from '../tree/local-content.js'
+import { isHeld, lackingBranches, withHolding } from '../tree/holding.js'
 import type { Replica } from '../tree/replica.js'
-import { amended, isFolder, type Former, type Row } from '../tree/rows.js'
+import { amended, inConflict, isFolder, type Former, type Row } from '../tree/rows.js'
 import { GRACE_MS } from './fresh-files.js'
 import type { Ignores } from './ignores.js'
 import type { KernelChanges } from './kernel-changes.js'
@@ -38,12 +37,11 @@ export class Locals {
     private readonly transplanter: Transplanter,
     publisher: Publisher,
   ) {
-    this.candidates = replica.database.table('local candidates')
+    this.candidates = replica.tables.publishable
     this.worker = replica.jobs.addResumable('publish new files', () => this.step())
     publisher.share = (row, body) => this.publishWith(row, body)
     publisher.published.on((row) => this.consider(row))
-    replica.objects.rowChanged.on((before, after) => {
-      if (before?.local && !after?.local) this.candidates.delete(keyOf(before))
+    replica.feed.on((before, after) => {
       const folder = after?.slot && before?.slot && kindOf(after.id) === 'folder'
       if (folder && !samePosition(before.slot, after.slot)) this.sweep()
     })
@@ -104,10 +102,10 @@ export class Locals {
 
   /** Deletes an object from its store, and leaves a local twin with its inode. Not what a folder holds. */
   withdraw(row: Row, folder: Row, name: Position['name'], was: Former | undefined): Row {
-    const { objects, author, editor, tree } = this.replica
+    const { objects, author, editor, tree, rows } = this.replica
     const kind = kindOf(row.id)
     const shown = this.nodes.seenOf(row)
-    const left = objects.put(amended(row, { inode: objects.newInode(), presence: undefined }))
+    const left = rows.put(amended(row, { inode: objects.newInode(), presence: undefined }))
     if (!row.local) {
       author.write(left, {
         place: trashedPlace(placeOf(row), objects.positionOf(row) as Position, shown?.dots ?? []),
@@ -115,7 +113,7 @@ export class Locals {
     } else if (kind !== 'folder') tree.erase(left)
     const here = folder.store === row.store
     const local = { special: row.local?.special, was: kind === 'file' && here ? was : undefined }
-    const parts = this.partsOf(amended(row, { shown, held: here ? row.held : [] }))
+    const parts = this.partsOf(amended(here ? row : withHolding(row, { held: [] }), { shown }))
     const twin = editor.create(kind, folder, name, parts, { local, inode: row.inode })
     this.consider(twin)
     return twin
@@ -176,7 +174,7 @@ export class Locals {
     if (objects.candidates(row.store, row.slot as Position).length > 1) return undefined
     // Alone at its name, it shows what the kernel has already.
     this.changes.serve('all', () =>
-      this.publish(amended(row, { shown: { dots: [], body }, held: [bodyKey(body)] })),
+      this.publish(amended(withHolding(row, { held: [bodyKey(body)] }), { shown: { dots: [], body } })),
     )
     return objects.reload(row).shown
   }

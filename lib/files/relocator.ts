@@ -6,7 +6,7 @@ import { ROOT_STORE } from '../log/stores.js'
 import { bodyKey } from '../model/branches.js'
 import { kindOf, ROOT, type Name, type StoreNumber } from '../model/ids.js'
 import { samePosition, type Migration } from '../model/object.js'
-import { lackingBranches } from '../tree/local-content.js'
+import { lackingBranches } from '../tree/holding.js'
 import type { Replica } from '../tree/replica.js'
 import { isFolder, type Row } from '../tree/rows.js'
 import { copyRef } from '../tree/share-copier.js'
@@ -77,7 +77,7 @@ export class Relocator {
 
   /** Inside a transaction: moves the object itself. What it holds follows in `finish`. */
   carry(row: Row, folder: Row, name: Name, options: { known: boolean; withdraw?: boolean }): void {
-    const { objects, editor, migrator } = this.replica
+    const { editor, migrator, rows } = this.replica
     const { known } = options
     if (row.local && row.store === folder.store)
       this.locals.consider(editor.move(row, { parent: folder.id, name }))
@@ -88,7 +88,7 @@ export class Relocator {
       // A folder, or an alias of it, may still be part of a cycle there, which its return would end.
       if (known && isFolder(row)) editor.keepDisplaced(folder)
       const migration = migrator.nextMigration(row, folder)
-      const left = objects.put({ ...row, inode: objects.newInode() })
+      const left = rows.renumber(row)
       if (!isFolder(row)) migrator.emigrate(left, migration)
       const arrived = migrator.immigrate(row, folder, name, migration)
       if (isFolder(row)) this.follow(row, arrived, { known, journey: migration })

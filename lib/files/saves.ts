@@ -2,9 +2,8 @@ import { Recent } from '../base/recent.js'
 import { bodyKey, type SeenBody } from '../model/branches.js'
 import { kindOf, type Name } from '../model/ids.js'
 import type { Position } from '../model/object.js'
-import { inConflict } from '../tree/entries.js'
 import type { Replica } from '../tree/replica.js'
-import { slotKey, type Former, type Row } from '../tree/rows.js'
+import { inConflict, slotKey, type Former, type Row } from '../tree/rows.js'
 import type { Locals } from './locals.js'
 import type { Nodes } from './nodes.js'
 import type { Transplanter } from './transplant.js'
@@ -47,7 +46,7 @@ export class Saves {
     private readonly locals: Locals,
     nodes: Nodes,
   ) {
-    replica.objects.rowChanged.on((before, after) => {
+    replica.feed.on((before, after) => {
       if (!before?.shown || !after?.shown || !nodes.byInode(after.inode)) return
       if (bodyKey(before.shown.body) === bodyKey(after.shown.body)) return
       const { dots } = after.shown
@@ -96,7 +95,7 @@ export class Saves {
 
   /** Call once `file` has taken an empty slot. */
   arrived(file: Row): void {
-    const { objects, outbox } = this.replica
+    const { objects, outbox, rows } = this.replica
     const slot = file.slot as Position
     const former = this.recent(this.left.get(slotKey(file.store, slot)))
     const document = former && objects.get({ store: file.store, id: former.id })
@@ -107,7 +106,7 @@ export class Saves {
       this.locals.withdraw(document, objects.parentOf(document) as Row, `${slot.name}~` as Name, undefined)
     }
     if (!this.transplanter.canReinstate(file, former)) return
-    if (file.local) objects.put({ ...objects.reload(file), local: { was: former } })
+    if (file.local) rows.put({ ...objects.reload(file), local: { was: former } })
     else this.transplanter.reinstate(objects.reload(file), former)
   }
 

@@ -3,7 +3,7 @@ import type { StoreId } from '../model/ids.js'
 import { samePosition, type Place, type Position } from '../model/object.js'
 import { ABSORBED, destinationOf, movedPlace, restatedPlace } from '../model/places.js'
 import { placeOf } from '../tree/editor.js'
-import { isHeld } from '../tree/local-content.js'
+import { isHeld } from '../tree/holding.js'
 import type { Replica } from '../tree/replica.js'
 import type { Former, Row } from '../tree/rows.js'
 import { isBeingWritten, modifiedOf, permissionsOf, type Nodes } from './nodes.js'
@@ -20,7 +20,7 @@ export class Transplanter {
 
   /** `document` stays where it is and takes over the bytes, attributes, inode and open handles of `file`. */
   transplant(file: Row, document: Row, { place, base: read }: { place?: Place; base?: SeenBody }): void {
-    const { objects, author, editor, localContent } = this.replica
+    const { objects, author, editor, localContent, rows } = this.replica
     const base = read ?? this.nodes.seenOf(document) ?? lastSeen(document)
     const seen = this.nodes.seenOf(file) as SeenBody
     const body = { ...seen.body, mtime: modifiedOf({ ...file, shown: seen }) }
@@ -30,8 +30,8 @@ export class Transplanter {
 
     this.replica.contents.protect(body.content)
     this.publisher.unlink(document.inode)
-    objects.forgetInode(document.inode)
-    editor.remove(file.local ? file : objects.put({ ...file, inode: objects.newInode() }), seen, ABSORBED)
+    rows.forgetInode(document.inode)
+    editor.remove(file.local ? file : rows.renumber(file), seen, ABSORBED)
 
     const [mode, extended] = [permissionsOf(file), extendedOf(file.state)]
     const sameExtended = JSON.stringify(extended) === JSON.stringify(extendedOf(document.state))

@@ -15,7 +15,7 @@ export function writeVersion(
   body: Body,
   whole: boolean,
 ): SeenBody {
-  const { author, objects } = replica
+  const { author, rows } = replica
   const [baseKey, newKey] = [bodyKey(base.body), bodyKey(body)]
   const same = branchesOf(row.state).find(({ key }) => key === baseKey)
   if (newKey !== baseKey) {
@@ -27,6 +27,6 @@ export function writeVersion(
   }
   if (same && mtimeOf(row.state, seenBodyOf(same)) !== body.mtime) {
     author.write(row, { touch: { mtime: body.mtime, of: same.version.dot } })
-  } else objects.put(row)
+  } else rows.put(row)
   return same ? seenBodyOf(same) : base
 }

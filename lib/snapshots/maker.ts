@@ -29,7 +29,7 @@ export async function makeSnapshot(
   store: Store,
   wanted: () => boolean,
 ): Promise<void> {
-  const { objects, log, identity, database, env, stores, gaps } = replica
+  const { objects, log, identity, database, env, stores, gaps, feed } = replica
   const [summary, position] = [summarise(replica, store), log.length(store)]
   const unlisted = gaps.in(store.number).map((gap) => gap.latest)
   const earlier = new Map<string, Row | undefined>()
@@ -52,7 +52,7 @@ export async function makeSnapshot(
     return wanted() && now?.log === store.log && !now.clearing && earlier.size <= MAX_CHANGED
   }
 
-  const stopWatching = objects.rowChanged.on((before, after) => {
+  const stopWatching = feed.on((before, after) => {
     const row = (before ?? after) as Row
     if (row.store === store.number && keyOf(row) > reached && !earlier.has(keyOf(row)))
       earlier.set(keyOf(row), before)

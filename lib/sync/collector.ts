@@ -8,7 +8,7 @@ import { bodyKey } from '../model/branches.js'
 import type { Content } from '../model/content.js'
 import type { DeviceId, StoreNumber } from '../model/ids.js'
 import type { ObjectRecord } from '../model/records.js'
-import { lackingBranches } from '../tree/local-content.js'
+import { isQueued, lackingBranches } from '../tree/holding.js'
 import type { Replica } from '../tree/replica.js'
 import type { Row } from '../tree/rows.js'
 import { download, firstAbsent, usableFor } from './download.js'
@@ -149,7 +149,7 @@ export class Collector {
       .filter(({ type }) => type === 'body')
       .flatMap(({ object }) => {
         const row = this.replica.objects.get({ store: store.number, id: object })
-        return row?.queued ? [row.id] : []
+        return row && isQueued(row) ? [row.id] : []
       })
       .slice(0, MAX_FILTER_OBJECTS)
     if (ids.length === 0) return

@@ -49,11 +49,11 @@ export class Reports {
       outbox.committed,
       localContent.availability.grew,
       localContent.queue.grew,
-      localContent.chose,
       identity.certificatesChanged,
     ]) {
       signal.on(() => this.soon())
     }
+    replica.feed.on((before, after) => before?.presence !== after?.presence && this.soon())
     exchange.peerOpenedStore.on((store, peer) => this.ask(store, peer))
     peers.onNotice('reports', (peer, { store: id, have }) => {
       const store = peers.storeFor(peer, id)
@@ -77,7 +77,7 @@ export class Reports {
     const { localContent, objects, log, identity } = this.replica
     const inherited = localContent.presenceOf(objects.rootFolder(store.number))
     const chosen = (['pinned', 'on-demand', 'expelled'] as const).flatMap((presence) =>
-      localContent
+      objects
         .chosenAs(presence)
         .flatMap((row): PresenceChoice[] => (row.store === store.number ? [{ id: row.id, presence }] : [])),
     )

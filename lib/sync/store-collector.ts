@@ -5,7 +5,7 @@ import type { Store } from '../log/stores.js'
 import type { Branch } from '../model/branches.js'
 import type { DeviceId, Hash, ObjectId, StoreNumber } from '../model/ids.js'
 import type { Queued } from '../tree/content-queue.js'
-import { lackingBranches } from '../tree/local-content.js'
+import { queuedBranches } from '../tree/holding.js'
 import type { Replica } from '../tree/replica.js'
 import { CollectorSets, type CollectorSet } from './collector-sets.js'
 import { download, firstAbsent, usableFor } from './download.js'
@@ -164,8 +164,7 @@ export class StoreCollector {
     const ref = { store: this.number, id }
     const wanted = (): Branch[] => {
       const row = this.replica.jobs.stopped ? undefined : objects.get(ref)
-      const queued = row?.id === id ? row.queued?.keys : undefined
-      return row && queued ? lackingBranches(row).filter(({ key }) => queued.includes(key)) : []
+      return row?.id === id ? queuedBranches(row) : []
     }
     const isWanted = (branch: Branch): boolean => wanted().some(({ key }) => key === branch.key)
     for (let first = true; ; first = false) {
@@ -185,7 +184,7 @@ export class StoreCollector {
       // Peers are not asked past a file whose needs are unknown, and one chunk holds them up only briefly.
       const brief = first && !ends && left.every(({ version }) => version.value.content.depth === 0)
       if (left.length > 0 && !brief)
-        database.transact(() => localContent.queue.setNeeds(objects.reload(ref), [...needs.values()]))
+        database.transact(() => localContent.setNeeds(objects.reload(ref), [...needs.values()]))
       if (ends) break
       await this.fetchBranches(ref, [...needs.keys()], job, isWanted)
     }

@@ -9,7 +9,8 @@ import type { ObjectRecord, VersionRecord } from '../model/records.js'
 import { dotsOf, type Register, type Version } from '../model/register.js'
 import { LANE_BYTES, laneOf, makeDot, tickOf, type Dot } from '../model/version-vector.js'
 import type { Grants } from './grants.js'
-import { isHeld, type LocalContent } from './local-content.js'
+import { isHeld } from './holding.js'
+import type { LocalContent } from './local-content.js'
 import type { Objects } from './objects.js'
 import { amended, type Row } from './rows.js'
 import type { Tree } from './tree.js'
@@ -75,9 +76,7 @@ export class Author {
       if (!row.local) this.localContent.kept.add(row, { dot, value: body.value })
       if (!body.whole) this.grants.add(row, body.value.content)
       const key = bodyKey(body.value)
-      row = body.whole
-        ? this.localContent.availability.announced(amended(row, { held: [...(row.held ?? []), key] }))
-        : this.localContent.broughtHere(row, [key])
+      row = body.whole ? this.localContent.withHeld(row, key) : this.localContent.broughtHere(row, [key])
     }
     this.tree.applyTo(row, records)
     if (!row.local) this.outbox.add(row.store, records)

@@ -1,9 +1,10 @@
+import { assert } from '../base/assert.js'
 import type { Table } from '../db/database.js'
 import type { Context } from '../log/context.js'
 import { entriesAfter, sequenceKey } from '../log/keys.js'
 import { StoreSignal } from '../log/store-signal.js'
 import type { ObjectId, StoreNumber } from '../model/ids.js'
-import { amended, type Row } from './rows.js'
+import type { Row } from './rows.js'
 
 export interface Announced {
   readonly sequence: number
@@ -25,23 +26,19 @@ export class AvailabilityLog {
     return entriesAfter(this.entries, store, sequence, limit)
   }
 
-  /** Moves the object to the end of the log, so that every peer hears of it again. The caller stores the result. */
-  announced(row: Row): Row {
-    if (row.local) return row
-    const sequence = this.context.counters.next('announcement')
-    this.drop(row)
-    this.entries.put(sequenceKey(row.store, sequence), { sequence, id: row.id })
-    this.grew.emitAfter(this.context.database, row.store)
-    return amended(row, { announced: sequence })
+  /** A new place at the end of the log. Every peer hears of the file that takes it. */
+  ticket(): number {
+    return this.context.counters.next('announcement')
   }
 
-  /** Takes the object out of the log. The caller stores the result. */
-  withdrawn(row: Row): Row {
-    this.drop(row)
-    return amended(row, { announced: undefined })
-  }
-
-  private drop({ store, announced }: Row): void {
-    if (announced) this.entries.delete(sequenceKey(store, announced))
+  /** For `RowWriter`: keeps the log in step with a row. */
+  reindex(before: Row | undefined, after: Row | undefined): void {
+    const [was, is] = [before?.holding.announced, after?.holding.announced]
+    if (was === is) return
+    if (before && was) this.entries.delete(sequenceKey(before.store, was))
+    if (!after || !is) return
+    assert(is > (was ?? 0), 'a row is not overwritten by an older copy of itself')
+    this.entries.put(sequenceKey(after.store, is), { sequence: is, id: after.id })
+    this.grew.emitAfter(this.context.database, after.store)
   }
 }

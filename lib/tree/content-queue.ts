@@ -1,10 +1,12 @@
+import { assert, must } from '../base/assert.js'
 import type { Table } from '../db/database.js'
 import type { Context } from '../log/context.js'
 import { entriesAfter, sequenceKey, storeKey } from '../log/keys.js'
 import { StoreSignal } from '../log/store-signal.js'
 import type { Hash, ObjectId, StoreNumber } from '../model/ids.js'
+import type { Holding } from './holding.js'
 import type { Objects } from './objects.js'
-import { amended, type Row } from './rows.js'
+import type { Row } from './rows.js'
 
 export interface Queued {
   readonly sequence: number
@@ -37,20 +39,19 @@ export class ContentQueue {
     return this.lengths.get(storeKey(store)) ?? 0
   }
 
-  /** Other needs than before make it a new entry, which peers are asked about afresh. */
+  /** The entry that a row says it has. It is missing only after damage. */
+  entryOf({ store, holding: { queued } }: Row): Queued | undefined {
+    return queued && this.entries.get(sequenceKey(store, queued.sequence))
+  }
+
   setNeeds(row: Row, needs: readonly Hash[]): void {
-    if (!row.queued) return
-    const key = sequenceKey(row.store, row.queued.sequence)
-    const entry = this.entries.get(key) as Queued
-    if (!entry.needs) this.entries.put(key, { ...entry, needs })
-    else if (entry.needs.join() !== needs.join()) {
-      this.objects.put(this.requeued(this.requeued(row, ''), row.queued.keys, needs))
-    }
+    const entry = must(this.entryOf(row), 'a queued file has an entry in the queue')
+    this.entries.put(sequenceKey(row.store, entry.sequence), { ...entry, needs })
   }
 
   /** Whether an entry is still in the queue though its object does not say so. */
   isStale(store: StoreNumber, { sequence, id }: Queued): boolean {
-    const claimed = this.objects.get({ store, id })?.queued?.sequence === sequence
+    const claimed = this.objects.get({ store, id })?.holding.queued?.sequence === sequence
     return !claimed && !!this.entries.get(sequenceKey(store, sequence))
   }
 
@@ -60,16 +61,21 @@ export class ContentQueue {
     this.lengths.put(storeKey(store), this.length(store) - 1)
   }
 
-  /** Queues the row for the branches with these keys, or for none. The caller stores the result. */
-  requeued(row: Row, keys: string, needs?: readonly Hash[]): Row {
-    if ((row.queued?.keys ?? '') === keys) return row
-    const { store, id, queued } = row
-    this.lengths.put(storeKey(store), this.length(store) + Number(keys !== '') - Number(!!queued))
-    if (queued) this.entries.delete(sequenceKey(store, queued.sequence))
-    if (keys === '') return amended(row, { queued: undefined })
-    const sequence = this.context.counters.next('queue')
-    this.entries.put(sequenceKey(store, sequence), { sequence, id, needs })
+  /** A new place at the end of the queue, for a file that lacks the branches with these keys. */
+  ticket(keys: string): Holding['queued'] {
+    return { sequence: this.context.counters.next('queue'), keys }
+  }
+
+  /** For `RowWriter`: keeps the queue in step with a row. */
+  reindex(before: Row | undefined, after: Row | undefined): void {
+    const [was, is] = [before?.holding.queued?.sequence, after?.holding.queued?.sequence]
+    if (was === is) return
+    const { store, id } = must(after ?? before, 'a change concerns a row')
+    this.lengths.put(storeKey(store), this.length(store) + Number(!!is) - Number(!!was))
+    if (was) this.entries.delete(sequenceKey(store, was))
+    if (!is) return
+    assert(is > (was ?? 0), 'a row is not overwritten by an older copy of itself')
+    this.entries.put(sequenceKey(store, is), { sequence: is, id })
     this.grew.emitAfter(this.context.database, store)
-    return amended(row, { queued: { sequence, keys } })
   }
 }

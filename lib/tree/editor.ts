@@ -10,10 +10,11 @@ import { isTrashed, movedPlace, restatedPlace, trashedPlace, winningPlace } from
 import { dotsOf } from '../model/register.js'
 import type { Dot } from '../model/version-vector.js'
 import type { Author, Changes, NewBody } from './author.js'
-import { inConflict, type Entries } from './entries.js'
-import { isHeld } from './local-content.js'
+import type { Entries } from './entries.js'
+import { isHeld } from './holding.js'
 import type { Objects } from './objects.js'
-import { amended, type LocalOnly, type Row } from './rows.js'
+import type { RowWriter } from './row-writer.js'
+import { amended, inConflict, type LocalOnly, type Row } from './rows.js'
 import type { Tree } from './tree.js'
 
 export function placeOf(row: Row): Place {
@@ -41,6 +42,7 @@ export class Editor {
     private readonly context: Context,
     private readonly stores: Stores,
     private readonly objects: Objects,
+    private readonly rows: RowWriter,
     private readonly tree: Tree,
     private readonly entries: Entries,
     private readonly log: CommitLog,
@@ -147,7 +149,7 @@ export class Editor {
   touch(folder: Row, publish: boolean): void {
     const row = this.objects.get(folder)
     if (!row) return
-    this.objects.retime(row, this.now(), this.context.env.clock.now())
+    this.rows.retime(row, this.now(), this.context.env.clock.now())
     if (!publish || row.local) return
     this.touched.add(keyOf(row))
     this.outbox.soon()
@@ -157,7 +159,7 @@ export class Editor {
   claim(row: Row): Row {
     const ids = row.slot ? this.objects.candidates(row.store, row.slot) : []
     if (row.slot && ids[0] !== row.id) {
-      this.objects.setCandidates(row.store, row.slot, [row.id, ...ids.filter((id) => id !== row.id)])
+      this.rows.setCandidates(row.store, row.slot, [row.id, ...ids.filter((id) => id !== row.id)])
     }
     return row
   }
@@ -190,7 +192,7 @@ export class Editor {
 
   /** Makes the places that cycles have given a store's folders their own, so that no other move shifts them. */
   keepDisplaced({ store }: Row): void {
-    const standing = this.tree.displacedIn(store).map((row) => ({ row, at: row.displaced as Position }))
+    const standing = this.objects.displacedIn(store).map((row) => ({ row, at: row.displaced as Position }))
     for (const { row, at } of standing) {
       const old = placeOf(row)
       const place = isTrashed(old)

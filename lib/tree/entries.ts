@@ -1,7 +1,5 @@
-import { scan, type Table } from '../db/database.js'
-import type { Context } from '../log/context.js'
 import type { Identity } from '../log/identity.js'
-import { keyOf, refOf, storeKey, type Ref } from '../log/keys.js'
+import { storeKey, type Ref } from '../log/keys.js'
 import { ROOT_STORE } from '../log/stores.js'
 import { bodyKey, branchesOf, plainBranch, type Branch } from '../model/branches.js'
 import { bitboxName, idPrefixIn } from '../model/clashes.js'
@@ -17,8 +15,7 @@ import {
 } from '../model/ids.js'
 import type { Position } from '../model/object.js'
 import type { Objects } from './objects.js'
-import { slotKey, type Row } from './rows.js'
-import type { Tree } from './tree.js'
+import { inConflict, type Row } from './rows.js'
 
 /** A name in a folder. With `branch`, it is a view of that conflict branch and no object of its own. */
 export interface Entry {
@@ -29,28 +26,17 @@ export interface Entry {
 
 /** The names that folders show, expelled ones included. Bitbox names are worked out here and never stored. */
 export class Entries {
-  private readonly conflicts: Table<true>
-
   constructor(
-    context: Context,
     private readonly identity: Identity,
     private readonly objects: Objects,
-    private readonly tree: Tree,
-  ) {
-    this.conflicts = context.database.table('conflicts')
-    objects.rowChanged.on((before, after) => {
-      if (after && inConflict(after) && !inConflict(before)) this.conflicts.put(keyOf(after), true)
-      else if (before && (!after || inConflict(before)) && !inConflict(after))
-        this.conflicts.delete(keyOf(before))
-    })
-  }
+  ) {}
 
   /** All that shows because of one slot: its candidates, each followed by the views of its other branches. */
   at(store: StoreNumber, position: Position, ids = this.objects.candidates(store, position)): Entry[] {
     if (ids.length === 0) return []
     const first = this.objects.reload({ store, id: ids[0] as ObjectId })
     if (ids.length === 1 && !inConflict(first)) return [{ name: position.name, row: first }]
-    const unsettled = ids.length > 1 && this.tree.contested.get(slotKey(store, position))
+    const unsettled = ids.length > 1 && this.objects.isContested(store, position)
     return (unsettled ? ids.slice(0, 1) : ids).flatMap((id, rank) => {
       const row = this.objects.reload({ store, id })
       const derived = (seed: string): Name => this.freeName(store, position, seed, id)
@@ -121,10 +107,6 @@ export class Entries {
     return candidate
   }
 
-  *conflicted(): Generator<Row> {
-    for (const [key] of scan(this.conflicts)) yield this.objects.reload(refOf(key))
-  }
-
   /** The branch that the plain name shows, or will once it has arrived. */
   mainBranch(row: Row, branches = branchesOf(row.state)): Branch | undefined {
     const shown = row.shown && bodyKey(row.shown.body)
@@ -145,8 +127,4 @@ export class Entries {
       if (this.objects.candidates(store, { parent, name: candidate }).length === 0) return candidate
     }
   }
-}
-
-export function inConflict(row: Row | undefined): boolean {
-  return !!row?.slot && (row.state.body?.heads.length ?? 0) > 1 && branchesOf(row.state).length > 1
 }

@@ -53,8 +53,7 @@ export class Grants {
       }
       this.jobs.delete(key)
       const row = this.objects.get(job)
-      if (row?.slot && this.localContent.kept.has(job.store, job.content))
-        this.objects.put(this.localContent.availability.announced(row))
+      if (row?.slot && this.localContent.kept.has(job.store, job.content)) this.localContent.announce(row)
       left--
     }
     return left < STEP

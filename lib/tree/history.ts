@@ -61,7 +61,6 @@ export class History {
     this.ageing = database.table('ageing')
     this.vacated = database.table('vacated')
     this.trash = database.table('trash')
-    objects.rowChanged.on((before, after) => this.watchTrash(before, after))
   }
 
   /** Call before the record is joined into the row. */
@@ -232,7 +231,8 @@ export class History {
     this.aged.emit()
   }
 
-  private watchTrash(before: Row | undefined, after: Row | undefined): void {
+  /** For `RowWriter`: keeps the trash in step with a row. */
+  reindexTrash(before: Row | undefined, after: Row | undefined): void {
     if (after && isDeleted(after)) {
       if (before && !before.slot && before.state.place === after.state.place) return
       if (before && isDeleted(before) && winningPlace(before.state)?.dot === winningPlace(after.state)?.dot)

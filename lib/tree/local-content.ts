@@ -1,10 +1,9 @@
 import type { Job } from '../base/jobs.js'
 import { Signal } from '../base/signal.js'
-import { scan, type Table } from '../db/database.js'
+import type { Table } from '../db/database.js'
 import type { Context } from '../log/context.js'
 import type { Identity } from '../log/identity.js'
-import { keyOf, refOf, storeKey, type Ref } from '../log/keys.js'
-import type { PresenceChoice } from '../log/report.js'
+import { keyOf, refOf, type Ref } from '../log/keys.js'
 import type { Stores } from '../log/stores.js'
 import { userRole } from '../members/access.js'
 import {
@@ -16,64 +15,47 @@ import {
   type SeenBody,
 } from '../model/branches.js'
 import type { Content } from '../model/content.js'
-import { ROOT, type StoreNumber, type UserId } from '../model/ids.js'
+import { ROOT, type Hash, type StoreNumber, type UserId } from '../model/ids.js'
 import { IGNORE_FILE } from '../model/ignore-rules.js'
 import type { Body } from '../model/object.js'
 import { seenByDeleters } from '../model/places.js'
 import type { Version } from '../model/register.js'
 import { AvailabilityLog } from './availability-log.js'
 import { ContentQueue } from './content-queue.js'
+import { isHeld, isQueued, lackingBranches, withHolding } from './holding.js'
 import { KeptContent } from './kept.js'
 import type { Objects } from './objects.js'
+import { BLANK } from './row-layout.js'
+import type { RowWriter } from './row-writer.js'
 import { amended, isFolder, type Presence, type Row } from './rows.js'
 
 const REVIEW_STEP = 256
 
-export function isHeld(row: Row, body: Body): boolean {
-  return body.content.size === 0 || (row.held?.includes(bodyKey(body)) ?? false)
-}
-
-export function lackingBranches(row: Row): Branch[] {
-  return row.slot ? branchesOf(row.state).filter(({ version }) => !isHeld(row, version.value)) : []
-}
-
 /** Which content this device has, and which it has chosen to keep. */
 export class LocalContent {
-  readonly queue: ContentQueue
-  readonly availability: AvailabilityLog
   readonly kept: KeptContent
-  /** After the transaction: what this device has chosen to keep has changed. */
-  readonly chose = new Signal()
   /** Inside the transaction: content that this device wrote has come into another store or object. */
   readonly returned = new Signal<[Ref, Content]>()
   readonly reviewer: Job
   /** On a server of a farm: which files are assigned to it, and which others it has handed over. */
   assignment: { wants(row: Row): boolean; hasReleased(row: Row): boolean } | undefined
 
-  private readonly choices: Table<Presence>
   /** Folders whose descendants may have another presence now, each with the last name done. */
   private readonly reviews: Table<string>
 
   constructor(
     private readonly context: Context,
     private readonly objects: Objects,
+    private readonly rows: RowWriter,
     private readonly identity: Identity,
     private readonly stores: Stores,
+    readonly queue: ContentQueue,
+    readonly availability: AvailabilityLog,
   ) {
     const { database } = context
-    this.queue = new ContentQueue(context, objects)
-    this.availability = new AvailabilityLog(context)
     this.kept = new KeptContent(context)
-    this.choices = database.table('presence marks')
     this.reviews = database.table('reviews')
     this.reviewer = context.jobs.addResumable('work out which files to fetch', () => this.reviewStep())
-    objects.rowChanged.on((before, after) => {
-      if (before && !after) this.release(before)
-      if (after?.presence !== before?.presence) database.afterCommit(() => this.chose.emit())
-      if (after?.presence && after.presence !== before?.presence)
-        this.choices.put(keyOf(after), after.presence)
-      else if (before?.presence && !after?.presence) this.choices.delete(keyOf(before))
-    })
   }
 
   /** Whether this device has these bytes, or some of them, and may not drop them without a receipt. */
@@ -103,32 +85,19 @@ export class LocalContent {
   }
 
   setPresence(row: Row, presence: Presence | undefined): void {
-    const marked = this.objects.put(amended(row, { presence }))
-    this.objects.put(this.reviewed(marked))
-    this.scheduleReview(marked)
+    const chosen = this.rows.put(amended(row, { presence }))
+    this.review(chosen)
+    this.scheduleReview(chosen)
   }
 
   /** Sets a presence in the middle of a merge, when the tree cannot be walked yet. */
   choose(row: Row, presence: Presence): void {
-    this.scheduleReview(this.objects.put(amended(row, { presence })))
+    this.scheduleReview(this.rows.put(amended(row, { presence })))
   }
 
-  /** Whether nothing has been expelled, evicted or pinned. */
-  get keepsAll(): boolean {
-    return this.choices.range({ limit: 1 }).length === 0
-  }
-
-  choicesIn(store: StoreNumber): PresenceChoice[] {
-    return [...scan(this.choices, storeKey(store))].map(([key, presence]) => ({
-      id: refOf(key).id,
-      presence,
-    }))
-  }
-
-  chosenAs(presence: Presence): Row[] {
-    return [...scan(this.choices)]
-      .filter(([, choice]) => choice === presence)
-      .map(([key]) => this.objects.reload(refOf(key)))
+  /** Brings what a file shows, holds and is to fetch in line with its state, and stores it. */
+  review(row: Row): void {
+    this.rows.put(this.reviewed(row))
   }
 
   /** Brings `shown`, `held` and the queue in line with the row's state. The caller stores the result. */
@@ -136,12 +105,7 @@ export class LocalContent {
     if (isFolder(row)) return row
     const branches = row.slot ? branchesOf(row.state) : []
     const plain = plainBranch(this.showable(row, branches), this.identity.device, row.shown)
-    if (!plain)
-      return amended(this.release(row), {
-        shown: undefined,
-        held: undefined,
-        bringers: undefined,
-      })
+    if (!plain) return amended(row, { shown: undefined, holding: BLANK.holding })
 
     const lacking = lackingBranches(row)
     const presence = lacking.length === 0 ? 'pinned' : this.presenceOf(row)
@@ -152,14 +116,17 @@ export class LocalContent {
       shown = this.refreshed(row.shown, branches)
     }
     const keys = [...branches.map(({ key }) => key), bodyKey(shown.body)]
-    const held = [...new Set(row.held)].filter((key) => keys.includes(key))
+    const { holding } = row
+    const held = [...new Set(holding.held)].filter((key) => keys.includes(key))
     const absent = lacking.map(({ key }) => key)
-    const bringers = absent.length > 0 ? row.bringers?.filter(({ key }) => absent.includes(key)) : undefined
-    const same = isSameSeenBody(shown, row.shown) && held.length === row.held?.length && !row.bringers
-    return this.queue.requeued(
-      same ? row : amended(row, { shown, held, bringers }),
-      pinned ? absent.join() : '',
-    )
+    const deliveredBy =
+      absent.length > 0 ? holding.deliveredBy?.filter(({ key }) => absent.includes(key)) : undefined
+    const wanted = pinned ? absent.join() : ''
+    const queued =
+      wanted === '' ? undefined : wanted === holding.queued?.keys ? holding.queued : this.queue.ticket(wanted)
+    const same = isSameSeenBody(shown, row.shown) && held.length === holding.held?.length
+    if (same && !holding.deliveredBy && queued === holding.queued) return row
+    return withHolding(amended(row, { shown }), { held, deliveredBy, queued })
   }
 
   /** Notes who delivered a version. One that this device wrote has come from another object, and may be here alone. */
@@ -174,19 +141,19 @@ export class LocalContent {
       this.returned.emit(row, value.content)
       return this.broughtHere(row, [key])
     }
-    return amended(row, { bringers: [...(row.bringers ?? []), { key, user }] })
+    return this.broughtHere(row, [key], user)
   }
 
   /** Notes that this device brought these branches, so chunks of any store may serve for them. The caller stores it. */
-  broughtHere(row: Row, keys: readonly string[]): Row {
-    const user = this.identity.user.id
-    return amended(row, { bringers: [...(row.bringers ?? []), ...keys.map((key) => ({ key, user }))] })
+  broughtHere(row: Row, keys: readonly string[], user = this.identity.user.id): Row {
+    const deliveredBy = [...(row.holding.deliveredBy ?? []), ...keys.map((key) => ({ key, user }))]
+    return withHolding(row, { deliveredBy })
   }
 
   /** The branches that are here whole or that the user brought. A file that moves on at once has only the latter. */
   trustedKeys(row: Row): string[] {
-    const brought = (row.bringers ?? []).filter(({ user }) => user === this.identity.user.id)
-    return [...new Set([...(row.held ?? []), ...brought.map(({ key }) => key)])]
+    const brought = (row.holding.deliveredBy ?? []).filter(({ user }) => user === this.identity.user.id)
+    return [...new Set([...(row.holding.held ?? []), ...brought.map(({ key }) => key)])]
   }
 
   /**
@@ -198,36 +165,74 @@ export class LocalContent {
       const store = this.stores.get(number)
       return user === this.identity.user.id || (!!store && !!userRole(store.access, store.id, user))
     }
-    return !!row.bringers?.some((it) => it.key === key && owners.some((owner) => reads(it.user, owner)))
+    return !!row.holding.deliveredBy?.some(
+      (it) => it.key === key && owners.some((owner) => reads(it.user, owner)),
+    )
   }
 
-  /** Notes that a branch is here whole. */
+  /** The row with a branch that is here whole, which peers are to hear of. The caller stores it. */
+  withHeld(row: Row, key: string): Row {
+    const announced = row.local ? row.holding.announced : this.availability.ticket()
+    return withHolding(row, { held: [...(row.holding.held ?? []), key], announced })
+  }
+
+  /** Notes that a branch has arrived whole. */
   hold(ref: Ref, key: string): void {
-    const row = this.objects.reload(ref)
-    this.objects.put(
-      this.reviewed(this.availability.announced(amended(row, { held: [...(row.held ?? []), key] }))),
+    this.review(this.withHeld(this.objects.reload(ref), key))
+  }
+
+  /** Tells every peer again that this device has content of the file. */
+  announce(row: Row): void {
+    if (!row.local) this.rows.put(withHolding(row, { announced: this.availability.ticket() }))
+  }
+
+  /** Notes the first absent chunk of each branch. If these have changed, the file moves to the end of the queue, so that peers are asked afresh. */
+  setNeeds(row: Row, needs: readonly Hash[]): void {
+    const { queued } = row.holding
+    const known = this.queue.entryOf(row)?.needs
+    if (!queued || known?.join() === needs.join()) return
+    this.queue.setNeeds(
+      known ? this.rows.put(withHolding(row, { queued: this.queue.ticket(queued.keys) })) : row,
+      needs,
     )
   }
 
   /** Gives up content of a file, old or current. Call it only with another device's receipt, or when forced. */
   letGo(row: Row, contents: readonly Content[]): void {
     for (const content of contents) this.kept.release(row.store, content)
-    const keys = contents.map((content) => bodyKey({ content }))
-    // A branch that has been here whole may be put together again from the chunks of any store.
-    const vouched = this.broughtHere(row, row.held?.filter((key) => keys.includes(key)) ?? [])
-    const rest = amended(vouched, { held: row.held?.filter((key) => !keys.includes(key)) })
-    const stays = rest.held?.length || rest.state.body?.heads.some(({ value }) => this.isCopy(rest, value))
-    this.objects.put(this.reviewed(stays ? rest : this.release(rest)))
+    const rest = this.withoutHeld(
+      row,
+      contents.map((content) => bodyKey({ content })),
+    )
+    const stays =
+      rest.holding.held?.length || rest.state.body?.heads.some(({ value }) => this.isCopy(rest, value))
+    if (stays) this.review(rest)
+    else this.requeue(rest)
   }
 
-  /** Takes a row out of the queue and the log of gains. */
-  release(row: Row): Row {
-    return this.availability.withdrawn(this.queue.requeued(row, ''))
+  /** Notes that a held branch has a damaged chunk. Its sound chunks may be the only ones anywhere, so they are kept. */
+  loseToDamage(row: Row, key: string): void {
+    if (!row.holding.held?.includes(key)) return
+    for (const head of row.local ? [] : (row.state.body?.heads ?? []))
+      if (bodyKey(head.value) === key) this.kept.add(row, head)
+    this.review(this.withoutHeld(row, [key]))
+  }
+
+  /** Takes a file out of the queue and the availability log, and queues it afresh if it lacks content. */
+  requeue(row: Row): void {
+    this.review(withHolding(row, { queued: undefined, announced: undefined }))
+  }
+
+  /** A branch that has been here whole may be put together again from the chunks of any store. */
+  private withoutHeld(row: Row, keys: readonly string[]): Row {
+    const { held } = row.holding
+    const trusted = this.broughtHere(row, held?.filter((key) => keys.includes(key)) ?? [])
+    return withHolding(trusted, { held: held?.filter((key) => !keys.includes(key)) })
   }
 
   /** Call when a folder may have come under another presence. */
   reviewBeneath(row: Row): void {
-    if (isFolder(row) && !this.keepsAll) this.scheduleReview(row)
+    if (isFolder(row) && this.objects.hasChoices) this.scheduleReview(row)
   }
 
   private scheduleReview(row: Row): void {
@@ -245,7 +250,7 @@ export class LocalContent {
       for (const id of ids) {
         const row = this.objects.reload({ store: folder.store, id })
         if (isFolder(row)) this.reviews.put(keyOf(this.objects.inner(row)), '')
-        else if (row.queued || lackingBranches(row).length > 0) this.objects.put(this.reviewed(row))
+        else if (isQueued(row) || lackingBranches(row).length > 0) this.review(row)
       }
       if (--left === 0) {
         this.reviews.put(job[0], name)

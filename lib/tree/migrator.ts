@@ -11,8 +11,10 @@ import type { Author } from './author.js'
 import { placeOf } from './editor.js'
 import type { Grants } from './grants.js'
 import type { History, ListedVersion } from './history.js'
-import { isHeld, type LocalContent } from './local-content.js'
+import { isHeld } from './holding.js'
+import type { LocalContent } from './local-content.js'
 import type { Objects } from './objects.js'
+import type { RowWriter } from './row-writer.js'
 import { isFolder, type Row } from './rows.js'
 
 const CARRIED = PARTS.filter((part) => part !== 'place')
@@ -28,6 +30,7 @@ export class Migrator {
     private readonly context: Context,
     private readonly stores: Stores,
     private readonly objects: Objects,
+    private readonly rows: RowWriter,
     private readonly history: History,
     private readonly author: Author,
     private readonly grants: Grants,
@@ -47,8 +50,8 @@ export class Migrator {
     const ref = { store: folder.store, id: row.id }
     const before = objects.get(ref)
     // A file keeps its former inode as well, because a program may still be writing through it.
-    if (before && before.inode !== row.inode && isFolder(row)) objects.forgetInode(before.inode)
-    objects.put({ ...(before ?? objects.blank(ref, row.inode)), inode: row.inode, ctime: row.ctime })
+    if (before && before.inode !== row.inode && isFolder(row)) this.rows.forgetInode(before.inode)
+    this.rows.put({ ...(before ?? objects.blank(ref, row.inode)), inode: row.inode, ctime: row.ctime })
     const arrived = this.carryVersions(row, objects.reload(ref))
     const place = { parent: folder.id, name, moves: 0, born: false, journey }
     const { shown, presence, touched } = row
@@ -67,13 +70,12 @@ export class Migrator {
 
   /** Lets the target's store serve the content that is current, and keep it. */
   carryContent(row: Row, target: Row): void {
-    const { objects } = this
     for (const version of row.state.body?.heads ?? []) {
       if (isReplacedIn(target, 'body', version.dot)) continue
       this.grant({ row, version }, target)
       if (this.localContent.isCopy(row, version.value)) this.localContent.kept.add(target, version)
     }
-    objects.put(this.localContent.broughtHere(target, this.localContent.trustedKeys(row)))
+    this.rows.put(this.localContent.broughtHere(target, this.localContent.trustedKeys(row)))
   }
 
   /** Only the user reads their root store. Earlier versions go there, so that they outlast the user's stay in a share. */

@@ -10,6 +10,7 @@ import { winningPlace } from '../model/places.js'
 import { aliasRecords } from '../model/records.js'
 import type { Author } from './author.js'
 import type { Objects } from './objects.js'
+import type { RowWriter } from './row-writer.js'
 import { positionIn, slotKey } from './rows.js'
 import type { Tree } from './tree.js'
 
@@ -29,7 +30,9 @@ export class NameConflictResolver {
     context: Context,
     private readonly stores: Stores,
     private readonly objects: Objects,
-    private readonly tree: Tree,
+    private readonly rows: RowWriter,
+    private readonly contested: Table<true>,
+    tree: Tree,
     private readonly author: Author,
   ) {
     this.database = context.database
@@ -65,7 +68,7 @@ export class NameConflictResolver {
       if (this.suspended.has(number)) continue
       const range = { prefix: storeKey(number), limit: STEP }
       const behind = this.awaited.get(range.prefix) !== undefined
-      const slots = [...this.tree.contested.range(range), ...(behind ? [] : this.deferred.range(range))]
+      const slots = [...this.contested.range(range), ...(behind ? [] : this.deferred.range(range))]
       for (const [key] of slots) this.settle(number, positionIn(key), behind)
       if (slots.length > 0) return true
     }
@@ -79,8 +82,8 @@ export class NameConflictResolver {
     if (records.length > 0 && behind) this.deferred.put(key, true)
     else if (this.deferred.get(key)) this.deferred.delete(key)
     if (records.length > 0 && !behind) this.author.publish(store, records)
-    this.objects.setCandidates(store, position, rankClaimants(this.candidates(store, position)))
-    this.tree.contested.delete(key)
+    this.rows.setCandidates(store, position, rankClaimants(this.candidates(store, position)))
+    this.contested.delete(key)
   }
 
   private candidates(store: StoreNumber, position: Position): Claimant[] {

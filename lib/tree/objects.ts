@@ -1,55 +1,31 @@
-import { Signal } from '../base/signal.js'
 import { scan, sortable, type Table } from '../db/database.js'
 import type { Context } from '../log/context.js'
 import { keyOf, refOf, sameRef, storeKey, type Ref } from '../log/keys.js'
+import type { PresenceChoice } from '../log/report.js'
 import { ROOT_STORE, type Stores } from '../log/stores.js'
-import { kindOf, ROOT, type ObjectId, type StoreId, type StoreNumber } from '../model/ids.js'
+import { kindOf, ROOT, type ObjectId, type StoreNumber } from '../model/ids.js'
 import type { Position } from '../model/object.js'
 import { homeOf, migrationOf, winningPlace } from '../model/places.js'
-import { digestOf, type Digest } from '../model/store-version.js'
-import { BLANK, ROW_LAYOUT } from './row-layout.js'
-import { amended, isFolder, positionIn, slotKey, type Row } from './rows.js'
+import type { Digest } from '../model/store-version.js'
+import { BLANK } from './row-layout.js'
+import type { RowTables } from './row-tables.js'
+import { amended, isFolder, positionIn, slotKey, type Presence, type Row } from './rows.js'
 
-/** The objects of all stores, and the index of who claims which name. It keeps them; `Tree` decides them. */
+/** Reads the objects of all stores, and walks the tree that they form. `RowWriter` writes them. */
 export class Objects {
-  /** Before anything changes that could alter what a slot shows. */
-  readonly slotWillChange = new Signal<[StoreNumber, Position]>()
-  /** Inside the transaction. */
-  readonly rowChanged = new Signal<[before: Row | undefined, after: Row | undefined]>()
-
-  private readonly rows: Table<Row>
-  private readonly slots: Table<readonly ObjectId[]>
-  private readonly targets: Table<ObjectId>
-  private readonly inodes: Table<string>
-  private readonly digests: Table<Digest>
-
   constructor(
     private readonly context: Context,
+    private readonly tables: RowTables,
     private readonly stores: Stores,
-  ) {
-    const { database } = context
-    this.rows = database.table('objects', ROW_LAYOUT)
-    this.slots = database.table('slots', { cachesRanges: true })
-    this.targets = database.table('aliases')
-    this.inodes = database.table('inodes')
-    this.digests = database.table('digests')
-    stores.added.on(({ number }) => {
-      const row = this.blank({ store: number, id: ROOT })
-      this.put(amended(row, { touched: BigInt(Math.floor(row.ctime)) * 1_000_000n }))
-    })
-    this.rowChanged.on((before, after) => {
-      if (after?.store !== ROOT_STORE || kindOf(after.id) !== 'anchor' || !after.slot || before?.slot) return
-      stores.ensure(after.id as string as StoreId)
-    })
-  }
+  ) {}
 
   /** An alias gives its target's row. */
   get(ref: Ref): Row | undefined {
     const key = keyOf(ref)
-    const row = this.rows.get(key)
+    const row = this.tables.rows.get(key)
     if (row) return row
-    const target = this.targets.get(key)
-    return target && this.rows.get(storeKey(ref.store) + target)
+    const target = this.tables.aliases.get(key)
+    return target && this.tables.rows.get(storeKey(ref.store) + target)
   }
 
   /** The present row of an object that is known to exist. */
@@ -90,16 +66,12 @@ export class Objects {
 
   /** The row may have another inode number by now, if it was aliased. */
   byInode(inode: number): Row | undefined {
-    const key = this.inodes.get(sortable(inode))
-    return key === undefined ? undefined : (this.rows.get(key) ?? this.get(refOf(key)))
+    const key = this.tables.inodes.get(sortable(inode))
+    return key === undefined ? undefined : (this.tables.rows.get(key) ?? this.get(refOf(key)))
   }
 
   newInode(): number {
     return this.context.counters.next('inode')
-  }
-
-  forgetInode(inode: number): void {
-    this.inodes.delete(sortable(inode))
   }
 
   /** A row that is not stored yet. */
@@ -107,68 +79,27 @@ export class Objects {
     return amended(BLANK, { store, id, inode, ctime: this.context.env.clock.now() })
   }
 
-  put(row: Row): Row {
-    const key = keyOf(row)
-    const before = this.rows.get(key)
-    if (before?.slot) this.slotWillChange.emit(row.store, before.slot)
-    if (before?.state !== row.state || before.aliases !== row.aliases || before.local !== row.local) {
-      const counted = !row.local && (row.aliases !== undefined || Object.keys(row.state).length > 0)
-      row = amended(row, { digest: counted ? digestOf(row.id, row.state, row.aliases) : undefined })
-      this.mix(row.store, (before?.digest ?? 0n) ^ (row.digest ?? 0n))
-    }
-    if (before?.inode !== row.inode) this.inodes.put(sortable(row.inode), key)
-    this.rows.put(key, row)
-    this.rowChanged.emit(before, row)
-    return row
-  }
-
-  /** Sets the times of a folder as it is stored. They alter nothing that its slot shows. */
-  retime(folder: Row, touched: bigint, ctime: number): void {
-    const row = amended(folder, { touched, ctime })
-    this.rows.put(keyOf(row), row)
-    this.rowChanged.emit(folder, row)
-  }
-
-  /** Only for a local object, or one that has become an alias. It must have left its slot. */
-  drop(row: Row): void {
-    this.mix(row.store, row.digest ?? 0n)
-    this.rows.delete(keyOf(row))
-    this.rowChanged.emit(row, undefined)
-  }
-
-  pointAlias(store: StoreNumber, alias: ObjectId, target: ObjectId): void {
-    this.targets.put(keyOf({ store, id: alias }), target)
-  }
-
   digest(store: StoreNumber): Digest {
-    return this.digests.get(storeKey(store)) ?? 0n
-  }
-
-  /** Works out a store's digest from its rows, as is needed after some were lost. */
-  recount(store: StoreNumber): void {
-    let digest = 0n
-    for (const row of this.all(storeKey(store))) digest ^= row.digest ?? 0n
-    this.mix(store, this.digest(store) ^ digest)
+    return this.tables.digests.get(storeKey(store)) ?? 0n
   }
 
   /** The first has the plain name. */
   candidates(store: StoreNumber, position: Position): readonly ObjectId[] {
-    return this.slots.get(slotKey(store, position)) ?? []
+    return this.tables.slots.get(slotKey(store, position)) ?? []
   }
 
-  setCandidates(store: StoreNumber, position: Position, ids: readonly ObjectId[]): void {
-    this.slotWillChange.emit(store, position)
-    if (ids.length > 0) this.slots.put(slotKey(store, position), ids)
-    else this.slots.delete(slotKey(store, position))
+  /** Whether a slot's candidates have yet to be aliased or ranked. Until then, only the first of them shows. */
+  isContested(store: StoreNumber, position: Position): boolean {
+    return !!this.tables.contested.get(slotKey(store, position))
   }
 
   hasChildren(folder: Ref): boolean {
-    return this.slots.range({ prefix: keyOf(folder), limit: 1 }).length > 0
+    return this.tables.slots.range({ prefix: keyOf(folder), limit: 1 }).length > 0
   }
 
   *slotsIn(folder: Ref, afterName?: string, page?: number): Generator<[Position, readonly ObjectId[]]> {
     const prefix = keyOf(folder)
-    for (const [key, ids] of scan(this.slots, prefix, afterName && prefix + afterName, page))
+    for (const [key, ids] of scan(this.tables.slots, prefix, afterName && prefix + afterName, page))
       yield [positionIn(key), ids]
   }
 
@@ -196,7 +127,7 @@ export class Objects {
 
   /** Every row whose key begins with `prefix`, deleted ones too. */
   *all(prefix = '', after?: string, page?: number): Generator<Row> {
-    for (const [, row] of scan(this.rows, prefix, after, page)) yield row
+    for (const [, row] of scan(this.tables.rows, prefix, after, page)) yield row
   }
 
   /** Where an object is or, if deleted, where it would return to. */
@@ -240,23 +171,33 @@ export class Objects {
     })
   }
 
-  /** Deletes some of a store's objects, and empties its root at the end. Returns whether any remain. */
-  clearSome(store: StoreNumber, limit: number): boolean {
-    const prefix = storeKey(store)
-    const slots = this.slots.range({ prefix, limit })
-    for (const [key] of slots) this.setCandidates(store, positionIn(key), [])
-    if (slots.length > 0) return true
-    const rows = this.rows.range({ prefix, after: prefix + ROOT, limit })
-    for (const [, row] of rows) {
-      for (const alias of row.aliases ?? []) this.targets.delete(prefix + alias)
-      this.forgetInode(row.inode)
-      this.drop(row)
-    }
-    if (rows.length === 0) this.put({ ...this.rootFolder(store), state: {} })
-    return rows.length > 0
+  /** The files that have more than one branch. */
+  conflicted(): Generator<Row> {
+    return this.listedIn(this.tables.conflicts)
   }
 
-  private mix(store: StoreNumber, change: Digest): void {
-    if (change !== 0n) this.digests.put(storeKey(store), this.digest(store) ^ change)
+  /** The folders that stand elsewhere than their place says, because that place would close a cycle. */
+  displacedIn(store: StoreNumber): Row[] {
+    return [...this.listedIn(this.tables.displaced, storeKey(store))]
+  }
+
+  /** Whether anything has been expelled, evicted or pinned on this device. */
+  get hasChoices(): boolean {
+    return this.tables.choices.range({ limit: 1 }).length > 0
+  }
+
+  choicesIn(store: StoreNumber): PresenceChoice[] {
+    return [...scan(this.tables.choices, storeKey(store))].map(([key, presence]) => ({
+      id: refOf(key).id,
+      presence,
+    }))
+  }
+
+  chosenAs(presence: Presence): Row[] {
+    return [...this.listedIn(this.tables.choices)].filter((row) => row.presence === presence)
+  }
+
+  private *listedIn(index: Table<unknown>, prefix = ''): Generator<Row> {
+    for (const [key] of scan(index, prefix)) yield this.reload(refOf(key))
   }
 }

@@ -7,25 +7,33 @@ import { Identity, type Names } from '../log/identity.js'
 import { Outbox } from '../log/outbox.js'
 import { Stores, type Store } from '../log/stores.js'
 import { storeVersion } from '../model/store-version.js'
-import { NameConflictResolver } from './name-conflict-resolver.js'
 import { Author } from './author.js'
+import { AvailabilityLog } from './availability-log.js'
+import { ChangeFeed } from './change-feed.js'
+import { ContentQueue } from './content-queue.js'
 import { Editor } from './editor.js'
 import { Entries } from './entries.js'
 import { Gaps } from './gaps.js'
 import { Grants } from './grants.js'
 import { History } from './history.js'
-import { LocalContent } from './local-content.js'
 import { Inbox } from './inbox.js'
+import { LocalContent } from './local-content.js'
 import { Migrator } from './migrator.js'
+import { NameConflictResolver } from './name-conflict-resolver.js'
 import { Objects } from './objects.js'
 import { Republisher } from './republisher.js'
+import { RowTables } from './row-tables.js'
+import { RowWriter } from './row-writer.js'
 import { ShareCopier } from './share-copier.js'
 import { Tree } from './tree.js'
 
 /** One device's copy of its stores. It knows nothing of the kernel or the network. */
 export class Replica extends Context {
   readonly identity: Identity
+  readonly tables: RowTables
   readonly objects: Objects
+  readonly rows: RowWriter
+  readonly feed: ChangeFeed
   readonly stores: Stores
   readonly history: History
   readonly gaps: Gaps
@@ -48,26 +56,39 @@ export class Replica extends Context {
     super(storage.database, storage.contents, env)
     const identity = (this.identity = new Identity(this, names))
     const stores = (this.stores = new Stores(this, identity))
-    const objects = (this.objects = new Objects(this, stores))
+    const tables = (this.tables = new RowTables(this.database))
+    const objects = (this.objects = new Objects(this, tables, stores))
     const history = (this.history = new History(this, objects))
     this.gaps = new Gaps(this, stores, objects, history)
-    const localContent = (this.localContent = new LocalContent(this, objects, identity, stores))
-    const tree = (this.tree = new Tree(this, objects, localContent, history))
-    const entries = (this.entries = new Entries(this, identity, objects, tree))
+    const feed = (this.feed = new ChangeFeed(this.database, env.log))
+    const [queue, availability] = [new ContentQueue(this, objects), new AvailabilityLog(this)]
+    const rows = (this.rows = new RowWriter(tables, objects, stores, history, queue, availability, feed))
+    const localContent = (this.localContent = new LocalContent(
+      this,
+      objects,
+      rows,
+      identity,
+      stores,
+      queue,
+      availability,
+    ))
+    const tree = (this.tree = new Tree(this, tables.contested, objects, rows, feed, localContent, history))
+    const entries = (this.entries = new Entries(identity, objects))
     const log = (this.log = new CommitLog(this))
     const accessLog = (this.accessLog = new AccessLog(this, identity, stores, log))
     const outbox = (this.outbox = new Outbox(this, identity, stores, log, accessLog))
     const grants = (this.grants = new Grants(this, objects, localContent))
     const author = (this.author = new Author(this, identity, objects, localContent, tree, outbox, grants))
     this.inbox = new Inbox(this, identity, stores, log, accessLog, tree)
-    this.editor = new Editor(this, stores, objects, tree, entries, log, outbox, author)
-    this.nameConflicts = new NameConflictResolver(this, stores, objects, tree, author)
-    this.republisher = new Republisher(this, stores, objects, history, log, outbox)
-    this.migrator = new Migrator(this, stores, objects, history, author, grants, localContent)
+    this.editor = new Editor(this, stores, objects, rows, tree, entries, log, outbox, author)
+    this.nameConflicts = new NameConflictResolver(this, stores, objects, rows, tables.contested, tree, author)
+    this.republisher = new Republisher(this, stores, objects, rows, history, log, outbox)
+    this.migrator = new Migrator(this, stores, objects, rows, history, author, grants, localContent)
     this.shareCopier = new ShareCopier(
       this.identity,
       this.stores,
       objects,
+      rows,
       history,
       localContent,
       author,

@@ -10,6 +10,7 @@ import type { StoreId, StoreNumber } from '../model/ids.js'
 import { aliasRecords, recordsOf } from '../model/records.js'
 import type { History } from './history.js'
 import type { Objects } from './objects.js'
+import type { RowWriter } from './row-writer.js'
 
 interface Relocation {
   readonly store: StoreNumber
@@ -28,6 +29,7 @@ export class Republisher {
     context: Context,
     private readonly stores: Stores,
     private readonly objects: Objects,
+    private readonly rows: RowWriter,
     private readonly history: History,
     private readonly log: CommitLog,
     private readonly outbox: Outbox,
@@ -57,7 +59,7 @@ export class Republisher {
         for (const record of this.history.records(row)) {
           if (!current.has(record.version.dot)) this.outbox.add(job.store, [record])
         }
-        if (row.madeAfter !== undefined) this.objects.put({ ...row, madeAfter: undefined })
+        if (row.madeAfter !== undefined) this.rows.put({ ...row, madeAfter: undefined })
       }
       this.jobs.put(key, { ...job, after: keyOf(row) })
       if (--left === 0) return true

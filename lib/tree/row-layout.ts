@@ -8,6 +8,7 @@ import type { DeviceId, Hash, Name, ObjectId, StoreNumber } from '../model/ids.j
 import { PARTS, type Body, type ObjectState, type Part, type Place, type Position } from '../model/object.js'
 import type { Register, Version } from '../model/register.js'
 import type { Dot } from '../model/version-vector.js'
+import type { Holding } from './holding.js'
 import { amended, type Row } from './rows.js'
 
 type PackedVersion = [
@@ -40,20 +41,17 @@ type PackedRow = [
   held: readonly string[] | true | undefined,
   digest: bigint | undefined,
   announced: number | undefined,
-  rest: Partial<Row>,
+  rest: Partial<Row> & { bringers?: Holding['deliveredBy']; queued?: Holding['queued'] },
 ]
 
 const CACHE_BYTES = 8 * 1024 * 1024
 const NO_DOTS: readonly Dot[] = []
 
-type Positional =
-  'store' | 'id' | 'inode' | 'ctime' | 'state' | 'slot' | 'shown' | 'held' | 'digest' | 'announced'
+type Positional = 'store' | 'id' | 'inode' | 'ctime' | 'state' | 'slot' | 'shown' | 'holding' | 'digest'
 /** The compiler sees to it that no field is left out. */
 const NAMED_FIELDS = Object.keys({
   aliases: true,
   displaced: true,
-  bringers: true,
-  queued: true,
   presence: true,
   local: true,
   touched: true,
@@ -93,11 +91,15 @@ function only<Value>(register: Register<Value> | undefined): Version<Value> | un
 function restOf(row: Row): Partial<Row> {
   const rest: Record<string, unknown> = {}
   for (const field of NAMED_FIELDS) if (row[field] !== undefined) rest[field] = row[field]
+  const { deliveredBy, queued } = row.holding
+  if (deliveredBy) rest.bringers = deliveredBy
+  if (queued) rest.queued = queued
   return rest
 }
 
 function pack(row: Row): PackedRow {
-  const { state, slot, shown, held } = row
+  const { state, slot, shown } = row
+  const { held, announced } = row.holding
   const devices: DeviceId[] = []
   const registers = PARTS.map((part): PackedRegister | undefined => {
     const register: Register<unknown> | undefined = state[part]
@@ -115,7 +117,7 @@ function pack(row: Row): PackedRow {
   const usualSlot = !!slot && slot.parent === place?.parent && slot.name === place.name
   const usualShown = !!shown && shown.dots.length === 1 && shown.dots[0] === body?.dot
   const usualHeld = !!body && held?.length === 1 && held[0] === bodyKey(body.value)
-  const { store, id, inode, ctime, digest, announced } = row
+  const { store, id, inode, ctime, digest } = row
   return [
     store,
     id,
@@ -155,6 +157,7 @@ function unpack(packed: unknown): Row {
   }
   const state = parts as ObjectState
   const [place, body] = [only(state.place)?.value as Place, only(state.body) as Version<Body>]
+  const { bringers, queued, ...named } = rest
   const row = amended(BLANK, {
     store,
     id,
@@ -163,13 +166,19 @@ function unpack(packed: unknown): Row {
     ctime,
     slot: slot === true ? { parent: place.parent, name: place.name } : slot,
     shown: shown === true ? { dots: [body.dot], body: body.value } : shown,
-    held: held === true ? [bodyKey(body.value)] : held,
+    holding: { held: held === true ? [bodyKey(body.value)] : held, deliveredBy: bringers, queued, announced },
     digest,
-    announced,
   })
-  return Object.assign(row, rest)
+  return Object.assign(row, named)
 }
 
-export const BLANK: Row = { store: 0 as StoreNumber, id: '' as ObjectId, state: {}, inode: 0, ctime: 0.5 }
+export const BLANK: Row = {
+  store: 0 as StoreNumber,
+  id: '' as ObjectId,
+  state: {},
+  inode: 0,
+  ctime: 0.5,
+  holding: { held: undefined, deliveredBy: undefined, queued: undefined, announced: undefined },
+}
 
 export const ROW_LAYOUT: Layout<Row> = { pack, unpack, cacheBytes: CACHE_BYTES }

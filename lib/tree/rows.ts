@@ -1,8 +1,13 @@
 import { refOf, storeKey, type Ref } from '../log/keys.js'
-import type { SeenBody } from '../model/branches.js'
-import { kindOf, type ObjectId, type StoreNumber, type UserId } from '../model/ids.js'
+import { branchesOf, type SeenBody } from '../model/branches.js'
+import { kindOf, type ObjectId, type StoreNumber } from '../model/ids.js'
 import type { ObjectState, Place, Position } from '../model/object.js'
 import type { Digest } from '../model/store-version.js'
+import type { Holding } from './holding.js'
+
+export function inConflict(row: Row | undefined): boolean {
+  return !!row?.slot && (row.state.body?.heads.length ?? 0) > 1 && branchesOf(row.state).length > 1
+}
 
 export type Presence = 'pinned' | 'on-demand' | 'expelled'
 
@@ -38,14 +43,7 @@ export interface Row extends Ref {
   readonly displaced?: Position
   /** What the plain name gives. It lags behind `state` until the next version has arrived whole. */
   readonly shown?: SeenBody
-  /** The keys of the current branches, and of `shown`, that are here whole. */
-  readonly held?: readonly string[]
-  /** Who brought, or has held, each branch that is not here. It decides whether chunks of other stores may be used. */
-  readonly bringers?: readonly { readonly key: string; readonly user: UserId }[]
-  /** Its place in the Collector's queue, and the keys of the branches that it lacks. */
-  readonly queued?: { readonly sequence: number; readonly keys: string }
-  /** Its place in the log from which the Collector's sets for peers are cut. */
-  readonly announced?: number
+  readonly holding: Holding
   /** Chosen on this device; descendants inherit it. */
   readonly presence?: Presence
   readonly local?: LocalOnly
@@ -68,10 +66,7 @@ export function amended(row: Row, changes: Partial<Row>): Row {
     slot: row.slot,
     displaced: row.displaced,
     shown: row.shown,
-    held: row.held,
-    bringers: row.bringers,
-    queued: row.queued,
-    announced: row.announced,
+    holding: row.holding,
     presence: row.presence,
     local: row.local,
     touched: row.touched,

@@ -12,6 +12,7 @@ import type { History } from './history.js'
 import type { LocalContent } from './local-content.js'
 import { currentFor, isReplacedIn, type Migrator } from './migrator.js'
 import type { Objects } from './objects.js'
+import type { RowWriter } from './row-writer.js'
 import type { Row } from './rows.js'
 
 const RECORDS_PER_GROUP = 256
@@ -31,6 +32,7 @@ export class ShareCopier {
     private readonly identity: Identity,
     private readonly stores: Stores,
     private readonly objects: Objects,
+    private readonly rows: RowWriter,
     private readonly history: History,
     private readonly localContent: LocalContent,
     private readonly author: Author,
@@ -43,8 +45,8 @@ export class ShareCopier {
     if (row.local || kindOf(row.id) === 'anchor' || history.isExpired(row)) return
     const ref = copyRef(row.id, seed)
     if (!objects.get(ref)) {
-      if (takesInode) objects.put({ ...row, inode: objects.newInode() })
-      objects.put({
+      if (takesInode) this.rows.renumber(row)
+      this.rows.put({
         ...objects.blank(ref, takesInode ? row.inode : undefined),
         ctime: row.ctime,
         shown: row.shown,
@@ -60,7 +62,7 @@ export class ShareCopier {
     this.copyPast(row, objects.reload(ref), seed)
 
     const [copy, { presence }] = [objects.reload(ref), objects.outer(row)]
-    if (takesInode && row.touched !== undefined) objects.retime(copy, row.touched, row.ctime)
+    if (takesInode && row.touched !== undefined) this.rows.retime(copy, row.touched, row.ctime)
     if (presence && !copy.presence) this.localContent.choose(objects.reload(ref), presence)
   }
 

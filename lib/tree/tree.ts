@@ -1,15 +1,16 @@
 import { Signal } from '../base/signal.js'
-import { scan, type Table } from '../db/database.js'
+import type { Table } from '../db/database.js'
 import type { Context } from '../log/context.js'
-import { deleteSome, keyOf, refOf, storeKey } from '../log/keys.js'
 import { breakCycles } from '../model/cycles.js'
 import { kindOf, type ObjectId, type StoreNumber, type UserId } from '../model/ids.js'
 import { joinStates, samePosition, type Position } from '../model/object.js'
 import { hasUnseenContent, isTrashed, winningPlace } from '../model/places.js'
 import { joinRecord, type ObjectRecord } from '../model/records.js'
+import type { ChangeFeed } from './change-feed.js'
 import type { History } from './history.js'
 import type { LocalContent } from './local-content.js'
 import type { Objects } from './objects.js'
+import type { RowWriter } from './row-writer.js'
 import { amended, isFolder, slotKey, type Presence, type Row } from './rows.js'
 
 /**
@@ -19,19 +20,16 @@ import { amended, isFolder, slotKey, type Presence, type Row } from './rows.js'
 export class Tree {
   /** Inside the transaction: a second object has come to claim a name. */
   readonly contest = new Signal<[StoreNumber]>()
-  /** Slots whose candidates have yet to be aliased or ranked. Meanwhile the one that was there keeps the name. */
-  readonly contested: Table<true>
-  private readonly displaced: Table<true>
 
   constructor(
     private readonly context: Context,
+    private readonly contested: Table<true>,
     private readonly objects: Objects,
+    private readonly rows: RowWriter,
+    private readonly feed: ChangeFeed,
     private readonly localContent: LocalContent,
     private readonly history: History,
-  ) {
-    this.contested = context.database.table('contested')
-    this.displaced = context.database.table('displaced')
-  }
+  ) {}
 
   /** `bringer` is the user whose commit this is, unless the change is made here. */
   apply(store: StoreNumber, records: readonly ObjectRecord[], bringer?: UserId): void {
@@ -43,27 +41,14 @@ export class Tree {
     const unsaved = new Map<ObjectId, Row>()
     const stored = this.objects.get(row)
     if (records.length > 0 && !isFolder(row) && (!stored || stored.local)) unsaved.set(row.id, row)
-    else if (stored !== row) this.objects.put(row)
+    else if (stored !== row) this.rows.put(row)
     this.join(row.store, records, unsaved)
   }
 
   /** Takes a local object away without a trace. */
   erase(row: Row): void {
-    this.objects.drop(this.leaveSlot(row))
+    this.rows.drop(this.leaveSlot(row))
     if (row.slot) this.refresh(row.store, new Set([row.slot.parent]))
-  }
-
-  /** Deletes some of a store's objects and all that is kept about them. Returns whether any remain. */
-  clearSome(store: StoreNumber, limit: number): boolean {
-    return (
-      [this.contested, this.displaced].some((table) => deleteSome(table, storeKey(store), limit)) ||
-      this.history.clearSome(store, limit) ||
-      this.objects.clearSome(store, limit)
-    )
-  }
-
-  displacedIn(store: StoreNumber): Row[] {
-    return [...scan(this.displaced, storeKey(store))].map(([key]) => this.objects.reload(refOf(key)))
   }
 
   markContested(store: StoreNumber, position: Position): void {
@@ -86,7 +71,7 @@ export class Tree {
     for (const record of records) {
       const id = record.object
       if (record.type === 'alias') {
-        for (const row of unsaved.values()) objects.put(row)
+        for (const row of unsaved.values()) this.rows.put(row)
         unsaved.clear()
         this.alias(store, id, record.target, changed)
       } else {
@@ -97,7 +82,7 @@ export class Tree {
         row = amended(row, { state: joinRecord(row.state, record), ctime: ctime ?? row.ctime, touched })
         if (record.type === 'body' && bringer) row = this.localContent.brought(row, record.version, bringer)
         if (!isFolder(row) && (!stored || stored.slot)) unsaved.set(row.id, row)
-        else objects.put(row)
+        else this.rows.put(row)
       }
       changed.add(id)
       const moves = record.type === 'place' || record.type === 'alias' || record.type === 'replaced'
@@ -120,13 +105,12 @@ export class Tree {
       this.history.file(row)
       if (row.slot) changed.add(row.slot.parent)
       for (const [{ name }] of objects.slotsIn(row))
-        objects.slotWillChange.emit(store, { parent: first.id, name })
+        this.feed.slotWillChange(store, { parent: first.id, name })
     }
     const presence = this.joinedPresence(first, second)
     const aliases = [alias.id, ...(alias.aliases ?? []), ...(target.aliases ?? [])].sort()
     const rivals = first.slot ? objects.candidates(store, first.slot) : []
-    this.displaced.delete(keyOf(alias))
-    objects.drop(this.leaveSlot(alias))
+    this.rows.drop(this.leaveSlot(alias))
     const merged: Row = {
       ...this.leaveSlot(target),
       state: joinStates(a.state, b.state),
@@ -134,18 +118,21 @@ export class Tree {
       inode: first.inode,
       slot: first.slot,
       shown: first.shown ?? second.shown,
-      held: [...(a.held ?? []), ...(b.held ?? [])],
-      bringers: [...(a.bringers ?? []), ...(b.bringers ?? [])],
+      holding: {
+        ...target.holding,
+        held: [a, b].flatMap(({ holding }) => holding.held ?? []),
+        deliveredBy: [a, b].flatMap(({ holding }) => holding.deliveredBy ?? []),
+      },
       presence,
       madeAfter: undefined,
     }
-    objects.put(merged)
-    for (const id of aliases) objects.pointAlias(store, id, target.id)
+    this.rows.put(merged)
+    for (const id of aliases) this.rows.pointAlias(store, id, target.id)
     if (first.slot) {
       const candidates = rivals
         .filter((id) => id !== second.id)
         .map((id) => (id === first.id ? target.id : id))
-      objects.setCandidates(store, first.slot, candidates)
+      this.rows.setCandidates(store, first.slot, candidates)
       if (candidates.length > 1) this.markContested(store, first.slot)
     }
     this.moveChildren(alias, target, alias === first)
@@ -161,7 +148,7 @@ export class Tree {
       return first.presence ?? second.presence
     }
     for (const child of objects.children(expelled)) {
-      if (child.id !== other.id) objects.put({ ...child, presence: 'expelled' })
+      if (child.id !== other.id) this.rows.put({ ...child, presence: 'expelled' })
     }
     return other.presence
   }
@@ -172,9 +159,9 @@ export class Tree {
     for (const [from, ids] of objects.slotsIn(alias)) {
       const slot = { parent: target.id, name: from.name }
       const present = objects.candidates(store, slot)
-      objects.setCandidates(store, from, [])
-      for (const id of ids) objects.put({ ...objects.reload({ store, id }), slot })
-      objects.setCandidates(store, slot, keepNames ? [...ids, ...present] : [...present, ...ids])
+      this.rows.setCandidates(store, from, [])
+      for (const id of ids) this.rows.put({ ...objects.reload({ store, id }), slot })
+      this.rows.setCandidates(store, slot, keepNames ? [...ids, ...present] : [...present, ...ids])
       if (ids.length + present.length > 1) this.markContested(store, slot)
     }
   }
@@ -191,7 +178,7 @@ export class Tree {
   private untangle(store: StoreNumber, moved: Set<ObjectId>, changed: Set<ObjectId>): void {
     const { objects } = this
     const resolve = (id: ObjectId): ObjectId => objects.resolve(store, id)
-    const before = this.displacedIn(store).map(({ id }) => id)
+    const before = objects.displacedIn(store).map(({ id }) => id)
     const after = breakCycles(
       { resolve, placeOf: (id) => winningPlace(objects.get({ store, id })?.state ?? {}) },
       [...before, ...[...moved].map(resolve)],
@@ -200,9 +187,7 @@ export class Tree {
       const row = objects.reload({ store, id })
       const displaced = after.get(id)
       if (samePosition(row.displaced, displaced)) continue
-      if (displaced) this.displaced.put(keyOf(row), true)
-      else this.displaced.delete(keyOf(row))
-      objects.put(amended(row, { displaced }))
+      this.rows.put(amended(row, { displaced }))
       changed.add(id)
     }
   }
@@ -225,7 +210,7 @@ export class Tree {
         if (slot && slot.parent !== before.slot?.parent) this.localContent.reviewBeneath(row)
       }
       row = this.localContent.reviewed(row)
-      if (row !== stored) objects.put(row)
+      if (row !== stored) this.rows.put(row)
     }
   }
 
@@ -245,14 +230,14 @@ export class Tree {
 
   private enterSlot(row: Row, slot: Position): void {
     const candidates = this.objects.candidates(row.store, slot)
-    this.objects.setCandidates(row.store, slot, [...candidates, row.id])
+    this.rows.setCandidates(row.store, slot, [...candidates, row.id])
     if (candidates.length > 0) this.markContested(row.store, slot)
   }
 
   private leaveSlot(row: Row): Row {
     if (!row.slot) return row
     const rest = this.objects.candidates(row.store, row.slot).filter((id) => id !== row.id)
-    this.objects.setCandidates(row.store, row.slot, rest)
+    this.rows.setCandidates(row.store, row.slot, rest)
     return amended(row, { slot: undefined })
   }
 }

@@ -40,11 +40,11 @@ for (const ending of ['closes it', 'crashes']) {
     const { handle } = a.kernel.open('d/f.txt', O_RDWR)
     a.kernel.fs.write(handle, 3, bytes(' and new'))
     // This is what clearing a store does to each of its files.
-    const { database, objects } = a.replica
+    const { database, rows } = a.replica
     const row = a.row('d/f.txt')
     database.transact(() => {
-      objects.put({ ...row, inode: objects.newInode() })
-      objects.forgetInode(row.inode)
+      rows.renumber(row)
+      rows.forgetInode(row.inode)
     })
     t.throws(() => a.kernel.fs.write(handle, 0, bytes('late')), { code: 'ESTALE' })
     if (ending === 'crashes') await a.crash()

@@ -6,7 +6,7 @@ import { kindOf, ROOT } from '../../dist/model/ids.js'
 import { compareMigrations, destinationOf, isTrashed, winningPlace } from '../../dist/model/places.js'
 import { dotsOf } from '../../dist/model/register.js'
 import { covers } from '../../dist/model/version-vector.js'
-import { lackingBranches } from '../../dist/tree/local-content.js'
+import { lackingBranches } from '../../dist/tree/holding.js'
 import { ROOT_STORE } from '../../dist/log/stores.js'
 import { departuresIn, isVouchedFor, wasSharedTwice } from '../../dist/tree/provenance.js'
 

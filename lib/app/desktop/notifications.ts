@@ -3,10 +3,9 @@ import { messageOf } from '../../base/errors.js'
 import type { Timers } from '../../base/jobs.js'
 import type { Device } from '../../engine/device.js'
 import { keyOf, refOf } from '../../log/keys.js'
-import { inConflict } from '../../tree/entries.js'
 import { describe } from '../../tree/paths.js'
 import type { Replica } from '../../tree/replica.js'
-import type { Row } from '../../tree/rows.js'
+import { inConflict, type Row } from '../../tree/rows.js'
 import { showNotice, type Notice } from './session-bus.js'
 
 const GATHER_MS = 2000
@@ -37,7 +36,7 @@ export class ConflictNotifier {
     private readonly show: (notice: Notice) => void,
   ) {
     this.timers = replica.jobs.timers()
-    this.stopListening = replica.objects.rowChanged.on((before, after) => {
+    this.stopListening = replica.feed.on((before, after) => {
       // A row that is on the move has no slot for a moment, so its branches are what counts.
       if (!after || !inConflict(after) || inConflict(before && { ...before, slot: after.slot })) return
       this.fresh.add(keyOf(after))

@@ -7,13 +7,13 @@ const QUIET_TICKS = 25
 
 /** Tells a page, as server-sent events, when what it shows may be out of date. Ends with the connection. */
 export function streamChanges({ replica, sync }: Device, response: ServerResponse): void {
-  const { objects, outbox, stores, identity } = replica
+  const { outbox, stores, identity, feed } = replica
   const { peers, reports } = sync
   let changed = true
   let quiet = 0
   let receivedBytes = peers.traffic.contentBytesReceived
   const signals = [
-    objects.rowChanged,
+    feed,
     outbox.committed,
     stores.changed,
     identity.certificatesChanged,

@@ -1,5 +1,5 @@
 import type { Content } from '../../model/content.js'
-import { lackingBranches } from '../../tree/local-content.js'
+import { lackingBranches } from '../../tree/holding.js'
 import type { Replica } from '../../tree/replica.js'
 import type { Downloads } from './protocol.js'
 

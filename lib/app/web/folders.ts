@@ -6,9 +6,9 @@ import { kindOf, nameToText, type Path } from '../../model/ids.js'
 import { samePosition, type Position } from '../../model/object.js'
 import { compare } from '../../model/register.js'
 import { isoTime } from '../../model/wording.js'
-import { inConflict, type Entry } from '../../tree/entries.js'
+import type { Entry } from '../../tree/entries.js'
 import { locate } from '../../tree/paths.js'
-import { isFolder, type Row } from '../../tree/rows.js'
+import { inConflict, isFolder, type Row } from '../../tree/rows.js'
 import { folded, pageOf } from './paging.js'
 import type { Listed, Listing, PageQuery } from './protocol.js'
 
@@ -27,7 +27,7 @@ export class Folders {
   private readonly sorted = new Map<string, Promise<Slot[]>>()
 
   constructor(private readonly device: Device) {
-    this.stop = device.replica.objects.rowChanged.on((before, after) => {
+    this.stop = device.replica.feed.on((before, after) => {
       if (this.sorted.size === 0 || samePosition(before?.slot, after?.slot)) return
       for (const row of [before, after]) {
         if (row?.slot) this.sorted.delete(keyOf({ store: row.store, id: row.slot.parent }))

@@ -17,7 +17,7 @@ const RECENT_COMMITS = 8
 export function conflicts({ api, replica }: Device): Located<Conflict>[] {
   // Two names that are not UTF-8 can read the same as text. Their versions tell them apart.
   const paths = new Map<string, Path>()
-  for (const row of replica.entries.conflicted()) {
+  for (const row of replica.objects.conflicted()) {
     const path = replica.entries.pathOf(row)
     if (!path) continue
     for (const { dot } of row.state.body?.heads ?? [])

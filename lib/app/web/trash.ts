@@ -24,7 +24,7 @@ export class Trash {
 
   constructor(private readonly replica: Replica) {
     // Moving a folder changes the paths of what was deleted from it, though the trash itself stays the same.
-    this.stop = replica.objects.rowChanged.on((before, after) => {
+    this.stop = replica.feed.on((before, after) => {
       if (before && isFolder(before) && !samePosition(before.slot, after?.slot)) this.folderMoves++
     })
   }

@@ -9,7 +9,7 @@ import { bodyKey } from '../../model/branches.js'
 import type { Content } from '../../model/content.js'
 import type { ObjectId, StoreId } from '../../model/ids.js'
 import type { Dot } from '../../model/version-vector.js'
-import { isHeld } from '../../tree/local-content.js'
+import { isHeld } from '../../tree/holding.js'
 import type { Replica } from '../../tree/replica.js'
 import type { Row } from '../../tree/rows.js'
 
@@ -44,7 +44,7 @@ export function upgradeKeptContent(replica: Replica): void {
 }
 
 function convertRow(replica: Replica, row: Row): void {
-  const { database, objects, stores, localContent, history, contents } = replica
+  const { database, stores, localContent, history, contents, rows } = replica
   const { partial = [] } = row as { partial?: readonly string[] }
   const storeId = stores.get(row.store)?.id ?? ''
   const isOwed = (dot: Dot): boolean =>
@@ -59,7 +59,7 @@ function convertRow(replica: Replica, row: Row): void {
     if (mayBeLast || owed || partial.includes(bodyKey(value))) localContent.kept.add(row, version, { owed })
   }
   // A row is stored without the fields that the present format lacks.
-  if (partial.length > 0) objects.put(localContent.broughtHere(row, partial))
+  if (partial.length > 0) rows.put(localContent.broughtHere(row, partial))
 }
 
 /** A keepsake is content whose file is on its way to a store, or is in a store that is being fetched anew. */

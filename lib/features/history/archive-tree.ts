@@ -56,8 +56,8 @@ export class ArchiveTree {
   }
 
   private *conflicts(path: readonly Name[]): Generator<[Name, null]> {
-    const { entries } = this.replica
-    for (const row of entries.conflicted()) {
+    const { entries, objects } = this.replica
+    for (const row of objects.conflicted()) {
       const whole = entries.pathOf(row) ?? []
       const next = whole[path.length]
       if (next && path.every((name, depth) => whole[depth] === name)) yield [next, null]

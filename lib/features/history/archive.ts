@@ -48,7 +48,7 @@ export function withArchive(
   // Listing a folder looks up each name in it, which must not work the whole shelf out again.
   const shelves = new Recent<string, SnapshotStore>(CACHED_SHELVES)
   let [nextNode, nextHandle] = [FIRST_UNCACHED_NODE, FIRST_HANDLE]
-  replica.objects.rowChanged.on(() => shelves.size > 0 && shelves.clear())
+  replica.feed.on(() => shelves.size > 0 && shelves.clear())
   for (const signal of [replica.history.pruned, filler.filled]) signal.on(() => shelves.clear())
 
   const own = (id: NodeId): boolean => id >= FIRST_UNCACHED_NODE

@@ -5,9 +5,9 @@ import { dotsOf } from '../../model/register.js'
 import { pathText } from '../../model/wording.js'
 import type { Collector } from '../../sync/collector.js'
 import { NoSource } from '../../sync/transfers.js'
-import { inConflict } from '../../tree/entries.js'
 import { locate } from '../../tree/paths.js'
 import type { Replica } from '../../tree/replica.js'
+import { inConflict } from '../../tree/rows.js'
 import { pick, versionInfo, type VersionInfo } from './labels.js'
 
 export interface Conflict {
@@ -19,8 +19,8 @@ export interface Conflict {
 }
 
 export function listConflicts(replica: Replica): Conflict[] {
-  const { entries, history, gaps } = replica
-  return [...entries.conflicted()]
+  const { entries, history, gaps, objects } = replica
+  return [...objects.conflicted()]
     .flatMap((row) => {
       const path = entries.pathOf(row)
       if (!path || !row.slot) return []

@@ -4,6 +4,7 @@ import { kindOf, ROOT, type Name, type ObjectId, type StoreNumber } from '../../
 import { samePosition } from '../../model/object.js'
 import { digestOf } from '../../model/store-version.js'
 import { isHalfApplied } from '../../snapshots/applier.js'
+import { isQueued } from '../../tree/holding.js'
 import type { Objects } from '../../tree/objects.js'
 import type { Replica } from '../../tree/replica.js'
 import { isFolder, type Row } from '../../tree/rows.js'
@@ -23,7 +24,7 @@ export interface Step {
   readonly violations: Iterable<Violation>
 }
 
-type Parts = Pick<Replica, 'database' | 'stores' | 'objects' | 'entries' | 'localContent'>
+type Parts = Pick<Replica, 'database' | 'stores' | 'objects' | 'rows' | 'entries' | 'localContent'>
 type Invariant = (parts: Parts, row: Row) => Iterable<Violation>
 
 const OF_EVERY_OBJECT: Invariant[] = [recordsMatchChecksum, aliasesLeadToTarget]
@@ -78,15 +79,18 @@ function* recordsMatchChecksum(_: Parts, { id, state, aliases, digest }: Row): G
 }
 
 /** Of the objects that were aliased, the greatest id is the target, and each other id leads straight to it. */
-function* aliasesLeadToTarget({ objects }: Parts, { store, id, aliases = [] }: Row): Generator<Violation> {
+function* aliasesLeadToTarget(
+  { objects, rows }: Parts,
+  { store, id, aliases = [] }: Row,
+): Generator<Violation> {
   for (const alias of aliases) {
     if (alias >= id) yield { problem: 'it is not the greatest of its aliases' }
     else if (objects.resolve(store, alias) !== id)
-      yield { problem: 'an alias does not lead to it', repair: () => objects.pointAlias(store, alias, id) }
+      yield { problem: 'an alias does not lead to it', repair: () => rows.pointAlias(store, alias, id) }
   }
 }
 
-function* listsOnlyItsChildren({ objects }: Parts, folder: Row): Generator<Violation> {
+function* listsOnlyItsChildren({ objects, rows }: Parts, folder: Row): Generator<Violation> {
   const { store } = folder
   for (const [slot, ids] of objects.slotsIn(folder)) {
     const belongs = (id: ObjectId): boolean => {
@@ -96,7 +100,7 @@ function* listsOnlyItsChildren({ objects }: Parts, folder: Row): Generator<Viola
     if (new Set(ids).size === ids.length && ids.every(belongs)) continue
     yield {
       problem: 'it lists something that is not in it',
-      repair: () => objects.setCandidates(store, slot, [...new Set(ids)].filter(belongs)),
+      repair: () => rows.setCandidates(store, slot, [...new Set(ids)].filter(belongs)),
     }
     const id = ids.find((id) => !objects.get({ store, id }))
     if (id) yield { problem: 'its record is lost', lost: { store, id, name: slot.name } }
@@ -117,30 +121,29 @@ function* namesAreUnique({ objects, entries }: Parts, folder: Row): Generator<Vi
   }
 }
 
-function* isListedWhereItsRecordsSay({ objects }: Parts, row: Row): Generator<Violation> {
+function* isListedWhereItsRecordsSay({ objects, rows }: Parts, row: Row): Generator<Violation> {
   const { store, id, slot } = row
   if (!samePosition(slot, objects.positionOf(row))) yield { problem: 'it is not where its records put it' }
   if (!slot || objects.candidates(store, slot).includes(id)) return
-  const repair = (): void => objects.setCandidates(store, slot, [...objects.candidates(store, slot), id])
+  const repair = (): void => rows.setCandidates(store, slot, [...objects.candidates(store, slot), id])
   yield { problem: 'its folder does not list it', repair }
 }
 
-function* inodeLeadsToIt({ objects }: Parts, row: Row): Generator<Violation> {
+function* inodeLeadsToIt({ objects, rows }: Parts, row: Row): Generator<Violation> {
   if (objects.byInode(row.inode)?.id === row.id) return
-  const repair = (): void => void objects.put({ ...objects.reload(row), inode: objects.newInode() })
+  const repair = (): void => void rows.renumber(objects.reload(row))
   yield { problem: 'its inode number does not lead to it', repair }
 }
 
 function* fileShowsAVersion({ objects, localContent }: Parts, row: Row): Generator<Violation> {
   if (isFolder(row) || row.shown) return
-  const repair = (): void => void objects.put(localContent.reviewed(objects.reload(row)))
+  const repair = (): void => localContent.review(objects.reload(row))
   yield { problem: 'it shows no version', repair }
 }
 
 function* isInQueueIfQueued({ objects, localContent }: Parts, row: Row): Generator<Violation> {
-  if (!row.queued || localContent.queue.after(row.store, row.queued.sequence - 1, 1)[0]?.id === row.id) return
-  const repair = (): void =>
-    void objects.put(localContent.reviewed(localContent.release(objects.reload(row))))
+  if (!isQueued(row) || localContent.queue.entryOf(row)?.id === row.id) return
+  const repair = (): void => localContent.requeue(objects.reload(row))
   yield { problem: 'it is missing from the queue of files to fetch', repair }
 }
 

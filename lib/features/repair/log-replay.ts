@@ -23,7 +23,7 @@ export async function replayLog(
   store: Store,
   breathe: Breathe,
 ): Promise<void> {
-  const { database, objects, tree } = replica
+  const { database, objects, tree, rows } = replica
   const isNews = (record: ObjectRecord): boolean => {
     const row = objects.get({ store: store.number, id: record.object })
     if (!row) return true
@@ -34,7 +34,7 @@ export async function replayLog(
     const news = records.filter(isNews)
     if (news.length > 0) database.transact(() => tree.apply(store.number, news, user))
   }
-  database.transact(() => objects.recount(store.number))
+  database.transact(() => rows.recount(store.number))
 }
 
 /**
@@ -61,13 +61,13 @@ export async function correctContent(
   }
 }
 
-function correct({ objects, localContent }: Replica, row: Row, signed: Version<Body>): void {
+function correct({ localContent, rows }: Replica, row: Row, signed: Version<Body>): void {
   const { body } = row.state
   const wrong = body?.heads.find(({ dot }) => dot === signed.dot)
   if (!body || !wrong || bodyKey(wrong.value) === bodyKey(signed.value)) return
   const heads = body.heads.map((head) => (head === wrong ? signed : head))
   localContent.kept.release(row.store, wrong.value.content)
-  objects.put({ ...row, state: { ...row.state, body: { ...body, heads } } })
+  rows.put({ ...row, state: { ...row.state, body: { ...body, heads } } })
   localContent.hold(row, bodyKey(signed.value))
 }
 

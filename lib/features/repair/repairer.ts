@@ -6,7 +6,7 @@ import { bodyKey } from '../../model/branches.js'
 import type { Hash } from '../../model/ids.js'
 import type { Body } from '../../model/object.js'
 import { firstAbsent } from '../../sync/download.js'
-import { isHeld, lackingBranches } from '../../tree/local-content.js'
+import { isHeld, lackingBranches } from '../../tree/holding.js'
 import { describe } from '../../tree/paths.js'
 import type { Replica } from '../../tree/replica.js'
 import type { Row } from '../../tree/rows.js'
@@ -37,10 +37,11 @@ export class Repairer {
     })
     this.breathe = breather(replica.env.clock, jobs.signal)
     replica.contents.chunks.onDamage(() => this.schedule())
-    replica.objects.rowChanged.on((before, after) => {
+    replica.feed.on((before, after) => {
       const mended =
         before && lackingBranches(before).length > 0 && (!after || lackingBranches(after).length === 0)
-      if (mended && this.damaged.get(keyOf(before))) this.damaged.delete(keyOf(before))
+      if (mended && this.damaged.get(keyOf(before)))
+        replica.database.transact(() => this.damaged.delete(keyOf(before)))
     })
   }
 
@@ -117,16 +118,11 @@ export class Repairer {
     }
   }
 
-  /** The sound chunks may be the only ones anywhere, so they must be kept. */
   private requeue(ref: Ref, key: string): void {
     const { objects, localContent } = this.replica
     const row = objects.get(ref)
     if (!row) return
     this.damaged.put(keyOf(row), true)
-    if (!row.held?.includes(key)) return
-    const held = row.held.filter((other) => other !== key)
-    for (const head of row.local ? [] : (row.state.body?.heads ?? []))
-      if (bodyKey(head.value) === key) localContent.kept.add(row, head)
-    objects.put(localContent.reviewed(localContent.broughtHere({ ...row, held }, [key])))
+    localContent.loseToDamage(row, key)
   }
 }

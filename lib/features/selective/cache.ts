@@ -98,9 +98,9 @@ export class Cache {
   }
 
   private mayBeFull(): boolean {
-    const { contents, localContent } = this.replica
+    const { contents, objects } = this.replica
     if (contents.usage().contentBytes <= this.settings.get('cache-size')) return false
-    return this.table.range({ limit: 1 }).length > 0 || localContent.chosenAs('on-demand').length > 0
+    return this.table.range({ limit: 1 }).length > 0 || objects.chosenAs('on-demand').length > 0
   }
 
   private add(ref: Ref, wanted: readonly Wanted[]): void {
@@ -122,7 +122,7 @@ export class Cache {
   /** Whatever is held is in the Collector's log, oldest first. */
   private *heldItems(): Generator<Item | undefined> {
     const { stores, localContent, objects } = this.replica
-    for (const { number } of localContent.chosenAs('on-demand').length > 0 ? stores.all() : []) {
+    for (const { number } of objects.chosenAs('on-demand').length > 0 ? stores.all() : []) {
       for (let page = localContent.availability.after(number, 0, STEP); page.length > 0;) {
         for (const { sequence, id } of page) {
           const row = objects.get({ store: number, id })

@@ -7,6 +7,7 @@ import { sameRef } from '../../log/keys.js'
 import type { Path } from '../../model/ids.js'
 import type { Sync } from '../../sync/sync.js'
 import { NoSource } from '../../sync/transfers.js'
+import { isQueued } from '../../tree/holding.js'
 import { describe, locate, quoted } from '../../tree/paths.js'
 import type { Replica } from '../../tree/replica.js'
 import { isFolder, type Presence, type Row } from '../../tree/rows.js'
@@ -51,8 +52,7 @@ export class Expulsion {
   }
 
   list(): string[] {
-    const { localContent } = this.replica
-    return localContent
+    return this.replica.objects
       .chosenAs('expelled')
       .flatMap((row) => (row.slot ? describe(this.replica, row) : []))
       .sort()
@@ -99,7 +99,7 @@ export class Expulsion {
     const fetching: Promise<unknown>[] = []
     for (const row of objects.subtree(objects.reload(top))) {
       if (call.signal.aborted) break
-      if (!row.queued) continue
+      if (!isQueued(row)) continue
       const failed = (error: unknown): number | Promise<never> =>
         error instanceof NoSource ? missing++ : Promise.reject(error as Error)
       fetching.push(
@@ -155,8 +155,8 @@ export class Expulsion {
   }
 
   private unmarkBeneath(top: Row, presence: Presence): void {
-    const { localContent } = this.replica
-    for (const row of localContent.chosenAs(presence))
+    const { localContent, objects } = this.replica
+    for (const row of objects.chosenAs(presence))
       if (this.replica.objects.isWithin(row, top)) localContent.setPresence(row, undefined)
   }
 
@@ -228,13 +228,12 @@ export class Expulsion {
 
   /** Content can come to lie beneath an expelled folder by another device's move. */
   private shedLater(): void {
-    if (!this.shedder.due && this.replica.localContent.chosenAs('expelled').length > 0)
-      this.shedder.wake(SHED_MS)
+    if (!this.shedder.due && this.replica.objects.chosenAs('expelled').length > 0) this.shedder.wake(SHED_MS)
   }
 
   private async shedAll(): Promise<void> {
     let dropped = false
-    for (const top of this.replica.localContent.chosenAs('expelled'))
+    for (const top of this.replica.objects.chosenAs('expelled'))
       dropped = (await this.shed(top, 'expelled', false)) || dropped
     if (dropped) await this.garbage.collect()
   }

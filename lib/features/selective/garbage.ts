@@ -35,7 +35,7 @@ export class Garbage {
     cache.collect = () => this.collect()
     const checkLater = (): void => timers.once('check', CHECK_MS, () => this.noteFreed(0))
     vfs.publisher.finished.on(checkLater)
-    replica.objects.rowChanged.on((before, after) => {
+    replica.feed.on((before, after) => {
       if (!before?.local || after) return
       this.freedBytes += before.shown?.body.content.size ?? 0
       checkLater()
@@ -66,7 +66,7 @@ export class Garbage {
 
   /** The content that an object keeps on this device. */
   neededBy(row: Row): Content[] {
-    const { localContent, history } = this.replica
+    const { localContent, history, objects } = this.replica
     const heads = row.state.body?.heads ?? []
     const current = [...(row.shown ? [row.shown.body] : []), ...heads.map(({ value }) => value)]
     if (current.length === 0 || history.isExpired(row)) return []
@@ -77,7 +77,7 @@ export class Garbage {
       (presence === 'on-demand' && !!row.slot && current.some((body) => localContent.isCopy(row, body)))
     if (withHistory) {
       // The row that a move left in another store keeps its own versions, unless that store is not kept in full.
-      const past = localContent.keepsAll
+      const past = !objects.hasChoices
         ? history.bodies(row)
         : history.acrossStores(row).map(({ version }) => version)
       return [...current, ...past.map(({ value }) => value)].map(({ content }) => content)

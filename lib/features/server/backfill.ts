@@ -4,6 +4,7 @@ import { rootStoreOf } from '../../members/certificates.js'
 import type { Content } from '../../model/content.js'
 import type { Sync } from '../../sync/sync.js'
 import { NoSource } from '../../sync/transfers.js'
+import { isQueued } from '../../tree/holding.js'
 import type { Replica } from '../../tree/replica.js'
 import type { Row } from '../../tree/rows.js'
 import type { Placement } from './placement.js'
@@ -23,14 +24,14 @@ export class Backfill {
     private readonly sync: Sync,
     private readonly placement: Placement,
   ) {
-    const { objects, history } = replica
-    objects.rowChanged.on((before, after) => {
+    const { history, feed } = replica
+    feed.on((before, after) => {
       if (!after?.state.body || this.recent.size >= MAX_REMEMBERED) return
       const changed = before?.state.body !== after.state.body
       // A file that arrives already deleted, as in a snapshot, is never queued.
       const isPast =
         changed && (after.state.body.replaced.length > 0 || history.trashedSince(after) !== undefined)
-      if (isPast || (before?.queued && !after.slot)) this.recent.add(keyOf(after))
+      if (isPast || (isQueued(before) && !after.slot)) this.recent.add(keyOf(after))
     })
     history.extended.on((row) => this.recent.size < MAX_REMEMBERED && this.recent.add(keyOf(row)))
     sync.exchange.peerOpenedStore.on(() => (this.newPeer = true))

@@ -3,7 +3,7 @@ import { keyOf } from '../../log/keys.js'
 import type { Hash } from '../../model/ids.js'
 import { firstAbsent } from '../../sync/download.js'
 import type { Peers } from '../../sync/peers.js'
-import { lackingBranches } from '../../tree/local-content.js'
+import { isQueued, lackingBranches } from '../../tree/holding.js'
 import type { Replica } from '../../tree/replica.js'
 import type { Row } from '../../tree/rows.js'
 import { currentOf, keptElsewhere, type Copy } from '../selective/receipts.js'
@@ -31,14 +31,14 @@ export class Handover {
 
   /** After the division has changed: has the file fetched, or fetched no longer. */
   reconsider(row: Row): void {
-    const { objects, localContent, database } = this.replica
+    const { localContent, database } = this.replica
     const own = this.placement.isOwn(row)
     const wanted = own && lackingBranches(row).length > 0
     const regained = own && this.released.get(keyOf(row))
-    if (!regained && wanted === !!row.queued) return
+    if (!regained && wanted === isQueued(row)) return
     database.transact(() => {
       if (regained) this.released.delete(keyOf(row))
-      if (wanted !== !!row.queued) objects.put(localContent.reviewed(row))
+      if (wanted !== isQueued(row)) localContent.review(row)
     })
   }
 

@@ -1,7 +1,7 @@
 import { count } from '../../base/count.js'
 import type { DeviceId } from '../../model/ids.js'
 import type { Sync } from '../../sync/sync.js'
-import { lackingBranches } from '../../tree/local-content.js'
+import { lackingBranches } from '../../tree/holding.js'
 import type { Replica } from '../../tree/replica.js'
 import type { Row } from '../../tree/rows.js'
 import type { FarmStatus } from '../status/results.js'

@@ -1,8 +1,8 @@
 import type { Call } from '../../base/call.js'
 import { UserError } from '../../base/errors.js'
 import type { Job } from '../../base/jobs.js'
-import { scan, type Table } from '../../db/database.js'
-import { keyOf, refOf } from '../../log/keys.js'
+import { scan } from '../../db/database.js'
+import { refOf } from '../../log/keys.js'
 import { ROOT_STORE } from '../../log/stores.js'
 import { userRole } from '../../members/access.js'
 import { deviceOf, rootStoreOf, type User } from '../../members/certificates.js'
@@ -31,8 +31,6 @@ export interface UserInfo {
  * user's root store and one for each store that any of them shares, so every server of the farm keeps the same.
  */
 export class Tenants {
-  /** The anchors in users' root stores. */
-  private readonly anchors: Table<true>
   private readonly worker: Job
 
   constructor(
@@ -40,14 +38,11 @@ export class Tenants {
     private readonly sync: Sync,
     private readonly redeemer: Redeemer,
   ) {
-    this.anchors = replica.database.table("tenants' anchors")
     this.worker = replica.jobs.addResumable("follow the users' shared folders", () => this.step())
-    replica.objects.rowChanged.on((before, after) => {
+    replica.feed.on((before, after) => {
       const row = after ?? before
       if (!row || row.store === ROOT_STORE || kindOf(row.id) !== 'anchor' || !before?.slot === !after?.slot)
         return
-      if (after?.slot) this.anchors.put(keyOf(row), true)
-      else this.anchors.delete(keyOf(row))
       this.worker.wake(DELAY_MS)
     })
     for (const signal of [replica.stores.changed, replica.identity.certificatesChanged])
@@ -110,7 +105,7 @@ export class Tenants {
     const { stores } = this.replica
     const users = this.users()
     const wanted = new Set<string>()
-    for (const [key] of scan(this.anchors)) {
+    for (const [key] of scan(this.replica.tables.tenantAnchors)) {
       const { store, id } = refOf(key)
       const user = users.find((it) => rootStoreOf(it.id) === stores.get(store)?.id)
       const shared = id as string as StoreId

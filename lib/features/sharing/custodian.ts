@@ -122,7 +122,7 @@ export class Custodian {
     const uninvited = refused.commits
       .flatMap(recordsIn)
       .flatMap((it) => (it.type === 'member' ? { user: it.user, dot: it.version.dot } : []))
-    const marks = this.replica.localContent.choicesIn(store.number)
+    const marks = this.replica.objects.choicesIn(store.number)
     // The member list stays, so that the same commits are not taken again from a peer that still has them.
     const { access, resignations } = refused
     stores.update(store, { clearing: 'refetch', refetching: true, access, resignations, uninvited, marks })
@@ -249,9 +249,9 @@ export class Custodian {
   }
 
   private clear(store: Store): boolean {
-    const { tree, log, outbox, stores, objects, localContent, database } = this.replica
+    const { log, outbox, stores, objects, localContent, database, rows } = this.replica
     outbox.discard(store)
-    if (tree.clearSome(store.number, CLEAR_STEP) || log.discardSome(store.log, CLEAR_STEP)) return true
+    if (rows.clearSome(store.number, CLEAR_STEP) || log.discardSome(store.log, CLEAR_STEP)) return true
     if (store.clearing === 'drop' && localContent.kept.clearSome(store.number, CLEAR_STEP)) return true
     const root = objects.rootFolder(store.number)
     if (store.clearing === 'refetch' || objects.outer(root).slot) {
@@ -262,7 +262,7 @@ export class Custodian {
       const past = { clearing: undefined, left: undefined, dismissedBy: undefined, forbidden: undefined }
       stores.restartLog(store, { ...past, marks: undefined })
     } else {
-      objects.drop(root)
+      rows.drop(root)
       stores.remove(store)
       database.afterCommit(() => this.dropped.emit())
     }

@@ -118,7 +118,7 @@ export class Shares {
   }
 
   private async found(row: Row, name: Name, path: Path): Promise<void> {
-    const { objects, stores, identity, outbox, author, migrator, localContent, env } = this.replica
+    const { objects, stores, identity, outbox, author, migrator, localContent, env, rows } = this.replica
     const refuse = (reason: string): never => {
       throw new UserError(`${quoted(path)} cannot be shared: ${reason}`)
     }
@@ -151,7 +151,7 @@ export class Shares {
       ])
       const root = author.write(objects.rootFolder(store.number), this.vfs.locals.partsOf(row))
       const journey = migrator.nextMigration(folder, root)
-      objects.put({ ...folder, inode: objects.newInode() })
+      rows.renumber(folder)
       this.anchor(store.id, { parent: (folder.slot as Position).parent, name }, folder)
       this.vfs.relocator.follow(folder, root, { known: true, journey })
     })

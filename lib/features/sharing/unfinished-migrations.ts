@@ -11,7 +11,7 @@ import { dotsOf } from '../../model/register.js'
 import { covers, type Dot } from '../../model/version-vector.js'
 import type { Exchange } from '../../sync/exchange.js'
 import { placeOf } from '../../tree/editor.js'
-import { lackingBranches } from '../../tree/local-content.js'
+import { lackingBranches } from '../../tree/holding.js'
 import { currentFor } from '../../tree/migrator.js'
 import { haveCommonPast, isVouchedFor, wasSharedTwice } from '../../tree/provenance.js'
 import type { Replica } from '../../tree/replica.js'
@@ -43,7 +43,7 @@ export class UnfinishedMigrations {
     })
     this.timers = replica.jobs.timers()
     replica.jobs.waitFor(() => this.timers.has('quiet'))
-    replica.objects.rowChanged.on((before, after) => after && this.notice(before, after))
+    replica.feed.on((before, after) => after && this.notice(before, after))
     replica.stores.changed.on(() => this.passOnToAnchors())
     for (const signal of [
       exchange.advanced,

@@ -30,7 +30,7 @@ export function deleteAnchor(replica: Replica, store: Store, nameInTrash?: Name)
 
 /** Puts an ordinary folder, with a copy of all that the share holds, in the share's place. */
 export async function unshare(replica: Replica, vfs: Vfs, store: Store): Promise<void> {
-  const { objects, editor, entries, author, database } = replica
+  const { objects, editor, entries, author, database, rows } = replica
   await vfs.fetchBeneath(objects.rootFolder(store.number)).catch(() => {
     throw new UserError(
       'Some files of this folder are not on this device. Bring your other devices online first.',
@@ -42,7 +42,7 @@ export async function unshare(replica: Replica, vfs: Vfs, store: Store): Promise
   const anchor = database.transact(() => editor.prepareToLeave(anchorOf(replica, store)))
   vfs.changes.serve('all', () => {
     const at = { parent: (anchor.slot as Position).parent, name: entries.nameOf(anchor) as Name }
-    objects.put({ ...anchor, inode: objects.newInode() })
+    rows.renumber(anchor)
     deleteAnchor(replica, store, UNSHARED)
     const seed = copySeedOf(replica, store) as string
     const folder = { ...objects.blank(copyRef(ROOT, seed), anchor.inode), presence: anchor.presence }

@@ -5,10 +5,9 @@ import { deviceOf } from '../../members/certificates.js'
 import { formatUuid, ROOT, type Path } from '../../model/ids.js'
 import { isoTime, pathText } from '../../model/wording.js'
 import type { Sync } from '../../sync/sync.js'
-import { inConflict } from '../../tree/entries.js'
 import { describe, locate } from '../../tree/paths.js'
 import type { Replica } from '../../tree/replica.js'
-import type { Row } from '../../tree/rows.js'
+import { inConflict, type Row } from '../../tree/rows.js'
 import { objectsAt } from '../history/past.js'
 import type { Connectivity } from '../sharing/connectivity.js'
 import { REMOVED } from '../sharing/linking.js'
@@ -43,7 +42,7 @@ export class Status {
   }
 
   ofDevice(): DeviceStatus {
-    const { identity, stores, objects, localContent, contents, entries } = this.replica
+    const { identity, stores, objects, localContent, contents } = this.replica
     const { peers } = this.sync
     return {
       pid: process.pid,
@@ -75,7 +74,7 @@ export class Status {
         })),
       storage: { contentBytes: contents.usage().contentBytes },
       traffic: { ...peers.traffic },
-      conflicts: [...entries.conflicted()].length,
+      conflicts: [...objects.conflicted()].length,
       sync: this.syncStatus.of(objects.rootFolder()).sync,
       waiting: this.waiting.sentences(),
       unavailable: this.waiting

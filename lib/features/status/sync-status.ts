@@ -7,6 +7,7 @@ import { deviceOf, type Certificate } from '../../members/certificates.js'
 import { descend, type Descent } from '../../model/descent.js'
 import { ROOT, type ObjectId } from '../../model/ids.js'
 import type { Sync } from '../../sync/sync.js'
+import { isQueued } from '../../tree/holding.js'
 import type { Replica } from '../../tree/replica.js'
 import { isFolder, type Presence, type Row } from '../../tree/rows.js'
 import { ChangeIndex } from './change-index.js'
@@ -45,7 +46,7 @@ export class SyncStatus {
       this.used = false
       this.unsigned = undefined
     }
-    replica.objects.rowChanged.on(forget)
+    replica.feed.on(forget)
     replica.outbox.committed.on(forget)
   }
 
@@ -93,7 +94,7 @@ export class SyncStatus {
       keyOf,
     )
     if (this.unsigned.has(keyOf(row))) return false
-    if (!isFolder(row)) return !row.queued
+    if (!isFolder(row)) return !isQueued(row)
     const store = stores.get(row.store) as Store
     const { lacking } = this.overlay(store, store, () => this.sync.reports.current(store))
     return !!lacking && !lacking.has(row.id)

@@ -29,7 +29,9 @@ t.test('a partial version and a replaced one of an on-demand device keep their c
   t.teardown(() => (ROW_LAYOUT.pack = pack))
   // The last element of a stored row has its named fields.
   ROW_LAYOUT.pack = (it) => (it.partial ? [...pack(it).slice(0, -1), { partial: it.partial }] : pack(it))
-  await restartInFormat1(a, ({ objects }) => objects.put({ ...row, held: [], partial: row.held }))
+  await restartInFormat1(a, ({ rows }) =>
+    rows.put({ ...row, holding: { ...row.holding, held: [] }, partial: row.holding.held }),
+  )
   await collect(a)
   t.equal(await a.read('partial'), 'only here')
   t.strictSame(await versionsOf(a, 'deleted'), ['in the trash'])

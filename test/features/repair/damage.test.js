@@ -89,7 +89,7 @@ t.test('fsck --repair fetches an old version, and lists a file that its folder h
   await world.quiet()
   rot(a, FILES.small)
   const { store, slot } = a.row('big')
-  a.replica.database.transact(() => a.replica.objects.setCandidates(store, slot, []))
+  a.replica.database.transact(() => a.replica.rows.setCandidates(store, slot, []))
   const found = await damageOn(a)
   t.strictSame(found.map(({ path, problem }) => `${path}: ${problem}`).sort(), [
     'big: its folder does not list it',

@@ -114,7 +114,7 @@ t.test(
     world.partition([b, v])
     await world.quiet()
     await evict(b, 'S/work')
-    t.strictSame(b.row('S/work').held, [])
+    t.strictSame(b.row('S/work').holding.held, [])
   },
 )
 

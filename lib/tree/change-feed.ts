@@ -1,0 +1,77 @@
+import type { Log } from '../base/environment.js'
+import type { Database } from '../db/database.js'
+import type { StoreNumber } from '../model/ids.js'
+import type { Position } from '../model/object.js'
+import type { Row } from './rows.js'
+
+/** `before` is undefined for a new row, and `after` for one that was dropped. */
+export type RowListener = (before: Row | undefined, after: Row | undefined) => void
+
+/**
+ * A cache outside the process, as the kernel's is, must be told which names changed. Names are derived from several
+ * rows, so its keeper has to look at them before they change. It may only read, and it reports after the transaction.
+ */
+export interface Previewer {
+  slotWillChange(store: StoreNumber, position: Position): void
+  rowWillChange(before: Row, after: Row): void
+}
+
+/**
+ * Tells the layers above the tree how rows changed. Listeners hear of every write, in order, once its transaction
+ * has succeeded, so they cannot alter or fail that transaction. One operation may write a row several times.
+ */
+export class ChangeFeed {
+  private readonly listeners = new Set<RowListener>()
+  private readonly previewers: Previewer[] = []
+  private readonly untold: [before: Row | undefined, after: Row | undefined][] = []
+  private telling = false
+
+  constructor(
+    private readonly database: Database,
+    private readonly log: Log,
+  ) {}
+
+  /** Returns a function that stops listening. */
+  on(listener: RowListener): () => void {
+    this.listeners.add(listener)
+    return () => this.listeners.delete(listener)
+  }
+
+  preview(previewer: Previewer): void {
+    this.previewers.push(previewer)
+  }
+
+  /** For `RowWriter`. */
+  slotWillChange(store: StoreNumber, position: Position): void {
+    // This comes first so that listeners have run by the time a previewer reports.
+    this.database.afterCommit(this.tell)
+    for (const previewer of this.previewers) previewer.slotWillChange(store, position)
+  }
+
+  /** For `RowWriter`. */
+  add(before: Row | undefined, after: Row | undefined): void {
+    this.untold.push([before, after])
+    this.database.onRollback(this.takeBack)
+    this.database.afterCommit(this.tell)
+    if (before && after) for (const previewer of this.previewers) previewer.rowWillChange(before, after)
+  }
+
+  private readonly takeBack = (): void => void this.untold.pop()
+
+  /** A listener may run a transaction of its own. Its changes join the end of the list that is being told. */
+  private readonly tell = (): void => {
+    if (this.telling || this.untold.length === 0) return
+    this.telling = true
+    for (const [before, after] of this.untold) {
+      for (const listener of this.listeners) {
+        try {
+          listener(before, after)
+        } catch (error) {
+          this.log.warn('a listener to the change feed failed', error)
+        }
+      }
+    }
+    this.untold.length = 0
+    this.telling = false
+  }
+}
