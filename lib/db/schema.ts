@@ -24,10 +24,10 @@ export const SCHEMA = {
 
   // log/: this device and its stores
   secrets: truth('Identity', "'device' → the seed of the device's key; 'kind' → 'server'"),
-  cards: truth('Identity', 'device → Card'),
+  cards: truth('Identity', 'device → Certificate'),
   counters: truth('Counters', 'name → the last number given out'),
   'own time': truth('OwnTime', "'' → Reading: the device's own count of time"),
-  stores: truth('Stores', 'store → Store'),
+  stores: truth('Stores', 'store → StoredStore'),
   contacts: truth('Stores', 'storeId user → true, if trusted until the member list arrives'),
 
   // log/: commits. Old commits are dropped, so what was learned from them counts as truth.
@@ -36,7 +36,10 @@ export const SCHEMA = {
   'commits by writer': derived('CommitLog', 'log writer sequence → position', ['commits']),
   'commits gone': truth('CommitLog', 'log writer → the last sequence that is known but no longer stored'),
   knowledge: derived('CommitLog', 'log writer → the last sequence known', ['commits', 'commits gone']),
-  writers: truth('CommitLog', 'log writer → WriterFacts: its card, and the member lists it wrote under'),
+  writers: truth(
+    'CommitLog',
+    'log writer → WriterFacts: its certificate, and the member lists it wrote under',
+  ),
   tips: truth('CommitLog', 'log → Tip: the heads and the length of the log'),
   'log marks': truth('CommitLog', "log 'sent' or 'confirmed' → the length of the log at that event"),
   'access states': truth('AccessLog', 'storeId hash → Access: a member list as it once stood'),

@@ -4,11 +4,11 @@ import { accessKey, accessOf, joinAccess, NO_ACCESS, type Access } from '../memb
 import { deviceOf, isGenuine } from '../members/certificates.js'
 import { isAccessRecord, type StoreRecord } from '../members/rights.js'
 import type { Hash } from '../model/ids.js'
-import { MAX_APPOINTMENTS, type Introduction } from './snapshot.js'
 import type { CommitLog } from './commit-log.js'
 import type { Commit, SignedCommit } from './commit.js'
 import type { Context } from './context.js'
 import { certificateLayout, type Identity } from './identity.js'
+import { MAX_APPOINTMENTS, type Introduction } from './snapshot.js'
 import { ROOT_STORE, type Store, type Stores } from './stores.js'
 import { appoints } from './succession.js'
 
@@ -92,8 +92,8 @@ export class AccessLog {
   }
 
   /** Adds a commit to the log, and what it says of members to the store. */
-  append({ number }: Store, commit: Commit, records: readonly StoreRecord[]): void {
-    const store = this.stores.get(number) as Store
+  append(store: Store, commit: Commit, records: readonly StoreRecord[]): void {
+    store = this.stores.latest(store)
     const past = this.join(commit.parents.map((parent) => this.after(store, parent) as Access))
     const state = this.extend(past, records)
     this.log.append(store, commit, this.keep(store, state))
@@ -101,7 +101,7 @@ export class AccessLog {
       if (record.type === 'certificate' && isGenuine(record.certificate)) this.introduce(store, record)
     if (records.some(appoints)) this.keepAppointment(store, commit)
     this.appended.emit(store, records)
-    if (state !== past) this.stores.update(store, { access: joinAccess(store.access, state) })
+    if (state !== past) this.stores.learnAccess(store, [state])
   }
 
   private keyOf(state: Access): string {

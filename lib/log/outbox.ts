@@ -141,9 +141,9 @@ export class Outbox {
       records,
     )
     // A demotion can arrive between a change and its commit. The custodian rescues such work.
-    const { access, forbidden } = this.stores.get(store.number) as Store
-    if (access.founding && !forbidden && !wasAllowed(access, store.id, identity.certificate, records))
-      this.stores.update(store, { forbidden: commit.id })
+    const { access } = this.stores.latest(store)
+    if (access.founding && !wasAllowed(access, store.id, identity.certificate, records))
+      this.stores.forbid(store, commit.id)
     this.accessLog.append(store, commit, records)
     context.database.afterCommit(() => this.committed.emit(store, commit))
   }

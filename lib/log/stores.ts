@@ -1,7 +1,27 @@
+/**
+ * A store is the unit of replication: a user's own files (the root store), or one shared folder.
+ * On each device it is in one of six states. Each arrow is a method of `Stores`.
+ *
+ *                 caughtUp          reset              reopen
+ *     joining ───────────► ready ─────────► resetting ────────► refetching
+ *                            ▲                  ▲      reset       │ │
+ *                            │                  └──────────────────┘ │
+ *                            └────────────── caughtUp ───────────────┘
+ *
+ *                                 leave         drop             remove
+ *     joining, ready, refetching ◄─────► left ───────► dropping ───────► (gone)
+ *                                 rejoin
+ *
+ * A store that was left goes on syncing, so `caughtUp` changes the state that it would return to. A Team Server
+ * drops a store without leaving it first. If the user is invited again during a drop, `reopen` takes the place of
+ * `remove`. A root store may be reset while it is still joining, and `rebind` makes it join anew.
+ */
+import { assert, must } from '../base/assert.js'
 import { Signal } from '../base/signal.js'
-import { scan, type Table } from '../db/database.js'
+import { scan, type Layout, type Table } from '../db/database.js'
 import {
   isRevoked,
+  joinAccess,
   MAX_MEMBERS,
   NO_ACCESS,
   roleIn,
@@ -17,33 +37,121 @@ import type { Identity } from './identity.js'
 import { deleteSome, storeKey } from './keys.js'
 import type { PresenceChoice } from './report.js'
 
+type Syncing =
+  /** It has never caught up with a peer, so its member list may be only the start of a replay. */
+  | { readonly type: 'joining' }
+  | { readonly type: 'ready' }
+  /** It was reset, and has not caught up since. It is read-only: a commit made now would follow no member list. */
+  | { readonly type: 'refetching'; readonly arrived: boolean }
+
+/** The user has left the folder, and what only this device had has been copied out. The store is hidden. */
+type Left = { readonly type: 'left'; readonly from: Syncing }
+
+export type StoreState =
+  | Syncing
+  | Left
+  /** It held commits that the others refuse. Its objects are being deleted, to be fetched anew. */
+  | { readonly type: 'resetting'; readonly arrived: boolean; readonly choices: readonly PresenceChoice[] }
+  /** Its objects are being deleted for good. */
+  | { readonly type: 'dropping'; readonly from: Syncing | Left }
+
+/** What a store remembers of its latest reset. */
+export interface Reset {
+  /** Users whom this device invited by commits that the others refused, with the versions that did so. */
+  readonly uninvited: readonly { readonly user: UserId; readonly dot: Dot }[]
+  /** The resignations that the member list kept. Their authors can no longer write, yet these commits are taken. */
+  readonly resignations: readonly Hash[]
+}
+
 export interface Store {
   readonly number: StoreNumber
   readonly id: StoreId
-  /** Which commit log is its own. It gets a fresh one when it starts over. */
+  /** The number of its commit log. It gets an empty log with a new number when it is reopened or rebound. */
   readonly log: number
   readonly access: Access
-  /** It has been level with some peer, so its member list is more than the start of a replay. */
-  readonly arrived?: true
-  /** It has started over and is not level with a peer yet. A commit made now would follow no member list. */
-  readonly refetching?: true
-  /** Users whom this device invited by commits that the others refused, with the versions that did so. */
-  readonly uninvited?: readonly { readonly user: UserId; readonly dot: Dot }[]
-  /** The resignations that its member list kept when it started over. It takes these commits again. */
-  readonly resignations?: readonly Hash[]
+  readonly state: StoreState
+
+  // These three do not depend on the state. For one, a store can be left while it is dismissed.
+  /** The device that told this one that it is no longer a member. */
+  readonly dismissedBy?: DeviceId
   /** The first commit that this device signed after it had lost the right. Nobody takes it, or any that follows. */
   readonly forbidden?: Hash
-  /** While it starts over: what this device had chosen to keep in it. */
-  readonly marks?: readonly PresenceChoice[]
-  /** The member who said that this device no longer belongs. */
-  readonly dismissedBy?: DeviceId
-  /** The user has left it, and what only this device had has been copied out. */
-  readonly left?: true
-  /** Its objects are being deleted, for good or to be fetched anew. Meanwhile it is not synced. */
-  readonly clearing?: 'drop' | 'refetch'
+  readonly lastReset?: Reset
 }
 
 export const ROOT_STORE = 1 as StoreNumber
+
+/** Whether the store has ever caught up with a peer, so that its member list can be relied on. */
+export function hasArrived({ state }: Store): boolean {
+  const syncing = syncingOf(state)
+  return syncing.type === 'refetching' ? syncing.arrived : syncing.type === 'ready'
+}
+
+/** Whether the store has been reset, and has not caught up with a peer since. */
+export function isRefetching({ state }: Store): boolean {
+  return syncingOf(state).type === 'refetching'
+}
+
+/** Whether the store is being fetched, for the first time or after a reset. */
+export function isCatchingUp(store: Store): boolean {
+  return !isClearing(store) && syncingOf(store.state).type !== 'ready'
+}
+
+/** Whether the store's objects are being deleted. Meanwhile it is neither synced nor checked. */
+export function isClearing(store: Store | undefined): boolean {
+  return store?.state.type === 'resetting' || store?.state.type === 'dropping'
+}
+
+export function hasLeft({ state }: Store): boolean {
+  return (state.type === 'dropping' ? state.from : state).type === 'left'
+}
+
+/** The state that a store returns to when it is rejoined or reopened. */
+function syncingOf(state: StoreState): Syncing {
+  if (state.type === 'resetting') return { type: 'refetching', arrived: state.arrived }
+  return 'from' in state ? syncingOf(state.from) : state
+}
+
+function isSyncing(state: StoreState): state is Syncing {
+  return syncingOf(state) === state
+}
+
+/** A store as it lies in the database, with its state spread over flags. */
+interface StoredStore extends Omit<Store, 'state' | 'lastReset'>, Partial<Reset> {
+  readonly arrived?: true
+  readonly refetching?: true
+  readonly left?: true
+  readonly clearing?: 'drop' | 'refetch'
+  readonly marks?: readonly PresenceChoice[]
+}
+
+export const storeLayout = {
+  pack(store: Store): StoredStore {
+    const { state, lastReset, ...rest } = store
+    return {
+      ...rest,
+      ...lastReset,
+      ...(hasArrived(store) && { arrived: true }),
+      ...(isRefetching(store) && { refetching: true }),
+      ...(hasLeft(store) && { left: true }),
+      ...(state.type === 'dropping' && { clearing: 'drop' }),
+      ...(state.type === 'resetting' && { clearing: 'refetch', marks: state.choices }),
+    }
+  },
+  unpack(stored: StoredStore): Store {
+    const { arrived, refetching, left, clearing, marks, uninvited, resignations, ...rest } = stored
+    let syncing: Syncing = { type: arrived ? 'ready' : 'joining' }
+    if (refetching) syncing = { type: 'refetching', arrived: !!arrived }
+    const from: Syncing | Left = left ? { type: 'left', from: syncing } : syncing
+    let state: StoreState = clearing === 'drop' ? { type: 'dropping', from } : from
+    if (clearing === 'refetch') state = { type: 'resetting', arrived: !!arrived, choices: marks ?? [] }
+    return {
+      ...rest,
+      state,
+      ...(uninvited && { lastReset: { uninvited, resignations: resignations ?? [] } }),
+    }
+  },
+} satisfies Layout<Store>
 
 /** The stores on this device, and who may do what in each. */
 export class Stores {
@@ -52,7 +160,7 @@ export class Stores {
   /** After the transaction: a store has come or gone, or rights in one have changed. */
   readonly changed = new Signal()
   private readonly table: Table<Store>
-  /** Users who are trusted to have a store until its own member list has arrived. */
+  /** Users from whom a store may be fetched before its member list has arrived, such as the inviter. */
   private readonly contacts: Table<true>
   private cached: Store[] | undefined
 
@@ -60,7 +168,7 @@ export class Stores {
     private readonly context: Context,
     private readonly identity: Identity,
   ) {
-    this.table = context.database.table('stores')
+    this.table = context.database.table<Store>('stores', storeLayout)
     this.contacts = context.database.table('contacts')
   }
 
@@ -75,7 +183,18 @@ export class Stores {
   }
 
   get root(): Store {
-    return this.get(ROOT_STORE) as Store
+    return this.latest({ number: ROOT_STORE })
+  }
+
+  /** A `Store` is a value, so one that was read before a change is out of date. This reads it again. */
+  latest({ number }: Pick<Store, 'number'>): Store {
+    return must(this.get(number), 'a store in use has not been removed')
+  }
+
+  /** For work that has paused: whether the store still has the same log, and is not being cleared. */
+  isIntact({ number, log }: Store): boolean {
+    const now = this.get(number)
+    return now?.log === log && !isClearing(now)
   }
 
   all(): readonly Store[] {
@@ -86,41 +205,41 @@ export class Stores {
     return this.all().find((store) => store.id === id)
   }
 
-  /** By the store's own member list, as far as this device knows it. */
+  /** A device's role by the store's member list, as far as this device knows the list. */
   roleOf({ number }: Store, certificate: Certificate): Role | undefined {
     const store = this.get(number)
     return store && roleIn(store.access, store.id, certificate)
   }
 
-  /** This device's. A device that was removed from its user keeps its own files, to change as it likes. */
+  /** This device's role. Even a device that its user has removed may go on changing its own root store. */
   ownRole(number: StoreNumber): Role | undefined {
     const store = this.get(number)
     if (number === ROOT_STORE) return 'owner'
-    if (!store?.arrived || store.dismissedBy || store.clearing) return undefined
+    if (!store || !hasArrived(store) || store.dismissedBy || isClearing(store)) return undefined
     const role = this.roleOf(store, this.identity.certificate)
-    return role && store.refetching ? 'viewer' : role
+    return role && isRefetching(store) ? 'viewer' : role
   }
 
   /** A store that the user has left may stay a while, hidden. Files that were open there take no more writes. */
   mayWrite(number: StoreNumber): boolean {
-    return writes(this.ownRole(number)) && !this.get(number)?.left
+    return writes(this.ownRole(number)) && !hasLeft(this.latest({ number }))
   }
 
   /** Whether a device may be served from a store. */
   isMember({ number }: Store, certificate: Certificate): boolean {
     const store = this.get(number)
-    if (!store || store.clearing || isRevoked(store.access, certificate)) return false
+    if (!store || isClearing(store) || isRevoked(store.access, certificate)) return false
     if (certificate.user.id === this.identity.user.id) return !isRevoked(this.root.access, certificate)
     return !!this.roleOf(store, certificate)
   }
 
-  /** Whether a device may be spoken to about a store. */
+  /** Whether this device may talk to another about a store: a member, or a contact until the store has arrived. */
   mayRead({ number }: Store, certificate: Certificate): boolean {
     const store = this.get(number)
-    if (!store || store.clearing || isRevoked(store.access, certificate)) return false
+    if (!store || isClearing(store) || isRevoked(store.access, certificate)) return false
     if (this.isMember(store, certificate)) return true
-    if (store.arrived || certificate.user.id === this.identity.user.id) return false
-    // The user's Team Server has all the user's stores.
+    if (hasArrived(store) || certificate.user.id === this.identity.user.id) return false
+    // A member of the root store is the user's Team Server, which has all the user's stores.
     return !!this.contacts.get(store.id + certificate.user.id) || !!this.roleOf(this.root, certificate)
   }
 
@@ -134,33 +253,106 @@ export class Stores {
     this.announceChange()
   }
 
-  markArrived(store: Store): void {
-    deleteSome(this.contacts, store.id, MAX_MEMBERS)
-    this.update(store, { arrived: true, refetching: undefined })
-  }
-
+  /** Returns the store with this id, and adds it as `joining` if it is new. */
   ensure(id: StoreId): Store {
     const known = this.byId(id)
     if (known) return known
     const { counters } = this.context
     const number = counters.next('store') as StoreNumber
-    const store = this.save({ number, id, log: counters.next('log'), access: NO_ACCESS })
+    const state = { type: 'joining' } as const
+    const store = this.save({ number, id, log: counters.next('log'), access: NO_ACCESS, state })
     this.added.emit(store)
     return store
   }
 
-  update({ number }: Store, changes: Partial<Omit<Store, 'number'>>): Store {
-    return this.save({ ...(this.get(number) as Store), ...changes })
+  /** This device has all that some peer has, or has just founded the store. */
+  caughtUp(store: Store): Store {
+    const now = this.latest(store)
+    assert(isCatchingUp(now), 'a store that catches up was being fetched')
+    deleteSome(this.contacts, now.id, MAX_MEMBERS)
+    const ready = { type: 'ready' } as const
+    return this.save({ ...now, state: hasLeft(now) ? { type: 'left', from: ready } : ready })
   }
 
-  /** Keeps the store's objects and starts an empty log for them. */
-  restartLog(store: Store, changes: Partial<Omit<Store, 'number'>>): Store {
-    return this.update(store, { ...changes, log: this.context.counters.next('log') })
+  /** `access` is the member list without the refused commits. `choices` are put back once the objects have gone. */
+  reset(store: Store, access: Access, lastReset: Reset, choices: readonly PresenceChoice[]): Store {
+    const now = this.latest(store)
+    assert(isSyncing(now.state) && !now.dismissedBy, 'a store that is reset was syncing')
+    const state = { type: 'resetting', arrived: hasArrived(now), choices } as const
+    return this.save({ ...now, access, lastReset, state })
+  }
+
+  leave(store: Store): Store {
+    const now = this.latest(store)
+    assert(
+      isSyncing(now.state) && now.number !== ROOT_STORE,
+      'a store that is left is a share that was syncing',
+    )
+    return this.save({ ...now, state: { type: 'left', from: now.state } })
+  }
+
+  rejoin(store: Store): Store {
+    const now = this.latest(store)
+    assert(now.state.type === 'left', 'a store that is rejoined was left')
+    return this.save({ ...now, state: now.state.from })
+  }
+
+  drop(store: Store): Store {
+    const { state, ...rest } = this.latest(store)
+    assert(rest.number !== ROOT_STORE, 'the root store is never dropped')
+    assert(isSyncing(state) || state.type === 'left', 'a store that is dropped is not being cleared already')
+    return this.save({ ...rest, state: { type: 'dropping', from: state } })
+  }
+
+  /** The store's objects and log have been deleted, and it is to be fetched again. */
+  reopen(store: Store): Store {
+    const now = this.latest(store)
+    assert(isClearing(now), 'a store that is reopened was being cleared')
+    const log = this.context.counters.next('log')
+    return this.save({
+      ...now,
+      log,
+      state: syncingOf(now.state),
+      dismissedBy: undefined,
+      forbidden: undefined,
+    })
   }
 
   remove(store: Store): void {
+    assert(this.latest(store).state.type === 'dropping', 'a store that is removed was being dropped')
     this.table.delete(storeKey(store.number))
     this.announceChange()
+  }
+
+  /** This device has been linked to another user. Its root store keeps its objects, and takes that user's id. */
+  rebind(id: StoreId): Store {
+    const { root } = this
+    const state: StoreState =
+      'arrived' in root.state ? { ...root.state, arrived: false } : { type: 'joining' }
+    return this.save({ ...root, id, log: this.context.counters.next('log'), access: NO_ACCESS, state })
+  }
+
+  dismiss(store: Store, by: DeviceId): Store {
+    const now = this.latest(store)
+    assert(!isClearing(now), 'no peer is heard about a store that is being cleared')
+    return this.save({ ...now, dismissedBy: by })
+  }
+
+  /** Withdraws a dismissal, if there is one. */
+  readmit(store: Store): Store {
+    return this.save({ ...this.latest(store), dismissedBy: undefined })
+  }
+
+  /** Notes a commit that this device signed without the right to. Only the first counts. */
+  forbid(store: Store, commit: Hash): Store {
+    const now = this.latest(store)
+    return now.forbidden ? now : this.save({ ...now, forbidden: commit })
+  }
+
+  /** Joins member lists into the store's own. */
+  learnAccess(store: Store, lists: readonly Access[]): Store {
+    const now = this.latest(store)
+    return this.save({ ...now, access: lists.reduce(joinAccess, now.access) })
   }
 
   private save(store: Store): Store {

@@ -3,8 +3,7 @@ import { scan, type Database, type Table } from '../db/database.js'
 import { countMissing, readCommit } from '../log/commit.js'
 import { storeKey } from '../log/keys.js'
 import { decodePage, readSnapshot, type SignedSnapshot, type Snapshot } from '../log/snapshot.js'
-import type { Store } from '../log/stores.js'
-import { joinAccess, type Access } from '../members/access.js'
+import { hasArrived, isClearing, isRefetching, type Store } from '../log/stores.js'
 import { deviceOf, type Certificate } from '../members/certificates.js'
 import type { Hash, StoreNumber } from '../model/ids.js'
 import type { Replica } from '../tree/replica.js'
@@ -53,7 +52,7 @@ export class Applier {
     const { snapshot } = this.current
     const store = stores.get(job.store)
     const next = this.progress.get(key) ?? 0
-    if (store && !store.clearing && key.startsWith(storeKey(store.log))) {
+    if (store && !isClearing(store) && key.startsWith(storeKey(store.log))) {
       const hash = countMissing(snapshot.writers, log.knowledge(store)) > 0 ? snapshot.pages[next] : undefined
       if (hash) {
         if (next === 0) this.noteGap(store, snapshot)
@@ -98,9 +97,7 @@ export class Applier {
     log.cover(store, heads, writers)
     const coversAll = countMissing(log.knowledge(store), snapshot.writers) === 0
     this.snapshotStore.add(store, snapshot, coversAll ? log.length(store) : this.lastCovered(store, snapshot))
-    stores.update(store, {
-      access: states.reduce<Access>(joinAccess, (stores.get(store.number) as Store).access),
-    })
+    stores.learnAccess(store, states)
   }
 
   /**
@@ -111,7 +108,7 @@ export class Applier {
     const { gaps, identity, ownTime } = this.replica
     this.replica.history.skipped.emit(history.latest)
     if (history.pages.length === 0 && history.lacksBefore === undefined) return
-    const isNew = !store.arrived && !store.refetching
+    const isNew = !hasArrived(store) && !isRefetching(store)
     const wanted = identity.isServer || !isNew || history.records <= records / 2
     gaps.open(store, id, { writers, since: ownTime.stamp(), latest: history.latest, wanted })
   }

@@ -117,9 +117,8 @@ export class GapFiller {
     this.filled.emit(store)
   }
 
-  private isCurrent({ number, log }: Store): boolean {
-    const now = this.replica.stores.get(number)
-    return !this.replica.jobs.stopped && now?.log === log && !now.clearing
+  private isCurrent(store: Store): boolean {
+    return !this.replica.jobs.stopped && this.replica.stores.isIntact(store)
   }
 
   /** It lists only versions that the state here has replaced, so it changes nothing in the tree. */

@@ -1,8 +1,8 @@
 import { encodedLength } from '../base/codec.js'
 import { DatabaseDamage } from '../db/records.js'
-import { encodePage, isPastOf, signSnapshot, type Header, type WriterSummary } from '../log/snapshot.js'
 import type { WriterFacts } from '../log/commit-log.js'
 import { keyOf, storeKey } from '../log/keys.js'
+import { encodePage, isPastOf, signSnapshot, type Header, type WriterSummary } from '../log/snapshot.js'
 import type { Store } from '../log/stores.js'
 import type { Access } from '../members/access.js'
 import type { Certificate } from '../members/certificates.js'
@@ -48,8 +48,7 @@ export async function makeSnapshot(
       pages.add(record)
     }
     if (++steps % STEP === 0) await (database.backpressure() ?? env.clock.pause())
-    const now = stores.get(store.number)
-    return wanted() && now?.log === store.log && !now.clearing && earlier.size <= MAX_CHANGED
+    return wanted() && stores.isIntact(store) && earlier.size <= MAX_CHANGED
   }
 
   const stopWatching = feed.on((before, after) => {

@@ -1,7 +1,7 @@
 import type { Job, Timers } from '../base/jobs.js'
 import { countMissing, type KnowledgeVector } from '../log/commit.js'
 import { readSnapshot, type SignedSnapshot } from '../log/snapshot.js'
-import type { Store } from '../log/stores.js'
+import { isClearing, type Store } from '../log/stores.js'
 import { PeerUnavailable, type Peer } from '../sync/peer.js'
 import type { Sync } from '../sync/sync.js'
 import type { Replica } from '../tree/replica.js'
@@ -85,7 +85,7 @@ export class Snapshots {
       (outdated ||
         this.provider.needsSnapshot(store) ||
         replacing >= times * Math.max(this.leastWaste, added / 2)) &&
-      !store.clearing &&
+      !isClearing(store) &&
       !this.snapshotStore.isBusy(store)
     )
   }

@@ -1,6 +1,6 @@
 import { ProtocolError } from '../base/errors.js'
-import { readSnapshot, verifySnapshot, type Snapshot, type SignedSnapshot } from '../log/snapshot.js'
-import { ROOT_STORE, type Store } from '../log/stores.js'
+import { readSnapshot, verifySnapshot, type SignedSnapshot, type Snapshot } from '../log/snapshot.js'
+import { hasArrived, isRefetching, ROOT_STORE, type Store } from '../log/stores.js'
 import { isVouchedSnapshot, outranksOwners, provesAuthor } from '../log/succession.js'
 import { joinAccess, NO_ACCESS, roleIn, storeIdOf } from '../members/access.js'
 import type { Certificate } from '../members/certificates.js'
@@ -35,7 +35,7 @@ export function isTrusted(
   if (roleIn(stated, id, author) !== 'owner') return false
   // A sibling may still hold the very commits that this device has just let go of.
   if (bringer.user.id === replica.identity.user.id)
-    return !store.refetching || roleIn(joinAccess(stated, known), id, author) === 'owner'
+    return !isRefetching(store) || roleIn(joinAccess(stated, known), id, author) === 'owner'
   return (
     speaksForMembers(replica, store, bringer) ||
     isVouchedSnapshot(known, id, author, bringer) ||
@@ -51,5 +51,5 @@ export function isTrusted(
 function speaksForMembers({ stores }: Replica, store: Store, certificate: Certificate): boolean {
   if (stores.roleOf(store, certificate) === 'owner') return true
   const isOwnServer = store.number !== ROOT_STORE && !!stores.roleOf(stores.root, certificate)
-  return !store.arrived && (isOwnServer || !stores.isMember(store, certificate))
+  return !hasArrived(store) && (isOwnServer || !stores.isMember(store, certificate))
 }

@@ -3,7 +3,7 @@ import type { Timers } from '../base/jobs.js'
 import { countMissing, readCommit, type Commit } from '../log/commit.js'
 import { Quarantine } from '../log/quarantine.js'
 import type { SignedSnapshot } from '../log/snapshot.js'
-import type { Store } from '../log/stores.js'
+import { isCatchingUp, type Store } from '../log/stores.js'
 import type { Hash, StoreNumber } from '../model/ids.js'
 import type { Receipt } from '../tree/inbox.js'
 import type { Replica } from '../tree/replica.js'
@@ -125,12 +125,12 @@ export class Puller {
     // A sibling that is itself half-way through a replay does not count.
     if (
       !store ||
-      (store.arrived && !store.refetching) ||
+      !isCatchingUp(store) ||
       this.replica.log.length(store) === 0 ||
       !stores.roleOf(store, this.replica.identity.certificate)
     )
       return
-    database.transact(() => stores.markArrived(store))
+    database.transact(() => stores.caughtUp(store))
   }
 
   /**
@@ -153,8 +153,7 @@ export class Puller {
       let rested = env.clock.elapsed()
       progress = false
       for (const signed of commits) {
-        const now = stores.get(store.number)
-        if (!peer.open || now?.log !== store.log || now.clearing) return
+        if (!peer.open || !stores.isIntact(store)) return
         const { outcome } = this.owner.receive(store, readCommit(signed), quarantine)
         progress ||= outcome === 'parked' || outcome === 'applied'
         const backpressure = database.backpressure()

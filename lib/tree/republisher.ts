@@ -4,8 +4,7 @@ import type { CommitLog } from '../log/commit-log.js'
 import type { Context } from '../log/context.js'
 import { keyOf, storeKey } from '../log/keys.js'
 import type { Outbox } from '../log/outbox.js'
-import type { Store, Stores } from '../log/stores.js'
-import { NO_ACCESS } from '../members/access.js'
+import type { Stores } from '../log/stores.js'
 import type { StoreId, StoreNumber } from '../model/ids.js'
 import { aliasRecords, recordsOf } from '../model/records.js'
 import type { History } from './history.js'
@@ -38,9 +37,10 @@ export class Republisher {
     this.worker = context.jobs.addResumable("offer this device's files to its peers", () => this.step())
   }
 
-  start(store: Store, id: StoreId): void {
+  start(id: StoreId): void {
+    const store = this.stores.root
     this.jobs.put(storeKey(store.log), { store: store.number, oldLog: store.log })
-    this.stores.restartLog(store, { id, access: NO_ACCESS, arrived: undefined })
+    this.stores.rebind(id)
     this.outbox.add(store.number, [])
     this.worker.wake()
   }

@@ -7,7 +7,7 @@ import { compareMigrations, destinationOf, isTrashed, winningPlace } from '../..
 import { dotsOf } from '../../dist/model/register.js'
 import { covers } from '../../dist/model/version-vector.js'
 import { lackingBranches } from '../../dist/tree/holding.js'
-import { ROOT_STORE } from '../../dist/log/stores.js'
+import { isClearing, ROOT_STORE } from '../../dist/log/stores.js'
 import { departuresIn, isVouchedFor, wasSharedTwice } from '../../dist/tree/provenance.js'
 
 function rowsOf({ replica }, store) {
@@ -17,7 +17,7 @@ function rowsOf({ replica }, store) {
 /** The invariants that `fsck` checks hold, the kernel has no name wrong, and the device has logged no fault. */
 export function checkTree(machine) {
   const { name, replica } = machine
-  for (const store of replica.stores.all().filter(({ clearing }) => !clearing)) {
+  for (const store of replica.stores.all().filter((it) => !isClearing(it))) {
     for (const { row, violations } of checkInvariants(replica, store.number)) {
       const subject = row ? `${row.slot?.name} (${row.id})` : `store ${store.number}`
       for (const { problem } of violations) assert.fail(`${problem}: ${subject} on ${name}`)
@@ -41,7 +41,7 @@ export function checkSameCommitsSameState(machine, seen) {
     (name) => replica.database.table(name).range({ limit: 1 }).length > 0,
   )
   for (const store of replica.stores.all()) {
-    if (store.clearing || !replica.outbox.isEmpty(store.number) || halfWay) continue
+    if (isClearing(store) || !replica.outbox.isEmpty(store.number) || halfWay) continue
     const shared = rowsOf(machine, store).filter(
       (row) => !row.local && row.id !== ROOT && row.digest !== undefined,
     )

@@ -1,4 +1,5 @@
 /** Looks into a device without changing it: nothing here fetches, publishes or touches a cache of content. */
+import { hasLeft } from '../../dist/log/stores.js'
 
 export const userOf = (machine) => machine.replica.identity.user.id
 
@@ -33,7 +34,10 @@ export function counts(machine, other, storeId) {
   const { stores } = machine.replica
   const store = stores.byId(storeId)
   return (
-    !!store && !store.left && !store.dismissedBy && !!stores.roleOf(store, other.replica.identity.certificate)
+    !!store &&
+    !hasLeft(store) &&
+    !store.dismissedBy &&
+    !!stores.roleOf(store, other.replica.identity.certificate)
   )
 }
 

@@ -1,5 +1,6 @@
 /** Going back to earlier versions, and clocks that jump while history expires. */
 import assert from 'node:assert/strict'
+import { isClearing } from '../../dist/log/stores.js'
 import { skip } from './actions.js'
 import { branchesIn, filesOn, rowsOn } from './inspect.js'
 import { crash, openOn } from './programs.js'
@@ -78,7 +79,7 @@ async function jump(turn, ms) {
   await world.time.run(100)
   if (run.jumps.get(machine) >= days) return void run.shortHistories.add(machine)
   const { history, objects, stores } = machine.replica
-  const rows = trashed.flatMap((row) => (stores.get(row.store)?.clearing ? [] : (objects.get(row) ?? [])))
+  const rows = trashed.flatMap((row) => (isClearing(stores.get(row.store)) ? [] : (objects.get(row) ?? [])))
   const expired = rows.filter((row) => history.isExpired(row))
   assert.equal(expired.length, 0, `a jump of the clock emptied the trash of ${machine.name}`)
 }

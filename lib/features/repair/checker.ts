@@ -3,7 +3,7 @@ import type { Call } from '../../base/call.js'
 import { count } from '../../base/count.js'
 import { codeOf, isShortage, messageOf } from '../../base/errors.js'
 import type { Wanted } from '../../content/content-store.js'
-import { ROOT_STORE, type Store } from '../../log/stores.js'
+import { isClearing, ROOT_STORE, type Store } from '../../log/stores.js'
 import { bodyKey } from '../../model/branches.js'
 import type { Content } from '../../model/content.js'
 import { nameToText, ROOT } from '../../model/ids.js'
@@ -72,7 +72,7 @@ export class Checker {
     this.faults = []
     this.objects = 0
     for (const store of this.replica.stores.all()) {
-      if (store.clearing) continue
+      if (isClearing(store)) continue
       const root = this.replica.objects.rootFolder(store.number)
       try {
         await this.checkTree(root)
@@ -119,7 +119,7 @@ export class Checker {
     if (
       damaged.length === 0 &&
       now &&
-      !now.clearing &&
+      !isClearing(now) &&
       !isCovered(snapshotStore, now, replica.log.floor(now))
     )
       report('it has no checkpoint for the commits that it has dropped')

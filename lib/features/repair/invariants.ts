@@ -1,5 +1,6 @@
 // What holds of one device's tree between any two transactions. `fsck` and the simulator both check this list.
 import { storeKey, type Ref } from '../../log/keys.js'
+import { isClearing } from '../../log/stores.js'
 import { kindOf, ROOT, type Name, type ObjectId, type StoreNumber } from '../../model/ids.js'
 import { samePosition } from '../../model/object.js'
 import { digestOf } from '../../model/store-version.js'
@@ -44,7 +45,7 @@ export function* checkInvariants(parts: Parts, store: StoreNumber): Generator<St
   const digest = objects.digest(store)
   let [sum, unchanged] = [0n, true]
   for (const listed of objects.all(storeKey(store))) {
-    if (stores.get(store)?.clearing) return
+    if (isClearing(stores.get(store))) return
     unchanged &&= objects.digest(store) === digest
     // The listing is read ahead, so the object may have changed or become an alias since.
     const row = objects.get(listed)

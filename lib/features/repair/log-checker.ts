@@ -47,8 +47,7 @@ export async function checkLog(replica: Replica, store: Store, breathe: Breathe)
     }
     await breathe(bytes)
   }
-  const now = stores.get(store.number)
-  if (now?.log !== store.log || now.clearing) return { lost: [], unsound: [] }
+  if (!stores.isIntact(store)) return { lost: [], unsound: [] }
   // Commits may have been dropped on purpose meanwhile.
   const gone = sequencesOf(log.floor(store))
   const lost: KnowledgeVector[number][] = []

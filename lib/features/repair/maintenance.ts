@@ -2,6 +2,7 @@ import type { Call } from '../../base/call.js'
 import type { Storage } from '../../content/storage.js'
 import { DatabaseDamage } from '../../db/records.js'
 import type { Fetcher } from '../../files/publisher.js'
+import { isClearing } from '../../log/stores.js'
 import type { SnapshotStore } from '../../snapshots/snapshot-store.js'
 import type { Replica } from '../../tree/replica.js'
 import { breather, runSteps } from './breather.js'
@@ -158,7 +159,7 @@ export class Maintenance {
     const { replica, snapshotStore } = this
     const breathe = breather(replica.env.clock, call.signal)
     for (const store of replica.stores.all())
-      if (!store.clearing) await replayLog(replica, snapshotStore, store, breathe)
+      if (!isClearing(store)) await replayLog(replica, snapshotStore, store, breathe)
     for (const { repair } of await checker.findFaults()) if (repair) replica.database.transact(repair)
   }
 

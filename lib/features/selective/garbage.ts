@@ -1,5 +1,6 @@
 import type { Job } from '../../base/jobs.js'
 import type { Vfs } from '../../files/vfs.js'
+import { isClearing } from '../../log/stores.js'
 import type { Content } from '../../model/content.js'
 import { dotsOf } from '../../model/register.js'
 import { covers } from '../../model/version-vector.js'
@@ -95,7 +96,7 @@ export class Garbage {
     const { objects, gaps, stores } = this.replica
     const row = objects.get(entry)
     const body = row?.state.body
-    if (!body || stores.get(entry.store)?.clearing) return true
+    if (!body || isClearing(stores.get(entry.store))) return true
     if (!entry.dot || dotsOf(body.heads).includes(entry.dot)) return false
     return !covers(body.replaced, entry.dot) || gaps.hideVersionsOf(row)
   }

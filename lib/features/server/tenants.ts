@@ -3,7 +3,7 @@ import { UserError } from '../../base/errors.js'
 import type { Job } from '../../base/jobs.js'
 import { scan } from '../../db/database.js'
 import { refOf } from '../../log/keys.js'
-import { ROOT_STORE } from '../../log/stores.js'
+import { hasArrived, ROOT_STORE } from '../../log/stores.js'
 import { userRole } from '../../members/access.js'
 import { deviceOf, rootStoreOf, type User } from '../../members/certificates.js'
 import { kindOf, nameFromText, ROOT, type Name, type ObjectId, type StoreId } from '../../model/ids.js'
@@ -56,7 +56,7 @@ export class Tenants {
     database.transact(() => {
       this.keep(store, `${certificate.user.name.replaceAll('/', '-')} ${certificate.user.id.slice(0, 8)}`)
       outbox.commitNow(stores.root, [{ type: 'certificate', certificate, store }])
-      stores.update(stores.ensure(store), { dismissedBy: undefined })
+      stores.readmit(stores.ensure(store))
     })
     await database.durable()
     return { store, user: certificate.user.name }
@@ -112,11 +112,13 @@ export class Tenants {
       if (!user || this.isRootStore(shared)) continue
       wanted.add(shared)
       this.keep(shared, `shared ${id.slice(0, 8)}`)
-      if (!stores.byId(shared)?.arrived) stores.addContact(shared, user.id)
+      const known = stores.byId(shared)
+      if (!known || !hasArrived(known)) stores.addContact(shared, user.id)
     }
     // Another server may know of an anchor that has not reached this one, so the member list must agree.
-    for (const { id, access, arrived } of stores.all()) {
-      const anchor = access.founding && arrived && !wanted.has(id) ? this.anchorOf(id) : undefined
+    for (const store of stores.all()) {
+      const { id, access } = store
+      const anchor = access.founding && hasArrived(store) && !wanted.has(id) ? this.anchorOf(id) : undefined
       if (anchor?.slot && !users.some((user) => userRole(access, id, user.id))) this.release(anchor)
     }
     return false

@@ -2,7 +2,7 @@ import type { Job } from '../../base/jobs.js'
 import { Signal } from '../../base/signal.js'
 import type { Vfs } from '../../files/vfs.js'
 import { recordsIn, type Commit } from '../../log/commit.js'
-import { ROOT_STORE, type Store } from '../../log/stores.js'
+import { hasArrived, hasLeft, isClearing, ROOT_STORE, type Store } from '../../log/stores.js'
 import {
   enrolmentsOf,
   membersOf,
@@ -56,7 +56,7 @@ export class Custodian {
       sync.exchange.peerOpenedStore,
     ])
       signal.on(wake)
-    sync.reports.arrived.on(() => replica.stores.all().some(({ left }) => left) && wake())
+    sync.reports.arrived.on(() => replica.stores.all().some(hasLeft) && wake())
     for (const signal of [sync.exchange.advanced, replica.outbox.committed]) {
       signal.on(() => {
         if (replica.stores.all().length > 1 || replica.stores.root.access.revocations.length > 0) wake()
@@ -67,18 +67,18 @@ export class Custodian {
   private step(): boolean {
     const { stores, objects } = this.replica
     for (const store of stores.all()) {
-      if (store.clearing) return this.clear(store)
+      if (isClearing(store)) return this.clear(store)
       if (this.sync.exchange.isPulling(store.number) || this.vfs.relocator.pending) continue
       const anchor = objects.outer(objects.rootFolder(store.number))
       if (store.number !== ROOT_STORE && !anchor.slot && anchor.state.place) this.seeOff(store)
-      else if (!store.dismissedBy && (store.arrived || store.number === ROOT_STORE)) {
-        if (store.left) stores.update(store, { left: undefined })
+      else if (!store.dismissedBy && (hasArrived(store) || store.number === ROOT_STORE)) {
+        if (hasLeft(store)) stores.rejoin(store)
         if (stores.mayWrite(store.number) && !store.forbidden) this.vouch(store)
         else if (this.startOver(store)) continue
         if (store.number !== ROOT_STORE) this.speakForUser(store)
       }
     }
-    return stores.all().some(({ clearing }) => clearing)
+    return stores.all().some(isClearing)
   }
 
   /**
@@ -122,10 +122,10 @@ export class Custodian {
     const uninvited = refused.commits
       .flatMap(recordsIn)
       .flatMap((it) => (it.type === 'member' ? { user: it.user, dot: it.version.dot } : []))
-    const marks = this.replica.objects.choicesIn(store.number)
+    const choices = this.replica.objects.choicesIn(store.number)
     // The member list stays, so that the same commits are not taken again from a peer that still has them.
     const { access, resignations } = refused
-    stores.update(store, { clearing: 'refetch', refetching: true, access, resignations, uninvited, marks })
+    stores.reset(store, access, { uninvited, resignations }, choices)
     this.replica.env.log.info(
       `${identity.certificate.name} fetches a shared folder anew: it held changes that were refused`,
     )
@@ -167,21 +167,21 @@ export class Custodian {
   /** The user has left, on this device or another. The store stays, hidden, until another member has heard. */
   private seeOff(store: Store): void {
     const { identity, stores, objects } = this.replica
-    if (identity.isServer) stores.update(store, { clearing: 'drop' })
+    if (identity.isServer) stores.drop(store)
     if (identity.isServer || !this.isPublished(store)) return
     const seed = copySeedOf(this.replica, store)
-    if (!store.left && seed) return this.addToCopy(store, seed)
-    if (!store.left) {
+    if (!hasLeft(store) && seed) return this.addToCopy(store, seed)
+    if (!hasLeft(store)) {
       rescue(this.replica, this.vfs, store, this.departure.takeUndelivered(store))
       rescuePast(this.replica, this.vfs, store)
-      store = stores.update(store, { left: true })
+      store = stores.leave(store)
     }
     const others = membersOf(store.access).filter(({ id }) => id !== identity.user.id)
     if (store.dismissedBy || others.length === 0) {
       // When the last members leave at the same moment, each counted on the other to keep the files.
       if (!seed && others.length === 0 && stores.ownRole(store.number))
         rescue(this.replica, this.vfs, store, 'all')
-      stores.update(store, { clearing: 'drop' })
+      stores.drop(store)
       return
     }
     // The device that left knew of no other member, so it did not wait for them to fetch the files.
@@ -199,14 +199,14 @@ export class Custodian {
   /** The share became an ordinary folder, perhaps on a device that knew less of it than this one does. */
   private addToCopy(store: Store, seed: string): void {
     this.vfs.relocator.copyShare(store.number, seed, { known: false })
-    this.replica.stores.update(store, { left: true })
+    this.replica.stores.leave(store)
   }
 
   /** Repeats in a shared store what the user has said in their root store about their devices and servers. */
   private speakForUser(store: Store): void {
     const { identity, stores, outbox, log } = this.replica
     const [own, user] = [stores.root.access, identity.user.id]
-    const { access } = stores.get(store.number) as Store
+    const { access } = stores.latest(store)
     if (
       !userRole(access, store.id, user) ||
       !stores.roleOf(store, identity.certificate) ||
@@ -250,17 +250,17 @@ export class Custodian {
 
   private clear(store: Store): boolean {
     const { log, outbox, stores, objects, localContent, database, rows } = this.replica
+    const { state } = store
     outbox.discard(store)
     if (rows.clearSome(store.number, CLEAR_STEP) || log.discardSome(store.log, CLEAR_STEP)) return true
-    if (store.clearing === 'drop' && localContent.kept.clearSome(store.number, CLEAR_STEP)) return true
+    if (state.type === 'dropping' && localContent.kept.clearSome(store.number, CLEAR_STEP)) return true
     const root = objects.rootFolder(store.number)
-    if (store.clearing === 'refetch' || objects.outer(root).slot) {
-      for (const { id, presence } of store.marks ?? []) {
+    if (state.type === 'resetting' || objects.outer(root).slot) {
+      for (const { id, presence } of state.type === 'resetting' ? state.choices : []) {
         const ref = { store: store.number, id }
         localContent.choose(objects.get(ref) ?? objects.blank(ref), presence)
       }
-      const past = { clearing: undefined, left: undefined, dismissedBy: undefined, forbidden: undefined }
-      stores.restartLog(store, { ...past, marks: undefined })
+      stores.reopen(store)
     } else {
       rows.drop(root)
       stores.remove(store)

@@ -1,6 +1,6 @@
 import { readCommit, recordsIn, type KnowledgeVector, type SignedCommit } from '../../log/commit.js'
 import { Quarantine } from '../../log/quarantine.js'
-import type { Store } from '../../log/stores.js'
+import { isClearing, type Store } from '../../log/stores.js'
 import { oustsOwner } from '../../log/succession.js'
 import {
   isRevoked,
@@ -57,7 +57,7 @@ export class Dismissals {
     peers.onNotice('appeal', (peer, { store: id, commits }) => {
       const store = stores.byId(id)
       const certificate = peer.certificate ?? identity.certificateOf(peer.device)
-      if (!store || store.clearing || !certificate) return
+      if (!store || isClearing(store) || !certificate) return
       if (!stores.mayRead(store, certificate) && !this.wasOwner(store, peer)) return
       const quarantine = new Quarantine()
       for (const commit of commits) exchange.receive(store, readCommit(commit), quarantine)
@@ -112,9 +112,9 @@ export class Dismissals {
       // Two who have removed each other show no certificates.
       const certificate =
         peer.certificate ?? (this.wasOwner(store, peer) ? identity.certificateOf(peer.device) : undefined)
-      if (!certificate || store.clearing || stores.mayRead(store, certificate)) continue
-      const uninvited = store.uninvited
-        ?.filter(({ user }) => user === certificate.user.id)
+      if (!certificate || isClearing(store) || stores.mayRead(store, certificate)) continue
+      const uninvited = store.lastReset?.uninvited
+        .filter(({ user }) => user === certificate.user.id)
         .map(({ dot }) => dot)
       const dots = uninvited?.length ? uninvited : removalOf(store.access, certificate)
       if (!dots || told.get(store.id) === dots.join()) continue
@@ -211,6 +211,7 @@ export class Dismissals {
   }
 
   private set(store: Store, by: Peer | undefined): void {
-    this.replica.database.transact(() => this.replica.stores.update(store, { dismissedBy: by?.device }))
+    const { database, stores } = this.replica
+    database.transact(() => (by ? stores.dismiss(store, by.device) : stores.readmit(store)))
   }
 }

@@ -3,8 +3,8 @@ import { UserError } from '../../base/errors.js'
 import { ROOT_STORE } from '../../log/stores.js'
 import { isRevoked } from '../../members/access.js'
 import {
-  endorse,
   deviceOf,
+  endorse,
   isGenuine,
   MAX_CHAIN_LENGTH,
   rootStoreOf,
@@ -80,7 +80,7 @@ export class Linking {
       database.transact(() => {
         identity.reissue({ user, chain })
         identity.learn(host)
-        republisher.start(stores.root, rootStoreOf(user.id))
+        republisher.start(rootStoreOf(user.id))
         stores.addContact(stores.root.id, host.user.id)
       })
       await database.durable()

@@ -92,11 +92,11 @@ export class Shares {
       if (!this.anchorOf(share.store)?.slot)
         this.anchor(share.store, path ? this.clear(path) : this.freePlace(share.name))
       outbox.commitNow(stores.root, [{ type: 'certificate', certificate, store: share.store }])
-      return stores.update(stores.ensure(share.store), { dismissedBy: undefined })
+      return stores.readmit(stores.ensure(share.store))
     })
     call.progress('Accepted. Waiting for the list of members.')
     const started = env.clock.elapsed()
-    const ready = (): boolean => !!stores.get(store.number)?.arrived && !!stores.ownRole(store.number)
+    const ready = (): boolean => !!stores.ownRole(store.number)
     while (!ready() && env.clock.elapsed() - started < MEMBER_LIST_MS && !call.signal.aborted) {
       await sleep(env.clock, POLL_MS)
     }
@@ -139,7 +139,7 @@ export class Shares {
         nonce: env.random(NONCE_BYTES).toString('hex'),
         folder: row.id,
       }
-      const store = stores.update(stores.ensure(storeIdOf(founding)), { arrived: true })
+      const store = stores.caughtUp(stores.ensure(storeIdOf(founding)))
       const version = author.version(undefined, {
         role: 'owner',
         name: identity.user.name,

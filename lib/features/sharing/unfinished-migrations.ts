@@ -2,7 +2,7 @@ import type { Timers } from '../../base/jobs.js'
 import type { Relocator } from '../../files/relocator.js'
 import { keyOf, refOf } from '../../log/keys.js'
 import { RetryQueue } from '../../log/retry-queue.js'
-import { ROOT_STORE, type Store } from '../../log/stores.js'
+import { hasArrived, ROOT_STORE, type Store } from '../../log/stores.js'
 import type { Branch } from '../../model/branches.js'
 import { ROOT, type Name } from '../../model/ids.js'
 import type { Migration, Part } from '../../model/object.js'
@@ -85,8 +85,9 @@ export class UnfinishedMigrations {
   /** Which folder a new store was made from is known only once its first commit is here. */
   private passOnToAnchors(): void {
     const { stores, objects, localContent, database } = this.replica
-    for (const { number, arrived, access } of stores.all()) {
-      if (arrived || !access.founding) continue
+    for (const store of stores.all()) {
+      const { number, access } = store
+      if (hasArrived(store) || !access.founding) continue
       const presence = objects.get({ store: ROOT_STORE, id: access.founding.folder })?.presence
       const anchor = objects.outer(objects.rootFolder(number))
       if (presence && anchor.slot && !anchor.presence)

@@ -2,7 +2,7 @@ import type { Job } from '../../base/jobs.js'
 import { scan, type Table } from '../../db/database.js'
 import { recordsIn, type Commit, type Writer } from '../../log/commit.js'
 import { deleteSome, storeKey, type Ref } from '../../log/keys.js'
-import type { Store } from '../../log/stores.js'
+import { isClearing, type Store } from '../../log/stores.js'
 import { isAccessRecord } from '../../members/rights.js'
 import type { ObjectId, StoreNumber } from '../../model/ids.js'
 import type { ObjectRecord } from '../../model/records.js'
@@ -73,7 +73,9 @@ export class ChangeIndex {
   }
 
   private isBehind(store: Store): boolean {
-    return !store.clearing && (this.positions.get(storeKey(store.log)) ?? 0) < this.replica.log.length(store)
+    return (
+      !isClearing(store) && (this.positions.get(storeKey(store.log)) ?? 0) < this.replica.log.length(store)
+    )
   }
 
   private step(): boolean {

@@ -1,6 +1,6 @@
 import { sleep } from '../../base/environment.js'
 import type { Vfs } from '../../files/vfs.js'
-import { ROOT_STORE, type Store } from '../../log/stores.js'
+import { hasArrived, hasLeft, isClearing, ROOT_STORE, type Store } from '../../log/stores.js'
 import { deviceOf } from '../../members/certificates.js'
 import { formatUuid, ROOT, type Path } from '../../model/ids.js'
 import { isoTime, pathText } from '../../model/wording.js'
@@ -126,9 +126,10 @@ export class Status {
       return `Changes to ${file} are saved here but not published: ${cause}`
     })
     const { stores, objects, identity } = this.replica
-    const removals = stores.all().flatMap(({ number, dismissedBy, arrived, left }) => {
+    const removals = stores.all().flatMap((store) => {
+      const { number, dismissedBy } = store
       if (number === ROOT_STORE) return dismissedBy ? REMOVED : []
-      if (left || !arrived || stores.ownRole(number) || stores.get(number)?.clearing) return []
+      if (hasLeft(store) || !hasArrived(store) || isClearing(store) || stores.ownRole(number)) return []
       const by = dismissedBy ? `, says ${identity.nameOf(dismissedBy)}` : ''
       const path = describe(this.replica, objects.rootFolder(number))
       return `You are no longer a member of "${path}"${by}. It stays here, read-only, until you run \`bbfs leave\` on it.`

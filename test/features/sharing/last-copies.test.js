@@ -1,9 +1,10 @@
 /** Changes of membership never take the only copy of anything. */
 import { constants } from 'node:fs'
 import t from 'tap'
-import { collect } from '../../support/moments.js'
+import { isRefetching } from '../../../dist/log/stores.js'
 import { holdDownloads } from '../../sim/scene.js'
 import { invite } from '../../sim/sharing.js'
+import { collect } from '../../support/moments.js'
 import {
   addDevice,
   addServer,
@@ -212,7 +213,7 @@ t.test(
     await world.meet(b, v)
     await setRole(a, b, 'none')
     world.partition([a, v])
-    t.ok(await world.time.run(60_000, () => v.replica.stores.all().some(({ refetching }) => refetching)))
+    t.ok(await world.time.run(60_000, () => v.replica.stores.all().some(isRefetching)))
     await world.meet(v)
     await collect(v)
     await world.heal()
