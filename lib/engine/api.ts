@@ -5,8 +5,8 @@
  */
 import type { Call } from '../base/call.js'
 import type { Conflict } from '../features/history/conflicts.js'
-import type { LogEntry } from '../features/history/graph.js'
-import type { Restored } from '../features/history/rebuilder.js'
+import type { LogEntry } from '../features/history/commit-graph.js'
+import type { Restored } from '../features/history/restore-writer.js'
 import type { Deleted } from '../features/history/trash.js'
 import type { HistoryEntry } from '../features/history/versions.js'
 import type { Exported } from '../features/repair/exporter.js'

@@ -1,7 +1,7 @@
 /** Answers of the control API, completed with what the page needs in order to draw them and act on them. */
 import type { Device } from '../../engine/device.js'
 import type { Conflict } from '../../features/history/conflicts.js'
-import { ONLY_ATTRIBUTES } from '../../features/history/graph.js'
+import { ONLY_ATTRIBUTES } from '../../features/history/commit-graph.js'
 import { objectsAt } from '../../features/history/past.js'
 import type { HistoryEntry } from '../../features/history/versions.js'
 import { ROOT_STORE } from '../../log/stores.js'

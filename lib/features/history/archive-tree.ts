@@ -9,7 +9,7 @@ import { versionLabel } from '../../model/version-vector.js'
 import { deletedIn, deletionOf } from '../../tree/deletions.js'
 import type { Replica } from '../../tree/replica.js'
 import { isFolder, type Row } from '../../tree/rows.js'
-import { deletedBranches, departedFrom, foldersAt, objectsAt } from './past.js'
+import { deletedBranches, emigratedFolders, foldersAt, nameOf, objectsAt } from './past.js'
 
 export interface ArchivedFile {
   readonly row: Row
@@ -20,11 +20,11 @@ export interface ArchivedFile {
 export type SnapshotStore = Map<Name, ArchivedFile | null>
 
 const AREAS = ['conflicts', 'history', 'trash'] as Name[]
-/** An empty folder that stands in for them. */
+/** The name of an empty folder that is listed in place of versions which have not been fetched. */
 const UNLISTED = 'older versions need another device online' as Name
 
 export class ArchiveTree {
-  private holders: { readonly revision: number; readonly keys: Set<string> } | undefined
+  private withTrash: { readonly revision: number; readonly keys: Set<string> } | undefined
 
   constructor(private readonly replica: Replica) {}
 
@@ -32,7 +32,7 @@ export class ArchiveTree {
     if (area === undefined) return new Map(AREAS.map((name) => [name, null]))
     const folders = foldersAt(this.replica, path)
     const files = objectsAt(this.replica, path).filter((row) => !isFolder(row) && !row.local)
-    const name = path.at(-1) as Name
+    const name = path.at(-1) ?? ''
     if (area === 'trash') return this.trash(folders)
     if (area === 'conflicts')
       return new Map([...this.conflicts(path), ...this.versions(files.slice(0, 1), name, 'branches')])
@@ -40,8 +40,8 @@ export class ArchiveTree {
     return files.some((row) => this.replica.gaps.hideVersionsOf(row)) ? shelf.set(UNLISTED, null) : shelf
   }
 
-  /** The objects whose history a folder lists. */
-  subjectsOf([area, ...path]: readonly Name[]): Row[] {
+  /** The objects whose versions a folder of the archive lists. Their history is fetched before it is opened. */
+  objectsListedAt([area, ...path]: readonly Name[]): Row[] {
     return area === 'history' ? objectsAt(this.replica, path) : []
   }
 
@@ -50,8 +50,8 @@ export class ArchiveTree {
     for (const folder of folders) {
       for (const { name, row, branch } of entries.list(objects.inner(folder)))
         if (!branch && !row.local) yield [name, null]
-      for (const row of [...deletedIn(this.replica, folder), ...departedFrom(this.replica, folder)])
-        yield [entries.nameOf(row) as Name, null]
+      for (const row of [...deletedIn(this.replica, folder), ...emigratedFolders(this.replica, folder)])
+        yield [nameOf(this.replica, row), null]
     }
   }
 
@@ -64,39 +64,39 @@ export class ArchiveTree {
     }
   }
 
-  /** Of several things deleted at one path, the latest. History has them all. */
+  /** Where several things were deleted at one path, the trash shows the latest. The history area has them all. */
   private trash(folders: Row[]): SnapshotStore {
     const { entries, objects } = this.replica
     const shelf: SnapshotStore = new Map()
-    const holders = this.trashHolders()
+    const withTrash = this.foldersWithTrash()
     for (const folder of folders) {
       for (const row of deletedIn(this.replica, folder)) {
-        const name = entries.nameOf(row) as Name
+        const name = nameOf(this.replica, row)
         const version = deletedBranches(this.replica, row)[0]?.version
         if (!shelf.has(name)) shelf.set(name, version ? { row, version } : null)
       }
       for (const { name, row } of entries.list(objects.inner(folder)))
-        if (holders.has(keyOf(row))) shelf.set(name, null)
-      for (const row of departedFrom(this.replica, folder))
-        if (holders.has(keyOf(row))) shelf.set(entries.nameOf(row) as Name, null)
+        if (withTrash.has(keyOf(row))) shelf.set(name, null)
+      for (const row of emigratedFolders(this.replica, folder))
+        if (withTrash.has(keyOf(row))) shelf.set(nameOf(this.replica, row), null)
     }
     return shelf
   }
 
   /** The folders that have something deleted beneath them. */
-  private trashHolders(): Set<string> {
+  private foldersWithTrash(): Set<string> {
     const { history, objects } = this.replica
-    if (this.holders?.revision === history.trashRevision) return this.holders.keys
+    if (this.withTrash?.revision === history.trashRevision) return this.withTrash.keys
     const keys = new Set<string>()
     for (const row of history.trashed()) {
       let above = deletionOf(this.replica, row) && objects.parentOf(row)
       for (; above && !keys.has(keyOf(above)); above = objects.parentOf(above)) keys.add(keyOf(above))
     }
-    this.holders = { revision: history.trashRevision, keys }
+    this.withTrash = { revision: history.trashRevision, keys }
     return keys
   }
 
-  private *versions(files: Row[], name: Name, which: 'all' | 'branches'): Generator<[Name, ArchivedFile]> {
+  private *versions(files: Row[], name: string, which: 'all' | 'branches'): Generator<[Name, ArchivedFile]> {
     for (const row of files) {
       const branches = branchesOf(row.state).map(({ version }) => ({ row, version }))
       const versions =
@@ -105,8 +105,8 @@ export class ArchiveTree {
     }
   }
 
-  /** Sorts by time, and keeps the extension so that the right program opens it. */
-  private nameFor({ time, device, dot }: Version<Body>, name: Name): Name {
+  /** A version's name sorts by time, and keeps the file's extension so that the right program opens it. */
+  private nameFor({ time, device, dot }: Version<Body>, name: string): Name {
     const local = new Date(time - new Date(time).getTimezoneOffset() * 60_000)
     const when = Number.isNaN(local.getTime())
       ? ''

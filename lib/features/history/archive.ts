@@ -129,7 +129,7 @@ export function withArchive(
     attributes: (id) => (own(id) ? attributes(get(id)) : inner.attributes(id)),
     readLink: (id) =>
       own(id) ? Buffer.from(get(id).file?.version.value.target ?? '', 'latin1') : inner.readLink(id),
-    beforeListing: (id) => (own(id) ? filler.fetchFor(tree.subjectsOf(get(id).path)) : undefined),
+    beforeListing: (id) => (own(id) ? filler.fetchFor(tree.objectsListedAt(get(id).path)) : undefined),
     list: (id) => (own(id) ? list(get(id)) : inner.list(id)),
     read(handle, offset, length, scratch) {
       const file = handles.get(handle)

@@ -1,3 +1,4 @@
+import { must } from '../../base/assert.js'
 import { UserError } from '../../base/errors.js'
 import { branchesOf, type Branch } from '../../model/branches.js'
 import type { Path } from '../../model/ids.js'
@@ -8,7 +9,7 @@ import { NoSource } from '../../sync/transfers.js'
 import { locate } from '../../tree/paths.js'
 import type { Replica } from '../../tree/replica.js'
 import { inConflict } from '../../tree/rows.js'
-import { pick, versionInfo, type VersionInfo } from './labels.js'
+import { pickVersion, versionInfo, type VersionInfo } from './labels.js'
 
 export interface Conflict {
   path: string
@@ -48,12 +49,13 @@ export function listConflicts(replica: Replica): Conflict[] {
 }
 
 /**
- * The branch that stays is fetched first, so resolving never makes a file unreadable. `connected` resolves once peers
- * have had time to connect. A version that arrives during either wait is one that the user has not chosen to drop.
+ * Keeps or discards one branch. The branch that stays is fetched first, so resolving never makes a file unreadable.
+ * `connected` resolves once peers have had time to connect. If another version arrives during either wait, nothing is
+ * resolved, since the user has not chosen to drop that one.
  */
 export async function resolveConflict(
   replica: Replica,
-  collector: Collector,
+  collector: Pick<Collector, 'fetchWhole'>,
   connected: () => Promise<void>,
   path: Path,
   keep: string | undefined,
@@ -69,9 +71,13 @@ export async function resolveConflict(
   if (!stores.mayWrite(row.store)) throw new UserError(`You may only view ${pathText(path)}. Ask an editor.`)
   const branches = branchesOf(row.state)
   const versions = branches.flatMap((branch) => branch.versions)
-  const chosen = pick(versions, label, `a branch of ${pathText(path)}. See: bbfs conflicts`)
-  const branch = branches.find((it) => it.versions.includes(chosen)) as Branch
-  const kept = keep === undefined ? (editor.successorOf(row, branch) as Branch) : branch
+  const chosen = pickVersion(versions, label, `a branch of ${pathText(path)}. See: bbfs conflicts`)
+  const branch = must(
+    branches.find((it) => it.versions.includes(chosen)),
+    'a head is in a branch',
+  )
+  const kept =
+    keep === undefined ? must(editor.successorOf(row, branch), 'a conflict has two branches') : branch
   await connected()
   await collector.fetchWhole(row, kept.key).catch((error: unknown) => {
     if (!(error instanceof NoSource)) throw error

@@ -15,9 +15,9 @@ import type { Settings } from '../../tree/settings.js'
 
 const DAY_MS = 86_400_000
 
-/** Cuts history and trash after `history-days`, and thins what is younger. Prune inside a transaction. */
+/** Cuts history and trash after `history-days`, and thins what is younger. Call what prunes inside a transaction. */
 export class Expiry {
-  /** The `time` and the `arrived` stamp of the latest change whose earlier state has expired. */
+  /** How far back history goes: the `time` and the `arrived` stamp of the latest change whose earlier state has expired. */
   private readonly horizon: Table<number>
 
   constructor(
@@ -31,7 +31,7 @@ export class Expiry {
     return this.settings.get('history-days') * DAY_MS
   }
 
-  /** At a time whose history has expired, a folder would be restored wrongly. */
+  /** Throws if the history of that time has expired, since a folder would be restored wrongly from what is left. */
   checkWithinHistory(time: number): number {
     const [cut, arrived] = [this.horizon.get('time'), this.horizon.get('arrived') ?? 0]
     if (cut === undefined || !this.replica.ownTime.mayFollow(time, cut, arrived)) return time
@@ -51,6 +51,7 @@ export class Expiry {
     for (const { latest, since } of this.replica.gaps.expire(this.keepMs)) this.cutAt(latest, since)
   }
 
+  /** Returns the size of the versions that it dropped, and whether the object has nothing left to expire. */
   pruneObject(row: Row): { freed: number; finished: boolean } {
     const { history, ownTime } = this.replica
     const pasts = this.stampedPasts(row)
@@ -64,7 +65,7 @@ export class Expiry {
       migrationOf(row.state),
     ).map(({ version }) => version)
     for (const { dot } of departures) current.add(`place${dot}`)
-    // Who took it to another store outlasts the trash: without that, a late edit could not follow it.
+    // The record of who moved the object to another store outlasts the trash. A late edit needs it to follow the object.
     const lasting = new Set(departures.flatMap(({ dot, value }) => (isTrashed(value) ? `place${dot}` : [])))
 
     const gone = new Set<Past>()
@@ -74,7 +75,7 @@ export class Expiry {
         ? new Set(all.map(dotOf).filter((dot) => !lasting.has(part + dot)))
         : this.droppable(all, (dot) => current.has(part + dot), now)
       for (const past of all) if (drop.has(dotOf(past))) gone.add(past)
-      this.bridge(row, all, drop)
+      this.relinkAncestry(row, all, drop)
     }
     for (const { record } of gone) history.forget(row.store, record)
     const places = pasts.filter((past) => past.record.type === 'place' && !gone.has(past))
@@ -90,20 +91,23 @@ export class Expiry {
         (sum, { record }) => sum + (record.type === 'body' ? record.version.value.content.size : 0),
         0,
       ),
-      finished: expired || (since === undefined && isBare(pasts, gone, current)),
+      finished: expired || (since === undefined && hasNoPastLeft(pasts, gone, current)),
     }
   }
 
   /** Notes that the state before a change is no longer known. */
   cutAt(time: number, arrived: number): void {
     const { ownTime } = this.replica
-    // If the change seems to lie ahead, this device's clock may be behind, and must not lower the horizon for good.
+    // If the change is dated in the future, this device's clock may be the wrong one, so the author's time is kept.
     const bounds = { time: ownTime.isFuture(time) ? time : ownTime.madeBy(time, arrived), arrived }
     for (const [key, value] of Object.entries(bounds))
       if (value > (this.horizon.get(key) ?? -Infinity)) this.horizon.put(key, value)
   }
 
-  /** A stamp that is ahead of the count was made before the count began. Its age is unknown, so it starts again. */
+  /**
+   * An object's past versions. An arrival stamp that is ahead of the device's own count of time was made before that
+   * count began. The version's age is then unknown, so it is stamped anew.
+   */
   private stampedPasts(row: Row): Past[] {
     const { history, ownTime } = this.replica
     const pasts = [...history.pasts(row)]
@@ -117,7 +121,7 @@ export class Expiry {
     })
   }
 
-  /** Only content is thinned. Places and modes are small, and restoring a folder needs them all. */
+  /** The versions that have expired or are thinned out. Only content is thinned, since a restore needs every place and mode. */
   private droppable(pasts: Past[], isCurrent: (dot: Dot) => boolean, now: number): Set<Dot> {
     const byArrival = pasts.toSorted((a, b) => a.arrived - b.arrived)
     const successors = new Map(
@@ -139,7 +143,7 @@ export class Expiry {
   }
 
   /** What followed a dropped version now follows what that one did, so ancestry can still be traced. */
-  private bridge(row: Row, pasts: Past[], drop: Set<Dot>): void {
+  private relinkAncestry(row: Row, pasts: Past[], drop: Set<Dot>): void {
     const follows = new Map(pasts.map((past) => [dotOf(past), past.record.version.follows]))
     // While history has gaps, a parent that is not listed may yet be.
     const isTraceable = (dot: Dot): boolean => follows.has(dot) || this.replica.gaps.any
@@ -162,7 +166,7 @@ function dotOf({ record }: Past): Dot {
   return record.version.dot
 }
 
-function isBare(pasts: Past[], gone: Set<Past>, current: Set<string>): boolean {
+function hasNoPastLeft(pasts: Past[], gone: Set<Past>, current: Set<string>): boolean {
   return pasts.every((past) => current.has(past.record.type + dotOf(past)) || gone.has(past))
 }
 

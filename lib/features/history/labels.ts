@@ -39,13 +39,13 @@ export function versionInfo(replica: Replica, version: Version<Body>): VersionIn
   }
 }
 
-/** A label may be cut short. */
+/** Users may give only the start of a label. */
 export function hasLabel({ dot }: Version<Body>, label: string): boolean {
   const start = label.trim().toLowerCase()
   return start.length >= SHORTEST_LABEL && versionLabel(dot).startsWith(start)
 }
 
-export function pick(versions: readonly Version<Body>[], label: string, what: string): Version<Body> {
+export function pickVersion(versions: readonly Version<Body>[], label: string, what: string): Version<Body> {
   const matches = versions.filter((version) => hasLabel(version, label))
   if (matches.length > 1) throw new UserError(`"${label}" fits several versions. Give more of it.`)
   if (!matches[0]) throw new UserError(`"${label}" is not ${what}`)

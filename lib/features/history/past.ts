@@ -1,4 +1,5 @@
 /** Finding what is deleted, and what was where at an earlier time. */
+import { must } from '../../base/assert.js'
 import { keyOf } from '../../log/keys.js'
 import { bodyKey, branchesOf, modeOf, type Branch } from '../../model/branches.js'
 import { bitboxName, rankClaimants } from '../../model/clashes.js'
@@ -16,15 +17,20 @@ import { isFolder, type Row } from '../../tree/rows.js'
 const ONE_CHANGE_MS = 1000
 
 /** An object as it was at some time. */
-export interface Earlier {
+export interface PastObject {
   readonly row: Row
   readonly name: Name
   readonly mode: number | undefined
-  /** A folder has none. */
+  /** Empty for a folder. */
   readonly branches: readonly Branch[]
 }
 
-/** Deleting a file in conflict turns its views into files. These are the ones that a branch became, wherever they are. */
+/** The name that an object has, or had when it was deleted. */
+export function nameOf({ entries }: Pick<Replica, 'entries'>, row: Row): Name {
+  return must(entries.nameOf(row), 'an object in a folder or in its trash has a name')
+}
+
+/** Deleting a file in conflict turns its views into files. This finds the files that one branch became. */
 function filesFromView(replica: Replica, row: Row, { key }: Branch): Row[] {
   const { objects, history, entries } = replica
   const [folder, at] = [objects.parentOf(row), objects.positionOf(row)]
@@ -41,7 +47,10 @@ function filesFromView(replica: Replica, row: Row, { key }: Branch): Row[] {
     .filter((file) => history.bodies(file).some(({ value }) => bodyKey(value) === key))
 }
 
-/** The branches that went to the trash with a file. One that became a file of its own counts only if `rejoins` it. */
+/**
+ * The branches that went to the trash with a file. A branch that became a file of its own is left out, unless
+ * `rejoins` says that this file is to be a branch again.
+ */
 export function deletedBranches(
   replica: Replica,
   row: Row,
@@ -61,7 +70,7 @@ export function objectsAt(replica: Replica, path: readonly Name[]): Row[] {
   return walk(replica, path).rows
 }
 
-/** The folders among those, and then the ones that left the path for another store. */
+/** The folders that are at a path or were deleted from it, and then those that left it for another store. */
 export function foldersAt(replica: Replica, path: readonly Name[]): Row[] {
   return walk(replica, path).folders
 }
@@ -73,13 +82,16 @@ function walk(replica: Replica, path: readonly Name[]): { rows: Row[]; folders: 
   for (const name of path) {
     const live = folders.flatMap((folder) => entries.find(objects.inner(folder), name)?.row ?? [])
     rows = [...live, ...folders.flatMap((folder) => deletedIn(replica, folder, name))]
-    folders = [...rows.filter(isFolder), ...folders.flatMap((folder) => departedFrom(replica, folder, name))]
+    folders = [
+      ...rows.filter(isFolder),
+      ...folders.flatMap((folder) => emigratedFolders(replica, folder, name)),
+    ]
   }
   return { rows, folders }
 }
 
-/** The folders that were shared or moved to another store. What was deleted in them stayed behind. */
-export function departedFrom(replica: Replica, folder: Row, name?: Name): Row[] {
+/** The subfolders that were shared or moved to another store. What had been deleted in them is still in this one. */
+export function emigratedFolders(replica: Replica, folder: Row, name?: Name): Row[] {
   const { history, objects } = replica
   const inner = objects.inner(folder)
   return unique(history.formerChildren(inner, name)).filter((row) => {
@@ -90,15 +102,15 @@ export function departedFrom(replica: Replica, folder: Row, name?: Name): Row[] 
 }
 
 /** The tree at one moment, by the clocks of the devices that made each change. */
-export class Moment {
+export class PastTree {
   constructor(
     private readonly replica: Replica,
     private readonly time: number,
   ) {}
 
-  at(path: readonly Name[]): Earlier | undefined {
+  at(path: readonly Name[]): PastObject | undefined {
     const root = this.replica.objects.rootFolder()
-    let found: Earlier | undefined = { row: root, name: '' as Name, mode: undefined, branches: [] }
+    let found: PastObject | undefined = { row: root, name: '' as Name, mode: undefined, branches: [] }
     for (const name of path) {
       found =
         found && isFolder(found.row)
@@ -108,8 +120,8 @@ export class Moment {
     return found
   }
 
-  /** The object wherever it was, if it existed. */
-  of(row: Row): Earlier | undefined {
+  /** The object as it was then, wherever that was. Undefined if it did not exist. */
+  of(row: Row): PastObject | undefined {
     const state = this.stateOf(row)
     const place = winningPlace(state)?.value
     const branches = branchesOf(state)
@@ -118,15 +130,18 @@ export class Moment {
     return existed ? { row, name: homeOf(place).name, mode: modeOf(state), branches } : undefined
   }
 
-  children(folder: Row, name?: Name): Earlier[] {
-    const byName = new Map<Name, Earlier[]>()
+  children(folder: Row, name?: Name): PastObject[] {
+    const byName = new Map<Name, PastObject[]>()
     for (const child of this.placedIn(folder, name).flatMap((row) => this.of(row) ?? []))
       byName.set(child.name, [...(byName.get(child.name) ?? []), child])
     return [...byName.values()].flatMap((rivals) => this.named(rivals))
   }
 
-  /** Of several objects at one name, all but one showed under Bitbox names. A share is one with its old folder. */
-  private named(rivals: Earlier[]): Earlier[] {
+  /**
+   * Where several objects had one name, all but one showed under Bitbox names. The anchor of a share does not
+   * clash with the folder that the share was made from.
+   */
+  private named(rivals: PastObject[]): PastObject[] {
     if (rivals.length === 1) return rivals
     const candidates = rivals
       .filter(({ row }) => kindOf(row.id) !== 'anchor')
@@ -139,7 +154,7 @@ export class Moment {
     )
   }
 
-  /** What was in a folder, or had been deleted from it. */
+  /** The objects that were in a folder then, or had been deleted from it. */
   private placedIn(folder: Row, name?: Name): Row[] {
     const { objects, history, entries } = this.replica
     const inner = objects.inner(folder)
@@ -151,9 +166,9 @@ export class Moment {
     })
   }
 
-  /** Whether anything beneath a deleted folder kept it in the tree. */
+  /** A deleted folder stays in the tree while anything beneath it lives. This says whether something did. */
   private heldAnything(top: Row): boolean {
-    // By key, since concurrent moves can have put folders inside each other.
+    // The map visits each folder once, since concurrent moves can have put folders inside each other.
     const deleted = new Map([[keyOf(top), top]])
     for (const folder of deleted.values()) {
       for (const row of this.placedIn(folder)) {
@@ -175,8 +190,8 @@ export class Moment {
   private stateOf(row: Row): ObjectState {
     const pasts = [...this.replica.history.pasts(row)]
     const known = new Set(pasts.map(({ record: { type, version } }) => type + version.dot))
-    // The earliest that is known of an object's place may be its arrival from another store, or may be all that
-    // is left of its history. Either way it was somewhere before, and this is the best guess.
+    // An object's earliest known place may be its arrival from another store. It existed before that, so unless
+    // another store here knows where it was, that place counts for earlier times too.
     const isFirst = ({ type, version }: VersionRecord): boolean =>
       !version.follows.some((dot) => known.has(type + dot))
     const counts = ({ record, arrived }: Past): boolean =>

@@ -9,8 +9,8 @@ const AFTER_CHANGE_MS = 60_000
 const TICK_MS = 3600_000
 const SOONEST_MS = 2000
 const LATEST_MS = 6 * 3600_000
-/** A pass takes at most this share of the time. */
-const DUTY = 1 / 50
+/** A pass takes at most this fraction of the time. */
+const MAX_TIME_FRACTION = 1 / 50
 const STEP = 64
 
 /** Goes over the objects that have a past, now and then and in bounded steps, and has each pruned. */
@@ -22,29 +22,33 @@ export class Pruner {
   constructor(
     private readonly replica: Replica,
     private readonly expiry: Expiry,
-    private readonly garbage: Garbage,
+    private readonly garbage: Pick<Garbage, 'noteFreed'>,
   ) {
     this.timers = replica.jobs.timers()
     this.job = replica.jobs.add('prune history', () => this.pass())
     replica.history.skipped.on((latest) => expiry.noteSnapshot(latest))
     replica.history.aged.on(() => this.schedule('changed', AFTER_CHANGE_MS))
     this.schedule('changed', AFTER_CHANGE_MS)
-    this.keepCounting()
+    this.readClockHourly()
   }
 
   prune(): Promise<void> {
     return this.job.drain()
   }
 
-  /** Reads the clock between passes, so that several suspends are not taken for one gap. */
-  private keepCounting(): void {
+  /** The device's own count of time credits a jump as a day at most. Reading it often keeps several suspends apart. */
+  private readClockHourly(): void {
     this.replica.ownTime.now()
-    this.timers.once('tick', TICK_MS, () => this.keepCounting())
+    this.timers.once('tick', TICK_MS, () => this.readClockHourly())
   }
 
   private schedule(name: string, ms: number): void {
     if (this.timers.has(name)) return
-    const delay = Math.max(SOONEST_MS, Math.min(ms, this.expiry.keepMs / 4), this.nextPassMs / DUTY)
+    const delay = Math.max(
+      SOONEST_MS,
+      Math.min(ms, this.expiry.keepMs / 4),
+      this.nextPassMs / MAX_TIME_FRACTION,
+    )
     this.timers.once(name, delay, () => this.job.wake())
   }
 
@@ -66,7 +70,7 @@ export class Pruner {
       })
     }
     history.pruned.emit()
-    // Only the objects that are left will cost time again, and the setting may have changed.
+    // The next pass visits only the objects that are left, so its length is estimated from their number.
     this.nextPassMs = ((env.clock.elapsed() - started) * left) / Math.max(1, steps)
     this.timers.cancel('ageing')
     if (gaps.any || history.ageing.range({ limit: 1 }).length > 0) this.schedule('ageing', LATEST_MS)

@@ -1,6 +1,7 @@
+import { must } from '../../base/assert.js'
 import type { Call } from '../../base/call.js'
 import { UserError } from '../../base/errors.js'
-import { kindOf, nameToText, type Name, type Path, type StoreNumber } from '../../model/ids.js'
+import { kindOf, nameToText, type Path, type StoreNumber } from '../../model/ids.js'
 import type { Body } from '../../model/object.js'
 import type { Version } from '../../model/register.js'
 import type { GapFiller } from '../../snapshots/gap-filler.js'
@@ -10,64 +11,55 @@ import type { Gap } from '../../tree/gaps.js'
 import { quoted } from '../../tree/paths.js'
 import type { Replica } from '../../tree/replica.js'
 import { isFolder, type Row } from '../../tree/rows.js'
-import { Moment, objectsAt } from './past.js'
-import { deletedItem, earlierItem, type Item } from './plan.js'
-import { Rebuilder, type Restored } from './rebuilder.js'
+import { nameOf, objectsAt, PastTree } from './past.js'
+import { itemFromPast, itemFromTrash, type RestoreItem } from './restore-plan.js'
+import { RestoreWriter, type Restored } from './restore-writer.js'
 
 const STEP = 64
 
 /** Runs one restore, in bounded steps: finds what is meant, fetches its content, and has it put in place. */
 export class Restorer {
-  private readonly rebuilder: Rebuilder
-  private readonly result: Restored
-
   constructor(
     private readonly replica: Replica,
     private readonly collector: Collector,
     private readonly filler: GapFiller,
     private readonly call: Call,
-  ) {
-    this.rebuilder = new Rebuilder(replica)
-    this.result = this.rebuilder.result
-  }
+  ) {}
 
   async undelete(path: Path): Promise<Restored> {
     const [row, deleted] = objectsAt(this.replica, path)
     if (!row) throw new UserError(`${quoted(path)} is not in the trash. See: bbfs trash`)
-    if (row.slot || path.length === 0) {
-      // A folder may have been emptied, or deleted and made again.
-      // One that was deleted before its parent was shared is private, and the user has not asked for it.
-      const folders = [
-        row,
-        ...(deleted?.store === row.store && kindOf(row.id) === 'folder' ? [deleted] : []),
-      ].filter(isFolder)
-      if (isFolder(row))
-        await this.run(
-          path,
-          folders.map((it) => deletedItem(this.replica, it, it === row)),
-        )
-      if (this.result.restored > 0) return this.result
-      const version = isFolder(row) ? '' : ', or --version from `bbfs history`'
-      throw new UserError(`${quoted(path)} is not deleted. To go back, give --at TIME${version}.`)
+    if (!row.slot && path.length > 0)
+      return (await this.run(path, [itemFromTrash(this.replica, row, false)])).result
+    if (isFolder(row)) {
+      // The folder may have been emptied, or deleted and made again. A namesake in another store was deleted before
+      // its parent was shared. That one is private, and the user has not asked for it.
+      const items = [itemFromTrash(this.replica, row, true)]
+      if (deleted?.store === row.store && kindOf(row.id) === 'folder' && isFolder(deleted))
+        items.push(itemFromTrash(this.replica, deleted, false))
+      const { result } = await this.run(path, items)
+      if (result.restored > 0) return result
     }
-    return this.run(path, [deletedItem(this.replica, row, false)])
+    const version = isFolder(row) ? '' : ', or --version from `bbfs history`'
+    throw new UserError(`${quoted(path)} is not deleted. To go back, give --at TIME${version}.`)
   }
 
-  version(named: Path, row: Row, version: Version<Body>): Promise<Restored> {
-    const { path, view } = this.fileBehind(named)
-    const name = path.at(-1) as Name
-    return this.run(path, [{ row, name, branches: [version], oneBranch: { view }, children: () => [] }])
+  async version(named: Path, row: Row, version: Version<Body>): Promise<Restored> {
+    const { path, view } = this.resolveView(named)
+    const name = must(path.at(-1), 'a file is not the root')
+    const item = { row, name, branches: [version], oneBranch: { view }, children: () => [] }
+    return (await this.run(path, [item])).result
   }
 
   async asOf(named: Path, time: number): Promise<Restored> {
-    const { path } = this.fileBehind(named)
+    const { path } = this.resolveView(named)
     await this.requireHistorySince(time)
-    const moment = new Moment(this.replica, time)
+    const tree = new PastTree(this.replica, time)
     const earlier =
-      moment.at(path) ??
+      tree.at(path) ??
       objectsAt(this.replica, path)
         .flatMap((row) => [row, ...this.replica.objects.inOtherStores(row)])
-        .map((row) => moment.of(row))
+        .map((row) => tree.of(row))
         .find(Boolean)
     // This device's clock may be the one that is wrong, so a time in the future will do if changes follow it.
     const future = this.replica.ownTime.isFuture(time)
@@ -77,14 +69,20 @@ export class Restorer {
       throw new UserError(
         future ?? `${quoted(path)} did not exist at that time. See: bbfs history, bbfs trash`,
       )
-    await this.run(path, [{ ...earlierItem(moment, earlier), name: path.at(-1) as Name }])
+    const writer = await this.run(path, [
+      { ...itemFromPast(tree, earlier), name: path.at(-1) ?? earlier.name },
+    ])
+    const { result } = writer
     const top = this.rowAt(path)
-    if (top && isFolder(top) && !this.rebuilder.isSpared(top)) await this.deleteOthers(top)
-    if (future && this.result.restored + this.result.deleted === 0) throw new UserError(future)
-    return this.result
+    if (top && isFolder(top) && !writer.isSpared(top)) await this.deleteOthers(writer, top)
+    if (future && result.restored + result.deleted === 0) throw new UserError(future)
+    return result
   }
 
-  /** With part of history, a file would seem not to have existed. Any store may have lain beneath the path then. */
+  /**
+   * Where history has gaps, a file would seem not to have existed, and would be deleted. Every writable store is
+   * checked, since any of them may have been beneath the path at that time.
+   */
   private async requireHistorySince(time: number): Promise<void> {
     const { stores, gaps, ownTime } = this.replica
     const hides = ({ latest, since }: Gap): boolean => ownTime.mayFollow(time, latest, since)
@@ -102,11 +100,11 @@ export class Restorer {
   }
 
   /** The path of a view stands for its file. `view` is then the key of its branch. */
-  private fileBehind(path: Path): { path: Path; view?: string } {
+  private resolveView(path: Path): { path: Path; view?: string } {
     const { entries } = this.replica
     const entry = entries.along(path)[path.length - 1]
     if (!entry?.branch) return { path }
-    return { path: [...path.slice(0, -1), entries.nameOf(entry.row) as Name], view: entry.branch.key }
+    return { path: [...path.slice(0, -1), nameOf(this.replica, entry.row)], view: entry.branch.key }
   }
 
   private rowAt(path: Path): Row | undefined {
@@ -114,51 +112,59 @@ export class Restorer {
     return path.length === 0 ? objects.rootFolder() : entries.along(path)[path.length - 1]?.row
   }
 
-  private async run(path: Path, items: Item[]): Promise<Restored> {
+  private async run(path: Path, items: RestoreItem[]): Promise<RestoreWriter> {
     const { objects, entries, stores } = this.replica
     const nearest = entries.along(path).at(-1)?.row ?? objects.rootFolder()
     if (!stores.mayWrite(objects.inner(nearest).store))
       throw new UserError(`You may only view ${quoted(path)}. Ask an editor to restore it.`)
-    this.rebuilder.top = this.rowAt(path)
+    const writer = new RestoreWriter(this.replica, this.rowAt(path))
+    const { result } = writer
     const above = path.slice(0, -1)
     const inside = path.length === 0 ? items.flatMap((item) => item.children()) : items
-    await this.fill(
-      this.rebuilder.folderAt(above),
-      inside,
-      above.map((name) => `${nameToText(name)}/`).join(''),
-    )
-    if (this.result.restored === 0 && this.result.unavailable.length > 0) {
+    const prefix = above.map((name) => `${nameToText(name)}/`).join('')
+    await this.fill(writer, writer.folderAt(above), inside, prefix)
+    if (result.restored === 0 && result.unavailable.length > 0) {
       throw new UserError(
-        `No connected device has the content of "${this.result.unavailable[0]}" as it was. ` +
+        `No connected device has the content of "${result.unavailable[0]}" as it was. ` +
           'If another device has it, bring that one online and try again.',
       )
     }
-    return this.result
+    return writer
   }
 
   /** `prefix` is the folder's path as text, with its last slash. */
-  private async fill(folder: Row, items: Item[], prefix: string): Promise<void> {
+  private async fill(
+    writer: RestoreWriter,
+    folder: Row,
+    items: RestoreItem[],
+    prefix: string,
+  ): Promise<void> {
     const { database, env, stores, objects } = this.replica
     if (!stores.mayWrite(folder.store)) return
     for (let start = 0; start < items.length && !this.call.signal.aborted; start += STEP) {
-      const folders = await this.putAll(folder, items.slice(start, start + STEP), prefix)
-      this.call.progress(`Restored ${this.result.restored} so far`)
+      const folders = await this.putAll(writer, folder, items.slice(start, start + STEP), prefix)
+      this.call.progress(`Restored ${writer.result.restored} so far`)
       await (database.backpressure() ?? env.clock.pause())
       for (const { row, item } of folders)
-        await this.fill(objects.inner(row), item.children(), `${prefix}${nameToText(item.name)}/`)
+        await this.fill(writer, objects.inner(row), item.children(), `${prefix}${nameToText(item.name)}/`)
     }
   }
 
-  /** Returns the folders among the items. */
-  private async putAll(folder: Row, items: Item[], prefix: string): Promise<{ row: Row; item: Item }[]> {
+  /** Fetches the items, puts them in the folder in one transaction, and returns the folders among them. */
+  private async putAll(
+    writer: RestoreWriter,
+    folder: Row,
+    items: RestoreItem[],
+    prefix: string,
+  ): Promise<{ row: Row; item: RestoreItem }[]> {
     const { database, objects, history } = this.replica
     const release = history.keep(items.flatMap(({ branches }) => branches.map(({ value }) => value.content)))
     try {
-      const fetched = await Promise.all(items.map((item) => this.fetch(folder, item)))
+      const fetched = await Promise.all(items.map((item) => this.fetch(writer, folder, item)))
       return database.transact(() =>
         items.flatMap((item, index) => {
-          if (!fetched[index]) this.result.unavailable.push(prefix + nameToText(item.name))
-          const row = this.rebuilder.put(objects.reload(folder), item, !!fetched[index])
+          if (!fetched[index]) writer.result.unavailable.push(prefix + nameToText(item.name))
+          const row = writer.put(objects.reload(folder), item, !!fetched[index])
           return row && isFolder(row) ? { row, item } : []
         }),
       )
@@ -167,10 +173,10 @@ export class Restorer {
     }
   }
 
-  /** A version is never made current unless its bytes are here. */
-  private async fetch(folder: Row, item: Item): Promise<boolean> {
-    const present = this.rebuilder.presentAt(folder, item.name)
-    if (isFolder(item.row) || (present && this.rebuilder.matches(present, item))) return true
+  /** Returns whether the item's content is here now. A version is never made current without its bytes. */
+  private async fetch(writer: RestoreWriter, folder: Row, item: RestoreItem): Promise<boolean> {
+    const present = writer.presentAt(folder, item.name)
+    if (isFolder(item.row) || (present && writer.matches(present, item))) return true
     try {
       for (const { value } of item.branches) await this.collector.fetchContent(item.row, value.content)
       return true
@@ -181,21 +187,20 @@ export class Restorer {
   }
 
   /** Moves to the trash what was not there at the time. */
-  private async deleteOthers(top: Row): Promise<void> {
+  private async deleteOthers(writer: RestoreWriter, top: Row): Promise<void> {
     const { objects, database, stores, env } = this.replica
-    const { rebuilder } = this
     const inner = objects.inner(top)
     if (!stores.mayWrite(inner.store)) return
-    // Also unwinds the stack, which a deep tree would overflow.
+    // The pause also unwinds the stack, which a deep tree would overflow.
     await env.clock.pause()
     for (const child of objects.children(inner)) {
       if (this.call.signal.aborted) return
-      if (rebuilder.isSpared(child)) continue
-      if (isFolder(child)) await this.deleteOthers(child)
+      if (writer.isSpared(child)) continue
+      if (isFolder(child)) await this.deleteOthers(writer, child)
       const row = objects.get(child)
-      if (!row?.slot || rebuilder.isPlaced(row) || objects.hasChildren(row)) continue
-      database.transact(() => rebuilder.discard(inner, row))
-      if (this.result.deleted % STEP === 0) await (database.backpressure() ?? env.clock.pause())
+      if (!row?.slot || writer.isPlaced(row) || objects.hasChildren(row)) continue
+      database.transact(() => writer.discard(inner, row))
+      if (writer.result.deleted % STEP === 0) await (database.backpressure() ?? env.clock.pause())
     }
   }
 }

@@ -1,10 +1,10 @@
+import { must } from '../../base/assert.js'
 import { UserError } from '../../base/errors.js'
 import type { Fetcher } from '../../files/publisher.js'
 import { bodyKey } from '../../model/branches.js'
 import type { Path } from '../../model/ids.js'
-import type { Body } from '../../model/object.js'
-import { compare, dotsOf, type Version } from '../../model/register.js'
-import { versionLabel } from '../../model/version-vector.js'
+import { compare, dotsOf } from '../../model/register.js'
+import { versionLabel, type Dot } from '../../model/version-vector.js'
 import { pathText } from '../../model/wording.js'
 import type { GapFiller } from '../../snapshots/gap-filler.js'
 import { firstAbsent } from '../../sync/download.js'
@@ -13,7 +13,7 @@ import type { ListedVersion } from '../../tree/history.js'
 import { locate, quoted } from '../../tree/paths.js'
 import type { Replica } from '../../tree/replica.js'
 import { isFolder } from '../../tree/rows.js'
-import { hasLabel, pick, versionInfo, type VersionInfo } from './labels.js'
+import { hasLabel, pickVersion, versionInfo, type VersionInfo } from './labels.js'
 import { objectsAt } from './past.js'
 
 export interface HistoryEntry extends VersionInfo {
@@ -92,9 +92,8 @@ export class Versions {
     }
     const all = this.versionsAt(path, true)
     const versions = all.map(({ version }) => version)
-    return all[
-      versions.indexOf(pick(versions, label, `a version of ${quoted(path)}. See: bbfs history`))
-    ] as (typeof all)[0]
+    const chosen = pickVersion(versions, label, `a version of ${quoted(path)}. See: bbfs history`)
+    return must(all[versions.indexOf(chosen)], 'the chosen version is listed')
   }
 
   private isPartlyListed(path: Path): boolean {
@@ -110,32 +109,33 @@ export class Versions {
     const files = rows.filter((row) => !isFolder(row))
     if (rows.length === 0) locate(this.replica, path)
     if (files.length === 0) throw new UserError(`${quoted(path)} is a folder. Name a file in it.`)
+    const all = files.flatMap((file) => newestFirst(this.replica.history.acrossStores(file)))
     const seen = new Set<string>()
-    return files.flatMap((file) =>
-      newestFirst(this.replica.history.acrossStores(file)).flatMap(({ row, version }) => {
-        const key = `${version.device} ${version.time} ${bodyKey(version.value)}`
-        return withRepeats || !seen.has(key) ? (seen.add(key), { row, version }) : []
-      }),
-    )
+    return all.filter(({ version }) => {
+      const key = `${version.device} ${version.time} ${bodyKey(version.value)}`
+      return withRepeats || (!seen.has(key) && seen.add(key))
+    })
   }
 }
 
+/** Sorts topologically: a version comes once all that replaced it have come, and the latest of those first. */
 function newestFirst(listed: ListedVersion[]): ListedVersion[] {
-  const versions = listed.map(({ version }) => version)
-  const successors = new Map(versions.map(({ dot }) => [dot, 0]))
   const byDot = new Map(listed.map((it) => [it.version.dot, it]))
-  for (const dot of versions.flatMap(({ follows }) => follows))
+  const successors = new Map<Dot, number>()
+  for (const dot of listed.flatMap(({ version }) => version.follows))
     successors.set(dot, (successors.get(dot) ?? 0) + 1)
-  const ready = versions.filter(({ dot }) => successors.get(dot) === 0)
+  const ready = listed.filter(({ version }) => !successors.has(version.dot))
   const sorted: ListedVersion[] = []
-  while (ready.length > 0) {
-    const next = ready.sort((a, b) => a.time - b.time || compare(a.dot, b.dot)).pop() as Version<Body>
-    sorted.push(byDot.get(next.dot) as ListedVersion)
-    for (const dot of next.follows) {
+  for (;;) {
+    const next = ready
+      .sort(({ version: a }, { version: b }) => a.time - b.time || compare(a.dot, b.dot))
+      .pop()
+    if (!next) return sorted
+    sorted.push(next)
+    for (const dot of next.version.follows) {
       successors.set(dot, (successors.get(dot) ?? 0) - 1)
-      const version = byDot.get(dot)?.version
-      if (version && successors.get(dot) === 0) ready.push(version)
+      const older = byDot.get(dot)
+      if (older && successors.get(dot) === 0) ready.push(older)
     }
   }
-  return sorted
 }

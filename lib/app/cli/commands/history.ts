@@ -1,6 +1,6 @@
 import { Option, type Command, type InvalidArgumentError } from 'commander'
 import { count } from '../../../base/count.js'
-import type { Restored } from '../../../features/history/rebuilder.js'
+import type { Restored } from '../../../features/history/restore-writer.js'
 import type { Deleted } from '../../../features/history/trash.js'
 import type { Context } from '../context.js'
 import { formatBytes, formatTime, table } from '../format.js'

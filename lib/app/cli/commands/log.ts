@@ -1,4 +1,4 @@
-import type { LogEntry } from '../../../features/history/graph.js'
+import type { LogEntry } from '../../../features/history/commit-graph.js'
 import type { Context } from '../context.js'
 import { formatTime } from '../format.js'
 import { drawGraph } from '../graph.js'

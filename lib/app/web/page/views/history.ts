@@ -1,5 +1,5 @@
 import { count } from '../../../../base/count.js'
-import type { Restored } from '../../../../features/history/rebuilder.js'
+import type { Restored } from '../../../../features/history/restore-writer.js'
 import type { HistoryEntry } from '../../../../features/history/versions.js'
 import type { Path } from '../../../../model/ids.js'
 import { call } from '../client.js'

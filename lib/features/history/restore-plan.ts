@@ -1,35 +1,36 @@
-/** What a restore is to bring back. */
+/** Works out what a restore is to bring back, as a tree of items. Nothing here writes. */
+import { must } from '../../base/assert.js'
 import { keyOf } from '../../log/keys.js'
 import { bodyKey, branchesOf, type Branch } from '../../model/branches.js'
 import { descend, type Descent } from '../../model/descent.js'
 import type { Name } from '../../model/ids.js'
-import type { Body, Place, Position } from '../../model/object.js'
+import type { Body } from '../../model/object.js'
 import { isTrashed } from '../../model/places.js'
 import type { Version } from '../../model/register.js'
 import { deletedIn, deletionOf } from '../../tree/deletions.js'
 import { placeOf } from '../../tree/editor.js'
 import type { Replica } from '../../tree/replica.js'
 import { isFolder, type Row } from '../../tree/rows.js'
-import { deletedBranches, type Earlier, type Moment } from './past.js'
+import { deletedBranches, nameOf, type PastObject, type PastTree } from './past.js'
 
-export interface Item {
+export interface RestoreItem {
   readonly row: Row
   readonly name: Name
   readonly mode?: number | undefined
-  /** A file is the set of its branches, and is to have just these. A folder has none. */
+  /** The branches that the file is to have, and no others. Empty for a folder. */
   readonly branches: readonly Version<Body>[]
-  /** It replaces one branch and leaves the rest: the one with the key `view`, or else the one at the plain name. */
+  /** If set, only one branch is replaced: the one with the key `view`, or else the one at the plain name. */
   readonly oneBranch?: { readonly view: string | undefined }
-  /** It comes from the trash, so it replaces nothing: what has taken its name since was never meant. */
+  /** The item comes from the trash. If another file has taken its name since, that file is not replaced. */
   readonly deleted?: boolean
-  children(): Item[]
+  children(): RestoreItem[]
 }
 
-/** Deletions in a folder with no longer a gap than this are taken for one `rm -r`. */
+/** Deletions in a folder that follow each other within this time are taken for one run, as of `rm -r`. */
 const ONE_DELETION_MS = 10_000
 
-export function earlierItem(moment: Moment, { row, name, mode, branches }: Earlier): Item {
-  const children = (): Item[] => moment.children(row).map((child) => earlierItem(moment, child))
+export function itemFromPast(tree: PastTree, { row, name, mode, branches }: PastObject): RestoreItem {
+  const children = (): RestoreItem[] => tree.children(row).map((child) => itemFromPast(tree, child))
   return { row, name, mode, branches: versionsOf(branches), children }
 }
 
@@ -37,41 +38,45 @@ function versionsOf(branches: readonly Branch[]): Version<Body>[] {
   return branches.map(({ version }) => version)
 }
 
-/** A deleted object with what was deleted along with it or, if `live`, a folder with its latest deletions. */
-export function deletedItem(
+/**
+ * The item for a deleted object, with what was deleted in the same run. With `live`, `row` is a folder that is
+ * still in the tree, and its children are the latest run of deletions in it.
+ */
+export function itemFromTrash(
   replica: Replica,
   row: Row,
   live: boolean,
   began = new Map<string, number>(),
-): Item {
+): RestoreItem {
   const { objects, entries } = replica
-  const children = (): Item[] => {
+  const children = (): RestoreItem[] => {
     const inner = objects.inner(row)
     const names = new Set<Name>()
     const items = [...objects.children(inner)]
       .filter((it) => isFolder(it) && isTrashed(placeOf(it)))
-      .map((it) => deletedItem(replica, it, true, began))
-    let edge = live ? undefined : deletionOf(replica, row)?.time
+      .map((it) => itemFromTrash(replica, it, true, began))
+    let runStart = live ? undefined : deletionOf(replica, row)?.time
     for (const child of deletedIn(replica, row)) {
-      const { time, value } = deletionOf(replica, child) as Version<Place>
-      const { name } = value.from as Position
-      if (edge !== undefined && edge - time > ONE_DELETION_MS) break
+      const { time, value } = must(deletionOf(replica, child), 'an object in the trash has a deletion')
+      const { name } = must(value.from, 'a deletion names the place that it left')
+      if (runStart !== undefined && runStart - time > ONE_DELETION_MS) break
       if (names.has(name)) continue
       names.add(name)
-      edge = Math.min(edge ?? time, descend(deletionBegan(replica, child, began)))
-      if (!entries.find(inner, name)) items.push(deletedItem(replica, child, false, began))
+      runStart = Math.min(runStart ?? time, descend(deletionBegan(replica, child, began)))
+      if (!entries.find(inner, name)) items.push(itemFromTrash(replica, child, false, began))
     }
     return withViews(replica, items)
   }
   const branches = versionsOf(deletedBranches(replica, row))
-  return { row, name: entries.nameOf(row) as Name, branches, deleted: true, children }
+  return { row, name: nameOf(replica, row), branches, deleted: true, children }
 }
 
 /**
- * Gives each file in a run of deletions the branches whose views were deleted in that run. A view that went after
- * the plain name had become a file by then, and one that went before it left a resolved conflict.
+ * Brings back conflicts whole. `rm -r` deletes a file in conflict and its views one by one. A view that is deleted
+ * after the file has become a file of its own by then, and deleting one before the file resolves the conflict. In
+ * both cases this gives the branch back to the file.
  */
-function withViews(replica: Replica, items: Item[]): Item[] {
+function withViews(replica: Replica, items: RestoreItem[]): RestoreItem[] {
   const run = new Set(items.map(({ row }) => keyOf(row)))
   const contents = new Set(items.flatMap(({ branches }) => branches.map(({ value }) => bodyKey(value))))
   const rejoined = new Set<string>()
@@ -82,7 +87,7 @@ function withViews(replica: Replica, items: Item[]): Item[] {
   }
   return items
     .map((item) => {
-      // A view that was renamed has left a resolved conflict too, and comes back as the file that it became.
+      // Renaming a view also drops its branch. That one comes back as the file that it became, not as a branch.
       const dropped = droppedJustBefore(replica, item.row).filter(
         ({ value }) => !contents.has(bodyKey(value)),
       )
@@ -110,15 +115,18 @@ function droppedJustBefore(replica: Replica, row: Row): Version<Body>[] {
   return [...dropped.values()]
 }
 
-/** Emptying a large subfolder takes time, which is no gap. `known` has the folders worked out so far. */
+/**
+ * When the deletion of an object began. `rm -r` empties a folder before it deletes it, and that time must not look
+ * like a pause in the run. `known` caches the answers for folders.
+ */
 function* deletionBegan(replica: Replica, row: Row, known: Map<string, number>): Descent<number> {
   const earlier = known.get(keyOf(row))
   if (earlier !== undefined) return earlier
-  let edge = deletionOf(replica, row)?.time ?? 0
+  let runStart = deletionOf(replica, row)?.time ?? 0
   for (const child of isFolder(row) ? deletedIn(replica, row) : []) {
-    if (edge - (deletionOf(replica, child)?.time ?? 0) > ONE_DELETION_MS) break
-    edge = Math.min(edge, yield deletionBegan(replica, child, known))
+    if (runStart - (deletionOf(replica, child)?.time ?? 0) > ONE_DELETION_MS) break
+    runStart = Math.min(runStart, yield deletionBegan(replica, child, known))
   }
-  if (isFolder(row)) known.set(keyOf(row), edge)
-  return edge
+  if (isFolder(row)) known.set(keyOf(row), runStart)
+  return runStart
 }

@@ -1,7 +1,8 @@
+import { must } from '../../base/assert.js'
 import { recordsIn, type Commit } from '../../log/commit.js'
 import type { Store } from '../../log/stores.js'
 import { isAccessRecord } from '../../members/rights.js'
-import { nameToText, ROOT, type Path } from '../../model/ids.js'
+import { nameToText, ROOT, type ObjectId, type Path } from '../../model/ids.js'
 import { isTrashed } from '../../model/places.js'
 import type { ObjectRecord } from '../../model/records.js'
 import { isoTime } from '../../model/wording.js'
@@ -18,11 +19,14 @@ export interface LogEntry {
 }
 
 export const ONLY_ATTRIBUTES = 'set attributes'
-const NAMED = 3
+const MAX_NAMED = 3
 
 /** The history graph of the store that a path lies in, newest first. */
 export function commitGraph(replica: Replica, path: Path, limit = Infinity): LogEntry[] {
-  const store = replica.stores.get(replica.objects.inner(locate(replica, path).row).store) as Store
+  const store = must(
+    replica.stores.get(replica.objects.inner(locate(replica, path).row).store),
+    'a row has a store',
+  )
   const entries: LogEntry[] = []
   for (const commit of replica.log.newestFirst(store)) {
     if (entries.length >= limit) break
@@ -39,18 +43,18 @@ export function commitGraph(replica: Replica, path: Path, limit = Infinity): Log
 
 function summarise({ objects }: Replica, store: Store, commit: Commit): string {
   const records = recordsIn(commit)
-  const deeds = new Map<string, string>()
+  const verbs = new Map<ObjectId, string>()
   for (const record of records) {
     if (isAccessRecord(record))
       return record.type === 'found' ? 'shared the folder' : 'changed who has access'
     const verb = record.object === ROOT ? undefined : verbFor(record)
-    if (verb && (!deeds.has(record.object) || record.type === 'place')) deeds.set(record.object, verb)
+    if (verb && (!verbs.has(record.object) || record.type === 'place')) verbs.set(record.object, verb)
   }
-  const named = [...deeds].slice(0, NAMED).map(([id, verb]) => {
-    const row = objects.get({ store: store.number, id: id as ObjectRecord['object'] })
+  const named = [...verbs].slice(0, MAX_NAMED).map(([id, verb]) => {
+    const row = objects.get({ store: store.number, id })
     return `${verb} ${nameToText((row && objects.positionOf(row)?.name) ?? '?')}`
   })
-  if (deeds.size > NAMED) named.push(`${deeds.size - NAMED} more`)
+  if (verbs.size > MAX_NAMED) named.push(`${verbs.size - MAX_NAMED} more`)
   return named.join(', ') || (records.length > 0 ? ONLY_ATTRIBUTES : 'joined')
 }
 

@@ -1,8 +1,9 @@
+import { must } from '../../base/assert.js'
 import { UserError } from '../../base/errors.js'
 import { keyOf, sameRef } from '../../log/keys.js'
 import { bodyKey, branchesOf, modeOf, plainBranch, type Branch } from '../../model/branches.js'
 import { kindOf, type Kind, type Name, type Path, type StoreNumber } from '../../model/ids.js'
-import type { Body, Position } from '../../model/object.js'
+import type { Body } from '../../model/object.js'
 import { movedPlace } from '../../model/places.js'
 import { dotsOf, type Version } from '../../model/register.js'
 import type { Dot } from '../../model/version-vector.js'
@@ -12,7 +13,7 @@ import { placeOf } from '../../tree/editor.js'
 import { quoted } from '../../tree/paths.js'
 import type { Replica } from '../../tree/replica.js'
 import { isFolder, type Row } from '../../tree/rows.js'
-import type { Item } from './plan.js'
+import type { RestoreItem } from './restore-plan.js'
 
 export interface Restored {
   restored: number
@@ -23,39 +24,41 @@ export interface Restored {
 }
 
 /** Makes the changes of one restore. Each is a new version or a move, so what it replaces can be restored in turn. */
-export class Rebuilder {
+export class RestoreWriter {
   readonly result: Restored = { restored: 0, deleted: 0, unavailable: [] }
-  /** What is being restored, if it is in the tree. */
-  top: Row | undefined
   /** The objects that belong in the restored folder. */
   private readonly placed = new Set<string>()
-  /** Those that cannot be restored, and stay as they are with all that is in them. */
+  /** The objects that cannot be restored. They stay as they are, with all that is in them. */
   private readonly spared = new Set<string>()
 
-  constructor(private readonly replica: Replica) {}
+  /** `top` is the file or folder that is being restored, if it is in the tree. */
+  constructor(
+    private readonly replica: Replica,
+    private readonly top: Row | undefined,
+  ) {}
 
   isPlaced(row: Row): boolean {
     return this.placed.has(keyOf(row))
   }
 
-  /** Shared folders that were not there at the time and local-only files are no business of a restore. */
+  /** A restore also leaves alone local-only files, and shared folders that were not there at the time. */
   isSpared(row: Row): boolean {
     return !!row.local || this.spared.has(keyOf(row)) || (kindOf(row.id) === 'anchor' && !this.isPlaced(row))
   }
 
-  /** The object that has a name. A view is none. */
+  /** The object that has this name now. The view of a branch does not count. */
   presentAt(folder: Row, name: Name): Row | undefined {
     const entry = this.replica.entries.find(folder, name)
     return entry?.branch ? undefined : entry?.row
   }
 
-  /** Whether the file needs no new version to be the item. */
-  matches(row: Row, item: Item): boolean {
+  /** Whether the file has the item's branches already. */
+  matches(row: Row, item: RestoreItem): boolean {
     const { missing, extra } = this.difference(row, item)
     return missing.length + extra.length === 0
   }
 
-  /** The folder at a path, brought back empty if it is deleted. */
+  /** Returns the folder at a path. Deleted folders along the path are brought back, empty. */
   folderAt(path: Path): Row {
     const { objects, entries, database, stores } = this.replica
     let folder = objects.rootFolder()
@@ -71,12 +74,12 @@ export class Rebuilder {
     return folder
   }
 
-  /** Call inside a transaction. An item whose content is not `available` is left as it is. */
-  put(folder: Row, item: Item, available: boolean): Row | undefined {
+  /** Inside a transaction: puts an item in a folder. An item whose content is not `available` is left as it is. */
+  put(folder: Row, item: RestoreItem, available: boolean): Row | undefined {
     const { entries, objects } = this.replica
     const kind = kindOf(item.row.id)
     const present = this.presentAt(folder, item.name)
-    if (kind === 'anchor') return this.putShared(folder, item, present)
+    if (kind === 'anchor') return this.putShare(folder, item, present)
     if (!available) return this.spare(item.row, present)
     if (item.deleted && !isFolder(item.row) && present && !this.matches(present, item)) {
       this.placed.add(keyOf(present))
@@ -93,7 +96,7 @@ export class Rebuilder {
     return differs ? this.rewrite(row, wanted, mode) : row
   }
 
-  /** Call inside a transaction. */
+  /** Inside a transaction: moves an object to the trash. */
   discard(folder: Row, row: Row): void {
     this.replica.editor.removeWhole(row)
     this.replica.editor.touch(folder, true)
@@ -101,10 +104,13 @@ export class Rebuilder {
   }
 
   /**
-   * The item's branches that the file lacks, and the file's that are to end. It goes by the versions that this device
-   * has heard of, though the mount may still show an older one.
+   * The item's branches that the file lacks, and the file's branches that are to end. This compares with the versions
+   * that the device has heard of, although the mount may still show an older one.
    */
-  private difference(row: Row, { branches, oneBranch }: Item): { missing: Version<Body>[]; extra: Branch[] } {
+  private difference(
+    row: Row,
+    { branches, oneBranch }: RestoreItem,
+  ): { missing: Version<Body>[]; extra: Branch[] } {
     const present = branchesOf(row.state)
     const wanted = branches.map(({ value }) => bodyKey(value))
     const only =
@@ -116,7 +122,7 @@ export class Rebuilder {
   }
 
   /** The new versions name the branches that they end, so one that this device has not heard of survives. */
-  private rewrite(row: Row, item: Item, mode: number | undefined): Row {
+  private rewrite(row: Row, item: RestoreItem, mode: number | undefined): Row {
     const { author, env } = this.replica
     const { missing, extra } = this.difference(row, item)
     const follows = extra.flatMap(({ versions }) => dotsOf(versions))
@@ -126,19 +132,24 @@ export class Rebuilder {
       row = author.write(row, { body: this.bodyFor(row.store, item, version, follows) })
     if (missing.length > 0 || extra.length === 0) return row
     const wanted = item.branches.map(({ value }) => bodyKey(value))
-    const kept = branchesOf(row.state).find(({ key }) => wanted.includes(key)) as Branch
-    this.replica.editor.settleBranches(row, kept, extra)
+    const kept = branchesOf(row.state).find(({ key }) => wanted.includes(key))
+    this.replica.editor.settleBranches(row, must(kept, 'a file that lacks no branch has one'), extra)
     return this.replica.objects.reload(row)
   }
 
   /** The branches of a conflict keep their authors, so that each device shows its own at the plain name again. */
-  private bodyFor(store: StoreNumber, item: Item, version: Version<Body>, follows: readonly Dot[]): NewBody {
+  private bodyFor(
+    store: StoreNumber,
+    item: RestoreItem,
+    version: Version<Body>,
+    follows: readonly Dot[],
+  ): NewBody {
     const origin = item.branches.length > 1 || item.oneBranch?.view ? version : undefined
     return { value: version.value, follows, whole: store === item.row.store, origin }
   }
 
   /** A shared folder is never made or copied. One that has only moved within what is being restored moves back. */
-  private putShared(folder: Row, item: Item, present: Row | undefined): Row | undefined {
+  private putShare(folder: Row, item: RestoreItem, present: Row | undefined): Row | undefined {
     const { objects, editor } = this.replica
     const anchor = objects.get(item.row)
     const there = !!present && sameRef(present, item.row)
@@ -151,7 +162,10 @@ export class Rebuilder {
     return editor.move(objects.reload(anchor), { parent: folder.id, name: item.name })
   }
 
-  /** A shared folder stands only for the folder that it was made from: any other's files are not its members' to see. */
+  /**
+   * Whether the old object can be restored into the present one. A share takes only the files of the folder that it
+   * was made from, since its members must not see those of any other.
+   */
   private canBecome(present: Row, old: Row): boolean {
     const { objects, stores } = this.replica
     if (kindOf(present.id) !== 'anchor') return !present.local && kindOf(present.id) === kindOf(old.id)
@@ -168,24 +182,22 @@ export class Rebuilder {
     editor.move(row, { parent: folder.id, name: entries.unusedName(folder, name) })
   }
 
-  private isWithin(row: Row, top: Row | undefined): boolean {
-    return !!top && this.replica.objects.isWithin(row, top)
-  }
-
   private mayMove(row: Row, folder: Row): boolean {
-    return !this.isPlaced(row) && this.isWithin(row, this.top) && !this.isWithin(folder, row)
+    const { objects } = this.replica
+    return (
+      !!this.top && !this.isPlaced(row) && objects.isWithin(row, this.top) && !objects.isWithin(folder, row)
+    )
   }
 
-  /** The same object if it is deleted, or has only moved within what is being restored. Otherwise a new one. */
-  private bringBack(folder: Row, name: Name, old: Row | undefined, kind: Kind, item?: Item): Row {
+  /** Reuses the old object if it is deleted or has only moved within `top`. Otherwise it makes a new one. */
+  private bringBack(folder: Row, name: Name, old: Row | undefined, kind: Kind, item?: RestoreItem): Row {
     const { objects, author, editor } = this.replica
     const to = { parent: folder.id, name }
     editor.touch(folder, true)
     if (old?.store === folder.store && !this.isPlaced(old)) {
-      if (deletionOf(this.replica, old) && !this.isWithin(folder, old)) {
-        return editor.claim(
-          author.write(old, { place: movedPlace(placeOf(old), objects.positionOf(old) as Position, to) }),
-        )
+      if (deletionOf(this.replica, old) && !objects.isWithin(folder, old)) {
+        const from = must(objects.positionOf(old), 'a deleted object has a last position')
+        return editor.claim(author.write(old, { place: movedPlace(placeOf(old), from, to) }))
       }
       if (old.slot && this.mayMove(old, folder)) return editor.move(old, to)
     }
