@@ -13,7 +13,7 @@ async function restore(turn, args) {
   const before = filesOn(machine)
   const linked = openOn(run, machine).filter(({ node }) => kernel.fs.attributes(node).links > 0)
   let running = true
-  machine.replica.objects.rowChanged.on((row) => running && row?.slot && before.push(...branchesIn(row)))
+  machine.replica.feed.on((row) => running && row?.slot && before.push(...branchesIn(row)))
   try {
     return await machine.call('restore', args)
   } finally {

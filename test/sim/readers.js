@@ -92,7 +92,7 @@ export class Readers {
 
   /** Devices carry concurrent edits from store to store by themselves, so no action could record where they went. */
   #watch(machine) {
-    const { objects, stores, database } = machine.replica
+    const { objects, stores, feed } = machine.replica
     const note = (row) => {
       if (!row?.slot) return
       for (const branch of branchesIn(row)) {
@@ -102,6 +102,6 @@ export class Readers {
       }
     }
     rowsOn(machine).forEach(note)
-    objects.rowChanged.on((_, row) => row?.state.body && database.afterCommit(() => note(objects.get(row))))
+    feed.on((_, row) => row?.state.body && note(objects.get(row)))
   }
 }
