@@ -2,8 +2,8 @@ import type { Log } from '../base/environment.js'
 import { ProtocolError } from '../base/errors.js'
 import type { DeviceId } from '../model/ids.js'
 import type { Carrier, Transport } from './carrier.js'
-import { FrameQueue, RECEIPT_BYTES, weightOf } from './frame-queue.js'
-import { frameHead, offerMessage, readMessage, receiptMessage, type Offer } from './link-messages.js'
+import { FrameQueue, ACK_BYTES, weightOf } from './frame-queue.js'
+import { frameHead, offerMessage, readMessage, ackMessage, type Offer } from './link-messages.js'
 import { MAX_FRAME_BYTES, type Link } from './network.js'
 
 type Listener = Parameters<Link['listen']>[0]
@@ -19,25 +19,26 @@ export interface LinkOwner {
 const MAX_CARRIERS = 8
 
 /**
- * A link that lasts as long as any of its carriers does. It sends on the best and listens on all. Frames are
- * numbered, and on a change of carrier those without a receipt go again, so each arrives once and in order.
+ * A link that lasts as long as any of its carriers does. It listens on all of them and sends on the best: TCP before
+ * UDP, and then the newest. Frames are numbered. When the carrier changes, those that have not been acknowledged are
+ * sent again, so each arrives once and in order.
  */
 export class CarriedLink implements Link {
   readonly remote: DeviceId
-  /** The other end's latest. */
+  /** Where the other end last said that it listens for TCP. */
   offer: Offer | undefined
   bytesArrived = 0
 
   /** Oldest first. */
   private readonly carriers = new Set<Carrier>()
-  /** Those that the other end has spoken on, and so counts as part of this link. */
+  /** The carriers on which a message has come, which shows that the other end counts them as part of this link. */
   private readonly confirmed = new WeakSet<Carrier>()
   private readonly queue = new FrameQueue()
   private current: Carrier
   private ownOffer: Buffer | undefined
   private listener: Listener | null = null
   private received = 0
-  private bytesSinceReceipt = 0
+  private bytesSinceAck = 0
   private closed = false
 
   constructor(
@@ -75,7 +76,7 @@ export class CarriedLink implements Link {
         this.choose()
       },
     })
-    carrier.send(receiptMessage(this.received))
+    carrier.send(ackMessage(this.received))
   }
 
   listen(listener: Listener): void {
@@ -115,8 +116,8 @@ export class CarriedLink implements Link {
     if (!best) return this.close()
     if (best === this.current) return
     this.current = best
-    // These too may have been lost with the carrier before.
-    best.send(receiptMessage(this.received))
+    // The last acknowledgement and offer may have been lost with the previous carrier.
+    best.send(ackMessage(this.received))
     if (this.ownOffer) best.send(this.ownOffer)
     this.queue.rewind()
     this.flush()
@@ -149,7 +150,7 @@ export class CarriedLink implements Link {
       if (!this.confirmed.has(carrier)) this.confirm(carrier)
       if (message.type === 'frame') {
         this.deliver(message.sequence, message.frame)
-      } else if (message.type === 'receipt') {
+      } else if (message.type === 'ack') {
         this.queue.arrived(message.count)
         this.flush()
       } else {
@@ -165,10 +166,10 @@ export class CarriedLink implements Link {
     if (this.closed || sequence < this.received) return
     if (sequence > this.received) throw new ProtocolError('a frame is missing')
     this.received++
-    this.bytesSinceReceipt += weightOf(frame)
-    if (this.bytesSinceReceipt >= RECEIPT_BYTES) {
-      this.bytesSinceReceipt = 0
-      this.current.send(receiptMessage(this.received))
+    this.bytesSinceAck += weightOf(frame)
+    if (this.bytesSinceAck >= ACK_BYTES) {
+      this.bytesSinceAck = 0
+      this.current.send(ackMessage(this.received))
     }
     this.listener?.frame(frame)
   }

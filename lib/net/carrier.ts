@@ -16,14 +16,14 @@ export interface CarrierListener {
 
 const KEEP_ALIVE_MS = 2000
 const SILENCE_LIMIT_MS = 10_000
-const DOUBT_LIMIT_MS = 2 * KEEP_ALIVE_MS
+const EXPECTED_TRAFFIC_MS = 2 * KEEP_ALIVE_MS
 const LINGER_MS = 1000
 
 /** An open Noise stream that notices when its other end has gone. */
 export class Carrier {
   readonly remote: DeviceId
   readonly transport: Transport
-  /** Resolves when the stream has gone, which may be a little after it was lost. */
+  /** Resolves when the stream has closed, which may be up to LINGER_MS after `lost`. */
   readonly gone: Promise<void>
   congested = false
 
@@ -37,7 +37,7 @@ export class Carrier {
     stream.setKeepAlive(KEEP_ALIVE_MS)
     stream.setTimeout(SILENCE_LIMIT_MS)
     stream.on('data', (message: Buffer) => this.open && this.listener?.message(message))
-    // This goes first, since the stream may free the bytes.
+    // This listener must run before the stream's own, which may free the bytes.
     const raw: EventEmitter = stream.rawStream
     raw.prependListener('data', ({ length }: Buffer) => this.listener?.arriving?.(length))
     stream.on('drain', () => {
@@ -64,9 +64,9 @@ export class Carrier {
       : stream.write(joined(stream, head, body)))
   }
 
-  /** Gives up sooner than usual, unless the other end is heard from. */
-  doubt(): void {
-    const timer = setTimeout(() => this.close(), DOUBT_LIMIT_MS).unref()
+  /** Closes the carrier unless bytes arrive within two keep-alive periods, which is sooner than the usual limit. */
+  expectTraffic(): void {
+    const timer = setTimeout(() => this.close(), EXPECTED_TRAFFIC_MS).unref()
     this.stream.rawStream.once('data', () => clearTimeout(timer))
   }
 

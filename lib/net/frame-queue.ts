@@ -5,16 +5,17 @@ export interface NumberedFrame {
   readonly frame: Buffer
 }
 
-/** The most that is sent ahead of the other end's receipts. */
+/** The most that is sent ahead of the other end's acknowledgements. */
 const WINDOW_BYTES = 16 * 1024 * 1024
-/** The other end owes a receipt after this much. Small frames must not pile up, so each has a least weight. */
-export const RECEIPT_BYTES = 2 * 1024 * 1024
+/** The receiver acknowledges whenever frames of this total weight have arrived. */
+export const ACK_BYTES = 2 * 1024 * 1024
 
+/** A small frame counts as 1 KiB, so that thousands of them cannot pile up unacknowledged. */
 export function weightOf(frame: Buffer): number {
   return Math.max(frame.length, 1024)
 }
 
-/** Outgoing frames. Each is kept until its receipt, since its carrier may break with the frame inside. */
+/** Outgoing frames. Each is kept until it is acknowledged, since its carrier may break before it arrives. */
 export class FrameQueue {
   waitingBytes = 0
 
@@ -50,7 +51,7 @@ export class FrameQueue {
     }
   }
 
-  /** Every frame without a receipt is to be sent again. */
+  /** Queues every unacknowledged frame to be sent again. */
   rewind(): void {
     for (const { frame } of this.sent) this.waitingBytes += frame.length
     this.waiting = [...this.sent, ...this.waiting]

@@ -12,10 +12,10 @@ export interface Offer {
 
 export type LinkMessage =
   | { type: 'frame'; sequence: number; frame: Buffer }
-  | { type: 'receipt'; count: number }
+  | { type: 'ack'; count: number }
   | { type: 'offer'; offer: Offer }
 
-const [FRAME, RECEIPT, OFFER] = [0, 1, 2]
+const [FRAME, ACK, OFFER] = [0, 1, 2]
 const NUMBER_BYTES = 6
 const HEAD_BYTES = 1 + NUMBER_BYTES
 export const MAX_MESSAGE_BYTES = HEAD_BYTES + MAX_FRAME_BYTES
@@ -26,14 +26,14 @@ const offerCodec = struct<Offer>({
   port: checked(uint(65535), 'port', (port) => port > 0),
 })
 
-/** The frame itself follows. */
+/** The bytes that go in front of a frame. */
 export function frameHead(sequence: number): Buffer {
   return numbered(FRAME, sequence)
 }
 
 /** Says that the first `count` frames have arrived. */
-export function receiptMessage(count: number): Buffer {
-  return numbered(RECEIPT, count)
+export function ackMessage(count: number): Buffer {
+  return numbered(ACK, count)
 }
 
 export function offerMessage(offer: Offer): Buffer {
@@ -46,7 +46,7 @@ export function readMessage(message: Buffer): LinkMessage {
   if (message.length < HEAD_BYTES) throw new ProtocolError('a message is cut short')
   const number = message.readUIntLE(1, NUMBER_BYTES)
   if (message[0] === FRAME) return { type: 'frame', sequence: number, frame: message.subarray(HEAD_BYTES) }
-  if (message[0] === RECEIPT) return { type: 'receipt', count: number }
+  if (message[0] === ACK) return { type: 'ack', count: number }
   throw new ProtocolError('a message of an unknown kind')
 }
 

@@ -1,9 +1,10 @@
 /**
- * At most one link to each device, however many streams lead there and whoever dialled them.
+ * Keeps at most one link to each device, however many streams lead there and whoever dialled them.
  *
- * Each end's first message on a stream is a greeting: a version, and an epoch that it keeps for that device
- * until it loses the link. A pair of epochs names a link. A stream with the same pair becomes another carrier
- * of it. A new epoch means that the link is dead at the other end, though it has not timed out here yet.
+ * Each end's first message on a stream is a greeting, with a version and an epoch. The epoch is a random value that
+ * the sender keeps for that device until it loses the link, so the two epochs together name a link. A stream with the
+ * same pair becomes another carrier of that link. A new epoch means that the other end has lost the link, as after a
+ * restart, so the link is replaced here too without waiting for it to time out.
  */
 import { createHash, randomBytes } from 'node:crypto'
 import type { SecretStream } from 'hyperdht'
@@ -30,7 +31,7 @@ export interface LinkTableOwner {
 
 interface Contact {
   readonly epoch: Buffer
-  /** The link's is last. A greeting that was delayed must not begin an earlier link again. */
+  /** The other end's epochs, the present one last. A delayed greeting with an earlier one is turned down. */
   remoteEpochs: Buffer[]
   link?: CarriedLink
 }
@@ -38,7 +39,7 @@ interface Contact {
 export class LinkTable {
   private readonly contacts = new Map<DeviceId, Contact>()
   private readonly carriers = new Set<Carrier>()
-  /** Oldest first. */
+  /** The carriers whose greeting has not come yet, oldest first. */
   private readonly ungreeted = new Set<Carrier>()
 
   constructor(
@@ -89,9 +90,9 @@ export class LinkTable {
     })
   }
 
-  /** For when paths may have broken without a word. */
-  doubtAll(): void {
-    for (const carrier of this.carriers) carrier.doubt()
+  /** After a sleep or a change of address, streams may be dead. Each must now show soon that it is not. */
+  expectTraffic(): void {
+    for (const carrier of this.carriers) carrier.expectTraffic()
   }
 
   /** Resolves once the streams have gone. */
@@ -109,7 +110,7 @@ export class LinkTable {
       return carrier.close()
     }
     if (greeting.length !== 1 + EPOCH_BYTES) return carrier.close()
-    // The epoch that this end gave has ended since.
+    // If the link was lost while this stream waited, the epoch that this end sent on it is out of date.
     if (this.contacts.get(remote) !== contact || remote === this.self) return carrier.close()
     const epoch = Buffer.from(greeting.subarray(1))
     const earlier = contact.link
@@ -137,14 +138,14 @@ export class LinkTable {
     this.contacts.delete(device)
   }
 
-  /** The oldest give way, so that idle strangers cannot shut out someone who holds a code. */
+  /** Closes the oldest strangers beyond the limit, so that idle ones cannot shut out someone who holds a code. */
   private limitStrangers(candidates: readonly (Carrier | CarriedLink)[]): void {
     const strangers = candidates.filter(({ remote }) => !this.owner.isWanted(remote))
     for (const stranger of strangers.slice(0, -MAX_STRANGERS)) stranger.close()
   }
 }
 
-/** It covers both proven keys, so a device in the middle cannot give its two links one binding. */
+/** The binding covers both proven keys, so a device in the middle cannot give its two links one binding. */
 function bindingOf(...ends: [DeviceId, Buffer][]): Buffer {
   const hash = createHash('sha256').update('bbfs link\0')
   for (const [device, epoch] of ends.sort(([a], [b]) => (a < b ? -1 : 1))) hash.update(device).update(epoch)

@@ -5,7 +5,7 @@ export const MAX_FRAME_BYTES = 8 * 1024 * 1024
 /** An encrypted, ordered stream of frames to one device, which has proved that it holds its key. */
 export interface Link {
   readonly remote: DeviceId
-  /** Equal at both ends and unique to this link. Proofs are bound to it. */
+  /** A hash that is equal at both ends and unique to this link. Proofs cover it, so they are useless on another link. */
   readonly binding: Buffer
   /** 'tcp' or 'udp'. It may change while the link lasts; nothing else does. */
   readonly transport: string
@@ -15,7 +15,7 @@ export interface Link {
   readonly bytesArrived: number
   /** Does nothing once the link is closed. The frame must not be changed afterwards, and may be disposed of. */
   send(frame: Buffer): void
-  /** Called once, at once. `closed` comes exactly once, and no frame after it. */
+  /** Call this once, as soon as the link is handed over. `closed` comes exactly once, and no frame after it. */
   listen(listener: { frame(frame: Buffer): void; closed(): void }): void
   /** Sends what is waiting, if it can do so promptly, and closes. */
   close(): void
@@ -25,7 +25,7 @@ export interface Link {
 export interface Interests {
   /** Kept connected, for as long as it takes. */
   readonly peers: readonly DeviceId[]
-  /** Not called for now, but answered if they call. */
+  /** Not dialled for now, but not treated as strangers if they dial. */
   readonly awaited: readonly DeviceId[]
   /** Topics of open invitations: whoever looks one up finds this device. */
   readonly announce: readonly Hash[]

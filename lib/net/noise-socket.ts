@@ -1,5 +1,6 @@
 import { EventEmitter } from 'node:events'
 import type { Socket } from 'node:net'
+import { must } from '../base/assert.js'
 import { disposable, dispose, disposeAll } from '../base/disposal.js'
 import { MAX_MESSAGE_BYTES } from './link-messages.js'
 import { MAC_BYTES, NoiseCipher } from './noise-cipher.js'
@@ -99,7 +100,7 @@ export class NoiseSocket extends EventEmitter {
       const [ciphertext, mac] = this.sending.encrypt(plain)
       return [prefixOf(plain.length + MAC_BYTES, RECORDS), disposable(ciphertext), mac]
     })
-    const last = parts.pop() as Buffer
+    const last = must(parts.pop(), 'a message has at least one record')
     socket.cork()
     for (const part of parts) socket.write(part)
     const ready = socket.write(last, (error) => error ?? disposeAll(parts))

@@ -1,14 +1,22 @@
+/**
+ * The real `Network`. Two transports find devices and open Noise streams to them:
+ *
+ * - UDP, through the DHT: `Swarm` listens and announces, and `DhtDialler` dials.
+ * - TCP: `TcpTransport` listens, and dials what it learns from mDNS, from `--peer` and from offers on UDP links.
+ *
+ * Every stream goes to the `LinkTable`, which wraps it in a `Carrier` and joins all the carriers to one device in one
+ * `CarriedLink`. So a link can move from UDP to TCP and back, and the sync protocol does not notice.
+ */
 import DHT, { type KeyPair, type SecretStream } from 'hyperdht'
 import type { Log } from '../base/environment.js'
 import type { DeviceId } from '../model/ids.js'
-import { isLoopbackOnly } from './bootstrap.js'
 import type { CarriedLink } from './carried-link.js'
-import { Dialler } from './dialler.js'
-import { Direct } from './direct.js'
+import { DhtDialler } from './dht-dialler.js'
+import { TcpTransport } from './tcp-transport.js'
 import { LinkTable, type LinkTableOwner } from './link-table.js'
 import { NOTHING, type Interests, type Link, type Network, type VersionListener } from './network.js'
-import type { NetworkSettings } from './settings.js'
-import { Surroundings } from './surroundings.js'
+import { isLoopbackOnly, type NetworkSettings } from './settings.js'
+import { AddressWatcher } from './address-watcher.js'
 import { Swarm, type SwarmOwner } from './swarm.js'
 import { atMost } from './timing.js'
 
@@ -19,7 +27,7 @@ export interface NetworkOptions extends NetworkSettings {
 }
 
 const TRYING_LIMIT_MS = 5000
-/** A link that ends sooner was probably turned down, and does not earn a fresh round of quick retries. */
+/** A link that ends sooner than this was probably turned down, so redialling keeps its slow pace. */
 const STEADY_LINK_MS = 5000
 
 /** Opens no socket until something is wanted, and closes them all once nothing is and no link is left. */
@@ -35,8 +43,8 @@ class PeerNetwork implements Network {
   private readonly listeners: ((link: Link) => void)[] = []
   private readonly versionListeners: VersionListener[] = []
   private interests = NOTHING
-  private local: { surroundings: Surroundings; direct: Direct } | null = null
-  private dht: { swarm: Swarm; dialler: Dialler } | null = null
+  private local: { addresses: AddressWatcher; tcp: TcpTransport } | null = null
+  private dht: { swarm: Swarm; dialler: DhtDialler } | null = null
   private stopping: Promise<unknown> = Promise.resolve()
   private closed = false
 
@@ -46,7 +54,7 @@ class PeerNetwork implements Network {
     const owner: LinkTableOwner = {
       isWanted: (device) => this.interests.peers.includes(device) || this.interests.awaited.includes(device),
       linked: (link) => this.linked(link),
-      changed: () => this.local?.direct.review(),
+      changed: () => this.local?.tcp.review(),
       unlinked: (link) => this.unlinked(link),
       otherVersion: (...mismatch) => this.versionListeners.forEach((listener) => listener(...mismatch)),
     }
@@ -60,7 +68,7 @@ class PeerNetwork implements Network {
       this.startLocal()
       this.joinDht()
     }
-    this.local?.direct.want(interests)
+    this.local?.tcp.want(interests)
     this.dht?.swarm.announce(interests.announce)
     this.dht?.dialler.want(interests.peers, interests.lookup)
     this.stopIfIdle()
@@ -77,7 +85,7 @@ class PeerNetwork implements Network {
   async tried(): Promise<void> {
     const { dht, local } = this
     if (!local) return
-    const tries = [local.direct.tried(), ...(dht ? [dht.swarm.announced(), dht.dialler.tried()] : [])]
+    const tries = [local.tcp.tried(), ...(dht ? [dht.swarm.announced(), dht.dialler.tried()] : [])]
     await atMost(TRYING_LIMIT_MS, Promise.all(tries))
   }
 
@@ -97,13 +105,13 @@ class PeerNetwork implements Network {
     const { bootstrap, lan, fixedPeers, port, log } = this.options
     const unreachable = bootstrap === 'none' && !lan && fixedPeers.length === 0 && port === 0
     if (this.local || unreachable) return
-    const surroundings = new Surroundings(isLoopbackOnly(bootstrap), (disrupted) => {
-      if (disrupted) this.links.doubtAll()
-      direct.revive(surroundings.hosts)
+    const addresses = new AddressWatcher(isLoopbackOnly(bootstrap), (disrupted) => {
+      if (disrupted) this.links.expectTraffic()
+      tcp.revive(addresses.hosts)
       this.dht?.swarm.revive()
     })
-    const direct: Direct = new Direct(this.keyPair, this.options, surroundings.hosts, this.links, log)
-    this.local = { surroundings, direct }
+    const tcp: TcpTransport = new TcpTransport(this.keyPair, this.options, addresses.hosts, this.links, log)
+    this.local = { addresses, tcp }
   }
 
   private joinDht(): void {
@@ -116,9 +124,10 @@ class PeerNetwork implements Network {
       predecessorsGone: this.stopping,
     }
     const swarm = new Swarm(this.keyPair, bootstrap, owner, log)
-    this.dht = { swarm, dialler: new Dialler(this.self, swarm, this.links) }
+    this.dht = { swarm, dialler: new DhtDialler(this.self, swarm, this.links) }
   }
 
+  /** Starts a new swarm, unless a link still runs over the sockets of the present one. Returns whether it did. */
   private rejoinIfUnused(): boolean {
     if (this.links.all().some(({ udpHost }) => udpHost !== undefined)) return false
     this.leaveDht(Promise.resolve())
@@ -144,8 +153,8 @@ class PeerNetwork implements Network {
     const { local } = this
     if (!local) return
     this.local = null
-    local.surroundings.close()
-    local.direct.close()
+    local.addresses.close()
+    local.tcp.close()
     this.leaveDht(this.links.closeAll())
   }
 
@@ -159,14 +168,14 @@ class PeerNetwork implements Network {
     this.linkedMs.set(link, performance.now())
     for (const listener of this.listeners) listener(link)
     this.dht?.dialler.linked(link.remote)
-    this.local?.direct.review()
+    this.local?.tcp.review()
   }
 
   private unlinked(link: CarriedLink): void {
-    this.local?.direct.review()
+    this.local?.tcp.review()
     if (performance.now() - (this.linkedMs.get(link) ?? Infinity) > STEADY_LINK_MS) {
       this.dht?.dialler.retryNow(link.remote)
-      if (this.interests.peers.includes(link.remote)) this.local?.direct.searchNow()
+      if (this.interests.peers.includes(link.remote)) this.local?.tcp.searchNow()
     }
     this.stopIfIdle()
   }

@@ -3,7 +3,7 @@ import { lookup } from 'node:dns/promises'
 import { once } from 'node:events'
 import DHT from 'hyperdht'
 import { messageOf, UserError } from '../base/errors.js'
-import { isLoopback, type Address } from './bootstrap.js'
+import { isLoopback, type Address } from './settings.js'
 
 /** One node alone connects nobody, and a device needs several to learn what its NAT does. */
 const NODE_COUNT = 4

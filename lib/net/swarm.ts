@@ -2,13 +2,13 @@ import DHT, { type KeyPair, type SecretStream } from 'hyperdht'
 import Hyperswarm, { type Discovery } from 'hyperswarm'
 import type { Log } from '../base/environment.js'
 import type { DeviceId, Hash } from '../model/ids.js'
-import { isLoopbackOnly, LOOPBACK, type Bootstrap } from './bootstrap.js'
+import { isLoopbackOnly, LOOPBACK, type Bootstrap } from './settings.js'
 import { atMost, Backoff } from './timing.js'
 
 const WATCH_INTERVAL_MS = 1000
-/** A small DHT that restarts forgets every record, and its nodes go on answering as if nothing had happened. */
+/** A private DHT that restarts forgets every record and gives no sign of it, so a device looks itself up this often. */
 const PRIVATE_RECORD_CHECK_MS = 3000
-const FAREWELL_MS = 1000
+const WITHDRAWAL_MS = 1000
 
 export interface SwarmOwner {
   called(stream: SecretStream): void
@@ -16,7 +16,7 @@ export interface SwarmOwner {
   revived(): void
   /** Asks to be replaced by a new swarm. False if links depend on this one. */
   replace(): boolean
-  /** Resolves once earlier swarms have gone. Their farewell would erase this one's announcement. */
+  /** Resolves once earlier swarms have closed. Closing withdraws this device's record, whichever swarm wrote it. */
   readonly predecessorsGone: Promise<unknown>
 }
 
@@ -56,7 +56,7 @@ export class Swarm {
     this.watch().catch((error) => this.report('Could not rejoin the DHT', error))
   }
 
-  /** The machine has woken, or its addresses have changed. */
+  /** Retries at once, because the machine has woken or its addresses have changed. */
   revive(): void {
     this.searchPace.reset()
     this.owner.revived()
@@ -64,7 +64,7 @@ export class Swarm {
 
   /** Announces these topics and no others. */
   announce(topics: readonly Hash[]): void {
-    // Joining a topic starts listening, so it has to wait its turn.
+    // Joining a topic starts listening, which must not happen before `listen` allows it.
     void this.listening.then(() => this.closed || this.joinOnly(topics))
   }
 
@@ -94,7 +94,7 @@ export class Swarm {
     this.watchPace.reset()
     this.searchPace.reset()
     // Withdrawing announcements spares others a time-out, but is not worth waiting for a DHT that is down.
-    await atMost(this.isInDht() ? FAREWELL_MS : 0, this.swarm.destroy())
+    await atMost(this.isInDht() ? WITHDRAWAL_MS : 0, this.swarm.destroy())
     await this.dht.destroy({ force: true })
   }
 
@@ -151,14 +151,15 @@ export class Swarm {
       await Promise.allSettled([this.dht.findNode(this.keyPair.publicKey).finished()])
       if (!this.closed && !this.isInDht()) await this.searchPace.wait()
     }
-    // hyperdht tests for a firewall only on starting. Without the answer it punches holes, which can take long.
+    // hyperdht tests for a firewall only on starting. If the DHT was down then, it punches holes for every
+    // link, which can take long. So a new swarm is better than this one, where no link depends on it.
     if (!this.closed && !this.owner.replace()) await this.announceAgain()
   }
 
   private async announceAgain(): Promise<void> {
     if (this.closed) return
     this.log.info('Announcing this device in the DHT again')
-    // The one way to have the key announced at once. Open links are not affected.
+    // Suspending and resuming is hyperdht's only way to announce the key at once. Open links are not affected.
     await this.swarm.listen()
     await this.swarm.server.suspend()
     await this.swarm.server.resume()

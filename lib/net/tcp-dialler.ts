@@ -2,7 +2,7 @@ import { connect, type Socket } from 'node:net'
 import type { KeyPair } from 'hyperdht'
 import type { Log } from '../base/environment.js'
 import type { DeviceId, Hash } from '../model/ids.js'
-import type { Address } from './bootstrap.js'
+import type { Address } from './settings.js'
 import type { LinkTable } from './link-table.js'
 import { call } from './tcp-handshake.js'
 
@@ -61,7 +61,7 @@ export class TcpDialler {
   private async open(name: string, socket: Socket, { devices, topics }: Sought): Promise<void> {
     const stream = await call(socket, this.keyPair, [...topics, ...devices], () => this.reportForeign(name))
     if (!stream || socket.destroyed) return
-    // Who holds a topic is not known beforehand. The code's proofs settle that.
+    // When a topic is sought, any key may answer. The sync protocol then checks that it knows the code.
     const remote = stream.remotePublicKey.toString('hex') as DeviceId
     if (topics.length === 0 && !devices.includes(remote)) return stream.destroy()
     this.answered.add(name)

@@ -3,7 +3,7 @@
  * first shows that it knows whom it is calling:
  *
  *     listener: version (1) | nonce (16)
- *     caller:   count (2) | a tag, over that nonce, for each handle that it seeks
+ *     caller:   count (2) | a tag, over that nonce, for each locator that it seeks
  *
  * The three messages of the handshake follow, each after its length (2, big-endian).
  */
@@ -15,7 +15,7 @@ import curve from 'noise-curve-ed'
 import Noise from 'noise-handshake'
 import { ProtocolError } from '../base/errors.js'
 import { NoiseSocket, type Session } from './noise-socket.js'
-import { NONCE_BYTES, TAG_BYTES, tagOf, type Handle } from './tags.js'
+import { NONCE_BYTES, TAG_BYTES, tagOf, type Locator } from './tags.js'
 
 const VERSION = 2
 const PROLOGUE = Buffer.from(`bbfs tcp ${VERSION}`)
@@ -30,7 +30,7 @@ const HANDSHAKE_LIMIT_MS = 5000
 export function call(
   socket: Socket,
   keyPair: KeyPair,
-  sought: readonly Handle[],
+  sought: readonly Locator[],
   onForeign?: () => void,
 ): Promise<NoiseSocket | null> {
   return handshake(socket, keyPair, true, async () => {
@@ -39,7 +39,7 @@ export function call(
       onForeign?.()
       throw new ProtocolError('another protocol')
     }
-    const tags = sought.slice(0, MAX_TAGS).map((handle) => tagOf(handle, 'call', challenge))
+    const tags = sought.slice(0, MAX_TAGS).map((locator) => tagOf(locator, 'call', challenge))
     const count = Buffer.alloc(2)
     count.writeUInt16LE(tags.length)
     socket.write(Buffer.concat([count, ...tags]))
@@ -50,7 +50,7 @@ export function call(
 export function answer(
   socket: Socket,
   keyPair: KeyPair,
-  own: readonly Handle[],
+  own: readonly Locator[],
 ): Promise<NoiseSocket | null> {
   return handshake(socket, keyPair, false, async () => {
     const challenge = Buffer.concat([Buffer.of(VERSION), randomBytes(NONCE_BYTES)])
@@ -58,7 +58,7 @@ export function answer(
     const count = (await read(socket, 2)).readUInt16LE()
     if (count === 0 || count > MAX_TAGS) throw new ProtocolError('a wrong number of tags')
     const tags = await read(socket, count * TAG_BYTES)
-    const expected = own.map((handle) => tagOf(handle, 'call', challenge))
+    const expected = own.map((locator) => tagOf(locator, 'call', challenge))
     for (let start = 0; start < tags.length; start += TAG_BYTES) {
       if (expected.some((tag) => timingSafeEqual(tag, tags.subarray(start, start + TAG_BYTES)))) return
     }

@@ -3,16 +3,16 @@ import { createServer, type AddressInfo, type Socket } from 'node:net'
 import type { KeyPair } from 'hyperdht'
 import type { Log } from '../base/environment.js'
 import { messageOf } from '../base/errors.js'
-import type { Address } from './bootstrap.js'
+import type { Address } from './settings.js'
 import type { NoiseSocket } from './noise-socket.js'
-import type { Handle } from './tags.js'
+import type { Locator } from './tags.js'
 import { answer } from './tcp-handshake.js'
 import { Retry } from './timing.js'
 
 export const MAX_HANDSHAKES = 64
 
 export interface TcpListenerOwner {
-  ownHandles(): readonly Handle[]
+  ownLocators(): readonly Locator[]
   listening(): void
   called(stream: NoiseSocket): void
 }
@@ -59,9 +59,9 @@ export class TcpListener {
 
   private async accept(socket: Socket): Promise<void> {
     this.handshakes.add(socket)
-    // The oldest give way, so that idle connections cannot shut out a peer.
+    // The oldest handshakes are ended first, so that idle connections cannot shut out a peer.
     for (const oldest of [...this.handshakes].slice(0, -MAX_HANDSHAKES)) oldest.destroy()
-    const stream = await answer(socket, this.keyPair, this.owner.ownHandles())
+    const stream = await answer(socket, this.keyPair, this.owner.ownLocators())
     this.handshakes.delete(socket)
     if (stream && !socket.destroyed) this.owner.called(stream)
   }

@@ -41,12 +41,14 @@ export class Backoff {
 
 /** Makes an attempt soon, and then again and again at a `Backoff`'s pace, until it is stopped. */
 export class Retry {
+  readonly firstAttempt: Promise<void>
   private readonly backoff: Backoff
   private stopped = false
 
   constructor(shortestMs: number, longestMs: number, attempt: () => Promise<void>) {
     this.backoff = new Backoff(shortestMs, longestMs)
-    queueMicrotask(() => void this.run(attempt))
+    this.firstAttempt = Promise.resolve().then(() => (this.stopped ? undefined : attempt()))
+    void this.firstAttempt.then(() => this.repeat(attempt))
   }
 
   reset(): void {
@@ -58,10 +60,10 @@ export class Retry {
     this.backoff.reset()
   }
 
-  private async run(attempt: () => Promise<void>): Promise<void> {
+  private async repeat(attempt: () => Promise<void>): Promise<void> {
     while (!this.stopped) {
-      await attempt()
-      if (!this.stopped) await this.backoff.wait()
+      await this.backoff.wait()
+      if (!this.stopped) await attempt()
     }
   }
 }

@@ -1,5 +1,5 @@
 import t from 'tap'
-import { isLoopbackOnly, parseBootstrap } from '../../dist/net/bootstrap.js'
+import { isLoopbackOnly, parseBootstrap } from '../../dist/net/settings.js'
 
 t.test('--bootstrap takes addresses or none, and is the public DHT only when absent', async (t) => {
   t.equal(parseBootstrap(undefined), 'public')

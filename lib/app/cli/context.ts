@@ -1,7 +1,7 @@
 import type { Command } from 'commander'
 import { UserError } from '../../base/errors.js'
 import type { Path } from '../../model/ids.js'
-import { parseBootstrap, type Bootstrap } from '../../net/bootstrap.js'
+import { parseBootstrap, type Bootstrap } from '../../net/settings.js'
 import { ControlClient, type Args, type MethodName, type Result } from '../daemon/control-client.js'
 import { Home } from '../daemon/home.js'
 import { defaultHome } from '../desktop/places.js'

@@ -2,7 +2,7 @@ import { randomBytes, timingSafeEqual } from 'node:crypto'
 import { readFile } from 'node:fs/promises'
 import type { IncomingMessage } from 'node:http'
 import type { Clock } from '../../base/environment.js'
-import { LOOPBACK } from '../../net/bootstrap.js'
+import { LOOPBACK } from '../../net/settings.js'
 import { Refusal } from './refusal.js'
 
 const TICKET_MS = 2 * 60_000

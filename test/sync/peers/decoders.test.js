@@ -7,7 +7,7 @@ import { decodePage, encodePage, readSnapshot } from '../../../dist/log/snapshot
 import { readCommit, recordsIn } from '../../../dist/log/commit.js'
 import { readReport } from '../../../dist/log/report.js'
 import { ROOT, sha256 } from '../../../dist/model/ids.js'
-import { offerMessage, readMessage, receiptMessage } from '../../../dist/net/link-messages.js'
+import { offerMessage, readMessage, ackMessage } from '../../../dist/net/link-messages.js'
 import { frameCodec, PROTOCOL_VERSION } from '../../../dist/sync/messages.js'
 import { Random } from '../../sim/random.js'
 import { stillSyncs, withBadPeer } from '../../support/bad-peer.js'
@@ -73,7 +73,7 @@ for (const [name, [read, samples]] of Object.entries({
   page: [(bytes) => decodePage(encodePage(decodePage(bytes))), [encodePage(records)]],
   report: [(bytes) => readReport({ bytes }), [report.bytes]],
   'index chunk': [(bytes) => decodeIndex({ size: 2, depth: 1 }, bytes), [encodeIndex(1, leaves)]],
-  'link message': [readMessage, [receiptMessage(7), offerMessage({ hosts: ['127.0.0.1'], port: 1 })]],
+  'link message': [readMessage, [ackMessage(7), offerMessage({ hosts: ['127.0.0.1'], port: 1 })]],
 })) {
   t.test(`a damaged ${name} is read or refused, and causes no other error`, async (t) => {
     const random = new Random(name)

@@ -1,4 +1,4 @@
-import { LOOPBACK } from '../../../net/bootstrap.js'
+import { LOOPBACK } from '../../../net/settings.js'
 import type { Context } from '../context.js'
 import { parsePort } from '../values.js'
 

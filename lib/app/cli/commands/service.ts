@@ -1,6 +1,5 @@
 import { UserError } from '../../../base/errors.js'
-import type { Address } from '../../../net/bootstrap.js'
-import type { NetworkSettings } from '../../../net/settings.js'
+import { type Address, type NetworkSettings } from '../../../net/settings.js'
 import { defaultHome } from '../../desktop/places.js'
 import { Service } from '../../desktop/service.js'
 import type { Context } from '../context.js'

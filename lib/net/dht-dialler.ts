@@ -2,22 +2,22 @@ import type { SecretStream } from 'hyperdht'
 import type { DeviceId, Hash } from '../model/ids.js'
 import type { LinkTable } from './link-table.js'
 import type { Swarm } from './swarm.js'
-import { atMost, Backoff } from './timing.js'
+import { atMost, Retry } from './timing.js'
 
 const DIAL_LIMIT_MS = 30_000
-/** A dial to a device that is off fails only after seconds, and `tried` does not wait that out each time. */
+/** A dial to a device that is off takes seconds to fail. `tried` waits this long for a first dial, and for a later one. */
 const FIRST_TRY_MS = 3000
 const LATER_TRY_MS = 300
 const MAX_DIALS_PER_LOOKUP = 8
 
-/** A loop that runs for as long as its peer or topic is wanted. */
+/** The attempts to reach one peer or topic, which go on for as long as it is wanted. */
 interface Pursuit {
-  readonly backoff: Backoff
+  readonly retry: Retry
   readonly firstTry: Promise<unknown>
 }
 
-/** Keeps dialling the peers and the announcers of the topics that are wanted. */
-export class Dialler {
+/** Keeps dialling, through the DHT, each wanted peer and whoever announces a wanted topic. */
+export class DhtDialler {
   private readonly peers = new Map<DeviceId, Pursuit>()
   private readonly topics = new Map<Hash, Pursuit>()
   private readonly dials = new Map<
@@ -43,15 +43,15 @@ export class Dialler {
     await Promise.all([...this.dials.values()].map(({ tried }) => tried))
   }
 
-  /** One peer, or by default every peer and topic. */
+  /** Ends the wait before the next attempt, for one peer or by default for every peer and topic. */
   retryNow(peer?: DeviceId): void {
-    if (peer) return this.peers.get(peer)?.backoff.reset()
-    for (const { backoff } of [...this.peers.values(), ...this.topics.values()]) backoff.reset()
+    if (peer) return this.peers.get(peer)?.retry.reset()
+    for (const { retry } of [...this.peers.values(), ...this.topics.values()]) retry.reset()
   }
 
-  /** Call it for each new link, whoever dialled. */
+  /** Gives up a dial that a new link has made needless. */
   linked(device: DeviceId): void {
-    // Safe while the stream is not open: the other end takes no link before this one's greeting.
+    // The other end makes no link of a stream until it is greeted, so one that is not open yet can safely go.
     const stream = this.dials.get(device)?.stream
     if (stream && !stream.connected) stream.destroy()
   }
@@ -68,24 +68,19 @@ export class Dialler {
     longestWaitMs: number,
     attempt: (key: Key) => Promise<void>,
   ): void {
-    for (const [key, { backoff }] of pursuits) {
+    for (const [key, { retry }] of pursuits) {
       if (wanted.includes(key)) continue
       pursuits.delete(key)
-      backoff.reset()
+      retry.stop()
     }
     for (const key of wanted) {
       if (pursuits.has(key)) continue
-      const backoff = new Backoff(100, longestWaitMs)
-      const isWanted = (): boolean => pursuits.get(key)?.backoff === backoff
-      // Listening comes first, so that of two devices that start together the later finds the earlier.
-      const firstTry = this.swarm.listening.then(() => (isWanted() ? attempt(key) : undefined))
-      pursuits.set(key, { backoff, firstTry: atMost(FIRST_TRY_MS, firstTry) })
-      void firstTry.then(async () => {
-        while (isWanted()) {
-          await backoff.wait()
-          if (isWanted()) await attempt(key)
-        }
+      const retry: Retry = new Retry(100, longestWaitMs, async () => {
+        // Listening comes first, so that of two devices that start together the later finds the earlier.
+        await this.swarm.listening
+        if (pursuits.get(key)?.retry === retry) await attempt(key)
       })
+      pursuits.set(key, { retry, firstTry: atMost(FIRST_TRY_MS, retry.firstAttempt) })
     }
   }
 

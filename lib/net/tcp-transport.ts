@@ -3,29 +3,28 @@ import type { KeyPair } from 'hyperdht'
 import type { Log } from '../base/environment.js'
 import type { DeviceId } from '../model/ids.js'
 import type { Announcement } from './announcements.js'
-import { isLoopback, isLoopbackOnly, LOOPBACK } from './bootstrap.js'
 import type { CarriedLink } from './carried-link.js'
-import { ANNOUNCEMENT_GAP_MS, Lan } from './lan.js'
+import { ANNOUNCEMENT_GAP_MS, Mdns } from './mdns.js'
 import { MAX_OFFERED_HOSTS } from './link-messages.js'
 import type { LinkTable } from './link-table.js'
-import { Mover } from './mover.js'
+import { TcpUpgrade } from './tcp-upgrade.js'
 import { NOTHING, type Interests } from './network.js'
-import type { NetworkSettings } from './settings.js'
-import type { Handle } from './tags.js'
+import { isLoopback, isLoopbackOnly, LOOPBACK, type NetworkSettings } from './settings.js'
+import type { Locator } from './tags.js'
 import { TcpDialler, type Sought } from './tcp-dialler.js'
 import { TcpListener, type TcpListenerOwner } from './tcp-listener.js'
 import { Retry } from './timing.js'
 
 const ANSWER_WAIT_MS = 2 * ANNOUNCEMENT_GAP_MS
 
-/** Everything that leads to TCP: the listener, mDNS, fixed addresses, and offers over links that use UDP. */
-export class Direct {
+/** Listens for TCP, and dials the addresses that it learns from mDNS, from `--peer`, and from offers on UDP links. */
+export class TcpTransport {
   private readonly loopbackOnly: boolean
   private readonly listener: TcpListener
   private readonly dialler: TcpDialler
-  private readonly lan: Lan | undefined
+  private readonly mdns: Mdns | undefined
   private readonly searches: Retry[] = []
-  private readonly movers = new Map<CarriedLink, Mover>()
+  private readonly upgrades = new Map<CarriedLink, TcpUpgrade>()
   private interests = NOTHING
   private searchedMs = 0
 
@@ -37,9 +36,9 @@ export class Direct {
     log: Log,
   ) {
     this.loopbackOnly = isLoopbackOnly(settings.bootstrap)
-    const ownHandles = (): Handle[] => this.ownHandles()
+    const ownLocators = (): Locator[] => this.ownLocators()
     const owner: TcpListenerOwner = {
-      ownHandles,
+      ownLocators,
       listening: () => this.advertise(),
       called: (stream) => void links.add(stream),
     }
@@ -47,8 +46,11 @@ export class Direct {
     this.listener = new TcpListener(address, keyPair, owner, log)
     this.dialler = new TcpDialler(keyPair, links, log)
     if (settings.lan && !this.loopbackOnly) {
-      this.lan = new Lan({ ownHandles, port: () => this.listener.port, heard: (it) => this.heard(it) }, log)
-      this.lan.use(hosts)
+      this.mdns = new Mdns(
+        { ownLocators, port: () => this.listener.port, heard: (it) => this.heard(it) },
+        log,
+      )
+      this.mdns.use(hosts)
       // A device that arrives announces itself, so the wait between questions may grow long.
       this.searches.push(new Retry(500, 20_000, async () => this.ask()))
     }
@@ -62,8 +64,8 @@ export class Direct {
     const before = this.interests
     this.interests = interests
     const grew = (list: keyof Interests): boolean =>
-      interests[list].some((handle: Handle) => !(before[list] as readonly Handle[]).includes(handle))
-    if (grew('announce')) this.lan?.announce()
+      interests[list].some((locator: Locator) => !(before[list] as readonly Locator[]).includes(locator))
+    if (grew('announce')) this.mdns?.announce()
     if (grew('peers') || grew('lookup')) this.searchNow()
     this.review()
   }
@@ -71,26 +73,27 @@ export class Direct {
   /** Call it when a link has come, gone or changed. Only wanted peers get offers, or have theirs taken up. */
   review(): void {
     const wanted = new Set(this.interests.peers.flatMap((device) => this.links.get(device) ?? []))
-    for (const [link, mover] of this.movers) {
+    for (const [link, upgrade] of this.upgrades) {
       if (wanted.has(link)) continue
-      this.movers.delete(link)
-      mover.stop()
+      this.upgrades.delete(link)
+      upgrade.stop()
     }
     const { port } = this.listener
     for (const link of wanted) {
       if (port !== undefined) link.makeOffer({ hosts: this.hosts.slice(0, MAX_OFFERED_HOSTS), port })
-      if (!this.movers.has(link)) this.movers.set(link, new Mover(link, this.dialler, this.loopbackOnly))
-      this.movers.get(link)?.update()
+      if (!this.upgrades.has(link))
+        this.upgrades.set(link, new TcpUpgrade(link, this.dialler, this.loopbackOnly))
+      this.upgrades.get(link)?.update()
     }
   }
 
-  /** The machine has woken, or has these addresses now. */
+  /** Searches and announces afresh, because the machine has woken or its addresses have changed. */
   revive(hosts: readonly string[]): void {
     this.hosts = hosts
-    this.lan?.use(hosts)
+    this.mdns?.use(hosts)
     this.advertise()
     this.searchNow()
-    for (const mover of this.movers.values()) mover.retryNow()
+    for (const upgrade of this.upgrades.values()) upgrade.retryNow()
   }
 
   searchNow(): void {
@@ -101,7 +104,7 @@ export class Direct {
   async tried(): Promise<void> {
     if (this.searches.length === 0) return
     const missing = (): boolean => this.interests.peers.some((device) => !this.links.get(device))
-    // Nothing says that the last answer has come.
+    // mDNS cannot tell when the last answer has come, so answers are given a fixed time.
     while (missing() && performance.now() - this.searchedMs < ANSWER_WAIT_MS) await sleep(20)
     if (missing()) await this.dialler.settled()
   }
@@ -110,12 +113,12 @@ export class Direct {
   close(): void {
     this.want(NOTHING)
     for (const search of this.searches) search.stop()
-    this.lan?.close()
+    this.mdns?.close()
     this.dialler.stop()
     this.listener.close()
   }
 
-  private ownHandles(): Handle[] {
+  private ownLocators(): Locator[] {
     return [this.keyPair.publicKey.toString('hex') as DeviceId, ...this.interests.announce]
   }
 
@@ -125,18 +128,18 @@ export class Direct {
   }
 
   private advertise(): void {
-    this.lan?.announce()
+    this.mdns?.announce()
     this.review()
   }
 
   private ask(): void {
     const { devices, topics } = this.sought()
-    if (devices.length + topics.length > 0) this.lan?.ask()
+    if (devices.length + topics.length > 0) this.mdns?.ask()
   }
 
   private heard(announcement: Announcement): void {
     const { devices, topics } = this.sought()
-    const named = (handle: Handle): boolean => announcement.names(handle)
+    const named = (locator: Locator): boolean => announcement.names(locator)
     const sought = { devices: devices.filter(named), topics: topics.filter(named) }
     void this.dialler.dial(announcement.address, sought)
   }

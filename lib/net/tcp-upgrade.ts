@@ -1,14 +1,14 @@
-import { isLoopback } from './bootstrap.js'
+import { isLoopback } from './settings.js'
 import type { CarriedLink } from './carried-link.js'
 import type { TcpDialler } from './tcp-dialler.js'
 import { Retry } from './timing.js'
 
 const LONGEST_WAIT_MS = 300_000
-/** TCP that breaks sooner earns no fresh round of quick retries, since each break can stall the link. */
+/** If TCP breaks sooner than this, redialling keeps its slow pace, since each break can stall the link. */
 const STEADY_MS = 60_000
 
 /** Keeps trying to move one link to TCP. Both ends try, as a firewall may let only one of them through. */
-export class Mover {
+export class TcpUpgrade {
   private readonly retry = new Retry(500, LONGEST_WAIT_MS, () => this.dial())
   private offered = ''
   private movedMs: number | undefined
@@ -39,7 +39,7 @@ export class Mover {
   private async dial(): Promise<void> {
     const { offer, udpHost, remote, transport } = this.link
     if (transport === 'tcp' || !offer || udpHost === undefined) return
-    // A distant device's loopback is not this one's. Its public address may have the port forwarded.
+    // An offered loopback address would lead to this machine. The UDP address is tried in case its port is forwarded.
     const hosts = [udpHost, ...offer.hosts.filter((host) => !isLoopback(host))]
     const allowed = this.loopbackOnly ? hosts.filter(isLoopback) : hosts
     const sought = { devices: [remote], topics: [] }

@@ -8,27 +8,27 @@ import {
   writeAnnouncements,
   type Announcement,
 } from './announcements.js'
-import type { Handle } from './tags.js'
+import type { Locator } from './tags.js'
 
 const GROUP = '224.0.0.251'
 /** However often it is asked, a device announces itself no more often than this. */
 export const ANNOUNCEMENT_GAP_MS = 250
 
-export interface LanOwner {
+export interface MdnsOwner {
   /** Undefined while this device cannot be called. */
   port(): number | undefined
-  ownHandles(): readonly Handle[]
+  ownLocators(): readonly Locator[]
   heard(announcement: Announcement): void
 }
 
 /** mDNS, with a socket for each of this machine's addresses, since a socket sends on one interface only. */
-export class Lan {
+export class Mdns {
   private readonly responders = new Map<string, Responder>()
   private announcedMs = -Infinity
   private timer: NodeJS.Timeout | undefined
 
   constructor(
-    private readonly owner: LanOwner,
+    private readonly owner: MdnsOwner,
     private readonly log: Log,
   ) {}
 
@@ -62,13 +62,14 @@ export class Lan {
     if (port === undefined) return
     this.announcedMs = performance.now()
     for (const [host, responder] of this.responders) {
-      const packets = writeAnnouncements({ host, port }, this.owner.ownHandles())
+      const packets = writeAnnouncements({ host, port }, this.owner.ownLocators())
       for (const records of packets) responder.respond(records)
     }
   }
 
   private open(host: string): Responder {
-    // Bound to the group, it hears nothing from beyond the LAN and takes no unicast from the system's responder.
+    // A socket that is bound to the group hears nothing from beyond the LAN, and steals no unicast packets from
+    // the system's own responder.
     return multicastDns({ interface: host, bind: GROUP })
       .on('error', (error) => this.log.warn(`Cannot use mDNS on ${host}`, error))
       .on('query', (packet: Packet) => asksForDevices(packet) && this.announce())

@@ -1,12 +1,12 @@
 import { networkInterfaces } from 'node:os'
-import { LOOPBACK } from './bootstrap.js'
+import { LOOPBACK } from './settings.js'
 
 const LOOK_INTERVAL_MS = 2000
 /** A longer gap between two looks means that the machine slept or the process was stopped. */
 const SLEEP_MS = 3 * LOOK_INTERVAL_MS
 
 /** Notices when this machine's addresses change, and when it wakes. */
-export class Surroundings {
+export class AddressWatcher {
   /** IPv4 addresses of the interfaces that are up. Loopback if there is no other, or no other is allowed. */
   hosts: readonly string[] = [LOOPBACK]
 
