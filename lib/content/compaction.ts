@@ -1,9 +1,9 @@
 import { codeOf } from '../base/errors.js'
+import type { Pace } from '../base/pace.js'
 import { MAX_CHUNK_BYTES } from '../model/content.js'
 import type { Hash } from '../model/ids.js'
 import type { Drafts } from './drafts.js'
 import { extentFrom, pieceOf, type Extents } from './extents.js'
-import type { Pacer } from './pacer.js'
 import type { Parts } from './parts.js'
 import { pushPiece, type Piece } from './pieces.js'
 import { UnreadableError } from './segments.js'
@@ -22,7 +22,7 @@ interface Candidate {
 
 /** One run of moving live bytes out of segments that hold dead ones, and deleting those segments. */
 export class Compaction {
-  private readonly pacer: Pacer
+  private readonly pace: Pace
   /** The segments of this round that may still be emptied. */
   private victims = new Set<number>()
 
@@ -30,7 +30,7 @@ export class Compaction {
     private readonly parts: Parts,
     private readonly drafts: Drafts,
   ) {
-    this.pacer = parts.newPacer()
+    this.pace = parts.newPacer()
   }
 
   async run(): Promise<void> {
@@ -61,7 +61,7 @@ export class Compaction {
     for (const { extents } of this.drafts.all()) extents.map.forEach((extent) => count(pieceOf(extent)))
     for (const [, [pieces]] of chunks.records()) {
       pieces.forEach(count)
-      if (this.pacer.spend()) await this.pacer.pause()
+      await this.pace()
     }
     return sizes
       .flatMap(([segment, size]) => {
@@ -104,7 +104,7 @@ export class Compaction {
           this.victims.delete(segment)
         }
       }
-      if (this.pacer.spend(moving ? offset - start : 0)) await this.pacer.pause()
+      await this.pace(moving ? offset - start : 0)
     }
   }
 
@@ -113,13 +113,13 @@ export class Compaction {
     const moveFound = async (): Promise<void> => {
       // In the order of writing, so that a file's chunks stay together.
       found.sort((a, b) => a.piece[0] - b.piece[0] || a.piece[1] - b.piece[1])
-      for (const { hash } of found) if (this.pacer.spend(this.moveChunk(hash))) await this.pacer.pause()
+      for (const { hash } of found) await this.pace(this.moveChunk(hash))
       found = []
     }
     for (const [hash, [pieces]] of this.parts.chunks.records()) {
       const piece = pieces.find(([segment]) => this.victims.has(segment))
       if (piece && found.push({ hash, piece }) >= MAX_MOVES_PER_SCAN) await moveFound()
-      if (this.pacer.spend()) await this.pacer.pause()
+      await this.pace()
     }
     await moveFound()
   }

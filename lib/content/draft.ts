@@ -145,13 +145,14 @@ export class LocalDraft implements Draft {
     database.onRollback(() => (seal.abandoned = true))
     const wanted = (): boolean => !seal.abandoned && this.cell.get() !== undefined
     const epoch = ++this.epoch
-    const pacer = this.parts.newPacer()
+    const pace = this.parts.newPacer()
     const unpin = segments.pin(new Set(extents.valuesArray().map(({ segment }) => segment)))
     const release = retention.hold(() => sealer.roots())
     this.running = seal
     try {
       while (!sealer.finished && wanted()) {
-        if (pacer.spend(yield* sealer.step())) yield pacer.pause()
+        const pause = pace(yield* sealer.step())
+        if (pause) yield pause
       }
       if (!wanted()) return
       database.transact(() => {

@@ -1,5 +1,6 @@
 import { disposable } from '../base/disposal.js'
 import type { Environment } from '../base/environment.js'
+import { pacer, type Pace } from '../base/pace.js'
 import type { Database } from '../db/database.js'
 import type { Content } from '../model/content.js'
 import type { StoreNumber } from '../model/ids.js'
@@ -9,7 +10,6 @@ import { Compaction } from './compaction.js'
 import type { Arrival, Chunks, ContentStore, Draft, Fetch, Usage, Wanted } from './content-store.js'
 import { plainCutter, type Cutter } from './cutter.js'
 import { Drafts } from './drafts.js'
-import { Pacer } from './pacer.js'
 import type { Parts } from './parts.js'
 import { Reader } from './reader.js'
 import { Retention } from './retention.js'
@@ -39,7 +39,7 @@ export class LocalContentStore implements ContentStore {
     const retention = new Retention()
     const chunks = new ChunkStore(database, segments, totals, env.log)
     const reader = new Reader(chunks, retention)
-    const newPacer = (): Pacer => new Pacer(env.clock, database, () => segments.checkOpen())
+    const newPacer = (): Pace => pacer(env.clock, { throwIfAborted: () => segments.checkOpen() }, database)
     this.chunks = chunks
     this.parts = { env, database, segments, chunks, cutter, reader, retention, totals, newPacer }
     this.drafts = new Drafts(this.parts)
@@ -121,8 +121,8 @@ export class LocalContentStore implements ContentStore {
       // What a missing record names would look like garbage.
       const steps = this.audit()?.[Symbol.iterator]()
       if (!steps) return
-      const pacer = this.parts.newPacer()
-      while (!steps.next().done) await pacer.pause()
+      const pace = this.parts.newPacer()
+      while (!steps.next().done) await pace(Infinity)
       const wastedBytes = totals.get('wastedBytes')
       await new Sweep(this.parts).run(this.drafts.bases(), roots)
       await new Compaction(this.parts, this.drafts).run()

@@ -1,8 +1,8 @@
 import type { Environment } from '../base/environment.js'
+import type { Pace } from '../base/pace.js'
 import type { Database } from '../db/database.js'
 import type { ChunkStore } from './chunk-store.js'
 import type { Cutter } from './cutter.js'
-import type { Pacer } from './pacer.js'
 import type { Reader } from './reader.js'
 import type { Retention } from './retention.js'
 import type { Segments } from './segments.js'
@@ -18,5 +18,5 @@ export interface Parts {
   readonly reader: Reader
   readonly retention: Retention
   readonly totals: Totals
-  newPacer(): Pacer
+  newPacer(): Pace
 }

@@ -5,12 +5,12 @@ export async function salvage(parts: Parts): Promise<void> {
   const { segments, chunks, database } = parts
   const lost = new Set(segments.lost())
   if (lost.size === 0) return
-  const pacer = parts.newPacer()
+  const pace = parts.newPacer()
   for (const segment of lost) segments.condemn(segment)
   for (const [hash, [pieces]] of chunks.records()) {
     const data = pieces.some(([segment]) => lost.has(segment)) ? chunks.read(hash) : undefined
     if (data) database.transact(() => chunks.move(hash, [segments.append(data, 'upkeep')]))
-    if (pacer.spend(data?.length ?? 0)) await pacer.pause()
+    await pace(data?.length ?? 0)
   }
   for (const segment of lost) segments.strikeOff(segment)
 }

@@ -1,9 +1,9 @@
 import { ProtocolError } from '../base/errors.js'
+import type { Pace } from '../base/pace.js'
 import type { Content } from '../model/content.js'
 import type { Hash } from '../model/ids.js'
 import { decodeIndex } from './index-chunk.js'
 import { MarkFilter } from './mark-filter.js'
-import type { Pacer } from './pacer.js'
 import type { Parts } from './parts.js'
 
 const MAX_VISITED = 50_000
@@ -11,7 +11,7 @@ const MAX_VISITED = 50_000
 /** One run of marking the chunks in use and dropping the records of the rest. */
 export class Sweep {
   private readonly marks: MarkFilter
-  private readonly pacer: Pacer
+  private readonly pace: Pace
   /** Index chunks whose children are still to be marked. */
   private readonly unread: Content[] = []
   /** Exact, unlike `marks`: a false positive here would leave a live subtree unmarked. */
@@ -21,7 +21,7 @@ export class Sweep {
 
   constructor(private readonly parts: Parts) {
     this.marks = new MarkFilter(parts.totals.get('chunks'), parts.env.random)
-    this.pacer = parts.newPacer()
+    this.pace = parts.newPacer()
   }
 
   async run(draftBases: readonly Content[], roots: () => Iterable<Content | undefined>): Promise<void> {
@@ -32,7 +32,9 @@ export class Sweep {
       for (const content of [...draftBases, ...retention.held()]) this.mark(content)
       for (const root of roots()) {
         if (root) this.mark(root)
-        if (this.pacer.spend() || this.unread.length > 0) await this.catchUp()
+        const pause = this.pace()
+        if (pause) await pause
+        if (this.unread.length > 0) await this.catchUp()
       }
       await this.dropUnmarked()
       if (this.lostIndex) {
@@ -55,7 +57,7 @@ export class Sweep {
       const node = this.unread.pop()
       const children = node ? this.childrenOf(node) : []
       for (const child of children) this.mark(child)
-      if (this.pacer.spend(children.length * 2048)) await this.pacer.pause()
+      await this.pace(children.length * 2048)
     } while (this.unread.length > 0)
   }
 
@@ -83,7 +85,7 @@ export class Sweep {
       if (this.lostIndex) return
       const dead = !this.marks.has(hash)
       if (dead) chunks.save(hash, undefined)
-      if (this.pacer.spend(dead ? 8192 : 0)) await this.pacer.pause()
+      await this.pace(dead ? 8192 : 0)
     }
   }
 }

@@ -2,6 +2,7 @@ import { posix } from 'node:path'
 import type { Call } from '../../base/call.js'
 import { count } from '../../base/count.js'
 import { codeOf, isShortage, messageOf } from '../../base/errors.js'
+import { pacer, type Pace } from '../../base/pace.js'
 import type { Wanted } from '../../content/content-store.js'
 import { isClearing, ROOT_STORE, type Store } from '../../log/stores.js'
 import { bodyKey } from '../../model/branches.js'
@@ -11,7 +12,6 @@ import type { SnapshotStore } from '../../snapshots/snapshot-store.js'
 import { describe } from '../../tree/paths.js'
 import type { Replica } from '../../tree/replica.js'
 import type { Row } from '../../tree/rows.js'
-import { breather, type Breathe } from './breather.js'
 import { currentBodies, flawsIn } from './inspection.js'
 import { checkInvariants, liesInCycle, type Violation } from './invariants.js'
 import { checkLog } from './log-checker.js'
@@ -45,7 +45,7 @@ export class Checker {
   chunks = 0
   private damagedChunks = 0
   private faults: Fault[] = []
-  private readonly breathe: Breathe
+  private readonly pace: Pace
 
   constructor(
     private readonly replica: Replica,
@@ -53,7 +53,7 @@ export class Checker {
     private readonly repairer: Repairer,
     private readonly call: Call,
   ) {
-    this.breathe = breather(replica.env.clock, call.signal)
+    this.pace = pacer(replica.env.clock, call.signal)
   }
 
   /** Reading a chunk is what tells the rest of the device that it is damaged, or sound again. */
@@ -64,7 +64,7 @@ export class Checker {
       const data = contents.chunks.read(hash)
       if (!data) this.damagedChunks++
       if (++this.chunks % 1000 === 0) this.call.progress(`Read ${count(this.chunks, 'chunk')}.`)
-      await this.breathe(data?.length)
+      await this.pace(data?.length)
     }
   }
 
@@ -98,19 +98,19 @@ export class Checker {
         if (isShortage(error)) throw error
         this.report(row ?? root, { problem: `it cannot be checked: ${messageOf(error)}` })
       }
-      await this.breathe()
+      await this.pace()
     }
   }
 
   private async checkPast(store: Store, root: Row): Promise<void> {
-    const { replica, snapshotStore, breathe } = this
+    const { replica, snapshotStore, pace } = this
     const report = (problem: string): void =>
       this.report(root, { problem: `${problem}. ${PAST_COST}`, past: store })
     this.call.progress('Checking the commits.')
-    const { lost, unsound } = await checkLog(replica, store, breathe)
+    const { lost, unsound } = await checkLog(replica, store, pace)
     const commits = Math.max(lost.length, unsound.length)
     if (commits > 0) report(`its log has ${count(commits, 'damaged or missing commit')}`)
-    const damaged = await checkSnapshots(snapshotStore, store, breathe)
+    const damaged = await checkSnapshots(snapshotStore, store, pace)
     for (const { snapshot, pages } of damaged) {
       const what = snapshot ? count(pages.length, 'damaged or missing page') : 'a damaged header'
       report(`its checkpoint has ${what}`)
@@ -129,7 +129,7 @@ export class Checker {
     const { objects, history, contents } = this.replica
     const current = currentBodies(row)
     const check = (content: Content, whole: boolean): Promise<Wanted[]> =>
-      flawsIn(this.replica, content, whole, this.breathe)
+      flawsIn(this.replica, content, whole, this.pace)
     for (const body of current) {
       const { content } = body
       const whole = this.repairer.expectsWhole(row, body)
@@ -162,7 +162,7 @@ export class Checker {
       try {
         const draft = contents.openDraft(id)
         for (let offset = 0; offset < draft.size; offset += PIECE_BYTES)
-          await this.breathe((await draft.read(offset, PIECE_BYTES, NO_FETCH)).length)
+          await this.pace((await draft.read(offset, PIECE_BYTES, NO_FETCH)).length)
       } catch (error) {
         if (codeOf(error) !== 'EIO' && codeOf(error) !== 'EBADF') throw error
         if (unpublished(this.replica).get(inode)?.draft === id)

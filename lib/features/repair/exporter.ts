@@ -4,6 +4,7 @@ import native from 'fs-native-extensions'
 import type { Call } from '../../base/call.js'
 import { count } from '../../base/count.js'
 import { codeOf, FileError, messageOf, UserError } from '../../base/errors.js'
+import { pacer } from '../../base/pace.js'
 import { RESERVED } from '../../files/metadata.js'
 import { modifiedOf, permissionsOf } from '../../files/nodes.js'
 import type { Fetcher } from '../../files/publisher.js'
@@ -15,7 +16,6 @@ import { isHeld } from '../../tree/holding.js'
 import type { Replica } from '../../tree/replica.js'
 import { isFolder, type Row } from '../../tree/rows.js'
 import { bytesOf, inFolder } from '../import/long-paths.js'
-import { breather } from './breather.js'
 import type { Finding } from './checker.js'
 import { flawsIn } from './inspection.js'
 import { NO_FETCH, unpublished } from './unpublished.js'
@@ -169,8 +169,8 @@ export class Exporter {
       mtime: mtimeOf(of.state, shown),
       read: (offset) => contents.read(shown.body.content, offset, PIECE_BYTES, fetch),
       isDamaged: async () => {
-        const breathe = breather(this.replica.env.clock, this.call.signal)
-        return (await flawsIn(this.replica, shown.body.content, isHeld(of, shown.body), breathe)).length > 0
+        const pace = pacer(this.replica.env.clock, this.call.signal)
+        return (await flawsIn(this.replica, shown.body.content, isHeld(of, shown.body), pace)).length > 0
       },
     })
     if (!edit) return this.copy(version(row, snapshot), row, target)

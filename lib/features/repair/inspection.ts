@@ -1,11 +1,11 @@
 import { ProtocolError } from '../../base/errors.js'
+import type { Pace } from '../../base/pace.js'
 import type { Wanted } from '../../content/content-store.js'
 import { bodyKey } from '../../model/branches.js'
 import type { Content } from '../../model/content.js'
 import type { Body } from '../../model/object.js'
 import type { Replica } from '../../tree/replica.js'
 import type { Row } from '../../tree/rows.js'
-import type { Breathe } from './breather.js'
 
 /** The versions that a file shows or is about to, each once. */
 export function currentBodies({ slot, shown, state }: Row): Body[] {
@@ -19,7 +19,7 @@ export async function flawsIn(
   { contents }: Replica,
   content: Content,
   whole: boolean,
-  breathe: Breathe,
+  pace: Pace,
 ): Promise<Wanted[]> {
   const { chunks } = contents
   const flaws: Wanted[] = []
@@ -27,7 +27,7 @@ export async function flawsIn(
     for (const { hash, size, index } of contents.walk(content)) {
       const here = index ? chunks.read(hash) : chunks.storesOf(hash)
       if (!here && (whole || chunks.isDamaged(hash))) flaws.push({ hash, size })
-      await breathe()
+      await pace()
     }
   } catch (error) {
     // A malformed index is its author's fault, not the disk's.

@@ -1,4 +1,5 @@
 import { ProtocolError } from '../../base/errors.js'
+import type { Pace } from '../../base/pace.js'
 import {
   recordsIn,
   sequencesOf,
@@ -9,7 +10,6 @@ import {
 } from '../../log/commit.js'
 import type { Store } from '../../log/stores.js'
 import type { Replica } from '../../tree/replica.js'
-import type { Breathe } from './breather.js'
 
 export interface LogDamage {
   /** The commits that ought to be here and cannot be had whole, each writer's in order. */
@@ -26,7 +26,7 @@ export function checkCommit(store: Store, commit: Commit): void {
 }
 
 /** Reads all of a store's commits. */
-export async function checkLog(replica: Replica, store: Store, breathe: Breathe): Promise<LogDamage> {
+export async function checkLog(replica: Replica, store: Store, pace: Pace): Promise<LogDamage> {
   const { log, stores } = replica
   const [length, knowledge] = [log.length(store), log.knowledge(store)]
   const found = new Map<Writer, Set<number>>()
@@ -45,7 +45,7 @@ export async function checkLog(replica: Replica, store: Store, breathe: Breathe)
     } catch {
       unsound.push(position)
     }
-    await breathe(bytes)
+    await pace(bytes)
   }
   if (!stores.isIntact(store)) return { lost: [], unsound: [] }
   // Commits may have been dropped on purpose meanwhile.

@@ -1,11 +1,11 @@
 import { ProtocolError } from '../../base/errors.js'
+import type { Pace } from '../../base/pace.js'
 import { readCommit, type KnowledgeVector, type Writer } from '../../log/commit.js'
 import type { Store } from '../../log/stores.js'
 import { sha256, type Hash } from '../../model/ids.js'
 import type { SnapshotStore } from '../../snapshots/snapshot-store.js'
 import { PeerUnavailable, type Peer } from '../../sync/peer.js'
 import type { Replica } from '../../tree/replica.js'
-import type { Breathe } from './breather.js'
 import { checkCommit, checkLog } from './log-checker.js'
 import { checkSnapshots, isCovered } from './snapshot-checker.js'
 
@@ -26,7 +26,7 @@ export class LogRepairer {
     private readonly snapshotStore: SnapshotStore,
     private readonly sources: LogSources,
     private readonly store: Store,
-    private readonly breathe: Breathe,
+    private readonly pace: Pace,
   ) {}
 
   /** Without `mayRenew`, no snapshot is made: it would sign and spread whatever else is damaged. */
@@ -34,7 +34,7 @@ export class LogRepairer {
     const { replica, snapshotStore, store } = this
     const { database, log } = replica
     await this.mendSnapshots()
-    const damage = await checkLog(replica, store, this.breathe)
+    const damage = await checkLog(replica, store, this.pace)
     let { lost } = damage
     for (const peer of this.sources.peersIn(store)) lost = await this.fetchCommits(peer, lost, damage.unsound)
     if (
@@ -43,13 +43,13 @@ export class LogRepairer {
     )
       await this.sources.renewSnapshot(store)
     if (!isCovered(snapshotStore, store, lost)) return
-    const { unsound } = await checkLog(replica, store, this.breathe)
+    const { unsound } = await checkLog(replica, store, this.pace)
     database.transact(() => log.giveUp(store, lost, unsound))
   }
 
   private async mendSnapshots(): Promise<void> {
     const { replica, snapshotStore, store } = this
-    for (const { id, snapshot, pages } of await checkSnapshots(snapshotStore, store, this.breathe)) {
+    for (const { id, snapshot, pages } of await checkSnapshots(snapshotStore, store, this.pace)) {
       const lost: Hash[] = []
       for (const hash of pages) if (!(await this.fetchPage(hash))) lost.push(hash)
       replica.database.transact(() => {
@@ -95,7 +95,7 @@ export class LogRepairer {
       } catch (error) {
         unlessOwn(error)
       }
-      await this.breathe()
+      await this.pace()
     }
     return [...left.values()]
   }

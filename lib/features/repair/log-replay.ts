@@ -1,6 +1,7 @@
 // Mends objects from the signed records in their store's snapshots and commits.
-import { decodePage } from '../../log/snapshot.js'
+import type { Pace } from '../../base/pace.js'
 import { recordsIn } from '../../log/commit.js'
+import { decodePage } from '../../log/snapshot.js'
 import type { Store } from '../../log/stores.js'
 import { isAccessRecord } from '../../members/rights.js'
 import { bodyKey } from '../../model/branches.js'
@@ -13,7 +14,6 @@ import type { SnapshotStore } from '../../snapshots/snapshot-store.js'
 import { firstAbsent } from '../../sync/download.js'
 import type { Replica } from '../../tree/replica.js'
 import type { Row } from '../../tree/rows.js'
-import type { Breathe } from './breather.js'
 import { checkCommit } from './log-checker.js'
 
 /** Brings back the objects that a rebuild of the database lost or left out of date. */
@@ -21,7 +21,7 @@ export async function replayLog(
   replica: Replica,
   snapshotStore: SnapshotStore,
   store: Store,
-  breathe: Breathe,
+  pace: Pace,
 ): Promise<void> {
   const { database, objects, tree, rows } = replica
   const isNews = (record: ObjectRecord): boolean => {
@@ -30,7 +30,7 @@ export async function replayLog(
     if (record.type === 'alias') return objects.resolve(store.number, record.target) !== row.id
     return digestOf(row.id, joinRecord(row.state, record), row.aliases) !== row.digest
   }
-  for await (const [records, user] of signedRecords(replica, snapshotStore, store, breathe)) {
+  for await (const [records, user] of signedRecords(replica, snapshotStore, store, pace)) {
     const news = records.filter(isNews)
     if (news.length > 0) database.transact(() => tree.apply(store.number, news, user))
   }
@@ -46,11 +46,11 @@ export async function correctContent(
   snapshotStore: SnapshotStore,
   store: Store,
   files: readonly Row[],
-  breathe: Breathe,
+  pace: Pace,
 ): Promise<void> {
   const { contents, database, objects } = replica
   const ids = new Set(files.flatMap(({ id, aliases = [] }) => [id, ...aliases]))
-  for await (const [records] of signedRecords(replica, snapshotStore, store, breathe)) {
+  for await (const [records] of signedRecords(replica, snapshotStore, store, pace)) {
     for (const record of records) {
       if (record.type !== 'body' || !ids.has(record.object)) continue
       const { content } = record.version.value
@@ -76,13 +76,13 @@ async function* signedRecords(
   { log }: Replica,
   snapshotStore: SnapshotStore,
   store: Store,
-  breathe: Breathe,
+  pace: Pace,
 ): AsyncGenerator<[readonly ObjectRecord[], UserId | undefined]> {
   for (const { author, pages } of unlessUnsound(() => snapshotStore.of(store)) ?? []) {
     for (const hash of pages) {
       const page = snapshotStore.page(store, hash)
       if (page && sha256(page) === hash) yield [decodePage(page), author.user.id]
-      await breathe(page?.length)
+      await pace(page?.length)
     }
   }
   for (let position = 1; position <= log.length(store); position++) {
@@ -96,7 +96,7 @@ async function* signedRecords(
       recordsIn(commit).filter((it) => !isAccessRecord(it)),
       log.certificateOf(store, commit.writer)?.user.id,
     ]
-    await breathe(commit.signed.body.length)
+    await pace(commit.signed.body.length)
   }
 }
 

@@ -1,11 +1,11 @@
 import type { Call } from '../../base/call.js'
+import { pacer } from '../../base/pace.js'
 import type { Storage } from '../../content/storage.js'
 import { DatabaseDamage } from '../../db/records.js'
 import type { Fetcher } from '../../files/publisher.js'
 import { isClearing } from '../../log/stores.js'
 import type { SnapshotStore } from '../../snapshots/snapshot-store.js'
 import type { Replica } from '../../tree/replica.js'
-import { breather, runSteps } from './breather.js'
 import { Checker, type Fault, type Finding } from './checker.js'
 import { databaseProblem, journalProblem, LOST_PROBLEM } from './disk-problems.js'
 import { Exporter, type Exported } from './exporter.js'
@@ -108,7 +108,10 @@ export class Maintenance {
   /** Returns whether the recovery copy was damaged. Damage to the database itself is mended as it is found. */
   private async checkDatabase(repair: boolean, call: Call): Promise<boolean> {
     const { integrity } = this.storage
-    const run = (steps: Iterable<void>): Promise<void> => runSteps(steps, this.replica.env.clock, call.signal)
+    const pace = pacer(this.replica.env.clock, call.signal)
+    const run = async (steps: Iterable<unknown>): Promise<void> => {
+      for (const _ of steps) await pace(Infinity)
+    }
     call.progress('Checking the database.')
     try {
       await run(integrity.audit())
@@ -144,42 +147,42 @@ export class Maintenance {
 
   private async correctFiles(faults: readonly Fault[], call: Call): Promise<void> {
     const { replica, snapshotStore } = this
-    const breathe = breather(replica.env.clock, call.signal)
+    const pace = pacer(replica.env.clock, call.signal)
     // A hash that leads to a chunk, even a damaged one, has no flipped bit.
     const unknown = faults.flatMap(({ lacks }) =>
       lacks && !replica.contents.chunks.isDamaged(lacks.content.hash) ? lacks.row : [],
     )
     for (const store of replica.stores.all()) {
       const files = unknown.filter((row) => row.store === store.number)
-      if (files.length > 0) await correctContent(replica, snapshotStore, store, files, breathe)
+      if (files.length > 0) await correctContent(replica, snapshotStore, store, files, pace)
     }
   }
 
   private async replayLogs(checker: Checker, call: Call): Promise<void> {
     const { replica, snapshotStore } = this
-    const breathe = breather(replica.env.clock, call.signal)
+    const pace = pacer(replica.env.clock, call.signal)
     for (const store of replica.stores.all())
-      if (!isClearing(store)) await replayLog(replica, snapshotStore, store, breathe)
+      if (!isClearing(store)) await replayLog(replica, snapshotStore, store, pace)
     for (const { repair } of await checker.findFaults()) if (repair) replica.database.transact(repair)
   }
 
   private async repairLogs(faults: readonly Fault[], call: Call): Promise<void> {
     const { replica, snapshotStore, sources } = this
-    const breathe = breather(replica.env.clock, call.signal)
+    const pace = pacer(replica.env.clock, call.signal)
     const recordsAreSound = faults.every((fault) => causeOf(fault) !== 'records')
     for (const store of new Set(faults.flatMap(({ past }) => past ?? [])))
-      await new LogRepairer(replica, snapshotStore, sources, store, breathe).run(recordsAreSound)
+      await new LogRepairer(replica, snapshotStore, sources, store, pace).run(recordsAreSound)
   }
 
   private async repair({ repair, lacks }: Fault, call: Call): Promise<void> {
     if (repair) this.replica.database.transact(repair)
     if (!lacks) return
-    const breathe = breather(this.replica.env.clock, call.signal)
+    const pace = pacer(this.replica.env.clock, call.signal)
     const fetch = this.fetcher(lacks.row)
     const tried = new Set<string>()
     // A fetched index may reveal more damage beneath it.
     for (;;) {
-      const all = await flawsIn(this.replica, lacks.content, lacks.whole, breathe)
+      const all = await flawsIn(this.replica, lacks.content, lacks.whole, pace)
       const flaws = all.filter(({ hash }) => !tried.has(hash))
       if (flaws.length === 0) return
       for (const { hash } of flaws) tried.add(hash)

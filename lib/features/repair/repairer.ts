@@ -1,5 +1,6 @@
 import { count } from '../../base/count.js'
 import type { Job, Jobs } from '../../base/jobs.js'
+import { pacer, type Pace } from '../../base/pace.js'
 import { scan, type Table } from '../../db/database.js'
 import { keyOf, refOf, type Ref } from '../../log/keys.js'
 import { bodyKey } from '../../model/branches.js'
@@ -10,7 +11,6 @@ import { isHeld, lackingBranches } from '../../tree/holding.js'
 import { describe } from '../../tree/paths.js'
 import type { Replica } from '../../tree/replica.js'
 import type { Row } from '../../tree/rows.js'
-import { breather, type Breathe } from './breather.js'
 import { currentBodies, flawsIn } from './inspection.js'
 
 /** Damage comes in bursts, and one pass covers a burst. */
@@ -23,7 +23,7 @@ export class Repairer {
   private readonly damaged: Table<true>
   private readonly job: Job
   private readonly lostFinder: Job
-  private readonly breathe: Breathe
+  private readonly pace: Pace
 
   constructor(
     private readonly replica: Replica,
@@ -35,7 +35,7 @@ export class Repairer {
     this.lostFinder = jobs.add('look for lost content', () => replica.contents.findLost(), {
       retryMs: RETRY_MS,
     })
-    this.breathe = breather(replica.env.clock, jobs.signal)
+    this.pace = pacer(replica.env.clock, jobs.signal)
     replica.contents.chunks.onDamage(() => this.schedule())
     replica.feed.on((before, after) => {
       const mended =
@@ -98,11 +98,11 @@ export class Repairer {
     for (const row of objects.all()) {
       for (const body of currentBodies(row)) {
         if (!this.replica.localContent.isCopy(row, body)) continue
-        const flaws = await flawsIn(this.replica, body.content, isHeld(row, body), this.breathe)
+        const flaws = await flawsIn(this.replica, body.content, isHeld(row, body), this.pace)
         if (flaws.length > 0) database.transact(() => this.requeue(row, bodyKey(body)))
       }
       if (lackingBranches(row).length > 0 && this.damaged.get(keyOf(row))) await this.holdIfWhole(row)
-      await this.breathe()
+      await this.pace()
     }
     if (!this.job.due && this.due.get('')) database.transact(() => this.due.delete(''))
   }

@@ -1,9 +1,9 @@
-import { readSnapshot, verifySnapshot, type Snapshot } from '../../log/snapshot.js'
+import type { Pace } from '../../base/pace.js'
 import { countMissing, type KnowledgeVector } from '../../log/commit.js'
+import { readSnapshot, verifySnapshot, type Snapshot } from '../../log/snapshot.js'
 import type { Store } from '../../log/stores.js'
 import { sha256, type Hash } from '../../model/ids.js'
 import type { SnapshotStore } from '../../snapshots/snapshot-store.js'
-import type { Breathe } from './breather.js'
 
 export interface DamagedSnapshot {
   readonly id: Hash
@@ -17,7 +17,7 @@ export interface DamagedSnapshot {
 export async function checkSnapshots(
   snapshotStore: SnapshotStore,
   store: Store,
-  breathe: Breathe,
+  pace: Pace,
 ): Promise<DamagedSnapshot[]> {
   const damaged: DamagedSnapshot[] = []
   for (const id of snapshotStore.idsOf(store)) {
@@ -27,7 +27,7 @@ export async function checkSnapshots(
     for (const hash of [...(snapshot?.pages ?? []), ...optional]) {
       const page = snapshotStore.page(store, hash)
       if (page ? sha256(page) !== hash : !optional.has(hash)) pages.push(hash)
-      await breathe(page?.length)
+      await pace(page?.length)
     }
     if (!snapshot || pages.length > 0) damaged.push({ id, snapshot, pages })
   }
