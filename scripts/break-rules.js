@@ -72,7 +72,7 @@ const BREAKS = [
       [
         'features/sharing/unsharing.js',
         'editor.claim(author.write(folder, { place: { ...at, moves: 0, born: true } }));',
-        'return vfs.relocator.follow(objects.rootFolder(store.number), objects.reload(folder), { known: true });',
+        'return vfs.mover.follow(objects.rootFolder(store.number), objects.reload(folder), { known: true });',
       ],
     ],
   },

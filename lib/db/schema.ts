@@ -92,7 +92,10 @@ export const SCHEMA = {
 
   // files/
   edits: truth('savedEdits', 'draft → SavedEdit: what is needed to publish it after a crash'),
-  relocations: pending('Relocator', 'falling counter → Job or CopyJob: a folder that is being moved'),
+  relocations: pending(
+    'SubtreeMover',
+    'falling counter → FolderMove or ShareCopy: a folder that is being moved',
+  ),
 
   // features/
   invitations: truth('Invitations', 'secret → Invitation'),

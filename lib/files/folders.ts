@@ -9,10 +9,10 @@ import { isFolder, type LocalOnly, type Row } from '../tree/rows.js'
 import { ROOT_NODE, type Listed, type Location, type NodeId } from './file-system.js'
 import type { Ignores } from './ignores.js'
 import type { KernelChanges } from './kernel-changes.js'
-import type { Locals } from './locals.js'
+import type { LocalObjects } from './local-objects.js'
 import { inodeOf, PERMISSION_BITS, TYPE_BITS, typeOf, TYPES, type Node, type Nodes } from './nodes.js'
 import type { Publisher } from './publisher.js'
-import type { Saves } from './saves.js'
+import type { SaveDetector } from './save-detector.js'
 
 function isShown(entry: Entry): boolean {
   return entry.row.presence !== 'expelled'
@@ -26,8 +26,8 @@ export class Folders {
     private readonly changes: KernelChanges,
     private readonly publisher: Publisher,
     private readonly ignores: Ignores,
-    private readonly locals: Locals,
-    private readonly saves: Saves,
+    private readonly localObjects: LocalObjects,
+    private readonly saves: SaveDetector,
   ) {}
 
   /** Undefined once the folder has left the tree. */
@@ -101,7 +101,7 @@ export class Folders {
       editor.touch(folder, !ignored)
       const node = this.nodes.of({ row })
       if (details.opening) this.publisher.begin(node)
-      else this.locals.consider(row)
+      else this.localObjects.consider(row)
       if (kind === 'file' && !ignored) this.saves.created(row)
       return node
     })

@@ -8,7 +8,7 @@ import type { Change, Location } from './file-system.js'
 import { inodeOf, isBeingWritten, modifiedOf, permissionsOf, type Node, type Nodes } from './nodes.js'
 
 /** What the kernel may have cached about one name. */
-interface Sighting {
+interface CachedEntry {
   readonly at: Location
   readonly inode: number
   /** Undefined for a folder. */
@@ -21,14 +21,14 @@ interface Sighting {
 interface Watched {
   readonly folder: Node
   readonly name: Name
-  readonly before: Sighting[]
+  readonly before: CachedEntry[]
 }
 
 const keyOf = ({ parent, name }: Location): string => `${parent}/${name}`
 
 const sameLocation = (a: Location, b: Location): boolean => a.parent === b.parent && a.name === b.name
 
-function isSame(a: Sighting, b: Sighting | undefined): boolean {
+function isSame(a: CachedEntry, b: CachedEntry | undefined): boolean {
   return (
     a.inode === b?.inode &&
     a.bytes === b.bytes &&
@@ -150,15 +150,15 @@ export class KernelChanges {
     this.due = false
   }
 
-  private look(folder: Node, name: Name): Sighting[] {
+  private look(folder: Node, name: Name): CachedEntry[] {
     const outer = this.replica.objects.byInode(folder.inode)
     const row = outer && this.replica.objects.inner(outer)
     const entries = row ? this.replica.entries.at(row.store, { parent: row.id, name }) : []
-    const sightings: Sighting[] = []
+    const cached: CachedEntry[] = []
     for (const entry of entries) {
       const { shown, presence } = entry.row
       if (presence === 'expelled') continue
-      sightings.push({
+      cached.push({
         at: { parent: folder.id, name: entry.name },
         inode: inodeOf(entry),
         bytes: entry.branch?.key ?? (shown && bodyKey(shown.body)),
@@ -166,16 +166,16 @@ export class KernelChanges {
         mtime: shown && modifiedOf(entry.row),
       })
     }
-    return sightings
+    return cached
   }
 
   private compare(): void {
     const { watched, restated } = this
     this.reset()
     const own = typeof this.own === 'object' ? this.own : []
-    const [before, after] = [new Map<string, Sighting>(), new Map<string, Sighting>()]
-    const note = (index: Map<string, Sighting>, sightings: Sighting[]): void => {
-      for (const it of sightings) if (!own.some((at) => sameLocation(at, it.at))) index.set(keyOf(it.at), it)
+    const [before, after] = [new Map<string, CachedEntry>(), new Map<string, CachedEntry>()]
+    const note = (index: Map<string, CachedEntry>, cached: CachedEntry[]): void => {
+      for (const it of cached) if (!own.some((at) => sameLocation(at, it.at))) index.set(keyOf(it.at), it)
     }
     for (const slot of watched.values()) {
       const now = this.look(slot.folder, slot.name)
@@ -191,7 +191,7 @@ export class KernelChanges {
     }
   }
 
-  private tell(before: Map<string, Sighting>, after: Map<string, Sighting>): void {
+  private tell(before: Map<string, CachedEntry>, after: Map<string, CachedEntry>): void {
     const arrived = new Map([...after].filter(([key, now]) => before.get(key)?.inode !== now.inode))
     const arrivals = new Map([...arrived.values()].map((now) => [now.inode, now]))
     const departures: Change[] = []

@@ -11,7 +11,7 @@ const BATCH = 32
  * here too. Beyond a budget, this asks it to let go of the oldest. They are looked up again when needed.
  */
 export class NodeBudget {
-  readonly surplus = new Signal<[Location]>()
+  readonly evicted = new Signal<[Location]>()
   private oldest: Iterator<Node> | undefined
   private added = 0
 
@@ -37,6 +37,6 @@ export class NodeBudget {
     if (!node.base || node.viewOf || node.handles > 0 || node.edit) return
     const row = this.nodes.rowOf(node)
     const at = row && this.changes.locationOf(row)
-    if (at) this.surplus.emit(at)
+    if (at) this.evicted.emit(at)
   }
 }

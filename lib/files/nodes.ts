@@ -200,7 +200,7 @@ export class Nodes {
   }
 
   /** Forgets a node once nothing refers to it. */
-  tidy(node: Node): void {
+  forgetIfUnused(node: Node): void {
     if (node.references > 0 || node.handles > 0 || node.edit) return
     this.byId.delete(node.id)
     if (this.current.get(node.inode) === node) this.current.delete(node.inode)

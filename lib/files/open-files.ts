@@ -5,7 +5,7 @@ import type { SeenBody } from '../model/branches.js'
 import { MAX_FILE_BYTES, type Content } from '../model/content.js'
 import { isHeld } from '../tree/holding.js'
 import type { Replica } from '../tree/replica.js'
-import type { Bases } from './bases.js'
+import type { BaseFetcher } from './base-fetcher.js'
 import { ACCESS_BITS, type Eventually, type HandleId } from './file-system.js'
 import type { Node, Nodes } from './nodes.js'
 import { OPEN_INTERVAL_MS, type Fetcher, type Publisher } from './publisher.js'
@@ -20,7 +20,7 @@ interface Open {
 }
 
 /** Where fetched content goes. */
-export interface Room {
+export interface FetchSpace {
   readonly slackBytes: number
   /** Something to wait for before fetching more, if it is overfull. */
   backpressure(): Promise<void> | undefined
@@ -34,7 +34,7 @@ const SYNC_GATHER_MS = 50
 
 /** Reading and writing through handles. */
 export class OpenFiles {
-  room: Room = { slackBytes: Infinity, backpressure: () => undefined }
+  room: FetchSpace = { slackBytes: Infinity, backpressure: () => undefined }
   private readonly handles = new Map<HandleId, Open>()
   private nextHandle = 1
 
@@ -42,7 +42,7 @@ export class OpenFiles {
     private readonly replica: Replica,
     private readonly nodes: Nodes,
     private readonly publisher: Publisher,
-    private readonly bases: Bases,
+    private readonly bases: BaseFetcher,
     private readonly fetcher: Fetcher,
   ) {}
 
@@ -78,7 +78,7 @@ export class OpenFiles {
     node.handles--
     if (writes) node.writers--
     this.publisher.closed(node, writes, truncates)
-    this.nodes.tidy(node)
+    this.nodes.forgetIfUnused(node)
   }
 
   read(handle: HandleId, offset: number, length: number, scratch?: Buffer): Eventually<Buffer> {

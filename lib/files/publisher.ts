@@ -10,7 +10,7 @@ import type { Body } from '../model/object.js'
 import { NoSource } from '../sync/transfers.js'
 import type { Replica } from '../tree/replica.js'
 import { amended, type Row } from '../tree/rows.js'
-import { FreshFiles } from './fresh-files.js'
+import { NewFileBatch } from './new-file-batch.js'
 import type { Edit, Node, Nodes, Rewrite } from './nodes.js'
 import { keepAsFile, keepInHistory } from './salvage.js'
 import { savedEdits, type SavedEdit } from './saved-edits.js'
@@ -41,7 +41,7 @@ export class Publisher {
   /** A node's rewrite has failed, and its name leads to the version from before again. */
   readonly abandoned = new Signal<[Node]>()
   readonly problems = new Map<Node, string>()
-  readonly fresh: FreshFiles
+  readonly newFiles: NewFileBatch
   /** Inside the transaction: makes a new file shared with this as its first body, if nothing stands in the way. */
   share: (row: Row, body: Body) => SeenBody | undefined = () => undefined
   private readonly saved: Table<SavedEdit>
@@ -61,7 +61,7 @@ export class Publisher {
     this.timers = replica.jobs.timers()
     // A draft that no program is writing any more is about to be published.
     replica.jobs.waitFor(() => [...this.editing].some(isDue))
-    this.fresh = new FreshFiles(replica, nodes, (node, due) => void this.publish(node, due))
+    this.newFiles = new NewFileBatch(replica, nodes, (node, due) => void this.publish(node, due))
   }
 
   /**
@@ -164,7 +164,7 @@ export class Publisher {
         if (node.writers === 0) this.abandon(node)
       } else if (node.writers === 0 || emptied)
         this.nodes.update(node, { edit: { ...edit, rewrite: undefined } })
-      if (!this.fresh.add(node)) void this.publish(node)
+      if (!this.newFiles.add(node)) void this.publish(node)
     }
   }
 
@@ -318,7 +318,7 @@ export class Publisher {
       this.problems.delete(node)
       this.timers.cancel(node)
       if (node.writers === 0) this.finished.emit(node)
-      this.nodes.tidy(node)
+      this.nodes.forgetIfUnused(node)
     })
   }
 }

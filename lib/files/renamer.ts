@@ -11,11 +11,11 @@ import type { Eventually, Location } from './file-system.js'
 import type { Folders } from './folders.js'
 import type { Ignores } from './ignores.js'
 import type { KernelChanges } from './kernel-changes.js'
-import type { Locals } from './locals.js'
+import type { LocalObjects } from './local-objects.js'
 import { inodeOf, type Nodes } from './nodes.js'
 import type { Publisher } from './publisher.js'
-import type { Relocator } from './relocator.js'
-import type { Saves } from './saves.js'
+import type { SaveDetector } from './save-detector.js'
+import type { SubtreeMover } from './subtree-mover.js'
 
 /** Decides what a rename means: a move, a migration, a save, the end of a conflict, or a withdrawal from the other devices. */
 export class Renamer {
@@ -26,9 +26,9 @@ export class Renamer {
     private readonly publisher: Publisher,
     private readonly folders: Folders,
     private readonly ignores: Ignores,
-    private readonly locals: Locals,
-    private readonly saves: Saves,
-    private readonly relocator: Relocator,
+    private readonly localObjects: LocalObjects,
+    private readonly saves: SaveDetector,
+    private readonly mover: SubtreeMover,
     private readonly fetchBeneath: (top: Row) => Promise<void>,
     private readonly fetchBranch: (row: Row, branch: Branch) => Promise<void>,
   ) {}
@@ -39,16 +39,16 @@ export class Renamer {
     // A view may replace its file only once its content is here. Otherwise a readable file would become unreadable.
     const target = branch && !isHeld(row, branch.version.value) && this.folders.occupant(folder, to.name)
     if (target && replace && sameRef(target.row, row)) {
-      const seen = this.sighting(to)
-      return this.fetchBranch(row, branch).then(() => this.renameNow(from, to, this.sighting(to) === seen))
+      const seen = this.fingerprint(to)
+      return this.fetchBranch(row, branch).then(() => this.renameNow(from, to, this.fingerprint(to) === seen))
     }
     const leavesShare = origin.store !== folder.store && origin.store !== ROOT_STORE
     const waits = origin.store === folder.store ? [] : this.finishSavesBeneath(row, folder)
-    if (leavesShare && (isFolder(row) || !this.relocator.canCarry(row))) waits.push(this.fetchBeneath(row))
+    if (leavesShare && (isFolder(row) || !this.mover.canCarry(row))) waits.push(this.fetchBeneath(row))
     if (waits.length === 0) return this.renameNow(from, to, replace)
     // What arrives at the target during the wait is nothing that the user chose to replace.
-    const seen = this.sighting(to)
-    return Promise.all(waits).then(() => this.renameNow(from, to, replace && this.sighting(to) === seen))
+    const seen = this.fingerprint(to)
+    return Promise.all(waits).then(() => this.renameNow(from, to, replace && this.fingerprint(to) === seen))
   }
 
   /**
@@ -65,7 +65,7 @@ export class Renamer {
     })
   }
 
-  private sighting(at: Location): string | undefined {
+  private fingerprint(at: Location): string | undefined {
     const entry = this.folders.occupant(this.folders.writable(at.parent), at.name)
     return entry && `${inodeOf(entry)} ${entry.row.shown ? bodyKey(entry.row.shown.body) : ''}`
   }
@@ -74,7 +74,7 @@ export class Renamer {
     const { folders } = this
     const { objects, editor } = this.replica
     const node = this.nodes.byInode(inodeOf(folders.existing(from)))
-    const relocating = this.changes.serve([from, to], () => {
+    const movesSubtree = this.changes.serve([from, to], () => {
       const [origin, folder] = [folders.writable(from.parent), folders.writable(to.parent)]
       const source = folders.existing(from)
       const target = folders.occupant(folder, to.name)
@@ -89,20 +89,20 @@ export class Renamer {
       if (target?.branch) throw new FileError('EACCES')
 
       const publish = !source.row.local || !this.ignores.covers(folder, to.name, moving === 'folder')
-      let relocates = false
+      let movesSubtree = false
       if (source.branch) this.moveView(source.row, source.branch, folder, to, target)
       else if (!target || !this.saves.renameOver(source.row, target.row)) {
-        relocates = this.move(source.row, folder, to.name, target)
+        movesSubtree = this.move(source.row, folder, to.name, target)
       }
       editor.touch(origin, publish)
       if (to.parent !== from.parent) editor.touch(folder, publish)
-      return relocates
+      return movesSubtree
     })
     const correct = (): void => {
       this.changes.correct(from, undefined)
       this.changes.correct(to, node)
     }
-    const finishing = relocating ? this.relocator.finish() : undefined
+    const finishing = movesSubtree ? this.mover.finish() : undefined
     if (!finishing) return correct()
     return finishing.then(correct, (error: unknown) => {
       // The kernel takes a failed rename to have changed nothing, but the folder itself has moved.
@@ -114,31 +114,26 @@ export class Renamer {
 
   private move(source: Row, folder: Row, name: Name, target: Entry | undefined): boolean {
     const { objects, editor } = this.replica
-    const withdraws = this.locals.withdraws(source, folder, name)
+    const withdraws = this.localObjects.withdraws(source, folder, name)
     const migrates = source.store !== folder.store
     // Shares do not nest. EXDEV would have `mv` copy the shared files and then delete them for everyone.
     if ((withdraws || migrates) && objects.holdsAnchor(source)) throw new FileError('EPERM')
-    if (migrates && !this.relocator.canCarry(source)) throw new FileError('EXDEV')
+    if (migrates && !this.mover.canCarry(source)) throw new FileError('EXDEV')
     // A folder shows in both stores while late changes follow it, and must not enter itself.
     const copyInOtherStore = migrates && objects.get({ store: folder.store, id: source.id })
     if (copyInOtherStore && objects.isWithin(folder, copyInOtherStore)) throw new FileError('EXDEV')
     // As between two disks, `mv` then copies, which fetches what is missing, and deletes.
-    if (withdraws && !this.locals.canWithdraw(source)) throw new FileError('EXDEV')
+    if (withdraws && !this.localObjects.canWithdraw(source)) throw new FileError('EXDEV')
     const scratch = this.saves.isScratch(source, name)
     if (target) this.folders.removeEntry(target)
     this.saves.leaving(objects.reload(source), 'renamed')
     if (withdraws || migrates) {
       const options = { known: true, withdraw: withdraws }
-      this.relocator.carry(
-        editor.prepareToLeave(objects.reload(source)),
-        objects.reload(folder),
-        name,
-        options,
-      )
+      this.mover.carry(editor.prepareToLeave(objects.reload(source)), objects.reload(folder), name, options)
       return true
     }
     const moved = editor.move(objects.reload(source), { parent: folder.id, name })
-    this.locals.consider(moved)
+    this.localObjects.consider(moved)
     this.saves.moved(moved)
     if (scratch && !this.ignores.covers(objects.reload(folder), name, false)) this.saves.arrived(moved)
     return false
@@ -157,7 +152,7 @@ export class Renamer {
       if (folder.store !== row.store || !isHeld(row, branch.version.value)) throw new FileError('EXDEV')
       if (target) this.folders.removeEntry(target)
       const copy = editor.create(kindOf(row.id), folder, to.name, editor.copyOf(row, branch), { local: {} })
-      this.locals.publishNow(copy)
+      this.localObjects.replicateNow(copy)
       editor.discardBranch(objects.reload(row), branch)
     }
     if (view) this.nodes.retire(view, 'replaced')

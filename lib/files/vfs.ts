@@ -6,7 +6,8 @@ import type { Name } from '../model/ids.js'
 import { lackingBranches } from '../tree/holding.js'
 import type { Replica } from '../tree/replica.js'
 import type { Row } from '../tree/rows.js'
-import { Bases } from './bases.js'
+import { AtomicSave } from './atomic-save.js'
+import { BaseFetcher } from './base-fetcher.js'
 import type {
   AttributeChanges,
   Attributes,
@@ -21,20 +22,19 @@ import type {
 import { Folders } from './folders.js'
 import { Ignores } from './ignores.js'
 import { KernelChanges } from './kernel-changes.js'
-import { Locals } from './locals.js'
+import { LocalObjects } from './local-objects.js'
 import { Metadata } from './metadata.js'
 import { NodeBudget } from './node-budget.js'
 import { Nodes, PERMISSION_BITS, TYPES, type Node } from './nodes.js'
 import { OpenFiles } from './open-files.js'
 import { Publisher, type Fetcher } from './publisher.js'
-import { Relocator } from './relocator.js'
 import { Renamer } from './renamer.js'
-import { Saves } from './saves.js'
-import { Transplanter } from './transplant.js'
+import { SaveDetector } from './save-detector.js'
+import { SubtreeMover } from './subtree-mover.js'
 
 const FETCH_STEP = 64
 
-export interface Surroundings {
+export interface VfsOptions {
   readonly fetcher: Fetcher
   readonly fetchWhole: (row: Row, branchKey?: string) => Promise<void>
   readonly fetchContent: (ref: Ref, content: Content) => Promise<void>
@@ -46,8 +46,8 @@ export class Vfs implements FileSystem {
   readonly nodes: Nodes
   readonly publisher: Publisher
   readonly files: OpenFiles
-  readonly locals: Locals
-  readonly relocator: Relocator
+  readonly localObjects: LocalObjects
+  readonly mover: SubtreeMover
   readonly ignores: Ignores
   readonly changes: KernelChanges
   private readonly budget: NodeBudget
@@ -57,18 +57,33 @@ export class Vfs implements FileSystem {
 
   constructor(
     private readonly replica: Replica,
-    private readonly surroundings: Surroundings,
+    private readonly options: VfsOptions,
   ) {
     const nodes = (this.nodes = new Nodes(replica))
     const changes = (this.changes = new KernelChanges(replica, nodes))
     this.budget = new NodeBudget(nodes, changes)
-    const publisher = (this.publisher = new Publisher(replica, nodes, surroundings.fetcher))
+    const publisher = (this.publisher = new Publisher(replica, nodes, options.fetcher))
     const ignores = (this.ignores = new Ignores(replica))
-    const transplanter = new Transplanter(replica, nodes, publisher)
-    const locals = (this.locals = new Locals(replica, nodes, changes, ignores, transplanter, publisher))
-    const saves = new Saves(replica, transplanter, locals, nodes)
-    const relocator = (this.relocator = new Relocator(replica, locals, changes))
-    const folders = (this.folders = new Folders(replica, nodes, changes, publisher, ignores, locals, saves))
+    const atomicSave = new AtomicSave(replica, nodes, publisher)
+    const localObjects = (this.localObjects = new LocalObjects(
+      replica,
+      nodes,
+      changes,
+      ignores,
+      atomicSave,
+      publisher,
+    ))
+    const saves = new SaveDetector(replica, atomicSave, localObjects, nodes)
+    const mover = (this.mover = new SubtreeMover(replica, localObjects, changes))
+    const folders = (this.folders = new Folders(
+      replica,
+      nodes,
+      changes,
+      publisher,
+      ignores,
+      localObjects,
+      saves,
+    ))
     this.renamer = new Renamer(
       replica,
       nodes,
@@ -76,14 +91,14 @@ export class Vfs implements FileSystem {
       publisher,
       folders,
       ignores,
-      locals,
+      localObjects,
       saves,
-      relocator,
+      mover,
       (top) => this.fetchBeneath(top),
-      (row, { key }) => surroundings.fetchWhole(row, key),
+      (row, { key }) => options.fetchWhole(row, key),
     )
-    const bases = new Bases(replica, nodes, publisher, surroundings.fetchContent)
-    this.files = new OpenFiles(replica, nodes, publisher, bases, surroundings.fetcher)
+    const bases = new BaseFetcher(replica, nodes, publisher, options.fetchContent)
+    this.files = new OpenFiles(replica, nodes, publisher, bases, options.fetcher)
     this.metadata = new Metadata(replica, nodes, changes, publisher)
     publisher.published.on((row) => saves.written(row))
     publisher.finished.on((node) => changes.catchUp(node))
@@ -93,7 +108,7 @@ export class Vfs implements FileSystem {
   /** Finishes what an earlier run left half done. Call before serving. */
   async recover(): Promise<void> {
     this.publisher.recover()
-    await this.relocator.finish()?.catch(() => undefined)
+    await this.mover.finish()?.catch(() => undefined)
   }
 
   /** Puts every change so far into a commit, but for rewrites that are still open. */
@@ -110,7 +125,7 @@ export class Vfs implements FileSystem {
     await this.busy
     await this.publisher.publishAll(which)
     if (which.open) this.ignores.letGo()
-    await this.locals.worker.drain()
+    await this.localObjects.worker.drain()
     await this.replica.nameConflicts.worker.drain()
     await this.replica.outbox.signer.drain()
   }
@@ -120,7 +135,7 @@ export class Vfs implements FileSystem {
     const fetching: Promise<void>[] = []
     let steps = 0
     for (const row of this.replica.objects.subtree(top)) {
-      if (lackingBranches(row).length > 0) fetching.push(this.surroundings.fetchWhole(row))
+      if (lackingBranches(row).length > 0) fetching.push(this.options.fetchWhole(row))
       if (++steps % FETCH_STEP > 0) continue
       await Promise.all([...fetching.splice(0), this.replica.env.clock.pause()])
     }
@@ -128,7 +143,7 @@ export class Vfs implements FileSystem {
   }
 
   get busy(): Promise<void> | undefined {
-    return this.relocator.busy
+    return this.mover.busy
   }
 
   lookup(parent: NodeId, name: Name): Attributes | undefined {
@@ -139,7 +154,7 @@ export class Vfs implements FileSystem {
   forget(id: NodeId, references: number): void {
     const node = this.nodes.get(id)
     node.references -= references
-    this.nodes.tidy(node)
+    this.nodes.forgetIfUnused(node)
   }
 
   attributes(id: NodeId): Attributes {
@@ -149,7 +164,7 @@ export class Vfs implements FileSystem {
   setAttributes(id: NodeId, { mode, size, mtime }: AttributeChanges): Attributes {
     const node = this.nodes.get(id)
     if (size !== undefined) {
-      this.publisher.fresh.settle(node)
+      this.publisher.newFiles.settle(node)
       this.files.truncate(node, size)
     }
     if (mode !== undefined) this.metadata.setMode(node, mode)
@@ -188,19 +203,19 @@ export class Vfs implements FileSystem {
   }
 
   rename(from: Location, to: Location, options: { replace: boolean }): Eventually<void> {
-    this.publisher.fresh.settleAll()
+    this.publisher.newFiles.settleAll()
     return this.renamer.rename(from, to, options.replace)
   }
 
   beforeChanging(id: NodeId, how?: 'emptying'): Promise<void> | undefined {
     const node = this.nodes.get(id)
-    if (how) this.publisher.fresh.settle(node)
+    if (how) this.publisher.newFiles.settle(node)
     return (how ? this.publisher.finishSave(node) : this.files.fetchBase(node))?.then(() => this.busy)
   }
 
   open(id: NodeId, flags: number): HandleId {
     const node = this.nodes.get(id)
-    this.publisher.fresh.settle(node)
+    this.publisher.newFiles.settle(node)
     return this.files.open(node, flags)
   }
 
@@ -249,7 +264,7 @@ export class Vfs implements FileSystem {
   }
 
   space(): DiskSpace {
-    return this.surroundings.space()
+    return this.options.space()
   }
 
   pathOf(id: NodeId): Name[] | undefined {
@@ -262,7 +277,7 @@ export class Vfs implements FileSystem {
   }
 
   onEvict(listener: (at: Location) => void): void {
-    this.budget.surplus.on(listener)
+    this.budget.evicted.on(listener)
   }
 
   private share(node: Node): Attributes {

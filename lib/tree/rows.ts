@@ -16,11 +16,11 @@ export interface LocalOnly {
   /** The type bits and device number of a FIFO, socket or device node. */
   readonly special?: { readonly type: number; readonly rdev: number }
   /** The shared object that it was, and becomes again if it returns. */
-  readonly was?: Former
+  readonly was?: FormerIdentity
 }
 
 /** A shared file, and the place it had before a program moved it aside or deleted it. */
-export interface Former {
+export interface FormerIdentity {
   readonly id: ObjectId
   readonly place: Place
   readonly at: Position

@@ -14,7 +14,7 @@ async function crowded(prepare = () => {}) {
   const held = new Map()
   const budget = new NodeBudget(fs.nodes, fs.changes, BUDGET)
   const asked = []
-  budget.surplus.on(({ parent, name }) => {
+  budget.evicted.on(({ parent, name }) => {
     asked.push(name)
     if (parent === folder && held.has(name)) fs.forget(held.get(name), 1)
     held.delete(name)

@@ -17,7 +17,7 @@ export interface ArchivedFile {
 }
 
 /** By name: a file, or null for a folder. */
-export type SnapshotStore = Map<Name, ArchivedFile | null>
+export type Listing = Map<Name, ArchivedFile | null>
 
 const AREAS = ['conflicts', 'history', 'trash'] as Name[]
 /** The name of an empty folder that is listed in place of versions which have not been fetched. */
@@ -28,7 +28,7 @@ export class ArchiveTree {
 
   constructor(private readonly replica: Replica) {}
 
-  shelfAt([area, ...path]: readonly Name[]): SnapshotStore {
+  listingAt([area, ...path]: readonly Name[]): Listing {
     if (area === undefined) return new Map(AREAS.map((name) => [name, null]))
     const folders = foldersAt(this.replica, path)
     const files = objectsAt(this.replica, path).filter((row) => !isFolder(row) && !row.local)
@@ -36,8 +36,8 @@ export class ArchiveTree {
     if (area === 'trash') return this.trash(folders)
     if (area === 'conflicts')
       return new Map([...this.conflicts(path), ...this.versions(files.slice(0, 1), name, 'branches')])
-    const shelf: SnapshotStore = new Map([...this.history(folders), ...this.versions(files, name, 'all')])
-    return files.some((row) => this.replica.gaps.hideVersionsOf(row)) ? shelf.set(UNLISTED, null) : shelf
+    const listing: Listing = new Map([...this.history(folders), ...this.versions(files, name, 'all')])
+    return files.some((row) => this.replica.gaps.hideVersionsOf(row)) ? listing.set(UNLISTED, null) : listing
   }
 
   /** The objects whose versions a folder of the archive lists. Their history is fetched before it is opened. */
@@ -65,22 +65,22 @@ export class ArchiveTree {
   }
 
   /** Where several things were deleted at one path, the trash shows the latest. The history area has them all. */
-  private trash(folders: Row[]): SnapshotStore {
+  private trash(folders: Row[]): Listing {
     const { entries, objects } = this.replica
-    const shelf: SnapshotStore = new Map()
+    const listing: Listing = new Map()
     const withTrash = this.foldersWithTrash()
     for (const folder of folders) {
       for (const row of deletedIn(this.replica, folder)) {
         const name = nameOf(this.replica, row)
         const version = deletedBranches(this.replica, row)[0]?.version
-        if (!shelf.has(name)) shelf.set(name, version ? { row, version } : null)
+        if (!listing.has(name)) listing.set(name, version ? { row, version } : null)
       }
       for (const { name, row } of entries.list(objects.inner(folder)))
-        if (withTrash.has(keyOf(row))) shelf.set(name, null)
+        if (withTrash.has(keyOf(row))) listing.set(name, null)
       for (const row of emigratedFolders(this.replica, folder))
-        if (withTrash.has(keyOf(row))) shelf.set(nameOf(this.replica, row), null)
+        if (withTrash.has(keyOf(row))) listing.set(nameOf(this.replica, row), null)
     }
-    return shelf
+    return listing
   }
 
   /** The folders that have something deleted beneath them. */

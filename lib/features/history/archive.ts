@@ -15,7 +15,7 @@ import type { Fetcher } from '../../files/publisher.js'
 import { kindOf, sha256, type Name } from '../../model/ids.js'
 import type { GapFiller } from '../../snapshots/gap-filler.js'
 import type { Replica } from '../../tree/replica.js'
-import { ArchiveTree, type ArchivedFile, type SnapshotStore } from './archive-tree.js'
+import { ArchiveTree, type ArchivedFile, type Listing } from './archive-tree.js'
 
 interface ArchiveNode {
   readonly id: NodeId
@@ -28,7 +28,7 @@ interface ArchiveNode {
 const ARCHIVE = '.bbfs' as Name
 const FIRST_HANDLE = 2 ** 40
 const FIRST_INODE = 2 ** 50
-const CACHED_SHELVES = 64
+const CACHED_LISTINGS = 64
 
 function refuse(): never {
   throw new FileError('EROFS')
@@ -45,13 +45,13 @@ export function withArchive(
   const nodes = new Map<NodeId, ArchiveNode>()
   const byKey = new Map<string, ArchiveNode>()
   const handles = new Map<HandleId, ArchivedFile>()
-  // Listing a folder looks up each name in it, which must not work the whole shelf out again.
-  const shelves = new Recent<string, SnapshotStore>(CACHED_SHELVES)
+  // Listing a folder looks up each name in it, which must not work the whole listing out again.
+  const listings = new Recent<string, Listing>(CACHED_LISTINGS)
   let [nextNode, nextHandle] = [FIRST_UNCACHED_NODE, FIRST_HANDLE]
-  replica.feed.on(() => shelves.size > 0 && shelves.clear())
-  for (const signal of [replica.history.pruned, filler.filled]) signal.on(() => shelves.clear())
+  replica.feed.on(() => listings.size > 0 && listings.clear())
+  for (const signal of [replica.history.pruned, filler.filled]) signal.on(() => listings.clear())
 
-  const own = (id: NodeId): boolean => id >= FIRST_UNCACHED_NODE
+  const isInArchive = (id: NodeId): boolean => id >= FIRST_UNCACHED_NODE
   const keyFor = (path: readonly Name[], file: ArchivedFile | null): string =>
     `${path.join('/')}\0${file?.version.dot ?? ''}`
   const inodeFor = (key: string): number => FIRST_INODE + parseInt(sha256(key).slice(0, 12), 16)
@@ -63,10 +63,10 @@ export function withArchive(
     return node
   }
 
-  function shelfOf({ path }: ArchiveNode): SnapshotStore {
-    const shelf = shelves.get(path.join('/')) ?? tree.shelfAt(path)
-    shelves.set(path.join('/'), shelf)
-    return shelf
+  function listingOf({ path }: ArchiveNode): Listing {
+    const listing = listings.get(path.join('/')) ?? tree.listingAt(path)
+    listings.set(path.join('/'), listing)
+    return listing
   }
 
   function attributes({ id, key, file }: ArchiveNode): Attributes {
@@ -78,7 +78,7 @@ export function withArchive(
     return { node: id, inode: inodeFor(key), mode, size, links: 1, rdev: 0, mtime, ctime: mtime }
   }
 
-  function share(path: readonly Name[], file: ArchivedFile | null): Attributes {
+  function reference(path: readonly Name[], file: ArchivedFile | null): Attributes {
     const key = keyFor(path, file)
     const node = byKey.get(key) ?? { id: nextNode++, key, path, file, references: 0 }
     node.references++
@@ -88,22 +88,23 @@ export function withArchive(
   }
 
   function* list(node: ArchiveNode): Generator<Listed> {
-    for (const [name, file] of shelfOf(node)) {
+    for (const [name, file] of listingOf(node)) {
       yield { name, inode: inodeFor(keyFor([...node.path, name], file)), mode: typeFor(file) }
     }
   }
 
   function lookup(parent: NodeId, name: Name): Attributes | undefined {
-    if (!own(parent))
+    if (!isInArchive(parent))
       return (
-        inner.lookup(parent, name) ?? (parent === ROOT_NODE && name === ARCHIVE ? share([], null) : undefined)
+        inner.lookup(parent, name) ??
+        (parent === ROOT_NODE && name === ARCHIVE ? reference([], null) : undefined)
       )
-    const file = shelfOf(get(parent)).get(name)
-    return file === undefined ? undefined : share([...get(parent).path, name], file)
+    const file = listingOf(get(parent)).get(name)
+    return file === undefined ? undefined : reference([...get(parent).path, name], file)
   }
 
   function forget(id: NodeId, references: number): void {
-    if (!own(id)) return inner.forget(id, references)
+    if (!isInArchive(id)) return inner.forget(id, references)
     const node = get(id)
     if ((node.references -= references) > 0) return
     nodes.delete(id)
@@ -111,7 +112,7 @@ export function withArchive(
   }
 
   function open(id: NodeId, flags: number): HandleId {
-    if (!own(id)) return inner.open(id, flags)
+    if (!isInArchive(id)) return inner.open(id, flags)
     const { file } = get(id)
     if (!file) throw new FileError('EISDIR')
     if (flags & (constants.O_WRONLY | constants.O_RDWR | constants.O_TRUNC)) refuse()
@@ -119,49 +120,52 @@ export function withArchive(
     return nextHandle++
   }
 
-  const guarded = (id: NodeId, name?: Name): FileSystem =>
-    own(id) || (id === ROOT_NODE && name === ARCHIVE && !replica.entries.along([name])[0]) ? refuse() : inner
+  const writable = (id: NodeId, name?: Name): FileSystem =>
+    isInArchive(id) || (id === ROOT_NODE && name === ARCHIVE && !replica.entries.along([name])[0])
+      ? refuse()
+      : inner
 
   return {
     lookup,
     forget,
     open,
-    attributes: (id) => (own(id) ? attributes(get(id)) : inner.attributes(id)),
+    attributes: (id) => (isInArchive(id) ? attributes(get(id)) : inner.attributes(id)),
     readLink: (id) =>
-      own(id) ? Buffer.from(get(id).file?.version.value.target ?? '', 'latin1') : inner.readLink(id),
-    beforeListing: (id) => (own(id) ? filler.fetchFor(tree.objectsListedAt(get(id).path)) : undefined),
-    list: (id) => (own(id) ? list(get(id)) : inner.list(id)),
+      isInArchive(id) ? Buffer.from(get(id).file?.version.value.target ?? '', 'latin1') : inner.readLink(id),
+    beforeListing: (id) =>
+      isInArchive(id) ? filler.fetchFor(tree.objectsListedAt(get(id).path)) : undefined,
+    list: (id) => (isInArchive(id) ? list(get(id)) : inner.list(id)),
     read(handle, offset, length, scratch) {
       const file = handles.get(handle)
       if (!file) return inner.read(handle, offset, length, scratch)
       return replica.contents.read(file.version.value.content, offset, length, fetcher(file.row))
     },
-    beforeChanging: (id, how) => (own(id) ? undefined : inner.beforeChanging(id, how)),
+    beforeChanging: (id, how) => (isInArchive(id) ? undefined : inner.beforeChanging(id, how)),
     release: (handle) => (handles.delete(handle) ? undefined : inner.release(handle)),
-    sync: (id) => (own(id) ? Promise.resolve() : inner.sync(id)),
+    sync: (id) => (isInArchive(id) ? Promise.resolve() : inner.sync(id)),
     durable: () => inner.durable(),
     parentInode(id) {
-      if (!own(id)) return inner.parentInode(id)
+      if (!isInArchive(id)) return inner.parentInode(id)
       const { path } = get(id)
       return path.length > 0 ? inodeFor(keyFor(path.slice(0, -1), null)) : inner.attributes(ROOT_NODE).inode
     },
     getExtended(id, name) {
-      if (own(id)) throw new FileError('ENODATA')
+      if (isInArchive(id)) throw new FileError('ENODATA')
       return inner.getExtended(id, name)
     },
-    listExtended: (id) => (own(id) ? [] : inner.listExtended(id)),
-    pathOf: (id) => (own(id) ? undefined : inner.pathOf(id)),
+    listExtended: (id) => (isInArchive(id) ? [] : inner.listExtended(id)),
+    pathOf: (id) => (isInArchive(id) ? undefined : inner.pathOf(id)),
     write: (handle, offset, data) => inner.write(handle, offset, data),
-    setAttributes: (id, changes) => guarded(id).setAttributes(id, changes),
-    setExtended: (id, name, value, only) => guarded(id).setExtended(id, name, value, only),
-    make: (parent, name, mode, rdev) => guarded(parent, name).make(parent, name, mode, rdev),
-    symlink: (parent, name, target) => guarded(parent, name).symlink(parent, name, target),
-    create: (parent, name, mode, flags) => guarded(parent, name).create(parent, name, mode, flags),
-    unlink: (parent, name) => guarded(parent, name).unlink(parent, name),
-    removeFolder: (parent, name) => guarded(parent, name).removeFolder(parent, name),
+    setAttributes: (id, changes) => writable(id).setAttributes(id, changes),
+    setExtended: (id, name, value, only) => writable(id).setExtended(id, name, value, only),
+    make: (parent, name, mode, rdev) => writable(parent, name).make(parent, name, mode, rdev),
+    symlink: (parent, name, target) => writable(parent, name).symlink(parent, name, target),
+    create: (parent, name, mode, flags) => writable(parent, name).create(parent, name, mode, flags),
+    unlink: (parent, name) => writable(parent, name).unlink(parent, name),
+    removeFolder: (parent, name) => writable(parent, name).removeFolder(parent, name),
     rename(from, to, options) {
-      guarded(from.parent, from.name)
-      return guarded(to.parent, to.name).rename(from, to, options)
+      writable(from.parent, from.name)
+      return writable(to.parent, to.name).rename(from, to, options)
     },
     space: () => inner.space(),
     onChange: (listener) => inner.onChange(listener),

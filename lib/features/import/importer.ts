@@ -105,7 +105,7 @@ export class Importer {
     const mode = Number(stats.mode) & PERMISSION_BITS
     const extended = attributes.length > 0 ? attributes : undefined
     const row = editor.create(kind, objects.reload(parent), name, { ...parts, mode, extended }, { local })
-    this.vfs.locals.publishNow(row)
+    this.vfs.localObjects.replicateNow(row)
     return objects.reload(row)
   }
 

@@ -51,7 +51,7 @@ export class Custodian {
     for (const signal of [
       replica.stores.changed,
       vfs.publisher.finished,
-      vfs.relocator.finished,
+      vfs.mover.finished,
       sync.peers.peerAuthorized,
       sync.exchange.peerOpenedStore,
     ])
@@ -68,7 +68,7 @@ export class Custodian {
     const { stores, objects } = this.replica
     for (const store of stores.all()) {
       if (isClearing(store)) return this.clear(store)
-      if (this.sync.exchange.isPulling(store.number) || this.vfs.relocator.pending) continue
+      if (this.sync.exchange.isPulling(store.number) || this.vfs.mover.pending) continue
       const anchor = objects.outer(objects.rootFolder(store.number))
       if (store.number !== ROOT_STORE && !anchor.slot && anchor.state.place) this.seeOff(store)
       else if (!store.dismissedBy && (hasArrived(store) || store.number === ROOT_STORE)) {
@@ -198,7 +198,7 @@ export class Custodian {
 
   /** The share became an ordinary folder, perhaps on a device that knew less of it than this one does. */
   private addToCopy(store: Store, seed: string): void {
-    this.vfs.relocator.copyShare(store.number, seed, { known: false })
+    this.vfs.mover.copyShare(store.number, seed, { known: false })
     this.replica.stores.leave(store)
   }
 

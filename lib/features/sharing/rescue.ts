@@ -161,7 +161,7 @@ class Copier {
       return
     }
     const copy = this.create(row, folder, name, { ...parts, body: body && { ...body, whole: false } })
-    if (copy.local && this.vfs.locals.isNew(row)) this.vfs.locals.consider(copy)
+    if (copy.local && this.vfs.localObjects.isNew(row)) this.vfs.localObjects.consider(copy)
   }
 
   copyOfFolder(row: Row | undefined): Row {
@@ -189,7 +189,8 @@ class Copier {
 
   private copyFolder(folder: Row, parent: Row, name: Name): Row {
     const copy =
-      this.alike(folder, parent, name) ?? this.create(folder, parent, name, this.vfs.locals.partsOf(folder))
+      this.alike(folder, parent, name) ??
+      this.create(folder, parent, name, this.vfs.localObjects.partsOf(folder))
     this.folders.set(folder.id, copy)
     return copy
   }

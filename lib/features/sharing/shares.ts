@@ -149,13 +149,13 @@ export class Shares {
         { type: 'found', ...founding },
         { type: 'member', user: identity.user.id, version },
       ])
-      const root = author.write(objects.rootFolder(store.number), this.vfs.locals.partsOf(row))
+      const root = author.write(objects.rootFolder(store.number), this.vfs.localObjects.partsOf(row))
       const journey = migrator.nextMigration(folder, root)
       rows.renumber(folder)
       this.anchor(store.id, { parent: (folder.slot as Position).parent, name }, folder)
-      this.vfs.relocator.follow(folder, root, { known: true, journey })
+      this.vfs.mover.follow(folder, root, { known: true, journey })
     })
-    await this.vfs.relocator.finish()
+    await this.vfs.mover.finish()
   }
 
   /** Checked before a code is used up. An empty folder may be there already. */

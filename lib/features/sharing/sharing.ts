@@ -81,7 +81,7 @@ export class Sharing {
     this.linking = new Linking(replica, sync.peers, invitations, redeemer)
     this.shares = new Shares(replica, vfs, members, invitations, redeemer)
     this.departure = new Departure(replica, vfs, sync, members, hasFetched)
-    this.unfinishedMigrations = new UnfinishedMigrations(replica, vfs.relocator, sync.exchange)
+    this.unfinishedMigrations = new UnfinishedMigrations(replica, vfs.mover, sync.exchange)
     this.custodian = new Custodian(replica, vfs, sync, members, this.departure)
     this.dismissals = new Dismissals(replica, sync)
   }

@@ -1,5 +1,5 @@
 import type { Timers } from '../../base/jobs.js'
-import type { Relocator } from '../../files/relocator.js'
+import type { SubtreeMover } from '../../files/subtree-mover.js'
 import { keyOf, refOf } from '../../log/keys.js'
 import { RetryQueue } from '../../log/retry-queue.js'
 import { hasArrived, ROOT_STORE, type Store } from '../../log/stores.js'
@@ -32,14 +32,14 @@ export class UnfinishedMigrations {
 
   constructor(
     private readonly replica: Replica,
-    private readonly relocator: Relocator,
+    private readonly mover: SubtreeMover,
     private readonly exchange: Exchange,
   ) {
     this.list = new RetryQueue(replica, {
       table: 'strays',
       purpose: 'carry changes into another shared folder',
       settle: (_, key) => this.settleAt(key),
-      isHeldUp: () => relocator.pending,
+      isHeldUp: () => mover.pending,
     })
     this.timers = replica.jobs.timers()
     replica.jobs.waitFor(() => this.timers.has('quiet'))
@@ -149,9 +149,9 @@ export class UnfinishedMigrations {
     for (const child of objects.children(row)) {
       const settlesItself =
         !child.local && (this.list.entries.get(keyOf(child)) || this.twinsOf(child).length > 0)
-      if (settlesItself || this.hasGoneAhead(child, there) || !this.relocator.canCarry(child)) continue
+      if (settlesItself || this.hasGoneAhead(child, there) || !this.mover.canCarry(child)) continue
       const name = entries.nameOf(child) as Name
-      this.relocator.carry(objects.reload(child), objects.reload(there), name, { known: false })
+      this.mover.carry(objects.reload(child), objects.reload(there), name, { known: false })
       if (--left === 0) break
     }
   }
@@ -188,7 +188,7 @@ export class UnfinishedMigrations {
     if (to.store !== ROOT_STORE && !objects.outer(objects.rootFolder(to.store)).slot) return false
     // A branch that went there with the move need not be here any more.
     const isNew = ({ versions }: Branch): boolean => versions.some(({ dot }) => !knows(to, 'body', dot))
-    return ready(from) && ready(to) && (this.relocator.canCarry(from) || !lackingBranches(from).some(isNew))
+    return ready(from) && ready(to) && (this.mover.canCarry(from) || !lackingBranches(from).some(isNew))
   }
 
   /**

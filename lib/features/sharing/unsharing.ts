@@ -47,9 +47,9 @@ export async function unshare(replica: Replica, vfs: Vfs, store: Store): Promise
     const seed = copySeedOf(replica, store) as string
     const folder = { ...objects.blank(copyRef(ROOT, seed), anchor.inode), presence: anchor.presence }
     editor.claim(author.write(folder, { place: { ...at, moves: 0, born: true } }))
-    vfs.relocator.copyShare(store.number, seed, { known: true })
+    vfs.mover.copyShare(store.number, seed, { known: true })
   })
-  await vfs.relocator.finish()
+  await vfs.mover.finish()
 }
 
 /** If the user's last leaving made a share an ordinary folder: what names that copy. */

@@ -84,13 +84,13 @@ export class SyncStatus {
   /** Whether this device has put all its changes there into commits, and has the content that it wants. */
   private isSettledHere(row: Row): boolean {
     const { objects, outbox, stores } = this.replica
-    const { publisher, nodes, locals } = this.vfs
+    const { publisher, nodes, localObjects } = this.vfs
     const written = [...publisher.pending]
       .flatMap((node) => nodes.rowOf(node) ?? [])
-      .filter((it) => !it.local || locals.isNew(it))
+      .filter((it) => !it.local || localObjects.isNew(it))
     if (written.some((file) => objects.isWithin(file, row))) return false
     this.unsigned ??= this.withAncestors(
-      [...outbox.sample(UNSIGNED_SAMPLE), ...locals.sample(UNSIGNED_SAMPLE)],
+      [...outbox.sample(UNSIGNED_SAMPLE), ...localObjects.sample(UNSIGNED_SAMPLE)],
       keyOf,
     )
     if (this.unsigned.has(keyOf(row))) return false

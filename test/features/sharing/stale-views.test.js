@@ -202,7 +202,7 @@ t.test('a crash while the share is being copied loses nothing', async (t) => {
   })
   const before = await a.tree()
   void a.api.leave({ path: ['S'], force: false }, {})
-  t.ok(await world.time.run(60_000, () => a.device.fs.relocator.pending))
+  t.ok(await world.time.run(60_000, () => a.device.fs.mover.pending))
   await a.crash()
   await world.heal()
   await allShow(t, [a, laptop], before)

@@ -13,7 +13,7 @@ import { OPEN_INTERVAL_MS, type Publisher } from './publisher.js'
  * Sees to it that a draft begins only on a base whose bytes are all here. Otherwise the version that it becomes
  * would depend on chunks that other devices may drop, and a write that was acknowledged could be readable nowhere.
  */
-export class Bases {
+export class BaseFetcher {
   private readonly fetching = new Map<Node, Promise<void>>()
 
   /** `fetchContent` brings all of a content here, or rejects. */

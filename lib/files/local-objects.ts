@@ -10,18 +10,18 @@ import type { Changes } from '../tree/author.js'
 import { placeOf } from '../tree/editor.js'
 import { isHeld, lackingBranches, withHolding } from '../tree/holding.js'
 import type { Replica } from '../tree/replica.js'
-import { amended, inConflict, isFolder, type Former, type Row } from '../tree/rows.js'
-import { GRACE_MS } from './fresh-files.js'
+import { amended, inConflict, isFolder, type FormerIdentity, type Row } from '../tree/rows.js'
+import type { AtomicSave } from './atomic-save.js'
 import type { Ignores } from './ignores.js'
 import type { KernelChanges } from './kernel-changes.js'
+import { GRACE_MS } from './new-file-batch.js'
 import { modifiedOf, permissionsOf, type Nodes } from './nodes.js'
 import type { Publisher } from './publisher.js'
-import type { Transplanter } from './transplant.js'
 
 const STEP = 64
 
 /** Every file begins local. This class publishes those that no rule covers, and withdraws what moves under one. */
-export class Locals {
+export class LocalObjects {
   readonly worker: Job
   /** Local objects in shared folders: all that a change of rules could set free. */
   private readonly candidates: Table<true>
@@ -34,7 +34,7 @@ export class Locals {
     private readonly nodes: Nodes,
     private readonly changes: KernelChanges,
     private readonly ignores: Ignores,
-    private readonly transplanter: Transplanter,
+    private readonly atomicSave: AtomicSave,
     publisher: Publisher,
   ) {
     this.candidates = replica.tables.publishable
@@ -58,7 +58,7 @@ export class Locals {
   }
 
   /** Publishes a local object in this transaction, unless a rule covers it. */
-  publishNow(row: Row): void {
+  replicateNow(row: Row): void {
     this.consider(row)
     if (this.isFree(row)) this.publish(row)
   }
@@ -75,7 +75,7 @@ export class Locals {
     return rows.filter((row) => this.isNew(row))
   }
 
-  formerOf(row: Row): Former {
+  identityOf(row: Row): FormerIdentity {
     const seen = this.nodes.seenOf(row)
     return { id: row.id, place: placeOf(row), at: row.slot as Position, bytes: seen && bodyKey(seen.body) }
   }
@@ -101,7 +101,7 @@ export class Locals {
   }
 
   /** Deletes an object from its store, and leaves a local twin with its inode. Not what a folder holds. */
-  withdraw(row: Row, folder: Row, name: Position['name'], was: Former | undefined): Row {
+  withdraw(row: Row, folder: Row, name: Position['name'], was: FormerIdentity | undefined): Row {
     const { objects, author, editor, tree, rows } = this.replica
     const kind = kindOf(row.id)
     const shown = this.nodes.seenOf(row)
@@ -183,8 +183,8 @@ export class Locals {
     const { objects, author, tree, log, stores } = this.replica
     const slot = row.slot as Position
     const was = row.local?.was
-    if (was && this.transplanter.canReinstate(row, was)) {
-      this.transplanter.reinstate(row, was)
+    if (was && this.atomicSave.canReinstate(row, was)) {
+      this.atomicSave.reinstate(row, was)
       return
     }
     const madeAfter = log.length(stores.get(row.store) as Store)

@@ -3,10 +3,10 @@ import { bodyKey, type SeenBody } from '../model/branches.js'
 import { kindOf, type Name } from '../model/ids.js'
 import type { Position } from '../model/object.js'
 import type { Replica } from '../tree/replica.js'
-import { inConflict, slotKey, type Former, type Row } from '../tree/rows.js'
-import type { Locals } from './locals.js'
+import { inConflict, slotKey, type FormerIdentity, type Row } from '../tree/rows.js'
+import type { AtomicSave } from './atomic-save.js'
+import type { LocalObjects } from './local-objects.js'
 import type { Nodes } from './nodes.js'
-import type { Transplanter } from './transplant.js'
 
 /** The steps of one save lie within this time of each other. */
 const SAVE_MS = 60_000
@@ -16,7 +16,7 @@ const REMEMBERED = 4096
 const REMEMBERED_VERSIONS = 8
 const SCRATCH_NAME = /^[.~#]|[~#]$|tmp|temp|\.(new|part|partial|save|lock)$|^sed[A-Za-z0-9]{6}$/i
 
-interface Departure extends Former {
+interface Removal extends FormerIdentity {
   readonly time: number
 }
 
@@ -24,7 +24,7 @@ interface Departure extends Former {
  * Recognises the ways in which programs save: a new file renamed over the document; or the document deleted or
  * renamed away, and a new file put in its place. A wrong guess changes only which history a file joins.
  */
-export class Saves {
+export class SaveDetector {
   /** When this device made and last wrote each new file, by inode. */
   private readonly made = new Recent<number, { readonly created: number; readonly written: number }>(
     REMEMBERED,
@@ -36,14 +36,14 @@ export class Saves {
   /** When each new file was last renamed, by inode. */
   private readonly renamed = new Recent<number, number>(REMEMBERED)
   /** Shared files that lately left a slot, by the slot. */
-  private readonly left = new Recent<string, Departure>(REMEMBERED)
+  private readonly left = new Recent<string, Removal>(REMEMBERED)
   /** The same for those that were renamed, by inode. */
-  private readonly aside = new Recent<number, Departure>(REMEMBERED)
+  private readonly aside = new Recent<number, Removal>(REMEMBERED)
 
   constructor(
     private readonly replica: Replica,
-    private readonly transplanter: Transplanter,
-    private readonly locals: Locals,
+    private readonly atomicSave: AtomicSave,
+    private readonly localObjects: LocalObjects,
     nodes: Nodes,
   ) {
     replica.feed.on((before, after) => {
@@ -79,16 +79,16 @@ export class Saves {
   /** Call before a file is deleted or renamed. */
   leaving(row: Row, how: 'deleted' | 'renamed'): void {
     if (!isDocument(row)) return
-    const departure = { ...this.locals.formerOf(row), time: this.replica.env.clock.elapsed() }
-    this.left.set(slotKey(row.store, departure.at), departure)
-    if (how === 'renamed') this.aside.set(row.inode, departure)
+    const removal = { ...this.localObjects.identityOf(row), time: this.replica.env.clock.elapsed() }
+    this.left.set(slotKey(row.store, removal.at), removal)
+    if (how === 'renamed') this.aside.set(row.inode, removal)
   }
 
   /** Returns whether renaming `file` over `document` was a save, and is done. */
   renameOver(file: Row, document: Row): boolean {
     if (file.store !== document.store || !isDocument(document)) return false
     if (!this.isScratch(file, (document.slot as Position).name)) return false
-    this.transplanter.transplant(file, document, { base: this.shownWhenMade(file, document) })
+    this.atomicSave.replaceContent(file, document, { base: this.shownWhenMade(file, document) })
     this.made.delete(file.inode)
     return true
   }
@@ -102,12 +102,17 @@ export class Saves {
     if (!former || !document || file.local?.was) return
     outbox.signer.postpone(HOLD_BACK_MS)
     const backup = document.slot?.parent === slot.parent && document.slot.name === `${slot.name}~`
-    if (backup && this.locals.canWithdraw(document)) {
-      this.locals.withdraw(document, objects.parentOf(document) as Row, `${slot.name}~` as Name, undefined)
+    if (backup && this.localObjects.canWithdraw(document)) {
+      this.localObjects.withdraw(
+        document,
+        objects.parentOf(document) as Row,
+        `${slot.name}~` as Name,
+        undefined,
+      )
     }
-    if (!this.transplanter.canReinstate(file, former)) return
+    if (!this.atomicSave.canReinstate(file, former)) return
     if (file.local) rows.put({ ...objects.reload(file), local: { was: former } })
-    else this.transplanter.reinstate(objects.reload(file), former)
+    else this.atomicSave.reinstate(objects.reload(file), former)
   }
 
   /** Returns whether deleting `document` ended a save that renamed it away, and is done. */
@@ -119,7 +124,7 @@ export class Saves {
     if (!file || file.id === document.id || !isDocument(document) || !this.isNew(file)) return false
     const named = this.renamed.get(file.inode) ?? this.made.get(file.inode)?.created ?? 0
     if (named < former.time && !this.isScratch(file, former.at.name)) return false
-    this.transplanter.reinstate(file, { ...former, id: document.id }, this.shownWhenMade(file, document))
+    this.atomicSave.reinstate(file, { ...former, id: document.id }, this.shownWhenMade(file, document))
     return true
   }
 
@@ -142,8 +147,8 @@ export class Saves {
     return time !== undefined && this.replica.env.clock.elapsed() - time < SAVE_MS && !inConflict(file)
   }
 
-  private recent(departure: Departure | undefined): Departure | undefined {
-    return departure && this.replica.env.clock.elapsed() - departure.time < SAVE_MS ? departure : undefined
+  private recent(removal: Removal | undefined): Removal | undefined {
+    return removal && this.replica.env.clock.elapsed() - removal.time < SAVE_MS ? removal : undefined
   }
 }
 

@@ -5,13 +5,13 @@ import { ABSORBED, destinationOf, movedPlace, restatedPlace } from '../model/pla
 import { placeOf } from '../tree/editor.js'
 import { isHeld } from '../tree/holding.js'
 import type { Replica } from '../tree/replica.js'
-import type { Former, Row } from '../tree/rows.js'
+import type { FormerIdentity, Row } from '../tree/rows.js'
 import { isBeingWritten, modifiedOf, permissionsOf, type Nodes } from './nodes.js'
 import type { Publisher } from './publisher.js'
 import { writeVersion } from './write-version.js'
 
 /** Makes one file the next version of another, which is how a save keeps the document's identity. */
-export class Transplanter {
+export class AtomicSave {
   constructor(
     private readonly replica: Replica,
     private readonly nodes: Nodes,
@@ -19,7 +19,7 @@ export class Transplanter {
   ) {}
 
   /** `document` stays where it is and takes over the bytes, attributes, inode and open handles of `file`. */
-  transplant(file: Row, document: Row, { place, base: read }: { place?: Place; base?: SeenBody }): void {
+  replaceContent(file: Row, document: Row, { place, base: read }: { place?: Place; base?: SeenBody }): void {
     const { objects, author, editor, localContent, rows } = this.replica
     const base = read ?? this.nodes.seenOf(document) ?? lastSeen(document)
     const seen = this.nodes.seenOf(file) as SeenBody
@@ -54,7 +54,7 @@ export class Transplanter {
   }
 
   /** Brings a file that was moved aside or deleted back, as `file` and in its place. */
-  reinstate(file: Row, former: Former, base?: SeenBody): void {
+  reinstate(file: Row, former: FormerIdentity, base?: SeenBody): void {
     const document = this.replica.objects.reload({ store: file.store, id: former.id })
     const at = file.slot as Position
     const now = placeOf(document)
@@ -62,11 +62,11 @@ export class Transplanter {
     const place = back
       ? { ...restatedPlace(former.place, at), journey: now.journey }
       : movedPlace(now, former.at, at)
-    this.transplant(file, document, { place, base })
+    this.replaceContent(file, document, { place, base })
   }
 
   /** Whether the former file is still deleted and unchanged, and so free to come back. */
-  canReinstate(file: Row, former: Former): boolean {
+  canReinstate(file: Row, former: FormerIdentity): boolean {
     const document = this.replica.objects.get({ store: file.store, id: former.id })
     if (!document || document.slot || document.local) return false
     // Another device deleted it under a program that is writing it, and those writes will bring it back.

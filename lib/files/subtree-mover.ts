@@ -11,11 +11,11 @@ import type { Replica } from '../tree/replica.js'
 import { isFolder, type Row } from '../tree/rows.js'
 import { copyRef } from '../tree/share-copier.js'
 import type { KernelChanges } from './kernel-changes.js'
-import type { Locals } from './locals.js'
+import type { LocalObjects } from './local-objects.js'
 import { inodeOf } from './nodes.js'
 
 /** A folder whose entries have yet to follow it. */
-interface Relocation {
+interface FolderMove {
   readonly source: Ref
   readonly target: Ref
   /** The source emigrates with this, once it is empty. Peers then never take it for a leftover. The name is stored. */
@@ -26,7 +26,7 @@ interface Relocation {
 }
 
 /** A share that is becoming an ordinary folder. */
-interface CopyJob {
+interface ShareCopy {
   readonly share: StoreNumber
   /** It names the copy. */
   readonly seed: string
@@ -44,19 +44,19 @@ const LAST_FIRST = 2 ** 47
  * other devices. It goes in bounded steps that resume after a crash, and file operations wait meanwhile, so
  * programs see one atomic rename. If a step fails, as on a full disk, programs go on and see the rest arrive later.
  */
-export class Relocator {
+export class SubtreeMover {
   busy: Promise<void> | undefined
   readonly worker: Job
   /** After the transaction: no job is left. */
   readonly finished = new Signal()
   /** The newest job comes first, so each folder is finished after all that it held. */
-  private readonly jobs: Table<Relocation | CopyJob>
+  private readonly jobs: Table<FolderMove | ShareCopy>
   /** Programs may have seen a move half done, so the kernel must hear of every step that is left. */
   private interrupted = false
 
   constructor(
     private readonly replica: Replica,
-    private readonly locals: Locals,
+    private readonly localObjects: LocalObjects,
     private readonly changes: KernelChanges,
   ) {
     this.jobs = replica.database.table('relocations')
@@ -80,9 +80,9 @@ export class Relocator {
     const { editor, migrator, rows } = this.replica
     const { known } = options
     if (row.local && row.store === folder.store)
-      this.locals.consider(editor.move(row, { parent: folder.id, name }))
+      this.localObjects.consider(editor.move(row, { parent: folder.id, name }))
     else if (row.local || folder.local || options.withdraw) {
-      const twin = this.locals.withdraw(row, folder, name, this.locals.formerOf(row))
+      const twin = this.localObjects.withdraw(row, folder, name, this.localObjects.identityOf(row))
       if (isFolder(row)) this.follow(row, twin, { known })
     } else {
       // A folder, or an alias of it, may still be part of a cycle there, which its return would end.
@@ -96,12 +96,12 @@ export class Relocator {
   }
 
   /** Inside a transaction: has the entries of one folder moved into another. */
-  follow(source: Row, target: Row, options: Pick<Relocation, 'known' | 'journey'>): void {
+  follow(source: Row, target: Row, options: Pick<FolderMove, 'known' | 'journey'>): void {
     this.add({ source: refOf(keyOf(source)), target: refOf(keyOf(target)), ...options })
   }
 
   /** Inside a transaction: has a share copied into the user's root store. */
-  copyShare(share: StoreNumber, seed: string, { known }: Pick<Relocation, 'known'>): void {
+  copyShare(share: StoreNumber, seed: string, { known }: Pick<FolderMove, 'known'>): void {
     for (const phase of ['local', 'shared'] as const) this.add({ share, seed, phase, known })
   }
 
@@ -136,7 +136,7 @@ export class Relocator {
     }
   }
 
-  private add(job: Relocation | CopyJob): void {
+  private add(job: FolderMove | ShareCopy): void {
     this.jobs.put(sortable(LAST_FIRST - this.replica.counters.next('relocation')), job)
     this.worker.wake()
   }
@@ -163,7 +163,7 @@ export class Relocator {
   }
 
   /** Returns how many names it dealt with. */
-  private advance(key: string, job: Relocation, limit: number): number {
+  private advance(key: string, job: FolderMove, limit: number): number {
     const { objects, entries, migrator, tree } = this.replica
     const source = objects.get(job.source)
     let done = 0
@@ -177,7 +177,7 @@ export class Relocator {
         const showsThere =
           row.store !== folder.store && objects.get({ store: folder.store, id: row.id })?.slot
         // `UnfinishedMigrations` brings along later what stays behind here.
-        const loses = folder.local && !row.local && !isFolder(row) && !this.locals.canWithdraw(row)
+        const loses = folder.local && !row.local && !isFolder(row) && !this.localObjects.canWithdraw(row)
         if (this.canCarry(row) && !showsThere && !loses) this.carry(objects.reload(row), folder, name, job)
         const now = entries.find(objects.reload(job.target), name)?.row
         if (now?.inode !== row.inode || shownKey(now) !== shownKey(row)) this.changes.drop(folder, name)
@@ -197,7 +197,7 @@ export class Relocator {
   }
 
   /** Deals with the next object of the share. */
-  private advanceCopy(key: string, job: CopyJob): void {
+  private advanceCopy(key: string, job: ShareCopy): void {
     const { objects, entries, shareCopier } = this.replica
     const [row] = objects.all(storeKey(job.share), job.after, 1)
     if (row) this.jobs.put(key, { ...job, after: keyOf(row) })

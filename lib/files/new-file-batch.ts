@@ -11,7 +11,7 @@ const MAX_BYTES = 16 * 1024
  * Small new files that have just been closed. They wait out the grace as drafts, and then are sealed and shared
  * together in one transaction.
  */
-export class FreshFiles {
+export class NewFileBatch {
   private readonly waiting = new Set<Node>()
   private readonly timers: Timers
 
