@@ -1,3 +1,4 @@
+import { Signal } from '../base/signal.js'
 import { sortable, type Table } from '../db/database.js'
 import { deleteSome, keyOf, storeKey } from '../log/keys.js'
 import { ROOT_STORE, type Stores } from '../log/stores.js'
@@ -5,7 +6,7 @@ import { kindOf, ROOT, type ObjectId, type StoreId, type StoreNumber } from '../
 import type { Position } from '../model/object.js'
 import { digestOf, type Digest } from '../model/store-version.js'
 import type { AvailabilityLog } from './availability-log.js'
-import type { ChangeFeed } from './change-feed.js'
+import type { ChangeFeed, RowListener } from './change-feed.js'
 import type { ContentQueue } from './content-queue.js'
 import type { History } from './history.js'
 import type { Objects } from './objects.js'
@@ -14,6 +15,9 @@ import { amended, inConflict, positionIn, slotKey, type Row } from './rows.js'
 
 /** The only writer of rows. `write` lists all that happens when one changes. Call every method inside a transaction. */
 export class RowWriter {
+  /** Inside the transaction, for migration alone: what it notes about a row must be stored with that row. */
+  readonly migrating = new Signal<Parameters<RowListener>>()
+
   constructor(
     private readonly tables: RowTables,
     private readonly objects: Objects,
@@ -77,6 +81,7 @@ export class RowWriter {
     this.history.reindexTrash(before, after)
     this.queue.reindex(before, after)
     this.availability.reindex(before, after)
+    this.migrating.emit(before, after)
 
     this.feed.add(before, after)
   }

@@ -7,7 +7,7 @@ import type { Row } from '../../tree/rows.js'
  * Another device can move a file to another store without having its content. If this device has a copy, it must
  * keep that copy for the new store and serve it there, even where it keeps the file only on demand.
  */
-export function followEmigrants({ stores, localContent, history, grants, identity, feed }: Replica): void {
+export function followEmigrants({ stores, localContent, history, grants, identity, rows }: Replica): void {
   /** The store to which another device has moved the file, if this device has that store. */
   const destination = (row: Row): Store | undefined => {
     const [place, from] = [winningPlace(row.state), stores.get(row.store)]
@@ -25,7 +25,7 @@ export function followEmigrants({ stores, localContent, history, grants, identit
     }
   }
 
-  feed.on((before, after) => {
+  rows.migrating.on((before, after) => {
     if (!before?.slot || !after || after.slot || !winningPlace(after.state)?.value.journey) return
     const to = destination(after)
     if (to) return follow(before, to, after)

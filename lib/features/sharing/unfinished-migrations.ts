@@ -43,7 +43,7 @@ export class UnfinishedMigrations {
     })
     this.timers = replica.jobs.timers()
     replica.jobs.waitFor(() => this.timers.has('quiet'))
-    replica.feed.on((before, after) => after && this.notice(before, after))
+    replica.rows.migrating.on((before, after) => after && this.notice(before, after))
     replica.stores.changed.on(() => this.passOnToAnchors())
     for (const signal of [
       exchange.advanced,
