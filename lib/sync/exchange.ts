@@ -14,7 +14,7 @@ import { MAX_PULLED, type Requests } from './messages.js'
 import type { Peer } from './peer.js'
 import type { Peers } from './peers.js'
 import { Puller, RETRY_MS } from './puller.js'
-import { Views } from './views.js'
+import { PeerViews } from './peer-views.js'
 
 interface SnapshotSource {
   offer(store: Store, theirs: KnowledgeVector): SignedSnapshot | undefined
@@ -38,7 +38,7 @@ export class Exchange {
   snapshots: SnapshotSource | undefined
   problem: string | undefined
 
-  private readonly views = new Views()
+  private readonly views = new PeerViews()
   private readonly puller: Puller
   private readonly timers: Timers
 

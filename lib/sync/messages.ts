@@ -44,7 +44,7 @@ export interface StoreHeads {
   readonly heads: readonly Hash[]
 }
 
-export interface Holding {
+export interface FileContent {
   readonly object: ObjectId
   readonly content: Content
   /** The asker has it as a replaced or deleted version, so a copy that will expire with history is enough. */
@@ -102,7 +102,7 @@ export interface Requests {
   want: [{ store: StoreId; hashes: readonly Hash[] }, { chunks: Chunks; deflated?: Buffer }]
   has: [{ store: StoreId; hashes: readonly Hash[] }, { answers: readonly boolean[] }]
   /** Yes only for content that is whole there and is not about to be dropped. */
-  keeps: [{ store: StoreId; localContent: readonly Holding[] }, { answers: readonly boolean[] }]
+  keeps: [{ store: StoreId; files: readonly FileContent[] }, { answers: readonly boolean[] }]
   probe: [object, { busy: boolean; stores: readonly StoreHeads[] }]
   /** The signature is of the link's binding, by a recovery key. */
   recover: [
@@ -161,10 +161,7 @@ const query = union<Query>({
   has: struct({ store, hashes: list(hashCodec, MAX_ASKED) }),
   keeps: struct({
     store,
-    localContent: list(
-      struct({ object: objectIdCodec, content: contentCodec, past: optional(bool) }),
-      MAX_ASKED,
-    ),
+    files: list(struct({ object: objectIdCodec, content: contentCodec, past: optional(bool) }), MAX_ASKED),
   }),
   probe: struct({}),
   proveCode: struct({ proof: hashCodec }),

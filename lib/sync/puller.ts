@@ -9,7 +9,7 @@ import type { Receipt } from '../tree/inbox.js'
 import type { Replica } from '../tree/replica.js'
 import { PeerTooSlow, PeerUnavailable, type Peer } from './peer.js'
 import type { Peers } from './peers.js'
-import type { View, Views } from './views.js'
+import type { PeerView, PeerViews } from './peer-views.js'
 
 export interface PullerOwner {
   /** Whether a fault of this device's own, such as a full disk, is being waited out. */
@@ -27,7 +27,7 @@ export interface PullerOwner {
 interface Source {
   readonly peer: Peer
   readonly store: Store
-  readonly view: View
+  readonly view: PeerView
 }
 
 export const RETRY_MS = 3000
@@ -43,7 +43,7 @@ export class Puller {
   constructor(
     private readonly replica: Replica,
     private readonly peers: Peers,
-    private readonly views: Views,
+    private readonly views: PeerViews,
     private readonly owner: PullerOwner,
   ) {
     this.timers = replica.jobs.timers()
@@ -137,7 +137,7 @@ export class Puller {
    * Goes on for as long as it gets somewhere, even if the peer turns out to have been removed: a later commit
    * may bring it back, and rights are checked on each commit anyway.
    */
-  private async pull(peer: Peer, store: Store, view: View): Promise<void> {
+  private async pull(peer: Peer, store: Store, view: PeerView): Promise<void> {
     const { log, database, env, stores } = this.replica
     const quarantine = new Quarantine()
     let declined = false
@@ -165,7 +165,7 @@ export class Puller {
   }
 
   /** The peer could not serve just now. */
-  private rest(peer: Peer, store: Store, view: View): void {
+  private rest(peer: Peer, store: Store, view: PeerView): void {
     view.madeNoProgress = true
     view.failures = (view.failures ?? 0) + 1
     if (view.failures > MAX_RETRIES) return

@@ -19,7 +19,7 @@ import type { Exchange } from './exchange.js'
 import { DEVICE_TAG_DIGITS, MAX_TAGS } from './messages.js'
 import type { Peer } from './peer.js'
 import type { Peers } from './peers.js'
-import { ReportShelf } from './report-shelf.js'
+import { ReportStore } from './report-store.js'
 
 const GATHER_MS = 500
 const RETRY_MS = 2000
@@ -31,7 +31,7 @@ const tagOf = (device: DeviceId): string => device.slice(0, DEVICE_TAG_DIGITS)
 /** Spreads each device's latest report on each store, so that sync status needs no server and outlasts a link. */
 export class Reports {
   readonly arrived = new Signal<[Store]>()
-  private readonly shelf: ReportShelf
+  private readonly stored: ReportStore
   /** The revision of each device's report that a peer has, by store and tag. Empty until it has said. */
   private readonly theirs = new WeakMap<Peer, Map<StoreNumber, Map<string, number>>>()
   private readonly timers: Timers
@@ -41,7 +41,7 @@ export class Reports {
     private readonly peers: Peers,
     exchange: Exchange,
   ) {
-    this.shelf = new ReportShelf(replica)
+    this.stored = new ReportStore(replica)
     this.timers = replica.jobs.timers()
     const { outbox, localContent, identity } = replica
     for (const signal of [
@@ -69,7 +69,7 @@ export class Reports {
   }
 
   of(store: Store, device: DeviceId): Report | undefined {
-    return this.shelf.get(store.id, device)
+    return this.stored.get(store.id, device)
   }
 
   /** This device's copy as it is now. */
@@ -102,7 +102,7 @@ export class Reports {
         // Until a review is over, the queue lacks files that were just admitted.
         if (localContent.reviewer.idle) this.renew(store, peers)
         else this.soon()
-        for (const [device, { revision }] of this.shelf.all(store.id))
+        for (const [device, { revision }] of this.stored.all(store.id))
           this.offer(store, device, revision, peers)
       }
     } catch (error) {
@@ -118,7 +118,7 @@ export class Reports {
 
   /** Tells a peer which reports are here, so that it sends the newer ones. */
   private ask(store: Store, peer: Peer): void {
-    const have = [...this.shelf.all(store.id)].map(([device, { revision }]) => ({
+    const have = [...this.stored.all(store.id)].map(([device, { revision }]) => ({
       tag: tagOf(device),
       revision,
     }))
@@ -146,7 +146,7 @@ export class Reports {
       return
     const time = labelTime(this.replica)
     const report = { ...now, time, revision: Math.max(old?.revision ?? 0, Math.min(highest, 2 ** 51)) + 1 }
-    this.shelf.put(report, signReport(identity.keys, report))
+    this.stored.put(report, signReport(identity.keys, report))
   }
 
   private offer(store: Store, device: DeviceId, revision: number, peers: Peer[]): void {
@@ -159,7 +159,7 @@ export class Reports {
       if (peer.link.backlogBytes > BACKLOG_BYTES) this.soon()
       else {
         this.noteHeld(peer, store, device, revision)
-        peer.notify({ type: 'report', report: this.shelf.signed(store.id, device) as SignedReport, sentTo })
+        peer.notify({ type: 'report', report: this.stored.signed(store.id, device) as SignedReport, sentTo })
       }
     }
   }
@@ -170,18 +170,18 @@ export class Reports {
     const { device, revision } = report
     const store = this.peers.storeFor(from, report.store)
     if (!store || device === identity.device) return
-    if (revision <= (this.shelf.all(store.id).get(device)?.revision ?? 0)) return
+    if (revision <= (this.stored.all(store.id).get(device)?.revision ?? 0)) return
     if (!isSignedBy(device, signed)) throw new ProtocolError('a report does not match its signature')
     const certificate = identity.certificateOf(device)
     // The certificate of a device met only through others may come just after its report.
     if (
       certificate
         ? !stores.mayRead(store, certificate)
-        : !this.shelf.hasRoomForUnknown(report, signed.bytes.length)
+        : !this.stored.hasRoomForUnknown(report, signed.bytes.length)
     )
       return
     try {
-      this.shelf.put(report, { ...signed, bytes: Buffer.from(signed.bytes) })
+      this.stored.put(report, { ...signed, bytes: Buffer.from(signed.bytes) })
     } catch (error) {
       // Status goes by the older report while the disk is full, or until a shortage has passed.
       if (isShortage(error)) this.timers.once(store.id + from.device, RETRY_MS, () => this.ask(store, from))

@@ -1,10 +1,10 @@
 import type { Replica } from '../tree/replica.js'
-import { Announcer } from './announcer.js'
-import { Collector } from './collector.js'
+import { Announcer } from './collector/announcer.js'
+import { Collector } from './collector/collector.js'
 import { Exchange } from './exchange.js'
-import { Limiter } from './limiter.js'
+import { Limiter } from './transfer/limiter.js'
 import { Peers } from './peers.js'
-import { Provider } from './provider.js'
+import { Provider } from './transfer/provider.js'
 import { Reports } from './reports.js'
 
 /** The sync protocol of one device, over whatever links it is handed. */

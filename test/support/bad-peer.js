@@ -319,7 +319,7 @@ export async function learnsNothing(t, bad, victim, store, { id, content, name, 
     pull: { knowledge: [] },
     want: { hashes },
     has: { hashes },
-    keeps: { localContent: files },
+    keeps: { files },
   }
   for (const [type, fields] of Object.entries(requests)) {
     t.equal(await bad.ask(victim, type, { store, ...fields }), undefined, `${type} is turned down`)

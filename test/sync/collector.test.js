@@ -1,5 +1,5 @@
 import t from 'tap'
-import { CollectorSets } from '../../dist/sync/collector-sets.js'
+import { CollectorSets } from '../../dist/sync/collector/collector-sets.js'
 import { apart, converges, holdDownloads } from '../sim/scene.js'
 
 const traffic = ({ api }) => api.status().traffic

@@ -1,7 +1,7 @@
 import { deflateRawSync } from 'node:zlib'
 import t from 'tap'
 import { realEnvironment } from '../../dist/app/daemon/environment.js'
-import { packChunks, unpackChunks } from '../../dist/sync/compression.js'
+import { packChunks, unpackChunks } from '../../dist/sync/transfer/compression.js'
 import { seededBytes } from '../support/seeded.js'
 import { apart } from '../sim/scene.js'
 

@@ -7,8 +7,8 @@ import type { Hash, StoreNumber } from '../../model/ids.js'
 import type { Body } from '../../model/object.js'
 import { destinationOf, winningPlace } from '../../model/places.js'
 import { dotsOf, type Version } from '../../model/register.js'
-import { firstAbsent } from '../../sync/download.js'
-import { MAX_ASKED, type Holding } from '../../sync/messages.js'
+import { firstAbsent } from '../../sync/transfer/download.js'
+import { MAX_ASKED, type FileContent } from '../../sync/messages.js'
 import type { Peer } from '../../sync/peer.js'
 import type { Peers } from '../../sync/peers.js'
 import type { Sync } from '../../sync/sync.js'
@@ -17,7 +17,7 @@ import type { Row } from '../../tree/rows.js'
 import { findUnaccepted } from '../sharing/acceptance.js'
 import { isContribution } from '../sharing/rescue.js'
 
-export interface Copy extends Holding {
+export interface Copy extends FileContent {
   readonly row: Row
 }
 
@@ -91,10 +91,9 @@ export async function keptElsewhere(
           copy.row.store === store.number && !copy.row.local && !isKept(copy) && counts(copy, peer, store),
       )
       while (open.length > 0) {
-        const localContent = open.splice(0, MAX_ASKED)
-        const reply = await peer.request('keeps', { store: store.id, localContent }).catch(() => undefined)
-        for (const [index, copy] of localContent.entries())
-          if (reply?.answers[index]) keepers.get(copy)?.push(peer)
+        const files = open.splice(0, MAX_ASKED)
+        const reply = await peer.request('keeps', { store: store.id, files }).catch(() => undefined)
+        for (const [index, copy] of files.entries()) if (reply?.answers[index]) keepers.get(copy)?.push(peer)
       }
     }
   }

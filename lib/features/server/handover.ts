@@ -1,7 +1,7 @@
 import type { Table } from '../../db/database.js'
 import { keyOf } from '../../log/keys.js'
 import type { Hash } from '../../model/ids.js'
-import { firstAbsent } from '../../sync/download.js'
+import { firstAbsent } from '../../sync/transfer/download.js'
 import type { Peers } from '../../sync/peers.js'
 import { isQueued, lackingBranches } from '../../tree/holding.js'
 import type { Replica } from '../../tree/replica.js'

@@ -11,7 +11,7 @@ import type { Body } from '../../model/object.js'
 import { winningPlace } from '../../model/places.js'
 import type { Version } from '../../model/register.js'
 import type { Dot } from '../../model/version-vector.js'
-import { MAX_ASKED, type Holding } from '../../sync/messages.js'
+import { MAX_ASKED, type FileContent } from '../../sync/messages.js'
 import type { Peer } from '../../sync/peer.js'
 import type { Sync } from '../../sync/sync.js'
 import { lackingBranches } from '../../tree/holding.js'
@@ -161,23 +161,22 @@ export class Departure {
         return has === true || (has === false && deviceOf(certificate) === device)
       })
     const dots: Dot[] = []
-    let localContent: (Holding & { dot: Dot })[] = []
+    let files: (FileContent & { dot: Dot })[] = []
     const ask = async (): Promise<void> => {
       for (const peer of this.others(store)) {
         const reply =
-          localContent.length > 0 &&
-          (await peer.request('keeps', { store: store.id, localContent }).catch(() => false))
-        localContent = localContent.filter((_, index) => typeof reply !== 'object' || !reply.answers[index])
+          files.length > 0 && (await peer.request('keeps', { store: store.id, files }).catch(() => false))
+        files = files.filter((_, index) => typeof reply !== 'object' || !reply.answers[index])
       }
-      dots.push(...localContent.splice(0).map(({ dot }) => dot))
+      dots.push(...files.splice(0).map(({ dot }) => dot))
     }
     for (const row of objects.subtree(objects.rootFolder(store.number))) {
       for (const { version } of row.local || isFolder(row) ? [] : branchesOf(row.state)) {
         const own = identity.certificateOf(version.device)?.user.id === identity.user.id
         const promised = this.replica.localContent.kept.isOwed(store.number, version.value.content)
         if (version.value.content.size > 0 && (own || promised || isAtRisk(row, version)))
-          localContent.push({ object: row.id, content: version.value.content, dot: version.dot })
-        if (localContent.length === MAX_ASKED) await ask()
+          files.push({ object: row.id, content: version.value.content, dot: version.dot })
+        if (files.length === MAX_ASKED) await ask()
       }
     }
     await ask()

@@ -1,5 +1,5 @@
 import assert from 'node:assert/strict'
-import { CollectorSets } from '../../../dist/sync/collector-sets.js'
+import { CollectorSets } from '../../../dist/sync/collector/collector-sets.js'
 import { World } from '../../../test/sim/world.js'
 import { noise } from '../data.js'
 import { atMost, bytes, count, figure, KIB, NO_TARGET, progress, table, times } from '../report.js'

@@ -144,10 +144,10 @@ t.test(
     await save(a, 'f', 'second')
     const { id: object, shown } = b.row('f')
     await world.heal()
-    const localContent = [false, true].map((past) => ({ object, content: shown.body.content, past }))
+    const files = [false, true].map((past) => ({ object, content: shown.body.content, past }))
     const asking = a.device.sync.peers
       .connected()[0]
-      .request('keeps', { store: a.replica.stores.root.id, localContent })
+      .request('keeps', { store: a.replica.stores.root.id, files })
     t.strictSame((await world.time.finish(asking)).answers, [false, true])
   },
 )

@@ -85,12 +85,12 @@ t.test('a version that is written while the cache asks about the last is not giv
   await save(b, 'f', seededBytes(1e6))
   await world.quiet()
   const { peers } = a.device.sync
-  peers.onQuery('keeps', async (_, { localContent }) => {
+  peers.onQuery('keeps', async (_, { files }) => {
     peers.onQuery('keeps', () => ({ answers: [false] }))
     await a.api.evict({ path: [], force: true }, CALL)
     b.kernel.write('f', data)
     await b.device.fs.publish()
-    return { answers: localContent.map(() => true) }
+    return { answers: files.map(() => true) }
   })
   await b.call('config', { key: 'cache-size', value: '0' })
   const at = await moment(b)

@@ -1,7 +1,7 @@
-import type { Wanted } from '../content/content-store.js'
-import type { Store } from '../log/stores.js'
-import type { DeviceId } from '../model/ids.js'
-import type { Peer } from './peer.js'
+import type { Wanted } from '../../content/content-store.js'
+import type { Store } from '../../log/stores.js'
+import type { DeviceId } from '../../model/ids.js'
+import type { Peer } from '../peer.js'
 import type { StallWatch } from './stall-watch.js'
 
 export interface Outcome {

@@ -1,6 +1,6 @@
-import type { Store } from '../log/stores.js'
+import type { Store } from '../../log/stores.js'
 import type { PeerQueue, Task } from './peer-queue.js'
-import { MAX_ASKED } from './messages.js'
+import { MAX_ASKED } from '../messages.js'
 
 export interface PeerQueues {
   /** Of every connected device in the store. */

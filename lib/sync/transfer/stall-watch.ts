@@ -1,4 +1,4 @@
-import type { Cancel, Clock } from '../base/environment.js'
+import type { Cancel, Clock } from '../../base/environment.js'
 
 /** Notices when a peer's oldest request is overdue. Answers to later ones are no excuse. */
 export class StallWatch {

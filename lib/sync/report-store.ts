@@ -16,7 +16,7 @@ const CACHED_BYTES = 4 * 1024 * 1024
 export const MAX_UNKNOWN_BYTES = 8 * 1024 * 1024
 
 /** Keeps each device's latest report on each store. Only a summary of each stays in memory. */
-export class ReportShelf {
+export class ReportStore {
   private readonly table: Table<SignedReport>
   private readonly decoded = new Cache<Report>(CACHED_BYTES)
   private readonly summaries = new Map<StoreId, Map<DeviceId, Summary>>()

@@ -1,13 +1,13 @@
-import type { Timers } from '../base/jobs.js'
-import type { Table } from '../db/database.js'
-import { storeKey } from '../log/keys.js'
-import type { Store } from '../log/stores.js'
-import { bloomFilter, MAX_FILTER_OBJECTS } from '../model/bloom.js'
-import type { StoreNumber } from '../model/ids.js'
-import type { Replica } from '../tree/replica.js'
-import type { Exchange } from './exchange.js'
-import type { Peer } from './peer.js'
-import type { Peers } from './peers.js'
+import type { Timers } from '../../base/jobs.js'
+import type { Table } from '../../db/database.js'
+import { storeKey } from '../../log/keys.js'
+import type { Store } from '../../log/stores.js'
+import { bloomFilter, MAX_FILTER_OBJECTS } from '../../model/bloom.js'
+import type { StoreNumber } from '../../model/ids.js'
+import type { Replica } from '../../tree/replica.js'
+import type { Exchange } from '../exchange.js'
+import type { Peer } from '../peer.js'
+import type { Peers } from '../peers.js'
 
 const GATHER_MS = 50
 

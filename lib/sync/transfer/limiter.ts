@@ -1,4 +1,4 @@
-import { sleep, type Clock } from '../base/environment.js'
+import { sleep, type Clock } from '../../base/environment.js'
 
 /** A change of rate is noticed within this time, and no more than this much unused time is saved up. */
 const SLICE_MS = 100

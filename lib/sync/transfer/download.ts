@@ -1,9 +1,9 @@
-import type { Fetch, Wanted } from '../content/content-store.js'
-import type { Context } from '../log/context.js'
-import type { Ref } from '../log/keys.js'
-import type { Content } from '../model/content.js'
-import type { Hash } from '../model/ids.js'
-import type { Replica } from '../tree/replica.js'
+import type { Fetch, Wanted } from '../../content/content-store.js'
+import type { Context } from '../../log/context.js'
+import type { Ref } from '../../log/keys.js'
+import type { Content } from '../../model/content.js'
+import type { Hash } from '../../model/ids.js'
+import type { Replica } from '../../tree/replica.js'
 
 const BATCH_BYTES = 1024 * 1024
 const BATCHES_AHEAD = 10

@@ -1,7 +1,7 @@
-import type { Database } from '../db/database.js'
+import type { Database } from '../../db/database.js'
 
 /** Runs in one transaction the small changes that many jobs make at the same moment. */
-export class JointTransactions {
+export class TransactionBatch {
   private changes: (() => void)[] = []
   private done: Promise<void> | undefined
 

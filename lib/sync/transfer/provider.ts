@@ -1,20 +1,20 @@
-import { disposable } from '../base/disposal.js'
-import { totalLength } from '../base/lengths.js'
-import { Recent } from '../base/recent.js'
-import { keyOf } from '../log/keys.js'
-import type { Store } from '../log/stores.js'
-import { enrolmentsOf } from '../members/access.js'
-import { sameContent, type Content } from '../model/content.js'
-import { kindOf, type Hash } from '../model/ids.js'
-import type { BodyVersion } from '../tree/kept.js'
-import type { Replica } from '../tree/replica.js'
-import type { Row } from '../tree/rows.js'
+import { disposable } from '../../base/disposal.js'
+import { totalLength } from '../../base/lengths.js'
+import { Recent } from '../../base/recent.js'
+import { keyOf } from '../../log/keys.js'
+import type { Store } from '../../log/stores.js'
+import { enrolmentsOf } from '../../members/access.js'
+import { sameContent, type Content } from '../../model/content.js'
+import { kindOf, type Hash } from '../../model/ids.js'
+import type { BodyVersion } from '../../tree/kept.js'
+import type { Replica } from '../../tree/replica.js'
+import type { Row } from '../../tree/rows.js'
 import { packChunks } from './compression.js'
 import { firstAbsent } from './download.js'
 import type { Limiter } from './limiter.js'
-import { MAX_REPLY_BYTES, type Chunks, type Holding } from './messages.js'
-import type { Peer } from './peer.js'
-import type { Peers } from './peers.js'
+import { MAX_REPLY_BYTES, type Chunks, type FileContent } from '../messages.js'
+import type { Peer } from '../peer.js'
+import type { Peers } from '../peers.js'
 
 const KEEP_ALIVE_MS = 5000
 const VERIFIED_MS = 3600_000
@@ -57,9 +57,9 @@ export class Provider {
     peers.onQuery('keeps', async (peer, query) => {
       const store = peers.requireStore(peer, query.store)
       const answers: boolean[] = []
-      for (const holding of query.localContent) {
-        const sound = this.mayRelyOnThis(store, peer) && (await this.hasSound(store, holding))
-        answers.push(sound && this.promise(store, holding, peer))
+      for (const file of query.files) {
+        const sound = this.mayRelyOnThis(store, peer) && (await this.hasSound(store, file))
+        answers.push(sound && this.promise(store, file, peer))
       }
       await replica.database.durable()
       return { answers }
@@ -123,7 +123,7 @@ export class Provider {
   }
 
   /** The version with this content, if this device means to go on keeping its file. */
-  private pinnedVersion(store: Store, { object, content, past }: Holding): BodyVersion | undefined {
+  private pinnedVersion(store: Store, { object, content, past }: FileContent): BodyVersion | undefined {
     const { objects, localContent, history } = this.replica
     const row = objects.get({ store: store.number, id: object })
     if (!row || localContent.presenceOf(row) !== 'pinned' || localContent.assignment?.wants(row) === false)
@@ -137,20 +137,20 @@ export class Provider {
     )
   }
 
-  private async hasSound(store: Store, holding: Holding): Promise<boolean> {
-    if (!this.pinnedVersion(store, holding)) return false
-    const absent = await firstAbsent(this.replica, holding.content, (hash) => this.has(store, hash))
-    return !absent && this.isSound(holding.content)
+  private async hasSound(store: Store, file: FileContent): Promise<boolean> {
+    if (!this.pinnedVersion(store, file)) return false
+    const absent = await firstAbsent(this.replica, file.content, (hash) => this.has(store, hash))
+    return !absent && this.isSound(file.content)
   }
 
   /** Returns false if this device began to drop the file while the content was being read. */
-  private promise(store: Store, holding: Holding, { certificate }: Peer): boolean {
+  private promise(store: Store, file: FileContent, { certificate }: Peer): boolean {
     const { database, localContent, identity } = this.replica
-    const version = this.pinnedVersion(store, holding)
+    const version = this.pinnedVersion(store, file)
     if (!version) return false
     const owed = !identity.isServer && certificate?.user.id !== identity.user.id
     database.transact(() =>
-      localContent.kept.add({ store: store.number, id: holding.object }, version, { owed }),
+      localContent.kept.add({ store: store.number, id: file.object }, version, { owed }),
     )
     return true
   }

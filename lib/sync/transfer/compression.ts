@@ -1,10 +1,10 @@
 import { deflateRawSync, inflateRawSync } from 'node:zlib'
-import { decode, encode } from '../base/codec.js'
-import type { Deflate } from '../base/environment.js'
-import { messageOf, ProtocolError } from '../base/errors.js'
-import { totalLength } from '../base/lengths.js'
-import { MAX_CHUNK_BYTES } from '../model/content.js'
-import { chunksCodec, MAX_REPLY_BYTES, type Chunks, type Requests } from './messages.js'
+import { decode, encode } from '../../base/codec.js'
+import type { Deflate } from '../../base/environment.js'
+import { messageOf, ProtocolError } from '../../base/errors.js'
+import { totalLength } from '../../base/lengths.js'
+import { MAX_CHUNK_BYTES } from '../../model/content.js'
+import { chunksCodec, MAX_REPLY_BYTES, type Chunks, type Requests } from '../messages.js'
 
 type Reply = Requests['want'][1]
 

@@ -3,7 +3,7 @@ import type { Hash, StoreNumber } from '../model/ids.js'
 import type { Peer } from './peer.js'
 
 /** What one peer is known to have of one store. */
-export interface View {
+export interface PeerView {
   heads: readonly Hash[]
   /** Pulling brought nothing that could be used, so it is not tried again until these heads change. */
   madeNoProgress: boolean
@@ -17,20 +17,20 @@ export interface View {
 }
 
 /** The views of all connected peers. */
-export class Views {
-  private readonly byPeer = new Map<Peer, Map<StoreNumber, View>>()
+export class PeerViews {
+  private readonly byPeer = new Map<Peer, Map<StoreNumber, PeerView>>()
 
   get empty(): boolean {
     return this.byPeer.size === 0
   }
 
-  find(peer: Peer, store: Store): View | undefined {
+  find(peer: Peer, store: Store): PeerView | undefined {
     return this.byPeer.get(peer)?.get(store.number)
   }
 
   /** Makes one if need be, which is not kept for a peer that has left. */
-  of(peer: Peer, store: Store): View {
-    const views = this.byPeer.get(peer) ?? new Map<StoreNumber, View>()
+  of(peer: Peer, store: Store): PeerView {
+    const views = this.byPeer.get(peer) ?? new Map<StoreNumber, PeerView>()
     const view = views.get(store.number) ?? { heads: [], madeNoProgress: false }
     if (peer.open) this.byPeer.set(peer, views.set(store.number, view))
     return view

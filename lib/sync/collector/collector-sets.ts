@@ -1,5 +1,5 @@
-import { mayContain, uniteFilters } from '../model/bloom.js'
-import type { DeviceId, ObjectId } from '../model/ids.js'
+import { mayContain, uniteFilters } from '../../model/bloom.js'
+import type { DeviceId, ObjectId } from '../../model/ids.js'
 
 /** C_d: objects for which one device has content. */
 export interface CollectorSet {

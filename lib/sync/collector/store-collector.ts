@@ -1,20 +1,20 @@
-import { messageOf, ProtocolError } from '../base/errors.js'
-import type { Timers } from '../base/jobs.js'
-import type { Ref } from '../log/keys.js'
-import type { Store } from '../log/stores.js'
-import type { Branch } from '../model/branches.js'
-import type { DeviceId, Hash, ObjectId, StoreNumber } from '../model/ids.js'
-import type { Queued } from '../tree/content-queue.js'
-import { queuedBranches } from '../tree/holding.js'
-import type { Replica } from '../tree/replica.js'
+import { messageOf, ProtocolError } from '../../base/errors.js'
+import type { Timers } from '../../base/jobs.js'
+import type { Ref } from '../../log/keys.js'
+import type { Store } from '../../log/stores.js'
+import type { Branch } from '../../model/branches.js'
+import type { DeviceId, Hash, ObjectId, StoreNumber } from '../../model/ids.js'
+import type { Queued } from '../../tree/content-queue.js'
+import { queuedBranches } from '../../tree/holding.js'
+import type { Replica } from '../../tree/replica.js'
 import { CollectorSets, type CollectorSet } from './collector-sets.js'
-import { download, firstAbsent, usableFor } from './download.js'
-import type { Exchange } from './exchange.js'
-import { JointTransactions } from './joint-transactions.js'
-import { MAX_ASKED } from './messages.js'
-import type { Peer } from './peer.js'
-import type { Peers } from './peers.js'
-import { NoSource, Sources, type Transfers } from './transfers.js'
+import { download, firstAbsent, usableFor } from '../transfer/download.js'
+import type { Exchange } from '../exchange.js'
+import { TransactionBatch } from './transaction-batch.js'
+import { MAX_ASKED } from '../messages.js'
+import type { Peer } from '../peer.js'
+import type { Peers } from '../peers.js'
+import { NoSource, Sources, type Transfers } from '../transfer/transfers.js'
 
 /** One object being collected. */
 interface Job {
@@ -49,7 +49,7 @@ export class StoreCollector {
   /** What peers said that they have, waiting for a free job. */
   private found: { id: ObjectId; device: DeviceId }[] = []
   private readonly timers: Timers
-  private readonly holds: JointTransactions
+  private readonly holds: TransactionBatch
 
   constructor(
     private readonly replica: Replica,
@@ -59,7 +59,7 @@ export class StoreCollector {
     private readonly exchange: Exchange,
   ) {
     this.timers = replica.jobs.timers()
-    this.holds = new JointTransactions(replica.database)
+    this.holds = new TransactionBatch(replica.database)
   }
 
   /** Whether anything is being fetched, or a connected peer may yet turn out to have something. */
