@@ -1,5 +1,5 @@
+import { LRUCache } from 'lru-cache'
 import { FileError, ProtocolError } from '../base/errors.js'
-import { Cache } from '../db/cache.js'
 import type { Content } from '../model/content.js'
 import type { ChunkStore } from './chunk-store.js'
 import type { Fetch, Wanted } from './content-store.js'
@@ -39,7 +39,7 @@ function checkLength(node: Content, length: number): void {
 
 /** Reads content by way of its tree, fetching what is not here. */
 export class Reader {
-  private readonly indexes = new Cache<readonly Content[]>(INDEX_CACHE_BYTES)
+  private readonly indexes = new LRUCache<string, readonly Content[]>({ maxSize: INDEX_CACHE_BYTES })
 
   constructor(
     private readonly chunks: ChunkStore,
@@ -130,12 +130,12 @@ export class Reader {
   private childrenHere(node: Content): readonly Content[] | undefined {
     const key = `${node.hash} ${node.depth} ${node.size}`
     const cached = this.indexes.get(key)
-    if (cached && this.chunks.has(node.hash)) return cached.value
+    if (cached && this.chunks.has(node.hash)) return cached
     const bytes = this.chunks.read(node.hash)
     if (!bytes) return undefined
     try {
       const children = decodeIndex(node, bytes)
-      this.indexes.set(key, children, children.length * CHILD_BYTES)
+      this.indexes.set(key, children, { size: children.length * CHILD_BYTES })
       return children
     } catch (error) {
       throw asFileError(error)

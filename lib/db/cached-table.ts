@@ -1,4 +1,5 @@
-import { Cache } from './cache.js'
+import { LRUCache } from 'lru-cache'
+import { must } from '../base/assert.js'
 import type { Layout, Range } from './database.js'
 import { UNDECODED, type Layer, type Pending } from './layer.js'
 import { decodeValue, encodeValue } from './values.js'
@@ -6,11 +7,6 @@ import { decodeValue, encodeValue } from './values.js'
 const MAX_KEY_BYTES = 500
 const CACHE_BYTES = 512 * 1024
 const BEYOND_LATIN1 = /[\u0100-\uffff]/
-
-/** A guess at what a decoded value takes on the heap. */
-function cachedBytes(key: string, encoded: Buffer | undefined): number {
-  return 200 + key.length + 4 * (encoded?.length ?? 0)
-}
 
 function checkLatin1(key: string): void {
   if (BEYOND_LATIN1.test(key)) throw new RangeError(`A key must be Latin-1: ${key}`)
@@ -30,17 +26,17 @@ function endOf(prefix: string): string | undefined {
 
 /** Reads one table: its pending changes first, then a cache of what the backend holds, then the backend. */
 export class CachedTable {
-  private readonly cache: Cache<unknown>
+  private readonly cache: LRUCache<string, { readonly value: unknown }>
 
   constructor(
     readonly layer: Layer,
     private readonly layout: Layout<unknown> | undefined,
   ) {
-    this.cache = new Cache(layout?.cacheBytes ?? CACHE_BYTES)
-    layer.onSaved = ({ key, value, encoded, used }) => {
-      if (used && encoded) this.cache.set(key, value, cachedBytes(key, encoded))
+    this.cache = new LRUCache({ maxSize: layout?.cacheBytes ?? CACHE_BYTES })
+    layer.saved.on(({ key, value, encoded, used }) => {
+      if (used && encoded) this.remember(key, value, encoded)
       else this.cache.delete(key)
-    }
+    })
   }
 
   get(key: string): unknown {
@@ -52,7 +48,7 @@ export class CachedTable {
     checkLatin1(key)
     const encoded = this.layer.stored(key)
     const value = encoded && this.decode(encoded)
-    this.cache.set(key, value, cachedBytes(key, encoded))
+    this.remember(key, value, encoded)
     return value
   }
 
@@ -72,9 +68,15 @@ export class CachedTable {
     return encodeValue(this.layout?.pack ? this.layout.pack(value) : value)
   }
 
+  private remember(key: string, value: unknown, encoded: Buffer | undefined): void {
+    const heapBytes = 200 + key.length + 4 * (encoded?.length ?? 0)
+    // The cache would refuse a value larger than itself, which would then be decoded at every read.
+    this.cache.set(key, { value }, { size: Math.min(heapBytes, this.cache.maxSize >> 1) })
+  }
+
   private listed(key: string, encoded: Buffer): unknown {
     const value = this.decode(encoded)
-    if (this.layout?.cachesRanges) this.cache.set(key, value, cachedBytes(key, encoded))
+    if (this.layout?.cachesRanges) this.remember(key, value, encoded)
     return value
   }
 
@@ -84,7 +86,8 @@ export class CachedTable {
   }
 
   private valueOf(change: Pending): unknown {
-    if (change.value === UNDECODED) change.value = this.decode(change.encoded as Buffer)
+    if (change.value === UNDECODED)
+      change.value = this.decode(must(change.encoded, 'a replayed value has bytes'))
     change.used = true
     return change.value
   }

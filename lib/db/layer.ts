@@ -1,3 +1,4 @@
+import { Signal } from '../base/signal.js'
 import type { Backend } from './disk.js'
 import { EmptyRanges } from './empty-ranges.js'
 import { sortedMap, type SortedMap } from './sorted-map.js'
@@ -32,8 +33,8 @@ function step<Item>(iterator: Iterator<Item>): Item | undefined {
 export class Layer {
   readonly prefix: string
   pending = new Map<string, Pending>()
-  /** Hears of each change that the backend has taken over. */
-  onSaved: (change: Pending) => void = () => undefined
+  /** A flush has moved this change into the backend. */
+  readonly saved = new Signal<[Pending]>()
   private sorted: SortedMap<string, Pending> | undefined
   private unsorted: Pending[] = []
   private readonly empty = new EmptyRanges()
@@ -79,7 +80,7 @@ export class Layer {
     this.forgetOrder()
     for (const change of all.values()) {
       if (change.sequence > sequence) this.pending.set(change.key, change)
-      else this.onSaved(change)
+      else this.saved.emit(change)
     }
   }
 

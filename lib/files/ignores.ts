@@ -1,5 +1,5 @@
+import { LRUCache } from 'lru-cache'
 import type { Timers } from '../base/jobs.js'
-import { Recent } from '../base/recent.js'
 import { Signal } from '../base/signal.js'
 import { keyOf } from '../log/keys.js'
 import { bodyKey } from '../model/branches.js'
@@ -28,7 +28,7 @@ function rulesOf(row: Row | undefined): { folder: string; body: Body; stamp: str
 /** Applies the `.bbfsignore` files above a name. The nearest one that speaks of it decides, then the defaults. */
 export class Ignores {
   readonly changed = new Signal()
-  private readonly parsed = new Recent<string, IgnoreRules>(CACHED_FILES)
+  private readonly parsed = new LRUCache<string, IgnoreRules>({ max: CACHED_FILES })
   /** By folder: rules that have gone and still hold for a while. */
   private readonly lingering = new Map<string, { readonly body: Body; readonly movedAside: boolean }>()
   private readonly timers: Timers

@@ -1,4 +1,4 @@
-import { Recent } from '../base/recent.js'
+import { LRUCache } from 'lru-cache'
 import { bodyKey, type SeenBody } from '../model/branches.js'
 import { kindOf, type Name } from '../model/ids.js'
 import type { Position } from '../model/object.js'
@@ -26,19 +26,19 @@ interface Removal extends FormerIdentity {
  */
 export class SaveDetector {
   /** When this device made and last wrote each new file, by inode. */
-  private readonly made = new Recent<number, { readonly created: number; readonly written: number }>(
-    REMEMBERED,
-  )
+  private readonly made = new LRUCache<number, { readonly created: number; readonly written: number }>({
+    max: REMEMBERED,
+  })
   /** What open or lately used documents showed until another device's version took over, by inode. */
-  private readonly overtaken = new Recent<number, { readonly until: number; readonly shown: SeenBody }[]>(
-    REMEMBERED,
-  )
+  private readonly overtaken = new LRUCache<number, { readonly until: number; readonly shown: SeenBody }[]>({
+    max: REMEMBERED,
+  })
   /** When each new file was last renamed, by inode. */
-  private readonly renamed = new Recent<number, number>(REMEMBERED)
+  private readonly renamed = new LRUCache<number, number>({ max: REMEMBERED })
   /** Shared files that lately left a slot, by the slot. */
-  private readonly left = new Recent<string, Removal>(REMEMBERED)
+  private readonly left = new LRUCache<string, Removal>({ max: REMEMBERED })
   /** The same for those that were renamed, by inode. */
-  private readonly aside = new Recent<number, Removal>(REMEMBERED)
+  private readonly aside = new LRUCache<number, Removal>({ max: REMEMBERED })
 
   constructor(
     private readonly replica: Replica,

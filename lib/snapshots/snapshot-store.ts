@@ -1,5 +1,5 @@
+import { LRUCache } from 'lru-cache'
 import type { Job } from '../base/jobs.js'
-import { Recent } from '../base/recent.js'
 import { scan, type Table } from '../db/database.js'
 import { countMissing } from '../log/commit.js'
 import { storeKey } from '../log/keys.js'
@@ -36,7 +36,7 @@ export class SnapshotStore {
   /** The position up to which commits may go. It is one snapshot behind, so a peer that lags a little needs none. */
   private readonly cuts: Table<number>
   private readonly tallies: Table<Tally>
-  private readonly decoded = new Recent<string, Snapshot>(CACHED)
+  private readonly decoded = new LRUCache<string, Snapshot>({ max: CACHED })
   /** How far the search for unused pages has come. */
   private sweptTo: string | undefined = ''
 

@@ -1,4 +1,4 @@
-import { Cache } from '../db/cache.js'
+import { LRUCache } from 'lru-cache'
 import { scan, type Table } from '../db/database.js'
 import { readReport, type Report, type SignedReport } from '../log/report.js'
 import type { DeviceId, StoreId } from '../model/ids.js'
@@ -18,7 +18,7 @@ export const MAX_UNKNOWN_BYTES = 8 * 1024 * 1024
 /** Keeps each device's latest report on each store. Only a summary of each stays in memory. */
 export class ReportStore {
   private readonly table: Table<SignedReport>
-  private readonly decoded = new Cache<Report>(CACHED_BYTES)
+  private readonly decoded = new LRUCache<string, Report>({ maxSize: CACHED_BYTES })
   private readonly summaries = new Map<StoreId, Map<DeviceId, Summary>>()
 
   constructor(private readonly replica: Replica) {
@@ -35,11 +35,11 @@ export class ReportStore {
 
   get(store: StoreId, device: DeviceId): Report | undefined {
     const cached = this.decoded.get(store + device)
-    if (cached) return cached.value
+    if (cached) return cached
     const signed = this.signed(store, device)
     if (!signed) return undefined
     const report = readReport(signed)
-    this.decoded.set(store + device, report, signed.bytes.length)
+    this.decoded.set(store + device, report, { size: signed.bytes.length })
     return report
   }
 
@@ -56,7 +56,7 @@ export class ReportStore {
     const { store, device, revision } = report
     this.replica.database.transact(() => this.table.put(store + device, signed))
     this.summariesIn(store).set(device, { revision, bytes: signed.bytes.length })
-    this.decoded.set(store + device, report, signed.bytes.length)
+    this.decoded.set(store + device, report, { size: signed.bytes.length })
   }
 
   private summariesIn(store: StoreId): Map<DeviceId, Summary> {

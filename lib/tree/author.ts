@@ -1,4 +1,4 @@
-import { Recent } from '../base/recent.js'
+import { LRUCache } from 'lru-cache'
 import type { Context } from '../log/context.js'
 import type { Identity } from '../log/identity.js'
 import { labelTime, type Outbox } from '../log/outbox.js'
@@ -34,7 +34,7 @@ const LANES_PER_DRAW = 256
 /** Turns this device's changes into versions, applies them, and queues them for peers. */
 export class Author {
   /** The last tick of each lane that this run began. */
-  private readonly lanes = new Recent<string, number>(REMEMBERED_LANES)
+  private readonly lanes = new LRUCache<string, number>({ max: REMEMBERED_LANES })
   private dice: Buffer = Buffer.alloc(0)
   private drawn = 0
 

@@ -1,6 +1,6 @@
 import { constants } from 'node:fs'
+import { LRUCache } from 'lru-cache'
 import { FileError } from '../../base/errors.js'
-import { Recent } from '../../base/recent.js'
 import {
   FIRST_UNCACHED_NODE,
   ROOT_NODE,
@@ -46,7 +46,7 @@ export function withArchive(
   const byKey = new Map<string, ArchiveNode>()
   const handles = new Map<HandleId, ArchivedFile>()
   // Listing a folder looks up each name in it, which must not work the whole listing out again.
-  const listings = new Recent<string, Listing>(CACHED_LISTINGS)
+  const listings = new LRUCache<string, Listing>({ max: CACHED_LISTINGS })
   let [nextNode, nextHandle] = [FIRST_UNCACHED_NODE, FIRST_HANDLE]
   replica.feed.on(() => listings.size > 0 && listings.clear())
   for (const signal of [replica.history.pruned, filler.filled]) signal.on(() => listings.clear())

@@ -1,4 +1,4 @@
-import { Recent } from '../../base/recent.js'
+import { LRUCache } from 'lru-cache'
 import { Signal } from '../../base/signal.js'
 import type { Fetch, Wanted } from '../../content/content-store.js'
 import { keyOf, type Ref } from '../../log/keys.js'
@@ -29,7 +29,7 @@ export class Collector {
   /** Chunks have been fetched for a reader. */
   readonly fetched = new Signal<[Ref, readonly Wanted[]]>()
   /** Who last had what a reader needed, by object. */
-  private readonly lastSources = new Recent<string, DeviceId[]>(REMEMBERED_SOURCES)
+  private readonly lastSources = new LRUCache<string, DeviceId[]>({ max: REMEMBERED_SOURCES })
   private readonly transfers: Transfers
   private readonly collectors = new Map<StoreNumber, StoreCollector>()
   /** Sets that name objects whose commits have yet to arrive. Taken early, they would be dropped unused. */

@@ -1,6 +1,6 @@
+import { LRUCache } from 'lru-cache'
 import { disposable } from '../../base/disposal.js'
 import { totalLength } from '../../base/lengths.js'
-import { Recent } from '../../base/recent.js'
 import { keyOf } from '../../log/keys.js'
 import type { Store } from '../../log/stores.js'
 import { enrolmentsOf } from '../../members/access.js'
@@ -27,7 +27,7 @@ export class Provider {
   /** Subtrees that are being dropped. No peer may count on this device for them. */
   private readonly leaving: string[] = []
   /** When each content was last read back whole. */
-  private readonly verified = new Recent<Hash, number>(4096)
+  private readonly verified = new LRUCache<Hash, number>({ max: 4096 })
   private bytesVerified = 0
   private bytesServed = 0
   private resting: Promise<void> | undefined

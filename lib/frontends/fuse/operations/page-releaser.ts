@@ -1,4 +1,5 @@
 import os from 'node:os'
+import { LRUCache } from 'lru-cache'
 import type { NodeId } from '../../../files/file-system.js'
 import type { Invalidator } from '../kernel/invalidator.js'
 
@@ -21,8 +22,7 @@ interface Stream {
  * Whatever is read a second time stays cached.
  */
 export class PageReleaser {
-  /** Oldest first. */
-  private readonly streams = new Map<NodeId, Stream>()
+  private readonly streams = new LRUCache<NodeId, Stream>({ max: MAX_STREAMS })
 
   constructor(
     private readonly invalidator: Pick<Invalidator, 'pages'>,
@@ -40,8 +40,6 @@ export class PageReleaser {
     if (offset > stream.reached + SLACK_BYTES) return
     stream.reached = Math.max(stream.reached, offset + length)
     this.streams.set(node, stream)
-    const [oldest] = this.streams.keys()
-    if (oldest && this.streams.size > MAX_STREAMS) this.streams.delete(oldest)
     if (stream.reached - stream.dropped < STEP_BYTES + SLACK_BYTES) return
     this.invalidator.pages(node, stream.dropped, STEP_BYTES)
     stream.dropped += STEP_BYTES
