@@ -106,7 +106,7 @@ export const SCHEMA = {
   changes: derived('ChangeIndex', 'object scope writer → the last commit that changed it', ['commits']),
   'changes indexed': derived('ChangeIndex', 'log → the last position that is indexed', ['commits']),
   'last seen': truth('Waiting', 'device → when it was last connected'),
-  released: truth('Handover', 'object → true, if its content was handed to other servers'),
+  released: truth('Placement', 'object → true, if its content was handed to other servers'),
   'damaged files': truth('Repairer', 'object → true, if its content was found damaged'),
   'mending due': pending('Repairer', "'' → true, until damaged chunks are traced to their files"),
   scrub: pending('Scrubber', "'' → Progress: when the round begins, and the last chunk read"),

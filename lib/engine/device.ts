@@ -2,9 +2,9 @@ import type { Environment } from '../base/environment.js'
 import { UserError } from '../base/errors.js'
 import type { Storage } from '../content/storage.js'
 import { withArchive } from '../features/history/archive.js'
+import { commitGraph } from '../features/history/commit-graph.js'
 import { listConflicts, resolveConflict } from '../features/history/conflicts.js'
 import { Expiry } from '../features/history/expiry.js'
-import { commitGraph } from '../features/history/commit-graph.js'
 import { Pruner } from '../features/history/pruner.js'
 import { Restorer } from '../features/history/restorer.js'
 import { listTrash } from '../features/history/trash.js'
@@ -17,6 +17,7 @@ import { followEmigrants } from '../features/selective/emigrants.js'
 import { Expulsion } from '../features/selective/expulsion.js'
 import { Garbage } from '../features/selective/garbage.js'
 import { Receipts } from '../features/selective/receipts.js'
+import { recoveryTopics } from '../features/server/recovery.js'
 import { Servers } from '../features/server/servers.js'
 import { Connectivity } from '../features/sharing/connectivity.js'
 import { Sharing } from '../features/sharing/sharing.js'
@@ -81,7 +82,13 @@ export async function openDevice(options: DeviceOptions): Promise<Device> {
   const sharing: Sharing = new Sharing(replica, fs, sync, (certificate, row) =>
     status.syncStatus.isOn(certificate, row),
   )
-  const connectivity = new Connectivity(replica, sync.peers, sharing, options.openNetwork)
+  const connectivity = new Connectivity(
+    replica,
+    sync.peers,
+    sharing,
+    () => recoveryTopics(replica),
+    options.openNetwork,
+  )
   const receipts = new Receipts(replica, sync)
   const cache = new Cache(replica, sync, receipts, settings)
   const garbage = new Garbage(replica, fs, cache)

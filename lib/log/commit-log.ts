@@ -39,7 +39,7 @@ export class CommitLog {
   /** For each writer, the last commit that is known and is not here. */
   private readonly gone: Table<number>
   private readonly tips: Table<Tip>
-  private readonly marks: Table<number>
+  private readonly milestones: Table<number>
 
   constructor({ database }: Context) {
     this.commits = database.table('commits')
@@ -48,7 +48,7 @@ export class CommitLog {
     this.known = database.table('knowledge')
     this.gone = database.table('commits gone')
     this.tips = database.table('tips')
-    this.marks = database.table('log marks')
+    this.milestones = database.table('log marks')
   }
 
   heads(store: Store): readonly Hash[] {
@@ -157,7 +157,7 @@ export class CommitLog {
     for (const [key, signed] of oldest) {
       const { writer, sequence } = readCommit(signed)
       this.commits.delete(key)
-      this.markGone(prefix + writer, sequence)
+      this.noteGone(prefix + writer, sequence)
     }
     return oldest.length > 0
   }
@@ -176,7 +176,7 @@ export class CommitLog {
   giveUp(store: Store, lost: KnowledgeVector, unsound: readonly number[]): void {
     const prefix = storeKey(store.log)
     for (const position of unsound) this.commits.delete(prefix + sortable(position))
-    for (const { writer, sequence } of lost) this.markGone(prefix + writer, sequence)
+    for (const { writer, sequence } of lost) this.noteGone(prefix + writer, sequence)
   }
 
   /** The commits above a knowledge vector, each after its parents. None if some of them have gone. */
@@ -208,36 +208,44 @@ export class CommitLog {
 
   /** How long the log was when a commit last left this device. */
   sentUpTo(store: Store): number {
-    return this.marks.get(`${storeKey(store.log)}sent`) ?? 0
+    return this.milestones.get(`${storeKey(store.log)}sent`) ?? 0
   }
 
-  markSent(store: Store): void {
-    this.mark(store, 'sent')
+  noteSent(store: Store): void {
+    this.noteMilestone(store, 'sent')
   }
 
   /** How long the log was when another user's device that may write was last seen to have all of it. */
   confirmedUpTo(store: Store): number {
-    return this.marks.get(`${storeKey(store.log)}confirmed`) ?? 0
+    return this.milestones.get(`${storeKey(store.log)}confirmed`) ?? 0
   }
 
-  markConfirmed(store: Store): void {
-    this.mark(store, 'confirmed')
+  noteConfirmed(store: Store): void {
+    this.noteMilestone(store, 'confirmed')
   }
 
   /** Deletes part of a log that no store uses. Returns whether any of it remains. */
   discardSome(log: number, limit: number): boolean {
-    const tables = [this.commits, this.byWriter, this.writers, this.known, this.gone, this.tips, this.marks]
+    const tables = [
+      this.commits,
+      this.byWriter,
+      this.writers,
+      this.known,
+      this.gone,
+      this.tips,
+      this.milestones,
+    ]
     return tables.some((table) => deleteSome(table, storeKey(log), limit))
   }
 
-  private markGone(writerKey: string, sequence: number): void {
+  private noteGone(writerKey: string, sequence: number): void {
     this.byWriter.delete(writerKey + sortable(sequence))
     if ((this.gone.get(writerKey) ?? 0) < sequence) this.gone.put(writerKey, sequence)
   }
 
-  private mark(store: Store, name: string): void {
+  private noteMilestone(store: Store, name: string): void {
     const key = storeKey(store.log) + name
-    if ((this.marks.get(key) ?? 0) < this.length(store)) this.marks.put(key, this.length(store))
+    if ((this.milestones.get(key) ?? 0) < this.length(store)) this.milestones.put(key, this.length(store))
   }
 
   private tip(store: Store): Tip {

@@ -110,7 +110,7 @@ export class Exchange {
       peer.certificate.user.id !== identity.user.id &&
       writes(stores.roleOf(store, peer.certificate))
     const confirms = vouches && heads.join() === log.heads(store).join()
-    if (confirms) database.transact(() => log.markConfirmed(store))
+    if (confirms) database.transact(() => log.noteConfirmed(store))
     void this.puller.catchUp(store.number)
   }
 
@@ -158,7 +158,7 @@ export class Exchange {
   /** No peer sees a commit that a power cut could take back. */
   private release(store: Store): Promise<void> {
     const { database, log } = this.replica
-    database.transact(() => log.markSent(store))
+    database.transact(() => log.noteSent(store))
     return database.durable()
   }
 

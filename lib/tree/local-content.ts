@@ -25,6 +25,7 @@ import { ContentQueue } from './content-queue.js'
 import { isHeld, isQueued, lackingBranches, withHolding } from './holding.js'
 import { KeptContent } from './kept.js'
 import type { Objects } from './objects.js'
+import type { Placement } from './placement.js'
 import { BLANK } from './row-layout.js'
 import type { RowWriter } from './row-writer.js'
 import { amended, isFolder, type Presence, type Row } from './rows.js'
@@ -37,8 +38,6 @@ export class LocalContent {
   /** Inside the transaction: content that this device wrote has come into another store or object. */
   readonly returned = new Signal<[Ref, Content]>()
   readonly reviewer: Job
-  /** On a server of a farm: which files are assigned to it, and which others it has handed over. */
-  assignment: { wants(row: Row): boolean; hasReleased(row: Row): boolean } | undefined
 
   /** Folders whose descendants may have another presence now, each with the last name done. */
   private readonly reviews: Table<string>
@@ -51,6 +50,7 @@ export class LocalContent {
     private readonly stores: Stores,
     readonly queue: ContentQueue,
     readonly availability: AvailabilityLog,
+    private readonly placement: Placement,
   ) {
     const { database } = context
     this.kept = new KeptContent(context)
@@ -67,7 +67,7 @@ export class LocalContent {
 
   /** Expulsion of any ancestor wins; otherwise the nearest choice holds. */
   presenceOf(row: Row): Presence {
-    if (this.assignment?.hasReleased(row)) return 'expelled'
+    if (!this.placement.isAssignedHere(row) && this.placement.isReleased(row)) return 'expelled'
     let nearest: Presence | undefined
     const lineage = [...this.objects.lineage(row)]
     // A folder above it may have yet to arrive.
@@ -110,7 +110,7 @@ export class LocalContent {
     const lacking = lackingBranches(row)
     const presence = lacking.length === 0 ? 'pinned' : this.presenceOf(row)
     const chosen = presence === 'pinned' || (presence === 'on-demand' && this.isAlwaysKept(row))
-    const pinned = chosen && (lacking.length === 0 || (this.assignment?.wants(row) ?? true))
+    const pinned = chosen && (lacking.length === 0 || this.placement.isAssignedHere(row))
     let shown = seenBodyOf(plain)
     if (pinned && row.shown && !isHeld(row, shown.body) && isHeld(row, row.shown.body)) {
       shown = this.refreshed(row.shown, branches)

@@ -21,6 +21,7 @@ import { LocalContent } from './local-content.js'
 import { Migrator } from './migrator.js'
 import { NameConflictResolver } from './name-conflict-resolver.js'
 import { Objects } from './objects.js'
+import { Placement } from './placement.js'
 import { Republisher } from './republisher.js'
 import { RowTables } from './row-tables.js'
 import { RowWriter } from './row-writer.js'
@@ -37,6 +38,7 @@ export class Replica extends Context {
   readonly stores: Stores
   readonly history: History
   readonly gaps: Gaps
+  readonly placement: Placement
   readonly localContent: LocalContent
   readonly tree: Tree
   readonly entries: Entries
@@ -63,6 +65,7 @@ export class Replica extends Context {
     const feed = (this.feed = new ChangeFeed(this.database, env.log))
     const [queue, availability] = [new ContentQueue(this, objects), new AvailabilityLog(this)]
     const rows = (this.rows = new RowWriter(tables, objects, stores, history, queue, availability, feed))
+    const placement = (this.placement = new Placement(this.database, identity.device))
     const localContent = (this.localContent = new LocalContent(
       this,
       objects,
@@ -71,6 +74,7 @@ export class Replica extends Context {
       stores,
       queue,
       availability,
+      placement,
     ))
     const tree = (this.tree = new Tree(this, tables.contested, objects, rows, feed, localContent, history))
     const entries = (this.entries = new Entries(identity, objects))

@@ -7,7 +7,6 @@ import { NoSource } from '../../sync/transfer/transfers.js'
 import { isQueued } from '../../tree/holding.js'
 import type { Replica } from '../../tree/replica.js'
 import type { Row } from '../../tree/rows.js'
-import type { Placement } from './placement.js'
 
 const MAX_REMEMBERED = 100_000
 
@@ -22,7 +21,6 @@ export class Backfill {
   constructor(
     private readonly replica: Replica,
     private readonly sync: Sync,
-    private readonly placement: Placement,
   ) {
     const { history, feed } = replica
     feed.on((before, after) => {
@@ -48,7 +46,7 @@ export class Backfill {
   }
 
   async fetch(row: Row | undefined): Promise<void> {
-    if (!row || !this.placement.isOwn(row) || this.replica.jobs.stopped) return
+    if (!row || !this.replica.placement.isAssignedHere(row) || this.replica.jobs.stopped) return
     const current = row.slot ? (row.state.body?.heads ?? []) : []
     for (const { dot, value } of this.replica.history.bodies(row)) {
       if (current.some((head) => head.dot === dot)) continue

@@ -1,23 +1,27 @@
+import { UserError } from '../../base/errors.js'
 import type { Job } from '../../base/jobs.js'
-import { kindOf } from '../../model/ids.js'
+import { deviceOf } from '../../members/certificates.js'
+import { extendedOf } from '../../model/branches.js'
+import { kindOf, type Name } from '../../model/ids.js'
 import type { Sync } from '../../sync/sync.js'
 import type { Replica } from '../../tree/replica.js'
 import type { Row } from '../../tree/rows.js'
 import type { Garbage } from '../selective/garbage.js'
 import { Backfill } from './backfill.js'
 import { Handover } from './handover.js'
-import { Placement } from './placement.js'
 import { ReplicaCount } from './replica-count.js'
 
 const SETTLE_MS = 300
 /** Passes take at most this share of the time. */
 const DUTY = 1 / 5
 const STEP = 256
+/** The setting is an attribute of the farm's root folder, so it reaches every server like any other change. */
+const REPLICAS = 'user.bbfs.replicas' as Name
 
 /** Runs the passes over a server's files, in which it takes up its share, hands over the rest, and counts copies. */
 export class Farm {
   readonly replicaCount: ReplicaCount
-  private readonly placement: Placement
+
   private readonly backfill: Backfill
   private readonly handover: Handover
   /** The epoch in which the last complete pass began. The first after a start reviews every file. */
@@ -28,16 +32,16 @@ export class Farm {
 
   constructor(
     private readonly replica: Replica,
-    sync: Sync,
+    private readonly sync: Sync,
     private readonly garbage: Garbage,
   ) {
     this.job = replica.jobs.add('divide the files among the servers', () => this.timedPass(), {
       awaited: true,
     })
-    this.placement = new Placement(replica, sync.peers)
-    this.handover = new Handover(replica, sync.peers, this.placement)
-    this.backfill = new Backfill(replica, sync, this.placement)
-    this.replicaCount = new ReplicaCount(replica, sync, this.placement)
+
+    this.handover = new Handover(replica, sync.peers)
+    this.backfill = new Backfill(replica, sync)
+    this.replicaCount = new ReplicaCount(replica, sync)
     const signals = [
       sync.exchange.advanced,
       sync.reports.arrived,
@@ -54,16 +58,22 @@ export class Farm {
   }
 
   get replicas(): number {
-    return this.placement.replicas
+    return this.replica.placement.replicas
   }
 
   setReplicas(text: string): void {
-    this.placement.setReplicas(text)
+    const { author, objects, database } = this.replica
+    const value = /^(all|default)$/i.test(text.trim()) ? '0' : text.trim()
+    if (!/^\d{1,4}$/.test(value))
+      throw new UserError(`"${text}" will not do for replicas. Give a number, such as 2, or "all".`)
+    database.transact(() => author.write(objects.rootFolder(), { extended: [{ name: REPLICAS, value }] }))
     this.soon()
   }
 
   private soon(): void {
-    this.placement.update()
+    const { objects, placement } = this.replica
+    const setting = extendedOf(objects.rootFolder().state).find(({ name }) => name === REPLICAS)
+    placement.update(this.sync.peers.siblings().map(deviceOf), Number(setting?.value) || 0)
     this.job.wake(Math.max(SETTLE_MS, this.lastPassMs / DUTY))
   }
 
@@ -77,7 +87,7 @@ export class Farm {
   private async pass(): Promise<void> {
     const { objects, history, jobs } = this.replica
     const { backfill, replicaCount, handover } = this
-    const { epoch } = this.placement
+    const { epoch } = this.replica.placement
     const placementChanged = epoch !== this.reviewed
     await backfill.fetchDue()
     const lacks = replicaCount.lacks()

@@ -1,5 +1,3 @@
-import type { Table } from '../../db/database.js'
-import { keyOf } from '../../log/keys.js'
 import type { Hash } from '../../model/ids.js'
 import { firstAbsent } from '../../sync/transfer/download.js'
 import type { Peers } from '../../sync/peers.js'
@@ -7,50 +5,39 @@ import { isQueued, lackingBranches } from '../../tree/holding.js'
 import type { Replica } from '../../tree/replica.js'
 import type { Row } from '../../tree/rows.js'
 import { currentOf, keptElsewhere, type Copy } from '../selective/receipts.js'
-import type { Placement } from './placement.js'
 
 /**
  * Keeps a server to its share. What has ceased to be its share it lets go, once every server that should have it
  * has said that it does.
  */
 export class Handover {
-  /** Files that have been handed over, and whose content is let go. */
-  private readonly released: Table<true>
-
   constructor(
     private readonly replica: Replica,
     private readonly peers: Peers,
-    private readonly placement: Placement,
-  ) {
-    this.released = replica.database.table('released')
-    replica.localContent.assignment = {
-      wants: (row) => placement.isOwn(row),
-      hasReleased: (row) => !placement.isOwn(row) && this.released.get(keyOf(row)) !== undefined,
-    }
-  }
+  ) {}
 
   /** After the division has changed: has the file fetched, or fetched no longer. */
   reconsider(row: Row): void {
-    const { localContent, database } = this.replica
-    const own = this.placement.isOwn(row)
+    const { localContent, database, placement } = this.replica
+    const own = placement.isAssignedHere(row)
     const wanted = own && lackingBranches(row).length > 0
-    const regained = own && this.released.get(keyOf(row))
+    const regained = own && placement.isReleased(row)
     if (!regained && wanted === isQueued(row)) return
     database.transact(() => {
-      if (regained) this.released.delete(keyOf(row))
+      if (regained) placement.setReleased(row, false)
       if (wanted !== isQueued(row)) localContent.review(row)
     })
   }
 
   isSurplus(row: Row): boolean {
-    if (this.placement.isOwn(row) || this.released.get(keyOf(row))) return false
-    return this.replica.history.bodies(row).some(({ value }) => this.isHere(row, value.content.hash))
+    const { placement, history } = this.replica
+    if (placement.isAssignedHere(row) || placement.isReleased(row)) return false
+    return history.bodies(row).some(({ value }) => this.isHere(row, value.content.hash))
   }
 
   /** Returns how many it let go. */
   async release(rows: Row[]): Promise<number> {
-    const { localContent, objects, database } = this.replica
-    const { placement } = this
+    const { localContent, objects, database, placement } = this.replica
     const { epoch } = placement
     const copies = new Map<Row, Copy[]>()
     for (const row of rows) copies.set(row, await this.wholeCopiesOf(row))
@@ -61,7 +48,7 @@ export class Handover {
     // If this server was a keeper meanwhile, those that said yes may have let go on its word.
     if (epoch !== placement.epoch) return 0
     const confirmed = [...copies].filter(
-      ([row, whole]) => !placement.isOwn(row) && whole.every((copy) => kept.has(copy)),
+      ([row, whole]) => !placement.isAssignedHere(row) && whole.every((copy) => kept.has(copy)),
     )
     database.transact(() => {
       for (const [listed, whole] of confirmed) {
@@ -71,7 +58,7 @@ export class Handover {
           row,
           whole.map(({ content }) => content),
         )
-        this.released.put(keyOf(row), true)
+        placement.setReleased(row, true)
       }
     })
     return confirmed.length

@@ -5,8 +5,8 @@
 import type { Call } from '../../base/call.js'
 import { UserError } from '../../base/errors.js'
 import {
-  endorse,
   deviceOf,
+  endorse,
   isGenuine,
   rootStoreOf,
   signCertificate,
@@ -31,6 +31,18 @@ function topicOf(key: string): Hash {
   return sha256('bbfs recovery topic', key)
 }
 
+/** The certificates of the recovery keys of the users whom this device serves. */
+function servedKeys({ identity, stores }: Pick<Replica, 'identity' | 'stores'>): Certificate[] {
+  const isServed = (key: Certificate): boolean =>
+    stores.sharedWith(key).some((store) => store.id === rootStoreOf(key.user.id))
+  return identity.others().filter((key) => key.dormant && key.user.id !== identity.user.id && isServed(key))
+}
+
+/** The topics that a Team Server announces, so that a new device with a recovery key can find it. */
+export function recoveryTopics(replica: Pick<Replica, 'identity' | 'stores'>): Hash[] {
+  return replica.identity.isServer ? servedKeys(replica).map((key) => topicOf(deviceOf(key))) : []
+}
+
 export class Recovery {
   constructor(
     private readonly replica: Replica,
@@ -39,15 +51,10 @@ export class Recovery {
   ) {
     peers.onQuery('recover', (peer, { key, signature }) => {
       const certificate = verify(key, 'recovery', peer.link.binding, signature)
-        ? this.served().find((it) => deviceOf(it) === key)
+        ? servedKeys(replica).find((it) => deviceOf(it) === key)
         : undefined
       return certificate ? { certificates: { key: certificate, server: replica.identity.certificate } } : {}
     })
-  }
-
-  /** Where a server waits for its users' recovery keys. */
-  topics(): Hash[] {
-    return this.served().map((certificate) => topicOf(deviceOf(certificate)))
   }
 
   /** Any earlier key stops working. */
@@ -96,17 +103,5 @@ export class Recovery {
     const { key, server } = await redeemer.seek(topicOf(keys.publicKey), timeoutMs, call, ask, () => absent)
     await linking.become(key.user, [...key.chain, endorse(keys, key.user, identity.device)], server)
     return { user: key.user.name, device: server.name }
-  }
-
-  private served(): Certificate[] {
-    const { identity, stores } = this.replica
-    const isServed = (certificate: Certificate): boolean =>
-      stores.sharedWith(certificate).some((store) => store.id === rootStoreOf(certificate.user.id))
-    return identity
-      .others()
-      .filter(
-        (certificate) =>
-          certificate.dormant && certificate.user.id !== identity.user.id && isServed(certificate),
-      )
   }
 }

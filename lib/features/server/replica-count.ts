@@ -5,7 +5,6 @@ import { lackingBranches } from '../../tree/holding.js'
 import type { Replica } from '../../tree/replica.js'
 import type { Row } from '../../tree/rows.js'
 import type { FarmStatus } from '../status/results.js'
-import type { Placement } from './placement.js'
 
 /** What each other server says that it lacks, by store and server; true where it lacks too much to list. */
 type Lacks = ReadonlyMap<string, ReadonlySet<string> | true>
@@ -18,21 +17,20 @@ export class ReplicaCount {
   constructor(
     private readonly replica: Replica,
     private readonly sync: Sync,
-    private readonly placement: Placement,
   ) {}
 
   status(): FarmStatus {
-    const { identity } = this.replica
-    const servers = this.placement.servers.map((id) => ({
+    const { identity, placement } = this.replica
+    const servers = placement.servers.map((id) => ({
       id,
       name: identity.nameOf(id),
       connected: this.isUp(id),
     }))
-    return { replicas: this.placement.copies, servers, underReplicated: this.underReplicated }
+    return { replicas: placement.copies, servers, underReplicated: this.underReplicated }
   }
 
   problems(): string[] {
-    const { servers, replicas, copies } = this.placement
+    const { servers, replicas, copies } = this.replica.placement
     const down = servers.filter((id) => !this.isUp(id)).map((id) => this.replica.identity.nameOf(id))
     const files = `${count(this.underReplicated, 'file')} on fewer than ${count(copies, 'server')}`
     return [
@@ -46,10 +44,10 @@ export class ReplicaCount {
   }
 
   lacks(): Lacks {
-    const { stores, identity } = this.replica
+    const { stores, identity, placement } = this.replica
     const lacks = new Map<string, Set<string> | true>()
     for (const store of stores.all()) {
-      for (const server of this.placement.servers.filter((id) => id !== identity.device)) {
+      for (const server of placement.servers.filter((id) => id !== identity.device)) {
         const report = this.sync.reports.of(store, server)
         if (!report || report.missingCount > report.missing.length)
           lacks.set(`${store.number} ${server}`, true)
@@ -61,16 +59,16 @@ export class ReplicaCount {
 
   /** Whether every server is connected and has all the files assigned to it. */
   isComplete(lacks: Lacks): boolean {
-    const { stores, localContent } = this.replica
+    const { stores, localContent, placement } = this.replica
     return (
-      this.placement.servers.every((id) => this.isUp(id)) &&
+      placement.servers.every((id) => this.isUp(id)) &&
       stores.all().every(({ number }) => localContent.queue.length(number) === 0) &&
       lacks.size === 0
     )
   }
 
   isUnderReplicated(row: Row, lacks: Lacks): boolean {
-    return this.placement.keepers(row).some((server) => {
+    return this.replica.placement.keepers(row).some((server) => {
       if (server === this.replica.identity.device) return lackingBranches(row).length > 0
       const lacking = lacks.get(`${row.store} ${server}`)
       return !this.isUp(server) || lacking === true || !!lacking?.has(row.id)

@@ -57,7 +57,6 @@ export class Servers {
     if (!replica.identity.isServer) return
     this.tenants = new Tenants(replica, sync, sharing.redeemer)
     this.farm = new Farm(replica, sync, garbage)
-    connectivity.sources.push(() => ({ announce: this.recovery.topics() }))
   }
 
   /** Listed with the user's devices, since it can do all that they can. */

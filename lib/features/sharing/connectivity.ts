@@ -1,7 +1,8 @@
 import { UserError } from '../../base/errors.js'
 import type { Table } from '../../db/database.js'
 import { deviceOf } from '../../members/certificates.js'
-import type { Interests, Network } from '../../net/network.js'
+import type { DeviceId, Hash } from '../../model/ids.js'
+import type { Network } from '../../net/network.js'
 import type { Peers } from '../../sync/peers.js'
 import type { Replica } from '../../tree/replica.js'
 import { RedialBackoff } from './redial-backoff.js'
@@ -9,8 +10,6 @@ import type { Sharing } from './sharing.js'
 
 /** Keeps the network told of whom to meet, and closed while the device is paused. */
 export class Connectivity {
-  /** Asked whenever certificates, stores or codes change. */
-  readonly sources: (() => Partial<Interests>)[]
   private readonly switches: Table<boolean>
   private readonly backoff: RedialBackoff
   private network: Network | undefined
@@ -20,26 +19,20 @@ export class Connectivity {
   constructor(
     private readonly replica: Replica,
     private readonly peers: Peers,
-    { invitations, redeemer, dismissals }: Sharing,
+    private readonly sharing: Pick<Sharing, 'invitations' | 'redeemer' | 'dismissals'>,
+    private readonly recoveryTopics: () => Hash[],
     private readonly openNetwork: (seed: Buffer) => Network,
   ) {
-    this.sources = [
-      () => ({
-        peers: [...peers.known().map(deviceOf), ...dismissals.rivals()],
-        awaited: dismissals.formerPeers(),
-      }),
-      () => ({ announce: invitations.topics(), lookup: redeemer.topics() }),
-    ]
     this.switches = replica.database.table('switches')
     this.backoff = new RedialBackoff(replica.env.clock, replica.jobs.timers(), peers, (device) =>
-      this.wanted('peers').includes(device),
+      this.wantedPeers().includes(device),
     )
     const signals = [
       this.backoff.changed,
       replica.identity.certificatesChanged,
       replica.stores.changed,
-      invitations.changed,
-      redeemer.changed,
+      sharing.invitations.changed,
+      sharing.redeemer.changed,
     ]
     for (const signal of signals) signal.on(() => this.update())
   }
@@ -93,16 +86,17 @@ export class Connectivity {
         this.peers.noteVersion(device, 'link protocol', theirs, ours),
       )
     }
-    const known = this.wanted('peers')
+    const { invitations, redeemer, dismissals } = this.sharing
+    const known = this.wantedPeers()
     this.network.want({
       peers: known.filter((device) => !this.backoff.isResting(device)),
-      awaited: [...this.wanted('awaited'), ...known.filter((device) => this.backoff.isResting(device))],
-      announce: this.wanted('announce'),
-      lookup: this.wanted('lookup'),
+      awaited: [...dismissals.formerPeers(), ...known.filter((device) => this.backoff.isResting(device))],
+      announce: [...invitations.topics(), ...this.recoveryTopics()],
+      lookup: redeemer.topics(),
     })
   }
 
-  private wanted<Key extends keyof Interests>(key: Key): Interests[Key][number][] {
-    return this.sources.flatMap((source) => [...(source()[key] ?? [])])
+  private wantedPeers(): DeviceId[] {
+    return [...this.peers.known().map(deviceOf), ...this.sharing.dismissals.rivals()]
   }
 }

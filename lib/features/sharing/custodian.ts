@@ -22,10 +22,10 @@ import type { Peer } from '../../sync/peer.js'
 import type { Sync } from '../../sync/sync.js'
 import { placeOf } from '../../tree/editor.js'
 import type { Replica } from '../../tree/replica.js'
-import type { Departure } from './departure.js'
 import type { Members } from './members.js'
 import { findRefused, isByWriter, type Refused } from './refusals.js'
 import { contributions, currentVersions, rescue, rescuePast, writtenIn } from './rescue.js'
+import type { ShareLeaver } from './share-leaver.js'
 import { copySeedOf } from './unsharing.js'
 
 const DELAY_MS = 50
@@ -44,7 +44,7 @@ export class Custodian {
     private readonly vfs: Vfs,
     private readonly sync: Sync,
     private readonly members: Members,
-    private readonly departure: Departure,
+    private readonly leaver: ShareLeaver,
   ) {
     this.worker = replica.jobs.addResumable('apply a change of members', () => this.step())
     const wake = (): void => this.worker.wake(DELAY_MS)
@@ -172,7 +172,7 @@ export class Custodian {
     const seed = copySeedOf(this.replica, store)
     if (!hasLeft(store) && seed) return this.addToCopy(store, seed)
     if (!hasLeft(store)) {
-      rescue(this.replica, this.vfs, store, this.departure.takeUndelivered(store))
+      rescue(this.replica, this.vfs, store, this.leaver.takeUndelivered(store))
       rescuePast(this.replica, this.vfs, store)
       store = stores.leave(store)
     }
@@ -185,7 +185,7 @@ export class Custodian {
       return
     }
     // The device that left knew of no other member, so it did not wait for them to fetch the files.
-    if (seed && this.departure.isBeingFetched(store)) return
+    if (seed && this.leaver.isBeingFetched(store)) return
     // A later invitation is not undone by an earlier leaving.
     const { seen } = placeOf(objects.outer(objects.rootFolder(store.number)))
     const same = registerIn(store.access.members, identity.user.id)?.heads.every(({ dot }) =>

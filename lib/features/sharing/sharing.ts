@@ -11,13 +11,13 @@ import type { Replica } from '../../tree/replica.js'
 import { formatCode, parseCode, type Code } from './codes.js'
 import type { Connectivity } from './connectivity.js'
 import { Custodian } from './custodian.js'
-import { Departure, type HasFetched } from './departure.js'
 import { Dismissals } from './dismissals.js'
 import { Invitations } from './invitations.js'
 import { Linking, WRONG_KINDS } from './linking.js'
 import { Members, type MemberInfo } from './members.js'
 import { Redeemer } from './redeemer.js'
 import { catchUpWithServers } from './server-check.js'
+import { ShareLeaver, type HasFetched } from './share-leaver.js'
 import { Shares } from './shares.js'
 import { soleCopiesOn } from './sole-copies.js'
 import { UnfinishedMigrations } from './unfinished-migrations.js'
@@ -67,7 +67,7 @@ export class Sharing {
   readonly linking: Linking
   readonly members: Members
   private readonly shares: Shares
-  private readonly departure: Departure
+  private readonly leaver: ShareLeaver
 
   constructor(
     private readonly replica: Replica,
@@ -80,9 +80,9 @@ export class Sharing {
     const members = (this.members = new Members(replica))
     this.linking = new Linking(replica, sync.peers, invitations, redeemer)
     this.shares = new Shares(replica, vfs, members, invitations, redeemer)
-    this.departure = new Departure(replica, vfs, sync, members, hasFetched)
+    this.leaver = new ShareLeaver(replica, vfs, sync, members, hasFetched)
     this.unfinishedMigrations = new UnfinishedMigrations(replica, vfs.mover, sync.exchange)
-    this.custodian = new Custodian(replica, vfs, sync, members, this.departure)
+    this.custodian = new Custodian(replica, vfs, sync, members, this.leaver)
     this.dismissals = new Dismissals(replica, sync)
   }
 
@@ -147,7 +147,7 @@ export class Sharing {
         lasting(async () => {
           await connectivity.tried()
           const store = shares.storeAt(path)
-          const leave = (): Promise<boolean> => this.departure.leave(store, force, call)
+          const leave = (): Promise<boolean> => this.leaver.leave(store, force, call)
           return {
             kept: await this.sync.provider.whileLeaving(replica.objects.rootFolder(store.number), leave),
           }

@@ -126,7 +126,7 @@ export class Provider {
   private pinnedVersion(store: Store, { object, content, past }: FileContent): BodyVersion | undefined {
     const { objects, localContent, history } = this.replica
     const row = objects.get({ store: store.number, id: object })
-    if (!row || localContent.presenceOf(row) !== 'pinned' || localContent.assignment?.wants(row) === false)
+    if (!row || localContent.presenceOf(row) !== 'pinned' || !this.replica.placement.isAssignedHere(row))
       return undefined
     const gone = (above: Row): boolean =>
       this.leaving.includes(keyOf(above)) || (kindOf(above.id) === 'anchor' && !above.slot)

@@ -33,7 +33,7 @@ const DELIVERY_MS = 10_000
 const POLL_MS = 200
 
 /** Leaves a store. It deletes the anchor; the custodian on each of the user's devices does the rest. */
-export class Departure {
+export class ShareLeaver {
   constructor(
     private readonly replica: Replica,
     private readonly vfs: Vfs,
