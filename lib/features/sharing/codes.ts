@@ -5,6 +5,7 @@
  *
  * Every later version must end in the same checksum, so that a newer code can be told from a mistyped one.
  */
+import { base32crockford } from '@scure/base'
 import type { Random } from '../../base/environment.js'
 import { UserError } from '../../base/errors.js'
 import { sha256 } from '../../model/ids.js'
@@ -15,11 +16,12 @@ export type CodeKind = (typeof KINDS)[number]
 export interface Code {
   readonly kind: CodeKind
   readonly secret: Buffer
-  /** Wall time, in whole seconds' worth of milliseconds. */
+  /** A wall time in milliseconds, rounded up to a whole second. */
   readonly expiresMs: number
 }
 
-const ALPHABET = '0123456789ABCDEFGHJKMNPQRSTVWXYZ'
+/** Crockford's base32 has every digit and letter but U. It reads O as 0, and I and L as 1. */
+const NOT_BASE32 = /[^0-9A-TV-Z]/u
 const VERSION = 1
 const EXPIRY_BYTES = 5
 const SECRET_BYTES = 16
@@ -38,13 +40,13 @@ export function formatCode(code: Code): string {
   body.writeUInt8((VERSION << 4) | KINDS.indexOf(code.kind))
   body.writeUIntBE(code.expiresMs / 1000, 1, EXPIRY_BYTES)
   body.set(code.secret, 1 + EXPIRY_BYTES)
-  return toBase32(Buffer.concat([body, checksum(body)])).replace(/.{5}(?=.)/g, '$&-')
+  return base32crockford.encode(Buffer.concat([body, checksum(body)])).replace(/.{5}(?=.)/g, '$&-')
 }
 
-/** Whether the code has expired is for the device that made it to say. */
+/** Does not check the expiry. The device that made the code decides that, since clocks may differ. */
 export function parseCode(text: string): Code {
-  const characters = text.replace(DECORATION, '').toUpperCase().replace(/O/g, '0').replace(/[IL]/g, '1')
-  const stray = [...characters].find((character) => !ALPHABET.includes(character))
+  const characters = text.replace(DECORATION, '').toUpperCase()
+  const stray = NOT_BASE32.exec(characters)?.[0]
   if (stray !== undefined) throw mistyped(`no code contains ${JSON.stringify(stray)}`)
 
   const bytes = fromBase32(characters)
@@ -76,19 +78,8 @@ function checksum(body: Buffer): Buffer {
   return Buffer.from(sha256('bbfs code', body), 'hex').subarray(0, CHECKSUM_BYTES)
 }
 
-function toBase32(bytes: Buffer): string {
-  return regroup([...bytes], 8, 5)
-    .map((digit) => ALPHABET.charAt(digit))
-    .join('')
-}
-
+/** The library refuses bits that make no whole byte. A code that was cut short has such bits, so they are dropped. */
 function fromBase32(characters: string): Buffer {
-  const digits = [...characters].map((character) => ALPHABET.indexOf(character))
-  return Buffer.from(regroup(digits, 5, 8))
-}
-
-/** Cuts one string of bits into numbers of another width. Bits left over are dropped. */
-function regroup(numbers: number[], fromBits: number, toBits: number): number[] {
-  const bits = numbers.map((number) => number.toString(2).padStart(fromBits, '0')).join('')
-  return (bits.match(new RegExp(`.{${toBits}}`, 'g')) ?? []).map((group) => parseInt(group, 2))
+  const padded = characters.padEnd(Math.ceil(characters.length / 8) * 8, '0')
+  return Buffer.from(base32crockford.decode(padded)).subarray(0, Math.floor((characters.length * 5) / 8))
 }
