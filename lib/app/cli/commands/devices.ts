@@ -58,13 +58,15 @@ export function addDevices(context: Context): void {
 
 async function removeDevice(context: Context, device: string, force: boolean | undefined): Promise<void> {
   const { name, soleCopies } = await context.call('removeDevice', { device, force })
-  if (soleCopies.length === 0) return
-  const lines = [
-    `Warning: ${name} is removed, and may have the only copy of ${count(soleCopies.length, 'file')}:`,
-    ...someOf(soleCopies).map((path) => `  ${path}`),
-    'They stay in its folder. If you still have the device, copy them from there.',
-  ]
-  context.output.note(lines.join('\n'))
+  const advice = 'They stay in its folder. If you still have the device, copy them from there.'
+  warnOfSoleCopies(context, `${name} is removed`, soleCopies, advice)
+}
+
+/** `event` says what has been done to the device or server that may have the only copies. */
+export function warnOfSoleCopies(context: Context, event: string, paths: string[], advice: string): void {
+  if (paths.length === 0) return
+  const warning = `Warning: ${event}, and may have the only copy of ${count(paths.length, 'file')}:`
+  context.output.note([warning, ...someOf(paths).map((path) => `  ${path}`), advice].join('\n'))
 }
 
 /** The code alone goes to standard output, so that `$(bbfs link)` is the code. */

@@ -1,13 +1,13 @@
 import type { Command } from 'commander'
-import { count } from '../../../base/count.js'
 import { parseCode } from '../../../features/sharing/codes.js'
 import type { DaemonOptions } from '../../daemon/options.js'
 import type { Context } from '../context.js'
-import { formatTime, someOf, table } from '../format.js'
+import { formatTime, table } from '../format.js'
 import { addNetworkFlags, networkSettings, type NetworkFlags } from '../network-flags.js'
 import { startDaemon } from '../start.js'
 import { parseDeviceName, parseDuration, parseLifetime } from '../values.js'
 import { objectOf } from '../verb.js'
+import { warnOfSoleCopies } from './devices.js'
 
 const SERVER_HELP = `
     A Team Server keeps a copy of everything of each user who enrolls it, and passes changes
@@ -147,11 +147,6 @@ export function addServer(context: Context): void {
 
 async function dismissServer(context: Context, server: string): Promise<void> {
   const { name, soleCopies } = await context.call('dismissServer', { server })
-  if (soleCopies.length === 0) return
-  const lines = [
-    `Warning: ${name} is dismissed, and may have the only copy of ${count(soleCopies.length, 'file')}:`,
-    ...someOf(soleCopies).map((path) => `  ${path}`),
-    'To get them back, enroll it again and pin them, before its operator drops you.',
-  ]
-  context.output.note(lines.join('\n'))
+  const advice = 'To get them back, enroll it again and pin them, before its operator drops you.'
+  warnOfSoleCopies(context, `${name} is dismissed`, soleCopies, advice)
 }
