@@ -42,7 +42,7 @@ const BREAKS = [
   },
   {
     rule: "a folder's entries stay until its own leaving has arrived",
-    patches: [['features/sharing/unfinished-migrations.js', 'return !isFolder(row) ||', ' true ||']],
+    patches: [['model/migration.js', 'return !isFolder(copy.ids[0]) ||', ' true ||']],
   },
   {
     rule: 'a draft outlasts the move of its file to another store and back',

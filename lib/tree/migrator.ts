@@ -1,9 +1,9 @@
 import type { Context } from '../log/context.js'
 import { ROOT_STORE, type Store, type Stores } from '../log/stores.js'
-import type { Name } from '../model/ids.js'
+import type { Name, StoreId } from '../model/ids.js'
 import { nextCount } from '../model/limits.js'
 import { PARTS, type Migration, type Part, type Position } from '../model/object.js'
-import { emigrantPlace, winningPlace } from '../model/places.js'
+import { destinationOf, emigrantPlace, winningPlace } from '../model/places.js'
 import { aliasRecords, recordsOf, type ObjectRecord } from '../model/records.js'
 import { dotsOf } from '../model/register.js'
 import { covers, type Dot } from '../model/version-vector.js'
@@ -37,7 +37,21 @@ export class Migrator {
     private readonly localContent: LocalContent,
   ) {}
 
-  /** Greater than any that the object has made, so a move there and back cannot be undone by the first move. */
+  /** The store that the row has left for, by its own store's record. */
+  destinationOf(row: Row): StoreId | undefined {
+    const [place, store] = [winningPlace(row.state), this.stores.get(row.store)]
+    return place && store && destinationOf(place.value, store.id)
+  }
+
+  /** The object's row in another store, under any of its ids. A folder that was shared is the root of its store. */
+  copyInOtherStore(row: Row, store: Store): Row | undefined {
+    const ids = [row.id, ...(row.aliases ?? [])]
+    const rows = ids.flatMap((id) => this.objects.get({ store: store.number, id }) ?? [])
+    const isRoot = ids.some((id) => id === store.access.founding?.folder)
+    return rows.find(({ state }) => state.place) ?? (isRoot ? this.objects.rootFolder(store.number) : rows[0])
+  }
+
+  /** Later than any that the object has made, so that a move there and back is not undone by its first half. */
   nextMigration(row: Row, to: Row): Migration {
     const there = this.objects.get({ store: to.store, id: row.id })
     const counts = [row, there].map((it) => (it && winningPlace(it.state)?.value.journey?.count) ?? 0)

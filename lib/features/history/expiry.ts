@@ -1,14 +1,14 @@
 import { count } from '../../base/count.js'
 import { UserError } from '../../base/errors.js'
 import type { Table } from '../../db/database.js'
+import { firstPlacesOfMigrations } from '../../model/migration.js'
 import { PARTS, samePosition } from '../../model/object.js'
-import { isTrashed, migrationOf, winningPlace } from '../../model/places.js'
+import { compareMigrations, isTrashed, migrationOf, winningPlace } from '../../model/places.js'
 import type { VersionRecord } from '../../model/records.js'
 import { changeTime, dotsOf } from '../../model/register.js'
 import { versionsToDrop } from '../../model/retention.js'
 import type { Dot } from '../../model/version-vector.js'
 import type { Past } from '../../tree/history.js'
-import { departuresIn } from '../../tree/provenance.js'
 import type { Replica } from '../../tree/replica.js'
 import type { Row } from '../../tree/rows.js'
 import type { Settings } from '../../tree/settings.js'
@@ -60,10 +60,9 @@ export class Expiry {
     const expired = since === undefined ? history.isExpired(row) : now - since >= this.keepMs
     const current = new Set(PARTS.flatMap((part) => dotsOf(row.state[part]?.heads).map((dot) => part + dot)))
     for (const dot of row.shown?.dots ?? []) current.add(`body${dot}`)
-    const departures = departuresIn(
-      pasts.map(({ record }) => record),
-      migrationOf(row.state),
-    ).map(({ version }) => version)
+    const departures = firstPlacesOfMigrations(pasts.map(({ record }) => record))
+      .filter(({ migration }) => compareMigrations(migration, migrationOf(row.state)) === 0)
+      .map(({ version }) => version)
     for (const { dot } of departures) current.add(`place${dot}`)
     // The record of who moved the object to another store outlasts the trash. A late edit needs it to follow the object.
     const lasting = new Set(departures.flatMap(({ dot, value }) => (isTrashed(value) ? `place${dot}` : [])))

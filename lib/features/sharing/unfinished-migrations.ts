@@ -1,30 +1,36 @@
+import { must } from '../../base/assert.js'
 import type { Timers } from '../../base/jobs.js'
 import type { SubtreeMover } from '../../files/subtree-mover.js'
 import { keyOf, refOf } from '../../log/keys.js'
-import { RetryQueue } from '../../log/retry-queue.js'
 import { hasArrived, ROOT_STORE, type Store } from '../../log/stores.js'
-import type { Branch } from '../../model/branches.js'
-import { ROOT, type Name } from '../../model/ids.js'
-import type { Migration, Part } from '../../model/object.js'
-import { compareMigrations, destinationOf, isTrashed, winningPlace } from '../../model/places.js'
-import { dotsOf } from '../../model/register.js'
-import { covers, type Dot } from '../../model/version-vector.js'
+import { RetryQueue } from '../../log/retry-queue.js'
+import { userRole, writes } from '../../members/access.js'
+import type { ObjectId, StoreId } from '../../model/ids.js'
+import {
+  attributesOf,
+  decideMigration,
+  firstPlacesOfMigrations,
+  type Claim,
+  type ObjectCopy,
+} from '../../model/migration.js'
+import type { Migration } from '../../model/object.js'
+import { compareMigrations, destinationOf, isTrashed, migrationOf, winningPlace } from '../../model/places.js'
 import type { Exchange } from '../../sync/exchange.js'
 import { placeOf } from '../../tree/editor.js'
 import { lackingBranches } from '../../tree/holding.js'
 import { currentFor } from '../../tree/migrator.js'
-import { haveCommonPast, isVouchedFor, wasSharedTwice } from '../../tree/provenance.js'
 import type { Replica } from '../../tree/replica.js'
+import { BLANK } from '../../tree/row-layout.js'
 import { isFolder, type Row } from '../../tree/rows.js'
 
-/** A migration's two halves come in many commits. What looks stray is left alone until they have stopped coming. */
+/** A migration's two halves come in many commits. Nothing is decided until those have stopped coming. */
 const QUIET_MS = 300
 const LONGEST_MS = 30_000
 const CHILDREN_PER_STEP = 64
 
 /**
- * Finishes migrations that met other changes. A stray is an object that shows in one store and belongs in
- * another: it was edited, or given a child, as it left; or it was moved to two stores at once.
+ * Finishes migrations that met other changes: the object was edited or given an entry as it left, or was moved to two
+ * stores at once. This class lists such objects, gathers the facts for `decideMigration`, and does what that says.
  */
 export class UnfinishedMigrations {
   private readonly list: RetryQueue<true>
@@ -62,14 +68,14 @@ export class UnfinishedMigrations {
     const to = destinationOf(place, (stores.get(after.store) as Store).id)
     if (!!before?.slot === !!after.slot && before?.state.place === after.state.place) {
       const altered =
-        to && stores.byId(to) && attributesOf(after).some((it) => before?.state[it] !== after.state[it])
+        to && stores.byId(to) && attributesOf(after.id).some((it) => before?.state[it] !== after.state[it])
       if (altered) this.list.entries.put(keyOf(after), true)
       return
     }
     if (to && after.presence) this.passOnPresence(after, to)
-    const twins = after.slot ? this.twinsOf(after) : []
-    if (twins.length > 0 || (to && after.slot))
-      for (const row of [after, ...twins]) this.list.entries.put(keyOf(row), true)
+    const rivals = after.slot ? this.rivalsOf(after) : []
+    if (rivals.length > 0 || (to && after.slot))
+      for (const row of [after, ...rivals]) this.list.entries.put(keyOf(row), true)
   }
 
   /** What this device chose to keep or not goes on holding when another device moves the object. */
@@ -78,7 +84,7 @@ export class UnfinishedMigrations {
     const store = stores.byId(to)
     if (!store || !row.presence) return
     const ref = { store: store.number, id: row.id }
-    const there = objects.outer(this.counterpart(row, store) ?? objects.blank(ref))
+    const there = objects.outer(this.replica.migrator.copyInOtherStore(row, store) ?? objects.blank(ref))
     if (there.presence !== row.presence) localContent.choose(there, row.presence)
   }
 
@@ -112,152 +118,120 @@ export class UnfinishedMigrations {
     return !row?.state.place || keyOf(row) !== key || this.settle(row)
   }
 
-  /** Returns whether the row is no stray. */
+  /** Returns whether the row can leave the list. */
   private settle(row: Row): boolean {
-    const { stores } = this.replica
-    const place = placeOf(row)
-    const to = destinationOf(place, (stores.get(row.store) as Store).id)
-    if (to) {
-      const store = stores.byId(to)
-      const there = store && this.counterpart(row, store)
-      const journey = place.journey as Migration
-      // Until the arrival has come, the object may be on its way out of there, and the two would cancel out.
-      const arrived =
-        there &&
-        (there.id === ROOT || compareMigrations(winningPlace(there.state)?.value.journey, journey) >= 0)
-      if (!arrived || !isVouchedFor(this.replica, row, journey, there))
-        return !row.slot && (!store || !!arrived)
-      if (!row.slot) return this.carryAttributes(row, there)
-      this.carryOver(row, there, journey)
-      return false
+    const { author, migrator } = this.replica
+    const others = this.rowsInOtherStores(row)
+    const rowIn = (store: StoreId): Row => must(others.get(store), 'an action names a copy that it was given')
+    const action = decideMigration(
+      this.describe(row),
+      [...others.values()].map((other) => this.describe(other, row)),
+    )
+    switch (action.type) {
+      case 'done':
+        return true
+      case 'wait':
+        return false
+      case 'give way':
+        this.giveWay(row, rowIn(action.to), action.migration)
+        return false
+      case 'send attributes':
+        author.publish(rowIn(action.to).store, currentFor(rowIn(action.to), row, action.parts))
+        return true
+      case 'outrank':
+        author.write(row, {
+          place: { ...placeOf(row), journey: migrator.nextMigration(rowIn(action.rival), row) },
+        })
+        return false
     }
-    if (!row.slot) return true
-    const twins = this.twinsOf(row)
-    const winner = twins.find((twin) => this.yieldsTo(row, twin))
-    if (winner) this.carryOver(row, winner, placeOf(winner).journey as Migration)
-    const rival = row.store === ROOT_STORE && !winner && twins.find((twin) => this.leftTogether(row, twin))
-    if (rival && compareMigrations(placeOf(rival).journey, place.journey) > 0) this.keepPrivate(row, rival)
-    return twins.length === 0
   }
 
-  private carryOver(row: Row, there: Row, journey: Migration): void {
+  /** A folder hands over some of its entries each time. It stops showing once the last has gone. */
+  private giveWay(row: Row, survivor: Row, migration: Migration): void {
     const { objects, migrator, entries } = this.replica
-    if (!this.mayCarry(row, there)) return
-    if (!isFolder(row)) migrator.carryVersions(row, there)
-    if (!isFolder(row) || !isTrashed(placeOf(row))) migrator.emigrate(objects.reload(row), journey)
+    if (!isFolder(row)) migrator.carryVersions(row, survivor)
+    if (!isFolder(row) || !isTrashed(placeOf(row))) migrator.emigrate(objects.reload(row), migration)
     let left = CHILDREN_PER_STEP
     for (const child of objects.children(row)) {
-      const settlesItself =
-        !child.local && (this.list.entries.get(keyOf(child)) || this.twinsOf(child).length > 0)
-      if (settlesItself || this.hasGoneAhead(child, there) || !this.mover.canCarry(child)) continue
-      const name = entries.nameOf(child) as Name
-      this.mover.carry(objects.reload(child), objects.reload(there), name, { known: false })
+      if (this.hasOwnMigration(child, survivor) || !this.mover.canCarry(child)) continue
+      const name = must(entries.nameOf(child), 'an entry of a folder has a name')
+      this.mover.carry(objects.reload(child), objects.reload(survivor), name, { known: false })
       if (--left === 0) break
     }
   }
 
-  /** The target has had it already, so the record of its leaving is on its way. A new move would undo later ones. */
-  private hasGoneAhead(child: Row, { store }: Row): boolean {
-    const known = this.replica.objects.get({ store, id: child.id })
-    const journey = known && winningPlace(known.state)?.value.journey
-    return !child.local && compareMigrations(journey, placeOf(child).journey) > 0
-  }
-
-  /** These do not keep an object showing in the source. Returns whether that is done, or not this device's to do. */
-  private carryAttributes(row: Row, there: Row): boolean {
-    const { author, stores } = this.replica
-    if (!this.mayCarry(row, there)) return !stores.mayWrite(row.store) || !stores.mayWrite(there.store)
-    const parts = attributesOf(row).filter((it) =>
-      dotsOf(row.state[it]?.heads).some((dot) => !knows(there, it, dot)),
-    )
-    if (parts.length > 0) author.publish(there.store, currentFor(there, row, parts))
-    return true
-  }
-
-  /** Of a move into a user's own store and one into a shared store, the first wins: later edits may be private. */
-  private keepPrivate(row: Row, rival: Row): void {
-    const { author, migrator } = this.replica
-    if (!this.mayCarry(rival, row)) return
-    author.write(row, { place: { ...placeOf(row), journey: migrator.nextMigration(rival, row) } })
-  }
-
-  private mayCarry(from: Row, to: Row): boolean {
-    const { stores, objects } = this.replica
-    const ready = ({ store }: Row): boolean => stores.mayWrite(store) && !this.exchange.isPulling(store)
-    // A store that the user has left is about to be dropped, with whatever is put there.
-    if (to.store !== ROOT_STORE && !objects.outer(objects.rootFolder(to.store)).slot) return false
-    // A branch that went there with the move need not be here any more.
-    const isNew = ({ versions }: Branch): boolean => versions.some(({ dot }) => !knows(to, 'body', dot))
-    return ready(from) && ready(to) && (this.mover.canCarry(from) || !lackingBranches(from).some(isNew))
-  }
-
   /**
-   * A claim in one store that an object came from another is not enough to take it from there, or knowing an id
-   * would be a way to get the file. The claim must be by someone who may write there, or both must have left
-   * one store at once.
+   * Whether an entry is decided by itself, and must not be moved along with its folder. If the target has had it
+   * already, the record of its leaving is on its way here, and a new migration would undo what was done to it since.
    */
-  private yieldsTo(row: Row, twin: Row): boolean {
-    const there = this.replica.stores.get(twin.store) as Store
-    const claim = winningPlace(twin.state)
-    if (
-      claim?.value.journey?.store !== there.id ||
-      compareMigrations(claim.value.journey, placeOf(row).journey) <= 0
-    ) {
-      return false
-    }
-    if (!haveCommonPast(row, twin)) return false
-    // Until a folder's own leaving has arrived, what it holds here may have been deleted or moved before that.
-    if (isVouchedFor(this.replica, twin, claim.value.journey, row))
-      return !isFolder(row) || this.leftTogether(row, twin)
-    return row.store !== ROOT_STORE && (this.leftTogether(row, twin) || this.lostAtSource(row, twin))
+  private hasOwnMigration(child: Row, target: Row): boolean {
+    if (child.local) return false
+    if (this.list.entries.get(keyOf(child)) || this.rivalsOf(child).length > 0) return true
+    const there = this.replica.objects.get({ store: target.store, id: child.id })
+    return !!there && compareMigrations(migrationOf(there.state), migrationOf(child.state)) > 0
   }
 
-  /** The row came from the twin's store, by a move that lost there to one out and back. */
-  private lostAtSource(row: Row, twin: Row): boolean {
-    const { journey } = placeOf(row)
-    const departed = twin.state.place?.heads.some(({ value }) => !compareMigrations(value.journey, journey))
-    return !!journey && !!departed && isVouchedFor(this.replica, twin, journey, row)
-  }
-
-  private leftTogether(row: Row, twin: Row): boolean {
-    const { stores, objects } = this.replica
-    const journeys = [row, twin].map((it) => placeOf(it).journey)
-    return stores.all().some(({ number }) => {
-      const source =
-        number === row.store || number === twin.store ? undefined : objects.get({ store: number, id: row.id })
-      const heads = source?.state.place?.heads ?? []
-      const both = journeys.every(
-        (journey) => journey && heads.some(({ value }) => !compareMigrations(value.journey, journey)),
-      )
-      return both && isVouchedFor(this.replica, source as Row, journeys[0] as Migration, row)
-    })
-  }
-
-  /** The same object, showing in other stores, where only one of them should have it. */
-  private twinsOf(row: Row): Row[] {
-    const { store, id } = row
+  /** The copies that show in other stores, although only one store should have the object. */
+  private rivalsOf(row: Row): Row[] {
     const { stores, objects } = this.replica
     return stores.all().flatMap(({ number }) => {
-      const twin = number === store ? undefined : objects.get({ store: number, id })
-      return twin?.slot && !wasSharedTwice(this.replica, row, twin) ? twin : []
+      const other = number === row.store ? undefined : objects.get({ store: number, id: row.id })
+      return other?.slot && !this.isSharedTwice(row, other) ? other : []
     })
   }
 
-  /** A folder that was shared is its store's root there. */
-  private counterpart(row: Row, store: Store): Row | undefined {
-    const { objects } = this.replica
-    const ids = [row.id, ...(row.aliases ?? [])]
-    const rows = ids.flatMap((id) => objects.get({ store: store.number, id }) ?? [])
-    const isRoot = ids.some((id) => id === store.access.founding?.folder)
-    return rows.find(({ state }) => state.place) ?? (isRoot ? objects.rootFolder(store.number) : rows[0])
+  /** Only the store that the object has left for is searched by aliases, since any writer can add one. */
+  private rowsInOtherStores(row: Row): Map<StoreId, Row> {
+    const { stores, objects, migrator } = this.replica
+    const destination = migrator.destinationOf(row)
+    const rows = new Map<StoreId, Row>()
+    for (const store of stores.all().filter(({ number }) => number !== row.store)) {
+      const ref = { store: store.number, id: row.id }
+      const other =
+        store.id === destination
+          ? (migrator.copyInOtherStore(row, store) ?? { ...BLANK, ...ref })
+          : objects.get(ref)
+      if (other) rows.set(store.id, other)
+    }
+    return rows
   }
-}
 
-function knows({ state }: Row, part: Part, dot: Dot): boolean {
-  return dotsOf(state[part]?.heads).includes(dot) || covers(state[part]?.replaced ?? [], dot)
-}
+  private describe(row: Row, decided = row): ObjectCopy {
+    const { stores, objects } = this.replica
+    const { id, access } = must(stores.get(row.store), 'a row is in a store')
+    const isPrivate = row.store === ROOT_STORE
+    return {
+      store: id,
+      ids: [row.id, ...(row.aliases ?? []), ...(access.founding ? [access.founding.folder] : [])],
+      state: row.state,
+      shows: !!row.slot,
+      lacking: lackingBranches(row).flatMap(({ versions }) => versions.map(({ dot }) => dot)),
+      claims: this.claimsOn(row),
+      isPrivate,
+      isWritable: stores.mayWrite(row.store),
+      isPulling: this.exchange.isPulling(row.store),
+      isLeft: !isPrivate && !objects.outer(objects.rootFolder(row.store)).slot,
+      isSharedTwice: this.isSharedTwice(decided, row),
+    }
+  }
 
-/** A folder's time changes with every entry that leaves it, so that is not carried. */
-function attributesOf(row: Row): Part[] {
-  return isFolder(row) ? ['mode', 'extended'] : ['mode', 'extended', 'touch']
+  private claimsOn(row: Row): Claim[] {
+    const { stores, history, identity } = this.replica
+    return firstPlacesOfMigrations(history.records(row, 'place')).map(({ migration, object, version }) => {
+      const mover = identity.certificateOf(version.device)?.user.id
+      const writable = stores.all().filter(({ id, access }) => mover && writes(userRole(access, id, mover)))
+      return { migration, object, moverMayWriteIn: writable.map(({ id }) => id) }
+    })
+  }
+
+  /** Whether both stores were made from one folder, or from two that each held the object. */
+  private isSharedTwice(one: Row, other: Row): boolean {
+    const { stores, objects } = this.replica
+    const [first, second] = [one, other].map(({ store }) => stores.get(store)?.access.founding?.folder)
+    if (!first || !second) return false
+    const source = objects.get({ store: ROOT_STORE, id: one.id })
+    const isIn = (id: ObjectId): boolean =>
+      !!source && objects.isWithin(source, { store: ROOT_STORE, id: objects.resolve(ROOT_STORE, id) })
+    return first === second || (isIn(first) && isIn(second))
+  }
 }
