@@ -10,7 +10,9 @@ const LAYERS = `
   features/import features/sharing features/selective features/history features/status features/server features/repair
   engine
   frontends/fuse/host frontends/fuse/kernel frontends/fuse/operations frontends/fuse/inotify frontends/fuse
-  app/desktop app/web app/daemon app/cli`
+  app/desktop
+  app/web/shared app/web/page/common app/web/page/views app/web/page app/web
+  app/daemon app/cli/common app/cli/commands app/cli`
   .trim()
   .split(/\s+/)
 

@@ -17,7 +17,7 @@ import { openNetwork } from '../../net/open.js'
 import { notifyOfConflicts } from '../desktop/notifications.js'
 import { WebInterface } from '../web/web-interface.js'
 import { serveControl } from './control-server.js'
-import { tuneEngine } from './engine.js'
+import { tuneV8 } from './tune-v8.js'
 import { realEnvironment } from './environment.js'
 import { Home } from './home.js'
 import { lockHome } from './lock.js'
@@ -35,7 +35,7 @@ export interface StartListener {
 export async function runDaemon(options: DaemonOptions, log: Log, listener: StartListener): Promise<void> {
   const home = new Home(options.home)
   process.chdir('/')
-  tuneEngine()
+  tuneV8()
   dieOnFaults(log)
   await lockHome(home)
 

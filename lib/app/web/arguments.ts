@@ -1,7 +1,7 @@
 import type { IncomingMessage } from 'node:http'
 import { ROLES } from '../../members/access.js'
 import { isValidName } from '../../model/ids.js'
-import { Refusal } from './refusal.js'
+import { HttpError } from './http-error.js'
 
 const MAX_BODY_BYTES = 64 * 1024
 
@@ -28,16 +28,18 @@ const CHECKS = new Map<string, (value: unknown) => boolean>([
 
 /** Reads a call's body, and checks that it holds nothing but well-formed arguments, the required among them. */
 export async function readArguments(request: IncomingMessage, required: readonly string[]): Promise<object> {
-  if (request.headers['content-type'] !== 'application/json') throw new Refusal(415, 'Send application/json.')
+  if (request.headers['content-type'] !== 'application/json')
+    throw new HttpError(415, 'Send application/json.')
   const pieces: Buffer[] = []
   let bytes = 0
   for await (const piece of request as AsyncIterable<Buffer>) {
     if ((bytes += piece.length) <= MAX_BODY_BYTES) pieces.push(piece)
   }
-  if (bytes > MAX_BODY_BYTES) throw new Refusal(413, 'The request is too long.')
+  if (bytes > MAX_BODY_BYTES) throw new HttpError(413, 'The request is too long.')
   const args = parseObject(Buffer.concat(pieces).toString())
   for (const name of [...required, ...Object.keys(args)]) {
-    if (!CHECKS.get(name)?.(args[name])) throw new Refusal(400, `The argument "${name}" is missing or wrong.`)
+    if (!CHECKS.get(name)?.(args[name]))
+      throw new HttpError(400, `The argument "${name}" is missing or wrong.`)
   }
   return args
 }
@@ -47,8 +49,8 @@ function parseObject(text: string): Record<string, unknown> {
   try {
     value = JSON.parse(text)
   } catch {
-    throw new Refusal(400, 'The request is not JSON.')
+    throw new HttpError(400, 'The request is not JSON.')
   }
-  if (typeof value !== 'object' || value === null) throw new Refusal(400, 'The request is not an object.')
+  if (typeof value !== 'object' || value === null) throw new HttpError(400, 'The request is not an object.')
   return value as Record<string, unknown>
 }

@@ -2,7 +2,7 @@ import { createHash } from 'node:crypto'
 import { readFile } from 'node:fs/promises'
 import type { ServerResponse } from 'node:http'
 import { extname } from 'node:path'
-import { Refusal } from './refusal.js'
+import { HttpError } from './http-error.js'
 
 const TYPES: Record<string, string> = {
   '.html': 'text/html; charset=utf-8',
@@ -15,7 +15,7 @@ const TYPES: Record<string, string> = {
 function locate(route: string): URL | undefined {
   if (route === '') return new URL('static/index.html', import.meta.url)
   if (/^static\/[\w-]+\.(css|svg)$/.test(route)) return new URL(route, import.meta.url)
-  if (/^(app\/web\/page(\/[\w-]+)+|base\/(printable|count))\.js$/.test(route))
+  if (/^(app\/web\/(page(\/[\w-]+)+|shared\/(media|route))|base\/(printable|count))\.js$/.test(route))
     return new URL(`../../${route}`, import.meta.url)
   const [, module] = /^diff((?:\/[\w-]+)+\.js)$/.exec(route) ?? []
   return module ? new URL(`.${module}`, import.meta.resolve('diff')) : undefined
@@ -25,7 +25,7 @@ function locate(route: string): URL | undefined {
 export async function sendAsset(route: string, response: ServerResponse): Promise<void> {
   const file = locate(route)
   const text = file && (await readFile(file, 'utf8').catch(() => undefined))
-  if (!file || text === undefined) throw new Refusal(404, 'There is no such page.')
+  if (!file || text === undefined) throw new HttpError(404, 'There is no such page.')
   if (route === '') response.setHeader('Content-Security-Policy', policyFor(text))
   response.writeHead(200, { 'Content-Type': TYPES[extname(file.pathname)] }).end(text)
 }

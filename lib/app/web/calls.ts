@@ -4,9 +4,9 @@ import type { Device } from '../../engine/device.js'
 import { readArguments } from './arguments.js'
 import { downloads } from './downloads.js'
 import { Folders } from './folders.js'
-import { METHODS, type WebApi } from './protocol.js'
+import { METHODS, type WebApi } from './shared/protocol.js'
 import { activity, conflicts, shares, versionTree } from './queries.js'
-import { Refusal } from './refusal.js'
+import { HttpError } from './http-error.js'
 import { Trash } from './trash.js'
 
 /** Answers the page's calls: JSON arguments in, a JSON result out. */
@@ -28,17 +28,17 @@ export class Calls {
       downloads: () => downloads(device.replica),
       activity: () => activity(device),
       share(args) {
-        if ((args.role as string) === 'none') throw new Refusal(400, 'An invitation needs a role.')
+        if ((args.role as string) === 'none') throw new HttpError(400, 'An invitation needs a role.')
         return device.api.share(args)
       },
     }
   }
 
   async answer(name: string, request: IncomingMessage, response: ServerResponse): Promise<void> {
-    if (!Object.hasOwn(METHODS, name)) throw new Refusal(404, 'There is no such method.')
+    if (!Object.hasOwn(METHODS, name)) throw new HttpError(404, 'There is no such method.')
     const method = name as keyof WebApi
     const caller = new AbortController()
-    response.on('close', () => caller.abort(new Refusal(499, 'The page has gone.')))
+    response.on('close', () => caller.abort(new HttpError(499, 'The page has gone.')))
     const args = await readArguments(request, METHODS[method])
     const call: Call = { signal: caller.signal, progress: () => undefined }
     const result = await (this.api[method] as (args: object, call: Call) => unknown)(args, call)

@@ -3,9 +3,9 @@ import { pipeline } from 'node:stream/promises'
 import type { Api } from '../../engine/api.js'
 import { nameToText } from '../../model/ids.js'
 import { isPath } from './arguments.js'
-import { imageType, looksLikeText } from './page/media.js'
-import { decodePath } from './page/route.js'
-import { Refusal } from './refusal.js'
+import { imageType, looksLikeText } from './shared/media.js'
+import { decodePath } from './shared/route.js'
+import { HttpError } from './http-error.js'
 
 /**
  * Sends one version of a file, for `VERSION/PATH`. Other people wrote these bytes, so they go out as a picture,
@@ -19,7 +19,7 @@ export async function sendContent(
 ): Promise<void> {
   const [label = '', ...names] = route.split('/')
   const path = decodePath(names.join('/'))
-  if (!isPath(path)) throw new Refusal(400, 'This is not a path.')
+  if (!isPath(path)) throw new HttpError(400, 'This is not a path.')
   const { version, data } = await api.read({ path, version: label, offset: 0 })
   const first = Buffer.from(data, 'base64')
   const type = typeOf(nameToText(path.at(-1) ?? ''), first, request)

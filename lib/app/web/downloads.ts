@@ -1,7 +1,7 @@
 import type { Content } from '../../model/content.js'
 import { lackingBranches } from '../../tree/holding.js'
 import type { Replica } from '../../tree/replica.js'
-import type { Downloads } from './protocol.js'
+import type { Downloads } from './shared/protocol.js'
 
 const SHOWN_FILES = 5
 const CHUNKS_PER_STEP = 512

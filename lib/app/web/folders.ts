@@ -10,7 +10,7 @@ import type { Entry } from '../../tree/entries.js'
 import { locate } from '../../tree/paths.js'
 import { inConflict, isFolder, type Row } from '../../tree/rows.js'
 import { folded, pageOf } from './paging.js'
-import type { Listed, Listing, PageQuery } from './protocol.js'
+import type { Listed, Listing, PageQuery } from './shared/protocol.js'
 
 interface Slot {
   readonly position: Position

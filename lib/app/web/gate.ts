@@ -3,7 +3,7 @@ import { readFile } from 'node:fs/promises'
 import type { IncomingMessage } from 'node:http'
 import type { Clock } from '../../base/environment.js'
 import { LOOPBACK } from '../../net/settings.js'
-import { Refusal } from './refusal.js'
+import { HttpError } from './http-error.js'
 
 const TICKET_MS = 2 * 60_000
 const NO_SECRET = 'This address is incomplete or out of date. Run `bbfs ui` to open bbfs.'
@@ -39,16 +39,16 @@ export class Gate {
   async admit(request: IncomingMessage): Promise<Admission> {
     const { host, origin } = request.headers
     if (host !== `${LOOPBACK}:${this.port}` && host !== `localhost:${this.port}`) {
-      throw new Refusal(403, 'bbfs answers only at its loopback address.')
+      throw new HttpError(403, 'bbfs answers only at its loopback address.')
     }
     if (origin !== undefined && origin !== `http://${host}`) {
-      throw new Refusal(403, 'bbfs answers only its own page.')
+      throw new HttpError(403, 'bbfs answers only its own page.')
     }
     const [, secret = '', route] = /^\/([\w-]+)(?:\/([^?]*))?(?:\?|$)/.exec(request.url ?? '') ?? []
     const known = same(secret, this.token)
     if (known && route !== undefined) return { route }
     if (known || (await this.redeem(secret, request))) return { redirect: `/${this.token}/` }
-    throw new Refusal(401, NO_SECRET)
+    throw new HttpError(401, NO_SECRET)
   }
 
   /** Another user could read a ticket in the process list and be quicker than the browser. */

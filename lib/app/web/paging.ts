@@ -1,4 +1,4 @@
-import type { Page } from './protocol.js'
+import type { Page } from './shared/protocol.js'
 
 export const PAGE_SIZE = 100
 

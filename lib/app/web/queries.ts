@@ -10,7 +10,7 @@ import { compare } from '../../model/register.js'
 import { versionLabel } from '../../model/version-vector.js'
 import { pathText } from '../../model/wording.js'
 import type { Replica } from '../../tree/replica.js'
-import type { Activity, Located, Share } from './protocol.js'
+import type { Activity, Located, Share } from './shared/protocol.js'
 
 const RECENT_COMMITS = 8
 

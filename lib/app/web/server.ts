@@ -10,7 +10,7 @@ import { Calls } from './calls.js'
 import { streamChanges } from './changes.js'
 import { sendContent } from './content.js'
 import { Gate } from './gate.js'
-import { Refusal } from './refusal.js'
+import { HttpError } from './http-error.js'
 
 export interface WebServer {
   readonly gate: Gate
@@ -40,7 +40,7 @@ export async function serveWeb(device: Device, log: Log): Promise<WebServer> {
     const { route } = admission
     const [section, ...names] = route.split('/')
     const method = section === 'api' ? 'POST' : 'GET'
-    if (request.method !== method) throw new Refusal(405, `Use ${method} here.`)
+    if (request.method !== method) throw new HttpError(405, `Use ${method} here.`)
     if (section === 'api') return calls.answer(names.join('/'), request, response)
     if (section === 'content') return sendContent(device.api, names.join('/'), request, response)
     if (route === 'changes') return streamChanges(device, response)
@@ -69,7 +69,7 @@ function sendFailure(error: unknown, response: ServerResponse, log: Log): void {
   const refused = error instanceof UserError
   if (!refused) log.warn('A request of the web interface failed', error)
   response
-    .writeHead(error instanceof Refusal ? error.status : refused ? 409 : 500, {
+    .writeHead(error instanceof HttpError ? error.status : refused ? 409 : 500, {
       'Content-Type': 'text/plain; charset=utf-8',
     })
     .end(refused ? error.message : `The daemon failed: ${messageOf(error)}. The details are in its log.`)

@@ -5,7 +5,7 @@ import { deletionOf } from '../../tree/deletions.js'
 import type { Replica } from '../../tree/replica.js'
 import { isFolder } from '../../tree/rows.js'
 import { folded, pageOf } from './paging.js'
-import type { Page, PageQuery, Trashed } from './protocol.js'
+import type { Page, PageQuery, Trashed } from './shared/protocol.js'
 
 interface Item {
   readonly deleted: Omit<Trashed, 'replaced'>

@@ -1,5 +1,5 @@
 import t from 'tap'
-import { drawGraph } from '../../../dist/app/cli/graph.js'
+import { drawGraph } from '../../../dist/app/cli/common/graph.js'
 
 /** Each word is a commit and then its parents, one letter each. */
 function draw(history) {

@@ -1,6 +1,6 @@
 import { existsSync } from 'node:fs'
 import t from 'tap'
-import { parseDuration } from '../../../dist/app/cli/values.js'
+import { parseDuration } from '../../../dist/app/cli/common/values.js'
 import { cluster } from '../../e2e/harness.js'
 
 const { sandbox, a } = await cluster(t, ['a'], { mounted: false })

@@ -1,6 +1,6 @@
 import { LOOPBACK } from '../../../net/settings.js'
-import type { Context } from '../context.js'
-import { parsePort } from '../values.js'
+import type { Context } from '../common/context.js'
+import { parsePort } from '../common/values.js'
 
 const HELP = `
     Prints HOST:PORT once devices can use it, and runs until it is interrupted. It introduces

@@ -1,4 +1,4 @@
-import type { Context } from '../context.js'
+import type { Context } from '../common/context.js'
 
 const HELP = `
     With --json, the bytes are in "data", in base64.

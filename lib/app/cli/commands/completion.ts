@@ -2,7 +2,7 @@ import { Argument, type Command } from 'commander'
 import { bashCompletion } from '../../desktop/completion/bash.js'
 import { grammarOf } from '../../desktop/completion/grammar.js'
 import { zshCompletion } from '../../desktop/completion/zsh.js'
-import type { Context } from '../context.js'
+import type { Context } from '../common/context.js'
 
 const SHELLS = { bash: bashCompletion, zsh: zshCompletion }
 

@@ -1,5 +1,5 @@
-import type { Context } from '../context.js'
-import { formatBytes, table } from '../format.js'
+import type { Context } from '../common/context.js'
+import { formatBytes, table } from '../common/format.js'
 
 const HELP = `
     history-days     how long replaced versions and deleted files are kept (30)

@@ -1,8 +1,8 @@
 import { Option, type Command } from 'commander'
 import type { Conflict } from '../../../features/history/conflicts.js'
 import type { VersionInfo } from '../../../features/history/labels.js'
-import type { Context } from '../context.js'
-import { formatBytes, formatTime, table } from '../format.js'
+import type { Context } from '../common/context.js'
+import { formatBytes, formatTime, table } from '../common/format.js'
 
 const CONFLICTS_HELP = `
     A file that was changed on two devices at once has a branch for each change. One shows

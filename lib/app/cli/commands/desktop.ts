@@ -4,7 +4,7 @@ import {
   installExtension,
   uninstallExtension,
 } from '../../desktop/nautilus.js'
-import type { Context } from '../context.js'
+import type { Context } from '../common/context.js'
 
 const HELP = `
     Gives Nautilus (GNOME Files, 43 or later) emblems for sync states, conflicts and on-demand

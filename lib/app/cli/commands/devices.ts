@@ -1,10 +1,10 @@
 import type { Command } from 'commander'
 import { count } from '../../../base/count.js'
 import { parseCode } from '../../../features/sharing/codes.js'
-import type { Context } from '../context.js'
-import { formatTime, someOf, table } from '../format.js'
-import { parseDuration, parseLifetime } from '../values.js'
-import { objectOf } from '../verb.js'
+import type { Context } from '../common/context.js'
+import { formatTime, someOf, table } from '../common/format.js'
+import { parseDuration, parseLifetime } from '../common/values.js'
+import { objectOf } from '../common/verb.js'
 
 const LINK_HELP = `
     Both devices must be mounted. Files already on either one end up on both. A code works

@@ -5,8 +5,8 @@ import { messageOf, UserError } from '../../../base/errors.js'
 import type { Check } from '../../../frontends/fuse/host/checks.js'
 import { isLoopbackOnly } from '../../../net/settings.js'
 import { describeDaemon } from '../../daemon/control.js'
-import type { Context } from '../context.js'
-import { formatBytes, table } from '../format.js'
+import type { Context } from '../common/context.js'
+import { formatBytes, table } from '../common/format.js'
 
 const LEAST_FREE_BYTES = 100 * 1024 * 1024
 

@@ -1,8 +1,8 @@
 import type { Command } from 'commander'
 import { count } from '../../../base/count.js'
 import type { KeptPast } from '../../../features/selective/expulsion.js'
-import type { Context } from '../context.js'
-import { formatBytes, someOf } from '../format.js'
+import type { Context } from '../common/context.js'
+import { formatBytes, someOf } from '../common/format.js'
 
 const EXPEL_HELP = `
     Frees the space here; other devices keep the files. It refuses while this device holds

@@ -1,9 +1,9 @@
 import { count } from '../../../base/count.js'
 import { UserError } from '../../../base/errors.js'
 import type { ExportCause, Exported } from '../../../features/repair/exporter.js'
-import type { Context } from '../context.js'
-import { formatBytes } from '../format.js'
-import { resolveFolder } from '../paths.js'
+import type { Context } from '../common/context.js'
+import { formatBytes } from '../common/format.js'
+import { resolveFolder } from '../common/paths.js'
 import { describeFinding } from './fsck.js'
 
 const HELP = `

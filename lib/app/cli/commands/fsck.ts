@@ -2,7 +2,7 @@ import { count } from '../../../base/count.js'
 import { UserError } from '../../../base/errors.js'
 import type { Finding } from '../../../features/repair/checker.js'
 import type { Checked, DamageCause } from '../../../features/repair/maintenance.js'
-import type { Context } from '../context.js'
+import type { Context } from '../common/context.js'
 
 const HELP = `
     Reads every chunk and checks every record, commit and checkpoint, mounted or not. Exits with 1

@@ -2,9 +2,9 @@ import { Option, type Command, type InvalidArgumentError } from 'commander'
 import { count } from '../../../base/count.js'
 import type { Restored } from '../../../features/history/restore-writer.js'
 import type { Deleted } from '../../../features/history/trash.js'
-import type { Context } from '../context.js'
-import { formatBytes, formatTime, table } from '../format.js'
-import { parseTime } from '../time.js'
+import type { Context } from '../common/context.js'
+import { formatBytes, formatTime, table } from '../common/format.js'
+import { parseTime } from '../common/time.js'
 
 const HISTORY_HELP = `
     Lists the versions from all devices, newest first. One that is not on this device is fetched

@@ -1,8 +1,8 @@
 import type { LogEntry } from '../../../features/history/commit-graph.js'
-import type { Context } from '../context.js'
-import { formatTime } from '../format.js'
-import { drawGraph } from '../graph.js'
-import { wholeNumber } from '../values.js'
+import type { Context } from '../common/context.js'
+import { formatTime } from '../common/format.js'
+import { drawGraph } from '../common/graph.js'
+import { wholeNumber } from '../common/values.js'
 
 const HELP = `
     Newest first. Lines side by side are changes that devices made without seeing each

@@ -1,10 +1,10 @@
 import { UserError } from '../../../base/errors.js'
 import type { FolderOptions } from '../../daemon/options.js'
-import type { Context } from '../context.js'
-import { addNetworkFlags, networkSettings, type NetworkFlags } from '../network-flags.js'
-import { resolveFolder } from '../paths.js'
-import { startDaemon } from '../start.js'
-import { parseDeviceName } from '../values.js'
+import type { Context } from '../common/context.js'
+import { addNetworkFlags, networkSettings, type NetworkFlags } from '../common/network-flags.js'
+import { resolveFolder } from '../common/paths.js'
+import { startDaemon } from '../common/start.js'
+import { parseDeviceName } from '../common/values.js'
 
 interface MountFlags extends NetworkFlags {
   name?: string

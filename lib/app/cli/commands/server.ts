@@ -1,12 +1,12 @@
 import type { Command } from 'commander'
 import { parseCode } from '../../../features/sharing/codes.js'
 import type { DaemonOptions } from '../../daemon/options.js'
-import type { Context } from '../context.js'
-import { formatTime, table } from '../format.js'
-import { addNetworkFlags, networkSettings, type NetworkFlags } from '../network-flags.js'
-import { startDaemon } from '../start.js'
-import { parseDeviceName, parseDuration, parseLifetime } from '../values.js'
-import { objectOf } from '../verb.js'
+import type { Context } from '../common/context.js'
+import { formatTime, table } from '../common/format.js'
+import { addNetworkFlags, networkSettings, type NetworkFlags } from '../common/network-flags.js'
+import { startDaemon } from '../common/start.js'
+import { parseDeviceName, parseDuration, parseLifetime } from '../common/values.js'
+import { objectOf } from '../common/verb.js'
 import { warnOfSoleCopies } from './devices.js'
 
 const SERVER_HELP = `

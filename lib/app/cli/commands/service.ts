@@ -2,9 +2,9 @@ import { UserError } from '../../../base/errors.js'
 import { type Address, type NetworkSettings } from '../../../net/settings.js'
 import { defaultHome } from '../../desktop/places.js'
 import { Service } from '../../desktop/service.js'
-import type { Context } from '../context.js'
-import { addNetworkFlags, networkSettings, type NetworkFlags } from '../network-flags.js'
-import { resolveFolder } from '../paths.js'
+import type { Context } from '../common/context.js'
+import { addNetworkFlags, networkSettings, type NetworkFlags } from '../common/network-flags.js'
+import { resolveFolder } from '../common/paths.js'
 
 interface InstallFlags extends NetworkFlags {
   allowOther?: boolean

@@ -1,9 +1,9 @@
 import { Option, type Command } from 'commander'
 import { parseCode } from '../../../features/sharing/codes.js'
 import type { Role } from '../../../members/access.js'
-import type { Context } from '../context.js'
-import { formatTime, table } from '../format.js'
-import { parseDuration, parseLifetime } from '../values.js'
+import type { Context } from '../common/context.js'
+import { formatTime, table } from '../common/format.js'
+import { parseDuration, parseLifetime } from '../common/values.js'
 
 const ROLES: readonly string[] = ['viewer', 'editor', 'owner']
 

@@ -1,7 +1,7 @@
 import { count } from '../../../base/count.js'
 import type { DeviceStatus, PathStatus } from '../../../features/status/results.js'
-import type { Context } from '../context.js'
-import { formatBytes, formatTime, someOf, table } from '../format.js'
+import type { Context } from '../common/context.js'
+import { formatBytes, formatTime, someOf, table } from '../common/format.js'
 
 const HELP = `
     Examples:

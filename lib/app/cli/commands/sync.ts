@@ -1,6 +1,6 @@
 import { count } from '../../../base/count.js'
-import type { Context } from '../context.js'
-import { parseDuration } from '../values.js'
+import type { Context } from '../common/context.js'
+import { parseDuration } from '../common/values.js'
 
 const WAIT_HELP = `
     Publishes pending changes, and returns when this device and every connected one have

@@ -2,8 +2,8 @@ import { spawn } from 'node:child_process'
 import { once } from 'node:events'
 import { setTimeout as sleep } from 'node:timers/promises'
 import { Option } from 'commander'
-import { fragment, VIEWS, type View } from '../../web/page/route.js'
-import type { Context } from '../context.js'
+import { fragment, VIEWS, type View } from '../../web/shared/route.js'
+import type { Context } from '../common/context.js'
 
 const HELP = `
     The address works on this machine only, until bbfs is unmounted. It holds a secret that

@@ -1,6 +1,6 @@
 import { setTimeout as sleep } from 'node:timers/promises'
 import { stateOf } from '../../daemon/process-state.js'
-import type { Context } from '../context.js'
+import type { Context } from '../common/context.js'
 
 const HELP = `
     Returns once everything is saved and the daemon has exited. Changes that other devices

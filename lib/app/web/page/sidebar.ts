@@ -1,9 +1,9 @@
 import type { DeviceStatus } from '../../../features/status/results.js'
-import { h, type Child } from './dom.js'
-import { healthOf } from './health.js'
-import { icon, type Icon } from './icons.js'
-import { badge } from './parts.js'
-import { fragment, type View } from './route.js'
+import { h, type Child } from './common/dom.js'
+import { healthOf } from './common/health.js'
+import { icon, type Icon } from './common/icons.js'
+import { badge } from './common/parts.js'
+import { fragment, type View } from '../shared/route.js'
 
 export const TITLES: Record<View, string> = {
   overview: 'Overview',

@@ -1,11 +1,11 @@
 import { count } from '../../../../base/count.js'
 import type { Api } from '../../../../engine/api.js'
-import { act } from '../actions.js'
-import { call } from '../client.js'
-import { ask, showCode, textField } from '../dialogs.js'
-import { h, type Child } from '../dom.js'
-import { icon } from '../icons.js'
-import { badge, button, card, list, row } from '../parts.js'
+import { act } from '../common/actions.js'
+import { call } from '../common/client.js'
+import { ask, showCode, textField } from '../common/dialogs.js'
+import { h, type Child } from '../common/dom.js'
+import { icon } from '../common/icons.js'
+import { badge, button, card, list, row } from '../common/parts.js'
 
 const NAMED_FILES = 5
 

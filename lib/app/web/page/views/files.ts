@@ -1,10 +1,10 @@
 import type { Path } from '../../../../model/ids.js'
-import type { Listed, Listing } from '../../protocol.js'
-import { call } from '../client.js'
-import { h, type Child } from '../dom.js'
-import { bytes, nameText } from '../format.js'
-import { icon, type Icon } from '../icons.js'
-import { Pager } from '../pager.js'
+import type { Listed, Listing } from '../../shared/protocol.js'
+import { call } from '../common/client.js'
+import { h, type Child } from '../common/dom.js'
+import { bytes, nameText } from '../common/format.js'
+import { icon, type Icon } from '../common/icons.js'
+import { Pager } from '../common/pager.js'
 import {
   badge,
   breadcrumbs,
@@ -16,8 +16,8 @@ import {
   note,
   time,
   type Tone,
-} from '../parts.js'
-import { fragment } from '../route.js'
+} from '../common/parts.js'
+import { fragment } from '../../shared/route.js'
 import { presenceChoices } from './presence.js'
 import type { Draw } from './view.js'
 

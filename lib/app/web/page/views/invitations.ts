@@ -1,9 +1,9 @@
 import type { Role } from '../../../../members/access.js'
 import type { Name, Path } from '../../../../model/ids.js'
-import { call } from '../client.js'
-import { ask, showCode, textField } from '../dialogs.js'
-import { h } from '../dom.js'
-import { capitalised, lastName } from '../format.js'
+import { call } from '../common/client.js'
+import { ask, showCode, textField } from '../common/dialogs.js'
+import { h } from '../common/dom.js'
+import { capitalised, lastName } from '../common/format.js'
 
 export const ROLES: Record<Role, string> = {
   viewer: 'Can read the files',

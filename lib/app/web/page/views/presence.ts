@@ -2,11 +2,11 @@ import { count } from '../../../../base/count.js'
 import type { KeptPast } from '../../../../features/selective/expulsion.js'
 import type { PathStatus } from '../../../../features/status/results.js'
 import type { Path } from '../../../../model/ids.js'
-import { act } from '../actions.js'
-import { call } from '../client.js'
-import { ask } from '../dialogs.js'
-import { h, type Child } from '../dom.js'
-import { lastName } from '../format.js'
+import { act } from '../common/actions.js'
+import { call } from '../common/client.js'
+import { ask } from '../common/dialogs.js'
+import { h, type Child } from '../common/dom.js'
+import { lastName } from '../common/format.js'
 
 /** The menu's ways to change what this device keeps of a file or folder. */
 export function presenceChoices(path: Path, presence: PathStatus['presence']): Child[] {

@@ -1,4 +1,4 @@
-import { printable, printableLines } from '../../base/printable.js'
+import { printable, printableLines } from '../../../base/printable.js'
 
 const CLEAR_LINE = '\r\x1b[K'
 

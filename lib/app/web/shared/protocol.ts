@@ -1,12 +1,12 @@
 /** What the page may ask of the daemon. Paths in these results are names as bytes, fit to be passed back. */
-import type { Api } from '../../engine/api.js'
-import type { Conflict } from '../../features/history/conflicts.js'
-import type { LogEntry } from '../../features/history/commit-graph.js'
-import type { Deleted } from '../../features/history/trash.js'
-import type { HistoryEntry } from '../../features/history/versions.js'
-import type { MemberInfo } from '../../features/sharing/members.js'
-import type { PathStatus } from '../../features/status/results.js'
-import type { Name, Path } from '../../model/ids.js'
+import type { Api } from '../../../engine/api.js'
+import type { Conflict } from '../../../features/history/conflicts.js'
+import type { LogEntry } from '../../../features/history/commit-graph.js'
+import type { Deleted } from '../../../features/history/trash.js'
+import type { HistoryEntry } from '../../../features/history/versions.js'
+import type { MemberInfo } from '../../../features/sharing/members.js'
+import type { PathStatus } from '../../../features/status/results.js'
+import type { Name, Path } from '../../../model/ids.js'
 
 export interface Page<Item> {
   items: Item[]

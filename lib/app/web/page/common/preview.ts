@@ -1,12 +1,12 @@
 /** Shows versions of a file: one alone, or two side by side. */
-import type { VersionInfo } from '../../../features/history/labels.js'
-import type { Path } from '../../../model/ids.js'
+import type { VersionInfo } from '../../../../features/history/labels.js'
+import type { Path } from '../../../../model/ids.js'
 import { contentAddress, messageOf, request } from './client.js'
 import { difference, linesOf } from './difference.js'
 import { h, type Child, type Markup } from './dom.js'
 import { bytes, lastName } from './format.js'
 import { refresh } from './live.js'
-import { imageType, looksLikeText } from './media.js'
+import { imageType, looksLikeText } from '../../shared/media.js'
 import { button, note, sentence } from './parts.js'
 
 const MAX_TEXT_BYTES = 2_000_000

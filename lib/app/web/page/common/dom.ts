@@ -2,7 +2,7 @@
  * Views describe elements, and `render` brings the document in line, so that a live update keeps focus,
  * selection and open menus. A string only ever becomes a text node or an attribute's value.
  */
-import { printable } from '../../../base/printable.js'
+import { printable } from '../../../../base/printable.js'
 
 type Handler = (event: Event) => unknown
 /** `key` tells siblings apart. A function is a handler, under a name such as `onclick`. */

@@ -1,6 +1,6 @@
 /** Two texts side by side, line against line. */
 import { diffArrays, diffWordsWithSpace } from 'diff'
-import { count } from '../../../base/count.js'
+import { count } from '../../../../base/count.js'
 import { h, type Child, type Markup } from './dom.js'
 import { note } from './parts.js'
 

@@ -1,7 +1,7 @@
 /** The network options of every command that starts a daemon. */
 import type { Command } from 'commander'
-import { UserError } from '../../base/errors.js'
-import { isLoopback, isLoopbackOnly, parsePeers, type NetworkSettings } from '../../net/settings.js'
+import { UserError } from '../../../base/errors.js'
+import { isLoopback, isLoopbackOnly, parsePeers, type NetworkSettings } from '../../../net/settings.js'
 import type { Context } from './context.js'
 import { parsePort } from './values.js'
 

@@ -1,6 +1,6 @@
-import type { Path } from '../../../model/ids.js'
-import type { WebApi } from '../protocol.js'
-import { encodePath } from './route.js'
+import type { Path } from '../../../../model/ids.js'
+import type { WebApi } from '../../shared/protocol.js'
+import { encodePath } from '../../shared/route.js'
 
 type Result<Method extends keyof WebApi> = Awaited<ReturnType<WebApi[Method]>>
 

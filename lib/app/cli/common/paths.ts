@@ -1,8 +1,8 @@
 /** Paths here are lists of names from the root, as bytes (see `Name`). */
 import { isUtf8 } from 'node:buffer'
 import { readlinkSync } from 'node:fs'
-import { UserError } from '../../base/errors.js'
-import { isValidName, nameFromText, nameToText, type Name, type Path } from '../../model/ids.js'
+import { UserError } from '../../../base/errors.js'
+import { isValidName, nameFromText, nameToText, type Name, type Path } from '../../../model/ids.js'
 import { bytesOf } from './arguments.js'
 
 const MAX_SYMLINKS = 40

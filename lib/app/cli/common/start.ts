@@ -1,4 +1,4 @@
-import type { DaemonOptions } from '../daemon/options.js'
+import type { DaemonOptions } from '../../daemon/options.js'
 import type { Context } from './context.js'
 
 /** Calls `started` once the daemon answers. In the foreground it returns only when the daemon has ended. */
@@ -12,12 +12,12 @@ export async function startDaemon(
   home.checkFormat()
   home.create()
   if (foreground) {
-    const { runDaemon } = await import('../daemon/daemon.js')
-    const { openLog } = await import('../daemon/log-file.js')
+    const { runDaemon } = await import('../../daemon/daemon.js')
+    const { openLog } = await import('../../daemon/log-file.js')
     const log = openLog(home, (entry) => process.stderr.write(entry))
     await runDaemon(options, log, { progress() {}, started: () => started(process.pid) })
   } else {
-    const { startInBackground } = await import('../daemon/background.js')
+    const { startInBackground } = await import('../../daemon/background.js')
     started(await startInBackground(options, context.output.progress))
   }
 }

@@ -1,5 +1,5 @@
-import { printable } from '../../../base/printable.js'
-import type { Name, Path } from '../../../model/ids.js'
+import { printable } from '../../../../base/printable.js'
+import type { Name, Path } from '../../../../model/ids.js'
 
 const BYTE_UNITS = ['B', 'kB', 'MB', 'GB', 'TB']
 const MINUTE_MS = 60_000

@@ -1,9 +1,9 @@
-import type { VersionInfo } from '../../../features/history/labels.js'
+import type { VersionInfo } from '../../../../features/history/labels.js'
 import { h, type Child, type Markup } from './dom.js'
 import { bytes, exactTime } from './format.js'
-import { layOut, type Junction } from './lanes.js'
+import { layOut, type Junction } from './graph-layout.js'
 
-const LANE_WIDTH = 22
+const COLUMN_WIDTH = 22
 const COLOURS = 4
 
 export interface Decoration {
@@ -21,7 +21,7 @@ export function versionGraph<Version extends VersionInfo>(
   decorate: (version: Version) => Decoration,
 ): Markup {
   const junctions = layOut(versions)
-  const lanes = 1 + Math.max(0, ...junctions.flatMap(({ lane, leaving }) => [lane, ...leaving]))
+  const columns = 1 + Math.max(0, ...junctions.flatMap(({ column, leaving }) => [column, ...leaving]))
   const rows = versions.map((version, index) => {
     const { badges, actions, head, selected, choose } = decorate(version)
     const label = [
@@ -31,7 +31,7 @@ export function versionGraph<Version extends VersionInfo>(
     return h(
       'li.row.version',
       { key: version.version, class: selected && 'selected' },
-      drawing(junctions[index] as Junction, lanes * LANE_WIDTH, head),
+      drawing(junctions[index] as Junction, columns * COLUMN_WIDTH, head),
       h(
         'div.grow.entry',
         {},
@@ -50,20 +50,20 @@ export function versionGraph<Version extends VersionInfo>(
 }
 
 /** The lines stretch to the row's height, whatever that is; the dot stays round. */
-function drawing({ lane, arriving, leaving, passing }: Junction, width: number, head: boolean): Markup {
-  const x = (of: number): number => (of + 0.5) * LANE_WIDTH
-  const colour = (of: number): string => `lane-${of % COLOURS}`
+function drawing({ column, arriving, leaving, passing }: Junction, width: number, head: boolean): Markup {
+  const x = (of: number): number => (of + 0.5) * COLUMN_WIDTH
+  const colour = (of: number): string => `line-${of % COLOURS}`
   const line = (of: number, d: string): Markup => h('path', { class: colour(of), d })
   return h(
-    'svg.lanes',
+    'svg.graph-lines',
     { width, 'aria-hidden': 'true' },
     h(
       'svg',
       { viewBox: `0 0 ${width} 100`, preserveAspectRatio: 'none' },
       passing.map((it) => line(it, `M${x(it)} 0V100`)),
-      arriving.map((it) => line(it, `M${x(it)} 0Q${x(it)} 50 ${x(lane)} 50`)),
-      leaving.map((it) => line(it, `M${x(lane)} 50Q${x(it)} 50 ${x(it)} 100`)),
+      arriving.map((it) => line(it, `M${x(it)} 0Q${x(it)} 50 ${x(column)} 50`)),
+      leaving.map((it) => line(it, `M${x(column)} 50Q${x(it)} 50 ${x(it)} 100`)),
     ),
-    h('circle', { class: `${colour(lane)} ${head ? 'head' : ''}`, cx: x(lane), cy: '50%', r: 5 }),
+    h('circle', { class: `${colour(column)} ${head ? 'head' : ''}`, cx: x(column), cy: '50%', r: 5 }),
   )
 }

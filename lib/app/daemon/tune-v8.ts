@@ -9,7 +9,7 @@ const KEPT_BYTES = 24 * 1024 * 1024
  * Sets V8 up for a process that runs for months and works in bursts. Only budgets may be changed here: the compiler
  * may be at work on another thread, and aborts if a rule such as `--max-inlined-bytecode-size` changes under it.
  */
-export function tuneEngine(): void {
+export function tuneV8(): void {
   // On a large machine the heap would otherwise grow to four times what is in use before it is collected.
   setFlagsFromString('--heap-growing-percent=80')
   // With the usual amount of inlining, compiling costs more in the first ten thousand files than it gains.

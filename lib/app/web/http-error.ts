@@ -1,7 +1,7 @@
 import { UserError } from '../../base/errors.js'
 
 /** A request that is turned away with an HTTP status of its own. */
-export class Refusal extends UserError {
+export class HttpError extends UserError {
   constructor(
     readonly status: number,
     message: string,

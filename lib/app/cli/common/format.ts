@@ -1,4 +1,4 @@
-import { printable } from '../../base/printable.js'
+import { printable } from '../../../base/printable.js'
 
 export function formatBytes(bytes: number): string {
   const power = Math.min(4, Math.floor(Math.log2(Math.max(1, bytes)) / 10))

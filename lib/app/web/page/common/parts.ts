@@ -1,9 +1,9 @@
 /** The pieces that every view is made of. */
-import type { Path } from '../../../model/ids.js'
+import type { Path } from '../../../../model/ids.js'
 import { h, valueOf, type Child, type Markup } from './dom.js'
 import { age, exactTime, nameText } from './format.js'
 import { icon, type Icon } from './icons.js'
-import { fragment } from './route.js'
+import { fragment } from '../../shared/route.js'
 
 export type Tone = 'good' | 'warn' | 'bad' | 'accent' | 'plain'
 

@@ -1,5 +1,5 @@
-import { count } from '../../../base/count.js'
-import type { DeviceStatus } from '../../../features/status/results.js'
+import { count } from '../../../../base/count.js'
+import type { DeviceStatus } from '../../../../features/status/results.js'
 import type { Icon } from './icons.js'
 import type { Tone } from './parts.js'
 

@@ -1,5 +1,5 @@
-import { count } from '../../../base/count.js'
-import type { Page, PageQuery } from '../protocol.js'
+import { count } from '../../../../base/count.js'
+import type { Page, PageQuery } from '../../shared/protocol.js'
 import { h, valueOf, type Child, type Markup } from './dom.js'
 import { refresh } from './live.js'
 
