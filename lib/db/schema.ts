@@ -101,7 +101,10 @@ export const SCHEMA = {
   invitations: truth('Invitations', 'secret → Invitation'),
   switches: truth('Connectivity', "'paused' → boolean"),
   strays: pending('UnfinishedMigrations', 'object → true, if its migration may be unfinished'),
-  cache: truth('Cache', 'counter → Fetched: chunks of an on-demand file that were fetched for a reader'),
+  cache: truth(
+    'OnDemandCache',
+    'counter → Fetched: chunks of an on-demand file that were fetched for a reader',
+  ),
   'history horizon': truth('Expiry', "'time' or 'arrived' → that of the last change whose past has expired"),
   changes: derived('ChangeIndex', 'object scope writer → the last commit that changed it', ['commits']),
   'changes indexed': derived('ChangeIndex', 'log → the last position that is indexed', ['commits']),

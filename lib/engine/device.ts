@@ -12,10 +12,10 @@ import { Versions } from '../features/history/versions.js'
 import { diskProblems } from '../features/repair/disk-problems.js'
 import { Maintenance } from '../features/repair/maintenance.js'
 import { Scrubber } from '../features/repair/scrubber.js'
-import { Cache } from '../features/selective/cache.js'
+import { OnDemandCache } from '../features/selective/on-demand-cache.js'
 import { followEmigrants } from '../features/selective/emigrants.js'
 import { Expulsion } from '../features/selective/expulsion.js'
-import { Garbage } from '../features/selective/garbage.js'
+import { GarbageCollection } from '../features/selective/garbage-collection.js'
 import { Receipts } from '../features/selective/receipts.js'
 import { recoveryTopics } from '../features/server/recovery.js'
 import { Servers } from '../features/server/servers.js'
@@ -90,8 +90,8 @@ export async function openDevice(options: DeviceOptions): Promise<Device> {
     options.openNetwork,
   )
   const receipts = new Receipts(replica, sync)
-  const cache = new Cache(replica, sync, receipts, settings)
-  const garbage = new Garbage(replica, fs, cache)
+  const cache = new OnDemandCache(replica, sync, receipts, settings)
+  const garbage = new GarbageCollection(replica, fs, cache)
   const expulsion = new Expulsion(replica, fs, sync, receipts, cache, garbage)
   followEmigrants(replica)
   const expiry = new Expiry(replica, settings)

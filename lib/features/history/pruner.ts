@@ -2,7 +2,7 @@ import type { Job, Timers } from '../../base/jobs.js'
 import { scan } from '../../db/database.js'
 import { keyOf, refOf } from '../../log/keys.js'
 import type { Replica } from '../../tree/replica.js'
-import type { Garbage } from '../selective/garbage.js'
+import type { GarbageCollection } from '../selective/garbage-collection.js'
 import type { Expiry } from './expiry.js'
 
 const AFTER_CHANGE_MS = 60_000
@@ -22,7 +22,7 @@ export class Pruner {
   constructor(
     private readonly replica: Replica,
     private readonly expiry: Expiry,
-    private readonly garbage: Pick<Garbage, 'noteFreed'>,
+    private readonly garbage: Pick<GarbageCollection, 'noteFreed'>,
   ) {
     this.timers = replica.jobs.timers()
     this.job = replica.jobs.add('prune history', () => this.pass())

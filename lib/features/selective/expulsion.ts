@@ -11,9 +11,9 @@ import { isQueued } from '../../tree/holding.js'
 import { describe, locate, quoted } from '../../tree/paths.js'
 import type { Replica } from '../../tree/replica.js'
 import { isFolder, type Presence, type Row } from '../../tree/rows.js'
-import type { Cache } from './cache.js'
-import type { Garbage } from './garbage.js'
-import { copiesOf, hasEmigrated, keepPast, keptPastOf, type Receipts } from './receipts.js'
+import type { OnDemandCache } from './on-demand-cache.js'
+import type { GarbageCollection } from './garbage-collection.js'
+import { heldContentOf, hasEmigrated, keepOldVersions, keptOldVersionsOf, type Receipts } from './receipts.js'
 
 /** Old versions of one file that stay on this device, because no connected device keeps them. */
 export interface KeptPast {
@@ -43,8 +43,8 @@ export class Expulsion {
     private readonly vfs: Vfs,
     private readonly sync: Sync,
     private readonly receipts: Receipts,
-    private readonly cache: Cache,
-    private readonly garbage: Garbage,
+    private readonly cache: OnDemandCache,
+    private readonly garbage: GarbageCollection,
   ) {
     this.shedder = replica.jobs.add('free expelled content', () => this.shedAll())
     sync.peers.peerAuthorized.on(() => this.shedLater())
@@ -70,7 +70,7 @@ export class Expulsion {
       if (!force) {
         await this.requireCopies(top, path, absence)
         for await (const rows of this.filesBeneath(top, absence))
-          for (const row of rows) await keepPast(this.replica, row)
+          for (const row of rows) await keepOldVersions(this.replica, row)
       }
       database.transact(() => {
         if (absence === 'on-demand') this.unmarkBeneath(top, 'pinned')
@@ -176,7 +176,7 @@ export class Expulsion {
     const sole: Row[] = []
     let [total, local, unaccepted] = [0, 0, false]
     for await (const rows of this.filesBeneath(top, absence)) {
-      const copies = rows.flatMap((row) => copiesOf(this.replica, row))
+      const copies = rows.flatMap((row) => heldContentOf(this.replica, row))
       const kept = await this.receipts.confirm(copies)
       const unkept = copies.filter((copy) => !kept.has(copy))
       unaccepted ||= unkept.some((copy) => this.receipts.mayBeRefused(copy))
@@ -207,8 +207,8 @@ export class Expulsion {
     await this.sync.provider.whileLeaving(top, async () => {
       for await (const rows of this.filesBeneath(top, absence)) {
         const copies = rows.flatMap((row) => [
-          ...copiesOf(this.replica, row),
-          ...keptPastOf(this.replica, row),
+          ...heldContentOf(this.replica, row),
+          ...keptOldVersionsOf(this.replica, row),
         ])
         const kept = force ? new Set(copies) : await this.receipts.confirm(copies)
         database.transact(() => {
@@ -242,7 +242,7 @@ export class Expulsion {
     const kept: KeptPast[] = []
     for await (const rows of this.filesBeneath(top, absence)) {
       for (const row of rows) {
-        const past = keptPastOf(this.replica, row)
+        const past = keptOldVersionsOf(this.replica, row)
         if (past.length === 0) continue
         const bytes = past.reduce((sum, { content }) => sum + content.size, 0)
         kept.push({

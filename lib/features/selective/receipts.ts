@@ -17,36 +17,36 @@ import type { Row } from '../../tree/rows.js'
 import { findUnaccepted } from '../sharing/acceptance.js'
 import { isContribution } from '../sharing/rescue.js'
 
-export interface Copy extends FileContent {
+export interface RowContent extends FileContent {
   readonly row: Row
 }
 
 /** The content of each of a file's branches, here or not. */
-export function currentOf(row: Row): Copy[] {
+export function currentContentOf(row: Row): RowContent[] {
   return (row.slot ? branchesOf(row.state) : [])
     .map(({ version }) => ({ row, object: row.id, content: version.value.content }))
     .filter(({ content }) => content.size > 0)
 }
 
 /** Those of which this device may have the only copy. */
-export function copiesOf({ localContent }: Replica, row: Row): Copy[] {
-  return currentOf(row).filter(({ content }) => localContent.isCopy(row, { content, mtime: 0n }))
+export function heldContentOf({ localContent }: Replica, row: Row): RowContent[] {
+  return currentContentOf(row).filter(({ content }) => localContent.isCopy(row, { content, mtime: 0n }))
 }
 
 /** The replaced and deleted versions of a file that this device must keep. Each content is listed once. */
-export function keptPastOf(replica: Replica, row: Row): Copy[] {
-  const contents = pastOf(replica, row).map(({ value }) => value.content)
+export function keptOldVersionsOf(replica: Replica, row: Row): RowContent[] {
+  const contents = oldVersionsOf(replica, row).map(({ value }) => value.content)
   return [...new Map(contents.map((content) => [content.hash, content])).values()]
     .filter((content) => replica.localContent.kept.has(row.store, content))
     .map((content) => ({ row, object: row.id, content, past: true }))
 }
 
 /** Call before dropping a file. Its old versions that are here whole then stay until a peer gives a receipt. */
-export async function keepPast(replica: Replica, row: Row): Promise<void> {
+export async function keepOldVersions(replica: Replica, row: Row): Promise<void> {
   const { contents, database, localContent } = replica
   const isHere = (hash: Hash): boolean => contents.chunks.isIn(hash, row.store)
   const moved = hasEmigrated(replica, row) ? dotsOf(row.state.body?.heads) : []
-  for (const version of pastOf(replica, row)) {
+  for (const version of oldVersionsOf(replica, row)) {
     const { content } = version.value
     if (moved.includes(version.dot) || localContent.kept.has(row.store, content)) continue
     if (!(await firstAbsent(replica, content, isHere)))
@@ -60,9 +60,9 @@ export function hasEmigrated({ stores }: Replica, row: Row): boolean {
   return !row.slot && !!place && !!store && !!destinationOf(place.value, store.id)
 }
 
-function pastOf({ history }: Replica, row: Row): Version<Body>[] {
+function oldVersionsOf({ history }: Replica, row: Row): Version<Body>[] {
   if (row.slot && !history.hasPast(row)) return []
-  const current = currentOf(row).map(({ content }) => content.hash)
+  const current = currentContentOf(row).map(({ content }) => content.hash)
   return history
     .bodies(row)
     .filter(({ value: { content } }) => content.size > 0 && !current.includes(content.hash))
@@ -70,20 +70,20 @@ function pastOf({ history }: Replica, row: Row): Version<Body>[] {
 
 interface Terms {
   /** Whether a peer's word would count. If not, it is not asked. */
-  readonly counts?: (copy: Copy, peer: Peer, store: Store) => boolean
+  readonly counts?: (copy: RowContent, peer: Peer, store: Store) => boolean
   /** Given the peers that have said yes so far. By default one will do. */
-  readonly enough?: (copy: Copy, keepers: Peer[]) => boolean
+  readonly enough?: (copy: RowContent, keepers: Peer[]) => boolean
 }
 
 /** Asks connected peers. */
-export async function keptElsewhere(
+export async function askForReceipts(
   { stores }: Replica,
   peers: Peers,
-  copies: readonly Copy[],
+  copies: readonly RowContent[],
   { counts = () => true, enough = (_, keepers) => keepers.length > 0 }: Terms,
-): Promise<Set<Copy>> {
-  const keepers = new Map(copies.map((copy): [Copy, Peer[]] => [copy, []]))
-  const isKept = (copy: Copy): boolean => enough(copy, keepers.get(copy) ?? [])
+): Promise<Set<RowContent>> {
+  const keepers = new Map(copies.map((copy): [RowContent, Peer[]] => [copy, []]))
+  const isKept = (copy: RowContent): boolean => enough(copy, keepers.get(copy) ?? [])
   for (const store of stores.all()) {
     for (const peer of peers.in(store)) {
       const open = copies.filter(
@@ -128,14 +128,14 @@ export class Receipts {
   }
 
   /** Those that a connected device keeps. */
-  confirm(copies: readonly Copy[]): Promise<Set<Copy>> {
+  confirm(copies: readonly RowContent[]): Promise<Set<RowContent>> {
     const { replica } = this
-    const counts = (copy: Copy, { certificate }: Peer, store: Store): boolean =>
+    const counts = (copy: RowContent, { certificate }: Peer, store: Store): boolean =>
       (!!certificate && writes(replica.stores.roleOf(store, certificate))) || !this.mayBeRefused(copy)
-    return keptElsewhere(replica, this.sync.peers, copies, { counts })
+    return askForReceipts(replica, this.sync.peers, copies, { counts })
   }
 
-  mayBeRefused({ row, content }: Copy): boolean {
+  mayBeRefused({ row, content }: RowContent): boolean {
     const store = this.replica.stores.get(row.store)
     if (!store) return false
     const { contents, beyondLog } = this.doubts.get(row.store) ?? this.doubtsIn(store)

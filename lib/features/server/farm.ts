@@ -6,7 +6,7 @@ import { kindOf, type Name } from '../../model/ids.js'
 import type { Sync } from '../../sync/sync.js'
 import type { Replica } from '../../tree/replica.js'
 import type { Row } from '../../tree/rows.js'
-import type { Garbage } from '../selective/garbage.js'
+import type { GarbageCollection } from '../selective/garbage-collection.js'
 import { Backfill } from './backfill.js'
 import { Handover } from './handover.js'
 import { ReplicaCount } from './replica-count.js'
@@ -33,7 +33,7 @@ export class Farm {
   constructor(
     private readonly replica: Replica,
     private readonly sync: Sync,
-    private readonly garbage: Garbage,
+    private readonly garbage: GarbageCollection,
   ) {
     this.job = replica.jobs.add('divide the files among the servers', () => this.timedPass(), {
       awaited: true,

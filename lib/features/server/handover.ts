@@ -4,7 +4,7 @@ import type { Peers } from '../../sync/peers.js'
 import { isQueued, lackingBranches } from '../../tree/holding.js'
 import type { Replica } from '../../tree/replica.js'
 import type { Row } from '../../tree/rows.js'
-import { currentOf, keptElsewhere, type Copy } from '../selective/receipts.js'
+import { currentContentOf, askForReceipts, type RowContent } from '../selective/receipts.js'
 
 /**
  * Keeps a server to its share. What has ceased to be its share it lets go, once every server that should have it
@@ -39,9 +39,9 @@ export class Handover {
   async release(rows: Row[]): Promise<number> {
     const { localContent, objects, database, placement } = this.replica
     const { epoch } = placement
-    const copies = new Map<Row, Copy[]>()
+    const copies = new Map<Row, RowContent[]>()
     for (const row of rows) copies.set(row, await this.wholeCopiesOf(row))
-    const kept = await keptElsewhere(this.replica, this.peers, [...copies.values()].flat(), {
+    const kept = await askForReceipts(this.replica, this.peers, [...copies.values()].flat(), {
       enough: ({ row }, peers) =>
         placement.keepers(row).every((server) => peers.some(({ device }) => device === server)),
     })
@@ -64,9 +64,9 @@ export class Handover {
     return confirmed.length
   }
 
-  private async wholeCopiesOf(row: Row): Promise<Copy[]> {
-    const whole: Copy[] = []
-    const current = currentOf(row).map(({ content }) => content.hash)
+  private async wholeCopiesOf(row: Row): Promise<RowContent[]> {
+    const whole: RowContent[] = []
+    const current = currentContentOf(row).map(({ content }) => content.hash)
     for (const { content } of this.replica.history.bodies(row).map(({ value }) => value)) {
       if (content.size > 0 && !(await firstAbsent(this.replica, content, (hash) => this.isHere(row, hash))))
         whole.push({ row, object: row.id, content, past: !current.includes(content.hash) })

@@ -4,7 +4,7 @@ import { deviceOf } from '../../members/certificates.js'
 import { isoTime } from '../../model/wording.js'
 import type { Sync } from '../../sync/sync.js'
 import type { Replica } from '../../tree/replica.js'
-import type { Garbage } from '../selective/garbage.js'
+import type { GarbageCollection } from '../selective/garbage-collection.js'
 import { formatCode, parseCode } from '../sharing/codes.js'
 import type { Connectivity } from '../sharing/connectivity.js'
 import { WRONG_KINDS } from '../sharing/linking.js'
@@ -50,7 +50,7 @@ export class Servers {
     private readonly sync: Sync,
     private readonly sharing: Sharing,
     private readonly connectivity: Connectivity,
-    garbage: Garbage,
+    garbage: GarbageCollection,
   ) {
     this.enrolment = new Enrolment(replica, sync.peers, sharing.invitations)
     this.recovery = new Recovery(replica, sync.peers, sharing)
