@@ -12,10 +12,10 @@ import { Versions } from '../features/history/versions.js'
 import { diskProblems } from '../features/repair/disk-problems.js'
 import { Maintenance } from '../features/repair/maintenance.js'
 import { Scrubber } from '../features/repair/scrubber.js'
-import { OnDemandCache } from '../features/selective/on-demand-cache.js'
 import { followEmigrants } from '../features/selective/emigrants.js'
 import { Expulsion } from '../features/selective/expulsion.js'
 import { GarbageCollection } from '../features/selective/garbage-collection.js'
+import { OnDemandCache } from '../features/selective/on-demand-cache.js'
 import { Receipts } from '../features/selective/receipts.js'
 import { recoveryTopics } from '../features/server/recovery.js'
 import { Servers } from '../features/server/servers.js'
@@ -73,8 +73,11 @@ export async function openDevice(options: DeviceOptions): Promise<Device> {
   })
   const fetcher: Fetcher = (ref) => sync.collector.fetcher(ref)
   const fetchWhole = (row: Row, key?: string): Promise<void> => sync.collector.fetchWhole(row, key)
+  const receipts = new Receipts(replica, sync)
+  const cache: OnDemandCache = new OnDemandCache(replica, sync, receipts, settings, () => garbage.collect())
   const fs = new Vfs(replica, {
     fetcher,
+    cache,
     fetchWhole,
     fetchContent: (ref, content) => sync.collector.fetchContent(ref, content),
     space: () => storage.space(),
@@ -89,8 +92,6 @@ export async function openDevice(options: DeviceOptions): Promise<Device> {
     () => recoveryTopics(replica),
     options.openNetwork,
   )
-  const receipts = new Receipts(replica, sync)
-  const cache = new OnDemandCache(replica, sync, receipts, settings)
   const garbage = new GarbageCollection(replica, fs, cache)
   const expulsion = new Expulsion(replica, fs, sync, receipts, cache, garbage)
   followEmigrants(replica)

@@ -34,7 +34,6 @@ const SYNC_GATHER_MS = 50
 
 /** Reading and writing through handles. */
 export class OpenFiles {
-  room: FetchSpace = { slackBytes: Infinity, backpressure: () => undefined }
   private readonly handles = new Map<HandleId, Open>()
   private nextHandle = 1
 
@@ -44,6 +43,7 @@ export class OpenFiles {
     private readonly publisher: Publisher,
     private readonly bases: BaseFetcher,
     private readonly fetcher: Fetcher,
+    private readonly room: FetchSpace,
   ) {}
 
   open(node: Node, flags: number): HandleId {

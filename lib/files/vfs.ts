@@ -26,7 +26,7 @@ import { LocalObjects } from './local-objects.js'
 import { Metadata } from './metadata.js'
 import { NodeBudget } from './node-budget.js'
 import { Nodes, PERMISSION_BITS, TYPES, type Node } from './nodes.js'
-import { OpenFiles } from './open-files.js'
+import { OpenFiles, type FetchSpace } from './open-files.js'
 import { Publisher, type Fetcher } from './publisher.js'
 import { Renamer } from './renamer.js'
 import { SaveDetector } from './save-detector.js'
@@ -36,6 +36,7 @@ const FETCH_STEP = 64
 
 export interface VfsOptions {
   readonly fetcher: Fetcher
+  readonly cache: FetchSpace
   readonly fetchWhole: (row: Row, branchKey?: string) => Promise<void>
   readonly fetchContent: (ref: Ref, content: Content) => Promise<void>
   readonly space: () => DiskSpace
@@ -98,7 +99,7 @@ export class Vfs implements FileSystem {
       (row, { key }) => options.fetchWhole(row, key),
     )
     const bases = new BaseFetcher(replica, nodes, publisher, options.fetchContent)
-    this.files = new OpenFiles(replica, nodes, publisher, bases, options.fetcher)
+    this.files = new OpenFiles(replica, nodes, publisher, bases, options.fetcher, options.cache)
     this.metadata = new Metadata(replica, nodes, changes, publisher)
     publisher.published.on((row) => saves.written(row))
     publisher.finished.on((node) => changes.catchUp(node))

@@ -8,18 +8,23 @@ import type { StoreNumber } from '../model/ids.js'
 import type { LocalContent } from './local-content.js'
 import type { Objects } from './objects.js'
 
-interface Relocation extends Ref {
+/** A content whose chunks the object's store is yet to be granted. */
+interface PendingGrant extends Ref {
   readonly content: Content
-  /** Only chunks of this store. Without it, those of any. */
+  /** If set, only chunks that this store has are granted. */
   readonly from?: StoreNumber
 }
 
 const STEP = 512
 
-/** Lets an object's store serve those chunks of a content that are here under another store. */
+/**
+ * A chunk is served only to members of the stores that it is filed under. When a file moves to another store, its chunks
+ * are granted to that store too. A file may have very many, so this is done in the background, in steps.
+ */
 export class Grants {
-  readonly worker: Job
-  private readonly jobs: Table<Relocation>
+  private readonly worker: Job
+  private readonly pending: Table<PendingGrant>
+  /** How far the first pending grant has got. After a restart it begins again. */
   private walk: { readonly key: string; readonly chunks: ReturnType<Context['contents']['walk']> } | undefined
 
   constructor(
@@ -27,14 +32,14 @@ export class Grants {
     private readonly objects: Objects,
     private readonly localContent: LocalContent,
   ) {
-    this.jobs = context.database.table('grants')
+    this.pending = context.database.table('grants')
     this.worker = context.jobs.addResumable('offer moved content to peers', () => this.step())
     localContent.returned.on((ref, content) => this.add(ref, content))
   }
 
   add({ store, id }: Ref, content: Content, from?: StoreNumber): void {
     if (content.size === 0) return
-    this.jobs.put(sortable(this.context.counters.next('grant')), { store, id, content, from })
+    this.pending.put(sortable(this.context.counters.next('grant')), { store, id, content, from })
     this.worker.wake()
   }
 
@@ -42,24 +47,25 @@ export class Grants {
     const { contents, database } = this.context
     database.onRollback(() => (this.walk = undefined))
     let left = STEP
-    for (const [key, job] of this.jobs.range({ limit: STEP / 8 })) {
-      if (this.walk?.key !== key) this.walk = { key, chunks: contents.walk(job.content) }
-      for (let chunk = this.next(); chunk; chunk = this.next()) {
+    for (const [key, grant] of this.pending.range({ limit: STEP / 8 })) {
+      if (this.walk?.key !== key) this.walk = { key, chunks: contents.walk(grant.content) }
+      for (let chunk = this.nextChunk(); chunk; chunk = this.nextChunk()) {
         const owners = contents.chunks.storesOf(chunk.hash)
         const allowed =
-          owners && !owners.includes(job.store) && (job.from === undefined || owners.includes(job.from))
-        if (allowed) contents.chunks.grant(chunk.hash, job.store)
+          owners && !owners.includes(grant.store) && (grant.from === undefined || owners.includes(grant.from))
+        if (allowed) contents.chunks.grant(chunk.hash, grant.store)
         if (--left <= 0) return true
       }
-      this.jobs.delete(key)
-      const row = this.objects.get(job)
-      if (row?.slot && this.localContent.kept.has(job.store, job.content)) this.localContent.announce(row)
+      this.pending.delete(key)
+      const row = this.objects.get(grant)
+      if (row?.slot && this.localContent.kept.has(grant.store, grant.content)) this.localContent.announce(row)
       left--
     }
     return left < STEP
   }
 
-  private next(): { readonly hash: Content['hash'] } | undefined {
+  /** A peer may have sent a malformed index chunk. The walk then ends there. */
+  private nextChunk(): { readonly hash: Content['hash'] } | undefined {
     try {
       const next = this.walk?.chunks.next()
       return next?.done === false ? next.value : undefined

@@ -1,9 +1,10 @@
+import { must } from '../base/assert.js'
 import type { Context } from '../log/context.js'
 import { ROOT_STORE, type Store, type Stores } from '../log/stores.js'
 import type { Name, StoreId } from '../model/ids.js'
 import { nextCount } from '../model/limits.js'
-import { PARTS, type Migration, type Part, type Position } from '../model/object.js'
-import { destinationOf, emigrantPlace, winningPlace } from '../model/places.js'
+import { PARTS, type Migration, type Part } from '../model/object.js'
+import { destinationOf, emigrantPlace, migrationOf, winningPlace } from '../model/places.js'
 import { aliasRecords, recordsOf, type ObjectRecord } from '../model/records.js'
 import { dotsOf } from '../model/register.js'
 import { covers, type Dot } from '../model/version-vector.js'
@@ -21,13 +22,13 @@ const CARRIED = PARTS.filter((part) => part !== 'place')
 const RECORDS_PER_GROUP = 256
 
 /**
- * The two halves of a move between stores. The object keeps its id and its current versions. Those ride in this
- * device's new commits in the target, so they lie above every knowledge vector there: the immigrant versions.
- * Its earlier versions stay in the source, since the target's members may never have been meant to read them.
+ * Writes the two halves of a move between stores. The object keeps its id and its current versions. This device sends
+ * those again in new commits of the target, so every member pulls them. They are the paper's immigrant versions.
+ * Earlier versions stay in the source, since the target's members may never have been meant to read them.
  */
 export class Migrator {
   constructor(
-    private readonly context: Context,
+    private readonly context: Pick<Context, 'contents'>,
     private readonly stores: Stores,
     private readonly objects: Objects,
     private readonly rows: RowWriter,
@@ -43,6 +44,11 @@ export class Migrator {
     return place && store && destinationOf(place.value, store.id)
   }
 
+  /** A file that moved to another store leaves a row in this store's trash, though nobody deleted it. */
+  hasEmigrated(row: Row): boolean {
+    return !row.slot && !!this.destinationOf(row)
+  }
+
   /** The object's row in another store, under any of its ids. A folder that was shared is the root of its store. */
   copyInOtherStore(row: Row, store: Store): Row | undefined {
     const ids = [row.id, ...(row.aliases ?? [])]
@@ -54,12 +60,15 @@ export class Migrator {
   /** Later than any that the object has made, so that a move there and back is not undone by its first half. */
   nextMigration(row: Row, to: Row): Migration {
     const there = this.objects.get({ store: to.store, id: row.id })
-    const counts = [row, there].map((it) => (it && winningPlace(it.state)?.value.journey?.count) ?? 0)
-    return { count: nextCount(Math.max(...counts)), store: (this.stores.get(to.store) as Store).id }
+    const counts = [row, there].map((it) => (it && migrationOf(it.state)?.count) ?? 0)
+    return {
+      count: nextCount(Math.max(...counts)),
+      store: must(this.stores.get(to.store), 'a row is in a store').id,
+    }
   }
 
   /** Enters the object in the folder's store, with its inode. `row` is the object as it was in the source. */
-  immigrate(row: Row, folder: Row, name: Name, journey: Migration): Row {
+  immigrate(row: Row, folder: Row, name: Name, migration: Migration): Row {
     const { objects } = this
     const ref = { store: folder.store, id: row.id }
     const before = objects.get(ref)
@@ -67,10 +76,10 @@ export class Migrator {
     if (before && before.inode !== row.inode && isFolder(row)) this.rows.forgetInode(before.inode)
     this.rows.put({ ...(before ?? objects.blank(ref, row.inode)), inode: row.inode, ctime: row.ctime })
     const arrived = this.carryVersions(row, objects.reload(ref))
-    const place = { parent: folder.id, name, moves: 0, born: false, journey }
+    const place = { parent: folder.id, name, moves: 0, born: false, journey: migration }
     const { shown, presence, touched } = row
-    const vouched = this.localContent.broughtHere(arrived, this.localContent.trustedKeys(row))
-    return this.author.write({ ...vouched, shown, presence, touched }, { place })
+    const trusted = this.localContent.broughtHere(arrived, this.localContent.trustedKeys(row))
+    return this.author.write({ ...trusted, shown, presence, touched }, { place })
   }
 
   /** Joins the object's current state, all but its place, into its row in another store. */
@@ -107,15 +116,16 @@ export class Migrator {
     while (records.length > 0) this.author.publish(target.store, records.splice(0, RECORDS_PER_GROUP))
   }
 
+  /** Content that is not here whole may name chunks that its author never had, so only its own store's are granted. */
   private grant({ row, version: { value } }: ListedVersion, target: Row): void {
     this.context.contents.protect(value.content)
     this.grants.add(target, value.content, isHeld(row, value) ? undefined : row.store)
   }
 
-  /** Content that reaches the source later is not among `seen`, so it shows there until it is carried over. */
-  emigrate(row: Row, journey: Migration): void {
-    const from = this.objects.positionOf(row) as Position
-    const place = emigrantPlace(placeOf(row), from, dotsOf(row.state.body?.heads), journey)
+  /** The place lists the versions that went along. Any other that comes later shows here until it is carried over. */
+  emigrate(row: Row, migration: Migration): void {
+    const from = must(this.objects.positionOf(row), 'an object that leaves a store has a position')
+    const place = emigrantPlace(placeOf(row), from, dotsOf(row.state.body?.heads), migration)
     this.author.write({ ...row, presence: undefined }, { place })
   }
 }
@@ -128,6 +138,11 @@ export function currentFor(target: Row, row: Row, parts: readonly Part[]): Objec
   return recordsOf(target.id, row.state, parts).filter(
     (record) => !('version' in record && isReplacedIn(target, record.type, record.version.dot)),
   )
+}
+
+/** Whether a write changed the row's places, or whether it shows. */
+export function hasMoved(before: Row | undefined, after: Row): boolean {
+  return !before?.slot !== !after.slot || before?.state.place !== after.state.place
 }
 
 export function isReplacedIn({ state }: Row, part: Part, dot: Dot): boolean {

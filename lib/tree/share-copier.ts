@@ -79,7 +79,7 @@ export class ShareCopier {
     )
   }
 
-  /** What the copy does not have yet, without the branches that it could not read. */
+  /** The records that the copy does not have yet. Branches whose content it could never get are left out. */
   private newRecords(row: Row, copy: Row): ObjectRecord[] {
     const lacking = (row.slot ? (row.state.body?.heads ?? []) : []).filter(
       (head) => !this.isObtainable(row, head),
@@ -97,7 +97,7 @@ export class ShareCopier {
     })
   }
 
-  /** Earlier places and modes, which `restore` needs. */
+  /** Copies earlier places and modes, which `restore` needs. */
   private copyPast(row: Row, copy: Row, seed: string): void {
     const known = new Set([...this.history.records(copy)].map(({ version }) => version.dot))
     const past = [...this.history.records(row)]
@@ -108,7 +108,7 @@ export class ShareCopier {
     while (past.length > 0) this.publish(seed, past.splice(0, RECORDS_PER_GROUP))
   }
 
-  /** The records name the copy already. Their places still name the share's folders. */
+  /** The records have the copy's id already, but their places name the share's folders, so those are translated. */
   private publish(seed: string, records: ObjectRecord[]): void {
     if (records.length === 0) return
     const translated = records.map((record) =>
@@ -119,7 +119,7 @@ export class ShareCopier {
     this.author.publish(ROOT_STORE, translated)
   }
 
-  /** The copy has made no move between stores, so it has no journey. */
+  /** The copy has made no move between stores, so its places name no migration. */
   private placeInCopy(place: Place, seed: string): Place {
     const inCopy = ({ parent, name }: Position): Position => ({ parent: copyRef(parent, seed).id, name })
     return { ...place, ...inCopy(place), from: place.from && inCopy(place.from), journey: undefined }
@@ -127,7 +127,7 @@ export class ShareCopier {
 }
 
 /**
- * Whether a move has lost to a migration. The copy has no journeys, so the move could win there. A delete is always
+ * Whether a move within the share has lost to a migration. The copy has no migrations, so the move could win there. A delete is always
  * copied, because it names the versions that its author saw.
  */
 function isOvertaken(row: Row, place: Place): boolean {

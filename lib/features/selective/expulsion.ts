@@ -11,9 +11,9 @@ import { isQueued } from '../../tree/holding.js'
 import { describe, locate, quoted } from '../../tree/paths.js'
 import type { Replica } from '../../tree/replica.js'
 import { isFolder, type Presence, type Row } from '../../tree/rows.js'
-import type { OnDemandCache } from './on-demand-cache.js'
 import type { GarbageCollection } from './garbage-collection.js'
-import { heldContentOf, hasEmigrated, keepOldVersions, keptOldVersionsOf, type Receipts } from './receipts.js'
+import type { OnDemandCache } from './on-demand-cache.js'
+import { heldContentOf, keepOldVersions, keptOldVersionsOf, type Receipts } from './receipts.js'
 
 /** Old versions of one file that stay on this device, because no connected device keeps them. */
 export interface KeptPast {
@@ -29,14 +29,14 @@ type Absence = Exclude<Presence, 'pinned'>
 
 const STEP = 512
 const EXAMPLES = 3
-const SHED_MS = 10 * 60_000
+const CLEAN_MS = 10 * 60_000
 
 /**
- * Chooses what this device keeps: expel and admit, evict and pin. It writes no record. Content is dropped only on
- * a peer's fresh word that it keeps a copy; what has no such word stays on disk until it does.
+ * Chooses what this device keeps: expel and admit, evict and pin. Other devices are not affected. Content is dropped
+ * only once a peer has given a receipt for it, and stays on disk until then.
  */
 export class Expulsion {
-  private readonly shedder: Job
+  private readonly cleaner: Job
 
   constructor(
     private readonly replica: Replica,
@@ -46,9 +46,9 @@ export class Expulsion {
     private readonly cache: OnDemandCache,
     private readonly garbage: GarbageCollection,
   ) {
-    this.shedder = replica.jobs.add('free expelled content', () => this.shedAll())
-    sync.peers.peerAuthorized.on(() => this.shedLater())
-    sync.exchange.advanced.on(() => this.shedLater())
+    this.cleaner = replica.jobs.add('free expelled content', () => this.dropExpelledContent())
+    sync.peers.peerAuthorized.on(() => this.cleanLater())
+    sync.exchange.advanced.on(() => this.cleanLater())
   }
 
   list(): string[] {
@@ -64,33 +64,33 @@ export class Expulsion {
     if (path.length === 0 && absence === 'expelled') {
       throw new UserError('The whole folder cannot be expelled. Name something in it, or use: bbfs evict')
     }
-    const top = this.subject(path, absence)
+    const top = this.rowToChange(path, absence)
     await this.sync.provider.whileLeaving(top, async () => {
       call.progress('Checking that other devices keep a copy')
       if (!force) {
-        await this.requireCopies(top, path, absence)
+        await this.requireReceipts(top, path, absence)
         for await (const rows of this.filesBeneath(top, absence))
           for (const row of rows) await keepOldVersions(this.replica, row)
       }
       database.transact(() => {
-        if (absence === 'on-demand') this.unmarkBeneath(top, 'pinned')
+        if (absence === 'on-demand') this.clearChoicesBeneath(top, 'pinned')
         localContent.setPresence(objects.reload(top), absence)
       })
     })
     call.progress('Freeing disk space')
-    await this.shed(top, absence, force)
+    await this.dropContent(top, absence, force)
     await this.cache.dropBeneath(top, force)
     await localContent.reviewer.drain()
     await this.garbage.collect()
-    return this.keptBeneath(top, absence)
+    return this.oldVersionsBeneath(top, absence)
   }
 
   /** Returns how many files no connected device could supply. They are fetched when one can. */
   async pin(path: Path, call: Call): Promise<number> {
     const { objects, localContent, database } = this.replica
-    const top = this.subject(path, 'pinned')
+    const top = this.rowToChange(path, 'pinned')
     database.transact(() => {
-      this.unmarkBeneath(top, 'on-demand')
+      this.clearChoicesBeneath(top, 'on-demand')
       const row = objects.reload(top)
       if (localContent.presenceOf(row) !== 'pinned') localContent.setPresence(row, 'pinned')
     })
@@ -120,7 +120,7 @@ export class Expulsion {
     if (root.presence !== 'on-demand') database.transact(() => localContent.setPresence(root, 'on-demand'))
   }
 
-  /** Beneath an expelled folder, the folders on the way come back and all beside the way stays expelled. */
+  /** To admit a/b while a is expelled, a is admitted too, and each of its other entries is expelled in its place. */
   admit(path: Path): void {
     const { objects, localContent, entries, database } = this.replica
     const top = locate(this.replica, path).row
@@ -135,11 +135,11 @@ export class Expulsion {
         }
         if (row.presence === 'expelled') localContent.setPresence(objects.reload(row), undefined)
       }
-      this.unmarkBeneath(top, 'expelled')
+      this.clearChoicesBeneath(top, 'expelled')
     })
   }
 
-  private subject(path: Path, presence: Presence): Row {
+  private rowToChange(path: Path, presence: Presence): Row {
     const { row, branch } = locate(this.replica, path)
     if (branch)
       throw new UserError(`${quoted(path)} is a conflict branch. Name its file, or see: bbfs conflicts`)
@@ -154,13 +154,14 @@ export class Expulsion {
     return row
   }
 
-  private unmarkBeneath(top: Row, presence: Presence): void {
+  private clearChoicesBeneath(top: Row, presence: Presence): void {
     const { localContent, objects } = this.replica
     for (const row of objects.chosenAs(presence))
       if (this.replica.objects.isWithin(row, top)) localContent.setPresence(row, undefined)
   }
 
-  private async requireCopies(top: Row, path: Path, absence: Absence): Promise<void> {
+  /** Refuses if a file beneath `top` is being written, or if no peer gives a receipt for one. */
+  private async requireReceipts(top: Row, path: Path, absence: Absence): Promise<void> {
     const { files, publisher, nodes } = this.vfs
     const refuse = (reason: string, rows: Row[], total: number, remedy: string): never => {
       const names = rows.slice(0, EXAMPLES).map((row) => describe(this.replica, row))
@@ -176,7 +177,7 @@ export class Expulsion {
     const sole: Row[] = []
     let [total, local, unaccepted] = [0, 0, false]
     for await (const rows of this.filesBeneath(top, absence)) {
-      const copies = rows.flatMap((row) => heldContentOf(this.replica, row))
+      const copies = rows.flatMap((row) => heldContentOf(this.replica.localContent, row))
       const kept = await this.receipts.confirm(copies)
       const unkept = copies.filter((copy) => !kept.has(copy))
       unaccepted ||= unkept.some((copy) => this.receipts.mayBeRefused(copy))
@@ -201,13 +202,13 @@ export class Expulsion {
   }
 
   /** Drops what a peer keeps or, if forced, everything. Returns whether anything was dropped. */
-  private async shed(top: Row, absence: Absence, force: boolean): Promise<boolean> {
+  private async dropContent(top: Row, absence: Absence, force: boolean): Promise<boolean> {
     const { objects, localContent, database, tree } = this.replica
     let dropped = false
     await this.sync.provider.whileLeaving(top, async () => {
       for await (const rows of this.filesBeneath(top, absence)) {
         const copies = rows.flatMap((row) => [
-          ...heldContentOf(this.replica, row),
+          ...heldContentOf(this.replica.localContent, row),
           ...keptOldVersionsOf(this.replica, row),
         ])
         const kept = force ? new Set(copies) : await this.receipts.confirm(copies)
@@ -226,19 +227,19 @@ export class Expulsion {
     return dropped
   }
 
-  /** Content can come to lie beneath an expelled folder by another device's move. */
-  private shedLater(): void {
-    if (!this.shedder.due && this.replica.objects.chosenAs('expelled').length > 0) this.shedder.wake(SHED_MS)
+  /** Another device can move a file that is here into an expelled folder. Its content is dropped some time later. */
+  private cleanLater(): void {
+    if (!this.cleaner.due && this.replica.objects.chosenAs('expelled').length > 0) this.cleaner.wake(CLEAN_MS)
   }
 
-  private async shedAll(): Promise<void> {
+  private async dropExpelledContent(): Promise<void> {
     let dropped = false
     for (const top of this.replica.objects.chosenAs('expelled'))
-      dropped = (await this.shed(top, 'expelled', false)) || dropped
+      dropped = (await this.dropContent(top, 'expelled', false)) || dropped
     if (dropped) await this.garbage.collect()
   }
 
-  private async keptBeneath(top: Row, absence: Absence): Promise<KeptPast[]> {
+  private async oldVersionsBeneath(top: Row, absence: Absence): Promise<KeptPast[]> {
     const kept: KeptPast[] = []
     for await (const rows of this.filesBeneath(top, absence)) {
       for (const row of rows) {
@@ -247,7 +248,7 @@ export class Expulsion {
         const bytes = past.reduce((sum, { content }) => sum + content.size, 0)
         kept.push({
           path: describe(this.replica, row),
-          deleted: !row.slot && !hasEmigrated(this.replica, row),
+          deleted: !row.slot && !this.replica.migrator.hasEmigrated(row),
           versions: past.length,
           bytes,
         })

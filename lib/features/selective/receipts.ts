@@ -1,22 +1,23 @@
-/** The last-copy rule: content leaves this device only on a peer's fresh word, its receipt, that it keeps it. */
+/** The last-copy rule: this device drops content only after a peer has given a receipt, a promise to keep it. */
 import { recordsIn } from '../../log/commit.js'
 import type { Store } from '../../log/stores.js'
 import { membersOf, writes } from '../../members/access.js'
 import { branchesOf } from '../../model/branches.js'
 import type { Hash, StoreNumber } from '../../model/ids.js'
 import type { Body } from '../../model/object.js'
-import { destinationOf, winningPlace } from '../../model/places.js'
 import { dotsOf, type Version } from '../../model/register.js'
-import { firstAbsent } from '../../sync/transfer/download.js'
 import { MAX_ASKED, type FileContent } from '../../sync/messages.js'
 import type { Peer } from '../../sync/peer.js'
 import type { Peers } from '../../sync/peers.js'
 import type { Sync } from '../../sync/sync.js'
+import { firstAbsent } from '../../sync/transfer/download.js'
+import type { LocalContent } from '../../tree/local-content.js'
 import type { Replica } from '../../tree/replica.js'
 import type { Row } from '../../tree/rows.js'
 import { findUnaccepted } from '../sharing/acceptance.js'
 import { isContribution } from '../sharing/rescue.js'
 
+/** One content of one file, as a peer is asked about it. */
 export interface RowContent extends FileContent {
   readonly row: Row
 }
@@ -28,8 +29,8 @@ export function currentContentOf(row: Row): RowContent[] {
     .filter(({ content }) => content.size > 0)
 }
 
-/** Those of which this device may have the only copy. */
-export function heldContentOf({ localContent }: Replica, row: Row): RowContent[] {
+/** The content of those branches that this device has, and so may have the only copy of. */
+export function heldContentOf(localContent: LocalContent, row: Row): RowContent[] {
   return currentContentOf(row).filter(({ content }) => localContent.isCopy(row, { content, mtime: 0n }))
 }
 
@@ -45,19 +46,13 @@ export function keptOldVersionsOf(replica: Replica, row: Row): RowContent[] {
 export async function keepOldVersions(replica: Replica, row: Row): Promise<void> {
   const { contents, database, localContent } = replica
   const isHere = (hash: Hash): boolean => contents.chunks.isIn(hash, row.store)
-  const moved = hasEmigrated(replica, row) ? dotsOf(row.state.body?.heads) : []
+  const moved = replica.migrator.hasEmigrated(row) ? dotsOf(row.state.body?.heads) : []
   for (const version of oldVersionsOf(replica, row)) {
     const { content } = version.value
     if (moved.includes(version.dot) || localContent.kept.has(row.store, content)) continue
     if (!(await firstAbsent(replica, content, isHere)))
       database.transact(() => localContent.kept.add(row, version))
   }
-}
-
-/** A file that moved to another store leaves a row in this store's trash, though nobody deleted it. */
-export function hasEmigrated({ stores }: Replica, row: Row): boolean {
-  const [place, store] = [winningPlace(row.state), stores.get(row.store)]
-  return !row.slot && !!place && !!store && !!destinationOf(place.value, store.id)
 }
 
 function oldVersionsOf({ history }: Replica, row: Row): Version<Body>[] {
@@ -69,13 +64,13 @@ function oldVersionsOf({ history }: Replica, row: Row): Version<Body>[] {
 }
 
 interface Terms {
-  /** Whether a peer's word would count. If not, it is not asked. */
+  /** Whether a peer's receipt would count. If not, the peer is not asked. */
   readonly counts?: (copy: RowContent, peer: Peer, store: Store) => boolean
-  /** Given the peers that have said yes so far. By default one will do. */
+  /** Whether the peers that have given a receipt so far are enough. By default one will do. */
   readonly enough?: (copy: RowContent, keepers: Peer[]) => boolean
 }
 
-/** Asks connected peers. */
+/** Asks the connected peers, and returns the contents that got enough receipts. */
 export async function askForReceipts(
   { stores }: Replica,
   peers: Peers,
@@ -100,22 +95,24 @@ export async function askForReceipts(
   return new Set(copies.filter(isKept))
 }
 
-interface Doubts {
+/** The user's work in a store that no other writer is known to have accepted. */
+interface UnacceptedWork {
   readonly contents: ReadonlySet<Hash>
+  /** Whether some of it is older than the log, so that `contents` cannot list it. */
   readonly beyondLog: boolean
 }
 
 /**
- * Decides whose word counts before content is dropped. Viewers and servers let go of work that is refused, so
- * until the user's work has been accepted, only a device that may write can be relied on to keep it.
+ * Decides whose receipt counts. If the user is demoted before another writer has accepted their work, that work is
+ * refused, and viewers and servers then drop it. So for such work, only a device that may write can be relied on.
  */
 export class Receipts {
-  /** By store. Working them out reads the log, so they are kept until something that they rest on changes. */
-  private readonly doubts = new Map<StoreNumber, Doubts>()
+  /** Working this out reads the log, so it is remembered until commits, reports or members change. */
+  private readonly unaccepted = new Map<StoreNumber, UnacceptedWork>()
 
   constructor(
     private readonly replica: Replica,
-    private readonly sync: Sync,
+    private readonly sync: Pick<Sync, 'exchange' | 'reports' | 'peers'>,
   ) {
     for (const signal of [
       sync.exchange.advanced,
@@ -123,11 +120,11 @@ export class Receipts {
       replica.outbox.committed,
       replica.stores.changed,
     ]) {
-      signal.on(() => this.doubts.clear())
+      signal.on(() => this.unaccepted.clear())
     }
   }
 
-  /** Those that a connected device keeps. */
+  /** Returns those of the contents for which a connected device gives a receipt that counts. */
   confirm(copies: readonly RowContent[]): Promise<Set<RowContent>> {
     const { replica } = this
     const counts = (copy: RowContent, { certificate }: Peer, store: Store): boolean =>
@@ -138,13 +135,13 @@ export class Receipts {
   mayBeRefused({ row, content }: RowContent): boolean {
     const store = this.replica.stores.get(row.store)
     if (!store) return false
-    const { contents, beyondLog } = this.doubts.get(row.store) ?? this.doubtsIn(store)
+    const { contents, beyondLog } = this.unaccepted.get(row.store) ?? this.findUnacceptedIn(store)
     const heads = beyondLog ? (row.state.body?.heads ?? []) : []
     return contents.has(content.hash) || heads.some((head) => isContribution(this.replica, row, head))
   }
 
-  /** A sole owner has nobody to take the right to write away. */
-  private doubtsIn(store: Store): Doubts {
+  /** If the user is the only owner, nobody can demote them, so none of their work is at risk. */
+  private findUnacceptedIn(store: Store): UnacceptedWork {
     const { user } = this.replica.identity
     const hasOtherOwner = membersOf(store.access).some(({ id, role }) => role === 'owner' && id !== user.id)
     const { commits = [], beyondLog = false } = hasOtherOwner
@@ -155,8 +152,8 @@ export class Receipts {
       for (const record of recordsIn(commit))
         if (record.type === 'body') contents.add(record.version.value.content.hash)
     }
-    const doubts = { contents, beyondLog }
-    this.doubts.set(store.number, doubts)
-    return doubts
+    const work = { contents, beyondLog }
+    this.unaccepted.set(store.number, work)
+    return work
   }
 }

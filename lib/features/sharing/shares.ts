@@ -1,10 +1,13 @@
+import { must } from '../../base/assert.js'
 import type { Call } from '../../base/call.js'
 import { sleep } from '../../base/environment.js'
 import { UserError } from '../../base/errors.js'
 import type { Vfs } from '../../files/vfs.js'
 import { NONCE_BYTES } from '../../log/commit-body.js'
+import type { Ref } from '../../log/keys.js'
 import { ROOT_STORE, type Store } from '../../log/stores.js'
 import { rank, storeIdOf, userRole, type Role } from '../../members/access.js'
+import type { Certificate } from '../../members/certificates.js'
 import {
   cutName,
   isValidName,
@@ -21,7 +24,7 @@ import { locate, quoted } from '../../tree/paths.js'
 import type { Replica } from '../../tree/replica.js'
 import { isFolder, type Row } from '../../tree/rows.js'
 import type { Code } from './codes.js'
-import type { Invitations } from './invitations.js'
+import type { Grant, Invitation, Invitations } from './invitations.js'
 import type { Members } from './members.js'
 import type { Redeemer } from './redeemer.js'
 
@@ -37,18 +40,7 @@ export class Shares {
     private readonly invitations: Invitations,
     private readonly redeemer: Redeemer,
   ) {
-    invitations.onRedeem('share', ({ share, usedBy }, guest) => {
-      const { stores, outbox, identity } = replica
-      const store = share && stores.byId(share.store)
-      if (!share || !store || stores.ownRole(store.number) !== 'owner') return undefined
-      const present = userRole(store.access, store.id, guest.user.id) ?? 'none'
-      // A code that is used again must not undo a removal or a demotion made since.
-      if (usedBy && present === 'none') return undefined
-      const records =
-        !usedBy && rank(present) < rank(share.role) ? members.recordsFor(store, guest.user, share.role) : []
-      outbox.commitNow(store, [...records, { type: 'certificate', certificate: guest }])
-      return { certificate: identity.certificate, share: { store: store.id, name: share.name } }
-    })
+    invitations.onRedeem('share', (invitation, guest) => this.admit(invitation, guest))
   }
 
   /** The shared store whose folder a path names. */
@@ -57,14 +49,14 @@ export class Shares {
     const root = objects.inner(locate(this.replica, path).row)
     if (root.store === ROOT_STORE)
       throw new UserError(`${quoted(path)} is not shared. To share it: bbfs share DIR`)
-    if (objects.outer(root) !== root) return stores.get(root.store) as Store
+    if (objects.outer(root) !== root) return must(stores.get(root.store), 'a row is in a store')
     const top = entries.pathOf(objects.rootFolder(root.store)) ?? []
     throw new UserError(`${quoted(path)} lies inside the shared folder ${quoted(top)}. Name that folder.`)
   }
 
   async invite(path: Path, role: Role, lifetimeMs: number): Promise<{ code: Code; store: StoreId }> {
     const { row, name } = locate(this.replica, path)
-    if (kindOf(row.id) !== 'anchor') await this.found(row, name, path)
+    if (kindOf(row.id) !== 'anchor') await this.makeStore(row, name, path)
     const store = this.storeAt(path)
     this.members.requireOwner(store, 'invite people')
     const code = this.invitations.create('share', lifetimeMs, { store: store.id, role, name })
@@ -73,11 +65,12 @@ export class Shares {
   }
 
   async join(code: Code, path: Path | undefined, timeoutMs: number, call: Call): Promise<Store> {
-    const { stores, database, outbox, env } = this.replica
+    const { objects, stores, database, outbox, env } = this.replica
     if (path) this.placeFor(path)
     const { certificate, share } = await this.redeemer.redeem(code, timeoutMs, call)
     if (!share) throw new UserError('The other device did not name a folder. Ask for a new invitation.')
-    // Until a store has arrived its inviter may read it, so naming one that is here would be a way in.
+    // An inviter may read the store that they name until its member list has come. So one who names a store that is
+    // here already, and is no member of it, must be refused.
     const known = stores.byId(share.store)
     if (
       known &&
@@ -89,8 +82,8 @@ export class Shares {
       )
     }
     const store = database.transact(() => {
-      if (!this.anchorOf(share.store)?.slot)
-        this.anchor(share.store, path ? this.clear(path) : this.freePlace(share.name))
+      if (!objects.get(anchorRef(share.store))?.slot)
+        this.writeAnchor(share.store, path ? this.clearPlace(path) : this.freePlace(share.name))
       outbox.commitNow(stores.root, [{ type: 'certificate', certificate, store: share.store }])
       return stores.readmit(stores.ensure(share.store))
     })
@@ -104,20 +97,31 @@ export class Shares {
     return stores.get(store.number) ?? store
   }
 
-  private anchorOf(store: StoreId): Row | undefined {
-    return this.replica.objects.get({ store: ROOT_STORE, id: store as string as ObjectId })
+  /** Answers a guest who has shown a code. Undefined refuses them. */
+  private admit({ share, usedBy }: Invitation, guest: Certificate): Grant | undefined {
+    const { stores, outbox, identity } = this.replica
+    const store = share && stores.byId(share.store)
+    if (!share || !store || stores.ownRole(store.number) !== 'owner') return undefined
+    const present = userRole(store.access, store.id, guest.user.id) ?? 'none'
+    // A code that is used again must not undo a removal or a demotion made since.
+    if (usedBy && present === 'none') return undefined
+    const isPromotion = !usedBy && rank(present) < rank(share.role)
+    const records = isPromotion ? this.members.recordsFor(store, guest.user, share.role) : []
+    outbox.commitNow(store, [...records, { type: 'certificate', certificate: guest }])
+    return { certificate: identity.certificate, share: { store: store.id, name: share.name } }
   }
 
-  private anchor(store: StoreId, at: Position, from?: Row): Row {
+  /** Writes the anchor that puts a store in the user's tree. `from` is the folder that it takes the place of. */
+  private writeAnchor(store: StoreId, at: Position, from?: Row): Row {
     const { objects, author, editor, stores } = this.replica
-    const old = this.anchorOf(store)
-    const row = old ?? objects.blank({ store: ROOT_STORE, id: store as string as ObjectId }, from?.inode)
+    const row = objects.get(anchorRef(store)) ?? objects.blank(anchorRef(store), from?.inode)
     const left = winningPlace(row.state)?.value
     const place = { ...at, moves: 0, born: false, journey: left && nextStay(left, stores.root.id) }
     return editor.claim(author.write({ ...row, presence: from?.presence }, { place }))
   }
 
-  private async found(row: Row, name: Name, path: Path): Promise<void> {
+  /** Makes a new store, and migrates all that the folder holds into it. */
+  private async makeStore(row: Row, name: Name, path: Path): Promise<void> {
     const { objects, stores, identity, outbox, author, migrator, localContent, env, rows } = this.replica
     const refuse = (reason: string): never => {
       throw new UserError(`${quoted(path)} cannot be shared: ${reason}`)
@@ -131,7 +135,7 @@ export class Shares {
     if (row.local) refuse('a rule in .bbfsignore keeps it on this device.')
     if (localContent.presenceOf(row) === 'expelled') refuse('it is expelled. Run `bbfs admit` on it first.')
 
-    // This can rename others, which the kernel must hear of.
+    // This can rename the folder's neighbours. It is done outside `serve`, so that the kernel is told of that.
     const folder = this.replica.database.transact(() => this.replica.editor.prepareToLeave(row))
     this.vfs.changes.serve('all', () => {
       const founding = {
@@ -150,15 +154,19 @@ export class Shares {
         { type: 'member', user: identity.user.id, version },
       ])
       const root = author.write(objects.rootFolder(store.number), this.vfs.localObjects.partsOf(row))
-      const journey = migrator.nextMigration(folder, root)
+      const migration = migrator.nextMigration(folder, root)
       rows.renumber(folder)
-      this.anchor(store.id, { parent: (folder.slot as Position).parent, name }, folder)
-      this.vfs.mover.follow(folder, root, { known: true, journey })
+      this.writeAnchor(
+        store.id,
+        { parent: must(folder.slot, 'a folder that is being shared shows').parent, name },
+        folder,
+      )
+      this.vfs.mover.follow(folder, root, { known: true, journey: migration })
     })
     await this.vfs.mover.finish()
   }
 
-  /** Checked before a code is used up. An empty folder may be there already. */
+  /** Where a joined folder would go. `join` asks before it uses up the code. An empty folder may be there already. */
   private placeFor(path: Path): { at: Position; empty?: Row } {
     const { objects, entries, localContent } = this.replica
     const name = path.at(-1)
@@ -178,7 +186,7 @@ export class Shares {
     return { at: { parent: parent.id, name }, empty }
   }
 
-  private clear(path: Path): Position {
+  private clearPlace(path: Path): Position {
     const { at, empty } = this.placeFor(path)
     if (empty) this.replica.editor.remove(empty)
     return at
@@ -191,4 +199,9 @@ export class Shares {
       name: this.replica.entries.unusedName(root, cutName(name, MAX_NAME_BYTES - 8)),
     }
   }
+}
+
+/** An anchor has the id of its store. */
+function anchorRef(store: StoreId): Ref {
+  return { store: ROOT_STORE, id: store as string as ObjectId }
 }

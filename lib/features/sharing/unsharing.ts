@@ -2,12 +2,12 @@
  * Takes a share out of the user's tree. That never writes to the share's files: a device that takes its user for the
  * only member may not have heard that someone has joined.
  */
+import { must } from '../../base/assert.js'
 import { UserError } from '../../base/errors.js'
 import type { Vfs } from '../../files/vfs.js'
 import type { Store } from '../../log/stores.js'
 import { registerIn } from '../../members/access.js'
 import { ROOT, type Name } from '../../model/ids.js'
-import type { Position } from '../../model/object.js'
 import { isTrashed, nextStay, trashedPlace } from '../../model/places.js'
 import { dotsOf } from '../../model/register.js'
 import { placeOf } from '../../tree/editor.js'
@@ -18,13 +18,14 @@ import { copyRef } from '../../tree/share-copier.js'
 /** The name in the trash of an anchor whose files stay as an ordinary folder. */
 const UNSHARED = 'unshared' as Name
 
-/** Inside a transaction. The anchor names the membership that ends, so a later invitation is not undone. */
+/** Inside a transaction. The deletion lists the versions of the membership that it ends, so it cannot end a later one. */
 export function deleteAnchor(replica: Replica, store: Store, nameInTrash?: Name): void {
   const { identity, stores, objects, editor, author } = replica
   const anchor = editor.prepareToLeave(anchorOf(replica, store))
-  const { members } = (stores.get(store.number) as Store).access
+  const { members } = must(stores.get(store.number), 'a store that is being left exists').access
   const seen = dotsOf(registerIn(members, identity.user.id)?.heads)
-  const place = trashedPlace(placeOf(anchor), objects.positionOf(anchor) as Position, seen, nameInTrash)
+  const from = must(objects.positionOf(anchor), 'an anchor has a position')
+  const place = trashedPlace(placeOf(anchor), from, seen, nameInTrash)
   author.write(anchor, { place: { ...place, journey: nextStay(place, stores.root.id) } })
 }
 
@@ -38,13 +39,16 @@ export async function unshare(replica: Replica, vfs: Vfs, store: Store): Promise
   })
   // Another of the user's devices may have left meanwhile.
   if (!anchorOf(replica, store).slot) throw new UserError('You have just left this folder on another device.')
-  // This can rename others, which the kernel must hear of.
+  // This can rename the folder's neighbours. It is done outside `serve`, so that the kernel is told of that.
   const anchor = database.transact(() => editor.prepareToLeave(anchorOf(replica, store)))
   vfs.changes.serve('all', () => {
-    const at = { parent: (anchor.slot as Position).parent, name: entries.nameOf(anchor) as Name }
+    const at = {
+      ...must(anchor.slot, 'the anchor shows'),
+      name: must(entries.nameOf(anchor), 'the anchor has a name'),
+    }
     rows.renumber(anchor)
     deleteAnchor(replica, store, UNSHARED)
-    const seed = copySeedOf(replica, store) as string
+    const seed = must(copySeedOf(replica, store), 'the anchor is marked as unshared')
     const folder = { ...objects.blank(copyRef(ROOT, seed), anchor.inode), presence: anchor.presence }
     editor.claim(author.write(folder, { place: { ...at, moves: 0, born: true } }))
     vfs.mover.copyShare(store.number, seed, { known: true })
@@ -52,7 +56,7 @@ export async function unshare(replica: Replica, vfs: Vfs, store: Store): Promise
   await vfs.mover.finish()
 }
 
-/** If the user's last leaving made a share an ordinary folder: what names that copy. */
+/** The seed of the copy's ids (see `copyRef`), if the user's last leaving made the share an ordinary folder. */
 export function copySeedOf(replica: Replica, store: Store): string | undefined {
   const places = anchorOf(replica, store).state.place?.heads.map(({ value }) => value)
   const place = places?.find((it) => isTrashed(it) && it.name === UNSHARED)
