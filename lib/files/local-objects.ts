@@ -180,7 +180,7 @@ export class LocalObjects {
   }
 
   private publish(row: Row): void {
-    const { objects, author, tree, log, stores } = this.replica
+    const { objects, author, log, stores, rows } = this.replica
     const slot = row.slot as Position
     const was = row.local?.was
     if (was && this.atomicSave.canReinstate(row, was)) {
@@ -193,7 +193,7 @@ export class LocalObjects {
       { ...this.partsOf(row), place: { ...slot, moves: 0, born: true } },
       row.ctime,
     )
-    if (objects.candidates(row.store, slot).length > 1) tree.markContested(row.store, slot)
+    if (objects.candidates(row.store, slot).length > 1) rows.markContested(row.store, slot)
     if (kindOf(row.id) === 'folder') for (const child of objects.children(shared)) this.consider(child)
   }
 }

@@ -8,13 +8,13 @@ import type { Store } from '../log/stores.js'
 import { writes } from '../members/access.js'
 import type { Hash, StoreNumber } from '../model/ids.js'
 import type { ObjectRecord } from '../model/records.js'
-import type { Receipt } from '../tree/inbox.js'
+import type { Outcome } from '../tree/inbox.js'
 import type { Replica } from '../tree/replica.js'
 import { MAX_PULLED, type Requests } from './messages.js'
+import { PeerViews } from './peer-views.js'
 import type { Peer } from './peer.js'
 import type { Peers } from './peers.js'
 import { Puller, RETRY_MS } from './puller.js'
-import { PeerViews } from './peer-views.js'
 
 interface SnapshotSource {
   offer(store: Store, theirs: KnowledgeVector): SignedSnapshot | undefined
@@ -175,7 +175,7 @@ export class Exchange {
     this.heard(peer, store, [commit.id])
   }
 
-  receive(store: Store, commit: Commit, quarantine?: Quarantine): Receipt {
+  receive(store: Store, commit: Commit, quarantine?: Quarantine): Outcome {
     const receipt = this.replica.inbox.receive(store, commit, quarantine)
     if (receipt.outcome === 'applied') {
       this.problem = undefined

@@ -5,17 +5,17 @@ import { Quarantine } from '../log/quarantine.js'
 import type { SignedSnapshot } from '../log/snapshot.js'
 import { isCatchingUp, type Store } from '../log/stores.js'
 import type { Hash, StoreNumber } from '../model/ids.js'
-import type { Receipt } from '../tree/inbox.js'
+import type { Outcome } from '../tree/inbox.js'
 import type { Replica } from '../tree/replica.js'
+import type { PeerView, PeerViews } from './peer-views.js'
 import { PeerTooSlow, PeerUnavailable, type Peer } from './peer.js'
 import type { Peers } from './peers.js'
-import type { PeerView, PeerViews } from './peer-views.js'
 
 export interface PullerOwner {
   /** Whether a fault of this device's own, such as a full disk, is being waited out. */
   isHalted(): boolean
   fail(error: unknown): void
-  receive(store: Store, commit: Commit, quarantine: Quarantine): Receipt
+  receive(store: Store, commit: Commit, quarantine: Quarantine): Outcome
   takeSnapshot(peer: Peer, store: Store, signed: SignedSnapshot): Promise<unknown>
   announceSoon(store: Store): void
   /** Starts afresh with a peer. */

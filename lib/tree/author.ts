@@ -25,7 +25,7 @@ export interface NewBody {
   readonly origin?: Pick<Version<Body>, 'device' | 'time'>
 }
 
-/** Each part but the body replaces all of its present versions. */
+/** New values for parts of an object. Each replaces all present versions of its part, but the body names those it does. */
 export type Changes = Partial<Omit<PartValues, 'body'>> & { readonly body?: NewBody }
 
 const REMEMBERED_LANES = 4096
@@ -33,9 +33,9 @@ const LANES_PER_DRAW = 256
 
 /** Turns this device's changes into versions, applies them, and queues them for peers. */
 export class Author {
-  /** The last tick of each lane that this run began. */
+  /** The last tick of each lane that this run of the daemon began. See model/version-vector.ts for lanes. */
   private readonly lanes = new LRUCache<string, number>({ max: REMEMBERED_LANES })
-  private dice: Buffer = Buffer.alloc(0)
+  private randomBytes: Buffer = Buffer.alloc(0)
   private drawn = 0
 
   constructor(
@@ -54,7 +54,7 @@ export class Author {
     const records: VersionRecord[] = []
     const add = (type: Part, value: unknown, follows: readonly Dot[], origin?: NewBody['origin']): Dot => {
       const register = row.state[type]
-      // Most local objects are published, under new dots, before a part gets a second version.
+      // A local-only object gets new dots when it is published, so this lane is not worth remembering.
       const dot = row.local && !register ? makeDot(this.newLane(), 1) : this.nextDot(register, follows)
       const now = Math.max(0, Math.floor(time))
       const version = origin
@@ -90,12 +90,16 @@ export class Author {
     return { dot, follows, device: this.identity.device, time: labelTime(this.context), value }
   }
 
+  /** Applies records that are complete already, such as aliases or another store's versions, and queues them for peers. */
   publish(store: StoreNumber, records: readonly ObjectRecord[]): void {
     this.tree.apply(store, records)
     this.outbox.add(store, records)
   }
 
-  /** A lane goes on only from a tick that is replaced, now or already. Otherwise a later tick would hide it. */
+  /**
+   * A version vector that covers a tick covers all earlier ticks of its lane. So a lane is continued only if its last
+   * version is replaced, by the new one or already. Otherwise replacing the new one would silently end that branch.
+   */
   private nextDot(register: Register<unknown> | undefined, follows: readonly Dot[]): Dot {
     const isLatest = (dot: Dot): boolean => this.lanes.get(laneOf(dot)) === tickOf(dot)
     const last = follows.find(isLatest) ?? register?.replaced.find(isLatest)
@@ -106,10 +110,10 @@ export class Author {
   }
 
   private newLane(): string {
-    if (this.drawn === this.dice.length) {
-      this.dice = this.context.env.random(LANE_BYTES * LANES_PER_DRAW)
+    if (this.drawn === this.randomBytes.length) {
+      this.randomBytes = this.context.env.random(LANE_BYTES * LANES_PER_DRAW)
       this.drawn = 0
     }
-    return this.dice.toString('hex', this.drawn, (this.drawn += LANE_BYTES))
+    return this.randomBytes.toString('hex', this.drawn, (this.drawn += LANE_BYTES))
   }
 }

@@ -11,7 +11,7 @@ export interface Announced {
   readonly id: ObjectId
 }
 
-/** The log of objects for which this device has gained content. The Collector's sets for peers are cut from it. */
+/** The files for which this device has gained content, in order. The Bloom filters that it sends to peers are made from this. */
 export class AvailabilityLog {
   /** After the transaction: there is news for peers. */
   readonly grew = new StoreSignal()

@@ -49,7 +49,7 @@ export class ContentQueue {
     this.entries.put(sequenceKey(row.store, entry.sequence), { ...entry, needs })
   }
 
-  /** Whether an entry is still in the queue though its object does not say so. */
+  /** Whether an entry is in the queue although its file's row does not say so, which only damage can cause. */
   isStale(store: StoreNumber, { sequence, id }: Queued): boolean {
     const claimed = this.objects.get({ store, id })?.holding.queued?.sequence === sequence
     return !claimed && !!this.entries.get(sequenceKey(store, sequence))

@@ -1,3 +1,4 @@
+import { must } from '../base/assert.js'
 import type { CommitLog } from '../log/commit-log.js'
 import type { Context } from '../log/context.js'
 import { keyOf, refOf } from '../log/keys.js'
@@ -18,9 +19,7 @@ import { amended, inConflict, type LocalOnly, type Row } from './rows.js'
 import type { Tree } from './tree.js'
 
 export function placeOf(row: Row): Place {
-  const place = winningPlace(row.state)
-  if (!place) throw new Error(`object ${keyOf(row)} has no place`)
-  return place.value
+  return must(winningPlace(row.state), 'an object in the tree or the trash has a place').value
 }
 
 /** A new version with a branch's own bytes, time and author. */
@@ -30,8 +29,9 @@ export function restated(row: Row, branch: Branch, follows: readonly Dot[]): New
 }
 
 /**
- * Changes the tree as a user means it. Parts of the tree are derived (a deleted folder that still shows, the
- * loser of a clash or a cycle) and would shift when their cause goes, so those are written down first.
+ * Creates, moves and deletes objects as a user means it. Some of what the user sees is derived: a deleted folder shows
+ * while it holds a file, and the loser of a name conflict has a Bitbox name while the winner exists. If the user deleted
+ * that file or that winner, the folder would vanish or the loser be renamed. So such states are first written as records.
  */
 export class Editor {
   /** Folders whose `touched` is to be published with the next commit. */
@@ -71,18 +71,19 @@ export class Editor {
     return this.author.write(row, { ...changes, place: { parent: folder.id, name, moves: 0, born: true } })
   }
 
-  /** Whether it was made here and no other device can have heard of it. */
+  /** Whether the object was made on this device, and no other can have heard of it yet. */
   isUnsent(row: Row): boolean {
     return (
       !!row.local || (row.madeAfter !== undefined && this.log.sentUpTo(this.storeOf(row)) <= row.madeAfter)
     )
   }
 
-  /** Within one store. Nothing else may show at `to`. */
+  /** Moves an object within its store. Nothing else may show at `to`. */
   move(row: Row, to: Position): Row {
     row = this.prepareToLeave(row)
     const old = placeOf(row)
-    const place = movedPlace(old, this.objects.positionOf(row) as Position, to)
+    const place = movedPlace(old, this.objects.position(row), to)
+    // Peers first hear of an unsent object at its new name, so it counts as created there, and may be aliased.
     const born = old.born && this.isUnsent(row)
     return this.claim(
       this.author.write(amended(row, { ctime: this.context.env.clock.now() }), { place: { ...place, born } }),
@@ -100,10 +101,12 @@ export class Editor {
       this.tree.erase(row)
       return
     }
-    const folder = this.objects.parentOf(row) as Row
+    const folder = must(this.objects.parentOf(row), 'an object that is being deleted is in a folder')
     const seen = [...(shown?.dots ?? []), ...views.flatMap(({ branch }) => dotsOf(branch?.versions))]
-    const place = trashedPlace(placeOf(row), this.objects.positionOf(row) as Position, seen, nameInTrash)
-    const copies = views.map(({ name, branch }) => ({ name, changes: this.copyOf(row, branch as Branch) }))
+    const place = trashedPlace(placeOf(row), this.objects.position(row), seen, nameInTrash)
+    const copies = views.flatMap(({ name, branch }) =>
+      branch ? { name, changes: this.copyOf(row, branch) } : [],
+    )
     for (const { name, changes } of copies) this.create(kindOf(row.id), folder, name, changes)
     this.author.write(this.objects.reload(row), { place })
   }
@@ -111,7 +114,7 @@ export class Editor {
   /** Deletes a shared object with all the branches that this device knows of. */
   removeWhole(row: Row): void {
     row = this.prepareToLeave(row)
-    const from = this.objects.positionOf(row) as Position
+    const from = this.objects.position(row)
     this.author.write(row, { place: trashedPlace(placeOf(row), from, dotsOf(row.state.body?.heads)) })
   }
 
@@ -155,7 +158,7 @@ export class Editor {
     this.outbox.soon()
   }
 
-  /** What a user puts at a name shows there, though a rival that has just arrived is waiting to be merged. */
+  /** Makes the row the first candidate for its name, so that it shows there even if a peer's rival has just arrived. */
   claim(row: Row): Row {
     const ids = row.slot ? this.objects.candidates(row.store, row.slot) : []
     if (row.slot && ids[0] !== row.id) {
@@ -173,7 +176,7 @@ export class Editor {
     }
   }
 
-  /** Writes down what would otherwise shift when `row` goes. */
+  /** Writes as records the derived states that depend on `row`, so that nothing else shifts when it leaves its slot. */
   prepareToLeave(row: Row): Row {
     const { objects, author } = this
     if (row.local || !row.slot) return row
@@ -190,11 +193,10 @@ export class Editor {
     return objects.reload(row)
   }
 
-  /** Makes the places that cycles have given a store's folders their own, so that no other move shifts them. */
+  /** Records each displaced folder of a store as being where it shows, so that it stays there if its cycle is undone. */
   keepDisplaced({ store }: Row): void {
-    const standing = this.objects.displacedIn(store).map((row) => ({ row, at: row.displaced as Position }))
-    for (const { row, at } of standing) {
-      const old = placeOf(row)
+    for (const row of this.objects.displacedIn(store)) {
+      const [old, at] = [placeOf(row), must(row.displaced, 'the index lists only displaced folders')]
       const place = isTrashed(old)
         ? { ...old, from: at }
         : { ...restatedPlace(old, at), from: undefined, born: false }
@@ -203,6 +205,6 @@ export class Editor {
   }
 
   private storeOf(row: Row): Store {
-    return this.stores.get(row.store) as Store
+    return this.stores.latest({ number: row.store })
   }
 }

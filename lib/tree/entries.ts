@@ -1,3 +1,4 @@
+import { must } from '../base/assert.js'
 import type { Identity } from '../log/identity.js'
 import { storeKey, type Ref } from '../log/keys.js'
 import { ROOT_STORE } from '../log/stores.js'
@@ -24,7 +25,10 @@ export interface Entry {
   readonly branch?: Branch
 }
 
-/** The names that folders show, expelled ones included. Bitbox names are worked out here and never stored. */
+/**
+ * The names in folders, expelled ones included. The loser of a name conflict, and each further branch of a file, shows
+ * under a Bitbox name (`name-<hash>-<id>.ext`). Those names are worked out here, and never stored.
+ */
 export class Entries {
   constructor(
     private readonly identity: Identity,
@@ -33,8 +37,8 @@ export class Entries {
 
   /** All that shows because of one slot: its candidates, each followed by the views of its other branches. */
   at(store: StoreNumber, position: Position, ids = this.objects.candidates(store, position)): Entry[] {
-    if (ids.length === 0) return []
-    const first = this.objects.reload({ store, id: ids[0] as ObjectId })
+    if (!ids[0]) return []
+    const first = this.objects.reload({ store, id: ids[0] })
     if (ids.length === 1 && !inConflict(first)) return [{ name: position.name, row: first }]
     const unsettled = ids.length > 1 && this.objects.isContested(store, position)
     return (unsettled ? ids.slice(0, 1) : ids).flatMap((id, rank) => {
@@ -87,15 +91,15 @@ export class Entries {
     return this.at(row.store, row.slot, ids).find((entry) => entry.row.id === row.id)?.name ?? row.slot.name
   }
 
-  /** Undefined while a folder above it has yet to arrive. */
+  /** The path from the top of the mount. It is undefined while a folder above the object has yet to arrive. */
   pathOf(row: Row): Name[] | undefined {
     const lineage = [...this.objects.lineage(row)]
-    const top = lineage.at(-1) as Row
-    if (top.id !== ROOT || top.store !== ROOT_STORE) return undefined
+    const top = lineage.at(-1)
+    if (top?.id !== ROOT || top.store !== ROOT_STORE) return undefined
     return lineage
       .reverse()
       .filter(({ id }) => id !== ROOT)
-      .map((step) => this.nameOf(step) as Name)
+      .map((step) => must(this.nameOf(step), 'an object that has a folder has a name'))
   }
 
   /** The name itself, or with the first number that makes it free. */
@@ -120,7 +124,7 @@ export class Entries {
     return branches.filter((branch) => branch !== main)
   }
 
-  /** A real file may have taken the name first. */
+  /** A Bitbox name. If a real file has that name already, the hash is hashed again until the name is free. */
   private freeName(store: StoreNumber, { parent, name }: Position, seed: string, id: ObjectId): Name {
     for (let hash = seed; ; hash = sha256(hash)) {
       const candidate = bitboxName(name, hash, id)

@@ -30,8 +30,9 @@ const ID_DIGITS = 32
 const KEPT_PARTS = ['body', 'mode', 'place'] as const
 
 /**
- * The versions of shared objects, replaced ones too, each filed under the id that its record named. Most parts
- * never get a second version, so a first one is read from the row, and filed only once another arrives.
+ * Version history and the trash. The table lists the versions of objects, replaced ones too, under the id that each
+ * record named. Most parts of most objects never get a second version. To save space, a first version is therefore
+ * read from the row, and is filed in the table only when another arrives.
  */
 export class History {
   /** Inside the transaction: a version has been replaced, or an object deleted. */
@@ -41,13 +42,13 @@ export class History {
   readonly extended = new Signal<[Row]>()
   /** Inside the transaction: a snapshot has been taken in place of commits. `latest` is its newest version's time. */
   readonly skipped = new Signal<[latest: number]>()
-  /** Objects that have something to expire. */
+  /** The objects that have a replaced version or are in the trash, so that expiry need not look at the others. */
   readonly ageing: Table<true>
-  /** Rises whenever the trash changes. */
+  /** Rises whenever the trash changes, so that a listing of it can be cached. */
   trashRevision = 0
   private readonly inUse = new Set<readonly Content[]>()
   private readonly table: Table<Past>
-  /** Each place that an object has left, with the object. */
+  /** Each slot that an object has left, joined to the object's id. */
   private readonly vacated: Table<true>
   /** When each deleted object that can still be restored left the tree here, as a stamp of `OwnTime`. */
   private readonly trash: Table<number>
@@ -63,7 +64,7 @@ export class History {
     this.trash = database.table('trash')
   }
 
-  /** Call before the record is joined into the row. */
+  /** Adds a record to history. Call it before the record is joined into the row. */
   note(row: Row, record: VersionRecord | ReplacedRecord): void {
     if (row.local) return
     if (record.type === 'replaced') return this.file(row, record.part)
@@ -74,12 +75,12 @@ export class History {
     this.add(row.store, record)
   }
 
-  /** Call before the row stops telling its first versions. */
+  /** Copies the row's first versions into the table. Call it before they are replaced, or the row is aliased. */
   file(row: Row, part?: Part): void {
     for (const past of this.unfiled(row, part)) this.rewrite(row.store, past)
   }
 
-  /** Lists a version that the row has replaced already. One that is listed keeps its age. */
+  /** Lists a version that the row has replaced already. If it is listed already, it keeps its age. */
   insert(row: Row, record: VersionRecord, arrived: number): void {
     this.add(row.store, record, this.table.get(keyFor(row.store, record))?.arrived ?? arrived)
     this.age(keyOf(row))
@@ -94,7 +95,7 @@ export class History {
     if (record.version.follows.length > 0) this.age(keyOf({ store, id: record.object }))
   }
 
-  /** Those of the object's aliases too. */
+  /** The listed versions of an object and of its aliases, current ones included. */
   *pasts(row: Row, part?: Part): Generator<Past> {
     yield* this.unfiled(row, part)
     for (const id of [row.id, ...(row.aliases ?? [])]) {
@@ -106,7 +107,7 @@ export class History {
     for (const { record } of this.pasts(row, part)) yield record
   }
 
-  /** Current ones too. */
+  /** The versions of a file's bytes, current ones included, that have not expired. */
   bodies(row: Row): Version<Body>[] {
     const past = [...this.records(row, 'body')].map(({ version }) => version as Version<Body>)
     return [
@@ -133,7 +134,7 @@ export class History {
     return [...listed.values()]
   }
 
-  /** Keeps old content from garbage collection while it is being restored, until the result is called. */
+  /** Keeps old content from garbage collection while it is being restored, until the returned function is called. */
   keep(contents: readonly Content[]): () => void {
     this.inUse.add(contents)
     for (const content of contents) this.context.contents.protect(content)
@@ -174,7 +175,7 @@ export class History {
     return row.slot ? undefined : this.trash.get(keyOf(row))
   }
 
-  /** False is sure: nothing of it has been replaced, or all of that has expired. */
+  /** A quick test. If it is false, the object has no old versions. If it is true, it may have some. */
   hasPast(row: Row): boolean {
     return !!row.aliases?.length || !!this.ageing.get(keyOf(row))
   }

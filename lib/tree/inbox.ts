@@ -18,7 +18,7 @@ import {
 import type { ObjectRecord } from '../model/records.js'
 import type { Tree } from './tree.js'
 
-export type Receipt =
+export type Outcome =
   | { readonly outcome: 'applied'; readonly records: readonly ObjectRecord[] }
   /** `early`: something that it follows is not here yet. `parked`: it is in the quarantine. */
   | { readonly outcome: 'known' | 'early' | 'parked' | 'refused' }
@@ -39,7 +39,7 @@ export class Inbox {
   ) {}
 
   /** Throws ProtocolError for a commit that is forged or malformed. */
-  receive({ number }: Store, commit: Commit, quarantine = new Quarantine()): Receipt {
+  receive({ number }: Store, commit: Commit, quarantine = new Quarantine()): Outcome {
     const { log, accessLog } = this
     const store = this.stores.get(number) as Store
     if (commit.store !== store.id) throw new ProtocolError('a commit belongs to another store')

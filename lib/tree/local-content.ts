@@ -32,14 +32,17 @@ import { amended, isFolder, type Presence, type Row } from './rows.js'
 
 const REVIEW_STEP = 256
 
-/** Which content this device has, and which it has chosen to keep. */
+/**
+ * Decides, for each file, which version shows on this device and which content is to be fetched. Every device has
+ * every file's records. It has a file's content only if the file's presence asks for that, or a program has read it.
+ */
 export class LocalContent {
   readonly kept: KeptContent
   /** Inside the transaction: content that this device wrote has come into another store or object. */
   readonly returned = new Signal<[Ref, Content]>()
   readonly reviewer: Job
 
-  /** Folders whose descendants may have another presence now, each with the last name done. */
+  /** Folders whose files must be reviewed because their presence may have changed, each with the last name done. */
   private readonly reviews: Table<string>
 
   constructor(
@@ -65,12 +68,12 @@ export class LocalContent {
     )
   }
 
-  /** Expulsion of any ancestor wins; otherwise the nearest choice holds. */
+  /** An object is expelled if any folder above it is. Otherwise the choice made nearest to it holds. */
   presenceOf(row: Row): Presence {
     if (!this.placement.isAssignedHere(row) && this.placement.isReleased(row)) return 'expelled'
     let nearest: Presence | undefined
     const lineage = [...this.objects.lineage(row)]
-    // A folder above it may have yet to arrive.
+    // If a folder above it has yet to arrive, the choice made for its store's root still applies.
     if (lineage.at(-1)?.id !== ROOT) lineage.push(...this.objects.lineage(this.objects.rootFolder(row.store)))
     for (const { presence } of lineage) {
       if (presence === 'expelled') return presence
@@ -79,7 +82,7 @@ export class LocalContent {
     return nearest ?? 'pinned'
   }
 
-  /** Even on demand: nobody else has a local-only file, and rules are needed before anyone reads them. */
+  /** Two kinds of file are kept even in an on-demand folder: a local-only file, which no peer has, and ignore rules. */
   isAlwaysKept(row: Row): boolean {
     return !!row.local || row.slot?.name === IGNORE_FILE
   }
@@ -95,12 +98,11 @@ export class LocalContent {
     this.scheduleReview(this.rows.put(amended(row, { presence })))
   }
 
-  /** Brings what a file shows, holds and is to fetch in line with its state, and stores it. */
   review(row: Row): void {
     this.rows.put(this.reviewed(row))
   }
 
-  /** Brings `shown`, `held` and the queue in line with the row's state. The caller stores the result. */
+  /** Works out from a file's records what it shows, holds and is to fetch. The caller stores the result. */
   reviewed(row: Row): Row {
     if (isFolder(row)) return row
     const branches = row.slot ? branchesOf(row.state) : []
@@ -112,6 +114,7 @@ export class LocalContent {
     const chosen = presence === 'pinned' || (presence === 'on-demand' && this.isAlwaysKept(row))
     const pinned = chosen && (lacking.length === 0 || this.placement.isAssignedHere(row))
     let shown = seenBodyOf(plain)
+    // Until a new version has arrived whole, the name goes on giving the old one, which can be read.
     if (pinned && row.shown && !isHeld(row, shown.body) && isHeld(row, row.shown.body)) {
       shown = this.refreshed(row.shown, branches)
     }
@@ -129,7 +132,10 @@ export class LocalContent {
     return withHolding(amended(row, { shown }), { held, deliveredBy, queued })
   }
 
-  /** Notes who delivered a version. One that this device wrote has come from another object, and may be here alone. */
+  /**
+   * Notes which user sent a version, for `mayReuse`. If this device wrote that version, another has copied or moved it
+   * here from a different object, perhaps without its content. This device may then have the only copy, and keeps it.
+   */
   brought(row: Row, version: Version<Body>, user: UserId): Row {
     const { device, value } = version
     const key = bodyKey(value)
@@ -144,21 +150,22 @@ export class LocalContent {
     return this.broughtHere(row, [key], user)
   }
 
-  /** Notes that this device brought these branches, so chunks of any store may serve for them. The caller stores it. */
+  /** Notes that a user, by default this device's own, delivered these branches. The caller stores the result. */
   broughtHere(row: Row, keys: readonly string[], user = this.identity.user.id): Row {
     const deliveredBy = [...(row.holding.deliveredBy ?? []), ...keys.map((key) => ({ key, user }))]
     return withHolding(row, { deliveredBy })
   }
 
-  /** The branches that are here whole or that the user brought. A file that moves on at once has only the latter. */
+  /** The branches for which chunks of any store may be used: those that are held, or that this user delivered. */
   trustedKeys(row: Row): string[] {
     const brought = (row.holding.deliveredBy ?? []).filter(({ user }) => user === this.identity.user.id)
     return [...new Set([...(row.holding.held ?? []), ...brought.map(({ key }) => key)])]
   }
 
   /**
-   * Whether a chunk that belongs to `owners` may serve for a branch in the row's store. Only if whoever brought
-   * the branch could read the chunk anyway: otherwise naming a hash would be a way to get its bytes.
+   * Whether a chunk that belongs to the stores in `owners` may also serve for a branch in the row's store. A member of
+   * one share could otherwise name the hash of a private file in a new version, and then fetch its bytes. So the user
+   * who delivered the branch must be able to read one of those stores.
    */
   mayReuse(row: Row, key: string, owners: readonly StoreNumber[]): boolean {
     const reads = (user: UserId, number: StoreNumber): boolean => {
@@ -275,7 +282,7 @@ export class LocalContent {
     return showable.length > 0 ? showable : branches
   }
 
-  /** A snapshot whose bytes are still a branch stands for all of that branch's versions. */
+  /** If a branch still has the bytes that show, an edit made from them is to follow all of that branch's versions. */
   private refreshed(shown: SeenBody, branches: Branch[]): SeenBody {
     const same = branches.find(({ key }) => key === bodyKey(shown.body))
     return same ? seenBodyOf(same) : shown

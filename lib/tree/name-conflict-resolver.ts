@@ -12,11 +12,13 @@ import type { Author } from './author.js'
 import type { Objects } from './objects.js'
 import type { RowWriter } from './row-writer.js'
 import { positionIn, slotKey } from './rows.js'
-import type { Tree } from './tree.js'
 
 const STEP = 64
 
-/** Settles contested names: it aliases what is one object, and ranks the rest. */
+/**
+ * Settles names that several objects want. Objects that users mean as one are aliased (see `Aliasing`). The others
+ * are ranked: the first keeps the name, and the rest show under Bitbox names.
+ */
 export class NameConflictResolver {
   readonly worker: Job
   private readonly suspended = new Set<StoreNumber>()
@@ -32,19 +34,18 @@ export class NameConflictResolver {
     private readonly objects: Objects,
     private readonly rows: RowWriter,
     private readonly contested: Table<true>,
-    tree: Tree,
     private readonly author: Author,
   ) {
     this.database = context.database
     this.awaited = context.database.table('awaited pulls')
     this.deferred = context.database.table('deferred aliases')
     this.worker = context.jobs.addResumable('merge files of the same name', () => this.step())
-    tree.contest.on(() => this.worker.wake())
+    rows.contested.on(() => this.worker.wake())
   }
 
   /**
-   * While a store is catching up, a clash may be with a name that the other side has since given up, and an
-   * alias cannot be taken back. So it waits, as the AeroFS paper asks the sender before aliasing.
+   * Call when a pull begins. A peer creates `f` and later renames it, and this device has an `f` of its own. In the
+   * middle of the pull the two seem to clash, and an alias cannot be taken back, so aliasing waits for the pull's end.
    */
   suspend(store: StoreNumber, source: DeviceId): void {
     this.suspended.add(store)
@@ -52,7 +53,7 @@ export class NameConflictResolver {
     if (this.awaited.get(key) !== source) this.database.transact(() => this.awaited.put(key, source))
   }
 
-  /** If the pull was cut off, the rivals show under Bitbox names until `caughtUp`. */
+  /** Call when a pull ends. If it was cut off, rivals show under Bitbox names and are aliased only after `caughtUp`. */
   resume(store: StoreNumber): void {
     if (this.suspended.delete(store)) this.worker.wake()
   }

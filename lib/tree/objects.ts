@@ -1,3 +1,4 @@
+import { assert, must } from '../base/assert.js'
 import { scan, sortable, type Table } from '../db/database.js'
 import type { Context } from '../log/context.js'
 import { keyOf, refOf, sameRef, storeKey, type Ref } from '../log/keys.js'
@@ -19,7 +20,7 @@ export class Objects {
     private readonly stores: Stores,
   ) {}
 
-  /** An alias gives its target's row. */
+  /** For an alias, this gives the row of its target. */
   get(ref: Ref): Row | undefined {
     const key = keyOf(ref)
     const row = this.tables.rows.get(key)
@@ -30,28 +31,29 @@ export class Objects {
 
   /** The present row of an object that is known to exist. */
   reload(ref: Ref): Row {
-    const row = this.get(ref)
-    if (!row) throw new Error(`object ${keyOf(ref)} is missing`)
-    return row
+    return must(this.get(ref), 'an object that is listed or in use has a row')
   }
 
   rootFolder(store = ROOT_STORE): Row {
     return this.reload({ store, id: ROOT })
   }
 
-  /** An anchor gives a shared folder its name and place, and the store's root gives the rest. This is that root. */
+  /**
+   * A shared folder is two objects. Its anchor, in the user's root store, has its name and place. The root of its own
+   * store has its entries and attributes. For an anchor this gives that root, and for anything else the row itself.
+   */
   inner(row: Row): Row {
     const store = kindOf(row.id) === 'anchor' ? this.stores.byId(row.id) : undefined
     return store ? this.rootFolder(store.number) : row
   }
 
-  /** The anchor of a store's root. Anything else is its own. */
+  /** The reverse of `inner`: for the root of a shared store this gives its anchor. */
   outer(row: Row): Row {
     const id = row.id === ROOT && row.store !== ROOT_STORE ? this.stores.get(row.store)?.id : undefined
     return (id && this.get({ store: ROOT_STORE, id: id as string as ObjectId })) ?? row
   }
 
-  /** The rows that have this object's id in other stores. A move between stores leaves one behind. */
+  /** The rows that have this object's id in other stores. A migration leaves one behind. */
   inOtherStores(row: Row): Row[] {
     if (!migrationOf(row.state)) return []
     const ids = [row.id, ...(row.aliases ?? [])]
@@ -64,7 +66,7 @@ export class Objects {
     return this.get({ store, id })?.id ?? id
   }
 
-  /** The row may have another inode number by now, if it was aliased. */
+  /** If the object has been aliased, the row that this gives may have another inode number. */
   byInode(inode: number): Row | undefined {
     const key = this.tables.inodes.get(sortable(inode))
     return key === undefined ? undefined : (this.tables.rows.get(key) ?? this.get(refOf(key)))
@@ -83,7 +85,7 @@ export class Objects {
     return this.tables.digests.get(storeKey(store)) ?? 0n
   }
 
-  /** The first has the plain name. */
+  /** The objects that want a name in a folder. The first of them shows under it. */
   candidates(store: StoreNumber, position: Position): readonly ObjectId[] {
     return this.tables.slots.get(slotKey(store, position)) ?? []
   }
@@ -138,6 +140,11 @@ export class Objects {
     return { parent: this.resolve(row.store, parent), name }
   }
 
+  /** Like `positionOf`, for an object that is known to have a place. */
+  position(row: Row): Position {
+    return must(this.positionOf(row), 'an object in the tree or the trash has a place')
+  }
+
   parentOf(row: Row): Row | undefined {
     if (row.id === ROOT) {
       const anchor = this.outer(row)
@@ -149,11 +156,11 @@ export class Objects {
 
   /** The object and each folder above it, with the anchor after the root of a shared store. */
   *lineage(row: Row): Generator<Row> {
-    // Merging leaves no cycle, but damage might. This is Brent's way to find one.
-    let [mark, steps] = [row, 0]
+    // Merging leaves no cycle, but damage might. Brent's algorithm finds one without keeping a set.
+    let [landmark, steps] = [row, 0]
     for (let at: Row | undefined = row; at; at = this.parentOf(at)) {
-      if (steps > 0 && sameRef(at, mark)) throw new Error(`folder ${keyOf(at)} lies inside itself`)
-      if ((++steps & (steps - 1)) === 0) mark = at
+      assert(steps === 0 || !sameRef(at, landmark), 'no folder lies inside itself')
+      if ((++steps & (steps - 1)) === 0) landmark = at
       yield at
     }
   }

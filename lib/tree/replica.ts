@@ -7,6 +7,7 @@ import { Identity, type Names } from '../log/identity.js'
 import { Outbox } from '../log/outbox.js'
 import { Stores, type Store } from '../log/stores.js'
 import { storeVersion } from '../model/store-version.js'
+import { Aliasing } from './aliasing.js'
 import { Author } from './author.js'
 import { AvailabilityLog } from './availability-log.js'
 import { ChangeFeed } from './change-feed.js'
@@ -28,7 +29,7 @@ import { RowWriter } from './row-writer.js'
 import { ShareCopier } from './share-copier.js'
 import { Tree } from './tree.js'
 
-/** One device's copy of its stores. It knows nothing of the kernel or the network. */
+/** One device's copy of its stores. This class only builds the parts, which know nothing of the kernel or the network. */
 export class Replica extends Context {
   readonly identity: Identity
   readonly tables: RowTables
@@ -76,7 +77,8 @@ export class Replica extends Context {
       availability,
       placement,
     ))
-    const tree = (this.tree = new Tree(this, tables.contested, objects, rows, feed, localContent, history))
+    const aliasing = new Aliasing(objects, rows, feed, localContent, history)
+    const tree = (this.tree = new Tree(this, objects, rows, localContent, history, aliasing))
     const entries = (this.entries = new Entries(identity, objects))
     const log = (this.log = new CommitLog(this))
     const accessLog = (this.accessLog = new AccessLog(this, identity, stores, log))
@@ -85,7 +87,7 @@ export class Replica extends Context {
     const author = (this.author = new Author(this, identity, objects, localContent, tree, outbox, grants))
     this.inbox = new Inbox(this, identity, stores, log, accessLog, tree)
     this.editor = new Editor(this, stores, objects, rows, tree, entries, log, outbox, author)
-    this.nameConflicts = new NameConflictResolver(this, stores, objects, rows, tables.contested, tree, author)
+    this.nameConflicts = new NameConflictResolver(this, stores, objects, rows, tables.contested, author)
     this.republisher = new Republisher(this, stores, objects, rows, history, log, outbox)
     this.migrator = new Migrator(this, stores, objects, rows, history, author, grants, localContent)
     this.shareCopier = new ShareCopier(
@@ -101,6 +103,7 @@ export class Replica extends Context {
     stores.open()
   }
 
+  /** Devices that hold the same commits of a store get the same text here, whatever order the commits came in. */
   version(store: Store): string {
     return storeVersion(this.log.heads(store), this.objects.digest(store.number))
   }

@@ -19,7 +19,10 @@ interface Relocation {
 
 const STEP = 200
 
-/** Moves a store's objects under another id, as linking needs: records are state, so they are just sent anew. */
+/**
+ * When a device that has files is linked to a user, its root store becomes that user's, which has another id. This class
+ * writes all the store's records into commits under the new id. Joining is idempotent, so sending records again is safe.
+ */
 export class Republisher {
   readonly worker: Job
   private readonly jobs: Table<Relocation>

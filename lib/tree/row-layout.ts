@@ -28,7 +28,7 @@ type PackedPlace = [
   rest?: Pick<Place, 'from' | 'seen' | 'journey'>,
 ]
 type PackedBody = [Hash, size: number, depth: number, mtime: bigint, target?: string]
-/** True stands for the usual case: what the one place or the one body says. */
+/** For `slot`, `shown` and `held`, true stands for the usual case: they follow from the object's one place or body. */
 type PackedRow = [
   store: StoreNumber,
   id: ObjectId,

@@ -15,6 +15,8 @@ import { amended, inConflict, positionIn, slotKey, type Row } from './rows.js'
 
 /** The only writer of rows. `write` lists all that happens when one changes. Call every method inside a transaction. */
 export class RowWriter {
+  /** A slot has been marked as contested. */
+  readonly contested = new Signal()
   /** Inside the transaction, for migration alone: what it notes about a row must be stored with that row. */
   readonly migrating = new Signal<Parameters<RowListener>>()
 
@@ -91,6 +93,26 @@ export class RowWriter {
     this.feed.slotWillChange(store, position)
     if (ids.length > 0) this.tables.slots.put(slotKey(store, position), ids)
     else this.tables.slots.delete(slotKey(store, position))
+  }
+
+  enterSlot(row: Row, slot: Position): void {
+    const rivals = this.objects.candidates(row.store, slot)
+    this.setCandidates(row.store, slot, [...rivals, row.id])
+    if (rivals.length > 0) this.markContested(row.store, slot)
+  }
+
+  /** The caller stores the result. */
+  leaveSlot(row: Row): Row {
+    if (!row.slot) return row
+    const rivals = this.objects.candidates(row.store, row.slot).filter((id) => id !== row.id)
+    this.setCandidates(row.store, row.slot, rivals)
+    return amended(row, { slot: undefined })
+  }
+
+  /** Leaves a slot that has several candidates for `NameConflictResolver`. */
+  markContested(store: StoreNumber, position: Position): void {
+    this.tables.contested.put(slotKey(store, position), true)
+    this.contested.emit()
   }
 
   pointAlias(store: StoreNumber, alias: ObjectId, target: ObjectId): void {

@@ -28,32 +28,33 @@ export interface FormerIdentity {
   readonly bytes: string | undefined
 }
 
-/** One object on this device. Only `state` and `aliases` are replicated; the rest is derived or local. */
+/** One object on this device. Only `state` and `aliases` are replicated. The rest is derived from them, or local. */
 export interface Row extends Ref {
+  /** The join of all records about the object: one multi-value register for each part. */
   readonly state: ObjectState
   readonly aliases?: readonly ObjectId[]
   readonly digest?: Digest
-  /** Follows the file as programs know it, through saves and moves. */
+  /** The number by which programs know the file. It passes to another row when a save or a migration replaces this one. */
   readonly inode: number
-  /** Milliseconds. */
+  /** When the row last changed on this device, in milliseconds. */
   readonly ctime: number
-  /** Where it is in the tree. Absent for the root and for what is deleted. */
+  /** Where it shows in the tree. A store's root and a deleted object have no slot. */
   readonly slot?: Position
   /** Where a folder stands because the place that it claims would close a cycle. */
   readonly displaced?: Position
-  /** What the plain name gives. It lags behind `state` until the next version has arrived whole. */
+  /** The body that a program reads at the file's name. It lags behind `state` until the next one has arrived whole. */
   readonly shown?: SeenBody
   readonly holding: Holding
-  /** Chosen on this device; descendants inherit it. */
+  /** What the user chose for it on this device. Its descendants inherit that. */
   readonly presence?: Presence
   readonly local?: LocalOnly
-  /** A folder's mtime, where entries changed after its last published one. */
+  /** A folder's mtime, if its entries have changed here since an mtime was last published. */
   readonly touched?: bigint
-  /** For an object made here: how many commits its store had then. */
+  /** If this device made the object: how many commits its store had then. See `Editor.isUnsent`. */
   readonly madeAfter?: number
 }
 
-/** `{ ...row, ...changes }`, but always in one shape. Spreading makes many, and every use of a row is then slower. */
+/** Like `{ ...row, ...changes }`, but every result has one hidden class in V8, which keeps all uses of rows fast. */
 export function amended(row: Row, changes: Partial<Row>): Row {
   const copy: { [Key in keyof Required<Row>]: Row[Key] } = {
     store: row.store,
@@ -74,6 +75,7 @@ export function amended(row: Row, changes: Partial<Row>): Row {
   }
   return Object.assign(copy, changes)
 }
+
 let lastSlot = { store: -1, parent: '', name: '', key: '' }
 
 export function slotKey(store: StoreNumber, { parent, name }: Position): string {
@@ -86,7 +88,7 @@ export function positionIn(key: string): Position {
   return { parent: refOf(key).id, name: key.slice(36) as Position['name'] }
 }
 
-/** An anchor is one, to users. */
+/** An anchor counts as a folder, since users see it as one. */
 export function isFolder({ id }: Ref): boolean {
   return kindOf(id) === 'folder' || kindOf(id) === 'anchor'
 }
