@@ -1,23 +1,29 @@
+import { must } from '../base/assert.js'
 import { Signal } from '../base/signal.js'
-import { scan, type Table } from '../db/database.js'
+import { scan, type Database, type Table } from '../db/database.js'
 import { accessKey, accessOf, joinAccess, NO_ACCESS, type Access } from '../members/access.js'
 import { deviceOf, isGenuine } from '../members/certificates.js'
 import { isAccessRecord, type StoreRecord } from '../members/rights.js'
 import type { Hash } from '../model/ids.js'
 import type { CommitLog } from './commit-log.js'
-import type { Commit, SignedCommit } from './commit.js'
-import type { Context } from './context.js'
+import { copyOfCommit, type Commit, type SignedCommit } from './commit.js'
 import { certificateLayout, type Identity } from './identity.js'
 import { MAX_APPOINTMENTS, type Introduction } from './snapshot.js'
 import { ROOT_STORE, type Store, type Stores } from './stores.js'
 import { appoints } from './succession.js'
 
-/** Several times what one takes. All of them together must fit in a snapshot's header. */
+/**
+ * An appointment is a commit that made someone an owner. This is several times the usual size of one, and small
+ * enough that all of them fit in a snapshot's header.
+ */
 const MAX_APPOINTMENT_BYTES = 4096
 
-/** The member list as it stood after each commit. Few commits change it, so most share one stored state. */
+/**
+ * Remembers the member list as it stood after each commit, because a commit is judged by the list that its
+ * parents had. Few commits change the list, so each distinct list is stored once, under a key.
+ */
 export class AccessLog {
-  /** Inside the transaction. */
+  /** Emitted inside the transaction that adds a commit to the log. */
   readonly appended = new Signal<[Store, readonly StoreRecord[]]>()
   private readonly introductions: Table<Introduction>
   private readonly appointments: Table<SignedCommit>
@@ -25,29 +31,29 @@ export class AccessLog {
   private readonly keys = new WeakMap<Access, string>()
 
   constructor(
-    context: Context,
+    database: Database,
     private readonly identity: Identity,
     private readonly stores: Stores,
     private readonly log: CommitLog,
   ) {
-    this.introductions = context.database.table('introductions', certificateLayout<Introduction>())
-    this.appointments = context.database.table('appointments')
-    this.states = context.database.table('access states')
+    this.introductions = database.table('introductions', certificateLayout<Introduction>())
+    this.appointments = database.table('appointments')
+    this.states = database.table('access states')
   }
 
-  /** Undefined if the commit is not here. */
+  /** The member list after a commit. Undefined if the commit is not known. */
   after(store: Store, commit: Hash): Access | undefined {
     const key = this.log.accessKeyOf(store, commit)
     return key === undefined ? undefined : this.stateOf(store, key)
   }
 
   stateOf(store: Store, key: string): Access {
-    const state = key === '' ? NO_ACCESS : (this.states.get(store.id + key) as Access)
+    const state = key === '' ? NO_ACCESS : must(this.states.get(store.id + key), 'a member list is kept')
     this.keys.set(state, key)
     return state
   }
 
-  /** Returns the state's key. */
+  /** Stores a member list, and returns its key. */
   keep(store: Store, state: Access): string {
     const key = this.keyOf(state)
     if (key !== '' && !this.states.get(store.id + key)) this.states.put(store.id + key, state)
@@ -66,16 +72,13 @@ export class AccessLog {
 
   /** Keeps a commit that made someone an owner, for snapshots to carry after it has left the log. */
   keepAppointment(store: Store, { id, signed }: Commit): void {
-    const { envelope, signature, body } = signed
-    if (envelope.length + body.length > MAX_APPOINTMENT_BYTES) return
-    this.appointments.put(store.id + id, {
-      envelope: Buffer.from(envelope),
-      signature,
-      body: Buffer.from(body),
-    })
+    if (signed.envelope.length + signed.body.length <= MAX_APPOINTMENT_BYTES)
+      this.appointments.put(store.id + id, copyOfCommit(signed))
   }
 
-  /** Of the commits that the log knows: one that was refused may still be kept. */
+  /**
+   * Leaves out any appointment that the log does not know: after a reset, the table may still hold a refused one.
+   */
   appointmentsIn(store: Store): SignedCommit[] {
     return this.appointments
       .range({ prefix: store.id, limit: MAX_APPOINTMENTS })
@@ -94,7 +97,9 @@ export class AccessLog {
   /** Adds a commit to the log, and what it says of members to the store. */
   append(store: Store, commit: Commit, records: readonly StoreRecord[]): void {
     store = this.stores.latest(store)
-    const past = this.join(commit.parents.map((parent) => this.after(store, parent) as Access))
+    const past = this.join(
+      commit.parents.map((parent) => must(this.after(store, parent), 'parents come first')),
+    )
     const state = this.extend(past, records)
     this.log.append(store, commit, this.keep(store, state))
     for (const record of records)

@@ -1,7 +1,8 @@
-import { scan, sortable, type Table } from '../db/database.js'
+import { scan, sortable, type Database, type Table } from '../db/database.js'
 import type { Certificate } from '../members/certificates.js'
 import type { Hash } from '../model/ids.js'
 import {
+  copyOfCommit,
   originOf,
   readCommit,
   sequencesOf,
@@ -10,7 +11,6 @@ import {
   type SignedCommit,
   type Writer,
 } from './commit.js'
-import type { Context } from './context.js'
 import { certificateLayout } from './identity.js'
 import { deleteSome, storeKey } from './keys.js'
 import type { Store } from './stores.js'
@@ -18,30 +18,30 @@ import type { Store } from './stores.js'
 interface Tip {
   /** The commits that no other follows: Bitbox's P_U. */
   readonly heads: readonly Hash[]
-  /** Commits are numbered as they arrive, which puts each after its parents. */
+  /** The last position in use. Commits get positions as they arrive, which puts each after its parents. */
   readonly length: number
 }
 
-/** What outlasts a writer's commits. */
+/** What is remembered of a writer even after its commits have been deleted. */
 export interface WriterFacts {
-  /** The certificate under which it wrote. Its device may have shown another since. */
+  /** The certificate that came with its first commit. Its device may have signed another since. */
   readonly certificate: Certificate
-  /** The key of the member list after its commits, from each of these on. */
+  /** The member lists that held after its commits. Each step gives a list's key, from a sequence number on. */
   readonly steps: readonly { readonly from: number; readonly access: string }[]
 }
 
-/** Each store's history graph. Commits that a snapshot covers count as known after they have gone. */
+/** The commits of each store. Old commits are deleted once a snapshot covers them, and still count as known. */
 export class CommitLog {
   private readonly commits: Table<SignedCommit>
   private readonly byWriter: Table<number>
   private readonly writers: Table<WriterFacts>
   private readonly known: Table<number>
-  /** For each writer, the last commit that is known and is not here. */
+  /** For each writer, the last commit that is known but no longer stored. */
   private readonly gone: Table<number>
   private readonly tips: Table<Tip>
   private readonly milestones: Table<number>
 
-  constructor({ database }: Context) {
+  constructor(database: Database) {
     this.commits = database.table('commits')
     this.byWriter = database.table('commits by writer')
     this.writers = database.table('writers', certificateLayout<WriterFacts>())
@@ -64,7 +64,7 @@ export class CommitLog {
     return sequence > 0 && sequence <= this.sequenceOf(store, writer)
   }
 
-  /** Names the member list as it stood after a commit. */
+  /** The key of the member list as it stood after a commit. Undefined if the commit is not known. */
   accessKeyOf(store: Store, id: Hash): string | undefined {
     const { writer, sequence } = originOf(id)
     if (!this.has(store, id)) return undefined
@@ -77,7 +77,7 @@ export class CommitLog {
     return position === undefined ? undefined : this.at(store, position)
   }
 
-  /** By the order in which they came here, from 1. */
+  /** The commit at a position. Positions count from 1, in the order of arrival on this device. */
   at(store: Store, position: number): Commit | undefined {
     const signed = this.commits.get(storeKey(store.log) + sortable(position))
     return signed && readCommit(signed)
@@ -104,7 +104,7 @@ export class CommitLog {
     return vectorIn(this.known, store)
   }
 
-  /** A device that has less than this needs a snapshot. */
+  /** The commits that are no longer stored. A peer that lacks any of them needs a snapshot. */
   floor(store: Store): KnowledgeVector {
     return vectorIn(this.gone, store)
   }
@@ -115,14 +115,12 @@ export class CommitLog {
     const tip = this.tip(store)
     const length = tip.length + 1
     const heads = [...tip.heads.filter((head) => !commit.parents.includes(head)), commit.id].sort()
-    this.commits.put(prefix + sortable(length), copyOf(commit.signed))
+    this.commits.put(prefix + sortable(length), copyOfCommit(commit.signed))
     const facts = this.factsOf(store, writer)
     if (!facts || facts.steps.at(-1)?.access !== access) {
       const steps = [...(facts?.steps ?? []), { from: sequence, access }]
-      this.writers.put(prefix + writer, {
-        certificate: facts?.certificate ?? (commit.certificate as Certificate),
-        steps,
-      })
+      const certificate = facts?.certificate ?? (commit.certificate as Certificate)
+      this.writers.put(prefix + writer, { certificate, steps })
     }
     this.byWriter.put(prefix + writer + sortable(sequence), length)
     this.known.put(prefix + writer, sequence)
@@ -162,24 +160,32 @@ export class CommitLog {
     return oldest.length > 0
   }
 
-  /** Returns whether it took the commit: only where it belongs, and in place of nothing or something `unsound`. */
+  /**
+   * For repair: stores a peer's copy of a commit at its old position, if that is empty or among the `unsound` ones.
+   * Returns whether it did.
+   */
   putBack(store: Store, { writer, sequence, signed }: Commit, unsound: readonly number[]): boolean {
     const prefix = storeKey(store.log)
     const position = this.byWriter.get(prefix + writer + sortable(sequence))
     if (!position || (!unsound.includes(position) && this.commits.get(prefix + sortable(position))))
       return false
-    this.commits.put(prefix + sortable(position), copyOf(signed))
+    this.commits.put(prefix + sortable(position), copyOfCommit(signed))
     return true
   }
 
-  /** Counts as gone some commits that a snapshot covers, and deletes what lies at the `unsound` positions. */
+  /**
+   * For repair: counts the `lost` commits as gone, since a snapshot covers them, and empties the `unsound`
+   * positions.
+   */
   giveUp(store: Store, lost: KnowledgeVector, unsound: readonly number[]): void {
     const prefix = storeKey(store.log)
     for (const position of unsound) this.commits.delete(prefix + sortable(position))
     for (const { writer, sequence } of lost) this.noteGone(prefix + writer, sequence)
   }
 
-  /** The commits above a knowledge vector, each after its parents. None if some of them have gone. */
+  /**
+   * The commits that `theirs` lacks, each after its parents. Yields nothing if some of them are no longer stored.
+   */
   *above(store: Store, theirs: KnowledgeVector): Generator<SignedCommit> {
     const prefix = storeKey(store.log)
     const have = sequencesOf(theirs)
@@ -206,7 +212,7 @@ export class CommitLog {
     }
   }
 
-  /** How long the log was when a commit last left this device. */
+  /** The length that the log had when a commit was last sent to a peer. */
   sentUpTo(store: Store): number {
     return this.milestones.get(`${storeKey(store.log)}sent`) ?? 0
   }
@@ -215,7 +221,7 @@ export class CommitLog {
     this.noteMilestone(store, 'sent')
   }
 
-  /** How long the log was when another user's device that may write was last seen to have all of it. */
+  /** The length that the log had when a device of another owner or editor was last seen to have all of it. */
   confirmedUpTo(store: Store): number {
     return this.milestones.get(`${storeKey(store.log)}confirmed`) ?? 0
   }
@@ -226,15 +232,8 @@ export class CommitLog {
 
   /** Deletes part of a log that no store uses. Returns whether any of it remains. */
   discardSome(log: number, limit: number): boolean {
-    const tables = [
-      this.commits,
-      this.byWriter,
-      this.writers,
-      this.known,
-      this.gone,
-      this.tips,
-      this.milestones,
-    ]
+    const { commits, byWriter, writers, known, gone, tips, milestones } = this
+    const tables = [commits, byWriter, writers, known, gone, tips, milestones]
     return tables.some((table) => deleteSome(table, storeKey(log), limit))
   }
 
@@ -251,11 +250,6 @@ export class CommitLog {
   private tip(store: Store): Tip {
     return this.tips.get(storeKey(store.log)) ?? { heads: [], length: 0 }
   }
-}
-
-/** So that a stored commit does not pin the frame that it came in. */
-function copyOf({ envelope, signature, body }: SignedCommit): SignedCommit {
-  return { envelope: Buffer.from(envelope), signature, body: Buffer.from(body) }
 }
 
 function vectorIn(table: Table<number>, store: Store): KnowledgeVector {

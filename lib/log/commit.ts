@@ -18,7 +18,10 @@ const HASH_DIGITS = 28
 const SEQUENCE_DIGITS = 12
 const MAX_ENVELOPE_BYTES = 256 * 1024
 
-/** One run of one device. Its commits in a store are numbered from 1, and it ends with the process. */
+/**
+ * A writer is one run of one device's daemon, in one store. It numbers its commits from 1. Each run is a new
+ * writer, so a home that is restored from a backup never uses a number twice.
+ */
 export type Writer = string & { readonly brand: 'writer' }
 
 /** How many commits of each writer a device has. */
@@ -33,7 +36,7 @@ export interface Envelope {
   readonly parents: readonly Hash[]
   readonly time: number
   readonly bodyHash: Hash
-  /** On a writer's first commit. */
+  /** The author's certificate, which a writer's first commit must carry. */
   readonly certificate?: Certificate
 }
 
@@ -66,6 +69,11 @@ const bodyCodec = list(recordCodec, MAX_BODY_BYTES)
 export const writerCodec = hex<Writer>(WRITER_BYTES)
 export const knowledgeCodec = list(struct({ writer: writerCodec, sequence: uint(2 ** 47) }), MAX_WRITERS)
 
+/** A stored commit must not keep alive the whole network frame that its buffers are slices of. */
+export function copyOfCommit({ envelope, signature, body }: SignedCommit): SignedCommit {
+  return { envelope: Buffer.from(envelope), signature, body: Buffer.from(body) }
+}
+
 export const signedCommitCodec = struct<SignedCommit>({
   envelope: bytes(MAX_ENVELOPE_BYTES),
   signature: hex(SIGNATURE_BYTES),
@@ -86,7 +94,7 @@ export function signCommit(
   return readCommit({ envelope, signature: keys.sign('commit', envelope), body })
 }
 
-/** Does not check the signature. */
+/** Decodes a commit. It does not check the signature; `verifyCommit` does. */
 export function readCommit(signed: SignedCommit): Commit {
   const envelope = decode(envelopeCodec, signed.envelope)
   const writer = writerOf(envelope.author, envelope.run)

@@ -5,7 +5,7 @@ import type { Database } from '../db/database.js'
 import { Counters } from './counters.js'
 import { OwnTime } from './own-time.js'
 
-/** What every part of a device stands on. */
+/** The services that every part of a device uses. */
 export class Context {
   readonly counters: Counters
   readonly ownTime: OwnTime

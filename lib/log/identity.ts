@@ -1,3 +1,4 @@
+import { must } from '../base/assert.js'
 import { UserError } from '../base/errors.js'
 import { Signal } from '../base/signal.js'
 import { scan, type Database, type Layout, type Table } from '../db/database.js'
@@ -19,7 +20,7 @@ export interface Names {
   readonly name?: string
   readonly defaultName: string
   readonly userName: string
-  /** Whether it is a Team Server. A home stays what it was made as. */
+  /** Whether the device is a Team Server. This is fixed when its home is made. */
   readonly server?: boolean
 }
 
@@ -33,7 +34,7 @@ export function hasIdentity(database: Database): boolean {
 
 /** This device's key and certificate, and the certificates of all devices that it has heard of. */
 export class Identity {
-  /** After the transaction. */
+  /** Emitted after a transaction that added or replaced a certificate. */
   readonly certificatesChanged = new Signal()
   readonly seed: Buffer
   readonly keys: KeyPair
@@ -87,7 +88,7 @@ export class Identity {
   }
 
   get certificate(): Certificate {
-    return this.certificates.get(this.device) as Certificate
+    return must(this.certificates.get(this.device), 'a device has its own certificate')
   }
 
   get user(): User {
@@ -96,7 +97,7 @@ export class Identity {
 
   reissue(changes: Partial<Pick<Certificate, 'name' | 'user' | 'chain'>>): void {
     const { user, chain, name, revision } = { ...this.certificate, ...changes }
-    this.store(signCertificate(this.keys, { user, chain, name, revision: revision + 1, dormant: false }))
+    this.save(signCertificate(this.keys, { user, chain, name, revision: revision + 1, dormant: false }))
   }
 
   certificateOf(device: DeviceId): Certificate | undefined {
@@ -114,14 +115,14 @@ export class Identity {
       .map(([, certificate]) => certificate)
   }
 
-  /** Keeps a certificate that has been checked, unless a later one is known. */
+  /** Keeps another device's certificate, unless a later revision is known. The caller has checked it. */
   learn(certificate: Certificate): void {
     const known = this.certificateOf(deviceOf(certificate))
     if (deviceOf(certificate) !== this.device && (!known || known.revision < certificate.revision))
-      this.store(certificate)
+      this.save(certificate)
   }
 
-  private store(certificate: Certificate): void {
+  private save(certificate: Certificate): void {
     this.certificates.put(deviceOf(certificate), certificate)
     this.context.database.afterCommit(() => this.certificatesChanged.emit())
   }

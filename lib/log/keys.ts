@@ -1,6 +1,7 @@
 import { sortable, type Table } from '../db/database.js'
 import type { ObjectId, StoreNumber } from '../model/ids.js'
 
+/** Names an object in one of the stores on this device. */
 export interface Ref {
   readonly store: StoreNumber
   readonly id: ObjectId
@@ -8,7 +9,7 @@ export interface Ref {
 
 const storeKeys: string[] = []
 
-/** The same string for the same object is quick to look up, since its hash is kept. */
+/** Keys that were made lately. V8 keeps the hash of a string, so reusing one makes lookups in a Map faster. */
 const recentKeys = new Map<ObjectId, { readonly store: StoreNumber; readonly key: string }>()
 
 const RECENT_KEYS = 1024

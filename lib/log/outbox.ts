@@ -29,13 +29,16 @@ const SPLIT_BYTES = 2 * 1024 * 1024
  * signed, so changes made during a merge come after that merge.
  */
 export class Outbox {
-  /** Inside the transaction, before commits are cut: the last chance to add records. */
+  /** Emitted inside the transaction, just before commits are signed. Listeners may still add records. */
   readonly closing = new Signal()
-  /** After the transaction. */
+  /** Emitted after the transaction that signed a commit. */
   readonly committed = new Signal<[Store, Commit]>()
   readonly signer: Job
   private readonly table: Table<readonly ObjectRecord[]>
-  /** By log. A store that starts over gets a new writer, since peers may have commits of the old. */
+  /**
+   * The id of this device's run, for each log. A store that is reset gets a new log and so a new writer, since
+   * peers may have commits of the old writer.
+   */
   private readonly runs = new Map<number, string>()
   /** How many changes have come with no pause between them, and when the last did. */
   private readonly stream = { changes: 0, last: -Infinity }
@@ -51,7 +54,10 @@ export class Outbox {
     this.signer = context.jobs.addResumable('record changes', () => this.signStep())
   }
 
-  /** The records go into one commit together. With none, a commit is still made, and introduces this device. */
+  /**
+   * Queues records that must go into one commit. An empty list still causes a commit, which tells peers of this
+   * device.
+   */
   add(store: StoreNumber, records: readonly ObjectRecord[]): void {
     this.table.put(storeKey(store) + sortable(this.context.counters.next('outbox')), records)
     this.soon()
@@ -102,7 +108,10 @@ export class Outbox {
     return more
   }
 
-  /** One commit's worth, from so many `groups`. With `rest`, more may be waiting. */
+  /**
+   * Removes enough records for one commit. `groups` counts the calls of `add` behind them, and `rest` says that
+   * more may be waiting.
+   */
   private take(store: Store): { records: ObjectRecord[]; groups: number; rest: boolean } {
     const records: ObjectRecord[] = []
     let [bytes, groups] = [0, 0]

@@ -10,7 +10,7 @@ interface Reading {
 
 const DAY_MS = 86_400_000
 const SAVE_EVERY_MS = 60_000
-/** A time that is so little ahead still counts as now. */
+/** A time that is at most this far ahead is not counted as in the future. */
 const LEEWAY_MS = 60_000
 
 /**
@@ -49,7 +49,10 @@ export class OwnTime {
     return this.last.count
   }
 
-  /** Inside a transaction: the count for storing. It is saved too, so that the next run goes on from about here. */
+  /**
+   * Inside a transaction: returns the count, for the caller to store. It saves the count too, at most once a
+   * minute, so that the next run goes on from about here.
+   */
   stamp(): number {
     const count = this.now()
     if (count - (this.table.get('')?.count ?? -Infinity) >= SAVE_EVERY_MS) this.table.put('', this.last)

@@ -8,15 +8,21 @@ export interface Parked {
   readonly parents: readonly Hash[]
   readonly certificate: Certificate
   readonly access: Access
-  /** Absent if there was no room for it. */
+  /** The commit itself. It is absent if there was no room for it. */
   readonly commit?: Commit
 }
 
 const MAX_BYTES = 32 * 1024 * 1024
-/** Commits and their parents. It bounds what is remembered of those for which there was no room. */
+/**
+ * The limit on ids, of commits and their parents. It bounds the memory taken by commits whose bodies did not fit.
+ */
 const MAX_IDS = 400_000
 
-/** During one pull: commits whose authors have lost their rights since, kept in case a member builds on them. */
+/**
+ * Holds commits, for the length of one pull, whose authors have since lost the right to write. Such a commit is
+ * taken only if a present writer has built on it, which is called vouching for it. That writer's commit comes
+ * later in the pull, so these must wait.
+ */
 export class Quarantine {
   private readonly parked = new Map<Hash, Parked>()
   private readonly latest = new Map<Writer, Parked>()
@@ -37,7 +43,7 @@ export class Quarantine {
     return this.latest.get(writer)?.certificate
   }
 
-  /** Makes the pull go on past what is here. */
+  /** Adds the parked commits to a knowledge vector, so that the peer sends what comes after them. */
   raise(knowledge: KnowledgeVector): KnowledgeVector {
     const all = new Map(knowledge.map(({ writer, sequence }) => [writer, sequence]))
     for (const writer of this.latest.keys())
@@ -45,7 +51,7 @@ export class Quarantine {
     return [...all].map(([writer, sequence]) => ({ writer, sequence }))
   }
 
-  /** Returns whether it was taken. */
+  /** Returns false if the quarantine is full. */
   park(commit: Commit, certificate: Certificate, access: Access): boolean {
     const { id, parents, writer } = commit
     if ((this.ids += 1 + parents.length) > MAX_IDS) return false
@@ -63,7 +69,7 @@ export class Quarantine {
     if (commit) this.bytes -= sizeOf(commit)
   }
 
-  /** Each after its parents. */
+  /** The parked commits that `commit` builds on, each after its parents. */
   ancestorsOf(commit: Commit): Parked[] {
     if (this.parked.size === 0) return []
     const found = new Set(commit.parents)
@@ -71,7 +77,10 @@ export class Quarantine {
     return [...this.parked.values()].filter(({ id }) => found.has(id))
   }
 
-  /** Forgets all, so that the pull brings these commits again, and this time they are taken as they come. */
+  /**
+   * A writer has built on commits whose bodies did not fit. This empties the quarantine, so that the pull brings
+   * them again, and this time they are taken as they come.
+   */
   vouchFor(commits: readonly Parked[]): void {
     this.vouched = new Set(commits.map(({ id }) => id))
     this.parked.clear()

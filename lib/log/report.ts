@@ -1,4 +1,4 @@
-/** What one device says of its own copy of a store. It is signed, so any member may pass it on. */
+/** A report is what one device says of its own copy of a store. It is signed, so any member may pass it on. */
 import { bytes, decode, encode, hex, list, oneOf, struct, uint } from '../base/codec.js'
 import type { DeviceId, ObjectId, StoreId } from '../model/ids.js'
 import { deviceIdCodec, objectIdCodec, storeIdCodec, timeCodec } from '../model/records.js'
@@ -19,10 +19,10 @@ export interface Report {
   readonly revision: number
   readonly time: number
   readonly knowledge: KnowledgeVector
-  /** How many files it wants and lacks, and the first of them. */
+  /** How many files the device wants and lacks. `missing` lists the first of them. */
   readonly missingCount: number
   readonly missing: readonly ObjectId[]
-  /** What it has chosen to keep, or not to. */
+  /** What the device has pinned, expelled or left to be fetched on demand. */
   readonly choices: readonly PresenceChoice[]
 }
 

@@ -2,7 +2,7 @@ import { Signal } from '../base/signal.js'
 import type { Database } from '../db/database.js'
 import type { StoreNumber } from '../model/ids.js'
 
-/** Tells of a store after the transaction, once however many of its files that touched. */
+/** A signal that is emitted after a transaction, once for each store, however many of its files changed. */
 export class StoreSignal extends Signal<[StoreNumber]> {
   private readonly untold = new Set<StoreNumber>()
 

@@ -155,9 +155,9 @@ export const storeLayout = {
 
 /** The stores on this device, and who may do what in each. */
 export class Stores {
-  /** Inside the transaction. */
+  /** Emitted inside the transaction that adds a store. */
   readonly added = new Signal<[Store]>()
-  /** After the transaction: a store has come or gone, or rights in one have changed. */
+  /** Emitted after a transaction that added, changed or removed a store. */
   readonly changed = new Signal()
   private readonly table: Table<Store>
   /** Users from whom a store may be fetched before its member list has arrived, such as the inviter. */

@@ -1,4 +1,7 @@
-/** How a device learns who has become an owner, when the commits that would tell it have gone. */
+/**
+ * Only an owner's snapshot is trusted. A device that was away may not know that its author has become an owner,
+ * and the commits that would tell it have been deleted. These are the other ways in which it can find out.
+ */
 import {
   isRevoked,
   membershipOf,
@@ -12,8 +15,8 @@ import { deviceOf, type Certificate } from '../members/certificates.js'
 import type { StoreRecord } from '../members/rights.js'
 import type { StoreId, UserId } from '../model/ids.js'
 import { covers } from '../model/version-vector.js'
-import type { Snapshot } from './snapshot.js'
 import { readCommit, recordsIn } from './commit.js'
+import type { Snapshot } from './snapshot.js'
 
 export function appoints(record: StoreRecord): record is Extract<StoreRecord, { type: 'member' }> {
   return record.type === 'member' && record.version.value.role === 'owner'
@@ -46,7 +49,10 @@ export function provesAuthor(
   return owners.has(author.user.id) && !isRevoked(known, author)
 }
 
-/** Whether `stated` is a senior owner's side of a dispute: by what is known, the author outranks all who are owners. */
+/**
+ * Two owners removed each other, and this device heard only the junior's side. Returns whether the author is
+ * senior to every owner in `known`, and none of them is an owner in the author's list, `stated`.
+ */
 export function outranksOwners(known: Access, stated: Access, author: Certificate): boolean {
   const seniorityOf = (user: UserId): number => membershipOf(known, user)?.seniority ?? Infinity
   const ousted = (user: UserId): boolean =>
@@ -57,8 +63,8 @@ export function outranksOwners(known: Access, stated: Access, author: Certificat
 }
 
 /**
- * A former owner's work may be in no commit any more. Their snapshot counts as their commits would: while they
- * may write, or when someone who may has taken it.
+ * A former owner's work may survive only in their snapshot. The snapshot is then judged as their commits would
+ * be: it is taken if they may still write, or if the peer that brings it may.
  */
 export function isVouchedSnapshot(
   known: Access,

@@ -1,4 +1,8 @@
-/** Who belongs to a store. Like objects, this is state that joins. */
+/**
+ * A store's member list, called `Access`: its founder, its members and their roles, the Team Servers that they
+ * have enrolled, and the devices that they have removed. Any two lists can be joined, in any order, with the same
+ * result.
+ */
 import { sha256, withKind, type DeviceId, type ObjectId, type StoreId, type UserId } from '../model/ids.js'
 import {
   compare,
@@ -9,6 +13,7 @@ import {
   type Register,
   type Version,
 } from '../model/register.js'
+import type { Dot } from '../model/version-vector.js'
 import { deviceOf, rootStoreOf, type Certificate, type User } from './certificates.js'
 
 export const ROLES = ['none', 'viewer', 'editor', 'owner'] as const
@@ -20,7 +25,10 @@ export const MAX_MEMBERS = 1000
 export interface Membership {
   readonly role: Standing
   readonly name: string
-  /** For one who is or was until now an owner: lower for those who became one earlier. */
+  /**
+   * The order in which users became owners, lowest first. The version that demotes or removes an owner still has
+   * it.
+   */
   readonly seniority?: number
 }
 
@@ -32,7 +40,10 @@ export interface Founding {
   readonly folder: ObjectId
 }
 
-/** Shuts out a device and all that it certified, except `spared`, which were linked through it in good faith. */
+/**
+ * A user removes a device, and with it every device that was linked through it. The exceptions are in `spared`:
+ * devices that it had endorsed and that the user knew of at the time.
+ */
 export interface Revocation {
   readonly user: UserId
   readonly device: DeviceId
@@ -124,7 +135,7 @@ export function accessOf(record: AccessRecord): Access {
   }
 }
 
-/** Equal for equal states, and empty for NO_ACCESS. */
+/** A short name for a member list. Equal lists have equal keys, and the key of `NO_ACCESS` is empty. */
 export function accessKey({ founding, members, enrolments, revocations }: Access): string {
   const registers = [...members, ...enrolments].map(([key, { heads }]) => [
     key,
@@ -185,14 +196,17 @@ export function userRole(access: Access, store: StoreId, user: UserId): Role | u
   return store === rootStoreOf(user) ? 'owner' : undefined
 }
 
-/** Each user with a server that they have enrolled. Of a concurrent yes and no, no holds. */
+/** Each pair of a user and a server that they have enrolled. A dismissal wins over a concurrent enrolment. */
 export function enrolmentsOf(access: Access): { user: UserId; server: UserId }[] {
   return access.enrolments
     .filter(([, { heads }]) => heads.every(({ value }) => value))
     .map(([key]) => ({ user: key.slice(0, 64) as UserId, server: key.slice(64) as UserId }))
 }
 
-/** A Team Server is a viewer for as long as some member has it enrolled. */
+/**
+ * A device has its user's role, unless it was removed. A Team Server is a viewer while some member has it
+ * enrolled.
+ */
 export function roleIn(access: Access, store: StoreId, certificate: Certificate): Role | undefined {
   if (isRevoked(access, certificate)) return undefined
   const serves = (): boolean =>
@@ -202,8 +216,11 @@ export function roleIn(access: Access, store: StoreId, certificate: Certificate)
   return userRole(access, store, certificate.user.id) ?? (serves() ? 'viewer' : undefined)
 }
 
-/** The versions that put a former member, or a former server, out. Undefined for one who never belonged. */
-export function removalOf(access: Access, certificate: Certificate): ReturnType<typeof dotsOf> | undefined {
+/**
+ * The dots of the versions that removed a former member or server. The list is empty for a device that its own
+ * user removed, and undefined for one that never belonged.
+ */
+export function removalOf(access: Access, certificate: Certificate): Dot[] | undefined {
   const user = certificate.user.id
   const served = access.enrolments
     .filter(([key]) => key.endsWith(user))

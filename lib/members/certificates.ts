@@ -1,4 +1,8 @@
-/** A card says whose device a key is. Anyone can check it, whoever hands it over. */
+/**
+ * A certificate says which user a device belongs to, and what the device is called. It is signed, so anyone can
+ * check it, whoever hands it over. A device's id is its public key.
+ */
+import { must } from '../base/assert.js'
 import { bool, checked, encode, hex, list, struct, text, uint } from '../base/codec.js'
 import { sha256, withKind, type DeviceId, type StoreId, type UserId } from '../model/ids.js'
 import { deviceIdCodec } from '../model/records.js'
@@ -12,7 +16,10 @@ export interface User {
   readonly name: string
 }
 
-/** Signed by the device before it in the chain; the first, by the user's key. */
+/**
+ * One link in a chain that leads from a user's key to a device. The user's key signs the first link, and each
+ * later link is signed by the device in the link before it.
+ */
 export interface Endorsement {
   readonly device: DeviceId
   readonly signature: string
@@ -22,11 +29,11 @@ export interface Certificate {
   readonly user: User
   readonly chain: readonly Endorsement[]
   readonly name: string
-  /** Rises when the device is renamed. */
+  /** Rises each time the device signs a new certificate, as when it is renamed. The highest revision holds. */
   readonly revision: number
-  /** A recovery key. It can certify a device, and never connects. */
+  /** True for a recovery key, which can endorse a new device but never connects. */
   readonly dormant: boolean
-  /** By the device itself, the last in the chain. */
+  /** The signature of the device itself, which is the last in the chain. */
   readonly signature: string
 }
 
@@ -58,7 +65,7 @@ export function signCertificate(keys: KeyPair, unsigned: Omit<Certificate, 'sign
 }
 
 export function deviceOf(certificate: Pick<Certificate, 'chain'>): DeviceId {
-  return (certificate.chain.at(-1) as Endorsement).device
+  return must(certificate.chain.at(-1), 'a chain is not empty').device
 }
 
 export function isGenuine(certificate: Certificate): boolean {
@@ -75,6 +82,7 @@ export function isGenuine(certificate: Certificate): boolean {
   )
 }
 
+/** The id of the store that holds a user's own files. */
 export function rootStoreOf(user: UserId): StoreId {
   return withKind(sha256('bbfs root store', user), 'anchor') as string as StoreId
 }

@@ -1,4 +1,4 @@
-/** What a commit's author must be allowed to do. */
+/** The rules that say which records a commit's author may write. */
 import { kindOf, type StoreId, type UserId } from '../model/ids.js'
 import type { ObjectRecord } from '../model/records.js'
 import { compare } from '../model/register.js'
@@ -26,7 +26,10 @@ function isPersonal(record: StoreRecord, author: Certificate): boolean {
   return record.type === 'certificate' || record.user === author.user.id
 }
 
-/** A removed device no longer speaks for its user: it could shut out the others, or enrol a reader. */
+/**
+ * Whether a commit holds only personal records. Those of a removed device do not count: it could otherwise remove
+ * the user's other devices, or enrol a server of its own.
+ */
 export function isPersonalCommit(now: Access, records: readonly StoreRecord[], author: Certificate): boolean {
   return (
     records.length > 0 && !isRevoked(now, author) && records.every((record) => isPersonal(record, author))
@@ -38,8 +41,9 @@ export function takesRightsAway(record: StoreRecord): boolean {
 }
 
 /**
- * Owners who oust each other can leave two member lists with no owner in common, so that nobody could decide
- * between them. Then an ousting is taken from the side that has the most senior owner.
+ * Two owners remove each other at once. One side's list is `now`, and the other's commit leads from `past` to
+ * `after`. The lists have no owner in common, so no owner can decide between them. The commit is then taken if
+ * its side has the most senior owner.
  */
 export function winsDispute(now: Access, past: Access, after: Access): boolean {
   const ownersIn = (access: Access): { id: UserId; seniority: number }[] =>

@@ -10,9 +10,12 @@ import type { Row } from '../../tree/rows.js'
 
 const MAX_REMEMBERED = 100_000
 
-/** Fetches the old and deleted versions of a server's share, which the Collector does not. */
+/**
+ * Fetches the old and deleted versions of the files assigned to a server. The Collector fetches only current
+ * ones.
+ */
 export class Backfill {
-  /** Files with versions that may have come and gone before the Collector got to them. */
+  /** Files with a version that may have been replaced or deleted before the Collector fetched it. */
   private readonly recent = new Set<string>()
   /** Files with old versions that no connected device had. They are asked for again when another connects. */
   private readonly unfetched = new Set<string>()

@@ -1,5 +1,5 @@
 import { UserError } from '../../base/errors.js'
-import { enrolmentsOf, registerIn } from '../../members/access.js'
+import { enrolmentsOf, registerIn, type AccessRecord } from '../../members/access.js'
 import { deviceOf, type Certificate } from '../../members/certificates.js'
 import { nameFromText, type UserId } from '../../model/ids.js'
 import type { Peers } from '../../sync/peers.js'
@@ -8,7 +8,7 @@ import type { Invitations } from '../sharing/invitations.js'
 import { pickOne } from '../sharing/pick.js'
 
 export interface ServerInfo {
-  id: string
+  id: UserId
   name: string
   devices: string[]
   connected: boolean
@@ -26,42 +26,37 @@ export class Enrolment {
       const enrolled = this.enrolled().includes(server.user.id)
       // A code that is used again must not undo a dismissal made since.
       if (server.user.id === identity.user.id || (usedBy && !enrolled)) return undefined
-      outbox.commitNow(stores.root, [
-        this.record(server.user.id, true),
-        { type: 'certificate', certificate: server },
-      ])
-      return {
-        certificate: identity.certificate,
-        share: { store: stores.root.id, name: nameFromText('root') },
-      }
+      const introduction = { type: 'certificate', certificate: server } as const
+      outbox.commitNow(stores.root, [this.record(server.user.id, true), introduction])
+      const share = { store: stores.root.id, name: nameFromText('root') }
+      return { certificate: identity.certificate, share }
     })
   }
 
   list(): ServerInfo[] {
-    const certificates = this.peers.known()
     return this.enrolled().map((id) => {
-      const farm = certificates.filter(({ user }) => user.id === id)
+      const farm = this.serversOf(id)
       const devices = farm.map(({ name }) => name)
-      return {
-        id,
-        name: devices[0] ?? id.slice(0, 8),
-        devices,
-        connected: farm.some((certificate) => !!this.peers.get(deviceOf(certificate))),
-      }
+      const connected = farm.some((server) => !!this.peers.get(deviceOf(server)))
+      return { id, name: devices[0] ?? id.slice(0, 8), devices, connected }
     })
   }
 
   /** The known servers of the farm that the named server belongs to. */
   farmOf(who: string): Certificate[] {
-    const { id } = this.named(who)
+    return this.serversOf(this.named(who).id)
+  }
+
+  /** To its users, a farm looks like one user whose devices are its servers. */
+  private serversOf(id: UserId): Certificate[] {
     return this.peers.known().filter(({ user }) => user.id === id)
   }
 
-  /** The whole farm that the named server belongs to. */
+  /** Dismisses the whole farm that the named server belongs to, and returns its name. */
   dismiss(who: string): string {
     const { database, outbox, stores } = this.replica
     const { id, name } = this.named(who)
-    database.transact(() => outbox.commitNow(stores.root, [this.record(id as UserId, false)]))
+    database.transact(() => outbox.commitNow(stores.root, [this.record(id, false)]))
     return name
   }
 
@@ -72,7 +67,7 @@ export class Enrolment {
     )
   }
 
-  private named(who: string): ServerInfo[][number] {
+  private named(who: string): ServerInfo {
     return pickOne(this.list(), who, 'Team Server of yours', 'bbfs servers')
   }
 
@@ -80,7 +75,7 @@ export class Enrolment {
     return enrolmentsOf(this.replica.stores.root.access).map(({ server }) => server)
   }
 
-  private record(server: UserId, active: boolean): Parameters<Replica['outbox']['commitNow']>[1][number] {
+  private record(server: UserId, active: boolean): AccessRecord {
     const { identity, stores, author } = this.replica
     const user = identity.user.id
     const version = author.version(registerIn(stores.root.access.enrolments, user + server), active)

@@ -12,13 +12,16 @@ import { Handover } from './handover.js'
 import { ReplicaCount } from './replica-count.js'
 
 const SETTLE_MS = 300
-/** Passes take at most this share of the time. */
+/** Passes take about this fraction of the time, at most. */
 const DUTY = 1 / 5
 const STEP = 256
 /** The setting is an attribute of the farm's root folder, so it reaches every server like any other change. */
 const REPLICAS = 'user.bbfs.replicas' as Name
 
-/** Runs the passes over a server's files, in which it takes up its share, hands over the rest, and counts copies. */
+/**
+ * Runs passes over a server's files. A pass queues the files assigned to this server, hands over the others, and
+ * counts the files that are on too few servers.
+ */
 export class Farm {
   readonly replicaCount: ReplicaCount
 
@@ -35,9 +38,8 @@ export class Farm {
     private readonly sync: Sync,
     private readonly garbage: GarbageCollection,
   ) {
-    this.job = replica.jobs.add('divide the files among the servers', () => this.timedPass(), {
-      awaited: true,
-    })
+    const purpose = 'divide the files among the servers'
+    this.job = replica.jobs.add(purpose, () => this.timedPass(), { awaited: true })
 
     this.handover = new Handover(replica, sync.peers)
     this.backfill = new Backfill(replica, sync)
@@ -83,7 +85,10 @@ export class Farm {
     await this.pass().finally(() => (this.lastPassMs = Math.min(60_000, clock.elapsed() - started)))
   }
 
-  /** It walks all files only when the division has changed, a handover is open, or some server lacks something. */
+  /**
+   * A pass walks all files only if the placement has changed, a handover is unfinished, or some server lacks
+   * something.
+   */
   private async pass(): Promise<void> {
     const { objects, history, jobs } = this.replica
     const { backfill, replicaCount, handover } = this
@@ -92,8 +97,7 @@ export class Farm {
     await backfill.fetchDue()
     const lacks = replicaCount.lacks()
     if (replicaCount.isComplete(lacks) && !placementChanged && !this.handingOver) {
-      replicaCount.underReplicated = 0
-      return
+      return replicaCount.record(0)
     }
     let [under, steps, open, freed] = [0, 0, false, false]
     const surplus: Row[] = []
@@ -114,7 +118,7 @@ export class Farm {
       if (row.slot && replicaCount.isUnderReplicated(objects.get(row) ?? row, lacks)) under++
     }
     await handOver()
-    replicaCount.underReplicated = under
+    replicaCount.record(under)
     this.handingOver = open
     this.reviewed = epoch
     if (freed) await this.garbage.collect()

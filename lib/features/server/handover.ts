@@ -1,14 +1,14 @@
 import type { Hash } from '../../model/ids.js'
-import { firstAbsent } from '../../sync/transfer/download.js'
 import type { Peers } from '../../sync/peers.js'
+import { firstAbsent } from '../../sync/transfer/download.js'
 import { isQueued, lackingBranches } from '../../tree/holding.js'
 import type { Replica } from '../../tree/replica.js'
 import type { Row } from '../../tree/rows.js'
-import { currentContentOf, askForReceipts, type RowContent } from '../selective/receipts.js'
+import { askForReceipts, currentContentOf, type RowContent } from '../selective/receipts.js'
 
 /**
- * Keeps a server to its share. What has ceased to be its share it lets go, once every server that should have it
- * has said that it does.
+ * Moves files between the servers of a farm when their placement changes. A server gives up a file that is no
+ * longer assigned to it only after every server that should have the file has said that it does.
  */
 export class Handover {
   constructor(
@@ -16,7 +16,10 @@ export class Handover {
     private readonly peers: Peers,
   ) {}
 
-  /** After the division has changed: has the file fetched, or fetched no longer. */
+  /**
+   * After the placement has changed: queues a file that is now assigned here, or takes one that is not off the
+   * queue.
+   */
   reconsider(row: Row): void {
     const { localContent, database, placement } = this.replica
     const own = placement.isAssignedHere(row)
@@ -29,13 +32,14 @@ export class Handover {
     })
   }
 
+  /** Whether the file is assigned elsewhere, and some version of it is still here. */
   isSurplus(row: Row): boolean {
     const { placement, history } = this.replica
     if (placement.isAssignedHere(row) || placement.isReleased(row)) return false
     return history.bodies(row).some(({ value }) => this.isHere(row, value.content.hash))
   }
 
-  /** Returns how many it let go. */
+  /** Gives up those of the files that their new servers confirm having. Returns how many. */
   async release(rows: Row[]): Promise<number> {
     const { localContent, objects, database, placement } = this.replica
     const { epoch } = placement

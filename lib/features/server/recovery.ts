@@ -1,9 +1,8 @@
 /**
- * A recovery key is the secret of a dormant device: one that never connects, and can certify a new device.
- * A Team Server knows only its certificate, so it cannot act as the user.
+ * A recovery key is the secret key of a dormant device: one that never connects, but can endorse a new device. A
+ * Team Server has only its certificate, so the server cannot act as the user.
  */
 import type { Call } from '../../base/call.js'
-import { UserError } from '../../base/errors.js'
 import {
   deviceOf,
   endorse,
@@ -17,8 +16,7 @@ import { keyPairFrom, verify, type KeyPair } from '../../model/signatures.js'
 import type { Peer } from '../../sync/peer.js'
 import type { Peers } from '../../sync/peers.js'
 import type { Replica } from '../../tree/replica.js'
-import { formatCode, newCode, parseCode } from '../sharing/codes.js'
-import { WRONG_KINDS } from '../sharing/linking.js'
+import { formatCode, newCode, parseCode, requireKind } from '../sharing/codes.js'
 import type { Sharing } from '../sharing/sharing.js'
 
 const NAME = 'recovery key'
@@ -47,7 +45,7 @@ export class Recovery {
   constructor(
     private readonly replica: Replica,
     private readonly peers: Peers,
-    private readonly sharing: Sharing,
+    private readonly sharing: Pick<Sharing, 'linking' | 'members' | 'redeemer'>,
   ) {
     peers.onQuery('recover', (peer, { key, signature }) => {
       const certificate = verify(key, 'recovery', peer.link.binding, signature)
@@ -57,34 +55,28 @@ export class Recovery {
     })
   }
 
-  /** Any earlier key stops working. */
+  /** Makes a recovery key and returns its text. Any earlier key stops working. */
   makeKey(): string {
     const { identity, outbox, stores, database, env } = this.replica
     const code = newCode('recovery', 0, env.random)
     const keys = keysOf(code.secret)
     const { user, chain } = identity.certificate
     const endorsement = endorse(identity.keys, user, keys.publicKey as DeviceId)
-    const certificate = signCertificate(keys, {
-      user,
-      chain: [...chain, endorsement],
-      name: NAME,
-      revision: 0,
-      dormant: true,
-    })
+    const claims = { user, chain: [...chain, endorsement], name: NAME, revision: 0, dormant: true }
+    const certificate = signCertificate(keys, claims)
     database.transact(() => {
       for (const old of this.peers.siblings(true).filter(({ dormant }) => dormant))
-        this.sharing.members.removeDevice(this.peers.siblings(true), deviceOf(old))
+        this.sharing.members.removeDevice(deviceOf(old))
       outbox.commitNow(stores.root, [{ type: 'certificate', certificate }])
     })
     return formatCode(code)
   }
 
-  /** Makes this new device one of the key's user's. */
+  /** Makes this new device one of the devices of the user whose key is given. */
   async recover(text: string, timeoutMs: number, call: Call): Promise<{ user: string; device: string }> {
     const { identity } = this.replica
     const { linking, redeemer } = this.sharing
-    const code = parseCode(text)
-    if (code.kind !== 'recovery') throw new UserError(WRONG_KINDS[code.kind])
+    const code = requireKind(parseCode(text), 'recovery')
     linking.requireAlone()
     const keys = keysOf(code.secret)
     const ask = async (peer: Peer): Promise<{ key: Certificate; server: Certificate } | undefined> => {

@@ -11,13 +11,17 @@ type Lacks = ReadonlyMap<string, ReadonlySet<string> | true>
 
 /** Tells which files are on fewer servers than they should be. */
 export class ReplicaCount {
-  /** As the last walk over the files counted them. */
-  underReplicated = 0
+  private underReplicated = 0
 
   constructor(
     private readonly replica: Replica,
-    private readonly sync: Sync,
+    private readonly sync: Pick<Sync, 'peers' | 'reports'>,
   ) {}
+
+  /** Takes the number of under-replicated files that a pass over all files has found. */
+  record(underReplicated: number): void {
+    this.underReplicated = underReplicated
+  }
 
   status(): FarmStatus {
     const { identity, placement } = this.replica

@@ -1,13 +1,11 @@
 import type { Call } from '../../base/call.js'
 import { UserError } from '../../base/errors.js'
 import { deviceOf } from '../../members/certificates.js'
-import { isoTime } from '../../model/wording.js'
 import type { Sync } from '../../sync/sync.js'
 import type { Replica } from '../../tree/replica.js'
 import type { GarbageCollection } from '../selective/garbage-collection.js'
-import { formatCode, parseCode } from '../sharing/codes.js'
+import { describeCode, parseCode, requireKind } from '../sharing/codes.js'
 import type { Connectivity } from '../sharing/connectivity.js'
-import { WRONG_KINDS } from '../sharing/linking.js'
 import {
   INVITATION_SECONDS,
   JOIN_TIMEOUT_SECONDS,
@@ -38,7 +36,9 @@ export interface ServersApi {
   dropUser(args: { user: string }): Promise<{ name: string }>
 }
 
-/** Wires together Team Servers: as a user's device deals with them or, on one, as it serves. */
+/**
+ * Wires together both sides of Team Servers: a user's dealings with them and, if this device is one, its serving.
+ */
 export class Servers {
   readonly farm: Farm | undefined
   private readonly tenants: Tenants | undefined
@@ -55,56 +55,47 @@ export class Servers {
     this.enrolment = new Enrolment(replica, sync.peers, sharing.invitations)
     this.recovery = new Recovery(replica, sync.peers, sharing)
     if (!replica.identity.isServer) return
-    this.tenants = new Tenants(replica, sync, sharing.redeemer)
+    this.tenants = new Tenants(replica, sync.peers, sharing.redeemer)
     this.farm = new Farm(replica, sync, garbage)
   }
 
-  /** Listed with the user's devices, since it can do all that they can. */
+  /** The user's recovery key is listed with their devices, since it can do all that a device can. */
   recoveryKeys(): DeviceInfo[] {
     const keys = this.sync.peers.siblings(true).filter(({ dormant }) => dormant)
-    return keys.map((certificate) => ({
-      id: deviceOf(certificate),
-      name: certificate.name,
-      connected: false,
-      self: false,
-    }))
+    return keys.map((key) => ({ id: deviceOf(key), name: key.name, connected: false, self: false }))
   }
 
   problems(): string[] {
     return [...(this.tenants?.problems() ?? []), ...(this.farm?.replicaCount.problems() ?? [])]
   }
 
-  /** `join` is a device's own, which a server replaces with its own. */
+  /** `join` is the call that joins a share. On a Team Server, `bbfs join` takes on a user instead. */
   api(join: SharingApi['join']): ServersApi & Pick<SharingApi, 'join'> {
-    const { replica, enrolment, recovery, connectivity, sharing } = this
-    const lasting = async <Result>(result: Result): Promise<Result> => {
-      await sharing.custodian.worker.drain()
-      await replica.database.durable()
-      return result
-    }
+    const { enrolment, recovery, connectivity, sharing } = this
+
     return {
       servers: () => enrolment.list(),
       dismissServer: async ({ server }) => {
         const soleCopies = await sharing.soleCopiesOn(enrolment.farmOf(server))
-        return lasting({ name: enrolment.dismiss(server), soleCopies })
+        return sharing.whenLasting({ name: enrolment.dismiss(server), soleCopies })
       },
-      users: () => this.onServer().list(),
-      dropUser: ({ user }) => lasting({ name: this.onServer().drop(user) }),
+      users: () => this.requireTenants().list(),
+      dropUser: ({ user }) => sharing.whenLasting({ name: this.requireTenants().drop(user) }),
       enroll: async ({ lifetimeSeconds = INVITATION_SECONDS }) => {
-        this.onDevice()
+        this.refuseOnServer()
         const code = sharing.invitations.create('enroll', lifetimeSeconds * 1000)
         await connectivity.tried()
-        return lasting({ code: formatCode(code), expires: isoTime(code.expiresMs) })
+        return sharing.whenLasting(describeCode(code))
       },
       makeRecoveryKey: async () => {
-        this.onDevice()
+        this.refuseOnServer()
         enrolment.requireServer()
         await connectivity.tried()
-        const key = await lasting(recovery.makeKey())
+        const key = await sharing.whenLasting(recovery.makeKey())
         return { key, delivered: await this.isRootDelivered() }
       },
       recover: ({ key, timeoutSeconds = LINK_TIMEOUT_SECONDS }, call) => {
-        this.onDevice()
+        this.refuseOnServer()
         connectivity.requireOnline()
         return recovery.recover(key, timeoutSeconds * 1000, call)
       },
@@ -112,19 +103,19 @@ export class Servers {
         if (!this.tenants) return join(args, call)
         const code = parseCode(args.code)
         if (code.kind === 'share') throw new UserError('A Team Server takes only a code from: bbfs enroll')
-        if (code.kind !== 'enroll') throw new UserError(WRONG_KINDS[code.kind])
+        requireKind(code, 'enroll')
         connectivity.requireOnline()
-        const { store, user } = await this.tenants.enroll(
-          code,
-          (args.timeoutSeconds ?? JOIN_TIMEOUT_SECONDS) * 1000,
-          call,
-        )
+        const timeoutMs = (args.timeoutSeconds ?? JOIN_TIMEOUT_SECONDS) * 1000
+        const { store, user } = await this.tenants.enroll(code, timeoutMs, call)
         return { store, path: user, role: 'server' }
       },
     }
   }
 
-  /** A probe is answered after the push that went before it. */
+  /**
+   * Whether some Team Server has all of the root store's commits. A peer answers a probe only after it has handled
+   * the commits that were pushed before it.
+   */
   private async isRootDelivered(): Promise<boolean> {
     const { stores, log, identity } = this.replica
     const servers = this.sync.peers
@@ -137,7 +128,7 @@ export class Servers {
     )
   }
 
-  private onServer(): Tenants {
+  private requireTenants(): Tenants {
     if (!this.tenants)
       throw new UserError(
         'This device is not a Team Server. For the people in a shared folder: bbfs members DIR',
@@ -145,7 +136,7 @@ export class Servers {
     return this.tenants
   }
 
-  private onDevice(): void {
+  private refuseOnServer(): void {
     if (this.tenants) throw new UserError("This is a Team Server. Run that on a user's device.")
   }
 }

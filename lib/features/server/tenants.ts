@@ -6,9 +6,9 @@ import { refOf } from '../../log/keys.js'
 import { hasArrived, ROOT_STORE } from '../../log/stores.js'
 import { userRole } from '../../members/access.js'
 import { deviceOf, rootStoreOf, type User } from '../../members/certificates.js'
-import { kindOf, nameFromText, ROOT, type Name, type ObjectId, type StoreId } from '../../model/ids.js'
+import { kindOf, nameFromText, ROOT, type ObjectId, type StoreId, type UserId } from '../../model/ids.js'
 import { trashedPlace, winningPlace } from '../../model/places.js'
-import type { Sync } from '../../sync/sync.js'
+import type { Peers } from '../../sync/peers.js'
 import { placeOf } from '../../tree/editor.js'
 import type { Replica } from '../../tree/replica.js'
 import type { Row } from '../../tree/rows.js'
@@ -19,7 +19,7 @@ import type { Redeemer } from '../sharing/redeemer.js'
 const DELAY_MS = 50
 
 export interface UserInfo {
-  id: string
+  id: UserId
   name: string
   devices: string[]
   connected: boolean
@@ -35,7 +35,7 @@ export class Tenants {
 
   constructor(
     private readonly replica: Replica,
-    private readonly sync: Sync,
+    private readonly peers: Peers,
     private readonly redeemer: Redeemer,
   ) {
     this.worker = replica.jobs.addResumable("follow the users' shared folders", () => this.step())
@@ -65,14 +65,12 @@ export class Tenants {
   list(): UserInfo[] {
     const { identity, stores } = this.replica
     return this.users().map(({ id, name }) => {
-      const certificates = identity
-        .others()
-        .filter((certificate) => certificate.user.id === id && !certificate.dormant)
+      const devices = identity.others().filter((it) => it.user.id === id && !it.dormant)
       return {
         id,
         name,
-        devices: certificates.map((certificate) => certificate.name),
-        connected: certificates.some((certificate) => !!this.sync.peers.get(deviceOf(certificate))),
+        devices: devices.map((it) => it.name),
+        connected: devices.some((it) => !!this.peers.get(deviceOf(it))),
         dismissed: !!stores.byId(rootStoreOf(id))?.dismissedBy,
       }
     })
@@ -81,7 +79,7 @@ export class Tenants {
   /** Deletes the farm's copy of the user's own files, and of each shared folder that no other user has. */
   drop(who: string): string {
     const { id, name } = pickOne(this.list(), who, 'user of this server', 'bbfs users')
-    const anchor = this.anchorOf(rootStoreOf(id as User['id']))
+    const anchor = this.anchorOf(rootStoreOf(id))
     if (!anchor) throw new UserError(`${name} is not a user of this server.`)
     this.replica.database.transact(() => this.release(anchor))
     return name
@@ -101,6 +99,7 @@ export class Tenants {
       )
   }
 
+  /** Keeps each share that some user has an anchor for, and releases each that none of the users belongs to. */
   private step(): boolean {
     const { stores } = this.replica
     const users = this.users()
@@ -124,7 +123,10 @@ export class Tenants {
     return false
   }
 
-  /** A user cannot have the server fetch, or keep after a drop, someone's own files by naming their store. */
+  /**
+   * A user could write an anchor that names someone else's root store, to have the server fetch that store or keep
+   * it after a drop. Such anchors are ignored.
+   */
   private isRootStore(store: StoreId): boolean {
     const { identity } = this.replica
     return [identity.certificate, ...identity.others()].some(({ user }) => rootStoreOf(user.id) === store)
@@ -138,7 +140,7 @@ export class Tenants {
     const { objects, author } = this.replica
     const row = this.anchorOf(store) ?? objects.blank({ store: ROOT_STORE, id: store as string as ObjectId })
     const moves = (winningPlace(row.state)?.value.moves ?? -1) + 1
-    const name: Name = nameFromText(label)
+    const name = nameFromText(label)
     if (!row.slot) author.write(row, { place: { parent: ROOT, name, moves, born: false } })
   }
 

@@ -1,4 +1,7 @@
-/** A commit is safe from its author's demotion or removal once another user's writer has taken it. */
+/**
+ * If a user is demoted or removed, the other members refuse that user's commits, except those that another owner
+ * or editor had taken by then. Such a commit is called accepted.
+ */
 import type { Commit, KnowledgeVector, Writer } from '../../log/commit.js'
 import type { Store } from '../../log/stores.js'
 import { writes } from '../../members/access.js'
@@ -8,13 +11,13 @@ import type { Replica } from '../../tree/replica.js'
 
 export interface Unaccepted {
   readonly commits: readonly Commit[]
-  /** There may be more, which a snapshot has replaced. */
+  /** True if there may be more, which a snapshot has replaced. */
   readonly beyondLog: boolean
 }
 
-/** The user's commits that no such writer is known to have, from a link to it or from its report. */
+/** This user's commits that are not known to be accepted, either from a connection or from a report. */
 export function findUnaccepted(
-  { identity, stores, log }: Replica,
+  { identity, stores, log }: Pick<Replica, 'identity' | 'stores' | 'log'>,
   reports: Reports,
   store: Store,
 ): Unaccepted {

@@ -9,6 +9,7 @@ import { base32crockford } from '@scure/base'
 import type { Random } from '../../base/environment.js'
 import { UserError } from '../../base/errors.js'
 import { sha256 } from '../../model/ids.js'
+import { isoTime } from '../../model/wording.js'
 
 const KINDS = ['link', 'share', 'enroll', 'farm', 'recovery'] as const
 export type CodeKind = (typeof KINDS)[number]
@@ -68,6 +69,25 @@ export function parseCode(text: string): Code {
     secret: body.subarray(1 + EXPIRY_BYTES),
     expiresMs: body.readUIntBE(1, EXPIRY_BYTES) * 1000,
   }
+}
+
+/** What to say to someone who gives a code to the wrong command. */
+const WRONG_KINDS: Record<CodeKind, string> = {
+  link: "This is a code for linking a user's device. On that device, use: bbfs link CODE",
+  farm: 'This is a code for joining a farm. On a Team Server, use: bbfs link CODE',
+  share: 'This is an invitation to a shared folder. Use: bbfs join CODE',
+  enroll: 'This code is for a Team Server. On the server, use: bbfs join CODE',
+  recovery: 'This is a recovery key. Use: bbfs recover KEY',
+}
+
+export function requireKind(code: Code, kind: CodeKind): Code {
+  if (code.kind !== kind) throw new UserError(WRONG_KINDS[code.kind])
+  return code
+}
+
+/** A new code as the control API returns it. */
+export function describeCode(code: Code): { code: string; expires: string } {
+  return { code: formatCode(code), expires: isoTime(code.expiresMs) }
 }
 
 function mistyped(cause: string): UserError {

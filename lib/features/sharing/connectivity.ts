@@ -8,7 +8,7 @@ import type { Replica } from '../../tree/replica.js'
 import { RedialBackoff } from './redial-backoff.js'
 import type { Sharing } from './sharing.js'
 
-/** Keeps the network told of whom to meet, and closed while the device is paused. */
+/** Opens the network, tells it which devices and topics to look for, and closes it while the device is paused. */
 export class Connectivity {
   private readonly switches: Table<boolean>
   private readonly backoff: RedialBackoff
@@ -17,7 +17,7 @@ export class Connectivity {
   private running = false
 
   constructor(
-    private readonly replica: Replica,
+    private readonly replica: Pick<Replica, 'database' | 'env' | 'identity' | 'jobs' | 'stores'>,
     private readonly peers: Peers,
     private readonly sharing: Pick<Sharing, 'invitations' | 'redeemer' | 'dismissals'>,
     private readonly recoveryTopics: () => Hash[],

@@ -12,8 +12,8 @@ import {
   writes,
   type AccessRecord,
 } from '../../members/access.js'
-import type { Certificate } from '../../members/certificates.js'
 import { takesRightsAway } from '../../members/rights.js'
+import type { UserId } from '../../model/ids.js'
 import { MAX_DOTS } from '../../model/limits.js'
 import type { Body } from '../../model/object.js'
 import { dotsOf, hasSeen, type Register, type Version } from '../../model/register.js'
@@ -31,12 +31,16 @@ import { copySeedOf } from './unsharing.js'
 const DELAY_MS = 50
 const CLEAR_STEP = 256
 
-/** Does for each store what changes of membership call for, so that the remaining members converge. */
+/**
+ * A background job that brings each store in line with its member list. It vouches for the commits of former
+ * writers, resets a store that holds refused commits, finishes leaving a share, and repeats in each share what
+ * the user has said about their devices and servers.
+ */
 export class Custodian {
   /** A store has gone from this device. */
   readonly dropped = new Signal()
   readonly worker: Job
-  /** The heads of each store when they were last looked at, with its member list. */
+  /** For each member list, the heads that the store had when `vouch` last looked at it. */
   private readonly checked = new WeakMap<Store['access'], string>()
 
   constructor(
@@ -70,20 +74,20 @@ export class Custodian {
       if (isClearing(store)) return this.clear(store)
       if (this.sync.exchange.isPulling(store.number) || this.vfs.mover.pending) continue
       const anchor = objects.outer(objects.rootFolder(store.number))
-      if (store.number !== ROOT_STORE && !anchor.slot && anchor.state.place) this.seeOff(store)
+      if (store.number !== ROOT_STORE && !anchor.slot && anchor.state.place) this.finishLeaving(store)
       else if (!store.dismissedBy && (hasArrived(store) || store.number === ROOT_STORE)) {
         if (hasLeft(store)) stores.rejoin(store)
         if (stores.mayWrite(store.number) && !store.forbidden) this.vouch(store)
-        else if (this.startOver(store)) continue
-        if (store.number !== ROOT_STORE) this.speakForUser(store)
+        else if (this.resetIfRefused(store)) continue
+        if (store.number !== ROOT_STORE) this.repeatUserRecords(store)
       }
     }
     return stores.all().some(isClearing)
   }
 
   /**
-   * Others take a commit by a former writer only beneath one by a present writer. So a writer who has taken one,
-   * or a removal that others may dispute, puts an empty commit on top.
+   * Devices take a former writer's commit only if a present writer has built on it. So if this device has taken
+   * such a commit, or a removal that others may dispute, it adds an empty commit on top.
    */
   private vouch(store: Store): void {
     const { log, identity, outbox } = this.replica
@@ -105,8 +109,11 @@ export class Custodian {
     if (needed) outbox.commitNow(store, [])
   }
 
-  /** A device that cannot vouch must let go of commits that the others will never take. Returns whether it does. */
-  private startOver(store: Store): boolean {
+  /**
+   * A device that may not write cannot vouch. If it holds commits that the others will never take, it saves the
+   * user's work and resets the store. Returns whether it did.
+   */
+  private resetIfRefused(store: Store): boolean {
     const { stores, identity } = this.replica
     // A removal may itself be among them. Then a writer still speaks to this device as to a member.
     const helps = (peer: Peer): boolean =>
@@ -150,7 +157,10 @@ export class Custodian {
     return dots
   }
 
-  /** Refused work has been copied to a private folder, except on a server. All else that is here waits for its file. */
+  /**
+   * Settles which content is kept through a reset. Refused work is released, since it has been copied to a private
+   * folder; a server makes no copy, and keeps it. All other content is kept until its file has been fetched again.
+   */
   private keepThroughRefetch(store: Store, { commits }: Refused): void {
     const { localContent, identity } = this.replica
     const bodies = bodiesIn(commits)
@@ -164,15 +174,18 @@ export class Custodian {
     for (const [row, version] of staying) localContent.kept.add(row, version)
   }
 
-  /** The user has left, on this device or another. The store stays, hidden, until another member has heard. */
-  private seeOff(store: Store): void {
+  /**
+   * The user has left the share, on this device or another. The store stays, hidden, until another member has
+   * heard.
+   */
+  private finishLeaving(store: Store): void {
     const { identity, stores, objects } = this.replica
     if (identity.isServer) stores.drop(store)
     if (identity.isServer || !this.isPublished(store)) return
     const seed = copySeedOf(this.replica, store)
     if (!hasLeft(store) && seed) return this.addToCopy(store, seed)
     if (!hasLeft(store)) {
-      rescue(this.replica, this.vfs, store, this.leaver.takeUndelivered(store))
+      rescue(this.replica, this.vfs, store, this.leaver.atRiskIfDropped(store))
       rescuePast(this.replica, this.vfs, store)
       store = stores.leave(store)
     }
@@ -203,7 +216,7 @@ export class Custodian {
   }
 
   /** Repeats in a shared store what the user has said in their root store about their devices and servers. */
-  private speakForUser(store: Store): void {
+  private repeatUserRecords(store: Store): void {
     const { identity, stores, outbox, log } = this.replica
     const [own, user] = [stores.root.access, identity.user.id]
     const { access } = stores.latest(store)
@@ -218,16 +231,14 @@ export class Custodian {
       .map((revocation) => ({ type: 'revoke', ...revocation }))
     const [wanted, present] = [own, access].map((it) => enrolmentsOf(it).filter((each) => each.user === user))
     for (const [key, register] of own.enrolments) {
-      const server = key.slice(user.length) as Certificate['user']['id']
+      const server = key.slice(user.length) as UserId
       const active = !!wanted?.some((it) => it.server === server)
       if (active === !!present?.some((it) => it.server === server)) continue
       const version = this.repetition(register, registerIn(access.enrolments, key), active)
       if (!version) continue
       records.push({ type: 'enroll', user, server, version })
-      const certificates = active
-        ? identity.others().filter((certificate) => certificate.user.id === server)
-        : []
-      records.push(...certificates.map((certificate): AccessRecord => ({ type: 'certificate', certificate })))
+      for (const certificate of active ? identity.others() : [])
+        if (certificate.user.id === server) records.push({ type: 'certificate', certificate })
     }
     if (records.length > 0) outbox.commitNow(store, records)
   }
@@ -269,7 +280,7 @@ export class Custodian {
     return true
   }
 
-  /** Whether all that programs wrote there is in commits. If not, it soon will be. */
+  /** Whether all that programs have written in the store is in commits. If not, this has it published at once. */
   private isPublished({ number }: Store): boolean {
     const { publisher, nodes } = this.vfs
     const pending = [...publisher.pending].filter((node) => nodes.rowOf(node)?.store === number)

@@ -22,9 +22,11 @@ import type { Replica } from '../../tree/replica.js'
 const MAX_APPEAL_BYTES = 4 * 1024 * 1024
 
 /**
- * A removed device is served nothing, so it is simply told. Its folder then stays as it is, read-only.
- * Two owners who removed each other at once would never speak again, so each may hand over its own removal
- * of the other, and the member list decides between them.
+ * A device that was removed from a store is served nothing, so it cannot read of its removal in the log. A peer
+ * tells it with a notice, called a dismissal. Its folder then stays as it is, read-only.
+ *
+ * Two owners who removed each other at once would never speak again. So each may send the commits that hold its
+ * own removal of the other, which is called an appeal, and the joined member list decides between them.
  */
 export class Dismissals {
   private readonly told = new WeakMap<Peer, Map<StoreId, string>>()
@@ -34,7 +36,7 @@ export class Dismissals {
     private readonly sync: Sync,
   ) {
     const { peers, exchange } = sync
-    const { stores, identity } = replica
+    const { stores } = replica
     for (const signal of [peers.linked, peers.identified]) signal.on((peer) => this.tell(peer))
     // It may have dropped the store on being told, and got it back from a sibling that has not heard.
     peers.turnedAway.on((peer, store) => {
@@ -42,7 +44,7 @@ export class Dismissals {
     })
     peers.onNotice('dismissed', (peer, { store: id, dots, knowledge }) => {
       const store = stores.byId(id)
-      const certificate = peer.certificate ?? identity.certificateOf(peer.device)
+      const certificate = this.certificateOf(peer)
       if (!store || !certificate) return
       const member = stores.mayRead(store, certificate)
       const doubts = this.areOf(store, certificate, dots)
@@ -56,7 +58,7 @@ export class Dismissals {
     })
     peers.onNotice('appeal', (peer, { store: id, commits }) => {
       const store = stores.byId(id)
-      const certificate = peer.certificate ?? identity.certificateOf(peer.device)
+      const certificate = this.certificateOf(peer)
       if (!store || isClearing(store) || !certificate) return
       if (!stores.mayRead(store, certificate) && !this.wasOwner(store, peer)) return
       const quarantine = new Quarantine()
@@ -125,6 +127,10 @@ export class Dismissals {
     }
   }
 
+  private certificateOf(peer: Peer): Certificate | undefined {
+    return peer.certificate ?? this.replica.identity.certificateOf(peer.device)
+  }
+
   private isOtherOwner(store: Store, { certificate }: Peer): boolean {
     const { stores, identity } = this.replica
     return (
@@ -148,7 +154,7 @@ export class Dismissals {
   }
 
   private wasOwner(store: Store, peer: Peer): boolean {
-    const certificate = peer.certificate ?? this.replica.identity.certificateOf(peer.device)
+    const certificate = this.certificateOf(peer)
     if (
       !certificate ||
       isRevoked(store.access, certificate) ||
@@ -159,8 +165,9 @@ export class Dismissals {
   }
 
   /**
-   * A dismissal comes without proof and makes the folder read-only here. So a viewer's word counts for nothing,
-   * and an editor's for nothing against an owner, unless it only confirms that this user has left.
+   * A dismissal comes without proof, and makes the folder read-only here. So a viewer is never believed, and an
+   * editor is not believed by an owner. Anyone is believed if this device's own list already lacks it, and so is
+   * another of the user's devices.
    */
   private believes(store: Store, certificate: Certificate): boolean {
     const { stores, identity } = this.replica
@@ -177,7 +184,7 @@ export class Dismissals {
     return dots.some(has)
   }
 
-  /** A peer that has not heard of a later invitation repeats an old removal. */
+  /** Whether a dismissal is new. A peer that has not heard of a later invitation would repeat an old removal. */
   private isNews({ access }: Store, dots: readonly Dot[]): boolean {
     const { id } = this.replica.identity.user
     const served = access.enrolments.filter(([key]) => key.endsWith(id)).map(([, register]) => register)

@@ -3,13 +3,13 @@ import { UserError } from '../../base/errors.js'
 import type { Timers } from '../../base/jobs.js'
 import { Signal } from '../../base/signal.js'
 import { scan, type Table } from '../../db/database.js'
+import type { Context } from '../../log/context.js'
 import type { Role } from '../../members/access.js'
 import type { Certificate } from '../../members/certificates.js'
 import type { DeviceId, Hash, Name, StoreId } from '../../model/ids.js'
 import type { Requests, Verdict } from '../../sync/messages.js'
 import type { Peer } from '../../sync/peer.js'
 import type { Peers } from '../../sync/peers.js'
-import type { Replica } from '../../tree/replica.js'
 import { newCode, type Code, type CodeKind } from './codes.js'
 
 export interface Invitation {
@@ -22,7 +22,10 @@ export interface Invitation {
 
 export type Grant = Omit<Requests['redeem'][1], 'verdict'>
 
-/** Runs in the transaction that uses up the code. Undefined if this device can no longer grant it. */
+/**
+ * Gives a guest what its code is for, inside the transaction that uses up the code. Returns undefined if this
+ * device may no longer grant that.
+ */
 type Granter = (invitation: Invitation, guest: Certificate) => Grant | undefined
 
 const MAX_OPEN = 256
@@ -32,12 +35,12 @@ function derive(secret: Buffer, purpose: string, binding: Buffer = Buffer.alloc(
   return createHmac('sha256', secret).update(`bbfs ${purpose}\0`).update(binding).digest('hex') as Hash
 }
 
-/** Where the two devices meet. It reveals nothing of the code. */
+/** The topic under which the two devices find each other. It reveals nothing of the code. */
 export function topicOf(secret: Buffer): Hash {
   return derive(secret, 'topic')
 }
 
-/** Shows knowledge of a code on one link, and is useless on any other. */
+/** Proves knowledge of a code. The proof is bound to one connection, so it is useless on any other. */
 export function proofOf(secret: Buffer, role: 'guest' | 'host', peer: Peer): Hash {
   return derive(secret, role, peer.link.binding)
 }
@@ -46,7 +49,10 @@ export function sameProof(a: Hash, b: Hash): boolean {
   return timingSafeEqual(Buffer.from(a, 'hex'), Buffer.from(b, 'hex'))
 }
 
-/** The codes that this device has given out. A used one is kept until it expires, so that it can say so. */
+/**
+ * The codes that this device has given out. A used code is kept until it expires, so that a second guest can be
+ * told that it was used.
+ */
 export class Invitations {
   readonly changed = new Signal()
   private readonly table: Table<Invitation>
@@ -54,11 +60,11 @@ export class Invitations {
   private readonly timers: Timers
 
   constructor(
-    private readonly replica: Replica,
+    private readonly context: Context,
     peers: Peers,
   ) {
-    this.table = replica.database.table('invitations')
-    this.timers = replica.jobs.timers()
+    this.table = context.database.table('invitations')
+    this.timers = context.jobs.timers()
     peers.onQuery('proveCode', (peer, { proof }) => {
       const invitation = this.provenBy(peer, proof)
       if (!invitation) return { verdict: 'unknown' }
@@ -70,11 +76,11 @@ export class Invitations {
       const granter = invitation && this.granters.get(invitation.kind)
       if (!invitation || !granter || verdict !== 'open') return { verdict }
       peers.greeted(peer, certificate)
-      const grant = replica.database.transact(() => {
+      const grant = context.database.transact(() => {
         this.table.put(invitation.secret, { ...invitation, usedBy: peer.device })
         return granter(invitation, certificate)
       })
-      await replica.database.durable()
+      await context.database.durable()
       return grant ? { verdict, ...grant } : { verdict: 'withdrawn' }
     })
   }
@@ -84,7 +90,7 @@ export class Invitations {
   }
 
   create(kind: CodeKind, lifetimeMs: number, share?: Invitation['share']): Code {
-    const { env, database } = this.replica
+    const { env, database } = this.context
     if (this.topics().length >= MAX_OPEN) {
       throw new UserError(
         `This device has ${MAX_OPEN} open codes, which is the limit. Wait for some to expire.`,
@@ -105,9 +111,12 @@ export class Invitations {
     return this.table.get(code.secret.toString('hex')) !== undefined
   }
 
-  /** Of the codes that have not expired. `changed` comes when the next one does. */
+  /**
+   * The topics of the codes that have not expired. This also sets a timer that emits `changed` when the next
+   * expires.
+   */
   topics(): Hash[] {
-    const now = this.replica.env.clock.now()
+    const now = this.context.env.clock.now()
     const open = [...scan(this.table)]
       .map(([, invitation]) => invitation)
       .filter(({ expiresMs }) => expiresMs > now)
@@ -126,7 +135,7 @@ export class Invitations {
   /** The device that used a code may use it again, in case the answer never reached it. */
   private verdictOn({ usedBy, expiresMs }: Invitation, peer: Peer): Verdict {
     if (usedBy && usedBy !== peer.device) return 'used'
-    return expiresMs <= this.replica.env.clock.now() ? 'expired' : 'open'
+    return expiresMs <= this.context.env.clock.now() ? 'expired' : 'open'
   }
 }
 

@@ -15,7 +15,7 @@ import {
 } from '../../members/certificates.js'
 import type { Peers } from '../../sync/peers.js'
 import type { Replica } from '../../tree/replica.js'
-import { parseCode, type Code, type CodeKind } from './codes.js'
+import { parseCode, requireKind, type Code, type CodeKind } from './codes.js'
 import type { Invitations } from './invitations.js'
 import type { Redeemer } from './redeemer.js'
 
@@ -23,16 +23,10 @@ export const REMOVED =
   'This device was removed from its user, and syncs no more. Its files are still here. ' +
   'To add it again, mount a new --home, link that, and copy them over.'
 
-/** What to say to someone who gives a code to the wrong command. */
-export const WRONG_KINDS: Record<CodeKind, string> = {
-  link: "This is a code for linking a user's device. On that device, use: bbfs link CODE",
-  farm: 'This is a code for joining a farm. On a Team Server, use: bbfs link CODE',
-  share: 'This is an invitation to a shared folder. Use: bbfs join CODE',
-  enroll: 'This code is for a Team Server. On the server, use: bbfs join CODE',
-  recovery: 'This is a recovery key. Use: bbfs recover KEY',
-}
-
-/** Makes one device another's sibling. The host signs an endorsement of the guest's own key; no secret moves. */
+/**
+ * Adds a device to a user's devices. The host, which made the code, signs an endorsement of the guest's own key,
+ * so no secret key is ever sent.
+ */
 export class Linking {
   constructor(
     private readonly replica: Replica,
@@ -59,15 +53,16 @@ export class Linking {
   }
 
   async link(text: string, timeoutMs: number, call: Call): Promise<{ user: string; device: string }> {
-    const code = parseCode(text)
-    if (code.kind !== this.kind) throw new UserError(WRONG_KINDS[code.kind])
+    const code = requireKind(parseCode(text), this.kind)
     if (!this.invitations.isOwn(code)) this.requireAlone()
     const { certificate, chain = [] } = await this.redeemer.redeem(code, timeoutMs, call)
     await this.become(certificate.user, chain, certificate)
     return { user: certificate.user.name, device: certificate.name }
   }
 
-  /** Makes this device the user's by a chain of endorsements. `host` is a device from which their store can be had. */
+  /**
+   * Makes this device one of `user`'s, given a chain of endorsements. Their root store will be fetched from `host`.
+   */
   async become(user: User, chain: readonly Endorsement[], host: Certificate): Promise<void> {
     const { identity, stores, database, republisher } = this.replica
     const offered =
@@ -92,12 +87,15 @@ export class Linking {
       .catch(() => undefined)
   }
 
-  /** A server that was some user's device would hand that user everyone's files. */
+  /**
+   * Servers link with a kind of code of their own. If a server became one of a user's devices, that user would get
+   * the files of all its users.
+   */
   private get kind(): CodeKind {
     return this.replica.identity.isServer ? 'farm' : 'link'
   }
 
-  /** Changing user would cut this device off from those that it syncs with now. */
+  /** Refuses if this device syncs with any other, because changing its user would cut it off from them. */
   requireAlone(): void {
     if (this.replica.stores.root.dismissedBy) throw new UserError(REMOVED)
     const names = this.peers.known().map(({ name }) => name)

@@ -7,33 +7,37 @@ import {
   rank,
   registerIn,
   type AccessRecord,
-  type Member,
   type Role,
   type Standing,
 } from '../../members/access.js'
 import { deviceOf, type Certificate, type User } from '../../members/certificates.js'
+import type { UserId } from '../../model/ids.js'
 import { nextCount } from '../../model/limits.js'
 import { compare, greatest } from '../../model/register.js'
+import type { Peers } from '../../sync/peers.js'
 import type { Replica } from '../../tree/replica.js'
 import { pickOne } from './pick.js'
 
 export interface MemberInfo {
-  id: string
+  id: UserId
   name: string
   role: Role
   self: boolean
-  /** The names of those of their devices that this one has heard of. */
+  /** The names of the member's devices, as far as this device has heard of them. */
   devices: string[]
 }
 
 /** Reads and changes who belongs to a store, and which devices belong to this user. */
 export class Members {
-  constructor(private readonly replica: Replica) {}
+  constructor(
+    private readonly replica: Replica,
+    private readonly peers: Peers,
+  ) {}
 
   list(store: Store): MemberInfo[] {
-    const { identity } = this.replica
-    const certificates = [identity.certificate, ...identity.others()].filter(
-      (certificate) => !certificate.dormant && this.replica.stores.roleOf(store, certificate),
+    const { identity, stores } = this.replica
+    const devices = [identity.certificate, ...identity.others()].filter(
+      (it) => !it.dormant && stores.roleOf(store, it),
     )
     return membersOf(store.access)
       .filter(({ id }) => !store.dismissedBy || id !== identity.user.id)
@@ -42,7 +46,7 @@ export class Members {
         name,
         role,
         self: id === identity.user.id,
-        devices: certificates.filter(({ user }) => user.id === id).map((certificate) => certificate.name),
+        devices: devices.filter(({ user }) => user.id === id).map((it) => it.name),
       }))
   }
 
@@ -50,7 +54,7 @@ export class Members {
   change(store: Store, who: string, role: Standing): void {
     const { database, outbox } = this.replica
     this.requireOwner(store, 'change its members')
-    const member = pickOne(this.list(store), who, 'member', 'bbfs members DIR') as unknown as Member
+    const member = pickOne(this.list(store), who, 'member', 'bbfs members DIR')
     if (member.id === this.replica.identity.user.id && role === 'none') {
       throw new UserError('To take yourself out of a shared folder, use: bbfs leave DIR')
     }
@@ -68,7 +72,7 @@ export class Members {
     const others = membersOf(store.access).filter(({ id }) => id !== identity.user.id)
     const heir = greatest(others, (a, b) => rank(a.role) - rank(b.role) || compare(a.id, b.id))
     if (heir && heir.role !== 'owner') outbox.commitNow(store, this.recordsFor(store, heir, 'owner'))
-    const now = stores.get(store.number) as Store
+    const now = stores.latest(store)
     outbox.commitNow(now, this.recordsFor(now, identity.user, 'none'))
   }
 
@@ -89,7 +93,11 @@ export class Members {
     )
   }
 
-  /** Gives a user a role. An owner by default, whom a later owner would displace, is written down first. */
+  /**
+   * The records that give a user a role. This user may be an owner only because no owner was left (see
+   * `membersOf`), and would cease to be one as soon as another is named. In that case a record that makes them an
+   * owner comes first.
+   */
   recordsFor(store: Store, user: User, role: Standing): AccessRecord[] {
     const { access } = store
     const { identity, author } = this.replica
@@ -99,12 +107,8 @@ export class Members {
     }
     const record = ({ id, name }: User, standing: Standing): AccessRecord => {
       const owner = members.some((member) => member.id === id && member.role === 'owner')
-      const next = nextCount(
-        Math.max(
-          -1,
-          ...access.members.flatMap(([, { heads }]) => heads.map((it) => it.value.seniority ?? -1)),
-        ),
-      )
+      const given = access.members.flatMap(([, { heads }]) => heads.map((it) => it.value.seniority ?? -1))
+      const next = nextCount(Math.max(-1, ...given))
       const seniority = owner ? membershipOf(access, id)?.seniority : standing === 'owner' ? next : undefined
       const version = author.version(registerIn(access.members, id), { role: standing, name, seniority })
       return { type: 'member', user: id, version }
@@ -114,14 +118,12 @@ export class Members {
     return [...(heir ? [record(me, 'owner')] : []), record(user, role)]
   }
 
-  /** The one of `siblings`, this user's other devices, that a name or an id means. */
-  removable(siblings: Certificate[], who: string): Certificate {
+  /** Finds one of this user's other devices, or their recovery key, by its name or id. */
+  removable(who: string): Certificate {
     const { identity } = this.replica
-    const others = siblings.map((certificate) => ({
-      id: deviceOf(certificate),
-      name: certificate.name,
-      certificate,
-    }))
+    const others = this.peers
+      .siblings(true)
+      .map((it) => ({ id: deviceOf(it), name: it.name, certificate: it }))
     const itself =
       who === identity.certificate.name
         ? !others.some(({ name }) => name === who)
@@ -130,12 +132,16 @@ export class Members {
     return pickOne(others, who, 'device of yours', 'bbfs devices').certificate
   }
 
-  /** Returns the device's name. The custodian carries the removal into every shared store. */
-  removeDevice(siblings: Certificate[], who: string): string {
+  /**
+   * Removes one of this user's devices, and returns its name. `Custodian` repeats the removal in every shared
+   * store.
+   */
+  removeDevice(who: string): string {
     const { identity, database, outbox, stores } = this.replica
-    const certificate = this.removable(siblings, who)
+    const certificate = this.removable(who)
     const device = deviceOf(certificate)
-    const spared = [identity.certificate, ...siblings].flatMap(({ chain }) => {
+    // The devices that it linked, as far as they are known here, stay.
+    const spared = [identity.certificate, ...this.peers.siblings(true)].flatMap(({ chain }) => {
       const at = chain.findIndex((link) => link.device === device)
       return (at >= 0 && chain[at + 1]?.device) || []
     })

@@ -1,19 +1,18 @@
 import type { Call } from '../../base/call.js'
+import type { Clock } from '../../base/environment.js'
 import { UserError } from '../../base/errors.js'
 import { Signal } from '../../base/signal.js'
+import type { Identity } from '../../log/identity.js'
 import type { Certificate } from '../../members/certificates.js'
 import type { Hash } from '../../model/ids.js'
 import type { Verdict } from '../../sync/messages.js'
 import type { Peer } from '../../sync/peer.js'
 import type { Peers } from '../../sync/peers.js'
-import type { Replica } from '../../tree/replica.js'
 import type { Code } from './codes.js'
 import { proofOf, sameProof, topicOf, type Grant, type Invitations } from './invitations.js'
 
-export interface Redeemed extends Grant {
-  readonly host: Peer
-  readonly certificate: Certificate
-}
+/** What a code granted, with the certificate of the device that made it. */
+type Redeemed = Grant & { readonly certificate: Certificate }
 
 /** This device's clock may be wrong, so a code that looks expired still gets a short try. */
 const EXPIRED_TRY_MS = 4000
@@ -32,7 +31,8 @@ export class Redeemer {
   private readonly sought: Hash[] = []
 
   constructor(
-    private readonly replica: Replica,
+    private readonly identity: Identity,
+    private readonly clock: Clock,
     private readonly peers: Peers,
     private readonly invitations: Invitations,
   ) {}
@@ -48,17 +48,20 @@ export class Redeemer {
     const host = await this.findHost(code, timeoutMs, call)
     const proof = proofOf(code.secret, 'guest', host)
     const { verdict, certificate, ...grant } = await host
-      .request('redeem', { proof, certificate: this.replica.identity.certificate })
+      .request('redeem', { proof, certificate: this.identity.certificate })
       .catch(() => {
         throw new UserError('The connection to the other device broke. Try the same code again.')
       })
     if (verdict !== 'open' || !certificate)
       throw new UserError(REFUSALS[verdict === 'open' ? 'unknown' : verdict])
     this.peers.greeted(host, certificate)
-    return { ...grant, host, certificate }
+    return { ...grant, certificate }
   }
 
-  /** Meets whoever announces a topic, and each device that is connected already, until `ask` gets an answer. */
+  /**
+   * Calls `ask` on each connected device, and on each that is found under `topic`, until one gives an answer. After
+   * `timeoutMs` it fails with the message from `whyNot`.
+   */
   async seek<Answer>(
     topic: Hash,
     timeoutMs: number,
@@ -90,9 +93,7 @@ export class Redeemer {
           () => call.signal.removeEventListener('abort', abort),
           this.peers.linked.on(tryPeer),
           this.peers.misunderstood.on(mention),
-          this.replica.env.clock.after(timeoutMs, () =>
-            reject(new UserError([whyNot(), ...mismatches].join('\n'))),
-          ),
+          this.clock.after(timeoutMs, () => reject(new UserError([whyNot(), ...mismatches].join('\n')))),
         )
         this.peers.all().forEach(tryPeer)
       })
@@ -104,11 +105,10 @@ export class Redeemer {
   }
 
   private findHost(code: Code, timeoutMs: number, call: Call): Promise<Peer> {
-    const isExpired = (): boolean => code.expiresMs <= this.replica.env.clock.now()
+    const isExpired = (): boolean => code.expiresMs <= this.clock.now()
     const proveCode = async (peer: Peer): Promise<Peer | undefined> => {
-      const { proof, verdict } = await peer.request('proveCode', {
-        proof: proofOf(code.secret, 'guest', peer),
-      })
+      const ours = proofOf(code.secret, 'guest', peer)
+      const { proof, verdict } = await peer.request('proveCode', { proof: ours })
       if (!proof || !sameProof(proof, proofOf(code.secret, 'host', peer))) return undefined
       if (verdict !== 'open') throw new UserError(REFUSALS[verdict])
       return peer

@@ -5,14 +5,17 @@ import type { DeviceId } from '../../model/ids.js'
 import type { Peer } from '../../sync/peer.js'
 import { STRANGER_MS, type Peers } from '../../sync/peers.js'
 
-/** A device that has not heard of a new member yet mostly hears within a minute. */
+/**
+ * This many hang-ups cost no rest, since a device that has not heard of a new member mostly hears within a
+ * minute.
+ */
 const FREE_HANGUPS = 3
 const FIRST_REST_MS = 30_000
 const LONGEST_REST_MS = 5 * 60_000
 
 /**
- * The devices that take this one for a stranger and hang up, such as one that has left the folder they shared.
- * Each is left alone for a while, which grows until it answers with its card.
+ * Dials less often a device that takes this one for a stranger and hangs up, such as one that has left the folder
+ * that they shared. The rest between attempts doubles until the device answers with its certificate.
  */
 export class RedialBackoff {
   readonly changed = new Signal()
@@ -44,7 +47,10 @@ export class RedialBackoff {
     this.changed.emit()
   }
 
-  /** A link that lasted much more or less than a stranger is given was ended by something else. */
+  /**
+   * A device hangs up on a stranger after `STRANGER_MS`. A link that lasted much more or less ended for another
+   * reason.
+   */
   private left(peer: Peer): void {
     const { device } = peer
     const ms = this.clock.elapsed() - (this.linkedAt.get(peer) ?? Infinity)

@@ -9,15 +9,18 @@ import type { Replica } from '../../tree/replica.js'
 
 export interface Refused {
   readonly commits: readonly Commit[]
-  /** There are more, which a snapshot has replaced. */
+  /** True if there are more, which a snapshot has replaced. */
   readonly beyondLog: boolean
-  /** The member list without them. */
+  /** The member list without the refused commits. */
   readonly access: Access
   /** The commits that stand as resignations. By that list, their authors can no longer write. */
   readonly resignations: readonly Hash[]
 }
 
-/** It needs only the id, so it holds for a commit that a snapshot has replaced. */
+/**
+ * Whether a commit's author may write now. It goes by the id alone, so it works for a commit that is no longer
+ * stored.
+ */
 export function isByWriter({ log }: Replica, store: Store, id: Hash): boolean {
   const certificate = log.certificateOf(store, originOf(id).writer)
   return !!certificate && writes(roleIn(store.access, store.id, certificate))

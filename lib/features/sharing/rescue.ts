@@ -1,3 +1,7 @@
+/**
+ * Before a store is reset or dropped, these functions find the user's work that may exist only here, and copy it
+ * to a private folder.
+ */
 import type { Vfs } from '../../files/vfs.js'
 import { recordsIn, type Commit } from '../../log/commit.js'
 import { storeKey } from '../../log/keys.js'
@@ -136,7 +140,10 @@ export function rescuePast(replica: Replica, vfs: Vfs, store: Store): void {
   }
 }
 
-/** Unless it works `apart`, it uses the folders and equal copies that another device of the user made for the same files. */
+/**
+ * Copies files into a private folder beside a share. Another of the user's devices may have rescued the same
+ * files already, so it reuses folders and equal copies that it finds there, unless it is told to work `apart`.
+ */
 class Copier {
   /** Each folder comes before what it holds. */
   readonly made: Row[] = []

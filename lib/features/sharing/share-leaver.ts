@@ -21,10 +21,8 @@ import { findUnaccepted } from './acceptance.js'
 import type { Members } from './members.js'
 import { contributions, currentVersions, writtenIn } from './rescue.js'
 import { catchUpWithServers } from './server-check.js'
+import type { HasFetched } from './sole-copies.js'
 import { deleteAnchor, unshare } from './unsharing.js'
-
-/** Whether a device's last report says that it has a file as it is now. Undefined if it does not keep it. */
-export type HasFetched = (device: Certificate, file: Row) => boolean | undefined
 
 /** Whether the user's devices may hold the last copy of a version that someone else wrote. */
 type MayHold = (row: Row, body: Body) => boolean
@@ -32,7 +30,10 @@ type MayHold = (row: Row, body: Body) => boolean
 const DELIVERY_MS = 10_000
 const POLL_MS = 200
 
-/** Leaves a store. It deletes the anchor; the custodian on each of the user's devices does the rest. */
+/**
+ * Carries out `bbfs leave`. It checks that no file would be lost, and deletes the share's anchor, which is its
+ * entry in the root store. That change reaches all the user's devices, and `Custodian` does the rest on each.
+ */
 export class ShareLeaver {
   constructor(
     private readonly replica: Replica,
@@ -42,7 +43,7 @@ export class ShareLeaver {
     private readonly hasFetched: HasFetched,
   ) {}
 
-  /** Returns whether the files stay, as they do when there is nobody else to have them. */
+  /** Returns true if the user was the only member, in which case the share becomes an ordinary folder. */
   async leave(store: Store, force: boolean, call: Call): Promise<boolean> {
     const { identity, stores, database, localContent } = this.replica
     const belongs = !!stores.ownRole(store.number)
@@ -54,7 +55,7 @@ export class ShareLeaver {
       this.members.requireAnotherOwner(store, identity.user)
       if (!force) await this.requireDelivered(store, call)
     }
-    // A removed member answers only for their own work.
+    // A member who was removed keeps only what they wrote or promised to keep.
     const mayHold: MayHold = (row, body) => belongs && localContent.isCopy(row, body)
     const unkept = force || !belongs ? await this.undelivered(store, mayHold) : []
     database.transact(() => {
@@ -71,10 +72,13 @@ export class ShareLeaver {
     return false
   }
 
-  /** Whether the other members may still be fetching a file that none of them has. Only connected ones can tell. */
+  /**
+   * Whether the other members may still be fetching from here a file that none of them has. With none of them
+   * connected, the answer is yes.
+   */
   isBeingFetched(store: Store): boolean {
     const { objects } = this.replica
-    const others = this.others(store).flatMap(({ certificate }) => certificate ?? [])
+    const others = this.connectedMembers(store).flatMap(({ certificate }) => certificate ?? [])
     if (others.length === 0) return true
     for (const row of objects.subtree(objects.rootFolder(store.number))) {
       if (row.local || isFolder(row) || lackingBranches(row).length > 0) continue
@@ -85,28 +89,27 @@ export class ShareLeaver {
   }
 
   /**
-   * Inside a transaction: the versions that may be lost if this device drops the store. That a member has a commit
-   * does not mean that it has the bytes, and the device that left asked only about what it had heard of.
+   * Inside a transaction: the versions that may be lost if this device drops the store. If the user left on another
+   * device, that one checked only the files that it had heard of, so this device checks the user's files again.
    */
-  takeUndelivered(store: Store): Set<Dot> {
-    const { identity, objects } = this.replica
-    const dots = writtenIn(
-      this.replica,
-      store,
-      findUnaccepted(this.replica, this.sync.reports, store).commits,
-    )
+  atRiskIfDropped(store: Store): Set<Dot> {
+    const { identity, objects, localContent } = this.replica
+    const { commits } = findUnaccepted(this.replica, this.sync.reports, store)
+    const dots = writtenIn(this.replica, store, commits)
     const anchor = objects.outer(objects.rootFolder(store.number))
     if (winningPlace(anchor.state)?.device !== identity.device) {
-      const keepers = this.otherDevices(store)
+      const devices = this.otherDevices(store)
       for (const [row, dot] of contributions(this.replica, store))
-        if (!keepers.some((certificate) => this.hasFetched(certificate, row))) dots.add(dot)
+        if (!devices.some((certificate) => this.hasFetched(certificate, row))) dots.add(dot)
     }
     for (const [, { dot, value }] of currentVersions(this.replica, store))
-      if (this.replica.localContent.kept.isOwed(store.number, value.content)) dots.add(dot)
+      if (localContent.kept.isOwed(store.number, value.content)) dots.add(dot)
     return dots
   }
 
-  /** Once this user is out, nobody will fetch from their devices again. */
+  /**
+   * Waits until other members have all that the user's devices hold, since nobody fetches from them after leaving.
+   */
   private async requireDelivered(store: Store, call: Call): Promise<void> {
     const { stores } = this.replica
     const { clock } = this.replica.env
@@ -124,7 +127,7 @@ export class ShareLeaver {
     for (;;) {
       const left = (await this.undelivered(store, mayHold)).length
       if (left === 0) return
-      if (this.others(store).length === 0 || clock.elapsed() - started > DELIVERY_MS) {
+      if (this.connectedMembers(store).length === 0 || clock.elapsed() - started > DELIVERY_MS) {
         throw new UserError(
           `You wrote or keep ${count(left, 'file')} there that no other member who is online has. Try again when one has ` +
             'caught up, or use --force to leave now and keep them in a folder of your own.',
@@ -135,7 +138,7 @@ export class ShareLeaver {
     }
   }
 
-  private others(store: Store): Peer[] {
+  private connectedMembers(store: Store): Peer[] {
     return this.sync.peers
       .in(store)
       .filter(({ certificate }) => certificate && this.isOtherMember(store, certificate))
@@ -145,25 +148,28 @@ export class ShareLeaver {
     return this.replica.identity.others().filter((certificate) => this.isOtherMember(store, certificate))
   }
 
-  /** A Team Server is none: it drops the store when its user leaves. */
+  /** A Team Server does not count as another member, because it drops the store when its user leaves. */
   private isOtherMember({ access, id }: Store, { user }: Certificate): boolean {
     return user.id !== this.replica.identity.user.id && !!userRole(access, id, user.id)
   }
 
-  /** The versions that no other member is found to keep. Those that the user wrote or promised need a fresh word. */
+  /**
+   * The versions that no other member is found to keep. For one that the user wrote or promised to keep, a report
+   * is not enough: a connected member must say so now.
+   */
   private async undelivered(store: Store, mayHold: MayHold): Promise<Dot[]> {
     const { objects, identity } = this.replica
-    const keepers = this.otherDevices(store)
+    const devices = this.otherDevices(store)
     const isAtRisk = (row: Row, { device, value }: Version<Body>): boolean =>
       mayHold(row, value) &&
-      !keepers.some((certificate) => {
+      !devices.some((certificate) => {
         const has = this.hasFetched(certificate, row)
         return has === true || (has === false && deviceOf(certificate) === device)
       })
     const dots: Dot[] = []
     let files: (FileContent & { dot: Dot })[] = []
     const ask = async (): Promise<void> => {
-      for (const peer of this.others(store)) {
+      for (const peer of this.connectedMembers(store)) {
         const reply =
           files.length > 0 && (await peer.request('keeps', { store: store.id, files }).catch(() => false))
         files = files.filter((_, index) => typeof reply !== 'object' || !reply.answers[index])

@@ -1,25 +1,23 @@
 import type { Call } from '../../base/call.js'
-import { UserError } from '../../base/errors.js'
 import type { Vfs } from '../../files/vfs.js'
 import type { Role } from '../../members/access.js'
 import type { Certificate } from '../../members/certificates.js'
 import type { Path } from '../../model/ids.js'
-import { isoTime } from '../../model/wording.js'
 import type { Sync } from '../../sync/sync.js'
 import { describe } from '../../tree/paths.js'
 import type { Replica } from '../../tree/replica.js'
-import { formatCode, parseCode, type Code } from './codes.js'
+import { describeCode, parseCode, requireKind, type Code } from './codes.js'
 import type { Connectivity } from './connectivity.js'
 import { Custodian } from './custodian.js'
 import { Dismissals } from './dismissals.js'
 import { Invitations } from './invitations.js'
-import { Linking, WRONG_KINDS } from './linking.js'
+import { Linking } from './linking.js'
 import { Members, type MemberInfo } from './members.js'
 import { Redeemer } from './redeemer.js'
 import { catchUpWithServers } from './server-check.js'
-import { ShareLeaver, type HasFetched } from './share-leaver.js'
+import { ShareLeaver } from './share-leaver.js'
 import { Shares } from './shares.js'
-import { soleCopiesOn } from './sole-copies.js'
+import { soleCopiesOn, type HasFetched } from './sole-copies.js'
 import { UnfinishedMigrations } from './unfinished-migrations.js'
 
 /** The calls of the control API that concern devices and members. */
@@ -57,7 +55,9 @@ export const LINK_TIMEOUT_SECONDS = 60
 /** The inviter is another person, who may be a while in coming online. */
 export const JOIN_TIMEOUT_SECONDS = 60 * 60
 
-/** Wires together all that concerns other devices' and other people's rights. */
+/**
+ * Wires together linking devices, sharing folders and changing members, and gives their part of the control API.
+ */
 export class Sharing {
   readonly invitations: Invitations
   readonly redeemer: Redeemer
@@ -76,8 +76,13 @@ export class Sharing {
     private readonly hasFetched: HasFetched,
   ) {
     const invitations = (this.invitations = new Invitations(replica, sync.peers))
-    const redeemer = (this.redeemer = new Redeemer(replica, sync.peers, invitations))
-    const members = (this.members = new Members(replica))
+    const redeemer = (this.redeemer = new Redeemer(
+      replica.identity,
+      replica.env.clock,
+      sync.peers,
+      invitations,
+    ))
+    const members = (this.members = new Members(replica, sync.peers))
     this.linking = new Linking(replica, sync.peers, invitations, redeemer)
     this.shares = new Shares(replica, vfs, members, invitations, redeemer)
     this.leaver = new ShareLeaver(replica, vfs, sync, members, hasFetched)
@@ -86,24 +91,16 @@ export class Sharing {
     this.dismissals = new Dismissals(replica, sync)
   }
 
-  /** `shown` runs a change on a published tree, and returns once the mount shows it. */
+  /** `shown` publishes pending edits, runs a change, and returns once the mount shows the result. */
   api(
     connectivity: Connectivity,
     shown: <Result>(change: () => Result | Promise<Result>) => Promise<Result>,
   ): SharingApi {
     const { replica, members, shares } = this
-    const announced = async (code: Code): Promise<{ code: string; expires: string }> => {
-      await connectivity.tried()
-      return { code: formatCode(code), expires: isoTime(code.expiresMs) }
-    }
-    const lasting = async <Result>(change: () => Result | Promise<Result>): Promise<Result> => {
-      const result = await shown(change)
-      await this.custodian.worker.drain()
-      await replica.database.durable()
-      return result
-    }
-    const soleCopies = (device: string): Promise<string[]> =>
-      this.soleCopiesOn([members.removable(this.sync.peers.siblings(true), device)])
+    const announced = (code: Code) => connectivity.tried().then(() => describeCode(code))
+    const lasting = <Result>(change: () => Result | Promise<Result>): Promise<Result> =>
+      shown(change).then((result) => this.whenLasting(result))
+    const soleCopies = (device: string): Promise<string[]> => this.soleCopiesOn([members.removable(device)])
     return {
       createLinkCode: ({ lifetimeSeconds = LINK_CODE_SECONDS }) => {
         connectivity.requireOnline()
@@ -126,7 +123,7 @@ export class Sharing {
           )
         }
         const files = await soleCopies(device)
-        const name = await lasting(() => members.removeDevice(this.sync.peers.siblings(true), device))
+        const name = await lasting(() => members.removeDevice(device))
         return { name, soleCopies: files }
       },
       share: async ({ path, role = 'editor', lifetimeSeconds = INVITATION_SECONDS }) => {
@@ -134,8 +131,7 @@ export class Sharing {
         return { ...(await announced(code)), store }
       },
       join: async ({ code: text, path, timeoutSeconds = JOIN_TIMEOUT_SECONDS }, call) => {
-        const code = parseCode(text)
-        if (code.kind !== 'share') throw new UserError(WRONG_KINDS[code.kind])
+        const code = requireKind(parseCode(text), 'share')
         connectivity.requireOnline()
         const { id, number } = await shown(() => shares.join(code, path, timeoutSeconds * 1000, call))
         const role = replica.stores.ownRole(number) ?? 'none'
@@ -148,11 +144,17 @@ export class Sharing {
           await connectivity.tried()
           const store = shares.storeAt(path)
           const leave = (): Promise<boolean> => this.leaver.leave(store, force, call)
-          return {
-            kept: await this.sync.provider.whileLeaving(replica.objects.rootFolder(store.number), leave),
-          }
+          const root = replica.objects.rootFolder(store.number)
+          return { kept: await this.sync.provider.whileLeaving(root, leave) }
         }),
     }
+  }
+
+  /** Returns `result` once a change of members has been carried out in every store, and is durable. */
+  async whenLasting<Result>(result: Result): Promise<Result> {
+    await this.custodian.worker.drain()
+    await this.replica.database.durable()
+    return result
   }
 
   /** The paths of the files whose only copy may be on one of these devices. */
