@@ -11,7 +11,7 @@ const LAYERS = `
   engine
   frontends/fuse/host frontends/fuse/kernel frontends/fuse/operations frontends/fuse/inotify frontends/fuse
   app/desktop
-  app/web/shared app/web/page/common app/web/page/views app/web/page app/web
+  app/web/shared app/web/page/common app/web/page/views app/web/page app/web/backend app/web
   app/daemon app/cli/common app/cli/commands app/cli`
   .trim()
   .split(/\s+/)

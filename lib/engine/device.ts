@@ -21,6 +21,7 @@ import { recoveryTopics } from '../features/server/recovery.js'
 import { Servers } from '../features/server/servers.js'
 import { Connectivity } from '../features/sharing/connectivity.js'
 import { Sharing } from '../features/sharing/sharing.js'
+import type { PathStatus } from '../features/status/results.js'
 import { Status } from '../features/status/status.js'
 import type { FileSystem } from '../files/file-system.js'
 import type { Fetcher } from '../files/publisher.js'
@@ -55,6 +56,7 @@ export interface Device {
   readonly mounted: FileSystem
   readonly replica: Replica
   readonly sync: Sync
+  readonly syncStatusOf: (row: Row) => PathStatus['sync']
   /** Begins networking. */
   start(): void
   /** Publishes what is pending and stops all work. The caller then closes the storage. */
@@ -205,6 +207,7 @@ export async function openDevice(options: DeviceOptions): Promise<Device> {
     mounted: withArchive(fs, replica, fetcher, snapshots.filler),
     replica,
     sync,
+    syncStatusOf: (row) => status.syncStatus.of(row).sync,
     start: () => connectivity.start(),
     async close() {
       // Whatever cannot be published now is on disk, and the next run takes it up.

@@ -2,7 +2,6 @@ import { readFileSync } from 'node:fs'
 import { Command, CommanderError } from 'commander'
 import { messageOf, UserError } from '../../base/errors.js'
 import { printableLines } from '../../base/printable.js'
-import { readArguments } from './common/arguments.js'
 import { addBootstrap } from './commands/bootstrap.js'
 import { addCat } from './commands/cat.js'
 import { addCompletion } from './commands/completion.js'
@@ -24,6 +23,7 @@ import { addStatus } from './commands/status.js'
 import { addSync } from './commands/sync.js'
 import { addUi } from './commands/ui.js'
 import { addUnmount } from './commands/unmount.js'
+import { readArguments } from './common/arguments.js'
 import { Context } from './common/context.js'
 import { Output } from './common/output.js'
 
@@ -71,7 +71,7 @@ const program = new Command('bbfs')
   )
   .option('--no-lan', 'send no multicast on the local network (or BBFS_LAN=off)')
   .option('--json', 'print one JSON value')
-  // Otherwise this would take `cat --version V` for its own.
+  // A global `--version` would swallow that of `cat --version V`, so the option is only `-V`.
   .option('-V', 'print the release of bbfs (also: bbfs --version)')
   .on('option:json', () => (output.json = true))
   .on('option:V', printRelease)
@@ -91,7 +91,7 @@ function printRelease(): never {
 
 function fail(error: unknown): void {
   if (error instanceof CommanderError) {
-    // Commander has printed it.
+    // Commander has already printed the message.
     if (error.exitCode === 0) return
     process.exitCode = WRONG_USAGE
   } else {
@@ -102,7 +102,7 @@ function fail(error: unknown): void {
   if (output.json && !output.answered) output.result({ error: messageOf(error).replace(/^error: /, '') }, [])
 }
 
-// A reader such as `head` may leave early. A daemon in the foreground outlives its reader.
+// A closed pipe is no failure: `head` may stop reading early, and a daemon in the foreground may outlive its reader.
 process.stdout.on('error', (error: NodeJS.ErrnoException) => {
   if (error.code === 'EPIPE') return
   output.note(`bbfs: Cannot write the output: ${error.message}. Send it somewhere else.`)
@@ -119,7 +119,7 @@ try {
 } finally {
   context.close()
 }
-// The threads of a daemon in the foreground would keep the process alive.
+// The threads of a daemon in the foreground would keep the process alive, so drain the output and exit.
 await new Promise((resolve) => process.stdout.write('', resolve))
 await new Promise((resolve) => process.stderr.write('', resolve))
 process.exit()

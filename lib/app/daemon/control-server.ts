@@ -4,8 +4,14 @@ import { createServer, type Socket } from 'node:net'
 import type { Call } from '../../base/call.js'
 import type { Log } from '../../base/environment.js'
 import { UserError } from '../../base/errors.js'
-import { CONTROL_VERSION, encodeLine, readLines, type Reply, type Request } from './control.js'
-import { explainFailure } from './failure.js'
+import {
+  CONTROL_VERSION,
+  encodeLine,
+  explainFailure,
+  readLines,
+  type Reply,
+  type Request,
+} from './control.js'
 import type { Home } from './home.js'
 
 type Method = (args: unknown, call: Call) => unknown
@@ -14,7 +20,7 @@ export interface ControlOptions {
   readonly home: Home
   readonly mountpoint: string | null
   readonly log: Log
-  /** The objects whose methods may be called; the first that has the method takes the call. May refuse. */
+  /** The objects whose methods may be called. The first that has the method takes the call. It throws to refuse all calls. */
   targets(): readonly object[]
 }
 
@@ -23,20 +29,20 @@ export interface ControlServer {
   close(): void
 }
 
-/** The caller holds the home's lock, so a socket that is already there is a dead daemon's. */
+/** Listens on the home's socket. The caller holds the home's lock, so any socket already there is a dead daemon's. */
 export async function serveControl(options: ControlOptions): Promise<ControlServer> {
   const callers = new Set<AbortController>()
   const server = createServer((socket) => {
     const caller = new AbortController()
     callers.add(caller)
     socket.on('error', () => socket.destroy())
-    void converse(socket, caller.signal, options).finally(() => {
+    void serveClient(socket, caller.signal, options).finally(() => {
       callers.delete(caller)
       caller.abort()
     })
   })
   rmSync(options.home.path('socket'), { force: true })
-  // Binding is synchronous, so the socket is never open to others, and nothing else sees this mask.
+  // The mask makes the socket private from its first moment. Binding is synchronous, so no other code sees the mask.
   const mask = process.umask(0o177)
   server.listen(options.home.socketAddress())
   process.umask(mask)
@@ -51,8 +57,8 @@ export async function serveControl(options: ControlOptions): Promise<ControlServ
   }
 }
 
-/** Resolves when the caller has gone. It reads on during a call so as to notice that. */
-async function converse(socket: Socket, signal: AbortSignal, options: ControlOptions): Promise<void> {
+/** Answers one client until it disconnects. Reading goes on during a call, so that a disconnect can abort the call. */
+async function serveClient(socket: Socket, signal: AbortSignal, options: ControlOptions): Promise<void> {
   const send = (reply: Reply): void => void (socket.writable && socket.write(encodeLine(reply)))
   const call: Call = { signal, progress: (progress) => void (socket.writableNeedDrain || send({ progress })) }
   socket.write(encodeLine({ version: CONTROL_VERSION, pid: process.pid, mountpoint: options.mountpoint }))

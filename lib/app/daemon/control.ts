@@ -1,9 +1,12 @@
 /**
- * The control socket's protocol: one JSON value a line. The daemon greets; then each request gets any number
- * of progress lines and one result or error.
+ * The control socket's protocol: one JSON value a line. The daemon first sends a greeting. It then answers each
+ * request with any number of progress lines, followed by one result or error.
  */
+import type { Log } from '../../base/environment.js'
+import { messageOf, UserError } from '../../base/errors.js'
 import type { Api } from '../../engine/api.js'
-import type { WebControl } from '../web/web-interface.js'
+import type { WebControl } from '../web/server.js'
+import type { Home } from './home.js'
 
 export const CONTROL_VERSION = 1
 
@@ -34,7 +37,7 @@ export function encodeLine(value: Greeting | Request | Reply): string {
   return `${JSON.stringify(value)}\n`
 }
 
-/** Ends with the stream, whether that closes or fails. A last line without its line break is dropped. */
+/** Yields lines until the stream closes or fails. A last line without its line break is dropped. */
 export async function* readLines(stream: AsyncIterable<string>): AsyncGenerator<string, void> {
   let partial = ''
   try {
@@ -47,4 +50,11 @@ export async function* readLines(stream: AsyncIterable<string>): AsyncGenerator<
   } catch {
     // The other end has gone, which is all that a reader needs to know.
   }
+}
+
+/** The text of an error reply. Anything but a UserError is also logged, with its stack. */
+export function explainFailure(error: unknown, home: Home, log: Log): string {
+  if (error instanceof UserError) return error.message
+  log.warn('A command failed', error)
+  return `The daemon failed: ${messageOf(error)}. The details are in ${home.path('log')}`
 }

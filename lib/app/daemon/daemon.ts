@@ -15,14 +15,15 @@ import { openStorage } from '../../engine/open-storage.js'
 import { mountFileSystem, type Mount } from '../../frontends/fuse/mount.js'
 import { openNetwork } from '../../net/open.js'
 import { notifyOfConflicts } from '../desktop/notifications.js'
-import { WebInterface } from '../web/web-interface.js'
+import { openBackend } from '../web/backend/backend.js'
+import { WebInterface } from '../web/server.js'
 import { serveControl } from './control-server.js'
-import { tuneV8 } from './tune-v8.js'
 import { realEnvironment } from './environment.js'
 import { Home } from './home.js'
 import { lockHome } from './lock.js'
 import { notEmpty, prepareMountpoint } from './mountpoint.js'
 import type { DaemonOptions } from './options.js'
+import { tuneV8 } from './tune-v8.js'
 
 const START_AUDIT_STEPS = 64
 
@@ -54,7 +55,8 @@ export async function runDaemon(options: DaemonOptions, log: Log, listener: Star
     throw error
   })
 
-  const web = new WebInterface(device, log)
+  const { api, replica, sync, syncStatusOf } = device
+  const web = new WebInterface(() => openBackend(api, replica, sync, syncStatusOf), replica.env.clock, log)
   const saved = mount.ended.then(async () => {
     targets = 'stopping'
     control.close()
@@ -73,9 +75,9 @@ export async function runDaemon(options: DaemonOptions, log: Log, listener: Star
       unmount({ force: true }).catch((error) => log.warn('Could not stop', error))
     })
   }
-  targets = [{ unmount }, device.api, web.api]
+  targets = [{ unmount }, api, web.api]
   device.start()
-  const stopNotifying = options.folder && notifyOfConflicts(device, log)
+  const stopNotifying = options.folder && notifyOfConflicts(replica, log)
   void mount.ended.then(stopNotifying)
   log.info(
     `${options.folder ? `Mounted at ${options.folder.mountpoint}` : 'Serving'}, as process ${process.pid}`,
@@ -122,7 +124,7 @@ async function start(
     const { mountpoint, allowOther } = folder
     const adopting = folder.adopt || (sameFolder && adoptionPending(device))
     if (!empty && !adopting) throw notEmpty(mountpoint)
-    // While one is pending elsewhere, remembering this folder would have it adopted unasked.
+    // If an adoption is unfinished in another folder, remembering this one would make the next start adopt it unasked.
     if (adopting || !adoptionPending(device)) home.rememberMountpoint(mountpoint)
     if (adopting) await adopt(device, mountpoint, withProgress(log, listener))
     mount = await mountFileSystem(device.mounted, mountpoint, { allowOther, log })
@@ -135,8 +137,9 @@ async function start(
 }
 
 /**
- * A damaged page header can hide records without failing any checksum, and only an audit finds that. One of a few
- * thousand files ends in this time. A larger database is left to the scrubber and to garbage collection.
+ * Audits the start of the database. A damaged page header can hide records without failing any checksum, and only an
+ * audit finds that. These few steps cover a database of a few thousand files. The rest of a larger one is left to the
+ * scrubber and to garbage collection.
  */
 function auditBriefly({ integrity }: Storage): void {
   const steps = integrity.audit()[Symbol.iterator]()
@@ -146,7 +149,7 @@ function auditBriefly({ integrity }: Storage): void {
   steps.return?.()
 }
 
-/** A server has nothing to unmount, and simply ends when asked to. */
+/** Stands in for the mount on a Team Server, which has no folder. It ends as soon as it is asked to unmount. */
 function noMount(): Mount {
   let end = (): void => undefined
   const ended = new Promise<void>((resolve) => (end = resolve))

@@ -22,7 +22,7 @@ function after(ms: number, run: () => void): () => void {
 const POOL_BYTES = 4096
 let pool = Buffer.alloc(0)
 
-/** Each new file takes several small draws, and asking the system for each costs more than all the rest. */
+/** Serves small requests from a pool. Each new file needs several, and asking the system for each one is slow. */
 function random(bytes: number): Buffer {
   if (bytes > POOL_BYTES / 256) return randomBytes(bytes)
   if (pool.length < bytes) pool = randomBytes(POOL_BYTES)

@@ -16,11 +16,11 @@ import { describeDaemon } from './control.js'
 import type { Home } from './home.js'
 import { stateOf } from './process-state.js'
 
-/** For a holder that is starting or stopping, and so has no control socket. */
-const PATIENCE_MS = 5000
+/** How long to wait for a daemon that holds the lock but has no control socket, because it is starting or stopping. */
+const WAIT_LIMIT_MS = 5000
 /** A daemon that was killed holds the lock until its last thread has ended, which may be waiting for the disk. */
-const DYING_PATIENCE_MS = 120_000
-/** Or it waits for its own mount, and then only cutting that off lets it go. */
+const DYING_WAIT_LIMIT_MS = 120_000
+/** That thread may instead be waiting for the daemon's own mount. After this long, the mount is cut off to free it. */
 const STUCK_MS = 2000
 
 /** Holds the home until this process ends, however it ends. With `readOnly` it writes nothing. */
@@ -28,16 +28,16 @@ export async function lockHome(home: Home, { readOnly = false } = {}): Promise<v
   if (readOnly && !existsSync(home.path('lock'))) return
   const descriptor = openSync(home.path('lock'), readOnly ? 'r' : 'a', 0o600)
   const startedMs = performance.now()
-  let patienceMs = PATIENCE_MS
+  let limitMs = WAIT_LIMIT_MS
   while (!tryLock(descriptor)) {
     const waitedMs = performance.now() - startedMs
     const holder = Number(readFileSync(home.path('lock'), 'latin1'))
     if (stateOf(holder) === 'dying') {
-      patienceMs = DYING_PATIENCE_MS
+      limitMs = DYING_WAIT_LIMIT_MS
       const mountpoint = home.lastMountpoint()
       if (mountpoint && waitedMs > STUCK_MS && servesMount(holder)) await clearDeadMount(mountpoint)
     } else await refuseIfRunning(home)
-    if (waitedMs > patienceMs) {
+    if (waitedMs > limitMs) {
       throw new UserError(
         `Another process is already using the home ${home.directory}; its id is in ${home.path('lock')}. ` +
           'Wait for it to end, or give another --home.',
@@ -50,7 +50,7 @@ export async function lockHome(home: Home, { readOnly = false } = {}): Promise<v
   try {
     writeSync(descriptor, `${process.pid}\n`)
   } catch {
-    // The disk is full, which must not keep anyone from reading.
+    // The disk is full. The lock holds without the process id, and the user must still be able to read their files.
   }
 }
 
@@ -64,7 +64,7 @@ async function refuseIfRunning(home: Home): Promise<void> {
   )
 }
 
-/** If not, what is mounted in its place may be another device's. */
+/** Whether a process still has /dev/fuse open. If it does not, the mount at its mountpoint may be another device's. */
 function servesMount(pid: number): boolean {
   try {
     const thread = readdirSync(`/proc/${pid}/task`).find((id) => Number(id) !== pid)

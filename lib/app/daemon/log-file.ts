@@ -20,7 +20,7 @@ export function openLog(home: Home, echo?: (entry: string) => void): Log {
     echo?.(entry)
     try {
       if (fstatSync(descriptor).size + Buffer.byteLength(entry) > MAX_LOG_BYTES) {
-        // Not a rename, because the daemon's standard error is this file too.
+        // The log is copied and not renamed, because the daemon's standard error is this same open file.
         copyFileSync(home.path('log'), home.path('oldLog'))
         ftruncateSync(descriptor)
       }

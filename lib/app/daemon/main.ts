@@ -1,12 +1,11 @@
 /** The entry point of a daemon in the background. It reports on its start to the command that spawned it. */
-import type { Reply } from './control.js'
+import { explainFailure, type Reply } from './control.js'
 import { runDaemon } from './daemon.js'
-import { explainFailure } from './failure.js'
 import { Home } from './home.js'
 import { openLog } from './log-file.js'
 import type { DaemonOptions } from './options.js'
 
-/** The command may have gone, which is no reason to stop. */
+/** Sends a line to the command that spawned the daemon. If that command has gone, the daemon carries on. */
 function report(reply: Reply): Promise<unknown> {
   return new Promise((resolve) => (process.connected ? process.send?.(reply, resolve) : resolve(null)))
 }

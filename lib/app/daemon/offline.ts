@@ -27,7 +27,7 @@ import { probeDatabase, type DatabaseFault } from './probe.js'
 
 type Say = (text: string) => void
 
-/** What matters of it is in the result. */
+/** These commands keep no log, because their result holds all that matters. */
 const SILENT: Log = { info: () => undefined, warn: () => undefined }
 const NO_SOURCES: LogSources = { peersIn: () => [], renewSnapshot: () => Promise.resolve() }
 const NEVER = new AbortController().signal
@@ -38,7 +38,7 @@ const LEAST_FREE_BYTES = 1024 * 1024
  * `repair`, it neither upgrades a home nor replaces a damaged database: it works on a rebuilt one in memory.
  */
 export async function checkOffline(home: Home, repair: boolean, progress: Say): Promise<Checked> {
-  const data = await claim(home)
+  const data = await lockData(home)
   const fault = await probeDatabase(data)
   const names = readdirSync(data)
   if (fault && !hasCopyFiles(names)) throw new UnusableDatabase(data, names, fault.finding)
@@ -51,7 +51,7 @@ export async function checkOffline(home: Home, repair: boolean, progress: Say): 
   const directory = (writes ? openRealDisk(data) : openReadOnlyDisk(data)).attach()
   if (fault) progress('Rebuilding the database from its recovery copy.')
   const exact = fault && rescue(directory, fault)
-  const result = await using(home, directory, (maintenance) =>
+  const result = await withMaintenance(home, directory, (maintenance) =>
     maintenance.fsck(repair, { signal: NEVER, progress }),
   )
   if (fault && repair) {
@@ -73,7 +73,7 @@ export async function exportOffline(
   progress: Say,
   warn: Say,
 ): Promise<Exported> {
-  const data = await claim(home)
+  const data = await lockData(home)
   const fault = await probeDatabase(data)
   const directory = openReadOnlyDisk(data).attach()
   const names = directory.list()
@@ -83,7 +83,7 @@ export async function exportOffline(
     warn(`${new UnusableDatabase(data, names, fault.finding).message} Exporting ${plan}.`)
     whole = hasCopyFiles(names) && rescue(directory, fault) && whole
   }
-  const result = await using(home, directory, (maintenance) =>
+  const result = await withMaintenance(home, directory, (maintenance) =>
     maintenance.export(destination, { signal: NEVER, progress }),
   )
   if (!whole) {
@@ -100,7 +100,7 @@ export async function checkDatabase(home: Home): Promise<boolean> {
   home.checkFormat()
   if (await probeDatabase(data)) {
     // A daemon that is starting may have written meanwhile, so only a probe under the lock counts.
-    const fault = await probeDatabase(await claim(home))
+    const fault = await probeDatabase(await lockData(home))
     if (fault) throw new UnusableDatabase(data, readdirSync(data), fault.finding)
   }
   return true
@@ -111,7 +111,7 @@ function rescue(directory: Directory, { finding, crashes }: DatabaseFault): bool
   const data = directory.label
   try {
     return rescueDatabase(directory, !crashes, (rebuilt) => {
-      // The next start would take the home for a new one.
+      // Without the device's key, the next start would take the home for a new one.
       if (!rebuilt.get(DEVICE_SEED_KEY)) throw new DatabaseDamage("the device's key is lost")
       const old = join(data, 'database.mdb')
       if (!directory.readOnly && existsSync(old))
@@ -131,8 +131,8 @@ function unreadable(data: string, cause: string): string {
   )
 }
 
-/** Returns the folder of its data. */
-async function claim(home: Home): Promise<string> {
+/** Checks that the home exists, locks it, and returns its data folder. */
+async function lockData(home: Home): Promise<string> {
   const data = home.path('data')
   home.checkFormat()
   if (!existsSync(data) || readdirSync(data).length === 0)
@@ -163,7 +163,7 @@ export function offlineMaintenance(
   return new Maintenance(replica, storage, snapshotStore, () => NO_FETCH, NO_SOURCES, jobs)
 }
 
-async function using<Result>(
+async function withMaintenance<Result>(
   home: Home,
   directory: Directory,
   use: (maintenance: Maintenance) => Promise<Result>,
@@ -172,13 +172,13 @@ async function using<Result>(
   let storage
   try {
     storage = openStorage({ attach: () => directory }, env)
-    // A home whose first start was cut short must not be made a user's or a server's here.
+    // A home whose first start was cut short has no identity yet, and opening it here would give it one.
     if (!hasIdentity(storage.database))
       throw new UserError(`The home ${home.directory} holds nothing yet. Give another --home.`)
     const jobs = new Jobs(env, storage.database)
     return await use(offlineMaintenance(storage, env, jobs)).finally(() => jobs.stop())
   } catch (error) {
-    // The system's errors name their own cause.
+    // An error from a system call names its own cause, and does not mean that the database is unreadable.
     if (error instanceof UserError || (error instanceof Error && 'syscall' in error)) throw error
     throw new UserError(unreadable(home.path('data'), messageOf(error)))
   } finally {

@@ -7,11 +7,11 @@ export interface FolderOptions {
   readonly allowOther: boolean
 }
 
-/** All that a daemon is started with. Plain JSON; paths are absolute and free of symlinks. */
+/** All that a daemon is started with. It travels as JSON, and its paths are absolute and free of symlinks. */
 export interface DaemonOptions {
   readonly home: string
   readonly name?: string
   readonly network: NetworkSettings
-  /** Without one, the daemon is a Team Server. */
+  /** Without a folder, the daemon is a Team Server. */
   readonly folder?: FolderOptions
 }

@@ -17,7 +17,7 @@ export function probeDatabase(directory: string): Promise<DatabaseFault | undefi
   const script = fileURLToPath(new URL('probe-main.js', import.meta.url))
   return new Promise((resolve, reject) => {
     execFile(process.execPath, [script, directory], (error, stdout) => {
-      // The message has the reason why the process did not start, or else its standard error.
+      // The error's message holds the reason why the process did not start, or else its standard error.
       const shortage = SHORTAGES.find((code) => error?.message.includes(code))
       if (shortage) {
         const cause = `file descriptors or memory are short (${shortage})`

@@ -1,8 +1,8 @@
 import { readFileSync } from 'node:fs'
 
 /**
- * A `dying` process has lost its main thread, and another still holds its files. One that has ended stays in /proc
- * until its parent collects it, which in a container may be never.
+ * A `dying` process has lost its main thread, and another thread still holds its files. An `ended` one stays in
+ * /proc until its parent collects it, which in a container may be never.
  */
 export function stateOf(pid: number): 'running' | 'dying' | 'ended' {
   try {

@@ -16,12 +16,13 @@ export function tuneV8(): void {
   setFlagsFromString('--max-inlined-bytecode-size-cumulative=160')
   // Compiling is then cheap enough to begin sooner, which shortens the first burst after a start.
   setFlagsFromString('--interrupt-budget=16000')
-  // After freeing a block this large, glibc keeps twice as much. Content would otherwise pass through fresh pages.
+  // Once glibc has freed a block this large, it keeps up to twice as much freed memory for reuse. Without that, the
+  // buffers that content passes through would keep being mapped afresh.
   dispose(disposable(Buffer.allocUnsafeSlow(KEPT_BYTES / 2)))
   for (const thread of otherThreads()) giveWay(thread)
 }
 
-/** So far these are V8's, which compile and collect garbage, and those that write and flush in the background. */
+/** All threads but the main one. At start these are V8's compiler and garbage collector, and Node's pool for disk writes. */
 function otherThreads(): number[] {
   try {
     return readdirSync('/proc/self/task')

@@ -1,7 +1,6 @@
 import type { Log } from '../../base/environment.js'
 import { messageOf } from '../../base/errors.js'
 import type { Timers } from '../../base/jobs.js'
-import type { Device } from '../../engine/device.js'
 import { keyOf, refOf } from '../../log/keys.js'
 import { describe } from '../../tree/paths.js'
 import type { Replica } from '../../tree/replica.js'
@@ -9,14 +8,14 @@ import { inConflict, type Row } from '../../tree/rows.js'
 import { showNotice, type Notice } from './session-bus.js'
 
 const GATHER_MS = 2000
-/** A long sync brings its conflicts a few at a time. */
+/** The least time between two notifications. A long sync brings its conflicts a few at a time. */
 const QUIET_MS = 30_000
 const MOST_NAMES = 4
 
 /** Announces each new conflict on the desktop. Returns a function that stops it. */
-export function notifyOfConflicts(device: Device, log: Log): () => void {
+export function notifyOfConflicts(replica: Replica, log: Log): () => void {
   let explained = false
-  const notifier = new ConflictNotifier(device.replica, (notice) => {
+  const notifier = new ConflictNotifier(replica, (notice) => {
     showNotice(notice).catch((error: unknown) => {
       if (!explained) log.info(`Cannot show a desktop notification: ${messageOf(error).trim()}`)
       explained = true
@@ -25,7 +24,7 @@ export function notifyOfConflicts(device: Device, log: Log): () => void {
   return () => notifier.stop()
 }
 
-/** Gathers the files that come into conflict, and tells of those that still are a moment later. */
+/** Gathers the files that come into conflict, and announces those that are still in conflict a moment later. */
 export class ConflictNotifier {
   private readonly fresh = new Set<string>()
   private readonly timers: Timers
@@ -37,7 +36,8 @@ export class ConflictNotifier {
   ) {
     this.timers = replica.jobs.timers()
     this.stopListening = replica.feed.on((before, after) => {
-      // A row that is on the move has no slot for a moment, so its branches are what counts.
+      // A file that is being moved has no slot for a moment, and so does not count as in conflict. Giving `before`
+      // the new slot keeps an old conflict from looking new when the move ends.
       if (!after || !inConflict(after) || inConflict(before && { ...before, slot: after.slot })) return
       this.fresh.add(keyOf(after))
       this.announceIn(GATHER_MS)
@@ -52,7 +52,7 @@ export class ConflictNotifier {
   private announceIn(ms: number): void {
     this.timers.once('announce', ms, () => {
       const rows = [...this.fresh].flatMap((key) => this.replica.objects.get(refOf(key)) ?? [])
-      // Two keys give one row if it has been aliased since.
+      // If two of the files have been aliased meanwhile, both keys lead to one row, which must count once.
       const conflicted = new Map(rows.filter(inConflict).map((row) => [keyOf(row), row]))
       this.fresh.clear()
       if (conflicted.size === 0) return

@@ -6,7 +6,7 @@ import { fileURLToPath } from 'node:url'
 /** A desktop session has another PATH than a shell, so bbfs is started by absolute paths. */
 export const BBFS_COMMAND: readonly string[] = [process.execPath, inPackage('bin/bbfs.js')]
 
-/** The real path, since this code may run from a cache that links to the package. */
+/** The real path of a file of the package. This code may run from a cache that has only symlinks to such files. */
 export function inPackage(path: string): string {
   return realpathSync(fileURLToPath(new URL(`../../../${path}`, import.meta.url)))
 }

@@ -4,7 +4,6 @@ import { messageOf, UserError } from '../../base/errors.js'
 import { runProgram, type Outcome } from '../../frontends/fuse/host/programs.js'
 import { sha256 } from '../../model/ids.js'
 import { BBFS_COMMAND, configFolder } from './places.js'
-import { unitText } from './unit.js'
 
 const SYSTEMCTL_LIMIT_MS = 20_000
 
@@ -49,4 +48,37 @@ export class Service {
 
 function systemctl(...args: string[]): Promise<Outcome> {
   return runProgram('systemctl', ['--user', ...args], SYSTEMCTL_LIMIT_MS)
+}
+
+/** The text of a systemd unit that runs `command`, which mounts in the foreground. */
+export function unitText(command: readonly string[]): string {
+  return `# Written by \`bbfs service install\`, which overwrites it.
+[Unit]
+Description=bbfs shared folder
+StartLimitIntervalSec=120
+StartLimitBurst=5
+
+[Service]
+Type=exec
+# The colon turns off the expansion of variables.
+ExecStart=:${command.map(quote).join(' ')}
+# On SIGTERM the daemon saves and unmounts, for which it needs its child processes.
+KillMode=mixed
+TimeoutStopSec=90
+Restart=on-failure
+RestartSec=2
+
+[Install]
+WantedBy=default.target
+`
+}
+
+/** Quotes a word as systemd.syntax(7) describes. systemd expands `%` even inside quotes, so that is doubled. */
+function quote(word: string): string {
+  if (/^[\w/.,:=-]+$/.test(word)) return word
+  const escaped = word
+    .replace(/["\\]/g, '\\$&')
+    .replaceAll('%', '%%')
+    .replace(/\p{Cc}/gu, (control) => Buffer.from(control).toString('hex').replace(/../g, '\\x$&'))
+  return `"${escaped}"`
 }

@@ -5,7 +5,7 @@ import { printable } from '../../base/printable.js'
 
 export interface Notice {
   readonly summary: string
-  /** Plain text, whatever it holds. */
+  /** These are shown as plain text, even if they look like markup. */
   readonly lines: readonly string[]
 }
 
@@ -25,7 +25,7 @@ export async function showNotice({ summary, lines }: Notice): Promise<void> {
   await call(bus, 'Notify', ['"bbfs"', 'uint32 0', ...strings, '@as []', '@a{sv} {}', 'int32 -1'])
 }
 
-/** Left to look for one itself, gdbus may start a bus. */
+/** Finds the session bus. If gdbus were left to look for it and found none, it might start a new one. */
 function busAddress(): string | undefined {
   const { DBUS_SESSION_BUS_ADDRESS: address, XDG_RUNTIME_DIR: runtime } = process.env
   if (address) return address.startsWith('unix:') ? address : undefined

@@ -11,7 +11,7 @@ const TYPES: Record<string, string> = {
   '.svg': 'image/svg+xml',
 }
 
-/** No pattern lets a dot into a folder's name, so no route climbs out. */
+/** The file behind a route. No pattern allows a dot in a folder's name, so a route cannot climb out with `..`. */
 function locate(route: string): URL | undefined {
   if (route === '') return new URL('static/index.html', import.meta.url)
   if (/^static\/[\w-]+\.(css|svg)$/.test(route)) return new URL(route, import.meta.url)
@@ -30,7 +30,7 @@ export async function sendAsset(route: string, response: ServerResponse): Promis
   response.writeHead(200, { 'Content-Type': TYPES[extname(file.pathname)] }).end(text)
 }
 
-/** An import map can only be inline, so it is allowed by its hash. */
+/** The page's content security policy. An import map can only be inline, so the policy allows it by its hash. */
 function policyFor(html: string): string {
   const [, importMap = ''] = /<script type="importmap">(.*?)<\/script>/s.exec(html) ?? []
   return [

@@ -2,17 +2,17 @@ import type { IncomingMessage, ServerResponse } from 'node:http'
 import { pipeline } from 'node:stream/promises'
 import type { Api } from '../../engine/api.js'
 import { nameToText } from '../../model/ids.js'
-import { isPath } from './arguments.js'
+import { isPath } from './calls.js'
+import { HttpError } from './http-error.js'
 import { imageType, looksLikeText } from './shared/media.js'
 import { decodePath } from './shared/route.js'
-import { HttpError } from './http-error.js'
 
 /**
- * Sends one version of a file, for `VERSION/PATH`. Other people wrote these bytes, so they go out as a picture,
+ * Sends one version of a file, given the route `VERSION/PATH`. Other people wrote these bytes, so they go out as a picture,
  * as plain text or as a download, and never as a document.
  */
 export async function sendContent(
-  api: Api,
+  api: Pick<Api, 'read'>,
   route: string,
   request: IncomingMessage,
   response: ServerResponse,

@@ -1,22 +1,33 @@
 import { once } from 'node:events'
 import { createServer, type IncomingMessage, type ServerResponse } from 'node:http'
 import type { AddressInfo } from 'node:net'
-import type { Log } from '../../base/environment.js'
+import type { Clock, Log } from '../../base/environment.js'
 import { messageOf, UserError } from '../../base/errors.js'
-import type { Device } from '../../engine/device.js'
 import { LOOPBACK } from '../../net/settings.js'
 import { sendAsset } from './assets.js'
-import { Calls } from './calls.js'
-import { streamChanges } from './changes.js'
+import { Authenticator } from './authenticator.js'
+import type { Backend } from './backend/backend.js'
+import { answerCall } from './calls.js'
 import { sendContent } from './content.js'
-import { Gate } from './gate.js'
 import { HttpError } from './http-error.js'
 
-export interface WebServer {
-  readonly gate: Gate
+export interface WebControl {
+  /**
+   * The address of the page, secret included, which is good until the daemon stops. With `once`, the address works a
+   * single time. Such an address may go on a command line, which every user of the machine can read.
+   */
+  ui(args?: { once?: boolean }): Promise<{ url: string }>
+}
+
+interface WebServer {
+  readonly authenticator: Authenticator
   /** Drops every connection, which aborts the calls in progress. */
   close(): Promise<void>
 }
+
+const TICK_MS = 200
+/** Problems, pausing and ages such as "2 minutes ago" change with no signal, so the page also redraws this often. */
+const QUIET_TICKS = 25
 
 const HEADERS = {
   'Cache-Control': 'no-store',
@@ -27,23 +38,56 @@ const HEADERS = {
   'X-Content-Type-Options': 'nosniff',
 }
 
-export async function serveWeb(device: Device, log: Log): Promise<WebServer> {
+/**
+ * Starts the web server when someone first asks for its address. The server's code is imported with the daemon all the
+ * same, because a late import could fail while descriptors are short, and Node never tries a failed import again.
+ */
+export class WebInterface {
+  readonly api: WebControl = {
+    ui: async ({ once = false } = {}) => {
+      if (this.closed) throw new UserError('The daemon is stopping. Mount it again first.')
+      this.server ??= serveWeb(this.openBackend, this.clock, this.log).catch((error: unknown) => {
+        this.server = undefined
+        throw error
+      })
+      const { authenticator } = await this.server
+      return { url: once ? authenticator.ticketAddress() : authenticator.address() }
+    },
+  }
+
+  private server: Promise<WebServer> | undefined
+  private closed = false
+
+  constructor(
+    private readonly openBackend: () => Backend,
+    private readonly clock: Clock,
+    private readonly log: Log,
+  ) {}
+
+  async close(): Promise<void> {
+    this.closed = true
+    const server = await this.server?.catch(() => undefined)
+    await server?.close()
+  }
+}
+
+async function serveWeb(openBackend: () => Backend, clock: Clock, log: Log): Promise<WebServer> {
   const server = createServer().listen(0, LOOPBACK)
   await once(server, 'listening')
-  const gate = new Gate((server.address() as AddressInfo).port, device.replica.env.clock)
-  const calls = new Calls(device)
+  const authenticator = new Authenticator((server.address() as AddressInfo).port, clock)
+  const backend = openBackend()
 
   async function answer(request: IncomingMessage, response: ServerResponse): Promise<unknown> {
-    const admission = await gate.admit(request)
+    const admission = await authenticator.admit(request)
     if (response.destroyed) return undefined
     if ('redirect' in admission) return response.writeHead(303, { Location: admission.redirect }).end()
     const { route } = admission
     const [section, ...names] = route.split('/')
     const method = section === 'api' ? 'POST' : 'GET'
     if (request.method !== method) throw new HttpError(405, `Use ${method} here.`)
-    if (section === 'api') return calls.answer(names.join('/'), request, response)
-    if (section === 'content') return sendContent(device.api, names.join('/'), request, response)
-    if (route === 'changes') return streamChanges(device, response)
+    if (section === 'api') return answerCall(backend.api, names.join('/'), request, response)
+    if (section === 'content') return sendContent(backend.api, names.join('/'), request, response)
+    if (route === 'changes') return streamChanges(backend, response)
     return sendAsset(route, response)
   }
 
@@ -53,16 +97,31 @@ export async function serveWeb(device: Device, log: Log): Promise<WebServer> {
     answer(request, response).catch((error: unknown) => sendFailure(error, response, log))
   })
   return {
-    gate,
+    authenticator,
     async close() {
-      calls.stop()
+      backend.close()
       server.close().closeAllConnections()
       await once(server, 'close')
     },
   }
 }
 
-/** The address holds the token, so it is never logged. */
+/** Tells a page, as server-sent events, when what it shows may be out of date. It stops when the connection closes. */
+function streamChanges(backend: Backend, response: ServerResponse): void {
+  let announced: number | undefined
+  let quiet = 0
+  const timer = setInterval(() => {
+    const due = backend.revision() !== announced || ++quiet >= QUIET_TICKS
+    if (!due || response.writableNeedDrain) return
+    announced = backend.revision()
+    quiet = 0
+    response.write('data: changed\n\n')
+  }, TICK_MS)
+  response.on('close', () => clearInterval(timer))
+  response.writeHead(200, { 'Content-Type': 'text/event-stream' }).flushHeaders()
+}
+
+/** Answers a request that failed. Its address holds the token, so the address is never logged. */
 function sendFailure(error: unknown, response: ServerResponse, log: Log): void {
   // Cutting the connection is the only way left to say that a download is incomplete.
   if (response.headersSent || response.destroyed) return void response.destroy()

@@ -1,7 +1,7 @@
 import { once } from 'node:events'
 import { existsSync, mkdirSync, readdirSync, readFileSync, realpathSync, writeFileSync } from 'node:fs'
 import t from 'tap'
-import { unitText } from '../../../dist/app/desktop/unit.js'
+import { unitText } from '../../../dist/app/desktop/service.js'
 import { cluster, until } from '../../e2e/harness.js'
 
 const { sandbox } = await cluster(t, [])

@@ -81,10 +81,10 @@ t.test('malformed calls are refused, and only the page’s own methods and files
   t.equal((await call('pause', {}, { 'content-type': 'text/plain' })).status, 415)
   t.equal((await send(`${base}api/pause`)).status, 405)
   for (const route of [
-    'web/gate.js',
-    'app/web/page/../gate.js',
+    'web/authenticator.js',
+    'app/web/page/../authenticator.js',
     'diff/../libcjs/index.js',
-    'static/%2e%2e/gate.js',
+    'static/%2e%2e/authenticator.js',
   ]) {
     t.equal((await send(base + route)).status, 404, route)
   }

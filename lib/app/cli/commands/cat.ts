@@ -28,7 +28,7 @@ async function cat(context: Context, argument: string, version: string | undefin
   context.output.result({ version, data: Buffer.concat(kept).toString('base64') }, [])
 }
 
-/** False once the reader has gone. */
+/** Writes to standard output, and resolves to false if its reader has gone. */
 function write(bytes: Buffer): Promise<boolean> {
   return new Promise((resolve) => process.stdout.write(bytes, (error) => resolve(!error)))
 }

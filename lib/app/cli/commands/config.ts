@@ -1,3 +1,4 @@
+import { must } from '../../../base/assert.js'
 import type { Context } from '../common/context.js'
 import { formatBytes, table } from '../common/format.js'
 
@@ -25,12 +26,9 @@ export function addConfig(context: Context): void {
     .command('config [KEY] [VALUE]', 'show or change settings', HELP)
     .action(async (key?: string, value?: string) => {
       const settings = await context.call('config', { key, value })
-      const one = key === undefined ? undefined : (settings[key] as number)
-      if (key === undefined)
-        context.output.result(
-          settings,
-          table(Object.entries(settings).map(([name, it]) => [name, show(name, it)])),
-        )
-      else context.output.result(one, [show(key, one as number)])
+      const rows = Object.entries(settings).map(([name, it]) => [name, show(name, it)])
+      if (key === undefined) return context.output.result(settings, table(rows))
+      const one = must(settings[key], 'the daemon has refused an unknown setting')
+      context.output.result(one, [show(key, one)])
     })
 }

@@ -3,8 +3,7 @@ import { count } from '../../../base/count.js'
 import { parseCode } from '../../../features/sharing/codes.js'
 import type { Context } from '../common/context.js'
 import { formatTime, someOf, table } from '../common/format.js'
-import { parseDuration, parseLifetime } from '../common/values.js'
-import { objectOf } from '../common/verb.js'
+import { nameAfterVerb, parseDuration, parseLifetime } from '../common/values.js'
 
 const LINK_HELP = `
     Both devices must be mounted. Files already on either one end up on both. A code works
@@ -44,7 +43,7 @@ export function addDevices(context: Context): void {
     .usage('[options] [remove NAME]')
     .option('--force', 'remove it even if your Team Server cannot be reached')
     .action(async (words: string[], { force }: { force?: boolean }, command: Command) => {
-      const device = objectOf(words, 'remove', command)
+      const device = nameAfterVerb(words, 'remove', command)
       if (device !== undefined) await removeDevice(context, device, force)
       const devices = await context.call('devices', undefined)
       const rows = devices.map(({ id, name, connected, self }) => [
@@ -69,13 +68,11 @@ export function warnOfSoleCopies(context: Context, event: string, paths: string[
   context.output.note([warning, ...someOf(paths).map((path) => `  ${path}`), advice].join('\n'))
 }
 
-/** The code alone goes to standard output, so that `$(bbfs link)` is the code. */
 async function printCode(context: Context, lifetimeSeconds: number | undefined): Promise<void> {
   const made = await context.call('createLinkCode', { lifetimeSeconds })
-  context.output.result(made, [made.code])
-  if (context.output.json) return
-  context.output.note(
-    `\nOn the other device, mount a folder and run:\n  bbfs link ${made.code}\n` +
+  context.output.code(
+    made,
+    `On the other device, mount a folder and run:\n  bbfs link ${made.code}\n` +
       `The code works once, until ${formatTime(made.expires)}. Keep this device running until then.`,
   )
 }

@@ -53,7 +53,7 @@ export function addExpel(context: Context): void {
               ...describeKept(kept),
             ],
       )
-      // The JSON value is a list of paths, which has no room for this.
+      // The JSON value is a plain list of paths, so the versions that were kept go to standard error.
       if (output.json && kept.length > 0) output.note(describeKept(kept).join('\n'))
     })
 

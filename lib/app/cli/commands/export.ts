@@ -22,7 +22,7 @@ const ADVICE: Record<ExportCause, string> = {
     'Check your latest work, and see `bbfs fsck`.',
 }
 
-/** Empty if the export is complete. */
+/** Says what is missing from an export, and what to do. The text is empty if the export is complete. */
 export function describeShortfall({ failed, causes }: Exported): string {
   const unwritten = failed.length > 0 ? [`${count(failed.length, 'item')} could not be written.`] : []
   return [...unwritten, ...causes.map((cause) => ADVICE[cause])].join(' ')

@@ -1,5 +1,6 @@
-import { Option, type Command, type InvalidArgumentError } from 'commander'
+import { Option, type Command } from 'commander'
 import { count } from '../../../base/count.js'
+import { messageOf } from '../../../base/errors.js'
 import type { Restored } from '../../../features/history/restore-writer.js'
 import type { Deleted } from '../../../features/history/trash.js'
 import type { Context } from '../common/context.js'
@@ -66,8 +67,7 @@ export function addHistory(context: Context): void {
     .addOption(new Option('--version <VERSION>', 'as `bbfs history` prints it').conflicts('at'))
     .option('--at <TIME>', 'such as "2h ago", yesterday or "2026-03-14 09:30"')
     .action(async (path: string, flags: { version?: string; at?: string }, command: Command) => {
-      const wrong = (error: unknown): never =>
-        command.error(`error: ${(error as InvalidArgumentError).message}`)
+      const wrong = (error: unknown): never => command.error(`error: ${messageOf(error)}`)
       const at = flags.at === undefined ? undefined : await parseTime(flags.at).catch(wrong)
       const result = await context.call('restore', {
         path: await context.path(path),
@@ -84,7 +84,7 @@ export function addHistory(context: Context): void {
     })
 }
 
-/** What lies in a deleted folder is counted with it. */
+/** The lines of `bbfs trash`. What lay in a deleted folder gets no line of its own, and is counted with the folder. */
 function trashRows(deleted: Deleted[]): string[][] {
   const inside = new Map(deleted.filter(({ folder }) => folder).map(({ path }) => [path, 0]))
   const tops = deleted.filter(({ path }) => {

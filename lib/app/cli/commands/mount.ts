@@ -55,7 +55,7 @@ async function mount(context: Context, directory: string, flags: MountFlags): Pr
   })
 }
 
-/** Checked before anything else, since adopting would move files into a folder that cannot be mounted. */
+/** Throws unless FUSE works here. Otherwise `--adopt` could move the user's files into a home that cannot be mounted. */
 async function requireFitMachine(options: FolderOptions): Promise<void> {
   const { checkMachine } = await import('../../../frontends/fuse/host/checks.js')
   const faults = (await checkMachine(options)).filter(({ ok }) => !ok)

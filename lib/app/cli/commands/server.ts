@@ -5,8 +5,7 @@ import type { Context } from '../common/context.js'
 import { formatTime, table } from '../common/format.js'
 import { addNetworkFlags, networkSettings, type NetworkFlags } from '../common/network-flags.js'
 import { startDaemon } from '../common/start.js'
-import { parseDeviceName, parseDuration, parseLifetime } from '../common/values.js'
-import { objectOf } from '../common/verb.js'
+import { nameAfterVerb, parseDeviceName, parseDuration, parseLifetime } from '../common/values.js'
 import { warnOfSoleCopies } from './devices.js'
 
 const SERVER_HELP = `
@@ -75,10 +74,9 @@ export function addServer(context: Context): void {
     .option('--expires <DURATION>', 'how long the code lasts (default: 7d)', parseLifetime)
     .action(async ({ expires }: { expires?: number }) => {
       const made = await context.call('enroll', { lifetimeSeconds: expires })
-      output.result(made, [made.code])
-      if (output.json) return
-      output.note(
-        `\nOn the server, run:\n  bbfs join ${made.code}\nThe code works once, until ${formatTime(made.expires)}. ` +
+      output.code(
+        made,
+        `On the server, run:\n  bbfs join ${made.code}\nThe code works once, until ${formatTime(made.expires)}. ` +
           'Afterwards run `bbfs recovery-key` here, and write the key down.',
       )
     })
@@ -87,7 +85,7 @@ export function addServer(context: Context): void {
     .command('servers [ACTION...]', 'list your Team Servers, or dismiss one', SERVERS_HELP)
     .usage('[options] [dismiss NAME]')
     .action(async (words: string[], _: unknown, command: Command) => {
-      const name = objectOf(words, 'dismiss', command)
+      const name = nameAfterVerb(words, 'dismiss', command)
       if (name !== undefined) await dismissServer(context, name)
       const servers = await context.call('servers', undefined)
       const rows = servers.map(({ id, devices, connected }) => [
@@ -105,7 +103,7 @@ export function addServer(context: Context): void {
     .command('users [ACTION...]', "list a Team Server's users, or drop one", USERS_HELP)
     .usage('[options] [drop USER]')
     .action(async (words: string[], _: unknown, command: Command) => {
-      const user = objectOf(words, 'drop', command)
+      const user = nameAfterVerb(words, 'drop', command)
       if (user !== undefined) await context.call('dropUser', { user })
       const users = await context.call('users', undefined)
       const rows = users.map((it) => [
@@ -125,12 +123,10 @@ export function addServer(context: Context): void {
     .action(async () => {
       const made = await context.call('makeRecoveryKey', undefined)
       output.result(made, [made.key])
-      if (made.delivered)
-        output.note('\nWrite this down. With it, `bbfs recover` on a new device gets everything back.')
-      else
-        output.note(
-          '\nWrite this down. It works once a Team Server has heard of it, and none is connected now.',
-        )
+      const advice = made.delivered
+        ? 'With it, `bbfs recover` on a new device gets everything back.'
+        : 'It works once a Team Server has heard of it, and none is connected now.'
+      output.note(`\nWrite this down. ${advice}`)
     })
 
   context

@@ -52,10 +52,9 @@ export function addShare(context: Context): void {
         role,
         lifetimeSeconds: expires,
       })
-      output.result(made, [made.code])
-      if (output.json) return
-      output.note(
-        `\nSend this to one person. With a folder mounted, they run:\n  bbfs join ${made.code}\n` +
+      output.code(
+        made,
+        `Send this to one person. With a folder mounted, they run:\n  bbfs join ${made.code}\n` +
           `It makes them ${role === 'viewer' ? 'a' : 'an'} ${role}, and works once, until ${formatTime(made.expires)}.`,
       )
     })
@@ -68,7 +67,7 @@ export function addShare(context: Context): void {
       const { code, folder } = splitCode([first, ...rest])
       const path = folder === undefined ? undefined : await context.path(folder)
       const daemon = await context.running()
-      // The wait can last an hour, so a script's log must show the reason too.
+      // The wait can last an hour, so its reason is printed as a note, which reaches a script's log as progress would not.
       const joined = await daemon.call('join', { code, path, timeoutSeconds: timeout }, (text) =>
         output.note(text),
       )

@@ -14,7 +14,7 @@ const HELP = `
       bbfs ui notes.txt --view history
       bbfs ui Photos --view share`
 
-/** An opener may stay for as long as the browser does. One that fails does so within this time. */
+/** A program such as xdg-open may run for as long as the browser does. If it has not failed by now, it has worked. */
 const OPENER_MS = 1000
 
 export function addUi(context: Context): void {
@@ -37,7 +37,7 @@ export function addUi(context: Context): void {
 
 async function openBrowser(url: string): Promise<boolean> {
   const opener = process.env.BROWSER?.split(':')[0] || 'xdg-open'
-  // A browser that stood in the mount would keep it busy.
+  // If the browser's working directory were in the mount, the folder could not be unmounted.
   const child = spawn(opener, [url], { cwd: '/', detached: true, stdio: 'ignore' })
   child.unref()
   const ended = once(child, 'exit').then(

@@ -23,7 +23,7 @@ export class Context {
     readonly output: Output,
   ) {}
 
-  /** `help` follows the options: what more there is to know, and examples. */
+  /** Adds a command. `help` is printed after its options, and gives details and examples. */
   command(signature: string, summary: string, help: string): Command {
     const text = help.replace(/^ {4}/gm, '').trimEnd()
     return this.program.command(signature).description(summary).addHelpText('after', text)
@@ -60,7 +60,7 @@ export class Context {
     return (await this.running()).call(method, args, this.output.progress)
   }
 
-  /** The daemon is reached first, so a mount that has none is never touched. */
+  /** Turns an argument into a path in the mount. It reaches the daemon first, so a dead mount is never touched. */
   async path(argument: string): Promise<Path> {
     const { mountpoint } = (await this.running()).daemon
     if (mountpoint === null)

@@ -5,7 +5,7 @@ export function formatBytes(bytes: number): string {
   return power === 0 ? `${bytes} B` : `${(bytes / 1024 ** power).toFixed(1)} ${' KMGT'.charAt(power)}iB`
 }
 
-/** In the local time zone. */
+/** Writes an ISO 8601 time in the local time zone. */
 export function formatTime(iso: string, precision: 'minutes' | 'seconds' = 'minutes'): string {
   const time = new Date(iso)
   const local = new Date(time.getTime() - time.getTimezoneOffset() * 60_000)

@@ -7,7 +7,7 @@ export interface GraphNode {
 type Columns = (string | null)[]
 
 /**
- * Draws nodes, given with each before its parents, one to a line. A line never changes its column, so each
+ * Draws one node to a row. Each node must come before its parents. A line never changes its column, so each
  * fork and each join is a single horizontal stroke.
  */
 export function drawGraph<Node extends GraphNode>(

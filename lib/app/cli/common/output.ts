@@ -17,12 +17,18 @@ export class Output {
     process.stdout.write(text.map((line) => `${printable(line)}\n`).join(''))
   }
 
+  /** Prints a new code or invitation. Only the code goes to standard output, so that `$(bbfs link)` is the code. */
+  code(made: { code: string }, instructions: string): void {
+    this.result(made, [made.code])
+    if (!this.json) this.note(`\n${instructions}`)
+  }
+
   note(text: string): void {
     this.clearProgress()
     process.stderr.write(`${printableLines(text)}\n`)
   }
 
-  /** One line that each call overwrites. Only a terminal gets it. */
+  /** Shows one line, which the next call overwrites. It does nothing unless standard error is a terminal. */
   readonly progress = (text: string): void => {
     if (!process.stderr.isTTY || process.env.TERM === 'dumb') return
     this.showingProgress = true

@@ -34,12 +34,12 @@ function workingDirectory(): Name[] {
     process.cwd()
     return split(path)
   } catch {
-    // A shell may well stand in a folder that has since been expelled.
+    // The shell's folder is gone, perhaps because it was expelled. Its path is still of use, as in `bbfs admit .`.
     return split(path.replace(/ \(deleted\)$/, ''))
   }
 }
 
-/** Like realpath, but names need not exist. `mayBeLink` spares the file system questions that have no use. */
+/** Like realpath, but names need not exist. Only paths for which `mayBeLink` is true are looked up on disk. */
 function resolve(argument: string, mayBeLink: (path: Path, isLast: boolean) => boolean): Path {
   if (argument === '') throw new UserError('The path is empty. Use . for the working directory.')
   const text = bytesOf(argument).toString('latin1')
@@ -68,7 +68,7 @@ export function resolveFolder(argument: string): string {
   throw new UserError(`The path ${bytes.toString()} is not valid UTF-8. Choose a folder whose path is.`)
 }
 
-/** Symlinks are followed, except that one in the mount which ends the path is itself what is meant. */
+/** The path from the top of the mount. Symlinks are followed, unless the path ends in a symlink inside the mount. */
 export function resolveInMount(argument: string, mountpoint: string): Path {
   const root = split(nameFromText(mountpoint))
   const path = resolve(

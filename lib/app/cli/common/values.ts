@@ -1,12 +1,12 @@
-/** Parsers for option values. What they throw is wrong usage. */
-import { InvalidArgumentError } from 'commander'
+/** Parsers for arguments and option values. Their errors count as wrong usage, and exit with 2. */
+import { InvalidArgumentError, type Command } from 'commander'
 
 const UNIT_SECONDS: Record<string, number> = { s: 1, m: 60, h: 3600, d: 86_400, w: 604_800 }
 const LONGEST_SECONDS = 365 * 86_400
 const DURATION =
   /^(\d+(?:\.\d+)?|\.\d+) ?(s(?:ec(?:ond)?s?)?|m(?:in(?:ute)?s?)?|h(?:ours?)?|d(?:ays?)?|w(?:eeks?)?)?$/
 
-/** In seconds, which is also the unit of a bare number. */
+/** Returns seconds, which are also the unit of a bare number. */
 export function parseDuration(text: string): number {
   const [, amount, unit = 's'] = DURATION.exec(text.trim().toLowerCase()) ?? []
   const seconds = Number(amount) * (UNIT_SECONDS[unit.charAt(0)] ?? NaN)
@@ -33,4 +33,11 @@ export function parseDeviceName(text: string): string {
   const name = text.trim()
   if (/^[^\p{Cc}\p{Surrogate}]{1,64}$/u.test(name)) return name
   throw new InvalidArgumentError('Give 1 to 64 characters, none of them a control character.')
+}
+
+/** Parses the words of a command that takes either nothing or `VERB NAME`, such as `devices remove laptop`. */
+export function nameAfterVerb(words: string[], verb: string, command: Command): string | undefined {
+  if (words.length > 0 && (words[0] !== verb || words.length !== 2))
+    command.error(`error: give nothing, or "${verb} NAME"`)
+  return words[1]
 }

@@ -14,7 +14,7 @@ export interface Grammar {
   /** The words that lead to it, the program's name first. */
   readonly words: readonly string[]
   readonly description: string
-  /** With those of the commands above it. */
+  /** The command's own flags, and those of the commands above it. */
   readonly flags: readonly Flag[]
   readonly operands: readonly Value[]
   readonly commands: readonly Grammar[]

@@ -32,7 +32,7 @@ function functionOf({ words, flags, operands, commands }: Grammar): string {
 }`
 }
 
-/** It works both when sourced and as the file `_bbfs` on the fpath. */
+/** The script works both when sourced and as the file `_bbfs` on the fpath. */
 export function zshCompletion(grammar: Grammar): string {
   return `#compdef bbfs
 

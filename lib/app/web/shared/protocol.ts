@@ -1,7 +1,7 @@
 /** What the page may ask of the daemon. Paths in these results are names as bytes, fit to be passed back. */
 import type { Api } from '../../../engine/api.js'
-import type { Conflict } from '../../../features/history/conflicts.js'
 import type { LogEntry } from '../../../features/history/commit-graph.js'
+import type { Conflict } from '../../../features/history/conflicts.js'
 import type { Deleted } from '../../../features/history/trash.js'
 import type { HistoryEntry } from '../../../features/history/versions.js'
 import type { MemberInfo } from '../../../features/sharing/members.js'
@@ -12,7 +12,7 @@ export interface Page<Item> {
   items: Item[]
   offset: number
   pageSize: number
-  /** Of all that match the filter. */
+  /** How many items match the filter, on all pages. */
   total: number
 }
 
@@ -32,13 +32,13 @@ export interface Listed extends Pick<PathStatus, 'sync' | 'presence' | 'conflict
 export interface Listing extends Page<Listed> {
   folder: Path
   presence: PathStatus['presence']
-  /** Shares do not nest, so nothing here can be shared. */
+  /** Whether the folder lies in a share. Shares do not nest, so nothing in it can then be shared. */
   inShare: boolean
 }
 
 export type Located<Item extends { path: string }> = Omit<Item, 'path'> & { path: Path }
 
-/** `replaced`: something else has its name now. */
+/** `replaced` is true if something else has the deleted item's name now. */
 export type Trashed = Located<Deleted> & { replaced: boolean }
 
 export interface Share {
@@ -57,7 +57,7 @@ export interface Downloads {
 export type Activity = LogEntry & { share: Path }
 
 export interface PageApi {
-  /** Given a file, lists its folder, and without an offset at the page that has the file. */
+  /** Lists a folder. Given a file, it lists the file's folder, and by default the page that has the file. */
   list(args: { path: Path } & PageQuery): Promise<Listing>
   /** Without a filter, a deleted folder stands for all that was in it. */
   listTrash(args: PageQuery): Promise<Page<Trashed>>

@@ -1,4 +1,4 @@
-/** Where the page is, as the fragment of its address. The command line writes these too. */
+/** The fragment of the page's address names a view and a path. `bbfs ui` writes such fragments too. */
 import type { Name, Path } from '../../../model/ids.js'
 
 export const VIEWS = ['overview', 'files', 'conflicts', 'history', 'trash', 'share'] as const

@@ -10,7 +10,7 @@ export class Unreachable extends Error {
   }
 }
 
-/** Addresses are relative, so each carries the token that the page's own has. */
+/** Fetches from the daemon. `address` is relative, so it inherits the token in the page's own address. */
 export async function request(address: string, init?: RequestInit): Promise<Response> {
   const response = await fetch(address, init).catch((error: unknown) => {
     throw init?.signal?.aborted ? error : new Unreachable()

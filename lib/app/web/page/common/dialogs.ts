@@ -14,7 +14,7 @@ interface Question {
   readonly destructive?: boolean
   /** Shown while `submit` runs. */
   readonly waiting?: string
-  /** Resolves to the news. If it fails, the dialog stays, with the reason. Cancelling aborts the signal. */
+  /** Resolves to a message to announce. If it fails, the dialog stays and shows why. Cancelling aborts the signal. */
   submit(field: (name: string) => string, signal: AbortSignal): Promise<string | void>
 }
 

@@ -35,7 +35,7 @@ export function render(parent: Element, ...children: Child[]): void {
     spare.set(kind, alike)
   }
   const placed = items.map((item) => ({ item, node: spare.get(kindOf(item))?.pop() ?? create(item) }))
-  // Leftovers go first: moving a node to get past one would cost it the focus.
+  // Unused nodes are removed first. Otherwise a node would have to be moved past them, and would lose the focus.
   for (const node of [...spare.values()].flat()) node.remove()
   let next = parent.firstChild
   for (const { item, node } of placed) {
@@ -62,7 +62,7 @@ function create(item: Markup | string): ChildNode {
 
 function update(node: ChildNode, item: Markup | string): void {
   if (typeof item === 'string') {
-    // Marks that reverse text could make one name pass for another.
+    // Control characters are escaped, since one that reverses text could make one name pass for another.
     const text = item.replace(/[^\n\t]+/g, printable)
     if (node.nodeValue !== text) node.nodeValue = text
     return
@@ -79,7 +79,7 @@ function update(node: ChildNode, item: Markup | string): void {
     else element.setAttribute(name, value === true ? '' : String(value))
   }
   render(element, item.children)
-  // Once someone has chosen, the attributes of the options no longer decide what shows.
+  // Once the user has picked an option, a <select> ignores `selected` attributes, so its value is set directly.
   if (element instanceof HTMLSelectElement) element.value = String(item.props.value)
 }
 

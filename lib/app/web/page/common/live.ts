@@ -37,7 +37,7 @@ function refreshAfterRest(): void {
 export function keepDrawing(drawPage: () => Promise<void>): void {
   draw = drawPage
   let changes: EventSource | undefined
-  // A browser has six connections for all its tabs, so a hidden one gives its own up.
+  // A browser allows six connections to a server for all its tabs together, so a hidden tab closes its stream.
   const listen = (): void => {
     changes?.close()
     if (document.hidden) return

@@ -1,19 +1,19 @@
 /** Shows versions of a file: one alone, or two side by side. */
 import type { VersionInfo } from '../../../../features/history/labels.js'
 import type { Path } from '../../../../model/ids.js'
+import { imageType, looksLikeText } from '../../shared/media.js'
 import { contentAddress, messageOf, request } from './client.js'
 import { difference, linesOf } from './difference.js'
 import { h, type Child, type Markup } from './dom.js'
 import { bytes, lastName } from './format.js'
 import { refresh } from './live.js'
-import { imageType, looksLikeText } from '../../shared/media.js'
 import { button, note, sentence } from './parts.js'
 
 const MAX_TEXT_BYTES = 2_000_000
 const MAX_IMAGE_BYTES = 50_000_000
 const MAX_LINES = 3000
 
-/** A version never changes, so live updates reuse what was made of it. */
+/** The preview last drawn. A version never changes, so a redraw reuses this instead of fetching it again. */
 let latest: { key: string; shown: Child } | undefined
 
 export function preview(path: Path, ...versions: [VersionInfo] | [VersionInfo, VersionInfo]): Markup {

@@ -2,6 +2,7 @@ import { count } from '../../../../base/count.js'
 import type { Restored } from '../../../../features/history/restore-writer.js'
 import type { HistoryEntry } from '../../../../features/history/versions.js'
 import type { Path } from '../../../../model/ids.js'
+import { fragment } from '../../shared/route.js'
 import { call } from '../common/client.js'
 import { ask } from '../common/dialogs.js'
 import { h, type Child } from '../common/dom.js'
@@ -10,7 +11,6 @@ import { versionGraph } from '../common/graph.js'
 import { refresh } from '../common/live.js'
 import { badge, breadcrumbs, button, card, empty, heading, linkButton, select } from '../common/parts.js'
 import { openLink, preview } from '../common/preview.js'
-import { fragment } from '../../shared/route.js'
 import type { Draw } from './view.js'
 
 const VERSIONS_AT_A_TIME = 50
@@ -86,7 +86,7 @@ function caption({ device, time }: HistoryEntry): string {
   return `${device} · ${exactTime(time)}`
 }
 
-/** The older goes on the left. */
+/** In a comparison, the older version goes on the left. */
 function comparison(path: Path, newestFirst: HistoryEntry[]): Child {
   const [newer, older] = newestFirst as [HistoryEntry, HistoryEntry]
   return [

@@ -11,7 +11,7 @@ export const ROLES: Record<Role, string> = {
   owner: 'Can also invite and remove people',
 }
 
-/** Without a path, asks for the folder too. */
+/** Opens the dialog that invites someone. Without a path, it asks for the folder too. */
 export function invite(known?: Path): void {
   const roles = Object.entries(ROLES).map(([role, meaning]) =>
     h(

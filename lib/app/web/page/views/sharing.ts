@@ -2,12 +2,12 @@ import type { MemberInfo } from '../../../../features/sharing/members.js'
 import type { Role } from '../../../../members/access.js'
 import type { Path } from '../../../../model/ids.js'
 import type { Share } from '../../shared/protocol.js'
+import { fragment } from '../../shared/route.js'
 import { call } from '../common/client.js'
 import { ask } from '../common/dialogs.js'
 import { h, type Child } from '../common/dom.js'
 import { capitalised, lastName, pathText } from '../common/format.js'
 import { badge, button, card, empty, heading, linkButton, list, note, row, select } from '../common/parts.js'
-import { fragment } from '../../shared/route.js'
 import { myDevices } from './devices.js'
 import { invite, join, ROLES } from './invitations.js'
 import type { Draw } from './view.js'
@@ -82,7 +82,7 @@ function memberRow({ path, role: ownRole }: Share, member: MemberInfo): Child {
   )
 }
 
-/** Two people can have one name. */
+/** Names a member in a way that tells apart two people who have the same name. */
 function called({ name, devices }: MemberInfo): string {
   return devices.length > 0 ? `${name} (${devices.join(', ')})` : name
 }

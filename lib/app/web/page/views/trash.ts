@@ -1,4 +1,5 @@
 import type { Trashed } from '../../shared/protocol.js'
+import { fragment } from '../../shared/route.js'
 import { act } from '../common/actions.js'
 import { call } from '../common/client.js'
 import { h, type Child } from '../common/dom.js'
@@ -6,7 +7,6 @@ import { bytes, lastName, pathText } from '../common/format.js'
 import { icon } from '../common/icons.js'
 import { Pager } from '../common/pager.js'
 import { badge, button, empty, heading, linkButton, list, row, time } from '../common/parts.js'
-import { fragment } from '../../shared/route.js'
 import { restoredNews } from './history.js'
 import type { Draw } from './view.js'
 
@@ -42,7 +42,7 @@ function trashRow({ path, folder, size, device, time: when, replaced }: Trashed)
     [pathText(path), replaced && badge('Name in use again')],
     [`Deleted on ${device} · `, time(when), !folder && ` · ${bytes(size)}`],
     !folder && linkButton('History', fragment('history', path)),
-    // Which of the files at this name should have it is a choice to make in its history.
+    // If another file has taken this one's name, there is no Restore: the user chooses between them in History.
     (folder || !replaced) && button('Restore', restore),
   )
 }

@@ -11,12 +11,12 @@ const NO_SECRET = 'This address is incomplete or out of date. Run `bbfs ui` to o
 export type Admission = { route: string } | { redirect: string }
 
 /**
- * Decides who gets in. The token is the first name in every path. It is not a cookie, because browsers send a
- * cookie to every port of its host, and so to other users' servers.
+ * Decides which requests are answered. A request must have the secret token as the first name in its path. The token
+ * is not a cookie, because browsers send a cookie to every port of its host, and so to other users' servers.
  */
-export class Gate {
+export class Authenticator {
   private readonly token = newSecret()
-  /** When each expires. */
+  /** A ticket is a secret that can be swapped once for the token. The map gives the time at which each expires. */
   private readonly tickets = new Map<string, number>()
 
   constructor(
@@ -51,7 +51,10 @@ export class Gate {
     throw new HttpError(401, NO_SECRET)
   }
 
-  /** Another user could read a ticket in the process list and be quicker than the browser. */
+  /**
+   * Uses up a ticket. Another user of the machine could read it in the process list and be quicker than the browser,
+   * so it counts only on a connection that the daemon's own user opened.
+   */
   private async redeem(secret: string, request: IncomingMessage): Promise<boolean> {
     const found = [...this.tickets].find(([ticket]) => same(secret, ticket))
     if (!found || found[1] < this.clock.elapsed()) return false

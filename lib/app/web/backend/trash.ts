@@ -1,11 +1,11 @@
-import { deletionInfo } from '../../features/history/trash.js'
-import { samePosition } from '../../model/object.js'
-import { pathText } from '../../model/wording.js'
-import { deletionOf } from '../../tree/deletions.js'
-import type { Replica } from '../../tree/replica.js'
-import { isFolder } from '../../tree/rows.js'
+import { deletionInfo } from '../../../features/history/trash.js'
+import { samePosition } from '../../../model/object.js'
+import { pathText } from '../../../model/wording.js'
+import { deletionOf } from '../../../tree/deletions.js'
+import type { Replica } from '../../../tree/replica.js'
+import { isFolder } from '../../../tree/rows.js'
+import type { Page, PageQuery, Trashed } from '../shared/protocol.js'
 import { folded, pageOf } from './paging.js'
-import type { Page, PageQuery, Trashed } from './shared/protocol.js'
 
 interface Item {
   readonly deleted: Omit<Trashed, 'replaced'>
@@ -17,7 +17,7 @@ interface Item {
 const ROWS_PER_STEP = 256
 
 /** Lists the trash a page at a time, newest first, with the latest deletion from each path. */
-export class Trash {
+export class TrashListing {
   readonly stop: () => void
   private folderMoves = 0
   private last: { revision: number; items: Item[] } | undefined

@@ -1,17 +1,21 @@
-import type { Device } from '../../engine/device.js'
-import { modifiedOf } from '../../files/nodes.js'
-import { keyOf } from '../../log/keys.js'
-import { ROOT_STORE } from '../../log/stores.js'
-import { kindOf, nameToText, type Path } from '../../model/ids.js'
-import { samePosition, type Position } from '../../model/object.js'
-import { compare } from '../../model/register.js'
-import { isoTime } from '../../model/wording.js'
-import type { Entry } from '../../tree/entries.js'
-import { locate } from '../../tree/paths.js'
-import { inConflict, isFolder, type Row } from '../../tree/rows.js'
+import { LRUCache } from 'lru-cache'
+import { modifiedOf } from '../../../files/nodes.js'
+import { keyOf } from '../../../log/keys.js'
+import { ROOT_STORE } from '../../../log/stores.js'
+import { kindOf, nameToText, type Path } from '../../../model/ids.js'
+import { samePosition, type Position } from '../../../model/object.js'
+import { compare } from '../../../model/register.js'
+import { isoTime } from '../../../model/wording.js'
+import type { Entry } from '../../../tree/entries.js'
+import { locate } from '../../../tree/paths.js'
+import type { Replica } from '../../../tree/replica.js'
+import { inConflict, isFolder, type Row } from '../../../tree/rows.js'
+import type { Listed, Listing, PageQuery } from '../shared/protocol.js'
 import { folded, pageOf } from './paging.js'
-import type { Listed, Listing, PageQuery } from './shared/protocol.js'
 
+export type SyncStatusOf = (row: Row) => Listed['sync']
+
+/** A name in a folder, with the forms in which it is filtered (`text`) and sorted (`order`). */
 interface Slot {
   readonly position: Position
   readonly text: string
@@ -21,13 +25,16 @@ interface Slot {
 const REMEMBERED_FOLDERS = 4
 const SLOTS_PER_STEP = 2048
 
-/** Lists folders a page at a time. Sorting needs only the index of names; rows are read for one page alone. */
-export class Folders {
+/** Lists folders a page at a time. Sorting reads only the index of names, and rows are read for one page. */
+export class FolderListings {
   readonly stop: () => void
-  private readonly sorted = new Map<string, Promise<Slot[]>>()
+  private readonly sorted = new LRUCache<string, Promise<Slot[]>>({ max: REMEMBERED_FOLDERS })
 
-  constructor(private readonly device: Device) {
-    this.stop = device.replica.feed.on((before, after) => {
+  constructor(
+    private readonly replica: Replica,
+    private readonly syncStatusOf: SyncStatusOf,
+  ) {
+    this.stop = replica.feed.on((before, after) => {
       if (this.sorted.size === 0 || samePosition(before?.slot, after?.slot)) return
       for (const row of [before, after]) {
         if (row?.slot) this.sorted.delete(keyOf({ store: row.store, id: row.slot.parent }))
@@ -36,7 +43,7 @@ export class Folders {
   }
 
   async list(path: Path, { offset, filter = '' }: PageQuery): Promise<Listing> {
-    const { replica } = this.device
+    const { replica } = this
     const named = locate(replica, path).row
     const folder = isFolder(named) ? path : path.slice(0, -1)
     const row = replica.objects.inner(locate(replica, folder).row)
@@ -57,16 +64,14 @@ export class Folders {
   private slotsOf(folder: Row): Promise<Slot[]> {
     const key = keyOf(folder)
     const slots = this.sorted.get(key) ?? this.sort(folder)
-    this.sorted.delete(key)
     this.sorted.set(key, slots)
     slots.catch(() => this.sorted.delete(key))
-    for (const old of [...this.sorted.keys()].slice(0, -REMEMBERED_FOLDERS)) this.sorted.delete(old)
     return slots
   }
 
-  /** Folders first, then by name with numbers by value. A collator would hold up the mount for too long. */
+  /** Puts folders first, then sorts by name, with numbers by value. `Intl.Collator` would block the mount for too long. */
   private async sort(folder: Row): Promise<Slot[]> {
-    const { objects, env } = this.device.replica
+    const { objects, env } = this.replica
     const slots: Slot[] = []
     for (const [position, [id]] of objects.slotsIn(folder, undefined, SLOTS_PER_STEP)) {
       const text = folded(nameToText(position.name))
@@ -78,7 +83,7 @@ export class Folders {
   }
 
   private describe({ name, row: outer }: Entry): Listed {
-    const { replica, fs } = this.device
+    const { replica } = this
     const row = replica.objects.inner(outer)
     const kind = kindOf(outer.id)
     return {
@@ -86,7 +91,7 @@ export class Folders {
       kind: kind === 'anchor' ? 'share' : kind,
       size: kind === 'file' ? (row.shown?.body.content.size ?? 0) : null,
       modified: isoTime(Number(modifiedOf(row) / 1_000_000n)),
-      sync: fs.metadata.computed.get('status')?.(row) as Listed['sync'],
+      sync: this.syncStatusOf(row),
       presence: replica.localContent.presenceOf(row),
       conflict: inConflict(row),
       localOnly: !!row.local,
