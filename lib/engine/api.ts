@@ -4,8 +4,8 @@
  * is text, relative to the root. A refusal is a UserError.
  */
 import type { Call } from '../base/call.js'
-import type { Conflict } from '../features/history/conflicts.js'
 import type { LogEntry } from '../features/history/commit-graph.js'
+import type { Conflict } from '../features/history/conflicts.js'
 import type { Restored } from '../features/history/restore-writer.js'
 import type { Deleted } from '../features/history/trash.js'
 import type { HistoryEntry } from '../features/history/versions.js'

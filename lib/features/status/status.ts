@@ -9,31 +9,33 @@ import { describe, locate } from '../../tree/paths.js'
 import type { Replica } from '../../tree/replica.js'
 import { inConflict, type Row } from '../../tree/rows.js'
 import { objectsAt } from '../history/past.js'
-import type { Connectivity } from '../sharing/connectivity.js'
 import { REMOVED } from '../sharing/linking.js'
 import type { DeviceInfo, DeviceStatus, PathStatus } from './results.js'
-import { SyncStatus } from './sync-status.js'
+import type { SyncStatus } from './sync-status.js'
 import { Waiting } from './waiting.js'
 
 const PROBE_MS = 1000
 
+/** What other parts of the device have to report. */
+export interface StatusSources {
+  readonly mountpoint: string | null
+  isPaused(): boolean
+  damagedFiles(): Row[]
+  /** Sentences on what needs the user's attention. */
+  problems(): string[]
+}
+
 /** Reports on the device, its peers, and single paths. */
 export class Status {
-  readonly syncStatus: SyncStatus
-  /** Other parts add what they have to say. */
-  readonly moreProblems: (() => string[])[] = []
-  /** Set by the part that finds damage. */
-  damagedFiles: () => Row[] = () => []
   private readonly waiting: Waiting
 
   constructor(
     private readonly replica: Replica,
     private readonly vfs: Vfs,
     private readonly sync: Sync,
-    private readonly connectivity: Connectivity,
-    private readonly mountpoint: string | null,
+    private readonly syncStatus: SyncStatus,
+    private readonly sources: StatusSources,
   ) {
-    this.syncStatus = new SyncStatus(replica, vfs, sync)
     this.waiting = new Waiting(replica, sync, this.syncStatus)
     vfs.metadata.computed
       .set('status', (row) => this.syncStatus.of(row).sync)
@@ -46,8 +48,8 @@ export class Status {
     const { peers } = this.sync
     return {
       pid: process.pid,
-      mountpoint: this.mountpoint,
-      paused: this.connectivity.paused,
+      mountpoint: this.sources.mountpoint,
+      paused: this.sources.isPaused(),
       device: { id: identity.device, name: identity.certificate.name },
       user: { id: identity.user.id, name: identity.user.name },
       peers: peers.known().map((certificate) => {
@@ -112,7 +114,7 @@ export class Status {
       conflict: inConflict(row),
       localOnly: !!row.local,
       deleted: path.length > 0 && !found.slot,
-      damaged: this.damagedFiles().some((file) => objects.isWithin(file, row)),
+      damaged: this.sources.damagedFiles().some((file) => objects.isWithin(file, row)),
       unavailable: this.waiting.unavailable().some((file) => objects.isWithin(file, row)),
       ...this.syncStatus.of(row),
     }
@@ -141,7 +143,7 @@ export class Status {
       ...collector.problems,
       ...peers.mismatched.values(),
       ...unpublished,
-      ...this.moreProblems.flatMap((problems) => problems()),
+      ...this.sources.problems(),
     ]
     return [...new Set(all.filter((problem) => problem !== undefined))]
   }
