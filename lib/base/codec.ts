@@ -1,5 +1,6 @@
 /** Typed, validating encoders for all that is signed or sent. Whatever decodes is within its bounds. */
 import c from 'compact-encoding'
+import { assert, InvariantError } from './assert.js'
 import { messageOf, ProtocolError } from './errors.js'
 
 interface State {
@@ -35,6 +36,7 @@ export function decode<Value>(codec: Codec<Value>, buffer: Buffer): Value {
     if (state.start !== state.end) throw new Error('bytes left over')
     return value
   } catch (error) {
+    if (error instanceof InvariantError) throw error
     throw new ProtocolError(`malformed data: ${messageOf(error)}`)
   }
 }
@@ -76,8 +78,8 @@ export function hex<Value extends string = string>(length: number): Codec<Value>
   return {
     preencode: (state) => void (state.end += length),
     encode(state, value) {
-      if (state.buffer.write(value, state.start, length, 'hex') !== length)
-        throw new Error(`short id ${value}`)
+      const written = state.buffer.write(value, state.start, length, 'hex')
+      assert(written === length, 'an id that is encoded has its full length')
       state.start += length
     },
     decode: (state) => take(state, length, 'hex') as Value,

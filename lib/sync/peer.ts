@@ -1,3 +1,4 @@
+import { InvariantError } from '../base/assert.js'
 import { decode, encode, encodedLength } from '../base/codec.js'
 import { disposable, dispose, retain } from '../base/disposal.js'
 import type { Cancel, Environment } from '../base/environment.js'
@@ -193,7 +194,8 @@ export class Peer {
   /** After a fault of our own the link ends too, since a new one starts from a known state. */
   private fail(error: unknown): void {
     if (!(error instanceof ProtocolError)) this.env.log.warn('cannot handle a message', error)
-    if (!isShortage(error) || !this.open) return this.drop(error)
+    const wouldRecur = isShortage(error) || error instanceof InvariantError
+    if (!wouldRecur || !this.open) return this.drop(error)
     // Both sides dial again as soon as a link ends, and the next link would fail in the same way.
     this.end()
     this.env.clock.after(SHORTAGE_PAUSE_MS, () => this.link.close())

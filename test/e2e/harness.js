@@ -46,13 +46,14 @@ export async function settle(...devices) {
 
 /**
  * Mounts with a daemon that is killed at its `call`th call of the function at `path` in `module`, which is built in
- * or lies under dist/. Resolves to how the command ended.
+ * or lies under dist/. With `fault: 'assertion'` an assertion fails there instead. Resolves to how the command ended.
  */
-export function mountWithTripwire(sandbox, device, { module, path, call }, ...flags) {
+export function mountWithTripwire(sandbox, device, { module, path, call, fault = 'kill' }, ...flags) {
   const query = new URLSearchParams({
     module: new URL(module, new URL('../../dist/', import.meta.url)),
     path,
     call,
+    fault,
   })
   const node = [process.execPath, '--import', new URL(`tripwire.js?${query}`, import.meta.url).href]
   const command = [...node, BBFS, 'mount', device.mountpoint, '--name', device.name, ...flags]

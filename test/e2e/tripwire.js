@@ -1,11 +1,12 @@
 /**
  * Preloaded into a command, it kills the daemon that the command starts at an exact point of its work, however
- * fast that is. See `mountWithTripwire` in harness.js.
+ * fast that is. With `fault=assertion` it makes an assertion fail there instead, once the call has done its work.
+ * See `mountWithTripwire` in harness.js.
  */
 import childProcess from 'node:child_process'
 import { syncBuiltinESMExports } from 'node:module'
 
-const { module, path, call } = Object.fromEntries(new URL(import.meta.url).searchParams)
+const { module, path, call, fault } = Object.fromEntries(new URL(import.meta.url).searchParams)
 const isDaemon = (script) => /daemon\/main\.js$/.test(script)
 
 if (isDaemon(process.argv[1])) {
@@ -14,10 +15,14 @@ if (isDaemon(process.argv[1])) {
   const owner = names.reduce((outer, inner) => outer[inner], await import(module))
   const original = owner[name]
   if (!original) throw new Error(`${module} has no ${path}`)
+  const { assert } = await import('../../dist/base/assert.js')
   let calls = 0
   owner[name] = function (...args) {
-    if (++calls === Number(call)) process.kill(process.pid, 'SIGKILL')
-    return original.apply(this, args)
+    const tripped = ++calls === Number(call)
+    if (tripped && fault === 'kill') process.kill(process.pid, 'SIGKILL')
+    const result = original.apply(this, args)
+    assert(!tripped, 'the tripwire is not touched')
+    return result
   }
 } else {
   const { spawn } = childProcess

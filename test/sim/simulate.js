@@ -144,6 +144,7 @@ export async function replay(seed, history) {
       turn.plan?.check(machine)
     }
     await finish(run)
+    world.time.checkAssertions()
     return { story, frames: world.wires.frames, bytes: world.wires.bytes }
   } catch (error) {
     return { story, error }

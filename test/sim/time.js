@@ -1,10 +1,26 @@
 import { setImmediate as turn } from 'node:timers/promises'
+import { assertionFailed } from '../../dist/base/assert.js'
+
+/** Every assertion that has failed in this process, whether or not the product caught it. */
+const failedAssertions = []
+assertionFailed.on((error) => failedAssertions.push(error))
 
 /** Simulated time: events run in order, each after the promises of the one before have settled. */
 export class Time {
   now = 0
   /** Latest first. */
   #events = []
+  #earlierFailures = failedAssertions.length
+
+  /** Throws if an assertion has failed since this time began. `run` calls it, so that any failure ends the test. */
+  checkAssertions() {
+    if (failedAssertions.length > this.#earlierFailures) throw failedAssertions[this.#earlierFailures]
+  }
+
+  /** Lets a test go on after it has made an assertion fail on purpose. */
+  excuseAssertions() {
+    this.#earlierFailures = failedAssertions.length
+  }
 
   at(time, run) {
     const event = { time, run }
@@ -22,6 +38,7 @@ export class Time {
     const end = this.now + ms
     for (let steps = 0; ; steps++) {
       await turn()
+      this.checkAssertions()
       if (done()) return true
       if (!(this.#events.at(-1)?.time <= end)) break
       if (steps > 200_000) throw new Error('the devices never come to rest')

@@ -1,6 +1,7 @@
 /** Wires storage, the device, the mount and the control socket together, and takes them apart again. */
 import { hostname, userInfo } from 'node:os'
 import { setImmediate } from 'node:timers/promises'
+import { InvariantError } from '../../base/assert.js'
 import type { Log } from '../../base/environment.js'
 import { UserError } from '../../base/errors.js'
 import { CutterThread } from '../../content/cutter-thread.js'
@@ -19,6 +20,7 @@ import { openBackend } from '../web/backend/backend.js'
 import { WebInterface } from '../web/server.js'
 import { serveControl } from './control-server.js'
 import { realEnvironment } from './environment.js'
+import { watchAssertions } from './failed-assertions.js'
 import { Home } from './home.js'
 import { lockHome } from './lock.js'
 import { notEmpty, prepareMountpoint } from './mountpoint.js'
@@ -103,6 +105,7 @@ async function start(
   if (!empty && !folder.adopt && !sameFolder) throw notEmpty(folder.mountpoint)
 
   const env = realEnvironment(log)
+  const problems = watchAssertions(log, home.path('log'))
   const storage = openStorage(openRealDisk(home.path('data')), env, new CutterThread(home.path('data')))
   let device: Device | undefined
   let mount: Mount | undefined
@@ -118,6 +121,7 @@ async function start(
       mountpoint: folder?.mountpoint ?? null,
       onDemand: folder?.onDemand,
       openNetwork: (seed) => openNetwork({ ...network, seed, log }),
+      problems,
       settled: async () => mount?.settled(),
     })
     if (!folder) return { storage, device, mount: noMount() }
@@ -169,12 +173,13 @@ function withProgress(log: Log, listener: StartListener): Log {
 /**
  * After a fault, what is in memory cannot be trusted. What is on disk is built to survive `kill -9`. A write that
  * is refused, by the disk or for want of descriptors, is no such fault: its transaction is rolled back, and reading
- * must go on.
+ * must go on. The same holds for a failed assertion, which stops a change before it does harm and shows in `status`.
  */
 function dieOnFaults(log: Log): void {
   process.on('uncaughtException', (error) => {
     if (isRefusedWrite(error)) return log.warn('Some background work could not be saved', error)
-    if (error instanceof DatabaseDamage) return log.warn('Some background work could not be done', error)
+    if (error instanceof DatabaseDamage || error instanceof InvariantError)
+      return log.warn('Some background work could not be done', error)
     log.warn('Stopping after an internal error', error)
     process.kill(process.pid, 'SIGKILL')
   })
