@@ -1,6 +1,7 @@
+/** A call of the control API that is under way. */
 export interface Call {
   /** Aborted when the caller goes away. */
   readonly signal: AbortSignal
-  /** One line on what the call is waiting for. */
+  /** Tells the caller, in one line, what the call is waiting for. */
   progress(text: string): void
 }

@@ -16,7 +16,7 @@ export function disposable(bytes: Buffer): Buffer {
   return bytes
 }
 
-/** Leaves the buffer beneath a view to V8 after all. */
+/** Undoes `disposable`, for a buffer that has come to have more than one user. */
 export function retain(view: Buffer): void {
   disposables.delete(view.buffer)
 }
@@ -26,7 +26,7 @@ export function dispose(view: Buffer | undefined): void {
   if (view && disposables.delete(view.buffer)) free([view.buffer])
 }
 
-/** Quicker than one at a time. */
+/** Does what `dispose` does to each view, but more quickly. */
 export function disposeAll(views: readonly Buffer[]): void {
   const buffers = views.map(({ buffer }) => buffer).filter((buffer) => disposables.delete(buffer))
   if (buffers.length > 0) free(buffers)

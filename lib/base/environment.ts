@@ -4,7 +4,7 @@ export type Cancel = () => void
 
 /** The only source of time and scheduling, so that the simulator can run production code. */
 export interface Clock {
-  /** Wall time in milliseconds. It labels things and decides nothing. */
+  /** Wall time in milliseconds. It can be wrong and can jump, so it never decides the order of changes. */
   now(): number
   /** Milliseconds on a clock that never jumps. */
   elapsed(): number

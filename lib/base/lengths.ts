@@ -1,4 +1,4 @@
-/** An absent part counts for nothing. */
+/** Adds up the lengths of the parts that are present. */
 export function totalLength(parts: readonly ({ readonly length: number } | undefined)[]): number {
   let total = 0
   for (const part of parts) total += part?.length ?? 0

@@ -1,3 +1,4 @@
+/** An event with typed arguments. Listeners run at once, in the order in which they were added. */
 export class Signal<Args extends unknown[] = []> {
   private readonly listeners = new Set<(...args: Args) => void>()
 

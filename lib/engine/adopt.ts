@@ -41,7 +41,7 @@ export async function adopt(device: Device, directory: string, log: Log): Promis
       const [key, signature] = [sha256(found.path), signatureOf(found.stats, found.stats.ctimeNs)]
       if (found.stats.isDirectory()) {
         if (found.stats.dev !== disk)
-          throw new Error(`${nameToText(found.path)} is another disk's mountpoint`)
+          throw new UserError(`${nameToText(found.path)} is another disk's mountpoint`)
         const inner = await importer.folder(folder, found)
         await inFolder(found.place, (near) => copy(found.path, near, inner))
       } else if (copied.get(key) !== signature) {
@@ -51,7 +51,7 @@ export async function adopt(device: Device, directory: string, log: Log): Promis
     }
   }
 
-  /** Removing one hard link changes the ctime of the rest. By inode number: what it was before. */
+  /** Removing one hard link changes the ctime of the others. This holds the earlier ctime, by inode number. */
   const ctimes = new Map<bigint, bigint>()
   const removeIfCopied = async ({ path, place, stats }: Found): Promise<boolean> => {
     const ctime = ctimes.get(stats.ino) ?? stats.ctimeNs
@@ -79,7 +79,7 @@ export async function adopt(device: Device, directory: string, log: Log): Promis
   try {
     await refuseIfWritten(directory)
     for (let round = 1, empty = false; !empty; round++) {
-      if (round > MAX_ROUNDS) throw new Error('a program keeps changing files there')
+      if (round > MAX_ROUNDS) throw new UserError('a program keeps changing files there')
       await copy(top, top, objects.rootFolder())
       await database.durable()
       await refuseIfWritten(directory)
@@ -95,7 +95,7 @@ export async function adopt(device: Device, directory: string, log: Log): Promis
   await device.fs.publish()
   while (adoptionPending(device)) {
     database.transact(() => copied.range({ limit: STEP }).forEach(([key]) => copied.delete(key)))
-    await (database.backpressure() ?? device.replica.env.clock.pause())
+    await device.replica.jobs.pause()
   }
   log.info(`Adopted ${count(files, 'file')}`)
 }

@@ -28,9 +28,9 @@ export interface Api extends SharingApi, ServersApi {
   admit(args: { path: Path }): Promise<void>
   expelled(): string[]
   evict(args: { path: Path; force: boolean }, call: Call): Promise<{ kept: KeptPast[] }>
-  /** Returns once all is here that connected devices have. */
+  /** Returns once this device has all the content under the path that connected devices can give. */
   pin(args: { path: Path }, call: Call): Promise<{ missingFiles: number }>
-  /** Newest first, with those of files that were deleted from the path. */
+  /** Lists a path's versions, newest first, including those of files that were deleted from it. */
   history(args: { path: Path }): Promise<HistoryEntry[]>
   /** Newest first. */
   trash(): Promise<Deleted[]>
@@ -38,7 +38,10 @@ export interface Api extends SharingApi, ServersApi {
   restore(args: { path: Path; version?: string; at?: number }, call: Call): Promise<Restored>
   /** Sets `key` if there is a `value`, and returns all settings. */
   config(args: { key?: string; value?: string }): Promise<Record<string, number>>
-  /** Names the devices that are in step with this one, and those that are not connected. No connected device has the missing files. */
+  /**
+   * Returns once there is nothing left to exchange. It names the devices that are in step with this one and those
+   * that are not connected, and counts the files that no connected device could give.
+   */
   wait(
     args: { timeoutSeconds?: number },
     call: Call,

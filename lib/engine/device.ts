@@ -27,6 +27,7 @@ import type { Network } from '../net/network.js'
 import { Snapshots } from '../snapshots/snapshots.js'
 import { Sync } from '../sync/sync.js'
 import { Replica } from '../tree/replica.js'
+import type { Row } from '../tree/rows.js'
 import { Settings } from '../tree/settings.js'
 import { apiCalls } from './api-calls.js'
 import type { Api } from './api.js'
@@ -173,7 +174,7 @@ export async function openDevice(options: DeviceOptions): Promise<Device> {
     mounted: withArchive(fs, replica, fetcher, snapshots.filler),
     replica,
     sync,
-    syncStatusOf: (row) => status.syncStatus.of(row).sync,
+    syncStatusOf: (row) => syncStatus.of(row).sync,
     start: () => connectivity.start(),
     async close() {
       // Whatever cannot be published now is on disk, and the next run takes it up.

@@ -55,7 +55,7 @@ export function openFormatted(
 }
 
 function initialise(backend: Backend, names: string[]): Position {
-  // To an empty database, all the content beside it would look like garbage.
+  // If a used home has lost its database, a new one must not be made: all stored content would look like garbage.
   if (names.some((name) => /^(format|segment|journal)-/.test(name)))
     throw new DatabaseDamage('it is missing or empty')
   const position = { generation: 0, sequence: 0 }

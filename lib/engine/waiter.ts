@@ -17,12 +17,13 @@ const POLL_MS = 25
 export class Waiter {
   constructor(
     private readonly replica: Replica,
-    private readonly vfs: Vfs,
-    private readonly sync: Sync,
-    private readonly connectivity: Connectivity,
+    private readonly vfs: Pick<Vfs, 'publish'>,
+    private readonly sync: Pick<Sync, 'peers' | 'announcer' | 'reports'>,
+    private readonly connectivity: Pick<Connectivity, 'tried'>,
     /** Resolves once the kernel shows every change so far. */
     private readonly settled: () => Promise<void>,
   ) {
+    // A peer that is waiting asks whether this device is at rest, and which commits it has.
     sync.peers.onQuery('probe', async (peer) => {
       const stores = this.headsFor(peer)
       const busy = this.replica.jobs.pending || sync.announcer.hasNewsFor(peer)
@@ -77,28 +78,28 @@ export class Waiter {
     }
   }
 
-  /** What stands in the way, as words to follow "waiting for". */
+  /** Returns what is still unfinished, in words that follow "waiting for", or undefined if nothing is. */
   private async obstacle(): Promise<string | undefined> {
     const { identity } = this.replica
     const { peers, announcer } = this.sync
-    const greeting = peers.known().find((certificate) => {
+    const unidentified = peers.known().find((certificate) => {
       const device = deviceOf(certificate)
       return (
         !peers.mismatched.has(device) &&
         peers.all().some((peer) => peer.device === device && !peer.certificate)
       )
     })
-    if (greeting) return `${greeting.name} to answer`
+    if (unidentified) return `${unidentified.name} to answer`
     const connected = peers.connected()
     const uninformed = connected.find((peer) => announcer.hasNewsFor(peer))
     if (this.replica.jobs.pending) return this.ownWork()
     if (uninformed) return `${identity.nameOf(uninformed.device)} to take this device's changes`
     this.sync.reports.flush()
-    const reports = await Promise.all(
+    const answers = await Promise.all(
       connected.map((peer) => peer.request('probe', {}).catch(() => undefined)),
     )
     for (const [index, peer] of connected.entries()) {
-      const theirs = reports[index]
+      const theirs = answers[index]
       const differs = ({ store, heads }: StoreHeads): boolean =>
         !!theirs?.stores.some((other) => other.store === store && other.heads.join() !== heads.join())
       if (!theirs || theirs.busy || announcer.hasNewsFor(peer) || this.headsFor(peer).some(differs)) {

@@ -10,7 +10,7 @@ import type { Sync } from '../../sync/sync.js'
 import type { Replica } from '../../tree/replica.js'
 import type { Row } from '../../tree/rows.js'
 
-/** `own`: the object itself, and for a folder what left it. `beneath`: all its descendants. */
+/** `own` covers changes to the object itself, and for a folder the moves out of it. `beneath` covers its descendants. */
 export type Scope = 'own' | 'beneath'
 
 const GATHER_MS = 200
@@ -18,22 +18,23 @@ const STEP = 512
 const TAGS: Record<Scope, string> = { own: 'o', beneath: 'b' }
 
 /**
- * For each object, the last commit of each writer that changed it or anything beneath it. Comparing that with a
- * device's knowledge vector says whether the device has all of a subtree, without walking it.
+ * Records, for each object, the last commit of each writer that changed it or anything beneath it. Comparing that
+ * with a device's knowledge vector says whether the device has all of a subtree, without walking it. The index
+ * follows each store's log in the background, once there is a peer to compare with.
  */
 export class ChangeIndex {
   private readonly table: Table<number>
+  /** How far each log has been indexed. */
   private readonly positions: Table<number>
-  private readonly worker: Job
+  private readonly job: Job
 
-  /** It follows each store's log, and does not begin before there is a peer to compare with. */
   constructor(
     private readonly replica: Replica,
     sync: Sync,
   ) {
     this.table = replica.database.table('changes')
     this.positions = replica.database.table('changes indexed')
-    this.worker = replica.jobs.addResumable(
+    this.job = replica.jobs.addResumable(
       'work out sync status',
       () => sync.peers.known().length > 0 && this.step(),
     )
@@ -42,30 +43,31 @@ export class ChangeIndex {
       replica.outbox.committed,
       replica.identity.certificatesChanged,
     ]) {
-      signal.on(() => this.worker.wake(GATHER_MS))
+      signal.on(() => this.job.wake(GATHER_MS))
     }
   }
 
-  /** Does a little of what is left, and returns whether that was all. */
+  /** Takes one step of indexing now, and returns whether the index is then up to date. */
   catchUp(): boolean {
     const behind = (): boolean => this.replica.stores.all().some((store) => this.isBehind(store))
     try {
       if (behind()) this.replica.database.transact(() => this.step())
     } catch {
-      // The worker meets the same fault, and reports it.
+      // The job meets the same fault, and reports it.
     }
     return !behind()
   }
 
-  /** Does all that is left for one store. */
+  /** Brings one store's index up to date now, however long that takes. */
   complete(store: Store): void {
     while (this.isBehind(store)) this.replica.database.transact(() => this.index(store))
   }
 
   drain(): Promise<void> {
-    return this.worker.drain()
+    return this.job.drain()
   }
 
+  /** Whether a device with this knowledge has every commit that changed the object, within the scope. */
   isCovered(row: Row, scope: Scope, knowledge: ReadonlyMap<Writer, number>): boolean {
     for (const [writer, sequence] of this.vectorOf(row, scope))
       if ((knowledge.get(writer) ?? 0) < sequence) return false
@@ -81,15 +83,15 @@ export class ChangeIndex {
   private step(): boolean {
     const { stores } = this.replica
     const store = stores.all().find((it) => this.isBehind(it))
-    if (!store) {
-      const dead = [...scan(this.positions)].find(
-        ([key]) => !stores.all().some((it) => storeKey(it.log) === key),
-      )?.[0]
-      if (dead && !deleteSome(this.table, dead, STEP)) this.positions.delete(dead)
-      return !!dead
+    if (store) {
+      this.index(store)
+      return true
     }
-    this.index(store)
-    return true
+    // A store that is left or fetched anew leaves behind the index of a log that no longer exists.
+    const logs = new Set(stores.all().map(({ log }) => storeKey(log)))
+    const [obsolete] = [...scan(this.positions)].find(([key]) => !logs.has(key)) ?? []
+    if (obsolete && !deleteSome(this.table, obsolete, STEP)) this.positions.delete(obsolete)
+    return !!obsolete
   }
 
   private index(store: Store): void {
@@ -142,12 +144,11 @@ export class ChangeIndex {
     }
   }
 
-  /** What moves brings its earlier changes to its new ancestors. */
+  /** When an object moves, its earlier changes come to lie beneath its new ancestors, so they are noted there too. */
   private carryUp(row: Row): void {
     const vector = [...this.vectorOf(row, 'own'), ...this.vectorOf(row, 'beneath')]
-    for (const above of [...this.replica.objects.lineage(row)]
-      .slice(1)
-      .filter(({ store }) => store === row.store)) {
+    const [, ...ancestors] = this.replica.objects.lineage(row)
+    for (const above of ancestors.filter(({ store }) => store === row.store)) {
       for (const [writer, sequence] of vector) {
         const key = this.keyOf(above, 'beneath') + writer
         if ((this.table.get(key) ?? 0) < sequence) this.table.put(key, sequence)

@@ -1,6 +1,6 @@
 import { sleep } from '../../base/environment.js'
 import type { Vfs } from '../../files/vfs.js'
-import { hasArrived, hasLeft, isClearing, ROOT_STORE, type Store } from '../../log/stores.js'
+import { hasArrived, hasLeft, isClearing, ROOT_STORE } from '../../log/stores.js'
 import { deviceOf } from '../../members/certificates.js'
 import { formatUuid, ROOT, type Path } from '../../model/ids.js'
 import { isoTime, pathText } from '../../model/wording.js'
@@ -99,13 +99,13 @@ export class Status {
   async ofPath(path: Path): Promise<PathStatus> {
     const { stores, localContent, objects, env } = this.replica
     await this.vfs.catchUp()
-    // Connected devices are given a moment to say how things stand now.
+    // A probe makes a peer send its latest report. A peer that is slow to answer is judged by its last one.
     const probes = this.sync.peers.connected().map((peer) => peer.request('probe', {}).catch(() => undefined))
     await Promise.race([Promise.all(probes), sleep(env.clock, PROBE_MS)])
     await this.syncStatus.index.drain()
     const found = objectsAt(this.replica, path)[0] ?? locate(this.replica, path).row
     const row = objects.inner(found)
-    const store = stores.get(row.store) as Store
+    const store = stores.latest({ number: row.store })
     return {
       path: pathText(path),
       id: formatUuid((row.id === ROOT && store.access.founding?.folder) || row.id),

@@ -15,13 +15,13 @@ import type { PathStatus } from './results.js'
 
 type Facts = Omit<Report, 'revision' | 'time'>
 
-/** A report, laid over this device's tree. */
+/** A device's report on a store, with its ids looked up in this device's tree. */
 interface Overlay {
   readonly knowledge: ReadonlyMap<Writer, number>
   readonly choices: ReadonlyMap<ObjectId, Presence>
-  /** The files that it lacks, and the folders above them. Undefined if they cannot be listed. */
+  /** The files that the device lacks, and the folders above them. Undefined if the report cannot tell which they are. */
   readonly lacking: ReadonlySet<ObjectId> | undefined
-  /** The folders above what it has made a choice for. */
+  /** The folders above the objects that the device has pinned, evicted or expelled. */
   readonly aboveChoices: ReadonlySet<ObjectId>
 }
 
@@ -30,8 +30,9 @@ const UNSIGNED_SAMPLE = 256
 /** Says which devices have a file or a whole folder, names and content. A query never walks the descendants. */
 export class SyncStatus {
   readonly index: ChangeIndex
-  /** Valid until any row changes. */
+  /** This and `unsigned` are caches, which are dropped when any row changes. */
   private overlays = new WeakMap<object, Overlay>()
+  /** The objects with changes that are in no commit yet, and the folders above them. */
   private unsigned: Set<string> | undefined
   private used = false
 
@@ -50,7 +51,7 @@ export class SyncStatus {
     replica.outbox.committed.on(forget)
   }
 
-  /** A device that has chosen not to keep the path is left out. */
+  /** Says whether each other device is in sync on an object. A device that has chosen not to keep it is left out. */
   of(row: Row): Pick<PathStatus, 'sync' | 'devices'> {
     const { objects, stores } = this.replica
     const top = objects.inner(row)
@@ -70,9 +71,9 @@ export class SyncStatus {
     return { sync: all ? 'in-sync' : inSync > 0 ? 'partial' : 'out-of-sync', devices }
   }
 
-  /** Undefined if the device has no business having it. */
+  /** Whether a device has all of an object. Undefined if it is no member, or has chosen not to keep the object. */
   isOn(certificate: Certificate, row: Row): boolean | undefined {
-    this.index.complete(this.replica.stores.get(row.store) as Store)
+    this.index.complete(this.replica.stores.latest({ number: row.store }))
     return this.has(certificate, row)
   }
 
@@ -81,7 +82,7 @@ export class SyncStatus {
     return !!objects.outer(root).slot && objects.isWithin(root, top)
   }
 
-  /** Whether this device has put all its changes there into commits, and has the content that it wants. */
+  /** Whether this device has put all its changes to the object into commits, and has the content that it wants. */
   private isSettledHere(row: Row): boolean {
     const { objects, outbox, stores } = this.replica
     const { publisher, nodes, localObjects } = this.vfs
@@ -95,15 +96,15 @@ export class SyncStatus {
     )
     if (this.unsigned.has(keyOf(row))) return false
     if (!isFolder(row)) return !isQueued(row)
-    const store = stores.get(row.store) as Store
+    const store = stores.latest({ number: row.store })
     const { lacking } = this.overlay(store, store, () => this.sync.reports.current(store))
     return !!lacking && !lacking.has(row.id)
   }
 
-  /** Undefined if the device has no business having it. */
+  /** Like `isOn`, but goes by the index as it stands. */
   private has(certificate: Certificate, row: Row): boolean | undefined {
     const { stores, objects } = this.replica
-    const store = stores.get(row.store) as Store
+    const store = stores.latest({ number: row.store })
     if (!stores.roleOf(store, certificate)) return undefined
     const report = this.sync.reports.of(store, deviceOf(certificate))
     if (!report) return false
@@ -116,7 +117,10 @@ export class SyncStatus {
     )
   }
 
-  /** It descends only along the way to what the device has made a choice for. */
+  /**
+   * The index answers for a whole subtree at once. Where the device keeps only part of a folder, the changes that it
+   * lacks may all be in the other part, so such a folder's children are asked one by one.
+   */
   private *covers(overlay: Overlay, row: Row, presence: Presence): Descent<boolean | undefined> {
     const { knowledge, lacking, aboveChoices, choices } = overlay
     const mixed = aboveChoices.has(row.id) && presence !== 'expelled'
@@ -138,7 +142,8 @@ export class SyncStatus {
     const { objects } = this.replica
     const { knowledge, missing, missingCount, choices } = facts()
     const store = whole.number
-    // What came in a snapshot is in no commit here, so the index cannot say which objects it changed.
+    // Changes that reached this device in a snapshot are not in the index. If the other device lacks some of those,
+    // it may be behind on any object.
     const predates = countMissing(this.replica.log.floor(whole), knowledge) > 0
     const chosen = choices
       .filter(({ id }) => id !== ROOT)

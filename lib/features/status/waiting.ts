@@ -20,21 +20,12 @@ export class Waiting {
     private readonly sync: Sync,
     private readonly status: SyncStatus,
   ) {
-    const { database, env, identity } = replica
-    this.seen = database.table('last seen')
-    for (const signal of [sync.exchange.peerOpenedStore, sync.peers.left] as const) {
-      signal.on((...args) => {
-        const { device } = args.at(-1) as { device: DeviceId }
-        try {
-          if (identity.certificateOf(device)) database.transact(() => this.seen.put(device, env.clock.now()))
-        } catch {
-          // The disk is full, and this is only a label.
-        }
-      })
-    }
+    this.seen = replica.database.table('last seen')
+    sync.exchange.peerOpenedStore.on((_, peer) => this.noteSeen(peer.device))
+    sync.peers.left.on((peer) => this.noteSeen(peer.device))
   }
 
-  /** By this device, or by any that passed on its report. */
+  /** When a device was last connected to this one, or last made a report that reached this one by way of others. */
   lastSeen(device: DeviceId): number | undefined {
     const { stores, env } = this.replica
     const now = env.clock.now()
@@ -82,6 +73,16 @@ export class Waiting {
     })
   }
 
+  private noteSeen(device: DeviceId): void {
+    const { database, env, identity } = this.replica
+    try {
+      if (identity.certificateOf(device)) database.transact(() => this.seen.put(device, env.clock.now()))
+    } catch {
+      // The time is only shown in status, so a full disk is no reason to fail.
+    }
+  }
+
+  /** Says whose files this device still lacks. In a long queue, the counts are estimated from a sample. */
   private missing(): string[] {
     const { stores, localContent, objects, identity } = this.replica
     const byAuthor = new Map<DeviceId, number>()
@@ -98,8 +99,8 @@ export class Waiting {
       }
     }
     const fetching = this.sync.collector.busy
-    return [...byAuthor].map(([device, share]) => {
-      const files = Math.round(share)
+    return [...byAuthor].map(([device, estimate]) => {
+      const files = Math.round(estimate)
       const are = `${count(files, 'file')} ${files === 1 ? 'is' : 'are'}`
       if (fetching) return `${are} on the way from ${identity.nameOf(device)}`
       if (device === identity.device || this.sync.peers.get(device)) return `${are} on no connected device`
