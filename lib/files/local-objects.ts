@@ -22,7 +22,7 @@ const STEP = 64
 
 /** Every file begins local. This class publishes those that no rule covers, and withdraws what moves under one. */
 export class LocalObjects {
-  readonly worker: Job
+  readonly job: Job
   /** Local objects in shared folders: all that a change of rules could set free. */
   private readonly candidates: Table<true>
   private readonly due = new Set<string>()
@@ -38,7 +38,7 @@ export class LocalObjects {
     publisher: Publisher,
   ) {
     this.candidates = replica.tables.publishable
-    this.worker = replica.jobs.addResumable('publish new files', () => this.step())
+    this.job = replica.jobs.addResumable('publish new files', () => this.step())
     publisher.share = (row, body) => this.publishWith(row, body)
     publisher.published.on((row) => this.consider(row))
     replica.feed.on((before, after) => {
@@ -54,7 +54,7 @@ export class LocalObjects {
     const key = keyOf(row)
     if (!this.candidates.get(key)) this.candidates.put(key, true)
     this.due.add(key)
-    this.worker.wake(GRACE_MS)
+    this.job.wake(GRACE_MS)
   }
 
   /** Publishes a local object in this transaction, unless a rule covers it. */
@@ -133,7 +133,7 @@ export class LocalObjects {
 
   private sweep(): void {
     this.sweptTo = ''
-    this.worker.wake(GRACE_MS)
+    this.job.wake(GRACE_MS)
   }
 
   private step(): boolean {

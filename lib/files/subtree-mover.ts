@@ -46,7 +46,7 @@ const LAST_FIRST = 2 ** 47
  */
 export class SubtreeMover {
   busy: Promise<void> | undefined
-  readonly worker: Job
+  readonly job: Job
   /** After the transaction: no job is left. */
   readonly finished = new Signal()
   /** The newest job comes first, so each folder is finished after all that it held. */
@@ -60,7 +60,7 @@ export class SubtreeMover {
     private readonly changes: KernelChanges,
   ) {
     this.jobs = replica.database.table('relocations')
-    this.worker = replica.jobs.addResumable('finish moving a folder', () => this.step())
+    this.job = replica.jobs.addResumable('finish moving a folder', () => this.step())
   }
 
   get pending(): boolean {
@@ -107,7 +107,7 @@ export class SubtreeMover {
 
   finish(): Promise<void> | undefined {
     if (!this.pending) return undefined
-    const done = this.worker.drain()
+    const done = this.job.drain()
     const ended = (): void => {
       if (this.busy === gate) this.busy = undefined
     }
@@ -138,7 +138,7 @@ export class SubtreeMover {
 
   private add(job: FolderMove | ShareCopy): void {
     this.jobs.put(sortable(LAST_FIRST - this.replica.counters.next('relocation')), job)
-    this.worker.wake()
+    this.job.wake()
   }
 
   private step(): boolean {

@@ -126,8 +126,8 @@ export class Vfs implements FileSystem {
     await this.busy
     await this.publisher.publishAll(which)
     if (which.open) this.ignores.letGo()
-    await this.localObjects.worker.drain()
-    await this.replica.nameConflicts.worker.drain()
+    await this.localObjects.job.drain()
+    await this.replica.nameConflicts.job.drain()
     await this.replica.outbox.signer.drain()
   }
 

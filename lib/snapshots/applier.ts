@@ -16,7 +16,7 @@ interface Relocation {
 
 /** Joins a snapshot's state, whose pages are here, into a store: a page a step, resuming after a crash. */
 export class Applier {
-  readonly worker: Job
+  readonly job: Job
   private readonly jobs: Table<Relocation>
   private readonly progress: Table<number>
   private current: { readonly key: string; readonly snapshot: Snapshot } | undefined
@@ -27,7 +27,7 @@ export class Applier {
   ) {
     this.jobs = replica.database.table('checkpoints to apply')
     this.progress = replica.database.table('pages applied')
-    this.worker = replica.jobs.addResumable('apply a snapshot', () => this.step())
+    this.job = replica.jobs.addResumable('apply a snapshot', () => this.step())
     for (const [key] of scan(this.jobs)) snapshotStore.hold(key, parseInt(key.slice(0, 4), 16))
   }
 
@@ -40,7 +40,7 @@ export class Applier {
     const key = storeKey(store.log) + snapshot.id
     this.replica.database.transact(() => this.jobs.put(key, { store: store.number, signed }))
     this.snapshotStore.hold(key, store.log)
-    return this.worker.drain()
+    return this.job.drain()
   }
 
   private step(): boolean {

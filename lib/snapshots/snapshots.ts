@@ -73,7 +73,7 @@ export class Snapshots {
   async replace(store: Store): Promise<void> {
     if (this.replica.stores.ownRole(store.number) !== 'owner') return this.borrow(store)
     await this.filler.fetch([store.number])
-    await this.replica.republisher.worker.drain()
+    await this.replica.republisher.job.drain()
     await this.make(store)
   }
 
@@ -110,7 +110,7 @@ export class Snapshots {
     await this.prune()
     for (const { number } of stores.all()) {
       const store = stores.get(number)
-      if (!store || !this.isDue(store) || !republisher.worker.idle) continue
+      if (!store || !this.isDue(store) || !republisher.job.idle) continue
       if (stores.ownRole(number) !== 'owner') await this.borrow(store)
       else if (!this.awaitsHistory(store)) await this.make(store)
     }
@@ -156,7 +156,7 @@ export class Snapshots {
   private async take(peer: Peer, store: Store, signed: SignedSnapshot): Promise<boolean> {
     const { database, log, gaps } = this.replica
     const snapshot = readGenuine(store, signed)
-    if (this.applier.isApplying(store)) await this.applier.worker.drain()
+    if (this.applier.isApplying(store)) await this.applier.job.drain()
     if (!peer.certificate || !isTrusted(this.replica, store, snapshot, peer.certificate)) return false
     // One that brings nothing new leaves no gap to fill, yet this device must be able to hand its history on.
     const withHistory =

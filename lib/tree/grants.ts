@@ -22,7 +22,7 @@ const STEP = 512
  * are granted to that store too. A file may have very many, so this is done in the background, in steps.
  */
 export class Grants {
-  private readonly worker: Job
+  private readonly job: Job
   private readonly pending: Table<PendingGrant>
   /** How far the first pending grant has got. After a restart it begins again. */
   private walk: { readonly key: string; readonly chunks: ReturnType<Context['contents']['walk']> } | undefined
@@ -33,14 +33,14 @@ export class Grants {
     private readonly localContent: LocalContent,
   ) {
     this.pending = context.database.table('grants')
-    this.worker = context.jobs.addResumable('offer moved content to peers', () => this.step())
+    this.job = context.jobs.addResumable('offer moved content to peers', () => this.step())
     localContent.returned.on((ref, content) => this.add(ref, content))
   }
 
   add({ store, id }: Ref, content: Content, from?: StoreNumber): void {
     if (content.size === 0) return
     this.pending.put(sortable(this.context.counters.next('grant')), { store, id, content, from })
-    this.worker.wake()
+    this.job.wake()
   }
 
   private step(): boolean {

@@ -20,7 +20,7 @@ const STEP = 64
  * are ranked: the first keeps the name, and the rest show under Bitbox names.
  */
 export class NameConflictResolver {
-  readonly worker: Job
+  readonly job: Job
   private readonly suspended = new Set<StoreNumber>()
   private readonly database: Database
   /** For each store, the device from which a pull has begun and not ended. */
@@ -39,8 +39,8 @@ export class NameConflictResolver {
     this.database = context.database
     this.awaited = context.database.table('awaited pulls')
     this.deferred = context.database.table('deferred aliases')
-    this.worker = context.jobs.addResumable('merge files of the same name', () => this.step())
-    rows.contested.on(() => this.worker.wake())
+    this.job = context.jobs.addResumable('merge files of the same name', () => this.step())
+    rows.contested.on(() => this.job.wake())
   }
 
   /**
@@ -55,13 +55,13 @@ export class NameConflictResolver {
 
   /** Call when a pull ends. If it was cut off, rivals show under Bitbox names and are aliased only after `caughtUp`. */
   resume(store: StoreNumber): void {
-    if (this.suspended.delete(store)) this.worker.wake()
+    if (this.suspended.delete(store)) this.job.wake()
   }
 
   caughtUp(store: StoreNumber, source: DeviceId): void {
     if (this.awaited.get(storeKey(store)) !== source) return
     this.database.transact(() => this.awaited.delete(storeKey(store)))
-    this.worker.wake()
+    this.job.wake()
   }
 
   private step(): boolean {

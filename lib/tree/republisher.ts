@@ -24,7 +24,7 @@ const STEP = 200
  * writes all the store's records into commits under the new id. Joining is idempotent, so sending records again is safe.
  */
 export class Republisher {
-  readonly worker: Job
+  readonly job: Job
   private readonly jobs: Table<Relocation>
 
   constructor(
@@ -37,7 +37,7 @@ export class Republisher {
     private readonly outbox: Outbox,
   ) {
     this.jobs = context.database.table('republishing')
-    this.worker = context.jobs.addResumable("offer this device's files to its peers", () => this.step())
+    this.job = context.jobs.addResumable("offer this device's files to its peers", () => this.step())
   }
 
   start(id: StoreId): void {
@@ -45,7 +45,7 @@ export class Republisher {
     this.jobs.put(storeKey(store.log), { store: store.number, oldLog: store.log })
     this.stores.rebind(id)
     this.outbox.add(store.number, [])
-    this.worker.wake()
+    this.job.wake()
   }
 
   private step(): boolean {

@@ -45,7 +45,7 @@ for (const count of [2, 3, 4]) {
         const { name, ids, messages } = messagesFor(count, ++trials)
         for (const index of [...order, next]) {
           database.transact(() => tree.apply(store, messages[index]))
-          await machine.world.time.finish(nameConflicts.worker.drain())
+          await machine.world.time.finish(nameConflicts.job.drain())
         }
         const known = ids.filter((id) => objects.get({ store, id }))
         const candidates = objects.candidates(store, { parent: ROOT, name })

@@ -31,22 +31,22 @@ export interface UserInfo {
  * user's root store and one for each store that any of them shares, so every server of the farm keeps the same.
  */
 export class Tenants {
-  private readonly worker: Job
+  private readonly job: Job
 
   constructor(
     private readonly replica: Replica,
     private readonly peers: Peers,
     private readonly redeemer: Redeemer,
   ) {
-    this.worker = replica.jobs.addResumable("follow the users' shared folders", () => this.step())
+    this.job = replica.jobs.addResumable("follow the users' shared folders", () => this.step())
     replica.feed.on((before, after) => {
       const row = after ?? before
       if (!row || row.store === ROOT_STORE || kindOf(row.id) !== 'anchor' || !before?.slot === !after?.slot)
         return
-      this.worker.wake(DELAY_MS)
+      this.job.wake(DELAY_MS)
     })
     for (const signal of [replica.stores.changed, replica.identity.certificatesChanged])
-      signal.on(() => this.worker.wake(DELAY_MS))
+      signal.on(() => this.job.wake(DELAY_MS))
   }
 
   async enroll(code: Code, timeoutMs: number, call: Call): Promise<{ store: StoreId; user: string }> {

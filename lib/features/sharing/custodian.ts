@@ -39,7 +39,7 @@ const CLEAR_STEP = 256
 export class Custodian {
   /** A store has gone from this device. */
   readonly dropped = new Signal()
-  readonly worker: Job
+  readonly job: Job
   /** For each member list, the heads that the store had when `vouch` last looked at it. */
   private readonly checked = new WeakMap<Store['access'], string>()
 
@@ -50,8 +50,8 @@ export class Custodian {
     private readonly members: Members,
     private readonly leaver: ShareLeaver,
   ) {
-    this.worker = replica.jobs.addResumable('apply a change of members', () => this.step())
-    const wake = (): void => this.worker.wake(DELAY_MS)
+    this.job = replica.jobs.addResumable('apply a change of members', () => this.step())
+    const wake = (): void => this.job.wake(DELAY_MS)
     for (const signal of [
       replica.stores.changed,
       vfs.publisher.finished,

@@ -152,7 +152,7 @@ export class Sharing {
 
   /** Returns `result` once a change of members has been carried out in every store, and is durable. */
   async whenLasting<Result>(result: Result): Promise<Result> {
-    await this.custodian.worker.drain()
+    await this.custodian.job.drain()
     await this.replica.database.durable()
     return result
   }
