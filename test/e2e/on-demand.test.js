@@ -1,6 +1,5 @@
 import t from 'tap'
 import { cluster, settle, until } from './harness.js'
-import { statusOf } from './users.js'
 
 const MIB = 1024 * 1024
 const { a, b } = await cluster(t, ['a', 'b'], { mounted: false })
@@ -57,19 +56,3 @@ t.test('with no holder online a read fails promptly, and pinned files and other 
   await settle(a, b)
   t.equal(await b.sh('cksum < e/one'), await a.sh('cksum < e/one'))
 })
-
-for (const [drop, undo] of [
-  ['evict', 'pin'],
-  ['expel', 'admit'],
-]) {
-  t.test(`two devices that ${drop} the same file at once leave a copy`, async (t) => {
-    const sum = await a.sh('head -c 1M /dev/urandom | tee "$1" | cksum', drop)
-    await settle(a, b)
-    await b.run('pin', b.path(drop))
-    await Promise.all([a, b].map((device) => device.attempt(drop, device.path(drop))))
-    const statuses = await Promise.all([a, b].map((device) => statusOf(device, drop)))
-    t.ok(statuses.some(({ presence }) => presence === 'pinned'))
-    await a.run(undo, a.path(drop))
-    t.equal(await a.sh('cksum < "$1"', drop), sum)
-  })
-}

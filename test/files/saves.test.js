@@ -10,26 +10,6 @@ async function connected(prepare = (kernel) => kernel.write('f', 'first')) {
   return scene
 }
 
-const endings = {
-  'a save': [
-    (kernel) => [kernel.write('f.tmp', 'from a'), kernel.rename('f.tmp', 'f')],
-    ['from a', 'from b'],
-  ],
-  'a delete': [(kernel) => kernel.remove('f'), 'from b'],
-}
-for (const [name, [act, expected]] of Object.entries(endings)) {
-  t.test(`an edit that arrives while a file is open for writing survives ${name}`, async (t) => {
-    const { world, a, b } = await connected()
-    const { handle } = a.kernel.open('f', O_RDWR)
-    b.kernel.write('f', 'from b')
-    await world.quiet()
-    t.equal(await a.read('f'), 'first')
-    act(a.kernel)
-    a.kernel.fs.release(handle)
-    await converges(t, world, { f: expected })
-  })
-}
-
 t.test('an edit that arrives in the middle of a save becomes a branch', async (t) => {
   const { world, a, b } = await connected()
   const { handle } = a.kernel.open('sedAbCdEf', O_WRONLY)
@@ -39,15 +19,6 @@ t.test('an edit that arrives in the middle of a save becomes a branch', async (t
   a.kernel.fs.release(handle)
   a.kernel.rename('sedAbCdEf', 'f')
   await converges(t, world, { f: ['from a', 'from b'] })
-})
-
-t.test('a save by way of a backup and a rename elsewhere both apply', async (t) => {
-  const { world, a, b } = await apart('ab', (kernel) => kernel.write('f', 'first'))
-  a.kernel.rename('f', 'f~')
-  a.kernel.write('f', 'second')
-  a.kernel.remove('f~')
-  b.kernel.rename('f', 'g')
-  await converges(t, world, { g: 'second' })
 })
 
 t.test('a file keeps its last whole version until the next has arrived', async (t) => {

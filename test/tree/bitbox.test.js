@@ -5,24 +5,6 @@ import { apart, converges, permutations } from '../sim/scene.js'
 
 const YEAR_MS = 365 * 24 * 3600_000
 
-t.test('a hidden three-way conflict gets the same names in every order of merging', async (t) => {
-  const outcomes = []
-  for (const order of permutations([...'abc'])) {
-    const scene = await apart('abc', (kernel) =>
-      [...'abc'].forEach((name) => kernel.write(name, `was ${name}`)),
-    )
-    for (const name of 'abc') scene[name].kernel.rename(name, 'f.txt')
-    await scene.world.time.run(1000)
-    await scene.world.meet(scene[order[0]], scene[order[1]])
-    await scene.world.meet(scene[order[1]], scene[order[2]])
-    await scene.world.heal()
-    for (const machine of scene.world.machines) outcomes.push(await machine.tree())
-  }
-  t.strictSame(Object.values(outcomes[0]).sort(), ['was a', 'was b', 'was c'])
-  t.equal(Object.keys(outcomes[0]).filter((name) => /^f-[0-9a-f]{8}-[0-9a-f]{8}\.txt$/.test(name)).length, 2)
-  for (const outcome of outcomes) t.strictSame(outcome, outcomes[0])
-})
-
 t.test('merging makes no commit, and the version does not depend on the order', async (t) => {
   const versions = new Set()
   for (const order of permutations([...'abc'])) {

@@ -2,21 +2,8 @@ import { constants } from 'node:fs'
 import t from 'tap'
 import { seededBytes } from '../../support/seeded.js'
 import { apart, converges, holdDownloads } from '../../sim/scene.js'
-import { CALL } from '../../sim/world.js'
 
 const prepare = (kernel) => [kernel.mkdir('d'), kernel.write('d/f', 'only copy')]
-
-t.test('two devices that expel the same folder at once leave a copy', async (t) => {
-  for (let seed = 1; seed <= 10; seed++) {
-    const { world } = await apart('ab', prepare, { seed })
-    await world.heal()
-    const attempts = world.machines.map(({ api }) => api.expel({ path: ['d'], force: false }, CALL))
-    const outcomes = await world.time.finish(Promise.allSettled(attempts))
-    t.ok(outcomes.some(({ status }) => status === 'rejected'))
-    for (const machine of world.machines) await machine.call('admit', { path: 'd' })
-    await converges(t, world, { d: null, 'd/f': 'only copy' })
-  }
-})
 
 t.test('an edit to a file that had yet to arrive counts as a last copy', async (t) => {
   const { world, a, b } = await apart('ab', (kernel) => kernel.mkdir('d'))

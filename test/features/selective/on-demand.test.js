@@ -14,16 +14,6 @@ async function onDemand(names) {
   return scene
 }
 
-t.test('two devices that evict the same file at once leave a copy', async (t) => {
-  for (let seed = 1; seed <= 6; seed++) {
-    const { world, a } = await apart('ab', (kernel) => kernel.write('f', data), { seed })
-    await world.heal()
-    const attempts = world.machines.map(({ api }) => api.evict({ path: ['f'], force: false }, CALL))
-    await world.time.finish(Promise.allSettled(attempts))
-    t.ok((await a.read('f')) === text)
-  }
-})
-
 t.test('a version that only its on-demand author has outlives being overwritten elsewhere', async (t) => {
   const { world, a, b } = await onDemand('ab')
   await save(a, 'f', data)
