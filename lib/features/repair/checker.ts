@@ -3,7 +3,6 @@ import type { Call } from '../../base/call.js'
 import { count } from '../../base/count.js'
 import { codeOf, isShortage, messageOf } from '../../base/errors.js'
 import { pacer, type Pace } from '../../base/pace.js'
-import type { Wanted } from '../../content/content-store.js'
 import { isClearing, ROOT_STORE, type Store } from '../../log/stores.js'
 import { bodyKey } from '../../model/branches.js'
 import type { Content } from '../../model/content.js'
@@ -12,12 +11,10 @@ import type { SnapshotStore } from '../../snapshots/snapshot-store.js'
 import { describe } from '../../tree/paths.js'
 import type { Replica } from '../../tree/replica.js'
 import type { Row } from '../../tree/rows.js'
-import { currentBodies, flawsIn } from './inspection.js'
+import { badChunksIn, currentBodies, NO_FETCH, PIECE_BYTES, unpublishedDrafts } from './inspection.js'
 import { checkInvariants, liesInCycle, type Violation } from './invariants.js'
-import { checkLog } from './log-checker.js'
+import { checkLog, checkSnapshots, isCovered } from './log-checker.js'
 import type { Repairer } from './repairer.js'
-import { checkSnapshots, isCovered } from './snapshot-checker.js'
-import { NO_FETCH, unpublished } from './unpublished.js'
 
 export interface Finding {
   /** Null if it concerns no one file. */
@@ -25,19 +22,29 @@ export interface Finding {
   readonly problem: string
 }
 
+export type DamageCause =
+  | 'content'
+  | 'old-version'
+  | 'draft'
+  | 'index'
+  | 'log'
+  | 'records'
+  | 'journal'
+  | 'flush'
+  | 'database'
+  | 'copy'
+  | 'lost'
+
+/** A finding, with what a repair needs to know about it. */
 export interface Fault extends Finding, Violation {
-  /** Content that another device may have. */
+  readonly cause: DamageCause
+  /** Content to fetch from another device. Unless it ought to be `whole`, only its damaged chunks are wanted. */
   readonly lacks?: { readonly row: Row; readonly content: Content; readonly whole: boolean }
-  /** Whether that content is only in history or the trash. */
-  readonly old?: true
   /** The store whose commits or snapshots are damaged. */
-  readonly past?: Store
-  /** Whether only unpublished bytes are damaged. */
-  readonly draft?: true
+  readonly store?: Store
 }
 
-const PIECE_BYTES = 1024 * 1024
-const PAST_COST = 'Devices that are new or behind may be unable to sync with this one.'
+const LOG_WARNING = 'Devices that are new or behind may be unable to sync with this one.'
 
 /** One check of every chunk, object and draft. The device may go on working meanwhile. */
 export class Checker {
@@ -49,14 +56,14 @@ export class Checker {
 
   constructor(
     private readonly replica: Replica,
-    private readonly snapshotStore: SnapshotStore,
+    private readonly snapshots: SnapshotStore,
     private readonly repairer: Repairer,
     private readonly call: Call,
   ) {
     this.pace = pacer(replica.env.clock, call.signal)
   }
 
-  /** Reading a chunk is what tells the rest of the device that it is damaged, or sound again. */
+  /** Call this before `findFaults`. Reading a chunk makes the chunk store note whether it is damaged. */
   async readChunks(): Promise<void> {
     const { contents } = this.replica
     await contents.findLost()
@@ -76,11 +83,9 @@ export class Checker {
       const root = this.replica.objects.rootFolder(store.number)
       try {
         await this.checkTree(root)
-        await this.checkPast(store, root)
+        await this.checkLogAndSnapshots(store, root)
       } catch (error) {
-        this.call.signal.throwIfAborted()
-        if (isShortage(error)) throw error
-        this.report(root, { problem: `the database cannot be read here (${messageOf(error)})` })
+        this.reportError(root, error, `the database cannot be read here (${messageOf(error)})`)
       }
     }
     await this.checkDrafts()
@@ -91,72 +96,66 @@ export class Checker {
     for (const { row, violations } of checkInvariants(this.replica, root.store)) {
       if (row && ++this.objects % 1000 === 0) this.call.progress(`Checked ${count(this.objects, 'object')}.`)
       try {
-        for (const violation of violations) this.report(row ?? root, violation)
+        for (const violation of violations) {
+          const cause = violation.lost ? 'lost' : violation.repair ? 'index' : 'records'
+          this.report(row ?? root, { ...violation, cause })
+        }
         if (row) await this.checkContent(row)
       } catch (error) {
-        this.call.signal.throwIfAborted()
-        if (isShortage(error)) throw error
-        this.report(row ?? root, { problem: `it cannot be checked: ${messageOf(error)}` })
+        this.reportError(row ?? root, error, `it cannot be checked: ${messageOf(error)}`)
       }
       await this.pace()
     }
   }
 
-  private async checkPast(store: Store, root: Row): Promise<void> {
-    const { replica, snapshotStore, pace } = this
+  private async checkLogAndSnapshots(store: Store, root: Row): Promise<void> {
+    const { replica, snapshots, pace } = this
     const report = (problem: string): void =>
-      this.report(root, { problem: `${problem}. ${PAST_COST}`, past: store })
+      this.report(root, { problem: `${problem}. ${LOG_WARNING}`, cause: 'log', store })
     this.call.progress('Checking the commits.')
     const { lost, unsound } = await checkLog(replica, store, pace)
     const commits = Math.max(lost.length, unsound.length)
     if (commits > 0) report(`its log has ${count(commits, 'damaged or missing commit')}`)
-    const damaged = await checkSnapshots(snapshotStore, store, pace)
+    const damaged = await checkSnapshots(snapshots, store, pace)
     for (const { snapshot, pages } of damaged) {
       const what = snapshot ? count(pages.length, 'damaged or missing page') : 'a damaged header'
       report(`its checkpoint has ${what}`)
     }
     const now = replica.stores.get(store.number)
-    if (
-      damaged.length === 0 &&
-      now &&
-      !isClearing(now) &&
-      !isCovered(snapshotStore, now, replica.log.floor(now))
-    )
+    if (damaged.length > 0 || !now || isClearing(now)) return
+    if (!isCovered(snapshots, now, replica.log.floor(now)))
       report('it has no checkpoint for the commits that it has dropped')
   }
 
   private async checkContent(row: Row): Promise<void> {
     const { objects, history, contents } = this.replica
     const current = currentBodies(row)
-    const check = (content: Content, whole: boolean): Promise<Wanted[]> =>
-      flawsIn(this.replica, content, whole, this.pace)
     for (const body of current) {
       const { content } = body
       const whole = this.repairer.expectsWhole(row, body)
-      const flaws = whole || this.damagedChunks > 0 ? await check(content, whole) : []
+      if (!whole && this.damagedChunks === 0) continue
+      const bad = await badChunksIn(contents, content, whole, this.pace)
+      // An absent chunk is no fault if the version was replaced or evicted during the check, and then collected.
       const now = objects.get(row)
-      // It may have been replaced or evicted meanwhile, and its chunks collected.
-      if (
-        flaws.some(
-          ({ hash }) => contents.chunks.isDamaged(hash) || (now && this.repairer.expectsWhole(now, body)),
-        )
-      )
-        return this.report(row, { problem: 'its content is damaged', lacks: { row, content, whole } })
+      const stillExpected = now && this.repairer.expectsWhole(now, body)
+      if (!bad.some(({ hash }) => stillExpected || contents.chunks.isDamaged(hash))) continue
+      const lacks = { row, content, whole }
+      return this.report(row, { problem: 'its content is damaged', cause: 'content', lacks })
     }
     if (this.damagedChunks === 0 || history.isExpired(row)) return
     for (const { value } of history.bodies(row)) {
       const { content } = value
       if (current.some((body) => bodyKey(body) === bodyKey(value))) continue
-      if ((await check(content, false)).length === 0) continue
+      if ((await badChunksIn(contents, content, false, this.pace)).length === 0) continue
       const problem = row.slot ? 'an old version is damaged' : 'a version in the trash is damaged'
-      this.report(row, { problem, lacks: { row, content, whole: false }, old: true })
+      this.report(row, { problem, cause: 'old-version', lacks: { row, content, whole: false } })
     }
   }
 
   /** A draft has no checksum yet, so this finds only bytes that are gone. */
   private async checkDrafts(): Promise<void> {
-    const { contents, objects } = this.replica
-    for (const [inode, { draft: id, store }] of unpublished(this.replica)) {
+    const { contents, database, objects } = this.replica
+    for (const [inode, { draft: id, store }] of unpublishedDrafts(database)) {
       const row = objects.byInode(inode)
       if (!row || store === undefined) continue
       try {
@@ -165,10 +164,18 @@ export class Checker {
           await this.pace((await draft.read(offset, PIECE_BYTES, NO_FETCH)).length)
       } catch (error) {
         if (codeOf(error) !== 'EIO' && codeOf(error) !== 'EBADF') throw error
-        if (unpublished(this.replica).get(inode)?.draft === id)
-          this.report(row, { problem: 'its unpublished changes are damaged', draft: true })
+        // A draft that was published or dropped during the check is gone for a good reason.
+        if (unpublishedDrafts(database).get(inode)?.draft === id)
+          this.report(row, { problem: 'its unpublished changes are damaged', cause: 'draft' })
       }
     }
+  }
+
+  /** An error in a check means damage, unless the check was called off or the system is short of something. */
+  private reportError(row: Row, error: unknown, problem: string): void {
+    this.call.signal.throwIfAborted()
+    if (isShortage(error)) throw error
+    this.report(row, { problem, cause: 'records' })
   }
 
   private report(row: Row, fault: Omit<Fault, 'path'>): void {
@@ -180,7 +187,7 @@ export class Checker {
     this.faults.push({ path, ...fault })
   }
 
-  /** Working out a path relies on the very indexes that may be wrong. */
+  /** Falls back on the object's id, since a path is worked out from indexes that may be damaged. */
   private pathOf(row: Row): string {
     const fallback = `object ${row.id === ROOT ? row.store : row.id}`
     try {

@@ -4,7 +4,7 @@ import type { Integrity } from '../../db/guarded-backend.js'
 import { LOST_RECORDS } from '../../db/recovery-copy.js'
 import type { Settings } from '../../tree/settings.js'
 
-/** The most that the kernel writes at once. */
+/** The disk counts as full when it has no room for the largest write that the kernel makes. */
 const FULL_BYTES = 1024 * 1024
 
 export function journalProblem(name: string): string {

@@ -17,8 +17,7 @@ import type { Replica } from '../../tree/replica.js'
 import { isFolder, type Row } from '../../tree/rows.js'
 import { bytesOf, inFolder } from '../import/long-paths.js'
 import type { Finding } from './checker.js'
-import { flawsIn } from './inspection.js'
-import { NO_FETCH, unpublished } from './unpublished.js'
+import { badChunksIn, NO_FETCH, PIECE_BYTES, unpublishedDrafts } from './inspection.js'
 
 export type ExportCause = 'damaged' | 'absent' | 'destination' | 'journal'
 
@@ -29,7 +28,7 @@ export interface Exported {
   failed: Finding[]
   /** What is left out: sockets, FIFOs, device nodes, what was expelled, and attributes that could not be set. */
   skipped: Finding[]
-  /** Why the export is incomplete, each once. What a damaged journal lost cannot be named in `failed`. */
+  /** Why the export is incomplete. `journal` comes with no entry in `failed`, since its losses are unknown. */
   causes: ExportCause[]
 }
 
@@ -51,7 +50,6 @@ interface Target {
   readonly place: string
 }
 
-const PIECE_BYTES = 1024 * 1024
 const ZEROS = Buffer.alloc(PIECE_BYTES)
 /** No setuid or setgid bit: a member may have set it, and root may be exporting. */
 const SAFE_BITS = 0o1777
@@ -61,7 +59,10 @@ function causeOf(error: unknown): ExportCause {
   return error instanceof Error && 'syscall' in error ? 'destination' : 'damaged'
 }
 
-/** Node rounds a time down to a microsecond. A string, because it takes a negative number to mean now. */
+/**
+ * A time for `utimes`. Half a microsecond is added because Node rounds down, and it is a string because Node takes a
+ * negative number to mean now.
+ */
 function seconds(mtime: bigint): string {
   return String((Number(mtime / 1000n) + 0.5) / 1e6)
 }
@@ -84,7 +85,7 @@ export class Exporter {
     private readonly destination: string,
     private readonly call: Call,
   ) {
-    this.drafts = unpublished(replica)
+    this.drafts = unpublishedDrafts(replica.database)
   }
 
   async run(): Promise<Exported> {
@@ -97,7 +98,7 @@ export class Exporter {
       })
     if (names.length > 0) throw new UserError(`${destination} is not empty. Give a new or an empty folder.`)
     const top = { path: '.', place: nameFromText(destination) }
-    await this.attempt(top, () => this.fill(this.replica.objects.rootFolder(), top))
+    await this.attempt(top, () => this.writeChildren(this.replica.objects.rootFolder(), top))
     return this.result
   }
 
@@ -112,20 +113,20 @@ export class Exporter {
     }
   }
 
-  private async fill(folder: Row, target: Target): Promise<void> {
+  private async writeChildren(folder: Row, target: Target): Promise<void> {
     const { entries, objects } = this.replica
     for (const [slot] of objects.slotsIn(folder)) {
       await this.attempt(within(target, slot.name), async () => {
         const shown = entries.at(folder.store, slot)
-        // Rivals for a name that have yet to be ranked show nowhere, but their bytes count.
-        const rivals = objects
+        // Until a name conflict is resolved, only its first candidate shows. The others are exported too.
+        const hidden = objects
           .candidates(folder.store, slot)
           .filter((id) => !shown.some(({ row }) => row.id === id))
           .map((id) => ({
             name: `${slot.name.slice(0, 200)}-${id}` as Name,
             row: objects.reload({ store: folder.store, id }),
           }))
-        for (const entry of [...shown, ...rivals]) {
+        for (const entry of [...shown, ...hidden]) {
           const inner = within(target, entry.name)
           await this.attempt(inner, () => this.write(entry, inner))
         }
@@ -145,23 +146,23 @@ export class Exporter {
     if (isFolder(row)) {
       const folder = objects.inner(row)
       await fs.mkdir(place, 0o700)
-      await inFolder(target.place, (near) => this.fill(folder, { path, place: near }))
-      return this.describe(folder, modifiedOf(folder), target)
+      await inFolder(target.place, (near) => this.writeChildren(folder, { path, place: near }))
+      return this.copyMetadata(folder, modifiedOf(folder), target)
     }
-    const snapshot = branch ? seenBodyOf(branch) : row.shown
-    if (!snapshot) throw new Error('it shows no version')
-    const { body } = snapshot
+    const seen = branch ? seenBodyOf(branch) : row.shown
+    if (!seen) throw new Error('it shows no version')
+    const { body } = seen
     if (kindOf(row.id) === 'symlink') {
-      const mtime = seconds(mtimeOf(row.state, snapshot))
+      const mtime = seconds(mtimeOf(row.state, seen))
       await fs.symlink(Buffer.from(body.target ?? '', 'latin1'), place)
       await fs.lutimes(place, mtime, mtime)
     } else if (!localContent.isCopy(row, body) && localContent.presenceOf(row) === 'expelled') {
       return skip('it is expelled from this device')
-    } else await this.writeFile(target, row, snapshot, branch ? undefined : this.drafts.get(row.inode))
+    } else await this.writeFile(target, row, seen, branch ? undefined : this.drafts.get(row.inode))
     if (++this.result.files % 100 === 0) this.call.progress(`Wrote ${count(this.result.files, 'file')}.`)
   }
 
-  private async writeFile(target: Target, row: Row, snapshot: SeenBody, edit?: SavedEdit): Promise<void> {
+  private async writeFile(target: Target, row: Row, seen: SeenBody, edit?: SavedEdit): Promise<void> {
     const { contents, objects } = this.replica
     const fetch = row.local ? NO_FETCH : this.fetcher(row)
     const version = (of: Row, shown: SeenBody): Source => ({
@@ -170,10 +171,10 @@ export class Exporter {
       read: (offset) => contents.read(shown.body.content, offset, PIECE_BYTES, fetch),
       isDamaged: async () => {
         const pace = pacer(this.replica.env.clock, this.call.signal)
-        return (await flawsIn(this.replica, shown.body.content, isHeld(of, shown.body), pace)).length > 0
+        return (await badChunksIn(contents, shown.body.content, isHeld(of, shown.body), pace)).length > 0
       },
     })
-    if (!edit) return this.copy(version(row, snapshot), row, target)
+    if (!edit) return this.copy(version(row, seen), row, target)
     try {
       const draft = contents.openDraft(edit.draft)
       const read = (offset: number): Buffer | Promise<Buffer> => draft.read(offset, PIECE_BYTES, fetch)
@@ -182,20 +183,20 @@ export class Exporter {
       const now = objects.byInode(row.inode)
       if (!now?.shown || causeOf(error) === 'destination') throw error
       await this.copy(version(now, now.shown), row, target)
-      // A draft that has been published meanwhile is that version.
-      if (unpublished(this.replica).get(row.inode)?.draft === edit.draft)
+      // If the draft could not be read because it was just published, the version that was written holds its bytes.
+      if (unpublishedDrafts(this.replica.database).get(row.inode)?.draft === edit.draft)
         throw new Error('its unpublished changes are damaged, so the version before them was written', {
           cause: error,
         })
     }
   }
 
-  /** Leaves the whole file or none. */
+  /** Writes the whole file, or removes it again and throws. */
   private async copy(source: Source, row: Row, target: Target): Promise<void> {
     const place = bytesOf(target.place)
     const file = await fs.open(place, 'wx', 0o600)
     try {
-      await this.pour(source, file)
+      await this.copyBytes(source, file)
       this.result.bytes += source.size
     } catch (error) {
       await fs.unlink(place)
@@ -206,11 +207,11 @@ export class Exporter {
     } finally {
       await file.close()
     }
-    await this.describe(row, source.mtime, target)
+    await this.copyMetadata(row, source.mtime, target)
   }
 
-  /** A destination may refuse any of it, as a phone or a network share does. That is named, and costs no bytes. */
-  private async describe(row: Row, mtime: bigint, target: Target): Promise<void> {
+  /** A phone or a network drive may refuse attributes, times or modes. The file is kept, and `skipped` says so. */
+  private async copyMetadata(row: Row, mtime: bigint, target: Target): Promise<void> {
     const { path } = target
     const place = bytesOf(target.place)
     const refused = (what: string) => (error: unknown) =>
@@ -220,7 +221,7 @@ export class Exporter {
     await fs.chmod(place, permissionsOf(row) & SAFE_BITS).catch(refused('mode'))
   }
 
-  /** Before the mode is set, which may forbid it. Those that the destination does not take are named. */
+  /** Must run before the mode is set, since a read-only file takes no attributes. */
   private async copyAttributes({ state }: Row, { path, place }: Target): Promise<void> {
     const attributes = extendedOf(state).filter(
       ({ name }) => name.startsWith('user.') && !name.startsWith(RESERVED),
@@ -239,7 +240,7 @@ export class Exporter {
   }
 
   /** Runs of zeros become holes. */
-  private async pour(source: Source, file: FileHandle): Promise<void> {
+  private async copyBytes(source: Source, file: FileHandle): Promise<void> {
     let end = 0
     for (let offset = 0; offset < source.size; offset += PIECE_BYTES) {
       this.call.signal.throwIfAborted()

@@ -1,6 +1,8 @@
+// Checks the commits and snapshots that a device keeps for its peers.
 import { ProtocolError } from '../../base/errors.js'
 import type { Pace } from '../../base/pace.js'
 import {
+  countMissing,
   recordsIn,
   sequencesOf,
   verifyCommit,
@@ -8,13 +10,65 @@ import {
   type KnowledgeVector,
   type Writer,
 } from '../../log/commit.js'
+import { readSnapshot, verifySnapshot, type Snapshot } from '../../log/snapshot.js'
 import type { Store } from '../../log/stores.js'
+import { sha256, type Hash } from '../../model/ids.js'
+import type { SnapshotStore } from '../../snapshots/snapshot-store.js'
 import type { Replica } from '../../tree/replica.js'
 
+export interface DamagedSnapshot {
+  readonly id: Hash
+  /** Absent if its header is damaged. */
+  readonly snapshot?: Snapshot
+  /** The pages that are damaged or missing. Pages of history are optional, so their absence does not count. */
+  readonly pages: readonly Hash[]
+}
+
+/** Reads the header and the pages of each of a store's snapshots. */
+export async function checkSnapshots(
+  snapshots: SnapshotStore,
+  store: Store,
+  pace: Pace,
+): Promise<DamagedSnapshot[]> {
+  const damaged: DamagedSnapshot[] = []
+  for (const id of snapshots.idsOf(store)) {
+    const snapshot = readIfSound(snapshots, store, id)
+    const pages: Hash[] = []
+    const optional = new Set(snapshot?.history.pages)
+    for (const hash of [...(snapshot?.pages ?? []), ...optional]) {
+      const page = snapshots.page(store, hash)
+      if (page ? sha256(page) !== hash : !optional.has(hash)) pages.push(hash)
+      await pace(page?.length)
+    }
+    if (!snapshot || pages.length > 0) damaged.push({ id, snapshot, pages })
+  }
+  // A snapshot that a newer one replaced during the check has lost its pages on purpose.
+  return damaged.filter(({ id }) => snapshots.idsOf(store).includes(id))
+}
+
+/** Whether snapshots with sound headers stand in for these commits. */
+export function isCovered(snapshots: SnapshotStore, store: Store, commits: KnowledgeVector): boolean {
+  const vectors = snapshots.idsOf(store).map((id) => readIfSound(snapshots, store, id)?.writers ?? [])
+  // `countMissing` uses the last entry for each writer, so that must be the highest.
+  const reach = vectors.flat().sort((a, b) => a.sequence - b.sequence)
+  return countMissing(commits, reach) === 0
+}
+
+function readIfSound(snapshots: SnapshotStore, store: Store, id: Hash): Snapshot | undefined {
+  try {
+    const signed = snapshots.header(store, id)
+    const snapshot = signed && readSnapshot(signed)
+    if (snapshot) verifySnapshot(snapshot)
+    return snapshot
+  } catch {
+    return undefined
+  }
+}
+
 export interface LogDamage {
-  /** The commits that ought to be here and cannot be had whole, each writer's in order. */
+  /** The commits that ought to be in the log and are missing or damaged. Each writer's are in order. */
   readonly lost: KnowledgeVector
-  /** The positions at which something other than a whole commit of the store lies. */
+  /** The positions in the log that hold something other than a sound commit of this store. */
   readonly unsound: readonly number[]
 }
 
@@ -26,8 +80,11 @@ export function checkCommit(store: Store, commit: Commit): void {
 }
 
 /** Reads all of a store's commits. */
-export async function checkLog(replica: Replica, store: Store, pace: Pace): Promise<LogDamage> {
-  const { log, stores } = replica
+export async function checkLog(
+  { log, stores }: Pick<Replica, 'log' | 'stores'>,
+  store: Store,
+  pace: Pace,
+): Promise<LogDamage> {
   const [length, knowledge] = [log.length(store), log.knowledge(store)]
   const found = new Map<Writer, Set<number>>()
   const unsound: number[] = []
@@ -48,7 +105,7 @@ export async function checkLog(replica: Replica, store: Store, pace: Pace): Prom
     await pace(bytes)
   }
   if (!stores.isIntact(store)) return { lost: [], unsound: [] }
-  // Commits may have been dropped on purpose meanwhile.
+  // The commits up to the floor were dropped on purpose, perhaps during this check, because a snapshot covers them.
   const gone = sequencesOf(log.floor(store))
   const lost: KnowledgeVector[number][] = []
   for (const { writer, sequence: last } of knowledge) {

@@ -6,10 +6,9 @@ import { sha256, type Hash } from '../../model/ids.js'
 import type { SnapshotStore } from '../../snapshots/snapshot-store.js'
 import { PeerUnavailable, type Peer } from '../../sync/peer.js'
 import type { Replica } from '../../tree/replica.js'
-import { checkCommit, checkLog } from './log-checker.js'
-import { checkSnapshots, isCovered } from './snapshot-checker.js'
+import { checkCommit, checkLog, checkSnapshots, isCovered } from './log-checker.js'
 
-/** What a running daemon adds to a repair. */
+/** Where sound commits and snapshots come from. Without a daemon there are none. */
 export interface LogSources {
   peersIn(store: Store): Peer[]
   /** Makes a snapshot of the store or, if this device may not, fetches one. */
@@ -17,60 +16,57 @@ export interface LogSources {
 }
 
 /**
- * One repair of a store's commits and snapshots. They were applied when they came, so only other devices need
- * them. What a peer has is fetched again, and a snapshot stands in for the rest.
+ * One repair of a store's commits and snapshots. This device applied them when they arrived, and keeps them only to
+ * serve its peers. Those that a peer has are fetched again, and a new snapshot stands in for the rest.
  */
 export class LogRepairer {
   constructor(
-    private readonly replica: Replica,
-    private readonly snapshotStore: SnapshotStore,
+    private readonly replica: Pick<Replica, 'database' | 'log' | 'stores'>,
+    private readonly snapshots: SnapshotStore,
     private readonly sources: LogSources,
     private readonly store: Store,
     private readonly pace: Pace,
   ) {}
 
-  /** Without `mayRenew`, no snapshot is made: it would sign and spread whatever else is damaged. */
+  /** `mayRenew` must be false while records are damaged, because a new snapshot would sign and spread them. */
   async run(mayRenew: boolean): Promise<void> {
-    const { replica, snapshotStore, store } = this
+    const { replica, snapshots, store } = this
     const { database, log } = replica
-    await this.mendSnapshots()
+    await this.repairSnapshots()
     const damage = await checkLog(replica, store, this.pace)
     let { lost } = damage
     for (const peer of this.sources.peersIn(store)) lost = await this.fetchCommits(peer, lost, damage.unsound)
-    if (
-      mayRenew &&
-      !(isCovered(snapshotStore, store, lost) && isCovered(snapshotStore, store, log.floor(store)))
-    )
-      await this.sources.renewSnapshot(store)
-    if (!isCovered(snapshotStore, store, lost)) return
+    const covered = (commits: KnowledgeVector): boolean => isCovered(snapshots, store, commits)
+    if (mayRenew && !(covered(lost) && covered(log.floor(store)))) await this.sources.renewSnapshot(store)
+    if (!covered(lost)) return
     const { unsound } = await checkLog(replica, store, this.pace)
     database.transact(() => log.giveUp(store, lost, unsound))
   }
 
-  private async mendSnapshots(): Promise<void> {
-    const { replica, snapshotStore, store } = this
-    for (const { id, snapshot, pages } of await checkSnapshots(snapshotStore, store, this.pace)) {
+  private async repairSnapshots(): Promise<void> {
+    const { replica, snapshots, store } = this
+    for (const { id, snapshot, pages } of await checkSnapshots(snapshots, store, this.pace)) {
       const lost: Hash[] = []
       for (const hash of pages) if (!(await this.fetchPage(hash))) lost.push(hash)
       replica.database.transact(() => {
-        for (const hash of lost) snapshotStore.dropPage(store, hash)
-        if (!snapshot || lost.some((hash) => snapshot.pages.includes(hash))) snapshotStore.drop(store, id)
+        for (const hash of lost) snapshots.dropPage(store, hash)
+        if (!snapshot || lost.some((hash) => snapshot.pages.includes(hash))) snapshots.drop(store, id)
       })
     }
   }
 
   private async fetchPage(hash: Hash): Promise<boolean> {
-    const { replica, snapshotStore, store } = this
+    const { replica, snapshots, store } = this
     for (const peer of this.sources.peersIn(store)) {
-      const { page } = (await peer.request('page', { store: store.id, hash }).catch(unlessOwn)) ?? {}
+      const { page } = (await peer.request('page', { store: store.id, hash }).catch(ignorePeerFailure)) ?? {}
       if (!page || sha256(page) !== hash) continue
-      replica.database.transact(() => snapshotStore.putPage(store, hash, page))
+      replica.database.transact(() => snapshots.putPage(store, hash, page))
       return true
     }
     return false
   }
 
-  /** Pulls as a device that had only what comes before each. Returns those that the peer could not give. */
+  /** Asks for each commit by pulling as if this device had only the earlier ones. Returns those still missing. */
   private async fetchCommits(
     peer: Peer,
     wanted: KnowledgeVector,
@@ -93,7 +89,7 @@ export class LogRepairer {
           if (database.transact(() => log.putBack(store, commit, unsound))) left.delete(key)
         }
       } catch (error) {
-        unlessOwn(error)
+        ignorePeerFailure(error)
       }
       await this.pace()
     }
@@ -101,7 +97,7 @@ export class LogRepairer {
   }
 }
 
-/** A peer's copy may be damaged too. */
-function unlessOwn(error: unknown): undefined {
+/** The peer may have gone, or its copy may be damaged too. Any other error is this device's own. */
+function ignorePeerFailure(error: unknown): undefined {
   if (!(error instanceof PeerUnavailable || error instanceof ProtocolError)) throw error
 }

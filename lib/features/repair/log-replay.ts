@@ -1,4 +1,4 @@
-// Mends objects from the signed records in their store's snapshots and commits.
+// Repairs objects from the signed records in their store's snapshots and commits.
 import type { Pace } from '../../base/pace.js'
 import { recordsIn } from '../../log/commit.js'
 import { decodePage } from '../../log/snapshot.js'
@@ -19,20 +19,20 @@ import { checkCommit } from './log-checker.js'
 /** Brings back the objects that a rebuild of the database lost or left out of date. */
 export async function replayLog(
   replica: Replica,
-  snapshotStore: SnapshotStore,
+  snapshots: SnapshotStore,
   store: Store,
   pace: Pace,
 ): Promise<void> {
   const { database, objects, tree, rows } = replica
-  const isNews = (record: ObjectRecord): boolean => {
+  const changesTree = (record: ObjectRecord): boolean => {
     const row = objects.get({ store: store.number, id: record.object })
     if (!row) return true
     if (record.type === 'alias') return objects.resolve(store.number, record.target) !== row.id
     return digestOf(row.id, joinRecord(row.state, record), row.aliases) !== row.digest
   }
-  for await (const [records, user] of signedRecords(replica, snapshotStore, store, pace)) {
-    const news = records.filter(isNews)
-    if (news.length > 0) database.transact(() => tree.apply(store.number, news, user))
+  for await (const [records, user] of signedRecords(replica, snapshots, store, pace)) {
+    const missing = records.filter(changesTree)
+    if (missing.length > 0) database.transact(() => tree.apply(store.number, missing, user))
   }
   database.transact(() => rows.recount(store.number))
 }
@@ -43,14 +43,14 @@ export async function replayLog(
  */
 export async function correctContent(
   replica: Replica,
-  snapshotStore: SnapshotStore,
+  snapshots: SnapshotStore,
   store: Store,
   files: readonly Row[],
   pace: Pace,
 ): Promise<void> {
   const { contents, database, objects } = replica
   const ids = new Set(files.flatMap(({ id, aliases = [] }) => [id, ...aliases]))
-  for await (const [records] of signedRecords(replica, snapshotStore, store, pace)) {
+  for await (const [records] of signedRecords(replica, snapshots, store, pace)) {
     for (const record of records) {
       if (record.type !== 'body' || !ids.has(record.object)) continue
       const { content } = record.version.value
@@ -73,20 +73,20 @@ function correct({ localContent, rows }: Replica, row: Row, signed: Version<Body
 
 /** The records of each sound page and commit, with the user who signed them. */
 async function* signedRecords(
-  { log }: Replica,
-  snapshotStore: SnapshotStore,
+  { log }: Pick<Replica, 'log'>,
+  snapshots: SnapshotStore,
   store: Store,
   pace: Pace,
 ): AsyncGenerator<[readonly ObjectRecord[], UserId | undefined]> {
-  for (const { author, pages } of unlessUnsound(() => snapshotStore.of(store)) ?? []) {
+  for (const { author, pages } of unlessDamaged(() => snapshots.of(store)) ?? []) {
     for (const hash of pages) {
-      const page = snapshotStore.page(store, hash)
+      const page = snapshots.page(store, hash)
       if (page && sha256(page) === hash) yield [decodePage(page), author.user.id]
       await pace(page?.length)
     }
   }
   for (let position = 1; position <= log.length(store); position++) {
-    const commit = unlessUnsound(() => {
+    const commit = unlessDamaged(() => {
       const found = log.at(store, position)
       if (found) checkCommit(store, found)
       return found
@@ -100,8 +100,8 @@ async function* signedRecords(
   }
 }
 
-/** The checker reports damaged commits and snapshots. */
-function unlessUnsound<Result>(read: () => Result): Result | undefined {
+/** A damaged commit or snapshot is skipped here. The checker reports it. */
+function unlessDamaged<Result>(read: () => Result): Result | undefined {
   try {
     return read()
   } catch {

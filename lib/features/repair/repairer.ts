@@ -11,18 +11,22 @@ import { isHeld, lackingBranches } from '../../tree/holding.js'
 import { describe } from '../../tree/paths.js'
 import type { Replica } from '../../tree/replica.js'
 import type { Row } from '../../tree/rows.js'
-import { currentBodies, flawsIn } from './inspection.js'
+import { badChunksIn, currentBodies } from './inspection.js'
 
 /** Damage comes in bursts, and one pass covers a burst. */
 const GATHER_MS = 200
 const RETRY_MS = 30_000
 
-/** Finds the files that damaged chunks belong to, and hands them back to the Collector. It writes no record. */
+/**
+ * When a read finds a chunk damaged, this walks the tree for the files that use it, and queues them for the Collector
+ * to fetch again. That changes only what this device holds, so other devices see no new version.
+ */
 export class Repairer {
+  /** Has an entry while a walk is due, so that one which a restart cuts short is made again. */
   private readonly due: Table<true>
   private readonly damaged: Table<true>
   private readonly job: Job
-  private readonly lostFinder: Job
+  private readonly lostChunkFinder: Job
   private readonly pace: Pace
 
   constructor(
@@ -32,23 +36,23 @@ export class Repairer {
     this.due = replica.database.table('mending due')
     this.damaged = replica.database.table('damaged files')
     this.job = jobs.add('mend damaged files yet', () => this.pass(), { retryMs: RETRY_MS })
-    this.lostFinder = jobs.add('look for lost content', () => replica.contents.findLost(), {
+    this.lostChunkFinder = jobs.add('look for lost content', () => replica.contents.findLost(), {
       retryMs: RETRY_MS,
     })
     this.pace = pacer(replica.env.clock, jobs.signal)
     replica.contents.chunks.onDamage(() => this.schedule())
     replica.feed.on((before, after) => {
-      const mended =
+      const isWholeAgain =
         before && lackingBranches(before).length > 0 && (!after || lackingBranches(after).length === 0)
-      if (mended && this.damaged.get(keyOf(before)))
+      if (isWholeAgain && this.damaged.get(keyOf(before)))
         replica.database.transact(() => this.damaged.delete(keyOf(before)))
     })
   }
 
-  /** Takes up what was found, or went missing, while no daemon ran. */
+  /** Resumes unfinished repairs, and looks for content that went missing while no daemon ran. */
   start(): void {
     if (this.due.get('') || this.damagedFiles().length > 0) this.schedule()
-    this.lostFinder.wake()
+    this.lostChunkFinder.wake()
   }
 
   schedule(): void {
@@ -61,12 +65,12 @@ export class Repairer {
     }
   }
 
-  /** Call when a file has a new version, which may stand on a damaged chunk of the last, or have replaced it. */
+  /** Call when a file has a new version. It may share a damaged chunk with the last one, or have rewritten that chunk. */
   written(row: Row): void {
     if (this.damaged.get(keyOf(row)) || this.due.get('')) this.schedule()
   }
 
-  mend(): Promise<void> {
+  runNow(): Promise<void> {
     return this.job.drain()
   }
 
@@ -94,12 +98,12 @@ export class Repairer {
   }
 
   private async pass(): Promise<void> {
-    const { objects, database } = this.replica
+    const { contents, database, localContent, objects } = this.replica
     for (const row of objects.all()) {
       for (const body of currentBodies(row)) {
-        if (!this.replica.localContent.isCopy(row, body)) continue
-        const flaws = await flawsIn(this.replica, body.content, isHeld(row, body), this.pace)
-        if (flaws.length > 0) database.transact(() => this.requeue(row, bodyKey(body)))
+        if (!localContent.isCopy(row, body)) continue
+        const bad = await badChunksIn(contents, body.content, isHeld(row, body), this.pace)
+        if (bad.length > 0) database.transact(() => this.requeue(row, bodyKey(body)))
       }
       if (lackingBranches(row).length > 0 && this.damaged.get(keyOf(row))) await this.holdIfWhole(row)
       await this.pace()
@@ -107,7 +111,10 @@ export class Repairer {
     if (!this.job.due && this.due.get('')) database.transact(() => this.due.delete(''))
   }
 
-  /** Writing the same bytes again mends their chunks but makes no new version, so nothing else would notice. */
+  /**
+   * A user may repair a file by writing the same bytes again. That restores its chunks but makes no new version, so
+   * the file has to be noted as held here.
+   */
   private async holdIfWhole(row: Row): Promise<void> {
     const { contents, database, localContent, objects } = this.replica
     const isHere = (hash: Hash): boolean => contents.chunks.isIn(hash, row.store)

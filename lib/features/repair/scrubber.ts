@@ -8,6 +8,7 @@ import type { Repairer } from './repairer.js'
 interface Progress {
   /** When the present or next round begins. */
   readonly from: number
+  /** The last chunk that this round has read. The database is read before the first. */
   readonly after?: Hash
 }
 
@@ -55,7 +56,7 @@ export class Scrubber {
     const { contents, database, env } = this.replica
     const now = env.clock.now()
     const { from, after } = this.progress.get('') ?? { from: now }
-    // A start further off than a round comes from a clock that was wrong.
+    // A start that is more than a round away was set while the clock was wrong, and is not waited for.
     if (from > now && from <= now + ROUND_MS) return false
     if (after === undefined && !this.stepThroughDatabase()) return true
     let left = STEP_CHUNKS

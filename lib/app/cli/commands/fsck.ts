@@ -1,7 +1,7 @@
 import { count } from '../../../base/count.js'
 import { UserError } from '../../../base/errors.js'
-import type { Finding } from '../../../features/repair/checker.js'
-import type { Checked, DamageCause } from '../../../features/repair/maintenance.js'
+import type { DamageCause, Finding } from '../../../features/repair/checker.js'
+import type { Checked } from '../../../features/repair/maintenance.js'
 import type { Context } from '../common/context.js'
 
 const HELP = `
