@@ -7,17 +7,17 @@ import { damageOn } from '../../support/damage.js'
 
 /** By the problem that it causes: a change to the indexes of `file`. */
 const BREAKS = {
-  'its folder does not list it': (objects, { store, slot }) => objects.setCandidates(store, slot, []),
-  'it lists something that is not in it': (objects, { store, id }) =>
-    objects.setCandidates(store, { parent: ROOT, name: 'second name' }, [id]),
-  'its inode number does not lead to it': (objects, { inode }) => objects.forgetInode(inode),
+  'its folder does not list it': (rows, { store, slot }) => rows.setCandidates(store, slot, []),
+  'it lists something that is not in it': (rows, { store, id }) =>
+    rows.setCandidates(store, { parent: ROOT, name: 'second name' }, [id]),
+  'its inode number does not lead to it': (rows, { inode }) => rows.forgetInode(inode),
 }
 
 for (const [problem, damage] of Object.entries(BREAKS)) {
   t.test(`fsck and the simulator both notice that ${problem}`, async (t) => {
     const { a } = await apart('a', (kernel) => ['file', 'other'].forEach((name) => kernel.write(name, name)))
     const row = a.row('file')
-    a.replica.database.transact(() => damage(a.replica.objects, row))
+    a.replica.database.transact(() => damage(a.replica.rows, row))
     t.throws(() => checkTree(a), new RegExp(`^${problem}`))
     t.match(await damageOn(a), { 0: { problem }, length: 1 })
     t.strictSame(await damageOn(a, true), [])
