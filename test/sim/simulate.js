@@ -122,9 +122,10 @@ async function finish(run) {
   if (run.surprises.length > 0) throw run.surprises[0]
 }
 
-/** Returns what was done, in words, and the error if a check failed. */
+/** Returns what was done, in words, how many steps took effect, and the error if a check failed. */
 export async function replay(seed, history) {
   const story = []
+  let applied = 0
   try {
     const world = await setUp(seed)
     const run = newRun(seed, world)
@@ -135,6 +136,7 @@ export async function replay(seed, history) {
       const turn = new Turn(run, machine, new Random(step.dice))
       try {
         story[line] += ` ${(await ALL_ACTIONS[step.action][1](turn)) ?? ''}`
+        applied++
       } catch (error) {
         story[line] += ` (${turn.ordinary(error)})`
       }
@@ -145,7 +147,7 @@ export async function replay(seed, history) {
     }
     await finish(run)
     world.time.checkAssertions()
-    return { story, frames: world.wires.frames, bytes: world.wires.bytes }
+    return { story, applied, frames: world.wires.frames, bytes: world.wires.bytes }
   } catch (error) {
     return { story, error }
   }
@@ -183,6 +185,10 @@ export async function simulate(seed, { shrinking = true, history = historyOf(see
     history = await shrink(seed, history.slice(0, result.story.length), result.error)
     result = await replay(seed, history)
   }
+  return reportOf(seed, history, result)
+}
+
+export function reportOf(seed, history, result) {
   return [
     `Seed ${seed} failed. History:`,
     ...result.story.map((line) => `  ${line}`),
