@@ -11,7 +11,10 @@ const NEED_DAEMONS = ['test/app/web', 'test/e2e', 'test/posix']
 const foldersOf = (files) => [...new Set(files.map((file) => dirname(file)))]
 
 t.test('the folders of test/ mirror those of lib/', async (t) => {
-  const inLib = (folder) => existsSync(new URL(folder.replace('test', '../lib'), import.meta.url))
+  const isLayer = (folder) => existsSync(new URL(folder.replace('test', '../lib'), import.meta.url))
+  // A layer's tests may be grouped in folders of their own.
+  const inLib = (folder) =>
+    isLayer(folder) || (!/^test(\/features)?$/.test(dirname(folder)) && isLayer(dirname(folder)))
   t.strictSame(
     foldersOf(allTests()).filter((folder) => !CROSSING.test(folder) && !inLib(folder)),
     [],

@@ -1,3 +1,4 @@
+// Slow, so `scripts/test --quick` leaves it out.
 import assert from 'node:assert/strict'
 import fc from 'fast-check'
 import t from 'tap'

@@ -1,3 +1,4 @@
+// Slow, so `scripts/test --quick` leaves it out.
 import fs from 'node:fs'
 import path from 'node:path'
 import { setImmediate } from 'node:timers/promises'

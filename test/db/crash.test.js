@@ -1,3 +1,4 @@
+// Slow, so `scripts/test --quick` leaves it out.
 import assert from 'node:assert/strict'
 import { setImmediate } from 'node:timers/promises'
 import t from 'tap'

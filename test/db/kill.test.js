@@ -1,3 +1,4 @@
+// Slow, so `scripts/test --quick` leaves it out.
 import { spawn } from 'node:child_process'
 import { once } from 'node:events'
 import { createInterface } from 'node:readline'

@@ -1,3 +1,4 @@
+// Slow, so `scripts/test --quick` leaves it out.
 import assert from 'node:assert/strict'
 import fs from 'node:fs'
 import path from 'node:path'

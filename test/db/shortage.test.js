@@ -1,3 +1,4 @@
+// Slow, so `scripts/test --quick` leaves it out.
 /** A passing shortage of descriptors or memory is no failed disk. */
 import { execFileSync } from 'node:child_process'
 import fs, { constants } from 'node:fs'

@@ -1,3 +1,4 @@
+// Quick: this is the one file with real daemons that `scripts/test --quick` runs.
 import { fileURLToPath } from 'node:url'
 import t from 'tap'
 import { cluster, fingerprint, settle } from './harness.js'

@@ -1,3 +1,4 @@
+// Slow, so `scripts/test --quick` leaves it out.
 import fc from 'fast-check'
 import { isDeepStrictEqual } from 'node:util'
 import t from 'tap'

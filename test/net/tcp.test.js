@@ -1,3 +1,4 @@
+// Slow, so `scripts/test --quick` leaves it out.
 import { randomBytes } from 'node:crypto'
 import { subscribe, unsubscribe } from 'node:diagnostics_channel'
 import { once } from 'node:events'

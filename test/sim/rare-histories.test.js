@@ -1,3 +1,4 @@
+// Slow, so `scripts/test --quick` leaves it out.
 import { readFileSync } from 'node:fs'
 import t from 'tap'
 import { parseHistory } from './history.js'
@@ -11,11 +12,15 @@ const [, ...entries] = text.trim().split('\n\n')
 
 for (const entry of entries) {
   const [, purpose, steps, line] = /^# (.+)\n# (\d+) steps take effect\.\n(.+)$/.exec(entry) ?? []
-  if (!line) throw new Error(`A saved history needs its purpose and its count of steps: ${entry.slice(0, 80)}`)
+  if (!line)
+    throw new Error(`A saved history needs its purpose and its count of steps: ${entry.slice(0, 80)}`)
   const { seed, history } = parseHistory(line)
   t.test(`${purpose} (${seed})`, async (t) => {
     const result = await replay(seed, history)
     if (result.error) return t.fail(reportOf(seed, history, result))
-    return t.ok(result.applied >= LEAST_SHARE_APPLIED * steps, `${result.applied} steps take effect, as ${steps} did`)
+    return t.ok(
+      result.applied >= LEAST_SHARE_APPLIED * steps,
+      `${result.applied} steps take effect, as ${steps} did`,
+    )
   })
 }

@@ -1,3 +1,4 @@
+// Slow, so `scripts/test --quick` leaves it out.
 import t from 'tap'
 import { EMPTY } from '../../dist/model/content.js'
 import { ROOT, withKind } from '../../dist/model/ids.js'

@@ -1,3 +1,4 @@
+// Slow, so `scripts/test --quick` leaves it out.
 import fs, { promises } from 'node:fs'
 import { join } from 'node:path'
 import t from 'tap'

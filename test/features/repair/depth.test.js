@@ -1,3 +1,4 @@
+// Slow, so `scripts/test --quick` leaves it out.
 import { execFileSync, spawnSync } from 'node:child_process'
 import { constants, mkdtempSync } from 'node:fs'
 import { tmpdir } from 'node:os'

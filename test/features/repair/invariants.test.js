@@ -1,3 +1,4 @@
+// Slow, so `scripts/test --quick` leaves it out.
 import t from 'tap'
 import { ROOT } from '../../../dist/model/ids.js'
 import { checkTree } from '../../sim/checks.js'

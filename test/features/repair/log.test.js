@@ -1,3 +1,4 @@
+// Slow, so `scripts/test --quick` leaves it out.
 import t from 'tap'
 import { keyOf, storeKey } from '../../../dist/log/keys.js'
 import { addDevice, team } from '../../support/team.js'

@@ -1,3 +1,4 @@
+// Slow, so `scripts/test --quick` leaves it out.
 /** Changes of membership never take the only copy of anything. */
 import { constants } from 'node:fs'
 import t from 'tap'

@@ -1,3 +1,4 @@
+// Slow, so `scripts/test --quick` leaves it out.
 import t from 'tap'
 import { holdDownloads } from '../../sim/scene.js'
 import { invite } from '../../sim/sharing.js'

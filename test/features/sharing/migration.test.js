@@ -1,3 +1,4 @@
+// Slow, so `scripts/test --quick` leaves it out.
 import t from 'tap'
 import { collect, DAY, save, versionsOf } from '../../support/moments.js'
 import { apart, converges } from '../../sim/scene.js'

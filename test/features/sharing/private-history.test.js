@@ -1,3 +1,4 @@
+// Slow, so `scripts/test --quick` leaves it out.
 /** A store's members get what a file holds as it enters, and later versions. Its user keeps them all. */
 import { constants } from 'node:fs'
 import t from 'tap'

@@ -1,3 +1,4 @@
+// Slow, so `scripts/test --quick` leaves it out.
 /** A command on a device that is behind deletes nothing for anyone else. */
 import { constants } from 'node:fs'
 import t from 'tap'

@@ -1,3 +1,4 @@
+// Slow, so `scripts/test --quick` leaves it out.
 import * as fs from 'node:fs'
 import t from 'tap'
 import { until } from '../../support/until.js'

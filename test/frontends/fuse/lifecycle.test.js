@@ -1,3 +1,4 @@
+// Slow, so `scripts/test --quick` leaves it out.
 import * as fs from 'node:fs'
 import { join } from 'node:path'
 import t from 'tap'

@@ -1,3 +1,4 @@
+// Slow, so `scripts/test --quick` leaves it out.
 // Records that are valid, and that no honest device would write.
 import t from 'tap'
 import { EMPTY, MAX_CONTENT_DEPTH, MAX_FILE_BYTES } from '../../../dist/model/content.js'

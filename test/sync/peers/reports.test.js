@@ -1,3 +1,4 @@
+// Slow, so `scripts/test --quick` leaves it out.
 import { setFlagsFromString } from 'node:v8'
 import { runInNewContext } from 'node:vm'
 import t from 'tap'

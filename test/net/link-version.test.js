@@ -1,10 +1,10 @@
 import { connect } from 'node:net'
 import DHT from 'hyperdht'
 import t from 'tap'
-import { call } from '../../../dist/net/tcp-handshake.js'
-import { loopbackDht, peer } from '../../net/peers.js'
-import { World } from '../../sim/world.js'
-import { until } from '../../support/until.js'
+import { call } from '../../dist/net/tcp-handshake.js'
+import { loopbackDht, peer } from './peers.js'
+import { World } from '../sim/world.js'
+import { until } from '../support/until.js'
 
 t.test('status says which device to update when a link greeting has another version', async (t) => {
   const world = await World.linked(1, ['a', 'b'])
