@@ -54,16 +54,16 @@ const BREAKS = [
         ' || before && before.inode !== row.inode',
       ],
       [
-        'files/publisher.js',
+        'files/version-writer.js',
         'salvage(node, edit, body, isWholeIn) {',
-        'return this.dropEdit(node, { dots: [], body });',
+        'return this.edits.drop(node, { dots: [], body });',
       ],
     ],
   },
   {
     rule: 'a write needs the rest of its file to be here',
     features: 'on-demand',
-    patches: [['files/bases.js', 'neededBy(node) {', 'return undefined;']],
+    patches: [['files/base-fetcher.js', 'neededBy(node) {', 'return undefined;']],
   },
   {
     rule: 'leaving a share takes no file from its members',

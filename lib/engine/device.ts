@@ -20,7 +20,7 @@ import type { PathStatus } from '../features/status/results.js'
 import { Status } from '../features/status/status.js'
 import { SyncStatus } from '../features/status/sync-status.js'
 import type { FileSystem } from '../files/file-system.js'
-import type { Fetcher } from '../files/publisher.js'
+import type { Fetcher } from '../files/version-writer.js'
 import { Vfs } from '../files/vfs.js'
 import type { Names } from '../log/identity.js'
 import type { Network } from '../net/network.js'
@@ -77,11 +77,12 @@ export async function openDevice(options: DeviceOptions): Promise<Device> {
   const receipts = new Receipts(replica, sync)
   // The cache and `garbage` need each other: a trim starts a collection, and a collection keeps what is cached.
   const cache: OnDemandCache = new OnDemandCache(replica, sync, receipts, settings, () => garbage.collect())
-  const fs = new Vfs(replica, {
+  const fs: Vfs = new Vfs(replica, {
     fetcher,
-    cache,
     fetchWhole: (row, key) => sync.collector.fetchWhole(row, key),
     fetchContent: (ref, content) => sync.collector.fetchContent(ref, content),
+    cache,
+    computedAttribute: (row, name) => status.attribute(row, name),
     space: () => storage.space(),
   })
   const garbage = new GarbageCollection(replica, fs, cache)
@@ -136,7 +137,7 @@ export async function openDevice(options: DeviceOptions): Promise<Device> {
   })
 
   sync.exchange.peerOpenedStore.on(() => fs.publisher.retry())
-  fs.publisher.published.on((row) => repairer.written(row))
+  fs.versionWriter.published.on((row) => repairer.written(row))
   sharing.custodian.dropped.on(() => garbage.collectSoon())
 
   const api = apiCalls({

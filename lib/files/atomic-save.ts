@@ -1,35 +1,45 @@
+import { must } from '../base/assert.js'
 import { bodyKey, branchesOf, extendedOf, seenBodyOf, type SeenBody } from '../model/branches.js'
-import type { StoreId } from '../model/ids.js'
-import { samePosition, type Place, type Position } from '../model/object.js'
+import { samePosition, type Place } from '../model/object.js'
 import { ABSORBED, destinationOf, movedPlace, restatedPlace } from '../model/places.js'
 import { placeOf } from '../tree/editor.js'
 import { isHeld } from '../tree/holding.js'
 import type { Replica } from '../tree/replica.js'
 import type { FormerIdentity, Row } from '../tree/rows.js'
-import { isBeingWritten, modifiedOf, permissionsOf, type Nodes } from './nodes.js'
-import type { Publisher } from './publisher.js'
-import { writeVersion } from './write-version.js'
+import type { Edits } from './edits.js'
+import { isBeingWritten, modifiedOf, permissionsOf, slotOf, type Nodes } from './nodes.js'
+import { writeVersion } from './version-writer.js'
 
-/** Makes one file the next version of another, which is how a save keeps the document's identity. */
+/**
+ * Many programs save by writing a new file and putting it in the place of the old one, the document. Taken literally
+ * that would end the document's history, and lose an edit made elsewhere at the same time. Once `SaveDetector` has
+ * recognised a save, this class makes the new file the document's next version.
+ */
 export class AtomicSave {
   constructor(
     private readonly replica: Replica,
     private readonly nodes: Nodes,
-    private readonly publisher: Publisher,
+    private readonly edits: Edits,
   ) {}
 
-  /** `document` stays where it is and takes over the bytes, attributes, inode and open handles of `file`. */
+  /**
+   * `document` takes over the bytes, attributes, inode and open handles of `file`, which is removed. It stays where it
+   * is unless `place` is given. `base` is the version that the program read, if that is not what the document shows now.
+   */
   replaceContent(file: Row, document: Row, { place, base: read }: { place?: Place; base?: SeenBody }): void {
     const { objects, author, editor, localContent, rows } = this.replica
-    const base = read ?? this.nodes.seenOf(document) ?? lastSeen(document)
-    const seen = this.nodes.seenOf(file) as SeenBody
+    const base =
+      read ??
+      this.nodes.seenOf(document) ??
+      seenBodyOf(must(branchesOf(document.state)[0], 'a file has content'))
+    const seen = must(this.nodes.seenOf(file), 'a saved file has content')
     const body = { ...seen.body, mtime: modifiedOf({ ...file, shown: seen }) }
     const whole = isHeld(file, body)
     const node = this.nodes.byInode(file.inode)
-    const plain = !!file.slot && objects.candidates(file.store, file.slot)[0] === file.id
+    const hadPlainName = !!file.slot && objects.candidates(file.store, file.slot)[0] === file.id
 
     this.replica.contents.protect(body.content)
-    this.publisher.unlink(document.inode)
+    this.edits.unlink(document.inode)
     rows.forgetInode(document.inode)
     editor.remove(file.local ? file : rows.renumber(file), seen, ABSORBED)
 
@@ -43,20 +53,18 @@ export class AtomicSave {
         extended: sameExtended ? undefined : extended,
       },
     )
-    if (place && plain) editor.claim(row)
-    if (node?.edit) {
-      this.publisher.setEdit(node, node.edit, base)
-      return
-    }
+    if (place && hadPlainName) editor.claim(row)
+    // A draft that is still open becomes the document's version when it is published.
+    if (node?.edit) return this.edits.set(node, objects.reload(row), node.edit, base)
     const written = writeVersion(this.replica, row, base, body, whole)
     if (whole && !isHeld(objects.reload(row), body)) localContent.hold(row, bodyKey(body))
     if (node) this.nodes.update(node, { base: written })
   }
 
-  /** Brings a file that was moved aside or deleted back, as `file` and in its place. */
+  /** Brings back a document that was moved aside or deleted, with the content of `file` and in its place. */
   reinstate(file: Row, former: FormerIdentity, base?: SeenBody): void {
     const document = this.replica.objects.reload({ store: file.store, id: former.id })
-    const at = file.slot as Position
+    const at = slotOf(file)
     const now = placeOf(document)
     const back = samePosition(at, former.at)
     const place = back
@@ -65,22 +73,15 @@ export class AtomicSave {
     this.replaceContent(file, document, { place, base })
   }
 
-  /** Whether the former file is still deleted and unchanged, and so free to come back. */
+  /** Whether the document is still deleted and unchanged, and so free to come back. */
   canReinstate(file: Row, former: FormerIdentity): boolean {
     const document = this.replica.objects.get({ store: file.store, id: former.id })
     if (!document || document.slot || document.local) return false
-    // Another device deleted it under a program that is writing it, and those writes will bring it back.
+    // If another device deleted it while a program here is writing it, those writes will bring it back instead.
     const node = this.nodes.byInode(document.inode)
     if (node && isBeingWritten(node)) return false
-    if (destinationOf(placeOf(document), this.replica.stores.get(file.store)?.id as StoreId)) return false
+    if (destinationOf(placeOf(document), this.replica.stores.latest({ number: file.store }).id)) return false
     const [branch, other] = branchesOf(document.state)
     return !other && branch?.key === former.bytes
   }
-}
-
-/** The one branch of a deleted file. */
-function lastSeen(row: Row): SeenBody {
-  const [branch] = branchesOf(row.state)
-  if (!branch) throw new Error('a file has no content')
-  return seenBodyOf(branch)
 }

@@ -2,8 +2,8 @@ import type { DiskSpace } from '../db/disk.js'
 import type { Name } from '../model/ids.js'
 
 /**
- * What the kernel calls an inode. A file's node stands for one line of its content: a version from another
- * device gets a new node with the same inode number, and handles on the old node keep the old bytes.
+ * What the kernel calls an inode. A file's node stands for one version and the writes made to it here. A version from
+ * another device gets a new node with the same inode number, and handles on the old node keep the old bytes.
  * So a node's bytes change only through its own handles, and its pages may be cached for ever.
  */
 export type NodeId = number
@@ -115,7 +115,7 @@ export interface FileSystem {
   pathOf(node: NodeId): Name[] | undefined
   /** The listener may be called while an operation is being served. */
   onChange(listener: (change: Change) => void): void
-  /** Names that have not changed, and that the kernel should forget to save memory here. */
+  /** The listener is given names that have not changed, but that the kernel should forget so that we can free their nodes. */
   onEvict(listener: (at: Location) => void): void
   /** While this is a promise the tree is half-way through a large change, and requests must wait for it. */
   readonly busy: Promise<void> | undefined

@@ -6,12 +6,12 @@ import { MAX_LINK_BYTES } from '../model/records.js'
 import type { Entry } from '../tree/entries.js'
 import type { Replica } from '../tree/replica.js'
 import { isFolder, type LocalOnly, type Row } from '../tree/rows.js'
+import type { Edits } from './edits.js'
 import { ROOT_NODE, type Listed, type Location, type NodeId } from './file-system.js'
 import type { Ignores } from './ignores.js'
 import type { KernelChanges } from './kernel-changes.js'
 import type { LocalObjects } from './local-objects.js'
 import { inodeOf, PERMISSION_BITS, TYPE_BITS, typeOf, TYPES, type Node, type Nodes } from './nodes.js'
-import type { Publisher } from './publisher.js'
 import type { SaveDetector } from './save-detector.js'
 
 function isShown(entry: Entry): boolean {
@@ -24,13 +24,13 @@ export class Folders {
     private readonly replica: Replica,
     private readonly nodes: Nodes,
     private readonly changes: KernelChanges,
-    private readonly publisher: Publisher,
+    private readonly edits: Edits,
     private readonly ignores: Ignores,
     private readonly localObjects: LocalObjects,
     private readonly saves: SaveDetector,
   ) {}
 
-  /** Undefined once the folder has left the tree. */
+  /** The row of a folder's node, or undefined once the folder has left the tree. */
   folderOf(id: NodeId): Row | undefined {
     const node = this.nodes.get(id)
     if (node.base) throw new FileError('ENOTDIR')
@@ -38,7 +38,7 @@ export class Folders {
     return row && (id === ROOT_NODE || this.replica.objects.outer(row).slot) ? row : undefined
   }
 
-  /** A folder whose entries may be changed. */
+  /** The row of a folder's node. Throws unless its entries may be changed. */
   writable(id: NodeId): Row {
     const folder = this.folderOf(id)
     if (!folder || this.replica.localContent.presenceOf(folder) === 'expelled') throw new FileError('ENOENT')
@@ -59,7 +59,7 @@ export class Folders {
     return entry
   }
 
-  /** What holds a name that is about to be given. An expelled name is not free, though nothing shows there. */
+  /** The entry at a name that is about to be used. The name of an expelled object is refused, although it does not show. */
   occupant(folder: Row, name: Name): Entry | undefined {
     if (!isValidName(name)) throw new FileError(name.length > MAX_NAME_BYTES ? 'ENAMETOOLONG' : 'EINVAL')
     const entry = this.replica.entries.find(folder, name)
@@ -81,7 +81,10 @@ export class Folders {
     }
   }
 
-  /** With `opening`, a file gets its draft at once, and is not published before its writer is done. */
+  /**
+   * Everything but a folder starts as local-only, and is replicated after its grace period. With `opening`, a file gets
+   * its draft at once, so it is not replicated while it is still empty.
+   */
   make(at: Location, mode: number, details: { rdev?: number; target?: string; opening?: boolean }): Node {
     const { editor } = this.replica
     const type = mode & TYPE_BITS || TYPES.file
@@ -100,7 +103,7 @@ export class Folders {
       const row = editor.create(kind, folder, at.name, { ...parts, mode: mode & PERMISSION_BITS }, { local })
       editor.touch(folder, !ignored)
       const node = this.nodes.of({ row })
-      if (details.opening) this.publisher.begin(node)
+      if (details.opening && node.base) this.edits.begin(node, row)
       else this.localObjects.consider(row)
       if (kind === 'file' && !ignored) this.saves.created(row)
       return node
@@ -112,9 +115,9 @@ export class Folders {
       const folder = this.writable(at.parent)
       const entry = this.existing(at)
       this.checkRemovable(entry, expected)
-      const publish = !entry.row.local || !this.ignores.covers(folder, at.name, expected === 'folder')
+      const isReplicated = !entry.row.local || !this.ignores.covers(folder, at.name, expected === 'folder')
       if (entry.branch || !this.saves.deleteAside(entry.row)) this.removeEntry(entry)
-      this.replica.editor.touch(folder, publish)
+      this.replica.editor.touch(folder, isReplicated)
     })
     this.changes.correct(at, undefined)
   }
@@ -124,7 +127,7 @@ export class Folders {
     const folder = isFolder(row)
     if (folder !== (expected === 'folder')) throw new FileError(folder ? 'EISDIR' : 'ENOTDIR')
     if (folder && objects.hasChildren(objects.inner(row))) throw new FileError('ENOTEMPTY')
-    // Like a mountpoint. The way out of a shared folder is `bbfs leave`.
+    // A shared folder cannot be removed, just as a mountpoint cannot. The way out is `bbfs leave`.
     if (kindOf(row.id) === 'anchor') throw new FileError('EBUSY')
   }
 
@@ -132,7 +135,7 @@ export class Folders {
     const { editor, rows } = this.replica
     const { row, branch } = entry
     const seen = this.nodes.seenOf(row)
-    this.publisher.unlink(inodeOf(entry))
+    this.edits.unlink(inodeOf(entry))
     if (branch) {
       editor.discardBranch(row, branch)
       return

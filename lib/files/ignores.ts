@@ -14,7 +14,10 @@ import type { Row } from '../tree/rows.js'
 
 const MAX_RULES_BYTES = 1024 * 1024
 const CACHED_FILES = 256
-/** Rules that vanish may be in the middle of a save, or the first to go of a folder that is being deleted. */
+/**
+ * Rules still apply for this long after their file has gone. It may be in the middle of a save, or be the first file
+ * to go from a folder that is being deleted, and what it covered must not be replicated meanwhile.
+ */
 const LINGER_MS = 30_000
 
 /** The rules that an object gives, if any, and the folder that they are for. */
@@ -25,7 +28,7 @@ function rulesOf(row: Row | undefined): { folder: string; body: Body; stamp: str
   return { folder, body, stamp: `${folder} ${bodyKey(body)} ${isHeld(row, body)}` }
 }
 
-/** Applies the `.bbfsignore` files above a name. The nearest one that speaks of it decides, then the defaults. */
+/** Applies the `.bbfsignore` files above a name. The nearest file with a matching rule decides, or else the defaults. */
 export class Ignores {
   readonly changed = new Signal()
   private readonly parsed = new LRUCache<string, IgnoreRules>({ max: CACHED_FILES })
@@ -49,7 +52,7 @@ export class Ignores {
     })
   }
 
-  /** Whether something made at this name stays on this device. It does while the rules have yet to arrive. */
+  /** Whether something made at this name stays on this device. To be safe, it does while a rules file is not here yet. */
   covers(folder: Row, name: Name, isFolder: boolean): boolean {
     if (folder.local) return true
     if (name === IGNORE_FILE) return false
@@ -65,8 +68,8 @@ export class Ignores {
     return isIgnoredByDefault(name, isFolder)
   }
 
-  /** Ends the wait for rules that were deleted or emptied. */
-  letGo(): void {
+  /** Stops applying rules that were deleted or emptied. Those that were renamed may be in a save, and still linger. */
+  endLingering(): void {
     for (const [folder, { movedAside }] of this.lingering) if (!movedAside) this.forget(folder)
   }
 
@@ -76,7 +79,7 @@ export class Ignores {
     this.changed.emit()
   }
 
-  /** When another device deletes a folder, its rules go with it. That must not publish what they covered here. */
+  /** When another device deletes a folder, its rules go too. They still apply, or ignored files here would be replicated. */
   private deletedWith(folder: Row): Body | undefined {
     const place = winningPlace(folder.state)
     if (!place || !isTrashed(place.value)) return undefined

@@ -11,7 +11,7 @@ import { inodeOf, isBeingWritten, modifiedOf, permissionsOf, type Node, type Nod
 interface CachedEntry {
   readonly at: Location
   readonly inode: number
-  /** Undefined for a folder. */
+  /** The key of the content. Undefined for a folder. */
   readonly bytes: string | undefined
   readonly mode: number
   /** Undefined for a folder. */
@@ -44,14 +44,16 @@ function isSame(a: CachedEntry, b: CachedEntry | undefined): boolean {
  */
 export class KernelChanges {
   readonly changed = new Signal<[Change]>()
+  /** The names that this transaction has touched, and what each showed before. */
   private watched = new Map<string, Watched>()
+  /** The nodes whose mode or times have changed in this transaction. */
   private restated = new Set<Node>()
   private due = false
-  /** Set while serving the kernel: the names whose change it makes itself. */
+  /** While a request of the kernel is being served: the names that it updates by itself, and need not be told of. */
   private own: readonly Location[] | 'all' | undefined
 
   constructor(
-    private readonly replica: Replica,
+    private readonly replica: Pick<Replica, 'database' | 'entries' | 'feed' | 'objects'>,
     private readonly nodes: Nodes,
   ) {
     replica.feed.preview({
@@ -60,7 +62,7 @@ export class KernelChanges {
     })
   }
 
-  /** Runs a transaction for the kernel, which knows what it does to `names`. */
+  /** Runs a transaction for a request of the kernel, which will update its own cache for `names`. */
   serve<Result>(names: readonly Location[] | 'all', change: () => Result): Result {
     const outer = this.own
     this.own = names
@@ -72,8 +74,8 @@ export class KernelChanges {
   }
 
   /**
-   * After a rename or a delete the kernel believes that a name leads to `node`, or to nothing. It may not: a
-   * deleted file can give way to a version that its deleter never saw, and a view becomes a file.
+   * After a rename or a delete the kernel believes that a name leads to `node`, or to nothing. This corrects it if
+   * that is wrong: a deleted file can give way to a version that its deleter never saw, and a view can become a file.
    */
   correct(at: Location, node: Node | undefined): void {
     const folder = this.nodes.rowOf(this.nodes.get(at.parent))
@@ -85,17 +87,12 @@ export class KernelChanges {
     else this.changed.emit({ type: 'removed', at, folder: !node.base, node: node.id })
   }
 
-  /** The kernel may believe that a folder has this entry, and it does not. */
+  /** Makes the kernel forget what it has cached for a name, once the transaction has committed. */
   drop(folder: Row, name: Name): void {
     const node = this.nodes.byInode(this.replica.objects.outer(folder).inode)
     if (!node) return
     const change = { type: 'moved', from: { parent: node.id, name }, folder: false } as const
     this.replica.database.afterCommit(() => this.changed.emit(change))
-  }
-
-  /** Call when a node's last writer is done: what arrived meanwhile may show now. */
-  catchUp(node: Node): void {
-    if (!node.retired && !this.nodes.rowOf(node)) this.replaced(node)
   }
 
   /** Tells the kernel that the name which led to a file's node leads to other bytes. */
@@ -124,7 +121,7 @@ export class KernelChanges {
     if (this.watched.has(key)) return
     this.watched.set(key, { folder, name, before: this.look(folder, name) })
     this.compareSoon()
-    // A real file pushes a Bitbox name aside.
+    // If this name has the form of a Bitbox name, the view or clashing object that had it gets another.
     for (const slot of this.replica.entries.slotsBehind(row, name)) this.watch(store, slot)
   }
 
@@ -191,39 +188,40 @@ export class KernelChanges {
     }
   }
 
+  /** Turns the differences between two sets of entries into changes. What leaves is reported before what arrives. */
   private tell(before: Map<string, CachedEntry>, after: Map<string, CachedEntry>): void {
     const arrived = new Map([...after].filter(([key, now]) => before.get(key)?.inode !== now.inode))
     const arrivals = new Map([...arrived.values()].map((now) => [now.inode, now]))
-    const departures: Change[] = []
+    const changes: Change[] = []
 
     for (const [key, old] of before) {
       const now = after.get(key)
       const node = this.nodes.byInode(old.inode)
       if (now?.inode === old.inode && now.bytes === old.bytes) {
         // The kernel has nothing to drop, but a program may be watching the folder.
-        if (!node && !isSame(now, old)) departures.push({ type: 'attributes', at: old.at })
+        if (!node && !isSame(now, old)) changes.push({ type: 'attributes', at: old.at })
         continue
       }
       const folder = old.bytes === undefined
       const lives = this.livesOn(node)
       const moved = arrivals.get(old.inode)
       if (now?.inode === old.inode) {
-        if (!lives) departures.push({ type: 'replaced', at: old.at, node: node?.id })
+        if (!lives) changes.push({ type: 'replaced', at: old.at, node: node?.id })
       } else if (lives || (moved && !node)) {
-        departures.push({ type: 'moved', from: old.at, to: moved?.at, folder })
+        changes.push({ type: 'moved', from: old.at, to: moved?.at, folder })
         if (moved) arrived.delete(keyOf(moved.at))
       } else {
         if (node && !isBeingWritten(node)) this.nodes.retire(node, 'replaced')
         const replaced =
           !folder && now?.bytes !== undefined && !this.nodes.byInode(now.inode) && arrived.delete(key)
-        departures.push(
+        changes.push(
           replaced
             ? { type: 'replaced', at: old.at, node: node?.id }
             : { type: 'removed', at: old.at, folder, node: node?.id },
         )
       }
     }
-    for (const change of departures) this.changed.emit(change)
+    for (const change of changes) this.changed.emit(change)
     for (const { at, bytes } of arrived.values())
       this.changed.emit({ type: 'added', at, folder: bytes === undefined })
   }

@@ -1,10 +1,10 @@
+import { must } from '../base/assert.js'
 import type { Job } from '../base/jobs.js'
 import type { Table } from '../db/database.js'
 import { keyOf, refOf } from '../log/keys.js'
-import type { Store } from '../log/stores.js'
 import { bodyKey, extendedOf, type SeenBody } from '../model/branches.js'
-import { kindOf } from '../model/ids.js'
-import { samePosition, type Body, type Position } from '../model/object.js'
+import { kindOf, type Name } from '../model/ids.js'
+import { samePosition, type Body } from '../model/object.js'
 import { trashedPlace } from '../model/places.js'
 import type { Changes } from '../tree/author.js'
 import { placeOf } from '../tree/editor.js'
@@ -15,18 +15,21 @@ import type { AtomicSave } from './atomic-save.js'
 import type { Ignores } from './ignores.js'
 import type { KernelChanges } from './kernel-changes.js'
 import { GRACE_MS } from './new-file-batch.js'
-import { modifiedOf, permissionsOf, type Nodes } from './nodes.js'
-import type { Publisher } from './publisher.js'
+import { modifiedOf, permissionsOf, slotOf, type Nodes } from './nodes.js'
 
 const STEP = 64
 
-/** Every file begins local. This class publishes those that no rule covers, and withdraws what moves under one. */
+/**
+ * Looks after local-only objects, which no other device knows of. Every new file starts as one. This class replicates
+ * those that no ignore rule covers, and withdraws a replicated object that is moved to where a rule covers it.
+ */
 export class LocalObjects {
   readonly job: Job
-  /** Local objects in shared folders: all that a change of rules could set free. */
+  /** The local-only objects in replicated folders. A change of rules could cause any of these to be replicated. */
   private readonly candidates: Table<true>
+  /** The candidates that are to be looked at next. */
   private readonly due = new Set<string>()
-  /** How far the present pass over all candidates has come. Each run begins with one. */
+  /** How far the sweep over all candidates has come, or undefined if there is none. The daemon starts with one. */
   private sweptTo: string | undefined = ''
 
   constructor(
@@ -35,12 +38,9 @@ export class LocalObjects {
     private readonly changes: KernelChanges,
     private readonly ignores: Ignores,
     private readonly atomicSave: AtomicSave,
-    publisher: Publisher,
   ) {
     this.candidates = replica.tables.publishable
     this.job = replica.jobs.addResumable('publish new files', () => this.step())
-    publisher.share = (row, body) => this.publishWith(row, body)
-    publisher.published.on((row) => this.consider(row))
     replica.feed.on((before, after) => {
       const folder = after?.slot && before?.slot && kindOf(after.id) === 'folder'
       if (folder && !samePosition(before.slot, after.slot)) this.sweep()
@@ -48,7 +48,7 @@ export class LocalObjects {
     ignores.changed.on(() => this.sweep())
   }
 
-  /** Call when a local object has been made, moved or written. */
+  /** Call when an object has been made, moved or written. If it is local-only, it is looked at after the grace period. */
   consider(row: Row): void {
     if (!row.local || row.local.special || this.replica.objects.parentOf(row)?.local) return
     const key = keyOf(row)
@@ -57,19 +57,33 @@ export class LocalObjects {
     this.job.wake(GRACE_MS)
   }
 
-  /** Publishes a local object in this transaction, unless a rule covers it. */
+  /** Replicates a local-only object in this transaction, unless a rule covers it. */
   replicateNow(row: Row): void {
     this.consider(row)
-    if (this.isFree(row)) this.publish(row)
+    if (this.isReady(row)) this.replicate(row)
   }
 
-  /** Whether a local object is only waiting to be published. */
+  /**
+   * Replicates a new file in this transaction, with `body` as its first version, and returns what it then shows. This
+   * does nothing unless the case is the plain one. `body` must be here whole.
+   */
+  replicateWith(row: Row, body: Body): SeenBody | undefined {
+    if (!row.local || row.local.was || !this.mayReplicate(row)) return undefined
+    const { objects } = this.replica
+    if (objects.candidates(row.store, slotOf(row)).length > 1) return undefined
+    // The file is alone at its name and keeps its bytes, so the kernel need not be told of anything.
+    const filled = amended(withHolding(row, { held: [bodyKey(body)] }), { shown: { dots: [], body } })
+    this.changes.serve('all', () => this.replicate(filled))
+    return objects.reload(row).shown
+  }
+
+  /** Whether a local-only object is only waiting to be replicated, and is not ignored. */
   isNew(row: Row): boolean {
     const folder = this.replica.objects.parentOf(row)
     return !!folder && !row.local?.special && !this.ignores.covers(folder, placeOf(row).name, isFolder(row))
   }
 
-  /** Some of those. */
+  /** Some of the objects that are waiting to be replicated. */
   sample(limit: number): Row[] {
     const rows = [...this.due].slice(0, limit).flatMap((key) => this.replica.objects.get(refOf(key)) ?? [])
     return rows.filter((row) => this.isNew(row))
@@ -77,21 +91,21 @@ export class LocalObjects {
 
   identityOf(row: Row): FormerIdentity {
     const seen = this.nodes.seenOf(row)
-    return { id: row.id, place: placeOf(row), at: row.slot as Position, bytes: seen && bodyKey(seen.body) }
+    return { id: row.id, place: placeOf(row), at: slotOf(row), bytes: seen && bodyKey(seen.body) }
   }
 
-  /** Whether moving a shared object there takes it from the other devices. */
-  withdraws(row: Row, folder: Row, name: Position['name']): boolean {
+  /** Whether moving an object there makes it ignored, and so takes it from the other devices. */
+  withdraws(row: Row, folder: Row, name: Name): boolean {
     if (row.local) return false
     if (folder.local) return true
-    const from = this.replica.objects.parentOf(row) as Row
+    const from = must(this.replica.objects.parentOf(row), 'what is renamed has a parent')
     return (
       this.ignores.covers(folder, name, isFolder(row)) &&
       !this.ignores.covers(from, placeOf(row).name, isFolder(row))
     )
   }
 
-  /** Only what is here whole, in one version, can become local without loss. */
+  /** An object can become local-only without loss only if all beneath it is here whole, and has no conflict. */
   canWithdraw(top: Row): boolean {
     for (const row of this.replica.objects.subtree(top)) {
       if (kindOf(row.id) === 'anchor' || row.presence === 'expelled') return false
@@ -100,26 +114,25 @@ export class LocalObjects {
     return true
   }
 
-  /** Deletes an object from its store, and leaves a local twin with its inode. Not what a folder holds. */
-  withdraw(row: Row, folder: Row, name: Position['name'], was: FormerIdentity | undefined): Row {
+  /** Deletes an object from its store, and returns a local-only copy with its inode. A folder's entries are not moved. */
+  withdraw(row: Row, folder: Row, name: Name, was: FormerIdentity | undefined): Row {
     const { objects, author, editor, tree, rows } = this.replica
     const kind = kindOf(row.id)
     const shown = this.nodes.seenOf(row)
     const left = rows.put(amended(row, { inode: objects.newInode(), presence: undefined }))
     if (!row.local) {
-      author.write(left, {
-        place: trashedPlace(placeOf(row), objects.positionOf(row) as Position, shown?.dots ?? []),
-      })
+      const at = must(objects.positionOf(row), 'a replicated object has a position')
+      author.write(left, { place: trashedPlace(placeOf(row), at, shown?.dots ?? []) })
     } else if (kind !== 'folder') tree.erase(left)
     const here = folder.store === row.store
     const local = { special: row.local?.special, was: kind === 'file' && here ? was : undefined }
     const parts = this.partsOf(amended(here ? row : withHolding(row, { held: [] }), { shown }))
-    const twin = editor.create(kind, folder, name, parts, { local, inode: row.inode })
-    this.consider(twin)
-    return twin
+    const copy = editor.create(kind, folder, name, parts, { local, inode: row.inode })
+    this.consider(copy)
+    return copy
   }
 
-  /** All of an object but its place, for a new one to start from. */
+  /** An object's content and attributes, for a new object to start from. */
   partsOf(row: Row): Omit<Changes, 'place'> {
     const [mtime, extended] = [modifiedOf(row), extendedOf(row.state)]
     const value = row.shown && { ...row.shown.body, mtime }
@@ -150,50 +163,35 @@ export class LocalObjects {
       this.due.delete(key)
       this.replica.database.onRollback(() => this.due.add(key))
       const row = this.replica.objects.get(refOf(key))
-      if (row?.local && this.isFree(row)) this.publish(row)
+      if (row?.local && this.isReady(row)) this.replicate(row)
     }
     return this.due.size > 0 || this.sweptTo !== undefined
   }
 
-  private isFree(row: Row): boolean {
+  private isReady(row: Row): boolean {
     // A new file that is still being written would reach the others empty.
     if (this.nodes.byInode(row.inode)?.edit && row.shown?.body.content.size === 0) return false
-    return this.mayBeShared(row)
+    return this.mayReplicate(row)
   }
 
-  private mayBeShared(row: Row): boolean {
+  private mayReplicate(row: Row): boolean {
     const folder = this.replica.objects.parentOf(row)
     if (!folder || !row.slot || !this.replica.stores.mayWrite(row.store)) return false
     return !this.ignores.covers(folder, row.slot.name, kindOf(row.id) === 'folder')
   }
 
-  /** Gives what the file then shows. `body` is here whole. */
-  private publishWith(row: Row, body: Body): SeenBody | undefined {
-    if (!row.local || row.local.was || !this.mayBeShared(row)) return undefined
-    const { objects } = this.replica
-    if (objects.candidates(row.store, row.slot as Position).length > 1) return undefined
-    // Alone at its name, it shows what the kernel has already.
-    this.changes.serve('all', () =>
-      this.publish(amended(withHolding(row, { held: [bodyKey(body)] }), { shown: { dots: [], body } })),
-    )
-    return objects.reload(row).shown
-  }
-
-  private publish(row: Row): void {
+  private replicate(row: Row): void {
     const { objects, author, log, stores, rows } = this.replica
-    const slot = row.slot as Position
+    const slot = slotOf(row)
     const was = row.local?.was
-    if (was && this.atomicSave.canReinstate(row, was)) {
-      this.atomicSave.reinstate(row, was)
-      return
-    }
-    const madeAfter = log.length(stores.get(row.store) as Store)
-    const shared = author.write(
+    if (was && this.atomicSave.canReinstate(row, was)) return this.atomicSave.reinstate(row, was)
+    const madeAfter = log.length(stores.latest({ number: row.store }))
+    const replicated = author.write(
       amended(row, { state: {}, local: undefined, madeAfter }),
       { ...this.partsOf(row), place: { ...slot, moves: 0, born: true } },
       row.ctime,
     )
     if (objects.candidates(row.store, slot).length > 1) rows.markContested(row.store, slot)
-    if (kindOf(row.id) === 'folder') for (const child of objects.children(shared)) this.consider(child)
+    if (kindOf(row.id) === 'folder') for (const child of objects.children(replicated)) this.consider(child)
   }
 }

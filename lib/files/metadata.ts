@@ -5,23 +5,24 @@ import { clampMtime, extendedBytes, MAX_EXTENDED_BYTES, MAX_EXTENDED_COUNT } fro
 import type { Changes } from '../tree/author.js'
 import type { Replica } from '../tree/replica.js'
 import { amended, type Row } from '../tree/rows.js'
+import type { Edits } from './edits.js'
 import type { KernelChanges } from './kernel-changes.js'
 import { modifiedOf, PERMISSION_BITS, permissionsOf, type Node, type Nodes } from './nodes.js'
-import type { Publisher } from './publisher.js'
 
 /** Names under this prefix are bbfs's own. They are not listed, so copying a file does not copy them. */
 export const RESERVED = 'user.bbfs.'
 
+/** Gives the value of the attribute `RESERVED` + `name`, if there is one of that name. */
+export type ComputedAttribute = (row: Row, name: string) => string | undefined
+
 /** Modes, mtimes and extended attributes. */
 export class Metadata {
-  /** Attributes that are worked out when read, by the rest of their name. */
-  readonly computed = new Map<string, (row: Row) => string>()
-
   constructor(
     private readonly replica: Replica,
     private readonly nodes: Nodes,
     private readonly changes: KernelChanges,
-    private readonly publisher: Publisher,
+    private readonly edits: Edits,
+    private readonly computed: ComputedAttribute,
   ) {}
 
   setMode(node: Node, mode: number): void {
@@ -35,7 +36,7 @@ export class Metadata {
     const mtime = clampMtime(requested)
     const row = this.writable(node)
     const { edit } = node
-    if (edit) this.replica.database.transact(() => this.publisher.setEdit(node, { ...edit, mtime }))
+    if (edit) this.replica.database.transact(() => this.edits.set(node, row, { ...edit, mtime }))
     else if (!row) node.mtime = mtime
     else if (row.touched !== undefined || mtime !== modifiedOf(row)) {
       this.write(row, { touch: { mtime, of: this.nodes.seenOf(row)?.dots.at(-1) } })
@@ -43,9 +44,9 @@ export class Metadata {
   }
 
   getExtended(node: Node, name: Name): Buffer {
-    const compute = name.startsWith(RESERVED) ? this.computed.get(name.slice(RESERVED.length)) : undefined
-    const row = compute && this.nodes.rowOf(node)
-    if (row) return Buffer.from(compute(row))
+    const row = name.startsWith(RESERVED) ? this.nodes.rowOf(node) : undefined
+    const value = row && this.computed(row, name.slice(RESERVED.length))
+    if (value !== undefined) return Buffer.from(value)
     const found = this.nodes.extended(node).find((attribute) => attribute.name === name)
     if (!found) throw new FileError('ENODATA')
     return Buffer.from(found.value, 'latin1')
@@ -67,7 +68,7 @@ export class Metadata {
     this.write(row, { extended })
   }
 
-  /** Undefined for a node that only its open handles know. */
+  /** Throws unless the node may be changed. Returns its row, or undefined if only open handles still use it. */
   private writable(node: Node): Row | undefined {
     const row = this.nodes.rowOf(node)
     if (node.retired && node.retired !== 'unlinked' && node.handles === 0) throw new FileError('ESTALE')

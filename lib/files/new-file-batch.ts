@@ -1,32 +1,32 @@
 import type { Timers } from '../base/jobs.js'
 import { IGNORE_FILE } from '../model/ignore-rules.js'
 import type { Replica } from '../tree/replica.js'
-import type { Node, Nodes } from './nodes.js'
+import type { FileNode, Node, Nodes } from './nodes.js'
 
-/** A scratch file that is renamed or deleted within this time is never published. */
+/** The grace period of a new file. A scratch file that is renamed or deleted within it never reaches other devices. */
 export const GRACE_MS = 15
 const MAX_BYTES = 16 * 1024
 
 /**
- * Small new files that have just been closed. They wait out the grace as drafts, and then are sealed and shared
- * together in one transaction.
+ * Makes creating many small files cheap. A small new file that is closed stays a draft for its grace period. Then all
+ * that wait are sealed and replicated in one transaction.
  */
 export class NewFileBatch {
-  private readonly waiting = new Set<Node>()
+  private readonly waiting = new Set<FileNode>()
   private readonly timers: Timers
 
-  /** `publish` begins at once and never throws. With `due`, the grace is over. */
+  /** `publish` begins at once and never throws.  */
   constructor(
-    private readonly replica: Replica,
+    private readonly replica: Pick<Replica, 'database' | 'jobs'>,
     private readonly nodes: Nodes,
-    private readonly publish: (node: Node, due: boolean) => void,
+    private readonly publish: (node: FileNode, graceIsOver: boolean) => void,
   ) {
     this.timers = replica.jobs.timers()
   }
 
-  /** Returns whether the file is one that can wait. Rules cannot: they hold for the very next file. */
-  add(node: Node): boolean {
-    if (node.writers > 0 || node.base?.body.content.size !== 0 || !node.edit) return false
+  /** Returns whether the file has joined the batch. Ignore rules never do, since they apply to the very next file. */
+  add(node: FileNode): boolean {
+    if (node.writers > 0 || node.base.body.content.size !== 0 || !node.edit) return false
     const row = this.nodes.rowOf(node)
     if (node.edit.draft.size > MAX_BYTES || !row?.local || row.local.was || row.slot?.name === IGNORE_FILE)
       return false
@@ -35,9 +35,9 @@ export class NewFileBatch {
     return true
   }
 
-  /** Call before a file is changed again or moved, outside any transaction, so that it has its bytes as a version. */
+  /** Makes a waiting draft a version now. Call it, outside any transaction, before the file is opened or changed again. */
   settle(node: Node): void {
-    if (this.waiting.delete(node)) this.publish(node, false)
+    if (node.base && this.waiting.delete(node)) this.publish(node, false)
   }
 
   settleAll(): void {
@@ -52,7 +52,7 @@ export class NewFileBatch {
         for (const node of nodes) this.publish(node, true)
       })
     } catch {
-      // On its own, each either succeeds or reports the fault.
+      // The batch was rolled back. Published one by one, each file either succeeds or reports its own fault.
       for (const node of nodes) this.publish(node, false)
     }
   }

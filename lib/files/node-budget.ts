@@ -24,7 +24,7 @@ export class NodeBudget {
   /** Call when the kernel is given a node. */
   check(): void {
     if (this.nodes.count <= this.maxNodes || ++this.added % BATCH > 0) return
-    // Twice as many, since some are folders or in use.
+    // It looks at twice as many nodes as were added, since some are folders or in use.
     for (let left = 2 * BATCH; left > 0; left--) {
       const next = (this.oldest ??= this.nodes.all()).next()
       if (next.done) this.oldest = undefined
@@ -32,7 +32,7 @@ export class NodeBudget {
     }
   }
 
-  /** Folders stay: a process may be standing in one. */
+  /** Folders are never evicted, since one may be a process's working directory. */
   private offer(node: Node): void {
     if (!node.base || node.viewOf || node.handles > 0 || node.edit) return
     const row = this.nodes.rowOf(node)

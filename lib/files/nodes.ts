@@ -1,9 +1,10 @@
+import { must } from '../base/assert.js'
 import { FileError } from '../base/errors.js'
 import type { Draft } from '../content/content-store.js'
 import type { Ref } from '../log/keys.js'
 import { bodyKey, extendedOf, modeOf, mtimeOf, seenBodyOf, type SeenBody } from '../model/branches.js'
 import { kindOf, sha256, type Kind, type Name, type StoreNumber } from '../model/ids.js'
-import type { ExtendedAttributes } from '../model/object.js'
+import type { ExtendedAttributes, Position } from '../model/object.js'
 import type { Entry } from '../tree/entries.js'
 import type { Replica } from '../tree/replica.js'
 import type { Row } from '../tree/rows.js'
@@ -22,22 +23,22 @@ const FOLDER_BYTES = 4096
 /** Inode numbers of objects count up from 1; those of views are hashes above this. */
 const FIRST_VIEW_INODE = 2 ** 48
 
-/** Writes that are not a version yet. */
+/** The writes to a file that are not a version yet: a draft with the bytes, and what is needed to publish it. */
 export interface Edit {
   readonly draft: Draft
   readonly mtime: bigint
   readonly ctime: number
   /** The store that has every chunk of the draft's base. */
   readonly store?: StoreNumber
-  /** What the file was last called, and whether it was local-only, in case it has gone when the draft is published. */
+  /** The file's name at the last write, and whether it was local-only. These serve if it has gone before it is published. */
   readonly name?: Name
   readonly local?: boolean
   readonly rewrite?: Rewrite
 }
 
-/** Marks a draft that began by emptying its file, until it may replace the file. */
+/** The state of a draft that began by emptying its file, and may not replace the file yet. */
 export interface Rewrite {
-  /** By the clock's `elapsed`. */
+  /** When it began, by the clock's `elapsed`. */
   readonly since: number
   /** A write that failed, and how far it would have reached. */
   readonly failure?: { readonly end: number; readonly error: unknown }
@@ -49,25 +50,42 @@ export interface Rewrite {
  */
 export type Retirement = 'replaced' | 'unlinked' | 'abandoned'
 
-export interface Node {
+interface BaseNode {
   readonly id: NodeId
   readonly inode: number
-  readonly kind: Kind
-  /** The object that it stood for at first: a hint for fetching, since saves and moves can change it. */
+  /** The object that the node stood for at first. Saves and moves can change that, so it is only a hint for fetching. */
   readonly origin: Ref
-  /** For a view of a conflict branch: the inode of the file. */
+  /** If the node is a view, which shows one branch of a conflict under a name of its own: the inode of the file. */
   readonly viewOf?: number
+  /** How many lookups the kernel has yet to forget. */
   references: number
   handles: number
+  /** How many of the handles may write. */
   writers: number
-  /** The version that it reads, and that its writes descend from. */
-  readonly base?: SeenBody
-  readonly edit?: Edit
-  /** Only an unlinked node still takes writes, and they go nowhere. */
+  /** Of the retired nodes only an unlinked one still takes writes, and they end with its last handle. */
   readonly retired?: Retirement
-  /** What is needed to describe it once it is retired. */
+  /** The last mode and mtime that were reported, for `fstat` once the node has no row. */
   mode: number
   mtime: bigint
+}
+
+/** A file, a symlink or a special file. */
+export interface FileNode extends BaseNode {
+  /** The version that the node reads, and that its writes descend from. */
+  readonly base: SeenBody
+  readonly edit?: Edit
+}
+
+interface FolderNode extends BaseNode {
+  readonly base: undefined
+  readonly edit?: undefined
+}
+
+export type Node = FileNode | FolderNode
+
+/** The position of an object that the caller knows to be in the tree. */
+export function slotOf(row: Row): Position {
+  return must(row.slot, 'the object is in the tree')
 }
 
 export function inodeOf({ row, branch }: Pick<Entry, 'row' | 'branch'>): number {
@@ -96,10 +114,11 @@ export function isBeingWritten(node: Node): boolean {
 /** The nodes that the kernel holds, and what each stands for now. */
 export class Nodes {
   private readonly byId = new Map<NodeId, Node>()
+  /** By inode: the nodes that are not retired. */
   private readonly current = new Map<number, Node>()
   private nextId = ROOT_NODE
 
-  constructor(private readonly replica: Replica) {
+  constructor(private readonly replica: Pick<Replica, 'database' | 'entries' | 'objects'>) {
     this.of({ row: replica.objects.rootFolder() }).references = Infinity
   }
 
@@ -129,20 +148,20 @@ export class Nodes {
   /** The node that an entry leads to. */
   of(entry: Pick<Entry, 'row' | 'branch'>): Node {
     const known = this.current.get(inodeOf(entry))
-    return known && this.rowOf(known) ? known : this.add(entry)
+    return known && this.rowOf(known) ? known : this.add(this.nodeFor(entry))
   }
 
-  /** A node of its own for a draft that an earlier run left. A deleted file's draft has no `inode`. */
-  recovered(inode: number | undefined, failed = false): Node {
+  /** Makes a node for an edit that an earlier run left. The edit of a deleted file has no `inode`. */
+  recovered(saved: { inode?: number; failed?: boolean; base: SeenBody; edit: Edit }): FileNode {
     const { objects } = this.replica
+    const { inode, failed, base, edit } = saved
     const row = inode === undefined || failed ? undefined : objects.byInode(inode)
-    if (row) return this.add({ row })
+    if (row) return this.add({ ...this.nodeFor({ row }), base, edit })
     const retired = inode === undefined ? 'unlinked' : failed ? 'abandoned' : 'replaced'
-    return { ...this.nodeFor({ row: objects.rootFolder() }), inode: inode ?? 0, kind: 'file', retired }
+    return { ...this.nodeFor({ row: objects.rootFolder() }), inode: inode ?? 0, retired, base, edit }
   }
 
-  private add(entry: Pick<Entry, 'row' | 'branch'>): Node {
-    const node = this.nodeFor(entry)
+  private add<Added extends Node>(node: Added): Added {
     this.byId.set(node.id, node)
     this.current.set(node.inode, node)
     this.replica.database.onRollback(() => this.current.delete(node.inode) && this.byId.delete(node.id))
@@ -154,7 +173,6 @@ export class Nodes {
     return {
       id: this.nextId++,
       inode: inodeOf(entry),
-      kind: kindOf(row.id),
       origin: { store: row.store, id: row.id },
       viewOf: branch && row.inode,
       references: 0,
@@ -168,7 +186,10 @@ export class Nodes {
     }
   }
 
-  /** The object behind a node; for a shared folder, its store's root. A node whose bytes no name gives any more is retired here, and has none. */
+  /**
+   * The object behind a node, or for a shared folder its store's root. If another version has taken the node's name,
+   * or the object has gone, this retires the node and returns undefined.
+   */
   rowOf(node: Node): Row | undefined {
     if (node.retired) return undefined
     const row = this.replica.objects.byInode(node.viewOf ?? node.inode)
@@ -178,7 +199,7 @@ export class Nodes {
     return undefined
   }
 
-  /** What programs see of a file. While one is writing it, that is not what has arrived meanwhile. */
+  /** The version of a file that programs see. While one is writing the file, they do not see what arrives meanwhile. */
   seenOf(row: Row): SeenBody | undefined {
     const node = this.current.get(row.inode)
     const base = node && isBeingWritten(node) ? node.base : undefined
@@ -186,7 +207,7 @@ export class Nodes {
   }
 
   /** Changes a node as part of the current transaction, if there is one. */
-  update(node: Node, changes: Partial<Pick<Node, 'base' | 'edit' | 'retired'>>): void {
+  update(node: Node, changes: Partial<Pick<FileNode, 'base' | 'edit' | 'retired'>>): void {
     const { base, edit, retired } = node
     Object.assign(node, changes)
     this.replica.database.onRollback(() => Object.assign(node, { base, edit, retired }))
@@ -199,18 +220,10 @@ export class Nodes {
     this.replica.database.onRollback(() => this.current.set(node.inode, node))
   }
 
-  /** Forgets a node once nothing refers to it. */
   forgetIfUnused(node: Node): void {
     if (node.references > 0 || node.handles > 0 || node.edit) return
     this.byId.delete(node.id)
     if (this.current.get(node.inode) === node) this.current.delete(node.inode)
-  }
-
-  /** Attributes for the kernel to keep. */
-  share(node: Node): Attributes {
-    const attributes = this.attributes(node)
-    node.references++
-    return attributes
   }
 
   attributes(node: Node): Attributes {

@@ -1,17 +1,20 @@
 import { constants } from 'node:fs'
+import { assert } from '../base/assert.js'
 import { FileError } from '../base/errors.js'
-import type { Fetch } from '../content/content-store.js'
-import type { SeenBody } from '../model/branches.js'
+import type { Draft, Fetch } from '../content/content-store.js'
 import { MAX_FILE_BYTES, type Content } from '../model/content.js'
 import { isHeld } from '../tree/holding.js'
 import type { Replica } from '../tree/replica.js'
+import type { Row } from '../tree/rows.js'
 import type { BaseFetcher } from './base-fetcher.js'
+import type { Edits } from './edits.js'
 import { ACCESS_BITS, type Eventually, type HandleId } from './file-system.js'
-import type { Node, Nodes } from './nodes.js'
-import { OPEN_INTERVAL_MS, type Fetcher, type Publisher } from './publisher.js'
+import type { FileNode, Node, Nodes } from './nodes.js'
+import { OPEN_INTERVAL_MS, type Publisher } from './publisher.js'
+import type { Fetcher } from './version-writer.js'
 
-interface Open {
-  readonly node: Node
+interface OpenFile {
+  readonly node: FileNode
   readonly writes: boolean
   /** Whether opening it emptied the file. */
   readonly truncates: boolean
@@ -19,8 +22,9 @@ interface Open {
   run?: { start: number; end: number; ahead: number }
 }
 
-/** Where fetched content goes. */
-export interface FetchSpace {
+/** The cache that holds what is fetched for reading. */
+export interface ReadCache {
+  /** How far readers may get ahead of the cache's trimming. */
   readonly slackBytes: number
   /** Something to wait for before fetching more, if it is overfull. */
   backpressure(): Promise<void> | undefined
@@ -29,21 +33,20 @@ export interface FetchSpace {
 const MAX_READ_AHEAD_BYTES = 8 * 1024 * 1024
 /** The kernel's own read-ahead sends reads out of order by up to this much. */
 const SEQUENTIAL_BYTES = 2 * 1024 * 1024
-/** A database syncs many times a second. Its bytes are durable each time, and one version covers the burst. */
-const SYNC_GATHER_MS = 50
 
 /** Reading and writing through handles. */
 export class OpenFiles {
-  private readonly handles = new Map<HandleId, Open>()
+  private readonly handles = new Map<HandleId, OpenFile>()
   private nextHandle = 1
 
   constructor(
     private readonly replica: Replica,
     private readonly nodes: Nodes,
+    private readonly edits: Edits,
     private readonly publisher: Publisher,
     private readonly bases: BaseFetcher,
     private readonly fetcher: Fetcher,
-    private readonly room: FetchSpace,
+    private readonly cache: ReadCache,
   ) {}
 
   open(node: Node, flags: number): HandleId {
@@ -66,18 +69,20 @@ export class OpenFiles {
     return handle
   }
 
-  /** For a file that was just made, with its draft. */
+  /** Opens a file that was just made, and has its draft already. */
   openNew(node: Node): HandleId {
+    assert(node.edit, 'a new file has a draft')
     this.publisher.publishIn(node, OPEN_INTERVAL_MS)
     return this.open(node, constants.O_RDWR)
   }
 
   release(handle: HandleId): void {
-    const { node, writes, truncates } = this.get(handle)
+    const open = this.get(handle)
+    const { node, writes } = open
     this.handles.delete(handle)
     node.handles--
     if (writes) node.writers--
-    this.publisher.closed(node, writes, truncates)
+    this.publisher.closed(node, open)
     this.nodes.forgetIfUnused(node)
   }
 
@@ -85,9 +90,9 @@ export class OpenFiles {
     const open = this.get(handle)
     const { node } = open
     const source = this.fetcher(this.replica.objects.byInode(node.viewOf ?? node.inode) ?? node.origin)
-    const fetch: Fetch = (wanted) => this.room.backpressure()?.then(() => source(wanted)) ?? source(wanted)
+    const fetch: Fetch = (wanted) => this.cache.backpressure()?.then(() => source(wanted)) ?? source(wanted)
     if (node.edit) return node.edit.draft.read(offset, length, fetch)
-    const { content } = (node.base as SeenBody).body
+    const { content } = node.base.body
     const bytes = this.replica.contents.read(content, offset, length, fetch, scratch)
     if (open.run || bytes instanceof Promise) this.readAhead(open, content, offset, offset + length, fetch)
     return bytes
@@ -97,37 +102,36 @@ export class OpenFiles {
   fetchBase(node: Node): Promise<void> | undefined {
     if (node.edit) return undefined
     this.checkWritable(node)
-    return this.bases.fetch(node)
+    return node.base && this.bases.fetch(node)
   }
 
   write(handle: HandleId, offset: number, data: Buffer): void {
     const { node, writes } = this.get(handle)
     if (!writes) throw new FileError('EBADF')
-    this.checkWritable(node)
+    const row = this.checkWritable(node)
     if (offset + data.length > MAX_FILE_BYTES) throw new FileError('EFBIG')
     this.bases.check(node)
-    this.publisher.change(node, (draft) => draft.write(offset, data), offset + data.length)
+    this.change(node, row, (draft) => draft.write(offset, data), offset + data.length)
   }
 
   truncate(node: Node, size: number): void {
     if (!node.base) throw new FileError('EISDIR')
     if (size > MAX_FILE_BYTES) throw new FileError('EFBIG')
-    this.checkWritable(node)
+    const row = this.checkWritable(node)
     if (size > 0) this.bases.check(node)
-    this.publisher.change(node, (draft) => draft.truncate(size))
+    this.change(node, row, (draft) => draft.truncate(size))
   }
 
   async sync(node: Node): Promise<void> {
     this.publisher.synced(node)
-    this.publisher.publishIn(node, SYNC_GATHER_MS)
     return this.replica.database.durable()
   }
 
-  /** What open handles use, which garbage collection must leave. A reader of an on-demand file can fetch it again. */
+  /** The content that garbage collection must leave for open handles. A reader of an on-demand file can fetch it again. */
   contents(): Content[] {
     const { localContent } = this.replica
     return [...this.handles.values()].flatMap(({ node, writes }) => {
-      const { body } = node.base as SeenBody
+      const { body } = node.base
       const row = this.nodes.rowOf(node)
       return row && !writes && !isHeld(row, body) && localContent.presenceOf(row) === 'on-demand'
         ? []
@@ -140,29 +144,36 @@ export class OpenFiles {
   }
 
   /** Fetches ahead by as much as has been read in sequence, so a glance costs little and a stream never stalls. */
-  private readAhead(open: Open, content: Content, offset: number, end: number, fetch: Fetch): void {
+  private readAhead(open: OpenFile, content: Content, offset: number, end: number, fetch: Fetch): void {
     if (!open.run || Math.abs(offset - open.run.end) > SEQUENTIAL_BYTES)
       open.run = { start: offset, end, ahead: end }
     const { run } = open
     run.end = Math.max(run.end, end)
-    const window = Math.min(MAX_READ_AHEAD_BYTES, this.room.slackBytes, run.end - run.start)
+    const window = Math.min(MAX_READ_AHEAD_BYTES, this.cache.slackBytes, run.end - run.start)
     const from = Math.max(run.ahead, run.end)
     if (from >= content.size || from - run.end > window / 2) return
     run.ahead = run.end + window
-    // The reader meets any fault itself, when it gets there.
+    // Errors are ignored here, since the reader meets them when it gets that far.
     Promise.resolve()
       .then(() => this.replica.contents.prefetch(content, from, run.ahead - from, fetch))
       .catch(() => undefined)
   }
 
-  private checkWritable(node: Node): void {
+  private change(node: FileNode, row: Row | undefined, apply: (draft: Draft) => void, end?: number): void {
+    this.edits.change(node, row, { apply, end, isBeingSealed: this.publisher.isSealing(node) })
+    this.publisher.publishIn(node, node.writers > 0 ? OPEN_INTERVAL_MS : 0)
+  }
+
+  /** Returns the node's row. A file that was deleted while open has none, and may still be written. */
+  private checkWritable(node: Node): Row | undefined {
     const row = this.nodes.rowOf(node)
     if (node.retired && node.retired !== 'unlinked') throw new FileError('ESTALE')
     if (node.viewOf) throw new FileError('EACCES')
     if (row && !this.replica.stores.mayWrite(row.store)) throw new FileError('EROFS')
+    return row
   }
 
-  private get(handle: HandleId): Open {
+  private get(handle: HandleId): OpenFile {
     const open = this.handles.get(handle)
     if (!open) throw new FileError('EBADF')
     return open

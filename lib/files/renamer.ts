@@ -1,12 +1,14 @@
+import { must } from '../base/assert.js'
 import { FileError } from '../base/errors.js'
 import { sameRef } from '../log/keys.js'
 import { ROOT_STORE } from '../log/stores.js'
 import { bodyKey, type Branch } from '../model/branches.js'
 import { kindOf, type Name } from '../model/ids.js'
 import type { Entry } from '../tree/entries.js'
-import { isHeld } from '../tree/holding.js'
+import { isHeld, lackingBranches } from '../tree/holding.js'
 import type { Replica } from '../tree/replica.js'
 import { isFolder, type Row } from '../tree/rows.js'
+import type { Edits } from './edits.js'
 import type { Eventually, Location } from './file-system.js'
 import type { Folders } from './folders.js'
 import type { Ignores } from './ignores.js'
@@ -17,20 +19,22 @@ import type { Publisher } from './publisher.js'
 import type { SaveDetector } from './save-detector.js'
 import type { SubtreeMover } from './subtree-mover.js'
 
+const FETCH_STEP = 64
+
 /** Decides what a rename means: a move, a migration, a save, the end of a conflict, or a withdrawal from the other devices. */
 export class Renamer {
   constructor(
     private readonly replica: Replica,
     private readonly nodes: Nodes,
     private readonly changes: KernelChanges,
+    private readonly edits: Edits,
     private readonly publisher: Publisher,
     private readonly folders: Folders,
     private readonly ignores: Ignores,
     private readonly localObjects: LocalObjects,
     private readonly saves: SaveDetector,
     private readonly mover: SubtreeMover,
-    private readonly fetchBeneath: (top: Row) => Promise<void>,
-    private readonly fetchBranch: (row: Row, branch: Branch) => Promise<void>,
+    private readonly fetchWhole: (row: Row, branchKey?: string) => Promise<void>,
   ) {}
 
   rename(from: Location, to: Location, replace: boolean): Eventually<void> {
@@ -40,31 +44,47 @@ export class Renamer {
     const target = branch && !isHeld(row, branch.version.value) && this.folders.occupant(folder, to.name)
     if (target && replace && sameRef(target.row, row)) {
       const seen = this.fingerprint(to)
-      return this.fetchBranch(row, branch).then(() => this.renameNow(from, to, this.fingerprint(to) === seen))
+      return this.fetchWhole(row, branch.key).then(() =>
+        this.renameNow(from, to, this.fingerprint(to) === seen),
+      )
     }
     const leavesShare = origin.store !== folder.store && origin.store !== ROOT_STORE
     const waits = origin.store === folder.store ? [] : this.finishSavesBeneath(row, folder)
     if (leavesShare && (isFolder(row) || !this.mover.canCarry(row))) waits.push(this.fetchBeneath(row))
     if (waits.length === 0) return this.renameNow(from, to, replace)
-    // What arrives at the target during the wait is nothing that the user chose to replace.
+    // If something else arrives at the target during the wait, the user has not chosen to replace it.
     const seen = this.fingerprint(to)
     return Promise.all(waits).then(() => this.renameNow(from, to, replace && this.fingerprint(to) === seen))
   }
 
+  /** Brings every file beneath a folder here whole, or rejects. */
+  async fetchBeneath(top: Row): Promise<void> {
+    const fetching: Promise<void>[] = []
+    let steps = 0
+    for (const row of this.replica.objects.subtree(top)) {
+      if (lackingBranches(row).length > 0) fetching.push(this.fetchWhole(row))
+      if (++steps % FETCH_STEP > 0) continue
+      await Promise.all([...fetching.splice(0), this.replica.env.clock.pause()])
+    }
+    await Promise.all(fetching)
+  }
+
   /**
-   * A large save takes a while to become a version. Until then, a move would show the target what it replaces. So
-   * would a change to a file that is still open, and that is published first if other people read the target.
+   * A user may clear a secret from a file and then move the file into a share. If the change is still a draft, the
+   * share's members would get the old content. So finished saves are published before a move between stores, and
+   * changes to files that are still open are too if the target is a share.
    */
   private finishSavesBeneath(top: Row, target: Row): Promise<void>[] {
-    return [...this.publisher.pending].flatMap((node) => {
+    return [...this.edits.pending].flatMap((node) => {
       const row = this.nodes.rowOf(node)
       const moves = row && this.replica.objects.isWithin(row, top)
-      const replaces = !!node.base?.body.content.size && !node.edit?.rewrite
+      const replaces = node.base.body.content.size > 0 && !node.edit?.rewrite
       if (moves && replaces && target.store !== ROOT_STORE) return this.publisher.publish(node)
       return (moves ? this.publisher.finishSave(node) : undefined) ?? []
     })
   }
 
+  /** A value that changes when a name comes to lead to another file or other bytes. */
   private fingerprint(at: Location): string | undefined {
     const entry = this.folders.occupant(this.folders.writable(at.parent), at.name)
     return entry && `${inodeOf(entry)} ${entry.row.shown ? bodyKey(entry.row.shown.body) : ''}`
@@ -81,21 +101,19 @@ export class Renamer {
       if (target && !replace) throw new FileError('EEXIST')
       if (target && inodeOf(target) === inodeOf(source)) return false
       const moving = isFolder(source.row) ? 'folder' : 'file'
-      if (moving === 'folder' && objects.isWithin(folder, source.row)) {
-        throw new FileError('EINVAL')
-      }
+      if (moving === 'folder' && objects.isWithin(folder, source.row)) throw new FileError('EINVAL')
       if (moving === 'folder' && to.parent !== from.parent) folders.checkDepth(folder)
       if (target) folders.checkRemovable(target, moving)
       if (target?.branch) throw new FileError('EACCES')
 
-      const publish = !source.row.local || !this.ignores.covers(folder, to.name, moving === 'folder')
+      const isReplicated = !source.row.local || !this.ignores.covers(folder, to.name, moving === 'folder')
       let movesSubtree = false
       if (source.branch) this.moveView(source.row, source.branch, folder, to, target)
       else if (!target || !this.saves.renameOver(source.row, target.row)) {
         movesSubtree = this.move(source.row, folder, to.name, target)
       }
-      editor.touch(origin, publish)
-      if (to.parent !== from.parent) editor.touch(folder, publish)
+      editor.touch(origin, isReplicated)
+      if (to.parent !== from.parent) editor.touch(folder, isReplicated)
       return movesSubtree
     })
     const correct = (): void => {
@@ -112,6 +130,7 @@ export class Renamer {
     })
   }
 
+  /** Returns whether the `SubtreeMover` has work to finish. */
   private move(source: Row, folder: Row, name: Name, target: Entry | undefined): boolean {
     const { objects, editor } = this.replica
     const withdraws = this.localObjects.withdraws(source, folder, name)
@@ -122,14 +141,14 @@ export class Renamer {
     // A folder shows in both stores while late changes follow it, and must not enter itself.
     const copyInOtherStore = migrates && objects.get({ store: folder.store, id: source.id })
     if (copyInOtherStore && objects.isWithin(folder, copyInOtherStore)) throw new FileError('EXDEV')
-    // As between two disks, `mv` then copies, which fetches what is missing, and deletes.
+    // On EXDEV `mv` copies and deletes, as it does between two disks. The copying fetches what is missing.
     if (withdraws && !this.localObjects.canWithdraw(source)) throw new FileError('EXDEV')
     const scratch = this.saves.isScratch(source, name)
     if (target) this.folders.removeEntry(target)
     this.saves.leaving(objects.reload(source), 'renamed')
     if (withdraws || migrates) {
-      const options = { known: true, withdraw: withdraws }
-      this.mover.carry(editor.prepareToLeave(objects.reload(source)), objects.reload(folder), name, options)
+      const leaving = editor.prepareToLeave(objects.reload(source))
+      this.mover.carry(leaving, objects.reload(folder), name, { known: true, withdraw: withdraws })
       return true
     }
     const moved = editor.move(objects.reload(source), { parent: folder.id, name })
@@ -139,14 +158,17 @@ export class Renamer {
     return false
   }
 
-  /** Over its own file, the branch replaces the one there. Anywhere else it becomes a file of its own. */
+  /** A view that is renamed over its own file replaces the branch shown there. Anywhere else it becomes a file. */
   private moveView(row: Row, branch: Branch, folder: Row, to: Location, target: Entry | undefined): void {
     const { objects, editor, entries } = this.replica
     const view = this.nodes.byInode(inodeOf({ row, branch }))
     if (target && sameRef(target.row, row)) {
-      // The name may still show an older version than its branch, and then nobody has seen that branch here.
-      const [main, seen] = [entries.mainBranch(row) as Branch, this.nodes.seenOf(row)]
-      this.publisher.unlink(row.inode)
+      // If the name still shows an older version, the user has not seen the main branch, and it must not be dropped.
+      const [main, seen] = [
+        must(entries.mainBranch(row), 'a file with a view has branches'),
+        this.nodes.seenOf(row),
+      ]
+      this.edits.unlink(row.inode)
       editor.settleBranches(row, branch, seen && bodyKey(seen.body) === main.key ? [main] : [])
     } else {
       if (folder.store !== row.store || !isHeld(row, branch.version.value)) throw new FileError('EXDEV')

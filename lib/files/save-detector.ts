@@ -1,21 +1,22 @@
 import { LRUCache } from 'lru-cache'
+import { must } from '../base/assert.js'
 import { bodyKey, type SeenBody } from '../model/branches.js'
 import { kindOf, type Name } from '../model/ids.js'
-import type { Position } from '../model/object.js'
 import type { Replica } from '../tree/replica.js'
 import { inConflict, slotKey, type FormerIdentity, type Row } from '../tree/rows.js'
 import type { AtomicSave } from './atomic-save.js'
 import type { LocalObjects } from './local-objects.js'
-import type { Nodes } from './nodes.js'
+import { slotOf, type Nodes } from './nodes.js'
 
 /** The steps of one save lie within this time of each other. */
 const SAVE_MS = 60_000
-/** How long peers are kept from hearing that a document is gone, once its successor has appeared. */
+/** Once a new file has taken a document's place, the next commit waits this long, so that peers do not see it gone. */
 const HOLD_BACK_MS = 250
 const REMEMBERED = 4096
 const REMEMBERED_VERSIONS = 8
 const SCRATCH_NAME = /^[.~#]|[~#]$|tmp|temp|\.(new|part|partial|save|lock)$|^sed[A-Za-z0-9]{6}$/i
 
+/** A document as it was just before a program deleted it or renamed it away. */
 interface Removal extends FormerIdentity {
   readonly time: number
 }
@@ -35,9 +36,9 @@ export class SaveDetector {
   })
   /** When each new file was last renamed, by inode. */
   private readonly renamed = new LRUCache<number, number>({ max: REMEMBERED })
-  /** Shared files that lately left a slot, by the slot. */
+  /** Documents that were lately deleted or renamed away, by the slot that they left. */
   private readonly left = new LRUCache<string, Removal>({ max: REMEMBERED })
-  /** The same for those that were renamed, by inode. */
+  /** Documents that were lately renamed away, by inode. */
   private readonly aside = new LRUCache<number, Removal>({ max: REMEMBERED })
 
   constructor(
@@ -84,28 +85,32 @@ export class SaveDetector {
     if (how === 'renamed') this.aside.set(row.inode, removal)
   }
 
-  /** Returns whether renaming `file` over `document` was a save, and is done. */
+  /** If renaming `file` over `document` is a save, carries it out and returns true. */
   renameOver(file: Row, document: Row): boolean {
     if (file.store !== document.store || !isDocument(document)) return false
-    if (!this.isScratch(file, (document.slot as Position).name)) return false
+    if (!this.isScratch(file, slotOf(document).name)) return false
     this.atomicSave.replaceContent(file, document, { base: this.shownWhenMade(file, document) })
     this.made.delete(file.inode)
     return true
   }
 
-  /** Call once `file` has taken an empty slot. */
+  /**
+   * Call once `file` has taken an empty slot. If a document has just left that slot, the file takes over its identity:
+   * at once if the file is replicated already, and otherwise when it is replicated.
+   */
   arrived(file: Row): void {
     const { objects, outbox, rows } = this.replica
-    const slot = file.slot as Position
+    const slot = slotOf(file)
     const former = this.recent(this.left.get(slotKey(file.store, slot)))
     const document = former && objects.get({ store: file.store, id: former.id })
     if (!former || !document || file.local?.was) return
     outbox.signer.postpone(HOLD_BACK_MS)
+    // Editors such as Emacs rename the document to `name~`. That backup becomes local-only, which frees the identity.
     const backup = document.slot?.parent === slot.parent && document.slot.name === `${slot.name}~`
     if (backup && this.localObjects.canWithdraw(document)) {
       this.localObjects.withdraw(
         document,
-        objects.parentOf(document) as Row,
+        must(objects.parentOf(document), 'a backup has a parent'),
         `${slot.name}~` as Name,
         undefined,
       )
@@ -115,7 +120,7 @@ export class SaveDetector {
     else this.atomicSave.reinstate(objects.reload(file), former)
   }
 
-  /** Returns whether deleting `document` ended a save that renamed it away, and is done. */
+  /** A save may rename the document away, make a new file, and delete the document. If so, finishes it and returns true. */
   deleteAside(document: Row): boolean {
     const former = this.recent(this.aside.get(document.inode))
     if (former?.id !== document.id) return false
@@ -131,12 +136,15 @@ export class SaveDetector {
   /** Whether a file was made only to become another. */
   isScratch(file: Row, becomes: Name): boolean {
     if (file.local) return kindOf(file.id) === 'file' && !file.local.special
-    const { name } = file.slot as Position
+    const { name } = slotOf(file)
     const named = SCRATCH_NAME.test(name) || (name !== becomes && name.startsWith(becomes))
     return this.isNew(file) && (named || this.replica.editor.isUnsent(file))
   }
 
-  /** A version that arrived in the middle of a save is not one that the saving program read. */
+  /**
+   * What the document showed when the save began, if another device's version has arrived since. The saving program
+   * has not read that version, so the save must conflict with it and not replace it.
+   */
   private shownWhenMade(file: Row, document: Row): SeenBody | undefined {
     const created = this.made.get(file.inode)?.created ?? Infinity
     return this.overtaken.get(document.inode)?.find(({ until }) => until > created)?.shown

@@ -1,3 +1,4 @@
+import { must } from '../base/assert.js'
 import type { Job } from '../base/jobs.js'
 import { Signal } from '../base/signal.js'
 import { scan, sortable, type Table } from '../db/database.js'
@@ -18,17 +19,21 @@ import { inodeOf } from './nodes.js'
 interface FolderMove {
   readonly source: Ref
   readonly target: Ref
-  /** The source emigrates with this, once it is empty. Peers then never take it for a leftover. The name is stored. */
+  /**
+   * The migration by which the source folder leaves, once it is empty. If it left first, peers would take its entries
+   * for ones that were left behind. The property's name is stored.
+   */
   readonly journey?: Migration
-  /** Whether the kernel knows of the move already. */
+  /** Whether the kernel knows of the move already, since it asked for it. */
   readonly known: boolean
+  /** The last name that has been dealt with. */
   readonly after?: string
 }
 
 /** A share that is becoming an ordinary folder. */
 interface ShareCopy {
   readonly share: StoreNumber
-  /** It names the copy. */
+  /** The ids of the copied objects are derived from this. */
   readonly seed: string
   /** Local-only files move last, when the rules that cover them are in the copy. */
   readonly phase: 'shared' | 'local'
@@ -37,6 +42,7 @@ interface ShareCopy {
 }
 
 const STEP = 64
+/** Keys count down from this, so that the newest sorts first. */
 const LAST_FIRST = 2 ** 47
 
 /**
@@ -45,12 +51,12 @@ const LAST_FIRST = 2 ** 47
  * programs see one atomic rename. If a step fails, as on a full disk, programs go on and see the rest arrive later.
  */
 export class SubtreeMover {
-  busy: Promise<void> | undefined
-  readonly job: Job
-  /** After the transaction: no job is left. */
+  private readonly job: Job
+  private gate: Promise<void> | undefined
+  /** After the transaction: no move is left. */
   readonly finished = new Signal()
-  /** The newest job comes first, so each folder is finished after all that it held. */
-  private readonly jobs: Table<FolderMove | ShareCopy>
+  /** The newest move comes first, so each folder is finished after all that it held. */
+  private readonly moves: Table<FolderMove | ShareCopy>
   /** Programs may have seen a move half done, so the kernel must hear of every step that is left. */
   private interrupted = false
 
@@ -59,17 +65,22 @@ export class SubtreeMover {
     private readonly localObjects: LocalObjects,
     private readonly changes: KernelChanges,
   ) {
-    this.jobs = replica.database.table('relocations')
+    this.moves = replica.database.table('relocations')
     this.job = replica.jobs.addResumable('finish moving a folder', () => this.step())
   }
 
+  /** What file operations must wait for while a move is half done. */
+  get busy(): Promise<void> | undefined {
+    return this.gate
+  }
+
   get pending(): boolean {
-    return this.jobs.range({ limit: 1 }).length > 0
+    return this.moves.range({ limit: 1 }).length > 0
   }
 
   /**
-   * Whether a file may leave its store now. The members of a shared one cannot serve the target's, so the
-   * device that moves a file out must hold it.
+   * Whether a file may leave its store now. A share's members cannot serve its content to the members of another
+   * store, so the device that moves a file out of a share must hold it.
    */
   canCarry(row: Row): boolean {
     return kindOf(row.id) !== 'anchor' && (row.store === ROOT_STORE || lackingBranches(row).length === 0)
@@ -82,10 +93,11 @@ export class SubtreeMover {
     if (row.local && row.store === folder.store)
       this.localObjects.consider(editor.move(row, { parent: folder.id, name }))
     else if (row.local || folder.local || options.withdraw) {
-      const twin = this.localObjects.withdraw(row, folder, name, this.localObjects.identityOf(row))
-      if (isFolder(row)) this.follow(row, twin, { known })
+      const copy = this.localObjects.withdraw(row, folder, name, this.localObjects.identityOf(row))
+      if (isFolder(row)) this.follow(row, copy, { known })
     } else {
-      // A folder, or an alias of it, may still be part of a cycle there, which its return would end.
+      // The folder may be coming back to a store where it, or an alias, is part of a cycle. Its return ends the
+      // cycle, which must not move the folders that the cycle displaced.
       if (known && isFolder(row)) editor.keepDisplaced(folder)
       const migration = migrator.nextMigration(row, folder)
       const left = rows.renumber(row)
@@ -105,21 +117,22 @@ export class SubtreeMover {
     for (const phase of ['local', 'shared'] as const) this.add({ share, seed, phase, known })
   }
 
+  /** Carries out all pending moves now, and holds up file operations meanwhile. */
   finish(): Promise<void> | undefined {
     if (!this.pending) return undefined
     const done = this.job.drain()
     const ended = (): void => {
-      if (this.busy === gate) this.busy = undefined
+      if (this.gate === gate) this.gate = undefined
     }
     const failed = (): void => {
       ended()
       if (!this.interrupted) this.replica.database.afterCommit(() => this.interrupt())
     }
-    const gate = (this.busy = done.then(ended, failed))
+    const gate = (this.gate = done.then(ended, failed))
     return done
   }
 
-  /** The kernel believes that the move is complete. It must forget the names that have yet to arrive. */
+  /** A step has failed, but the kernel believes that the move is complete. It must forget the names yet to arrive. */
   private interrupt(): void {
     const { objects, entries } = this.replica
     const drop = (source: Ref, target: Ref): void => {
@@ -127,23 +140,23 @@ export class SubtreeMover {
       if (folder) for (const { name } of entries.list(source)) this.changes.drop(folder, name)
     }
     this.interrupted = true
-    for (const [, job] of scan(this.jobs)) {
-      if (!job.known) continue
-      if (!('seed' in job)) drop(job.source, job.target)
-      else if (job.phase === 'local')
-        for (const row of objects.all(storeKey(job.share)))
-          if (isFolder(row)) drop(row, copyRef(row.id, job.seed))
+    for (const [, move] of scan(this.moves)) {
+      if (!move.known) continue
+      if (!('seed' in move)) drop(move.source, move.target)
+      else if (move.phase === 'local')
+        for (const row of objects.all(storeKey(move.share)))
+          if (isFolder(row)) drop(row, copyRef(row.id, move.seed))
     }
   }
 
-  private add(job: FolderMove | ShareCopy): void {
-    this.jobs.put(sortable(LAST_FIRST - this.replica.counters.next('relocation')), job)
+  private add(move: FolderMove | ShareCopy): void {
+    this.moves.put(sortable(LAST_FIRST - this.replica.counters.next('relocation')), move)
     this.job.wake()
   }
 
   private step(): boolean {
     for (let left = STEP; left > 0; left--) {
-      const [entry] = this.jobs.range({ limit: 1 })
+      const [entry] = this.moves.range({ limit: 1 })
       if (!entry) {
         this.replica.database.afterCommit(() => {
           this.interrupted = false
@@ -151,68 +164,67 @@ export class SubtreeMover {
         })
         return false
       }
-      const [key, job] = entry
+      const [key, move] = entry
       const advance = (): void => {
-        if ('seed' in job) this.advanceCopy(key, job)
-        else left -= this.advance(key, job, left)
+        if ('seed' in move) this.advanceCopy(key, move)
+        else left -= this.advance(key, move, left)
       }
-      if (job.known && !this.interrupted) this.changes.serve('all', advance)
+      if (move.known && !this.interrupted) this.changes.serve('all', advance)
       else advance()
     }
     return true
   }
 
   /** Returns how many names it dealt with. */
-  private advance(key: string, job: FolderMove, limit: number): number {
+  private advance(key: string, move: FolderMove, limit: number): number {
     const { objects, entries, migrator, tree } = this.replica
-    const source = objects.get(job.source)
+    const source = objects.get(move.source)
     let done = 0
-    for (const [position, ids] of source && objects.get(job.target)
-      ? objects.slotsIn(source, job.after, limit)
-      : []) {
-      const rows = ids.map((id) => objects.reload({ store: job.source.store, id }))
-      const before = this.viewsAt(job.source, position.name)
-      for (const { row, name } of rows.map((it) => ({ row: it, name: entries.nameOf(it) as Name }))) {
-        const folder = objects.reload(job.target)
+    const slots = source && objects.get(move.target) ? objects.slotsIn(source, move.after, limit) : []
+    for (const [position, ids] of slots) {
+      const rows = ids.map((id) => objects.reload({ store: move.source.store, id }))
+      const before = this.viewsAt(move.source, position.name)
+      for (const { row, name } of rows.map((it) => ({ row: it, name: this.nameOf(it) }))) {
+        const folder = objects.reload(move.target)
         const showsThere =
           row.store !== folder.store && objects.get({ store: folder.store, id: row.id })?.slot
         // `UnfinishedMigrations` brings along later what stays behind here.
         const loses = folder.local && !row.local && !isFolder(row) && !this.localObjects.canWithdraw(row)
-        if (this.canCarry(row) && !showsThere && !loses) this.carry(objects.reload(row), folder, name, job)
-        const now = entries.find(objects.reload(job.target), name)?.row
+        if (this.canCarry(row) && !showsThere && !loses) this.carry(objects.reload(row), folder, name, move)
+        const now = entries.find(objects.reload(move.target), name)?.row
         if (now?.inode !== row.inode || shownKey(now) !== shownKey(row)) this.changes.drop(folder, name)
       }
       // The target may know of versions that end a branch or add one, and of an alias that has another inode.
-      const after = this.viewsAt(job.target, position.name)
+      const after = this.viewsAt(move.target, position.name)
       for (const name of new Set([...before.keys(), ...after.keys()]))
-        if (before.get(name) !== after.get(name)) this.changes.drop(objects.reload(job.target), name)
-      this.jobs.put(key, { ...job, after: position.name })
+        if (before.get(name) !== after.get(name)) this.changes.drop(objects.reload(move.target), name)
+      this.moves.put(key, { ...move, after: position.name })
       if (++done === limit) break
     }
     if (done > 0) return done
-    this.jobs.delete(key)
-    if (source && job.journey) migrator.emigrate(source, job.journey)
+    this.moves.delete(key)
+    if (source && move.journey) migrator.emigrate(source, move.journey)
     else if (source?.local && !objects.hasChildren(source)) tree.erase(source)
     return 0
   }
 
   /** Deals with the next object of the share. */
-  private advanceCopy(key: string, job: ShareCopy): void {
+  private advanceCopy(key: string, move: ShareCopy): void {
     const { objects, entries, shareCopier } = this.replica
-    const [row] = objects.all(storeKey(job.share), job.after, 1)
-    if (row) this.jobs.put(key, { ...job, after: keyOf(row) })
-    else this.jobs.delete(key)
-    if (row && job.phase === 'shared') shareCopier.copy(row, job.seed, job.known)
-    if (row && job.phase === 'local' && job.known) this.dropIfElsewhere(row, job.seed)
-    const folder = row?.slot && job.phase === 'local' && objects.get(copyRef(row.slot.parent, job.seed))
+    const [row] = objects.all(storeKey(move.share), move.after, 1)
+    if (row) this.moves.put(key, { ...move, after: keyOf(row) })
+    else this.moves.delete(key)
+    if (row && move.phase === 'shared') shareCopier.copy(row, move.seed, move.known)
+    if (row && move.phase === 'local' && move.known) this.dropIfElsewhere(row, move.seed)
+    const folder = row?.slot && move.phase === 'local' && objects.get(copyRef(row.slot.parent, move.seed))
     if (!folder) return
     // The names of branches, and of several objects that claim one name, depend on ids, which differ in the copy.
     const rivals = entries.at(row.store, row.slot)
     for (const { name } of rivals.length > 1 ? rivals : []) this.changes.drop(folder, name)
-    if (row.local) this.carry(row, folder, entries.unusedName(folder, entries.nameOf(row) as Name), job)
+    if (row.local) this.carry(row, folder, entries.unusedName(folder, this.nameOf(row)), move)
   }
 
-  /** Concurrent places can rank differently in the copy, since they have no migrations there. */
+  /** Concurrent moves can rank differently in the copy, which has no migrations. The kernel must forget both names then. */
   private dropIfElsewhere(row: Row, seed: string): void {
     const { objects } = this.replica
     const copy = row.id !== ROOT && objects.get(copyRef(row.id, seed))
@@ -227,7 +239,11 @@ export class SubtreeMover {
     }
   }
 
-  /** The inode of each, by name. */
+  private nameOf(row: Row): Name {
+    return must(this.replica.entries.nameOf(row), 'an object in a folder has a name')
+  }
+
+  /** The inodes of the views of conflicts at a slot, by their names. */
   private viewsAt({ store, id }: Ref, name: Name): Map<Name, number> {
     const views = this.replica.entries.at(store, { parent: id, name }).filter(({ branch }) => branch)
     return new Map(views.map((view) => [view.name, inodeOf(view)]))

@@ -3,11 +3,11 @@ import type { DiskSpace } from '../db/disk.js'
 import type { Ref } from '../log/keys.js'
 import type { Content } from '../model/content.js'
 import type { Name } from '../model/ids.js'
-import { lackingBranches } from '../tree/holding.js'
 import type { Replica } from '../tree/replica.js'
 import type { Row } from '../tree/rows.js'
 import { AtomicSave } from './atomic-save.js'
 import { BaseFetcher } from './base-fetcher.js'
+import { Edits } from './edits.js'
 import type {
   AttributeChanges,
   Attributes,
@@ -23,38 +23,52 @@ import { Folders } from './folders.js'
 import { Ignores } from './ignores.js'
 import { KernelChanges } from './kernel-changes.js'
 import { LocalObjects } from './local-objects.js'
-import { Metadata } from './metadata.js'
+import { Metadata, type ComputedAttribute } from './metadata.js'
 import { NodeBudget } from './node-budget.js'
 import { Nodes, PERMISSION_BITS, TYPES, type Node } from './nodes.js'
-import { OpenFiles, type FetchSpace } from './open-files.js'
-import { Publisher, type Fetcher } from './publisher.js'
+import { OpenFiles, type ReadCache } from './open-files.js'
+import { Publisher } from './publisher.js'
 import { Renamer } from './renamer.js'
 import { SaveDetector } from './save-detector.js'
 import { SubtreeMover } from './subtree-mover.js'
-
-const FETCH_STEP = 64
+import { VersionWriter, type Fetcher } from './version-writer.js'
 
 export interface VfsOptions {
   readonly fetcher: Fetcher
-  readonly cache: FetchSpace
   readonly fetchWhole: (row: Row, branchKey?: string) => Promise<void>
   readonly fetchContent: (ref: Ref, content: Content) => Promise<void>
+  readonly cache: ReadCache
+  readonly computedAttribute: ComputedAttribute
   readonly space: () => DiskSpace
 }
 
-/** Wires the parts of the file system together and hands each operation to the one that does it. */
+/**
+ * Wires the parts of the file system together, and hands each operation to the part that does it.
+ *
+ * This is the way of one `write()`:
+ * 1. `BaseFetcher` makes sure that the version being changed is here whole (`beforeChanging`).
+ * 2. `OpenFiles.write` checks the request, and `Edits.change` puts the bytes in the file's draft. The write is answered.
+ * 3. `Publisher` picks the moment to publish the draft: on close, after fsync, or by a timer.
+ * 4. `VersionWriter.seal` cuts the draft into chunks, and `writeVersion` makes them the file's next version.
+ * 5. A new file is local-only until `LocalObjects` replicates it. For any other, `Author.write` has put the version in
+ *    the outbox, whose signer makes it a commit that peers can fetch.
+ *
+ * A draft is dropped only if its user deleted the file. Otherwise it becomes a version or a recovered file.
+ */
 export class Vfs implements FileSystem {
   readonly nodes: Nodes
+  readonly edits: Edits
+  readonly versionWriter: VersionWriter
   readonly publisher: Publisher
   readonly files: OpenFiles
   readonly localObjects: LocalObjects
   readonly mover: SubtreeMover
-  readonly ignores: Ignores
+  private readonly ignores: Ignores
   readonly changes: KernelChanges
   private readonly budget: NodeBudget
   private readonly folders: Folders
-  private readonly renamer: Renamer
-  readonly metadata: Metadata
+  readonly renamer: Renamer
+  private readonly metadata: Metadata
 
   constructor(
     private readonly replica: Replica,
@@ -63,61 +77,57 @@ export class Vfs implements FileSystem {
     const nodes = (this.nodes = new Nodes(replica))
     const changes = (this.changes = new KernelChanges(replica, nodes))
     this.budget = new NodeBudget(nodes, changes)
-    const publisher = (this.publisher = new Publisher(replica, nodes, options.fetcher))
+    const { fetcher, fetchWhole, fetchContent, cache, computedAttribute } = options
+    const edits = (this.edits = new Edits(replica, nodes))
     const ignores = (this.ignores = new Ignores(replica))
-    const atomicSave = new AtomicSave(replica, nodes, publisher)
-    const localObjects = (this.localObjects = new LocalObjects(
+    const atomicSave = new AtomicSave(replica, nodes, edits)
+    const local = (this.localObjects = new LocalObjects(replica, nodes, changes, ignores, atomicSave))
+    const saves = new SaveDetector(replica, atomicSave, local, nodes)
+    const versionWriter = (this.versionWriter = new VersionWriter(
       replica,
       nodes,
-      changes,
-      ignores,
-      atomicSave,
-      publisher,
-    ))
-    const saves = new SaveDetector(replica, atomicSave, localObjects, nodes)
-    const mover = (this.mover = new SubtreeMover(replica, localObjects, changes))
-    const folders = (this.folders = new Folders(
-      replica,
-      nodes,
-      changes,
-      publisher,
-      ignores,
-      localObjects,
+      edits,
+      local,
       saves,
+      fetcher,
     ))
+    const publisher = (this.publisher = new Publisher(replica, nodes, changes, edits, versionWriter))
+    const mover = (this.mover = new SubtreeMover(replica, local, changes))
+    const folders = (this.folders = new Folders(replica, nodes, changes, edits, ignores, local, saves))
     this.renamer = new Renamer(
       replica,
       nodes,
       changes,
+      edits,
       publisher,
       folders,
       ignores,
-      localObjects,
+      local,
       saves,
       mover,
-      (top) => this.fetchBeneath(top),
-      (row, { key }) => options.fetchWhole(row, key),
+      fetchWhole,
     )
-    const bases = new BaseFetcher(replica, nodes, publisher, options.fetchContent)
-    this.files = new OpenFiles(replica, nodes, publisher, bases, options.fetcher, options.cache)
-    this.metadata = new Metadata(replica, nodes, changes, publisher)
-    publisher.published.on((row) => saves.written(row))
-    publisher.finished.on((node) => changes.catchUp(node))
-    publisher.abandoned.on((node) => changes.replaced(node))
+    const bases = new BaseFetcher(replica, nodes, edits, publisher, fetchContent)
+    this.files = new OpenFiles(replica, nodes, edits, publisher, bases, fetcher, cache)
+    this.metadata = new Metadata(replica, nodes, changes, edits, computedAttribute)
   }
 
-  /** Finishes what an earlier run left half done. Call before serving. */
+  /**
+   * Finishes what an earlier run left half done. Call before serving. The end of a run counts as closing every file,
+   * because the kernel reports a close only after the program has been told that it succeeded.
+   */
   async recover(): Promise<void> {
-    this.publisher.recover()
+    this.edits.recover()
+    for (const node of this.edits.pending) this.publisher.publishIn(node, 0)
     await this.mover.finish()?.catch(() => undefined)
   }
 
-  /** Puts every change so far into a commit, but for rewrites that are still open. */
+  /** Puts every change so far into a commit, except for rewrites that are still open. */
   publish(): Promise<void> {
     return this.commit({ open: true })
   }
 
-  /** For a question: waits for what is about to be published anyway. Files that are being written stay as they are. */
+  /** Like `publish`, but leaves files that are being written as they are. It is for commands that only read. */
   catchUp(): Promise<void> {
     return this.commit({ open: false })
   }
@@ -125,22 +135,10 @@ export class Vfs implements FileSystem {
   private async commit(which: { open: boolean }): Promise<void> {
     await this.busy
     await this.publisher.publishAll(which)
-    if (which.open) this.ignores.letGo()
+    if (which.open) this.ignores.endLingering()
     await this.localObjects.job.drain()
     await this.replica.nameConflicts.job.drain()
     await this.replica.outbox.signer.drain()
-  }
-
-  /** Brings every file beneath a folder here whole, or rejects. */
-  async fetchBeneath(top: Row): Promise<void> {
-    const fetching: Promise<void>[] = []
-    let steps = 0
-    for (const row of this.replica.objects.subtree(top)) {
-      if (lackingBranches(row).length > 0) fetching.push(this.options.fetchWhole(row))
-      if (++steps % FETCH_STEP > 0) continue
-      await Promise.all([...fetching.splice(0), this.replica.env.clock.pause()])
-    }
-    await Promise.all(fetching)
   }
 
   get busy(): Promise<void> | undefined {
@@ -149,7 +147,7 @@ export class Vfs implements FileSystem {
 
   lookup(parent: NodeId, name: Name): Attributes | undefined {
     const entry = this.folders.lookup(parent, name)
-    return entry && this.share(this.nodes.of(entry))
+    return entry && this.reference(this.nodes.of(entry))
   }
 
   forget(id: NodeId, references: number): void {
@@ -181,18 +179,18 @@ export class Vfs implements FileSystem {
   }
 
   make(parent: NodeId, name: Name, mode: number, rdev: number): Attributes {
-    return this.share(this.folders.make({ parent, name }, mode, { rdev }))
+    return this.reference(this.folders.make({ parent, name }, mode, { rdev }))
   }
 
   symlink(parent: NodeId, name: Name, target: Buffer): Attributes {
     if (target.length === 0) throw new FileError('ENOENT')
     const details = { target: target.toString('latin1') }
-    return this.share(this.folders.make({ parent, name }, TYPES.symlink | 0o777, details))
+    return this.reference(this.folders.make({ parent, name }, TYPES.symlink | 0o777, details))
   }
 
   create(parent: NodeId, name: Name, mode: number): { attributes: Attributes; handle: HandleId } {
     const node = this.folders.make({ parent, name }, TYPES.file | (mode & PERMISSION_BITS), { opening: true })
-    return { attributes: this.share(node), handle: this.files.openNew(node) }
+    return { attributes: this.reference(node), handle: this.files.openNew(node) }
   }
 
   unlink(parent: NodeId, name: Name): void {
@@ -245,7 +243,7 @@ export class Vfs implements FileSystem {
   }
 
   parentInode(id: NodeId): number {
-    const node: Node = this.nodes.get(id)
+    const node = this.nodes.get(id)
     const row = this.nodes.rowOf(node)
     const { objects } = this.replica
     const parent = row && objects.parentOf(objects.outer(row))
@@ -281,8 +279,11 @@ export class Vfs implements FileSystem {
     this.budget.evicted.on(listener)
   }
 
-  private share(node: Node): Attributes {
+  /** Gives a node to the kernel, which holds it until `forget`. */
+  private reference(node: Node): Attributes {
     this.budget.check()
-    return this.nodes.share(node)
+    const attributes = this.nodes.attributes(node)
+    node.references++
+    return attributes
   }
 }

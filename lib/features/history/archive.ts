@@ -11,7 +11,7 @@ import {
   type NodeId,
 } from '../../files/file-system.js'
 import { permissionsOf, TYPES } from '../../files/nodes.js'
-import type { Fetcher } from '../../files/publisher.js'
+import type { Fetcher } from '../../files/version-writer.js'
 import { kindOf, sha256, type Name } from '../../model/ids.js'
 import type { GapFiller } from '../../snapshots/gap-filler.js'
 import type { Replica } from '../../tree/replica.js'

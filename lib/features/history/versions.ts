@@ -1,6 +1,6 @@
 import { must } from '../../base/assert.js'
 import { UserError } from '../../base/errors.js'
-import type { Fetcher } from '../../files/publisher.js'
+import type { Fetcher } from '../../files/version-writer.js'
 import { bodyKey } from '../../model/branches.js'
 import type { Path } from '../../model/ids.js'
 import { compare, dotsOf } from '../../model/register.js'

@@ -162,14 +162,14 @@ export class Expulsion {
 
   /** Refuses if a file beneath `top` is being written, or if no peer gives a receipt for one. */
   private async requireReceipts(top: Row, path: Path, absence: Absence): Promise<void> {
-    const { files, publisher, nodes } = this.vfs
+    const { files, edits, nodes } = this.vfs
     const refuse = (reason: string, rows: Row[], total: number, remedy: string): never => {
       const names = rows.slice(0, EXAMPLES).map((row) => describe(this.replica, row))
       const examples = names.join(', ') + (total > names.length ? ', ...' : '')
       const verb = absence === 'expelled' ? 'expelled' : 'evicted'
       throw new UserError(`${quoted(path)} was not ${verb}: ${reason} (${examples}). ${remedy}`)
     }
-    const written = [...new Set([...files.nodesBeingWritten(), ...publisher.pending])]
+    const written = [...new Set([...files.nodesBeingWritten(), ...edits.pending])]
       .flatMap((node) => nodes.rowOf(node) ?? [])
       .filter((row) => this.replica.objects.isWithin(row, top) && (absence === 'expelled' || !row.local))
     if (written.length > 0)

@@ -282,8 +282,8 @@ export class Custodian {
 
   /** Whether all that programs have written in the store is in commits. If not, this has it published at once. */
   private isPublished({ number }: Store): boolean {
-    const { publisher, nodes } = this.vfs
-    const pending = [...publisher.pending].filter((node) => nodes.rowOf(node)?.store === number)
+    const { edits, publisher, nodes } = this.vfs
+    const pending = [...edits.pending].filter((node) => nodes.rowOf(node)?.store === number)
     for (const node of pending) publisher.publishIn(node, 0)
     return pending.length === 0 && this.replica.outbox.isEmpty(number)
   }

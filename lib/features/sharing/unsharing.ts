@@ -32,7 +32,7 @@ export function deleteAnchor(replica: Replica, store: Store, nameInTrash?: Name)
 /** Puts an ordinary folder, with a copy of all that the share holds, in the share's place. */
 export async function unshare(replica: Replica, vfs: Vfs, store: Store): Promise<void> {
   const { objects, editor, entries, author, database, rows } = replica
-  await vfs.fetchBeneath(objects.rootFolder(store.number)).catch(() => {
+  await vfs.renamer.fetchBeneath(objects.rootFolder(store.number)).catch(() => {
     throw new UserError(
       'Some files of this folder are not on this device. Bring your other devices online first.',
     )

@@ -37,10 +37,13 @@ export class Status {
     private readonly sources: StatusSources,
   ) {
     this.waiting = new Waiting(replica, sync, this.syncStatus)
-    vfs.metadata.computed
-      .set('status', (row) => this.syncStatus.of(row).sync)
-      .set('presence', (row) => replica.localContent.presenceOf(row))
-      .set('conflict', (row) => String(inConflict(row)))
+  }
+
+  /** The value of the extended attribute `user.bbfs.<name>`. */
+  attribute(row: Row, name: string): string | undefined {
+    if (name === 'status') return this.syncStatus.of(row).sync
+    if (name === 'presence') return this.replica.localContent.presenceOf(row)
+    return name === 'conflict' ? String(inConflict(row)) : undefined
   }
 
   ofDevice(): DeviceStatus {

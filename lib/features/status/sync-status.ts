@@ -85,8 +85,8 @@ export class SyncStatus {
   /** Whether this device has put all its changes to the object into commits, and has the content that it wants. */
   private isSettledHere(row: Row): boolean {
     const { objects, outbox, stores } = this.replica
-    const { publisher, nodes, localObjects } = this.vfs
-    const written = [...publisher.pending]
+    const { edits, nodes, localObjects } = this.vfs
+    const written = [...edits.pending]
       .flatMap((node) => nodes.rowOf(node) ?? [])
       .filter((it) => !it.local || localObjects.isNew(it))
     if (written.some((file) => objects.isWithin(file, row))) return false

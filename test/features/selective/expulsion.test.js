@@ -13,7 +13,7 @@ t.test('an edit to a file that had yet to arrive counts as a last copy', async (
   const { handle, node } = b.kernel.open('d/f', constants.O_RDWR)
   await world.time.finish(b.kernel.fs.beforeChanging(node))
   b.kernel.fs.write(handle, 2e6, Buffer.from('mine'))
-  b.device.fs.publisher.published.on(() => world.partition())
+  b.device.fs.versionWriter.published.on(() => world.partition())
   b.kernel.fs.release(handle)
   await world.quiet()
   await t.rejects(b.call('expel', { path: 'd' }), /no connected device has 1 file \(d\/f\)/)
