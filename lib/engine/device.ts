@@ -24,6 +24,7 @@ import type { Fetcher } from '../files/version-writer.js'
 import { Vfs } from '../files/vfs.js'
 import type { Names } from '../log/identity.js'
 import type { Network } from '../net/network.js'
+import { SnapshotTransfer } from '../snapshots/snapshot-transfer.js'
 import { Snapshots } from '../snapshots/snapshots.js'
 import { Sync } from '../sync/sync.js'
 import { Replica } from '../tree/replica.js'
@@ -68,7 +69,8 @@ export async function openDevice(options: DeviceOptions): Promise<Device> {
   const replica = new Replica(storage, env, options)
   upgradeReplica(replica)
   const settings = new Settings(storage.database)
-  const sync = new Sync(replica, {
+  const snapshotTransfer = new SnapshotTransfer(replica)
+  const sync = new Sync(replica, snapshotTransfer, {
     upload: () => settings.get('upload-limit'),
     download: () => settings.get('download-limit'),
   })
@@ -105,6 +107,7 @@ export async function openDevice(options: DeviceOptions): Promise<Device> {
   const snapshots = new Snapshots(
     replica,
     sync,
+    snapshotTransfer,
     () => pruner.prune(),
     () => connectivity.tried(),
     options.snapshotEvery,

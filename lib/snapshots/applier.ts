@@ -14,7 +14,7 @@ interface Relocation {
   readonly signed: SignedSnapshot
 }
 
-/** Joins a snapshot's state, whose pages are here, into a store: a page a step, resuming after a crash. */
+/** Joins a snapshot whose pages have been fetched into a store, one page to a transaction. It resumes after a crash. */
 export class Applier {
   readonly job: Job
   private readonly jobs: Table<Relocation>
@@ -73,7 +73,8 @@ export class Applier {
     const records = decodePage(this.snapshotStore.page(store, hash) as Buffer)
     tree.apply(store.number, records, author.user.id)
     if (author.user.id === identity.user.id) return
-    // Devices act on who moved an object between stores, and only the snapshot's author says so here.
+    // Devices act on who moved an object between stores. Nothing in a snapshot proves that, so the move is recorded
+    // as the work of the snapshot's author.
     for (const record of records) {
       if (record.type !== 'place' || !record.version.value.journey) continue
       history.add(store.number, { ...record, version: { ...record.version, device: deviceOf(author) } })

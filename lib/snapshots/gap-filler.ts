@@ -19,8 +19,8 @@ const RETRY_MS = [2000, 10_000]
 const ASK_AGAIN_MS = 10 * 60_000
 
 /**
- * Fills the gaps in history that are wanted. The snapshot that left a gap may be gone by then, so any that covers
- * it will do.
+ * A device that takes a snapshot's state without its history pages has a gap: old versions that it does not list. This
+ * fetches the pages once they are wanted. The snapshot that left the gap may be gone by then, so any that covers it will do.
  */
 export class GapFiller {
   readonly filled = new Signal<[Store]>()
@@ -60,7 +60,7 @@ export class GapFiller {
     return lacking.length > 0 ? this.fetch(lacking) : undefined
   }
 
-  /** Not those of a snapshot whose state is still being applied. */
+  /** The gaps to fill now. A gap whose snapshot is still being applied must wait. */
   private wantedIn(store: Store): Gap[] {
     const { gaps, log } = this.replica
     return gaps
@@ -121,7 +121,7 @@ export class GapFiller {
     return !this.replica.jobs.stopped && this.replica.stores.isIntact(store)
   }
 
-  /** It lists only versions that the state here has replaced, so it changes nothing in the tree. */
+  /** A history page adds only versions that the state here has replaced, so it changes nothing in the tree. */
   private applyPage(store: Store, { author }: Snapshot, hash: Hash, arrived: number): void {
     const { objects, history, identity, grants } = this.replica
     const rows = new Map<ObjectId, Row>()
@@ -130,7 +130,8 @@ export class GapFiller {
       if (!row || !isPastOf(row.state, record) || history.isExpired(row)) continue
       history.insert(row, record, arrived)
       rows.set(row.id, row)
-      // What was written here may be kept under another store. Only the user's own word may open it to this one.
+      // What was written here may be kept under another store. It is opened to this store only if the user's own
+      // device signed the snapshot, since another member could name any content.
       const isOwn = record.version.device === identity.device && author.user.id === identity.user.id
       if (record.type === 'body' && isOwn) grants.add(row, record.version.value.content)
     }

@@ -6,7 +6,10 @@ import type { Peers } from '../sync/peers.js'
 import type { Replica } from '../tree/replica.js'
 import type { SnapshotStore } from './snapshot-store.js'
 
-/** Answers a peer that has a gap with a snapshot whose history pages are here. Lacking one, it sees to getting one. */
+/**
+ * Answers a peer that has a gap in its history, by naming a snapshot whose history pages are here. If there is none,
+ * this device fetches the history or makes a snapshot, so that it can answer when the peer asks again.
+ */
 export class HistoryProvider {
   readonly askedInVain = new Signal<[Store]>()
   /** By log: the commits whose whole history a peer has last asked for in vain. */
@@ -37,7 +40,7 @@ export class HistoryProvider {
     return this.owed.has(store.log)
   }
 
-  /** The one that lacks least. */
+  /** Of the snapshots that cover `knowledge` and whose history pages are here, the one with the fullest history. */
   private covering(store: Store, knowledge: KnowledgeVector): Snapshot | undefined {
     return this.snapshotStore
       .of(store)

@@ -102,7 +102,7 @@ class PageWriter {
   }
 }
 
-/** Its state, then the versions of its history that the state has replaced. */
+/** A row's state, and then the versions in its history that the state has replaced. */
 function recordsFor({ history }: Replica, row: Row): ObjectRecord[] {
   const aliases = aliasRecords(row.id, row.aliases)
   const past = [...history.records(row)].filter(({ type, version }) =>

@@ -62,7 +62,7 @@ export class SnapshotStore {
     stores.changed.on(() => this.sweep())
   }
 
-  /** Until every holder has let go, no page of the log counts as a stray. */
+  /** Until every holder has let go, no page of the log is deleted, even if no stored snapshot names it. */
   hold(holder: string | symbol, log: number): void {
     this.holds.set(holder, log)
   }
@@ -90,7 +90,7 @@ export class SnapshotStore {
     return this.tallies.get(storeKey(store.log)) ?? { added: 0, replacing: 0 }
   }
 
-  /** The one that covers most comes first. */
+  /** A store's snapshots, starting with the one that covers the most commits. */
   of(store: Store): Snapshot[] {
     const size = ({ writers }: Snapshot): number => countMissing(writers, [])
     return [...scan(this.headers, storeKey(store.log))]
@@ -98,7 +98,7 @@ export class SnapshotStore {
       .sort((a, b) => size(b) - size(a))
   }
 
-  /** Unlike `of`, these two read nothing, so they work on a header that is damaged. */
+  /** Unlike `of`, `idsOf` and `header` decode nothing, so they work on a header that is damaged. */
   idsOf(store: Store): Hash[] {
     return [...scan(this.headers, storeKey(store.log))].map(([key]) => key.slice(4) as Hash)
   }
@@ -107,7 +107,7 @@ export class SnapshotStore {
     return this.headers.get(storeKey(store.log) + id)?.signed
   }
 
-  /** For one that is damaged. */
+  /** Forgets a snapshot that is damaged. */
   drop(store: Store, id: Hash): void {
     this.headers.delete(storeKey(store.log) + id)
   }
@@ -124,7 +124,7 @@ export class SnapshotStore {
     this.pages.put(storeKey(store.log) + hash, Buffer.from(page))
   }
 
-  /** Inside a transaction. The pages of its state are here, and the log knows all that it covers. */
+  /** Stores a snapshot in place of those that it covers. Its state's pages must be here, and its commits known. */
   add(store: Store, snapshot: Snapshot, position: number): void {
     const prefix = storeKey(store.log)
     for (const [key, older] of scan(this.headers, prefix)) {

@@ -1,33 +1,29 @@
 import type { Job, Timers } from '../base/jobs.js'
-import { countMissing, type KnowledgeVector } from '../log/commit.js'
-import { readSnapshot, type SignedSnapshot } from '../log/snapshot.js'
+import { countMissing } from '../log/commit.js'
+import { readSnapshot } from '../log/snapshot.js'
 import { isClearing, type Store } from '../log/stores.js'
-import { PeerUnavailable, type Peer } from '../sync/peer.js'
+import { PeerUnavailable } from '../sync/peer.js'
 import type { Sync } from '../sync/sync.js'
 import type { Replica } from '../tree/replica.js'
-import { Applier } from './applier.js'
 import { GapFiller } from './gap-filler.js'
 import { HistoryProvider } from './history-provider.js'
 import { makeSnapshot } from './maker.js'
-import { fetchPages } from './pages.js'
-import { SnapshotStore } from './snapshot-store.js'
-import { isTrusted, readGenuine } from './trust.js'
+import type { SnapshotStore } from './snapshot-store.js'
+import type { SnapshotTransfer } from './snapshot-transfer.js'
 
 const SETTLE_MS = 5000
 const ASK_AGAIN_MS = 10 * 60_000
-/** A commit takes about as many bytes as this many records of a snapshot. */
-const RECORDS_PER_COMMIT = 3
 /** An owner that cannot fetch the history waits for it until the log is this many times overdue. */
-const PATIENCE = 8
+const MAX_TIMES_OVERDUE = 8
 
 /**
- * Bounds each store's log. Owners make snapshots, since one also states the member list; every other device
- * takes theirs. A peer is offered one in place of commits that have gone, or that would cost more.
+ * Keeps each store's log from growing for ever, by deciding when a new snapshot is due. A snapshot is a store's signed
+ * state after some commits (log/snapshot.ts), and lets those commits be dropped. Only owners make snapshots
+ * (maker.ts), since one also states the member list. Every other device fetches theirs (snapshot-transfer.ts).
  */
 export class Snapshots {
   readonly filler: GapFiller
   readonly snapshotStore: SnapshotStore
-  private readonly applier: Applier
   private readonly provider: HistoryProvider
   private readonly timers: Timers
   private readonly job: Job
@@ -36,23 +32,19 @@ export class Snapshots {
   constructor(
     private readonly replica: Replica,
     private readonly sync: Sync,
+    private readonly transfer: SnapshotTransfer,
     private readonly prune: () => Promise<unknown>,
     connected: () => Promise<void>,
     /** A snapshot is due when the log has this many replaced records, and half as many as the tree has records. */
     private readonly leastWaste = 2000,
   ) {
     const { peers, exchange } = sync
-    this.snapshotStore = new SnapshotStore(replica)
-    this.applier = new Applier(replica, this.snapshotStore)
+    this.snapshotStore = transfer.snapshotStore
     this.filler = new GapFiller(replica, sync, this.snapshotStore, connected)
     this.provider = new HistoryProvider(replica, this.snapshotStore, peers)
     this.timers = replica.jobs.timers()
     const renew = (): Promise<void> => this.renew().catch((error: unknown) => void unlessUnavailable(error))
-    this.job = replica.jobs.add('make a checkpoint', renew, { awaited: true })
-    exchange.snapshots = {
-      offer: (store, theirs) => this.offer(store, theirs),
-      take: (...args) => this.take(...args),
-    }
+    this.job = replica.jobs.add('make a snapshot', renew, { awaited: true })
     peers.onQuery('snapshot', (peer, query) => ({
       snapshot: this.snapshotStore.of(peers.requireStore(peer, query.store))[0]?.signed,
     }))
@@ -69,9 +61,9 @@ export class Snapshots {
       signal.on((store) => this.consider(store))
   }
 
-  /** Makes or fetches one now, due or not. */
+  /** Makes or fetches a snapshot now, due or not. */
   async replace(store: Store): Promise<void> {
-    if (this.replica.stores.ownRole(store.number) !== 'owner') return this.borrow(store)
+    if (this.replica.stores.ownRole(store.number) !== 'owner') return this.fetchFromPeer(store)
     await this.filler.fetch([store.number])
     await this.replica.republisher.job.drain()
     await this.make(store)
@@ -79,7 +71,8 @@ export class Snapshots {
 
   private isDue(store: Store, times = 1): boolean {
     const { added, replacing, ousting } = this.snapshotStore.tally(store)
-    // An ousting may be disputed, and must not lie behind an older snapshot that the other side declines.
+    // This device has removed or demoted an owner, who may dispute it. Devices on that owner's side may decline the
+    // older snapshot, and could then not get past the dropped commits to the removal. So a new snapshot must hold it.
     const outdated = !!ousting && this.replica.log.floor(store).length > 0
     return (
       (outdated ||
@@ -94,7 +87,7 @@ export class Snapshots {
   private awaitsHistory(store: Store): boolean {
     const { gaps } = this.replica
     gaps.want(store.number)
-    return gaps.in(store.number).length > 0 && !this.isDue(store, PATIENCE)
+    return gaps.in(store.number).length > 0 && !this.isDue(store, MAX_TIMES_OVERDUE)
   }
 
   private consider(store: Store): void {
@@ -111,7 +104,7 @@ export class Snapshots {
     for (const { number } of stores.all()) {
       const store = stores.get(number)
       if (!store || !this.isDue(store) || !republisher.job.idle) continue
-      if (stores.ownRole(number) !== 'owner') await this.borrow(store)
+      if (stores.ownRole(number) !== 'owner') await this.fetchFromPeer(store)
       else if (!this.awaitsHistory(store)) await this.make(store)
     }
   }
@@ -125,7 +118,7 @@ export class Snapshots {
   }
 
   /** Fetches a snapshot that covers only what is here already, for the sake of dropping commits. */
-  private async borrow(store: Store): Promise<void> {
+  private async fetchFromPeer(store: Store): Promise<void> {
     for (const peer of this.sync.peers.in(store)) {
       const { snapshot: signed } = await peer
         .request('snapshot', { store: store.id })
@@ -136,37 +129,10 @@ export class Snapshots {
       if (
         isNews &&
         countMissing(writers, this.replica.log.knowledge(store)) === 0 &&
-        (await this.take(peer, store, signed).catch(unlessUnavailable))
+        (await this.transfer.take(peer, store, signed).catch(unlessUnavailable))
       )
         return
     }
-  }
-
-  private offer(store: Store, theirs: KnowledgeVector): SignedSnapshot | undefined {
-    const gone = countMissing(this.replica.log.floor(store), theirs) > 0
-    return this.snapshotStore.of(store).find(({ writers, records, history }) => {
-      const missing = countMissing(writers, theirs)
-      const isNewcomer = missing === countMissing(writers, [])
-      const cost = records + (isNewcomer ? 0 : history.records)
-      return missing > 0 && (gone || missing * RECORDS_PER_COMMIT > cost)
-    })?.signed
-  }
-
-  /** Returns whether it was taken. */
-  private async take(peer: Peer, store: Store, signed: SignedSnapshot): Promise<boolean> {
-    const { database, log, gaps } = this.replica
-    const snapshot = readGenuine(store, signed)
-    if (this.applier.isApplying(store)) await this.applier.job.drain()
-    if (!peer.certificate || !isTrusted(this.replica, store, snapshot, peer.certificate)) return false
-    // One that brings nothing new leaves no gap to fill, yet this device must be able to hand its history on.
-    const withHistory =
-      countMissing(snapshot.writers, log.knowledge(store)) === 0 && gaps.in(store.number).length === 0
-    const pages = [...snapshot.pages, ...(withHistory ? snapshot.history.pages : [])]
-    await this.snapshotStore.holding(store, async () => {
-      await fetchPages(database, this.snapshotStore, peer, store, pages)
-      await this.applier.apply(store, snapshot)
-    })
-    return true
   }
 }
 

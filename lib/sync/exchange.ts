@@ -1,89 +1,129 @@
+/**
+ * Push and pull with knowledge vectors: how every commit of a store reaches every device that may read it.
+ * Commits carry only records. File content follows separately, through collector/.
+ *
+ * - Push. A device sends each commit of its own to its connected peers at once. A push may be lost or come early.
+ * - Heads. A device tells each peer the heads of its log when they meet, when the log grows, and every five minutes.
+ * - Pull. A device that hears of a head that it lacks sends its knowledge vector, which gives the number of the last
+ *   commit that it has from each writer. The peer replies with the commits above that vector, parents first, or with
+ *   a snapshot if those commits are gone or would cost more. This repeats until the heads are here.
+ *
+ * Pulls alone are enough to converge, and pushes only make it quick. However a commit arrives, it goes through
+ * `receive` to the Inbox (tree/inbox.ts), which verifies its signature and its author's rights and then applies it.
+ */
 import { messageOf, ProtocolError } from '../base/errors.js'
 import type { Timers } from '../base/jobs.js'
 import { Signal } from '../base/signal.js'
-import { readCommit, type Commit, type KnowledgeVector, type SignedCommit } from '../log/commit.js'
-import type { Quarantine } from '../log/quarantine.js'
+import {
+  countMissing,
+  readCommit,
+  type Commit,
+  type KnowledgeVector,
+  type SignedCommit,
+} from '../log/commit.js'
+import { Quarantine } from '../log/quarantine.js'
 import type { SignedSnapshot } from '../log/snapshot.js'
-import type { Store } from '../log/stores.js'
+import { isCatchingUp, type Store } from '../log/stores.js'
 import { writes } from '../members/access.js'
 import type { Hash, StoreNumber } from '../model/ids.js'
 import type { ObjectRecord } from '../model/records.js'
 import type { Outcome } from '../tree/inbox.js'
 import type { Replica } from '../tree/replica.js'
 import { MAX_PULLED, type Requests } from './messages.js'
-import { PeerViews } from './peer-views.js'
-import type { Peer } from './peer.js'
+import { PeerViews, type PeerView } from './peer-views.js'
+import { PeerTooSlow, PeerUnavailable, type Peer } from './peer.js'
 import type { Peers } from './peers.js'
-import { Puller, RETRY_MS } from './puller.js'
 
-interface SnapshotSource {
+/** What a pull needs of snapshots/. */
+export interface SnapshotSource {
+  /** A snapshot to send in place of the commits above a peer's knowledge vector, if that is better. */
   offer(store: Store, theirs: KnowledgeVector): SignedSnapshot | undefined
+  /** Fetches and applies a peer's snapshot. Returns false if it is not trusted. */
   take(peer: Peer, store: Store, signed: SignedSnapshot): Promise<boolean>
 }
 
-/** Others' commits are only announced, and after a pause, so that the author's push gets there first. */
+/** A peer that has commits that this device lacks. */
+interface Source {
+  readonly peer: Peer
+  readonly store: Store
+  readonly view: PeerView
+}
+
+/** Others' commits are not pushed on. Their heads are told after this pause, so the author's push arrives first. */
 const RELAY_MS = 30
 const PERIOD_MS = 5 * 60_000
 const PULL_BYTES = 512 * 1024
+/** A peer whose link has this much to send is not pushed to. It pulls later. */
 const PUSH_BACKLOG_BYTES = 4 * 1024 * 1024
+/** After applying commits for this long, the rest of the daemon gets a turn. */
+const TURN_MS = 5
+const STALL_MS = 1000
+const RETRY_MS = 3000
+const MAX_RETRIES = 3
 
-/** Spreads commits: a device pushes its own, announces its heads, and serves the pulls of others. */
 export class Exchange {
   /** A peer pushed a commit of its own, so it holds the content that the records name. */
   readonly pushed = new Signal<[Store, Peer, readonly ObjectRecord[]]>()
   /** Commits have arrived, or a pull has ended. */
   readonly advanced = new Signal<[Store]>()
-  /** A peer has begun to speak of a store, as one member to another. */
+  /** A peer has told its heads of a store for the first time, which shows that it counts this device as a member. */
   readonly peerOpenedStore = new Signal<[Store, Peer]>()
-  snapshots: SnapshotSource | undefined
+  /** A fault of this device's own, such as a full disk, that is being waited out. */
   problem: string | undefined
 
   private readonly views = new PeerViews()
-  private readonly puller: Puller
+  private readonly pulling = new Set<StoreNumber>()
   private readonly timers: Timers
+  private pulls = 0
 
   constructor(
     private readonly replica: Replica,
     private readonly peers: Peers,
+    readonly snapshots: SnapshotSource,
   ) {
     this.timers = replica.jobs.timers()
-    this.puller = new Puller(replica, peers, this.views, {
-      isHalted: () => this.timers.has('retry'),
-      receive: (store, commit, quarantine) => this.receive(store, commit, quarantine),
-      takeSnapshot: async (peer, store, signed) => this.snapshots?.take(peer, store, signed),
-      announceSoon: (store) => this.announceSoon(store),
-      greet: (peer) => this.greet(peer),
-      fail: (error) => this.fail(error),
-      ended: (store) => this.advanced.emit(store),
-    })
-    peers.peerAuthorized.on((peer) => this.greet(peer))
+    replica.jobs.waitFor(() => replica.stores.all().some(({ number }) => this.pulling.has(number)))
+    replica.outbox.committed.on((store, commit) => void this.push(store, commit))
+    peers.peerAuthorized.on((peer) => this.startOver(peer))
     peers.left.on((peer) => {
       this.views.forgetPeer(peer)
       if (this.views.empty) this.timers.cancel('period')
     })
-    peers.onNotice('heads', (peer, { store: id, heads }) => {
-      const store = peers.storeFor(peer, id)
-      if (!store) return
-      const first =
-        !this.hasOpened(peer, store) || (heads.length === 0 && this.views.of(peer, store).heads.length > 0)
-      this.views.of(peer, store).opened = true
-      if (first) this.peerOpenedStore.emit(store, peer)
-      this.heard(peer, store, heads)
-      if (this.hasAll(store, heads)) this.puller.caughtUp(store, peer)
-      // A peer that has just gained the store, or started it over, ignored what it was told before.
-      if (first) this.views.of(peer, store).told = undefined
-      if (first) this.announce(peer, store)
-    })
-    peers.onNotice('push', (peer, { store: id, commit }) => {
-      const store = peers.storeFor(peer, id)
-      if (store) this.takePush(peer, store, readCommit(commit))
-    })
+    peers.onStoreNotice('heads', (peer, store, { heads }) => this.takeHeads(peer, store, heads))
+    peers.onStoreNotice('push', (peer, store, { commit }) => this.takePush(peer, store, readCommit(commit)))
     peers.onQuery('pull', (peer, query) => this.servePull(peer, query))
-    replica.outbox.committed.on((store, commit) => void this.push(store, commit))
+  }
+
+  /** Verifies and applies a commit from another device. Throws ProtocolError if it is forged or malformed. */
+  receive(store: Store, commit: Commit, quarantine?: Quarantine): Outcome {
+    const receipt = this.replica.inbox.receive(store, commit, quarantine)
+    if (receipt.outcome === 'applied') {
+      this.problem = undefined
+      this.tellHeadsSoon(store)
+      this.advanced.emit(store)
+    }
+    return receipt
+  }
+
+  /** Notes a peer's heads, and pulls if any is new. */
+  noteHeads(peer: Peer, store: Store, heads: readonly Hash[]): void {
+    const { log, database, identity, stores } = this.replica
+    const view = this.views.of(peer, store)
+    if (view.heads.join() !== heads.join()) Object.assign(view, { heads, madeNoProgress: false, failures: 0 })
+    const { certificate } = peer
+    const isOtherWriter =
+      certificate && certificate.user.id !== identity.user.id && writes(stores.roleOf(store, certificate))
+    if (isOtherWriter && heads.join() === log.heads(store).join())
+      database.transact(() => log.noteConfirmed(store))
+    void this.catchUp(store.number)
   }
 
   isPulling(store: StoreNumber): boolean {
-    return this.puller.isPulling(store)
+    return this.pulling.has(store)
+  }
+
+  hasAll(store: Store, heads: readonly Hash[]): boolean {
+    return heads.every((head) => this.replica.log.has(store, head))
   }
 
   /** Whether the peer has the store and counts this device as a member. */
@@ -91,72 +131,75 @@ export class Exchange {
     return this.views.find(peer, store)?.opened ?? false
   }
 
-  /** The peer no longer does. */
+  /** Forgets what a peer has said of a store, because one of the two devices is no longer a member. */
   forget(peer: Peer, store: Store): void {
     this.views.forget(peer, store)
   }
 
-  hasAll(store: Store, heads: readonly Hash[]): boolean {
-    return this.puller.hasAll(store, heads)
-  }
+  // Heads
 
-  /** Notes a peer's heads, and pulls if any is new. */
-  heard(peer: Peer, store: Store, heads: readonly Hash[]): void {
-    const view = this.views.of(peer, store)
-    if (view.heads.join() !== heads.join()) Object.assign(view, { heads, madeNoProgress: false, failures: 0 })
-    const { log, database, identity, stores } = this.replica
-    const vouches =
-      !!peer.certificate &&
-      peer.certificate.user.id !== identity.user.id &&
-      writes(stores.roleOf(store, peer.certificate))
-    const confirms = vouches && heads.join() === log.heads(store).join()
-    if (confirms) database.transact(() => log.noteConfirmed(store))
-    void this.puller.catchUp(store.number)
-  }
-
-  private greet(peer: Peer): void {
+  /** Tells a peer the heads of every store that it shares, and tries again the pulls that brought nothing. */
+  private startOver(peer: Peer): void {
     const shared = this.peers.storesOf(peer)
     this.views.forgetAllBut(peer, shared)
     for (const store of shared) {
-      Object.assign(this.views.of(peer, store), { madeNoProgress: false, told: undefined })
-      this.announce(peer, store)
-      void this.puller.catchUp(store.number)
+      Object.assign(this.views.of(peer, store), { madeNoProgress: false, toldHeads: undefined })
+      this.tellHeads(peer, store)
+      void this.catchUp(store.number)
     }
-    this.timers.once('period', PERIOD_MS, () => this.peers.connected().forEach((each) => this.greet(each)))
+    this.timers.once('period', PERIOD_MS, () =>
+      this.peers.connected().forEach((each) => this.startOver(each)),
+    )
   }
 
-  private announce(peer: Peer, store: Store): void {
+  private tellHeads(peer: Peer, store: Store): void {
     const heads = this.replica.log.heads(store)
     const view = this.views.of(peer, store)
-    if (view.told === heads.join()) return
-    view.told = heads.join()
+    if (view.toldHeads === heads.join()) return
+    view.toldHeads = heads.join()
     peer.notify({ type: 'heads', store: store.id, heads })
   }
 
-  private announceSoon({ number }: Store): void {
+  private tellHeadsSoon({ number }: Store): void {
     this.timers.once(number, RELAY_MS, () => {
       const store = this.replica.stores.get(number)
-      if (store) for (const peer of this.peers.in(store)) this.announce(peer, store)
+      if (store) for (const peer of this.peers.in(store)) this.tellHeads(peer, store)
     })
   }
+
+  private takeHeads(peer: Peer, store: Store, heads: readonly Hash[]): void {
+    const view = this.views.of(peer, store)
+    // A peer whose log has become empty is fetching the store anew.
+    const opens = !view.opened || (heads.length === 0 && view.heads.length > 0)
+    view.opened = true
+    if (opens) this.peerOpenedStore.emit(store, peer)
+    this.noteHeads(peer, store, heads)
+    if (this.hasAll(store, heads)) this.caughtUp(store, peer)
+    if (!opens) return
+    // Until it had the store, the peer ignored the heads that it was told.
+    this.views.of(peer, store).toldHeads = undefined
+    this.tellHeads(peer, store)
+  }
+
+  // Push
 
   private async push(store: Store, commit: Commit): Promise<void> {
     if (this.peers.in(store).length === 0) return
     try {
-      await this.release(store)
+      await this.prepareToSend(store)
       for (const peer of this.peers.in(store)) {
         if (peer.link.backlogBytes > PUSH_BACKLOG_BYTES) continue
         peer.notify({ type: 'push', store: store.id, commit: commit.signed })
-        this.views.of(peer, store).told = commit.id
+        this.views.of(peer, store).toldHeads = commit.id
       }
     } catch (error) {
       this.fail(error)
     }
-    this.announceSoon(store)
+    this.tellHeadsSoon(store)
   }
 
-  /** No peer sees a commit that a power cut could take back. */
-  private release(store: Store): Promise<void> {
+  /** Makes the log durable, so that no peer sees a commit that a power cut could take back. */
+  private prepareToSend(store: Store): Promise<void> {
     const { database, log } = this.replica
     database.transact(() => log.noteSent(store))
     return database.durable()
@@ -165,47 +208,148 @@ export class Exchange {
   private takePush(peer: Peer, store: Store, commit: Commit): void {
     try {
       const receipt = this.receive(store, commit)
-      if (receipt.outcome === 'applied' && commit.author === peer.device) {
+      if (receipt.outcome === 'applied' && commit.author === peer.device)
         this.pushed.emit(store, peer, receipt.records)
-      }
     } catch (error) {
       if (error instanceof ProtocolError) throw error
       this.fail(error)
     }
-    this.heard(peer, store, [commit.id])
+    this.noteHeads(peer, store, [commit.id])
   }
 
-  receive(store: Store, commit: Commit, quarantine?: Quarantine): Outcome {
-    const receipt = this.replica.inbox.receive(store, commit, quarantine)
-    if (receipt.outcome === 'applied') {
-      this.problem = undefined
-      this.announceSoon(store)
-      this.advanced.emit(store)
-    }
-    return receipt
-  }
+  // Pull
 
   private async servePull(peer: Peer, query: Requests['pull'][0]): Promise<Requests['pull'][1]> {
     const store = this.peers.requireStore(peer, query.store)
     const commits: SignedCommit[] = []
     let bytes = 0
-    const snapshot = query.declined ? undefined : this.snapshots?.offer(store, query.knowledge)
+    const snapshot = query.declined ? undefined : this.snapshots.offer(store, query.knowledge)
     for (const commit of snapshot ? [] : this.replica.log.above(store, query.knowledge)) {
       commits.push(commit)
       bytes += commit.envelope.length + commit.body.length
       if (bytes >= PULL_BYTES || commits.length === MAX_PULLED) break
     }
-    await this.release(store)
+    await this.prepareToSend(store)
+    // The peer may have been removed meanwhile.
     this.peers.requireStore(peer, query.store)
     return { commits, snapshot }
   }
 
+  /** Pulls until no peer has anything new. A store pulls from one peer at a time, so each commit is fetched once. */
+  private async catchUp(number: StoreNumber): Promise<void> {
+    if (this.pulling.has(number) || this.timers.has('retry')) return
+    const { nameConflicts, stores } = this.replica
+    let [next] = this.sources(number)
+    if (!next) return
+    this.pulling.add(number)
+    for (; next && !this.timers.has('retry'); [next] = this.sources(number)) {
+      const { peer, store, view } = next
+      const asked = view.heads
+      view.lastPull = ++this.pulls
+      this.watchForStall(next)
+      try {
+        nameConflicts.suspend(number, peer.device)
+        await this.pull(next)
+        if (peer.open && view.heads === asked && !this.hasAll(store, asked)) view.madeNoProgress = true
+        if (view.madeNoProgress || this.hasAll(store, asked)) this.caughtUp(store, peer)
+      } catch (error) {
+        if (error instanceof ProtocolError) peer.drop(error)
+        else if (error instanceof PeerTooSlow) view.stalls++
+        else if (!(error instanceof PeerUnavailable)) this.fail(error)
+        else if (peer.open) this.askAgainLater(next)
+      }
+      this.timers.cancel(next)
+    }
+    this.pulling.delete(number)
+    nameConflicts.resume(number)
+    const store = stores.get(number)
+    if (store) this.advanced.emit(store)
+  }
+
+  /** The peer that was pulled from longest ago comes first, so that one with endless news cannot shut out the rest. */
+  private sources(number: StoreNumber): Source[] {
+    const store = this.replica.stores.get(number)
+    if (!store) return []
+    return this.peers
+      .in(store)
+      .flatMap((peer) => {
+        const view = this.views.find(peer, store)
+        return view && !view.madeNoProgress && !this.hasAll(store, view.heads) ? [{ peer, store, view }] : []
+      })
+      .sort((a, b) => a.view.lastPull - b.view.lastPull)
+  }
+
+  /**
+   * Pulls from one peer for as long as its replies bring something. It goes on even if a commit removes that peer:
+   * a later commit may bring it back, and rights are checked on each commit anyway.
+   */
+  private async pull({ peer, store, view }: Source): Promise<void> {
+    const { log, database, env, stores } = this.replica
+    const quarantine = new Quarantine()
+    let declined = false
+    for (let progress = true; progress && !this.hasAll(store, view.heads);) {
+      const knowledge = quarantine.raise(log.knowledge(store))
+      const { commits, snapshot } = await peer.request('pull', { store: store.id, knowledge, declined })
+      if (snapshot && !declined) {
+        await this.snapshots.take(peer, store, snapshot)
+        declined = countMissing(log.knowledge(store), knowledge) === 0
+        if (!declined) this.tellHeadsSoon(store)
+        continue
+      }
+      let turnBegan = env.clock.elapsed()
+      progress = false
+      for (const signed of commits) {
+        if (!peer.open || !stores.isIntact(store)) return
+        const { outcome } = this.receive(store, readCommit(signed), quarantine)
+        progress ||= outcome === 'parked' || outcome === 'applied'
+        const backpressure = database.backpressure()
+        if (!backpressure && env.clock.elapsed() - turnBegan < TURN_MS) continue
+        await (backpressure ?? env.clock.pause())
+        turnBegan = env.clock.elapsed()
+      }
+    }
+  }
+
+  /** Gives up a late reply if another peer has news. If all of them are slow, each gets twice as long next time. */
+  private watchForStall(source: Source): void {
+    const { peer, store, view } = source
+    this.timers.once(source, STALL_MS, () => {
+      const others = this.sources(store.number).filter((other) => other.peer !== peer)
+      const stalls = Math.min(view.stalls, ...others.map((other) => other.view.stalls))
+      if (others.length > 0) {
+        peer.abandon(
+          STALL_MS * 2 ** stalls,
+          (query) => (query.type === 'pull' || query.type === 'page') && query.store === store.id,
+        )
+      }
+      this.watchForStall(source)
+    })
+  }
+
+  /** Called when this device has all that it can get from a peer. A store that was being fetched is then complete. */
+  private caughtUp({ number }: Store, peer: Peer): void {
+    const { nameConflicts, stores, database, log, identity } = this.replica
+    const store = stores.get(number)
+    nameConflicts.caughtUp(number, peer.device)
+    // The peer may itself have only part of the store. It is not complete until its log makes this device a member.
+    if (store && isCatchingUp(store) && log.length(store) > 0 && stores.roleOf(store, identity.certificate))
+      database.transact(() => stores.caughtUp(store))
+  }
+
+  /** For a peer that is connected but turned a pull down. */
+  private askAgainLater({ peer, store, view }: Source): void {
+    view.madeNoProgress = true
+    if (++view.failures > MAX_RETRIES) return
+    this.timers.once(view, RETRY_MS, () => peer.open && this.hasOpened(peer, store) && this.startOver(peer))
+  }
+
+  /** After a fault of this device's own, all pulls stop for a while. */
   private fail(error: unknown): void {
     if (!this.problem) this.replica.env.log.warn('cannot exchange changes', error)
     this.problem = `Cannot exchange changes: ${messageOf(error)}`
     this.timers.once('retry', RETRY_MS, () => {
       this.problem = undefined
-      for (const { number } of this.replica.stores.all()) void this.puller.catchUp(number)
+      for (const { number } of this.replica.stores.all()) void this.catchUp(number)
     })
   }
 }

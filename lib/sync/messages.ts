@@ -1,4 +1,7 @@
-/** The sync protocol. A frame is the protocol's version and a list of messages. */
+/**
+ * The messages of the sync protocol. A frame is the protocol's version and a list of messages. Names are not sent:
+ * a message's type and fields are told by their order in the codecs below, so that order must never change.
+ */
 import { bool, bytes, checked, hex, list, oneOf, optional, struct, uint, union } from '../base/codec.js'
 import { signedSnapshotCodec, type SignedSnapshot } from '../log/snapshot.js'
 import {
@@ -44,6 +47,7 @@ export interface StoreHeads {
   readonly heads: readonly Hash[]
 }
 
+/** The content of one version of a file. */
 export interface FileContent {
   readonly object: ObjectId
   readonly content: Content
@@ -51,6 +55,7 @@ export interface FileContent {
   readonly past?: boolean
 }
 
+/** The state of an invitation's code. */
 export type Verdict = 'open' | 'used' | 'expired' | 'unknown' | 'withdrawn'
 
 /** Messages that need no reply. */
@@ -59,7 +64,7 @@ export type Notice =
   | { readonly type: 'hello'; readonly certificate?: Certificate }
   | ({ readonly type: 'heads' } & StoreHeads)
   | { readonly type: 'push'; readonly store: StoreId; readonly commit: SignedCommit }
-  /** S_x: what the sender has gained since the last acknowledgement. It counts once `heads` are here. */
+  /** A Bloom filter of the objects whose content the sender has newly gained. See collector/announcer.ts. */
   | ({
       readonly type: 'set'
       readonly filter: Buffer
@@ -73,9 +78,9 @@ export type Notice =
       readonly store: StoreId
       readonly have: readonly { tag: string; revision: number }[]
     }
-  /** `sentTo` are the devices that need not be passed it. */
+  /** `sentTo` has the tags of the sender's other peers, to whom the receiver need not pass the report on. */
   | { readonly type: 'report'; readonly report: SignedReport; readonly sentTo: readonly string[] }
-  /** A reply is being held back by a rate limit. */
+  /** A reply is on its way but slow, because of a rate limit or a long check of content. */
   | { readonly type: 'keepAlive' }
   /** The receiver no longer belongs to the store, by these versions of its member list. */
   | {
@@ -94,15 +99,17 @@ export interface Requests {
     { store: StoreId; knowledge: KnowledgeVector; declined: boolean },
     { commits: readonly SignedCommit[]; snapshot?: SignedSnapshot },
   ]
+  /** The peer's fullest snapshot. Only its header is sent, and its pages are asked for one by one. */
   snapshot: [{ store: StoreId }, { snapshot?: SignedSnapshot }]
-  /** One that covers `knowledge`, and whose history pages the peer has. */
+  /** A snapshot that covers `knowledge`, and whose history pages the peer has. */
   history: [{ store: StoreId; knowledge: KnowledgeVector }, { snapshot?: SignedSnapshot }]
   page: [{ store: StoreId; hash: Hash }, { page?: Buffer }]
-  /** An absent chunk is a NACK. With `deflated`, the chunks are in that. */
+  /** Asks for chunks. One that the peer lacks is undefined (the paper's NACK). `deflated` replaces `chunks`. */
   want: [{ store: StoreId; hashes: readonly Hash[] }, { chunks: Chunks; deflated?: Buffer }]
   has: [{ store: StoreId; hashes: readonly Hash[] }, { answers: readonly boolean[] }]
-  /** Yes only for content that is whole there and is not about to be dropped. */
+  /** Asked before dropping a copy. A yes is a promise: the peer has the whole content and will keep it. */
   keeps: [{ store: StoreId; files: readonly FileContent[] }, { answers: readonly boolean[] }]
+  /** For `bbfs wait`: whether the peer has work in hand, and its heads. */
   probe: [object, { busy: boolean; stores: readonly StoreHeads[] }]
   /** The signature is of the link's binding, by a recovery key. */
   recover: [

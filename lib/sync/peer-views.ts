@@ -5,15 +5,27 @@ import type { Peer } from './peer.js'
 /** What one peer is known to have of one store. */
 export interface PeerView {
   heads: readonly Hash[]
-  /** Pulling brought nothing that could be used, so it is not tried again until these heads change. */
+  /** A pull brought nothing that could be used, so there is no other until the peer's heads change. */
   madeNoProgress: boolean
-  /** Our heads as it last heard them. */
-  told?: string
-  opened?: boolean
-  failures?: number
-  /** How often a pull was given up for another peer's, and the number of the last pull. */
-  stalls?: number
-  turn?: number
+  /** This device's heads as the peer last heard them, joined with commas. */
+  toldHeads?: string
+  /** Whether the peer has told its heads. */
+  opened: boolean
+  /** How many pulls the peer has turned down since its heads changed. */
+  failures: number
+  /** How many pulls were too slow, and were given up for another peer's. */
+  stalls: number
+  /** The number of the last pull from this peer, counted over all peers. */
+  lastPull: number
+}
+
+const UNKNOWN: PeerView = {
+  heads: [],
+  madeNoProgress: false,
+  opened: false,
+  failures: 0,
+  stalls: 0,
+  lastPull: 0,
 }
 
 /** The views of all connected peers. */
@@ -28,10 +40,10 @@ export class PeerViews {
     return this.byPeer.get(peer)?.get(store.number)
   }
 
-  /** Makes one if need be, which is not kept for a peer that has left. */
+  /** Makes a view if there is none. For a peer that has left, the new view is not kept. */
   of(peer: Peer, store: Store): PeerView {
     const views = this.byPeer.get(peer) ?? new Map<StoreNumber, PeerView>()
-    const view = views.get(store.number) ?? { heads: [], madeNoProgress: false }
+    const view = views.get(store.number) ?? { ...UNKNOWN }
     if (peer.open) this.byPeer.set(peer, views.set(store.number, view))
     return view
   }

@@ -53,7 +53,7 @@ const FRAME_BYTES = 256 * 1024
 /** A peer that owes a reply is dropped if it is silent for this long, or if any reply takes the longer time. */
 const SILENCE_MS = 20_000
 const REPLY_MS = 180_000
-/** So much of a frame that is still arriving breaks the silence. Keep-alives come to far less. */
+/** A large frame may take long, so this many arriving bytes also end a silence. A link's keep-alives are far fewer. */
 const PROGRESS_BYTES = 8 * 1024
 const MAX_BACKLOG_BYTES = 64 * 1024 * 1024
 
@@ -152,12 +152,10 @@ export class Peer {
     this.traffic.bytesReceived += frame.length
     this.hear()
     try {
-      if (frame.length > 0 && frame[0] !== PROTOCOL_VERSION) {
-        this.listener.otherVersion(this, frame[0] as number)
-        return
-      }
+      const version = frame[0] ?? PROTOCOL_VERSION
+      if (version !== PROTOCOL_VERSION) return this.listener.otherVersion(this, version)
       const { messages } = decode(frameCodec, frame)
-      // Whoever handles one message must not free the bytes of another.
+      // The messages share the frame's memory, so the handler of one must not be able to free it.
       if (messages.length > 1) retain(frame)
       for (const message of messages) if (this.open) this.handle(message)
     } catch (error) {
@@ -191,7 +189,7 @@ export class Peer {
     }
   }
 
-  /** After a fault of our own the link ends too, since a new one starts from a known state. */
+  /** Ends the link even if the fault is this device's own, since a new link starts from a known state. */
   private fail(error: unknown): void {
     if (!(error instanceof ProtocolError)) this.env.log.warn('cannot handle a message', error)
     const wouldRecur = isShortage(error) || error instanceof InvariantError
@@ -212,11 +210,9 @@ export class Peer {
     const [oldest] = this.pending.values()
     this.watchdog = undefined
     if (!oldest) return
-    if (now - this.heard >= SILENCE_MS || now - oldest.sent >= REPLY_MS) this.drop('it stopped answering')
-    else
-      this.watchdog = this.env.clock.after(Math.ceil(this.heard + SILENCE_MS - now), () =>
-        this.checkReplies(),
-      )
+    const leftMs = this.heard + SILENCE_MS - now
+    if (leftMs <= 0 || now - oldest.sent >= REPLY_MS) this.drop('it stopped answering')
+    else this.watchdog = this.env.clock.after(Math.ceil(leftMs), () => this.checkReplies())
   }
 
   private stopWatching(): void {

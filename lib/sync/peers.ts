@@ -10,28 +10,32 @@ import type { Replica } from '../tree/replica.js'
 import { PROTOCOL_VERSION, type Answer, type Notice, type Query, type Requests } from './messages.js'
 import { Peer, PeerUnavailable, type Traffic } from './peer.js'
 
-type NoticeHandler<Type> = (peer: Peer, notice: Extract<Notice, { type: Type }>) => void
+type NoticeOf<Type> = Extract<Notice, { type: Type }>
+type NoticeHandler<Type> = (peer: Peer, notice: NoticeOf<Type>) => void
 type QueryHandler<Type extends keyof Requests> = (
   peer: Peer,
   query: Requests[Type][0],
 ) => Requests[Type][1] | Promise<Requests[Type][1]>
 
-/** An unknown device gets this long to redeem a code. One that used to share a store may stay, or it would redial. */
+/** An unknown device gets this long to redeem a code. A former member may stay, since it would only dial again. */
 export const STRANGER_MS = 20_000
-/** A certificate is shown again only when it changes. Checking one is costly, and anyone may send them. */
+/** Checking a certificate is costly and anyone may send one. An honest peer sends another only when its own changes. */
 const MAX_GREETINGS = 64
 
-/** The connected devices: who each is, what it may see, and where its messages go. */
+/**
+ * The connected devices: who each is, what it may see, and where its messages go. A peer is a stranger until it has
+ * shown a certificate by which it shares a store with this device.
+ */
 export class Peers {
-  /** Any device, before it is known who it is. */
+  /** A link has come up. The peer has not shown its certificate yet. */
   readonly linked = new Signal<[Peer]>()
-  /** A device that shares a store with this one. Again whenever the stores that it shares may have changed. */
+  /** A peer shares a store with this device. This is sent again whenever the stores that it shares may have changed. */
   readonly peerAuthorized = new Signal<[Peer]>()
-  /** A device that has shown its certificate, member or not. Again whenever rights may have changed. */
+  /** A peer, member or not, has shown its certificate. This is sent again whenever rights may have changed. */
   readonly identified = new Signal<[Peer]>()
-  /** A device has spoken of a store that is here, and that it may not read. */
+  /** A peer has told its heads of a store that is here and that it may not read. */
   readonly turnedAway = new Signal<[Peer, Store]>()
-  /** Any device that speaks another version of the protocol, as a sentence that says which one to update. */
+  /** Some device speaks another version of the protocol. The sentence says which device to update. */
   readonly misunderstood = new Signal<[string]>()
   readonly left = new Signal<[Peer]>()
   readonly traffic: Traffic = {
@@ -45,8 +49,9 @@ export class Peers {
   readonly mismatched = new Map<DeviceId, string>()
 
   private readonly peers = new Map<DeviceId, Peer>()
+  /** Each stranger, with the timer that will close its link. */
   private readonly strangers = new Map<Peer, Cancel>()
-  /** The revision of our certificate that each has been shown. */
+  /** The revision of this device's certificate that each peer has been shown. */
   private readonly shown = new WeakMap<Peer, number>()
   private readonly noticeHandlers = new Map<string, NoticeHandler<never>>()
   private readonly queryHandlers = new Map<string, QueryHandler<never>>()
@@ -60,6 +65,17 @@ export class Peers {
 
   onNotice<Type extends Notice['type']>(type: Type, handler: NoticeHandler<Type>): void {
     this.noticeHandlers.set(type, handler as unknown as NoticeHandler<never>)
+  }
+
+  /** Like `onNotice`, but ignores a notice about a store that is not here or that the peer may not read. */
+  onStoreNotice<Type extends Extract<Notice, { store: StoreId }>['type']>(
+    type: Type,
+    handler: (peer: Peer, store: Store, notice: NoticeOf<Type>) => void,
+  ): void {
+    this.onNotice(type, (peer, notice) => {
+      const store = this.storeFor(peer, (notice as { store: StoreId }).store)
+      if (store) handler(peer, store, notice)
+    })
   }
 
   onQuery<Type extends keyof Requests>(type: Type, handler: QueryHandler<Type>): void {
@@ -76,6 +92,7 @@ export class Peers {
           throw new ProtocolError('too many greetings')
         const store = notice.type === 'heads' ? this.replica.stores.byId(notice.store) : undefined
         if (store && !this.storeFor(from, store.id)) this.turnedAway.emit(from, store)
+        // A stranger that tells this device of its removal may have more to say, so its link stays.
         if (notice.type === 'dismissed') this.strangers.get(from)?.()
         this.noticeHandlers.get(notice.type)?.(from, notice as never)
       },
@@ -90,7 +107,7 @@ export class Peers {
     if (peer.open) this.linked.emit(peer)
   }
 
-  /** Strangers too. */
+  /** Includes strangers, unlike `connected` and `get`. */
   all(): Peer[] {
     return [...this.peers.values()]
   }
@@ -104,7 +121,7 @@ export class Peers {
     return peer && !this.strangers.has(peer) ? peer : undefined
   }
 
-  /** The certificates of all devices that share a store with this one, connected or not, unless it was dismissed. */
+  /** All devices that share a store with this one, connected or not. A store that has removed it does not count. */
   known(withDormant = false): Certificate[] {
     const { identity, stores } = this.replica
     return identity
@@ -125,7 +142,7 @@ export class Peers {
     return peer.certificate ? this.replica.stores.sharedWith(peer.certificate) : []
   }
 
-  /** Undefined unless the peer may read it. */
+  /** The store with this id, if the peer may read it. */
   storeFor(peer: Peer, id: StoreId): Store | undefined {
     const { stores } = this.replica
     const store = stores.byId(id)
@@ -135,12 +152,14 @@ export class Peers {
   /** For answering a request. A store that the peer may not read looks like one that is not here. */
   requireStore(peer: Peer, id: StoreId): Store {
     const store = this.storeFor(peer, id)
-    // A mere contact is pulled from, and not served until the member list confirms it.
-    if (!store || !this.replica.stores.isMember(store, peer.certificate as Certificate))
+    // While a store is being fetched, its inviter is pulled from on trust, but is served only once the member list
+    // names it.
+    if (!store || !peer.certificate || !this.replica.stores.isMember(store, peer.certificate))
       throw new PeerUnavailable('no such store')
     return store
   }
 
+  /** The peers that may read a store. */
   in(store: Store): Peer[] {
     return this.all().filter(
       ({ certificate }) => certificate && this.replica.stores.mayRead(store, certificate),
@@ -173,6 +192,7 @@ export class Peers {
     this.misunderstood.emit(sentence)
   }
 
+  /** Decides whether a peer is a stranger. Only a peer that shares a store is shown this device's certificate. */
   private reconsider(peer: Peer): void {
     const { identity, stores, database, env } = this.replica
     const certificate = peer.certificate ?? identity.certificateOf(peer.device)

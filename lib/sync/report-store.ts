@@ -1,8 +1,8 @@
 import { LRUCache } from 'lru-cache'
-import { scan, type Table } from '../db/database.js'
+import { scan, type Database, type Table } from '../db/database.js'
+import type { Identity } from '../log/identity.js'
 import { readReport, type Report, type SignedReport } from '../log/report.js'
 import type { DeviceId, StoreId } from '../model/ids.js'
-import type { Replica } from '../tree/replica.js'
 import { MAX_TAGS } from './messages.js'
 
 interface Summary {
@@ -10,9 +10,9 @@ interface Summary {
   readonly bytes: number
 }
 
-/** Counted as they are sent. Decoded, they take several times as much. */
+/** The cache counts reports by their encoded size. Decoded, they take several times as much. */
 const CACHED_BYTES = 4 * 1024 * 1024
-/** In each store, for all the devices whose certificates are unknown. Any member can make up such devices. */
+/** The room in each store for reports of devices whose certificates are unknown, which any member can make up. */
 export const MAX_UNKNOWN_BYTES = 8 * 1024 * 1024
 
 /** Keeps each device's latest report on each store. Only a summary of each stays in memory. */
@@ -21,8 +21,11 @@ export class ReportStore {
   private readonly decoded = new LRUCache<string, Report>({ maxSize: CACHED_BYTES })
   private readonly summaries = new Map<StoreId, Map<DeviceId, Summary>>()
 
-  constructor(private readonly replica: Replica) {
-    this.table = replica.database.table('reports')
+  constructor(
+    private readonly database: Database,
+    private readonly identity: Identity,
+  ) {
+    this.table = database.table('reports')
   }
 
   all(store: StoreId): ReadonlyMap<DeviceId, Summary> {
@@ -45,16 +48,14 @@ export class ReportStore {
 
   /** Whether a report of this size may be kept, though its device's certificate is unknown. */
   hasRoomForUnknown({ store, device }: Report, bytes: number): boolean {
-    const others = [...this.all(store)].filter(
-      ([id]) => id !== device && !this.replica.identity.certificateOf(id),
-    )
+    const others = [...this.all(store)].filter(([id]) => id !== device && !this.identity.certificateOf(id))
     const taken = others.reduce((sum, [, summary]) => sum + summary.bytes, 0)
     return others.length < MAX_TAGS && taken + bytes <= MAX_UNKNOWN_BYTES
   }
 
   put(report: Report, signed: SignedReport): void {
     const { store, device, revision } = report
-    this.replica.database.transact(() => this.table.put(store + device, signed))
+    this.database.transact(() => this.table.put(store + device, signed))
     this.summariesIn(store).set(device, { revision, bytes: signed.bytes.length })
     this.decoded.set(store + device, report, { size: signed.bytes.length })
   }

@@ -1,4 +1,5 @@
 import { isDeepStrictEqual } from 'node:util'
+import { must } from '../base/assert.js'
 import { codeOf, isShortage, ProtocolError } from '../base/errors.js'
 import type { Timers } from '../base/jobs.js'
 import { Signal } from '../base/signal.js'
@@ -28,7 +29,10 @@ const BACKLOG_BYTES = 4 * 1024 * 1024
 
 const tagOf = (device: DeviceId): string => device.slice(0, DEVICE_TAG_DIGITS)
 
-/** Spreads each device's latest report on each store, so that sync status needs no server and outlasts a link. */
+/**
+ * A report is a device's signed statement of which commits it has of one store, and which content it lacks. Peers
+ * pass on each other's latest reports, so sync status needs no server and covers devices that are not connected.
+ */
 export class Reports {
   readonly arrived = new Signal<[Store]>()
   private readonly stored: ReportStore
@@ -41,7 +45,7 @@ export class Reports {
     private readonly peers: Peers,
     exchange: Exchange,
   ) {
-    this.stored = new ReportStore(replica)
+    this.stored = new ReportStore(replica.database, replica.identity)
     this.timers = replica.jobs.timers()
     const { outbox, localContent, identity } = replica
     for (const signal of [
@@ -55,14 +59,10 @@ export class Reports {
     }
     replica.feed.on((before, after) => before?.presence !== after?.presence && this.soon())
     exchange.peerOpenedStore.on((store, peer) => this.ask(store, peer))
-    peers.onNotice('reports', (peer, { store: id, have }) => {
-      const store = peers.storeFor(peer, id)
-      if (!store) return
+    peers.onStoreNotice('reports', (peer, store, { have }) => {
       const known = this.theirs.get(peer) ?? new Map<StoreNumber, Map<string, number>>()
-      this.theirs.set(
-        peer,
-        known.set(store.number, new Map(have.map(({ tag, revision }) => [tag, revision]))),
-      )
+      const revisions = new Map(have.map(({ tag, revision }) => [tag, revision]))
+      this.theirs.set(peer, known.set(store.number, revisions))
       this.flush()
     })
     peers.onNotice('report', (peer, { report, sentTo }) => this.take(peer, report, sentTo))
@@ -72,7 +72,7 @@ export class Reports {
     return this.stored.get(store.id, device)
   }
 
-  /** This device's copy as it is now. */
+  /** What this device's report on a store would say now. */
   current(store: Store): Omit<Report, 'revision' | 'time'> {
     const { localContent, objects, log, identity } = this.replica
     const inherited = localContent.presenceOf(objects.rootFolder(store.number))
@@ -99,7 +99,7 @@ export class Reports {
       for (const store of stores.all()) {
         const peers = this.peers.in(store).filter((peer) => this.theirs.get(peer)?.has(store.number))
         if (peers.length === 0) continue
-        // Until a review is over, the queue lacks files that were just admitted.
+        // After a folder is pinned or admitted, its files join the queue gradually. A report now would omit some.
         if (localContent.reviewer.idle) this.renew(store, peers)
         else this.soon()
         for (const [device, { revision }] of this.stored.all(store.id))
@@ -133,7 +133,7 @@ export class Reports {
     return this.theirs.get(peer)?.get(store.number)?.get(tagOf(device)) ?? 0
   }
 
-  /** A device that was restored from a backup goes on from the highest revision that any peer remembers. */
+  /** Signs a new report if needed. After a restore from backup, a peer may remember a higher revision to go on from. */
   private renew(store: Store, peers: Peer[]): void {
     const { identity } = this.replica
     const [old, now] = [this.of(store, identity.device), this.current(store)]
@@ -159,7 +159,8 @@ export class Reports {
       if (peer.link.backlogBytes > BACKLOG_BYTES) this.soon()
       else {
         this.noteHeld(peer, store, device, revision)
-        peer.notify({ type: 'report', report: this.stored.signed(store.id, device) as SignedReport, sentTo })
+        const report = must(this.stored.signed(store.id, device), 'a listed report is stored')
+        peer.notify({ type: 'report', report, sentTo })
       }
     }
   }
@@ -174,12 +175,10 @@ export class Reports {
     if (!isSignedBy(device, signed)) throw new ProtocolError('a report does not match its signature')
     const certificate = identity.certificateOf(device)
     // The certificate of a device met only through others may come just after its report.
-    if (
-      certificate
-        ? !stores.mayRead(store, certificate)
-        : !this.stored.hasRoomForUnknown(report, signed.bytes.length)
-    )
-      return
+    const allowed = certificate
+      ? stores.mayRead(store, certificate)
+      : this.stored.hasRoomForUnknown(report, signed.bytes.length)
+    if (!allowed) return
     try {
       this.stored.put(report, { ...signed, bytes: Buffer.from(signed.bytes) })
     } catch (error) {

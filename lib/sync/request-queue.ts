@@ -14,7 +14,7 @@ const AT_ONCE = 16
 const MAX_REQUESTS = 1024
 const MAX_REQUEST_BYTES = 32 * 1024 * 1024
 
-/** One peer's unanswered requests. Each kind has a line of its own, so that none waits behind content. */
+/** One peer's unanswered requests. Each type of request waits in a line of its own, so that none waits behind content. */
 export class RequestQueue {
   private readonly lines = new Map<Query['type'], Line>()
   private count = 0

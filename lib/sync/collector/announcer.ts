@@ -3,7 +3,7 @@ import type { Table } from '../../db/database.js'
 import { storeKey } from '../../log/keys.js'
 import type { Store } from '../../log/stores.js'
 import { bloomFilter, MAX_FILTER_OBJECTS } from '../../model/bloom.js'
-import type { StoreNumber } from '../../model/ids.js'
+import type { ObjectId, StoreNumber } from '../../model/ids.js'
 import type { Replica } from '../../tree/replica.js'
 import type { Exchange } from '../exchange.js'
 import type { Peer } from '../peer.js'
@@ -12,9 +12,13 @@ import type { Peers } from '../peers.js'
 const GATHER_MS = 50
 
 /**
- * Tells peers which objects this device has gained content for. All peers' sets are cuts of one log in which
- * each object stands once, at its latest gain: S_h lies up to the peer's acknowledged position and S_x after it.
- * So an object that changes again before the acknowledgement is still in S_x afterwards.
+ * The sending side of the Collector: tells each peer, as a Bloom filter, which objects this device has gained
+ * content for.
+ *
+ * The paper keeps two sets for each peer: S_x, which it has yet to be told, and S_h, which it has been told. Here all
+ * peers share one availability log, in which each object stands once, at its latest gain. A peer's S_h lies up to the
+ * position that it has acknowledged, and its S_x after that. So an object that changes again while a set is on its way
+ * is still in S_x after the acknowledgement.
  */
 export class Announcer {
   private readonly acknowledged: Table<number>
@@ -35,9 +39,8 @@ export class Announcer {
     })
     replica.localContent.availability.grew.on((store) => this.sendSoon(store))
     replica.outbox.committed.on(({ number }) => this.sendSoon(number))
-    peers.onNotice('set taken', (peer, { store: id, upTo }) => {
-      const store = peers.storeFor(peer, id)
-      if (!store || this.awaited.get(peer)?.get(store.number) !== upTo) return
+    peers.onStoreNotice('set taken', (peer, store, { upTo }) => {
+      if (this.awaited.get(peer)?.get(store.number) !== upTo) return
       this.awaited.get(peer)?.delete(store.number)
       replica.database.transact(() => this.acknowledged.put(keyOf(store, peer), upTo))
       this.sendSoon(store.number)
@@ -46,17 +49,15 @@ export class Announcer {
 
   /** Whether S_x for the peer is not empty. */
   hasNewsFor(peer: Peer): boolean {
-    const { localContent } = this.replica
     return this.peers
       .storesOf(peer)
-      .filter((store) => this.exchange.hasOpened(peer, store))
-      .some(
-        (store) => localContent.availability.after(store.number, this.position(store, peer), 1).length > 0,
-      )
+      .some((store) => this.exchange.hasOpened(peer, store) && this.untold(store, peer, 1).length > 0)
   }
 
-  private position(store: Store, peer: Peer): number {
-    return this.acknowledged.get(keyOf(store, peer)) ?? 0
+  /** The first entries of the peer's S_x. */
+  private untold(store: Store, peer: Peer, limit: number): { id: ObjectId; sequence: number }[] {
+    const position = this.acknowledged.get(keyOf(store, peer)) ?? 0
+    return this.replica.localContent.availability.after(store.number, position, limit)
   }
 
   private sendSoon(number: StoreNumber): void {
@@ -70,17 +71,13 @@ export class Announcer {
   private send(peer: Peer, store: Store): void {
     const awaited = this.awaited.get(peer) ?? new Map<StoreNumber, number>()
     if (awaited.has(store.number) || !this.exchange.hasOpened(peer, store)) return
-    const { localContent, log } = this.replica
-    const gained = localContent.availability.after(
-      store.number,
-      this.position(store, peer),
-      MAX_FILTER_OBJECTS,
-    )
+    const gained = this.untold(store, peer, MAX_FILTER_OBJECTS)
     const upTo = gained.at(-1)?.sequence
     if (upTo === undefined) return
     this.awaited.set(peer, awaited.set(store.number, upTo))
     const filter = bloomFilter(gained.map(({ id }) => id))
-    peer.notify({ type: 'set', store: store.id, heads: log.heads(store), filter, count: gained.length, upTo })
+    const heads = this.replica.log.heads(store)
+    peer.notify({ type: 'set', store: store.id, heads, filter, count: gained.length, upTo })
   }
 }
 

@@ -1,7 +1,7 @@
 import { mayContain, uniteFilters } from '../../model/bloom.js'
 import type { DeviceId, ObjectId } from '../../model/ids.js'
 
-/** C_d: objects for which one device has content. */
+/** The paper's C_d: a Bloom filter of `count` objects for which one device has content. */
 export interface CollectorSet {
   readonly device: DeviceId
   readonly filter: Buffer
@@ -10,34 +10,37 @@ export interface CollectorSet {
 
 interface Linked {
   set: CollectorSet
-  /** The queue position at which it has been round once, and can go. */
+  /** When the head reaches this lap and sequence number, every queued object has been tested against the set. */
   readonly lap: number
   readonly sequence: number
 }
 
-/** Beyond this the oldest sets go. The exact fallback finds whatever they would have. */
+/** Beyond this the oldest sets go. Whatever they named is still found, by asking peers outright. */
 const MAX_SETS = 512
 const BYTES_PER_OBJECT = 2
 
-/** The paper's CS, with the head of the object queue that each set is linked to. */
+/**
+ * The paper's CS. A head goes round and round the queue of objects. Each set is linked to the place where the head
+ * was when the set arrived, and is dropped when the head comes back there.
+ */
 export class CollectorSets {
   /** The sequence number of the object last taken from the queue. */
   head = 0
   private lap = 0
   private linked: Linked[] = []
-  /** Sets of devices that are away, restored when they return. */
+  /** The paper's CS_bkup: the sets of devices that are away, which are restored when they return. */
   private parked: CollectorSet[] = []
 
   get isEmpty(): boolean {
     return this.linked.length === 0
   }
 
-  /** Links a set to the tail. One from the same device at the same place takes it in, if that filter has room. */
+  /** Links a set for one lap from now. It is merged into a set of the same device and place if that has room. */
   add(set: CollectorSet): void {
     if (this.isEmpty) this.head = 0
     const [lap, sequence] = [this.lap + 1, this.head]
     this.linked = this.linked.filter((other) => other.set !== set)
-    const twin = this.linked.findLast(
+    const mergeable = this.linked.findLast(
       (other) =>
         other.lap === lap &&
         other.sequence === sequence &&
@@ -45,13 +48,11 @@ export class CollectorSets {
         other.set.filter.length === set.filter.length &&
         (other.set.count + set.count) * BYTES_PER_OBJECT <= set.filter.length,
     )
-    if (twin)
-      twin.set = {
-        ...set,
-        filter: uniteFilters(twin.set.filter, set.filter),
-        count: twin.set.count + set.count,
-      }
-    else this.linked = [...this.linked.slice(1 - MAX_SETS), { set, lap, sequence }]
+    if (!mergeable) this.linked = [...this.linked.slice(1 - MAX_SETS), { set, lap, sequence }]
+    else {
+      const { filter, count } = mergeable.set
+      mergeable.set = { ...set, filter: uniteFilters(filter, set.filter), count: count + set.count }
+    }
   }
 
   containing(id: ObjectId): CollectorSet[] {
@@ -67,14 +68,11 @@ export class CollectorSets {
     )
   }
 
-  park(device: DeviceId, used: readonly CollectorSet[] = []): void {
-    const sets = [
-      ...this.parked,
-      ...used,
-      ...this.linked.map(({ set }) => set).filter((set) => set.device === device),
-    ]
+  /** Puts aside a device's sets. `used` may have been dropped already, though a fetch that they started failed. */
+  park(device: DeviceId, used: Iterable<CollectorSet> = []): void {
+    const own = [...used, ...this.linked.map(({ set }) => set)].filter((set) => set.device === device)
     this.linked = this.linked.filter(({ set }) => set.device !== device)
-    this.parked = [...new Set(sets)].slice(-MAX_SETS)
+    this.parked = [...new Set([...this.parked, ...own])].slice(-MAX_SETS)
   }
 
   restore(device: DeviceId): void {

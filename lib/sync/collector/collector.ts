@@ -1,3 +1,16 @@
+/**
+ * The Collector of the AeroFS paper: it decides which peers to fetch each file's content from, without asking them all.
+ *
+ * 1. When a commit names content that this device wants and lacks, the object joins its store's queue
+ *    (tree/content-queue.ts).
+ * 2. Peers send sets, as Bloom filters (model/bloom.ts), of the objects whose content they have gained (announcer.ts).
+ *    A push also counts as a set, since an author has what it wrote.
+ * 3. A `StoreCollector` goes round the queue, and fetches each object from the devices whose sets contain it. A false
+ *    positive costs only a refused request. A set is dropped after one lap (collector-sets.ts).
+ * 4. Sets are kept only in memory, so when they run out each peer is asked outright, once, about what is still queued.
+ *
+ * This file routes sets to each store's collector, and fetches at once, past the queue, for a program that is waiting.
+ */
 import { LRUCache } from 'lru-cache'
 import { Signal } from '../../base/signal.js'
 import type { Fetch, Wanted } from '../../content/content-store.js'
@@ -24,15 +37,14 @@ const REMEMBERED_SOURCES = 256
 
 type SetNotice = Extract<Notice, { type: 'set' }>
 
-/** The only way in which content is fetched. It feeds each store's Collector with sets from pushes and peers. */
 export class Collector {
   /** Chunks have been fetched for a reader. */
   readonly fetched = new Signal<[Ref, readonly Wanted[]]>()
-  /** Who last had what a reader needed, by object. */
+  /** By object: the devices that last supplied a reader with its chunks. */
   private readonly lastSources = new LRUCache<string, DeviceId[]>({ max: REMEMBERED_SOURCES })
   private readonly transfers: Transfers
   private readonly collectors = new Map<StoreNumber, StoreCollector>()
-  /** Sets that name objects whose commits have yet to arrive. Taken early, they would be dropped unused. */
+  /** Sets that wait for a pull to end. Their objects are not queued yet, so a lap now would drop them unused. */
   private readonly early = new Map<StoreNumber, Map<Peer, SetNotice>>()
 
   constructor(
@@ -46,12 +58,10 @@ export class Collector {
     replica.localContent.queue.grew.on((store) => this.of(store).wake())
     exchange.pushed.on((store, peer, records) => this.takePush(store, peer, records))
     exchange.advanced.on((store) => this.takeSets(store))
-    peers.onNotice('set', (peer, notice) => {
-      const store = peers.storeFor(peer, notice.store)
-      if (!store) return
+    peers.onStoreNotice('set', (peer, store, notice) => {
       const waiting = this.early.get(store.number) ?? new Map<Peer, SetNotice>()
       this.early.set(store.number, waiting.set(peer, { ...notice, filter: Buffer.from(notice.filter) }))
-      exchange.heard(peer, store, notice.heads)
+      exchange.noteHeads(peer, store, notice.heads)
       this.takeSets(store)
     })
     exchange.peerOpenedStore.on((store, peer) => this.of(store.number).retry(peer))
@@ -73,20 +83,18 @@ export class Collector {
     for (const { number } of this.replica.stores.all()) this.of(number).wake()
   }
 
-  /** For a program that is waiting: jumps the queue. */
+  /** Fetches chunks of one file for a program that is waiting, ahead of all queued work. */
   fetcher(ref: Ref): Fetch {
     return async (wanted) => {
       const store = this.replica.stores.get(ref.store)
       if (!store) throw new NoSource()
       const { chunks } = this.replica.contents
-      const sources = new Sources()
       const known = [...this.of(ref.store).sourcesOf(ref.id), ...(this.lastSources.get(keyOf(ref)) ?? [])]
-      for (const device of known) sources.devices.add(device)
       const fresh = wanted.filter(
         ({ hash }) => !chunks.storesOf(hash) && !this.transfers.isFetching(store, hash),
       )
       try {
-        await this.transfers.fetch(store, wanted, sources, true)
+        await this.transfers.fetch(store, wanted, new Sources(known), true)
       } catch (error) {
         if (!(error instanceof NoSource)) throw error
         this.lastSources.set(keyOf(ref), await this.fetchFromAnyone(store, wanted))
@@ -95,9 +103,9 @@ export class Collector {
     }
   }
 
-  /** Brings one version of a file here whole, now. */
-  async fetchContent(ref: Ref, content: Content): Promise<void> {
-    const isHere = usableFor(this.replica, ref, bodyKey({ content }))
+  /** Brings one version of a file here whole, now. `key` names its branch. */
+  async fetchContent(ref: Ref, content: Content, key = bodyKey({ content })): Promise<void> {
+    const isHere = usableFor(this.replica, ref, key)
     await download(this.replica, content, isHere, this.fetcher(ref), () => true)
     if (await firstAbsent(this.replica, content, isHere)) throw new NoSource()
   }
@@ -107,14 +115,15 @@ export class Collector {
     const { localContent, database, objects } = this.replica
     for (const { key, version } of lackingBranches(row)) {
       if (only !== undefined && key !== only) continue
-      const usable = usableFor(this.replica, row, key)
-      await download(this.replica, version.value.content, usable, this.fetcher(row), () => true)
-      if (await firstAbsent(this.replica, version.value.content, usable)) throw new NoSource()
+      await this.fetchContent(row, version.value.content, key)
       if (objects.get(row)) database.transact(() => localContent.hold(row, key))
     }
   }
 
-  /** Goes on as long as some peer has the next absent chunk, so the chunks may come from several. Returns the last. */
+  /**
+   * Asks all peers who has the first absent chunk, fetches all it can from them, and repeats. So the chunks may come
+   * from several peers. Returns the sources of the last round.
+   */
   private async fetchFromAnyone(store: Store, wanted: readonly Wanted[]): Promise<DeviceId[]> {
     let sources = new Sources()
     const isAbsent = ({ hash }: Wanted): boolean => !this.replica.contents.chunks.isIn(hash, store.number)
@@ -127,7 +136,8 @@ export class Collector {
         found.devices.add(peer.device)
       })
       const attempt = (): Promise<unknown> =>
-        this.transfers.fetch(store, wanted, found, true).catch(rethrowOwn)
+        this.transfers.fetch(store, wanted, found, true).catch(ignoreNoSource)
+      // The first peer to say yes is tried at once. The slower ones are awaited only if that fails.
       await Promise.any(asks).then(attempt, () => undefined)
       if (isAbsent(next)) await Promise.allSettled(asks).then(attempt)
       if (isAbsent(next)) throw new NoSource()
@@ -171,6 +181,6 @@ export class Collector {
   }
 }
 
-function rethrowOwn(error: unknown): void {
+function ignoreNoSource(error: unknown): void {
   if (!(error instanceof NoSource)) throw error
 }

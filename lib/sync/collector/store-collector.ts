@@ -1,5 +1,6 @@
 import { messageOf, ProtocolError } from '../../base/errors.js'
 import type { Timers } from '../../base/jobs.js'
+import type { Fetch } from '../../content/content-store.js'
 import type { Ref } from '../../log/keys.js'
 import type { Store } from '../../log/stores.js'
 import type { Branch } from '../../model/branches.js'
@@ -16,14 +17,14 @@ import type { Peer } from '../peer.js'
 import type { Peers } from '../peers.js'
 import { NoSource, Sources, type Transfers } from '../transfer/transfers.js'
 
-/** One object being collected. */
-interface Job {
+/** The fetching of one object's content. */
+interface Collection {
   readonly sources: Sources
   /** The sets that named its sources, to be restored if they go away. */
   readonly sets: Set<CollectorSet>
 }
 
-const MAX_JOBS = 256
+const MAX_COLLECTIONS = 256
 const STEP = 256
 const ASK_OBJECTS = 1024
 /** The sets get this long to arrive before peers are asked outright. */
@@ -39,14 +40,15 @@ export class StoreCollector {
   readonly sets = new CollectorSets()
   problem: string | undefined
 
-  private readonly jobs = new Map<ObjectId, Job>()
+  private readonly collections = new Map<ObjectId, Collection>()
   /** Up to here, queued objects have been checked against the chunks already on this device. */
   private examined = 0
   /** How far along the queue each peer has been asked. */
   private readonly asked = new WeakMap<Peer, number>()
+  /** How often each peer has failed to serve a fetch. It is asked again later each time. */
   private readonly failures = new WeakMap<Peer, number>()
   private asking = false
-  /** What peers said that they have, waiting for a free job. */
+  /** Objects that peers said they have when asked outright. They wait here while too many are being collected. */
   private found: { id: ObjectId; device: DeviceId }[] = []
   private readonly timers: Timers
   private readonly holds: TransactionBatch
@@ -66,14 +68,18 @@ export class StoreCollector {
   get busy(): boolean {
     if (this.replica.localContent.queue.length(this.number) === 0) return false
     return (
-      this.jobs.size > 0 || this.asking || this.hasWork() || this.timers.has('retry') || !!this.nextToAsk()
+      this.collections.size > 0 ||
+      this.asking ||
+      this.hasWork() ||
+      this.timers.has('retry') ||
+      !!this.nextToAsk()
     )
   }
 
   /** The devices known to have an object's content. */
   sourcesOf(id: ObjectId): DeviceId[] {
     return [
-      ...(this.jobs.get(id)?.sources.devices ?? []),
+      ...(this.collections.get(id)?.sources.devices ?? []),
       ...this.sets.containing(id).map(({ device }) => device),
     ]
   }
@@ -90,10 +96,6 @@ export class StoreCollector {
     this.timers.once('turn', 0, () => this.turn())
   }
 
-  private get store(): Store {
-    return this.replica.stores.get(this.number) as Store
-  }
-
   private after(sequence: number, limit = 1): Queued[] {
     return this.replica.localContent.queue.after(this.number, sequence, limit)
   }
@@ -102,18 +104,22 @@ export class StoreCollector {
     return !this.sets.isEmpty || this.found.length > 0 || this.after(this.examined).length > 0
   }
 
+  /**
+   * Starts a bounded number of collections: first for what peers have said they have, then for what the sets contain,
+   * and then for newly queued objects, whose chunks may all be here already.
+   */
   private turn(): void {
     if (this.timers.has('retry')) return
-    const room = (): number => Math.min(STEP, MAX_JOBS - this.jobs.size)
+    const room = (): number => Math.min(STEP, MAX_COLLECTIONS - this.collections.size)
     for (const { id, device } of this.found.splice(0, room())) this.start(id).sources.devices.add(device)
     if (!this.sets.isEmpty && room() > 0) {
       const entries = this.after(this.sets.head, room())
       if (entries.length === 0) this.sets.advance(undefined)
       for (const { id, sequence } of entries) {
         for (const set of this.sets.containing(id)) {
-          const job = this.start(id)
-          job.sources.devices.add(set.device)
-          job.sets.add(set)
+          const collection = this.start(id)
+          collection.sources.devices.add(set.device)
+          collection.sets.add(set)
         }
         this.sets.advance(sequence)
       }
@@ -127,28 +133,25 @@ export class StoreCollector {
     else if (!this.asking && this.nextToAsk()) this.timers.once('ask', FALLBACK_MS, () => void this.ask())
   }
 
-  private start(id: ObjectId): Job {
-    let job = this.jobs.get(id)
-    if (!job) {
-      job = { sources: new Sources(), sets: new Set() }
-      this.jobs.set(id, job)
-      void this.run(id, job)
+  private start(id: ObjectId): Collection {
+    let collection = this.collections.get(id)
+    if (!collection) {
+      collection = { sources: new Sources(), sets: new Set() }
+      this.collections.set(id, collection)
+      void this.run(id, collection)
     }
-    return job
+    return collection
   }
 
-  private async run(id: ObjectId, job: Job): Promise<void> {
+  private async run(id: ObjectId, collection: Collection): Promise<void> {
     try {
-      await this.collect(id, job)
+      await this.collect(id, collection)
     } catch (error) {
-      this.jobs.delete(id)
-      this.fail(error, job)
+      this.collections.delete(id)
+      this.fail(error, collection)
     }
-    for (const device of job.sources.lost) {
-      this.sets.park(
-        device,
-        [...job.sets].filter((set) => set.device === device),
-      )
+    for (const device of collection.sources.lost) {
+      this.sets.park(device, collection.sets)
       const peer = this.peers.get(device)
       if (!peer || this.timers.has(peer)) continue
       const failures = this.failures.get(peer) ?? 0
@@ -158,8 +161,11 @@ export class StoreCollector {
     this.wake()
   }
 
-  /** Ends the job in the same tick as its last look, so that no source or version added meanwhile is missed. */
-  private async collect(id: ObjectId, job: Job): Promise<void> {
+  /**
+   * Looks at which branches are whole and fetches the others, until none is left or no source is. The collection ends
+   * in the same tick as the last look, so that no source or version that is added meanwhile is missed.
+   */
+  private async collect(id: ObjectId, collection: Collection): Promise<void> {
     const { objects, localContent, database } = this.replica
     const ref = { store: this.number, id }
     const wanted = (): Branch[] => {
@@ -180,24 +186,22 @@ export class StoreCollector {
       }
       const left = wanted()
       if (left.some(({ key }) => !branches.some((branch) => branch.key === key))) continue
-      const ends = left.length === 0 || needs.size === 0 || job.sources.devices.size === 0
-      // Peers are not asked past a file whose needs are unknown, and one chunk holds them up only briefly.
+      const ends = left.length === 0 || needs.size === 0 || collection.sources.devices.size === 0
+      // `ask` stops at a file whose needs are not recorded. A file of one chunk that is about to be fetched delays it
+      // only briefly, so that write is saved.
       const brief = first && !ends && left.every(({ version }) => version.value.content.depth === 0)
       if (left.length > 0 && !brief)
         database.transact(() => localContent.setNeeds(objects.reload(ref), [...needs.values()]))
       if (ends) break
-      await this.fetchBranches(ref, [...needs.keys()], job, isWanted)
+      await this.fetchBranches(ref, [...needs.keys()], collection, isWanted)
     }
-    this.jobs.delete(id)
+    this.collections.delete(id)
   }
 
-  private async examine(ref: Ref, branch: Branch): Promise<Hash | 'malformed' | undefined> {
+  /** The first chunk of a branch that is not here, or undefined if it is whole. */
+  private async examine(ref: Ref, { key, version }: Branch): Promise<Hash | 'malformed' | undefined> {
     try {
-      return await firstAbsent(
-        this.replica,
-        branch.version.value.content,
-        usableFor(this.replica, ref, branch.key),
-      )
+      return await firstAbsent(this.replica, version.value.content, usableFor(this.replica, ref, key))
     } catch (error) {
       if (!(error instanceof ProtocolError)) throw error
       this.replica.env.log.warn('a file has a malformed list of chunks', error)
@@ -209,45 +213,41 @@ export class StoreCollector {
   private async fetchBranches(
     ref: Ref,
     branches: Branch[],
-    job: Job,
+    collection: Collection,
     wanted: (branch: Branch) => boolean,
   ): Promise<void> {
-    const untried = [...job.sources.devices]
+    const fetch: Fetch = (chunks) => {
+      const store = this.replica.stores.get(this.number)
+      return store ? this.transfers.fetch(store, chunks, collection.sources) : Promise.reject(new NoSource())
+    }
+    const untried = [...collection.sources.devices]
     for (const [index, branch] of branches.entries()) {
       if (index > 0)
-        for (const device of untried) if (!job.sources.lost.has(device)) job.sources.devices.add(device)
-      const fetch = (chunks: Parameters<Transfers['fetch']>[1]): Promise<void> =>
-        this.replica.stores.get(this.number)
-          ? this.transfers.fetch(this.store, chunks, job.sources)
-          : Promise.reject(new NoSource())
+        for (const device of untried)
+          if (!collection.sources.lost.has(device)) collection.sources.devices.add(device)
+      const isHere = usableFor(this.replica, ref, branch.key)
       try {
-        await download(
-          this.replica,
-          branch.version.value.content,
-          usableFor(this.replica, ref, branch.key),
-          fetch,
-          () => wanted(branch),
-        )
+        await download(this.replica, branch.version.value.content, isHere, fetch, () => wanted(branch))
       } catch (error) {
         if (!(error instanceof NoSource || error instanceof ProtocolError)) throw error
       }
     }
   }
 
-  private nextToAsk(): Peer | undefined {
-    if (!this.replica.stores.get(this.number)) return undefined
-    return this.peers
-      .in(this.store)
-      .find(
-        (peer) =>
-          this.exchange.hasOpened(peer, this.store) && this.after(this.asked.get(peer) ?? 0).length > 0,
-      )
+  private nextToAsk(): { peer: Peer; store: Store } | undefined {
+    const store = this.replica.stores.get(this.number)
+    if (!store) return undefined
+    const peer = this.peers
+      .in(store)
+      .find((it) => this.exchange.hasOpened(it, store) && this.after(this.asked.get(it) ?? 0).length > 0)
+    return peer && { peer, store }
   }
 
-  /** The exact fallback. Until the queue or a peer's holdings change, nothing is asked twice. */
+  /** Asks a peer outright which queued objects it has. It is not asked about one again until `retry`. */
   private async ask(): Promise<void> {
-    const peer = this.nextToAsk()
-    if (!peer || this.asking || this.hasWork() || this.exchange.isPulling(this.number)) return
+    const next = this.nextToAsk()
+    if (!next || this.asking || this.hasWork() || this.exchange.isPulling(this.number)) return
+    const { peer, store } = next
     const questions: { id: ObjectId; hash: Hash }[] = []
     for (const { id, sequence, needs } of this.after(this.asked.get(peer) ?? 0, ASK_OBJECTS)) {
       if (!needs || (questions.length > 0 && questions.length + needs.length > MAX_ASKED)) break
@@ -257,15 +257,13 @@ export class StoreCollector {
     if (questions.length > 0) {
       this.asking = true
       try {
-        const { answers } = await peer.request('has', {
-          store: this.store.id,
-          hashes: questions.map(({ hash }) => hash),
-        })
+        const hashes = questions.map(({ hash }) => hash)
+        const { answers } = await peer.request('has', { store: store.id, hashes })
         this.found = questions
           .filter((_, index) => answers[index])
           .map(({ id }) => ({ id, device: peer.device }))
       } catch {
-        // It does not have the store, or not yet. It will say when it does.
+        // The peer does not have the store, or not yet. It is asked again when it opens the store.
       }
       this.asking = false
       if (this.found.length === 0) return this.ask()
@@ -273,12 +271,12 @@ export class StoreCollector {
     this.wake()
   }
 
-  /** The fault is this device's, such as a full disk. */
-  private fail(error: unknown, job: Job): void {
+  /** After a fault of this device's own, such as a full disk, collecting stops for a while and then starts over. */
+  private fail(error: unknown, collection: Collection): void {
     if (this.replica.jobs.stopped) return
     if (!this.problem) this.replica.env.log.warn('cannot fetch files', error)
     this.problem = `Cannot fetch files: ${messageOf(error)}`
-    for (const set of job.sets) this.sets.add(set)
+    for (const set of collection.sets) this.sets.add(set)
     this.timers.once('retry', RETRY_MS, () => {
       this.examined = 0
       for (const peer of this.peers.connected()) this.asked.delete(peer)

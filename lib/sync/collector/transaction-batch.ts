@@ -1,6 +1,6 @@
 import type { Database } from '../../db/database.js'
 
-/** Runs in one transaction the small changes that many jobs make at the same moment. */
+/** Runs in one transaction the small changes that many callers make at the same moment. */
 export class TransactionBatch {
   private changes: (() => void)[] = []
   private done: Promise<void> | undefined

@@ -9,7 +9,7 @@ import { chunksCodec, MAX_REPLY_BYTES, type Chunks, type Requests } from '../mes
 type Reply = Requests['want'][1]
 
 const SAMPLE = 256
-/** So many bytes drawn from random data take about 162 values, and from text under 80. */
+/** A sample of random data has about 162 different byte values, and a sample of text has under 80. */
 const MOST_VALUES = 128
 const LEAST_BYTES = 512
 /** Less is quicker to compress than to hand to another thread. */

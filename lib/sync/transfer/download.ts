@@ -12,7 +12,7 @@ const CHUNKS_PER_STEP = 128
 /** Whether a chunk is here and may be used. */
 export type IsHere = (hash: Hash) => boolean
 
-/** For one branch of one file. A chunk of another store that it may use is added to its store on the way. */
+/** The test for one branch of a file. It adds to the file's store each chunk of another store that may be reused. */
 export function usableFor(
   { contents, objects, localContent, database }: Replica,
   ref: Ref,

@@ -34,7 +34,7 @@ export class Limiter {
     if (this.rate() > 0) this.debt -= bytes
   }
 
-  /** Returns how long the rest will take. */
+  /** Lowers the debt by the time that has passed. Returns how long the rest will take. */
   private pay(): number {
     const [now, perMs] = [this.clock.elapsed(), this.rate() / 1000]
     this.debt = perMs === 0 ? 0 : Math.max(-perMs * SLICE_MS, this.debt - (now - this.settled) * perMs)

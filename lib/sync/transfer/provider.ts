@@ -24,7 +24,7 @@ const TURN_BYTES = 512 * 1024
 
 /** Answers peers' questions about content. A chunk is given only within a store that it belongs to. */
 export class Provider {
-  /** Subtrees that are being dropped. No peer may count on this device for them. */
+  /** The keys of the subtrees that are being dropped. Peers are promised nothing in them. */
   private readonly leaving: string[] = []
   /** When each content was last read back whole. */
   private readonly verified = new LRUCache<Hash, number>({ max: 4096 })
@@ -67,8 +67,8 @@ export class Provider {
   }
 
   /**
-   * Withholds this device's word for a subtree while `drop` asks for others'. Of two devices that drop the same
-   * content at once, at least one is therefore told no.
+   * Promises to keep nothing in a subtree while `drop` asks peers for their promises. So if two devices drop the
+   * same content at once, at least one is told no.
    */
   async whileLeaving<Result>(top: Row, drop: () => Promise<Result>): Promise<Result> {
     const key = keyOf(top)
@@ -87,7 +87,7 @@ export class Provider {
     }))
   }
 
-  /** Into one buffer, which is disposed of once the reply is encoded. */
+  /** Reads chunks into one buffer, which is disposed of once the reply is encoded. */
   private read(store: Store, hashes: readonly Hash[]): Chunks {
     const { chunks } = this.replica.contents
     let bytes = 0
@@ -103,7 +103,7 @@ export class Provider {
     })
   }
 
-  /** A peer whose reply is slow in coming must not take the silence for a stall. */
+  /** Tells peers that this device is still working, since they drop one that owes a reply and stays silent. */
   private keepAlive(): void {
     const now = this.replica.env.clock.elapsed()
     if (now - this.lastKeepAlive < KEEP_ALIVE_MS) return
@@ -143,7 +143,7 @@ export class Provider {
     return !absent && this.isSound(file.content)
   }
 
-  /** Returns false if this device began to drop the file while the content was being read. */
+  /** Records that the content must be kept. Returns false if this device began to drop the file while the content was being read. */
   private promise(store: Store, file: FileContent, { certificate }: Peer): boolean {
     const { database, localContent, identity } = this.replica
     const version = this.pinnedVersion(store, file)
@@ -155,7 +155,7 @@ export class Provider {
     return true
   }
 
-  /** The asker is about to drop its copy, so this one is read back first. It may have rotted unnoticed. */
+  /** Reads the content back, since it may have been damaged unnoticed and the asker is about to drop its copy. */
   private async isSound(content: Content): Promise<boolean> {
     const { contents, env } = this.replica
     if (env.clock.elapsed() - (this.verified.get(content.hash) ?? -Infinity) < VERIFIED_MS) return true

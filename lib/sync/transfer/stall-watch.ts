@@ -1,10 +1,10 @@
 import type { Cancel, Clock } from '../../base/environment.js'
 
-/** Notices when a peer's oldest request is overdue. Answers to later ones are no excuse. */
+/** Notices when a peer's oldest request is overdue. It counts as stalled even if it answers later requests. */
 export class StallWatch {
   stalled = false
   /** Oldest first. */
-  private readonly requests = new Set<{ readonly patienceMs: number }>()
+  private readonly requests = new Set<{ readonly allowedMs: number }>()
   private cancel: Cancel | undefined
 
   /** `onStall` is called again and again for as long as the stall lasts. */
@@ -13,9 +13,9 @@ export class StallWatch {
     private readonly onStall: () => void,
   ) {}
 
-  /** `patienceMs` counts from when every earlier request has ended. */
-  async over<Reply>(reply: Promise<Reply>, patienceMs: number): Promise<Reply> {
-    const request = { patienceMs }
+  /** Watches one request. `allowedMs` counts from when every earlier request has ended. */
+  async over<Reply>(reply: Promise<Reply>, allowedMs: number): Promise<Reply> {
+    const request = { allowedMs }
     if (this.requests.add(request).size === 1) this.arm()
     try {
       return await reply
@@ -34,7 +34,7 @@ export class StallWatch {
     this.cancel?.()
     this.cancel =
       oldest &&
-      this.clock.after(oldest.patienceMs, () => {
+      this.clock.after(oldest.allowedMs, () => {
         this.stalled = true
         this.arm()
         this.onStall()

@@ -1,24 +1,23 @@
-import { dispose } from '../../base/disposal.js'
-import { FileError, ProtocolError } from '../../base/errors.js'
-import { totalLength } from '../../base/lengths.js'
-import type { Arrival, Wanted } from '../../content/content-store.js'
+import { FileError } from '../../base/errors.js'
+import type { Wanted } from '../../content/content-store.js'
 import type { Store } from '../../log/stores.js'
 import type { DeviceId, Hash } from '../../model/ids.js'
 import type { Replica } from '../../tree/replica.js'
-import { unpackChunks } from './compression.js'
-import type { PeerQueue, Outcome, Task } from './peer-queue.js'
-import type { Limiter } from './limiter.js'
-import { MAX_WANTED, type Chunks } from '../messages.js'
-import { PeerUnavailable, type Peer } from '../peer.js'
+import { MAX_ASKED } from '../messages.js'
+import type { Peer } from '../peer.js'
 import type { Peers } from '../peers.js'
-import { StallWatch } from './stall-watch.js'
-import { Takeover } from './takeover.js'
+import type { Limiter } from './limiter.js'
+import { PeerQueue, type Task } from './peer-queue.js'
 
 /** The devices believed to have some content. One that fails is taken out. */
 export class Sources {
-  readonly devices = new Set<DeviceId>()
+  readonly devices: Set<DeviceId>
   /** Those that went away, as opposed to saying no. */
   readonly lost = new Set<DeviceId>()
+
+  constructor(devices?: readonly DeviceId[]) {
+    this.devices = new Set(devices)
+  }
 }
 
 export class NoSource extends FileError {
@@ -27,34 +26,20 @@ export class NoSource extends FileError {
   }
 }
 
-const REQUEST_BYTES = 1024 * 1024
-/** Until a reply has shown how fast the line is. A reply is kept only if all of it arrives. */
-const FIRST_REQUEST_BYTES = 128 * 1024
-const MAX_WINDOW_BYTES = 8 * 1024 * 1024
-/** A near peer is kept busy by this, or by a few round trips' worth. More would only lie in its memory. */
-const NEAR_WINDOW_BYTES = 4 * 1024 * 1024
-const WINDOW_ROUND_TRIPS = 3
-/** So much of an urgent fetch, as much as one read, does not wait for room in the window. */
-const URGENT_BYTES = 1024 * 1024
-/** No more is asked of a peer than it delivers in this time, so other messages never wait long behind content. */
-const WINDOW_MS = 400
-const FIRST_BYTES_PER_MS = 2000
-const MEASURABLE_BYTES = 64 * 1024
-/** A request is overdue after this long, or after so many times what it should take, if that is longer. */
-const STALL_MS = 2000
-const STALL_FACTOR = 4
-
-/** Moves chunks from peers: each once, verified, from whichever source should deliver it soonest. */
+/**
+ * Gets chunks from peers. Each is asked for once, from the source that should deliver it soonest. If that peer stalls,
+ * others that have the chunk are asked too. The first request stands, since the stalled peer may be the only source,
+ * and whichever copy comes first ends the task.
+ */
 export class Transfers {
   private readonly queues = new WeakMap<Peer, PeerQueue>()
+  /** The first task for each chunk, by store and hash. */
   private readonly tasks = new Map<string, Task>()
-  private readonly takeover = new Takeover({
-    in: (store) => this.peers.in(store).map((peer) => this.queueOf(peer)),
-    copy: (task, queue) => this.add(queue, task.store, task, true),
-  })
+  /** The queues whose peers have been asked which of a stalled peer's chunks they have, and have not answered. */
+  private readonly asking = new WeakSet<PeerQueue>()
 
   constructor(
-    private readonly replica: Replica,
+    private readonly replica: Pick<Replica, 'env' | 'contents'>,
     private readonly peers: Peers,
     private readonly limiter: Limiter,
   ) {}
@@ -71,14 +56,11 @@ export class Transfers {
       if (absent.length === 0) return
       const queue = this.bestQueue(store, sources, absent)
       if (!queue) throw new NoSource()
-      const tasks = absent.map(
-        (chunk) => this.tasks.get(keyOf(store, chunk.hash)) ?? this.add(queue, store, chunk),
-      )
-      if (urgent) for (const busy of new Set(tasks.map((task) => task.queue))) this.hurry(busy, tasks)
-      this.takeover.relieve(queue)
-      for (const [index, { device, result }] of (
-        await Promise.all(tasks.map(({ done }) => done))
-      ).entries()) {
+      const tasks = absent.map((chunk) => this.taskFor(store, chunk, queue))
+      if (urgent) for (const busy of new Set(tasks.map((task) => task.queue))) busy.hurry(tasks)
+      this.relieve(queue)
+      const outcomes = await Promise.all(tasks.map(({ done }) => done))
+      for (const [index, { device, result }] of outcomes.entries()) {
         if (result instanceof Error) throw result
         if (result !== 'arrived') sources.devices.delete(device)
         else if (device !== tasks[index]?.queue.peer.device) sources.devices.add(device)
@@ -89,8 +71,6 @@ export class Transfers {
 
   private bestQueue(store: Store, sources: Sources, wanted: readonly Wanted[]): PeerQueue | undefined {
     const bytes = wanted.reduce((sum, { size }) => sum + size, 0)
-    const cost = (queue: PeerQueue): number =>
-      queue.watch.stalled ? Infinity : (queue.load + bytes) / queue.bytesPerMs
     let best: PeerQueue | undefined
     for (const device of sources.devices) {
       const peer = this.peers.get(device)
@@ -100,7 +80,7 @@ export class Transfers {
         continue
       }
       const queue = this.queueOf(peer)
-      if (!best || cost(queue) < cost(best)) best = queue
+      if (!best || queue.msFor(bytes) < best.msFor(bytes)) best = queue
     }
     return best
   }
@@ -108,122 +88,56 @@ export class Transfers {
   private queueOf(peer: Peer): PeerQueue {
     const known = this.queues.get(peer)
     if (known) return known
-    const queue: PeerQueue = {
-      peer,
-      watch: new StallWatch(this.replica.env.clock, () => this.takeover.relieve(queue)),
-      unfinished: new Set(),
-      waiting: [],
-      load: 0,
-      sentBytes: 0,
-      bytesPerMs: FIRST_BYTES_PER_MS,
-      requestBytes: FIRST_REQUEST_BYTES,
-      roundTripMs: Infinity,
-      lastReply: 0,
-    }
+    const queue = new PeerQueue(peer, this.replica, this.peers.traffic, this.limiter, (it) =>
+      this.relieve(it),
+    )
     this.queues.set(peer, queue)
     return queue
   }
 
-  private add(queue: PeerQueue, store: Store, { hash, size }: Wanted, isCopy = false): Task {
-    const key = keyOf(store, hash)
-    let resolve: (outcome: Outcome) => void
-    const done = new Promise<Outcome>((settle) => (resolve = settle))
-    const finish = (result: Outcome['result'], device = queue.peer.device): void => {
-      if (!queue.unfinished.delete(task)) return
-      if (!isCopy) this.tasks.delete(key)
-      if (!task.sent) queue.waiting = queue.waiting.filter((other) => other !== task)
-      queue.load -= size
-      resolve({ device, result })
-    }
-    const task = { hash, size, store, queue, done, finish, isCopy, sent: false }
-    if (!isCopy) this.tasks.set(key, task)
-    queue.unfinished.add(task)
-    queue.load += size
-    if (queue.waiting.push(task) === 1) void Promise.resolve().then(() => this.dispatch(queue))
+  /** The task that is fetching the chunk already, or else a new one in `queue`. */
+  private taskFor(store: Store, chunk: Wanted, queue: PeerQueue): Task {
+    const key = keyOf(store, chunk.hash)
+    const task = this.tasks.get(key) ?? queue.add(store, chunk, () => this.tasks.delete(key))
+    this.tasks.set(key, task)
     return task
   }
 
-  private hurry(queue: PeerQueue, tasks: readonly Task[]): void {
-    const first = new Set(tasks.filter((task) => task.queue === queue && !task.sent))
-    if (first.size === 0) return
-    const rest = [...first]
-    const limit = queue.sentBytes + URGENT_BYTES
-    while (rest.length > 0 && queue.sentBytes < limit)
-      void this.request(queue, takeBatch(rest, queue.requestBytes))
-    queue.waiting = [...rest, ...queue.waiting.filter((task) => !first.has(task))]
-  }
-
-  private dispatch(queue: PeerQueue): void {
-    const bytesPerMs = Math.min(queue.bytesPerMs, this.limiter.rate() / 1000 || Infinity)
-    const enough = Math.max(NEAR_WINDOW_BYTES, bytesPerMs * queue.roundTripMs * WINDOW_ROUND_TRIPS)
-    const window = Math.min(MAX_WINDOW_BYTES, enough, bytesPerMs * WINDOW_MS)
-    while (queue.waiting.length > 0 && queue.sentBytes < window) {
-      void this.request(queue, takeBatch(queue.waiting, Math.min(queue.requestBytes, window)))
+  /** If a queue has stalled, asks the other peers to take its tasks over. */
+  private relieve(stalled: PeerQueue): void {
+    if (!stalled.watch.stalled) return
+    const tasks = [...stalled.unfinished].filter((task) => this.needsHelp(task))
+    for (const store of new Map(tasks.map(({ store }) => [store.number, store])).values()) {
+      const ofStore = tasks.filter((task) => task.store.number === store.number).slice(0, MAX_ASKED)
+      for (const helper of this.peers.in(store).map((peer) => this.queueOf(peer)))
+        if (!helper.watch.stalled && !this.asking.has(helper))
+          void this.takeOver(helper, stalled, store, ofStore)
     }
   }
 
-  private async request(queue: PeerQueue, batch: Task[]): Promise<void> {
-    const { clock } = this.replica.env
-    const { store } = batch[0] as Task
-    const bytes = batch.reduce((sum, { size }) => sum + size, 0)
-    const started = clock.elapsed()
-    for (const task of batch) task.sent = true
-    if (queue.sentBytes === 0) queue.roundTripMs = Infinity
-    queue.sentBytes += bytes
-    this.peers.traffic.contentRequests += batch.length
-    try {
-      const turn = this.limiter.take(bytes)
-      if (turn) await turn
-      const reply = await queue.watch.over(
-        queue.peer.request('want', { store: store.id, hashes: batch.map(({ hash }) => hash) }),
-        Math.max(STALL_MS, Math.ceil((STALL_FACTOR * bytes) / queue.bytesPerMs)),
-      )
-      queue.roundTripMs = Math.min(queue.roundTripMs, clock.elapsed() - started)
-      const chunks = unpackChunks(reply)
-      const received = totalLength(chunks)
-      const keeping = this.keep(batch, chunks)
-      if (keeping) await keeping
-      this.peers.traffic.contentBytesReceived += received
-      this.limiter.refund(bytes - (reply.deflated?.length ?? received))
-      if (received >= MEASURABLE_BYTES) {
-        const ms = Math.max(0.1, clock.elapsed() - Math.max(started, queue.lastReply))
-        queue.bytesPerMs = 1 / (0.7 / queue.bytesPerMs + (0.3 * ms) / received)
-        queue.requestBytes = Math.min(REQUEST_BYTES, queue.bytesPerMs * WINDOW_MS)
-      }
-      queue.lastReply = clock.elapsed()
-      batch.forEach((task, index) => task.finish(chunks[index] ? 'arrived' : 'nack'))
-      chunks.forEach(dispose)
-    } catch (error) {
-      const lied = error instanceof ProtocolError
-      if (lied) queue.peer.drop(error)
-      for (const task of batch)
-        task.finish(lied ? 'nack' : error instanceof PeerUnavailable ? 'lost' : (error as Error))
+  private async takeOver(helper: PeerQueue, stalled: PeerQueue, store: Store, tasks: Task[]): Promise<void> {
+    this.asking.add(helper)
+    const { answers } = await helper.peer
+      .request('has', { store: store.id, hashes: tasks.map(({ hash }) => hash) })
+      .catch(() => ({ answers: [] }))
+    this.asking.delete(helper)
+    const taken = tasks.filter((task, index) => answers[index] && this.needsHelp(task))
+    for (const task of taken) {
+      task.helper = helper
+      void helper.add(task.store, task).done.then(({ result, device }) => {
+        if (result === 'arrived') task.finish(result, device)
+        else if (task.helper === helper) task.helper = undefined
+      })
     }
-    queue.sentBytes -= bytes
-    this.dispatch(queue)
+    if (taken.length > 0) this.relieve(stalled)
   }
 
-  private keep(batch: readonly Task[], chunks: Chunks): Promise<void> | undefined {
-    const arrivals = batch.flatMap(({ hash }, index): Arrival[] => {
-      const data = chunks[index]
-      return data ? [[hash, data]] : []
-    })
-    this.peers.traffic.nacks += batch.length - arrivals.length
-    return this.replica.contents.receive(arrivals, (batch[0] as Task).store.number)
+  /** Only a chunk's first task is taken over, and only while it is unfinished and has no helper that is working. */
+  private needsHelp(task: Task): boolean {
+    return this.tasks.get(keyOf(task.store, task.hash)) === task && (task.helper?.watch.stalled ?? true)
   }
 }
 
 function keyOf(store: Store, hash: Hash): string {
   return `${store.number}:${hash}`
-}
-
-/** Takes one request's worth, all of one store, from the front. */
-function takeBatch(rest: Task[], maxBytes: number): Task[] {
-  let count = 0
-  for (let bytes = 0; count < Math.min(rest.length, MAX_WANTED) && bytes < maxBytes; count++) {
-    const task = rest[count] as Task
-    if (task.store.number !== rest[0]?.store.number) break
-    bytes += task.size
-  }
-  return rest.splice(0, count)
 }
