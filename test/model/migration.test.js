@@ -70,6 +70,10 @@ const CASES = {
     { S: 'give way T', T: 'wait' },
   ],
   'two moves at once': [race(), { T: 'give way U', U: 'wait' }],
+  'only the arrivals of two moves have come': [
+    moved('T').move('bob', 'S', 'U', 'U'),
+    { S: 'give way U', T: 'give way U', U: 'wait' },
+  ],
   'two moves of a folder at once': [race('folder'), { T: 'give way U', U: 'wait' }],
   'two moves at once, whose winner may not write where the loser went': [
     race().mayWrite('bob', 'SU'),
