@@ -20,12 +20,12 @@ import type { PathStatus } from '../features/status/results.js'
 import { Status } from '../features/status/status.js'
 import { SyncStatus } from '../features/status/sync-status.js'
 import type { FileSystem } from '../files/file-system.js'
-import type { Fetcher } from '../files/version-writer.js'
 import { Vfs } from '../files/vfs.js'
 import type { Names } from '../log/identity.js'
 import type { Network } from '../net/network.js'
 import { SnapshotTransfer } from '../snapshots/snapshot-transfer.js'
 import { Snapshots } from '../snapshots/snapshots.js'
+import type { Fetcher } from '../sync/collector/collector.js'
 import { Sync } from '../sync/sync.js'
 import { Replica } from '../tree/replica.js'
 import type { Row } from '../tree/rows.js'
@@ -80,9 +80,7 @@ export async function openDevice(options: DeviceOptions): Promise<Device> {
   // The cache and `garbage` need each other: a trim starts a collection, and a collection keeps what is cached.
   const cache: OnDemandCache = new OnDemandCache(replica, sync, receipts, settings, () => garbage.collect())
   const fs: Vfs = new Vfs(replica, {
-    fetcher,
-    fetchWhole: (row, key) => sync.collector.fetchWhole(row, key),
-    fetchContent: (ref, content) => sync.collector.fetchContent(ref, content),
+    collector: sync.collector,
     cache,
     computedAttribute: (row, name) => status.attribute(row, name),
     space: () => storage.space(),

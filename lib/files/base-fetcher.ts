@@ -1,7 +1,7 @@
 import { FileError } from '../base/errors.js'
-import type { Ref } from '../log/keys.js'
 import { bodyKey } from '../model/branches.js'
 import type { Content } from '../model/content.js'
+import type { Collector } from '../sync/collector/collector.js'
 import { usableFor } from '../sync/transfer/download.js'
 import { isHeld } from '../tree/holding.js'
 import type { Replica } from '../tree/replica.js'
@@ -17,13 +17,12 @@ import { OPEN_INTERVAL_MS, type Publisher } from './publisher.js'
 export class BaseFetcher {
   private readonly fetching = new Map<FileNode, Promise<void>>()
 
-  /** `fetchContent` brings all of a content here, or rejects. */
   constructor(
     private readonly replica: Replica,
     private readonly nodes: Nodes,
     private readonly edits: Edits,
     private readonly publisher: Publisher,
-    private readonly fetchContent: (ref: Ref, content: Content) => Promise<void>,
+    private readonly collector: Pick<Collector, 'fetchContent'>,
   ) {}
 
   /** Fetches the node's base if need be, and begins its draft. The draft then keeps the base from being collected. */
@@ -60,7 +59,7 @@ export class BaseFetcher {
     const { history, database } = this.replica
     const release = history.keep([content])
     try {
-      await this.fetchContent(row, content)
+      await this.collector.fetchContent(row, content)
       if (this.neededBy(node)?.content.hash !== content.hash) return
       // The chunks were fetched for `row`'s store, and the file may have moved to another meanwhile.
       const now = this.nodes.rowOf(node)

@@ -1,6 +1,10 @@
 import type { DiskSpace } from '../db/disk.js'
 import type { Name } from '../model/ids.js'
 
+export function locationKey({ parent, name }: Location): string {
+  return `${String(parent)}/${name}`
+}
+
 /**
  * What the kernel calls an inode. A file's node stands for one version and the writes made to it here. A version from
  * another device gets a new node with the same inode number, and handles on the old node keep the old bytes.

@@ -4,7 +4,7 @@ import type { Name, StoreNumber } from '../model/ids.js'
 import type { Position } from '../model/object.js'
 import type { Replica } from '../tree/replica.js'
 import { isFolder, type Row } from '../tree/rows.js'
-import type { Change, Location } from './file-system.js'
+import { locationKey, type Change, type Location } from './file-system.js'
 import { inodeOf, isBeingWritten, modifiedOf, permissionsOf, type Node, type Nodes } from './nodes.js'
 
 /** What the kernel may have cached about one name. */
@@ -23,8 +23,6 @@ interface Watched {
   readonly name: Name
   readonly before: CachedEntry[]
 }
-
-const keyOf = ({ parent, name }: Location): string => `${parent}/${name}`
 
 const sameLocation = (a: Location, b: Location): boolean => a.parent === b.parent && a.name === b.name
 
@@ -117,7 +115,7 @@ export class KernelChanges {
     const row = this.replica.objects.get({ store, id: parent })
     const folder = row && this.nodes.byInode(this.replica.objects.outer(row).inode)
     if (!folder) return
-    const key = keyOf({ parent: folder.id, name })
+    const key = locationKey({ parent: folder.id, name })
     if (this.watched.has(key)) return
     this.watched.set(key, { folder, name, before: this.look(folder, name) })
     this.compareSoon()
@@ -172,7 +170,8 @@ export class KernelChanges {
     const own = typeof this.own === 'object' ? this.own : []
     const [before, after] = [new Map<string, CachedEntry>(), new Map<string, CachedEntry>()]
     const note = (index: Map<string, CachedEntry>, cached: CachedEntry[]): void => {
-      for (const it of cached) if (!own.some((at) => sameLocation(at, it.at))) index.set(keyOf(it.at), it)
+      for (const it of cached)
+        if (!own.some((at) => sameLocation(at, it.at))) index.set(locationKey(it.at), it)
     }
     for (const slot of watched.values()) {
       const now = this.look(slot.folder, slot.name)
@@ -209,7 +208,7 @@ export class KernelChanges {
         if (!lives) changes.push({ type: 'replaced', at: old.at, node: node?.id })
       } else if (lives || (moved && !node)) {
         changes.push({ type: 'moved', from: old.at, to: moved?.at, folder })
-        if (moved) arrived.delete(keyOf(moved.at))
+        if (moved) arrived.delete(locationKey(moved.at))
       } else {
         if (node && !isBeingWritten(node)) this.nodes.retire(node, 'replaced')
         const replaced =

@@ -3,6 +3,7 @@ import { assert } from '../base/assert.js'
 import { FileError } from '../base/errors.js'
 import type { Draft, Fetch } from '../content/content-store.js'
 import { MAX_FILE_BYTES, type Content } from '../model/content.js'
+import type { Collector } from '../sync/collector/collector.js'
 import { isHeld } from '../tree/holding.js'
 import type { Replica } from '../tree/replica.js'
 import type { Row } from '../tree/rows.js'
@@ -11,7 +12,6 @@ import type { Edits } from './edits.js'
 import { ACCESS_BITS, type Eventually, type HandleId } from './file-system.js'
 import type { FileNode, Node, Nodes } from './nodes.js'
 import { OPEN_INTERVAL_MS, type Publisher } from './publisher.js'
-import type { Fetcher } from './version-writer.js'
 
 interface OpenFile {
   readonly node: FileNode
@@ -45,7 +45,7 @@ export class OpenFiles {
     private readonly edits: Edits,
     private readonly publisher: Publisher,
     private readonly bases: BaseFetcher,
-    private readonly fetcher: Fetcher,
+    private readonly collector: Pick<Collector, 'fetcher'>,
     private readonly cache: ReadCache,
   ) {}
 
@@ -89,7 +89,9 @@ export class OpenFiles {
   read(handle: HandleId, offset: number, length: number, scratch?: Buffer): Eventually<Buffer> {
     const open = this.get(handle)
     const { node } = open
-    const source = this.fetcher(this.replica.objects.byInode(node.viewOf ?? node.inode) ?? node.origin)
+    const source = this.collector.fetcher(
+      this.replica.objects.byInode(node.viewOf ?? node.inode) ?? node.origin,
+    )
     const fetch: Fetch = (wanted) => this.cache.backpressure()?.then(() => source(wanted)) ?? source(wanted)
     if (node.edit) return node.edit.draft.read(offset, length, fetch)
     const { content } = node.base.body

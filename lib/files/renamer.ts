@@ -4,6 +4,7 @@ import { sameRef } from '../log/keys.js'
 import { ROOT_STORE } from '../log/stores.js'
 import { bodyKey, type Branch } from '../model/branches.js'
 import { kindOf, type Name } from '../model/ids.js'
+import type { Collector } from '../sync/collector/collector.js'
 import type { Entry } from '../tree/entries.js'
 import { isHeld, lackingBranches } from '../tree/holding.js'
 import type { Replica } from '../tree/replica.js'
@@ -34,7 +35,7 @@ export class Renamer {
     private readonly localObjects: LocalObjects,
     private readonly saves: SaveDetector,
     private readonly mover: SubtreeMover,
-    private readonly fetchWhole: (row: Row, branchKey?: string) => Promise<void>,
+    private readonly collector: Pick<Collector, 'fetchWhole'>,
   ) {}
 
   rename(from: Location, to: Location, replace: boolean): Eventually<void> {
@@ -44,9 +45,9 @@ export class Renamer {
     const target = branch && !isHeld(row, branch.version.value) && this.folders.occupant(folder, to.name)
     if (target && replace && sameRef(target.row, row)) {
       const seen = this.fingerprint(to)
-      return this.fetchWhole(row, branch.key).then(() =>
-        this.renameNow(from, to, this.fingerprint(to) === seen),
-      )
+      return this.collector
+        .fetchWhole(row, branch.key)
+        .then(() => this.renameNow(from, to, this.fingerprint(to) === seen))
     }
     const leavesShare = origin.store !== folder.store && origin.store !== ROOT_STORE
     const waits = origin.store === folder.store ? [] : this.finishSavesBeneath(row, folder)
@@ -62,7 +63,7 @@ export class Renamer {
     const fetching: Promise<void>[] = []
     let steps = 0
     for (const row of this.replica.objects.subtree(top)) {
-      if (lackingBranches(row).length > 0) fetching.push(this.fetchWhole(row))
+      if (lackingBranches(row).length > 0) fetching.push(this.collector.fetchWhole(row))
       if (++steps % FETCH_STEP > 0) continue
       await Promise.all([...fetching.splice(0), this.replica.env.clock.pause()])
     }

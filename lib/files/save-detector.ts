@@ -2,6 +2,7 @@ import { LRUCache } from 'lru-cache'
 import { must } from '../base/assert.js'
 import { bodyKey, type SeenBody } from '../model/branches.js'
 import { kindOf, type Name } from '../model/ids.js'
+import { samePosition } from '../model/object.js'
 import type { Replica } from '../tree/replica.js'
 import { inConflict, slotKey, type FormerIdentity, type Row } from '../tree/rows.js'
 import type { AtomicSave } from './atomic-save.js'
@@ -52,13 +53,10 @@ export class SaveDetector {
       if (bodyKey(before.shown.body) === bodyKey(after.shown.body)) return
       const { dots } = after.shown
       const author = after.state.body?.heads.find(({ dot }) => dots.includes(dot))?.device
+      if (!author || author === replica.identity.device) return void this.overtaken.delete(after.inode)
       const earlier = (this.overtaken.get(after.inode) ?? []).slice(-REMEMBERED_VERSIONS)
-      if (!author || author === replica.identity.device) this.overtaken.delete(after.inode)
-      else
-        this.overtaken.set(after.inode, [
-          ...earlier,
-          { until: replica.env.clock.elapsed(), shown: before.shown },
-        ])
+      const until = replica.env.clock.elapsed()
+      this.overtaken.set(after.inode, [...earlier, { until, shown: before.shown }])
     })
   }
 
@@ -106,14 +104,11 @@ export class SaveDetector {
     if (!former || !document || file.local?.was) return
     outbox.signer.postpone(HOLD_BACK_MS)
     // Editors such as Emacs rename the document to `name~`. That backup becomes local-only, which frees the identity.
-    const backup = document.slot?.parent === slot.parent && document.slot.name === `${slot.name}~`
-    if (backup && this.localObjects.canWithdraw(document)) {
-      this.localObjects.withdraw(
-        document,
-        must(objects.parentOf(document), 'a backup has a parent'),
-        `${slot.name}~` as Name,
-        undefined,
-      )
+    const backupName = `${slot.name}~` as Name
+    const isBackup = samePosition(document.slot, { parent: slot.parent, name: backupName })
+    if (isBackup && this.localObjects.canWithdraw(document)) {
+      const folder = must(objects.parentOf(document), 'a backup has a parent')
+      this.localObjects.withdraw(document, folder, backupName, undefined)
     }
     if (!this.atomicSave.canReinstate(file, former)) return
     if (file.local) rows.put({ ...objects.reload(file), local: { was: former } })

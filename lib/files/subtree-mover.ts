@@ -1,4 +1,3 @@
-import { must } from '../base/assert.js'
 import type { Job } from '../base/jobs.js'
 import { Signal } from '../base/signal.js'
 import { scan, sortable, type Table } from '../db/database.js'
@@ -184,7 +183,7 @@ export class SubtreeMover {
     for (const [position, ids] of slots) {
       const rows = ids.map((id) => objects.reload({ store: move.source.store, id }))
       const before = this.viewsAt(move.source, position.name)
-      for (const { row, name } of rows.map((it) => ({ row: it, name: this.nameOf(it) }))) {
+      for (const { row, name } of rows.map((it) => ({ row: it, name: entries.knownName(it) }))) {
         const folder = objects.reload(move.target)
         const showsThere =
           row.store !== folder.store && objects.get({ store: folder.store, id: row.id })?.slot
@@ -221,7 +220,7 @@ export class SubtreeMover {
     // The names of branches, and of several objects that claim one name, depend on ids, which differ in the copy.
     const rivals = entries.at(row.store, row.slot)
     for (const { name } of rivals.length > 1 ? rivals : []) this.changes.drop(folder, name)
-    if (row.local) this.carry(row, folder, entries.unusedName(folder, this.nameOf(row)), move)
+    if (row.local) this.carry(row, folder, entries.unusedName(folder, entries.knownName(row)), move)
   }
 
   /** Concurrent moves can rank differently in the copy, which has no migrations. The kernel must forget both names then. */
@@ -237,10 +236,6 @@ export class SubtreeMover {
       const folder = slot && objects.get({ store: ROOT_STORE, id: slot.parent })
       if (folder) this.changes.drop(folder, slot.name)
     }
-  }
-
-  private nameOf(row: Row): Name {
-    return must(this.replica.entries.nameOf(row), 'an object in a folder has a name')
   }
 
   /** The inodes of the views of conflicts at a slot, by their names. */

@@ -1,12 +1,11 @@
 import { must } from '../base/assert.js'
 import { Signal } from '../base/signal.js'
-import type { Fetch } from '../content/content-store.js'
-import type { Ref } from '../log/keys.js'
 import { bodyKey, branchesOf, mtimeOf, seenBodyOf, type SeenBody } from '../model/branches.js'
 import { withSuffix } from '../model/clashes.js'
 import { nameToText, type Name } from '../model/ids.js'
 import type { Body } from '../model/object.js'
 import { dotsOf } from '../model/register.js'
+import type { Collector } from '../sync/collector/collector.js'
 import type { Replica } from '../tree/replica.js'
 import { amended, type Row } from '../tree/rows.js'
 import type { Edits } from './edits.js'
@@ -39,9 +38,6 @@ export function writeVersion(
   return same ? seenBodyOf(same) : base
 }
 
-/** Gives the way to fetch chunks of one object's content. */
-export type Fetcher = (ref: Ref) => Fetch
-
 /**
  * Turns a draft into chunks, and stores the result where the user can find it. Normally that is the file's next
  * version. If the rewrite failed or the file has gone, it is the file's history or a recovered file. A draft ends in
@@ -57,7 +53,7 @@ export class VersionWriter {
     private readonly edits: Edits,
     private readonly localObjects: LocalObjects,
     private readonly saves: SaveDetector,
-    private readonly fetcher: Fetcher,
+    private readonly collector: Pick<Collector, 'fetcher'>,
   ) {}
 
   /**
@@ -74,7 +70,7 @@ export class VersionWriter {
     // Chunks belong to the store in which they were fetched or sealed, and the file may have moved since.
     const isWholeIn = ({ store }: Row): boolean => store === edit.store && store === started.store
     let outcome: 'again' | undefined
-    await draft.seal(started.store, this.fetcher(started), (content) => {
+    await draft.seal(started.store, this.collector.fetcher(started), (content) => {
       const row = this.nodes.rowOf(node)
       if (!node.edit || node.retired === 'unlinked') return
       const hasAllWrites = draft.revision === revision

@@ -1,10 +1,8 @@
 import { FileError } from '../base/errors.js'
 import type { DiskSpace } from '../db/disk.js'
-import type { Ref } from '../log/keys.js'
-import type { Content } from '../model/content.js'
 import type { Name } from '../model/ids.js'
+import type { Collector } from '../sync/collector/collector.js'
 import type { Replica } from '../tree/replica.js'
-import type { Row } from '../tree/rows.js'
 import { AtomicSave } from './atomic-save.js'
 import { BaseFetcher } from './base-fetcher.js'
 import { Edits } from './edits.js'
@@ -31,12 +29,10 @@ import { Publisher } from './publisher.js'
 import { Renamer } from './renamer.js'
 import { SaveDetector } from './save-detector.js'
 import { SubtreeMover } from './subtree-mover.js'
-import { VersionWriter, type Fetcher } from './version-writer.js'
+import { VersionWriter } from './version-writer.js'
 
 export interface VfsOptions {
-  readonly fetcher: Fetcher
-  readonly fetchWhole: (row: Row, branchKey?: string) => Promise<void>
-  readonly fetchContent: (ref: Ref, content: Content) => Promise<void>
+  readonly collector: Pick<Collector, 'fetcher' | 'fetchWhole' | 'fetchContent'>
   readonly cache: ReadCache
   readonly computedAttribute: ComputedAttribute
   readonly space: () => DiskSpace
@@ -77,21 +73,14 @@ export class Vfs implements FileSystem {
     const nodes = (this.nodes = new Nodes(replica))
     const changes = (this.changes = new KernelChanges(replica, nodes))
     this.budget = new NodeBudget(nodes, changes)
-    const { fetcher, fetchWhole, fetchContent, cache, computedAttribute } = options
+    const { collector, cache, computedAttribute } = options
     const edits = (this.edits = new Edits(replica, nodes))
     const ignores = (this.ignores = new Ignores(replica))
     const atomicSave = new AtomicSave(replica, nodes, edits)
     const local = (this.localObjects = new LocalObjects(replica, nodes, changes, ignores, atomicSave))
     const saves = new SaveDetector(replica, atomicSave, local, nodes)
-    const versionWriter = (this.versionWriter = new VersionWriter(
-      replica,
-      nodes,
-      edits,
-      local,
-      saves,
-      fetcher,
-    ))
-    const publisher = (this.publisher = new Publisher(replica, nodes, changes, edits, versionWriter))
+    this.versionWriter = new VersionWriter(replica, nodes, edits, local, saves, collector)
+    const publisher = (this.publisher = new Publisher(replica, nodes, changes, edits, this.versionWriter))
     const mover = (this.mover = new SubtreeMover(replica, local, changes))
     const folders = (this.folders = new Folders(replica, nodes, changes, edits, ignores, local, saves))
     this.renamer = new Renamer(
@@ -105,10 +94,10 @@ export class Vfs implements FileSystem {
       local,
       saves,
       mover,
-      fetchWhole,
+      collector,
     )
-    const bases = new BaseFetcher(replica, nodes, edits, publisher, fetchContent)
-    this.files = new OpenFiles(replica, nodes, edits, publisher, bases, fetcher, cache)
+    const bases = new BaseFetcher(replica, nodes, edits, publisher, collector)
+    this.files = new OpenFiles(replica, nodes, edits, publisher, bases, collector, cache)
     this.metadata = new Metadata(replica, nodes, changes, edits, computedAttribute)
   }
 

@@ -83,6 +83,11 @@ export class Entries {
     return found
   }
 
+  /** `nameOf`, for an object that the caller knows to be in a folder or in its trash. */
+  knownName(row: Row): Name {
+    return must(this.nameOf(row), 'an object that has a folder has a name')
+  }
+
   /** The name under which an object shows, or showed before it was deleted. */
   nameOf(row: Row): Name | undefined {
     if (!row.slot) return this.objects.positionOf(row)?.name
@@ -99,7 +104,7 @@ export class Entries {
     return lineage
       .reverse()
       .filter(({ id }) => id !== ROOT)
-      .map((step) => must(this.nameOf(step), 'an object that has a folder has a name'))
+      .map((step) => this.knownName(step))
   }
 
   /** The name itself, or with the first number that makes it free. */

@@ -1,4 +1,3 @@
-import { must } from '../base/assert.js'
 import { UserError } from '../base/errors.js'
 import type { Name, Path } from '../model/ids.js'
 import { pathText } from '../model/wording.js'
@@ -16,9 +15,7 @@ export function locate({ entries, objects }: Replica, path: Path): Entry {
 }
 
 export function describe({ entries }: Replica, row: Row): string {
-  return pathText(
-    entries.pathOf(row) ?? [must(entries.nameOf(row), 'an object that is not a root has a name')],
-  )
+  return pathText(entries.pathOf(row) ?? [entries.knownName(row)])
 }
 
 export function quoted(path: Path): string {

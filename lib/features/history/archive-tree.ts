@@ -9,7 +9,7 @@ import { versionLabel } from '../../model/version-vector.js'
 import { deletedIn, deletionOf } from '../../tree/deletions.js'
 import type { Replica } from '../../tree/replica.js'
 import { isFolder, type Row } from '../../tree/rows.js'
-import { deletedBranches, emigratedFolders, foldersAt, nameOf, objectsAt } from './past.js'
+import { deletedBranches, emigratedFolders, foldersAt, objectsAt } from './past.js'
 
 export interface ArchivedFile {
   readonly row: Row
@@ -51,7 +51,7 @@ export class ArchiveTree {
       for (const { name, row, branch } of entries.list(objects.inner(folder)))
         if (!branch && !row.local) yield [name, null]
       for (const row of [...deletedIn(this.replica, folder), ...emigratedFolders(this.replica, folder)])
-        yield [nameOf(this.replica, row), null]
+        yield [entries.knownName(row), null]
     }
   }
 
@@ -71,14 +71,14 @@ export class ArchiveTree {
     const withTrash = this.foldersWithTrash()
     for (const folder of folders) {
       for (const row of deletedIn(this.replica, folder)) {
-        const name = nameOf(this.replica, row)
+        const name = entries.knownName(row)
         const version = deletedBranches(this.replica, row)[0]?.version
         if (!listing.has(name)) listing.set(name, version ? { row, version } : null)
       }
       for (const { name, row } of entries.list(objects.inner(folder)))
         if (withTrash.has(keyOf(row))) listing.set(name, null)
       for (const row of emigratedFolders(this.replica, folder))
-        if (withTrash.has(keyOf(row))) listing.set(nameOf(this.replica, row), null)
+        if (withTrash.has(keyOf(row))) listing.set(entries.knownName(row), null)
     }
     return listing
   }

@@ -11,9 +11,9 @@ import {
   type NodeId,
 } from '../../files/file-system.js'
 import { permissionsOf, TYPES } from '../../files/nodes.js'
-import type { Fetcher } from '../../files/version-writer.js'
 import { kindOf, sha256, type Name } from '../../model/ids.js'
 import type { GapFiller } from '../../snapshots/gap-filler.js'
+import type { Fetcher } from '../../sync/collector/collector.js'
 import type { Replica } from '../../tree/replica.js'
 import { ArchiveTree, type ArchivedFile, type Listing } from './archive-tree.js'
 
@@ -39,19 +39,19 @@ export function withArchive(
   inner: FileSystem,
   replica: Replica,
   fetcher: Fetcher,
-  filler: GapFiller,
+  filler: Pick<GapFiller, 'fetchFor' | 'filled'>,
 ): FileSystem {
   const tree = new ArchiveTree(replica)
   const nodes = new Map<NodeId, ArchiveNode>()
   const byKey = new Map<string, ArchiveNode>()
   const handles = new Map<HandleId, ArchivedFile>()
-  // Listing a folder looks up each name in it, which must not work the whole listing out again.
+  // A program that lists a folder then looks up each name in it. Without this cache each lookup would list it again.
   const listings = new LRUCache<string, Listing>({ max: CACHED_LISTINGS })
   let [nextNode, nextHandle] = [FIRST_UNCACHED_NODE, FIRST_HANDLE]
   replica.feed.on(() => listings.size > 0 && listings.clear())
   for (const signal of [replica.history.pruned, filler.filled]) signal.on(() => listings.clear())
 
-  const isInArchive = (id: NodeId): boolean => id >= FIRST_UNCACHED_NODE
+  const archived = (id: NodeId): boolean => id >= FIRST_UNCACHED_NODE
   const keyFor = (path: readonly Name[], file: ArchivedFile | null): string =>
     `${path.join('/')}\0${file?.version.dot ?? ''}`
   const inodeFor = (key: string): number => FIRST_INODE + parseInt(sha256(key).slice(0, 12), 16)
@@ -72,7 +72,7 @@ export function withArchive(
   function attributes({ id, key, file }: ArchiveNode): Attributes {
     const body = file?.version.value
     const mtime = body?.mtime ?? inner.attributes(ROOT_NODE).mtime
-    // The mount refuses writes by itself. Leaving the owner's write bit makes copies that can be edited.
+    // Writes are refused whatever the mode says. The write bits stay, so that a copy of the file can be edited.
     const mode = typeFor(file) | (file ? permissionsOf(file.row) & 0o777 : 0o700)
     const size = body?.target?.length ?? body?.content.size ?? 0
     return { node: id, inode: inodeFor(key), mode, size, links: 1, rdev: 0, mtime, ctime: mtime }
@@ -88,13 +88,12 @@ export function withArchive(
   }
 
   function* list(node: ArchiveNode): Generator<Listed> {
-    for (const [name, file] of listingOf(node)) {
+    for (const [name, file] of listingOf(node))
       yield { name, inode: inodeFor(keyFor([...node.path, name], file)), mode: typeFor(file) }
-    }
   }
 
   function lookup(parent: NodeId, name: Name): Attributes | undefined {
-    if (!isInArchive(parent))
+    if (!archived(parent))
       return (
         inner.lookup(parent, name) ??
         (parent === ROOT_NODE && name === ARCHIVE ? reference([], null) : undefined)
@@ -104,7 +103,7 @@ export function withArchive(
   }
 
   function forget(id: NodeId, references: number): void {
-    if (!isInArchive(id)) return inner.forget(id, references)
+    if (!archived(id)) return inner.forget(id, references)
     const node = get(id)
     if ((node.references -= references) > 0) return
     nodes.delete(id)
@@ -112,7 +111,7 @@ export function withArchive(
   }
 
   function open(id: NodeId, flags: number): HandleId {
-    if (!isInArchive(id)) return inner.open(id, flags)
+    if (!archived(id)) return inner.open(id, flags)
     const { file } = get(id)
     if (!file) throw new FileError('EISDIR')
     if (flags & (constants.O_WRONLY | constants.O_RDWR | constants.O_TRUNC)) refuse()
@@ -120,8 +119,9 @@ export function withArchive(
     return nextHandle++
   }
 
+  /** Refuses a change inside the archive, or to its name unless the user has a real file of that name. */
   const writable = (id: NodeId, name?: Name): FileSystem =>
-    isInArchive(id) || (id === ROOT_NODE && name === ARCHIVE && !replica.entries.along([name])[0])
+    archived(id) || (id === ROOT_NODE && name === ARCHIVE && !replica.entries.along([name])[0])
       ? refuse()
       : inner
 
@@ -129,32 +129,31 @@ export function withArchive(
     lookup,
     forget,
     open,
-    attributes: (id) => (isInArchive(id) ? attributes(get(id)) : inner.attributes(id)),
+    attributes: (id) => (archived(id) ? attributes(get(id)) : inner.attributes(id)),
     readLink: (id) =>
-      isInArchive(id) ? Buffer.from(get(id).file?.version.value.target ?? '', 'latin1') : inner.readLink(id),
-    beforeListing: (id) =>
-      isInArchive(id) ? filler.fetchFor(tree.objectsListedAt(get(id).path)) : undefined,
-    list: (id) => (isInArchive(id) ? list(get(id)) : inner.list(id)),
+      archived(id) ? Buffer.from(get(id).file?.version.value.target ?? '', 'latin1') : inner.readLink(id),
+    beforeListing: (id) => (archived(id) ? filler.fetchFor(tree.objectsListedAt(get(id).path)) : undefined),
+    list: (id) => (archived(id) ? list(get(id)) : inner.list(id)),
     read(handle, offset, length, scratch) {
       const file = handles.get(handle)
       if (!file) return inner.read(handle, offset, length, scratch)
       return replica.contents.read(file.version.value.content, offset, length, fetcher(file.row))
     },
-    beforeChanging: (id, how) => (isInArchive(id) ? undefined : inner.beforeChanging(id, how)),
+    beforeChanging: (id, how) => (archived(id) ? undefined : inner.beforeChanging(id, how)),
     release: (handle) => (handles.delete(handle) ? undefined : inner.release(handle)),
-    sync: (id) => (isInArchive(id) ? Promise.resolve() : inner.sync(id)),
+    sync: (id) => (archived(id) ? Promise.resolve() : inner.sync(id)),
     durable: () => inner.durable(),
     parentInode(id) {
-      if (!isInArchive(id)) return inner.parentInode(id)
+      if (!archived(id)) return inner.parentInode(id)
       const { path } = get(id)
       return path.length > 0 ? inodeFor(keyFor(path.slice(0, -1), null)) : inner.attributes(ROOT_NODE).inode
     },
     getExtended(id, name) {
-      if (isInArchive(id)) throw new FileError('ENODATA')
+      if (archived(id)) throw new FileError('ENODATA')
       return inner.getExtended(id, name)
     },
-    listExtended: (id) => (isInArchive(id) ? [] : inner.listExtended(id)),
-    pathOf: (id) => (isInArchive(id) ? undefined : inner.pathOf(id)),
+    listExtended: (id) => (archived(id) ? [] : inner.listExtended(id)),
+    pathOf: (id) => (archived(id) ? undefined : inner.pathOf(id)),
     write: (handle, offset, data) => inner.write(handle, offset, data),
     setAttributes: (id, changes) => writable(id).setAttributes(id, changes),
     setExtended: (id, name, value, only) => writable(id).setExtended(id, name, value, only),

@@ -1,5 +1,4 @@
 /** Finding what is deleted, and what was where at an earlier time. */
-import { must } from '../../base/assert.js'
 import { keyOf } from '../../log/keys.js'
 import { bodyKey, branchesOf, modeOf, type Branch } from '../../model/branches.js'
 import { bitboxName, rankClaimants } from '../../model/clashes.js'
@@ -23,11 +22,6 @@ export interface PastObject {
   readonly mode: number | undefined
   /** Empty for a folder. */
   readonly branches: readonly Branch[]
-}
-
-/** The name that an object has, or had when it was deleted. */
-export function nameOf({ entries }: Pick<Replica, 'entries'>, row: Row): Name {
-  return must(entries.nameOf(row), 'an object in a folder or in its trash has a name')
 }
 
 /** Deleting a file in conflict turns its views into files. This finds the files that one branch became. */

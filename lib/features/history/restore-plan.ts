@@ -11,7 +11,7 @@ import { deletedIn, deletionOf } from '../../tree/deletions.js'
 import { placeOf } from '../../tree/editor.js'
 import type { Replica } from '../../tree/replica.js'
 import { isFolder, type Row } from '../../tree/rows.js'
-import { deletedBranches, nameOf, type PastObject, type PastTree } from './past.js'
+import { deletedBranches, type PastObject, type PastTree } from './past.js'
 
 export interface RestoreItem {
   readonly row: Row
@@ -68,7 +68,7 @@ export function itemFromTrash(
     return withViews(replica, items)
   }
   const branches = versionsOf(deletedBranches(replica, row))
-  return { row, name: nameOf(replica, row), branches, deleted: true, children }
+  return { row, name: entries.knownName(row), branches, deleted: true, children }
 }
 
 /**

@@ -11,7 +11,7 @@ import type { Gap } from '../../tree/gaps.js'
 import { quoted } from '../../tree/paths.js'
 import type { Replica } from '../../tree/replica.js'
 import { isFolder, type Row } from '../../tree/rows.js'
-import { nameOf, objectsAt, PastTree } from './past.js'
+import { objectsAt, PastTree } from './past.js'
 import { itemFromPast, itemFromTrash, type RestoreItem } from './restore-plan.js'
 import { RestoreWriter, type Restored } from './restore-writer.js'
 
@@ -104,7 +104,7 @@ export class Restorer {
     const { entries } = this.replica
     const entry = entries.along(path)[path.length - 1]
     if (!entry?.branch) return { path }
-    return { path: [...path.slice(0, -1), nameOf(this.replica, entry.row)], view: entry.branch.key }
+    return { path: [...path.slice(0, -1), entries.knownName(entry.row)], view: entry.branch.key }
   }
 
   private rowAt(path: Path): Row | undefined {

@@ -122,7 +122,7 @@ export class UnfinishedMigrations {
     let left = CHILDREN_PER_STEP
     for (const child of objects.children(row)) {
       if (this.hasOwnMigration(child, survivor) || !this.mover.canCarry(child)) continue
-      const name = must(entries.nameOf(child), 'an entry of a folder has a name')
+      const name = entries.knownName(child)
       this.mover.carry(objects.reload(child), objects.reload(survivor), name, { known: false })
       if (--left === 0) break
     }

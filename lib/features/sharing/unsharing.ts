@@ -44,7 +44,7 @@ export async function unshare(replica: Replica, vfs: Vfs, store: Store): Promise
   vfs.changes.serve('all', () => {
     const at = {
       ...must(anchor.slot, 'the anchor shows'),
-      name: must(entries.nameOf(anchor), 'the anchor has a name'),
+      name: entries.knownName(anchor),
     }
     rows.renumber(anchor)
     deleteAnchor(replica, store, UNSHARED)

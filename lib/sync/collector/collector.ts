@@ -24,14 +24,17 @@ import type { ObjectRecord } from '../../model/records.js'
 import { isQueued, lackingBranches } from '../../tree/holding.js'
 import type { Replica } from '../../tree/replica.js'
 import type { Row } from '../../tree/rows.js'
-import { download, firstAbsent, usableFor } from '../transfer/download.js'
 import type { Exchange } from '../exchange.js'
-import type { Limiter } from '../transfer/limiter.js'
 import type { Notice } from '../messages.js'
 import type { Peer } from '../peer.js'
 import type { Peers } from '../peers.js'
-import { StoreCollector } from './store-collector.js'
+import { download, firstAbsent, usableFor } from '../transfer/download.js'
+import type { Limiter } from '../transfer/limiter.js'
 import { NoSource, Sources, Transfers } from '../transfer/transfers.js'
+import { StoreCollector } from './store-collector.js'
+
+/** Gives the way to fetch chunks of one object's content. */
+export type Fetcher = (ref: Ref) => Fetch
 
 const REMEMBERED_SOURCES = 256
 

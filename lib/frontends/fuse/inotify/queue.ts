@@ -1,5 +1,4 @@
-import type { Change, Location, NodeId } from '../../../files/file-system.js'
-import { locationKey } from '../kernel/request.js'
+import { locationKey, type Change, type Location, type NodeId } from '../../../files/file-system.js'
 import { locationsOf, type InotifyEvent } from './events.js'
 
 const MAX_WAITING = 1024

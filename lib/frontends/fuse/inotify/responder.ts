@@ -1,9 +1,9 @@
 import { randomBytes } from 'node:crypto'
 import { constants } from 'node:fs'
-import { ROOT_NODE, type FileSystem, type Location } from '../../../files/file-system.js'
+import { locationKey, ROOT_NODE, type FileSystem, type Location } from '../../../files/file-system.js'
 import { Errno, Opcode } from '../kernel/protocol.js'
 import { attributesReply, createReply, EMPTY, entryReply } from '../kernel/replies.js'
-import { locationKey, type Operation, type Request } from '../kernel/request.js'
+import type { Operation, Request } from '../kernel/request.js'
 import { locationsOf, MARKER_ACCEPTED, type InotifyEvent } from './events.js'
 import { newPlaceholder } from './placeholders.js'
 

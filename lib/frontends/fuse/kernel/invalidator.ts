@@ -1,9 +1,8 @@
 import type { Log } from '../../../base/environment.js'
-import type { Change, Location, NodeId } from '../../../files/file-system.js'
+import { locationKey, type Change, type Location, type NodeId } from '../../../files/file-system.js'
 import type { Name } from '../../../model/ids.js'
 import type { Channel } from './channel.js'
 import { attributesNotification, entryNotification, pagesNotification } from './notifications.js'
-import { locationKey } from './request.js'
 
 /** The kernel never caches this name, so invalidating it does nothing but wait for the folder's lock. */
 const BARRIER_NAME = '.' as Name

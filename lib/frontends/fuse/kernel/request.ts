@@ -62,7 +62,3 @@ export class Request {
     return new Request(Buffer.from(this.buffer.subarray(0, this.buffer.readUInt32LE(0))))
   }
 }
-
-export function locationKey({ parent, name }: Location): string {
-  return `${String(parent)}/${name}`
-}
