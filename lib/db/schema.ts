@@ -82,12 +82,12 @@ export const SCHEMA = {
 
   // sync/ and snapshots/. Stored names call a snapshot a checkpoint.
   acknowledged: truth('Announcer', 'log device → the last announcement that the peer has acknowledged'),
-  reports: truth('ReportShelf', 'storeId device → its latest SignedReport'),
-  checkpoints: truth('Shelf', 'log snapshot → its signed header, and its position in the log'),
-  'checkpoint pages': truth('Shelf', 'log hash → the bytes of a page'),
-  cuts: truth('Shelf', 'log → the position up to which commits may be dropped'),
-  tallies: truth('Shelf', 'log → Tally: the records since the last snapshot'),
-  'checkpoints to apply': pending('Applier', 'log snapshot → Job: its store and signed header'),
+  reports: truth('ReportStore', 'storeId device → its latest SignedReport'),
+  checkpoints: truth('SnapshotStore', 'log snapshot → its signed header, and its position in the log'),
+  'checkpoint pages': truth('SnapshotStore', 'log hash → the bytes of a page'),
+  cuts: truth('SnapshotStore', 'log → the position up to which commits may be dropped'),
+  tallies: truth('SnapshotStore', 'log → Tally: the records since the last snapshot'),
+  'checkpoints to apply': pending('Applier', 'log snapshot → PendingSnapshot: its store and signed header'),
   'pages applied': pending('Applier', 'log snapshot → how many of its pages are applied'),
 
   // files/

@@ -9,7 +9,7 @@ import type { Hash, StoreNumber } from '../model/ids.js'
 import type { Replica } from '../tree/replica.js'
 import type { SnapshotStore } from './snapshot-store.js'
 
-interface Relocation {
+interface PendingSnapshot {
   readonly store: StoreNumber
   readonly signed: SignedSnapshot
 }
@@ -17,7 +17,7 @@ interface Relocation {
 /** Joins a snapshot whose pages have been fetched into a store, one page to a transaction. It resumes after a crash. */
 export class Applier {
   readonly job: Job
-  private readonly jobs: Table<Relocation>
+  private readonly pending: Table<PendingSnapshot>
   private readonly progress: Table<number>
   private current: { readonly key: string; readonly snapshot: Snapshot } | undefined
 
@@ -25,32 +25,32 @@ export class Applier {
     private readonly replica: Replica,
     private readonly snapshotStore: SnapshotStore,
   ) {
-    this.jobs = replica.database.table('checkpoints to apply')
+    this.pending = replica.database.table('checkpoints to apply')
     this.progress = replica.database.table('pages applied')
     this.job = replica.jobs.addResumable('apply a snapshot', () => this.step())
-    for (const [key] of scan(this.jobs)) snapshotStore.hold(key, parseInt(key.slice(0, 4), 16))
+    for (const [key] of scan(this.pending)) snapshotStore.hold(key, parseInt(key.slice(0, 4), 16))
   }
 
   isApplying(store: Store): boolean {
-    return this.jobs.range({ prefix: storeKey(store.log), limit: 1 }).length > 0
+    return this.pending.range({ prefix: storeKey(store.log), limit: 1 }).length > 0
   }
 
   apply(store: Store, snapshot: Snapshot): Promise<void> {
     const signed = { ...snapshot.signed, header: Buffer.from(snapshot.signed.header) }
     const key = storeKey(store.log) + snapshot.id
-    this.replica.database.transact(() => this.jobs.put(key, { store: store.number, signed }))
+    this.replica.database.transact(() => this.pending.put(key, { store: store.number, signed }))
     this.snapshotStore.hold(key, store.log)
     return this.job.drain()
   }
 
   private step(): boolean {
     const { stores, log } = this.replica
-    const [entry] = this.jobs.range({ limit: 1 })
+    const [entry] = this.pending.range({ limit: 1 })
     if (!entry) return false
-    const [key, job] = entry
-    if (this.current?.key !== key) this.current = { key, snapshot: readSnapshot(job.signed) }
+    const [key, pending] = entry
+    if (this.current?.key !== key) this.current = { key, snapshot: readSnapshot(pending.signed) }
     const { snapshot } = this.current
-    const store = stores.get(job.store)
+    const store = stores.get(pending.store)
     const next = this.progress.get(key) ?? 0
     if (store && !isClearing(store) && key.startsWith(storeKey(store.log))) {
       const hash = countMissing(snapshot.writers, log.knowledge(store)) > 0 ? snapshot.pages[next] : undefined
@@ -62,7 +62,7 @@ export class Applier {
       }
       this.finish(store, snapshot)
     }
-    this.jobs.delete(key)
+    this.pending.delete(key)
     this.progress.delete(key)
     this.replica.database.afterCommit(() => this.snapshotStore.letGo(key))
     return true
