@@ -119,7 +119,7 @@ export class CommitLog {
     const facts = this.factsOf(store, writer)
     if (!facts || facts.steps.at(-1)?.access !== access) {
       const steps = [...(facts?.steps ?? []), { from: sequence, access }]
-      const certificate = facts?.certificate ?? (commit.certificate as Certificate)
+      const certificate = (facts?.certificate ?? commit.certificate) as Certificate
       this.writers.put(prefix + writer, { certificate, steps })
     }
     this.byWriter.put(prefix + writer + sortable(sequence), length)
