@@ -61,7 +61,7 @@ export function apiCalls(parts: Parts): Api {
   const sharingApi = sharing.api(connectivity, shown)
   return {
     ...sharingApi,
-    ...servers.api(sharingApi.join),
+    ...servers.api((args, call) => sharingApi.join(args, call)),
     status: () => ({ ...status.ofDevice(), farm: servers.farm?.replicaCount.status() }),
     fsck: ({ repair }, call) => maintenance.fsck(repair, call),
     export: ({ destination }, call) => maintenance.export(destination, call),
