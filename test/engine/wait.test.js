@@ -36,7 +36,8 @@ t.test('fsck finds and drops a queued file that is gone, which would hold wait u
   const { a } = await scene()
   const { database, localContent, objects } = a.replica
   const gone = { store: objects.rootFolder().store, id: 'f'.repeat(32) }
-  database.transact(() => localContent.queue.requeued(gone, 'branch'))
+  const { queue } = localContent
+  database.transact(() => queue.reindex(undefined, { ...gone, holding: { queued: queue.ticket('branch') } }))
   t.match(await damageOn(a), [{ problem: /queue of files to fetch names one that is gone/ }])
   t.strictSame(await damageOn(a, true), [])
   t.match(await a.call('wait', { timeoutSeconds: 5 }), { missingFiles: 0 })
