@@ -5,7 +5,7 @@ import { UserError } from '../../base/errors.js'
 import type { Reply } from './control.js'
 import { Home } from './home.js'
 import { openLogDescriptor } from './log-file.js'
-import type { DaemonOptions } from './options.js'
+import type { DaemonOptions } from './daemon.js'
 
 /** Starts a daemon that outlives this process, and resolves to its id once the mount answers. */
 export function startInBackground(options: DaemonOptions, progress: (text: string) => void): Promise<number> {

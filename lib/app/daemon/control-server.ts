@@ -20,7 +20,7 @@ export interface ControlOptions {
   readonly home: Home
   readonly mountpoint: string | null
   readonly log: Log
-  /** The objects whose methods may be called. The first that has the method takes the call. It throws to refuse all calls. */
+  /** The objects that serve calls, of which the first with the method is used. It throws to refuse all calls. */
   targets(): readonly object[]
 }
 

@@ -15,6 +15,7 @@ import { openDevice, type Device } from '../../engine/device.js'
 import { openStorage } from '../../engine/open-storage.js'
 import { mountFileSystem, type Mount } from '../../frontends/fuse/mount.js'
 import { openNetwork } from '../../net/open.js'
+import type { NetworkSettings } from '../../net/settings.js'
 import { notifyOfConflicts } from '../desktop/notifications.js'
 import { openBackend } from '../web/backend/backend.js'
 import { WebInterface } from '../web/server.js'
@@ -24,10 +25,25 @@ import { watchAssertions } from './failed-assertions.js'
 import { Home } from './home.js'
 import { lockHome } from './lock.js'
 import { notEmpty, prepareMountpoint } from './mountpoint.js'
-import type { DaemonOptions } from './options.js'
 import { tuneV8 } from './tune-v8.js'
 
 const START_AUDIT_STEPS = 64
+
+export interface FolderOptions {
+  readonly mountpoint: string
+  readonly adopt: boolean
+  readonly onDemand: boolean
+  readonly allowOther: boolean
+}
+
+/** All that a daemon is started with. It travels as JSON, and its paths are absolute and free of symlinks. */
+export interface DaemonOptions {
+  readonly home: string
+  readonly name?: string
+  readonly network: NetworkSettings
+  /** Without a folder, the daemon is a Team Server. */
+  readonly folder?: FolderOptions
+}
 
 export interface StartListener {
   progress(text: string): void

@@ -1,9 +1,8 @@
 /** The entry point of a daemon in the background. It reports on its start to the command that spawned it. */
 import { explainFailure, type Reply } from './control.js'
-import { runDaemon } from './daemon.js'
+import { runDaemon, type DaemonOptions } from './daemon.js'
 import { Home } from './home.js'
 import { openLog } from './log-file.js'
-import type { DaemonOptions } from './options.js'
 
 /** Sends a line to the command that spawned the daemon. If that command has gone, the daemon carries on. */
 function report(reply: Reply): Promise<unknown> {

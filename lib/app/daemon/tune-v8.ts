@@ -22,7 +22,7 @@ export function tuneV8(): void {
   for (const thread of otherThreads()) giveWay(thread)
 }
 
-/** All threads but the main one. At start these are V8's compiler and garbage collector, and Node's pool for disk writes. */
+/** All threads but the main one. So far these are V8's compiler and garbage collector, and the disk writers. */
 function otherThreads(): number[] {
   try {
     return readdirSync('/proc/self/task')

@@ -8,8 +8,8 @@ import { imageType, looksLikeText } from './shared/media.js'
 import { decodePath } from './shared/route.js'
 
 /**
- * Sends one version of a file, given the route `VERSION/PATH`. Other people wrote these bytes, so they go out as a picture,
- * as plain text or as a download, and never as a document.
+ * Sends one version of a file, given the route `VERSION/PATH`. Other people wrote these bytes, so they go out as a
+ * picture, as plain text or as a download, and never as a document.
  */
 export async function sendContent(
   api: Pick<Api, 'read'>,

@@ -1,9 +1,8 @@
 import { UserError } from '../../../base/errors.js'
-import type { FolderOptions } from '../../daemon/options.js'
+import type { FolderOptions } from '../../daemon/daemon.js'
 import type { Context } from '../common/context.js'
-import { addNetworkFlags, networkSettings, type NetworkFlags } from '../common/network-flags.js'
+import { addNetworkFlags, networkSettings, startDaemon, type NetworkFlags } from '../common/start.js'
 import { resolveFolder } from '../common/paths.js'
-import { startDaemon } from '../common/start.js'
 import { parseDeviceName } from '../common/values.js'
 
 interface MountFlags extends NetworkFlags {
@@ -55,7 +54,7 @@ async function mount(context: Context, directory: string, flags: MountFlags): Pr
   })
 }
 
-/** Throws unless FUSE works here. Otherwise `--adopt` could move the user's files into a home that cannot be mounted. */
+/** Throws unless FUSE works here. Otherwise `--adopt` could move files into a home that cannot be mounted. */
 async function requireFitMachine(options: FolderOptions): Promise<void> {
   const { checkMachine } = await import('../../../frontends/fuse/host/checks.js')
   const faults = (await checkMachine(options)).filter(({ ok }) => !ok)

@@ -1,10 +1,9 @@
 import type { Command } from 'commander'
 import { parseCode } from '../../../features/sharing/codes.js'
-import type { DaemonOptions } from '../../daemon/options.js'
+import type { DaemonOptions } from '../../daemon/daemon.js'
 import type { Context } from '../common/context.js'
 import { formatTime, table } from '../common/format.js'
-import { addNetworkFlags, networkSettings, type NetworkFlags } from '../common/network-flags.js'
-import { startDaemon } from '../common/start.js'
+import { addNetworkFlags, networkSettings, startDaemon, type NetworkFlags } from '../common/start.js'
 import { nameAfterVerb, parseDeviceName, parseDuration, parseLifetime } from '../common/values.js'
 import { warnOfSoleCopies } from './devices.js'
 

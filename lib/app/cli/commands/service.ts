@@ -3,7 +3,7 @@ import { type Address, type NetworkSettings } from '../../../net/settings.js'
 import { defaultHome } from '../../desktop/places.js'
 import { Service } from '../../desktop/service.js'
 import type { Context } from '../common/context.js'
-import { addNetworkFlags, networkSettings, type NetworkFlags } from '../common/network-flags.js'
+import { addNetworkFlags, networkSettings, type NetworkFlags } from '../common/start.js'
 import { resolveFolder } from '../common/paths.js'
 
 interface InstallFlags extends NetworkFlags {

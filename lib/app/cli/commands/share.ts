@@ -67,7 +67,7 @@ export function addShare(context: Context): void {
       const { code, folder } = splitCode([first, ...rest])
       const path = folder === undefined ? undefined : await context.path(folder)
       const daemon = await context.running()
-      // The wait can last an hour, so its reason is printed as a note, which reaches a script's log as progress would not.
+      // The wait can last an hour, so its reason is a note: unlike progress, a note reaches a script's log.
       const joined = await daemon.call('join', { code, path, timeoutSeconds: timeout }, (text) =>
         output.note(text),
       )

@@ -69,7 +69,7 @@ export class FolderListings {
     return slots
   }
 
-  /** Puts folders first, then sorts by name, with numbers by value. `Intl.Collator` would block the mount for too long. */
+  /** Sorts folders first, then by name, with numbers by value. `Intl.Collator` would block the mount for too long. */
   private async sort(folder: Row): Promise<Slot[]> {
     const { objects, env } = this.replica
     const slots: Slot[] = []

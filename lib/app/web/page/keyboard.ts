@@ -39,7 +39,7 @@ function onKey(event: KeyboardEvent): void {
 
 export function listenToKeyboard(): void {
   document.addEventListener('keydown', onKey)
-  // Menus close before a choice's own handler runs. A dialog that the choice opens then returns the focus to the menu's button.
+  // Menus close before a choice's handler runs, so a dialog that it opens returns the focus to the menu's button.
   document.addEventListener(
     'click',
     ({ target }) => closeMenus((target as Element).closest('summary')?.parentElement),

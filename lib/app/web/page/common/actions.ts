@@ -21,7 +21,7 @@ export function announce(text: string, id = ++lastId): void {
   setTimeout(() => show(id), SHOWN_MS)
 }
 
-/** Shows `doing` while `work` runs, and then the message that it resolves to, if any. A failure stays until dismissed. */
+/** Shows `doing` while `work` runs, and then any message that it returns. A failure stays until dismissed. */
 export async function act(doing: string, work: () => Promise<string | void>): Promise<void> {
   const id = ++lastId
   show(id, h('div.toast.busy', { key: id }, icon('syncing'), h('span.grow', {}, `${doing}…`)))
