@@ -100,7 +100,7 @@ export const SCHEMA = {
   // features/
   invitations: truth('Invitations', 'secret → Invitation'),
   switches: truth('Connectivity', "'paused' → boolean"),
-  strays: pending('UnfinishedMigrations', 'object → true, if its migration may be unfinished'),
+  strays: pending('ObjectCopies', 'object → true, if its migration may be unfinished'),
   cache: truth(
     'OnDemandCache',
     'counter → Fetched: chunks of an on-demand file that were fetched for a reader',

@@ -7,7 +7,6 @@ import { Versions } from '../features/history/versions.js'
 import { diskProblems } from '../features/repair/disk-problems.js'
 import { Maintenance } from '../features/repair/maintenance.js'
 import { Scrubber } from '../features/repair/scrubber.js'
-import { followEmigrants } from '../features/selective/emigrants.js'
 import { Expulsion } from '../features/selective/expulsion.js'
 import { GarbageCollection } from '../features/selective/garbage-collection.js'
 import { OnDemandCache } from '../features/selective/on-demand-cache.js'
@@ -98,7 +97,6 @@ export async function openDevice(options: DeviceOptions): Promise<Device> {
   )
 
   const expulsion = new Expulsion(replica, fs, sync, receipts, cache, garbage)
-  followEmigrants(replica)
 
   const expiry = new Expiry(replica, settings)
   const pruner = new Pruner(replica, expiry, garbage)

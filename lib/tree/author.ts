@@ -76,7 +76,7 @@ export class Author {
       if (!row.local) this.localContent.kept.add(row, { dot, value: body.value })
       if (!body.whole) this.grants.add(row, body.value.content)
       const key = bodyKey(body.value)
-      row = body.whole ? this.localContent.withHeld(row, key) : this.localContent.broughtHere(row, [key])
+      row = body.whole ? this.localContent.withHeld(row, key) : this.localContent.deliveredBy(row, [key])
     }
     this.tree.applyTo(row, records)
     if (!row.local) this.outbox.add(row.store, records)

@@ -34,7 +34,6 @@ export class Grants {
   ) {
     this.pending = context.database.table('grants')
     this.job = context.jobs.addResumable('offer moved content to peers', () => this.step())
-    localContent.returned.on((ref, content) => this.add(ref, content))
   }
 
   add({ store, id }: Ref, content: Content, from?: StoreNumber): void {

@@ -1,5 +1,4 @@
 import type { Job } from '../base/jobs.js'
-import { Signal } from '../base/signal.js'
 import type { Table } from '../db/database.js'
 import type { Context } from '../log/context.js'
 import type { Identity } from '../log/identity.js'
@@ -19,7 +18,6 @@ import { ROOT, type Hash, type StoreNumber, type UserId } from '../model/ids.js'
 import { IGNORE_FILE } from '../model/ignore-rules.js'
 import type { Body } from '../model/object.js'
 import { seenByDeleters } from '../model/places.js'
-import type { Version } from '../model/register.js'
 import { AvailabilityLog } from './availability-log.js'
 import { ContentQueue } from './content-queue.js'
 import { isHeld, isQueued, lackingBranches, withHolding } from './holding.js'
@@ -38,15 +36,13 @@ const REVIEW_STEP = 256
  */
 export class LocalContent {
   readonly kept: KeptContent
-  /** Inside the transaction: content that this device wrote has come into another store or object. */
-  readonly returned = new Signal<[Ref, Content]>()
   readonly reviewer: Job
 
   /** Folders whose files must be reviewed because their presence may have changed, each with the last name done. */
   private readonly reviews: Table<string>
 
   constructor(
-    private readonly context: Context,
+    context: Context,
     private readonly objects: Objects,
     private readonly rows: RowWriter,
     private readonly identity: Identity,
@@ -132,26 +128,8 @@ export class LocalContent {
     return withHolding(amended(row, { shown }), { held, deliveredBy, queued })
   }
 
-  /**
-   * Notes which user sent a version, for `mayReuse`. If this device wrote that version, another has copied or moved it
-   * here from a different object, perhaps without its content. This device may then have the only copy, and keeps it.
-   */
-  brought(row: Row, version: Version<Body>, user: UserId): Row {
-    const { device, value } = version
-    const key = bodyKey(value)
-    const own = device === this.identity.device
-    if ((this.stores.all().length === 1 && !own) || isHeld(row, value)) return row
-    const isHere = (): boolean => this.context.contents.chunks.isIn(value.content.hash, row.store)
-    if (own && (user === this.identity.user.id || isHere())) {
-      this.kept.add(row, version)
-      this.returned.emit(row, value.content)
-      return this.broughtHere(row, [key])
-    }
-    return this.broughtHere(row, [key], user)
-  }
-
   /** Notes that a user, by default this device's own, delivered these branches. The caller stores the result. */
-  broughtHere(row: Row, keys: readonly string[], user = this.identity.user.id): Row {
+  deliveredBy(row: Row, keys: readonly string[], user = this.identity.user.id): Row {
     const deliveredBy = [...(row.holding.deliveredBy ?? []), ...keys.map((key) => ({ key, user }))]
     return withHolding(row, { deliveredBy })
   }
@@ -233,7 +211,7 @@ export class LocalContent {
   /** A branch that has been here whole may be put together again from the chunks of any store. */
   private withoutHeld(row: Row, keys: readonly string[]): Row {
     const { held } = row.holding
-    const trusted = this.broughtHere(row, held?.filter((key) => keys.includes(key)) ?? [])
+    const trusted = this.deliveredBy(row, held?.filter((key) => keys.includes(key)) ?? [])
     return withHolding(trusted, { held: held?.filter((key) => !keys.includes(key)) })
   }
 

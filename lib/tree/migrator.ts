@@ -1,10 +1,10 @@
 import { must } from '../base/assert.js'
 import type { Context } from '../log/context.js'
-import { ROOT_STORE, type Store, type Stores } from '../log/stores.js'
-import type { Name, StoreId } from '../model/ids.js'
+import { ROOT_STORE, type Stores } from '../log/stores.js'
+import type { Name } from '../model/ids.js'
 import { nextCount } from '../model/limits.js'
 import { PARTS, type Migration, type Part } from '../model/object.js'
-import { destinationOf, emigrantPlace, migrationOf, winningPlace } from '../model/places.js'
+import { emigrantPlace, migrationOf } from '../model/places.js'
 import { aliasRecords, recordsOf, type ObjectRecord } from '../model/records.js'
 import { dotsOf } from '../model/register.js'
 import { covers, type Dot } from '../model/version-vector.js'
@@ -38,25 +38,6 @@ export class Migrator {
     private readonly localContent: LocalContent,
   ) {}
 
-  /** The store that the row has left for, by its own store's record. */
-  destinationOf(row: Row): StoreId | undefined {
-    const [place, store] = [winningPlace(row.state), this.stores.get(row.store)]
-    return place && store && destinationOf(place.value, store.id)
-  }
-
-  /** A file that moved to another store leaves a row in this store's trash, though nobody deleted it. */
-  hasEmigrated(row: Row): boolean {
-    return !row.slot && !!this.destinationOf(row)
-  }
-
-  /** The object's row in another store, under any of its ids. A folder that was shared is the root of its store. */
-  copyInOtherStore(row: Row, store: Store): Row | undefined {
-    const ids = [row.id, ...(row.aliases ?? [])]
-    const rows = ids.flatMap((id) => this.objects.get({ store: store.number, id }) ?? [])
-    const isRoot = ids.some((id) => id === store.access.founding?.folder)
-    return rows.find(({ state }) => state.place) ?? (isRoot ? this.objects.rootFolder(store.number) : rows[0])
-  }
-
   /** Later than any that the object has made, so that a move there and back is not undone by its first half. */
   nextMigration(row: Row, to: Row): Migration {
     const there = this.objects.get({ store: to.store, id: row.id })
@@ -78,7 +59,7 @@ export class Migrator {
     const arrived = this.carryVersions(row, objects.reload(ref))
     const place = { parent: folder.id, name, moves: 0, born: false, journey: migration }
     const { shown, presence, touched } = row
-    const trusted = this.localContent.broughtHere(arrived, this.localContent.trustedKeys(row))
+    const trusted = this.localContent.deliveredBy(arrived, this.localContent.trustedKeys(row))
     return this.author.write({ ...trusted, shown, presence, touched }, { place })
   }
 
@@ -98,7 +79,7 @@ export class Migrator {
       this.grant({ row, version }, target)
       if (this.localContent.isCopy(row, version.value)) this.localContent.kept.add(target, version)
     }
-    this.rows.put(this.localContent.broughtHere(target, this.localContent.trustedKeys(row)))
+    this.rows.put(this.localContent.deliveredBy(target, this.localContent.trustedKeys(row)))
   }
 
   /** Only the user reads their root store. Earlier versions go there, so that they outlast the user's stay in a share. */
@@ -138,11 +119,6 @@ export function currentFor(target: Row, row: Row, parts: readonly Part[]): Objec
   return recordsOf(target.id, row.state, parts).filter(
     (record) => !('version' in record && isReplacedIn(target, record.type, record.version.dot)),
   )
-}
-
-/** Whether a write changed the row's places, or whether it shows. */
-export function hasMoved(before: Row | undefined, after: Row): boolean {
-  return !before?.slot !== !after.slot || before?.state.place !== after.state.place
 }
 
 export function isReplacedIn({ state }: Row, part: Part, dot: Dot): boolean {

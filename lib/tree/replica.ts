@@ -19,8 +19,10 @@ import { Grants } from './grants.js'
 import { History } from './history.js'
 import { Inbox } from './inbox.js'
 import { LocalContent } from './local-content.js'
+import { MigrationFollower } from './migration-follower.js'
 import { Migrator } from './migrator.js'
 import { NameConflictResolver } from './name-conflict-resolver.js'
+import { ObjectCopies } from './object-copies.js'
 import { Objects } from './objects.js'
 import { Placement } from './placement.js'
 import { Republisher } from './republisher.js'
@@ -36,6 +38,7 @@ export class Replica extends Context {
   readonly objects: Objects
   readonly rows: RowWriter
   readonly feed: ChangeFeed
+  readonly copies: ObjectCopies
   readonly stores: Stores
   readonly history: History
   readonly gaps: Gaps
@@ -65,41 +68,28 @@ export class Replica extends Context {
     this.gaps = new Gaps(this, stores, objects, history)
     const feed = (this.feed = new ChangeFeed(this.database, env.log))
     const [queue, availability] = [new ContentQueue(this, objects), new AvailabilityLog(this)]
-    const rows = (this.rows = new RowWriter(tables, objects, stores, history, queue, availability, feed))
+    const copies = (this.copies = new ObjectCopies(this.database, stores, objects))
+    const rows = new RowWriter(tables, objects, stores, history, queue, availability, copies, feed)
+    this.rows = rows
     const placement = (this.placement = new Placement(this.database, identity.device))
-    const localContent = (this.localContent = new LocalContent(
-      this,
-      objects,
-      rows,
-      identity,
-      stores,
-      queue,
-      availability,
-      placement,
-    ))
-    const aliasing = new Aliasing(objects, rows, feed, localContent, history)
-    const tree = (this.tree = new Tree(this, objects, rows, localContent, history, aliasing))
+    const content = new LocalContent(this, objects, rows, identity, stores, queue, availability, placement)
+    this.localContent = content
+    const grants = (this.grants = new Grants(this, objects, content))
+    const aliasing = new Aliasing(objects, rows, feed, content, history)
+    const follower = new MigrationFollower(this, identity, stores, objects, copies, content, grants, history)
+    const tree = (this.tree = new Tree(this, objects, rows, content, history, aliasing, follower))
     const entries = (this.entries = new Entries(identity, objects))
     const log = (this.log = new CommitLog(this.database))
     const accessLog = (this.accessLog = new AccessLog(this.database, identity, stores, log))
     const outbox = (this.outbox = new Outbox(this, identity, stores, log, accessLog))
-    const grants = (this.grants = new Grants(this, objects, localContent))
-    const author = (this.author = new Author(this, identity, objects, localContent, tree, outbox, grants))
+    const author = (this.author = new Author(this, identity, objects, content, tree, outbox, grants))
     this.inbox = new Inbox(this, identity, stores, log, accessLog, tree)
     this.editor = new Editor(this, stores, objects, rows, tree, entries, log, outbox, author)
     this.nameConflicts = new NameConflictResolver(this, stores, objects, rows, tables.contested, author)
     this.republisher = new Republisher(this, stores, objects, rows, history, log, outbox)
-    this.migrator = new Migrator(this, stores, objects, rows, history, author, grants, localContent)
-    this.shareCopier = new ShareCopier(
-      this.identity,
-      this.stores,
-      objects,
-      rows,
-      history,
-      localContent,
-      author,
-      this.migrator,
-    )
+    this.migrator = new Migrator(this, stores, objects, rows, history, author, grants, content)
+    const { migrator } = this
+    this.shareCopier = new ShareCopier(identity, stores, objects, rows, history, content, author, migrator)
     stores.open()
   }
 

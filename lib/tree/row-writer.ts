@@ -6,9 +6,10 @@ import { kindOf, ROOT, type ObjectId, type StoreId, type StoreNumber } from '../
 import type { Position } from '../model/object.js'
 import { digestOf, type Digest } from '../model/store-version.js'
 import type { AvailabilityLog } from './availability-log.js'
-import type { ChangeFeed, RowListener } from './change-feed.js'
+import type { ChangeFeed } from './change-feed.js'
 import type { ContentQueue } from './content-queue.js'
 import type { History } from './history.js'
+import type { ObjectCopies } from './object-copies.js'
 import type { Objects } from './objects.js'
 import type { RowTables } from './row-tables.js'
 import { amended, inConflict, positionIn, slotKey, type Row } from './rows.js'
@@ -17,8 +18,6 @@ import { amended, inConflict, positionIn, slotKey, type Row } from './rows.js'
 export class RowWriter {
   /** A slot has been marked as contested. */
   readonly contested = new Signal()
-  /** Inside the transaction, for migration alone: what it notes about a row must be stored with that row. */
-  readonly migrating = new Signal<Parameters<RowListener>>()
 
   constructor(
     private readonly tables: RowTables,
@@ -27,6 +26,7 @@ export class RowWriter {
     private readonly history: History,
     private readonly queue: ContentQueue,
     private readonly availability: AvailabilityLog,
+    private readonly copies: ObjectCopies,
     private readonly feed: ChangeFeed,
   ) {
     stores.added.on(({ number }) => {
@@ -83,7 +83,7 @@ export class RowWriter {
     this.history.reindexTrash(before, after)
     this.queue.reindex(before, after)
     this.availability.reindex(before, after)
-    this.migrating.emit(before, after)
+    if (after) this.copies.reindex(before, after)
 
     this.feed.add(before, after)
   }

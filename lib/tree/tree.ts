@@ -7,6 +7,7 @@ import { joinRecord, type ObjectRecord } from '../model/records.js'
 import type { Aliasing } from './aliasing.js'
 import type { History } from './history.js'
 import type { LocalContent } from './local-content.js'
+import type { MigrationFollower } from './migration-follower.js'
 import type { Objects } from './objects.js'
 import type { RowWriter } from './row-writer.js'
 import { amended, isFolder, type Row } from './rows.js'
@@ -24,6 +25,7 @@ export class Tree {
     private readonly localContent: LocalContent,
     private readonly history: History,
     private readonly aliasing: Aliasing,
+    private readonly follower: MigrationFollower,
   ) {}
 
   /** `sender` is the user who signed the commit. It is undefined for a change that is made on this device. */
@@ -70,9 +72,9 @@ export class Tree {
         this.history.note(row, record)
         const touched = record.type === 'touch' ? undefined : row.touched
         row = amended(row, { state: joinRecord(row.state, record), ctime: ctime ?? row.ctime, touched })
-        if (record.type === 'body' && sender) row = this.localContent.brought(row, record.version, sender)
+        if (record.type === 'body' && sender) row = this.follower.delivered(row, record.version, sender)
         if (!isFolder(row) && (!stored || stored.slot)) unsaved.set(row.id, row)
-        else this.rows.put(row)
+        else this.follower.follow(stored, this.rows.put(row))
       }
       changed.add(id)
       const moves = record.type === 'place' || record.type === 'alias' || record.type === 'replaced'
@@ -121,7 +123,7 @@ export class Tree {
         if (slot && slot.parent !== before.slot?.parent) this.localContent.reviewBeneath(row)
       }
       row = this.localContent.reviewed(row)
-      if (row !== stored) this.rows.put(row)
+      if (row !== stored) this.follower.follow(stored, this.rows.put(row))
     }
   }
 

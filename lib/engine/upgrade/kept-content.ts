@@ -59,7 +59,7 @@ function convertRow(replica: Replica, row: Row): void {
     if (mayBeLast || owed || partial.includes(bodyKey(value))) localContent.kept.add(row, version, { owed })
   }
   // A row is stored without the fields that the present format lacks.
-  if (partial.length > 0) rows.put(localContent.broughtHere(row, partial))
+  if (partial.length > 0) rows.put(localContent.deliveredBy(row, partial))
 }
 
 /** A keepsake is content whose file is on its way to a store, or is in a store that is being fetched anew. */

@@ -248,7 +248,7 @@ export class Expulsion {
         const bytes = past.reduce((sum, { content }) => sum + content.size, 0)
         kept.push({
           path: describe(this.replica, row),
-          deleted: !row.slot && !this.replica.migrator.hasEmigrated(row),
+          deleted: !row.slot && !this.replica.copies.hasEmigrated(row),
           versions: past.length,
           bytes,
         })

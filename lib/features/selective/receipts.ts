@@ -46,7 +46,7 @@ export function keptOldVersionsOf(replica: Replica, row: Row): RowContent[] {
 export async function keepOldVersions(replica: Replica, row: Row): Promise<void> {
   const { contents, database, localContent } = replica
   const isHere = (hash: Hash): boolean => contents.chunks.isIn(hash, row.store)
-  const moved = replica.migrator.hasEmigrated(row) ? dotsOf(row.state.body?.heads) : []
+  const moved = replica.copies.hasEmigrated(row) ? dotsOf(row.state.body?.heads) : []
   for (const version of oldVersionsOf(replica, row)) {
     const { content } = version.value
     if (moved.includes(version.dot) || localContent.kept.has(row.store, content)) continue
