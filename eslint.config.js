@@ -40,6 +40,15 @@ const oneWayLayers = {
   },
 }
 
+/** The modules that build others, and so may take the whole `Replica`. The rest name the parts that they use. */
+const WIRING = [
+  'lib/sync/sync.ts',
+  'lib/files/vfs.ts',
+  'lib/features/{sharing/sharing,server/servers}.ts',
+  'lib/engine/{device,api-calls,upgrade/*}.ts',
+  'lib/app/{daemon/offline,web/backend/backend}.ts',
+]
+
 /** Packages that only one layer may import. */
 const OWNED_PACKAGES = {
   db: ['lmdb'],
@@ -78,6 +87,16 @@ export default defineConfig(
       '@typescript-eslint/no-unused-vars': 'off',
       // `async` without `await` is how a function turns what it throws into a rejection.
       '@typescript-eslint/require-await': 'off',
+    },
+  },
+  {
+    files: ['lib/**/*.ts'],
+    ignores: WIRING,
+    rules: {
+      'no-restricted-syntax': [
+        'error',
+        { selector: 'ImportSpecifier[imported.name="Replica"]', message: 'Name the parts with `Uses`.' },
+      ],
     },
   },
   Object.keys(OWNED_PACKAGES).map((layer) => ({

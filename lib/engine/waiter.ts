@@ -8,7 +8,7 @@ import { deviceOf } from '../members/certificates.js'
 import type { StoreHeads } from '../sync/messages.js'
 import type { Peer } from '../sync/peer.js'
 import type { Sync } from '../sync/sync.js'
-import type { Replica } from '../tree/replica.js'
+import type { Uses } from '../tree/replica.js'
 import type { Api } from './api.js'
 
 const POLL_MS = 25
@@ -16,7 +16,7 @@ const POLL_MS = 25
 /** Finds out when this device and its connected peers have nothing left to give each other. */
 export class Waiter {
   constructor(
-    private readonly replica: Replica,
+    private readonly replica: Uses<'identity' | 'stores' | 'localContent' | 'log'>,
     private readonly vfs: Pick<Vfs, 'publish'>,
     private readonly sync: Pick<Sync, 'peers' | 'announcer' | 'reports'>,
     private readonly connectivity: Pick<Connectivity, 'tried'>,

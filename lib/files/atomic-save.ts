@@ -4,11 +4,13 @@ import { samePosition, type Place } from '../model/object.js'
 import { ABSORBED, destinationOf, movedPlace, restatedPlace } from '../model/places.js'
 import { placeOf } from '../tree/editor.js'
 import { isHeld } from '../tree/holding.js'
-import type { Replica } from '../tree/replica.js'
+import type { Uses } from '../tree/replica.js'
 import type { FormerIdentity, Row } from '../tree/rows.js'
 import type { Edits } from './edits.js'
 import { isBeingWritten, modifiedOf, permissionsOf, slotOf, type Nodes } from './nodes.js'
 import { writeVersion } from './version-writer.js'
+
+type Parts = Uses<'objects' | 'rows' | 'stores' | 'localContent' | 'author' | 'editor'>
 
 /**
  * Many programs save by writing a new file and putting it in the place of the old one, the document. Taken literally
@@ -17,7 +19,7 @@ import { writeVersion } from './version-writer.js'
  */
 export class AtomicSave {
   constructor(
-    private readonly replica: Replica,
+    private readonly replica: Parts,
     private readonly nodes: Nodes,
     private readonly edits: Edits,
   ) {}

@@ -4,7 +4,7 @@ import type { Content } from '../model/content.js'
 import type { Collector } from '../sync/collector/collector.js'
 import { usableFor } from '../sync/transfer/download.js'
 import { isHeld } from '../tree/holding.js'
-import type { Replica } from '../tree/replica.js'
+import type { Uses } from '../tree/replica.js'
 import type { Row } from '../tree/rows.js'
 import type { Edits } from './edits.js'
 import type { FileNode, Nodes } from './nodes.js'
@@ -18,7 +18,7 @@ export class BaseFetcher {
   private readonly fetching = new Map<FileNode, Promise<void>>()
 
   constructor(
-    private readonly replica: Replica,
+    private readonly replica: Uses<'objects' | 'history' | 'localContent'>,
     private readonly nodes: Nodes,
     private readonly edits: Edits,
     private readonly publisher: Publisher,

@@ -3,7 +3,7 @@ import { Signal } from '../base/signal.js'
 import type { Draft } from '../content/content-store.js'
 import { scan, sortable, type Table } from '../db/database.js'
 import { mtimeOf } from '../model/branches.js'
-import type { Replica } from '../tree/replica.js'
+import type { Uses } from '../tree/replica.js'
 import type { Row } from '../tree/rows.js'
 import type { Edit, FileNode, Nodes, Rewrite } from './nodes.js'
 import { savedEdits, type SavedEdit } from './saved-edits.js'
@@ -33,7 +33,7 @@ export class Edits {
   private readonly timers: Timers
 
   constructor(
-    private readonly replica: Pick<Replica, 'contents' | 'database' | 'editor' | 'env' | 'jobs'>,
+    private readonly replica: Uses<'editor'>,
     private readonly nodes: Nodes,
   ) {
     this.saved = savedEdits(replica.database)

@@ -4,7 +4,7 @@ import { isValidName, kindOf, MAX_NAME_BYTES, type Kind, type Name } from '../mo
 import { MAX_FOLDER_DEPTH } from '../model/limits.js'
 import { MAX_LINK_BYTES } from '../model/records.js'
 import type { Entry } from '../tree/entries.js'
-import type { Replica } from '../tree/replica.js'
+import type { Uses } from '../tree/replica.js'
 import { isFolder, type LocalOnly, type Row } from '../tree/rows.js'
 import type { Edits } from './edits.js'
 import { ROOT_NODE, type Listed, type Location, type NodeId } from './file-system.js'
@@ -14,6 +14,8 @@ import type { LocalObjects } from './local-objects.js'
 import { inodeOf, PERMISSION_BITS, TYPE_BITS, typeOf, TYPES, type Node, type Nodes } from './nodes.js'
 import type { SaveDetector } from './save-detector.js'
 
+type Parts = Uses<'objects' | 'rows' | 'stores' | 'localContent' | 'entries' | 'editor'>
+
 function isShown(entry: Entry): boolean {
   return entry.row.presence !== 'expelled'
 }
@@ -21,7 +23,7 @@ function isShown(entry: Entry): boolean {
 /** Finding, making and removing the entries of folders. */
 export class Folders {
   constructor(
-    private readonly replica: Replica,
+    private readonly replica: Parts,
     private readonly nodes: Nodes,
     private readonly changes: KernelChanges,
     private readonly edits: Edits,

@@ -9,7 +9,7 @@ import type { Body } from '../model/object.js'
 import { isTrashed, winningPlace } from '../model/places.js'
 import { deletedIn } from '../tree/deletions.js'
 import { isHeld } from '../tree/holding.js'
-import type { Replica } from '../tree/replica.js'
+import type { Uses } from '../tree/replica.js'
 import type { Row } from '../tree/rows.js'
 
 const MAX_RULES_BYTES = 1024 * 1024
@@ -36,7 +36,7 @@ export class Ignores {
   private readonly lingering = new Map<string, { readonly body: Body; readonly movedAside: boolean }>()
   private readonly timers: Timers
 
-  constructor(private readonly replica: Replica) {
+  constructor(private readonly replica: Uses<'objects' | 'feed' | 'history' | 'entries'>) {
     this.timers = replica.jobs.timers()
     replica.feed.on((before, after) => {
       const [was, is] = [rulesOf(before), rulesOf(after)]

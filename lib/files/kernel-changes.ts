@@ -2,7 +2,7 @@ import { Signal } from '../base/signal.js'
 import { bodyKey } from '../model/branches.js'
 import type { Name, StoreNumber } from '../model/ids.js'
 import type { Position } from '../model/object.js'
-import type { Replica } from '../tree/replica.js'
+import type { Uses } from '../tree/replica.js'
 import { isFolder, type Row } from '../tree/rows.js'
 import { locationKey, type Change, type Location } from './file-system.js'
 import { inodeOf, isBeingWritten, modifiedOf, permissionsOf, type Node, type Nodes } from './nodes.js'
@@ -51,7 +51,7 @@ export class KernelChanges {
   private own: readonly Location[] | 'all' | undefined
 
   constructor(
-    private readonly replica: Pick<Replica, 'database' | 'entries' | 'feed' | 'objects'>,
+    private readonly replica: Uses<'entries' | 'feed' | 'objects'>,
     private readonly nodes: Nodes,
   ) {
     replica.feed.preview({

@@ -9,13 +9,15 @@ import { trashedPlace } from '../model/places.js'
 import type { Changes } from '../tree/author.js'
 import { placeOf } from '../tree/editor.js'
 import { isHeld, lackingBranches, withHolding } from '../tree/holding.js'
-import type { Replica } from '../tree/replica.js'
+import type { Uses } from '../tree/replica.js'
 import { amended, inConflict, isFolder, type FormerIdentity, type Row } from '../tree/rows.js'
 import type { AtomicSave } from './atomic-save.js'
 import type { Ignores } from './ignores.js'
 import type { KernelChanges } from './kernel-changes.js'
 import { GRACE_MS } from './new-file-batch.js'
 import { modifiedOf, permissionsOf, slotOf, type Nodes } from './nodes.js'
+
+type Parts = Uses<'tables' | 'objects' | 'rows' | 'feed' | 'stores' | 'tree' | 'log' | 'author' | 'editor'>
 
 const STEP = 64
 
@@ -33,7 +35,7 @@ export class LocalObjects {
   private sweptTo: string | undefined = ''
 
   constructor(
-    private readonly replica: Replica,
+    private readonly replica: Parts,
     private readonly nodes: Nodes,
     private readonly changes: KernelChanges,
     private readonly ignores: Ignores,

@@ -3,7 +3,7 @@ import { extendedOf } from '../model/branches.js'
 import type { Name } from '../model/ids.js'
 import { clampMtime, extendedBytes, MAX_EXTENDED_BYTES, MAX_EXTENDED_COUNT } from '../model/limits.js'
 import type { Changes } from '../tree/author.js'
-import type { Replica } from '../tree/replica.js'
+import type { Uses } from '../tree/replica.js'
 import { amended, type Row } from '../tree/rows.js'
 import type { Edits } from './edits.js'
 import type { KernelChanges } from './kernel-changes.js'
@@ -18,7 +18,7 @@ export type ComputedAttribute = (row: Row, name: string) => string | undefined
 /** Modes, mtimes and extended attributes. */
 export class Metadata {
   constructor(
-    private readonly replica: Replica,
+    private readonly replica: Uses<'stores' | 'author'>,
     private readonly nodes: Nodes,
     private readonly changes: KernelChanges,
     private readonly edits: Edits,

@@ -1,6 +1,6 @@
 import type { Timers } from '../base/jobs.js'
 import { IGNORE_FILE } from '../model/ignore-rules.js'
-import type { Replica } from '../tree/replica.js'
+import type { Uses } from '../tree/replica.js'
 import type { FileNode, Node, Nodes } from './nodes.js'
 
 /** The grace period of a new file. A scratch file that is renamed or deleted within it never reaches other devices. */
@@ -17,7 +17,7 @@ export class NewFileBatch {
 
   /** `publish` begins at once and never throws.  */
   constructor(
-    private readonly replica: Pick<Replica, 'database' | 'jobs'>,
+    private readonly replica: Uses,
     private readonly nodes: Nodes,
     private readonly publish: (node: FileNode, graceIsOver: boolean) => void,
   ) {

@@ -6,7 +6,7 @@ import { bodyKey, extendedOf, modeOf, mtimeOf, seenBodyOf, type SeenBody } from 
 import { kindOf, sha256, type Kind, type Name, type StoreNumber } from '../model/ids.js'
 import type { ExtendedAttributes, Position } from '../model/object.js'
 import type { Entry } from '../tree/entries.js'
-import type { Replica } from '../tree/replica.js'
+import type { Uses } from '../tree/replica.js'
 import type { Row } from '../tree/rows.js'
 import { ROOT_NODE, type Attributes, type NodeId } from './file-system.js'
 
@@ -118,7 +118,7 @@ export class Nodes {
   private readonly current = new Map<number, Node>()
   private nextId = ROOT_NODE
 
-  constructor(private readonly replica: Pick<Replica, 'database' | 'entries' | 'objects'>) {
+  constructor(private readonly replica: Uses<'entries' | 'objects'>) {
     this.of({ row: replica.objects.rootFolder() }).references = Infinity
   }
 

@@ -5,7 +5,7 @@ import type { Draft, Fetch } from '../content/content-store.js'
 import { MAX_FILE_BYTES, type Content } from '../model/content.js'
 import type { Collector } from '../sync/collector/collector.js'
 import { isHeld } from '../tree/holding.js'
-import type { Replica } from '../tree/replica.js'
+import type { Uses } from '../tree/replica.js'
 import type { Row } from '../tree/rows.js'
 import type { BaseFetcher } from './base-fetcher.js'
 import type { Edits } from './edits.js'
@@ -40,7 +40,7 @@ export class OpenFiles {
   private nextHandle = 1
 
   constructor(
-    private readonly replica: Replica,
+    private readonly replica: Uses<'objects' | 'stores' | 'localContent'>,
     private readonly nodes: Nodes,
     private readonly edits: Edits,
     private readonly publisher: Publisher,

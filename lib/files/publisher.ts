@@ -3,7 +3,7 @@ import type { Timers } from '../base/jobs.js'
 import { Signal } from '../base/signal.js'
 import type { Draft } from '../content/content-store.js'
 import { NoSource } from '../sync/transfer/transfers.js'
-import type { Replica } from '../tree/replica.js'
+import type { Uses } from '../tree/replica.js'
 import type { Edits } from './edits.js'
 import type { KernelChanges } from './kernel-changes.js'
 import { NewFileBatch } from './new-file-batch.js'
@@ -40,7 +40,7 @@ export class Publisher {
   private readonly syncedDrafts = new WeakSet<Draft>()
 
   constructor(
-    private readonly replica: Pick<Replica, 'database' | 'env' | 'jobs'>,
+    private readonly replica: Uses,
     private readonly nodes: Nodes,
     private readonly changes: KernelChanges,
     private readonly edits: Edits,

@@ -7,7 +7,7 @@ import { kindOf, type Name } from '../model/ids.js'
 import type { Collector } from '../sync/collector/collector.js'
 import type { Entry } from '../tree/entries.js'
 import { isHeld, lackingBranches } from '../tree/holding.js'
-import type { Replica } from '../tree/replica.js'
+import type { Uses } from '../tree/replica.js'
 import { isFolder, type Row } from '../tree/rows.js'
 import type { Edits } from './edits.js'
 import type { Eventually, Location } from './file-system.js'
@@ -25,7 +25,7 @@ const FETCH_STEP = 64
 /** Decides what a rename means: a move, a migration, a save, the end of a conflict, or a withdrawal from the other devices. */
 export class Renamer {
   constructor(
-    private readonly replica: Replica,
+    private readonly replica: Uses<'objects' | 'entries' | 'editor'>,
     private readonly nodes: Nodes,
     private readonly changes: KernelChanges,
     private readonly edits: Edits,

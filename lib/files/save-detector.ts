@@ -3,11 +3,13 @@ import { must } from '../base/assert.js'
 import { bodyKey, type SeenBody } from '../model/branches.js'
 import { kindOf, type Name } from '../model/ids.js'
 import { samePosition } from '../model/object.js'
-import type { Replica } from '../tree/replica.js'
+import type { Uses } from '../tree/replica.js'
 import { inConflict, slotKey, type FormerIdentity, type Row } from '../tree/rows.js'
 import type { AtomicSave } from './atomic-save.js'
 import type { LocalObjects } from './local-objects.js'
 import { slotOf, type Nodes } from './nodes.js'
+
+type Parts = Uses<'identity' | 'objects' | 'rows' | 'feed' | 'entries' | 'outbox' | 'editor'>
 
 /** The steps of one save lie within this time of each other. */
 const SAVE_MS = 60_000
@@ -43,7 +45,7 @@ export class SaveDetector {
   private readonly aside = new LRUCache<number, Removal>({ max: REMEMBERED })
 
   constructor(
-    private readonly replica: Replica,
+    private readonly replica: Parts,
     private readonly atomicSave: AtomicSave,
     private readonly localObjects: LocalObjects,
     nodes: Nodes,

@@ -7,12 +7,14 @@ import { bodyKey } from '../model/branches.js'
 import { kindOf, ROOT, type Name, type StoreNumber } from '../model/ids.js'
 import { samePosition, type Migration } from '../model/object.js'
 import { lackingBranches } from '../tree/holding.js'
-import type { Replica } from '../tree/replica.js'
+import type { Uses } from '../tree/replica.js'
 import { isFolder, type Row } from '../tree/rows.js'
 import { copyRef } from '../tree/share-copier.js'
 import type { KernelChanges } from './kernel-changes.js'
 import type { LocalObjects } from './local-objects.js'
 import { inodeOf } from './nodes.js'
+
+type Parts = Uses<'objects' | 'rows' | 'tree' | 'entries' | 'editor' | 'migrator' | 'shareCopier'>
 
 /** A folder whose entries have yet to follow it. */
 interface FolderMove {
@@ -60,7 +62,7 @@ export class SubtreeMover {
   private interrupted = false
 
   constructor(
-    private readonly replica: Replica,
+    private readonly replica: Parts,
     private readonly localObjects: LocalObjects,
     private readonly changes: KernelChanges,
   ) {

@@ -6,7 +6,7 @@ import { nameToText, type Name } from '../model/ids.js'
 import type { Body } from '../model/object.js'
 import { dotsOf } from '../model/register.js'
 import type { Collector } from '../sync/collector/collector.js'
-import type { Replica } from '../tree/replica.js'
+import type { Uses } from '../tree/replica.js'
 import { amended, type Row } from '../tree/rows.js'
 import type { Edits } from './edits.js'
 import type { LocalObjects } from './local-objects.js'
@@ -18,7 +18,7 @@ import type { SaveDetector } from './save-detector.js'
  * only the mtime is written, so saving an untouched file cannot conflict with an edit on another device.
  */
 export function writeVersion(
-  { author, rows }: Pick<Replica, 'author' | 'rows'>,
+  { author, rows }: Uses<'author' | 'rows'>,
   row: Row,
   base: SeenBody,
   body: Body,
@@ -48,7 +48,7 @@ export class VersionWriter {
   readonly published = new Signal<[Row]>()
 
   constructor(
-    private readonly replica: Replica,
+    private readonly replica: Uses<'objects' | 'rows' | 'entries' | 'author' | 'editor'>,
     private readonly nodes: Nodes,
     private readonly edits: Edits,
     private readonly localObjects: LocalObjects,

@@ -6,8 +6,10 @@ import { decodePage, readSnapshot, type SignedSnapshot, type Snapshot } from '..
 import { hasArrived, isClearing, isRefetching, type Store } from '../log/stores.js'
 import { deviceOf, type Certificate } from '../members/certificates.js'
 import type { Hash, StoreNumber } from '../model/ids.js'
-import type { Replica } from '../tree/replica.js'
+import type { Uses } from '../tree/replica.js'
 import type { SnapshotStore } from './snapshot-store.js'
+
+type Parts = Uses<'identity' | 'stores' | 'history' | 'gaps' | 'tree' | 'log' | 'accessLog'>
 
 interface PendingSnapshot {
   readonly store: StoreNumber
@@ -22,7 +24,7 @@ export class Applier {
   private current: { readonly key: string; readonly snapshot: Snapshot } | undefined
 
   constructor(
-    private readonly replica: Replica,
+    private readonly replica: Parts,
     private readonly snapshotStore: SnapshotStore,
   ) {
     this.pending = replica.database.table('checkpoints to apply')

@@ -8,11 +8,13 @@ import type { Hash, ObjectId, StoreNumber } from '../model/ids.js'
 import { PeerUnavailable, type Peer } from '../sync/peer.js'
 import type { Sync } from '../sync/sync.js'
 import type { Gap } from '../tree/gaps.js'
-import type { Replica } from '../tree/replica.js'
+import type { Uses } from '../tree/replica.js'
 import type { Row } from '../tree/rows.js'
 import { fetchPages } from './pages.js'
 import type { SnapshotStore } from './snapshot-store.js'
 import { isTrusted, readGenuine } from './trust.js'
+
+type Parts = Uses<'identity' | 'objects' | 'stores' | 'history' | 'gaps' | 'log' | 'grants'>
 
 /** A peer that lacks the pages fetches them when it is asked, so it is asked again. */
 const RETRY_MS = [2000, 10_000]
@@ -30,7 +32,7 @@ export class GapFiller {
 
   /** `connected` resolves once the network has had its chance to find peers. */
   constructor(
-    private readonly replica: Replica,
+    private readonly replica: Parts,
     private readonly sync: Sync,
     private readonly snapshotStore: SnapshotStore,
     private readonly connected: () => Promise<void>,

@@ -3,7 +3,7 @@ import type { Snapshot } from '../log/snapshot.js'
 import { countMissing, type KnowledgeVector } from '../log/commit.js'
 import type { Store } from '../log/stores.js'
 import type { Peers } from '../sync/peers.js'
-import type { Replica } from '../tree/replica.js'
+import type { Uses } from '../tree/replica.js'
 import type { SnapshotStore } from './snapshot-store.js'
 
 /**
@@ -16,7 +16,7 @@ export class HistoryProvider {
   private readonly owed = new Map<number, KnowledgeVector>()
 
   constructor(
-    private readonly replica: Replica,
+    private readonly replica: Uses<'gaps' | 'log'>,
     private readonly snapshotStore: SnapshotStore,
     peers: Peers,
   ) {

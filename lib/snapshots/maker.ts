@@ -10,9 +10,11 @@ import { sha256, type Hash } from '../model/ids.js'
 import { aliasRecords, objectRecordCodec, recordsOf, type ObjectRecord } from '../model/records.js'
 import { changeTime } from '../model/register.js'
 import { covers } from '../model/version-vector.js'
-import type { Replica } from '../tree/replica.js'
+import type { Uses } from '../tree/replica.js'
 import type { Row } from '../tree/rows.js'
 import type { SnapshotStore } from './snapshot-store.js'
+
+type Parts = Uses<'identity' | 'objects' | 'feed' | 'stores' | 'history' | 'gaps' | 'log' | 'accessLog'>
 
 const PAGE_BYTES = 64 * 1024
 const STEP = 128
@@ -24,7 +26,7 @@ const MAX_CHANGED = 50_000
  * before the walk reaches it is taken as it was, so the result is exactly the state at the start.
  */
 export async function makeSnapshot(
-  replica: Replica,
+  replica: Parts,
   snapshotStore: SnapshotStore,
   store: Store,
   wanted: () => boolean,
@@ -103,7 +105,7 @@ class PageWriter {
 }
 
 /** A row's state, and then the versions in its history that the state has replaced. */
-function recordsFor({ history }: Replica, row: Row): ObjectRecord[] {
+function recordsFor({ history }: Parts, row: Row): ObjectRecord[] {
   const aliases = aliasRecords(row.id, row.aliases)
   const past = [...history.records(row)].filter(({ type, version }) =>
     covers(row.state[type]?.replaced ?? [], version.dot),
@@ -112,7 +114,7 @@ function recordsFor({ history }: Replica, row: Row): ObjectRecord[] {
 }
 
 function summarise(
-  { log, accessLog, identity }: Replica,
+  { log, accessLog, identity }: Parts,
   store: Store,
 ): Omit<Header, 'pages' | 'records' | 'history'> {
   const certificates = new Map<string, Certificate>()

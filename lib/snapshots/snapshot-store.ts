@@ -7,7 +7,7 @@ import { readSnapshot, type SignedSnapshot, type Snapshot } from '../log/snapsho
 import type { Store } from '../log/stores.js'
 import { oustsOwner } from '../log/succession.js'
 import type { Hash } from '../model/ids.js'
-import type { Replica } from '../tree/replica.js'
+import type { Uses } from '../tree/replica.js'
 
 interface StoredSnapshot {
   readonly signed: SignedSnapshot
@@ -40,7 +40,7 @@ export class SnapshotStore {
   /** How far the search for unused pages has come. */
   private sweptTo: string | undefined = ''
 
-  constructor(private readonly replica: Replica) {
+  constructor(private readonly replica: Uses<'identity' | 'stores' | 'log' | 'accessLog'>) {
     const { database, accessLog, stores } = replica
     this.headers = database.table('checkpoints')
     this.pages = database.table('checkpoint pages')

@@ -3,11 +3,13 @@ import type { SignedSnapshot } from '../log/snapshot.js'
 import type { Store } from '../log/stores.js'
 import type { SnapshotSource } from '../sync/exchange.js'
 import type { Peer } from '../sync/peer.js'
-import type { Replica } from '../tree/replica.js'
+import type { Uses } from '../tree/replica.js'
 import { Applier } from './applier.js'
 import { fetchPages } from './pages.js'
 import { SnapshotStore } from './snapshot-store.js'
 import { isTrusted, readGenuine } from './trust.js'
+
+type Parts = Uses<'identity' | 'stores' | 'history' | 'gaps' | 'tree' | 'log' | 'accessLog'>
 
 /** A commit takes about as many bytes as this many records of a snapshot. */
 const RECORDS_PER_COMMIT = 3
@@ -17,7 +19,7 @@ export class SnapshotTransfer implements SnapshotSource {
   readonly snapshotStore: SnapshotStore
   private readonly applier: Applier
 
-  constructor(private readonly replica: Replica) {
+  constructor(private readonly replica: Parts) {
     this.snapshotStore = new SnapshotStore(replica)
     this.applier = new Applier(replica, this.snapshotStore)
   }

@@ -4,12 +4,26 @@ import { readSnapshot } from '../log/snapshot.js'
 import { isClearing, type Store } from '../log/stores.js'
 import { PeerUnavailable } from '../sync/peer.js'
 import type { Sync } from '../sync/sync.js'
-import type { Replica } from '../tree/replica.js'
+import type { Uses } from '../tree/replica.js'
 import { GapFiller } from './gap-filler.js'
 import { HistoryProvider } from './history-provider.js'
 import { makeSnapshot } from './maker.js'
 import type { SnapshotStore } from './snapshot-store.js'
 import type { SnapshotTransfer } from './snapshot-transfer.js'
+
+type Parts = Uses<
+  | 'identity'
+  | 'objects'
+  | 'feed'
+  | 'stores'
+  | 'history'
+  | 'gaps'
+  | 'log'
+  | 'accessLog'
+  | 'outbox'
+  | 'grants'
+  | 'republisher'
+>
 
 const SETTLE_MS = 5000
 const ASK_AGAIN_MS = 10 * 60_000
@@ -30,7 +44,7 @@ export class Snapshots {
 
   /** `prune` thins history, which a snapshot carries. `connected` resolves once peers have been looked for. */
   constructor(
-    private readonly replica: Replica,
+    private readonly replica: Parts,
     private readonly sync: Sync,
     private readonly transfer: SnapshotTransfer,
     private readonly prune: () => Promise<unknown>,

@@ -4,7 +4,9 @@ import { hasArrived, isRefetching, ROOT_STORE, type Store } from '../log/stores.
 import { isVouchedSnapshot, outranksOwners, provesAuthor } from '../log/succession.js'
 import { joinAccess, NO_ACCESS, roleIn, storeIdOf } from '../members/access.js'
 import type { Certificate } from '../members/certificates.js'
-import type { Replica } from '../tree/replica.js'
+import type { Uses } from '../tree/replica.js'
+
+type Parts = Uses<'identity' | 'stores'>
 
 /** Reads a snapshot from a peer. Throws if it is forged or is of another store. */
 export function readGenuine(store: Store, signed: SignedSnapshot): Snapshot {
@@ -20,7 +22,7 @@ export function readGenuine(store: Store, signed: SignedSnapshot): Snapshot {
  * word of whoever brings it or on what is known of the author.
  */
 export function isTrusted(
-  replica: Replica,
+  replica: Parts,
   { number }: Store,
   snapshot: Snapshot,
   bringer: Certificate,
@@ -48,7 +50,7 @@ export function isTrusted(
  * An owner does. Until the store has arrived, so does whoever it is being fetched from on trust: the inviter or the
  * user's Team Server. After that, a server could name itself an owner.
  */
-function speaksForMembers({ stores }: Replica, store: Store, certificate: Certificate): boolean {
+function speaksForMembers({ stores }: Parts, store: Store, certificate: Certificate): boolean {
   if (stores.roleOf(store, certificate) === 'owner') return true
   const isOwnServer = store.number !== ROOT_STORE && !!stores.roleOf(stores.root, certificate)
   return !hasArrived(store) && (isOwnServer || !stores.isMember(store, certificate))

@@ -28,11 +28,13 @@ import { writes } from '../members/access.js'
 import type { Hash, StoreNumber } from '../model/ids.js'
 import type { ObjectRecord } from '../model/records.js'
 import type { Outcome } from '../tree/inbox.js'
-import type { Replica } from '../tree/replica.js'
+import type { Uses } from '../tree/replica.js'
 import { MAX_PULLED, type Requests } from './messages.js'
 import { PeerViews, type PeerView } from './peer-views.js'
 import { PeerTooSlow, PeerUnavailable, type Peer } from './peer.js'
 import type { Peers } from './peers.js'
+
+type Parts = Uses<'identity' | 'stores' | 'log' | 'outbox' | 'inbox' | 'nameConflicts'>
 
 /** What a pull needs of snapshots/. */
 export interface SnapshotSource {
@@ -77,7 +79,7 @@ export class Exchange {
   private pulls = 0
 
   constructor(
-    private readonly replica: Replica,
+    private readonly replica: Parts,
     private readonly peers: Peers,
     readonly snapshots: SnapshotSource,
   ) {

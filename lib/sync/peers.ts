@@ -6,7 +6,7 @@ import type { Store } from '../log/stores.js'
 import { deviceOf, isGenuine, type Certificate } from '../members/certificates.js'
 import type { DeviceId, StoreId } from '../model/ids.js'
 import type { Link } from '../net/network.js'
-import type { Replica } from '../tree/replica.js'
+import type { Uses } from '../tree/replica.js'
 import { PROTOCOL_VERSION, type Answer, type Notice, type Query, type Requests } from './messages.js'
 import { Peer, PeerUnavailable, type Traffic } from './peer.js'
 
@@ -56,7 +56,7 @@ export class Peers {
   private readonly noticeHandlers = new Map<string, NoticeHandler<never>>()
   private readonly queryHandlers = new Map<string, QueryHandler<never>>()
 
-  constructor(private readonly replica: Replica) {
+  constructor(private readonly replica: Uses<'identity' | 'stores'>) {
     this.onNotice('hello', (peer, { certificate }) => certificate && this.greeted(peer, certificate))
     replica.stores.changed.on(() => {
       for (const peer of this.all()) this.reconsider(peer)

@@ -15,12 +15,14 @@ import {
 } from '../log/report.js'
 import type { Store } from '../log/stores.js'
 import { ROOT, type DeviceId, type StoreNumber } from '../model/ids.js'
-import type { Replica } from '../tree/replica.js'
+import type { Uses } from '../tree/replica.js'
 import type { Exchange } from './exchange.js'
 import { DEVICE_TAG_DIGITS, MAX_TAGS } from './messages.js'
 import type { Peer } from './peer.js'
 import type { Peers } from './peers.js'
 import { ReportStore } from './report-store.js'
+
+type Parts = Uses<'identity' | 'objects' | 'feed' | 'stores' | 'localContent' | 'log' | 'outbox'>
 
 const GATHER_MS = 500
 const RETRY_MS = 2000
@@ -41,7 +43,7 @@ export class Reports {
   private readonly timers: Timers
 
   constructor(
-    private readonly replica: Replica,
+    private readonly replica: Parts,
     private readonly peers: Peers,
     exchange: Exchange,
   ) {

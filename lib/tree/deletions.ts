@@ -3,11 +3,13 @@ import { kindOf, type Name } from '../model/ids.js'
 import type { Place } from '../model/object.js'
 import { isDeletion, winningPlace } from '../model/places.js'
 import type { Version } from '../model/register.js'
-import type { Replica } from './replica.js'
+import type { Uses } from './replica.js'
 import type { Row } from './rows.js'
 
+type Parts = Uses<'objects' | 'history'>
+
 /** The record by which a user deleted it, if it is in the trash and can be restored. */
-export function deletionOf({ history }: Replica, row: Row): Version<Place> | undefined {
+export function deletionOf({ history }: Parts, row: Row): Version<Place> | undefined {
   const place = history.trashedSince(row) === undefined ? undefined : winningPlace(row.state)
   return place && isDeletion(place.value) && kindOf(row.id) !== 'anchor' ? place : undefined
 }
@@ -17,7 +19,7 @@ export function unique(rows: Iterable<Row>): Row[] {
 }
 
 /** What was deleted from a folder, latest first. */
-export function deletedIn(replica: Replica, folder: Row, name?: Name): Row[] {
+export function deletedIn(replica: Parts, folder: Row, name?: Name): Row[] {
   const { history, objects } = replica
   const inner = objects.inner(folder)
   return unique(history.formerChildren(inner, name))

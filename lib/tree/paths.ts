@@ -2,11 +2,13 @@ import { UserError } from '../base/errors.js'
 import type { Name, Path } from '../model/ids.js'
 import { pathText } from '../model/wording.js'
 import type { Entry } from './entries.js'
-import type { Replica } from './replica.js'
+import type { Uses } from './replica.js'
 import type { Row } from './rows.js'
 
+type Parts = Uses<'objects' | 'entries'>
+
 /** What a path names, expelled or not. */
-export function locate({ entries, objects }: Replica, path: Path): Entry {
+export function locate({ entries, objects }: Parts, path: Path): Entry {
   const found = entries.along(path)
   if (found.length < path.length) {
     throw new UserError(`There is no ${quoted(path)} in the shared folder. Check the spelling and the case.`)
@@ -14,7 +16,7 @@ export function locate({ entries, objects }: Replica, path: Path): Entry {
   return found.at(-1) ?? { name: '' as Name, row: objects.rootFolder() }
 }
 
-export function describe({ entries }: Replica, row: Row): string {
+export function describe({ entries }: Parts, row: Row): string {
   return pathText(entries.pathOf(row) ?? [entries.knownName(row)])
 }
 

@@ -31,6 +31,12 @@ import { RowWriter } from './row-writer.js'
 import { ShareCopier } from './share-copier.js'
 import { Tree } from './tree.js'
 
+/**
+ * What a class or function is given: the basic services of `Context`, and only the named parts of the replica.
+ * The whole `Replica` goes only to the modules that wire others together, which eslint.config.js lists.
+ */
+export type Uses<Part extends keyof Replica = never> = Context & Pick<Replica, Part>
+
 /** One device's copy of its stores. This class only builds the parts, which know nothing of the kernel or the network. */
 export class Replica extends Context {
   readonly identity: Identity

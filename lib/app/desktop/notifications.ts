@@ -3,9 +3,11 @@ import { messageOf } from '../../base/errors.js'
 import type { Timers } from '../../base/jobs.js'
 import { keyOf, refOf } from '../../log/keys.js'
 import { describe } from '../../tree/paths.js'
-import type { Replica } from '../../tree/replica.js'
+import type { Uses } from '../../tree/replica.js'
 import { inConflict, type Row } from '../../tree/rows.js'
 import { showNotice, type Notice } from './session-bus.js'
+
+type Parts = Uses<'objects' | 'feed' | 'entries'>
 
 const GATHER_MS = 2000
 /** The least time between two notifications. A long sync brings its conflicts a few at a time. */
@@ -13,7 +15,7 @@ const QUIET_MS = 30_000
 const MOST_NAMES = 4
 
 /** Announces each new conflict on the desktop. Returns a function that stops it. */
-export function notifyOfConflicts(replica: Replica, log: Log): () => void {
+export function notifyOfConflicts(replica: Parts, log: Log): () => void {
   let explained = false
   const notifier = new ConflictNotifier(replica, (notice) => {
     showNotice(notice).catch((error: unknown) => {
@@ -31,7 +33,7 @@ export class ConflictNotifier {
   private readonly stopListening: () => void
 
   constructor(
-    private readonly replica: Replica,
+    private readonly replica: Parts,
     private readonly show: (notice: Notice) => void,
   ) {
     this.timers = replica.jobs.timers()

@@ -7,7 +7,7 @@ import type { Body } from '../../model/object.js'
 import type { Version } from '../../model/register.js'
 import { versionLabel } from '../../model/version-vector.js'
 import { deletedIn, deletionOf } from '../../tree/deletions.js'
-import type { Replica } from '../../tree/replica.js'
+import type { Uses } from '../../tree/replica.js'
 import { isFolder, type Row } from '../../tree/rows.js'
 import { deletedBranches, emigratedFolders, foldersAt, objectsAt } from './past.js'
 
@@ -26,7 +26,7 @@ const UNLISTED = 'older versions need another device online' as Name
 export class ArchiveTree {
   private withTrash: { readonly revision: number; readonly keys: Set<string> } | undefined
 
-  constructor(private readonly replica: Replica) {}
+  constructor(private readonly replica: Uses<'identity' | 'objects' | 'history' | 'gaps' | 'entries'>) {}
 
   listingAt([area, ...path]: readonly Name[]): Listing {
     if (area === undefined) return new Map(AREAS.map((name) => [name, null]))

@@ -14,7 +14,7 @@ import { permissionsOf, TYPES } from '../../files/nodes.js'
 import { kindOf, sha256, type Name } from '../../model/ids.js'
 import type { GapFiller } from '../../snapshots/gap-filler.js'
 import type { Fetcher } from '../../sync/collector/collector.js'
-import type { Replica } from '../../tree/replica.js'
+import type { Uses } from '../../tree/replica.js'
 import { ArchiveTree, type ArchivedFile, type Listing } from './archive-tree.js'
 
 interface ArchiveNode {
@@ -37,7 +37,7 @@ function refuse(): never {
 /** Adds the read-only `.bbfs` folder to a file system's root. It can be looked up and is never listed. */
 export function withArchive(
   inner: FileSystem,
-  replica: Replica,
+  replica: Uses<'identity' | 'objects' | 'feed' | 'history' | 'gaps' | 'entries'>,
   fetcher: Fetcher,
   filler: Pick<GapFiller, 'fetchFor' | 'filled'>,
 ): FileSystem {

@@ -7,7 +7,9 @@ import { isTrashed } from '../../model/places.js'
 import type { ObjectRecord } from '../../model/records.js'
 import { isoTime } from '../../model/wording.js'
 import { locate } from '../../tree/paths.js'
-import type { Replica } from '../../tree/replica.js'
+import type { Uses } from '../../tree/replica.js'
+
+type Parts = Uses<'identity' | 'objects' | 'stores' | 'entries' | 'log'>
 
 export interface LogEntry {
   id: string
@@ -22,7 +24,7 @@ export const ONLY_ATTRIBUTES = 'set attributes'
 const MAX_NAMED = 3
 
 /** The history graph of the store that a path lies in, newest first. */
-export function commitGraph(replica: Replica, path: Path, limit = Infinity): LogEntry[] {
+export function commitGraph(replica: Parts, path: Path, limit = Infinity): LogEntry[] {
   const store = must(
     replica.stores.get(replica.objects.inner(locate(replica, path).row).store),
     'a row has a store',
@@ -41,7 +43,7 @@ export function commitGraph(replica: Replica, path: Path, limit = Infinity): Log
   return entries
 }
 
-function summarise({ objects }: Replica, store: Store, commit: Commit): string {
+function summarise({ objects }: Parts, store: Store, commit: Commit): string {
   const records = recordsIn(commit)
   const verbs = new Map<ObjectId, string>()
   for (const record of records) {

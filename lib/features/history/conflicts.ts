@@ -7,9 +7,11 @@ import { pathText } from '../../model/wording.js'
 import type { Collector } from '../../sync/collector/collector.js'
 import { NoSource } from '../../sync/transfer/transfers.js'
 import { locate } from '../../tree/paths.js'
-import type { Replica } from '../../tree/replica.js'
+import type { Uses } from '../../tree/replica.js'
 import { inConflict } from '../../tree/rows.js'
 import { pickVersion, versionInfo, type VersionInfo } from './labels.js'
+
+type Parts = Uses<'identity' | 'objects' | 'stores' | 'history' | 'gaps' | 'entries' | 'editor'>
 
 export interface Conflict {
   path: string
@@ -19,7 +21,7 @@ export interface Conflict {
   ancestor: VersionInfo | null
 }
 
-export function listConflicts(replica: Replica): Conflict[] {
+export function listConflicts(replica: Parts): Conflict[] {
   const { entries, history, gaps, objects } = replica
   return [...objects.conflicted()]
     .flatMap((row) => {
@@ -54,7 +56,7 @@ export function listConflicts(replica: Replica): Conflict[] {
  * resolved, since the user has not chosen to drop that one.
  */
 export async function resolveConflict(
-  replica: Replica,
+  replica: Parts,
   collector: Pick<Collector, 'fetchWhole'>,
   connected: () => Promise<void>,
   path: Path,

@@ -9,7 +9,7 @@ import { changeTime, dotsOf } from '../../model/register.js'
 import { versionsToDrop } from '../../model/retention.js'
 import type { Dot } from '../../model/version-vector.js'
 import type { Past } from '../../tree/history.js'
-import type { Replica } from '../../tree/replica.js'
+import type { Uses } from '../../tree/replica.js'
 import type { Row } from '../../tree/rows.js'
 import type { Settings } from '../../tree/settings.js'
 
@@ -21,7 +21,7 @@ export class Expiry {
   private readonly horizon: Table<number>
 
   constructor(
-    private readonly replica: Replica,
+    private readonly replica: Uses<'history' | 'gaps'>,
     private readonly settings: Settings,
   ) {
     this.horizon = replica.database.table('history horizon')

@@ -4,7 +4,9 @@ import type { Body } from '../../model/object.js'
 import type { Version } from '../../model/register.js'
 import { versionLabel } from '../../model/version-vector.js'
 import { isoTime } from '../../model/wording.js'
-import type { Replica } from '../../tree/replica.js'
+import type { Uses } from '../../tree/replica.js'
+
+type Parts = Uses<'identity'>
 
 export interface VersionInfo {
   version: string
@@ -19,7 +21,7 @@ export interface VersionInfo {
 const SHORTEST_LABEL = 4
 
 export function authorship(
-  { identity }: Replica,
+  { identity }: Parts,
   { device, time }: Version<unknown>,
 ): Pick<VersionInfo, 'device' | 'user' | 'time'> {
   return {
@@ -29,7 +31,7 @@ export function authorship(
   }
 }
 
-export function versionInfo(replica: Replica, version: Version<Body>): VersionInfo {
+export function versionInfo(replica: Parts, version: Version<Body>): VersionInfo {
   const { dot, follows, value } = version
   return {
     version: versionLabel(dot),

@@ -9,8 +9,10 @@ import { stateOf, type VersionRecord } from '../../model/records.js'
 import { changeTime, type Version } from '../../model/register.js'
 import { deletedIn, deletionOf, unique } from '../../tree/deletions.js'
 import type { Past } from '../../tree/history.js'
-import type { Replica } from '../../tree/replica.js'
+import type { Uses } from '../../tree/replica.js'
 import { isFolder, type Row } from '../../tree/rows.js'
+
+type Parts = Uses<'objects' | 'history' | 'entries'>
 
 /** The records of one transaction are dated no further apart than this. */
 const ONE_CHANGE_MS = 1000
@@ -25,7 +27,7 @@ export interface PastObject {
 }
 
 /** Deleting a file in conflict turns its views into files. This finds the files that one branch became. */
-function filesFromView(replica: Replica, row: Row, { key }: Branch): Row[] {
+function filesFromView(replica: Parts, row: Row, { key }: Branch): Row[] {
   const { objects, history, entries } = replica
   const [folder, at] = [objects.parentOf(row), objects.positionOf(row)]
   if (!folder || !at) return []
@@ -46,7 +48,7 @@ function filesFromView(replica: Replica, row: Row, { key }: Branch): Row[] {
  * `rejoins` says that this file is to be a branch again.
  */
 export function deletedBranches(
-  replica: Replica,
+  replica: Parts,
   row: Row,
   rejoins: (file: Row, branch: Branch) => boolean = () => false,
 ): Branch[] {
@@ -60,16 +62,16 @@ export function deletedBranches(
 }
 
 /** All that is at a path or was deleted from it: what is there now first, then the latest deleted. */
-export function objectsAt(replica: Replica, path: readonly Name[]): Row[] {
+export function objectsAt(replica: Parts, path: readonly Name[]): Row[] {
   return walk(replica, path).rows
 }
 
 /** The folders that are at a path or were deleted from it, and then those that left it for another store. */
-export function foldersAt(replica: Replica, path: readonly Name[]): Row[] {
+export function foldersAt(replica: Parts, path: readonly Name[]): Row[] {
   return walk(replica, path).folders
 }
 
-function walk(replica: Replica, path: readonly Name[]): { rows: Row[]; folders: Row[] } {
+function walk(replica: Parts, path: readonly Name[]): { rows: Row[]; folders: Row[] } {
   const { objects, entries } = replica
   let rows = [objects.rootFolder()]
   let folders = rows
@@ -85,7 +87,7 @@ function walk(replica: Replica, path: readonly Name[]): { rows: Row[]; folders: 
 }
 
 /** The subfolders that were shared or moved to another store. What had been deleted in them is still in this one. */
-export function emigratedFolders(replica: Replica, folder: Row, name?: Name): Row[] {
+export function emigratedFolders(replica: Parts, folder: Row, name?: Name): Row[] {
   const { history, objects } = replica
   const inner = objects.inner(folder)
   return unique(history.formerChildren(inner, name)).filter((row) => {
@@ -98,7 +100,7 @@ export function emigratedFolders(replica: Replica, folder: Row, name?: Name): Ro
 /** The tree at one moment, by the clocks of the devices that made each change. */
 export class PastTree {
   constructor(
-    private readonly replica: Replica,
+    private readonly replica: Parts,
     private readonly time: number,
   ) {}
 

@@ -1,7 +1,7 @@
 import type { Job, Timers } from '../../base/jobs.js'
 import { scan } from '../../db/database.js'
 import { keyOf, refOf } from '../../log/keys.js'
-import type { Replica } from '../../tree/replica.js'
+import type { Uses } from '../../tree/replica.js'
 import type { GarbageCollection } from '../selective/garbage-collection.js'
 import type { Expiry } from './expiry.js'
 
@@ -20,7 +20,7 @@ export class Pruner {
   private readonly job: Job
 
   constructor(
-    private readonly replica: Replica,
+    private readonly replica: Uses<'objects' | 'history' | 'gaps'>,
     private readonly expiry: Expiry,
     private readonly garbage: Pick<GarbageCollection, 'noteFreed'>,
   ) {

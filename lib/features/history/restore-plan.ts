@@ -9,9 +9,11 @@ import { isTrashed } from '../../model/places.js'
 import type { Version } from '../../model/register.js'
 import { deletedIn, deletionOf } from '../../tree/deletions.js'
 import { placeOf } from '../../tree/editor.js'
-import type { Replica } from '../../tree/replica.js'
+import type { Uses } from '../../tree/replica.js'
 import { isFolder, type Row } from '../../tree/rows.js'
 import { deletedBranches, type PastObject, type PastTree } from './past.js'
+
+type Parts = Uses<'objects' | 'history' | 'entries'>
 
 export interface RestoreItem {
   readonly row: Row
@@ -43,7 +45,7 @@ function versionsOf(branches: readonly Branch[]): Version<Body>[] {
  * still in the tree, and its children are the latest run of deletions in it.
  */
 export function itemFromTrash(
-  replica: Replica,
+  replica: Parts,
   row: Row,
   live: boolean,
   began = new Map<string, number>(),
@@ -76,7 +78,7 @@ export function itemFromTrash(
  * after the file has become a file of its own by then, and deleting one before the file resolves the conflict. In
  * both cases this gives the branch back to the file.
  */
-function withViews(replica: Replica, items: RestoreItem[]): RestoreItem[] {
+function withViews(replica: Parts, items: RestoreItem[]): RestoreItem[] {
   const run = new Set(items.map(({ row }) => keyOf(row)))
   const contents = new Set(items.flatMap(({ branches }) => branches.map(({ value }) => bodyKey(value))))
   const rejoined = new Set<string>()
@@ -97,7 +99,7 @@ function withViews(replica: Replica, items: RestoreItem[]): RestoreItem[] {
 }
 
 /** The branches that a deleted file lost in its last seconds, each once. */
-function droppedJustBefore(replica: Replica, row: Row): Version<Body>[] {
+function droppedJustBefore(replica: Parts, row: Row): Version<Body>[] {
   const deleted = deletionOf(replica, row)?.time ?? Infinity
   const isRecent = ({ restated }: Version<Body>): boolean =>
     restated !== undefined && deleted - restated <= ONE_DELETION_MS
@@ -119,7 +121,7 @@ function droppedJustBefore(replica: Replica, row: Row): Version<Body>[] {
  * When the deletion of an object began. `rm -r` empties a folder before it deletes it, and that time must not look
  * like a pause in the run. `known` caches the answers for folders.
  */
-function* deletionBegan(replica: Replica, row: Row, known: Map<string, number>): Descent<number> {
+function* deletionBegan(replica: Parts, row: Row, known: Map<string, number>): Descent<number> {
   const earlier = known.get(keyOf(row))
   if (earlier !== undefined) return earlier
   let runStart = deletionOf(replica, row)?.time ?? 0

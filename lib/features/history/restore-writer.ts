@@ -11,9 +11,11 @@ import type { NewBody } from '../../tree/author.js'
 import { deletedIn, deletionOf } from '../../tree/deletions.js'
 import { placeOf } from '../../tree/editor.js'
 import { quoted } from '../../tree/paths.js'
-import type { Replica } from '../../tree/replica.js'
+import type { Uses } from '../../tree/replica.js'
 import { isFolder, type Row } from '../../tree/rows.js'
 import type { RestoreItem } from './restore-plan.js'
+
+type Parts = Uses<'identity' | 'objects' | 'stores' | 'history' | 'entries' | 'author' | 'editor'>
 
 export interface Restored {
   restored: number
@@ -33,7 +35,7 @@ export class RestoreWriter {
 
   /** `top` is the file or folder that is being restored, if it is in the tree. */
   constructor(
-    private readonly replica: Replica,
+    private readonly replica: Parts,
     private readonly top: Row | undefined,
   ) {}
 

@@ -9,18 +9,20 @@ import type { Collector } from '../../sync/collector/collector.js'
 import { NoSource } from '../../sync/transfer/transfers.js'
 import type { Gap } from '../../tree/gaps.js'
 import { quoted } from '../../tree/paths.js'
-import type { Replica } from '../../tree/replica.js'
+import type { Uses } from '../../tree/replica.js'
 import { isFolder, type Row } from '../../tree/rows.js'
 import { objectsAt, PastTree } from './past.js'
 import { itemFromPast, itemFromTrash, type RestoreItem } from './restore-plan.js'
 import { RestoreWriter, type Restored } from './restore-writer.js'
+
+type Parts = Uses<'identity' | 'objects' | 'stores' | 'history' | 'gaps' | 'entries' | 'author' | 'editor'>
 
 const STEP = 64
 
 /** Runs one restore, in bounded steps: finds what is meant, fetches its content, and has it put in place. */
 export class Restorer {
   constructor(
-    private readonly replica: Replica,
+    private readonly replica: Parts,
     private readonly collector: Collector,
     private readonly filler: GapFiller,
     private readonly call: Call,

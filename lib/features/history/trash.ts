@@ -2,10 +2,12 @@ import type { Place } from '../../model/object.js'
 import { compare, type Version } from '../../model/register.js'
 import { pathText } from '../../model/wording.js'
 import { deletionOf } from '../../tree/deletions.js'
-import type { Replica } from '../../tree/replica.js'
+import type { Uses } from '../../tree/replica.js'
 import { isFolder, type Row } from '../../tree/rows.js'
 import { authorship } from './labels.js'
 import { deletedBranches } from './past.js'
+
+type Parts = Uses<'identity' | 'objects' | 'history' | 'entries'>
 
 export interface Deleted {
   path: string
@@ -17,7 +19,7 @@ export interface Deleted {
 }
 
 /** Newest first. */
-export function listTrash(replica: Replica): Deleted[] {
+export function listTrash(replica: Parts): Deleted[] {
   return [...replica.history.trashed()]
     .flatMap((row) => {
       const deletion = deletionOf(replica, row)
@@ -27,7 +29,7 @@ export function listTrash(replica: Replica): Deleted[] {
     .sort((a, b) => compare(b.time, a.time) || compare(a.path, b.path))
 }
 
-export function deletionInfo(replica: Replica, row: Row, deletion: Version<Place>): Omit<Deleted, 'path'> {
+export function deletionInfo(replica: Parts, row: Row, deletion: Version<Place>): Omit<Deleted, 'path'> {
   const size = deletedBranches(replica, row)[0]?.version.value.content.size ?? 0
   return { ...authorship(replica, deletion), folder: isFolder(row), size }
 }

@@ -11,7 +11,7 @@ import { firstAbsent } from '../../sync/transfer/download.js'
 import { NoSource } from '../../sync/transfer/transfers.js'
 import type { ListedVersion } from '../../tree/history.js'
 import { locate, quoted } from '../../tree/paths.js'
-import type { Replica } from '../../tree/replica.js'
+import type { Uses } from '../../tree/replica.js'
 import { isFolder } from '../../tree/rows.js'
 import { hasLabel, pickVersion, versionInfo, type VersionInfo } from './labels.js'
 import { objectsAt } from './past.js'
@@ -29,7 +29,7 @@ const PIECE_BYTES = 1024 * 1024
 /** Lists and reads the versions of files. */
 export class Versions {
   constructor(
-    private readonly replica: Replica,
+    private readonly replica: Uses<'identity' | 'objects' | 'history' | 'gaps' | 'entries'>,
     private readonly fetcher: Fetcher,
     private readonly filler: GapFiller,
   ) {}

@@ -10,7 +10,8 @@ import { EMPTY, type Content } from '../../model/content.js'
 import { kindOf, type Kind } from '../../model/ids.js'
 import { clampMtime } from '../../model/limits.js'
 import type { ExtendedAttributes } from '../../model/object.js'
-import type { Replica } from '../../tree/replica.js'
+import type { Changes } from '../../tree/author.js'
+import type { Uses } from '../../tree/replica.js'
 import type { LocalOnly, Row } from '../../tree/rows.js'
 import { bytesOf } from './long-paths.js'
 import { userAttributesOf, type Found } from './plain-folder.js'
@@ -25,7 +26,7 @@ export class Importer {
   private readonly drafts: Table<number>
 
   constructor(
-    private readonly replica: Replica,
+    private readonly replica: Uses<'objects' | 'stores' | 'localContent' | 'author' | 'editor'>,
     private readonly vfs: Vfs,
   ) {
     this.drafts = replica.database.table('adoption draft')
@@ -97,7 +98,7 @@ export class Importer {
     kind: Kind,
     parent: Row,
     { name, stats }: Found,
-    parts: Parameters<Replica['editor']['create']>[3],
+    parts: Omit<Changes, 'place'>,
     attributes: ExtendedAttributes,
     local: LocalOnly,
   ): Row {

@@ -9,12 +9,14 @@ import type { Content } from '../../model/content.js'
 import { nameToText, ROOT } from '../../model/ids.js'
 import type { SnapshotStore } from '../../snapshots/snapshot-store.js'
 import { describe } from '../../tree/paths.js'
-import type { Replica } from '../../tree/replica.js'
+import type { Uses } from '../../tree/replica.js'
 import type { Row } from '../../tree/rows.js'
 import { badChunksIn, currentBodies, NO_FETCH, PIECE_BYTES, unpublishedDrafts } from './inspection.js'
 import { checkInvariants, liesInCycle, type Violation } from './invariants.js'
 import { checkLog, checkSnapshots, isCovered } from './log-checker.js'
 import type { Repairer } from './repairer.js'
+
+type Parts = Uses<'objects' | 'rows' | 'stores' | 'history' | 'localContent' | 'entries' | 'log'>
 
 export interface Finding {
   /** Null if it concerns no one file. */
@@ -55,7 +57,7 @@ export class Checker {
   private readonly pace: Pace
 
   constructor(
-    private readonly replica: Replica,
+    private readonly replica: Parts,
     private readonly snapshots: SnapshotStore,
     private readonly repairer: Repairer,
     private readonly call: Call,

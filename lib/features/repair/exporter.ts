@@ -13,7 +13,7 @@ import { isValidName, kindOf, nameFromText, nameToText, type Name } from '../../
 import type { Fetcher } from '../../sync/collector/collector.js'
 import type { Entry } from '../../tree/entries.js'
 import { isHeld } from '../../tree/holding.js'
-import type { Replica } from '../../tree/replica.js'
+import type { Uses } from '../../tree/replica.js'
 import { isFolder, type Row } from '../../tree/rows.js'
 import { bytesOf, inFolder } from '../import/long-paths.js'
 import type { Finding } from './checker.js'
@@ -80,7 +80,7 @@ export class Exporter {
   private readonly drafts: Map<number, SavedEdit>
 
   constructor(
-    private readonly replica: Replica,
+    private readonly replica: Uses<'objects' | 'localContent' | 'entries'>,
     private readonly fetcher: Fetcher,
     private readonly destination: string,
     private readonly call: Call,

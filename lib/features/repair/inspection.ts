@@ -1,13 +1,12 @@
 // Ways to look at a file's content that the checker, the repairer and the exporter share.
 import { FileError, ProtocolError } from '../../base/errors.js'
 import type { Pace } from '../../base/pace.js'
-import type { Fetch, Wanted } from '../../content/content-store.js'
+import type { ContentStore, Fetch, Wanted } from '../../content/content-store.js'
 import { scan, type Database } from '../../db/database.js'
 import { savedEdits, type SavedEdit } from '../../files/saved-edits.js'
 import { bodyKey } from '../../model/branches.js'
 import type { Content } from '../../model/content.js'
 import type { Body } from '../../model/object.js'
-import type { Replica } from '../../tree/replica.js'
 import type { Row } from '../../tree/rows.js'
 
 export const NO_FETCH: Fetch = () => Promise.reject(new FileError('EIO', 'No other device was asked'))
@@ -33,7 +32,7 @@ export function currentBodies({ slot, shown, state }: Row): Body[] {
 
 /** The chunks of the content that are damaged or, if it ought to be `whole`, absent. It reads only index chunks. */
 export async function badChunksIn(
-  contents: Replica['contents'],
+  contents: ContentStore,
   content: Content,
   whole: boolean,
   pace: Pace,

@@ -7,7 +7,7 @@ import { digestOf } from '../../model/store-version.js'
 import { isHalfApplied } from '../../snapshots/applier.js'
 import { isQueued } from '../../tree/holding.js'
 import type { Objects } from '../../tree/objects.js'
-import type { Replica } from '../../tree/replica.js'
+import type { Uses } from '../../tree/replica.js'
 import { isFolder, type Row } from '../../tree/rows.js'
 
 export interface Violation {
@@ -25,7 +25,7 @@ export interface Step {
   readonly violations: Iterable<Violation>
 }
 
-type Parts = Pick<Replica, 'database' | 'stores' | 'objects' | 'rows' | 'entries' | 'localContent'>
+type Parts = Uses<'stores' | 'objects' | 'rows' | 'entries' | 'localContent'>
 type Invariant = (parts: Parts, row: Row) => Iterable<Violation>
 
 const OF_EVERY_OBJECT: Invariant[] = [recordsMatchChecksum, aliasesLeadToTarget]

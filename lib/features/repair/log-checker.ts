@@ -14,7 +14,7 @@ import { readSnapshot, verifySnapshot, type Snapshot } from '../../log/snapshot.
 import type { Store } from '../../log/stores.js'
 import { sha256, type Hash } from '../../model/ids.js'
 import type { SnapshotStore } from '../../snapshots/snapshot-store.js'
-import type { Replica } from '../../tree/replica.js'
+import type { Uses } from '../../tree/replica.js'
 
 export interface DamagedSnapshot {
   readonly id: Hash
@@ -81,7 +81,7 @@ export function checkCommit(store: Store, commit: Commit): void {
 
 /** Reads all of a store's commits. */
 export async function checkLog(
-  { log, stores }: Pick<Replica, 'log' | 'stores'>,
+  { log, stores }: Uses<'log' | 'stores'>,
   store: Store,
   pace: Pace,
 ): Promise<LogDamage> {

@@ -5,7 +5,7 @@ import type { Store } from '../../log/stores.js'
 import { sha256, type Hash } from '../../model/ids.js'
 import type { SnapshotStore } from '../../snapshots/snapshot-store.js'
 import { PeerUnavailable, type Peer } from '../../sync/peer.js'
-import type { Replica } from '../../tree/replica.js'
+import type { Uses } from '../../tree/replica.js'
 import { checkCommit, checkLog, checkSnapshots, isCovered } from './log-checker.js'
 
 /** Where sound commits and snapshots come from. Without a daemon there are none. */
@@ -21,7 +21,7 @@ export interface LogSources {
  */
 export class LogRepairer {
   constructor(
-    private readonly replica: Pick<Replica, 'database' | 'log' | 'stores'>,
+    private readonly replica: Uses<'log' | 'stores'>,
     private readonly snapshots: SnapshotStore,
     private readonly sources: LogSources,
     private readonly store: Store,

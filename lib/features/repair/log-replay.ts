@@ -12,13 +12,15 @@ import type { Version } from '../../model/register.js'
 import { digestOf } from '../../model/store-version.js'
 import type { SnapshotStore } from '../../snapshots/snapshot-store.js'
 import { firstAbsent } from '../../sync/transfer/download.js'
-import type { Replica } from '../../tree/replica.js'
+import type { Uses } from '../../tree/replica.js'
 import type { Row } from '../../tree/rows.js'
 import { checkCommit } from './log-checker.js'
 
+type Parts = Uses<'objects' | 'rows' | 'localContent' | 'tree' | 'log'>
+
 /** Brings back the objects that a rebuild of the database lost or left out of date. */
 export async function replayLog(
-  replica: Replica,
+  replica: Parts,
   snapshots: SnapshotStore,
   store: Store,
   pace: Pace,
@@ -42,7 +44,7 @@ export async function replayLog(
  * was damaged before it got its checksum passes that checksum, so only the log can tell.
  */
 export async function correctContent(
-  replica: Replica,
+  replica: Parts,
   snapshots: SnapshotStore,
   store: Store,
   files: readonly Row[],
@@ -61,7 +63,7 @@ export async function correctContent(
   }
 }
 
-function correct({ localContent, rows }: Replica, row: Row, signed: Version<Body>): void {
+function correct({ localContent, rows }: Parts, row: Row, signed: Version<Body>): void {
   const { body } = row.state
   const wrong = body?.heads.find(({ dot }) => dot === signed.dot)
   if (!body || !wrong || bodyKey(wrong.value) === bodyKey(signed.value)) return
@@ -73,7 +75,7 @@ function correct({ localContent, rows }: Replica, row: Row, signed: Version<Body
 
 /** The records of each sound page and commit, with the user who signed them. */
 async function* signedRecords(
-  { log }: Pick<Replica, 'log'>,
+  { log }: Uses<'log'>,
   snapshots: SnapshotStore,
   store: Store,
   pace: Pace,

@@ -5,7 +5,7 @@ import { DatabaseDamage } from '../../db/records.js'
 import { isClearing } from '../../log/stores.js'
 import type { SnapshotStore } from '../../snapshots/snapshot-store.js'
 import type { Fetcher } from '../../sync/collector/collector.js'
-import type { Replica } from '../../tree/replica.js'
+import type { Uses } from '../../tree/replica.js'
 import { Checker, type DamageCause, type Fault, type Finding } from './checker.js'
 import { databaseProblem, journalProblem, LOST_PROBLEM } from './disk-problems.js'
 import { Exporter, type Exported } from './exporter.js'
@@ -13,6 +13,10 @@ import { badChunksIn } from './inspection.js'
 import { LogRepairer, type LogSources } from './log-repairer.js'
 import { correctContent, replayLog } from './log-replay.js'
 import { Repairer } from './repairer.js'
+
+type Parts = Uses<
+  'objects' | 'rows' | 'feed' | 'stores' | 'history' | 'localContent' | 'tree' | 'entries' | 'log'
+>
 
 export interface Checked {
   objects: number
@@ -35,7 +39,7 @@ export class Maintenance {
   readonly repairer: Repairer
 
   constructor(
-    private readonly replica: Replica,
+    private readonly replica: Parts,
     private readonly storage: Storage,
     private readonly snapshots: SnapshotStore,
     private readonly fetcher: Fetcher,

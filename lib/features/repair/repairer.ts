@@ -9,7 +9,7 @@ import type { Body } from '../../model/object.js'
 import { firstAbsent } from '../../sync/transfer/download.js'
 import { isHeld, lackingBranches } from '../../tree/holding.js'
 import { describe } from '../../tree/paths.js'
-import type { Replica } from '../../tree/replica.js'
+import type { Uses } from '../../tree/replica.js'
 import type { Row } from '../../tree/rows.js'
 import { badChunksIn, currentBodies } from './inspection.js'
 
@@ -30,7 +30,7 @@ export class Repairer {
   private readonly pace: Pace
 
   constructor(
-    private readonly replica: Replica,
+    private readonly replica: Uses<'objects' | 'feed' | 'localContent' | 'entries'>,
     jobs: Jobs,
   ) {
     this.due = replica.database.table('mending due')

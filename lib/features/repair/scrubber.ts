@@ -2,7 +2,7 @@ import type { Timers } from '../../base/jobs.js'
 import type { Table } from '../../db/database.js'
 import type { Integrity } from '../../db/guarded-backend.js'
 import type { Hash } from '../../model/ids.js'
-import type { Replica } from '../../tree/replica.js'
+import type { Uses } from '../../tree/replica.js'
 import type { Repairer } from './repairer.js'
 
 interface Progress {
@@ -31,7 +31,7 @@ export class Scrubber {
   private databaseSteps: Iterator<void> | undefined
 
   constructor(
-    private readonly replica: Replica,
+    private readonly replica: Uses,
     private readonly repairer: Repairer,
     private readonly integrity: Integrity,
   ) {

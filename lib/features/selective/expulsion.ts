@@ -9,11 +9,26 @@ import type { Sync } from '../../sync/sync.js'
 import { NoSource } from '../../sync/transfer/transfers.js'
 import { isQueued } from '../../tree/holding.js'
 import { describe, locate, quoted } from '../../tree/paths.js'
-import type { Replica } from '../../tree/replica.js'
+import type { Uses } from '../../tree/replica.js'
 import { isFolder, type Presence, type Row } from '../../tree/rows.js'
 import type { GarbageCollection } from './garbage-collection.js'
 import type { OnDemandCache } from './on-demand-cache.js'
 import { heldContentOf, keepOldVersions, keptOldVersionsOf, type Receipts } from './receipts.js'
+
+type Parts = Uses<
+  | 'identity'
+  | 'objects'
+  | 'copies'
+  | 'stores'
+  | 'history'
+  | 'localContent'
+  | 'tree'
+  | 'entries'
+  | 'log'
+  | 'outbox'
+  | 'author'
+  | 'editor'
+>
 
 /** Old versions of one file that stay on this device, because no connected device keeps them. */
 export interface KeptPast {
@@ -39,7 +54,7 @@ export class Expulsion {
   private readonly cleaner: Job
 
   constructor(
-    private readonly replica: Replica,
+    private readonly replica: Parts,
     private readonly vfs: Vfs,
     private readonly sync: Sync,
     private readonly receipts: Receipts,

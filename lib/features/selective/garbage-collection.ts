@@ -5,10 +5,12 @@ import type { Content } from '../../model/content.js'
 import { dotsOf } from '../../model/register.js'
 import { covers } from '../../model/version-vector.js'
 import type { KeptEntry } from '../../tree/kept.js'
-import type { Replica } from '../../tree/replica.js'
+import type { Uses } from '../../tree/replica.js'
 import type { Row } from '../../tree/rows.js'
 import type { OnDemandCache } from './on-demand-cache.js'
 import { currentContentOf } from './receipts.js'
+
+type Parts = Uses<'objects' | 'feed' | 'stores' | 'history' | 'gaps' | 'localContent'>
 
 const STEP = 512
 const CHECK_MS = 60_000
@@ -25,7 +27,7 @@ export class GarbageCollection {
   private freedBytes = 0
 
   constructor(
-    private readonly replica: Replica,
+    private readonly replica: Parts,
     private readonly vfs: Pick<Vfs, 'files' | 'publisher'>,
     private readonly cache: Pick<OnDemandCache, 'roots'>,
   ) {

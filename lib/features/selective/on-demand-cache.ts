@@ -5,7 +5,7 @@ import { keyOf, refOf, type Ref } from '../../log/keys.js'
 import type { Content } from '../../model/content.js'
 import type { Hash } from '../../model/ids.js'
 import type { Sync } from '../../sync/sync.js'
-import type { Replica } from '../../tree/replica.js'
+import type { Uses } from '../../tree/replica.js'
 import type { Row } from '../../tree/rows.js'
 import type { Settings } from '../../tree/settings.js'
 import {
@@ -16,6 +16,20 @@ import {
   type Receipts,
   type RowContent,
 } from './receipts.js'
+
+type Parts = Uses<
+  | 'identity'
+  | 'objects'
+  | 'copies'
+  | 'stores'
+  | 'history'
+  | 'localContent'
+  | 'entries'
+  | 'log'
+  | 'outbox'
+  | 'author'
+  | 'editor'
+>
 
 /** Chunks that were fetched for a reader. */
 interface Fetched {
@@ -53,7 +67,7 @@ export class OnDemandCache {
   private lastTrimMs = 0
 
   constructor(
-    private readonly replica: Replica,
+    private readonly replica: Parts,
     sync: Pick<Sync, 'collector' | 'reports' | 'exchange'>,
     private readonly receipts: Receipts,
     private readonly settings: Settings,

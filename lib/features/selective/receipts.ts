@@ -12,10 +12,24 @@ import type { Peers } from '../../sync/peers.js'
 import type { Sync } from '../../sync/sync.js'
 import { firstAbsent } from '../../sync/transfer/download.js'
 import type { LocalContent } from '../../tree/local-content.js'
-import type { Replica } from '../../tree/replica.js'
+import type { Uses } from '../../tree/replica.js'
 import type { Row } from '../../tree/rows.js'
 import { findUnaccepted } from '../sharing/acceptance.js'
 import { isContribution } from '../sharing/rescue.js'
+
+type Parts = Uses<
+  | 'identity'
+  | 'objects'
+  | 'copies'
+  | 'stores'
+  | 'history'
+  | 'localContent'
+  | 'entries'
+  | 'log'
+  | 'outbox'
+  | 'author'
+  | 'editor'
+>
 
 /** One content of one file, as a peer is asked about it. */
 export interface RowContent extends FileContent {
@@ -35,7 +49,7 @@ export function heldContentOf(localContent: LocalContent, row: Row): RowContent[
 }
 
 /** The replaced and deleted versions of a file that this device must keep. Each content is listed once. */
-export function keptOldVersionsOf(replica: Replica, row: Row): RowContent[] {
+export function keptOldVersionsOf(replica: Parts, row: Row): RowContent[] {
   const contents = oldVersionsOf(replica, row).map(({ value }) => value.content)
   return [...new Map(contents.map((content) => [content.hash, content])).values()]
     .filter((content) => replica.localContent.kept.has(row.store, content))
@@ -43,7 +57,7 @@ export function keptOldVersionsOf(replica: Replica, row: Row): RowContent[] {
 }
 
 /** Call before dropping a file. Its old versions that are here whole then stay until a peer gives a receipt. */
-export async function keepOldVersions(replica: Replica, row: Row): Promise<void> {
+export async function keepOldVersions(replica: Parts, row: Row): Promise<void> {
   const { contents, database, localContent } = replica
   const isHere = (hash: Hash): boolean => contents.chunks.isIn(hash, row.store)
   const moved = replica.copies.hasEmigrated(row) ? dotsOf(row.state.body?.heads) : []
@@ -55,7 +69,7 @@ export async function keepOldVersions(replica: Replica, row: Row): Promise<void>
   }
 }
 
-function oldVersionsOf({ history }: Replica, row: Row): Version<Body>[] {
+function oldVersionsOf({ history }: Parts, row: Row): Version<Body>[] {
   if (row.slot && !history.hasPast(row)) return []
   const current = currentContentOf(row).map(({ content }) => content.hash)
   return history
@@ -72,7 +86,7 @@ interface Terms {
 
 /** Asks the connected peers, and returns the contents that got enough receipts. */
 export async function askForReceipts(
-  { stores }: Replica,
+  { stores }: Parts,
   peers: Peers,
   copies: readonly RowContent[],
   { counts = () => true, enough = (_, keepers) => keepers.length > 0 }: Terms,
@@ -111,7 +125,7 @@ export class Receipts {
   private readonly unaccepted = new Map<StoreNumber, UnacceptedWork>()
 
   constructor(
-    private readonly replica: Replica,
+    private readonly replica: Parts,
     private readonly sync: Pick<Sync, 'exchange' | 'reports' | 'peers'>,
   ) {
     for (const signal of [

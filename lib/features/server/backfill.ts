@@ -5,8 +5,10 @@ import type { Content } from '../../model/content.js'
 import type { Sync } from '../../sync/sync.js'
 import { NoSource } from '../../sync/transfer/transfers.js'
 import { isQueued } from '../../tree/holding.js'
-import type { Replica } from '../../tree/replica.js'
+import type { Uses } from '../../tree/replica.js'
 import type { Row } from '../../tree/rows.js'
+
+type Parts = Uses<'identity' | 'objects' | 'feed' | 'stores' | 'history' | 'placement' | 'grants'>
 
 const MAX_REMEMBERED = 100_000
 
@@ -22,7 +24,7 @@ export class Backfill {
   private newPeer = false
 
   constructor(
-    private readonly replica: Replica,
+    private readonly replica: Parts,
     private readonly sync: Sync,
   ) {
     const { history, feed } = replica

@@ -3,7 +3,7 @@ import { enrolmentsOf, registerIn, type AccessRecord } from '../../members/acces
 import { deviceOf, type Certificate } from '../../members/certificates.js'
 import { nameFromText, type UserId } from '../../model/ids.js'
 import type { Peers } from '../../sync/peers.js'
-import type { Replica } from '../../tree/replica.js'
+import type { Uses } from '../../tree/replica.js'
 import type { Invitations } from '../sharing/invitations.js'
 import { pickOne } from '../sharing/pick.js'
 
@@ -17,7 +17,7 @@ export interface ServerInfo {
 /** A user's side of Team Servers: letting one in, listing them, and dismissing one. */
 export class Enrolment {
   constructor(
-    private readonly replica: Replica,
+    private readonly replica: Uses<'identity' | 'stores' | 'outbox' | 'author'>,
     private readonly peers: Peers,
     invitations: Invitations,
   ) {

@@ -4,12 +4,29 @@ import { deviceOf } from '../../members/certificates.js'
 import { extendedOf } from '../../model/branches.js'
 import { kindOf, type Name } from '../../model/ids.js'
 import type { Sync } from '../../sync/sync.js'
-import type { Replica } from '../../tree/replica.js'
+import type { Uses } from '../../tree/replica.js'
 import type { Row } from '../../tree/rows.js'
 import type { GarbageCollection } from '../selective/garbage-collection.js'
 import { Backfill } from './backfill.js'
 import { Handover } from './handover.js'
 import { ReplicaCount } from './replica-count.js'
+
+type Parts = Uses<
+  | 'identity'
+  | 'objects'
+  | 'feed'
+  | 'copies'
+  | 'stores'
+  | 'history'
+  | 'placement'
+  | 'localContent'
+  | 'entries'
+  | 'log'
+  | 'outbox'
+  | 'grants'
+  | 'author'
+  | 'editor'
+>
 
 const SETTLE_MS = 300
 /** Passes take about this fraction of the time, at most. */
@@ -34,7 +51,7 @@ export class Farm {
   private lastPassMs = 0
 
   constructor(
-    private readonly replica: Replica,
+    private readonly replica: Parts,
     private readonly sync: Sync,
     private readonly garbage: GarbageCollection,
   ) {

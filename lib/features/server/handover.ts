@@ -2,9 +2,24 @@ import type { Hash } from '../../model/ids.js'
 import type { Peers } from '../../sync/peers.js'
 import { firstAbsent } from '../../sync/transfer/download.js'
 import { isQueued, lackingBranches } from '../../tree/holding.js'
-import type { Replica } from '../../tree/replica.js'
+import type { Uses } from '../../tree/replica.js'
 import type { Row } from '../../tree/rows.js'
 import { askForReceipts, currentContentOf, type RowContent } from '../selective/receipts.js'
+
+type Parts = Uses<
+  | 'identity'
+  | 'objects'
+  | 'copies'
+  | 'stores'
+  | 'history'
+  | 'placement'
+  | 'localContent'
+  | 'entries'
+  | 'log'
+  | 'outbox'
+  | 'author'
+  | 'editor'
+>
 
 /**
  * Moves files between the servers of a farm when their placement changes. A server gives up a file that is no
@@ -12,7 +27,7 @@ import { askForReceipts, currentContentOf, type RowContent } from '../selective/
  */
 export class Handover {
   constructor(
-    private readonly replica: Replica,
+    private readonly replica: Parts,
     private readonly peers: Peers,
   ) {}
 

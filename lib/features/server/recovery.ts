@@ -15,7 +15,7 @@ import { sha256, type DeviceId, type Hash } from '../../model/ids.js'
 import { keyPairFrom, verify, type KeyPair } from '../../model/signatures.js'
 import type { Peer } from '../../sync/peer.js'
 import type { Peers } from '../../sync/peers.js'
-import type { Replica } from '../../tree/replica.js'
+import type { Uses } from '../../tree/replica.js'
 import { formatCode, newCode, parseCode, requireKind } from '../sharing/codes.js'
 import type { Sharing } from '../sharing/sharing.js'
 
@@ -30,20 +30,20 @@ function topicOf(key: string): Hash {
 }
 
 /** The certificates of the recovery keys of the users whom this device serves. */
-function servedKeys({ identity, stores }: Pick<Replica, 'identity' | 'stores'>): Certificate[] {
+function servedKeys({ identity, stores }: Uses<'identity' | 'stores'>): Certificate[] {
   const isServed = (key: Certificate): boolean =>
     stores.sharedWith(key).some((store) => store.id === rootStoreOf(key.user.id))
   return identity.others().filter((key) => key.dormant && key.user.id !== identity.user.id && isServed(key))
 }
 
 /** The topics that a Team Server announces, so that a new device with a recovery key can find it. */
-export function recoveryTopics(replica: Pick<Replica, 'identity' | 'stores'>): Hash[] {
+export function recoveryTopics(replica: Uses<'identity' | 'stores'>): Hash[] {
   return replica.identity.isServer ? servedKeys(replica).map((key) => topicOf(deviceOf(key))) : []
 }
 
 export class Recovery {
   constructor(
-    private readonly replica: Replica,
+    private readonly replica: Uses<'identity' | 'stores' | 'outbox'>,
     private readonly peers: Peers,
     private readonly sharing: Pick<Sharing, 'linking' | 'members' | 'redeemer'>,
   ) {

@@ -2,7 +2,7 @@ import { count } from '../../base/count.js'
 import type { DeviceId } from '../../model/ids.js'
 import type { Sync } from '../../sync/sync.js'
 import { lackingBranches } from '../../tree/holding.js'
-import type { Replica } from '../../tree/replica.js'
+import type { Uses } from '../../tree/replica.js'
 import type { Row } from '../../tree/rows.js'
 import type { FarmStatus } from '../status/results.js'
 
@@ -14,7 +14,7 @@ export class ReplicaCount {
   private underReplicated = 0
 
   constructor(
-    private readonly replica: Replica,
+    private readonly replica: Uses<'identity' | 'stores' | 'placement' | 'localContent'>,
     private readonly sync: Pick<Sync, 'peers' | 'reports'>,
   ) {}
 

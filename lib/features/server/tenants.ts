@@ -10,11 +10,13 @@ import { kindOf, nameFromText, ROOT, type ObjectId, type StoreId, type UserId } 
 import { trashedPlace, winningPlace } from '../../model/places.js'
 import type { Peers } from '../../sync/peers.js'
 import { placeOf } from '../../tree/editor.js'
-import type { Replica } from '../../tree/replica.js'
+import type { Uses } from '../../tree/replica.js'
 import type { Row } from '../../tree/rows.js'
 import type { Code } from '../sharing/codes.js'
 import { pickOne } from '../sharing/pick.js'
 import type { Redeemer } from '../sharing/redeemer.js'
+
+type Parts = Uses<'identity' | 'tables' | 'objects' | 'feed' | 'stores' | 'outbox' | 'author'>
 
 const DELAY_MS = 50
 
@@ -34,7 +36,7 @@ export class Tenants {
   private readonly job: Job
 
   constructor(
-    private readonly replica: Replica,
+    private readonly replica: Parts,
     private readonly peers: Peers,
     private readonly redeemer: Redeemer,
   ) {

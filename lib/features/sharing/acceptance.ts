@@ -7,7 +7,7 @@ import type { Store } from '../../log/stores.js'
 import { writes } from '../../members/access.js'
 import { deviceOf } from '../../members/certificates.js'
 import type { Reports } from '../../sync/reports.js'
-import type { Replica } from '../../tree/replica.js'
+import type { Uses } from '../../tree/replica.js'
 
 export interface Unaccepted {
   readonly commits: readonly Commit[]
@@ -17,7 +17,7 @@ export interface Unaccepted {
 
 /** This user's commits that are not known to be accepted, either from a connection or from a report. */
 export function findUnaccepted(
-  { identity, stores, log }: Pick<Replica, 'identity' | 'stores' | 'log'>,
+  { identity, stores, log }: Uses<'identity' | 'stores' | 'log'>,
   reports: Reports,
   store: Store,
 ): Unaccepted {

@@ -4,7 +4,7 @@ import { deviceOf } from '../../members/certificates.js'
 import type { DeviceId, Hash } from '../../model/ids.js'
 import type { Network } from '../../net/network.js'
 import type { Peers } from '../../sync/peers.js'
-import type { Replica } from '../../tree/replica.js'
+import type { Uses } from '../../tree/replica.js'
 import { RedialBackoff } from './redial-backoff.js'
 import type { Sharing } from './sharing.js'
 
@@ -17,7 +17,7 @@ export class Connectivity {
   private running = false
 
   constructor(
-    private readonly replica: Pick<Replica, 'database' | 'env' | 'identity' | 'jobs' | 'stores'>,
+    private readonly replica: Uses<'identity' | 'stores'>,
     private readonly peers: Peers,
     private readonly sharing: Pick<Sharing, 'invitations' | 'redeemer' | 'dismissals'>,
     private readonly recoveryTopics: () => Hash[],

@@ -21,12 +21,27 @@ import { joinVectors, type Dot } from '../../model/version-vector.js'
 import type { Peer } from '../../sync/peer.js'
 import type { Sync } from '../../sync/sync.js'
 import { placeOf } from '../../tree/editor.js'
-import type { Replica } from '../../tree/replica.js'
+import type { Uses } from '../../tree/replica.js'
 import type { Members } from './members.js'
 import { findRefused, isByWriter, type Refused } from './refusals.js'
 import { contributions, currentVersions, rescue, rescuePast, writtenIn } from './rescue.js'
 import type { ShareLeaver } from './share-leaver.js'
 import { copySeedOf } from './unsharing.js'
+
+type Parts = Uses<
+  | 'identity'
+  | 'objects'
+  | 'rows'
+  | 'stores'
+  | 'history'
+  | 'localContent'
+  | 'entries'
+  | 'log'
+  | 'accessLog'
+  | 'outbox'
+  | 'author'
+  | 'editor'
+>
 
 const DELAY_MS = 50
 const CLEAR_STEP = 256
@@ -44,7 +59,7 @@ export class Custodian {
   private readonly checked = new WeakMap<Store['access'], string>()
 
   constructor(
-    private readonly replica: Replica,
+    private readonly replica: Parts,
     private readonly vfs: Vfs,
     private readonly sync: Sync,
     private readonly members: Members,

@@ -17,7 +17,7 @@ import { covers, type Dot } from '../../model/version-vector.js'
 import { MAX_PULLED } from '../../sync/messages.js'
 import type { Peer } from '../../sync/peer.js'
 import type { Sync } from '../../sync/sync.js'
-import type { Replica } from '../../tree/replica.js'
+import type { Uses } from '../../tree/replica.js'
 
 const MAX_APPEAL_BYTES = 4 * 1024 * 1024
 
@@ -32,7 +32,7 @@ export class Dismissals {
   private readonly told = new WeakMap<Peer, Map<StoreId, string>>()
 
   constructor(
-    private readonly replica: Replica,
+    private readonly replica: Uses<'identity' | 'stores' | 'log'>,
     private readonly sync: Sync,
   ) {
     const { peers, exchange } = sync

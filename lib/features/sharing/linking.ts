@@ -14,7 +14,7 @@ import {
   type User,
 } from '../../members/certificates.js'
 import type { Peers } from '../../sync/peers.js'
-import type { Replica } from '../../tree/replica.js'
+import type { Uses } from '../../tree/replica.js'
 import { parseCode, requireKind, type Code, type CodeKind } from './codes.js'
 import type { Invitations } from './invitations.js'
 import type { Redeemer } from './redeemer.js'
@@ -29,7 +29,7 @@ export const REMOVED =
  */
 export class Linking {
   constructor(
-    private readonly replica: Replica,
+    private readonly replica: Uses<'identity' | 'stores' | 'outbox' | 'republisher'>,
     private readonly peers: Peers,
     private readonly invitations: Invitations,
     private readonly redeemer: Redeemer,

@@ -15,7 +15,7 @@ import type { UserId } from '../../model/ids.js'
 import { nextCount } from '../../model/limits.js'
 import { compare, greatest } from '../../model/register.js'
 import type { Peers } from '../../sync/peers.js'
-import type { Replica } from '../../tree/replica.js'
+import type { Uses } from '../../tree/replica.js'
 import { pickOne } from './pick.js'
 
 export interface MemberInfo {
@@ -30,7 +30,7 @@ export interface MemberInfo {
 /** Reads and changes who belongs to a store, and which devices belong to this user. */
 export class Members {
   constructor(
-    private readonly replica: Replica,
+    private readonly replica: Uses<'identity' | 'stores' | 'outbox' | 'author'>,
     private readonly peers: Peers,
   ) {}
 

@@ -5,7 +5,9 @@ import { isRevoked, joinAccess, registerIn, roleIn, writes, type Access } from '
 import { deviceOf, type Certificate } from '../../members/certificates.js'
 import { isPersonalCommit } from '../../members/rights.js'
 import type { Hash } from '../../model/ids.js'
-import type { Replica } from '../../tree/replica.js'
+import type { Uses } from '../../tree/replica.js'
+
+type Parts = Uses<'identity' | 'log' | 'accessLog'>
 
 export interface Refused {
   readonly commits: readonly Commit[]
@@ -21,13 +23,13 @@ export interface Refused {
  * Whether a commit's author may write now. It goes by the id alone, so it works for a commit that is no longer
  * stored.
  */
-export function isByWriter({ log }: Replica, store: Store, id: Hash): boolean {
+export function isByWriter({ log }: Parts, store: Store, id: Hash): boolean {
   const certificate = log.certificateOf(store, originOf(id).writer)
   return !!certificate && writes(roleIn(store.access, store.id, certificate))
 }
 
 /** A commit stands if it is by a present writer or is a resignation, or lies beneath one that stands. */
-export function findRefused(replica: Replica, store: Store): Refused | undefined {
+export function findRefused(replica: Parts, store: Store): Refused | undefined {
   const { log, accessLog, identity } = replica
   const [kept, doubtful] = [new Set<Hash>(), new Set(log.heads(store))]
   const [commits, firm, resignations] = [[] as Commit[], [] as Hash[], [] as Hash[]]
@@ -71,7 +73,7 @@ export function findRefused(replica: Replica, store: Store): Refused | undefined
 }
 
 /** Whether the commit holds its author's own giving up of the right to write, and nobody took it away besides. */
-function resigns({ accessLog }: Replica, store: Store, commit: Commit, author: Certificate): boolean {
+function resigns({ accessLog }: Parts, store: Store, commit: Commit, author: Certificate): boolean {
   const { id } = author.user
   const heads = registerIn(store.access.members, id)?.heads ?? []
   const own = recordsIn(commit).flatMap((it) =>

@@ -21,8 +21,12 @@ import { destinationOf, winningPlace } from '../../model/places.js'
 import { dotsOf, type Version } from '../../model/register.js'
 import type { Dot } from '../../model/version-vector.js'
 import type { Changes } from '../../tree/author.js'
-import type { Replica } from '../../tree/replica.js'
+import type { Uses } from '../../tree/replica.js'
 import { isFolder, type Row } from '../../tree/rows.js'
+
+type Parts = Uses<
+  'identity' | 'objects' | 'history' | 'localContent' | 'entries' | 'log' | 'author' | 'editor'
+>
 
 const KEPT = ' (kept)'
 const OLD_VERSIONS = ' (old versions)'
@@ -30,7 +34,7 @@ const MAX_SUFFIX_BYTES = 24
 
 /** The files and new folders that this device put in these commits, and those of its siblings that it has. */
 export function writtenIn(
-  { identity, log, objects, localContent }: Replica,
+  { identity, log, objects, localContent }: Parts,
   store: Store,
   commits: Iterable<Commit>,
 ): Set<Dot> {
@@ -49,14 +53,14 @@ export function writtenIn(
 }
 
 /** Whether one of the user's devices wrote this version in its store, or moved it there. Needs no commits. */
-export function isContribution({ identity }: Replica, row: Row, { device }: Version<Body>): boolean {
+export function isContribution({ identity }: Parts, row: Row, { device }: Version<Body>): boolean {
   const isOwn = (id: DeviceId): boolean => identity.certificateOf(id)?.user.id === identity.user.id
   const place = winningPlace(row.state)
   return isOwn(device) || (!!place?.value.journey && isOwn(place.device))
 }
 
 /** The current versions that the user has contributed to a store, and that this device has. */
-export function* contributions(replica: Replica, store: Store): Generator<[Row, Dot]> {
+export function* contributions(replica: Parts, store: Store): Generator<[Row, Dot]> {
   for (const [row, head] of currentVersions(replica, store)) {
     const here = head.value.content.size === 0 || replica.localContent.isCopy(row, head.value)
     if (here && isContribution(replica, row, head)) yield [row, head.dot]
@@ -64,7 +68,7 @@ export function* contributions(replica: Replica, store: Store): Generator<[Row, 
 }
 
 /** The current versions of a store's files, wherever their content is. */
-export function* currentVersions({ objects }: Replica, store: Store): Generator<[Row, Version<Body>]> {
+export function* currentVersions({ objects }: Parts, store: Store): Generator<[Row, Version<Body>]> {
   for (const row of objects.all(storeKey(store.number)))
     if (row.slot && !row.local) for (const head of row.state.body?.heads ?? []) yield [row, head]
 }
@@ -73,12 +77,7 @@ export function* currentVersions({ objects }: Replica, store: Store): Generator<
  * Before a store is cleared from this device: copies what only this device has into a folder of the user's own,
  * beside the shared one. That is each file with a version in `undelivered`, and each local-only file.
  */
-export function rescue(
-  replica: Replica,
-  vfs: Vfs,
-  store: Store,
-  undelivered: ReadonlySet<Dot> | 'all',
-): void {
+export function rescue(replica: Parts, vfs: Vfs, store: Store, undelivered: ReadonlySet<Dot> | 'all'): void {
   const { objects } = replica
   const copier = new Copier(replica, vfs, objects.rootFolder(store.number), KEPT)
   for (const row of objects.all(storeKey(store.number))) {
@@ -102,7 +101,7 @@ export function rescue(
  * Before a store is dropped from this device: copies the old versions and deleted files of which it may have the last
  * copy into the user's own trash, where they stay for as long as any deleted file.
  */
-export function rescuePast(replica: Replica, vfs: Vfs, store: Store): void {
+export function rescuePast(replica: Parts, vfs: Vfs, store: Store): void {
   const { objects, history, localContent, author, editor, entries } = replica
   const copier = new Copier(replica, vfs, objects.rootFolder(store.number), OLD_VERSIONS, 'apart')
   for (const row of objects.all(storeKey(store.number))) {
@@ -150,7 +149,7 @@ class Copier {
   private readonly folders = new Map<ObjectId, Row>()
 
   constructor(
-    private readonly replica: Replica,
+    private readonly replica: Parts,
     private readonly vfs: Vfs,
     private readonly root: Row,
     private readonly suffix: string,

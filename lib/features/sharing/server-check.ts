@@ -3,7 +3,7 @@ import { sleep } from '../../base/environment.js'
 import { UserError } from '../../base/errors.js'
 import { enrolmentsOf } from '../../members/access.js'
 import type { Sync } from '../../sync/sync.js'
-import type { Replica } from '../../tree/replica.js'
+import type { Uses } from '../../tree/replica.js'
 
 const TIMEOUT_MS = 30_000
 const POLL_MS = 50
@@ -15,7 +15,7 @@ const POLL_MS = 50
  * to go on.
  */
 export async function catchUpWithServers(
-  { stores, env }: Pick<Replica, 'stores' | 'env'>,
+  { stores, env }: Uses<'stores'>,
   { peers, exchange }: Pick<Sync, 'peers' | 'exchange'>,
   call: Call,
   stakes: string,

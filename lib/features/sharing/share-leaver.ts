@@ -15,7 +15,7 @@ import { MAX_ASKED, type FileContent } from '../../sync/messages.js'
 import type { Peer } from '../../sync/peer.js'
 import type { Sync } from '../../sync/sync.js'
 import { lackingBranches } from '../../tree/holding.js'
-import type { Replica } from '../../tree/replica.js'
+import type { Uses } from '../../tree/replica.js'
 import { isFolder, type Row } from '../../tree/rows.js'
 import { findUnaccepted } from './acceptance.js'
 import type { Members } from './members.js'
@@ -23,6 +23,19 @@ import { contributions, currentVersions, writtenIn } from './rescue.js'
 import { catchUpWithServers } from './server-check.js'
 import type { HasFetched } from './sole-copies.js'
 import { deleteAnchor, unshare } from './unsharing.js'
+
+type Parts = Uses<
+  | 'identity'
+  | 'objects'
+  | 'rows'
+  | 'stores'
+  | 'history'
+  | 'localContent'
+  | 'entries'
+  | 'log'
+  | 'author'
+  | 'editor'
+>
 
 /** Whether the user's devices may hold the last copy of a version that someone else wrote. */
 type MayHold = (row: Row, body: Body) => boolean
@@ -36,7 +49,7 @@ const POLL_MS = 200
  */
 export class ShareLeaver {
   constructor(
-    private readonly replica: Replica,
+    private readonly replica: Parts,
     private readonly vfs: Vfs,
     private readonly sync: Sync,
     private readonly members: Members,

@@ -21,12 +21,25 @@ import {
 import type { Position } from '../../model/object.js'
 import { nextStay, winningPlace } from '../../model/places.js'
 import { locate, quoted } from '../../tree/paths.js'
-import type { Replica } from '../../tree/replica.js'
+import type { Uses } from '../../tree/replica.js'
 import { isFolder, type Row } from '../../tree/rows.js'
 import type { Code } from './codes.js'
 import type { Grant, Invitation, Invitations } from './invitations.js'
 import type { Members } from './members.js'
 import type { Redeemer } from './redeemer.js'
+
+type Parts = Uses<
+  | 'identity'
+  | 'objects'
+  | 'rows'
+  | 'stores'
+  | 'localContent'
+  | 'entries'
+  | 'outbox'
+  | 'author'
+  | 'editor'
+  | 'migrator'
+>
 
 const POLL_MS = 20
 const MEMBER_LIST_MS = 30_000
@@ -34,7 +47,7 @@ const MEMBER_LIST_MS = 30_000
 /** Turns folders into stores, invites people to them, and joins other people's. */
 export class Shares {
   constructor(
-    private readonly replica: Replica,
+    private readonly replica: Parts,
     private readonly vfs: Vfs,
     private readonly members: Members,
     private readonly invitations: Invitations,

@@ -1,7 +1,7 @@
 import { deviceOf, type Certificate } from '../../members/certificates.js'
 import { branchesOf } from '../../model/branches.js'
 import { describe } from '../../tree/paths.js'
-import type { Replica } from '../../tree/replica.js'
+import type { Uses } from '../../tree/replica.js'
 import type { Row } from '../../tree/rows.js'
 
 /** Whether a device's last report says that it has a file as it is now. Undefined if it does not keep the file. */
@@ -11,7 +11,7 @@ const STEP = 512
 
 /** The paths of the files whose only copy may be on one of `holders`, going by the devices' last reports. */
 export async function soleCopiesOn(
-  replica: Replica,
+  replica: Uses<'objects' | 'localContent' | 'entries'>,
   holders: readonly Certificate[],
   known: readonly Certificate[],
   hasFetched: HasFetched,

@@ -18,9 +18,22 @@ import type { Exchange } from '../../sync/exchange.js'
 import { placeOf } from '../../tree/editor.js'
 import { lackingBranches } from '../../tree/holding.js'
 import { currentFor } from '../../tree/migrator.js'
-import type { Replica } from '../../tree/replica.js'
+import type { Uses } from '../../tree/replica.js'
 import { BLANK } from '../../tree/row-layout.js'
 import { isFolder, type Row } from '../../tree/rows.js'
+
+type Parts = Uses<
+  | 'identity'
+  | 'objects'
+  | 'copies'
+  | 'stores'
+  | 'history'
+  | 'localContent'
+  | 'entries'
+  | 'outbox'
+  | 'author'
+  | 'migrator'
+>
 
 /** A migration's two halves come in many commits. Nothing is decided until those have stopped coming. */
 const QUIET_MS = 300
@@ -41,7 +54,7 @@ export class UnfinishedMigrations {
   private readonly timers: Timers
 
   constructor(
-    private readonly replica: Replica,
+    private readonly replica: Parts,
     private readonly mover: SubtreeMover,
     private readonly exchange: Exchange,
   ) {

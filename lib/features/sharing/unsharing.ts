@@ -11,15 +11,17 @@ import { ROOT, type Name } from '../../model/ids.js'
 import { isTrashed, nextStay, trashedPlace } from '../../model/places.js'
 import { dotsOf } from '../../model/register.js'
 import { placeOf } from '../../tree/editor.js'
-import type { Replica } from '../../tree/replica.js'
+import type { Uses } from '../../tree/replica.js'
 import type { Row } from '../../tree/rows.js'
 import { copyRef } from '../../tree/share-copier.js'
+
+type Parts = Uses<'identity' | 'objects' | 'rows' | 'stores' | 'entries' | 'author' | 'editor'>
 
 /** The name in the trash of an anchor whose files stay as an ordinary folder. */
 const UNSHARED = 'unshared' as Name
 
 /** Inside a transaction. The deletion lists the versions of the membership that it ends, so it cannot end a later one. */
-export function deleteAnchor(replica: Replica, store: Store, nameInTrash?: Name): void {
+export function deleteAnchor(replica: Parts, store: Store, nameInTrash?: Name): void {
   const { identity, stores, objects, editor, author } = replica
   const anchor = editor.prepareToLeave(anchorOf(replica, store))
   const { members } = must(stores.get(store.number), 'a store that is being left exists').access
@@ -30,7 +32,7 @@ export function deleteAnchor(replica: Replica, store: Store, nameInTrash?: Name)
 }
 
 /** Puts an ordinary folder, with a copy of all that the share holds, in the share's place. */
-export async function unshare(replica: Replica, vfs: Vfs, store: Store): Promise<void> {
+export async function unshare(replica: Parts, vfs: Vfs, store: Store): Promise<void> {
   const { objects, editor, entries, author, database, rows } = replica
   await vfs.renamer.fetchBeneath(objects.rootFolder(store.number)).catch(() => {
     throw new UserError(
@@ -57,12 +59,12 @@ export async function unshare(replica: Replica, vfs: Vfs, store: Store): Promise
 }
 
 /** The seed of the copy's ids (see `copyRef`), if the user's last leaving made the share an ordinary folder. */
-export function copySeedOf(replica: Replica, store: Store): string | undefined {
+export function copySeedOf(replica: Parts, store: Store): string | undefined {
   const places = anchorOf(replica, store).state.place?.heads.map(({ value }) => value)
   const place = places?.find((it) => isTrashed(it) && it.name === UNSHARED)
   return place && `${store.id} ${place.journey?.count}`
 }
 
-function anchorOf({ objects }: Replica, store: Store): Row {
+function anchorOf({ objects }: Parts, store: Store): Row {
   return objects.outer(objects.rootFolder(store.number))
 }

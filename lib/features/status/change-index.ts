@@ -7,7 +7,7 @@ import { isAccessRecord } from '../../members/rights.js'
 import type { ObjectId, StoreNumber } from '../../model/ids.js'
 import type { ObjectRecord } from '../../model/records.js'
 import type { Sync } from '../../sync/sync.js'
-import type { Replica } from '../../tree/replica.js'
+import type { Uses } from '../../tree/replica.js'
 import type { Row } from '../../tree/rows.js'
 
 /** `own` covers changes to the object itself, and for a folder the moves out of it. `beneath` covers its descendants. */
@@ -29,7 +29,7 @@ export class ChangeIndex {
   private readonly job: Job
 
   constructor(
-    private readonly replica: Replica,
+    private readonly replica: Uses<'identity' | 'objects' | 'stores' | 'log' | 'outbox'>,
     sync: Sync,
   ) {
     this.table = replica.database.table('changes')

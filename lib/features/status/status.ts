@@ -6,13 +6,15 @@ import { formatUuid, ROOT, type Path } from '../../model/ids.js'
 import { isoTime, pathText } from '../../model/wording.js'
 import type { Sync } from '../../sync/sync.js'
 import { describe, locate } from '../../tree/paths.js'
-import type { Replica } from '../../tree/replica.js'
+import type { Uses } from '../../tree/replica.js'
 import { inConflict, type Row } from '../../tree/rows.js'
 import { objectsAt } from '../history/past.js'
 import { REMOVED } from '../sharing/linking.js'
 import type { DeviceInfo, DeviceStatus, PathStatus } from './results.js'
 import type { SyncStatus } from './sync-status.js'
 import { Waiting } from './waiting.js'
+
+type Parts = Uses<'identity' | 'objects' | 'stores' | 'history' | 'localContent' | 'entries' | 'version'>
 
 const PROBE_MS = 1000
 
@@ -30,7 +32,7 @@ export class Status {
   private readonly waiting: Waiting
 
   constructor(
-    private readonly replica: Replica,
+    private readonly replica: Parts,
     private readonly vfs: Vfs,
     private readonly sync: Sync,
     private readonly syncStatus: SyncStatus,

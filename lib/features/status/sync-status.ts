@@ -8,7 +8,7 @@ import { descend, type Descent } from '../../model/descent.js'
 import { ROOT, type ObjectId } from '../../model/ids.js'
 import type { Sync } from '../../sync/sync.js'
 import { isQueued } from '../../tree/holding.js'
-import type { Replica } from '../../tree/replica.js'
+import type { Uses } from '../../tree/replica.js'
 import { isFolder, type Presence, type Row } from '../../tree/rows.js'
 import { ChangeIndex } from './change-index.js'
 import type { PathStatus } from './results.js'
@@ -37,7 +37,7 @@ export class SyncStatus {
   private used = false
 
   constructor(
-    private readonly replica: Replica,
+    private readonly replica: Uses<'identity' | 'objects' | 'feed' | 'stores' | 'log' | 'outbox'>,
     private readonly vfs: Vfs,
     private readonly sync: Sync,
   ) {

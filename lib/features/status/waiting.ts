@@ -4,7 +4,7 @@ import { deviceOf } from '../../members/certificates.js'
 import type { DeviceId } from '../../model/ids.js'
 import type { Sync } from '../../sync/sync.js'
 import { lackingBranches } from '../../tree/holding.js'
-import type { Replica } from '../../tree/replica.js'
+import type { Uses } from '../../tree/replica.js'
 import type { Row } from '../../tree/rows.js'
 import type { SyncStatus } from './sync-status.js'
 
@@ -16,7 +16,7 @@ export class Waiting {
   private readonly seen: Table<number>
 
   constructor(
-    private readonly replica: Replica,
+    private readonly replica: Uses<'identity' | 'objects' | 'stores' | 'localContent'>,
     private readonly sync: Sync,
     private readonly status: SyncStatus,
   ) {

@@ -4,7 +4,7 @@ import { storeKey } from '../../log/keys.js'
 import type { Store } from '../../log/stores.js'
 import { bloomFilter, MAX_FILTER_OBJECTS } from '../../model/bloom.js'
 import type { ObjectId, StoreNumber } from '../../model/ids.js'
-import type { Replica } from '../../tree/replica.js'
+import type { Uses } from '../../tree/replica.js'
 import type { Exchange } from '../exchange.js'
 import type { Peer } from '../peer.js'
 import type { Peers } from '../peers.js'
@@ -27,7 +27,7 @@ export class Announcer {
   private readonly timers: Timers
 
   constructor(
-    private readonly replica: Replica,
+    private readonly replica: Uses<'stores' | 'localContent' | 'log' | 'outbox'>,
     private readonly peers: Peers,
     private readonly exchange: Exchange,
   ) {

@@ -22,7 +22,7 @@ import type { Content } from '../../model/content.js'
 import type { DeviceId, StoreNumber } from '../../model/ids.js'
 import type { ObjectRecord } from '../../model/records.js'
 import { isQueued, lackingBranches } from '../../tree/holding.js'
-import type { Replica } from '../../tree/replica.js'
+import type { Uses } from '../../tree/replica.js'
 import type { Row } from '../../tree/rows.js'
 import type { Exchange } from '../exchange.js'
 import type { Notice } from '../messages.js'
@@ -51,7 +51,7 @@ export class Collector {
   private readonly early = new Map<StoreNumber, Map<Peer, SetNotice>>()
 
   constructor(
-    private readonly replica: Replica,
+    private readonly replica: Uses<'objects' | 'stores' | 'localContent'>,
     private readonly peers: Peers,
     private readonly exchange: Exchange,
     limiter: Limiter,

@@ -7,7 +7,7 @@ import type { Branch } from '../../model/branches.js'
 import type { DeviceId, Hash, ObjectId, StoreNumber } from '../../model/ids.js'
 import type { Queued } from '../../tree/content-queue.js'
 import { queuedBranches } from '../../tree/holding.js'
-import type { Replica } from '../../tree/replica.js'
+import type { Uses } from '../../tree/replica.js'
 import { CollectorSets, type CollectorSet } from './collector-sets.js'
 import { download, firstAbsent, usableFor } from '../transfer/download.js'
 import type { Exchange } from '../exchange.js'
@@ -54,7 +54,7 @@ export class StoreCollector {
   private readonly holds: TransactionBatch
 
   constructor(
-    private readonly replica: Replica,
+    private readonly replica: Uses<'objects' | 'stores' | 'localContent'>,
     private readonly peers: Peers,
     private readonly transfers: Transfers,
     private readonly number: StoreNumber,

@@ -3,7 +3,7 @@ import type { Context } from '../../log/context.js'
 import type { Ref } from '../../log/keys.js'
 import type { Content } from '../../model/content.js'
 import type { Hash } from '../../model/ids.js'
-import type { Replica } from '../../tree/replica.js'
+import type { Uses } from '../../tree/replica.js'
 
 const BATCH_BYTES = 1024 * 1024
 const BATCHES_AHEAD = 10
@@ -14,7 +14,7 @@ export type IsHere = (hash: Hash) => boolean
 
 /** The test for one branch of a file. It adds to the file's store each chunk of another store that may be reused. */
 export function usableFor(
-  { contents, objects, localContent, database }: Replica,
+  { contents, objects, localContent, database }: Uses<'objects' | 'localContent'>,
   ref: Ref,
   key: string,
 ): IsHere {

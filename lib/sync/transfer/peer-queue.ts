@@ -5,7 +5,7 @@ import { totalLength } from '../../base/lengths.js'
 import type { Arrival, Wanted } from '../../content/content-store.js'
 import type { Store } from '../../log/stores.js'
 import type { DeviceId } from '../../model/ids.js'
-import type { Replica } from '../../tree/replica.js'
+import type { Uses } from '../../tree/replica.js'
 import { MAX_WANTED, type Chunks } from '../messages.js'
 import { PeerUnavailable, type Peer, type Traffic } from '../peer.js'
 import { unpackChunks } from './compression.js'
@@ -68,7 +68,7 @@ export class PeerQueue {
 
   constructor(
     readonly peer: Peer,
-    private readonly replica: Pick<Replica, 'env' | 'contents'>,
+    private readonly replica: Uses,
     private readonly traffic: Traffic,
     private readonly limiter: Limiter,
     onStall: (queue: PeerQueue) => void,

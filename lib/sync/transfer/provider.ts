@@ -7,7 +7,7 @@ import { enrolmentsOf } from '../../members/access.js'
 import { sameContent, type Content } from '../../model/content.js'
 import { kindOf, type Hash } from '../../model/ids.js'
 import type { BodyVersion } from '../../tree/kept.js'
-import type { Replica } from '../../tree/replica.js'
+import type { Uses } from '../../tree/replica.js'
 import type { Row } from '../../tree/rows.js'
 import { packChunks } from './compression.js'
 import { firstAbsent } from './download.js'
@@ -34,7 +34,7 @@ export class Provider {
   private lastKeepAlive = 0
 
   constructor(
-    private readonly replica: Replica,
+    private readonly replica: Uses<'identity' | 'objects' | 'history' | 'placement' | 'localContent'>,
     private readonly peers: Peers,
     limiter: Limiter,
   ) {

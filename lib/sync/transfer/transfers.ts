@@ -2,7 +2,7 @@ import { FileError } from '../../base/errors.js'
 import type { Wanted } from '../../content/content-store.js'
 import type { Store } from '../../log/stores.js'
 import type { DeviceId, Hash } from '../../model/ids.js'
-import type { Replica } from '../../tree/replica.js'
+import type { Uses } from '../../tree/replica.js'
 import { MAX_ASKED } from '../messages.js'
 import type { Peer } from '../peer.js'
 import type { Peers } from '../peers.js'
@@ -39,7 +39,7 @@ export class Transfers {
   private readonly asking = new WeakSet<PeerQueue>()
 
   constructor(
-    private readonly replica: Pick<Replica, 'env' | 'contents'>,
+    private readonly replica: Uses,
     private readonly peers: Peers,
     private readonly limiter: Limiter,
   ) {}

@@ -8,7 +8,7 @@ import { compare } from '../../../model/register.js'
 import { isoTime } from '../../../model/wording.js'
 import type { Entry } from '../../../tree/entries.js'
 import { locate } from '../../../tree/paths.js'
-import type { Replica } from '../../../tree/replica.js'
+import type { Uses } from '../../../tree/replica.js'
 import { inConflict, isFolder, type Row } from '../../../tree/rows.js'
 import type { Listed, Listing, PageQuery } from '../shared/protocol.js'
 import { folded, pageOf } from './paging.js'
@@ -31,7 +31,7 @@ export class FolderListings {
   private readonly sorted = new LRUCache<string, Promise<Slot[]>>({ max: REMEMBERED_FOLDERS })
 
   constructor(
-    private readonly replica: Replica,
+    private readonly replica: Uses<'objects' | 'feed' | 'localContent' | 'entries'>,
     private readonly syncStatusOf: SyncStatusOf,
   ) {
     this.stop = replica.feed.on((before, after) => {

@@ -11,15 +11,17 @@ import { compare } from '../../../model/register.js'
 import { versionLabel } from '../../../model/version-vector.js'
 import { pathText } from '../../../model/wording.js'
 import { lackingBranches } from '../../../tree/holding.js'
-import type { Replica } from '../../../tree/replica.js'
+import type { Uses } from '../../../tree/replica.js'
 import type { Activity, Downloads, Located, Share } from '../shared/protocol.js'
+
+type Parts = Uses<'objects' | 'stores' | 'history' | 'localContent' | 'entries'>
 
 const RECENT_COMMITS = 8
 const SHOWN_FILES = 5
 const CHUNKS_PER_STEP = 512
 
 /** The control API's conflicts, with each path as bytes so that the page can pass it back. */
-export function conflicts(api: Api, replica: Replica): Located<Conflict>[] {
+export function conflicts(api: Api, replica: Parts): Located<Conflict>[] {
   // Two names that are not UTF-8 can turn into the same text, so the key includes a version's label.
   const paths = new Map<string, Path>()
   for (const row of replica.objects.conflicted()) {
@@ -34,11 +36,11 @@ export function conflicts(api: Api, replica: Replica): Located<Conflict>[] {
   })
 }
 
-export function shares(api: Api, replica: Replica): Share[] {
+export function shares(api: Api, replica: Parts): Share[] {
   return sharedFolders(replica).map((share) => ({ ...share, members: api.members({ path: share.path }) }))
 }
 
-export function activity(api: Api, replica: Replica): Activity[] {
+export function activity(api: Api, replica: Parts): Activity[] {
   return [[], ...sharedFolders(replica).map(({ path }) => path)]
     .flatMap((share) =>
       api.log({ path: share, limit: 2 * RECENT_COMMITS }).map((entry) => ({ ...entry, share })),
@@ -52,7 +54,7 @@ export function activity(api: Api, replica: Replica): Activity[] {
  * A file's history as a connected graph. Resolving a conflict writes the kept version again, and `history` lists only
  * one of the two. A version whose parent is the hidden one is attached to that parent's own parents.
  */
-export async function versionTree(api: Api, replica: Replica, path: Path): Promise<HistoryEntry[]> {
+export async function versionTree(api: Api, replica: Parts, path: Path): Promise<HistoryEntry[]> {
   const listed = await api.history({ path })
   const labels = new Set(listed.map(({ version }) => version))
   const bodies = objectsAt(replica, path)
@@ -68,7 +70,7 @@ export async function versionTree(api: Api, replica: Replica, path: Path): Promi
   })
 }
 
-function sharedFolders({ stores, objects, entries }: Replica): Omit<Share, 'members'>[] {
+function sharedFolders({ stores, objects, entries }: Parts): Omit<Share, 'members'>[] {
   return stores
     .all()
     .flatMap(({ number }) => {
@@ -80,7 +82,7 @@ function sharedFolders({ stores, objects, entries }: Replica): Omit<Share, 'memb
 }
 
 /** The front of the Collector's queues, with how much of each file has arrived. */
-export async function downloads(replica: Replica): Promise<Downloads> {
+export async function downloads(replica: Parts): Promise<Downloads> {
   const { stores, localContent, objects, entries } = replica
   const numbers = stores.all().map(({ number }) => number)
   const total = numbers.reduce((sum, store) => sum + localContent.queue.length(store), 0)
@@ -98,7 +100,7 @@ export async function downloads(replica: Replica): Promise<Downloads> {
   return { total, files }
 }
 
-async function bytesHere({ contents, env }: Replica, content: Content): Promise<number> {
+async function bytesHere({ contents, env }: Parts, content: Content): Promise<number> {
   let [steps, bytes] = [0, 0]
   for (const { hash, size, index } of contents.walk(content)) {
     if (!index && contents.chunks.storesOf(hash)) bytes += size

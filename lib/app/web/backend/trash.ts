@@ -2,7 +2,7 @@ import { deletionInfo } from '../../../features/history/trash.js'
 import { samePosition } from '../../../model/object.js'
 import { pathText } from '../../../model/wording.js'
 import { deletionOf } from '../../../tree/deletions.js'
-import type { Replica } from '../../../tree/replica.js'
+import type { Uses } from '../../../tree/replica.js'
 import { isFolder } from '../../../tree/rows.js'
 import type { Page, PageQuery, Trashed } from '../shared/protocol.js'
 import { folded, pageOf } from './paging.js'
@@ -22,7 +22,7 @@ export class TrashListing {
   private folderMoves = 0
   private last: { revision: number; items: Item[] } | undefined
 
-  constructor(private readonly replica: Replica) {
+  constructor(private readonly replica: Uses<'identity' | 'objects' | 'feed' | 'history' | 'entries'>) {
     // Moving a folder changes the paths of what was deleted from it, though the trash itself stays the same.
     this.stop = replica.feed.on((before, after) => {
       if (before && isFolder(before) && !samePosition(before.slot, after?.slot)) this.folderMoves++
