@@ -5,7 +5,6 @@ import { LONG_BYTES } from './chunk-store.js'
 import { ZEROS_HASH } from './chunker.js'
 import type { Arrival } from './content-store.js'
 import type { Parts } from './parts.js'
-import type { Piece } from './pieces.js'
 
 /** Less than this is quicker to write and hash than to hand to other threads. */
 const BULK_BYTES = 192 * 1024
@@ -33,7 +32,7 @@ export class Arrivals {
     this.parts.chunks.putAll(new Map(arrivals), store)
   }
 
-  /** What is hashed is what the file holds. Whatever goes wrong, `takeNow` finds out whose fault it is. */
+  /** Writes the chunks and hashes them from the file. `takeNow` retries any that fail, so only a bad one blames the peer. */
   private async takeBulk(arrivals: readonly Arrival[], store: StoreNumber): Promise<void> {
     const { segments, cutter, chunks, database, totals } = this.parts
     const { pieces, written } = segments.appendInBackground(arrivals.map(([, data]) => data))
@@ -42,7 +41,10 @@ export class Arrivals {
     const left = database.transact(() =>
       arrivals.filter(([hash, { length }], index) => {
         const digest = digests?.[index]
-        if (digest?.hash === hash && chunks.adopt({ ...digest, pieces: [pieces[index] as Piece] }, store))
+        if (
+          digest?.hash === hash &&
+          chunks.adopt({ ...digest, pieces: pieces.slice(index, index + 1) }, store)
+        )
           return false
         totals.add('wastedBytes', length)
         return true

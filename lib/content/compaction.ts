@@ -8,8 +8,8 @@ import type { Parts } from './parts.js'
 import { pushPiece, type Piece } from './pieces.js'
 import { UnreadableError } from './segments.js'
 
-/** A segment is rewritten once this share of it is dead, and at least a block. */
-const DEAD_SHARE = 1 / 8
+/** A segment is rewritten once this fraction of it is dead, and at least a block. */
+const DEAD_FRACTION = 1 / 8
 const MIN_DEAD_BYTES = 4096
 /** Each round costs a scan of the chunk table, and needs room for its live bytes twice. */
 const MAX_ROUND_BYTES = 1024 * 1024 * 1024
@@ -24,7 +24,7 @@ interface Candidate {
 export class Compaction {
   private readonly pace: Pace
   /** The segments of this round that may still be emptied. */
-  private victims = new Set<number>()
+  private emptying = new Set<number>()
 
   constructor(
     private readonly parts: Parts,
@@ -51,7 +51,7 @@ export class Compaction {
     }
   }
 
-  /** The counts only guide the choice. Whether a segment is empty is decided after it is condemned. */
+  /** Lists the segments worth rewriting. Its counts may go stale, so `empty` looks again before it deletes one. */
   private async survey(): Promise<Candidate[]> {
     const { segments, chunks } = this.parts
     const sizes = segments.list().map((segment) => [segment, segments.sizeOf(segment)] as const)
@@ -59,14 +59,14 @@ export class Compaction {
     const count = ([segment, , length]: Piece): void =>
       void live.set(segment, (live.get(segment) ?? 0) + length)
     for (const { extents } of this.drafts.all()) extents.map.forEach((extent) => count(pieceOf(extent)))
-    for (const [, [pieces]] of chunks.records()) {
+    for (const [, { pieces }] of chunks.records()) {
       pieces.forEach(count)
       await this.pace()
     }
     return sizes
       .flatMap(([segment, size]) => {
         const liveBytes = live.get(segment) ?? 0
-        const worthIt = liveBytes === 0 || size - liveBytes >= Math.max(MIN_DEAD_BYTES, size * DEAD_SHARE)
+        const worthIt = liveBytes === 0 || size - liveBytes >= Math.max(MIN_DEAD_BYTES, size * DEAD_FRACTION)
         return worthIt ? [{ segment, liveBytes }] : []
       })
       .sort((a, b) => a.liveBytes - b.liveBytes || a.segment - b.segment)
@@ -74,14 +74,14 @@ export class Compaction {
 
   private async empty(round: readonly number[]): Promise<void> {
     const { segments, database } = this.parts
-    this.victims = new Set(round)
+    this.emptying = new Set(round)
     for (const segment of round) segments.condemn(segment)
     try {
       for (const { extents } of this.drafts.all()) await this.moveExtents(extents)
       await this.moveChunks()
       await database.durable()
       segments.checkOpen()
-      for (const segment of this.victims) segments.remove(segment)
+      for (const segment of this.emptying) segments.remove(segment)
       await segments.fsync()
     } finally {
       for (const segment of round) segments.reprieve(segment)
@@ -93,7 +93,7 @@ export class Compaction {
     let offset = 0
     for (let extent; (extent = extentFrom(extents.map, offset));) {
       const { start, end, segment, epoch } = extent
-      const moving = this.victims.has(segment)
+      const moving = this.emptying.has(segment)
       offset = moving ? Math.min(end, start + MAX_CHUNK_BYTES) : end
       if (moving) {
         try {
@@ -101,7 +101,7 @@ export class Compaction {
           database.transact(() => extents.write(start, segments.append(data, 'upkeep'), epoch))
         } catch (error) {
           if (!(error instanceof UnreadableError)) throw error
-          this.victims.delete(segment)
+          this.emptying.delete(segment)
         }
       }
       await this.pace(moving ? offset - start : 0)
@@ -116,8 +116,8 @@ export class Compaction {
       for (const { hash } of found) await this.pace(this.moveChunk(hash))
       found = []
     }
-    for (const [hash, [pieces]] of this.parts.chunks.records()) {
-      const piece = pieces.find(([segment]) => this.victims.has(segment))
+    for (const [hash, { pieces }] of this.parts.chunks.records()) {
+      const piece = pieces.find(([segment]) => this.emptying.has(segment))
       if (piece && found.push({ hash, piece }) >= MAX_MOVES_PER_SCAN) await moveFound()
       await this.pace()
     }
@@ -128,10 +128,10 @@ export class Compaction {
   private moveChunk(hash: Hash): number {
     const { chunks, segments, database } = this.parts
     const data = chunks.read(hash)
-    const [pieces = []] = chunks.recordOf(hash) ?? []
+    const pieces = chunks.recordOf(hash)?.pieces ?? []
     if (!data) {
-      // What is left of a damaged chunk may be all there is of it anywhere.
-      for (const [segment] of pieces) this.victims.delete(segment)
+      // No device may have a better copy of a damaged chunk, so the segments with its remains are kept.
+      for (const [segment] of pieces) this.emptying.delete(segment)
       return 0
     }
     database.transact(() => {
@@ -139,7 +139,7 @@ export class Compaction {
       let offset = 0
       for (const piece of pieces) {
         const bytes = data.subarray(offset, (offset += piece[2]))
-        pushPiece(moved, this.victims.has(piece[0]) ? segments.append(bytes, 'upkeep') : piece)
+        pushPiece(moved, this.emptying.has(piece[0]) ? segments.append(bytes, 'upkeep') : piece)
       }
       chunks.move(hash, moved)
     })

@@ -1,5 +1,24 @@
+import { disposable } from '../base/disposal.js'
+import type { Environment } from '../base/environment.js'
+import { pacer, type Pace } from '../base/pace.js'
+import type { Database } from '../db/database.js'
 import type { Content } from '../model/content.js'
 import type { Hash, StoreNumber } from '../model/ids.js'
+import { Arrivals } from './arrivals.js'
+import { ChunkStore } from './chunk-store.js'
+import { Compaction } from './compaction.js'
+import { plainCutter, type Cutter } from './cutter.js'
+import type { Draft } from './draft.js'
+import { Drafts } from './drafts.js'
+import type { Parts } from './parts.js'
+import { Reader } from './reader.js'
+import { Retention } from './retention.js'
+import type { Segments } from './segments.js'
+import { run } from './steps.js'
+import { Sweep } from './sweep.js'
+import { Totals } from './totals.js'
+
+export type { Draft }
 
 /** A chunk that is needed and not here. `size` is an upper bound for an index chunk. */
 export interface Wanted {
@@ -12,49 +31,43 @@ export type Arrival = readonly [hash: Hash, data: Buffer]
 /** Resolves once the chunks have been `put`; rejects if they cannot be had. */
 export type Fetch = (wanted: readonly Wanted[]) => Promise<void>
 
-/** Chunks are shared among stores, and each remembers the stores in which it may be served. */
-export interface Chunks {
-  /** The stores that the chunk belongs to, or undefined if it is not here. */
-  storesOf(hash: Hash): readonly StoreNumber[] | undefined
-  /** Whether the chunk is here and belongs to the store. */
-  isIn(hash: Hash, store: StoreNumber): boolean
-  /** Verified bytes. A chunk that fails its hash or cannot be read is forgotten, reported and undefined. */
-  read(hash: Hash): Buffer | undefined
-  /** The length of a chunk that is here, sound or not. */
-  sizeOf(hash: Hash): number | undefined
-  /** As `read`, but quicker: it accepts a long chunk by its checksum. `target` must be just as long as the chunk. */
-  readInto(hash: Hash, target: Buffer): boolean
-  /** Keeps bytes that the caller has verified. If the chunk is here already, just adds the store. */
-  put(hash: Hash, data: Buffer, store: StoreNumber): void
-  /** Adds a store to a chunk that is here. */
-  grant(hash: Hash, store: StoreNumber): void
-  /** Whether the chunk was here, and could not be read back when last tried. */
-  isDamaged(hash: Hash): boolean
-  /** Every chunk that is or was here, in order. */
-  hashes(after?: Hash): Generator<Hash>
-  onDamage(listener: (hash: Hash) => void): void
+export interface Usage {
+  /** The size of all chunks here. */
+  readonly contentBytes: number
+  /** The size of the files that hold them and the drafts. */
+  readonly diskBytes: number
+  /** Roughly what overwritten drafts and duplicates have wasted since the last collection. Knows no roots. */
+  readonly reclaimableBytes: number
 }
 
-/** A file being written: a base and the writes on top of it. Each change joins the caller's transaction. */
-export interface Draft {
-  readonly id: number
-  readonly size: number
-  /** Rises with every write and truncation. */
-  readonly revision: number
-  write(offset: number, data: Buffer): void
-  truncate(size: number): void
-  read(offset: number, length: number, fetch: Fetch): Buffer | Promise<Buffer>
-  /**
-   * Chunks the draft as it is at the call, in bounded steps, while writes go on; one seal at a time. Then one
-   * transaction makes the result the draft's base and runs `done`. Only changed regions are read and hashed.
-   * New chunks belong to `store`. Does nothing if the draft is discarded meanwhile.
-   */
-  seal(store: StoreNumber, fetch: Fetch, done: (content: Content) => void): Promise<void>
-  discard(): void
-}
+/** The bytes of all files on this device: finished content as trees of chunks, and the drafts being written. */
+export class ContentStore {
+  readonly chunks: ChunkStore
+  private readonly parts: Parts
+  private readonly drafts: Drafts
+  private readonly arrivals: Arrivals
+  private lastCollection: Promise<unknown> = Promise.resolve()
+  private closed = false
 
-export interface ContentStore {
-  readonly chunks: Chunks
+  /** `audit` gives the steps of a check that no record is missing, or undefined if some are known to be lost. */
+  constructor(
+    database: Database,
+    segments: Segments,
+    private readonly audit: () => Iterable<void> | undefined,
+    env: Environment,
+    cutter: Cutter = plainCutter((piece, target) => segments.read([piece], target)),
+  ) {
+    const totals = new Totals(database)
+    const retention = new Retention()
+    const chunks = new ChunkStore(database, segments, totals, env.log)
+    const reader = new Reader(chunks, retention)
+    const newPacer = (): Pace => pacer(env.clock, { throwIfAborted: () => segments.checkOpen() }, database)
+    this.chunks = chunks
+    this.parts = { env, database, segments, chunks, cutter, reader, retention, totals, newPacer }
+    this.drafts = new Drafts(this.parts)
+    this.arrivals = new Arrivals(this.parts)
+  }
+
   /**
    * Short only at the end of the file. Synchronous when every chunk is here, and then the result may lie in
    * `scratch`. Never gives wrong bytes.
@@ -65,41 +78,112 @@ export interface ContentStore {
     length: number,
     fetch: Fetch,
     scratch?: Buffer,
-  ): Buffer | Promise<Buffer>
+  ): Buffer | Promise<Buffer> {
+    const { reader } = this.parts
+    const end = Math.min(offset + length, content.size)
+    if (end <= offset) return Buffer.alloc(0)
+    if (scratch && scratch.length >= end - offset) {
+      const target = scratch.subarray(0, end - offset)
+      if (reader.fillNow(content, { offset, end, target })) return target
+    }
+    const target = disposable(Buffer.allocUnsafe(end - offset))
+    const waiting = run(reader.fill(content, [{ offset, end, target }], fetch))
+    return waiting ? waiting.then(() => target) : target
+  }
+
   /** Fetches what is missing of a range, and reads none of its data. */
-  prefetch(content: Content, offset: number, length: number, fetch: Fetch): Promise<void>
+  async prefetch(content: Content, offset: number, length: number, fetch: Fetch): Promise<void> {
+    const end = Math.min(offset + length, content.size)
+    if (offset < end) await run(this.parts.reader.fill(content, [{ offset, end }], fetch))
+  }
+
   /**
    * Every chunk of the content in file order, each index chunk before those it names. The walk reads an index
    * chunk only when resumed after yielding it, so the caller may fetch it first; if it is still absent, what
    * lies beneath it is skipped. Throws ProtocolError on an index that is malformed or whose sizes do not add up.
    */
-  walk(content: Content): Generator<Wanted & { readonly index: boolean }>
+  *walk(content: Content): Generator<Wanted & { readonly index: boolean }> {
+    if (content.size !== 0) yield* this.parts.reader.walk(content)
+  }
+
   /**
    * Verifies and keeps chunks from a peer, whose buffers must last until the result resolves. Fails with
    * ProtocolError if one does not match its hash.
    */
-  receive(arrivals: readonly Arrival[], store: StoreNumber): Promise<void> | undefined
-  createDraft(base: Content): Draft
+  receive(arrivals: readonly Arrival[], store: StoreNumber): Promise<void> | undefined {
+    return this.arrivals.take(arrivals, store)
+  }
+
+  createDraft(base: Content): Draft {
+    return this.drafts.create(base)
+  }
+
   /** A draft left by an earlier run. Drafts last until discarded. */
-  openDraft(id: number): Draft
+  openDraft(id: number): Draft {
+    return this.drafts.open(id)
+  }
+
   /**
    * Drops every chunk that neither `roots` nor a draft reaches, and gives the disk space back, in bounded steps
    * beside normal use. Whatever is put, granted, sealed, asked for with `storesOf` or passed to `protect`
    * during the run is kept. Runs are serialised. An undefined root is just a chance to pause.
    */
-  collectGarbage(roots: () => Iterable<Content | undefined>): Promise<void>
-  /** Call when making a new reference to existing content, which a running collection may have passed. */
-  protect(content: Content): void
-  /** Looks for segment files that have gone missing. Their chunks are reported as damaged, or saved if still open. */
-  findLost(): Promise<void>
-  usage(): Usage
-}
+  collectGarbage(roots: () => Iterable<Content | undefined>): Promise<void> {
+    const collection = this.lastCollection.then(() => this.collect(roots))
+    this.lastCollection = collection.catch(() => undefined)
+    return collection
+  }
 
-export interface Usage {
-  /** The size of all chunks here. */
-  readonly contentBytes: number
-  /** The size of the files that hold them and the drafts. */
-  readonly diskBytes: number
-  /** Roughly what overwritten drafts and duplicates have wasted since the last collection. Knows no roots. */
-  readonly reclaimableBytes: number
+  /** Call when making a new reference to existing content, which a running collection may have passed. */
+  protect(content: Content): void {
+    this.parts.retention.needed.emit(content)
+  }
+
+  /** Looks for segment files that have gone missing. Their chunks are reported as damaged, or saved if still open. */
+  async findLost(): Promise<void> {
+    const { segments, chunks, database } = this.parts
+    const lost = new Set(segments.lost())
+    if (lost.size === 0) return
+    const pace = this.parts.newPacer()
+    for (const segment of lost) segments.condemn(segment)
+    for (const [hash, { pieces }] of chunks.records()) {
+      // Reading a chunk reports it as damaged, unless its segment's file is still open.
+      const data = pieces.some(([segment]) => lost.has(segment)) ? chunks.read(hash) : undefined
+      if (data) database.transact(() => chunks.move(hash, [segments.append(data, 'upkeep')]))
+      await pace(data?.length ?? 0)
+    }
+    for (const segment of lost) segments.stopExpecting(segment)
+  }
+
+  usage(): Usage {
+    const { totals, segments } = this.parts
+    const diskBytes = segments.totalBytes()
+    const reclaimableBytes = Math.min(diskBytes, totals.get('wastedBytes'))
+    return { contentBytes: totals.get('contentBytes'), diskBytes, reclaimableBytes }
+  }
+
+  /** A collection under way ends quietly at its next step; a seal rejects. */
+  close(): void {
+    this.closed = true
+    this.parts.segments.close()
+    this.parts.cutter.close()
+  }
+
+  private async collect(roots: () => Iterable<Content | undefined>): Promise<void> {
+    const { database, segments, totals } = this.parts
+    try {
+      segments.checkOpen()
+      // If the database had lost a record, the content that it named would look like garbage.
+      const steps = this.audit()?.[Symbol.iterator]()
+      if (!steps) return
+      const pace = this.parts.newPacer()
+      while (!steps.next().done) await pace(Infinity)
+      const wastedBytes = totals.get('wastedBytes')
+      await new Sweep(this.parts).run(this.drafts.bases(), roots)
+      await new Compaction(this.parts, this.drafts).run()
+      database.transact(() => totals.add('wastedBytes', -wastedBytes))
+    } catch (error) {
+      if (!this.closed) throw error
+    }
+  }
 }

@@ -1,12 +1,13 @@
 import { disposable } from '../base/disposal.js'
 import { FileError } from '../base/errors.js'
+import { sortable, type Table } from '../db/database.js'
 import { MAX_FILE_BYTES, type Content } from '../model/content.js'
 import type { StoreNumber } from '../model/ids.js'
-import type { Draft, Fetch } from './content-store.js'
+import type { Fetch } from './content-store.js'
 import { extentFrom, pieceOf, type Extents } from './extents.js'
 import type { Parts } from './parts.js'
 import { MIN_BATCH_BYTES, Precuts } from './precuts.js'
-import type { Slot } from './reader.js'
+import type { ReadRange } from './reader.js'
 import { Sealer } from './sealer.js'
 import { run, type Steps } from './steps.js'
 
@@ -16,12 +17,6 @@ export interface DraftRecord {
   readonly baseEnd: number
   readonly size: number
   readonly revision: number
-}
-
-/** Where a draft's record lives. Undefined once the draft is discarded. */
-export interface DraftCell {
-  get(): DraftRecord | undefined
-  set(record: DraftRecord | undefined): void
 }
 
 interface Seal {
@@ -35,8 +30,9 @@ function checkSize(size: number): void {
   if (size > MAX_FILE_BYTES) throw new FileError('EFBIG')
 }
 
-export class LocalDraft implements Draft {
-  /** Rises as a seal begins, which so tells the extents that it covers from later ones. */
+/** A file being written: a base and the writes on top of it. Each change joins the caller's transaction. */
+export class Draft {
+  /** Rises whenever a seal begins. Each extent carries it, so that the seal can tell earlier writes from later ones. */
   private epoch = 0
   private precuts: Precuts | undefined
   private running: Seal | undefined
@@ -47,16 +43,18 @@ export class LocalDraft implements Draft {
   constructor(
     readonly id: number,
     readonly extents: Extents,
-    private readonly cell: DraftCell,
+    private readonly records: Table<DraftRecord>,
     private readonly parts: Parts,
+    private readonly onDiscarded: () => void,
   ) {}
 
   get size(): number {
-    return (this.cell.get() ?? this.last)?.size ?? 0
+    return (this.stored() ?? this.last)?.size ?? 0
   }
 
+  /** Rises with every write and truncation. */
   get revision(): number {
-    return (this.cell.get() ?? this.last)?.revision ?? 0
+    return (this.stored() ?? this.last)?.revision ?? 0
   }
 
   write(offset: number, data: Buffer): void {
@@ -66,7 +64,7 @@ export class LocalDraft implements Draft {
     checkSize(offset + data.length)
     if (data.length === 0) return
     database.transact(() => {
-      this.cell.set({
+      this.records.put(sortable(this.id), {
         ...record,
         size: Math.max(record.size, offset + data.length),
         revision: record.revision + 1,
@@ -84,7 +82,7 @@ export class LocalDraft implements Draft {
     checkSize(size)
     database.transact(() => {
       totals.add('wastedBytes', this.extents.clear(size, Infinity))
-      this.cell.set({
+      this.records.put(sortable(this.id), {
         ...record,
         baseEnd: Math.min(record.baseEnd, size),
         size,
@@ -103,7 +101,7 @@ export class LocalDraft implements Draft {
     const { base, baseEnd, size } = this.record()
     const end = Math.min(offset + length, size)
     const result = disposable(Buffer.allocUnsafe(Math.max(0, end - offset)))
-    const fromBase: Slot[] = []
+    const fromBase: ReadRange[] = []
     for (let at = offset, to; at < end; at = to) {
       const extent = extentFrom(this.extents.map, at)
       const written = extent !== undefined && extent.start <= at
@@ -117,6 +115,11 @@ export class LocalDraft implements Draft {
     return waiting ? waiting.then(() => result) : result
   }
 
+  /**
+   * Chunks the draft as it is at the call, in bounded steps, while writes go on; one seal at a time. Then one
+   * transaction makes the result the draft's base and runs `done`. Only changed regions are read and hashed.
+   * New chunks belong to `store`. Does nothing if the draft is discarded meanwhile.
+   */
   async seal(store: StoreNumber, fetch: Fetch, done: (content: Content) => void): Promise<void> {
     while (this.running) await Promise.allSettled([this.lastSeal])
     const waiting = run(this.sealSteps(store, fetch, done))
@@ -124,26 +127,27 @@ export class LocalDraft implements Draft {
   }
 
   discard(): void {
-    const record = this.cell.get()
+    const record = this.stored()
     if (!record) return
     this.last = record
     this.precuts?.clear()
     this.parts.database.transact(() => {
       this.parts.totals.add('wastedBytes', this.extents.clear(0, Infinity))
-      this.cell.set(undefined)
+      this.records.delete(sortable(this.id))
+      this.parts.database.afterCommit(this.onDiscarded)
     })
   }
 
   private *sealSteps(store: StoreNumber, fetch: Fetch, done: (content: Content) => void): Steps<void> {
     const { database, segments, retention } = this.parts
-    const record = this.cell.get()
+    const record = this.stored()
     if (!record) return
     const extents = this.extents.map.clone()
     const sealer = new Sealer(this.parts, { ...record, extents, precuts: this.precuts }, store, fetch)
     const seal: Seal = { leastSize: record.size, abandoned: false }
-    // Begun in a transaction that then fails, the seal would publish writes that never happened.
+    // If the transaction that began the seal fails, the seal would publish writes that never happened.
     database.onRollback(() => (seal.abandoned = true))
-    const wanted = (): boolean => !seal.abandoned && this.cell.get() !== undefined
+    const wanted = (): boolean => !seal.abandoned && this.stored() !== undefined
     const epoch = ++this.epoch
     const pace = this.parts.newPacer()
     const unpin = segments.pin(new Set(extents.valuesArray().map(({ segment }) => segment)))
@@ -158,7 +162,7 @@ export class LocalDraft implements Draft {
       database.transact(() => {
         const content = sealer.finish()
         this.extents.dropBefore(epoch)
-        this.cell.set({ ...this.record(), base: content, baseEnd: seal.leastSize })
+        this.records.put(sortable(this.id), { ...this.record(), base: content, baseEnd: seal.leastSize })
         done(content)
       })
     } catch (error) {
@@ -171,8 +175,13 @@ export class LocalDraft implements Draft {
     }
   }
 
+  /** Undefined once the draft is discarded. */
+  private stored(): DraftRecord | undefined {
+    return this.records.get(sortable(this.id))
+  }
+
   private record(): DraftRecord {
-    const record = this.cell.get()
+    const record = this.stored()
     if (!record) throw new FileError('EBADF', `Draft ${this.id} was discarded`)
     return record
   }

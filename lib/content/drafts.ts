@@ -1,17 +1,17 @@
 import { FileError } from '../base/errors.js'
 import { scan, sortable, type Table } from '../db/database.js'
 import type { Content } from '../model/content.js'
-import { LocalDraft, type DraftRecord } from './draft.js'
+import { Draft, type DraftRecord } from './draft.js'
 import { Extents } from './extents.js'
 import type { Parts } from './parts.js'
 import type { Piece } from './pieces.js'
 
-/** Every draft, with one object for each. */
+/** Creates and opens drafts. Opening one twice gives the same object. */
 export class Drafts {
   private readonly records: Table<DraftRecord>
   private readonly extents: Table<Piece>
-  private readonly opened = new Map<number, LocalDraft>()
-  /** Outlives a rollback, so that an object left over from one never stands for a later draft. */
+  private readonly opened = new Map<number, Draft>()
+  /** A rollback does not lower this, or a Draft left over from that transaction would share a later draft's id. */
   private lastId = 0
 
   constructor(private readonly parts: Parts) {
@@ -19,9 +19,9 @@ export class Drafts {
     this.extents = parts.database.table('content.extents')
   }
 
-  create(base: Content): LocalDraft {
+  create(base: Content): Draft {
     const { database, totals, retention } = this.parts
-    retention.protect(base)
+    retention.needed.emit(base)
     return database.transact(() => {
       this.lastId = totals.add('drafts', Math.max(0, this.lastId - totals.get('drafts')) + 1)
       const id = this.lastId
@@ -31,7 +31,7 @@ export class Drafts {
     })
   }
 
-  open(id: number): LocalDraft {
+  open(id: number): Draft {
     if (!this.records.get(sortable(id))) throw new FileError('EIO', `There is no draft ${id}`)
     const opened = this.opened.get(id)
     if (opened) return opened
@@ -40,7 +40,7 @@ export class Drafts {
     return draft
   }
 
-  all(): LocalDraft[] {
+  all(): Draft[] {
     return Array.from(scan(this.records), ([key]) => this.open(parseInt(key, 16)))
   }
 
@@ -48,16 +48,9 @@ export class Drafts {
     return Array.from(scan(this.records), ([, { base }]) => base)
   }
 
-  private instantiate(id: number): LocalDraft {
-    const { database } = this.parts
-    const key = sortable(id)
-    const set = (record: DraftRecord | undefined): void => {
-      if (record) return this.records.put(key, record)
-      this.records.delete(key)
-      database.afterCommit(() => this.opened.delete(id))
-    }
-    const extents = new Extents(database, this.extents, id)
-    const draft = new LocalDraft(id, extents, { get: () => this.records.get(key), set }, this.parts)
+  private instantiate(id: number): Draft {
+    const extents = new Extents(this.parts.database, this.extents, id)
+    const draft = new Draft(id, extents, this.records, this.parts, () => this.opened.delete(id))
     this.opened.set(id, draft)
     return draft
   }

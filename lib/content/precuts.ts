@@ -78,14 +78,9 @@ export class Precuts {
   /** A batch that could not be cut is passed over. */
   private take(streak: Streak, batch: readonly Piece[], cuts: readonly Cut[] | undefined): void {
     let done = cuts ? 0 : lengthOf(batch)
-    for (const { size, hash, checksum } of cuts ?? []) {
-      this.found.set(streak.start + done, {
-        size,
-        hash,
-        checksum,
-        pieces: slicePieces(batch, done, done + size),
-      })
-      done += size
+    for (const cut of cuts ?? []) {
+      this.found.set(streak.start + done, { ...cut, pieces: slicePieces(batch, done, done + cut.size) })
+      done += cut.size
     }
     streak.start += done
     streak.pieces = slicePieces(streak.pieces, done, Infinity)

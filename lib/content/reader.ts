@@ -12,7 +12,7 @@ const INDEX_CACHE_BYTES = 4 * 1024 * 1024
 const CHILD_BYTES = 150
 
 /** A range of a content, and the buffer to fill with it. Without one, its chunks only have to be here. */
-export interface Slot {
+export interface ReadRange {
   readonly offset: number
   readonly end: number
   readonly target?: Buffer
@@ -22,7 +22,7 @@ interface Task {
   readonly node: Content
   /** Where the node begins in the file. */
   readonly start: number
-  readonly slot: Slot
+  readonly range: ReadRange
 }
 
 function asFileError(error: unknown): unknown {
@@ -46,10 +46,10 @@ export class Reader {
     private readonly retention: Retention,
   ) {}
 
-  /** The slots lie within the content. Asks for all that it knows to be missing at once. */
-  *fill(content: Content, slots: readonly Slot[], fetch: Fetch): Steps<void> {
+  /** Fills ranges that lie within the content. All chunks that are known to be missing are fetched together. */
+  *fill(content: Content, ranges: readonly ReadRange[], fetch: Fetch): Steps<void> {
     let blocked: Task[] = []
-    for (const slot of slots) this.visit({ node: content, start: 0, slot }, blocked)
+    for (const range of ranges) this.visit({ node: content, start: 0, range }, blocked)
     if (blocked.length === 0) return
     // Only the awaited chunks are held, so that a cache can shrink while a large file streams through it.
     const release = this.retention.hold(() => blocked.map(({ node }) => ({ ...node, depth: 0 })))
@@ -68,10 +68,10 @@ export class Reader {
     }
   }
 
-  /** False, with the slot partly filled, if a chunk is not here. */
-  fillNow(content: Content, slot: Slot): boolean {
+  /** False, with the range partly filled, if a chunk is not here. */
+  fillNow(content: Content, range: ReadRange): boolean {
     const blocked: Task[] = []
-    this.visit({ node: content, start: 0, slot }, blocked)
+    this.visit({ node: content, start: 0, range }, blocked)
     return blocked.length === 0
   }
 
@@ -83,7 +83,7 @@ export class Reader {
   *leaf(node: Content, fetch: Fetch): Steps<{ data: Buffer; pieces: readonly Piece[] }> {
     const data = yield* this.obtain(node, fetch, () => this.chunks.read(node.hash))
     checkLength(node, data.length)
-    return { data, pieces: this.chunks.recordOf(node.hash)?.[0] ?? [] }
+    return { data, pieces: this.chunks.recordOf(node.hash)?.pieces ?? [] }
   }
 
   *walk(node: Content): Generator<Wanted & { readonly index: boolean }> {
@@ -104,7 +104,7 @@ export class Reader {
   }
 
   private visit(task: Task, blocked: Task[]): void {
-    const { node, slot } = task
+    const { node, range } = task
     let { start } = task
     if (node.depth === 0) {
       if (!this.dataHere(task)) blocked.push(task)
@@ -113,18 +113,18 @@ export class Reader {
     const children = this.childrenHere(node)
     if (!children) blocked.push(task)
     for (const child of children ?? []) {
-      if (start >= slot.end) break
-      if (start + child.size > slot.offset) this.visit({ node: child, start, slot }, blocked)
+      if (start >= range.end) break
+      if (start + child.size > range.offset) this.visit({ node: child, start, range }, blocked)
       start += child.size
     }
   }
 
-  private dataHere({ node, start, slot }: Task): boolean {
-    if (!slot.target) return this.chunks.has(node.hash)
+  private dataHere({ node, start, range }: Task): boolean {
+    if (!range.target) return this.chunks.has(node.hash)
     const size = this.chunks.sizeOf(node.hash)
     if (size === undefined) return false
     checkLength(node, size)
-    return this.chunks.copy(node.hash, size, slot.target, start - slot.offset)
+    return this.chunks.copy(node.hash, size, range.target, start - range.offset)
   }
 
   private childrenHere(node: Content): readonly Content[] | undefined {

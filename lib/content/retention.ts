@@ -1,20 +1,16 @@
+import { Signal } from '../base/signal.js'
 import type { Content } from '../model/content.js'
 
-/** Content that work in progress needs, which no root may name. */
+/** Keeps garbage collection away from content that a read or a seal needs, and that perhaps no file names. */
 export class Retention {
-  /** Set by a running garbage collection. */
-  onProtect: ((content: Content) => void) | undefined
+  /** A garbage collection that is running keeps each content that it hears of here. */
+  readonly needed = new Signal<[Content]>()
   private readonly holds = new Set<() => readonly Content[]>()
-
-  /** Keeps content through the collection that is running, if one is. */
-  protect(content: Content): void {
-    this.onProtect?.(content)
-  }
 
   /** Keeps what `contents` gives, now and at the start of each collection, until the result is called. */
   hold(contents: () => readonly Content[]): () => void {
     this.holds.add(contents)
-    if (this.onProtect) contents().forEach(this.onProtect)
+    for (const content of contents()) this.needed.emit(content)
     return () => void this.holds.delete(contents)
   }
 

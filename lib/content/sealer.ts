@@ -29,7 +29,7 @@ interface Span {
 }
 
 /**
- * Turns a snapshot into content, as if it chunked every byte from the start. Wherever a cut meets the start of
+ * Turns a frozen draft into content, as if it chunked every byte from the start. Wherever a cut meets the start of
  * an untouched subtree of the base, the same cuts would follow as before, so the subtree is taken unread.
  */
 export class Sealer {
@@ -43,7 +43,7 @@ export class Sealer {
 
   constructor(
     private readonly parts: Parts,
-    private readonly snapshot: FrozenDraft,
+    private readonly draft: FrozenDraft,
     private readonly store: StoreNumber,
     private readonly fetch: Fetch,
   ) {
@@ -53,18 +53,18 @@ export class Sealer {
   }
 
   get finished(): boolean {
-    return this.offset >= this.snapshot.size
+    return this.offset >= this.draft.size
   }
 
   /** What garbage collection must keep for this seal. */
   roots(): Content[] {
-    return [this.snapshot.base, ...this.builder.roots()]
+    return [this.draft.base, ...this.builder.roots()]
   }
 
   /** Does a bounded amount of work, and returns how many bytes it read. */
   *step(): Steps<number> {
     const { offset } = this
-    const { baseEnd, size, extents, precuts } = this.snapshot
+    const { baseEnd, size, extents, precuts } = this.draft
     const extent = extentFrom(extents, offset)
     if (extent && extent.start <= offset) {
       if (precuts && this.atCut) {
@@ -105,7 +105,7 @@ export class Sealer {
     return database.transact(() => {
       let count = 0
       for (let precut; count < PRECUTS_PER_STEP && (precut = precuts.at(this.offset)); count++) {
-        if (!liesIn(this.snapshot.extents, this.offset, precut.pieces)) break
+        if (!liesIn(this.draft.extents, this.offset, precut.pieces)) break
         if (!chunks.adopt(precut, this.store)) break
         this.builder.add({ size: precut.size, hash: precut.hash, depth: 0 })
         this.offset += precut.size
@@ -115,7 +115,7 @@ export class Sealer {
   }
 
   private *stepInBase(untouchedEnd: number): Steps<number> {
-    const { base, size } = this.snapshot
+    const { base, size } = this.draft
     let node = base
     let start = 0
     for (;;) {
@@ -145,7 +145,7 @@ export class Sealer {
 
   /** Stops early at a cut from which the work may have been done already. */
   private feed({ data, pieces }: Span): number {
-    const { precuts } = this.snapshot
+    const { precuts } = this.draft
     let from = 0
     while (from < data.length) {
       const taken = this.chunker.feed(data.subarray(from))

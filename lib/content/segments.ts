@@ -6,7 +6,7 @@ import type { FilePool } from '../db/file-pool.js'
 import type { Purpose, Space } from '../db/space.js'
 import { HOLE, lengthOf, nameOf, type Piece } from './pieces.js'
 
-interface Recent {
+interface Newest {
   /** No number up to this is used again, even if its file goes missing. */
   readonly newest: number
   /** Segments below this have been fsynced for good. The stored name dates from when "flush" meant fsync. */
@@ -14,7 +14,7 @@ interface Recent {
 }
 
 /** Like a shortage, these errors say nothing about the bytes on the disk. */
-const PASSING = ['EACCES', 'EINTR', 'EAGAIN']
+const TRANSIENT_ERRORS = ['EACCES', 'EINTR', 'EAGAIN']
 
 /** The bytes are missing from the disk, or it cannot read them. */
 export class UnreadableError extends FileError {
@@ -25,9 +25,9 @@ export class UnreadableError extends FileError {
 
 /** The append-only files that hold all content. They are plain bytes; the database says what lies where. */
 export class Segments {
-  private readonly recent: Table<Recent>
+  private readonly recent: Table<Newest>
   /** The segments whose files ought to exist. */
-  private readonly roster: Table<true>
+  private readonly expected: Table<true>
   /** Undefined until someone asks, so that opening does not stat every file. */
   private readonly sizes = new Map<number, number | undefined>()
   private newest: number
@@ -45,7 +45,7 @@ export class Segments {
     private readonly database: Database,
   ) {
     this.recent = database.table('content.segments')
-    this.roster = database.table('content.roster')
+    this.expected = database.table('content.roster')
     this.newest = this.recent.get('')?.newest ?? 0
     for (const name of directory.list()) {
       const segment = Number(/^segment-(\d+)$/.exec(name)?.[1] ?? 0)
@@ -54,7 +54,7 @@ export class Segments {
     }
   }
 
-  /** After a crash: what the last run wrote must be fsynced before a flush names it. */
+  /** Call after a crash. The last run's content may lack an fsync, which it needs before a flush refers to it. */
   distrustRecent(): void {
     const oldest = this.recent.get('')?.oldestUnflushed ?? 0
     for (const segment of this.sizes.keys()) if (segment >= oldest) this.pool.distrust(nameOf(segment))
@@ -119,6 +119,7 @@ export class Segments {
     if (segment === this.active) this.active = undefined
   }
 
+  /** Undoes `condemn`, for a segment that turned out not to be removable. */
   reprieve(segment: number): void {
     if (!this.removeWhenUnpinned.has(segment)) this.condemned.delete(segment)
   }
@@ -133,21 +134,22 @@ export class Segments {
     this.sizes.delete(segment)
     this.condemned.delete(segment)
     this.removeWhenUnpinned.delete(segment)
-    this.strikeOff(segment)
+    this.stopExpecting(segment)
   }
 
   /** The segments that ought to have a file, and have none. */
   lost(): number[] {
     const names = new Set(this.directory.list())
-    return Array.from(scan(this.roster), ([key]) => parseInt(key, 16)).filter((it) => !names.has(nameOf(it)))
+    return Array.from(scan(this.expected), ([key]) => parseInt(key, 16)).filter(
+      (it) => !names.has(nameOf(it)),
+    )
   }
 
-  /** The segment's file is no longer expected. */
-  strikeOff(segment: number): void {
+  stopExpecting(segment: number): void {
     try {
-      this.database.transact(() => this.roster.delete(sortable(segment)))
+      this.database.transact(() => this.expected.delete(sortable(segment)))
     } catch {
-      // It will count as lost once, and turn out to have held nothing.
+      // The segment will then be reported as lost, and `findLost` will see that no chunk lay in it.
     }
   }
 
@@ -192,14 +194,14 @@ export class Segments {
     let oldestUnflushed = this.recent.get('')?.oldestUnflushed ?? 1
     while (oldestUnflushed < newest && !this.pool.isDirty(nameOf(oldestUnflushed))) oldestUnflushed++
     this.recent.put('', { newest, oldestUnflushed })
-    this.roster.put(sortable(newest), true)
+    this.expected.put(sortable(newest), true)
   }
 
   private readPart(segment: number, target: Buffer, position: number): number {
     try {
       return this.pool.read(nameOf(segment), target, position)
     } catch (error) {
-      if (isShortage(error) || PASSING.includes(codeOf(error) ?? '')) throw error
+      if (isShortage(error) || TRANSIENT_ERRORS.includes(codeOf(error) ?? '')) throw error
       throw new UnreadableError(segment, messageOf(error))
     }
   }

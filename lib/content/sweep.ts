@@ -1,14 +1,18 @@
+import type { Random } from '../base/environment.js'
 import { ProtocolError } from '../base/errors.js'
 import type { Pace } from '../base/pace.js'
 import type { Content } from '../model/content.js'
 import type { Hash } from '../model/ids.js'
 import { decodeIndex } from './index-chunk.js'
-import { MarkFilter } from './mark-filter.js'
 import type { Parts } from './parts.js'
 
 const MAX_VISITED = 50_000
+const BITS_PER_CHUNK = 32
+const MIN_BITS_LOG2 = 16
+const MAX_BITS_LOG2 = 28
+const PROBES = 6
 
-/** One run of marking the chunks in use and dropping the records of the rest. */
+/** One run of mark and sweep: it marks the chunks in use, and drops the records of the rest. */
 export class Sweep {
   private readonly marks: MarkFilter
   private readonly pace: Pace
@@ -26,8 +30,10 @@ export class Sweep {
 
   async run(draftBases: readonly Content[], roots: () => Iterable<Content | undefined>): Promise<void> {
     const { chunks, retention, env } = this.parts
-    chunks.onUse = (hash) => this.marks.add(hash)
-    retention.onProtect = (content) => this.mark(content)
+    const listeners = [
+      chunks.used.on((hash) => this.marks.add(hash)),
+      retention.needed.on((node) => this.mark(node)),
+    ]
     try {
       for (const content of [...draftBases, ...retention.held()]) this.mark(content)
       for (const root of roots()) {
@@ -41,7 +47,7 @@ export class Sweep {
         env.log.warn(`No chunk is dropped while index chunk ${this.lostIndex} is damaged and in use`)
       }
     } finally {
-      chunks.onUse = retention.onProtect = undefined
+      for (const stop of listeners) stop()
     }
   }
 
@@ -87,5 +93,43 @@ export class Sweep {
       if (dead) chunks.save(hash, undefined)
       await this.pace(dead ? 8192 : 0)
     }
+  }
+}
+
+/**
+ * A Bloom filter of the chunks to keep. It may keep a dead chunk, about once in 40,000; the salt makes that
+ * a different chunk in each run.
+ */
+class MarkFilter {
+  private readonly bits: Uint8Array
+  private readonly shift: number
+  private readonly salt: Buffer
+
+  constructor(chunks: number, random: Random) {
+    const wanted = Math.ceil(Math.log2((chunks + 1) * BITS_PER_CHUNK))
+    const log2 = Math.min(MAX_BITS_LOG2, Math.max(MIN_BITS_LOG2, wanted))
+    this.bits = new Uint8Array(2 ** log2 / 8)
+    this.shift = 32 - log2
+    this.salt = random(4 * PROBES)
+  }
+
+  add(hash: Hash): void {
+    for (let probe = 0; probe < PROBES; probe++) {
+      const bit = this.bitOf(hash, probe)
+      this.bits[bit >>> 3] = (this.bits[bit >>> 3] ?? 0) | (1 << (bit & 7))
+    }
+  }
+
+  has(hash: Hash): boolean {
+    for (let probe = 0; probe < PROBES; probe++) {
+      const bit = this.bitOf(hash, probe)
+      if (((this.bits[bit >>> 3] ?? 0) & (1 << (bit & 7))) === 0) return false
+    }
+    return true
+  }
+
+  private bitOf(hash: Hash, probe: number): number {
+    const word = parseInt(hash.slice(8 * probe, 8 * probe + 8), 16)
+    return Math.imul(word, this.salt.readInt32LE(4 * probe) | 1) >>> this.shift
   }
 }

@@ -1,3 +1,4 @@
+import { must } from '../base/assert.js'
 import { EMPTY, MAX_CHUNK_BYTES, type Content } from '../model/content.js'
 import { sha256, type Hash } from '../model/ids.js'
 import { ZEROS, ZEROS_HASH } from './chunker.js'
@@ -19,17 +20,14 @@ export class TreeBuilder {
 
   add(node: Content): void {
     while (this.levels.length <= node.depth) this.levels.push([])
-    const siblings = this.levels[node.depth] as Content[]
+    const siblings = must(this.levels[node.depth], 'every depth up to the greatest has a level')
     if (endsIndex(node, siblings.push(node))) this.add(this.join(node.depth + 1, siblings.splice(0)))
   }
 
   /** Adds the largest subtree of zeros that fits here and in `length`, at least one chunk. Returns its size. */
   addZeros(length: number): number {
-    if (this.zeroTrees.length === 0) {
-      this.keep(ZEROS_HASH, ZEROS)
-      this.zeroTrees.push({ size: MAX_CHUNK_BYTES, hash: ZEROS_HASH, depth: 0 })
-    }
-    let tree = this.zeroTrees[0] as Content
+    if (this.zeroTrees.length === 0) this.keep(ZEROS_HASH, ZEROS)
+    let tree = (this.zeroTrees[0] ??= { size: MAX_CHUNK_BYTES, hash: ZEROS_HASH, depth: 0 })
     for (let depth = 1; this.accepts(depth); depth++) {
       let count = 1
       while (!endsIndex(tree, count)) count++
@@ -47,7 +45,7 @@ export class TreeBuilder {
 
   finish(): Content {
     for (const [depth, nodes] of this.levels.entries()) {
-      if (depth === this.levels.length - 1 && nodes.length === 1) return nodes[0] as Content
+      if (depth === this.levels.length - 1 && nodes.length === 1 && nodes[0]) return nodes[0]
       if (nodes.length > 0) this.add(this.join(depth + 1, nodes.splice(0)))
     }
     return EMPTY

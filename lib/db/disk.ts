@@ -44,7 +44,7 @@ export interface RawBackend extends Backend {
 export interface Directory {
   /** How to name the place to a user. */
   readonly label: string
-  /** Differs whenever unsynced writes may have been lost. */
+  /** Changes at each reboot, when writes that had no fsync may have been lost. */
   readonly bootId: string
   /** Whether all that is written stays in memory. */
   readonly readOnly?: boolean
@@ -63,16 +63,16 @@ export interface Directory {
   rebuildBackend(fill: (fresh: RawBackend) => void): RawBackend
 }
 
-/** All that storage needs of a machine. The caller sees to it that one process attaches at a time. */
+/** All that storage needs of a machine. The caller must ensure that only one process attaches at a time. */
 export interface Disk {
   attach(): Directory
 }
 
-export function readWhole(directory: Directory, name: string): Buffer {
+export function readWhole(directory: Directory, name: string, offset = 0): Buffer {
   const file = directory.open(name)
   try {
-    const bytes = Buffer.allocUnsafe(file.size)
-    return bytes.subarray(0, file.read(bytes, 0))
+    const bytes = Buffer.allocUnsafe(Math.max(0, file.size - offset))
+    return bytes.subarray(0, file.read(bytes, offset))
   } finally {
     file.close()
   }

@@ -1,11 +1,13 @@
+import { must } from '../base/assert.js'
 import { codeOf, FileError, isShortage, messageOf } from '../base/errors.js'
 import { totalLength } from '../base/lengths.js'
+import { Signal } from '../base/signal.js'
 import type { Directory, DiskFile } from './disk.js'
 
 type Syncable = DiskFile | Directory
 
 const MAX_OPEN_FILES = 64
-/** Fsyncing starts by itself after this much, so that an fsync at the end of a long write is short. */
+/** An fsync starts by itself after this much, so that the one at the end of a long write is short. */
 const EARLY_FSYNC_BYTES = 8 * 1024 * 1024
 
 class FsyncError extends FileError {}
@@ -24,9 +26,9 @@ export function isRefusedWrite(error: unknown): boolean {
  */
 export class FilePool {
   failure: FileError | undefined
-  onFailure: (failure: FileError) => void = () => undefined
+  readonly failed = new Signal<[FileError]>()
 
-  /** Least recently used first. */
+  /** Least recently used first. It is no LRUCache, since a file that still needs an fsync must stay open. */
   private readonly files = new Map<string, DiskFile>()
   private writing: DiskFile | undefined
   /** Changed since the latest round of fsyncing began. */
@@ -47,13 +49,13 @@ export class FilePool {
   }
 
   append(data: Buffer): void {
-    const file = this.fileToWrite()
+    const file = must(this.writing, 'a file is open for writing')
     file.append(data)
     this.wrote(file, data.length)
   }
 
   appendInBackground(parts: readonly Buffer[]): Promise<void> {
-    const write = { file: this.fileToWrite() }
+    const write = { file: must(this.writing, 'a file is open for writing') }
     const written = write.file.appendInBackground(parts)
     this.underWay.add(write)
     return written.finally(() => {
@@ -95,7 +97,7 @@ export class FilePool {
     this.dirty.add(this.directory)
   }
 
-  /** Covers every change before the call. Rounds never overlap, as only one of two would hear of an error. */
+  /** Covers every change before the call. Rounds never overlap, since the kernel reports an error to only one fsync. */
   async fsync(): Promise<void> {
     const needsNewRound = this.dirty.size > 0
     if (this.fsyncing) await this.fsyncing
@@ -138,13 +140,8 @@ export class FilePool {
       `The disk failed to save data in ${this.directory.label} (${messageOf(cause)}), so nothing more is written. ` +
         'Check the disk, then mount again.',
     )
-    this.onFailure(this.failure)
+    this.failed.emit(this.failure)
     return this.failure
-  }
-
-  private fileToWrite(): DiskFile {
-    if (!this.writing) throw new Error('No file is open for writing')
-    return this.writing
   }
 
   private wrote(file: DiskFile, bytes: number): void {

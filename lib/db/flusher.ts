@@ -14,7 +14,7 @@ const MIB = 1024 * 1024
  * because LMDB copies a page for each scattered key, and keeps the memory of its largest transaction.
  */
 const START_WEIGHT = 4 * MIB
-const RELIEF_WEIGHT = 8 * MIB
+const BACKPRESSURE_WEIGHT = 8 * MIB
 const BLOCK_WEIGHT = 16 * MIB
 
 /** Moves the overlay into the backend and drops the journal behind it. Never call inside a change. */
@@ -41,10 +41,10 @@ export class Flusher {
   }
 
   backpressure(): Promise<void> | undefined {
-    return this.overlay.weight >= RELIEF_WEIGHT ? this.running : undefined
+    return this.overlay.weight >= BACKPRESSURE_WEIGHT ? this.running : undefined
   }
 
-  /** The bound on memory for callers that never wait. */
+  /** Flushes at once if the overlay is too heavy. This bounds memory even if callers ignore `backpressure`. */
   makeRoom(): void {
     if (this.overlay.weight >= BLOCK_WEIGHT) this.runSync()
   }
@@ -56,7 +56,7 @@ export class Flusher {
     this.finish(position)
   }
 
-  /** Takes a last flush if it can. Otherwise the journal remains. */
+  /** Flushes once more if it can. Otherwise the journal remains. */
   async stop(): Promise<void> {
     this.stopped = true
     this.clearTimer()

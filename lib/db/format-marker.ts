@@ -1,7 +1,7 @@
 // Every command loads this, so it imports little.
 import { UserError } from '../base/errors.js'
 
-/** Covers every file in the directory. It is the name of an empty file, which no crash can tear. */
+/** The format of the whole directory. It is recorded in the name of an empty file, which no crash can tear. */
 const FORMAT = 2
 export const MARKER = `format-${FORMAT}`
 

@@ -1,3 +1,4 @@
+import { must } from '../base/assert.js'
 import { dispose } from '../base/disposal.js'
 import type { Log } from '../base/environment.js'
 import { decodeChanges, encodeChanges, type Change } from './changes.js'
@@ -42,7 +43,10 @@ export interface Integrity {
 }
 
 const KIB = 1024
-/** A pass begins once the copy has grown to twice the size of the records and this much more, or to so many files. */
+/**
+ * A pass writes every record to the recovery copy again, a slice with each batch, so that older files can go. One
+ * begins once the copy has grown to twice the size of the records and this much more, or to so many files.
+ */
 const SLACK_BYTES = 256 * KIB
 const MAX_SMALL_FILES = 32
 /** Each batch takes a pass as far as its own size, and at least this far. */
@@ -53,7 +57,7 @@ const AUDIT_SLICE_BYTES = 64 * KIB
 /** A batch that is in the recovery copy, and not yet in the database. */
 interface Unapplied {
   readonly changes: readonly Change[]
-  /** Undefined if it is known to be fsynced. */
+  /** The file of the copy that holds it. Undefined if that has had its fsync. */
   readonly file?: DiskFile
 }
 
@@ -186,7 +190,7 @@ export class GuardedBackend implements Backend, Integrity {
     if (this.unapplied) {
       copy.fsyncLast()
       this.reader = this.newReader()
-      this.state = stateIn(this.reader.get(STATE_KEY)) as CopyState
+      this.state = must(stateIn(this.reader.get(STATE_KEY)), 'every batch ends with its state')
     }
     if (state.batch > 0 && (!hasLast || files.length <= state.file - first)) this.restartCopy()
   }
@@ -209,7 +213,7 @@ export class GuardedBackend implements Backend, Integrity {
     const differences = changes.map(({ key, value }) => {
       const difference = tallyOf(key, value)
       addTo(difference, tallyOf(key, this.replacedRecord(key)), -1)
-      return difference
+      return { key, sum: difference.sum, bytes: difference.bytes }
     })
     const slice = this.nextSlice(sliceBytes)
     const state = structuredClone(this.state)
@@ -225,8 +229,7 @@ export class GuardedBackend implements Backend, Integrity {
       state.pass = undefined
     }
     const count = (walk: Walk): void => {
-      for (const [index, difference] of differences.entries())
-        if ((changes[index] as Change).key < walk.next) addTo(walk, difference)
+      for (const difference of differences) if (difference.key < walk.next) addTo(walk, difference)
     }
     if (state.pass) count(state.pass)
     if (state.tally) for (const difference of differences) addTo(state.tally, difference)
@@ -359,7 +362,7 @@ export class GuardedBackend implements Backend, Integrity {
       if (this.rebuildFailed) throw error
     })
     old.close().catch(() => undefined)
-    this.state = stateIn(this.raw.get(STATE_KEY)) as CopyState
+    this.state = must(stateIn(this.raw.get(STATE_KEY)), 'a rebuilt database has a state')
     this.damage = undefined
     this.audits.clear()
     this.applied()

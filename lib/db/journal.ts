@@ -20,7 +20,7 @@ export class Journal {
   private durableSequence: number
   private files: JournalFile[] = []
   private current: JournalFile | undefined
-  private committing: Promise<void> | undefined
+  private syncing: Promise<void> | undefined
 
   constructor(
     private readonly directory: Directory,
@@ -55,11 +55,11 @@ export class Journal {
     for (const { name } of covered) this.pool.remove(name)
   }
 
-  /** Callers that arrive during one commit share the next. */
+  /** Callers that arrive during one round of fsyncs wait for the next together. */
   async durable(): Promise<void> {
     const wanted = this.sequence
     while (this.durableSequence < wanted) {
-      await (this.committing ??= this.commit().finally(() => (this.committing = undefined)))
+      await (this.syncing ??= this.syncRound().finally(() => (this.syncing = undefined)))
     }
   }
 
@@ -74,11 +74,11 @@ export class Journal {
     this.current = undefined
   }
 
-  private async commit(): Promise<void> {
+  private async syncRound(): Promise<void> {
     const { sequence, generation } = this
     await this.pool.fsync()
     if (this.durableSequence >= sequence) return
-    // Not a file made since: its name may not be on the disk yet.
+    // A file that was made during that fsync is left out, since its name may not be on the disk yet.
     const files = this.files.filter(
       (journal) => journal.generation <= generation && journal.lastSequence > this.durableSequence,
     )

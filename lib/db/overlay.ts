@@ -2,7 +2,7 @@ import type { Change } from './changes.js'
 import type { Backend } from './disk.js'
 import { Layer, UNDECODED } from './layer.js'
 
-/** Stands for a key's objects here, and for a share of the page that a flush will dirty for it. */
+/** What one changed key costs: its objects in memory, and part of the LMDB page that a flush will copy for it. */
 const KEY_WEIGHT = 256
 
 /** The changes made since the last flush, in a layer for each table. */

@@ -1,6 +1,6 @@
 import { getPriority, setPriority } from 'node:os'
 
-/** Such a thread gets a tenth of a core that it has to share, so it is never starved. */
+/** A thread that is this much nicer gets a tenth of a core that it has to share, so it is never starved. */
 const STEPS = 10
 const LOWEST = 19
 

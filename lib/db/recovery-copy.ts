@@ -1,9 +1,10 @@
+import { must } from '../base/assert.js'
 import { dispose } from '../base/disposal.js'
 import { codeOf } from '../base/errors.js'
 import { decodeChanges, type Change } from './changes.js'
 import { STATE_KEY, stateIn, type CopyState, type Start } from './copy-state.js'
-import type { Directory, DiskFile } from './disk.js'
-import { FilePool } from './file-pool.js'
+import { readWhole, type Directory, type DiskFile } from './disk.js'
+import type { FilePool } from './file-pool.js'
 import {
   decodeEntries,
   encodeEntry,
@@ -86,7 +87,7 @@ export class RecoveryCopy {
 
   /** Call `place` first. The file that it returns has yet to be fsynced. */
   append(batch: number, changes: readonly Change[]): DiskFile {
-    const { number, file } = this.current as NonNullable<typeof this.current>
+    const { number, file } = must(this.current, 'a batch has been given its place')
     const entry = encodeEntry(seedOf(nameOf(number)), EntryKind.transaction, batch, changes)
     file.append(entry)
     dispose(entry)
@@ -190,16 +191,11 @@ export class RecoveryCopy {
 
   /** A file that the disk cannot read counts as empty, so its batches are found to be missing. */
   private bytesOf(number: number, offset: number): Buffer {
-    let file: DiskFile | undefined
     try {
-      file = this.directory.open(nameOf(number))
-      const bytes = Buffer.allocUnsafe(Math.max(0, file.size - offset))
-      return bytes.subarray(0, file.read(bytes, offset))
+      return readWhole(this.directory, nameOf(number), offset)
     } catch (error) {
       if (codeOf(error) !== 'EIO' && codeOf(error) !== 'ENOENT') throw error
       return Buffer.alloc(0)
-    } finally {
-      file?.close()
     }
   }
 }

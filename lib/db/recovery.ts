@@ -3,11 +3,11 @@ import { bootTag, decodeEntries, EntryKind, parseJournalName, seedOf, type Entry
 import type { Position } from './position.js'
 
 export interface Recovery {
-  /** To apply on top of the flush, in order. */
+  /** To apply on top of the last flush, in order. */
   readonly transactions: readonly Entry[]
   /** Where that leads. */
   readonly position: Position
-  /** Journal files that the flush does not cover. */
+  /** Journal files that the last flush does not cover. */
   readonly live: readonly string[]
   /** Journal files that it does. */
   readonly stale: readonly string[]
@@ -37,6 +37,7 @@ export function planRecovery(directory: Directory, flushed: Position): Recovery 
   const written = ofKind(EntryKind.transaction)
   const fsyncFailed = ofKind(EntryKind.fsyncFailed).length > 0
   const sameBoot = live.every(({ boot }) => boot === bootTag(directory.bootId))
+  // After a reboot or a failed fsync, a transaction may name content that never reached the disk.
   const trusted = sameBoot && !fsyncFailed ? Infinity : reach(ofKind(EntryKind.contentSynced))
   const transactions: Entry[] = []
   let { sequence } = flushed

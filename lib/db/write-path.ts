@@ -38,10 +38,10 @@ export class WritePath {
     if (recovery.live.length + recovery.stale.length > 0) this.unsettled = recovery
     this.journal = new Journal(directory, pool, recovery.position)
     this.flusher = new Flusher(backend, overlay, this.journal, pool, env, flushed)
-    pool.onFailure = (failure) => {
+    pool.failed.on((failure) => {
       this.journal.noteFailure()
       env.log.warn(failure.message)
-    }
+    })
   }
 
   /** Whether the last run left a journal that no flush holds yet. */

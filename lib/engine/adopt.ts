@@ -31,19 +31,19 @@ export function adoptionPending(device: Device): boolean {
 export async function adopt(device: Device, directory: string, log: Log): Promise<void> {
   const { database, objects } = device.replica
   const copied = copiedIn(device)
-  const importer = new Importer(device.replica, device.fs)
+  const importer = new Importer(device.replica, device.fs.localObjects)
   const top = nameFromText(directory)
   const disk = (await lstat(directory, { bigint: true })).dev
   let files = 0
 
-  const copy = async (path: string, place: string, folder: Row): Promise<void> => {
-    for await (const found of entriesOf({ path, place })) {
+  const copy = async (path: string, shortPath: string, folder: Row): Promise<void> => {
+    for await (const found of entriesOf({ path, shortPath })) {
       const [key, signature] = [sha256(found.path), signatureOf(found.stats, found.stats.ctimeNs)]
       if (found.stats.isDirectory()) {
         if (found.stats.dev !== disk)
           throw new UserError(`${nameToText(found.path)} is another disk's mountpoint`)
         const inner = await importer.folder(folder, found)
-        await inFolder(found.place, (near) => copy(found.path, near, inner))
+        await inFolder(found.shortPath, (near) => copy(found.path, near, inner))
       } else if (copied.get(key) !== signature) {
         await importer.file(folder, found, !!copied.get(key), () => copied.put(key, signature))
         if (++files % REPORT_EVERY === 0) log.info(`Adopted ${count(files, 'file')} so far`)
@@ -53,22 +53,22 @@ export async function adopt(device: Device, directory: string, log: Log): Promis
 
   /** Removing one hard link changes the ctime of the others. This holds the earlier ctime, by inode number. */
   const ctimes = new Map<bigint, bigint>()
-  const removeIfCopied = async ({ path, place, stats }: Found): Promise<boolean> => {
+  const removeIfCopied = async ({ path, shortPath, stats }: Found): Promise<boolean> => {
     const ctime = ctimes.get(stats.ino) ?? stats.ctimeNs
     if (copied.get(sha256(path)) !== signatureOf(stats, ctime)) return false
     if (stats.nlink > 1) ctimes.set(stats.ino, ctime)
-    await unlink(bytesOf(place))
+    await unlink(bytesOf(shortPath))
     return true
   }
 
   /** Returns whether the folder is empty now. */
-  const clear = async (path: string, place: string): Promise<boolean> => {
+  const clear = async (path: string, shortPath: string): Promise<boolean> => {
     let empty = true
-    for await (const found of entriesOf({ path, place })) {
-      const bytes = bytesOf(found.place)
+    for await (const found of entriesOf({ path, shortPath })) {
+      const bytes = bytesOf(found.shortPath)
       if (found.stats.isDirectory()) {
         if ((found.stats.mode & 0o700n) !== 0o700n) await chmod(bytes, Number(found.stats.mode) | 0o700)
-        if (found.stats.dev === disk && (await inFolder(found.place, (near) => clear(found.path, near))))
+        if (found.stats.dev === disk && (await inFolder(found.shortPath, (near) => clear(found.path, near))))
           await rmdir(bytes)
         else empty = false
       } else if (!(await removeIfCopied(found))) empty = false

@@ -1,6 +1,6 @@
 import type { Environment } from '../base/environment.js'
 import type { Cutter } from '../content/cutter.js'
-import { LocalContentStore } from '../content/local-content-store.js'
+import { ContentStore } from '../content/content-store.js'
 import { Segments } from '../content/segments.js'
 import type { Storage } from '../content/storage.js'
 import type { Disk } from '../db/disk.js'
@@ -28,7 +28,7 @@ export function openStorage(disk: Disk, env: Environment, cutter?: Cutter): Stor
   const segments = new Segments(directory, pool, space, database)
   const lostRecords = (): boolean => directory.list().includes(LOST_RECORDS)
   const audit = (): Iterable<void> | undefined => (lostRecords() ? undefined : backend.audit())
-  const contents = new LocalContentStore(database, segments, audit, env, cutter)
+  const contents = new ContentStore(database, segments, audit, env, cutter)
 
   if (writePath.recovering) segments.distrustRecent()
   try {

@@ -19,7 +19,7 @@ export function bloomFilter(ids: readonly ObjectId[]): Buffer {
   for (const id of ids) {
     for (const offset of HASH_OFFSETS) {
       const bit = bitOf(id, offset, filter)
-      filter[bit >> 3] = (filter[bit >> 3] as number) | (1 << (bit & 7))
+      filter[bit >> 3] = (filter[bit >> 3] ?? 0) | (1 << (bit & 7))
     }
   }
   return filter
@@ -28,10 +28,10 @@ export function bloomFilter(ids: readonly ObjectId[]): Buffer {
 export function mayContain(filter: Buffer, id: ObjectId): boolean {
   return HASH_OFFSETS.every((offset) => {
     const bit = bitOf(id, offset, filter)
-    return ((filter[bit >> 3] as number) & (1 << (bit & 7))) !== 0
+    return ((filter[bit >> 3] ?? 0) & (1 << (bit & 7))) !== 0
   })
 }
 
 export function uniteFilters(a: Buffer, b: Buffer): Buffer {
-  return Buffer.from(a.map((byte, index) => byte | (b[index] as number)))
+  return Buffer.from(a.map((byte, index) => byte | (b[index] ?? 0)))
 }

@@ -10,7 +10,7 @@ export interface Branch {
   /** Equal for equal bytes. */
   readonly key: string
   readonly versions: readonly Version<Body>[]
-  /** The one of `versions` that speaks for it. */
+  /** The last of `versions`, whose author and time are shown for the branch. */
   readonly version: Version<Body>
 }
 
@@ -35,16 +35,14 @@ export function branchesOf(state: ObjectState): Branch[] {
   const versions = state.body?.heads ?? []
   const version = versions[0]
   if (version && versions.length === 1) return [{ key: bodyKey(version.value), versions, version }]
-  const groups = new Map<string, Version<Body>[]>()
+  const branches = new Map<string, Branch & { versions: Version<Body>[] }>()
   for (const version of versions) {
     const key = bodyKey(version.value)
-    const group = groups.get(key)
-    if (group) group.push(version)
-    else groups.set(key, [version])
+    const group = branches.get(key)?.versions ?? []
+    group.push(version)
+    branches.set(key, { key, versions: group, version })
   }
-  return [...groups]
-    .map(([key, versions]) => ({ key, versions, version: versions.at(-1) as Version<Body> }))
-    .sort((a, b) => compare(a.key, b.key))
+  return [...branches.values()].sort((a, b) => compare(a.key, b.key))
 }
 
 export function seenBodyOf(branch: Branch): SeenBody {
@@ -75,11 +73,11 @@ export function extendedOf(state: ObjectState): ExtendedAttributes {
   return united.slice(0, MAX_UNITED_COUNT).filter(({ value }) => (bytes += value.length) <= MAX_UNITED_BYTES)
 }
 
-/** The mtime of a folder, or of a file as `snapshot` has it. */
-export function mtimeOf(state: ObjectState, snapshot?: SeenBody): bigint {
-  if (!state.touch) return snapshot?.body.mtime ?? 0n
+/** The mtime of a folder, or of a file as `seen` has it. */
+export function mtimeOf(state: ObjectState, seen?: SeenBody): bigint {
+  if (!state.touch) return seen?.body.mtime ?? 0n
   const touches = state.touch.heads
-    .filter(({ value: { of } }) => !snapshot || (of !== undefined && snapshot.dots.includes(of)))
+    .filter(({ value: { of } }) => !seen || (of !== undefined && seen.dots.includes(of)))
     .map(({ value }) => value.mtime)
-  return greatest(touches, compare) ?? snapshot?.body.mtime ?? 0n
+  return greatest(touches, compare) ?? seen?.body.mtime ?? 0n
 }

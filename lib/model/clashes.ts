@@ -2,10 +2,10 @@
 import { cutName, kindOf, MAX_NAME_BYTES, type Kind, type Name, type ObjectId } from './ids.js'
 import { compare } from './register.js'
 
-export interface Claimant {
+export interface Candidate {
   readonly id: ObjectId
   readonly born: boolean
-  /** It stays on this device, or is here only because a cycle was broken. */
+  /** Whether it must not be aliased: it stays on this device, or has this name only because a cycle was broken. */
   readonly apart: boolean
   readonly local: boolean
 }
@@ -14,7 +14,7 @@ export interface Claimant {
  * The sets of candidates that are one object, greatest id first: of each kind, all that were created at this
  * path, with one that was moved there. Objects that were both known elsewhere are never the same.
  */
-export function aliasGroups(candidates: readonly Claimant[]): ObjectId[][] {
+export function aliasGroups(candidates: readonly Candidate[]): ObjectId[][] {
   const sorted = candidates.filter(({ apart }) => !apart).sort((a, b) => compare(b.id, a.id))
   return (['file', 'folder', 'symlink'] as const)
     .map((kind) => {
@@ -28,7 +28,7 @@ export function aliasGroups(candidates: readonly Claimant[]): ObjectId[][] {
 const PRECEDENCE: Record<Kind, number> = { anchor: 0, folder: 1, file: 2, symlink: 3 }
 
 /** The first keeps the name. A folder comes before a file, because more paths depend on it. */
-export function rankClaimants(candidates: readonly Claimant[]): ObjectId[] {
+export function rankCandidates(candidates: readonly Candidate[]): ObjectId[] {
   return candidates
     .toSorted(
       (a, b) =>

@@ -1,3 +1,4 @@
+import { must } from '../base/assert.js'
 import { ROOT, type ObjectId } from './ids.js'
 import type { Place, Position } from './object.js'
 import { comparePlaces, homeOf, isTrashed } from './places.js'
@@ -16,20 +17,16 @@ export interface FolderGraph {
  */
 export function breakCycles(graph: FolderGraph, suspects: Iterable<ObjectId>): Map<ObjectId, Position> {
   const displaced = new Map<ObjectId, Position>()
-  const placeOf = (folder: ObjectId): Version<Place> => graph.placeOf(folder) as Version<Place>
+  const placeOf = (folder: ObjectId): Version<Place> =>
+    must(graph.placeOf(folder), 'a folder in a cycle has a place')
   const wayBack = (folder: ObjectId): Position | undefined => {
     const { value } = placeOf(folder)
     return isTrashed(value) ? undefined : value.from
   }
   const atRoot = (folder: ObjectId): Position => ({ parent: ROOT, name: homeOf(placeOf(folder).value).name })
-  const loserOf = (folders: ObjectId[]): ObjectId =>
-    greatest(
-      folders,
-      (a, b) =>
-        Number(!!wayBack(a)) - Number(!!wayBack(b)) ||
-        comparePlaces(placeOf(b), placeOf(a)) ||
-        (a < b ? 1 : -1),
-    ) as ObjectId
+  const losesMore = (a: ObjectId, b: ObjectId): number =>
+    Number(!!wayBack(a)) - Number(!!wayBack(b)) || comparePlaces(placeOf(b), placeOf(a)) || (a < b ? 1 : -1)
+  const loserOf = (folders: ObjectId[]): ObjectId => must(greatest(folders, losesMore), 'a cycle has a loser')
   const parentOf = (folder: ObjectId): ObjectId | undefined => {
     const place = graph.placeOf(folder)
     return place && graph.resolve((displaced.get(folder) ?? homeOf(place.value)).parent)

@@ -32,7 +32,7 @@ export class IgnoreRules {
     return new IgnoreRules(decodeText(bytes).split(/\r\n|\r|\n/))
   }
 
-  /** Undefined if no rule speaks of the path, which is relative to the folder of the rules. */
+  /** Undefined if no rule matches the path, which is relative to the folder of the rules. */
   ignores(path: readonly Name[], folder: boolean): boolean | undefined {
     if (this.tests++ % TESTS_PER_MATCHER === 0) this.matcher = undefined
     this.matcher ??= ignore({ ignorecase: false, allowRelativePaths: true }).add(this.lines.filter(compiles))
@@ -75,9 +75,9 @@ function readable(name: Name): string {
 /** UTF-8 or UTF-16, with or without a byte-order mark. Bytes that are neither are read as Latin-1. */
 function decodeText(bytes: Buffer): string {
   const zero = bytes.indexOf(0)
-  const mark = bytes.length >= 2 ? bytes.readUInt16BE(0) : 0
-  const bigEndian = mark === 0xfeff || (mark !== 0xfffe && zero >= 0 && zero % 2 === 0)
-  if (!bigEndian && mark !== 0xfffe && zero < 0) {
+  const bom = bytes.length >= 2 ? bytes.readUInt16BE(0) : 0
+  const bigEndian = bom === 0xfeff || (bom !== 0xfffe && zero >= 0 && zero % 2 === 0)
+  if (!bigEndian && bom !== 0xfffe && zero < 0) {
     const lines = bytes
       .toString('latin1')
       .replace(/^\xef\xbb\xbf/, '')

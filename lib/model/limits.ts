@@ -14,11 +14,8 @@ const EARLIEST_MTIME = -(2n ** 63n)
 
 /** The nearest time that a record can hold, as other file systems do with theirs. */
 export function clampMtime(nanoseconds: bigint): bigint {
-  return nanoseconds > LATEST_MTIME
-    ? LATEST_MTIME
-    : nanoseconds < EARLIEST_MTIME
-      ? EARLIEST_MTIME
-      : nanoseconds
+  if (nanoseconds > LATEST_MTIME) return LATEST_MTIME
+  return nanoseconds < EARLIEST_MTIME ? EARLIEST_MTIME : nanoseconds
 }
 
 /** A count stays at its maximum. Only a faulty device gets it there, and ties are broken anyway. */

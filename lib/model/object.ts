@@ -58,7 +58,7 @@ export interface PartValues {
 export type Part = keyof PartValues
 export const PARTS: readonly Part[] = ['place', 'body', 'mode', 'touch', 'extended']
 
-/** Parts merge apart, which is why an edit, a move and a chmod made at once all apply. */
+/** Each part merges by itself, which is why an edit, a move and a chmod made at once all apply. */
 export type ObjectState = { readonly [P in Part]?: Register<PartValues[P]> }
 
 export function joinStates(a: ObjectState, b: ObjectState): ObjectState {

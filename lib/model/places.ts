@@ -75,15 +75,8 @@ export function hasUnseenContent(state: ObjectState): boolean {
   return (state.body?.heads ?? []).some(({ dot }) => !seen.has(dot))
 }
 
-export function movedPlace(old: Place, from: Position, to: Position): Place {
-  return {
-    parent: to.parent,
-    name: to.name,
-    moves: nextCount(old.moves),
-    born: false,
-    from,
-    journey: old.journey,
-  }
+export function movedPlace(old: Place, from: Position, { parent, name }: Position): Place {
+  return { parent, name, moves: nextCount(old.moves), born: false, from, journey: old.journey }
 }
 
 export function trashedPlace(old: Place, from: Position, seen: readonly Dot[], name = DELETED): Place {
@@ -98,14 +91,8 @@ export function nextStay(old: Place | undefined, rootStore: StoreId): Migration 
 /** Says again where an object already shows. It counts as no move, so a real one made meanwhile wins. */
 export function restatedPlace(old: Place, at: Position): Place {
   const { moves, born, journey } = old
-  return {
-    parent: at.parent,
-    name: at.name,
-    moves,
-    born,
-    from: isTrashed(old) ? undefined : old.from,
-    journey,
-  }
+  const from = isTrashed(old) ? undefined : old.from
+  return { parent: at.parent, name: at.name, moves, born, from, journey }
 }
 
 /** In the trash under the id of the store that it went to, as in the AeroFS paper. */

@@ -130,7 +130,7 @@ const extended: Codec<ExtendedAttributes> = checked(
 
 /** No time has this value. In a time's place it says that two follow: `time` and `restated`. */
 const RESTATED = MAX_TIME + 1
-const timeOrMark = uint(RESTATED)
+const timeOrRestated = uint(RESTATED)
 
 export function versionCodec<Value>(value: Codec<Value>): Codec<Version<Value>> {
   const writer =
@@ -139,7 +139,7 @@ export function versionCodec<Value>(value: Codec<Value>): Codec<Version<Value>> 
       dot[step](state, version.dot)
       dotsCodec[step](state, version.follows)
       deviceIdCodec[step](state, version.device)
-      if (version.restated !== undefined) timeOrMark[step](state, RESTATED)
+      if (version.restated !== undefined) timeOrRestated[step](state, RESTATED)
       timeCodec[step](state, version.time)
       if (version.restated !== undefined) timeCodec[step](state, version.restated)
       value[step](state, version.value)
@@ -151,7 +151,7 @@ export function versionCodec<Value>(value: Codec<Value>): Codec<Version<Value>> 
       const own = dot.decode(state)
       const follows = dotsCodec.decode(state)
       const device = deviceIdCodec.decode(state)
-      const first = timeOrMark.decode(state)
+      const first = timeOrRestated.decode(state)
       if (first !== RESTATED) return { dot: own, follows, device, time: first, value: value.decode(state) }
       const [time, restated] = [timeCodec.decode(state), timeCodec.decode(state)]
       return { dot: own, follows, device, time, restated, value: value.decode(state) }
@@ -225,12 +225,8 @@ export function recordsOf(object: ObjectId, state: ObjectState, parts = PARTS): 
     const heads = register.heads.map((version) => ({ type: part, object, version }) as VersionRecord)
     const replaced: ReplacedRecord[] = []
     for (let start = 0; start < register.replaced.length; start += MAX_DOTS) {
-      replaced.push({
-        type: 'replaced',
-        object,
-        part,
-        vector: register.replaced.slice(start, start + MAX_DOTS),
-      })
+      const vector = register.replaced.slice(start, start + MAX_DOTS)
+      replaced.push({ type: 'replaced', object, part, vector })
     }
     return [...heads, ...replaced]
   })

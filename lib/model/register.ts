@@ -75,7 +75,7 @@ export function greatest<Item>(
   return best
 }
 
-/** No more than one version can follow. Any others stay, for the next to replace. */
+/** Gives at most MAX_DOTS, which is all that one new version can follow. A later version replaces the rest. */
 export function dotsOf(versions: readonly Version<unknown>[] = []): Dot[] {
   return versions.slice(0, MAX_DOTS).map((version) => version.dot)
 }

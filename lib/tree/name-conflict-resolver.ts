@@ -3,7 +3,7 @@ import type { Database, Table } from '../db/database.js'
 import type { Context } from '../log/context.js'
 import { storeKey } from '../log/keys.js'
 import type { Stores } from '../log/stores.js'
-import { aliasGroups, rankClaimants, type Claimant } from '../model/clashes.js'
+import { aliasGroups, rankCandidates, type Candidate } from '../model/clashes.js'
 import type { DeviceId, ObjectId, StoreNumber } from '../model/ids.js'
 import type { Position } from '../model/object.js'
 import { winningPlace } from '../model/places.js'
@@ -83,11 +83,11 @@ export class NameConflictResolver {
     if (records.length > 0 && behind) this.deferred.put(key, true)
     else if (this.deferred.get(key)) this.deferred.delete(key)
     if (records.length > 0 && !behind) this.author.publish(store, records)
-    this.rows.setCandidates(store, position, rankClaimants(this.candidates(store, position)))
+    this.rows.setCandidates(store, position, rankCandidates(this.candidates(store, position)))
     this.contested.delete(key)
   }
 
-  private candidates(store: StoreNumber, position: Position): Claimant[] {
+  private candidates(store: StoreNumber, position: Position): Candidate[] {
     return this.objects.candidates(store, position).map((id) => {
       const { state, local, displaced } = this.objects.reload({ store, id })
       return {

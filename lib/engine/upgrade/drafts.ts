@@ -3,9 +3,11 @@ import { savedEdits, type SavedEdit } from '../../files/saved-edits.js'
 import type { SeenBody } from '../../model/branches.js'
 import type { Replica } from '../../tree/replica.js'
 
-/** Format 1 said whether a draft's base was here and not in which store, and kept the version that a failed rewrite replaced. */
+/** An edit as format 1 saved it. */
 interface OldEdit extends SavedEdit {
+  /** Whether the draft's base was on this device. The present format names its store. */
   readonly whole?: boolean
+  /** The version that a failed rewrite had replaced. */
   readonly torn?: SeenBody
 }
 

@@ -1,7 +1,7 @@
 /** Finding what is deleted, and what was where at an earlier time. */
 import { keyOf } from '../../log/keys.js'
 import { bodyKey, branchesOf, modeOf, type Branch } from '../../model/branches.js'
-import { bitboxName, rankClaimants } from '../../model/clashes.js'
+import { bitboxName, rankCandidates } from '../../model/clashes.js'
 import { kindOf, sha256, type Name } from '../../model/ids.js'
 import { joinStates, type ObjectState } from '../../model/object.js'
 import { hasUnseenContent, homeOf, isTrashed, winningPlace } from '../../model/places.js'
@@ -142,7 +142,7 @@ export class PastTree {
     const candidates = rivals
       .filter(({ row }) => kindOf(row.id) !== 'anchor')
       .map(({ row }) => ({ id: row.id, born: false, apart: false, local: false }))
-    const losers = rankClaimants(candidates).slice(1)
+    const losers = rankCandidates(candidates).slice(1)
     return rivals.map((it) =>
       losers.includes(it.row.id)
         ? { ...it, name: bitboxName(it.name, sha256(it.name, it.row.id), it.row.id) }

@@ -2,8 +2,8 @@ import { constants } from 'node:fs'
 import { open, readlink, type FileHandle } from 'node:fs/promises'
 import { isDeepStrictEqual } from 'node:util'
 import type { Table } from '../../db/database.js'
+import type { LocalObjects } from '../../files/local-objects.js'
 import { PERMISSION_BITS, permissionsOf, TYPE_BITS } from '../../files/nodes.js'
-import type { Vfs } from '../../files/vfs.js'
 import type { Ref } from '../../log/keys.js'
 import { bodyKey, branchesOf, extendedOf } from '../../model/branches.js'
 import { EMPTY, type Content } from '../../model/content.js'
@@ -16,18 +16,18 @@ import type { LocalOnly, Row } from '../../tree/rows.js'
 import { bytesOf } from './long-paths.js'
 import { userAttributesOf, type Found } from './plain-folder.js'
 
-const PIECE_BYTES = 1024 * 1024
+const BLOCK_BYTES = 1024 * 1024
 
 /** Copies single entries of an ordinary folder into the store. What is there already is never replaced. */
 export class Importer {
-  private readonly piece = Buffer.allocUnsafe(PIECE_BYTES)
-  private readonly zeros = Buffer.alloc(PIECE_BYTES)
+  private readonly block = Buffer.allocUnsafe(BLOCK_BYTES)
+  private readonly zeros = Buffer.alloc(BLOCK_BYTES)
   /** The draft being filled, so that one left by a crash can be discarded. */
   private readonly drafts: Table<number>
 
   constructor(
     private readonly replica: Uses<'objects' | 'stores' | 'localContent' | 'author' | 'editor'>,
-    private readonly vfs: Vfs,
+    private readonly localObjects: LocalObjects,
   ) {
     this.drafts = replica.database.table('adoption draft')
     this.discardDraft()
@@ -41,9 +41,9 @@ export class Importer {
     return this.replica.database.transact(() => this.create('folder', parent, found, { touch }, extended, {}))
   }
 
-  /** `again` if it has changed since an earlier copy. `done` runs in the transaction that adds the file. */
+  /** Copies anything but a folder. `again` says that it was copied before and has changed. `done` runs in the transaction that adds the file. */
   async file(parent: Row, found: Found, again: boolean, done: () => void): Promise<void> {
-    const { stats, place } = found
+    const { stats, shortPath } = found
     const add = (
       kind: Kind,
       content: Content,
@@ -70,7 +70,7 @@ export class Importer {
       })
       return
     }
-    const target = stats.isSymbolicLink() ? await readlink(bytesOf(place), 'latin1') : undefined
+    const target = stats.isSymbolicLink() ? await readlink(bytesOf(shortPath), 'latin1') : undefined
     const special = { type: Number(stats.mode) & TYPE_BITS, rdev: Number(stats.rdev) }
     this.replica.database.transact(() =>
       target === undefined ? add('file', EMPTY, [], { special }) : add('symlink', EMPTY, [], {}, target),
@@ -106,15 +106,18 @@ export class Importer {
     const mode = Number(stats.mode) & PERMISSION_BITS
     const extended = attributes.length > 0 ? attributes : undefined
     const row = editor.create(kind, objects.reload(parent), name, { ...parts, mode, extended }, { local })
-    this.vfs.localObjects.replicateNow(row)
+    this.localObjects.replicateNow(row)
     return objects.reload(row)
   }
 
   private async withOpen<Result>(
-    { place }: Found,
+    { shortPath }: Found,
     use: (file: FileHandle) => Promise<Result>,
   ): Promise<Result> {
-    const file = await open(bytesOf(place), constants.O_RDONLY | constants.O_NOFOLLOW | constants.O_NONBLOCK)
+    const file = await open(
+      bytesOf(shortPath),
+      constants.O_RDONLY | constants.O_NOFOLLOW | constants.O_NONBLOCK,
+    )
     try {
       return await use(file)
     } finally {
@@ -131,9 +134,9 @@ export class Importer {
     })
     try {
       for (let offset = 0; ;) {
-        const { bytesRead } = await file.read(this.piece, 0, PIECE_BYTES, offset)
+        const { bytesRead } = await file.read(this.block, 0, BLOCK_BYTES, offset)
         if (bytesRead === 0) break
-        const data = this.piece.subarray(0, bytesRead)
+        const data = this.block.subarray(0, bytesRead)
         database.transact(() =>
           data.equals(this.zeros) ? draft.truncate(offset + bytesRead) : draft.write(offset, data),
         )

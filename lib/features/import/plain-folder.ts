@@ -12,17 +12,17 @@ import { bytesOf } from './long-paths.js'
 export interface Found {
   readonly path: string
   /** The same, in a form that the kernel takes even if `path` is too long. */
-  readonly place: string
+  readonly shortPath: string
   readonly name: Name
   readonly stats: BigIntStats
 }
 
-/** The rules come first, since they decide about the rest. */
-export async function* entriesOf(folder: Pick<Found, 'path' | 'place'>): AsyncGenerator<Found> {
-  const names = (await readdir(bytesOf(folder.place), 'latin1')) as Name[]
+/** The folder's ignore file comes first, since it decides which of the other entries are published. */
+export async function* entriesOf(folder: Pick<Found, 'path' | 'shortPath'>): AsyncGenerator<Found> {
+  const names = (await readdir(bytesOf(folder.shortPath), 'latin1')) as Name[]
   for (const name of names.sort((a, b) => Number(b === IGNORE_FILE) - Number(a === IGNORE_FILE))) {
-    const [path, place] = [`${folder.path}/${name}`, `${folder.place}/${name}`]
-    yield { path, place, name, stats: await lstat(bytesOf(place), { bigint: true }) }
+    const [path, shortPath] = [`${folder.path}/${name}`, `${folder.shortPath}/${name}`]
+    yield { path, shortPath, name, stats: await lstat(bytesOf(shortPath), { bigint: true }) }
   }
 }
 
@@ -31,7 +31,7 @@ export function signatureOf({ ino, size, mtimeNs, mode }: BigIntStats, ctimeNs: 
   return [ino, size, mtimeNs, mode, ctimeNs].join()
 }
 
-/** Throws if any cannot be kept, since the original is about to go. */
+/** Throws if an attribute cannot be kept, since the original file is about to be deleted. */
 export async function userAttributesOf(descriptor: number, { path }: Found): Promise<ExtendedAttributes> {
   const refusal = (problem: string): Error => new Error(`${nameToText(path)} has ${problem}`)
   const names = await native.listAttrs(descriptor).catch(() => [])
