@@ -17,10 +17,7 @@ export const SCHEMA = {
   'content.extents': truth('Drafts', 'draft offset → Piece: where the bytes written there lie'),
   'content.roster': truth('Segments', 'segment → true, if its file ought to exist'),
   'content.segments': truth('Segments', "'' → the newest segment, and the oldest that may lack an fsync"),
-  'content.totals': derived('Totals', 'name → a count or a sum of bytes', [
-    'content.chunks',
-    'content.drafts',
-  ]),
+  'content.totals': derived('Totals', 'name → number', ['content.chunks', 'content.drafts']),
 
   // log/: this device and its stores
   secrets: truth('Identity', "'device' → the seed of the device's key; 'kind' → 'server'"),
@@ -36,10 +33,7 @@ export const SCHEMA = {
   'commits by writer': derived('CommitLog', 'log writer sequence → position', ['commits']),
   'commits gone': truth('CommitLog', 'log writer → the last sequence that is known but no longer stored'),
   knowledge: derived('CommitLog', 'log writer → the last sequence known', ['commits', 'commits gone']),
-  writers: truth(
-    'CommitLog',
-    'log writer → WriterFacts: its certificate, and the member lists it wrote under',
-  ),
+  writers: truth('CommitLog', 'log writer → WriterFacts: its certificate and member lists'),
   tips: truth('CommitLog', 'log → Tip: the heads and the length of the log'),
   'log marks': truth('CommitLog', "log 'sent' or 'confirmed' → the length of the log at that event"),
   'access states': truth('AccessLog', 'storeId hash → Access: a member list as it once stood'),
@@ -56,9 +50,7 @@ export const SCHEMA = {
   displaced: derived('RowTables', 'object → true, if the folder was moved to break a cycle', ['objects']),
   'presence marks': derived('RowTables', 'object → the Presence that the user chose', ['objects']),
   'local candidates': derived('RowTables', 'object → true, if unpublished in a shared folder', ['objects']),
-  "tenants' anchors": derived('RowTables', "object → true, for an anchor in a user's root store", [
-    'objects',
-  ]),
+  "tenants' anchors": derived('RowTables', 'object → true, if an anchor in a root store', ['objects']),
   contested: pending('RowTables', 'slot → true, until its candidates are aliased or ranked'),
   'awaited pulls': pending('NameConflictResolver', 'store → the device from which a pull is under way'),
   'deferred aliases': pending('NameConflictResolver', 'slot → true, to be aliased after that pull'),
@@ -92,19 +84,13 @@ export const SCHEMA = {
 
   // files/
   edits: truth('savedEdits', 'draft → SavedEdit: what is needed to publish it after a crash'),
-  relocations: pending(
-    'SubtreeMover',
-    'falling counter → FolderMove or ShareCopy: a folder that is being moved',
-  ),
+  relocations: pending('SubtreeMover', 'falling counter → FolderMove or ShareCopy'),
 
   // features/
   invitations: truth('Invitations', 'secret → Invitation'),
   switches: truth('Connectivity', "'paused' → boolean"),
   strays: pending('ObjectCopies', 'object → true, if its migration may be unfinished'),
-  cache: truth(
-    'OnDemandCache',
-    'counter → Fetched: chunks of an on-demand file that were fetched for a reader',
-  ),
+  cache: truth('OnDemandCache', 'counter → Fetched: chunks that were fetched for a reader'),
   'history horizon': truth('Expiry', "'time' or 'arrived' → that of the last change whose past has expired"),
   changes: derived('ChangeIndex', 'object scope writer → the last commit that changed it', ['commits']),
   'changes indexed': derived('ChangeIndex', 'log → the last position that is indexed', ['commits']),
