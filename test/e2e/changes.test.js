@@ -37,7 +37,7 @@ t.test('a pause holds changes back, also across a restart, until resume', async 
   await b.unmount()
   await b.mount()
   await a.sh('echo news > file')
-  t.match(await a.json('wait'), { offline: ['b'] })
+  t.match(await a.json('wait', '--timeout', '120'), { offline: ['b'] })
   t.match(await b.json('status'), { paused: true, peers: [{ name: 'a', connected: false }] })
   t.equal(await b.sh('ls'), '')
   await b.run('resume')

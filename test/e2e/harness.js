@@ -40,8 +40,8 @@ export async function settle(...devices) {
     )
   })
   // The first round publishes everyone's changes; the second sees them arrive everywhere.
-  await Promise.all(devices.map((device) => device.call('wait', { timeoutSeconds: 120 })))
-  await Promise.all(devices.map((device) => device.run('wait', '--timeout', '120')))
+  for (let round = 0; round < 2; round++)
+    await Promise.all(devices.map((device) => device.call('wait', { timeoutSeconds: 120 })))
 }
 
 /**
