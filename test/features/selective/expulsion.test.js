@@ -1,7 +1,7 @@
 import { constants } from 'node:fs'
 import t from 'tap'
 import { seededBytes } from '../../support/seeded.js'
-import { apart, converges, holdDownloads } from '../../sim/scene.js'
+import { apart, holdDownloads } from '../../sim/scene.js'
 
 const prepare = (kernel) => [kernel.mkdir('d'), kernel.write('d/f', 'only copy')]
 
