@@ -1,3 +1,4 @@
+// Slow, so `scripts/test --quick` leaves it out.
 import { constants } from 'node:fs'
 import t from 'tap'
 import { NodeBudget } from '../../dist/files/node-budget.js'

@@ -1,3 +1,4 @@
+// Slow, so `scripts/test --quick` leaves it out.
 import { fork } from 'node:child_process'
 import { randomBytes } from 'node:crypto'
 import { once } from 'node:events'

@@ -1,3 +1,4 @@
+// Slow, so `scripts/test --quick` leaves it out.
 import t from 'tap'
 import { apart } from '../sim/scene.js'
 import { bytesOf, MIB } from '../support/rig.js'

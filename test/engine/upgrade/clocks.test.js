@@ -1,3 +1,4 @@
+// Slow, so `scripts/test --quick` leaves it out.
 import t from 'tap'
 import { collect, DAY, versionsOf } from '../../support/moments.js'
 import { livedInWorld } from './homes.js'

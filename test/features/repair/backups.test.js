@@ -1,3 +1,4 @@
+// Slow, so `scripts/test --quick` leaves it out.
 import t from 'tap'
 import { MemoryDisk } from '../../support/memory-disk.js'
 import { apart, converges } from '../../sim/scene.js'

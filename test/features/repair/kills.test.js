@@ -1,3 +1,4 @@
+// Slow, so `scripts/test --quick` leaves it out.
 // The trial of scripts/crash.js on simulated devices, where a seed always runs the same way.
 import assert from 'node:assert/strict'
 import t from 'tap'

@@ -1,3 +1,4 @@
+// Slow, so `scripts/test --quick` leaves it out.
 /** Content that may be the last copy stays until another device has promised to keep it. */
 import t from 'tap'
 import { collect, contentBytes, DAY, save, versionsOf } from '../../support/moments.js'

@@ -1,3 +1,4 @@
+// Slow, so `scripts/test --quick` leaves it out.
 import t from 'tap'
 import { team } from '../../support/team.js'
 

@@ -1,3 +1,4 @@
+// Slow, so `scripts/test --quick` leaves it out.
 import t from 'tap'
 import { DirectWrites } from '../../../dist/frontends/fuse/operations/direct-writes.js'
 import { python, serve } from './harness.js'
