@@ -18,7 +18,7 @@ function run(names, stories, seeds = 1) {
 for (const { stories } of [concurrent, saves, localOnly]) run(['a', 'b'], stories)
 run(['a', 'b', 'c', 'd'], conflicts.stories)
 // The seed decides which device is first in the race.
-run(['a', 'b'], lastCopies.stories, 10)
+run(['a', 'b'], lastCopies.stories, Number(process.env.SIMULATOR_SEEDS ?? 10))
 
 // Only simulated devices can be given the same ids again, so only they can compare one order with another.
 t.test('three clashing files get the same names in every order of merging', async (t) => {
