@@ -1,12 +1,25 @@
 import type { Timers } from '../base/jobs.js'
 import { Signal } from '../base/signal.js'
 import type { Draft } from '../content/content-store.js'
-import { scan, sortable, type Table } from '../db/database.js'
-import { mtimeOf } from '../model/branches.js'
+import { scan, sortable, type Database, type Table } from '../db/database.js'
+import { mtimeOf, type SeenBody } from '../model/branches.js'
 import type { Uses } from '../tree/replica.js'
 import type { Row } from '../tree/rows.js'
 import type { Edit, FileNode, Nodes, Rewrite } from './nodes.js'
-import { savedEdits, type SavedEdit } from './saved-edits.js'
+
+/** All that is needed to publish a draft after a crash. */
+export interface SavedEdit extends Omit<Edit, 'draft' | 'rewrite'> {
+  readonly draft: number
+  /** Absent once the user has deleted the file. */
+  readonly inode?: number
+  readonly base: SeenBody
+  /** The draft is a rewrite in which a write failed, so it does not replace the file. */
+  readonly failed?: boolean
+}
+
+export function savedEdits(database: Database): Table<SavedEdit> {
+  return database.table('edits')
+}
 
 const RETRY_MS = 5000
 

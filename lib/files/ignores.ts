@@ -7,10 +7,9 @@ import { kindOf, ROOT, type Name } from '../model/ids.js'
 import { IGNORE_FILE, IgnoreRules, isIgnoredByDefault } from '../model/ignore-rules.js'
 import type { Body } from '../model/object.js'
 import { isTrashed, winningPlace } from '../model/places.js'
-import { deletedIn } from '../tree/deletions.js'
-import { isHeld } from '../tree/holding.js'
+import { deletedIn } from '../tree/history.js'
 import type { Uses } from '../tree/replica.js'
-import type { Row } from '../tree/rows.js'
+import { isHeld, type Row } from '../tree/rows.js'
 
 const MAX_RULES_BYTES = 1024 * 1024
 const CACHED_FILES = 256

@@ -8,9 +8,17 @@ import { samePosition, type Body } from '../model/object.js'
 import { trashedPlace } from '../model/places.js'
 import type { Changes } from '../tree/author.js'
 import { placeOf } from '../tree/editor.js'
-import { isHeld, lackingBranches, withHolding } from '../tree/holding.js'
 import type { Uses } from '../tree/replica.js'
-import { amended, inConflict, isFolder, type FormerIdentity, type Row } from '../tree/rows.js'
+import {
+  amended,
+  inConflict,
+  isFolder,
+  isHeld,
+  lackingBranches,
+  withHolding,
+  type FormerIdentity,
+  type Row,
+} from '../tree/rows.js'
 import type { AtomicSave } from './atomic-save.js'
 import type { Ignores } from './ignores.js'
 import type { KernelChanges } from './kernel-changes.js'

@@ -9,10 +9,9 @@ import type { ObjectRecord, VersionRecord } from '../model/records.js'
 import { dotsOf, type Register, type Version } from '../model/register.js'
 import { LANE_BYTES, laneOf, makeDot, tickOf, type Dot } from '../model/version-vector.js'
 import type { Grants } from './grants.js'
-import { isHeld } from './holding.js'
 import type { LocalContent } from './local-content.js'
 import type { Objects } from './objects.js'
-import { amended, type Row } from './rows.js'
+import { amended, isHeld, type Row } from './rows.js'
 import type { Tree } from './tree.js'
 
 export interface NewBody {

@@ -4,9 +4,8 @@ import type { Context } from '../log/context.js'
 import { entriesAfter, sequenceKey, storeKey } from '../log/keys.js'
 import { StoreSignal } from '../log/store-signal.js'
 import type { Hash, ObjectId, StoreNumber } from '../model/ids.js'
-import type { Holding } from './holding.js'
 import type { Objects } from './objects.js'
-import type { Row } from './rows.js'
+import type { Holding, Row } from './rows.js'
 
 export interface Queued {
   readonly sequence: number

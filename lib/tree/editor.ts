@@ -12,10 +12,9 @@ import { dotsOf } from '../model/register.js'
 import type { Dot } from '../model/version-vector.js'
 import type { Author, Changes, NewBody } from './author.js'
 import type { Entries } from './entries.js'
-import { isHeld } from './holding.js'
 import type { Objects } from './objects.js'
 import type { RowWriter } from './row-writer.js'
-import { amended, inConflict, type LocalOnly, type Row } from './rows.js'
+import { amended, inConflict, isHeld, type LocalOnly, type Row } from './rows.js'
 import type { Tree } from './tree.js'
 
 export function placeOf(row: Row): Place {

@@ -1,4 +1,5 @@
 import { must } from '../base/assert.js'
+import { UserError } from '../base/errors.js'
 import type { Identity } from '../log/identity.js'
 import { storeKey, type Ref } from '../log/keys.js'
 import { ROOT_STORE } from '../log/stores.js'
@@ -12,11 +13,31 @@ import {
   sha256,
   type Name,
   type ObjectId,
+  type Path,
   type StoreNumber,
 } from '../model/ids.js'
 import type { Position } from '../model/object.js'
+import { pathText } from '../model/wording.js'
 import type { Objects } from './objects.js'
+import type { Uses } from './replica.js'
 import { inConflict, type Row } from './rows.js'
+
+/** What a path names, expelled or not. */
+export function locate({ entries, objects }: Uses<'objects' | 'entries'>, path: Path): Entry {
+  const found = entries.along(path)
+  if (found.length < path.length) {
+    throw new UserError(`There is no ${quoted(path)} in the shared folder. Check the spelling and the case.`)
+  }
+  return found.at(-1) ?? { name: '' as Name, row: objects.rootFolder() }
+}
+
+export function describe({ entries }: Uses<'entries'>, row: Row): string {
+  return pathText(entries.pathOf(row) ?? [entries.knownName(row)])
+}
+
+export function quoted(path: Path): string {
+  return `"${pathText(path)}"`
+}
 
 /** A name in a folder. With `branch`, it is a view of that conflict branch and no object of its own. */
 export interface Entry {

@@ -3,14 +3,33 @@ import { scan, type Table } from '../db/database.js'
 import type { Context } from '../log/context.js'
 import { deleteSome, keyOf, refOf, storeKey } from '../log/keys.js'
 import type { Content } from '../model/content.js'
-import type { Name, StoreNumber } from '../model/ids.js'
-import type { Body, Part } from '../model/object.js'
-import { isTrashed, winningPlace } from '../model/places.js'
+import { kindOf, type Name, type StoreNumber } from '../model/ids.js'
+import type { Body, Part, Place } from '../model/object.js'
+import { isDeletion, isTrashed, winningPlace } from '../model/places.js'
 import type { ReplacedRecord, VersionRecord } from '../model/records.js'
 import { dotsOf, type Version } from '../model/register.js'
 import { covers, type Dot } from '../model/version-vector.js'
 import type { Objects } from './objects.js'
-import { slotKey, type Row } from './rows.js'
+import type { Uses } from './replica.js'
+import { slotKey, unique, type Row } from './rows.js'
+
+/** The record by which a user deleted it, if it is in the trash and can be restored. */
+export function deletionOf({ history }: Uses<'history'>, row: Row): Version<Place> | undefined {
+  const place = history.trashedSince(row) === undefined ? undefined : winningPlace(row.state)
+  return place && isDeletion(place.value) && kindOf(row.id) !== 'anchor' ? place : undefined
+}
+
+/** What was deleted from a folder, latest first. */
+export function deletedIn(replica: Uses<'objects' | 'history'>, folder: Row, name?: Name): Row[] {
+  const { history, objects } = replica
+  const inner = objects.inner(folder)
+  return unique(history.formerChildren(inner, name))
+    .filter((row) => {
+      const at = deletionOf(replica, row) && objects.positionOf(row)
+      return at?.parent === inner.id && (name === undefined || at.name === name)
+    })
+    .sort((a, b) => (deletionOf(replica, b)?.time ?? 0) - (deletionOf(replica, a)?.time ?? 0))
+}
 
 export interface Past {
   readonly record: VersionRecord

@@ -20,13 +20,21 @@ import type { Body } from '../model/object.js'
 import { seenByDeleters } from '../model/places.js'
 import { AvailabilityLog } from './availability-log.js'
 import { ContentQueue } from './content-queue.js'
-import { isHeld, isQueued, lackingBranches, withHolding } from './holding.js'
 import { KeptContent } from './kept.js'
 import type { Objects } from './objects.js'
 import type { Placement } from './placement.js'
-import { BLANK } from './row-layout.js'
 import type { RowWriter } from './row-writer.js'
-import { amended, isFolder, type Presence, type Row } from './rows.js'
+import {
+  amended,
+  BLANK,
+  isFolder,
+  isHeld,
+  isQueued,
+  lackingBranches,
+  withHolding,
+  type Presence,
+  type Row,
+} from './rows.js'
 
 const REVIEW_STEP = 256
 

@@ -8,11 +8,10 @@ import { migrationOf, winningPlace } from '../model/places.js'
 import type { Version } from '../model/register.js'
 import type { Grants } from './grants.js'
 import type { History } from './history.js'
-import { isHeld } from './holding.js'
 import { LocalContent } from './local-content.js'
 import { hasMoved, type ObjectCopies } from './object-copies.js'
 import type { Objects } from './objects.js'
-import type { Presence, Row } from './rows.js'
+import { isHeld, type Presence, type Row } from './rows.js'
 
 /** When another device moves an object to another store, this device's content and choices follow it there. */
 export class MigrationFollower {

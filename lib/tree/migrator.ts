@@ -12,11 +12,10 @@ import type { Author } from './author.js'
 import { placeOf } from './editor.js'
 import type { Grants } from './grants.js'
 import type { History, ListedVersion } from './history.js'
-import { isHeld } from './holding.js'
 import type { LocalContent } from './local-content.js'
 import type { Objects } from './objects.js'
 import type { RowWriter } from './row-writer.js'
-import { isFolder, type Row } from './rows.js'
+import { isFolder, isHeld, type Row } from './rows.js'
 
 const CARRIED = PARTS.filter((part) => part !== 'place')
 const RECORDS_PER_GROUP = 256

@@ -1,5 +1,5 @@
 import { assert, must } from '../base/assert.js'
-import { scan, sortable, type Table } from '../db/database.js'
+import { scan, sortable, type Database, type Table } from '../db/database.js'
 import type { Context } from '../log/context.js'
 import { keyOf, refOf, sameRef, storeKey, type Ref } from '../log/keys.js'
 import type { PresenceChoice } from '../log/report.js'
@@ -8,9 +8,37 @@ import { kindOf, ROOT, type ObjectId, type StoreNumber } from '../model/ids.js'
 import type { Position } from '../model/object.js'
 import { homeOf, migrationOf, winningPlace } from '../model/places.js'
 import type { Digest } from '../model/store-version.js'
-import { BLANK } from './row-layout.js'
-import type { RowTables } from './row-tables.js'
-import { amended, isFolder, positionIn, slotKey, type Presence, type Row } from './rows.js'
+import { ROW_LAYOUT } from './row-layout.js'
+import { amended, BLANK, isFolder, positionIn, slotKey, unique, type Presence, type Row } from './rows.js'
+
+/** The rows and their simple indexes. `RowWriter` writes these tables, and `Objects` reads them. */
+export class RowTables {
+  readonly rows: Table<Row>
+  readonly slots: Table<readonly ObjectId[]>
+  readonly aliases: Table<ObjectId>
+  readonly inodes: Table<string>
+  readonly digests: Table<Digest>
+  readonly contested: Table<true>
+  readonly displaced: Table<true>
+  readonly conflicts: Table<true>
+  readonly choices: Table<Presence>
+  readonly tenantAnchors: Table<true>
+  readonly publishable: Table<true>
+
+  constructor(database: Database) {
+    this.rows = database.table('objects', ROW_LAYOUT)
+    this.slots = database.table('slots', { cachesRanges: true })
+    this.aliases = database.table('aliases')
+    this.inodes = database.table('inodes')
+    this.digests = database.table('digests')
+    this.contested = database.table('contested')
+    this.displaced = database.table('displaced')
+    this.conflicts = database.table('conflicts')
+    this.choices = database.table('presence marks')
+    this.tenantAnchors = database.table("tenants' anchors")
+    this.publishable = database.table('local candidates')
+  }
+}
 
 /** Reads the objects of all stores, and walks the tree that they form. `RowWriter` writes them. */
 export class Objects {
@@ -58,8 +86,7 @@ export class Objects {
     if (!migrationOf(row.state)) return []
     const ids = [row.id, ...(row.aliases ?? [])]
     const others = this.stores.all().filter(({ number }) => number !== row.store)
-    const rows = others.flatMap(({ number }) => ids.flatMap((id) => this.get({ store: number, id }) ?? []))
-    return [...new Map(rows.map((other) => [keyOf(other), other])).values()]
+    return unique(others.flatMap(({ number }) => ids.flatMap((id) => this.get({ store: number, id }) ?? [])))
   }
 
   resolve(store: StoreNumber, id: ObjectId): ObjectId {

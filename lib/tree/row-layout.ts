@@ -8,8 +8,7 @@ import type { DeviceId, Hash, Name, ObjectId, StoreNumber } from '../model/ids.j
 import { PARTS, type Body, type ObjectState, type Part, type Place, type Position } from '../model/object.js'
 import type { Register, Version } from '../model/register.js'
 import type { Dot } from '../model/version-vector.js'
-import type { Holding } from './holding.js'
-import { amended, type Row } from './rows.js'
+import { amended, BLANK, type Holding, type Row } from './rows.js'
 
 type PackedVersion = [
   dot: Dot,
@@ -170,15 +169,6 @@ function unpack(packed: unknown): Row {
     digest,
   })
   return Object.assign(row, named)
-}
-
-export const BLANK: Row = {
-  store: 0 as StoreNumber,
-  id: '' as ObjectId,
-  state: {},
-  inode: 0,
-  ctime: 0.5,
-  holding: { held: undefined, deliveredBy: undefined, queued: undefined, announced: undefined },
 }
 
 export const ROW_LAYOUT: Layout<Row> = { pack, unpack, cacheBytes: CACHE_BYTES }

@@ -10,8 +10,7 @@ import type { ChangeFeed } from './change-feed.js'
 import type { ContentQueue } from './content-queue.js'
 import type { History } from './history.js'
 import type { ObjectCopies } from './object-copies.js'
-import type { Objects } from './objects.js'
-import type { RowTables } from './row-tables.js'
+import type { Objects, RowTables } from './objects.js'
 import { amended, inConflict, positionIn, slotKey, type Row } from './rows.js'
 
 /** The only writer of rows. `write` lists all that happens when one changes. Call every method inside a transaction. */

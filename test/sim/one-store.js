@@ -8,7 +8,7 @@ import { registerIn, userRole, writes } from '../../dist/members/access.js'
 import { kindOf, TRASH } from '../../dist/model/ids.js'
 import { compareMigrations, winningPlace } from '../../dist/model/places.js'
 import { hasSeen } from '../../dist/model/register.js'
-import { lackingBranches } from '../../dist/tree/holding.js'
+import { lackingBranches } from '../../dist/tree/rows.js'
 
 /**
  * Once all is quiet, a file shows only where its latest move took it, among the stores that the device may write in.

@@ -1,5 +1,5 @@
 import { scan } from '../../db/database.js'
-import { savedEdits, type SavedEdit } from '../../files/saved-edits.js'
+import { savedEdits, type SavedEdit } from '../../files/edits.js'
 import type { SeenBody } from '../../model/branches.js'
 import type { Replica } from '../../tree/replica.js'
 

@@ -9,9 +9,8 @@ import { bodyKey } from '../../model/branches.js'
 import type { Content } from '../../model/content.js'
 import type { ObjectId, StoreId } from '../../model/ids.js'
 import type { Dot } from '../../model/version-vector.js'
-import { isHeld } from '../../tree/holding.js'
 import type { Replica } from '../../tree/replica.js'
-import type { Row } from '../../tree/rows.js'
+import { isHeld, type Row } from '../../tree/rows.js'
 
 interface Keepsake {
   readonly store: StoreId

@@ -6,7 +6,7 @@ import { cutName, MAX_NAME_BYTES, nameFromText, type Name } from '../../model/id
 import type { Body } from '../../model/object.js'
 import type { Version } from '../../model/register.js'
 import { versionLabel } from '../../model/version-vector.js'
-import { deletedIn, deletionOf } from '../../tree/deletions.js'
+import { deletedIn, deletionOf } from '../../tree/history.js'
 import type { Uses } from '../../tree/replica.js'
 import { isFolder, type Row } from '../../tree/rows.js'
 import { deletedBranches, emigratedFolders, foldersAt, objectsAt } from './past.js'

@@ -6,7 +6,7 @@ import { nameToText, ROOT, type ObjectId, type Path } from '../../model/ids.js'
 import { isTrashed } from '../../model/places.js'
 import type { ObjectRecord } from '../../model/records.js'
 import { isoTime } from '../../model/wording.js'
-import { locate } from '../../tree/paths.js'
+import { locate } from '../../tree/entries.js'
 import type { Uses } from '../../tree/replica.js'
 
 type Parts = Uses<'identity' | 'objects' | 'stores' | 'entries' | 'log'>

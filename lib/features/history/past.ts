@@ -7,10 +7,9 @@ import { joinStates, type ObjectState } from '../../model/object.js'
 import { hasUnseenContent, homeOf, isTrashed, winningPlace } from '../../model/places.js'
 import { stateOf, type VersionRecord } from '../../model/records.js'
 import { changeTime, type Version } from '../../model/register.js'
-import { deletedIn, deletionOf, unique } from '../../tree/deletions.js'
-import type { Past } from '../../tree/history.js'
+import { deletedIn, deletionOf, type Past } from '../../tree/history.js'
 import type { Uses } from '../../tree/replica.js'
-import { isFolder, type Row } from '../../tree/rows.js'
+import { isFolder, unique, type Row } from '../../tree/rows.js'
 
 type Parts = Uses<'objects' | 'history' | 'entries'>
 

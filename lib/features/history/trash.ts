@@ -1,7 +1,7 @@
 import type { Place } from '../../model/object.js'
 import { compare, type Version } from '../../model/register.js'
 import { pathText } from '../../model/wording.js'
-import { deletionOf } from '../../tree/deletions.js'
+import { deletionOf } from '../../tree/history.js'
 import type { Uses } from '../../tree/replica.js'
 import { isFolder, type Row } from '../../tree/rows.js'
 import { authorship } from './labels.js'

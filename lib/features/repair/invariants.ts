@@ -5,10 +5,9 @@ import { kindOf, ROOT, type Name, type ObjectId, type StoreNumber } from '../../
 import { samePosition } from '../../model/object.js'
 import { digestOf } from '../../model/store-version.js'
 import { isHalfApplied } from '../../snapshots/applier.js'
-import { isQueued } from '../../tree/holding.js'
 import type { Objects } from '../../tree/objects.js'
 import type { Uses } from '../../tree/replica.js'
-import { isFolder, type Row } from '../../tree/rows.js'
+import { isFolder, isQueued, type Row } from '../../tree/rows.js'
 
 export interface Violation {
   readonly problem: string

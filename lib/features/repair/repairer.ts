@@ -7,10 +7,9 @@ import { bodyKey } from '../../model/branches.js'
 import type { Hash } from '../../model/ids.js'
 import type { Body } from '../../model/object.js'
 import { firstAbsent } from '../../sync/transfer/download.js'
-import { isHeld, lackingBranches } from '../../tree/holding.js'
-import { describe } from '../../tree/paths.js'
+import { describe } from '../../tree/entries.js'
 import type { Uses } from '../../tree/replica.js'
-import type { Row } from '../../tree/rows.js'
+import { isHeld, lackingBranches, type Row } from '../../tree/rows.js'
 import { badChunksIn, currentBodies } from './inspection.js'
 
 /** Damage comes in bursts, and one pass covers a burst. */

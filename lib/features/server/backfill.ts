@@ -4,9 +4,8 @@ import { rootStoreOf } from '../../members/certificates.js'
 import type { Content } from '../../model/content.js'
 import type { Sync } from '../../sync/sync.js'
 import { NoSource } from '../../sync/transfer/transfers.js'
-import { isQueued } from '../../tree/holding.js'
 import type { Uses } from '../../tree/replica.js'
-import type { Row } from '../../tree/rows.js'
+import { isQueued, type Row } from '../../tree/rows.js'
 
 type Parts = Uses<'identity' | 'objects' | 'feed' | 'stores' | 'history' | 'placement' | 'grants'>
 

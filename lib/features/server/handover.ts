@@ -1,9 +1,8 @@
 import type { Hash } from '../../model/ids.js'
 import type { Peers } from '../../sync/peers.js'
 import { firstAbsent } from '../../sync/transfer/download.js'
-import { isQueued, lackingBranches } from '../../tree/holding.js'
 import type { Uses } from '../../tree/replica.js'
-import type { Row } from '../../tree/rows.js'
+import { isQueued, lackingBranches, type Row } from '../../tree/rows.js'
 import { askForReceipts, currentContentOf, type RowContent } from '../selective/receipts.js'
 
 type Parts = Uses<

@@ -1,9 +1,8 @@
 import { count } from '../../base/count.js'
 import type { DeviceId } from '../../model/ids.js'
 import type { Sync } from '../../sync/sync.js'
-import { lackingBranches } from '../../tree/holding.js'
 import type { Uses } from '../../tree/replica.js'
-import type { Row } from '../../tree/rows.js'
+import { lackingBranches, type Row } from '../../tree/rows.js'
 import type { FarmStatus } from '../status/results.js'
 
 /** What each other server says that it lacks, by store and server; true where it lacks too much to list. */

@@ -20,7 +20,7 @@ import {
 } from '../../model/ids.js'
 import type { Position } from '../../model/object.js'
 import { nextStay, winningPlace } from '../../model/places.js'
-import { locate, quoted } from '../../tree/paths.js'
+import { locate, quoted } from '../../tree/entries.js'
 import type { Uses } from '../../tree/replica.js'
 import { isFolder, type Row } from '../../tree/rows.js'
 import type { Code } from './codes.js'

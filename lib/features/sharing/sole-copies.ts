@@ -1,6 +1,6 @@
 import { deviceOf, type Certificate } from '../../members/certificates.js'
 import { branchesOf } from '../../model/branches.js'
-import { describe } from '../../tree/paths.js'
+import { describe } from '../../tree/entries.js'
 import type { Uses } from '../../tree/replica.js'
 import type { Row } from '../../tree/rows.js'
 

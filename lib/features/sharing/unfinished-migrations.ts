@@ -16,11 +16,9 @@ import type { Migration } from '../../model/object.js'
 import { compareMigrations, isTrashed, migrationOf } from '../../model/places.js'
 import type { Exchange } from '../../sync/exchange.js'
 import { placeOf } from '../../tree/editor.js'
-import { lackingBranches } from '../../tree/holding.js'
 import { currentFor } from '../../tree/migrator.js'
 import type { Uses } from '../../tree/replica.js'
-import { BLANK } from '../../tree/row-layout.js'
-import { isFolder, type Row } from '../../tree/rows.js'
+import { BLANK, isFolder, lackingBranches, type Row } from '../../tree/rows.js'
 
 type Parts = Uses<
   | 'identity'

@@ -3,9 +3,8 @@ import type { Table } from '../../db/database.js'
 import { deviceOf } from '../../members/certificates.js'
 import type { DeviceId } from '../../model/ids.js'
 import type { Sync } from '../../sync/sync.js'
-import { lackingBranches } from '../../tree/holding.js'
 import type { Uses } from '../../tree/replica.js'
-import type { Row } from '../../tree/rows.js'
+import { lackingBranches, type Row } from '../../tree/rows.js'
 import type { SyncStatus } from './sync-status.js'
 
 const SAMPLE = 1000

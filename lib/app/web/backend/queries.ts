@@ -10,8 +10,8 @@ import type { Path } from '../../../model/ids.js'
 import { compare } from '../../../model/register.js'
 import { versionLabel } from '../../../model/version-vector.js'
 import { pathText } from '../../../model/wording.js'
-import { lackingBranches } from '../../../tree/holding.js'
 import type { Uses } from '../../../tree/replica.js'
+import { lackingBranches } from '../../../tree/rows.js'
 import type { Activity, Downloads, Located, Share } from '../shared/protocol.js'
 
 type Parts = Uses<'objects' | 'stores' | 'history' | 'localContent' | 'entries'>

@@ -1,7 +1,7 @@
 import { deletionInfo } from '../../../features/history/trash.js'
 import { samePosition } from '../../../model/object.js'
 import { pathText } from '../../../model/wording.js'
-import { deletionOf } from '../../../tree/deletions.js'
+import { deletionOf } from '../../../tree/history.js'
 import type { Uses } from '../../../tree/replica.js'
 import { isFolder } from '../../../tree/rows.js'
 import type { Page, PageQuery, Trashed } from '../shared/protocol.js'
