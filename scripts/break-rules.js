@@ -70,9 +70,9 @@ const BREAKS = [
     features: 'departures',
     patches: [
       [
-        'features/sharing/unsharing.js',
+        'features/sharing/share-leaver.js',
         'editor.claim(author.write(folder, { place: { ...at, moves: 0, born: true } }));',
-        'return vfs.mover.follow(objects.rootFolder(store.number), objects.reload(folder), { known: true });',
+        'return this.vfs.mover.follow(objects.rootFolder(store.number), objects.reload(folder), { known: true });',
       ],
     ],
   },

@@ -62,7 +62,7 @@ export function apiCalls(parts: Parts): Api {
   return {
     ...sharingApi,
     ...servers.api((args, call) => sharingApi.join(args, call)),
-    status: () => ({ ...status.ofDevice(), farm: servers.farm?.replicaCount.status() }),
+    status: () => ({ ...status.ofDevice(), farm: servers.farm?.status() }),
     fsck: ({ repair }, call) => maintenance.fsck(repair, call),
     export: ({ destination }, call) => maintenance.export(destination, call),
     pathStatus: ({ path }) => status.ofPath(path),

@@ -11,7 +11,6 @@ import { Expulsion } from '../features/selective/expulsion.js'
 import { GarbageCollection } from '../features/selective/garbage-collection.js'
 import { OnDemandCache } from '../features/selective/on-demand-cache.js'
 import { Receipts } from '../features/selective/receipts.js'
-import { recoveryTopics } from '../features/server/recovery.js'
 import { Servers } from '../features/server/servers.js'
 import { Connectivity } from '../features/sharing/connectivity.js'
 import { Sharing } from '../features/sharing/sharing.js'
@@ -88,13 +87,7 @@ export async function openDevice(options: DeviceOptions): Promise<Device> {
 
   const syncStatus = new SyncStatus(replica, fs, sync)
   const sharing = new Sharing(replica, fs, sync, (certificate, row) => syncStatus.isOn(certificate, row))
-  const connectivity = new Connectivity(
-    replica,
-    sync.peers,
-    sharing,
-    () => recoveryTopics(replica),
-    options.openNetwork,
-  )
+  const connectivity = new Connectivity(replica, sync.peers, sharing, options.openNetwork)
 
   const expulsion = new Expulsion(replica, fs, sync, receipts, cache, garbage)
 

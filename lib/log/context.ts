@@ -1,9 +1,23 @@
 import type { Environment } from '../base/environment.js'
 import { Jobs } from '../base/jobs.js'
 import type { ContentStore } from '../content/content-store.js'
-import type { Database } from '../db/database.js'
-import { Counters } from './counters.js'
+import type { Database, Table } from '../db/database.js'
 import { OwnTime } from './own-time.js'
+
+/** Numbers that only rise, for keys and inode numbers. They mean nothing to other devices. */
+export class Counters {
+  private readonly table: Table<number>
+
+  constructor(database: Database) {
+    this.table = database.table('counters')
+  }
+
+  next(name: string): number {
+    const value = (this.table.get(name) ?? 0) + 1
+    this.table.put(name, value)
+    return value
+  }
+}
 
 /** The services that every part of a device uses. */
 export class Context {

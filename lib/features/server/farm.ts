@@ -1,15 +1,17 @@
+import { count } from '../../base/count.js'
 import { UserError } from '../../base/errors.js'
 import type { Job } from '../../base/jobs.js'
 import { deviceOf } from '../../members/certificates.js'
 import { extendedOf } from '../../model/branches.js'
-import { kindOf, type Name } from '../../model/ids.js'
+import { kindOf, type DeviceId, type Hash, type Name } from '../../model/ids.js'
 import type { Sync } from '../../sync/sync.js'
+import { firstAbsent } from '../../sync/transfer/download.js'
 import type { Uses } from '../../tree/replica.js'
-import type { Row } from '../../tree/rows.js'
+import { isQueued, lackingBranches, type Row } from '../../tree/rows.js'
 import type { GarbageCollection } from '../selective/garbage-collection.js'
+import { askForReceipts, currentContentOf, type RowContent } from '../selective/receipts.js'
+import type { FarmStatus } from '../status/results.js'
 import { Backfill } from './backfill.js'
-import { Handover } from './handover.js'
-import { ReplicaCount } from './replica-count.js'
 
 type Parts = Uses<
   | 'identity'
@@ -28,6 +30,9 @@ type Parts = Uses<
   | 'editor'
 >
 
+/** What each other server says that it lacks, by store and server; true where it lacks too much to list. */
+type Lacks = ReadonlyMap<string, ReadonlySet<string> | true>
+
 const SETTLE_MS = 300
 /** Passes take about this fraction of the time, at most. */
 const DUTY = 1 / 5
@@ -37,18 +42,18 @@ const REPLICAS = 'user.bbfs.replicas' as Name
 
 /**
  * Runs passes over a server's files. A pass queues the files assigned to this server, hands over the others, and
- * counts the files that are on too few servers.
+ * counts the files that are on too few servers. A server gives up a file that is no longer assigned to it only after
+ * every server that should have the file has said that it does.
  */
 export class Farm {
-  readonly replicaCount: ReplicaCount
-
   private readonly backfill: Backfill
-  private readonly handover: Handover
   /** The epoch in which the last complete pass began. The first after a start reviews every file. */
   private reviewed = 0
   private handingOver = true
   private readonly job: Job
   private lastPassMs = 0
+  /** How many files the last pass found on fewer servers than they should be. */
+  private underReplicated = 0
 
   constructor(
     private readonly replica: Parts,
@@ -57,10 +62,7 @@ export class Farm {
   ) {
     const purpose = 'divide the files among the servers'
     this.job = replica.jobs.add(purpose, () => this.timedPass(), { awaited: true })
-
-    this.handover = new Handover(replica, sync.peers)
     this.backfill = new Backfill(replica, sync)
-    this.replicaCount = new ReplicaCount(replica, sync)
     const signals = [
       sync.exchange.advanced,
       sync.reports.arrived,
@@ -89,6 +91,30 @@ export class Farm {
     this.soon()
   }
 
+  status(): FarmStatus {
+    const { identity, placement } = this.replica
+    const servers = placement.servers.map((id) => ({
+      id,
+      name: identity.nameOf(id),
+      connected: this.isUp(id),
+    }))
+    return { replicas: placement.copies, servers, underReplicated: this.underReplicated }
+  }
+
+  problems(): string[] {
+    const { servers, replicas, copies } = this.replica.placement
+    const down = servers.filter((id) => !this.isUp(id)).map((id) => this.replica.identity.nameOf(id))
+    const files = `${count(this.underReplicated, 'file')} on fewer than ${count(copies, 'server')}`
+    return [
+      ...(this.underReplicated > 0
+        ? [`Under-replicated: ${files}${down.length > 0 ? `. Offline: ${down.join(', ')}` : ''}`]
+        : []),
+      ...(replicas > servers.length
+        ? [`replicas is ${replicas}, and the farm has ${count(servers.length, 'server')}`]
+        : []),
+    ]
+  }
+
   private soon(): void {
     const { objects, placement } = this.replica
     const setting = extendedOf(objects.rootFolder().state).find(({ name }) => name === REPLICAS)
@@ -108,19 +134,19 @@ export class Farm {
    */
   private async pass(): Promise<void> {
     const { objects, history, jobs } = this.replica
-    const { backfill, replicaCount, handover } = this
     const { epoch } = this.replica.placement
     const placementChanged = epoch !== this.reviewed
-    await backfill.fetchDue()
-    const lacks = replicaCount.lacks()
-    if (replicaCount.isComplete(lacks) && !placementChanged && !this.handingOver) {
-      return replicaCount.record(0)
+    await this.backfill.fetchDue()
+    const lacks = this.lacks()
+    if (this.isComplete(lacks) && !placementChanged && !this.handingOver) {
+      this.underReplicated = 0
+      return
     }
     let [under, steps, open, freed] = [0, 0, false, false]
     const surplus: Row[] = []
     const handOver = async (): Promise<void> => {
       const rows = surplus.splice(0)
-      const released = await handover.release(rows)
+      const released = await this.release(rows)
       open ||= released < rows.length
       freed ||= released > 0
     }
@@ -129,15 +155,117 @@ export class Farm {
       if (jobs.stopped) return
       const row = listed.state.body && objects.get(listed)
       if (!row || kindOf(row.id) !== 'file') continue
-      if (placementChanged) handover.reconsider(row)
-      if (placementChanged && history.hasPast(row)) await backfill.fetch(row)
-      if (handover.isSurplus(row)) surplus.push(row)
-      if (row.slot && replicaCount.isUnderReplicated(objects.get(row) ?? row, lacks)) under++
+      if (placementChanged) this.reconsider(row)
+      if (placementChanged && history.hasPast(row)) await this.backfill.fetch(row)
+      if (this.isSurplus(row)) surplus.push(row)
+      if (row.slot && this.isUnderReplicated(objects.get(row) ?? row, lacks)) under++
     }
     await handOver()
-    replicaCount.record(under)
+    this.underReplicated = under
     this.handingOver = open
     this.reviewed = epoch
     if (freed) await this.garbage.collect()
+  }
+
+  /**
+   * After the placement has changed: queues a file that is now assigned here, or takes one that is not off the
+   * queue.
+   */
+  private reconsider(row: Row): void {
+    const { localContent, database, placement } = this.replica
+    const own = placement.isAssignedHere(row)
+    const wanted = own && lackingBranches(row).length > 0
+    const regained = own && placement.isReleased(row)
+    if (!regained && wanted === isQueued(row)) return
+    database.transact(() => {
+      if (regained) placement.setReleased(row, false)
+      if (wanted !== isQueued(row)) localContent.review(row)
+    })
+  }
+
+  /** Whether the file is assigned elsewhere, and some version of it is still here. */
+  private isSurplus(row: Row): boolean {
+    const { placement, history } = this.replica
+    if (placement.isAssignedHere(row) || placement.isReleased(row)) return false
+    return history.bodies(row).some(({ value }) => this.isHere(row, value.content.hash))
+  }
+
+  /** Gives up those of the files that their new servers confirm having. Returns how many. */
+  private async release(rows: Row[]): Promise<number> {
+    const { localContent, objects, database, placement } = this.replica
+    const { epoch } = placement
+    const copies = new Map<Row, RowContent[]>()
+    for (const row of rows) copies.set(row, await this.wholeCopiesOf(row))
+    const kept = await askForReceipts(this.replica, this.sync.peers, [...copies.values()].flat(), {
+      enough: ({ row }, peers) =>
+        placement.keepers(row).every((server) => peers.some(({ device }) => device === server)),
+    })
+    // If this server was a keeper meanwhile, those that said yes may have let go on its word.
+    if (epoch !== placement.epoch) return 0
+    const confirmed = [...copies].filter(
+      ([row, whole]) => !placement.isAssignedHere(row) && whole.every((copy) => kept.has(copy)),
+    )
+    database.transact(() => {
+      for (const [listed, whole] of confirmed) {
+        const row = objects.get(listed)
+        if (!row) continue
+        localContent.letGo(
+          row,
+          whole.map(({ content }) => content),
+        )
+        placement.setReleased(row, true)
+      }
+    })
+    return confirmed.length
+  }
+
+  private async wholeCopiesOf(row: Row): Promise<RowContent[]> {
+    const whole: RowContent[] = []
+    const current = currentContentOf(row).map(({ content }) => content.hash)
+    for (const { content } of this.replica.history.bodies(row).map(({ value }) => value)) {
+      if (content.size > 0 && !(await firstAbsent(this.replica, content, (hash) => this.isHere(row, hash))))
+        whole.push({ row, object: row.id, content, past: !current.includes(content.hash) })
+    }
+    return whole
+  }
+
+  private isHere({ store }: Row, hash: Hash): boolean {
+    return this.replica.contents.chunks.isIn(hash, store)
+  }
+
+  private lacks(): Lacks {
+    const { stores, identity, placement } = this.replica
+    const lacks = new Map<string, Set<string> | true>()
+    for (const store of stores.all()) {
+      for (const server of placement.servers.filter((id) => id !== identity.device)) {
+        const report = this.sync.reports.of(store, server)
+        if (!report || report.missingCount > report.missing.length)
+          lacks.set(`${store.number} ${server}`, true)
+        else if (report.missingCount > 0) lacks.set(`${store.number} ${server}`, new Set(report.missing))
+      }
+    }
+    return lacks
+  }
+
+  /** Whether every server is connected and has all the files assigned to it. */
+  private isComplete(lacks: Lacks): boolean {
+    const { stores, localContent, placement } = this.replica
+    return (
+      placement.servers.every((id) => this.isUp(id)) &&
+      stores.all().every(({ number }) => localContent.queue.length(number) === 0) &&
+      lacks.size === 0
+    )
+  }
+
+  private isUnderReplicated(row: Row, lacks: Lacks): boolean {
+    return this.replica.placement.keepers(row).some((server) => {
+      if (server === this.replica.identity.device) return lackingBranches(row).length > 0
+      const lacking = lacks.get(`${row.store} ${server}`)
+      return !this.isUp(server) || lacking === true || !!lacking?.has(row.id)
+    })
+  }
+
+  private isUp(server: DeviceId): boolean {
+    return server === this.replica.identity.device || !!this.sync.peers.get(server)
   }
 }

@@ -6,6 +6,7 @@ import type { Replica } from '../../tree/replica.js'
 import type { GarbageCollection } from '../selective/garbage-collection.js'
 import { describeCode, parseCode, requireKind } from '../sharing/codes.js'
 import type { Connectivity } from '../sharing/connectivity.js'
+import type { ServerInfo } from '../sharing/enrolment.js'
 import {
   INVITATION_SECONDS,
   JOIN_TIMEOUT_SECONDS,
@@ -14,9 +15,7 @@ import {
   type SharingApi,
 } from '../sharing/sharing.js'
 import type { DeviceInfo } from '../status/results.js'
-import { Enrolment, type ServerInfo } from './enrolment.js'
 import { Farm } from './farm.js'
-import { Recovery } from './recovery.js'
 import { Tenants, type UserInfo } from './tenants.js'
 
 /** The calls of the control API that concern Team Servers. */
@@ -42,8 +41,6 @@ export interface ServersApi {
 export class Servers {
   readonly farm: Farm | undefined
   private readonly tenants: Tenants | undefined
-  private readonly enrolment: Enrolment
-  private readonly recovery: Recovery
 
   constructor(
     private readonly replica: Replica,
@@ -52,10 +49,8 @@ export class Servers {
     private readonly connectivity: Connectivity,
     garbage: GarbageCollection,
   ) {
-    this.enrolment = new Enrolment(replica, sync.peers, sharing.invitations)
-    this.recovery = new Recovery(replica, sync.peers, sharing)
     if (!replica.identity.isServer) return
-    this.tenants = new Tenants(replica, sync.peers, sharing.redeemer)
+    this.tenants = new Tenants(replica, sync.peers, sharing.invitations)
     this.farm = new Farm(replica, sync, garbage)
   }
 
@@ -66,17 +61,18 @@ export class Servers {
   }
 
   problems(): string[] {
-    return [...(this.tenants?.problems() ?? []), ...(this.farm?.replicaCount.problems() ?? [])]
+    return [...(this.tenants?.problems() ?? []), ...(this.farm?.problems() ?? [])]
   }
 
   /** `join` is the call that joins a share. On a Team Server, `bbfs join` takes on a user instead. */
   api(join: SharingApi['join']): ServersApi & Pick<SharingApi, 'join'> {
-    const { enrolment, recovery, connectivity, sharing } = this
+    const { connectivity, sharing } = this
+    const { enrolment, linking, members } = sharing
 
     return {
       servers: () => enrolment.list(),
       dismissServer: async ({ server }) => {
-        const soleCopies = await sharing.soleCopiesOn(enrolment.farmOf(server))
+        const soleCopies = await members.soleCopiesOn(enrolment.farmOf(server))
         return sharing.whenLasting({ name: enrolment.dismiss(server), soleCopies })
       },
       users: () => this.requireTenants().list(),
@@ -91,13 +87,13 @@ export class Servers {
         this.refuseOnServer()
         enrolment.requireServer()
         await connectivity.tried()
-        const key = await sharing.whenLasting(recovery.makeKey())
+        const key = await sharing.whenLasting(linking.makeRecoveryKey())
         return { key, delivered: await this.isRootDelivered() }
       },
       recover: ({ key, timeoutSeconds = LINK_TIMEOUT_SECONDS }, call) => {
         this.refuseOnServer()
         connectivity.requireOnline()
-        return recovery.recover(key, timeoutSeconds * 1000, call)
+        return linking.recover(key, timeoutSeconds * 1000, call)
       },
       join: async (args, call) => {
         if (!this.tenants) return join(args, call)

@@ -6,15 +6,16 @@ import { refOf } from '../../log/keys.js'
 import { hasArrived, ROOT_STORE } from '../../log/stores.js'
 import { userRole } from '../../members/access.js'
 import { deviceOf, rootStoreOf, type User } from '../../members/certificates.js'
-import { kindOf, nameFromText, ROOT, type ObjectId, type StoreId, type UserId } from '../../model/ids.js'
+import { kindOf, nameFromText, ROOT, type StoreId, type UserId } from '../../model/ids.js'
 import { trashedPlace, winningPlace } from '../../model/places.js'
 import type { Peers } from '../../sync/peers.js'
 import { placeOf } from '../../tree/editor.js'
 import type { Uses } from '../../tree/replica.js'
 import type { Row } from '../../tree/rows.js'
 import type { Code } from '../sharing/codes.js'
-import { pickOne } from '../sharing/pick.js'
-import type { Redeemer } from '../sharing/redeemer.js'
+import type { Invitations } from '../sharing/invitations.js'
+import { pickOne } from '../sharing/members.js'
+import { anchorRef } from '../sharing/shares.js'
 
 type Parts = Uses<'identity' | 'tables' | 'objects' | 'feed' | 'stores' | 'outbox' | 'author'>
 
@@ -38,7 +39,7 @@ export class Tenants {
   constructor(
     private readonly replica: Parts,
     private readonly peers: Peers,
-    private readonly redeemer: Redeemer,
+    private readonly invitations: Invitations,
   ) {
     this.job = replica.jobs.addResumable("follow the users' shared folders", () => this.step())
     replica.feed.on((before, after) => {
@@ -53,7 +54,7 @@ export class Tenants {
 
   async enroll(code: Code, timeoutMs: number, call: Call): Promise<{ store: StoreId; user: string }> {
     const { database, outbox, stores } = this.replica
-    const { certificate } = await this.redeemer.redeem(code, timeoutMs, call)
+    const { certificate } = await this.invitations.redeem(code, timeoutMs, call)
     const store = rootStoreOf(certificate.user.id)
     database.transact(() => {
       this.keep(store, `${certificate.user.name.replaceAll('/', '-')} ${certificate.user.id.slice(0, 8)}`)
@@ -87,7 +88,7 @@ export class Tenants {
     return name
   }
 
-  users(): User[] {
+  private users(): User[] {
     const users = new Map(this.replica.identity.others().map(({ user }) => [user.id, user]))
     return [...users.values()].filter(({ id }) => this.anchorOf(rootStoreOf(id))?.slot)
   }
@@ -135,12 +136,12 @@ export class Tenants {
   }
 
   private anchorOf(store: StoreId): Row | undefined {
-    return this.replica.objects.get({ store: ROOT_STORE, id: store as string as ObjectId })
+    return this.replica.objects.get(anchorRef(store))
   }
 
   private keep(store: StoreId, label: string): void {
     const { objects, author } = this.replica
-    const row = this.anchorOf(store) ?? objects.blank({ store: ROOT_STORE, id: store as string as ObjectId })
+    const row = this.anchorOf(store) ?? objects.blank(anchorRef(store))
     const moves = (winningPlace(row.state)?.value.moves ?? -1) + 1
     const name = nameFromText(label)
     if (!row.slot) author.write(row, { place: { parent: ROOT, name, moves, born: false } })

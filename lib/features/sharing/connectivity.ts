@@ -1,17 +1,30 @@
 import { UserError } from '../../base/errors.js'
+import type { Timers } from '../../base/jobs.js'
 import type { Table } from '../../db/database.js'
 import { deviceOf } from '../../members/certificates.js'
-import type { DeviceId, Hash } from '../../model/ids.js'
+import type { DeviceId } from '../../model/ids.js'
 import type { Network } from '../../net/network.js'
-import type { Peers } from '../../sync/peers.js'
+import type { Peer } from '../../sync/peer.js'
+import { STRANGER_MS, type Peers } from '../../sync/peers.js'
 import type { Uses } from '../../tree/replica.js'
-import { RedialBackoff } from './redial-backoff.js'
 import type { Sharing } from './sharing.js'
 
-/** Opens the network, tells it which devices and topics to look for, and closes it while the device is paused. */
+/** This many hang-ups cost no rest, since a device that has not heard of a new member mostly hears within a minute. */
+const FREE_HANGUPS = 3
+const FIRST_REST_MS = 30_000
+const LONGEST_REST_MS = 5 * 60_000
+
+/**
+ * Opens the network, tells it which devices and topics to look for, and closes it while the device is paused.
+ *
+ * A device that takes this one for a stranger and hangs up, such as one that has left the folder that they shared,
+ * is dialled less often. The rest between attempts doubles until the device answers with its certificate.
+ */
 export class Connectivity {
   private readonly switches: Table<boolean>
-  private readonly backoff: RedialBackoff
+  private readonly hangups = new Map<DeviceId, number>()
+  private readonly rests: Timers
+  private readonly linkedAt = new WeakMap<Peer, number>()
   private network: Network | undefined
   private closing: Promise<unknown> = Promise.resolve()
   private running = false
@@ -19,20 +32,18 @@ export class Connectivity {
   constructor(
     private readonly replica: Uses<'identity' | 'stores'>,
     private readonly peers: Peers,
-    private readonly sharing: Pick<Sharing, 'invitations' | 'redeemer' | 'dismissals'>,
-    private readonly recoveryTopics: () => Hash[],
+    private readonly sharing: Pick<Sharing, 'invitations' | 'linking' | 'dismissals'>,
     private readonly openNetwork: (seed: Buffer) => Network,
   ) {
     this.switches = replica.database.table('switches')
-    this.backoff = new RedialBackoff(replica.env.clock, replica.jobs.timers(), peers, (device) =>
-      this.wantedPeers().includes(device),
-    )
+    this.rests = replica.jobs.timers()
+    peers.linked.on((peer) => this.linkedAt.set(peer, replica.env.clock.elapsed()))
+    peers.left.on((peer) => this.noteHangup(peer))
+    peers.identified.on(({ device }) => this.forgetHangups([device]))
     const signals = [
-      this.backoff.changed,
       replica.identity.certificatesChanged,
       replica.stores.changed,
       sharing.invitations.changed,
-      sharing.redeemer.changed,
     ]
     for (const signal of signals) signal.on(() => this.update())
   }
@@ -53,7 +64,7 @@ export class Connectivity {
   async stop(): Promise<void> {
     this.running = false
     this.update()
-    this.backoff.resetAll()
+    this.forgetHangups([...this.hangups.keys()])
     await this.closing
   }
 
@@ -61,7 +72,7 @@ export class Connectivity {
     await this.closing
     this.replica.database.transact(() => this.switches.put('paused', paused))
     this.update()
-    this.backoff.resetAll()
+    this.forgetHangups([...this.hangups.keys()])
     await this.closing
   }
 
@@ -86,17 +97,46 @@ export class Connectivity {
         this.peers.noteVersion(device, 'link protocol', theirs, ours),
       )
     }
-    const { invitations, redeemer, dismissals } = this.sharing
+    const { invitations, linking, dismissals } = this.sharing
     const known = this.wantedPeers()
     this.network.want({
-      peers: known.filter((device) => !this.backoff.isResting(device)),
-      awaited: [...dismissals.formerPeers(), ...known.filter((device) => this.backoff.isResting(device))],
-      announce: [...invitations.topics(), ...this.recoveryTopics()],
-      lookup: redeemer.topics(),
+      peers: known.filter((device) => !this.rests.has(device)),
+      awaited: [...dismissals.formerPeers(), ...known.filter((device) => this.rests.has(device))],
+      announce: [...invitations.topics(), ...linking.recoveryTopics()],
+      lookup: invitations.soughtTopics(),
     })
   }
 
   private wantedPeers(): DeviceId[] {
     return [...this.peers.known().map(deviceOf), ...this.sharing.dismissals.rivals()]
+  }
+
+  /**
+   * A device hangs up on a stranger after `STRANGER_MS`. A link that lasted much more or less ended for another
+   * reason.
+   */
+  private noteHangup(peer: Peer): void {
+    const { device } = peer
+    const ms = this.replica.env.clock.elapsed() - (this.linkedAt.get(peer) ?? Infinity)
+    if (
+      peer.certificate ||
+      Math.abs(ms - STRANGER_MS) > STRANGER_MS / 2 ||
+      !this.wantedPeers().includes(device)
+    )
+      return
+    const count = (this.hangups.get(device) ?? 0) + 1
+    this.hangups.set(device, count)
+    if (count <= FREE_HANGUPS) return
+    const restMs = Math.min(LONGEST_REST_MS, FIRST_REST_MS * 2 ** (count - FREE_HANGUPS - 1))
+    this.rests.once(device, restMs, () => this.update())
+    this.update()
+  }
+
+  private forgetHangups(devices: readonly DeviceId[]): void {
+    for (const device of devices) {
+      if (!this.hangups.delete(device) || !this.rests.has(device)) continue
+      this.rests.cancel(device)
+      this.update()
+    }
   }
 }

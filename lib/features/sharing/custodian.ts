@@ -26,7 +26,6 @@ import type { Members } from './members.js'
 import { findRefused, isByWriter, type Refused } from './refusals.js'
 import { contributions, currentVersions, rescue, rescuePast, writtenIn } from './rescue.js'
 import type { ShareLeaver } from './share-leaver.js'
-import { copySeedOf } from './unsharing.js'
 
 type Parts = Uses<
   | 'identity'
@@ -197,7 +196,7 @@ export class Custodian {
     const { identity, stores, objects } = this.replica
     if (identity.isServer) stores.drop(store)
     if (identity.isServer || !this.isPublished(store)) return
-    const seed = copySeedOf(this.replica, store)
+    const seed = this.leaver.copySeedOf(store)
     if (!hasLeft(store) && seed) return this.addToCopy(store, seed)
     if (!hasLeft(store)) {
       rescue(this.replica, this.vfs, store, this.leaver.atRiskIfDropped(store))

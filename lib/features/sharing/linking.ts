@@ -1,5 +1,6 @@
 import type { Call } from '../../base/call.js'
 import { UserError } from '../../base/errors.js'
+import type { Identity } from '../../log/identity.js'
 import { ROOT_STORE } from '../../log/stores.js'
 import { isRevoked } from '../../members/access.js'
 import {
@@ -13,33 +14,57 @@ import {
   type Endorsement,
   type User,
 } from '../../members/certificates.js'
+import { sha256, type DeviceId, type Hash } from '../../model/ids.js'
+import { keyPairFrom, verify, type KeyPair } from '../../model/signatures.js'
+import type { Peer } from '../../sync/peer.js'
 import type { Peers } from '../../sync/peers.js'
 import type { Uses } from '../../tree/replica.js'
-import { parseCode, requireKind, type Code, type CodeKind } from './codes.js'
-import type { Invitations } from './invitations.js'
-import type { Redeemer } from './redeemer.js'
+import { formatCode, newCode, parseCode, requireKind, type Code, type CodeKind } from './codes.js'
+import type { Grant, Invitations } from './invitations.js'
+import type { Members } from './members.js'
+
+type Parts = Uses<'identity' | 'stores' | 'outbox' | 'republisher'>
 
 export const REMOVED =
   'This device was removed from its user, and syncs no more. Its files are still here. ' +
   'To add it again, mount a new --home, link that, and copy them over.'
 
+const KEY_NAME = 'recovery key'
+
 /**
- * Adds a device to a user's devices. The host, which made the code, signs an endorsement of the guest's own key,
- * so no secret key is ever sent.
+ * Servers link with a kind of code of their own. If a server became one of a user's devices, that user would get
+ * the files of all its users.
+ */
+export function linkKind({ isServer }: Identity): CodeKind {
+  return isServer ? 'farm' : 'link'
+}
+
+/** Answers a guest who has shown a link code. The host endorses the guest's own key, so no secret key is ever sent. */
+export function admitDevice({ identity, stores, outbox }: Parts, guest: Certificate): Grant | undefined {
+  const { certificate, keys } = identity
+  if (isRevoked(stores.root.access, { ...guest, user: certificate.user })) return undefined
+  // A commit carries this device's certificate to siblings that the guest links later.
+  outbox.add(ROOT_STORE, [])
+  return { certificate, chain: [...certificate.chain, endorse(keys, certificate.user, deviceOf(guest))] }
+}
+
+/**
+ * Adds a device to a user's devices, by a code from one of them or by a recovery key. A recovery key is the secret
+ * key of a dormant device: one that never connects, but can endorse a new device. A Team Server has only its
+ * certificate, so the server cannot act as the user.
  */
 export class Linking {
   constructor(
-    private readonly replica: Uses<'identity' | 'stores' | 'outbox' | 'republisher'>,
+    private readonly replica: Parts,
     private readonly peers: Peers,
     private readonly invitations: Invitations,
-    private readonly redeemer: Redeemer,
+    private readonly members: Members,
   ) {
-    invitations.onRedeem(this.kind, (_, guest) => {
-      const { certificate, keys } = replica.identity
-      if (isRevoked(replica.stores.root.access, { ...guest, user: certificate.user })) return undefined
-      // A commit carries this device's certificate to siblings that the guest links later.
-      replica.outbox.add(ROOT_STORE, [])
-      return { certificate, chain: [...certificate.chain, endorse(keys, certificate.user, deviceOf(guest))] }
+    peers.onQuery('recover', (peer, { key, signature }) => {
+      const certificate = verify(key, 'recovery', peer.link.binding, signature)
+        ? this.servedKeys().find((it) => deviceOf(it) === key)
+        : undefined
+      return certificate ? { certificates: { key: certificate, server: replica.identity.certificate } } : {}
     })
   }
 
@@ -49,21 +74,81 @@ export class Linking {
         'This device was linked through too many others. Make the code on an earlier device.',
       )
     }
-    return this.invitations.create(this.kind, lifetimeMs)
+    return this.invitations.create(linkKind(this.replica.identity), lifetimeMs)
   }
 
   async link(text: string, timeoutMs: number, call: Call): Promise<{ user: string; device: string }> {
-    const code = requireKind(parseCode(text), this.kind)
+    const code = requireKind(parseCode(text), linkKind(this.replica.identity))
     if (!this.invitations.isOwn(code)) this.requireAlone()
-    const { certificate, chain = [] } = await this.redeemer.redeem(code, timeoutMs, call)
+    const { certificate, chain = [] } = await this.invitations.redeem(code, timeoutMs, call)
     await this.become(certificate.user, chain, certificate)
     return { user: certificate.user.name, device: certificate.name }
   }
 
-  /**
-   * Makes this device one of `user`'s, given a chain of endorsements. Their root store will be fetched from `host`.
-   */
-  async become(user: User, chain: readonly Endorsement[], host: Certificate): Promise<void> {
+  /** Makes a recovery key and returns its text. Any earlier key stops working. */
+  makeRecoveryKey(): string {
+    const { identity, outbox, stores, database, env } = this.replica
+    const code = newCode('recovery', 0, env.random)
+    const keys = keysOf(code.secret)
+    const { user, chain } = identity.certificate
+    const endorsement = endorse(identity.keys, user, keys.publicKey as DeviceId)
+    const claims = { user, chain: [...chain, endorsement], name: KEY_NAME, revision: 0, dormant: true }
+    const certificate = signCertificate(keys, claims)
+    database.transact(() => {
+      for (const old of this.peers.siblings(true).filter(({ dormant }) => dormant))
+        this.members.removeDevice(deviceOf(old))
+      outbox.commitNow(stores.root, [{ type: 'certificate', certificate }])
+    })
+    return formatCode(code)
+  }
+
+  /** Makes this new device one of the devices of the user whose key is given. */
+  async recover(text: string, timeoutMs: number, call: Call): Promise<{ user: string; device: string }> {
+    const { identity } = this.replica
+    const code = requireKind(parseCode(text), 'recovery')
+    this.requireAlone()
+    const keys = keysOf(code.secret)
+    const ask = async (peer: Peer): Promise<{ key: Certificate; server: Certificate } | undefined> => {
+      const proof = { key: keys.publicKey as DeviceId, signature: keys.sign('recovery', peer.link.binding) }
+      const { certificates } = await peer.request('recover', proof)
+      // The key signed its own certificate, so no server can make it seem another user's.
+      if (!certificates || deviceOf(certificates.key) !== keys.publicKey || !isGenuine(certificates.key))
+        return undefined
+      this.peers.greeted(peer, certificates.server)
+      return certificates
+    }
+    call.progress('Looking for your Team Server.')
+    const absent =
+      'No Team Server answered to this key. Check that one is running, that both use the same --bootstrap, ' +
+      'and that this is your latest key.'
+    const { key, server } = await this.invitations.seek(
+      recoveryTopicOf(keys.publicKey),
+      timeoutMs,
+      call,
+      ask,
+      () => absent,
+    )
+    await this.become(key.user, [...key.chain, endorse(keys, key.user, identity.device)], server)
+    return { user: key.user.name, device: server.name }
+  }
+
+  /** The topics that a Team Server announces, so that a new device with a recovery key can find it. */
+  recoveryTopics(): Hash[] {
+    return this.replica.identity.isServer
+      ? this.servedKeys().map((key) => recoveryTopicOf(deviceOf(key)))
+      : []
+  }
+
+  /** The certificates of the recovery keys of the users whom this device serves. */
+  private servedKeys(): Certificate[] {
+    const { identity, stores } = this.replica
+    const isServed = (key: Certificate): boolean =>
+      stores.sharedWith(key).some((store) => store.id === rootStoreOf(key.user.id))
+    return identity.others().filter((key) => key.dormant && key.user.id !== identity.user.id && isServed(key))
+  }
+
+  /** Makes this device one of `user`'s, by a chain of endorsements. Their root store will be fetched from `host`. */
+  private async become(user: User, chain: readonly Endorsement[], host: Certificate): Promise<void> {
     const { identity, stores, database, republisher } = this.replica
     const offered =
       chain.length > 0 && signCertificate(identity.keys, { ...identity.certificate, user, chain })
@@ -87,16 +172,8 @@ export class Linking {
       .catch(() => undefined)
   }
 
-  /**
-   * Servers link with a kind of code of their own. If a server became one of a user's devices, that user would get
-   * the files of all its users.
-   */
-  private get kind(): CodeKind {
-    return this.replica.identity.isServer ? 'farm' : 'link'
-  }
-
   /** Refuses if this device syncs with any other, because changing its user would cut it off from them. */
-  requireAlone(): void {
+  private requireAlone(): void {
     if (this.replica.stores.root.dismissedBy) throw new UserError(REMOVED)
     const names = this.peers.known().map(({ name }) => name)
     if (names.length === 0 && this.replica.stores.all().length === 1) return
@@ -105,4 +182,12 @@ export class Linking {
         'To add another, run `bbfs link` here and enter that code on the other device.',
     )
   }
+}
+
+function keysOf(secret: Buffer): KeyPair {
+  return keyPairFrom(Buffer.from(sha256('bbfs recovery key', secret), 'hex'))
+}
+
+function recoveryTopicOf(key: string): Hash {
+  return sha256('bbfs recovery topic', key)
 }

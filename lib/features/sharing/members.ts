@@ -6,17 +6,21 @@ import {
   membersOf,
   rank,
   registerIn,
+  userRole,
   type AccessRecord,
   type Role,
   type Standing,
 } from '../../members/access.js'
 import { deviceOf, type Certificate, type User } from '../../members/certificates.js'
+import { branchesOf } from '../../model/branches.js'
 import type { UserId } from '../../model/ids.js'
 import { nextCount } from '../../model/limits.js'
 import { compare, greatest } from '../../model/register.js'
 import type { Peers } from '../../sync/peers.js'
+import { describe } from '../../tree/entries.js'
 import type { Uses } from '../../tree/replica.js'
-import { pickOne } from './pick.js'
+import type { Row } from '../../tree/rows.js'
+import type { Grant, Invitation } from './invitations.js'
 
 export interface MemberInfo {
   id: UserId
@@ -27,11 +31,20 @@ export interface MemberInfo {
   devices: string[]
 }
 
+/** Whether a device's last report says that it has a file as it is now. Undefined if it does not keep the file. */
+export type HasFetched = (device: Certificate, file: Row) => boolean | undefined
+
+const SHORTEST_ID = 6
+const ROWS_PER_STEP = 512
+
 /** Reads and changes who belongs to a store, and which devices belong to this user. */
 export class Members {
   constructor(
-    private readonly replica: Uses<'identity' | 'stores' | 'outbox' | 'author'>,
+    private readonly replica: Uses<
+      'identity' | 'stores' | 'outbox' | 'author' | 'objects' | 'localContent' | 'entries'
+    >,
     private readonly peers: Peers,
+    private readonly hasFetched: HasFetched,
   ) {}
 
   list(store: Store): MemberInfo[] {
@@ -48,6 +61,20 @@ export class Members {
         self: id === identity.user.id,
         devices: devices.filter(({ user }) => user.id === id).map((it) => it.name),
       }))
+  }
+
+  /** Answers a guest who has shown an invitation to a share. */
+  admit({ share, usedBy }: Invitation, guest: Certificate): Grant | undefined {
+    const { stores, outbox, identity } = this.replica
+    const store = share && stores.byId(share.store)
+    if (!share || !store || stores.ownRole(store.number) !== 'owner') return undefined
+    const present = userRole(store.access, store.id, guest.user.id) ?? 'none'
+    // A code that is used again must not undo a removal or a demotion made since.
+    if (usedBy && present === 'none') return undefined
+    const isPromotion = !usedBy && rank(present) < rank(share.role)
+    const records = isPromotion ? this.recordsFor(store, guest.user, share.role) : []
+    outbox.commitNow(store, [...records, { type: 'certificate', certificate: guest }])
+    return { certificate: identity.certificate, share: { store: store.id, name: share.name } }
   }
 
   /** `who` is a user's id or name, or the name of one of their devices. */
@@ -154,4 +181,54 @@ export class Members {
     database.transact(() => outbox.commitNow(stores.root, [record]))
     return certificate.name
   }
+
+  /** The paths of the files whose only copy may be on one of `holders`, going by the devices' last reports. */
+  async soleCopiesOn(holders: readonly Certificate[]): Promise<string[]> {
+    const { replica, hasFetched } = this
+    const { objects, localContent, env } = replica
+    const leaving = holders.map(deviceOf)
+    const others = this.peers.known().filter((it) => !leaving.includes(deviceOf(it)))
+    const isSole = (row: Row): boolean => {
+      const absent = branchesOf(row.state).filter(
+        ({ version: { value } }) => value.content.size > 0 && !localContent.isCopy(row, value),
+      )
+      if (absent.length === 0 || others.some((it) => hasFetched(it, row))) return false
+      return absent.some(({ version: { device } }) => {
+        if (leaving.includes(device)) return true
+        // An author that keeps the file has its own version, even if its report is behind.
+        const authorKeeps = others.some((it) => deviceOf(it) === device && hasFetched(it, row) !== undefined)
+        return !authorKeeps && holders.some((it) => hasFetched(it, row) !== undefined)
+      })
+    }
+    const paths: string[] = []
+    let steps = 0
+    for (const row of objects.subtree(objects.rootFolder())) {
+      if (isSole(row)) paths.push(describe(replica, row))
+      if (++steps % ROWS_PER_STEP === 0) await env.clock.pause()
+    }
+    return paths.sort()
+  }
+}
+
+/** The one item that `text` names: by the start of its id, else by its name, else by one of its devices. */
+export function pickOne<Item extends { id: string; name: string; devices?: string[] }>(
+  items: readonly Item[],
+  text: string,
+  what: string,
+  listing: string,
+): Item {
+  const found =
+    [
+      items.filter(({ id }) => text.length >= SHORTEST_ID && id.startsWith(text.toLowerCase())),
+      items.filter(({ name }) => name === text),
+      items.filter(({ devices }) => devices?.includes(text)),
+    ].find(({ length }) => length > 0) ?? []
+  if (found.length > 1) {
+    const ids = found.map(
+      ({ id, devices }) => id.slice(0, 12) + (devices?.length ? ` (on ${devices.join(', ')})` : ''),
+    )
+    throw new UserError(`"${text}" fits more than one ${what}. Give an id instead: ${ids.join(', ')}`)
+  }
+  if (!found[0]) throw new UserError(`No ${what} is called "${text}". See: ${listing}`)
+  return found[0]
 }

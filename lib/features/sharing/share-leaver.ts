@@ -1,27 +1,29 @@
+import { must } from '../../base/assert.js'
 import type { Call } from '../../base/call.js'
 import { count } from '../../base/count.js'
 import { sleep } from '../../base/environment.js'
 import { UserError } from '../../base/errors.js'
 import type { Vfs } from '../../files/vfs.js'
 import type { Store } from '../../log/stores.js'
-import { membersOf, userRole } from '../../members/access.js'
+import { membersOf, registerIn, userRole } from '../../members/access.js'
 import { deviceOf, type Certificate } from '../../members/certificates.js'
 import { branchesOf } from '../../model/branches.js'
+import { ROOT, type Name } from '../../model/ids.js'
 import type { Body } from '../../model/object.js'
-import { winningPlace } from '../../model/places.js'
-import type { Version } from '../../model/register.js'
+import { isTrashed, nextStay, trashedPlace, winningPlace } from '../../model/places.js'
+import { dotsOf, type Version } from '../../model/register.js'
 import type { Dot } from '../../model/version-vector.js'
 import { MAX_ASKED, type FileContent } from '../../sync/messages.js'
 import type { Peer } from '../../sync/peer.js'
 import type { Sync } from '../../sync/sync.js'
+import { placeOf } from '../../tree/editor.js'
 import type { Uses } from '../../tree/replica.js'
 import { isFolder, lackingBranches, type Row } from '../../tree/rows.js'
+import { copyRef } from '../../tree/share-copier.js'
 import { findUnaccepted } from './acceptance.js'
-import type { Members } from './members.js'
+import type { Enrolment } from './enrolment.js'
+import type { HasFetched, Members } from './members.js'
 import { contributions, currentVersions, writtenIn } from './rescue.js'
-import { catchUpWithServers } from './server-check.js'
-import type { HasFetched } from './sole-copies.js'
-import { deleteAnchor, unshare } from './unsharing.js'
 
 type Parts = Uses<
   | 'identity'
@@ -41,6 +43,8 @@ type MayHold = (row: Row, body: Body) => boolean
 
 const DELIVERY_MS = 10_000
 const POLL_MS = 200
+/** The name in the trash of an anchor whose files stay as an ordinary folder. */
+const UNSHARED = 'unshared' as Name
 
 /**
  * Carries out `bbfs leave`. It checks that no file would be lost, and deletes the share's anchor, which is its
@@ -52,6 +56,7 @@ export class ShareLeaver {
     private readonly vfs: Vfs,
     private readonly sync: Sync,
     private readonly members: Members,
+    private readonly enrolment: Enrolment,
     private readonly hasFetched: HasFetched,
   ) {}
 
@@ -60,7 +65,7 @@ export class ShareLeaver {
     const { identity, stores, database, localContent } = this.replica
     const belongs = !!stores.ownRole(store.number)
     if (belongs && membersOf(store.access).length === 1) {
-      await unshare(this.replica, this.vfs, store)
+      await this.unshare(store)
       return true
     }
     if (belongs) {
@@ -79,7 +84,7 @@ export class ShareLeaver {
           localContent.kept.release(store.number, value.content)
       for (const [row, version] of versions)
         if (owed.has(version.dot)) localContent.kept.add(row, version, { owed: true })
-      deleteAnchor(this.replica, store)
+      this.deleteAnchor(store)
     })
     return false
   }
@@ -105,11 +110,10 @@ export class ShareLeaver {
    * device, that one checked only the files that it had heard of, so this device checks the user's files again.
    */
   atRiskIfDropped(store: Store): Set<Dot> {
-    const { identity, objects, localContent } = this.replica
+    const { identity, localContent } = this.replica
     const { commits } = findUnaccepted(this.replica, this.sync.reports, store)
     const dots = writtenIn(this.replica, store, commits)
-    const anchor = objects.outer(objects.rootFolder(store.number))
-    if (winningPlace(anchor.state)?.device !== identity.device) {
+    if (winningPlace(this.anchorOf(store).state)?.device !== identity.device) {
       const devices = this.otherDevices(store)
       for (const [row, dot] of contributions(this.replica, store))
         if (!devices.some((certificate) => this.hasFetched(certificate, row))) dots.add(dot)
@@ -119,15 +123,63 @@ export class ShareLeaver {
     return dots
   }
 
+  /** Inside a transaction. The deletion lists the versions of the membership that it ends, so it cannot end a later one. */
+  private deleteAnchor(store: Store, nameInTrash?: Name): void {
+    const { identity, stores, objects, editor, author } = this.replica
+    const anchor = editor.prepareToLeave(this.anchorOf(store))
+    const { members } = stores.latest(store).access
+    const seen = dotsOf(registerIn(members, identity.user.id)?.heads)
+    const from = must(objects.positionOf(anchor), 'an anchor has a position')
+    const place = trashedPlace(placeOf(anchor), from, seen, nameInTrash)
+    author.write(anchor, { place: { ...place, journey: nextStay(place, stores.root.id) } })
+  }
+
+  /**
+   * Puts an ordinary folder, with a copy of all that the share holds, in the share's place. It never writes to the
+   * share's files: a device that takes its user for the only member may not have heard that someone has joined.
+   */
+  private async unshare(store: Store): Promise<void> {
+    const { objects, editor, entries, author, database, rows } = this.replica
+    await this.vfs.renamer.fetchBeneath(objects.rootFolder(store.number)).catch(() => {
+      throw new UserError(
+        'Some files of this folder are not on this device. Bring your other devices online first.',
+      )
+    })
+    // Another of the user's devices may have left meanwhile.
+    if (!this.anchorOf(store).slot) throw new UserError('You have just left this folder on another device.')
+    // This can rename the folder's neighbours. It is done outside `serve`, so that the kernel is told of that.
+    const anchor = database.transact(() => editor.prepareToLeave(this.anchorOf(store)))
+    this.vfs.changes.serve('all', () => {
+      const at = { ...must(anchor.slot, 'the anchor shows'), name: entries.knownName(anchor) }
+      rows.renumber(anchor)
+      this.deleteAnchor(store, UNSHARED)
+      const seed = must(this.copySeedOf(store), 'the anchor is marked as unshared')
+      const folder = { ...objects.blank(copyRef(ROOT, seed), anchor.inode), presence: anchor.presence }
+      editor.claim(author.write(folder, { place: { ...at, moves: 0, born: true } }))
+      this.vfs.mover.copyShare(store.number, seed, { known: true })
+    })
+    await this.vfs.mover.finish()
+  }
+
+  /** The seed of the copy's ids (see `copyRef`), if the user's last leaving made the share an ordinary folder. */
+  copySeedOf(store: Store): string | undefined {
+    const places = this.anchorOf(store).state.place?.heads.map(({ value }) => value)
+    const place = places?.find((it) => isTrashed(it) && it.name === UNSHARED)
+    return place && `${store.id} ${place.journey?.count}`
+  }
+
+  private anchorOf(store: Store): Row {
+    const { objects } = this.replica
+    return objects.outer(objects.rootFolder(store.number))
+  }
+
   /**
    * Waits until other members have all that the user's devices hold, since nobody fetches from them after leaving.
    */
   private async requireDelivered(store: Store, call: Call): Promise<void> {
     const { stores } = this.replica
     const { clock } = this.replica.env
-    await catchUpWithServers(
-      this.replica,
-      this.sync,
+    await this.enrolment.catchUp(
       call,
       'The server drops the folder when you leave, and may have the only copy of some files. ' +
         'Connect to the server, or leave anyway with --force.',

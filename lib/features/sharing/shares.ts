@@ -6,8 +6,7 @@ import type { Vfs } from '../../files/vfs.js'
 import { NONCE_BYTES } from '../../log/commit-body.js'
 import type { Ref } from '../../log/keys.js'
 import { ROOT_STORE, type Store } from '../../log/stores.js'
-import { rank, storeIdOf, userRole, type Role } from '../../members/access.js'
-import type { Certificate } from '../../members/certificates.js'
+import { storeIdOf, type Role } from '../../members/access.js'
 import {
   cutName,
   isValidName,
@@ -24,9 +23,8 @@ import { locate, quoted } from '../../tree/entries.js'
 import type { Uses } from '../../tree/replica.js'
 import { isFolder, type Row } from '../../tree/rows.js'
 import type { Code } from './codes.js'
-import type { Grant, Invitation, Invitations } from './invitations.js'
+import type { Invitations } from './invitations.js'
 import type { Members } from './members.js'
-import type { Redeemer } from './redeemer.js'
 
 type Parts = Uses<
   | 'identity'
@@ -51,10 +49,7 @@ export class Shares {
     private readonly vfs: Vfs,
     private readonly members: Members,
     private readonly invitations: Invitations,
-    private readonly redeemer: Redeemer,
-  ) {
-    invitations.onRedeem('share', (invitation, guest) => this.admit(invitation, guest))
-  }
+  ) {}
 
   /** The shared store whose folder a path names. */
   storeAt(path: Path): Store {
@@ -80,7 +75,7 @@ export class Shares {
   async join(code: Code, path: Path | undefined, timeoutMs: number, call: Call): Promise<Store> {
     const { objects, stores, database, outbox, env } = this.replica
     if (path) this.placeFor(path)
-    const { certificate, share } = await this.redeemer.redeem(code, timeoutMs, call)
+    const { certificate, share } = await this.invitations.redeem(code, timeoutMs, call)
     if (!share) throw new UserError('The other device did not name a folder. Ask for a new invitation.')
     // An inviter may read the store that they name until its member list has come. So one who names a store that is
     // here already, and is no member of it, must be refused.
@@ -108,20 +103,6 @@ export class Shares {
     }
     await database.durable()
     return stores.get(store.number) ?? store
-  }
-
-  /** Answers a guest who has shown a code. Undefined refuses them. */
-  private admit({ share, usedBy }: Invitation, guest: Certificate): Grant | undefined {
-    const { stores, outbox, identity } = this.replica
-    const store = share && stores.byId(share.store)
-    if (!share || !store || stores.ownRole(store.number) !== 'owner') return undefined
-    const present = userRole(store.access, store.id, guest.user.id) ?? 'none'
-    // A code that is used again must not undo a removal or a demotion made since.
-    if (usedBy && present === 'none') return undefined
-    const isPromotion = !usedBy && rank(present) < rank(share.role)
-    const records = isPromotion ? this.members.recordsFor(store, guest.user, share.role) : []
-    outbox.commitNow(store, [...records, { type: 'certificate', certificate: guest }])
-    return { certificate: identity.certificate, share: { store: store.id, name: share.name } }
   }
 
   /** Writes the anchor that puts a store in the user's tree. `from` is the folder that it takes the place of. */
@@ -215,6 +196,6 @@ export class Shares {
 }
 
 /** An anchor has the id of its store. */
-function anchorRef(store: StoreId): Ref {
+export function anchorRef(store: StoreId): Ref {
   return { store: ROOT_STORE, id: store as string as ObjectId }
 }

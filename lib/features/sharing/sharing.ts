@@ -10,14 +10,12 @@ import { describeCode, parseCode, requireKind, type Code } from './codes.js'
 import type { Connectivity } from './connectivity.js'
 import { Custodian } from './custodian.js'
 import { Dismissals } from './dismissals.js'
-import { Invitations } from './invitations.js'
-import { Linking } from './linking.js'
-import { Members, type MemberInfo } from './members.js'
-import { Redeemer } from './redeemer.js'
-import { catchUpWithServers } from './server-check.js'
+import { Enrolment } from './enrolment.js'
+import { Invitations, type Invitation } from './invitations.js'
+import { admitDevice, Linking, linkKind } from './linking.js'
+import { Members, type HasFetched, type MemberInfo } from './members.js'
 import { ShareLeaver } from './share-leaver.js'
 import { Shares } from './shares.js'
-import { soleCopiesOn, type HasFetched } from './sole-copies.js'
 import { UnfinishedMigrations } from './unfinished-migrations.js'
 
 /** The calls of the control API that concern devices and members. */
@@ -60,8 +58,7 @@ export const JOIN_TIMEOUT_SECONDS = 60 * 60
  */
 export class Sharing {
   readonly invitations: Invitations
-  readonly redeemer: Redeemer
-  readonly unfinishedMigrations: UnfinishedMigrations
+  readonly enrolment: Enrolment
   readonly custodian: Custodian
   readonly dismissals: Dismissals
   readonly linking: Linking
@@ -73,20 +70,19 @@ export class Sharing {
     private readonly replica: Replica,
     vfs: Vfs,
     private readonly sync: Sync,
-    private readonly hasFetched: HasFetched,
+    hasFetched: HasFetched,
   ) {
-    const invitations = (this.invitations = new Invitations(replica, sync.peers))
-    const redeemer = (this.redeemer = new Redeemer(
-      replica.identity,
-      replica.env.clock,
-      sync.peers,
-      invitations,
-    ))
-    const members = (this.members = new Members(replica, sync.peers))
-    this.linking = new Linking(replica, sync.peers, invitations, redeemer)
-    this.shares = new Shares(replica, vfs, members, invitations, redeemer)
-    this.leaver = new ShareLeaver(replica, vfs, sync, members, hasFetched)
-    this.unfinishedMigrations = new UnfinishedMigrations(replica, vfs.mover, sync.exchange)
+    const members = (this.members = new Members(replica, sync.peers, hasFetched))
+    this.enrolment = new Enrolment(replica, sync)
+    this.invitations = new Invitations(replica, sync.peers, {
+      [linkKind(replica.identity)]: (_: Invitation, guest: Certificate) => admitDevice(replica, guest),
+      share: (invitation, guest) => members.admit(invitation, guest),
+      enroll: (invitation, server) => this.enrolment.admit(invitation, server),
+    })
+    this.linking = new Linking(replica, sync.peers, this.invitations, members)
+    this.shares = new Shares(replica, vfs, members, this.invitations)
+    this.leaver = new ShareLeaver(replica, vfs, sync, members, this.enrolment, hasFetched)
+    new UnfinishedMigrations(replica, vfs.mover, sync.exchange)
     this.custodian = new Custodian(replica, vfs, sync, members, this.leaver)
     this.dismissals = new Dismissals(replica, sync)
   }
@@ -100,7 +96,8 @@ export class Sharing {
     const announced = (code: Code) => connectivity.tried().then(() => describeCode(code))
     const lasting = <Result>(change: () => Result | Promise<Result>): Promise<Result> =>
       shown(change).then((result) => this.whenLasting(result))
-    const soleCopies = (device: string): Promise<string[]> => this.soleCopiesOn([members.removable(device)])
+    const soleCopies = (device: string): Promise<string[]> =>
+      members.soleCopiesOn([members.removable(device)])
     return {
       createLinkCode: ({ lifetimeSeconds = LINK_CODE_SECONDS }) => {
         connectivity.requireOnline()
@@ -114,9 +111,7 @@ export class Sharing {
       removeDevice: async ({ device, force }, call) => {
         if (!force && replica.stores.root.access.enrolments.length > 0) {
           await connectivity.tried()
-          await catchUpWithServers(
-            replica,
-            this.sync,
+          await this.enrolment.catchUp(
             call,
             'Work that the other device gave only to the server would be lost. ' +
               'Connect to the server, or remove it anyway: bbfs devices remove NAME --force',
@@ -155,10 +150,5 @@ export class Sharing {
     await this.custodian.job.drain()
     await this.replica.database.durable()
     return result
-  }
-
-  /** The paths of the files whose only copy may be on one of these devices. */
-  soleCopiesOn(holders: readonly Certificate[]): Promise<string[]> {
-    return soleCopiesOn(this.replica, holders, this.sync.peers.known(), this.hasFetched)
   }
 }

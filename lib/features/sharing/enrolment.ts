@@ -1,0 +1,114 @@
+import type { Call } from '../../base/call.js'
+import { sleep } from '../../base/environment.js'
+import { UserError } from '../../base/errors.js'
+import { enrolmentsOf, registerIn, type AccessRecord } from '../../members/access.js'
+import { deviceOf, type Certificate } from '../../members/certificates.js'
+import { nameFromText, type UserId } from '../../model/ids.js'
+import type { Sync } from '../../sync/sync.js'
+import type { Uses } from '../../tree/replica.js'
+import type { Grant, Invitation } from './invitations.js'
+import { pickOne } from './members.js'
+
+const CATCH_UP_MS = 30_000
+const POLL_MS = 50
+
+export interface ServerInfo {
+  id: UserId
+  name: string
+  devices: string[]
+  connected: boolean
+}
+
+/** A user's side of Team Servers: letting one in, listing them, and dismissing one. */
+export class Enrolment {
+  constructor(
+    private readonly replica: Uses<'identity' | 'stores' | 'outbox' | 'author'>,
+    private readonly sync: Pick<Sync, 'peers' | 'exchange'>,
+  ) {}
+
+  /** Answers a server that has shown a code. */
+  admit({ usedBy }: Invitation, server: Certificate): Grant | undefined {
+    const { identity, stores, outbox } = this.replica
+    const enrolled = this.enrolled().includes(server.user.id)
+    // A code that is used again must not undo a dismissal made since.
+    if (server.user.id === identity.user.id || (usedBy && !enrolled)) return undefined
+    const introduction = { type: 'certificate', certificate: server } as const
+    outbox.commitNow(stores.root, [this.record(server.user.id, true), introduction])
+    const share = { store: stores.root.id, name: nameFromText('root') }
+    return { certificate: identity.certificate, share }
+  }
+
+  list(): ServerInfo[] {
+    return this.enrolled().map((id) => {
+      const farm = this.serversOf(id)
+      const devices = farm.map(({ name }) => name)
+      const connected = farm.some((server) => !!this.sync.peers.get(deviceOf(server)))
+      return { id, name: devices[0] ?? id.slice(0, 8), devices, connected }
+    })
+  }
+
+  /** The known servers of the farm that the named server belongs to. */
+  farmOf(who: string): Certificate[] {
+    return this.serversOf(this.named(who).id)
+  }
+
+  /** To its users, a farm looks like one user whose devices are its servers. */
+  private serversOf(id: UserId): Certificate[] {
+    return this.sync.peers.known().filter(({ user }) => user.id === id)
+  }
+
+  /** Dismisses the whole farm that the named server belongs to, and returns its name. */
+  dismiss(who: string): string {
+    const { database, outbox, stores } = this.replica
+    const { id, name } = this.named(who)
+    database.transact(() => outbox.commitNow(stores.root, [this.record(id, false)]))
+    return name
+  }
+
+  requireServer(): void {
+    if (this.enrolled().length > 0) return
+    throw new UserError(
+      'A recovery key gets your files back from a Team Server, and you have none. First run: bbfs enroll',
+    )
+  }
+
+  /**
+   * Waits until this device has all the commits that the user's other devices gave only to a Team Server. If such a
+   * device were removed first, its work would be refused, because a server cannot vouch for a commit. If a share
+   * were left first, the server would drop it. `stakes` ends the error message: it says what would be lost and how
+   * to go on.
+   */
+  async catchUp(call: Call, stakes: string): Promise<void> {
+    const { stores, env } = this.replica
+    const { peers, exchange } = this.sync
+    const started = env.clock.elapsed()
+    for (const server of this.enrolled()) {
+      for (;;) {
+        const peer = peers.connected().find(({ certificate }) => certificate?.user.id === server)
+        const pulling = stores.all().some(({ number }) => exchange.isPulling(number))
+        if (peer && exchange.hasOpened(peer, stores.root) && !pulling) break
+        const greeting = peers.all().some(({ certificate }) => !certificate)
+        if ((!peer && !greeting) || env.clock.elapsed() - started > CATCH_UP_MS) {
+          throw new UserError(`This device has not caught up with your Team Server. ${stakes}`)
+        }
+        call.progress('Catching up with your Team Server')
+        await sleep(env.clock, POLL_MS)
+      }
+    }
+  }
+
+  private named(who: string): ServerInfo {
+    return pickOne(this.list(), who, 'Team Server of yours', 'bbfs servers')
+  }
+
+  private enrolled(): UserId[] {
+    return enrolmentsOf(this.replica.stores.root.access).map(({ server }) => server)
+  }
+
+  private record(server: UserId, active: boolean): AccessRecord {
+    const { identity, stores, author } = this.replica
+    const user = identity.user.id
+    const version = author.version(registerIn(stores.root.access.enrolments, user + server), active)
+    return { type: 'enroll', user, server, version }
+  }
+}
