@@ -1,10 +1,6 @@
 import type { ObjectId, StoreNumber } from '../model/ids.js'
 import { joinStates, samePosition } from '../model/object.js'
-import type { ChangeFeed } from './change-feed.js'
-import type { History } from './history.js'
-import type { LocalContent } from './local-content.js'
-import type { Objects } from './objects.js'
-import type { RowWriter } from './row-writer.js'
+import type { Uses } from './replica.js'
 import type { Presence, Row } from './rows.js'
 
 /**
@@ -14,17 +10,11 @@ import type { Presence, Row } from './rows.js'
  * records that name the alias go to the target from then on. Versions are joined, so different bytes become branches.
  */
 export class Aliasing {
-  constructor(
-    private readonly objects: Objects,
-    private readonly rows: RowWriter,
-    private readonly feed: ChangeFeed,
-    private readonly localContent: LocalContent,
-    private readonly history: History,
-  ) {}
+  constructor(private readonly replica: Uses<'objects' | 'rows' | 'feed' | 'localContent' | 'history'>) {}
 
   /** Makes two objects one, and adds the folders that held them to `changed`. No alias ever points at another alias. */
   merge(store: StoreNumber, one: ObjectId, other: ObjectId, changed: Set<ObjectId>): void {
-    const { objects } = this
+    const { objects, history, feed, rows, localContent } = this.replica
     const load = (id: ObjectId): Row => objects.get({ store, id }) ?? objects.blank({ store, id })
     const [a, b] = [load(one), load(other)]
     if (a.id === b.id) return
@@ -33,17 +23,16 @@ export class Aliasing {
     const [first, second] = this.cameFirst(a, b) ? [a, b] : [b, a]
 
     for (const row of [a, b]) {
-      this.history.file(row)
+      history.file(row)
       if (row.slot) changed.add(row.slot.parent)
-      for (const [{ name }] of objects.slotsIn(row))
-        this.feed.slotWillChange(store, { parent: first.id, name })
+      for (const [{ name }] of objects.slotsIn(row)) feed.slotWillChange(store, { parent: first.id, name })
     }
     const presence = this.joinedPresence(first, second)
     const aliases = [alias.id, ...(alias.aliases ?? []), ...(target.aliases ?? [])].sort()
     const rivals = first.slot ? objects.candidates(store, first.slot) : []
-    this.rows.drop(this.rows.leaveSlot(alias))
+    rows.drop(rows.leaveSlot(alias))
     const merged: Row = {
-      ...this.rows.leaveSlot(target),
+      ...rows.leaveSlot(target),
       state: joinStates(a.state, b.state),
       aliases,
       inode: first.inode,
@@ -57,44 +46,44 @@ export class Aliasing {
       presence,
       madeAfter: undefined,
     }
-    this.rows.put(merged)
-    for (const id of aliases) this.rows.pointAlias(store, id, target.id)
+    rows.put(merged)
+    for (const id of aliases) rows.pointAlias(store, id, target.id)
     if (first.slot) {
       const candidates = rivals
         .filter((id) => id !== second.id)
         .map((id) => (id === first.id ? target.id : id))
-      this.rows.setCandidates(store, first.slot, candidates)
-      if (candidates.length > 1) this.rows.markContested(store, first.slot)
+      rows.setCandidates(store, first.slot, candidates)
+      if (candidates.length > 1) rows.markContested(store, first.slot)
     }
     this.moveChildren(alias, target, alias === first)
-    this.localContent.reviewBeneath(target)
+    localContent.reviewBeneath(target)
   }
 
   /** If an expelled folder is merged with one that shows, the result shows, and the expelled one's children are expelled instead. */
   private joinedPresence(first: Row, second: Row): Presence | undefined {
-    const { objects } = this
+    const { objects, rows } = this.replica
     const [expelled, other] = first.presence === 'expelled' ? [first, second] : [second, first]
     const showing = other.slot && objects.candidates(other.store, other.slot)[0] === other.id
     if (expelled.presence !== 'expelled' || other.presence === 'expelled' || !showing) {
       return first.presence ?? second.presence
     }
     for (const child of objects.children(expelled)) {
-      if (child.id !== other.id) this.rows.put({ ...child, presence: 'expelled' })
+      if (child.id !== other.id) rows.put({ ...child, presence: 'expelled' })
     }
     return other.presence
   }
 
   /** Children of the same name become rivals in turn. With `keepNames`, the alias's children show until that is settled. */
   private moveChildren(alias: Row, target: Row, keepNames: boolean): void {
-    const { objects } = this
+    const { objects, rows } = this.replica
     const { store } = alias
     for (const [from, ids] of objects.slotsIn(alias)) {
       const slot = { parent: target.id, name: from.name }
       const present = objects.candidates(store, slot)
-      this.rows.setCandidates(store, from, [])
-      for (const id of ids) this.rows.put({ ...objects.reload({ store, id }), slot })
-      this.rows.setCandidates(store, slot, keepNames ? [...ids, ...present] : [...present, ...ids])
-      if (ids.length + present.length > 1) this.rows.markContested(store, slot)
+      rows.setCandidates(store, from, [])
+      for (const id of ids) rows.put({ ...objects.reload({ store, id }), slot })
+      rows.setCandidates(store, slot, keepNames ? [...ids, ...present] : [...present, ...ids])
+      if (ids.length + present.length > 1) rows.markContested(store, slot)
     }
   }
 
@@ -102,7 +91,7 @@ export class Aliasing {
   private cameFirst(a: Row, b: Row): boolean {
     if (!a.slot !== !b.slot) return !!a.slot
     if (!a.slot || !samePosition(a.slot, b.slot)) return a.inode < b.inode
-    const candidates = this.objects.candidates(a.store, a.slot)
+    const candidates = this.replica.objects.candidates(a.store, a.slot)
     return candidates.indexOf(a.id) < candidates.indexOf(b.id)
   }
 }

@@ -1,18 +1,13 @@
 import { LRUCache } from 'lru-cache'
-import type { Context } from '../log/context.js'
-import type { Identity } from '../log/identity.js'
-import { labelTime, type Outbox } from '../log/outbox.js'
+import { labelTime } from '../log/outbox.js'
 import { bodyKey } from '../model/branches.js'
 import type { StoreNumber } from '../model/ids.js'
 import { PARTS, type Body, type Part, type PartValues } from '../model/object.js'
 import type { ObjectRecord, VersionRecord } from '../model/records.js'
 import { dotsOf, type Register, type Version } from '../model/register.js'
 import { LANE_BYTES, laneOf, makeDot, tickOf, type Dot } from '../model/version-vector.js'
-import type { Grants } from './grants.js'
-import type { LocalContent } from './local-content.js'
-import type { Objects } from './objects.js'
+import type { Uses } from './replica.js'
 import { amended, isHeld, type Row } from './rows.js'
-import type { Tree } from './tree.js'
 
 export interface NewBody {
   readonly value: Body
@@ -38,17 +33,12 @@ export class Author {
   private drawn = 0
 
   constructor(
-    private readonly context: Context,
-    private readonly identity: Identity,
-    private readonly objects: Objects,
-    private readonly localContent: LocalContent,
-    private readonly tree: Tree,
-    private readonly outbox: Outbox,
-    private readonly grants: Grants,
+    private readonly replica: Uses<'identity' | 'objects' | 'localContent' | 'tree' | 'outbox' | 'grants'>,
   ) {}
 
   /** Stores `row` as given, with the changes on top, and returns what it has become. `time` is when the user made them. */
-  write(row: Row, changes: Changes, time = labelTime(this.context)): Row {
+  write(row: Row, changes: Changes, time = labelTime(this.replica)): Row {
+    const { identity, localContent, grants, tree, outbox, objects } = this.replica
     const { body } = changes
     const records: VersionRecord[] = []
     const add = (type: Part, value: unknown, follows: readonly Dot[], origin?: NewBody['origin']): Dot => {
@@ -58,7 +48,7 @@ export class Author {
       const now = Math.max(0, Math.floor(time))
       const version = origin
         ? { dot, follows, device: origin.device, time: origin.time, restated: now, value }
-        : { dot, follows, device: this.identity.device, time: now, value }
+        : { dot, follows, device: identity.device, time: now, value }
       records.push({ type, object: row.id, version } as VersionRecord)
       return dot
     }
@@ -68,31 +58,31 @@ export class Author {
     }
     if (body) {
       const dot = add('body', body.value, body.follows, body.origin)
-      this.context.contents.protect(body.value.content)
+      this.replica.contents.protect(body.value.content)
       // A version that restates bytes that have yet to arrive leaves the name showing those that are here.
       const waits = !body.whole && !!body.origin && !!row.shown && isHeld(row, row.shown.body)
       if (!waits) row = amended(row, { shown: { dots: [dot], body: body.value } })
-      if (!row.local) this.localContent.kept.add(row, { dot, value: body.value })
-      if (!body.whole) this.grants.add(row, body.value.content)
+      if (!row.local) localContent.kept.add(row, { dot, value: body.value })
+      if (!body.whole) grants.add(row, body.value.content)
       const key = bodyKey(body.value)
-      row = body.whole ? this.localContent.withHeld(row, key) : this.localContent.deliveredBy(row, [key])
+      row = body.whole ? localContent.withHeld(row, key) : localContent.deliveredBy(row, [key])
     }
-    this.tree.applyTo(row, records)
-    if (!row.local) this.outbox.add(row.store, records)
-    return this.objects.reload(row)
+    tree.applyTo(row, records)
+    if (!row.local) outbox.add(row.store, records)
+    return objects.reload(row)
   }
 
   /** The next version of a register that belongs to no object. */
   version<Value>(register: Register<Value> | undefined, value: Value): Version<Value> {
     const follows = dotsOf(register?.heads)
     const dot = this.nextDot(register, follows)
-    return { dot, follows, device: this.identity.device, time: labelTime(this.context), value }
+    return { dot, follows, device: this.replica.identity.device, time: labelTime(this.replica), value }
   }
 
   /** Applies records that are complete already, such as aliases or another store's versions, and queues them for peers. */
   publish(store: StoreNumber, records: readonly ObjectRecord[]): void {
-    this.tree.apply(store, records)
-    this.outbox.add(store, records)
+    this.replica.tree.apply(store, records)
+    this.replica.outbox.add(store, records)
   }
 
   /**
@@ -110,7 +100,7 @@ export class Author {
 
   private newLane(): string {
     if (this.drawn === this.randomBytes.length) {
-      this.randomBytes = this.context.env.random(LANE_BYTES * LANES_PER_DRAW)
+      this.randomBytes = this.replica.env.random(LANE_BYTES * LANES_PER_DRAW)
       this.drawn = 0
     }
     return this.randomBytes.toString('hex', this.drawn, (this.drawn += LANE_BYTES))

@@ -1,21 +1,17 @@
 import { must } from '../base/assert.js'
-import type { CommitLog } from '../log/commit-log.js'
-import type { Context } from '../log/context.js'
 import { keyOf, refOf } from '../log/keys.js'
-import type { Outbox } from '../log/outbox.js'
-import type { Store, Stores } from '../log/stores.js'
+import type { Store } from '../log/stores.js'
 import { extendedOf, modeOf, mtimeOf, seenBodyOf, type Branch } from '../model/branches.js'
 import { kindOf, objectIdSource, type Kind, type ObjectId } from '../model/ids.js'
 import type { Place, Position } from '../model/object.js'
 import { isTrashed, movedPlace, restatedPlace, trashedPlace, winningPlace } from '../model/places.js'
 import { dotsOf } from '../model/register.js'
 import type { Dot } from '../model/version-vector.js'
-import type { Author, Changes, NewBody } from './author.js'
-import type { Entries } from './entries.js'
-import type { Objects } from './objects.js'
-import type { RowWriter } from './row-writer.js'
+import type { Changes, NewBody } from './author.js'
+import type { Uses } from './replica.js'
 import { amended, inConflict, isHeld, type LocalOnly, type Row } from './rows.js'
-import type { Tree } from './tree.js'
+
+type Parts = Uses<'stores' | 'objects' | 'rows' | 'tree' | 'entries' | 'log' | 'outbox' | 'author'>
 
 export function placeOf(row: Row): Place {
   return must(winningPlace(row.state), 'an object in the tree or the trash has a place').value
@@ -37,24 +33,14 @@ export class Editor {
   private readonly touched = new Set<string>()
   private readonly newId: (kind: Kind) => ObjectId
 
-  constructor(
-    private readonly context: Context,
-    private readonly stores: Stores,
-    private readonly objects: Objects,
-    private readonly rows: RowWriter,
-    private readonly tree: Tree,
-    private readonly entries: Entries,
-    private readonly log: CommitLog,
-    private readonly outbox: Outbox,
-    private readonly author: Author,
-  ) {
-    this.newId = objectIdSource((bytes) => context.env.random(bytes))
-    outbox.closing.on(() => this.publishTouches())
+  constructor(private readonly replica: Parts) {
+    this.newId = objectIdSource((bytes) => replica.env.random(bytes))
+    replica.outbox.closing.on(() => this.publishTouches())
   }
 
   /** The wall clock in nanoseconds. */
   now(): bigint {
-    return BigInt(Math.round(this.context.env.clock.now() * 1000)) * 1000n
+    return BigInt(Math.round(this.replica.env.clock.now() * 1000)) * 1000n
   }
 
   create(
@@ -64,57 +50,59 @@ export class Editor {
     changes: Omit<Changes, 'place'>,
     options: { local?: LocalOnly; inode?: number } = {},
   ): Row {
+    const { objects, log, author } = this.replica
     const id = this.newId(kind)
-    const blank = this.objects.blank({ store: folder.store, id }, options.inode)
-    const row = amended(blank, { local: options.local, madeAfter: this.log.length(this.storeOf(folder)) })
-    return this.author.write(row, { ...changes, place: { parent: folder.id, name, moves: 0, born: true } })
+    const blank = objects.blank({ store: folder.store, id }, options.inode)
+    const row = amended(blank, { local: options.local, madeAfter: log.length(this.storeOf(folder)) })
+    return author.write(row, { ...changes, place: { parent: folder.id, name, moves: 0, born: true } })
   }
 
   /** Whether the object was made on this device, and no other can have heard of it yet. */
   isUnsent(row: Row): boolean {
-    return (
-      !!row.local || (row.madeAfter !== undefined && this.log.sentUpTo(this.storeOf(row)) <= row.madeAfter)
-    )
+    const { log } = this.replica
+    return !!row.local || (row.madeAfter !== undefined && log.sentUpTo(this.storeOf(row)) <= row.madeAfter)
   }
 
   /** Moves an object within its store. Nothing else may show at `to`. */
   move(row: Row, to: Position): Row {
+    const { objects, author } = this.replica
     row = this.prepareToLeave(row)
     const old = placeOf(row)
-    const place = movedPlace(old, this.objects.position(row), to)
+    const place = movedPlace(old, objects.position(row), to)
     // Peers first hear of an unsent object at its new name, so it counts as created there, and may be aliased.
     const born = old.born && this.isUnsent(row)
     return this.claim(
-      this.author.write(amended(row, { ctime: this.context.env.clock.now() }), { place: { ...place, born } }),
+      author.write(amended(row, { ctime: this.replica.env.clock.now() }), { place: { ...place, born } }),
     )
   }
 
   /** Deletes what shows at the object's own name. Its other branches stay, as files under the names they have. */
   remove(row: Row, shown = row.shown, nameInTrash?: Position['name']): void {
+    const { entries, tree, objects, author } = this.replica
     const views =
       row.slot && inConflict(row)
-        ? this.entries.at(row.store, row.slot).filter((it) => it.branch && it.row.id === row.id)
+        ? entries.at(row.store, row.slot).filter((it) => it.branch && it.row.id === row.id)
         : []
     row = this.prepareToLeave(row)
     if (row.local) {
-      this.tree.erase(row)
+      tree.erase(row)
       return
     }
-    const folder = must(this.objects.parentOf(row), 'an object that is being deleted is in a folder')
+    const folder = must(objects.parentOf(row), 'an object that is being deleted is in a folder')
     const seen = [...(shown?.dots ?? []), ...views.flatMap(({ branch }) => dotsOf(branch?.versions))]
-    const place = trashedPlace(placeOf(row), this.objects.position(row), seen, nameInTrash)
+    const place = trashedPlace(placeOf(row), objects.position(row), seen, nameInTrash)
     const copies = views.flatMap(({ name, branch }) =>
       branch ? { name, changes: this.copyOf(row, branch) } : [],
     )
     for (const { name, changes } of copies) this.create(kindOf(row.id), folder, name, changes)
-    this.author.write(this.objects.reload(row), { place })
+    author.write(objects.reload(row), { place })
   }
 
   /** Deletes a shared object with all the branches that this device knows of. */
   removeWhole(row: Row): void {
     row = this.prepareToLeave(row)
-    const from = this.objects.position(row)
-    this.author.write(row, { place: trashedPlace(placeOf(row), from, dotsOf(row.state.body?.heads)) })
+    const from = this.replica.objects.position(row)
+    this.replica.author.write(row, { place: trashedPlace(placeOf(row), from, dotsOf(row.state.body?.heads)) })
   }
 
   /** What a new file needs in order to stand for a branch. */
@@ -133,7 +121,7 @@ export class Editor {
    */
   settleBranches(row: Row, kept: Branch, dropped: readonly Branch[]): void {
     const follows = [kept, ...dropped].flatMap(({ versions }) => dotsOf(versions))
-    this.author.write(row, { body: restated(row, kept, follows) })
+    this.replica.author.write(row, { body: restated(row, kept, follows) })
   }
 
   discardBranch(row: Row, branch: Branch): void {
@@ -143,25 +131,26 @@ export class Editor {
 
   /** The branch that is written again when `discarded` ends. */
   successorOf(row: Row, discarded: Branch): Branch | undefined {
-    const branches = [this.entries.mainBranch(row), ...this.entries.otherBranches(row)]
+    const branches = [this.replica.entries.mainBranch(row), ...this.replica.entries.otherBranches(row)]
     return branches.find((candidate) => candidate?.key !== discarded.key)
   }
 
   /** Sets a folder's mtime after a change to its entries. Peers are told only if they can see that change. */
   touch(folder: Row, publish: boolean): void {
-    const row = this.objects.get(folder)
+    const { objects, rows, outbox } = this.replica
+    const row = objects.get(folder)
     if (!row) return
-    this.rows.retime(row, this.now(), this.context.env.clock.now())
+    rows.retime(row, this.now(), this.replica.env.clock.now())
     if (!publish || row.local) return
     this.touched.add(keyOf(row))
-    this.outbox.soon()
+    outbox.soon()
   }
 
   /** Makes the row the first candidate for its name, so that it shows there even if a peer's rival has just arrived. */
   claim(row: Row): Row {
-    const ids = row.slot ? this.objects.candidates(row.store, row.slot) : []
+    const ids = row.slot ? this.replica.objects.candidates(row.store, row.slot) : []
     if (row.slot && ids[0] !== row.id) {
-      this.rows.setCandidates(row.store, row.slot, [row.id, ...ids.filter((id) => id !== row.id)])
+      this.replica.rows.setCandidates(row.store, row.slot, [row.id, ...ids.filter((id) => id !== row.id)])
     }
     return row
   }
@@ -170,14 +159,14 @@ export class Editor {
     const keys = [...this.touched]
     this.touched.clear()
     for (const key of keys) {
-      const row = this.objects.get(refOf(key))
-      if (row?.touched !== undefined) this.author.write(row, { touch: { mtime: row.touched } })
+      const row = this.replica.objects.get(refOf(key))
+      if (row?.touched !== undefined) this.replica.author.write(row, { touch: { mtime: row.touched } })
     }
   }
 
   /** Writes as records the derived states that depend on `row`, so that nothing else shifts when it leaves its slot. */
   prepareToLeave(row: Row): Row {
-    const { objects, author } = this
+    const { objects, author, entries } = this.replica
     if (row.local || !row.slot) return row
     if (kindOf(row.id) === 'folder') this.keepDisplaced(row)
     const parent = objects.parentOf(objects.reload(row))
@@ -185,7 +174,7 @@ export class Editor {
       author.write(parent, { place: restatedPlace(placeOf(parent), parent.slot) })
     }
     if (objects.candidates(row.store, row.slot).length < 2) return objects.reload(row)
-    const [winner, ...others] = this.entries.at(row.store, row.slot).filter(({ branch }) => !branch)
+    const [winner, ...others] = entries.at(row.store, row.slot).filter(({ branch }) => !branch)
     for (const { row: loser, name } of winner?.row.id === row.id ? others : []) {
       author.write(loser, { place: movedPlace(placeOf(loser), row.slot, { parent: row.slot.parent, name }) })
     }
@@ -194,16 +183,17 @@ export class Editor {
 
   /** Records each displaced folder of a store as being where it shows, so that it stays there if its cycle is undone. */
   keepDisplaced({ store }: Row): void {
-    for (const row of this.objects.displacedIn(store)) {
+    const { objects, author } = this.replica
+    for (const row of objects.displacedIn(store)) {
       const [old, at] = [placeOf(row), must(row.displaced, 'the index lists only displaced folders')]
       const place = isTrashed(old)
         ? { ...old, from: at }
         : { ...restatedPlace(old, at), from: undefined, born: false }
-      this.author.write(this.objects.reload(row), { place })
+      author.write(objects.reload(row), { place })
     }
   }
 
   private storeOf(row: Row): Store {
-    return this.stores.latest({ number: row.store })
+    return this.replica.stores.latest({ number: row.store })
   }
 }

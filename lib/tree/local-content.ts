@@ -1,9 +1,6 @@
 import type { Job } from '../base/jobs.js'
 import type { Table } from '../db/database.js'
-import type { Context } from '../log/context.js'
-import type { Identity } from '../log/identity.js'
 import { keyOf, refOf, type Ref } from '../log/keys.js'
-import type { Stores } from '../log/stores.js'
 import { userRole } from '../members/access.js'
 import {
   bodyKey,
@@ -21,9 +18,7 @@ import { seenByDeleters } from '../model/places.js'
 import { AvailabilityLog } from './availability-log.js'
 import { ContentQueue } from './content-queue.js'
 import { KeptContent } from './kept.js'
-import type { Objects } from './objects.js'
-import type { Placement } from './placement.js'
-import type { RowWriter } from './row-writer.js'
+import type { Uses } from './replica.js'
 import {
   amended,
   BLANK,
@@ -50,19 +45,13 @@ export class LocalContent {
   private readonly reviews: Table<string>
 
   constructor(
-    context: Context,
-    private readonly objects: Objects,
-    private readonly rows: RowWriter,
-    private readonly identity: Identity,
-    private readonly stores: Stores,
+    private readonly replica: Uses<'objects' | 'rows' | 'identity' | 'stores' | 'placement'>,
     readonly queue: ContentQueue,
     readonly availability: AvailabilityLog,
-    private readonly placement: Placement,
   ) {
-    const { database } = context
-    this.kept = new KeptContent(context)
-    this.reviews = database.table('reviews')
-    this.reviewer = context.jobs.addResumable('work out which files to fetch', () => this.reviewStep())
+    this.kept = new KeptContent(replica)
+    this.reviews = replica.database.table('reviews')
+    this.reviewer = replica.jobs.addResumable('work out which files to fetch', () => this.reviewStep())
   }
 
   /** Whether this device has these bytes, or some of them, and may not drop them without a receipt. */
@@ -74,11 +63,12 @@ export class LocalContent {
 
   /** An object is expelled if any folder above it is. Otherwise the choice made nearest to it holds. */
   presenceOf(row: Row): Presence {
-    if (!this.placement.isAssignedHere(row) && this.placement.isReleased(row)) return 'expelled'
+    const { placement, objects } = this.replica
+    if (!placement.isAssignedHere(row) && placement.isReleased(row)) return 'expelled'
     let nearest: Presence | undefined
-    const lineage = [...this.objects.lineage(row)]
+    const lineage = [...objects.lineage(row)]
     // If a folder above it has yet to arrive, the choice made for its store's root still applies.
-    if (lineage.at(-1)?.id !== ROOT) lineage.push(...this.objects.lineage(this.objects.rootFolder(row.store)))
+    if (lineage.at(-1)?.id !== ROOT) lineage.push(...objects.lineage(objects.rootFolder(row.store)))
     for (const { presence } of lineage) {
       if (presence === 'expelled') return presence
       nearest ??= presence
@@ -92,31 +82,31 @@ export class LocalContent {
   }
 
   setPresence(row: Row, presence: Presence | undefined): void {
-    const chosen = this.rows.put(amended(row, { presence }))
+    const chosen = this.replica.rows.put(amended(row, { presence }))
     this.review(chosen)
     this.scheduleReview(chosen)
   }
 
   /** Sets a presence in the middle of a merge, when the tree cannot be walked yet. */
   choose(row: Row, presence: Presence): void {
-    this.scheduleReview(this.rows.put(amended(row, { presence })))
+    this.scheduleReview(this.replica.rows.put(amended(row, { presence })))
   }
 
   review(row: Row): void {
-    this.rows.put(this.reviewed(row))
+    this.replica.rows.put(this.reviewed(row))
   }
 
   /** Works out from a file's records what it shows, holds and is to fetch. The caller stores the result. */
   reviewed(row: Row): Row {
     if (isFolder(row)) return row
     const branches = row.slot ? branchesOf(row.state) : []
-    const plain = plainBranch(this.showable(row, branches), this.identity.device, row.shown)
+    const plain = plainBranch(this.showable(row, branches), this.replica.identity.device, row.shown)
     if (!plain) return amended(row, { shown: undefined, holding: BLANK.holding })
 
     const lacking = lackingBranches(row)
     const presence = lacking.length === 0 ? 'pinned' : this.presenceOf(row)
     const chosen = presence === 'pinned' || (presence === 'on-demand' && this.isAlwaysKept(row))
-    const pinned = chosen && (lacking.length === 0 || this.placement.isAssignedHere(row))
+    const pinned = chosen && (lacking.length === 0 || this.replica.placement.isAssignedHere(row))
     let shown = seenBodyOf(plain)
     // Until a new version has arrived whole, the name goes on giving the old one, which can be read.
     if (pinned && row.shown && !isHeld(row, shown.body) && isHeld(row, row.shown.body)) {
@@ -137,14 +127,15 @@ export class LocalContent {
   }
 
   /** Notes that a user, by default this device's own, delivered these branches. The caller stores the result. */
-  deliveredBy(row: Row, keys: readonly string[], user = this.identity.user.id): Row {
+  deliveredBy(row: Row, keys: readonly string[], user = this.replica.identity.user.id): Row {
     const deliveredBy = [...(row.holding.deliveredBy ?? []), ...keys.map((key) => ({ key, user }))]
     return withHolding(row, { deliveredBy })
   }
 
   /** The branches for which chunks of any store may be used: those that are held, or that this user delivered. */
   trustedKeys(row: Row): string[] {
-    const brought = (row.holding.deliveredBy ?? []).filter(({ user }) => user === this.identity.user.id)
+    const { identity } = this.replica
+    const brought = (row.holding.deliveredBy ?? []).filter(({ user }) => user === identity.user.id)
     return [...new Set([...(row.holding.held ?? []), ...brought.map(({ key }) => key)])]
   }
 
@@ -155,8 +146,8 @@ export class LocalContent {
    */
   mayReuse(row: Row, key: string, owners: readonly StoreNumber[]): boolean {
     const reads = (user: UserId, number: StoreNumber): boolean => {
-      const store = this.stores.get(number)
-      return user === this.identity.user.id || (!!store && !!userRole(store.access, store.id, user))
+      const store = this.replica.stores.get(number)
+      return user === this.replica.identity.user.id || (!!store && !!userRole(store.access, store.id, user))
     }
     return !!row.holding.deliveredBy?.some(
       (it) => it.key === key && owners.some((owner) => reads(it.user, owner)),
@@ -171,12 +162,12 @@ export class LocalContent {
 
   /** Notes that a branch has arrived whole. */
   hold(ref: Ref, key: string): void {
-    this.review(this.withHeld(this.objects.reload(ref), key))
+    this.review(this.withHeld(this.replica.objects.reload(ref), key))
   }
 
   /** Tells every peer again that this device has content of the file. */
   announce(row: Row): void {
-    if (!row.local) this.rows.put(withHolding(row, { announced: this.availability.ticket() }))
+    if (!row.local) this.replica.rows.put(withHolding(row, { announced: this.availability.ticket() }))
   }
 
   /** Notes the first absent chunk of each branch. If these have changed, the file moves to the end of the queue, so that peers are asked afresh. */
@@ -185,7 +176,7 @@ export class LocalContent {
     const known = this.queue.entryOf(row)?.needs
     if (!queued || known?.join() === needs.join()) return
     this.queue.setNeeds(
-      known ? this.rows.put(withHolding(row, { queued: this.queue.ticket(queued.keys) })) : row,
+      known ? this.replica.rows.put(withHolding(row, { queued: this.queue.ticket(queued.keys) })) : row,
       needs,
     )
   }
@@ -225,24 +216,25 @@ export class LocalContent {
 
   /** Call when a folder may have come under another presence. */
   reviewBeneath(row: Row): void {
-    if (isFolder(row) && this.objects.hasChoices) this.scheduleReview(row)
+    if (isFolder(row) && this.replica.objects.hasChoices) this.scheduleReview(row)
   }
 
   private scheduleReview(row: Row): void {
     if (!isFolder(row)) return
-    this.reviews.put(keyOf(this.objects.inner(row)), '')
+    this.reviews.put(keyOf(this.replica.objects.inner(row)), '')
     this.reviewer.wake()
   }
 
   private reviewStep(): boolean {
+    const { objects } = this.replica
     const [job] = this.reviews.range({ limit: 1 })
     if (!job) return false
     const folder = refOf(job[0])
     let left = REVIEW_STEP
-    for (const [{ name }, ids] of this.objects.slotsIn(folder, job[1] || undefined)) {
+    for (const [{ name }, ids] of objects.slotsIn(folder, job[1] || undefined)) {
       for (const id of ids) {
-        const row = this.objects.reload({ store: folder.store, id })
-        if (isFolder(row)) this.reviews.put(keyOf(this.objects.inner(row)), '')
+        const row = objects.reload({ store: folder.store, id })
+        if (isFolder(row)) this.reviews.put(keyOf(objects.inner(row)), '')
         else if (isQueued(row) || lackingBranches(row).length > 0) this.review(row)
       }
       if (--left === 0) {

@@ -1,48 +1,37 @@
-import type { Context } from '../log/context.js'
-import type { Identity } from '../log/identity.js'
-import { hasArrived, ROOT_STORE, type Store, type Stores } from '../log/stores.js'
+import { hasArrived, ROOT_STORE, type Store } from '../log/stores.js'
 import { bodyKey } from '../model/branches.js'
 import type { UserId } from '../model/ids.js'
 import type { Body } from '../model/object.js'
 import { migrationOf, winningPlace } from '../model/places.js'
 import type { Version } from '../model/register.js'
-import type { Grants } from './grants.js'
-import type { History } from './history.js'
-import { LocalContent } from './local-content.js'
-import { hasMoved, type ObjectCopies } from './object-copies.js'
-import type { Objects } from './objects.js'
+import { hasMoved } from './object-copies.js'
+import type { Uses } from './replica.js'
 import { isHeld, type Presence, type Row } from './rows.js'
+
+type Parts = Uses<'identity' | 'stores' | 'objects' | 'copies' | 'localContent' | 'grants' | 'history'>
 
 /** When another device moves an object to another store, this device's content and choices follow it there. */
 export class MigrationFollower {
-  constructor(
-    private readonly context: Context,
-    private readonly identity: Identity,
-    private readonly stores: Stores,
-    private readonly objects: Objects,
-    private readonly copies: ObjectCopies,
-    private readonly localContent: LocalContent,
-    private readonly grants: Grants,
-    history: History,
-  ) {
+  constructor(private readonly replica: Parts) {
     // A snapshot can bring the move before the anchor of the store that it leads to.
-    stores.added.on((store) => {
-      for (const row of history.trashed())
+    replica.stores.added.on((store) => {
+      for (const row of replica.history.trashed())
         if (row.store === ROOT_STORE && this.destination(row)?.number === store.number)
           this.offer(row, row, store)
     })
-    stores.changed.on(() => this.passPresenceToAnchors())
+    replica.stores.changed.on(() => this.passPresenceToAnchors())
   }
 
   /** `Tree` calls this with each row that it has written. */
   follow(before: Row | undefined, after: Row): void {
+    const { localContent } = this.replica
     if (after.presence && !after.local && hasMoved(before, after)) this.passPresence(after, after.presence)
     if (!before?.slot || after.slot || !migrationOf(after.state)) return
     const to = this.destination(after)
     if (to) return this.offer(before, after, to)
     // The row forgets what it holds when it leaves the tree, and the new store may not be known yet.
     for (const head of before.state.body?.heads ?? [])
-      if (this.localContent.isCopy(before, head.value)) this.localContent.kept.add(before, head)
+      if (localContent.isCopy(before, head.value)) localContent.kept.add(before, head)
   }
 
   /**
@@ -50,22 +39,23 @@ export class MigrationFollower {
    * or copied it here, perhaps without its content. This device may then have the only copy, so it keeps and serves it.
    */
   delivered(row: Row, version: Version<Body>, user: UserId): Row {
-    const { identity, localContent } = this
+    const { identity, localContent, stores, grants } = this.replica
     const { device, value } = version
     const own = device === identity.device
-    if ((this.stores.all().length === 1 && !own) || isHeld(row, value)) return row
-    const isHere = (): boolean => this.context.contents.chunks.isIn(value.content.hash, row.store)
+    if ((stores.all().length === 1 && !own) || isHeld(row, value)) return row
+    const isHere = (): boolean => this.replica.contents.chunks.isIn(value.content.hash, row.store)
     if (!own || (user !== identity.user.id && !isHere()))
       return localContent.deliveredBy(row, [bodyKey(value)], user)
     localContent.kept.add(row, version)
-    this.grants.add(row, value.content)
+    grants.add(row, value.content)
     return localContent.deliveredBy(row, [bodyKey(value)])
   }
 
   /** The store to which another device has moved the file, if this device has that store. */
   private destination(row: Row): Store | undefined {
-    const id = winningPlace(row.state)?.device !== this.identity.device && this.copies.destinationOf(row)
-    return id ? this.stores.byId(id) : undefined
+    const { identity, copies, stores } = this.replica
+    const id = winningPlace(row.state)?.device !== identity.device && copies.destinationOf(row)
+    return id ? stores.byId(id) : undefined
   }
 
   /**
@@ -73,34 +63,35 @@ export class MigrationFollower {
    * there. Only the versions of `moved` count: one that was replaced as the file left is not for the new store's members.
    */
   private offer(row: Row, moved: Row, { number }: Store): void {
+    const { localContent, grants } = this.replica
     const target = { store: number, id: row.id }
     for (const head of moved.state.body?.heads ?? []) {
-      if (!this.localContent.isCopy(row, head.value)) continue
-      this.localContent.kept.add(target, head)
-      this.grants.add(target, head.value.content, row.store)
+      if (!localContent.isCopy(row, head.value)) continue
+      localContent.kept.add(target, head)
+      grants.add(target, head.value.content, row.store)
     }
   }
 
   /** An object that the user has pinned, evicted or expelled on this device stays so in its new store. */
   private passPresence(row: Row, presence: Presence): void {
-    const { objects, copies } = this
-    const store = this.stores.byId(copies.destinationOf(row) ?? '')
+    const { objects, copies, stores, localContent } = this.replica
+    const store = stores.byId(copies.destinationOf(row) ?? '')
     if (!store) return
     const there = objects.outer(
       copies.copyInOtherStore(row, store) ?? objects.blank({ store: store.number, id: row.id }),
     )
-    if (there.presence !== presence) this.localContent.choose(there, presence)
+    if (there.presence !== presence) localContent.choose(there, presence)
   }
 
   /** Which folder a new store was made from is known only once its first commit is here. */
   private passPresenceToAnchors(): void {
-    const { objects } = this
-    for (const store of this.stores.all()) {
+    const { objects, stores, localContent } = this.replica
+    for (const store of stores.all()) {
       if (hasArrived(store) || !store.access.founding) continue
       const presence = objects.get({ store: ROOT_STORE, id: store.access.founding.folder })?.presence
       const anchor = objects.outer(objects.rootFolder(store.number))
       if (presence && anchor.slot && !anchor.presence)
-        this.context.database.transact(() => this.localContent.choose(anchor, presence))
+        this.replica.database.transact(() => localContent.choose(anchor, presence))
     }
   }
 }

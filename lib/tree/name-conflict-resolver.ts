@@ -1,16 +1,12 @@
 import type { Job } from '../base/jobs.js'
-import type { Database, Table } from '../db/database.js'
-import type { Context } from '../log/context.js'
+import type { Table } from '../db/database.js'
 import { storeKey } from '../log/keys.js'
-import type { Stores } from '../log/stores.js'
 import { aliasGroups, rankCandidates, type Candidate } from '../model/clashes.js'
 import type { DeviceId, ObjectId, StoreNumber } from '../model/ids.js'
 import type { Position } from '../model/object.js'
 import { winningPlace } from '../model/places.js'
 import { aliasRecords } from '../model/records.js'
-import type { Author } from './author.js'
-import type { Objects } from './objects.js'
-import type { RowWriter } from './row-writer.js'
+import type { Uses } from './replica.js'
 import { positionIn, slotKey } from './rows.js'
 
 const STEP = 64
@@ -22,25 +18,16 @@ const STEP = 64
 export class NameConflictResolver {
   readonly job: Job
   private readonly suspended = new Set<StoreNumber>()
-  private readonly database: Database
   /** For each store, the device from which a pull has begun and not ended. */
   private readonly awaited: Table<DeviceId>
   /** Slots to be aliased once that pull has ended. */
   private readonly deferred: Table<true>
 
-  constructor(
-    context: Context,
-    private readonly stores: Stores,
-    private readonly objects: Objects,
-    private readonly rows: RowWriter,
-    private readonly contested: Table<true>,
-    private readonly author: Author,
-  ) {
-    this.database = context.database
-    this.awaited = context.database.table('awaited pulls')
-    this.deferred = context.database.table('deferred aliases')
-    this.job = context.jobs.addResumable('merge files of the same name', () => this.step())
-    rows.contested.on(() => this.job.wake())
+  constructor(private readonly replica: Uses<'stores' | 'objects' | 'rows' | 'tables' | 'author'>) {
+    this.awaited = replica.database.table('awaited pulls')
+    this.deferred = replica.database.table('deferred aliases')
+    this.job = replica.jobs.addResumable('merge files of the same name', () => this.step())
+    replica.rows.contested.on(() => this.job.wake())
   }
 
   /**
@@ -50,7 +37,7 @@ export class NameConflictResolver {
   suspend(store: StoreNumber, source: DeviceId): void {
     this.suspended.add(store)
     const key = storeKey(store)
-    if (this.awaited.get(key) !== source) this.database.transact(() => this.awaited.put(key, source))
+    if (this.awaited.get(key) !== source) this.replica.database.transact(() => this.awaited.put(key, source))
   }
 
   /** Call when a pull ends. If it was cut off, rivals show under Bitbox names and are aliased only after `caughtUp`. */
@@ -60,16 +47,17 @@ export class NameConflictResolver {
 
   caughtUp(store: StoreNumber, source: DeviceId): void {
     if (this.awaited.get(storeKey(store)) !== source) return
-    this.database.transact(() => this.awaited.delete(storeKey(store)))
+    this.replica.database.transact(() => this.awaited.delete(storeKey(store)))
     this.job.wake()
   }
 
   private step(): boolean {
-    for (const { number } of this.stores.all()) {
+    const { stores, tables } = this.replica
+    for (const { number } of stores.all()) {
       if (this.suspended.has(number)) continue
       const range = { prefix: storeKey(number), limit: STEP }
       const behind = this.awaited.get(range.prefix) !== undefined
-      const slots = [...this.contested.range(range), ...(behind ? [] : this.deferred.range(range))]
+      const slots = [...tables.contested.range(range), ...(behind ? [] : this.deferred.range(range))]
       for (const [key] of slots) this.settle(number, positionIn(key), behind)
       if (slots.length > 0) return true
     }
@@ -77,19 +65,20 @@ export class NameConflictResolver {
   }
 
   private settle(store: StoreNumber, position: Position, behind: boolean): void {
+    const { stores, author, rows, tables } = this.replica
     const key = slotKey(store, position)
-    const groups = this.stores.mayWrite(store) ? aliasGroups(this.candidates(store, position)) : []
+    const groups = stores.mayWrite(store) ? aliasGroups(this.candidates(store, position)) : []
     const records = groups.flatMap(([target, ...aliases]) => aliasRecords(target as ObjectId, aliases))
     if (records.length > 0 && behind) this.deferred.put(key, true)
     else if (this.deferred.get(key)) this.deferred.delete(key)
-    if (records.length > 0 && !behind) this.author.publish(store, records)
-    this.rows.setCandidates(store, position, rankCandidates(this.candidates(store, position)))
-    this.contested.delete(key)
+    if (records.length > 0 && !behind) author.publish(store, records)
+    rows.setCandidates(store, position, rankCandidates(this.candidates(store, position)))
+    tables.contested.delete(key)
   }
 
   private candidates(store: StoreNumber, position: Position): Candidate[] {
-    return this.objects.candidates(store, position).map((id) => {
-      const { state, local, displaced } = this.objects.reload({ store, id })
+    return this.replica.objects.candidates(store, position).map((id) => {
+      const { state, local, displaced } = this.replica.objects.reload({ store, id })
       return {
         id,
         born: winningPlace(state)?.value.born ?? false,

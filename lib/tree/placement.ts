@@ -9,29 +9,19 @@ import type { Row } from './rows.js'
  * as a farm of one, so every file is assigned to it.
  */
 export class Placement {
-  private current: { servers: readonly DeviceId[]; replicas: number; epoch: number }
+  servers: readonly DeviceId[]
+  /** The `replicas` setting, in which 0 means all servers. */
+  replicas = 0
+  /** A number that rises with each change of placement, so that even a change that was soon undone is noticed. */
+  epoch = 1
   private readonly released: Table<true>
 
   constructor(
     database: Database,
     private readonly device: DeviceId,
   ) {
-    this.current = { servers: [device], replicas: 0, epoch: 1 }
+    this.servers = [device]
     this.released = database.table('released')
-  }
-
-  get servers(): readonly DeviceId[] {
-    return this.current.servers
-  }
-
-  /** The `replicas` setting, in which 0 means all servers. */
-  get replicas(): number {
-    return this.current.replicas
-  }
-
-  /** A number that rises with each change of placement, so that even a change that was soon undone is noticed. */
-  get epoch(): number {
-    return this.current.epoch
   }
 
   /** How many servers are to keep each file. */
@@ -40,9 +30,10 @@ export class Placement {
   }
 
   update(otherServers: readonly DeviceId[], replicas: number): void {
-    const { copies, servers, epoch } = this
-    this.current = { servers: [this.device, ...otherServers].sort(), replicas, epoch }
-    if (this.copies !== copies || this.servers.join() !== servers.join()) this.current.epoch++
+    const { copies, servers } = this
+    this.servers = [this.device, ...otherServers].sort()
+    this.replicas = replicas
+    if (this.copies !== copies || this.servers.join() !== servers.join()) this.epoch++
   }
 
   keepers(row: Row): readonly DeviceId[] {

@@ -36,7 +36,10 @@ import { Tree } from './tree.js'
  */
 export type Uses<Part extends keyof Replica = never> = Context & Pick<Replica, Part>
 
-/** One device's copy of its stores. This class only builds the parts, which know nothing of the kernel or the network. */
+/**
+ * One device's copy of its stores. This class only builds the parts, which know nothing of the kernel or the network.
+ * Each part is built after all those that it uses.
+ */
 export class Replica extends Context {
   readonly identity: Identity
   readonly tables: RowTables
@@ -65,36 +68,32 @@ export class Replica extends Context {
 
   constructor(storage: Storage, env: Environment, names: Names) {
     super(storage.database, storage.contents, env)
-    const identity = (this.identity = new Identity(this, names))
-    const stores = (this.stores = new Stores(this, identity))
-    const tables = (this.tables = new RowTables(this.database))
-    const objects = (this.objects = new Objects(this, tables, stores))
-    const history = (this.history = new History(this, objects))
-    this.gaps = new Gaps(this, stores, objects, history)
-    const feed = (this.feed = new ChangeFeed(this.database, env.log))
-    const [queue, availability] = [new ContentQueue(this, objects), new AvailabilityLog(this)]
-    const copies = (this.copies = new ObjectCopies(this.database, stores, objects))
-    const rows = new RowWriter(tables, objects, stores, history, queue, availability, copies, feed)
-    this.rows = rows
-    const placement = (this.placement = new Placement(this.database, identity.device))
-    const content = new LocalContent(this, objects, rows, identity, stores, queue, availability, placement)
-    this.localContent = content
-    const grants = (this.grants = new Grants(this, objects, content))
-    const aliasing = new Aliasing(objects, rows, feed, content, history)
-    const follower = new MigrationFollower(this, identity, stores, objects, copies, content, grants, history)
-    const tree = (this.tree = new Tree(this, objects, rows, content, history, aliasing, follower))
-    const entries = (this.entries = new Entries(identity, objects))
-    const log = (this.log = new CommitLog(this.database))
-    const accessLog = (this.accessLog = new AccessLog(this.database, identity, stores, log))
-    const outbox = (this.outbox = new Outbox(this, identity, stores, log, accessLog))
-    const author = (this.author = new Author(this, identity, objects, content, tree, outbox, grants))
-    this.inbox = new Inbox(this, identity, stores, log, accessLog, tree)
-    this.editor = new Editor(this, stores, objects, rows, tree, entries, log, outbox, author)
-    this.nameConflicts = new NameConflictResolver(this, stores, objects, rows, tables.contested, author)
-    this.republisher = new Republisher(this, stores, objects, rows, history, log, outbox)
-    this.migrator = new Migrator(this, stores, objects, rows, history, author, grants, content)
-    const { migrator } = this
-    this.shareCopier = new ShareCopier(identity, stores, objects, rows, history, content, author, migrator)
+    this.identity = new Identity(this, names)
+    this.stores = new Stores(this, this.identity)
+    const { identity, stores, database } = this
+    this.tables = new RowTables(database)
+    this.objects = new Objects(this, this.tables, stores)
+    this.history = new History(this, this.objects)
+    this.gaps = new Gaps(this, stores, this.objects, this.history)
+    this.feed = new ChangeFeed(database, env.log)
+    const [queue, availability] = [new ContentQueue(this, this.objects), new AvailabilityLog(this)]
+    this.copies = new ObjectCopies(database, stores, this.objects)
+    this.rows = new RowWriter(this, queue, availability)
+    this.placement = new Placement(database, identity.device)
+    this.localContent = new LocalContent(this, queue, availability)
+    this.grants = new Grants(this, this.objects, this.localContent)
+    this.tree = new Tree(this, new Aliasing(this), new MigrationFollower(this))
+    this.entries = new Entries(identity, this.objects)
+    this.log = new CommitLog(database)
+    this.accessLog = new AccessLog(database, identity, stores, this.log)
+    this.outbox = new Outbox(this, identity, stores, this.log, this.accessLog)
+    this.author = new Author(this)
+    this.inbox = new Inbox(this, identity, stores, this.log, this.accessLog, this.tree)
+    this.editor = new Editor(this)
+    this.nameConflicts = new NameConflictResolver(this)
+    this.republisher = new Republisher(this)
+    this.migrator = new Migrator(this)
+    this.shareCopier = new ShareCopier(this)
     stores.open()
   }
 

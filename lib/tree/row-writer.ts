@@ -1,16 +1,13 @@
 import { Signal } from '../base/signal.js'
 import { sortable, type Table } from '../db/database.js'
 import { deleteSome, keyOf, storeKey } from '../log/keys.js'
-import { ROOT_STORE, type Stores } from '../log/stores.js'
+import { ROOT_STORE } from '../log/stores.js'
 import { kindOf, ROOT, type ObjectId, type StoreId, type StoreNumber } from '../model/ids.js'
 import type { Position } from '../model/object.js'
 import { digestOf, type Digest } from '../model/store-version.js'
 import type { AvailabilityLog } from './availability-log.js'
-import type { ChangeFeed } from './change-feed.js'
 import type { ContentQueue } from './content-queue.js'
-import type { History } from './history.js'
-import type { ObjectCopies } from './object-copies.js'
-import type { Objects, RowTables } from './objects.js'
+import type { Uses } from './replica.js'
 import { amended, inConflict, positionIn, slotKey, type Row } from './rows.js'
 
 /** The only writer of rows. `write` lists all that happens when one changes. Call every method inside a transaction. */
@@ -19,25 +16,20 @@ export class RowWriter {
   readonly contested = new Signal()
 
   constructor(
-    private readonly tables: RowTables,
-    private readonly objects: Objects,
-    private readonly stores: Stores,
-    private readonly history: History,
+    private readonly replica: Uses<'tables' | 'objects' | 'stores' | 'history' | 'copies' | 'feed'>,
     private readonly queue: ContentQueue,
     private readonly availability: AvailabilityLog,
-    private readonly copies: ObjectCopies,
-    private readonly feed: ChangeFeed,
   ) {
-    stores.added.on(({ number }) => {
-      const root = objects.blank({ store: number, id: ROOT })
+    replica.stores.added.on(({ number }) => {
+      const root = replica.objects.blank({ store: number, id: ROOT })
       this.put(amended(root, { touched: BigInt(Math.floor(root.ctime)) * 1_000_000n }))
     })
   }
 
   /** Returns the row as it is stored, with its digest brought up to date. */
   put(row: Row): Row {
-    const before = this.tables.rows.get(keyOf(row))
-    if (before?.slot) this.feed.slotWillChange(row.store, before.slot)
+    const before = this.replica.tables.rows.get(keyOf(row))
+    if (before?.slot) this.replica.feed.slotWillChange(row.store, before.slot)
     if (before?.state !== row.state || before.aliases !== row.aliases || before.local !== row.local) {
       const isReplicated = !row.local && (row.aliases !== undefined || Object.keys(row.state).length > 0)
       row = amended(row, { digest: isReplicated ? digestOf(row.id, row.state, row.aliases) : undefined })
@@ -54,17 +46,17 @@ export class RowWriter {
 
   /** Gives the row a new inode number, so that another row can take over the one that programs know. */
   renumber(row: Row): Row {
-    return this.put(amended(row, { inode: this.objects.newInode() }))
+    return this.put(amended(row, { inode: this.replica.objects.newInode() }))
   }
 
   /** Removes a row that has left its slot. A deleted object is not dropped: its row stays as a tombstone. */
   drop(row: Row): void {
     this.addToDigest(row.store, row.digest ?? 0n)
-    this.write(row, this.tables.rows.get(keyOf(row)), undefined)
+    this.write(row, this.replica.tables.rows.get(keyOf(row)), undefined)
   }
 
   private write({ store, id }: Row, before: Row | undefined, after: Row | undefined): void {
-    const { tables } = this
+    const { tables, stores, history, copies, feed } = this.replica
     const key = keyOf({ store, id })
     if (after) tables.rows.put(key, after)
     else tables.rows.delete(key)
@@ -77,25 +69,26 @@ export class RowWriter {
     if (kindOf(id) === 'anchor') {
       // An anchor in the user's root store stands for a store. Only a Team Server finds anchors elsewhere.
       if (store !== ROOT_STORE) reindex(tables.tenantAnchors, key, !!before?.slot, !!after?.slot)
-      else if (after?.slot && !before?.slot) this.stores.ensure(id as string as StoreId)
+      else if (after?.slot && !before?.slot) stores.ensure(id as string as StoreId)
     }
-    this.history.reindexTrash(before, after)
+    history.reindexTrash(before, after)
     this.queue.reindex(before, after)
     this.availability.reindex(before, after)
-    if (after) this.copies.reindex(before, after)
+    if (after) copies.reindex(before, after)
 
-    this.feed.add(before, after)
+    feed.add(before, after)
   }
 
   /** Sets the objects that want a name. The first of them shows under it. */
   setCandidates(store: StoreNumber, position: Position, ids: readonly ObjectId[]): void {
-    this.feed.slotWillChange(store, position)
-    if (ids.length > 0) this.tables.slots.put(slotKey(store, position), ids)
-    else this.tables.slots.delete(slotKey(store, position))
+    const { feed, tables } = this.replica
+    feed.slotWillChange(store, position)
+    if (ids.length > 0) tables.slots.put(slotKey(store, position), ids)
+    else tables.slots.delete(slotKey(store, position))
   }
 
   enterSlot(row: Row, slot: Position): void {
-    const rivals = this.objects.candidates(row.store, slot)
+    const rivals = this.replica.objects.candidates(row.store, slot)
     this.setCandidates(row.store, slot, [...rivals, row.id])
     if (rivals.length > 0) this.markContested(row.store, slot)
   }
@@ -103,38 +96,38 @@ export class RowWriter {
   /** The caller stores the result. */
   leaveSlot(row: Row): Row {
     if (!row.slot) return row
-    const rivals = this.objects.candidates(row.store, row.slot).filter((id) => id !== row.id)
+    const rivals = this.replica.objects.candidates(row.store, row.slot).filter((id) => id !== row.id)
     this.setCandidates(row.store, row.slot, rivals)
     return amended(row, { slot: undefined })
   }
 
   /** Leaves a slot that has several candidates for `NameConflictResolver`. */
   markContested(store: StoreNumber, position: Position): void {
-    this.tables.contested.put(slotKey(store, position), true)
+    this.replica.tables.contested.put(slotKey(store, position), true)
     this.contested.emit()
   }
 
   pointAlias(store: StoreNumber, alias: ObjectId, target: ObjectId): void {
-    this.tables.aliases.put(keyOf({ store, id: alias }), target)
+    this.replica.tables.aliases.put(keyOf({ store, id: alias }), target)
   }
 
   /** An inode number goes on leading to its row, even after `renumber` or `drop`, until this is called. */
   forgetInode(inode: number): void {
-    this.tables.inodes.delete(sortable(inode))
+    this.replica.tables.inodes.delete(sortable(inode))
   }
 
   /** Works out a store's digest from its rows, as is needed after some were lost. */
   recount(store: StoreNumber): void {
     let digest = 0n
-    for (const row of this.objects.all(storeKey(store))) digest ^= row.digest ?? 0n
-    this.addToDigest(store, this.objects.digest(store) ^ digest)
+    for (const row of this.replica.objects.all(storeKey(store))) digest ^= row.digest ?? 0n
+    this.addToDigest(store, this.replica.objects.digest(store) ^ digest)
   }
 
   /** Deletes some of a store's objects, and empties its root at the end. Returns whether any remain. */
   clearSome(store: StoreNumber, limit: number): boolean {
-    const { tables } = this
+    const { tables, history, objects } = this.replica
     const prefix = storeKey(store)
-    if (deleteSome(tables.contested, prefix, limit) || this.history.clearSome(store, limit)) return true
+    if (deleteSome(tables.contested, prefix, limit) || history.clearSome(store, limit)) return true
     const slots = tables.slots.range({ prefix, limit })
     for (const [key] of slots) this.setCandidates(store, positionIn(key), [])
     if (slots.length > 0) return true
@@ -144,13 +137,14 @@ export class RowWriter {
       this.forgetInode(row.inode)
       this.drop(row)
     }
-    if (rows.length === 0) this.put({ ...this.objects.rootFolder(store), state: {} })
+    if (rows.length === 0) this.put({ ...objects.rootFolder(store), state: {} })
     return rows.length > 0
   }
 
   /** A store's digest is the exclusive or of its rows' digests, so adding one again takes it out. */
   private addToDigest(store: StoreNumber, change: Digest): void {
-    if (change !== 0n) this.tables.digests.put(storeKey(store), this.objects.digest(store) ^ change)
+    const { tables, objects } = this.replica
+    if (change !== 0n) tables.digests.put(storeKey(store), objects.digest(store) ^ change)
   }
 }
 

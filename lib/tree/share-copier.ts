@@ -1,19 +1,18 @@
-import type { Identity } from '../log/identity.js'
 import type { Ref } from '../log/keys.js'
-import { ROOT_STORE, type Stores } from '../log/stores.js'
+import { ROOT_STORE } from '../log/stores.js'
 import { enrolmentsOf } from '../members/access.js'
 import { kindOf, sha256, TRASH, withKind, type ObjectId } from '../model/ids.js'
 import { PARTS, type Body, type Place, type Position } from '../model/object.js'
 import { compareMigrations, isTrashed, winningPlace } from '../model/places.js'
 import type { AliasRecord, ObjectRecord } from '../model/records.js'
 import { dotsOf, type Version } from '../model/register.js'
-import type { Author } from './author.js'
-import type { History } from './history.js'
-import type { LocalContent } from './local-content.js'
-import { currentFor, isReplacedIn, type Migrator } from './migrator.js'
-import type { Objects } from './objects.js'
-import type { RowWriter } from './row-writer.js'
+import { currentFor, isReplacedIn } from './migrator.js'
+import type { Uses } from './replica.js'
 import type { Row } from './rows.js'
+
+type Parts = Uses<
+  'identity' | 'stores' | 'objects' | 'rows' | 'history' | 'localContent' | 'author' | 'migrator'
+>
 
 const RECORDS_PER_GROUP = 256
 
@@ -28,25 +27,16 @@ export function copyRef(id: ObjectId, seed: string): Ref {
  * therefore each copy what they know of the share, and their copies merge into one.
  */
 export class ShareCopier {
-  constructor(
-    private readonly identity: Identity,
-    private readonly stores: Stores,
-    private readonly objects: Objects,
-    private readonly rows: RowWriter,
-    private readonly history: History,
-    private readonly localContent: LocalContent,
-    private readonly author: Author,
-    private readonly migrator: Migrator,
-  ) {}
+  constructor(private readonly replica: Parts) {}
 
   /** Inside a transaction. With `takesInode`, programs that have the object open go on with its copy. */
   copy(row: Row, seed: string, takesInode: boolean): void {
-    const { objects, migrator, history } = this
+    const { objects, migrator, history, rows, localContent } = this.replica
     if (row.local || kindOf(row.id) === 'anchor' || history.isExpired(row)) return
     const ref = copyRef(row.id, seed)
     if (!objects.get(ref)) {
-      if (takesInode) this.rows.renumber(row)
-      this.rows.put({
+      if (takesInode) rows.renumber(row)
+      rows.put({
         ...objects.blank(ref, takesInode ? row.inode : undefined),
         ctime: row.ctime,
         shown: row.shown,
@@ -62,8 +52,8 @@ export class ShareCopier {
     this.copyPast(row, objects.reload(ref), seed)
 
     const [copy, { presence }] = [objects.reload(ref), objects.outer(row)]
-    if (takesInode && row.touched !== undefined) this.rows.retime(copy, row.touched, row.ctime)
-    if (presence && !copy.presence) this.localContent.choose(objects.reload(ref), presence)
+    if (takesInode && row.touched !== undefined) rows.retime(copy, row.touched, row.ctime)
+    if (presence && !copy.presence) localContent.choose(objects.reload(ref), presence)
   }
 
   /**
@@ -71,7 +61,7 @@ export class ShareCopier {
    * Team Server. A device of the user may have given its work to that server, and evicted it.
    */
   private isObtainable(row: Row, { device, value }: Version<Body>): boolean {
-    const { identity, stores, localContent } = this
+    const { identity, stores, localContent } = this.replica
     if (value.content.size === 0 || localContent.isCopy(row, value)) return true
     return (
       identity.certificateOf(device)?.user.id === identity.user.id &&
@@ -99,8 +89,8 @@ export class ShareCopier {
 
   /** Copies earlier places and modes, which `restore` needs. */
   private copyPast(row: Row, copy: Row, seed: string): void {
-    const known = new Set([...this.history.records(copy)].map(({ version }) => version.dot))
-    const past = [...this.history.records(row)]
+    const known = new Set([...this.replica.history.records(copy)].map(({ version }) => version.dot))
+    const past = [...this.replica.history.records(row)]
       .filter(
         ({ type, version: { dot } }) => type !== 'body' && !known.has(dot) && isReplacedIn(copy, type, dot),
       )
@@ -116,7 +106,7 @@ export class ShareCopier {
         ? { ...record, version: { ...record.version, value: this.placeInCopy(record.version.value, seed) } }
         : record,
     )
-    this.author.publish(ROOT_STORE, translated)
+    this.replica.author.publish(ROOT_STORE, translated)
   }
 
   /** The copy has made no move between stores, so its places name no migration. */

@@ -1,15 +1,11 @@
-import type { Context } from '../log/context.js'
 import { breakCycles } from '../model/cycles.js'
 import { kindOf, type ObjectId, type StoreNumber, type UserId } from '../model/ids.js'
 import { samePosition } from '../model/object.js'
 import { hasUnseenContent, isTrashed, winningPlace } from '../model/places.js'
 import { joinRecord, type ObjectRecord } from '../model/records.js'
 import type { Aliasing } from './aliasing.js'
-import type { History } from './history.js'
-import type { LocalContent } from './local-content.js'
 import type { MigrationFollower } from './migration-follower.js'
-import type { Objects } from './objects.js'
-import type { RowWriter } from './row-writer.js'
+import type { Uses } from './replica.js'
 import { amended, isFolder, type Row } from './rows.js'
 
 /**
@@ -19,11 +15,7 @@ import { amended, isFolder, type Row } from './rows.js'
  */
 export class Tree {
   constructor(
-    private readonly context: Context,
-    private readonly objects: Objects,
-    private readonly rows: RowWriter,
-    private readonly localContent: LocalContent,
-    private readonly history: History,
+    private readonly replica: Uses<'objects' | 'rows' | 'localContent' | 'history'>,
     private readonly aliasing: Aliasing,
     private readonly follower: MigrationFollower,
   ) {}
@@ -36,15 +28,15 @@ export class Tree {
   /** Stores `row`, which the caller may have changed or just made, with records about it joined in. */
   applyTo(row: Row, records: readonly ObjectRecord[]): void {
     const unsaved = new Map<ObjectId, Row>()
-    const stored = this.objects.get(row)
+    const stored = this.replica.objects.get(row)
     if (records.length > 0 && !isFolder(row) && (!stored || stored.local)) unsaved.set(row.id, row)
-    else if (stored !== row) this.rows.put(row)
+    else if (stored !== row) this.replica.rows.put(row)
     this.join(row.store, records, unsaved)
   }
 
   /** Deletes a local-only object. No peer knows of it, so it needs no tombstone. */
   erase(row: Row): void {
-    this.rows.drop(this.rows.leaveSlot(row))
+    this.replica.rows.drop(this.replica.rows.leaveSlot(row))
     if (row.slot) this.refresh(row.store, new Set([row.slot.parent]))
   }
 
@@ -55,26 +47,26 @@ export class Tree {
     unsaved: Map<ObjectId, Row>,
     sender?: UserId,
   ): void {
-    const { objects } = this
+    const { objects, rows, history } = this.replica
     const changed = new Set<ObjectId>()
     const movedFolders = new Set<ObjectId>()
-    const ctime = sender && this.context.env.clock.now()
+    const ctime = sender && this.replica.env.clock.now()
 
     for (const record of records) {
       const id = record.object
       if (record.type === 'alias') {
-        for (const row of unsaved.values()) this.rows.put(row)
+        for (const row of unsaved.values()) rows.put(row)
         unsaved.clear()
         this.aliasing.merge(store, id, record.target, changed)
       } else {
         const stored = unsaved.has(id) ? undefined : objects.get({ store, id })
         let row = unsaved.get(stored?.id ?? id) ?? stored ?? objects.blank({ store, id })
-        this.history.note(row, record)
+        history.note(row, record)
         const touched = record.type === 'touch' ? undefined : row.touched
         row = amended(row, { state: joinRecord(row.state, record), ctime: ctime ?? row.ctime, touched })
         if (record.type === 'body' && sender) row = this.follower.delivered(row, record.version, sender)
         if (!isFolder(row) && (!stored || stored.slot)) unsaved.set(row.id, row)
-        else this.follower.follow(stored, this.rows.put(row))
+        else this.follower.follow(stored, rows.put(row))
       }
       changed.add(id)
       const moves = record.type === 'place' || record.type === 'alias' || record.type === 'replaced'
@@ -86,7 +78,7 @@ export class Tree {
 
   /** Concurrent moves can put folders inside each other. Any such cycle has a folder that just moved or is displaced. */
   private settleCycles(store: StoreNumber, moved: Set<ObjectId>, changed: Set<ObjectId>): void {
-    const { objects } = this
+    const { objects, rows } = this.replica
     const resolve = (id: ObjectId): ObjectId => objects.resolve(store, id)
     const before = objects.displacedIn(store).map(({ id }) => id)
     const after = breakCycles(
@@ -97,7 +89,7 @@ export class Tree {
       const row = objects.reload({ store, id })
       const displaced = after.get(id)
       if (samePosition(row.displaced, displaced)) continue
-      this.rows.put(amended(row, { displaced }))
+      rows.put(amended(row, { displaced }))
       changed.add(id)
     }
   }
@@ -107,7 +99,7 @@ export class Tree {
    * A deleted folder shows while anything shows in it, so the folders that an object leaves and enters are checked too.
    */
   private refresh(store: StoreNumber, pending: Set<ObjectId>, unsaved?: Map<ObjectId, Row>): void {
-    const { objects } = this
+    const { objects, rows, localContent } = this.replica
     for (const id of pending) {
       pending.delete(id)
       const stored = objects.get({ store, id })
@@ -117,13 +109,13 @@ export class Tree {
       let row = before
       const slot = this.isVisible(row) ? objects.positionOf(row) : undefined
       if (!samePosition(row.slot, slot)) {
-        row = amended(this.rows.leaveSlot(row), { slot })
-        if (slot) this.rows.enterSlot(row, slot)
+        row = amended(rows.leaveSlot(row), { slot })
+        if (slot) rows.enterSlot(row, slot)
         for (const position of [before.slot, slot]) if (position) pending.add(position.parent)
-        if (slot && slot.parent !== before.slot?.parent) this.localContent.reviewBeneath(row)
+        if (slot && slot.parent !== before.slot?.parent) localContent.reviewBeneath(row)
       }
-      row = this.localContent.reviewed(row)
-      if (row !== stored) this.follower.follow(stored, this.rows.put(row))
+      row = localContent.reviewed(row)
+      if (row !== stored) this.follower.follow(stored, rows.put(row))
     }
   }
 
@@ -136,7 +128,7 @@ export class Tree {
       case 'anchor':
         return live
       case 'folder':
-        return live || this.objects.hasChildren(row)
+        return live || this.replica.objects.hasChildren(row)
       default:
         return live ? !!row.state.body?.heads.length : hasUnseenContent(row.state)
     }
