@@ -63,7 +63,7 @@ const BREAKS = [
   {
     rule: 'a write needs the rest of its file to be here',
     features: 'on-demand',
-    patches: [['files/base-fetcher.js', 'neededBy(node) {', 'return undefined;']],
+    patches: [['files/open-files.js', 'missingBase(node) {', 'return undefined;']],
   },
   {
     rule: 'leaving a share takes no file from its members',

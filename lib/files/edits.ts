@@ -1,6 +1,6 @@
 import type { Timers } from '../base/jobs.js'
 import { Signal } from '../base/signal.js'
-import type { Draft } from '../content/content-store.js'
+import type { Draft } from '../content/draft.js'
 import { scan, sortable, type Database, type Table } from '../db/database.js'
 import { mtimeOf, type SeenBody } from '../model/branches.js'
 import type { Uses } from '../tree/replica.js'
@@ -41,8 +41,9 @@ export interface DraftChange {
 export class Edits {
   /** After the transaction: a node no longer has an edit. */
   readonly dropped = new Signal<[FileNode]>()
+  /** The nodes that have an edit. */
+  readonly pending = new Set<FileNode>()
   private readonly saved: Table<SavedEdit>
-  private readonly editing = new Set<FileNode>()
   private readonly timers: Timers
 
   constructor(
@@ -53,17 +54,12 @@ export class Edits {
     this.timers = replica.jobs.timers()
   }
 
-  /** The nodes that have an edit. */
-  get pending(): ReadonlySet<FileNode> {
-    return this.editing
-  }
-
   /** Takes up the edits that an earlier run left. This must work on a full disk. */
   recover(): void {
     for (const [, { draft: id, inode, base, failed, ...rest }] of scan(this.saved)) {
       const edit = { ...rest, draft: this.replica.contents.openDraft(id) }
       const node = this.nodes.recovered({ inode, failed, base, edit })
-      this.editing.add(node)
+      this.pending.add(node)
       if (node.retired === 'unlinked') this.discard(node)
     }
   }
@@ -104,7 +100,7 @@ export class Edits {
     const saved = { draft: draft.id, inode, base, store, name, local, mtime, ctime }
     this.saved.put(sortable(draft.id), edit.rewrite?.failure ? { ...saved, failed: true } : saved)
     this.nodes.update(node, { edit: { ...edit, name, local }, base })
-    this.replica.database.afterCommit(() => node.edit && this.editing.add(node))
+    this.replica.database.afterCommit(() => node.edit && this.pending.add(node))
   }
 
   /** From now on the draft may replace the file. Never call it for a rewrite that has failed. */
@@ -139,7 +135,7 @@ export class Edits {
     node.edit.draft.discard()
     this.nodes.update(node, { edit: undefined, base })
     this.replica.database.afterCommit(() => {
-      this.editing.delete(node)
+      this.pending.delete(node)
       this.dropped.emit(node)
       this.nodes.forgetIfUnused(node)
     })

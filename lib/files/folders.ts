@@ -6,13 +6,9 @@ import { MAX_LINK_BYTES } from '../model/records.js'
 import type { Entry } from '../tree/entries.js'
 import type { Uses } from '../tree/replica.js'
 import { isFolder, type LocalOnly, type Row } from '../tree/rows.js'
-import type { Edits } from './edits.js'
 import { ROOT_NODE, type Listed, type Location, type NodeId } from './file-system.js'
-import type { Ignores } from './ignores.js'
-import type { KernelChanges } from './kernel-changes.js'
-import type { LocalObjects } from './local-objects.js'
-import { inodeOf, PERMISSION_BITS, TYPE_BITS, typeOf, TYPES, type Node, type Nodes } from './nodes.js'
-import type { SaveDetector } from './save-detector.js'
+import { inodeOf, PERMISSION_BITS, TYPE_BITS, typeOf, TYPES, type Node } from './nodes.js'
+import type { Vfs } from './vfs.js'
 
 type Parts = Uses<'objects' | 'rows' | 'stores' | 'localContent' | 'entries' | 'editor'>
 
@@ -24,19 +20,14 @@ function isShown(entry: Entry): boolean {
 export class Folders {
   constructor(
     private readonly replica: Parts,
-    private readonly nodes: Nodes,
-    private readonly changes: KernelChanges,
-    private readonly edits: Edits,
-    private readonly ignores: Ignores,
-    private readonly localObjects: LocalObjects,
-    private readonly saves: SaveDetector,
+    private readonly vfs: Pick<Vfs, 'nodes' | 'changes' | 'edits' | 'ignores' | 'localObjects' | 'saves'>,
   ) {}
 
   /** The row of a folder's node, or undefined once the folder has left the tree. */
   folderOf(id: NodeId): Row | undefined {
-    const node = this.nodes.get(id)
+    const node = this.vfs.nodes.get(id)
     if (node.base) throw new FileError('ENOTDIR')
-    const row = this.nodes.rowOf(node)
+    const row = this.vfs.nodes.rowOf(node)
     return row && (id === ROOT_NODE || this.replica.objects.outer(row).slot) ? row : undefined
   }
 
@@ -88,40 +79,42 @@ export class Folders {
    * its draft at once, so it is not replicated while it is still empty.
    */
   make(at: Location, mode: number, details: { rdev?: number; target?: string; opening?: boolean }): Node {
+    const { changes, ignores, nodes, edits, localObjects, saves } = this.vfs
     const { editor } = this.replica
     const type = mode & TYPE_BITS || TYPES.file
     const kind: Kind = type === TYPES.folder ? 'folder' : type === TYPES.symlink ? 'symlink' : 'file'
     if ((details.target?.length ?? 0) > MAX_LINK_BYTES) throw new FileError('ENAMETOOLONG')
-    return this.changes.serve([at], () => {
+    return changes.serve([at], () => {
       const folder = this.writable(at.parent)
       if (this.occupant(folder, at.name)) throw new FileError('EEXIST')
       if (kind === 'folder') this.checkDepth(folder)
       const special = type === TYPES[kind] ? undefined : { type, rdev: details.rdev ?? 0 }
-      const ignored = !!special || this.ignores.covers(folder, at.name, kind === 'folder')
+      const ignored = !!special || ignores.covers(folder, at.name, kind === 'folder')
       const local: LocalOnly | undefined = ignored || kind !== 'folder' ? { special } : undefined
       const mtime = editor.now()
       const value = { content: EMPTY, mtime, target: details.target }
       const parts = kind === 'folder' ? { touch: { mtime } } : { body: { value, follows: [], whole: true } }
       const row = editor.create(kind, folder, at.name, { ...parts, mode: mode & PERMISSION_BITS }, { local })
       editor.touch(folder, !ignored)
-      const node = this.nodes.of({ row })
-      if (details.opening && node.base) this.edits.begin(node, row)
-      else this.localObjects.consider(row)
-      if (kind === 'file' && !ignored) this.saves.created(row)
+      const node = nodes.of({ row })
+      if (details.opening && node.base) edits.begin(node, row)
+      else localObjects.consider(row)
+      if (kind === 'file' && !ignored) saves.created(row)
       return node
     })
   }
 
   remove(at: Location, expected: 'folder' | 'file'): void {
-    this.changes.serve([at], () => {
+    const { changes, ignores, saves } = this.vfs
+    changes.serve([at], () => {
       const folder = this.writable(at.parent)
       const entry = this.existing(at)
       this.checkRemovable(entry, expected)
-      const isReplicated = !entry.row.local || !this.ignores.covers(folder, at.name, expected === 'folder')
-      if (entry.branch || !this.saves.deleteAside(entry.row)) this.removeEntry(entry)
+      const isReplicated = !entry.row.local || !ignores.covers(folder, at.name, expected === 'folder')
+      if (entry.branch || !saves.deleteAside(entry.row)) this.removeEntry(entry)
       this.replica.editor.touch(folder, isReplicated)
     })
-    this.changes.correct(at, undefined)
+    changes.correct(at, undefined)
   }
 
   checkRemovable({ row }: Entry, expected: 'folder' | 'file'): void {
@@ -134,15 +127,16 @@ export class Folders {
   }
 
   removeEntry(entry: Entry): void {
+    const { nodes, edits, saves } = this.vfs
     const { editor, rows } = this.replica
     const { row, branch } = entry
-    const seen = this.nodes.seenOf(row)
-    this.edits.unlink(inodeOf(entry))
+    const seen = nodes.seenOf(row)
+    edits.unlink(inodeOf(entry))
     if (branch) {
       editor.discardBranch(row, branch)
       return
     }
-    this.saves.leaving(row, 'deleted')
+    saves.leaving(row, 'deleted')
     editor.remove(row, seen)
     if (row.local) rows.forgetInode(row.inode)
   }

@@ -22,11 +22,12 @@ import {
 import type { AtomicSave } from './atomic-save.js'
 import type { Ignores } from './ignores.js'
 import type { KernelChanges } from './kernel-changes.js'
-import { GRACE_MS } from './new-file-batch.js'
 import { modifiedOf, permissionsOf, slotOf, type Nodes } from './nodes.js'
 
-type Parts = Uses<'tables' | 'objects' | 'rows' | 'feed' | 'stores' | 'tree' | 'log' | 'author' | 'editor'>
+type Parts = Uses<'objects' | 'rows' | 'feed' | 'stores' | 'tree' | 'log' | 'author' | 'editor'>
 
+/** The grace period of a new file. A scratch file that is renamed or deleted within it never reaches other devices. */
+export const GRACE_MS = 15
 const STEP = 64
 
 /**
@@ -49,7 +50,7 @@ export class LocalObjects {
     private readonly ignores: Ignores,
     private readonly atomicSave: AtomicSave,
   ) {
-    this.candidates = replica.tables.publishable
+    this.candidates = replica.objects.tables.publishable
     this.job = replica.jobs.addResumable('publish new files', () => this.step())
     replica.feed.on((before, after) => {
       const folder = after?.slot && before?.slot && kindOf(after.id) === 'folder'
@@ -131,8 +132,7 @@ export class LocalObjects {
     const shown = this.nodes.seenOf(row)
     const left = rows.put(amended(row, { inode: objects.newInode(), presence: undefined }))
     if (!row.local) {
-      const at = must(objects.positionOf(row), 'a replicated object has a position')
-      author.write(left, { place: trashedPlace(placeOf(row), at, shown?.dots ?? []) })
+      author.write(left, { place: trashedPlace(placeOf(row), objects.position(row), shown?.dots ?? []) })
     } else if (kind !== 'folder') tree.erase(left)
     const here = folder.store === row.store
     const local = { special: row.local?.special, was: kind === 'file' && here ? was : undefined }

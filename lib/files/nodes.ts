@@ -1,10 +1,10 @@
 import { must } from '../base/assert.js'
 import { FileError } from '../base/errors.js'
-import type { Draft } from '../content/content-store.js'
+import type { Draft } from '../content/draft.js'
 import type { Ref } from '../log/keys.js'
-import { bodyKey, extendedOf, modeOf, mtimeOf, seenBodyOf, type SeenBody } from '../model/branches.js'
+import { bodyKey, modeOf, mtimeOf, seenBodyOf, type SeenBody } from '../model/branches.js'
 import { kindOf, sha256, type Kind, type Name, type StoreNumber } from '../model/ids.js'
-import type { ExtendedAttributes, Position } from '../model/object.js'
+import type { Position } from '../model/object.js'
 import type { Entry } from '../tree/entries.js'
 import type { Uses } from '../tree/replica.js'
 import type { Row } from '../tree/rows.js'
@@ -18,6 +18,8 @@ export const TYPES: Record<Kind, number> = {
   anchor: 0o040000,
   symlink: 0o120000,
 }
+/** Extended attributes under this prefix are bbfs's own. They are not listed, so copying a file does not copy them. */
+export const RESERVED = 'user.bbfs.'
 const DEFAULT_MODES: Record<Kind, number> = { file: 0o644, folder: 0o755, anchor: 0o755, symlink: 0o777 }
 const FOLDER_BYTES = 4096
 /** Inode numbers of objects count up from 1; those of views are hashes above this. */
@@ -246,10 +248,6 @@ export class Nodes {
       mtime: edit?.mtime ?? node.mtime,
       ctime: ctime === undefined ? node.mtime : BigInt(Math.round(ctime * 1000)) * 1000n,
     }
-  }
-
-  extended(node: Node): ExtendedAttributes {
-    return extendedOf(this.rowOf(node)?.state ?? {})
   }
 
   private stillShows(node: Node, base: SeenBody, row: Row): boolean {

@@ -1,12 +1,14 @@
 import { constants } from 'node:fs'
 import { assert } from '../base/assert.js'
 import { FileError } from '../base/errors.js'
-import type { Draft, Fetch } from '../content/content-store.js'
+import type { Fetch } from '../content/content-store.js'
+import type { Draft } from '../content/draft.js'
+import { bodyKey } from '../model/branches.js'
 import { MAX_FILE_BYTES, type Content } from '../model/content.js'
 import type { Collector } from '../sync/collector/collector.js'
+import { usableFor } from '../sync/transfer/download.js'
 import type { Uses } from '../tree/replica.js'
 import { isHeld, type Row } from '../tree/rows.js'
-import type { BaseFetcher } from './base-fetcher.js'
 import type { Edits } from './edits.js'
 import { ACCESS_BITS, type Eventually, type HandleId } from './file-system.js'
 import type { FileNode, Node, Nodes } from './nodes.js'
@@ -33,18 +35,21 @@ const MAX_READ_AHEAD_BYTES = 8 * 1024 * 1024
 /** The kernel's own read-ahead sends reads out of order by up to this much. */
 const SEQUENTIAL_BYTES = 2 * 1024 * 1024
 
-/** Reading and writing through handles. */
+/**
+ * Reading and writing through handles. A draft begins only on a base whose bytes are all here. Otherwise its version
+ * would depend on chunks that other devices may drop, and a write that was acknowledged could be readable nowhere.
+ */
 export class OpenFiles {
   private readonly handles = new Map<HandleId, OpenFile>()
+  private readonly fetchingBases = new Map<FileNode, Promise<void>>()
   private nextHandle = 1
 
   constructor(
-    private readonly replica: Uses<'objects' | 'stores' | 'localContent'>,
+    private readonly replica: Uses<'objects' | 'stores' | 'history' | 'localContent'>,
     private readonly nodes: Nodes,
     private readonly edits: Edits,
     private readonly publisher: Publisher,
-    private readonly bases: BaseFetcher,
-    private readonly collector: Pick<Collector, 'fetcher'>,
+    private readonly collector: Pick<Collector, 'fetcher' | 'fetchContent'>,
     private readonly cache: ReadCache,
   ) {}
 
@@ -99,11 +104,17 @@ export class OpenFiles {
     return bytes
   }
 
-  /** Something to wait for before a change that keeps bytes of the file. */
+  /** Fetches the node's base if need be, and begins its draft. The draft then keeps the base from being collected. */
   fetchBase(node: Node): Promise<void> | undefined {
     if (node.edit) return undefined
     this.checkWritable(node)
-    return node.base && this.bases.fetch(node)
+    const needed = node.base && this.missingBase(node)
+    if (!needed) return undefined
+    const fetching =
+      this.fetchingBases.get(node) ??
+      this.fetchAndBegin(node, needed.row, needed.content).finally(() => this.fetchingBases.delete(node))
+    this.fetchingBases.set(node, fetching)
+    return fetching
   }
 
   write(handle: HandleId, offset: number, data: Buffer): void {
@@ -111,7 +122,7 @@ export class OpenFiles {
     if (!writes) throw new FileError('EBADF')
     const row = this.checkWritable(node)
     if (offset + data.length > MAX_FILE_BYTES) throw new FileError('EFBIG')
-    this.bases.check(node)
+    this.checkBase(node)
     this.change(node, row, (draft) => draft.write(offset, data), offset + data.length)
   }
 
@@ -119,13 +130,8 @@ export class OpenFiles {
     if (!node.base) throw new FileError('EISDIR')
     if (size > MAX_FILE_BYTES) throw new FileError('EFBIG')
     const row = this.checkWritable(node)
-    if (size > 0) this.bases.check(node)
+    if (size > 0) this.checkBase(node)
     this.change(node, row, (draft) => draft.truncate(size))
-  }
-
-  async sync(node: Node): Promise<void> {
-    this.publisher.synced(node)
-    return this.replica.database.durable()
   }
 
   /** The content that garbage collection must leave for open handles. A reader of an on-demand file can fetch it again. */
@@ -158,6 +164,37 @@ export class OpenFiles {
     Promise.resolve()
       .then(() => this.replica.contents.prefetch(content, from, run.ahead - from, fetch))
       .catch(() => undefined)
+  }
+
+  /** Throws unless every chunk of the node's base is here. */
+  private checkBase(node: FileNode): void {
+    const needed = this.missingBase(node)
+    if (!needed) return
+    const isHere = usableFor(this.replica, needed.row, bodyKey(needed))
+    for (const { hash } of this.replica.contents.walk(needed.content))
+      if (!isHere(hash)) throw new FileError('EIO', 'The rest of this file is not on this device')
+  }
+
+  /** The base of a node that has no draft yet, unless it is known to be here. */
+  private missingBase(node: FileNode): { row: Row; content: Content } | undefined {
+    const row = node.edit ? undefined : this.nodes.rowOf(node)
+    const { body } = node.base
+    return row && !isHeld(row, body) ? { row, content: body.content } : undefined
+  }
+
+  private async fetchAndBegin(node: FileNode, row: Row, content: Content): Promise<void> {
+    const { history, database } = this.replica
+    const release = history.keep([content])
+    try {
+      await this.collector.fetchContent(row, content)
+      if (this.missingBase(node)?.content.hash !== content.hash) return
+      // The chunks were fetched for `row`'s store, and the file may have moved to another meanwhile.
+      const now = this.nodes.rowOf(node)
+      database.transact(() => this.edits.set(node, now, { ...this.edits.begin(node, now), store: row.store }))
+      this.publisher.publishIn(node, OPEN_INTERVAL_MS)
+    } finally {
+      release()
+    }
   }
 
   private change(node: FileNode, row: Row | undefined, apply: (draft: Draft) => void, end?: number): void {

@@ -1,12 +1,13 @@
 import { messageOf } from '../base/errors.js'
 import type { Timers } from '../base/jobs.js'
 import { Signal } from '../base/signal.js'
-import type { Draft } from '../content/content-store.js'
+import type { Draft } from '../content/draft.js'
+import { IGNORE_FILE } from '../model/ignore-rules.js'
 import { NoSource } from '../sync/transfer/transfers.js'
 import type { Uses } from '../tree/replica.js'
 import type { Edits } from './edits.js'
 import type { KernelChanges } from './kernel-changes.js'
-import { NewFileBatch } from './new-file-batch.js'
+import { GRACE_MS } from './local-objects.js'
 import type { Edit, FileNode, Node, Nodes } from './nodes.js'
 import type { VersionWriter } from './version-writer.js'
 
@@ -16,6 +17,7 @@ export const OPEN_INTERVAL_MS = 10_000
 const SYNC_GATHER_MS = 50
 /** A rewrite that stays open for this long is taken for a log, and is published as it grows. */
 const LONGEST_REWRITE_MS = 10 * 60_000
+const MAX_BATCHED_BYTES = 16 * 1024
 const RETRY_MS = 5000
 /** A draft whose base is damaged is retried rarely, since each attempt asks every connected device for the base. */
 const DAMAGED_RETRY_MS = 10 * 60_000
@@ -26,13 +28,16 @@ const DAMAGED_RETRY_MS = 10 * 60_000
  *
  * A rewrite is a draft that began by emptying its file. Half of one must not replace the file, so it is published only
  * on close or fsync, or after ten minutes. If a write to it failed, it never replaces the file.
+ *
+ * To make creating many small files cheap, a small new file that is closed stays a draft for its grace period. Then all
+ * that wait in that batch are sealed and replicated in one transaction.
  */
 export class Publisher {
   /** A node that was being written no longer is. */
   readonly finished = new Signal<[Node]>()
   /** Why each draft that could not be published failed. These are tried again. */
   readonly problems = new Map<FileNode, string>()
-  readonly newFiles: NewFileBatch
+  private readonly batch = new Set<FileNode>()
   private readonly timers: Timers
   /** When each node's timer fires, if it is running. */
   private readonly dueAt = new WeakMap<Node, number>()
@@ -47,11 +52,6 @@ export class Publisher {
     private readonly versionWriter: VersionWriter,
   ) {
     this.timers = replica.jobs.timers()
-    this.newFiles = new NewFileBatch(
-      replica,
-      nodes,
-      (node, graceIsOver) => void this.publish(node, graceIsOver),
-    )
     replica.jobs.waitFor(() => [...edits.pending].some(isReady))
     edits.dropped.on((node) => {
       this.problems.delete(node)
@@ -88,7 +88,18 @@ export class Publisher {
     const failed = !!node.edit.rewrite?.failure
     if (failed && wasLastWriter) this.abandon(node)
     if (!failed && (wasLastWriter || truncates)) this.edits.endRewrite(node)
-    if (!this.newFiles.add(node)) void this.publish(node)
+    if (!this.mayJoinBatch(node)) return void this.publish(node)
+    this.batch.add(node)
+    this.timers.once('grace', GRACE_MS, () => this.publishBatch())
+  }
+
+  /** Makes a draft in the batch a version now. Call it, outside any transaction, before the file is opened or changed again. */
+  settle(node: Node): void {
+    if (node.base && this.batch.delete(node)) void this.publish(node)
+  }
+
+  settleAll(): void {
+    for (const node of this.batch) this.settle(node)
   }
 
   /** Publishes a draft now if its program has closed or synced it, and so takes it for saved. */
@@ -108,7 +119,7 @@ export class Publisher {
 
   /**
    * Publishes all that was written before the call, unless it is a rewrite that has yet to end. It never rejects. A
-   * small draft is published before the call returns, which lets `NewFileBatch` put many in one transaction.
+   * small draft is published before the call returns, which lets `publishBatch` put many in one transaction.
    */
   async publish(node: FileNode, graceIsOver = false): Promise<void> {
     while (this.sealing.has(node)) await this.sealing.get(node)
@@ -140,6 +151,27 @@ export class Publisher {
   /** Resolves once the drafts that are being sealed now are done. */
   async sealed(): Promise<void> {
     await Promise.all(this.sealing.values())
+  }
+
+  /** Ignore rules never wait in the batch, since they apply to the very next file. */
+  private mayJoinBatch(node: FileNode): boolean {
+    if (node.writers > 0 || node.base.body.content.size !== 0 || !node.edit) return false
+    const row = this.nodes.rowOf(node)
+    const isSmall = node.edit.draft.size <= MAX_BATCHED_BYTES
+    return isSmall && !!row?.local && !row.local.was && row.slot?.name !== IGNORE_FILE
+  }
+
+  private publishBatch(): void {
+    const nodes = [...this.batch]
+    this.batch.clear()
+    try {
+      this.replica.database.transact(() => {
+        for (const node of nodes) void this.publish(node, true)
+      })
+    } catch {
+      // The batch was rolled back. Published one by one, each file either succeeds or reports its own fault.
+      for (const node of nodes) void this.publish(node)
+    }
   }
 
   private async seal(node: FileNode, edit: Edit, graceIsOver: boolean): Promise<void> {

@@ -8,16 +8,9 @@ import type { Collector } from '../sync/collector/collector.js'
 import type { Entry } from '../tree/entries.js'
 import type { Uses } from '../tree/replica.js'
 import { isFolder, isHeld, lackingBranches, type Row } from '../tree/rows.js'
-import type { Edits } from './edits.js'
 import type { Eventually, Location } from './file-system.js'
-import type { Folders } from './folders.js'
-import type { Ignores } from './ignores.js'
-import type { KernelChanges } from './kernel-changes.js'
-import type { LocalObjects } from './local-objects.js'
-import { inodeOf, type Nodes } from './nodes.js'
-import type { Publisher } from './publisher.js'
-import type { SaveDetector } from './save-detector.js'
-import type { SubtreeMover } from './subtree-mover.js'
+import { inodeOf } from './nodes.js'
+import type { Vfs } from './vfs.js'
 
 const FETCH_STEP = 64
 
@@ -25,23 +18,19 @@ const FETCH_STEP = 64
 export class Renamer {
   constructor(
     private readonly replica: Uses<'objects' | 'entries' | 'editor'>,
-    private readonly nodes: Nodes,
-    private readonly changes: KernelChanges,
-    private readonly edits: Edits,
-    private readonly publisher: Publisher,
-    private readonly folders: Folders,
-    private readonly ignores: Ignores,
-    private readonly localObjects: LocalObjects,
-    private readonly saves: SaveDetector,
-    private readonly mover: SubtreeMover,
+    private readonly vfs: Pick<
+      Vfs,
+      'nodes' | 'changes' | 'edits' | 'publisher' | 'folders' | 'ignores' | 'localObjects' | 'saves' | 'mover'
+    >,
     private readonly collector: Pick<Collector, 'fetchWhole'>,
   ) {}
 
   rename(from: Location, to: Location, replace: boolean): Eventually<void> {
-    const { row, branch } = this.folders.existing(from)
-    const [origin, folder] = [this.folders.writable(from.parent), this.folders.writable(to.parent)]
+    const { folders, mover } = this.vfs
+    const { row, branch } = folders.existing(from)
+    const [origin, folder] = [folders.writable(from.parent), folders.writable(to.parent)]
     // A view may replace its file only once its content is here. Otherwise a readable file would become unreadable.
-    const target = branch && !isHeld(row, branch.version.value) && this.folders.occupant(folder, to.name)
+    const target = branch && !isHeld(row, branch.version.value) && folders.occupant(folder, to.name)
     if (target && replace && sameRef(target.row, row)) {
       const seen = this.fingerprint(to)
       return this.collector
@@ -50,7 +39,7 @@ export class Renamer {
     }
     const leavesShare = origin.store !== folder.store && origin.store !== ROOT_STORE
     const waits = origin.store === folder.store ? [] : this.finishSavesBeneath(row, folder)
-    if (leavesShare && (isFolder(row) || !this.mover.canCarry(row))) waits.push(this.fetchBeneath(row))
+    if (leavesShare && (isFolder(row) || !mover.canCarry(row))) waits.push(this.fetchBeneath(row))
     if (waits.length === 0) return this.renameNow(from, to, replace)
     // If something else arrives at the target during the wait, the user has not chosen to replace it.
     const seen = this.fingerprint(to)
@@ -75,26 +64,27 @@ export class Renamer {
    * changes to files that are still open are too if the target is a share.
    */
   private finishSavesBeneath(top: Row, target: Row): Promise<void>[] {
-    return [...this.edits.pending].flatMap((node) => {
-      const row = this.nodes.rowOf(node)
+    const { edits, nodes, publisher } = this.vfs
+    return [...edits.pending].flatMap((node) => {
+      const row = nodes.rowOf(node)
       const moves = row && this.replica.objects.isWithin(row, top)
       const replaces = node.base.body.content.size > 0 && !node.edit?.rewrite
-      if (moves && replaces && target.store !== ROOT_STORE) return this.publisher.publish(node)
-      return (moves ? this.publisher.finishSave(node) : undefined) ?? []
+      if (moves && replaces && target.store !== ROOT_STORE) return publisher.publish(node)
+      return (moves ? publisher.finishSave(node) : undefined) ?? []
     })
   }
 
   /** A value that changes when a name comes to lead to another file or other bytes. */
   private fingerprint(at: Location): string | undefined {
-    const entry = this.folders.occupant(this.folders.writable(at.parent), at.name)
+    const entry = this.vfs.folders.occupant(this.vfs.folders.writable(at.parent), at.name)
     return entry && `${inodeOf(entry)} ${entry.row.shown ? bodyKey(entry.row.shown.body) : ''}`
   }
 
   private renameNow(from: Location, to: Location, replace: boolean): Eventually<void> {
-    const { folders } = this
+    const { folders, nodes, changes, ignores, saves, mover } = this.vfs
     const { objects, editor } = this.replica
-    const node = this.nodes.byInode(inodeOf(folders.existing(from)))
-    const movesSubtree = this.changes.serve([from, to], () => {
+    const node = nodes.byInode(inodeOf(folders.existing(from)))
+    const movesSubtree = changes.serve([from, to], () => {
       const [origin, folder] = [folders.writable(from.parent), folders.writable(to.parent)]
       const source = folders.existing(from)
       const target = folders.occupant(folder, to.name)
@@ -106,10 +96,10 @@ export class Renamer {
       if (target) folders.checkRemovable(target, moving)
       if (target?.branch) throw new FileError('EACCES')
 
-      const isReplicated = !source.row.local || !this.ignores.covers(folder, to.name, moving === 'folder')
+      const isReplicated = !source.row.local || !ignores.covers(folder, to.name, moving === 'folder')
       let movesSubtree = false
       if (source.branch) this.moveView(source.row, source.branch, folder, to, target)
-      else if (!target || !this.saves.renameOver(source.row, target.row)) {
+      else if (!target || !saves.renameOver(source.row, target.row)) {
         movesSubtree = this.move(source.row, folder, to.name, target)
       }
       editor.touch(origin, isReplicated)
@@ -117,66 +107,68 @@ export class Renamer {
       return movesSubtree
     })
     const correct = (): void => {
-      this.changes.correct(from, undefined)
-      this.changes.correct(to, node)
+      changes.correct(from, undefined)
+      changes.correct(to, node)
     }
-    const finishing = movesSubtree ? this.mover.finish() : undefined
+    const finishing = movesSubtree ? mover.finish() : undefined
     if (!finishing) return correct()
     return finishing.then(correct, (error: unknown) => {
       // The kernel takes a failed rename to have changed nothing, but the folder itself has moved.
-      this.changes.correct(from, node)
-      this.changes.correct(to, undefined)
+      changes.correct(from, node)
+      changes.correct(to, undefined)
       throw error
     })
   }
 
   /** Returns whether the `SubtreeMover` has work to finish. */
   private move(source: Row, folder: Row, name: Name, target: Entry | undefined): boolean {
+    const { localObjects, mover, saves, folders, ignores } = this.vfs
     const { objects, editor } = this.replica
-    const withdraws = this.localObjects.withdraws(source, folder, name)
+    const withdraws = localObjects.withdraws(source, folder, name)
     const migrates = source.store !== folder.store
     // Shares do not nest. EXDEV would have `mv` copy the shared files and then delete them for everyone.
     if ((withdraws || migrates) && objects.holdsAnchor(source)) throw new FileError('EPERM')
-    if (migrates && !this.mover.canCarry(source)) throw new FileError('EXDEV')
+    if (migrates && !mover.canCarry(source)) throw new FileError('EXDEV')
     // A folder shows in both stores while late changes follow it, and must not enter itself.
     const copyInOtherStore = migrates && objects.get({ store: folder.store, id: source.id })
     if (copyInOtherStore && objects.isWithin(folder, copyInOtherStore)) throw new FileError('EXDEV')
     // On EXDEV `mv` copies and deletes, as it does between two disks. The copying fetches what is missing.
-    if (withdraws && !this.localObjects.canWithdraw(source)) throw new FileError('EXDEV')
-    const scratch = this.saves.isScratch(source, name)
-    if (target) this.folders.removeEntry(target)
-    this.saves.leaving(objects.reload(source), 'renamed')
+    if (withdraws && !localObjects.canWithdraw(source)) throw new FileError('EXDEV')
+    const scratch = saves.isScratch(source, name)
+    if (target) folders.removeEntry(target)
+    saves.leaving(objects.reload(source), 'renamed')
     if (withdraws || migrates) {
       const leaving = editor.prepareToLeave(objects.reload(source))
-      this.mover.carry(leaving, objects.reload(folder), name, { known: true, withdraw: withdraws })
+      mover.carry(leaving, objects.reload(folder), name, { known: true, withdraw: withdraws })
       return true
     }
     const moved = editor.move(objects.reload(source), { parent: folder.id, name })
-    this.localObjects.consider(moved)
-    this.saves.moved(moved)
-    if (scratch && !this.ignores.covers(objects.reload(folder), name, false)) this.saves.arrived(moved)
+    localObjects.consider(moved)
+    saves.moved(moved)
+    if (scratch && !ignores.covers(objects.reload(folder), name, false)) saves.arrived(moved)
     return false
   }
 
   /** A view that is renamed over its own file replaces the branch shown there. Anywhere else it becomes a file. */
   private moveView(row: Row, branch: Branch, folder: Row, to: Location, target: Entry | undefined): void {
+    const { nodes, edits, folders, localObjects } = this.vfs
     const { objects, editor, entries } = this.replica
-    const view = this.nodes.byInode(inodeOf({ row, branch }))
+    const view = nodes.byInode(inodeOf({ row, branch }))
     if (target && sameRef(target.row, row)) {
       // If the name still shows an older version, the user has not seen the main branch, and it must not be dropped.
       const [main, seen] = [
         must(entries.mainBranch(row), 'a file with a view has branches'),
-        this.nodes.seenOf(row),
+        nodes.seenOf(row),
       ]
-      this.edits.unlink(row.inode)
+      edits.unlink(row.inode)
       editor.settleBranches(row, branch, seen && bodyKey(seen.body) === main.key ? [main] : [])
     } else {
       if (folder.store !== row.store || !isHeld(row, branch.version.value)) throw new FileError('EXDEV')
-      if (target) this.folders.removeEntry(target)
+      if (target) folders.removeEntry(target)
       const copy = editor.create(kindOf(row.id), folder, to.name, editor.copyOf(row, branch), { local: {} })
-      this.localObjects.replicateNow(copy)
+      localObjects.replicateNow(copy)
       editor.discardBranch(objects.reload(row), branch)
     }
-    if (view) this.nodes.retire(view, 'replaced')
+    if (view) nodes.retire(view, 'replaced')
   }
 }

@@ -8,10 +8,8 @@ import { dotsOf } from '../model/register.js'
 import type { Collector } from '../sync/collector/collector.js'
 import type { Uses } from '../tree/replica.js'
 import { amended, type Row } from '../tree/rows.js'
-import type { Edits } from './edits.js'
-import type { LocalObjects } from './local-objects.js'
-import type { Edit, FileNode, Nodes } from './nodes.js'
-import type { SaveDetector } from './save-detector.js'
+import type { Edit, FileNode } from './nodes.js'
+import type { Vfs } from './vfs.js'
 
 /**
  * Makes `body` the version after `base`, and returns what a further write descends from. If the bytes have not changed,
@@ -49,10 +47,7 @@ export class VersionWriter {
 
   constructor(
     private readonly replica: Uses<'objects' | 'rows' | 'entries' | 'author' | 'editor'>,
-    private readonly nodes: Nodes,
-    private readonly edits: Edits,
-    private readonly localObjects: LocalObjects,
-    private readonly saves: SaveDetector,
+    private readonly vfs: Pick<Vfs, 'nodes' | 'edits' | 'localObjects' | 'saves'>,
     private readonly collector: Pick<Collector, 'fetcher'>,
   ) {}
 
@@ -63,6 +58,7 @@ export class VersionWriter {
    * Returns 'again' if nothing was stored, because the file has gone and the draft has changed meanwhile.
    */
   async seal(node: FileNode, edit: Edit, graceIsOver: boolean): Promise<'again' | undefined> {
+    const { nodes, localObjects, edits } = this.vfs
     const { objects } = this.replica
     const { draft } = edit
     const { revision } = draft
@@ -71,7 +67,7 @@ export class VersionWriter {
     const isWholeIn = ({ store }: Row): boolean => store === edit.store && store === started.store
     let outcome: 'again' | undefined
     await draft.seal(started.store, this.collector.fetcher(started), (content) => {
-      const row = this.nodes.rowOf(node)
+      const row = nodes.rowOf(node)
       if (!node.edit || node.retired === 'unlinked') return
       const hasAllWrites = draft.revision === revision
       const { mtime, ctime } = hasAllWrites ? node.edit : edit
@@ -83,30 +79,30 @@ export class VersionWriter {
       }
       const [changed, whole] = [amended(row, { ctime }), isWholeIn(row)]
       const mayReplicate = graceIsOver && hasAllWrites && whole && content.size > 0
-      const first = mayReplicate ? this.localObjects.replicateWith(changed, body) : undefined
+      const first = mayReplicate ? localObjects.replicateWith(changed, body) : undefined
       const base = first ?? writeVersion(this.replica, changed, node.base, body, whole)
       const written = objects.reload(row)
-      if (hasAllWrites) this.edits.drop(node, base)
-      else this.edits.set(node, written, node.edit, base)
+      if (hasAllWrites) edits.drop(node, base)
+      else edits.set(node, written, node.edit, base)
       this.announce(written)
     })
     return outcome
   }
 
   private announce(row: Row): void {
-    this.localObjects.consider(row)
-    this.saves.written(row)
+    this.vfs.localObjects.consider(row)
+    this.vfs.saves.written(row)
     this.published.emit(row)
   }
 
   /** Keeps the draft of a rewrite that failed, or of a file that has gone from this device. */
   private salvage(node: FileNode, edit: Edit, body: Body, isWholeIn: (row: Row) => boolean): void {
     const { objects, database, env } = this.replica
-    this.edits.drop(node, { dots: [], body })
+    this.vfs.edits.drop(node, { dots: [], body })
     if (body.content.size === 0) return
     let row = objects.byInode(node.inode)
     // A new file has no history until it is replicated.
-    if (row?.shown && this.localObjects.replicateWith(row, row.shown.body)) row = objects.reload(row)
+    if (row?.shown && this.vfs.localObjects.replicateWith(row, row.shown.body)) row = objects.reload(row)
     const name = row?.slot?.name ?? edit.name ?? ('file' as Name)
     const quote = (name: string): string => JSON.stringify(nameToText(name))
     let where = 'its history'

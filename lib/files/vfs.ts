@@ -1,10 +1,13 @@
 import { FileError } from '../base/errors.js'
 import type { DiskSpace } from '../db/disk.js'
+import { extendedOf } from '../model/branches.js'
 import type { Name } from '../model/ids.js'
+import { clampMtime, extendedBytes, MAX_EXTENDED_BYTES, MAX_EXTENDED_COUNT } from '../model/limits.js'
 import type { Collector } from '../sync/collector/collector.js'
+import type { Changes } from '../tree/author.js'
 import type { Replica } from '../tree/replica.js'
+import { amended, type Row } from '../tree/rows.js'
 import { AtomicSave } from './atomic-save.js'
-import { BaseFetcher } from './base-fetcher.js'
 import { Edits } from './edits.js'
 import type {
   AttributeChanges,
@@ -19,11 +22,9 @@ import type {
 } from './file-system.js'
 import { Folders } from './folders.js'
 import { Ignores } from './ignores.js'
-import { KernelChanges } from './kernel-changes.js'
+import { KernelChanges, NodeBudget } from './kernel-changes.js'
 import { LocalObjects } from './local-objects.js'
-import { Metadata, type ComputedAttribute } from './metadata.js'
-import { NodeBudget } from './node-budget.js'
-import { Nodes, PERMISSION_BITS, TYPES, type Node } from './nodes.js'
+import { modifiedOf, Nodes, PERMISSION_BITS, permissionsOf, RESERVED, TYPES, type Node } from './nodes.js'
 import { OpenFiles, type ReadCache } from './open-files.js'
 import { Publisher } from './publisher.js'
 import { Renamer } from './renamer.js'
@@ -34,15 +35,16 @@ import { VersionWriter } from './version-writer.js'
 export interface VfsOptions {
   readonly collector: Pick<Collector, 'fetcher' | 'fetchWhole' | 'fetchContent'>
   readonly cache: ReadCache
-  readonly computedAttribute: ComputedAttribute
+  /** Gives the value of the attribute `RESERVED` + `name`, if there is one of that name. */
+  readonly computedAttribute: (row: Row, name: string) => string | undefined
   readonly space: () => DiskSpace
 }
 
 /**
- * Wires the parts of the file system together, and hands each operation to the part that does it.
+ * Wires the parts of the file system together. It sets attributes itself, and hands other operations to a part.
  *
  * This is the way of one `write()`:
- * 1. `BaseFetcher` makes sure that the version being changed is here whole (`beforeChanging`).
+ * 1. `OpenFiles.fetchBase` makes sure that the version being changed is here whole (`beforeChanging`).
  * 2. `OpenFiles.write` checks the request, and `Edits.change` puts the bytes in the file's draft. The write is answered.
  * 3. `Publisher` picks the moment to publish the draft: on close, after fsync, or by a timer.
  * 4. `VersionWriter.seal` cuts the draft into chunks, and `writeVersion` makes them the file's next version.
@@ -53,52 +55,38 @@ export interface VfsOptions {
  */
 export class Vfs implements FileSystem {
   readonly nodes: Nodes
+  readonly changes: KernelChanges
   readonly edits: Edits
+  readonly ignores: Ignores
+  readonly localObjects: LocalObjects
+  readonly saves: SaveDetector
   readonly versionWriter: VersionWriter
   readonly publisher: Publisher
-  readonly files: OpenFiles
-  readonly localObjects: LocalObjects
   readonly mover: SubtreeMover
-  private readonly ignores: Ignores
-  readonly changes: KernelChanges
-  private readonly budget: NodeBudget
-  private readonly folders: Folders
+  readonly folders: Folders
   readonly renamer: Renamer
-  private readonly metadata: Metadata
+  readonly files: OpenFiles
+  private readonly budget: NodeBudget
 
   constructor(
     private readonly replica: Replica,
     private readonly options: VfsOptions,
   ) {
-    const nodes = (this.nodes = new Nodes(replica))
-    const changes = (this.changes = new KernelChanges(replica, nodes))
-    this.budget = new NodeBudget(nodes, changes)
-    const { collector, cache, computedAttribute } = options
-    const edits = (this.edits = new Edits(replica, nodes))
-    const ignores = (this.ignores = new Ignores(replica))
-    const atomicSave = new AtomicSave(replica, nodes, edits)
-    const local = (this.localObjects = new LocalObjects(replica, nodes, changes, ignores, atomicSave))
-    const saves = new SaveDetector(replica, atomicSave, local, nodes)
-    this.versionWriter = new VersionWriter(replica, nodes, edits, local, saves, collector)
-    const publisher = (this.publisher = new Publisher(replica, nodes, changes, edits, this.versionWriter))
-    const mover = (this.mover = new SubtreeMover(replica, local, changes))
-    const folders = (this.folders = new Folders(replica, nodes, changes, edits, ignores, local, saves))
-    this.renamer = new Renamer(
-      replica,
-      nodes,
-      changes,
-      edits,
-      publisher,
-      folders,
-      ignores,
-      local,
-      saves,
-      mover,
-      collector,
-    )
-    const bases = new BaseFetcher(replica, nodes, edits, publisher, collector)
-    this.files = new OpenFiles(replica, nodes, edits, publisher, bases, collector, cache)
-    this.metadata = new Metadata(replica, nodes, changes, edits, computedAttribute)
+    const { collector, cache } = options
+    this.nodes = new Nodes(replica)
+    this.changes = new KernelChanges(replica, this.nodes)
+    this.budget = new NodeBudget(this.nodes, this.changes)
+    this.edits = new Edits(replica, this.nodes)
+    this.ignores = new Ignores(replica)
+    const atomicSave = new AtomicSave(replica, this.nodes, this.edits)
+    this.localObjects = new LocalObjects(replica, this.nodes, this.changes, this.ignores, atomicSave)
+    this.saves = new SaveDetector(replica, atomicSave, this.localObjects, this.nodes)
+    this.versionWriter = new VersionWriter(replica, this, collector)
+    this.publisher = new Publisher(replica, this.nodes, this.changes, this.edits, this.versionWriter)
+    this.mover = new SubtreeMover(replica, this.localObjects, this.changes)
+    this.folders = new Folders(replica, this)
+    this.renamer = new Renamer(replica, this, collector)
+    this.files = new OpenFiles(replica, this.nodes, this.edits, this.publisher, collector, cache)
   }
 
   /**
@@ -152,12 +140,11 @@ export class Vfs implements FileSystem {
   setAttributes(id: NodeId, { mode, size, mtime }: AttributeChanges): Attributes {
     const node = this.nodes.get(id)
     if (size !== undefined) {
-      this.publisher.newFiles.settle(node)
+      this.publisher.settle(node)
       this.files.truncate(node, size)
     }
-    if (mode !== undefined) this.metadata.setMode(node, mode)
-    if (mtime !== undefined)
-      this.metadata.setModified(node, mtime === 'now' ? this.replica.editor.now() : mtime)
+    if (mode !== undefined) this.setMode(node, mode)
+    if (mtime !== undefined) this.setModified(node, mtime === 'now' ? this.replica.editor.now() : mtime)
     return this.nodes.attributes(node)
   }
 
@@ -191,19 +178,19 @@ export class Vfs implements FileSystem {
   }
 
   rename(from: Location, to: Location, options: { replace: boolean }): Eventually<void> {
-    this.publisher.newFiles.settleAll()
+    this.publisher.settleAll()
     return this.renamer.rename(from, to, options.replace)
   }
 
   beforeChanging(id: NodeId, how?: 'emptying'): Promise<void> | undefined {
     const node = this.nodes.get(id)
-    if (how) this.publisher.newFiles.settle(node)
+    if (how) this.publisher.settle(node)
     return (how ? this.publisher.finishSave(node) : this.files.fetchBase(node))?.then(() => this.busy)
   }
 
   open(id: NodeId, flags: number): HandleId {
     const node = this.nodes.get(id)
-    this.publisher.newFiles.settle(node)
+    this.publisher.settle(node)
     return this.files.open(node, flags)
   }
 
@@ -219,8 +206,9 @@ export class Vfs implements FileSystem {
     this.files.release(handle)
   }
 
-  sync(id: NodeId): Promise<void> {
-    return this.files.sync(this.nodes.get(id))
+  async sync(id: NodeId): Promise<void> {
+    this.publisher.synced(this.nodes.get(id))
+    return this.durable()
   }
 
   durable(): Promise<void> {
@@ -240,15 +228,34 @@ export class Vfs implements FileSystem {
   }
 
   getExtended(id: NodeId, name: Name): Buffer {
-    return this.metadata.getExtended(this.nodes.get(id), name)
+    const row = this.nodes.rowOf(this.nodes.get(id))
+    const reserved = name.startsWith(RESERVED) ? name.slice(RESERVED.length) : undefined
+    const value = row && reserved !== undefined ? this.options.computedAttribute(row, reserved) : undefined
+    if (value !== undefined) return Buffer.from(value)
+    const found = extendedOf(row?.state ?? {}).find((attribute) => attribute.name === name)
+    if (!found) throw new FileError('ENODATA')
+    return Buffer.from(found.value, 'latin1')
   }
 
   listExtended(id: NodeId): Name[] {
-    return this.nodes.extended(this.nodes.get(id)).map(({ name }) => name)
+    return extendedOf(this.nodes.rowOf(this.nodes.get(id))?.state ?? {}).map(({ name }) => name)
   }
 
   setExtended(id: NodeId, name: Name, value: Buffer | undefined, only?: 'create' | 'replace'): void {
-    this.metadata.setExtended(this.nodes.get(id), name, value, only)
+    const node = this.nodes.get(id)
+    if (name.startsWith(RESERVED)) throw new FileError('EPERM')
+    if (!/^user\../s.test(name)) throw new FileError(name === 'user.' ? 'EINVAL' : 'EOPNOTSUPP')
+    const row = this.changeable(node)
+    if (!row) throw new FileError('ENOENT')
+    const present = extendedOf(row.state)
+    const extended = present.filter((attribute) => attribute.name !== name)
+    const exists = extended.length < present.length
+    if (exists && only === 'create') throw new FileError('EEXIST')
+    if (!exists && (only === 'replace' || !value)) throw new FileError('ENODATA')
+    if (value) extended.push({ name, value: value.toString('latin1') })
+    if (value && (extended.length > MAX_EXTENDED_COUNT || extendedBytes(extended) > MAX_EXTENDED_BYTES))
+      throw new FileError('ENOSPC')
+    this.writeAttributes(row, { extended })
   }
 
   space(): DiskSpace {
@@ -266,6 +273,38 @@ export class Vfs implements FileSystem {
 
   onEvict(listener: (at: Location) => void): void {
     this.budget.evicted.on(listener)
+  }
+
+  private setMode(node: Node, mode: number): void {
+    const row = this.changeable(node)
+    const permissions = mode & PERMISSION_BITS
+    if (!row) node.mode = (node.mode & ~PERMISSION_BITS) | permissions
+    else if (permissions !== permissionsOf(row)) this.writeAttributes(row, { mode: permissions })
+  }
+
+  private setModified(node: Node, requested: bigint): void {
+    const mtime = clampMtime(requested)
+    const row = this.changeable(node)
+    const { edit } = node
+    if (edit) this.replica.database.transact(() => this.edits.set(node, row, { ...edit, mtime }))
+    else if (!row) node.mtime = mtime
+    else if (row.touched !== undefined || mtime !== modifiedOf(row)) {
+      this.writeAttributes(row, { touch: { mtime, of: this.nodes.seenOf(row)?.dots.at(-1) } })
+    }
+  }
+
+  /** Throws unless the node's attributes may be changed. Returns its row, or undefined if only open handles still use it. */
+  private changeable(node: Node): Row | undefined {
+    const row = this.nodes.rowOf(node)
+    if (node.retired && node.retired !== 'unlinked' && node.handles === 0) throw new FileError('ESTALE')
+    if (node.viewOf && row) throw new FileError('EACCES')
+    if (row && !this.replica.stores.mayWrite(row.store)) throw new FileError('EROFS')
+    return row
+  }
+
+  private writeAttributes(row: Row, changes: Changes): void {
+    const { author, env } = this.replica
+    this.changes.serve([], () => author.write(amended(row, { ctime: env.clock.now() }), changes))
   }
 
   /** Gives a node to the kernel, which holds it until `forget`. */

@@ -23,7 +23,7 @@ export class NameConflictResolver {
   /** Slots to be aliased once that pull has ended. */
   private readonly deferred: Table<true>
 
-  constructor(private readonly replica: Uses<'stores' | 'objects' | 'rows' | 'tables' | 'author'>) {
+  constructor(private readonly replica: Uses<'stores' | 'objects' | 'rows' | 'author'>) {
     this.awaited = replica.database.table('awaited pulls')
     this.deferred = replica.database.table('deferred aliases')
     this.job = replica.jobs.addResumable('merge files of the same name', () => this.step())
@@ -52,7 +52,8 @@ export class NameConflictResolver {
   }
 
   private step(): boolean {
-    const { stores, tables } = this.replica
+    const { stores } = this.replica
+    const { tables } = this.replica.objects
     for (const { number } of stores.all()) {
       if (this.suspended.has(number)) continue
       const range = { prefix: storeKey(number), limit: STEP }
@@ -65,7 +66,8 @@ export class NameConflictResolver {
   }
 
   private settle(store: StoreNumber, position: Position, behind: boolean): void {
-    const { stores, author, rows, tables } = this.replica
+    const { stores, author, rows } = this.replica
+    const { tables } = this.replica.objects
     const key = slotKey(store, position)
     const groups = stores.mayWrite(store) ? aliasGroups(this.candidates(store, position)) : []
     const records = groups.flatMap(([target, ...aliases]) => aliasRecords(target as ObjectId, aliases))

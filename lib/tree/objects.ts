@@ -12,41 +12,32 @@ import { ROW_LAYOUT } from './row-layout.js'
 import { amended, BLANK, isFolder, positionIn, slotKey, unique, type Presence, type Row } from './rows.js'
 
 /** The rows and their simple indexes. `RowWriter` writes these tables, and `Objects` reads them. */
-export class RowTables {
-  readonly rows: Table<Row>
-  readonly slots: Table<readonly ObjectId[]>
-  readonly aliases: Table<ObjectId>
-  readonly inodes: Table<string>
-  readonly digests: Table<Digest>
-  readonly contested: Table<true>
-  readonly displaced: Table<true>
-  readonly conflicts: Table<true>
-  readonly choices: Table<Presence>
-  readonly tenantAnchors: Table<true>
-  readonly publishable: Table<true>
-
-  constructor(database: Database) {
-    this.rows = database.table('objects', ROW_LAYOUT)
-    this.slots = database.table('slots', { cachesRanges: true })
-    this.aliases = database.table('aliases')
-    this.inodes = database.table('inodes')
-    this.digests = database.table('digests')
-    this.contested = database.table('contested')
-    this.displaced = database.table('displaced')
-    this.conflicts = database.table('conflicts')
-    this.choices = database.table('presence marks')
-    this.tenantAnchors = database.table("tenants' anchors")
-    this.publishable = database.table('local candidates')
+function rowTables(database: Database) {
+  return {
+    rows: database.table<Row>('objects', ROW_LAYOUT),
+    slots: database.table<readonly ObjectId[]>('slots', { cachesRanges: true }),
+    aliases: database.table<ObjectId>('aliases'),
+    inodes: database.table<string>('inodes'),
+    digests: database.table<Digest>('digests'),
+    contested: database.table<true>('contested'),
+    displaced: database.table<true>('displaced'),
+    conflicts: database.table<true>('conflicts'),
+    choices: database.table<Presence>('presence marks'),
+    tenantAnchors: database.table<true>("tenants' anchors"),
+    publishable: database.table<true>('local candidates'),
   }
 }
 
 /** Reads the objects of all stores, and walks the tree that they form. `RowWriter` writes them. */
 export class Objects {
+  readonly tables: ReturnType<typeof rowTables>
+
   constructor(
     private readonly context: Context,
-    private readonly tables: RowTables,
     private readonly stores: Stores,
-  ) {}
+  ) {
+    this.tables = rowTables(context.database)
+  }
 
   /** For an alias, this gives the row of its target. */
   get(ref: Ref): Row | undefined {

@@ -23,7 +23,7 @@ import { MigrationFollower } from './migration-follower.js'
 import { Migrator } from './migrator.js'
 import { NameConflictResolver } from './name-conflict-resolver.js'
 import { ObjectCopies } from './object-copies.js'
-import { Objects, RowTables } from './objects.js'
+import { Objects } from './objects.js'
 import { Placement } from './placement.js'
 import { Republisher } from './republisher.js'
 import { RowWriter } from './row-writer.js'
@@ -42,7 +42,6 @@ export type Uses<Part extends keyof Replica = never> = Context & Pick<Replica, P
  */
 export class Replica extends Context {
   readonly identity: Identity
-  readonly tables: RowTables
   readonly objects: Objects
   readonly rows: RowWriter
   readonly feed: ChangeFeed
@@ -71,8 +70,7 @@ export class Replica extends Context {
     this.identity = new Identity(this, names)
     this.stores = new Stores(this, this.identity)
     const { identity, stores, database } = this
-    this.tables = new RowTables(database)
-    this.objects = new Objects(this, this.tables, stores)
+    this.objects = new Objects(this, stores)
     this.history = new History(this, this.objects)
     this.gaps = new Gaps(this, stores, this.objects, this.history)
     this.feed = new ChangeFeed(database, env.log)

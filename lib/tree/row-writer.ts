@@ -16,7 +16,7 @@ export class RowWriter {
   readonly contested = new Signal()
 
   constructor(
-    private readonly replica: Uses<'tables' | 'objects' | 'stores' | 'history' | 'copies' | 'feed'>,
+    private readonly replica: Uses<'objects' | 'stores' | 'history' | 'copies' | 'feed'>,
     private readonly queue: ContentQueue,
     private readonly availability: AvailabilityLog,
   ) {
@@ -28,7 +28,7 @@ export class RowWriter {
 
   /** Returns the row as it is stored, with its digest brought up to date. */
   put(row: Row): Row {
-    const before = this.replica.tables.rows.get(keyOf(row))
+    const before = this.replica.objects.tables.rows.get(keyOf(row))
     if (before?.slot) this.replica.feed.slotWillChange(row.store, before.slot)
     if (before?.state !== row.state || before.aliases !== row.aliases || before.local !== row.local) {
       const isReplicated = !row.local && (row.aliases !== undefined || Object.keys(row.state).length > 0)
@@ -52,11 +52,12 @@ export class RowWriter {
   /** Removes a row that has left its slot. A deleted object is not dropped: its row stays as a tombstone. */
   drop(row: Row): void {
     this.addToDigest(row.store, row.digest ?? 0n)
-    this.write(row, this.replica.tables.rows.get(keyOf(row)), undefined)
+    this.write(row, this.replica.objects.tables.rows.get(keyOf(row)), undefined)
   }
 
   private write({ store, id }: Row, before: Row | undefined, after: Row | undefined): void {
-    const { tables, stores, history, copies, feed } = this.replica
+    const { stores, history, copies, feed } = this.replica
+    const { tables } = this.replica.objects
     const key = keyOf({ store, id })
     if (after) tables.rows.put(key, after)
     else tables.rows.delete(key)
@@ -81,7 +82,8 @@ export class RowWriter {
 
   /** Sets the objects that want a name. The first of them shows under it. */
   setCandidates(store: StoreNumber, position: Position, ids: readonly ObjectId[]): void {
-    const { feed, tables } = this.replica
+    const { feed } = this.replica
+    const { tables } = this.replica.objects
     feed.slotWillChange(store, position)
     if (ids.length > 0) tables.slots.put(slotKey(store, position), ids)
     else tables.slots.delete(slotKey(store, position))
@@ -103,17 +105,17 @@ export class RowWriter {
 
   /** Leaves a slot that has several candidates for `NameConflictResolver`. */
   markContested(store: StoreNumber, position: Position): void {
-    this.replica.tables.contested.put(slotKey(store, position), true)
+    this.replica.objects.tables.contested.put(slotKey(store, position), true)
     this.contested.emit()
   }
 
   pointAlias(store: StoreNumber, alias: ObjectId, target: ObjectId): void {
-    this.replica.tables.aliases.put(keyOf({ store, id: alias }), target)
+    this.replica.objects.tables.aliases.put(keyOf({ store, id: alias }), target)
   }
 
   /** An inode number goes on leading to its row, even after `renumber` or `drop`, until this is called. */
   forgetInode(inode: number): void {
-    this.replica.tables.inodes.delete(sortable(inode))
+    this.replica.objects.tables.inodes.delete(sortable(inode))
   }
 
   /** Works out a store's digest from its rows, as is needed after some were lost. */
@@ -125,7 +127,8 @@ export class RowWriter {
 
   /** Deletes some of a store's objects, and empties its root at the end. Returns whether any remain. */
   clearSome(store: StoreNumber, limit: number): boolean {
-    const { tables, history, objects } = this.replica
+    const { history, objects } = this.replica
+    const { tables } = objects
     const prefix = storeKey(store)
     if (deleteSome(tables.contested, prefix, limit) || history.clearSome(store, limit)) return true
     const slots = tables.slots.range({ prefix, limit })
@@ -143,7 +146,8 @@ export class RowWriter {
 
   /** A store's digest is the exclusive or of its rows' digests, so adding one again takes it out. */
   private addToDigest(store: StoreNumber, change: Digest): void {
-    const { tables, objects } = this.replica
+    const { objects } = this.replica
+    const { tables } = objects
     if (change !== 0n) tables.digests.put(storeKey(store), objects.digest(store) ^ change)
   }
 }

@@ -20,32 +20,15 @@ export class Tree {
     private readonly follower: MigrationFollower,
   ) {}
 
-  /** `sender` is the user who signed the commit. It is undefined for a change that is made on this device. */
-  apply(store: StoreNumber, records: readonly ObjectRecord[], sender?: UserId): void {
-    this.join(store, records, new Map(), sender)
-  }
-
-  /** Stores `row`, which the caller may have changed or just made, with records about it joined in. */
-  applyTo(row: Row, records: readonly ObjectRecord[]): void {
-    const unsaved = new Map<ObjectId, Row>()
-    const stored = this.replica.objects.get(row)
-    if (records.length > 0 && !isFolder(row) && (!stored || stored.local)) unsaved.set(row.id, row)
-    else if (stored !== row) this.replica.rows.put(row)
-    this.join(row.store, records, unsaved)
-  }
-
-  /** Deletes a local-only object. No peer knows of it, so it needs no tombstone. */
-  erase(row: Row): void {
-    this.replica.rows.drop(this.replica.rows.leaveSlot(row))
-    if (row.slot) this.refresh(row.store, new Set([row.slot.parent]))
-  }
-
-  /** A file that is new or showing waits in `unsaved` until its slot is known, so that it is stored only once. */
-  private join(
+  /**
+   * `sender` is the user who signed the commit. It is undefined for a change that is made on this device.
+   * A file that is new or showing waits in `unsaved` until its slot is known, so that it is stored only once.
+   */
+  apply(
     store: StoreNumber,
     records: readonly ObjectRecord[],
-    unsaved: Map<ObjectId, Row>,
     sender?: UserId,
+    unsaved = new Map<ObjectId, Row>(),
   ): void {
     const { objects, rows, history } = this.replica
     const changed = new Set<ObjectId>()
@@ -74,6 +57,21 @@ export class Tree {
     }
     if (movedFolders.size > 0) this.settleCycles(store, movedFolders, changed)
     this.refresh(store, changed, unsaved)
+  }
+
+  /** Stores `row`, which the caller may have changed or just made, with records about it joined in. */
+  applyTo(row: Row, records: readonly ObjectRecord[]): void {
+    const unsaved = new Map<ObjectId, Row>()
+    const stored = this.replica.objects.get(row)
+    if (records.length > 0 && !isFolder(row) && (!stored || stored.local)) unsaved.set(row.id, row)
+    else if (stored !== row) this.replica.rows.put(row)
+    this.apply(row.store, records, undefined, unsaved)
+  }
+
+  /** Deletes a local-only object. No peer knows of it, so it needs no tombstone. */
+  erase(row: Row): void {
+    this.replica.rows.drop(this.replica.rows.leaveSlot(row))
+    if (row.slot) this.refresh(row.store, new Set([row.slot.parent]))
   }
 
   /** Concurrent moves can put folders inside each other. Any such cycle has a folder that just moved or is displaced. */

@@ -29,7 +29,7 @@ t.test('an assertion that fails in a file operation undoes the operation, and sh
 })
 
 t.test('an assertion that fails in a timer, where nothing catches it, does not end the daemon', async (t) => {
-  const pid = await mountFailingIn(b, 'files/new-file-batch.js', 'NewFileBatch.prototype.publishAll')
+  const pid = await mountFailingIn(b, 'files/publisher.js', 'Publisher.prototype.publishBatch')
   await writeFile(b.path('file'), 'text')
   await livesAndTells(t, b, pid)
 })

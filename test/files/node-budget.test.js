@@ -1,7 +1,7 @@
 // Slow, so `scripts/test --quick` leaves it out.
 import { constants } from 'node:fs'
 import t from 'tap'
-import { NodeBudget } from '../../dist/files/node-budget.js'
+import { NodeBudget } from '../../dist/files/kernel-changes.js'
 import { apart } from '../sim/scene.js'
 
 const BUDGET = 100

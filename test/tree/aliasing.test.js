@@ -200,7 +200,7 @@ t.test('a pull that is cut off makes no alias with a name that the sender has si
   a.kernel.rename('Untitled', 'Work')
   await a.publish()
   world.partition([a, b])
-  t.ok(await world.time.run(5000, () => b.replica.tables.contested.range({ limit: 1 }).length > 0))
+  t.ok(await world.time.run(5000, () => b.replica.objects.tables.contested.range({ limit: 1 }).length > 0))
   await b.crash()
   world.partition()
   await world.quiet()

@@ -2,7 +2,7 @@
 import type { BigIntStats } from 'node:fs'
 import { lstat, readdir } from 'node:fs/promises'
 import native from 'fs-native-extensions'
-import { RESERVED } from '../../files/metadata.js'
+import { RESERVED } from '../../files/nodes.js'
 import { nameFromText, nameToText, type Name } from '../../model/ids.js'
 import { IGNORE_FILE } from '../../model/ignore-rules.js'
 import { extendedBytes, MAX_EXTENDED_BYTES, MAX_EXTENDED_COUNT } from '../../model/limits.js'

@@ -17,7 +17,7 @@ import type { Invitations } from '../sharing/invitations.js'
 import { pickOne } from '../sharing/members.js'
 import { anchorRef } from '../sharing/shares.js'
 
-type Parts = Uses<'identity' | 'tables' | 'objects' | 'feed' | 'stores' | 'outbox' | 'author'>
+type Parts = Uses<'identity' | 'objects' | 'feed' | 'stores' | 'outbox' | 'author'>
 
 const DELAY_MS = 50
 
@@ -107,7 +107,7 @@ export class Tenants {
     const { stores } = this.replica
     const users = this.users()
     const wanted = new Set<string>()
-    for (const [key] of scan(this.replica.tables.tenantAnchors)) {
+    for (const [key] of scan(this.replica.objects.tables.tenantAnchors)) {
       const { store, id } = refOf(key)
       const user = users.find((it) => rootStoreOf(it.id) === stores.get(store)?.id)
       const shared = id as string as StoreId
