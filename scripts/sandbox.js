@@ -150,7 +150,7 @@ class Device {
   /** Calls the daemon's control API directly, for when starting a command would take too long. */
   async call(method, args) {
     const [{ ControlClient }, { Home }] = await Promise.all(
-      ['control-client', 'home'].map((name) => import(`../dist/app/daemon/${name}.js`)),
+      ['control', 'home'].map((name) => import(`../dist/app/daemon/${name}.js`)),
     )
     const client = await ControlClient.connect((this.#control ??= new Home(this.home)))
     if (!client) throw new Error(`${this.name} is not running`)

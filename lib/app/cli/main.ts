@@ -2,55 +2,37 @@ import { readFileSync } from 'node:fs'
 import { Command, CommanderError } from 'commander'
 import { messageOf, UserError } from '../../base/errors.js'
 import { printableLines } from '../../base/printable.js'
-import { addBootstrap } from './commands/bootstrap.js'
-import { addCat } from './commands/cat.js'
-import { addCompletion } from './commands/completion.js'
 import { addConfig } from './commands/config.js'
-import { addConflicts } from './commands/conflicts.js'
 import { addDesktop } from './commands/desktop.js'
 import { addDevices } from './commands/devices.js'
 import { addDoctor } from './commands/doctor.js'
 import { addExpel } from './commands/expel.js'
-import { addExport } from './commands/export.js'
-import { addFsck } from './commands/fsck.js'
 import { addHistory } from './commands/history.js'
-import { addLog } from './commands/log.js'
 import { addMount } from './commands/mount.js'
+import { addRepair } from './commands/repair.js'
 import { addServer } from './commands/server.js'
-import { addService } from './commands/service.js'
 import { addShare } from './commands/share.js'
 import { addStatus } from './commands/status.js'
-import { addSync } from './commands/sync.js'
 import { addUi } from './commands/ui.js'
-import { addUnmount } from './commands/unmount.js'
-import { readArguments } from './common/arguments.js'
 import { Context } from './common/context.js'
 import { Output } from './common/output.js'
+import { readArguments } from './common/paths.js'
 
 const FAILED = 1
 const WRONG_USAGE = 2
 
 const COMMANDS = [
   addMount,
-  addUnmount,
   addDevices,
   addShare,
   addStatus,
-  addSync,
   addExpel,
-  addConflicts,
   addHistory,
-  addCat,
-  addLog,
   addUi,
   addConfig,
-  addFsck,
-  addExport,
+  addRepair,
   addServer,
-  addBootstrap,
-  addService,
   addDesktop,
-  addCompletion,
   addDoctor,
 ]
 

@@ -1,7 +1,7 @@
 /** Wires storage, the device, the mount and the control socket together, and takes them apart again. */
 import { hostname, userInfo } from 'node:os'
 import { setImmediate } from 'node:timers/promises'
-import { InvariantError } from '../../base/assert.js'
+import { assertionFailed, InvariantError } from '../../base/assert.js'
 import type { Log } from '../../base/environment.js'
 import { UserError } from '../../base/errors.js'
 import { CutterThread } from '../../content/cutter-thread.js'
@@ -19,9 +19,8 @@ import type { NetworkSettings } from '../../net/settings.js'
 import { notifyOfConflicts } from '../desktop/notifications.js'
 import { openBackend } from '../web/backend/backend.js'
 import { WebInterface } from '../web/server.js'
-import { serveControl } from './control-server.js'
+import { serveControl } from './control.js'
 import { realEnvironment } from './environment.js'
-import { watchAssertions } from './failed-assertions.js'
 import { Home } from './home.js'
 import { lockHome } from './lock.js'
 import { notEmpty, prepareMountpoint } from './mountpoint.js'
@@ -93,7 +92,7 @@ export async function runDaemon(options: DaemonOptions, log: Log, listener: Star
       unmount({ force: true }).catch((error) => log.warn('Could not stop', error))
     })
   }
-  targets = [{ unmount }, api, web.api]
+  targets = [{ unmount, ui: web.ui }, api]
   device.start()
   const stopNotifying = options.folder && notifyOfConflicts(replica, log)
   void mount.ended.then(stopNotifying)
@@ -146,7 +145,11 @@ async function start(
     if (!empty && !adopting) throw notEmpty(mountpoint)
     // If an adoption is unfinished in another folder, remembering this one would make the next start adopt it unasked.
     if (adopting || !adoptionPending(device)) home.rememberMountpoint(mountpoint)
-    if (adopting) await adopt(device, mountpoint, withProgress(log, listener))
+    const info = (message: string): void => {
+      log.info(message)
+      listener.progress(message)
+    }
+    if (adopting) await adopt(device, mountpoint, { ...log, info })
     mount = await mountFileSystem(device.mounted, mountpoint, { allowOther, log })
     return { storage, device, mount }
   } catch (error) {
@@ -176,16 +179,6 @@ function noMount(): Mount {
   return { ended, settled: () => Promise.resolve(), unmount: () => Promise.resolve(end()) }
 }
 
-function withProgress(log: Log, listener: StartListener): Log {
-  return {
-    info(message) {
-      log.info(message)
-      listener.progress(message)
-    },
-    warn: (message, error) => log.warn(message, error),
-  }
-}
-
 /**
  * After a fault, what is in memory cannot be trusted. What is on disk is built to survive `kill -9`. A write that
  * is refused, by the disk or for want of descriptors, is no such fault: its transaction is rolled back, and reading
@@ -208,4 +201,22 @@ function userName(): string {
     // In a container, a user id may have no entry in /etc/passwd.
     return process.env.USER ?? 'user'
   }
+}
+
+/**
+ * Logs each kind of failed assertion the first time that it fails, whoever catches it. Returns a function that
+ * gives the problem for `status`. The problem lasts until the daemon ends, because its memory may be what is wrong.
+ */
+function watchAssertions(log: Log, logPath: string): () => string[] {
+  const messages = new Set<string>()
+  assertionFailed.on((error) => {
+    if (!messages.has(error.message)) log.warn('bbfs has a bug, or its records are damaged', error)
+    messages.add(error.message)
+  })
+  return () =>
+    [...messages].map(
+      (message) =>
+        `${message}. Some work was left undone. Restart bbfs, and run \`bbfs fsck --repair\`. ` +
+        `Please report it as a bug, with the details in ${logPath}`,
+    )
 }

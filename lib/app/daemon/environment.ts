@@ -31,7 +31,8 @@ function random(bytes: number): Buffer {
   return drawn
 }
 
-export function realEnvironment(log: Log): Environment {
+/** With no `log`, nothing is logged. Offline commands keep none, because their result holds all that matters. */
+export function realEnvironment(log: Log = { info() {}, warn() {} }): Environment {
   return {
     clock: { now: () => Date.now(), elapsed: () => performance.now(), after, pause: () => setImmediate() },
     random,

@@ -1,6 +1,6 @@
 import { mkdirSync, readdirSync } from 'node:fs'
 import { dirname } from 'node:path'
-import { messageOf, UserError } from '../../base/errors.js'
+import { codeOf, messageOf, UserError } from '../../base/errors.js'
 import { clearDeadMount, inspectMountpoint } from '../../frontends/fuse/host/mountpoint.js'
 
 function contains(outer: string, inner: string): boolean {
@@ -46,8 +46,7 @@ export async function prepareMountpoint(mountpoint: string): Promise<boolean> {
     mkdirSync(mountpoint, { recursive: true })
     return readdirSync(mountpoint).length === 0
   } catch (error) {
-    const { code } = error as NodeJS.ErrnoException
-    const cause = code === 'EEXIST' ? 'it is not a folder' : messageOf(error)
+    const cause = codeOf(error) === 'EEXIST' ? 'it is not a folder' : messageOf(error)
     throw new UserError(`Cannot mount at ${mountpoint}: ${cause}. Choose a folder that you can write to.`)
   }
 }

@@ -1,6 +1,6 @@
 import { accessSync, constants, copyFileSync, existsSync, readdirSync, statfsSync } from 'node:fs'
 import { join } from 'node:path'
-import type { Environment, Log } from '../../base/environment.js'
+import type { Environment } from '../../base/environment.js'
 import { messageOf, UserError } from '../../base/errors.js'
 import { Jobs } from '../../base/jobs.js'
 import type { Storage } from '../../content/storage.js'
@@ -27,8 +27,6 @@ import { probeDatabase, type DatabaseFault } from './probe.js'
 
 type Say = (text: string) => void
 
-/** These commands keep no log, because their result holds all that matters. */
-const SILENT: Log = { info: () => undefined, warn: () => undefined }
 const NO_SOURCES: LogSources = { peersIn: () => [], renewSnapshot: () => Promise.resolve() }
 const NEVER = new AbortController().signal
 const LEAST_FREE_BYTES = 1024 * 1024
@@ -168,7 +166,7 @@ async function withMaintenance<Result>(
   directory: Directory,
   use: (maintenance: Maintenance) => Promise<Result>,
 ): Promise<Result> {
-  const env = realEnvironment(SILENT)
+  const env = realEnvironment()
   let storage
   try {
     storage = openStorage({ attach: () => directory }, env)

@@ -14,7 +14,7 @@ try {
   const backend = openUpgraded(disk.attach())
   checkTally(tallyAll(backend), stateIn(backend.get(STATE_KEY))?.tally)
   await backend.close()
-  await openStorage(disk, realEnvironment({ info: () => undefined, warn: () => undefined })).close()
+  await openStorage(disk, realEnvironment()).close()
 } catch (error) {
   if (isShortage(error)) throw error
   const isDamage = error instanceof DatabaseDamage || error instanceof UnusableDatabase

@@ -2,13 +2,21 @@ import { randomBytes, timingSafeEqual } from 'node:crypto'
 import { readFile } from 'node:fs/promises'
 import type { IncomingMessage } from 'node:http'
 import type { Clock } from '../../base/environment.js'
+import { UserError } from '../../base/errors.js'
 import { LOOPBACK } from '../../net/settings.js'
-import { HttpError } from './http-error.js'
 
 const TICKET_MS = 2 * 60_000
 const NO_SECRET = 'This address is incomplete or out of date. Run `bbfs ui` to open bbfs.'
 
-export type Admission = { route: string } | { redirect: string }
+/** A request that is turned away with an HTTP status of its own. */
+export class HttpError extends UserError {
+  constructor(
+    readonly status: number,
+    message: string,
+  ) {
+    super(message)
+  }
+}
 
 /**
  * Decides which requests are answered. A request must have the secret token as the first name in its path. The token
@@ -36,7 +44,7 @@ export class Authenticator {
     return `http://${LOOPBACK}:${this.port}/${ticket}`
   }
 
-  async admit(request: IncomingMessage): Promise<Admission> {
+  async admit(request: IncomingMessage): Promise<{ route: string } | { redirect: string }> {
     const { host, origin } = request.headers
     if (host !== `${LOOPBACK}:${this.port}` && host !== `localhost:${this.port}`) {
       throw new HttpError(403, 'bbfs answers only at its loopback address.')

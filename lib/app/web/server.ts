@@ -4,20 +4,9 @@ import type { AddressInfo } from 'node:net'
 import type { Clock, Log } from '../../base/environment.js'
 import { messageOf, UserError } from '../../base/errors.js'
 import { LOOPBACK } from '../../net/settings.js'
-import { sendAsset } from './assets.js'
-import { Authenticator } from './authenticator.js'
+import { Authenticator, HttpError } from './authenticator.js'
 import type { Backend } from './backend/backend.js'
-import { answerCall } from './calls.js'
-import { sendContent } from './content.js'
-import { HttpError } from './http-error.js'
-
-export interface WebControl {
-  /**
-   * The address of the page, secret included, which is good until the daemon stops. With `once`, the address works a
-   * single time. Such an address may go on a command line, which every user of the machine can read.
-   */
-  ui(args?: { once?: boolean }): Promise<{ url: string }>
-}
+import { answerCall, sendAsset, sendContent } from './routes.js'
 
 interface WebServer {
   readonly authenticator: Authenticator
@@ -43,18 +32,6 @@ const HEADERS = {
  * same, because a late import could fail while descriptors are short, and Node never tries a failed import again.
  */
 export class WebInterface {
-  readonly api: WebControl = {
-    ui: async ({ once = false } = {}) => {
-      if (this.closed) throw new UserError('The daemon is stopping. Mount it again first.')
-      this.server ??= serveWeb(this.openBackend, this.clock, this.log).catch((error: unknown) => {
-        this.server = undefined
-        throw error
-      })
-      const { authenticator } = await this.server
-      return { url: once ? authenticator.ticketAddress() : authenticator.address() }
-    },
-  }
-
   private server: Promise<WebServer> | undefined
   private closed = false
 
@@ -63,6 +40,20 @@ export class WebInterface {
     private readonly clock: Clock,
     private readonly log: Log,
   ) {}
+
+  /**
+   * The address of the page, secret included, which is good until the daemon stops. With `once`, the address works a
+   * single time. Such an address may go on a command line, which every user of the machine can read.
+   */
+  readonly ui = async ({ once = false } = {}): Promise<{ url: string }> => {
+    if (this.closed) throw new UserError('The daemon is stopping. Mount it again first.')
+    this.server ??= serveWeb(this.openBackend, this.clock, this.log).catch((error: unknown) => {
+      this.server = undefined
+      throw error
+    })
+    const { authenticator } = await this.server
+    return { url: once ? authenticator.ticketAddress() : authenticator.address() }
+  }
 
   async close(): Promise<void> {
     this.closed = true

@@ -1,5 +1,5 @@
 import t from 'tap'
-import { parseTime } from '../../../dist/app/cli/common/time.js'
+import { parseTime } from '../../../dist/app/cli/common/values.js'
 
 process.env.TZ = 'Europe/Berlin'
 /** A Wednesday, 15:00 local time. */

@@ -1,7 +1,6 @@
 import { readFileSync, writeFileSync } from 'node:fs'
 import t from 'tap'
-import { ConflictNotifier } from '../../../dist/app/desktop/notifications.js'
-import { showNotice } from '../../../dist/app/desktop/session-bus.js'
+import { ConflictNotifier, showNotice } from '../../../dist/app/desktop/notifications.js'
 import { apart } from '../../sim/scene.js'
 
 /** Two machines that have each edited all these files while apart, and what the first announces. */

@@ -1,6 +1,6 @@
 import { must } from '../../../base/assert.js'
 import type { Context } from '../common/context.js'
-import { formatBytes, table } from '../common/format.js'
+import { formatBytes, table } from '../common/output.js'
 
 const HELP = `
     history-days     how long replaced versions and deleted files are kept (30)

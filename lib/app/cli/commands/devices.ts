@@ -2,7 +2,7 @@ import type { Command } from 'commander'
 import { count } from '../../../base/count.js'
 import { parseCode } from '../../../features/sharing/codes.js'
 import type { Context } from '../common/context.js'
-import { formatTime, someOf, table } from '../common/format.js'
+import { formatTime, someOf, table } from '../common/output.js'
 import { nameAfterVerb, parseDuration, parseLifetime } from '../common/values.js'
 
 const LINK_HELP = `

@@ -6,7 +6,7 @@ import type { Check } from '../../../frontends/fuse/host/checks.js'
 import { isLoopbackOnly } from '../../../net/settings.js'
 import { describeDaemon } from '../../daemon/control.js'
 import type { Context } from '../common/context.js'
-import { formatBytes, table } from '../common/format.js'
+import { formatBytes, table } from '../common/output.js'
 
 const LEAST_FREE_BYTES = 100 * 1024 * 1024
 
@@ -27,10 +27,8 @@ export function addDoctor(context: Context): void {
       await check('network', () => describeNetwork(context)),
       await check('daemon', () => describeState(context)),
     ]
-    context.output.result(
-      checks,
-      table(checks.map(({ ok, name, detail }) => [ok ? 'ok' : 'FAIL', name, detail])),
-    )
+    const rows = checks.map(({ ok, name, detail }) => [ok ? 'ok' : 'FAIL', name, detail])
+    context.output.result(checks, table(rows))
     const failed = checks.filter(({ ok }) => !ok)
     if (failed.length === 0) return
     const lines = failed.map(

@@ -2,7 +2,7 @@ import type { Command } from 'commander'
 import { count } from '../../../base/count.js'
 import type { KeptPast } from '../../../features/selective/expulsion.js'
 import type { Context } from '../common/context.js'
-import { formatBytes, someOf } from '../common/format.js'
+import { formatBytes, someOf } from '../common/output.js'
 
 const EXPEL_HELP = `
     Frees the space here; other devices keep the files. It refuses while this device holds
@@ -39,20 +39,15 @@ export function addExpel(context: Context): void {
     .option('--force', 'go ahead even if no other device is known to hold the content')
     .action(async (path: string | undefined, { force = false }: { force?: boolean }, command: Command) => {
       if (path === undefined && force) command.error('error: --force goes with a PATH')
-      const { kept } =
-        path === undefined
-          ? { kept: [] }
-          : await context.call('expel', { path: await context.path(path), force })
-      const expelled = await context.call('expelled', undefined)
-      output.result(
-        expelled,
-        path === undefined
-          ? expelled
-          : [
-              `Expelled ${path}. \`bbfs admit\` brings ${force ? 'back what other devices have' : 'it back'}.`,
-              ...describeKept(kept),
-            ],
-      )
+      if (path === undefined) {
+        const expelled = await context.call('expelled', undefined)
+        return output.result(expelled, expelled)
+      }
+      const { kept } = await context.call('expel', { path: await context.path(path), force })
+      output.result(await context.call('expelled', undefined), [
+        `Expelled ${path}. \`bbfs admit\` brings ${force ? 'back what other devices have' : 'it back'}.`,
+        ...describeKept(kept),
+      ])
       // The JSON value is a plain list of paths, so the versions that were kept go to standard error.
       if (output.json && kept.length > 0) output.note(describeKept(kept).join('\n'))
     })

@@ -1,10 +1,10 @@
 import type { Command } from 'commander'
 import { parseCode } from '../../../features/sharing/codes.js'
-import type { DaemonOptions } from '../../daemon/daemon.js'
+import { LOOPBACK } from '../../../net/settings.js'
 import type { Context } from '../common/context.js'
-import { formatTime, table } from '../common/format.js'
-import { addNetworkFlags, networkSettings, startDaemon, type NetworkFlags } from '../common/start.js'
-import { nameAfterVerb, parseDeviceName, parseDuration, parseLifetime } from '../common/values.js'
+import { formatTime, table } from '../common/output.js'
+import { addNetworkFlags, daemonOptions, startDaemon, type DaemonFlags } from '../common/start.js'
+import { nameAfterVerb, parseDeviceName, parseDuration, parseLifetime, parsePort } from '../common/values.js'
 import { warnOfSoleCopies } from './devices.js'
 
 const SERVER_HELP = `
@@ -51,21 +51,23 @@ const RECOVER_HELP = `
     Example:
       bbfs mount ~/Shared && bbfs recover 3006P-JEJ01-...`
 
+const BOOTSTRAP_HELP = `
+    Prints HOST:PORT once devices can use it, and runs until it is interrupted. It introduces
+    devices to each other and sees none of their files. It takes UDP port PORT and the next three.
+
+    Example:
+      bbfs bootstrap --host 192.0.2.7 --port 49737
+      bbfs mount ~/Shared --bootstrap 192.0.2.7:49737    on each device`
+
 export function addServer(context: Context): void {
   const { output } = context
   const server = context
     .command('server', 'start a headless Team Server', SERVER_HELP)
     .option('--name <NAME>', 'what devices call this server (default: the host name)', parseDeviceName)
     .option('--foreground', 'stay in the foreground, and log to standard error too')
-  addNetworkFlags(server).action(async (flags: NetworkFlags & { name?: string; foreground?: boolean }) => {
-    const options: DaemonOptions = {
-      home: context.home().directory,
-      name: flags.name,
-      network: networkSettings(context, flags),
-    }
-    await startDaemon(context, options, flags, (pid) =>
-      output.result({ pid }, ['The Team Server is running.']),
-    )
+  addNetworkFlags(server).action(async (flags: DaemonFlags) => {
+    const started = (pid: number): void => output.result({ pid }, ['The Team Server is running.'])
+    await startDaemon(context, daemonOptions(context, flags), flags, started)
   })
 
   context
@@ -92,10 +94,7 @@ export function addServer(context: Context): void {
         id.slice(0, 12),
         connected ? 'connected' : 'not connected',
       ])
-      output.result(
-        servers,
-        rows.length > 0 ? table(rows) : ['You have no Team Server. See: bbfs enroll --help'],
-      )
+      output.list(servers, table(rows), 'You have no Team Server. See: bbfs enroll --help')
     })
 
   context
@@ -111,10 +110,7 @@ export function addServer(context: Context): void {
         it.dismissed ? 'has dismissed this server' : it.connected ? 'connected' : 'not connected',
         it.devices.join(', '),
       ])
-      output.result(
-        users,
-        rows.length > 0 ? table(rows) : ['No user has enrolled this server. See: bbfs enroll --help'],
-      )
+      output.list(users, table(rows), 'No user has enrolled this server. See: bbfs enroll --help')
     })
 
   context
@@ -137,6 +133,21 @@ export function addServer(context: Context): void {
       output.result(result, [
         `This is now one of ${result.user}'s devices. The files are coming from ${result.device}; see \`bbfs wait\`.`,
       ])
+    })
+
+  context
+    .command('bootstrap', 'run a private DHT, for use in place of the public one', BOOTSTRAP_HELP)
+    .option('--host <HOST>', 'the IPv4 address at which devices reach this machine', LOOPBACK)
+    .option('--port <PORT>', 'a UDP port, or 0 for any free one', parsePort, 49737)
+    .action(async (wanted: { host: string; port: number }) => {
+      const { startPrivateDht } = await import('../../../net/private-dht.js')
+      const dht = await startPrivateDht(wanted)
+      const { host, port } = dht.address
+      await new Promise((resolve) => {
+        process.once('SIGINT', resolve).once('SIGTERM', resolve)
+        output.result({ address: `${host}:${port}`, host, port }, [`${host}:${port}`])
+      })
+      await dht.close()
     })
 }
 

@@ -2,7 +2,7 @@ import { Option, type Command } from 'commander'
 import { parseCode } from '../../../features/sharing/codes.js'
 import type { Role } from '../../../members/access.js'
 import type { Context } from '../common/context.js'
-import { formatTime, table } from '../common/format.js'
+import { formatTime, table } from '../common/output.js'
 import { parseDuration, parseLifetime } from '../common/values.js'
 
 const ROLES: readonly string[] = ['viewer', 'editor', 'owner']
@@ -47,11 +47,8 @@ export function addShare(context: Context): void {
     .addOption(new Option('--role <ROLE>', 'what the invited person may do').choices(ROLES).default('editor'))
     .option('--expires <DURATION>', 'how long the invitation lasts (default: 7d)', parseLifetime)
     .action(async (folder: string, { role, expires }: { role: Role; expires?: number }) => {
-      const made = await context.call('share', {
-        path: await context.path(folder),
-        role,
-        lifetimeSeconds: expires,
-      })
+      const path = await context.path(folder)
+      const made = await context.call('share', { path, role, lifetimeSeconds: expires })
       output.code(
         made,
         `Send this to one person. With a folder mounted, they run:\n  bbfs join ${made.code}\n` +

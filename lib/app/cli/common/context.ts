@@ -2,17 +2,11 @@ import type { Command } from 'commander'
 import { UserError } from '../../../base/errors.js'
 import type { Path } from '../../../model/ids.js'
 import { parseBootstrap, type Bootstrap } from '../../../net/settings.js'
-import { ControlClient, type Args, type MethodName, type Result } from '../../daemon/control-client.js'
+import { ControlClient, type Args, type MethodName, type Result } from '../../daemon/control.js'
 import { Home } from '../../daemon/home.js'
 import { defaultHome } from '../../desktop/places.js'
 import type { Output } from './output.js'
 import { resolveFolder, resolveInMount } from './paths.js'
-
-interface GlobalOptions {
-  home?: string
-  bootstrap?: string
-  lan: boolean
-}
 
 /** What every command has to hand: the global options, the output and the daemon. */
 export class Context {
@@ -30,17 +24,18 @@ export class Context {
   }
 
   home(): Home {
-    return new Home(resolveFolder(this.options().home ?? (process.env.BBFS_HOME || defaultHome())))
+    const { home } = this.program.opts<{ home?: string }>()
+    return new Home(resolveFolder(home ?? (process.env.BBFS_HOME || defaultHome())))
   }
 
   bootstrap(): Bootstrap {
-    return parseBootstrap(this.options().bootstrap ?? process.env.BBFS_BOOTSTRAP)
+    return parseBootstrap(this.program.opts<{ bootstrap?: string }>().bootstrap ?? process.env.BBFS_BOOTSTRAP)
   }
 
   lan(): boolean {
     const setting = (process.env.BBFS_LAN || 'on').toLowerCase()
     if (['off', 'no', 'false', '0'].includes(setting)) return false
-    if (['on', 'yes', 'true', '1'].includes(setting)) return this.options().lan
+    if (['on', 'yes', 'true', '1'].includes(setting)) return this.program.opts<{ lan: boolean }>().lan
     throw new UserError(`BBFS_LAN is "${setting}". Set it to on or off.`)
   }
 
@@ -76,9 +71,5 @@ export class Context {
     const client = await this.connect()
     if (!client) throw this.notRunning()
     return client
-  }
-
-  private options(): GlobalOptions {
-    return this.program.opts<GlobalOptions>()
   }
 }

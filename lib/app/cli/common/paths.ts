@@ -1,9 +1,8 @@
-/** Paths here are lists of names from the root, as bytes (see `Name`). */
+/** Turns arguments into paths. A path here is a list of names from the root, as bytes (see `Name`). */
 import { isUtf8 } from 'node:buffer'
-import { readlinkSync } from 'node:fs'
+import { readFileSync, readlinkSync } from 'node:fs'
 import { UserError } from '../../../base/errors.js'
 import { isValidName, nameFromText, nameToText, type Name, type Path } from '../../../model/ids.js'
-import { bytesOf } from './arguments.js'
 
 const MAX_SYMLINKS = 40
 
@@ -82,4 +81,26 @@ export function resolveInMount(argument: string, mountpoint: string): Path {
   const invalid = names.find((name) => !isValidName(name))
   if (invalid) throw new UserError(`The name ${nameToText(invalid)} is too long to exist. Check the path.`)
   return names
+}
+
+const ESCAPE = 0xdc00
+
+/**
+ * Node turns bytes that are not UTF-8 into U+FFFD, which would name the wrong file. So such an argument is read
+ * again from the kernel, and its high bytes are carried as lone surrogates, which no real text contains.
+ */
+export function readArguments(): string[] {
+  const given = process.argv.slice(2)
+  if (!given.some((argument) => argument.includes('\ufffd'))) return given
+  const raw = readFileSync('/proc/self/cmdline', 'latin1').split('\0').slice(0, -1)
+  return raw.slice(-given.length).map((argument) => {
+    const bytes = Buffer.from(argument, 'latin1')
+    if (isUtf8(bytes)) return bytes.toString()
+    return argument.replace(/[\x80-\xff]/g, (byte) => String.fromCharCode(ESCAPE + byte.charCodeAt(0)))
+  })
+}
+
+function bytesOf(argument: string): Buffer {
+  // Latin-1 keeps the low byte of each character.
+  return Buffer.from(argument, /\p{Surrogate}/u.test(argument) ? 'latin1' : 'utf8')
 }

@@ -1,14 +1,19 @@
 /** What the commands that start a daemon have in common: their network options, and the start itself. */
-import type { DaemonOptions } from '../../daemon/daemon.js'
 import type { Command } from 'commander'
 import { UserError } from '../../../base/errors.js'
 import { isLoopback, isLoopbackOnly, parsePeers, type NetworkSettings } from '../../../net/settings.js'
+import type { DaemonOptions } from '../../daemon/daemon.js'
 import type { Context } from './context.js'
 import { parsePort } from './values.js'
 
 export interface NetworkFlags {
   peer?: string[]
   port?: number
+}
+
+export interface DaemonFlags extends NetworkFlags {
+  name?: string
+  foreground?: boolean
 }
 
 export function addNetworkFlags(command: Command): Command {
@@ -19,6 +24,10 @@ export function addNetworkFlags(command: Command): Command {
       (text: string, earlier: string[] = []) => [...earlier, text],
     )
     .option('--port <PORT>', 'the TCP port to listen on (default: $BBFS_PORT, or any free one)', parsePort)
+}
+
+export function daemonOptions(context: Context, flags: DaemonFlags): DaemonOptions {
+  return { home: context.home().directory, name: flags.name, network: networkSettings(context, flags) }
 }
 
 export function networkSettings(context: Context, flags: NetworkFlags): NetworkSettings {
@@ -48,7 +57,7 @@ function portFromEnvironment(): number {
 export async function startDaemon(
   context: Context,
   options: DaemonOptions,
-  { foreground }: { foreground?: boolean },
+  { foreground }: DaemonFlags,
   started: (pid: number) => void,
 ): Promise<void> {
   const home = context.home()

@@ -16,6 +16,14 @@ export interface Page<Item> {
   total: number
 }
 
+const PAGE_SIZE = 100
+
+/** The page that holds item number `wanted`. A number past the end, as after deletions, gives the last page. */
+export function pageOf<Item>(all: readonly Item[], wanted = 0): Page<Item> {
+  const offset = Math.floor(Math.max(0, Math.min(wanted, all.length - 1)) / PAGE_SIZE) * PAGE_SIZE
+  return { items: all.slice(offset, offset + PAGE_SIZE), offset, pageSize: PAGE_SIZE, total: all.length }
+}
+
 export interface PageQuery {
   offset?: number
   /** Part of a name, in any case. */

@@ -1,6 +1,9 @@
+/** The page's link to the daemon: its calls, and the redrawing that follows the daemon's changes. */
+import type { DeviceStatus } from '../../../../features/status/results.js'
 import type { Path } from '../../../../model/ids.js'
 import type { WebApi } from '../../shared/protocol.js'
 import { encodePath } from '../../shared/route.js'
+import type { Child } from './dom.js'
 
 type Result<Method extends keyof WebApi> = Awaited<ReturnType<WebApi[Method]>>
 
@@ -40,6 +43,55 @@ export function contentAddress(path: Path, version: string): string {
   return `content/${version}/${encodePath(path)}`
 }
 
-export function messageOf(error: unknown): string {
-  return error instanceof Error ? error.message : String(error)
+/** Asks the daemon for what a view shows, and describes it. Runs again on every change. */
+export type Draw = (status: DeviceStatus) => Promise<Child>
+
+const SHORTEST_REST_MS = 100
+
+let draw = (): Promise<void> => Promise.resolve()
+let running = false
+let wanted = false
+let restUntil = 0
+let timer: number | undefined
+
+/** Draws now, or as soon as the drawing in progress has ended. */
+export function refresh(): void {
+  wanted = true
+  if (running) return
+  running = true
+  wanted = false
+  const started = performance.now()
+  void draw().finally(() => {
+    const now = performance.now()
+    // However busy the folder is, the page takes at most a quarter of the daemon's time.
+    restUntil = now + Math.max(SHORTEST_REST_MS, 3 * (now - started))
+    running = false
+    if (wanted) refresh()
+  })
+}
+
+function refreshAfterRest(): void {
+  timer ??= window.setTimeout(
+    () => {
+      timer = undefined
+      if (running || performance.now() < restUntil) refreshAfterRest()
+      else refresh()
+    },
+    Math.max(running ? SHORTEST_REST_MS : 0, restUntil - performance.now()),
+  )
+}
+
+export function keepDrawing(drawPage: () => Promise<void>): void {
+  draw = drawPage
+  let changes: EventSource | undefined
+  // A browser allows six connections to a server for all its tabs together, so a hidden tab closes its stream.
+  const listen = (): void => {
+    changes?.close()
+    if (document.hidden) return
+    changes = new EventSource('changes')
+    changes.onmessage = changes.onerror = refreshAfterRest
+  }
+  document.addEventListener('visibilitychange', listen)
+  listen()
+  refresh()
 }

@@ -25,6 +25,8 @@ const SHAPES = {
 
 export type Icon = keyof typeof SHAPES
 
+export type Tone = 'good' | 'warn' | 'bad' | 'accent' | 'plain'
+
 export function icon(name: Icon): Markup {
   return h(
     'svg.icon',

@@ -1,7 +1,8 @@
 import { count } from '../../../../base/count.js'
 import type { Page, PageQuery } from '../../shared/protocol.js'
+import { refresh } from './client.js'
 import { h, valueOf, type Child, type Markup } from './dom.js'
-import { refresh } from './live.js'
+import { actionBar } from './parts.js'
 
 /** The filter and the page of one long list. */
 export class Pager {
@@ -27,20 +28,14 @@ export class Pager {
       h('button.button', { type: 'button', disabled, onclick: () => this.turnTo(to) }, label)
     const [atStart, atEnd] = [offset === 0, offset + pageSize >= total]
     const paged = total > pageSize
-    return h(
-      'footer.pager',
-      {},
-      h('span.grow.muted', {}, paged && `${first}–${last} of `, count(total, 'item')),
-      paged &&
-        h(
-          'div.actions',
-          {},
-          step('First', 0, atStart),
-          step('Previous', offset - pageSize, atStart),
-          step('Next', offset + pageSize, atEnd),
-          step('Last', total, atEnd),
-        ),
-    )
+    const steps = [
+      step('First', 0, atStart),
+      step('Previous', offset - pageSize, atStart),
+      step('Next', offset + pageSize, atEnd),
+      step('Last', total, atEnd),
+    ]
+    const range = h('span.grow.muted', {}, paged && `${first}–${last} of `, count(total, 'item'))
+    return h('footer.pager', {}, range, paged && actionBar(steps))
   }
 
   private turnTo(offset: number): void {

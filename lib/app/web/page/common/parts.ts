@@ -1,53 +1,35 @@
 /** The pieces that every view is made of. */
 import type { Path } from '../../../../model/ids.js'
+import { fragment } from '../../shared/route.js'
 import { h, valueOf, type Child, type Markup } from './dom.js'
 import { age, exactTime, nameText } from './format.js'
-import { icon, type Icon } from './icons.js'
-import { fragment } from '../../shared/route.js'
+import { icon, type Icon, type Tone } from './icons.js'
 
-export type Tone = 'good' | 'warn' | 'bad' | 'accent' | 'plain'
+export function actionBar(...controls: Child[]): Markup {
+  return h('div.actions', {}, controls)
+}
 
 export function heading(title: Child, subtitle: Child, ...actions: Child[]): Markup {
-  return h(
-    'header.heading',
-    {},
-    h('div.grow', {}, h('h1', {}, title), subtitle && h('p.muted', {}, subtitle)),
-    h('div.actions', {}, actions),
-  )
+  const text = h('div.grow', {}, h('h1', {}, title), subtitle && h('p.muted', {}, subtitle))
+  return h('header.heading', {}, text, actionBar(actions))
 }
 
 export function card(title: string, actions: Child, ...body: Child[]): Markup {
-  return h(
-    'section.card',
-    { key: title, 'aria-label': title },
-    h('header', {}, h('h2.grow', {}, title), h('div.actions', {}, actions)),
-    body,
-  )
+  const header = h('header', {}, h('h2.grow', {}, title), actionBar(actions))
+  return h('section.card', { key: title, 'aria-label': title }, header, body)
 }
 
-export function list(rows: readonly Child[]): Markup {
-  return h('ul.rows', {}, rows)
+export function list(rows: readonly Child[], ifEmpty?: string): Markup {
+  return ifEmpty && rows.length === 0 ? note(ifEmpty) : h('ul.rows', {}, rows)
 }
 
 export function row(key: string, lead: Child, title: Child, detail: Child, ...trail: Child[]): Markup {
-  return h(
-    'li.row',
-    { key },
-    lead,
-    h('div.grow', {}, h('div.title', {}, title), detail && h('div.detail', {}, detail)),
-    h('div.actions', {}, trail),
-  )
+  const text = h('div.grow', {}, h('div.title', {}, title), detail && h('div.detail', {}, detail))
+  return h('li.row', { key }, lead, text, actionBar(trail))
 }
 
 export function empty(symbol: Icon, title: string, text: Child, ...actions: Child[]): Markup {
-  return h(
-    'div.empty',
-    {},
-    icon(symbol),
-    h('h2', {}, title),
-    h('p.muted', {}, text),
-    h('div.actions', {}, actions),
-  )
+  return h('div.empty', {}, icon(symbol), h('h2', {}, title), h('p.muted', {}, text), actionBar(actions))
 }
 
 export function note(text: Child): Markup {
@@ -85,24 +67,11 @@ export function select(
 }
 
 export function breadcrumbs(folder: Path): Markup {
-  const steps = ['Files', ...folder.map(nameText)]
-  return h(
-    'span.crumbs',
-    {},
-    steps.map((name, depth) => [
-      depth > 0 && h('span.slash', {}, '/'),
-      h('a', { href: fragment('files', folder.slice(0, depth)) }, name),
-    ]),
-  )
-}
-
-export function menu(label: string, ...items: Child[]): Markup {
-  return h(
-    'details.menu',
-    {},
-    h('summary', { 'aria-label': label }, icon('more')),
-    h('div.choices', {}, items),
-  )
+  const steps = ['Files', ...folder.map(nameText)].map((name, depth) => [
+    depth > 0 && h('span.slash', {}, '/'),
+    h('a', { href: fragment('files', folder.slice(0, depth)) }, name),
+  ])
+  return h('span.crumbs', {}, steps)
 }
 
 /** The daemon's messages mark commands with backticks. */

@@ -1,21 +1,19 @@
 import type { Conflict } from '../../../../features/history/conflicts.js'
 import type { VersionInfo } from '../../../../features/history/labels.js'
 import type { Path } from '../../../../model/ids.js'
-import type { Located } from '../../shared/protocol.js'
-import { call } from '../common/client.js'
+import { pageOf, type Located } from '../../shared/protocol.js'
+import { fragment } from '../../shared/route.js'
+import { call, refresh, type Draw } from '../common/client.js'
 import { ask } from '../common/dialogs.js'
 import { h, type Child } from '../common/dom.js'
 import { exactTime, lastName, pathText } from '../common/format.js'
 import { versionGraph } from '../common/graph.js'
 import { icon } from '../common/icons.js'
-import { refresh } from '../common/live.js'
 import { Pager } from '../common/pager.js'
 import { badge, button, card, empty, heading, linkButton, list, note, row, select } from '../common/parts.js'
 import { openLink, preview } from '../common/preview.js'
-import { fragment } from '../../shared/route.js'
-import type { Draw } from './view.js'
 
-const PAGE_SIZE = 100
+const NO_ANCESTOR = 'These branches have no common ancestor that is still kept.'
 
 /** A file's path opens its conflict; a folder's lists those beneath it. */
 export function conflictsView(path: Path): Draw {
@@ -41,10 +39,8 @@ export function conflictsView(path: Path): Draw {
 }
 
 function overview(conflicts: Located<Conflict>[], pager: Pager): Child {
-  const total = conflicts.length
-  const offset = Math.floor(Math.min(pager.query.offset ?? 0, total - 1) / PAGE_SIZE) * PAGE_SIZE
-  const items = conflicts.slice(offset, offset + PAGE_SIZE)
-  const rows = items.map(({ path, branches }) =>
+  const page = pageOf(conflicts, pager.query.offset)
+  const rows = page.items.map(({ path, branches }) =>
     row(
       path.join('/'),
       icon('conflict'),
@@ -53,14 +49,15 @@ function overview(conflicts: Located<Conflict>[], pager: Pager): Child {
       linkButton('Review', fragment('conflicts', path)),
     ),
   )
-  return h('section.card', {}, list(rows), pager.footer({ items, offset, total, pageSize: PAGE_SIZE }))
+  return h('section.card', {}, list(rows), pager.footer(page))
 }
 
 async function detail(conflict: Located<Conflict>, compared: (string | undefined)[]): Promise<Child> {
   const { path, branches, ancestor } = conflict
   const versions = sinceAncestor(conflict, await call('versionTree', { path }))
+  const heads = versions.filter(({ version }) => branches.some((branch) => branch.version === version))
   const graph = versionGraph(versions, (version) => {
-    const head = branches.some((branch) => branch.version === version.version)
+    const head = heads.includes(version)
     return {
       head,
       badges: head
@@ -73,7 +70,6 @@ async function detail(conflict: Located<Conflict>, compared: (string | undefined
       ],
     }
   })
-  const heads = versions.filter(({ version }) => branches.some((branch) => branch.version === version))
   const chosen = (side: number): VersionInfo =>
     versions.find(({ version }) => version === compared[side]) ?? (heads[side] as VersionInfo)
   const options = versions.map((it) => {
@@ -86,24 +82,15 @@ async function detail(conflict: Located<Conflict>, compared: (string | undefined
       refresh()
     }),
   )
+  const rivals = h('div.rivals', {}, preview(path, chosen(0), chosen(1)))
   return [
     heading(
       pathText(path),
       'Changed on several devices at once. Keep one branch; the others stay in the history.',
       linkButton('History', fragment('history', path)),
     ),
-    card(
-      'Branches',
-      null,
-      graph,
-      !ancestor && note('These branches have no common ancestor that is still kept.'),
-    ),
-    card(
-      'Compare',
-      null,
-      h('div.sides', {}, pickers),
-      h('div.rivals', {}, preview(path, chosen(0), chosen(1))),
-    ),
+    card('Branches', null, graph, !ancestor && note(NO_ANCESTOR)),
+    card('Compare', null, h('div.sides', {}, pickers), rivals),
   ]
 }
 
@@ -126,7 +113,7 @@ function settle(path: Path, { version, device }: VersionInfo, choice: 'keep' | '
     : 'It goes from every device.'
   ask({
     title: `${keeping ? 'Keep' : 'Discard'} the branch from ${device}?`,
-    body: h('p', {}, `${effect} A discarded branch can be restored from the file’s history.`),
+    text: `${effect} A discarded branch can be restored from the file’s history.`,
     action: keeping ? 'Keep' : 'Discard',
     destructive: !keeping,
     async submit() {

@@ -3,15 +3,13 @@ import type { Restored } from '../../../../features/history/restore-writer.js'
 import type { HistoryEntry } from '../../../../features/history/versions.js'
 import type { Path } from '../../../../model/ids.js'
 import { fragment } from '../../shared/route.js'
-import { call } from '../common/client.js'
+import { call, refresh, type Draw } from '../common/client.js'
 import { ask } from '../common/dialogs.js'
 import { h, type Child } from '../common/dom.js'
 import { exactTime, lastName } from '../common/format.js'
 import { versionGraph } from '../common/graph.js'
-import { refresh } from '../common/live.js'
 import { badge, breadcrumbs, button, card, empty, heading, linkButton, select } from '../common/parts.js'
 import { openLink, preview } from '../common/preview.js'
-import type { Draw } from './view.js'
 
 const VERSIONS_AT_A_TIME = 50
 
@@ -61,24 +59,10 @@ export function historyView(path: Path): Draw {
       openLink(path, version),
       !version.current && button('Restore', () => restore(path, version), 'primary'),
     ]
-    return [
-      title,
-      h(
-        'div.columns.history',
-        {},
-        card('Versions', null, graph, footer && h('footer.pager', {}, footer)),
-        card(
-          'Preview',
-          actions,
-          other
-            ? comparison(
-                path,
-                versions.filter((it) => it === version || it === other),
-              )
-            : preview(path, version),
-        ),
-      ),
-    ]
+    const choices = card('Versions', null, graph, footer && h('footer.pager', {}, footer))
+    const both = versions.filter((it) => it === version || it === other)
+    const content = card('Preview', actions, other ? comparison(path, both) : preview(path, version))
+    return [title, h('div.columns.history', {}, choices, content)]
   }
 }
 
@@ -99,11 +83,7 @@ function restore(path: Path, { version, device, time }: HistoryEntry): void {
   const name = lastName(path)
   ask({
     title: `Restore this version of ${name}?`,
-    body: h(
-      'p',
-      {},
-      `The version from ${device}, ${exactTime(time)}, becomes the current one on every device. What it replaces stays in the history.`,
-    ),
+    text: `The version from ${device}, ${exactTime(time)}, becomes the current one on every device. What it replaces stays in the history.`,
     action: 'Restore',
     submit: async () => restoredNews(name, await call('restore', { path, version })),
   })

@@ -1,16 +1,16 @@
 import { count } from '../../../../base/count.js'
 import type { DeviceStatus } from '../../../../features/status/results.js'
 import type { Activity, Downloads, Share } from '../../shared/protocol.js'
-import { act } from '../common/actions.js'
-import { call } from '../common/client.js'
-import { h, type Child } from '../common/dom.js'
-import { bytes, capitalised, pathText } from '../common/format.js'
-import { healthOf } from '../common/health.js'
-import { icon } from '../common/icons.js'
-import { badge, button, card, heading, linkButton, list, note, row, sentence, time } from '../common/parts.js'
 import { fragment } from '../../shared/route.js'
-import { linkAnother } from './devices.js'
-import type { Draw } from './view.js'
+import { call, type Draw } from '../common/client.js'
+import { act } from '../common/dialogs.js'
+import { h, type Child } from '../common/dom.js'
+import { bytes, capitalised, pathText, someNames } from '../common/format.js'
+import { icon, type Icon, type Tone } from '../common/icons.js'
+import { badge, button, card, heading, linkButton, list, note, row, sentence, time } from '../common/parts.js'
+import { deviceBadge, linkAnother } from './sharing.js'
+
+type Health = readonly [symbol: Icon, tone: Tone, title: string, detail: string]
 
 export function overviewView(): Draw {
   return async (status) => {
@@ -19,22 +19,41 @@ export function overviewView(): Draw {
       call('activity'),
       call('listShares'),
     ])
+    const left = h('div.stack', {}, transfers(downloads), recent(activity))
+    const right = h('div.stack', {}, devices(status), shared(shares))
     return [
       heading('Overview', status.mountpoint),
       summary(status),
       attention(status),
-      h(
-        'div.columns',
-        {},
-        h('div.stack', {}, transfers(downloads), recent(activity)),
-        h('div.stack', {}, devices(status), shared(shares)),
-      ),
+      h('div.columns', {}, left, right),
     ]
   }
 }
 
+/** The state of the whole device, in a few words. */
+export function healthOf({ paused, peers, sync, waiting, problems, unavailable }: DeviceStatus): Health {
+  const connected = peers.filter((peer) => peer.connected).length
+  const later = 'Your changes are kept here and will be sent later.'
+  if (paused) return ['paused', 'warn', 'Paused', later]
+  if (problems.length > 0)
+    return ['warning', 'bad', 'Needs attention', `${count(problems.length, 'problem')} to look at.`]
+  if (unavailable.length > 0) {
+    const files = `${count(unavailable.length, 'file')}: ${someNames(unavailable, 3)}`
+    return ['warning', 'bad', 'Needs attention', `No device has the content of ${files}`]
+  }
+  if (peers.length === 0) {
+    const detail = 'Link another device or share a folder to begin syncing.'
+    return ['device', 'accent', 'Only on this device', detail]
+  }
+  const awaited = waiting.map((text) => `${text}.`).join(' ')
+  if (connected === 0) return ['absent', 'plain', 'No device connected', awaited || later]
+  if (sync === 'in-sync') return ['done', 'good', 'Up to date', `Connected to ${count(connected, 'device')}.`]
+  const title = connected < peers.length ? 'Waiting for devices' : 'Syncing'
+  return ['syncing', 'accent', title, awaited || 'Exchanging changes.']
+}
+
 function summary(status: DeviceStatus): Child {
-  const { icon: symbol, tone, title, detail } = healthOf(status)
+  const [symbol, tone, title, detail] = healthOf(status)
   const figure = (label: string, size: number): Child =>
     h('div', {}, h('dt', {}, label), h('dd', {}, bytes(size)))
   return h(
@@ -66,10 +85,8 @@ function attention({ conflicts, problems }: DeviceStatus): Child {
       row('conflicts', icon('conflict'), title, 'Nothing is lost. Choose which branch to keep.', review),
     )
   }
-  return (
-    rows.length > 0 &&
-    h('section.card.attention', { key: 'attention', 'aria-label': 'Needs attention' }, list(rows))
-  )
+  if (rows.length === 0) return null
+  return h('section.card.attention', { key: 'attention', 'aria-label': 'Needs attention' }, list(rows))
 }
 
 function transfers({ total, files }: Downloads): Child {
@@ -82,41 +99,24 @@ function transfers({ total, files }: Downloads): Child {
       h('span.detail.amount', {}, `${bytes(receivedBytes)} of ${bytes(size)}`),
     ),
   )
-  return card(
-    'Transfers',
-    total > 0 && badge(`${count(total, 'file')} to fetch`, 'accent'),
-    total > 0 ? list(rows) : note('This device has nothing left to fetch.'),
-  )
+  const toFetch = total > 0 && badge(`${count(total, 'file')} to fetch`, 'accent')
+  return card('Transfers', toFetch, total > 0 ? list(rows) : note('This device has nothing left to fetch.'))
 }
 
 function recent(activity: Activity[]): Child {
-  const rows = activity.map(({ id, summary, device, time: when, share }) =>
-    row(
-      id,
-      null,
-      capitalised(summary),
-      [device, share.length > 0 && ` in ${pathText(share)}`],
-      h('span.detail', {}, time(when)),
-    ),
-  )
-  return card(
-    'Recent activity',
-    null,
-    rows.length > 0 ? list(rows) : note('Changes to your files will show here.'),
-  )
+  const rows = activity.map(({ id, summary, device, time: when, share }) => {
+    const where = [device, share.length > 0 && ` in ${pathText(share)}`]
+    return row(id, null, capitalised(summary), where, h('span.detail', {}, time(when)))
+  })
+  return card('Recent activity', null, list(rows, 'Changes to your files will show here.'))
 }
 
 function devices({ device, user, peers }: DeviceStatus): Child {
-  const rows = peers.map((peer) =>
-    row(
-      peer.id,
-      icon('device'),
-      peer.name,
-      [peer.user, !peer.connected && peer.lastSeen && [' · last seen ', time(peer.lastSeen)]],
-      peer.connected ? badge('Connected', 'good') : badge('Offline'),
-    ),
-  )
-  const self = row(device.id, icon('device'), device.name, user.name, badge('This device', 'accent'))
+  const rows = peers.map(({ id, name, user, connected, lastSeen }) => {
+    const detail = [user, !connected && lastSeen && [' · last seen ', time(lastSeen)]]
+    return row(id, icon('device'), name, detail, deviceBadge(false, connected))
+  })
+  const self = row(device.id, icon('device'), device.name, user.name, deviceBadge(true, true))
   return card('Devices', button('Link a device', linkAnother), list([self, rows]))
 }
 
@@ -131,9 +131,5 @@ function shared(shares: Share[]): Child {
     ),
   )
   const manage = linkButton('Manage', fragment('share'))
-  return card(
-    'Shared folders',
-    manage,
-    rows.length > 0 ? list(rows) : note('You share nothing with other people yet.'),
-  )
+  return card('Shared folders', manage, list(rows, 'You share nothing with other people yet.'))
 }

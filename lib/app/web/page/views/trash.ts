@@ -1,32 +1,25 @@
 import type { Trashed } from '../../shared/protocol.js'
 import { fragment } from '../../shared/route.js'
-import { act } from '../common/actions.js'
-import { call } from '../common/client.js'
+import { call, type Draw } from '../common/client.js'
+import { act } from '../common/dialogs.js'
 import { h, type Child } from '../common/dom.js'
 import { bytes, lastName, pathText } from '../common/format.js'
 import { icon } from '../common/icons.js'
 import { Pager } from '../common/pager.js'
 import { badge, button, empty, heading, linkButton, list, row, time } from '../common/parts.js'
 import { restoredNews } from './history.js'
-import type { Draw } from './view.js'
 
 export function trashView(): Draw {
   const pager = new Pager()
   return async () => {
     const page = await call('listTrash', pager.query)
+    const hint = 'What is deleted on any device waits here until its history expires.'
     const nothing = pager.query.filter
       ? empty('trash', 'Nothing matches', 'The search covers whole paths, inside deleted folders too.')
-      : empty(
-          'trash',
-          'The trash is empty',
-          'What is deleted on any device waits here until its history expires.',
-        )
+      : empty('trash', 'The trash is empty', hint)
+    const search = pager.filterBox('Search the trash')
     return [
-      heading(
-        'Trash',
-        'Deleted on any device, and still there to restore.',
-        pager.filterBox('Search the trash'),
-      ),
+      heading('Trash', 'Deleted on any device, and still there to restore.', search),
       h('section.card', {}, page.total === 0 ? nothing : list(page.items.map(trashRow)), pager.footer(page)),
     ]
   }

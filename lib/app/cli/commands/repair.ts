@@ -1,10 +1,12 @@
 import { count } from '../../../base/count.js'
 import { UserError } from '../../../base/errors.js'
 import type { DamageCause, Finding } from '../../../features/repair/checker.js'
-import type { Checked } from '../../../features/repair/maintenance.js'
+import type { ExportCause, Exported } from '../../../features/repair/exporter.js'
 import type { Context } from '../common/context.js'
+import { formatBytes } from '../common/output.js'
+import { resolveFolder } from '../common/paths.js'
 
-const HELP = `
+const FSCK_HELP = `
     Reads every chunk and checks every record, commit and checkpoint, mounted or not. Exits with 1
     if anything is damaged. --repair rebuilds a damaged or missing database with no other device.
     Damaged content can be fetched again only while mounted, from a connected device.
@@ -16,20 +18,38 @@ const HELP = `
 const START_AFRESH =
   'The database cannot be repaired. Save the files with `bbfs export`, and link a new home.'
 
-export function describeFinding({ path, problem }: Finding): string {
-  return path === null ? problem : `${path}: ${problem}`
+const EXPORT_HELP = `
+    Needs neither FUSE nor a daemon, and works while one runs. DEST must be new or empty.
+    Names whatever it cannot write, goes on, and then exits with 1.
+
+    Example:
+      bbfs export /media/usb/shared`
+
+const ADVICE: Record<ExportCause, string> = {
+  damaged: 'There is damage in the home: run `bbfs fsck`.',
+  absent: 'For what is not on this device, export while mounted and connected to a device that has it.',
+  destination: 'The destination refused a write: check its room and what it allows.',
+  journal:
+    'A journal was damaged, so the last changes before a restart may be missing from the export. ' +
+    'Check your latest work, and see `bbfs fsck`.',
 }
 
-export function addFsck(context: Context): void {
+/** The code for a home with no daemon is most of bbfs, so it is loaded only when it is needed. */
+const offline = () => import('../../daemon/offline.js')
+
+export function addRepair(context: Context): void {
+  const { output } = context
   context
-    .command('fsck', 'check all that this device stores', HELP)
+    .command('fsck', 'check all that this device stores', FSCK_HELP)
     .option('--repair', 'mend what can be mended')
     .action(async ({ repair = false }: { repair?: boolean }) => {
       const running = !!(await context.connect())
-      const result = running ? await context.call('fsck', { repair }) : await checkHome(context, repair)
+      const result = running
+        ? await context.call('fsck', { repair })
+        : await (await offline()).checkOffline(context.home(), repair, output.progress)
       const { objects, chunks, damage, repaired, causes } = result
       const verdict = damage.length > 0 ? count(damage.length, 'problem') : 'no damage'
-      context.output.result(result, [
+      output.result(result, [
         ...repaired.map((finding) => `Repaired ${describeFinding(finding)}`),
         ...damage.map(describeFinding),
         `Checked ${count(objects, 'object')} and ${count(chunks, 'chunk')}: ${verdict}.`,
@@ -37,11 +57,33 @@ export function addFsck(context: Context): void {
       if (damage.length > 0)
         throw new UserError(`There is damage. ${remedies(causes, running, repair).join('\n')}`)
     })
+
+  context
+    .command('export <DEST>', 'write all files to an ordinary folder', EXPORT_HELP)
+    .action(async (dest: string) => {
+      const destination = resolveFolder(dest)
+      const client = await context.connect()
+      for (const own of [context.home().directory, client?.daemon.mountpoint]) {
+        if (own && `${destination}/`.startsWith(`${own}/`))
+          throw new UserError(`Cannot export into ${own}, which belongs to bbfs. Give a folder outside it.`)
+      }
+      const warn = (text: string): void => output.note(`bbfs: ${text}`)
+      const result = client
+        ? await context.call('export', { destination })
+        : await (await offline()).exportOffline(context.home(), destination, output.progress, warn)
+      const { files, bytes, failed, skipped } = result
+      output.result(result, [
+        ...skipped.map((finding) => `Left out ${describeFinding(finding)}`),
+        ...failed.map((finding) => `Could not write ${describeFinding(finding)}`),
+        `Wrote ${count(files, 'file')} (${formatBytes(bytes)}) to ${destination}.`,
+      ])
+      const shortfall = describeShortfall(result)
+      if (shortfall) throw new UserError(shortfall)
+    })
 }
 
-async function checkHome(context: Context, repair: boolean): Promise<Checked> {
-  const { checkOffline } = await import('../../daemon/offline.js')
-  return checkOffline(context.home(), repair, context.output.progress)
+function describeFinding({ path, problem }: Finding): string {
+  return path === null ? problem : `${path}: ${problem}`
 }
 
 /** A line of advice for each kind of damage. */
@@ -78,4 +120,10 @@ export function remedies(causes: readonly DamageCause[], running: boolean, repai
     ],
   }
   return [...new Set(causes.flatMap((cause) => advice[cause]))]
+}
+
+/** Says what is missing from an export, and what to do. The text is empty if the export is complete. */
+export function describeShortfall({ failed, causes }: Exported): string {
+  const unwritten = failed.length > 0 ? [`${count(failed.length, 'item')} could not be written.`] : []
+  return [...unwritten, ...causes.map((cause) => ADVICE[cause])].join(' ')
 }

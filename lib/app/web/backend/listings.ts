@@ -1,16 +1,24 @@
 import { LRUCache } from 'lru-cache'
+import { deletionInfo } from '../../../features/history/trash.js'
 import { modifiedOf } from '../../../files/nodes.js'
 import { keyOf } from '../../../log/keys.js'
 import { ROOT_STORE } from '../../../log/stores.js'
 import { kindOf, nameToText, type Path } from '../../../model/ids.js'
 import { samePosition, type Position } from '../../../model/object.js'
 import { compare } from '../../../model/register.js'
-import { isoTime } from '../../../model/wording.js'
+import { isoTime, pathText } from '../../../model/wording.js'
 import { locate, type Entry } from '../../../tree/entries.js'
+import { deletionOf } from '../../../tree/history.js'
 import type { Uses } from '../../../tree/replica.js'
 import { inConflict, isFolder, type Row } from '../../../tree/rows.js'
-import type { Listed, Listing, PageQuery } from '../shared/protocol.js'
-import { folded, pageOf } from './paging.js'
+import {
+  pageOf,
+  type Listed,
+  type Listing,
+  type Page,
+  type PageQuery,
+  type Trashed,
+} from '../shared/protocol.js'
 
 export type SyncStatusOf = (row: Row) => Listed['sync']
 
@@ -23,6 +31,7 @@ interface Slot {
 
 const REMEMBERED_FOLDERS = 4
 const SLOTS_PER_STEP = 2048
+const ROWS_PER_STEP = 256
 
 /** Lists folders a page at a time. Sorting reads only the index of names, and rows are read for one page. */
 export class FolderListings {
@@ -96,4 +105,68 @@ export class FolderListings {
       localOnly: !!row.local,
     }
   }
+}
+
+interface TrashItem {
+  readonly deleted: Omit<Trashed, 'replaced'>
+  readonly time: number
+  readonly text: string
+  readonly inDeletedFolder: boolean
+}
+
+/** Lists the trash a page at a time, newest first, with the latest deletion from each path. */
+export class TrashListing {
+  readonly stop: () => void
+  private folderMoves = 0
+  private last: { revision: number; items: TrashItem[] } | undefined
+
+  constructor(private readonly replica: Uses<'identity' | 'objects' | 'feed' | 'history' | 'entries'>) {
+    // Moving a folder changes the paths of what was deleted from it, though the trash itself stays the same.
+    this.stop = replica.feed.on((before, after) => {
+      if (before && isFolder(before) && !samePosition(before.slot, after?.slot)) this.folderMoves++
+    })
+  }
+
+  async list({ offset, filter = '' }: PageQuery): Promise<Page<Trashed>> {
+    const { history, entries } = this.replica
+    const revision = history.trashRevision + this.folderMoves
+    if (this.last?.revision !== revision) this.last = { revision, items: await this.read() }
+    const part = folded(filter)
+    const matching = this.last.items.filter((it) => (part ? it.text.includes(part) : !it.inDeletedFolder))
+    const page = pageOf(matching, offset)
+    const items = page.items.map(({ deleted }) => ({
+      ...deleted,
+      replaced: entries.along(deleted.path).length === deleted.path.length,
+    }))
+    return { ...page, items }
+  }
+
+  private async read(): Promise<TrashItem[]> {
+    const { history, entries, objects, env } = this.replica
+    const byPath = new Map<string, TrashItem>()
+    let steps = 0
+    for (const { store, id } of [...history.trashed()]) {
+      if (++steps % ROWS_PER_STEP === 0) await env.clock.pause()
+      const row = objects.get({ store, id })
+      const deletion = row && deletionOf(this.replica, row)
+      const path = deletion && entries.pathOf(row)
+      if (!path) continue
+      const { time } = deletion
+      const key = path.join('/')
+      if ((byPath.get(key)?.time ?? -Infinity) > time) continue
+      const parent = objects.parentOf(row)
+      byPath.set(key, {
+        time,
+        text: folded(pathText(path)),
+        inDeletedFolder: !!parent && !!deletionOf(this.replica, parent),
+        deleted: { path, ...deletionInfo(this.replica, row, deletion) },
+      })
+    }
+    return [...byPath.values()].sort((a, b) => b.time - a.time)
+  }
+}
+
+/** The form in which names and filters are compared. */
+function folded(text: string): string {
+  return text.normalize().toLowerCase()
 }
