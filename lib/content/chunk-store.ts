@@ -7,10 +7,10 @@ import type { Purpose } from '../db/space.js'
 import { sha256, type Hash, type StoreNumber } from '../model/ids.js'
 import { ChunkRing, RING_BYTES } from './chunk-ring.js'
 import { ZEROS_HASH } from './chunker.js'
+import type { Totals } from './parts.js'
 import { HOLE, lengthOf, type Piece } from './pieces.js'
 import type { Precut } from './precuts.js'
 import { UnreadableError, type Segments } from './segments.js'
-import type { Totals } from './totals.js'
 
 /**
  * A damaged chunk counts as absent but keeps its record: the fault may pass, and garbage collection has to tell

@@ -2,7 +2,7 @@ import { codeOf } from '../base/errors.js'
 import type { Pace } from '../base/pace.js'
 import { MAX_CHUNK_BYTES } from '../model/content.js'
 import type { Hash } from '../model/ids.js'
-import type { Drafts } from './drafts.js'
+import type { Draft } from './draft.js'
 import { extentFrom, pieceOf, type Extents } from './extents.js'
 import type { Parts } from './parts.js'
 import { pushPiece, type Piece } from './pieces.js'
@@ -15,11 +15,6 @@ const MIN_DEAD_BYTES = 4096
 const MAX_ROUND_BYTES = 1024 * 1024 * 1024
 const MAX_MOVES_PER_SCAN = 50_000
 
-interface Candidate {
-  readonly segment: number
-  readonly liveBytes: number
-}
-
 /** One run of moving live bytes out of segments that hold dead ones, and deleting those segments. */
 export class Compaction {
   private readonly pace: Pace
@@ -28,7 +23,7 @@ export class Compaction {
 
   constructor(
     private readonly parts: Parts,
-    private readonly drafts: Drafts,
+    private readonly drafts: () => Draft[],
   ) {
     this.pace = parts.newPacer()
   }
@@ -52,13 +47,13 @@ export class Compaction {
   }
 
   /** Lists the segments worth rewriting. Its counts may go stale, so `empty` looks again before it deletes one. */
-  private async survey(): Promise<Candidate[]> {
+  private async survey(): Promise<{ segment: number; liveBytes: number }[]> {
     const { segments, chunks } = this.parts
     const sizes = segments.list().map((segment) => [segment, segments.sizeOf(segment)] as const)
     const live = new Map<number, number>()
     const count = ([segment, , length]: Piece): void =>
       void live.set(segment, (live.get(segment) ?? 0) + length)
-    for (const { extents } of this.drafts.all()) extents.map.forEach((extent) => count(pieceOf(extent)))
+    for (const { extents } of this.drafts()) extents.map.forEach((extent) => count(pieceOf(extent)))
     for (const [, { pieces }] of chunks.records()) {
       pieces.forEach(count)
       await this.pace()
@@ -77,7 +72,7 @@ export class Compaction {
     this.emptying = new Set(round)
     for (const segment of round) segments.condemn(segment)
     try {
-      for (const { extents } of this.drafts.all()) await this.moveExtents(extents)
+      for (const { extents } of this.drafts()) await this.moveExtents(extents)
       await this.moveChunks()
       await database.durable()
       segments.checkOpen()

@@ -1,24 +1,27 @@
 import { disposable } from '../base/disposal.js'
 import type { Environment } from '../base/environment.js'
+import { FileError, ProtocolError } from '../base/errors.js'
+import { totalLength } from '../base/lengths.js'
 import { pacer, type Pace } from '../base/pace.js'
-import type { Database } from '../db/database.js'
+import { scan, sortable, type Database, type Table } from '../db/database.js'
 import type { Content } from '../model/content.js'
-import type { Hash, StoreNumber } from '../model/ids.js'
-import { Arrivals } from './arrivals.js'
-import { ChunkStore } from './chunk-store.js'
+import { sha256, type Hash, type StoreNumber } from '../model/ids.js'
+import { ChunkStore, LONG_BYTES } from './chunk-store.js'
+import { checkNode, decodeIndex, wantedFor } from './chunk-tree.js'
+import { ZEROS_HASH } from './chunker.js'
 import { Compaction } from './compaction.js'
 import { plainCutter, type Cutter } from './cutter.js'
-import type { Draft } from './draft.js'
-import { Drafts } from './drafts.js'
-import type { Parts } from './parts.js'
-import { Reader } from './reader.js'
-import { Retention } from './retention.js'
+import { Draft, type DraftRecord } from './draft.js'
+import { Extents } from './extents.js'
+import { Totals, type Parts } from './parts.js'
+import type { Piece } from './pieces.js'
+import { Reader, Retention } from './reader.js'
 import type { Segments } from './segments.js'
 import { run } from './steps.js'
 import { Sweep } from './sweep.js'
-import { Totals } from './totals.js'
 
-export type { Draft }
+/** Less than this is quicker to write and hash than to hand to other threads. */
+const BULK_BYTES = 192 * 1024
 
 /** A chunk that is needed and not here. `size` is an upper bound for an index chunk. */
 export interface Wanted {
@@ -44,8 +47,11 @@ export interface Usage {
 export class ContentStore {
   readonly chunks: ChunkStore
   private readonly parts: Parts
-  private readonly drafts: Drafts
-  private readonly arrivals: Arrivals
+  private readonly drafts: Table<DraftRecord>
+  private readonly extents: Table<Piece>
+  private readonly openDrafts = new Map<number, Draft>()
+  /** A rollback does not lower this, or a Draft left over from that transaction would share a later draft's id. */
+  private lastDraftId = 0
   private lastCollection: Promise<unknown> = Promise.resolve()
   private closed = false
 
@@ -64,8 +70,8 @@ export class ContentStore {
     const newPacer = (): Pace => pacer(env.clock, { throwIfAborted: () => segments.checkOpen() }, database)
     this.chunks = chunks
     this.parts = { env, database, segments, chunks, cutter, reader, retention, totals, newPacer }
-    this.drafts = new Drafts(this.parts)
-    this.arrivals = new Arrivals(this.parts)
+    this.drafts = database.table('content.drafts')
+    this.extents = database.table('content.extents')
   }
 
   /**
@@ -103,24 +109,49 @@ export class ContentStore {
    * lies beneath it is skipped. Throws ProtocolError on an index that is malformed or whose sizes do not add up.
    */
   *walk(content: Content): Generator<Wanted & { readonly index: boolean }> {
-    if (content.size !== 0) yield* this.parts.reader.walk(content)
+    if (content.size === 0) return
+    checkNode(content)
+    yield { ...wantedFor(content), index: content.depth > 0 }
+    const bytes = content.depth > 0 ? this.chunks.read(content.hash) : undefined
+    if (bytes) for (const child of decodeIndex(content, bytes)) yield* this.walk(child)
   }
 
   /**
    * Verifies and keeps chunks from a peer, whose buffers must last until the result resolves. Fails with
-   * ProtocolError if one does not match its hash.
+   * ProtocolError if one does not match its hash. Large batches are written and hashed off the serving thread.
    */
   receive(arrivals: readonly Arrival[], store: StoreNumber): Promise<void> | undefined {
-    return this.arrivals.take(arrivals, store)
+    const isBulk = ([hash, { length }]: Arrival): boolean =>
+      length >= LONG_BYTES && hash !== ZEROS_HASH && !this.chunks.recordOf(hash)
+    const bulk = new Set(arrivals.filter(isBulk))
+    if (totalLength(Array.from(bulk, ([, data]) => data)) < BULK_BYTES) bulk.clear()
+    this.receiveNow(
+      arrivals.filter((arrival) => !bulk.has(arrival)),
+      store,
+    )
+    return bulk.size > 0 ? this.receiveBulk([...bulk], store) : undefined
   }
 
   createDraft(base: Content): Draft {
-    return this.drafts.create(base)
+    const { database, totals } = this.parts
+    this.protect(base)
+    return database.transact(() => {
+      const id = totals.add('drafts', Math.max(0, this.lastDraftId - totals.get('drafts')) + 1)
+      this.lastDraftId = id
+      this.drafts.put(sortable(id), { base, baseEnd: base.size, size: base.size, revision: 0 })
+      database.onRollback(() => this.openDrafts.delete(id))
+      return this.newDraft(id)
+    })
   }
 
-  /** A draft left by an earlier run. Drafts last until discarded. */
+  /** Drafts last until discarded, even across runs. Opening one twice gives the same object. */
   openDraft(id: number): Draft {
-    return this.drafts.open(id)
+    if (!this.drafts.get(sortable(id))) throw new FileError('EIO', `There is no draft ${id}`)
+    const opened = this.openDrafts.get(id)
+    if (opened) return opened
+    const draft = this.newDraft(id)
+    draft.extents.load()
+    return draft
   }
 
   /**
@@ -169,6 +200,41 @@ export class ContentStore {
     this.parts.cutter.close()
   }
 
+  private newDraft(id: number): Draft {
+    const extents = new Extents(this.parts.database, this.extents, id)
+    const draft = new Draft(id, extents, this.drafts, this.parts, () => this.openDrafts.delete(id))
+    this.openDrafts.set(id, draft)
+    return draft
+  }
+
+  private receiveNow(arrivals: readonly Arrival[], store: StoreNumber): void {
+    if (arrivals.length === 0) return
+    if (arrivals.some(([hash, data]) => sha256(data) !== hash))
+      throw new ProtocolError('a chunk does not match its hash')
+    this.chunks.putAll(new Map(arrivals), store)
+  }
+
+  /** Writes the chunks and hashes them from the file. `receiveNow` retries any that fail, so only a bad one blames the peer. */
+  private async receiveBulk(arrivals: readonly Arrival[], store: StoreNumber): Promise<void> {
+    const { segments, cutter, chunks, database, totals } = this.parts
+    const { pieces, written } = segments.appendInBackground(arrivals.map(([, data]) => data))
+    const digests = await written.then(() => cutter.digest(pieces)).catch(() => undefined)
+    segments.checkOpen()
+    const left = database.transact(() =>
+      arrivals.filter(([hash, { length }], index) => {
+        const digest = digests?.[index]
+        if (
+          digest?.hash === hash &&
+          chunks.adopt({ ...digest, pieces: pieces.slice(index, index + 1) }, store)
+        )
+          return false
+        totals.add('wastedBytes', length)
+        return true
+      }),
+    )
+    this.receiveNow(left, store)
+  }
+
   private async collect(roots: () => Iterable<Content | undefined>): Promise<void> {
     const { database, segments, totals } = this.parts
     try {
@@ -179,8 +245,11 @@ export class ContentStore {
       const pace = this.parts.newPacer()
       while (!steps.next().done) await pace(Infinity)
       const wastedBytes = totals.get('wastedBytes')
-      await new Sweep(this.parts).run(this.drafts.bases(), roots)
-      await new Compaction(this.parts, this.drafts).run()
+      const bases = Array.from(scan(this.drafts), ([, { base }]) => base)
+      await new Sweep(this.parts).run(bases, roots)
+      const drafts = (): Draft[] =>
+        Array.from(scan(this.drafts), ([key]) => this.openDraft(parseInt(key, 16)))
+      await new Compaction(this.parts, drafts).run()
       database.transact(() => totals.add('wastedBytes', -wastedBytes))
     } catch (error) {
       if (!this.closed) throw error

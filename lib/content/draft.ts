@@ -150,7 +150,7 @@ export class Draft {
     const wanted = (): boolean => !seal.abandoned && this.stored() !== undefined
     const epoch = ++this.epoch
     const pace = this.parts.newPacer()
-    const unpin = segments.pin(new Set(extents.valuesArray().map(({ segment }) => segment)))
+    const unpin = segments.pin(extents.valuesArray().map(({ segment }) => segment))
     const release = retention.hold(() => sealer.roots())
     this.running = seal
     try {

@@ -1,11 +1,11 @@
 import { LRUCache } from 'lru-cache'
 import { FileError, ProtocolError } from '../base/errors.js'
+import { Signal } from '../base/signal.js'
 import type { Content } from '../model/content.js'
 import type { ChunkStore } from './chunk-store.js'
-import type { Fetch, Wanted } from './content-store.js'
-import { checkNode, decodeIndex, wantedFor } from './index-chunk.js'
+import { decodeIndex, wantedFor } from './chunk-tree.js'
+import type { Fetch } from './content-store.js'
 import type { Piece } from './pieces.js'
-import type { Retention } from './retention.js'
 import type { Steps } from './steps.js'
 
 const INDEX_CACHE_BYTES = 4 * 1024 * 1024
@@ -23,10 +23,6 @@ interface Task {
   /** Where the node begins in the file. */
   readonly start: number
   readonly range: ReadRange
-}
-
-function asFileError(error: unknown): unknown {
-  return error instanceof ProtocolError ? new FileError('EIO', error.message) : error
 }
 
 function missing({ hash }: Content): FileError {
@@ -86,13 +82,6 @@ export class Reader {
     return { data, pieces: this.chunks.recordOf(node.hash)?.pieces ?? [] }
   }
 
-  *walk(node: Content): Generator<Wanted & { readonly index: boolean }> {
-    checkNode(node)
-    yield { ...wantedFor(node), index: node.depth > 0 }
-    const bytes = node.depth > 0 ? this.chunks.read(node.hash) : undefined
-    if (bytes) for (const child of decodeIndex(node, bytes)) yield* this.walk(child)
-  }
-
   private *obtain<Value>(node: Content, fetch: Fetch, attempt: () => Value | undefined): Steps<Value> {
     let value = attempt()
     if (value === undefined) {
@@ -138,7 +127,25 @@ export class Reader {
       this.indexes.set(key, children, { size: children.length * CHILD_BYTES })
       return children
     } catch (error) {
-      throw asFileError(error)
+      throw error instanceof ProtocolError ? new FileError('EIO', error.message) : error
     }
+  }
+}
+
+/** Keeps garbage collection away from content that a read or a seal needs, and that perhaps no file names. */
+export class Retention {
+  /** A garbage collection that is running keeps each content that it hears of here. */
+  readonly needed = new Signal<[Content]>()
+  private readonly holds = new Set<() => readonly Content[]>()
+
+  /** Keeps what `contents` gives, now and at the start of each collection, until the result is called. */
+  hold(contents: () => readonly Content[]): () => void {
+    this.holds.add(contents)
+    for (const content of contents()) this.needed.emit(content)
+    return () => void this.holds.delete(contents)
+  }
+
+  held(): Content[] {
+    return [...this.holds].flatMap((contents) => contents())
   }
 }

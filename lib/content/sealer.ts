@@ -1,20 +1,18 @@
 import { FileError } from '../base/errors.js'
 import { MAX_CHUNK_BYTES, type Content } from '../model/content.js'
 import { sha256, type StoreNumber } from '../model/ids.js'
+import { TreeBuilder } from './chunk-tree.js'
 import { Chunker, ZEROS } from './chunker.js'
 import type { Fetch } from './content-store.js'
+import type { DraftRecord } from './draft.js'
 import { extentFrom, liesIn, pieceOf, type ExtentMap } from './extents.js'
 import type { Parts } from './parts.js'
 import { HOLE, lengthOf, pushPiece, slicePieces, type Piece } from './pieces.js'
 import type { Precuts } from './precuts.js'
 import type { Steps } from './steps.js'
-import { TreeBuilder } from './tree-builder.js'
 
 /** A draft at one moment. Where no extent lies, it is the base up to `baseEnd` and zeros from there on. */
-export interface FrozenDraft {
-  readonly base: Content
-  readonly baseEnd: number
-  readonly size: number
+interface FrozenDraft extends DraftRecord {
   readonly extents: ExtentMap
   readonly precuts: Precuts | undefined
 }

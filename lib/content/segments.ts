@@ -34,7 +34,7 @@ export class Segments {
   /** Each run starts a segment of its own, so nothing is appended after a torn or shortened tail. */
   private active: number | undefined
   private readonly condemned = new Set<number>()
-  private readonly pins = new Map<number, number>()
+  private readonly pins = new Set<ReadonlySet<number>>()
   private readonly removeWhenUnpinned = new Set<number>()
   private closed = false
 
@@ -126,7 +126,7 @@ export class Segments {
 
   /** Only once no durable state names the segment. */
   remove(segment: number): void {
-    if (this.pins.has(segment)) {
+    if ([...this.pins].some((pinned) => pinned.has(segment))) {
       this.removeWhenUnpinned.add(segment)
       return
     }
@@ -154,15 +154,13 @@ export class Segments {
   }
 
   /** Keeps the segments readable until the result is called. */
-  pin(segments: ReadonlySet<number>): () => void {
-    for (const segment of segments) this.pins.set(segment, (this.pins.get(segment) ?? 0) + 1)
+  pin(segments: readonly number[]): () => void {
+    const pinned = new Set(segments)
+    this.pins.add(pinned)
     return () => {
-      for (const segment of segments) {
-        const count = (this.pins.get(segment) ?? 0) - 1
-        if (count > 0) this.pins.set(segment, count)
-        else this.pins.delete(segment)
+      this.pins.delete(pinned)
+      for (const segment of pinned)
         if (this.removeWhenUnpinned.has(segment) && !this.closed) this.remove(segment)
-      }
     }
   }
 

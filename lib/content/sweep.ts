@@ -3,7 +3,7 @@ import { ProtocolError } from '../base/errors.js'
 import type { Pace } from '../base/pace.js'
 import type { Content } from '../model/content.js'
 import type { Hash } from '../model/ids.js'
-import { decodeIndex } from './index-chunk.js'
+import { decodeIndex } from './chunk-tree.js'
 import type { Parts } from './parts.js'
 
 const MAX_VISITED = 50_000

@@ -23,25 +23,6 @@ import {
 import { RecoveryCopy, soundChanges } from './recovery-copy.js'
 import type { Space } from './space.js'
 
-/** The checks of the database and of its recovery copy. Each generator yields wherever its caller may pause. */
-export interface Integrity {
-  /** The damage that was found in the database and mended. Whoever reports it to the user empties this list. */
-  readonly mended: string[]
-  /** The damage that was found and could not be mended. */
-  readonly damage: string | undefined
-  /** Whether the recovery copy is complete and, as far as is known, sound. */
-  readonly hasCopy: boolean
-  readonly copyIsDamaged: boolean
-  /** Checks every record, and that none is missing. Throws DatabaseDamage for what it cannot mend. */
-  audit(): Iterable<void>
-  /** Reads the whole recovery copy. If it is damaged, `hasCopy` turns false. */
-  auditCopy(): Iterable<void>
-  /** Completes the recovery copy, if the disk has room. */
-  renewCopy(): Iterable<void>
-  /** Writes back the records that are mended only in memory. */
-  saveMended(): void
-}
-
 const KIB = 1024
 /**
  * A pass writes every record to the recovery copy again, a slice with each batch, so that older files can go. One
@@ -61,13 +42,18 @@ interface Unapplied {
   readonly file?: DiskFile
 }
 
+/** The checks of the database and of its recovery copy. Each generator yields wherever its caller may pause. */
+export type Integrity = Readonly<Omit<GuardedBackend, keyof Backend>>
+
 /**
  * The database as the rest of bbfs sees it. Every record is checked as it is read, and every batch goes to the
  * recovery copy before it goes to the database. Damage is mended from that copy before the read returns; if it
  * cannot be, the read throws DatabaseDamage. docs/internals/storage.md describes the whole scheme.
  */
-export class GuardedBackend implements Backend, Integrity {
+export class GuardedBackend implements Backend {
+  /** The damage that was found in the database and mended. Whoever reports it to the user empties this list. */
   readonly mended: string[] = []
+  /** The damage that was found and could not be mended. */
   damage: string | undefined
   copyIsDamaged = false
   private readonly copy: RecoveryCopy
@@ -95,6 +81,7 @@ export class GuardedBackend implements Backend, Integrity {
     if (this.get(POSITION_KEY)) this.compareWithCopy()
   }
 
+  /** Whether the recovery copy is complete and, as far as is known, sound. */
   get hasCopy(): boolean {
     return this.state.base !== undefined && !this.copyIsDamaged
   }
@@ -136,7 +123,8 @@ export class GuardedBackend implements Backend, Integrity {
     return this.raw.close()
   }
 
-  *audit(): Generator<void> {
+  /** Checks every record, and that none is missing. Throws DatabaseDamage for what it cannot mend. */
+  *audit(): Iterable<void> {
     const walk = { next: FIRST_KEY, sum: 0, bytes: 0 }
     this.audits.add(walk)
     try {
@@ -156,7 +144,8 @@ export class GuardedBackend implements Backend, Integrity {
     }
   }
 
-  *auditCopy(): Generator<void> {
+  /** Reads the whole recovery copy. If it is damaged, `hasCopy` turns false. */
+  *auditCopy(): Iterable<void> {
     const { state } = this
     let reached: number | undefined
     for (reached of this.copy.check(state)) yield
@@ -164,13 +153,15 @@ export class GuardedBackend implements Backend, Integrity {
     if (state.base && reached !== state.batch && this.state.base?.file === state.base.file) this.restartCopy()
   }
 
-  *renewCopy(): Generator<void> {
+  /** Completes the recovery copy, if the disk has room. */
+  *renewCopy(): Iterable<void> {
     while (!this.hasCopy && !this.damage && this.hasRoomFor(RENEWAL_SLICE_BYTES)) {
       this.writeSync(Buffer.alloc(0), RENEWAL_SLICE_BYTES)
       yield
     }
   }
 
+  /** Writes back the records that are mended only in memory. */
   saveMended(): void {
     if (this.substitutes.size > 0) this.writeSync(Buffer.alloc(0))
   }
@@ -311,11 +302,8 @@ export class GuardedBackend implements Backend, Integrity {
     if (this.showsUnapplied) this.reader = this.newReader()
     if (this.copySize || !this.state.base) return
     this.copy.removeBelow(this.state.base.file)
-    const files = this.copy.files()
-    this.copySize = {
-      files: files.length,
-      bytes: files.reduce((sum, file) => sum + this.copy.sizeOf(file), 0),
-    }
+    const sizes = this.copy.files().map((file) => this.copy.sizeOf(file))
+    this.copySize = { files: sizes.length, bytes: sizes.reduce((sum, size) => sum + size, 0) }
   }
 
   private newReader(): CheckedReader {

@@ -1,6 +1,7 @@
 import { crc32 } from 'node:zlib'
 import { sha256 } from '../model/ids.js'
 import { encodeChanges, type Change } from './changes.js'
+import { readWhole, type Directory } from './disk.js'
 
 export const EntryKind = {
   /** The changes of transaction `sequence`. */
@@ -18,7 +19,11 @@ export interface Entry {
   readonly kind: number
   readonly sequence: number
   readonly body: Buffer
+  /** False if the body fails its checksum. */
+  readonly sound: boolean
 }
+
+export type Entries = { entries: Entry[]; broken: Entry[]; faulty: boolean }
 
 /** Ends in the format's version. */
 const MAGIC = Buffer.from('bbj\x01', 'latin1')
@@ -38,9 +43,11 @@ export function journalName(generation: number, boot: string): string {
   return `journal-${generation}-${boot}`
 }
 
-export function parseJournalName(name: string): { generation: number; boot: string } | undefined {
+export function parseJournalName(
+  name: string,
+): { name: string; generation: number; boot: string } | undefined {
   const [, generation, boot] = /^journal-(\d+)-([0-9a-f]{16})$/.exec(name) ?? []
-  return boot === undefined ? undefined : { generation: Number(generation), boot }
+  return boot === undefined ? undefined : { name, generation: Number(generation), boot }
 }
 
 /** Seeds the header checksums, so that stale blocks of another journal never pass for entries. */
@@ -69,10 +76,9 @@ export function encodeEntry(
  * Every sound entry, also those past a fault. The `broken` ones have a sound header and a damaged body. A last entry
  * that is merely cut short is no fault.
  */
-export function decodeEntries(
-  seed: number,
-  bytes: Buffer,
-): { entries: Entry[]; broken: Entry[]; faulty: boolean } {
+export function readEntries(directory: Directory, name: string, offset = 0): Entries {
+  const seed = seedOf(name)
+  const bytes = readWhole(directory, name, offset)
   const entries: Entry[] = []
   const broken: Entry[] = []
   let faulty = false
@@ -87,8 +93,9 @@ export function decodeEntries(
     const end = at + HEADER_BYTES + header.readUInt32LE(LENGTH_AT)
     if (end > bytes.length) break
     const body = bytes.subarray(at + HEADER_BYTES, end)
-    const list = crc32(body) === header.readUInt32LE(BODY_SUM_AT) ? entries : broken
-    list.push({ kind: header.readUInt8(KIND_AT), sequence: header.readUIntLE(SEQUENCE_AT, 6), body })
+    const sound = crc32(body) === header.readUInt32LE(BODY_SUM_AT)
+    const list = sound ? entries : broken
+    list.push({ kind: header.readUInt8(KIND_AT), sequence: header.readUIntLE(SEQUENCE_AT, 6), body, sound })
     at = end
   }
   return { entries, broken, faulty: faulty || broken.length > 0 }

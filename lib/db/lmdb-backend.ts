@@ -5,7 +5,7 @@ import { dispose } from '../base/disposal.js'
 import { FileError } from '../base/errors.js'
 import type { RawBackend } from './disk.js'
 import type { WriterData, WriterReply } from './lmdb-writer.js'
-import { applyBatch, asDamage, openLmdb, toKey, type Lmdb } from './lmdb.js'
+import { applyBatch, asDamage, checkHeader, openLmdb, toKey, type Lmdb } from './lmdb.js'
 import { DatabaseDamage } from './records.js'
 import type { Spare } from './spare.js'
 
@@ -27,6 +27,7 @@ export class LmdbBackend implements RawBackend {
     private readonly spare: Spare,
     options?: { readOnly: boolean },
   ) {
+    checkHeader(path)
     this.lmdb = openLmdb(path, options)
   }
 

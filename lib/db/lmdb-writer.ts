@@ -11,8 +11,6 @@ export interface WriterData {
   readonly busy: Int32Array
 }
 
-/** A batch, or null to stop. */
-export type WriterRequest = Uint8Array | null
 export type WriterReply = (Pick<FileError, 'code' | 'message'> & { finding?: string }) | null
 
 const { path, busy } = workerData as WriterData
@@ -34,8 +32,9 @@ function write(batch: Uint8Array): WriterReply {
 }
 
 giveWay()
-parentPort?.on('message', (request: WriterRequest) => {
-  if (request) parentPort?.postMessage(write(request))
+// Null in place of a batch says to stop.
+parentPort?.on('message', (batch: Uint8Array | null) => {
+  if (batch) parentPort?.postMessage(write(batch))
   else void Promise.resolve(lmdb?.close()).finally(() => parentPort?.close())
 })
 // The first reply says that the thread has started.

@@ -1,6 +1,6 @@
 import { decodeChanges } from './changes.js'
 import type { RawBackend } from './disk.js'
-import { sortedMap } from './sorted-map.js'
+import { laidOver, sortedMap } from './sorted-map.js'
 
 /** Keeps changes in memory, above a backend that is only read. */
 export class MemoryBackend implements RawBackend {
@@ -22,22 +22,8 @@ export class MemoryBackend implements RawBackend {
   }
 
   *range(from: string, to: string): Generator<[string, Buffer]> {
-    const stored = this.stored?.range(from, to)
-    try {
-      let lower = stored?.next()
-      const storedBelow = function* (end: string): Generator<[string, Buffer]> {
-        for (; lower && !lower.done && lower.value[0] <= end; lower = stored?.next())
-          if (lower.value[0] < end) yield lower.value
-      }
-      for (const [key, value] of this.changes.entries(from)) {
-        if (key >= to) break
-        yield* storedBelow(key)
-        if (value) yield [key, value]
-      }
-      yield* storedBelow(to)
-    } finally {
-      stored?.return?.()
-    }
+    for (const [key, value] of laidOver(this.changes.entries(from), to, this.stored?.range(from, to)))
+      if (value) yield [key, value]
   }
 
   async write(batch: Buffer): Promise<void> {

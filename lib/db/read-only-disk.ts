@@ -3,10 +3,8 @@ import { tmpdir } from 'node:os'
 import path from 'node:path'
 import type { Directory, Disk, DiskFile, DiskSpace, RawBackend } from './disk.js'
 import { LmdbBackend } from './lmdb-backend.js'
-import { checkHeader } from './lmdb.js'
 import { MemoryBackend } from './memory-backend.js'
-import { readBootId } from './real-disk.js'
-import { RealFile } from './real-file.js'
+import { DATABASE, readBootId, RealFile } from './real-disk.js'
 import { Spare } from './spare.js'
 
 /** What recovery and salvage may take of memory. */
@@ -63,17 +61,15 @@ class ReadOnlyDirectory implements Directory {
   /** LMDB writes to a lock file beside the database, so it is shown the database in another folder. */
   openBackend(): RawBackend {
     if (this.rebuilt) return this.rebuilt
-    const database = path.join(this.label, 'database.mdb')
+    const database = path.join(this.label, DATABASE)
     // LMDB would crash on a database that it cannot open or has yet to make.
-    if (this.sizeOf('database.mdb') === 0) return new MemoryBackend()
+    if (this.sizeOf(DATABASE) === 0) return new MemoryBackend()
     fs.accessSync(database, fs.constants.R_OK)
-    checkHeader(database)
     const folder = makeScratchFolder()
     try {
-      fs.symlinkSync(database, path.join(folder, 'database.mdb'))
-      return new MemoryBackend(
-        new LmdbBackend(path.join(folder, 'database.mdb'), NO_SPARE, { readOnly: true }),
-      )
+      const link = path.join(folder, DATABASE)
+      fs.symlinkSync(database, link)
+      return new MemoryBackend(new LmdbBackend(link, NO_SPARE, { readOnly: true }))
     } finally {
       fs.rmSync(folder, { recursive: true })
     }

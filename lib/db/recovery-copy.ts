@@ -3,14 +3,15 @@ import { dispose } from '../base/disposal.js'
 import { codeOf } from '../base/errors.js'
 import { decodeChanges, type Change } from './changes.js'
 import { STATE_KEY, stateIn, type CopyState, type Start } from './copy-state.js'
-import { readWhole, type Directory, type DiskFile } from './disk.js'
+import type { Directory, DiskFile } from './disk.js'
 import type { FilePool } from './file-pool.js'
 import {
-  decodeEntries,
   encodeEntry,
   EntryKind,
   parseJournalName,
+  readEntries,
   seedOf,
+  type Entries,
   type Entry,
 } from './journal-format.js'
 import { valueIn } from './records.js'
@@ -21,10 +22,6 @@ export const LOST_RECORDS = 'lost-records'
 /** A file is read whole, so it is kept small. */
 const FILE_BYTES = 16 * 1024 * 1024
 const NAME = /^recovery-(\d+)$/
-
-interface Batch extends Entry {
-  readonly sound: boolean
-}
 
 function nameOf(file: number): string {
   return `recovery-${file}`
@@ -110,19 +107,22 @@ export class RecoveryCopy {
   /** Whether a batch that cannot be read follows the one with this state, and was not merely torn by a crash. */
   hasLostTail({ file, offset, batch }: CopyState): boolean {
     if (this.mayBeTorn()) return false
-    const { faulty, broken } = decodeEntries(seedOf(nameOf(file)), this.bytesOf(file, offset))
+    const { faulty, broken } = this.entriesOf(file, offset)
     const isLost = broken.length > 0 ? broken.some(({ sequence }) => sequence > batch) : faulty
     return isLost || this.files().some((later) => later > file && this.sizeOf(later) > 0)
   }
 
-  /** The batches from a place on. Those that are not `sound` have a body that fails its checksum. */
-  *read(first: number, offset = 0): Generator<Batch> {
-    let unsound: Batch | undefined
-    for (const batch of this.readAll(first, offset)) {
-      // A batch that a power cut tore never happened, and the next run has used its number again.
-      if (unsound && unsound.sequence < batch.sequence) yield unsound
-      unsound = batch.sound ? undefined : batch
-      if (batch.sound) yield batch
+  /** The batches from a place on. */
+  *read(first: number, offset = 0): Generator<Entry> {
+    let unsound: Entry | undefined
+    for (const file of this.files().filter((file) => file >= first)) {
+      const { entries, broken } = this.entriesOf(file, file === first ? offset : 0)
+      for (const batch of [...entries, ...broken].sort((a, b) => a.sequence - b.sequence)) {
+        // A batch that a power cut tore never happened, and the next run has used its number again.
+        if (unsound && unsound.sequence < batch.sequence) yield unsound
+        unsound = batch.sound ? undefined : batch
+        if (batch.sound) yield batch
+      }
     }
     if (unsound) yield unsound
   }
@@ -141,7 +141,7 @@ export class RecoveryCopy {
   lastState(): CopyState | undefined {
     const mayBeTorn = this.mayBeTorn()
     for (const file of this.files().reverse()) {
-      const { entries, broken } = decodeEntries(seedOf(nameOf(file)), this.bytesOf(file, 0))
+      const { entries, broken } = this.entriesOf(file, 0)
       for (const { body } of [...entries, ...(mayBeTorn ? [] : broken)].sort(
         (a, b) => b.sequence - a.sequence,
       )) {
@@ -177,25 +177,13 @@ export class RecoveryCopy {
     return this.directory.list().some(parseJournalName)
   }
 
-  private *readAll(first: number, offset: number): Generator<Batch> {
-    for (const file of this.files()) {
-      if (file < first) continue
-      const bytes = this.bytesOf(file, file === first ? offset : 0)
-      const { entries, broken } = decodeEntries(seedOf(nameOf(file)), bytes)
-      yield* [
-        ...entries.map((entry) => ({ ...entry, sound: true })),
-        ...broken.map((entry) => ({ ...entry, sound: false })),
-      ].sort((a, b) => a.sequence - b.sequence)
-    }
-  }
-
   /** A file that the disk cannot read counts as empty, so its batches are found to be missing. */
-  private bytesOf(number: number, offset: number): Buffer {
+  private entriesOf(file: number, offset: number): Entries {
     try {
-      return readWhole(this.directory, nameOf(number), offset)
+      return readEntries(this.directory, nameOf(file), offset)
     } catch (error) {
       if (codeOf(error) !== 'EIO' && codeOf(error) !== 'ENOENT') throw error
-      return Buffer.alloc(0)
+      return { entries: [], broken: [], faulty: false }
     }
   }
 }

@@ -1,5 +1,5 @@
 import { readWhole, type Directory } from './disk.js'
-import { bootTag, decodeEntries, EntryKind, parseJournalName, seedOf, type Entry } from './journal-format.js'
+import { bootTag, EntryKind, parseJournalName, readEntries, type Entry } from './journal-format.js'
 import type { Position } from './position.js'
 
 export interface Recovery {
@@ -23,13 +23,10 @@ const KEPT_PREFIX = 'damaged-'
 export function planRecovery(directory: Directory, flushed: Position): Recovery {
   const journals = directory
     .list()
-    .flatMap((name) => {
-      const parsed = parseJournalName(name)
-      return parsed ? [{ name, ...parsed }] : []
-    })
+    .flatMap((name) => parseJournalName(name) ?? [])
     .sort((a, b) => a.generation - b.generation)
   const live = journals.filter(({ generation }) => generation > flushed.generation)
-  const decoded = live.map(({ name }) => decodeEntries(seedOf(name), readWhole(directory, name)))
+  const decoded = live.map(({ name }) => readEntries(directory, name))
   const entries = decoded.flatMap((journal) => journal.entries)
   const ofKind = (kind: EntryKind): Entry[] => entries.filter((entry) => entry.kind === kind)
   const reach = (some: Entry[]): number => some.reduce((most, entry) => Math.max(most, entry.sequence), 0)

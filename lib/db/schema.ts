@@ -13,8 +13,11 @@
 export const SCHEMA = {
   // content/
   'content.chunks': truth('ChunkStore', 'hash → ChunkRecord: where it lies, and who may be given it'),
-  'content.drafts': truth('Drafts', 'draft → DraftRecord: its size, and the content that it began from'),
-  'content.extents': truth('Drafts', 'draft offset → Piece: where the bytes written there lie'),
+  'content.drafts': truth(
+    'ContentStore',
+    'draft → DraftRecord: its size, and the content that it began from',
+  ),
+  'content.extents': truth('ContentStore', 'draft offset → Piece: where the bytes written there lie'),
   'content.roster': truth('Segments', 'segment → true, if its file ought to exist'),
   'content.segments': truth('Segments', "'' → the newest segment, and the oldest that may lack an fsync"),
   'content.totals': derived('Totals', 'name → number', ['content.chunks', 'content.drafts']),

@@ -13,7 +13,7 @@ const RECHECK_MS = 100
 
 /** Keeps content from taking the last of the disk, without asking the disk at every write. */
 export class Space {
-  readonly reserveBytes: number
+  private readonly reserveBytes: number
   /** Small enough that the reserve has room to compact one. */
   readonly segmentBytes: number
   private allowanceBytes = 0

@@ -1,31 +1,47 @@
-import type { Environment } from '../base/environment.js'
-import { decodeChanges, type Change } from './changes.js'
-import { Flusher } from './flusher.js'
+import type { Cancel, Environment } from '../base/environment.js'
+import { decodeChanges, encodeChanges, type Change } from './changes.js'
 import type { Backend, Directory } from './disk.js'
 import type { FilePool } from './file-pool.js'
 import { Journal } from './journal.js'
-import type { Overlay } from './overlay.js'
-import type { Position } from './position.js'
+import { Overlay } from './overlay.js'
+import { positionChange, type Position } from './position.js'
 import { keepAside, planRecovery, type Recovery } from './recovery.js'
 
-/** Carries transactions to the disk: replays the last run's journal, then journals and flushes. */
+const DELAY_MS = 1000
+const RETRY_MS = 5000
+const MIB = 1024 * 1024
+/**
+ * Overlay weights at which a flush starts early, bulk callers wait, and every writer waits. They are low
+ * because LMDB copies a page for each scattered key, and keeps the memory of its largest transaction.
+ */
+const START_WEIGHT = 4 * MIB
+const BACKPRESSURE_WEIGHT = 8 * MIB
+const BLOCK_WEIGHT = 16 * MIB
+
+/**
+ * Carries transactions to the disk: replays the last run's journal, then journals and flushes. A flush moves the
+ * overlay into the backend and drops the journal behind it, and never begins while a transaction has changes.
+ */
 export class WritePath {
+  readonly overlay: Overlay
   private readonly journal: Journal
-  private readonly flusher: Flusher
   private unsettled: Omit<Recovery, 'transactions'> | undefined
+  private flushing: Promise<void> | undefined
+  private cancelTimer: Cancel | undefined
+  private failing = false
   private closed = false
 
   constructor(
     private readonly directory: Directory,
-    backend: Backend,
-    private readonly overlay: Overlay,
+    private readonly backend: Backend,
     private readonly pool: FilePool,
-    env: Environment,
-    flushed: Position,
+    private readonly env: Environment,
+    private flushed: Position,
   ) {
+    this.overlay = new Overlay(backend)
     const { transactions, ...recovery } = planRecovery(directory, flushed)
     for (const { body, sequence } of transactions) {
-      for (const change of decodeChanges(body)) overlay.replay(change, sequence)
+      for (const change of decodeChanges(body)) this.overlay.replay(change, sequence)
     }
     if (recovery.damaged) {
       env.log.warn(
@@ -37,7 +53,6 @@ export class WritePath {
     }
     if (recovery.live.length + recovery.stale.length > 0) this.unsettled = recovery
     this.journal = new Journal(directory, pool, recovery.position)
-    this.flusher = new Flusher(backend, overlay, this.journal, pool, env, flushed)
     pool.failed.on((failure) => {
       this.journal.noteFailure()
       env.log.warn(failure.message)
@@ -58,7 +73,7 @@ export class WritePath {
     if (!this.unsettled) return
     const { live, stale, damaged } = this.unsettled
     if (damaged) for (const name of live) keepAside(this.directory, name)
-    if (live.length > 0) this.flusher.runSync()
+    if (live.length > 0) this.flushSync()
     this.unsettled = undefined
     for (const name of [...stale, ...live]) this.pool.remove(name)
   }
@@ -68,13 +83,14 @@ export class WritePath {
     if (this.closed) throw new Error('The storage is closed')
     if (this.pool.failure) throw this.pool.failure
     this.settle()
-    this.flusher.makeRoom()
+    // This bounds memory even if callers ignore `backpressure`.
+    if (this.overlay.weight >= BLOCK_WEIGHT) this.flushSync()
   }
 
   /** `newKeys` of the changes are to keys that the overlay did not have. */
   commit(changes: readonly Change[], newKeys: number): void {
     this.overlay.weigh(newKeys, this.journal.append(changes))
-    this.flusher.schedule()
+    this.scheduleFlush()
   }
 
   async durable(): Promise<void> {
@@ -83,18 +99,83 @@ export class WritePath {
   }
 
   backpressure(): Promise<void> | undefined {
-    return this.flusher.backpressure()
+    return this.overlay.weight >= BACKPRESSURE_WEIGHT ? this.flushing : undefined
   }
 
+  /** Flushes once more if it can. Otherwise the journal remains. */
   async close(): Promise<void> {
     this.closed = true
     try {
       if (this.unsettled) return
-      await this.flusher.stop()
+      this.clearTimer()
+      await this.flushing
+      if (this.behind) await this.tryFlush()
       await this.journal.durable()
       await this.pool.fsync()
     } finally {
       this.journal.close()
     }
+  }
+
+  private scheduleFlush(): void {
+    if (this.flushing || this.closed || this.pool.failure || !this.behind) return
+    if (this.overlay.weight >= START_WEIGHT && !this.failing) return this.startFlush()
+    this.cancelTimer ??= this.env.clock.after(this.failing ? RETRY_MS : DELAY_MS, () => this.startFlush())
+  }
+
+  private flushSync(): void {
+    const { position, batch } = this.capture()
+    this.pool.fsyncSync()
+    this.backend.writeSync(batch)
+    this.finishFlush(position)
+  }
+
+  private get behind(): boolean {
+    return this.journal.sequence > this.flushed.sequence
+  }
+
+  private startFlush(): void {
+    this.clearTimer()
+    if (!this.behind) return
+    this.flushing = this.tryFlush().finally(() => {
+      this.flushing = undefined
+      this.scheduleFlush()
+    })
+  }
+
+  private async tryFlush(): Promise<void> {
+    try {
+      const { position, batch } = this.capture()
+      await this.pool.fsync()
+      // `flushSync` may have overtaken this flush, which would then put old values back.
+      if (position.sequence <= this.flushed.sequence) return
+      await this.backend.write(batch)
+      this.finishFlush(position)
+    } catch (error) {
+      if (!this.failing && !this.pool.failure) {
+        this.env.log.warn('A flush failed; its changes stay in the journal', error)
+      }
+      this.failing = true
+    }
+  }
+
+  private capture(): { position: Position; batch: Buffer } {
+    const position = this.journal.rotate()
+    const changes = this.overlay.changes()
+    changes.push(positionChange(position))
+    return { position, batch: encodeChanges(changes) }
+  }
+
+  private finishFlush(position: Position): void {
+    this.failing = false
+    if (position.sequence < this.flushed.sequence) return
+    this.flushed = position
+    this.overlay.trim(position.sequence)
+    this.journal.release(position)
+  }
+
+  private clearTimer(): void {
+    this.cancelTimer?.()
+    this.cancelTimer = undefined
   }
 }

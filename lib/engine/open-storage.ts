@@ -1,13 +1,12 @@
 import type { Environment } from '../base/environment.js'
-import type { Cutter } from '../content/cutter.js'
 import { ContentStore } from '../content/content-store.js'
+import type { Cutter } from '../content/cutter.js'
 import { Segments } from '../content/segments.js'
 import type { Storage } from '../content/storage.js'
 import type { Disk } from '../db/disk.js'
 import { FilePool } from '../db/file-pool.js'
 import { checkFormat } from '../db/format-marker.js'
 import { JournaledDatabase } from '../db/journaled-database.js'
-import { Overlay } from '../db/overlay.js'
 import { LOST_RECORDS } from '../db/recovery-copy.js'
 import { keptAside } from '../db/recovery.js'
 import { Space } from '../db/space.js'
@@ -22,9 +21,8 @@ export function openStorage(disk: Disk, env: Environment, cutter?: Cutter): Stor
   const pool = new FilePool(directory)
   const space = new Space(directory, env.clock)
   const { backend, flushed } = openFormatted(directory, pool, space, env.log)
-  const overlay = new Overlay(backend)
-  const writePath = new WritePath(directory, backend, overlay, pool, env, flushed)
-  const database = new JournaledDatabase(overlay, writePath, env.log)
+  const writePath = new WritePath(directory, backend, pool, env, flushed)
+  const database = new JournaledDatabase(writePath, env.log)
   const segments = new Segments(directory, pool, space, database)
   const lostRecords = (): boolean => directory.list().includes(LOST_RECORDS)
   const audit = (): Iterable<void> | undefined => (lostRecords() ? undefined : backend.audit())

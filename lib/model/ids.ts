@@ -89,3 +89,12 @@ export function isValidName(name: string): boolean {
     name.length > 0 && name.length <= MAX_NAME_BYTES && name !== '.' && name !== '..' && !/[/\0]/.test(name)
   )
 }
+
+/** Relative to the mount's root, which is itself ".". */
+export function pathText(path: readonly Name[]): string {
+  return path.map(nameToText).join('/') || '.'
+}
+
+export function isoTime(ms: number): string {
+  return new Date(ms).toISOString()
+}

@@ -9,6 +9,7 @@ import {
   cutName,
   kindOf,
   MAX_NAME_BYTES,
+  pathText,
   ROOT,
   sha256,
   type Name,
@@ -17,7 +18,6 @@ import {
   type StoreNumber,
 } from '../model/ids.js'
 import type { Position } from '../model/object.js'
-import { pathText } from '../model/wording.js'
 import type { Objects } from './objects.js'
 import type { Uses } from './replica.js'
 import { inConflict, type Row } from './rows.js'

@@ -1,5 +1,5 @@
 import t from 'tap'
-import { encodeIndex } from '../../dist/content/index-chunk.js'
+import { encodeIndex } from '../../dist/content/chunk-tree.js'
 import { EMPTY } from '../../dist/model/content.js'
 import { ProtocolError } from '../../dist/base/errors.js'
 import { sha256 } from '../../dist/model/ids.js'

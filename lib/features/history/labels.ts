@@ -1,9 +1,9 @@
 /** How versions are shown to users, and named by them. */
 import { UserError } from '../../base/errors.js'
+import { isoTime } from '../../model/ids.js'
 import type { Body } from '../../model/object.js'
 import type { Version } from '../../model/register.js'
 import { versionLabel } from '../../model/version-vector.js'
-import { isoTime } from '../../model/wording.js'
 import type { Uses } from '../../tree/replica.js'
 
 type Parts = Uses<'identity'>

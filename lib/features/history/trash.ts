@@ -1,6 +1,6 @@
+import { pathText } from '../../model/ids.js'
 import type { Place } from '../../model/object.js'
 import { compare, type Version } from '../../model/register.js'
-import { pathText } from '../../model/wording.js'
 import { deletionOf } from '../../tree/history.js'
 import type { Uses } from '../../tree/replica.js'
 import { isFolder, type Row } from '../../tree/rows.js'

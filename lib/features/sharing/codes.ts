@@ -8,8 +8,7 @@
 import { base32crockford } from '@scure/base'
 import type { Random } from '../../base/environment.js'
 import { UserError } from '../../base/errors.js'
-import { sha256 } from '../../model/ids.js'
-import { isoTime } from '../../model/wording.js'
+import { isoTime, sha256 } from '../../model/ids.js'
 
 const KINDS = ['link', 'share', 'enroll', 'farm', 'recovery'] as const
 export type CodeKind = (typeof KINDS)[number]

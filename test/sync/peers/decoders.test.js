@@ -2,7 +2,7 @@
 import t from 'tap'
 import { decode, encode } from '../../../dist/base/codec.js'
 import { ProtocolError } from '../../../dist/base/errors.js'
-import { decodeIndex, encodeIndex } from '../../../dist/content/index-chunk.js'
+import { decodeIndex, encodeIndex } from '../../../dist/content/chunk-tree.js'
 import { decodePage, encodePage, readSnapshot } from '../../../dist/log/snapshot.js'
 import { readCommit, recordsIn } from '../../../dist/log/commit.js'
 import { readReport } from '../../../dist/log/report.js'
