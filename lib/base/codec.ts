@@ -16,9 +16,8 @@ export interface Codec<Value> {
 }
 
 export function encode<Value>(codec: Codec<Value>, value: Value): Buffer {
-  const state: State = { start: 0, end: 0, buffer: Buffer.alloc(0) }
-  codec.preencode(state, value)
-  state.buffer = Buffer.allocUnsafe(state.end)
+  const end = encodedLength(codec, value)
+  const state: State = { start: 0, end, buffer: Buffer.allocUnsafe(end) }
   codec.encode(state, value)
   return state.buffer
 }
@@ -47,8 +46,7 @@ export function checked<Value>(
   valid: (value: Value) => boolean,
 ): Codec<Value> {
   return {
-    preencode: (state, value) => codec.preencode(state, value),
-    encode: (state, value) => codec.encode(state, value),
+    ...codec,
     decode(state) {
       const value = codec.decode(state)
       if (!valid(value)) throw new Error(`invalid ${what}`)

@@ -30,6 +30,8 @@ export class Jobs {
   private readonly allTimers: Timers[] = []
   private readonly conditions: (() => boolean)[] = []
   private readonly stopping = new AbortController()
+  /** Aborted by `stop`. */
+  readonly signal = this.stopping.signal
 
   constructor(
     readonly env: Pick<Environment, 'clock' | 'log'>,
@@ -44,11 +46,6 @@ export class Jobs {
   /** A sentence for each job that has failed and will be tried again. */
   get problems(): string[] {
     return this.jobs.flatMap(({ problem }) => problem ?? [])
-  }
-
-  /** Aborted by `stop`. */
-  get signal(): AbortSignal {
-    return this.stopping.signal
   }
 
   get stopped(): boolean {

@@ -10,8 +10,8 @@ import type { Versions } from '../features/history/versions.js'
 import type { Maintenance } from '../features/repair/maintenance.js'
 import type { Expulsion } from '../features/selective/expulsion.js'
 import type { GarbageCollection } from '../features/selective/garbage-collection.js'
-import type { Servers } from '../features/server/servers.js'
-import type { Connectivity } from '../features/sharing/connectivity.js'
+import type { Farm } from '../features/server/farm.js'
+import type { Tenants } from '../features/server/tenants.js'
 import type { Sharing } from '../features/sharing/sharing.js'
 import type { Status } from '../features/status/status.js'
 import type { Vfs } from '../files/vfs.js'
@@ -28,8 +28,9 @@ interface Parts {
   readonly sync: Sync
   readonly settings: Settings
   readonly sharing: Sharing
-  readonly connectivity: Connectivity
-  readonly servers: Servers
+  /** Only a Team Server has these two. */
+  readonly tenants?: Tenants
+  readonly farm?: Farm
   readonly expulsion: Expulsion
   readonly garbage: GarbageCollection
   readonly expiry: Expiry
@@ -44,8 +45,9 @@ interface Parts {
 }
 
 export function apiCalls(parts: Parts): Api {
-  const { replica, fs, sync, sharing, connectivity, servers, expulsion, expiry } = parts
+  const { replica, fs, sync, sharing, tenants, farm, expulsion, expiry } = parts
   const { versions, filler, maintenance, status, waiter, settled } = parts
+  const { connectivity, linking } = sharing
 
   /** Publishes what is pending, runs a command, and returns once the mount shows the result. */
   const shown = async <Result>(change: () => Result | Promise<Result>): Promise<Result> => {
@@ -58,15 +60,27 @@ export function apiCalls(parts: Parts): Api {
   const online = <Result>(change: () => Promise<Result>): Promise<Result> =>
     connectivity.tried().then(() => shown(change))
 
-  const sharingApi = sharing.api(connectivity, shown)
+  const requireTenants = (): Tenants => {
+    if (tenants) return tenants
+    throw new UserError(
+      'This device is not a Team Server. For the people in a shared folder: bbfs members DIR',
+    )
+  }
+
+  const sharingApi = sharing.api(shown)
   return {
     ...sharingApi,
-    ...servers.api((args, call) => sharingApi.join(args, call)),
-    status: () => ({ ...status.ofDevice(), farm: servers.farm?.status() }),
+    join: (args, call) => (tenants ?? sharingApi).join(args, call),
+    users: () => requireTenants().list(),
+    dropUser: ({ user }) => requireTenants().drop(user),
+    status: () => ({ ...status.ofDevice(), farm: farm?.status() }),
     fsck: ({ repair }, call) => maintenance.fsck(repair, call),
     export: ({ destination }, call) => maintenance.export(destination, call),
     pathStatus: ({ path }) => status.ofPath(path),
-    devices: () => [...status.devices(), ...servers.recoveryKeys()],
+    devices: () => [
+      ...status.devices(),
+      ...linking.recoveryKeys().map((key) => ({ ...key, connected: false, self: false })),
+    ],
     expel: ({ path, force }, call) =>
       online(async () => ({ kept: await expulsion.drop(path, 'expelled', force, call) })),
     evict: ({ path, force }, call) =>
@@ -100,10 +114,13 @@ export function apiCalls(parts: Parts): Api {
 }
 
 async function configure(
-  { settings, servers: { farm }, pruner, garbage }: Parts,
+  { replica, settings, farm, pruner, garbage }: Parts,
   { key, value }: Parameters<Api['config']>[0],
 ): ReturnType<Api['config']> {
-  const all = (): Record<string, number> => ({ ...settings.all(), ...(farm && { replicas: farm.replicas }) })
+  const all = (): Record<string, number> => ({
+    ...settings.all(),
+    ...(farm && { replicas: replica.placement.replicas }),
+  })
   if (key === undefined) return all()
   if (key === 'replicas' && !farm)
     throw new UserError('replicas is a setting of a Team Server. Set it on one.')

@@ -12,18 +12,20 @@ import type { HistoryEntry } from '../features/history/versions.js'
 import type { Exported } from '../features/repair/exporter.js'
 import type { Checked } from '../features/repair/maintenance.js'
 import type { KeptPast } from '../features/selective/expulsion.js'
-import type { ServersApi } from '../features/server/servers.js'
+import type { UserInfo } from '../features/server/tenants.js'
 import type { SharingApi } from '../features/sharing/sharing.js'
 import type { DeviceInfo, DeviceStatus, PathStatus } from '../features/status/results.js'
 import type { Path } from '../model/ids.js'
 
-export interface Api extends SharingApi, ServersApi {
+export interface Api extends SharingApi {
   fsck(args: { repair: boolean }, call: Call): Promise<Checked>
   /** `destination` is an absolute path outside the mount and the home. */
   export(args: { destination: string }, call: Call): Promise<Exported>
   status(): DeviceStatus
   pathStatus(args: { path: Path }, call: Call): Promise<PathStatus>
   devices(): DeviceInfo[]
+  users(): UserInfo[]
+  dropUser(args: { user: string }): Promise<{ name: string }>
   expel(args: { path: Path; force: boolean }, call: Call): Promise<{ kept: KeptPast[] }>
   admit(args: { path: Path }): Promise<void>
   expelled(): string[]

@@ -11,8 +11,8 @@ import { Expulsion } from '../features/selective/expulsion.js'
 import { GarbageCollection } from '../features/selective/garbage-collection.js'
 import { OnDemandCache } from '../features/selective/on-demand-cache.js'
 import { Receipts } from '../features/selective/receipts.js'
-import { Servers } from '../features/server/servers.js'
-import { Connectivity } from '../features/sharing/connectivity.js'
+import { Farm } from '../features/server/farm.js'
+import { Tenants } from '../features/server/tenants.js'
 import { Sharing } from '../features/sharing/sharing.js'
 import type { PathStatus } from '../features/status/results.js'
 import { Status } from '../features/status/status.js'
@@ -86,8 +86,14 @@ export async function openDevice(options: DeviceOptions): Promise<Device> {
   const garbage = new GarbageCollection(replica, fs, cache)
 
   const syncStatus = new SyncStatus(replica, fs, sync)
-  const sharing = new Sharing(replica, fs, sync, (certificate, row) => syncStatus.isOn(certificate, row))
-  const connectivity = new Connectivity(replica, sync.peers, sharing, options.openNetwork)
+  const sharing = new Sharing(
+    replica,
+    fs,
+    sync,
+    (certificate, row) => syncStatus.isOn(certificate, row),
+    options.openNetwork,
+  )
+  const { connectivity } = sharing
 
   const expulsion = new Expulsion(replica, fs, sync, receipts, cache, garbage)
 
@@ -103,7 +109,8 @@ export async function openDevice(options: DeviceOptions): Promise<Device> {
   )
   const versions = new Versions(replica, fetcher, snapshots.filler)
 
-  const servers = new Servers(replica, sync, sharing, connectivity, garbage)
+  const tenants = replica.identity.isServer ? new Tenants(replica, sync.peers, sharing) : undefined
+  const farm = tenants && new Farm(replica, sync, garbage)
   const waiter = new Waiter(replica, fs, sync, connectivity, settled)
   // An export may fetch more than the cache holds, so its fetches wait for the cache to be trimmed.
   const throttledFetcher: Fetcher = (ref) => {
@@ -121,7 +128,8 @@ export async function openDevice(options: DeviceOptions): Promise<Device> {
     isPaused: () => connectivity.paused,
     damagedFiles: () => repairer.damagedFiles(),
     problems: () => [
-      ...servers.problems(),
+      ...(tenants?.problems() ?? []),
+      ...(farm?.problems() ?? []),
       ...diskProblems(storage, settings),
       ...repairer.problems(),
       ...(options.problems?.() ?? []),
@@ -138,8 +146,8 @@ export async function openDevice(options: DeviceOptions): Promise<Device> {
     sync,
     settings,
     sharing,
-    connectivity,
-    servers,
+    tenants,
+    farm,
     expulsion,
     garbage,
     expiry,

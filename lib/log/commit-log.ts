@@ -22,6 +22,9 @@ interface Tip {
   readonly length: number
 }
 
+/** `sent`: a commit went to a peer. `confirmed`: a device of another owner or editor was seen to have the whole log. */
+type Milestone = 'sent' | 'confirmed'
+
 /** What is remembered of a writer even after its commits have been deleted. */
 export interface WriterFacts {
   /** The certificate that came with its first commit. Its device may have signed another since. */
@@ -72,9 +75,8 @@ export class CommitLog {
   }
 
   get(store: Store, id: Hash): Commit | undefined {
-    const { writer, sequence } = originOf(id)
-    const position = this.byWriter.get(storeKey(store.log) + writer + sortable(sequence))
-    return position === undefined ? undefined : this.at(store, position)
+    const position = this.positionOf(store, originOf(id))
+    return position ? this.at(store, position) : undefined
   }
 
   /** The commit at a position. Positions count from 1, in the order of arrival on this device. */
@@ -83,8 +85,8 @@ export class CommitLog {
     return signed && readCommit(signed)
   }
 
-  positionOf(store: Store, signed: SignedCommit): number {
-    const { writer, sequence } = readCommit(signed)
+  /** Returns 0 if the commit is not stored. */
+  positionOf(store: Store, { writer, sequence }: KnowledgeVector[number]): number {
     return this.byWriter.get(storeKey(store.log) + writer + sortable(sequence)) ?? 0
   }
 
@@ -212,22 +214,14 @@ export class CommitLog {
     }
   }
 
-  /** The length that the log had when a commit was last sent to a peer. */
-  sentUpTo(store: Store): number {
-    return this.milestones.get(`${storeKey(store.log)}sent`) ?? 0
+  /** The length that the log had when a milestone was last noted. */
+  lengthAt(store: Store, milestone: Milestone): number {
+    return this.milestones.get(storeKey(store.log) + milestone) ?? 0
   }
 
-  noteSent(store: Store): void {
-    this.noteMilestone(store, 'sent')
-  }
-
-  /** The length that the log had when a device of another owner or editor was last seen to have all of it. */
-  confirmedUpTo(store: Store): number {
-    return this.milestones.get(`${storeKey(store.log)}confirmed`) ?? 0
-  }
-
-  noteConfirmed(store: Store): void {
-    this.noteMilestone(store, 'confirmed')
+  note(store: Store, milestone: Milestone): void {
+    const length = this.length(store)
+    if (this.lengthAt(store, milestone) < length) this.milestones.put(storeKey(store.log) + milestone, length)
   }
 
   /** Deletes part of a log that no store uses. Returns whether any of it remains. */
@@ -240,11 +234,6 @@ export class CommitLog {
   private noteGone(writerKey: string, sequence: number): void {
     this.byWriter.delete(writerKey + sortable(sequence))
     if ((this.gone.get(writerKey) ?? 0) < sequence) this.gone.put(writerKey, sequence)
-  }
-
-  private noteMilestone(store: Store, name: string): void {
-    const key = storeKey(store.log) + name
-    if ((this.milestones.get(key) ?? 0) < this.length(store)) this.milestones.put(key, this.length(store))
   }
 
   private tip(store: Store): Tip {

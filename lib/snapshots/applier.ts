@@ -119,7 +119,7 @@ export class Applier {
   private lastCovered(store: Store, { writers }: Snapshot): number {
     const { log } = this.replica
     const [first] = log.above(store, writers)
-    return first ? log.positionOf(store, first) - 1 : 0
+    return first ? log.positionOf(store, readCommit(first)) - 1 : 0
   }
 }
 

@@ -116,7 +116,7 @@ export class Exchange {
     const isOtherWriter =
       certificate && certificate.user.id !== identity.user.id && writes(stores.roleOf(store, certificate))
     if (isOtherWriter && heads.join() === log.heads(store).join())
-      database.transact(() => log.noteConfirmed(store))
+      database.transact(() => log.note(store, 'confirmed'))
     void this.catchUp(store.number)
   }
 
@@ -203,7 +203,7 @@ export class Exchange {
   /** Makes the log durable, so that no peer sees a commit that a power cut could take back. */
   private prepareToSend(store: Store): Promise<void> {
     const { database, log } = this.replica
-    database.transact(() => log.noteSent(store))
+    database.transact(() => log.note(store, 'sent'))
     return database.durable()
   }
 

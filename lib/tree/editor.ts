@@ -60,7 +60,8 @@ export class Editor {
   /** Whether the object was made on this device, and no other can have heard of it yet. */
   isUnsent(row: Row): boolean {
     const { log } = this.replica
-    return !!row.local || (row.madeAfter !== undefined && log.sentUpTo(this.storeOf(row)) <= row.madeAfter)
+    return !!row.local ||
+      (row.madeAfter !== undefined && log.lengthAt(this.storeOf(row), 'sent') <= row.madeAfter)
   }
 
   /** Moves an object within its store. Nothing else may show at `to`. */

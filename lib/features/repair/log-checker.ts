@@ -3,6 +3,7 @@ import { ProtocolError } from '../../base/errors.js'
 import type { Pace } from '../../base/pace.js'
 import {
   countMissing,
+  readCommit,
   recordsIn,
   sequencesOf,
   verifyCommit,
@@ -96,7 +97,7 @@ export async function checkLog(
         const { writer, sequence, signed } = commit
         bytes = signed.body.length
         checkCommit(store, commit)
-        if (log.positionOf(store, signed) === position)
+        if (log.positionOf(store, readCommit(signed)) === position)
           found.set(writer, (found.get(writer) ?? new Set<number>()).add(sequence))
       }
     } catch {

@@ -1,17 +1,20 @@
 import { count } from '../../base/count.js'
 import { UserError } from '../../base/errors.js'
 import type { Job } from '../../base/jobs.js'
-import { deviceOf } from '../../members/certificates.js'
+import { keyOf, refOf } from '../../log/keys.js'
+import { userRole } from '../../members/access.js'
+import { deviceOf, rootStoreOf } from '../../members/certificates.js'
 import { extendedOf } from '../../model/branches.js'
+import type { Content } from '../../model/content.js'
 import { kindOf, type DeviceId, type Hash, type Name } from '../../model/ids.js'
 import type { Sync } from '../../sync/sync.js'
 import { firstAbsent } from '../../sync/transfer/download.js'
+import { NoSource } from '../../sync/transfer/transfers.js'
 import type { Uses } from '../../tree/replica.js'
 import { isQueued, lackingBranches, type Row } from '../../tree/rows.js'
 import type { GarbageCollection } from '../selective/garbage-collection.js'
 import { askForReceipts, currentContentOf, type RowContent } from '../selective/receipts.js'
 import type { FarmStatus } from '../status/results.js'
-import { Backfill } from './backfill.js'
 
 type Parts = Uses<
   | 'identity'
@@ -37,6 +40,7 @@ const SETTLE_MS = 300
 /** Passes take about this fraction of the time, at most. */
 const DUTY = 1 / 5
 const STEP = 256
+const MAX_REMEMBERED = 100_000
 /** The setting is an attribute of the farm's root folder, so it reaches every server like any other change. */
 const REPLICAS = 'user.bbfs.replicas' as Name
 
@@ -46,7 +50,6 @@ const REPLICAS = 'user.bbfs.replicas' as Name
  * every server that should have the file has said that it does.
  */
 export class Farm {
-  private readonly backfill: Backfill
   /** The epoch in which the last complete pass began. The first after a start reviews every file. */
   private reviewed = 0
   private handingOver = true
@@ -54,15 +57,31 @@ export class Farm {
   private lastPassMs = 0
   /** How many files the last pass found on fewer servers than they should be. */
   private underReplicated = 0
+  /** Files with a version that may have been replaced or deleted before the Collector fetched it. */
+  private readonly recent = new Set<string>()
+  /** Files with old versions that no connected device had. They are asked for again when another connects. */
+  private readonly unfetched = new Set<string>()
+  private newPeer = false
 
   constructor(
     private readonly replica: Parts,
     private readonly sync: Sync,
     private readonly garbage: GarbageCollection,
   ) {
-    const purpose = 'divide the files among the servers'
-    this.job = replica.jobs.add(purpose, () => this.timedPass(), { awaited: true })
-    this.backfill = new Backfill(replica, sync)
+    this.job = replica.jobs.add('divide the files among the servers', () => this.timedPass(), {
+      awaited: true,
+    })
+    const { history, feed } = replica
+    feed.on((before, after) => {
+      if (!after?.state.body || this.recent.size >= MAX_REMEMBERED) return
+      const changed = before?.state.body !== after.state.body
+      // A file that arrives already deleted, as in a snapshot, is never queued.
+      const isPast =
+        changed && (after.state.body.replaced.length > 0 || history.trashedSince(after) !== undefined)
+      if (isPast || (isQueued(before) && !after.slot)) this.recent.add(keyOf(after))
+    })
+    history.extended.on((row) => this.recent.size < MAX_REMEMBERED && this.recent.add(keyOf(row)))
+    sync.exchange.peerOpenedStore.on(() => (this.newPeer = true))
     const signals = [
       sync.exchange.advanced,
       sync.reports.arrived,
@@ -76,10 +95,6 @@ export class Farm {
     ]
     for (const signal of signals) signal.on(() => this.soon())
     this.soon()
-  }
-
-  get replicas(): number {
-    return this.replica.placement.replicas
   }
 
   setReplicas(text: string): void {
@@ -136,7 +151,7 @@ export class Farm {
     const { objects, history, jobs } = this.replica
     const { epoch } = this.replica.placement
     const placementChanged = epoch !== this.reviewed
-    await this.backfill.fetchDue()
+    await this.backfillDue()
     const lacks = this.lacks()
     if (this.isComplete(lacks) && !placementChanged && !this.handingOver) {
       this.underReplicated = 0
@@ -156,7 +171,7 @@ export class Farm {
       const row = listed.state.body && objects.get(listed)
       if (!row || kindOf(row.id) !== 'file') continue
       if (placementChanged) this.reconsider(row)
-      if (placementChanged && history.hasPast(row)) await this.backfill.fetch(row)
+      if (placementChanged && history.hasPast(row)) await this.backfill(row)
       if (this.isSurplus(row)) surplus.push(row)
       if (row.slot && this.isUnderReplicated(objects.get(row) ?? row, lacks)) under++
     }
@@ -231,6 +246,46 @@ export class Farm {
 
   private isHere({ store }: Row, hash: Hash): boolean {
     return this.replica.contents.chunks.isIn(hash, store)
+  }
+
+  private async backfillDue(): Promise<void> {
+    const due = new Set([...this.recent, ...(this.newPeer ? this.unfetched : [])])
+    this.newPeer = false
+    for (const key of due) {
+      this.recent.delete(key)
+      this.unfetched.delete(key)
+      await this.backfill(this.replica.objects.get(refOf(key)))
+    }
+  }
+
+  /** Fetches the old and deleted versions of a file assigned here. The Collector fetches only current ones. */
+  private async backfill(row: Row | undefined): Promise<void> {
+    if (!row || !this.replica.placement.isAssignedHere(row) || this.replica.jobs.stopped) return
+    const current = row.slot ? (row.state.body?.heads ?? []) : []
+    for (const { dot, value } of this.replica.history.bodies(row)) {
+      if (current.some((head) => head.dot === dot)) continue
+      this.takeFromShares(row, value.content)
+      await this.sync.collector.fetchContent(row, value.content).catch((error: unknown) => {
+        if (this.unfetched.size < MAX_REMEMBERED) this.unfetched.add(keyOf(row))
+        if (!(error instanceof NoSource)) throw error
+      })
+    }
+  }
+
+  /**
+   * When a share becomes an ordinary folder, its old versions come to be listed in the user's root store. This server
+   * may have their only copy, under the share. The user can read the share, so their root store may serve it too.
+   */
+  private takeFromShares(row: Row, content: Content): void {
+    const { contents, stores, identity, grants, database } = this.replica
+    const owners = contents.chunks.storesOf(content.hash) ?? []
+    if (owners.length === 0 || owners.includes(row.store)) return
+    const certificate = identity
+      .others()
+      .find(({ user }) => rootStoreOf(user.id) === stores.get(row.store)?.id)
+    for (const share of owners.flatMap((number) => stores.get(number) ?? []))
+      if (certificate && userRole(share.access, share.id, certificate.user.id))
+        database.transact(() => grants.add(row, content, share.number))
   }
 
   private lacks(): Lacks {

@@ -1,4 +1,3 @@
-import type { Call } from '../../base/call.js'
 import { UserError } from '../../base/errors.js'
 import type { Job } from '../../base/jobs.js'
 import { scan } from '../../db/database.js'
@@ -6,26 +5,23 @@ import { refOf } from '../../log/keys.js'
 import { hasArrived, ROOT_STORE } from '../../log/stores.js'
 import { userRole } from '../../members/access.js'
 import { deviceOf, rootStoreOf, type User } from '../../members/certificates.js'
-import { kindOf, nameFromText, ROOT, type StoreId, type UserId } from '../../model/ids.js'
+import { kindOf, nameFromText, ROOT, type StoreId } from '../../model/ids.js'
 import { trashedPlace, winningPlace } from '../../model/places.js'
 import type { Peers } from '../../sync/peers.js'
 import { placeOf } from '../../tree/editor.js'
 import type { Uses } from '../../tree/replica.js'
 import type { Row } from '../../tree/rows.js'
-import type { Code } from '../sharing/codes.js'
-import type { Invitations } from '../sharing/invitations.js'
+import { parseCode, requireKind } from '../sharing/codes.js'
+import type { Party } from '../sharing/enrolment.js'
 import { pickOne } from '../sharing/members.js'
 import { anchorRef } from '../sharing/shares.js'
+import { JOIN_TIMEOUT_SECONDS, type Sharing, type SharingApi } from '../sharing/sharing.js'
 
 type Parts = Uses<'identity' | 'objects' | 'feed' | 'stores' | 'outbox' | 'author'>
 
 const DELAY_MS = 50
 
-export interface UserInfo {
-  id: UserId
-  name: string
-  devices: string[]
-  connected: boolean
+export interface UserInfo extends Party {
   dismissed: boolean
 }
 
@@ -39,7 +35,7 @@ export class Tenants {
   constructor(
     private readonly replica: Parts,
     private readonly peers: Peers,
-    private readonly invitations: Invitations,
+    private readonly sharing: Pick<Sharing, 'connectivity' | 'invitations' | 'whenLasting'>,
   ) {
     this.job = replica.jobs.addResumable("follow the users' shared folders", () => this.step())
     replica.feed.on((before, after) => {
@@ -52,9 +48,16 @@ export class Tenants {
       signal.on(() => this.job.wake(DELAY_MS))
   }
 
-  async enroll(code: Code, timeoutMs: number, call: Call): Promise<{ store: StoreId; user: string }> {
+  /** On a Team Server, `bbfs join` takes on a user. */
+  async join(...[args, call]: Parameters<SharingApi['join']>): ReturnType<SharingApi['join']> {
     const { database, outbox, stores } = this.replica
-    const { certificate } = await this.invitations.redeem(code, timeoutMs, call)
+    const { connectivity, invitations } = this.sharing
+    const code = parseCode(args.code)
+    if (code.kind === 'share') throw new UserError('A Team Server takes only a code from: bbfs enroll')
+    requireKind(code, 'enroll')
+    connectivity.requireOnline()
+    const timeoutMs = (args.timeoutSeconds ?? JOIN_TIMEOUT_SECONDS) * 1000
+    const { certificate } = await invitations.redeem(code, timeoutMs, call)
     const store = rootStoreOf(certificate.user.id)
     database.transact(() => {
       this.keep(store, `${certificate.user.name.replaceAll('/', '-')} ${certificate.user.id.slice(0, 8)}`)
@@ -62,7 +65,7 @@ export class Tenants {
       stores.readmit(stores.ensure(store))
     })
     await database.durable()
-    return { store, user: certificate.user.name }
+    return { store, path: certificate.user.name, role: 'server' }
   }
 
   list(): UserInfo[] {
@@ -80,12 +83,12 @@ export class Tenants {
   }
 
   /** Deletes the farm's copy of the user's own files, and of each shared folder that no other user has. */
-  drop(who: string): string {
+  drop(who: string): Promise<{ name: string }> {
     const { id, name } = pickOne(this.list(), who, 'user of this server', 'bbfs users')
     const anchor = this.anchorOf(rootStoreOf(id))
     if (!anchor) throw new UserError(`${name} is not a user of this server.`)
     this.replica.database.transact(() => this.release(anchor))
-    return name
+    return this.sharing.whenLasting({ name })
   }
 
   private users(): User[] {

@@ -9,18 +9,15 @@ import { deviceOf } from '../../members/certificates.js'
 import type { Reports } from '../../sync/reports.js'
 import type { Uses } from '../../tree/replica.js'
 
-export interface Unaccepted {
-  readonly commits: readonly Commit[]
-  /** True if there may be more, which a snapshot has replaced. */
-  readonly beyondLog: boolean
-}
-
-/** This user's commits that are not known to be accepted, either from a connection or from a report. */
+/**
+ * This user's commits that are not known to be accepted, either from a connection or from a report. `beyondLog` says
+ * that there may be more, which a snapshot has replaced.
+ */
 export function findUnaccepted(
   { identity, stores, log }: Uses<'identity' | 'stores' | 'log'>,
   reports: Reports,
   store: Store,
-): Unaccepted {
+): { commits: readonly Commit[]; beyondLog: boolean } {
   const taken = new Map<Writer, number>()
   for (const certificate of identity.others()) {
     if (certificate.user.id === identity.user.id || !writes(stores.roleOf(store, certificate))) continue
@@ -30,7 +27,7 @@ export function findUnaccepted(
   const waits = ({ writer, sequence }: KnowledgeVector[number]): boolean =>
     sequence > (taken.get(writer) ?? 0) && log.certificateOf(store, writer)?.user.id === identity.user.id
   const commits: Commit[] = []
-  for (const commit of log.newestFirst(store, log.confirmedUpTo(store)))
+  for (const commit of log.newestFirst(store, log.lengthAt(store, 'confirmed')))
     if (waits(commit)) commits.push(commit)
   return { commits, beyondLog: log.floor(store).some(waits) }
 }

@@ -84,8 +84,10 @@ export function requireKind(code: Code, kind: CodeKind): Code {
   return code
 }
 
-/** A new code as the control API returns it. */
-export function describeCode(code: Code): { code: string; expires: string } {
+/** A code as the control API returns it. `expires` is an ISO time. */
+export type NewCode = { code: string; expires: string }
+
+export function describeCode(code: Code): NewCode {
   return { code: formatCode(code), expires: isoTime(code.expiresMs) }
 }
 

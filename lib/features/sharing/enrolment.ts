@@ -12,7 +12,8 @@ import { pickOne } from './members.js'
 const CATCH_UP_MS = 30_000
 const POLL_MS = 50
 
-export interface ServerInfo {
+/** A Team Server as its user sees it, or a user as their server does. */
+export interface Party {
   id: UserId
   name: string
   devices: string[]
@@ -22,7 +23,7 @@ export interface ServerInfo {
 /** A user's side of Team Servers: letting one in, listing them, and dismissing one. */
 export class Enrolment {
   constructor(
-    private readonly replica: Uses<'identity' | 'stores' | 'outbox' | 'author'>,
+    private readonly replica: Uses<'identity' | 'stores' | 'outbox' | 'author' | 'log'>,
     private readonly sync: Pick<Sync, 'peers' | 'exchange'>,
   ) {}
 
@@ -38,7 +39,7 @@ export class Enrolment {
     return { certificate: identity.certificate, share }
   }
 
-  list(): ServerInfo[] {
+  list(): Party[] {
     return this.enrolled().map((id) => {
       const farm = this.serversOf(id)
       const devices = farm.map(({ name }) => name)
@@ -97,7 +98,23 @@ export class Enrolment {
     }
   }
 
-  private named(who: string): ServerInfo {
+  /**
+   * Whether some Team Server has all of the root store's commits. A peer answers a probe only after it has handled
+   * the commits that were pushed before it.
+   */
+  async isRootDelivered(): Promise<boolean> {
+    const { stores, log, identity } = this.replica
+    const servers = this.sync.peers
+      .in(stores.root)
+      .filter(({ certificate }) => certificate?.user.id !== identity.user.id)
+    const reports = await Promise.all(servers.map((peer) => peer.request('probe', {}).catch(() => undefined)))
+    const heads = log.heads(stores.root).join()
+    return reports.some((report) =>
+      report?.stores.some((it) => it.store === stores.root.id && it.heads.join() === heads),
+    )
+  }
+
+  private named(who: string): Party {
     return pickOne(this.list(), who, 'Team Server of yours', 'bbfs servers')
   }
 

@@ -25,6 +25,9 @@ import type { Members } from './members.js'
 
 type Parts = Uses<'identity' | 'stores' | 'outbox' | 'republisher'>
 
+/** The names of the user whom this device has joined, and of the device that let it in. */
+export type Linked = { user: string; device: string }
+
 export const REMOVED =
   'This device was removed from its user, and syncs no more. Its files are still here. ' +
   'To add it again, mount a new --home, link that, and copy them over.'
@@ -77,12 +80,17 @@ export class Linking {
     return this.invitations.create(linkKind(this.replica.identity), lifetimeMs)
   }
 
-  async link(text: string, timeoutMs: number, call: Call): Promise<{ user: string; device: string }> {
+  async link(text: string, timeoutMs: number, call: Call): Promise<Linked> {
     const code = requireKind(parseCode(text), linkKind(this.replica.identity))
     if (!this.invitations.isOwn(code)) this.requireAlone()
     const { certificate, chain = [] } = await this.invitations.redeem(code, timeoutMs, call)
-    await this.become(certificate.user, chain, certificate)
-    return { user: certificate.user.name, device: certificate.name }
+    return this.become(certificate.user, chain, certificate)
+  }
+
+  /** The user's recovery keys are listed with their devices, since a key can do all that a device can. */
+  recoveryKeys(): { id: DeviceId; name: string }[] {
+    const keys = this.peers.siblings(true).filter(({ dormant }) => dormant)
+    return keys.map((key) => ({ id: deviceOf(key), name: key.name }))
   }
 
   /** Makes a recovery key and returns its text. Any earlier key stops working. */
@@ -95,15 +103,14 @@ export class Linking {
     const claims = { user, chain: [...chain, endorsement], name: KEY_NAME, revision: 0, dormant: true }
     const certificate = signCertificate(keys, claims)
     database.transact(() => {
-      for (const old of this.peers.siblings(true).filter(({ dormant }) => dormant))
-        this.members.removeDevice(deviceOf(old))
+      for (const old of this.recoveryKeys()) this.members.removeDevice(old.id)
       outbox.commitNow(stores.root, [{ type: 'certificate', certificate }])
     })
     return formatCode(code)
   }
 
   /** Makes this new device one of the devices of the user whose key is given. */
-  async recover(text: string, timeoutMs: number, call: Call): Promise<{ user: string; device: string }> {
+  async recover(text: string, timeoutMs: number, call: Call): Promise<Linked> {
     const { identity } = this.replica
     const code = requireKind(parseCode(text), 'recovery')
     this.requireAlone()
@@ -128,8 +135,7 @@ export class Linking {
       ask,
       () => absent,
     )
-    await this.become(key.user, [...key.chain, endorse(keys, key.user, identity.device)], server)
-    return { user: key.user.name, device: server.name }
+    return this.become(key.user, [...key.chain, endorse(keys, key.user, identity.device)], server)
   }
 
   /** The topics that a Team Server announces, so that a new device with a recovery key can find it. */
@@ -148,7 +154,7 @@ export class Linking {
   }
 
   /** Makes this device one of `user`'s, by a chain of endorsements. Their root store will be fetched from `host`. */
-  private async become(user: User, chain: readonly Endorsement[], host: Certificate): Promise<void> {
+  private async become(user: User, chain: readonly Endorsement[], host: Certificate): Promise<Linked> {
     const { identity, stores, database, republisher } = this.replica
     const offered =
       chain.length > 0 && signCertificate(identity.keys, { ...identity.certificate, user, chain })
@@ -170,6 +176,7 @@ export class Linking {
       .get(deviceOf(host))
       ?.request('probe', {})
       .catch(() => undefined)
+    return { user: user.name, device: host.name }
   }
 
   /** Refuses if this device syncs with any other, because changing its user would cut it off from them. */

@@ -91,7 +91,7 @@ export class Shares {
     }
     const store = database.transact(() => {
       if (!objects.get(anchorRef(share.store))?.slot)
-        this.writeAnchor(share.store, path ? this.clearPlace(path) : this.freePlace(share.name))
+        this.writeAnchor(share.store, this.clearPlace(path, share.name))
       outbox.commitNow(stores.root, [{ type: 'certificate', certificate, store: share.store }])
       return stores.readmit(stores.ensure(share.store))
     })
@@ -180,18 +180,16 @@ export class Shares {
     return { at: { parent: parent.id, name }, empty }
   }
 
-  private clearPlace(path: Path): Position {
-    const { at, empty } = this.placeFor(path)
-    if (empty) this.replica.editor.remove(empty)
-    return at
-  }
-
-  private freePlace(name: Name): Position {
-    const root = this.replica.objects.rootFolder()
-    return {
-      parent: root.id,
-      name: this.replica.entries.unusedName(root, cutName(name, MAX_NAME_BYTES - 8)),
+  /** Inside a transaction: frees the place that the user chose, or finds a free one at the top of the mount. */
+  private clearPlace(path: Path | undefined, name: Name): Position {
+    const { objects, entries, editor } = this.replica
+    if (!path) {
+      const root = objects.rootFolder()
+      return { parent: root.id, name: entries.unusedName(root, cutName(name, MAX_NAME_BYTES - 8)) }
     }
+    const { at, empty } = this.placeFor(path)
+    if (empty) editor.remove(empty)
+    return at
   }
 }
 

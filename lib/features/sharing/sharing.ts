@@ -1,40 +1,36 @@
 import type { Call } from '../../base/call.js'
+import { UserError } from '../../base/errors.js'
 import type { Vfs } from '../../files/vfs.js'
 import type { Role } from '../../members/access.js'
 import type { Certificate } from '../../members/certificates.js'
 import type { Path } from '../../model/ids.js'
+import type { Network } from '../../net/network.js'
 import type { Sync } from '../../sync/sync.js'
 import { describe } from '../../tree/entries.js'
 import type { Replica } from '../../tree/replica.js'
-import { describeCode, parseCode, requireKind, type Code } from './codes.js'
-import type { Connectivity } from './connectivity.js'
+import { describeCode, parseCode, requireKind, type Code, type NewCode } from './codes.js'
+import { Connectivity } from './connectivity.js'
 import { Custodian } from './custodian.js'
 import { Dismissals } from './dismissals.js'
-import { Enrolment } from './enrolment.js'
+import { Enrolment, type Party } from './enrolment.js'
 import { Invitations, type Invitation } from './invitations.js'
-import { admitDevice, Linking, linkKind } from './linking.js'
+import { admitDevice, Linking, linkKind, type Linked } from './linking.js'
 import { Members, type HasFetched, type MemberInfo } from './members.js'
 import { ShareLeaver } from './share-leaver.js'
 import { Shares } from './shares.js'
 import { UnfinishedMigrations } from './unfinished-migrations.js'
 
-/** The calls of the control API that concern devices and members. */
+type Removed = { name: string; soleCopies: string[] }
+
+/** The calls of the control API that concern a user's devices, fellow members and Team Servers. */
 export interface SharingApi {
-  /** `expires` is an ISO time. */
-  createLinkCode(args: { lifetimeSeconds?: number }): Promise<{ code: string; expires: string }>
-  link(args: { code: string; timeoutSeconds?: number }, call: Call): Promise<{ user: string; device: string }>
+  createLinkCode(args: { lifetimeSeconds?: number }): Promise<NewCode>
+  link(args: { code: string; timeoutSeconds?: number }, call: Call): Promise<Linked>
   /** The files whose only copy may be on one of the user's other devices. `device` is a name or an id. */
   soleCopies(args: { device: string }): Promise<string[]>
   /** Removes the device even if it has `soleCopies`, since it may have been stolen. */
-  removeDevice(
-    args: { device: string; force?: boolean },
-    call: Call,
-  ): Promise<{ name: string; soleCopies: string[] }>
-  share(args: {
-    path: Path
-    role?: Role
-    lifetimeSeconds?: number
-  }): Promise<{ code: string; store: string; expires: string }>
+  removeDevice(args: { device: string; force?: boolean }, call: Call): Promise<Removed>
+  share(args: { path: Path; role?: Role; lifetimeSeconds?: number }): Promise<NewCode & { store: string }>
   /** Without a path, the folder goes to the top of the mount under the inviter's name for it. */
   join(
     args: { code: string; path?: Path; timeoutSeconds?: number },
@@ -45,24 +41,31 @@ export interface SharingApi {
   setMember(args: { path: Path; user: string; role: Role | 'none' }): Promise<void>
   /** `kept`: there was no other member, so the files stay as an ordinary folder. */
   leave(args: { path: Path; force: boolean }, call: Call): Promise<{ kept: boolean }>
+  enroll(args: { lifetimeSeconds?: number }): Promise<NewCode>
+  /** One entry for each farm. */
+  servers(): Party[]
+  /** Dismisses the server even if it has `soleCopies`, since it may no longer be trusted. */
+  dismissServer(args: { server: string }): Promise<Removed>
+  /** `delivered`: a Team Server has heard of the key. */
+  makeRecoveryKey(): Promise<{ key: string; delivered: boolean }>
+  recover(args: { key: string; timeoutSeconds?: number }, call: Call): Promise<Linked>
 }
 
 const LINK_CODE_SECONDS = 60 * 60
-export const INVITATION_SECONDS = 7 * 24 * 60 * 60
-export const LINK_TIMEOUT_SECONDS = 60
+const INVITATION_SECONDS = 7 * 24 * 60 * 60
+const LINK_TIMEOUT_SECONDS = 60
 /** The inviter is another person, who may be a while in coming online. */
 export const JOIN_TIMEOUT_SECONDS = 60 * 60
 
-/**
- * Wires together linking devices, sharing folders and changing members, and gives their part of the control API.
- */
+/** Builds the parts of this folder, and gives their part of the control API. */
 export class Sharing {
   readonly invitations: Invitations
-  readonly enrolment: Enrolment
+  readonly connectivity: Connectivity
   readonly custodian: Custodian
   readonly dismissals: Dismissals
   readonly linking: Linking
-  readonly members: Members
+  private readonly members: Members
+  private readonly enrolment: Enrolment
   private readonly shares: Shares
   private readonly leaver: ShareLeaver
 
@@ -71,6 +74,7 @@ export class Sharing {
     vfs: Vfs,
     private readonly sync: Sync,
     hasFetched: HasFetched,
+    openNetwork: (seed: Buffer) => Network,
   ) {
     const members = (this.members = new Members(replica, sync.peers, hasFetched))
     this.enrolment = new Enrolment(replica, sync)
@@ -85,41 +89,36 @@ export class Sharing {
     new UnfinishedMigrations(replica, vfs.mover, sync.exchange)
     this.custodian = new Custodian(replica, vfs, sync, members, this.leaver)
     this.dismissals = new Dismissals(replica, sync)
+    this.connectivity = new Connectivity(replica, sync.peers, this, openNetwork)
   }
 
   /** `shown` publishes pending edits, runs a change, and returns once the mount shows the result. */
-  api(
-    connectivity: Connectivity,
-    shown: <Result>(change: () => Result | Promise<Result>) => Promise<Result>,
-  ): SharingApi {
-    const { replica, members, shares } = this
+  api(shown: <Result>(change: () => Result | Promise<Result>) => Promise<Result>): SharingApi {
+    const { replica, connectivity, linking, members, shares, enrolment } = this
     const announced = (code: Code) => connectivity.tried().then(() => describeCode(code))
     const lasting = <Result>(change: () => Result | Promise<Result>): Promise<Result> =>
       shown(change).then((result) => this.whenLasting(result))
-    const soleCopies = (device: string): Promise<string[]> =>
-      members.soleCopiesOn([members.removable(device)])
     return {
       createLinkCode: ({ lifetimeSeconds = LINK_CODE_SECONDS }) => {
         connectivity.requireOnline()
-        return announced(this.linking.invite(lifetimeSeconds * 1000))
+        return announced(linking.invite(lifetimeSeconds * 1000))
       },
       link: ({ code, timeoutSeconds = LINK_TIMEOUT_SECONDS }, call) => {
         connectivity.requireOnline()
-        return this.linking.link(code, timeoutSeconds * 1000, call)
+        return linking.link(code, timeoutSeconds * 1000, call)
       },
-      soleCopies: ({ device }) => soleCopies(device),
+      soleCopies: ({ device }) => members.soleCopiesOn([members.removable(device)]),
       removeDevice: async ({ device, force }, call) => {
         if (!force && replica.stores.root.access.enrolments.length > 0) {
           await connectivity.tried()
-          await this.enrolment.catchUp(
+          await enrolment.catchUp(
             call,
             'Work that the other device gave only to the server would be lost. ' +
               'Connect to the server, or remove it anyway: bbfs devices remove NAME --force',
           )
         }
-        const files = await soleCopies(device)
-        const name = await lasting(() => members.removeDevice(device))
-        return { name, soleCopies: files }
+        const soleCopies = await members.soleCopiesOn([members.removable(device)])
+        return { name: await lasting(() => members.removeDevice(device)), soleCopies }
       },
       share: async ({ path, role = 'editor', lifetimeSeconds = INVITATION_SECONDS }) => {
         const { code, store } = await shown(() => shares.invite(path, role, lifetimeSeconds * 1000))
@@ -142,6 +141,28 @@ export class Sharing {
           const root = replica.objects.rootFolder(store.number)
           return { kept: await this.sync.provider.whileLeaving(root, leave) }
         }),
+      servers: () => enrolment.list(),
+      dismissServer: async ({ server }) => {
+        const soleCopies = await members.soleCopiesOn(enrolment.farmOf(server))
+        return this.whenLasting({ name: enrolment.dismiss(server), soleCopies })
+      },
+      enroll: async ({ lifetimeSeconds = INVITATION_SECONDS }) => {
+        this.refuseOnServer()
+        const code = this.invitations.create('enroll', lifetimeSeconds * 1000)
+        return this.whenLasting(await announced(code))
+      },
+      makeRecoveryKey: async () => {
+        this.refuseOnServer()
+        enrolment.requireServer()
+        await connectivity.tried()
+        const key = await this.whenLasting(linking.makeRecoveryKey())
+        return { key, delivered: await enrolment.isRootDelivered() }
+      },
+      recover: ({ key, timeoutSeconds = LINK_TIMEOUT_SECONDS }, call) => {
+        this.refuseOnServer()
+        connectivity.requireOnline()
+        return linking.recover(key, timeoutSeconds * 1000, call)
+      },
     }
   }
 
@@ -150,5 +171,10 @@ export class Sharing {
     await this.custodian.job.drain()
     await this.replica.database.durable()
     return result
+  }
+
+  private refuseOnServer(): void {
+    if (this.replica.identity.isServer)
+      throw new UserError("This is a Team Server. Run that on a user's device.")
   }
 }
