@@ -6,7 +6,9 @@ import typescript from 'typescript-eslint'
 
 /** The layers of lib/, lowest first. A file may import from its own layer and from those before it. */
 const LAYERS = `
-  base model members db content log tree net sync snapshots files
+  base model members db content log tree net
+  sync sync/transfer sync/collector sync/sync
+  snapshots files
   features/import features/sharing features/selective features/history features/status features/server features/repair
   engine
   frontends/fuse/host frontends/fuse/kernel frontends/fuse/operations frontends/fuse/inotify frontends/fuse
@@ -16,9 +18,11 @@ const LAYERS = `
   .trim()
   .split(/\s+/)
 
+/** The longest name that fits decides, so a subfolder or a single module can be a layer above its folder. */
 function layerOf(file) {
-  const path = relative(join(import.meta.dirname, 'lib'), file)
-  return LAYERS.findIndex((layer) => path.startsWith(`${layer}/`))
+  const path = relative(join(import.meta.dirname, 'lib'), file).replace(/\.[jt]s$/, '/')
+  const [longest] = LAYERS.filter((layer) => path.startsWith(`${layer}/`)).sort((a, b) => b.length - a.length)
+  return LAYERS.indexOf(longest)
 }
 
 /** Reports an import from a higher layer, even of a type, and a file that is in no layer. */

@@ -3,10 +3,7 @@
 declare module 'hyperdht' {
   import type { EventEmitter } from 'node:events'
 
-  export interface Address {
-    readonly host: string
-    readonly port: number
-  }
+  type Address = import('./settings.js').Address
 
   export interface KeyPair {
     readonly publicKey: Buffer

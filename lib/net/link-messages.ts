@@ -10,7 +10,7 @@ export interface Offer {
   readonly port: number
 }
 
-export type LinkMessage =
+type LinkMessage =
   | { type: 'frame'; sequence: number; frame: Buffer }
   | { type: 'ack'; count: number }
   | { type: 'offer'; offer: Offer }

@@ -10,8 +10,7 @@ import { createHash, randomBytes } from 'node:crypto'
 import type { SecretStream } from 'hyperdht'
 import type { Log } from '../base/environment.js'
 import type { DeviceId } from '../model/ids.js'
-import { CarriedLink, type LinkOwner } from './carried-link.js'
-import { Carrier } from './carrier.js'
+import { CarriedLink, Carrier, type LinkOwner } from './carried-link.js'
 import type { NoiseSocket } from './noise-socket.js'
 
 const GREETING_VERSION = 2
@@ -24,7 +23,7 @@ export interface LinkTableOwner {
   isWanted(device: DeviceId): boolean
   linked(link: CarriedLink): void
   /** The link has another transport, or an offer has come. */
-  changed(link: CarriedLink): void
+  changed(): void
   unlinked(link: CarriedLink): void
   otherVersion(device: DeviceId, theirs: number, ours: number): void
 }
@@ -70,7 +69,8 @@ export class LinkTable {
       const settle = (): void => {
         clearTimeout(timer)
         this.ungreeted.delete(carrier)
-        this.forgetIfUnused(carrier.remote)
+        const awaited = [...this.ungreeted].some(({ remote }) => remote === carrier.remote)
+        if (!awaited && !this.get(carrier.remote)) this.contacts.delete(carrier.remote)
         resolve()
       }
       carrier.listen({
@@ -120,7 +120,7 @@ export class LinkTable {
     contact.remoteEpochs = [...contact.remoteEpochs, epoch].slice(-EPOCHS_REMEMBERED)
     const owner: LinkOwner = {
       closesSpares: this.self > remote,
-      changed: () => this.owner.changed(link),
+      changed: () => this.owner.changed(),
       closed: () => {
         if (contact.link === link) this.contacts.delete(remote)
         this.owner.unlinked(link)
@@ -131,11 +131,6 @@ export class LinkTable {
     earlier?.close()
     this.limitStrangers(this.all())
     this.owner.linked(link)
-  }
-
-  private forgetIfUnused(device: DeviceId): void {
-    if (this.get(device) || [...this.ungreeted].some(({ remote }) => remote === device)) return
-    this.contacts.delete(device)
   }
 
   /** Closes the oldest strangers beyond the limit, so that idle ones cannot shut out someone who holds a code. */

@@ -2,10 +2,7 @@
 declare module 'multicast-dns' {
   import type { EventEmitter } from 'node:events'
 
-  export interface Question {
-    readonly name: string
-    readonly type: string
-  }
+  type Question = { readonly name: string; readonly type: string }
 
   export type ResourceRecord = { readonly name: string; readonly ttl: number } & (
     | { readonly type: 'A' | 'PTR'; readonly data: string }

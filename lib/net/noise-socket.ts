@@ -1,19 +1,23 @@
+import { createCipheriv, createDecipheriv } from 'node:crypto'
 import { EventEmitter } from 'node:events'
 import type { Socket } from 'node:net'
+import type Noise from 'noise-handshake'
 import { must } from '../base/assert.js'
 import { disposable, dispose, disposeAll } from '../base/disposal.js'
+import { ProtocolError } from '../base/errors.js'
 import { MAX_MESSAGE_BYTES } from './link-messages.js'
-import { MAC_BYTES, NoiseCipher } from './noise-cipher.js'
-import { Splitter } from './splitter.js'
 
-/** What a finished Noise handshake gives. */
-export interface Session {
-  readonly tx: Buffer
-  readonly rx: Buffer
-  /** The other end's proven key. */
-  readonly rs: Buffer
+interface Framing {
+  /** Each item follows its length, big-endian. */
+  readonly prefixBytes: number
+  readonly maxBytes: number
+  /** Whether an item is needed only during the call that hands it over. It is then copied only if it comes in parts. */
+  readonly lent: boolean
 }
 
+const ALGORITHM = 'chacha20-poly1305'
+const MAC_BYTES = 16
+const OPTIONS = { authTagLength: MAC_BYTES }
 /** A record is one Noise message, which may be no longer than this. */
 const RECORDS = { prefixBytes: 2, maxBytes: 65_535, lent: true }
 const MESSAGES = { prefixBytes: 3, maxBytes: MAX_MESSAGE_BYTES, lent: false }
@@ -22,7 +26,7 @@ const MAX_PLAIN_BYTES = RECORDS.maxBytes - MAC_BYTES
 const TURN_BYTES = 1024 * 1024
 const NOTHING = Buffer.alloc(0)
 
-function prefixOf(length: number, { prefixBytes }: { prefixBytes: number }): Buffer {
+function prefixOf(length: number, { prefixBytes }: Framing): Buffer {
   const prefix = Buffer.allocUnsafe(prefixBytes)
   prefix.writeUIntBE(length, 0, prefixBytes)
   return prefix
@@ -42,7 +46,7 @@ export class NoiseSocket extends EventEmitter {
 
   constructor(
     readonly rawStream: Socket,
-    { tx, rx, rs }: Session,
+    { tx, rx, rs }: Pick<Noise, 'tx' | 'rx' | 'rs'>,
   ) {
     super()
     this.remotePublicKey = rs
@@ -123,5 +127,81 @@ export class NoiseSocket extends EventEmitter {
     this.turnBytes = 0
     socket.pause()
     setImmediate(() => socket.resume())
+  }
+}
+
+/**
+ * One direction of a Noise session: the ChaChaPoly CipherState of the Noise specification, sections 5.1 and 12.3.
+ * noise-handshake has the same in libsodium, which takes three times as long as Node's OpenSSL.
+ */
+class NoiseCipher {
+  private readonly nonce = Buffer.alloc(12)
+  private count = 0
+
+  constructor(private readonly key: Buffer) {}
+
+  encrypt(plain: Buffer): [ciphertext: Buffer, mac: Buffer] {
+    const cipher = createCipheriv(ALGORITHM, this.key, this.nextNonce(), OPTIONS)
+    const ciphertext = cipher.update(plain)
+    cipher.final()
+    return [ciphertext, cipher.getAuthTag()]
+  }
+
+  /** Takes a ciphertext followed by its MAC. Throws unless it is the next that the other end encrypted. */
+  decrypt(sealed: Buffer): Buffer {
+    const decipher = createDecipheriv(ALGORITHM, this.key, this.nextNonce(), OPTIONS)
+    decipher.setAuthTag(sealed.subarray(-MAC_BYTES))
+    const plain = decipher.update(sealed.subarray(0, -MAC_BYTES))
+    decipher.final()
+    return plain
+  }
+
+  /** Throws, and so never repeats itself, after 2⁴⁸ uses. */
+  private nextNonce(): Buffer {
+    this.nonce.writeUIntLE(this.count++, 4, 6)
+    return this.nonce
+  }
+}
+
+/** Cuts a run of bytes into the items that it holds. */
+class Splitter {
+  private readonly prefix: Buffer
+  private scratch: Buffer | undefined
+  /** Undefined while its prefix is being read. */
+  private item: Buffer | undefined
+  private filled = 0
+
+  constructor(
+    private readonly framing: Framing,
+    private readonly onItem: (item: Buffer) => void,
+  ) {
+    this.prefix = Buffer.alloc(framing.prefixBytes)
+  }
+
+  /** Keeps no hold on `data`. Throws if an item is too long, before making room for it. */
+  feed(data: Buffer): void {
+    const { prefix, framing } = this
+    for (let at = 0; at < data.length;) {
+      const target = this.item ?? prefix
+      const copied = data.copy(target, this.filled, at)
+      at += copied
+      if ((this.filled += copied) < target.length) return
+      this.filled = 0
+      if (this.item) {
+        this.item = undefined
+        this.onItem(target)
+        continue
+      }
+      const length = prefix.readUIntBE(0, prefix.length)
+      if (length > framing.maxBytes) throw new ProtocolError(`a message of ${length} bytes is too long`)
+      if (length === 0 || (framing.lent && at + length <= data.length))
+        this.onItem(data.subarray(at, (at += length)))
+      else this.item = this.roomFor(length)
+    }
+  }
+
+  private roomFor(length: number): Buffer {
+    if (!this.framing.lent) return disposable(Buffer.allocUnsafe(length))
+    return (this.scratch ??= Buffer.allocUnsafeSlow(this.framing.maxBytes)).subarray(0, length)
   }
 }

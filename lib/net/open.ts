@@ -1,7 +1,7 @@
 /**
  * The real `Network`. Two transports find devices and open Noise streams to them:
  *
- * - UDP, through the DHT: `Swarm` listens and announces, and `DhtDialler` dials.
+ * - UDP, through the DHT: `DhtTransport` listens, announces and dials.
  * - TCP: `TcpTransport` listens, and dials what it learns from mDNS, from `--peer` and from offers on UDP links.
  *
  * Every stream goes to the `LinkTable`, which wraps it in a `Carrier` and joins all the carriers to one device in one
@@ -11,16 +11,14 @@ import DHT, { type KeyPair, type SecretStream } from 'hyperdht'
 import type { Log } from '../base/environment.js'
 import type { DeviceId } from '../model/ids.js'
 import type { CarriedLink } from './carried-link.js'
-import { DhtDialler } from './dht-dialler.js'
-import { TcpTransport } from './tcp-transport.js'
+import { DhtTransport } from './dht-transport.js'
 import { LinkTable, type LinkTableOwner } from './link-table.js'
 import { NOTHING, type Interests, type Link, type Network, type VersionListener } from './network.js'
-import { isLoopbackOnly, type NetworkSettings } from './settings.js'
-import { AddressWatcher } from './address-watcher.js'
-import { Swarm, type SwarmOwner } from './swarm.js'
+import type { NetworkSettings } from './settings.js'
+import { TcpTransport } from './tcp-transport.js'
 import { atMost } from './timing.js'
 
-export interface NetworkOptions extends NetworkSettings {
+interface NetworkOptions extends NetworkSettings {
   /** 32 bytes. The Ed25519 public key that comes of it is the device's id. */
   readonly seed: Buffer
   readonly log: Log
@@ -37,40 +35,35 @@ export function openNetwork(options: NetworkOptions): Network {
 
 class PeerNetwork implements Network {
   private readonly keyPair: KeyPair
-  private readonly self: DeviceId
   private readonly links: LinkTable
   private readonly linkedMs = new WeakMap<Link, number>()
   private readonly listeners: ((link: Link) => void)[] = []
   private readonly versionListeners: VersionListener[] = []
   private interests = NOTHING
-  private local: { addresses: AddressWatcher; tcp: TcpTransport } | null = null
-  private dht: { swarm: Swarm; dialler: DhtDialler } | null = null
+  private tcp: TcpTransport | null = null
+  private dht: DhtTransport | null = null
   private stopping: Promise<unknown> = Promise.resolve()
   private closed = false
 
   constructor(private readonly options: NetworkOptions) {
     this.keyPair = DHT.keyPair(options.seed)
-    this.self = this.keyPair.publicKey.toString('hex') as DeviceId
+    const self = this.keyPair.publicKey.toString('hex') as DeviceId
     const owner: LinkTableOwner = {
       isWanted: (device) => this.interests.peers.includes(device) || this.interests.awaited.includes(device),
       linked: (link) => this.linked(link),
-      changed: () => this.local?.tcp.review(),
+      changed: () => this.tcp?.review(),
       unlinked: (link) => this.unlinked(link),
       otherVersion: (...mismatch) => this.versionListeners.forEach((listener) => listener(...mismatch)),
     }
-    this.links = new LinkTable(this.self, owner, options.log)
+    this.links = new LinkTable(self, owner, options.log)
   }
 
   want(interests: Interests): void {
     if (this.closed) return
     this.interests = interests
-    if (!this.isIdle()) {
-      this.startLocal()
-      this.joinDht()
-    }
-    this.local?.tcp.want(interests)
-    this.dht?.swarm.announce(interests.announce)
-    this.dht?.dialler.want(interests.peers, interests.lookup)
+    if (!this.isIdle()) this.start()
+    this.tcp?.want(interests)
+    this.dht?.want(interests)
     this.stopIfIdle()
   }
 
@@ -83,10 +76,8 @@ class PeerNetwork implements Network {
   }
 
   async tried(): Promise<void> {
-    const { dht, local } = this
-    if (!local) return
-    const tries = [local.tcp.tried(), ...(dht ? [dht.swarm.announced(), dht.dialler.tried()] : [])]
-    await atMost(TRYING_LIMIT_MS, Promise.all(tries))
+    const { tcp, dht } = this
+    if (tcp) await atMost(TRYING_LIMIT_MS, Promise.all([tcp.tried(), dht?.tried()]))
   }
 
   async close(): Promise<void> {
@@ -101,30 +92,19 @@ class PeerNetwork implements Network {
     return peers.length + awaited.length + announce.length + lookup.length === 0
   }
 
-  private startLocal(): void {
+  private start(): void {
     const { bootstrap, lan, fixedPeers, port, log } = this.options
     const unreachable = bootstrap === 'none' && !lan && fixedPeers.length === 0 && port === 0
-    if (this.local || unreachable) return
-    const addresses = new AddressWatcher(isLoopbackOnly(bootstrap), (disrupted) => {
-      if (disrupted) this.links.expectTraffic()
-      tcp.revive(addresses.hosts)
-      this.dht?.swarm.revive()
-    })
-    const tcp: TcpTransport = new TcpTransport(this.keyPair, this.options, addresses.hosts, this.links, log)
-    this.local = { addresses, tcp }
-  }
-
-  private joinDht(): void {
-    const { bootstrap, log } = this.options
-    if (this.dht || bootstrap === 'none') return
-    const owner: SwarmOwner = {
-      called: (stream) => this.called(stream),
-      revived: () => this.dht?.dialler.retryNow(),
+    if (unreachable) return
+    this.tcp ??= new TcpTransport(this.keyPair, this.options, this.links, () => this.dht?.revive(), log)
+    if (bootstrap === 'none') return
+    const owner = {
+      called: (stream: SecretStream) =>
+        this.isIdle() ? stream.on('error', () => {}).destroy() : void this.links.add(stream),
       replace: () => this.rejoinIfUnused(),
       predecessorsGone: this.stopping,
     }
-    const swarm = new Swarm(this.keyPair, bootstrap, owner, log)
-    this.dht = { swarm, dialler: new DhtDialler(this.self, swarm, this.links) }
+    this.dht ??= new DhtTransport(this.keyPair, bootstrap, this.links, owner, log)
   }
 
   /** Starts a new swarm, unless a link still runs over the sockets of the present one. Returns whether it did. */
@@ -138,9 +118,9 @@ class PeerNetwork implements Network {
   private leaveDht(streamsGone: Promise<void>): void {
     const { dht } = this
     this.dht = null
-    dht?.dialler.stop()
+    dht?.stopDialling()
     const left = streamsGone
-      .then(() => dht?.swarm.close())
+      .then(() => dht?.close())
       .catch((error) => this.options.log.warn('Could not leave the DHT cleanly', error))
     this.stopping = Promise.all([this.stopping, left])
   }
@@ -150,32 +130,26 @@ class PeerNetwork implements Network {
   }
 
   private stop(): void {
-    const { local } = this
-    if (!local) return
-    this.local = null
-    local.addresses.close()
-    local.tcp.close()
+    const { tcp } = this
+    if (!tcp) return
+    this.tcp = null
+    tcp.close()
     this.leaveDht(this.links.closeAll())
-  }
-
-  private called(stream: SecretStream): void {
-    if (this.isIdle()) stream.on('error', () => {}).destroy()
-    else void this.links.add(stream)
   }
 
   private linked(link: CarriedLink): void {
     if (this.isIdle()) return link.close()
     this.linkedMs.set(link, performance.now())
     for (const listener of this.listeners) listener(link)
-    this.dht?.dialler.linked(link.remote)
-    this.local?.tcp.review()
+    this.dht?.linked(link.remote)
+    this.tcp?.review()
   }
 
   private unlinked(link: CarriedLink): void {
-    this.local?.tcp.review()
+    this.tcp?.review()
     if (performance.now() - (this.linkedMs.get(link) ?? Infinity) > STEADY_LINK_MS) {
-      this.dht?.dialler.retryNow(link.remote)
-      if (this.interests.peers.includes(link.remote)) this.local?.tcp.searchNow()
+      this.dht?.retryNow(link.remote)
+      if (this.interests.peers.includes(link.remote)) this.tcp?.searchNow()
     }
     this.stopIfIdle()
   }

@@ -8,16 +8,13 @@ import { isLoopback, type Address } from './settings.js'
 /** One node alone connects nobody, and a device needs several to learn what its NAT does. */
 const NODE_COUNT = 4
 
-export interface PrivateDht {
-  readonly address: Address
-  close(): Promise<void>
-}
-
 /**
  * Resolves once peers can use it. `host` is the address at which they reach this machine. The other nodes take
  * the ports after `port` where those are free. With port 0, every port is any free one.
  */
-export async function startPrivateDht(wanted: Address): Promise<PrivateDht> {
+export async function startPrivateDht(
+  wanted: Address,
+): Promise<{ address: Address; close(): Promise<void> }> {
   const host = await resolveHost(wanted.host)
   const bindHost = isLoopback(host) ? host : '0.0.0.0'
   const address = { host, port: await findPort(bindHost, wanted.port) }

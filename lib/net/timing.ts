@@ -48,7 +48,12 @@ export class Retry {
   constructor(shortestMs: number, longestMs: number, attempt: () => Promise<void>) {
     this.backoff = new Backoff(shortestMs, longestMs)
     this.firstAttempt = Promise.resolve().then(() => (this.stopped ? undefined : attempt()))
-    void this.firstAttempt.then(() => this.repeat(attempt))
+    void this.firstAttempt.then(async () => {
+      while (!this.stopped) {
+        await this.backoff.wait()
+        if (!this.stopped) await attempt()
+      }
+    })
   }
 
   reset(): void {
@@ -59,11 +64,16 @@ export class Retry {
     this.stopped = true
     this.backoff.reset()
   }
+}
 
-  private async repeat(attempt: () => Promise<void>): Promise<void> {
-    while (!this.stopped) {
-      await this.backoff.wait()
-      if (!this.stopped) await attempt()
-    }
-  }
+/** Makes `running` hold one entry for each wanted key and no others, by stopping and starting entries. */
+export function runOnly<Key, Entry>(
+  running: Map<Key, Entry>,
+  wanted: readonly Key[],
+  start: (key: Key) => Entry,
+  stop: (entry: Entry) => unknown,
+): void {
+  const keys = new Set(wanted)
+  for (const [key, entry] of running) if (!keys.has(key) && running.delete(key)) stop(entry)
+  for (const key of wanted) if (!running.has(key)) running.set(key, start(key))
 }

@@ -30,11 +30,8 @@ import type { ObjectRecord } from '../model/records.js'
 import type { Outcome } from '../tree/inbox.js'
 import type { Uses } from '../tree/replica.js'
 import { MAX_PULLED, type Requests } from './messages.js'
-import { PeerViews, type PeerView } from './peer-views.js'
 import { PeerTooSlow, PeerUnavailable, type Peer } from './peer.js'
 import type { Peers } from './peers.js'
-
-type Parts = Uses<'identity' | 'stores' | 'log' | 'outbox' | 'inbox' | 'nameConflicts'>
 
 /** What a pull needs of snapshots/. */
 export interface SnapshotSource {
@@ -42,6 +39,23 @@ export interface SnapshotSource {
   offer(store: Store, theirs: KnowledgeVector): SignedSnapshot | undefined
   /** Fetches and applies a peer's snapshot. Returns false if it is not trusted. */
   take(peer: Peer, store: Store, signed: SignedSnapshot): Promise<boolean>
+}
+
+/** What one peer is known to have of one store. */
+interface PeerView {
+  heads: readonly Hash[]
+  /** A pull brought nothing that could be used, so there is no other until the peer's heads change. */
+  madeNoProgress: boolean
+  /** This device's heads as the peer last heard them, joined with commas. */
+  toldHeads?: string
+  /** Whether the peer has told its heads. */
+  opened: boolean
+  /** How many pulls the peer has turned down since its heads changed. */
+  failures: number
+  /** How many pulls were too slow, and were given up for another peer's. */
+  stalls: number
+  /** The number of the last pull from this peer, counted over all peers. */
+  lastPull: number
 }
 
 /** A peer that has commits that this device lacks. */
@@ -62,6 +76,7 @@ const TURN_MS = 5
 const STALL_MS = 1000
 const RETRY_MS = 3000
 const MAX_RETRIES = 3
+const UNTRIED = { madeNoProgress: false, opened: false, failures: 0, stalls: 0, lastPull: 0 }
 
 export class Exchange {
   /** A peer pushed a commit of its own, so it holds the content that the records name. */
@@ -73,13 +88,13 @@ export class Exchange {
   /** A fault of this device's own, such as a full disk, that is being waited out. */
   problem: string | undefined
 
-  private readonly views = new PeerViews()
+  private readonly views = new Map<Peer, Map<StoreNumber, PeerView>>()
   private readonly pulling = new Set<StoreNumber>()
   private readonly timers: Timers
   private pulls = 0
 
   constructor(
-    private readonly replica: Parts,
+    private readonly replica: Uses<'identity' | 'stores' | 'log' | 'outbox' | 'inbox' | 'nameConflicts'>,
     private readonly peers: Peers,
     readonly snapshots: SnapshotSource,
   ) {
@@ -88,8 +103,8 @@ export class Exchange {
     replica.outbox.committed.on((store, commit) => void this.push(store, commit))
     peers.peerAuthorized.on((peer) => this.startOver(peer))
     peers.left.on((peer) => {
-      this.views.forgetPeer(peer)
-      if (this.views.empty) this.timers.cancel('period')
+      this.views.delete(peer)
+      if (this.views.size === 0) this.timers.cancel('period')
     })
     peers.onStoreNotice('heads', (peer, store, { heads }) => this.takeHeads(peer, store, heads))
     peers.onStoreNotice('push', (peer, store, { commit }) => this.takePush(peer, store, readCommit(commit)))
@@ -110,7 +125,7 @@ export class Exchange {
   /** Notes a peer's heads, and pulls if any is new. */
   noteHeads(peer: Peer, store: Store, heads: readonly Hash[]): void {
     const { log, database, identity, stores } = this.replica
-    const view = this.views.of(peer, store)
+    const view = this.viewOf(peer, store)
     if (view.heads.join() !== heads.join()) Object.assign(view, { heads, madeNoProgress: false, failures: 0 })
     const { certificate } = peer
     const isOtherWriter =
@@ -130,12 +145,20 @@ export class Exchange {
 
   /** Whether the peer has the store and counts this device as a member. */
   hasOpened(peer: Peer, store: Store): boolean {
-    return this.views.find(peer, store)?.opened ?? false
+    return this.views.get(peer)?.get(store.number)?.opened ?? false
   }
 
   /** Forgets what a peer has said of a store, because one of the two devices is no longer a member. */
   forget(peer: Peer, store: Store): void {
-    this.views.forget(peer, store)
+    this.views.get(peer)?.delete(store.number)
+  }
+
+  /** Makes a view if there is none. For a peer that has left, the new view is not kept. */
+  private viewOf(peer: Peer, store: Store): PeerView {
+    const views = this.views.get(peer) ?? new Map<StoreNumber, PeerView>()
+    const view = views.get(store.number) ?? { heads: [], ...UNTRIED }
+    if (peer.open) this.views.set(peer, views.set(store.number, view))
+    return view
   }
 
   // Heads
@@ -143,9 +166,11 @@ export class Exchange {
   /** Tells a peer the heads of every store that it shares, and tries again the pulls that brought nothing. */
   private startOver(peer: Peer): void {
     const shared = this.peers.storesOf(peer)
-    this.views.forgetAllBut(peer, shared)
+    const views = this.views.get(peer)
+    for (const number of views?.keys() ?? [])
+      if (!shared.some((store) => store.number === number)) views?.delete(number)
     for (const store of shared) {
-      Object.assign(this.views.of(peer, store), { madeNoProgress: false, toldHeads: undefined })
+      Object.assign(this.viewOf(peer, store), { madeNoProgress: false, toldHeads: undefined })
       this.tellHeads(peer, store)
       void this.catchUp(store.number)
     }
@@ -156,7 +181,7 @@ export class Exchange {
 
   private tellHeads(peer: Peer, store: Store): void {
     const heads = this.replica.log.heads(store)
-    const view = this.views.of(peer, store)
+    const view = this.viewOf(peer, store)
     if (view.toldHeads === heads.join()) return
     view.toldHeads = heads.join()
     peer.notify({ type: 'heads', store: store.id, heads })
@@ -170,7 +195,7 @@ export class Exchange {
   }
 
   private takeHeads(peer: Peer, store: Store, heads: readonly Hash[]): void {
-    const view = this.views.of(peer, store)
+    const view = this.viewOf(peer, store)
     // A peer whose log has become empty is fetching the store anew.
     const opens = !view.opened || (heads.length === 0 && view.heads.length > 0)
     view.opened = true
@@ -179,7 +204,7 @@ export class Exchange {
     if (this.hasAll(store, heads)) this.caughtUp(store, peer)
     if (!opens) return
     // Until it had the store, the peer ignored the heads that it was told.
-    this.views.of(peer, store).toldHeads = undefined
+    this.viewOf(peer, store).toldHeads = undefined
     this.tellHeads(peer, store)
   }
 
@@ -192,7 +217,7 @@ export class Exchange {
       for (const peer of this.peers.in(store)) {
         if (peer.link.backlogBytes > PUSH_BACKLOG_BYTES) continue
         peer.notify({ type: 'push', store: store.id, commit: commit.signed })
-        this.views.of(peer, store).toldHeads = commit.id
+        this.viewOf(peer, store).toldHeads = commit.id
       }
     } catch (error) {
       this.fail(error)
@@ -275,7 +300,7 @@ export class Exchange {
     return this.peers
       .in(store)
       .flatMap((peer) => {
-        const view = this.views.find(peer, store)
+        const view = this.views.get(peer)?.get(store.number)
         return view && !view.madeNoProgress && !this.hasAll(store, view.heads) ? [{ peer, store, view }] : []
       })
       .sort((a, b) => a.view.lastPull - b.view.lastPull)

@@ -17,21 +17,21 @@ import {
   type Query,
   type Requests,
 } from './messages.js'
-import { RequestQueue, type Request } from './request-queue.js'
 
-export interface Traffic {
-  bytesSent: number
-  bytesReceived: number
-  contentBytesReceived: number
-  contentRequests: number
-  nacks: number
+export const NO_TRAFFIC = {
+  bytesSent: 0,
+  bytesReceived: 0,
+  contentBytesReceived: 0,
+  contentRequests: 0,
+  nacks: 0,
 }
+export type Traffic = typeof NO_TRAFFIC
 
-export interface PeerListener {
-  notice(peer: Peer, notice: Notice): void
-  query(peer: Peer, query: Query): Promise<Answer>
-  otherVersion(peer: Peer, version: number): void
-  closed(peer: Peer): void
+interface PeerListener {
+  notice(notice: Notice): void
+  query(query: Query): Promise<Answer>
+  otherVersion(version: number): void
+  closed(): void
 }
 
 /** The peer went away or could not answer. Asking again later may work. */
@@ -43,7 +43,7 @@ export class PeerTooSlow extends PeerUnavailable {}
 interface Pending {
   readonly query: Query
   readonly sent: number
-  resolve(answer: Answer): void
+  resolve(answer: Requests[keyof Requests][1]): void
   reject(error: Error): void
 }
 
@@ -56,6 +56,10 @@ const REPLY_MS = 180_000
 /** A large frame may take long, so this many arriving bytes also end a silence. A link's keep-alives are far fewer. */
 const PROGRESS_BYTES = 8 * 1024
 const MAX_BACKLOG_BYTES = 64 * 1024 * 1024
+/** An answer is held in memory until it is sent, and a short request can ask for megabytes. */
+const AT_ONCE = 16
+const MAX_REQUESTS = 1024
+const MAX_REQUEST_BYTES = 32 * 1024 * 1024
 
 /** Messages, requests and replies over one link. Anything malformed ends the link. */
 export class Peer {
@@ -153,7 +157,7 @@ export class Peer {
     this.hear()
     try {
       const version = frame[0] ?? PROTOCOL_VERSION
-      if (version !== PROTOCOL_VERSION) return this.listener.otherVersion(this, version)
+      if (version !== PROTOCOL_VERSION) return this.listener.otherVersion(version)
       const { messages } = decode(frameCodec, frame)
       // The messages share the frame's memory, so the handler of one must not be able to free it.
       if (messages.length > 1) retain(frame)
@@ -164,7 +168,7 @@ export class Peer {
   }
 
   private handle(message: Message): void {
-    if (message.type === 'notice') this.listener.notice(this, message.notice)
+    if (message.type === 'notice') this.listener.notice(message.notice)
     else if (message.type === 'request') this.requests.add(message)
     else {
       const pending = this.pending.get(message.id)
@@ -180,7 +184,7 @@ export class Peer {
 
   private async serve({ id, query }: Request): Promise<void> {
     try {
-      this.send({ type: 'reply', id, answer: await this.listener.query(this, query) })
+      this.send({ type: 'reply', id, answer: await this.listener.query(query) })
     } catch (error) {
       if (error instanceof ProtocolError) this.drop(error)
       else if (!(error instanceof PeerUnavailable))
@@ -227,6 +231,48 @@ export class Peer {
     for (const pending of this.pending.values()) pending.reject(new PeerUnavailable('the connection ended'))
     this.pending.clear()
     this.requests.clear()
-    this.listener.closed(this)
+    this.listener.closed()
+  }
+}
+
+type Request = Extract<Message, { type: 'request' }>
+
+interface Line {
+  running: number
+  readonly waiting: { readonly request: Request; readonly bytes: number }[]
+}
+
+/** One peer's unanswered requests. Each type of request waits in a line of its own, so that none waits behind content. */
+class RequestQueue {
+  private readonly lines = new Map<Query['type'], Line>()
+  private count = 0
+  private bytes = 0
+
+  /** `serve` must not reject. */
+  constructor(private readonly serve: (request: Request) => Promise<void>) {}
+
+  add(request: Request): void {
+    const bytes = encodedLength(messageCodec, request)
+    this.bytes += bytes
+    if (++this.count > MAX_REQUESTS || this.bytes > MAX_REQUEST_BYTES)
+      throw new ProtocolError('too many requests at once')
+    const line = this.lines.get(request.query.type) ?? { running: 0, waiting: [] }
+    this.lines.set(request.query.type, line)
+    line.waiting.push({ request, bytes })
+    if (line.running < AT_ONCE) void this.work(line)
+  }
+
+  clear(): void {
+    for (const { waiting } of this.lines.values()) waiting.length = 0
+  }
+
+  private async work(line: Line): Promise<void> {
+    line.running++
+    for (let next = line.waiting.shift(); next; next = line.waiting.shift()) {
+      await this.serve(next.request)
+      this.count--
+      this.bytes -= next.bytes
+    }
+    line.running--
   }
 }

@@ -7,8 +7,8 @@ import { deviceOf, isGenuine, type Certificate } from '../members/certificates.j
 import type { DeviceId, StoreId } from '../model/ids.js'
 import type { Link } from '../net/network.js'
 import type { Uses } from '../tree/replica.js'
-import { PROTOCOL_VERSION, type Answer, type Notice, type Query, type Requests } from './messages.js'
-import { Peer, PeerUnavailable, type Traffic } from './peer.js'
+import { PROTOCOL_VERSION, type Answer, type Notice, type Requests } from './messages.js'
+import { NO_TRAFFIC, Peer, PeerUnavailable } from './peer.js'
 
 type NoticeOf<Type> = Extract<Notice, { type: Type }>
 type NoticeHandler<Type> = (peer: Peer, notice: NoticeOf<Type>) => void
@@ -38,13 +38,7 @@ export class Peers {
   /** Some device speaks another version of the protocol. The sentence says which device to update. */
   readonly misunderstood = new Signal<[string]>()
   readonly left = new Signal<[Peer]>()
-  readonly traffic: Traffic = {
-    bytesSent: 0,
-    bytesReceived: 0,
-    contentBytesReceived: 0,
-    contentRequests: 0,
-    nacks: 0,
-  }
+  readonly traffic = { ...NO_TRAFFIC }
   /** Known devices that speak another version of the protocol, with a sentence on each. */
   readonly mismatched = new Map<DeviceId, string>()
 
@@ -87,18 +81,28 @@ export class Peers {
     this.peers.get(link.remote)?.close()
     let greetings = 0
     const peer: Peer = new Peer(link, env, this.traffic, {
-      notice: (from, notice) => {
+      notice: (notice) => {
         if (notice.type === 'hello' && ++greetings > MAX_GREETINGS)
           throw new ProtocolError('too many greetings')
         const store = notice.type === 'heads' ? this.replica.stores.byId(notice.store) : undefined
-        if (store && !this.storeFor(from, store.id)) this.turnedAway.emit(from, store)
+        if (store && !this.storeFor(peer, store.id)) this.turnedAway.emit(peer, store)
         // A stranger that tells this device of its removal may have more to say, so its link stays.
-        if (notice.type === 'dismissed') this.strangers.get(from)?.()
-        this.noticeHandlers.get(notice.type)?.(from, notice as never)
+        if (notice.type === 'dismissed') this.strangers.get(peer)?.()
+        this.noticeHandlers.get(notice.type)?.(peer, notice as never)
       },
-      query: (from, query) => this.answer(from, query),
-      otherVersion: (from, version) => this.noteVersion(from.device, 'protocol', version, PROTOCOL_VERSION),
-      closed: (from) => this.remove(from),
+      query: async (query) => {
+        const handler = this.queryHandlers.get(query.type)
+        if (!handler) throw new PeerUnavailable('not served here')
+        const fields: object = await handler(peer, query as never)
+        return { type: query.type, ...fields } as Answer
+      },
+      otherVersion: (version) => this.noteVersion(peer.device, 'protocol', version, PROTOCOL_VERSION),
+      closed: () => {
+        this.strangers.get(peer)?.()
+        this.strangers.delete(peer)
+        if (this.peers.get(peer.device) === peer) this.peers.delete(peer.device)
+        this.left.emit(peer)
+      },
     })
     this.peers.set(peer.device, peer)
     this.reconsider(peer)
@@ -213,19 +217,5 @@ export class Peers {
         env.clock.after(STRANGER_MS, () => identity.certificateOf(peer.device) ?? peer.close()),
       )
     }
-  }
-
-  private async answer(peer: Peer, query: Query): Promise<Answer> {
-    const handler = this.queryHandlers.get(query.type)
-    if (!handler) throw new PeerUnavailable('not served here')
-    const fields: object = await handler(peer, query as never)
-    return { type: query.type, ...fields } as Answer
-  }
-
-  private remove(peer: Peer): void {
-    this.strangers.get(peer)?.()
-    this.strangers.delete(peer)
-    if (this.peers.get(peer.device) === peer) this.peers.delete(peer.device)
-    this.left.emit(peer)
   }
 }

@@ -1,8 +1,11 @@
 import { isDeepStrictEqual } from 'node:util'
+import { LRUCache } from 'lru-cache'
 import { must } from '../base/assert.js'
 import { codeOf, isShortage, ProtocolError } from '../base/errors.js'
 import type { Timers } from '../base/jobs.js'
 import { Signal } from '../base/signal.js'
+import { scan, type Database, type Table } from '../db/database.js'
+import type { Identity } from '../log/identity.js'
 import { labelTime } from '../log/outbox.js'
 import {
   isSignedBy,
@@ -14,13 +17,12 @@ import {
   type SignedReport,
 } from '../log/report.js'
 import type { Store } from '../log/stores.js'
-import { ROOT, type DeviceId, type StoreNumber } from '../model/ids.js'
+import { ROOT, type DeviceId, type StoreId, type StoreNumber } from '../model/ids.js'
 import type { Uses } from '../tree/replica.js'
 import type { Exchange } from './exchange.js'
 import { DEVICE_TAG_DIGITS, MAX_TAGS } from './messages.js'
 import type { Peer } from './peer.js'
 import type { Peers } from './peers.js'
-import { ReportStore } from './report-store.js'
 
 type Parts = Uses<'identity' | 'objects' | 'feed' | 'stores' | 'localContent' | 'log' | 'outbox'>
 
@@ -28,6 +30,10 @@ const GATHER_MS = 500
 const RETRY_MS = 2000
 /** Reports wait while a link has this much to send, or a flood of them would get it dropped. */
 const BACKLOG_BYTES = 4 * 1024 * 1024
+/** The cache counts reports by their encoded size. Decoded, they take several times as much. */
+const CACHED_BYTES = 4 * 1024 * 1024
+/** The room in each store for reports of devices whose certificates are unknown, which any member can make up. */
+export const MAX_UNKNOWN_BYTES = 8 * 1024 * 1024
 
 const tagOf = (device: DeviceId): string => device.slice(0, DEVICE_TAG_DIGITS)
 
@@ -104,7 +110,7 @@ export class Reports {
         // After a folder is pinned or admitted, its files join the queue gradually. A report now would omit some.
         if (localContent.reviewer.idle) this.renew(store, peers)
         else this.soon()
-        for (const [device, { revision }] of this.stored.all(store.id))
+        for (const [device, { revision }] of this.stored.summariesIn(store.id))
           this.offer(store, device, revision, peers)
       }
     } catch (error) {
@@ -120,7 +126,7 @@ export class Reports {
 
   /** Tells a peer which reports are here, so that it sends the newer ones. */
   private ask(store: Store, peer: Peer): void {
-    const have = [...this.stored.all(store.id)].map(([device, { revision }]) => ({
+    const have = [...this.stored.summariesIn(store.id)].map(([device, { revision }]) => ({
       tag: tagOf(device),
       revision,
     }))
@@ -173,7 +179,7 @@ export class Reports {
     const { device, revision } = report
     const store = this.peers.storeFor(from, report.store)
     if (!store || device === identity.device) return
-    if (revision <= (this.stored.all(store.id).get(device)?.revision ?? 0)) return
+    if (revision <= (this.stored.summariesIn(store.id).get(device)?.revision ?? 0)) return
     if (!isSignedBy(device, signed)) throw new ProtocolError('a report does not match its signature')
     const certificate = identity.certificateOf(device)
     // The certificate of a device met only through others may come just after its report.
@@ -192,5 +198,66 @@ export class Reports {
       if (peer === from || sentTo.includes(tagOf(peer.device))) this.noteHeld(peer, store, device, revision)
     this.arrived.emit(store)
     this.soon()
+  }
+}
+
+interface Summary {
+  readonly revision: number
+  readonly bytes: number
+}
+
+/** Keeps each device's latest report on each store. Only a summary of each stays in memory. */
+export class ReportStore {
+  private readonly table: Table<SignedReport>
+  private readonly decoded = new LRUCache<string, Report>({ maxSize: CACHED_BYTES })
+  private readonly summaries = new Map<StoreId, Map<DeviceId, Summary>>()
+
+  constructor(
+    private readonly database: Database,
+    private readonly identity: Identity,
+  ) {
+    this.table = database.table('reports')
+  }
+
+  signed(store: StoreId, device: DeviceId): SignedReport | undefined {
+    return this.table.get(store + device)
+  }
+
+  get(store: StoreId, device: DeviceId): Report | undefined {
+    const cached = this.decoded.get(store + device)
+    if (cached) return cached
+    const signed = this.signed(store, device)
+    if (!signed) return undefined
+    const report = readReport(signed)
+    this.decoded.set(store + device, report, { size: signed.bytes.length })
+    return report
+  }
+
+  /** Whether a report of this size may be kept, though its device's certificate is unknown. */
+  hasRoomForUnknown({ store, device }: Report, bytes: number): boolean {
+    const others = [...this.summariesIn(store)].filter(
+      ([id]) => id !== device && !this.identity.certificateOf(id),
+    )
+    const taken = others.reduce((sum, [, summary]) => sum + summary.bytes, 0)
+    return others.length < MAX_TAGS && taken + bytes <= MAX_UNKNOWN_BYTES
+  }
+
+  put(report: Report, signed: SignedReport): void {
+    const { store, device, revision } = report
+    this.database.transact(() => this.table.put(store + device, signed))
+    this.summariesIn(store).set(device, { revision, bytes: signed.bytes.length })
+    this.decoded.set(store + device, report, { size: signed.bytes.length })
+  }
+
+  summariesIn(store: StoreId): Map<DeviceId, Summary> {
+    let summaries = this.summaries.get(store)
+    if (summaries) return summaries
+    summaries = new Map()
+    for (const [, signed] of scan(this.table, store, undefined, 1)) {
+      const { device, revision } = readReport(signed)
+      summaries.set(device, { revision, bytes: signed.bytes.length })
+    }
+    this.summaries.set(store, summaries)
+    return summaries
   }
 }

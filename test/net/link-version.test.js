@@ -1,7 +1,7 @@
 import { connect } from 'node:net'
 import DHT from 'hyperdht'
 import t from 'tap'
-import { call } from '../../dist/net/tcp-handshake.js'
+import { call } from '../../dist/net/tcp-endpoint.js'
 import { loopbackDht, peer } from './peers.js'
 import { World } from '../sim/world.js'
 import { until } from '../support/until.js'

@@ -10,7 +10,7 @@ import {
 import { setTimeout as sleep } from 'node:timers/promises'
 import { UserError } from '../../base/errors.js'
 import { clearDeadMount } from '../../frontends/fuse/host/mountpoint.js'
-import { tryLock } from '../../frontends/fuse/host/native.js'
+import { tryLock } from '../../frontends/fuse/host/programs.js'
 import { ControlClient, describeDaemon } from './control.js'
 import type { Home } from './home.js'
 import { stateOf } from './process-state.js'

@@ -96,7 +96,7 @@ export class Collector {
         ({ hash }) => !chunks.storesOf(hash) && !this.transfers.isFetching(store, hash),
       )
       try {
-        await this.transfers.fetch(store, wanted, new Sources(known), true)
+        await this.transfers.fetch(store, wanted, new Sources(new Set(known)), true)
       } catch (error) {
         if (!(error instanceof NoSource)) throw error
         this.lastSources.set(keyOf(ref), await this.fetchFromAnyone(store, wanted))

@@ -2,7 +2,6 @@ import { messageOf, ProtocolError } from '../../base/errors.js'
 import type { Timers } from '../../base/jobs.js'
 import type { Fetch } from '../../content/content-store.js'
 import type { Ref } from '../../log/keys.js'
-import type { Store } from '../../log/stores.js'
 import type { Branch } from '../../model/branches.js'
 import type { DeviceId, Hash, ObjectId, StoreNumber } from '../../model/ids.js'
 import type { Queued } from '../../tree/content-queue.js'
@@ -15,7 +14,6 @@ import type { Peers } from '../peers.js'
 import { download, firstAbsent, usableFor } from '../transfer/download.js'
 import { NoSource, Sources, type Transfers } from '../transfer/transfers.js'
 import { CollectorSets, type CollectorSet } from './collector-sets.js'
-import { TransactionBatch } from './transaction-batch.js'
 
 /** The fetching of one object's content. */
 interface Collection {
@@ -32,10 +30,7 @@ const FALLBACK_MS = 100
 const RETRY_MS = 3000
 const LONGEST_RETRY_MS = 10 * 60_000
 
-/**
- * The Collector of one store. It goes round the queue of objects that lack content and fetches each from the
- * devices whose sets contain it. When the sets run out, each peer is asked once about what is left.
- */
+/** The Collector of one store: steps 3 and 4 of the outline in collector.ts. */
 export class StoreCollector {
   readonly sets = new CollectorSets()
   problem: string | undefined
@@ -51,7 +46,7 @@ export class StoreCollector {
   /** Objects that peers said they have when asked outright. They wait here while too many are being collected. */
   private found: { id: ObjectId; device: DeviceId }[] = []
   private readonly timers: Timers
-  private readonly holds: TransactionBatch
+  private batch: { changes: (() => void)[]; done: Promise<void> } | undefined
 
   constructor(
     private readonly replica: Uses<'objects' | 'stores' | 'localContent'>,
@@ -61,7 +56,6 @@ export class StoreCollector {
     private readonly exchange: Exchange,
   ) {
     this.timers = replica.jobs.timers()
-    this.holds = new TransactionBatch(replica.database)
   }
 
   /** Whether anything is being fetched, or a connected peer may yet turn out to have something. */
@@ -180,7 +174,7 @@ export class StoreCollector {
         const absent = await this.examine(ref, branch)
         if (absent && absent !== 'malformed') needs.set(branch, absent)
         else if (!absent && isWanted(branch)) {
-          await this.holds.add(() => isWanted(branch) && localContent.hold(ref, branch.key))
+          await this.transactSoon(() => isWanted(branch) && localContent.hold(ref, branch.key))
           this.problem = undefined
         }
       }
@@ -196,6 +190,17 @@ export class StoreCollector {
       await this.fetchBranches(ref, [...needs.keys()], collection, isWanted)
     }
     this.collections.delete(id)
+  }
+
+  /** Runs in one transaction the small changes that many collections make at the same moment. If one fails, all do. */
+  private transactSoon(change: () => void): Promise<void> {
+    const changes = this.batch?.changes ?? []
+    changes.push(change)
+    const run = (): void => {
+      this.batch = undefined
+      this.replica.database.transact(() => changes.forEach((each) => each()))
+    }
+    return (this.batch ??= { changes, done: Promise.resolve().then(run) }).done
   }
 
   /** The first chunk of a branch that is not here, or undefined if it is whole. */
@@ -234,20 +239,16 @@ export class StoreCollector {
     }
   }
 
-  private nextToAsk(): { peer: Peer; store: Store } | undefined {
-    const store = this.replica.stores.get(this.number)
-    if (!store) return undefined
-    const peer = this.peers
-      .in(store)
-      .find((it) => this.exchange.hasOpened(it, store) && this.after(this.asked.get(it) ?? 0).length > 0)
-    return peer && { peer, store }
+  private nextToAsk(store = this.replica.stores.get(this.number)): Peer | undefined {
+    const isDue = (peer: Peer): boolean => this.after(this.asked.get(peer) ?? 0).length > 0
+    return store && this.peers.in(store).find((peer) => this.exchange.hasOpened(peer, store) && isDue(peer))
   }
 
   /** Asks a peer outright which queued objects it has. It is not asked about one again until `retry`. */
   private async ask(): Promise<void> {
-    const next = this.nextToAsk()
-    if (!next || this.asking || this.hasWork() || this.exchange.isPulling(this.number)) return
-    const { peer, store } = next
+    const store = this.replica.stores.get(this.number)
+    const peer = this.nextToAsk(store)
+    if (!store || !peer || this.asking || this.hasWork() || this.exchange.isPulling(this.number)) return
     const questions: { id: ObjectId; hash: Hash }[] = []
     for (const { id, sequence, needs } of this.after(this.asked.get(peer) ?? 0, ASK_OBJECTS)) {
       if (!needs || (questions.length > 0 && questions.length + needs.length > MAX_ASKED)) break

@@ -9,12 +9,12 @@ import { kindOf, type Hash } from '../../model/ids.js'
 import type { BodyVersion } from '../../tree/kept.js'
 import type { Uses } from '../../tree/replica.js'
 import type { Row } from '../../tree/rows.js'
-import { packChunks } from './compression.js'
-import { firstAbsent } from './download.js'
-import type { Limiter } from './limiter.js'
 import { MAX_REPLY_BYTES, type Chunks, type FileContent } from '../messages.js'
 import type { Peer } from '../peer.js'
 import type { Peers } from '../peers.js'
+import { packChunks } from './compression.js'
+import { firstAbsent } from './download.js'
+import type { Limiter } from './limiter.js'
 
 const KEEP_ALIVE_MS = 5000
 const VERIFIED_MS = 3600_000
@@ -52,7 +52,7 @@ export class Provider {
     })
     peers.onQuery('has', (peer, query) => {
       const store = peers.requireStore(peer, query.store)
-      return { answers: query.hashes.map((hash) => this.has(store, hash)) }
+      return { answers: query.hashes.map((hash) => replica.contents.chunks.isIn(hash, store.number)) }
     })
     peers.onQuery('keeps', async (peer, query) => {
       const store = peers.requireStore(peer, query.store)
@@ -92,7 +92,8 @@ export class Provider {
     const { chunks } = this.replica.contents
     let bytes = 0
     const places = hashes.map((hash) => {
-      const size = bytes < MAX_REPLY_BYTES && this.has(store, hash) ? chunks.sizeOf(hash) : undefined
+      const size =
+        bytes < MAX_REPLY_BYTES && chunks.isIn(hash, store.number) ? chunks.sizeOf(hash) : undefined
       return size === undefined ? undefined : { hash, start: bytes, end: (bytes += size) }
     })
     const room = disposable(Buffer.allocUnsafe(bytes))
@@ -109,10 +110,6 @@ export class Provider {
     if (now - this.lastKeepAlive < KEEP_ALIVE_MS) return
     this.lastKeepAlive = now
     for (const peer of this.peers.connected()) peer.notify({ type: 'keepAlive' })
-  }
-
-  private has(store: Store, hash: Hash): boolean {
-    return this.replica.contents.chunks.isIn(hash, store.number)
   }
 
   /** A Team Server drops a store when its user leaves it, so other members cannot count on it. */
@@ -139,7 +136,8 @@ export class Provider {
 
   private async hasSound(store: Store, file: FileContent): Promise<boolean> {
     if (!this.pinnedVersion(store, file)) return false
-    const absent = await firstAbsent(this.replica, file.content, (hash) => this.has(store, hash))
+    const { chunks } = this.replica.contents
+    const absent = await firstAbsent(this.replica, file.content, (hash) => chunks.isIn(hash, store.number))
     return !absent && this.isSound(file.content)
   }
 

@@ -1,6 +1,6 @@
 // Slow, so `scripts/test --quick` leaves it out.
 import t from 'tap'
-import { DirectWrites } from '../../../dist/frontends/fuse/operations/direct-writes.js'
+import { DirectWrites } from '../../../dist/frontends/fuse/operations/page-cache.js'
 import { python, serve } from './harness.js'
 
 const { root } = await serve(t)

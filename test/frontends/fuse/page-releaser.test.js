@@ -1,5 +1,5 @@
 import t from 'tap'
-import { PageReleaser } from '../../../dist/frontends/fuse/operations/page-releaser.js'
+import { PageReleaser } from '../../../dist/frontends/fuse/operations/page-cache.js'
 import { python, serve } from './harness.js'
 
 const MIB = 2 ** 20

@@ -4,7 +4,7 @@ import { runInNewContext } from 'node:vm'
 import t from 'tap'
 import { endorse, signCertificate } from '../../../dist/members/certificates.js'
 import { keyPairFrom } from '../../../dist/model/signatures.js'
-import { MAX_UNKNOWN_BYTES } from '../../../dist/sync/report-store.js'
+import { MAX_UNKNOWN_BYTES } from '../../../dist/sync/reports.js'
 import { seededBytes } from '../../support/seeded.js'
 import { Forger, stillSyncs, withBadPeer } from '../../support/bad-peer.js'
 

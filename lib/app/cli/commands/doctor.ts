@@ -2,7 +2,7 @@ import { accessSync, constants, existsSync, statfsSync } from 'node:fs'
 import { dirname } from 'node:path'
 import { count } from '../../../base/count.js'
 import { messageOf, UserError } from '../../../base/errors.js'
-import type { Check } from '../../../frontends/fuse/host/checks.js'
+import type { Check } from '../../../frontends/fuse/host/native.js'
 import { isLoopbackOnly } from '../../../net/settings.js'
 import { describeDaemon } from '../../daemon/control.js'
 import type { Context } from '../common/context.js'
@@ -19,7 +19,7 @@ const HELP = `
 
 export function addDoctor(context: Context): void {
   context.command('doctor', 'check that this machine can run bbfs', HELP).action(async () => {
-    const { checkMachine } = await import('../../../frontends/fuse/host/checks.js')
+    const { checkMachine } = await import('../../../frontends/fuse/host/native.js')
     const checks: Check[] = [
       ...(await checkMachine()),
       await check('home', () => describeHome(context.home().directory)),

@@ -67,7 +67,7 @@ async function mount(context: Context, directory: string, flags: MountFlags): Pr
 
 /** Throws unless FUSE works here. Otherwise `--adopt` could move files into a home that cannot be mounted. */
 async function requireFitMachine(options: FolderOptions): Promise<void> {
-  const { checkMachine } = await import('../../../frontends/fuse/host/checks.js')
+  const { checkMachine } = await import('../../../frontends/fuse/host/native.js')
   const faults = (await checkMachine(options)).filter(({ ok }) => !ok)
   if (faults.length === 0) return
   const lines = faults.map(({ name, detail, remedy = '' }) => `  ${name}: ${detail}. ${remedy}`)

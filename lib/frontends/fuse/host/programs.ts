@@ -1,6 +1,9 @@
-import { spawn } from 'node:child_process'
+import { spawn, spawnSync } from 'node:child_process'
 import { accessSync, constants } from 'node:fs'
 import { delimiter, join } from 'node:path'
+import { UserError } from '../../../base/errors.js'
+
+const LOCK_IS_HELD = 75
 
 export interface Outcome {
   readonly ok: boolean
@@ -49,4 +52,23 @@ export function runProgram(name: string, args: string[], limitMs?: number): Prom
       resolve({ ok: code === 0, stderr: stderr.trim() })
     })
   })
+}
+
+export function isRoot(): boolean {
+  return process.geteuid?.() === 0
+}
+
+/**
+ * Takes an exclusive lock that lasts until `fd` is closed, or returns false if another holds it.
+ * The lock belongs to the open file, so it outlives the `flock` program, and it needs no FUSE and no compiler.
+ */
+export function tryLock(fd: number): boolean {
+  const program = findProgram('flock')
+  if (program === undefined) throw new UserError('flock is missing. Run: sudo apt-get install util-linux')
+  const { status, stderr, error } = spawnSync(program, ['-x', '-n', '-E', String(LOCK_IS_HELD), '3'], {
+    cwd: '/',
+    stdio: ['ignore', 'ignore', 'pipe', fd],
+  })
+  if (status === 0 || status === LOCK_IS_HELD) return status === 0
+  throw error ?? new Error(`Cannot lock: ${stderr.toString().trim()}`)
 }

@@ -1,6 +1,6 @@
 import type { Location } from '../../../files/file-system.js'
 import type { Name } from '../../../model/ids.js'
-import type { MountEntry } from '../host/mount-table.js'
+import type { MountEntry } from '../host/mountpoint.js'
 
 /**
  * A remote change for which the kernel is to raise an inotify event.

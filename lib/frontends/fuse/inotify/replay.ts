@@ -1,26 +1,33 @@
+import { fork, type ChildProcess } from 'node:child_process'
 import { setTimeout as delay } from 'node:timers/promises'
+import { fileURLToPath } from 'node:url'
 import type { Log } from '../../../base/environment.js'
-import type { Change, FileSystem, Location } from '../../../files/file-system.js'
-import type { MountEntry } from '../host/mount-table.js'
+import {
+  locationKey,
+  type Change,
+  type FileSystem,
+  type Location,
+  type NodeId,
+} from '../../../files/file-system.js'
+import type { MountEntry } from '../host/mountpoint.js'
 import type { Invalidator } from '../kernel/invalidator.js'
-import type { Operation, Request } from '../kernel/request.js'
-import type { InotifyEvent, Path } from './events.js'
-import { Helper } from './helper.js'
-import { answerForPlaceholder, isPlaceholder } from './placeholders.js'
-import { EventQueue } from './queue.js'
-import { HelperResponder } from './responder.js'
+import { FIRST_PLACEHOLDER_NODE, type Operation, type Request } from '../kernel/protocol.js'
+import { locationsOf, type Batch, type HelperOptions, type InotifyEvent, type Path } from './events.js'
+import { answerForPlaceholder, HelperResponder } from './responder.js'
 
 const BATCH_EVENTS = 128
 /** The pause between batches, so that a flood of changes takes little of the daemon's time. */
 const REST_MS_PER_EVENT = 1
 const IDLE_MS = 30_000
+const MAX_WAITING = 1024
+const MAX_CROWDED_FOLDERS = 4096
 
 /**
  * Raises inotify events for remote changes. The kernel raises them only for calls that are made through the mount, so
  * a helper process repeats each change as a system call. `HelperResponder` lets the call succeed and changes nothing.
  */
 export class InotifyReplay {
-  private readonly queue = new EventQueue()
+  readonly queue = new EventQueue()
   private readonly responder: HelperResponder
   private helper?: Helper
   private idleTimer?: NodeJS.Timeout
@@ -41,14 +48,9 @@ export class InotifyReplay {
     void this.replayAll()
   }
 
-  /** Whether an event is to come for this name. The kernel must not cache it, or the helper's lookup would not reach us. */
-  involves(at: Location): boolean {
-    return this.queue.involves(at)
-  }
-
   /** Answers the helper's requests and those about placeholders. All others go to `ordinary`. */
   answer(request: Request, ordinary: Operation): ReturnType<Operation> {
-    if (isPlaceholder(request.node)) return answerForPlaceholder(request)
+    if (request.node >= FIRST_PLACEHOLDER_NODE) return answerForPlaceholder(request)
     return request.pid === this.helper?.pid ? this.responder.answer(request, ordinary) : ordinary(request)
   }
 
@@ -127,5 +129,124 @@ export class InotifyReplay {
   private pathTo({ parent, name }: Location): Path | undefined {
     const folders = this.fs.pathOf(parent)
     return folders && { folders, name }
+  }
+}
+
+/** Events that wait to be replayed. When too many wait, each folder keeps only its latest. */
+class EventQueue {
+  private readonly waiting: InotifyEvent[] = []
+  private readonly latest = new Map<NodeId, InotifyEvent>()
+  /** How many unfinished events act on each name. */
+  private readonly uses = new Map<string, number>()
+
+  get empty(): boolean {
+    return this.waiting.length === 0 && this.latest.size === 0
+  }
+
+  /** Whether an unfinished event acts on this name. The kernel must not cache it, or the helper's lookup would not reach us. */
+  involves(at: Location): boolean {
+    return this.uses.size > 0 && this.uses.has(locationKey(at))
+  }
+
+  add(change: Change): void {
+    const event = eventOf(change)
+    if (event === undefined) return
+    if (this.latest.size === 0 && this.waiting.length < MAX_WAITING) {
+      this.waiting.push(event)
+    } else {
+      const superseded = this.latest.get(event.at.parent)
+      if (superseded !== undefined) this.finish(superseded)
+      else if (this.latest.size >= MAX_CROWDED_FOLDERS) return
+      this.latest.set(event.at.parent, event)
+    }
+    this.count(event, 1)
+  }
+
+  /** Removes the oldest events. Pass each to `finish` once it has been replayed. */
+  take(limit: number): InotifyEvent[] {
+    if (this.waiting.length === 0) {
+      this.waiting.push(...this.latest.values())
+      this.latest.clear()
+    }
+    return this.waiting.splice(0, limit)
+  }
+
+  finish(event: InotifyEvent): void {
+    this.count(event, -1)
+  }
+
+  private count(event: InotifyEvent, difference: number): void {
+    for (const key of locationsOf(event).map(locationKey)) {
+      const uses = (this.uses.get(key) ?? 0) + difference
+      if (uses > 0) this.uses.set(key, uses)
+      else this.uses.delete(key)
+    }
+  }
+}
+
+function eventOf(change: Change): InotifyEvent | undefined {
+  switch (change.type) {
+    case 'added':
+      return { type: 'create', at: change.at, folder: change.folder }
+    case 'removed':
+      return { type: 'delete', at: change.at, folder: change.folder }
+    case 'replaced':
+      return { type: 'modify', at: change.at, folder: false }
+    case 'attributes':
+      return change.at && { type: 'touch', at: change.at, folder: false }
+    case 'moved': {
+      const { from, to, folder } = change
+      if (from && to) return { type: 'move', from, at: to, folder }
+      return to ? { type: 'create', at: to, folder } : from && { type: 'delete', at: from, folder }
+    }
+  }
+}
+
+/** The daemon's side of one helper process. */
+class Helper {
+  /** Undefined once the helper has exited, since another process may then be given its id. */
+  pid: number | undefined
+  private readonly child: ChildProcess
+  private readonly exited: Promise<void>
+  private onReplayed?: () => void
+
+  /** Throws if no process can be started. */
+  constructor(options: HelperOptions, log: Log) {
+    this.child = fork(fileURLToPath(new URL('helper-main.js', import.meta.url)), [JSON.stringify(options)], {
+      cwd: '/',
+      // The helper leaves the daemon's process group, so that its watchdog outlives a signal to the group.
+      detached: true,
+      env: { PATH: process.env.PATH },
+      execArgv: [],
+      stdio: ['ignore', 'ignore', 'ignore', 'ipc'],
+    })
+    this.pid = this.child.pid
+    this.child.on('message', () => this.onReplayed?.())
+    this.exited = new Promise((resolve) => {
+      const finish = (): void => {
+        this.pid = undefined
+        this.onReplayed?.()
+        resolve()
+      }
+      this.child.on('exit', finish)
+      this.child.on('error', (error) => {
+        log.warn('Cannot raise inotify events', error)
+        if (this.child.pid === undefined) finish()
+      })
+    })
+  }
+
+  /** Resolves when the batch has been replayed or the helper has exited. */
+  async replay(batch: Batch): Promise<void> {
+    if (this.pid === undefined) return
+    await new Promise<void>((resolve) => {
+      this.onReplayed = resolve
+      this.child.send(batch, () => undefined)
+    })
+  }
+
+  stop(): Promise<void> {
+    if (this.pid !== undefined) this.child.kill('SIGKILL')
+    return this.exited
   }
 }

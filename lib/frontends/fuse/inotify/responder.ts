@@ -1,11 +1,16 @@
 import { randomBytes } from 'node:crypto'
 import { constants } from 'node:fs'
-import { locationKey, ROOT_NODE, type FileSystem, type Location } from '../../../files/file-system.js'
-import { Errno, Opcode } from '../kernel/protocol.js'
-import { attributesReply, createReply, EMPTY, entryReply } from '../kernel/replies.js'
-import type { Operation, Request } from '../kernel/request.js'
+import {
+  locationKey,
+  ROOT_NODE,
+  type Attributes,
+  type FileSystem,
+  type Location,
+  type NodeId,
+} from '../../../files/file-system.js'
+import { Errno, FIRST_PLACEHOLDER_NODE, Opcode, type Operation, type Request } from '../kernel/protocol.js'
+import { attributesReply, createReply, EMPTY, entryReply, openReply } from '../kernel/replies.js'
 import { locationsOf, MARKER_ACCEPTED, type InotifyEvent } from './events.js'
-import { newPlaceholder } from './placeholders.js'
 
 /**
  * These requests are served as they are for any process. The helper never gets a handle on a real file, so a write
@@ -75,7 +80,7 @@ export class HelperResponder {
     const key = locationKey(at)
     if (event === undefined || event.type === 'touch') return undefined
     if (!locationsOf(event).some((place) => locationKey(place) === key)) return undefined
-    if (event.type === 'modify' && !this.exists(at)) return Errno.ENOENT
+    if (event.type === 'modify' && !this.peek(at)) return Errno.ENOENT
     this.faked.add(key)
     const absent = event.type === 'create' || (event.type === 'move' && key === locationKey(event.at))
     return absent ? Errno.ENOENT : entryReply(newPlaceholder(event.folder), 0)
@@ -83,24 +88,56 @@ export class HelperResponder {
 
   /** If a later change has undone the event, the call is refused. Otherwise a watcher's last event could be wrong. */
   private appears(at: Location): boolean {
-    return this.faked.has(locationKey(at)) && this.exists(at)
+    return this.faked.has(locationKey(at)) && !!this.peek(at)
   }
 
   private vanishes(at: Location): boolean {
-    return this.faked.has(locationKey(at)) && !this.exists(at)
+    return this.faked.has(locationKey(at)) && !this.peek(at)
   }
 
   /** Whether the kernel holds this folder. If it does not, the node vanishes again with our own reference. */
   private isHeldFolder(at: Location): boolean {
-    const found = this.fs.lookup(at.parent, at.name)
+    const found = this.peek(at)
     if (found === undefined) return false
-    this.fs.forget(found.node, 1)
     return (found.mode & constants.S_IFMT) === constants.S_IFDIR && this.fs.pathOf(found.node) !== undefined
   }
 
-  private exists(at: Location): boolean {
+  /** Looks a name up, and keeps no reference to its node. */
+  private peek(at: Location): Attributes | undefined {
     const found = this.fs.lookup(at.parent, at.name)
     if (found !== undefined) this.fs.forget(found.node, 1)
-    return found !== undefined
+    return found
   }
+}
+
+let placeholdersMade = 0
+
+/**
+ * A placeholder is an empty node for the helper's calls to act on, so that they never touch a real file.
+ * Ids are never reused, since the kernel remembers that a node was removed. An odd id is a folder.
+ */
+function newPlaceholder(folder: boolean): Attributes {
+  return placeholderAttributes(FIRST_PLACEHOLDER_NODE + 2 * placeholdersMade++ + Number(folder))
+}
+
+export function answerForPlaceholder(request: Request): Buffer | number | undefined {
+  switch (request.opcode) {
+    case Opcode.getattr:
+    case Opcode.setattr:
+      return attributesReply(placeholderAttributes(request.node))
+    case Opcode.open:
+      return openReply(0)
+    case Opcode.flush:
+    case Opcode.release:
+      return EMPTY
+    case Opcode.forget:
+      return undefined
+    default:
+      return Errno.EOPNOTSUPP
+  }
+}
+
+function placeholderAttributes(node: NodeId): Attributes {
+  const mode = node % 2 === 1 ? constants.S_IFDIR | 0o700 : constants.S_IFREG | 0o600
+  return { node, inode: node, mode, size: 0, links: 1, rdev: 0, mtime: 0n, ctime: 0n }
 }

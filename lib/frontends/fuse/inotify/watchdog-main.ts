@@ -5,7 +5,7 @@
  */
 import { readFileSync } from 'node:fs'
 import { workerData } from 'node:worker_threads'
-import { prepareAbort } from '../host/detach.js'
+import { prepareAbort } from '../host/mountpoint.js'
 import type { HelperOptions } from './events.js'
 
 const CHECK_EVERY_MS = 200

@@ -2,8 +2,7 @@ import { closeSync } from 'node:fs'
 import { dispose } from '../../../base/disposal.js'
 import { UserError } from '../../../base/errors.js'
 import type { Binding, Watch } from '../host/native.js'
-import { BLOCK_BYTES, Errno, MAX_WRITE_BYTES } from './protocol.js'
-import { Request } from './request.js'
+import { BLOCK_BYTES, Errno, MAX_WRITE_BYTES, Request } from './protocol.js'
 
 /**
  * After a reply, the channel polls this long for the next request. A program that works through many files sends
@@ -14,17 +13,11 @@ const MAX_SPINS_SKIPPED = 64
 /** While requests keep coming, timers and sockets get a turn this often. */
 const SLICE_MS = 2
 
-export interface Receiver {
-  /** Returns false if the answer needs a turn of the event loop. */
-  receive(request: Request): boolean
-  disconnected(): void
-}
-
 /** The descriptor of one mount: requests in, replies and notifications out. */
 export class Channel {
   private readonly buffer = Buffer.allocUnsafeSlow(MAX_WRITE_BYTES + BLOCK_BYTES)
   private readonly fd: number
-  private listening?: { receiver: Receiver; watch: Watch }
+  private listening?: { receive: (request: Request) => boolean; disconnected: () => void; watch: Watch }
   private closed = false
   private spinsToSkip = 0
   private backoff = 0
@@ -43,11 +36,10 @@ export class Channel {
     }
   }
 
-  listen(receiver: Receiver): void {
-    const watch = this.binding.channel_watch(this.fd, () => {
-      this.serveSlice()
-    })
-    this.listening = { receiver, watch }
+  /** `receive` returns false if the answer needs a turn of the event loop. */
+  listen(receive: (request: Request) => boolean, disconnected: () => void): void {
+    const watch = this.binding.channel_watch(this.fd, () => void this.serveSlice())
+    this.listening = { receive, disconnected, watch }
   }
 
   /** Returns false if the kernel found the reply malformed. It frees `body` if that is disposable. */
@@ -67,15 +59,15 @@ export class Channel {
     const deadline = performance.now() + SLICE_MS
     let answered = false
     while (this.listening !== undefined) {
-      const { receiver } = this.listening
+      const { receive, disconnected } = this.listening
       const length = this.next(answered)
       if (length === 0) break
       if (length < 0) {
         this.stopListening()
-        receiver.disconnected()
+        disconnected()
         break
       }
-      answered = receiver.receive(new Request(this.buffer))
+      answered = receive(new Request(this.buffer))
       if (performance.now() >= deadline) return true
     }
     return false

@@ -2,10 +2,11 @@ import type { Log } from '../../../base/environment.js'
 import { locationKey, type Change, type Location, type NodeId } from '../../../files/file-system.js'
 import type { Name } from '../../../model/ids.js'
 import type { Channel } from './channel.js'
-import { attributesNotification, entryNotification, pagesNotification } from './notifications.js'
+import { writeU64, zeroed } from './replies.js'
 
 /** The kernel never caches this name, so invalidating it does nothing but wait for the folder's lock. */
 const BARRIER_NAME = '.' as Name
+const Code = { invalidateInode: 2, invalidateEntry: 3, delete: 6 }
 
 class Batch {
   readonly entries = new Map<string, { at: Location; deleted: NodeId | undefined }>()
@@ -39,7 +40,7 @@ export class Invalidator {
   ) {}
 
   get idle(): boolean {
-    return !this.batching && this.urgent.size === 0
+    return !this.gathering && !this.writing && this.urgent.size === 0
   }
 
   apply(change: Change): void {
@@ -111,10 +112,6 @@ export class Invalidator {
     batch.nodes.add(at.parent)
   }
 
-  private get batching(): boolean {
-    return this.gathering !== undefined || this.writing !== undefined
-  }
-
   private notify(messages: Buffer): Promise<void> {
     return this.channel.notify(messages).catch((error: unknown) => {
       this.log.warn("Cannot invalidate the kernel's caches", error)
@@ -123,7 +120,7 @@ export class Invalidator {
 
   private batch(): Batch | undefined {
     if (this.stopped) return undefined
-    if (!this.batching) queueMicrotask(() => void this.write())
+    if (!this.gathering && !this.writing) queueMicrotask(() => void this.write())
     return (this.gathering ??= new Batch())
   }
 
@@ -137,4 +134,38 @@ export class Invalidator {
       batch.finish()
     }
   }
+}
+
+/** Drops a node's cached attributes and keeps its pages. */
+function attributesNotification(node: NodeId): Buffer {
+  const message = notification(Code.invalidateInode, 40, node)
+  message.writeBigInt64LE(-1n, 24)
+  return message
+}
+
+/** Drops a node's cached attributes and a range of its pages. Mapped pages that have changed are written first. */
+function pagesNotification(node: NodeId, offset: number, length: number): Buffer {
+  const message = notification(Code.invalidateInode, 40, node)
+  writeU64(message, offset, 24)
+  writeU64(message, length, 32)
+  return message
+}
+
+/** Drops a cached name. If it led to the node `deleted`, watchers of that node are told that it is gone. */
+function entryNotification({ parent, name }: Location, deleted?: NodeId): Buffer {
+  const nameAt = deleted === undefined ? 32 : 40
+  const code = deleted === undefined ? Code.invalidateEntry : Code.delete
+  const message = notification(code, nameAt + name.length + 1, parent)
+  if (deleted !== undefined) writeU64(message, deleted, 24)
+  message.writeUInt32LE(name.length, nameAt - 8)
+  message.write(name, nameAt, 'latin1')
+  return message
+}
+
+function notification(code: number, length: number, node: NodeId): Buffer {
+  const message = zeroed(length)
+  message.writeUInt32LE(length, 0)
+  message.writeInt32LE(code, 4)
+  writeU64(message, node, 16)
+  return message
 }

@@ -35,15 +35,13 @@ export function createReply(
   handle: HandleId,
   direct = false,
 ): Buffer {
-  const reply = zeroed(ENTRY_BYTES + 16)
-  writeEntry(reply, 0, attributes, seconds)
-  writeOpened(reply, ENTRY_BYTES, handle, direct)
-  return reply
+  return Buffer.concat([entryReply(attributes, seconds), openReply(handle, direct)])
 }
 
 export function openReply(handle: HandleId, direct = false): Buffer {
   const reply = zeroed(16)
-  writeOpened(reply, 0, handle, direct)
+  writeU64(reply, handle, 0)
+  reply.writeUInt32LE(direct ? DIRECT_IO : KEEP_CACHE, 8)
   return reply
 }
 
@@ -72,11 +70,6 @@ export function writeEntry(
   writeU64(reply, attributes.node, at)
   writeU64(reply, CACHE_SECONDS, at + 24)
   writeAttributes(reply, at + 40, attributes)
-}
-
-function writeOpened(reply: Buffer, at: number, handle: HandleId, direct: boolean): void {
-  writeU64(reply, handle, at)
-  reply.writeUInt32LE(direct ? DIRECT_IO : KEEP_CACHE, at + 8)
 }
 
 function writeAttributes(reply: Buffer, at: number, attributes: Attributes): void {

@@ -1,14 +1,11 @@
 import { constants } from 'node:fs'
 import { FileError } from '../../../base/errors.js'
-import type { Eventually, NodeId } from '../../../files/file-system.js'
-import { Errno, errnoOf, MAX_WRITE_BYTES, Opcode } from '../kernel/protocol.js'
+import type { Eventually, HandleId, NodeId } from '../../../files/file-system.js'
+import { Errno, errnoOf, MAX_WRITE_BYTES, Opcode, type Operations, type Request } from '../kernel/protocol.js'
 import { createReply, EMPTY, openReply, sizeReply } from '../kernel/replies.js'
-import type { Operations, Request } from '../kernel/request.js'
 import { withoutPrivileges } from './attributes.js'
 import type { Context } from './context.js'
-import { DirectWrites } from './direct-writes.js'
-import { PageReleaser } from './page-releaser.js'
-import { SyncedWrites } from './synced-writes.js'
+import { DirectWrites, PageReleaser } from './page-cache.js'
 
 const OPEN_DROPS_PRIVILEGES = 1
 const WRITE_DROPS_PRIVILEGES = 4
@@ -17,7 +14,8 @@ const WRITE_DROPS_PRIVILEGES = 4
 export function fileOperations({ fs, invalidator, openHandles, entrySeconds }: Context): Operations {
   const pages = new PageReleaser(invalidator)
   const writes = new DirectWrites(fs, invalidator)
-  const syncs = new SyncedWrites(fs)
+  /** The handles whose next FSYNC request is the kernel's own. See `flushIfSynchronous`. */
+  const syncedByKernel = new Set<HandleId>()
   /** Reads that need not wait share this buffer, since their reply is sent before the next request is read. */
   const scratch = Buffer.allocUnsafeSlow(MAX_WRITE_BYTES)
 
@@ -40,6 +38,20 @@ export function fileOperations({ fs, invalidator, openHandles, entrySeconds }: C
     }
   }
 
+  /**
+   * Makes a synchronous write durable before its caller hears of it. The kernel sets O_DSYNC in the flags of each such
+   * WRITE request, whether it is due to O_SYNC or O_DSYNC on the handle or to RWF_SYNC or RWF_DSYNC on the call.
+   *
+   * On a handle that bypasses the cache, the kernel does nothing more, so the write itself must flush. On any other,
+   * O_DIRECT included, the kernel follows the write with an FSYNC request. That one says nothing about whether the
+   * file is complete, so it is told apart from a program's own `fsync`, which makes a version.
+   */
+  function flushIfSynchronous(handle: HandleId, flags: number, direct: boolean): Promise<void> | undefined {
+    if (!(flags & constants.O_DSYNC)) return undefined
+    if (!direct) syncedByKernel.add(handle)
+    return direct ? fs.durable() : undefined
+  }
+
   function write(request: Request): Eventually<Buffer> {
     const offset = request.u64(8)
     const length = request.u32(16)
@@ -48,7 +60,7 @@ export function fileOperations({ fs, invalidator, openHandles, entrySeconds }: C
     const settling = writes.write(request.node, handle, offset, request.bytes(40, length))
     const direct = writes.isDirect(request.node, handle)
     if (!direct) pages.wrote(request.node, offset, length)
-    const flushing = syncs.wrote(handle, request.u32(32), direct)
+    const flushing = flushIfSynchronous(handle, request.u32(32), direct)
     if (!settling && !flushing) return sizeReply(length)
     return Promise.all([settling, flushing]).then(() => sizeReply(length))
   }
@@ -103,11 +115,12 @@ export function fileOperations({ fs, invalidator, openHandles, entrySeconds }: C
       const handle = request.u64(0)
       if (!openHandles.delete(handle)) return EMPTY
       writes.released(request.node, handle)
-      syncs.released(handle)
+      syncedByKernel.delete(handle)
       fs.release(handle)
       return EMPTY
     },
-    [Opcode.fsync]: (request) => syncs.fsync(request.node, request.u64(0)).then(() => EMPTY),
+    [Opcode.fsync]: (request) =>
+      (syncedByKernel.delete(request.u64(0)) ? fs.durable() : fs.sync(request.node)).then(() => EMPTY),
     [Opcode.fsyncdir]: (request) => fs.sync(request.node).then(() => EMPTY),
   }
 }
