@@ -12,10 +12,6 @@ import type { Vfs } from './vfs.js'
 
 type Parts = Uses<'objects' | 'rows' | 'stores' | 'localContent' | 'entries' | 'editor'>
 
-function isShown(entry: Entry): boolean {
-  return entry.row.presence !== 'expelled'
-}
-
 /** Finding, making and removing the entries of folders. */
 export class Folders {
   constructor(
@@ -43,7 +39,7 @@ export class Folders {
     if (name.length > MAX_NAME_BYTES) throw new FileError('ENAMETOOLONG')
     const folder = this.folderOf(parent)
     const entry = folder && this.replica.entries.find(folder, name)
-    return entry && isShown(entry) ? entry : undefined
+    return entry?.row.presence === 'expelled' ? undefined : entry
   }
 
   existing({ parent, name }: Location): Entry {
@@ -56,7 +52,7 @@ export class Folders {
   occupant(folder: Row, name: Name): Entry | undefined {
     if (!isValidName(name)) throw new FileError(name.length > MAX_NAME_BYTES ? 'ENAMETOOLONG' : 'EINVAL')
     const entry = this.replica.entries.find(folder, name)
-    if (entry && !isShown(entry)) throw new FileError('EPERM')
+    if (entry?.row.presence === 'expelled') throw new FileError('EPERM')
     return entry
   }
 
@@ -70,7 +66,8 @@ export class Folders {
     const folder = this.folderOf(id)
     if (!folder || this.replica.localContent.presenceOf(folder) === 'expelled') return
     for (const entry of this.replica.entries.list(folder)) {
-      if (isShown(entry)) yield { name: entry.name, inode: inodeOf(entry), mode: typeOf(entry.row) }
+      if (entry.row.presence === 'expelled') continue
+      yield { name: entry.name, inode: inodeOf(entry), mode: typeOf(entry.row) }
     }
   }
 

@@ -28,10 +28,10 @@ export class NodeBudget {
 
   /** Call when the kernel is given a node. */
   check(): void {
-    if (this.nodes.count <= this.maxNodes || ++this.added % BATCH > 0) return
+    if (this.nodes.all.size <= this.maxNodes || ++this.added % BATCH > 0) return
     // It looks at twice as many nodes as were added, since some are folders or in use.
     for (let left = 2 * BATCH; left > 0; left--) {
-      const next = (this.oldest ??= this.nodes.all()).next()
+      const next = (this.oldest ??= this.nodes.all.values()).next()
       if (next.done) this.oldest = undefined
       else this.offer(next.value)
     }
@@ -57,12 +57,6 @@ interface CachedEntry {
   readonly mtime: bigint | undefined
 }
 
-interface Watched {
-  readonly folder: Node
-  readonly name: Name
-  readonly before: CachedEntry[]
-}
-
 const sameLocation = (a: Location, b: Location): boolean => a.parent === b.parent && a.name === b.name
 
 function isSame(a: CachedEntry, b: CachedEntry | undefined): boolean {
@@ -82,7 +76,7 @@ function isSame(a: CachedEntry, b: CachedEntry | undefined): boolean {
 export class KernelChanges {
   readonly changed = new Signal<[Change]>()
   /** The names that this transaction has touched, and what each showed before. */
-  private watched = new Map<string, Watched>()
+  private watched = new Map<string, { folder: Node; name: Name; before: CachedEntry[] }>()
   /** The nodes whose mode or times have changed in this transaction. */
   private restated = new Set<Node>()
   private due = false

@@ -19,10 +19,10 @@ import {
   type FormerIdentity,
   type Row,
 } from '../tree/rows.js'
-import type { AtomicSave } from './atomic-save.js'
 import type { Ignores } from './ignores.js'
 import type { KernelChanges } from './kernel-changes.js'
 import { modifiedOf, permissionsOf, slotOf, type Nodes } from './nodes.js'
+import type { AtomicSave } from './saves.js'
 
 type Parts = Uses<'objects' | 'rows' | 'feed' | 'stores' | 'tree' | 'log' | 'author' | 'editor'>
 

@@ -116,6 +116,8 @@ export function isBeingWritten(node: Node): boolean {
 /** The nodes that the kernel holds, and what each stands for now. */
 export class Nodes {
   private readonly byId = new Map<NodeId, Node>()
+  /** Oldest first. */
+  readonly all: ReadonlyMap<NodeId, Node> = this.byId
   /** By inode: the nodes that are not retired. */
   private readonly current = new Map<number, Node>()
   private nextId = ROOT_NODE
@@ -128,19 +130,6 @@ export class Nodes {
     const node = this.byId.get(id)
     if (!node) throw new FileError('ESTALE')
     return node
-  }
-
-  get count(): number {
-    return this.byId.size
-  }
-
-  /** Oldest first. */
-  all(): Iterator<Node> {
-    return this.byId.values()
-  }
-
-  has(id: NodeId): boolean {
-    return this.byId.has(id)
   }
 
   byInode(inode: number): Node | undefined {

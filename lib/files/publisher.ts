@@ -5,11 +5,9 @@ import type { Draft } from '../content/draft.js'
 import { IGNORE_FILE } from '../model/ignore-rules.js'
 import { NoSource } from '../sync/transfer/transfers.js'
 import type { Uses } from '../tree/replica.js'
-import type { Edits } from './edits.js'
-import type { KernelChanges } from './kernel-changes.js'
 import { GRACE_MS } from './local-objects.js'
-import type { Edit, FileNode, Node, Nodes } from './nodes.js'
-import type { VersionWriter } from './version-writer.js'
+import type { Edit, FileNode, Node } from './nodes.js'
+import type { Vfs } from './vfs.js'
 
 /** A file that stays open is published this long after a write. */
 export const OPEN_INTERVAL_MS = 10_000
@@ -46,14 +44,11 @@ export class Publisher {
 
   constructor(
     private readonly replica: Uses,
-    private readonly nodes: Nodes,
-    private readonly changes: KernelChanges,
-    private readonly edits: Edits,
-    private readonly versionWriter: VersionWriter,
+    private readonly vfs: Pick<Vfs, 'nodes' | 'changes' | 'edits' | 'versionWriter'>,
   ) {
     this.timers = replica.jobs.timers()
-    replica.jobs.waitFor(() => [...edits.pending].some(isReady))
-    edits.dropped.on((node) => {
+    replica.jobs.waitFor(() => [...vfs.edits.pending].some(isReady))
+    vfs.edits.dropped.on((node) => {
       this.problems.delete(node)
       this.timers.cancel(node)
       if (node.writers === 0) this.finish(node)
@@ -68,7 +63,7 @@ export class Publisher {
   synced(node: Node): void {
     if (!node.edit) return
     if (node.edit.rewrite?.failure) throw node.edit.rewrite.failure.error
-    this.edits.endRewrite(node)
+    this.vfs.edits.endRewrite(node)
     this.syncedDrafts.add(node.edit.draft)
     this.publishIn(node, SYNC_GATHER_MS)
   }
@@ -76,7 +71,7 @@ export class Publisher {
   /** Call when a handle has closed. `truncates` says that opening it emptied the file. */
   closed(node: FileNode, { writes, truncates }: { writes: boolean; truncates: boolean }): void {
     if (node.retired === 'unlinked') {
-      if (node.edit && node.handles === 0) this.edits.discard(node)
+      if (node.edit && node.handles === 0) this.vfs.edits.discard(node)
       return
     }
     if (!writes) return
@@ -86,8 +81,12 @@ export class Publisher {
       return
     }
     const failed = !!node.edit.rewrite?.failure
-    if (failed && wasLastWriter) this.abandon(node)
-    if (!failed && (wasLastWriter || truncates)) this.edits.endRewrite(node)
+    if (failed && wasLastWriter) {
+      // The name leads to the old version again, and the draft will be salvaged.
+      this.vfs.nodes.retire(node, 'abandoned')
+      this.vfs.changes.replaced(node)
+    }
+    if (!failed && (wasLastWriter || truncates)) this.vfs.edits.endRewrite(node)
     if (!this.mayJoinBatch(node)) return void this.publish(node)
     this.batch.add(node)
     this.timers.once('grace', GRACE_MS, () => this.publishBatch())
@@ -127,11 +126,11 @@ export class Publisher {
     const { edit } = node
     if (!edit || node.retired === 'unlinked' || this.replica.jobs.stopped) return
     // If the file has gone, there is nothing that half a rewrite could replace, and the draft is kept at once.
-    if (edit.rewrite && this.nodes.rowOf(node)) {
+    if (edit.rewrite && this.vfs.nodes.rowOf(node)) {
       if (edit.rewrite.failure) return
       const left = edit.rewrite.since + LONGEST_REWRITE_MS - this.replica.env.clock.elapsed()
       if (left > 0) return this.publishIn(node, left)
-      this.edits.endRewrite(node)
+      this.vfs.edits.endRewrite(node)
     }
     const sealed = this.seal(node, edit, graceIsOver).finally(() => this.sealing.delete(node))
     this.sealing.set(node, sealed)
@@ -140,7 +139,7 @@ export class Publisher {
 
   /** Publishes the drafts that no program is writing any more or, with `open`, all of them. */
   async publishAll({ open }: { open: boolean }): Promise<void> {
-    for (const node of [...this.edits.pending]) if (open || isReady(node)) await this.publish(node)
+    for (const node of [...this.vfs.edits.pending]) if (open || isReady(node)) await this.publish(node)
   }
 
   /** Call when a device connects, since it may have what a draft lacks. */
@@ -156,7 +155,7 @@ export class Publisher {
   /** Ignore rules never wait in the batch, since they apply to the very next file. */
   private mayJoinBatch(node: FileNode): boolean {
     if (node.writers > 0 || node.base.body.content.size !== 0 || !node.edit) return false
-    const row = this.nodes.rowOf(node)
+    const row = this.vfs.nodes.rowOf(node)
     const isSmall = node.edit.draft.size <= MAX_BATCHED_BYTES
     return isSmall && !!row?.local && !row.local.was && row.slot?.name !== IGNORE_FILE
   }
@@ -176,7 +175,7 @@ export class Publisher {
 
   private async seal(node: FileNode, edit: Edit, graceIsOver: boolean): Promise<void> {
     try {
-      if ((await this.versionWriter.seal(node, edit, graceIsOver)) === 'again') this.publishIn(node, 0)
+      if ((await this.vfs.versionWriter.seal(node, edit, graceIsOver)) === 'again') this.publishIn(node, 0)
       this.problems.delete(node)
     } catch (error) {
       if (!this.problems.has(node)) this.replica.env.log.warn('cannot publish a change yet', error)
@@ -185,15 +184,9 @@ export class Publisher {
     }
   }
 
-  /** Gives up a failed rewrite. The name leads to the old version again, and the draft will be salvaged. */
-  private abandon(node: FileNode): void {
-    this.nodes.retire(node, 'abandoned')
-    this.changes.replaced(node)
-  }
-
   /** A version that arrived while the file was being written may show now. */
   private finish(node: FileNode): void {
-    if (!node.retired && !this.nodes.rowOf(node)) this.changes.replaced(node)
+    if (!node.retired && !this.vfs.nodes.rowOf(node)) this.vfs.changes.replaced(node)
     this.finished.emit(node)
   }
 }

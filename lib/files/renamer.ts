@@ -156,10 +156,8 @@ export class Renamer {
     const view = nodes.byInode(inodeOf({ row, branch }))
     if (target && sameRef(target.row, row)) {
       // If the name still shows an older version, the user has not seen the main branch, and it must not be dropped.
-      const [main, seen] = [
-        must(entries.mainBranch(row), 'a file with a view has branches'),
-        nodes.seenOf(row),
-      ]
+      const main = must(entries.mainBranch(row), 'a file with a view has branches')
+      const seen = nodes.seenOf(row)
       edits.unlink(row.inode)
       editor.settleBranches(row, branch, seen && bodyKey(seen.body) === main.key ? [main] : [])
     } else {

@@ -6,9 +6,9 @@ import { ROOT_STORE } from '../log/stores.js'
 import { bodyKey } from '../model/branches.js'
 import { kindOf, ROOT, type Name, type StoreNumber } from '../model/ids.js'
 import { samePosition, type Migration } from '../model/object.js'
+import { copyRef } from '../tree/migrator.js'
 import type { Uses } from '../tree/replica.js'
 import { isFolder, lackingBranches, type Row } from '../tree/rows.js'
-import { copyRef } from '../tree/share-copier.js'
 import type { KernelChanges } from './kernel-changes.js'
 import type { LocalObjects } from './local-objects.js'
 import { inodeOf } from './nodes.js'
@@ -51,8 +51,9 @@ const LAST_FIRST = 2 ** 47
  * programs see one atomic rename. If a step fails, as on a full disk, programs go on and see the rest arrive later.
  */
 export class SubtreeMover {
+  /** What file operations must wait for while a move is half done. */
+  busy: Promise<void> | undefined
   private readonly job: Job
-  private gate: Promise<void> | undefined
   /** After the transaction: no move is left. */
   readonly finished = new Signal()
   /** The newest move comes first, so each folder is finished after all that it held. */
@@ -67,11 +68,6 @@ export class SubtreeMover {
   ) {
     this.moves = replica.database.table('relocations')
     this.job = replica.jobs.addResumable('finish moving a folder', () => this.step())
-  }
-
-  /** What file operations must wait for while a move is half done. */
-  get busy(): Promise<void> | undefined {
-    return this.gate
   }
 
   get pending(): boolean {
@@ -122,13 +118,13 @@ export class SubtreeMover {
     if (!this.pending) return undefined
     const done = this.job.drain()
     const ended = (): void => {
-      if (this.gate === gate) this.gate = undefined
+      if (this.busy === gate) this.busy = undefined
     }
     const failed = (): void => {
       ended()
       if (!this.interrupted) this.replica.database.afterCommit(() => this.interrupt())
     }
-    const gate = (this.gate = done.then(ended, failed))
+    const gate = (this.busy = done.then(ended, failed))
     return done
   }
 

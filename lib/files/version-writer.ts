@@ -97,7 +97,7 @@ export class VersionWriter {
 
   /** Keeps the draft of a rewrite that failed, or of a file that has gone from this device. */
   private salvage(node: FileNode, edit: Edit, body: Body, isWholeIn: (row: Row) => boolean): void {
-    const { objects, database, env } = this.replica
+    const { objects, entries, editor, database, env } = this.replica
     this.vfs.edits.drop(node, { dots: [], body })
     if (body.content.size === 0) return
     let row = objects.byInode(node.inode)
@@ -109,7 +109,10 @@ export class VersionWriter {
     if (row?.slot && !row.local) this.keepInHistory(row, body, isWholeIn(row))
     else {
       const folder = (row?.slot && objects.parentOf(row)) ?? objects.rootFolder()
-      const file = this.keepAsFile(folder, name, body, isWholeIn(folder))
+      const unused = entries.unusedName(folder, withSuffix(name, ' (recovered)'))
+      // The recovered file is local-only and private, since the folder may have other readers than the file had.
+      const parts = { body: { value: body, follows: [], whole: isWholeIn(folder) }, mode: 0o600 }
+      const file = editor.create('file', folder, unused, parts, { local: {} })
       // An ignored file may be secret, and the rule that covered it may not cover the new name. So it stays local.
       if (edit.local === false) this.announce(file)
       where = quote(file.slot?.name ?? '')
@@ -129,16 +132,5 @@ export class VersionWriter {
     const branches = branchesOf(written.state)
     const kept = branches.find(({ key }) => key === current) ?? branches.find((branch) => !isBody(branch))
     if (kept) editor.settleBranches(written, kept, branches.filter(isBody))
-  }
-
-  /**
-   * Makes `body` a file of its own, named after the file that it was written to. The new file is local-only and
-   * private, since the folder may have other readers than that file had.
-   */
-  private keepAsFile(folder: Row, name: Name, body: Body, whole: boolean): Row {
-    const { editor, entries } = this.replica
-    const unused = entries.unusedName(folder, withSuffix(name, ' (recovered)'))
-    const parts = { body: { value: body, follows: [], whole }, mode: 0o600 }
-    return editor.create('file', folder, unused, parts, { local: {} })
   }
 }

@@ -7,7 +7,6 @@ import type { Collector } from '../sync/collector/collector.js'
 import type { Changes } from '../tree/author.js'
 import type { Replica } from '../tree/replica.js'
 import { amended, type Row } from '../tree/rows.js'
-import { AtomicSave } from './atomic-save.js'
 import { Edits } from './edits.js'
 import type {
   AttributeChanges,
@@ -28,7 +27,7 @@ import { modifiedOf, Nodes, PERMISSION_BITS, permissionsOf, RESERVED, TYPES, typ
 import { OpenFiles, type ReadCache } from './open-files.js'
 import { Publisher } from './publisher.js'
 import { Renamer } from './renamer.js'
-import { SaveDetector } from './save-detector.js'
+import { AtomicSave, SaveDetector } from './saves.js'
 import { SubtreeMover } from './subtree-mover.js'
 import { VersionWriter } from './version-writer.js'
 
@@ -82,7 +81,7 @@ export class Vfs implements FileSystem {
     this.localObjects = new LocalObjects(replica, this.nodes, this.changes, this.ignores, atomicSave)
     this.saves = new SaveDetector(replica, atomicSave, this.localObjects, this.nodes)
     this.versionWriter = new VersionWriter(replica, this, collector)
-    this.publisher = new Publisher(replica, this.nodes, this.changes, this.edits, this.versionWriter)
+    this.publisher = new Publisher(replica, this)
     this.mover = new SubtreeMover(replica, this.localObjects, this.changes)
     this.folders = new Folders(replica, this)
     this.renamer = new Renamer(replica, this, collector)
@@ -99,17 +98,13 @@ export class Vfs implements FileSystem {
     await this.mover.finish()?.catch(() => undefined)
   }
 
-  /** Puts every change so far into a commit, except for rewrites that are still open. */
-  publish(): Promise<void> {
-    return this.commit({ open: true })
-  }
-
   /** Like `publish`, but leaves files that are being written as they are. It is for commands that only read. */
   catchUp(): Promise<void> {
-    return this.commit({ open: false })
+    return this.publish({ open: false })
   }
 
-  private async commit(which: { open: boolean }): Promise<void> {
+  /** Puts every change so far into a commit, except for rewrites that are still open. */
+  async publish(which = { open: true }): Promise<void> {
     await this.busy
     await this.publisher.publishAll(which)
     if (which.open) this.ignores.endLingering()
@@ -263,7 +258,7 @@ export class Vfs implements FileSystem {
   }
 
   pathOf(id: NodeId): Name[] | undefined {
-    const folder = this.nodes.has(id) ? this.folders.folderOf(id) : undefined
+    const folder = this.nodes.all.has(id) ? this.folders.folderOf(id) : undefined
     return folder && this.replica.entries.pathOf(folder)
   }
 

@@ -1,6 +1,5 @@
 import { must } from '../base/assert.js'
 import { keyOf, refOf } from '../log/keys.js'
-import type { Store } from '../log/stores.js'
 import { extendedOf, modeOf, mtimeOf, seenBodyOf, type Branch } from '../model/branches.js'
 import { kindOf, objectIdSource, type Kind, type ObjectId } from '../model/ids.js'
 import type { Place, Position } from '../model/object.js'
@@ -50,18 +49,18 @@ export class Editor {
     changes: Omit<Changes, 'place'>,
     options: { local?: LocalOnly; inode?: number } = {},
   ): Row {
-    const { objects, log, author } = this.replica
-    const id = this.newId(kind)
-    const blank = objects.blank({ store: folder.store, id }, options.inode)
-    const row = amended(blank, { local: options.local, madeAfter: log.length(this.storeOf(folder)) })
+    const { objects, stores, log, author } = this.replica
+    const blank = objects.blank({ store: folder.store, id: this.newId(kind) }, options.inode)
+    const madeAfter = log.length(stores.latest({ number: folder.store }))
+    const row = amended(blank, { local: options.local, madeAfter })
     return author.write(row, { ...changes, place: { parent: folder.id, name, moves: 0, born: true } })
   }
 
   /** Whether the object was made on this device, and no other can have heard of it yet. */
-  isUnsent(row: Row): boolean {
-    const { log } = this.replica
-    return !!row.local ||
-      (row.madeAfter !== undefined && log.lengthAt(this.storeOf(row), 'sent') <= row.madeAfter)
+  isUnsent({ store, local, madeAfter }: Row): boolean {
+    const { stores, log } = this.replica
+    return !!local ||
+      (madeAfter !== undefined && log.lengthAt(stores.latest({ number: store }), 'sent') <= madeAfter)
   }
 
   /** Moves an object within its store. Nothing else may show at `to`. */
@@ -192,9 +191,5 @@ export class Editor {
         : { ...restatedPlace(old, at), from: undefined, born: false }
       author.write(objects.reload(row), { place })
     }
-  }
-
-  private storeOf(row: Row): Store {
-    return this.replica.stores.latest({ number: row.store })
   }
 }

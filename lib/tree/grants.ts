@@ -1,12 +1,10 @@
 import { ProtocolError } from '../base/errors.js'
 import type { Job } from '../base/jobs.js'
 import { sortable, type Table } from '../db/database.js'
-import type { Context } from '../log/context.js'
 import type { Ref } from '../log/keys.js'
 import type { Content } from '../model/content.js'
 import type { StoreNumber } from '../model/ids.js'
-import type { LocalContent } from './local-content.js'
-import type { Objects } from './objects.js'
+import type { Uses } from './replica.js'
 
 /** A content whose chunks the object's store is yet to be granted. */
 interface PendingGrant extends Ref {
@@ -25,25 +23,21 @@ export class Grants {
   private readonly job: Job
   private readonly pending: Table<PendingGrant>
   /** How far the first pending grant has got. After a restart it begins again. */
-  private walk: { readonly key: string; readonly chunks: ReturnType<Context['contents']['walk']> } | undefined
+  private walk: { readonly key: string; readonly chunks: ReturnType<Uses['contents']['walk']> } | undefined
 
-  constructor(
-    private readonly context: Context,
-    private readonly objects: Objects,
-    private readonly localContent: LocalContent,
-  ) {
-    this.pending = context.database.table('grants')
-    this.job = context.jobs.addResumable('offer moved content to peers', () => this.step())
+  constructor(private readonly replica: Uses<'objects' | 'localContent'>) {
+    this.pending = replica.database.table('grants')
+    this.job = replica.jobs.addResumable('offer moved content to peers', () => this.step())
   }
 
   add({ store, id }: Ref, content: Content, from?: StoreNumber): void {
     if (content.size === 0) return
-    this.pending.put(sortable(this.context.counters.next('grant')), { store, id, content, from })
+    this.pending.put(sortable(this.replica.counters.next('grant')), { store, id, content, from })
     this.job.wake()
   }
 
   private step(): boolean {
-    const { contents, database } = this.context
+    const { contents, database, objects, localContent } = this.replica
     database.onRollback(() => (this.walk = undefined))
     let left = STEP
     for (const [key, grant] of this.pending.range({ limit: STEP / 8 })) {
@@ -56,8 +50,8 @@ export class Grants {
         if (--left <= 0) return true
       }
       this.pending.delete(key)
-      const row = this.objects.get(grant)
-      if (row?.slot && this.localContent.kept.has(grant.store, grant.content)) this.localContent.announce(row)
+      const row = objects.get(grant)
+      if (row?.slot && localContent.kept.has(grant.store, grant.content)) localContent.announce(row)
       left--
     }
     return left < STEP

@@ -1,6 +1,5 @@
 import { Signal } from '../base/signal.js'
 import { scan, type Table } from '../db/database.js'
-import type { Context } from '../log/context.js'
 import { deleteSome, keyOf, refOf, storeKey } from '../log/keys.js'
 import type { Content } from '../model/content.js'
 import { kindOf, type Name, type StoreNumber } from '../model/ids.js'
@@ -9,7 +8,6 @@ import { isDeletion, isTrashed, winningPlace } from '../model/places.js'
 import type { ReplacedRecord, VersionRecord } from '../model/records.js'
 import { dotsOf, type Version } from '../model/register.js'
 import { covers, type Dot } from '../model/version-vector.js'
-import type { Objects } from './objects.js'
 import type { Uses } from './replica.js'
 import { slotKey, unique, type Row } from './rows.js'
 
@@ -72,11 +70,8 @@ export class History {
   /** When each deleted object that can still be restored left the tree here, as a stamp of `OwnTime`. */
   private readonly trash: Table<number>
 
-  constructor(
-    private readonly context: Context,
-    private readonly objects: Objects,
-  ) {
-    const { database } = context
+  constructor(private readonly replica: Uses<'objects'>) {
+    const { database } = replica
     this.table = database.table('history')
     this.ageing = database.table('ageing')
     this.vacated = database.table('vacated')
@@ -88,7 +83,7 @@ export class History {
     if (row.local) return
     if (record.type === 'replaced') return this.file(row, record.part)
     // A version that is dated in the future is filed at once, since only its arrival says when it was made.
-    const isPlain = !row.aliases && isFirst(record) && !this.context.ownTime.isFuture(record.version.time)
+    const isPlain = !row.aliases && isFirst(record) && !this.replica.ownTime.isFuture(record.version.time)
     if (!row.state[record.type] && isPlain) return
     this.file(row, record.type)
     this.add(row.store, record)
@@ -105,7 +100,7 @@ export class History {
     this.age(keyOf(row))
   }
 
-  add(store: StoreNumber, record: VersionRecord, arrived = this.context.ownTime.stamp()): void {
+  add(store: StoreNumber, record: VersionRecord, arrived = this.replica.ownTime.stamp()): void {
     if (record.type === 'touch' || record.type === 'extended') return
     this.table.put(keyFor(store, record), { record, arrived })
     if (record.type === 'place' && record.version.value.from) {
@@ -144,7 +139,7 @@ export class History {
   acrossStores(row: Row): ListedVersion[] {
     const listed = new Map(this.bodies(row).map((version) => [version.dot, { row, version }]))
     const replaced = row.state.body?.replaced ?? []
-    for (const other of replaced.length > 0 ? this.objects.inOtherStores(row) : []) {
+    for (const other of replaced.length > 0 ? this.replica.objects.inOtherStores(row) : []) {
       for (const version of this.bodies(other)) {
         if (!listed.has(version.dot) && covers(replaced, version.dot))
           listed.set(version.dot, { row: other, version })
@@ -156,7 +151,7 @@ export class History {
   /** Keeps old content from garbage collection while it is being restored, until the returned function is called. */
   keep(contents: readonly Content[]): () => void {
     this.inUse.add(contents)
-    for (const content of contents) this.context.contents.protect(content)
+    for (const content of contents) this.replica.contents.protect(content)
     return () => void this.inUse.delete(contents)
   }
 
@@ -183,7 +178,7 @@ export class History {
     for (const id of [folder.id, ...(folder.aliases ?? [])]) {
       const prefix = keyOf({ store: folder.store, id }) + (name === undefined ? '' : `${name}/`)
       for (const [key] of scan(this.vacated, prefix)) {
-        const row = this.objects.get(refOf(storeKey(folder.store) + key.slice(-ID_DIGITS)))
+        const row = this.replica.objects.get(refOf(storeKey(folder.store) + key.slice(-ID_DIGITS)))
         if (row) yield row
       }
     }
@@ -204,11 +199,11 @@ export class History {
   }
 
   *trashed(): Generator<Row> {
-    for (const [key] of scan(this.trash)) yield this.objects.reload(refOf(key))
+    for (const [key] of scan(this.trash)) yield this.replica.objects.reload(refOf(key))
   }
 
   restartTrashTime(row: Row): void {
-    this.trash.put(keyOf(row), this.context.ownTime.stamp())
+    this.trash.put(keyOf(row), this.replica.ownTime.stamp())
   }
 
   expire(row: Row): void {
@@ -242,7 +237,7 @@ export class History {
       if (register?.heads.length !== 1 || register.replaced.length > 0) continue
       const record = { type, object: row.id, version: register.heads[0] } as VersionRecord
       if (isFirst(record) && !this.isExpired(row) && !this.table.get(keyFor(row.store, record)))
-        yield { record, arrived: this.context.ownTime.fromWall(Math.max(row.ctime, record.version.time)) }
+        yield { record, arrived: this.replica.ownTime.fromWall(Math.max(row.ctime, record.version.time)) }
     }
   }
 

@@ -52,13 +52,12 @@ export class NameConflictResolver {
   }
 
   private step(): boolean {
-    const { stores } = this.replica
-    const { tables } = this.replica.objects
+    const { stores, objects } = this.replica
     for (const { number } of stores.all()) {
       if (this.suspended.has(number)) continue
       const range = { prefix: storeKey(number), limit: STEP }
       const behind = this.awaited.get(range.prefix) !== undefined
-      const slots = [...tables.contested.range(range), ...(behind ? [] : this.deferred.range(range))]
+      const slots = [...objects.tables.contested.range(range), ...(behind ? [] : this.deferred.range(range))]
       for (const [key] of slots) this.settle(number, positionIn(key), behind)
       if (slots.length > 0) return true
     }
@@ -66,8 +65,7 @@ export class NameConflictResolver {
   }
 
   private settle(store: StoreNumber, position: Position, behind: boolean): void {
-    const { stores, author, rows } = this.replica
-    const { tables } = this.replica.objects
+    const { stores, author, rows, objects } = this.replica
     const key = slotKey(store, position)
     const groups = stores.mayWrite(store) ? aliasGroups(this.candidates(store, position)) : []
     const records = groups.flatMap(([target, ...aliases]) => aliasRecords(target as ObjectId, aliases))
@@ -75,7 +73,7 @@ export class NameConflictResolver {
     else if (this.deferred.get(key)) this.deferred.delete(key)
     if (records.length > 0 && !behind) author.publish(store, records)
     rows.setCandidates(store, position, rankCandidates(this.candidates(store, position)))
-    tables.contested.delete(key)
+    objects.tables.contested.delete(key)
   }
 
   private candidates(store: StoreNumber, position: Position): Candidate[] {

@@ -1,29 +1,27 @@
-import type { Database, Table } from '../db/database.js'
+import type { Table } from '../db/database.js'
 import { keyOf } from '../log/keys.js'
-import { ROOT_STORE, type Store, type Stores } from '../log/stores.js'
-import type { ObjectId, StoreId } from '../model/ids.js'
+import { hasArrived, ROOT_STORE, type Store } from '../log/stores.js'
+import { bodyKey } from '../model/branches.js'
+import type { ObjectId, StoreId, UserId } from '../model/ids.js'
 import { attributesOf } from '../model/migration.js'
-import type { Part } from '../model/object.js'
-import { destinationOf, winningPlace } from '../model/places.js'
-import type { Objects } from './objects.js'
-import type { Row } from './rows.js'
+import type { Body, Part } from '../model/object.js'
+import { destinationOf, migrationOf, winningPlace } from '../model/places.js'
+import type { Version } from '../model/register.js'
+import type { Uses } from './replica.js'
+import { isHeld, type Presence, type Row } from './rows.js'
 
 /** Finds the rows that an object has in other stores, and lists the objects whose migration may be unfinished. */
 export class ObjectCopies {
   /** `UnfinishedMigrations` works through this list. */
   readonly unfinished: Table<true>
 
-  constructor(
-    database: Database,
-    private readonly stores: Stores,
-    private readonly objects: Objects,
-  ) {
-    this.unfinished = database.table('strays')
+  constructor(private readonly replica: Uses<'stores' | 'objects'>) {
+    this.unfinished = replica.database.table('strays')
   }
 
   /** The store that the row has left for, by its own store's record. */
   destinationOf(row: Row): StoreId | undefined {
-    const [place, store] = [winningPlace(row.state), this.stores.get(row.store)]
+    const [place, store] = [winningPlace(row.state), this.replica.stores.get(row.store)]
     return place && store && destinationOf(place.value, store.id)
   }
 
@@ -34,15 +32,16 @@ export class ObjectCopies {
 
   /** The object's row in another store, under any of its ids. A folder that was shared is the root of its store. */
   copyInOtherStore(row: Row, store: Store): Row | undefined {
+    const { objects } = this.replica
     const ids = [row.id, ...(row.aliases ?? [])]
-    const rows = ids.flatMap((id) => this.objects.get({ store: store.number, id }) ?? [])
+    const rows = ids.flatMap((id) => objects.get({ store: store.number, id }) ?? [])
     const isRoot = ids.some((id) => id === store.access.founding?.folder)
-    return rows.find(({ state }) => state.place) ?? (isRoot ? this.objects.rootFolder(store.number) : rows[0])
+    return rows.find(({ state }) => state.place) ?? (isRoot ? objects.rootFolder(store.number) : rows[0])
   }
 
   /** The copies that show in other stores, although only one store should have the object. */
   rivalsOf(row: Row): Row[] {
-    const { stores, objects } = this
+    const { stores, objects } = this.replica
     return stores.all().flatMap(({ number }) => {
       const other = number === row.store ? undefined : objects.get({ store: number, id: row.id })
       return other?.slot && !this.isSharedTwice(row, other) ? other : []
@@ -51,7 +50,7 @@ export class ObjectCopies {
 
   /** For `RowWriter`: lists a row that may need a decision, and its rivals. */
   reindex(before: Row | undefined, after: Row): void {
-    const { stores } = this
+    const { stores } = this.replica
     if (after.local || stores.all().length === 1 || !after.state.place) return
     const to = this.destinationOf(after)
     if (!hasMoved(before, after)) {
@@ -66,7 +65,7 @@ export class ObjectCopies {
 
   /** Whether both stores were made from one folder, or from two that each held the object. */
   isSharedTwice(one: Row, other: Row): boolean {
-    const { stores, objects } = this
+    const { stores, objects } = this.replica
     const [first, second] = [one, other].map(({ store }) => stores.get(store)?.access.founding?.folder)
     if (!first || !second) return false
     const source = objects.get({ store: ROOT_STORE, id: one.id })
@@ -77,6 +76,94 @@ export class ObjectCopies {
 }
 
 /** Whether a write changed the row's places, or whether it shows. */
-export function hasMoved(before: Row | undefined, after: Row): boolean {
+function hasMoved(before: Row | undefined, after: Row): boolean {
   return !before?.slot !== !after.slot || before?.state.place !== after.state.place
+}
+
+type Parts = Uses<'identity' | 'stores' | 'objects' | 'copies' | 'localContent' | 'grants' | 'history'>
+
+/** When another device moves an object to another store, this device's content and choices follow it there. */
+export class MigrationFollower {
+  constructor(private readonly replica: Parts) {
+    // A snapshot can bring the move before the anchor of the store that it leads to.
+    replica.stores.added.on((store) => {
+      for (const row of replica.history.trashed())
+        if (row.store === ROOT_STORE && this.destination(row)?.number === store.number)
+          this.offer(row, row, store)
+    })
+    replica.stores.changed.on(() => this.passPresenceToAnchors())
+  }
+
+  /** `Tree` calls this with each row that it has written. */
+  follow(before: Row | undefined, after: Row): void {
+    const { localContent } = this.replica
+    if (after.presence && !after.local && hasMoved(before, after)) this.passPresence(after, after.presence)
+    if (!before?.slot || after.slot || !migrationOf(after.state)) return
+    const to = this.destination(after)
+    if (to) return this.offer(before, after, to)
+    // The row forgets what it holds when it leaves the tree, and the new store may not be known yet.
+    for (const head of before.state.body?.heads ?? [])
+      if (localContent.isCopy(before, head.value)) localContent.kept.add(before, head)
+  }
+
+  /**
+   * Notes which user sent a version, for `LocalContent.mayReuse`. If this device wrote that version, another has moved
+   * or copied it here, perhaps without its content. This device may then have the only copy, so it keeps and serves it.
+   */
+  delivered(row: Row, version: Version<Body>, user: UserId): Row {
+    const { identity, localContent, stores, grants } = this.replica
+    const { device, value } = version
+    const own = device === identity.device
+    if ((stores.all().length === 1 && !own) || isHeld(row, value)) return row
+    const isHere = (): boolean => this.replica.contents.chunks.isIn(value.content.hash, row.store)
+    if (!own || (user !== identity.user.id && !isHere()))
+      return localContent.deliveredBy(row, [bodyKey(value)], user)
+    localContent.kept.add(row, version)
+    grants.add(row, value.content)
+    return localContent.deliveredBy(row, [bodyKey(value)])
+  }
+
+  /** The store to which another device has moved the file, if this device has that store. */
+  private destination(row: Row): Store | undefined {
+    const { identity, copies, stores } = this.replica
+    const id = winningPlace(row.state)?.device !== identity.device && copies.destinationOf(row)
+    return id ? stores.byId(id) : undefined
+  }
+
+  /**
+   * The mover may lack the file's content. If this device has a copy, it keeps that for the new store and serves it
+   * there. Only the versions of `moved` count: one that was replaced as the file left is not for the new store's members.
+   */
+  private offer(row: Row, moved: Row, { number }: Store): void {
+    const { localContent, grants } = this.replica
+    const target = { store: number, id: row.id }
+    for (const head of moved.state.body?.heads ?? []) {
+      if (!localContent.isCopy(row, head.value)) continue
+      localContent.kept.add(target, head)
+      grants.add(target, head.value.content, row.store)
+    }
+  }
+
+  /** An object that the user has pinned, evicted or expelled on this device stays so in its new store. */
+  private passPresence(row: Row, presence: Presence): void {
+    const { objects, copies, stores, localContent } = this.replica
+    const store = stores.byId(copies.destinationOf(row) ?? '')
+    if (!store) return
+    const there = objects.outer(
+      copies.copyInOtherStore(row, store) ?? objects.blank({ store: store.number, id: row.id }),
+    )
+    if (there.presence !== presence) localContent.choose(there, presence)
+  }
+
+  /** Which folder a new store was made from is known only once its first commit is here. */
+  private passPresenceToAnchors(): void {
+    const { objects, stores, localContent } = this.replica
+    for (const store of stores.all()) {
+      if (hasArrived(store) || !store.access.founding) continue
+      const presence = objects.get({ store: ROOT_STORE, id: store.access.founding.folder })?.presence
+      const anchor = objects.outer(objects.rootFolder(store.number))
+      if (presence && anchor.slot && !anchor.presence)
+        this.replica.database.transact(() => localContent.choose(anchor, presence))
+    }
+  }
 }

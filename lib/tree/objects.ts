@@ -1,13 +1,13 @@
 import { assert, must } from '../base/assert.js'
 import { scan, sortable, type Database, type Table } from '../db/database.js'
-import type { Context } from '../log/context.js'
 import { keyOf, refOf, sameRef, storeKey, type Ref } from '../log/keys.js'
 import type { PresenceChoice } from '../log/report.js'
-import { ROOT_STORE, type Stores } from '../log/stores.js'
+import { ROOT_STORE } from '../log/stores.js'
 import { kindOf, ROOT, type ObjectId, type StoreNumber } from '../model/ids.js'
 import type { Position } from '../model/object.js'
 import { homeOf, migrationOf, winningPlace } from '../model/places.js'
 import type { Digest } from '../model/store-version.js'
+import type { Uses } from './replica.js'
 import { ROW_LAYOUT } from './row-layout.js'
 import { amended, BLANK, isFolder, positionIn, slotKey, unique, type Presence, type Row } from './rows.js'
 
@@ -32,11 +32,8 @@ function rowTables(database: Database) {
 export class Objects {
   readonly tables: ReturnType<typeof rowTables>
 
-  constructor(
-    private readonly context: Context,
-    private readonly stores: Stores,
-  ) {
-    this.tables = rowTables(context.database)
+  constructor(private readonly replica: Uses<'stores'>) {
+    this.tables = rowTables(replica.database)
   }
 
   /** For an alias, this gives the row of its target. */
@@ -62,13 +59,14 @@ export class Objects {
    * store has its entries and attributes. For an anchor this gives that root, and for anything else the row itself.
    */
   inner(row: Row): Row {
-    const store = kindOf(row.id) === 'anchor' ? this.stores.byId(row.id) : undefined
+    const store = kindOf(row.id) === 'anchor' ? this.replica.stores.byId(row.id) : undefined
     return store ? this.rootFolder(store.number) : row
   }
 
   /** The reverse of `inner`: for the root of a shared store this gives its anchor. */
   outer(row: Row): Row {
-    const id = row.id === ROOT && row.store !== ROOT_STORE ? this.stores.get(row.store)?.id : undefined
+    const { stores } = this.replica
+    const id = row.id === ROOT && row.store !== ROOT_STORE ? stores.get(row.store)?.id : undefined
     return (id && this.get({ store: ROOT_STORE, id: id as string as ObjectId })) ?? row
   }
 
@@ -76,7 +74,7 @@ export class Objects {
   inOtherStores(row: Row): Row[] {
     if (!migrationOf(row.state)) return []
     const ids = [row.id, ...(row.aliases ?? [])]
-    const others = this.stores.all().filter(({ number }) => number !== row.store)
+    const others = this.replica.stores.all().filter(({ number }) => number !== row.store)
     return unique(others.flatMap(({ number }) => ids.flatMap((id) => this.get({ store: number, id }) ?? [])))
   }
 
@@ -91,12 +89,12 @@ export class Objects {
   }
 
   newInode(): number {
-    return this.context.counters.next('inode')
+    return this.replica.counters.next('inode')
   }
 
   /** A row that is not stored yet. */
   blank({ store, id }: Ref, inode = this.newInode()): Row {
-    return amended(BLANK, { store, id, inode, ctime: this.context.env.clock.now() })
+    return amended(BLANK, { store, id, inode, ctime: this.replica.env.clock.now() })
   }
 
   digest(store: StoreNumber): Digest {
@@ -190,7 +188,7 @@ export class Objects {
 
   /** Whether the object is a shared folder, or has one beneath it. */
   holdsAnchor(row: Row): boolean {
-    return this.stores.all().some(({ number }) => {
+    return this.replica.stores.all().some(({ number }) => {
       const anchor = this.outer(this.rootFolder(number))
       return !!anchor.slot && this.isWithin(anchor, row)
     })

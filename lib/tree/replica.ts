@@ -9,25 +9,22 @@ import { Stores, type Store } from '../log/stores.js'
 import { storeVersion } from '../model/store-version.js'
 import { Aliasing } from './aliasing.js'
 import { Author } from './author.js'
-import { AvailabilityLog } from './availability-log.js'
 import { ChangeFeed } from './change-feed.js'
-import { ContentQueue } from './content-queue.js'
 import { Editor } from './editor.js'
 import { Entries } from './entries.js'
+import { AvailabilityLog, ContentQueue } from './file-sequences.js'
 import { Gaps } from './gaps.js'
 import { Grants } from './grants.js'
 import { History } from './history.js'
 import { Inbox } from './inbox.js'
 import { LocalContent } from './local-content.js'
-import { MigrationFollower } from './migration-follower.js'
-import { Migrator } from './migrator.js'
+import { Migrator, ShareCopier } from './migrator.js'
 import { NameConflictResolver } from './name-conflict-resolver.js'
-import { ObjectCopies } from './object-copies.js'
+import { MigrationFollower, ObjectCopies } from './object-copies.js'
 import { Objects } from './objects.js'
 import { Placement } from './placement.js'
 import { Republisher } from './republisher.js'
 import { RowWriter } from './row-writer.js'
-import { ShareCopier } from './share-copier.js'
 import { Tree } from './tree.js'
 
 /**
@@ -70,16 +67,16 @@ export class Replica extends Context {
     this.identity = new Identity(this, names)
     this.stores = new Stores(this, this.identity)
     const { identity, stores, database } = this
-    this.objects = new Objects(this, stores)
-    this.history = new History(this, this.objects)
+    this.objects = new Objects(this)
+    this.history = new History(this)
     this.gaps = new Gaps(this, stores, this.objects, this.history)
     this.feed = new ChangeFeed(database, env.log)
     const [queue, availability] = [new ContentQueue(this, this.objects), new AvailabilityLog(this)]
-    this.copies = new ObjectCopies(database, stores, this.objects)
-    this.rows = new RowWriter(this, queue, availability)
+    this.copies = new ObjectCopies(this)
+    this.rows = new RowWriter(this, this.objects.tables, queue, availability)
     this.placement = new Placement(database, identity.device)
     this.localContent = new LocalContent(this, queue, availability)
-    this.grants = new Grants(this, this.objects, this.localContent)
+    this.grants = new Grants(this)
     this.tree = new Tree(this, new Aliasing(this), new MigrationFollower(this))
     this.entries = new Entries(identity, this.objects)
     this.log = new CommitLog(database)

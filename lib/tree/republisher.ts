@@ -5,7 +5,7 @@ import type { StoreId, StoreNumber } from '../model/ids.js'
 import { aliasRecords, recordsOf } from '../model/records.js'
 import type { Uses } from './replica.js'
 
-interface Relocation {
+interface Progress {
   readonly store: StoreNumber
   readonly oldLog: number
   readonly after?: string
@@ -19,17 +19,17 @@ const STEP = 200
  */
 export class Republisher {
   readonly job: Job
-  private readonly jobs: Table<Relocation>
+  private readonly pending: Table<Progress>
 
   constructor(private readonly replica: Uses<'stores' | 'objects' | 'rows' | 'history' | 'log' | 'outbox'>) {
-    this.jobs = replica.database.table('republishing')
+    this.pending = replica.database.table('republishing')
     this.job = replica.jobs.addResumable("offer this device's files to its peers", () => this.step())
   }
 
   start(id: StoreId): void {
     const { stores, outbox } = this.replica
     const store = stores.root
-    this.jobs.put(storeKey(store.log), { store: store.number, oldLog: store.log })
+    this.pending.put(storeKey(store.log), { store: store.number, oldLog: store.log })
     stores.rebind(id)
     outbox.add(store.number, [])
     this.job.wake()
@@ -37,7 +37,7 @@ export class Republisher {
 
   private step(): boolean {
     const { objects, outbox, history, rows, log } = this.replica
-    const [entry] = this.jobs.range({ limit: 1 })
+    const [entry] = this.pending.range({ limit: 1 })
     if (!entry) return false
     const [key, job] = entry
     let left = STEP
@@ -52,10 +52,10 @@ export class Republisher {
         }
         if (row.madeAfter !== undefined) rows.put({ ...row, madeAfter: undefined })
       }
-      this.jobs.put(key, { ...job, after: keyOf(row) })
+      this.pending.put(key, { ...job, after: keyOf(row) })
       if (--left === 0) return true
     }
-    if (!log.discardSome(job.oldLog, STEP)) this.jobs.delete(key)
+    if (!log.discardSome(job.oldLog, STEP)) this.pending.delete(key)
     return true
   }
 }

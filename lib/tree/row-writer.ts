@@ -5,8 +5,8 @@ import { ROOT_STORE } from '../log/stores.js'
 import { kindOf, ROOT, type ObjectId, type StoreId, type StoreNumber } from '../model/ids.js'
 import type { Position } from '../model/object.js'
 import { digestOf, type Digest } from '../model/store-version.js'
-import type { AvailabilityLog } from './availability-log.js'
-import type { ContentQueue } from './content-queue.js'
+import type { AvailabilityLog, ContentQueue } from './file-sequences.js'
+import type { Objects } from './objects.js'
 import type { Uses } from './replica.js'
 import { amended, inConflict, positionIn, slotKey, type Row } from './rows.js'
 
@@ -17,6 +17,7 @@ export class RowWriter {
 
   constructor(
     private readonly replica: Uses<'objects' | 'stores' | 'history' | 'copies' | 'feed'>,
+    private readonly tables: Objects['tables'],
     private readonly queue: ContentQueue,
     private readonly availability: AvailabilityLog,
   ) {
@@ -28,7 +29,7 @@ export class RowWriter {
 
   /** Returns the row as it is stored, with its digest brought up to date. */
   put(row: Row): Row {
-    const before = this.replica.objects.tables.rows.get(keyOf(row))
+    const before = this.tables.rows.get(keyOf(row))
     if (before?.slot) this.replica.feed.slotWillChange(row.store, before.slot)
     if (before?.state !== row.state || before.aliases !== row.aliases || before.local !== row.local) {
       const isReplicated = !row.local && (row.aliases !== undefined || Object.keys(row.state).length > 0)
@@ -52,12 +53,12 @@ export class RowWriter {
   /** Removes a row that has left its slot. A deleted object is not dropped: its row stays as a tombstone. */
   drop(row: Row): void {
     this.addToDigest(row.store, row.digest ?? 0n)
-    this.write(row, this.replica.objects.tables.rows.get(keyOf(row)), undefined)
+    this.write(row, this.tables.rows.get(keyOf(row)), undefined)
   }
 
   private write({ store, id }: Row, before: Row | undefined, after: Row | undefined): void {
     const { stores, history, copies, feed } = this.replica
-    const { tables } = this.replica.objects
+    const { tables } = this
     const key = keyOf({ store, id })
     if (after) tables.rows.put(key, after)
     else tables.rows.delete(key)
@@ -82,11 +83,9 @@ export class RowWriter {
 
   /** Sets the objects that want a name. The first of them shows under it. */
   setCandidates(store: StoreNumber, position: Position, ids: readonly ObjectId[]): void {
-    const { feed } = this.replica
-    const { tables } = this.replica.objects
-    feed.slotWillChange(store, position)
-    if (ids.length > 0) tables.slots.put(slotKey(store, position), ids)
-    else tables.slots.delete(slotKey(store, position))
+    this.replica.feed.slotWillChange(store, position)
+    if (ids.length > 0) this.tables.slots.put(slotKey(store, position), ids)
+    else this.tables.slots.delete(slotKey(store, position))
   }
 
   enterSlot(row: Row, slot: Position): void {
@@ -105,17 +104,17 @@ export class RowWriter {
 
   /** Leaves a slot that has several candidates for `NameConflictResolver`. */
   markContested(store: StoreNumber, position: Position): void {
-    this.replica.objects.tables.contested.put(slotKey(store, position), true)
+    this.tables.contested.put(slotKey(store, position), true)
     this.contested.emit()
   }
 
   pointAlias(store: StoreNumber, alias: ObjectId, target: ObjectId): void {
-    this.replica.objects.tables.aliases.put(keyOf({ store, id: alias }), target)
+    this.tables.aliases.put(keyOf({ store, id: alias }), target)
   }
 
   /** An inode number goes on leading to its row, even after `renumber` or `drop`, until this is called. */
   forgetInode(inode: number): void {
-    this.replica.objects.tables.inodes.delete(sortable(inode))
+    this.tables.inodes.delete(sortable(inode))
   }
 
   /** Works out a store's digest from its rows, as is needed after some were lost. */
@@ -128,7 +127,7 @@ export class RowWriter {
   /** Deletes some of a store's objects, and empties its root at the end. Returns whether any remain. */
   clearSome(store: StoreNumber, limit: number): boolean {
     const { history, objects } = this.replica
-    const { tables } = objects
+    const { tables } = this
     const prefix = storeKey(store)
     if (deleteSome(tables.contested, prefix, limit) || history.clearSome(store, limit)) return true
     const slots = tables.slots.range({ prefix, limit })
@@ -146,9 +145,7 @@ export class RowWriter {
 
   /** A store's digest is the exclusive or of its rows' digests, so adding one again takes it out. */
   private addToDigest(store: StoreNumber, change: Digest): void {
-    const { objects } = this.replica
-    const { tables } = objects
-    if (change !== 0n) tables.digests.put(storeKey(store), objects.digest(store) ^ change)
+    if (change !== 0n) this.tables.digests.put(storeKey(store), this.replica.objects.digest(store) ^ change)
   }
 }
 

@@ -4,7 +4,7 @@ import { samePosition } from '../model/object.js'
 import { hasUnseenContent, isTrashed, winningPlace } from '../model/places.js'
 import { joinRecord, type ObjectRecord } from '../model/records.js'
 import type { Aliasing } from './aliasing.js'
-import type { MigrationFollower } from './migration-follower.js'
+import type { MigrationFollower } from './object-copies.js'
 import type { Uses } from './replica.js'
 import { amended, isFolder, type Row } from './rows.js'
 

@@ -31,7 +31,7 @@ async function crowded(prepare = () => {}) {
   let most = 0
   for (let index = 0; index < FILES; index++) {
     fs.release(create(`f${index}`).handle)
-    most = Math.max(most, fs.nodes.count)
+    most = Math.max(most, fs.nodes.all.size)
     await world.time.run(50)
   }
   return { a, asked, most }

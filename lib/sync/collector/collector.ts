@@ -2,7 +2,7 @@
  * The Collector of the AeroFS paper: it decides which peers to fetch each file's content from, without asking them all.
  *
  * 1. When a commit names content that this device wants and lacks, the object joins its store's queue
- *    (tree/content-queue.ts).
+ *    (tree/file-sequences.ts).
  * 2. Peers send sets, as Bloom filters (model/bloom.ts), of the objects whose content they have gained (announcer.ts).
  *    A push also counts as a set, since an author has what it wrote.
  * 3. A `StoreCollector` goes round the queue, and fetches each object from the devices whose sets contain it. A false
