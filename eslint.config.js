@@ -10,7 +10,7 @@ const LAYERS = `
   sync sync/transfer sync/collector sync/sync
   snapshots files
   features/import features/sharing features/selective features/history features/status features/server features/repair
-  engine
+  engine/upgrade engine
   frontends/fuse/host frontends/fuse/kernel frontends/fuse/operations frontends/fuse/inotify frontends/fuse
   app/desktop
   app/web/shared app/web/page/common app/web/page/views app/web/page app/web/backend app/web
@@ -49,7 +49,7 @@ const WIRING = [
   'lib/sync/sync.ts',
   'lib/files/vfs.ts',
   'lib/features/{sharing/sharing,server/servers}.ts',
-  'lib/engine/{device,api-calls,upgrade/*}.ts',
+  'lib/engine/{device,upgrade/*}.ts',
   'lib/app/{daemon/offline,web/backend/backend}.ts',
 ]
 

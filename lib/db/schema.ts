@@ -97,7 +97,7 @@ export const SCHEMA = {
   'history horizon': truth('Expiry', "'time' or 'arrived' → that of the last change whose past has expired"),
   changes: derived('ChangeIndex', 'object scope writer → the last commit that changed it', ['commits']),
   'changes indexed': derived('ChangeIndex', 'log → the last position that is indexed', ['commits']),
-  'last seen': truth('Waiting', 'device → when it was last connected'),
+  'last seen': truth('Status', 'device → when it was last connected'),
   released: truth('Placement', 'object → true, if its content was handed to other servers'),
   'damaged files': truth('Repairer', 'object → true, if its content was found damaged'),
   'mending due': pending('Repairer', "'' → true, until damaged chunks are traced to their files"),

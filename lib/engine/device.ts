@@ -1,12 +1,14 @@
 import type { Environment } from '../base/environment.js'
+import { UserError } from '../base/errors.js'
 import type { Storage } from '../content/storage.js'
 import { withArchive } from '../features/history/archive.js'
-import { Expiry } from '../features/history/expiry.js'
-import { Pruner } from '../features/history/pruner.js'
-import { Versions } from '../features/history/versions.js'
-import { diskProblems } from '../features/repair/disk-problems.js'
-import { Maintenance } from '../features/repair/maintenance.js'
-import { Scrubber } from '../features/repair/scrubber.js'
+import { commitGraph } from '../features/history/commit-graph.js'
+import { listConflicts, resolveConflict } from '../features/history/conflicts.js'
+import { Expiry, Pruner } from '../features/history/expiry.js'
+import { Restorer } from '../features/history/restorer.js'
+import { listTrash, Versions } from '../features/history/versions.js'
+import { diskProblems, Maintenance } from '../features/repair/maintenance.js'
+import { Scrubber } from '../features/repair/repairer.js'
 import { Expulsion } from '../features/selective/expulsion.js'
 import { GarbageCollection } from '../features/selective/garbage-collection.js'
 import { OnDemandCache } from '../features/selective/on-demand-cache.js'
@@ -27,8 +29,7 @@ import type { Fetcher } from '../sync/collector/collector.js'
 import { Sync } from '../sync/sync.js'
 import { Replica } from '../tree/replica.js'
 import type { Row } from '../tree/rows.js'
-import { Settings } from '../tree/settings.js'
-import { apiCalls } from './api-calls.js'
+import { Settings, type SettingName } from '../tree/settings.js'
 import type { Api } from './api.js'
 import { upgradeReplica } from './upgrade/upgrade.js'
 import { Waiter } from './waiter.js'
@@ -107,7 +108,8 @@ export async function openDevice(options: DeviceOptions): Promise<Device> {
     () => connectivity.tried(),
     options.snapshotEvery,
   )
-  const versions = new Versions(replica, fetcher, snapshots.filler)
+  const { filler } = snapshots
+  const versions = new Versions(replica, fetcher, filler)
 
   const tenants = replica.identity.isServer ? new Tenants(replica, sync.peers, sharing) : undefined
   const farm = tenants && new Farm(replica, sync, garbage)
@@ -140,25 +142,82 @@ export async function openDevice(options: DeviceOptions): Promise<Device> {
   fs.versionWriter.published.on((row) => repairer.written(row))
   sharing.custodian.dropped.on(() => garbage.collectSoon())
 
-  const api = apiCalls({
-    replica,
-    fs,
-    sync,
-    settings,
-    sharing,
-    tenants,
-    farm,
-    expulsion,
-    garbage,
-    expiry,
-    pruner,
-    versions,
-    filler: snapshots.filler,
-    maintenance,
-    status,
-    waiter,
-    settled,
+  /** Publishes what is pending, runs a command, and returns once the mount shows the result. */
+  const shown = async <Result>(change: () => Result | Promise<Result>): Promise<Result> => {
+    await fs.publish()
+    const result = await change()
+    await settled()
+    return result
+  }
+  /** Like `shown`, for a command that asks peers. They may be just about to connect, so it waits for them first. */
+  const online = <Result>(change: () => Promise<Result>): Promise<Result> =>
+    connectivity.tried().then(() => shown(change))
+
+  const requireTenants = (): Tenants => {
+    if (tenants) return tenants
+    throw new UserError(
+      'This device is not a Team Server. For the people in a shared folder: bbfs members DIR',
+    )
+  }
+  const allSettings = (): Record<string, number> => ({
+    ...settings.all(),
+    ...(farm && { replicas: replica.placement.replicas }),
   })
+
+  const sharingApi = sharing.api(shown)
+  const api: Api = {
+    ...sharingApi,
+    join: (args, call) => (tenants ?? sharingApi).join(args, call),
+    users: () => requireTenants().list(),
+    dropUser: ({ user }) => requireTenants().drop(user),
+    status: () => ({ ...status.ofDevice(), farm: farm?.status() }),
+    fsck: ({ repair }, call) => maintenance.fsck(repair, call),
+    export: ({ destination }, call) => maintenance.export(destination, call),
+    pathStatus: ({ path }) => status.ofPath(path),
+    devices: () => [
+      ...status.devices(),
+      ...sharing.linking.recoveryKeys().map((key) => ({ ...key, connected: false, self: false })),
+    ],
+    expel: ({ path, force }, call) => online(() => expulsion.drop(path, 'expelled', force, call)),
+    evict: ({ path, force }, call) => online(() => expulsion.drop(path, 'on-demand', force, call)),
+    pin: ({ path }, call) => online(async () => ({ missingFiles: await expulsion.pin(path, call) })),
+    admit: ({ path }) => shown(() => expulsion.admit(path)),
+    expelled: () => expulsion.list(),
+    wait: ({ timeoutSeconds = Infinity }, call) => waiter.wait(timeoutSeconds * 1000, call),
+    pause: () => connectivity.setPaused(true),
+    resume: () => connectivity.setPaused(false),
+    conflicts: () => listConflicts(replica),
+    resolve: ({ path, keep, discard }) =>
+      shown(() => resolveConflict(replica, sync.collector, () => connectivity.tried(), path, keep, discard)),
+    history: ({ path }) => fs.catchUp().then(() => versions.history(path)),
+    trash: () => fs.catchUp().then(() => listTrash(replica)),
+    restore: ({ path, version: label, at }, call) =>
+      online(async () => {
+        const restorer = new Restorer(replica, sync.collector, filler, call)
+        if (at !== undefined) return restorer.asOf(path, expiry.checkWithinHistory(at))
+        if (label === undefined) return restorer.undelete(path)
+        const { row, version } = await versions.find(path, label)
+        return restorer.version(path, row, version)
+      }),
+    async read({ path, version, offset }) {
+      if (offset === 0) await fs.catchUp()
+      return versions.read(path, version, offset)
+    },
+    log: ({ path, limit }) => commitGraph(replica, path, limit),
+    async config({ key, value }) {
+      if (key === undefined) return allSettings()
+      if (key === 'replicas' && !farm)
+        throw new UserError('replicas is a setting of a Team Server. Set it on one.')
+      const names = Object.keys(allSettings())
+      if (!names.includes(key))
+        throw new UserError(`There is no setting "${key}". The settings are: ${names.join(', ')}`)
+      if (value === undefined) return allSettings()
+      if (key === 'replicas') farm?.setReplicas(value)
+      else settings.set(key as SettingName, value)
+      if (key === 'history-days') await pruner.prune().then(() => garbage.collect())
+      return allSettings()
+    },
+  }
 
   // A new identity must be durable before any peer hears of it. A failure is let pass, so that a device whose disk
   // is full still starts and can be read.
@@ -172,7 +231,7 @@ export async function openDevice(options: DeviceOptions): Promise<Device> {
   return {
     api,
     fs,
-    mounted: withArchive(fs, replica, fetcher, snapshots.filler),
+    mounted: withArchive(fs, replica, fetcher, filler),
     replica,
     sync,
     syncStatusOf: (row) => syncStatus.of(row).sync,

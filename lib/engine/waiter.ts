@@ -5,6 +5,7 @@ import { UserError } from '../base/errors.js'
 import type { Connectivity } from '../features/sharing/connectivity.js'
 import type { Vfs } from '../files/vfs.js'
 import { deviceOf } from '../members/certificates.js'
+import type { DeviceId } from '../model/ids.js'
 import type { StoreHeads } from '../sync/messages.js'
 import type { Peer } from '../sync/peer.js'
 import type { Sync } from '../sync/sync.js'
@@ -82,13 +83,9 @@ export class Waiter {
   private async obstacle(): Promise<string | undefined> {
     const { identity } = this.replica
     const { peers, announcer } = this.sync
-    const unidentified = peers.known().find((certificate) => {
-      const device = deviceOf(certificate)
-      return (
-        !peers.mismatched.has(device) &&
-        peers.all().some((peer) => peer.device === device && !peer.certificate)
-      )
-    })
+    const isUnidentified = (device: DeviceId): boolean =>
+      !peers.mismatched.has(device) && peers.all().some((peer) => peer.device === device && !peer.certificate)
+    const unidentified = peers.known().find((certificate) => isUnidentified(deviceOf(certificate)))
     if (unidentified) return `${unidentified.name} to answer`
     const connected = peers.connected()
     const uninformed = connected.find((peer) => announcer.hasNewsFor(peer))
@@ -102,9 +99,8 @@ export class Waiter {
       const theirs = answers[index]
       const differs = ({ store, heads }: StoreHeads): boolean =>
         !!theirs?.stores.some((other) => other.store === store && other.heads.join() !== heads.join())
-      if (!theirs || theirs.busy || announcer.hasNewsFor(peer) || this.headsFor(peer).some(differs)) {
+      if (!theirs || theirs.busy || announcer.hasNewsFor(peer) || this.headsFor(peer).some(differs))
         return `${identity.nameOf(peer.device)} to catch up`
-      }
     }
     return this.replica.jobs.pending || peers.connected().length !== connected.length
       ? this.ownWork()

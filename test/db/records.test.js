@@ -6,7 +6,7 @@ import t from 'tap'
 import { scan, sortable } from '../../dist/db/database.js'
 import { LmdbBackend } from '../../dist/db/lmdb-backend.js'
 import { openRealDisk } from '../../dist/db/real-disk.js'
-import { rescueDatabase } from '../../dist/engine/rescue-database.js'
+import { rescueDatabase } from '../../dist/engine/open-storage.js'
 import { MemoryDisk } from '../support/memory-disk.js'
 import { bytesOf, KIB, MIB, Rig, seededRandom, temporaryFolder } from '../support/rig.js'
 

@@ -112,10 +112,6 @@ class Adapter implements RawBackend {
 }
 
 function withoutChecksums(batch: Buffer): Buffer {
-  return encodeChanges(
-    Array.from(decodeChanges(batch), ({ key, value }) => ({
-      key,
-      value: value?.subarray(0, -CHECKSUM_BYTES),
-    })),
-  )
+  const changes = [...decodeChanges(batch)]
+  return encodeChanges(changes.map(({ key, value }) => ({ key, value: value?.subarray(0, -CHECKSUM_BYTES) })))
 }

@@ -11,11 +11,27 @@ import {
   type NodeId,
 } from '../../files/file-system.js'
 import { permissionsOf, TYPES } from '../../files/nodes.js'
-import { kindOf, sha256, type Name } from '../../model/ids.js'
+import { keyOf } from '../../log/keys.js'
+import { branchesOf } from '../../model/branches.js'
+import { extensionOf } from '../../model/clashes.js'
+import { cutName, kindOf, MAX_NAME_BYTES, nameFromText, sha256, type Name } from '../../model/ids.js'
+import type { Body } from '../../model/object.js'
+import type { Version } from '../../model/register.js'
+import { versionLabel } from '../../model/version-vector.js'
 import type { GapFiller } from '../../snapshots/gap-filler.js'
 import type { Fetcher } from '../../sync/collector/collector.js'
+import { deletedIn, deletionOf } from '../../tree/history.js'
 import type { Uses } from '../../tree/replica.js'
-import { ArchiveTree, type ArchivedFile, type Listing } from './archive-tree.js'
+import { isFolder, type Row } from '../../tree/rows.js'
+import { deletedBranches, emigratedFolders, objectsAt, walk } from './past.js'
+
+interface ArchivedFile {
+  readonly row: Row
+  readonly version: Version<Body>
+}
+
+/** By name: a file, or null for a folder. */
+type Listing = Map<Name, ArchivedFile | null>
 
 interface ArchiveNode {
   readonly id: NodeId
@@ -25,14 +41,13 @@ interface ArchiveNode {
   references: number
 }
 
+const AREAS = ['conflicts', 'history', 'trash'] as Name[]
+/** The name of an empty folder that is listed in place of versions which have not been fetched. */
+const UNLISTED = 'older versions need another device online' as Name
 const ARCHIVE = '.bbfs' as Name
 const FIRST_HANDLE = 2 ** 40
 const FIRST_INODE = 2 ** 50
 const CACHED_LISTINGS = 64
-
-function refuse(): never {
-  throw new FileError('EROFS')
-}
 
 /** Adds the read-only `.bbfs` folder to a file system's root. It can be looked up and is never listed. */
 export function withArchive(
@@ -114,16 +129,17 @@ export function withArchive(
     if (!archived(id)) return inner.open(id, flags)
     const { file } = get(id)
     if (!file) throw new FileError('EISDIR')
-    if (flags & (constants.O_WRONLY | constants.O_RDWR | constants.O_TRUNC)) refuse()
+    if (flags & (constants.O_WRONLY | constants.O_RDWR | constants.O_TRUNC)) throw new FileError('EROFS')
     handles.set(nextHandle, file)
     return nextHandle++
   }
 
   /** Refuses a change inside the archive, or to its name unless the user has a real file of that name. */
-  const writable = (id: NodeId, name?: Name): FileSystem =>
-    archived(id) || (id === ROOT_NODE && name === ARCHIVE && !replica.entries.along([name])[0])
-      ? refuse()
-      : inner
+  function writable(id: NodeId, name?: Name): FileSystem {
+    const isArchiveName = id === ROOT_NODE && name === ARCHIVE && !replica.entries.along([name])[0]
+    if (archived(id) || isArchiveName) throw new FileError('EROFS')
+    return inner
+  }
 
   return {
     lookup,
@@ -132,7 +148,11 @@ export function withArchive(
     attributes: (id) => (archived(id) ? attributes(get(id)) : inner.attributes(id)),
     readLink: (id) =>
       archived(id) ? Buffer.from(get(id).file?.version.value.target ?? '', 'latin1') : inner.readLink(id),
-    beforeListing: (id) => (archived(id) ? filler.fetchFor(tree.objectsListedAt(get(id).path)) : undefined),
+    beforeListing(id) {
+      if (!archived(id)) return undefined
+      const [area, ...path] = get(id).path
+      return filler.fetchFor(area === 'history' ? objectsAt(replica, path) : [])
+    },
     list: (id) => (archived(id) ? list(get(id)) : inner.list(id)),
     read(handle, offset, length, scratch) {
       const file = handles.get(handle)
@@ -172,5 +192,94 @@ export function withArchive(
     get busy() {
       return inner.busy
     },
+  }
+}
+
+/** What the `.bbfs` folder holds, as a function of the path. */
+class ArchiveTree {
+  private withTrash: { readonly revision: number; readonly keys: Set<string> } | undefined
+
+  constructor(private readonly replica: Uses<'identity' | 'objects' | 'history' | 'gaps' | 'entries'>) {}
+
+  listingAt([area, ...path]: readonly Name[]): Listing {
+    if (area === undefined) return new Map(AREAS.map((name) => [name, null]))
+    const { rows, folders } = walk(this.replica, path)
+    const files = rows.filter((row) => !isFolder(row) && !row.local)
+    const name = path.at(-1) ?? ''
+    if (area === 'trash') return this.trash(folders)
+    if (area === 'conflicts')
+      return new Map([...this.conflicts(path), ...this.versions(files.slice(0, 1), name, 'branches')])
+    const listing: Listing = new Map([...this.history(folders), ...this.versions(files, name, 'all')])
+    return files.some((row) => this.replica.gaps.hideVersionsOf(row)) ? listing.set(UNLISTED, null) : listing
+  }
+
+  private *history(folders: Row[]): Generator<[Name, null]> {
+    const { entries, objects } = this.replica
+    for (const folder of folders) {
+      for (const { name, row, branch } of entries.list(objects.inner(folder)))
+        if (!branch && !row.local) yield [name, null]
+      for (const row of [...deletedIn(this.replica, folder), ...emigratedFolders(this.replica, folder)])
+        yield [entries.knownName(row), null]
+    }
+  }
+
+  private *conflicts(path: readonly Name[]): Generator<[Name, null]> {
+    const { entries, objects } = this.replica
+    for (const row of objects.conflicted()) {
+      const whole = entries.pathOf(row) ?? []
+      const next = whole[path.length]
+      if (next && path.every((name, depth) => whole[depth] === name)) yield [next, null]
+    }
+  }
+
+  /** Where several things were deleted at one path, the trash shows the latest. The history area has them all. */
+  private trash(folders: Row[]): Listing {
+    const { entries, objects } = this.replica
+    const listing: Listing = new Map()
+    const withTrash = this.foldersWithTrash()
+    for (const folder of folders) {
+      for (const row of deletedIn(this.replica, folder)) {
+        const name = entries.knownName(row)
+        const version = deletedBranches(this.replica, row)[0]?.version
+        if (!listing.has(name)) listing.set(name, version ? { row, version } : null)
+      }
+      for (const { name, row } of entries.list(objects.inner(folder)))
+        if (withTrash.has(keyOf(row))) listing.set(name, null)
+      for (const row of emigratedFolders(this.replica, folder))
+        if (withTrash.has(keyOf(row))) listing.set(entries.knownName(row), null)
+    }
+    return listing
+  }
+
+  /** The folders that have something deleted beneath them. */
+  private foldersWithTrash(): Set<string> {
+    const { history, objects } = this.replica
+    if (this.withTrash?.revision === history.trashRevision) return this.withTrash.keys
+    const keys = new Set<string>()
+    for (const row of history.trashed()) {
+      let above = deletionOf(this.replica, row) && objects.parentOf(row)
+      for (; above && !keys.has(keyOf(above)); above = objects.parentOf(above)) keys.add(keyOf(above))
+    }
+    this.withTrash = { revision: history.trashRevision, keys }
+    return keys
+  }
+
+  private *versions(files: Row[], name: string, which: 'all' | 'branches'): Generator<[Name, ArchivedFile]> {
+    for (const row of files) {
+      const branches = branchesOf(row.state).map(({ version }) => ({ row, version }))
+      const versions =
+        which === 'all' ? this.replica.history.acrossStores(row) : branches.length > 1 ? branches : []
+      for (const file of versions) yield [this.nameFor(file.version, name), file]
+    }
+  }
+
+  /** A version's name sorts by time, and keeps the file's extension so that the right program opens it. */
+  private nameFor({ time, device, dot }: Version<Body>, name: string): Name {
+    const local = new Date(time - new Date(time).getTimezoneOffset() * 60_000)
+    const when = Number.isNaN(local.getTime())
+      ? ''
+      : local.toISOString().slice(0, -5).replace('T', ' ').replaceAll(':', '.')
+    const who = this.replica.identity.nameOf(device).replaceAll('/', '-')
+    return cutName(nameFromText(`${when} ${who} ${versionLabel(dot)}`) + extensionOf(name), MAX_NAME_BYTES)
   }
 }

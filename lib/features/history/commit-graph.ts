@@ -24,10 +24,8 @@ const MAX_NAMED = 3
 
 /** The history graph of the store that a path lies in, newest first. */
 export function commitGraph(replica: Parts, path: Path, limit = Infinity): LogEntry[] {
-  const store = must(
-    replica.stores.get(replica.objects.inner(locate(replica, path).row).store),
-    'a row has a store',
-  )
+  const { row } = locate(replica, path)
+  const store = must(replica.stores.get(replica.objects.inner(row).store), 'a row has a store')
   const entries: LogEntry[] = []
   for (const commit of replica.log.newestFirst(store)) {
     if (entries.length >= limit) break
@@ -60,18 +58,9 @@ function summarise({ objects }: Parts, store: Store, commit: Commit): string {
 }
 
 function verbFor(record: ObjectRecord): string | undefined {
-  switch (record.type) {
-    case 'place':
-      return isTrashed(record.version.value)
-        ? 'deleted'
-        : record.version.follows.length > 0
-          ? 'moved'
-          : 'added'
-    case 'body':
-      return 'changed'
-    case 'alias':
-      return 'merged'
-    default:
-      return undefined
-  }
+  if (record.type === 'body') return 'changed'
+  if (record.type === 'alias') return 'merged'
+  if (record.type !== 'place') return undefined
+  if (isTrashed(record.version.value)) return 'deleted'
+  return record.version.follows.length > 0 ? 'moved' : 'added'
 }

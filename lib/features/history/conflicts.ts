@@ -8,7 +8,7 @@ import { NoSource } from '../../sync/transfer/transfers.js'
 import { locate } from '../../tree/entries.js'
 import type { Uses } from '../../tree/replica.js'
 import { inConflict } from '../../tree/rows.js'
-import { pickVersion, versionInfo, type VersionInfo } from './labels.js'
+import { pickVersion, versionInfo, type VersionInfo } from './versions.js'
 
 type Parts = Uses<'identity' | 'objects' | 'stores' | 'history' | 'gaps' | 'entries' | 'editor'>
 
@@ -28,21 +28,17 @@ export function listConflicts(replica: Parts): Conflict[] {
       if (!path || !row.slot) return []
       const views = entries.at(row.store, row.slot).filter((entry) => entry.row.id === row.id)
       const branches = branchesOf(row.state)
-      const fileOf = ({ key }: Branch): string => {
+      const infoOf = ({ key, version }: Branch): Conflict['branches'][number] => {
         const view = views.find(({ branch }) => branch?.key === key)
-        return pathText(view ? [...path.slice(0, -1), view.name] : path)
+        const file = pathText(view ? [...path.slice(0, -1), view.name] : path)
+        return { ...versionInfo(replica, version), file }
       }
-      const ancestor = history.commonAncestor(
-        row,
-        branches.map(({ versions }) => dotsOf(versions)),
-      )
+      const heads = branches.map(({ versions }) => dotsOf(versions))
+      const ancestor = history.commonAncestor(row, heads)
       if (!ancestor) for (const store of gaps.storesHiding(row)) gaps.want(store)
       return {
         path: pathText(path),
-        branches: branches.map((branch) => ({
-          ...versionInfo(replica, branch.version),
-          file: fileOf(branch),
-        })),
+        branches: branches.map(infoOf),
         ancestor: ancestor ? versionInfo(replica, ancestor) : null,
       }
     })
@@ -71,12 +67,8 @@ export async function resolveConflict(
   if (!inConflict(row)) throw new UserError(`${pathText(path)} has no conflict. See: bbfs conflicts`)
   if (!stores.mayWrite(row.store)) throw new UserError(`You may only view ${pathText(path)}. Ask an editor.`)
   const branches = branchesOf(row.state)
-  const versions = branches.flatMap((branch) => branch.versions)
-  const chosen = pickVersion(versions, label, `a branch of ${pathText(path)}. See: bbfs conflicts`)
-  const branch = must(
-    branches.find((it) => it.versions.includes(chosen)),
-    'a head is in a branch',
-  )
+  const versions = branches.flatMap((branch) => branch.versions.map((version) => ({ branch, version })))
+  const { branch } = pickVersion(versions, label, `a branch of ${pathText(path)}. See: bbfs conflicts`)
   const kept =
     keep === undefined ? must(editor.successorOf(row, branch), 'a conflict has two branches') : branch
   await connected()

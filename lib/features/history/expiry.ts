@@ -1,6 +1,8 @@
 import { count } from '../../base/count.js'
 import { UserError } from '../../base/errors.js'
-import type { Table } from '../../db/database.js'
+import type { Job, Timers } from '../../base/jobs.js'
+import { scan, type Table } from '../../db/database.js'
+import { keyOf, refOf } from '../../log/keys.js'
 import { firstPlacesOfMigrations } from '../../model/migration.js'
 import { PARTS, samePosition } from '../../model/object.js'
 import { compareMigrations, isTrashed, migrationOf, winningPlace } from '../../model/places.js'
@@ -12,8 +14,81 @@ import type { Past } from '../../tree/history.js'
 import type { Uses } from '../../tree/replica.js'
 import type { Row } from '../../tree/rows.js'
 import type { Settings } from '../../tree/settings.js'
+import type { GarbageCollection } from '../selective/garbage-collection.js'
 
+const AFTER_CHANGE_MS = 60_000
+const TICK_MS = 3600_000
+const SOONEST_MS = 2000
+const LATEST_MS = 6 * 3600_000
+/** A pass takes at most this fraction of the time. */
+const MAX_TIME_FRACTION = 1 / 50
+const STEP = 64
 const DAY_MS = 86_400_000
+
+/** Goes over the objects that have a past, now and then and in bounded steps, and has each pruned. */
+export class Pruner {
+  private readonly timers: Timers
+  private nextPassMs = 0
+  private readonly job: Job
+
+  constructor(
+    private readonly replica: Uses<'objects' | 'history' | 'gaps'>,
+    private readonly expiry: Expiry,
+    private readonly garbage: Pick<GarbageCollection, 'noteFreed'>,
+  ) {
+    this.timers = replica.jobs.timers()
+    this.job = replica.jobs.add('prune history', () => this.pass())
+    // A snapshot does not say what had expired on its author's device, so this device's setting stands in.
+    replica.history.skipped.on((latest) => expiry.cutAt(latest, replica.ownTime.stamp() - expiry.keepMs))
+    replica.history.aged.on(() => this.schedule('changed', AFTER_CHANGE_MS))
+    this.schedule('changed', AFTER_CHANGE_MS)
+    this.readClockHourly()
+  }
+
+  prune(): Promise<void> {
+    return this.job.drain()
+  }
+
+  /** The device's own count of time credits a jump as a day at most. Reading it often keeps several suspends apart. */
+  private readClockHourly(): void {
+    this.replica.ownTime.now()
+    this.timers.once('tick', TICK_MS, () => this.readClockHourly())
+  }
+
+  private schedule(name: string, ms: number): void {
+    if (this.timers.has(name)) return
+    const wanted = Math.min(ms, this.expiry.keepMs / 4)
+    const delay = Math.max(SOONEST_MS, wanted, this.nextPassMs / MAX_TIME_FRACTION)
+    this.timers.once(name, delay, () => this.job.wake())
+  }
+
+  private async pass(): Promise<void> {
+    const { history, gaps, objects, database, env, jobs } = this.replica
+    const started = env.clock.elapsed()
+    let [bytes, steps, left] = [0, 0, 0]
+    const expireGaps = (): void =>
+      gaps.expire(this.expiry.keepMs).forEach(({ latest, since }) => this.expiry.cutAt(latest, since))
+    if (gaps.any) database.transact(expireGaps)
+    for (const [key] of scan(history.ageing)) {
+      if (++steps % STEP === 0) await jobs.pause()
+      if (jobs.stopped) return
+      database.transact(() => {
+        const row = objects.get(refOf(key))
+        const { freed, finished } = row ? this.expiry.pruneObject(row) : { freed: 0, finished: true }
+        if (row && !finished && keyOf(row) !== key) history.ageing.put(keyOf(row), true)
+        if (finished || (row && keyOf(row) !== key)) history.ageing.delete(key)
+        bytes += freed
+        if (!finished) left++
+      })
+    }
+    history.pruned.emit()
+    // The next pass visits only the objects that are left, so its length is estimated from their number.
+    this.nextPassMs = ((env.clock.elapsed() - started) * left) / Math.max(1, steps)
+    this.timers.cancel('ageing')
+    if (gaps.any || history.ageing.range({ limit: 1 }).length > 0) this.schedule('ageing', LATEST_MS)
+    this.garbage.noteFreed(bytes)
+  }
+}
 
 /** Cuts history and trash after `history-days`, and thins what is younger. Call what prunes inside a transaction. */
 export class Expiry {
@@ -42,15 +117,6 @@ export class Expiry {
     )
   }
 
-  /** A snapshot does not say what had expired on its author's device, so this device's setting stands in. */
-  noteSnapshot(latest: number): void {
-    this.cutAt(latest, this.replica.ownTime.stamp() - this.keepMs)
-  }
-
-  pruneGaps(): void {
-    for (const { latest, since } of this.replica.gaps.expire(this.keepMs)) this.cutAt(latest, since)
-  }
-
   /** Returns the size of the versions that it dropped, and whether the object has nothing left to expire. */
   pruneObject(row: Row): { freed: number; finished: boolean } {
     const { history, ownTime } = this.replica
@@ -60,12 +126,12 @@ export class Expiry {
     const expired = since === undefined ? history.isExpired(row) : now - since >= this.keepMs
     const current = new Set(PARTS.flatMap((part) => dotsOf(row.state[part]?.heads).map((dot) => part + dot)))
     for (const dot of row.shown?.dots ?? []) current.add(`body${dot}`)
-    const departures = firstPlacesOfMigrations(pasts.map(({ record }) => record))
+    const firstPlaces = firstPlacesOfMigrations(pasts.map(({ record }) => record))
       .filter(({ migration }) => compareMigrations(migration, migrationOf(row.state)) === 0)
       .map(({ version }) => version)
-    for (const { dot } of departures) current.add(`place${dot}`)
+    for (const { dot } of firstPlaces) current.add(`place${dot}`)
     // The record of who moved the object to another store outlasts the trash. A late edit needs it to follow the object.
-    const lasting = new Set(departures.flatMap(({ dot, value }) => (isTrashed(value) ? `place${dot}` : [])))
+    const lasting = new Set(firstPlaces.flatMap(({ dot, value }) => (isTrashed(value) ? `place${dot}` : [])))
 
     const gone = new Set<Past>()
     for (const part of PARTS) {
@@ -85,13 +151,10 @@ export class Expiry {
       history.expire(row)
       this.cutAt(winningPlace(row.state)?.time ?? 0, since)
     }
-    return {
-      freed: [...gone].reduce(
-        (sum, { record }) => sum + (record.type === 'body' ? record.version.value.content.size : 0),
-        0,
-      ),
-      finished: expired || (since === undefined && hasNoPastLeft(pasts, gone, current)),
-    }
+    let freed = 0
+    for (const { record } of gone) if (record.type === 'body') freed += record.version.value.content.size
+    const canExpire = (past: Past): boolean => !current.has(past.record.type + dotOf(past)) && !gone.has(past)
+    return { freed, finished: expired || (since === undefined && !pasts.some(canExpire)) }
   }
 
   /** Notes that the state before a change is no longer known. */
@@ -152,10 +215,8 @@ export class Expiry {
       const reached = new Set(record.version.follows)
       for (const dot of reached)
         if (drop.has(dot)) for (const older of follows.get(dot) ?? []) reached.add(older)
-      const version = {
-        ...record.version,
-        follows: [...reached].filter((dot) => !drop.has(dot) && isTraceable(dot)),
-      }
+      const kept = [...reached].filter((dot) => !drop.has(dot) && isTraceable(dot))
+      const version = { ...record.version, follows: kept }
       this.replica.history.rewrite(row.store, { ...past, record: { ...record, version } as VersionRecord })
     }
   }
@@ -163,10 +224,6 @@ export class Expiry {
 
 function dotOf({ record }: Past): Dot {
   return record.version.dot
-}
-
-function hasNoPastLeft(pasts: Past[], gone: Set<Past>, current: Set<string>): boolean {
-  return pasts.every((past) => current.has(past.record.type + dotOf(past)) || gone.has(past))
 }
 
 function sameOrigin(a: VersionRecord, b: VersionRecord): boolean {

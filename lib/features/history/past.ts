@@ -65,12 +65,8 @@ export function objectsAt(replica: Parts, path: readonly Name[]): Row[] {
   return walk(replica, path).rows
 }
 
-/** The folders that are at a path or were deleted from it, and then those that left it for another store. */
-export function foldersAt(replica: Parts, path: readonly Name[]): Row[] {
-  return walk(replica, path).folders
-}
-
-function walk(replica: Parts, path: readonly Name[]): { rows: Row[]; folders: Row[] } {
+/** Finds `objectsAt` a path. `folders` are the folders among them, then those that left it for another store. */
+export function walk(replica: Parts, path: readonly Name[]): { rows: Row[]; folders: Row[] } {
   const { objects, entries } = replica
   let rows = [objects.rootFolder()]
   let folders = rows
@@ -107,10 +103,8 @@ export class PastTree {
     const root = this.replica.objects.rootFolder()
     let found: PastObject | undefined = { row: root, name: '' as Name, mode: undefined, branches: [] }
     for (const name of path) {
-      found =
-        found && isFolder(found.row)
-          ? this.children(found.row, name).find((it) => it.name === name)
-          : undefined
+      if (!found || !isFolder(found.row)) return undefined
+      found = this.children(found.row, name).find((it) => it.name === name)
     }
     return found
   }

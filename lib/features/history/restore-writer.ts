@@ -1,21 +1,36 @@
 import { must } from '../../base/assert.js'
+import type { Call } from '../../base/call.js'
 import { UserError } from '../../base/errors.js'
 import { keyOf, sameRef } from '../../log/keys.js'
 import { bodyKey, branchesOf, modeOf, plainBranch, type Branch } from '../../model/branches.js'
-import { kindOf, type Kind, type Name, type Path, type StoreNumber } from '../../model/ids.js'
+import { kindOf, nameToText, type Kind, type Name, type Path, type StoreNumber } from '../../model/ids.js'
 import type { Body } from '../../model/object.js'
 import { movedPlace } from '../../model/places.js'
 import { dotsOf, type Version } from '../../model/register.js'
 import type { Dot } from '../../model/version-vector.js'
+import type { Collector } from '../../sync/collector/collector.js'
+import { NoSource } from '../../sync/transfer/transfers.js'
 import type { NewBody } from '../../tree/author.js'
 import { placeOf } from '../../tree/editor.js'
 import { quoted } from '../../tree/entries.js'
 import { deletedIn, deletionOf } from '../../tree/history.js'
 import type { Uses } from '../../tree/replica.js'
 import { isFolder, type Row } from '../../tree/rows.js'
-import type { RestoreItem } from './restore-plan.js'
 
 type Parts = Uses<'identity' | 'objects' | 'stores' | 'history' | 'entries' | 'author' | 'editor'>
+
+export interface RestoreItem {
+  readonly row: Row
+  readonly name: Name
+  readonly mode?: number | undefined
+  /** The branches that the file is to have, and no others. Empty for a folder. */
+  readonly branches: readonly Version<Body>[]
+  /** If set, only one branch is replaced: the one with the key `view`, or else the one at the plain name. */
+  readonly oneBranch?: { readonly view: string | undefined }
+  /** The item comes from the trash. If another file has taken its name since, that file is not replaced. */
+  readonly deleted?: boolean
+  children(): RestoreItem[]
+}
 
 export interface Restored {
   restored: number
@@ -25,7 +40,12 @@ export interface Restored {
   unavailable: string[]
 }
 
-/** Makes the changes of one restore. Each is a new version or a move, so what it replaces can be restored in turn. */
+const STEP = 64
+
+/**
+ * Fetches the content of one restore and makes its changes, in bounded steps. Each change is a new version or a move,
+ * so what it replaces can be restored in turn.
+ */
 export class RestoreWriter {
   readonly result: Restored = { restored: 0, deleted: 0, unavailable: [] }
   /** The objects that belong in the restored folder. */
@@ -36,28 +56,14 @@ export class RestoreWriter {
   /** `top` is the file or folder that is being restored, if it is in the tree. */
   constructor(
     private readonly replica: Parts,
+    private readonly collector: Collector,
+    private readonly call: Call,
     private readonly top: Row | undefined,
   ) {}
-
-  isPlaced(row: Row): boolean {
-    return this.placed.has(keyOf(row))
-  }
 
   /** A restore also leaves alone local-only files, and shared folders that were not there at the time. */
   isSpared(row: Row): boolean {
     return !!row.local || this.spared.has(keyOf(row)) || (kindOf(row.id) === 'anchor' && !this.isPlaced(row))
-  }
-
-  /** The object that has this name now. The view of a branch does not count. */
-  presentAt(folder: Row, name: Name): Row | undefined {
-    const entry = this.replica.entries.find(folder, name)
-    return entry?.branch ? undefined : entry?.row
-  }
-
-  /** Whether the file has the item's branches already. */
-  matches(row: Row, item: RestoreItem): boolean {
-    const { missing, extra } = this.difference(row, item)
-    return missing.length + extra.length === 0
   }
 
   /** Returns the folder at a path. Deleted folders along the path are brought back, empty. */
@@ -76,8 +82,90 @@ export class RestoreWriter {
     return folder
   }
 
+  /** `prefix` is the folder's path as text, with its last slash. */
+  async fill(folder: Row, items: RestoreItem[], prefix: string): Promise<void> {
+    const { jobs, stores, objects } = this.replica
+    if (!stores.mayWrite(folder.store)) return
+    for (let start = 0; start < items.length && !this.call.signal.aborted; start += STEP) {
+      const folders = await this.putAll(folder, items.slice(start, start + STEP), prefix)
+      this.call.progress(`Restored ${this.result.restored} so far`)
+      await jobs.pause()
+      for (const { row, item } of folders)
+        await this.fill(objects.inner(row), item.children(), `${prefix}${nameToText(item.name)}/`)
+    }
+  }
+
+  /** Fetches the items, puts them in the folder in one transaction, and returns the folders among them. */
+  private async putAll(
+    folder: Row,
+    items: RestoreItem[],
+    prefix: string,
+  ): Promise<{ row: Row; item: RestoreItem }[]> {
+    const { database, objects, history } = this.replica
+    const release = history.keep(items.flatMap(({ branches }) => branches.map(({ value }) => value.content)))
+    try {
+      const fetched = await Promise.all(items.map((item) => this.fetch(folder, item)))
+      return database.transact(() =>
+        items.flatMap((item, index) => {
+          if (!fetched[index]) this.result.unavailable.push(prefix + nameToText(item.name))
+          const row = this.put(objects.reload(folder), item, !!fetched[index])
+          return row && isFolder(row) ? { row, item } : []
+        }),
+      )
+    } finally {
+      release()
+    }
+  }
+
+  /** Returns whether the item's content is here now. A version is never made current without its bytes. */
+  private async fetch(folder: Row, item: RestoreItem): Promise<boolean> {
+    const present = this.presentAt(folder, item.name)
+    if (isFolder(item.row) || (present && this.matches(present, item))) return true
+    try {
+      for (const { value } of item.branches) await this.collector.fetchContent(item.row, value.content)
+      return true
+    } catch (error) {
+      if (error instanceof NoSource) return false
+      throw error
+    }
+  }
+
+  /** Moves to the trash what was not there at the time. */
+  async deleteOthers(top: Row): Promise<void> {
+    const { objects, database, stores, editor, env, jobs } = this.replica
+    const inner = objects.inner(top)
+    if (!stores.mayWrite(inner.store)) return
+    // The pause also unwinds the stack, which a deep tree would overflow.
+    await env.clock.pause()
+    for (const child of objects.children(inner)) {
+      if (this.call.signal.aborted) return
+      if (this.isSpared(child)) continue
+      if (isFolder(child)) await this.deleteOthers(child)
+      const row = objects.get(child)
+      if (!row?.slot || this.isPlaced(row) || objects.hasChildren(row)) continue
+      database.transact(() => {
+        editor.removeWhole(row)
+        editor.touch(inner, true)
+        this.result.deleted++
+      })
+      if (this.result.deleted % STEP === 0) await jobs.pause()
+    }
+  }
+
+  /** The object that has this name now. The view of a branch does not count. */
+  private presentAt(folder: Row, name: Name): Row | undefined {
+    const entry = this.replica.entries.find(folder, name)
+    return entry?.branch ? undefined : entry?.row
+  }
+
+  /** Whether the file has the item's branches already. */
+  private matches(row: Row, item: RestoreItem): boolean {
+    const { missing, extra } = this.difference(row, item)
+    return missing.length + extra.length === 0
+  }
+
   /** Inside a transaction: puts an item in a folder. An item whose content is not `available` is left as it is. */
-  put(folder: Row, item: RestoreItem, available: boolean): Row | undefined {
+  private put(folder: Row, item: RestoreItem, available: boolean): Row | undefined {
     const { entries, objects } = this.replica
     const kind = kindOf(item.row.id)
     const present = this.presentAt(folder, item.name)
@@ -96,13 +184,6 @@ export class RestoreWriter {
     const differs = mode !== undefined || !this.matches(row, wanted)
     if (!before || differs) this.result.restored++
     return differs ? this.rewrite(row, wanted, mode) : row
-  }
-
-  /** Inside a transaction: moves an object to the trash. */
-  discard(folder: Row, row: Row): void {
-    this.replica.editor.removeWhole(row)
-    this.replica.editor.touch(folder, true)
-    this.result.deleted++
   }
 
   /**
@@ -173,6 +254,10 @@ export class RestoreWriter {
     if (kindOf(present.id) !== 'anchor') return !present.local && kindOf(present.id) === kindOf(old.id)
     const origin = stores.get(objects.inner(present).store)?.access.founding?.folder
     return !!origin && objects.resolve(old.store, origin) === old.id
+  }
+
+  private isPlaced(row: Row): boolean {
+    return this.placed.has(keyOf(row))
   }
 
   private spare(...rows: (Row | undefined)[]): undefined {

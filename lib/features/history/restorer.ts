@@ -1,25 +1,30 @@
 import { must } from '../../base/assert.js'
 import type { Call } from '../../base/call.js'
 import { UserError } from '../../base/errors.js'
-import { kindOf, nameToText, type Path, type StoreNumber } from '../../model/ids.js'
+import { keyOf } from '../../log/keys.js'
+import { bodyKey, branchesOf, type Branch } from '../../model/branches.js'
+import { descend, type Descent } from '../../model/descent.js'
+import { kindOf, nameToText, type Name, type Path, type StoreNumber } from '../../model/ids.js'
 import type { Body } from '../../model/object.js'
+import { isTrashed } from '../../model/places.js'
 import type { Version } from '../../model/register.js'
 import type { GapFiller } from '../../snapshots/gap-filler.js'
 import type { Collector } from '../../sync/collector/collector.js'
-import { NoSource } from '../../sync/transfer/transfers.js'
+import { placeOf } from '../../tree/editor.js'
 import { quoted } from '../../tree/entries.js'
 import type { Gap } from '../../tree/gaps.js'
+import { deletedIn, deletionOf } from '../../tree/history.js'
 import type { Uses } from '../../tree/replica.js'
 import { isFolder, type Row } from '../../tree/rows.js'
-import { objectsAt, PastTree } from './past.js'
-import { itemFromPast, itemFromTrash, type RestoreItem } from './restore-plan.js'
-import { RestoreWriter, type Restored } from './restore-writer.js'
+import { deletedBranches, objectsAt, PastTree, type PastObject } from './past.js'
+import { RestoreWriter, type Restored, type RestoreItem } from './restore-writer.js'
 
 type Parts = Uses<'identity' | 'objects' | 'stores' | 'history' | 'gaps' | 'entries' | 'author' | 'editor'>
 
-const STEP = 64
+/** Deletions in a folder that follow each other within this time are taken for one run, as of `rm -r`. */
+const ONE_DELETION_MS = 10_000
 
-/** Runs one restore, in bounded steps: finds what is meant, fetches its content, and has it put in place. */
+/** Works out what a restore is to bring back, as a tree of items, and has a `RestoreWriter` put them in place. */
 export class Restorer {
   constructor(
     private readonly replica: Parts,
@@ -72,11 +77,11 @@ export class Restorer {
         future ?? `${quoted(path)} did not exist at that time. See: bbfs history, bbfs trash`,
       )
     const writer = await this.run(path, [
-      { ...itemFromPast(tree, earlier), name: path.at(-1) ?? earlier.name },
+      itemFromPast(tree, { ...earlier, name: path.at(-1) ?? earlier.name }),
     ])
     const { result } = writer
     const top = this.rowAt(path)
-    if (top && isFolder(top) && !writer.isSpared(top)) await this.deleteOthers(writer, top)
+    if (top && isFolder(top) && !writer.isSpared(top)) await writer.deleteOthers(top)
     if (future && result.restored + result.deleted === 0) throw new UserError(future)
     return result
   }
@@ -88,11 +93,8 @@ export class Restorer {
   private async requireHistorySince(time: number): Promise<void> {
     const { stores, gaps, ownTime } = this.replica
     const hides = ({ latest, since }: Gap): boolean => ownTime.mayFollow(time, latest, since)
-    const lacking = (): StoreNumber[] =>
-      stores
-        .all()
-        .map(({ number }) => number)
-        .filter((store) => stores.mayWrite(store) && gaps.in(store).some(hides))
+    const lacks = (store: StoreNumber): boolean => stores.mayWrite(store) && gaps.in(store).some(hides)
+    const lacking = (): StoreNumber[] => stores.all().flatMap(({ number }) => (lacks(number) ? number : []))
     if (lacking().length > 0) await this.filler.fetch(lacking())
     if (lacking().length === 0) return
     throw new UserError(
@@ -119,12 +121,12 @@ export class Restorer {
     const nearest = entries.along(path).at(-1)?.row ?? objects.rootFolder()
     if (!stores.mayWrite(objects.inner(nearest).store))
       throw new UserError(`You may only view ${quoted(path)}. Ask an editor to restore it.`)
-    const writer = new RestoreWriter(this.replica, this.rowAt(path))
+    const writer = new RestoreWriter(this.replica, this.collector, this.call, this.rowAt(path))
     const { result } = writer
     const above = path.slice(0, -1)
     const inside = path.length === 0 ? items.flatMap((item) => item.children()) : items
     const prefix = above.map((name) => `${nameToText(name)}/`).join('')
-    await this.fill(writer, writer.folderAt(above), inside, prefix)
+    await writer.fill(writer.folderAt(above), inside, prefix)
     if (result.restored === 0 && result.unavailable.length > 0) {
       throw new UserError(
         `No connected device has the content of "${result.unavailable[0]}" as it was. ` +
@@ -133,76 +135,106 @@ export class Restorer {
     }
     return writer
   }
+}
 
-  /** `prefix` is the folder's path as text, with its last slash. */
-  private async fill(
-    writer: RestoreWriter,
-    folder: Row,
-    items: RestoreItem[],
-    prefix: string,
-  ): Promise<void> {
-    const { database, env, stores, objects } = this.replica
-    if (!stores.mayWrite(folder.store)) return
-    for (let start = 0; start < items.length && !this.call.signal.aborted; start += STEP) {
-      const folders = await this.putAll(writer, folder, items.slice(start, start + STEP), prefix)
-      this.call.progress(`Restored ${writer.result.restored} so far`)
-      await (database.backpressure() ?? env.clock.pause())
-      for (const { row, item } of folders)
-        await this.fill(writer, objects.inner(row), item.children(), `${prefix}${nameToText(item.name)}/`)
+function itemFromPast(tree: PastTree, { row, name, mode, branches }: PastObject): RestoreItem {
+  const children = (): RestoreItem[] => tree.children(row).map((child) => itemFromPast(tree, child))
+  return { row, name, mode, branches: versionsOf(branches), children }
+}
+
+function versionsOf(branches: readonly Branch[]): Version<Body>[] {
+  return branches.map(({ version }) => version)
+}
+
+/**
+ * The item for a deleted object, with what was deleted in the same run. With `live`, `row` is a folder that is
+ * still in the tree, and its children are the latest run of deletions in it.
+ */
+function itemFromTrash(
+  replica: Parts,
+  row: Row,
+  live: boolean,
+  began = new Map<string, number>(),
+): RestoreItem {
+  const { objects, entries } = replica
+  const children = (): RestoreItem[] => {
+    const inner = objects.inner(row)
+    const names = new Set<Name>()
+    const items = [...objects.children(inner)]
+      .filter((it) => isFolder(it) && isTrashed(placeOf(it)))
+      .map((it) => itemFromTrash(replica, it, true, began))
+    let runStart = live ? undefined : deletionOf(replica, row)?.time
+    for (const child of deletedIn(replica, row)) {
+      const { time, value } = must(deletionOf(replica, child), 'an object in the trash has a deletion')
+      const { name } = must(value.from, 'a deletion names the place that it left')
+      if (runStart !== undefined && runStart - time > ONE_DELETION_MS) break
+      if (names.has(name)) continue
+      names.add(name)
+      runStart = Math.min(runStart ?? time, descend(deletionBegan(replica, child, began)))
+      if (!entries.find(inner, name)) items.push(itemFromTrash(replica, child, false, began))
     }
+    return withViews(replica, items)
   }
+  const branches = versionsOf(deletedBranches(replica, row))
+  return { row, name: entries.knownName(row), branches, deleted: true, children }
+}
 
-  /** Fetches the items, puts them in the folder in one transaction, and returns the folders among them. */
-  private async putAll(
-    writer: RestoreWriter,
-    folder: Row,
-    items: RestoreItem[],
-    prefix: string,
-  ): Promise<{ row: Row; item: RestoreItem }[]> {
-    const { database, objects, history } = this.replica
-    const release = history.keep(items.flatMap(({ branches }) => branches.map(({ value }) => value.content)))
-    try {
-      const fetched = await Promise.all(items.map((item) => this.fetch(writer, folder, item)))
-      return database.transact(() =>
-        items.flatMap((item, index) => {
-          if (!fetched[index]) writer.result.unavailable.push(prefix + nameToText(item.name))
-          const row = writer.put(objects.reload(folder), item, !!fetched[index])
-          return row && isFolder(row) ? { row, item } : []
-        }),
+/**
+ * Brings back conflicts whole. `rm -r` deletes a file in conflict and its views one by one. A view that is deleted
+ * after the file has become a file of its own by then, and deleting one before the file resolves the conflict. In
+ * both cases this gives the branch back to the file.
+ */
+function withViews(replica: Parts, items: RestoreItem[]): RestoreItem[] {
+  const run = new Set(items.map(({ row }) => keyOf(row)))
+  const contents = new Set(items.flatMap(({ branches }) => branches.map(({ value }) => bodyKey(value))))
+  const rejoined = new Set<string>()
+  const rejoins = (file: Row, branch: Branch): boolean => {
+    const isSame = run.has(keyOf(file)) && branchesOf(file.state).every(({ key }) => key === branch.key)
+    if (isSame) rejoined.add(keyOf(file))
+    return isSame
+  }
+  return items
+    .map((item) => {
+      // Renaming a view also drops its branch. That one comes back as the file that it became, not as a branch.
+      const dropped = droppedJustBefore(replica, item.row).filter(
+        ({ value }) => !contents.has(bodyKey(value)),
       )
-    } finally {
-      release()
-    }
-  }
+      return { ...item, branches: [...versionsOf(deletedBranches(replica, item.row, rejoins)), ...dropped] }
+    })
+    .filter(({ row }) => !rejoined.has(keyOf(row)))
+}
 
-  /** Returns whether the item's content is here now. A version is never made current without its bytes. */
-  private async fetch(writer: RestoreWriter, folder: Row, item: RestoreItem): Promise<boolean> {
-    const present = writer.presentAt(folder, item.name)
-    if (isFolder(item.row) || (present && writer.matches(present, item))) return true
-    try {
-      for (const { value } of item.branches) await this.collector.fetchContent(item.row, value.content)
-      return true
-    } catch (error) {
-      if (error instanceof NoSource) return false
-      throw error
+/** The branches that a deleted file lost in its last seconds, each once. */
+function droppedJustBefore(replica: Parts, row: Row): Version<Body>[] {
+  const deleted = deletionOf(replica, row)?.time ?? Infinity
+  const isRecent = ({ restated }: Version<Body>): boolean =>
+    restated !== undefined && deleted - restated <= ONE_DELETION_MS
+  const resolutions = new Set(row.state.body?.heads.filter(isRecent))
+  const versions = resolutions.size > 0 ? replica.history.bodies(row) : []
+  const dropped = new Map<string, Version<Body>>()
+  for (const { follows, value } of resolutions) {
+    const replaced = versions.filter(({ dot }) => follows.includes(dot))
+    if (!replaced.some((version) => bodyKey(version.value) === bodyKey(value))) continue
+    for (const version of replaced) {
+      if (bodyKey(version.value) !== bodyKey(value)) dropped.set(bodyKey(version.value), version)
+      else if (isRecent(version)) resolutions.add(version)
     }
   }
+  return [...dropped.values()]
+}
 
-  /** Moves to the trash what was not there at the time. */
-  private async deleteOthers(writer: RestoreWriter, top: Row): Promise<void> {
-    const { objects, database, stores, env } = this.replica
-    const inner = objects.inner(top)
-    if (!stores.mayWrite(inner.store)) return
-    // The pause also unwinds the stack, which a deep tree would overflow.
-    await env.clock.pause()
-    for (const child of objects.children(inner)) {
-      if (this.call.signal.aborted) return
-      if (writer.isSpared(child)) continue
-      if (isFolder(child)) await this.deleteOthers(writer, child)
-      const row = objects.get(child)
-      if (!row?.slot || writer.isPlaced(row) || objects.hasChildren(row)) continue
-      database.transact(() => writer.discard(inner, row))
-      if (writer.result.deleted % STEP === 0) await (database.backpressure() ?? env.clock.pause())
-    }
+/**
+ * When the deletion of an object began. `rm -r` empties a folder before it deletes it, and that time must not look
+ * like a pause in the run. `known` caches the answers for folders.
+ */
+function* deletionBegan(replica: Parts, row: Row, known: Map<string, number>): Descent<number> {
+  const earlier = known.get(keyOf(row))
+  if (earlier !== undefined) return earlier
+  let runStart = deletionOf(replica, row)?.time ?? 0
+  for (const child of isFolder(row) ? deletedIn(replica, row) : []) {
+    if (runStart - (deletionOf(replica, child)?.time ?? 0) > ONE_DELETION_MS) break
+    runStart = Math.min(runStart, yield deletionBegan(replica, child, known))
   }
+  if (isFolder(row)) known.set(keyOf(row), runStart)
+  return runStart
 }

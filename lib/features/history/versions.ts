@@ -1,19 +1,39 @@
-import { must } from '../../base/assert.js'
 import { UserError } from '../../base/errors.js'
 import { bodyKey } from '../../model/branches.js'
-import { pathText, type Path } from '../../model/ids.js'
-import { compare, dotsOf } from '../../model/register.js'
+import { isoTime, pathText, type Hash, type Path } from '../../model/ids.js'
+import type { Body, Place } from '../../model/object.js'
+import { compare, dotsOf, type Version } from '../../model/register.js'
 import { versionLabel, type Dot } from '../../model/version-vector.js'
 import type { GapFiller } from '../../snapshots/gap-filler.js'
 import type { Fetcher } from '../../sync/collector/collector.js'
 import { firstAbsent } from '../../sync/transfer/download.js'
 import { NoSource } from '../../sync/transfer/transfers.js'
 import { locate, quoted } from '../../tree/entries.js'
-import type { ListedVersion } from '../../tree/history.js'
+import { deletionOf, type ListedVersion } from '../../tree/history.js'
 import type { Uses } from '../../tree/replica.js'
-import { isFolder } from '../../tree/rows.js'
-import { hasLabel, pickVersion, versionInfo, type VersionInfo } from './labels.js'
-import { objectsAt } from './past.js'
+import { isFolder, type Row } from '../../tree/rows.js'
+import { deletedBranches, objectsAt } from './past.js'
+
+type Parts = Uses<'identity' | 'objects' | 'history' | 'entries'>
+
+export interface Deleted extends Authorship {
+  path: string
+  folder: boolean
+  size: number
+}
+
+interface Authorship {
+  device: string
+  user: string
+  time: string
+}
+
+export interface VersionInfo extends Authorship {
+  version: string
+  size: number
+  /** The versions that it replaced, as far as they are still kept. */
+  parents: string[]
+}
 
 export interface HistoryEntry extends VersionInfo {
   /** Whether its bytes are on this device. */
@@ -23,12 +43,13 @@ export interface HistoryEntry extends VersionInfo {
   olderUnlisted?: true
 }
 
+const SHORTEST_LABEL = 4
 const PIECE_BYTES = 1024 * 1024
 
 /** Lists and reads the versions of files. */
 export class Versions {
   constructor(
-    private readonly replica: Uses<'identity' | 'objects' | 'history' | 'gaps' | 'entries'>,
+    private readonly replica: Parts & Uses<'gaps'>,
     private readonly fetcher: Fetcher,
     private readonly filler: GapFiller,
   ) {}
@@ -61,15 +82,11 @@ export class Versions {
   }
 
   async history(path: Path): Promise<HistoryEntry[]> {
-    const { contents } = this.replica
+    const isHere = (hash: Hash): boolean => !!this.replica.contents.chunks.storesOf(hash)
     const entries: HistoryEntry[] = []
     await this.filler.fetchFor(objectsAt(this.replica, path))
     for (const { row, version } of this.versionsAt(path)) {
-      const absent = await firstAbsent(
-        this.replica,
-        version.value.content,
-        (hash) => !!contents.chunks.storesOf(hash),
-      ).catch(() => true)
+      const absent = await firstAbsent(this.replica, version.value.content, isHere).catch(() => true)
       const current = !!row.slot && dotsOf(row.state.body?.heads).includes(version.dot)
       entries.push({ ...versionInfo(this.replica, version), local: !absent, current })
     }
@@ -89,10 +106,7 @@ export class Versions {
             'Bring another device online, and try again.',
         )
     }
-    const all = this.versionsAt(path, true)
-    const versions = all.map(({ version }) => version)
-    const chosen = pickVersion(versions, label, `a version of ${quoted(path)}. See: bbfs history`)
-    return must(all[versions.indexOf(chosen)], 'the chosen version is listed')
+    return pickVersion(this.versionsAt(path, true), label, `a version of ${quoted(path)}. See: bbfs history`)
   }
 
   private isPartlyListed(path: Path): boolean {
@@ -137,4 +151,54 @@ function newestFirst(listed: ListedVersion[]): ListedVersion[] {
       if (older && successors.get(dot) === 0) ready.push(older)
     }
   }
+}
+
+export function listTrash(replica: Parts): Deleted[] {
+  return [...replica.history.trashed()]
+    .flatMap((row) => {
+      const deletion = deletionOf(replica, row)
+      const path = deletion && replica.entries.pathOf(row)
+      return deletion && path ? { path: pathText(path), ...deletionInfo(replica, row, deletion) } : []
+    })
+    .sort((a, b) => compare(b.time, a.time) || compare(a.path, b.path))
+}
+
+export function deletionInfo(replica: Parts, row: Row, deletion: Version<Place>): Omit<Deleted, 'path'> {
+  const size = deletedBranches(replica, row)[0]?.version.value.content.size ?? 0
+  return { ...authorship(replica, deletion), folder: isFolder(row), size }
+}
+
+export function versionInfo(replica: Uses<'identity'>, version: Version<Body>): VersionInfo {
+  const { dot, follows, value } = version
+  return {
+    version: versionLabel(dot),
+    ...authorship(replica, version),
+    size: value.target?.length ?? value.content.size,
+    parents: follows.map(versionLabel),
+  }
+}
+
+function authorship({ identity }: Uses<'identity'>, { device, time }: Version<unknown>): Authorship {
+  return {
+    device: identity.nameOf(device),
+    user: identity.certificateOf(device)?.user.name ?? 'unknown',
+    time: isoTime(time),
+  }
+}
+
+export function pickVersion<Item extends { version: Version<Body> }>(
+  all: Item[],
+  label: string,
+  what: string,
+): Item {
+  const matches = all.filter(({ version }) => hasLabel(version, label))
+  if (matches.length > 1) throw new UserError(`"${label}" fits several versions. Give more of it.`)
+  if (!matches[0]) throw new UserError(`"${label}" is not ${what}`)
+  return matches[0]
+}
+
+/** Users may give only the start of a label. */
+function hasLabel({ dot }: Version<Body>, label: string): boolean {
+  const start = label.trim().toLowerCase()
+  return start.length >= SHORTEST_LABEL && versionLabel(dot).startsWith(start)
 }

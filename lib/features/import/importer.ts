@@ -1,22 +1,120 @@
 import { constants } from 'node:fs'
-import { open, readlink, type FileHandle } from 'node:fs/promises'
+import { chmod, lstat, readlink, rmdir, unlink, type FileHandle } from 'node:fs/promises'
 import { isDeepStrictEqual } from 'node:util'
+import { count } from '../../base/count.js'
+import type { Log } from '../../base/environment.js'
+import { messageOf, UserError } from '../../base/errors.js'
 import type { Table } from '../../db/database.js'
 import type { LocalObjects } from '../../files/local-objects.js'
 import { PERMISSION_BITS, permissionsOf, TYPE_BITS } from '../../files/nodes.js'
+import type { Vfs } from '../../files/vfs.js'
 import type { Ref } from '../../log/keys.js'
 import { bodyKey, branchesOf, extendedOf } from '../../model/branches.js'
 import { EMPTY, type Content } from '../../model/content.js'
-import { kindOf, type Kind } from '../../model/ids.js'
+import { kindOf, nameFromText, nameToText, sha256, type Kind } from '../../model/ids.js'
 import { clampMtime } from '../../model/limits.js'
 import type { ExtendedAttributes } from '../../model/object.js'
 import type { Changes } from '../../tree/author.js'
 import type { Uses } from '../../tree/replica.js'
 import type { LocalOnly, Row } from '../../tree/rows.js'
-import { bytesOf } from './long-paths.js'
-import { userAttributesOf, type Found } from './plain-folder.js'
+import {
+  bytesOf,
+  entriesOf,
+  inFolder,
+  refuseIfWritten,
+  signatureOf,
+  userAttributesOf,
+  withOpen,
+  type Found,
+} from './plain-folder.js'
+
+type Parts = Uses<'objects' | 'stores' | 'localContent' | 'author' | 'editor'>
 
 const BLOCK_BYTES = 1024 * 1024
+const MAX_ROUNDS = 5
+const REPORT_EVERY = 1000
+const STEP = 1000
+
+/**
+ * Takes an ordinary folder's files into the store. First all are copied and made durable; only then is each
+ * original removed, and only if it has not changed since. So a failure or a crash at any point loses nothing.
+ */
+export async function adopt(device: { replica: Parts; fs: Vfs }, directory: string, log: Log): Promise<void> {
+  const { database, objects } = device.replica
+  /** The signature of each original that has been copied, by the hash of its path. */
+  const copied = database.table<string>('adopted')
+  const importer = new Importer(device.replica, device.fs.localObjects)
+  const top = nameFromText(directory)
+  const disk = (await lstat(directory, { bigint: true })).dev
+  let files = 0
+
+  const copy = async (path: string, shortPath: string, folder: Row): Promise<void> => {
+    for await (const found of entriesOf({ path, shortPath })) {
+      const [key, signature] = [sha256(found.path), signatureOf(found.stats, found.stats.ctimeNs)]
+      if (found.stats.isDirectory()) {
+        if (found.stats.dev !== disk)
+          throw new UserError(`${nameToText(found.path)} is another disk's mountpoint`)
+        const inner = await importer.folder(folder, found)
+        await inFolder(found.shortPath, (near) => copy(found.path, near, inner))
+      } else if (copied.get(key) !== signature) {
+        await importer.file(folder, found, !!copied.get(key), () => copied.put(key, signature))
+        if (++files % REPORT_EVERY === 0) log.info(`Adopted ${count(files, 'file')} so far`)
+      }
+    }
+  }
+
+  /** Removing one hard link changes the ctime of the others. This holds the earlier ctime, by inode number. */
+  const ctimes = new Map<bigint, bigint>()
+  const removeIfCopied = async ({ path, shortPath, stats }: Found): Promise<boolean> => {
+    const ctime = ctimes.get(stats.ino) ?? stats.ctimeNs
+    if (copied.get(sha256(path)) !== signatureOf(stats, ctime)) return false
+    if (stats.nlink > 1) ctimes.set(stats.ino, ctime)
+    await unlink(bytesOf(shortPath))
+    return true
+  }
+
+  /** Returns whether the folder is empty now. */
+  const clear = async (path: string, shortPath: string): Promise<boolean> => {
+    let empty = true
+    for await (const found of entriesOf({ path, shortPath })) {
+      const bytes = bytesOf(found.shortPath)
+      if (found.stats.isDirectory()) {
+        if ((found.stats.mode & 0o700n) !== 0o700n) await chmod(bytes, Number(found.stats.mode) | 0o700)
+        if (found.stats.dev === disk && (await inFolder(found.shortPath, (near) => clear(found.path, near))))
+          await rmdir(bytes)
+        else empty = false
+      } else if (!(await removeIfCopied(found))) empty = false
+    }
+    return empty
+  }
+
+  try {
+    await refuseIfWritten(directory)
+    for (let round = 1, empty = false; !empty; round++) {
+      if (round > MAX_ROUNDS) throw new UserError('a program keeps changing files there')
+      await copy(top, top, objects.rootFolder())
+      await database.durable()
+      await refuseIfWritten(directory)
+      ctimes.clear()
+      empty = await clear(top, top)
+    }
+  } catch (error) {
+    throw new UserError(
+      `Cannot adopt ${directory}: ${messageOf(error)}. No file is lost: each is still there, or safe in bbfs. ` +
+        'Mend the cause and run the same command again.',
+    )
+  }
+  await device.fs.publish()
+  while (adoptionPending(device)) {
+    database.transact(() => copied.range({ limit: STEP }).forEach(([key]) => copied.delete(key)))
+    await device.replica.jobs.pause()
+  }
+  log.info(`Adopted ${count(files, 'file')}`)
+}
+
+export function adoptionPending({ replica }: { replica: Uses }): boolean {
+  return replica.database.table('adopted').range({ limit: 1 }).length > 0
+}
 
 /** Copies single entries of an ordinary folder into the store. What is there already is never replaced. */
 export class Importer {
@@ -26,7 +124,7 @@ export class Importer {
   private readonly drafts: Table<number>
 
   constructor(
-    private readonly replica: Uses<'objects' | 'stores' | 'localContent' | 'author' | 'editor'>,
+    private readonly replica: Parts,
     private readonly localObjects: LocalObjects,
   ) {
     this.drafts = replica.database.table('adoption draft')
@@ -36,21 +134,19 @@ export class Importer {
   async folder(parent: Row, found: Found): Promise<Row> {
     const existing = this.candidates(parent, found, 'folder')[0]
     if (existing) return existing
-    const extended = await this.withOpen(found, (file) => userAttributesOf(file.fd, found))
+    const extended = await withOpen(found.shortPath, constants.O_NONBLOCK, (file) =>
+      userAttributesOf(file.fd, found),
+    )
     const touch = { mtime: clampMtime(found.stats.mtimeNs) }
     return this.replica.database.transact(() => this.create('folder', parent, found, { touch }, extended, {}))
   }
 
-  /** Copies anything but a folder. `again` says that it was copied before and has changed. `done` runs in the transaction that adds the file. */
+  /** `again` says that the file has changed since an earlier copy. `done` runs in the transaction that adds it. */
   async file(parent: Row, found: Found, again: boolean, done: () => void): Promise<void> {
     const { stats, shortPath } = found
-    const add = (
-      kind: Kind,
-      content: Content,
-      extended: ExtendedAttributes,
-      local: LocalOnly,
-      target?: string,
-    ): void => {
+    const target = stats.isSymbolicLink() ? await readlink(bytesOf(shortPath), 'latin1') : undefined
+    const kind = target === undefined ? 'file' : 'symlink'
+    const add = (content: Content, extended: ExtendedAttributes, local: LocalOnly): void => {
       const value = { content, mtime: clampMtime(stats.mtimeNs), target }
       const same = this.candidates(parent, found, kind).find((row) =>
         branchesOf(row.state).some(({ key }) => key === bodyKey(value)),
@@ -64,17 +160,13 @@ export class Importer {
       done()
     }
     if (stats.isFile()) {
-      await this.withOpen(found, async (file) => {
+      return withOpen(shortPath, constants.O_NONBLOCK, async (file) => {
         const extended = await userAttributesOf(file.fd, found)
-        await this.copy(file, parent, (content) => add('file', content, extended, {}))
+        await this.copy(file, parent, (content) => add(content, extended, {}))
       })
-      return
     }
-    const target = stats.isSymbolicLink() ? await readlink(bytesOf(shortPath), 'latin1') : undefined
     const special = { type: Number(stats.mode) & TYPE_BITS, rdev: Number(stats.rdev) }
-    this.replica.database.transact(() =>
-      target === undefined ? add('file', EMPTY, [], { special }) : add('symlink', EMPTY, [], {}, target),
-    )
+    this.replica.database.transact(() => add(EMPTY, [], kind === 'symlink' ? {} : { special }))
   }
 
   private refresh(ref: Ref, { stats }: Found, extended: ExtendedAttributes): void {
@@ -108,21 +200,6 @@ export class Importer {
     const row = editor.create(kind, objects.reload(parent), name, { ...parts, mode, extended }, { local })
     this.localObjects.replicateNow(row)
     return objects.reload(row)
-  }
-
-  private async withOpen<Result>(
-    { shortPath }: Found,
-    use: (file: FileHandle) => Promise<Result>,
-  ): Promise<Result> {
-    const file = await open(
-      bytesOf(shortPath),
-      constants.O_RDONLY | constants.O_NOFOLLOW | constants.O_NONBLOCK,
-    )
-    try {
-      return await use(file)
-    } finally {
-      await file.close()
-    }
   }
 
   private async copy(file: FileHandle, { store }: Row, done: (content: Content) => void): Promise<void> {

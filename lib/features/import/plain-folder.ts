@@ -1,13 +1,12 @@
-/** Reading a folder on an ordinary disk. Paths are bytes, one to a character. */
-import type { BigIntStats } from 'node:fs'
-import { lstat, readdir } from 'node:fs/promises'
+/** Files and folders on an ordinary disk, for adoption and export. Paths are bytes, one to a character. */
+import { constants, type BigIntStats } from 'node:fs'
+import { lstat, open, readdir, readFile, readlink, type FileHandle } from 'node:fs/promises'
 import native from 'fs-native-extensions'
 import { RESERVED } from '../../files/nodes.js'
 import { nameFromText, nameToText, type Name } from '../../model/ids.js'
 import { IGNORE_FILE } from '../../model/ignore-rules.js'
 import { extendedBytes, MAX_EXTENDED_BYTES, MAX_EXTENDED_COUNT } from '../../model/limits.js'
 import type { ExtendedAttributes } from '../../model/object.js'
-import { bytesOf } from './long-paths.js'
 
 export interface Found {
   readonly path: string
@@ -15,6 +14,35 @@ export interface Found {
   readonly shortPath: string
   readonly name: Name
   readonly stats: BigIntStats
+}
+
+/** The link to a descriptor that is open for writing has this bit in its own mode. */
+const WRITABLE = 0o200
+/** The kernel takes 4,095 bytes, and a name may follow. */
+const LONGEST_FOLDER_BYTES = 3500
+
+export function bytesOf(path: string): Buffer {
+  return Buffer.from(path, 'latin1')
+}
+
+/** Opens a path for reading while `use` runs. It does not follow a symlink. */
+export async function withOpen<Result>(
+  path: string,
+  flags: number,
+  use: (file: FileHandle) => Promise<Result>,
+): Promise<Result> {
+  const file = await open(bytesOf(path), constants.O_RDONLY | constants.O_NOFOLLOW | flags)
+  try {
+    return await use(file)
+  } finally {
+    await file.close()
+  }
+}
+
+/** Gives `use` a path to the folder that is short enough for any name in it, however deep the folder lies. */
+export function inFolder<Result>(path: string, use: (path: string) => Promise<Result>): Promise<Result> {
+  if (path.length <= LONGEST_FOLDER_BYTES) return use(path)
+  return withOpen(path, constants.O_DIRECTORY, ({ fd }) => use(`/proc/self/fd/${fd}`))
 }
 
 /** The folder's ignore file comes first, since it decides which of the other entries are published. */
@@ -31,11 +59,15 @@ export function signatureOf({ ino, size, mtimeNs, mode }: BigIntStats, ctimeNs: 
   return [ino, size, mtimeNs, mode, ctimeNs].join()
 }
 
+export function isUserAttribute(name: string): boolean {
+  return name.startsWith('user.') && !name.startsWith(RESERVED)
+}
+
 /** Throws if an attribute cannot be kept, since the original file is about to be deleted. */
 export async function userAttributesOf(descriptor: number, { path }: Found): Promise<ExtendedAttributes> {
   const refusal = (problem: string): Error => new Error(`${nameToText(path)} has ${problem}`)
   const names = await native.listAttrs(descriptor).catch(() => [])
-  const wanted = names.filter((name) => name.startsWith('user.') && !name.startsWith(RESERVED))
+  const wanted = names.filter(isUserAttribute)
   const attributes = await Promise.all(
     wanted.map(async (name) => {
       const value = await native.getAttr(descriptor, name)
@@ -46,4 +78,31 @@ export async function userAttributesOf(descriptor: number, { path }: Found): Pro
   if (attributes.length > MAX_EXTENDED_COUNT || extendedBytes(attributes) > MAX_EXTENDED_BYTES)
     throw refusal('more extended attributes than bbfs keeps')
   return attributes
+}
+
+/**
+ * Throws if a program can write to a file beneath the folder, as far as /proc shows. Once that file had been
+ * removed, whatever the program went on to write would be lost.
+ */
+export async function refuseIfWritten(folder: string): Promise<void> {
+  for (const pid of (await readdir('/proc')).filter((name) => /^\d+$/.test(name))) {
+    // A process may have gone, or be somebody else's.
+    const files = await writableBy(pid).catch(() => [])
+    const file = files.find((path) => path.startsWith(`${folder}/`) && !path.endsWith(' (deleted)'))
+    if (file === undefined) continue
+    const name = await readFile(`/proc/${pid}/comm`, 'utf8').catch(() => '')
+    throw new Error(`${name.trim()} (${pid}) has ${file} open for writing`)
+  }
+}
+
+async function writableBy(pid: string): Promise<string[]> {
+  const links = (await readdir(`/proc/${pid}/fd`)).map((name) => `/proc/${pid}/fd/${name}`)
+  const opened = await Promise.allSettled(
+    links.map(async (link) => ((await lstat(link)).mode & WRITABLE ? readlink(link) : '')),
+  )
+  const maps = await readFile(`/proc/${pid}/maps`, 'utf8')
+  return [
+    ...opened.map((outcome) => (outcome.status === 'fulfilled' ? outcome.value : '')),
+    ...[...maps.matchAll(/^\S+ .w.s [^/\n]*(\/.*)$/gm)].map(([, path = '']) => path),
+  ]
 }

@@ -2,21 +2,26 @@ import { posix } from 'node:path'
 import type { Call } from '../../base/call.js'
 import { count } from '../../base/count.js'
 import { codeOf, isShortage, messageOf } from '../../base/errors.js'
-import { pacer, type Pace } from '../../base/pace.js'
+import type { Pace } from '../../base/pace.js'
 import { isClearing, ROOT_STORE, type Store } from '../../log/stores.js'
 import { bodyKey } from '../../model/branches.js'
 import type { Content } from '../../model/content.js'
 import { nameToText, ROOT } from '../../model/ids.js'
-import type { SnapshotStore } from '../../snapshots/snapshot-store.js'
 import { describe } from '../../tree/entries.js'
 import type { Uses } from '../../tree/replica.js'
 import type { Row } from '../../tree/rows.js'
-import { badChunksIn, currentBodies, NO_FETCH, PIECE_BYTES, unpublishedDrafts } from './inspection.js'
 import { checkInvariants, liesInCycle, type Violation } from './invariants.js'
-import { checkLog, checkSnapshots, isCovered } from './log-checker.js'
-import type { Repairer } from './repairer.js'
+import type { LogRepairer } from './log-repairer.js'
+import {
+  badChunksIn,
+  currentBodies,
+  NO_FETCH,
+  PIECE_BYTES,
+  unpublishedDrafts,
+  type Repairer,
+} from './repairer.js'
 
-type Parts = Uses<'objects' | 'rows' | 'stores' | 'history' | 'localContent' | 'entries' | 'log'>
+type Parts = Uses<'objects' | 'rows' | 'stores' | 'history' | 'localContent' | 'entries'>
 
 export interface Finding {
   /** Null if it concerns no one file. */
@@ -54,16 +59,14 @@ export class Checker {
   chunks = 0
   private damagedChunks = 0
   private faults: Fault[] = []
-  private readonly pace: Pace
 
   constructor(
     private readonly replica: Parts,
-    private readonly snapshots: SnapshotStore,
+    private readonly logOf: (store: Store) => LogRepairer,
     private readonly repairer: Repairer,
     private readonly call: Call,
-  ) {
-    this.pace = pacer(replica.env.clock, call.signal)
-  }
+    private readonly pace: Pace,
+  ) {}
 
   /** Call this before `findFaults`. Reading a chunk makes the chunk store note whether it is damaged. */
   async readChunks(): Promise<void> {
@@ -85,7 +88,9 @@ export class Checker {
       const root = this.replica.objects.rootFolder(store.number)
       try {
         await this.checkTree(root)
-        await this.checkLogAndSnapshots(store, root)
+        this.call.progress('Checking the commits.')
+        for await (const problem of this.logOf(store).problems())
+          this.report(root, { problem: `${problem}. ${LOG_WARNING}`, cause: 'log', store })
       } catch (error) {
         this.reportError(root, error, `the database cannot be read here (${messageOf(error)})`)
       }
@@ -108,25 +113,6 @@ export class Checker {
       }
       await this.pace()
     }
-  }
-
-  private async checkLogAndSnapshots(store: Store, root: Row): Promise<void> {
-    const { replica, snapshots, pace } = this
-    const report = (problem: string): void =>
-      this.report(root, { problem: `${problem}. ${LOG_WARNING}`, cause: 'log', store })
-    this.call.progress('Checking the commits.')
-    const { lost, unsound } = await checkLog(replica, store, pace)
-    const commits = Math.max(lost.length, unsound.length)
-    if (commits > 0) report(`its log has ${count(commits, 'damaged or missing commit')}`)
-    const damaged = await checkSnapshots(snapshots, store, pace)
-    for (const { snapshot, pages } of damaged) {
-      const what = snapshot ? count(pages.length, 'damaged or missing page') : 'a damaged header'
-      report(`its checkpoint has ${what}`)
-    }
-    const now = replica.stores.get(store.number)
-    if (damaged.length > 0 || !now || isClearing(now)) return
-    if (!isCovered(snapshots, now, replica.log.floor(now)))
-      report('it has no checkpoint for the commits that it has dropped')
   }
 
   private async checkContent(row: Row): Promise<void> {

@@ -6,16 +6,16 @@ import { count } from '../../base/count.js'
 import { codeOf, FileError, messageOf, UserError } from '../../base/errors.js'
 import { pacer } from '../../base/pace.js'
 import type { SavedEdit } from '../../files/edits.js'
-import { modifiedOf, permissionsOf, RESERVED } from '../../files/nodes.js'
+import { modifiedOf, permissionsOf } from '../../files/nodes.js'
 import { extendedOf, mtimeOf, seenBodyOf, type SeenBody } from '../../model/branches.js'
 import { isValidName, kindOf, nameFromText, nameToText, type Name } from '../../model/ids.js'
 import type { Fetcher } from '../../sync/collector/collector.js'
 import type { Entry } from '../../tree/entries.js'
 import type { Uses } from '../../tree/replica.js'
 import { isFolder, isHeld, type Row } from '../../tree/rows.js'
-import { bytesOf, inFolder } from '../import/long-paths.js'
+import { bytesOf, inFolder, isUserAttribute, withOpen } from '../import/plain-folder.js'
 import type { Finding } from './checker.js'
-import { badChunksIn, NO_FETCH, PIECE_BYTES, unpublishedDrafts } from './inspection.js'
+import { badChunksIn, NO_FETCH, PIECE_BYTES, unpublishedDrafts } from './repairer.js'
 
 export type ExportCause = 'damaged' | 'absent' | 'destination' | 'journal'
 
@@ -45,7 +45,7 @@ interface Target {
   /** From the root, as text. */
   readonly path: string
   /** On the disk, as bytes. */
-  readonly place: string
+  readonly diskPath: string
 }
 
 const ZEROS = Buffer.alloc(PIECE_BYTES)
@@ -65,8 +65,8 @@ function seconds(mtime: bigint): string {
   return String((Number(mtime / 1000n) + 0.5) / 1e6)
 }
 
-function within({ path, place }: Target, name: Name): Target {
-  return { path: path === '.' ? nameToText(name) : `${path}/${nameToText(name)}`, place: `${place}/${name}` }
+function within({ path, diskPath }: Target, name: Name): Target {
+  return { path: (path === '.' ? '' : `${path}/`) + nameToText(name), diskPath: `${diskPath}/${name}` }
 }
 
 /**
@@ -95,7 +95,7 @@ export class Exporter {
         throw new UserError(`Cannot write to ${destination} (${messageOf(error)}). Give another folder.`)
       })
     if (names.length > 0) throw new UserError(`${destination} is not empty. Give a new or an empty folder.`)
-    const top = { path: '.', place: nameFromText(destination) }
+    const top = { path: '.', diskPath: nameFromText(destination) }
     await this.attempt(top, () => this.writeChildren(this.replica.objects.rootFolder(), top))
     return this.result
   }
@@ -140,11 +140,11 @@ export class Exporter {
     this.call.signal.throwIfAborted()
     if (!isValidName(name)) throw new Error('its name is not allowed')
     if (row.local?.special) return skip('it is a socket, a FIFO or a device node')
-    const place = bytesOf(target.place)
+    const onDisk = bytesOf(target.diskPath)
     if (isFolder(row)) {
       const folder = objects.inner(row)
-      await fs.mkdir(place, 0o700)
-      await inFolder(target.place, (near) => this.writeChildren(folder, { path, place: near }))
+      await fs.mkdir(onDisk, 0o700)
+      await inFolder(target.diskPath, (near) => this.writeChildren(folder, { path, diskPath: near }))
       return this.copyMetadata(folder, modifiedOf(folder), target)
     }
     const seen = branch ? seenBodyOf(branch) : row.shown
@@ -152,8 +152,8 @@ export class Exporter {
     const { body } = seen
     if (kindOf(row.id) === 'symlink') {
       const mtime = seconds(mtimeOf(row.state, seen))
-      await fs.symlink(Buffer.from(body.target ?? '', 'latin1'), place)
-      await fs.lutimes(place, mtime, mtime)
+      await fs.symlink(Buffer.from(body.target ?? '', 'latin1'), onDisk)
+      await fs.lutimes(onDisk, mtime, mtime)
     } else if (!localContent.isCopy(row, body) && localContent.presenceOf(row) === 'expelled') {
       return skip('it is expelled from this device')
     } else await this.writeFile(target, row, seen, branch ? undefined : this.drafts.get(row.inode))
@@ -191,13 +191,13 @@ export class Exporter {
 
   /** Writes the whole file, or removes it again and throws. */
   private async copy(source: Source, row: Row, target: Target): Promise<void> {
-    const place = bytesOf(target.place)
-    const file = await fs.open(place, 'wx', 0o600)
+    const onDisk = bytesOf(target.diskPath)
+    const file = await fs.open(onDisk, 'wx', 0o600)
     try {
       await this.copyBytes(source, file)
       this.result.bytes += source.size
     } catch (error) {
-      await fs.unlink(place)
+      await fs.unlink(onDisk)
       if (!(error instanceof FileError) && codeOf(error) !== undefined) throw error
       throw (await source.isDamaged())
         ? new Error('its content is damaged', { cause: error })
@@ -210,31 +210,25 @@ export class Exporter {
 
   /** A phone or a network drive may refuse attributes, times or modes. The file is kept, and `skipped` says so. */
   private async copyMetadata(row: Row, mtime: bigint, target: Target): Promise<void> {
-    const { path } = target
-    const place = bytesOf(target.place)
+    const onDisk = bytesOf(target.diskPath)
     const refused = (what: string) => (error: unknown) =>
-      void this.result.skipped.push({ path, problem: `its ${what} (${messageOf(error)})` })
-    await this.copyAttributes(row, target)
-    await fs.utimes(place, seconds(mtime), seconds(mtime)).catch(refused('time'))
-    await fs.chmod(place, permissionsOf(row) & SAFE_BITS).catch(refused('mode'))
-  }
-
-  /** Must run before the mode is set, since a read-only file takes no attributes. */
-  private async copyAttributes({ state }: Row, { path, place }: Target): Promise<void> {
-    const attributes = extendedOf(state).filter(
-      ({ name }) => name.startsWith('user.') && !name.startsWith(RESERVED),
-    )
-    if (attributes.length === 0) return
-    const file = await fs.open(bytesOf(place), fs.constants.O_RDONLY | fs.constants.O_NOFOLLOW)
-    for (const { name, value } of attributes) {
-      try {
-        if (!isUtf8(bytesOf(name))) throw new Error('its name is not UTF-8')
-        await native.setAttr(file.fd, nameToText(name), bytesOf(value))
-      } catch (error) {
-        this.result.skipped.push({ path, problem: `its attribute ${nameToText(name)} (${messageOf(error)})` })
-      }
+      void this.result.skipped.push({ path: target.path, problem: `its ${what} (${messageOf(error)})` })
+    const attributes = extendedOf(row.state).filter(({ name }) => isUserAttribute(name))
+    // Attributes are set before the mode, since a read-only file takes none.
+    if (attributes.length > 0) {
+      await withOpen(target.diskPath, 0, async ({ fd }) => {
+        for (const { name, value } of attributes) {
+          try {
+            if (!isUtf8(bytesOf(name))) throw new Error('its name is not UTF-8')
+            await native.setAttr(fd, nameToText(name), bytesOf(value))
+          } catch (error) {
+            refused(`attribute ${nameToText(name)}`)(error)
+          }
+        }
+      })
     }
-    await file.close()
+    await fs.utimes(onDisk, seconds(mtime), seconds(mtime)).catch(refused('time'))
+    await fs.chmod(onDisk, permissionsOf(row) & SAFE_BITS).catch(refused('mode'))
   }
 
   /** Runs of zeros become holes. */

@@ -25,18 +25,6 @@ export interface Step {
 }
 
 type Parts = Uses<'stores' | 'objects' | 'rows' | 'entries' | 'localContent'>
-type Invariant = (parts: Parts, row: Row) => Iterable<Violation>
-
-const OF_EVERY_OBJECT: Invariant[] = [recordsMatchChecksum, aliasesLeadToTarget]
-const OF_FOLDERS: Invariant[] = [listsOnlyItsChildren, namesAreUnique]
-/** These hold of objects that are not deleted. Together they mean that each can be reached from the root. */
-const OF_PLACED_OBJECTS: Invariant[] = [
-  isListedWhereItsRecordsSay,
-  inodeLeadsToIt,
-  fileShowsAVersion,
-  isInQueueIfQueued,
-  liesInAFolder,
-]
 
 /** Checks every invariant of one store. The store may change between steps. */
 export function* checkInvariants(parts: Parts, store: StoreNumber): Generator<Step> {
@@ -65,24 +53,29 @@ export function* checkInvariants(parts: Parts, store: StoreNumber): Generator<St
 }
 
 function* violationsOf(parts: Parts, row: Row): Generator<Violation> {
-  const groups = [
-    OF_EVERY_OBJECT,
-    kindOf(row.id) === 'folder' ? OF_FOLDERS : [],
-    row.slot ? OF_PLACED_OBJECTS : [],
-  ]
-  for (const invariant of groups.flat()) yield* invariant(parts, row)
+  yield* recordsMatchChecksum(row)
+  yield* aliasesLeadToTarget(parts, row)
+  if (kindOf(row.id) === 'folder') {
+    yield* listsOnlyItsChildren(parts, row)
+    yield* namesAreUnique(parts, row)
+  }
+  if (!row.slot) return
+  // The rest hold of objects that are not deleted. Together they mean that each can be reached from the root.
+  yield* isListedWhereItsRecordsSay(parts, row)
+  yield* inodeLeadsToIt(parts, row)
+  yield* fileShowsAVersion(parts, row)
+  yield* isInQueueIfQueued(parts, row)
+  yield* liesInAFolder(parts, row)
 }
 
-function* recordsMatchChecksum(_: Parts, { id, state, aliases, digest }: Row): Generator<Violation> {
+function* recordsMatchChecksum({ id, state, aliases, digest }: Row): Generator<Violation> {
   if (digest !== undefined && digest !== digestOf(id, state, aliases))
     yield { problem: 'its records do not match their checksum' }
 }
 
 /** Of the objects that were aliased, the greatest id is the target, and each other id leads straight to it. */
-function* aliasesLeadToTarget(
-  { objects, rows }: Parts,
-  { store, id, aliases = [] }: Row,
-): Generator<Violation> {
+function* aliasesLeadToTarget({ objects, rows }: Parts, row: Row): Generator<Violation> {
+  const { store, id, aliases = [] } = row
   for (const alias of aliases) {
     if (alias >= id) yield { problem: 'it is not the greatest of its aliases' }
     else if (objects.resolve(store, alias) !== id)

@@ -1,18 +1,18 @@
 import type { Call } from '../../base/call.js'
+import { count } from '../../base/count.js'
 import { pacer, type Pace } from '../../base/pace.js'
 import type { Storage } from '../../content/storage.js'
 import { DatabaseDamage } from '../../db/records.js'
-import { isClearing } from '../../log/stores.js'
+import { LOST_RECORDS } from '../../db/recovery-copy.js'
+import { isClearing, type Store } from '../../log/stores.js'
 import type { SnapshotStore } from '../../snapshots/snapshot-store.js'
 import type { Fetcher } from '../../sync/collector/collector.js'
 import type { Uses } from '../../tree/replica.js'
+import type { Settings } from '../../tree/settings.js'
 import { Checker, type DamageCause, type Fault, type Finding } from './checker.js'
-import { databaseProblem, journalProblem, LOST_PROBLEM } from './disk-problems.js'
 import { Exporter, type Exported } from './exporter.js'
-import { badChunksIn } from './inspection.js'
 import { LogRepairer, type LogSources } from './log-repairer.js'
-import { correctContent, replayLog } from './log-replay.js'
-import { Repairer } from './repairer.js'
+import { badChunksIn, Repairer } from './repairer.js'
 
 type Parts = Uses<
   'objects' | 'rows' | 'feed' | 'stores' | 'history' | 'localContent' | 'tree' | 'entries' | 'log'
@@ -28,11 +28,12 @@ export interface Checked {
   causes: DamageCause[]
 }
 
+/** The disk counts as full when it has no room for the largest write that the kernel makes. */
+const FULL_BYTES = 1024 * 1024
+const LOST_PROBLEM =
+  'Some records were lost when the database was rebuilt, so files or their latest changes may be missing. ' +
+  `No disk space is freed until you have checked your files and deleted data/${LOST_RECORDS} in the home.`
 const FETCH_CHUNKS = 32
-
-function findingOf({ path, problem }: Fault): Finding {
-  return { path, problem }
-}
 
 /** Runs `fsck` and `export`, inside a daemon or on a home that is not mounted. */
 export class Maintenance {
@@ -52,8 +53,8 @@ export class Maintenance {
   async fsck(repair: boolean, call: Call): Promise<Checked> {
     const { storage } = this
     const { integrity } = storage
-    const checker = new Checker(this.replica, this.snapshots, this.repairer, call)
     const pace = pacer(this.replica.env.clock, call.signal)
+    const checker = new Checker(this.replica, (store) => this.logOf(store, pace), this.repairer, call, pace)
     call.progress('Checking the database.')
     const copyWasDamaged = await this.checkDatabase(repair, pace)
     // While the database is damaged, a check or repair of the files would rest on records that cannot be trusted.
@@ -62,6 +63,7 @@ export class Maintenance {
       : await this.checkFiles(checker, repair, pace)
     if (repair) integrity.saveMended()
 
+    const findingOf = ({ path, problem }: Fault): Finding => ({ path, problem })
     const damage = left.map(findingOf)
     const causes = new Set(left.map(({ cause }) => cause))
     const add = (cause: DamageCause, problem: string): void => {
@@ -113,8 +115,7 @@ export class Maintenance {
     repair: boolean,
     pace: Pace,
   ): Promise<Record<'found' | 'left', Fault[]>> {
-    const { replica, snapshots, sources } = this
-    const { contents, database, objects, stores } = replica
+    const { contents, database, objects, stores } = this.replica
     await checker.readChunks()
     const found = await checker.findFaults()
     const lostRecords = this.storage.lostRecords()
@@ -126,26 +127,29 @@ export class Maintenance {
     )
     for (const store of stores.all()) {
       const files = suspects.filter((row) => row.store === store.number)
-      if (files.length > 0) await correctContent(replica, snapshots, store, files, pace)
+      if (files.length > 0) await this.logOf(store, pace).correctContent(files)
     }
     for (const { repair, lacks } of found) {
       if (repair) database.transact(repair)
       if (lacks) await this.fetchBadChunks(lacks, pace)
     }
     if (lostRecords) {
-      for (const store of stores.all())
-        if (!isClearing(store)) await replayLog(replica, snapshots, store, pace)
+      for (const store of stores.all()) if (!isClearing(store)) await this.logOf(store, pace).replay()
       for (const { repair } of await checker.findFaults()) if (repair) database.transact(repair)
     }
     const recordsAreSound = found.every(({ cause }) => cause !== 'records')
     for (const store of new Set(found.flatMap(({ store }) => store ?? [])))
-      await new LogRepairer(replica, snapshots, sources, store, pace).run(recordsAreSound)
+      await this.logOf(store, pace).repair(recordsAreSound)
     await this.repairer.runNow()
     await database.durable()
 
     // The repair took the name of each lost object out of its folder, so the second check cannot find it again.
     const gone = found.filter(({ lost }) => lost && !objects.get(lost))
     return { found, left: [...gone, ...(await checker.findFaults())] }
+  }
+
+  private logOf(store: Store, pace: Pace): LogRepairer {
+    return new LogRepairer(this.replica, this.snapshots, this.sources, store, pace)
   }
 
   private async fetchBadChunks({ row, content, whole }: Required<Fault>['lacks'], pace: Pace): Promise<void> {
@@ -161,4 +165,44 @@ export class Maintenance {
       while (bad.length > 0) await fetch(bad.splice(0, FETCH_CHUNKS)).catch(() => undefined)
     }
   }
+}
+
+/** What `status` has to say of the disk that holds the home. */
+export function* diskProblems(storage: Storage, settings: Settings): Generator<string> {
+  const { damage, mended, hasCopy } = storage.integrity
+  const failure = storage.failure()
+  if (failure) yield failure.message
+  if (storage.space().freeBytes < FULL_BYTES) yield fullDisk(settings.get('history-days'))
+  yield* storage.damagedJournals().map(journalProblem)
+  if (damage) yield databaseProblem(damage)
+  if (!damage && mended.length > 0)
+    yield 'The database was damaged, and has been mended. Check the disk, and run `bbfs fsck`.'
+  if (!damage && !hasCopy)
+    yield 'The recovery copy of the database is not whole. Make sure that its disk has room, and run `bbfs fsck --repair`.'
+  if (storage.lostRecords()) yield LOST_PROBLEM
+}
+
+function journalProblem(name: string): string {
+  return (
+    'A journal was damaged, and the last changes before a restart may be missing. ' +
+    `Check your latest work, then delete data/${name} in the home.`
+  )
+}
+
+function databaseProblem(finding: string): string {
+  return (
+    `The database is damaged (${finding}), and could not be mended while in use. ` +
+    'Make sure that its disk has room, unmount, and run `bbfs fsck --repair`.'
+  )
+}
+
+function fullDisk(days: number): string {
+  const full =
+    'The disk that holds the home is full, so no file can be written or fetched. ' +
+    'Make room on it, or see `bbfs evict`.'
+  if (days === 0) return full
+  return (
+    `${full} Deleted files and old versions keep their space for ${count(days, 'day')}: to drop them all ` +
+    `from this device now, run \`bbfs config history-days 0\`, then \`bbfs config history-days ${days}\`.`
+  )
 }

@@ -1,17 +1,36 @@
 import { count } from '../../base/count.js'
-import type { Job, Jobs } from '../../base/jobs.js'
+import { FileError, ProtocolError } from '../../base/errors.js'
+import type { Job, Jobs, Timers } from '../../base/jobs.js'
 import { pacer, type Pace } from '../../base/pace.js'
-import { scan, type Table } from '../../db/database.js'
-import { keyOf, refOf, type Ref } from '../../log/keys.js'
+import type { ContentStore, Fetch, Wanted } from '../../content/content-store.js'
+import { scan, type Database, type Table } from '../../db/database.js'
+import type { Integrity } from '../../db/guarded-backend.js'
+import { savedEdits, type SavedEdit } from '../../files/edits.js'
+import { keyOf, refOf } from '../../log/keys.js'
 import { bodyKey } from '../../model/branches.js'
+import type { Content } from '../../model/content.js'
 import type { Hash } from '../../model/ids.js'
 import type { Body } from '../../model/object.js'
 import { firstAbsent } from '../../sync/transfer/download.js'
 import { describe } from '../../tree/entries.js'
 import type { Uses } from '../../tree/replica.js'
 import { isHeld, lackingBranches, type Row } from '../../tree/rows.js'
-import { badChunksIn, currentBodies } from './inspection.js'
 
+interface Progress {
+  /** When the present or next round begins. */
+  readonly from: number
+  /** The last chunk that this round has read. The database is read before the first. */
+  readonly after?: Hash
+}
+
+const HOUR_MS = 3600_000
+const ROUND_MS = 30 * 24 * HOUR_MS
+const STEP_MS = 250
+const STEP_CHUNKS = 16
+const STEP_SLICES = 16
+export const NO_FETCH: Fetch = () => Promise.reject(new FileError('EIO', 'No other device was asked'))
+/** How much of a file is read at once. */
+export const PIECE_BYTES = 1024 * 1024
 /** Damage comes in bursts, and one pass covers a burst. */
 const GATHER_MS = 200
 const RETRY_MS = 30_000
@@ -102,7 +121,12 @@ export class Repairer {
       for (const body of currentBodies(row)) {
         if (!localContent.isCopy(row, body)) continue
         const bad = await badChunksIn(contents, body.content, isHeld(row, body), this.pace)
-        if (bad.length > 0) database.transact(() => this.requeue(row, bodyKey(body)))
+        const now = bad.length > 0 && objects.get(row)
+        if (!now) continue
+        database.transact(() => {
+          this.damaged.put(keyOf(now), true)
+          localContent.loseToDamage(now, bodyKey(body))
+        })
       }
       if (lackingBranches(row).length > 0 && this.damaged.get(keyOf(row))) await this.holdIfWhole(row)
       await this.pace()
@@ -123,12 +147,106 @@ export class Repairer {
         database.transact(() => localContent.hold(row, key))
     }
   }
+}
 
-  private requeue(ref: Ref, key: string): void {
-    const { objects, localContent } = this.replica
-    const row = objects.get(ref)
-    if (!row) return
-    this.damaged.put(keyOf(row), true)
-    localContent.loseToDamage(row, key)
+/** Reads every chunk and record once a month, slowly, so that rot is found while there is still a sound copy. */
+export class Scrubber {
+  private readonly progress: Table<Progress>
+  private readonly timers: Timers
+  private databaseSteps: Iterator<void> | undefined
+
+  constructor(
+    private readonly replica: Uses,
+    private readonly repairer: Repairer,
+    private readonly integrity: Integrity,
+  ) {
+    this.progress = replica.database.table('scrub')
+    this.timers = replica.jobs.timers()
+    this.stepIn(HOUR_MS / 4)
   }
+
+  private stepIn(ms: number): void {
+    this.timers.once('step', ms, () => {
+      try {
+        this.stepIn(this.step() ? STEP_MS : HOUR_MS)
+      } catch (error) {
+        this.replica.env.log.warn('cannot check stored content', error)
+        this.stepIn(HOUR_MS)
+      }
+    })
+  }
+
+  /** Returns whether the round goes on. */
+  private step(): boolean {
+    const { contents, database, env } = this.replica
+    const now = env.clock.now()
+    const { from, after } = this.progress.get('') ?? { from: now }
+    // A start that is more than a round away was set while the clock was wrong, and is not waited for.
+    if (from > now && from <= now + ROUND_MS) return false
+    if (after === undefined && !this.stepThroughDatabase()) return true
+    let left = STEP_CHUNKS
+    for (const hash of contents.chunks.hashes(after)) {
+      contents.chunks.read(hash)
+      if (--left > 0) continue
+      database.transact(() => this.progress.put('', { from, after: hash }))
+      return true
+    }
+    database.transact(() => this.progress.put('', { from: now + ROUND_MS }))
+    this.repairer.schedule()
+    return false
+  }
+
+  /** Returns whether the database and its recovery copy have been read to the end. */
+  private stepThroughDatabase(): boolean {
+    const steps = this.databaseSteps ?? checkDatabase(this.integrity)
+    // If the step throws, the next one begins again.
+    this.databaseSteps = undefined
+    for (let step = 0; step < STEP_SLICES; step++) if (steps.next().done) return true
+    this.databaseSteps = steps
+    return false
+  }
+}
+
+function* checkDatabase(integrity: Integrity): Generator<void> {
+  yield* integrity.audit()
+  yield* integrity.auditCopy()
+  yield* integrity.renewCopy()
+}
+
+/** The drafts that are yet to become versions, by their files' inode numbers. */
+export function unpublishedDrafts(database: Database): Map<number, SavedEdit> {
+  return new Map(
+    [...scan(savedEdits(database))].flatMap(([, edit]) =>
+      edit.inode === undefined || edit.failed ? [] : [[edit.inode, edit]],
+    ),
+  )
+}
+
+/** The version that a file shows and the latest one of each branch, without repeats. */
+export function currentBodies({ slot, shown, state }: Row): Body[] {
+  if (!slot) return []
+  const bodies = [...(shown ? [shown.body] : []), ...(state.body?.heads ?? []).map(({ value }) => value)]
+  return [...new Map(bodies.map((body) => [bodyKey(body), body])).values()]
+}
+
+/** The chunks of the content that are damaged or, if it ought to be `whole`, absent. It reads only index chunks. */
+export async function badChunksIn(
+  contents: ContentStore,
+  content: Content,
+  whole: boolean,
+  pace: Pace,
+): Promise<Wanted[]> {
+  const { chunks } = contents
+  const bad: Wanted[] = []
+  try {
+    for (const { hash, size, index } of contents.walk(content)) {
+      const here = index ? chunks.read(hash) : chunks.storesOf(hash)
+      if (!here && (whole || chunks.isDamaged(hash))) bad.push({ hash, size })
+      await pace()
+    }
+  } catch (error) {
+    // An index that matches its hash and is malformed was written that way by its author. It is not disk damage.
+    if (!(error instanceof ProtocolError)) throw error
+  }
+  return bad
 }

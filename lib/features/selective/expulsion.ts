@@ -14,20 +14,7 @@ import type { GarbageCollection } from './garbage-collection.js'
 import type { OnDemandCache } from './on-demand-cache.js'
 import { heldContentOf, keepOldVersions, keptOldVersionsOf, type Receipts } from './receipts.js'
 
-type Parts = Uses<
-  | 'identity'
-  | 'objects'
-  | 'copies'
-  | 'stores'
-  | 'history'
-  | 'localContent'
-  | 'tree'
-  | 'entries'
-  | 'log'
-  | 'outbox'
-  | 'author'
-  | 'editor'
->
+type Parts = Uses<'objects' | 'copies' | 'history' | 'localContent' | 'tree' | 'entries'>
 
 /** Old versions of one file that stay on this device, because no connected device keeps them. */
 export interface KeptPast {
@@ -42,6 +29,7 @@ export interface KeptPast {
 type Absence = Exclude<Presence, 'pinned'>
 
 const STEP = 512
+const PARALLEL_FETCHES = 32
 const EXAMPLES = 3
 const CLEAN_MS = 10 * 60_000
 
@@ -73,7 +61,7 @@ export class Expulsion {
   }
 
   /** Expels or evicts. Returns the old versions and deleted files that stay, since no peer gave a receipt for them. */
-  async drop(path: Path, absence: Absence, force: boolean, call: Call): Promise<KeptPast[]> {
+  async drop(path: Path, absence: Absence, force: boolean, call: Call): Promise<{ kept: KeptPast[] }> {
     const { objects, localContent, database } = this.replica
     if (path.length === 0 && absence === 'expelled') {
       throw new UserError('The whole folder cannot be expelled. Name something in it, or use: bbfs evict')
@@ -96,7 +84,7 @@ export class Expulsion {
     await this.cache.dropBeneath(top, force)
     await localContent.reviewer.drain()
     await this.garbage.collect()
-    return this.oldVersionsBeneath(top, absence)
+    return { kept: await this.oldVersionsBeneath(top, absence) }
   }
 
   /** Returns how many files no connected device could supply. They are fetched when one can. */
@@ -110,18 +98,20 @@ export class Expulsion {
     })
     await localContent.reviewer.drain()
     let [fetched, missing] = [0, 0]
-    const fetching: Promise<unknown>[] = []
+    const fetch = async (row: Row): Promise<void> => {
+      try {
+        await this.sync.collector.fetchWhole(row)
+        call.progress(`Fetched ${count(++fetched, 'file')}`)
+      } catch (error) {
+        if (!(error instanceof NoSource)) throw error
+        missing++
+      }
+    }
+    const fetching: Promise<void>[] = []
     for (const row of objects.subtree(objects.reload(top))) {
       if (call.signal.aborted) break
-      if (!isQueued(row)) continue
-      const failed = (error: unknown): number | Promise<never> =>
-        error instanceof NoSource ? missing++ : Promise.reject(error as Error)
-      fetching.push(
-        this.sync.collector
-          .fetchWhole(row)
-          .then(() => call.progress(`Fetched ${count(++fetched, 'file')}`), failed),
-      )
-      if (fetching.length === STEP / 16) await Promise.all(fetching.splice(0))
+      if (isQueued(row)) fetching.push(fetch(row))
+      if (fetching.length === PARALLEL_FETCHES) await Promise.all(fetching.splice(0))
     }
     await Promise.all(fetching)
     return missing
@@ -171,7 +161,7 @@ export class Expulsion {
   private clearChoicesBeneath(top: Row, presence: Presence): void {
     const { localContent, objects } = this.replica
     for (const row of objects.chosenAs(presence))
-      if (this.replica.objects.isWithin(row, top)) localContent.setPresence(row, undefined)
+      if (objects.isWithin(row, top)) localContent.setPresence(row, undefined)
   }
 
   /** Refuses if a file beneath `top` is being written, or if no peer gives a receipt for one. */
@@ -207,12 +197,8 @@ export class Expulsion {
       local > 0
         ? `Ignored files (${local} of these) are never synced: move or delete them`
         : `Bring online ${keeper} that keeps ${them} and run \`bbfs wait\``
-    refuse(
-      `no connected device ${unaccepted ? 'that may write there ' : ''}has ${count(total, 'file')}`,
-      sole,
-      total,
-      `${remedy}, or use --force to lose ${them}.`,
-    )
+    const reason = `no connected device ${unaccepted ? 'that may write there ' : ''}has ${count(total, 'file')}`
+    refuse(reason, sole, total, `${remedy}, or use --force to lose ${them}.`)
   }
 
   /** Drops what a peer keeps or, if forced, everything. Returns whether anything was dropped. */
@@ -222,7 +208,7 @@ export class Expulsion {
     await this.sync.provider.whileLeaving(top, async () => {
       for await (const rows of this.filesBeneath(top, absence)) {
         const copies = rows.flatMap((row) => [
-          ...heldContentOf(this.replica.localContent, row),
+          ...heldContentOf(localContent, row),
           ...keptOldVersionsOf(this.replica, row),
         ])
         const kept = force ? new Set(copies) : await this.receipts.confirm(copies)
@@ -260,12 +246,8 @@ export class Expulsion {
         const past = keptOldVersionsOf(this.replica, row)
         if (past.length === 0) continue
         const bytes = past.reduce((sum, { content }) => sum + content.size, 0)
-        kept.push({
-          path: describe(this.replica, row),
-          deleted: !row.slot && !this.replica.copies.hasEmigrated(row),
-          versions: past.length,
-          bytes,
-        })
+        const deleted = !row.slot && !this.replica.copies.hasEmigrated(row)
+        kept.push({ path: describe(this.replica, row), deleted, versions: past.length, bytes })
       }
     }
     return kept

@@ -2,7 +2,8 @@ import type { Job } from '../../base/jobs.js'
 import type { Vfs } from '../../files/vfs.js'
 import { isClearing } from '../../log/stores.js'
 import type { Content } from '../../model/content.js'
-import { dotsOf } from '../../model/register.js'
+import type { Body } from '../../model/object.js'
+import { dotsOf, type Version } from '../../model/register.js'
 import { covers } from '../../model/version-vector.js'
 import type { KeptEntry } from '../../tree/kept.js'
 import type { Uses } from '../../tree/replica.js'
@@ -76,16 +77,12 @@ export class GarbageCollection {
     const withHistory =
       presence === 'pinned' ||
       (presence === 'on-demand' && !!row.slot && current.some((body) => localContent.isCopy(row, body)))
-    if (withHistory) {
-      // If every store is kept in full, the row that a migration left in another store keeps its own old versions.
-      const past = !objects.hasChoices
-        ? history.bodies(row)
-        : history.acrossStores(row).map(({ version }) => version)
-      return [...current, ...past.map(({ value }) => value)].map(({ content }) => content)
-    }
-    const past = !row.slot || history.hasPast(row) ? history.bodies(row) : []
+    let past: Version<Body>[] = []
+    // If every store is kept in full, the row that a migration left in another store keeps its own old versions.
+    if (withHistory && objects.hasChoices) past = history.acrossStores(row).map(({ version }) => version)
+    else if (withHistory || !row.slot || history.hasPast(row)) past = history.bodies(row)
     const bodies = [...current, ...past.map(({ value }) => value)]
-    return bodies.flatMap((body) => (localContent.isCopy(row, body) ? body.content : []))
+    return bodies.flatMap((body) => (withHistory || localContent.isCopy(row, body) ? body.content : []))
   }
 
   /**

@@ -17,20 +17,6 @@ import {
   type RowContent,
 } from './receipts.js'
 
-type Parts = Uses<
-  | 'identity'
-  | 'objects'
-  | 'copies'
-  | 'stores'
-  | 'history'
-  | 'localContent'
-  | 'entries'
-  | 'log'
-  | 'outbox'
-  | 'author'
-  | 'editor'
->
-
 /** Chunks that were fetched for a reader. */
 interface Fetched {
   readonly object: string
@@ -67,7 +53,7 @@ export class OnDemandCache {
   private lastTrimMs = 0
 
   constructor(
-    private readonly replica: Parts,
+    private readonly replica: Uses<'objects' | 'copies' | 'stores' | 'history' | 'localContent'>,
     sync: Pick<Sync, 'collector' | 'reports' | 'exchange'>,
     private readonly receipts: Receipts,
     private readonly settings: Settings,
@@ -76,14 +62,9 @@ export class OnDemandCache {
     this.table = replica.database.table('cache')
     this.job = replica.jobs.add('trim the cache', () => this.trim(), { awaited: true })
     sync.collector.fetched.on((ref, wanted) => this.add(ref, wanted))
-    for (const signal of [
-      replica.localContent.availability.grew,
-      sync.reports.arrived,
-      sync.exchange.peerOpenedStore,
-      settings.changed,
-    ]) {
+    const { grew } = replica.localContent.availability
+    for (const signal of [grew, sync.reports.arrived, sync.exchange.peerOpenedStore, settings.changed])
       signal.on(() => this.checkSoon())
-    }
   }
 
   /** What garbage collection must keep. Each chunk has depth 0, so an index chunk does not keep those that it lists. */
@@ -114,7 +95,7 @@ export class OnDemandCache {
     return (this.job.current ?? this.job.drain()).catch(() => undefined)
   }
 
-  checkSoon(): void {
+  private checkSoon(): void {
     if (!this.job.due && this.mayBeFull())
       this.job.wake(Math.max(CHECK_MS, this.lastTrimMs / TRIM_TIME_FRACTION))
   }
@@ -205,14 +186,10 @@ export class OnDemandCache {
           // A file that has been pinned since keeps its content by itself, so its item needs no receipt.
           const pinned = !!row && localContent.presenceOf(row) === 'pinned'
           if (dropped >= enough || !(pinned || copies.every((copy) => kept.has(copy)))) continue
+          const going = [...copies, ...(past.get(keyOf(ref)) ?? [])].filter((copy) => kept.has(copy))
+          const contents = going.map(({ content }) => content)
           if (key) this.table.delete(key)
-          else if (row && !pinned) {
-            const going = [...copies, ...(past.get(keyOf(ref)) ?? [])].filter((copy) => kept.has(copy))
-            localContent.letGo(
-              row,
-              going.map(({ content }) => content),
-            )
-          }
+          else if (row && !pinned) localContent.letGo(row, contents)
           dropped += bytes
         }
       })

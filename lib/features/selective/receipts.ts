@@ -17,19 +17,7 @@ import type { Row } from '../../tree/rows.js'
 import { findUnaccepted } from '../sharing/acceptance.js'
 import { isContribution } from '../sharing/rescue.js'
 
-type Parts = Uses<
-  | 'identity'
-  | 'objects'
-  | 'copies'
-  | 'stores'
-  | 'history'
-  | 'localContent'
-  | 'entries'
-  | 'log'
-  | 'outbox'
-  | 'author'
-  | 'editor'
->
+type Parts = Uses<'copies' | 'history' | 'localContent'>
 
 /** One content of one file, as a peer is asked about it. */
 export interface RowContent extends FileContent {
@@ -86,7 +74,7 @@ interface Terms {
 
 /** Asks the connected peers, and returns the contents that got enough receipts. */
 export async function askForReceipts(
-  { stores }: Parts,
+  { stores }: Uses<'stores'>,
   peers: Peers,
   copies: readonly RowContent[],
   { counts = () => true, enough = (_, keepers) => keepers.length > 0 }: Terms,
@@ -125,17 +113,12 @@ export class Receipts {
   private readonly unaccepted = new Map<StoreNumber, UnacceptedWork>()
 
   constructor(
-    private readonly replica: Parts,
+    private readonly replica: Uses<'identity' | 'stores' | 'log' | 'outbox'>,
     private readonly sync: Pick<Sync, 'exchange' | 'reports' | 'peers'>,
   ) {
-    for (const signal of [
-      sync.exchange.advanced,
-      sync.reports.arrived,
-      replica.outbox.committed,
-      replica.stores.changed,
-    ]) {
+    const { outbox, stores } = replica
+    for (const signal of [sync.exchange.advanced, sync.reports.arrived, outbox.committed, stores.changed])
       signal.on(() => this.unaccepted.clear())
-    }
   }
 
   /** Returns those of the contents for which a connected device gives a receipt that counts. */

@@ -53,7 +53,7 @@ export function writtenIn(
 }
 
 /** Whether one of the user's devices wrote this version in its store, or moved it there. Needs no commits. */
-export function isContribution({ identity }: Parts, row: Row, { device }: Version<Body>): boolean {
+export function isContribution({ identity }: Uses<'identity'>, row: Row, { device }: Version<Body>): boolean {
   const isOwn = (id: DeviceId): boolean => identity.certificateOf(id)?.user.id === identity.user.id
   const place = winningPlace(row.state)
   return isOwn(device) || (!!place?.value.journey && isOwn(place.device))

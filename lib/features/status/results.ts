@@ -1,3 +1,5 @@
+import type { Traffic } from '../../sync/peer.js'
+
 export interface FarmStatus {
   /** How many servers are to keep each file. */
   replicas: number
@@ -24,13 +26,7 @@ export interface DeviceStatus {
   }[]
   stores: { id: string; path: string; role: string; version: string; missingFiles: number }[]
   storage: { contentBytes: number }
-  traffic: {
-    bytesSent: number
-    bytesReceived: number
-    contentBytesReceived: number
-    contentRequests: number
-    nacks: number
-  }
+  traffic: Traffic
   conflicts: number
   /** Of the whole folder. */
   sync: PathStatus['sync']

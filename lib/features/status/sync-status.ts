@@ -1,16 +1,22 @@
+import type { Job } from '../../base/jobs.js'
+import { scan, type Table } from '../../db/database.js'
 import type { Vfs } from '../../files/vfs.js'
-import { countMissing, type Writer } from '../../log/commit.js'
-import { keyOf, sameRef, type Ref } from '../../log/keys.js'
+import { countMissing, recordsIn, type Commit, type Writer } from '../../log/commit.js'
+import { deleteSome, keyOf, sameRef, storeKey, type Ref } from '../../log/keys.js'
 import type { Report } from '../../log/report.js'
-import type { Store } from '../../log/stores.js'
+import { isClearing, type Store } from '../../log/stores.js'
 import { deviceOf, type Certificate } from '../../members/certificates.js'
+import { isAccessRecord } from '../../members/rights.js'
 import { descend, type Descent } from '../../model/descent.js'
-import { ROOT, type ObjectId } from '../../model/ids.js'
+import { ROOT, type ObjectId, type StoreNumber } from '../../model/ids.js'
+import type { ObjectRecord } from '../../model/records.js'
 import type { Sync } from '../../sync/sync.js'
 import type { Uses } from '../../tree/replica.js'
 import { isFolder, isQueued, type Presence, type Row } from '../../tree/rows.js'
-import { ChangeIndex } from './change-index.js'
 import type { PathStatus } from './results.js'
+
+/** `own` covers changes to the object itself, and for a folder the moves out of it. `beneath` covers its descendants. */
+type Scope = 'own' | 'beneath'
 
 type Facts = Omit<Report, 'revision' | 'time'>
 
@@ -24,16 +30,18 @@ interface Overlay {
   readonly aboveChoices: ReadonlySet<ObjectId>
 }
 
+const GATHER_MS = 200
+const STEP = 512
+const TAGS: Record<Scope, string> = { own: 'o', beneath: 'b' }
 const UNSIGNED_SAMPLE = 256
 
 /** Says which devices have a file or a whole folder, names and content. A query never walks the descendants. */
 export class SyncStatus {
   readonly index: ChangeIndex
   /** This and `unsigned` are caches, which are dropped when any row changes. */
-  private overlays = new WeakMap<object, Overlay>()
+  private overlays: WeakMap<object, Overlay> | undefined
   /** The objects with changes that are in no commit yet, and the folders above them. */
   private unsigned: Set<string> | undefined
-  private used = false
 
   constructor(
     private readonly replica: Uses<'identity' | 'objects' | 'feed' | 'stores' | 'log' | 'outbox'>,
@@ -42,8 +50,7 @@ export class SyncStatus {
   ) {
     this.index = new ChangeIndex(replica, sync)
     const forget = (): void => {
-      if (this.used) this.overlays = new WeakMap()
-      this.used = false
+      this.overlays = undefined
       this.unsigned = undefined
     }
     replica.feed.on(forget)
@@ -55,7 +62,8 @@ export class SyncStatus {
     const { objects, stores } = this.replica
     const top = objects.inner(row)
     const within = isFolder(top) ? stores.all().map(({ number }) => objects.rootFolder(number)) : []
-    const parts = [top, ...within.filter((root) => !sameRef(root, top) && this.isBeneath(root, top))]
+    const isBeneath = (root: Row): boolean => !!objects.outer(root).slot && objects.isWithin(root, top)
+    const parts = [top, ...within.filter((root) => !sameRef(root, top) && isBeneath(root))]
     const alone = this.sync.peers.known().length === 0
     const settled =
       !alone && !row.local && this.index.catchUp() && parts.every((part) => this.isSettledHere(part))
@@ -74,11 +82,6 @@ export class SyncStatus {
   isOn(certificate: Certificate, row: Row): boolean | undefined {
     this.index.complete(this.replica.stores.latest({ number: row.store }))
     return this.has(certificate, row)
-  }
-
-  private isBeneath(root: Row, top: Row): boolean {
-    const { objects } = this.replica
-    return !!objects.outer(root).slot && objects.isWithin(root, top)
   }
 
   /** Whether this device has put all its changes to the object into commits, and has the content that it wants. */
@@ -111,9 +114,8 @@ export class SyncStatus {
     const choices = [...objects.lineage(row)].flatMap(
       (above) => (above.store === row.store && overlay.choices.get(above.id)) || [],
     )
-    return descend(
-      this.covers(overlay, row, choices.includes('expelled') ? 'expelled' : (choices[0] ?? 'pinned')),
-    )
+    const presence = choices.includes('expelled') ? 'expelled' : (choices[0] ?? 'pinned')
+    return descend(this.covers(overlay, row, presence))
   }
 
   /**
@@ -136,7 +138,8 @@ export class SyncStatus {
   }
 
   private overlay(whole: Store, key: object, facts: () => Facts): Overlay {
-    let overlay = this.overlays.get(key)
+    const overlays = (this.overlays ??= new WeakMap<object, Overlay>())
+    let overlay = overlays.get(key)
     if (overlay) return overlay
     const { objects } = this.replica
     const { knowledge, missing, missingCount, choices } = facts()
@@ -144,6 +147,7 @@ export class SyncStatus {
     // Changes that reached this device in a snapshot are not in the index. If the other device lacks some of those,
     // it may be behind on any object.
     const predates = countMissing(this.replica.log.floor(whole), knowledge) > 0
+    const isListed = missingCount <= missing.length && !predates
     const chosen = choices
       .filter(({ id }) => id !== ROOT)
       .flatMap(({ id }) => objects.get({ store, id }) ?? [])
@@ -152,14 +156,10 @@ export class SyncStatus {
     overlay = {
       knowledge: new Map(knowledge.map(({ writer, sequence }) => [writer, sequence])),
       choices: new Map(choices.map(({ id, presence }) => [objects.resolve(store, id), presence])),
-      lacking:
-        missingCount > missing.length || predates
-          ? undefined
-          : idsAbove(missing.map((id) => ({ store, id }))),
+      lacking: isListed ? idsAbove(missing.map((id) => ({ store, id }))) : undefined,
       aboveChoices: idsAbove(chosen.flatMap((row) => objects.parentOf(row) ?? [])),
     }
-    this.overlays.set(key, overlay)
-    this.used = true
+    overlays.set(key, overlay)
     return overlay
   }
 
@@ -171,5 +171,139 @@ export class SyncStatus {
         keys.add(keyFor(row))
     }
     return keys
+  }
+}
+
+/**
+ * Records, for each object, the last commit of each writer that changed it or anything beneath it. Comparing that
+ * with a device's knowledge vector says whether the device has all of a subtree, without walking it. The index
+ * follows each store's log in the background, once there is a peer to compare with.
+ */
+export class ChangeIndex {
+  private readonly table: Table<number>
+  /** How far each log has been indexed. */
+  private readonly positions: Table<number>
+  private readonly job: Job
+
+  constructor(
+    private readonly replica: Uses<'identity' | 'objects' | 'stores' | 'log' | 'outbox'>,
+    sync: Sync,
+  ) {
+    this.table = replica.database.table('changes')
+    this.positions = replica.database.table('changes indexed')
+    this.job = replica.jobs.addResumable(
+      'work out sync status',
+      () => sync.peers.known().length > 0 && this.step(),
+    )
+    const { outbox, identity } = replica
+    for (const signal of [sync.exchange.advanced, outbox.committed, identity.certificatesChanged])
+      signal.on(() => this.job.wake(GATHER_MS))
+  }
+
+  /** Takes one step of indexing now, and returns whether the index is then up to date. */
+  catchUp(): boolean {
+    const behind = (): boolean => this.replica.stores.all().some((store) => this.isBehind(store))
+    try {
+      if (behind()) this.replica.database.transact(() => this.step())
+    } catch {
+      // The job meets the same fault, and reports it.
+    }
+    return !behind()
+  }
+
+  /** Brings one store's index up to date now, however long that takes. */
+  complete(store: Store): void {
+    while (this.isBehind(store)) this.replica.database.transact(() => this.index(store))
+  }
+
+  drain(): Promise<void> {
+    return this.job.drain()
+  }
+
+  /** Whether a device with this knowledge has every commit that changed the object, within the scope. */
+  isCovered(row: Row, scope: Scope, knowledge: ReadonlyMap<Writer, number>): boolean {
+    for (const [writer, sequence] of this.vectorOf(row, scope))
+      if ((knowledge.get(writer) ?? 0) < sequence) return false
+    return true
+  }
+
+  private isBehind(store: Store): boolean {
+    return (
+      !isClearing(store) && (this.positions.get(storeKey(store.log)) ?? 0) < this.replica.log.length(store)
+    )
+  }
+
+  private step(): boolean {
+    const { stores } = this.replica
+    const store = stores.all().find((it) => this.isBehind(it))
+    if (store) {
+      this.index(store)
+      return true
+    }
+    // A store that is left or fetched anew leaves behind the index of a log that no longer exists.
+    const logs = new Set(stores.all().map(({ log }) => storeKey(log)))
+    const [obsolete] = [...scan(this.positions)].find(([key]) => !logs.has(key)) ?? []
+    if (obsolete && !deleteSome(this.table, obsolete, STEP)) this.positions.delete(obsolete)
+    return !!obsolete
+  }
+
+  private index(store: Store): void {
+    const { log } = this.replica
+    let position = this.positions.get(storeKey(store.log)) ?? 0
+    for (let left = STEP; left > 0 && position < log.length(store); left--) {
+      const commit = log.at(store, ++position)
+      if (!commit) continue
+      const records = recordsIn(commit).filter((record) => !isAccessRecord(record))
+      this.note(store.number, commit, records)
+      left -= records.length
+    }
+    this.positions.put(storeKey(store.log), position)
+  }
+
+  private keyOf({ store, id }: Ref, scope: Scope): string {
+    return storeKey(this.replica.stores.get(store)?.log ?? 0) + id + TAGS[scope]
+  }
+
+  private *vectorOf(row: Row, scope: Scope): Generator<[Writer, number]> {
+    for (const id of [row.id, ...(row.aliases ?? [])]) {
+      const prefix = this.keyOf({ store: row.store, id }, scope)
+      for (const [key, sequence] of scan(this.table, prefix))
+        yield [key.slice(prefix.length) as Writer, sequence]
+    }
+  }
+
+  private note(store: StoreNumber, { writer, sequence }: Commit, records: readonly ObjectRecord[]): void {
+    const { objects } = this.replica
+    const [changed, moved] = [new Set<ObjectId>(), new Set<ObjectId>()]
+    for (const record of records) {
+      changed.add(record.object)
+      if (record.type !== 'place' || !record.version.value.from) continue
+      changed.add(record.version.value.from.parent)
+      moved.add(record.object)
+    }
+    const done = new Set<ObjectId>()
+    for (const id of changed) {
+      const row = objects.get({ store, id })
+      if (!row) continue
+      this.table.put(this.keyOf(row, 'own') + writer, sequence)
+      let above = objects.parentOf(row)
+      for (; above?.store === store && !done.has(above.id); above = objects.parentOf(above)) {
+        done.add(above.id)
+        this.table.put(this.keyOf(above, 'beneath') + writer, sequence)
+      }
+      if (moved.has(id) && row.slot) this.carryUp(row)
+    }
+  }
+
+  /** When an object moves, its earlier changes come to lie beneath its new ancestors, so they are noted there too. */
+  private carryUp(row: Row): void {
+    const vector = [...this.vectorOf(row, 'own'), ...this.vectorOf(row, 'beneath')]
+    const [, ...ancestors] = this.replica.objects.lineage(row)
+    for (const above of ancestors.filter(({ store }) => store === row.store)) {
+      for (const [writer, sequence] of vector) {
+        const key = this.keyOf(above, 'beneath') + writer
+        if ((this.table.get(key) ?? 0) < sequence) this.table.put(key, sequence)
+      }
+    }
   }
 }

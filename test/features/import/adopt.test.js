@@ -2,7 +2,7 @@ import { execFileSync } from 'node:child_process'
 import fs from 'node:fs'
 import { join } from 'node:path'
 import t from 'tap'
-import { adopt } from '../../../dist/engine/adopt.js'
+import { adopt } from '../../../dist/features/import/importer.js'
 import { withRealDisk } from '../../support/damage.js'
 import { World } from '../../sim/world.js'
 

@@ -1,14 +1,13 @@
 import t from 'tap'
-import { makeSnapshot } from '../../../dist/snapshots/maker.js'
-import { SnapshotStore } from '../../../dist/snapshots/snapshot-store.js'
 import { offlineMaintenance } from '../../../dist/app/daemon/offline.js'
 import { encodeChanges } from '../../../dist/db/changes.js'
-import { openStorage } from '../../../dist/engine/open-storage.js'
-import { rescueDatabase } from '../../../dist/engine/rescue-database.js'
+import { openStorage, rescueDatabase } from '../../../dist/engine/open-storage.js'
+import { makeSnapshot } from '../../../dist/snapshots/maker.js'
+import { SnapshotStore } from '../../../dist/snapshots/snapshot-store.js'
 import { apart } from '../../sim/scene.js'
 import { CALL } from '../../sim/world.js'
-import { testEnvironment } from '../../support/rig.js'
 import { damageOn, withRealDisk } from '../../support/damage.js'
+import { testEnvironment } from '../../support/rig.js'
 
 const FILES = { '.bbfsignore': 'private\n', folder: null, 'folder/synced': 'on both', other: 'untouched' }
 

@@ -1,5 +1,5 @@
 import { LRUCache } from 'lru-cache'
-import { deletionInfo } from '../../../features/history/trash.js'
+import { deletionInfo } from '../../../features/history/versions.js'
 import { modifiedOf } from '../../../files/nodes.js'
 import { keyOf } from '../../../log/keys.js'
 import { ROOT_STORE } from '../../../log/stores.js'

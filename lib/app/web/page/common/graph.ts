@@ -1,4 +1,4 @@
-import type { VersionInfo } from '../../../../features/history/labels.js'
+import type { VersionInfo } from '../../../../features/history/versions.js'
 import { h, type Child, type Markup } from './dom.js'
 import { bytes, exactTime } from './format.js'
 import { actionBar } from './parts.js'

@@ -2,7 +2,7 @@
 import { diffArrays, diffWordsWithSpace } from 'diff'
 import { count } from '../../../../base/count.js'
 import { messageOf } from '../../../../base/errors.js'
-import type { VersionInfo } from '../../../../features/history/labels.js'
+import type { VersionInfo } from '../../../../features/history/versions.js'
 import type { Path } from '../../../../model/ids.js'
 import { imageType, looksLikeText } from '../../shared/media.js'
 import { contentAddress, refresh, request } from './client.js'

@@ -1,5 +1,5 @@
 import type { Conflict } from '../../../../features/history/conflicts.js'
-import type { VersionInfo } from '../../../../features/history/labels.js'
+import type { VersionInfo } from '../../../../features/history/versions.js'
 import type { Path } from '../../../../model/ids.js'
 import { pageOf, type Located } from '../../shared/protocol.js'
 import { fragment } from '../../shared/route.js'
