@@ -73,7 +73,7 @@ export class Peers {
   }
 
   onQuery<Type extends keyof Requests>(type: Type, handler: QueryHandler<Type>): void {
-    this.queryHandlers.set(type, handler as unknown as QueryHandler<never>)
+    this.queryHandlers.set(type, handler)
   }
 
   accept(link: Link): void {
