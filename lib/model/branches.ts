@@ -2,7 +2,7 @@
 import { sha256, type DeviceId } from './ids.js'
 import { MAX_UNITED_BYTES, MAX_UNITED_COUNT } from './limits.js'
 import type { Body, ExtendedAttributes, ObjectState } from './object.js'
-import { compare, dotsOf, greatest, type Version } from './register.js'
+import { authorOf, compare, dotsOf, greatest, type Version } from './register.js'
 import type { Dot } from './version-vector.js'
 
 /** Concurrent versions with equal bytes are one branch. */
@@ -56,7 +56,7 @@ export function plainBranch(
   shown: SeenBody | undefined,
 ): Branch | undefined {
   if (branches.length < 2) return branches[0]
-  const own = branches.filter(({ versions }) => versions.some((version) => version.device === device))
+  const own = branches.filter(({ versions }) => versions.some((version) => authorOf(version) === device))
   return own.find(({ key }) => shown && key === bodyKey(shown.body)) ?? own[0] ?? branches[0]
 }
 

@@ -130,7 +130,9 @@ const extended: Codec<ExtendedAttributes> = checked(
 
 /** No time has this value. In a time's place it says that two follow: `time` and `restated`. */
 const RESTATED = MAX_TIME + 1
-const timeOrRestated = uint(RESTATED)
+/** In a time's place this says that the `signer` comes before the time. */
+const SIGNER = MAX_TIME + 2
+const timeOrMarker = uint(SIGNER)
 
 export function versionCodec<Value>(value: Codec<Value>): Codec<Version<Value>> {
   const writer =
@@ -139,7 +141,11 @@ export function versionCodec<Value>(value: Codec<Value>): Codec<Version<Value>> 
       dot[step](state, version.dot)
       dotsCodec[step](state, version.follows)
       deviceIdCodec[step](state, version.device)
-      if (version.restated !== undefined) timeOrRestated[step](state, RESTATED)
+      if (version.signer) {
+        timeOrMarker[step](state, SIGNER)
+        deviceIdCodec[step](state, version.signer)
+      }
+      if (version.restated !== undefined) timeOrMarker[step](state, RESTATED)
       timeCodec[step](state, version.time)
       if (version.restated !== undefined) timeCodec[step](state, version.restated)
       value[step](state, version.value)
@@ -151,13 +157,17 @@ export function versionCodec<Value>(value: Codec<Value>): Codec<Version<Value>> 
       const own = dot.decode(state)
       const follows = dotsCodec.decode(state)
       const device = deviceIdCodec.decode(state)
-      const first = timeOrRestated.decode(state)
-      if (first !== RESTATED) return { dot: own, follows, device, time: first, value: value.decode(state) }
-      const [time, restated] = [timeCodec.decode(state), timeCodec.decode(state)]
-      return { dot: own, follows, device, time, restated, value: value.decode(state) }
+      let first = timeOrMarker.decode(state)
+      const signer = first === SIGNER ? deviceIdCodec.decode(state) : undefined
+      if (signer) first = timeOrMarker.decode(state)
+      const time = first === RESTATED ? timeCodec.decode(state) : first
+      const restated = first === RESTATED ? timeCodec.decode(state) : undefined
+      let decoded: Version<Value> = { dot: own, follows, device, time, value: value.decode(state) }
+      if (restated !== undefined) decoded = { ...decoded, restated }
+      return signer ? { ...decoded, signer } : decoded
     },
   }
-  return checked(version, 'version', (it) => !covers(it.follows, it.dot))
+  return checked(version, 'version', (it) => it.time <= MAX_TIME && !covers(it.follows, it.dot))
 }
 
 function versioned<Value>(value: Codec<Value>): Codec<{ object: ObjectId; version: Version<Value> }> {

@@ -11,7 +11,28 @@ export interface Version<Value> {
   readonly time: number
   /** Resolving or restoring a conflict writes a branch again, with its own `device` and `time`. This is when. */
   readonly restated?: number
+  /** If nothing proves that `device` wrote it: the device that said so. See tree/attribution.ts. */
+  readonly signer?: DeviceId
   readonly value: Value
+}
+
+/** The device that is known to answer for a version. Users are shown this one. */
+export function authorOf({ device, signer }: Pick<Version<unknown>, 'device' | 'signer'>): DeviceId {
+  return signer ?? device
+}
+
+export function signedBy<Value>(version: Version<Value>, signer: DeviceId): Version<Value> {
+  if (signer === authorOf(version)) return version
+  return { ...version, signer: signer === version.device ? undefined : signer }
+}
+
+/** Devices may differ on a version's signer, so that does not count. */
+export function isSameVersion(a: Version<unknown>, b: Version<unknown>): boolean {
+  return a.dot === b.dot && fingerprintOf(a) === fingerprintOf(b)
+}
+
+function fingerprintOf(version: Version<unknown>): string {
+  return canonical({ ...version, signer: undefined })
 }
 
 /** When a version took effect. */
@@ -41,9 +62,13 @@ export function joinRegisters<Value>(a: Register<Value>, b: Register<Value>): Re
   return { heads, replaced }
 }
 
-/** Only a faulty device gives one dot to two versions, but even then all must keep the same one. */
+/** If two versions have one dot, all devices must keep the same one. Of two copies of a version, the proved one stays. */
 function compareVersions<Value>(a: Version<Value>, b: Version<Value>): number {
-  return compare(a.dot, b.dot) || compare(canonical(a), canonical(b))
+  return (
+    compare(a.dot, b.dot) ||
+    compare(fingerprintOf(a), fingerprintOf(b)) ||
+    compare(a.signer ?? '', b.signer ?? '')
+  )
 }
 
 function canonical(value: unknown): string {

@@ -4,7 +4,7 @@ import { bodyKey } from '../model/branches.js'
 import type { StoreNumber } from '../model/ids.js'
 import { PARTS, type Body, type Part, type PartValues } from '../model/object.js'
 import type { ObjectRecord, VersionRecord } from '../model/records.js'
-import { dotsOf, type Register, type Version } from '../model/register.js'
+import { authorOf, dotsOf, signedBy, type Register, type Version } from '../model/register.js'
 import { LANE_BYTES, laneOf, makeDot, tickOf, type Dot } from '../model/version-vector.js'
 import type { Uses } from './replica.js'
 import { amended, isHeld, type Row } from './rows.js'
@@ -16,7 +16,7 @@ export interface NewBody {
   /** Whether all of its chunks are here, in this store. */
   readonly whole: boolean
   /** Who wrote these bytes and when, if this version only restates them. */
-  readonly origin?: Pick<Version<Body>, 'device' | 'time'>
+  readonly origin?: Pick<Version<Body>, 'device' | 'signer' | 'time'>
 }
 
 /** New values for parts of an object. Each replaces all present versions of its part, but the body names those it does. */
@@ -47,7 +47,10 @@ export class Author {
       const dot = row.local && !register ? makeDot(this.newLane(), 1) : this.nextDot(register, follows)
       const now = Math.max(0, Math.floor(time))
       const version = origin
-        ? { dot, follows, device: origin.device, time: origin.time, restated: now, value }
+        ? signedBy(
+            { dot, follows, device: origin.device, time: origin.time, restated: now, value },
+            authorOf(origin),
+          )
         : { dot, follows, device: identity.device, time: now, value }
       records.push({ type, object: row.id, version } as VersionRecord)
       return dot

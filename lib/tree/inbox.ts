@@ -2,7 +2,6 @@ import { ProtocolError } from '../base/errors.js'
 import type { AccessLog } from '../log/access-log.js'
 import type { CommitLog } from '../log/commit-log.js'
 import { recordsIn, verifyCommit, type Commit } from '../log/commit.js'
-import type { Context } from '../log/context.js'
 import type { Identity } from '../log/identity.js'
 import { Quarantine } from '../log/quarantine.js'
 import type { Store, Stores } from '../log/stores.js'
@@ -16,6 +15,8 @@ import {
   type StoreRecord,
 } from '../members/rights.js'
 import type { ObjectRecord } from '../model/records.js'
+import { attribute } from './attribution.js'
+import type { Uses } from './replica.js'
 import type { Tree } from './tree.js'
 
 export type Outcome =
@@ -30,7 +31,7 @@ export type Outcome =
  */
 export class Inbox {
   constructor(
-    private readonly context: Context,
+    private readonly replica: Uses<'identity' | 'objects' | 'stores' | 'history'>,
     private readonly identity: Identity,
     private readonly stores: Stores,
     private readonly log: CommitLog,
@@ -57,8 +58,6 @@ export class Inbox {
     const past = accessLog.join(pasts)
     if (!certificate || commit.sequence < expected || !wasAllowed(past, store.id, certificate, records))
       return { outcome: 'refused' }
-    if (records.some((record) => isForgedMove(record, commit)))
-      throw new ProtocolError('a move names another author')
 
     const access = accessLog.extend(past, records)
     const ancestors = quarantine.ancestorsOf(commit)
@@ -93,16 +92,15 @@ export class Inbox {
   ): ObjectRecord[] {
     const changes = records.filter((record) => !isAccessRecord(record))
     if (this.log.has(store, commit.id)) return []
-    this.context.database.transact(() => {
+    this.replica.database.transact(() => {
       this.identity.learn(certificate)
       this.accessLog.append(store, commit, records)
-      this.tree.apply(store.number, changes, certificate.user.id)
+      this.tree.apply(
+        store.number,
+        attribute(this.replica, store.number, changes, certificate),
+        certificate.user.id,
+      )
     })
     return changes
   }
-}
-
-/** Other devices act on who moved an object between stores, so that cannot be said in another's name. */
-function isForgedMove(record: StoreRecord, { author }: Commit): boolean {
-  return record.type === 'place' && !!record.version.value.journey && record.version.device !== author
 }

@@ -6,7 +6,7 @@ import type { ObjectId, StoreId, UserId } from '../model/ids.js'
 import { attributesOf } from '../model/migration.js'
 import type { Body, Part } from '../model/object.js'
 import { destinationOf, migrationOf, winningPlace } from '../model/places.js'
-import type { Version } from '../model/register.js'
+import { authorOf, type Version } from '../model/register.js'
 import type { Uses } from './replica.js'
 import { isHeld, type Presence, type Row } from './rows.js'
 
@@ -126,7 +126,8 @@ export class MigrationFollower {
   /** The store to which another device has moved the file, if this device has that store. */
   private destination(row: Row): Store | undefined {
     const { identity, copies, stores } = this.replica
-    const id = winningPlace(row.state)?.device !== identity.device && copies.destinationOf(row)
+    const place = winningPlace(row.state)
+    const id = place && authorOf(place) !== identity.device && copies.destinationOf(row)
     return id ? stores.byId(id) : undefined
   }
 

@@ -17,6 +17,7 @@ type PackedVersion = [
   time: number,
   value: unknown,
   restated?: number,
+  signer?: DeviceId,
 ]
 type PackedRegister = [replaced: readonly Dot[], ...heads: PackedVersion[]]
 type PackedPlace = [
@@ -104,10 +105,11 @@ function pack(row: Row): PackedRow {
     const register: Register<unknown> | undefined = state[part]
     if (!register) return undefined
     const packed: PackedRegister = [register.replaced]
-    for (const { dot, follows, device, time, restated, value } of register.heads) {
+    for (const { dot, follows, device, time, restated, signer, value } of register.heads) {
       if (!devices.includes(device)) devices.push(device)
       const head: PackedVersion = [dot, follows, devices.indexOf(device), time, packValue(part, value)]
-      if (restated !== undefined) head.push(restated)
+      if (signer) head.push(restated, signer)
+      else if (restated !== undefined) head.push(restated)
       packed.push(head)
     }
     return packed
@@ -141,7 +143,7 @@ function unpack(packed: unknown): Row {
     const register = registers[index]
     if (!register) continue
     const heads = (register.slice(1) as PackedVersion[]).map(
-      ([dot, follows, device, time, value, restated]) => {
+      ([dot, follows, device, time, value, restated, signer]) => {
         const head = {
           dot,
           follows: follows.length > 0 ? follows : NO_DOTS,
@@ -149,7 +151,8 @@ function unpack(packed: unknown): Row {
           time,
           value: unpackValue(part, value),
         }
-        return restated === undefined ? head : { ...head, restated }
+        const dated = restated === undefined ? head : { ...head, restated }
+        return signer ? { ...dated, signer } : dated
       },
     )
     parts[part] = { heads, replaced: register[0] }

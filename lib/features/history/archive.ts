@@ -16,7 +16,7 @@ import { branchesOf } from '../../model/branches.js'
 import { extensionOf } from '../../model/clashes.js'
 import { cutName, kindOf, MAX_NAME_BYTES, nameFromText, sha256, type Name } from '../../model/ids.js'
 import type { Body } from '../../model/object.js'
-import type { Version } from '../../model/register.js'
+import { authorOf, type Version } from '../../model/register.js'
 import { versionLabel } from '../../model/version-vector.js'
 import type { GapFiller } from '../../snapshots/gap-filler.js'
 import type { Fetcher } from '../../sync/collector/collector.js'
@@ -274,12 +274,13 @@ class ArchiveTree {
   }
 
   /** A version's name sorts by time, and keeps the file's extension so that the right program opens it. */
-  private nameFor({ time, device, dot }: Version<Body>, name: string): Name {
+  private nameFor(version: Version<Body>, name: string): Name {
+    const { time, dot } = version
     const local = new Date(time - new Date(time).getTimezoneOffset() * 60_000)
     const when = Number.isNaN(local.getTime())
       ? ''
       : local.toISOString().slice(0, -5).replace('T', ' ').replaceAll(':', '.')
-    const who = this.replica.identity.nameOf(device).replaceAll('/', '-')
+    const who = this.replica.identity.nameOf(authorOf(version)).replaceAll('/', '-')
     return cutName(nameFromText(`${when} ${who} ${versionLabel(dot)}`) + extensionOf(name), MAX_NAME_BYTES)
   }
 }

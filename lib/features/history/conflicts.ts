@@ -2,7 +2,7 @@ import { must } from '../../base/assert.js'
 import { UserError } from '../../base/errors.js'
 import { branchesOf, type Branch } from '../../model/branches.js'
 import { pathText, type Path } from '../../model/ids.js'
-import { dotsOf } from '../../model/register.js'
+import { authorOf, dotsOf } from '../../model/register.js'
 import type { Collector } from '../../sync/collector/collector.js'
 import { NoSource } from '../../sync/transfer/transfers.js'
 import { locate } from '../../tree/entries.js'
@@ -76,7 +76,7 @@ export async function resolveConflict(
     if (!(error instanceof NoSource)) throw error
     throw new UserError(
       `${pathText(path)} is unchanged: no connected device has the content of version ` +
-        `${versionInfo(replica, kept.version).version}, which ${identity.nameOf(kept.version.device)} wrote. ` +
+        `${versionInfo(replica, kept.version).version}, which ${identity.nameOf(authorOf(kept.version))} wrote. ` +
         'Bring online a device that has it, or keep another version.',
     )
   })

@@ -2,7 +2,7 @@ import { UserError } from '../../base/errors.js'
 import { bodyKey } from '../../model/branches.js'
 import { isoTime, pathText, type Hash, type Path } from '../../model/ids.js'
 import type { Body, Place } from '../../model/object.js'
-import { compare, dotsOf, type Version } from '../../model/register.js'
+import { authorOf, compare, dotsOf, type Version } from '../../model/register.js'
 import { versionLabel, type Dot } from '../../model/version-vector.js'
 import type { GapFiller } from '../../snapshots/gap-filler.js'
 import type { Fetcher } from '../../sync/collector/collector.js'
@@ -26,6 +26,8 @@ interface Authorship {
   device: string
   user: string
   time: string
+  /** The device that `device` says the version came from, if this device cannot check that. */
+  claimedFrom?: string
 }
 
 export interface VersionInfo extends Authorship {
@@ -74,9 +76,9 @@ export class Versions {
       if (!(error instanceof NoSource)) throw error
       const { identity } = this.replica
       const advice =
-        version.device === identity.device
+        authorOf(version) === identity.device
           ? 'It was written here and has been dropped since. Another device may still have it.'
-          : `It was written on "${identity.nameOf(version.device)}": bring that device online.`
+          : `It was written on "${identity.nameOf(authorOf(version))}": bring that device online.`
       throw new UserError(`No connected device has this version of ${pathText(path)}. ${advice}`)
     }
   }
@@ -125,7 +127,7 @@ export class Versions {
     const all = files.flatMap((file) => newestFirst(this.replica.history.acrossStores(file)))
     const seen = new Set<string>()
     return all.filter(({ version }) => {
-      const key = `${version.device} ${version.time} ${bodyKey(version.value)}`
+      const key = `${authorOf(version)} ${version.time} ${bodyKey(version.value)}`
       return withRepeats || (!seen.has(key) && seen.add(key))
     })
   }
@@ -178,11 +180,13 @@ export function versionInfo(replica: Uses<'identity'>, version: Version<Body>): 
   }
 }
 
-function authorship({ identity }: Uses<'identity'>, { device, time }: Version<unknown>): Authorship {
+function authorship({ identity }: Uses<'identity'>, version: Version<unknown>): Authorship {
+  const author = authorOf(version)
   return {
-    device: identity.nameOf(device),
-    user: identity.certificateOf(device)?.user.name ?? 'unknown',
-    time: isoTime(time),
+    device: identity.nameOf(author),
+    user: identity.certificateOf(author)?.user.name ?? 'unknown',
+    time: isoTime(version.time),
+    ...(author !== version.device && { claimedFrom: identity.nameOf(version.device) }),
   }
 }
 

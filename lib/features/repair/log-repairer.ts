@@ -23,6 +23,7 @@ import { digestOf } from '../../model/store-version.js'
 import type { SnapshotStore } from '../../snapshots/snapshot-store.js'
 import { PeerUnavailable, type Peer } from '../../sync/peer.js'
 import { firstAbsent } from '../../sync/transfer/download.js'
+import { attribute } from '../../tree/attribution.js'
 import type { Uses } from '../../tree/replica.js'
 import type { Row } from '../../tree/rows.js'
 
@@ -55,7 +56,9 @@ interface LogDamage {
  */
 export class LogRepairer {
   constructor(
-    private readonly replica: Uses<'objects' | 'rows' | 'stores' | 'localContent' | 'tree' | 'log'>,
+    private readonly replica: Uses<
+      'identity' | 'objects' | 'rows' | 'stores' | 'history' | 'localContent' | 'tree' | 'log'
+    >,
     private readonly snapshots: SnapshotStore,
     private readonly sources: LogSources,
     private readonly store: Store,
@@ -165,7 +168,8 @@ export class LogRepairer {
       })
       if (!commit) continue
       const records = recordsIn(commit).filter((it) => !isAccessRecord(it))
-      yield [records, log.certificateOf(store, commit.writer)?.user.id]
+      const sender = log.certificateOf(store, commit.writer)
+      yield [sender ? attribute(this.replica, store.number, records, sender) : records, sender?.user.id]
       await this.pace(commit.signed.body.length)
     }
   }

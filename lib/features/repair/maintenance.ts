@@ -15,7 +15,16 @@ import { LogRepairer, type LogSources } from './log-repairer.js'
 import { badChunksIn, Repairer } from './repairer.js'
 
 type Parts = Uses<
-  'objects' | 'rows' | 'feed' | 'stores' | 'history' | 'localContent' | 'tree' | 'entries' | 'log'
+  | 'identity'
+  | 'objects'
+  | 'rows'
+  | 'feed'
+  | 'stores'
+  | 'history'
+  | 'localContent'
+  | 'tree'
+  | 'entries'
+  | 'log'
 >
 
 export interface Checked {

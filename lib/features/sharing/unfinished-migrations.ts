@@ -14,6 +14,7 @@ import {
 } from '../../model/migration.js'
 import type { Migration } from '../../model/object.js'
 import { compareMigrations, isTrashed, migrationOf } from '../../model/places.js'
+import { authorOf } from '../../model/register.js'
 import type { Exchange } from '../../sync/exchange.js'
 import { placeOf } from '../../tree/editor.js'
 import { currentFor } from '../../tree/migrator.js'
@@ -195,7 +196,7 @@ export class UnfinishedMigrations {
   private claimsOn(row: Row): Claim[] {
     const { stores, history, identity } = this.replica
     return firstPlacesOfMigrations(history.records(row, 'place')).map(({ migration, object, version }) => {
-      const mover = identity.certificateOf(version.device)?.user.id
+      const mover = identity.certificateOf(authorOf(version))?.user.id
       const writable = stores.all().filter(({ id, access }) => mover && writes(userRole(access, id, mover)))
       return { migration, object, moverMayWriteIn: writable.map(({ id }) => id) }
     })

@@ -5,6 +5,7 @@ import type { Vfs } from '../../files/vfs.js'
 import { hasArrived, hasLeft, isClearing, ROOT_STORE } from '../../log/stores.js'
 import { deviceOf } from '../../members/certificates.js'
 import { formatUuid, isoTime, pathText, ROOT, type DeviceId, type Path } from '../../model/ids.js'
+import { authorOf } from '../../model/register.js'
 import type { Sync } from '../../sync/sync.js'
 import { describe, locate } from '../../tree/entries.js'
 import type { Uses } from '../../tree/replica.js'
@@ -223,7 +224,8 @@ export class Status {
       const weight = localContent.queue.length(number) / sample.length
       for (const { id } of sample) {
         const row = objects.get({ store: number, id })
-        const author = row && lackingBranches(row)[0]?.version.device
+        const version = row && lackingBranches(row)[0]?.version
+        const author = version && authorOf(version)
         if (author) byAuthor.set(author, (byAuthor.get(author) ?? 0) + weight)
       }
     }

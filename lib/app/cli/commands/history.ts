@@ -88,7 +88,7 @@ export function addHistory(context: Context): void {
     const rows = versions.map((it) => [
       it.version,
       formatTime(it.time, 'seconds'),
-      `${it.user} on ${it.device}`,
+      describeAuthor(it),
       formatBytes(it.size),
       [...(it.current ? ['current'] : []), ...(it.local ? [] : ['not on this device'])].join(', '),
     ])
@@ -146,8 +146,12 @@ function describeConflict({ path, branches, ancestor }: Conflict): string[] {
   return [path, ...table(rows), '']
 }
 
-function versionRow({ version, device, user, time, size }: VersionInfo, remark: string): string[] {
-  return ['', version, `${user} on ${device}`, formatTime(time), formatBytes(size), remark]
+function versionRow(info: VersionInfo, remark: string): string[] {
+  return ['', info.version, describeAuthor(info), formatTime(info.time), formatBytes(info.size), remark]
+}
+
+function describeAuthor({ user, device, claimedFrom }: VersionInfo): string {
+  return `${user} on ${device}${claimedFrom ? ` (says it is from ${claimedFrom})` : ''}`
 }
 
 /** The lines of `bbfs trash`. What lay in a deleted folder gets no line of its own, and is counted with the folder. */

@@ -24,9 +24,10 @@ export function versionGraph<Version extends VersionInfo>(
   const columns = 1 + Math.max(0, ...junctions.flatMap(({ column, leaving }) => [column, ...leaving]))
   const rows = versions.map((version, index) => {
     const { badges, actions, head, selected, choose } = decorate(version)
+    const claim = version.claimedFrom ? ` (says it is from ${version.claimedFrom})` : ''
     const label = [
       h('span.title', {}, h('strong', {}, version.device), badges),
-      h('span.detail', {}, `${version.user} · ${exactTime(version.time)} · ${bytes(version.size)}`),
+      h('span.detail', {}, `${version.user}${claim} · ${exactTime(version.time)} · ${bytes(version.size)}`),
     ]
     const text = choose
       ? h('button.grow.choose', { type: 'button', 'aria-pressed': String(selected), onclick: choose }, label)
