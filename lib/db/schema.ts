@@ -91,6 +91,13 @@ export const SCHEMA = {
 
   // features/
   invitations: truth('Invitations', 'secret → Invitation'),
+  'to rescue': pending('Reverter', 'object → true, until its invalid records are copied or signed again'),
+  'to recompute': pending('Reverter', 'object → true, until its row is rid of invalid records'),
+  'to revert whole': pending(
+    'Reverter',
+    'store → the last object listed, while all of them are being listed',
+  ),
+  'kept folders': truth('Rescuer', "storeId → Notice: the private folder that the user's work went to"),
   switches: truth('Connectivity', "'paused' → boolean"),
   strays: pending('ObjectCopies', 'object → true, if its migration may be unfinished'),
   cache: truth('OnDemandCache', 'counter → Fetched: chunks that were fetched for a reader'),

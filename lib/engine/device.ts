@@ -31,6 +31,7 @@ import { Replica } from '../tree/replica.js'
 import type { Row } from '../tree/rows.js'
 import { Settings, type SettingName } from '../tree/settings.js'
 import type { Api } from './api.js'
+import { revertForbidden } from './upgrade/resets.js'
 import { upgradeReplica } from './upgrade/upgrade.js'
 import { Waiter } from './waiter.js'
 
@@ -91,10 +92,12 @@ export async function openDevice(options: DeviceOptions): Promise<Device> {
     replica,
     fs,
     sync,
+    snapshotTransfer.snapshotStore,
     (certificate, row) => syncStatus.isOn(certificate, row),
     options.openNetwork,
   )
   const { connectivity } = sharing
+  revertForbidden(replica, sharing.reverter)
 
   const expulsion = new Expulsion(replica, fs, sync, receipts, cache, garbage)
 
@@ -130,6 +133,7 @@ export async function openDevice(options: DeviceOptions): Promise<Device> {
     isPaused: () => connectivity.paused,
     damagedFiles: () => repairer.damagedFiles(),
     problems: () => [
+      ...sharing.rescuer.problems(),
       ...(tenants?.problems() ?? []),
       ...(farm?.problems() ?? []),
       ...diskProblems(storage, settings),

@@ -3,6 +3,7 @@ import type { Certificate } from '../members/certificates.js'
 import type { Hash } from '../model/ids.js'
 import {
   copyOfCommit,
+  countMissing,
   originOf,
   readCommit,
   sequencesOf,
@@ -148,6 +149,52 @@ export class CommitLog {
       this.gone.put(prefix + writer, sequence)
     }
     this.tips.put(prefix, { heads, length: tip.length + 1 })
+  }
+
+  /**
+   * Forgets each commit of a writer in `cut` that comes after the number given there, as if it had never arrived.
+   * `taken` is given those that were stored. Call `recomputeHeads` afterwards.
+   */
+  retract(store: Store, cut: KnowledgeVector, taken: (commit: Commit) => void): void {
+    const prefix = storeKey(store.log)
+    const last = sequencesOf(cut)
+    for (const [key, signed] of scan(this.commits, prefix)) {
+      const commit = readCommit(signed)
+      if (commit.sequence <= (last.get(commit.writer) ?? Infinity)) continue
+      this.commits.delete(key)
+      this.byWriter.delete(prefix + commit.writer + sortable(commit.sequence))
+      taken(commit)
+    }
+    for (const [writer, sequence] of last) {
+      const key = prefix + writer
+      for (const table of [this.known, this.gone]) {
+        if (sequence === 0) table.delete(key)
+        else if ((table.get(key) ?? 0) > sequence) table.put(key, sequence)
+      }
+      const facts = this.writers.get(key)
+      if (facts && sequence === 0) this.writers.delete(key)
+      else if (facts)
+        this.writers.put(key, { ...facts, steps: facts.steps.filter(({ from }) => from <= sequence) })
+    }
+  }
+
+  /** Works out the heads from the stored commits, and from the snapshots that stand in for the rest. */
+  recomputeHeads(
+    store: Store,
+    snapshots: readonly { readonly heads: readonly Hash[]; readonly writers: KnowledgeVector }[],
+  ): void {
+    const prefix = storeKey(store.log)
+    const heads = new Set(snapshots.flatMap((it) => it.heads))
+    const named = new Set<Hash>()
+    for (const [, signed] of scan(this.commits, prefix)) {
+      const { id, parents } = readCommit(signed)
+      heads.add(id)
+      for (const parent of parents) named.add(parent)
+    }
+    const isHead = (id: Hash): boolean =>
+      !named.has(id) &&
+      snapshots.every((it) => it.heads.includes(id) || countMissing([originOf(id)], it.writers) > 0)
+    this.tips.put(prefix, { heads: [...heads].filter(isHead).sort(), length: this.length(store) })
   }
 
   /** Deletes some of the oldest commits, up to a position. Returns whether there were any. */

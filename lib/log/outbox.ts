@@ -33,13 +33,12 @@ export class Outbox {
   readonly closing = new Signal()
   /** Emitted after the transaction that signed a commit. */
   readonly committed = new Signal<[Store, Commit]>()
+  /** Emitted inside the transaction, with records that are not signed because this device has lost the right to. */
+  readonly refused = new Signal<[Store, readonly StoreRecord[]]>()
   readonly signer: Job
   private readonly table: Table<readonly ObjectRecord[]>
-  /**
-   * The id of this device's run, for each log. A store that is reset gets a new log and so a new writer, since
-   * peers may have commits of the old writer.
-   */
-  private readonly runs = new Map<number, string>()
+  /** For each log, the id of this device's run, and the number of the last commit that it signed. */
+  private readonly runs = new Map<number, { readonly run: string; readonly sequence: number }>()
   /** How many changes have come with no pause between them, and when the last did. */
   private readonly stream = { changes: 0, last: -Infinity }
 
@@ -133,9 +132,16 @@ export class Outbox {
 
   private sign(store: Store, records: readonly StoreRecord[]): void {
     const { identity, log, context } = this
-    const run = this.runs.get(store.log) ?? context.env.random(RUN_BYTES).toString('hex')
-    this.runs.set(store.log, run)
-    const sequence = log.sequenceOf(store, writerOf(identity.device, run)) + 1
+    // A demotion can arrive between a change and its commit.
+    const { access } = this.stores.latest(store)
+    if (access.founding && !wasAllowed(access, store.id, identity.certificate, records))
+      return this.refused.emit(store, records)
+    // If commits of the run have been taken back, peers may still have them, so their numbers are not used again.
+    const last = this.runs.get(store.log)
+    const goesOn = last && log.sequenceOf(store, writerOf(identity.device, last.run)) === last.sequence
+    const run = goesOn ? last.run : context.env.random(RUN_BYTES).toString('hex')
+    const sequence = goesOn ? last.sequence + 1 : 1
+    this.runs.set(store.log, { run, sequence })
     const commit = signCommit(
       identity.keys,
       {
@@ -149,10 +155,6 @@ export class Outbox {
       },
       records,
     )
-    // A demotion can arrive between a change and its commit. The custodian rescues such work.
-    const { access } = this.stores.latest(store)
-    if (access.founding && !wasAllowed(access, store.id, identity.certificate, records))
-      this.stores.forbid(store, commit.id)
     this.accessLog.append(store, commit, records)
     context.database.afterCommit(() => this.committed.emit(store, commit))
   }

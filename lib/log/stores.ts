@@ -1,20 +1,17 @@
 /**
  * A store is the unit of replication: a user's own files (the root store), or one shared folder.
- * On each device it is in one of six states. Each arrow is a method of `Stores`.
+ * On each device it is in one of four states. Each arrow is a method of `Stores`.
  *
- *                 caughtUp          reset              reopen
- *     joining ───────────► ready ─────────► resetting ────────► refetching
- *                            ▲                  ▲      reset       │ │
- *                            │                  └──────────────────┘ │
- *                            └────────────── caughtUp ───────────────┘
+ *                 caughtUp
+ *     joining ───────────► ready
  *
- *                                 leave         drop             remove
- *     joining, ready, refetching ◄─────► left ───────► dropping ───────► (gone)
- *                                 rejoin
+ *                      leave         drop             remove
+ *     joining, ready ◄─────► left ───────► dropping ───────► (gone)
+ *                     rejoin
  *
  * A store that was left goes on syncing, so `caughtUp` changes the state that it would return to. A Team Server
  * drops a store without leaving it first. If the user is invited again during a drop, `reopen` takes the place of
- * `remove`. A root store may be reset while it is still joining, and `rebind` makes it join anew.
+ * `remove`. `rebind` makes the root store join anew.
  */
 import { assert, must } from '../base/assert.js'
 import { Signal } from '../base/signal.js'
@@ -30,19 +27,15 @@ import {
   type Role,
 } from '../members/access.js'
 import { rootStoreOf, type Certificate } from '../members/certificates.js'
-import type { DeviceId, Hash, StoreId, StoreNumber, UserId } from '../model/ids.js'
+import type { DeviceId, StoreId, StoreNumber, UserId } from '../model/ids.js'
 import type { Dot } from '../model/version-vector.js'
 import type { Context } from './context.js'
 import type { Identity } from './identity.js'
 import { deleteSome, storeKey } from './keys.js'
-import type { PresenceChoice } from './report.js'
 
 type Syncing =
   /** It has never caught up with a peer, so its member list may be only the start of a replay. */
-  | { readonly type: 'joining' }
-  | { readonly type: 'ready' }
-  /** It was reset, and has not caught up since. It is read-only: a commit made now would follow no member list. */
-  | { readonly type: 'refetching'; readonly arrived: boolean }
+  { readonly type: 'joining' } | { readonly type: 'ready' }
 
 /** The user has left the folder, and what only this device had has been copied out. The store is hidden. */
 type Left = { readonly type: 'left'; readonly from: Syncing }
@@ -50,18 +43,8 @@ type Left = { readonly type: 'left'; readonly from: Syncing }
 export type StoreState =
   | Syncing
   | Left
-  /** It held commits that the others refuse. Its objects are being deleted, to be fetched anew. */
-  | { readonly type: 'resetting'; readonly arrived: boolean; readonly choices: readonly PresenceChoice[] }
   /** Its objects are being deleted for good. */
   | { readonly type: 'dropping'; readonly from: Syncing | Left }
-
-/** What a store remembers of its latest reset. */
-export interface Reset {
-  /** Users whom this device invited by commits that the others refused, with the versions that did so. */
-  readonly uninvited: readonly { readonly user: UserId; readonly dot: Dot }[]
-  /** The resignations that the member list kept. Their authors can no longer write, yet these commits are taken. */
-  readonly resignations: readonly Hash[]
-}
 
 export interface Store {
   readonly number: StoreNumber
@@ -71,35 +54,28 @@ export interface Store {
   readonly access: Access
   readonly state: StoreState
 
-  // These three do not depend on the state. For one, a store can be left while it is dismissed.
+  // These two do not depend on the state. For one, a store can be left while it is dismissed.
   /** The device that told this one that it is no longer a member. */
   readonly dismissedBy?: DeviceId
-  /** The first commit that this device signed after it had lost the right. Nobody takes it, or any that follows. */
-  readonly forbidden?: Hash
-  readonly lastReset?: Reset
+  /** Users whom this device invited by commits that the others refused, with the versions that did so. */
+  readonly uninvited?: readonly { readonly user: UserId; readonly dot: Dot }[]
 }
 
 export const ROOT_STORE = 1 as StoreNumber
 
 /** Whether the store has ever caught up with a peer, so that its member list can be relied on. */
 export function hasArrived({ state }: Store): boolean {
-  const syncing = syncingOf(state)
-  return syncing.type === 'refetching' ? syncing.arrived : syncing.type === 'ready'
+  return syncingOf(state).type === 'ready'
 }
 
-/** Whether the store has been reset, and has not caught up with a peer since. */
-export function isRefetching({ state }: Store): boolean {
-  return syncingOf(state).type === 'refetching'
-}
-
-/** Whether the store is being fetched, for the first time or after a reset. */
+/** Whether the store is being fetched for the first time. */
 export function isCatchingUp(store: Store): boolean {
-  return !isClearing(store) && syncingOf(store.state).type !== 'ready'
+  return !isClearing(store) && !hasArrived(store)
 }
 
 /** Whether the store's objects are being deleted. Meanwhile it is neither synced nor checked. */
 export function isClearing(store: Store | undefined): boolean {
-  return store?.state.type === 'resetting' || store?.state.type === 'dropping'
+  return store?.state.type === 'dropping'
 }
 
 export function hasLeft({ state }: Store): boolean {
@@ -108,7 +84,6 @@ export function hasLeft({ state }: Store): boolean {
 
 /** The state that a store returns to when it is rejoined or reopened. */
 function syncingOf(state: StoreState): Syncing {
-  if (state.type === 'resetting') return { type: 'refetching', arrived: state.arrived }
   return 'from' in state ? syncingOf(state.from) : state
 }
 
@@ -117,39 +92,26 @@ function isSyncing(state: StoreState): state is Syncing {
 }
 
 /** A store as it lies in the database, with its state spread over flags. */
-interface StoredStore extends Omit<Store, 'state' | 'lastReset'>, Partial<Reset> {
+interface StoredStore extends Omit<Store, 'state'> {
   readonly arrived?: true
-  readonly refetching?: true
   readonly left?: true
-  readonly clearing?: 'drop' | 'refetch'
-  readonly marks?: readonly PresenceChoice[]
+  readonly clearing?: 'drop'
 }
 
 export const storeLayout = {
   pack(store: Store): StoredStore {
-    const { state, lastReset, ...rest } = store
+    const { state, ...rest } = store
     return {
       ...rest,
-      ...lastReset,
       ...(hasArrived(store) && { arrived: true }),
-      ...(isRefetching(store) && { refetching: true }),
       ...(hasLeft(store) && { left: true }),
       ...(state.type === 'dropping' && { clearing: 'drop' }),
-      ...(state.type === 'resetting' && { clearing: 'refetch', marks: state.choices }),
     }
   },
-  unpack(stored: StoredStore): Store {
-    const { arrived, refetching, left, clearing, marks, uninvited, resignations, ...rest } = stored
-    let syncing: Syncing = { type: arrived ? 'ready' : 'joining' }
-    if (refetching) syncing = { type: 'refetching', arrived: !!arrived }
+  unpack({ arrived, left, clearing, ...rest }: StoredStore): Store {
+    const syncing: Syncing = { type: arrived ? 'ready' : 'joining' }
     const from: Syncing | Left = left ? { type: 'left', from: syncing } : syncing
-    let state: StoreState = clearing === 'drop' ? { type: 'dropping', from } : from
-    if (clearing === 'refetch') state = { type: 'resetting', arrived: !!arrived, choices: marks ?? [] }
-    return {
-      ...rest,
-      state,
-      ...(uninvited && { lastReset: { uninvited, resignations: resignations ?? [] } }),
-    }
+    return { ...rest, state: clearing ? { type: 'dropping', from } : from }
   },
 } satisfies Layout<Store>
 
@@ -216,8 +178,7 @@ export class Stores {
     const store = this.get(number)
     if (number === ROOT_STORE) return 'owner'
     if (!store || !hasArrived(store) || store.dismissedBy || isClearing(store)) return undefined
-    const role = this.roleOf(store, this.identity.certificate)
-    return role && isRefetching(store) ? 'viewer' : role
+    return this.roleOf(store, this.identity.certificate)
   }
 
   /** A store that the user has left may stay a while, hidden. Files that were open there take no more writes. */
@@ -274,12 +235,9 @@ export class Stores {
     return this.save({ ...now, state: hasLeft(now) ? { type: 'left', from: ready } : ready })
   }
 
-  /** `access` is the member list without the refused commits. `choices` are put back once the objects have gone. */
-  reset(store: Store, access: Access, lastReset: Reset, choices: readonly PresenceChoice[]): Store {
-    const now = this.latest(store)
-    assert(isSyncing(now.state) && !now.dismissedBy, 'a store that is reset was syncing')
-    const state = { type: 'resetting', arrived: hasArrived(now), choices } as const
-    return this.save({ ...now, access, lastReset, state })
+  /** Commits have been taken back. `access` is the member list without them. */
+  revertAccess(store: Store, access: Access, uninvited: Store['uninvited']): Store {
+    return this.save({ ...this.latest(store), access, uninvited })
   }
 
   leave(store: Store): Store {
@@ -314,7 +272,6 @@ export class Stores {
       log,
       state: syncingOf(now.state),
       dismissedBy: undefined,
-      forbidden: undefined,
     })
   }
 
@@ -326,10 +283,8 @@ export class Stores {
 
   /** This device has been linked to another user. Its root store keeps its objects, and takes that user's id. */
   rebind(id: StoreId): Store {
-    const { root } = this
-    const state: StoreState =
-      'arrived' in root.state ? { ...root.state, arrived: false } : { type: 'joining' }
-    return this.save({ ...root, id, log: this.context.counters.next('log'), access: NO_ACCESS, state })
+    const state = { type: 'joining' } as const
+    return this.save({ ...this.root, id, log: this.context.counters.next('log'), access: NO_ACCESS, state })
   }
 
   dismiss(store: Store, by: DeviceId): Store {
@@ -343,19 +298,14 @@ export class Stores {
     return this.save({ ...this.latest(store), dismissedBy: undefined })
   }
 
-  /** Notes a commit that this device signed without the right to. Only the first counts. */
-  forbid(store: Store, commit: Hash): Store {
-    const now = this.latest(store)
-    return now.forbidden ? now : this.save({ ...now, forbidden: commit })
-  }
-
   /** Joins member lists into the store's own. */
   learnAccess(store: Store, lists: readonly Access[]): Store {
     const now = this.latest(store)
     return this.save({ ...now, access: lists.reduce(joinAccess, now.access) })
   }
 
-  private save(store: Store): Store {
+  /** Only this class and the upgrade of old homes call this. */
+  save(store: Store): Store {
     this.table.put(storeKey(store.number), store)
     this.announceChange()
     return store

@@ -3,7 +3,7 @@ import { scan, type Database, type Table } from '../db/database.js'
 import { countMissing, readCommit } from '../log/commit.js'
 import { storeKey } from '../log/keys.js'
 import { decodePage, readSnapshot, type SignedSnapshot, type Snapshot } from '../log/snapshot.js'
-import { hasArrived, isClearing, isRefetching, type Store } from '../log/stores.js'
+import { hasArrived, isClearing, type Store } from '../log/stores.js'
 import { deviceOf, type Certificate } from '../members/certificates.js'
 import type { Hash, StoreNumber } from '../model/ids.js'
 import type { Uses } from '../tree/replica.js'
@@ -111,7 +111,7 @@ export class Applier {
     const { gaps, identity, ownTime } = this.replica
     this.replica.history.skipped.emit(history.latest)
     if (history.pages.length === 0 && history.lacksBefore === undefined) return
-    const isNew = !hasArrived(store) && !isRefetching(store)
+    const isNew = !hasArrived(store)
     const wanted = identity.isServer || !isNew || history.records <= records / 2
     gaps.open(store, id, { writers, since: ownTime.stamp(), latest: history.latest, wanted })
   }

@@ -1,7 +1,8 @@
 import { LRUCache } from 'lru-cache'
 import type { Job } from '../base/jobs.js'
+import { Signal } from '../base/signal.js'
 import { scan, type Table } from '../db/database.js'
-import { countMissing } from '../log/commit.js'
+import { countMissing, type KnowledgeVector } from '../log/commit.js'
 import { storeKey } from '../log/keys.js'
 import { readSnapshot, type SignedSnapshot, type Snapshot } from '../log/snapshot.js'
 import type { Store } from '../log/stores.js'
@@ -21,6 +22,8 @@ export interface Tally {
   readonly replacing: number
   /** Whether this device has demoted or removed an owner. */
   readonly ousting?: boolean
+  /** Whether a snapshot was dropped for covering invalid commits, and none stands in for the valid ones yet. */
+  readonly isLacking?: boolean
 }
 
 const STEP = 256
@@ -28,6 +31,8 @@ const CACHED = 16
 
 /** Keeps each store's snapshots, and drops the commits and pages that are needed no more. */
 export class SnapshotStore {
+  /** Emitted after a transaction that stored a snapshot or dropped an invalid one. */
+  readonly changed = new Signal<[Store]>()
   private readonly tidier: Job
   /** Each snapshot that is being made, fetched or applied, with its log. One log can have several at once. */
   private readonly holds = new Map<string | symbol, number>()
@@ -48,13 +53,14 @@ export class SnapshotStore {
     this.tallies = database.table('tallies')
     this.tidier = replica.jobs.addResumable('drop old commits', () => this.tidy())
     accessLog.appended.on((store, records) => {
-      const { added, replacing, ousting } = this.tally(store)
+      const { added, replacing, ousting, isLacking } = this.tally(store)
       const replaces = records.filter(
         (record) => 'version' in record && record.version.follows.length > 0,
       ).length
       this.tallies.put(storeKey(store.log), {
         added: added + records.length - replaces,
         replacing: replacing + replaces + 1,
+        isLacking,
         ousting:
           !!ousting || records.some((it) => oustsOwner(it) && it.version.device === replica.identity.device),
       })
@@ -98,6 +104,31 @@ export class SnapshotStore {
       .sort((a, b) => size(b) - size(a))
   }
 
+  /** The commits that the stored snapshots cover between them. A writer's last entry is its highest. */
+  reach(store: Store): KnowledgeVector {
+    return this.of(store)
+      .flatMap(({ writers }) => writers)
+      .sort((a, b) => a.sequence - b.sequence)
+  }
+
+  /** Whether the stored snapshots stand in for every commit that has gone from the log. */
+  coversFloor(store: Store): boolean {
+    return countMissing(this.replica.log.floor(store), this.reach(store)) === 0
+  }
+
+  /** Commits have been taken out of the log. This drops the snapshots that cover any of them. */
+  retract(store: Store, isInvalid: (snapshot: Snapshot) => boolean): void {
+    const { log, database } = this.replica
+    const invalid = this.of(store).filter(isInvalid)
+    for (const { id } of invalid) this.drop(store, id)
+    // Commits that were about to be dropped may now be the only record of what they did.
+    if (invalid.length > 0) this.cuts.delete(storeKey(store.log))
+    this.tallies.put(storeKey(store.log), { ...this.tally(store), isLacking: !this.coversFloor(store) })
+    log.recomputeHeads(store, this.of(store))
+    database.afterCommit(() => this.changed.emit(store))
+    this.sweep()
+  }
+
   /** Unlike `of`, `idsOf` and `header` decode nothing, so they work on a header that is damaged. */
   idsOf(store: Store): Hash[] {
     return [...scan(this.headers, storeKey(store.log))].map(([key]) => key.slice(4) as Hash)
@@ -134,7 +165,14 @@ export class SnapshotStore {
     }
     const signed = { ...snapshot.signed, header: Buffer.from(snapshot.signed.header) }
     this.headers.put(prefix + snapshot.id, { signed, position })
-    this.tallies.put(prefix, { added: snapshot.records, replacing: 0 })
+    const { isLacking } = this.tally(store)
+    if (isLacking) this.replica.log.recomputeHeads(store, this.of(store))
+    this.tallies.put(prefix, {
+      added: snapshot.records,
+      replacing: 0,
+      isLacking: isLacking && !this.coversFloor(store),
+    })
+    this.replica.database.afterCommit(() => this.changed.emit(store))
     this.sweep()
   }
 

@@ -1,5 +1,5 @@
 import type { Job, Timers } from '../base/jobs.js'
-import { countMissing } from '../log/commit.js'
+import { countMissing, type KnowledgeVector } from '../log/commit.js'
 import { readSnapshot } from '../log/snapshot.js'
 import { isClearing, type Store } from '../log/stores.js'
 import { PeerUnavailable } from '../sync/peer.js'
@@ -8,6 +8,7 @@ import type { Uses } from '../tree/replica.js'
 import { GapFiller } from './gap-filler.js'
 import { HistoryProvider } from './history-provider.js'
 import { makeSnapshot } from './maker.js'
+import { isReverting } from './replay.js'
 import type { SnapshotStore } from './snapshot-store.js'
 import type { SnapshotTransfer } from './snapshot-transfer.js'
 
@@ -26,6 +27,7 @@ type Parts = Uses<
 >
 
 const SETTLE_MS = 5000
+const LACKING_MS = 30_000
 const ASK_AGAIN_MS = 10 * 60_000
 /** An owner that cannot fetch the history waits for it until the log is this many times overdue. */
 const MAX_TIMES_OVERDUE = 8
@@ -59,9 +61,10 @@ export class Snapshots {
     this.timers = replica.jobs.timers()
     const renew = (): Promise<void> => this.renew().catch((error: unknown) => void unlessUnavailable(error))
     this.job = replica.jobs.add('make a snapshot', renew, { awaited: true })
-    peers.onQuery('snapshot', (peer, query) => ({
-      snapshot: this.snapshotStore.of(peers.requireStore(peer, query.store))[0]?.signed,
-    }))
+    peers.onQuery('snapshot', async (peer, query) => {
+      if (query.covering) await this.makeCovering(peers.requireStore(peer, query.store), query.covering)
+      return { snapshot: this.snapshotStore.of(peers.requireStore(peer, query.store))[0]?.signed }
+    })
     peers.onQuery('page', (peer, query) => ({
       page: this.snapshotStore.page(peers.requireStore(peer, query.store), query.hash),
     }))
@@ -71,6 +74,7 @@ export class Snapshots {
       exchange.peerOpenedStore,
       this.filler.filled,
       this.provider.askedInVain,
+      this.snapshotStore.changed,
     ])
       signal.on((store) => this.consider(store))
   }
@@ -84,12 +88,13 @@ export class Snapshots {
   }
 
   private isDue(store: Store, times = 1): boolean {
-    const { added, replacing, ousting } = this.snapshotStore.tally(store)
+    const { added, replacing, ousting, isLacking } = this.snapshotStore.tally(store)
     // This device has removed or demoted an owner, who may dispute it. Devices on that owner's side may decline the
     // older snapshot, and could then not get past the dropped commits to the removal. So a new snapshot must hold it.
     const outdated = !!ousting && this.replica.log.floor(store).length > 0
     return (
       (outdated ||
+        !!isLacking ||
         this.provider.needsSnapshot(store) ||
         replacing >= times * Math.max(this.leastWaste, added / 2)) &&
       !isClearing(store) &&
@@ -107,7 +112,8 @@ export class Snapshots {
   private consider(store: Store): void {
     if (this.job.current || !this.isDue(store)) return
     const owns = this.replica.stores.ownRole(store.number) === 'owner'
-    if (owns ? this.awaitsHistory(store) : this.timers.has(store.log)) return
+    const { isLacking } = this.snapshotStore.tally(store)
+    if (!isLacking && (owns ? this.awaitsHistory(store) : this.timers.has(store.log))) return
     if (!owns) this.timers.once(store.log, ASK_AGAIN_MS)
     this.job.wake(SETTLE_MS)
   }
@@ -118,31 +124,50 @@ export class Snapshots {
     for (const { number } of stores.all()) {
       const store = stores.get(number)
       if (!store || !this.isDue(store) || !republisher.job.idle) continue
+      const { isLacking } = this.snapshotStore.tally(store)
       if (stores.ownRole(number) !== 'owner') await this.fetchFromPeer(store)
-      else if (!this.awaitsHistory(store)) await this.make(store)
+      else if (isLacking || !this.awaitsHistory(store)) await this.make(store)
+      // The owner may have been busy, or have lacked a commit. With no peer, the next one to connect is asked.
+      if (isLacking && this.sync.peers.in(store).length > 0)
+        this.timers.once('lacking', LACKING_MS, () => stores.all().forEach((each) => this.consider(each)))
     }
   }
 
+  /** A device that has dropped an invalid snapshot cannot finish its revert until it has another. */
+  private async makeCovering(store: Store, commits: KnowledgeVector): Promise<void> {
+    const { stores, log, republisher } = this.replica
+    const covers = (vector: KnowledgeVector = []): boolean => countMissing(commits, vector) === 0
+    if (covers(this.snapshotStore.of(store)[0]?.writers) || !covers(log.knowledge(store))) return
+    if (stores.ownRole(store.number) === 'owner' && !this.snapshotStore.isBusy(store) && republisher.job.idle)
+      await this.make(store)
+  }
+
+  /** During a revert the rows hold records that are in no commit, so no snapshot is made of them. */
   private make(store: Store): Promise<void> {
     const { outbox, database } = this.replica
+    const isWanted = (): boolean => !this.replica.jobs.stopped && !isReverting(database, store.number)
+    if (!isWanted()) return Promise.resolve()
     if (!outbox.isEmpty(store.number)) database.transact(() => outbox.commitNow(store, []))
     return this.snapshotStore.holding(store, () =>
-      makeSnapshot(this.replica, this.snapshotStore, store, () => !this.replica.jobs.stopped),
+      makeSnapshot(this.replica, this.snapshotStore, store, isWanted),
     )
   }
 
   /** Fetches a snapshot that covers only what is here already, for the sake of dropping commits. */
   private async fetchFromPeer(store: Store): Promise<void> {
+    const covering = this.snapshotStore.tally(store).isLacking ? this.replica.log.floor(store) : undefined
     for (const peer of this.sync.peers.in(store)) {
       const { snapshot: signed } = await peer
-        .request('snapshot', { store: store.id })
+        .request('snapshot', { store: store.id, covering })
         .catch(() => ({ snapshot: undefined }))
       const writers = signed && readSnapshot(signed).writers
       const isNews =
         writers && this.snapshotStore.of(store).every((own) => countMissing(writers, own.writers) > 0)
       if (
         isNews &&
-        countMissing(writers, this.replica.log.knowledge(store)) === 0 &&
+        (covering
+          ? countMissing(covering, writers)
+          : countMissing(writers, this.replica.log.knowledge(store))) === 0 &&
         (await this.transfer.take(peer, store, signed).catch(unlessUnavailable))
       )
         return

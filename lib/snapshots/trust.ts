@@ -1,6 +1,6 @@
 import { ProtocolError } from '../base/errors.js'
 import { readSnapshot, verifySnapshot, type SignedSnapshot, type Snapshot } from '../log/snapshot.js'
-import { hasArrived, isRefetching, ROOT_STORE, type Store } from '../log/stores.js'
+import { hasArrived, ROOT_STORE, type Store } from '../log/stores.js'
 import { isVouchedSnapshot, outranksOwners, provesAuthor } from '../log/succession.js'
 import { joinAccess, NO_ACCESS, roleIn, storeIdOf } from '../members/access.js'
 import type { Certificate } from '../members/certificates.js'
@@ -37,7 +37,7 @@ export function isTrusted(
   if (roleIn(stated, id, author) !== 'owner') return false
   // A sibling may still hold the very commits that this device has just let go of.
   if (bringer.user.id === replica.identity.user.id)
-    return !isRefetching(store) || roleIn(joinAccess(stated, known), id, author) === 'owner'
+    return !hasArrived(store) || roleIn(joinAccess(stated, known), id, author) === 'owner'
   return (
     speaksForMembers(replica, store, bringer) ||
     isVouchedSnapshot(known, id, author, bringer) ||

@@ -196,7 +196,7 @@ export class Exchange {
 
   private takeHeads(peer: Peer, store: Store, heads: readonly Hash[]): void {
     const view = this.viewOf(peer, store)
-    // A peer whose log has become empty is fetching the store anew.
+    // A peer whose log has become empty has dropped the store, and been invited again.
     const opens = !view.opened || (heads.length === 0 && view.heads.length > 0)
     view.opened = true
     if (opens) this.peerOpenedStore.emit(store, peer)

@@ -99,8 +99,11 @@ const NOTICES = {
 const REQUESTS = {
   /** A snapshot may come in place of commits, unless the asker has `declined` one. */
   pull: [struct({ store, knowledge, declined: bool }), struct({ commits, snapshot })],
-  /** The peer's fullest snapshot. Only its header is sent, and its pages are asked for one by one. */
-  snapshot: [struct({ store }), struct({ snapshot })],
+  /**
+   * The peer's fullest snapshot. Only its header is sent, and its pages are asked for one by one. An owner first makes
+   * a new one if the asker needs it for the commits in `covering`.
+   */
+  snapshot: [struct({ store, covering: optional(knowledge) }), struct({ snapshot })],
   page: [struct({ store, hash: hashCodec }), struct({ page: optional(bytes(MAX_BODY_BYTES)) })],
   /** Asks for chunks. One that the peer lacks is undefined (the paper's NACK). `deflated` replaces `chunks`. */
   want: [

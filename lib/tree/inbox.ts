@@ -68,7 +68,6 @@ export class Inbox {
       [store.access, ...states].some((it) => writes(roleIn(it, store.id, certificate))) ||
       (ancestors.length === 0 && isPersonalCommit(store.access, records, certificate)) ||
       (access !== past && !isRevoked(store.access, certificate) && winsDispute(store.access, past, access)) ||
-      store.lastReset?.resignations.includes(commit.id) ||
       quarantine.isVouchedFor(commit.id)
     if (!stands) return { outcome: quarantine.park(commit, certificate, access) ? 'parked' : 'refused' }
     if (ancestors.some((ancestor) => !ancestor.commit)) {

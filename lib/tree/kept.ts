@@ -3,7 +3,7 @@ import type { Context } from '../log/context.js'
 import { deleteSome, storeKey, type Ref } from '../log/keys.js'
 import { bodyKey } from '../model/branches.js'
 import type { Content } from '../model/content.js'
-import type { Hash, ObjectId, StoreNumber } from '../model/ids.js'
+import { ROOT, type Hash, type ObjectId, type StoreNumber } from '../model/ids.js'
 import type { Dot } from '../model/version-vector.js'
 
 /** One version of a file, as far as keeping it is concerned. Without a dot, any version of the file stands for it. */
@@ -55,6 +55,15 @@ export class KeptContent {
 
   release(store: StoreNumber, content: Content): void {
     if (this.has(store, content)) this.table.delete(keyFor(store, content))
+  }
+
+  /**
+   * The object's version with this content has been taken back. Another file may have the same bytes, so the entry
+   * stays, under the id of the store's root. It then lasts only as long as some object needs the content.
+   */
+  disown({ store, id }: Ref, content: Content): void {
+    const [owner, , owed = false] = this.table.get(keyFor(store, content)) ?? []
+    if (owner === id) this.table.put(keyFor(store, content), [ROOT, undefined, owed])
   }
 
   *entries(): Generator<KeptEntry> {

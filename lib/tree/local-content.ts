@@ -159,6 +159,11 @@ export class LocalContent {
     return withHolding(row, { held: [...(row.holding.held ?? []), key], announced })
   }
 
+  /** The row with every branch that `other` holds. The caller stores it. */
+  withHoldingOf(row: Row, other: Row): Row {
+    return (other.holding.held ?? []).reduce((holder, key) => this.withHeld(holder, key), row)
+  }
+
   /** Notes that a branch has arrived whole. */
   hold(ref: Ref, key: string): void {
     this.review(this.withHeld(this.replica.objects.reload(ref), key))

@@ -112,6 +112,10 @@ export class RowWriter {
     this.tables.aliases.put(keyOf({ store, id: alias }), target)
   }
 
+  forgetAlias(store: StoreNumber, alias: ObjectId): void {
+    this.tables.aliases.delete(keyOf({ store, id: alias }))
+  }
+
   /** An inode number goes on leading to its row, even after `renumber` or `drop`, until this is called. */
   forgetInode(inode: number): void {
     this.tables.inodes.delete(sortable(inode))

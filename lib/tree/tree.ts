@@ -1,12 +1,16 @@
 import { breakCycles } from '../model/cycles.js'
-import { kindOf, type ObjectId, type StoreNumber, type UserId } from '../model/ids.js'
+import { kindOf, ROOT, type ObjectId, type StoreNumber, type UserId } from '../model/ids.js'
 import { samePosition } from '../model/object.js'
 import { hasUnseenContent, isTrashed, winningPlace } from '../model/places.js'
-import { joinRecord, type ObjectRecord } from '../model/records.js'
+import { aliasRecords, joinRecord, recordsOf, type ObjectRecord } from '../model/records.js'
+import { hasSeen } from '../model/register.js'
 import type { Aliasing } from './aliasing.js'
 import type { MigrationFollower } from './object-copies.js'
 import type { Uses } from './replica.js'
 import { amended, isFolder, type Row } from './rows.js'
+
+/** All that is replicated of one object. */
+export type Recomputed = Pick<Row, 'id' | 'aliases' | 'state'>
 
 /**
  * Joins records into objects, and keeps the tree that they imply. Every change comes through here, this device's own
@@ -66,6 +70,38 @@ export class Tree {
     if (records.length > 0 && !isFolder(row) && (!stored || stored.local)) unsaved.set(row.id, row)
     else if (stored !== row) this.replica.rows.put(row)
     this.apply(row.store, records, undefined, unsaved)
+  }
+
+  /**
+   * Sets a row to less than it has joined, after commits were taken back. `others` are objects that are no longer its
+   * aliases. They get rows of their own again, with the row's presence and content, and their entries return to them.
+   */
+  replace(row: Row, [{ state, aliases }, ...others]: readonly [Recomputed, ...Recomputed[]]): void {
+    const { objects, rows, localContent } = this.replica
+    const { store, id, presence } = row
+    const isValid = row.shown?.dots.every((dot) => hasSeen(state.body, dot))
+    const next = amended(row, {
+      state,
+      aliases,
+      shown: isValid ? row.shown : undefined,
+      ctime: this.replica.env.clock.now(),
+      touched: id === ROOT && !state.touch ? row.touched : undefined,
+      madeAfter: undefined,
+    })
+    const changed = new Set([id])
+    if (isFolder(row) || others.length > 0) rows.put(next)
+    for (const other of others) {
+      for (const each of [other.id, ...(other.aliases ?? [])]) rows.forgetAlias(store, each)
+      const blank = amended(objects.blank({ store, id: other.id }), { presence })
+      rows.put(localContent.withHoldingOf(blank, row))
+      this.apply(store, [...aliasRecords(other.id, other.aliases), ...recordsOf(other.id, other.state)])
+    }
+    if (others.length > 0) for (const child of objects.children(row)) changed.add(child.id)
+    if (kindOf(id) === 'folder') this.settleCycles(store, new Set([id]), changed)
+    this.refresh(store, changed, isFolder(row) || others.length > 0 ? undefined : new Map([[id, next]]))
+    // An empty row stays only for the user's choice of presence, in case a valid commit brings the object again.
+    if (id !== ROOT && !aliases && Object.keys(state).length === 0 && (!presence || row.local))
+      rows.drop(objects.reload(row))
   }
 
   /** Deletes a local-only object. No peer knows of it, so it needs no tombstone. */

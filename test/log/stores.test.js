@@ -5,36 +5,25 @@ import { InvariantError } from '../../dist/base/assert.js'
 import { decodeValue, encodeValue } from '../../dist/db/values.js'
 import { Counters } from '../../dist/log/context.js'
 import { storeKey } from '../../dist/log/keys.js'
-import { hasArrived, hasLeft, isClearing, isRefetching, storeLayout, Stores } from '../../dist/log/stores.js'
+import { hasArrived, hasLeft, isClearing, storeLayout, Stores } from '../../dist/log/stores.js'
 import { NO_ACCESS } from '../../dist/members/access.js'
 import { Rig } from '../support/rig.js'
 
-const lastReset = { uninvited: [{ user: 'a user', dot: 'a dot' }], resignations: ['a resignation'] }
-const choices = [{ id: 'a folder', presence: 'expelled' }]
 const none = (...names) => Object.fromEntries(names.map((name) => [name, undefined]))
 
 /** For each transition: its arguments after the store, when it is possible, and the flags that it changes. */
 const TRANSITIONS = {
-  caughtUp: {
-    when: (flags) => !flags.clearing && (!flags.arrived || flags.refetching),
-    sets: { arrived: true, ...none('refetching') },
-  },
-  reset: {
-    args: [NO_ACCESS, lastReset, choices],
-    when: (flags) => !flags.clearing && !flags.left && !flags.dismissedBy,
-    sets: { clearing: 'refetch', refetching: true, marks: choices, ...lastReset },
-  },
+  caughtUp: { when: (flags) => !flags.clearing && !flags.arrived, sets: { arrived: true } },
   leave: { when: (flags, isRoot) => !isRoot && !flags.clearing && !flags.left, sets: { left: true } },
   rejoin: { when: (flags) => !flags.clearing && flags.left, sets: none('left') },
   drop: { when: (flags, isRoot) => !isRoot && !flags.clearing, sets: { clearing: 'drop' } },
   reopen: {
     when: (flags) => flags.clearing,
-    sets: none('clearing', 'left', 'dismissedBy', 'forbidden', 'marks'),
+    sets: none('clearing', 'left', 'dismissedBy'),
   },
   remove: { when: (flags) => flags.clearing === 'drop' },
   dismiss: { args: ['a device'], when: (flags) => !flags.clearing, sets: { dismissedBy: 'a device' } },
   readmit: { when: () => true, sets: none('dismissedBy') },
-  forbid: { args: ['a commit'], when: () => true, sets: { forbidden: 'a commit' } },
 }
 
 const defined = (value) => JSON.parse(JSON.stringify(value))
@@ -46,8 +35,8 @@ function checkStoredForm(store, flags) {
   for (const value of [stored, storeLayout.pack(store)])
     assert.deepEqual(defined(storeLayout.unpack(decodeValue(encodeValue(value)))), defined(store))
   assert.deepEqual(
-    [hasArrived, isRefetching, hasLeft, isClearing].map((predicate) => predicate(store)),
-    [flags.arrived, flags.refetching, flags.left, flags.clearing].map(Boolean),
+    [hasArrived, hasLeft, isClearing].map((predicate) => predicate(store)),
+    [flags.arrived, flags.left, flags.clearing].map(Boolean),
   )
 }
 
@@ -83,9 +72,9 @@ function explore(isRoot) {
 const statesOf = (stores) => [...new Set(stores.map(({ state }) => state.type))].sort()
 
 t.test('a share keeps its stored form in every state, and refuses impossible transitions', async (t) => {
-  t.strictSame(statesOf(explore(false)), ['dropping', 'joining', 'left', 'ready', 'refetching', 'resetting'])
+  t.strictSame(statesOf(explore(false)), ['dropping', 'joining', 'left', 'ready'])
 })
 
 t.test('so does the root store, which is never left or dropped', async (t) => {
-  t.strictSame(statesOf(explore(true)), ['joining', 'ready', 'refetching', 'resetting'])
+  t.strictSame(statesOf(explore(true)), ['joining', 'ready'])
 })

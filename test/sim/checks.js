@@ -3,6 +3,7 @@ import assert from 'node:assert/strict'
 import { checkInvariants } from '../../dist/features/repair/invariants.js'
 import { isClearing } from '../../dist/log/stores.js'
 import { kindOf, ROOT } from '../../dist/model/ids.js'
+import { isReverting } from '../../dist/snapshots/replay.js'
 
 function rowsOf({ replica }, store) {
   return [...replica.objects.all()].filter((row) => row.store === store.number)
@@ -36,6 +37,7 @@ export function checkSameCommitsSameState(machine, seen) {
   )
   for (const store of replica.stores.all()) {
     if (isClearing(store) || !replica.outbox.isEmpty(store.number) || halfWay) continue
+    if (isReverting(replica.database, store.number)) continue
     const shared = rowsOf(machine, store).filter(
       (row) => !row.local && row.id !== ROOT && row.digest !== undefined,
     )

@@ -10,6 +10,7 @@ import type { Dot } from '../../model/version-vector.js'
 import type { Replica } from '../../tree/replica.js'
 import { isHeld, type Row } from '../../tree/rows.js'
 import { Settings } from '../../tree/settings.js'
+import { finishResets } from './resets.js'
 
 /** An edit as format 1 saved it. */
 interface OldEdit extends SavedEdit {
@@ -39,6 +40,7 @@ export function upgradeReplica(replica: Replica): void {
     startOwnTime(replica)
     upgradeKeptContent(replica)
     upgradeDrafts(replica)
+    finishResets(replica)
   }
   try {
     upgrade()

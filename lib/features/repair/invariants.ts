@@ -5,6 +5,7 @@ import { kindOf, ROOT, type Name, type ObjectId, type StoreNumber } from '../../
 import { samePosition } from '../../model/object.js'
 import { digestOf } from '../../model/store-version.js'
 import { isHalfApplied } from '../../snapshots/applier.js'
+import { isReverting } from '../../snapshots/replay.js'
 import type { Objects } from '../../tree/objects.js'
 import type { Uses } from '../../tree/replica.js'
 import { isFolder, isQueued, type Row } from '../../tree/rows.js'
@@ -145,7 +146,9 @@ function* liesInAFolder({ objects, database }: Parts, row: Row): Generator<Viola
   const hasFolder = parent && kindOf(parent.id) === 'folder' && (parent.id === ROOT || parent.slot)
   if (liesInCycle(objects, row)) yield { problem: 'it lies inside itself' }
   // While a snapshot is being applied, one page may name a folder that a later page describes.
-  else if (!hasFolder && !isHalfApplied(database)) yield { problem: 'its folder is missing' }
+  // A revert may likewise take a folder away before its files.
+  else if (!hasFolder && !isHalfApplied(database) && !isReverting(database, row.store))
+    yield { problem: 'its folder is missing' }
 }
 
 export function liesInCycle(objects: Objects, row: Row): boolean {

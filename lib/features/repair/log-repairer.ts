@@ -76,7 +76,7 @@ export class LogRepairer {
       yield `its checkpoint has ${snapshot ? count(pages.length, 'damaged or missing page') : 'a damaged header'}`
     const now = replica.stores.get(store.number)
     if (damaged.length > 0 || !now || isClearing(now)) return
-    if (!this.isCovered(replica.log.floor(now), now))
+    if (!this.snapshots.tally(now).isLacking && !this.isCovered(replica.log.floor(now), now))
       yield 'it has no checkpoint for the commits that it has dropped'
   }
 
@@ -244,7 +244,9 @@ export class LogRepairer {
     // The commits up to the floor were dropped on purpose, perhaps during this check, because a snapshot covers them.
     const gone = sequencesOf(log.floor(store))
     const lost: KnowledgeVector[number][] = []
-    for (const { writer, sequence: last } of knowledge) {
+    for (const { writer, sequence: known } of knowledge) {
+      // A revert during this check has taken commits out on purpose, too.
+      const last = Math.min(known, log.sequenceOf(store, writer))
       for (let sequence = (gone.get(writer) ?? 0) + 1; sequence <= last; sequence++)
         if (!found.get(writer)?.has(sequence)) lost.push({ writer, sequence })
     }

@@ -2,6 +2,7 @@ import type { Job } from '../../base/jobs.js'
 import type { Vfs } from '../../files/vfs.js'
 import { isClearing } from '../../log/stores.js'
 import type { Content } from '../../model/content.js'
+import { ROOT } from '../../model/ids.js'
 import type { Body } from '../../model/object.js'
 import { dotsOf, type Version } from '../../model/register.js'
 import { covers } from '../../model/version-vector.js'
@@ -87,10 +88,11 @@ export class GarbageCollection {
 
   /**
    * Whether the store has yet to list the version: its file is on the way from another store, or the store is being
-   * fetched anew. No object keeps the content meanwhile, and it has not expired either.
+   * fetched. No object keeps the content meanwhile, and it has not expired either.
    */
   private isAwaited(entry: KeptEntry): boolean {
     const { objects, gaps, stores } = this.replica
+    if (entry.id === ROOT) return false
     const row = objects.get(entry)
     const body = row?.state.body
     if (!body || isClearing(stores.get(entry.store))) return true

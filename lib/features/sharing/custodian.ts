@@ -1,7 +1,7 @@
 import type { Job } from '../../base/jobs.js'
 import { Signal } from '../../base/signal.js'
 import type { Vfs } from '../../files/vfs.js'
-import { recordsIn, type Commit } from '../../log/commit.js'
+import { recordsIn } from '../../log/commit.js'
 import { hasArrived, hasLeft, isClearing, ROOT_STORE, type Store } from '../../log/stores.js'
 import {
   enrolmentsOf,
@@ -15,31 +15,20 @@ import {
 import { takesRightsAway } from '../../members/rights.js'
 import type { UserId } from '../../model/ids.js'
 import { MAX_DOTS } from '../../model/limits.js'
-import type { Body } from '../../model/object.js'
 import { dotsOf, hasSeen, type Register, type Version } from '../../model/register.js'
-import { joinVectors, type Dot } from '../../model/version-vector.js'
+import { joinVectors } from '../../model/version-vector.js'
 import type { Peer } from '../../sync/peer.js'
 import type { Sync } from '../../sync/sync.js'
 import { placeOf } from '../../tree/editor.js'
 import type { Uses } from '../../tree/replica.js'
 import type { Members } from './members.js'
-import { findRefused, isByWriter, type Refused } from './refusals.js'
-import { contributions, currentVersions, rescue, rescuePast, writtenIn } from './rescue.js'
+import { findRefused, isByWriter } from './refusals.js'
+import { isPublished, type Rescuer } from './rescue.js'
+import type { Reverter } from './reverter.js'
 import type { ShareLeaver } from './share-leaver.js'
 
 type Parts = Uses<
-  | 'identity'
-  | 'objects'
-  | 'rows'
-  | 'stores'
-  | 'history'
-  | 'localContent'
-  | 'entries'
-  | 'log'
-  | 'accessLog'
-  | 'outbox'
-  | 'author'
-  | 'editor'
+  'identity' | 'objects' | 'rows' | 'stores' | 'localContent' | 'log' | 'accessLog' | 'outbox' | 'author'
 >
 
 const DELAY_MS = 50
@@ -47,7 +36,7 @@ const CLEAR_STEP = 256
 
 /**
  * A background job that brings each store in line with its member list. It vouches for the commits of former
- * writers, resets a store that holds refused commits, finishes leaving a share, and repeats in each share what
+ * writers, has refused commits reverted, finishes leaving a share, and repeats in each share what
  * the user has said about their devices and servers.
  */
 export class Custodian {
@@ -63,6 +52,8 @@ export class Custodian {
     private readonly sync: Sync,
     private readonly members: Members,
     private readonly leaver: ShareLeaver,
+    private readonly reverter: Reverter,
+    private readonly rescuer: Rescuer,
   ) {
     this.job = replica.jobs.addResumable('apply a change of members', () => this.step())
     const wake = (): void => this.job.wake(DELAY_MS)
@@ -70,6 +61,7 @@ export class Custodian {
       replica.stores.changed,
       vfs.publisher.finished,
       vfs.mover.finished,
+      reverter.rescued,
       sync.peers.peerAuthorized,
       sync.exchange.peerOpenedStore,
     ])
@@ -91,8 +83,8 @@ export class Custodian {
       if (store.number !== ROOT_STORE && !anchor.slot && anchor.state.place) this.finishLeaving(store)
       else if (!store.dismissedBy && (hasArrived(store) || store.number === ROOT_STORE)) {
         if (hasLeft(store)) stores.rejoin(store)
-        if (stores.mayWrite(store.number) && !store.forbidden) this.vouch(store)
-        else if (this.resetIfRefused(store)) continue
+        if (stores.mayWrite(store.number)) this.vouch(store)
+        else this.revertRefused(store)
         if (store.number !== ROOT_STORE) this.repeatUserRecords(store)
       }
     }
@@ -123,69 +115,24 @@ export class Custodian {
     if (needed) outbox.commitNow(store, [])
   }
 
-  /**
-   * A device that may not write cannot vouch. If it holds commits that the others will never take, it saves the
-   * user's work and resets the store. Returns whether it did.
-   */
-  private resetIfRefused(store: Store): boolean {
-    const { stores, identity } = this.replica
+  /** A device that may not write cannot vouch, so it takes back the commits that the others will never take. */
+  private revertRefused(store: Store): void {
+    const { stores } = this.replica
+    if (stores.ownRole(store.number)) this.reverter.revertUnpublished(store)
     // A removal may itself be among them. Then a writer still speaks to this device as to a member.
     const helps = (peer: Peer): boolean =>
       !!stores.ownRole(store.number) ||
       (!!peer.certificate &&
         writes(stores.roleOf(store, peer.certificate)) &&
         this.sync.exchange.hasOpened(peer, store))
-    if (!this.sync.peers.in(store).some(helps)) return false
+    if (!this.sync.peers.in(store).some(helps)) return
     const refused = findRefused(this.replica, store)
-    if (!refused || !this.isPublished(store)) return false
-    rescue(this.replica, this.vfs, store, identity.isServer ? new Set() : this.lostWith(store, refused))
-    this.keepThroughRefetch(store, refused)
+    if (!refused || !isPublished(this.replica, this.vfs, store)) return
     const uninvited = refused.commits
       .flatMap(recordsIn)
       .flatMap((it) => (it.type === 'member' ? { user: it.user, dot: it.version.dot } : []))
-    const choices = this.replica.objects.choicesIn(store.number)
-    // The member list stays, so that the same commits are not taken again from a peer that still has them.
-    const { access, resignations } = refused
-    stores.reset(store, access, { uninvited, resignations }, choices)
-    this.replica.env.log.info(
-      `${identity.certificate.name} fetches a shared folder anew: it held changes that were refused`,
-    )
-    return true
-  }
-
-  /** The versions that go with refused commits, and that the user wrote or another device counts on this one for. */
-  private lostWith(store: Store, { commits, beyondLog }: Refused): Set<Dot> {
-    const { replica } = this
-    const dots = writtenIn(replica, store, commits)
-    for (const [, dot] of beyondLog ? contributions(replica, store) : []) dots.add(dot)
-    const { kept } = replica.localContent
-    const refused = new Set(bodiesIn(commits).map(({ dot }) => dot))
-    for (const [, { dot, value }] of currentVersions(replica, store)) {
-      if (
-        refused.has(dot)
-          ? kept.has(store.number, value.content)
-          : beyondLog && kept.isOwed(store.number, value.content)
-      )
-        dots.add(dot)
-    }
-    return dots
-  }
-
-  /**
-   * Settles which content is kept through a reset. Refused work is released, since it has been copied to a private
-   * folder; a server makes no copy, and keeps it. All other content is kept until its file has been fetched again.
-   */
-  private keepThroughRefetch(store: Store, { commits }: Refused): void {
-    const { localContent, identity } = this.replica
-    const bodies = bodiesIn(commits)
-    const refused = new Set(bodies.map(({ dot }) => dot))
-    const staying = [...currentVersions(this.replica, store)].filter(
-      ([row, { dot, value }]) => !refused.has(dot) && localContent.isCopy(row, value),
-    )
-    const needed = new Set(staying.map(([, { value }]) => value.content.hash))
-    for (const { content } of identity.isServer ? [] : bodies.map(({ value }) => value))
-      if (!needed.has(content.hash)) localContent.kept.release(store.number, content)
-    for (const [row, version] of staying) localContent.kept.add(row, version)
+    this.reverter.revert(store, refused.cut)
+    stores.revertAccess(store, refused.access, uninvited)
   }
 
   /**
@@ -195,19 +142,20 @@ export class Custodian {
   private finishLeaving(store: Store): void {
     const { identity, stores, objects } = this.replica
     if (identity.isServer) stores.drop(store)
-    if (identity.isServer || !this.isPublished(store)) return
+    if (identity.isServer || !isPublished(this.replica, this.vfs, store) || this.reverter.isRescuing(store))
+      return
     const seed = this.leaver.copySeedOf(store)
     if (!hasLeft(store) && seed) return this.addToCopy(store, seed)
     if (!hasLeft(store)) {
-      rescue(this.replica, this.vfs, store, this.leaver.atRiskIfDropped(store))
-      rescuePast(this.replica, this.vfs, store)
+      this.rescuer.keepUndelivered(store, this.leaver.atRiskIfDropped(store))
+      this.rescuer.keepPast(store)
       store = stores.leave(store)
     }
     const others = membersOf(store.access).filter(({ id }) => id !== identity.user.id)
     if (store.dismissedBy || others.length === 0) {
       // When the last members leave at the same moment, each counted on the other to keep the files.
       if (!seed && others.length === 0 && stores.ownRole(store.number))
-        rescue(this.replica, this.vfs, store, 'all')
+        this.rescuer.keepUndelivered(store, 'all')
       stores.drop(store)
       return
     }
@@ -275,16 +223,11 @@ export class Custodian {
 
   private clear(store: Store): boolean {
     const { log, outbox, stores, objects, localContent, database, rows } = this.replica
-    const { state } = store
     outbox.discard(store)
     if (rows.clearSome(store.number, CLEAR_STEP) || log.discardSome(store.log, CLEAR_STEP)) return true
-    if (state.type === 'dropping' && localContent.kept.clearSome(store.number, CLEAR_STEP)) return true
+    if (localContent.kept.clearSome(store.number, CLEAR_STEP)) return true
     const root = objects.rootFolder(store.number)
-    if (state.type === 'resetting' || objects.outer(root).slot) {
-      for (const { id, presence } of state.type === 'resetting' ? state.choices : []) {
-        const ref = { store: store.number, id }
-        localContent.choose(objects.get(ref) ?? objects.blank(ref), presence)
-      }
+    if (objects.outer(root).slot) {
       stores.reopen(store)
     } else {
       rows.drop(root)
@@ -293,16 +236,4 @@ export class Custodian {
     }
     return true
   }
-
-  /** Whether all that programs have written in the store is in commits. If not, this has it published at once. */
-  private isPublished({ number }: Store): boolean {
-    const { edits, publisher, nodes } = this.vfs
-    const pending = [...edits.pending].filter((node) => nodes.rowOf(node)?.store === number)
-    for (const node of pending) publisher.publishIn(node, 0)
-    return pending.length === 0 && this.replica.outbox.isEmpty(number)
-  }
-}
-
-function bodiesIn(commits: readonly Commit[]): Version<Body>[] {
-  return commits.flatMap(recordsIn).flatMap((record) => (record.type === 'body' ? record.version : []))
 }

@@ -115,8 +115,8 @@ export class Dismissals {
       const certificate =
         peer.certificate ?? (this.wasOwner(store, peer) ? identity.certificateOf(peer.device) : undefined)
       if (!certificate || isClearing(store) || stores.mayRead(store, certificate)) continue
-      const uninvited = store.lastReset?.uninvited
-        .filter(({ user }) => user === certificate.user.id)
+      const uninvited = store.uninvited
+        ?.filter(({ user }) => user === certificate.user.id)
         .map(({ dot }) => dot)
       const dots = uninvited?.length ? uninvited : removalOf(store.access, certificate)
       if (!dots || told.get(store.id) === dots.join()) continue

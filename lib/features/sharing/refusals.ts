@@ -1,8 +1,8 @@
 /** Finds the commits on this device that the other members of a store will never take. */
-import { originOf, recordsIn, type Commit } from '../../log/commit.js'
+import { originOf, recordsIn, sequencesOf, type Commit, type KnowledgeVector } from '../../log/commit.js'
 import type { Store } from '../../log/stores.js'
 import { isRevoked, joinAccess, registerIn, roleIn, writes, type Access } from '../../members/access.js'
-import { deviceOf, type Certificate } from '../../members/certificates.js'
+import type { Certificate } from '../../members/certificates.js'
 import { isPersonalCommit } from '../../members/rights.js'
 import type { Hash } from '../../model/ids.js'
 import type { Uses } from '../../tree/replica.js'
@@ -10,13 +10,12 @@ import type { Uses } from '../../tree/replica.js'
 type Parts = Uses<'identity' | 'log' | 'accessLog'>
 
 export interface Refused {
+  /** For each writer that has refused commits, its last one that stands. */
+  readonly cut: KnowledgeVector
+  /** The refused commits that are still stored. */
   readonly commits: readonly Commit[]
-  /** True if there are more, which a snapshot has replaced. */
-  readonly beyondLog: boolean
   /** The member list without the refused commits. */
   readonly access: Access
-  /** The commits that stand as resignations. By that list, their authors can no longer write. */
-  readonly resignations: readonly Hash[]
 }
 
 /**
@@ -32,44 +31,50 @@ export function isByWriter({ log }: Parts, store: Store, id: Hash): boolean {
 export function findRefused(replica: Parts, store: Store): Refused | undefined {
   const { log, accessLog, identity } = replica
   const [kept, doubtful] = [new Set<Hash>(), new Set(log.heads(store))]
-  const [commits, firm, resignations] = [[] as Commit[], [] as Hash[], [] as Hash[]]
-  let tainted = !!store.forbidden
-  const isSound = (id: Hash): boolean => {
-    const certificate = log.certificateOf(store, originOf(id).writer)
-    return (
-      isByWriter(replica, store, id) && !(tainted && certificate && deviceOf(certificate) === identity.device)
-    )
-  }
+  const [commits, firm, unsupported] = [[] as Commit[], [] as Hash[], [] as Commit[]]
+  const isSound = (id: Hash): boolean => isByWriter(replica, store, id)
   for (const commit of log.newestFirst(store)) {
     if (doubtful.size === 0) break
     const certificate = log.certificateOf(store, commit.writer)
-    const isResignation = !!certificate && resigns(replica, store, commit, certificate)
-    const stays = kept.has(commit.id) || isSound(commit.id) || isResignation
-    if (isResignation) resignations.push(commit.id)
+    const stays =
+      kept.has(commit.id) ||
+      isSound(commit.id) ||
+      (!!certificate && resigns(replica, store, commit, certificate))
     if (doubtful.delete(commit.id) && stays) firm.push(commit.id)
-    // A personal commit needs no writer on top, but it vouches for nothing beneath it.
+    // A personal commit needs no writer on top, but it vouches for nothing beneath it. It is taken back with the rest,
+    // and comes again if it can stand without them.
     if (!stays && !(certificate && isPersonalCommit(store.access, recordsIn(commit), certificate)))
       commits.push(commit)
+    if (stays) kept.add(commit.id)
+    else unsupported.push(commit)
     for (const parent of commit.parents) (stays ? kept : doubtful).add(parent)
-    if (commit.id === store.forbidden) tainted = false
   }
   const gone = [...doubtful].filter((id) => kept.has(id) || isSound(id))
   const beyondLog = gone.length < doubtful.size
   if (commits.length === 0 && !beyondLog) return undefined
+
+  const cut = unsupported.map(({ writer, sequence }) => ({ writer, sequence: sequence - 1 }))
+  // Of the commits that a snapshot has replaced, only those that a standing one names are known to stand.
+  const standing = sequencesOf([...kept].map(originOf).sort((a, b) => a.sequence - b.sequence))
+  for (const { writer } of beyondLog ? log.floor(store) : []) {
+    const certificate = log.certificateOf(store, writer)
+    if (!certificate || !writes(roleIn(store.access, store.id, certificate)))
+      cut.push({ writer, sequence: standing.get(writer) ?? 0 })
+  }
 
   const after = (ids: readonly Hash[]): Access =>
     ids
       .flatMap((id) => accessLog.after(store, id) ?? [])
       .reduce(joinAccess, { ...store.access, members: [], enrolments: [], revocations: [] })
   const access = after([...firm, ...gone])
-  if (roleIn(access, store.id, identity.certificate)) return { commits, beyondLog, access, resignations }
+  if (roleIn(access, store.id, identity.certificate)) return { cut, commits, access }
   if (!roleIn(store.access, store.id, identity.certificate)) return undefined
   // Nothing stands, as after owners have ousted each other. A list without this device would shut out every peer.
   const others = [...commits.map(({ id }) => id), ...doubtful].filter(
     (id) => log.certificateOf(store, originOf(id).writer)?.user.id !== identity.user.id,
   )
   const fallback = others.map((id) => after([id])).find((it) => roleIn(it, store.id, identity.certificate))
-  return fallback && { commits, beyondLog, access: fallback, resignations }
+  return fallback && { cut, commits, access: fallback }
 }
 
 /** Whether the commit holds its author's own giving up of the right to write, and nobody took it away besides. */

@@ -4,6 +4,7 @@ import { count } from '../../base/count.js'
 import { sleep } from '../../base/environment.js'
 import { UserError } from '../../base/errors.js'
 import type { Vfs } from '../../files/vfs.js'
+import { recordsIn, type Commit } from '../../log/commit.js'
 import type { Store } from '../../log/stores.js'
 import { membersOf, registerIn, userRole } from '../../members/access.js'
 import { deviceOf, type Certificate } from '../../members/certificates.js'
@@ -23,19 +24,10 @@ import { isFolder, lackingBranches, type Row } from '../../tree/rows.js'
 import { findUnaccepted } from './acceptance.js'
 import type { Enrolment } from './enrolment.js'
 import type { HasFetched, Members } from './members.js'
-import { contributions, currentVersions, writtenIn } from './rescue.js'
+import { currentVersions, isContribution } from './rescue.js'
 
 type Parts = Uses<
-  | 'identity'
-  | 'objects'
-  | 'rows'
-  | 'stores'
-  | 'history'
-  | 'localContent'
-  | 'entries'
-  | 'log'
-  | 'author'
-  | 'editor'
+  'identity' | 'objects' | 'rows' | 'stores' | 'localContent' | 'entries' | 'log' | 'author' | 'editor'
 >
 
 /** Whether the user's devices may hold the last copy of a version that someone else wrote. */
@@ -112,15 +104,34 @@ export class ShareLeaver {
   atRiskIfDropped(store: Store): Set<Dot> {
     const { identity, localContent } = this.replica
     const { commits } = findUnaccepted(this.replica, this.sync.reports, store)
-    const dots = writtenIn(this.replica, store, commits)
+    const dots = this.writtenIn(store, commits)
     if (winningPlace(this.anchorOf(store).state)?.device !== identity.device) {
       const devices = this.otherDevices(store)
-      for (const [row, dot] of contributions(this.replica, store))
-        if (!devices.some((certificate) => this.hasFetched(certificate, row))) dots.add(dot)
+      for (const [row, head] of currentVersions(this.replica, store)) {
+        const isHere = head.value.content.size === 0 || localContent.isCopy(row, head.value)
+        if (!isHere || !isContribution(this.replica, row, head)) continue
+        if (!devices.some((certificate) => this.hasFetched(certificate, row))) dots.add(head.dot)
+      }
     }
     for (const [, { dot, value }] of currentVersions(this.replica, store))
       if (localContent.kept.isOwed(store.number, value.content)) dots.add(dot)
     return dots
+  }
+
+  /** The files and new folders that this device put in these commits, and those of its siblings that it has. */
+  private writtenIn(store: Store, commits: readonly Commit[]): Set<Dot> {
+    const { identity, objects, localContent } = this.replica
+    const written = new Set<Dot>()
+    for (const commit of commits) {
+      for (const record of recordsIn(commit)) {
+        if (record.type === 'place' && !record.version.value.from) written.add(record.version.dot)
+        if (record.type !== 'body') continue
+        const row = objects.get({ store: store.number, id: record.object })
+        if (commit.author === identity.device || (row && localContent.isCopy(row, record.version.value)))
+          written.add(record.version.dot)
+      }
+    }
+    return written
   }
 
   /** Inside a transaction. The deletion lists the versions of the membership that it ends, so it cannot end a later one. */

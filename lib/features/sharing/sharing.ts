@@ -5,6 +5,7 @@ import type { Role } from '../../members/access.js'
 import type { Certificate } from '../../members/certificates.js'
 import type { Path } from '../../model/ids.js'
 import type { Network } from '../../net/network.js'
+import type { SnapshotStore } from '../../snapshots/snapshot-store.js'
 import type { Sync } from '../../sync/sync.js'
 import { describe } from '../../tree/entries.js'
 import type { Replica } from '../../tree/replica.js'
@@ -16,6 +17,8 @@ import { Enrolment, type Party } from './enrolment.js'
 import { Invitations, type Invitation } from './invitations.js'
 import { admitDevice, Linking, linkKind, type Linked } from './linking.js'
 import { Members, type HasFetched, type MemberInfo } from './members.js'
+import { Rescuer } from './rescue.js'
+import { Reverter } from './reverter.js'
 import { ShareLeaver } from './share-leaver.js'
 import { Shares } from './shares.js'
 import { UnfinishedMigrations } from './unfinished-migrations.js'
@@ -64,6 +67,8 @@ export class Sharing {
   readonly custodian: Custodian
   readonly dismissals: Dismissals
   readonly linking: Linking
+  readonly rescuer: Rescuer
+  readonly reverter: Reverter
   private readonly members: Members
   private readonly enrolment: Enrolment
   private readonly shares: Shares
@@ -73,6 +78,7 @@ export class Sharing {
     private readonly replica: Replica,
     vfs: Vfs,
     private readonly sync: Sync,
+    snapshotStore: SnapshotStore,
     hasFetched: HasFetched,
     openNetwork: (seed: Buffer) => Network,
   ) {
@@ -87,7 +93,9 @@ export class Sharing {
     this.shares = new Shares(replica, vfs, members, this.invitations)
     this.leaver = new ShareLeaver(replica, vfs, sync, members, this.enrolment, hasFetched)
     new UnfinishedMigrations(replica, vfs.mover, sync.exchange)
-    this.custodian = new Custodian(replica, vfs, sync, members, this.leaver)
+    this.rescuer = new Rescuer(replica, vfs)
+    this.reverter = new Reverter(replica, vfs, snapshotStore, this.rescuer)
+    this.custodian = new Custodian(replica, vfs, sync, members, this.leaver, this.reverter, this.rescuer)
     this.dismissals = new Dismissals(replica, sync)
     this.connectivity = new Connectivity(replica, sync.peers, this, openNetwork)
   }

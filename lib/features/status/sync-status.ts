@@ -10,6 +10,7 @@ import { isAccessRecord } from '../../members/rights.js'
 import { descend, type Descent } from '../../model/descent.js'
 import { ROOT, type ObjectId, type StoreNumber } from '../../model/ids.js'
 import type { ObjectRecord } from '../../model/records.js'
+import { isReverting } from '../../snapshots/replay.js'
 import type { Sync } from '../../sync/sync.js'
 import type { Uses } from '../../tree/replica.js'
 import { isFolder, isQueued, type Presence, type Row } from '../../tree/rows.js'
@@ -88,6 +89,7 @@ export class SyncStatus {
   private isSettledHere(row: Row): boolean {
     const { objects, outbox, stores } = this.replica
     const { edits, nodes, localObjects } = this.vfs
+    if (isReverting(this.replica.database, row.store)) return false
     const written = [...edits.pending]
       .flatMap((node) => nodes.rowOf(node) ?? [])
       .filter((it) => !it.local || localObjects.isNew(it))
@@ -222,8 +224,13 @@ export class ChangeIndex {
 
   /** Whether a device with this knowledge has every commit that changed the object, within the scope. */
   isCovered(row: Row, scope: Scope, knowledge: ReadonlyMap<Writer, number>): boolean {
-    for (const [writer, sequence] of this.vectorOf(row, scope))
-      if ((knowledge.get(writer) ?? 0) < sequence) return false
+    const { log, stores } = this.replica
+    for (const [writer, sequence] of this.vectorOf(row, scope)) {
+      const known = knowledge.get(writer) ?? 0
+      // The index still names commits that have been taken back, and nobody is behind for lacking those.
+      if (known < sequence && known < log.sequenceOf(stores.latest({ number: row.store }), writer))
+        return false
+    }
     return true
   }
 
@@ -240,7 +247,7 @@ export class ChangeIndex {
       this.index(store)
       return true
     }
-    // A store that is left or fetched anew leaves behind the index of a log that no longer exists.
+    // A store that is left leaves behind the index of a log that no longer exists.
     const logs = new Set(stores.all().map(({ log }) => storeKey(log)))
     const [obsolete] = [...scan(this.positions)].find(([key]) => !logs.has(key)) ?? []
     if (obsolete && !deleteSome(this.table, obsolete, STEP)) this.positions.delete(obsolete)

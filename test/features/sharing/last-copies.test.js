@@ -2,7 +2,6 @@
 /** Changes of membership never take the only copy of anything. */
 import { constants } from 'node:fs'
 import t from 'tap'
-import { isRefetching } from '../../../dist/log/stores.js'
 import { holdDownloads } from '../../sim/scene.js'
 import { invite } from '../../sim/sharing.js'
 import { collect } from '../../support/moments.js'
@@ -200,7 +199,7 @@ t.test("a demoted user's device keeps what a lost sibling wrote", async (t) => {
 })
 
 t.test(
-  'a viewer that fetches a folder anew keeps its pins, and the files that others count on',
+  'a viewer that takes refused work back keeps its pins, and the files that others count on',
   async (t) => {
     const { world, a, b, v } = await team({ b: 'editor', v: 'viewer' })
     for (const machine of [b, v]) await evict(machine, 'S')
@@ -214,7 +213,8 @@ t.test(
     await world.meet(b, v)
     await setRole(a, b, 'none')
     world.partition([a, v])
-    t.ok(await world.time.run(60_000, () => v.replica.stores.all().some(isRefetching)))
+    t.ok(v.row('S/late'))
+    t.ok(await world.time.run(60_000, () => !v.kernel.walk().some(({ path }) => path === 'S/late')))
     await world.meet(v)
     await collect(v)
     await world.heal()

@@ -351,7 +351,7 @@ t.test(
   },
 )
 
-t.test("a device that fetches a share anew takes its user's resignation again", async (t) => {
+t.test("a device that takes back unsent work keeps its user's resignation", async (t) => {
   const { world, a, b } = await team({ b: 'owner' })
   const laptop = await addDevice(world, b, 'laptop')
   world.partition()

@@ -1,0 +1,55 @@
+/** Format 1 erased a store that held refused commits, and fetched it anew. A home may have stopped in the middle. */
+import type { Reverter } from '../../features/sharing/reverter.js'
+import { originOf, type KnowledgeVector } from '../../log/commit.js'
+import type { PresenceChoice } from '../../log/report.js'
+import type { Store } from '../../log/stores.js'
+import type { Hash } from '../../model/ids.js'
+import type { Replica } from '../../tree/replica.js'
+
+/** A store keeps the stored fields that the present format does not know. */
+interface OldStore extends Store {
+  /** It was being erased, or had been and had not caught up since. */
+  readonly refetching?: true
+  /** Present while it is being erased: what the user had pinned, evicted or expelled. */
+  readonly marks?: readonly PresenceChoice[]
+  /** The first commit that this device signed after it had lost the right. */
+  readonly forbidden?: Hash
+}
+
+const STEP = 256
+
+/** Finishes erasing. The user's work had been copied out before, and the store is now fetched like a new one. */
+export function finishResets(replica: Replica): void {
+  const { database, rows, log, outbox, objects, localContent, stores, counters } = replica
+  for (const { refetching, marks, ...store } of stores.all() as readonly OldStore[]) {
+    if (!refetching || (store.state.type === 'dropping' && !marks)) continue
+    const erase = (): boolean => rows.clearSome(store.number, STEP) || log.discardSome(store.log, STEP)
+    while (marks && database.transact(erase));
+    database.transact(() => {
+      for (const { id, presence } of marks ?? []) {
+        const ref = { store: store.number, id }
+        localContent.choose(objects.get(ref) ?? objects.blank(ref), presence)
+      }
+      const joining = { type: 'joining' } as const
+      const state = store.state.type === 'left' ? ({ type: 'left', from: joining } as const) : joining
+      if (marks) outbox.discard(store)
+      stores.save({ ...store, state, ...(marks && { log: counters.next('log'), forbidden: undefined }) })
+    })
+  }
+}
+
+/** Nobody takes a commit that was signed without the right to, or any that this device signed after it. */
+export function revertForbidden({ database, stores, log, identity, env }: Replica, reverter: Reverter): void {
+  for (const { forbidden, ...store } of stores.all() as readonly OldStore[]) {
+    if (!forbidden) continue
+    const first = log.positionOf(store, originOf(forbidden))
+    const cut: KnowledgeVector[number][] = []
+    for (const { author, writer, sequence } of first ? log.newestFirst(store, first - 1) : [])
+      if (author === identity.device) cut.push({ writer, sequence: sequence - 1 })
+    try {
+      database.transact(() => reverter.revert(stores.save(store), cut))
+    } catch (error) {
+      env.log.warn('Refused changes cannot be taken back yet. The next start will try again', error)
+    }
+  }
+}
