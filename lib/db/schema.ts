@@ -65,7 +65,7 @@ export const SCHEMA = {
   trash: truth('History', 'object → when it was deleted, by own time'),
   ageing: derived('History', 'object → true, if it has something to expire', ['history', 'trash']),
   vacated: derived('History', 'slot id → true, if that object once had the name', ['history']),
-  'history gaps': truth('Gaps', 'log snapshot → Gap: history that is not fetched yet'),
+  'unlisted history': truth('UnlistedHistory', 'log → Unlisted: history that is not fetched yet'),
 
   // tree/: which content is here
   kept: truth('KeptContent', 'store content → [id, dot, owed], if this may be the last copy'),

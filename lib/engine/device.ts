@@ -5,6 +5,7 @@ import { withArchive } from '../features/history/archive.js'
 import { commitGraph } from '../features/history/commit-graph.js'
 import { listConflicts, resolveConflict } from '../features/history/conflicts.js'
 import { Expiry, Pruner } from '../features/history/expiry.js'
+import { HistoryQuery } from '../features/history/history-query.js'
 import { Restorer } from '../features/history/restorer.js'
 import { listTrash, Versions } from '../features/history/versions.js'
 import { diskProblems, Maintenance } from '../features/repair/maintenance.js'
@@ -32,6 +33,7 @@ import type { Row } from '../tree/rows.js'
 import { Settings, type SettingName } from '../tree/settings.js'
 import type { Api } from './api.js'
 import { revertForbidden } from './upgrade/resets.js'
+import { readAnySnapshot } from './upgrade/snapshots.js'
 import { upgradeReplica } from './upgrade/upgrade.js'
 import { Waiter } from './waiter.js'
 
@@ -69,7 +71,7 @@ export async function openDevice(options: DeviceOptions): Promise<Device> {
   const replica = new Replica(storage, env, options)
   upgradeReplica(replica)
   const settings = new Settings(storage.database)
-  const snapshotTransfer = new SnapshotTransfer(replica)
+  const snapshotTransfer = new SnapshotTransfer(replica, readAnySnapshot)
   const sync = new Sync(replica, snapshotTransfer, {
     upload: () => settings.get('upload-limit'),
     download: () => settings.get('download-limit'),
@@ -108,11 +110,10 @@ export async function openDevice(options: DeviceOptions): Promise<Device> {
     sync,
     snapshotTransfer,
     () => pruner.prune(),
-    () => connectivity.tried(),
     options.snapshotEvery,
   )
-  const { filler } = snapshots
-  const versions = new Versions(replica, fetcher, filler)
+  const historyQuery = new HistoryQuery(replica, sync, expiry, () => connectivity.tried())
+  const versions = new Versions(replica, fetcher, historyQuery)
 
   const tenants = replica.identity.isServer ? new Tenants(replica, sync.peers, sharing) : undefined
   const farm = tenants && new Farm(replica, sync, garbage)
@@ -132,6 +133,7 @@ export async function openDevice(options: DeviceOptions): Promise<Device> {
     mountpoint: options.mountpoint,
     isPaused: () => connectivity.paused,
     damagedFiles: () => repairer.damagedFiles(),
+    waiting: () => (farm ? [...historyQuery.waiting(), ...farm.waiting()] : []),
     problems: () => [
       ...sharing.rescuer.problems(),
       ...(tenants?.problems() ?? []),
@@ -190,14 +192,14 @@ export async function openDevice(options: DeviceOptions): Promise<Device> {
     wait: ({ timeoutSeconds = Infinity }, call) => waiter.wait(timeoutSeconds * 1000, call),
     pause: () => connectivity.setPaused(true),
     resume: () => connectivity.setPaused(false),
-    conflicts: () => listConflicts(replica),
+    conflicts: () => listConflicts(replica, historyQuery),
     resolve: ({ path, keep, discard }) =>
       shown(() => resolveConflict(replica, sync.collector, () => connectivity.tried(), path, keep, discard)),
     history: ({ path }) => fs.catchUp().then(() => versions.history(path)),
     trash: () => fs.catchUp().then(() => listTrash(replica)),
     restore: ({ path, version: label, at }, call) =>
       online(async () => {
-        const restorer = new Restorer(replica, sync.collector, filler, call)
+        const restorer = new Restorer(replica, sync.collector, historyQuery, call)
         if (at !== undefined) return restorer.asOf(path, expiry.checkWithinHistory(at))
         if (label === undefined) return restorer.undelete(path)
         const { row, version } = await versions.find(path, label)
@@ -235,7 +237,7 @@ export async function openDevice(options: DeviceOptions): Promise<Device> {
   return {
     api,
     fs,
-    mounted: withArchive(fs, replica, fetcher, filler),
+    mounted: withArchive(fs, replica, fetcher, historyQuery),
     replica,
     sync,
     syncStatusOf: (row) => syncStatus.of(row).sync,

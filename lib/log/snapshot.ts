@@ -1,7 +1,7 @@
 /**
  * A snapshot is a store's whole state after a set of commits, as records. It lets those commits go. The signed
- * header names the pages of records by their hashes, so any member can pass it on. The versions that the state has
- * replaced are in pages of their own, which a device can do without.
+ * header names the pages of records by their hashes, so any member can pass it on. It has no history: a device asks
+ * its peers for the versions that the state has replaced.
  */
 import { bytes, checked, decode, encode, hex, list, optional, struct, uint } from '../base/codec.js'
 import { ProtocolError } from '../base/errors.js'
@@ -18,7 +18,7 @@ import {
   type VersionRecord,
 } from '../model/records.js'
 import { SIGNATURE_BYTES, verify, type KeyPair } from '../model/signatures.js'
-import { covers } from '../model/version-vector.js'
+import { coversInOrder } from '../model/version-vector.js'
 import { accessCodec } from './commit-body.js'
 import {
   MAX_BODY_BYTES,
@@ -32,9 +32,7 @@ import {
   type Writer,
 } from './commit.js'
 
-const FORMAT = 2
-/** Its history is among the pages of its state. */
-const FIRST_FORMAT = 1
+const FORMAT = 3
 const MAX_HEADER_BYTES = 7 * 1024 * 1024
 export const MAX_APPOINTMENTS = 1024
 const MAX_PAGES = 200_000
@@ -50,13 +48,12 @@ export interface WriterSummary {
   readonly steps: readonly { readonly from: number; readonly state: number }[]
 }
 
+/** What a device that takes the snapshot will not list. */
 export interface HistorySummary {
-  readonly pages: readonly Hash[]
+  /** How many replaced versions its author listed. */
   readonly records: number
   /** The time of the latest version in the state. */
   readonly latest: number
-  /** The author did not have the versions that were replaced before this time. */
-  readonly lacksBefore?: number
 }
 
 export interface Header {
@@ -85,7 +82,7 @@ export interface Snapshot extends Header {
 }
 
 const step = struct({ from: uint(), state: uint() })
-const stateFields = {
+export const stateFields = {
   store: storeIdCodec,
   author: certificateCodec,
   heads: list(hashCodec, MAX_PARENTS),
@@ -108,26 +105,16 @@ const stateFields = {
   pages: list(hashCodec, MAX_PAGES),
   records: uint(),
 }
-const isConsistent = ({ writers, certificates, states }: Omit<Header, 'history'>): boolean =>
+export const isConsistent = ({ writers, certificates, states }: Omit<Header, 'history'>): boolean =>
   writers.every(
     ({ certificate, steps }) =>
       certificate < certificates.length && steps.every(({ state }) => state < states.length),
   )
-const firstHeaderCodec = checked(
-  struct<Omit<Header, 'history'> & { format: number }>({ format: uint(), ...stateFields }),
-  'snapshot',
-  isConsistent,
-)
 const headerCodec = checked(
   struct<Header & { format: number }>({
     format: checked(uint(), 'snapshot format', (format) => format === FORMAT),
     ...stateFields,
-    history: struct<HistorySummary>({
-      pages: list(hashCodec, MAX_PAGES),
-      records: uint(),
-      latest: timeCodec,
-      lacksBefore: optional(timeCodec),
-    }),
+    history: struct<HistorySummary>({ records: uint(), latest: timeCodec }),
   }),
   'snapshot',
   isConsistent,
@@ -146,12 +133,7 @@ export function signSnapshot(keys: KeyPair, fields: Header): Snapshot {
 
 /** Does not check the signature. */
 export function readSnapshot(signed: SignedSnapshot): Snapshot {
-  const { header } = signed
-  const fields =
-    header[0] === FIRST_FORMAT
-      ? { ...decode(firstHeaderCodec, header), history: { pages: [], records: 0, latest: 0 } }
-      : decode(headerCodec, header)
-  return { ...fields, id: sha256(header), signed }
+  return { ...decode(headerCodec, signed.header), id: sha256(signed.header), signed }
 }
 
 export function verifySnapshot({
@@ -171,12 +153,13 @@ export function verifySnapshot({
 }
 
 /**
- * Whether a record belongs in the history pages of an object's state. Places with a migration stay with the state,
- * since devices act on who began one.
+ * Whether a record is mere history, so that joining it into the state would change nothing. Places with a migration
+ * never are: devices act on who began one, so they travel in the snapshot, under its signature.
  */
 export function isPastOf(state: ObjectState, record: ObjectRecord): record is VersionRecord {
   if (!('version' in record) || (record.type === 'place' && record.version.value.journey)) return false
-  return covers(state[record.type]?.replaced ?? [], record.version.dot)
+  const { dot, follows } = record.version
+  return [dot, ...follows].every((it) => coversInOrder(state[record.type]?.replaced ?? [], it))
 }
 
 export function encodePage(records: readonly ObjectRecord[]): Buffer {

@@ -89,8 +89,8 @@ export const contentCodec = checked(
     content.size === 0 ? sameContent(content, EMPTY) : content.depth > 0 || content.size <= MAX_CHUNK_BYTES,
 )
 
-const dot = hex<Dot>(DOT_BYTES)
-export const dotsCodec = list(dot, MAX_DOTS)
+export const dotCodec = hex<Dot>(DOT_BYTES)
+export const dotsCodec = list(dotCodec, MAX_DOTS)
 export const nameCodec = checked(text<Name>(MAX_NAME_BYTES, 'latin1'), 'name', isValidName)
 const position = {
   parent: checked(objectIdCodec, 'parent', (id) => kindOf(id) === 'folder'),
@@ -138,7 +138,7 @@ export function versionCodec<Value>(value: Codec<Value>): Codec<Version<Value>> 
   const writer =
     (step: 'preencode' | 'encode'): Codec<Version<Value>>['encode'] =>
     (state, version) => {
-      dot[step](state, version.dot)
+      dotCodec[step](state, version.dot)
       dotsCodec[step](state, version.follows)
       deviceIdCodec[step](state, version.device)
       if (version.signer) {
@@ -154,7 +154,7 @@ export function versionCodec<Value>(value: Codec<Value>): Codec<Version<Value>> 
     preencode: writer('preencode'),
     encode: writer('encode'),
     decode(state) {
-      const own = dot.decode(state)
+      const own = dotCodec.decode(state)
       const follows = dotsCodec.decode(state)
       const device = deviceIdCodec.decode(state)
       let first = timeOrMarker.decode(state)
@@ -178,7 +178,7 @@ export const objectRecordVariants = {
   place: versioned(place),
   body: versioned(body),
   mode: versioned(uint(0o7777)),
-  touch: versioned(struct<Touch>({ mtime: int64, of: optional(dot) })),
+  touch: versioned(struct<Touch>({ mtime: int64, of: optional(dotCodec) })),
   extended: versioned(extended),
   replaced: struct<Omit<ReplacedRecord, 'type'>>({
     object: objectIdCodec,

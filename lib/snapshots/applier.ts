@@ -2,14 +2,14 @@ import type { Job } from '../base/jobs.js'
 import { scan, type Database, type Table } from '../db/database.js'
 import { countMissing, readCommit } from '../log/commit.js'
 import { storeKey } from '../log/keys.js'
-import { decodePage, readSnapshot, type SignedSnapshot, type Snapshot } from '../log/snapshot.js'
+import { decodePage, type SignedSnapshot, type Snapshot } from '../log/snapshot.js'
 import { hasArrived, isClearing, type Store } from '../log/stores.js'
 import { deviceOf, type Certificate } from '../members/certificates.js'
 import type { Hash, StoreNumber } from '../model/ids.js'
 import type { Uses } from '../tree/replica.js'
 import type { SnapshotStore } from './snapshot-store.js'
 
-type Parts = Uses<'identity' | 'stores' | 'history' | 'gaps' | 'tree' | 'log' | 'accessLog'>
+type Parts = Uses<'identity' | 'stores' | 'history' | 'unlisted' | 'tree' | 'log' | 'accessLog'>
 
 interface PendingSnapshot {
   readonly store: StoreNumber
@@ -50,14 +50,14 @@ export class Applier {
     const [entry] = this.pending.range({ limit: 1 })
     if (!entry) return false
     const [key, pending] = entry
-    if (this.current?.key !== key) this.current = { key, snapshot: readSnapshot(pending.signed) }
+    if (this.current?.key !== key) this.current = { key, snapshot: this.snapshotStore.read(pending.signed) }
     const { snapshot } = this.current
     const store = stores.get(pending.store)
     const next = this.progress.get(key) ?? 0
     if (store && !isClearing(store) && key.startsWith(storeKey(store.log))) {
       const hash = countMissing(snapshot.writers, log.knowledge(store)) > 0 ? snapshot.pages[next] : undefined
       if (hash) {
-        if (next === 0) this.noteGap(store, snapshot)
+        if (next === 0) this.noteUnlisted(store, snapshot)
         this.applyPage(store, snapshot.author, hash)
         this.progress.put(key, next + 1)
         return true
@@ -96,7 +96,7 @@ export class Applier {
     for (const certificate of [snapshot.author, ...certificates]) identity.learn(certificate)
     for (const introduction of snapshot.introductions) accessLog.introduce(store, introduction)
     for (const signed of snapshot.appointments) accessLog.keepAppointment(store, readCommit(signed))
-    if (countMissing(snapshot.writers, log.knowledge(store)) > 0) this.noteGap(store, snapshot)
+    if (countMissing(snapshot.writers, log.knowledge(store)) > 0) this.noteUnlisted(store, snapshot)
     log.cover(store, heads, writers)
     const coversAll = countMissing(log.knowledge(store), snapshot.writers) === 0
     this.snapshotStore.add(store, snapshot, coversAll ? log.length(store) : this.lastCovered(store, snapshot))
@@ -107,13 +107,13 @@ export class Applier {
    * A device that is new to the store leaves a history that is large for its tree until it is needed. It has none
    * of the old content, so the list alone would be of little use without a peer.
    */
-  private noteGap(store: Store, { id, writers, records, history }: Snapshot): void {
-    const { gaps, identity, ownTime } = this.replica
-    this.replica.history.skipped.emit(history.latest)
-    if (history.pages.length === 0 && history.lacksBefore === undefined) return
+  private noteUnlisted(store: Store, { heads, records, history }: Snapshot): void {
+    const { unlisted, identity, ownTime } = this.replica
+    const { latest } = history
+    this.replica.history.skipped.emit(latest)
     const isNew = !hasArrived(store)
-    const wanted = identity.isServer || !isNew || history.records <= records / 2
-    gaps.open(store, id, { writers, since: ownTime.stamp(), latest: history.latest, wanted })
+    const isLazy = isNew && !identity.isServer && history.records > records / 2
+    unlisted.add(store, { heads, since: ownTime.stamp(), latest, state: isLazy ? 'lazy' : 'wanted' })
   }
 
   private lastCovered(store: Store, { writers }: Snapshot): number {

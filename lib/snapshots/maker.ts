@@ -14,7 +14,7 @@ import type { Uses } from '../tree/replica.js'
 import type { Row } from '../tree/rows.js'
 import type { SnapshotStore } from './snapshot-store.js'
 
-type Parts = Uses<'identity' | 'objects' | 'feed' | 'stores' | 'history' | 'gaps' | 'log' | 'accessLog'>
+type Parts = Uses<'identity' | 'objects' | 'feed' | 'stores' | 'history' | 'unlisted' | 'log' | 'accessLog'>
 
 const PAGE_BYTES = 64 * 1024
 const STEP = 128
@@ -31,14 +31,13 @@ export async function makeSnapshot(
   store: Store,
   wanted: () => boolean,
 ): Promise<void> {
-  const { objects, log, identity, database, env, stores, gaps, feed } = replica
+  const { objects, log, identity, database, env, stores, unlisted, feed } = replica
   const [summary, position] = [summarise(replica, store), log.length(store)]
-  const unlisted = gaps.in(store.number).map((gap) => gap.latest)
   const earlier = new Map<string, Row | undefined>()
   const save = (hash: Hash, page: Buffer): void =>
     database.transact(() => snapshotStore.putPage(store, hash, page))
-  const [state, past] = [new PageWriter(save), new PageWriter(save)]
-  let [steps, reached, latest] = [0, '', 0]
+  const state = new PageWriter(save)
+  let [steps, reached, latest, past] = [0, '', 0, 0]
   let unseen = objects.digest(store.number)
 
   /** Returns whether to go on. */
@@ -46,8 +45,8 @@ export async function makeSnapshot(
     unseen ^= row?.digest ?? 0n
     for (const record of row && !row.local ? recordsFor(replica, row) : []) {
       if ('version' in record) latest = Math.max(latest, changeTime(record.version))
-      const pages = isPastOf((row as Row).state, record) ? past : state
-      pages.add(record)
+      if (isPastOf((row as Row).state, record)) past++
+      else state.add(record)
     }
     if (++steps % STEP === 0) await (database.backpressure() ?? env.clock.pause())
     return wanted() && stores.isIntact(store) && earlier.size <= MAX_CHANGED
@@ -69,9 +68,15 @@ export async function makeSnapshot(
   for (const row of earlier.values()) if (!(await add(row))) return
   // A damaged page can hide objects, and a new device would never learn of those that a snapshot leaves out.
   if (unseen !== 0n) throw new DatabaseDamage("a store's objects do not add up to its version")
-  const lacksBefore = unlisted.length > 0 ? Math.max(...unlisted) : undefined
-  const history = { ...past.finish(), latest, lacksBefore }
-  const snapshot = signSnapshot(identity.keys, { ...summary, ...state.finish(), history })
+  const { pages, records } = state.finish()
+  // History that this device has left unfetched was large for the tree.
+  if (unlisted.in(store.number)?.state === 'lazy') past += records
+  const snapshot = signSnapshot(identity.keys, {
+    ...summary,
+    pages,
+    records,
+    history: { records: past, latest },
+  })
   database.transact(() => snapshotStore.add(store, snapshot, position))
 }
 

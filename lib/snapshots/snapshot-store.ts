@@ -45,7 +45,11 @@ export class SnapshotStore {
   /** How far the search for unused pages has come. */
   private sweptTo: string | undefined = ''
 
-  constructor(private readonly replica: Uses<'identity' | 'stores' | 'log' | 'accessLog'>) {
+  /** `read` decodes a header without checking its signature. A home may hold headers of an older format. */
+  constructor(
+    private readonly replica: Uses<'identity' | 'stores' | 'log' | 'accessLog'>,
+    readonly read = readSnapshot,
+  ) {
     const { database, accessLog, stores } = replica
     this.headers = database.table('checkpoints')
     this.pages = database.table('checkpoint pages')
@@ -100,7 +104,7 @@ export class SnapshotStore {
   of(store: Store): Snapshot[] {
     const size = ({ writers }: Snapshot): number => countMissing(writers, [])
     return [...scan(this.headers, storeKey(store.log))]
-      .map(([key, { signed }]) => this.read(key, signed))
+      .map(([key, { signed }]) => this.cached(key, signed))
       .sort((a, b) => size(b) - size(a))
   }
 
@@ -155,11 +159,11 @@ export class SnapshotStore {
     this.pages.put(storeKey(store.log) + hash, Buffer.from(page))
   }
 
-  /** Stores a snapshot in place of those that it covers. Its state's pages must be here, and its commits known. */
+  /** Stores a snapshot in place of those that it covers. Its pages must be here, and its commits known. */
   add(store: Store, snapshot: Snapshot, position: number): void {
     const prefix = storeKey(store.log)
     for (const [key, older] of scan(this.headers, prefix)) {
-      if (countMissing(this.read(key, older.signed).writers, snapshot.writers) > 0) continue
+      if (countMissing(this.cached(key, older.signed).writers, snapshot.writers) > 0) continue
       this.headers.delete(key)
       if (older.position > (this.cuts.get(prefix) ?? 0)) this.cuts.put(prefix, older.position)
     }
@@ -181,8 +185,8 @@ export class SnapshotStore {
     this.tidier.wake()
   }
 
-  private read(key: string, signed: SignedSnapshot): Snapshot {
-    const snapshot = this.decoded.get(key) ?? readSnapshot(signed)
+  private cached(key: string, signed: SignedSnapshot): Snapshot {
+    const snapshot = this.decoded.get(key) ?? this.read(signed)
     this.decoded.set(key, snapshot)
     return snapshot
   }
@@ -199,9 +203,7 @@ export class SnapshotStore {
     for (const key of keys) {
       const store = live.get(key.slice(0, 4))
       const hash = key.slice(4) as Hash
-      const names = ({ pages, history }: Snapshot): boolean =>
-        pages.includes(hash) || history.pages.includes(hash)
-      const used = store && (this.isBusy(store) || this.of(store).some(names))
+      const used = store && (this.isBusy(store) || this.of(store).some(({ pages }) => pages.includes(hash)))
       if (!used) this.pages.delete(key)
     }
     this.sweptTo = keys.at(-1)

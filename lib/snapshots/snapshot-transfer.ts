@@ -1,26 +1,31 @@
+import { ProtocolError } from '../base/errors.js'
 import { countMissing, type KnowledgeVector } from '../log/commit.js'
-import type { SignedSnapshot } from '../log/snapshot.js'
+import { decodePage, type SignedSnapshot } from '../log/snapshot.js'
 import type { Store } from '../log/stores.js'
+import { kindOf, sha256, type Hash } from '../model/ids.js'
 import type { SnapshotSource } from '../sync/exchange.js'
-import type { Peer } from '../sync/peer.js'
+import { PeerUnavailable, type Peer } from '../sync/peer.js'
 import type { Uses } from '../tree/replica.js'
 import { Applier } from './applier.js'
-import { fetchPages } from './pages.js'
 import { SnapshotStore } from './snapshot-store.js'
-import { isTrusted, readGenuine } from './trust.js'
+import { isTrusted, requireGenuine } from './trust.js'
 
-type Parts = Uses<'identity' | 'stores' | 'history' | 'gaps' | 'tree' | 'log' | 'accessLog'>
+type Parts = Uses<'identity' | 'stores' | 'history' | 'unlisted' | 'tree' | 'log' | 'accessLog'>
 
 /** A commit takes about as many bytes as this many records of a snapshot. */
 const RECORDS_PER_COMMIT = 3
+const PAGES_AT_ONCE = 16
 
 /** Offers a peer a snapshot in place of commits that have gone or would cost more, and takes the ones peers offer. */
 export class SnapshotTransfer implements SnapshotSource {
   readonly snapshotStore: SnapshotStore
   private readonly applier: Applier
 
-  constructor(private readonly replica: Parts) {
-    this.snapshotStore = new SnapshotStore(replica)
+  constructor(
+    private readonly replica: Parts,
+    read: SnapshotStore['read'],
+  ) {
+    this.snapshotStore = new SnapshotStore(replica, read)
     this.applier = new Applier(replica, this.snapshotStore)
   }
 
@@ -35,19 +40,33 @@ export class SnapshotTransfer implements SnapshotSource {
   }
 
   async take(peer: Peer, store: Store, signed: SignedSnapshot): Promise<boolean> {
-    const { database, log, gaps } = this.replica
-    const snapshot = readGenuine(store, signed)
+    const snapshot = this.snapshotStore.read(signed)
+    requireGenuine(store, snapshot)
     if (this.applier.isApplying(store)) await this.applier.job.drain()
     if (!peer.certificate || !isTrusted(this.replica, store, snapshot, peer.certificate)) return false
-    // A snapshot that brings nothing new opens no gap, so its history pages would never be fetched later. This device
-    // needs them to hand the history on.
-    const withHistory =
-      countMissing(snapshot.writers, log.knowledge(store)) === 0 && gaps.in(store.number).length === 0
-    const pages = [...snapshot.pages, ...(withHistory ? snapshot.history.pages : [])]
     await this.snapshotStore.holding(store, async () => {
-      await fetchPages(database, this.snapshotStore, peer, store, pages)
+      await this.fetchPages(peer, store, snapshot.pages)
       await this.applier.apply(store, snapshot)
     })
     return true
+  }
+
+  /** Fetches and stores those of the pages that are not here yet. */
+  private async fetchPages(peer: Peer, store: Store, hashes: readonly Hash[]): Promise<void> {
+    const { snapshotStore } = this
+    const { database } = this.replica
+    const fetch = async (hash: Hash): Promise<void> => {
+      const { page } = await peer.request('page', { store: store.id, hash })
+      if (!page) throw new PeerUnavailable('the device lacks a page of the snapshot')
+      if (sha256(page) !== hash) throw new ProtocolError('a page does not match its hash')
+      const anchors = decodePage(page).some(({ object }) => kindOf(object) === 'anchor')
+      if (anchors && store.access.founding) throw new ProtocolError('a shared folder holds another')
+      database.transact(() => snapshotStore.putPage(store, hash, page))
+    }
+    const absent = hashes.filter((hash) => !snapshotStore.page(store, hash))
+    while (absent.length > 0) {
+      await Promise.all(absent.splice(0, PAGES_AT_ONCE).map(fetch))
+      await database.backpressure()
+    }
   }
 }

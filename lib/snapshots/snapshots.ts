@@ -1,12 +1,9 @@
 import type { Job, Timers } from '../base/jobs.js'
 import { countMissing, type KnowledgeVector } from '../log/commit.js'
-import { readSnapshot } from '../log/snapshot.js'
 import { isClearing, type Store } from '../log/stores.js'
 import { PeerUnavailable } from '../sync/peer.js'
 import type { Sync } from '../sync/sync.js'
 import type { Uses } from '../tree/replica.js'
-import { GapFiller } from './gap-filler.js'
-import { HistoryProvider } from './history-provider.js'
 import { makeSnapshot } from './maker.js'
 import { isReverting } from './replay.js'
 import type { SnapshotStore } from './snapshot-store.js'
@@ -18,19 +15,16 @@ type Parts = Uses<
   | 'feed'
   | 'stores'
   | 'history'
-  | 'gaps'
+  | 'unlisted'
   | 'log'
   | 'accessLog'
   | 'outbox'
-  | 'grants'
   | 'republisher'
 >
 
 const SETTLE_MS = 5000
 const LACKING_MS = 30_000
 const ASK_AGAIN_MS = 10 * 60_000
-/** An owner that cannot fetch the history waits for it until the log is this many times overdue. */
-const MAX_TIMES_OVERDUE = 8
 
 /**
  * Keeps each store's log from growing for ever, by deciding when a new snapshot is due. A snapshot is a store's signed
@@ -38,26 +32,21 @@ const MAX_TIMES_OVERDUE = 8
  * (maker.ts), since one also states the member list. Every other device fetches theirs (snapshot-transfer.ts).
  */
 export class Snapshots {
-  readonly filler: GapFiller
   readonly snapshotStore: SnapshotStore
-  private readonly provider: HistoryProvider
   private readonly timers: Timers
   private readonly job: Job
 
-  /** `prune` thins history, which a snapshot carries. `connected` resolves once peers have been looked for. */
+  /** `prune` thins history, whose size a snapshot states. */
   constructor(
     private readonly replica: Parts,
     private readonly sync: Sync,
     private readonly transfer: SnapshotTransfer,
     private readonly prune: () => Promise<unknown>,
-    connected: () => Promise<void>,
     /** A snapshot is due when the log has this many replaced records, and half as many as the tree has records. */
     private readonly leastWaste = 2000,
   ) {
     const { peers, exchange } = sync
     this.snapshotStore = transfer.snapshotStore
-    this.filler = new GapFiller(replica, sync, this.snapshotStore, connected)
-    this.provider = new HistoryProvider(replica, this.snapshotStore, peers)
     this.timers = replica.jobs.timers()
     const renew = (): Promise<void> => this.renew().catch((error: unknown) => void unlessUnavailable(error))
     this.job = replica.jobs.add('make a snapshot', renew, { awaited: true })
@@ -72,8 +61,6 @@ export class Snapshots {
       exchange.advanced,
       replica.outbox.committed,
       exchange.peerOpenedStore,
-      this.filler.filled,
-      this.provider.askedInVain,
       this.snapshotStore.changed,
     ])
       signal.on((store) => this.consider(store))
@@ -82,38 +69,26 @@ export class Snapshots {
   /** Makes or fetches a snapshot now, due or not. */
   async replace(store: Store): Promise<void> {
     if (this.replica.stores.ownRole(store.number) !== 'owner') return this.fetchFromPeer(store)
-    await this.filler.fetch([store.number])
     await this.replica.republisher.job.drain()
     await this.make(store)
   }
 
-  private isDue(store: Store, times = 1): boolean {
+  private isDue(store: Store): boolean {
     const { added, replacing, ousting, isLacking } = this.snapshotStore.tally(store)
     // This device has removed or demoted an owner, who may dispute it. Devices on that owner's side may decline the
     // older snapshot, and could then not get past the dropped commits to the removal. So a new snapshot must hold it.
     const outdated = !!ousting && this.replica.log.floor(store).length > 0
     return (
-      (outdated ||
-        !!isLacking ||
-        this.provider.needsSnapshot(store) ||
-        replacing >= times * Math.max(this.leastWaste, added / 2)) &&
+      (outdated || !!isLacking || replacing >= Math.max(this.leastWaste, added / 2)) &&
       !isClearing(store) &&
       !this.snapshotStore.isBusy(store)
     )
   }
 
-  /** A snapshot replaces those before it, so it should not be made without their history. */
-  private awaitsHistory(store: Store): boolean {
-    const { gaps } = this.replica
-    gaps.want(store.number)
-    return gaps.in(store.number).length > 0 && !this.isDue(store, MAX_TIMES_OVERDUE)
-  }
-
   private consider(store: Store): void {
     if (this.job.current || !this.isDue(store)) return
     const owns = this.replica.stores.ownRole(store.number) === 'owner'
-    const { isLacking } = this.snapshotStore.tally(store)
-    if (!isLacking && (owns ? this.awaitsHistory(store) : this.timers.has(store.log))) return
+    if (!owns && !this.snapshotStore.tally(store).isLacking && this.timers.has(store.log)) return
     if (!owns) this.timers.once(store.log, ASK_AGAIN_MS)
     this.job.wake(SETTLE_MS)
   }
@@ -126,7 +101,7 @@ export class Snapshots {
       if (!store || !this.isDue(store) || !republisher.job.idle) continue
       const { isLacking } = this.snapshotStore.tally(store)
       if (stores.ownRole(number) !== 'owner') await this.fetchFromPeer(store)
-      else if (isLacking || !this.awaitsHistory(store)) await this.make(store)
+      else await this.make(store)
       // The owner may have been busy, or have lacked a commit. With no peer, the next one to connect is asked.
       if (isLacking && this.sync.peers.in(store).length > 0)
         this.timers.once('lacking', LACKING_MS, () => stores.all().forEach((each) => this.consider(each)))
@@ -160,7 +135,7 @@ export class Snapshots {
       const { snapshot: signed } = await peer
         .request('snapshot', { store: store.id, covering })
         .catch(() => ({ snapshot: undefined }))
-      const writers = signed && readSnapshot(signed).writers
+      const writers = signed && this.snapshotStore.read(signed).writers
       const isNews =
         writers && this.snapshotStore.of(store).every((own) => countMissing(writers, own.writers) > 0)
       if (

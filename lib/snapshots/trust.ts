@@ -1,5 +1,5 @@
 import { ProtocolError } from '../base/errors.js'
-import { readSnapshot, verifySnapshot, type SignedSnapshot, type Snapshot } from '../log/snapshot.js'
+import { verifySnapshot, type Snapshot } from '../log/snapshot.js'
 import { hasArrived, ROOT_STORE, type Store } from '../log/stores.js'
 import { isVouchedSnapshot, outranksOwners, provesAuthor } from '../log/succession.js'
 import { joinAccess, NO_ACCESS, roleIn, storeIdOf } from '../members/access.js'
@@ -8,12 +8,10 @@ import type { Uses } from '../tree/replica.js'
 
 type Parts = Uses<'identity' | 'stores'>
 
-/** Reads a snapshot from a peer. Throws if it is forged or is of another store. */
-export function readGenuine(store: Store, signed: SignedSnapshot): Snapshot {
-  const snapshot = readSnapshot(signed)
+/** Throws if a snapshot from a peer is forged or is of another store. */
+export function requireGenuine(store: Store, snapshot: Snapshot): void {
   if (snapshot.store !== store.id) throw new ProtocolError('a snapshot belongs to another store')
   verifySnapshot(snapshot)
-  return snapshot
 }
 
 /**

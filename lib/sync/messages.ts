@@ -22,14 +22,18 @@ import { certificateCodec, chainCodec } from '../members/certificates.js'
 import { MAX_FILTER_BYTES } from '../model/bloom.js'
 import { MAX_CHUNK_BYTES, type Content } from '../model/content.js'
 import type { ObjectId } from '../model/ids.js'
+import { PARTS } from '../model/object.js'
 import {
   contentCodec,
   deviceIdCodec,
+  dotCodec,
   dotsCodec,
   hashCodec,
   nameCodec,
   objectIdCodec,
+  objectRecordCodec,
   storeIdCodec,
+  timeCodec,
 } from '../model/records.js'
 import { SIGNATURE_BYTES } from '../model/signatures.js'
 
@@ -38,6 +42,7 @@ export const MAX_WANTED = 128
 export const MAX_REPLY_BYTES = 4 * 1024 * 1024
 export const MAX_ASKED = 4096
 export const MAX_PULLED = 1024
+export const MAX_HISTORY_RECORDS = 512
 /** A device's tag is the start of its id. */
 export const DEVICE_TAG_DIGITS = 12
 export const MAX_TAGS = 4096
@@ -72,6 +77,7 @@ const commits = list(signedCommitCodec, MAX_PULLED)
 const snapshot = optional(signedSnapshotCodec)
 const storeHeads = struct({ store, heads })
 const file = struct<FileContent>({ object: objectIdCodec, content: contentCodec, past: optional(bool) })
+const pastKey = optional(struct({ object: objectIdCodec, part: oneOf(PARTS), dot: dotCodec }))
 const tag = hex(DEVICE_TAG_DIGITS / 2)
 
 /** Messages that need no reply. */
@@ -131,8 +137,20 @@ const REQUESTS = {
     struct({ key: deviceIdCodec, signature: hex(SIGNATURE_BYTES) }),
     struct({ certificates: optional(struct({ key: certificateCodec, server: certificateCodec })) }),
   ],
-  /** A snapshot that covers `knowledge`, and whose history pages the peer has. */
-  history: [struct({ store, knowledge }), struct({ snapshot })],
+  /**
+   * A page of the replaced versions that the peer lists. It answers only if it has these heads. `next` is the `after`
+   * of the next page. The peer's history is whole since a time, which may be 0. The rest has expired, or it is still
+   * `fetching` that. It sends no records unless that time is `before` the one given.
+   */
+  history: [
+    struct({ store, heads, after: pastKey, before: optional(timeCodec) }),
+    struct({
+      records: list(objectRecordCodec, MAX_HISTORY_RECORDS),
+      next: pastKey,
+      wholeSince: timeCodec,
+      fetching: bool,
+    }),
+  ],
 } as const
 
 /** What a struct's codec carries. A field that may be undefined may also be left out. */

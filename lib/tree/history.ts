@@ -2,7 +2,7 @@ import { Signal } from '../base/signal.js'
 import { scan, type Table } from '../db/database.js'
 import { deleteSome, keyOf, refOf, storeKey } from '../log/keys.js'
 import type { Content } from '../model/content.js'
-import { kindOf, type Name, type StoreNumber } from '../model/ids.js'
+import { kindOf, type Name, type ObjectId, type StoreNumber } from '../model/ids.js'
 import type { Body, Part, Place } from '../model/object.js'
 import { isDeletion, isTrashed, winningPlace } from '../model/places.js'
 import type { ReplacedRecord, VersionRecord } from '../model/records.js'
@@ -33,6 +33,15 @@ export interface Past {
   readonly record: VersionRecord
   /** A stamp of `OwnTime`. History expires by this, so no wrong clock can cut it short. */
   readonly arrived: number
+  /** A peer that may not change the store told of it. It is listed, but never passed on or used by `restore --at`. */
+  readonly hearsay?: true
+}
+
+/** Names an entry of a store's history. */
+export interface PastKey {
+  readonly object: ObjectId
+  readonly part: Part
+  readonly dot: Dot
 }
 
 /** A version of a file, with the row of the store that lists it. */
@@ -94,15 +103,25 @@ export class History {
     for (const past of this.unfiled(row, part)) this.rewrite(row.store, past)
   }
 
-  /** Lists a version that the row has replaced already. If it is listed already, it keeps its age. */
-  insert(row: Row, record: VersionRecord, arrived: number): void {
-    this.add(row.store, record, this.table.get(keyFor(row.store, record))?.arrived ?? arrived)
+  /** Lists a version that the row has replaced already, in place of nothing or of hearsay. Returns whether it did. */
+  insert(row: Row, { record, arrived, hearsay }: Past): boolean {
+    const known = this.table.get(keyFor(row.store, record))
+    if (!KEPT_PARTS.some((part) => part === record.type) || (known && (hearsay || !known.hearsay)))
+      return false
+    this.add(row.store, record, arrived, hearsay)
     this.age(keyOf(row))
+    this.extended.emit(row)
+    return true
   }
 
-  add(store: StoreNumber, record: VersionRecord, arrived = this.replica.ownTime.stamp()): void {
+  add(
+    store: StoreNumber,
+    record: VersionRecord,
+    arrived = this.replica.ownTime.stamp(),
+    hearsay?: true,
+  ): void {
     if (record.type === 'touch' || record.type === 'extended') return
-    this.table.put(keyFor(store, record), { record, arrived })
+    this.table.put(keyFor(store, record), hearsay ? { record, arrived, hearsay } : { record, arrived })
     if (record.type === 'place' && record.version.value.from) {
       this.vacated.put(`${slotKey(store, record.version.value.from)}/${record.object}`, true)
     }
@@ -117,13 +136,20 @@ export class History {
     }
   }
 
+  /** Some of what is filed for a store, in an order that is the same at each call. */
+  page(store: StoreNumber, after: PastKey | undefined, limit: number): Past[] {
+    const range = { prefix: storeKey(store), after: after && keyAt(store, after), limit }
+    return this.table.range(range).map(([, past]) => past)
+  }
+
+  /** Their records, without hearsay. */
   *records(row: Row, part?: Part): Generator<VersionRecord> {
-    for (const { record } of this.pasts(row, part)) yield record
+    for (const { record, hearsay } of this.pasts(row, part)) if (!hearsay) yield record
   }
 
   /** The versions of a file's bytes, current ones included, that have not expired. */
   bodies(row: Row): Version<Body>[] {
-    const past = [...this.records(row, 'body')].map(({ version }) => version as Version<Body>)
+    const past = [...this.pasts(row, 'body')].map(({ record }) => record.version as Version<Body>)
     return [
       ...new Map(
         [...(this.isExpired(row) ? [] : (row.state.body?.heads ?? [])), ...past].map((it) => [it.dot, it]),
@@ -146,6 +172,12 @@ export class History {
       }
     }
     return [...listed.values()]
+  }
+
+  isHearsay({ row, version }: ListedVersion): boolean {
+    const keyUnder = (object: ObjectId): string =>
+      keyAt(row.store, { object, part: 'body', dot: version.dot })
+    return [row.id, ...(row.aliases ?? [])].some((id) => this.table.get(keyUnder(id))?.hearsay)
   }
 
   /** Keeps old content from garbage collection while it is being restored, until the returned function is called. */
@@ -273,6 +305,10 @@ function isDeleted(row: Row): boolean {
   return !!place && isTrashed(place.value)
 }
 
-function keyFor(store: StoreNumber, record: VersionRecord): string {
-  return `${keyOf({ store, id: record.object })}${record.type}:${record.version.dot}`
+function keyFor(store: StoreNumber, { object, type, version }: VersionRecord): string {
+  return keyAt(store, { object, part: type, dot: version.dot })
+}
+
+function keyAt(store: StoreNumber, { object, part, dot }: PastKey): string {
+  return `${keyOf({ store, id: object })}${part}:${dot}`
 }

@@ -80,7 +80,7 @@ export class Migrator {
     const records: ObjectRecord[] = []
     for (const listed of history.acrossStores(row)) {
       const { version } = listed
-      if (!isReplacedIn(target, 'body', version.dot)) continue
+      if (!isReplacedIn(target, 'body', version.dot) || history.isHearsay(listed)) continue
       this.grant(listed, target)
       if (kept.has(listed.row.store, version.value.content)) kept.add(target, version)
       if (!known.has(version.dot)) records.push({ type: 'body', object: target.id, version })

@@ -13,7 +13,6 @@ import { ChangeFeed } from './change-feed.js'
 import { Editor } from './editor.js'
 import { Entries } from './entries.js'
 import { AvailabilityLog, ContentQueue } from './file-sequences.js'
-import { Gaps } from './gaps.js'
 import { Grants } from './grants.js'
 import { History } from './history.js'
 import { Inbox } from './inbox.js'
@@ -26,6 +25,7 @@ import { Placement } from './placement.js'
 import { Republisher } from './republisher.js'
 import { RowWriter } from './row-writer.js'
 import { Tree } from './tree.js'
+import { UnlistedHistory } from './unlisted.js'
 
 /**
  * What a class or function is given: the basic services of `Context`, and only the named parts of the replica.
@@ -45,7 +45,7 @@ export class Replica extends Context {
   readonly copies: ObjectCopies
   readonly stores: Stores
   readonly history: History
-  readonly gaps: Gaps
+  readonly unlisted: UnlistedHistory
   readonly placement: Placement
   readonly localContent: LocalContent
   readonly tree: Tree
@@ -69,7 +69,7 @@ export class Replica extends Context {
     const { identity, stores, database } = this
     this.objects = new Objects(this)
     this.history = new History(this)
-    this.gaps = new Gaps(this, stores, this.objects, this.history)
+    this.unlisted = new UnlistedHistory(this)
     this.feed = new ChangeFeed(database, env.log)
     const [queue, availability] = [new ContentQueue(this, this.objects), new AvailabilityLog(this)]
     this.copies = new ObjectCopies(this)

@@ -79,7 +79,7 @@ export class Forger {
       appointments: [],
       pages: [],
       records: 0,
-      history: { pages: [], records: 0, latest: 0 },
+      history: { records: 0, latest: 0 },
       ...fields,
     })
   }

@@ -1,5 +1,4 @@
-import { scan, type Database, type Table } from '../../db/database.js'
-import type { TableName } from '../../db/schema.js'
+import { scan } from '../../db/database.js'
 import { Expiry } from '../../features/history/expiry.js'
 import { savedEdits, type SavedEdit } from '../../files/edits.js'
 import { deleteSome } from '../../log/keys.js'
@@ -11,6 +10,8 @@ import type { Replica } from '../../tree/replica.js'
 import { isHeld, type Row } from '../../tree/rows.js'
 import { Settings } from '../../tree/settings.js'
 import { finishResets } from './resets.js'
+import { oldTable } from './old-table.js'
+import { upgradeGaps } from './snapshots.js'
 
 /** An edit as format 1 saved it. */
 interface OldEdit extends SavedEdit {
@@ -41,6 +42,7 @@ export function upgradeReplica(replica: Replica): void {
     upgradeKeptContent(replica)
     upgradeDrafts(replica)
     finishResets(replica)
+    upgradeGaps(replica)
   }
   try {
     upgrade()
@@ -126,11 +128,6 @@ function convertKeepsake(
     localContent.kept.add(target, { dot, value: { content } })
     grants.add(target, content)
   }
-}
-
-/** The schema lists only the tables of the present format. */
-function oldTable<Value>(database: Database, name: string): Table<Value> {
-  return database.table(name as TableName)
 }
 
 function upgradeDrafts({ database, objects }: Replica): void {

@@ -18,11 +18,11 @@ import { cutName, kindOf, MAX_NAME_BYTES, nameFromText, sha256, type Name } from
 import type { Body } from '../../model/object.js'
 import { authorOf, type Version } from '../../model/register.js'
 import { versionLabel } from '../../model/version-vector.js'
-import type { GapFiller } from '../../snapshots/gap-filler.js'
 import type { Fetcher } from '../../sync/collector/collector.js'
 import { deletedIn, deletionOf } from '../../tree/history.js'
 import type { Uses } from '../../tree/replica.js'
 import { isFolder, type Row } from '../../tree/rows.js'
+import type { HistoryQuery } from './history-query.js'
 import { deletedBranches, emigratedFolders, objectsAt, walk } from './past.js'
 
 interface ArchivedFile {
@@ -52,9 +52,9 @@ const CACHED_LISTINGS = 64
 /** Adds the read-only `.bbfs` folder to a file system's root. It can be looked up and is never listed. */
 export function withArchive(
   inner: FileSystem,
-  replica: Uses<'identity' | 'objects' | 'feed' | 'history' | 'gaps' | 'entries'>,
+  replica: Uses<'identity' | 'objects' | 'feed' | 'history' | 'unlisted' | 'entries'>,
   fetcher: Fetcher,
-  filler: Pick<GapFiller, 'fetchFor' | 'filled'>,
+  query: Pick<HistoryQuery, 'fetchFor' | 'listed'>,
 ): FileSystem {
   const tree = new ArchiveTree(replica)
   const nodes = new Map<NodeId, ArchiveNode>()
@@ -64,7 +64,7 @@ export function withArchive(
   const listings = new LRUCache<string, Listing>({ max: CACHED_LISTINGS })
   let [nextNode, nextHandle] = [FIRST_UNCACHED_NODE, FIRST_HANDLE]
   replica.feed.on(() => listings.size > 0 && listings.clear())
-  for (const signal of [replica.history.pruned, filler.filled]) signal.on(() => listings.clear())
+  for (const signal of [replica.history.pruned, query.listed]) signal.on(() => listings.clear())
 
   const archived = (id: NodeId): boolean => id >= FIRST_UNCACHED_NODE
   const keyFor = (path: readonly Name[], file: ArchivedFile | null): string =>
@@ -151,7 +151,7 @@ export function withArchive(
     beforeListing(id) {
       if (!archived(id)) return undefined
       const [area, ...path] = get(id).path
-      return filler.fetchFor(area === 'history' ? objectsAt(replica, path) : [])
+      return query.fetchFor(area === 'history' ? objectsAt(replica, path) : [])
     },
     list: (id) => (archived(id) ? list(get(id)) : inner.list(id)),
     read(handle, offset, length, scratch) {
@@ -199,7 +199,7 @@ export function withArchive(
 class ArchiveTree {
   private withTrash: { readonly revision: number; readonly keys: Set<string> } | undefined
 
-  constructor(private readonly replica: Uses<'identity' | 'objects' | 'history' | 'gaps' | 'entries'>) {}
+  constructor(private readonly replica: Uses<'identity' | 'objects' | 'history' | 'unlisted' | 'entries'>) {}
 
   listingAt([area, ...path]: readonly Name[]): Listing {
     if (area === undefined) return new Map(AREAS.map((name) => [name, null]))
@@ -210,7 +210,9 @@ class ArchiveTree {
     if (area === 'conflicts')
       return new Map([...this.conflicts(path), ...this.versions(files.slice(0, 1), name, 'branches')])
     const listing: Listing = new Map([...this.history(folders), ...this.versions(files, name, 'all')])
-    return files.some((row) => this.replica.gaps.hideVersionsOf(row)) ? listing.set(UNLISTED, null) : listing
+    return files.some((row) => this.replica.unlisted.hidesVersionsOf(row))
+      ? listing.set(UNLISTED, null)
+      : listing
   }
 
   private *history(folders: Row[]): Generator<[Name, null]> {

@@ -8,9 +8,10 @@ import { NoSource } from '../../sync/transfer/transfers.js'
 import { locate } from '../../tree/entries.js'
 import type { Uses } from '../../tree/replica.js'
 import { inConflict } from '../../tree/rows.js'
+import type { HistoryQuery } from './history-query.js'
 import { pickVersion, versionInfo, type VersionInfo } from './versions.js'
 
-type Parts = Uses<'identity' | 'objects' | 'stores' | 'history' | 'gaps' | 'entries' | 'editor'>
+type Parts = Uses<'identity' | 'objects' | 'stores' | 'history' | 'unlisted' | 'entries' | 'editor'>
 
 export interface Conflict {
   path: string
@@ -20,8 +21,8 @@ export interface Conflict {
   ancestor: VersionInfo | null
 }
 
-export function listConflicts(replica: Parts): Conflict[] {
-  const { entries, history, gaps, objects } = replica
+export function listConflicts(replica: Parts, query: Pick<HistoryQuery, 'want'>): Conflict[] {
+  const { entries, history, unlisted, objects } = replica
   return [...objects.conflicted()]
     .flatMap((row) => {
       const path = entries.pathOf(row)
@@ -35,7 +36,7 @@ export function listConflicts(replica: Parts): Conflict[] {
       }
       const heads = branches.map(({ versions }) => dotsOf(versions))
       const ancestor = history.commonAncestor(row, heads)
-      if (!ancestor) for (const store of gaps.storesHiding(row)) gaps.want(store)
+      if (!ancestor) query.want(unlisted.storesHiding(row))
       return {
         path: pathText(path),
         branches: branches.map(infoOf),

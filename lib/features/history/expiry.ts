@@ -32,7 +32,7 @@ export class Pruner {
   private readonly job: Job
 
   constructor(
-    private readonly replica: Uses<'objects' | 'history' | 'gaps'>,
+    private readonly replica: Uses<'objects' | 'history' | 'unlisted'>,
     private readonly expiry: Expiry,
     private readonly garbage: Pick<GarbageCollection, 'noteFreed'>,
   ) {
@@ -63,12 +63,12 @@ export class Pruner {
   }
 
   private async pass(): Promise<void> {
-    const { history, gaps, objects, database, env, jobs } = this.replica
+    const { history, unlisted, objects, database, env, jobs } = this.replica
     const started = env.clock.elapsed()
     let [bytes, steps, left] = [0, 0, 0]
-    const expireGaps = (): void =>
-      gaps.expire(this.expiry.keepMs).forEach(({ latest, since }) => this.expiry.cutAt(latest, since))
-    if (gaps.any) database.transact(expireGaps)
+    const expireUnlisted = (): void =>
+      unlisted.expire(this.expiry.keepMs).forEach(({ latest, since }) => this.expiry.cutAt(latest, since))
+    if (unlisted.any) database.transact(expireUnlisted)
     for (const [key] of scan(history.ageing)) {
       if (++steps % STEP === 0) await jobs.pause()
       if (jobs.stopped) return
@@ -85,7 +85,7 @@ export class Pruner {
     // The next pass visits only the objects that are left, so its length is estimated from their number.
     this.nextPassMs = ((env.clock.elapsed() - started) * left) / Math.max(1, steps)
     this.timers.cancel('ageing')
-    if (gaps.any || history.ageing.range({ limit: 1 }).length > 0) this.schedule('ageing', LATEST_MS)
+    if (unlisted.any || history.ageing.range({ limit: 1 }).length > 0) this.schedule('ageing', LATEST_MS)
     this.garbage.noteFreed(bytes)
   }
 }
@@ -96,7 +96,7 @@ export class Expiry {
   private readonly horizon: Table<number>
 
   constructor(
-    private readonly replica: Uses<'history' | 'gaps'>,
+    private readonly replica: Uses<'history' | 'unlisted'>,
     private readonly settings: Settings,
   ) {
     this.horizon = replica.database.table('history horizon')
@@ -106,9 +106,14 @@ export class Expiry {
     return this.settings.get('history-days') * DAY_MS
   }
 
+  /** The time of the latest change whose earlier state has expired here. */
+  get expiredBefore(): number | undefined {
+    return this.horizon.get('time')
+  }
+
   /** Throws if the history of that time has expired, since a folder would be restored wrongly from what is left. */
   checkWithinHistory(time: number): number {
-    const [cut, arrived] = [this.horizon.get('time'), this.horizon.get('arrived') ?? 0]
+    const [cut, arrived] = [this.expiredBefore, this.horizon.get('arrived') ?? 0]
     if (cut === undefined || !this.replica.ownTime.mayFollow(time, cut, arrived)) return time
     const days = count(this.settings.get('history-days'), 'day')
     throw new UserError(
@@ -207,8 +212,8 @@ export class Expiry {
   /** What followed a dropped version now follows what that one did, so ancestry can still be traced. */
   private relinkAncestry(row: Row, pasts: Past[], drop: Set<Dot>): void {
     const follows = new Map(pasts.map((past) => [dotOf(past), past.record.version.follows]))
-    // While history has gaps, a parent that is not listed may yet be.
-    const isTraceable = (dot: Dot): boolean => follows.has(dot) || this.replica.gaps.any
+    // While some history is unlisted, a parent that is not listed may yet be.
+    const isTraceable = (dot: Dot): boolean => follows.has(dot) || this.replica.unlisted.any
     for (const past of pasts) {
       const { record } = past
       if (drop.has(dotOf(past)) || !record.version.follows.some((dot) => drop.has(dot))) continue

@@ -177,7 +177,7 @@ export class PastTree {
   }
 
   private stateOf(row: Row): ObjectState {
-    const pasts = [...this.replica.history.pasts(row)]
+    const pasts = [...this.replica.history.pasts(row)].filter(({ hearsay }) => !hearsay)
     const known = new Set(pasts.map(({ record: { type, version } }) => type + version.dot))
     // An object's earliest known place may be its arrival from another store. It existed before that, so unless
     // another store here knows where it was, that place counts for earlier times too.

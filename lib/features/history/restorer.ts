@@ -8,18 +8,19 @@ import { kindOf, nameToText, type Name, type Path, type StoreNumber } from '../.
 import type { Body } from '../../model/object.js'
 import { isTrashed } from '../../model/places.js'
 import type { Version } from '../../model/register.js'
-import type { GapFiller } from '../../snapshots/gap-filler.js'
 import type { Collector } from '../../sync/collector/collector.js'
 import { placeOf } from '../../tree/editor.js'
 import { quoted } from '../../tree/entries.js'
-import type { Gap } from '../../tree/gaps.js'
 import { deletedIn, deletionOf } from '../../tree/history.js'
 import type { Uses } from '../../tree/replica.js'
 import { isFolder, type Row } from '../../tree/rows.js'
+import type { HistoryQuery } from './history-query.js'
 import { deletedBranches, objectsAt, PastTree, type PastObject } from './past.js'
 import { RestoreWriter, type Restored, type RestoreItem } from './restore-writer.js'
 
-type Parts = Uses<'identity' | 'objects' | 'stores' | 'history' | 'gaps' | 'entries' | 'author' | 'editor'>
+type Parts = Uses<
+  'identity' | 'objects' | 'stores' | 'history' | 'unlisted' | 'entries' | 'author' | 'editor'
+>
 
 /** Deletions in a folder that follow each other within this time are taken for one run, as of `rm -r`. */
 const ONE_DELETION_MS = 10_000
@@ -29,7 +30,7 @@ export class Restorer {
   constructor(
     private readonly replica: Parts,
     private readonly collector: Collector,
-    private readonly filler: GapFiller,
+    private readonly query: HistoryQuery,
     private readonly call: Call,
   ) {}
 
@@ -87,19 +88,21 @@ export class Restorer {
   }
 
   /**
-   * Where history has gaps, a file would seem not to have existed, and would be deleted. Every writable store is
+   * Where history is unlisted, a file would seem not to have existed, and would be deleted. Every writable store is
    * checked, since any of them may have been beneath the path at that time.
    */
   private async requireHistorySince(time: number): Promise<void> {
-    const { stores, gaps, ownTime } = this.replica
-    const hides = ({ latest, since }: Gap): boolean => ownTime.mayFollow(time, latest, since)
-    const lacks = (store: StoreNumber): boolean => stores.mayWrite(store) && gaps.in(store).some(hides)
+    const { stores, unlisted, ownTime } = this.replica
+    const lacks = (store: StoreNumber): boolean => {
+      const lack = stores.mayWrite(store) && unlisted.in(store)
+      return !!lack && ownTime.mayFollow(time, lack.latest, lack.since)
+    }
     const lacking = (): StoreNumber[] => stores.all().flatMap(({ number }) => (lacks(number) ? number : []))
-    if (lacking().length > 0) await this.filler.fetch(lacking())
+    if (lacking().length > 0) await this.query.fetch(lacking())
     if (lacking().length === 0) return
     throw new UserError(
-      'This device does not have the history of that time, and no connected device does. ' +
-        'Bring another device online, and try again.',
+      'This device does not have the history of that time, and no connected device can vouch for it. ' +
+        "Bring online another of your devices, a Team Server or an editor's device, and try again.",
     )
   }
 
@@ -210,7 +213,9 @@ function droppedJustBefore(replica: Parts, row: Row): Version<Body>[] {
   const isRecent = ({ restated }: Version<Body>): boolean =>
     restated !== undefined && deleted - restated <= ONE_DELETION_MS
   const resolutions = new Set(row.state.body?.heads.filter(isRecent))
-  const versions = resolutions.size > 0 ? replica.history.bodies(row) : []
+  const { history } = replica
+  const listed = resolutions.size > 0 ? history.bodies(row) : []
+  const versions = listed.filter((version) => !history.isHearsay({ row, version }))
   const dropped = new Map<string, Version<Body>>()
   for (const { follows, value } of resolutions) {
     const replaced = versions.filter(({ dot }) => follows.includes(dot))

@@ -4,7 +4,6 @@ import { isoTime, pathText, type Hash, type Path } from '../../model/ids.js'
 import type { Body, Place } from '../../model/object.js'
 import { authorOf, compare, dotsOf, type Version } from '../../model/register.js'
 import { versionLabel, type Dot } from '../../model/version-vector.js'
-import type { GapFiller } from '../../snapshots/gap-filler.js'
 import type { Fetcher } from '../../sync/collector/collector.js'
 import { firstAbsent } from '../../sync/transfer/download.js'
 import { NoSource } from '../../sync/transfer/transfers.js'
@@ -12,6 +11,7 @@ import { locate, quoted } from '../../tree/entries.js'
 import { deletionOf, type ListedVersion } from '../../tree/history.js'
 import type { Uses } from '../../tree/replica.js'
 import { isFolder, type Row } from '../../tree/rows.js'
+import type { HistoryQuery } from './history-query.js'
 import { deletedBranches, objectsAt } from './past.js'
 
 type Parts = Uses<'identity' | 'objects' | 'history' | 'entries'>
@@ -51,9 +51,9 @@ const PIECE_BYTES = 1024 * 1024
 /** Lists and reads the versions of files. */
 export class Versions {
   constructor(
-    private readonly replica: Parts & Uses<'gaps'>,
+    private readonly replica: Parts & Uses<'unlisted'>,
     private readonly fetcher: Fetcher,
-    private readonly filler: GapFiller,
+    private readonly query: HistoryQuery,
   ) {}
 
   async read(
@@ -86,7 +86,7 @@ export class Versions {
   async history(path: Path): Promise<HistoryEntry[]> {
     const isHere = (hash: Hash): boolean => !!this.replica.contents.chunks.storesOf(hash)
     const entries: HistoryEntry[] = []
-    await this.filler.fetchFor(objectsAt(this.replica, path))
+    await this.query.fetchFor(objectsAt(this.replica, path))
     for (const { row, version } of this.versionsAt(path)) {
       const absent = await firstAbsent(this.replica, version.value.content, isHere).catch(() => true)
       const current = !!row.slot && dotsOf(row.state.body?.heads).includes(version.dot)
@@ -101,7 +101,7 @@ export class Versions {
     const isListed = (): boolean =>
       this.versionsAt(path, true).some(({ version }) => hasLabel(version, label))
     if (this.isPartlyListed(path) && !isListed()) {
-      await this.filler.fetchFor(objectsAt(this.replica, path))
+      await this.query.fetchFor(objectsAt(this.replica, path))
       if (this.isPartlyListed(path) && !isListed())
         throw new UserError(
           `This device does not have the list of older versions of ${quoted(path)}, and no connected device does. ` +
@@ -112,7 +112,7 @@ export class Versions {
   }
 
   private isPartlyListed(path: Path): boolean {
-    return objectsAt(this.replica, path).some((row) => this.replica.gaps.hideVersionsOf(row))
+    return objectsAt(this.replica, path).some((row) => this.replica.unlisted.hidesVersionsOf(row))
   }
 
   /**

@@ -11,7 +11,7 @@ import {
   type KnowledgeVector,
   type Writer,
 } from '../../log/commit.js'
-import { decodePage, readSnapshot, verifySnapshot, type Snapshot } from '../../log/snapshot.js'
+import { decodePage, verifySnapshot, type Snapshot } from '../../log/snapshot.js'
 import { isClearing, type Store } from '../../log/stores.js'
 import { isAccessRecord } from '../../members/rights.js'
 import { bodyKey } from '../../model/branches.js'
@@ -38,7 +38,7 @@ interface DamagedSnapshot {
   readonly id: Hash
   /** Absent if its header is damaged. */
   readonly snapshot?: Snapshot
-  /** The pages that are damaged or missing. Pages of history are optional, so their absence does not count. */
+  /** The pages that are damaged or missing. */
   readonly pages: readonly Hash[]
 }
 
@@ -89,7 +89,7 @@ export class LogRepairer {
       for (const hash of pages) if (!(await this.fetchPage(hash))) lostPages.push(hash)
       database.transact(() => {
         for (const hash of lostPages) snapshots.dropPage(store, hash)
-        if (!snapshot || lostPages.some((hash) => snapshot.pages.includes(hash))) snapshots.drop(store, id)
+        if (!snapshot || lostPages.length > 0) snapshots.drop(store, id)
       })
     }
     const damage = await this.checkLog()
@@ -181,10 +181,9 @@ export class LogRepairer {
     for (const id of snapshots.idsOf(store)) {
       const snapshot = this.readIfSound(id)
       const pages: Hash[] = []
-      const optional = new Set(snapshot?.history.pages)
-      for (const hash of [...(snapshot?.pages ?? []), ...optional]) {
+      for (const hash of snapshot?.pages ?? []) {
         const page = snapshots.page(store, hash)
-        if (page ? sha256(page) !== hash : !optional.has(hash)) pages.push(hash)
+        if (!page || sha256(page) !== hash) pages.push(hash)
         await this.pace(page?.length)
       }
       if (!snapshot || pages.length > 0) damaged.push({ id, snapshot, pages })
@@ -204,7 +203,7 @@ export class LogRepairer {
   private readIfSound(id: Hash, store = this.store): Snapshot | undefined {
     return unlessDamaged(() => {
       const signed = this.snapshots.header(store, id)
-      const snapshot = signed && readSnapshot(signed)
+      const snapshot = signed && this.snapshots.read(signed)
       if (snapshot) verifySnapshot(snapshot)
       return snapshot
     })

@@ -12,7 +12,7 @@ import type { Row } from '../../tree/rows.js'
 import type { OnDemandCache } from './on-demand-cache.js'
 import { currentContentOf } from './receipts.js'
 
-type Parts = Uses<'objects' | 'feed' | 'stores' | 'history' | 'gaps' | 'localContent'>
+type Parts = Uses<'objects' | 'feed' | 'stores' | 'history' | 'unlisted' | 'localContent'>
 
 const STEP = 512
 const CHECK_MS = 60_000
@@ -91,13 +91,13 @@ export class GarbageCollection {
    * fetched. No object keeps the content meanwhile, and it has not expired either.
    */
   private isAwaited(entry: KeptEntry): boolean {
-    const { objects, gaps, stores } = this.replica
+    const { objects, unlisted, stores } = this.replica
     if (entry.id === ROOT) return false
     const row = objects.get(entry)
     const body = row?.state.body
     if (!body || isClearing(stores.get(entry.store))) return true
     if (!entry.dot || dotsOf(body.heads).includes(entry.dot)) return false
-    return !covers(body.replaced, entry.dot) || gaps.hideVersionsOf(row)
+    return !covers(body.replaced, entry.dot) || unlisted.hidesVersionsOf(row)
   }
 
   /** Kept content is collected once its last version has left history. Its entry goes then too. */

@@ -61,6 +61,9 @@ export class Farm {
   private readonly recent = new Set<string>()
   /** Files with old versions that no connected device had. They are asked for again when another connects. */
   private readonly unfetched = new Set<string>()
+  /** There were more such files than `recent` holds, so the next pass reviews every file. */
+  private overflowed = false
+  private fetchingPast = false
   private newPeer = false
 
   constructor(
@@ -73,14 +76,14 @@ export class Farm {
     })
     const { history, feed } = replica
     feed.on((before, after) => {
-      if (!after?.state.body || this.recent.size >= MAX_REMEMBERED) return
+      if (!after?.state.body) return
       const changed = before?.state.body !== after.state.body
       // A file that arrives already deleted, as in a snapshot, is never queued.
       const isPast =
         changed && (after.state.body.replaced.length > 0 || history.trashedSince(after) !== undefined)
-      if (isPast || (isQueued(before) && !after.slot)) this.recent.add(keyOf(after))
+      if (isPast || (isQueued(before) && !after.slot)) this.remember(after)
     })
-    history.extended.on((row) => this.recent.size < MAX_REMEMBERED && this.recent.add(keyOf(row)))
+    history.extended.on((row) => row.state.body && this.remember(row))
     sync.exchange.peerOpenedStore.on(() => (this.newPeer = true))
     const signals = [
       sync.exchange.advanced,
@@ -130,6 +133,15 @@ export class Farm {
     ]
   }
 
+  waiting(): string[] {
+    return this.fetchingPast || this.recent.size > 0 ? ['Fetching the content of old versions'] : []
+  }
+
+  private remember(row: Row): void {
+    if (this.recent.size < MAX_REMEMBERED) this.recent.add(keyOf(row))
+    else this.overflowed = true
+  }
+
   private soon(): void {
     const { objects, placement } = this.replica
     const setting = extendedOf(objects.rootFolder().state).find(({ name }) => name === REPLICAS)
@@ -150,6 +162,7 @@ export class Farm {
   private async pass(): Promise<void> {
     const { objects, history, jobs } = this.replica
     const { epoch } = this.replica.placement
+    if (this.overflowed) [this.reviewed, this.overflowed] = [0, false]
     const placementChanged = epoch !== this.reviewed
     await this.backfillDue()
     const lacks = this.lacks()
@@ -265,10 +278,14 @@ export class Farm {
     for (const { dot, value } of this.replica.history.bodies(row)) {
       if (current.some((head) => head.dot === dot)) continue
       this.takeFromShares(row, value.content)
-      await this.sync.collector.fetchContent(row, value.content).catch((error: unknown) => {
-        if (this.unfetched.size < MAX_REMEMBERED) this.unfetched.add(keyOf(row))
-        if (!(error instanceof NoSource)) throw error
-      })
+      this.fetchingPast = true
+      await this.sync.collector
+        .fetchContent(row, value.content)
+        .catch((error: unknown) => {
+          if (this.unfetched.size < MAX_REMEMBERED) this.unfetched.add(keyOf(row))
+          if (!(error instanceof NoSource)) throw error
+        })
+        .finally(() => (this.fetchingPast = false))
     }
   }
 

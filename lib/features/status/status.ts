@@ -26,6 +26,8 @@ export interface StatusSources {
   readonly mountpoint: string | null
   isPaused(): boolean
   damagedFiles(): Row[]
+  /** Sentences on what is yet to arrive, besides current files. */
+  waiting(): string[]
   /** Sentences on what needs the user's attention. */
   problems(): string[]
 }
@@ -88,7 +90,7 @@ export class Status {
       traffic: { ...peers.traffic },
       conflicts: [...objects.conflicted()].length,
       sync: this.syncStatus.of(objects.rootFolder()).sync,
-      waiting: this.waiting(),
+      waiting: [...this.waiting(), ...this.sources.waiting()],
       unavailable: this.unavailable()
         .map((row) => describe(this.replica, row))
         .sort(),

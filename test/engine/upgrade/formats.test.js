@@ -6,6 +6,7 @@ import t from 'tap'
 import { SnapshotStore } from '../../../dist/snapshots/snapshot-store.js'
 import { realEnvironment } from '../../../dist/app/daemon/environment.js'
 import { openDevice } from '../../../dist/engine/device.js'
+import { readAnySnapshot } from '../../../dist/engine/upgrade/snapshots.js'
 import { openStorage } from '../../../dist/engine/open-storage.js'
 import { openRealDisk } from '../../../dist/db/real-disk.js'
 import { cluster } from '../../e2e/harness.js'
@@ -58,7 +59,7 @@ for (const archive of archives) {
       const path = ['notes']
       t.strictSame((await api.fsck({}, CALL)).damage, [])
       t.ok(
-        new SnapshotStore(device.replica).of(device.replica.stores.root).length > 0,
+        new SnapshotStore(device.replica, readAnySnapshot).of(device.replica.stores.root).length > 0,
         'its snapshot can be read',
       )
       t.match(kernel.stat('notes'), { mode: 0o100640, mtime: 1_500_000_000_000_000_000n })

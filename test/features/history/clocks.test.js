@@ -179,7 +179,7 @@ async function fromSnapshot(skewMs, idleMs) {
 
 t.test('a snapshot that is dated in the future bars no restore of what came after it', async (t) => {
   const { c } = await fromSnapshot(60 * DAY, MINUTE)
-  t.ok(c.replica.gaps.any)
+  t.ok(c.replica.unlisted.any)
   const at = await moment(c)
   await save(c, 'f', 'bad')
   await c.call('restore', { path: '', at })

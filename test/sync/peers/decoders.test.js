@@ -40,7 +40,7 @@ const snapshot = bad.snapshot(store, {
   introductions: [{ certificate }],
   pages: [sha256()],
   records: 1,
-  history: { pages: [sha256()], records: 1, latest: 2, lacksBefore: 1 },
+  history: { records: 1, latest: 2 },
 })
 const frames = bad.heard.map((message) =>
   encode(frameCodec, { version: PROTOCOL_VERSION, messages: [message] }),

@@ -1,10 +1,12 @@
 import t from 'tap'
-import { encodePage } from '../../dist/log/snapshot.js'
-import { Forger } from '../support/bad-peer.js'
-import { sha256 } from '../../dist/model/ids.js'
-import { DAY, moment, save, versionsOf } from '../support/moments.js'
-import { invite } from '../sim/sharing.js'
-import { World } from '../sim/world.js'
+import { decodePage } from '../../../dist/log/snapshot.js'
+import { versionLabel } from '../../../dist/model/version-vector.js'
+import { SnapshotStore } from '../../../dist/snapshots/snapshot-store.js'
+import { PeerUnavailable } from '../../../dist/sync/peer.js'
+import { Forger } from '../../support/bad-peer.js'
+import { DAY, moment, save, versionsOf } from '../../support/moments.js'
+import { invite } from '../../sim/sharing.js'
+import { World } from '../../sim/world.js'
 
 const EDITS = 16
 const ALL = Array.from({ length: EDITS }, (_, index) => `edit ${EDITS - 1 - index}`)
@@ -124,27 +126,13 @@ for (const [name, ask] of Object.entries(ASKINGS)) {
   })
 }
 
-t.test("a new device's own snapshots hand on the whole history", async (t) => {
-  const { world, a, c } = await started()
-  const first = oldestCommit(c)
-  await churn(c, 3)
-  t.equal(oldestCommit(c), first, 'it makes none without the list')
-  await world.meet(a, c)
-  await churn(c)
-  t.not(oldestCommit(c), first)
-  const e = await newcomer(world, c, 'e')
-  world.partition([c, e])
-  await world.quiet()
-  t.strictSame(await listed(e), { versions: EDITS, whole: true })
-})
-
 t.test(
   'with the list out of reach the log is still cut, and nobody takes a part for the whole',
   async (t) => {
     const { world, a, c } = await started()
     await save(c, PATH, 'from c')
     const first = oldestCommit(c)
-    await churn(c, 16)
+    await churn(c, 3)
     t.not(oldestCommit(c), first)
     const e = await newcomer(world, c, 'e')
     world.partition([c, e])
@@ -206,27 +194,130 @@ t.test(
   },
 )
 
-t.test('a server cannot make up a past', async (t) => {
-  const { world, a, c } = await started()
-  const s = await world.add('s', 0, { server: true })
-  world.partition([a, s])
-  await s.call('join', await a.call('enroll'))
-  await world.heal()
-  world.partition([c, s])
-  await world.quiet()
+t.test('a snapshot holds no replaced version', async (t) => {
+  const { a } = await started()
+  const snapshots = new SnapshotStore(a.replica)
+  const { root } = a.replica.stores
+  const records = snapshots.of(root)[0].pages.flatMap((hash) => decodePage(snapshots.page(root, hash)))
+  t.equal(records.filter(({ type }) => type === 'body').length, 1)
+  t.equal(a.replica.database.table('checkpoint pages').range({ limit: 9 }).length, 1)
+})
 
-  const { identity, log } = s.replica
-  const store = s.replica.stores.byId(c.replica.stores.root.id)
-  const page = encodePage([...a.replica.history.records(a.row(PATH), 'body')].slice(0, 3))
-  const { signed } = new Forger(identity).snapshot(store.id, {
-    writers: log.knowledge(store).map((it) => ({ ...it, certificate: 0, steps: [] })),
-    certificates: [identity.certificate],
-    states: [store.access],
-    history: { pages: [sha256(page)], records: 3, latest: 0 },
+t.test('a peer that keeps less history gives what it has, and that is not taken for the whole', async (t) => {
+  const { world, a, c, early } = await started()
+  const brief = await newcomer(world, a, 'brief')
+  await listed(brief)
+  await brief.call('config', { key: 'history-days', value: '1' })
+  world.partition([brief, c])
+  await world.time.run(2 * DAY)
+  await t.rejects(c.call('restore', { path: 'd', at: early }), /does not have the history of that time/)
+  t.equal(await c.read(PATH), ALL[0])
+  await world.heal()
+  await c.call('restore', { path: 'd', at: early })
+  t.equal(await c.read(PATH), 'edit 0')
+})
+
+t.test('a new server pages through all history, and says so until it has it', async (t) => {
+  const [FILES, VERSIONS] = [80, 8]
+  const world = new World(1)
+  world.snapshotEvery = 10
+  const a = await world.add('a')
+  a.kernel.mkdir('d')
+  for (let text = 0; text < VERSIONS; text++) {
+    for (let file = 0; file < FILES; file++) a.kernel.write(`d/${file}`, `${text} ${file}`.padEnd(10))
+    await a.publish()
+    await world.quiet()
+  }
+  const s = await world.add('s', 0, { server: true })
+  const { peers } = a.device.sync
+  const answer = peers.queryHandlers.get('history')
+  const said = []
+  let isWilling = false
+  peers.onQuery('history', (peer, query) => {
+    said.push(...s.api.status().waiting)
+    if (!isWilling) throw new PeerUnavailable('not now')
+    return answer(peer, query)
   })
-  let asked = false
-  s.device.sync.peers.onQuery('history', () => ((asked = true), { snapshot: signed }))
-  s.device.sync.peers.onQuery('page', () => ({ page }))
-  t.strictSame(await listed(c), { versions: 1, whole: false })
-  t.ok(asked)
+  await s.call('join', await a.call('enroll'))
+  await world.quiet()
+  t.match(s.api.status().waiting, [/^Waiting for a device that has the history of user of a /])
+
+  isWilling = true
+  said.length = 0
+  await s.crash()
+  await world.quiet()
+  t.equal(said.filter((it) => /^Fetching the history of user of a /.test(it)).length, 2, 'once for each page')
+  t.match(said.at(-1), /^Fetching the content of old versions/)
+  t.strictSame(s.api.status().waiting, [])
+  t.equal(s.api.status().storage.contentBytes, FILES * VERSIONS * 10)
+})
+
+/** An editor has started from a snapshot of a share, and can reach only a viewer who has all its history. */
+async function withViewer() {
+  const world = new World(1)
+  world.snapshotEvery = 10
+  const [owner, viewer, editor] = [await world.add('o'), await world.add('v'), await world.add('e')]
+  owner.kernel.mkdir('d')
+  await invite(world, owner, 'd', viewer, 'viewer')
+  await save(owner, PATH, ALL.at(-1))
+  const early = await moment(owner)
+  for (const text of ALL.toReversed().slice(1, -1)) await save(owner, PATH, text)
+  // After a restart the last version has a lane of its own, so an earlier one can claim to follow it.
+  await owner.crash()
+  await save(owner, PATH, ALL[0])
+  await churn(owner)
+  await world.heal()
+  world.partition([owner, editor])
+  await invite(world, owner, 'd', editor, 'editor')
+  await world.quiet()
+  await world.meet(owner, viewer)
+  world.partition([viewer, editor])
+  await world.quiet()
+  return { world, owner, viewer, editor, early }
+}
+
+t.test("a viewer's answer lists old versions, and restores no time", async (t) => {
+  const { editor, early } = await withViewer()
+  t.strictSame(await versionsOf(editor, PATH), ALL)
+  await t.rejects(editor.call('restore', { path: 'd', at: early }), /no connected device can vouch/)
+  const { version } = (await editor.call('history', { path: PATH })).at(-1)
+  await editor.call('restore', { path: PATH, version })
+  t.equal(await editor.read(PATH), 'edit 0')
+})
+
+t.test('a false answer changes no file, reaches no other store, and gives way to a true one', async (t) => {
+  const { world, owner, viewer, editor, early } = await withViewer()
+  await save(editor, 'private', 'a secret')
+  const { content } = editor.row('private').state.body.heads[0].value
+  const { id, state, store } = editor.row(PATH)
+  const [first, second] = [...owner.replica.history.records(owner.row(PATH), 'body')].filter(
+    ({ version }) => version.dot !== state.body.heads[0].dot,
+  )
+  const forge = (record, fields) => ({ ...record, version: { ...record.version, ...fields } })
+  const forger = new Forger(viewer.replica.identity)
+  const records = [
+    forge(first, { device: editor.replica.identity.device, value: { content, mtime: 0n } }),
+    forge(second, { follows: [state.body.heads[0].dot] }),
+    forger.body(id),
+    forger.place(id, 'renamed'),
+    ...forger.file('planted'),
+  ]
+  viewer.device.sync.peers.onQuery('history', () => ({ records, wholeSince: 0, fetching: false }))
+  const [tree, { stores }] = [await editor.tree(), editor.api.status()]
+
+  const versions = await editor.call('history', { path: PATH })
+  t.equal(versions.length, 2, 'only a version that the file has replaced is listed')
+  t.match(versions.at(-1), { device: 'v', olderUnlisted: true })
+  await t.rejects(
+    editor.call('restore', { path: PATH, version: versionLabel(first.version.dot) }),
+    /No connected/,
+  )
+  await world.quiet()
+  t.strictSame([await editor.tree(), editor.api.status().stores], [tree, stores])
+  t.notOk(editor.replica.contents.chunks.isIn(content.hash, store))
+
+  await world.heal()
+  t.strictSame(await versionsOf(editor, PATH), ALL)
+  await editor.call('restore', { path: PATH, at: early })
+  t.equal(await editor.read(PATH), 'edit 0')
 })
