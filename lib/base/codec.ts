@@ -133,6 +133,15 @@ export function optional<Value>(item: Codec<Value>): Codec<Value | undefined> {
   }
 }
 
+/** A field at the very end of an encoding, which may be left off together with all that follow it. */
+export function trailing<Value>(item: Codec<Value>): Codec<Value | undefined> {
+  return {
+    preencode: (state, value) => void (value !== undefined && item.preencode(state, value)),
+    encode: (state, value) => void (value !== undefined && item.encode(state, value)),
+    decode: (state) => (state.start < state.end ? item.decode(state) : undefined),
+  }
+}
+
 export function pair<First, Second>(
   first: Codec<First>,
   second: Codec<Second>,

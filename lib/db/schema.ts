@@ -34,11 +34,16 @@ export const SCHEMA = {
   outbox: pending('Outbox', 'store counter → ObjectRecord[]: local changes that are in no commit yet'),
   commits: truth('CommitLog', 'log position → SignedCommit'),
   'commits by writer': derived('CommitLog', 'log writer sequence → position', ['commits']),
+  'rival commits': derived('CommitLog', 'log writer sequence id → position, if its number was used before', [
+    'commits',
+  ]),
+  'last commits': truth('CommitLog', 'log writer → the id of its commit with the highest number'),
+  'own writers': truth('Outbox', "log → OwnWriter: this device's writer, and the last commit that it signed"),
   'commits gone': truth('CommitLog', 'log writer → the last sequence that is known but no longer stored'),
   knowledge: derived('CommitLog', 'log writer → the last sequence known', ['commits', 'commits gone']),
   writers: truth('CommitLog', 'log writer → WriterFacts: its certificate and member lists'),
   tips: truth('CommitLog', 'log → Tip: the heads and the length of the log'),
-  'log marks': truth('CommitLog', "log 'sent' or 'confirmed' → the length of the log at that event"),
+  'log marks': truth('CommitLog', 'log Milestone → the length of the log at that event'),
   'access states': truth('AccessLog', 'storeId hash → Access: a member list as it once stood'),
   introductions: truth('AccessLog', 'storeId device storeId? → Introduction'),
   appointments: truth('AccessLog', 'storeId commit → the SignedCommit that made someone an owner'),
@@ -58,6 +63,7 @@ export const SCHEMA = {
   'awaited pulls': pending('NameConflictResolver', 'store → the device from which a pull is under way'),
   'deferred aliases': pending('NameConflictResolver', 'slot → true, to be aliased after that pull'),
   republishing: pending('Republisher', 'log → Job: a store whose objects are being sent under its new id'),
+  'forks healed': truth('ForkHealer', 'log writer → how many commits it had when its dots were checked'),
   settings: truth('Settings', 'name → number'),
 
   // tree/: history

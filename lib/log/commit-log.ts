@@ -1,12 +1,14 @@
 import { scan, sortable, type Database, type Table } from '../db/database.js'
 import type { Certificate } from '../members/certificates.js'
-import type { Hash } from '../model/ids.js'
+import type { DeviceId, Hash } from '../model/ids.js'
 import {
   copyOfCommit,
   countMissing,
   originOf,
+  predecessorsOf,
   readCommit,
   sequencesOf,
+  verifyCommit,
   type Commit,
   type KnowledgeVector,
   type SignedCommit,
@@ -16,6 +18,8 @@ import { certificateLayout } from './identity.js'
 import { deleteSome, storeKey } from './keys.js'
 import type { Store } from './stores.js'
 
+const ID_DIGITS = 64
+
 interface Tip {
   /** The commits that no other follows: Bitbox's P_U. */
   readonly heads: readonly Hash[]
@@ -23,8 +27,18 @@ interface Tip {
   readonly length: number
 }
 
-/** `sent`: a commit went to a peer. `confirmed`: a device of another owner or editor was seen to have the whole log. */
-type Milestone = 'sent' | 'confirmed'
+/**
+ * `sent`: a commit went to a peer. `confirmed`: a device of another owner or editor was seen to have the whole log.
+ * `held by`: that device was.
+ */
+type Milestone = 'sent' | 'confirmed' | `held by ${DeviceId}`
+
+/** What a snapshot says of the commits that it covers. */
+interface Coverage {
+  readonly heads: readonly Hash[]
+  readonly writers: KnowledgeVector
+  readonly lastCommits?: readonly Hash[]
+}
 
 /** What is remembered of a writer even after its commits have been deleted. */
 export interface WriterFacts {
@@ -34,20 +48,27 @@ export interface WriterFacts {
   readonly steps: readonly { readonly from: number; readonly access: string }[]
 }
 
-/** The commits of each store. Old commits are deleted once a snapshot covers them, and still count as known. */
+/**
+ * The commits of each store. Old commits are deleted once a snapshot covers them, and still count as known.
+ * If a writer has used a number twice, both commits are kept. The one that came later is called a rival.
+ */
 export class CommitLog {
   private readonly commits: Table<SignedCommit>
   private readonly byWriter: Table<number>
+  private readonly rivals: Table<number>
   private readonly writers: Table<WriterFacts>
   private readonly known: Table<number>
   /** For each writer, the last commit that is known but no longer stored. */
   private readonly gone: Table<number>
+  private readonly last: Table<Hash>
   private readonly tips: Table<Tip>
   private readonly milestones: Table<number>
 
   constructor(database: Database) {
     this.commits = database.table('commits')
     this.byWriter = database.table('commits by writer')
+    this.rivals = database.table('rival commits')
+    this.last = database.table('last commits')
     this.writers = database.table('writers', certificateLayout<WriterFacts>())
     this.known = database.table('knowledge')
     this.gone = database.table('commits gone')
@@ -63,9 +84,59 @@ export class CommitLog {
     return this.tip(store).length
   }
 
+  /** A commit that is no longer stored is known only by its number. */
   has(store: Store, id: Hash): boolean {
     const { writer, sequence } = originOf(id)
-    return sequence > 0 && sequence <= this.sequenceOf(store, writer)
+    return sequence > 0 && sequence <= this.sequenceOf(store, writer) && !this.contradicts(store, id)
+  }
+
+  /** Whether this commit is not here, but another with its writer and number is. No knowledge vector shows that. */
+  contradicts(store: Store, id: Hash): boolean {
+    if (this.heads(store).includes(id)) return false
+    const prefix = storeKey(store.log)
+    const origin = originOf(id)
+    const position = this.positionOf(store, origin)
+    if (!position || origin.sequence <= (this.gone.get(prefix + origin.writer) ?? 0)) return false
+    if (this.lastOf(store, origin.writer) === id || this.rivals.get(rivalKey(store, id))) return false
+    try {
+      const first = this.at(store, position)
+      if (!first || first.id === id) return false
+      verifyCommit(first)
+      return true
+    } catch {
+      // A damaged commit proves no fork. It is left to `fsck`.
+      return false
+    }
+  }
+
+  /** The id of the writer's commit with the highest number, if that was noted. */
+  lastOf(store: Store, writer: Writer): Hash | undefined {
+    const id = this.last.get(storeKey(store.log) + writer)
+    return id && originOf(id).sequence === this.sequenceOf(store, writer) ? id : undefined
+  }
+
+  /** For each writer with stored rivals: the first number that it used twice, and how many rivals there are. */
+  forkedWriters(store: Store): Map<Writer, { from: number; rivals: number }> {
+    const forked = new Map<Writer, { from: number; rivals: number }>()
+    for (const { writer, sequence } of this.rivalsIn(store)) {
+      const { from = sequence, rivals = 0 } = forked.get(writer) ?? {}
+      forked.set(writer, { from, rivals: rivals + 1 })
+    }
+    return forked
+  }
+
+  /** The positions of the stored commits whose numbers were used twice. */
+  forkPositions(store: Store): number[] {
+    return this.rivalsIn(store).flatMap((rival) => [rival.at, this.positionOf(store, rival) || rival.at])
+  }
+
+  /** A writer's stored commits from a number on, on every side of a fork. */
+  writtenBy(store: Store, writer: Writer, from: number): Commit[] {
+    const prefix = storeKey(store.log) + writer
+    return [this.byWriter, this.rivals]
+      .flatMap((table) => [...scan(table, prefix, prefix + sortable(from - 1))])
+      .flatMap(([, position]) => this.at(store, position) ?? [])
+      .filter(({ sequence }) => sequence >= from)
   }
 
   /** The key of the member list as it stood after a commit. Undefined if the commit is not known. */
@@ -76,8 +147,8 @@ export class CommitLog {
   }
 
   get(store: Store, id: Hash): Commit | undefined {
-    const position = this.positionOf(store, originOf(id))
-    return position ? this.at(store, position) : undefined
+    const commit = this.at(store, this.positionOf(store, { ...originOf(id), id }))
+    return commit?.id === id ? commit : undefined
   }
 
   /** The commit at a position. Positions count from 1, in the order of arrival on this device. */
@@ -86,9 +157,10 @@ export class CommitLog {
     return signed && readCommit(signed)
   }
 
-  /** Returns 0 if the commit is not stored. */
-  positionOf(store: Store, { writer, sequence }: KnowledgeVector[number]): number {
-    return this.byWriter.get(storeKey(store.log) + writer + sortable(sequence)) ?? 0
+  /** Returns 0 if the commit is not stored. Without an `id`, it gives the first that came with that number. */
+  positionOf(store: Store, { writer, sequence, id }: KnowledgeVector[number] & { id?: Hash }): number {
+    const rival = id && this.rivals.get(rivalKey(store, id))
+    return rival ?? this.byWriter.get(storeKey(store.log) + writer + sortable(sequence)) ?? 0
   }
 
   factsOf(store: Store, writer: Writer): WriterFacts | undefined {
@@ -117,7 +189,8 @@ export class CommitLog {
     const { writer, sequence } = commit
     const tip = this.tip(store)
     const length = tip.length + 1
-    const heads = [...tip.heads.filter((head) => !commit.parents.includes(head)), commit.id].sort()
+    const followed = predecessorsOf(commit)
+    const heads = [...tip.heads.filter((head) => !followed.includes(head)), commit.id].sort()
     this.commits.put(prefix + sortable(length), copyOfCommit(commit.signed))
     const facts = this.factsOf(store, writer)
     if (!facts || facts.steps.at(-1)?.access !== access) {
@@ -125,9 +198,19 @@ export class CommitLog {
       const certificate = (facts?.certificate ?? commit.certificate) as Certificate
       this.writers.put(prefix + writer, { certificate, steps })
     }
-    this.byWriter.put(prefix + writer + sortable(sequence), length)
-    this.known.put(prefix + writer, sequence)
+    if (sequence <= this.sequenceOf(store, writer)) this.rivals.put(rivalKey(store, commit.id), length)
+    else {
+      this.byWriter.put(prefix + writer + sortable(sequence), length)
+      this.last.put(prefix + writer, commit.id)
+      this.known.put(prefix + writer, sequence)
+    }
     this.tips.put(prefix, { heads, length })
+  }
+
+  /** Whether a snapshot covers any commit that is not here, on either side of a fork. */
+  lacksPartOf(store: Store, { heads, writers, lastCommits = [] }: Coverage): boolean {
+    const named = [...heads, ...lastCommits]
+    return countMissing(writers, this.knowledge(store)) > 0 || named.some((id) => this.contradicts(store, id))
   }
 
   /** Counts as known the commits of a snapshot whose records have been applied. */
@@ -135,6 +218,7 @@ export class CommitLog {
     store: Store,
     theirHeads: readonly Hash[],
     writers: readonly (WriterFacts & KnowledgeVector[number])[],
+    lastCommits: readonly Hash[] = [],
   ): void {
     const prefix = storeKey(store.log)
     const covered = sequencesOf(writers)
@@ -142,11 +226,18 @@ export class CommitLog {
     const tip = this.tip(store)
     const ours = tip.heads.filter((head) => !isCovered(head) || theirHeads.includes(head))
     const heads = [...ours, ...theirHeads.filter((head) => !this.has(store, head))].sort()
-    for (const { writer, sequence, certificate, steps } of writers) {
+    // The snapshot may hold rivals of any commits that are stored here, so from now on those too are known by number.
+    const isNews = this.lacksPartOf(store, { heads: theirHeads, writers, lastCommits })
+    for (const id of lastCommits) {
+      const { writer, sequence } = originOf(id)
+      if (sequence > this.sequenceOf(store, writer)) this.last.put(prefix + writer, id)
+    }
+    for (const { writer, sequence, certificate, steps } of isNews ? writers : []) {
+      if (sequence <= (this.gone.get(prefix + writer) ?? 0)) continue
+      this.gone.put(prefix + writer, sequence)
       if (sequence <= this.sequenceOf(store, writer)) continue
       this.writers.put(prefix + writer, { certificate, steps })
       this.known.put(prefix + writer, sequence)
-      this.gone.put(prefix + writer, sequence)
     }
     this.tips.put(prefix, { heads, length: tip.length + 1 })
   }
@@ -163,6 +254,7 @@ export class CommitLog {
       if (commit.sequence <= (last.get(commit.writer) ?? Infinity)) continue
       this.commits.delete(key)
       this.byWriter.delete(prefix + commit.writer + sortable(commit.sequence))
+      this.rivals.delete(rivalKey(store, commit.id))
       taken(commit)
     }
     for (const [writer, sequence] of last) {
@@ -187,9 +279,9 @@ export class CommitLog {
     const heads = new Set(snapshots.flatMap((it) => it.heads))
     const named = new Set<Hash>()
     for (const [, signed] of scan(this.commits, prefix)) {
-      const { id, parents } = readCommit(signed)
-      heads.add(id)
-      for (const parent of parents) named.add(parent)
+      const commit = readCommit(signed)
+      heads.add(commit.id)
+      for (const parent of predecessorsOf(commit)) named.add(parent)
     }
     const isHead = (id: Hash): boolean =>
       !named.has(id) &&
@@ -202,8 +294,9 @@ export class CommitLog {
     const prefix = storeKey(store.log)
     const oldest = this.commits.range({ prefix, limit }).filter(([key]) => key <= prefix + sortable(upTo))
     for (const [key, signed] of oldest) {
-      const { writer, sequence } = readCommit(signed)
+      const { writer, sequence, id } = readCommit(signed)
       this.commits.delete(key)
+      this.rivals.delete(rivalKey(store, id))
       this.noteGone(prefix + writer, sequence)
     }
     return oldest.length > 0
@@ -213,12 +306,12 @@ export class CommitLog {
    * For repair: stores a peer's copy of a commit at its old position, if that is empty or among the `unsound` ones.
    * Returns whether it did.
    */
-  putBack(store: Store, { writer, sequence, signed }: Commit, unsound: readonly number[]): boolean {
+  putBack(store: Store, commit: Commit, unsound: readonly number[]): boolean {
     const prefix = storeKey(store.log)
-    const position = this.byWriter.get(prefix + writer + sortable(sequence))
+    const position = this.positionOf(store, commit)
     if (!position || (!unsound.includes(position) && this.commits.get(prefix + sortable(position))))
       return false
-    this.commits.put(prefix + sortable(position), copyOfCommit(signed))
+    this.commits.put(prefix + sortable(position), copyOfCommit(commit.signed))
     return true
   }
 
@@ -234,6 +327,7 @@ export class CommitLog {
 
   /**
    * The commits that `theirs` lacks, each after its parents. Yields nothing if some of them are no longer stored.
+   * Of the numbers that `theirs` has, it may have only one side of a fork. It then asks for the other by id.
    */
   *above(store: Store, theirs: KnowledgeVector): Generator<SignedCommit> {
     const prefix = storeKey(store.log)
@@ -244,8 +338,13 @@ export class CommitLog {
       return at === undefined ? [] : [{ writer, sequence: sequence + 1, at }]
     }
     const fronts = this.knowledge(store).flatMap(({ writer }) => after(writer, have.get(writer) ?? 0))
+    const rivals = this.rivalsIn(store)
+      .filter(({ writer, sequence }) => sequence > (have.get(writer) ?? 0))
+      .sort((a, b) => b.at - a.at)
     for (;;) {
       const next = fronts.sort((a, b) => b.at - a.at).pop()
+      for (let rival; (rival = rivals.at(-1)) && rival.at < (next?.at ?? Infinity); rivals.pop())
+        yield* [this.commits.get(prefix + sortable(rival.at)) ?? []].flat()
       if (!next) return
       yield this.commits.get(prefix + sortable(next.at)) as SignedCommit
       fronts.push(...after(next.writer, next.sequence))
@@ -273,9 +372,16 @@ export class CommitLog {
 
   /** Deletes part of a log that no store uses. Returns whether any of it remains. */
   discardSome(log: number, limit: number): boolean {
-    const { commits, byWriter, writers, known, gone, tips, milestones } = this
-    const tables = [commits, byWriter, writers, known, gone, tips, milestones]
+    const { commits, byWriter, rivals, writers, known, gone, last, tips, milestones } = this
+    const tables = [commits, byWriter, rivals, writers, known, gone, last, tips, milestones]
     return tables.some((table) => deleteSome(table, storeKey(log), limit))
+  }
+
+  private rivalsIn(store: Store): (KnowledgeVector[number] & { at: number })[] {
+    return [...scan(this.rivals, storeKey(store.log))].map(([key, at]) => ({
+      ...originOf(key.slice(-ID_DIGITS) as Hash),
+      at,
+    }))
   }
 
   private noteGone(writerKey: string, sequence: number): void {
@@ -286,6 +392,11 @@ export class CommitLog {
   private tip(store: Store): Tip {
     return this.tips.get(storeKey(store.log)) ?? { heads: [], length: 0 }
   }
+}
+
+function rivalKey(store: Store, id: Hash): string {
+  const { writer, sequence } = originOf(id)
+  return storeKey(store.log) + writer + sortable(sequence) + id
 }
 
 function vectorIn(table: Table<number>, store: Store): KnowledgeVector {

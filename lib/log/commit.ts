@@ -8,7 +8,9 @@ import { deviceIdCodec, hashCodec, storeIdCodec, timeCodec } from '../model/reco
 import { SIGNATURE_BYTES, verify, type KeyPair } from '../model/signatures.js'
 import { recordCodec } from './commit-body.js'
 
-const FORMAT = 1
+const FORMAT = 2
+/** It has no `previous`. Nobody but its author could sign such a commit again, so it stays valid. */
+const FIRST_FORMAT = 1
 export const RUN_BYTES = 8
 const WRITER_BYTES = 12
 export const MAX_PARENTS = 4096
@@ -19,8 +21,8 @@ const SEQUENCE_DIGITS = 12
 const MAX_ENVELOPE_BYTES = 256 * 1024
 
 /**
- * A writer is one run of one device's daemon, in one store. It numbers its commits from 1. Each run is a new
- * writer, so a home that is restored from a backup never uses a number twice.
+ * A writer is one device's chain of commits in one store, numbered from 1. It lasts through restarts, so knowledge
+ * vectors stay short. A home that is restored from a backup uses numbers twice: see tree/fork-healer.ts.
  */
 export type Writer = string & { readonly brand: 'writer' }
 
@@ -38,6 +40,8 @@ export interface Envelope {
   readonly bodyHash: Hash
   /** The author's certificate, which a writer's first commit must carry. */
   readonly certificate?: Certificate
+  /** The writer's commit before this one. */
+  readonly previous?: Hash
 }
 
 /** A commit as it is stored and sent. */
@@ -53,8 +57,8 @@ export interface Commit extends Envelope {
   readonly signed: SignedCommit
 }
 
-const envelopeCodec = struct<Envelope>({
-  format: checked(uint(), 'commit format', (format) => format === FORMAT),
+const firstFields = {
+  format: checked(uint(), 'commit format', (format) => format === FORMAT || format === FIRST_FORMAT),
   store: storeIdCodec,
   author: deviceIdCodec,
   run: hex(RUN_BYTES),
@@ -63,7 +67,9 @@ const envelopeCodec = struct<Envelope>({
   time: timeCodec,
   bodyHash: hashCodec,
   certificate: optional(certificateCodec),
-})
+}
+const firstEnvelopeCodec = struct<Pick<Envelope, keyof typeof firstFields>>(firstFields)
+const envelopeCodec = struct<Envelope>({ ...firstFields, previous: optional(hashCodec) })
 const bodyCodec = list(recordCodec, MAX_BODY_BYTES)
 
 export const writerCodec = hex<Writer>(WRITER_BYTES)
@@ -96,13 +102,21 @@ export function signCommit(
 
 /** Decodes a commit. It does not check the signature; `verifyCommit` does. */
 export function readCommit(signed: SignedCommit): Commit {
-  const envelope = decode(envelopeCodec, signed.envelope)
+  const envelope = decode(
+    signed.envelope[0] === FIRST_FORMAT ? firstEnvelopeCodec : envelopeCodec,
+    signed.envelope,
+  )
   const writer = writerOf(envelope.author, envelope.run)
   const id =
     sha256(signed.envelope).slice(0, HASH_DIGITS) +
     writer +
     envelope.sequence.toString(16).padStart(SEQUENCE_DIGITS, '0')
   return { ...envelope, id: id as Hash, writer, signed }
+}
+
+/** The commits that must be here before this one. */
+export function predecessorsOf({ parents, previous }: Commit): readonly Hash[] {
+  return previous && !parents.includes(previous) ? [...parents, previous] : parents
 }
 
 /** An id ends in the commit's writer and sequence, so a knowledge vector can say whether it is known. */
@@ -124,13 +138,17 @@ export function countMissing(ours: KnowledgeVector, theirs: KnowledgeVector): nu
   return ours.reduce((sum, { writer, sequence }) => sum + Math.max(0, sequence - (have.get(writer) ?? 0)), 0)
 }
 
-export function verifyCommit({ author, signed, bodyHash, certificate, sequence }: Commit): void {
+export function verifyCommit(commit: Commit): void {
+  const { author, signed, bodyHash, certificate, writer, sequence, previous, format } = commit
   if (!verify(author, 'commit', signed.envelope, signed.signature) || sha256(signed.body) !== bodyHash) {
     throw new ProtocolError('a commit does not match its signature')
   }
   if (certificate ? deviceOf(certificate) !== author || !isGenuine(certificate) : sequence === 1) {
     throw new ProtocolError("a commit lacks its author's certificate")
   }
+  const before = previous ? originOf(previous) : { writer, sequence: 0 }
+  if (format !== FIRST_FORMAT && (before.writer !== writer || before.sequence !== sequence - 1))
+    throw new ProtocolError("a commit does not name its writer's previous one")
 }
 
 export function recordsIn(commit: Commit): readonly StoreRecord[] {

@@ -3,12 +3,12 @@ import type { Job } from '../base/jobs.js'
 import { Signal } from '../base/signal.js'
 import { scan, sortable, type Table } from '../db/database.js'
 import { wasAllowed, type StoreRecord } from '../members/rights.js'
-import type { StoreNumber } from '../model/ids.js'
+import type { Hash, StoreNumber } from '../model/ids.js'
 import type { ObjectRecord } from '../model/records.js'
 import type { AccessLog } from './access-log.js'
 import { recordCodec } from './commit-body.js'
 import type { CommitLog } from './commit-log.js'
-import { MAX_PARENTS, RUN_BYTES, signCommit, writerOf, type Commit } from './commit.js'
+import { MAX_PARENTS, originOf, RUN_BYTES, signCommit, writerOf, type Commit } from './commit.js'
 import type { Context } from './context.js'
 import type { Identity } from './identity.js'
 import { refOf, storeKey, type Ref } from './keys.js'
@@ -24,6 +24,13 @@ const COMMIT_BYTES = 128 * 1024
 /** Records that were added together share a commit, unless it would grow towards what peers refuse. */
 const SPLIT_BYTES = 2 * 1024 * 1024
 
+interface OwnWriter {
+  readonly run: string
+  readonly last: Hash
+  /** The start of the signature of the certificate that the writer's first commit carried. */
+  readonly certificate: string
+}
+
 /**
  * Local changes that are in the tree but in no commit yet. A commit follows the heads of the moment when it is
  * signed, so changes made during a merge come after that merge.
@@ -37,8 +44,7 @@ export class Outbox {
   readonly refused = new Signal<[Store, readonly StoreRecord[]]>()
   readonly signer: Job
   private readonly table: Table<readonly ObjectRecord[]>
-  /** For each log, the id of this device's run, and the number of the last commit that it signed. */
-  private readonly runs = new Map<number, { readonly run: string; readonly sequence: number }>()
+  private readonly writers: Table<OwnWriter>
   /** How many changes have come with no pause between them, and when the last did. */
   private readonly stream = { changes: 0, last: -Infinity }
 
@@ -50,6 +56,7 @@ export class Outbox {
     private readonly accessLog: AccessLog,
   ) {
     this.table = context.database.table('outbox')
+    this.writers = context.database.table('own writers')
     this.signer = context.jobs.addResumable('record changes', () => this.signStep())
   }
 
@@ -66,6 +73,12 @@ export class Outbox {
   commitNow(store: Store, records: readonly StoreRecord[]): void {
     while (!this.isEmpty(store.number)) this.sign(store, this.take(store).records)
     this.sign(store, records)
+  }
+
+  /** Inside a transaction: signs all that waits for the store. Later commits get a new writer. */
+  endWriter(store: Store): void {
+    while (!this.isEmpty(store.number)) this.sign(store, this.take(store).records)
+    this.writers.delete(storeKey(store.log))
   }
 
   /** Throws away what waits for a store that is being cleared. */
@@ -130,18 +143,36 @@ export class Outbox {
     return { records, groups, rest: bytes >= COMMIT_BYTES }
   }
 
+  /**
+   * The writer goes on only while the log ends its chain exactly where this device left it. Otherwise a copy of this
+   * home has used the writer too, or commits have been taken out of the log, and peers may have the next number.
+   */
+  private writerIn(store: Store): { run: string; last?: Hash } {
+    const { identity, log, context } = this
+    const own = this.writers.get(storeKey(store.log))
+    if (own?.certificate === this.certificateTag()) {
+      const { writer, sequence } = originOf(own.last)
+      if (log.sequenceOf(store, writer) === sequence && !log.forkedWriters(store).has(writer)) return own
+    }
+    // A machine that was reverted with its memory draws the same random numbers again.
+    for (;;) {
+      const run = context.env.random(RUN_BYTES).toString('hex')
+      if (log.sequenceOf(store, writerOf(identity.device, run)) === 0) return { run }
+    }
+  }
+
+  private certificateTag(): string {
+    return this.identity.certificate.signature.slice(0, 16)
+  }
+
   private sign(store: Store, records: readonly StoreRecord[]): void {
     const { identity, log, context } = this
     // A demotion can arrive between a change and its commit.
     const { access } = this.stores.latest(store)
     if (access.founding && !wasAllowed(access, store.id, identity.certificate, records))
       return this.refused.emit(store, records)
-    // If commits of the run have been taken back, peers may still have them, so their numbers are not used again.
-    const last = this.runs.get(store.log)
-    const goesOn = last && log.sequenceOf(store, writerOf(identity.device, last.run)) === last.sequence
-    const run = goesOn ? last.run : context.env.random(RUN_BYTES).toString('hex')
-    const sequence = goesOn ? last.sequence + 1 : 1
-    this.runs.set(store.log, { run, sequence })
+    const { run, last } = this.writerIn(store)
+    const sequence = last ? originOf(last).sequence + 1 : 1
     const commit = signCommit(
       identity.keys,
       {
@@ -149,12 +180,14 @@ export class Outbox {
         author: identity.device,
         run,
         sequence,
+        previous: last,
         parents: log.heads(store).slice(0, MAX_PARENTS),
         time: labelTime(context),
         certificate: sequence === 1 ? identity.certificate : undefined,
       },
       records,
     )
+    this.writers.put(storeKey(store.log), { run, last: commit.id, certificate: this.certificateTag() })
     this.accessLog.append(store, commit, records)
     context.database.afterCommit(() => this.committed.emit(store, commit))
   }

@@ -1,7 +1,7 @@
 import type { Access } from '../members/access.js'
 import type { Certificate } from '../members/certificates.js'
 import type { Hash } from '../model/ids.js'
-import { originOf, type Commit, type KnowledgeVector, type Writer } from './commit.js'
+import { originOf, predecessorsOf, type Commit, type KnowledgeVector, type Writer } from './commit.js'
 
 export interface Parked {
   readonly id: Hash
@@ -72,7 +72,7 @@ export class Quarantine {
   /** The parked commits that `commit` builds on, each after its parents. */
   ancestorsOf(commit: Commit): Parked[] {
     if (this.parked.size === 0) return []
-    const found = new Set(commit.parents)
+    const found = new Set(predecessorsOf(commit))
     for (const id of found) for (const parent of this.parked.get(id)?.parents ?? []) found.add(parent)
     return [...this.parked.values()].filter(({ id }) => found.has(id))
   }

@@ -1,9 +1,9 @@
 /** A report is what one device says of its own copy of a store. It is signed, so any member may pass it on. */
-import { bytes, decode, encode, hex, list, oneOf, struct, uint } from '../base/codec.js'
-import type { DeviceId, ObjectId, StoreId } from '../model/ids.js'
-import { deviceIdCodec, objectIdCodec, storeIdCodec, timeCodec } from '../model/records.js'
+import { bytes, decode, encode, hex, list, oneOf, struct, text, trailing, uint } from '../base/codec.js'
+import type { DeviceId, Hash, ObjectId, StoreId } from '../model/ids.js'
+import { deviceIdCodec, hashCodec, objectIdCodec, storeIdCodec, timeCodec } from '../model/records.js'
 import { SIGNATURE_BYTES, verify, type KeyPair } from '../model/signatures.js'
-import { knowledgeCodec, type KnowledgeVector } from './commit.js'
+import { knowledgeCodec, MAX_PARENTS, type KnowledgeVector } from './commit.js'
 
 export const MAX_REPORTED = 4096
 const MAX_REPORT_BYTES = 4 * 1024 * 1024
@@ -24,6 +24,10 @@ export interface Report {
   readonly missing: readonly ObjectId[]
   /** What the device has pinned, expelled or left to be fetched on demand. */
   readonly choices: readonly PresenceChoice[]
+  /** Unlike `knowledge`, these tell the sides of a fork apart. */
+  readonly heads?: readonly Hash[]
+  /** The store's version, or '' while the device's state is ahead of its commits. */
+  readonly version?: string
 }
 
 export interface SignedReport {
@@ -43,6 +47,8 @@ const reportCodec = struct<Report>({
     struct<PresenceChoice>({ id: objectIdCodec, presence: oneOf(['pinned', 'on-demand', 'expelled']) }),
     MAX_REPORTED,
   ),
+  heads: trailing(list(hashCodec, MAX_PARENTS)),
+  version: trailing(text(64, 'latin1')),
 })
 
 export const signedReportCodec = struct<SignedReport>({

@@ -3,7 +3,7 @@
  * header names the pages of records by their hashes, so any member can pass it on. It has no history: a device asks
  * its peers for the versions that the state has replaced.
  */
-import { bytes, checked, decode, encode, hex, list, optional, struct, uint } from '../base/codec.js'
+import { bytes, checked, decode, encode, hex, list, optional, struct, trailing, uint } from '../base/codec.js'
 import { ProtocolError } from '../base/errors.js'
 import type { Access, AccessRecord } from '../members/access.js'
 import { certificateCodec, deviceOf, isGenuine, type Certificate } from '../members/certificates.js'
@@ -69,6 +69,8 @@ export interface Header {
   readonly pages: readonly Hash[]
   readonly records: number
   readonly history: HistorySummary
+  /** The id of each writer's last commit, which shows the side of a fork that the snapshot is on. */
+  readonly lastCommits?: readonly Hash[]
 }
 
 export interface SignedSnapshot {
@@ -115,6 +117,7 @@ const headerCodec = checked(
     format: checked(uint(), 'snapshot format', (format) => format === FORMAT),
     ...stateFields,
     history: struct<HistorySummary>({ records: uint(), latest: timeCodec }),
+    lastCommits: trailing(list(hashCodec, MAX_WRITERS)),
   }),
   'snapshot',
   isConsistent,

@@ -48,11 +48,14 @@ export function newObjectId(kind: Kind, random: Random): ObjectId {
   return withKind(v4({ random: random(16) }, uuid).toString('hex'), kind)
 }
 
-/** Gives random ids in runs that begin alike, so that objects made together share pages of the database. */
-export function objectIdSource(random: Random): (kind: Kind) => ObjectId {
+/**
+ * Gives random ids in runs that begin alike, so that objects made together share pages of the database. The object's
+ * folder and name go into the id, since a machine that is reverted with its memory draws the same numbers again.
+ */
+export function objectIdSource(random: Random): (kind: Kind, place: string) => ObjectId {
   let [start, made] = ['', 0]
-  return (kind) => {
-    const id = newObjectId(kind, random)
+  return (kind, place) => {
+    const id = newObjectId(kind, () => hash('sha256', random(16).toString('hex') + place, 'buffer'))
     if (made++ % IDS_PER_RUN === 0) start = id.slice(0, SHARED_DIGITS)
     return (start + id.slice(SHARED_DIGITS)) as ObjectId
   }

@@ -31,7 +31,7 @@ export function isSameVersion(a: Version<unknown>, b: Version<unknown>): boolean
   return a.dot === b.dot && fingerprintOf(a) === fingerprintOf(b)
 }
 
-function fingerprintOf(version: Version<unknown>): string {
+export function fingerprintOf(version: Version<unknown>): string {
   return canonical({ ...version, signer: undefined })
 }
 

@@ -55,7 +55,7 @@ export class Applier {
     const store = stores.get(pending.store)
     const next = this.progress.get(key) ?? 0
     if (store && !isClearing(store) && key.startsWith(storeKey(store.log))) {
-      const hash = countMissing(snapshot.writers, log.knowledge(store)) > 0 ? snapshot.pages[next] : undefined
+      const hash = log.lacksPartOf(store, snapshot) ? snapshot.pages[next] : undefined
       if (hash) {
         if (next === 0) this.noteUnlisted(store, snapshot)
         this.applyPage(store, snapshot.author, hash)
@@ -96,8 +96,8 @@ export class Applier {
     for (const certificate of [snapshot.author, ...certificates]) identity.learn(certificate)
     for (const introduction of snapshot.introductions) accessLog.introduce(store, introduction)
     for (const signed of snapshot.appointments) accessLog.keepAppointment(store, readCommit(signed))
-    if (countMissing(snapshot.writers, log.knowledge(store)) > 0) this.noteUnlisted(store, snapshot)
-    log.cover(store, heads, writers)
+    if (log.lacksPartOf(store, snapshot)) this.noteUnlisted(store, snapshot)
+    log.cover(store, heads, writers, snapshot.lastCommits)
     const coversAll = countMissing(log.knowledge(store), snapshot.writers) === 0
     this.snapshotStore.add(store, snapshot, coversAll ? log.length(store) : this.lastCovered(store, snapshot))
     stores.learnAccess(store, states)

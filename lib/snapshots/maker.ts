@@ -143,6 +143,7 @@ function summarise(
     author: identity.certificate,
     heads: log.heads(store),
     writers,
+    lastCommits: writers.flatMap(({ writer }) => log.lastOf(store, writer) ?? []),
     certificates: [...certificates.values()],
     states: [...states.values()],
     introductions: accessLog.introductionsIn(store),

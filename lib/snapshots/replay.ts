@@ -1,12 +1,13 @@
 import { must } from '../base/assert.js'
 import type { Database } from '../db/database.js'
-import { recordsIn, sequencesOf, type Writer } from '../log/commit.js'
+import { sequencesOf, type Writer } from '../log/commit.js'
 import { storeKey } from '../log/keys.js'
 import { decodePage } from '../log/snapshot.js'
 import type { Store } from '../log/stores.js'
 import type { Hash, ObjectId, StoreNumber } from '../model/ids.js'
 import { joinStates, type ObjectState } from '../model/object.js'
 import { joinRecord, type AliasRecord, type ObjectRecord } from '../model/records.js'
+import { attributedRecordsOf } from '../tree/attribution.js'
 import type { Uses } from '../tree/replica.js'
 import type { Row } from '../tree/rows.js'
 import type { Recomputed } from '../tree/tree.js'
@@ -35,7 +36,7 @@ export class Replay {
   private position = 0
 
   constructor(
-    private readonly replica: Uses<'log'>,
+    private readonly replica: Uses<'identity' | 'objects' | 'stores' | 'history' | 'log'>,
     private readonly snapshotStore: SnapshotStore,
     readonly store: Store,
     rows: Iterable<Pick<Row, 'id' | 'aliases'>>,
@@ -62,7 +63,7 @@ export class Replay {
       } else if (this.position < log.length(store)) {
         const commit = log.at(store, ++this.position)
         if (commit && commit.sequence > (this.covered.get(commit.writer) ?? 0))
-          left -= this.join(recordsIn(commit).filter((record) => 'object' in record))
+          left -= this.join(attributedRecordsOf(this.replica, store, commit))
       } else return true
     }
     return false

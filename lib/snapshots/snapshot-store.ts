@@ -108,6 +108,13 @@ export class SnapshotStore {
       .sort((a, b) => size(b) - size(a))
   }
 
+  /** Whether a rival commit has come since the snapshots were made. A newcomer would take them to cover it. */
+  predatesFork(store: Store): boolean {
+    const latest = this.replica.log.forkPositions(store).reduce((a, b) => Math.max(a, b), 0)
+    const stored = latest > 0 ? [...scan(this.headers, storeKey(store.log))] : []
+    return stored.length > 0 && stored.every(([, { position }]) => position < latest)
+  }
+
   /** The commits that the stored snapshots cover between them. A writer's last entry is its highest. */
   reach(store: Store): KnowledgeVector {
     return this.of(store)

@@ -1,16 +1,19 @@
+import { must } from '../base/assert.js'
 import { ProtocolError } from '../base/errors.js'
 import { countMissing, type KnowledgeVector } from '../log/commit.js'
-import { decodePage, type SignedSnapshot } from '../log/snapshot.js'
+import { decodePage, type SignedSnapshot, type Snapshot } from '../log/snapshot.js'
 import type { Store } from '../log/stores.js'
 import { kindOf, sha256, type Hash } from '../model/ids.js'
+import type { ObjectRecord } from '../model/records.js'
 import type { SnapshotSource } from '../sync/exchange.js'
 import { PeerUnavailable, type Peer } from '../sync/peer.js'
 import type { Uses } from '../tree/replica.js'
 import { Applier } from './applier.js'
+import { isReverting } from './replay.js'
 import { SnapshotStore } from './snapshot-store.js'
 import { isTrusted, requireGenuine } from './trust.js'
 
-type Parts = Uses<'identity' | 'stores' | 'history' | 'unlisted' | 'tree' | 'log' | 'accessLog'>
+type Parts = Uses<'identity' | 'stores' | 'history' | 'unlisted' | 'tree' | 'log' | 'accessLog' | 'forks'>
 
 /** A commit takes about as many bytes as this many records of a snapshot. */
 const RECORDS_PER_COMMIT = 3
@@ -46,6 +49,8 @@ export class SnapshotTransfer implements SnapshotSource {
     if (!peer.certificate || !isTrusted(this.replica, store, snapshot, peer.certificate)) return false
     await this.snapshotStore.holding(store, async () => {
       await this.fetchPages(peer, store, snapshot.pages)
+      if (this.replica.log.lacksPartOf(store, snapshot))
+        await this.replica.forks.beforeSnapshot(store, snapshot, peer.device, this.stateOf(store, snapshot))
       await this.applier.apply(store, snapshot)
     })
     return true
@@ -68,5 +73,14 @@ export class SnapshotTransfer implements SnapshotSource {
       await Promise.all(absent.splice(0, PAGES_AT_ONCE).map(fetch))
       await database.backpressure()
     }
+  }
+
+  isRewriting(store: Store): boolean {
+    return this.applier.isApplying(store) || isReverting(this.replica.database, store.number)
+  }
+
+  private *stateOf(store: Store, { pages }: Snapshot): Generator<ObjectRecord> {
+    for (const hash of pages)
+      yield* decodePage(must(this.snapshotStore.page(store, hash), 'the pages were fetched'))
   }
 }

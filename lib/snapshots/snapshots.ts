@@ -79,7 +79,10 @@ export class Snapshots {
     // older snapshot, and could then not get past the dropped commits to the removal. So a new snapshot must hold it.
     const outdated = !!ousting && this.replica.log.floor(store).length > 0
     return (
-      (outdated || !!isLacking || replacing >= Math.max(this.leastWaste, added / 2)) &&
+      (outdated ||
+        !!isLacking ||
+        this.snapshotStore.predatesFork(store) ||
+        replacing >= Math.max(this.leastWaste, added / 2)) &&
       !isClearing(store) &&
       !this.snapshotStore.isBusy(store)
     )
@@ -122,7 +125,9 @@ export class Snapshots {
     const { outbox, database } = this.replica
     const isWanted = (): boolean => !this.replica.jobs.stopped && !isReverting(database, store.number)
     if (!isWanted()) return Promise.resolve()
-    if (!outbox.isEmpty(store.number)) database.transact(() => outbox.commitNow(store, []))
+    // Others know a snapshot for a newer one by the commits that it counts, and a rival does not count.
+    if (!outbox.isEmpty(store.number) || this.snapshotStore.predatesFork(store))
+      database.transact(() => outbox.commitNow(store, []))
     return this.snapshotStore.holding(store, () =>
       makeSnapshot(this.replica, this.snapshotStore, store, isWanted),
     )

@@ -7,6 +7,8 @@
  * - Pull. A device that hears of a head that it lacks sends its knowledge vector, which gives the number of the last
  *   commit that it has from each writer. The peer replies with the commits above that vector, parents first, or with
  *   a snapshot if those commits are gone or would cost more. This repeats until the heads are here.
+ * - Forks. If a head or a parent has a number under which this device holds another commit, no knowledge vector can
+ *   ask for it. The pull then asks for it by its id, and so on back to where the writer forked.
  *
  * Pulls alone are enough to converge, and pushes only make it quick. However a commit arrives, it goes through
  * `receive` to the Inbox (tree/inbox.ts), which verifies its signature and its author's rights and then applies it.
@@ -16,7 +18,9 @@ import type { Timers } from '../base/jobs.js'
 import { Signal } from '../base/signal.js'
 import {
   countMissing,
+  predecessorsOf,
   readCommit,
+  verifyCommit,
   type Commit,
   type KnowledgeVector,
   type SignedCommit,
@@ -39,6 +43,8 @@ export interface SnapshotSource {
   offer(store: Store, theirs: KnowledgeVector): SignedSnapshot | undefined
   /** Fetches and applies a peer's snapshot. Returns false if it is not trusted. */
   take(peer: Peer, store: Store, signed: SignedSnapshot): Promise<boolean>
+  /** Whether the store's rows are part way through a snapshot or a revert, and so do not match its commits. */
+  isRewriting(store: Store): boolean
 }
 
 /** What one peer is known to have of one store. */
@@ -76,6 +82,8 @@ const TURN_MS = 5
 const STALL_MS = 1000
 const RETRY_MS = 3000
 const MAX_RETRIES = 3
+/** The most commits that one walk back along a fork may find missing. */
+const MAX_RIVALS = 100_000
 const UNTRIED = { madeNoProgress: false, opened: false, failures: 0, stalls: 0, lastPull: 0 }
 
 export class Exchange {
@@ -94,7 +102,9 @@ export class Exchange {
   private pulls = 0
 
   constructor(
-    private readonly replica: Uses<'identity' | 'stores' | 'log' | 'outbox' | 'inbox' | 'nameConflicts'>,
+    private readonly replica: Uses<
+      'identity' | 'stores' | 'log' | 'outbox' | 'inbox' | 'nameConflicts' | 'forks'
+    >,
     private readonly peers: Peers,
     readonly snapshots: SnapshotSource,
   ) {
@@ -109,10 +119,23 @@ export class Exchange {
     peers.onStoreNotice('heads', (peer, store, { heads }) => this.takeHeads(peer, store, heads))
     peers.onStoreNotice('push', (peer, store, { commit }) => this.takePush(peer, store, readCommit(commit)))
     peers.onQuery('pull', (peer, query) => this.servePull(peer, query))
+    peers.onQuery('commit', (peer, query) => this.serveCommit(peer, query))
+    this.advanced.on((store) => {
+      if (!this.isPulling(store.number) && replica.log.forkedWriters(store).size > 0) replica.forks.job.wake()
+    })
   }
 
   /** Verifies and applies a commit from another device. Throws ProtocolError if it is forged or malformed. */
   receive(store: Store, commit: Commit, quarantine?: Quarantine): Outcome {
+    const { identity, log, forks } = this.replica
+    if (
+      commit.author === identity.device &&
+      log.sequenceOf(store, commit.writer) > 0 &&
+      !log.has(store, commit.id)
+    ) {
+      verifyCommit(commit)
+      forks.leaveFork(store, commit.id)
+    }
     const receipt = this.replica.inbox.receive(store, commit, quarantine)
     if (receipt.outcome === 'applied') {
       this.problem = undefined
@@ -132,6 +155,7 @@ export class Exchange {
       certificate && certificate.user.id !== identity.user.id && writes(stores.roleOf(store, certificate))
     if (isOtherWriter && heads.join() === log.heads(store).join())
       database.transact(() => log.note(store, 'confirmed'))
+    this.noteHeld(peer, store)
     void this.catchUp(store.number)
   }
 
@@ -151,6 +175,17 @@ export class Exchange {
   /** Forgets what a peer has said of a store, because one of the two devices is no longer a member. */
   forget(peer: Peer, store: Store): void {
     this.views.get(peer)?.delete(store.number)
+  }
+
+  /** Remembers how much of the log a peer certainly has. `ForkHealer.beforeSnapshot` doubts only the rest. */
+  private noteHeld(peer: Peer, store: Store): void {
+    const { log, database } = this.replica
+    if (this.viewOf(peer, store).heads.join() !== log.heads(store).join()) return
+    try {
+      database.transact(() => log.note(store, `held by ${peer.device}`))
+    } catch {
+      // An older note only means that more is published again.
+    }
   }
 
   /** Makes a view if there is none. For a peer that has left, the new view is not kept. */
@@ -262,6 +297,14 @@ export class Exchange {
     return { commits, snapshot }
   }
 
+  private async serveCommit(peer: Peer, query: Requests['commit'][0]): Promise<Requests['commit'][1]> {
+    const store = this.peers.requireStore(peer, query.store)
+    const commit = this.replica.log.get(store, query.id)?.signed
+    await this.prepareToSend(store)
+    this.peers.requireStore(peer, query.store)
+    return { commit }
+  }
+
   /** Pulls until no peer has anything new. A store pulls from one peer at a time, so each commit is fetched once. */
   private async catchUp(number: StoreNumber): Promise<void> {
     if (this.pulling.has(number) || this.timers.has('retry')) return
@@ -279,6 +322,7 @@ export class Exchange {
         await this.pull(next)
         if (peer.open && view.heads === asked && !this.hasAll(store, asked)) view.madeNoProgress = true
         if (view.madeNoProgress || this.hasAll(store, asked)) this.caughtUp(store, peer)
+        this.noteHeld(peer, store)
       } catch (error) {
         if (error instanceof ProtocolError) peer.drop(error)
         else if (error instanceof PeerTooSlow) view.stalls++
@@ -327,14 +371,56 @@ export class Exchange {
       progress = false
       for (const signed of commits) {
         if (!peer.open || !stores.isIntact(store)) return
-        const { outcome } = this.receive(store, readCommit(signed), quarantine)
+        const commit = readCommit(signed)
+        const rivals = predecessorsOf(commit).filter((id) => log.contradicts(store, id))
+        if (rivals.length > 0 && (await this.fetchRivals(peer, store, rivals, quarantine))) progress = true
+        if (!stores.isIntact(store)) return
+        const { outcome } = this.receive(store, commit, quarantine)
         progress ||= outcome === 'parked' || outcome === 'applied'
         const backpressure = database.backpressure()
         if (!backpressure && env.clock.elapsed() - turnBegan < TURN_MS) continue
         await (backpressure ?? env.clock.pause())
         turnBegan = env.clock.elapsed()
       }
+      const rivals = progress ? [] : view.heads.filter((id) => log.contradicts(store, id))
+      if (rivals.length > 0) progress = await this.fetchRivals(peer, store, rivals, quarantine)
     }
+  }
+
+  /**
+   * Fetches the other side of a fork by walking back from these ids, and applies it oldest first. If the peer has
+   * dropped part of it, its snapshot stands in. Returns whether anything was gained.
+   */
+  private async fetchRivals(
+    peer: Peer,
+    store: Store,
+    ids: readonly Hash[],
+    quarantine: Quarantine,
+  ): Promise<boolean> {
+    const { log, stores } = this.replica
+    const isWanted = (id: Hash): boolean => log.contradicts(store, id) && !quarantine.get(id)
+    const [stack, length] = [[...ids], log.length(store)]
+    for (let id; (id = stack.at(-1)) && stack.length <= MAX_RIVALS;) {
+      if (!isWanted(id)) {
+        stack.pop()
+        continue
+      }
+      const { commit: signed } = await peer.request('commit', { store: store.id, id })
+      if (!stores.isIntact(store)) return false
+      if (!signed) {
+        const { snapshot } = await peer.request('snapshot', { store: store.id })
+        if (snapshot && (await this.snapshots.take(peer, store, snapshot))) this.tellHeadsSoon(store)
+        return !isWanted(id)
+      }
+      const commit = readCommit(signed)
+      verifyCommit(commit)
+      if (commit.id !== id) throw new ProtocolError('a peer sent another commit than was asked for')
+      const earlier = predecessorsOf(commit).filter(isWanted)
+      if (earlier.length > 0) stack.push(...earlier)
+      else if (!['applied', 'parked', 'known'].includes(this.receive(store, commit, quarantine).outcome))
+        break
+    }
+    return log.length(store) > length
   }
 
   /** Gives up a late reply if another peer has news. If all of them are slow, each gets twice as long next time. */
@@ -346,7 +432,9 @@ export class Exchange {
       if (others.length > 0) {
         peer.abandon(
           STALL_MS * 2 ** stalls,
-          (query) => (query.type === 'pull' || query.type === 'page') && query.store === store.id,
+          (query) =>
+            (query.type === 'pull' || query.type === 'page' || query.type === 'commit') &&
+            query.store === store.id,
         )
       }
       this.watchForStall(source)

@@ -151,6 +151,8 @@ const REQUESTS = {
       fetching: bool,
     }),
   ],
+  /** A commit that a pull does not bring, because the asker has another with the same number. */
+  commit: [struct({ store, id: hashCodec }), struct({ commit: optional(signedCommitCodec) })],
 } as const
 
 /** What a struct's codec carries. A field that may be undefined may also be left out. */

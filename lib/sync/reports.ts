@@ -5,6 +5,7 @@ import { codeOf, isShortage, ProtocolError } from '../base/errors.js'
 import type { Timers } from '../base/jobs.js'
 import { Signal } from '../base/signal.js'
 import { scan, type Database, type Table } from '../db/database.js'
+import { MAX_PARENTS } from '../log/commit.js'
 import type { Identity } from '../log/identity.js'
 import { labelTime } from '../log/outbox.js'
 import {
@@ -24,7 +25,9 @@ import { DEVICE_TAG_DIGITS, MAX_TAGS } from './messages.js'
 import type { Peer } from './peer.js'
 import type { Peers } from './peers.js'
 
-type Parts = Uses<'identity' | 'objects' | 'feed' | 'stores' | 'localContent' | 'log' | 'outbox'>
+type Parts = Uses<
+  'identity' | 'objects' | 'feed' | 'stores' | 'localContent' | 'log' | 'outbox' | 'republisher' | 'version'
+>
 
 const GATHER_MS = 500
 const RETRY_MS = 2000
@@ -51,7 +54,7 @@ export class Reports {
   constructor(
     private readonly replica: Parts,
     private readonly peers: Peers,
-    exchange: Exchange,
+    private readonly exchange: Exchange,
   ) {
     this.stored = new ReportStore(replica.database, replica.identity)
     this.timers = replica.jobs.timers()
@@ -96,7 +99,20 @@ export class Reports {
       missingCount: localContent.queue.length(store.number),
       missing: localContent.queue.after(store.number, 0, MAX_REPORTED).map(({ id }) => id),
       choices: [{ id: ROOT, presence: inherited }, ...chosen].slice(0, MAX_REPORTED),
+      heads: log.heads(store).slice(0, MAX_PARENTS),
+      version: this.settledVersion(store),
     }
+  }
+
+  /** The store's version if its state is just what its commits give, and otherwise ''. */
+  settledVersion(store: Store): string {
+    const { outbox, republisher, stores } = this.replica
+    const isSettled =
+      stores.isIntact(store) &&
+      !this.exchange.snapshots.isRewriting(store) &&
+      outbox.isEmpty(store.number) &&
+      !republisher.isWriting(store)
+    return isSettled ? this.replica.version(store) : ''
   }
 
   /** Brings this device's reports up to date, and gives each peer all that it lacks. */

@@ -6,15 +6,17 @@
  * - collector/ finds out, with Bloom filters, which peers have the content that those commits name.
  * - transfer/ moves that content, chunk by chunk.
  * - reports.ts spreads what each device has, for sync status.
+ * - divergence.ts notices devices that differ although they count the same commits.
  */
 import type { Replica } from '../tree/replica.js'
 import { Announcer } from './collector/announcer.js'
 import { Collector } from './collector/collector.js'
+import { Divergence } from './divergence.js'
 import { Exchange, type SnapshotSource } from './exchange.js'
-import { Limiter } from './transfer/limiter.js'
 import { Peers } from './peers.js'
-import { Provider } from './transfer/provider.js'
 import { Reports } from './reports.js'
+import { Limiter } from './transfer/limiter.js'
+import { Provider } from './transfer/provider.js'
 
 export class Sync {
   readonly peers: Peers
@@ -23,6 +25,7 @@ export class Sync {
   readonly announcer: Announcer
   readonly provider: Provider
   readonly reports: Reports
+  readonly divergence: Divergence
 
   /** The limits give bytes a second, or 0 for none. */
   constructor(
@@ -37,5 +40,6 @@ export class Sync {
     this.announcer = new Announcer(replica, this.peers, this.exchange)
     this.provider = new Provider(replica, this.peers, new Limiter(clock, limits.upload))
     this.reports = new Reports(replica, this.peers, this.exchange)
+    this.divergence = new Divergence(replica, this.peers, this.exchange, this.reports)
   }
 }

@@ -4,7 +4,8 @@
  * another's name is never refused. But the name is believed only if this device can check it. Otherwise the version
  * gets a `signer`, and is shown as that device's.
  */
-import { ROOT_STORE } from '../log/stores.js'
+import { recordsIn, type Commit } from '../log/commit.js'
+import { ROOT_STORE, type Store } from '../log/stores.js'
 import { deviceOf, type Certificate } from '../members/certificates.js'
 import { bodyKey } from '../model/branches.js'
 import type { StoreNumber } from '../model/ids.js'
@@ -36,6 +37,17 @@ export function attribute(
     )
     return { ...record, version } as VersionRecord
   })
+}
+
+/** The changes in a commit that is in the log already. */
+export function attributedRecordsOf(
+  replica: Parts & Uses<'log'>,
+  store: Store,
+  commit: Commit,
+): ObjectRecord[] {
+  const records = recordsIn(commit).filter((record) => 'object' in record)
+  const sender = replica.log.certificateOf(store, commit.writer)
+  return sender ? attribute(replica, store.number, records, sender) : records
 }
 
 /** The version that a record repeats, if this device has it. A file's bytes may be repeated under a new dot. */

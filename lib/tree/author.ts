@@ -1,7 +1,7 @@
 import { LRUCache } from 'lru-cache'
 import { labelTime } from '../log/outbox.js'
 import { bodyKey } from '../model/branches.js'
-import type { StoreNumber } from '../model/ids.js'
+import { sha256, type Hash, type StoreNumber } from '../model/ids.js'
 import { PARTS, type Body, type Part, type PartValues } from '../model/object.js'
 import type { ObjectRecord, VersionRecord } from '../model/records.js'
 import { authorOf, dotsOf, signedBy, type Register, type Version } from '../model/register.js'
@@ -31,6 +31,8 @@ export class Author {
   private readonly lanes = new LRUCache<string, number>({ max: REMEMBERED_LANES })
   private randomBytes: Buffer = Buffer.alloc(0)
   private drawn = 0
+  /** Goes into each new lane, so that a machine that draws the same random numbers again gets other lanes. */
+  private salt = ''
 
   constructor(
     private readonly replica: Uses<'identity' | 'objects' | 'localContent' | 'tree' | 'outbox' | 'grants'>,
@@ -44,7 +46,8 @@ export class Author {
     const add = (type: Part, value: unknown, follows: readonly Dot[], origin?: NewBody['origin']): Dot => {
       const register = row.state[type]
       // A local-only object gets new dots when it is published, so this lane is not worth remembering.
-      const dot = row.local && !register ? makeDot(this.newLane(), 1) : this.nextDot(register, follows)
+      const dot =
+        row.local && !register ? makeDot(this.newLane(row.id), 1) : this.nextDot(register, follows, row.id)
       const now = Math.max(0, Math.floor(time))
       const version = origin
         ? signedBy(
@@ -88,24 +91,31 @@ export class Author {
     this.replica.outbox.add(store, records)
   }
 
+  /** Another copy of this device may be using the same lanes. `evidence` is something that only that copy has made. */
+  forgetLanes(evidence: Hash): void {
+    this.lanes.clear()
+    this.salt = evidence
+  }
+
   /**
    * A version vector that covers a tick covers all earlier ticks of its lane. So a lane is continued only if its last
    * version is replaced, by the new one or already. Otherwise replacing the new one would silently end that branch.
    */
-  private nextDot(register: Register<unknown> | undefined, follows: readonly Dot[]): Dot {
+  private nextDot(register: Register<unknown> | undefined, follows: readonly Dot[], object = ''): Dot {
     const isLatest = (dot: Dot): boolean => this.lanes.get(laneOf(dot)) === tickOf(dot)
     const last = follows.find(isLatest) ?? register?.replaced.find(isLatest)
-    const lane = last ? laneOf(last) : this.newLane()
+    const lane = last ? laneOf(last) : this.newLane(object)
     const tick = last ? tickOf(last) + 1 : 1
     this.lanes.set(lane, tick)
     return makeDot(lane, tick)
   }
 
-  private newLane(): string {
+  private newLane(object: string): string {
     if (this.drawn === this.randomBytes.length) {
       this.randomBytes = this.replica.env.random(LANE_BYTES * LANES_PER_DRAW)
       this.drawn = 0
     }
-    return this.randomBytes.toString('hex', this.drawn, (this.drawn += LANE_BYTES))
+    const random = this.randomBytes.toString('hex', this.drawn, (this.drawn += LANE_BYTES))
+    return sha256(random + object + this.salt).slice(0, LANE_BYTES * 2)
   }
 }

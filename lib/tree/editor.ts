@@ -30,7 +30,7 @@ export function restated(row: Row, branch: Branch, follows: readonly Dot[]): New
 export class Editor {
   /** Folders whose `touched` is to be published with the next commit. */
   private readonly touched = new Set<string>()
-  private readonly newId: (kind: Kind) => ObjectId
+  private readonly newId: (kind: Kind, place: string) => ObjectId
 
   constructor(private readonly replica: Parts) {
     this.newId = objectIdSource((bytes) => replica.env.random(bytes))
@@ -50,7 +50,10 @@ export class Editor {
     options: { local?: LocalOnly; inode?: number } = {},
   ): Row {
     const { objects, stores, log, author } = this.replica
-    const blank = objects.blank({ store: folder.store, id: this.newId(kind) }, options.inode)
+    const blank = objects.blank(
+      { store: folder.store, id: this.newId(kind, folder.id + name) },
+      options.inode,
+    )
     const madeAfter = log.length(stores.latest({ number: folder.store }))
     const row = amended(blank, { local: options.local, madeAfter })
     return author.write(row, { ...changes, place: { parent: folder.id, name, moves: 0, born: true } })
@@ -59,8 +62,10 @@ export class Editor {
   /** Whether the object was made on this device, and no other can have heard of it yet. */
   isUnsent({ store, local, madeAfter }: Row): boolean {
     const { stores, log } = this.replica
-    return !!local ||
+    return (
+      !!local ||
       (madeAfter !== undefined && log.lengthAt(stores.latest({ number: store }), 'sent') <= madeAfter)
+    )
   }
 
   /** Moves an object within its store. Nothing else may show at `to`. */

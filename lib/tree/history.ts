@@ -6,7 +6,8 @@ import { kindOf, type Name, type ObjectId, type StoreNumber } from '../model/ids
 import type { Body, Part, Place } from '../model/object.js'
 import { isDeletion, isTrashed, winningPlace } from '../model/places.js'
 import type { ReplacedRecord, VersionRecord } from '../model/records.js'
-import { dotsOf, type Version } from '../model/register.js'
+import { dotsOf, isSameVersion, type Version } from '../model/register.js'
+import { rewritten } from '../model/reused-dots.js'
 import { covers, type Dot } from '../model/version-vector.js'
 import type { Uses } from './replica.js'
 import { slotKey, unique, type Row } from './rows.js'
@@ -121,6 +122,10 @@ export class History {
     hearsay?: true,
   ): void {
     if (record.type === 'touch' || record.type === 'extended') return
+    // If other bytes have this dot, both are listed, so that neither is collected as garbage.
+    const listed = record.type === 'body' ? this.table.get(keyFor(store, record)) : undefined
+    if (listed && !listed.hearsay && !isSameVersion(listed.record.version, record.version))
+      record = rewritten(record)
     this.table.put(keyFor(store, record), hearsay ? { record, arrived, hearsay } : { record, arrived })
     if (record.type === 'place' && record.version.value.from) {
       this.vacated.put(`${slotKey(store, record.version.value.from)}/${record.object}`, true)

@@ -49,15 +49,17 @@ export class Inbox {
     const pasts = commit.parents.flatMap(
       (id) => accessLog.after(store, id) ?? quarantine.get(id)?.access ?? [],
     )
-    if (commit.sequence > expected || pasts.length < commit.parents.length) return { outcome: 'early' }
+    const { previous } = commit
+    const hasPrevious = !previous || log.has(store, previous) || !!quarantine.get(previous)
+    if (commit.sequence > expected || !hasPrevious || pasts.length < commit.parents.length)
+      return { outcome: 'early' }
 
     verifyCommit(commit)
     const records = recordsIn(commit)
     const certificate =
       commit.certificate ?? quarantine.certificateOf(commit.writer) ?? log.certificateOf(store, commit.writer)
     const past = accessLog.join(pasts)
-    if (!certificate || commit.sequence < expected || !wasAllowed(past, store.id, certificate, records))
-      return { outcome: 'refused' }
+    if (!certificate || !wasAllowed(past, store.id, certificate, records)) return { outcome: 'refused' }
 
     const access = accessLog.extend(past, records)
     const ancestors = quarantine.ancestorsOf(commit)

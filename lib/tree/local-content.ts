@@ -272,5 +272,9 @@ export class LocalContent {
 }
 
 function isSameSeenBody(a: SeenBody, b: SeenBody | undefined): boolean {
-  return a.dots.length === b?.dots.length && a.dots.every((dot, index) => dot === b.dots[index])
+  return (
+    a.dots.length === b?.dots.length &&
+    bodyKey(a.body) === bodyKey(b.body) &&
+    a.dots.every((dot, index) => dot === b.dots[index])
+  )
 }

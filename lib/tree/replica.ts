@@ -13,6 +13,7 @@ import { ChangeFeed } from './change-feed.js'
 import { Editor } from './editor.js'
 import { Entries } from './entries.js'
 import { AvailabilityLog, ContentQueue } from './file-sequences.js'
+import { ForkHealer } from './fork-healer.js'
 import { Grants } from './grants.js'
 import { History } from './history.js'
 import { Inbox } from './inbox.js'
@@ -61,6 +62,7 @@ export class Replica extends Context {
   readonly shareCopier: ShareCopier
   readonly nameConflicts: NameConflictResolver
   readonly republisher: Republisher
+  readonly forks: ForkHealer
 
   constructor(storage: Storage, env: Environment, names: Names) {
     super(storage.database, storage.contents, env)
@@ -87,6 +89,7 @@ export class Replica extends Context {
     this.editor = new Editor(this)
     this.nameConflicts = new NameConflictResolver(this)
     this.republisher = new Republisher(this)
+    this.forks = new ForkHealer(this)
     this.migrator = new Migrator(this)
     this.shareCopier = new ShareCopier(this)
     stores.open()

@@ -1,13 +1,15 @@
 import type { Job } from '../base/jobs.js'
-import type { Table } from '../db/database.js'
+import { scan, type Table } from '../db/database.js'
 import { keyOf, storeKey } from '../log/keys.js'
+import type { Store } from '../log/stores.js'
 import type { StoreId, StoreNumber } from '../model/ids.js'
 import { aliasRecords, recordsOf } from '../model/records.js'
 import type { Uses } from './replica.js'
 
 interface Progress {
   readonly store: StoreNumber
-  readonly oldLog: number
+  /** The log that the store had under its old id, to be deleted. */
+  readonly oldLog?: number
   readonly after?: string
 }
 
@@ -35,13 +37,25 @@ export class Republisher {
     this.job.wake()
   }
 
+  /** Writes a store's records into commits again, because a peer lacks some and their commits are gone. */
+  offerAgain(store: Store): void {
+    this.pending.put(storeKey(store.log), { store: store.number })
+    this.replica.outbox.add(store.number, [])
+    this.job.wake()
+  }
+
+  isWriting({ number }: Store): boolean {
+    return [...scan(this.pending)].some(([, { store }]) => store === number)
+  }
+
   private step(): boolean {
-    const { objects, outbox, history, rows, log } = this.replica
+    const { objects, outbox, history, rows, log, stores } = this.replica
     const [entry] = this.pending.range({ limit: 1 })
     if (!entry) return false
     const [key, job] = entry
     let left = STEP
-    for (const row of objects.all(storeKey(job.store), job.after)) {
+    const isWanted = job.oldLog !== undefined || stores.mayWrite(job.store)
+    for (const row of isWanted ? objects.all(storeKey(job.store), job.after) : []) {
       if (!row.local) {
         const aliases = aliasRecords(row.id, row.aliases)
         const heads = recordsOf(row.id, row.state)
@@ -55,7 +69,7 @@ export class Republisher {
       this.pending.put(key, { ...job, after: keyOf(row) })
       if (--left === 0) return true
     }
-    if (!log.discardSome(job.oldLog, STEP)) this.pending.delete(key)
+    if (job.oldLog === undefined || !log.discardSome(job.oldLog, STEP)) this.pending.delete(key)
     return true
   }
 }

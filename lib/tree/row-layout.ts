@@ -116,7 +116,11 @@ function pack(row: Row): PackedRow {
   })
   const [place, body] = [only(state.place)?.value, only(state.body)]
   const usualSlot = !!slot && slot.parent === place?.parent && slot.name === place.name
-  const usualShown = !!shown && shown.dots.length === 1 && shown.dots[0] === body?.dot
+  const usualShown =
+    !!body &&
+    shown?.dots.length === 1 &&
+    shown.dots[0] === body.dot &&
+    bodyKey(shown.body) === bodyKey(body.value)
   const usualHeld = !!body && held?.length === 1 && held[0] === bodyKey(body.value)
   const { store, id, inode, ctime, digest } = row
   return [

@@ -7,6 +7,7 @@ import { FLIPPED_CONTENT, FLIPPED_RECORDS, SYSTEM_ERRORS } from './faults.js'
 import { HALVES } from './halves.js'
 import { CLOCKS, RESTORES } from './past.js'
 import { Random } from './random.js'
+import { REVERTS } from './reverts.js'
 import { SERVERS } from './servers.js'
 import { SHARING_ACTIONS } from './sharing.js'
 import { SOLO_ACTIONS } from './solo.js'
@@ -23,6 +24,7 @@ export const FEATURES = {
   'system-errors': SYSTEM_ERRORS,
   'flipped-content': FLIPPED_CONTENT,
   'flipped-records': FLIPPED_RECORDS,
+  reverts: REVERTS,
 }
 
 export const ALL_ACTIONS = Object.assign(

@@ -23,6 +23,8 @@ class Version {
   givenUp = false
   /** Whether a bit of it was flipped on some disk. */
   rotted = false
+  /** Whether its only copy was on a machine that has been reverted. */
+  reverted = false
   /** The ids of the stores in which it has been a file's content. Their members may read it. */
   stores = new Set()
 

@@ -87,6 +87,7 @@ function checkEqualTrees(surveys, ledger) {
 function checkUnavailable({ machine, stores, entries }, { world, ledger, rightsChanged, shortHistories }) {
   const hasCause = (version) =>
     rightsChanged ||
+    version.reverted ||
     version.lineage.some(({ rotted }) => rotted) ||
     (shortHistories.size > 0 && (version.isCommon || version.givenUp || isReplaced(version)))
   const isReplaced = (version) => ledger.versions.some(({ parent }) => parent === version)

@@ -14,6 +14,12 @@ export class Random {
     return new Random(`${this.seed}/${label}`)
   }
 
+  /** Returns a function that takes the generator back to this point. */
+  mark() {
+    const state = this.#state
+    return () => void (this.#state = state)
+  }
+
   next() {
     const [x, y, z, w] = this.#state
     const t = x ^ (x << 11)

@@ -56,6 +56,22 @@ export class Machine {
     await this.start()
   }
 
+  /**
+   * Saves the machine as a hypervisor does, and returns a function that reverts it. A daemon's heap cannot be copied, so
+   * it is started anew and given back what makes it repeat itself: its lanes and its random numbers.
+   */
+  save() {
+    const { lanes, randomBytes, drawn, salt } = this.replica.author
+    const [disk, ticks, rewind] = [this.disk.copy(), lanes.dump(), this.random.mark()]
+    return async () => {
+      this.kill()
+      this.disk = disk.copy()
+      await this.start()
+      Object.assign(this.replica.author, { randomBytes, drawn, salt }).lanes.load(ticks)
+      rewind()
+    }
+  }
+
   kill({ power = false } = {}) {
     this.clock.kill()
     this.clock = undefined

@@ -2,7 +2,7 @@
  * A modified client, for tests of what a device does when a peer breaks the rules.
  *
  * - A `Forger` holds a device's key. It makes any record, and signs any commit, snapshot or report. Every field has
- *   a plausible default and can be overridden: `time` backdates, and a repeated `run` and `sequence` fork a writer.
+ *   a plausible default and can be overridden: `time` backdates, and `after` continues or forks a writer.
  * - A `BadPeer` is a forger on a network. It can `tell` a victim any notice, `ask` it any query, `send` raw messages,
  *   `push` or `deliver` commits, and `answer` wrongly or never. It keeps all that it has `heard`.
  * - `SimulatedBadPeer` takes over a machine of the simulator, and `RealBadPeer` talks to a daemon.
@@ -64,6 +64,13 @@ export class Forger {
     const run = this.random(RUN_BYTES).toString('hex')
     const defaults = { store, author, run, sequence: 1, parents: [], time: 0, certificate }
     return signCommit(keys, { ...defaults, ...fields }, records)
+  }
+
+  /** The writer's next commit. Two calls with one `previous` fork it. */
+  after(previous, records, fields) {
+    const { store, run, sequence, id } = previous
+    const chained = { run, sequence: sequence + 1, previous: id, parents: [id], certificate: undefined }
+    return this.commit(store, records, { ...chained, ...fields })
   }
 
   /** By default it covers no commit and has no page. */

@@ -109,6 +109,22 @@ export class MemoryDisk {
     else this.#flippedKeys.set(key, flipped)
   }
 
+  /** As a backup or a virtual machine's snapshot of the disk would have it. */
+  copy() {
+    const copy = new MemoryDisk({ totalBytes: this.totalBytes, latency: this.#latency })
+    const directory = copy.attach()
+    for (const [name, { bytes }] of this.files) {
+      const file = directory.create(name)
+      file.append(bytes)
+      file.fsyncSync()
+    }
+    directory.fsyncSync()
+    for (const [key, value] of this.entries.entries()) copy.entries.set(key, value)
+    copy.#boots = this.#boots
+    copy.#flippedKeys = new Map(this.#flippedKeys)
+    return copy
+  }
+
   get freeBytes() {
     let free = this.totalBytes - this.foreignBytes
     for (const file of this.files.values()) free -= file.size

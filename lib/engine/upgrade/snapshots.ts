@@ -19,7 +19,7 @@ import { hashCodec, timeCodec } from '../../model/records.js'
 import type { Uses } from '../../tree/replica.js'
 import { oldTable } from './old-table.js'
 
-type State = Omit<Header, 'history'> & { readonly format: number }
+type State = Omit<Header, 'history' | 'lastCommits'> & { readonly format: number }
 
 interface HistoryPages {
   readonly pages: readonly Hash[]

@@ -13,7 +13,6 @@ import {
 } from '../../log/commit.js'
 import { decodePage, verifySnapshot, type Snapshot } from '../../log/snapshot.js'
 import { isClearing, type Store } from '../../log/stores.js'
-import { isAccessRecord } from '../../members/rights.js'
 import { bodyKey } from '../../model/branches.js'
 import { sha256, type Hash, type UserId } from '../../model/ids.js'
 import type { Body } from '../../model/object.js'
@@ -23,7 +22,7 @@ import { digestOf } from '../../model/store-version.js'
 import type { SnapshotStore } from '../../snapshots/snapshot-store.js'
 import { PeerUnavailable, type Peer } from '../../sync/peer.js'
 import { firstAbsent } from '../../sync/transfer/download.js'
-import { attribute } from '../../tree/attribution.js'
+import { attributedRecordsOf } from '../../tree/attribution.js'
 import type { Uses } from '../../tree/replica.js'
 import type { Row } from '../../tree/rows.js'
 
@@ -167,9 +166,10 @@ export class LogRepairer {
         return found
       })
       if (!commit) continue
-      const records = recordsIn(commit).filter((it) => !isAccessRecord(it))
-      const sender = log.certificateOf(store, commit.writer)
-      yield [sender ? attribute(this.replica, store.number, records, sender) : records, sender?.user.id]
+      yield [
+        attributedRecordsOf(this.replica, store, commit),
+        log.certificateOf(store, commit.writer)?.user.id,
+      ]
       await this.pace(commit.signed.body.length)
     }
   }

@@ -147,8 +147,18 @@ export class Status {
       const path = describe(this.replica, objects.rootFolder(number))
       return `You are no longer a member of "${path}"${by}. It stays here, read-only, until you run \`bbfs leave\` on it.`
     })
+    const forks = stores.all().flatMap((store) =>
+      this.sync.divergence.differing(store).map(({ name }) => {
+        const path = describe(this.replica, objects.rootFolder(store.number))
+        return (
+          `This device and ${name} hold different changes to "${path}", as happens after a device is restored from a ` +
+          'copy. They will merge once each has been connected to a device that may edit the folder.'
+        )
+      }),
+    )
     const all = [
       ...removals,
+      ...forks,
       ...this.replica.jobs.problems,
       exchange.problem,
       ...collector.problems,

@@ -56,6 +56,7 @@ export class SyncStatus {
     }
     replica.feed.on(forget)
     replica.outbox.committed.on(forget)
+    sync.exchange.advanced.on(forget)
   }
 
   /** Says whether each other device is in sync on an object. A device that has chosen not to keep it is left out. */
@@ -112,7 +113,12 @@ export class SyncStatus {
     if (!stores.roleOf(store, certificate)) return undefined
     const report = this.sync.reports.of(store, deviceOf(certificate))
     if (!report) return false
-    const overlay = this.overlay(store, report, () => report)
+    const overlay = this.overlay(
+      store,
+      report,
+      () => report,
+      () => this.sync.divergence.isMisleading(store, report),
+    )
     const choices = [...objects.lineage(row)].flatMap(
       (above) => (above.store === row.store && overlay.choices.get(above.id)) || [],
     )
@@ -139,7 +145,7 @@ export class SyncStatus {
     return true
   }
 
-  private overlay(whole: Store, key: object, facts: () => Facts): Overlay {
+  private overlay(whole: Store, key: object, facts: () => Facts, isMisleading = () => false): Overlay {
     const overlays = (this.overlays ??= new WeakMap<object, Overlay>())
     let overlay = overlays.get(key)
     if (overlay) return overlay
@@ -149,7 +155,7 @@ export class SyncStatus {
     // Changes that reached this device in a snapshot are not in the index. If the other device lacks some of those,
     // it may be behind on any object.
     const predates = countMissing(this.replica.log.floor(whole), knowledge) > 0
-    const isListed = missingCount <= missing.length && !predates
+    const isListed = missingCount <= missing.length && !predates && !isMisleading()
     const chosen = choices
       .filter(({ id }) => id !== ROOT)
       .flatMap(({ id }) => objects.get({ store, id }) ?? [])

@@ -2,7 +2,7 @@
 import fs from 'node:fs'
 import { join } from 'node:path'
 import t from 'tap'
-import { cluster, settle } from '../../e2e/harness.js'
+import { cluster, mountWithTripwire, settle } from '../../e2e/harness.js'
 import { LARGE } from '../../fixtures/contents.js'
 import { plainTree } from '../../support/damage.js'
 import { livedInWorld, NAMES, unpackHomes } from './homes.js'
@@ -197,14 +197,43 @@ t.test('a home of 0.1.0 opens on a full disk, and is upgraded before its first c
   t.equal(await a.read('media/log'), APPENDED)
 })
 
-t.test('real daemons mount the homes of 0.1.0 and sync them', async (t) => {
+t.test('real daemons upgrade one by one, are killed halfway, and exchange their unsent work', async (t) => {
   const homes = unpackHomes(t)
-  const devices = await cluster(t, NAMES, { mounted: false })
-  const { a, b, guest, server } = devices
+  const { sandbox, ...devices } = await cluster(t, [...NAMES, 'fresh'], { mounted: false })
+  const { a, b, guest, server, fresh } = devices
   for (const name of NAMES) fs.cpSync(join(homes, name), devices[name].home, { recursive: true })
-  await Promise.all([a.mount(), b.mount(), guest.mount(), server.run('server')])
+  const killedAt = async (device, module, path, call) =>
+    t.match(await mountWithTripwire(sandbox, device, { module, path, call }), { code: 1, stderr: /SIGKILL/ })
+
+  // First while the database is being rewritten, and then while its tables are being converted.
+  await killedAt(a, 'db/lmdb-backend.js', 'LmdbBackend.prototype.writeSync', 1)
+  await killedAt(a, 'tree/kept.js', 'KeptContent.prototype.add', 3)
+  await a.mount()
+  await a.sh('printf "after the upgrade" > team/new')
+  await server.run('server')
+  await settle(a, server)
+  t.equal(await a.sh('cat team/relayed'), UNSENT.guest['team/relayed'], 'from a guest who has not upgraded')
+  await a.unmount()
+
+  await killedAt(b, 'tree/kept.js', 'KeptContent.prototype.add', 2)
+  await b.mount()
+  await settle(b, server)
+  t.equal(await b.sh('cat unsent-a team/new'), 'unsent by aafter the upgrade', 'while a is off')
+
+  await killedAt(guest, 'tree/kept.js', 'KeptContent.prototype.add', 1)
+  await Promise.all([a.mount(), guest.mount()])
   await settle(a, b, guest, server)
-  t.strictSame(plainTree(guest.mountpoint), { ...SYNCED_TEAM, ...GUESTS_OWN })
-  t.has(plainTree(a.mountpoint), { ...SYNCED, ...ATTIC, both: 'from a', link: '-> notes' })
-  await a.run('fsck')
+  const added = { 'team/new': 'after the upgrade' }
+  t.strictSame(plainTree(guest.mountpoint), { ...SYNCED_TEAM, ...GUESTS_OWN, ...added })
+  t.has(plainTree(a.mountpoint), { ...SYNCED, ...ATTIC, ...added, both: 'from a', link: '-> notes' })
+  t.has(plainTree(b.mountpoint), { ...SYNCED, ...added, both: 'from b' })
+  for (const device of [a, b, guest, server]) {
+    t.strictSame((await device.call('status')).problems, [], `the status of ${device.name}`)
+    t.strictSame((await device.call('fsck', { repair: false })).damage, [], `fsck on ${device.name}`)
+  }
+
+  await fresh.mount()
+  await fresh.call('recover', { key: JSON.parse(fs.readFileSync(join(homes, 'notes.json'))).recoveryKey })
+  await settle(fresh, server)
+  t.has(plainTree(fresh.mountpoint), { ...SYNCED, ...added, both: 'from a' }, 'the old recovery key works')
 })

@@ -1,17 +1,8 @@
 // Slow, so `scripts/test --quick` leaves it out.
 import t from 'tap'
-import { MemoryDisk } from '../../support/memory-disk.js'
 import { apart, converges } from '../../sim/scene.js'
 import { Machine } from '../../sim/world.js'
 import { damageOn } from '../../support/damage.js'
-
-function copyOf(disk) {
-  const copy = new MemoryDisk()
-  const directory = copy.attach()
-  for (const [name, file] of disk.files) directory.create(name).append(file.bytes)
-  for (const [key, value] of disk.entries.entries()) copy.entries.set(key, value)
-  return copy
-}
 
 async function restore(machine, backup) {
   machine.disk.crash()
@@ -52,7 +43,7 @@ async function checkWhole(t, world) {
 for (const seed of [1, 3]) {
   t.test(`a home restored from an old copy and edited loses nobody's work (seed ${seed})`, async (t) => {
     const { world, a, b } = await scene(seed)
-    const backup = copyOf(a.disk)
+    const backup = a.disk.copy()
     editOriginal(a)
     await world.meet(a, b)
     await restore(a, backup)
@@ -64,7 +55,7 @@ for (const seed of [1, 3]) {
 
   t.test(`nor does a home copied to a second machine while the first goes on (seed ${seed})`, async (t) => {
     const { world, a, b } = await scene(seed)
-    const copy = Object.assign(new Machine(world, 'copy', 0), { disk: copyOf(a.disk) })
+    const copy = Object.assign(new Machine(world, 'copy', 0), { disk: a.disk.copy() })
     world.machines.push(copy)
     world.partition()
     await copy.start()
@@ -77,7 +68,7 @@ for (const seed of [1, 3]) {
 
 t.test('a restored home fetches again what it had received since the backup', async (t) => {
   const { world, a, b } = await scene(1)
-  const backup = copyOf(a.disk)
+  const backup = a.disk.copy()
   b.kernel.write('from b', 'text of b')
   await world.meet(a, b)
   await restore(a, backup)
@@ -88,7 +79,7 @@ t.test('a restored home fetches again what it had received since the backup', as
 
 t.test('a restored home does not vouch for a file that it no longer has', async (t) => {
   const { world, a, b } = await scene(1)
-  const backup = copyOf(a.disk)
+  const backup = a.disk.copy()
   b.kernel.write('only', 'the last copy')
   await world.meet(a, b)
   await restore(a, backup)

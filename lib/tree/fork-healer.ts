@@ -1,0 +1,161 @@
+import type { Job } from '../base/jobs.js'
+import type { Table } from '../db/database.js'
+import { originOf, type Commit, type Writer } from '../log/commit.js'
+import { storeKey } from '../log/keys.js'
+import type { Snapshot } from '../log/snapshot.js'
+import type { Store } from '../log/stores.js'
+import { deviceOf } from '../members/certificates.js'
+import type { DeviceId, Hash } from '../model/ids.js'
+import type { ObjectRecord, VersionRecord } from '../model/records.js'
+import { hasSeen, isSameVersion } from '../model/register.js'
+import { endangered, isVersion, rewritten } from '../model/reused-dots.js'
+import { laneOf } from '../model/version-vector.js'
+import { attributedRecordsOf } from './attribution.js'
+import type { Uses } from './replica.js'
+
+type Parts = Uses<'identity' | 'objects' | 'stores' | 'history' | 'log' | 'outbox' | 'author'>
+
+/**
+ * A writer forks when a home is restored from a backup or cloned, or a machine is reverted with its memory: two
+ * commits then have one number. The log keeps both sides, and they spread like any concurrent commits. This class
+ * deals with the two ways in which a side could still be lost: its versions may share their dots with the other's,
+ * and a snapshot may seem to cover it. Any device that may write does this, so the writer need not return.
+ */
+export class ForkHealer {
+  /** The Exchange wakes it when no pull is under way, so that both sides are seen to their ends. */
+  readonly job: Job
+  /** For each forked writer, how many commits it had when it was last looked at. */
+  private readonly healed: Table<number>
+
+  constructor(private readonly replica: Parts) {
+    this.healed = replica.database.table('forks healed')
+    this.job = replica.jobs.addResumable('merge the two sides of a restored device', () => this.step())
+  }
+
+  /**
+   * Call it before taking a commit that this device has signed and does not have. What waits in the outbox still
+   * belongs to this side of the fork. Everything after it gets a new writer and new lanes.
+   */
+  leaveFork(store: Store, otherSide: Hash): void {
+    const { database, outbox, author } = this.replica
+    database.transact(() => outbox.endWriter(store))
+    author.forgetLanes(otherSide)
+  }
+
+  /**
+   * A snapshot covers commits by their numbers. Call this before applying one that `bringer` has sent. It publishes
+   * again the commits that may be on another side of a fork than the snapshot, and so missing from it.
+   */
+  async beforeSnapshot(
+    store: Store,
+    snapshot: Snapshot,
+    bringer: DeviceId,
+    state: Iterable<ObjectRecord>,
+  ): Promise<void> {
+    const { log, stores, database, outbox, identity, jobs } = this.replica
+    const isOwn = (writer: Writer): boolean => {
+      const certificate = log.certificateOf(store, writer)
+      return !!certificate && deviceOf(certificate) === identity.device
+    }
+    const contradicted = (snapshot.lastCommits ?? []).filter((id) => log.contradicts(store, id))
+    const forked = new Set([
+      ...log.forkedWriters(store).keys(),
+      ...contradicted.map((id) => originOf(id).writer),
+    ])
+    const doubted = snapshot.writers
+      .filter(
+        ({ writer, sequence }) =>
+          forked.has(writer) || (sequence > log.sequenceOf(store, writer) && isOwn(writer)),
+      )
+      .map(({ writer }) => writer)
+    if (doubted.some(isOwn)) this.leaveFork(store, snapshot.id)
+    if (doubted.length === 0 || !stores.mayWrite(store.number)) return
+
+    const shared = Math.max(
+      ...[bringer, deviceOf(snapshot.author)].map((it) => log.lengthAt(store, `held by ${it}`)),
+    )
+    const versions: VersionRecord[] = []
+    const length = log.length(store)
+    for (let position = shared + 1; position <= length; position++) {
+      const commit = log.at(store, position)
+      if (!commit || !doubted.includes(commit.writer)) continue
+      if (!stores.isIntact(store) || !stores.mayWrite(store.number)) return
+      const records = attributedRecordsOf(this.replica, store, commit)
+      for (const record of records) if (isVersion(record)) versions.push(record)
+      if (records.length > 0) database.transact(() => outbox.add(store.number, records))
+      await jobs.pause()
+    }
+    if (versions.length === 0 || !stores.isIntact(store)) return
+    const clashing = this.clashesWith(store, versions, state)
+    database.transact(() => {
+      this.writeAgain(store, clashing)
+      outbox.commitNow(store, [])
+    })
+  }
+
+  /** The current versions, of ours or of a snapshot's state, that the other's use of the same dots would end. */
+  private clashesWith(store: Store, ours: VersionRecord[], state: Iterable<ObjectRecord>): VersionRecord[] {
+    const byLane = new Map<string, VersionRecord[]>()
+    for (const record of ours) {
+      const lane = laneOf(record.version.dot)
+      if (!byLane.get(lane)?.push(record)) byLane.set(lane, [record])
+    }
+    const isCurrent = ({ type, object, version }: VersionRecord): boolean => {
+      const row = this.replica.objects.get({ store: store.number, id: object })
+      const heads: readonly VersionRecord['version'][] = row?.state[type]?.heads ?? []
+      return (type === 'place' || !!row?.slot) && heads.some((head) => isSameVersion(head, version))
+    }
+    const clashing: VersionRecord[] = []
+    for (const record of state) {
+      for (const dot of record.type === 'replaced' ? record.vector : [])
+        clashing.push(
+          ...(byLane.get(laneOf(dot)) ?? []).filter((it) => it.version.dot <= dot && isCurrent(it)),
+        )
+      if (!isVersion(record)) continue
+      const { dot } = record.version
+      const twin = byLane.get(laneOf(dot))?.find(({ version }) => version.dot === dot)
+      if (twin && !isSameVersion(twin.version, record.version))
+        clashing.push(record, ...[twin].filter(isCurrent))
+    }
+    return clashing
+  }
+
+  private step(): boolean {
+    const { stores, log } = this.replica
+    for (const store of stores.all()) {
+      for (const [writer, { from, rivals }] of stores.mayWrite(store.number)
+        ? log.forkedWriters(store)
+        : []) {
+        const [key, count] = [storeKey(store.log) + writer, log.sequenceOf(store, writer) + rivals]
+        if (this.healed.get(key) === count) continue
+        this.writeAgain(store, endangered(this.sidesOf(store, log.writtenBy(store, writer, from))))
+        this.healed.put(key, count)
+        return true
+      }
+    }
+    return false
+  }
+
+  /** For each commit that no other continues, the records of the chain that leads to it. */
+  private sidesOf(store: Store, commits: readonly Commit[]): ObjectRecord[][] {
+    const byId = new Map(
+      commits.map((it) => [it.id, { ...it, records: attributedRecordsOf(this.replica, store, it) }]),
+    )
+    const continued = new Set(commits.map(({ previous }) => previous))
+    return commits
+      .filter(({ id }) => !continued.has(id))
+      .map(({ id }) => {
+        const chain: ObjectRecord[][] = []
+        for (let at = byId.get(id); at; at = at.previous && byId.get(at.previous)) chain.push(at.records)
+        return chain.reverse().flat()
+      })
+  }
+
+  private writeAgain(store: Store, records: readonly VersionRecord[]): void {
+    const { objects, author } = this.replica
+    for (const record of records.map(rewritten)) {
+      const row = objects.get({ store: store.number, id: record.object })
+      if (!hasSeen(row?.state[record.type], record.version.dot)) author.publish(store.number, [record])
+    }
+  }
+}
