@@ -41,12 +41,17 @@ export const SCHEMA = {
   'own writers': truth('Outbox', "log → OwnWriter: this device's writer, and the last commit that it signed"),
   'commits gone': truth('CommitLog', 'log writer → the last sequence that is known but no longer stored'),
   knowledge: derived('CommitLog', 'log writer → the last sequence known', ['commits', 'commits gone']),
-  writers: truth('CommitLog', 'log writer → WriterFacts: its certificate and member lists'),
+  writers: truth('CommitLog', 'log writer → WriterFacts: its certificate'),
   tips: truth('CommitLog', 'log → Tip: the heads and the length of the log'),
   'log marks': truth('CommitLog', 'log Milestone → the length of the log at that event'),
-  'access states': truth('AccessLog', 'storeId hash → Access: a member list as it once stood'),
   introductions: truth('AccessLog', 'storeId device storeId? → Introduction'),
-  appointments: truth('AccessLog', 'storeId commit → the SignedCommit that made someone an owner'),
+
+  // log/: members
+  'member entries': truth('MemberLog', 'storeId position → a SignedEntry, and when it arrived'),
+  'prior members': truth(
+    'MemberLog',
+    'storeId → a SignedEntry with the list from before the store had a member log',
+  ),
 
   // tree/: objects and names
   objects: truth('Objects', "object → Row: its joined records, and this device's own state for it"),

@@ -32,8 +32,8 @@ import { Replica } from '../tree/replica.js'
 import type { Row } from '../tree/rows.js'
 import { Settings, type SettingName } from '../tree/settings.js'
 import type { Api } from './api.js'
-import { revertForbidden } from './upgrade/resets.js'
 import { readAnySnapshot } from './upgrade/snapshots.js'
+import { readOldMembers } from './upgrade/members.js'
 import { upgradeReplica } from './upgrade/upgrade.js'
 import { Waiter } from './waiter.js'
 
@@ -68,6 +68,7 @@ export interface Device {
 /** Builds a whole device on the given disk, clock and network, and takes up what its last run left unfinished. */
 export async function openDevice(options: DeviceOptions): Promise<Device> {
   const { storage, env, settled } = options
+  readOldMembers(storage.database)
   const replica = new Replica(storage, env, options)
   upgradeReplica(replica)
   const settings = new Settings(storage.database)
@@ -99,7 +100,6 @@ export async function openDevice(options: DeviceOptions): Promise<Device> {
     options.openNetwork,
   )
   const { connectivity } = sharing
-  revertForbidden(replica, sharing.reverter)
 
   const expulsion = new Expulsion(replica, fs, sync, receipts, cache, garbage)
 
@@ -136,6 +136,8 @@ export async function openDevice(options: DeviceOptions): Promise<Device> {
     waiting: () => (farm ? [...historyQuery.waiting(), ...farm.waiting()] : []),
     problems: () => [
       ...sharing.rescuer.problems(),
+      ...sharing.stranded.problems(),
+      ...sharing.upkeep.problems(),
       ...(tenants?.problems() ?? []),
       ...(farm?.problems() ?? []),
       ...diskProblems(storage, settings),

@@ -71,7 +71,9 @@ export class Waiter {
     const { peers } = this.sync
     return {
       missingFiles: this.missingFiles(),
-      inStep: peers.connected().map(({ device }) => identity.nameOf(device)),
+      inStep: peers
+        .connected()
+        .flatMap((peer) => (peers.storesOf(peer).length > 0 ? identity.nameOf(peer.device) : [])),
       offline: peers
         .known()
         .filter((certificate) => !peers.get(deviceOf(certificate)))
@@ -84,7 +86,8 @@ export class Waiter {
     const { identity } = this.replica
     const { peers, announcer } = this.sync
     const isUnidentified = (device: DeviceId): boolean =>
-      !peers.mismatched.has(device) && peers.all().some((peer) => peer.device === device && !peer.certificate)
+      !peers.mismatched.has(device) &&
+      peers.all().some((peer) => peer.device === device && !peer.certificate && !peer.hasExcluded)
     const unidentified = peers.known().find((certificate) => isUnidentified(deviceOf(certificate)))
     if (unidentified) return `${unidentified.name} to answer`
     const connected = peers.connected()

@@ -4,6 +4,7 @@ import type { DeviceId, Hash } from '../model/ids.js'
 import {
   copyOfCommit,
   countMissing,
+  MAX_PARENTS,
   originOf,
   predecessorsOf,
   readCommit,
@@ -25,6 +26,8 @@ interface Tip {
   readonly heads: readonly Hash[]
   /** The last position in use. Commits get positions as they arrive, which puts each after its parents. */
   readonly length: number
+  /** Commits that others here follow, and that were not valid. If one becomes valid and arrives, it is no head. */
+  readonly missing?: readonly Hash[]
 }
 
 /**
@@ -44,8 +47,6 @@ interface Coverage {
 export interface WriterFacts {
   /** The certificate that came with its first commit. Its device may have signed another since. */
   readonly certificate: Certificate
-  /** The member lists that held after its commits. Each step gives a list's key, from a sequence number on. */
-  readonly steps: readonly { readonly from: number; readonly access: string }[]
 }
 
 /**
@@ -139,13 +140,6 @@ export class CommitLog {
       .filter(({ sequence }) => sequence >= from)
   }
 
-  /** The key of the member list as it stood after a commit. Undefined if the commit is not known. */
-  accessKeyOf(store: Store, id: Hash): string | undefined {
-    const { writer, sequence } = originOf(id)
-    if (!this.has(store, id)) return undefined
-    return this.factsOf(store, writer)?.steps.findLast(({ from }) => from <= sequence)?.access ?? ''
-  }
-
   get(store: Store, id: Hash): Commit | undefined {
     const commit = this.at(store, this.positionOf(store, { ...originOf(id), id }))
     return commit?.id === id ? commit : undefined
@@ -184,27 +178,25 @@ export class CommitLog {
     return vectorIn(this.gone, store)
   }
 
-  append(store: Store, commit: Commit, access: string): void {
+  append(store: Store, commit: Commit): void {
     const prefix = storeKey(store.log)
     const { writer, sequence } = commit
     const tip = this.tip(store)
     const length = tip.length + 1
     const followed = predecessorsOf(commit)
-    const heads = [...tip.heads.filter((head) => !followed.includes(head)), commit.id].sort()
+    const added = tip.missing?.includes(commit.id) ? [] : [commit.id]
+    const heads = [...tip.heads.filter((head) => !followed.includes(head)), ...added].sort()
+    const missing = this.missingAmong(store, [...(tip.missing ?? []), ...followed])
     this.commits.put(prefix + sortable(length), copyOfCommit(commit.signed))
-    const facts = this.factsOf(store, writer)
-    if (!facts || facts.steps.at(-1)?.access !== access) {
-      const steps = [...(facts?.steps ?? []), { from: sequence, access }]
-      const certificate = (facts?.certificate ?? commit.certificate) as Certificate
-      this.writers.put(prefix + writer, { certificate, steps })
-    }
+    if (!this.factsOf(store, writer))
+      this.writers.put(prefix + writer, { certificate: commit.certificate as Certificate })
     if (sequence <= this.sequenceOf(store, writer)) this.rivals.put(rivalKey(store, commit.id), length)
     else {
       this.byWriter.put(prefix + writer + sortable(sequence), length)
       this.last.put(prefix + writer, commit.id)
       this.known.put(prefix + writer, sequence)
     }
-    this.tips.put(prefix, { heads, length })
+    this.tips.put(prefix, { heads, length, missing })
   }
 
   /** Whether a snapshot covers any commit that is not here, on either side of a fork. */
@@ -232,14 +224,14 @@ export class CommitLog {
       const { writer, sequence } = originOf(id)
       if (sequence > this.sequenceOf(store, writer)) this.last.put(prefix + writer, id)
     }
-    for (const { writer, sequence, certificate, steps } of isNews ? writers : []) {
+    for (const { writer, sequence, certificate } of isNews ? writers : []) {
       if (sequence <= (this.gone.get(prefix + writer) ?? 0)) continue
       this.gone.put(prefix + writer, sequence)
       if (sequence <= this.sequenceOf(store, writer)) continue
-      this.writers.put(prefix + writer, { certificate, steps })
+      this.writers.put(prefix + writer, { certificate })
       this.known.put(prefix + writer, sequence)
     }
-    this.tips.put(prefix, { heads, length: tip.length + 1 })
+    this.tips.put(prefix, { ...tip, heads, length: tip.length + 1 })
   }
 
   /**
@@ -263,10 +255,7 @@ export class CommitLog {
         if (sequence === 0) table.delete(key)
         else if ((table.get(key) ?? 0) > sequence) table.put(key, sequence)
       }
-      const facts = this.writers.get(key)
-      if (facts && sequence === 0) this.writers.delete(key)
-      else if (facts)
-        this.writers.put(key, { ...facts, steps: facts.steps.filter(({ from }) => from <= sequence) })
+      if (sequence === 0) this.writers.delete(key)
     }
   }
 
@@ -286,7 +275,11 @@ export class CommitLog {
     const isHead = (id: Hash): boolean =>
       !named.has(id) &&
       snapshots.every((it) => it.heads.includes(id) || countMissing([originOf(id)], it.writers) > 0)
-    this.tips.put(prefix, { heads: [...heads].filter(isHead).sort(), length: this.length(store) })
+    this.tips.put(prefix, {
+      heads: [...heads].filter(isHead).sort(),
+      length: this.length(store),
+      missing: this.missingAmong(store, named),
+    })
   }
 
   /** Deletes some of the oldest commits, up to a position. Returns whether there were any. */
@@ -382,6 +375,11 @@ export class CommitLog {
       ...originOf(key.slice(-ID_DIGITS) as Hash),
       at,
     }))
+  }
+
+  private missingAmong(store: Store, ids: Iterable<Hash>): Hash[] | undefined {
+    const missing = [...new Set(ids)].filter((id) => !this.has(store, id)).slice(-MAX_PARENTS)
+    return missing.length > 0 ? missing : undefined
   }
 
   private noteGone(writerKey: string, sequence: number): void {

@@ -2,6 +2,7 @@
 import { bytes, checked, decode, encode, hex, list, optional, struct, uint } from '../base/codec.js'
 import { ProtocolError } from '../base/errors.js'
 import { certificateCodec, deviceOf, isGenuine, type Certificate } from '../members/certificates.js'
+import { WRITER_BYTES } from '../members/entries.js'
 import type { StoreRecord } from '../members/rights.js'
 import { sha256, type DeviceId, type Hash, type StoreId } from '../model/ids.js'
 import { deviceIdCodec, hashCodec, storeIdCodec, timeCodec } from '../model/records.js'
@@ -9,10 +10,9 @@ import { SIGNATURE_BYTES, verify, type KeyPair } from '../model/signatures.js'
 import { recordCodec } from './commit-body.js'
 
 const FORMAT = 2
-/** It has no `previous`. Nobody but its author could sign such a commit again, so it stays valid. */
+/** It has no `previous` and no `entry`. Nobody but its author could sign such a commit again, so it stays valid. */
 const FIRST_FORMAT = 1
 export const RUN_BYTES = 8
-const WRITER_BYTES = 12
 export const MAX_PARENTS = 4096
 export const MAX_BODY_BYTES = 4 * 1024 * 1024
 export const MAX_WRITERS = 250_000
@@ -36,6 +36,8 @@ export interface Envelope {
   readonly run: string
   readonly sequence: number
   readonly parents: readonly Hash[]
+  /** The latest entry of the member log that its author had. */
+  readonly entry?: Hash
   readonly time: number
   readonly bodyHash: Hash
   /** The author's certificate, which a writer's first commit must carry. */
@@ -69,7 +71,11 @@ const firstFields = {
   certificate: optional(certificateCodec),
 }
 const firstEnvelopeCodec = struct<Pick<Envelope, keyof typeof firstFields>>(firstFields)
-const envelopeCodec = struct<Envelope>({ ...firstFields, previous: optional(hashCodec) })
+const envelopeCodec = struct<Envelope>({
+  ...firstFields,
+  previous: optional(hashCodec),
+  entry: optional(hashCodec),
+})
 const bodyCodec = list(recordCodec, MAX_BODY_BYTES)
 
 export const writerCodec = hex<Writer>(WRITER_BYTES)

@@ -2,7 +2,8 @@ import { encodedLength } from '../base/codec.js'
 import type { Job } from '../base/jobs.js'
 import { Signal } from '../base/signal.js'
 import { scan, sortable, type Table } from '../db/database.js'
-import { wasAllowed, type StoreRecord } from '../members/rights.js'
+import { roleIn, writes } from '../members/access.js'
+import type { StoreRecord } from '../members/rights.js'
 import type { Hash, StoreNumber } from '../model/ids.js'
 import type { ObjectRecord } from '../model/records.js'
 import type { AccessLog } from './access-log.js'
@@ -12,6 +13,7 @@ import { MAX_PARENTS, originOf, RUN_BYTES, signCommit, writerOf, type Commit } f
 import type { Context } from './context.js'
 import type { Identity } from './identity.js'
 import { refOf, storeKey, type Ref } from './keys.js'
+import type { MemberLog } from './member-log.js'
 import type { Store, Stores } from './stores.js'
 
 /** Long enough to gather a burst, such as the steps of one save, into one commit. */
@@ -54,6 +56,7 @@ export class Outbox {
     private readonly stores: Stores,
     private readonly log: CommitLog,
     private readonly accessLog: AccessLog,
+    private readonly memberLog: MemberLog,
   ) {
     this.table = context.database.table('outbox')
     this.writers = context.database.table('own writers')
@@ -71,8 +74,13 @@ export class Outbox {
 
   /** Inside a transaction: signs all that waits for the store, then these records as a commit of their own. */
   commitNow(store: Store, records: readonly StoreRecord[]): void {
-    while (!this.isEmpty(store.number)) this.sign(store, this.take(store).records)
+    this.flush(store)
     this.sign(store, records)
+  }
+
+  /** Inside a transaction: signs all that waits for the store. */
+  flush(store: Store): void {
+    while (!this.isEmpty(store.number)) this.sign(store, this.take(store).records)
   }
 
   /** Inside a transaction: signs all that waits for the store. Later commits get a new writer. */
@@ -169,7 +177,7 @@ export class Outbox {
     const { identity, log, context } = this
     // A demotion can arrive between a change and its commit.
     const { access } = this.stores.latest(store)
-    if (access.founding && !wasAllowed(access, store.id, identity.certificate, records))
+    if (access.founding && !writes(roleIn(access, store.id, identity.certificate)))
       return this.refused.emit(store, records)
     const { run, last } = this.writerIn(store)
     const sequence = last ? originOf(last).sequence + 1 : 1
@@ -182,6 +190,7 @@ export class Outbox {
         sequence,
         previous: last,
         parents: log.heads(store).slice(0, MAX_PARENTS),
+        entry: this.memberLog.of(store).latest,
         time: labelTime(context),
         certificate: sequence === 1 ? identity.certificate : undefined,
       },

@@ -5,8 +5,8 @@
  */
 import { bytes, checked, decode, encode, hex, list, optional, struct, trailing, uint } from '../base/codec.js'
 import { ProtocolError } from '../base/errors.js'
-import type { Access, AccessRecord } from '../members/access.js'
 import { certificateCodec, deviceOf, isGenuine, type Certificate } from '../members/certificates.js'
+import type { Introduction } from '../members/rights.js'
 import { sha256, type Hash, type StoreId } from '../model/ids.js'
 import type { ObjectState } from '../model/object.js'
 import {
@@ -19,33 +19,17 @@ import {
 } from '../model/records.js'
 import { SIGNATURE_BYTES, verify, type KeyPair } from '../model/signatures.js'
 import { coversInOrder } from '../model/version-vector.js'
-import { accessCodec } from './commit-body.js'
-import {
-  MAX_BODY_BYTES,
-  MAX_PARENTS,
-  MAX_WRITERS,
-  readCommit,
-  signedCommitCodec,
-  verifyCommit,
-  writerCodec,
-  type SignedCommit,
-  type Writer,
-} from './commit.js'
+import { MAX_BODY_BYTES, MAX_PARENTS, MAX_WRITERS, writerCodec, type Writer } from './commit.js'
 
 const FORMAT = 3
 const MAX_HEADER_BYTES = 7 * 1024 * 1024
-export const MAX_APPOINTMENTS = 1024
 const MAX_PAGES = 200_000
 
-export type Introduction = Omit<Extract<AccessRecord, { type: 'certificate' }>, 'type'>
-
-/** `certificate` and `state` are positions in the snapshot's lists. */
 export interface WriterSummary {
   readonly writer: Writer
   readonly sequence: number
+  /** A position in the snapshot's list of certificates. */
   readonly certificate: number
-  /** The member list after its commits, from each of these on. Late commits are judged by it. */
-  readonly steps: readonly { readonly from: number; readonly state: number }[]
 }
 
 /** What a device that takes the snapshot will not list. */
@@ -59,13 +43,12 @@ export interface HistorySummary {
 export interface Header {
   readonly store: StoreId
   readonly author: Certificate
+  /** The latest entry of the member log that its author had. */
+  readonly entry?: Hash
   readonly heads: readonly Hash[]
   readonly writers: readonly WriterSummary[]
   readonly certificates: readonly Certificate[]
-  readonly states: readonly Access[]
   readonly introductions: readonly Introduction[]
-  /** The commits that made someone an owner. */
-  readonly appointments: readonly SignedCommit[]
   readonly pages: readonly Hash[]
   readonly records: number
   readonly history: HistorySummary
@@ -83,35 +66,29 @@ export interface Snapshot extends Header {
   readonly signed: SignedSnapshot
 }
 
-const step = struct({ from: uint(), state: uint() })
-export const stateFields = {
+const stateFields = {
   store: storeIdCodec,
   author: certificateCodec,
+  entry: optional(hashCodec),
   heads: list(hashCodec, MAX_PARENTS),
   writers: list(
     struct<WriterSummary>({
       writer: writerCodec,
       sequence: uint(2 ** 47),
       certificate: uint(),
-      steps: list(step, MAX_WRITERS),
     }),
     MAX_WRITERS,
   ),
   certificates: list(certificateCodec, MAX_WRITERS),
-  states: list(accessCodec, MAX_WRITERS),
   introductions: list(
     struct<Introduction>({ certificate: certificateCodec, store: optional(storeIdCodec) }),
     MAX_WRITERS,
   ),
-  appointments: list(signedCommitCodec, MAX_APPOINTMENTS),
   pages: list(hashCodec, MAX_PAGES),
   records: uint(),
 }
-export const isConsistent = ({ writers, certificates, states }: Omit<Header, 'history'>): boolean =>
-  writers.every(
-    ({ certificate, steps }) =>
-      certificate < certificates.length && steps.every(({ state }) => state < states.length),
-  )
+export const isConsistent = ({ writers, certificates }: Omit<Header, 'history'>): boolean =>
+  writers.every(({ certificate }) => certificate < certificates.length)
 const headerCodec = checked(
   struct<Header & { format: number }>({
     format: checked(uint(), 'snapshot format', (format) => format === FORMAT),
@@ -139,14 +116,7 @@ export function readSnapshot(signed: SignedSnapshot): Snapshot {
   return { ...decode(headerCodec, signed.header), id: sha256(signed.header), signed }
 }
 
-export function verifySnapshot({
-  author,
-  signed,
-  certificates,
-  introductions,
-  appointments,
-}: Snapshot): void {
-  for (const commit of appointments) verifyCommit(readCommit(commit))
+export function verifySnapshot({ author, signed, certificates, introductions }: Snapshot): void {
   const genuine = [author, ...certificates, ...introductions.map(({ certificate }) => certificate)].every(
     isGenuine,
   )

@@ -18,7 +18,6 @@ import { Signal } from '../base/signal.js'
 import { scan, type Layout, type Table } from '../db/database.js'
 import {
   isRevoked,
-  joinAccess,
   MAX_MEMBERS,
   NO_ACCESS,
   roleIn,
@@ -28,13 +27,12 @@ import {
 } from '../members/access.js'
 import { rootStoreOf, type Certificate } from '../members/certificates.js'
 import type { DeviceId, StoreId, StoreNumber, UserId } from '../model/ids.js'
-import type { Dot } from '../model/version-vector.js'
 import type { Context } from './context.js'
 import type { Identity } from './identity.js'
 import { deleteSome, storeKey } from './keys.js'
 
 type Syncing =
-  /** It has never caught up with a peer, so its member list may be only the start of a replay. */
+  /** It has never caught up with a peer, so it may have only the start of its member log. */
   { readonly type: 'joining' } | { readonly type: 'ready' }
 
 /** The user has left the folder, and what only this device had has been copied out. The store is hidden. */
@@ -54,11 +52,11 @@ export interface Store {
   readonly access: Access
   readonly state: StoreState
 
-  // These two do not depend on the state. For one, a store can be left while it is dismissed.
-  /** The device that told this one that it is no longer a member. */
+  /**
+   * A member's device that has agreed with this one's member log that this one is out. It does not depend on the state:
+   * a store can be left while it is dismissed.
+   */
   readonly dismissedBy?: DeviceId
-  /** Users whom this device invited by commits that the others refused, with the versions that did so. */
-  readonly uninvited?: readonly { readonly user: UserId; readonly dot: Dot }[]
 }
 
 export const ROOT_STORE = 1 as StoreNumber
@@ -235,11 +233,6 @@ export class Stores {
     return this.save({ ...now, state: hasLeft(now) ? { type: 'left', from: ready } : ready })
   }
 
-  /** Commits have been taken back. `access` is the member list without them. */
-  revertAccess(store: Store, access: Access, uninvited: Store['uninvited']): Store {
-    return this.save({ ...this.latest(store), access, uninvited })
-  }
-
   leave(store: Store): Store {
     const now = this.latest(store)
     assert(
@@ -298,10 +291,9 @@ export class Stores {
     return this.save({ ...this.latest(store), dismissedBy: undefined })
   }
 
-  /** Joins member lists into the store's own. */
-  learnAccess(store: Store, lists: readonly Access[]): Store {
-    const now = this.latest(store)
-    return this.save({ ...now, access: lists.reduce(joinAccess, now.access) })
+  /** For `MemberLog`, which works the list out. */
+  setAccess(store: Store, access: Access): Store {
+    return this.save({ ...this.latest(store), access })
   }
 
   /** Only this class and the upgrade of old homes call this. */

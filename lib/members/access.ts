@@ -1,19 +1,9 @@
 /**
  * A store's member list, called `Access`: its founder, its members and their roles, the Team Servers that they
- * have enrolled, and the devices that they have removed. Any two lists can be joined, in any order, with the same
- * result.
+ * have enrolled, and the devices that they have removed. It is worked out from the member log (member-graph.ts).
  */
 import { sha256, withKind, type DeviceId, type ObjectId, type StoreId, type UserId } from '../model/ids.js'
-import {
-  compare,
-  dotsOf,
-  greatest,
-  joinRegisters,
-  registerOf,
-  type Register,
-  type Version,
-} from '../model/register.js'
-import type { Dot } from '../model/version-vector.js'
+import { compare, greatest } from '../model/register.js'
 import { deviceOf, rootStoreOf, type Certificate, type User } from './certificates.js'
 
 export const ROLES = ['none', 'viewer', 'editor', 'owner'] as const
@@ -22,22 +12,28 @@ export type Role = Exclude<Standing, 'none'>
 
 export const MAX_MEMBERS = 1000
 
-export interface Membership {
-  readonly role: Standing
-  readonly name: string
-  /**
-   * The order in which users became owners, lowest first. The version that demotes or removes an owner still has
-   * it.
-   */
-  readonly seniority?: number
-}
-
-/** The store's id is the hash of this, so nobody else can claim to have founded it. */
+/** The store's id is the hash of this. */
 export interface Founding {
   readonly founder: UserId
   readonly nonce: string
   /** The folder that was shared, and became the store's root. */
   readonly folder: ObjectId
+}
+
+/** A present or former member. */
+export interface Listed extends User {
+  readonly role: Standing
+  /** When two lists that open a log differ on a user, the higher revision holds. */
+  readonly revision: number
+}
+
+/** Whether a user has a Team Server read all their stores. The server's devices are those of the user `server`. */
+export interface Enrolment {
+  readonly user: UserId
+  readonly server: UserId
+  readonly active: boolean
+  /** Counted in the user's root store, so that a share can tell which of two repetitions is the later. */
+  readonly revision: number
 }
 
 /**
@@ -50,28 +46,10 @@ export interface Revocation {
   readonly spared: readonly DeviceId[]
 }
 
-export type AccessRecord =
-  | ({ readonly type: 'found' } & Founding)
-  | { readonly type: 'member'; readonly user: UserId; readonly version: Version<Membership> }
-  | ({ readonly type: 'revoke' } & Revocation)
-  /** Whether a user has a Team Server read all their stores. The server's devices are those of `server`. */
-  | {
-      readonly type: 'enroll'
-      readonly user: UserId
-      readonly server: UserId
-      readonly version: Version<boolean>
-    }
-  /** Introduces a device. In a root store, `store` says which shared store can be had from it. */
-  | { readonly type: 'certificate'; readonly certificate: Certificate; readonly store?: StoreId }
-
-type Registers<Value> = readonly (readonly [key: string, register: Register<Value>])[]
-
 export interface Access {
   readonly founding?: Founding
-  /** By user. */
-  readonly members: Registers<Membership>
-  /** By user and server. */
-  readonly enrolments: Registers<boolean>
+  readonly members: readonly Listed[]
+  readonly enrolments: readonly Enrolment[]
   readonly revocations: readonly Revocation[]
 }
 
@@ -93,114 +71,97 @@ export function rank(role: Standing): number {
   return ROLES.indexOf(role)
 }
 
-function joinAll<Value>(a: Registers<Value>, b: Registers<Value>): Registers<Value> {
-  const joined = new Map(a)
-  for (const [key, register] of b) joined.set(key, joinRegisters(joined.get(key) ?? register, register))
-  return [...joined].sort(([one], [other]) => compare(one, other))
+/** Positive if `a` holds over `b`. Of two with one revision, the dismissal holds. */
+export function compareEnrolments(a: Enrolment, b: Enrolment): number {
+  return a.revision - b.revision || Number(b.active) - Number(a.active)
 }
 
-function revocationKey({ user, device, spared }: Revocation): string {
-  return [user, device, ...spared].join()
+/** The greatest item for each key, in the order of the keys. */
+function greatestOfEach<Item>(
+  items: readonly Item[],
+  keyOf: (item: Item) => string,
+  order: (a: Item, b: Item) => number = () => 0,
+): Item[] {
+  const best = new Map<string, Item>()
+  for (const item of items) {
+    const other = best.get(keyOf(item))
+    if (!other || order(item, other) > 0) best.set(keyOf(item), item)
+  }
+  return [...best].sort(([one], [other]) => compare(one, other)).map(([, item]) => item)
 }
 
-export function joinAccess(a: Access, b: Access): Access {
-  if (a === b) return a
-  const revocations = new Map([...a.revocations, ...b.revocations].map((it) => [revocationKey(it), it]))
+/** The result does not depend on the order of the lists. */
+export function joinAccess(lists: readonly Access[]): Access {
+  const founding = lists.find((list) => list.founding)?.founding
   return {
-    founding: a.founding ?? b.founding,
-    members: joinAll(a.members, b.members),
-    enrolments: joinAll(a.enrolments, b.enrolments),
-    revocations: [...revocations].sort(([one], [other]) => compare(one, other)).map(([, it]) => it),
+    ...(founding && { founding }),
+    members: greatestOfEach(
+      lists.flatMap((list) => list.members),
+      ({ id }) => id,
+      (a, b) => a.revision - b.revision || rank(b.role) - rank(a.role) || compare(a.name, b.name),
+    ),
+    enrolments: greatestOfEach(
+      lists.flatMap((list) => list.enrolments),
+      ({ user, server }) => user + server,
+      compareEnrolments,
+    ),
+    revocations: greatestOfEach(
+      lists.flatMap((list) => list.revocations),
+      ({ user, device, spared }) => [user, device, ...spared].join(),
+    ),
   }
 }
 
-export function accessOf(record: AccessRecord): Access {
-  switch (record.type) {
-    case 'found':
-      return {
-        ...NO_ACCESS,
-        founding: { founder: record.founder, nonce: record.nonce, folder: record.folder },
-      }
-    case 'member':
-      return { ...NO_ACCESS, members: [[record.user, registerOf(record.version)]] }
-    case 'enroll':
-      return { ...NO_ACCESS, enrolments: [[record.user + record.server, registerOf(record.version)]] }
-    case 'revoke':
-      return {
-        ...NO_ACCESS,
-        revocations: [{ user: record.user, device: record.device, spared: record.spared }],
-      }
-    case 'certificate':
-      return NO_ACCESS
-  }
+export function listedIn({ members }: Access, user: UserId): Listed | undefined {
+  return members.find(({ id }) => id === user)
 }
 
-/** A short name for a member list. Equal lists have equal keys, and the key of `NO_ACCESS` is empty. */
-export function accessKey({ founding, members, enrolments, revocations }: Access): string {
-  const registers = [...members, ...enrolments].map(([key, { heads }]) => [
-    key,
-    heads.map((it) => [it.dot, it.value]),
-  ])
-  const parts = [...(founding ? [founding.nonce] : []), ...registers, ...revocations.map(revocationKey)]
-  return parts.length === 0 ? '' : sha256(JSON.stringify(parts)).slice(0, 32)
+/** The member who takes over a store that has no owner left. */
+export function heirAmong<Someone extends User & { readonly role: Standing }>(
+  members: readonly Someone[],
+): Someone | undefined {
+  return greatest(members, (a, b) => rank(a.role) - rank(b.role) || compare(a.id, b.id))
 }
 
-export function registerIn<Value>(registers: Registers<Value>, key: string): Register<Value> | undefined {
-  return registers.find(([other]) => other === key)?.[1]
-}
+const lists = new WeakMap<Access, Map<UserId, Member>>()
 
-/** Of concurrent changes to one member, the lowest role holds. */
-export function membershipOf(access: Access, user: UserId): Membership | undefined {
-  const heads = registerIn(access.members, user)?.heads ?? []
-  return greatest(heads, (a, b) => rank(b.value.role) - rank(a.value.role) || compare(a.dot, b.dot))?.value
-}
-
-const lists = new WeakMap<Access, Member[]>()
-
-/** If owners removed or demoted each other at once and none is left, the most senior of them stays owner. */
-export function membersOf(access: Access): Member[] {
+/** If the last owners stepped down or left at the same time, the remaining member with the highest role is owner. */
+function membersById(access: Access): Map<UserId, Member> {
   let members = lists.get(access)
   if (members) return members
-  const all = access.members.flatMap(([key]) => {
-    const membership = membershipOf(access, key as UserId)
-    return membership ? { id: key as UserId, ...membership } : []
-  })
-  const heir = all.some(({ role }) => role === 'owner')
-    ? undefined
-    : greatest(
-        all,
-        (a, b) =>
-          compare(b.seniority ?? Infinity, a.seniority ?? Infinity) ||
-          rank(a.role) - rank(b.role) ||
-          compare(a.id, b.id),
-      )
-  members = all.flatMap(({ id, name, role }) => {
-    const standing = id === heir?.id ? 'owner' : role
-    return standing === 'none' ? [] : { id, name, role: standing }
-  })
+  const present = access.members.flatMap(({ id, name, role }) => (role === 'none' ? [] : { id, name, role }))
+  const heir = heirAmong(present)
+  members = new Map(present.map((it) => [it.id, it === heir ? { ...it, role: 'owner' } : it]))
   lists.set(access, members)
   return members
 }
 
+export function membersOf(access: Access): Member[] {
+  return [...membersById(access).values()]
+}
+
+export function revokes({ user, device, spared }: Revocation, certificate: Certificate): boolean {
+  const at = user === certificate.user.id ? certificate.chain.findIndex((link) => link.device === device) : -1
+  const next = certificate.chain[at + 1]?.device
+  return at >= 0 && (device === deviceOf(certificate) || !next || !spared.includes(next))
+}
+
 export function isRevoked({ revocations }: Access, certificate: Certificate): boolean {
-  return revocations.some(({ user, device, spared }) => {
-    const at =
-      user === certificate.user.id ? certificate.chain.findIndex((link) => link.device === device) : -1
-    const next = certificate.chain[at + 1]?.device
-    return at >= 0 && (device === deviceOf(certificate) || !next || !spared.includes(next))
-  })
+  return revocations.some((revocation) => revokes(revocation, certificate))
 }
 
 export function userRole(access: Access, store: StoreId, user: UserId): Role | undefined {
-  if (access.founding) return membersOf(access).find(({ id }) => id === user)?.role
+  if (access.founding) return membersById(access).get(user)?.role
   return store === rootStoreOf(user) ? 'owner' : undefined
 }
 
-/** Each pair of a user and a server that they have enrolled. A dismissal wins over a concurrent enrolment. */
-export function enrolmentsOf(access: Access): { user: UserId; server: UserId }[] {
-  return access.enrolments
-    .filter(([, { heads }]) => heads.every(({ value }) => value))
-    .map(([key]) => ({ user: key.slice(0, 64) as UserId, server: key.slice(64) as UserId }))
+/** The enrolments that are in force. */
+export function enrolmentsOf({ enrolments }: Access): Enrolment[] {
+  return enrolments.filter(({ active }) => active)
+}
+
+export function enrolmentIn({ enrolments }: Access, user: UserId, server: UserId): Enrolment | undefined {
+  return enrolments.find((it) => it.user === user && it.server === server)
 }
 
 /**
@@ -214,18 +175,4 @@ export function roleIn(access: Access, store: StoreId, certificate: Certificate)
       ({ user, server }) => server === certificate.user.id && userRole(access, store, user),
     )
   return userRole(access, store, certificate.user.id) ?? (serves() ? 'viewer' : undefined)
-}
-
-/**
- * The dots of the versions that removed a former member or server. The list is empty for a device that its own
- * user removed, and undefined for one that never belonged.
- */
-export function removalOf(access: Access, certificate: Certificate): Dot[] | undefined {
-  const user = certificate.user.id
-  const served = access.enrolments
-    .filter(([key]) => key.endsWith(user))
-    .flatMap(([, { heads }]) => dotsOf(heads))
-  const member = registerIn(access.members, user)
-  if (isRevoked(access, certificate)) return []
-  return member ? dotsOf(member.heads) : served.length > 0 ? served : undefined
 }

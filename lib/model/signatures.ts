@@ -5,7 +5,8 @@ import sodium from 'sodium-native'
  * Part of what is signed, so that a signature made for one purpose serves no other. These words never change:
  * a snapshot is signed as a 'checkpoint'.
  */
-export type Purpose = 'certificate' | 'card' | 'commit' | 'checkpoint' | 'report' | 'recovery'
+export type Purpose =
+  'certificate' | 'card' | 'commit' | 'checkpoint' | 'report' | 'recovery' | 'member entry'
 
 export const SEED_BYTES = 32
 export const SIGNATURE_BYTES = 64

@@ -84,23 +84,19 @@ export class Applier {
   }
 
   private finish(store: Store, snapshot: Snapshot): void {
-    const { log, accessLog, identity, stores } = this.replica
-    const { certificates, states, heads } = snapshot
-    const keys = states.map((state) => accessLog.keep(store, state))
-    const writers = snapshot.writers.map(({ writer, sequence, certificate, steps }) => ({
+    const { log, accessLog, identity } = this.replica
+    const { certificates, heads } = snapshot
+    const writers = snapshot.writers.map(({ writer, sequence, certificate }) => ({
       writer,
       sequence,
       certificate: certificates[certificate] as Certificate,
-      steps: steps.map(({ from, state }) => ({ from, access: keys[state] as string })),
     }))
     for (const certificate of [snapshot.author, ...certificates]) identity.learn(certificate)
     for (const introduction of snapshot.introductions) accessLog.introduce(store, introduction)
-    for (const signed of snapshot.appointments) accessLog.keepAppointment(store, readCommit(signed))
     if (log.lacksPartOf(store, snapshot)) this.noteUnlisted(store, snapshot)
     log.cover(store, heads, writers, snapshot.lastCommits)
     const coversAll = countMissing(log.knowledge(store), snapshot.writers) === 0
     this.snapshotStore.add(store, snapshot, coversAll ? log.length(store) : this.lastCovered(store, snapshot))
-    stores.learnAccess(store, states)
   }
 
   /**

@@ -4,7 +4,6 @@ import type { WriterFacts } from '../log/commit-log.js'
 import { keyOf, storeKey } from '../log/keys.js'
 import { encodePage, isPastOf, signSnapshot, type Header, type WriterSummary } from '../log/snapshot.js'
 import type { Store } from '../log/stores.js'
-import type { Access } from '../members/access.js'
 import type { Certificate } from '../members/certificates.js'
 import { sha256, type Hash } from '../model/ids.js'
 import { aliasRecords, objectRecordCodec, recordsOf, type ObjectRecord } from '../model/records.js'
@@ -14,7 +13,9 @@ import type { Uses } from '../tree/replica.js'
 import type { Row } from '../tree/rows.js'
 import type { SnapshotStore } from './snapshot-store.js'
 
-type Parts = Uses<'identity' | 'objects' | 'feed' | 'stores' | 'history' | 'unlisted' | 'log' | 'accessLog'>
+type Parts = Uses<
+  'identity' | 'objects' | 'feed' | 'stores' | 'history' | 'unlisted' | 'log' | 'accessLog' | 'memberLog'
+>
 
 const PAGE_BYTES = 64 * 1024
 const STEP = 128
@@ -119,34 +120,25 @@ function recordsFor({ history }: Parts, row: Row): ObjectRecord[] {
 }
 
 function summarise(
-  { log, accessLog, identity }: Parts,
+  { log, accessLog, memberLog, identity }: Parts,
   store: Store,
 ): Omit<Header, 'pages' | 'records' | 'history'> {
-  const certificates = new Map<string, Certificate>()
-  const states = new Map<string, Access>()
-  const positionIn = <Value>(list: Map<string, Value>, key: string, value: Value): number =>
-    [...list.set(key, value).keys()].indexOf(key)
+  const certificates: Certificate[] = []
+  const positions = new Map<string, number>()
   const writers = log.knowledge(store).map(({ writer, sequence }): WriterSummary => {
-    const { certificate, steps } = log.factsOf(store, writer) as WriterFacts
-    return {
-      writer,
-      sequence,
-      certificate: positionIn(certificates, certificate.signature, certificate),
-      steps: steps.map(({ from, access }) => ({
-        from,
-        state: positionIn(states, access, accessLog.stateOf(store, access)),
-      })),
-    }
+    const { certificate } = log.factsOf(store, writer) as WriterFacts
+    const position = positions.get(certificate.signature) ?? certificates.push(certificate) - 1
+    positions.set(certificate.signature, position)
+    return { writer, sequence, certificate: position }
   })
   return {
     store: store.id,
     author: identity.certificate,
+    entry: memberLog.of(store).latest,
     heads: log.heads(store),
     writers,
     lastCommits: writers.flatMap(({ writer }) => log.lastOf(store, writer) ?? []),
-    certificates: [...certificates.values()],
-    states: [...states.values()],
+    certificates,
     introductions: accessLog.introductionsIn(store),
-    appointments: accessLog.appointmentsIn(store),
   }
 }

@@ -6,7 +6,6 @@ import { countMissing, type KnowledgeVector } from '../log/commit.js'
 import { storeKey } from '../log/keys.js'
 import { readSnapshot, type SignedSnapshot, type Snapshot } from '../log/snapshot.js'
 import type { Store } from '../log/stores.js'
-import { oustsOwner } from '../log/succession.js'
 import type { Hash } from '../model/ids.js'
 import type { Uses } from '../tree/replica.js'
 
@@ -20,8 +19,6 @@ interface StoredSnapshot {
 export interface Tally {
   readonly added: number
   readonly replacing: number
-  /** Whether this device has demoted or removed an owner. */
-  readonly ousting?: boolean
   /** Whether a snapshot was dropped for covering invalid commits, and none stands in for the valid ones yet. */
   readonly isLacking?: boolean
 }
@@ -57,7 +54,7 @@ export class SnapshotStore {
     this.tallies = database.table('tallies')
     this.tidier = replica.jobs.addResumable('drop old commits', () => this.tidy())
     accessLog.appended.on((store, records) => {
-      const { added, replacing, ousting, isLacking } = this.tally(store)
+      const { added, replacing, isLacking } = this.tally(store)
       const replaces = records.filter(
         (record) => 'version' in record && record.version.follows.length > 0,
       ).length
@@ -65,8 +62,6 @@ export class SnapshotStore {
         added: added + records.length - replaces,
         replacing: replacing + replaces + 1,
         isLacking,
-        ousting:
-          !!ousting || records.some((it) => oustsOwner(it) && it.version.device === replica.identity.device),
       })
     })
     stores.changed.on(() => this.sweep())

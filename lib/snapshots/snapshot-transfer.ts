@@ -13,7 +13,9 @@ import { isReverting } from './replay.js'
 import { SnapshotStore } from './snapshot-store.js'
 import { isTrusted, requireGenuine } from './trust.js'
 
-type Parts = Uses<'identity' | 'stores' | 'history' | 'unlisted' | 'tree' | 'log' | 'accessLog' | 'forks'>
+type Parts = Uses<
+  'identity' | 'stores' | 'history' | 'unlisted' | 'tree' | 'log' | 'accessLog' | 'memberLog' | 'forks'
+>
 
 /** A commit takes about as many bytes as this many records of a snapshot. */
 const RECORDS_PER_COMMIT = 3

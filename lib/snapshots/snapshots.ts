@@ -18,6 +18,7 @@ type Parts = Uses<
   | 'unlisted'
   | 'log'
   | 'accessLog'
+  | 'memberLog'
   | 'outbox'
   | 'republisher'
 >
@@ -29,7 +30,7 @@ const ASK_AGAIN_MS = 10 * 60_000
 /**
  * Keeps each store's log from growing for ever, by deciding when a new snapshot is due. A snapshot is a store's signed
  * state after some commits (log/snapshot.ts), and lets those commits be dropped. Only owners make snapshots
- * (maker.ts), since one also states the member list. Every other device fetches theirs (snapshot-transfer.ts).
+ * (maker.ts), since one speaks for every writer. Every other device fetches theirs (snapshot-transfer.ts).
  */
 export class Snapshots {
   readonly snapshotStore: SnapshotStore
@@ -74,13 +75,9 @@ export class Snapshots {
   }
 
   private isDue(store: Store): boolean {
-    const { added, replacing, ousting, isLacking } = this.snapshotStore.tally(store)
-    // This device has removed or demoted an owner, who may dispute it. Devices on that owner's side may decline the
-    // older snapshot, and could then not get past the dropped commits to the removal. So a new snapshot must hold it.
-    const outdated = !!ousting && this.replica.log.floor(store).length > 0
+    const { added, replacing, isLacking } = this.snapshotStore.tally(store)
     return (
-      (outdated ||
-        !!isLacking ||
+      (!!isLacking ||
         this.snapshotStore.predatesFork(store) ||
         replacing >= Math.max(this.leastWaste, added / 2)) &&
       !isClearing(store) &&

@@ -25,13 +25,12 @@ import {
   type KnowledgeVector,
   type SignedCommit,
 } from '../log/commit.js'
-import { Quarantine } from '../log/quarantine.js'
 import type { SignedSnapshot } from '../log/snapshot.js'
 import { isCatchingUp, type Store } from '../log/stores.js'
 import { writes } from '../members/access.js'
 import type { Hash, StoreNumber } from '../model/ids.js'
 import type { ObjectRecord } from '../model/records.js'
-import type { Outcome } from '../tree/inbox.js'
+import type { Outcome, Pull } from '../tree/inbox.js'
 import type { Uses } from '../tree/replica.js'
 import { MAX_PULLED, type Requests } from './messages.js'
 import { PeerTooSlow, PeerUnavailable, type Peer } from './peer.js'
@@ -126,7 +125,7 @@ export class Exchange {
   }
 
   /** Verifies and applies a commit from another device. Throws ProtocolError if it is forged or malformed. */
-  receive(store: Store, commit: Commit, quarantine?: Quarantine): Outcome {
+  receive(store: Store, commit: Commit, pull?: Pull): Outcome {
     const { identity, log, forks } = this.replica
     if (
       commit.author === identity.device &&
@@ -136,7 +135,7 @@ export class Exchange {
       verifyCommit(commit)
       forks.leaveFork(store, commit.id)
     }
-    const receipt = this.replica.inbox.receive(store, commit, quarantine)
+    const receipt = this.replica.inbox.receive(store, commit, pull)
     if (receipt.outcome === 'applied') {
       this.problem = undefined
       this.tellHeadsSoon(store)
@@ -165,6 +164,11 @@ export class Exchange {
 
   hasAll(store: Store, heads: readonly Hash[]): boolean {
     return heads.every((head) => this.replica.log.has(store, head))
+  }
+
+  /** Whether the peer was last heard to have exactly the commits that this device has. */
+  isLevelWith(peer: Peer, store: Store): boolean {
+    return this.views.get(peer)?.get(store.number)?.heads.join() === this.replica.log.heads(store).join()
   }
 
   /** Whether the peer has the store and counts this device as a member. */
@@ -205,7 +209,9 @@ export class Exchange {
     for (const number of views?.keys() ?? [])
       if (!shared.some((store) => store.number === number)) views?.delete(number)
     for (const store of shared) {
-      Object.assign(this.viewOf(peer, store), { madeNoProgress: false, toldHeads: undefined })
+      const view = Object.assign(this.viewOf(peer, store), { madeNoProgress: false, toldHeads: undefined })
+      // The entry that makes this device a member may have come after the last commit.
+      if (view.opened && isCatchingUp(store) && this.hasAll(store, view.heads)) this.caughtUp(store, peer)
       this.tellHeads(peer, store)
       void this.catchUp(store.number)
     }
@@ -356,10 +362,9 @@ export class Exchange {
    */
   private async pull({ peer, store, view }: Source): Promise<void> {
     const { log, database, env, stores } = this.replica
-    const quarantine = new Quarantine()
     let declined = false
     for (let progress = true; progress && !this.hasAll(store, view.heads);) {
-      const knowledge = quarantine.raise(log.knowledge(store))
+      const knowledge = log.knowledge(store)
       const { commits, snapshot } = await peer.request('pull', { store: store.id, knowledge, declined })
       if (snapshot && !declined) {
         await this.snapshots.take(peer, store, snapshot)
@@ -373,17 +378,17 @@ export class Exchange {
         if (!peer.open || !stores.isIntact(store)) return
         const commit = readCommit(signed)
         const rivals = predecessorsOf(commit).filter((id) => log.contradicts(store, id))
-        if (rivals.length > 0 && (await this.fetchRivals(peer, store, rivals, quarantine))) progress = true
+        if (rivals.length > 0 && (await this.fetchRivals(peer, store, rivals))) progress = true
         if (!stores.isIntact(store)) return
-        const { outcome } = this.receive(store, commit, quarantine)
-        progress ||= outcome === 'parked' || outcome === 'applied'
+        const { outcome } = this.receiveFrom(peer, store, commit)
+        progress ||= outcome === 'applied'
         const backpressure = database.backpressure()
         if (!backpressure && env.clock.elapsed() - turnBegan < TURN_MS) continue
         await (backpressure ?? env.clock.pause())
         turnBegan = env.clock.elapsed()
       }
       const rivals = progress ? [] : view.heads.filter((id) => log.contradicts(store, id))
-      if (rivals.length > 0) progress = await this.fetchRivals(peer, store, rivals, quarantine)
+      if (rivals.length > 0) progress = await this.fetchRivals(peer, store, rivals)
     }
   }
 
@@ -391,14 +396,9 @@ export class Exchange {
    * Fetches the other side of a fork by walking back from these ids, and applies it oldest first. If the peer has
    * dropped part of it, its snapshot stands in. Returns whether anything was gained.
    */
-  private async fetchRivals(
-    peer: Peer,
-    store: Store,
-    ids: readonly Hash[],
-    quarantine: Quarantine,
-  ): Promise<boolean> {
+  private async fetchRivals(peer: Peer, store: Store, ids: readonly Hash[]): Promise<boolean> {
     const { log, stores } = this.replica
-    const isWanted = (id: Hash): boolean => log.contradicts(store, id) && !quarantine.get(id)
+    const isWanted = (id: Hash): boolean => log.contradicts(store, id)
     const [stack, length] = [[...ids], log.length(store)]
     for (let id; (id = stack.at(-1)) && stack.length <= MAX_RIVALS;) {
       if (!isWanted(id)) {
@@ -417,10 +417,14 @@ export class Exchange {
       if (commit.id !== id) throw new ProtocolError('a peer sent another commit than was asked for')
       const earlier = predecessorsOf(commit).filter(isWanted)
       if (earlier.length > 0) stack.push(...earlier)
-      else if (!['applied', 'parked', 'known'].includes(this.receive(store, commit, quarantine).outcome))
-        break
+      else if (!['applied', 'known'].includes(this.receiveFrom(peer, store, commit).outcome)) break
     }
     return log.length(store) > length
+  }
+
+  private receiveFrom({ certificate }: Peer, store: Store, commit: Commit): Outcome {
+    const isFromWriter = !!certificate && writes(this.replica.stores.roleOf(store, certificate))
+    return this.receive(store, commit, { isFromWriter })
   }
 
   /** Gives up a late reply if another peer has news. If all of them are slow, each gets twice as long next time. */

@@ -19,6 +19,7 @@ import { knowledgeCodec, MAX_BODY_BYTES, signedCommitCodec } from '../log/commit
 import { signedReportCodec } from '../log/report.js'
 import { signedSnapshotCodec } from '../log/snapshot.js'
 import { certificateCodec, chainCodec } from '../members/certificates.js'
+import { signedEntryCodec } from '../members/entries.js'
 import { MAX_FILTER_BYTES } from '../model/bloom.js'
 import { MAX_CHUNK_BYTES, type Content } from '../model/content.js'
 import type { ObjectId } from '../model/ids.js'
@@ -27,7 +28,6 @@ import {
   contentCodec,
   deviceIdCodec,
   dotCodec,
-  dotsCodec,
   hashCodec,
   nameCodec,
   objectIdCodec,
@@ -46,7 +46,8 @@ export const MAX_HISTORY_RECORDS = 512
 /** A device's tag is the start of its id. */
 export const DEVICE_TAG_DIGITS = 12
 export const MAX_TAGS = 4096
-const MAX_HEADS = 4096
+export const MAX_HEADS = 4096
+const MAX_ENTRIES = 65_536
 const MAX_STORES = 4096
 export const MESSAGES_PER_FRAME = 4096
 
@@ -75,6 +76,7 @@ const knowledge = knowledgeCodec
 const certificate = optional(certificateCodec)
 const commits = list(signedCommitCodec, MAX_PULLED)
 const snapshot = optional(signedSnapshotCodec)
+const entries = list(signedEntryCodec, MAX_ENTRIES)
 const storeHeads = struct({ store, heads })
 const file = struct<FileContent>({ object: objectIdCodec, content: contentCodec, past: optional(bool) })
 const pastKey = optional(struct({ object: objectIdCodec, part: oneOf(PARTS), dot: dotCodec }))
@@ -95,10 +97,11 @@ const NOTICES = {
   report: struct({ report: signedReportCodec, sentTo: list(tag, MAX_TAGS) }),
   /** A reply is on its way but slow, because of a rate limit or a long check of content. */
   keepAlive: struct<object>({}),
-  /** The receiver no longer belongs to the store, by these versions of its member list. */
-  dismissed: struct({ store, dots: dotsCodec, knowledge: optional(knowledge) }),
-  /** From a removed owner, who was sent `knowledge`: commits that may overturn the removal. */
-  appeal: struct({ store, commits }),
+  /**
+   * The heads of the sender's member log, with its newest entries. To a device that is `out`, they are the heads of the
+   * part that shows why. See member-exchange.ts.
+   */
+  members: struct({ store, heads, digest: optional(hashCodec), out: bool, entries }),
 }
 
 /** For each request, what it carries and what its reply does. */
@@ -130,13 +133,17 @@ const REQUESTS = {
       certificate,
       chain: optional(chainCodec),
       share: optional(struct({ store, name: nameCodec })),
+      /** The member log of the store that the guest joins, so that nobody can show the guest an older one. */
+      entries: optional(entries),
     }),
   ],
   /** The signature is of the link's binding, by a recovery key. */
   recover: [
     struct({ key: deviceIdCodec, signature: hex(SIGNATURE_BYTES) }),
-    struct({ certificates: optional(struct({ key: certificateCodec, server: certificateCodec })) }),
+    struct({ certificates: optional(struct({ key: certificateCodec, server: certificateCodec, entries })) }),
   ],
+  /** The entries of a member log that come after those that are `known`. */
+  entries: [struct({ store, known: heads }), struct({ entries })],
   /**
    * A page of the replaced versions that the peer lists. It answers only if it has these heads. `next` is the `after`
    * of the next page. The peer's history is whole since a time, which may be 0. The rest has expired, or it is still

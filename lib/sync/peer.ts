@@ -68,6 +68,8 @@ export class Peer {
   certificate: Certificate | undefined
   /** If it speaks another version of the protocol, a sentence that says which device to update. */
   mismatch: string | undefined
+  /** It has said that this device is out of some store, so it may have good reason to show no certificate. */
+  hasExcluded = false
   open = true
 
   private readonly pending = new Map<number, Pending>()

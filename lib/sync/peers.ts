@@ -33,8 +33,8 @@ export class Peers {
   readonly peerAuthorized = new Signal<[Peer]>()
   /** A peer, member or not, has shown its certificate. This is sent again whenever rights may have changed. */
   readonly identified = new Signal<[Peer]>()
-  /** A peer has told its heads of a store that is here and that it may not read. */
-  readonly turnedAway = new Signal<[Peer, Store]>()
+  /** Like `identified`, but also for a peer that has shown no certificate, and before either of the above. */
+  readonly reconsidered = new Signal<[Peer]>()
   /** Some device speaks another version of the protocol. The sentence says which device to update. */
   readonly misunderstood = new Signal<[string]>()
   readonly left = new Signal<[Peer]>()
@@ -47,6 +47,8 @@ export class Peers {
   private readonly strangers = new Map<Peer, Cancel>()
   /** The revision of this device's certificate that each peer has been shown. */
   private readonly shown = new WeakMap<Peer, number>()
+  /** The stores in which each peer is on the other side of a split. */
+  private readonly apart = new WeakMap<Peer, Set<StoreId>>()
   private readonly noticeHandlers = new Map<string, NoticeHandler<never>>()
   private readonly queryHandlers = new Map<string, QueryHandler<never>>()
 
@@ -84,10 +86,6 @@ export class Peers {
       notice: (notice) => {
         if (notice.type === 'hello' && ++greetings > MAX_GREETINGS)
           throw new ProtocolError('too many greetings')
-        const store = notice.type === 'heads' ? this.replica.stores.byId(notice.store) : undefined
-        if (store && !this.storeFor(peer, store.id)) this.turnedAway.emit(peer, store)
-        // A stranger that tells this device of its removal may have more to say, so its link stays.
-        if (notice.type === 'dismissed') this.strangers.get(peer)?.()
         this.noticeHandlers.get(notice.type)?.(peer, notice as never)
       },
       query: async (query) => {
@@ -143,14 +141,13 @@ export class Peers {
   }
 
   storesOf(peer: Peer): Store[] {
-    return peer.certificate ? this.replica.stores.sharedWith(peer.certificate) : []
+    return this.replica.stores.all().filter((store) => this.shares(peer, store))
   }
 
   /** The store with this id, if the peer may read it. */
   storeFor(peer: Peer, id: StoreId): Store | undefined {
-    const { stores } = this.replica
-    const store = stores.byId(id)
-    return store && peer.certificate && stores.mayRead(store, peer.certificate) ? store : undefined
+    const store = this.replica.stores.byId(id)
+    return store && this.shares(peer, store) ? store : undefined
   }
 
   /** For answering a request. A store that the peer may not read looks like one that is not here. */
@@ -165,9 +162,20 @@ export class Peers {
 
   /** The peers that may read a store. */
   in(store: Store): Peer[] {
-    return this.all().filter(
-      ({ certificate }) => certificate && this.replica.stores.mayRead(store, certificate),
-    )
+    return this.all().filter((peer) => this.shares(peer, store))
+  }
+
+  apartIn({ id }: Store): Peer[] {
+    return this.all().filter((peer) => this.apart.get(peer)?.has(id))
+  }
+
+  /** Two members who have the same entries and took different sides of a split exchange nothing else of the store. */
+  setApart(peer: Peer, { id }: Store, isApart: boolean): void {
+    const apart = this.apart.get(peer) ?? new Set()
+    if (apart.has(id) === isApart) return
+    this.apart.set(peer, apart)
+    if (!apart.delete(id)) apart.add(id)
+    this.reconsider(peer)
   }
 
   closeAll(): void {
@@ -196,6 +204,13 @@ export class Peers {
     this.misunderstood.emit(sentence)
   }
 
+  private shares(peer: Peer, store: Store): boolean {
+    const { certificate } = peer
+    return (
+      !!certificate && this.replica.stores.mayRead(store, certificate) && !this.apart.get(peer)?.has(store.id)
+    )
+  }
+
   /** Decides whether a peer is a stranger. Only a peer that shares a store is shown this device's certificate. */
   private reconsider(peer: Peer): void {
     const { identity, stores, database, env } = this.replica
@@ -205,6 +220,7 @@ export class Peers {
       this.shown.set(peer, identity.certificate.revision)
       peer.notify({ type: 'hello', certificate: identity.certificate })
     }
+    this.reconsidered.emit(peer)
     if (peer.certificate) this.identified.emit(peer)
     if (shares && peer.certificate) {
       this.strangers.get(peer)?.()

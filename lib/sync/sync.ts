@@ -2,6 +2,7 @@
  * The sync protocol of one device, over whatever links it is handed.
  *
  * - messages.ts lists all that can be said. A `Peer` speaks it over one link, and `Peers` knows who each peer is.
+ * - member-exchange.ts spreads member logs.
  * - exchange.ts spreads commits, by push and by pull with knowledge vectors.
  * - collector/ finds out, with Bloom filters, which peers have the content that those commits name.
  * - transfer/ moves that content, chunk by chunk.
@@ -13,6 +14,7 @@ import { Announcer } from './collector/announcer.js'
 import { Collector } from './collector/collector.js'
 import { Divergence } from './divergence.js'
 import { Exchange, type SnapshotSource } from './exchange.js'
+import { MemberExchange } from './member-exchange.js'
 import { Peers } from './peers.js'
 import { Reports } from './reports.js'
 import { Limiter } from './transfer/limiter.js'
@@ -36,6 +38,7 @@ export class Sync {
     const { clock } = replica.env
     this.peers = new Peers(replica)
     this.exchange = new Exchange(replica, this.peers, snapshots)
+    new MemberExchange(replica, this.peers, this.exchange)
     this.collector = new Collector(replica, this.peers, this.exchange, new Limiter(clock, limits.download))
     this.announcer = new Announcer(replica, this.peers, this.exchange)
     this.provider = new Provider(replica, this.peers, new Limiter(clock, limits.upload))

@@ -78,7 +78,7 @@ export class Author {
     return objects.reload(row)
   }
 
-  /** The next version of a register that belongs to no object. */
+  /** The next version of a register, for a record that the caller makes. */
   version<Value>(register: Register<Value> | undefined, value: Value): Version<Value> {
     const follows = dotsOf(register?.heads)
     const dot = this.nextDot(register, follows)

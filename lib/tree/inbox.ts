@@ -3,17 +3,10 @@ import type { AccessLog } from '../log/access-log.js'
 import type { CommitLog } from '../log/commit-log.js'
 import { recordsIn, verifyCommit, type Commit } from '../log/commit.js'
 import type { Identity } from '../log/identity.js'
-import { Quarantine } from '../log/quarantine.js'
+import type { MemberLog } from '../log/member-log.js'
 import type { Store, Stores } from '../log/stores.js'
-import { isRevoked, roleIn, writes } from '../members/access.js'
 import type { Certificate } from '../members/certificates.js'
-import {
-  isAccessRecord,
-  isPersonalCommit,
-  wasAllowed,
-  winsDispute,
-  type StoreRecord,
-} from '../members/rights.js'
+import { fitsStore, isAccessRecord, type StoreRecord } from '../members/rights.js'
 import type { ObjectRecord } from '../model/records.js'
 import { attribute } from './attribution.js'
 import type { Uses } from './replica.js'
@@ -21,13 +14,18 @@ import type { Tree } from './tree.js'
 
 export type Outcome =
   | { readonly outcome: 'applied'; readonly records: readonly ObjectRecord[] }
-  /** `early`: something that it follows is not here yet. `parked`: it is in the quarantine. */
-  | { readonly outcome: 'known' | 'early' | 'parked' | 'refused' }
+  /** `early`: something that it follows, or the member entry that it names, is not here yet. */
+  | { readonly outcome: 'known' | 'early' | 'refused' }
+
+/** A pull brings all that the peer has, parents first. So a parent that is still missing is not valid, and never comes. */
+export interface Pull {
+  /** Whether the peer may write to the store. */
+  readonly isFromWriter: boolean
+}
 
 /**
- * Takes in other devices' commits. Rights are those of the author, whoever delivers. A commit must have been
- * allowed by the member list that it follows. If its author has lost the right since, it is taken only as the
- * ancestor of a commit by someone who still has it: that member took it in good faith, and all must converge.
+ * Takes in other devices' commits. Rights are those of the author, whoever delivers. A commit is taken if its author may
+ * write now, or if the entry that took that right away had seen it.
  */
 export class Inbox {
   constructor(
@@ -36,52 +34,34 @@ export class Inbox {
     private readonly stores: Stores,
     private readonly log: CommitLog,
     private readonly accessLog: AccessLog,
+    private readonly memberLog: MemberLog,
     private readonly tree: Tree,
   ) {}
 
   /** Throws ProtocolError for a commit that is forged or malformed. */
-  receive({ number }: Store, commit: Commit, quarantine = new Quarantine()): Outcome {
-    const { log, accessLog } = this
+  receive({ number }: Store, commit: Commit, pull?: Pull): Outcome {
+    const { log, memberLog } = this
     const store = this.stores.get(number) as Store
     if (commit.store !== store.id) throw new ProtocolError('a commit belongs to another store')
-    if (log.has(store, commit.id) || quarantine.get(commit.id)) return { outcome: 'known' }
-    const expected = Math.max(log.sequenceOf(store, commit.writer), quarantine.sequenceOf(commit.writer)) + 1
-    const pasts = commit.parents.flatMap(
-      (id) => accessLog.after(store, id) ?? quarantine.get(id)?.access ?? [],
+    if (log.has(store, commit.id)) return { outcome: 'known' }
+    const { writer, sequence, previous } = commit
+    const expected = log.sequenceOf(store, writer) + 1
+    const needed = [...(pull ? [] : commit.parents), ...(previous ? [previous] : [])]
+    if (
+      sequence > expected ||
+      !needed.every((id) => log.has(store, id)) ||
+      !memberLog.has(store, commit.entry)
     )
-    const { previous } = commit
-    const hasPrevious = !previous || log.has(store, previous) || !!quarantine.get(previous)
-    if (commit.sequence > expected || !hasPrevious || pasts.length < commit.parents.length)
       return { outcome: 'early' }
 
     verifyCommit(commit)
     const records = recordsIn(commit)
-    const certificate =
-      commit.certificate ?? quarantine.certificateOf(commit.writer) ?? log.certificateOf(store, commit.writer)
-    const past = accessLog.join(pasts)
-    if (!certificate || !wasAllowed(past, store.id, certificate, records)) return { outcome: 'refused' }
-
-    const access = accessLog.extend(past, records)
-    const ancestors = quarantine.ancestorsOf(commit)
-    // The author's right may come from a parked ancestor: a grant by an owner who was being demoted just then.
-    const states = access === past && ancestors.length === 0 ? [] : [accessLog.join([store.access, access])]
-    if (access.founding && !store.access.founding) states.push(access)
-    const stands =
-      [store.access, ...states].some((it) => writes(roleIn(it, store.id, certificate))) ||
-      (ancestors.length === 0 && isPersonalCommit(store.access, records, certificate)) ||
-      (access !== past && !isRevoked(store.access, certificate) && winsDispute(store.access, past, access)) ||
-      quarantine.isVouchedFor(commit.id)
-    if (!stands) return { outcome: quarantine.park(commit, certificate, access) ? 'parked' : 'refused' }
-    if (ancestors.some((ancestor) => !ancestor.commit)) {
-      quarantine.vouchFor(ancestors)
-      return { outcome: 'parked' }
-    }
-
-    for (const ancestor of ancestors) {
-      const earlier = ancestor.commit as Commit
-      this.apply(store, earlier, ancestor.certificate, recordsIn(earlier))
-      quarantine.release(ancestor)
-    }
+    const certificate = commit.certificate ?? log.certificateOf(store, writer)
+    if (!certificate || !fitsStore(store.access, records)) return { outcome: 'refused' }
+    const last = memberLog.validUpTo(store, writer, certificate)
+    // A cut names only numbers, and a removed writer could sign new commits under those.
+    const isDoubtful = sequence < expected && last < Infinity && !pull?.isFromWriter
+    if (sequence > last || isDoubtful) return { outcome: 'refused' }
     return { outcome: 'applied', records: this.apply(store, commit, certificate, records) }
   }
 

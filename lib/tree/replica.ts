@@ -4,6 +4,7 @@ import { AccessLog } from '../log/access-log.js'
 import { CommitLog } from '../log/commit-log.js'
 import { Context } from '../log/context.js'
 import { Identity, type Names } from '../log/identity.js'
+import { MemberLog } from '../log/member-log.js'
 import { Outbox } from '../log/outbox.js'
 import { Stores, type Store } from '../log/stores.js'
 import { storeVersion } from '../model/store-version.js'
@@ -53,6 +54,7 @@ export class Replica extends Context {
   readonly entries: Entries
   readonly log: CommitLog
   readonly accessLog: AccessLog
+  readonly memberLog: MemberLog
   readonly outbox: Outbox
   readonly inbox: Inbox
   readonly grants: Grants
@@ -83,9 +85,10 @@ export class Replica extends Context {
     this.entries = new Entries(identity, this.objects)
     this.log = new CommitLog(database)
     this.accessLog = new AccessLog(database, identity, stores, this.log)
-    this.outbox = new Outbox(this, identity, stores, this.log, this.accessLog)
+    this.memberLog = new MemberLog(this, identity, stores, this.log)
+    this.outbox = new Outbox(this, identity, stores, this.log, this.accessLog, this.memberLog)
     this.author = new Author(this)
-    this.inbox = new Inbox(this, identity, stores, this.log, this.accessLog, this.tree)
+    this.inbox = new Inbox(this, identity, stores, this.log, this.accessLog, this.memberLog, this.tree)
     this.editor = new Editor(this)
     this.nameConflicts = new NameConflictResolver(this)
     this.republisher = new Republisher(this)

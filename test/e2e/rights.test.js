@@ -3,6 +3,7 @@ import { createHash } from 'node:crypto'
 import { join } from 'node:path'
 import t from 'tap'
 import { realEnvironment } from '../../dist/app/daemon/environment.js'
+import { readEntry } from '../../dist/members/entries.js'
 import { parseBootstrap } from '../../dist/net/settings.js'
 import { openNetwork } from '../../dist/net/open.js'
 import { Replica } from '../../dist/tree/replica.js'
@@ -95,9 +96,10 @@ t.test("a viewer's key reads the shared folder and nothing else, and writes noth
   await bad.ask(owner, 'want', { store, hashes: [shared.content.hash, secret.content.hash] })
   t.ok(bad.learned(shared.text))
   await learnsNothing(t, bad, owner, root, secret)
-  const version = bad.version({ name: 'viewer', role: 'owner' })
-  for (const records of [bad.file('by-viewer'), [{ type: 'member', user: bad.certificate.user.id, version }]])
-    await isRejected(t, bad, bad.commit(store, records, { parents: await heads() }))
+  const { entries } = await bad.ask(owner, 'entries', { store, known: [] })
+  const promotion = { type: 'member', user: bad.certificate.user.id, name: 'viewer', role: 'owner' }
+  await bad.announce(owner, [bad.entry(store, promotion, { parents: [readEntry(entries.at(-1)).id] })])
+  await isRejected(t, bad, bad.commit(store, bad.file('by-viewer'), { parents: await heads() }))
 })
 
 t.test('a commit that is altered in relay is rejected, and the true one is taken', async (t) => {

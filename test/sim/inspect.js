@@ -41,9 +41,16 @@ export function counts(machine, other, storeId) {
   )
 }
 
-/** Whether two devices exchange a store: each takes both for members. */
+/** Whether two devices hold the same entries of a member log, and yet differ on which of them stand. */
+export function areSplit(one, other, storeId) {
+  const [ours, theirs] = [one, other].map(({ replica }) => replica.memberLog.of(replica.stores.byId(storeId)))
+  return ours.heads.join() === theirs.heads.join() && ours.digest !== theirs.digest
+}
+
+/** Whether two devices exchange a store: each takes both for members, and they are on one side of any split. */
 export const exchange = (one, other, storeId) =>
-  [one, other].every((machine) => counts(machine, one, storeId) && counts(machine, other, storeId))
+  [one, other].every((machine) => counts(machine, one, storeId) && counts(machine, other, storeId)) &&
+  !areSplit(one, other, storeId)
 
 /** Whether the device has every chunk of a content, and may serve it in the store if one is given. */
 export function holds({ replica: { contents, stores } }, content, storeId) {

@@ -4,7 +4,7 @@
  */
 import assert from 'node:assert/strict'
 import { ROOT_STORE } from '../../dist/log/stores.js'
-import { registerIn, userRole, writes } from '../../dist/members/access.js'
+import { listedIn, userRole, writes } from '../../dist/members/access.js'
 import { kindOf, TRASH } from '../../dist/model/ids.js'
 import { compareMigrations, winningPlace } from '../../dist/model/places.js'
 import { hasSeen } from '../../dist/model/register.js'
@@ -119,7 +119,7 @@ class Copy {
   }
 
   hasListed(user) {
-    return !!registerIn(this.store.access.members, user)
+    return !!listedIn(this.store.access, user)
   }
 
   firstPlacesBy(move) {

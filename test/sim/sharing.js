@@ -3,7 +3,7 @@ import assert from 'node:assert/strict'
 import { isRevoked } from '../../dist/members/access.js'
 import { ROOT_STORE } from '../../dist/log/stores.js'
 import { skip } from './actions.js'
-import { desktops, userOf } from './inspect.js'
+import { areSplit, desktops, userOf } from './inspect.js'
 import { isFolder } from './kernel.js'
 
 const ROLES = ['viewer', 'editor', 'editor', 'owner']
@@ -98,7 +98,10 @@ export function checkStoresAgree(world) {
     for (const other of views.filter(({ id }) => id === one.id)) {
       // Someone invited by an owner who had just been removed believes in a membership that nobody else does.
       if (!one.counts(other) || !other.counts(one)) continue
-      if (knowsOfRemoval(world, one.machine) || knowsOfRemoval(world, other.machine)) continue
+      if (areSplit(one.machine, other.machine, one.id)) {
+        for (const { machine } of [one, other]) checkSplitIsTold(machine)
+        continue
+      }
       assert.deepEqual(
         one.state,
         other.state,
@@ -108,18 +111,9 @@ export function checkStoresAgree(world) {
   }
 }
 
-/**
- * A removed device is told so and served nothing. It talks to nobody, though its own member list never changes.
- * That holds even if its remover was removed meanwhile, unless it has heard of that.
- */
-function knowsOfRemoval(world, { replica: { stores, identity } }) {
-  const hasRemoved = ({ replica }) => isRevoked(replica.stores.root.access, identity.certificate)
-  const { dismissedBy, access } = stores.root
-  return (
-    !!dismissedBy &&
-    !isRevoked(access, identity.certificateOf(dismissedBy)) &&
-    world.machines.some(hasRemoved)
-  )
+function checkSplitIsTold({ api, name }) {
+  const isTold = api.status().problems.some((problem) => /each removed/.test(problem))
+  assert.ok(isTold, `${name} is on one side of a split, and does not say so`)
 }
 
 /** Whoever an undisputed owner counts as a member, and has the folder, is one in their own eyes too. */

@@ -1,7 +1,7 @@
 /**
  * A modified client, for tests of what a device does when a peer breaks the rules.
  *
- * - A `Forger` holds a device's key. It makes any record, and signs any commit, snapshot or report. Every field has
+ * - A `Forger` holds a device's key. It makes any record, and signs any commit, entry, snapshot or report. Every field has
  *   a plausible default and can be overridden: `time` backdates, and `after` continues or forks a writer.
  * - A `BadPeer` is a forger on a network. It can `tell` a victim any notice, `ask` it any query, `send` raw messages,
  *   `push` or `deliver` commits, and `answer` wrongly or never. It keeps all that it has `heard`.
@@ -13,6 +13,7 @@ import { decode, encode } from '../../dist/base/codec.js'
 import { readCommit, RUN_BYTES, signCommit } from '../../dist/log/commit.js'
 import { signReport } from '../../dist/log/report.js'
 import { signSnapshot } from '../../dist/log/snapshot.js'
+import { NO_CUT, signEntry } from '../../dist/members/entries.js'
 import { EMPTY } from '../../dist/model/content.js'
 import { newObjectId, ROOT } from '../../dist/model/ids.js'
 import { DOT_BYTES } from '../../dist/model/version-vector.js'
@@ -73,6 +74,12 @@ export class Forger {
     return this.commit(store, records, { ...chained, ...fields })
   }
 
+  /** An entry of a member log. By default it has no parents. */
+  entry(store, change, fields) {
+    const defaults = { store, parents: [], author: this.certificate, cut: NO_CUT, introduces: [] }
+    return signEntry(this.keys, { ...defaults, change, ...fields })
+  }
+
   /** By default it covers no commit and has no page. */
   snapshot(store, fields) {
     return signSnapshot(this.keys, {
@@ -81,9 +88,7 @@ export class Forger {
       heads: [],
       writers: [],
       certificates: [],
-      states: [],
       introductions: [],
-      appointments: [],
       pages: [],
       records: 0,
       history: { records: 0, latest: 0 },
@@ -174,13 +179,24 @@ class BadPeer extends Forger {
     return this.tell(victim, ...commits.map(({ store, signed }) => ({ type: 'push', store, commit: signed })))
   }
 
-  /** Hands a commit over in each way that the protocol has: a push, a pull and an appeal. */
+  /** Hands a commit over in each way that the protocol has: a push and a pull. */
   async deliver(victim, commit) {
     const { store, id, signed } = commit
     this.#offered = [signed]
     await this.push(victim, commit)
     await this.tell(victim, { type: 'heads', store, heads: [id] })
-    await this.tell(victim, { type: 'appeal', store, commits: [signed] })
+  }
+
+  /** Hands over entries of a member log. `out` claims that the victim is no member. */
+  announce(victim, entries, { out = false } = {}) {
+    const { store, id } = entries.at(-1)
+    return this.tell(victim, {
+      type: 'members',
+      store,
+      heads: [id],
+      out,
+      entries: entries.map((it) => it.signed),
+    })
   }
 
   /** Whether these bytes were anywhere in what it was sent. */
@@ -255,6 +271,15 @@ export class SimulatedBadPeer extends BadPeer {
 
   commit(store, records, fields) {
     return super.commit(store, records, { parents: fields?.parents ?? this.headsOf(store), ...fields })
+  }
+
+  /** By default it follows the entries that the machine had when it was taken over. */
+  entry(store, change, fields) {
+    const { memberLog, stores } = this.replica
+    return super.entry(store, change, {
+      parents: fields?.parents ?? memberLog.of(stores.byId(store)).heads,
+      ...fields,
+    })
   }
 
   idOf(victim) {
@@ -333,7 +358,7 @@ export async function learnsNothing(t, bad, victim, store, { id, content, name, 
   }
   const probed = await bad.ask(victim, 'probe')
   t.notOk(probed?.stores.some((it) => it.store === store))
-  await bad.tell(victim, { type: 'dismissed', store, dots: [], knowledge: [] })
+  await bad.ask(victim, 'entries', { store, known: [] })
   t.notOk(bad.learned(name), 'no name')
   t.notOk(bad.learned(text), 'no bytes')
 }

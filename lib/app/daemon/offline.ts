@@ -11,6 +11,7 @@ import { DatabaseDamage } from '../../db/records.js'
 import { hasCopyFiles, LOST_RECORDS } from '../../db/recovery-copy.js'
 import { openStorage, rescueDatabase, UnusableDatabase } from '../../engine/open-storage.js'
 import { isOldFormat } from '../../engine/upgrade/checksums.js'
+import { readOldMembers } from '../../engine/upgrade/members.js'
 import { readAnySnapshot } from '../../engine/upgrade/snapshots.js'
 import type { Exported } from '../../features/repair/exporter.js'
 import type { LogSources } from '../../features/repair/log-repairer.js'
@@ -154,6 +155,7 @@ export function offlineMaintenance(
   env: Environment,
   jobs = new Jobs(env, storage.database),
 ): Maintenance {
+  readOldMembers(storage.database)
   const replica = new Replica(storage, env, { defaultName: '', userName: '' })
   const snapshotStore = new SnapshotStore(replica, readAnySnapshot)
   replica.jobs.stop()

@@ -1,9 +1,6 @@
 /** Format 1 erased a store that held refused commits, and fetched it anew. A home may have stopped in the middle. */
-import type { Reverter } from '../../features/sharing/reverter.js'
-import { originOf, type KnowledgeVector } from '../../log/commit.js'
 import type { PresenceChoice } from '../../log/report.js'
 import type { Store } from '../../log/stores.js'
-import type { Hash } from '../../model/ids.js'
 import type { Replica } from '../../tree/replica.js'
 
 /** A store keeps the stored fields that the present format does not know. */
@@ -12,8 +9,6 @@ interface OldStore extends Store {
   readonly refetching?: true
   /** Present while it is being erased: what the user had pinned, evicted or expelled. */
   readonly marks?: readonly PresenceChoice[]
-  /** The first commit that this device signed after it had lost the right. */
-  readonly forbidden?: Hash
 }
 
 const STEP = 256
@@ -33,23 +28,7 @@ export function finishResets(replica: Replica): void {
       const joining = { type: 'joining' } as const
       const state = store.state.type === 'left' ? ({ type: 'left', from: joining } as const) : joining
       if (marks) outbox.discard(store)
-      stores.save({ ...store, state, ...(marks && { log: counters.next('log'), forbidden: undefined }) })
+      stores.save({ ...store, state, ...(marks && { log: counters.next('log') }) })
     })
-  }
-}
-
-/** Nobody takes a commit that was signed without the right to, or any that this device signed after it. */
-export function revertForbidden({ database, stores, log, identity, env }: Replica, reverter: Reverter): void {
-  for (const { forbidden, ...store } of stores.all() as readonly OldStore[]) {
-    if (!forbidden) continue
-    const first = log.positionOf(store, originOf(forbidden))
-    const cut: KnowledgeVector[number][] = []
-    for (const { author, writer, sequence } of first ? log.newestFirst(store, first - 1) : [])
-      if (author === identity.device) cut.push({ writer, sequence: sequence - 1 })
-    try {
-      database.transact(() => reverter.revert(stores.save(store), cut))
-    } catch (error) {
-      env.log.warn('Refused changes cannot be taken back yet. The next start will try again', error)
-    }
   }
 }

@@ -3,23 +3,30 @@
  * since only an owner could sign it again. A Team Server may hold the only one from which its user can recover, so old
  * snapshots are read and passed on as they are, until a newer one replaces them.
  */
-import { checked, decode, list, optional, struct, uint } from '../../base/codec.js'
-import { scan } from '../../db/database.js'
-import { storeKey } from '../../log/keys.js'
 import {
-  isConsistent,
-  readSnapshot,
-  stateFields,
-  type Header,
-  type SignedSnapshot,
-  type Snapshot,
-} from '../../log/snapshot.js'
+  bool,
+  checked,
+  decode,
+  hex,
+  list,
+  optional,
+  pair,
+  struct,
+  uint,
+  type Codec,
+} from '../../base/codec.js'
+import { scan } from '../../db/database.js'
+import { membershipCodec } from '../../log/commit-body.js'
+import { MAX_PARENTS, MAX_WRITERS, signedCommitCodec, writerCodec } from '../../log/commit.js'
+import { storeKey } from '../../log/keys.js'
+import { isConsistent, readSnapshot, type SignedSnapshot, type Snapshot } from '../../log/snapshot.js'
+import { certificateCodec } from '../../members/certificates.js'
+import { foundingCodec, revocationCodec } from '../../members/entries.js'
+import type { Introduction } from '../../members/rights.js'
 import { sha256, type Hash } from '../../model/ids.js'
-import { hashCodec, timeCodec } from '../../model/records.js'
+import { dotsCodec, hashCodec, storeIdCodec, timeCodec, versionCodec } from '../../model/records.js'
 import type { Uses } from '../../tree/replica.js'
 import { oldTable } from './old-table.js'
-
-type State = Omit<Header, 'history' | 'lastCommits'> & { readonly format: number }
 
 interface HistoryPages {
   readonly pages: readonly Hash[]
@@ -36,11 +43,46 @@ interface Gap {
 
 const MAX_PAGES = 200_000
 
+const MAX_REGISTERS = 65_536
+
+function registers<Value>(keyBytes: number, value: Codec<Value>): Codec<unknown> {
+  const register = struct({ heads: list(versionCodec(value), MAX_REGISTERS), replaced: dotsCodec })
+  return list(pair(hex(keyBytes), register), MAX_REGISTERS)
+}
+
+const memberList = struct({
+  founding: optional(foundingCodec),
+  members: registers(32, membershipCodec),
+  enrolments: registers(64, bool),
+  revocations: list(revocationCodec, MAX_REGISTERS),
+})
+const steps = list(struct({ from: uint(), state: uint() }), MAX_WRITERS)
+
+/** `steps`, `states` and `appointments` told of the members. They are read past, since the member log does that now. */
+const stateFields = {
+  store: storeIdCodec,
+  author: certificateCodec,
+  heads: list(hashCodec, MAX_PARENTS),
+  writers: list(
+    struct({ writer: writerCodec, sequence: uint(2 ** 47), certificate: uint(), steps }),
+    MAX_WRITERS,
+  ),
+  certificates: list(certificateCodec, MAX_WRITERS),
+  states: list(memberList, MAX_WRITERS),
+  introductions: list(
+    struct<Introduction>({ certificate: certificateCodec, store: optional(storeIdCodec) }),
+    MAX_WRITERS,
+  ),
+  appointments: list(signedCommitCodec, MAX_REGISTERS),
+  pages: list(hashCodec, MAX_PAGES),
+  records: uint(),
+}
+
 /** Format 1 has the history among the pages of its state. */
-const firstCodec = checked(struct<State>({ format: uint(), ...stateFields }), 'snapshot', isConsistent)
+const firstCodec = checked(struct({ format: uint(), ...stateFields }), 'snapshot', isConsistent)
 /** Format 2 names pages of history too. They are not used any more: each device lists what its own pages held. */
 const secondCodec = checked(
-  struct<State & { history: HistoryPages }>({
+  struct({
     format: uint(),
     ...stateFields,
     history: struct<HistoryPages>({

@@ -17,7 +17,7 @@ import { pickOne } from '../sharing/members.js'
 import { anchorRef } from '../sharing/shares.js'
 import { JOIN_TIMEOUT_SECONDS, type Sharing, type SharingApi } from '../sharing/sharing.js'
 
-type Parts = Uses<'identity' | 'objects' | 'feed' | 'stores' | 'outbox' | 'author'>
+type Parts = Uses<'identity' | 'objects' | 'feed' | 'stores' | 'memberLog' | 'outbox' | 'author'>
 
 const DELAY_MS = 50
 
@@ -50,19 +50,19 @@ export class Tenants {
 
   /** On a Team Server, `bbfs join` takes on a user. */
   async join(...[args, call]: Parameters<SharingApi['join']>): ReturnType<SharingApi['join']> {
-    const { database, outbox, stores } = this.replica
+    const { database, outbox, stores, memberLog } = this.replica
     const { connectivity, invitations } = this.sharing
     const code = parseCode(args.code)
     if (code.kind === 'share') throw new UserError('A Team Server takes only a code from: bbfs enroll')
     requireKind(code, 'enroll')
     connectivity.requireOnline()
     const timeoutMs = (args.timeoutSeconds ?? JOIN_TIMEOUT_SECONDS) * 1000
-    const { certificate } = await invitations.redeem(code, timeoutMs, call)
+    const { certificate, entries = [] } = await invitations.redeem(code, timeoutMs, call)
     const store = rootStoreOf(certificate.user.id)
     database.transact(() => {
       this.keep(store, `${certificate.user.name.replaceAll('/', '-')} ${certificate.user.id.slice(0, 8)}`)
       outbox.commitNow(stores.root, [{ type: 'certificate', certificate, store }])
-      stores.readmit(stores.ensure(store))
+      memberLog.take(stores.ensure(store), entries, 'member')
     })
     await database.durable()
     return { store, path: certificate.user.name, role: 'server' }

@@ -32,7 +32,7 @@ export class Connectivity {
   constructor(
     private readonly replica: Uses<'identity' | 'stores'>,
     private readonly peers: Peers,
-    private readonly sharing: Pick<Sharing, 'invitations' | 'linking' | 'dismissals'>,
+    private readonly sharing: Pick<Sharing, 'invitations' | 'linking' | 'upkeep'>,
     private readonly openNetwork: (seed: Buffer) => Network,
   ) {
     this.switches = replica.database.table('switches')
@@ -97,18 +97,18 @@ export class Connectivity {
         this.peers.noteVersion(device, 'link protocol', theirs, ours),
       )
     }
-    const { invitations, linking, dismissals } = this.sharing
+    const { invitations, linking, upkeep } = this.sharing
     const known = this.wantedPeers()
     this.network.want({
       peers: known.filter((device) => !this.rests.has(device)),
-      awaited: [...dismissals.formerPeers(), ...known.filter((device) => this.rests.has(device))],
+      awaited: [...upkeep.formerPeers(), ...known.filter((device) => this.rests.has(device))],
       announce: [...invitations.topics(), ...linking.recoveryTopics()],
       lookup: invitations.soughtTopics(),
     })
   }
 
   private wantedPeers(): DeviceId[] {
-    return [...this.peers.known().map(deviceOf), ...this.sharing.dismissals.rivals()]
+    return [...this.peers.known().map(deviceOf), ...this.sharing.upkeep.rivals()]
   }
 
   /**

@@ -1,9 +1,10 @@
 import type { Call } from '../../base/call.js'
 import { sleep } from '../../base/environment.js'
 import { UserError } from '../../base/errors.js'
-import { enrolmentsOf, registerIn, type AccessRecord } from '../../members/access.js'
+import { enrolmentIn, enrolmentsOf } from '../../members/access.js'
 import { deviceOf, type Certificate } from '../../members/certificates.js'
 import { nameFromText, type UserId } from '../../model/ids.js'
+import { nextCount } from '../../model/limits.js'
 import type { Sync } from '../../sync/sync.js'
 import type { Uses } from '../../tree/replica.js'
 import type { Grant, Invitation } from './invitations.js'
@@ -23,20 +24,21 @@ export interface Party {
 /** A user's side of Team Servers: letting one in, listing them, and dismissing one. */
 export class Enrolment {
   constructor(
-    private readonly replica: Uses<'identity' | 'stores' | 'outbox' | 'author' | 'log'>,
+    private readonly replica: Uses<'identity' | 'stores' | 'memberLog' | 'outbox' | 'log'>,
     private readonly sync: Pick<Sync, 'peers' | 'exchange'>,
   ) {}
 
   /** Answers a server that has shown a code. */
   admit({ usedBy }: Invitation, server: Certificate): Grant | undefined {
-    const { identity, stores, outbox } = this.replica
+    const { identity, stores, memberLog } = this.replica
     const enrolled = this.enrolled().includes(server.user.id)
     // A code that is used again must not undo a dismissal made since.
     if (server.user.id === identity.user.id || (usedBy && !enrolled)) return undefined
-    const introduction = { type: 'certificate', certificate: server } as const
-    outbox.commitNow(stores.root, [this.record(server.user.id, true), introduction])
+    this.set(server.user.id, true, [server])
+    // A store with no commit never counts as fetched.
+    this.replica.outbox.add(stores.root.number, [])
     const share = { store: stores.root.id, name: nameFromText('root') }
-    return { certificate: identity.certificate, share }
+    return { certificate: identity.certificate, share, entries: memberLog.page(stores.root) }
   }
 
   list(): Party[] {
@@ -60,9 +62,8 @@ export class Enrolment {
 
   /** Dismisses the whole farm that the named server belongs to, and returns its name. */
   dismiss(who: string): string {
-    const { database, outbox, stores } = this.replica
     const { id, name } = this.named(who)
-    database.transact(() => outbox.commitNow(stores.root, [this.record(id, false)]))
+    this.set(id, false)
     return name
   }
 
@@ -75,7 +76,7 @@ export class Enrolment {
 
   /**
    * Waits until this device has all the commits that the user's other devices gave only to a Team Server. If such a
-   * device were removed first, its work would be refused, because a server cannot vouch for a commit. If a share
+   * device were removed first, its work would be refused, because the removal had not seen it. If a share
    * were left first, the server would drop it. `stakes` ends the error message: it says what would be lost and how
    * to go on.
    */
@@ -122,10 +123,9 @@ export class Enrolment {
     return enrolmentsOf(this.replica.stores.root.access).map(({ server }) => server)
   }
 
-  private record(server: UserId, active: boolean): AccessRecord {
-    const { identity, stores, author } = this.replica
-    const user = identity.user.id
-    const version = author.version(registerIn(stores.root.access.enrolments, user + server), active)
-    return { type: 'enroll', user, server, version }
+  private set(server: UserId, active: boolean, introduces: Certificate[] = []): void {
+    const { identity, stores, memberLog } = this.replica
+    const revision = nextCount(enrolmentIn(stores.root.access, identity.user.id, server)?.revision ?? 0)
+    memberLog.append(stores.root, { type: 'enroll', server, active, revision }, { introduces })
   }
 }

@@ -14,16 +14,18 @@ import {
   type Endorsement,
   type User,
 } from '../../members/certificates.js'
+import type { SignedEntry } from '../../members/entries.js'
 import { sha256, type DeviceId, type Hash } from '../../model/ids.js'
 import { keyPairFrom, verify, type KeyPair } from '../../model/signatures.js'
+import type { Requests } from '../../sync/messages.js'
 import type { Peer } from '../../sync/peer.js'
 import type { Peers } from '../../sync/peers.js'
 import type { Uses } from '../../tree/replica.js'
 import { formatCode, newCode, parseCode, requireKind, type Code, type CodeKind } from './codes.js'
 import type { Grant, Invitations } from './invitations.js'
-import type { Members } from './members.js'
+import type { Members, RecoveryKey } from './members.js'
 
-type Parts = Uses<'identity' | 'stores' | 'outbox' | 'republisher'>
+type Parts = Uses<'identity' | 'stores' | 'outbox' | 'memberLog' | 'republisher'>
 
 /** The names of the user whom this device has joined, and of the device that let it in. */
 export type Linked = { user: string; device: string }
@@ -43,12 +45,16 @@ export function linkKind({ isServer }: Identity): CodeKind {
 }
 
 /** Answers a guest who has shown a link code. The host endorses the guest's own key, so no secret key is ever sent. */
-export function admitDevice({ identity, stores, outbox }: Parts, guest: Certificate): Grant | undefined {
+export function admitDevice(
+  { identity, stores, outbox, memberLog }: Parts,
+  guest: Certificate,
+): Grant | undefined {
   const { certificate, keys } = identity
   if (isRevoked(stores.root.access, { ...guest, user: certificate.user })) return undefined
   // A commit carries this device's certificate to siblings that the guest links later.
   outbox.add(ROOT_STORE, [])
-  return { certificate, chain: [...certificate.chain, endorse(keys, certificate.user, deviceOf(guest))] }
+  const chain = [...certificate.chain, endorse(keys, certificate.user, deviceOf(guest))]
+  return { certificate, chain, entries: memberLog.page(stores.root) }
 }
 
 /**
@@ -67,7 +73,10 @@ export class Linking {
       const certificate = verify(key, 'recovery', peer.link.binding, signature)
         ? this.servedKeys().find((it) => deviceOf(it) === key)
         : undefined
-      return certificate ? { certificates: { key: certificate, server: replica.identity.certificate } } : {}
+      const store = certificate && replica.stores.byId(rootStoreOf(certificate.user.id))
+      if (!store) return {}
+      const entries = replica.memberLog.page(store)
+      return { certificates: { key: certificate, server: replica.identity.certificate, entries } }
     })
   }
 
@@ -83,8 +92,8 @@ export class Linking {
   async link(text: string, timeoutMs: number, call: Call): Promise<Linked> {
     const code = requireKind(parseCode(text), linkKind(this.replica.identity))
     if (!this.invitations.isOwn(code)) this.requireAlone()
-    const { certificate, chain = [] } = await this.invitations.redeem(code, timeoutMs, call)
-    return this.become(certificate.user, chain, certificate)
+    const { certificate, chain = [], entries = [] } = await this.invitations.redeem(code, timeoutMs, call)
+    return this.become(certificate.user, chain, certificate, entries)
   }
 
   /** The user's recovery keys are listed with their devices, since a key can do all that a device can. */
@@ -109,13 +118,25 @@ export class Linking {
     return formatCode(code)
   }
 
+  /** Reads the text of this user's present recovery key. */
+  readKey(text: string): RecoveryKey {
+    const { identity, stores } = this.replica
+    const keys = keysOf(requireKind(parseCode(text), 'recovery').secret)
+    const certificate = identity.certificateOf(keys.publicKey as DeviceId)
+    if (certificate?.user.id !== identity.user.id || isRevoked(stores.root.access, certificate))
+      throw new UserError(
+        'This is not your recovery key, or it has been replaced or removed. Nothing has changed.',
+      )
+    return { keys, certificate }
+  }
+
   /** Makes this new device one of the devices of the user whose key is given. */
   async recover(text: string, timeoutMs: number, call: Call): Promise<Linked> {
     const { identity } = this.replica
     const code = requireKind(parseCode(text), 'recovery')
     this.requireAlone()
     const keys = keysOf(code.secret)
-    const ask = async (peer: Peer): Promise<{ key: Certificate; server: Certificate } | undefined> => {
+    const ask = async (peer: Peer): Promise<Requests['recover'][1]['certificates']> => {
       const proof = { key: keys.publicKey as DeviceId, signature: keys.sign('recovery', peer.link.binding) }
       const { certificates } = await peer.request('recover', proof)
       // The key signed its own certificate, so no server can make it seem another user's.
@@ -128,14 +149,14 @@ export class Linking {
     const absent =
       'No Team Server answered to this key. Check that one is running, that both use the same --bootstrap, ' +
       'and that this is your latest key.'
-    const { key, server } = await this.invitations.seek(
+    const { key, server, entries } = await this.invitations.seek(
       recoveryTopicOf(keys.publicKey),
       timeoutMs,
       call,
       ask,
       () => absent,
     )
-    return this.become(key.user, [...key.chain, endorse(keys, key.user, identity.device)], server)
+    return this.become(key.user, [...key.chain, endorse(keys, key.user, identity.device)], server, entries)
   }
 
   /** The topics that a Team Server announces, so that a new device with a recovery key can find it. */
@@ -154,8 +175,13 @@ export class Linking {
   }
 
   /** Makes this device one of `user`'s, by a chain of endorsements. Their root store will be fetched from `host`. */
-  private async become(user: User, chain: readonly Endorsement[], host: Certificate): Promise<Linked> {
-    const { identity, stores, database, republisher } = this.replica
+  private async become(
+    user: User,
+    chain: readonly Endorsement[],
+    host: Certificate,
+    entries: readonly SignedEntry[],
+  ): Promise<Linked> {
+    const { identity, stores, database, memberLog, republisher } = this.replica
     const offered =
       chain.length > 0 && signCertificate(identity.keys, { ...identity.certificate, user, chain })
     if (!offered || deviceOf(offered) !== identity.device || !isGenuine(offered)) {
@@ -167,6 +193,7 @@ export class Linking {
         identity.reissue({ user, chain })
         identity.learn(host)
         republisher.start(rootStoreOf(user.id))
+        memberLog.take(stores.root, entries, 'member')
         stores.addContact(stores.root.id, host.user.id)
       })
       await database.durable()

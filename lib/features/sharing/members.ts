@@ -1,21 +1,26 @@
 import { UserError } from '../../base/errors.js'
-import type { Store } from '../../log/stores.js'
+import { ROOT_STORE, type Store } from '../../log/stores.js'
 import {
+  heirAmong,
+  isRevoked,
+  listedIn,
   MAX_MEMBERS,
-  membershipOf,
   membersOf,
   rank,
-  registerIn,
+  revokes,
   userRole,
-  type AccessRecord,
+  writes,
+  type Revocation,
   type Role,
   type Standing,
 } from '../../members/access.js'
 import { deviceOf, type Certificate, type User } from '../../members/certificates.js'
+import { NO_CUT, type Cut, type Entry } from '../../members/entries.js'
 import { branchesOf } from '../../model/branches.js'
 import type { UserId } from '../../model/ids.js'
-import { nextCount } from '../../model/limits.js'
-import { compare, greatest } from '../../model/register.js'
+import type { KeyPair } from '../../model/signatures.js'
+import { DOT_BYTES, type Dot } from '../../model/version-vector.js'
+import type { SnapshotStore } from '../../snapshots/snapshot-store.js'
 import type { Peers } from '../../sync/peers.js'
 import { describe } from '../../tree/entries.js'
 import type { Uses } from '../../tree/replica.js'
@@ -34,6 +39,11 @@ export interface MemberInfo {
 /** Whether a device's last report says that it has a file as it is now. Undefined if it does not keep the file. */
 export type HasFetched = (device: Certificate, file: Row) => boolean | undefined
 
+export interface RecoveryKey {
+  readonly keys: KeyPair
+  readonly certificate: Certificate
+}
+
 const SHORTEST_ID = 6
 const ROWS_PER_STEP = 512
 
@@ -41,10 +51,11 @@ const ROWS_PER_STEP = 512
 export class Members {
   constructor(
     private readonly replica: Uses<
-      'identity' | 'stores' | 'outbox' | 'author' | 'objects' | 'localContent' | 'entries'
+      'identity' | 'stores' | 'outbox' | 'memberLog' | 'objects' | 'localContent' | 'entries'
     >,
     private readonly peers: Peers,
     private readonly hasFetched: HasFetched,
+    private readonly snapshotStore: SnapshotStore,
   ) {}
 
   list(store: Store): MemberInfo[] {
@@ -65,29 +76,28 @@ export class Members {
 
   /** Answers a guest who has shown an invitation to a share. */
   admit({ share, usedBy }: Invitation, guest: Certificate): Grant | undefined {
-    const { stores, outbox, identity } = this.replica
+    const { stores, outbox, identity, memberLog } = this.replica
     const store = share && stores.byId(share.store)
     if (!share || !store || stores.ownRole(store.number) !== 'owner') return undefined
     const present = userRole(store.access, store.id, guest.user.id) ?? 'none'
     // A code that is used again must not undo a removal or a demotion made since.
     if (usedBy && present === 'none') return undefined
-    const isPromotion = !usedBy && rank(present) < rank(share.role)
-    const records = isPromotion ? this.recordsFor(store, guest.user, share.role) : []
-    outbox.commitNow(store, [...records, { type: 'certificate', certificate: guest }])
-    return { certificate: identity.certificate, share: { store: store.id, name: share.name } }
+    if (!usedBy && rank(present) < rank(share.role)) this.setRole(store, guest.user, share.role, [guest])
+    else outbox.commitNow(store, [{ type: 'certificate', certificate: guest }])
+    const entries = memberLog.page(store)
+    return { certificate: identity.certificate, share: { store: store.id, name: share.name }, entries }
   }
 
   /** `who` is a user's id or name, or the name of one of their devices. */
   change(store: Store, who: string, role: Standing): void {
-    const { database, outbox } = this.replica
+    const { database } = this.replica
     this.requireOwner(store, 'change its members')
     const member = pickOne(this.list(store), who, 'member', 'bbfs members DIR')
     if (member.id === this.replica.identity.user.id && role === 'none') {
       throw new UserError('To take yourself out of a shared folder, use: bbfs leave DIR')
     }
     if (role !== 'owner') this.requireAnotherOwner(store, member)
-    if (member.role !== role)
-      database.transact(() => outbox.commitNow(store, this.recordsFor(store, member, role)))
+    if (member.role !== role) database.transact(() => this.setRole(store, member, role))
   }
 
   /**
@@ -95,12 +105,20 @@ export class Members {
    * the last owner. The member with the highest role then becomes an owner first.
    */
   resign(store: Store): void {
-    const { identity, outbox, stores } = this.replica
-    const others = membersOf(store.access).filter(({ id }) => id !== identity.user.id)
-    const heir = greatest(others, (a, b) => rank(a.role) - rank(b.role) || compare(a.id, b.id))
-    if (heir && heir.role !== 'owner') outbox.commitNow(store, this.recordsFor(store, heir, 'owner'))
-    const now = stores.latest(store)
-    outbox.commitNow(now, this.recordsFor(now, identity.user, 'none'))
+    const { identity, memberLog } = this.replica
+    if (!memberLog.of(store).isOpen) return
+    const heir = heirAmong(membersOf(store.access).filter(({ id }) => id !== identity.user.id))
+    if (heir && heir.role !== 'owner') this.setRole(store, heir, 'owner')
+    this.setRole(store, identity.user, 'none')
+  }
+
+  /** Short names for the entries that let this user into a store, in the form that a deleted anchor can list. */
+  admissions(store: Store): Dot[] {
+    const { identity, memberLog } = this.replica
+    return memberLog
+      .of(store)
+      .admissionsOf(identity.user.id)
+      .map((id) => id.slice(0, DOT_BYTES * 2) as Dot)
   }
 
   requireOwner(store: Store, action: string): void {
@@ -121,36 +139,62 @@ export class Members {
   }
 
   /**
-   * The records that give a user a role. This user may be an owner only because no owner was left (see
-   * `membersOf`), and would cease to be one as soon as another is named. In that case a record that makes them an
-   * owner comes first.
+   * Inside a transaction: removes one of this user's devices from a store. A removal that is signed with the recovery
+   * key passes over the removals that the device made, which become void.
    */
-  recordsFor(store: Store, user: User, role: Standing): AccessRecord[] {
-    const { access } = store
-    const { identity, author } = this.replica
+  revoke(store: Store, revocation: Revocation, key?: RecoveryKey): void {
+    const { memberLog } = this.replica
+    const { device, spared } = revocation
+    this.coverHeads(store)
+    const cut = this.cutOf(store, (certificate) => revokes(revocation, certificate))
+    const isPassedOver = ({ change, author }: Entry): boolean =>
+      change.type === 'revoke' && revokes(revocation, author)
+    const byKey = key && { author: key.certificate, parents: memberLog.of(store).headsWithout(isPassedOver) }
+    memberLog.append(store, { type: 'revoke', device, spared }, { cut, ...byKey }, key?.keys)
+  }
+
+  private setRole(store: Store, { id, name }: User, role: Standing, introduces: Certificate[] = []): void {
+    const { identity, stores, memberLog, outbox } = this.replica
+    const { access } = stores.latest(store)
     const members = membersOf(access)
-    if (role !== 'none' && members.length >= MAX_MEMBERS && !members.some(({ id }) => id === user.id)) {
+    if (role !== 'none' && members.length >= MAX_MEMBERS && !members.some((it) => it.id === id)) {
       throw new UserError(`This folder has ${MAX_MEMBERS} members, which is the limit. Remove one first.`)
     }
-    const record = ({ id, name }: User, standing: Standing): AccessRecord => {
-      const owner = members.some((member) => member.id === id && member.role === 'owner')
-      const given = access.members.flatMap(([, { heads }]) => heads.map((it) => it.value.seniority ?? -1))
-      const next = nextCount(Math.max(-1, ...given))
-      const seniority = owner ? membershipOf(access, id)?.seniority : standing === 'owner' ? next : undefined
-      const version = author.version(registerIn(access.members, id), { role: standing, name, seniority })
-      return { type: 'member', user: id, version }
-    }
-    const me = identity.user
-    const heir = user.id !== me.id && membershipOf(access, me.id)?.role !== 'owner'
-    return [...(heir ? [record(me, 'owner')] : []), record(user, role)]
+    // An owner who only inherited the store would cease to be one as soon as another is named.
+    if (id !== identity.user.id && listedIn(access, identity.user.id)?.role !== 'owner')
+      this.setRole(store, identity.user, 'owner')
+    if (id === identity.user.id) outbox.flush(store)
+    else if (!writes(role) && writes(listedIn(access, id)?.role)) this.coverHeads(store)
+    const cut = role === 'owner' ? NO_CUT : this.cutOf(store, ({ user }) => user.id === id)
+    const fields = { cut: writes(role) ? { ...cut, commits: [] } : cut, introduces }
+    memberLog.append(store, { type: 'member', user: id, name, role }, fields)
+  }
+
+  /**
+   * A device that reverts commits which a snapshot had replaced cannot tell which heads lay beneath them. With a new
+   * commit on top of those, all devices come to have the same heads, and so show the same version.
+   */
+  private coverHeads(store: Store): void {
+    this.replica.outbox.commitNow(store, [])
+  }
+
+  private cutOf(store: Store, loses: (certificate: Certificate) => boolean): Cut {
+    const snapshots = this.snapshotStore.of(store).flatMap(({ id, author }) => (loses(author) ? id : []))
+    return { commits: this.replica.memberLog.commitsBy(store, loses), snapshots }
+  }
+
+  /** This user's other devices and recovery keys. A device that was removed still knows of them. */
+  private siblings(): Certificate[] {
+    const { identity, stores } = this.replica
+    return identity
+      .others()
+      .filter((it) => it.user.id === identity.user.id && !isRevoked(stores.root.access, it))
   }
 
   /** Finds one of this user's other devices, or their recovery key, by its name or id. */
   removable(who: string): Certificate {
     const { identity } = this.replica
-    const others = this.peers
-      .siblings(true)
-      .map((it) => ({ id: deviceOf(it), name: it.name, certificate: it }))
+    const others = this.siblings().map((it) => ({ id: deviceOf(it), name: it.name, certificate: it }))
     const itself =
       who === identity.certificate.name
         ? !others.some(({ name }) => name === who)
@@ -160,25 +204,30 @@ export class Members {
   }
 
   /**
-   * Removes one of this user's devices, and returns its name. `Custodian` repeats the removal in every shared
+   * Removes one of this user's devices, and returns its name. `MemberUpkeep` repeats the removal in every shared
    * store.
    */
-  removeDevice(who: string): string {
-    const { identity, database, outbox, stores } = this.replica
+  removeDevice(who: string, key?: RecoveryKey): string {
+    const { identity, database, stores } = this.replica
+    if (!key && isRevoked(stores.root.access, identity.certificate)) {
+      throw new UserError(
+        'This device was removed, so it cannot remove others. If the other device was stolen, add: --key RECOVERY-KEY',
+      )
+    }
     const certificate = this.removable(who)
+    if (key && deviceOf(key.certificate) === deviceOf(certificate))
+      throw new UserError('A recovery key cannot remove itself. Leave out --key.')
     const device = deviceOf(certificate)
     // The devices that it linked, as far as they are known here, stay.
-    const spared = [identity.certificate, ...this.peers.siblings(true)].flatMap(({ chain }) => {
+    const spared = [identity.certificate, ...this.siblings()].flatMap(({ chain }) => {
       const at = chain.findIndex((link) => link.device === device)
       return (at >= 0 && chain[at + 1]?.device) || []
     })
-    const record = {
-      type: 'revoke',
-      user: identity.user.id,
-      device,
-      spared: [...new Set(spared)].sort(),
-    } as const
-    database.transact(() => outbox.commitNow(stores.root, [record]))
+    const revocation = { user: identity.user.id, device, spared: [...new Set(spared)].sort() }
+    const isOurs = (store: Store): boolean =>
+      !!userRole(store.access, store.id, identity.user.id) && this.replica.memberLog.of(store).isOpen
+    const shares = key ? stores.all().filter((it) => it.number !== ROOT_STORE && isOurs(it)) : []
+    database.transact(() => [stores.root, ...shares].forEach((store) => this.revoke(store, revocation, key)))
     return certificate.name
   }
 

@@ -40,7 +40,7 @@ interface Notice {
 }
 
 const CAUSES = {
-  refused: 'You lost the right to write in SHARE before some changes had reached its other members.',
+  refused: 'You lost the right to write in SHARE before some of your changes had been delivered.',
   left: 'You left SHARE with files that no other member is known to have.',
 }
 const MAX_SUFFIX_BYTES = 24

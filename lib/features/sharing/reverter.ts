@@ -213,7 +213,7 @@ export class Reverter {
     // A server makes no private copy, so it keeps the content for its user's devices to fetch.
     for (const { dot, value } of identity.isServer ? [] : history.bodies(row))
       if (!hasSeen(state.body, dot)) localContent.kept.disown(row, value.content)
-    for (const record of [...history.records(row)]) {
+    for (const { record } of [...history.pasts(row)]) {
       if (hasSeen(state[record.type], record.version.dot)) continue
       history.forget(row.store, record)
       history.forgetVacated(row.store, record)

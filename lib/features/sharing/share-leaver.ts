@@ -6,13 +6,13 @@ import { UserError } from '../../base/errors.js'
 import type { Vfs } from '../../files/vfs.js'
 import { recordsIn, type Commit } from '../../log/commit.js'
 import type { Store } from '../../log/stores.js'
-import { membersOf, registerIn, userRole } from '../../members/access.js'
+import { membersOf, userRole } from '../../members/access.js'
 import { deviceOf, type Certificate } from '../../members/certificates.js'
 import { branchesOf } from '../../model/branches.js'
 import { ROOT, type Name } from '../../model/ids.js'
 import type { Body } from '../../model/object.js'
 import { isTrashed, nextStay, trashedPlace, winningPlace } from '../../model/places.js'
-import { dotsOf, type Version } from '../../model/register.js'
+import type { Version } from '../../model/register.js'
 import type { Dot } from '../../model/version-vector.js'
 import { MAX_ASKED, type FileContent } from '../../sync/messages.js'
 import type { Peer } from '../../sync/peer.js'
@@ -134,12 +134,11 @@ export class ShareLeaver {
     return written
   }
 
-  /** Inside a transaction. The deletion lists the versions of the membership that it ends, so it cannot end a later one. */
+  /** Inside a transaction. The deletion lists the admissions that it ends, so it cannot end a later one. */
   private deleteAnchor(store: Store, nameInTrash?: Name): void {
-    const { identity, stores, objects, editor, author } = this.replica
+    const { stores, objects, editor, author } = this.replica
     const anchor = editor.prepareToLeave(this.anchorOf(store))
-    const { members } = stores.latest(store).access
-    const seen = dotsOf(registerIn(members, identity.user.id)?.heads)
+    const seen = this.members.admissions(store)
     const from = must(objects.positionOf(anchor), 'an anchor has a position')
     const place = trashedPlace(placeOf(anchor), from, seen, nameInTrash)
     author.write(anchor, { place: { ...place, journey: nextStay(place, stores.root.id) } })
@@ -211,6 +210,10 @@ export class ShareLeaver {
       call.progress(`Waiting for another member to fetch ${count(left, 'file')}`)
       await sleep(clock, POLL_MS)
     }
+  }
+
+  isLevelWithMember(store: Store): boolean {
+    return this.connectedMembers(store).some((peer) => this.sync.exchange.isLevelWith(peer, store))
   }
 
   private connectedMembers(store: Store): Peer[] {

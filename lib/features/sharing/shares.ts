@@ -3,10 +3,10 @@ import type { Call } from '../../base/call.js'
 import { sleep } from '../../base/environment.js'
 import { UserError } from '../../base/errors.js'
 import type { Vfs } from '../../files/vfs.js'
-import { NONCE_BYTES } from '../../log/commit-body.js'
 import type { Ref } from '../../log/keys.js'
-import { ROOT_STORE, type Store } from '../../log/stores.js'
-import { storeIdOf, type Role } from '../../members/access.js'
+import { hasArrived, ROOT_STORE, type Store } from '../../log/stores.js'
+import { NO_ACCESS, storeIdOf, type Role } from '../../members/access.js'
+import { NONCE_BYTES } from '../../members/entries.js'
 import {
   cutName,
   isValidName,
@@ -33,6 +33,7 @@ type Parts = Uses<
   | 'stores'
   | 'localContent'
   | 'entries'
+  | 'memberLog'
   | 'outbox'
   | 'author'
   | 'editor'
@@ -73,9 +74,9 @@ export class Shares {
   }
 
   async join(code: Code, path: Path | undefined, timeoutMs: number, call: Call): Promise<Store> {
-    const { objects, stores, database, outbox, env } = this.replica
+    const { objects, stores, database, outbox, memberLog, env } = this.replica
     if (path) this.placeFor(path)
-    const { certificate, share } = await this.invitations.redeem(code, timeoutMs, call)
+    const { certificate, share, entries = [] } = await this.invitations.redeem(code, timeoutMs, call)
     if (!share) throw new UserError('The other device did not name a folder. Ask for a new invitation.')
     // An inviter may read the store that they name until its member list has come. So one who names a store that is
     // here already, and is no member of it, must be refused.
@@ -93,7 +94,9 @@ export class Shares {
       if (!objects.get(anchorRef(share.store))?.slot)
         this.writeAnchor(share.store, this.clearPlace(path, share.name))
       outbox.commitNow(stores.root, [{ type: 'certificate', certificate, store: share.store }])
-      return stores.readmit(stores.ensure(share.store))
+      const joined = stores.ensure(share.store)
+      memberLog.take(joined, entries, known && hasArrived(known) ? 'outsider' : 'member')
+      return joined
     })
     call.progress('Accepted. Waiting for the list of members.')
     const started = env.clock.elapsed()
@@ -116,7 +119,7 @@ export class Shares {
 
   /** Makes a new store, and migrates all that the folder holds into it. */
   private async makeStore(row: Row, name: Name, path: Path): Promise<void> {
-    const { objects, stores, identity, outbox, author, migrator, localContent, env, rows } = this.replica
+    const { objects, stores, identity, memberLog, author, migrator, localContent, env, rows } = this.replica
     const refuse = (reason: string): never => {
       throw new UserError(`${quoted(path)} cannot be shared: ${reason}`)
     }
@@ -138,15 +141,8 @@ export class Shares {
         folder: row.id,
       }
       const store = stores.caughtUp(stores.ensure(storeIdOf(founding)))
-      const version = author.version(undefined, {
-        role: 'owner',
-        name: identity.user.name,
-        seniority: 0,
-      } as const)
-      outbox.commitNow(store, [
-        { type: 'found', ...founding },
-        { type: 'member', user: identity.user.id, version },
-      ])
+      const members = [{ ...identity.user, role: 'owner', revision: 0 } as const]
+      memberLog.append(store, { type: 'open', list: { ...NO_ACCESS, founding, members } })
       const root = author.write(objects.rootFolder(store.number), this.vfs.localObjects.partsOf(row))
       const migration = migrator.nextMigration(folder, root)
       rows.renumber(folder)

@@ -12,15 +12,16 @@ import type { Replica } from '../../tree/replica.js'
 import { describeCode, parseCode, requireKind, type Code, type NewCode } from './codes.js'
 import { Connectivity } from './connectivity.js'
 import { Custodian } from './custodian.js'
-import { Dismissals } from './dismissals.js'
 import { Enrolment, type Party } from './enrolment.js'
 import { Invitations, type Invitation } from './invitations.js'
 import { admitDevice, Linking, linkKind, type Linked } from './linking.js'
+import { MemberUpkeep } from './member-upkeep.js'
 import { Members, type HasFetched, type MemberInfo } from './members.js'
 import { Rescuer } from './rescue.js'
 import { Reverter } from './reverter.js'
 import { ShareLeaver } from './share-leaver.js'
 import { Shares } from './shares.js'
+import { StrandedWork } from './stranded.js'
 import { UnfinishedMigrations } from './unfinished-migrations.js'
 
 type Removed = { name: string; soleCopies: string[] }
@@ -31,8 +32,8 @@ export interface SharingApi {
   link(args: { code: string; timeoutSeconds?: number }, call: Call): Promise<Linked>
   /** The files whose only copy may be on one of the user's other devices. `device` is a name or an id. */
   soleCopies(args: { device: string }): Promise<string[]>
-  /** Removes the device even if it has `soleCopies`, since it may have been stolen. */
-  removeDevice(args: { device: string; force?: boolean }, call: Call): Promise<Removed>
+  /** Removes the device even if it has `soleCopies`, since it may have been stolen. With the recovery `key`, the removals that the device made are undone. */
+  removeDevice(args: { device: string; force?: boolean; key?: string }, call: Call): Promise<Removed>
   share(args: { path: Path; role?: Role; lifetimeSeconds?: number }): Promise<NewCode & { store: string }>
   /** Without a path, the folder goes to the top of the mount under the inviter's name for it. */
   join(
@@ -65,9 +66,10 @@ export class Sharing {
   readonly invitations: Invitations
   readonly connectivity: Connectivity
   readonly custodian: Custodian
-  readonly dismissals: Dismissals
+  readonly upkeep: MemberUpkeep
   readonly linking: Linking
   readonly rescuer: Rescuer
+  readonly stranded: StrandedWork
   readonly reverter: Reverter
   private readonly members: Members
   private readonly enrolment: Enrolment
@@ -82,7 +84,8 @@ export class Sharing {
     hasFetched: HasFetched,
     openNetwork: (seed: Buffer) => Network,
   ) {
-    const members = (this.members = new Members(replica, sync.peers, hasFetched))
+    const members = (this.members = new Members(replica, sync.peers, hasFetched, snapshotStore))
+    this.upkeep = new MemberUpkeep(replica, sync.peers, members)
     this.enrolment = new Enrolment(replica, sync)
     this.invitations = new Invitations(replica, sync.peers, {
       [linkKind(replica.identity)]: (_: Invitation, guest: Certificate) => admitDevice(replica, guest),
@@ -93,10 +96,19 @@ export class Sharing {
     this.shares = new Shares(replica, vfs, members, this.invitations)
     this.leaver = new ShareLeaver(replica, vfs, sync, members, this.enrolment, hasFetched)
     new UnfinishedMigrations(replica, vfs.mover, sync.exchange)
+    this.stranded = new StrandedWork(replica)
     this.rescuer = new Rescuer(replica, vfs)
     this.reverter = new Reverter(replica, vfs, snapshotStore, this.rescuer)
-    this.custodian = new Custodian(replica, vfs, sync, members, this.leaver, this.reverter, this.rescuer)
-    this.dismissals = new Dismissals(replica, sync)
+    this.custodian = new Custodian(
+      replica,
+      vfs,
+      sync,
+      members,
+      this.upkeep,
+      this.leaver,
+      this.reverter,
+      this.rescuer,
+    )
     this.connectivity = new Connectivity(replica, sync.peers, this, openNetwork)
   }
 
@@ -116,8 +128,10 @@ export class Sharing {
         return linking.link(code, timeoutSeconds * 1000, call)
       },
       soleCopies: ({ device }) => members.soleCopiesOn([members.removable(device)]),
-      removeDevice: async ({ device, force }, call) => {
-        if (!force && replica.stores.root.access.enrolments.length > 0) {
+      removeDevice: async ({ device, force, key: text }, call) => {
+        const key = text === undefined ? undefined : linking.readKey(text)
+        const { access, dismissedBy } = replica.stores.root
+        if (!force && !dismissedBy && access.enrolments.length > 0) {
           await connectivity.tried()
           await enrolment.catchUp(
             call,
@@ -126,7 +140,7 @@ export class Sharing {
           )
         }
         const soleCopies = await members.soleCopiesOn([members.removable(device)])
-        return { name: await lasting(() => members.removeDevice(device)), soleCopies }
+        return { name: await lasting(() => members.removeDevice(device, key)), soleCopies }
       },
       share: async ({ path, role = 'editor', lifetimeSeconds = INVITATION_SECONDS }) => {
         const { code, store } = await shown(() => shares.invite(path, role, lifetimeSeconds * 1000))

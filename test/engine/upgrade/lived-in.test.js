@@ -180,6 +180,22 @@ t.test('the homes of 0.1.0', async (t) => {
   })
 })
 
+t.test('an old recovery key works though no device of its user was ever upgraded', async (t) => {
+  const { world, server, guest, recoveryKey } = await livedInWorld(t)
+  for (const machine of [server, guest]) await machine.start()
+  const fresh = await world.add('fresh')
+  world.wires.setReachable('fresh', 'guest', false)
+  await fresh.call('recover', { key: recoveryKey })
+  await world.quiet()
+  t.match(await fresh.read('notes'), /^notes \d$/)
+  t.match(fresh.api.status().stores, [{}, { path: 'team', role: 'owner' }])
+  t.equal(fresh.api.servers().length, 1)
+  const { id } = fresh.api.members({ path: ['team'] }).find(({ self }) => !self)
+  await fresh.call('setMember', { path: 'team', user: id, role: 'viewer' })
+  await world.meet(server, guest, fresh)
+  t.equal(guest.api.status().stores[1].role, 'viewer')
+})
+
 // Nothing here depends on history, which the real date may have made expire.
 t.test('a home of 0.1.0 opens on a full disk, and is upgraded before its first change', async (t) => {
   const { world, a, b } = await livedInWorld(t)
@@ -189,6 +205,7 @@ t.test('a home of 0.1.0 opens on a full disk, and is upgraded before its first c
     await machine.start()
     await world.time.run(120_000)
     t.match(await machine.read('notes'), /^notes \d$/)
+    t.equal(machine.api.status().stores[1].role, 'owner')
     disk.foreignBytes = 0
     machine.kernel.mkdir('new')
     t.ok(machine.replica.database.table('upgrades done').get('kept content'))

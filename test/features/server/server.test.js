@@ -201,16 +201,17 @@ t.test("removing a server moves only that server's files", async (t) => {
   t.strictSame(moved, [])
 })
 
-t.test('a server cannot make itself an owner with a snapshot of its own', async (t) => {
+t.test('a server cannot make itself an owner with an entry and a snapshot of its own', async (t) => {
   const { world, a, s } = await office()
   const store = a.replica.stores.all()[1]
   const { identity } = s.replica
-  const owner = store.access.members.find(([user]) => user === a.replica.identity.user.id)[1]
-  const { signed } = new Forger(identity).snapshot(store.id, {
-    states: [{ ...store.access, members: [[identity.user.id, owner]] }],
-  })
+  const forger = new Forger(identity)
+  const members = [{ ...identity.user, role: 'owner', revision: 9 }]
+  const opening = forger.entry(store.id, { type: 'open', list: { ...store.access, members } })
+  a.replica.memberLog.take(store, [opening.signed], 'member')
+  const { signed } = forger.snapshot(store.id, { entry: opening.id })
   const { peers, exchange } = a.device.sync
-  await world.time.finish(exchange.snapshots.take(peers.get(identity.device), store, signed))
+  t.notOk(await world.time.finish(exchange.snapshots.take(peers.get(identity.device), store, signed)))
   t.equal(a.replica.stores.roleOf(store, identity.certificate), 'viewer')
 })
 

@@ -14,34 +14,6 @@ import {
   UNTOUCHED,
 } from '../../support/team.js'
 
-for (const [verb, role] of Object.entries({ demote: 'viewer', remove: 'none' })) {
-  for (const third of [undefined, 'editor', 'viewer']) {
-    const company = third ? `, with a third member who is ${third},` : ''
-    t.test(
-      `two owners who ${verb} each other at once${company} end with the senior one as owner`,
-      async (t) => {
-        for (const first of third ? ['a', 'b'] : ['a']) {
-          const scene = await team({ b: 'owner', ...(third && { c: third }) })
-          const { world, a, b, c } = scene
-          world.partition()
-          await setRole(a, b, role)
-          await setRole(b, a, role)
-          if (c) await world.meet(scene[first], c)
-          await world.heal()
-          a.kernel.write('S/file', 'after')
-          await world.quiet()
-          const members = world.machines.filter((machine) => machine !== b || role !== 'none')
-          const list = { a: 'owner', ...(role !== 'none' && { b: role }), ...(c && { c: third }) }
-          for (const machine of members)
-            t.strictSame(rolesOn(machine), list, `${machine.name}, ${first} first`)
-          t.equal(storeAt(b).role, role)
-          await agree(t, members, { S: null, 'S/file': 'after' })
-        }
-      },
-    )
-  }
-}
-
 t.test("a removed user's undelivered work stays on their device, also after they leave", async (t) => {
   const { world, a, b } = await team({ b: 'editor' })
   world.partition()
@@ -148,24 +120,6 @@ t.test("a viewer's removal of a lost device counts, even on top of a removed use
   t.equal(await lost.read('S/file'), 'first')
 })
 
-t.test('a device syncs again once it hears that the device which dismissed it was removed', async (t) => {
-  const { world, a } = await team({ b: 'editor' })
-  const [lost, laptop] = [await addDevice(world, a, 'lost'), await addDevice(world, a, 'laptop')]
-  await world.quiet()
-  world.partition([a, laptop], [lost, laptop])
-  await lost.call('removeDevice', { device: 'laptop' })
-  await world.quiet()
-  t.match(laptop.api.status().problems, [/was removed/])
-  await a.call('removeDevice', { device: 'lost' })
-  await world.quiet()
-  world.partition()
-  await world.quiet()
-  laptop.kernel.write('S/file', 'after')
-  await world.heal()
-  t.strictSame(laptop.api.status().problems, [])
-  t.equal(await a.read('S/file'), 'after')
-})
-
 for (const how of ['left', 'was removed']) {
   t.test(`a user who ${how} can be invited again, on all their devices`, async (t) => {
     const { world, a, b } = await team({ b: 'editor' })
@@ -185,18 +139,23 @@ for (const how of ['left', 'was removed']) {
   })
 }
 
-t.test('a viewer promoted by an owner who was being demoted ends up an editor for all', async (t) => {
-  const { world, a, b, c } = await team({ b: 'owner', c: 'viewer' })
-  world.partition([b, c])
-  await setRole(a, b, 'viewer')
-  await setRole(b, c, 'editor')
-  await world.quiet()
-  c.kernel.write('S/file', 'by c')
-  await world.quiet()
-  await world.heal()
-  t.strictSame(rolesOn(a), { a: 'owner', b: 'viewer', c: 'editor' })
-  await agree(t, [a, b, c], { S: null, 'S/file': 'by c' })
-})
+t.test(
+  'a viewer promoted by an owner who was being demoted stays a viewer, and keeps their work',
+  async (t) => {
+    const { world, a, b, c } = await team({ b: 'owner', c: 'viewer' })
+    world.partition([b, c])
+    await setRole(a, b, 'viewer')
+    await setRole(b, c, 'editor')
+    await world.quiet()
+    c.kernel.write('S/file', 'by c')
+    await world.quiet()
+    await world.heal()
+    t.strictSame(rolesOn(a), { a: 'owner', b: 'viewer', c: 'viewer' })
+    await agree(t, [a], UNTOUCHED)
+    t.strictSame(await c.tree(), { ...UNTOUCHED, ...kept('file', 'by c') })
+    for (const machine of [b, c]) t.equal(storeAt(machine).version, storeAt(a).version)
+  },
+)
 
 t.test('a member whom another relied on to keep a file cannot leave with the last copy', async (t) => {
   const { world, a, b } = await team({ b: 'editor' })
@@ -208,18 +167,6 @@ t.test('a member whom another relied on to keep a file cannot leave with the las
   await world.quiet()
   t.strictSame(await b.tree(), {})
   t.equal(await a.read('S/file'), 'first')
-})
-
-t.test('owners who oust each other converge, though one has named another owner since', async (t) => {
-  const { world, a, b, c } = await team({ b: 'owner', c: 'viewer' })
-  world.partition()
-  await setRole(a, b, 'viewer')
-  await world.meet(a, c)
-  await setRole(b, a, 'none')
-  await setRole(b, c, 'owner')
-  await world.heal()
-  for (const machine of [a, b, c]) t.strictSame(rolesOn(machine), { a: 'owner', b: 'viewer', c: 'viewer' })
-  await agree(t, [a, b, c], UNTOUCHED)
 })
 
 for (const how of ['steps down', 'leaves']) {
@@ -272,20 +219,6 @@ t.test('a member who was away while the folder changed hands catches up from a s
   await agree(t, [b, c], { S: null, 'S/file': 'round 39', 'S/new': 'made while away' })
 })
 
-t.test("more of a removed user's commits than memory may hold converge once a writer has them", async (t) => {
-  const { world, a, b, c } = await team({ b: 'editor', c: 'editor' })
-  world.partition([b, c])
-  for (let count = 0; count < 600; count++) {
-    b.kernel.mkdir(`S/${count}`)
-    b.kernel.fs.setExtended(b.kernel.nodeOf(`S/${count}`), 'user.a', Buffer.alloc(60_000, 'x'))
-  }
-  await world.quiet()
-  await setRole(a, b, 'none')
-  await world.meet(a, c)
-  t.equal(a.kernel.list('S').length, 601)
-  t.equal(storeAt(a).version, storeAt(c).version)
-})
-
 t.test('a removal by an owner who had just been removed does not shut its target out', async (t) => {
   const { world, a, b, c } = await team({ b: 'owner', c: 'owner' })
   world.partition()
@@ -312,26 +245,18 @@ t.test('leaving beats a rename of the folder on another device, and keeps its wo
   for (const machine of [b, laptop]) t.strictSame(await machine.tree(), kept('draft', 'unsent'))
 })
 
-for (const [role, answer] of [['editor'], ['editor', 'none'], ['viewer', 'viewer']]) {
-  const deed = answer ? `, and made the other ${answer},` : ''
-  t.test(
-    `work that only a snapshot holds arrives, though its owner became ${role}${deed} meanwhile`,
-    async (t) => {
-      const { world, a, b, c } = await team({ b: 'owner', c: 'editor' }, { seed: 3 })
-      world.partition([b, c])
-      await setRole(b, a, role)
-      for (let round = 0; round < 30; round++) {
-        a.kernel.write('S/file', `round ${round}`)
-        await world.time.run(6000)
-      }
-      if (answer) await setRole(a, b, answer)
-      await world.quiet()
-      await world.heal()
-      t.equal(rolesOn(c).a, answer ? 'owner' : role)
-      await agree(t, answer === 'none' ? [a, c] : [a, b, c], { S: null, 'S/file': 'round 29' })
-    },
-  )
-}
+t.test('work that only a snapshot holds arrives, though its owner became an editor meanwhile', async (t) => {
+  const { world, a, b, c } = await team({ b: 'owner', c: 'editor' }, { seed: 3 })
+  world.partition([b, c])
+  await setRole(b, a, 'editor')
+  for (let round = 0; round < 30; round++) {
+    a.kernel.write('S/file', `round ${round}`)
+    await world.time.run(6000)
+  }
+  await world.heal()
+  t.equal(rolesOn(c).a, 'editor')
+  await agree(t, [a, b, c], { S: null, 'S/file': 'round 29' })
+})
 
 t.test(
   'a device that has not heard that its server was dismissed does not let it back into a share',

@@ -1,15 +1,18 @@
 import t from 'tap'
 import { invite } from '../../sim/sharing.js'
-import { team, UNTOUCHED } from '../../support/team.js'
+import { addDevice, leave, team, UNTOUCHED } from '../../support/team.js'
 
 const HOUR_MS = 60 * 60_000
 
-/** `c` joins while `b` is away, and hears of it from `a`. So `c` knows `b`, and is a stranger to it. */
+/** `c` joins while `b` leaves, and neither hears of that. So `c` knows `b`, and is a stranger to it. */
 async function strangers() {
-  const { world, a, b } = await team({ b: 'editor' })
+  const { world, a, b, d } = await team({ b: 'editor', d: 'editor' })
+  // A device that has no peer at all answers no calls.
+  await addDevice(world, b, 'laptop')
   const c = await world.add('c')
-  world.partition([a, c])
+  world.partition([a, c], [b, d])
   await invite(world, a, 'S', c, 'editor')
+  await leave(b)
   await world.quiet()
   world.partition()
   return { world, a, b, c }
@@ -36,6 +39,7 @@ t.test('they fall in step as soon as it has heard of the caller', async (t) => {
   const { world, a, b, c } = await strangers()
   world.partition([b, c])
   await world.time.run(HOUR_MS)
+  await invite(world, a, 'S', b, 'editor')
   await world.meet(a, b)
   c.kernel.write('S/new', 'later')
   await world.meet(b, c)

@@ -3,7 +3,7 @@ import t from 'tap'
 import { isReverting } from '../../../dist/snapshots/replay.js'
 import { checkFsckIsClean, checkTree } from '../../sim/checks.js'
 import { collect, versionsOf } from '../../support/moments.js'
-import { agree, kept, leave, setRole, storeAt, team, UNTOUCHED } from '../../support/team.js'
+import { addDevice, agree, kept, leave, setRole, storeAt, team, UNTOUCHED } from '../../support/team.js'
 
 const shareOf = (machine) => machine.replica.stores.byId(storeAt(machine).id)
 const reverts = (machine) => isReverting(machine.replica.database, shareOf(machine).number)
@@ -169,3 +169,67 @@ t.test('a revert of many files survives a power cut at each of its steps', async
   await world.heal()
   await settled(t, b, [a], UNTOUCHED, own)
 })
+
+t.test('a removed member is told which files the others lack, and where leaving puts them', async (t) => {
+  const { world, a, b } = await team({ b: 'editor' })
+  b.kernel.write('S/delivered', 'text')
+  await world.quiet()
+  world.partition()
+  b.kernel.write('S/work', 'unsent')
+  await setRole(a, b, 'none')
+  await world.heal()
+  await b.crash()
+  t.match(problems(b).join(), /your changes to "S\/work" had been delivered.*still in place/)
+  await leave(b)
+  await world.quiet()
+  t.equal(await b.read('S (kept)/work'), 'unsent')
+  t.match(problems(b), { length: 1, 0: /in "S \(kept\)"/ })
+})
+
+t.test('so is a removed device', async (t) => {
+  const { world, a } = await team({ b: 'editor' })
+  const laptop = await addDevice(world, a, 'laptop')
+  world.partition()
+  for (const path of ['private', 'S/work']) laptop.kernel.write(path, 'unsent')
+  await a.call('removeDevice', { device: 'laptop', force: true })
+  await world.heal()
+  for (const path of ['private', 'S/work']) {
+    t.match(problems(laptop).join(), `your changes to "${path}" had been delivered`)
+    t.equal(await laptop.read(path), 'unsent')
+  }
+  t.strictSame(await a.tree(), UNTOUCHED)
+})
+
+for (const [role, seed] of [
+  ['editor', 1],
+  ['owner', 3],
+]) {
+  t.test(`an ${role} who took the work in good faith signs it again`, async (t) => {
+    const { world, a, b, c, v } = await team({ b: 'editor', c: role, v: 'viewer' }, { seed })
+    world.partition([b, c, v])
+    b.kernel.write('mine', 'moved in')
+    b.kernel.write('S/taken', 'moved out')
+    b.kernel.mkdir('S/d')
+    // For the owner, these make snapshots that replace the commits.
+    for (let count = 0; count < 12; count++) {
+      b.kernel.write('S/d/work', `draft ${count}`)
+      await world.time.run(6000)
+    }
+    await world.time.finish(b.kernel.rename('mine', 'S/d/mine'))
+    await world.time.finish(b.kernel.rename('S/taken', 'taken'))
+    c.kernel.write('S/d/own', 'in a folder that b made')
+    await world.quiet()
+    t.equal(c.replica.log.floor(shareOf(c)).length > 0, role === 'owner')
+    const shared = await c.tree()
+    await setRole(a, b, 'none')
+    world.partition([a, c, v])
+    await world.quiet()
+    await agree(t, [a, c, v], shared)
+    t.equal((await versionsOf(a, 'S/d/work')).length, (await versionsOf(c, 'S/d/work')).length)
+    for (const machine of [a, c, v]) {
+      t.strictSame(machine.replica.memberLog.cut(shareOf(machine)), [])
+      t.strictSame(problems(machine), [])
+      await checkFsckIsClean(machine)
+    }
+  })
+}

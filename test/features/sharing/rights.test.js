@@ -1,12 +1,15 @@
 import t from 'tap'
 import { ROOT } from '../../../dist/model/ids.js'
 import { emigrantPlace } from '../../../dist/model/places.js'
+import { isTrusted } from '../../../dist/snapshots/trust.js'
 import { invite, userOf } from '../../sim/sharing.js'
 import { learnsNothing, SimulatedBadPeer } from '../../support/bad-peer.js'
 import { addDevice, agree, rolesOn, setRole, storeAt, team } from '../../support/team.js'
 
 const UNTOUCHED = { S: null, 'S/file': 'first' }
 const placeAt = (name, more) => ({ parent: ROOT, name, moves: 0, born: false, ...more })
+const member = (machine, role) => ({ type: 'member', user: userOf(machine), name: machine.name, role })
+const accessOn = ({ replica }, store) => replica.stores.byId(store).access
 const contentOf = (machine, path) => machine.row(path).shown.body.content
 
 async function readsNothing(t, bad, machine, store, path) {
@@ -73,19 +76,20 @@ t.test('a removed device reads nothing and no longer speaks for its user, whoeve
   await setRole(a, c, 'editor')
   await bad.dial(a, c)
   await relay.dial(c)
-  const [store, user] = [storeAt(a).id, userOf(a)]
+  const store = storeAt(a).id
   await readsNothing(t, bad, a, storeAt(a, '.').id, 'private-name')
   for (const machine of [a, c]) await readsNothing(t, bad, machine, store, 'S/later-name')
 
-  const version = storeAt(c).version
-  for (const records of [
-    bad.file('new'),
-    [{ type: 'revoke', user, device: a.replica.identity.device, spared: [] }],
-    [{ type: 'enroll', user, server: 'ab'.repeat(32), version: bad.version(true) }],
-    [{ type: 'member', user, version: bad.version({ role: 'none', name: 'gone' }) }],
-  ]) {
-    for (const sender of [bad, relay]) await sender.deliver(c, bad.commit(store, records))
-    t.equal(storeAt(c).version, version, `a ${records[0].type} record is not taken`)
+  const before = [storeAt(c).version, accessOn(c, store)]
+  for (const sender of [bad, relay]) {
+    await sender.deliver(c, bad.commit(store, bad.file('new')))
+    for (const change of [
+      { type: 'revoke', device: a.replica.identity.device, spared: [] },
+      { type: 'enroll', server: 'ab'.repeat(32), active: true, revision: 1 },
+      member(a, 'none'),
+    ])
+      await sender.announce(c, [bad.entry(store, change)])
+    t.strictSame([storeAt(c).version, accessOn(c, store)], before)
   }
 })
 
@@ -93,19 +97,14 @@ t.test("a viewer's commit is rejected, from the viewer and from an owner who rel
   const { a, b, c } = await team({ b: 'viewer', c: 'owner' })
   const [viewer, relay] = [await new SimulatedBadPeer(b).dial(a), await new SimulatedBadPeer(c).dial(a)]
   const { id: store, version } = storeAt(a)
-  const member = (machine, value) => [
-    { type: 'member', user: userOf(machine), version: viewer.version({ name: 'name', ...value }) },
-  ]
-  for (const records of [
-    viewer.file('new'),
-    [],
-    member(b, { role: 'owner' }),
-    member(a, { role: 'none' }),
-    member(b, { role: 'none', seniority: 0 }),
-    [{ type: 'revoke', user: userOf(a), device: a.replica.identity.device, spared: [] }],
-  ]) {
-    for (const sender of [viewer, relay]) await sender.deliver(a, viewer.commit(store, records))
-    t.equal(storeAt(a).version, version)
+  const roles = rolesOn(a)
+  const retired = { type: 'member', user: userOf(b), version: viewer.version({ name: 'b', role: 'owner' }) }
+  for (const sender of [viewer, relay]) {
+    for (const change of [member(b, 'owner'), member(a, 'none')])
+      await sender.announce(a, [viewer.entry(store, change)])
+    for (const records of [viewer.file('new'), [], [retired]])
+      await sender.deliver(a, viewer.commit(store, records))
+    t.strictSame([storeAt(a).version, rolesOn(a)], [version, roles])
   }
 })
 
@@ -124,15 +123,85 @@ t.test('a viewer can relay a commit, but not alter it', async (t) => {
   t.strictSame(await a.tree(), { ...UNTOUCHED, 'S/honest': '' })
 })
 
-t.test('a lesser member cannot lock another out by saying that they were removed', async (t) => {
-  const { a, b, c, d } = await team({ b: 'viewer', c: 'editor', d: 'editor' })
-  const notice = { type: 'dismissed', store: storeAt(a).id, dots: [] }
-  const [viewer, editor] = [await new SimulatedBadPeer(b).dial(a, d), await new SimulatedBadPeer(c).dial(a)]
-  await viewer.tell(a, notice)
-  await viewer.tell(d, notice)
-  await editor.tell(a, notice)
-  t.strictSame([storeAt(a).role, storeAt(d).role], ['owner', 'editor'])
-  t.equal(rolesOn(a).a, 'owner')
+t.test('nobody is put out by being told so, only by entries that stand', async (t) => {
+  const { a, b, c, d } = await team({ b: 'owner', c: 'editor', d: 'viewer' })
+  const store = storeAt(a).id
+  const [owner, editor] = [await new SimulatedBadPeer(b).dial(d), await new SimulatedBadPeer(c).dial(d)]
+  for (const bad of [owner, editor])
+    await bad.tell(d, { type: 'members', store, heads: [], out: true, entries: [] })
+  await editor.announce(d, [editor.entry(store, member(d, 'none'))], { out: true })
+  t.strictSame([storeAt(d).role, d.api.status().problems], ['viewer', []])
+  await editor.announce(d, [editor.entry(store, member(d, 'none'), { author: owner.certificate })], {
+    out: true,
+  })
+  t.ok(editor.dropped, "an entry in an owner's name ends the link")
+  t.equal(storeAt(d).role, 'viewer')
+  await owner.announce(d, [owner.entry(store, member(d, 'none'))], { out: true })
+  t.match(d.api.status().problems, [/no longer a member/])
+})
+
+for (const how of ['is removed', 'leaves']) {
+  t.test(
+    `an owner who ${how} cannot backdate an entry, a commit or a snapshot, whoever relays it`,
+    async (t) => {
+      const { world, a, b, c, d } = await team({ b: 'owner', c: 'editor', d: 'viewer' })
+      const store = storeAt(a).id
+      const bad = new SimulatedBadPeer(a)
+      if (how === 'is removed') await setRole(b, a, 'none')
+      else await (await bad.dial(b)).announce(b, [bad.entry(store, member(a, 'none'))])
+      await world.quiet()
+      const relay = await new SimulatedBadPeer(d).dial(c)
+      await bad.dial(c)
+      const late = bad.commit(store, bad.file('late'))
+      const cut = { commits: [{ writer: late.writer, sequence: 1 }], snapshots: [] }
+      const writers = [{ writer: late.writer, sequence: 1, certificate: 0 }]
+      const snapshots = [{ writers, certificates: [bad.certificate], heads: [late.id] }, {}]
+      for (const sender of [bad, relay]) {
+        await sender.announce(c, [bad.entry(store, member(b, 'none')), bad.entry(store, member(d, 'owner'))])
+        await sender.announce(c, [bad.entry(store, member(a, 'none'), { cut })])
+        await sender.deliver(c, late)
+      }
+      for (const fields of snapshots) {
+        const snapshot = bad.snapshot(store, fields)
+        t.notOk(isTrusted(c.replica, c.replica.stores.byId(store), snapshot, relay.certificate))
+      }
+      c.kernel.write('S/later-name', 'later bytes')
+      await world.quiet()
+      await readsNothing(t, bad, c, store, 'S/later-name')
+      for (const machine of [b, c]) t.strictSame(rolesOn(machine), { b: 'owner', c: 'editor', d: 'viewer' })
+      world.machines = [b, c]
+      await agree(t, [b, c], { ...UNTOUCHED, 'S/later-name': 'later bytes' })
+    },
+  )
+}
+
+t.test('a removed editor cannot fork their writer beneath the cut', async (t) => {
+  const { world, a, b, c } = await team({ b: 'editor', c: 'viewer' })
+  const [bad, relay] = [await new SimulatedBadPeer(b).dial(a), await new SimulatedBadPeer(c).dial(a)]
+  const first = bad.commit(storeAt(a).id, [])
+  await bad.push(a, first, bad.after(first, bad.file('seen')))
+  await setRole(a, b, 'none')
+  const fork = bad.after(first, bad.file('forked'))
+  relay.answer = ({ type }) =>
+    ({ pull: { commits: [fork.signed] }, commit: { commit: fork.signed } })[type] ?? null
+  for (const sender of [bad, relay]) await sender.deliver(a, fork)
+  await world.quiet()
+  t.strictSame(await a.tree(), { ...UNTOUCHED, 'S/seen': '' })
+})
+
+t.test('a newcomer cannot be shown a member log from before a removal', async (t) => {
+  const { world, a, b } = await team({ b: 'owner' })
+  const [store, bad] = [storeAt(a).id, new SimulatedBadPeer(a)]
+  await setRole(b, a, 'none')
+  const guest = await world.add('guest')
+  const { code } = await b.call('share', { path: 'S' })
+  // The inviter answers the code, and then nothing else.
+  for (const type of ['entries', 'pull']) b.device.sync.peers.onQuery(type, () => new Promise(() => {}))
+  await guest.call('join', { code })
+  await (await bad.dial(guest)).announce(guest, [bad.entry(store, member(b, 'none'))])
+  const roleOf = ({ certificate }) =>
+    guest.replica.stores.roleOf(guest.replica.stores.byId(store), certificate)
+  t.strictSame([roleOf(bad), roleOf(b.replica.identity)], [undefined, 'owner'])
 })
 
 t.test("an inviter cannot get at the guest's own files by naming their store", async (t) => {

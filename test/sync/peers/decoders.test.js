@@ -2,6 +2,7 @@
 import t from 'tap'
 import { decode, encode } from '../../../dist/base/codec.js'
 import { ProtocolError } from '../../../dist/base/errors.js'
+import { readEntry } from '../../../dist/members/entries.js'
 import { decodeIndex, encodeIndex } from '../../../dist/content/chunk-tree.js'
 import { decodePage, encodePage, readSnapshot } from '../../../dist/log/snapshot.js'
 import { readCommit, recordsIn } from '../../../dist/log/commit.js'
@@ -34,14 +35,19 @@ const records = [
 const { signed, writer } = bad.commit(store, [...records, { type: 'certificate', certificate }])
 const snapshot = bad.snapshot(store, {
   heads,
-  writers: [{ writer, sequence: 1, certificate: 0, steps: [{ from: 1, state: 0 }] }],
+  writers: [{ writer, sequence: 1, certificate: 0 }],
   certificates: [certificate],
-  states: [a.replica.stores.root.access],
+  entry: sha256(),
   introductions: [{ certificate }],
   pages: [sha256()],
   records: 1,
   history: { records: 1, latest: 2 },
 })
+const entry = bad.entry(
+  store,
+  { type: 'open', list: a.replica.stores.root.access },
+  { introduces: [certificate] },
+)
 const frames = bad.heard.map((message) =>
   encode(frameCodec, { version: PROTOCOL_VERSION, messages: [message] }),
 )
@@ -71,6 +77,7 @@ for (const [name, [read, samples]] of Object.entries({
   'commit body': [(body) => recordsIn({ signed: { body } }), [signed.body]],
   snapshot: [(header) => readSnapshot({ header }), [snapshot.signed.header]],
   page: [(bytes) => decodePage(encodePage(decodePage(bytes))), [encodePage(records)]],
+  'member entry': [(fields) => readEntry({ fields }), [entry.signed.fields]],
   report: [(bytes) => readReport({ bytes }), [report.bytes]],
   'index chunk': [(bytes) => decodeIndex({ size: 2, depth: 1 }, bytes), [encodeIndex(1, leaves)]],
   'link message': [readMessage, [ackMessage(7), offerMessage({ hosts: ['127.0.0.1'], port: 1 })]],

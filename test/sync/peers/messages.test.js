@@ -43,12 +43,10 @@ t.test('a chunk with the wrong bytes is never read, and its sender is dropped', 
   await stillSyncs(t, scene)
 })
 
-t.test('a flood of commits whose parents never come leaves no trace', async (t) => {
+t.test('a flood of commits whose earlier commits never come leaves no trace', async (t) => {
   const scene = await withBadPeer()
   const { a, bad, store } = scene
-  const orphans = Array.from({ length: 300 }, () =>
-    bad.commit(store, bad.file('orphan'), { parents: [bad.commit(store, []).id] }),
-  )
+  const orphans = Array.from({ length: 300 }, () => bad.after(bad.commit(store, []), bad.file('orphan')))
   bad.answer = ({ type }) => type === 'pull' && { commits: orphans.map(({ signed }) => signed) }
   await bad.push(a, ...orphans)
   t.strictSame(a.kernel.list(), ['file'])

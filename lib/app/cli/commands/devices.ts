@@ -42,9 +42,10 @@ export function addDevices(context: Context): void {
     .command('devices [ACTION...]', 'list your devices, or shut a lost one out', DEVICES_HELP)
     .usage('[options] [remove NAME]')
     .option('--force', 'remove it even if your Team Server cannot be reached')
-    .action(async (words: string[], { force }: { force?: boolean }, command: Command) => {
+    .option('--key <KEY>', 'sign with your recovery key, which undoes the removals that the device made')
+    .action(async (words: string[], options: RemoveOptions, command: Command) => {
       const device = nameAfterVerb(words, 'remove', command)
-      if (device !== undefined) await removeDevice(context, device, force)
+      if (device !== undefined) await removeDevice(context, device, options)
       const devices = await context.call('devices', undefined)
       const rows = devices.map(({ id, name, connected, self }) => [
         name,
@@ -55,8 +56,10 @@ export function addDevices(context: Context): void {
     })
 }
 
-async function removeDevice(context: Context, device: string, force: boolean | undefined): Promise<void> {
-  const { name, soleCopies } = await context.call('removeDevice', { device, force })
+type RemoveOptions = { force?: boolean; key?: string }
+
+async function removeDevice(context: Context, device: string, { force, key }: RemoveOptions): Promise<void> {
+  const { name, soleCopies } = await context.call('removeDevice', { device, force, key })
   const advice = 'They stay in its folder. If you still have the device, copy them from there.'
   warnOfSoleCopies(context, `${name} is removed`, soleCopies, advice)
 }
