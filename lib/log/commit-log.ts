@@ -110,6 +110,17 @@ export class CommitLog {
     }
   }
 
+  /** The id of the first commit that came with that number. Undefined if it is gone or cannot be read. */
+  idOf(store: Store, origin: KnowledgeVector[number]): Hash | undefined {
+    const last = this.lastOf(store, origin.writer)
+    if (last && originOf(last).sequence === origin.sequence) return last
+    try {
+      return this.at(store, this.positionOf(store, origin))?.id
+    } catch {
+      return undefined
+    }
+  }
+
   /** The id of the writer's commit with the highest number, if that was noted. */
   lastOf(store: Store, writer: Writer): Hash | undefined {
     const id = this.last.get(storeKey(store.log) + writer)

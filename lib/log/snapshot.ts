@@ -20,6 +20,7 @@ import {
 import { SIGNATURE_BYTES, verify, type KeyPair } from '../model/signatures.js'
 import { coversInOrder } from '../model/version-vector.js'
 import { MAX_BODY_BYTES, MAX_PARENTS, MAX_WRITERS, writerCodec, type Writer } from './commit.js'
+import { MAX_TRAIL_BYTES } from './trails.js'
 
 const FORMAT = 3
 const MAX_HEADER_BYTES = 7 * 1024 * 1024
@@ -54,6 +55,8 @@ export interface Header {
   readonly history: HistorySummary
   /** The id of each writer's last commit, which shows the side of a fork that the snapshot is on. */
   readonly lastCommits?: readonly Hash[]
+  /** One for each of `writers`. See trails.ts. */
+  readonly trails?: readonly Buffer[]
 }
 
 export interface SignedSnapshot {
@@ -95,6 +98,7 @@ const headerCodec = checked(
     ...stateFields,
     history: struct<HistorySummary>({ records: uint(), latest: timeCodec }),
     lastCommits: trailing(list(hashCodec, MAX_WRITERS)),
+    trails: trailing(list(bytes(MAX_TRAIL_BYTES), MAX_WRITERS)),
   }),
   'snapshot',
   isConsistent,

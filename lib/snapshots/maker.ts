@@ -4,6 +4,7 @@ import type { WriterFacts } from '../log/commit-log.js'
 import { keyOf, storeKey } from '../log/keys.js'
 import { encodePage, isPastOf, signSnapshot, type Header, type WriterSummary } from '../log/snapshot.js'
 import type { Store } from '../log/stores.js'
+import { Trails } from '../log/trails.js'
 import type { Certificate } from '../members/certificates.js'
 import { sha256, type Hash } from '../model/ids.js'
 import { aliasRecords, objectRecordCodec, recordsOf, type ObjectRecord } from '../model/records.js'
@@ -72,8 +73,13 @@ export async function makeSnapshot(
   const { pages, records } = state.finish()
   // History that this device has left unfetched was large for the tree.
   if (unlisted.in(store.number)?.state === 'lazy') past += records
+  const trails = await new Trails(log, store, snapshotStore.of(store)).make(summary.writers, () =>
+    env.clock.pause(),
+  )
+  if (!wanted() || !stores.isIntact(store)) return
   const snapshot = signSnapshot(identity.keys, {
     ...summary,
+    trails,
     pages,
     records,
     history: { records: past, latest },

@@ -52,7 +52,13 @@ export class SnapshotTransfer implements SnapshotSource {
     await this.snapshotStore.holding(store, async () => {
       await this.fetchPages(peer, store, snapshot.pages)
       if (this.replica.log.lacksPartOf(store, snapshot))
-        await this.replica.forks.beforeSnapshot(store, snapshot, peer.device, this.stateOf(store, snapshot))
+        await this.replica.forks.beforeSnapshot(
+          store,
+          snapshot,
+          this.snapshotStore.of(store),
+          peer.device,
+          () => this.stateOf(store, snapshot),
+        )
       await this.applier.apply(store, snapshot)
     })
     return true

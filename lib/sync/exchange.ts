@@ -398,9 +398,10 @@ export class Exchange {
    */
   private async fetchRivals(peer: Peer, store: Store, ids: readonly Hash[]): Promise<boolean> {
     const { log, stores } = this.replica
-    const isWanted = (id: Hash): boolean => log.contradicts(store, id)
+    const refused = new Set<Hash>()
+    const isWanted = (id: Hash): boolean => log.contradicts(store, id) && !refused.has(id)
     const [stack, length] = [[...ids], log.length(store)]
-    for (let id; (id = stack.at(-1)) && stack.length <= MAX_RIVALS;) {
+    for (let id; (id = stack.at(-1)) && stack.length + refused.size <= MAX_RIVALS;) {
       if (!isWanted(id)) {
         stack.pop()
         continue
@@ -417,7 +418,7 @@ export class Exchange {
       if (commit.id !== id) throw new ProtocolError('a peer sent another commit than was asked for')
       const earlier = predecessorsOf(commit).filter(isWanted)
       if (earlier.length > 0) stack.push(...earlier)
-      else if (!['applied', 'known'].includes(this.receiveFrom(peer, store, commit).outcome)) break
+      else if (this.receiveFrom(peer, store, commit).outcome !== 'applied') refused.add(id)
     }
     return log.length(store) > length
   }

@@ -4,16 +4,18 @@ import { originOf, type Commit, type Writer } from '../log/commit.js'
 import { storeKey } from '../log/keys.js'
 import type { Snapshot } from '../log/snapshot.js'
 import type { Store } from '../log/stores.js'
+import { Trails } from '../log/trails.js'
 import { deviceOf } from '../members/certificates.js'
 import type { DeviceId, Hash } from '../model/ids.js'
+import type { Body } from '../model/object.js'
 import type { ObjectRecord, VersionRecord } from '../model/records.js'
-import { hasSeen, isSameVersion } from '../model/register.js'
+import { hasSeen, isSameVersion, type Version } from '../model/register.js'
 import { endangered, isVersion, rewritten } from '../model/reused-dots.js'
-import { laneOf } from '../model/version-vector.js'
+import { covers, laneOf, tickOf } from '../model/version-vector.js'
 import { attributedRecordsOf } from './attribution.js'
 import type { Uses } from './replica.js'
 
-type Parts = Uses<'identity' | 'objects' | 'stores' | 'history' | 'log' | 'outbox' | 'author'>
+type Parts = Uses<'identity' | 'objects' | 'stores' | 'history' | 'log' | 'outbox' | 'author' | 'republisher'>
 
 /**
  * A writer forks when a home is restored from a backup or cloned, or a machine is reverted with its memory: two
@@ -49,10 +51,11 @@ export class ForkHealer {
   async beforeSnapshot(
     store: Store,
     snapshot: Snapshot,
+    own: readonly Snapshot[],
     bringer: DeviceId,
-    state: Iterable<ObjectRecord>,
+    state: () => Iterable<ObjectRecord>,
   ): Promise<void> {
-    const { log, stores, database, outbox, identity, jobs } = this.replica
+    const { log, stores, database, outbox, identity, jobs, republisher } = this.replica
     const isOwn = (writer: Writer): boolean => {
       const certificate = log.certificateOf(store, writer)
       return !!certificate && deviceOf(certificate) === identity.device
@@ -62,12 +65,15 @@ export class ForkHealer {
       ...log.forkedWriters(store).keys(),
       ...contradicted.map((id) => originOf(id).writer),
     ])
-    const doubted = snapshot.writers
-      .filter(
-        ({ writer, sequence }) =>
-          forked.has(writer) || (sequence > log.sequenceOf(store, writer) && isOwn(writer)),
-      )
-      .map(({ writer }) => writer)
+    const trails = new Trails(log, store, own)
+    const doubted: Writer[] = []
+    for (const { writer, sequence } of snapshot.writers) {
+      const ours = log.sequenceOf(store, writer)
+      const agree = trails.agree(snapshot, writer, Math.min(ours, sequence))
+      if (agree === false) forked.add(writer)
+      // Only a copy of this home can have signed more of its commits than it has. That is enough for doubt.
+      if (forked.has(writer) || (!agree && sequence > ours && isOwn(writer))) doubted.push(writer)
+    }
     if (doubted.some(isOwn)) this.leaveFork(store, snapshot.id)
     if (doubted.length === 0 || !stores.mayWrite(store.number)) return
 
@@ -85,8 +91,22 @@ export class ForkHealer {
       if (records.length > 0) database.transact(() => outbox.add(store.number, records))
       await jobs.pause()
     }
-    if (versions.length === 0 || !stores.isIntact(store)) return
-    const clashing = this.clashesWith(store, versions, state)
+    // If this side's commits are gone too, only the rows know what they did.
+    const gone = log
+      .floor(store)
+      .filter(
+        ({ writer, sequence }) => forked.has(writer) && trails.agree(snapshot, writer, sequence) === false,
+      )
+    const devices = gone.flatMap(({ writer }) => log.certificateOf(store, writer) ?? []).map(deviceOf)
+    if (gone.length > 0) {
+      database.transact(() => republisher.offerAgain(store))
+      await republisher.job.drain()
+    }
+    if (versions.length + gone.length === 0 || !stores.isIntact(store)) return
+    const clashing = [
+      ...this.clashesWith(store, versions, state()),
+      ...(gone.length > 0 ? this.overtaken(store, devices, state()) : []),
+    ]
     database.transact(() => {
       this.writeAgain(store, clashing)
       outbox.commitNow(store, [])
@@ -118,6 +138,35 @@ export class ForkHealer {
         clashing.push(record, ...[twin].filter(isCurrent))
     }
     return clashing
+  }
+
+  /**
+   * The same without commits to go by: the bodies that these devices wrote, on either side, whose dots the other side
+   * has used or replaced. One from before the fork becomes a needless branch, which is better than a lost one.
+   */
+  private overtaken(
+    store: Store,
+    devices: readonly DeviceId[],
+    state: Iterable<ObjectRecord>,
+  ): VersionRecord[] {
+    const { objects, history } = this.replica
+    const found: VersionRecord[] = []
+    for (const record of state) {
+      const row = objects.get({ store: store.number, id: record.object })
+      if (!row?.slot) continue
+      const keep = (version: Version<Body>): void => {
+        if (devices.includes(version.device)) found.push({ type: 'body', object: row.id, version })
+      }
+      const heads = row.state.body?.heads ?? []
+      if (record.type === 'replaced' && record.part === 'body') {
+        for (const head of heads) if (covers(record.vector, head.dot) && tickOf(head.dot) > 1) keep(head)
+      } else if (record.type === 'body' && hasSeen(row.state.body, record.version.dot)) {
+        if (history.bodies(row).some((it) => isSameVersion(it, record.version))) continue
+        for (const version of [record.version, ...heads.filter(({ dot }) => dot === record.version.dot)])
+          keep(version)
+      }
+    }
+    return found
   }
 
   private step(): boolean {

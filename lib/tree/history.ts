@@ -122,10 +122,14 @@ export class History {
     hearsay?: true,
   ): void {
     if (record.type === 'touch' || record.type === 'extended') return
-    // If other bytes have this dot, both are listed, so that neither is collected as garbage.
+    // If other bytes have this dot, both are listed, so that neither is collected as garbage. Nobody has signed the
+    // second under its new dot, so it counts as hearsay and is never sent.
     const listed = record.type === 'body' ? this.table.get(keyFor(store, record)) : undefined
-    if (listed && !listed.hearsay && !isSameVersion(listed.record.version, record.version))
+    if (listed && !listed.hearsay && !isSameVersion(listed.record.version, record.version)) {
       record = rewritten(record)
+      if (this.table.get(keyFor(store, record))) return
+      hearsay = true
+    }
     this.table.put(keyFor(store, record), hearsay ? { record, arrived, hearsay } : { record, arrived })
     if (record.type === 'place' && record.version.value.from) {
       this.vacated.put(`${slotKey(store, record.version.value.from)}/${record.object}`, true)

@@ -11,8 +11,6 @@ import { openOn } from './programs.js'
 async function revert(turn) {
   const { run, world, machine, ledger, dice } = turn
   if (openOn(run, machine).length > 0 || run.ranShort.has(machine) || run.damaged.has(machine)) skip()
-  // A side that snapshots drop before the fork is found can lose a version to history. See docs/internals/design.md.
-  if (world.snapshotEvery) skip()
   const witness = turn.other()
   const paths = [turn.file(), turn.newPath()]
   const writeSome = async () => {

@@ -125,6 +125,7 @@ for (const lengths of [
   [1, 30],
   [30, 1],
   [30, 30],
+  [20, 34],
 ]) {
   t.test(`a side that snapshots have replaced is not lost (${lengths} saves)`, async (t) => {
     const { world, a, b, c } = await scene(3)
@@ -136,15 +137,14 @@ for (const lengths of [
       if (side === 'two') await revert()
       await save(a, { [side]: side })
       for (let round = 1; round <= count; round++) {
-        await save(a, { [`log ${side}`]: `${round}` })
+        await save(a, { file: `${side} ${round}` })
         if (round % 8 === 0) await world.meet(a, witness)
       }
       await world.meet(a, witness)
     }
     t.ok([b, c].some(({ replica }) => replica.log.floor(replica.stores.root).length > 0))
     retire(world, a)
-    const logs = { 'log one': `${lengths[0]}`, 'log two': `${lengths[1]}` }
-    await isHealed(t, world, { file: 'first', one: 'one', two: 'two', ...logs })
+    await isHealed(t, world, { file: [`one ${lengths[0]}`, `two ${lengths[1]}`], one: 'one', two: 'two' })
   })
 }
 
