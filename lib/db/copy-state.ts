@@ -9,6 +9,8 @@ export const STATE_KEY = '\0copy'
 export interface Start {
   readonly file: number
   readonly batch: number
+  /** What `CopyState.written` was before that batch. */
+  readonly written?: number
 }
 
 /** A walk through all records while they are being changed. It tallies those below `next`. */
@@ -23,6 +25,8 @@ export interface CopyState {
   /** Where this batch begins in the recovery copy. */
   file: number
   offset: number
+  /** The bytes of all the batches so far, before they were compressed. */
+  written?: number
   /** Of all records. It is unknown until the first pass has ended. */
   tally?: Tally
   /** The batches from here on hold every record. Undefined while the copy is incomplete. */

@@ -7,6 +7,7 @@ import { advance, NO_COPY, STATE_KEY, stateChange, stateIn, type CopyState, type
 import type { Backend, Directory, DiskFile, RawBackend } from './disk.js'
 import type { FilePool } from './file-pool.js'
 import { MemoryBackend } from './memory-backend.js'
+import { recordsInBatch } from './packed-batch.js'
 import { POSITION_KEY } from './position.js'
 import { checkTally, refill, unlessDamaged } from './rebuild.js'
 import {
@@ -20,14 +21,16 @@ import {
   tallyOf,
   toRecord,
 } from './records.js'
-import { RecoveryCopy, soundChanges } from './recovery-copy.js'
+import { RecoveryCopy } from './recovery-copy.js'
 import type { Space } from './space.js'
 
 const KIB = 1024
 /**
  * A pass writes every record to the recovery copy again, a slice with each batch, so that older files can go. One
- * begins once the copy has grown to twice the size of the records and this much more, or to so many files.
+ * begins once the copy, uncompressed, has grown to MAX_GROWTH times the size of the records and SLACK_BYTES more, or to
+ * too many files.
  */
+const MAX_GROWTH = 1.75
 const SLACK_BYTES = 256 * KIB
 const MAX_SMALL_FILES = 32
 /** Each batch takes a pass as far as its own size, and at least this far. */
@@ -65,7 +68,8 @@ export class GuardedBackend implements Backend {
   private readonly audits = new Set<Walk>()
   /** Sound records that stand in for those with a damaged value, until the next batch writes them back. */
   private readonly substitutes = new Map<string, Buffer>()
-  private copySize: { bytes: number; files: number } | undefined
+  /** Undefined until the files before the base have been removed. */
+  private copyFiles: number | undefined
   private rebuildFailed = false
 
   constructor(
@@ -170,11 +174,12 @@ export class GuardedBackend implements Backend {
   private compareWithCopy(): void {
     const { state, copy } = this
     let hasLast = false
-    for (const { sequence, sound, body } of copy.read(state.file, state.offset)) {
+    for (const entry of copy.read(state.file, state.offset)) {
+      const { sequence, sound } = entry
       if (sequence > state.batch + 1) throw new DatabaseDamage('it is out of date')
       if (!sound) continue
       if (sequence <= state.batch) hasLast = sequence === state.batch
-      else this.unapplied = { changes: soundChanges(body) }
+      else this.unapplied = { changes: recordsInBatch(entry) }
     }
     const first = (state.base ?? state.pass)?.file ?? state.file
     const files = copy.files().filter((file) => file >= first && file <= state.file)
@@ -200,10 +205,15 @@ export class GuardedBackend implements Backend {
     for (const { key, value } of decodeChanges(batch))
       changes.push({ key, value: value && toRecord(key, value) })
     dispose(batch)
+    const { raw } = this
+    const needless = new Set<Change>()
     // Reading may lead to a rebuild, so it is all done before the new state is worked out.
-    const differences = changes.map(({ key, value }) => {
+    const differences = changes.map((change) => {
+      const { key, value } = change
+      const replaced = this.replacedRecord(key)
+      if (!value && !replaced) needless.add(change)
       const difference = tallyOf(key, value)
-      addTo(difference, tallyOf(key, this.replacedRecord(key)), -1)
+      addTo(difference, tallyOf(key, replaced), -1)
       return { key, sum: difference.sum, bytes: difference.bytes }
     })
     const slice = this.nextSlice(sliceBytes)
@@ -211,12 +221,19 @@ export class GuardedBackend implements Backend {
     state.batch++
     const begins = slice !== undefined && !state.pass
     Object.assign(state, this.copy.place(state.file, begins))
-    if (slice) state.pass = { file: state.file, batch: state.batch, ...state.pass, ...slice.walk }
+    if (slice)
+      state.pass = {
+        file: state.file,
+        batch: state.batch,
+        written: state.written,
+        ...state.pass,
+        ...slice.walk,
+      }
     const { pass } = state
     const ends = pass?.next === END_KEY
     if (ends) {
       state.tally = { sum: pass.sum, bytes: pass.bytes }
-      state.base = { file: pass.file, batch: pass.batch }
+      state.base = { file: pass.file, batch: pass.batch, written: pass.written }
       state.pass = undefined
     }
     const count = (walk: Walk): void => {
@@ -224,15 +241,17 @@ export class GuardedBackend implements Backend {
     }
     if (state.pass) count(state.pass)
     if (state.tally) for (const difference of differences) addTo(state.tally, difference)
+    state.written = (state.written ?? 0) + bytesOf(changes) + bytesOf(slice?.records ?? [])
     changes.push(stateChange(state))
 
     const all = [...Array.from(this.substitutes, ([key, value]) => ({ key, value })), ...changes]
     const file = this.copy.append(state.batch, slice ? [...slice.records, ...all] : all)
     this.audits.forEach(count)
     this.state = state
-    this.unapplied = { changes: all, file }
-    if (ends) [this.copyIsDamaged, this.copySize] = [false, undefined]
-    else if (this.copySize) this.copySize.bytes += file.size - state.offset
+    // Many keys come and go between two flushes. The copy still gets their deletes, in case damage has hidden a record.
+    if (this.damage || this.raw !== raw) needless.clear()
+    this.unapplied = { changes: all.filter((change) => !needless.has(change)), file }
+    if (ends) [this.copyIsDamaged, this.copyFiles] = [false, undefined]
   }
 
   /**
@@ -256,11 +275,12 @@ export class GuardedBackend implements Backend {
   }
 
   private needsPass(): boolean {
-    const { copySize, state } = this
+    const { copyFiles, state } = this
     if (!this.hasCopy || !state.tally) return true
-    if (!copySize) return false
+    if (copyFiles === undefined) return false
     const { bytes } = state.tally
-    return copySize.bytes > 2 * bytes + SLACK_BYTES || copySize.files > MAX_SMALL_FILES + bytes / (1024 * KIB)
+    const copied = (state.written ?? 0) - (state.base?.written ?? 0)
+    return copied > MAX_GROWTH * bytes + SLACK_BYTES || copyFiles > MAX_SMALL_FILES + bytes / (1024 * KIB)
   }
 
   private hasRoomFor(sliceBytes: number): boolean {
@@ -300,10 +320,9 @@ export class GuardedBackend implements Backend {
     this.unapplied = undefined
     this.substitutes.clear()
     if (this.showsUnapplied) this.reader = this.newReader()
-    if (this.copySize || !this.state.base) return
+    if (this.copyFiles !== undefined || !this.state.base) return
     this.copy.removeBelow(this.state.base.file)
-    const sizes = this.copy.files().map((file) => this.copy.sizeOf(file))
-    this.copySize = { files: sizes.length, bytes: sizes.reduce((sum, size) => sum + size, 0) }
+    this.copyFiles = this.copy.files().length
   }
 
   private newReader(): CheckedReader {
@@ -362,4 +381,9 @@ export class GuardedBackend implements Backend {
     this.mended.push(finding)
     this.log.warn(`The database was mended from its recovery copy: ${finding}`)
   }
+}
+
+/** Near enough to what a batch takes before it is compressed. */
+function bytesOf(changes: readonly Change[]): number {
+  return changes.reduce((sum, { key, value }) => sum + key.length + (value?.length ?? 0), 0)
 }

@@ -12,6 +12,8 @@ export const EntryKind = {
   journalSynced: 3,
   /** An fsync failed, so whatever follows the last `contentSynced` may be lost, though the machine stayed up. */
   fsyncFailed: 4,
+  /** Only in the recovery copy: the batch with the number `sequence`, as packed-batch.ts lays it out. */
+  batch: 5,
 } as const
 export type EntryKind = (typeof EntryKind)[keyof typeof EntryKind]
 
@@ -19,6 +21,8 @@ export interface Entry {
   readonly kind: number
   readonly sequence: number
   readonly body: Buffer
+  /** The CRC-32 that the body should have. */
+  readonly checksum: number
   /** False if the body fails its checksum. */
   readonly sound: boolean
 }
@@ -60,9 +64,11 @@ export function encodeEntry(
   seed: number,
   kind: EntryKind,
   sequence: number,
-  changes: readonly Change[] = [],
+  body: readonly Change[] | Buffer = [],
 ): Buffer {
-  const bytes = encodeChanges(changes, HEADER_BYTES, scratch)
+  const bytes = Buffer.isBuffer(body)
+    ? Buffer.concat([Buffer.alloc(HEADER_BYTES), body])
+    : encodeChanges(body, HEADER_BYTES, scratch)
   bytes.set(MAGIC)
   bytes[KIND_AT] = kind
   bytes.writeUIntLE(sequence, SEQUENCE_AT, 6)
@@ -93,9 +99,16 @@ export function readEntries(directory: Directory, name: string, offset = 0): Ent
     const end = at + HEADER_BYTES + header.readUInt32LE(LENGTH_AT)
     if (end > bytes.length) break
     const body = bytes.subarray(at + HEADER_BYTES, end)
-    const sound = crc32(body) === header.readUInt32LE(BODY_SUM_AT)
+    const checksum = header.readUInt32LE(BODY_SUM_AT)
+    const sound = crc32(body) === checksum
     const list = sound ? entries : broken
-    list.push({ kind: header.readUInt8(KIND_AT), sequence: header.readUIntLE(SEQUENCE_AT, 6), body, sound })
+    list.push({
+      kind: header.readUInt8(KIND_AT),
+      sequence: header.readUIntLE(SEQUENCE_AT, 6),
+      body,
+      checksum,
+      sound,
+    })
     at = end
   }
   return { entries, broken, faulty: faulty || broken.length > 0 }

@@ -1,11 +1,11 @@
 import { once } from 'node:events'
 import { Worker } from 'node:worker_threads'
-import type { RangeOptions } from 'lmdb'
 import { dispose } from '../base/disposal.js'
 import { FileError } from '../base/errors.js'
 import type { RawBackend } from './disk.js'
 import type { WriterData, WriterReply } from './lmdb-writer.js'
-import { applyBatch, asDamage, checkHeader, openLmdb, toKey, type Lmdb } from './lmdb.js'
+import { applyBatch, asDamage, checkHeader, openLmdb, type Lmdb } from './lmdb.js'
+import { packingOf, type Packing } from './packing.js'
 import { DatabaseDamage } from './records.js'
 import type { Spare } from './spare.js'
 
@@ -18,6 +18,7 @@ const WRITER_PATIENCE_MS = 120_000
 export class LmdbBackend implements RawBackend {
   private readonly lmdb: Lmdb
   private readonly busy = new Int32Array(new SharedArrayBuffer(4))
+  private knownPacking: Packing | undefined
   private writer: Worker | undefined
   private writerIsReady = false
   private closed = false
@@ -33,21 +34,22 @@ export class LmdbBackend implements RawBackend {
 
   get(key: string): Buffer | undefined {
     try {
-      const bytes = this.lmdb.getBinaryFast(toKey(key))
+      const packed = this.packing.packKey(key)
+      const bytes = this.lmdb.getBinaryFast(packed)
       // lmdb hands out one large buffer with its `length` overridden.
-      return bytes?.subarray(0, bytes.length)
+      return bytes && this.packing.unpack(packed, bytes.subarray(0, bytes.length))
     } catch (error) {
       throw asDamage(error) ?? error
     }
   }
 
   before(absent: string): [string, Buffer] | undefined {
-    for (const entry of this.entries({ start: toKey(absent), reverse: true })) return entry
+    for (const entry of this.entries(absent)) return entry
     return undefined
   }
 
   range(from: string, to: string): Generator<[string, Buffer]> {
-    return this.entries({ start: toKey(from), end: toKey(to) })
+    return this.entries(from, to)
   }
 
   async write(batch: Buffer): Promise<void> {
@@ -99,9 +101,20 @@ export class LmdbBackend implements RawBackend {
     await this.lmdb.close()
   }
 
-  private *entries(options: RangeOptions): Generator<[string, Buffer]> {
+  /** Finding it out reads the database, which may be damaged, so that waits for the first read. */
+  private get packing(): Packing {
+    return (this.knownPacking ??= packingOf(this.lmdb))
+  }
+
+  /** With no `to`, it goes backwards. */
+  private *entries(from: string, to?: string): Generator<[string, Buffer]> {
     try {
-      for (const { key, value } of this.lmdb.getRange(options)) yield [key.toString('latin1'), value]
+      const { packing } = this
+      const direction = to === undefined ? { reverse: true } : { end: packing.packKey(to) }
+      for (const { key, value } of this.lmdb.getRange({ start: packing.packKey(from), ...direction })) {
+        if (packing.isOwn(key, value)) return
+        yield [packing.unpackKey(key), packing.unpack(key, value)]
+      }
     } catch (error) {
       throw asDamage(error) ?? error
     }

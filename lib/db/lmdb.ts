@@ -2,7 +2,8 @@ import fs from 'node:fs'
 import { getSystemErrorName } from 'node:util'
 import { open, type RootDatabase } from 'lmdb'
 import { FileError, messageOf } from '../base/errors.js'
-import { decodeChanges } from './changes.js'
+import { decodeChanges, type Change } from './changes.js'
+import { packingOf } from './packing.js'
 import { DatabaseDamage } from './records.js'
 
 export type Lmdb = RootDatabase<Buffer, Buffer>
@@ -46,17 +47,32 @@ export function checkHeader(path: string): void {
     throw new DatabaseDamage('its first page is destroyed')
 }
 
-export function toKey(key: string): Buffer {
-  return Buffer.from(key, 'latin1')
+/**
+ * LMDB splits a full page in the middle, so keys that come in order leave every page half empty. They are therefore
+ * written in two sweeps: this share of them, evenly spread, and then the others into the room that is left. The
+ * first goes backwards, or the next table's records would stay on the page being split and shift its middle.
+ */
+const FIRST_SWEEP = 0.53
+
+/** The last change to each key, in the order that fills pages best. */
+function inSweeps(batch: Buffer): Change[] {
+  const latest = new Map<string, Change>()
+  for (const change of decodeChanges(batch)) latest.set(change.key, change)
+  const [first, second]: [Change[], Change[]] = [[], []]
+  for (const [index, key] of [...latest.keys()].sort().entries())
+    (first.length <= index * FIRST_SWEEP ? first : second).push(latest.get(key) as Change)
+  return first.reverse().concat(second)
 }
 
 /** One durable transaction. Throws a FileError. */
 export function applyBatch(lmdb: Lmdb, batch: Buffer): void {
   try {
     lmdb.transactionSync(() => {
-      for (const { key, value } of decodeChanges(batch)) {
-        if (value) lmdb.putSync(toKey(key), value)
-        else lmdb.removeSync(toKey(key))
+      const packing = packingOf(lmdb)
+      for (const { key, value } of inSweeps(batch)) {
+        const packed = packing.packKey(key)
+        if (value) lmdb.putSync(packed, packing.pack(packed, value))
+        else lmdb.removeSync(packed)
       }
     })
   } catch (error) {

@@ -2,8 +2,9 @@ import { encodeChanges, type Change } from './changes.js'
 import { CheckedReader } from './checked-reader.js'
 import { advance, STATE_KEY, stateChange, stateIn, type CopyState } from './copy-state.js'
 import type { RawBackend } from './disk.js'
+import { recordsInBatch } from './packed-batch.js'
 import { DatabaseDamage, END_KEY, FIRST_KEY, valueIn, type Tally } from './records.js'
-import { soundChanges, type RecoveryCopy } from './recovery-copy.js'
+import type { RecoveryCopy } from './recovery-copy.js'
 
 const WRITE_BYTES = 8 * 1024 * 1024
 
@@ -45,8 +46,8 @@ export function refill(fresh: RawBackend, copy: RecoveryCopy, old: RawBackend | 
 }
 
 function* changesSince(copy: RecoveryCopy, state: CopyState, batch: number): Generator<Change> {
-  for (const { sequence, body } of copy.read(state.base?.file ?? 0))
-    if (sequence > batch && sequence <= state.batch) yield* soundChanges(body)
+  for (const entry of copy.read(state.base?.file ?? 0))
+    if (entry.sequence > batch && entry.sequence <= state.batch) yield* recordsInBatch(entry)
 }
 
 function* soundRecords(old: RawBackend): Generator<Change> {

@@ -1,7 +1,6 @@
 import { must } from '../base/assert.js'
-import { dispose } from '../base/disposal.js'
 import { codeOf } from '../base/errors.js'
-import { decodeChanges, type Change } from './changes.js'
+import type { Change } from './changes.js'
 import { STATE_KEY, stateIn, type CopyState, type Start } from './copy-state.js'
 import type { Directory, DiskFile } from './disk.js'
 import type { FilePool } from './file-pool.js'
@@ -14,7 +13,7 @@ import {
   type Entries,
   type Entry,
 } from './journal-format.js'
-import { valueIn } from './records.js'
+import { packBatch, recordsInBatch } from './packed-batch.js'
 
 /** An empty file. While it exists no content is freed, since the lost records may have named some of it. */
 export const LOST_RECORDS = 'lost-records'
@@ -31,22 +30,9 @@ export function hasCopyFiles(names: readonly string[]): boolean {
   return names.some((name) => NAME.test(name))
 }
 
-/** What can be trusted of a batch that may be damaged. A delete has no checksum of its own, and is taken as it is. */
-export function soundChanges(body: Buffer): Change[] {
-  const changes: Change[] = []
-  try {
-    for (const change of decodeChanges(body))
-      if (!change.value || valueIn(change.key, change.value)) changes.push(change)
-  } catch (error) {
-    // A damaged length can lead past the end.
-    if (!(error instanceof RangeError)) throw error
-  }
-  return changes
-}
-
 /**
  * The files that hold a second copy of the database: every batch that was written to it, numbered and in order.
- * They have the journal's format. Each run appends to files of its own, so nothing follows a torn tail.
+ * They are framed like the journal. Each run appends to files of its own, so nothing follows a torn tail.
  */
 export class RecoveryCopy {
   private current: { readonly number: number; readonly file: DiskFile } | undefined
@@ -85,9 +71,7 @@ export class RecoveryCopy {
   /** Call `place` first. The file that it returns has yet to be fsynced. */
   append(batch: number, changes: readonly Change[]): DiskFile {
     const { number, file } = must(this.current, 'a batch has been given its place')
-    const entry = encodeEntry(seedOf(nameOf(number)), EntryKind.transaction, batch, changes)
-    file.append(entry)
-    dispose(entry)
+    file.append(encodeEntry(seedOf(nameOf(number)), EntryKind.batch, batch, packBatch(changes)))
     return file
   }
 
@@ -142,10 +126,10 @@ export class RecoveryCopy {
     const mayBeTorn = this.mayBeTorn()
     for (const file of this.files().reverse()) {
       const { entries, broken } = this.entriesOf(file, 0)
-      for (const { body } of [...entries, ...(mayBeTorn ? [] : broken)].sort(
+      for (const batch of [...entries, ...(mayBeTorn ? [] : broken)].sort(
         (a, b) => b.sequence - a.sequence,
       )) {
-        const state = stateIn(soundChanges(body).findLast(({ key }) => key === STATE_KEY)?.value)
+        const state = stateIn(recordsInBatch(batch).findLast(({ key }) => key === STATE_KEY)?.value)
         if (state) return state
       }
     }
@@ -154,13 +138,9 @@ export class RecoveryCopy {
 
   /** The last sound record of a key. It reads the whole copy. */
   find(key: string, { file }: Start): Buffer | undefined {
-    const bytes = Buffer.from(key, 'latin1')
     let found: Buffer | undefined
-    for (const { body } of this.read(file)) {
-      if (!body.includes(bytes)) continue
-      for (const change of soundChanges(body)) if (change.key === key) found = change.value
-    }
-    return found && Buffer.from(found)
+    for (const batch of this.read(file)) for (const change of recordsInBatch(batch, key)) found = change.value
+    return found
   }
 
   removeBelow(first: number): void {
@@ -180,7 +160,9 @@ export class RecoveryCopy {
   /** A file that the disk cannot read counts as empty, so its batches are found to be missing. */
   private entriesOf(file: number, offset: number): Entries {
     try {
-      return readEntries(this.directory, nameOf(file), offset)
+      const { entries, broken, faulty } = readEntries(this.directory, nameOf(file), offset)
+      const isBatch = ({ kind }: Entry): boolean => kind === EntryKind.batch
+      return { entries: entries.filter(isBatch), broken: broken.filter(isBatch), faulty }
     } catch (error) {
       if (codeOf(error) !== 'EIO' && codeOf(error) !== 'ENOENT') throw error
       return { entries: [], broken: [], faulty: false }

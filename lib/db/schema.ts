@@ -2,6 +2,8 @@
  * Every table of the database. A table's name, its keys and the property names of its values are stored, so a change
  * to any of them needs a step in engine/upgrade. Tables that only older formats had are known only there.
  *
+ * A table with a record for every file should also be listed in packed-keys.ts.
+ *
  * Each entry names its owner, the one class or function that opens it, and then gives `key → value`. A key's parts
  * are joined with nothing between them, and numbers in keys are written by `sortable`. The common parts are:
  *

@@ -49,15 +49,18 @@ export function newObjectId(kind: Kind, random: Random): ObjectId {
 }
 
 /**
- * Gives random ids in runs that begin alike, so that objects made together share pages of the database. The object's
+ * Gives random ids in runs that begin alike, so that objects made together share pages of the database. Once many are
+ * being made, the next digit rises through each run, so that those pages are filled one after another. The object's
  * folder and name go into the id, since a machine that is reverted with its memory draws the same numbers again.
  */
 export function objectIdSource(random: Random): (kind: Kind, place: string) => ObjectId {
   let [start, made] = ['', 0]
   return (kind, place) => {
     const id = newObjectId(kind, () => hash('sha256', random(16).toString('hex') + place, 'buffer'))
-    if (made++ % IDS_PER_RUN === 0) start = id.slice(0, SHARED_DIGITS)
-    return (start + id.slice(SHARED_DIGITS)) as ObjectId
+    const inRun = made++ % IDS_PER_RUN
+    if (inRun === 0) start = id.slice(0, SHARED_DIGITS)
+    const rising = made > IDS_PER_RUN ? Math.floor((16 * inRun) / IDS_PER_RUN).toString(16) : ''
+    return (start + rising + id.slice(SHARED_DIGITS + rising.length)) as ObjectId
   }
 }
 

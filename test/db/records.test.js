@@ -5,8 +5,11 @@ import path from 'node:path'
 import t from 'tap'
 import { scan, sortable } from '../../dist/db/database.js'
 import { LmdbBackend } from '../../dist/db/lmdb-backend.js'
+import { openLmdb } from '../../dist/db/lmdb.js'
+import { packKey } from '../../dist/db/packed-keys.js'
 import { openRealDisk } from '../../dist/db/real-disk.js'
 import { rescueDatabase } from '../../dist/engine/open-storage.js'
+import { batchesWith } from '../support/damage.js'
 import { MemoryDisk } from '../support/memory-disk.js'
 import { bytesOf, KIB, MIB, Rig, seededRandom, temporaryFolder } from '../support/rig.js'
 
@@ -23,28 +26,37 @@ async function filled(disk = new MemoryDisk()) {
   return rig
 }
 
-function flipInCopy(disk, text) {
-  for (const [, { bytes }] of copyFiles(disk)) if (bytes.includes(text)) bytes[bytes.lastIndexOf(text)] ^= 1
+function flipInCopy(disk, key) {
+  for (const batch of batchesWith(disk, key)) batch[batch.length >> 1] ^= 1
+}
+
+function destroyInCopy(disk, key) {
+  for (const batch of batchesWith(disk, key)) batch.fill(0)
 }
 
 t.test('whichever bit of a record flips in LMDB, every answer is right', async (t) => {
   const original = temporaryFolder()
   await filled(openRealDisk(original))
   const sound = fs.readFileSync(path.join(original, 'database.mdb'))
-  const places = (n) => [sound.indexOf(keyOf(n)), sound.lastIndexOf(keyOf(n))]
+  // A page that was split has stale copies of keys, so a flip is made in every page of a kind. A page's kind is at 18.
+  const [BRANCH, LEAF] = [1, 2]
+  const places = (n, kind) =>
+    [...sound.toString('latin1').matchAll(keyOf(n))]
+      .map(({ index }) => index)
+      .filter((at) => sound[at - (at % (4 * KIB)) + 18] === kind)
   // The first key of a leaf page is also in the branch page above it.
-  const separator = RECORDS.findIndex((_, n) => new Set(places(n)).size > 1)
+  const separator = RECORDS.findIndex((_, n) => places(n, BRANCH).length > 0)
   const random = seededRandom('bits')
   const flips = [
-    ...places(separator).flatMap((at) => [0, 2].map((bit) => [at + 15, bit])),
-    ...Array.from({ length: 10 }, (_, n) => [places(random.below(600))[0] + 3 * n, random.below(8)]),
+    ...[BRANCH, LEAF].flatMap((kind) => [0, 2].map((bit) => [places(separator, kind), 15, bit])),
+    ...Array.from({ length: 10 }, (_, n) => [places(random.below(600), LEAF), 3 * n, random.below(8)]),
   ]
   let mended = 0
-  for (const [index, [at, bit]] of flips.entries()) {
+  for (const [index, [starts, offset, bit]] of flips.entries()) {
     const folder = temporaryFolder()
     fs.cpSync(original, folder, { recursive: true })
     const damaged = Buffer.from(sound)
-    damaged[at] ^= 1 << bit
+    for (const start of starts) damaged[start + offset] ^= 1 << bit
     fs.writeFileSync(path.join(folder, 'database.mdb'), damaged)
     const rig = new Rig(openRealDisk(folder))
     if (index % 2) assert.deepEqual([...scan(rig.table, '', undefined, 7)], RECORDS)
@@ -62,12 +74,48 @@ t.test('whichever bit of a record flips in LMDB, every answer is right', async (
   t.ok(mended >= 12, `${mended} of ${flips.length} flips were noticed and mended`)
 })
 
+t.test('whichever bit of a packed record or of its sample flips, every answer is right', async (t) => {
+  const random = seededRandom('packed')
+  const idOf = () => random(16).toString('hex')
+  const records = Array.from({ length: 200 }, () => [`0001${idOf()}`, { parent: idOf() }])
+  records.sort(([a], [b]) => (a < b ? -1 : 1))
+  const original = temporaryFolder()
+  const first = new Rig(openRealDisk(original))
+  first.database.transact(() => records.forEach((record) => first.database.table('objects').put(...record)))
+  await first.storage.close()
+  const lmdb = openLmdb(path.join(original, 'database.mdb'))
+  const entryFrom = (start) =>
+    [...lmdb.getRange({ start, limit: 1 })].map(({ key, value }) => Buffer.concat([key, value]))[0]
+  const [sample, record] = [Buffer.of(0), packKey(`objects\0${records[70][0]}`)].map(entryFrom)
+  await lmdb.close()
+  const sound = fs.readFileSync(path.join(original, 'database.mdb'))
+  // A record has 20 bytes of key, which begin with its rank and end with its side, and then the number of its sample.
+  const flips = [
+    ...[0, 2, 9].map((at) => [sample, at, 1]),
+    ...[0, 1, 7].map((bit) => [record, 0, bit]),
+    ...[5, 19, 20, 21, 30, record.length - 1].map((at) => [record, at, 0]),
+  ]
+  const folder = temporaryFolder()
+  for (const [entry, at, bit] of flips) {
+    fs.rmSync(folder, { recursive: true })
+    fs.cpSync(original, folder, { recursive: true })
+    const damaged = Buffer.from(sound)
+    for (let start = -1; (start = sound.indexOf(entry, start + 1)) >= 0;) damaged[start + at] ^= 1 << bit
+    fs.writeFileSync(path.join(folder, 'database.mdb'), damaged)
+    const { database, storage } = new Rig(openRealDisk(folder))
+    const table = database.table('objects')
+    for (const [key, value] of records) assert.deepEqual(table.get(key), value)
+    t.strictSame([[...scan(table)], storage.integrity.mended.length], [records, 1], `byte ${at}, bit ${bit}`)
+    await storage.close()
+  }
+})
+
 t.test('LMDB is replaced while its thread is writing, and goes on', async (t) => {
   const folder = temporaryFolder()
   const rig = await filled(openRealDisk(folder))
   const file = path.join(folder, 'database.mdb')
   const bytes = fs.readFileSync(file)
-  bytes[bytes.indexOf(keyOf(300)) + 10] ^= 1
+  for (let at; (at = bytes.indexOf(keyOf(300))) >= 0;) bytes[at + 10] ^= 1
   fs.writeFileSync(file, bytes)
   rig.open()
   const sent = new Promise((resolve) => {
@@ -101,7 +149,7 @@ t.test('a damaged value is served from the copy on a full disk too', async (t) =
 t.test('a record that cannot be mended gives EIO, and the rest goes on', async (t) => {
   const rig = await filled()
   rig.disk.flipBit(keyOf(7), 8 * 10)
-  flipInCopy(rig.disk, RECORDS[7][1])
+  destroyInCopy(rig.disk, keyOf(7))
   rig.open()
   t.throws(() => rig.table.get(RECORDS[7][0]), { code: 'EIO' })
   t.throws(() => [...scan(rig.table)], { code: 'EIO' })
@@ -118,12 +166,37 @@ t.test('a record that cannot be mended gives EIO, and the rest goes on', async (
 t.test('the database and its copy mend each other when different records are damaged', async (t) => {
   const rig = await filled()
   rig.disk.flipBit(keyOf(7), 8 * 10)
-  flipInCopy(rig.disk, RECORDS[300][1])
+  flipInCopy(rig.disk, keyOf(300))
   rig.open()
   t.strictSame([...scan(rig.table)], RECORDS)
   await rig.reopen()
   rig.disk.entries.clear()
   t.ok(rescueDatabase(rig.disk.attach(), false, t.fail), 'the copy has been made again')
+})
+
+t.test('the database and its copy mend each other when a batch of the copy is destroyed', async (t) => {
+  const rig = await filled()
+  rig.open()
+  rig.put('later', 1)
+  await rig.reopen()
+  rig.put('last', 2)
+  await rig.storage.close()
+  rig.disk.flipBit(keyOf(7), 8 * 10)
+  destroyInCopy(rig.disk, 'test\0later')
+  rig.open()
+  t.strictSame([...scan(rig.table)], [...RECORDS, ['last', 2], ['later', 1]])
+})
+
+t.test('a copy that is damaged in one place still replaces a lost database', async (t) => {
+  for (const place of [0, 0.3, 0.98]) {
+    const rig = await filled()
+    const [batch] = batchesWith(rig.disk, keyOf(7))
+    batch.subarray(Math.floor(place * batch.length)).fill(0xaa, 0, Math.floor(batch.length / 51))
+    rig.disk.entries.clear()
+    t.ok(rescueDatabase(rig.disk.attach(), false, t.fail))
+    rig.open()
+    t.strictSame([...scan(rig.table)], RECORDS)
+  }
 })
 
 t.test('a record that vanishes without a trace is back before any content is freed', async (t) => {
@@ -142,9 +215,10 @@ t.test('a record that vanishes without a trace is back before any content is fre
 t.test('after a rebuild that lost records, no content is freed', async (t) => {
   const rig = new Rig()
   const content = await rig.store(bytesOf('precious', KIB))
+  await rig.reopen()
   rig.put('root', { content, note: 'only reference' })
   await rig.storage.close()
-  flipInCopy(rig.disk, 'only reference')
+  destroyInCopy(rig.disk, 'test\0root')
   rig.disk.entries.clear()
   t.throws(() => rig.open(), /fsck --repair/)
   t.notOk(rescueDatabase(rig.disk.attach(), false, () => {}))
@@ -171,12 +245,12 @@ t.test('a database that has gone back in time is not taken for the present one',
 
 t.test('a copy that is deleted or damaged is made again', async (t) => {
   const rig = await filled()
-  flipInCopy(rig.disk, RECORDS[5][1])
+  flipInCopy(rig.disk, keyOf(5))
   for (const [name] of copyFiles(rig.disk)) rig.disk.files.delete(name)
   rig.open()
   rig.put('later', 1)
   await rig.flush()
-  flipInCopy(rig.disk, RECORDS[5][1])
+  flipInCopy(rig.disk, keyOf(5))
   const { integrity } = rig.storage
   run(integrity.auditCopy())
   t.ok(integrity.copyIsDamaged)

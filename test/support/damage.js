@@ -1,5 +1,7 @@
 import fs from 'node:fs'
 import { join } from 'node:path'
+import { readEntries } from '../../dist/db/journal-format.js'
+import { recordsInBatch } from '../../dist/db/packed-batch.js'
 import { seededBytes } from './seeded.js'
 import { CALL } from '../sim/world.js'
 
@@ -16,6 +18,17 @@ export function rot(machine, bytes) {
     .map((name) => machine.disk.files.get(name).bytes)
     .find((segment) => segment.includes(bytes))
   file[file.indexOf(bytes)] ^= 1
+}
+
+/** The batches in a memory disk's recovery copy that hold one of the keys. Changing their bytes changes the disk. */
+export function batchesWith({ files }, ...keys) {
+  return [...files].flatMap(([name, { bytes }]) => {
+    if (!name.startsWith('recovery-')) return []
+    const file = { size: bytes.length, read: (target) => bytes.copy(target), close() {} }
+    return readEntries({ open: () => file }, name)
+      .entries.filter((batch) => recordsInBatch(batch).some(({ key }) => keys.includes(key)))
+      .map(({ body }) => bytes.subarray(bytes.indexOf(body)).subarray(0, body.length))
+  })
 }
 
 export async function damageOn(machine, repair = false) {

@@ -9,6 +9,7 @@ import { atMost, bytes, count, KIB, MIB, NO_TARGET, percent } from '../report.js
 import { progress, seconds, table, times, under } from '../report.js'
 
 const FILE_BYTES = 200
+const MILLION = 1_000_000
 const COLUMNS = ['measure', 'bbfs', 'target', 'result']
 
 const tinyFiles = (seed, total) => smallFiles(seed, total, FILE_BYTES, FILE_BYTES)
@@ -48,9 +49,15 @@ async function trees(totals) {
     progress(`scale: ${count(total)} files`)
     const result = await inSandbox((sandbox) => measureTree(sandbox, total))
     const { time, disk, memory, mounting } = result
+    const metadata = disk / total - FILE_BYTES
     const rows = [
       ['time to write and publish', seconds(time), ...NO_TARGET],
       ['disk', bytes(disk), ...NO_TARGET],
+      [
+        'metadata on disk for each file',
+        bytes(metadata),
+        ...(total < MILLION ? NO_TARGET : under(metadata, KIB, bytes)),
+      ],
       ['peak anonymous memory', bytes(memory), ...under(memory, 300 * MIB, bytes)],
       ['time to mount', seconds(mounting), ...under(mounting, 1, seconds)],
     ]

@@ -6,7 +6,7 @@ import { makeSnapshot } from '../../../dist/snapshots/maker.js'
 import { SnapshotStore } from '../../../dist/snapshots/snapshot-store.js'
 import { apart } from '../../sim/scene.js'
 import { CALL } from '../../sim/world.js'
-import { damageOn, withRealDisk } from '../../support/damage.js'
+import { batchesWith, damageOn, withRealDisk } from '../../support/damage.js'
 import { testEnvironment } from '../../support/rig.js'
 
 const FILES = { '.bbfsignore': 'private\n', folder: null, 'folder/synced': 'on both', other: 'untouched' }
@@ -50,14 +50,22 @@ t.test('status and fsck tell of a record that was mended', async (t) => {
   t.strictSame(a.api.status().problems, [])
 })
 
-t.test('records that the copy has lost too come back from the log, and the rest is named', async (t) => {
+t.test('without the database and a batch of the copy, synced files come back from the log', async (t) => {
   const { world, a, b, keys } = await scene()
-  for (const [name, { bytes }] of a.disk.files) {
-    for (const key of name.startsWith('recovery-') ? Object.values(keys) : [])
-      for (let at; (at = bytes.indexOf(key, 0, 'latin1')) >= 0;) bytes[at + 10] ^= 1
-  }
+  for (const batch of batchesWith(a.disk, keys.private)) batch.fill(0)
   a.disk.entries.clear()
   t.notOk(rescueDatabase(a.disk.attach(), false, () => {}))
+  t.match(await withRealDisk(a, repairOffline(a)), { causes: ['lost'] })
+  await a.start()
+  await world.heal()
+  for (const machine of [a, b]) t.strictSame(await machine.tree(), FILES)
+})
+
+t.test('records that the copy has lost too come back from the log, and the rest is named', async (t) => {
+  const { world, a, b, keys } = await scene()
+  for (const batch of batchesWith(a.disk, ...Object.values(keys))) batch.fill(0)
+  for (const key of Object.values(keys)) a.disk.entries.delete(key)
+  t.notOk(rescueDatabase(a.disk.attach(), true, () => {}))
   t.match(await withRealDisk(a, repairOffline(a)), {
     damage: {
       0: { path: 'private', problem: 'its record is lost' },
