@@ -58,11 +58,13 @@ export class MemberGraph {
   private standing = new Set<Node>()
   /** The list that the standing openings give, and that all other entries change. */
   private base: Access
-  private cached: { access?: Access; cuts?: Map<string, number>; digest?: Hash } = {}
+  /** The same without what only the prior list says. */
+  private opened = NO_ACCESS
+  private cached: { access?: Access; logged?: Access; cuts?: Map<string, number>; digest?: Hash } = {}
 
   /**
    * `prior` is the list that this device had before it had a log, and says who may open one. A device that had none
-   * goes by the first opening that it is given. `priorCut` holds until the log is opened.
+   * goes by the first opening that it is given. `priorCut` holds until the log has a cut in its place.
    */
   constructor(
     private readonly store: StoreId,
@@ -74,6 +76,11 @@ export class MemberGraph {
 
   get access(): Access {
     return (this.cached.access ??= this.listOf([...this.standing]))
+  }
+
+  /** The list by the entries alone. Other devices may not know what `access` adds to it from the prior list. */
+  get logged(): Access {
+    return (this.cached.logged ??= this.listOf([...this.standing], this.opened))
   }
 
   /** Two devices that have the same heads are on the same side of every split if their digests are equal. */
@@ -143,7 +150,9 @@ export class MemberGraph {
   validUpTo(writer: string, certificate: Certificate): number {
     if (writes(roleIn(this.access, this.store, certificate))) return Infinity
     const cuts = (this.cached.cuts ??= this.cuts())
-    return Math.max(cuts.get(writer) ?? 0, cuts.get(writer + certificate.user.id) ?? 0)
+    const isPrior = this.priorCut && (!this.isOpen || writes(roleIn(this.logged, this.store, certificate)))
+    const prior = isPrior ? this.priorCut.commits.find((it) => it.writer === writer)?.sequence : 0
+    return Math.max(prior ?? 0, cuts.get(writer) ?? 0, cuts.get(writer + certificate.user.id) ?? 0)
   }
 
   /** Whether a snapshot was seen by the entry that ended its author's time as an owner. */
@@ -296,9 +305,9 @@ export class MemberGraph {
     return userRole(this.listOf(this.within(node.past, standing)), this.store, user)
   }
 
-  private listOf(nodes: readonly Node[]): Access {
+  private listOf(nodes: readonly Node[], base = this.base): Access {
     const changed = new Map<UserId, Node[]>()
-    const [enrolments, revocations] = [[...this.base.enrolments], [...this.base.revocations]]
+    const [enrolments, revocations] = [[...base.enrolments], [...base.revocations]]
     for (const node of nodes) {
       const [{ change }, user] = [node, node.author.user.id]
       if (change.type === 'member') file(changed, change.user, node)
@@ -307,16 +316,15 @@ export class MemberGraph {
         enrolments.push({ user, server: change.server, active: change.active, revision: change.revision })
     }
     const members = [
-      ...this.base.members.filter(({ id }) => !changed.has(id)),
+      ...base.members.filter(({ id }) => !changed.has(id)),
       ...[...changed.values()].flatMap((own) => latestRole(own) ?? []),
     ]
-    return joinAccess([{ ...this.base, members, enrolments, revocations }])
+    return joinAccess([{ ...base, members, enrolments, revocations }])
   }
 
   /** By writer, or by writer and user for a cut that counts only for the writers of the user whom its entry is about. */
   private cuts(): Map<string, number> {
-    const prior = this.isOpen ? [] : (this.priorCut?.commits ?? [])
-    const cuts = new Map(prior.map(({ writer, sequence }) => [writer, sequence]))
+    const cuts = new Map<string, number>()
     for (const node of this.standing) {
       if (node.cut.commits.length === 0) continue
       const user = node.change.type === 'open' ? undefined : subjectOf(node)
@@ -361,7 +369,7 @@ export class MemberGraph {
       known = joinAccess([known, ...listsOf([next])])
     }
     const standing = taken.filter((node) => this.mayOpen(known, node))
-    const opened = joinAccess(listsOf(standing))
+    const opened = (this.opened = joinAccess(listsOf(standing)))
     // An owner who was behind may be the first to upgrade. That must not bring back someone whom this device knows is out.
     const lowered = prior.members.filter(
       ({ id, role }) => rank(role) < rank(listedIn(opened, id)?.role ?? 'none'),

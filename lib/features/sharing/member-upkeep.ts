@@ -143,7 +143,8 @@ export class MemberUpkeep {
     for (const revocation of root.access.revocations) {
       const { access } = stores.latest(store)
       const { user, device } = revocation
-      if (access.revocations.some((it) => it.user === user && it.device === device)) continue
+      if (memberLog.of(store).logged.revocations.some((it) => it.user === user && it.device === device))
+        continue
       // The share may have heard sooner than the root store that the device which made this removal was itself removed.
       const signers = memberLog
         .of(root)
