@@ -4,7 +4,7 @@ import { UserError } from '../../base/errors.js'
 import { keyOf } from '../../log/keys.js'
 import { bodyKey, branchesOf, type Branch } from '../../model/branches.js'
 import { descend, type Descent } from '../../model/descent.js'
-import { kindOf, nameToText, type Name, type Path, type StoreNumber } from '../../model/ids.js'
+import { kindOf, nameToText, ROOT, type Name, type Path, type StoreNumber } from '../../model/ids.js'
 import type { Body } from '../../model/object.js'
 import { isTrashed } from '../../model/places.js'
 import type { Version } from '../../model/register.js'
@@ -176,7 +176,9 @@ function itemFromTrash(
     return withViews(replica, items)
   }
   const branches = versionsOf(deletedBranches(replica, row))
-  return { row, name: entries.knownName(row), branches, deleted: true, children }
+  // The top of the mount has no name. Only its children are restored.
+  const name = row.id === ROOT ? ('' as Name) : entries.knownName(row)
+  return { row, name, branches, deleted: true, children }
 }
 
 /**

@@ -226,3 +226,12 @@ t.test('a file from the trash does not replace one that takes its name while it 
   await b.call('restore', { path: 'f' })
   await converges(t, world, { f: 'new work', 'f 2': 'deleted' })
 })
+
+t.test('a restore of the whole folder brings back what was last deleted at its top', async (t) => {
+  const { a } = await apart('a', prepare)
+  await t.rejects(a.call('restore', { path: '' }), /is not deleted/)
+  a.kernel.remove('d/f')
+  a.kernel.remove('d')
+  t.match(await a.call('restore', { path: '' }), { restored: 2 })
+  t.same(await a.tree(), GOOD)
+})
