@@ -52,12 +52,15 @@ export const SCHEMA = {
   conflicts: derived('Objects', 'object → true, if it is in conflict', ['objects']),
   displaced: derived('Objects', 'object → true, if the folder was moved to break a cycle', ['objects']),
   'presence marks': derived('Objects', 'object → the Presence that the user chose', ['objects']),
-  'local candidates': derived('Objects', 'object → true, if unpublished in a shared folder', ['objects']),
+  'local candidates': derived('Objects', 'object → true, if local-only in a replicated folder', ['objects']),
   "tenants' anchors": derived('Objects', 'object → true, if an anchor in a root store', ['objects']),
   contested: pending('Objects', 'slot → true, until its candidates are aliased or ranked'),
   'awaited pulls': pending('NameConflictResolver', 'store → the device from which a pull is under way'),
   'deferred aliases': pending('NameConflictResolver', 'slot → true, to be aliased after that pull'),
-  republishing: pending('Republisher', 'log → Job: a store whose objects are being sent under its new id'),
+  republishing: pending(
+    'Republisher',
+    'log → Progress: a store whose objects are being sent under its new id',
+  ),
   settings: truth('Settings', 'name → number'),
 
   // tree/: history
@@ -73,7 +76,7 @@ export const SCHEMA = {
   queue: derived('ContentQueue', 'store sequence → Queued: an object with content to fetch', ['objects']),
   'queue lengths': derived('ContentQueue', 'store → number', ['queue']),
   announcements: derived('AvailabilityLog', 'store sequence → an object that gained content', ['objects']),
-  grants: pending('Grants', 'counter → Job: content that another store is to serve too'),
+  grants: pending('Grants', 'counter → PendingGrant: content that another store is to serve too'),
 
   // sync/ and snapshots/. Stored names call a snapshot a checkpoint.
   acknowledged: truth('Announcer', 'log device → the last announcement that the peer has acknowledged'),

@@ -219,8 +219,8 @@ export async function openDevice(options: DeviceOptions): Promise<Device> {
     },
   }
 
-  // A new identity must be durable before any peer hears of it. A failure is let pass, so that a device whose disk
-  // is full still starts and can be read.
+  // A new identity must be durable before any peer hears of it. A failure is ignored, so that a device whose disk is
+  // full still starts and can be read.
   await storage.database.durable().catch(() => undefined)
   if (options.onDemand) expulsion.preferOnDemand()
   await fs.recover()

@@ -103,7 +103,9 @@ export class Edits {
     this.replica.database.afterCommit(() => node.edit && this.pending.add(node))
   }
 
-  /** From now on the draft may replace the file. Never call it for a rewrite that has failed. */
+  /**
+   * Ends a rewrite, so that its draft may be published and replace the file. Never call this for one that has failed.
+   */
   endRewrite(node: FileNode): void {
     if (node.edit) this.nodes.update(node, { edit: { ...node.edit, rewrite: undefined } })
   }
@@ -123,7 +125,7 @@ export class Edits {
     try {
       this.replica.database.transact(() => this.drop(node))
     } catch {
-      // The disk is full, and this draft may be what fills it.
+      // Even dropping a draft fails on a full disk. This draft may be what fills the disk, so the drop is tried again.
       this.timers.once(node, RETRY_MS, () => this.discard(node))
     }
   }
@@ -141,7 +143,10 @@ export class Edits {
     })
   }
 
-  /** Emptying an open file begins a rewrite. A failed write is forgotten once a later one reaches as far. */
+  /**
+   * The state of a draft's rewrite after a change. Emptying an open file begins a rewrite. A failed write is forgotten
+   * once a later write reaches as far, since the program has then retried it.
+   */
   private rewriteAfter(node: FileNode, { draft, rewrite }: Edit, change: DraftChange): Rewrite | undefined {
     const replacesBytes = node.base.body.content.size > 0 || change.isBeingSealed
     if (draft.size === 0 && node.writers > 0 && replacesBytes)

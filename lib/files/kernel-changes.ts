@@ -29,7 +29,7 @@ export class NodeBudget {
   /** Call when the kernel is given a node. */
   check(): void {
     if (this.nodes.all.size <= this.maxNodes || ++this.added % BATCH > 0) return
-    // It looks at twice as many nodes as were added, since some are folders or in use.
+    // Folders and files in use cannot be evicted, so twice as many nodes are looked at as were added.
     for (let left = 2 * BATCH; left > 0; left--) {
       const next = (this.oldest ??= this.nodes.all.values()).next()
       if (next.done) this.oldest = undefined
@@ -80,7 +80,10 @@ export class KernelChanges {
   /** The nodes whose mode or times have changed in this transaction. */
   private restated = new Set<Node>()
   private due = false
-  /** While a request of the kernel is being served: the names that it updates by itself, and need not be told of. */
+  /**
+   * The names that the kernel updates by itself for the request that is being served, and so need not be told of. It is
+   * undefined between requests.
+   */
   private own: readonly Location[] | 'all' | undefined
 
   constructor(
@@ -230,7 +233,8 @@ export class KernelChanges {
       const now = after.get(key)
       const node = this.nodes.byInode(old.inode)
       if (now?.inode === old.inode && now.bytes === old.bytes) {
-        // The kernel has nothing to drop, but a program may be watching the folder.
+        // Only the mode or mtime may have changed. If the kernel holds no node for the file, it has nothing to forget,
+        // but a program that is watching the folder must still get an event.
         if (!node && !isSame(now, old)) changes.push({ type: 'attributes', at: old.at })
         continue
       }

@@ -75,8 +75,9 @@ export class LocalObjects {
   }
 
   /**
-   * Replicates a new file in this transaction, with `body` as its first version, and returns what it then shows. This
-   * does nothing unless the case is the plain one. `body` must be here whole.
+   * A shortcut for a new file whose draft has just been sealed: replicates it in this transaction, with `body` as its
+   * first version, and returns what it then shows. `body` must be here whole. This does nothing and returns undefined
+   * if the file may not be replicated, shares its slot, or is to take over another file's identity.
    */
   replicateWith(row: Row, body: Body): SeenBody | undefined {
     if (!row.local || row.local.was || !this.mayReplicate(row)) return undefined

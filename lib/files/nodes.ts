@@ -32,7 +32,10 @@ export interface Edit {
   readonly ctime: number
   /** The store that has every chunk of the draft's base. */
   readonly store?: StoreNumber
-  /** The file's name at the last write, and whether it was local-only. These serve if it has gone before it is published. */
+  /**
+   * The file's name at the last write, and whether it was local-only. If the file has gone by the time the draft is
+   * published, these decide what the recovered file is called and whether it is replicated.
+   */
   readonly name?: Name
   readonly local?: boolean
   readonly rewrite?: Rewrite
@@ -64,7 +67,10 @@ interface BaseNode {
   handles: number
   /** How many of the handles may write. */
   writers: number
-  /** Of the retired nodes only an unlinked one still takes writes, and they end with its last handle. */
+  /**
+   * Why no name leads to the node any more. A retired node refuses writes, unless its file was deleted while open.
+   * Those writes are dropped when its last handle closes.
+   */
   readonly retired?: Retirement
   /** The last mode and mtime that were reported, for `fstat` once the node has no row. */
   mode: number
@@ -118,7 +124,10 @@ export class Nodes {
   private readonly byId = new Map<NodeId, Node>()
   /** Oldest first. */
   readonly all: ReadonlyMap<NodeId, Node> = this.byId
-  /** By inode: the nodes that are not retired. */
+  /**
+   * The node that each inode's name leads to now. A node is taken out when it is retired, though the kernel may still
+   * hold it.
+   */
   private readonly current = new Map<number, Node>()
   private nextId = ROOT_NODE
 

@@ -27,7 +27,7 @@ interface OpenFile {
 export interface ReadCache {
   /** How far readers may get ahead of the cache's trimming. */
   readonly slackBytes: number
-  /** Something to wait for before fetching more, if it is overfull. */
+  /** If the cache is overfull, returns a promise that readers must await before they fetch more. */
   backpressure(): Promise<void> | undefined
 }
 

@@ -11,9 +11,12 @@ import type { Vfs } from './vfs.js'
 
 /** A file that stays open is published this long after a write. */
 export const OPEN_INTERVAL_MS = 10_000
-/** A program such as a database syncs many times a second. Each sync is durable, but one version covers this long. */
+/**
+ * A program such as a database calls fsync many times a second. Each call makes the draft durable, but all the calls
+ * within this time share one version.
+ */
 const SYNC_GATHER_MS = 50
-/** A rewrite that stays open for this long is taken for a log, and is published as it grows. */
+/** A rewrite that stays open for this long is assumed to be a log file, and is published as it grows. */
 const LONGEST_REWRITE_MS = 10 * 60_000
 const MAX_BATCHED_BYTES = 16 * 1024
 const RETRY_MS = 5000
@@ -31,7 +34,7 @@ const DAMAGED_RETRY_MS = 10 * 60_000
  * that wait in that batch are sealed and replicated in one transaction.
  */
 export class Publisher {
-  /** A node that was being written no longer is. */
+  /** Emitted when a node has neither a writer nor a draft any more. */
   readonly finished = new Signal<[Node]>()
   /** Why each draft that could not be published failed. These are tried again. */
   readonly problems = new Map<FileNode, string>()
@@ -92,7 +95,10 @@ export class Publisher {
     this.timers.once('grace', GRACE_MS, () => this.publishBatch())
   }
 
-  /** Makes a draft in the batch a version now. Call it, outside any transaction, before the file is opened or changed again. */
+  /**
+   * If the node's draft is waiting in the batch, publishes it now. Call this, outside any transaction, before the file
+   * is opened or changed again.
+   */
   settle(node: Node): void {
     if (node.base && this.batch.delete(node)) void this.publish(node)
   }
@@ -101,7 +107,7 @@ export class Publisher {
     for (const node of this.batch) this.settle(node)
   }
 
-  /** Publishes a draft now if its program has closed or synced it, and so takes it for saved. */
+  /** Publishes a draft now if its program has closed or synced it, since the program then believes that it is saved. */
   finishSave(node: Node): Promise<void> | undefined {
     if (!node.edit?.draft.size || node.edit.rewrite) return undefined
     return node.writers === 0 || this.syncedDrafts.has(node.edit.draft) ? this.publish(node) : undefined
@@ -152,7 +158,10 @@ export class Publisher {
     await Promise.all(this.sealing.values())
   }
 
-  /** Ignore rules never wait in the batch, since they apply to the very next file. */
+  /**
+   * Whether a closed draft may wait in the batch: it must be small, and belong to a new file. A file of ignore rules
+   * never waits, since its rules must apply to the very next file that is made.
+   */
   private mayJoinBatch(node: FileNode): boolean {
     if (node.writers > 0 || node.base.body.content.size !== 0 || !node.edit) return false
     const row = this.vfs.nodes.rowOf(node)
@@ -184,7 +193,10 @@ export class Publisher {
     }
   }
 
-  /** A version that arrived while the file was being written may show now. */
+  /**
+   * Called when the writing of a file has ended. A peer's version that arrived meanwhile was held back. If it now takes
+   * the name, the kernel is told.
+   */
   private finish(node: FileNode): void {
     if (!node.retired && !this.vfs.nodes.rowOf(node)) this.vfs.changes.replaced(node)
     this.finished.emit(node)

@@ -126,10 +126,12 @@ export class Renamer {
     const { objects, editor } = this.replica
     const withdraws = localObjects.withdraws(source, folder, name)
     const migrates = source.store !== folder.store
-    // Shares do not nest. EXDEV would have `mv` copy the shared files and then delete them for everyone.
+    // Shares do not nest, so a folder that holds one cannot enter a share or become ignored. The error is not EXDEV,
+    // because `mv` would then copy the shared files and delete them for everyone.
     if ((withdraws || migrates) && objects.holdsAnchor(source)) throw new FileError('EPERM')
     if (migrates && !mover.canCarry(source)) throw new FileError('EXDEV')
-    // A folder shows in both stores while late changes follow it, and must not enter itself.
+    // A folder that has migrated also shows in its old store until concurrent changes have been carried over. Moving
+    // one of its two copies into the other would put the folder inside itself.
     const copyInOtherStore = migrates && objects.get({ store: folder.store, id: source.id })
     if (copyInOtherStore && objects.isWithin(folder, copyInOtherStore)) throw new FileError('EXDEV')
     // On EXDEV `mv` copies and deletes, as it does between two disks. The copying fetches what is missing.

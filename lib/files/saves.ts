@@ -86,7 +86,10 @@ export class AtomicSave {
     this.replaceContent(file, document, { place, base })
   }
 
-  /** Whether the document is still deleted and unchanged, and so free to come back. */
+  /**
+   * Whether `file` may take over the identity of the document that `former` describes. The document must still be
+   * deleted, must not have migrated, and must have no branch but the one that it showed when it left.
+   */
   canReinstate(file: Row, former: FormerIdentity): boolean {
     const document = this.replica.objects.get({ store: file.store, id: former.id })
     if (!document || document.slot || document.local) return false
@@ -113,7 +116,10 @@ export class SaveDetector {
   private readonly made = new LRUCache<number, { readonly created: number; readonly written: number }>({
     max: REMEMBERED,
   })
-  /** What open or lately used documents showed until another device's version took over, by inode. */
+  /**
+   * For each document that the kernel holds, by inode: the versions that it showed before peers' versions replaced
+   * them, and until when. See `shownWhenMade`.
+   */
   private readonly overtaken = new LRUCache<number, { readonly until: number; readonly shown: SeenBody }[]>({
     max: REMEMBERED,
   })
@@ -185,7 +191,8 @@ export class SaveDetector {
     const document = former && objects.get({ store: file.store, id: former.id })
     if (!former || !document || file.local?.was) return
     outbox.signer.postpone(HOLD_BACK_MS)
-    // Editors such as Emacs rename the document to `name~`. That backup becomes local-only, which frees the identity.
+    // Editors such as Emacs rename the document to `name~` and write a new file. The backup is made local-only, which
+    // deletes the document from the store, so the new file can take over its identity.
     const backupName = `${slot.name}~` as Name
     const isBackup = samePosition(document.slot, { parent: slot.parent, name: backupName })
     if (isBackup && this.localObjects.canWithdraw(document)) {
@@ -197,7 +204,11 @@ export class SaveDetector {
     else this.atomicSave.reinstate(objects.reload(file), former)
   }
 
-  /** A save may rename the document away, make a new file, and delete the document. If so, finishes it and returns true. */
+  /**
+   * Call this when a file is being deleted. Some programs save by renaming the document away, making a new file at its
+   * name, and deleting the document. If this delete is that last step, the new file becomes the document's next
+   * version, and this returns true.
+   */
   deleteAside(document: Row): boolean {
     const former = this.recent(this.aside.get(document.inode))
     if (former?.id !== document.id) return false
@@ -210,7 +221,10 @@ export class SaveDetector {
     return true
   }
 
-  /** Whether a file was made only to become another. */
+  /**
+   * Whether a file that is being renamed to `becomes` looks like the temporary file of a save. It does if it is
+   * local-only, or if it is new and either has a temporary name or has not been sent to any peer.
+   */
   isScratch(file: Row, becomes: Name): boolean {
     if (file.local) return kindOf(file.id) === 'file' && !file.local.special
     const { name } = slotOf(file)

@@ -58,7 +58,10 @@ export class SubtreeMover {
   readonly finished = new Signal()
   /** The newest move comes first, so each folder is finished after all that it held. */
   private readonly moves: Table<FolderMove | ShareCopy>
-  /** Programs may have seen a move half done, so the kernel must hear of every step that is left. */
+  /**
+   * Whether a step has failed. Programs may then have seen a move half done, so the kernel must hear of every step that
+   * is left.
+   */
   private interrupted = false
 
   constructor(
@@ -184,13 +187,15 @@ export class SubtreeMover {
         const folder = objects.reload(move.target)
         const showsThere =
           row.store !== folder.store && objects.get({ store: folder.store, id: row.id })?.slot
-        // `UnfinishedMigrations` brings along later what stays behind here.
+        // An entry stays behind if it cannot leave its store yet, if it shows in the target's store already, or if
+        // making it local-only would lose a version. `UnfinishedMigrations` brings such entries along later.
         const loses = folder.local && !row.local && !isFolder(row) && !this.localObjects.canWithdraw(row)
         if (this.canCarry(row) && !showsThere && !loses) this.carry(objects.reload(row), folder, name, move)
         const now = entries.find(objects.reload(move.target), name)?.row
         if (now?.inode !== row.inode || shownKey(now) !== shownKey(row)) this.changes.drop(folder, name)
       }
-      // The target may know of versions that end a branch or add one, and of an alias that has another inode.
+      // The kernel assumes that a folder's views move with it. But the target's store may know of other branches or
+      // aliases, and so have other views. The kernel must forget the names of those that differ.
       const after = this.viewsAt(move.target, position.name)
       for (const name of new Set([...before.keys(), ...after.keys()]))
         if (before.get(name) !== after.get(name)) this.changes.drop(objects.reload(move.target), name)
@@ -220,7 +225,10 @@ export class SubtreeMover {
     if (row.local) this.carry(row, folder, entries.unusedName(folder, entries.knownName(row)), move)
   }
 
-  /** Concurrent moves can rank differently in the copy, which has no migrations. The kernel must forget both names then. */
+  /**
+   * A share's copy has no migrations, so another of an object's concurrent moves may win there. If the object is not
+   * where the kernel expects it, the kernel must forget both the expected name and the real one.
+   */
   private dropIfElsewhere(row: Row, seed: string): void {
     const { objects } = this.replica
     const copy = row.id !== ROOT && objects.get(copyRef(row.id, seed))

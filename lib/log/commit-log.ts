@@ -29,7 +29,10 @@ type Milestone = 'sent' | 'confirmed'
 export interface WriterFacts {
   /** The certificate that came with its first commit. Its device may have signed another since. */
   readonly certificate: Certificate
-  /** The member lists that held after its commits. Each step gives a list's key, from a sequence number on. */
+  /**
+   * Which member list held after each of the writer's commits. There is one step for each change of list: `access` is
+   * the key of the list that held from commit number `from` until the next step.
+   */
   readonly steps: readonly { readonly from: number; readonly access: string }[]
 }
 
@@ -106,7 +109,7 @@ export class CommitLog {
     return vectorIn(this.known, store)
   }
 
-  /** The commits that are no longer stored. A peer that lacks any of them needs a snapshot. */
+  /** For each writer, the last commit that is no longer stored. A peer that lacks any such commit needs a snapshot. */
   floor(store: Store): KnowledgeVector {
     return vectorIn(this.gone, store)
   }

@@ -21,7 +21,10 @@ const STREAM_GATHER_MS = 200
 const STREAM_CHANGES = 64
 const STREAM_PAUSE_MS = 50
 const COMMIT_BYTES = 128 * 1024
-/** Records that were added together share a commit, unless it would grow towards what peers refuse. */
+/**
+ * Records that were added together go into one commit. Above this size they are split, since peers refuse a commit that
+ * is too large.
+ */
 const SPLIT_BYTES = 2 * 1024 * 1024
 
 /**

@@ -38,7 +38,10 @@ import { deleteSome, storeKey } from './keys.js'
 import type { PresenceChoice } from './report.js'
 
 type Syncing =
-  /** It has never caught up with a peer, so its member list may be only the start of a replay. */
+  /**
+   * The store has never caught up with a peer. Only its early commits may be here, so its member list may be out of
+   * date.
+   */
   | { readonly type: 'joining' }
   | { readonly type: 'ready' }
   /** It was reset, and has not caught up since. It is read-only: a commit made now would follow no member list. */
@@ -71,7 +74,7 @@ export interface Store {
   readonly access: Access
   readonly state: StoreState
 
-  // These three do not depend on the state. For one, a store can be left while it is dismissed.
+  // The next three fields are independent of `state`. For example, a store can be both left and dismissed.
   /** The device that told this one that it is no longer a member. */
   readonly dismissedBy?: DeviceId
   /** The first commit that this device signed after it had lost the right. Nobody takes it, or any that follows. */
@@ -191,7 +194,10 @@ export class Stores {
     return must(this.get(number), 'a store in use has not been removed')
   }
 
-  /** For work that has paused: whether the store still has the same log, and is not being cleared. */
+  /**
+   * Whether the store still has the same log, and is not being cleared. Work that has awaited something checks this
+   * before it goes on.
+   */
   isIntact({ number, log }: Store): boolean {
     const now = this.get(number)
     return now?.log === log && !isClearing(now)

@@ -44,7 +44,10 @@ export interface SnapshotSource {
 /** What one peer is known to have of one store. */
 interface PeerView {
   heads: readonly Hash[]
-  /** A pull brought nothing that could be used, so there is no other until the peer's heads change. */
+  /**
+   * Whether the last pull from the peer brought nothing usable. If so, it is not pulled from again until its heads
+   * change or `startOver` is called.
+   */
   madeNoProgress: boolean
   /** This device's heads as the peer last heard them, joined with commas. */
   toldHeads?: string
@@ -54,7 +57,7 @@ interface PeerView {
   failures: number
   /** How many pulls were too slow, and were given up for another peer's. */
   stalls: number
-  /** The number of the last pull from this peer, counted over all peers. */
+  /** When this peer was last pulled from, as a count of all this device's pulls. */
   lastPull: number
 }
 
@@ -65,7 +68,10 @@ interface Source {
   readonly view: PeerView
 }
 
-/** Others' commits are not pushed on. Their heads are told after this pause, so the author's push arrives first. */
+/**
+ * A device does not push commits that it got from others. It tells its new heads instead, after this pause, so that the
+ * author's own push arrives first and no pull is needed.
+ */
 const RELAY_MS = 30
 const PERIOD_MS = 5 * 60_000
 const PULL_BYTES = 512 * 1024
@@ -153,7 +159,9 @@ export class Exchange {
     this.views.get(peer)?.delete(store.number)
   }
 
-  /** Makes a view if there is none. For a peer that has left, the new view is not kept. */
+  /**
+   * The record of what a peer has of a store, which is made if there is none. It is not stored if the peer has left.
+   */
   private viewOf(peer: Peer, store: Store): PeerView {
     const views = this.views.get(peer) ?? new Map<StoreNumber, PeerView>()
     const view = views.get(store.number) ?? { heads: [], ...UNTRIED }
@@ -337,7 +345,10 @@ export class Exchange {
     }
   }
 
-  /** Gives up a late reply if another peer has news. If all of them are slow, each gets twice as long next time. */
+  /**
+   * If a pull's reply is late and another peer also has new commits, gives up the pull so that the other is asked. If
+   * every such peer has stalled, the time allowed doubles, so that a slow link still gets through.
+   */
   private watchForStall(source: Source): void {
     const { peer, store, view } = source
     this.timers.once(source, STALL_MS, () => {
@@ -363,7 +374,7 @@ export class Exchange {
       database.transact(() => stores.caughtUp(store))
   }
 
-  /** For a peer that is connected but turned a pull down. */
+  /** A connected peer has turned a pull down. It is asked again after a pause, up to `MAX_RETRIES` times. */
   private askAgainLater({ peer, store, view }: Source): void {
     view.madeNoProgress = true
     if (++view.failures > MAX_RETRIES) return

@@ -50,13 +50,16 @@ interface Pending {
 /** How long a link stays unused before it is closed, when this device lacks descriptors or memory to serve it. */
 const SHORTAGE_PAUSE_MS = 1000
 const FRAME_BYTES = 256 * 1024
-/** A peer that owes a reply is dropped if it is silent for this long, or if any reply takes the longer time. */
+/** A peer that owes a reply is dropped if it sends nothing for `SILENCE_MS`, or if any reply takes `REPLY_MS`. */
 const SILENCE_MS = 20_000
 const REPLY_MS = 180_000
 /** A large frame may take long, so this many arriving bytes also end a silence. A link's keep-alives are far fewer. */
 const PROGRESS_BYTES = 8 * 1024
 const MAX_BACKLOG_BYTES = 64 * 1024 * 1024
-/** An answer is held in memory until it is sent, and a short request can ask for megabytes. */
+/**
+ * How many of a peer's requests of one type are served at once. A short request can ask for megabytes, and each answer
+ * is held in memory until it is sent.
+ */
 const AT_ONCE = 16
 const MAX_REQUESTS = 1024
 const MAX_REQUEST_BYTES = 32 * 1024 * 1024

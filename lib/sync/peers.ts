@@ -17,7 +17,10 @@ type QueryHandler<Type extends keyof Requests> = (
   query: Requests[Type][0],
 ) => Requests[Type][1] | Promise<Requests[Type][1]>
 
-/** An unknown device gets this long to redeem a code. A former member may stay, since it would only dial again. */
+/**
+ * An unknown device gets this long to redeem a code, and then its link is closed. A former member's link stays open,
+ * since it would only dial again.
+ */
 export const STRANGER_MS = 20_000
 /** Checking a certificate is costly and anyone may send one. An honest peer sends another only when its own changes. */
 const MAX_GREETINGS = 64
@@ -125,7 +128,10 @@ export class Peers {
     return peer && !this.strangers.has(peer) ? peer : undefined
   }
 
-  /** All devices that share a store with this one, connected or not. A store that has removed it does not count. */
+  /**
+   * All devices that share a store with this one, connected or not. A store from which this device has been dismissed
+   * does not count.
+   */
   known(withDormant = false): Certificate[] {
     const { identity, stores } = this.replica
     return identity

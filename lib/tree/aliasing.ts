@@ -59,7 +59,11 @@ export class Aliasing {
     localContent.reviewBeneath(target)
   }
 
-  /** If an expelled folder is merged with one that shows, the result shows, and the expelled one's children are expelled instead. */
+  /**
+   * The presence of the merged row. If a folder that was expelled here is merged with one that shows, the user must
+   * neither lose sight of the second nor get back the files of the first. So the merged folder shows, and each child of
+   * the expelled one is expelled instead.
+   */
   private joinedPresence(first: Row, second: Row): Presence | undefined {
     const { objects, rows } = this.replica
     const [expelled, other] = first.presence === 'expelled' ? [first, second] : [second, first]
@@ -73,7 +77,11 @@ export class Aliasing {
     return other.presence
   }
 
-  /** Children of the same name become rivals in turn. With `keepNames`, the alias's children show until that is settled. */
+  /**
+   * Moves the children of an aliased folder into its target. If both folders have a child of one name, that slot
+   * becomes contested. Until it is settled, the name shows the alias's child if `keepNames` is set, and otherwise the
+   * target's.
+   */
   private moveChildren(alias: Row, target: Row, keepNames: boolean): void {
     const { objects, rows } = this.replica
     const { store } = alias

@@ -15,11 +15,14 @@ export interface NewBody {
   readonly follows: readonly Dot[]
   /** Whether all of its chunks are here, in this store. */
   readonly whole: boolean
-  /** Who wrote these bytes and when, if this version only restates them. */
+  /** If this version writes an earlier one again, as a restore does: who wrote the earlier one, and when. */
   readonly origin?: Pick<Version<Body>, 'device' | 'time'>
 }
 
-/** New values for parts of an object. Each replaces all present versions of its part, but the body names those it does. */
+/**
+ * New values for parts of an object. A new body replaces only the versions in its `follows`, so other branches stay. A
+ * new value for any other part replaces all the present versions of that part.
+ */
 export type Changes = Partial<Omit<PartValues, 'body'>> & { readonly body?: NewBody }
 
 const REMEMBERED_LANES = 4096
@@ -43,7 +46,7 @@ export class Author {
     const records: VersionRecord[] = []
     const add = (type: Part, value: unknown, follows: readonly Dot[], origin?: NewBody['origin']): Dot => {
       const register = row.state[type]
-      // A local-only object gets new dots when it is published, so this lane is not worth remembering.
+      // A local-only object gets new dots when it is replicated, so this lane is not worth remembering.
       const dot = row.local && !register ? makeDot(this.newLane(), 1) : this.nextDot(register, follows)
       const now = Math.max(0, Math.floor(time))
       const version = origin
@@ -59,7 +62,8 @@ export class Author {
     if (body) {
       const dot = add('body', body.value, body.follows, body.origin)
       this.replica.contents.protect(body.value.content)
-      // A version that restates bytes that have yet to arrive leaves the name showing those that are here.
+      // An earlier version may be written again while its content is not here. If the name shows content that is here,
+      // it goes on showing that until the other has been fetched.
       const waits = !body.whole && !!body.origin && !!row.shown && isHeld(row, row.shown.body)
       if (!waits) row = amended(row, { shown: { dots: [dot], body: body.value } })
       if (!row.local) localContent.kept.add(row, { dot, value: body.value })
@@ -86,8 +90,9 @@ export class Author {
   }
 
   /**
-   * A version vector that covers a tick covers all earlier ticks of its lane. So a lane is continued only if its last
-   * version is replaced, by the new one or already. Otherwise replacing the new one would silently end that branch.
+   * Chooses the dot for a new version. A version vector that covers a tick covers all earlier ticks of its lane. If a
+   * new version shared a lane with a branch that is to stay, whatever replaced the new version would silently end that
+   * branch too. So a lane is continued only if its last version is replaced, by the new one or already.
    */
   private nextDot(register: Register<unknown> | undefined, follows: readonly Dot[]): Dot {
     const isLatest = (dot: Dot): boolean => this.lanes.get(laneOf(dot)) === tickOf(dot)

@@ -8,8 +8,9 @@ import type { Row } from './rows.js'
 export type RowListener = (before: Row | undefined, after: Row | undefined) => void
 
 /**
- * A cache outside the process, as the kernel's is, must be told which names changed. Names are derived from several
- * rows, so its keeper has to look at them before they change. It may only read, and it reports after the transaction.
+ * A listener that is called before a change. The kernel caches names, and must be told which of them changed. A name is
+ * derived from several rows, so `KernelChanges` has to note what it led to before any of them is written. A previewer
+ * may only read, and it reports after the transaction.
  */
 export interface Previewer {
   slotWillChange(store: StoreNumber, position: Position): void
@@ -41,14 +42,14 @@ export class ChangeFeed {
     this.previewers.push(previewer)
   }
 
-  /** For `RowWriter`. */
+  /** `RowWriter` and `Aliasing` call this before they change what a slot shows. */
   slotWillChange(store: StoreNumber, position: Position): void {
-    // This comes first so that listeners have run by the time a previewer reports.
+    // `tell` is registered before the previewers' callbacks, so listeners have run by the time a previewer reports.
     this.database.afterCommit(this.tell)
     for (const previewer of this.previewers) previewer.slotWillChange(store, position)
   }
 
-  /** For `RowWriter`. */
+  /** `RowWriter` calls this with each row that it writes or drops. */
   add(before: Row | undefined, after: Row | undefined): void {
     this.untold.push([before, after])
     this.database.onRollback(this.takeBack)

@@ -28,7 +28,7 @@ export function restated(row: Row, branch: Branch, follows: readonly Dot[]): New
  * that file or that winner, the folder would vanish or the loser be renamed. So such states are first written as records.
  */
 export class Editor {
-  /** Folders whose `touched` is to be published with the next commit. */
+  /** The keys of the folders whose new mtime (`touched`) is to go into the next commit. */
   private readonly touched = new Set<string>()
   private readonly newId: (kind: Kind) => ObjectId
 
@@ -59,8 +59,10 @@ export class Editor {
   /** Whether the object was made on this device, and no other can have heard of it yet. */
   isUnsent({ store, local, madeAfter }: Row): boolean {
     const { stores, log } = this.replica
-    return !!local ||
+    return (
+      !!local ||
       (madeAfter !== undefined && log.lengthAt(stores.latest({ number: store }), 'sent') <= madeAfter)
+    )
   }
 
   /** Moves an object within its store. Nothing else may show at `to`. */
@@ -76,7 +78,10 @@ export class Editor {
     )
   }
 
-  /** Deletes what shows at the object's own name. Its other branches stay, as files under the names they have. */
+  /**
+   * Deletes an object, as `rm` does. The delete names only the version that shows at the object's own name. If the file
+   * is in conflict, each of its views becomes a file of its own, under the name that the view had.
+   */
   remove(row: Row, shown = row.shown, nameInTrash?: Position['name']): void {
     const { entries, tree, objects, author } = this.replica
     const views =
@@ -98,14 +103,14 @@ export class Editor {
     author.write(objects.reload(row), { place })
   }
 
-  /** Deletes a shared object with all the branches that this device knows of. */
+  /** Deletes a replicated object with all the branches that this device knows of. */
   removeWhole(row: Row): void {
     row = this.prepareToLeave(row)
     const from = this.replica.objects.position(row)
     this.replica.author.write(row, { place: trashedPlace(placeOf(row), from, dotsOf(row.state.body?.heads)) })
   }
 
-  /** What a new file needs in order to stand for a branch. */
+  /** The body and attributes for a new file that is a copy of one branch. */
   copyOf(row: Row, branch: Branch): Omit<Changes, 'place'> {
     const extended = extendedOf(row.state)
     return {
@@ -116,8 +121,8 @@ export class Editor {
   }
 
   /**
-   * Ends `dropped` by writing `kept` again on top of them. Nothing is ever only taken away, so two devices
-   * that each keep what the other drops still have both.
+   * Ends the `dropped` branches by writing `kept` again as a version that replaces them. If two devices each keep the
+   * branch that the other drops, both have written a new version, so both branches survive.
    */
   settleBranches(row: Row, kept: Branch, dropped: readonly Branch[]): void {
     const follows = [kept, ...dropped].flatMap(({ versions }) => dotsOf(versions))
@@ -135,7 +140,10 @@ export class Editor {
     return branches.find((candidate) => candidate?.key !== discarded.key)
   }
 
-  /** Sets a folder's mtime after a change to its entries. Peers are told only if they can see that change. */
+  /**
+   * Sets a folder's mtime after a change to its entries. `publish` is false if that change was to a local-only object.
+   * Peers cannot see such a change, so they are not sent the mtime either.
+   */
   touch(folder: Row, publish: boolean): void {
     const { objects, rows, outbox } = this.replica
     const row = objects.get(folder)
@@ -146,7 +154,10 @@ export class Editor {
     outbox.soon()
   }
 
-  /** Makes the row the first candidate for its name, so that it shows there even if a peer's rival has just arrived. */
+  /**
+   * Makes the row the first candidate for its name, so that it shows there even if a peer's object of the same name has
+   * just arrived.
+   */
   claim(row: Row): Row {
     const ids = row.slot ? this.replica.objects.candidates(row.store, row.slot) : []
     if (row.slot && ids[0] !== row.id) {
@@ -164,7 +175,11 @@ export class Editor {
     }
   }
 
-  /** Writes as records the derived states that depend on `row`, so that nothing else shifts when it leaves its slot. */
+  /**
+   * Call this before `row` is moved or deleted. Its leaving could make a deleted parent vanish, give its name to
+   * another candidate, or undo a cycle. The user asked for none of that, so the places where those other objects show
+   * now are first written as records.
+   */
   prepareToLeave(row: Row): Row {
     const { objects, author, entries } = this.replica
     if (row.local || !row.slot) return row

@@ -22,7 +22,7 @@ import type { Objects } from './objects.js'
 import type { Uses } from './replica.js'
 import { inConflict, type Row } from './rows.js'
 
-/** What a path names, expelled or not. */
+/** The entry at a path, even if it is expelled. Throws a `UserError` if there is none. */
 export function locate({ entries, objects }: Uses<'objects' | 'entries'>, path: Path): Entry {
   const found = entries.along(path)
   if (found.length < path.length) {
@@ -39,7 +39,9 @@ export function quoted(path: Path): string {
   return `"${pathText(path)}"`
 }
 
-/** A name in a folder. With `branch`, it is a view of that conflict branch and no object of its own. */
+/**
+ * A name in a folder. If `branch` is set, the entry is a view of that branch of `row`, and has no object of its own.
+ */
 export interface Entry {
   readonly name: Name
   readonly row: Row
@@ -128,7 +130,7 @@ export class Entries {
       .map((step) => this.knownName(step))
   }
 
-  /** The name itself, or with the first number that makes it free. */
+  /** Returns `name` if it is free in the folder, and otherwise the first of `name 2`, `name 3` and so on that is. */
   unusedName(folder: Ref, name: Name): Name {
     let candidate = name
     for (let number = 2; this.find(folder, candidate); number++) {

@@ -10,13 +10,19 @@ import type { Holding, Row } from './rows.js'
 export interface Queued {
   readonly sequence: number
   readonly id: ObjectId
-  /** Only in the `ContentQueue`: the first absent chunk of each branch that it lacks, once the Collector has looked. */
+  /**
+   * The first absent chunk of each branch that the file lacks, which is what peers are asked about. Only the
+   * `ContentQueue` has this, and only once the Collector has examined the file.
+   */
   readonly needs?: readonly Hash[]
 }
 
-/** An index of each store's files, in the order of a number that their rows have. A file's number only ever rises. */
+/**
+ * A list of some of each store's files, ordered by a sequence number that is stored in the file's row. A file joins the
+ * list, or moves to its end, by being given a higher number.
+ */
 class FileSequence {
-  /** After the transaction: a file has taken a place at the end. */
+  /** Emitted after a transaction in which a file joined the list or moved to its end. */
   readonly grew = new StoreSignal()
 
   constructor(
@@ -47,7 +53,7 @@ export class AvailabilityLog extends FileSequence {
     super(context, context.database.table('announcements'), (row) => row?.holding.announced)
   }
 
-  /** A new place at the end of the log. Every peer hears of the file that takes it. */
+  /** The next sequence number. A file that is given it moves to the end of the log, and is announced to every peer. */
   ticket(): number {
     return this.context.counters.next('announcement')
   }
@@ -91,7 +97,7 @@ export class ContentQueue extends FileSequence {
     this.lengths.put(storeKey(store), this.length(store) - 1)
   }
 
-  /** A new place at the end of the queue, for a file that lacks the branches with these keys. */
+  /** The `queued` value that puts a file at the end of the queue. `keys` names the branches that the file lacks. */
   ticket(keys: string): Holding['queued'] {
     return { sequence: this.context.counters.next('queue'), keys }
   }

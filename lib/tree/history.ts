@@ -55,7 +55,7 @@ export class History {
   /** Inside the transaction: a version has been replaced, or an object deleted. */
   readonly aged = new Signal()
   readonly pruned = new Signal()
-  /** Inside the transaction: older versions of an object have come to be listed. */
+  /** Emitted inside the transaction when older versions of an object have been added to its history. */
   readonly extended = new Signal<[Row]>()
   /** Inside the transaction: a snapshot has been taken in place of commits. `latest` is its newest version's time. */
   readonly skipped = new Signal<[latest: number]>()
@@ -82,7 +82,8 @@ export class History {
   note(row: Row, record: VersionRecord | ReplacedRecord): void {
     if (row.local) return
     if (record.type === 'replaced') return this.file(row, record.part)
-    // A version that is dated in the future is filed at once, since only its arrival says when it was made.
+    // A first version normally stays unfiled, and its age is worked out from its own date. If that date is in the
+    // future, it says nothing of the age, so the version is filed at once with its time of arrival.
     const isPlain = !row.aliases && isFirst(record) && !this.replica.ownTime.isFuture(record.version.time)
     if (!row.state[record.type] && isPlain) return
     this.file(row, record.type)
@@ -94,7 +95,7 @@ export class History {
     for (const past of this.unfiled(row, part)) this.rewrite(row.store, past)
   }
 
-  /** Lists a version that the row has replaced already. If it is listed already, it keeps its age. */
+  /** Adds to history a version that has been replaced already. If history has it, it keeps its time of arrival. */
   insert(row: Row, record: VersionRecord, arrived: number): void {
     this.add(row.store, record, this.table.get(keyFor(row.store, record))?.arrived ?? arrived)
     this.age(keyOf(row))
@@ -167,7 +168,10 @@ export class History {
     this.table.delete(keyFor(store, record))
   }
 
-  /** Drops the object from the index of a place that it left, once no version that is kept says so. */
+  /**
+   * Removes the entry in `vacated` that a move or a delete made. Call it once no other record in history says that the
+   * object left that slot.
+   */
   forgetVacated(store: StoreNumber, record: VersionRecord): void {
     if (record.type !== 'place' || !record.version.value.from) return
     this.vacated.delete(`${slotKey(store, record.version.value.from)}/${record.object}`)
@@ -252,7 +256,8 @@ export class History {
       if (before && !before.slot && before.state.place === after.state.place) return
       if (before && isDeleted(before) && winningPlace(before.state)?.dot === winningPlace(after.state)?.dot)
         return
-      // A second deletion does not bring back content that has expired.
+      // A file may expire from the trash, and then another device's delete of the same versions may arrive. The content
+      // has gone, so the file must not return to the trash.
       const dots = ({ state }: Row): string => dotsOf(state.body?.heads).join()
       if (before && this.isExpired(before) && dots(before) === dots(after)) return
       this.restartTrashTime(after)

@@ -40,8 +40,9 @@ export class KeptContent {
   }
 
   /**
-   * Whether the store's other members may have no copy: one of them dropped its own on this device's word, or none
-   * gave a receipt when the user left. Such content moves to a private folder before the store is cleared.
+   * Whether this device owes the content to the store's other members, who may have no copy. That is so if one of them
+   * dropped its copy on this device's receipt, or if none gave a receipt when the user left. Such content moves to a
+   * private folder before the store is cleared.
    */
   isOwed(store: StoreNumber, content: Content): boolean {
     return this.table.get(keyFor(store, content))?.[2] ?? false

@@ -53,7 +53,10 @@ export class LocalContent {
     this.reviewer = replica.jobs.addResumable('work out which files to fetch', () => this.reviewStep())
   }
 
-  /** Whether this device has these bytes, or some of them, and may not drop them without a receipt. */
+  /**
+   * Whether this device may have a copy of a body's content: the file is local-only, or the content is held or kept.
+   * Such a copy may not be dropped without a receipt.
+   */
   isCopy(row: Row, body: Body): boolean {
     return (
       body.content.size > 0 && (!!row.local || isHeld(row, body) || this.kept.has(row.store, body.content))
@@ -86,7 +89,10 @@ export class LocalContent {
     this.scheduleReview(chosen)
   }
 
-  /** Sets a presence in the middle of a merge, when the tree cannot be walked yet. */
+  /**
+   * Like `setPresence`, but leaves the whole review to the background job. It is for use while records are being
+   * joined, when the tree cannot be walked yet.
+   */
   choose(row: Row, presence: Presence): void {
     this.scheduleReview(this.replica.rows.put(amended(row, { presence })))
   }
@@ -153,7 +159,7 @@ export class LocalContent {
     )
   }
 
-  /** The row with a branch that is here whole, which peers are to hear of. The caller stores it. */
+  /** Returns the row with one more branch marked as held, and due to be announced to peers. The caller stores it. */
   withHeld(row: Row, key: string): Row {
     const announced = row.local ? row.holding.announced : this.availability.ticket()
     return withHolding(row, { held: [...(row.holding.held ?? []), key], announced })

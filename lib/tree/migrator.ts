@@ -27,7 +27,10 @@ const RECORDS_PER_GROUP = 256
 export class Migrator {
   constructor(private readonly replica: Parts) {}
 
-  /** Later than any that the object has made, so that a move there and back is not undone by its first half. */
+  /**
+   * The migration that takes the object to the store of `to`. Its count is above that of every earlier one in either
+   * store. So if an object moves out and back, the move back wins on every device, whichever arrives first.
+   */
   nextMigration(row: Row, to: Row): Migration {
     const there = this.replica.objects.get({ store: to.store, id: row.id })
     const counts = [row, there].map((it) => (it && migrationOf(it.state)?.count) ?? 0)
@@ -42,7 +45,8 @@ export class Migrator {
     const { objects, rows, localContent, author } = this.replica
     const ref = { store: folder.store, id: row.id }
     const before = objects.get(ref)
-    // A file keeps its former inode as well, because a program may still be writing through it.
+    // The object may have been in this store before, under another inode. A folder's former inode is forgotten. A
+    // file's still leads to the row, because a program may be writing through it.
     if (before && before.inode !== row.inode && isFolder(row)) rows.forgetInode(before.inode)
     rows.put({ ...(before ?? objects.blank(ref, row.inode)), inode: row.inode, ctime: row.ctime })
     const arrived = this.carryVersions(row, objects.reload(ref))
@@ -72,7 +76,10 @@ export class Migrator {
     rows.put(localContent.deliveredBy(target, localContent.trustedKeys(row)))
   }
 
-  /** Only the user reads their root store. Earlier versions go there, so that they outlast the user's stay in a share. */
+  /**
+   * Copies a file's replaced versions to its row in the user's root store, so that they remain if the user leaves the
+   * share. This is safe only for the root store, since nobody else reads it.
+   */
   carryHistory(row: Row, target: Row): void {
     const { history, localContent, author } = this.replica
     const known = new Set(history.bodies(target).map(({ dot }) => dot))
@@ -88,13 +95,19 @@ export class Migrator {
     while (records.length > 0) author.publish(target.store, records.splice(0, RECORDS_PER_GROUP))
   }
 
-  /** Content that is not here whole may name chunks that its author never had, so only its own store's are granted. */
+  /**
+   * Lets the target's store serve a version's chunks. A member could write a version that names the chunks of someone's
+   * private file. So unless the version is held, only chunks that its own store has are granted.
+   */
   private grant({ row, version: { value } }: ListedVersion, target: Row): void {
     this.replica.contents.protect(value.content)
     this.replica.grants.add(target, value.content, isHeld(row, value) ? undefined : row.store)
   }
 
-  /** The place lists the versions that went along. Any other that comes later shows here until it is carried over. */
+  /**
+   * Moves the object to the trash of the store that it leaves. The record names the versions that went along. If a
+   * concurrent edit arrives later, the file shows here again until that edit has been carried over too.
+   */
   emigrate(row: Row, migration: Migration): void {
     const from = must(this.replica.objects.positionOf(row), 'an object that leaves a store has a position')
     const place = emigrantPlace(placeOf(row), from, dotsOf(row.state.body?.heads), migration)
@@ -120,7 +133,10 @@ type CopierParts = Uses<
   'identity' | 'stores' | 'objects' | 'rows' | 'history' | 'localContent' | 'author' | 'migrator'
 >
 
-/** Where an object of a share is in the copy that `seed` names. Every device of the user works out the same id. */
+/**
+ * The id that an object of a share has in the share's copy. It is hashed from `seed` and the old id, so every device of
+ * the user works out the same one.
+ */
 export function copyRef(id: ObjectId, seed: string): Ref {
   return { store: ROOT_STORE, id: id === TRASH ? id : withKind(sha256(seed, id), kindOf(id)) }
 }
@@ -202,7 +218,10 @@ export class ShareCopier {
     while (past.length > 0) this.publish(seed, past.splice(0, RECORDS_PER_GROUP))
   }
 
-  /** The records have the copy's id already. Their places are made to name its folders, and no migration, as it has made none. */
+  /**
+   * Adds records to the copy. They have the copy's object id already, but their places still name the share's folders,
+   * and are translated here. Any migration is taken out of them, since the copy has never migrated.
+   */
   private publish(seed: string, records: ObjectRecord[]): void {
     if (records.length === 0) return
     const inCopy = ({ parent, name }: Position): Position => ({ parent: copyRef(parent, seed).id, name })

@@ -40,7 +40,10 @@ export class NameConflictResolver {
     if (this.awaited.get(key) !== source) this.replica.database.transact(() => this.awaited.put(key, source))
   }
 
-  /** Call when a pull ends. If it was cut off, rivals show under Bitbox names and are aliased only after `caughtUp`. */
+  /**
+   * Call this when a pull ends, finished or not. If it was cut off, a slot's candidates are only ranked, so that all of
+   * them show. They are aliased after `caughtUp`.
+   */
   resume(store: StoreNumber): void {
     if (this.suspended.delete(store)) this.job.wake()
   }

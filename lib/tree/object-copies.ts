@@ -19,7 +19,7 @@ export class ObjectCopies {
     this.unfinished = replica.database.table('strays')
   }
 
-  /** The store that the row has left for, by its own store's record. */
+  /** The store to which the object has emigrated, according to its winning place in this row's store. */
   destinationOf(row: Row): StoreId | undefined {
     const [place, store] = [winningPlace(row.state), this.replica.stores.get(row.store)]
     return place && store && destinationOf(place.value, store.id)
@@ -48,7 +48,10 @@ export class ObjectCopies {
     })
   }
 
-  /** For `RowWriter`: lists a row that may need a decision, and its rivals. */
+  /**
+   * `RowWriter` calls this with each row that it writes. The row is listed in `unfinished` if it shows although it has
+   * emigrated, if it shows in another store too, or if its attributes changed after it emigrated.
+   */
   reindex(before: Row | undefined, after: Row): void {
     const { stores } = this.replica
     if (after.local || stores.all().length === 1 || !after.state.place) return
@@ -85,7 +88,8 @@ type Parts = Uses<'identity' | 'stores' | 'objects' | 'copies' | 'localContent' 
 /** When another device moves an object to another store, this device's content and choices follow it there. */
 export class MigrationFollower {
   constructor(private readonly replica: Parts) {
-    // A snapshot can bring the move before the anchor of the store that it leads to.
+    // A snapshot can say that a file has moved to a share before this device has that share. So when a store is added,
+    // the content of the files that moved there is offered to it.
     replica.stores.added.on((store) => {
       for (const row of replica.history.trashed())
         if (row.store === ROOT_STORE && this.destination(row)?.number === store.number)
@@ -101,7 +105,8 @@ export class MigrationFollower {
     if (!before?.slot || after.slot || !migrationOf(after.state)) return
     const to = this.destination(after)
     if (to) return this.offer(before, after, to)
-    // The row forgets what it holds when it leaves the tree, and the new store may not be known yet.
+    // The file has moved to a store that this device does not have yet. A row that leaves the tree forgets what it
+    // holds, so the content is marked as kept, and can be offered when that store arrives.
     for (const head of before.state.body?.heads ?? [])
       if (localContent.isCopy(before, head.value)) localContent.kept.add(before, head)
   }
@@ -155,7 +160,10 @@ export class MigrationFollower {
     if (there.presence !== presence) localContent.choose(there, presence)
   }
 
-  /** Which folder a new store was made from is known only once its first commit is here. */
+  /**
+   * If a folder that was pinned, evicted or expelled here is shared from another device, the share's anchor takes over
+   * that choice. This waits for the share's first commit, which says from which folder it was made.
+   */
   private passPresenceToAnchors(): void {
     const { objects, stores, localContent } = this.replica
     for (const store of stores.all()) {

@@ -94,7 +94,7 @@ export class RowWriter {
     if (rivals.length > 0) this.markContested(row.store, slot)
   }
 
-  /** The caller stores the result. */
+  /** Takes the object out of its slot's candidates, and returns its row without a slot. The caller stores that row. */
   leaveSlot(row: Row): Row {
     if (!row.slot) return row
     const rivals = this.replica.objects.candidates(row.store, row.slot).filter((id) => id !== row.id)
@@ -102,7 +102,7 @@ export class RowWriter {
     return amended(row, { slot: undefined })
   }
 
-  /** Leaves a slot that has several candidates for `NameConflictResolver`. */
+  /** Marks a slot that has several candidates, so that `NameConflictResolver` aliases or ranks them. */
   markContested(store: StoreNumber, position: Position): void {
     this.tables.contested.put(slotKey(store, position), true)
     this.contested.emit()

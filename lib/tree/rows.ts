@@ -63,15 +63,18 @@ export function inConflict(row: Row | undefined): boolean {
 
 export type Presence = 'pinned' | 'on-demand' | 'expelled'
 
-/** Marks an object that no peer has been told of: ignored, special, or about to be published. */
+/** Marks an object that no peer has been told of: ignored, special, or about to be replicated. */
 export interface LocalOnly {
   /** The type bits and device number of a FIFO, socket or device node. */
   readonly special?: { readonly type: number; readonly rdev: number }
-  /** The shared object that it was, and becomes again if it returns. */
+  /**
+   * The replicated file whose identity and history this one takes over when it is replicated. It is set when a file is
+   * moved to an ignored name, or when a program saves by putting a new file in the place of an old one.
+   */
   readonly was?: FormerIdentity
 }
 
-/** A shared file, and the place it had before a program moved it aside or deleted it. */
+/** A replicated file, and the place that it had before a program moved it aside or deleted it. */
 export interface FormerIdentity {
   readonly id: ObjectId
   readonly place: Place
@@ -100,7 +103,7 @@ export interface Row extends Ref {
   /** What the user chose for it on this device. Its descendants inherit that. */
   readonly presence?: Presence
   readonly local?: LocalOnly
-  /** A folder's mtime, if its entries have changed here since an mtime was last published. */
+  /** A folder's mtime, if its entries have changed here since its mtime was last written as a record. */
   readonly touched?: bigint
   /** If this device made the object: how many commits its store had then. See `Editor.isUnsent`. */
   readonly madeAfter?: number

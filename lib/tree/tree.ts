@@ -21,8 +21,9 @@ export class Tree {
   ) {}
 
   /**
-   * `sender` is the user who signed the commit. It is undefined for a change that is made on this device.
-   * A file that is new or showing waits in `unsaved` until its slot is known, so that it is stored only once.
+   * Joins records into their objects' rows, and then brings the tree up to date. `sender` is the user who signed the
+   * commit, and is undefined for a change that is made on this device. The row of a file that is new or showing waits
+   * in `unsaved` until its slot is known, so that it is stored only once.
    */
   apply(
     store: StoreNumber,

@@ -25,7 +25,10 @@ const MAX_TIME_FRACTION = 1 / 50
 const STEP = 64
 const DAY_MS = 86_400_000
 
-/** Goes over the objects that have a past, now and then and in bounded steps, and has each pruned. */
+/**
+ * Schedules expiry. Now and then it passes over the objects that have old versions or are in the trash, in bounded
+ * steps, and has `Expiry` prune each.
+ */
 export class Pruner {
   private readonly timers: Timers
   private nextPassMs = 0
@@ -38,7 +41,8 @@ export class Pruner {
   ) {
     this.timers = replica.jobs.timers()
     this.job = replica.jobs.add('prune history', () => this.pass())
-    // A snapshot does not say what had expired on its author's device, so this device's setting stands in.
+    // A snapshot does not say how much history had expired on its author's device. The author is assumed to have kept
+    // as many days of it as this device does.
     replica.history.skipped.on((latest) => expiry.cutAt(latest, replica.ownTime.stamp() - expiry.keepMs))
     replica.history.aged.on(() => this.schedule('changed', AFTER_CHANGE_MS))
     this.schedule('changed', AFTER_CHANGE_MS)
@@ -49,7 +53,10 @@ export class Pruner {
     return this.job.drain()
   }
 
-  /** The device's own count of time credits a jump as a day at most. Reading it often keeps several suspends apart. */
+  /**
+   * Own time counts a jump of the clock as a day at most. If it were not read between two suspends, they would count as
+   * one jump, so it is read every hour.
+   */
   private readClockHourly(): void {
     this.replica.ownTime.now()
     this.timers.once('tick', TICK_MS, () => this.readClockHourly())
@@ -90,7 +97,10 @@ export class Pruner {
   }
 }
 
-/** Cuts history and trash after `history-days`, and thins what is younger. Call what prunes inside a transaction. */
+/**
+ * Drops history and trash that are older than `history-days`, and thins out younger versions. Call `pruneObject` and
+ * `cutAt` inside a transaction.
+ */
 export class Expiry {
   /** How far back history goes: the `time` and the `arrived` stamp of the latest change whose earlier state has expired. */
   private readonly horizon: Table<number>
@@ -130,7 +140,8 @@ export class Expiry {
       .filter(({ migration }) => compareMigrations(migration, migrationOf(row.state)) === 0)
       .map(({ version }) => version)
     for (const { dot } of firstPlaces) current.add(`place${dot}`)
-    // The record of who moved the object to another store outlasts the trash. A late edit needs it to follow the object.
+    // An edit can arrive long after its object has emigrated, and must then be carried to the new store. That needs the
+    // record of who moved the object, so this record stays when the rest expires from the trash.
     const lasting = new Set(firstPlaces.flatMap(({ dot, value }) => (isTrashed(value) ? `place${dot}` : [])))
 
     const gone = new Set<Past>()
@@ -192,7 +203,7 @@ export class Expiry {
     const replaced = byArrival.flatMap((past, index) => {
       const { dot, device } = past.record.version
       if (isCurrent(dot)) return []
-      // After a snapshot, what replaced a version may be unlisted. The next one to arrive stands in.
+      // A snapshot may have left out the version that replaced this one. The next version to arrive is used instead.
       const next = successors.get(dot) ?? byArrival[index + 1] ?? past
       const at = Math.max(past.arrived, next.arrived)
       const [madeAt, replacedAt] = [changeTime(past.record.version), changeTime(next.record.version)]
@@ -204,10 +215,13 @@ export class Expiry {
     return new Set([...expired.map(({ dot }) => dot), ...thinned])
   }
 
-  /** What followed a dropped version now follows what that one did, so ancestry can still be traced. */
+  /**
+   * Keeps ancestry traceable when versions are dropped. If C follows B, B follows A, and B is dropped, then C is
+   * rewritten to follow A.
+   */
   private relinkAncestry(row: Row, pasts: Past[], drop: Set<Dot>): void {
     const follows = new Map(pasts.map((past) => [dotOf(past), past.record.version.follows]))
-    // While history has gaps, a parent that is not listed may yet be.
+    // While history has a gap, a parent that is not listed may still arrive, so the link to it is kept.
     const isTraceable = (dot: Dot): boolean => follows.has(dot) || this.replica.gaps.any
     for (const past of pasts) {
       const { record } = past

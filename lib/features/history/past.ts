@@ -65,7 +65,10 @@ export function objectsAt(replica: Parts, path: readonly Name[]): Row[] {
   return walk(replica, path).rows
 }
 
-/** Finds `objectsAt` a path. `folders` are the folders among them, then those that left it for another store. */
+/**
+ * Follows a path through present and deleted folders. `rows` is the result of `objectsAt`. `folders` has the folders
+ * among those rows, and then the folders that emigrated from that path.
+ */
 export function walk(replica: Parts, path: readonly Name[]): { rows: Row[]; folders: Row[] } {
   const { objects, entries } = replica
   let rows = [objects.rootFolder()]

@@ -61,7 +61,10 @@ export class RestoreWriter {
     private readonly top: Row | undefined,
   ) {}
 
-  /** A restore also leaves alone local-only files, and shared folders that were not there at the time. */
+  /**
+   * Whether the restore must leave an object alone: it cannot be restored, is local-only, or is a shared folder that
+   * was not there at the time.
+   */
   isSpared(row: Row): boolean {
     return !!row.local || this.spared.has(keyOf(row)) || (kindOf(row.id) === 'anchor' && !this.isPlaced(row))
   }
@@ -204,7 +207,10 @@ export class RestoreWriter {
     }
   }
 
-  /** The new versions name the branches that they end, so one that this device has not heard of survives. */
+  /**
+   * Gives a file the item's branches and mode. The new versions replace only the branches that this device knows of, so
+   * a concurrent edit on another device survives as a branch.
+   */
   private rewrite(row: Row, item: RestoreItem, mode: number | undefined): Row {
     const { author, env } = this.replica
     const { missing, extra } = this.difference(row, item)
@@ -231,7 +237,10 @@ export class RestoreWriter {
     return { value: version.value, follows, whole: store === item.row.store, origin }
   }
 
-  /** A shared folder is never made or copied. One that has only moved within what is being restored moves back. */
+  /**
+   * Puts back a shared folder that has only moved within the folder that is being restored. A restore never makes or
+   * copies a shared folder, so any other is left as it is.
+   */
   private putShare(folder: Row, item: RestoreItem, present: Row | undefined): Row | undefined {
     const { objects, editor } = this.replica
     const anchor = objects.get(item.row)

@@ -39,8 +39,8 @@ export class Restorer {
     if (!row.slot && path.length > 0)
       return (await this.run(path, [itemFromTrash(this.replica, row, false)])).result
     if (isFolder(row)) {
-      // The folder may have been emptied, or deleted and made again. A namesake in another store was deleted before
-      // its parent was shared. That one is private, and the user has not asked for it.
+      // The folder exists, so it may have been emptied, or deleted and made again. If the deleted folder of that name
+      // is in another store, it was deleted before its parent was shared. It is private, and is not brought back.
       const items = [itemFromTrash(this.replica, row, true)]
       if (deleted?.store === row.store && kindOf(row.id) === 'folder' && isFolder(deleted))
         items.push(itemFromTrash(this.replica, deleted, false))
@@ -68,7 +68,8 @@ export class Restorer {
         .flatMap((row) => [row, ...this.replica.objects.inOtherStores(row)])
         .map((row) => tree.of(row))
         .find(Boolean)
-    // This device's clock may be the one that is wrong, so a time in the future will do if changes follow it.
+    // The time may seem to be in the future only because this device's clock is behind. So it is refused only if it
+    // leaves nothing to restore.
     const future = this.replica.ownTime.isFuture(time)
       ? 'That time is in the future. Check the date and the time zone.'
       : undefined
@@ -87,8 +88,9 @@ export class Restorer {
   }
 
   /**
-   * Where history has gaps, a file would seem not to have existed, and would be deleted. Every writable store is
-   * checked, since any of them may have been beneath the path at that time.
+   * Fetches any history since `time` that this device lacks, or throws. With a gap in history, a file would seem not to
+   * have existed then, and the restore would delete it. Every writable store is checked, since any of them may have
+   * been beneath the path at that time.
    */
   private async requireHistorySince(time: number): Promise<void> {
     const { stores, gaps, ownTime } = this.replica
@@ -182,9 +184,9 @@ function itemFromTrash(
 }
 
 /**
- * Brings back conflicts whole. `rm -r` deletes a file in conflict and its views one by one. A view that is deleted
- * after the file has become a file of its own by then, and deleting one before the file resolves the conflict. In
- * both cases this gives the branch back to the file.
+ * Gives restored files back the branches that `rm -r` took from them. It deletes a file in conflict and its views one
+ * by one. If the file goes first, each view becomes a file of its own and is then deleted. If a view goes first, that
+ * resolves the conflict. In both cases the branch is added to the file's item again.
  */
 function withViews(replica: Parts, items: RestoreItem[]): RestoreItem[] {
   const run = new Set(items.map(({ row }) => keyOf(row)))
@@ -197,7 +199,8 @@ function withViews(replica: Parts, items: RestoreItem[]): RestoreItem[] {
   }
   return items
     .map((item) => {
-      // Renaming a view also drops its branch. That one comes back as the file that it became, not as a branch.
+      // A branch is also dropped when its view is renamed. If the file that the view became is being restored too, the
+      // branch is not added again.
       const dropped = droppedJustBefore(replica, item.row).filter(
         ({ value }) => !contents.has(bodyKey(value)),
       )
@@ -206,7 +209,7 @@ function withViews(replica: Parts, items: RestoreItem[]): RestoreItem[] {
     .filter(({ row }) => !rejoined.has(keyOf(row)))
 }
 
-/** The branches that a deleted file lost in its last seconds, each once. */
+/** The branches that were dropped from a file by resolving its conflict in the seconds before it was deleted. */
 function droppedJustBefore(replica: Parts, row: Row): Version<Body>[] {
   const deleted = deletionOf(replica, row)?.time ?? Infinity
   const isRecent = ({ restated }: Version<Body>): boolean =>

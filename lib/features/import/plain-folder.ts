@@ -16,9 +16,9 @@ export interface Found {
   readonly stats: BigIntStats
 }
 
-/** The link to a descriptor that is open for writing has this bit in its own mode. */
+/** In /proc/PID/fd, the symlink for a descriptor has this mode bit if the descriptor is open for writing. */
 const WRITABLE = 0o200
-/** The kernel takes 4,095 bytes, and a name may follow. */
+/** The kernel accepts paths of up to 4,095 bytes. This limit on a folder's path leaves room for a name after it. */
 const LONGEST_FOLDER_BYTES = 3500
 
 export function bytesOf(path: string): Buffer {
@@ -45,7 +45,7 @@ export function inFolder<Result>(path: string, use: (path: string) => Promise<Re
   return withOpen(path, constants.O_DIRECTORY, ({ fd }) => use(`/proc/self/fd/${fd}`))
 }
 
-/** The folder's ignore file comes first, since it decides which of the other entries are published. */
+/** The entries of a folder. Its ignore file comes first, since that decides which of the others are replicated. */
 export async function* entriesOf(folder: Pick<Found, 'path' | 'shortPath'>): AsyncGenerator<Found> {
   const names = (await readdir(bytesOf(folder.shortPath), 'latin1')) as Name[]
   for (const name of names.sort((a, b) => Number(b === IGNORE_FILE) - Number(a === IGNORE_FILE))) {
@@ -54,7 +54,7 @@ export async function* entriesOf(folder: Pick<Found, 'path' | 'shortPath'>): Asy
   }
 }
 
-/** Changes when the file does, even if a program puts its mtime back. */
+/** A string that changes when the file does. It includes the ctime, since a program can put the mtime back. */
 export function signatureOf({ ino, size, mtimeNs, mode }: BigIntStats, ctimeNs: bigint): string {
   return [ino, size, mtimeNs, mode, ctimeNs].join()
 }

@@ -49,7 +49,10 @@ interface Target {
 }
 
 const ZEROS = Buffer.alloc(PIECE_BYTES)
-/** No setuid or setgid bit: a member may have set it, and root may be exporting. */
+/**
+ * The mode bits that are exported. Setuid and setgid are left out: another member could set one on a program, and root
+ * may be running the export.
+ */
 const SAFE_BITS = 0o1777
 
 function causeOf(error: unknown): ExportCause {

@@ -19,7 +19,9 @@ import { isHeld, lackingBranches, type Row } from '../../tree/rows.js'
 interface Progress {
   /** When the present or next round begins. */
   readonly from: number
-  /** The last chunk that this round has read. The database is read before the first. */
+  /**
+   * The last chunk that this round has read. It is undefined while the round checks the database, which comes first.
+   */
   readonly after?: Hash
 }
 
@@ -181,7 +183,7 @@ export class Scrubber {
     const { contents, database, env } = this.replica
     const now = env.clock.now()
     const { from, after } = this.progress.get('') ?? { from: now }
-    // A start that is more than a round away was set while the clock was wrong, and is not waited for.
+    // If the next round is further away than `ROUND_MS`, its time was set while the clock was wrong, so it starts now.
     if (from > now && from <= now + ROUND_MS) return false
     if (after === undefined && !this.stepThroughDatabase()) return true
     let left = STEP_CHUNKS

@@ -253,7 +253,10 @@ export class Expulsion {
     return kept
   }
 
-  /** The files in a folder and those deleted from it, in batches. Evicting leaves local-only files and rules alone. */
+  /**
+   * The files in a folder and those deleted from it, in batches. When evicting, local-only files and files of ignore
+   * rules are left out.
+   */
   private async *filesBeneath(top: Row, absence: Absence): AsyncGenerator<Row[]> {
     const { objects, localContent, history, env } = this.replica
     // The versions that a file had before it entered a share are listed by its row in the store that it left.

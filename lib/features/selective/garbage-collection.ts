@@ -18,7 +18,10 @@ const CHECK_MS = 60_000
 /** A collection reads every object, so it waits until it may free this fraction of the disk in use. */
 const WORTHWHILE_FRACTION = 1 / 20
 const LEAST_BYTES = 256 * 1024
-/** Local-only files leave no trace when overwritten, so growth alone is a reason to look. */
+/**
+ * When a local-only file is overwritten, nothing calls `noteFreed` with its old size. So a collection also starts when
+ * disk use has grown by this much, or by half if that is more.
+ */
 const LEAST_GROWTH_BYTES = 256 * 1024 * 1024
 
 /** Says what content is still needed, and collects the rest once there may be enough of it. */
@@ -86,8 +89,8 @@ export class GarbageCollection {
   }
 
   /**
-   * Whether the store has yet to list the version: its file is on the way from another store, or the store is being
-   * fetched anew. No object keeps the content meanwhile, and it has not expired either.
+   * Whether a kept entry's version has yet to arrive in its store, because the file is on its way from another store or
+   * the store is being fetched anew. No row refers to the content meanwhile, but it must not be collected.
    */
   private isAwaited(entry: KeptEntry): boolean {
     const { objects, gaps, stores } = this.replica
@@ -113,7 +116,7 @@ export class GarbageCollection {
     }
   }
 
-  /** All content that must stay. Undefined only gives the caller a chance to pause. */
+  /** Yields all content that must stay. It also yields undefined now and then, so that the caller can pause. */
   private *roots(): Generator<Content | undefined> {
     yield* this.vfs.files.contents()
     yield* this.replica.history.kept()

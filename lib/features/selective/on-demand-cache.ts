@@ -67,7 +67,10 @@ export class OnDemandCache {
       signal.on(() => this.checkSoon())
   }
 
-  /** What garbage collection must keep. Each chunk has depth 0, so an index chunk does not keep those that it lists. */
+  /**
+   * The cached chunks, which garbage collection must keep. Each is given depth 0, so that keeping an index chunk does
+   * not also keep the chunks that it lists.
+   */
   *roots(): Generator<Content> {
     for (const [, { hashes }] of scan(this.table))
       for (const hash of hashes) yield { hash, size: 1, depth: 0 }
@@ -88,7 +91,7 @@ export class OnDemandCache {
     return Math.max(LEAST_SLACK_BYTES, this.settings.get('cache-size') * (1 - LOW_WATER))
   }
 
-  /** Something to wait for before fetching more, if fetching has outrun trimming. */
+  /** If fetching has outrun trimming, returns a promise that readers must await before they fetch more. */
   backpressure(): Promise<void> | undefined {
     if (this.addedBytes <= this.slackBytes || !this.mayBeFull()) return undefined
     // The job logs its own failure, which is no reason to fail a read.

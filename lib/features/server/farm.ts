@@ -33,7 +33,10 @@ type Parts = Uses<
   | 'editor'
 >
 
-/** What each other server says that it lacks, by store and server; true where it lacks too much to list. */
+/**
+ * The files that each other server has reported lacking, by store and server. The value is true if the server has sent
+ * no report, or lacks too many to list.
+ */
 type Lacks = ReadonlyMap<string, ReadonlySet<string> | true>
 
 const SETTLE_MS = 300
@@ -50,7 +53,10 @@ const REPLICAS = 'user.bbfs.replicas' as Name
  * every server that should have the file has said that it does.
  */
 export class Farm {
-  /** The epoch in which the last complete pass began. The first after a start reviews every file. */
+  /**
+   * The `Placement.epoch` in which the last complete pass began. It starts below any epoch, so the first pass reviews
+   * every file.
+   */
   private reviewed = 0
   private handingOver = true
   private readonly job: Job
@@ -75,7 +81,8 @@ export class Farm {
     feed.on((before, after) => {
       if (!after?.state.body || this.recent.size >= MAX_REMEMBERED) return
       const changed = before?.state.body !== after.state.body
-      // A file that arrives already deleted, as in a snapshot, is never queued.
+      // The Collector fetches only the current versions of files in the tree. So a file goes to `backfill` if it has
+      // replaced versions, arrives already deleted, or is deleted while it is queued.
       const isPast =
         changed && (after.state.body.replaced.length > 0 || history.trashedSince(after) !== undefined)
       if (isPast || (isQueued(before) && !after.slot)) this.recent.add(keyOf(after))
@@ -215,7 +222,8 @@ export class Farm {
       enough: ({ row }, peers) =>
         placement.keepers(row).every((server) => peers.some(({ device }) => device === server)),
     })
-    // If this server was a keeper meanwhile, those that said yes may have let go on its word.
+    // If the placement changed during the wait, these files may have been assigned here for a moment. The servers that
+    // gave receipts may then have dropped their copies on this server's receipt, so nothing is released.
     if (epoch !== placement.epoch) return 0
     const confirmed = [...copies].filter(
       ([row, whole]) => !placement.isAssignedHere(row) && whole.every((copy) => kept.has(copy)),

@@ -120,7 +120,8 @@ export class Tenants {
       const known = stores.byId(shared)
       if (!known || !hasArrived(known)) stores.addContact(shared, user.id)
     }
-    // Another server may know of an anchor that has not reached this one, so the member list must agree.
+    // None of the users has an anchor for the share, as far as this server knows. But another server may have seen an
+    // anchor that has yet to arrive here. So the share is released only if none of the users is a member either.
     for (const store of stores.all()) {
       const { id, access } = store
       const anchor = access.founding && hasArrived(store) && !wanted.has(id) ? this.anchorOf(id) : undefined

@@ -185,9 +185,9 @@ export class Status {
   }
 
   /**
-   * The files that this device wants and that no device seems to have: those that are connected have been asked, and
-   * the others have reported that they lack them too. A device that was away can bring back such a file by moving
-   * it after its content has expired from the trash.
+   * The files that this device wants and that no device seems to have: connected devices have been asked, and the
+   * others have reported that they lack them too. This can happen when a device that was away moves a file that the
+   * others had deleted. The move brings the file back, although its content may have expired from their trash.
    */
   private unavailable(): Row[] {
     const { stores, localContent, objects } = this.replica

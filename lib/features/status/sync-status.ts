@@ -119,8 +119,9 @@ export class SyncStatus {
   }
 
   /**
-   * The index answers for a whole subtree at once. Where the device keeps only part of a folder, the changes that it
-   * lacks may all be in the other part, so such a folder's children are asked one by one.
+   * Whether the reporting device has all that it wants of a subtree, or undefined if it wants none of it. The index
+   * answers for a whole subtree at once. But if the device keeps only part of a folder, the changes that it lacks may
+   * all be in the other part, so such a folder's children are checked one by one.
    */
   private *covers(overlay: Overlay, row: Row, presence: Presence): Descent<boolean | undefined> {
     const { knowledge, lacking, aboveChoices, choices } = overlay
@@ -206,7 +207,7 @@ export class ChangeIndex {
     try {
       if (behind()) this.replica.database.transact(() => this.step())
     } catch {
-      // The job meets the same fault, and reports it.
+      // The error can be ignored here, because the background job runs the same step and reports its failure.
     }
     return !behind()
   }

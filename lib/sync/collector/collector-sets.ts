@@ -15,7 +15,9 @@ interface Linked {
   readonly sequence: number
 }
 
-/** Beyond this the oldest sets go. Whatever they named is still found, by asking peers outright. */
+/**
+ * When there are more sets than this, the oldest are dropped. Their objects are still found, by asking peers outright.
+ */
 const MAX_SETS = 512
 const BYTES_PER_OBJECT = 2
 
@@ -68,7 +70,10 @@ export class CollectorSets {
     )
   }
 
-  /** Puts aside a device's sets. `used` may have been dropped already, though a fetch that they started failed. */
+  /**
+   * Puts aside the sets of a device that has gone away, until `restore`. `used` are the sets that began a fetch which
+   * then failed. They are put aside too, even if they have finished their lap.
+   */
   park(device: DeviceId, used: Iterable<CollectorSet> = []): void {
     const own = [...used, ...this.linked.map(({ set }) => set)].filter((set) => set.device === device)
     this.linked = this.linked.filter(({ set }) => set.device !== device)

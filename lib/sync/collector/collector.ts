@@ -46,7 +46,10 @@ export class Collector {
   private readonly lastSources = new LRUCache<string, DeviceId[]>({ max: REMEMBERED_SOURCES })
   private readonly transfers: Transfers
   private readonly collectors = new Map<StoreNumber, StoreCollector>()
-  /** Sets that wait for a pull to end. Their objects are not queued yet, so a lap now would drop them unused. */
+  /**
+   * Sets that arrived during a pull, and wait for it to end. Their objects are not queued yet, so the sets would finish
+   * their lap and be dropped without having matched anything.
+   */
   private readonly early = new Map<StoreNumber, Map<Peer, SetNotice>>()
 
   constructor(

@@ -36,11 +36,11 @@ export class StoreCollector {
   problem: string | undefined
 
   private readonly collections = new Map<ObjectId, Collection>()
-  /** Up to here, queued objects have been checked against the chunks already on this device. */
+  /** The sequence number up to which queued objects have been checked against the chunks already on this device. */
   private examined = 0
   /** How far along the queue each peer has been asked. */
   private readonly asked = new WeakMap<Peer, number>()
-  /** How often each peer has failed to serve a fetch. It is asked again later each time. */
+  /** How often each peer has failed to serve a fetch. The wait before it is asked again grows with each failure. */
   private readonly failures = new WeakMap<Peer, number>()
   private asking = false
   /** Objects that peers said they have when asked outright. They wait here while too many are being collected. */
@@ -181,8 +181,8 @@ export class StoreCollector {
       const left = wanted()
       if (left.some(({ key }) => !branches.some((branch) => branch.key === key))) continue
       const ends = left.length === 0 || needs.size === 0 || collection.sources.devices.size === 0
-      // `ask` stops at a file whose needs are not recorded. A file of one chunk that is about to be fetched delays it
-      // only briefly, so that write is saved.
+      // `ask` cannot get past a queued file until the chunks that it needs are recorded. A file of one chunk that is
+      // about to be fetched will soon leave the queue, so its needs are not worth a transaction.
       const brief = first && !ends && left.every(({ version }) => version.value.content.depth === 0)
       if (left.length > 0 && !brief)
         database.transact(() => localContent.setNeeds(objects.reload(ref), [...needs.values()]))

@@ -12,7 +12,10 @@ const CHUNKS_PER_STEP = 128
 /** Whether a chunk is here and may be used. */
 export type IsHere = (hash: Hash) => boolean
 
-/** The test for one branch of a file. It adds to the file's store each chunk of another store that may be reused. */
+/**
+ * Makes the `IsHere` test for one branch of a file. If a chunk is here only under another store, and `mayReuse` allows
+ * it, the test grants that chunk to the file's store and counts it as here.
+ */
 export function usableFor(
   { contents, objects, localContent, database }: Uses<'objects' | 'localContent'>,
   ref: Ref,

@@ -24,7 +24,7 @@ const TURN_BYTES = 512 * 1024
 
 /** Answers peers' questions about content. A chunk is given only within a store that it belongs to. */
 export class Provider {
-  /** The keys of the subtrees that are being dropped. Peers are promised nothing in them. */
+  /** The keys of the subtrees that this device is dropping. It gives no receipt for a file in them. */
   private readonly leaving: string[] = []
   /** When each content was last read back whole. */
   private readonly verified = new LRUCache<Hash, number>({ max: 4096 })
@@ -67,8 +67,8 @@ export class Provider {
   }
 
   /**
-   * Promises to keep nothing in a subtree while `drop` asks peers for their promises. So if two devices drop the
-   * same content at once, at least one is told no.
+   * Runs `drop`, which asks peers for receipts for a subtree, and gives no receipt for that subtree meanwhile. So if
+   * two devices drop the same content at once, at least one is refused.
    */
   async whileLeaving<Result>(top: Row, drop: () => Promise<Result>): Promise<Result> {
     const key = keyOf(top)
@@ -112,7 +112,10 @@ export class Provider {
     for (const peer of this.peers.connected()) peer.notify({ type: 'keepAlive' })
   }
 
-  /** A Team Server drops a store when its user leaves it, so other members cannot count on it. */
+  /**
+   * Whether this device may give the peer a receipt. A Team Server drops a store when the users who enrolled it leave,
+   * so it gives receipts only to them and to its own farm.
+   */
   private mayRelyOnThis({ access }: Store, { certificate }: Peer): boolean {
     const { isServer, user: own } = this.replica.identity
     if (!isServer || certificate?.user.id === own.id) return true

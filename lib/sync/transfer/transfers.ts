@@ -35,10 +35,13 @@ const REQUEST_BYTES = 1024 * 1024
 /** Requests are small until a reply has shown how fast the line is, since a reply that is cut short is wasted. */
 const FIRST_REQUEST_BYTES = 128 * 1024
 const MAX_WINDOW_BYTES = 8 * 1024 * 1024
-/** This much, or a few round trips' worth if that is more, keeps a peer busy. More would only lie in its memory. */
+/**
+ * The window is at most this many bytes, or a few round trips' worth if that is more. That keeps a peer busy, and
+ * further replies would only wait in its memory.
+ */
 const NEAR_WINDOW_BYTES = 4 * 1024 * 1024
 const WINDOW_ROUND_TRIPS = 3
-/** So much of an urgent fetch, as much as one read, does not wait for room in the window. */
+/** This many bytes of an urgent fetch, enough for one read, are requested even if the window is full. */
 const URGENT_BYTES = 1024 * 1024
 /** No more is asked of a peer than it delivers in this time, so other messages never wait long behind content. */
 const WINDOW_MS = 400
@@ -166,7 +169,11 @@ export class Transfers {
     if (taken.length > 0) this.relieve(stalled)
   }
 
-  /** Only a chunk's first task is taken over, and only while it is unfinished and has no helper that is working. */
+  /**
+   * Whether another peer should be asked for the chunk of a stalled task. The task must be unfinished, and must be the
+   * original one for its chunk, not one that `takeOver` added. If a peer has taken it over already, that peer must have
+   * stalled too.
+   */
   private needsHelp(task: Task): boolean {
     return this.tasks.get(keyOf(task.store, task.hash)) === task && (task.helper?.stalled ?? true)
   }
