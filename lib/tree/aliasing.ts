@@ -12,12 +12,15 @@ import type { Presence, Row } from './rows.js'
 export class Aliasing {
   constructor(private readonly replica: Uses<'objects' | 'rows' | 'feed' | 'localContent' | 'history'>) {}
 
-  /** Makes two objects one, and adds the folders that held them to `changed`. No alias ever points at another alias. */
-  merge(store: StoreNumber, one: ObjectId, other: ObjectId, changed: Set<ObjectId>): void {
+  /**
+   * Makes two objects one, and adds the folders that held them to `changed`. No alias ever points at another alias.
+   * Returns the merged row, unless the two were one already.
+   */
+  merge(store: StoreNumber, one: ObjectId, other: ObjectId, changed: Set<ObjectId>): Row | undefined {
     const { objects, history, feed, rows, localContent } = this.replica
     const load = (id: ObjectId): Row => objects.get({ store, id }) ?? objects.blank({ store, id })
     const [a, b] = [load(one), load(other)]
-    if (a.id === b.id) return
+    if (a.id === b.id) return undefined
     const [alias, target] = a.id < b.id ? [a, b] : [b, a]
     // The merged row keeps the inode, the name and the bytes that programs on this device have been using.
     const [first, second] = this.cameFirst(a, b) ? [a, b] : [b, a]
@@ -57,6 +60,7 @@ export class Aliasing {
     }
     this.moveChildren(alias, target, alias === first)
     localContent.reviewBeneath(target)
+    return merged
   }
 
   /**

@@ -39,9 +39,10 @@ export class Tree {
     for (const record of records) {
       const id = record.object
       if (record.type === 'alias') {
-        for (const row of unsaved.values()) rows.put(row)
+        for (const row of unsaved.values()) this.follower.follow(objects.get(row), rows.put(row))
         unsaved.clear()
-        this.aliasing.merge(store, id, record.target, changed)
+        const merged = this.aliasing.merge(store, id, record.target, changed)
+        if (merged) this.follower.follow(undefined, merged)
       } else {
         const stored = unsaved.has(id) ? undefined : objects.get({ store, id })
         let row = unsaved.get(stored?.id ?? id) ?? stored ?? objects.blank({ store, id })

@@ -1,5 +1,8 @@
 // Slow, so `scripts/test --quick` leaves it out.
 import t from 'tap'
+import { withKind } from '../../../dist/model/ids.js'
+import { emigrantPlace } from '../../../dist/model/places.js'
+import { placeOf } from '../../../dist/tree/editor.js'
 import { collect, DAY, save, versionsOf } from '../../support/moments.js'
 import { apart, converges } from '../../sim/scene.js'
 import { invite } from '../../sim/sharing.js'
@@ -30,6 +33,29 @@ for (const [verb, change] of Object.entries(CHANGES)) {
       t.strictSame(await laptop.tree(), await a.tree())
     })
   }
+}
+
+for (const aliased of ['another file', 'the file itself']) {
+  t.test(`a pin follows a file that leaves in the same commit as an alias of ${aliased}`, async (t) => {
+    const { world, a } = await team({ b: 'editor' })
+    a.kernel.write('f', 'edited as it left')
+    await world.quiet()
+    const { database, tree, objects, localContent, author, stores } = a.replica
+    database.transact(() => localContent.setPresence(a.row('f'), 'pinned'))
+    const file = a.row('f')
+    const share = stores.all().find(({ number }) => number !== file.store)
+    const [least, other] = ['0', '1'].map((digit) => withKind(`${'0'.repeat(30)}${digit}0`, 'file'))
+    const [leaver, target] = aliased === 'another file' ? [file.id, other] : [least, file.id]
+    // The mover had not seen the file's content, so the file goes on showing here.
+    const place = emigrantPlace(placeOf(file), file.slot, [], { count: 1, store: share.id })
+    const records = [
+      { type: 'place', object: leaver, version: author.version(file.state.place, place) },
+      { type: 'alias', object: least, target },
+    ]
+    database.transact(() => tree.apply(file.store, records))
+    t.ok(objects.reload(file).slot)
+    t.equal(objects.get({ store: share.number, id: file.id })?.presence, 'pinned')
+  })
 }
 
 t.test(
