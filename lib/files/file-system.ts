@@ -15,7 +15,10 @@ export type HandleId = number
 export type Eventually<Value> = Value | Promise<Value>
 
 export const ROOT_NODE: NodeId = 1
-/** Names in folders from here up change without notice, so the kernel must not keep them. */
+/**
+ * Nodes from this id up belong to the `.bbfs` folder. Their entries change without notice, so the kernel must not cache
+ * them.
+ */
 export const FIRST_UNCACHED_NODE: NodeId = 2 ** 51
 
 /** The part of an open's flags that is O_RDONLY, O_WRONLY or O_RDWR. */
@@ -106,7 +109,7 @@ export interface FileSystem {
   durable(): Promise<void>
   /** Something to wait for when a folder is opened, if its entries have to be fetched. */
   beforeListing?(node: NodeId): Promise<void> | undefined
-  /** Without `.` and `..`. Lazy: an entry that is there throughout comes exactly once. */
+  /** Lists a folder lazily, without `.` and `..`. An entry that exists throughout the listing comes exactly once. */
   list(node: NodeId): Iterator<Listed>
   /** The inode number of `..`. */
   parentInode(node: NodeId): number

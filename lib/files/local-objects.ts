@@ -50,7 +50,7 @@ export class LocalObjects {
     private readonly ignores: Ignores,
     private readonly atomicSave: AtomicSave,
   ) {
-    this.candidates = replica.objects.tables.publishable
+    this.candidates = replica.objects.tables.localCandidates
     this.job = replica.jobs.addResumable('publish new files', () => this.step())
     replica.feed.on((before, after) => {
       const folder = after?.slot && before?.slot && kindOf(after.id) === 'folder'

@@ -160,7 +160,7 @@ export class OpenFiles {
     const from = Math.max(run.ahead, run.end)
     if (from >= content.size || from - run.end > window / 2) return
     run.ahead = run.end + window
-    // Errors are ignored here, since the reader meets them when it gets that far.
+    // A failed read-ahead is ignored, since the reader meets the same error when it gets that far.
     Promise.resolve()
       .then(() => this.replica.contents.prefetch(content, from, run.ahead - from, fetch))
       .catch(() => undefined)

@@ -85,7 +85,7 @@ export class Publisher {
     }
     const failed = !!node.edit.rewrite?.failure
     if (failed && wasLastWriter) {
-      // The name leads to the old version again, and the draft will be salvaged.
+      // A write to this rewrite failed, so the name goes back to the old version. `VersionWriter` salvages the draft.
       this.vfs.nodes.retire(node, 'abandoned')
       this.vfs.changes.replaced(node)
     }

@@ -42,7 +42,7 @@ interface ShareCopy {
 }
 
 const STEP = 64
-/** Keys count down from this, so that the newest sorts first. */
+/** The keys of pending moves count down from this, so that the newest move sorts first. */
 const LAST_FIRST = 2 ** 47
 
 /**
@@ -106,12 +106,12 @@ export class SubtreeMover {
     }
   }
 
-  /** Inside a transaction: has the entries of one folder moved into another. */
+  /** Inside a transaction: schedules the move of one folder's entries into another. `finish` carries it out. */
   follow(source: Row, target: Row, options: Pick<FolderMove, 'known' | 'journey'>): void {
     this.add({ source: refOf(keyOf(source)), target: refOf(keyOf(target)), ...options })
   }
 
-  /** Inside a transaction: has a share copied into the user's root store. */
+  /** Inside a transaction: schedules the copying of a share into the user's root store. `finish` carries it out. */
   copyShare(share: StoreNumber, seed: string, { known }: Pick<FolderMove, 'known'>): void {
     for (const phase of ['local', 'shared'] as const) this.add({ share, seed, phase, known })
   }
@@ -220,8 +220,8 @@ export class SubtreeMover {
     const folder = row?.slot && move.phase === 'local' && objects.get(copyRef(row.slot.parent, move.seed))
     if (!folder) return
     // The names of branches, and of several objects that claim one name, depend on ids, which differ in the copy.
-    const rivals = entries.at(row.store, row.slot)
-    for (const { name } of rivals.length > 1 ? rivals : []) this.changes.drop(folder, name)
+    const inSlot = entries.at(row.store, row.slot)
+    for (const { name } of inSlot.length > 1 ? inSlot : []) this.changes.drop(folder, name)
     if (row.local) this.carry(row, folder, entries.unusedName(folder, entries.knownName(row)), move)
   }
 

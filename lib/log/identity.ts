@@ -70,7 +70,7 @@ export class Identity {
           this.reissue({ name: names.name })
         return
       }
-      // The user's key signs this one endorsement and is forgotten, so no device can lose it.
+      // The user's secret key endorses this first device and is then forgotten, so it cannot be stolen from any device.
       const userKeys = keyPairFrom(env.random(SEED_BYTES))
       const user = {
         id: userKeys.publicKey as UserId,

@@ -33,7 +33,7 @@ import {
 } from './commit.js'
 
 const FORMAT = 2
-/** Its history is among the pages of its state. */
+/** A snapshot of this format has no history pages: its replaced versions are in the pages of its state. */
 const FIRST_FORMAT = 1
 const MAX_HEADER_BYTES = 7 * 1024 * 1024
 export const MAX_APPOINTMENTS = 1024

@@ -271,7 +271,7 @@ export class Stores {
     return store
   }
 
-  /** This device has all that some peer has, or has just founded the store. */
+  /** Marks a store as complete. Call it once this device has all that some peer has, or has just founded the store. */
   caughtUp(store: Store): Store {
     const now = this.latest(store)
     assert(isCatchingUp(now), 'a store that catches up was being fetched')

@@ -119,13 +119,13 @@ export class Exchange {
 
   /** Verifies and applies a commit from another device. Throws ProtocolError if it is forged or malformed. */
   receive(store: Store, commit: Commit, quarantine?: Quarantine): Outcome {
-    const receipt = this.replica.inbox.receive(store, commit, quarantine)
-    if (receipt.outcome === 'applied') {
+    const result = this.replica.inbox.receive(store, commit, quarantine)
+    if (result.outcome === 'applied') {
       this.problem = undefined
       this.tellHeadsSoon(store)
       this.advanced.emit(store)
     }
-    return receipt
+    return result
   }
 
   /** Notes a peer's heads, and pulls if any is new. */
@@ -242,9 +242,9 @@ export class Exchange {
 
   private takePush(peer: Peer, store: Store, commit: Commit): void {
     try {
-      const receipt = this.receive(store, commit)
-      if (receipt.outcome === 'applied' && commit.author === peer.device)
-        this.pushed.emit(store, peer, receipt.records)
+      const result = this.receive(store, commit)
+      if (result.outcome === 'applied' && commit.author === peer.device)
+        this.pushed.emit(store, peer, result.records)
     } catch (error) {
       if (error instanceof ProtocolError) throw error
       this.fail(error)

@@ -201,7 +201,8 @@ export class Peer {
     if (!(error instanceof ProtocolError)) this.env.log.warn('cannot handle a message', error)
     const wouldRecur = isShortage(error) || error instanceof InvariantError
     if (!wouldRecur || !this.open) return this.drop(error)
-    // Both sides dial again as soon as a link ends, and the next link would fail in the same way.
+    // Both sides dial again as soon as a link closes, and the next link would fail in the same way. So this one is left
+    // open and unused for a while.
     this.end()
     this.env.clock.after(SHORTAGE_PAUSE_MS, () => this.link.close())
   }

@@ -89,7 +89,8 @@ export class Peers {
           throw new ProtocolError('too many greetings')
         const store = notice.type === 'heads' ? this.replica.stores.byId(notice.store) : undefined
         if (store && !this.storeFor(peer, store.id)) this.turnedAway.emit(peer, store)
-        // A stranger that tells this device of its removal may have more to say, so its link stays.
+        // A stranger that says that this device was removed may have more to say, so the timer that closes its link
+        // stops.
         if (notice.type === 'dismissed') this.strangers.get(peer)?.()
         this.noticeHandlers.get(notice.type)?.(peer, notice as never)
       },

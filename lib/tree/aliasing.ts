@@ -5,7 +5,7 @@ import type { Presence, Row } from './rows.js'
 
 /**
  * Aliasing, from the AeroFS paper. Two devices that are apart each create `a/f`, so two objects want one name, though
- * users mean one file. Whichever device sees both publishes an alias record (`NameConflictResolver`), and every device
+ * users mean one file. Whichever device sees both writes an alias record (`NameConflictResolver`), and every device
  * that joins that record merges the two rows here. The greater id is the target. The other becomes its alias, and
  * records that name the alias go to the target from then on. Versions are joined, so different bytes become branches.
  */
@@ -26,13 +26,13 @@ export class Aliasing {
     const [first, second] = this.cameFirst(a, b) ? [a, b] : [b, a]
 
     for (const row of [a, b]) {
-      history.file(row)
+      history.storeFirstVersions(row)
       if (row.slot) changed.add(row.slot.parent)
       for (const [{ name }] of objects.slotsIn(row)) feed.slotWillChange(store, { parent: first.id, name })
     }
     const presence = this.joinedPresence(first, second)
     const aliases = [alias.id, ...(alias.aliases ?? []), ...(target.aliases ?? [])].sort()
-    const rivals = first.slot ? objects.candidates(store, first.slot) : []
+    const formerCandidates = first.slot ? objects.candidates(store, first.slot) : []
     rows.drop(rows.leaveSlot(alias))
     const merged: Row = {
       ...rows.leaveSlot(target),
@@ -52,7 +52,7 @@ export class Aliasing {
     rows.put(merged)
     for (const id of aliases) rows.pointAlias(store, id, target.id)
     if (first.slot) {
-      const candidates = rivals
+      const candidates = formerCandidates
         .filter((id) => id !== second.id)
         .map((id) => (id === first.id ? target.id : id))
       rows.setCandidates(store, first.slot, candidates)

@@ -84,7 +84,7 @@ export class Author {
   }
 
   /** Applies records that are complete already, such as aliases or another store's versions, and queues them for peers. */
-  publish(store: StoreNumber, records: readonly ObjectRecord[]): void {
+  addRecords(store: StoreNumber, records: readonly ObjectRecord[]): void {
     this.replica.tree.apply(store, records)
     this.replica.outbox.add(store, records)
   }

@@ -16,7 +16,7 @@ export function placeOf(row: Row): Place {
   return must(winningPlace(row.state), 'an object in the tree or the trash has a place').value
 }
 
-/** A new version with a branch's own bytes, time and author. */
+/** A new version that repeats a branch, with the same bytes, time and author. */
 export function restated(row: Row, branch: Branch, follows: readonly Dot[]): NewBody {
   const value = { ...branch.version.value, mtime: mtimeOf(row.state, seenBodyOf(branch)) }
   return { value, follows, whole: isHeld(row, value), origin: branch.version }
@@ -34,7 +34,7 @@ export class Editor {
 
   constructor(private readonly replica: Parts) {
     this.newId = objectIdSource((bytes) => replica.env.random(bytes))
-    replica.outbox.closing.on(() => this.publishTouches())
+    replica.outbox.closing.on(() => this.writeTouches())
   }
 
   /** The wall clock in nanoseconds. */
@@ -141,15 +141,15 @@ export class Editor {
   }
 
   /**
-   * Sets a folder's mtime after a change to its entries. `publish` is false if that change was to a local-only object.
-   * Peers cannot see such a change, so they are not sent the mtime either.
+   * Sets a folder's mtime after a change to its entries. `replicate` is false if that change was to a local-only
+   * object. Peers cannot see such a change, so they are not sent the mtime either.
    */
-  touch(folder: Row, publish: boolean): void {
+  touch(folder: Row, replicate: boolean): void {
     const { objects, rows, outbox } = this.replica
     const row = objects.get(folder)
     if (!row) return
     rows.retime(row, this.now(), this.replica.env.clock.now())
-    if (!publish || row.local) return
+    if (!replicate || row.local) return
     this.touched.add(keyOf(row))
     outbox.soon()
   }
@@ -166,7 +166,7 @@ export class Editor {
     return row
   }
 
-  private publishTouches(): void {
+  private writeTouches(): void {
     const keys = [...this.touched]
     this.touched.clear()
     for (const key of keys) {

@@ -81,17 +81,17 @@ export class History {
   /** Adds a record to history. Call it before the record is joined into the row. */
   note(row: Row, record: VersionRecord | ReplacedRecord): void {
     if (row.local) return
-    if (record.type === 'replaced') return this.file(row, record.part)
+    if (record.type === 'replaced') return this.storeFirstVersions(row, record.part)
     // A first version normally stays unfiled, and its age is worked out from its own date. If that date is in the
     // future, it says nothing of the age, so the version is filed at once with its time of arrival.
     const isPlain = !row.aliases && isFirst(record) && !this.replica.ownTime.isFuture(record.version.time)
     if (!row.state[record.type] && isPlain) return
-    this.file(row, record.type)
+    this.storeFirstVersions(row, record.type)
     this.add(row.store, record)
   }
 
   /** Copies the row's first versions into the table. Call it before they are replaced, or the row is aliased. */
-  file(row: Row, part?: Part): void {
+  storeFirstVersions(row: Row, part?: Part): void {
     for (const past of this.unfiled(row, part)) this.rewrite(row.store, past)
   }
 

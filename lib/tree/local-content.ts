@@ -265,7 +265,10 @@ export class LocalContent {
     return showable.length > 0 ? showable : branches
   }
 
-  /** If a branch still has the bytes that show, an edit made from them is to follow all of that branch's versions. */
+  /**
+   * Updates the dots of the body that shows. If a branch has the same bytes, the body takes all of that branch's dots,
+   * so that the next edit replaces the whole branch.
+   */
   private refreshed(shown: SeenBody, branches: Branch[]): SeenBody {
     const same = branches.find(({ key }) => key === bodyKey(shown.body))
     return same ? seenBodyOf(same) : shown

@@ -60,7 +60,10 @@ export class Migrator {
   carryVersions(row: Row, target: Row): Row {
     const { objects, author } = this.replica
     this.carryContent(row, target)
-    author.publish(target.store, [...aliasRecords(row.id, row.aliases), ...currentFor(target, row, CARRIED)])
+    author.addRecords(target.store, [
+      ...aliasRecords(row.id, row.aliases),
+      ...currentFor(target, row, CARRIED),
+    ])
     if (target.store === ROOT_STORE) this.carryHistory(row, objects.reload(target))
     return objects.reload(target)
   }
@@ -92,7 +95,7 @@ export class Migrator {
       if (kept.has(listed.row.store, version.value.content)) kept.add(target, version)
       if (!known.has(version.dot)) records.push({ type: 'body', object: target.id, version })
     }
-    while (records.length > 0) author.publish(target.store, records.splice(0, RECORDS_PER_GROUP))
+    while (records.length > 0) author.addRecords(target.store, records.splice(0, RECORDS_PER_GROUP))
   }
 
   /**
@@ -167,7 +170,7 @@ export class ShareCopier {
       .map((id) => copyRef(id, seed).id)
       .filter((id) => objects.resolve(ROOT_STORE, id) !== known.id)
     migrator.carryContent(row, known)
-    this.publish(seed, [...aliases.map((id) => aliasOf(id, ref.id)), ...this.newRecords(row, known)])
+    this.addToCopy(seed, [...aliases.map((id) => aliasOf(id, ref.id)), ...this.newRecords(row, known)])
     migrator.carryHistory(row, objects.reload(ref))
     this.copyPast(row, objects.reload(ref), seed)
 
@@ -215,14 +218,14 @@ export class ShareCopier {
         ({ type, version: { dot } }) => type !== 'body' && !known.has(dot) && isReplacedIn(copy, type, dot),
       )
       .map((record) => ({ ...record, object: copy.id }))
-    while (past.length > 0) this.publish(seed, past.splice(0, RECORDS_PER_GROUP))
+    while (past.length > 0) this.addToCopy(seed, past.splice(0, RECORDS_PER_GROUP))
   }
 
   /**
    * Adds records to the copy. They have the copy's object id already, but their places still name the share's folders,
    * and are translated here. Any migration is taken out of them, since the copy has never migrated.
    */
-  private publish(seed: string, records: ObjectRecord[]): void {
+  private addToCopy(seed: string, records: ObjectRecord[]): void {
     if (records.length === 0) return
     const inCopy = ({ parent, name }: Position): Position => ({ parent: copyRef(parent, seed).id, name })
     const translated = records.map((record) => {
@@ -231,7 +234,7 @@ export class ShareCopier {
       const value = { ...place, ...inCopy(place), from: place.from && inCopy(place.from), journey: undefined }
       return { ...record, version: { ...record.version, value } }
     })
-    this.replica.author.publish(ROOT_STORE, translated)
+    this.replica.author.addRecords(ROOT_STORE, translated)
   }
 }
 

@@ -74,7 +74,7 @@ export class NameConflictResolver {
     const records = groups.flatMap(([target, ...aliases]) => aliasRecords(target as ObjectId, aliases))
     if (records.length > 0 && behind) this.deferred.put(key, true)
     else if (this.deferred.get(key)) this.deferred.delete(key)
-    if (records.length > 0 && !behind) author.publish(store, records)
+    if (records.length > 0 && !behind) author.addRecords(store, records)
     rows.setCandidates(store, position, rankCandidates(this.candidates(store, position)))
     objects.tables.contested.delete(key)
   }

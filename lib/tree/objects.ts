@@ -24,7 +24,7 @@ function rowTables(database: Database) {
     conflicts: database.table<true>('conflicts'),
     choices: database.table<Presence>('presence marks'),
     tenantAnchors: database.table<true>("tenants' anchors"),
-    publishable: database.table<true>('local candidates'),
+    localCandidates: database.table<true>('local candidates'),
   }
 }
 

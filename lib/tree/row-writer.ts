@@ -67,9 +67,10 @@ export class RowWriter {
     reindex(tables.displaced, key, !!before?.displaced, !!after?.displaced)
     reindex(tables.conflicts, key, inConflict(before), inConflict(after))
     reindex(tables.choices, key, before?.presence, after?.presence)
-    if (before?.local && !after?.local) tables.publishable.delete(key)
+    if (before?.local && !after?.local) tables.localCandidates.delete(key)
     if (kindOf(id) === 'anchor') {
-      // An anchor in the user's root store stands for a store. Only a Team Server finds anchors elsewhere.
+      // When an anchor appears in the user's root store, its share is added to this device. Only a Team Server has
+      // anchors in other stores, which are its users' root stores.
       if (store !== ROOT_STORE) reindex(tables.tenantAnchors, key, !!before?.slot, !!after?.slot)
       else if (after?.slot && !before?.slot) stores.ensure(id as string as StoreId)
     }
@@ -89,16 +90,16 @@ export class RowWriter {
   }
 
   enterSlot(row: Row, slot: Position): void {
-    const rivals = this.replica.objects.candidates(row.store, slot)
-    this.setCandidates(row.store, slot, [...rivals, row.id])
-    if (rivals.length > 0) this.markContested(row.store, slot)
+    const others = this.replica.objects.candidates(row.store, slot)
+    this.setCandidates(row.store, slot, [...others, row.id])
+    if (others.length > 0) this.markContested(row.store, slot)
   }
 
   /** Takes the object out of its slot's candidates, and returns its row without a slot. The caller stores that row. */
   leaveSlot(row: Row): Row {
     if (!row.slot) return row
-    const rivals = this.replica.objects.candidates(row.store, row.slot).filter((id) => id !== row.id)
-    this.setCandidates(row.store, row.slot, rivals)
+    const others = this.replica.objects.candidates(row.store, row.slot).filter((id) => id !== row.id)
+    this.setCandidates(row.store, row.slot, others)
     return amended(row, { slot: undefined })
   }
 

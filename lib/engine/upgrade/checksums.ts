@@ -40,14 +40,15 @@ export function openUpgraded(directory: Directory, log?: Log): RawBackend {
       directory.fsyncSync()
     }
   } catch (error) {
-    // A shortage can strike after the new database has taken the name. The old one must not be written to then.
+    // Memory or descriptors can run out after the new database has replaced the old one. Going on would then write to
+    // the old one, so the start fails instead.
     if (isShortage(error)) throw error
     log?.warn('The database cannot be given checksums yet. The next start will try again', error)
   }
   return hasChecksums ? backend : new Adapter(backend)
 }
 
-/** If the disk had no room even for the marker, this makes it before any other file. */
+/** If the disk was too full for the new marker, wraps the directory so that the marker is made before any other file. */
 export function markingFirst(directory: Directory): Directory {
   if (!isOldFormat(directory.list())) return directory
   let marked = false

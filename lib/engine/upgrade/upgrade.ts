@@ -103,7 +103,7 @@ function convertRow(replica: Replica, row: Row): void {
     const owed = isOwed(dot)
     if (mayBeLast || owed || partial.includes(bodyKey(value))) localContent.kept.add(row, version, { owed })
   }
-  // A row is stored without the fields that the present format lacks.
+  // Storing the row again drops `partial`, which the present format lacks.
   if (partial.length > 0) rows.put(localContent.deliveredBy(row, partial))
 }
 
@@ -126,7 +126,7 @@ function convertKeepsake(
   }
 }
 
-/** The schema lists only the tables of the present format. */
+/** Opens a table of format 1. The cast is needed because the schema lists only the present tables. */
 function oldTable<Value>(database: Database, name: string): Table<Value> {
   return database.table(name as TableName)
 }

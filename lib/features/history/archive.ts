@@ -30,7 +30,7 @@ interface ArchivedFile {
   readonly version: Version<Body>
 }
 
-/** By name: a file, or null for a folder. */
+/** The entries of one folder of the archive, by name. Null stands for a subfolder. */
 type Listing = Map<Name, ArchivedFile | null>
 
 interface ArchiveNode {

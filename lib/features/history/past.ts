@@ -126,20 +126,20 @@ export class PastTree {
     const byName = new Map<Name, PastObject[]>()
     for (const child of this.placedIn(folder, name).flatMap((row) => this.of(row) ?? []))
       byName.set(child.name, [...(byName.get(child.name) ?? []), child])
-    return [...byName.values()].flatMap((rivals) => this.named(rivals))
+    return [...byName.values()].flatMap((sameName) => this.named(sameName))
   }
 
   /**
    * Where several objects had one name, all but one showed under Bitbox names. The anchor of a share does not
    * clash with the folder that the share was made from.
    */
-  private named(rivals: PastObject[]): PastObject[] {
-    if (rivals.length === 1) return rivals
-    const candidates = rivals
+  private named(sameName: PastObject[]): PastObject[] {
+    if (sameName.length === 1) return sameName
+    const candidates = sameName
       .filter(({ row }) => kindOf(row.id) !== 'anchor')
       .map(({ row }) => ({ id: row.id, born: false, apart: false, local: false }))
     const losers = rankCandidates(candidates).slice(1)
-    return rivals.map((it) =>
+    return sameName.map((it) =>
       losers.includes(it.row.id)
         ? { ...it, name: bitboxName(it.name, sha256(it.name, it.row.id), it.row.id) }
         : it,
@@ -182,8 +182,9 @@ export class PastTree {
   private stateOf(row: Row): ObjectState {
     const pasts = [...this.replica.history.pasts(row)]
     const known = new Set(pasts.map(({ record: { type, version } }) => type + version.dot))
-    // An object's earliest known place may be its arrival from another store. It existed before that, so unless
-    // another store here knows where it was, that place counts for earlier times too.
+    // If an object migrated here from a store that this device lacks, its earliest known place is dated at the
+    // migration. It would then seem not to have existed before. So that place counts for earlier times too, unless
+    // another store on this device knows where the object was.
     const isFirst = ({ type, version }: VersionRecord): boolean =>
       !version.follows.some((dot) => known.has(type + dot))
     const counts = ({ record, arrived }: Past): boolean =>

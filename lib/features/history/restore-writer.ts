@@ -138,7 +138,7 @@ export class RestoreWriter {
     const { objects, database, stores, editor, env, jobs } = this.replica
     const inner = objects.inner(top)
     if (!stores.mayWrite(inner.store)) return
-    // The pause also unwinds the stack, which a deep tree would overflow.
+    // Besides letting other work run, this pause unwinds the stack, which a deep tree would overflow.
     await env.clock.pause()
     for (const child of objects.children(inner)) {
       if (this.call.signal.aborted) return

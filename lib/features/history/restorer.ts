@@ -105,7 +105,7 @@ export class Restorer {
     )
   }
 
-  /** The path of a view stands for its file. `view` is then the key of its branch. */
+  /** If the path names a view, this gives the view's file, and `view` is the key of the branch that it shows. */
   private resolveView(path: Path): { path: Path; view?: string } {
     const { entries } = this.replica
     const entry = entries.along(path)[path.length - 1]

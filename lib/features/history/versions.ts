@@ -114,8 +114,9 @@ export class Versions {
   }
 
   /**
-   * Newest first: each before what it replaced, whatever the clocks say. Resolving a conflict writes a version
-   * again with its own author and time, and such repeats are left out unless `withRepeats`.
+   * A file's versions, newest first. Each comes before those that it replaced, whatever the clocks say. Resolving a
+   * conflict writes a version again with its own author and time. Such repeats are left out unless `withRepeats` is
+   * set.
    */
   private versionsAt(path: Path, withRepeats = false): ListedVersion[] {
     const rows = objectsAt(this.replica, path)

@@ -10,7 +10,7 @@ import type { ExtendedAttributes } from '../../model/object.js'
 
 export interface Found {
   readonly path: string
-  /** The same, in a form that the kernel takes even if `path` is too long. */
+  /** A path to the same entry that the kernel accepts even if `path` is too long. */
   readonly shortPath: string
   readonly name: Name
   readonly stats: BigIntStats

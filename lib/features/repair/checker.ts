@@ -24,7 +24,7 @@ import {
 type Parts = Uses<'objects' | 'rows' | 'stores' | 'history' | 'localContent' | 'entries'>
 
 export interface Finding {
-  /** Null if it concerns no one file. */
+  /** The path of the damaged file, or null if the problem concerns no one file. */
   readonly path: string | null
   readonly problem: string
 }

@@ -42,9 +42,9 @@ interface Source {
 class Absent extends Error {}
 
 interface Target {
-  /** From the root, as text. */
+  /** The path from the top of the mount, as text. */
   readonly path: string
-  /** On the disk, as bytes. */
+  /** The path that is written to on the disk, as bytes. */
   readonly diskPath: string
 }
 

@@ -121,7 +121,7 @@ export class Maintenance {
     const lostRecords = this.storage.lostRecords()
     if (!repair || (found.length === 0 && !lostRecords)) return { found, left: found }
 
-    // If a file's hash leads to no chunk, not even a damaged one, the hash itself may have a flipped bit.
+    // If a file's hash names no chunk that is known to be damaged, the hash itself may have a flipped bit.
     const suspects = found.flatMap(({ lacks }) =>
       lacks && !contents.chunks.isDamaged(lacks.content.hash) ? lacks.row : [],
     )

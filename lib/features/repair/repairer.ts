@@ -33,7 +33,7 @@ const STEP_SLICES = 16
 export const NO_FETCH: Fetch = () => Promise.reject(new FileError('EIO', 'No other device was asked'))
 /** How much of a file is read at once. */
 export const PIECE_BYTES = 1024 * 1024
-/** Damage comes in bursts, and one pass covers a burst. */
+/** Damage is often found in bursts. The walk of the tree waits this long, so that one walk covers a whole burst. */
 const GATHER_MS = 200
 const RETRY_MS = 30_000
 
@@ -201,7 +201,7 @@ export class Scrubber {
   /** Returns whether the database and its recovery copy have been read to the end. */
   private stepThroughDatabase(): boolean {
     const steps = this.databaseSteps ?? checkDatabase(this.integrity)
-    // If the step throws, the next one begins again.
+    // A generator that has thrown cannot go on. It is put back only after success, so that a failed check starts over.
     this.databaseSteps = undefined
     for (let step = 0; step < STEP_SLICES; step++) if (steps.next().done) return true
     this.databaseSteps = steps

@@ -44,7 +44,7 @@ const SETTLE_MS = 300
 const DUTY = 1 / 5
 const STEP = 256
 const MAX_REMEMBERED = 100_000
-/** The setting is an attribute of the farm's root folder, so it reaches every server like any other change. */
+/** The `replicas` setting is this attribute of the farm's root folder, so it reaches every server like any change. */
 const REPLICAS = 'user.bbfs.replicas' as Name
 
 /**
@@ -281,8 +281,9 @@ export class Farm {
   }
 
   /**
-   * When a share becomes an ordinary folder, its old versions come to be listed in the user's root store. This server
-   * may have their only copy, under the share. The user can read the share, so their root store may serve it too.
+   * Grants a user's root store content that this server has only under one of that user's shares. When a share becomes
+   * an ordinary folder, its old versions are listed in the root store, and this server may have their only copy. The
+   * grant reveals nothing, since the user can read the share.
    */
   private takeFromShares(row: Row, content: Content): void {
     const { contents, stores, identity, grants, database } = this.replica

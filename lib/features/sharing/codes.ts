@@ -28,7 +28,7 @@ const SECRET_BYTES = 16
 const CHECKSUM_BYTES = 3
 const BODY_BYTES = 1 + EXPIRY_BYTES + SECRET_BYTES
 const CODE_CHARACTERS = ((BODY_BYTES + CHECKSUM_BYTES) * 8) / 5
-/** What mail, chat programs and shells put in and around a code. */
+/** The characters that mail, chat programs and shells put in and around a code. */
 const DECORATION = /[\s\p{Pd}\p{Pi}\p{Pf}\p{Cf}\u2212"'`„.,<>]/gu
 
 export function newCode(kind: CodeKind, expiresMs: number, random: Random): Code {

@@ -9,7 +9,10 @@ import { STRANGER_MS, type Peers } from '../../sync/peers.js'
 import type { Uses } from '../../tree/replica.js'
 import type { Sharing } from './sharing.js'
 
-/** This many hang-ups cost no rest, since a device that has not heard of a new member mostly hears within a minute. */
+/**
+ * A device that has not heard of a new member hangs up on it, but usually hears within a minute. So redialling slows
+ * down only after this many hang-ups.
+ */
 const FREE_HANGUPS = 3
 const FIRST_REST_MS = 30_000
 const LONGEST_REST_MS = 5 * 60_000
@@ -112,8 +115,8 @@ export class Connectivity {
   }
 
   /**
-   * A device hangs up on a stranger after `STRANGER_MS`. A link that lasted much more or less ended for another
-   * reason.
+   * Counts a closed link as a hang-up if it lasted about `STRANGER_MS`, which is when a device hangs up on a stranger.
+   * After too many hang-ups, the device is not dialled for a while.
    */
   private noteHangup(peer: Peer): void {
     const { device } = peer

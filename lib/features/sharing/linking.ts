@@ -46,7 +46,8 @@ export function linkKind({ isServer }: Identity): CodeKind {
 export function admitDevice({ identity, stores, outbox }: Parts, guest: Certificate): Grant | undefined {
   const { certificate, keys } = identity
   if (isRevoked(stores.root.access, { ...guest, user: certificate.user })) return undefined
-  // A commit carries this device's certificate to siblings that the guest links later.
+  // The guest may link further devices that never meet this one. An empty commit takes this device's certificate to
+  // them.
   outbox.add(ROOT_STORE, [])
   return { certificate, chain: [...certificate.chain, endorse(keys, certificate.user, deviceOf(guest))] }
 }

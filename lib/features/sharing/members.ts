@@ -91,8 +91,8 @@ export class Members {
   }
 
   /**
-   * Inside a transaction: takes this user off the list. They may have left on a device that was behind, and so be
-   * the last owner. The member with the highest role then becomes an owner first.
+   * Inside a transaction: takes this user off the member list. If they left on a device whose list was out of date,
+   * they may turn out to be the last owner. The member with the highest role is then made an owner first.
    */
   resign(store: Store): void {
     const { identity, outbox, stores } = this.replica
@@ -167,7 +167,7 @@ export class Members {
     const { identity, database, outbox, stores } = this.replica
     const certificate = this.removable(who)
     const device = deviceOf(certificate)
-    // The devices that it linked, as far as they are known here, stay.
+    // The devices that the removed one has linked remain the user's, if this device knows of them.
     const spared = [identity.certificate, ...this.peers.siblings(true)].flatMap(({ chain }) => {
       const at = chain.findIndex((link) => link.device === device)
       return (at >= 0 && chain[at + 1]?.device) || []

@@ -43,7 +43,7 @@ type MayHold = (row: Row, body: Body) => boolean
 
 const DELIVERY_MS = 10_000
 const POLL_MS = 200
-/** The name in the trash of an anchor whose files stay as an ordinary folder. */
+/** The name that a share's anchor gets in the trash, if the share's files stay as an ordinary folder. */
 const UNSHARED = 'unshared' as Name
 
 /**
@@ -147,7 +147,7 @@ export class ShareLeaver {
     })
     // Another of the user's devices may have left meanwhile.
     if (!this.anchorOf(store).slot) throw new UserError('You have just left this folder on another device.')
-    // This can rename the folder's neighbours. It is done outside `serve`, so that the kernel is told of that.
+    // Preparing the move can rename the folder's neighbours. It is done outside `serve`, so that the kernel is told.
     const anchor = database.transact(() => editor.prepareToLeave(this.anchorOf(store)))
     this.vfs.changes.serve('all', () => {
       const at = { ...must(anchor.slot, 'the anchor shows'), name: entries.knownName(anchor) }
@@ -185,7 +185,7 @@ export class ShareLeaver {
         'Connect to the server, or leave anyway with --force.',
     )
     const started = clock.elapsed()
-    // The user's other devices and servers may have anything.
+    // If the user has other devices or servers, those may hold any version, so all versions must be checked.
     const hasMore = this.sync.peers.known().some((certificate) => stores.roleOf(stores.root, certificate))
     const mayHold: MayHold = (row, body) => hasMore || this.replica.localContent.isCopy(row, body)
     for (;;) {

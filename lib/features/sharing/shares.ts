@@ -77,8 +77,8 @@ export class Shares {
     if (path) this.placeFor(path)
     const { certificate, share } = await this.invitations.redeem(code, timeoutMs, call)
     if (!share) throw new UserError('The other device did not name a folder. Ask for a new invitation.')
-    // An inviter may read the store that they name until its member list has come. So one who names a store that is
-    // here already, and is no member of it, must be refused.
+    // An inviter is trusted with the store that they name until its member list arrives. A dishonest one could name a
+    // store that is here already, in order to read it. So they are refused unless they are a member of it.
     const known = stores.byId(share.store)
     if (
       known &&
@@ -129,7 +129,7 @@ export class Shares {
     if (row.local) refuse('a rule in .bbfsignore keeps it on this device.')
     if (localContent.presenceOf(row) === 'expelled') refuse('it is expelled. Run `bbfs admit` on it first.')
 
-    // This can rename the folder's neighbours. It is done outside `serve`, so that the kernel is told of that.
+    // Preparing the move can rename the folder's neighbours. It is done outside `serve`, so that the kernel is told.
     const folder = this.replica.database.transact(() => this.replica.editor.prepareToLeave(row))
     this.vfs.changes.serve('all', () => {
       const founding = {
@@ -160,7 +160,10 @@ export class Shares {
     await this.vfs.mover.finish()
   }
 
-  /** Where a joined folder would go. `join` asks before it uses up the code. An empty folder may be there already. */
+  /**
+   * Where a joined folder would go. An empty folder may be there already. `join` calls this first, so that a bad path
+   * does not use up the code.
+   */
   private placeFor(path: Path): { at: Position; empty?: Row } {
     const { objects, entries, localContent } = this.replica
     const name = path.at(-1)

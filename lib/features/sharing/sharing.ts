@@ -39,14 +39,14 @@ export interface SharingApi {
   members(args: { path: Path }): MemberInfo[]
   /** `user` is an id, a name, or the name of one of their devices. The role `none` removes them. */
   setMember(args: { path: Path; user: string; role: Role | 'none' }): Promise<void>
-  /** `kept`: there was no other member, so the files stay as an ordinary folder. */
+  /** `kept` is true if there was no other member, so that the files stay as an ordinary folder. */
   leave(args: { path: Path; force: boolean }, call: Call): Promise<{ kept: boolean }>
   enroll(args: { lifetimeSeconds?: number }): Promise<NewCode>
   /** One entry for each farm. */
   servers(): Party[]
   /** Dismisses the server even if it has `soleCopies`, since it may no longer be trusted. */
   dismissServer(args: { server: string }): Promise<Removed>
-  /** `delivered`: a Team Server has heard of the key. */
+  /** `delivered` is true if a Team Server has heard of the new key. */
   makeRecoveryKey(): Promise<{ key: string; delivered: boolean }>
   recover(args: { key: string; timeoutSeconds?: number }, call: Call): Promise<Linked>
 }
@@ -54,10 +54,10 @@ export interface SharingApi {
 const LINK_CODE_SECONDS = 60 * 60
 const INVITATION_SECONDS = 7 * 24 * 60 * 60
 const LINK_TIMEOUT_SECONDS = 60
-/** The inviter is another person, who may be a while in coming online. */
+/** `bbfs join` waits this long, because the inviter is another person and may be a while in coming online. */
 export const JOIN_TIMEOUT_SECONDS = 60 * 60
 
-/** Builds the parts of this folder, and gives their part of the control API. */
+/** Builds the classes of features/sharing, and returns their part of the control API. */
 export class Sharing {
   readonly invitations: Invitations
   readonly connectivity: Connectivity

@@ -33,7 +33,7 @@ type Parts = Uses<
   | 'migrator'
 >
 
-/** A migration's two halves come in many commits. Nothing is decided until those have stopped coming. */
+/** A migration arrives in many commits, in two stores. Decisions wait until no commit has come for this long. */
 const QUIET_MS = 300
 const LONGEST_MS = 30_000
 const ROWS_PER_STEP = 64
@@ -118,7 +118,7 @@ export class UnfinishedMigrations {
         this.giveWay(row, rowIn(action.to), action.migration)
         return false
       case 'send attributes':
-        author.publish(rowIn(action.to).store, currentFor(rowIn(action.to), row, action.parts))
+        author.addRecords(rowIn(action.to).store, currentFor(rowIn(action.to), row, action.parts))
         return true
       case 'outrank':
         author.write(row, {
@@ -143,8 +143,9 @@ export class UnfinishedMigrations {
   }
 
   /**
-   * Whether an entry is decided by itself, and must not be moved along with its folder. If the target has had it
-   * already, the record of its leaving is on its way here, and a new migration would undo what was done to it since.
+   * Whether a child has a migration of its own, and so must not be moved along with its folder. If the target store has
+   * a later migration of the child, the record of its leaving is still on its way here. Migrating the child again would
+   * undo what has been done to it since.
    */
   private hasOwnMigration(child: Row, target: Row): boolean {
     if (child.local) return false
@@ -154,8 +155,8 @@ export class UnfinishedMigrations {
   }
 
   /**
-   * Aliases are followed only into the store that the object has left for. Any writer can add an alias, and could
-   * otherwise tie a file of theirs to one in a store that they cannot write.
+   * The object's rows in other stores. Any writer can add an alias, and so could tie a file of theirs to one in a store
+   * that they cannot write. Aliases are therefore followed only into the store that the object has left for.
    */
   private inOtherStores(row: Row): Map<StoreId, Row> {
     const { stores, objects, copies } = this.replica

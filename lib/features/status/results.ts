@@ -4,7 +4,7 @@ export interface FarmStatus {
   /** How many servers are to keep each file. */
   replicas: number
   servers: { id: string; name: string; connected: boolean }[]
-  /** Files that fewer connected servers have. */
+  /** How many files are on fewer than `replicas` connected servers. */
   underReplicated: number
 }
 
@@ -28,7 +28,7 @@ export interface DeviceStatus {
   storage: { contentBytes: number }
   traffic: Traffic
   conflicts: number
-  /** Of the whole folder. */
+  /** The sync status of the whole mount. */
   sync: PathStatus['sync']
   /** Sentences on what is not in sync, and why. */
   waiting: string[]

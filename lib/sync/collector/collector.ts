@@ -32,7 +32,7 @@ import type { Limiter } from '../transfer/limiter.js'
 import { NoSource, Sources, Transfers } from '../transfer/transfers.js'
 import { StoreCollector } from './store-collector.js'
 
-/** Gives the way to fetch chunks of one object's content. */
+/** Returns the function that fetches chunks of one object's content. */
 export type Fetcher = (ref: Ref) => Fetch
 
 const REMEMBERED_SOURCES = 256

@@ -18,7 +18,7 @@ import { CollectorSets, type CollectorSet } from './collector-sets.js'
 /** The fetching of one object's content. */
 interface Collection {
   readonly sources: Sources
-  /** The sets that named its sources, to be restored if they go away. */
+  /** The sets that named the sources. If a source disconnects, its sets are tried again when it returns. */
   readonly sets: Set<CollectorSet>
 }
 

@@ -12,7 +12,7 @@ const SAMPLE = 256
 /** A sample of random data has about 162 different byte values, and a sample of text has under 80. */
 const MOST_VALUES = 128
 const LEAST_BYTES = 512
-/** Less is quicker to compress than to hand to another thread. */
+/** A reply below this size is compressed on this thread, which is quicker than handing it to another. */
 const BULK_BYTES = 64 * 1024
 const WORTHWHILE = 0.9
 const OUTPUT_STEP_BYTES = 256 * 1024

@@ -29,7 +29,7 @@ export class Limiter {
     }))
   }
 
-  /** For bytes that were reserved and did not come. */
+  /** Takes back the cost of bytes that were reserved and never came. */
   refund(bytes: number): void {
     if (this.rate() > 0) this.debt -= bytes
   }

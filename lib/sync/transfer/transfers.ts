@@ -28,7 +28,7 @@ interface Task extends Wanted {
   finish(result: Outcome['result'], device?: DeviceId): void
   sent: boolean
   /** The queue that was last asked to take the chunk over, because this one had stalled. */
-  helper?: PeerQueue
+  substitute?: PeerQueue
 }
 
 const REQUEST_BYTES = 1024 * 1024
@@ -54,7 +54,7 @@ const STALL_FACTOR = 4
 
 /** The devices believed to have some content. One that fails is taken out. */
 export class Sources {
-  /** Those that went away, as opposed to saying no. */
+  /** The devices that were taken out because they could not answer, and not because they lack the content. */
   readonly lost = new Set<DeviceId>()
 
   constructor(readonly devices = new Set<DeviceId>()) {}
@@ -147,23 +147,29 @@ export class Transfers {
     const tasks = [...queue.unfinished].filter((task) => this.needsHelp(task))
     for (const store of new Map(tasks.map(({ store }) => [store.number, store])).values()) {
       const ofStore = tasks.filter((task) => task.store.number === store.number).slice(0, MAX_ASKED)
-      for (const helper of this.peers.in(store).map((peer) => this.queueOf(peer)))
-        if (!helper.stalled && !this.asking.has(helper)) void this.takeOver(helper, queue, store, ofStore)
+      for (const substitute of this.peers.in(store).map((peer) => this.queueOf(peer)))
+        if (!substitute.stalled && !this.asking.has(substitute))
+          void this.takeOver(substitute, queue, store, ofStore)
     }
   }
 
-  private async takeOver(helper: PeerQueue, stalled: PeerQueue, store: Store, tasks: Task[]): Promise<void> {
-    this.asking.add(helper)
-    const { answers } = await helper.peer
+  private async takeOver(
+    substitute: PeerQueue,
+    stalled: PeerQueue,
+    store: Store,
+    tasks: Task[],
+  ): Promise<void> {
+    this.asking.add(substitute)
+    const { answers } = await substitute.peer
       .request('has', { store: store.id, hashes: tasks.map(({ hash }) => hash) })
       .catch(() => ({ answers: [] }))
-    this.asking.delete(helper)
+    this.asking.delete(substitute)
     const taken = tasks.filter((task, index) => answers[index] && this.needsHelp(task))
     for (const task of taken) {
-      task.helper = helper
-      void helper.add(task.store, task).done.then(({ result, device }) => {
+      task.substitute = substitute
+      void substitute.add(task.store, task).done.then(({ result, device }) => {
         if (result === 'arrived') task.finish(result, device)
-        else if (task.helper === helper) task.helper = undefined
+        else if (task.substitute === substitute) task.substitute = undefined
       })
     }
     if (taken.length > 0) this.relieve(stalled)
@@ -175,7 +181,7 @@ export class Transfers {
    * stalled too.
    */
   private needsHelp(task: Task): boolean {
-    return this.tasks.get(keyOf(task.store, task.hash)) === task && (task.helper?.stalled ?? true)
+    return this.tasks.get(keyOf(task.store, task.hash)) === task && (task.substitute?.stalled ?? true)
   }
 }
 

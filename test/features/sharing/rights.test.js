@@ -169,44 +169,44 @@ for (const secret of ['secret', 'T/secret']) {
       t.equal((await a.tree({ partly: true }))[secret], 'secret bytes')
     }
     const heads = () => a.replica.log.heads(a.replica.stores.byId(store))
-    const publish = (records) => bad.deliver(a, bad.commit(store, records, { parents: heads() }))
-    return { world, a, bad, store, id, publish, staysSecret }
+    const deliver = (records) => bad.deliver(a, bad.commit(store, records, { parents: heads() }))
+    return { world, a, bad, store, id, deliver, staysSecret }
   }
 
-  t.test(`publishing a record that names the hash of ${secret} does not get its bytes`, async (t) => {
-    const { a, bad, publish, staysSecret } = await scene()
-    await publish(bad.file('bait', contentOf(a, secret), { born: false }))
+  t.test(`sending a record that names the hash of ${secret} does not get its bytes`, async (t) => {
+    const { a, bad, deliver, staysSecret } = await scene()
+    await deliver(bad.file('bait', contentOf(a, secret), { born: false }))
     t.ok(a.kernel.stat('S/bait'))
     await staysSecret(t)
   })
 
   t.test(`claiming that ${secret} has moved here does not pull it in, even after a rename`, async (t) => {
-    const { a, bad, store, id, publish, staysSecret } = await scene()
+    const { a, bad, store, id, deliver, staysSecret } = await scene()
     const version = bad.version(placeAt('bait', { journey: { count: 9, store } }))
-    await publish([{ type: 'place', object: id, version }, bad.body(id)])
+    await deliver([{ type: 'place', object: id, version }, bad.body(id)])
     await staysSecret(t)
     await a.kernel.rename('S/bait', 'S/renamed')
     await staysSecret(t)
   })
 
   t.test(`aliasing ${secret} to a file that its owner moved here does not pull it in`, async (t) => {
-    const { world, a, id, publish, staysSecret } = await scene()
+    const { world, a, id, deliver, staysSecret } = await scene()
     let name = 0
     do a.kernel.write(`decoy-${++name}`, 'decoy')
     while (a.row(`decoy-${name}`).id > id)
     await world.quiet()
     await a.kernel.rename(`decoy-${name}`, 'S/decoy')
     await world.quiet()
-    await publish([{ type: 'alias', object: a.row('S/decoy').id, target: id }])
+    await deliver([{ type: 'alias', object: a.row('S/decoy').id, target: id }])
     t.equal(a.row('S/decoy').id, id)
     await staysSecret(t)
   })
 
   t.test(`claiming that ${secret} came from here does not write to it`, async (t) => {
-    const { a, bad, id, publish, staysSecret } = await scene()
+    const { a, bad, id, deliver, staysSecret } = await scene()
     const journey = { count: 9, store: a.replica.stores.get(a.row(secret).store).id }
     const version = bad.version(emigrantPlace(placeAt('bait'), { parent: ROOT, name: 'bait' }, [], journey))
-    await publish([{ type: 'place', object: id, version }, bad.body(id)])
+    await deliver([{ type: 'place', object: id, version }, bad.body(id)])
     await staysSecret(t)
   })
 }

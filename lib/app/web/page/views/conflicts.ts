@@ -82,7 +82,7 @@ async function detail(conflict: Located<Conflict>, compared: (string | undefined
       refresh()
     }),
   )
-  const rivals = h('div.rivals', {}, preview(path, chosen(0), chosen(1)))
+  const comparison = h('div.branch-comparison', {}, preview(path, chosen(0), chosen(1)))
   return [
     heading(
       pathText(path),
@@ -90,7 +90,7 @@ async function detail(conflict: Located<Conflict>, compared: (string | undefined
       linkButton('History', fragment('history', path)),
     ),
     card('Branches', null, graph, !ancestor && note(NO_ANCESTOR)),
-    card('Compare', null, h('div.sides', {}, pickers), rivals),
+    card('Compare', null, h('div.sides', {}, pickers), comparison),
   ]
 }
 
