@@ -184,7 +184,7 @@ export class CommitLog {
     return vectorIn(this.known, store)
   }
 
-  /** The commits that are no longer stored. A peer that lacks any of them needs a snapshot. */
+  /** For each writer, the last commit that is no longer stored. A peer that lacks any such commit needs a snapshot. */
   floor(store: Store): KnowledgeVector {
     return vectorIn(this.gone, store)
   }

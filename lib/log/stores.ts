@@ -151,7 +151,10 @@ export class Stores {
     return must(this.get(number), 'a store in use has not been removed')
   }
 
-  /** For work that has paused: whether the store still has the same log, and is not being cleared. */
+  /**
+   * Whether the store still has the same log, and is not being cleared. Work that has awaited something checks this
+   * before it goes on.
+   */
   isIntact({ number, log }: Store): boolean {
     const now = this.get(number)
     return now?.log === log && !isClearing(now)
@@ -224,7 +227,7 @@ export class Stores {
     return store
   }
 
-  /** This device has all that some peer has, or has just founded the store. */
+  /** Marks a store as complete. Call it once this device has all that some peer has, or has just founded the store. */
   caughtUp(store: Store): Store {
     const now = this.latest(store)
     assert(isCatchingUp(now), 'a store that catches up was being fetched')

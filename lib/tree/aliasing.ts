@@ -5,31 +5,34 @@ import type { Presence, Row } from './rows.js'
 
 /**
  * Aliasing, from the AeroFS paper. Two devices that are apart each create `a/f`, so two objects want one name, though
- * users mean one file. Whichever device sees both publishes an alias record (`NameConflictResolver`), and every device
+ * users mean one file. Whichever device sees both writes an alias record (`NameConflictResolver`), and every device
  * that joins that record merges the two rows here. The greater id is the target. The other becomes its alias, and
  * records that name the alias go to the target from then on. Versions are joined, so different bytes become branches.
  */
 export class Aliasing {
   constructor(private readonly replica: Uses<'objects' | 'rows' | 'feed' | 'localContent' | 'history'>) {}
 
-  /** Makes two objects one, and adds the folders that held them to `changed`. No alias ever points at another alias. */
-  merge(store: StoreNumber, one: ObjectId, other: ObjectId, changed: Set<ObjectId>): void {
+  /**
+   * Makes two objects one, and adds the folders that held them to `changed`. No alias ever points at another alias.
+   * Returns the merged row, unless the two were one already.
+   */
+  merge(store: StoreNumber, one: ObjectId, other: ObjectId, changed: Set<ObjectId>): Row | undefined {
     const { objects, history, feed, rows, localContent } = this.replica
     const load = (id: ObjectId): Row => objects.get({ store, id }) ?? objects.blank({ store, id })
     const [a, b] = [load(one), load(other)]
-    if (a.id === b.id) return
+    if (a.id === b.id) return undefined
     const [alias, target] = a.id < b.id ? [a, b] : [b, a]
     // The merged row keeps the inode, the name and the bytes that programs on this device have been using.
     const [first, second] = this.cameFirst(a, b) ? [a, b] : [b, a]
 
     for (const row of [a, b]) {
-      history.file(row)
+      history.storeFirstVersions(row)
       if (row.slot) changed.add(row.slot.parent)
       for (const [{ name }] of objects.slotsIn(row)) feed.slotWillChange(store, { parent: first.id, name })
     }
     const presence = this.joinedPresence(first, second)
     const aliases = [alias.id, ...(alias.aliases ?? []), ...(target.aliases ?? [])].sort()
-    const rivals = first.slot ? objects.candidates(store, first.slot) : []
+    const formerCandidates = first.slot ? objects.candidates(store, first.slot) : []
     rows.drop(rows.leaveSlot(alias))
     const merged: Row = {
       ...rows.leaveSlot(target),
@@ -49,7 +52,7 @@ export class Aliasing {
     rows.put(merged)
     for (const id of aliases) rows.pointAlias(store, id, target.id)
     if (first.slot) {
-      const candidates = rivals
+      const candidates = formerCandidates
         .filter((id) => id !== second.id)
         .map((id) => (id === first.id ? target.id : id))
       rows.setCandidates(store, first.slot, candidates)
@@ -57,9 +60,14 @@ export class Aliasing {
     }
     this.moveChildren(alias, target, alias === first)
     localContent.reviewBeneath(target)
+    return merged
   }
 
-  /** If an expelled folder is merged with one that shows, the result shows, and the expelled one's children are expelled instead. */
+  /**
+   * The presence of the merged row. If a folder that was expelled here is merged with one that shows, the user must
+   * neither lose sight of the second nor get back the files of the first. So the merged folder shows, and each child of
+   * the expelled one is expelled instead.
+   */
   private joinedPresence(first: Row, second: Row): Presence | undefined {
     const { objects, rows } = this.replica
     const [expelled, other] = first.presence === 'expelled' ? [first, second] : [second, first]
@@ -73,7 +81,11 @@ export class Aliasing {
     return other.presence
   }
 
-  /** Children of the same name become rivals in turn. With `keepNames`, the alias's children show until that is settled. */
+  /**
+   * Moves the children of an aliased folder into its target. If both folders have a child of one name, that slot
+   * becomes contested. Until it is settled, the name shows the alias's child if `keepNames` is set, and otherwise the
+   * target's.
+   */
   private moveChildren(alias: Row, target: Row, keepNames: boolean): void {
     const { objects, rows } = this.replica
     const { store } = alias

@@ -15,11 +15,14 @@ export interface NewBody {
   readonly follows: readonly Dot[]
   /** Whether all of its chunks are here, in this store. */
   readonly whole: boolean
-  /** Who wrote these bytes and when, if this version only restates them. */
+  /** If this version writes an earlier one again, as a restore does: who wrote the earlier one, and when. */
   readonly origin?: Pick<Version<Body>, 'device' | 'signer' | 'time'>
 }
 
-/** New values for parts of an object. Each replaces all present versions of its part, but the body names those it does. */
+/**
+ * New values for parts of an object. A new body replaces only the versions in its `follows`, so other branches stay. A
+ * new value for any other part replaces all the present versions of that part.
+ */
 export type Changes = Partial<Omit<PartValues, 'body'>> & { readonly body?: NewBody }
 
 const REMEMBERED_LANES = 4096
@@ -45,7 +48,7 @@ export class Author {
     const records: VersionRecord[] = []
     const add = (type: Part, value: unknown, follows: readonly Dot[], origin?: NewBody['origin']): Dot => {
       const register = row.state[type]
-      // A local-only object gets new dots when it is published, so this lane is not worth remembering.
+      // A local-only object gets new dots when it is replicated, so this lane is not worth remembering.
       const dot =
         row.local && !register ? makeDot(this.newLane(row.id), 1) : this.nextDot(register, follows, row.id)
       const now = Math.max(0, Math.floor(time))
@@ -65,7 +68,8 @@ export class Author {
     if (body) {
       const dot = add('body', body.value, body.follows, body.origin)
       this.replica.contents.protect(body.value.content)
-      // A version that restates bytes that have yet to arrive leaves the name showing those that are here.
+      // An earlier version may be written again while its content is not here. If the name shows content that is here,
+      // it goes on showing that until the other has been fetched.
       const waits = !body.whole && !!body.origin && !!row.shown && isHeld(row, row.shown.body)
       if (!waits) row = amended(row, { shown: { dots: [dot], body: body.value } })
       if (!row.local) localContent.kept.add(row, { dot, value: body.value })
@@ -86,7 +90,7 @@ export class Author {
   }
 
   /** Applies records that are complete already, such as aliases or another store's versions, and queues them for peers. */
-  publish(store: StoreNumber, records: readonly ObjectRecord[]): void {
+  addRecords(store: StoreNumber, records: readonly ObjectRecord[]): void {
     this.replica.tree.apply(store, records)
     this.replica.outbox.add(store, records)
   }
@@ -98,8 +102,9 @@ export class Author {
   }
 
   /**
-   * A version vector that covers a tick covers all earlier ticks of its lane. So a lane is continued only if its last
-   * version is replaced, by the new one or already. Otherwise replacing the new one would silently end that branch.
+   * Chooses the dot for a new version. A version vector that covers a tick covers all earlier ticks of its lane. If a
+   * new version shared a lane with a branch that is to stay, whatever replaced the new version would silently end that
+   * branch too. So a lane is continued only if its last version is replaced, by the new one or already.
    */
   private nextDot(register: Register<unknown> | undefined, follows: readonly Dot[], object = ''): Dot {
     const isLatest = (dot: Dot): boolean => this.lanes.get(laneOf(dot)) === tickOf(dot)

@@ -204,7 +204,7 @@ export class ForkHealer {
     const { objects, author } = this.replica
     for (const record of records.map(rewritten)) {
       const row = objects.get({ store: store.number, id: record.object })
-      if (!hasSeen(row?.state[record.type], record.version.dot)) author.publish(store.number, [record])
+      if (!hasSeen(row?.state[record.type], record.version.dot)) author.addRecords(store.number, [record])
     }
   }
 }

@@ -65,7 +65,7 @@ export class History {
   /** Inside the transaction: a version has been replaced, or an object deleted. */
   readonly aged = new Signal()
   readonly pruned = new Signal()
-  /** Inside the transaction: older versions of an object have come to be listed. */
+  /** Emitted inside the transaction when older versions of an object have been added to its history. */
   readonly extended = new Signal<[Row]>()
   /** Inside the transaction: a snapshot has been taken in place of commits. `latest` is its newest version's time. */
   readonly skipped = new Signal<[latest: number]>()
@@ -91,16 +91,17 @@ export class History {
   /** Adds a record to history. Call it before the record is joined into the row. */
   note(row: Row, record: VersionRecord | ReplacedRecord): void {
     if (row.local) return
-    if (record.type === 'replaced') return this.file(row, record.part)
-    // A version that is dated in the future is filed at once, since only its arrival says when it was made.
+    if (record.type === 'replaced') return this.storeFirstVersions(row, record.part)
+    // A first version normally stays unfiled, and its age is worked out from its own date. If that date is in the
+    // future, it says nothing of the age, so the version is filed at once with its time of arrival.
     const isPlain = !row.aliases && isFirst(record) && !this.replica.ownTime.isFuture(record.version.time)
     if (!row.state[record.type] && isPlain) return
-    this.file(row, record.type)
+    this.storeFirstVersions(row, record.type)
     this.add(row.store, record)
   }
 
   /** Copies the row's first versions into the table. Call it before they are replaced, or the row is aliased. */
-  file(row: Row, part?: Part): void {
+  storeFirstVersions(row: Row, part?: Part): void {
     for (const past of this.unfiled(row, part)) this.rewrite(row.store, past)
   }
 
@@ -208,7 +209,10 @@ export class History {
     this.table.delete(keyFor(store, record))
   }
 
-  /** Drops the object from the index of a place that it left, once no version that is kept says so. */
+  /**
+   * Removes the entry in `vacated` that a move or a delete made. Call it once no other record in history says that the
+   * object left that slot.
+   */
   forgetVacated(store: StoreNumber, record: VersionRecord): void {
     if (record.type !== 'place' || !record.version.value.from) return
     this.vacated.delete(`${slotKey(store, record.version.value.from)}/${record.object}`)
@@ -293,7 +297,8 @@ export class History {
       if (before && !before.slot && before.state.place === after.state.place) return
       if (before && isDeleted(before) && winningPlace(before.state)?.dot === winningPlace(after.state)?.dot)
         return
-      // A second deletion does not bring back content that has expired.
+      // A file may expire from the trash, and then another device's delete of the same versions may arrive. The content
+      // has gone, so the file must not return to the trash.
       const dots = ({ state }: Row): string => dotsOf(state.body?.heads).join()
       if (before && this.isExpired(before) && dots(before) === dots(after)) return
       this.restartTrashTime(after)

@@ -40,7 +40,10 @@ export class NameConflictResolver {
     if (this.awaited.get(key) !== source) this.replica.database.transact(() => this.awaited.put(key, source))
   }
 
-  /** Call when a pull ends. If it was cut off, rivals show under Bitbox names and are aliased only after `caughtUp`. */
+  /**
+   * Call this when a pull ends, finished or not. If it was cut off, a slot's candidates are only ranked, so that all of
+   * them show. They are aliased after `caughtUp`.
+   */
   resume(store: StoreNumber): void {
     if (this.suspended.delete(store)) this.job.wake()
   }
@@ -71,7 +74,7 @@ export class NameConflictResolver {
     const records = groups.flatMap(([target, ...aliases]) => aliasRecords(target as ObjectId, aliases))
     if (records.length > 0 && behind) this.deferred.put(key, true)
     else if (this.deferred.get(key)) this.deferred.delete(key)
-    if (records.length > 0 && !behind) author.publish(store, records)
+    if (records.length > 0 && !behind) author.addRecords(store, records)
     rows.setCandidates(store, position, rankCandidates(this.candidates(store, position)))
     objects.tables.contested.delete(key)
   }

@@ -25,8 +25,9 @@ export class Tree {
   ) {}
 
   /**
-   * `sender` is the user who signed the commit. It is undefined for a change that is made on this device.
-   * A file that is new or showing waits in `unsaved` until its slot is known, so that it is stored only once.
+   * Joins records into their objects' rows, and then brings the tree up to date. `sender` is the user who signed the
+   * commit, and is undefined for a change that is made on this device. The row of a file that is new or showing waits
+   * in `unsaved` until its slot is known, so that it is stored only once.
    */
   apply(
     store: StoreNumber,
@@ -42,9 +43,10 @@ export class Tree {
     for (const record of records) {
       const id = record.object
       if (record.type === 'alias') {
-        for (const row of unsaved.values()) rows.put(row)
+        for (const row of unsaved.values()) this.follower.follow(objects.get(row), rows.put(row))
         unsaved.clear()
-        this.aliasing.merge(store, id, record.target, changed)
+        const merged = this.aliasing.merge(store, id, record.target, changed)
+        if (merged) this.follower.follow(undefined, merged)
       } else {
         const stored = unsaved.has(id) ? undefined : objects.get({ store, id })
         let row = unsaved.get(stored?.id ?? id) ?? stored ?? objects.blank({ store, id })

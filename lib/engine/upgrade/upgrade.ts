@@ -109,7 +109,7 @@ function convertRow(replica: Replica, row: Row): void {
     const owed = isOwed(dot)
     if (mayBeLast || owed || partial.includes(bodyKey(value))) localContent.kept.add(row, version, { owed })
   }
-  // A row is stored without the fields that the present format lacks.
+  // Storing the row again drops `partial`, which the present format lacks.
   if (partial.length > 0) rows.put(localContent.deliveredBy(row, partial))
 }
 

@@ -42,14 +42,17 @@ interface Source {
 class Absent extends Error {}
 
 interface Target {
-  /** From the root, as text. */
+  /** The path from the top of the mount, as text. */
   readonly path: string
-  /** On the disk, as bytes. */
+  /** The path that is written to on the disk, as bytes. */
   readonly diskPath: string
 }
 
 const ZEROS = Buffer.alloc(PIECE_BYTES)
-/** No setuid or setgid bit: a member may have set it, and root may be exporting. */
+/**
+ * The mode bits that are exported. Setuid and setgid are left out: another member could set one on a program, and root
+ * may be running the export.
+ */
 const SAFE_BITS = 0o1777
 
 function causeOf(error: unknown): ExportCause {

@@ -19,7 +19,9 @@ import { isHeld, lackingBranches, type Row } from '../../tree/rows.js'
 interface Progress {
   /** When the present or next round begins. */
   readonly from: number
-  /** The last chunk that this round has read. The database is read before the first. */
+  /**
+   * The last chunk that this round has read. It is undefined while the round checks the database, which comes first.
+   */
   readonly after?: Hash
 }
 
@@ -31,7 +33,7 @@ const STEP_SLICES = 16
 export const NO_FETCH: Fetch = () => Promise.reject(new FileError('EIO', 'No other device was asked'))
 /** How much of a file is read at once. */
 export const PIECE_BYTES = 1024 * 1024
-/** Damage comes in bursts, and one pass covers a burst. */
+/** Damage is often found in bursts. The walk of the tree waits this long, so that one walk covers a whole burst. */
 const GATHER_MS = 200
 const RETRY_MS = 30_000
 
@@ -181,7 +183,7 @@ export class Scrubber {
     const { contents, database, env } = this.replica
     const now = env.clock.now()
     const { from, after } = this.progress.get('') ?? { from: now }
-    // A start that is more than a round away was set while the clock was wrong, and is not waited for.
+    // If the next round is further away than `ROUND_MS`, its time was set while the clock was wrong, so it starts now.
     if (from > now && from <= now + ROUND_MS) return false
     if (after === undefined && !this.stepThroughDatabase()) return true
     let left = STEP_CHUNKS
@@ -199,7 +201,7 @@ export class Scrubber {
   /** Returns whether the database and its recovery copy have been read to the end. */
   private stepThroughDatabase(): boolean {
     const steps = this.databaseSteps ?? checkDatabase(this.integrity)
-    // If the step throws, the next one begins again.
+    // A generator that has thrown cannot go on. It is put back only after success, so that a failed check starts over.
     this.databaseSteps = undefined
     for (let step = 0; step < STEP_SLICES; step++) if (steps.next().done) return true
     this.databaseSteps = steps

@@ -33,7 +33,10 @@ type Parts = Uses<
   | 'editor'
 >
 
-/** What each other server says that it lacks, by store and server; true where it lacks too much to list. */
+/**
+ * The files that each other server has reported lacking, by store and server. The value is true if the server has sent
+ * no report, or lacks too many to list.
+ */
 type Lacks = ReadonlyMap<string, ReadonlySet<string> | true>
 
 const SETTLE_MS = 300
@@ -41,7 +44,7 @@ const SETTLE_MS = 300
 const DUTY = 1 / 5
 const STEP = 256
 const MAX_REMEMBERED = 100_000
-/** The setting is an attribute of the farm's root folder, so it reaches every server like any other change. */
+/** The `replicas` setting is this attribute of the farm's root folder, so it reaches every server like any change. */
 const REPLICAS = 'user.bbfs.replicas' as Name
 
 /**
@@ -50,7 +53,10 @@ const REPLICAS = 'user.bbfs.replicas' as Name
  * every server that should have the file has said that it does.
  */
 export class Farm {
-  /** The epoch in which the last complete pass began. The first after a start reviews every file. */
+  /**
+   * The `Placement.epoch` in which the last complete pass began. It starts below any epoch, so the first pass reviews
+   * every file.
+   */
   private reviewed = 0
   private handingOver = true
   private readonly job: Job
@@ -78,7 +84,8 @@ export class Farm {
     feed.on((before, after) => {
       if (!after?.state.body) return
       const changed = before?.state.body !== after.state.body
-      // A file that arrives already deleted, as in a snapshot, is never queued.
+      // The Collector fetches only the current versions of files in the tree. So a file goes to `backfill` if it has
+      // replaced versions, arrives already deleted, or is deleted while it is queued.
       const isPast =
         changed && (after.state.body.replaced.length > 0 || history.trashedSince(after) !== undefined)
       if (isPast || (isQueued(before) && !after.slot)) this.remember(after)
@@ -228,7 +235,8 @@ export class Farm {
       enough: ({ row }, peers) =>
         placement.keepers(row).every((server) => peers.some(({ device }) => device === server)),
     })
-    // If this server was a keeper meanwhile, those that said yes may have let go on its word.
+    // If the placement changed during the wait, these files may have been assigned here for a moment. The servers that
+    // gave receipts may then have dropped their copies on this server's receipt, so nothing is released.
     if (epoch !== placement.epoch) return 0
     const confirmed = [...copies].filter(
       ([row, whole]) => !placement.isAssignedHere(row) && whole.every((copy) => kept.has(copy)),
@@ -290,8 +298,9 @@ export class Farm {
   }
 
   /**
-   * When a share becomes an ordinary folder, its old versions come to be listed in the user's root store. This server
-   * may have their only copy, under the share. The user can read the share, so their root store may serve it too.
+   * Grants a user's root store content that this server has only under one of that user's shares. When a share becomes
+   * an ordinary folder, its old versions are listed in the root store, and this server may have their only copy. The
+   * grant reveals nothing, since the user can read the share.
    */
   private takeFromShares(row: Row, content: Content): void {
     const { contents, stores, identity, grants, database } = this.replica

@@ -51,7 +51,8 @@ export function admitDevice(
 ): Grant | undefined {
   const { certificate, keys } = identity
   if (isRevoked(stores.root.access, { ...guest, user: certificate.user })) return undefined
-  // A commit carries this device's certificate to siblings that the guest links later.
+  // The guest may link further devices that never meet this one. An empty commit takes this device's certificate to
+  // them.
   outbox.add(ROOT_STORE, [])
   const chain = [...certificate.chain, endorse(keys, certificate.user, deviceOf(guest))]
   return { certificate, chain, entries: memberLog.page(stores.root) }

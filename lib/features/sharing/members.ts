@@ -101,8 +101,8 @@ export class Members {
   }
 
   /**
-   * Inside a transaction: takes this user off the list. They may have left on a device that was behind, and so be
-   * the last owner. The member with the highest role then becomes an owner first.
+   * Inside a transaction: takes this user off the member list. If they left on a device whose list was out of date,
+   * they may turn out to be the last owner. The member with the highest role is then made an owner first.
    */
   resign(store: Store): void {
     const { identity, memberLog } = this.replica
@@ -218,7 +218,7 @@ export class Members {
     if (key && deviceOf(key.certificate) === deviceOf(certificate))
       throw new UserError('A recovery key cannot remove itself. Leave out --key.')
     const device = deviceOf(certificate)
-    // The devices that it linked, as far as they are known here, stay.
+    // The devices that the removed one has linked remain the user's, if this device knows of them.
     const spared = [identity.certificate, ...this.siblings()].flatMap(({ chain }) => {
       const at = chain.findIndex((link) => link.device === device)
       return (at >= 0 && chain[at + 1]?.device) || []

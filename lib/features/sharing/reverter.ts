@@ -99,7 +99,7 @@ export class Reverter {
   /** Inside a transaction: lists the new files that were yet to be replicated when the user lost the right to write. */
   revertUnpublished({ number }: Store): void {
     const { objects } = this.replica
-    for (const [key] of scan(objects.tables.publishable, storeKey(number))) {
+    for (const [key] of scan(objects.tables.localCandidates, storeKey(number))) {
       const row = objects.get(refOf(key))
       if (!row?.local || !this.vfs.localObjects.isNew(row) || this.toRecompute.get(key)) continue
       this.toRescue.put(key, true)
@@ -247,7 +247,7 @@ export class Reverter {
       const isInherited = compareMigrations(move.value.journey, migrationOf(state)) === 0
       const place = isInherited ? move.value : withinStore(move.value, store)
       const version = author.version({ heads: [move, ...(replaced ?? [])], replaced: [] }, place)
-      author.publish(row.store, [{ type: 'place', object: row.id, version }])
+      author.addRecords(row.store, [{ type: 'place', object: row.id, version }])
     }
   }
 }

@@ -28,17 +28,20 @@ interface Task extends Wanted {
   finish(result: Outcome['result'], device?: DeviceId): void
   sent: boolean
   /** The queue that was last asked to take the chunk over, because this one had stalled. */
-  helper?: PeerQueue
+  substitute?: PeerQueue
 }
 
 const REQUEST_BYTES = 1024 * 1024
 /** Requests are small until a reply has shown how fast the line is, since a reply that is cut short is wasted. */
 const FIRST_REQUEST_BYTES = 128 * 1024
 const MAX_WINDOW_BYTES = 8 * 1024 * 1024
-/** This much, or a few round trips' worth if that is more, keeps a peer busy. More would only lie in its memory. */
+/**
+ * The window is at most this many bytes, or a few round trips' worth if that is more. That keeps a peer busy, and
+ * further replies would only wait in its memory.
+ */
 const NEAR_WINDOW_BYTES = 4 * 1024 * 1024
 const WINDOW_ROUND_TRIPS = 3
-/** So much of an urgent fetch, as much as one read, does not wait for room in the window. */
+/** This many bytes of an urgent fetch, enough for one read, are requested even if the window is full. */
 const URGENT_BYTES = 1024 * 1024
 /** No more is asked of a peer than it delivers in this time, so other messages never wait long behind content. */
 const WINDOW_MS = 400
@@ -51,7 +54,7 @@ const STALL_FACTOR = 4
 
 /** The devices believed to have some content. One that fails is taken out. */
 export class Sources {
-  /** Those that went away, as opposed to saying no. */
+  /** The devices that were taken out because they could not answer, and not because they lack the content. */
   readonly lost = new Set<DeviceId>()
 
   constructor(readonly devices = new Set<DeviceId>()) {}
@@ -144,31 +147,41 @@ export class Transfers {
     const tasks = [...queue.unfinished].filter((task) => this.needsHelp(task))
     for (const store of new Map(tasks.map(({ store }) => [store.number, store])).values()) {
       const ofStore = tasks.filter((task) => task.store.number === store.number).slice(0, MAX_ASKED)
-      for (const helper of this.peers.in(store).map((peer) => this.queueOf(peer)))
-        if (!helper.stalled && !this.asking.has(helper)) void this.takeOver(helper, queue, store, ofStore)
+      for (const substitute of this.peers.in(store).map((peer) => this.queueOf(peer)))
+        if (!substitute.stalled && !this.asking.has(substitute))
+          void this.takeOver(substitute, queue, store, ofStore)
     }
   }
 
-  private async takeOver(helper: PeerQueue, stalled: PeerQueue, store: Store, tasks: Task[]): Promise<void> {
-    this.asking.add(helper)
-    const { answers } = await helper.peer
+  private async takeOver(
+    substitute: PeerQueue,
+    stalled: PeerQueue,
+    store: Store,
+    tasks: Task[],
+  ): Promise<void> {
+    this.asking.add(substitute)
+    const { answers } = await substitute.peer
       .request('has', { store: store.id, hashes: tasks.map(({ hash }) => hash) })
       .catch(() => ({ answers: [] }))
-    this.asking.delete(helper)
+    this.asking.delete(substitute)
     const taken = tasks.filter((task, index) => answers[index] && this.needsHelp(task))
     for (const task of taken) {
-      task.helper = helper
-      void helper.add(task.store, task).done.then(({ result, device }) => {
+      task.substitute = substitute
+      void substitute.add(task.store, task).done.then(({ result, device }) => {
         if (result === 'arrived') task.finish(result, device)
-        else if (task.helper === helper) task.helper = undefined
+        else if (task.substitute === substitute) task.substitute = undefined
       })
     }
     if (taken.length > 0) this.relieve(stalled)
   }
 
-  /** Only a chunk's first task is taken over, and only while it is unfinished and has no helper that is working. */
+  /**
+   * Whether another peer should be asked for the chunk of a stalled task. The task must be unfinished, and must be the
+   * original one for its chunk, not one that `takeOver` added. If a peer has taken it over already, that peer must have
+   * stalled too.
+   */
   private needsHelp(task: Task): boolean {
-    return this.tasks.get(keyOf(task.store, task.hash)) === task && (task.helper?.stalled ?? true)
+    return this.tasks.get(keyOf(task.store, task.hash)) === task && (task.substitute?.stalled ?? true)
   }
 }
 
