@@ -13,7 +13,7 @@ import type { Job } from '../../base/jobs.js'
 import { Signal } from '../../base/signal.js'
 import { scan, type Table } from '../../db/database.js'
 import type { Vfs } from '../../files/vfs.js'
-import { recordsIn, sequencesOf, type KnowledgeVector } from '../../log/commit.js'
+import { originOf, recordsIn, sequencesOf, type KnowledgeVector } from '../../log/commit.js'
 import { deleteSome, keyOf, refOf, storeKey } from '../../log/keys.js'
 import { isClearing, type Store } from '../../log/stores.js'
 import type { StoreRecord } from '../../members/rights.js'
@@ -38,7 +38,16 @@ import type { Recomputed } from '../../tree/tree.js'
 import { isContribution, isOwn, isPublished, type Rescuer, type Wanted } from './rescue.js'
 
 type Parts = Uses<
-  'identity' | 'objects' | 'stores' | 'history' | 'localContent' | 'tree' | 'log' | 'outbox' | 'author'
+  | 'identity'
+  | 'objects'
+  | 'stores'
+  | 'history'
+  | 'unlisted'
+  | 'localContent'
+  | 'tree'
+  | 'log'
+  | 'outbox'
+  | 'author'
 >
 
 /** The objects that one reading of the log is for. This bounds the memory that a very large revert takes. */
@@ -80,7 +89,7 @@ export class Reverter {
 
   /** Inside a transaction: takes back each commit of a writer in `cut` that comes after the number given there. */
   revert(store: Store, cut: KnowledgeVector): void {
-    const { log, objects } = this.replica
+    const { log, objects, unlisted } = this.replica
     const last = sequencesOf(cut)
     const exceeds = (vector: KnowledgeVector): boolean =>
       vector.some(({ writer, sequence }) => sequence > (last.get(writer) ?? Infinity))
@@ -92,6 +101,9 @@ export class Reverter {
     }
     log.retract(store, cut, (commit) => this.list(store, recordsIn(commit)))
     this.snapshotStore.retract(store, ({ writers }) => exceeds(writers))
+    // History is asked only of a peer that has these heads, and nobody will have an invalid one.
+    const owed = unlisted.in(store.number)
+    if (owed && exceeds(owed.heads.map(originOf))) unlisted.set(store, { ...owed, heads: log.heads(store) })
     this.batch = undefined
     this.job.wake()
   }

@@ -141,6 +141,28 @@ t.test('an owner whose own snapshots replaced the refused commits gets a sound o
   await settled(t, b, [a], UNTOUCHED, kept('file', 'draft 15'))
 })
 
+t.test('history is still fetched after the snapshot that stood in for it was refused', async (t) => {
+  const { world, a, b, v } = await team({ b: 'owner', v: 'viewer' }, { seed: 3 })
+  world.partition([a, b])
+  for (const text of ['second', 'third']) {
+    a.kernel.write('S/file', text)
+    await world.time.run(120_000)
+  }
+  world.partition()
+  for (let count = 0; count < 16; count++) {
+    b.kernel.write('S/drafts', `draft ${count}`)
+    await world.time.run(6000)
+  }
+  const { unlisted } = v.replica
+  world.partition([b, v])
+  t.ok(await world.time.run(240_000, () => unlisted.any))
+  world.partition()
+  await setRole(a, b, 'viewer')
+  await world.heal()
+  t.strictSame(await versionsOf(v, 'S/file'), ['third', 'second', 'first'])
+  t.notOk(unlisted.any)
+})
+
 t.test('a revert of many files survives a power cut at each of its steps', async (t) => {
   const { world, a, b } = await team({ b: 'editor' })
   world.partition()
