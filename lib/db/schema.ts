@@ -104,7 +104,7 @@ export const SCHEMA = {
 
   // features/
   invitations: truth('Invitations', 'secret → Invitation'),
-  'to rescue': pending('Reverter', 'object → true, until its invalid records are copied or signed again'),
+  'to rescue': pending('Reverter', 'object → Mark, until its invalid records are copied or signed again'),
   'to recompute': pending('Reverter', 'object → true, until its row is rid of invalid records'),
   'to revert whole': pending(
     'Reverter',

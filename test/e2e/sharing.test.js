@@ -115,8 +115,10 @@ t.test('a removed member keeps what they had not delivered, also after leaving',
   await until(async () => (await roleAt(viewer, 'team')) === 'none')
   await comesToHold(t, viewer, 'team', { file: 'five', draft: 'unsent' })
   await t.rejects(writeFile(viewer.path('team/file'), 'x'), { code: 'EROFS' })
+  t.match(await viewer.run('status'), /your changes to "team\/draft"/)
   await viewer.run('leave', viewer.path('team'))
   await comesToHold(t, viewer, 'team (kept)', { draft: 'unsent' })
+  t.match(await viewer.run('status'), /They are in "team \(kept\)"/)
   await comesToHold(t, owner, 'team', { file: 'six' })
 })
 

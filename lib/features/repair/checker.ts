@@ -21,7 +21,7 @@ import {
   type Repairer,
 } from './repairer.js'
 
-type Parts = Uses<'objects' | 'rows' | 'stores' | 'history' | 'localContent' | 'entries'>
+type Parts = Uses<'objects' | 'rows' | 'stores' | 'history' | 'localContent' | 'memberLog' | 'entries'>
 
 export interface Finding {
   /** Null if it concerns no one file. */

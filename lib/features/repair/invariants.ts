@@ -1,6 +1,7 @@
 // What holds of one device's tree between any two transactions. `fsck` and the simulator both check this list.
 import { storeKey, type Ref } from '../../log/keys.js'
 import { isClearing } from '../../log/stores.js'
+import { writes } from '../../members/access.js'
 import { kindOf, ROOT, type Name, type ObjectId, type StoreNumber } from '../../model/ids.js'
 import { samePosition } from '../../model/object.js'
 import { digestOf } from '../../model/store-version.js'
@@ -25,7 +26,7 @@ export interface Step {
   readonly violations: Iterable<Violation>
 }
 
-type Parts = Uses<'stores' | 'objects' | 'rows' | 'entries' | 'localContent'>
+type Parts = Uses<'stores' | 'objects' | 'rows' | 'entries' | 'localContent' | 'memberLog'>
 
 /** Checks every invariant of one store. The store may change between steps. */
 export function* checkInvariants(parts: Parts, store: StoreNumber): Generator<Step> {
@@ -141,14 +142,33 @@ function* isInQueueIfQueued({ objects, localContent }: Parts, row: Row): Generat
   yield { problem: 'it is missing from the queue of files to fetch', repair }
 }
 
-function* liesInAFolder({ objects, database }: Parts, row: Row): Generator<Violation> {
+function* liesInAFolder(parts: Parts, row: Row): Generator<Violation> {
+  const { objects, database } = parts
   const parent = objects.parentOf(row)
   const hasFolder = parent && kindOf(parent.id) === 'folder' && (parent.id === ROOT || parent.slot)
-  if (liesInCycle(objects, row)) yield { problem: 'it lies inside itself' }
+  if (liesInCycle(objects, row)) {
+    yield { problem: 'it lies inside itself' }
+    return
+  }
   // While a snapshot is being applied, one page may name a folder that a later page describes.
   // A revert may likewise take a folder away before its files.
-  else if (!hasFolder && !isHalfApplied(database) && !isReverting(database, row.store))
-    yield { problem: 'its folder is missing' }
+  if (hasFolder || isHalfApplied(database) || isReverting(database, row.store)) return
+  // An editor may have put the file in a folder that an invalid commit made, and has yet to sign that folder again.
+  if (parent?.state.place || !hasOustedWriter(parts, row.store)) yield { problem: 'its folder is missing' }
+}
+
+function hasOustedWriter({ stores, memberLog }: Parts, number: StoreNumber): boolean {
+  const graph = memberLog.of(stores.latest({ number }))
+  const changes = graph.standingEntries().map(({ change }) => change)
+  const roles = changes.flatMap((change) => (change.type === 'member' ? change : []))
+  const listed = changes.flatMap((change) => (change.type === 'open' ? change.list.members : []))
+  const writers = new Set([
+    ...roles.flatMap(({ user, role }) => (writes(role) ? user : [])),
+    ...listed.map(({ id }) => id),
+  ])
+  return (
+    graph.access.revocations.length > 0 || roles.some(({ user, role }) => !writes(role) && writers.has(user))
+  )
 }
 
 export function liesInCycle(objects: Objects, row: Row): boolean {

@@ -22,6 +22,7 @@ type Parts = Uses<
   | 'stores'
   | 'history'
   | 'localContent'
+  | 'memberLog'
   | 'tree'
   | 'entries'
   | 'log'

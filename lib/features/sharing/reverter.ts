@@ -33,7 +33,7 @@ import { coversInOrder } from '../../model/version-vector.js'
 import { isReverting, Replay } from '../../snapshots/replay.js'
 import type { SnapshotStore } from '../../snapshots/snapshot-store.js'
 import type { Uses } from '../../tree/replica.js'
-import { isFolder, type Row } from '../../tree/rows.js'
+import type { Row } from '../../tree/rows.js'
 import type { Recomputed } from '../../tree/tree.js'
 import { isContribution, isOwn, isPublished, type Rescuer, type Wanted } from './rescue.js'
 
@@ -55,8 +55,11 @@ const BATCH = 50_000
 const STEP = 256
 const SNAPSHOT_BUSY_MS = 200
 
+/** `orphan`: the folder that it is in is about to go, so its valid versions will not show either. */
+type Mark = true | 'orphan'
+
 interface Batch {
-  readonly list: Table<true>
+  readonly list: Table<Mark>
   readonly keys: string[]
   readonly replay: Replay
 }
@@ -65,8 +68,8 @@ export class Reverter {
   /** Emitted after the transaction in which a store stops `isRescuing`. */
   readonly rescued = new Signal()
   readonly job: Job
-  private readonly toRescue: Table<true>
-  private readonly toRecompute: Table<true>
+  private readonly toRescue: Table<Mark>
+  private readonly toRecompute: Table<Mark>
   /** The stores of which every object is being listed, each with the last key that was. */
   private readonly listing: Table<string>
   private batch: Batch | undefined
@@ -171,6 +174,7 @@ export class Reverter {
       const row = objects.get(refOf(key))
       const valid = row && replay.objectsOf(row)
       if (row && !valid) continue
+      const mark = list.get(key)
       list.delete(key)
       if (!row || !valid) continue
       if (writes) this.signAgain(store, row, valid)
@@ -178,11 +182,14 @@ export class Reverter {
       else {
         this.toRecompute.put(key, true)
         const state = joinAll(valid)
-        // Local-only files stay where they are, unless their folder is about to go.
-        const vanishes = isFolder(row) && !!row.state.place && !state.place
+        // Valid work can lie in a file or a folder that an invalid commit made. Unless an editor signs that again, it
+        // shows nowhere.
+        const place = winningPlace(state)?.value
+        const staysThere = !!place && objects.resolve(row.store, homeOf(place).parent) === row.slot?.parent
+        const vanishes = !!row.state.place && (!place || (mark === 'orphan' && staysThere))
         for (const child of vanishes ? objects.children(row) : [])
-          if (child.local && !this.toRecompute.get(keyOf(child))) this.toRescue.put(keyOf(child), true)
-        if (!this.replica.identity.isServer) lost.push([row, this.lostWork(row, state)])
+          if (!child.local || !this.toRecompute.get(keyOf(child))) this.toRescue.put(keyOf(child), 'orphan')
+        if (!this.replica.identity.isServer) lost.push([row, this.lostWork(row, vanishes ? {} : state)])
       }
     }
     if (lost.length > 0) this.rescuer.keep(store, 'refused', lost)
@@ -190,7 +197,7 @@ export class Reverter {
     return true
   }
 
-  private batchFor(store: Store, list: Table<true>): Batch {
+  private batchFor(store: Store, list: Table<Mark>): Batch {
     const { batch, replica } = this
     if (batch?.list === list && batch.replay.store.log === store.log && !batch.replay.isOutdated)
       if (batch.keys.length > 0) return batch

@@ -255,3 +255,32 @@ for (const [role, seed] of [
     }
   })
 }
+
+for (const returns of ['editor', 'viewer']) {
+  t.test(`valid work inside refused work is not lost when its author returns as ${returns}`, async (t) => {
+    const { world, a, b, c, v } = await team({ b: 'editor', c: 'editor', v: 'viewer' })
+    world.partition([b, c, v])
+    b.kernel.mkdir('S/d')
+    b.kernel.write('S/draft', 'by b')
+    await world.quiet()
+    c.kernel.mkdir('S/d/e')
+    for (const path of ['S/d/e/own', 'S/draft']) c.kernel.write(path, 'by c')
+    await world.quiet()
+    const whole = await c.tree()
+    await setRole(a, b, 'none')
+    await world.meet(a, v)
+    for (const machine of [a, v]) t.strictSame(await machine.tree(), UNTOUCHED)
+    for (const machine of [a, v]) await checkFsckIsClean(machine)
+    await setRole(a, c, returns)
+    world.partition([a, c, v])
+    await world.quiet()
+    const own = {
+      ...kept('d', null),
+      ...kept('d/e', null),
+      ...kept('d/e/own', 'by c'),
+      ...kept('draft', 'by c'),
+    }
+    if (returns === 'editor') await agree(t, [a, c, v], whole)
+    else await settled(t, c, [a, v], UNTOUCHED, own)
+  })
+}
