@@ -44,7 +44,9 @@ export class Replay {
     for (const { id, aliases = [] } of rows) for (const each of [id, ...aliases]) this.states.set(each, {})
     this.snapshots = snapshotStore.idsOf(store).join()
     this.pages = snapshotStore.of(store).flatMap(({ pages }) => pages)
-    this.covered = sequencesOf(snapshotStore.reach(store))
+    // Of two commits with one number, a snapshot may hold only one.
+    const forked = replica.log.forkedWriters(store)
+    this.covered = sequencesOf(snapshotStore.reach(store).filter(({ writer }) => !forked.has(writer)))
   }
 
   /** A new snapshot lets commits and pages go that may not have been read yet. */
