@@ -21,7 +21,7 @@ import {
   type Repairer,
 } from './repairer.js'
 
-type Parts = Uses<'objects' | 'rows' | 'stores' | 'history' | 'localContent' | 'entries'>
+type Parts = Uses<'objects' | 'rows' | 'stores' | 'history' | 'localContent' | 'memberLog' | 'entries'>
 
 export interface Finding {
   /** The path of the damaged file, or null if the problem concerns no one file. */

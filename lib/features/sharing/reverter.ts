@@ -13,7 +13,7 @@ import type { Job } from '../../base/jobs.js'
 import { Signal } from '../../base/signal.js'
 import { scan, type Table } from '../../db/database.js'
 import type { Vfs } from '../../files/vfs.js'
-import { recordsIn, sequencesOf, type KnowledgeVector } from '../../log/commit.js'
+import { originOf, recordsIn, sequencesOf, type KnowledgeVector } from '../../log/commit.js'
 import { deleteSome, keyOf, refOf, storeKey } from '../../log/keys.js'
 import { isClearing, type Store } from '../../log/stores.js'
 import type { StoreRecord } from '../../members/rights.js'
@@ -33,12 +33,21 @@ import { coversInOrder } from '../../model/version-vector.js'
 import { isReverting, Replay } from '../../snapshots/replay.js'
 import type { SnapshotStore } from '../../snapshots/snapshot-store.js'
 import type { Uses } from '../../tree/replica.js'
-import { isFolder, type Row } from '../../tree/rows.js'
+import type { Row } from '../../tree/rows.js'
 import type { Recomputed } from '../../tree/tree.js'
 import { isContribution, isOwn, isPublished, type Rescuer, type Wanted } from './rescue.js'
 
 type Parts = Uses<
-  'identity' | 'objects' | 'stores' | 'history' | 'localContent' | 'tree' | 'log' | 'outbox' | 'author'
+  | 'identity'
+  | 'objects'
+  | 'stores'
+  | 'history'
+  | 'unlisted'
+  | 'localContent'
+  | 'tree'
+  | 'log'
+  | 'outbox'
+  | 'author'
 >
 
 /** The objects that one reading of the log is for. This bounds the memory that a very large revert takes. */
@@ -46,8 +55,11 @@ const BATCH = 50_000
 const STEP = 256
 const SNAPSHOT_BUSY_MS = 200
 
+/** `orphan`: the folder that it is in is about to go, so its valid versions will not show either. */
+type Mark = true | 'orphan'
+
 interface Batch {
-  readonly list: Table<true>
+  readonly list: Table<Mark>
   readonly keys: string[]
   readonly replay: Replay
 }
@@ -56,8 +68,8 @@ export class Reverter {
   /** Emitted after the transaction in which a store stops `isRescuing`. */
   readonly rescued = new Signal()
   readonly job: Job
-  private readonly toRescue: Table<true>
-  private readonly toRecompute: Table<true>
+  private readonly toRescue: Table<Mark>
+  private readonly toRecompute: Table<Mark>
   /** The stores of which every object is being listed, each with the last key that was. */
   private readonly listing: Table<string>
   private batch: Batch | undefined
@@ -80,7 +92,7 @@ export class Reverter {
 
   /** Inside a transaction: takes back each commit of a writer in `cut` that comes after the number given there. */
   revert(store: Store, cut: KnowledgeVector): void {
-    const { log, objects } = this.replica
+    const { log, objects, unlisted } = this.replica
     const last = sequencesOf(cut)
     const exceeds = (vector: KnowledgeVector): boolean =>
       vector.some(({ writer, sequence }) => sequence > (last.get(writer) ?? Infinity))
@@ -92,6 +104,9 @@ export class Reverter {
     }
     log.retract(store, cut, (commit) => this.list(store, recordsIn(commit)))
     this.snapshotStore.retract(store, ({ writers }) => exceeds(writers))
+    // History is asked only of a peer that has these heads, and nobody will have an invalid one.
+    const owed = unlisted.in(store.number)
+    if (owed && exceeds(owed.heads.map(originOf))) unlisted.set(store, { ...owed, heads: log.heads(store) })
     this.batch = undefined
     this.job.wake()
   }
@@ -159,6 +174,7 @@ export class Reverter {
       const row = objects.get(refOf(key))
       const valid = row && replay.objectsOf(row)
       if (row && !valid) continue
+      const mark = list.get(key)
       list.delete(key)
       if (!row || !valid) continue
       if (writes) this.signAgain(store, row, valid)
@@ -166,11 +182,14 @@ export class Reverter {
       else {
         this.toRecompute.put(key, true)
         const state = joinAll(valid)
-        // Local-only files stay where they are, unless their folder is about to go.
-        const vanishes = isFolder(row) && !!row.state.place && !state.place
+        // Valid work can lie in a file or a folder that an invalid commit made. Unless an editor signs that again, it
+        // shows nowhere.
+        const place = winningPlace(state)?.value
+        const staysThere = !!place && objects.resolve(row.store, homeOf(place).parent) === row.slot?.parent
+        const vanishes = !!row.state.place && (!place || (mark === 'orphan' && staysThere))
         for (const child of vanishes ? objects.children(row) : [])
-          if (child.local && !this.toRecompute.get(keyOf(child))) this.toRescue.put(keyOf(child), true)
-        if (!this.replica.identity.isServer) lost.push([row, this.lostWork(row, state)])
+          if (!child.local || !this.toRecompute.get(keyOf(child))) this.toRescue.put(keyOf(child), 'orphan')
+        if (!this.replica.identity.isServer) lost.push([row, this.lostWork(row, vanishes ? {} : state)])
       }
     }
     if (lost.length > 0) this.rescuer.keep(store, 'refused', lost)
@@ -178,7 +197,7 @@ export class Reverter {
     return true
   }
 
-  private batchFor(store: Store, list: Table<true>): Batch {
+  private batchFor(store: Store, list: Table<Mark>): Batch {
     const { batch, replica } = this
     if (batch?.list === list && batch.replay.store.log === store.log && !batch.replay.isOutdated)
       if (batch.keys.length > 0) return batch

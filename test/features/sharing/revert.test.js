@@ -141,6 +141,28 @@ t.test('an owner whose own snapshots replaced the refused commits gets a sound o
   await settled(t, b, [a], UNTOUCHED, kept('file', 'draft 15'))
 })
 
+t.test('history is still fetched after the snapshot that stood in for it was refused', async (t) => {
+  const { world, a, b, v } = await team({ b: 'owner', v: 'viewer' }, { seed: 3 })
+  world.partition([a, b])
+  for (const text of ['second', 'third']) {
+    a.kernel.write('S/file', text)
+    await world.time.run(120_000)
+  }
+  world.partition()
+  for (let count = 0; count < 16; count++) {
+    b.kernel.write('S/drafts', `draft ${count}`)
+    await world.time.run(6000)
+  }
+  const { unlisted } = v.replica
+  world.partition([b, v])
+  t.ok(await world.time.run(240_000, () => unlisted.any))
+  world.partition()
+  await setRole(a, b, 'viewer')
+  await world.heal()
+  t.strictSame(await versionsOf(v, 'S/file'), ['third', 'second', 'first'])
+  t.notOk(unlisted.any)
+})
+
 t.test('a revert of many files survives a power cut at each of its steps', async (t) => {
   const { world, a, b } = await team({ b: 'editor' })
   world.partition()
@@ -231,5 +253,34 @@ for (const [role, seed] of [
       t.strictSame(problems(machine), [])
       await checkFsckIsClean(machine)
     }
+  })
+}
+
+for (const returns of ['editor', 'viewer']) {
+  t.test(`valid work inside refused work is not lost when its author returns as ${returns}`, async (t) => {
+    const { world, a, b, c, v } = await team({ b: 'editor', c: 'editor', v: 'viewer' })
+    world.partition([b, c, v])
+    b.kernel.mkdir('S/d')
+    b.kernel.write('S/draft', 'by b')
+    await world.quiet()
+    c.kernel.mkdir('S/d/e')
+    for (const path of ['S/d/e/own', 'S/draft']) c.kernel.write(path, 'by c')
+    await world.quiet()
+    const whole = await c.tree()
+    await setRole(a, b, 'none')
+    await world.meet(a, v)
+    for (const machine of [a, v]) t.strictSame(await machine.tree(), UNTOUCHED)
+    for (const machine of [a, v]) await checkFsckIsClean(machine)
+    await setRole(a, c, returns)
+    world.partition([a, c, v])
+    await world.quiet()
+    const own = {
+      ...kept('d', null),
+      ...kept('d/e', null),
+      ...kept('d/e/own', 'by c'),
+      ...kept('draft', 'by c'),
+    }
+    if (returns === 'editor') await agree(t, [a, c, v], whole)
+    else await settled(t, c, [a, v], UNTOUCHED, own)
   })
 }
