@@ -2,6 +2,7 @@
  * A certificate says which user a device belongs to, and what the device is called. It is signed, so anyone can
  * check it, whoever hands it over. A device's id is its public key.
  */
+import { LRUCache } from 'lru-cache'
 import { must } from '../base/assert.js'
 import { bool, checked, encode, hex, list, struct, text, uint } from '../base/codec.js'
 import { sha256, withKind, type DeviceId, type StoreId, type UserId } from '../model/ids.js'
@@ -82,7 +83,13 @@ export function isGenuine(certificate: Certificate): boolean {
   )
 }
 
+/** Every check of a role in a root store asks for this hash. */
+const rootStores = new LRUCache<UserId, StoreId>({ max: 4096 })
+
 /** The id of the store that holds a user's own files. */
 export function rootStoreOf(user: UserId): StoreId {
-  return withKind(sha256('bbfs root store', user), 'anchor') as string as StoreId
+  let store = rootStores.get(user)
+  if (!store)
+    rootStores.set(user, (store = withKind(sha256('bbfs root store', user), 'anchor') as string as StoreId))
+  return store
 }

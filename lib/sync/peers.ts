@@ -130,15 +130,13 @@ export class Peers {
    * All devices that share a store with this one, connected or not. A store from which this device has been dismissed
    * does not count.
    */
-  known(withDormant = false): Certificate[] {
-    const { identity, stores } = this.replica
-    return identity
-      .others()
-      .filter(
-        (certificate) =>
-          (withDormant || !certificate.dormant) &&
-          stores.sharedWith(certificate).some((store) => !store.dismissedBy),
-      )
+  known(withDormant = false, among = this.replica.identity.others()): Certificate[] {
+    const { stores } = this.replica
+    return among.filter(
+      (certificate) =>
+        (withDormant || !certificate.dormant) &&
+        stores.sharedWith(certificate).some((store) => !store.dismissedBy),
+    )
   }
 
   /** This user's other devices. */

@@ -100,18 +100,23 @@ export class Connectivity {
         this.peers.noteVersion(device, 'link protocol', theirs, ours),
       )
     }
-    const { invitations, linking, upkeep } = this.sharing
-    const known = this.wantedPeers()
+    const { invitations, linking } = this.sharing
+    const { called: known, former } = this.wantedPeers()
     this.network.want({
       peers: known.filter((device) => !this.rests.has(device)),
-      awaited: [...upkeep.formerPeers(), ...known.filter((device) => this.rests.has(device))],
+      awaited: [...former, ...known.filter((device) => this.rests.has(device))],
       announce: [...invitations.topics(), ...linking.recoveryTopics()],
       lookup: invitations.soughtTopics(),
     })
   }
 
-  private wantedPeers(): DeviceId[] {
-    return [...this.peers.known().map(deviceOf), ...this.sharing.upkeep.rivals()]
+  /** The devices to call, and those that are only answered. */
+  private wantedPeers(): { called: DeviceId[]; former: DeviceId[] } {
+    const { upkeep } = this.sharing
+    const others = this.replica.identity.others()
+    const known = new Set(this.peers.known(false, others).map(deviceOf))
+    const strangers = others.filter((it) => !it.dormant && !known.has(deviceOf(it)))
+    return { called: [...known, ...upkeep.rivals(strangers)], former: upkeep.formerPeers(strangers) }
   }
 
   /**
@@ -124,7 +129,7 @@ export class Connectivity {
     if (
       peer.certificate ||
       Math.abs(ms - STRANGER_MS) > STRANGER_MS / 2 ||
-      !this.wantedPeers().includes(device)
+      !this.wantedPeers().called.includes(device)
     )
       return
     const count = (this.hangups.get(device) ?? 0) + 1

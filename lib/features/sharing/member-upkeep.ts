@@ -43,22 +43,19 @@ export class MemberUpkeep {
    * Devices that are out of a store, or that put this one out. They are not called, but their calls are answered, so
    * that either side can learn of a removal or of its undoing.
    */
-  formerPeers(): DeviceId[] {
+  formerPeers(strangers: readonly Certificate[]): DeviceId[] {
     const { stores, memberLog } = this.replica
     const wasPeer = (it: Certificate) => (store: Store) =>
       stores.mayRead(store, it) || memberLog.of(store).proofFor(it).length > 0
-    return this.strangers()
-      .filter((it) => stores.all().some(wasPeer(it)))
-      .map(deviceOf)
+    return strangers.filter((it) => stores.all().some(wasPeer(it))).map(deviceOf)
   }
 
   /**
    * Devices that this user has lately removed, and that could have removed this one at the same time. Then neither
    * side would call the other, and nobody would learn of the split. So they are called, though they share nothing.
    */
-  rivals(): DeviceId[] {
+  rivals(strangers: readonly Certificate[]): DeviceId[] {
     const { stores, identity, memberLog } = this.replica
-    const strangers = this.strangers()
     const rivalsIn = (store: Store): Certificate[] => {
       const graph = memberLog.of(store)
       return graph.standingEntries().flatMap((entry) => {
@@ -130,11 +127,6 @@ export class MemberUpkeep {
   private isRecent(store: Store, { id }: Entry): boolean {
     const { env, memberLog } = this.replica
     return env.clock.now() - memberLog.timeOf(store, id) < RECENT_MS
-  }
-
-  private strangers(): Certificate[] {
-    const known = new Set(this.peers.known().map(deviceOf))
-    return this.replica.identity.others().filter((it) => !it.dormant && !known.has(deviceOf(it)))
   }
 
   private repeatRevocations(store: Store): void {
