@@ -1,5 +1,6 @@
 import { createHmac } from 'node:crypto'
 import { parseCode } from '../../dist/features/sharing/codes.js'
+import { signSnapshot } from '../../dist/log/snapshot.js'
 import { endorse, signCertificate } from '../../dist/members/certificates.js'
 import { keyPairFrom } from '../../dist/model/signatures.js'
 import { invite } from '../sim/sharing.js'
@@ -50,7 +51,9 @@ export async function inviteMany(count) {
     members: newcomer.api.members({ path: ['S'] }).length,
     newcomerReads: await newcomer.read('S/file'),
     newcomerTookSnapshot: replica.log.floor(store).length > 0,
-    headerBytes: snapshot?.signed.header.length,
+    // The trails grow with the commits, up to a limit, so they are left out.
+    headerBytes:
+      snapshot && signSnapshot(replica.identity.keys, { ...snapshot, trails: [] }).signed.header.length,
     receivedBytes: device.sync.peers.traffic.bytesReceived,
   }
 }
