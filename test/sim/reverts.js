@@ -30,13 +30,14 @@ async function revert(turn) {
   await writeSome()
   await world.meet(machine, witness)
 
-  // What reached no other device goes with the revert.
-  const saved = rowsOn(witness)
-    .flatMap(branchesIn)
-    .filter(({ content }) => holds(witness, content))
-    .flatMap((branch) => ledger.candidates(branch))
-  for (const version of ledger.versions.slice(before))
-    if (!saved.includes(version)) Object.assign(version, { owed: false, reverted: true })
+  // What reached no other device goes with the revert. If the witness heard of it, it still replaces what it was made from.
+  const heard = rowsOn(witness).flatMap(branchesIn)
+  for (const version of ledger.versions.slice(before)) {
+    const branch = heard.find((it) => ledger.candidates(it).includes(version))
+    if (branch && holds(witness, branch.content)) continue
+    if (branch) ledger.gaveUp(branch)
+    Object.assign(version, { owed: false, reverted: true })
+  }
   await restore()
   await writeSome()
   return `${paths.join(' and ')}, known to ${witness.name}`
