@@ -1,4 +1,3 @@
-// Slow, so `scripts/test --quick` leaves it out.
 import t from 'tap'
 import { apart, converges } from '../sim/scene.js'
 import { invite } from '../sim/sharing.js'
