@@ -55,15 +55,16 @@ function isEmigrant(place: Place): boolean {
 
 /**
  * The versions that a file had on the devices that deleted it or took it to another store. If the file has come back
- * since, what was taken along comes back too, so the earlier move accounts for nothing.
+ * since, what was taken along comes back too, so the earlier move accounts for nothing. That also holds if the file
+ * has left again, which shows in a greater count. A move that lost a race with an equal count is undone in its target.
  */
 export function seenByDeleters(state: ObjectState): Set<Dot> {
   const winner = winningPlace(state)?.value
   const isUndone = (place: Place): boolean =>
     !!winner &&
-    !isEmigrant(winner) &&
     isEmigrant(place) &&
-    compareMigrations(place.journey, winner.journey) < 0
+    compareMigrations(place.journey, winner.journey) < 0 &&
+    !(isEmigrant(winner) && place.journey?.count === winner.journey?.count)
   return new Set(
     (state.place?.heads ?? []).flatMap(({ value }) => (isUndone(value) ? [] : (value.seen ?? []))),
   )

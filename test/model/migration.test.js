@@ -83,6 +83,15 @@ const CASES = {
     moved().move('bob', 'S', 'U').move('bob', 'U', 'S').mayWrite('bob', 'SU'),
     { S: 'wait', T: 'give way S' },
   ],
+  'an edit and a move, by someone who has missed a move out, back and out again': [
+    new Scene()
+      .move('me', 'S', 'T')
+      .move('me', 'T', 'S')
+      .move('me', 'S', 'P')
+      .edit('bob', 'S')
+      .move('bob', 'S', 'T'),
+    { P: 'wait', S: 'give way P', T: 'give way S' },
+  ],
   'a file that is put back by someone who may not write where it went': [
     race().meet().move('bob', 'U', 'S').mayWrite('bob', 'SU'),
     { S: 'wait', T: 'wait' },
@@ -172,8 +181,10 @@ const anyScene = fc
   })
 const anyOrder = fc.shuffledSubarray(STORES, { minLength: STORES.length })
 
+const runs = { numRuns: Number(process.env.MIGRATION_RUNS ?? 1000), seed: 1 }
+
 function holds(name, ...property) {
-  t.test(name, async (t) => t.doesNotThrow(() => fc.assert(fc.property(...property), { numRuns: 1000 })))
+  t.test(name, async (t) => t.doesNotThrow(() => fc.assert(fc.property(...property), runs)))
 }
 
 function settle(scene, order) {
