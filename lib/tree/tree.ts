@@ -106,6 +106,11 @@ export class Tree {
       rows.drop(objects.reload(row))
   }
 
+  /** Works out again whether and where a row shows, from the records that it has. */
+  review({ store, id }: Row): void {
+    this.refresh(store, new Set([id]))
+  }
+
   /** Deletes a local-only object. No peer knows of it, so it needs no tombstone. */
   erase(row: Row): void {
     this.replica.rows.drop(this.replica.rows.leaveSlot(row))

@@ -5,6 +5,7 @@ import { deleteSome } from '../../log/keys.js'
 import { bodyKey, type SeenBody } from '../../model/branches.js'
 import type { Content } from '../../model/content.js'
 import { ROOT, type ObjectId, type StoreId } from '../../model/ids.js'
+import { hasUnseenContent } from '../../model/places.js'
 import type { Dot } from '../../model/version-vector.js'
 import type { Replica } from '../../tree/replica.js'
 import { isHeld, type Row } from '../../tree/rows.js'
@@ -111,6 +112,8 @@ function convertRow(replica: Replica, row: Row): void {
   }
   // Storing the row again drops `partial`, which the present format lacks.
   if (partial.length > 0) rows.put(localContent.deliveredBy(row, partial))
+  // Format 1 hid an edit that an undone move had taken along. A new device would show it, so this one must too.
+  if (!row.slot && hasUnseenContent(row.state)) replica.tree.review(row)
 }
 
 /** A keepsake is content whose file is on its way to a store, or is in a store that is being fetched anew. */

@@ -54,3 +54,14 @@ t.test('a promise to another member still stops the user from leaving with the l
   await world.heal()
   await t.rejects(guest.call('leave', { path: 'S', force: false }), /1 file/)
 })
+
+t.test('an edit that format 1 hid behind a delete which had not seen it shows again', async (t) => {
+  const { world, a, b } = await apart('ab', (kernel) => kernel.write('f', 'base'))
+  a.kernel.remove('f')
+  await save(b, 'f', 'edited')
+  await world.heal()
+  world.partition()
+  const row = a.row('f')
+  await restartInFormat1(a, ({ rows }) => rows.put({ ...rows.leaveSlot(row), slot: undefined }))
+  t.strictSame(await a.tree(), { f: 'edited' })
+})
