@@ -1,6 +1,7 @@
 import { must } from '../base/assert.js'
 import { dispose } from '../base/disposal.js'
 import type { Log } from '../base/environment.js'
+import { Signal } from '../base/signal.js'
 import { decodeChanges, encodeChanges, type Change } from './changes.js'
 import { CheckedReader } from './checked-reader.js'
 import { advance, NO_COPY, STATE_KEY, stateChange, stateIn, type CopyState, type Walk } from './copy-state.js'
@@ -59,6 +60,8 @@ export class GuardedBackend implements Backend {
   /** The damage that was found and could not be mended. */
   damage: string | undefined
   copyIsDamaged = false
+  /** The database was made anew, and may now show records that damage had hidden. */
+  readonly rebuilt = new Signal<[]>()
   private readonly copy: RecoveryCopy
   private reader: CheckedReader
   private state: CopyState = NO_COPY
@@ -374,6 +377,7 @@ export class GuardedBackend implements Backend {
     this.audits.clear()
     this.applied()
     this.reader = this.newReader()
+    this.rebuilt.emit()
     this.noteMended(error.finding)
   }
 

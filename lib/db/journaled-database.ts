@@ -11,6 +11,10 @@ const MAX_KEY_BYTES = 500
 
 const CACHE_BYTES = 512 * 1024
 
+/** So many short ranges of one table are remembered, and so many bytes of them. */
+const MAX_LISTINGS = 64
+const LISTING_BYTES = 16 * 1024
+
 const BEYOND_LATIN1 = /[\u0100-\uffff]/
 
 function checkLatin1(key: string): void {
@@ -32,6 +36,9 @@ function endOf(prefix: string): string | undefined {
 /** Reads one table: its pending changes first, then a cache of what the backend holds, then the backend. */
 class CachedTable {
   private readonly cache: LRUCache<string, { readonly value: unknown }>
+  /** By prefix: all its entries. Sync asks for the same few short lists at every message. */
+  private readonly listings = new Map<string, readonly [string, unknown][]>()
+  private listedBytes = 0
 
   constructor(
     readonly layer: Layer,
@@ -59,14 +66,29 @@ class CachedTable {
 
   range({ prefix = '', after, limit }: Range): [string, unknown][] {
     if (prefix.length > MAX_KEY_BYTES) return []
+    const listing = after === undefined ? this.listings.get(prefix) : undefined
+    if (listing) return listing.slice(0, limit)
     const from = after === undefined || after < prefix ? prefix : after.slice(0, MAX_KEY_BYTES) + '\0'
     checkLatin1(prefix + from)
-    return this.layer
-      .range(from, endOf(prefix), limit)
-      .map(([key, found]) => [
-        key,
-        found instanceof Uint8Array ? this.listed(key, found) : this.valueOf(found),
-      ])
+    let bytes = 0
+    const entries = this.layer.range(from, endOf(prefix), limit).map(([key, found]): [string, unknown] => {
+      const isStored = found instanceof Uint8Array
+      bytes += key.length + (isStored ? found.length : (found.encoded?.length ?? Infinity))
+      return [key, isStored ? this.listed(key, found) : this.valueOf(found)]
+    })
+    if (after === undefined && entries.length < limit) this.rememberListing(prefix, entries, bytes)
+    return entries
+  }
+
+  forgetReads(): void {
+    this.cache.clear()
+    this.forgetListings()
+  }
+
+  /** Call whenever an entry changes. */
+  forgetListings(): void {
+    if (this.listings.size > 0) this.listings.clear()
+    this.listedBytes = 0
   }
 
   encode(value: unknown): Buffer {
@@ -77,6 +99,13 @@ class CachedTable {
     const heapBytes = 200 + key.length + 4 * (encoded?.length ?? 0)
     // The cache would refuse a value larger than itself, which would then be decoded at every read.
     this.cache.set(key, { value }, { size: Math.min(heapBytes, this.cache.maxSize >> 1) })
+  }
+
+  private rememberListing(prefix: string, entries: [string, unknown][], bytes: number): void {
+    if (bytes > LISTING_BYTES) return
+    if (this.listings.size >= MAX_LISTINGS || this.listedBytes + bytes > LISTING_BYTES) this.forgetListings()
+    this.listings.set(prefix, entries.slice())
+    this.listedBytes += bytes
   }
 
   private listed(key: string, encoded: Buffer): unknown {
@@ -182,6 +211,11 @@ export class JournaledDatabase implements Database {
     return this.writePath.backpressure()
   }
 
+  /** Empties the caches, for when the backend has changed beneath them. */
+  forgetReads(): void {
+    for (const table of this.tables.values()) table.forgetReads()
+  }
+
   private runOverdue(step: () => void): void {
     this.overdue = undefined
     try {
@@ -208,6 +242,7 @@ export class JournaledDatabase implements Database {
       sequence: known?.sequence,
     })
     layer.set(change, value, undefined, OPEN)
+    table.forgetListings()
   }
 
   /** Only the last value of a key is encoded. */
@@ -229,6 +264,7 @@ export class JournaledDatabase implements Database {
   private undo(undo: Write | (() => void)): void {
     if (typeof undo === 'function') return this.guard(undo)
     const { table, change, value, encoded, sequence } = undo
+    table.forgetListings()
     if (sequence === undefined) table.layer.remove(change)
     else table.layer.set(change, value, encoded, sequence)
   }

@@ -45,6 +45,7 @@ export function openStorage(disk: Disk, env: Environment, cutter?: Cutter): Stor
   const { backend, flushed } = openFormatted(directory, pool, space, env.log)
   const writePath = new WritePath(directory, backend, pool, env, flushed)
   const database = new JournaledDatabase(writePath, env.log)
+  backend.rebuilt.on(() => database.forgetReads())
   const segments = new Segments(directory, pool, space, database)
   const lostRecords = (): boolean => directory.list().includes(LOST_RECORDS)
   const audit = (): Iterable<void> | undefined => (lostRecords() ? undefined : backend.audit())
