@@ -4,10 +4,7 @@ import { checkInvariants } from '../../dist/features/repair/invariants.js'
 import { isClearing } from '../../dist/log/stores.js'
 import { kindOf, ROOT } from '../../dist/model/ids.js'
 import { isReverting } from '../../dist/snapshots/replay.js'
-
-function rowsOf({ replica }, store) {
-  return [...replica.objects.all()].filter((row) => row.store === store.number)
-}
+import { rowsOn } from './inspect.js'
 
 /** The invariants that `fsck` checks hold, the kernel has no name wrong, and the device has logged no fault. */
 export function checkTree(machine) {
@@ -35,13 +32,13 @@ export function checkSameCommitsSameState(machine, seen) {
   const halfWay = ['republishing', 'checkpoints to apply'].some(
     (name) => replica.database.table(name).range({ limit: 1 }).length > 0,
   )
+  const everyRow = rowsOn(machine)
   for (const store of replica.stores.all()) {
     if (isClearing(store) || !replica.outbox.isEmpty(store.number) || halfWay) continue
     if (isReverting(replica.database, store.number)) continue
-    const shared = rowsOf(machine, store).filter(
-      (row) => !row.local && row.id !== ROOT && row.digest !== undefined,
-    )
-    const hasLocals = rowsOf(machine, store).some((row) => row.local)
+    const rows = everyRow.filter((row) => row.store === store.number)
+    const shared = rows.filter((row) => !row.local && row.id !== ROOT && row.digest !== undefined)
+    const hasLocals = rows.some((row) => row.local)
     const state = {
       version: replica.version(store),
       objects: shared.map((row) => [
@@ -57,13 +54,12 @@ export function checkSameCommitsSameState(machine, seen) {
       folders: hasLocals ? undefined : shared.filter((row) => row.slot).map((row) => row.id),
     }
     const key = store.id + replica.log.heads(store).join()
-    const earlier = seen.get(key) ?? state
-    state.folders ??= earlier.folders
-    assert.deepEqual(
-      state,
-      { ...earlier, folders: earlier.folders ?? state.folders },
-      'equal commits, other state',
-    )
+    const earlier = seen.get(key)
+    if (earlier) {
+      state.folders ??= earlier.folders
+      const expected = { ...earlier, folders: earlier.folders ?? state.folders }
+      assert.deepEqual(state, expected, 'equal commits, other state')
+    }
     seen.set(key, state)
   }
 }

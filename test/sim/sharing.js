@@ -73,9 +73,10 @@ export const SHARING_ACTIONS = {
 
 /** Any two devices that count each other as members of a store agree on it, and it has an owner. */
 export function checkStoresAgree(world) {
+  const listed = new Map(desktops(world).map((machine) => [machine, machine.api.status().stores]))
   const views = desktops(world).flatMap((machine) => {
     const { api, replica } = machine
-    const joined = api.status().stores.filter(({ role }) => role !== 'none')
+    const joined = listed.get(machine).filter(({ role }) => role !== 'none')
     return joined.map(({ id, version, path }) => {
       const store = replica.stores.byId(id)
       const members = store.number === ROOT_STORE ? [] : api.members({ path: path.split('/') })
@@ -94,7 +95,7 @@ export function checkStoresAgree(world) {
     })
   })
   for (const one of views) {
-    checkNobodyIsShutOut(world, one, views)
+    checkNobodyIsShutOut(listed, one, views)
     for (const other of views.filter(({ id }) => id === one.id)) {
       // Someone invited by an owner who had just been removed believes in a membership that nobody else does.
       if (!one.counts(other) || !other.counts(one)) continue
@@ -117,14 +118,14 @@ function checkSplitIsTold({ api, name }) {
 }
 
 /** Whoever an undisputed owner counts as a member, and has the folder, is one in their own eyes too. */
-function checkNobodyIsShutOut(world, one, views) {
+function checkNobodyIsShutOut(listed, one, views) {
   const same = views.filter(({ id }) => id === one.id)
-  const owns = one.machine.api.status().stores.find(({ id }) => id === one.id).role === 'owner'
+  const owns = listed.get(one.machine).find(({ id }) => id === one.id).role === 'owner'
   if (!owns || same.some((other) => !other.counts(one))) return
-  for (const machine of desktops(world).filter((machine) => one.counts({ machine }))) {
+  for (const machine of [...listed.keys()].filter((machine) => one.counts({ machine }))) {
     // A device takes nothing from a sibling that it has removed, and may have no other reason to be online to say so.
     if (isRevoked(machine.replica.stores.root.access, one.machine.replica.identity.certificate)) continue
-    const { role } = machine.api.status().stores.find(({ id }) => id === one.id) ?? {}
+    const { role } = listed.get(machine).find(({ id }) => id === one.id) ?? {}
     assert.notEqual(role, 'none', `${machine.name} is shut out of ${one.path} of ${one.machine.name}`)
   }
 }

@@ -12,6 +12,7 @@ import { checkOutcome } from './outcome.js'
 import { Random } from './random.js'
 import { Readers } from './readers.js'
 import { checkStoresAgree, invite } from './sharing.js'
+import './signature-memo.js'
 import { checkPlans, Plan, soloWorld } from './solo.js'
 import { World } from './world.js'
 
@@ -178,9 +179,10 @@ async function shrink(seed, history, error) {
 }
 
 /** Undefined if the seed passes; otherwise a report with the seed, a shrunken history and the way to replay it. */
-export async function simulate(seed, { shrinking = true, history = historyOf(seed) } = {}) {
+export async function simulate(seed, { shrinking = true, history = historyOf(seed), onFailure } = {}) {
   let result = await replay(seed, history)
   if (!result.error) return undefined
+  onFailure?.(result.error)
   if (shrinking) {
     history = await shrink(seed, history.slice(0, result.story.length), result.error)
     result = await replay(seed, history)

@@ -1,0 +1,32 @@
+import { fork } from 'node:child_process'
+
+const MAIN = new URL('seed-runner-main.js', import.meta.url)
+
+/** A world is garbage within a second, and so need never leave a young generation of this size. */
+const V8_FLAGS = ['--min-semi-space-size=64', '--max-semi-space-size=64']
+
+/** Runs one seed at a time in a process of its own. A seed that ends the process fails, and the next gets a new one. */
+export class SeedRunner {
+  #child
+
+  /** Undefined if the seed passes; otherwise the `headline` of its error, and a `report`. */
+  run(seed, history, { shrinking = false } = {}) {
+    const child = (this.#child ??= fork(MAIN, { execArgv: [...V8_FLAGS, ...process.execArgv] }))
+    return new Promise((resolve) => {
+      const died = (code, signal) => {
+        this.#child = undefined
+        const headline = `its process ended with ${signal ?? `status ${code}`}`
+        resolve({ headline, report: `Seed ${seed} failed.\nError: ${headline}` })
+      }
+      child.once('exit', died).once('message', ({ failure }) => {
+        child.off('exit', died)
+        resolve(failure)
+      })
+      child.send({ seed, history, shrinking })
+    })
+  }
+
+  close() {
+    this.#child?.disconnect()
+  }
+}
