@@ -46,7 +46,7 @@ export const SCHEMA = {
   writers: truth('CommitLog', 'log writer → WriterFacts: its certificate'),
   tips: truth('CommitLog', 'log → Tip: the heads and the length of the log'),
   'log marks': truth('CommitLog', 'log Milestone → the length of the log at that event'),
-  introductions: truth('AccessLog', 'storeId device storeId? → Introduction'),
+  introductions: truth('CommitAppender', 'storeId device storeId? → Introduction'),
 
   // log/: members
   'member entries': truth('MemberLog', 'storeId position → a SignedEntry, and when it arrived'),

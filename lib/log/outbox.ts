@@ -6,7 +6,7 @@ import { roleIn, writes } from '../members/access.js'
 import type { StoreRecord } from '../members/rights.js'
 import type { Hash, StoreNumber } from '../model/ids.js'
 import type { ObjectRecord } from '../model/records.js'
-import type { AccessLog } from './access-log.js'
+import type { CommitAppender } from './commit-appender.js'
 import { recordCodec } from './commit-body.js'
 import type { CommitLog } from './commit-log.js'
 import { MAX_PARENTS, originOf, RUN_BYTES, signCommit, writerOf, type Commit } from './commit.js'
@@ -58,7 +58,7 @@ export class Outbox {
     private readonly identity: Identity,
     private readonly stores: Stores,
     private readonly log: CommitLog,
-    private readonly accessLog: AccessLog,
+    private readonly appender: CommitAppender,
     private readonly memberLog: MemberLog,
   ) {
     this.table = context.database.table('outbox')
@@ -200,7 +200,7 @@ export class Outbox {
       records,
     )
     this.writers.put(storeKey(store.log), { run, last: commit.id, certificate: this.certificateTag() })
-    this.accessLog.append(store, commit, records)
+    this.appender.append(store, commit, records)
     context.database.afterCommit(() => this.committed.emit(store, commit))
   }
 }

@@ -58,8 +58,8 @@ export type MigrationAction =
   | { readonly type: 'give way'; readonly to: StoreId; readonly migration: Migration }
   /** The copy has left already. Hand over the attributes that were set on it meanwhile. */
   | { readonly type: 'send attributes'; readonly to: StoreId; readonly parts: readonly Part[] }
-  /** Migrate this copy to where it is once more, so that the copy in `rival` has to give way to it. */
-  | { readonly type: 'outrank'; readonly rival: StoreId }
+  /** Migrate this copy to where it is once more, so that the copy in `contender` has to give way to it. */
+  | { readonly type: 'outrank'; readonly contender: StoreId }
 
 const DONE = { type: 'done' } as const
 const WAIT = { type: 'wait' } as const
@@ -68,7 +68,7 @@ const WAIT = { type: 'wait' } as const
 export function decideMigration(copy: ObjectCopy, others: readonly ObjectCopy[]): MigrationAction {
   const place = winningPlace(copy.state)?.value
   const destination = place && destinationOf(place, copy.store)
-  if (!place?.journey || !destination) return copy.shows ? decideAmongRivals(copy, others) : DONE
+  if (!place?.journey || !destination) return copy.shows ? decideAmongContenders(copy, others) : DONE
   const target = others.find(({ store }) => store === destination)
   return decideAfterLeaving(copy, place.journey, target)
 }
@@ -89,47 +89,47 @@ function decideAfterLeaving(copy: ObjectCopy, migration: Migration, target?: Obj
 }
 
 /** The copy's own store says that the object belongs there. Other stores that show it may say the same. */
-function decideAmongRivals(copy: ObjectCopy, others: readonly ObjectCopy[]): MigrationAction {
-  const rivals = others.filter(({ shows, isSharedTwice }) => shows && !isSharedTwice)
-  const later = rivals.filter((rival) => compareCopies(rival, copy) > 0)
-  const winners = later.filter((rival) => mustGiveWay(copy, rival, others))
-  const winner = latestOf(winners.filter((rival) => canHandOver(copy, rival)))
+function decideAmongContenders(copy: ObjectCopy, others: readonly ObjectCopy[]): MigrationAction {
+  const contenders = others.filter(({ shows, isSharedTwice }) => shows && !isSharedTwice)
+  const later = contenders.filter((contender) => compareCopies(contender, copy) > 0)
+  const winners = later.filter((contender) => mustGiveWay(copy, contender, others))
+  const winner = latestOf(winners.filter((contender) => canHandOver(copy, contender)))
   const migration = winner && migrationOf(winner.state)
   if (migration) return { type: 'give way', to: winner.store, migration }
 
   // The user took the object out of a share while someone else moved it to another. The user's edits since then may be
   // private, so this copy has to win.
   const racers = copy.isPrivate && winners.length === 0 ? later.filter((it) => raced(copy, it, others)) : []
-  const racer = latestOf(racers.filter((rival) => canHandOver(rival, copy)))
-  if (racer) return { type: 'outrank', rival: racer.store }
-  return rivals.length > 0 ? WAIT : DONE
+  const racer = latestOf(racers.filter((contender) => canHandOver(contender, copy)))
+  if (racer) return { type: 'outrank', contender: racer.store }
+  return contenders.length > 0 ? WAIT : DONE
 }
 
-/** Whether the later migration that brought `rival` to its store may also take the object from `copy`'s store. */
-function mustGiveWay(copy: ObjectCopy, rival: ObjectCopy, others: readonly ObjectCopy[]): boolean {
-  const migration = migrationOf(rival.state)
-  if (migration?.store !== rival.store || !haveCommonPast(copy.state, rival.state)) return false
+/** Whether the later migration that brought `contender` to its store may also take the object from `copy`'s store. */
+function mustGiveWay(copy: ObjectCopy, contender: ObjectCopy, others: readonly ObjectCopy[]): boolean {
+  const migration = migrationOf(contender.state)
+  if (migration?.store !== contender.store || !haveCommonPast(copy.state, contender.state)) return false
   // The mover lacks the rights. But if this copy came by a move that lost to theirs, that move is merely undone. It may
-  // have lost in the rival's own store: A moves f from S to T while B moves it out of S and back.
-  if (!hasRightsOver(copy, rival, migration))
-    return !copy.isPrivate && others.some((source) => racedIn(source, copy, rival))
+  // have lost in the contender's own store: A moves f from S to T while B moves it out of S and back.
+  if (!hasRightsOver(copy, contender, migration))
+    return !copy.isPrivate && others.some((source) => racedIn(source, copy, contender))
   // A folder that was moved from here waits until its own store says so. That store may first tell of entries that were
   // deleted or moved out before the move, and those must not follow the folder.
-  return !isFolder(copy.ids[0]) || raced(copy, rival, others)
+  return !isFolder(copy.ids[0]) || raced(copy, contender, others)
 }
 
 /** Whether the two copies left some third store at the same time. */
-function raced(copy: ObjectCopy, rival: ObjectCopy, others: readonly ObjectCopy[]): boolean {
-  return others.some((source) => source !== rival && racedIn(source, copy, rival))
+function raced(copy: ObjectCopy, contender: ObjectCopy, others: readonly ObjectCopy[]): boolean {
+  return others.some((source) => source !== contender && racedIn(source, copy, contender))
 }
 
 /** Whether `source` lists the migrations of both copies as concurrent, and really did send the object to `copy`. */
-function racedIn(source: ObjectCopy, copy: ObjectCopy, rival: ObjectCopy): boolean {
+function racedIn(source: ObjectCopy, copy: ObjectCopy, contender: ObjectCopy): boolean {
   const isListed = (migration: Migration | undefined): migration is Migration =>
     !!migration &&
     !!source.state.place?.heads.some(({ value }) => !compareMigrations(value.journey, migration))
   const own = migrationOf(copy.state)
-  return isListed(own) && isListed(migrationOf(rival.state)) && hasRightsOver(copy, source, own)
+  return isListed(own) && isListed(migrationOf(contender.state)) && hasRightsOver(copy, source, own)
 }
 
 /**

@@ -9,7 +9,7 @@ import type { Hash, StoreNumber } from '../model/ids.js'
 import type { Uses } from '../tree/replica.js'
 import type { SnapshotStore } from './snapshot-store.js'
 
-type Parts = Uses<'identity' | 'stores' | 'history' | 'unlisted' | 'tree' | 'log' | 'accessLog'>
+type Parts = Uses<'identity' | 'stores' | 'history' | 'unlisted' | 'tree' | 'log' | 'appender'>
 
 interface PendingSnapshot {
   readonly store: StoreNumber
@@ -84,7 +84,7 @@ export class Applier {
   }
 
   private finish(store: Store, snapshot: Snapshot): void {
-    const { log, accessLog, identity } = this.replica
+    const { log, appender, identity } = this.replica
     const { certificates, heads } = snapshot
     const writers = snapshot.writers.map(({ writer, sequence, certificate }) => ({
       writer,
@@ -92,7 +92,7 @@ export class Applier {
       certificate: certificates[certificate] as Certificate,
     }))
     for (const certificate of [snapshot.author, ...certificates]) identity.learn(certificate)
-    for (const introduction of snapshot.introductions) accessLog.introduce(store, introduction)
+    for (const introduction of snapshot.introductions) appender.introduce(store, introduction)
     if (log.lacksPartOf(store, snapshot)) this.noteUnlisted(store, snapshot)
     log.cover(store, heads, writers, snapshot.lastCommits)
     const coversAll = countMissing(log.knowledge(store), snapshot.writers) === 0

@@ -15,7 +15,7 @@ import type { Row } from '../tree/rows.js'
 import type { SnapshotStore } from './snapshot-store.js'
 
 type Parts = Uses<
-  'identity' | 'objects' | 'feed' | 'stores' | 'history' | 'unlisted' | 'log' | 'accessLog' | 'memberLog'
+  'identity' | 'objects' | 'feed' | 'stores' | 'history' | 'unlisted' | 'log' | 'appender' | 'memberLog'
 >
 
 const PAGE_BYTES = 64 * 1024
@@ -126,7 +126,7 @@ function recordsFor({ history }: Parts, row: Row): ObjectRecord[] {
 }
 
 function summarise(
-  { log, accessLog, memberLog, identity }: Parts,
+  { log, appender, memberLog, identity }: Parts,
   store: Store,
 ): Omit<Header, 'pages' | 'records' | 'history'> {
   const certificates: Certificate[] = []
@@ -145,6 +145,6 @@ function summarise(
     writers,
     lastCommits: writers.flatMap(({ writer }) => log.lastOf(store, writer) ?? []),
     certificates,
-    introductions: accessLog.introductionsIn(store),
+    introductions: appender.introductionsIn(store),
   }
 }

@@ -44,16 +44,16 @@ export class SnapshotStore {
 
   /** `read` decodes a header without checking its signature. A home may hold headers of an older format. */
   constructor(
-    private readonly replica: Uses<'identity' | 'stores' | 'log' | 'accessLog'>,
+    private readonly replica: Uses<'identity' | 'stores' | 'log' | 'appender'>,
     readonly read = readSnapshot,
   ) {
-    const { database, accessLog, stores } = replica
+    const { database, appender, stores } = replica
     this.headers = database.table('checkpoints')
     this.pages = database.table('checkpoint pages')
     this.cuts = database.table('cuts')
     this.tallies = database.table('tallies')
     this.tidier = replica.jobs.addResumable('drop old commits', () => this.tidy())
-    accessLog.appended.on((store, records) => {
+    appender.appended.on((store, records) => {
       const { added, replacing, isLacking } = this.tally(store)
       const replaces = records.filter(
         (record) => 'version' in record && record.version.follows.length > 0,

@@ -14,7 +14,7 @@ import { SnapshotStore } from './snapshot-store.js'
 import { isTrusted, requireGenuine } from './trust.js'
 
 type Parts = Uses<
-  'identity' | 'stores' | 'history' | 'unlisted' | 'tree' | 'log' | 'accessLog' | 'memberLog' | 'forks'
+  'identity' | 'stores' | 'history' | 'unlisted' | 'tree' | 'log' | 'appender' | 'memberLog' | 'forks'
 >
 
 /** A commit takes about as many bytes as this many records of a snapshot. */

@@ -17,7 +17,7 @@ type Parts = Uses<
   | 'history'
   | 'unlisted'
   | 'log'
-  | 'accessLog'
+  | 'appender'
   | 'memberLog'
   | 'outbox'
   | 'republisher'

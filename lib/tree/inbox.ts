@@ -1,5 +1,5 @@
 import { ProtocolError } from '../base/errors.js'
-import type { AccessLog } from '../log/access-log.js'
+import type { CommitAppender } from '../log/commit-appender.js'
 import type { CommitLog } from '../log/commit-log.js'
 import { recordsIn, verifyCommit, type Commit } from '../log/commit.js'
 import type { Identity } from '../log/identity.js'
@@ -33,7 +33,7 @@ export class Inbox {
     private readonly identity: Identity,
     private readonly stores: Stores,
     private readonly log: CommitLog,
-    private readonly accessLog: AccessLog,
+    private readonly appender: CommitAppender,
     private readonly memberLog: MemberLog,
     private readonly tree: Tree,
   ) {}
@@ -75,7 +75,7 @@ export class Inbox {
     if (this.log.has(store, commit.id)) return []
     this.replica.database.transact(() => {
       this.identity.learn(certificate)
-      this.accessLog.append(store, commit, records)
+      this.appender.append(store, commit, records)
       this.tree.apply(
         store.number,
         attribute(this.replica, store.number, changes, certificate),

@@ -40,7 +40,7 @@ export class ObjectCopies {
   }
 
   /** The copies that show in other stores, although only one store should have the object. */
-  rivalsOf(row: Row): Row[] {
+  contendersOf(row: Row): Row[] {
     const { stores, objects } = this.replica
     return stores.all().flatMap(({ number }) => {
       const other = number === row.store ? undefined : objects.get({ store: number, id: row.id })
@@ -61,8 +61,9 @@ export class ObjectCopies {
       if (to && stores.byId(to) && attributesOf(after.id).some(isChanged))
         this.unfinished.put(keyOf(after), true)
     } else if (after.slot) {
-      const rivals = this.rivalsOf(after)
-      if (to || rivals.length > 0) for (const row of [after, ...rivals]) this.unfinished.put(keyOf(row), true)
+      const contenders = this.contendersOf(after)
+      if (to || contenders.length > 0)
+        for (const row of [after, ...contenders]) this.unfinished.put(keyOf(row), true)
     }
   }
 

@@ -1,6 +1,6 @@
 import type { Environment } from '../base/environment.js'
 import type { Storage } from '../content/storage.js'
-import { AccessLog } from '../log/access-log.js'
+import { CommitAppender } from '../log/commit-appender.js'
 import { CommitLog } from '../log/commit-log.js'
 import { Context } from '../log/context.js'
 import { Identity, type Names } from '../log/identity.js'
@@ -53,7 +53,7 @@ export class Replica extends Context {
   readonly tree: Tree
   readonly entries: Entries
   readonly log: CommitLog
-  readonly accessLog: AccessLog
+  readonly appender: CommitAppender
   readonly memberLog: MemberLog
   readonly outbox: Outbox
   readonly inbox: Inbox
@@ -84,11 +84,11 @@ export class Replica extends Context {
     this.tree = new Tree(this, new Aliasing(this), new MigrationFollower(this))
     this.entries = new Entries(identity, this.objects)
     this.log = new CommitLog(database)
-    this.accessLog = new AccessLog(database, identity, stores, this.log)
+    this.appender = new CommitAppender(database, identity, stores, this.log)
     this.memberLog = new MemberLog(this, identity, stores, this.log)
-    this.outbox = new Outbox(this, identity, stores, this.log, this.accessLog, this.memberLog)
+    this.outbox = new Outbox(this, identity, stores, this.log, this.appender, this.memberLog)
     this.author = new Author(this)
-    this.inbox = new Inbox(this, identity, stores, this.log, this.accessLog, this.memberLog, this.tree)
+    this.inbox = new Inbox(this, identity, stores, this.log, this.appender, this.memberLog, this.tree)
     this.editor = new Editor(this)
     this.nameConflicts = new NameConflictResolver(this)
     this.republisher = new Republisher(this)

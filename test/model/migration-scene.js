@@ -134,7 +134,7 @@ export class Scene {
     } else if (action.type === 'send attributes') {
       for (const part of action.parts) this.#join('me', action.to, { [part]: state[part] })
     } else if (action.type === 'outrank') {
-      const journey = this.#nextMigration('me', action.rival, store)
+      const journey = this.#nextMigration('me', action.contender, store)
       this.#place('me', store, { ...winningPlace(state).value, journey })
     } else return false
     return true

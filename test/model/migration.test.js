@@ -115,8 +115,8 @@ const CASES = {
 for (const [name, [scene, expected]] of Object.entries(CASES)) {
   t.test(name, async (t) => {
     const decisions = STORES.map((store) => {
-      const { type, to, rival } = scene.decide(store)
-      return [store, [type, to ?? rival].join(' ').trim()]
+      const { type, to, contender } = scene.decide(store)
+      return [store, [type, to ?? contender].join(' ').trim()]
     })
     t.strictSame(Object.fromEntries(decisions.filter(([, decision]) => decision !== 'done')), expected)
   })

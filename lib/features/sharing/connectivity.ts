@@ -116,7 +116,10 @@ export class Connectivity {
     const others = this.replica.identity.others()
     const known = new Set(this.peers.known(false, others).map(deviceOf))
     const strangers = others.filter((it) => !it.dormant && !known.has(deviceOf(it)))
-    return { called: [...known, ...upkeep.rivals(strangers)], former: upkeep.formerPeers(strangers) }
+    return {
+      called: [...known, ...upkeep.possibleRemovers(strangers)],
+      former: upkeep.formerPeers(strangers),
+    }
   }
 
   /**

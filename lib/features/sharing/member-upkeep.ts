@@ -54,9 +54,9 @@ export class MemberUpkeep {
    * Devices that this user has lately removed, and that could have removed this one at the same time. Then neither
    * side would call the other, and nobody would learn of the split. So they are called, though they share nothing.
    */
-  rivals(strangers: readonly Certificate[]): DeviceId[] {
+  possibleRemovers(strangers: readonly Certificate[]): DeviceId[] {
     const { stores, identity, memberLog } = this.replica
-    const rivalsIn = (store: Store): Certificate[] => {
+    const removersIn = (store: Store): Certificate[] => {
       const graph = memberLog.of(store)
       return graph.standingEntries().flatMap((entry) => {
         const { change, author, parents } = entry
@@ -68,7 +68,7 @@ export class MemberUpkeep {
       })
     }
     const own = stores.all().filter((store) => !store.dismissedBy && stores.ownRole(store.number))
-    return strangers.length === 0 ? [] : [...new Set(own.flatMap(rivalsIn).map(deviceOf))]
+    return strangers.length === 0 ? [] : [...new Set(own.flatMap(removersIn).map(deviceOf))]
   }
 
   /** A sentence for `status` on each split. */

@@ -123,7 +123,7 @@ export class UnfinishedMigrations {
         return true
       case 'outrank':
         author.write(row, {
-          place: { ...placeOf(row), journey: migrator.nextMigration(rowIn(action.rival), row) },
+          place: { ...placeOf(row), journey: migrator.nextMigration(rowIn(action.contender), row) },
         })
         return false
     }
@@ -150,7 +150,7 @@ export class UnfinishedMigrations {
    */
   private hasOwnMigration(child: Row, target: Row): boolean {
     if (child.local) return false
-    if (this.list.get(keyOf(child)) || this.replica.copies.rivalsOf(child).length > 0) return true
+    if (this.list.get(keyOf(child)) || this.replica.copies.contendersOf(child).length > 0) return true
     const there = this.replica.objects.get({ store: target.store, id: child.id })
     return !!there && compareMigrations(migrationOf(there.state), migrationOf(child.state)) > 0
   }

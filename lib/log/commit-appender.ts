@@ -8,7 +8,7 @@ import { certificateLayout, type Identity } from './identity.js'
 import { ROOT_STORE, type Store, type Stores } from './stores.js'
 
 /** Adds commits to a store's log, and keeps the introductions among their records for snapshots to carry. */
-export class AccessLog {
+export class CommitAppender {
   /** Emitted inside the transaction that adds a commit to the log. */
   readonly appended = new Signal<[Store, readonly StoreRecord[]]>()
   private readonly introductions: Table<Introduction>
