@@ -107,12 +107,14 @@ export const SCHEMA = {
 
   // features/
   invitations: truth('Invitations', 'secret → Invitation'),
+  retracting: pending('Reverter', 'store → true, while invalid commits are being taken out of its log'),
   'to rescue': pending('Reverter', 'object → Mark, until its invalid records are copied or signed again'),
   'to recompute': pending('Reverter', 'object → true, until its row is rid of invalid records'),
   'to revert whole': pending(
     'Reverter',
     'store → the last object listed, while all of them are being listed',
   ),
+  leaving: pending('LeaveFinisher', 'store → Walk: how far the copying of its last copies has come'),
   'kept folders': truth('Rescuer', "storeId → Notice: the private folder that the user's work went to"),
   switches: truth('Connectivity', "'paused' → boolean"),
   strays: pending('ObjectCopies', 'object → true, if its migration may be unfinished'),

@@ -246,28 +246,23 @@ export class CommitLog {
   }
 
   /**
-   * Forgets each commit of a writer in `cut` that comes after the number given there, as if it had never arrived.
-   * `taken` is given those that were stored. Call `recomputeHeads` afterwards.
+   * Forgets a writer's latest commit and its rivals, as if they had never arrived, and returns those that were stored.
+   * `isWhole` is false if a snapshot stands in for any. The heads are wrong until `recomputeHeads` is called.
    */
-  retract(store: Store, cut: KnowledgeVector, taken: (commit: Commit) => void): void {
+  retractLast(store: Store, writer: Writer): { commits: Commit[]; isWhole: boolean } {
     const prefix = storeKey(store.log)
-    const last = sequencesOf(cut)
-    for (const [key, signed] of scan(this.commits, prefix)) {
-      const commit = readCommit(signed)
-      if (commit.sequence <= (last.get(commit.writer) ?? Infinity)) continue
-      this.commits.delete(key)
-      this.byWriter.delete(prefix + commit.writer + sortable(commit.sequence))
+    const key = prefix + writer
+    const sequence = this.sequenceOf(store, writer)
+    const commits = this.writtenBy(store, writer, sequence)
+    for (const commit of commits) {
+      this.commits.delete(prefix + sortable(this.positionOf(store, commit)))
       this.rivals.delete(rivalKey(store, commit.id))
-      taken(commit)
     }
-    for (const [writer, sequence] of last) {
-      const key = prefix + writer
-      for (const table of [this.known, this.gone]) {
-        if (sequence === 0) table.delete(key)
-        else if ((table.get(key) ?? 0) > sequence) table.put(key, sequence)
-      }
-      if (sequence === 0) this.writers.delete(key)
-    }
+    this.byWriter.delete(key + sortable(sequence))
+    const isWhole = (this.gone.get(key) ?? 0) < sequence
+    if (sequence === 1) for (const table of [this.known, this.gone, this.writers]) table.delete(key)
+    else for (const table of isWhole ? [this.known] : [this.known, this.gone]) table.put(key, sequence - 1)
+    return { commits, isWhole }
   }
 
   /** Works out the heads from the stored commits, and from the snapshots that stand in for the rest. */

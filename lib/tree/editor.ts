@@ -47,11 +47,11 @@ export class Editor {
     folder: Row,
     name: Position['name'],
     changes: Omit<Changes, 'place'>,
-    options: { local?: LocalOnly; inode?: number } = {},
+    options: { local?: LocalOnly; inode?: number; id?: ObjectId } = {},
   ): Row {
     const { objects, stores, log, author } = this.replica
     const blank = objects.blank(
-      { store: folder.store, id: this.newId(kind, folder.id + name) },
+      { store: folder.store, id: options.id ?? this.newId(kind, folder.id + name) },
       options.inode,
     )
     const madeAfter = log.length(stores.latest({ number: folder.store }))

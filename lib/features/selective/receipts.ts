@@ -14,8 +14,7 @@ import { firstAbsent } from '../../sync/transfer/download.js'
 import type { LocalContent } from '../../tree/local-content.js'
 import type { Uses } from '../../tree/replica.js'
 import type { Row } from '../../tree/rows.js'
-import { findUnaccepted } from '../sharing/acceptance.js'
-import { isContribution } from '../sharing/rescue.js'
+import { findUnaccepted, isContribution } from '../sharing/acceptance.js'
 
 type Parts = Uses<'copies' | 'history' | 'localContent'>
 

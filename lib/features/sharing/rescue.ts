@@ -1,34 +1,33 @@
-/** Copies work that a shared folder is about to lose into a private folder beside it, and tells the user so. */
+/**
+ * When a store will no longer carry something that the user wrote, or of which this device may have the last copy, it
+ * is copied to a private folder beside the share, and `status` says where. The callers decide what is to be kept.
+ */
 import { scan, type Table } from '../../db/database.js'
 import type { Vfs } from '../../files/vfs.js'
-import { storeKey } from '../../log/keys.js'
 import { ROOT_STORE, type Store } from '../../log/stores.js'
-import { branchesOf, modeOf, seenBodyOf, type Branch } from '../../model/branches.js'
-import {
-  cutName,
-  kindOf,
-  MAX_NAME_BYTES,
-  nameToText,
-  ROOT,
-  type DeviceId,
-  type Name,
-  type ObjectId,
-} from '../../model/ids.js'
-import type { Body } from '../../model/object.js'
+import { branchesOf, modeOf, seenBodyOf } from '../../model/branches.js'
+import { cutName, kindOf, MAX_NAME_BYTES, nameToText, ROOT, type Name } from '../../model/ids.js'
+import type { ObjectId } from '../../model/ids.js'
 import { winningPlace } from '../../model/places.js'
-import { dotsOf, type Version } from '../../model/register.js'
+import { dotsOf } from '../../model/register.js'
 import type { Dot } from '../../model/version-vector.js'
 import type { Changes } from '../../tree/author.js'
 import { describe } from '../../tree/entries.js'
+import { copyRef } from '../../tree/migrator.js'
 import type { Uses } from '../../tree/replica.js'
 import { isFolder, type Row } from '../../tree/rows.js'
+import { isOwn } from './acceptance.js'
 
 type Parts = Uses<
   'identity' | 'objects' | 'copies' | 'history' | 'localContent' | 'entries' | 'author' | 'editor'
 >
 
-/** Picks the versions to copy. A folder is copied if one of its places is picked, or if a file in it is copied. */
-export type Wanted = (version: Version<unknown>) => boolean
+/** An object, and the dots of what is to be kept of it: versions of a file, or places of a folder. */
+export type Work = readonly [Row, readonly Dot[]]
+
+export function allOf(row: Row): Work {
+  return [row, [...dotsOf(row.state.place?.heads), ...dotsOf(row.state.body?.heads)]]
+}
 
 /** The private folder that a share's work last went to. */
 interface Notice {
@@ -45,32 +44,7 @@ const CAUSES = {
 }
 const MAX_SUFFIX_BYTES = 24
 
-/** Whether one of the user's devices wrote this version in its store, or moved it there. */
-export function isContribution(replica: Uses<'identity'>, row: Row, { device }: Version<Body>): boolean {
-  const place = winningPlace(row.state)
-  return isOwn(replica, device) || (!!place?.value.journey && isOwn(replica, place.device))
-}
-
-export function isOwn({ identity }: Uses<'identity'>, device: DeviceId): boolean {
-  return identity.certificateOf(device)?.user.id === identity.user.id
-}
-
-/** The current versions of a store's files, wherever their content is. */
-export function* currentVersions(
-  { objects }: Uses<'objects'>,
-  store: Store,
-): Generator<[Row, Version<Body>]> {
-  for (const row of objects.all(storeKey(store.number)))
-    if (row.slot && !row.local) for (const head of row.state.body?.heads ?? []) yield [row, head]
-}
-
-/** Whether all that programs have written in the store has left the outbox. If not, this has it published at once. */
-export function isPublished({ outbox }: Uses<'outbox'>, vfs: Vfs, { number }: Store): boolean {
-  const pending = [...vfs.edits.pending].filter((node) => vfs.nodes.rowOf(node)?.store === number)
-  for (const node of pending) vfs.publisher.publishIn(node, 0)
-  return pending.length === 0 && outbox.isEmpty(number)
-}
-
+/** Call `keep` and `keepPast` inside a transaction, with a bounded number of objects each time. */
 export class Rescuer {
   private readonly notices: Table<Notice>
 
@@ -92,40 +66,26 @@ export class Rescuer {
     })
   }
 
-  /** Inside a transaction: copies the wanted versions of these objects to `DIR (kept)`. */
-  keep(store: Store, cause: Notice['cause'], objects: Iterable<readonly [Row, Wanted]>): void {
+  /** Copies work to `DIR (kept)`. */
+  keep(store: Store, cause: Notice['cause'], work: readonly Work[]): void {
     const last = this.notices.get(store.id)
-    const copier = new Copier(this.replica, this.vfs, store, 'kept', last && this.folderOf(last))
-    for (const [row, wanted] of objects) copier.copy(row, wanted)
+    const copier = new Copier(this.replica, this.vfs, store, { top: last && this.folderOf(last) })
+    for (const [row, dots] of work) if (dots.length > 0) copier.copy(row, dots)
     const folder = copier.finish()
     if (folder?.slot)
       this.notices.put(store.id, { folder: folder.id, name: folder.slot.name, from: copier.share, cause })
   }
 
-  /** Before a store is dropped: keeps its local-only files, and the current versions that are in `undelivered`. */
-  keepUndelivered(store: Store, undelivered: ReadonlySet<Dot> | 'all'): void {
-    const { objects } = this.replica
-    const picked = function* (): Generator<[Row, Wanted]> {
-      for (const row of objects.all(storeKey(store.number))) {
-        if (!row.slot) continue
-        const current = [...dotsOf(row.state.place?.heads), ...dotsOf(row.state.body?.heads)]
-        const isAtRisk = (dot: Dot): boolean =>
-          undelivered === 'all' ? !row.local : !!row.local || undelivered.has(dot)
-        yield [row, ({ dot }) => current.includes(dot) && isAtRisk(dot)]
-      }
-    }
-    this.keep(store, 'left', picked())
-  }
-
   /**
-   * Before a store is dropped: copies the old versions and deleted files of which this device may have the last copy
-   * into the user's own trash, where they stay for as long as any deleted file.
+   * Copies the old versions and deleted files that this device must keep to `DIR (old versions)`, in the user's trash.
+   * Calls with one `seed` fill one folder.
    */
-  keepPast(store: Store): void {
-    const { objects, history } = this.replica
-    const copier = new Copier(this.replica, this.vfs, store, 'old versions')
-    for (const row of objects.all(storeKey(store.number)))
-      if (!row.local && !isFolder(row) && (!row.slot || history.hasPast(row))) copier.copyToTrash(row)
+  keepPast(store: Store, seed: string, rows: readonly Row[]): void {
+    const { history } = this.replica
+    const copier = new Copier(this.replica, this.vfs, store, { seed })
+    for (const row of rows)
+      if (!row.local && !isFolder(row) && (!row.slot || history.hasPast(row)))
+        copier.trash(copier.copyPast(row, dotsOf(history.bodies(row))))
     copier.finish()
   }
 
@@ -138,8 +98,9 @@ export class Rescuer {
 }
 
 /**
- * Copies files into a private folder beside a share. Another of the user's devices may have kept the same files
- * already, so it reuses the folders and equal copies that it finds in `DIR (kept)`.
+ * Copies objects with the folders above them, and adds to what earlier transactions have copied. It finds that by name,
+ * since another of the user's devices may have kept the same files. Deleted folders have no name to be found by, so
+ * with a `seed` it derives their ids.
  */
 class Copier {
   readonly share: Name
@@ -152,65 +113,49 @@ class Copier {
     private readonly replica: Parts,
     private readonly vfs: Vfs,
     store: Store,
-    private readonly kind: 'kept' | 'old versions',
-    top?: Row,
+    private readonly earlier: { readonly top?: Row; readonly seed?: string },
   ) {
     this.root = replica.objects.rootFolder(store.number)
     this.share = replica.entries.nameOf(replica.objects.outer(this.root)) ?? ('Shared' as Name)
-    if (top) this.folders.set(ROOT, top)
+    if (earlier.top) this.folders.set(ROOT, earlier.top)
   }
 
-  /** Each wanted branch becomes a file. The wanted older versions become the history of the first. */
-  copy(row: Row, wanted: Wanted): void {
+  /** Each branch with one of the dots becomes a file. The older versions become the history of the first. */
+  copy(row: Row, dots: readonly Dot[]): void {
     const { objects, editor, author } = this.replica
     if (isFolder(row)) {
-      if (!row.slot || !row.state.place?.heads.some(wanted) || objects.hasChildren(row)) return
-      const { id } = this.copyOfFolder(row)
-      if (this.made.at(-1)?.id === id) this.made.pop()
+      if (!row.slot || objects.hasChildren(row)) return
+      if (this.copyOfFolder(row).id === this.made.at(-1)?.id) this.made.pop()
       return
     }
-    const branches = row.slot ? branchesOf(row.state).filter(({ versions }) => versions.some(wanted)) : []
+    const showing = row.slot ? branchesOf(row.state) : []
+    const branches = showing.filter(({ versions }) => versions.some(({ dot }) => dots.includes(dot)))
     if (branches.length === 0) {
-      // The version was replaced or deleted. If the user did not delete it, it must not end in their trash.
-      const place = winningPlace(row.state)
-      if (!row.slot && place && isOwn(this.replica, place.device)) this.copyToTrash(row, wanted)
-      else this.copyPast(row, wanted)
+      // The versions were replaced or deleted. Unless the user deleted them, they must not end in the user's trash.
+      const [past, place] = [this.copyPast(row, dots), winningPlace(row.state)]
+      if (!row.slot && place && isOwn(this.replica, place.device)) this.trash(past)
     }
     for (const branch of branches) {
-      const { body, ...parts } = editor.copyOf(row, branch)
-      const same = this.equalCopy(row, branch)
-      const copy = same?.copy ?? (branch === branches[0] ? this.copyPast(row, wanted) : undefined)
+      const found = this.find(row, this.copyOfFolder(objects.parentOf(row)), this.nameOf(row))
+      const same = found && branchesOf(found.state).find(({ key }) => key === branch.key)
+      const copy = same ? found : branch === branches[0] ? this.copyPast(row, dots) : undefined
       const follows = dotsOf(same?.versions ?? copy?.state.body?.heads)
+      const { body, ...parts } = editor.copyOf(row, branch)
       const changes = { ...parts, body: body && { ...body, follows, whole: false } }
       const written = copy ? author.write(copy, changes) : this.create(row, changes)
       if (written.local && this.vfs.localObjects.isNew(row)) this.vfs.localObjects.consider(written)
     }
   }
 
-  copyToTrash(row: Row, wanted: Wanted = () => true): void {
-    const copy = this.copyPast(row, wanted)
-    const head = copy && branchesOf(copy.state)[0]
-    if (head) this.replica.editor.remove(copy, seenBodyOf(head))
-  }
-
-  /** Deletes the folders that hold only deleted files, and returns the top one if anything was copied. */
-  finish(): Row | undefined {
-    const { objects, editor } = this.replica
-    for (const folder of this.made.reverse())
-      if (!objects.hasChildren(folder)) editor.remove(objects.reload(folder))
-    const top = this.folders.get(ROOT)
-    return top && objects.reload(top)
-  }
-
-  /** Makes a file of the wanted versions that do not show, and of which this device may have the last copy. */
-  private copyPast(row: Row, wanted: Wanted): Row | undefined {
+  /** Makes a file of those versions among the dots that do not show, and that this device must keep. */
+  copyPast(row: Row, dots: readonly Dot[]): Row | undefined {
     const { history, localContent, copies, author } = this.replica
     // A file that moved to another store has its current versions there.
     const current = row.slot || copies.hasEmigrated(row) ? branchesOf(row.state) : []
     const versions = history
       .bodies(row)
       .filter((it) => !current.some(({ version }) => version.value.content.hash === it.value.content.hash))
-      .filter((it) => wanted(it) && localContent.kept.has(row.store, it.value.content))
+      .filter((it) => dots.includes(it.dot) && localContent.kept.has(row.store, it.value.content))
       .sort((a, b) => a.time - b.time)
     let copy: Row | undefined
     for (const origin of versions) {
@@ -220,24 +165,27 @@ class Copier {
     return copy
   }
 
-  private equalCopy(row: Row, { key }: Branch): (Branch & { readonly copy: Row }) | undefined {
-    const copy = this.alike(row, this.copyOfFolder(this.replica.objects.parentOf(row)), this.nameOf(row))
-    const same = copy && branchesOf(copy.state).find((branch) => branch.key === key)
-    return same && { ...same, copy }
+  trash(copy: Row | undefined): void {
+    const head = copy && branchesOf(copy.state)[0]
+    if (head) this.replica.editor.remove(copy, seenBodyOf(head))
+  }
+
+  /** Deletes the folders that hold only deleted files, and returns the top one if there is any. */
+  finish(): Row | undefined {
+    const { objects, editor } = this.replica
+    for (const folder of this.made.reverse())
+      if (!objects.hasChildren(folder)) editor.remove(objects.reload(folder))
+    const top = this.folders.get(ROOT)
+    return top && objects.reload(top)
   }
 
   private copyOfFolder(row: Row | undefined): Row {
     const uncopied: Row[] = []
-    let above = row
-    for (
-      ;
-      above && above.id !== ROOT && !this.folders.has(above.id);
-      above = this.replica.objects.parentOf(above)
-    )
-      uncopied.push(above)
+    for (; row && row.id !== ROOT && !this.folders.has(row.id); row = this.replica.objects.parentOf(row))
+      uncopied.push(row)
     return uncopied.reduceRight(
       (parent, folder) => this.copyFolder(folder, parent, this.nameOf(folder)),
-      (above && this.folders.get(above.id)) ?? this.folders.get(ROOT) ?? this.copyRoot(),
+      this.folders.get(row?.id ?? ROOT) ?? this.copyRoot(),
     )
   }
 
@@ -246,23 +194,25 @@ class Copier {
     const parent = objects.parentOf(objects.outer(this.root))
     const beside =
       parent?.slot && localContent.presenceOf(parent) !== 'expelled' ? parent : objects.rootFolder()
-    const name = `${cutName(this.share, MAX_NAME_BYTES - MAX_SUFFIX_BYTES)} (${this.kind})` as Name
+    const suffix = this.earlier.seed ? 'old versions' : 'kept'
+    const name = `${cutName(this.share, MAX_NAME_BYTES - MAX_SUFFIX_BYTES)} (${suffix})` as Name
     return this.copyFolder(this.root, beside, name)
   }
 
   private copyFolder(folder: Row, parent: Row, name: Name): Row {
-    let copy = this.alike(folder, parent, name)
-    if (!copy)
-      this.made.push((copy = this.create(folder, this.vfs.localObjects.partsOf(folder), parent, name)))
+    const ref = this.earlier.seed ? copyRef(folder.id, this.earlier.seed) : undefined
+    const found = ref ? this.replica.objects.get(ref) : this.find(folder, parent, name)
+    const copy = found ?? this.create(folder, this.vfs.localObjects.partsOf(folder), parent, name, ref?.id)
+    if (ref ?? !found) this.made.push(copy)
     this.folders.set(folder.id, copy)
     return copy
   }
 
-  private alike(row: Row, folder: Row, name: Name): Row | undefined {
-    const { entries, localContent } = this.replica
-    const found = this.kind === 'kept' ? entries.find(folder, name)?.row : undefined
+  /** What has that name in the folder, if it could be an earlier copy of `row`. */
+  private find(row: Row, folder: Row, name: Name): Row | undefined {
+    const found = this.replica.entries.find(folder, name)?.row
     const fits = found && kindOf(found.id) === kindOf(row.id) && !found.local === !row.local
-    return fits && localContent.presenceOf(found) !== 'expelled' ? found : undefined
+    return fits && this.replica.localContent.presenceOf(found) !== 'expelled' ? found : undefined
   }
 
   private nameOf(row: Row): Name {
@@ -275,9 +225,10 @@ class Copier {
     parts: Omit<Changes, 'place'>,
     folder = this.copyOfFolder(this.replica.objects.parentOf(row)),
     name = this.nameOf(row),
+    id?: ObjectId,
   ): Row {
     const { editor, entries } = this.replica
     const local = row.local && { special: row.local.special }
-    return editor.create(kindOf(row.id), folder, entries.unusedName(folder, name), parts, { local })
+    return editor.create(kindOf(row.id), folder, entries.unusedName(folder, name), parts, { local, id })
   }
 }

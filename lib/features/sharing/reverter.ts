@@ -1,9 +1,9 @@
 /**
  * Takes back the commits that turn out to be invalid, because their author had lost the right to write.
  *
- * A store's rows are the join of its snapshots, its commits and its outbox. `revert` takes the invalid commits out of
- * the log at once, and lists the objects that they touched. A job then makes the first sentence true again, by
- * comparing each listed row with a `Replay` of what is left:
+ * A store's rows are the join of its snapshots, its commits and its outbox. A revert takes the invalid commits out of
+ * the log, and lists the objects that they touched. It then makes the first sentence true again, by comparing each
+ * listed row with a `Replay` of what is left:
  *
  * - A device that may write took the work in good faith. It signs again what the row has and the replay lacks.
  * - Any other device copies its user's part of that to a private folder, and then sets the row to what the replay says.
@@ -13,29 +13,21 @@ import type { Job } from '../../base/jobs.js'
 import { Signal } from '../../base/signal.js'
 import { scan, type Table } from '../../db/database.js'
 import type { Vfs } from '../../files/vfs.js'
-import { originOf, recordsIn, sequencesOf, type KnowledgeVector } from '../../log/commit.js'
+import { countMissing, originOf, recordsIn, type KnowledgeVector } from '../../log/commit.js'
 import { deleteSome, keyOf, refOf, storeKey } from '../../log/keys.js'
 import { isClearing, type Store } from '../../log/stores.js'
 import type { StoreRecord } from '../../members/rights.js'
-import { joinStates, type ObjectState, type Place } from '../../model/object.js'
-import {
-  destinationOf,
-  homeOf,
-  isTrashed,
-  trashedPlace,
-  winningPlace,
-  compareMigrations,
-  migrationOf,
-} from '../../model/places.js'
-import { aliasRecords, recordsOf, type ObjectRecord } from '../../model/records.js'
-import { authorOf, hasSeen, type Version } from '../../model/register.js'
-import { coversInOrder } from '../../model/version-vector.js'
+import { joinStates, type ObjectState } from '../../model/object.js'
+import { homeOf, winningPlace } from '../../model/places.js'
+import { dotsOf, hasSeen } from '../../model/register.js'
 import { isReverting, Replay } from '../../snapshots/replay.js'
 import type { SnapshotStore } from '../../snapshots/snapshot-store.js'
 import type { Uses } from '../../tree/replica.js'
-import type { Row } from '../../tree/rows.js'
+import { isFolder, type Row } from '../../tree/rows.js'
 import type { Recomputed } from '../../tree/tree.js'
-import { isContribution, isOwn, isPublished, type Rescuer, type Wanted } from './rescue.js'
+import { isContribution, isOwn, isPublished } from './acceptance.js'
+import { allOf, type Rescuer, type Work } from './rescue.js'
+import { signAgain } from './sign-again.js'
 
 type Parts = Uses<
   | 'identity'
@@ -46,6 +38,7 @@ type Parts = Uses<
   | 'localContent'
   | 'tree'
   | 'log'
+  | 'memberLog'
   | 'outbox'
   | 'author'
 >
@@ -53,6 +46,7 @@ type Parts = Uses<
 /** The objects that one reading of the log is for. This bounds the memory that a very large revert takes. */
 const BATCH = 50_000
 const STEP = 256
+const RECORDS_PER_STEP = 2048
 const SNAPSHOT_BUSY_MS = 200
 
 /** `orphan`: the folder that it is in is about to go, so its valid versions will not show either. */
@@ -70,6 +64,7 @@ export class Reverter {
   readonly job: Job
   private readonly toRescue: Table<Mark>
   private readonly toRecompute: Table<Mark>
+  private readonly retracting: Table<true>
   /** The stores of which every object is being listed, each with the last key that was. */
   private readonly listing: Table<string>
   private batch: Batch | undefined
@@ -83,6 +78,7 @@ export class Reverter {
     const { database, jobs, outbox, stores } = replica
     this.toRescue = database.table('to rescue')
     this.toRecompute = database.table('to recompute')
+    this.retracting = database.table('retracting')
     this.listing = database.table('to revert whole')
     this.job = jobs.addResumable('take back refused changes', () => this.step())
     outbox.refused.on((store, records) => this.list(store, records))
@@ -90,36 +86,26 @@ export class Reverter {
       signal.on(() => stores.all().some(({ number }) => isReverting(database, number)) && this.job.wake())
   }
 
-  /** Inside a transaction: takes back each commit of a writer in `cut` that comes after the number given there. */
-  revert(store: Store, cut: KnowledgeVector): void {
-    const { log, objects, unlisted } = this.replica
-    const last = sequencesOf(cut)
-    const exceeds = (vector: KnowledgeVector): boolean =>
-      vector.some(({ writer, sequence }) => sequence > (last.get(writer) ?? Infinity))
-    if (!exceeds(log.knowledge(store))) return
-    // Commits that are no longer stored may have touched any object.
-    if (exceeds(log.floor(store))) {
-      this.listing.put(storeKey(store.number), '')
-      this.toRescue.put(keyOf(objects.rootFolder(store.number)), true)
-    }
-    log.retract(store, cut, (commit) => this.list(store, recordsIn(commit)))
-    this.snapshotStore.retract(store, ({ writers }) => exceeds(writers))
-    // History is asked only of a peer that has these heads, and nobody will have an invalid one.
-    const owed = unlisted.in(store.number)
-    if (owed && exceeds(owed.heads.map(originOf))) unlisted.set(store, { ...owed, heads: log.heads(store) })
-    this.batch = undefined
-    this.job.wake()
-  }
-
-  /** Inside a transaction: lists the new files that were yet to be replicated when the user lost the right to write. */
-  revertUnpublished({ number }: Store): void {
-    const { objects } = this.replica
-    for (const [key] of scan(objects.tables.localCandidates, storeKey(number))) {
+  /** Inside a transaction: begins to take back the store's invalid commits, and new files that may not be published. */
+  begin(store: Store): void {
+    const { objects, stores, memberLog, identity } = this.replica
+    const { number } = store
+    for (const [key] of stores.mayWrite(number)
+      ? []
+      : scan(objects.tables.localCandidates, storeKey(number))) {
       const row = objects.get(refOf(key))
       if (!row?.local || !this.vfs.localObjects.isNew(row) || this.toRecompute.get(key)) continue
       this.toRescue.put(key, true)
       this.job.wake()
     }
+    // A device that is out itself takes no commit back, so its folder stays as it was.
+    const isOut = !!store.dismissedBy || !stores.roleOf(store, identity.certificate)
+    if (isOut || memberLog.cut(store).length === 0) return
+    // With its root listed, the store counts as reverting even if the commits are empty, so it makes no snapshot.
+    this.toRescue.put(keyOf(objects.rootFolder(number)), true)
+    this.retracting.put(storeKey(number), true)
+    this.retractSome(store)
+    this.job.wake()
   }
 
   /** Whether the store may hold work that is in no commit any more, and has yet to be copied or signed again. */
@@ -131,6 +117,30 @@ export class Reverter {
     for (const id of new Set(records.flatMap((record) => ('object' in record ? record.object : []))))
       this.toRescue.put(keyOf({ store, id }), true)
     this.job.wake()
+  }
+
+  /** Takes the latest invalid commits out of the log. After the last of them, it drops what still names any. */
+  private retractSome(store: Store): void {
+    const { log, memberLog, unlisted } = this.replica
+    this.batch = undefined
+    let left = RECORDS_PER_STEP
+    for (const { writer, sequence: valid } of memberLog.cut(store)) {
+      for (; log.sequenceOf(store, writer) > valid; left--) {
+        if (left <= 0) return
+        const taken = log.retractLast(store, writer)
+        // Commits that are no longer stored may have touched any object.
+        if (!taken.isWhole) this.listing.put(storeKey(store.number), '')
+        const records = taken.commits.flatMap(recordsIn)
+        this.list(store, records)
+        left -= records.length
+      }
+    }
+    this.retracting.delete(storeKey(store.number))
+    const isInvalid = (commits: KnowledgeVector): boolean => countMissing(commits, log.knowledge(store)) > 0
+    this.snapshotStore.retract(store, ({ writers }) => isInvalid(writers))
+    // History is asked only of a peer that has these heads, and nobody will have an invalid one.
+    const owed = unlisted.in(store.number)
+    if (owed && isInvalid(owed.heads.map(originOf))) unlisted.set(store, { ...owed, heads: log.heads(store) })
   }
 
   private step(): boolean {
@@ -146,7 +156,13 @@ export class Reverter {
     const { objects, stores, database } = this.replica
     const prefix = storeKey(store.number)
     if (isClearing(store))
-      return [this.listing, this.toRescue, this.toRecompute].some((table) => deleteSome(table, prefix, STEP))
+      return [this.retracting, this.listing, this.toRescue, this.toRecompute].some((table) =>
+        deleteSome(table, prefix, STEP),
+      )
+    if (this.retracting.get(prefix)) {
+      this.retractSome(store)
+      return true
+    }
     const after = this.listing.get(prefix)
     if (after !== undefined) {
       const page = objects.tables.rows.range({ prefix, after: after || undefined, limit: STEP })
@@ -169,7 +185,7 @@ export class Reverter {
 
     const { keys, replay } = this.batchFor(store, list)
     if (!replay.catchUp()) return true
-    const lost: [Row, Wanted][] = []
+    const lost: Work[] = []
     for (const key of keys.splice(-STEP).reverse()) {
       const row = objects.get(refOf(key))
       const valid = row && replay.objectsOf(row)
@@ -177,7 +193,7 @@ export class Reverter {
       const mark = list.get(key)
       list.delete(key)
       if (!row || !valid) continue
-      if (writes) this.signAgain(store, row, valid)
+      if (writes) signAgain(this.replica, store, row, joinAll(valid), valid.length > 1)
       else if (list === this.toRecompute) this.recompute(row, valid)
       else {
         this.toRecompute.put(key, true)
@@ -189,7 +205,7 @@ export class Reverter {
         const vanishes = !!row.state.place && (!place || (mark === 'orphan' && staysThere))
         for (const child of vanishes ? objects.children(row) : [])
           if (!child.local || !this.toRecompute.get(keyOf(child))) this.toRescue.put(keyOf(child), 'orphan')
-        if (!this.replica.identity.isServer) lost.push([row, this.lostWork(row, vanishes ? {} : state)])
+        if (!this.replica.identity.isServer) lost.push(this.lostWork(row, vanishes ? {} : state))
       }
     }
     if (lost.length > 0) this.rescuer.keep(store, 'refused', lost)
@@ -207,23 +223,23 @@ export class Reverter {
     return (this.batch = { list, keys: keys.reverse(), replay })
   }
 
-  /** Picks the versions that are about to go, and that the user made or another device counts on this one for. */
-  private lostWork(row: Row, valid: ObjectState): Wanted {
+  /** What is about to go, and the user made or another device counts on this one for. */
+  private lostWork(row: Row, valid: ObjectState): Work {
     const { replica } = this
     const { identity, localContent, history } = replica
-    const bodies = new Map(history.bodies(row).map((version) => [version.dot, version]))
-    return ({ dot, device }) => {
-      if (row.local) return true
-      const version = bodies.get(dot)
-      if (!version) return !valid.place && isOwn(replica, device)
-      const { value } = version
+    if (row.local) return allOf(row)
+    if (isFolder(row))
+      return [row, dotsOf(row.state.place?.heads.filter((it) => !valid.place && isOwn(replica, it.device)))]
+    const lost = history.bodies(row).filter((version) => {
+      const { dot, device, value } = version
       if (hasSeen(valid.body, dot)) return false
       if (localContent.kept.has(row.store, value.content)) return true
       // What another of the user's devices wrote, and this one lacks, is left to that device.
       const isHere = value.content.size === 0 || localContent.isCopy(row, value)
       const isOurs = [device, winningPlace(row.state)?.device].includes(identity.device)
       return (isHere || isOurs) && isContribution(replica, row, version)
-    }
+    })
+    return [row, dotsOf(lost)]
   }
 
   private recompute(row: Row, valid: readonly [Recomputed, ...Recomputed[]]): void {
@@ -239,45 +255,6 @@ export class Reverter {
     }
     tree.replace(row, valid)
   }
-
-  /** The records keep their dots, so it does no harm if several devices do this, or the cut is raised later. */
-  private signAgain(store: Store, row: Row, valid: readonly Recomputed[]): void {
-    const { history, author, outbox, identity } = this.replica
-    if (row.local) return
-    const state = joinAll(valid)
-    const isNews = (record: ObjectRecord): boolean => {
-      if (record.type === 'alias') return valid.length > 1
-      if (record.type !== 'replaced') return !hasSeen(state[record.type], record.version.dot)
-      return record.vector.some((dot) => !coversInOrder(state[record.part]?.replaced ?? [], dot))
-    }
-    const isForeignMove = (version: Version<Place>): boolean =>
-      !!version.value.journey && authorOf(version) !== identity.device
-    const moves = row.state.place?.heads.filter((it) => isForeignMove(it) && !hasSeen(state.place, it.dot))
-    const past = [...history.records(row)].filter(({ type, version }) =>
-      coversInOrder(row.state[type]?.replaced ?? [], version.dot),
-    )
-    const records = [...aliasRecords(row.id, row.aliases), ...past, ...recordsOf(row.id, row.state)]
-    const news = records.filter((it) => isNews(it) && !(it.type === 'place' && isForeignMove(it.version)))
-    if (news.length > 0) outbox.add(row.store, news)
-    const replaced = state.place?.heads.filter(({ dot }) =>
-      coversInOrder(row.state.place?.replaced ?? [], dot),
-    )
-    for (const move of moves ?? []) {
-      const isInherited = compareMigrations(move.value.journey, migrationOf(state)) === 0
-      const place = isInherited ? move.value : withinStore(move.value, store)
-      const version = author.version({ heads: [move, ...(replaced ?? [])], replaced: [] }, place)
-      author.addRecords(row.store, [{ type: 'place', object: row.id, version }])
-    }
-  }
-}
-
-/**
- * Devices act on who moved an object between stores, with that user's rights. So another's move is not signed
- * as such: what it did in this store is signed as an ordinary move or deletion.
- */
-function withinStore(place: Place, { id }: Store): Place {
-  const hasLeft = isTrashed(place) && destinationOf(place, id)
-  return { ...(hasLeft ? trashedPlace(place, homeOf(place), place.seen ?? []) : place), journey: undefined }
 }
 
 function joinAll(objects: readonly Recomputed[]): ObjectState {

@@ -14,6 +14,7 @@ import { Connectivity } from './connectivity.js'
 import { Custodian } from './custodian.js'
 import { Enrolment, type Party } from './enrolment.js'
 import { Invitations, type Invitation } from './invitations.js'
+import { LeaveFinisher } from './leave-finisher.js'
 import { admitDevice, Linking, linkKind, type Linked } from './linking.js'
 import { MemberUpkeep } from './member-upkeep.js'
 import { Members, type HasFetched, type MemberInfo } from './members.js'
@@ -99,16 +100,8 @@ export class Sharing {
     this.stranded = new StrandedWork(replica)
     this.rescuer = new Rescuer(replica, vfs)
     this.reverter = new Reverter(replica, vfs, snapshotStore, this.rescuer)
-    this.custodian = new Custodian(
-      replica,
-      vfs,
-      sync,
-      members,
-      this.upkeep,
-      this.leaver,
-      this.reverter,
-      this.rescuer,
-    )
+    const finisher = new LeaveFinisher(replica, vfs, sync, members, this.rescuer, hasFetched)
+    this.custodian = new Custodian(replica, vfs, sync, this.upkeep, this.reverter, finisher)
     this.connectivity = new Connectivity(replica, sync.peers, this, openNetwork)
   }
 

@@ -1,13 +1,22 @@
 /** Work by someone who has lost their rights leaves the shared folder, is kept for them, and they are told. */
+import { constants } from 'node:fs'
 import t from 'tap'
+import { countMissing } from '../../../dist/log/commit.js'
+import { recordsOf } from '../../../dist/model/records.js'
 import { isReverting } from '../../../dist/snapshots/replay.js'
 import { checkFsckIsClean, checkTree } from '../../sim/checks.js'
+import { CALL } from '../../sim/world.js'
 import { collect, versionsOf } from '../../support/moments.js'
 import { addDevice, agree, kept, leave, setRole, storeAt, team, UNTOUCHED } from '../../support/team.js'
 
 const shareOf = (machine) => machine.replica.stores.byId(storeAt(machine).id)
 const reverts = (machine) => isReverting(machine.replica.database, shareOf(machine).number)
 const problems = (machine) => machine.api.status().problems
+
+/** Gives one machine the other's member log, with no connection and no time passing. */
+function tell(from, to) {
+  to.replica.memberLog.take(shareOf(to), from.replica.memberLog.page(shareOf(from)), 'member')
+}
 
 async function settled(t, author, others, shared, own) {
   await agree(t, others, shared)
@@ -191,6 +200,142 @@ t.test('a revert of many files survives a power cut at each of its steps', async
   await world.heal()
   await settled(t, b, [a], UNTOUCHED, own)
 })
+
+for (const meanwhile of ['stays a viewer', 'is promoted']) {
+  t.test(`many commits leave the log in steps, across a crash, while the author ${meanwhile}`, async (t) => {
+    const { world, a, b } = await team({ b: 'editor' })
+    world.partition()
+    b.kernel.write('S/work', 'unsent')
+    await world.quiet()
+    const { database, outbox } = b.replica
+    const records = recordsOf(b.row('S/work').id, b.row('S/work').state)
+    for (let count = 0; count < 5; count++)
+      database.transact(() => outbox.commitNow(shareOf(b), Array(500).fill(records).flat()))
+    const invalid = () =>
+      countMissing(b.replica.log.knowledge(shareOf(b)), a.replica.log.knowledge(shareOf(a)))
+    const before = invalid()
+    await setRole(a, b, 'viewer')
+    tell(a, b)
+    t.ok(await world.time.run(60_000, () => invalid() < before))
+    t.ok(invalid() > 0)
+    b.kill()
+    if (meanwhile === 'is promoted') await setRole(a, b, 'editor')
+    await b.start()
+    tell(a, b)
+    await checkFsckIsClean(b)
+    await world.heal()
+    if (meanwhile === 'is promoted') await settled(t, b, [a], { ...UNTOUCHED, 'S/work': 'unsent' }, {})
+    else await settled(t, b, [a], UNTOUCHED, kept('work', 'unsent'))
+  })
+}
+
+t.test('a snapshot that was begun before an empty commit was taken back is not stored', async (t) => {
+  const { world, a, b, c } = await team({ b: 'editor', c: 'owner' })
+  for (let count = 0; count < 130; count++) a.kernel.mkdir(`S/${count}`)
+  await world.quiet()
+  world.partition([b, c])
+  b.replica.database.transact(() => b.replica.outbox.commitNow(shareOf(b), []))
+  await world.quiet()
+  await setRole(a, b, 'none')
+  const { snapshotStore } = c.device.sync.exchange.snapshots
+  const knowledge = () => c.replica.log.knowledge(shareOf(c))
+  const begun = knowledge()
+  const { pause } = c.clock
+  c.clock.pause = () => new Promise((resolve) => c.clock.after(1000, resolve))
+  const asked = b.device.sync.peers.all()[0].request('snapshot', { store: storeAt(b).id, covering: begun })
+  asked.catch(() => {})
+  t.ok(await world.time.run(500, () => snapshotStore.isBusy(shareOf(c))))
+  tell(a, c)
+  t.ok(await world.time.run(500, () => countMissing(begun, knowledge()) === 1))
+  t.ok(snapshotStore.isBusy(shareOf(c)))
+  c.clock.pause = pause
+  await world.quiet()
+  t.strictSame(snapshotStore.of(shareOf(c)), [])
+  await world.meet(a, c)
+  await agree(t, [a, c], await a.tree())
+})
+
+t.test('leaving copies many files in steps, into one folder, across a crash at each', async (t) => {
+  const { world, b } = await team({ b: 'editor' })
+  world.partition()
+  const own = kept('d', null)
+  b.kernel.mkdir('S/d')
+  for (let count = 0; count < 300; count++) b.kernel.write(`S/d/${count}`, `old ${count}`)
+  await world.quiet()
+  for (let count = 0; count < 300; count++) {
+    if (count % 10 === 0) b.kernel.write(`S/d/${count}`, `new ${count}`)
+    own[`S (kept)/d/${count}`] = `${count % 10 === 0 ? 'new' : 'old'} ${count}`
+  }
+  await world.quiet()
+  void b.api.leave({ path: ['S'], force: true }, CALL).catch(() => {})
+  const copied = () => b.kernel.walk().filter(({ path }) => path.startsWith('S (kept)/d/')).length
+  let crashes = 0
+  for (let before = 0; before < 300; before = copied(), crashes++) {
+    t.ok(await world.time.run(60_000, () => copied() > before))
+    await b.crash()
+  }
+  t.ok(crashes > 1)
+  await world.quiet()
+  t.strictSame(await b.tree(), own)
+  await b.call('restore', { path: 'S (old versions)' })
+  for (let count = 0; count < 300; count += 10)
+    t.equal(await b.read(`S (old versions)/d/${count}`), `old ${count}`)
+  checkTree(b)
+})
+
+const LOSSES = {
+  'is demoted': ({ a, b }) => setRole(a, b, 'viewer'),
+  'is removed': ({ a, b }) => setRole(a, b, 'none'),
+  'removes the device': ({ b }) => b.call('removeDevice', { device: 'laptop', force: true }),
+  'leaves on another device': ({ b }) => leave(b),
+}
+for (const [event, lose] of Object.entries(LOSSES)) {
+  t.test(`what is written to open files is kept, and named, when their user ${event}`, async (t) => {
+    const { world, a, b } = await team({ b: 'editor' })
+    const laptop = await addDevice(world, b, 'laptop')
+    const { O_RDWR, O_CREAT, O_TRUNC } = constants
+    const handles = [
+      laptop.kernel.open('S/file', O_RDWR | O_TRUNC),
+      laptop.kernel.open('S/new', O_RDWR | O_CREAT),
+    ]
+    for (const { handle } of handles) laptop.kernel.fs.write(handle, 0, Buffer.from('draft'))
+    await lose({ a, b })
+    await world.time.run(30_000)
+    for (const { handle } of handles) laptop.kernel.fs.release(handle)
+    await world.heal()
+    const share = event.startsWith('leaves') ? {} : UNTOUCHED
+    t.strictSame(await laptop.tree(), { ...share, ...kept('file', 'draft'), ...kept('new', 'draft') })
+    t.match(problems(laptop).join(), 'They are in "S (kept)"')
+    t.strictSame(await a.tree(), UNTOUCHED)
+    checkTree(laptop)
+  })
+}
+
+t.test(
+  'a removed owner is told of work whose commits a snapshot has replaced, and keeps it on leaving',
+  async (t) => {
+    const { world, a, b } = await team({ b: 'owner' }, { seed: 3 })
+    world.partition()
+    b.kernel.mkdir('S/empty')
+    b.kernel.write('S/blank', '')
+    b.kernel.write('S/early', 'unsent')
+    for (let count = 0; count < 16; count++) {
+      b.kernel.write('S/late', `draft ${count}`)
+      await world.time.run(6000)
+    }
+    await setRole(a, b, 'none')
+    await world.heal()
+    t.match(problems(b).join(), /your changes to "S\/late" and perhaps other files had been delivered/)
+    await leave(b)
+    await world.quiet()
+    t.strictSame(await b.tree(), {
+      ...kept('empty', null),
+      ...kept('blank', ''),
+      ...kept('early', 'unsent'),
+      ...kept('late', 'draft 15'),
+    })
+  },
+)
 
 t.test('a removed member is told which files the others lack, and where leaving puts them', async (t) => {
   const { world, a, b } = await team({ b: 'editor' })

@@ -1,0 +1,161 @@
+import type { Table } from '../../db/database.js'
+import type { Vfs } from '../../files/vfs.js'
+import { recordsIn } from '../../log/commit.js'
+import { keyOf, storeKey } from '../../log/keys.js'
+import { hasLeft, type Store } from '../../log/stores.js'
+import { membersOf } from '../../members/access.js'
+import type { DeviceId } from '../../model/ids.js'
+import { winningPlace } from '../../model/places.js'
+import { dotsOf, type Version } from '../../model/register.js'
+import type { Dot } from '../../model/version-vector.js'
+import type { Sync } from '../../sync/sync.js'
+import { placeOf } from '../../tree/editor.js'
+import type { Uses } from '../../tree/replica.js'
+import { isFolder, lackingBranches, type Row } from '../../tree/rows.js'
+import { findUnaccepted, isContribution, isOwn, isPublished } from './acceptance.js'
+import type { HasFetched, Members } from './members.js'
+import { allOf, type Rescuer, type Work } from './rescue.js'
+import { anchorOf, connectedMembers, copySeedOf, isOtherMember } from './share-leaver.js'
+
+/** How far the copying of a store's objects has come. */
+interface Walk {
+  readonly after?: string
+  /** For `Rescuer.keepPast`. Without it, all the current files are kept, and the store is then dropped. */
+  readonly seed?: string
+}
+
+/** If a version may be in one of the user's unaccepted commits, this gives the device that signed it. */
+type Unaccepted = (version: Version<unknown>) => DeviceId | undefined
+
+const STEP = 256
+
+/**
+ * Does on each of a user's devices what remains once they have left a share. It copies out what no other member is known
+ * to have. The store then stays, hidden, until another member has heard. Call the methods inside a transaction.
+ */
+export class LeaveFinisher {
+  private readonly walks: Table<Walk>
+  /** Finding the unaccepted versions reads commits, so it is done once for a walk. */
+  private readonly unaccepted = new Map<number, Unaccepted>()
+
+  constructor(
+    private readonly replica: Uses<'identity' | 'objects' | 'stores' | 'localContent' | 'log' | 'outbox'>,
+    private readonly vfs: Vfs,
+    private readonly sync: Sync,
+    private readonly members: Members,
+    private readonly rescuer: Rescuer,
+    private readonly hasFetched: HasFetched,
+  ) {
+    this.walks = replica.database.table('leaving')
+  }
+
+  /** Takes the next step for a store whose anchor is deleted. Returns whether it has begun a walk for `copySome`. */
+  advance(store: Store): boolean {
+    const { replica, sync, members } = this
+    const { identity, stores } = replica
+    if (!isPublished(replica, this.vfs, store)) return false
+    const seed = copySeedOf(replica, store)
+    const isAlone = membersOf(store.access).every(({ id }) => id === identity.user.id)
+    if (!hasLeft(store)) {
+      stores.leave(store)
+      if (!seed) return this.walk(store, { seed: replica.env.random(16).toString('hex') })
+      // The share became an ordinary folder, perhaps on a device that knew less of it than this one does.
+      this.vfs.mover.copyShare(store.number, seed, { known: false })
+    } else if (isAlone && !seed && stores.ownRole(store.number)) {
+      // When the last members leave at the same moment, each counted on the other to keep the files.
+      return this.walk(store, {})
+    } else if (isAlone || store.dismissedBy) stores.drop(store)
+    else if (stores.roleOf(store, identity.certificate) && !(seed && this.isBeingFetched(store))) {
+      // A later invitation is not undone by an earlier leaving.
+      const { seen } = placeOf(anchorOf(replica, store))
+      if (!members.admissions(store).every((dot) => seen?.includes(dot))) return false
+      // Nobody fetches from a device that has left, so some member must have its last commits first.
+      if (connectedMembers(replica, sync, store).some((peer) => sync.exchange.isLevelWith(peer, store)))
+        members.resign(store)
+    }
+    return false
+  }
+
+  /** Returns false if the store is not being walked. */
+  copySome(store: Store): boolean {
+    const { objects, stores } = this.replica
+    const prefix = storeKey(store.number)
+    const walk = this.walks.get(prefix)
+    if (!walk) return false
+    const { after, seed } = walk
+    const rows = objects.tables.rows.range({ prefix, after, limit: STEP }).map(([, row]) => row)
+    const showing = rows.filter((row) => row.slot)
+    const work = seed ? this.lastCopies(store, showing) : showing.filter((row) => !row.local).map(allOf)
+    this.rescuer.keep(store, 'left', work)
+    if (seed) this.rescuer.keepPast(store, seed, rows)
+    const last = rows.at(-1)
+    if (last) return this.walk(store, { after: keyOf(last), seed })
+    this.walks.delete(prefix)
+    this.unaccepted.delete(store.number)
+    if (!seed) stores.drop(store)
+    return true
+  }
+
+  private walk(store: Store, walk: Walk): true {
+    this.walks.put(storeKey(store.number), walk)
+    return true
+  }
+
+  /** What may be lost of these objects when this device drops the store. */
+  private lastCopies(store: Store, rows: readonly Row[]): Work[] {
+    const { replica } = this
+    const { identity, localContent } = replica
+    const unaccepted = this.unaccepted.get(store.number) ?? this.findUnacceptedIn(store)
+    // If the user left on another device, that one checked only the files that it had heard of.
+    const isChecked = winningPlace(anchorOf(replica, store).state)?.device === identity.device
+    const devices = identity.others().filter((certificate) => isOtherMember(replica, store, certificate))
+    return rows.map((row) => {
+      if (row.local) return allOf(row)
+      if (isFolder(row))
+        return [row, dotsOf(row.state.place?.heads.filter((it) => !it.value.from && unaccepted(it)))]
+      const lost = row.state.body?.heads.filter((head) => {
+        const { value } = head
+        if (localContent.kept.isOwed(row.store, value.content) || unaccepted(head) === identity.device)
+          return true
+        if (value.content.size > 0 && !localContent.isCopy(row, value)) return false
+        if (unaccepted(head)) return true
+        return (
+          !isChecked && isContribution(replica, row, head) && !devices.some((it) => this.hasFetched(it, row))
+        )
+      })
+      return [row, dotsOf(lost)]
+    })
+  }
+
+  private findUnacceptedIn(store: Store): Unaccepted {
+    const { replica } = this
+    const { commits, beyondLog } = findUnaccepted(replica, this.sync.reports, store)
+    const signers = new Map<Dot, DeviceId>()
+    for (const commit of commits)
+      for (const record of recordsIn(commit))
+        if ('version' in record && signers.get(record.version.dot) !== replica.identity.device)
+          signers.set(record.version.dot, commit.author)
+    const unaccepted: Unaccepted = ({ dot, device }) =>
+      signers.get(dot) ?? (beyondLog && isOwn(replica, device) ? device : undefined)
+    this.unaccepted.set(store.number, unaccepted)
+    return unaccepted
+  }
+
+  /**
+   * A device that took its user for the only member left without waiting for anyone to fetch the files. This says whether
+   * the other members may still need one from here. With none of them connected, the answer is yes.
+   */
+  private isBeingFetched(store: Store): boolean {
+    const { objects } = this.replica
+    const others = connectedMembers(this.replica, this.sync, store).flatMap(
+      ({ certificate }) => certificate ?? [],
+    )
+    if (others.length === 0) return true
+    for (const row of objects.subtree(objects.rootFolder(store.number))) {
+      if (row.local || isFolder(row) || lackingBranches(row).length > 0) continue
+      const answers = others.map((certificate) => this.hasFetched(certificate, row))
+      if (answers.includes(false) && !answers.includes(true)) return true
+    }
+    return false
+  }
+}
