@@ -35,12 +35,14 @@ export function encodeChanges(changes: readonly Change[], headroom = 0, scratch?
   return bytes
 }
 
+/** A last change that is cut short is left out. */
 export function* decodeChanges(bytes: Buffer): Generator<Change> {
-  for (let at = 0; at < bytes.length;) {
+  for (let at = 0; at + HEADER_BYTES <= bytes.length;) {
     const keyEnd = at + HEADER_BYTES + bytes.readUInt16LE(at)
     const length = bytes.readUInt32LE(at + 2)
     const key = bytes.toString('latin1', at + HEADER_BYTES, keyEnd)
     at = length === DELETED ? keyEnd : keyEnd + length
+    if (at > bytes.length) return
     yield { key, value: length === DELETED ? undefined : bytes.subarray(keyEnd, at) }
   }
 }

@@ -198,7 +198,9 @@ function unpackHex(bytes: Buffer, at: number, end: number, target: Buffer): numb
   let to = 0
   while (at < end) {
     const byte = bytes[at++] as number
-    const count = byte === HEX && at < end ? (bytes[at++] as number) : 0
+    // Bytes that are cut short must not end in one that was never there.
+    if (byte === HEX && at === end) break
+    const count = byte === HEX ? (bytes[at++] as number) : 0
     if (count === 0) target[to++] = byte
     for (const stop = Math.min(end, at + count); at < stop; at++) {
       target[to++] = DIGITS[(bytes[at] as number) >> 4] as number

@@ -24,7 +24,7 @@ export interface Table<Value> {
 /** For a large table: a compact form of its values, and how they are cached. */
 export interface Layout<Value> {
   pack?(value: Value): unknown
-  unpack?(packed: unknown): Value
+  unpack?(packed: unknown, key: string): Value
   readonly cacheBytes?: number
   /** For a table whose keys are mostly asked for just after a range has given them. */
   readonly cachesRanges?: boolean
@@ -70,11 +70,14 @@ export function* scan<Value>(
   }
 }
 
+export const SORTABLE_DIGITS = 12
+
 let lastSortable = { value: NaN, key: '' }
 
 /** A number as a key part that sorts by value. */
 export function sortable(value: number): string {
   // One operation asks for the same key many times, and the same string is quicker to look up.
-  if (lastSortable.value !== value) lastSortable = { value, key: value.toString(16).padStart(12, '0') }
+  if (lastSortable.value !== value)
+    lastSortable = { value, key: value.toString(16).padStart(SORTABLE_DIGITS, '0') }
   return lastSortable.key
 }

@@ -21,8 +21,6 @@ export interface Entry {
   readonly kind: number
   readonly sequence: number
   readonly body: Buffer
-  /** The CRC-32 that the body should have. */
-  readonly checksum: number
   /** False if the body fails its checksum. */
   readonly sound: boolean
 }
@@ -99,14 +97,12 @@ export function readEntries(directory: Directory, name: string, offset = 0): Ent
     const end = at + HEADER_BYTES + header.readUInt32LE(LENGTH_AT)
     if (end > bytes.length) break
     const body = bytes.subarray(at + HEADER_BYTES, end)
-    const checksum = header.readUInt32LE(BODY_SUM_AT)
-    const sound = crc32(body) === checksum
+    const sound = crc32(body) === header.readUInt32LE(BODY_SUM_AT)
     const list = sound ? entries : broken
     list.push({
       kind: header.readUInt8(KIND_AT),
       sequence: header.readUIntLE(SEQUENCE_AT, 6),
       body,
-      checksum,
       sound,
     })
     at = end

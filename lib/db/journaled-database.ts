@@ -59,7 +59,7 @@ class CachedTable {
     if (key.length > MAX_KEY_BYTES) return undefined
     checkLatin1(key)
     const encoded = this.layer.stored(key)
-    const value = encoded && this.decode(encoded)
+    const value = encoded && this.decode(key, encoded)
     this.remember(key, value, encoded)
     return value
   }
@@ -109,19 +109,19 @@ class CachedTable {
   }
 
   private listed(key: string, encoded: Buffer): unknown {
-    const value = this.decode(encoded)
+    const value = this.decode(key, encoded)
     if (this.layout?.cachesRanges) this.remember(key, value, encoded)
     return value
   }
 
-  private decode(encoded: Buffer): unknown {
+  private decode(key: string, encoded: Buffer): unknown {
     const value = decodeValue(encoded)
-    return this.layout?.unpack ? this.layout.unpack(value) : value
+    return this.layout?.unpack ? this.layout.unpack(value, key) : value
   }
 
   private valueOf(change: Pending): unknown {
     if (change.value === UNDECODED)
-      change.value = this.decode(must(change.encoded, 'a replayed value has bytes'))
+      change.value = this.decode(change.key, must(change.encoded, 'a replayed value has bytes'))
     change.used = true
     return change.value
   }

@@ -11,6 +11,8 @@ import { END_KEY } from './records.js'
 
 const hex = (digits: number): string => '#'.repeat(digits)
 const [STORE, ID, HASH, NUMBER] = [hex(4), hex(32), hex(64), `0000${hex(8)}`]
+/** A number as the key of a GroupedTable's record, which lacks its last digit. */
+const GROUP = `00000${hex(6)}`
 
 /**
  * How the keys of each table with a record for every file usually begin, in the order of the names. The list is part of
@@ -19,12 +21,12 @@ const [STORE, ID, HASH, NUMBER] = [hex(4), hex(32), hex(64), `0000${hex(8)}`]
 const TABLES = Object.entries({
   ageing: STORE + ID,
   aliases: STORE + ID,
-  announcements: STORE + NUMBER,
-  changes: `${STORE + ID}o${hex(24)}`,
+  announcements: STORE + GROUP,
+  changes: STORE + hex(4),
   commits: STORE + NUMBER,
   'content.chunks': '',
   history: STORE + ID,
-  inodes: NUMBER,
+  inodes: GROUP,
   kept: `${STORE}.${HASH}.`,
   objects: STORE + ID,
   queue: STORE + NUMBER,

@@ -4,6 +4,7 @@ import type { Lmdb } from './lmdb.js'
 import { isInLargeTable, packKey, unpackKey } from './packed-keys.js'
 import { POSITION_KEY } from './position.js'
 import { CHECKSUM_BYTES, toRecord, valueIn } from './records.js'
+import { decodeValue, encodeValue } from './values.js'
 
 export interface Packing {
   packKey(key: string): Buffer
@@ -39,7 +40,8 @@ const MAX_SAMPLED_BYTES = 1024
 
 /**
  * Records of one table and of about one length are much alike: they have the same fields, device and first digits of
- * each time. So the first such record is kept for good as a sample, and each is compressed against that and its own key.
+ * each time. So the outline of the first such record is kept for good as a sample, and each is compressed against that and
+ * its own key.
  *
  * A packed record is the number of its sample, its compressed value, and its checksum as it was.
  */
@@ -76,7 +78,7 @@ class SamplePacking implements Packing {
     return packedKey[0] === 0 && valueIn(packedKey.toString('latin1'), packed) !== undefined
   }
 
-  /** If there is no such sample yet, `first` becomes it. */
+  /** If there is no such sample yet, it is made from `first`. */
   private sample(packedKey: Buffer, number: number, first?: Buffer): Buffer | undefined {
     if (number === NO_SAMPLE) return NOTHING
     const known = this.samples.get(idOf(packedKey, number))
@@ -84,11 +86,45 @@ class SamplePacking implements Packing {
     const key = Buffer.of(0, packedKey[0] as number, number)
     const name = key.toString('latin1')
     let stored = this.lmdb.getBinary(key)
-    if (!stored && first) this.lmdb.putSync(key, (stored = toRecord(name, withoutHex(first))))
+    if (!stored && first) this.lmdb.putSync(key, (stored = toRecord(name, withoutHex(outlineOf(first)))))
     const sample = stored && valueIn(name, stored)
     if (sample) this.samples.set(idOf(packedKey, number), sample)
     return sample
   }
+}
+
+const HEX_TEXT = /^[0-9a-f]{8,}$/
+const DEVICE_KEY = /^[0-9a-f]{64}$/
+
+/** A sample outlives its record, so it must not hold a file's name, attributes or hash. */
+function outlineOf(value: Buffer): Buffer {
+  try {
+    const decoded = decodeValue(value)
+    // A row is a list, and one of its elements lists the keys of its devices.
+    return encodeValue(
+      Array.isArray(decoded)
+        ? decoded.map((it: unknown) => (isDeviceList(it) ? it : blanked(it)))
+        : blanked(decoded),
+    )
+  } catch {
+    // Any bytes can be stored, and those that are no MessagePack have no outline.
+    return NOTHING
+  }
+}
+
+/** Blanks all text, bytes and digests at their length, except for the names of properties and the value of `device`. */
+function blanked(value: unknown): unknown {
+  if (typeof value === 'string') return (HEX_TEXT.test(value) ? '0' : ' ').repeat(value.length)
+  if (typeof value === 'bigint') return 0n
+  if (value instanceof Uint8Array) return Buffer.alloc(value.length)
+  if (Array.isArray(value)) return value.map(blanked)
+  if (typeof value !== 'object' || value === null) return value
+  const fields = Object.entries(value)
+  return Object.fromEntries(fields.map(([name, it]) => [name, name === 'device' ? it : blanked(it)]))
+}
+
+function isDeviceList(value: unknown): boolean {
+  return Array.isArray(value) && value.every((it) => typeof it === 'string' && DEVICE_KEY.test(it))
 }
 
 /** The first byte of a packed key says which table it is in. */

@@ -2,6 +2,7 @@
  * Every table of the database. A table's name, its keys and the property names of its values are stored, so a change
  * to any of them needs a step in engine/upgrade. Tables that only older formats had are known only there.
  *
+ * A table that is "in groups" is read and written through a GroupedTable.
  * A table with a record for every file should also be listed in packed-keys.ts.
  *
  * Each entry names its owner, the one class or function that opens it, and then gives `key → value`. A key's parts
@@ -59,7 +60,7 @@ export const SCHEMA = {
   objects: truth('Objects', "object → Row: its joined records, and this device's own state for it"),
   slots: derived('Objects', 'slot → the ids that claim the name, winner first', ['objects']),
   aliases: derived('Objects', 'object → the id that it is an alias of', ['objects']),
-  inodes: derived('Objects', 'inode → object', ['objects']),
+  inodes: derived('Objects', 'inode → object, in groups', ['objects']),
   digests: derived('Objects', "store → the XOR of its objects' digests", ['objects']),
   conflicts: derived('Objects', 'object → true, if it is in conflict', ['objects']),
   displaced: derived('Objects', 'object → true, if the folder was moved to break a cycle', ['objects']),
@@ -88,7 +89,9 @@ export const SCHEMA = {
   reviews: pending('LocalContent', 'object → the last name in the folder whose presence is up to date'),
   queue: derived('ContentQueue', 'store sequence → Queued: an object with content to fetch', ['objects']),
   'queue lengths': derived('ContentQueue', 'store → number', ['queue']),
-  announcements: derived('AvailabilityLog', 'store sequence → an object that gained content', ['objects']),
+  announcements: derived('AvailabilityLog', 'store sequence → an object that gained content, in groups', [
+    'objects',
+  ]),
   grants: pending('Grants', 'counter → PendingGrant: content that another store is to serve too'),
 
   // sync/ and snapshots/. Stored names call a snapshot a checkpoint.
@@ -120,7 +123,9 @@ export const SCHEMA = {
   strays: pending('ObjectCopies', 'object → true, if its migration may be unfinished'),
   cache: truth('OnDemandCache', 'counter → Fetched: chunks that were fetched for a reader'),
   'history horizon': truth('Expiry', "'time' or 'arrived' → that of the last change whose past has expired"),
-  changes: derived('ChangeIndex', 'object scope writer → the last commit that changed it', ['commits']),
+  changes: derived('ChangeIndex', 'object scope writer → the last commit that changed it, in groups', [
+    'commits',
+  ]),
   'changes indexed': derived('ChangeIndex', 'log → the last position that is indexed', ['commits']),
   'last seen': truth('Status', 'device → when it was last connected'),
   released: truth('Placement', 'object → true, if its content was handed to other servers'),

@@ -23,6 +23,14 @@ export function laneOf(dot: Dot): string {
   return dot.slice(0, LANE_DIGITS)
 }
 
+/**
+ * The same lane or dot, with `part` as the lane's last digit. Lanes that begin in one change to an object differ only
+ * there, so that they take little room on disk.
+ */
+export function siblingOf<Text extends string>(laneOrDot: Text, part: number): Text {
+  return (laneOrDot.slice(0, LANE_DIGITS - 1) + part.toString(16) + laneOrDot.slice(LANE_DIGITS)) as Text
+}
+
 export function tickOf(dot: Dot): number {
   return parseInt(dot.slice(LANE_DIGITS), 16)
 }

@@ -5,7 +5,7 @@ import { sha256, type Hash, type StoreNumber } from '../model/ids.js'
 import { PARTS, type Body, type Part, type PartValues } from '../model/object.js'
 import type { ObjectRecord, VersionRecord } from '../model/records.js'
 import { authorOf, dotsOf, signedBy, type Register, type Version } from '../model/register.js'
-import { LANE_BYTES, laneOf, makeDot, tickOf, type Dot } from '../model/version-vector.js'
+import { LANE_BYTES, laneOf, makeDot, siblingOf, tickOf, type Dot } from '../model/version-vector.js'
 import type { Uses } from './replica.js'
 import { amended, isHeld, type Row } from './rows.js'
 
@@ -46,11 +46,15 @@ export class Author {
     const { identity, localContent, grants, tree, outbox, objects } = this.replica
     const { body } = changes
     const records: VersionRecord[] = []
+    let lane: string | undefined
+    const laneFor = (part: Part): string => siblingOf((lane ??= this.newLane(row.id)), PARTS.indexOf(part))
     const add = (type: Part, value: unknown, follows: readonly Dot[], origin?: NewBody['origin']): Dot => {
       const register = row.state[type]
       // A local-only object gets new dots when it is replicated, so this lane is not worth remembering.
       const dot =
-        row.local && !register ? makeDot(this.newLane(row.id), 1) : this.nextDot(register, follows, row.id)
+        row.local && !register
+          ? makeDot(laneFor(type), 1)
+          : this.nextDot(register, follows, () => laneFor(type))
       const now = Math.max(0, Math.floor(time))
       const version = origin
         ? signedBy(
@@ -85,7 +89,7 @@ export class Author {
   /** The next version of a register, for a record that the caller makes. */
   version<Value>(register: Register<Value> | undefined, value: Value): Version<Value> {
     const follows = dotsOf(register?.heads)
-    const dot = this.nextDot(register, follows)
+    const dot = this.nextDot(register, follows, () => this.newLane())
     return { dot, follows, device: this.replica.identity.device, time: labelTime(this.replica), value }
   }
 
@@ -106,16 +110,20 @@ export class Author {
    * new version shared a lane with a branch that is to stay, whatever replaced the new version would silently end that
    * branch too. So a lane is continued only if its last version is replaced, by the new one or already.
    */
-  private nextDot(register: Register<unknown> | undefined, follows: readonly Dot[], object = ''): Dot {
+  private nextDot(
+    register: Register<unknown> | undefined,
+    follows: readonly Dot[],
+    newLane: () => string,
+  ): Dot {
     const isLatest = (dot: Dot): boolean => this.lanes.get(laneOf(dot)) === tickOf(dot)
     const last = follows.find(isLatest) ?? register?.replaced.find(isLatest)
-    const lane = last ? laneOf(last) : this.newLane(object)
+    const lane = last ? laneOf(last) : newLane()
     const tick = last ? tickOf(last) + 1 : 1
     this.lanes.set(lane, tick)
     return makeDot(lane, tick)
   }
 
-  private newLane(object: string): string {
+  private newLane(object = ''): string {
     if (this.drawn === this.randomBytes.length) {
       this.randomBytes = this.replica.env.random(LANE_BYTES * LANES_PER_DRAW)
       this.drawn = 0

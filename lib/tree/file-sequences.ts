@@ -1,8 +1,10 @@
 import { assert, must } from '../base/assert.js'
 import type { Table } from '../db/database.js'
+import { GroupedTable } from '../db/grouped-table.js'
 import type { Context } from '../log/context.js'
 import { entriesAfter, sequenceKey, storeKey } from '../log/keys.js'
 import { StoreSignal } from '../log/store-signal.js'
+import { ROOT_STORE } from '../log/stores.js'
 import type { Hash, ObjectId, StoreNumber } from '../model/ids.js'
 import type { Objects } from './objects.js'
 import type { Holding, Row } from './rows.js'
@@ -50,7 +52,9 @@ class FileSequence {
 /** The files for which this device has gained content, in order. The Bloom filters that it sends to peers are made from this. */
 export class AvailabilityLog extends FileSequence {
   constructor(context: Context) {
-    super(context, context.database.table('announcements'), (row) => row?.holding.announced)
+    const groupLength = sequenceKey(ROOT_STORE, 0).length - 1
+    const entries = new GroupedTable<Queued>(context.database.table('announcements'), groupLength)
+    super(context, entries, (row) => row?.holding.announced)
   }
 
   /** The next sequence number. A file that is given it moves to the end of the log, and is announced to every peer. */

@@ -1,5 +1,6 @@
 import { assert, must } from '../base/assert.js'
-import { scan, sortable, type Database, type Table } from '../db/database.js'
+import { scan, sortable, SORTABLE_DIGITS, type Database, type Table } from '../db/database.js'
+import { GroupedTable } from '../db/grouped-table.js'
 import { keyOf, refOf, sameRef, storeKey, type Ref } from '../log/keys.js'
 import type { PresenceChoice } from '../log/report.js'
 import { ROOT_STORE } from '../log/stores.js'
@@ -17,7 +18,7 @@ function rowTables(database: Database) {
     rows: database.table<Row>('objects', ROW_LAYOUT),
     slots: database.table<readonly ObjectId[]>('slots', { cachesRanges: true }),
     aliases: database.table<ObjectId>('aliases'),
-    inodes: database.table<string>('inodes'),
+    inodes: new GroupedTable<string>(database.table('inodes'), SORTABLE_DIGITS - 1),
     digests: database.table<Digest>('digests'),
     contested: database.table<true>('contested'),
     displaced: database.table<true>('displaced'),

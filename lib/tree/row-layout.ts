@@ -3,18 +3,21 @@
  * device's key once, and nothing that follows from the rest. New fields go in the last element, by name.
  */
 import type { Layout } from '../db/database.js'
+import { refOf } from '../log/keys.js'
 import { bodyKey, type SeenBody } from '../model/branches.js'
-import type { DeviceId, Hash, Name, ObjectId, StoreNumber } from '../model/ids.js'
+import type { DeviceId, Hash, Name, ObjectId } from '../model/ids.js'
 import { PARTS, type Body, type ObjectState, type Part, type Place, type Position } from '../model/object.js'
 import type { Register, Version } from '../model/register.js'
-import type { Dot } from '../model/version-vector.js'
+import { siblingOf, type Dot } from '../model/version-vector.js'
 import { amended, BLANK, type Holding, type Row } from './rows.js'
 
 type PackedVersion = [
-  dot: Dot,
+  /** Undefined if it is the sibling of the version before: the two were the first of their parts, and made together. */
+  dot: Dot | undefined,
   follows: readonly Dot[],
   device: number,
-  time: number,
+  /** Undefined if it is that of the version before, or for the first version the row's `ctime`. */
+  time: number | undefined,
   value: unknown,
   restated?: number,
   signer?: DeviceId,
@@ -27,11 +30,13 @@ type PackedPlace = [
   born: boolean,
   rest?: Pick<Place, 'from' | 'seen' | 'journey'>,
 ]
-type PackedBody = [Hash, size: number, depth: number, mtime: bigint, target?: string]
+/** An `mtime` that is a number counts nanoseconds from the time of its version. */
+type PackedBody = [Hash, size: number, depth: number, mtime: bigint | number, target?: string]
 /** For `slot`, `shown` and `held`, true stands for the usual case: they follow from the object's one place or body. */
 type PackedRow = [
-  store: StoreNumber,
-  id: ObjectId,
+  /** These two are not read, since the key has them. */
+  store: unknown,
+  id: unknown,
   inode: number,
   ctime: number,
   devices: DeviceId[],
@@ -58,10 +63,20 @@ const NAMED_FIELDS = Object.keys({
   madeAfter: true,
 } satisfies Record<Exclude<keyof Row, Positional>, true>) as (keyof Row)[]
 
-function packValue(part: Part, value: unknown): unknown {
+function nanoseconds(ms: number): bigint {
+  return BigInt(Math.floor(ms)) * 1_000_000n
+}
+
+function packValue(part: Part, value: unknown, time: number): unknown {
   if (part === 'body') {
     const { content, mtime, target } = value as Body
-    const packed: PackedBody = [content.hash, content.size, content.depth, mtime]
+    const offset = Number(mtime - nanoseconds(time))
+    const packed: PackedBody = [
+      content.hash,
+      content.size,
+      content.depth,
+      Math.abs(offset) < 2 ** 31 ? offset : mtime,
+    ]
     if (target !== undefined) packed.push(target)
     return packed
   }
@@ -73,9 +88,10 @@ function packValue(part: Part, value: unknown): unknown {
   return packed
 }
 
-function unpackValue(part: Part, packed: unknown): unknown {
+function unpackValue(part: Part, packed: unknown, time: number): unknown {
   if (part === 'body') {
-    const [hash, size, depth, mtime, target] = packed as PackedBody
+    const [hash, size, depth, stored, target] = packed as PackedBody
+    const mtime = typeof stored === 'number' ? nanoseconds(time) + BigInt(stored) : stored
     const content = { size, hash, depth }
     return target === undefined ? { content, mtime } : { content, mtime, target }
   }
@@ -101,13 +117,22 @@ function pack(row: Row): PackedRow {
   const { state, slot, shown } = row
   const { held, announced } = row.holding
   const devices: DeviceId[] = []
-  const registers = PARTS.map((part): PackedRegister | undefined => {
+  let [lastDot, lastTime] = ['' as Dot, row.ctime]
+  const registers = PARTS.map((part, index): PackedRegister | undefined => {
     const register: Register<unknown> | undefined = state[part]
     if (!register) return undefined
     const packed: PackedRegister = [register.replaced]
     for (const { dot, follows, device, time, restated, signer, value } of register.heads) {
       if (!devices.includes(device)) devices.push(device)
-      const head: PackedVersion = [dot, follows, devices.indexOf(device), time, packValue(part, value)]
+      const head: PackedVersion = [
+        dot === siblingOf(lastDot, index) ? undefined : dot,
+        follows,
+        devices.indexOf(device),
+        time === lastTime ? undefined : time,
+        packValue(part, value, time),
+      ]
+      lastDot = dot
+      lastTime = time
       if (signer) head.push(restated, signer)
       else if (restated !== undefined) head.push(restated)
       packed.push(head)
@@ -122,10 +147,10 @@ function pack(row: Row): PackedRow {
     shown.dots[0] === body.dot &&
     bodyKey(shown.body) === bodyKey(body.value)
   const usualHeld = !!body && held?.length === 1 && held[0] === bodyKey(body.value)
-  const { store, id, inode, ctime, digest } = row
+  const { inode, ctime, digest } = row
   return [
-    store,
-    id,
+    null,
+    null,
     inode,
     ctime,
     devices,
@@ -139,21 +164,25 @@ function pack(row: Row): PackedRow {
   ]
 }
 
-function unpack(packed: unknown): Row {
-  const [store, id, inode, ctime, devices, registers, slot, shown, held, digest, announced, rest] =
+function unpack(packed: unknown, key: string): Row {
+  const { store, id } = refOf(key)
+  const [, , inode, ctime, devices, registers, slot, shown, held, digest, announced, rest] =
     packed as PackedRow
   const parts: Partial<Record<Part, Register<unknown>>> = {}
+  let [lastDot, lastTime] = ['' as Dot, ctime]
   for (const [index, part] of PARTS.entries()) {
     const register = registers[index]
     if (!register) continue
     const heads = (register.slice(1) as PackedVersion[]).map(
-      ([dot, follows, device, time, value, restated, signer]) => {
+      ([dot = siblingOf(lastDot, index), follows, device, time = lastTime, value, restated, signer]) => {
+        lastDot = dot
+        lastTime = time
         const head = {
           dot,
           follows: follows.length > 0 ? follows : NO_DOTS,
           device: devices[device] as DeviceId,
           time,
-          value: unpackValue(part, value),
+          value: unpackValue(part, value, time),
         }
         const dated = restated === undefined ? head : { ...head, restated }
         return signer ? { ...dated, signer } : dated

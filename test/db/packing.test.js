@@ -1,10 +1,15 @@
 import assert from 'node:assert/strict'
+import { join } from 'node:path'
 import t from 'tap'
 import { compress, expand, withHex, withoutHex } from '../../dist/db/compression.js'
+import { openLmdb } from '../../dist/db/lmdb.js'
+import { packBatch, recordsInBatch } from '../../dist/db/packed-batch.js'
 import { packKey, unpackKey } from '../../dist/db/packed-keys.js'
-import { END_KEY, FIRST_KEY } from '../../dist/db/records.js'
+import { withoutParity, withParity } from '../../dist/db/parity.js'
+import { DATABASE, openRealDisk } from '../../dist/db/real-disk.js'
+import { END_KEY, FIRST_KEY, toRecord } from '../../dist/db/records.js'
 import { SCHEMA } from '../../dist/db/schema.js'
-import { seededRandom } from '../support/rig.js'
+import { Rig, seededRandom, temporaryFolder } from '../support/rig.js'
 
 const random = seededRandom('packing')
 const pick = (choices) => choices[random.below(choices.length)]
@@ -85,3 +90,63 @@ t.test('any bytes come back from compression, and damaged ones do no harm', asyn
   }
   t.pass(`${sizes.length} values`)
 })
+
+t.test('the database keeps no name, attribute or hash of a record that is deleted', async (t) => {
+  const [device, hash] = [hex(64), hex(64)]
+  const secrets = ['Letter to the tax office', 'deadbeefcafe', hash]
+  const values = {
+    objects: [[device], [[secrets[0], hash]], Buffer.from(secrets[1])],
+    history: { device, name: secrets[1], value: secrets[0] },
+    queue: { needs: [hash] },
+  }
+  const folder = temporaryFolder()
+  const rig = new Rig(openRealDisk(folder))
+  const forEachTable = (change) =>
+    rig.database.transact(() => Object.keys(values).forEach((name) => change(rig.database.table(name), name)))
+  forEachTable((table, name) => table.put('0001', values[name]))
+  await rig.reopen()
+  forEachTable((table) => table.delete('0001'))
+  await rig.storage.close()
+  const lmdb = openLmdb(join(folder, DATABASE))
+  const stored = [...lmdb.getRange()].map(({ value }) => withHex(value).toString('latin1'))
+  await lmdb.close()
+  t.equal(stored.filter((text) => text.includes(device)).length, 2, 'the samples are there')
+  for (const secret of secrets) t.notOk(stored.join().includes(secret), secret)
+})
+
+t.test('parity mends a 50th of any length, a disk block of 41 KiB or more, and scattered bits', async (t) => {
+  const isMended = (guarded, bytes) => withoutParity(guarded).subarray(0, bytes.length).equals(bytes)
+  for (let length = 1; length < 500_000; length = Math.ceil(1.2 * length)) {
+    const bytes = random(length)
+    const guarded = withParity(bytes)
+    const span = guarded.length >= 41 * 1024 ? Math.max(4096, guarded.length / 50) : guarded.length / 50
+    assert(isMended(guarded, bytes))
+    for (let round = 0; round < 8; round++) {
+      const damaged = Buffer.from(guarded)
+      damaged.subarray(random.below(guarded.length)).subarray(0, Math.ceil(span)).fill(0)
+      assert(isMended(damaged, bytes), `${length} bytes`)
+    }
+  }
+  const bytes = random(100_000)
+  const guarded = withParity(bytes)
+  t.ok(guarded.length < 1.06 * bytes.length)
+  for (const at of [5, 20_000, 50_000, 90_000]) guarded[at] ^= 1
+  t.ok(isMended(guarded, bytes))
+})
+
+t.test(
+  'a batch that is damaged beyond mending gives the records before the damage, and no wrong one',
+  async (t) => {
+    const records = Array.from({ length: 2000 }, (_, index) => `test\0${index}`).map((key) => ({
+      key,
+      value: toRecord(key, Buffer.concat([Buffer.from(hex(32)), Buffer.of(0xc1)])),
+    }))
+    const sound = packBatch(records)
+    t.strictSame(recordsInBatch({ body: sound }), records)
+    for (let share = 0; share < 0.8; share += 0.02) {
+      const found = recordsInBatch({ body: Buffer.from(sound).fill(0, Math.floor(share * sound.length)) })
+      assert.deepEqual(found, records.slice(0, found.length))
+      assert(found.length >= (share - 0.05) * records.length, `${found.length} records at ${share}`)
+    }
+  },
+)

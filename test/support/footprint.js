@@ -1,13 +1,13 @@
 /** Measures what many small files take on disk. The devices are simulated, and their homes are real. */
 import assert from 'node:assert/strict'
 import fs from 'node:fs'
-import { join } from 'node:path'
+import { basename, join } from 'node:path'
 import { openLmdb } from '../../dist/db/lmdb.js'
 import { DATABASE, openRealDisk } from '../../dist/db/real-disk.js'
 import { Machine, World } from '../sim/world.js'
 import { temporaryFolder } from './rig.js'
 
-const FILE_BYTES = 200
+export const FILE_BYTES = 200
 const FILES_PER_FOLDER = 100
 /** How often a flush happens matters, so files come as fast as docs/performance.md has them come through a mount. */
 const FILES_PER_SECOND = 1700
@@ -55,18 +55,25 @@ async function writeSmallFiles(folder, names, total) {
   return world.machines
 }
 
-/** The bytes that the disk has given to a closed home, by what they hold. `pages` are those of LMDB that are in use. */
-async function footprintOf(home) {
-  const sizes = { database: 0, recovery: 0, other: 0 }
-  for (const name of fs.readdirSync(home)) {
-    const part = /^(database|recovery)/.exec(name)?.[0] ?? 'other'
-    sizes[part] += 512 * fs.statSync(join(home, name)).blocks
+/**
+ * The bytes that the disk has given to a closed home for each of `total` files, less their content, by what they hold.
+ * `pages` are those of LMDB that are in use.
+ */
+export async function footprintOf(home, total) {
+  const sizes = { database: 0, recovery: 0, other: -total * FILE_BYTES }
+  let path
+  for (const name of fs.readdirSync(home, { recursive: true })) {
+    const part = /^(database|recovery)/.exec(basename(name))?.[0] ?? 'other'
+    sizes[part] += 512 * fs.lstatSync(join(home, name)).blocks
+    if (basename(name) === DATABASE) path = join(home, name)
   }
-  const lmdb = openLmdb(join(home, DATABASE))
+  const lmdb = openLmdb(path)
   const { pageSize, treeBranchPageCount, treeLeafPageCount, overflowPages } = lmdb.getStats()
   await lmdb.close()
+  const { database, recovery, other } = sizes
   const pages = pageSize * (treeBranchPageCount + treeLeafPageCount + overflowPages)
-  return { pages, freePages: sizes.database - pages, recovery: sizes.recovery, other: sizes.other }
+  const parts = { pages, freePages: database - pages, recovery, other, total: database + recovery + other }
+  return Object.fromEntries(Object.entries(parts).map(([part, bytes]) => [part, Math.round(bytes / total)]))
 }
 
 /** By the name of each device: the bytes in its home for each file, less the file's content. */
@@ -81,12 +88,7 @@ export async function bytesPerFile(names, total) {
     )
     await machine.world.time.finish(machine.device.close())
     await machine.storage.close()
-    const parts = await footprintOf(join(folder, machine.name))
-    parts.other -= total * FILE_BYTES
-    parts.total = Object.values(parts).reduce((sum, bytes) => sum + bytes)
-    results[machine.name] = Object.fromEntries(
-      Object.entries(parts).map(([part, bytes]) => [part, Math.round(bytes / total)]),
-    )
+    results[machine.name] = await footprintOf(join(folder, machine.name), total)
   }
   return results
 }

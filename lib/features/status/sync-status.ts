@@ -1,5 +1,6 @@
 import type { Job } from '../../base/jobs.js'
 import { scan, type Table } from '../../db/database.js'
+import { GroupedTable } from '../../db/grouped-table.js'
 import type { Vfs } from '../../files/vfs.js'
 import { countMissing, recordsIn, type Commit, type Writer } from '../../log/commit.js'
 import { deleteSome, keyOf, sameRef, storeKey, type Ref } from '../../log/keys.js'
@@ -33,6 +34,8 @@ interface Overlay {
 
 const GATHER_MS = 200
 const STEP = 512
+/** A log's number and the four digits that the ids of objects made together have in common. */
+const GROUP_LENGTH = 8
 const TAGS: Record<Scope, string> = { own: 'o', beneath: 'b' }
 const UNSIGNED_SAMPLE = 256
 
@@ -198,7 +201,7 @@ export class ChangeIndex {
     private readonly replica: Uses<'identity' | 'objects' | 'stores' | 'log' | 'outbox'>,
     sync: Sync,
   ) {
-    this.table = replica.database.table('changes')
+    this.table = new GroupedTable<number>(replica.database.table('changes'), GROUP_LENGTH)
     this.positions = replica.database.table('changes indexed')
     this.job = replica.jobs.addResumable(
       'work out sync status',
