@@ -4,17 +4,16 @@ import { recordsIn } from '../../log/commit.js'
 import { keyOf, storeKey } from '../../log/keys.js'
 import { hasLeft, type Store } from '../../log/stores.js'
 import { membersOf } from '../../members/access.js'
-import type { DeviceId } from '../../model/ids.js'
 import { winningPlace } from '../../model/places.js'
-import { dotsOf, type Version } from '../../model/register.js'
+import type { Version } from '../../model/register.js'
 import type { Dot } from '../../model/version-vector.js'
 import type { Sync } from '../../sync/sync.js'
 import { placeOf } from '../../tree/editor.js'
 import type { Uses } from '../../tree/replica.js'
 import { isFolder, lackingBranches, type Row } from '../../tree/rows.js'
-import { findUnaccepted, isContribution, isOwn, isPublished } from './acceptance.js'
+import { findUnaccepted, isOwn, isPublished } from './acceptance.js'
 import type { HasFetched, Members } from './members.js'
-import { allOf, type Rescuer, type Work } from './rescue.js'
+import { allOf, workIn, type Rescuer, type Work } from './rescue.js'
 import { anchorOf, connectedMembers, copySeedOf, isOtherMember } from './share-leaver.js'
 
 /** How far the copying of a store's objects has come. */
@@ -24,8 +23,7 @@ interface Walk {
   readonly seed?: string
 }
 
-/** If a version may be in one of the user's unaccepted commits, this gives the device that signed it. */
-type Unaccepted = (version: Version<unknown>) => DeviceId | undefined
+type IsUnaccepted = (version: Version<unknown>) => boolean
 
 const STEP = 256
 
@@ -36,10 +34,12 @@ const STEP = 256
 export class LeaveFinisher {
   private readonly walks: Table<Walk>
   /** Finding the unaccepted versions reads commits, so it is done once for a walk. */
-  private readonly unaccepted = new Map<number, Unaccepted>()
+  private readonly unaccepted = new Map<number, IsUnaccepted>()
 
   constructor(
-    private readonly replica: Uses<'identity' | 'objects' | 'stores' | 'localContent' | 'log' | 'outbox'>,
+    private readonly replica: Uses<
+      'identity' | 'objects' | 'stores' | 'history' | 'localContent' | 'log' | 'outbox'
+    >,
     private readonly vfs: Vfs,
     private readonly sync: Sync,
     private readonly members: Members,
@@ -101,44 +101,35 @@ export class LeaveFinisher {
     return true
   }
 
-  /** What may be lost of these objects when this device drops the store. */
+  /** A current version lives on if it has been accepted, and another member is known to have its content. */
   private lastCopies(store: Store, rows: readonly Row[]): Work[] {
     const { replica } = this
     const { identity, localContent } = replica
-    const unaccepted = this.unaccepted.get(store.number) ?? this.findUnacceptedIn(store)
-    // If the user left on another device, that one checked only the files that it had heard of.
-    const isChecked = winningPlace(anchorOf(replica, store).state)?.device === identity.device
+    const isUnaccepted = this.unaccepted.get(store.number) ?? this.findUnacceptedIn(store)
+    // The device on which the user left has asked for receipts, and marked as owed what got none. Others go by reports.
+    const hasAsked = winningPlace(anchorOf(replica, store).state)?.device === identity.device
     const devices = identity.others().filter((certificate) => isOtherMember(replica, store, certificate))
-    return rows.map((row) => {
-      if (row.local) return allOf(row)
-      if (isFolder(row))
-        return [row, dotsOf(row.state.place?.heads.filter((it) => !it.value.from && unaccepted(it)))]
-      const lost = row.state.body?.heads.filter((head) => {
-        const { value } = head
-        if (localContent.kept.isOwed(row.store, value.content) || unaccepted(head) === identity.device)
-          return true
-        if (value.content.size > 0 && !localContent.isCopy(row, value)) return false
-        if (unaccepted(head)) return true
-        return (
-          !isChecked && isContribution(replica, row, head) && !devices.some((it) => this.hasFetched(it, row))
-        )
-      })
-      return [row, dotsOf(lost)]
-    })
+    return rows.map((row) =>
+      workIn(replica, row, (version) => {
+        if (isFolder(row)) return !isUnaccepted(version)
+        const head = row.state.body?.heads.find(({ dot }) => dot === version.dot)
+        // Older versions are left to `keepPast`.
+        if (!head) return true
+        if (isUnaccepted(head) || localContent.kept.isOwed(row.store, head.value.content)) return false
+        return hasAsked || devices.some((certificate) => this.hasFetched(certificate, row))
+      }),
+    )
   }
 
-  private findUnacceptedIn(store: Store): Unaccepted {
-    const { replica } = this
-    const { commits, beyondLog } = findUnaccepted(replica, this.sync.reports, store)
-    const signers = new Map<Dot, DeviceId>()
+  private findUnacceptedIn(store: Store): IsUnaccepted {
+    const { commits, beyondLog } = findUnaccepted(this.replica, this.sync.reports, store)
+    const dots = new Set<Dot>()
     for (const commit of commits)
-      for (const record of recordsIn(commit))
-        if ('version' in record && signers.get(record.version.dot) !== replica.identity.device)
-          signers.set(record.version.dot, commit.author)
-    const unaccepted: Unaccepted = ({ dot, device }) =>
-      signers.get(dot) ?? (beyondLog && isOwn(replica, device) ? device : undefined)
-    this.unaccepted.set(store.number, unaccepted)
-    return unaccepted
+      for (const record of recordsIn(commit)) if ('version' in record) dots.add(record.version.dot)
+    const isUnaccepted: IsUnaccepted = ({ dot, device }) =>
+      dots.has(dot) || (beyondLog && isOwn(this.replica, device))
+    this.unaccepted.set(store.number, isUnaccepted)
+    return isUnaccepted
   }
 
   /**

@@ -1,22 +1,30 @@
 /**
  * When a store will no longer carry something that the user wrote, or of which this device may have the last copy, it
- * is copied to a private folder beside the share, and `status` says where. The callers decide what is to be kept.
+ * is copied to a private folder beside the share, and `status` says where.
  */
 import { scan, type Table } from '../../db/database.js'
 import type { Vfs } from '../../files/vfs.js'
 import { ROOT_STORE, type Store } from '../../log/stores.js'
 import { branchesOf, modeOf, seenBodyOf } from '../../model/branches.js'
-import { cutName, kindOf, MAX_NAME_BYTES, nameToText, ROOT, type Name } from '../../model/ids.js'
-import type { ObjectId } from '../../model/ids.js'
+import {
+  cutName,
+  kindOf,
+  MAX_NAME_BYTES,
+  nameToText,
+  ROOT,
+  type Name,
+  type ObjectId,
+} from '../../model/ids.js'
+import type { Body } from '../../model/object.js'
 import { winningPlace } from '../../model/places.js'
-import { dotsOf } from '../../model/register.js'
+import { dotsOf, type Version } from '../../model/register.js'
 import type { Dot } from '../../model/version-vector.js'
 import type { Changes } from '../../tree/author.js'
 import { describe } from '../../tree/entries.js'
 import { copyRef } from '../../tree/migrator.js'
 import type { Uses } from '../../tree/replica.js'
 import { isFolder, type Row } from '../../tree/rows.js'
-import { isOwn } from './acceptance.js'
+import { isContribution, isOwn } from './acceptance.js'
 
 type Parts = Uses<
   'identity' | 'objects' | 'copies' | 'history' | 'localContent' | 'entries' | 'author' | 'editor'
@@ -24,6 +32,30 @@ type Parts = Uses<
 
 /** An object, and the dots of what is to be kept of it: versions of a file, or places of a folder. */
 export type Work = readonly [Row, readonly Dot[]]
+
+/**
+ * What this device must keep of an object, given which of its versions live on without it: all that is local-only, the
+ * user's own work, and content that another device counts on this one for.
+ */
+export function workIn(
+  replica: Uses<'identity' | 'history' | 'localContent'>,
+  row: Row,
+  livesOn: (version: Version<unknown>) => boolean,
+): Work {
+  const { identity, history, localContent } = replica
+  if (row.local) return allOf(row)
+  if (isFolder(row))
+    return [row, dotsOf(row.state.place?.heads.filter((it) => isOwn(replica, it.device) && !livesOn(it)))]
+  const isOurs = (version: Version<Body>): boolean => {
+    const { device, value } = version
+    if (localContent.kept.has(row.store, value.content)) return true
+    // What another of the user's devices wrote, and this one lacks, is left to that device.
+    const isHere = value.content.size === 0 || localContent.isCopy(row, value)
+    const isFromHere = [device, winningPlace(row.state)?.device].includes(identity.device)
+    return (isHere || isFromHere) && isContribution(replica, row, version)
+  }
+  return [row, dotsOf(history.bodies(row).filter((version) => isOurs(version) && !livesOn(version)))]
+}
 
 export function allOf(row: Row): Work {
   return [row, [...dotsOf(row.state.place?.heads), ...dotsOf(row.state.body?.heads)]]

@@ -19,14 +19,14 @@ import { isClearing, type Store } from '../../log/stores.js'
 import type { StoreRecord } from '../../members/rights.js'
 import { joinStates, type ObjectState } from '../../model/object.js'
 import { homeOf, winningPlace } from '../../model/places.js'
-import { dotsOf, hasSeen } from '../../model/register.js'
+import { hasSeen } from '../../model/register.js'
 import { isReverting, Replay } from '../../snapshots/replay.js'
 import type { SnapshotStore } from '../../snapshots/snapshot-store.js'
 import type { Uses } from '../../tree/replica.js'
 import { isFolder, type Row } from '../../tree/rows.js'
 import type { Recomputed } from '../../tree/tree.js'
-import { isContribution, isOwn, isPublished } from './acceptance.js'
-import { allOf, type Rescuer, type Work } from './rescue.js'
+import { isPublished } from './acceptance.js'
+import { workIn, type Rescuer, type Work } from './rescue.js'
 import { signAgain } from './sign-again.js'
 
 type Parts = Uses<
@@ -223,23 +223,8 @@ export class Reverter {
     return (this.batch = { list, keys: keys.reverse(), replay })
   }
 
-  /** What is about to go, and the user made or another device counts on this one for. */
   private lostWork(row: Row, valid: ObjectState): Work {
-    const { replica } = this
-    const { identity, localContent, history } = replica
-    if (row.local) return allOf(row)
-    if (isFolder(row))
-      return [row, dotsOf(row.state.place?.heads.filter((it) => !valid.place && isOwn(replica, it.device)))]
-    const lost = history.bodies(row).filter((version) => {
-      const { dot, device, value } = version
-      if (hasSeen(valid.body, dot)) return false
-      if (localContent.kept.has(row.store, value.content)) return true
-      // What another of the user's devices wrote, and this one lacks, is left to that device.
-      const isHere = value.content.size === 0 || localContent.isCopy(row, value)
-      const isOurs = [device, winningPlace(row.state)?.device].includes(identity.device)
-      return (isHere || isOurs) && isContribution(replica, row, version)
-    })
-    return [row, dotsOf(lost)]
+    return workIn(this.replica, row, ({ dot }) => (isFolder(row) ? !!valid.place : hasSeen(valid.body, dot)))
   }
 
   private recompute(row: Row, valid: readonly [Recomputed, ...Recomputed[]]): void {
