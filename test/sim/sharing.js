@@ -51,9 +51,6 @@ async function setRole(turn, role) {
 }
 
 export async function leave({ run, machine }, path, force) {
-  const { role } = machine.api.status().stores.find((store) => store.path === path)
-  // Someone who was removed and then leaves gives up their copy knowingly.
-  if (role === 'none') skip()
   await machine.call('leave', { path, force })
   run.rightsChanged = true
   return `leaves ${path}`

@@ -11,6 +11,7 @@ import { branchesOf } from '../../model/branches.js'
 import { ROOT, type DeviceId, type Name } from '../../model/ids.js'
 import type { Body } from '../../model/object.js'
 import { isTrashed, nextStay, trashedPlace } from '../../model/places.js'
+import type { Version } from '../../model/register.js'
 import type { Dot } from '../../model/version-vector.js'
 import { MAX_ASKED, type FileContent } from '../../sync/messages.js'
 import type { Peer } from '../../sync/peer.js'
@@ -19,7 +20,7 @@ import { placeOf } from '../../tree/editor.js'
 import { copyRef } from '../../tree/migrator.js'
 import type { Uses } from '../../tree/replica.js'
 import { isFolder, type Row } from '../../tree/rows.js'
-import { isOwn } from './acceptance.js'
+import { isContribution, isOwn } from './acceptance.js'
 import type { Enrolment } from './enrolment.js'
 import type { HasFetched, Members } from './members.js'
 
@@ -28,7 +29,7 @@ type Parts = Uses<
 >
 
 /** Whether the user's devices may hold the last copy of a version that someone else wrote. */
-type MayHold = (row: Row, body: Body) => boolean
+type MayHold = (row: Row, version: Version<Body>) => boolean
 
 type Asked = FileContent & { readonly dot: Dot }
 
@@ -63,8 +64,9 @@ export class ShareLeaver {
       this.members.requireAnotherOwner(store, identity.user)
       if (!force) await this.requireDelivered(store, call)
     }
-    // A member who was removed keeps only what they wrote or promised to keep.
-    const mayHold: MayHold = (row, body) => belongs && localContent.isCopy(row, body)
+    // A member who was removed keeps only what they wrote, moved in or promised to keep.
+    const mayHold: MayHold = (row, version) =>
+      localContent.isCopy(row, version.value) && (belongs || isContribution(this.replica, row, version))
     const owed = force || !belongs ? await this.undelivered(store, mayHold) : []
     while (owed.length > 0) {
       const some = owed.splice(-MAX_ASKED)
@@ -130,7 +132,7 @@ export class ShareLeaver {
     const started = clock.elapsed()
     // If the user has other devices or servers, those may hold any version, so all versions must be checked.
     const hasMore = this.sync.peers.known().some((certificate) => stores.roleOf(stores.root, certificate))
-    const mayHold: MayHold = (row, body) => hasMore || this.replica.localContent.isCopy(row, body)
+    const mayHold: MayHold = (row, { value }) => hasMore || this.replica.localContent.isCopy(row, value)
     for (;;) {
       const left = (await this.undelivered(store, mayHold)).length
       if (left === 0) return
@@ -182,7 +184,7 @@ export class ShareLeaver {
       for (const { version } of row.local || isFolder(row) ? [] : branchesOf(row.state)) {
         const { dot, device, value } = version
         const isOurs = isOwn(replica, device) || kept.isOwed(store.number, value.content)
-        if (value.content.size > 0 && (isOurs || (mayHold(row, value) && !isReported(row, device))))
+        if (value.content.size > 0 && (isOurs || (mayHold(row, version) && !isReported(row, device))))
           files.push({ object: row.id, content: value.content, dot })
         if (files.length === MAX_ASKED) await ask()
       }

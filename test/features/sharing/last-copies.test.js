@@ -49,6 +49,23 @@ t.test("leaving waits for others to fetch someone else's file that the user move
   t.equal(await a.read('S/video'), 'only copy')
 })
 
+t.test("a removed member who leaves keeps someone else's file that they had moved there", async (t) => {
+  const { world, a, b } = await team({ b: 'editor' })
+  const c = await world.add('c')
+  c.kernel.mkdir('T')
+  c.kernel.write('T/video', 'only copy')
+  await invite(world, c, 'T', b, 'editor')
+  await world.heal()
+  holdDownloads(a)
+  await world.time.finish(b.kernel.rename('T/video', 'S/video'))
+  await world.quiet()
+  await setRole(a, b, 'none')
+  await world.quiet()
+  await leave(b)
+  await world.quiet()
+  t.strictSame(await b.tree(), { T: null, ...kept('video', 'only copy') })
+})
+
 t.test(
   "leaving is refused with the last copy of a removed member's file, and not with a spare",
   async (t) => {
