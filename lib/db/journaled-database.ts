@@ -1,9 +1,9 @@
-import { LRUCache } from 'lru-cache'
 import { must } from '../base/assert.js'
 import type { Log } from '../base/environment.js'
 import type { Change } from './changes.js'
 import type { Database, Layout, Range, Table } from './database.js'
 import { OPEN, UNDECODED, type Layer, type Pending } from './overlay.js'
+import { ReadCache } from './read-cache.js'
 import { decodeValue, encodeValue } from './values.js'
 import type { WritePath } from './write-path.js'
 
@@ -35,7 +35,7 @@ function endOf(prefix: string): string | undefined {
 
 /** Reads one table: its pending changes first, then a cache of what the backend holds, then the backend. */
 class CachedTable {
-  private readonly cache: LRUCache<string, { readonly value: unknown }>
+  private readonly cache: ReadCache
   /** By prefix: all its entries. Sync asks for the same few short lists at every message. */
   private readonly listings = new Map<string, readonly [string, unknown][]>()
   private listedBytes = 0
@@ -44,7 +44,7 @@ class CachedTable {
     readonly layer: Layer,
     private readonly layout: Layout<unknown> | undefined,
   ) {
-    this.cache = new LRUCache({ maxSize: layout?.cacheBytes ?? CACHE_BYTES })
+    this.cache = new ReadCache(layout?.cacheBytes ?? CACHE_BYTES)
     layer.saved.on(({ key, value, encoded, used }) => {
       if (used && encoded) this.remember(key, value, encoded)
       else this.cache.delete(key)
@@ -97,8 +97,7 @@ class CachedTable {
 
   private remember(key: string, value: unknown, encoded: Buffer | undefined): void {
     const heapBytes = 200 + key.length + 4 * (encoded?.length ?? 0)
-    // The cache would refuse a value larger than itself, which would then be decoded at every read.
-    this.cache.set(key, { value }, { size: Math.min(heapBytes, this.cache.maxSize >> 1) })
+    this.cache.set(key, value, heapBytes)
   }
 
   private rememberListing(prefix: string, entries: [string, unknown][], bytes: number): void {

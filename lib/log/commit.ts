@@ -117,7 +117,7 @@ export function readCommit(signed: SignedCommit): Commit {
     sha256(signed.envelope).slice(0, HASH_DIGITS) +
     writer +
     envelope.sequence.toString(16).padStart(SEQUENCE_DIGITS, '0')
-  return { ...envelope, id: id as Hash, writer, signed }
+  return Object.assign(envelope, { id: id as Hash, writer, signed })
 }
 
 /** The commits that must be here before this one. */
