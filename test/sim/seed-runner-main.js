@@ -1,6 +1,9 @@
 /** The process of a `SeedRunner`. */
 import { simulate } from './simulate.js'
 
+// Fewer and larger pools leave the garbage collector less to free.
+Buffer.poolSize = 64 * 1024
+
 process.on('message', async ({ seed, ...options }) => {
   let headline
   const onFailure = (error) => (headline = error.message.split('\n')[0])

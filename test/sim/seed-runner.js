@@ -2,8 +2,14 @@ import { fork } from 'node:child_process'
 
 const MAIN = new URL('seed-runner-main.js', import.meta.url)
 
-/** A world is garbage within a second, and so need never leave a young generation of this size. */
-const V8_FLAGS = ['--min-semi-space-size=64', '--max-semi-space-size=64']
+/** A world is garbage within a second, and the same code runs again for the next. The other cores have seeds of their own. */
+const V8_FLAGS = [
+  '--min-semi-space-size=64',
+  '--max-semi-space-size=64',
+  '--initial-old-space-size=256',
+  '--single-threaded-gc',
+  '--no-flush-bytecode',
+]
 
 /** Runs one seed at a time in a process of its own. A seed that ends the process fails, and the next gets a new one. */
 export class SeedRunner {

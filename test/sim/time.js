@@ -5,6 +5,12 @@ import { assertionFailed } from '../../dist/base/assert.js'
 const failedAssertions = []
 assertionFailed.on((error) => failedAssertions.push(error))
 
+/** Node's event loop is let run only now and then, since that costs more than most simulated events. */
+const STEPS_PER_TURN = 64
+
+/** Node runs a tick that a promise has queued only once no promise has anything left to run. */
+const promisesSettled = () => new Promise((resolve) => process.nextTick(resolve))
+
 /** Simulated time: events run in order, each after the promises of the one before have settled. */
 export class Time {
   now = 0
@@ -37,7 +43,7 @@ export class Time {
   async run(ms, done = () => false) {
     const end = this.now + ms
     for (let steps = 0; ; steps++) {
-      await turn()
+      await (steps % STEPS_PER_TURN === 0 ? turn() : promisesSettled())
       this.checkAssertions()
       if (done()) return true
       if (!(this.#events.at(-1)?.time <= end)) break
