@@ -195,9 +195,15 @@ export class Objects {
     })
   }
 
-  /** The files that have more than one branch. */
-  conflicted(): Generator<Row> {
-    return this.listedIn(this.tables.conflicts)
+  /** The files that have more than one branch, except in a shared folder that the user has left. */
+  *conflicted(): Generator<Row> {
+    for (const row of this.listedIn(this.tables.conflicts)) if (!this.isAnchorDeleted(row.store)) yield row
+  }
+
+  /** Whether the user has left the store, on this device or another. */
+  isAnchorDeleted(store: StoreNumber): boolean {
+    const anchor = this.outer(this.rootFolder(store))
+    return store !== ROOT_STORE && !anchor.slot && !!anchor.state.place
   }
 
   /** The folders that stand elsewhere than their place says, because that place would close a cycle. */

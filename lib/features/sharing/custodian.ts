@@ -57,9 +57,8 @@ export class Custodian {
     for (const store of stores.all()) {
       if (isClearing(store)) return this.clear(store)
       if (this.sync.exchange.isPulling(store.number) || this.vfs.mover.pending) continue
-      const anchor = objects.outer(objects.rootFolder(store.number))
       if (this.finisher.copySome(store)) more = true
-      else if (store.number !== ROOT_STORE && !anchor.slot && anchor.state.place) {
+      else if (objects.isAnchorDeleted(store.number)) {
         // A server makes no private copies.
         if (identity.isServer) stores.drop(store)
         else if (!this.reverter.isRescuing(store) && this.finisher.advance(store)) more = true

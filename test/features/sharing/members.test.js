@@ -292,3 +292,15 @@ t.test("a device that takes back unsent work keeps its user's resignation", asyn
   await world.heal()
   await agree(t, [a], { S: null, 'S/file': 'before resigning' })
 })
+
+t.test('the conflicts of a folder that was left are not listed while it waits, hidden', async (t) => {
+  const { world, a, b } = await team({ b: 'editor' })
+  world.partition()
+  for (const machine of [a, b]) machine.kernel.write('S/file', `by ${machine.name}`)
+  await world.heal()
+  t.equal(b.api.conflicts().length, 1)
+  world.partition()
+  await b.call('leave', { path: 'S', force: true })
+  t.equal(b.replica.stores.all().length, 2)
+  t.strictSame([b.api.conflicts(), b.api.status().conflicts], [[], 0])
+})
