@@ -24,6 +24,7 @@ const TABLES = Object.entries({
   announcements: STORE + GROUP,
   changes: STORE + hex(4),
   commits: STORE + NUMBER,
+  'commits by writer': STORE + hex(24) + NUMBER,
   'content.chunks': '',
   history: STORE + ID,
   inodes: GROUP,
