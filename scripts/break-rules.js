@@ -56,7 +56,7 @@ const BREAKS = [
       [
         'files/version-writer.js',
         'salvage(node, edit, body, isWholeIn) {',
-        'return this.edits.drop(node, { dots: [], body });',
+        'return this.vfs.edits.drop(node, { dots: [], body });',
       ],
     ],
   },
