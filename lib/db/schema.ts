@@ -110,7 +110,10 @@ export const SCHEMA = {
 
   // features/
   invitations: truth('Invitations', 'secret → Invitation'),
-  retracting: pending('Reverter', 'store → true, while invalid commits are being taken out of its log'),
+  retracting: pending(
+    'Reverter',
+    'store → a KnowledgeVector of further cuts, while commits are taken out of its log',
+  ),
   'to rescue': pending('Reverter', 'object → Mark, until its invalid records are copied or signed again'),
   'to recompute': pending('Reverter', 'object → true, until its row is rid of invalid records'),
   'to revert whole': pending(
@@ -136,6 +139,10 @@ export const SCHEMA = {
 
   // engine/
   adopted: pending('adopt', 'hash of a path → the signature of the original that was copied'),
+  'old member registers': truth(
+    'upgradeMembers',
+    'storeId user → the register that format 1 had for a member',
+  ),
   'upgrades done': truth('upgradeKeptContent', 'step → true'),
 }
 

@@ -18,7 +18,7 @@ export const MAX_BODY_BYTES = 4 * 1024 * 1024
 export const MAX_WRITERS = 250_000
 const HASH_DIGITS = 28
 const SEQUENCE_DIGITS = 12
-const MAX_ENVELOPE_BYTES = 256 * 1024
+export const MAX_ENVELOPE_BYTES = 256 * 1024
 
 /**
  * A writer is one device's chain of commits in one store, numbered from 1. It lasts through restarts, so knowledge
@@ -108,20 +108,22 @@ export function signCommit(
 
 /** Decodes a commit. It does not check the signature; `verifyCommit` does. */
 export function readCommit(signed: SignedCommit): Commit {
-  const envelope = decode(
-    signed.envelope[0] === FIRST_FORMAT ? firstEnvelopeCodec : envelopeCodec,
-    signed.envelope,
-  )
-  const writer = writerOf(envelope.author, envelope.run)
-  const id =
-    sha256(signed.envelope).slice(0, HASH_DIGITS) +
-    writer +
-    envelope.sequence.toString(16).padStart(SEQUENCE_DIGITS, '0')
-  return Object.assign(envelope, { id: id as Hash, writer, signed })
+  const envelope = readEnvelope(signed.envelope)
+  const id = idOf(envelope, signed.envelope)
+  return Object.assign(envelope, { id, writer: originOf(id).writer, signed })
+}
+
+export function readEnvelope(bytes: Buffer): Envelope {
+  return decode(bytes[0] === FIRST_FORMAT ? firstEnvelopeCodec : envelopeCodec, bytes)
+}
+
+export function idOf({ author, run, sequence }: Envelope, bytes: Buffer): Hash {
+  const number = sequence.toString(16).padStart(SEQUENCE_DIGITS, '0')
+  return (sha256(bytes).slice(0, HASH_DIGITS) + writerOf(author, run) + number) as Hash
 }
 
 /** The commits that must be here before this one. */
-export function predecessorsOf({ parents, previous }: Commit): readonly Hash[] {
+export function predecessorsOf({ parents, previous }: Envelope): readonly Hash[] {
   return previous && !parents.includes(previous) ? [...parents, previous] : parents
 }
 

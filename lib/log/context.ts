@@ -35,3 +35,8 @@ export class Context {
     this.jobs = new Jobs(env, database)
   }
 }
+
+/** The wall clock as records carry it, even when it is set before 1970. */
+export function labelTime({ env }: Context): number {
+  return Math.max(0, Math.floor(env.clock.now()))
+}

@@ -1,5 +1,5 @@
 import { scan, sortable, type Table } from '../db/database.js'
-import { roleIn, type Access } from '../members/access.js'
+import { listedIn, roleIn, type Access } from '../members/access.js'
 import type { Certificate } from '../members/certificates.js'
 import {
   MAX_ENTRY_PARENTS,
@@ -18,7 +18,7 @@ import type { Hash, StoreId } from '../model/ids.js'
 import type { KeyPair } from '../model/signatures.js'
 import type { CommitLog } from './commit-log.js'
 import type { KnowledgeVector, Writer } from './commit.js'
-import type { Context } from './context.js'
+import { labelTime, type Context } from './context.js'
 import type { Identity } from './identity.js'
 import { deleteSome } from './keys.js'
 import { hasArrived, type Store, type Stores } from './stores.js'
@@ -27,10 +27,9 @@ interface StoredEntry extends SignedEntry {
   readonly time: number
 }
 
-/** Someone who is not a member may hand in void entries, since they show a split, but only a few small ones. */
-const MAX_OUTSIDERS_VOIDS = 64
-const MAX_OUTSIDERS_BYTES = 64 * 1024
-const PAGE_BYTES = 1024 * 1024
+/** Void entries can show a split, so this many bytes of them are taken for each signer even if nothing needs them. */
+const SPARE_VOID_BYTES = 128 * 1024
+export const PAGE_BYTES = 1024 * 1024
 
 /**
  * Keeps each store's member log, in the order in which its entries arrived, and keeps `store.access` in step with it.
@@ -87,11 +86,21 @@ export class MemberLog {
     )
   }
 
-  /** The valid commits here of the devices that are about to lose their rights. */
-  commitsBy(store: Store, loses: (certificate: Certificate) => boolean): Cut['commits'] {
-    return this.writersIn(store)
+  /** What is here of the valid work of devices that are about to lose their rights. */
+  cutFor(store: Store, loses: (certificate: Certificate) => boolean, snapshots: readonly Hash[] = []): Cut {
+    const commits = this.writersIn(store)
       .filter(({ certificate, valid }) => valid > 0 && loses(certificate))
       .map(({ writer, sequence, valid }) => ({ writer, sequence: Math.min(sequence, valid) }))
+    return this.cutAt(store, commits, snapshots)
+  }
+
+  cutAt(store: Store, commits: KnowledgeVector, snapshots: readonly Hash[]): Cut {
+    const last = commits.flatMap((origin) => this.log.idOf(store, origin) ?? [])
+    return {
+      commits,
+      heads: commits.length > 0 ? [...new Set([...last, ...this.log.heads(store)])] : [],
+      snapshots,
+    }
   }
 
   /** Signs an entry. By default it is this device's, and follows all the entries that are here. */
@@ -102,7 +111,7 @@ export class MemberLog {
 
   /**
    * Takes a peer's entries, each of which comes after its parents, and returns whether any was new. Throws ProtocolError
-   * for one that is forged or malformed.
+   * for one that is forged or malformed. A void entry is taken only if a standing one follows it, or there is room to spare.
    */
   take(store: Store, offered: readonly SignedEntry[], from: 'member' | 'outsider'): boolean {
     const entries = offered.map(readEntry)
@@ -113,21 +122,29 @@ export class MemberLog {
     }
     const graph = this.of(store)
     const size = graph.size
-    const news = entries.filter((entry) => !graph.has(entry.id) && !isPrior(entry))
-    if (news.length === 0) return !!prior
+    const news = new Map<Hash, Entry>()
+    const isHere = (id: Hash): boolean => graph.has(id) || news.has(id)
+    for (const entry of entries) {
+      if (isHere(entry.id) || isPrior(entry) || !entry.parents.every(isHere)) continue
+      verifyEntry(entry, store.id)
+      news.set(entry.id, entry)
+    }
+    if (news.size === 0) return !!prior
     this.change(store, () => {
-      for (const entry of news) {
-        if (graph.has(entry.id) || !entry.parents.every((parent) => graph.has(parent))) continue
-        verifyEntry(entry, store.id)
-        if (from === 'member' || graph.wouldStand(entry) || this.isWorthKeeping(store, entry))
-          this.add(store, graph, entry)
+      let needed: Set<Hash> | undefined
+      for (const entry of news.values()) {
+        const isWanted = (): boolean =>
+          graph.wouldStand(entry) ||
+          this.hasRoomFor(graph, entry, from) ||
+          (needed ??= graph.neededAmong([...news.values()].filter(({ id }) => !graph.has(id)))).has(entry.id)
+        if (entry.parents.every((id) => graph.has(id)) && isWanted()) this.add(store, graph, entry)
       }
     })
     return graph.size > size
   }
 
   /** As many as fit in one message of the entries up to `heads` that someone who has `known` lacks. */
-  page(store: Store, known: readonly Hash[] = [], heads?: readonly Hash[]): SignedEntry[] {
+  page(store: Store, known: readonly Hash[] = [], heads?: readonly Hash[], skip = 0): SignedEntry[] {
     const prior =
       known.length === 0 &&
       !heads &&
@@ -136,7 +153,7 @@ export class MemberLog {
       this.priors.get(store.id)
     const page = prior ? [prior] : []
     let bytes = 0
-    for (const { signed } of this.of(store).between(known, heads)) {
+    for (const { signed } of this.of(store).between(known, heads).slice(skip)) {
       page.push(signed)
       if ((bytes += signed.fields.length) >= PAGE_BYTES) break
     }
@@ -157,7 +174,7 @@ export class MemberLog {
   openFromPrior(store: Store): void {
     const prior = this.of(store).isOpen ? undefined : this.priorOf(store.id)
     if (prior && this.stores.roleOf(store, this.identity.certificate) === 'owner')
-      this.append(store, { type: 'open', list: prior.list }, { cut: prior.cut })
+      this.append(store, { type: 'open', list: prior.list }, { cut: prior.cut, time: prior.time })
   }
 
   /** Deletes the log of a store that is going from this device. */
@@ -175,10 +192,10 @@ export class MemberLog {
     this.stores.setAccess(store, this.of(store).access)
   }
 
-  private priorOf(id: StoreId): { list: Access; cut: Cut } | undefined {
+  private priorOf(id: StoreId): (Entry & { list: Access }) | undefined {
     const signed = this.priors.get(id)
     const entry = signed && readEntry(signed)
-    return entry?.change.type === 'open' ? { list: entry.change.list, cut: entry.cut } : undefined
+    return entry?.change.type === 'open' ? { ...entry, list: entry.change.list } : undefined
   }
 
   private sign(store: Store, change: Change, fields: Partial<EntryFields>, keys = this.identity.keys): Entry {
@@ -188,6 +205,7 @@ export class MemberLog {
       store: store.id,
       parents,
       author,
+      time: labelTime(this.context),
       change,
       cut: NO_CUT,
       introduces: [],
@@ -204,12 +222,14 @@ export class MemberLog {
     })
   }
 
-  private isWorthKeeping(store: Store, { author, signed }: Entry): boolean {
-    const graph = this.of(store)
+  /** Anyone can make up users, so all signers who were never members share one allowance. */
+  private hasRoomFor(graph: MemberGraph, entry: Entry, from: 'member' | 'outsider'): boolean {
+    const { author, store } = entry
+    const account = (it: Entry): unknown => listedIn(graph.access, it.author.user.id)
+    const own = [entry, ...graph.voids().filter((it) => account(it) === account(entry))]
     return (
-      graph.voids().length < MAX_OUTSIDERS_VOIDS &&
-      signed.fields.length <= MAX_OUTSIDERS_BYTES &&
-      (!!roleIn(graph.access, store.id, author) || graph.proofFor(author).length > 0)
+      own.reduce((bytes, { signed }) => bytes + signed.fields.length, 0) <= SPARE_VOID_BYTES &&
+      (from === 'member' || !!roleIn(graph.access, store, author) || graph.proofFor(author).length > 0)
     )
   }
 

@@ -10,7 +10,7 @@ import type { CommitAppender } from './commit-appender.js'
 import { recordCodec } from './commit-body.js'
 import type { CommitLog } from './commit-log.js'
 import { MAX_PARENTS, originOf, RUN_BYTES, signCommit, writerOf, type Commit } from './commit.js'
-import type { Context } from './context.js'
+import { labelTime, type Context } from './context.js'
 import type { Identity } from './identity.js'
 import { refOf, storeKey, type Ref } from './keys.js'
 import type { MemberLog } from './member-log.js'
@@ -203,9 +203,4 @@ export class Outbox {
     this.appender.append(store, commit, records)
     context.database.afterCommit(() => this.committed.emit(store, commit))
   }
-}
-
-/** The wall clock as records carry it, even when it is set before 1970. */
-export function labelTime({ env }: Context): number {
-  return Math.max(0, Math.floor(env.clock.now()))
 }

@@ -14,7 +14,7 @@ import {
 } from '../base/codec.js'
 import { ProtocolError } from '../base/errors.js'
 import { sha256, type Hash, type StoreId, type UserId } from '../model/ids.js'
-import { deviceIdCodec, hashCodec, objectIdCodec, storeIdCodec } from '../model/records.js'
+import { deviceIdCodec, hashCodec, objectIdCodec, storeIdCodec, timeCodec } from '../model/records.js'
 import { SIGNATURE_BYTES, verify, type KeyPair } from '../model/signatures.js'
 import {
   ROLES,
@@ -56,6 +56,8 @@ export type Change =
 export interface Cut {
   /** The last commit of each of their writers. */
   readonly commits: readonly { readonly writer: string; readonly sequence: number }[]
+  /** The ids of those commits, and the heads of the signer's log. They tell the commits from others with their numbers. */
+  readonly heads: readonly Hash[]
   readonly snapshots: readonly Hash[]
 }
 
@@ -63,6 +65,8 @@ export interface EntryFields {
   readonly store: StoreId
   readonly parents: readonly Hash[]
   readonly author: Certificate
+  /** The signer's wall clock, for people to read. */
+  readonly time: number
   readonly change: Change
   readonly cut: Cut
   /** The devices that the change lets in, so that the other members can call them. */
@@ -80,7 +84,7 @@ export interface Entry extends EntryFields {
   readonly signed: SignedEntry
 }
 
-export const NO_CUT: Cut = { commits: [], snapshots: [] }
+export const NO_CUT: Cut = { commits: [], heads: [], snapshots: [] }
 
 const [user, role] = [userIdCodec, oneOf(ROLES)]
 const revocation = { device: deviceIdCodec, spared: list(deviceIdCodec, MAX_CHAIN_LENGTH * 16) }
@@ -104,6 +108,7 @@ const fieldsCodec = struct<EntryFields>({
   store: storeIdCodec,
   parents: list(hashCodec, MAX_ENTRY_PARENTS),
   author: certificateCodec,
+  time: timeCodec,
   change: union<Change>({
     open: struct({ list: accessCodec }),
     member: struct({ user, name: labelCodec, role }),
@@ -113,6 +118,7 @@ const fieldsCodec = struct<EntryFields>({
   }),
   cut: struct<Cut>({
     commits: list(struct({ writer: hex(WRITER_BYTES), sequence: uint(2 ** 47) }), MAX_ITEMS),
+    heads: list(hashCodec, MAX_ITEMS),
     snapshots: list(hashCodec, MAX_ITEMS),
   }),
   introduces: list(certificateCodec, MAX_ITEMS),

@@ -6,6 +6,7 @@
  * 2. An entry that removes or demotes someone *ousts* all their entries that it had not seen. An entry that a standing
  *    entry ousts is void. So nobody gets round their removal by signing entries as if from before it.
  * 3. Of standing entries that set one user's role at the same time, the lowest role holds.
+ * 4. The work of someone who has lost a right stays valid as far as the entries that took that right had seen it.
  *
  * These rules give one result for one set of entries, whatever their order, unless entries oust each other in a ring.
  * Only then does order count: what stood before goes on standing, and devices that heard the other side first differ.
@@ -26,6 +27,7 @@ import {
   type Access,
   type Listed,
   type Role,
+  type Standing,
 } from './access.js'
 import { rootStoreOf, type Certificate } from './certificates.js'
 import type { Cut, Entry } from './entries.js'
@@ -50,17 +52,19 @@ export class MemberGraph {
   heads: readonly Hash[] = []
   /** The entry that arrived last. */
   latest: Hash | undefined
+  /** The list that the standing openings give. */
+  opened = NO_ACCESS
   /** In the order of arrival. */
   private readonly nodes = new Map<Hash, Node>()
   private readonly bySigner = new Map<UserId, Node[]>()
   private readonly bySubject = new Map<UserId, Node[]>()
   private readonly openings: Node[] = []
   private standing = new Set<Node>()
-  /** The list that the standing openings give, and that all other entries change. */
+  /** The list that all other entries change: `opened`, and the removals that only the prior list has. */
   private base: Access
-  /** The same without what only the prior list says. */
-  private opened = NO_ACCESS
-  private cached: { access?: Access; logged?: Access; cuts?: Map<string, number>; digest?: Hash } = {}
+  private cached: { access?: Access; logged?: Access; digest?: Hash } = {}
+  /** By the signature of a device's certificate: the last valid commit of each writer. */
+  private readonly limits = new Map<string, Map<string, number>>()
 
   /**
    * `prior` is the list that this device had before it had a log, and says who may open one. A device that had none
@@ -74,8 +78,17 @@ export class MemberGraph {
     this.base = prior ?? NO_ACCESS
   }
 
+  /** Until each owner of the prior list has opened the log, those whom it alone lets in keep their rights here. */
   get access(): Access {
-    return (this.cached.access ??= this.listOf([...this.standing]))
+    const { prior = NO_ACCESS, priorCut, base, store } = this
+    const isAwaited = ({ id, role }: Listed): boolean =>
+      role === 'owner' &&
+      userRole(this.logged, store, id) === 'owner' &&
+      !this.openings.some(({ author }) => author.user.id === id)
+    return (this.cached.access ??= this.listOf(
+      [...this.standing],
+      priorCut && prior.members.some(isAwaited) ? joinAccess([base, prior]) : base,
+    ))
   }
 
   /** The list by the entries alone. Other devices may not know what `access` adds to it from the prior list. */
@@ -83,10 +96,22 @@ export class MemberGraph {
     return (this.cached.logged ??= this.listOf([...this.standing], this.opened))
   }
 
-  /** Two devices that have the same heads are on the same side of every split if their digests are equal. */
+  /**
+   * Two devices that have the same heads are on the same side of every split if their digests are equal. What a viewer
+   * signs decides no commit, and so splits nothing.
+   */
   get digest(): Hash {
-    const ids = (): Hash[] => this.voids().flatMap(({ id, change }) => (change.type === 'open' ? [] : id))
-    return (this.cached.digest ??= sha256(ids().sort().join()))
+    const counts = (node: Node): boolean =>
+      !this.standing.has(node) &&
+      node.change.type !== 'open' &&
+      this.roleBefore(node, node.author.user.id, this.standing) !== 'viewer'
+    return (this.cached.digest ??= sha256(
+      [...this.nodes.values()]
+        .filter(counts)
+        .map(({ id }) => id)
+        .sort()
+        .join(),
+    ))
   }
 
   get isOpen(): boolean {
@@ -124,6 +149,14 @@ export class MemberGraph {
     return node.change.type === 'open' ? this.mayOpen(this.base, node) : this.isAllowed(node, this.standing)
   }
 
+  /** Tries out new entries, each after its parents. Returns those that would stand, or that such a one follows. */
+  neededAmong(entries: readonly Entry[]): Set<Hash> {
+    const trial = new MemberGraph(this.store, this.prior)
+    for (const entry of [...this.nodes.values(), ...entries]) trial.add(entry)
+    const needed = trial.closureOf([...trial.standing].map(({ id }) => id))
+    return new Set(trial.within(needed, trial.nodes.values()).map(({ id }) => id))
+  }
+
   /** Adds a verified entry that is new, and whose parents are here. */
   add(entry: Entry): void {
     const stands = this.wouldStand(entry)
@@ -133,6 +166,7 @@ export class MemberGraph {
     this.heads = [...this.heads.filter((head) => !node.parents.includes(head)), node.id].sort()
     this.latest = node.id
     this.cached = {}
+    this.limits.clear()
     file(this.bySigner, author.user.id, node)
     file(this.bySubject, subjectOf(node), node)
     if (change.type === 'open') {
@@ -149,21 +183,43 @@ export class MemberGraph {
   /** The last valid commit of a writer, whose device has this certificate. */
   validUpTo(writer: string, certificate: Certificate): number {
     if (writes(roleIn(this.access, this.store, certificate))) return Infinity
-    const cuts = (this.cached.cuts ??= this.cuts())
-    const isPrior = this.priorCut && (!this.isOpen || writes(roleIn(this.logged, this.store, certificate)))
-    const prior = isPrior ? this.priorCut.commits.find((it) => it.writer === writer)?.sequence : 0
-    return Math.max(prior ?? 0, cuts.get(writer) ?? 0, cuts.get(writer + certificate.user.id) ?? 0)
+    let limits = this.limits.get(certificate.signature)
+    if (!limits) {
+      const commits = this.cutsOf(certificate).flatMap((cut) => cut.commits)
+      limits = new Map(commits.sort((a, b) => a.sequence - b.sequence).map((it) => [it.writer, it.sequence]))
+      this.limits.set(certificate.signature, limits)
+    }
+    return limits.get(writer) ?? 0
   }
 
-  /** Whether a snapshot was seen by the entry that ended its author's time as an owner. */
-  hasSeenSnapshot(id: Hash, { user }: Certificate): boolean {
-    if (!this.isOpen && this.priorCut?.snapshots.includes(id)) return true
-    return [...this.openings, ...this.about(user.id)].some(
-      (node) =>
-        this.standing.has(node) &&
-        node.cut.snapshots.includes(id) &&
-        (node.change.type === 'open' || this.roleBefore(node, user.id, this.standing) === 'owner'),
+  /** Whether a snapshot's author is an owner, or the entry that ended their time as one had seen it. */
+  acceptsSnapshot(id: Hash, author: Certificate): boolean {
+    const owns = (role?: Standing): boolean => role === 'owner'
+    return (
+      owns(roleIn(this.access, this.store, author)) ||
+      this.cutsOf(author, owns).some((cut) => cut.snapshots.includes(id))
     )
+  }
+
+  /**
+   * Rule 4: the cuts of the entries that took a right from a device. What a user signs of their own work counts only
+   * until an owner takes the right from them, so nobody can prepare a cut for their own removal.
+   */
+  cutsOf(certificate: Certificate, hasRight: (role?: Standing) => boolean = writes): Cut[] {
+    const user = certificate.user.id
+    const had = (node: Node): boolean => hasRight(this.roleBefore(node, user, this.standing))
+    const takes = ({ change }: Node): boolean =>
+      change.type === 'revoke'
+        ? revokes({ ...change, user }, certificate)
+        : change.type === 'member' && !hasRight(change.role)
+    const endings = this.about(user).filter((node) => this.standing.has(node) && takes(node))
+    const overruled = pastOf(endings.filter((node) => !isOwnAffair(node) && had(node)))
+    const cuts = [
+      ...this.openings.filter((node) => this.standing.has(node)),
+      ...endings.filter((node) => !isOwnAffair(node) || (had(node) && !(overruled & node.bit))),
+    ].map(({ cut }) => cut)
+    const [here, logged] = [this.access, this.logged].map((list) => roleIn(list, this.store, certificate))
+    return this.priorCut && (!this.isOpen || here !== logged) ? [...cuts, this.priorCut] : cuts
   }
 
   /** A device's role just after some entries, by those that stand now. */
@@ -299,7 +355,7 @@ export class MemberGraph {
   private roleBefore(node: Node, user: UserId, standing: ReadonlySet<Node>): Role | undefined {
     if (!this.base.founding) return userRole(this.base, this.store, user)
     const own = this.within(node.past, this.about(user)).filter((it) => standing.has(it))
-    const role = (latestRole(own) ?? listedIn(this.base, user))?.role ?? 'none'
+    const role = (this.latestRole(user, own) ?? listedIn(this.base, user))?.role ?? 'none'
     if (role === 'none' || role === 'owner') return role === 'none' ? undefined : role
     // They may have inherited the store, and only the whole list can tell.
     return userRole(this.listOf(this.within(node.past, standing)), this.store, user)
@@ -317,25 +373,27 @@ export class MemberGraph {
     }
     const members = [
       ...base.members.filter(({ id }) => !changed.has(id)),
-      ...[...changed.values()].flatMap((own) => latestRole(own) ?? []),
+      ...[...changed].flatMap(([user, own]) => this.latestRole(user, own) ?? []),
     ]
     return joinAccess([{ ...base, members, enrolments, revocations }])
   }
 
-  /** By writer, or by writer and user for a cut that counts only for the writers of the user whom its entry is about. */
-  private cuts(): Map<string, number> {
-    const cuts = new Map<string, number>()
-    for (const node of this.standing) {
-      if (node.cut.commits.length === 0) continue
-      const user = node.change.type === 'open' ? undefined : subjectOf(node)
-      // Otherwise a viewer could make commits valid by naming them as they leave.
-      if (user && isOwnAffair(node) && !writes(this.roleBefore(node, user, this.standing))) continue
-      for (const { writer, sequence } of node.cut.commits) {
-        const key = writer + (user ?? '')
-        cuts.set(key, Math.max(sequence, cuts.get(key) ?? 0))
-      }
+  /** Rule 3, for the entries about one user. An opening takes part if none of them had seen what it says of the user. */
+  private latestRole(user: UserId, nodes: readonly Node[]): Listed | undefined {
+    const changes = nodes.filter(({ change }) => change.type === 'member')
+    const past = pastOf(changes)
+    const latest = changes.flatMap(({ change, bit }) =>
+      change.type === 'member' && !(past & bit)
+        ? { id: user, name: change.name, role: change.role, revision: 0 }
+        : [],
+    )
+    const listed = latest.length > 0 && listedIn(this.opened, user)
+    const tells = ({ change }: Node): boolean => {
+      const told = change.type === 'open' && listedIn(change.list, user)
+      return !!told && !!listed && told.revision === listed.revision && told.role === listed.role
     }
-    return cuts
+    if (listed && !this.within(past, this.openings).some(tells)) latest.push(listed)
+    return greatest(latest, (a, b) => rank(b.role) - rank(a.role) || compare(a.name, b.name))
   }
 
   /** Works out anew which entries stand. Openings and the other entries depend on each other, so it may take two rounds. */
@@ -433,8 +491,12 @@ function file(index: Map<UserId, Node[]>, user: UserId, node: Node): void {
   nodes.push(node)
 }
 
+function pastOf(nodes: readonly Node[]): bigint {
+  return nodes.reduce((bits, { past }) => bits | past, 0n)
+}
+
 function headsOf(nodes: readonly Node[]): Hash[] {
-  const followed = nodes.reduce((bits, { past }) => bits | past, 0n)
+  const followed = pastOf(nodes)
   return nodes.flatMap(({ id, bit }) => (followed & bit ? [] : id)).sort()
 }
 
@@ -449,18 +511,4 @@ function isOwnAffair(entry: Entry): boolean {
 
 function lowersRole({ change }: Entry): boolean {
   return change.type === 'member' && change.role !== 'owner'
-}
-
-/** Rule 3, for the entries about one user. */
-function latestRole(nodes: readonly Node[]): Listed | undefined {
-  const replaced = nodes.reduce(
-    (bits, { change, past }) => (change.type === 'member' ? bits | past : bits),
-    0n,
-  )
-  const latest = nodes.flatMap(({ change, bit }) =>
-    change.type === 'member' && !(replaced & bit)
-      ? { id: change.user, name: change.name, role: change.role, revision: 0 }
-      : [],
-  )
-  return greatest(latest, (a, b) => rank(b.role) - rank(a.role) || compare(a.name, b.name))
 }

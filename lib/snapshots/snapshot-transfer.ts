@@ -48,7 +48,7 @@ export class SnapshotTransfer implements SnapshotSource {
     const snapshot = this.snapshotStore.read(signed)
     requireGenuine(store, snapshot)
     if (this.applier.isApplying(store)) await this.applier.job.drain()
-    if (!peer.certificate || !isTrusted(this.replica, store, snapshot, peer.certificate)) return false
+    if (!this.replica.stores.isIntact(store) || !isTrusted(this.replica, store, snapshot)) return false
     await this.snapshotStore.holding(store, async () => {
       await this.fetchPages(peer, store, snapshot.pages)
       if (this.replica.log.lacksPartOf(store, snapshot))

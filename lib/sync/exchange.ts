@@ -32,6 +32,7 @@ import type { Hash, StoreNumber } from '../model/ids.js'
 import type { ObjectRecord } from '../model/records.js'
 import type { Outcome, Pull } from '../tree/inbox.js'
 import type { Uses } from '../tree/replica.js'
+import { envelopesFor, proveSeen } from './cut-proofs.js'
 import { MAX_PULLED, type Requests } from './messages.js'
 import { PeerTooSlow, PeerUnavailable, type Peer } from './peer.js'
 import type { Peers } from './peers.js'
@@ -98,6 +99,8 @@ export class Exchange {
   readonly advanced = new Signal<[Store]>()
   /** A peer has told its heads of a store for the first time, which shows that it counts this device as a member. */
   readonly peerOpenedStore = new Signal<[Store, Peer]>()
+  /** A peer that has this knowledge vector pulled, and there was no commit and no snapshot to give it. */
+  readonly cannotServe = new Signal<[Store, Peer, KnowledgeVector]>()
   /** A fault of this device's own, such as a full disk, that is being waited out. */
   problem: string | undefined
 
@@ -125,6 +128,9 @@ export class Exchange {
     peers.onStoreNotice('push', (peer, store, { commit }) => this.takePush(peer, store, readCommit(commit)))
     peers.onQuery('pull', (peer, query) => this.servePull(peer, query))
     peers.onQuery('commit', (peer, query) => this.serveCommit(peer, query))
+    peers.onQuery('envelopes', (peer, query) => ({
+      envelopes: envelopesFor(replica.log, peers.requireStore(peer, query.store), query),
+    }))
     this.advanced.on((store) => {
       if (!this.isPulling(store.number) && replica.log.forkedWriters(store).size > 0) replica.forks.job.wake()
     })
@@ -303,6 +309,7 @@ export class Exchange {
       bytes += commit.envelope.length + commit.body.length
       if (bytes >= PULL_BYTES || commits.length === MAX_PULLED) break
     }
+    if (!snapshot && commits.length === 0) this.cannotServe.emit(store, peer, query.knowledge)
     await this.prepareToSend(store)
     // The peer may have been removed meanwhile.
     this.peers.requireStore(peer, query.store)
@@ -368,6 +375,7 @@ export class Exchange {
    */
   private async pull({ peer, store, view }: Source): Promise<void> {
     const { log, database, env, stores } = this.replica
+    const seen = new Set<Hash>()
     let declined = false
     for (let progress = true; progress && !this.hasAll(store, view.heads);) {
       const knowledge = log.knowledge(store)
@@ -384,9 +392,9 @@ export class Exchange {
         if (!peer.open || !stores.isIntact(store)) return
         const commit = readCommit(signed)
         const rivals = predecessorsOf(commit).filter((id) => log.contradicts(store, id))
-        if (rivals.length > 0 && (await this.fetchRivals(peer, store, rivals))) progress = true
+        if (rivals.length > 0 && (await this.fetchRivals(peer, store, rivals, seen))) progress = true
         if (!stores.isIntact(store)) return
-        const { outcome } = this.receiveFrom(peer, store, commit)
+        const { outcome } = await this.receiveFrom(peer, store, commit, seen)
         progress ||= outcome === 'applied'
         const backpressure = database.backpressure()
         if (!backpressure && env.clock.elapsed() - turnBegan < TURN_MS) continue
@@ -394,7 +402,7 @@ export class Exchange {
         turnBegan = env.clock.elapsed()
       }
       const rivals = progress ? [] : view.heads.filter((id) => log.contradicts(store, id))
-      if (rivals.length > 0) progress = await this.fetchRivals(peer, store, rivals)
+      if (rivals.length > 0) progress = await this.fetchRivals(peer, store, rivals, seen)
     }
   }
 
@@ -402,7 +410,12 @@ export class Exchange {
    * Fetches the other side of a fork by walking back from these ids, and applies it oldest first. If the peer has
    * dropped part of it, its snapshot stands in. Returns whether anything was gained.
    */
-  private async fetchRivals(peer: Peer, store: Store, ids: readonly Hash[]): Promise<boolean> {
+  private async fetchRivals(
+    peer: Peer,
+    store: Store,
+    ids: readonly Hash[],
+    seen: Set<Hash>,
+  ): Promise<boolean> {
     const { log, stores } = this.replica
     const refused = new Set<Hash>()
     const isWanted = (id: Hash): boolean => log.contradicts(store, id) && !refused.has(id)
@@ -424,14 +437,18 @@ export class Exchange {
       if (commit.id !== id) throw new ProtocolError('a peer sent another commit than was asked for')
       const earlier = predecessorsOf(commit).filter(isWanted)
       if (earlier.length > 0) stack.push(...earlier)
-      else if (this.receiveFrom(peer, store, commit).outcome !== 'applied') refused.add(id)
+      else if ((await this.receiveFrom(peer, store, commit, seen)).outcome !== 'applied') refused.add(id)
     }
     return log.length(store) > length
   }
 
-  private receiveFrom({ certificate }: Peer, store: Store, commit: Commit): Outcome {
-    const isFromWriter = !!certificate && writes(this.replica.stores.roleOf(store, certificate))
-    return this.receive(store, commit, { isFromWriter })
+  private async receiveFrom(peer: Peer, store: Store, commit: Commit, seen: Set<Hash>): Promise<Outcome> {
+    const { stores, log } = this.replica
+    const isFromWriter = !!peer.certificate && writes(stores.roleOf(store, peer.certificate))
+    const result = this.receive(store, commit, { isFromWriter, seen })
+    if (result.outcome !== 'unproven') return result
+    await proveSeen(log, store, peer, result.heads, seen)
+    return stores.isIntact(store) ? this.receive(store, commit, { isFromWriter, seen }) : result
   }
 
   /**
@@ -447,7 +464,10 @@ export class Exchange {
         peer.abandon(
           STALL_MS * 2 ** stalls,
           (query) =>
-            (query.type === 'pull' || query.type === 'page' || query.type === 'commit') &&
+            (query.type === 'pull' ||
+              query.type === 'page' ||
+              query.type === 'commit' ||
+              query.type === 'envelopes') &&
             query.store === store.id,
         )
       }

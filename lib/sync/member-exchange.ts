@@ -8,10 +8,11 @@
  */
 import { ProtocolError } from '../base/errors.js'
 import type { Timers } from '../base/jobs.js'
+import { PAGE_BYTES } from '../log/member-log.js'
 import { hasArrived, isClearing, type Store } from '../log/stores.js'
 import type { Certificate } from '../members/certificates.js'
 import type { SignedEntry } from '../members/entries.js'
-import type { Hash, StoreId } from '../model/ids.js'
+import type { StoreId } from '../model/ids.js'
 import type { Uses } from '../tree/replica.js'
 import type { Exchange } from './exchange.js'
 import { MAX_HEADS, type Notice } from './messages.js'
@@ -28,6 +29,7 @@ interface Conversation {
 }
 
 const RETRY_MS = 3000
+const MAX_PAGES_AT_ONCE = 64
 
 export class MemberExchange {
   private readonly conversations = new WeakMap<Peer, Map<StoreId, Conversation>>()
@@ -56,11 +58,16 @@ export class MemberExchange {
       this.tell(store, peer)
       void this.pull(id, peer)
     })
-    peers.onQuery('entries', (peer, { store: id, known }) => {
+    peers.onQuery('entries', (peer, { store: id, known, skip }) => {
       const store = this.storeOf(id)
       const statement = store && this.statementFor(store, peer)
       if (!store || !statement) throw new PeerUnavailable('no such store')
-      const entries = replica.memberLog.page(store, known, statement.digest ? undefined : statement.heads)
+      const entries = replica.memberLog.page(
+        store,
+        known,
+        statement.digest ? undefined : statement.heads,
+        skip,
+      )
       return { entries }
     })
   }
@@ -139,8 +146,7 @@ export class MemberExchange {
     try {
       while (store && lacks(store)) {
         const asked = conversation.heard
-        const known: Hash[] = memberLog.of(store).landmarks().slice(-MAX_HEADS)
-        const { entries } = await peer.request('entries', { store: id, known })
+        const entries = await this.fetch(store, peer)
         store = this.storeOf(id)
         if (store && !this.take(store, peer, entries) && conversation.heard === asked) return
       }
@@ -153,6 +159,19 @@ export class MemberExchange {
     } finally {
       conversation.pulling = false
       this.pulls--
+    }
+  }
+
+  /** A member's pages are judged together, since void entries may be needed by a standing one on a later page. */
+  private async fetch(store: Store, peer: Peer): Promise<SignedEntry[]> {
+    const { memberLog, stores } = this.replica
+    const known = memberLog.of(store).landmarks().slice(-MAX_HEADS)
+    const pages: (readonly SignedEntry[])[] = []
+    for (;;) {
+      const { entries } = await peer.request('entries', { store: store.id, known, skip: pages.flat().length })
+      const isFull = entries.reduce((bytes, { fields }) => bytes + fields.length, 0) >= PAGE_BYTES
+      const isMember = peer.certificate && stores.mayRead(store, peer.certificate)
+      if (pages.push(entries) === MAX_PAGES_AT_ONCE || !isFull || !isMember) return pages.flat()
     }
   }
 

@@ -15,7 +15,7 @@ import {
   union,
   type Codec,
 } from '../base/codec.js'
-import { knowledgeCodec, MAX_BODY_BYTES, signedCommitCodec } from '../log/commit.js'
+import { knowledgeCodec, MAX_ENVELOPE_BYTES, MAX_BODY_BYTES, signedCommitCodec } from '../log/commit.js'
 import { signedReportCodec } from '../log/report.js'
 import { signedSnapshotCodec } from '../log/snapshot.js'
 import { certificateCodec, chainCodec } from '../members/certificates.js'
@@ -142,8 +142,8 @@ const REQUESTS = {
     struct({ key: deviceIdCodec, signature: hex(SIGNATURE_BYTES) }),
     struct({ certificates: optional(struct({ key: certificateCodec, server: certificateCodec, entries })) }),
   ],
-  /** The entries of a member log that come after those that are `known`. */
-  entries: [struct({ store, known: heads }), struct({ entries })],
+  /** A page of the entries of a member log that come after those that are `known`, less the first `skip` of them. */
+  entries: [struct({ store, known: heads, skip: optional(uint()) }), struct({ entries })],
   /**
    * A page of the replaced versions that the peer lists. It answers only if it has these heads. `next` is the `after`
    * of the next page. The peer's history is whole since a time, which may be 0. The rest has expired, or it is still
@@ -160,6 +160,11 @@ const REQUESTS = {
   ],
   /** A commit that a pull does not bring, because the asker has another with the same number. */
   commit: [struct({ store, id: hashCodec }), struct({ commit: optional(signedCommitCodec) })],
+  /** The envelopes of these commits, and of earlier ones above the knowledge vector. See cut-proofs.ts. */
+  envelopes: [
+    struct({ store, ids: heads, knowledge }),
+    struct({ envelopes: list(bytes(MAX_ENVELOPE_BYTES), MAX_PULLED) }),
+  ],
 } as const
 
 /** What a struct's codec carries. A field that may be undefined may also be left out. */

@@ -7,7 +7,7 @@ import { Signal } from '../base/signal.js'
 import { scan, type Database, type Table } from '../db/database.js'
 import { MAX_PARENTS } from '../log/commit.js'
 import type { Identity } from '../log/identity.js'
-import { labelTime } from '../log/outbox.js'
+import { labelTime } from '../log/context.js'
 import {
   isSignedBy,
   MAX_REPORTED,

@@ -1,5 +1,5 @@
 import { LRUCache } from 'lru-cache'
-import { labelTime } from '../log/outbox.js'
+import { labelTime } from '../log/context.js'
 import { bodyKey } from '../model/branches.js'
 import { sha256, type Hash, type StoreNumber } from '../model/ids.js'
 import { PARTS, type Body, type Part, type PartValues } from '../model/object.js'

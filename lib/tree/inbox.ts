@@ -1,4 +1,5 @@
 import { ProtocolError } from '../base/errors.js'
+import { Signal } from '../base/signal.js'
 import type { CommitAppender } from '../log/commit-appender.js'
 import type { CommitLog } from '../log/commit-log.js'
 import { recordsIn, verifyCommit, type Commit } from '../log/commit.js'
@@ -7,6 +8,7 @@ import type { MemberLog } from '../log/member-log.js'
 import type { Store, Stores } from '../log/stores.js'
 import type { Certificate } from '../members/certificates.js'
 import { fitsStore, isAccessRecord, type StoreRecord } from '../members/rights.js'
+import type { Hash } from '../model/ids.js'
 import type { ObjectRecord } from '../model/records.js'
 import { attribute } from './attribution.js'
 import type { Uses } from './replica.js'
@@ -16,11 +18,15 @@ export type Outcome =
   | { readonly outcome: 'applied'; readonly records: readonly ObjectRecord[] }
   /** `early`: something that it follows, or the member entry that it names, is not here yet. */
   | { readonly outcome: 'known' | 'early' | 'refused' }
+  /** Its number lies within a cut, but it has yet to be shown that one of the cut's `heads` follows it. */
+  | { readonly outcome: 'unproven'; readonly heads: readonly Hash[] }
 
-/** A pull brings all that the peer has, parents first. So a parent that is still missing is not valid, and never comes. */
+/** A pull brings all that the peer has, parents first. So a parent or an entry that is still missing may never come. */
 export interface Pull {
-  /** Whether the peer may write to the store. */
+  /** Whether the peer may write to the store, and so could have signed the same records itself. */
   readonly isFromWriter: boolean
+  /** The commits that a cut is proved to have seen. */
+  readonly seen: Set<Hash>
 }
 
 /**
@@ -28,6 +34,9 @@ export interface Pull {
  * write now, or if the entry that took that right away had seen it.
  */
 export class Inbox {
+  /** A genuine commit is being applied, or has been refused because its author may not write. */
+  readonly judged = new Signal<[Store, Certificate, readonly StoreRecord[]]>()
+
   constructor(
     private readonly replica: Uses<'identity' | 'objects' | 'stores' | 'history'>,
     private readonly identity: Identity,
@@ -50,7 +59,7 @@ export class Inbox {
     if (
       sequence > expected ||
       !needed.every((id) => log.has(store, id)) ||
-      !memberLog.has(store, commit.entry)
+      !(pull || memberLog.has(store, commit.entry))
     )
       return { outcome: 'early' }
 
@@ -59,9 +68,18 @@ export class Inbox {
     const certificate = commit.certificate ?? log.certificateOf(store, writer)
     if (!certificate || !fitsStore(store.access, records)) return { outcome: 'refused' }
     const last = memberLog.validUpTo(store, writer, certificate)
-    // A cut names only numbers, and a removed writer could sign new commits under those.
-    const isDoubtful = sequence < expected && last < Infinity && !pull?.isFromWriter
-    if (sequence > last || isDoubtful) return { outcome: 'refused' }
+    if (sequence > last) {
+      this.judged.emit(store, certificate, records)
+      return { outcome: 'refused' }
+    }
+    if (last < Infinity && !pull?.isFromWriter && !pull?.seen.has(commit.id))
+      return {
+        outcome: 'unproven',
+        heads: memberLog
+          .of(store)
+          .cutsOf(certificate)
+          .flatMap(({ heads }) => heads),
+      }
     return { outcome: 'applied', records: this.apply(store, commit, certificate, records) }
   }
 
@@ -81,6 +99,7 @@ export class Inbox {
         attribute(this.replica, store.number, changes, certificate),
         certificate.user.id,
       )
+      this.judged.emit(store, certificate, records)
     })
     return changes
   }

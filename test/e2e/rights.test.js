@@ -62,7 +62,8 @@ const [root, store] = status.stores.map(({ id }) => id)
 owner.id = status.device.id
 
 async function heads() {
-  const commits = await owner.call('log', { path: ['S'] })
+  const log = await owner.call('log', { path: ['S'] })
+  const commits = log.filter(({ summary }) => !/^(shared the folder|changed who has access)$/.test(summary))
   return commits.map(({ id }) => id).filter((id) => !commits.some(({ parents }) => parents.includes(id)))
 }
 

@@ -34,6 +34,7 @@ function entry({ keys, certificate }, parents, change, fields) {
     store: STORE,
     parents: ids,
     author: certificate,
+    time: 0,
     change,
     cut: NO_CUT,
     introduces: [],
@@ -47,7 +48,7 @@ const listOf = (...rows) => ({
   members: rows.map(([{ user }, role, revision = 1]) => ({ ...user, role, revision })),
 })
 const open = (by, ...rows) => entry(by, [], { type: 'open', list: listOf(...rows) })
-const upTo = (sequence) => ({ cut: { commits: [{ writer: WRITER, sequence }], snapshots: [] } })
+const upTo = (sequence) => ({ cut: { ...NO_CUT, commits: [{ writer: WRITER, sequence }] } })
 const set = (by, parents, { user }, role, fields) =>
   entry(by, parents, { type: 'member', user: user.id, name: user.name, role }, fields)
 const revoke = (by, parents, { id }, spared = [], fields = {}) =>
@@ -200,6 +201,31 @@ t.test('commits are valid up to the widest cut that stands', async (t) => {
   t.equal(valid(e, set(d, start, d, 'none', upTo(9))), 0, "nor one that names another's writer")
 })
 
+t.test('nobody can prepare a cut for their own removal', async (t) => {
+  const other = device('other', d)
+  const snapshot = 'f'.repeat(64)
+  const fields = { cut: { ...upTo(2 ** 40).cut, snapshots: [snapshot] } }
+  const enroll = { type: 'enroll', server: e.user.id, active: false, revision: 1 }
+  for (const [victim, prepared] of [
+    [d, entry(d, start, enroll, fields)],
+    [d, revoke(d, start, other, [], fields)],
+    [other, revoke(d, start, other, [], fields)],
+    [b, entry(b, start, enroll, fields)],
+  ]) {
+    const graph = graphOf([start, prepared, set(a, prepared, victim, 'viewer', upTo(3))])
+    t.equal(graph.validUpTo(WRITER, victim.certificate), 3)
+    t.notOk(graph.acceptsSnapshot(snapshot, victim.certificate))
+  }
+  const leaving = set(d, start, d, 'none', upTo(9))
+  const graph = graphOf([start, leaving, set(a, leaving, d, 'viewer', upTo(3))])
+  t.equal(graph.validUpTo(WRITER, d.certificate), 9, 'a new invitation takes nothing back')
+})
+
+t.test("a viewer's devices that remove each other do not split the folder", async (t) => {
+  const [one, other] = [device('one', e), device('other', e)]
+  inAnyOrder(t, [start], [revoke(one, start, other), revoke(other, start, one)], ALL)
+})
+
 t.test('a server reads while a member has it enrolled, by the latest revision', async (t) => {
   const server = device('server')
   const enroll = (by, active, revision) =>
@@ -260,6 +286,27 @@ t.test('owners who open a log apart agree on the later of what each knew', async
     'editor',
     'a late opening undoes nothing',
   )
+})
+
+t.test('a removal that a late opening tells of holds over a change that had not seen it', async (t) => {
+  const byA = open(a, [a, 'owner'], [b, 'owner'], [d, 'editor'])
+  const byB = open(b, [a, 'owner'], [b, 'owner'], [d, 'none', 2])
+  const [demotion, owners] = [set(a, byA, d, 'viewer'), { a: 'owner', b: 'owner' }]
+  inAnyOrder(t, [byA], [demotion, byB], owners)
+  inAnyOrder(t, [byA], [demotion, byB, set(a, [demotion, byB], d, 'editor')], { ...owners, d: 'editor' })
+})
+
+t.test('someone whom only the prior list lets in stays until each owner has opened or is out', async (t) => {
+  const byA = open(a, [a, 'owner'], [b, 'owner'])
+  const rolesAfter = (...entries) => {
+    const graph = new MemberGraph(STORE, listOf([a, 'owner'], [b, 'owner'], [d, 'editor']), NO_CUT)
+    for (const it of [byA, ...entries]) graph.add(it)
+    return roles(graph)
+  }
+  t.equal(rolesAfter().d, 'editor')
+  t.equal(rolesAfter(open(b, [a, 'owner'], [b, 'owner'], [d, 'editor'])).d, 'editor')
+  t.equal(rolesAfter(open(b, [a, 'owner'], [b, 'owner'], [d, 'none', 2])).d, undefined)
+  t.strictSame(rolesAfter(set(a, byA, b, 'none')), { a: 'owner' })
 })
 
 /** Whether removals and demotions by owners form a ring, however far apart in time. */

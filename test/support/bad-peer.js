@@ -76,7 +76,7 @@ export class Forger {
 
   /** An entry of a member log. By default it has no parents. */
   entry(store, change, fields) {
-    const defaults = { store, parents: [], author: this.certificate, cut: NO_CUT, introduces: [] }
+    const defaults = { store, parents: [], author: this.certificate, time: 0, cut: NO_CUT, introduces: [] }
     return signEntry(this.keys, { ...defaults, change, ...fields })
   }
 

@@ -33,7 +33,8 @@ t.test("a version in another device's name is shown as its signer's, wherever it
   for (const machine of [a, b]) {
     t.strictSame(branchAuthors(machine), ['a', 'm, claiming b'], `conflicts on ${machine.name}`)
     t.strictSame((await authorsOf(machine, 'S/file')).sort(), ['a', 'm, claiming b'])
-    t.equal((await machine.call('log', { path: 'S' }))[0].device, 'm')
+    const log = await machine.call('log', { path: 'S' })
+    t.equal(log.find(({ summary }) => summary === 'changed file').device, 'm')
     t.notOk(machine.kernel.list('.bbfs/history/S/file').some((name) => name.includes(' b ')))
   }
   t.equal(await a.read('S/file'), 'first')

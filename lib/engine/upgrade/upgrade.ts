@@ -11,7 +11,7 @@ import type { Replica } from '../../tree/replica.js'
 import { isHeld, type Row } from '../../tree/rows.js'
 import { Settings } from '../../tree/settings.js'
 import { finishResets } from './resets.js'
-import { upgradeMembers } from './members.js'
+import { restateOldChanges, upgradeMembers } from './members.js'
 import { oldTable } from './old-table.js'
 import { upgradeGaps } from './snapshots.js'
 
@@ -39,6 +39,7 @@ const OLD_TABLES = ['keepsakes', 'promised', 'undelivered', 'own versions droppe
  * collection would take content that has yet to be listed as kept.
  */
 export function upgradeReplica(replica: Replica): void {
+  restateOldChanges(replica)
   const upgrade = (): void => {
     upgradeMembers(replica)
     startOwnTime(replica)

@@ -167,9 +167,12 @@ export class HistoryQuery {
       if (jobs.stopped || !stores.isIntact(store)) return
       wholeSince = Math.max(wholeSince, page.wholeSince)
       fetching ||= page.fetching
-      const records = hearsay
-        ? attribute(this.replica, store.number, page.records, certificate)
-        : page.records
+      // An owner is believed about who wrote what, as in a snapshot.
+      const isOwner =
+        stores.roleOf(store, certificate) === 'owner' || certificate.user.id === this.replica.identity.user.id
+      const records = isOwner
+        ? page.records
+        : attribute(this.replica, store.number, page.records, certificate)
       if (this.list(store, records, asked.since, hearsay)) this.listed.emit()
       else if (++fruitless > MAX_FRUITLESS_PAGES) return peer.drop('its history has no end')
       after = page.next

@@ -9,6 +9,7 @@ import type { Peers } from '../../sync/peers.js'
 import { describe } from '../../tree/entries.js'
 import type { Uses } from '../../tree/replica.js'
 import type { Members } from './members.js'
+import type { UnseenSnapshots } from './unseen-snapshots.js'
 
 type Parts = Uses<'identity' | 'stores' | 'memberLog' | 'objects' | 'entries'>
 
@@ -20,12 +21,14 @@ export class MemberUpkeep {
     private readonly replica: Parts,
     private readonly peers: Peers,
     private readonly members: Members,
+    private readonly unseenSnapshots: UnseenSnapshots,
   ) {}
 
   /** Inside a transaction: signs the entries that a store's log lacks. One that becomes void is thus signed again. */
   update(store: Store): void {
     const { identity, stores, memberLog } = this.replica
     memberLog.openFromPrior(store)
+    if (stores.roleOf(store, identity.certificate)) this.unseenSnapshots.drop(store)
     const { access } = stores.latest(store)
     const isMember =
       !!userRole(access, store.id, identity.user.id) && !isRevoked(access, identity.certificate)

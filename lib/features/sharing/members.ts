@@ -166,7 +166,7 @@ export class Members {
     if (id === identity.user.id) outbox.flush(store)
     else if (!writes(role) && writes(listedIn(access, id)?.role)) this.coverHeads(store)
     const cut = role === 'owner' ? NO_CUT : this.cutOf(store, ({ user }) => user.id === id)
-    const fields = { cut: writes(role) ? { ...cut, commits: [] } : cut, introduces }
+    const fields = { cut: writes(role) ? { ...NO_CUT, snapshots: cut.snapshots } : cut, introduces }
     memberLog.append(store, { type: 'member', user: id, name, role }, fields)
   }
 
@@ -180,7 +180,7 @@ export class Members {
 
   private cutOf(store: Store, loses: (certificate: Certificate) => boolean): Cut {
     const snapshots = this.snapshotStore.of(store).flatMap(({ id, author }) => (loses(author) ? id : []))
-    return { commits: this.replica.memberLog.commitsBy(store, loses), snapshots }
+    return this.replica.memberLog.cutFor(store, loses, snapshots)
   }
 
   /** This user's other devices and recovery keys. A device that was removed still knows of them. */

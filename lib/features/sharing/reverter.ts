@@ -64,7 +64,7 @@ export class Reverter {
   readonly job: Job
   private readonly toRescue: Table<Mark>
   private readonly toRecompute: Table<Mark>
-  private readonly retracting: Table<true>
+  private readonly retracting: Table<KnowledgeVector>
   /** The stores of which every object is being listed, each with the last key that was. */
   private readonly listing: Table<string>
   private batch: Batch | undefined
@@ -86,8 +86,11 @@ export class Reverter {
       signal.on(() => stores.all().some(({ number }) => isReverting(database, number)) && this.job.wake())
   }
 
-  /** Inside a transaction: begins to take back the store's invalid commits, and new files that may not be published. */
-  begin(store: Store): void {
+  /**
+   * Inside a transaction: begins to take back the store's invalid commits, and new files that may not be published.
+   * The commits of a writer in `also` are taken back down to the number given there, though they are valid.
+   */
+  begin(store: Store, also: KnowledgeVector = []): void {
     const { objects, stores, memberLog, identity } = this.replica
     const { number } = store
     for (const [key] of stores.mayWrite(number)
@@ -100,10 +103,10 @@ export class Reverter {
     }
     // A device that is out itself takes no commit back, so its folder stays as it was.
     const isOut = !!store.dismissedBy || !stores.roleOf(store, identity.certificate)
-    if (isOut || memberLog.cut(store).length === 0) return
+    if (isOut || memberLog.cut(store).length + also.length === 0) return
     // With its root listed, the store counts as reverting even if the commits are empty, so it makes no snapshot.
     this.toRescue.put(keyOf(objects.rootFolder(number)), true)
-    this.retracting.put(storeKey(number), true)
+    this.retracting.put(storeKey(number), [...(this.retracting.get(storeKey(number)) ?? []), ...also])
     this.retractSome(store)
     this.job.wake()
   }
@@ -124,7 +127,8 @@ export class Reverter {
     const { log, memberLog, unlisted } = this.replica
     this.batch = undefined
     let left = RECORDS_PER_STEP
-    for (const { writer, sequence: valid } of memberLog.cut(store)) {
+    const also = this.retracting.get(storeKey(store.number)) ?? []
+    for (const { writer, sequence: valid } of [...memberLog.cut(store), ...also]) {
       for (; log.sequenceOf(store, writer) > valid; left--) {
         if (left <= 0) return
         const taken = log.retractLast(store, writer)

@@ -24,6 +24,7 @@ import { ShareLeaver } from './share-leaver.js'
 import { Shares } from './shares.js'
 import { StrandedWork } from './stranded.js'
 import { UnfinishedMigrations } from './unfinished-migrations.js'
+import { UnseenSnapshots } from './unseen-snapshots.js'
 
 type Removed = { name: string; soleCopies: string[] }
 
@@ -86,7 +87,6 @@ export class Sharing {
     openNetwork: (seed: Buffer) => Network,
   ) {
     const members = (this.members = new Members(replica, sync.peers, hasFetched, snapshotStore))
-    this.upkeep = new MemberUpkeep(replica, sync.peers, members)
     this.enrolment = new Enrolment(replica, sync)
     this.invitations = new Invitations(replica, sync.peers, {
       [linkKind(replica.identity)]: (_: Invitation, guest: Certificate) => admitDevice(replica, guest),
@@ -100,6 +100,8 @@ export class Sharing {
     this.stranded = new StrandedWork(replica)
     this.rescuer = new Rescuer(replica, vfs)
     this.reverter = new Reverter(replica, vfs, snapshotStore, this.rescuer)
+    const unseen = new UnseenSnapshots(replica, snapshotStore, sync.exchange, this.reverter)
+    this.upkeep = new MemberUpkeep(replica, sync.peers, members, unseen)
     const finisher = new LeaveFinisher(replica, vfs, sync, members, this.rescuer, hasFetched)
     this.custodian = new Custodian(replica, vfs, sync, this.upkeep, this.reverter, finisher)
     this.connectivity = new Connectivity(replica, sync.peers, this, openNetwork)

@@ -321,3 +321,14 @@ t.test('a false answer changes no file, reaches no other store, and gives way to
   await editor.call('restore', { path: PATH, at: early })
   t.equal(await editor.read(PATH), 'edit 0')
 })
+
+t.test("a version that only an editor's answer tells of is shown as that editor's claim", async (t) => {
+  const { world, owner, viewer, editor } = await withViewer()
+  await owner.call('setMember', { path: 'd', user: 'v', role: 'editor' })
+  await world.meet(owner, viewer)
+  world.partition([viewer, editor])
+  await world.quiet()
+  const versions = await editor.call('history', { path: PATH })
+  t.match(versions.at(-1), { device: 'v', claimedFrom: owner.name })
+  t.notOk(versions.at(-1).olderUnlisted)
+})

@@ -10,6 +10,10 @@ const UNTOUCHED = { S: null, 'S/file': 'first' }
 const placeAt = (name, more) => ({ parent: ROOT, name, moves: 0, born: false, ...more })
 const member = (machine, role) => ({ type: 'member', user: userOf(machine), name: machine.name, role })
 const accessOn = ({ replica }, store) => replica.stores.byId(store).access
+const isNotBy =
+  ({ replica }, store) =>
+  ({ writer }) =>
+    replica.log.certificateOf(store, writer).user.id !== replica.identity.user.id
 const contentOf = (machine, path) => machine.row(path).shown.body.content
 
 async function readsNothing(t, bad, machine, store, path) {
@@ -153,7 +157,7 @@ for (const how of ['is removed', 'leaves']) {
       const relay = await new SimulatedBadPeer(d).dial(c)
       await bad.dial(c)
       const late = bad.commit(store, bad.file('late'))
-      const cut = { commits: [{ writer: late.writer, sequence: 1 }], snapshots: [] }
+      const cut = { commits: [{ writer: late.writer, sequence: 1 }], heads: [late.id], snapshots: [] }
       const writers = [{ writer: late.writer, sequence: 1, certificate: 0 }]
       const snapshots = [{ writers, certificates: [bad.certificate], heads: [late.id] }, {}]
       for (const sender of [bad, relay]) {
@@ -163,7 +167,7 @@ for (const how of ['is removed', 'leaves']) {
       }
       for (const fields of snapshots) {
         const snapshot = bad.snapshot(store, fields)
-        t.notOk(isTrusted(c.replica, c.replica.stores.byId(store), snapshot, relay.certificate))
+        t.notOk(isTrusted(c.replica, c.replica.stores.byId(store), snapshot))
       }
       c.kernel.write('S/later-name', 'later bytes')
       await world.quiet()
@@ -187,6 +191,116 @@ t.test('a removed editor cannot fork their writer beneath the cut', async (t) =>
   for (const sender of [bad, relay]) await sender.deliver(a, fork)
   await world.quiet()
   t.strictSame(await a.tree(), { ...UNTOUCHED, 'S/seen': '' })
+})
+
+t.test(
+  'a device that lacks the commits beneath a cut takes only those that the removal had seen',
+  async (t) => {
+    const { world, a, b, c, v, w } = await team({ b: 'editor', c: 'viewer', v: 'viewer', w: 'viewer' })
+    world.partition([a, b, v])
+    const [store, bad] = [storeAt(a).id, await new SimulatedBadPeer(b).dial(a)]
+    const first = bad.commit(store, bad.file('early'))
+    await bad.push(a, first, bad.after(first, bad.file('seen')))
+    await setRole(a, b, 'none')
+    await world.quiet()
+    const log = a.replica.memberLog.of(a.replica.stores.byId(store)).between([])
+    const relay = new SimulatedBadPeer(c)
+    world.partition([c, w])
+    await (await relay.dial(w)).announce(w, log)
+    const fork = bad.commit(store, bad.file('forked'), { run: first.run })
+    relay.answer = ({ type }) =>
+      ({ pull: { commits: [fork.signed] }, envelopes: { envelopes: [fork.signed.envelope] } })[type] ?? null
+    await relay.deliver(w, fork)
+    t.strictSame(await w.tree(), UNTOUCHED)
+    world.machines = [a, v, w]
+    await world.meet(v, w)
+    await agree(t, [a, v, w], { ...UNTOUCHED, 'S/early': '', 'S/seen': '' })
+  },
+)
+
+t.test('an editor who leaves with a cut of any size gets no later work accepted', async (t) => {
+  const { a, b, c } = await team({ b: 'editor', c: 'viewer' })
+  const [bad, relay] = [await new SimulatedBadPeer(b).dial(a), await new SimulatedBadPeer(c).dial(a)]
+  const store = storeAt(a).id
+  const first = bad.commit(store, [])
+  await bad.push(a, first)
+  const cut = { commits: [{ writer: first.writer, sequence: 2 ** 40 }], heads: [first.id], snapshots: [] }
+  await bad.announce(a, [bad.entry(store, member(b, 'none'), { cut })])
+  await relay.deliver(a, bad.after(first, bad.file('late')))
+  t.strictSame([await a.tree(), rolesOn(a)], [UNTOUCHED, { a: 'owner', c: 'viewer' }])
+})
+
+t.test('a demoted owner cannot bring a snapshot of their own', async (t) => {
+  const { world, a, b } = await team({ b: 'owner' })
+  const [store, bad] = [a.replica.stores.byId(storeAt(a).id), new SimulatedBadPeer(b)]
+  const entry = a.replica.memberLog.of(store).latest
+  await setRole(a, b, 'editor')
+  await world.quiet()
+  const commit = bad.commit(store.id, [])
+  const writers = [{ writer: commit.writer, sequence: 9, certificate: 0 }]
+  const { signed } = bad.snapshot(store.id, { entry, writers, certificates: [bad.certificate] })
+  bad.answer = ({ type }) => (type === 'pull' ? { commits: [], snapshot: signed } : null)
+  await (await bad.dial(a)).tell(a, { type: 'heads', store: store.id, heads: [commit.id] })
+  t.ok(bad.heard.some(({ query }) => query?.declined))
+  t.equal(a.replica.log.sequenceOf(store, commit.writer), 0)
+})
+
+t.test("work that is left only in a former owner's snapshot still reaches the owner", async (t) => {
+  const { world, a, b, c } = await team({ b: 'owner', c: 'editor' }, { seed: 3 })
+  const store = c.replica.stores.byId(storeAt(c).id)
+  world.partition([b, c])
+  for (let count = 0; count < 200 && c.replica.log.floor(store).every(isNotBy(c, store)); count++) {
+    c.kernel.write('S/work', `draft ${count}`)
+    await world.time.run(60_000)
+  }
+  t.notOk(c.replica.log.floor(store).every(isNotBy(c, store)), 'the editor has dropped commits of its own')
+  const shared = await c.tree()
+  await setRole(a, b, 'none')
+  world.machines = [a, c]
+  await world.meet(a, c)
+  await world.time.run(600_000)
+  await agree(t, [a, c], shared)
+  const guest = await world.add('guest')
+  await invite(world, a, 'S', guest, 'viewer')
+  await world.meet(c, guest)
+  t.strictSame(await guest.tree(), shared)
+})
+
+t.test('void entries stop growing a log, and those that a standing one follows still spread', async (t) => {
+  const { world, a, b, c } = await team({ b: 'viewer', c: 'editor' })
+  const store = storeAt(a).id
+  const graphOn = ({ replica }) => replica.memberLog.of(replica.stores.byId(store))
+  const bad = await new SimulatedBadPeer(b).dial(a)
+  const size = graphOn(a).size
+  const cut = { commits: [], heads: Array(1500).fill(store + store), snapshots: [] }
+  const flood = [bad.entry(store, member(a, 'none'), { cut })]
+  while (flood.length < 30)
+    flood.push(bad.entry(store, member(a, 'none'), { cut, parents: [flood.at(-1).id] }))
+  await bad.announce(a, flood)
+  t.strictSame(
+    [a, c].map((it) => graphOn(it).size - size),
+    [2, 2],
+  )
+
+  world.partition([a, b])
+  const enroll = { type: 'enroll', server: 'ab'.repeat(32), active: false, revision: 1 }
+  await bad.announce(a, [...flood, bad.entry(store, enroll, { parents: [flood.at(-1).id] })])
+  await setRole(a, b, 'none')
+  await world.meet(a, c)
+  t.strictSame([graphOn(c).heads, rolesOn(c)], [graphOn(a).heads, { a: 'owner', c: 'editor' }])
+})
+
+t.test('the log lists changes of members among the commits', async (t) => {
+  const { world, a, b, c } = await team({ b: 'editor', c: 'viewer' })
+  await setRole(a, c, 'editor')
+  await world.time.run(1000)
+  a.kernel.write('S/later', 'text')
+  await world.quiet()
+  const log = await b.call('log', { path: 'S' })
+  t.match(log.slice(0, 2), [{ summary: /later/ }, { device: 'a', summary: 'changed who has access' }])
+  t.strictSame(Object.keys(log[1]), Object.keys(log[0]))
+  t.equal(log.filter(({ summary }) => summary === 'shared the folder').length, 1)
+  t.strictSame(await b.call('log', { path: 'S', limit: 2 }), log.slice(0, 2))
 })
 
 t.test('a newcomer cannot be shown a member log from before a removal', async (t) => {
