@@ -31,7 +31,7 @@ t.test('two devices adopt the same 10,000 files', async (t) => {
         { module: 'features/import/importer.js', path: 'Importer.prototype.file', call },
         '--adopt',
       ),
-      mountWithTripwire(sandbox, b, { module: 'node:fs/promises', path: 'default.unlink', call }, '--adopt'),
+      mountWithTripwire(sandbox, b, { module: 'node:fs', path: 'default.unlinkSync', call }, '--adopt'),
     ])
     for (const end of ends) t.match(end, { code: 1, stderr: /SIGKILL/ })
     t.equal(await contents(a), expected, 'killed while copying, it has touched no original')

@@ -1,8 +1,8 @@
 // The parts of fs-native-extensions that bbfs uses.
 declare module 'fs-native-extensions' {
   const native: {
-    listAttrs(descriptor: number): Promise<string[]>
-    getAttr(descriptor: number, name: string): Promise<Buffer | null>
+    listAttrsSync(descriptor: number): string[]
+    getAttrSync(descriptor: number, name: string): Buffer | null
     setAttr(descriptor: number, name: string, value: Buffer): Promise<void>
   }
   export default native

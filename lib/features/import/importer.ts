@@ -1,5 +1,5 @@
-import { constants } from 'node:fs'
-import { chmod, lstat, readlink, rmdir, unlink, type FileHandle } from 'node:fs/promises'
+import { readSync, unlinkSync } from 'node:fs'
+import { chmod, lstat, readlink, rmdir } from 'node:fs/promises'
 import { isDeepStrictEqual } from 'node:util'
 import { count } from '../../base/count.js'
 import type { Log } from '../../base/environment.js'
@@ -24,7 +24,7 @@ import {
   refuseIfWritten,
   signatureOf,
   userAttributesOf,
-  withOpen,
+  withEntry,
   type Found,
 } from './plain-folder.js'
 
@@ -40,7 +40,7 @@ const STEP = 1000
  * original removed, and only if it has not changed since. So a failure or a crash at any point loses nothing.
  */
 export async function adopt(device: { replica: Parts; fs: Vfs }, directory: string, log: Log): Promise<void> {
-  const { database, objects } = device.replica
+  const { database, jobs, objects } = device.replica
   /** The signature of each original that has been copied, by the hash of its path. */
   const copied = database.table<string>('adopted')
   const importer = new Importer(device.replica, device.fs.localObjects)
@@ -49,7 +49,7 @@ export async function adopt(device: { replica: Parts; fs: Vfs }, directory: stri
   let files = 0
 
   const copy = async (path: string, shortPath: string, folder: Row): Promise<void> => {
-    for await (const found of entriesOf({ path, shortPath })) {
+    for (const found of entriesOf({ path, shortPath })) {
       const [key, signature] = [sha256(found.path), signatureOf(found.stats, found.stats.ctimeNs)]
       if (found.stats.isDirectory()) {
         if (found.stats.dev !== disk)
@@ -60,30 +60,33 @@ export async function adopt(device: { replica: Parts; fs: Vfs }, directory: stri
         await importer.file(folder, found, !!copied.get(key), () => copied.put(key, signature))
         if (++files % REPORT_EVERY === 0) log.info(`Adopted ${count(files, 'file')} so far`)
       }
+      await jobs.pause()
     }
   }
 
   /** Removing one hard link changes the ctime of the others. This holds the earlier ctime, by inode number. */
   const ctimes = new Map<bigint, bigint>()
-  const removeIfCopied = async ({ path, shortPath, stats }: Found): Promise<boolean> => {
+  const removeIfCopied = ({ path, shortPath, stats }: Found): boolean => {
     const ctime = ctimes.get(stats.ino) ?? stats.ctimeNs
     if (copied.get(sha256(path)) !== signatureOf(stats, ctime)) return false
     if (stats.nlink > 1) ctimes.set(stats.ino, ctime)
-    await unlink(bytesOf(shortPath))
+    unlinkSync(bytesOf(shortPath))
     return true
   }
 
   /** Returns whether the folder is empty now. */
   const clear = async (path: string, shortPath: string): Promise<boolean> => {
     let empty = true
-    for await (const found of entriesOf({ path, shortPath })) {
+    for (const found of entriesOf({ path, shortPath })) {
       const bytes = bytesOf(found.shortPath)
       if (found.stats.isDirectory()) {
         if ((found.stats.mode & 0o700n) !== 0o700n) await chmod(bytes, Number(found.stats.mode) | 0o700)
         if (found.stats.dev === disk && (await inFolder(found.shortPath, (near) => clear(found.path, near))))
           await rmdir(bytes)
         else empty = false
-      } else if (!(await removeIfCopied(found))) empty = false
+      } else if (!removeIfCopied(found)) empty = false
+      // The pause must not come between looking at an original and removing it, since it could change meanwhile.
+      await jobs.pause()
     }
     return empty
   }
@@ -107,7 +110,7 @@ export async function adopt(device: { replica: Parts; fs: Vfs }, directory: stri
   await device.fs.publish()
   while (adoptionPending(device)) {
     database.transact(() => copied.range({ limit: STEP }).forEach(([key]) => copied.delete(key)))
-    await device.replica.jobs.pause()
+    await jobs.pause()
   }
   log.info(`Adopted ${count(files, 'file')}`)
 }
@@ -134,9 +137,7 @@ export class Importer {
   async folder(parent: Row, found: Found): Promise<Row> {
     const existing = this.candidates(parent, found, 'folder')[0]
     if (existing) return existing
-    const extended = await withOpen(found.shortPath, constants.O_NONBLOCK, (file) =>
-      userAttributesOf(file.fd, found),
-    )
+    const extended = await withEntry(found, (file) => userAttributesOf(file, found))
     const touch = { mtime: clampMtime(found.stats.mtimeNs) }
     return this.replica.database.transact(() => this.create('folder', parent, found, { touch }, extended, {}))
   }
@@ -160,8 +161,8 @@ export class Importer {
       done()
     }
     if (stats.isFile()) {
-      return withOpen(shortPath, constants.O_NONBLOCK, async (file) => {
-        const extended = await userAttributesOf(file.fd, found)
+      return withEntry(found, async (file) => {
+        const extended = userAttributesOf(file, found)
         await this.copy(file, parent, (content) => add(content, extended, {}))
       })
     }
@@ -202,8 +203,8 @@ export class Importer {
     return objects.reload(row)
   }
 
-  private async copy(file: FileHandle, { store }: Row, done: (content: Content) => void): Promise<void> {
-    const { database, contents } = this.replica
+  private async copy(file: number, { store }: Row, done: (content: Content) => void): Promise<void> {
+    const { database, contents, jobs } = this.replica
     const draft = database.transact(() => {
       const created = contents.createDraft(EMPTY)
       this.drafts.put('', created.id)
@@ -211,19 +212,19 @@ export class Importer {
     })
     try {
       for (let offset = 0; ;) {
-        const { bytesRead } = await file.read(this.block, 0, BLOCK_BYTES, offset)
+        const bytesRead = readSync(file, this.block, 0, BLOCK_BYTES, offset)
         if (bytesRead === 0) break
         const data = this.block.subarray(0, bytesRead)
         database.transact(() =>
           data.equals(this.zeros) ? draft.truncate(offset + bytesRead) : draft.write(offset, data),
         )
         offset += bytesRead
+        if (bytesRead === BLOCK_BYTES) await jobs.pause()
       }
       await draft.seal(store, () => Promise.reject(new Error('a new file has nothing to fetch')), done)
     } finally {
       this.discardDraft()
     }
-    await database.backpressure()
   }
 
   private discardDraft(): void {

@@ -1,5 +1,9 @@
-/** Files and folders on an ordinary disk, for adoption and export. Paths are bytes, one to a character. */
-import { constants, type BigIntStats } from 'node:fs'
+/**
+ * Files and folders on an ordinary disk, for adoption and export. Paths are bytes, one to a character.
+ * What adoption calls for each file is synchronous. Nothing is mounted then, so nobody waits for the daemon, and
+ * handing a call to another thread would cost several times what the call does.
+ */
+import { closeSync, constants, lstatSync, openSync, readdirSync, type BigIntStats } from 'node:fs'
 import { lstat, open, readdir, readFile, readlink, type FileHandle } from 'node:fs/promises'
 import native from 'fs-native-extensions'
 import { RESERVED } from '../../files/nodes.js'
@@ -20,18 +24,32 @@ export interface Found {
 const WRITABLE = 0o200
 /** The kernel accepts paths of up to 4,095 bytes. This limit on a folder's path leaves room for a name after it. */
 const LONGEST_FOLDER_BYTES = 3500
+const READING = constants.O_RDONLY | constants.O_NOFOLLOW
 
 export function bytesOf(path: string): Buffer {
   return Buffer.from(path, 'latin1')
 }
 
-/** Opens a path for reading while `use` runs. It does not follow a symlink. */
+/** Opens an entry that is being adopted while `use` runs. It neither follows a symlink nor waits for a pipe's writer. */
+export async function withEntry<Result>(
+  { shortPath }: Found,
+  use: (descriptor: number) => Result | Promise<Result>,
+): Promise<Result> {
+  const descriptor = openSync(bytesOf(shortPath), READING | constants.O_NONBLOCK)
+  try {
+    return await use(descriptor)
+  } finally {
+    closeSync(descriptor)
+  }
+}
+
+/** Opens a path for reading while `use` runs, without blocking a daemon that serves a mount. */
 export async function withOpen<Result>(
   path: string,
   flags: number,
   use: (file: FileHandle) => Promise<Result>,
 ): Promise<Result> {
-  const file = await open(bytesOf(path), constants.O_RDONLY | constants.O_NOFOLLOW | flags)
+  const file = await open(bytesOf(path), READING | flags)
   try {
     return await use(file)
   } finally {
@@ -46,11 +64,11 @@ export function inFolder<Result>(path: string, use: (path: string) => Promise<Re
 }
 
 /** The entries of a folder. Its ignore file comes first, since that decides which of the others are replicated. */
-export async function* entriesOf(folder: Pick<Found, 'path' | 'shortPath'>): AsyncGenerator<Found> {
-  const names = (await readdir(bytesOf(folder.shortPath), 'latin1')) as Name[]
+export function* entriesOf(folder: Pick<Found, 'path' | 'shortPath'>): Generator<Found> {
+  const names = readdirSync(bytesOf(folder.shortPath), 'latin1') as Name[]
   for (const name of names.sort((a, b) => Number(b === IGNORE_FILE) - Number(a === IGNORE_FILE))) {
     const [path, shortPath] = [`${folder.path}/${name}`, `${folder.shortPath}/${name}`]
-    yield { path, shortPath, name, stats: await lstat(bytesOf(shortPath), { bigint: true }) }
+    yield { path, shortPath, name, stats: lstatSync(bytesOf(shortPath), { bigint: true }) }
   }
 }
 
@@ -63,18 +81,24 @@ export function isUserAttribute(name: string): boolean {
   return name.startsWith('user.') && !name.startsWith(RESERVED)
 }
 
+function attributeNamesOf(descriptor: number): string[] {
+  try {
+    return native.listAttrsSync(descriptor)
+  } catch {
+    // Not every file system has attributes.
+    return []
+  }
+}
+
 /** Throws if an attribute cannot be kept, since the original file is about to be deleted. */
-export async function userAttributesOf(descriptor: number, { path }: Found): Promise<ExtendedAttributes> {
+export function userAttributesOf(descriptor: number, { path }: Found): ExtendedAttributes {
   const refusal = (problem: string): Error => new Error(`${nameToText(path)} has ${problem}`)
-  const names = await native.listAttrs(descriptor).catch(() => [])
-  const wanted = names.filter(isUserAttribute)
-  const attributes = await Promise.all(
-    wanted.map(async (name) => {
-      const value = await native.getAttr(descriptor, name)
-      if (!value) throw refusal(`an extended attribute that cannot be read, ${name}`)
-      return { name: nameFromText(name), value: value.toString('latin1') }
-    }),
-  )
+  const wanted = attributeNamesOf(descriptor).filter(isUserAttribute)
+  const attributes = wanted.map((name) => {
+    const value = native.getAttrSync(descriptor, name)
+    if (!value) throw refusal(`an extended attribute that cannot be read, ${name}`)
+    return { name: nameFromText(name), value: value.toString('latin1') }
+  })
   if (attributes.length > MAX_EXTENDED_COUNT || extendedBytes(attributes) > MAX_EXTENDED_BYTES)
     throw refusal('more extended attributes than bbfs keeps')
   return attributes
