@@ -10,18 +10,20 @@ const SCRIPT = fileURLToPath(import.meta.url)
 const ROOT = join(dirname(SCRIPT), '..')
 /** Every daemon in a test is started through this module. */
 const SANDBOX = join(ROOT, 'scripts/sandbox.js')
+/** Every simulated device is made through this module. */
+const WORLD = join(ROOT, 'test/sim/world.js')
 
-function startsDaemons(file, seen = new Set()) {
-  if (file === SANDBOX) return true
+function loads(file, module, seen = new Set()) {
+  if (file === module) return true
   if (seen.has(file) || relative(ROOT, file).startsWith('dist/')) return false
   seen.add(file)
   const imports = readFileSync(file, 'utf8').matchAll(/^(?:import .*|\} )from '(\.[^']+)'$/gm)
-  return [...imports].some(([, path]) => startsDaemons(join(dirname(file), path), seen))
+  return [...imports].some(([, path]) => loads(join(dirname(file), path), module, seen))
 }
 
 function isQuick(file) {
   const mark = /^\/\/ (Quick|Slow)\b/m.exec(readFileSync(file, 'utf8'))?.[1]
-  return mark ? mark === 'Quick' : !startsDaemons(file)
+  return mark ? mark === 'Quick' : !loads(file, SANDBOX)
 }
 
 /** Paths from the root of the checkout. */
@@ -32,6 +34,13 @@ export function allTests() {
 
 export function quickTests() {
   return allTests().filter((path) => isQuick(join(ROOT, path)))
+}
+
+/** The files that simulate devices and start no daemon, except those with a line that begins with `// Alone`. */
+export function testsThatShareProcesses() {
+  const mayShare = (file) =>
+    loads(file, WORLD) && !loads(file, SANDBOX) && !/^\/\/ Alone\b/m.test(readFileSync(file, 'utf8'))
+  return allTests().filter((path) => mayShare(join(ROOT, path)))
 }
 
 if (process.argv[1] === SCRIPT) console.log(quickTests().join('\n'))

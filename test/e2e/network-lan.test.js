@@ -63,7 +63,7 @@ t.test('devices on a LAN with no DHT', async (t) => {
 
   await t.test('resume after a suspend that outlasts the link', async (t) => {
     process.kill(b.pid, 'SIGSTOP')
-    await until(async () => (await a.json('status')).peers.every(({ connected }) => !connected))
+    await until(async () => (await a.call('status')).peers.every(({ connected }) => !connected))
     process.kill(b.pid, 'SIGCONT')
     t.ok(await arrives('woken', a, b, 5))
   })

@@ -5,7 +5,7 @@ import { cluster, fingerprint, settle, until } from './harness.js'
 const MIB = 1024 * 1024
 const serve = (device) => device.run('server', '--name', device.name)
 const enroll = async (user, server) => server.run('join', (await user.json('enroll')).code)
-const stored = async (device) => (await device.json('status')).storage.contentBytes
+const stored = async (device) => (await device.call('status')).storage.contentBytes
 const received = async (device) => (await device.call('status')).traffic.contentBytesReceived
 
 t.test('two users and a server', async (t) => {
@@ -111,7 +111,7 @@ t.test('three servers with two replicas', async (t) => {
   for (const stopped of servers) {
     const running = servers.filter((server) => server !== stopped)
     await stopped.unmount()
-    await until(async () => (await running[0].json('status')).farm.underReplicated > 0)
+    await until(async () => (await running[0].call('status')).farm.underReplicated > 0)
     const fresh = sandbox.device(`without-${stopped.name}`)
     await fresh.mount()
     await fresh.run('recover', key)

@@ -92,7 +92,7 @@ t.test('a device linked later gets the shared folder, and no more of it once rem
   await comesToHold(t, owner, 'team', { file: 'four' })
 
   await editor.run('devices', 'remove', 'later')
-  await until(async () => (await later.json('status')).problems.some((it) => /was removed/.test(it)))
+  await until(async () => (await later.call('status')).problems.some((it) => /was removed/.test(it)))
   await settle(owner, editor, viewer)
   await owner.sh('echo five > team/file')
   await comesToHold(t, editor, 'ours', { file: 'five' })

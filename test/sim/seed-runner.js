@@ -3,7 +3,7 @@ import { fork } from 'node:child_process'
 const MAIN = new URL('seed-runner-main.js', import.meta.url)
 
 /** A world is garbage within a second, and the same code runs again for the next. The other cores have seeds of their own. */
-const V8_FLAGS = [
+export const V8_FLAGS = [
   '--min-semi-space-size=64',
   '--max-semi-space-size=64',
   '--initial-old-space-size=256',

@@ -1,47 +1,8 @@
 import t from 'tap'
-import { apart, converges } from '../sim/scene.js'
+import { apart } from '../sim/scene.js'
 import { invite } from '../sim/sharing.js'
 import { World } from '../sim/world.js'
-
-const received = ({ api }) => api.status().traffic.bytesReceived
-const commitsKept = ({ api }, path = []) => api.log({ path }).length
-
-async function edit(machine, folder, times) {
-  for (let index = 0; index < times; index++) {
-    machine.kernel.write(`${folder}f${index % 10}`, `edit ${index}`)
-    await machine.world.time.run(100)
-  }
-  await machine.world.quiet()
-}
-
-const lastEdits = (folder, times) =>
-  Object.fromEntries(
-    Array.from({ length: 10 }, (_, index) => [`${folder}f${index}`, `edit ${times - 10 + index}`]),
-  )
-
-t.test(
-  'a new device pays for the tree and not for past edits, and one that was away still merges',
-  async (t) => {
-    const EDITS = 10_000
-    const { world, a, b } = await apart('ab', (kernel) => kernel.write('f0', 'first'))
-    b.kernel.write('f0', 'written while away')
-    b.kernel.write('new', 'made while away')
-    await edit(a, '', EDITS)
-    t.ok(commitsKept(a) < EDITS / 4, `${commitsKept(a)} commits are kept`)
-
-    const c = await world.add('c')
-    world.partition([a, c])
-    await world.link(a, c)
-    await world.quiet()
-    t.ok(received(c) < 600_000, `${received(c)} bytes`)
-    t.ok((await c.call('history', { path: 'f1' })).length > 10, 'history is there for the asking')
-
-    // The absent device meets only the one that never saw the commits that its own follow.
-    await world.meet(b, c)
-    const expected = { ...lastEdits('', EDITS), new: 'made while away' }
-    await converges(t, world, { ...expected, f0: [expected.f0, 'written while away'] })
-  },
-)
+import { commitsKept, edit, lastEdits } from './edits.js'
 
 t.test("a viewer drops old commits by an owner's snapshot, and hands that on", async (t) => {
   const world = new World(1)

@@ -1,3 +1,4 @@
+// Alone, since it changes the environment of its process.
 import { readFileSync, writeFileSync } from 'node:fs'
 import t from 'tap'
 import { ConflictNotifier, showNotice } from '../../../dist/app/desktop/notifications.js'

@@ -1,3 +1,4 @@
+// Slow, so `scripts/test --quick` leaves it out.
 import t from 'tap'
 import { decodePage } from '../../../dist/log/snapshot.js'
 import { versionLabel } from '../../../dist/model/version-vector.js'

@@ -1,4 +1,5 @@
 // Slow, so `scripts/test --quick` leaves it out.
+// Alone, since it measures the heap of its process.
 import { setFlagsFromString } from 'node:v8'
 import { runInNewContext } from 'node:vm'
 import t from 'tap'
