@@ -1,4 +1,5 @@
 // Slow, so `scripts/test --quick` leaves it out.
+// Alone, since it starts its own script again with a small stack.
 import { execFileSync, spawnSync } from 'node:child_process'
 import { constants, mkdtempSync } from 'node:fs'
 import { tmpdir } from 'node:os'
