@@ -5,6 +5,7 @@ import { DOT_BYTES } from '../../../dist/model/version-vector.js'
 import { userOf } from '../../sim/sharing.js'
 import { Forger } from '../../support/bad-peer.js'
 import { addDevice, agree, rolesOn, storeAt, team, UNTOUCHED } from '../../support/team.js'
+import { livedInWorld } from './homes.js'
 
 const shareOf = (machine) => machine.replica.stores.byId(storeAt(machine).id)
 
@@ -107,3 +108,14 @@ for (const [role, signer, outcome] of [
     await agree(t, [a, e], expected)
   })
 }
+
+t.test('the upgrade of a real home keeps the registers that later old changes are joined to', async (t) => {
+  const { a } = await livedInWorld(t)
+  await a.start()
+  const registers = a.replica.database.table('old member registers')
+  const shares = a.replica.stores.all().filter(({ access }) => access.founding)
+  const heads = shares.flatMap(({ id, access }) =>
+    access.members.map((it) => registers.get(id + it.id)?.heads.length),
+  )
+  t.ok(heads.length > 1 && heads.every((count) => count > 0))
+})
