@@ -10,7 +10,7 @@ import { addDevice, leave, setRole, storeAt, team, UNTOUCHED } from '../../suppo
 
 const CHANGES = {
   shares: (a) => a.call('share', { path: 'top' }),
-  'moves into a share': (a) => a.kernel.rename('top', 'S/top'),
+  'moves into a share': (a) => a.world.time.finish(a.kernel.rename('top', 'S/top')),
 }
 
 for (const [verb, change] of Object.entries(CHANGES)) {
@@ -23,7 +23,7 @@ for (const [verb, change] of Object.entries(CHANGES)) {
       await laptop.call('expel', { path: expelled })
       const received = () => laptop.api.status().traffic.contentBytesReceived
       const before = received()
-      await world.time.finish(change(a))
+      await change(a)
       await world.quiet()
       const now = verb === 'shares' ? expelled : `S/${expelled}`
       t.strictSame(laptop.api.expelled(), [now])
