@@ -47,6 +47,7 @@ export const SCHEMA = {
   writers: truth('CommitLog', 'log writer → WriterFacts: its certificate'),
   tips: truth('CommitLog', 'log → Tip: the heads and the length of the log'),
   'log marks': truth('CommitLog', 'log Milestone → the length of the log at that event'),
+  "devices' progress": truth('DeviceProgress', 'log device → Progress: how much of the log it has'),
   introductions: truth('CommitAppender', 'storeId device storeId? → Introduction'),
 
   // log/: members
@@ -67,6 +68,8 @@ export const SCHEMA = {
   'presence marks': derived('Objects', 'object → the Presence that the user chose', ['objects']),
   'local candidates': derived('Objects', 'object → true, if local-only in a replicated folder', ['objects']),
   "tenants' anchors": derived('Objects', 'object → true, if an anchor in a root store', ['objects']),
+  leftovers: derived('Objects', 'object → true, if a forgotten file that a server still has', ['objects']),
+  unplaced: pending('Objects', 'object → true, if it has content or entries, and neither a place nor a slot'),
   contested: pending('Objects', 'slot → true, until its candidates are aliased or ranked'),
   'awaited pulls': pending('NameConflictResolver', 'store → the device from which a pull is under way'),
   'deferred aliases': pending('NameConflictResolver', 'slot → true, to be aliased after that pull'),

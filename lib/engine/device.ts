@@ -9,6 +9,7 @@ import { HistoryQuery } from '../features/history/history-query.js'
 import { Restorer } from '../features/history/restorer.js'
 import { listTrash, Versions } from '../features/history/versions.js'
 import { diskProblems, Maintenance } from '../features/repair/maintenance.js'
+import { Recovery } from '../features/repair/recovery.js'
 import { Scrubber } from '../features/repair/repairer.js'
 import { Expulsion } from '../features/selective/expulsion.js'
 import { GarbageCollection } from '../features/selective/garbage-collection.js'
@@ -58,6 +59,7 @@ export interface Device {
   readonly mounted: FileSystem
   readonly replica: Replica
   readonly sync: Sync
+  readonly snapshots: Snapshots
   readonly syncStatusOf: (row: Row) => PathStatus['sync']
   /** Begins networking. */
   start(): void
@@ -104,7 +106,10 @@ export async function openDevice(options: DeviceOptions): Promise<Device> {
   const expulsion = new Expulsion(replica, fs, sync, receipts, cache, garbage)
 
   const expiry = new Expiry(replica, settings)
-  const pruner = new Pruner(replica, expiry, garbage)
+  const pruner = new Pruner(replica, expiry, garbage, ({ inode }) => {
+    const node = fs.nodes.byInode(inode)
+    return !!node && (node.handles > 0 || !!node.edit)
+  })
   const snapshots = new Snapshots(
     replica,
     sync,
@@ -112,6 +117,8 @@ export async function openDevice(options: DeviceOptions): Promise<Device> {
     () => pruner.prune(),
     options.snapshotEvery,
   )
+  snapshotTransfer.applier.mismatched.on((mismatch) => sharing.reverter.settle(mismatch))
+  const recovery = new Recovery(replica, sync.exchange)
   const historyQuery = new HistoryQuery(replica, sync, expiry, () => connectivity.tried())
   const versions = new Versions(replica, fetcher, historyQuery)
 
@@ -142,6 +149,7 @@ export async function openDevice(options: DeviceOptions): Promise<Device> {
       ...(farm?.problems() ?? []),
       ...diskProblems(storage, settings),
       ...repairer.problems(),
+      ...recovery.problems(),
       ...(options.problems?.() ?? []),
     ],
   })
@@ -242,6 +250,7 @@ export async function openDevice(options: DeviceOptions): Promise<Device> {
     mounted: withArchive(fs, replica, fetcher, historyQuery),
     replica,
     sync,
+    snapshots,
     syncStatusOf: (row) => syncStatus.of(row).sync,
     start: () => connectivity.start(),
     async close() {

@@ -28,6 +28,8 @@ export interface Report {
   readonly heads?: readonly Hash[]
   /** The store's version, or '' while the device's state is ahead of its commits. */
   readonly version?: string
+  /** Names the snapshots by which the device has forgotten objects. Versions compare only where this is equal. */
+  readonly followed?: string
 }
 
 export interface SignedReport {
@@ -49,6 +51,7 @@ const reportCodec = struct<Report>({
   ),
   heads: trailing(list(hashCodec, MAX_PARENTS)),
   version: trailing(text(64, 'latin1')),
+  followed: trailing(text(64, 'latin1')),
 })
 
 export const signedReportCodec = struct<SignedReport>({

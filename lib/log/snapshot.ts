@@ -57,6 +57,8 @@ export interface Header {
   readonly lastCommits?: readonly Hash[]
   /** One for each of `writers`. See trails.ts. */
   readonly trails?: readonly Buffer[]
+  /** If this snapshot or an earlier one has left out deleted objects: the time of the latest of those deletions. */
+  readonly forgotten?: number
 }
 
 export interface SignedSnapshot {
@@ -99,6 +101,7 @@ const headerCodec = checked(
     history: struct<HistorySummary>({ records: uint(), latest: timeCodec }),
     lastCommits: trailing(list(hashCodec, MAX_WRITERS)),
     trails: trailing(list(bytes(MAX_TRAIL_BYTES), MAX_WRITERS)),
+    forgotten: trailing(timeCodec),
   }),
   'snapshot',
   isConsistent,

@@ -1,5 +1,5 @@
 /** Where an object is, given its concurrent places. */
-import { TRASH, type Name, type StoreId } from './ids.js'
+import { ROOT, TRASH, type Name, type ObjectId, type StoreId } from './ids.js'
 import { MAX_DOTS, nextCount } from './limits.js'
 import type { Migration, ObjectState, Place, Position } from './object.js'
 import { compare, greatest, type Version } from './register.js'
@@ -23,6 +23,19 @@ export function isTrashed(place: Place): boolean {
 export function homeOf(place: Place): Position {
   const { parent, name } = isTrashed(place) && place.from ? place.from : place
   return { parent, name }
+}
+
+/** How the name of a recovered object begins. */
+export const RECOVERED = 'Recovered ' as Name
+
+/** Where an object shows if it has content or entries, but no record says where it belongs. */
+export function recoveredPosition(id: ObjectId): Position {
+  return { parent: ROOT, name: (RECOVERED + id.slice(-8)) as Name }
+}
+
+/** A recovered object behaves like a deleted one that a later change keeps showing. */
+export function recoveredPlace(id: ObjectId): Place {
+  return { parent: TRASH, name: DELETED, moves: 0, born: false, from: recoveredPosition(id) }
 }
 
 export function compareMigrations(a: Migration | undefined, b: Migration | undefined): number {

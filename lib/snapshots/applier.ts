@@ -1,4 +1,5 @@
 import type { Job } from '../base/jobs.js'
+import { Signal } from '../base/signal.js'
 import { scan, type Database, type Table } from '../db/database.js'
 import { countMissing, readCommit } from '../log/commit.js'
 import { storeKey } from '../log/keys.js'
@@ -7,21 +8,38 @@ import { hasArrived, isClearing, type Store } from '../log/stores.js'
 import { deviceOf, type Certificate } from '../members/certificates.js'
 import type { Hash, StoreNumber } from '../model/ids.js'
 import type { Uses } from '../tree/replica.js'
+import { Forgetting, hasJoined, type Mismatch } from './forgetting.js'
 import type { SnapshotStore } from './snapshot-store.js'
 
-type Parts = Uses<'identity' | 'stores' | 'history' | 'unlisted' | 'tree' | 'log' | 'appender'>
+type Parts = Uses<
+  | 'objects'
+  | 'outbox'
+  | 'republisher'
+  | 'identity'
+  | 'stores'
+  | 'history'
+  | 'unlisted'
+  | 'tree'
+  | 'log'
+  | 'appender'
+>
 
 interface PendingSnapshot {
   readonly store: StoreNumber
   readonly signed: SignedSnapshot
+  /** It is joined and stored. The rows have yet to be compared with it, for what it has forgotten. */
+  readonly isJoined?: true
 }
 
 /** Joins a snapshot whose pages have been fetched into a store, one page to a transaction. It resumes after a crash. */
 export class Applier {
+  readonly applied = new Signal<[Store]>()
+  /** Emitted inside the transaction. See `Forgetting`. */
+  readonly mismatched = new Signal<[Mismatch]>()
   readonly job: Job
   private readonly pending: Table<PendingSnapshot>
   private readonly progress: Table<number>
-  private current: { readonly key: string; readonly snapshot: Snapshot } | undefined
+  private current: { readonly key: string; readonly snapshot: Snapshot; forgetting?: Forgetting } | undefined
 
   constructor(
     private readonly replica: Parts,
@@ -46,34 +64,61 @@ export class Applier {
   }
 
   private step(): boolean {
-    const { stores, log } = this.replica
+    const { stores, database } = this.replica
     const [entry] = this.pending.range({ limit: 1 })
     if (!entry) return false
     const [key, pending] = entry
     if (this.current?.key !== key) this.current = { key, snapshot: this.snapshotStore.read(pending.signed) }
-    const { snapshot } = this.current
+    const { current } = this
+    database.onRollback(() => (this.current = undefined))
     const store = stores.get(pending.store)
-    const next = this.progress.get(key) ?? 0
     if (store && !isClearing(store) && key.startsWith(storeKey(store.log))) {
-      const hash = log.lacksPartOf(store, snapshot) ? snapshot.pages[next] : undefined
-      if (hash) {
-        if (next === 0) this.noteUnlisted(store, snapshot)
-        this.applyPage(store, snapshot.author, hash)
-        this.progress.put(key, next + 1)
-        return true
+      if (!pending.isJoined && this.join(store, key, pending, current.snapshot)) return true
+      if (pending.isJoined) {
+        const tell = (mismatch: Mismatch): void => this.mismatched.emit(mismatch)
+        if (!current.forgetting || current.forgetting.isOutdated)
+          current.forgetting = new Forgetting(this.replica, this.snapshotStore, store, tell)
+        if (current.forgetting.step()) return true
       }
-      this.finish(store, snapshot)
     }
+    this.current = undefined
     this.pending.delete(key)
     this.progress.delete(key)
-    this.replica.database.afterCommit(() => this.snapshotStore.letGo(key))
+    database.afterCommit(() => {
+      this.snapshotStore.letGo(key)
+      if (pending.isJoined) this.snapshotStore.sweep()
+      if (store) this.applied.emit(store)
+    })
     return true
   }
 
-  private applyPage(store: Store, author: Certificate, hash: Hash): void {
-    const { tree, history, identity } = this.replica
-    const records = decodePage(this.snapshotStore.page(store, hash) as Buffer)
-    tree.apply(store.number, records, author.user.id)
+  /** Joins the next page, or else stores the snapshot. Returns whether work remains. */
+  private join(store: Store, key: string, pending: PendingSnapshot, snapshot: Snapshot): boolean {
+    const { snapshotStore } = this
+    const isNews = this.replica.log.lacksPartOf(store, snapshot)
+    // Where objects are forgotten, the same commits do not make the same state, so the snapshot may have more.
+    const forgets = !!snapshot.forgotten || snapshotStore.forgets(store)
+    // A later snapshot may have been stored while this one was being fetched. This one would undo its forgetting.
+    const covers = ({ writers }: Snapshot): boolean => countMissing(snapshot.writers, writers) === 0
+    if (forgets && !isNews && snapshotStore.of(store).some(covers)) return false
+    const next = this.progress.get(key) ?? 0
+    const hash = isNews || forgets ? snapshot.pages[next] : undefined
+    if (hash) {
+      if (next === 0 && isNews) this.noteUnlisted(store, snapshot)
+      this.applyPage(store, snapshot.author, hash, isNews)
+      this.progress.put(key, next + 1)
+      return true
+    }
+    this.finish(store, snapshot)
+    if (forgets) this.pending.put(key, { ...pending, isJoined: true })
+    return forgets
+  }
+
+  private applyPage(store: Store, author: Certificate, hash: Hash, isNews: boolean): void {
+    const { tree, history, identity, objects } = this.replica
+    const all = decodePage(this.snapshotStore.page(store, hash) as Buffer)
+    const records = isNews ? all : all.filter((record) => !hasJoined(objects, store.number, record))
+    tree.applyPage(store.number, records, author.user.id)
     if (author.user.id === identity.user.id) return
     // Devices act on who moved an object between stores. Nothing in a snapshot proves that, so the move is recorded
     // as the work of the snapshot's author.
@@ -103,10 +148,10 @@ export class Applier {
    * A device that is new to the store leaves a history that is large for its tree until it is needed. It has none
    * of the old content, so the list alone would be of little use without a peer.
    */
-  private noteUnlisted(store: Store, { heads, records, history }: Snapshot): void {
+  private noteUnlisted(store: Store, { heads, records, history, forgotten }: Snapshot): void {
     const { unlisted, identity, ownTime } = this.replica
     const { latest } = history
-    this.replica.history.skipped.emit(latest)
+    this.replica.history.skipped.emit(latest, forgotten ?? 0)
     const isNew = !hasArrived(store)
     const isLazy = isNew && !identity.isServer && history.records > records / 2
     unlisted.add(store, { heads, since: ownTime.stamp(), latest, state: isLazy ? 'lazy' : 'wanted' })

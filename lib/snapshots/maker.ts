@@ -2,7 +2,14 @@ import { encodedLength } from '../base/codec.js'
 import { DatabaseDamage } from '../db/records.js'
 import type { WriterFacts } from '../log/commit-log.js'
 import { keyOf, storeKey } from '../log/keys.js'
-import { encodePage, isPastOf, signSnapshot, type Header, type WriterSummary } from '../log/snapshot.js'
+import {
+  encodePage,
+  isPastOf,
+  signSnapshot,
+  type Header,
+  type Snapshot,
+  type WriterSummary,
+} from '../log/snapshot.js'
 import type { Store } from '../log/stores.js'
 import { Trails } from '../log/trails.js'
 import type { Certificate } from '../members/certificates.js'
@@ -12,6 +19,7 @@ import { changeTime } from '../model/register.js'
 import { covers } from '../model/version-vector.js'
 import type { Uses } from '../tree/replica.js'
 import type { Row } from '../tree/rows.js'
+import type { Omissions } from './omissions.js'
 import type { SnapshotStore } from './snapshot-store.js'
 
 type Parts = Uses<
@@ -26,13 +34,16 @@ const MAX_CHANGED = 50_000
 /**
  * Writes a snapshot of a store whose outbox is empty, while the store goes on changing. An object that changes
  * before the walk reaches it is taken as it was, so the result is exactly the state at the start.
+ *
+ * If it or an earlier snapshot leaves out deleted objects, it is returned for the `Applier`. Otherwise it is stored.
  */
 export async function makeSnapshot(
   replica: Parts,
   snapshotStore: SnapshotStore,
   store: Store,
+  omissions: Omissions,
   wanted: () => boolean,
-): Promise<void> {
+): Promise<Snapshot | undefined> {
   const { objects, log, identity, database, env, stores, unlisted, feed } = replica
   const [summary, position] = [summarise(replica, store), log.length(store)]
   const earlier = new Map<string, Row | undefined>()
@@ -42,14 +53,18 @@ export async function makeSnapshot(
   let [steps, reached, latest, past] = [0, '', 0, 0]
   let unseen = objects.digest(store.number)
 
-  /** Returns whether to go on. */
-  const add = async (row: Row | undefined): Promise<boolean> => {
-    unseen ^= row?.digest ?? 0n
-    for (const record of row && !row.local ? recordsFor(replica, row) : []) {
+  const include = (row: Row): void => {
+    omissions.noteIncluded(row)
+    for (const record of recordsFor(replica, row)) {
       if ('version' in record) latest = Math.max(latest, changeTime(record.version))
-      if (isPastOf((row as Row).state, record)) past++
+      if (isPastOf(row.state, record)) past++
       else state.add(record)
     }
+  }
+  /** Returns whether to go on. A row that has changed is no longer in the trash as it was, so it has not expired. */
+  const add = async (row: Row | undefined, hasChanged = false): Promise<boolean> => {
+    unseen ^= row?.digest ?? 0n
+    if (row?.digest !== undefined && (hasChanged || !omissions.takes(row))) include(row)
     if (++steps % STEP === 0) await (database.backpressure() ?? env.clock.pause())
     return wanted() && stores.isIntact(store) && earlier.size <= MAX_CHANGED
   }
@@ -62,12 +77,13 @@ export async function makeSnapshot(
   try {
     for (const row of objects.all(storeKey(store.number))) {
       reached = keyOf(row)
-      if (!(await add(earlier.has(reached) ? undefined : row))) return
+      if (!(await add(earlier.has(reached) ? undefined : row))) return undefined
     }
   } finally {
     stopWatching()
   }
-  for (const row of earlier.values()) if (!(await add(row))) return
+  for (const row of earlier.values()) if (!(await add(row, true))) return undefined
+  for (const folder of omissions.neededFolders()) include(folder)
   // A damaged page can hide objects, and a new device would never learn of those that a snapshot leaves out.
   if (unseen !== 0n) throw new DatabaseDamage("a store's objects do not add up to its version")
   const { pages, records } = state.finish()
@@ -76,15 +92,18 @@ export async function makeSnapshot(
   const trails = await new Trails(log, store, snapshotStore.of(store)).make(summary.writers, () =>
     env.clock.pause(),
   )
-  if (!wanted() || !stores.isIntact(store)) return
+  if (!wanted() || !stores.isIntact(store)) return undefined
   const snapshot = signSnapshot(identity.keys, {
     ...summary,
     trails,
     pages,
     records,
     history: { records: past, latest },
+    forgotten: omissions.latest || undefined,
   })
+  if (snapshot.forgotten) return snapshot
   database.transact(() => snapshotStore.add(store, snapshot, position))
+  return undefined
 }
 
 class PageWriter {

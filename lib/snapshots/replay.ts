@@ -44,8 +44,9 @@ export class Replay {
     for (const { id, aliases = [] } of rows) for (const each of [id, ...aliases]) this.states.set(each, {})
     this.snapshots = snapshotStore.idsOf(store).join()
     this.pages = snapshotStore.of(store).flatMap(({ pages }) => pages)
-    // Of two commits with one number, a snapshot may hold only one.
-    const forked = replica.log.forkedWriters(store)
+    // Of two commits with one number, a snapshot may hold only one. But a commit that it does cover would bring back
+    // what it has forgotten, and where anything is, each device joins the snapshot that follows a fork.
+    const forked = snapshotStore.forgets(store) ? new Set<Writer>() : replica.log.forkedWriters(store)
     this.covered = sequencesOf(snapshotStore.reach(store).filter(({ writer }) => !forked.has(writer)))
   }
 

@@ -19,6 +19,8 @@ interface StoredSnapshot {
 export interface Tally {
   readonly added: number
   readonly replacing: number
+  /** How many deleted objects have expired here, or are held back by a device no longer. */
+  readonly expired?: number
   /** Whether a snapshot was dropped for covering invalid commits, and none stands in for the valid ones yet. */
   readonly isLacking?: boolean
 }
@@ -54,13 +56,15 @@ export class SnapshotStore {
     this.tallies = database.table('tallies')
     this.tidier = replica.jobs.addResumable('drop old commits', () => this.tidy())
     appender.appended.on((store, records) => {
-      const { added, replacing, isLacking } = this.tally(store)
+      const { added, replacing, expired, isLacking } = this.tally(store)
       const replaces = records.filter(
         (record) => 'version' in record && record.version.follows.length > 0,
       ).length
       this.tallies.put(storeKey(store.log), {
         added: added + records.length - replaces,
-        replacing: replacing + replaces + 1,
+        // Each snapshot comes with an empty commit, which must not make the next one due.
+        replacing: replacing + replaces + Math.min(1, records.length),
+        expired,
         isLacking,
       })
     })
@@ -82,6 +86,9 @@ export class SnapshotStore {
     this.hold(holder, store.log)
     try {
       await work()
+      // The pages of the snapshots that a new one has replaced were held until now.
+      this.letGo(holder)
+      this.sweep()
     } finally {
       this.letGo(holder)
     }
@@ -93,6 +100,16 @@ export class SnapshotStore {
 
   tally(store: Store): Tally {
     return this.tallies.get(storeKey(store.log)) ?? { added: 0, replacing: 0 }
+  }
+
+  noteExpired(store: Store, objects = 1): void {
+    const tally = this.tally(store)
+    this.tallies.put(storeKey(store.log), { ...tally, expired: (tally.expired ?? 0) + objects })
+  }
+
+  /** Whether any of the store's snapshots has forgotten something. */
+  forgets(store: Store): boolean {
+    return this.of(store).some(({ forgotten }) => forgotten)
   }
 
   /** A store's snapshots, starting with the one that covers the most commits. */

@@ -14,7 +14,18 @@ import { SnapshotStore } from './snapshot-store.js'
 import { isTrusted, requireGenuine } from './trust.js'
 
 type Parts = Uses<
-  'identity' | 'stores' | 'history' | 'unlisted' | 'tree' | 'log' | 'appender' | 'memberLog' | 'forks'
+  | 'objects'
+  | 'outbox'
+  | 'republisher'
+  | 'identity'
+  | 'stores'
+  | 'history'
+  | 'unlisted'
+  | 'tree'
+  | 'log'
+  | 'appender'
+  | 'memberLog'
+  | 'forks'
 >
 
 /** A commit takes about as many bytes as this many records of a snapshot. */
@@ -24,7 +35,7 @@ const PAGES_AT_ONCE = 16
 /** Offers a peer a snapshot in place of commits that have gone or would cost more, and takes the ones peers offer. */
 export class SnapshotTransfer implements SnapshotSource {
   readonly snapshotStore: SnapshotStore
-  private readonly applier: Applier
+  readonly applier: Applier
 
   constructor(
     private readonly replica: Parts,
@@ -81,6 +92,13 @@ export class SnapshotTransfer implements SnapshotSource {
       await Promise.all(absent.splice(0, PAGES_AT_ONCE).map(fetch))
       await database.backpressure()
     }
+  }
+
+  followed(store: Store): string {
+    const all = this.snapshotStore.of(store)
+    return all.some(({ forgotten }) => forgotten)
+      ? sha256(...all.map(({ id }) => id).sort()).slice(0, 16)
+      : ''
   }
 
   isRewriting(store: Store): boolean {

@@ -4,7 +4,10 @@ import { isClearing, type Store } from '../log/stores.js'
 import { PeerUnavailable } from '../sync/peer.js'
 import type { Sync } from '../sync/sync.js'
 import type { Uses } from '../tree/replica.js'
+import { DeviceProgress } from './device-progress.js'
+import { SnapshotFollower } from './follower.js'
 import { makeSnapshot } from './maker.js'
+import { Omissions } from './omissions.js'
 import { isReverting } from './replay.js'
 import type { SnapshotStore } from './snapshot-store.js'
 import type { SnapshotTransfer } from './snapshot-transfer.js'
@@ -13,6 +16,7 @@ type Parts = Uses<
   | 'identity'
   | 'objects'
   | 'feed'
+  | 'copies'
   | 'stores'
   | 'history'
   | 'unlisted'
@@ -36,6 +40,8 @@ export class Snapshots {
   readonly snapshotStore: SnapshotStore
   private readonly timers: Timers
   private readonly job: Job
+  private readonly follower: SnapshotFollower
+  private readonly progress: DeviceProgress
 
   /** `prune` thins history, whose size a snapshot states. */
   constructor(
@@ -53,7 +59,8 @@ export class Snapshots {
     this.job = replica.jobs.add('make a snapshot', renew, { awaited: true })
     peers.onQuery('snapshot', async (peer, query) => {
       if (query.covering) await this.makeCovering(peers.requireStore(peer, query.store), query.covering)
-      return { snapshot: this.snapshotStore.of(peers.requireStore(peer, query.store))[0]?.signed }
+      const all = this.snapshotStore.of(peers.requireStore(peer, query.store))
+      return { snapshot: all.find(({ id }) => id === (query.id ?? id))?.signed }
     })
     peers.onQuery('page', (peer, query) => ({
       page: this.snapshotStore.page(peers.requireStore(peer, query.store), query.hash),
@@ -65,6 +72,16 @@ export class Snapshots {
       this.snapshotStore.changed,
     ])
       signal.on((store) => this.consider(store))
+    replica.history.expired.on(({ store }) =>
+      this.snapshotStore.noteExpired(replica.stores.latest({ number: store })),
+    )
+    replica.history.pruned.on(() => replica.stores.all().forEach((store) => this.consider(store)))
+    this.follower = new SnapshotFollower(replica, sync, transfer)
+    this.progress = new DeviceProgress(replica, sync)
+    this.progress.released.on((store, objects) => {
+      this.snapshotStore.noteExpired(store, objects)
+      replica.database.afterCommit(() => this.consider(store))
+    })
   }
 
   /** Makes or fetches a snapshot now, due or not. */
@@ -75,9 +92,12 @@ export class Snapshots {
   }
 
   private isDue(store: Store): boolean {
-    const { added, replacing, isLacking } = this.snapshotStore.tally(store)
+    const { added, replacing, expired = 0, isLacking } = this.snapshotStore.tally(store)
+    const owns = this.replica.stores.ownRole(store.number) === 'owner'
+    const mayForget = owns && expired >= Math.max(this.leastWaste / 40, added / 16)
     return (
-      (!!isLacking ||
+      (mayForget ||
+        !!isLacking ||
         this.snapshotStore.predatesFork(store) ||
         replacing >= Math.max(this.leastWaste, added / 2)) &&
       !isClearing(store) &&
@@ -120,14 +140,21 @@ export class Snapshots {
   /** During a revert the rows hold records that are in no commit, so no snapshot is made of them. */
   private make(store: Store): Promise<void> {
     const { outbox, database } = this.replica
-    const isWanted = (): boolean => !this.replica.jobs.stopped && !isReverting(database, store.number)
+    const isWanted = (): boolean =>
+      !this.replica.jobs.stopped &&
+      !isReverting(database, store.number) &&
+      !this.transfer.applier.isApplying(store)
     if (!isWanted()) return Promise.resolve()
-    // Others know a snapshot for a newer one by the commits that it counts, and a rival does not count.
-    if (!outbox.isEmpty(store.number) || this.snapshotStore.predatesFork(store))
-      database.transact(() => outbox.commitNow(store, []))
-    return this.snapshotStore.holding(store, () =>
-      makeSnapshot(this.replica, this.snapshotStore, store, isWanted),
-    )
+    // Others know a snapshot for a newer one by the commits that it counts. A rival does not count, nor does forgetting.
+    database.transact(() => outbox.commitNow(store, []))
+    return this.snapshotStore.holding(store, async () => {
+      const position = this.replica.log.length(store)
+      const omissions = new Omissions(this.replica, this.snapshotStore.of(store), this.progress.in(store))
+      const snapshot = await makeSnapshot(this.replica, this.snapshotStore, store, omissions, isWanted)
+      this.progress.noteHeldBack(store, omissions.heldBack, position)
+      if (snapshot) await this.transfer.applier.apply(store, snapshot)
+      else this.follower.announce(store)
+    })
   }
 
   /** Fetches a snapshot that covers only what is here already, for the sake of dropping commits. */

@@ -65,9 +65,9 @@ export class Divergence {
     )
   }
 
-  private hasOtherVersion(store: Store, { version, knowledge }: Report): boolean {
+  private hasOtherVersion(store: Store, { version, knowledge, followed = '' }: Report): boolean {
     const own = version && this.reports.settledVersion(store)
-    if (!own || own === version) return false
+    if (!own || own === version || followed !== this.exchange.snapshots.followed(store)) return false
     const ours = this.replica.log.knowledge(store)
     return countMissing(ours, knowledge) + countMissing(knowledge, ours) === 0
   }

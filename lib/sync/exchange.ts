@@ -45,6 +45,8 @@ export interface SnapshotSource {
   take(peer: Peer, store: Store, signed: SignedSnapshot): Promise<boolean>
   /** Whether the store's rows are part way through a snapshot or a revert, and so do not match its commits. */
   isRewriting(store: Store): boolean
+  /** A name for the store's snapshots if they forget anything, and otherwise ''. */
+  followed(store: Store): string
 }
 
 /** What one peer is known to have of one store. */

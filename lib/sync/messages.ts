@@ -91,6 +91,8 @@ const NOTICES = {
   /** A Bloom filter of the objects whose content the sender has newly gained. See collector/announcer.ts. */
   set: struct({ store, heads, filter, count: uint(), upTo: uint(2 ** 47) }),
   'set taken': struct({ store, upTo: uint(2 ** 47) }),
+  /** A snapshot that the sender has, and whether it has forgotten deleted objects. */
+  'has snapshot': struct({ store, id: hashCodec, knowledge, forgets: bool }),
   /** Which reports the sender has. */
   reports: struct({ store, have: list(struct({ tag, revision: uint(2 ** 52) }), MAX_TAGS) }),
   /** `sentTo` has the tags of the sender's other peers, to whom the receiver need not pass the report on. */
@@ -112,7 +114,7 @@ const REQUESTS = {
    * The peer's fullest snapshot. Only its header is sent, and its pages are asked for one by one. An owner first makes
    * a new one if the asker needs it for the commits in `covering`.
    */
-  snapshot: [struct({ store, covering: optional(knowledge) }), struct({ snapshot })],
+  snapshot: [struct({ store, id: optional(hashCodec), covering: optional(knowledge) }), struct({ snapshot })],
   page: [struct({ store, hash: hashCodec }), struct({ page: optional(bytes(MAX_BODY_BYTES)) })],
   /** Asks for chunks. One that the peer lacks is undefined (the paper's NACK). `deflated` replaces `chunks`. */
   want: [

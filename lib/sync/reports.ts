@@ -83,6 +83,10 @@ export class Reports {
     return this.stored.get(store.id, device)
   }
 
+  revisionsIn(store: Store): ReadonlyMap<DeviceId, { readonly revision: number }> {
+    return this.stored.summariesIn(store.id)
+  }
+
   /** What this device's report on a store would say now. */
   current(store: Store): Omit<Report, 'revision' | 'time'> {
     const { localContent, objects, log, identity } = this.replica
@@ -101,6 +105,7 @@ export class Reports {
       choices: [{ id: ROOT, presence: inherited }, ...chosen].slice(0, MAX_REPORTED),
       heads: log.heads(store).slice(0, MAX_PARENTS),
       version: this.settledVersion(store),
+      followed: this.exchange.snapshots.followed(store),
     }
   }
 

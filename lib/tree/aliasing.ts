@@ -48,6 +48,8 @@ export class Aliasing {
       },
       presence,
       madeAfter: undefined,
+      knownAt: Math.min(a.knownAt ?? 0, b.knownAt ?? 0),
+      deletedAt: Math.max(a.deletedAt ?? 0, b.deletedAt ?? 0) || undefined,
     }
     rows.put(merged)
     for (const id of aliases) rows.pointAlias(store, id, target.id)

@@ -3,7 +3,14 @@ import { keyOf, refOf } from '../log/keys.js'
 import { extendedOf, modeOf, mtimeOf, seenBodyOf, type Branch } from '../model/branches.js'
 import { kindOf, objectIdSource, type Kind, type ObjectId } from '../model/ids.js'
 import type { Place, Position } from '../model/object.js'
-import { isTrashed, movedPlace, restatedPlace, trashedPlace, winningPlace } from '../model/places.js'
+import {
+  isTrashed,
+  movedPlace,
+  recoveredPlace,
+  restatedPlace,
+  trashedPlace,
+  winningPlace,
+} from '../model/places.js'
 import { dotsOf } from '../model/register.js'
 import type { Dot } from '../model/version-vector.js'
 import type { Changes, NewBody } from './author.js'
@@ -13,7 +20,8 @@ import { amended, inConflict, isHeld, type LocalOnly, type Row } from './rows.js
 type Parts = Uses<'stores' | 'objects' | 'rows' | 'tree' | 'entries' | 'log' | 'outbox' | 'author'>
 
 export function placeOf(row: Row): Place {
-  return must(winningPlace(row.state), 'an object in the tree or the trash has a place').value
+  const place = winningPlace(row.state)?.value ?? (row.slot && recoveredPlace(row.id))
+  return must(place, 'an object in the tree or the trash has a place')
 }
 
 /** A new version that repeats a branch, with the same bytes, time and author. */

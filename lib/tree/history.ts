@@ -65,10 +65,17 @@ export class History {
   /** Inside the transaction: a version has been replaced, or an object deleted. */
   readonly aged = new Signal()
   readonly pruned = new Signal()
-  /** Emitted inside the transaction when older versions of an object have been added to its history. */
+  /** Emitted inside the transaction when a deleted object has left the trash for good. */
+  readonly expired = new Signal<[Row]>()
+  /** Inside the transaction: the row of a forgotten object has been dropped. */
+  readonly dropped = new Signal<[Row]>()
+  /** Inside the transaction: older versions of an object have been added to its history. */
   readonly extended = new Signal<[Row]>()
-  /** Inside the transaction: a snapshot has been taken in place of commits. `latest` is its newest version's time. */
-  readonly skipped = new Signal<[latest: number]>()
+  /**
+   * Inside the transaction: a snapshot has been taken in place of commits. The times are those of its newest version and
+   * of the last deletion that it has forgotten.
+   */
+  readonly skipped = new Signal<[latest: number, forgotten: number]>()
   /** The objects that have a replaced version or are in the trash, so that expiry need not look at the others. */
   readonly ageing: Table<true>
   /** Rises whenever the trash changes, so that a listing of it can be cached. */
@@ -240,7 +247,7 @@ export class History {
   }
 
   isExpired(row: Row): boolean {
-    return isDeleted(row) && this.trashedSince(row) === undefined
+    return (isDeleted(row) || (!!row.forgotten && !row.slot)) && this.trashedSince(row) === undefined
   }
 
   *trashed(): Generator<Row> {
@@ -286,7 +293,7 @@ export class History {
     }
   }
 
-  private age(key: string): void {
+  age(key: string): void {
     if (!this.ageing.get(key)) this.ageing.put(key, true)
     this.aged.emit()
   }

@@ -59,7 +59,7 @@ export class KeptContent {
   }
 
   /**
-   * The object's version with this content has been taken back. Another file may have the same bytes, so the entry
+   * The object's version with this content has been taken back or forgotten. Another file may have the same bytes, so the entry
    * stays, under the id of the store's root. It then lasts only as long as some object needs the content.
    */
   disown({ store, id }: Ref, content: Content): void {

@@ -20,6 +20,8 @@ function rowTables(database: Database) {
     aliases: database.table<ObjectId>('aliases'),
     inodes: new GroupedTable<string>(database.table('inodes'), SORTABLE_DIGITS - 1),
     digests: database.table<Digest>('digests'),
+    leftovers: database.table<true>('leftovers'),
+    unplaced: database.table<true>('unplaced'),
     contested: database.table<true>('contested'),
     displaced: database.table<true>('displaced'),
     conflicts: database.table<true>('conflicts'),
@@ -152,7 +154,7 @@ export class Objects {
   /** Where an object is or, if deleted, where it would return to. */
   positionOf(row: Row): Position | undefined {
     const place = winningPlace(row.state)
-    if (!place) return undefined
+    if (!place) return row.slot
     const { parent, name } = row.displaced ?? homeOf(place.value)
     return { parent: this.resolve(row.store, parent), name }
   }

@@ -61,6 +61,9 @@ const NAMED_FIELDS = Object.keys({
   local: true,
   touched: true,
   madeAfter: true,
+  knownAt: true,
+  deletedAt: true,
+  forgotten: true,
 } satisfies Record<Exclude<keyof Row, Positional>, true>) as (keyof Row)[]
 
 function nanoseconds(ms: number): bigint {

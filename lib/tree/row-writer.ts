@@ -31,8 +31,14 @@ export class RowWriter {
   put(row: Row): Row {
     const before = this.tables.rows.get(keyOf(row))
     if (before?.slot) this.replica.feed.slotWillChange(row.store, before.slot)
-    if (before?.state !== row.state || before.aliases !== row.aliases || before.local !== row.local) {
-      const isReplicated = !row.local && (row.aliases !== undefined || Object.keys(row.state).length > 0)
+    if (
+      before?.state !== row.state ||
+      before.aliases !== row.aliases ||
+      before.local !== row.local ||
+      before.forgotten !== row.forgotten
+    ) {
+      const isReplicated =
+        !row.local && !row.forgotten && (row.aliases !== undefined || Object.keys(row.state).length > 0)
       row = amended(row, { digest: isReplicated ? digestOf(row.id, row.state, row.aliases) : undefined })
       this.addToDigest(row.store, (before?.digest ?? 0n) ^ (row.digest ?? 0n))
     }
@@ -50,7 +56,7 @@ export class RowWriter {
     return this.put(amended(row, { inode: this.replica.objects.newInode() }))
   }
 
-  /** Removes a row that has left its slot. A deleted object is not dropped: its row stays as a tombstone. */
+  /** Removes a row that has left its slot. A deleted object's row stays as a tombstone until it is forgotten. */
   drop(row: Row): void {
     this.addToDigest(row.store, row.digest ?? 0n)
     this.write(row, this.tables.rows.get(keyOf(row)), undefined)
@@ -66,6 +72,7 @@ export class RowWriter {
     if (after && after.inode !== before?.inode) tables.inodes.put(sortable(after.inode), key)
     reindex(tables.displaced, key, !!before?.displaced, !!after?.displaced)
     reindex(tables.conflicts, key, inConflict(before), inConflict(after))
+    reindex(tables.leftovers, key, isLeftover(before), isLeftover(after))
     reindex(tables.choices, key, before?.presence, after?.presence)
     if (before?.local && !after?.local) tables.localCandidates.delete(key)
     if (kindOf(id) === 'anchor') {
@@ -134,7 +141,12 @@ export class RowWriter {
     const { history, objects } = this.replica
     const { tables } = this
     const prefix = storeKey(store)
-    if (deleteSome(tables.contested, prefix, limit) || history.clearSome(store, limit)) return true
+    if (
+      deleteSome(tables.contested, prefix, limit) ||
+      deleteSome(tables.unplaced, prefix, limit) ||
+      history.clearSome(store, limit)
+    )
+      return true
     const slots = tables.slots.range({ prefix, limit })
     for (const [key] of slots) this.setCandidates(store, positionIn(key), [])
     if (slots.length > 0) return true
@@ -152,6 +164,10 @@ export class RowWriter {
   private addToDigest(store: StoreNumber, change: Digest): void {
     if (change !== 0n) this.tables.digests.put(storeKey(store), this.replica.objects.digest(store) ^ change)
   }
+}
+
+function isLeftover(row: Row | undefined): boolean {
+  return !!(row?.forgotten && row.slot && row.state.body)
 }
 
 /** Keeps an index in step with a row. A value of false or undefined means that the index does not list the row. */

@@ -107,6 +107,12 @@ export interface Row extends Ref {
   readonly touched?: bigint
   /** If this device made the object: how many commits its store had then. See `Editor.isUnsent`. */
   readonly madeAfter?: number
+  /** The position in the log at which this device learned of the object. Without it, it counts as the start. */
+  readonly knownAt?: number
+  /** The position at which it learned of the latest deletion. See snapshots/device-progress.ts for both. */
+  readonly deletedAt?: number
+  /** A snapshot has left it out, so it is no part of the store. The row stays while the trash or a program needs it. */
+  readonly forgotten?: true
 }
 
 /** Like `{ ...row, ...changes }`, but every result has one hidden class in V8, which keeps all uses of rows fast. */
@@ -127,6 +133,9 @@ export function amended(row: Row, changes: Partial<Row>): Row {
     local: row.local,
     touched: row.touched,
     madeAfter: row.madeAfter,
+    knownAt: row.knownAt,
+    deletedAt: row.deletedAt,
+    forgotten: row.forgotten,
   }
   return Object.assign(copy, changes)
 }

@@ -1,7 +1,9 @@
+import { Signal } from '../base/signal.js'
+import { keyOf, type Ref } from '../log/keys.js'
 import { breakCycles } from '../model/cycles.js'
 import { kindOf, ROOT, type ObjectId, type StoreNumber, type UserId } from '../model/ids.js'
-import { samePosition } from '../model/object.js'
-import { hasUnseenContent, isTrashed, winningPlace } from '../model/places.js'
+import { samePosition, type Position } from '../model/object.js'
+import { hasUnseenContent, isTrashed, recoveredPosition, winningPlace } from '../model/places.js'
 import { aliasRecords, joinRecord, recordsOf, type ObjectRecord } from '../model/records.js'
 import { hasSeen } from '../model/register.js'
 import type { Aliasing } from './aliasing.js'
@@ -18,8 +20,14 @@ export type Recomputed = Pick<Row, 'id' | 'aliases' | 'state'>
  * this class keeps it up to date by looking only at what a change can affect.
  */
 export class Tree {
+  /** Inside the transaction: a change has met a forgotten object. Peers may have dropped all else that its row has. */
+  readonly remembered = new Signal<[Row]>()
+  /** Inside the transaction: an object has been listed as `unplaced`. */
+  readonly foundUnplaced = new Signal()
+  private isJoiningSnapshot = false
+
   constructor(
-    private readonly replica: Uses<'objects' | 'rows' | 'localContent' | 'history'>,
+    private readonly replica: Uses<'objects' | 'rows' | 'localContent' | 'history' | 'stores' | 'log'>,
     private readonly aliasing: Aliasing,
     private readonly follower: MigrationFollower,
   ) {}
@@ -35,24 +43,38 @@ export class Tree {
     sender?: UserId,
     unsaved = new Map<ObjectId, Row>(),
   ): void {
-    const { objects, rows, history } = this.replica
+    const { objects, rows, history, stores, log } = this.replica
     const changed = new Set<ObjectId>()
     const movedFolders = new Set<ObjectId>()
     const ctime = sender && this.replica.env.clock.now()
+    // A peer's commit is in the log already. A snapshot, or a change made here, will take the next position.
+    const position = log.length(stores.latest({ number: store })) + Number(!sender || this.isJoiningSnapshot)
 
     for (const record of records) {
       const id = record.object
       if (record.type === 'alias') {
         for (const row of unsaved.values()) this.follower.follow(objects.get(row), rows.put(row))
         unsaved.clear()
+        for (const each of [id, record.target]) this.remember(objects.get({ store, id: each }))
         const merged = this.aliasing.merge(store, id, record.target, changed)
         if (merged) this.follower.follow(undefined, merged)
       } else {
-        const stored = unsaved.has(id) ? undefined : objects.get({ store, id })
+        const stored = unsaved.has(id) ? undefined : this.remember(objects.get({ store, id }))
         let row = unsaved.get(stored?.id ?? id) ?? stored ?? objects.blank({ store, id })
         history.note(row, record)
         const touched = record.type === 'touch' ? undefined : row.touched
-        row = amended(row, { state: joinRecord(row.state, record), ctime: ctime ?? row.ctime, touched })
+        const isNew = !row.local && row.digest === undefined
+        const deletes =
+          record.type === 'place' &&
+          isTrashed(record.version.value) &&
+          !hasSeen(row.state.place, record.version.dot)
+        row = amended(row, {
+          state: joinRecord(row.state, record),
+          ctime: ctime ?? row.ctime,
+          touched,
+          knownAt: row.knownAt ?? (isNew ? position : undefined),
+          deletedAt: deletes ? position : row.deletedAt,
+        })
         if (record.type === 'body' && sender) row = this.follower.delivered(row, record.version, sender)
         if (!isFolder(row) && (!stored || stored.slot)) unsaved.set(row.id, row)
         else this.follower.follow(stored, rows.put(row))
@@ -63,6 +85,16 @@ export class Tree {
     }
     if (movedFolders.size > 0) this.settleCycles(store, movedFolders, changed)
     this.refresh(store, changed, unsaved)
+  }
+
+  /** Like `apply`, for a page of a snapshot. */
+  applyPage(store: StoreNumber, records: readonly ObjectRecord[], author: UserId): void {
+    this.isJoiningSnapshot = true
+    try {
+      this.apply(store, records, author)
+    } finally {
+      this.isJoiningSnapshot = false
+    }
   }
 
   /** Stores `row`, which the caller may have changed or just made, with records about it joined in. */
@@ -103,7 +135,29 @@ export class Tree {
     this.refresh(store, changed, isFolder(row) || others.length > 0 ? undefined : new Map([[id, next]]))
     // An empty row stays only for the user's choice of presence, in case a valid commit brings the object again.
     if (id !== ROOT && !aliases && Object.keys(state).length === 0 && (!presence || row.local))
-      rows.drop(objects.reload(row))
+      if (!objects.reload(row).slot) rows.drop(objects.reload(row))
+  }
+
+  /** Takes an object out of the store. It stays in this device's trash if it is there, and `Pruner` drops its row. */
+  forget(row: Row): void {
+    this.replica.rows.put(amended(row, { forgotten: true }))
+    this.replica.history.age(keyOf(row))
+  }
+
+  /** Shows an object that is listed as `unplaced`, unless its place has arrived since. */
+  recover(ref: Ref): void {
+    const { objects } = this.replica
+    const id = objects.resolve(ref.store, ref.id)
+    objects.tables.unplaced.delete(keyOf(ref))
+    this.refresh(ref.store, new Set([id]), undefined, id)
+  }
+
+  private remember(row: Row | undefined): Row | undefined {
+    if (!row?.forgotten) return row
+    const stored = this.replica.rows.put(amended(row, { forgotten: undefined }))
+    // Every row is compared with a snapshot once that has been joined.
+    if (!this.isJoiningSnapshot) this.remembered.emit(stored)
+    return stored
   }
 
   /** Works out again whether and where a row shows, from the records that it has. */
@@ -139,16 +193,23 @@ export class Tree {
    * Puts each pending object in the slot that its records give it, or takes it out of the tree if it is deleted.
    * A deleted folder shows while anything shows in it, so the folders that an object leaves and enters are checked too.
    */
-  private refresh(store: StoreNumber, pending: Set<ObjectId>, unsaved?: Map<ObjectId, Row>): void {
+  private refresh(
+    store: StoreNumber,
+    pending: Set<ObjectId>,
+    unsaved?: Map<ObjectId, Row>,
+    toRecover?: ObjectId,
+  ): void {
     const { objects, rows, localContent } = this.replica
     for (const id of pending) {
       pending.delete(id)
       const stored = objects.get({ store, id })
-      const before = unsaved?.get(stored?.id ?? id) ?? stored
+      let before = unsaved?.get(stored?.id ?? id) ?? stored
+      if (!before && kindOf(id) === 'folder' && this.isRecovered({ store, id }, {}, id === toRecover))
+        before = objects.blank({ store, id })
       if (!before) continue
       unsaved?.delete(before.id)
       let row = before
-      const slot = this.isVisible(row) ? objects.positionOf(row) : undefined
+      const slot = this.slotFor(row, id === toRecover)
       if (!samePosition(row.slot, slot)) {
         row = amended(rows.leaveSlot(row), { slot })
         if (slot) rows.enterSlot(row, slot)
@@ -157,7 +218,31 @@ export class Tree {
       }
       row = localContent.reviewed(row)
       if (row !== stored) this.follower.follow(stored, rows.put(row))
+      if (!slot || row.local || row.forgotten) continue
+      const parent = objects.get({ store, id: slot.parent })
+      if (parent?.forgotten && this.remember(parent)) pending.add(parent.id)
     }
+  }
+
+  private slotFor(row: Row, mayRecover: boolean): Position | undefined {
+    if (winningPlace(row.state)) return this.isVisible(row) ? this.replica.objects.positionOf(row) : undefined
+    const position = recoveredPosition(row.id)
+    return this.isRecovered(row, row.state, mayRecover || samePosition(row.slot, position))
+      ? position
+      : undefined
+  }
+
+  /**
+   * An object without a place shows if it has content or entries, so that no work is out of sight. Its place is usually
+   * in the next record or page, so at first it is only listed, and `recover` is called once that is not to be expected.
+   */
+  private isRecovered(ref: Ref, { body }: Row['state'], mayRecover: boolean): boolean {
+    const { objects } = this.replica
+    if (ref.id === ROOT || !(body?.heads.length ?? objects.hasChildren(ref))) return false
+    if (mayRecover) return true
+    objects.tables.unplaced.put(keyOf(ref), true)
+    this.foundUnplaced.emit()
+    return false
   }
 
   /** A delete names the versions that its author saw. A file with any other version stays, so an edit beats a delete. */

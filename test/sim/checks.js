@@ -29,7 +29,7 @@ export async function checkFsckIsClean(machine) {
 /** Whenever any two devices hold the same commits, at whatever times, they hold the same state. */
 export function checkSameCommitsSameState(machine, seen) {
   const { replica } = machine
-  const halfWay = ['republishing', 'checkpoints to apply'].some(
+  const halfWay = ['republishing', 'checkpoints to apply', 'unplaced'].some(
     (name) => replica.database.table(name).range({ limit: 1 }).length > 0,
   )
   const everyRow = rowsOn(machine)
@@ -38,7 +38,7 @@ export function checkSameCommitsSameState(machine, seen) {
     if (isReverting(replica.database, store.number)) continue
     const rows = everyRow.filter((row) => row.store === store.number)
     const shared = rows.filter((row) => !row.local && row.id !== ROOT && row.digest !== undefined)
-    const hasLocals = rows.some((row) => row.local)
+    const hasLocals = rows.some((row) => row.local || (row.forgotten && row.slot))
     const state = {
       version: replica.version(store),
       objects: shared.map((row) => [
@@ -53,7 +53,9 @@ export function checkSameCommitsSameState(machine, seen) {
       // A local file keeps a deleted folder showing on its own device alone.
       folders: hasLocals ? undefined : shared.filter((row) => row.slot).map((row) => row.id),
     }
-    const key = store.id + replica.log.heads(store).join()
+    // Once a store has forgotten something, its state depends on the snapshots that a device has followed, too.
+    const followed = machine.device.sync.exchange.snapshots.followed(store)
+    const key = store.id + replica.log.heads(store).join() + followed
     const earlier = seen.get(key)
     if (earlier) {
       state.folders ??= earlier.folders

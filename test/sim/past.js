@@ -84,6 +84,27 @@ async function jump(turn, ms) {
   assert.equal(expired.length, 0, `a jump of the clock emptied the trash of ${machine.name}`)
 }
 
+/**
+ * Deletes something, lets it expire, and makes a snapshot of each store that the machine owns. If it `isBlind`, it waits
+ * for no other device, as if their reports had been wrong.
+ */
+async function forget(turn, { isBlind = false } = {}) {
+  const { machine, world } = turn
+  const path = turn.any()
+  turn.remove(path)
+  await world.time.run(turn.dice.pick([100, 3000]))
+  await turn.keepHistory(0)
+  const { snapshots, replica } = machine.device
+  if (isBlind) snapshots.progress.in = () => new Map()
+  try {
+    for (const store of replica.stores.all())
+      if (replica.stores.ownRole(store.number) === 'owner') await world.time.finish(snapshots.replace(store))
+  } finally {
+    delete snapshots.progress.in
+  }
+  return path
+}
+
 export const CLOCKS = {
   'set the clock': [
     3,
@@ -93,6 +114,8 @@ export const CLOCKS = {
       return `by ${days} days`
     },
   ],
+  'forget deleted files': [4, (turn) => forget(turn)],
+  'forget without reports': [2, (turn) => forget(turn, { isBlind: true })],
   'let history age': [
     1,
     async (turn) => {

@@ -148,7 +148,10 @@ export async function replay(seed, history) {
     }
     await finish(run)
     world.time.checkAssertions()
-    return { story, applied, frames: world.wires.frames, bytes: world.wires.bytes }
+    const hasForgotten = world.machines.some(({ device, replica }) =>
+      replica.stores.all().some((store) => device.snapshots.snapshotStore.forgets(store)),
+    )
+    return { story, applied, hasForgotten, frames: world.wires.frames, bytes: world.wires.bytes }
   } catch (error) {
     return { story, error }
   }

@@ -17,5 +17,6 @@ t.test('a history replays exactly from the line that a failure prints', async (t
   const read = parseHistory(formatHistory(7, history))
   const [first, second] = [await replay(7, history), await replay(read.seed, read.history)]
   t.ok(first.frames > 0)
+  t.ok(first.hasForgotten, 'it gets as far as forgetting deleted files')
   t.strictSame(second, first)
 })

@@ -2,7 +2,7 @@ import { count } from '../../base/count.js'
 import { UserError } from '../../base/errors.js'
 import type { Job, Timers } from '../../base/jobs.js'
 import { scan, type Table } from '../../db/database.js'
-import { keyOf, refOf } from '../../log/keys.js'
+import { keyOf, refOf, type Ref } from '../../log/keys.js'
 import { firstPlacesOfMigrations } from '../../model/migration.js'
 import { PARTS, samePosition } from '../../model/object.js'
 import { compareMigrations, isTrashed, migrationOf, winningPlace } from '../../model/places.js'
@@ -12,7 +12,7 @@ import { versionsToDrop } from '../../model/thinning.js'
 import type { Dot } from '../../model/version-vector.js'
 import type { Past } from '../../tree/history.js'
 import type { Uses } from '../../tree/replica.js'
-import type { Row } from '../../tree/rows.js'
+import { isFolder, type Row } from '../../tree/rows.js'
 import type { Settings } from '../../tree/settings.js'
 import type { GarbageCollection } from '../selective/garbage-collection.js'
 
@@ -35,15 +35,20 @@ export class Pruner {
   private readonly job: Job
 
   constructor(
-    private readonly replica: Uses<'objects' | 'history' | 'unlisted'>,
+    private readonly replica: Uses<'objects' | 'rows' | 'history' | 'unlisted' | 'localContent'>,
     private readonly expiry: Expiry,
     private readonly garbage: Pick<GarbageCollection, 'noteFreed'>,
+    /** Whether a program has the object open, or has written to it. */
+    private readonly isInUse: (row: Row) => boolean,
   ) {
     this.timers = replica.jobs.timers()
     this.job = replica.jobs.add('prune history', () => this.pass())
     // A snapshot does not say how much history had expired on its author's device. The author is assumed to have kept
     // as many days of it as this device does.
-    replica.history.skipped.on((latest) => expiry.cutAt(latest, replica.ownTime.stamp() - expiry.keepMs))
+    replica.history.skipped.on((latest, forgotten) => {
+      expiry.cutAt(latest, replica.ownTime.stamp() - expiry.keepMs)
+      if (forgotten > 0) expiry.cutAt(forgotten, replica.ownTime.stamp())
+    })
     replica.history.aged.on(() => this.schedule('changed', AFTER_CHANGE_MS))
     this.schedule('changed', AFTER_CHANGE_MS)
     this.readClockHourly()
@@ -73,6 +78,7 @@ export class Pruner {
     const { history, unlisted, objects, database, env, jobs } = this.replica
     const started = env.clock.elapsed()
     let [bytes, steps, left] = [0, 0, 0]
+    const forgotten: Ref[] = []
     const expireUnlisted = (): void =>
       unlisted.expire(this.expiry.keepMs).forEach(({ latest, since }) => this.expiry.cutAt(latest, since))
     if (unlisted.any) database.transact(expireUnlisted)
@@ -83,17 +89,56 @@ export class Pruner {
         const row = objects.get(refOf(key))
         const { freed, finished } = row ? this.expiry.pruneObject(row) : { freed: 0, finished: true }
         if (row && !finished && keyOf(row) !== key) history.ageing.put(keyOf(row), true)
-        if (finished || (row && keyOf(row) !== key)) history.ageing.delete(key)
+        if (finished && row?.forgotten && keyOf(row) === key) forgotten.push(refOf(key))
+        else if (finished || (row && keyOf(row) !== key)) history.ageing.delete(key)
         bytes += freed
         if (!finished) left++
       })
     }
+    await this.dropForgotten(forgotten)
     history.pruned.emit()
     // The next pass visits only the objects that are left, so its length is estimated from their number.
     this.nextPassMs = ((env.clock.elapsed() - started) * left) / Math.max(1, steps)
     this.timers.cancel('ageing')
     if (unlisted.any || history.ageing.range({ limit: 1 }).length > 0) this.schedule('ageing', LATEST_MS)
     this.garbage.noteFreed(bytes)
+  }
+
+  /**
+   * Drops the rows of forgotten objects whose history has expired. A file that a program is writing returns with its
+   * folders, and so does one that is restored from the trash. So folders go last, and stay while either can happen.
+   */
+  private async dropForgotten(refs: readonly Ref[]): Promise<void> {
+    const { history, objects, rows, localContent, database, jobs } = this.replica
+    const needed = new Set<string>()
+    const dropped = new Set<string>()
+    const isNeeded = (row: Row): boolean =>
+      !history.isExpired(row) ||
+      this.isInUse(row) ||
+      needed.has(keyOf(row)) ||
+      (isFolder(row) && [...history.formerChildren(row)].some((it) => history.trashedSince(it) !== undefined))
+    const drop = (ref: Ref): void => {
+      const row = objects.get(ref)
+      if (!row?.forgotten || row.id !== ref.id) return
+      if (isNeeded(row)) return [...objects.lineage(row)].forEach((above) => needed.add(keyOf(above)))
+      for (const alias of row.aliases ?? []) rows.forgetAlias(row.store, alias)
+      for (const id of [row.id, ...(row.aliases ?? [])]) dropped.add(keyOf({ store: row.store, id }))
+      rows.forgetInode(row.inode)
+      rows.drop(row)
+      history.ageing.delete(keyOf(row))
+      history.dropped.emit(row)
+    }
+    const queue = [...refs.filter((ref) => isFolder(ref)), ...refs.filter((ref) => !isFolder(ref))]
+    while (queue.length > 0 && !jobs.stopped) {
+      database.transact(() => queue.splice(-STEP).reverse().forEach(drop))
+      await jobs.pause()
+    }
+    let steps = 0
+    for (const entry of dropped.size > 0 ? localContent.kept.entries() : []) {
+      if (jobs.stopped) return
+      if (dropped.has(keyOf(entry))) database.transact(() => localContent.kept.disown(entry, entry.content))
+      if (++steps % STEP === 0) await jobs.pause()
+    }
   }
 }
 
@@ -147,7 +192,9 @@ export class Expiry {
     for (const { dot } of firstPlaces) current.add(`place${dot}`)
     // An edit can arrive long after its object has emigrated, and must then be carried to the new store. That needs the
     // record of who moved the object, so this record stays when the rest expires from the trash.
-    const lasting = new Set(firstPlaces.flatMap(({ dot, value }) => (isTrashed(value) ? `place${dot}` : [])))
+    const lasting = new Set(
+      firstPlaces.flatMap(({ dot, value }) => (isTrashed(value) && !row.forgotten ? `place${dot}` : [])),
+    )
 
     const gone = new Set<Past>()
     for (const part of PARTS) {
@@ -165,6 +212,7 @@ export class Expiry {
     }
     if (expired && since !== undefined) {
       history.expire(row)
+      if (!row.forgotten) history.expired.emit(row)
       this.cutAt(winningPlace(row.state)?.time ?? 0, since)
     }
     let freed = 0

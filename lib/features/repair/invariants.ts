@@ -1,12 +1,9 @@
 // What holds of one device's tree between any two transactions. `fsck` and the simulator both check this list.
-import { storeKey, type Ref } from '../../log/keys.js'
+import { keyOf, storeKey, type Ref } from '../../log/keys.js'
 import { isClearing } from '../../log/stores.js'
-import { writes } from '../../members/access.js'
 import { kindOf, ROOT, type Name, type ObjectId, type StoreNumber } from '../../model/ids.js'
 import { samePosition } from '../../model/object.js'
 import { digestOf } from '../../model/store-version.js'
-import { isHalfApplied } from '../../snapshots/applier.js'
-import { isReverting } from '../../snapshots/replay.js'
 import type { Objects } from '../../tree/objects.js'
 import type { Uses } from '../../tree/replica.js'
 import { isFolder, isQueued, type Row } from '../../tree/rows.js'
@@ -26,7 +23,7 @@ export interface Step {
   readonly violations: Iterable<Violation>
 }
 
-type Parts = Uses<'stores' | 'objects' | 'rows' | 'entries' | 'localContent' | 'memberLog'>
+type Parts = Uses<'stores' | 'objects' | 'rows' | 'entries' | 'localContent'>
 
 /** Checks every invariant of one store. The store may change between steps. */
 export function* checkInvariants(parts: Parts, store: StoreNumber): Generator<Step> {
@@ -142,33 +139,17 @@ function* isInQueueIfQueued({ objects, localContent }: Parts, row: Row): Generat
   yield { problem: 'it is missing from the queue of files to fetch', repair }
 }
 
-function* liesInAFolder(parts: Parts, row: Row): Generator<Violation> {
-  const { objects, database } = parts
+function* liesInAFolder({ objects }: Parts, row: Row): Generator<Violation> {
   const parent = objects.parentOf(row)
   const hasFolder = parent && kindOf(parent.id) === 'folder' && (parent.id === ROOT || parent.slot)
   if (liesInCycle(objects, row)) {
     yield { problem: 'it lies inside itself' }
     return
   }
-  // While a snapshot is being applied, one page may name a folder that a later page describes.
-  // A revert may likewise take a folder away before its files.
-  if (hasFolder || isHalfApplied(database) || isReverting(database, row.store)) return
-  // An editor may have put the file in a folder that an invalid commit made, and has yet to sign that folder again.
-  if (parent?.state.place || !hasOustedWriter(parts, row.store)) yield { problem: 'its folder is missing' }
-}
-
-function hasOustedWriter({ stores, memberLog }: Parts, number: StoreNumber): boolean {
-  const graph = memberLog.of(stores.latest({ number }))
-  const changes = graph.standingEntries().map(({ change }) => change)
-  const roles = changes.flatMap((change) => (change.type === 'member' ? change : []))
-  const listed = changes.flatMap((change) => (change.type === 'open' ? change.list.members : []))
-  const writers = new Set([
-    ...roles.flatMap(({ user, role }) => (writes(role) ? user : [])),
-    ...listed.map(({ id }) => id),
-  ])
-  return (
-    graph.access.revocations.length > 0 || roles.some(({ user, role }) => !writes(role) && writers.has(user))
-  )
+  // A folder's place may come later than its files, as in a snapshot's next page. If none comes, it is recovered.
+  const ids = parent ? [parent.id, ...(parent.aliases ?? [])] : [objects.position(row).parent]
+  const isAwaited = ids.some((id) => objects.tables.unplaced.get(keyOf({ store: row.store, id })))
+  if (!hasFolder && !isAwaited) yield { problem: 'its folder is missing' }
 }
 
 export function liesInCycle(objects: Objects, row: Row): boolean {

@@ -111,7 +111,7 @@ export class LogRepairer {
       if (record.type === 'alias') return objects.resolve(store.number, record.target) !== row.id
       return digestOf(row.id, joinRecord(row.state, record), row.aliases) !== row.digest
     }
-    for await (const [records, user] of this.signedRecords()) {
+    for await (const [records, user] of this.signedRecords(false)) {
       const missing = records.filter(changesTree)
       if (missing.length > 0) database.transact(() => tree.apply(store.number, missing, user))
     }
@@ -149,10 +149,14 @@ export class LogRepairer {
   }
 
   /** The records of each sound page and commit, with the user who signed them. */
-  private async *signedRecords(): AsyncGenerator<[readonly ObjectRecord[], UserId | undefined]> {
+  private async *signedRecords(
+    withForgotten = true,
+  ): AsyncGenerator<[readonly ObjectRecord[], UserId | undefined]> {
     const { snapshots, store } = this
     const { log } = this.replica
-    for (const { author, pages } of unlessDamaged(() => snapshots.of(store)) ?? []) {
+    const all = unlessDamaged(() => snapshots.of(store)) ?? []
+    const forgotten = all.find((it) => it.forgotten)?.writers ?? []
+    for (const { author, pages } of all) {
       for (const hash of pages) {
         const page = snapshots.page(store, hash)
         if (page && sha256(page) === hash) yield [decodePage(page), author.user.id]
@@ -165,7 +169,7 @@ export class LogRepairer {
         if (found) this.checkCommit(found)
         return found
       })
-      if (!commit) continue
+      if (!commit || (!withForgotten && countMissing([commit], forgotten) === 0)) continue
       yield [
         attributedRecordsOf(this.replica, store, commit),
         log.certificateOf(store, commit.writer)?.user.id,

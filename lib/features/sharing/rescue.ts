@@ -72,6 +72,8 @@ interface Notice {
 
 const CAUSES = {
   refused: 'You lost the right to write in SHARE before some of your changes had been delivered.',
+  forgotten:
+    'Some files that you had in SHARE are not known to its other members, who may have deleted them.',
   left: 'You left SHARE with files that no other member is known to have.',
 }
 const MAX_SUFFIX_BYTES = 24
@@ -100,6 +102,7 @@ export class Rescuer {
 
   /** Copies work to `DIR (kept)`. */
   keep(store: Store, cause: Notice['cause'], work: readonly Work[]): void {
+    if (work.every(([, dots]) => dots.length === 0)) return
     const last = this.notices.get(store.id)
     const copier = new Copier(this.replica, this.vfs, store, { top: last && this.folderOf(last) })
     for (const [row, dots] of work) if (dots.length > 0) copier.copy(row, dots)

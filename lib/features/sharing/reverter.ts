@@ -8,6 +8,8 @@
  * - A device that may write took the work in good faith. It signs again what the row has and the replay lacks.
  * - Any other device copies its user's part of that to a private folder, and then sets the row to what the replay says.
  *   All is copied before any row is set, so the copies have the paths that the user knows.
+ *
+ * A row that has more than a replay because its object was forgotten elsewhere is listed too, and settled in the same way.
  */
 import type { Job } from '../../base/jobs.js'
 import { Signal } from '../../base/signal.js'
@@ -19,7 +21,8 @@ import { isClearing, type Store } from '../../log/stores.js'
 import type { StoreRecord } from '../../members/rights.js'
 import { joinStates, type ObjectState } from '../../model/object.js'
 import { homeOf, winningPlace } from '../../model/places.js'
-import { hasSeen } from '../../model/register.js'
+import { dotsOf, hasSeen } from '../../model/register.js'
+import type { Mismatch } from '../../snapshots/forgetting.js'
 import { isReverting, Replay } from '../../snapshots/replay.js'
 import type { SnapshotStore } from '../../snapshots/snapshot-store.js'
 import type { Uses } from '../../tree/replica.js'
@@ -82,6 +85,8 @@ export class Reverter {
     this.listing = database.table('to revert whole')
     this.job = jobs.addResumable('take back refused changes', () => this.step())
     outbox.refused.on((store, records) => this.list(store, records))
+    // A server may have the only copy of a forgotten file that still shows, so that row is never cut down.
+    replica.tree.remembered.on((row) => (row.slot && row.state.body ? undefined : this.listRow(row)))
     for (const signal of [stores.changed, outbox.committed, vfs.publisher.finished, snapshotStore.changed])
       signal.on(() => stores.all().some(({ number }) => isReverting(database, number)) && this.job.wake())
   }
@@ -114,6 +119,30 @@ export class Reverter {
   /** Whether the store may hold work that is in no commit any more, and has yet to be copied or signed again. */
   isRescuing({ number }: Store): boolean {
     return this.toRescue.range({ prefix: storeKey(number), limit: 1 }).length > 0
+  }
+
+  /**
+   * Inside a transaction: lists a row that has more than a snapshot which forgets. Nothing proves that the rest was
+   * deleted. So a device that cannot sign it again first copies what shows, and a server, which cannot do that either,
+   * keeps the file outside the store.
+   */
+  settle({ store, row, valid }: Mismatch): void {
+    const { stores, identity, localContent, tree } = this.replica
+    const heads = row.slot && !stores.mayWrite(row.store) ? (row.state.body?.heads ?? []) : []
+    const state = joinAll(valid)
+    const unknown = heads.filter(
+      ({ dot, value }) => !hasSeen(state.body, dot) && localContent.isCopy(row, value),
+    )
+    if (unknown.length > 0) {
+      if (identity.isServer) return state.place || state.body ? undefined : tree.forget(row)
+      this.rescuer.keep(store, 'forgotten', [[row, dotsOf(unknown)]])
+    }
+    this.listRow(row)
+  }
+
+  private listRow(row: Row): void {
+    this.toRescue.put(keyOf(row), true)
+    this.job.wake()
   }
 
   private list({ number: store }: Store, records: readonly StoreRecord[]): void {
@@ -196,7 +225,7 @@ export class Reverter {
       if (row && !valid) continue
       const mark = list.get(key)
       list.delete(key)
-      if (!row || !valid) continue
+      if (!row || !valid || row.forgotten) continue
       if (writes) signAgain(this.replica, store, row, joinAll(valid), valid.length > 1)
       else if (list === this.toRecompute) this.recompute(row, valid)
       else {

@@ -48,7 +48,7 @@ export class SyncStatus {
   private unsigned: Set<string> | undefined
 
   constructor(
-    private readonly replica: Uses<'identity' | 'objects' | 'feed' | 'stores' | 'log' | 'outbox'>,
+    private readonly replica: Uses<'identity' | 'objects' | 'feed' | 'stores' | 'log' | 'outbox' | 'history'>,
     private readonly vfs: Vfs,
     private readonly sync: Sync,
   ) {
@@ -198,7 +198,7 @@ export class ChangeIndex {
   private readonly job: Job
 
   constructor(
-    private readonly replica: Uses<'identity' | 'objects' | 'stores' | 'log' | 'outbox'>,
+    private readonly replica: Uses<'identity' | 'objects' | 'stores' | 'log' | 'outbox' | 'history'>,
     sync: Sync,
   ) {
     this.table = new GroupedTable<number>(replica.database.table('changes'), GROUP_LENGTH)
@@ -207,7 +207,12 @@ export class ChangeIndex {
       'work out sync status',
       () => sync.peers.known().length > 0 && this.step(),
     )
-    const { outbox, identity } = replica
+    const { outbox, identity, history } = replica
+    history.dropped.on((row) => {
+      for (const id of [row.id, ...(row.aliases ?? [])])
+        for (const scope of ['own', 'beneath'] as const)
+          while (deleteSome(this.table, this.keyOf({ store: row.store, id }, scope), STEP));
+    })
     for (const signal of [sync.exchange.advanced, outbox.committed, identity.certificatesChanged])
       signal.on(() => this.job.wake(GATHER_MS))
   }

@@ -2,8 +2,6 @@ import t from 'tap'
 import { offlineMaintenance } from '../../../dist/app/daemon/offline.js'
 import { encodeChanges } from '../../../dist/db/changes.js'
 import { openStorage, rescueDatabase } from '../../../dist/engine/open-storage.js'
-import { makeSnapshot } from '../../../dist/snapshots/maker.js'
-import { SnapshotStore } from '../../../dist/snapshots/snapshot-store.js'
 import { apart } from '../../sim/scene.js'
 import { CALL } from '../../sim/world.js'
 import { batchesWith, damageOn, withRealDisk } from '../../support/damage.js'
@@ -86,10 +84,7 @@ t.test('no snapshot is signed while damage hides an object', async (t) => {
   const { world, a, keys } = await scene()
   a.disk.entries.delete(keys.synced)
   await a.start()
-  const make = () =>
-    world.time.finish(
-      makeSnapshot(a.replica, new SnapshotStore(a.replica), a.replica.stores.root, () => true),
-    )
+  const make = () => world.time.finish(a.device.snapshots.replace(a.replica.stores.root))
   await t.rejects(make(), /do not add up/)
   t.strictSame(await damageOn(a, true), [])
   await a.crash()

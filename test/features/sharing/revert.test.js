@@ -412,9 +412,18 @@ for (const returns of ['editor', 'viewer']) {
     for (const path of ['S/d/e/own', 'S/draft']) c.kernel.write(path, 'by c')
     await world.quiet()
     const whole = await c.tree()
+    const [folder, file] = ['S/d', 'S/draft'].map((path) => `S/Recovered ${c.row(path).id.slice(-8)}`)
+    const valid = {
+      ...UNTOUCHED,
+      [folder]: null,
+      [`${folder}/e`]: null,
+      [`${folder}/e/own`]: 'by c',
+      [file]: 'by c',
+    }
     await setRole(a, b, 'none')
     await world.meet(a, v)
-    for (const machine of [a, v]) t.strictSame(await machine.tree(), UNTOUCHED)
+    for (const machine of [a, v])
+      t.strictSame(Object.keys(await machine.tree({ partly: true })).sort(), Object.keys(valid).sort())
     for (const machine of [a, v]) await checkFsckIsClean(machine)
     await setRole(a, c, returns)
     world.partition([a, c, v])
@@ -426,6 +435,6 @@ for (const returns of ['editor', 'viewer']) {
       ...kept('draft', 'by c'),
     }
     if (returns === 'editor') await agree(t, [a, c, v], whole)
-    else await settled(t, c, [a, v], UNTOUCHED, own)
+    else await settled(t, c, [a, v], valid, own)
   })
 }
