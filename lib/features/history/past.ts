@@ -2,8 +2,9 @@
 import { keyOf } from '../../log/keys.js'
 import { bodyKey, branchesOf, modeOf, type Branch } from '../../model/branches.js'
 import { bitboxName, rankCandidates } from '../../model/clashes.js'
-import { kindOf, sha256, type Name } from '../../model/ids.js'
-import { joinStates, type ObjectState } from '../../model/object.js'
+import { breakCycles } from '../../model/cycles.js'
+import { kindOf, sha256, type Name, type ObjectId } from '../../model/ids.js'
+import { joinStates, type ObjectState, type Place, type Position } from '../../model/object.js'
 import { hasUnseenContent, homeOf, isTrashed, winningPlace } from '../../model/places.js'
 import { stateOf, type VersionRecord } from '../../model/records.js'
 import { changeTime, type Version } from '../../model/register.js'
@@ -97,6 +98,9 @@ export function emigratedFolders(replica: Parts, folder: Row, name?: Name): Row[
 
 /** The tree at one moment, by the clocks of the devices that made each change. */
 export class PastTree {
+  /** The keys of folders that were neither in a cycle nor beneath one. */
+  private readonly acyclic = new Set<string>()
+
   constructor(
     private readonly replica: Parts,
     private readonly time: number,
@@ -119,7 +123,9 @@ export class PastTree {
     const branches = branchesOf(state)
     if (!place || (!isFolder(row) && branches.length === 0)) return undefined
     const existed = !isTrashed(place) || (isFolder(row) ? this.heldAnything(row) : hasUnseenContent(state))
-    return existed ? { row, name: homeOf(place).name, mode: modeOf(state), branches } : undefined
+    return existed
+      ? { row, name: this.positionOf(row, place).name, mode: modeOf(state), branches }
+      : undefined
   }
 
   children(folder: Row, name?: Name): PastObject[] {
@@ -154,8 +160,28 @@ export class PastTree {
       name === undefined ? objects.children(inner) : [entries.find(inner, name)?.row ?? []].flat()
     return unique([...present, ...history.formerChildren(inner, name)]).filter((row) => {
       const place = row.local ? undefined : winningPlace(this.stateOf(row))?.value
-      return place && objects.resolve(row.store, homeOf(place).parent) === inner.id
+      return place && objects.resolve(row.store, this.positionOf(row, place).parent) === inner.id
     })
+  }
+
+  /** Where an object showed. Folders that concurrent moves had put inside each other are parted as they were then. */
+  private positionOf(row: Row, place: Place): Position {
+    if (!isFolder(row)) return homeOf(place)
+    const { objects } = this.replica
+    const { store } = row
+    const resolve = (id: ObjectId): ObjectId => objects.resolve(store, id)
+    const places = new Map<ObjectId, Version<Place>>()
+    const above = new Set([row.id])
+    for (const id of above) {
+      const folder = this.acyclic.has(keyOf({ store, id })) ? undefined : objects.get({ store, id })
+      const version = folder && winningPlace(this.stateOf(folder))
+      if (!version) continue
+      places.set(id, version)
+      for (const at of [homeOf(version.value), version.value.from]) if (at) above.add(resolve(at.parent))
+    }
+    const displaced = breakCycles({ resolve, placeOf: (id) => places.get(id) }, above)
+    if (displaced.size === 0) for (const id of above) this.acyclic.add(keyOf({ store, id }))
+    return displaced.get(row.id) ?? homeOf(place)
   }
 
   /** A deleted folder stays in the tree while anything beneath it lives. This says whether something did. */

@@ -235,3 +235,20 @@ t.test('a restore of the whole folder brings back what was last deleted at its t
   t.match(await a.call('restore', { path: '' }), { restored: 2 })
   t.same(await a.tree(), GOOD)
 })
+
+t.test('folders that were moved into each other are restored as they showed', async (t) => {
+  const { world, a, b } = await apart('ab', (kernel) => {
+    for (const folder of ['x', 'y']) kernel.mkdir(folder)
+    for (const file of ['x/f', 'y/g']) kernel.write(file, file)
+  })
+  a.kernel.rename('x', 'y/x')
+  b.kernel.rename('y', 'x/y')
+  await world.heal()
+  const [parted, time] = [await a.tree(), await moment(a)]
+  const [outer] = Object.keys(parted).sort((one, other) => one.length - other.length)
+  for (const path of ['', outer]) {
+    a.kernel.write(`${outer}/newer`, 'newer')
+    await a.call('restore', { path, at: time })
+    await converges(t, world, parted)
+  }
+})
