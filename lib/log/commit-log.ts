@@ -32,9 +32,9 @@ interface Tip {
 
 /**
  * `sent`: a commit went to a peer. `confirmed`: a device of another owner or editor was seen to have the whole log.
- * `held by`: that device was.
+ * `held by`: that device was. `asked`: a leaving began to ask for receipts.
  */
-type Milestone = 'sent' | 'confirmed' | `held by ${DeviceId}`
+type Milestone = 'sent' | 'confirmed' | 'asked' | `held by ${DeviceId}`
 
 /** What a snapshot says of the commits that it covers. */
 interface Coverage {

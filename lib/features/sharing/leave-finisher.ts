@@ -1,6 +1,6 @@
 import type { Table } from '../../db/database.js'
 import type { Vfs } from '../../files/vfs.js'
-import { recordsIn } from '../../log/commit.js'
+import { recordsIn, type Commit } from '../../log/commit.js'
 import { keyOf, storeKey } from '../../log/keys.js'
 import { hasLeft, type Store } from '../../log/stores.js'
 import { membersOf } from '../../members/access.js'
@@ -23,7 +23,11 @@ interface Walk {
   readonly seed?: string
 }
 
-type IsUnaccepted = (version: Version<unknown>) => boolean
+interface Findings {
+  readonly isUnaccepted: (version: Version<unknown>) => boolean
+  /** Whether this device has asked for a receipt for it, and marked it as owed if none came. */
+  readonly wasAsked: (version: Version<unknown>) => boolean
+}
 
 const STEP = 256
 
@@ -33,8 +37,8 @@ const STEP = 256
  */
 export class LeaveFinisher {
   private readonly walks: Table<Walk>
-  /** Finding the unaccepted versions reads commits, so it is done once for a walk. */
-  private readonly unaccepted = new Map<number, IsUnaccepted>()
+  /** These come from reading commits, which is done once for a walk. */
+  private readonly findings = new Map<number, Findings>()
 
   constructor(
     private readonly replica: Uses<
@@ -91,7 +95,7 @@ export class LeaveFinisher {
     const last = rows.at(-1)
     if (last) return this.walk(store, { after: keyOf(last), seed })
     this.walks.delete(prefix)
-    this.unaccepted.delete(store.number)
+    this.findings.delete(store.number)
     if (!seed) stores.drop(store)
     return true
   }
@@ -105,9 +109,7 @@ export class LeaveFinisher {
   private lastCopies(store: Store, rows: readonly Row[]): Work[] {
     const { replica } = this
     const { identity, localContent } = replica
-    const isUnaccepted = this.unaccepted.get(store.number) ?? this.findUnacceptedIn(store)
-    // The device on which the user left has asked for receipts, and marked as owed what got none. Others go by reports.
-    const hasAsked = winningPlace(anchorOf(replica, store).state)?.device === identity.device
+    const { isUnaccepted, wasAsked } = this.findings.get(store.number) ?? this.find(store)
     const devices = identity.others().filter((certificate) => isOtherMember(replica, store, certificate))
     return rows.map((row) =>
       workIn(replica, row, (version) => {
@@ -116,20 +118,25 @@ export class LeaveFinisher {
         // Older versions are left to `keepPast`.
         if (!head) return true
         if (isUnaccepted(head) || localContent.kept.isOwed(row.store, head.value.content)) return false
-        return hasAsked || devices.some((certificate) => this.hasFetched(certificate, row))
+        return wasAsked(head) || devices.some((certificate) => this.hasFetched(certificate, row))
       }),
     )
   }
 
-  private findUnacceptedIn(store: Store): IsUnaccepted {
-    const { commits, beyondLog } = findUnaccepted(this.replica, this.sync.reports, store)
-    const dots = new Set<Dot>()
-    for (const commit of commits)
-      for (const record of recordsIn(commit)) if ('version' in record) dots.add(record.version.dot)
-    const isUnaccepted: IsUnaccepted = ({ dot, device }) =>
-      dots.has(dot) || (beyondLog && isOwn(this.replica, device))
-    this.unaccepted.set(store.number, isUnaccepted)
-    return isUnaccepted
+  private find(store: Store): Findings {
+    const { replica } = this
+    const { identity, log } = replica
+    const { commits, beyondLog } = findUnaccepted(replica, this.sync.reports, store)
+    const unaccepted = dotsIn(commits)
+    // Only the device on which the user left has asked. The others go by reports, as it does for what was written since.
+    const hasAsked = winningPlace(anchorOf(replica, store).state)?.device === identity.device
+    const late = dotsIn(hasAsked ? log.newestFirst(store, log.lengthAt(store, 'asked')) : [])
+    const findings: Findings = {
+      isUnaccepted: ({ dot, device }) => unaccepted.has(dot) || (beyondLog && isOwn(replica, device)),
+      wasAsked: ({ dot }) => hasAsked && !late.has(dot),
+    }
+    this.findings.set(store.number, findings)
+    return findings
   }
 
   /**
@@ -149,4 +156,11 @@ export class LeaveFinisher {
     }
     return false
   }
+}
+
+function dotsIn(commits: Iterable<Commit>): Set<Dot> {
+  const dots = new Set<Dot>()
+  for (const commit of commits)
+    for (const record of recordsIn(commit)) if ('version' in record) dots.add(record.version.dot)
+  return dots
 }

@@ -25,7 +25,16 @@ import type { Enrolment } from './enrolment.js'
 import type { HasFetched, Members } from './members.js'
 
 type Parts = Uses<
-  'identity' | 'objects' | 'rows' | 'stores' | 'localContent' | 'entries' | 'author' | 'editor'
+  | 'identity'
+  | 'objects'
+  | 'rows'
+  | 'stores'
+  | 'localContent'
+  | 'entries'
+  | 'author'
+  | 'editor'
+  | 'log'
+  | 'outbox'
 >
 
 /** Whether the user's devices may hold the last copy of a version that someone else wrote. */
@@ -156,8 +165,13 @@ export class ShareLeaver {
    */
   private async undelivered(store: Store, mayHold: MayHold): Promise<Asked[]> {
     const { replica } = this
-    const { objects, identity, database } = replica
+    const { objects, identity, database, outbox, log } = replica
     const { kept } = replica.localContent
+    // Programs may go on writing, and `LeaveFinisher` must know which versions came too late to be asked about.
+    database.transact(() => {
+      outbox.flush(store)
+      log.note(store, 'asked')
+    })
     const devices = identity.others().filter((certificate) => isOtherMember(replica, store, certificate))
     const isReported = (row: Row, author: DeviceId): boolean =>
       devices.some((certificate) => {

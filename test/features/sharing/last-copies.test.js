@@ -2,6 +2,7 @@
 /** Changes of membership never take the only copy of anything. */
 import { constants } from 'node:fs'
 import t from 'tap'
+import { sleep } from '../../../dist/base/environment.js'
 import { holdDownloads } from '../../sim/scene.js'
 import { invite } from '../../sim/sharing.js'
 import { collect } from '../../support/moments.js'
@@ -30,6 +31,26 @@ t.test('what an editor gave only to viewers before leaving reaches the owner', a
   await agree(t, [a, v, w], { ...UNTOUCHED, 'S/report': 'only copy' })
   // Had the owner removed them meanwhile, the viewers would have let go of it.
   t.strictSame(await b.tree(), kept('report', 'only copy'))
+})
+
+t.test('a file that is written while a leaving waits for receipts is kept', async (t) => {
+  const { world, a, b } = await team({ b: 'editor' })
+  b.kernel.write('S/early', 'delivered')
+  await world.quiet()
+  const [peer] = b.device.sync.peers.connected()
+  const request = peer.request.bind(peer)
+  peer.request = async (type, query) => {
+    const reply = await request(type, query)
+    if (type !== 'keeps') return reply
+    peer.request = request
+    holdDownloads(a)
+    b.kernel.write('S/late', 'only copy')
+    await sleep(b.replica.env.clock, 3000)
+    return reply
+  }
+  await leave(b)
+  await world.time.run(60_000)
+  t.strictSame(await b.tree(), kept('late', 'only copy'))
 })
 
 t.test("leaving waits for others to fetch someone else's file that the user moved there", async (t) => {
