@@ -43,6 +43,11 @@ export const SCHEMA = {
   'last commits': truth('CommitLog', 'log writer → the id of its commit with the highest number'),
   'own writers': truth('Outbox', "log → OwnWriter: this device's writer, and the last commit that it signed"),
   'commits gone': truth('CommitLog', 'log writer → the last sequence that is known but no longer stored'),
+  trails: truth(
+    'CoveredCommits',
+    'log writer → Trail: a part of the ids of the commits that snapshots cover',
+  ),
+  'covered rivals': truth('CoveredCommits', 'log → the same for covered commits that are on no trail'),
   knowledge: derived('CommitLog', 'log writer → the last sequence known', ['commits', 'commits gone']),
   writers: truth('CommitLog', 'log writer → WriterFacts: its certificate'),
   tips: truth('CommitLog', 'log → Tip: the heads and the length of the log'),

@@ -15,9 +15,11 @@ import {
   type SignedCommit,
   type Writer,
 } from './commit.js'
+import { CoveredCommits } from './covered-commits.js'
 import { certificateLayout } from './identity.js'
 import { deleteSome, storeKey } from './keys.js'
 import type { Store } from './stores.js'
+import { coveredBy, markOfId, MAX_COVERED_RIVALS, type Coverage } from './trails.js'
 
 const ID_DIGITS = 64
 
@@ -36,13 +38,6 @@ interface Tip {
  */
 type Milestone = 'sent' | 'confirmed' | 'asked' | `held by ${DeviceId}`
 
-/** What a snapshot says of the commits that it covers. */
-interface Coverage {
-  readonly heads: readonly Hash[]
-  readonly writers: KnowledgeVector
-  readonly lastCommits?: readonly Hash[]
-}
-
 /** What is remembered of a writer even after its commits have been deleted. */
 export interface WriterFacts {
   /** The certificate that came with its first commit. Its device may have signed another since. */
@@ -54,6 +49,7 @@ export interface WriterFacts {
  * If a writer has used a number twice, both commits are kept. The one that came later is called a rival.
  */
 export class CommitLog {
+  readonly covered: CoveredCommits
   private readonly commits: Table<SignedCommit>
   private readonly byWriter: Table<number>
   private readonly rivals: Table<number>
@@ -75,6 +71,7 @@ export class CommitLog {
     this.gone = database.table('commits gone')
     this.tips = database.table('tips')
     this.milestones = database.table('log marks')
+    this.covered = new CoveredCommits(database)
   }
 
   heads(store: Store): readonly Hash[] {
@@ -85,10 +82,17 @@ export class CommitLog {
     return this.tip(store).length
   }
 
-  /** A commit that is no longer stored is known only by its number. */
+  /** A commit that is no longer stored is known by its number, and for a while by a part of its id. */
   has(store: Store, id: Hash): boolean {
     const { writer, sequence } = originOf(id)
-    return sequence > 0 && sequence <= this.sequenceOf(store, writer) && !this.contradicts(store, id)
+    return sequence > 0 && sequence <= this.sequenceOf(store, writer) && !this.lacksRival(store, id)
+  }
+
+  /** Whether to ask for this commit by its id. Where a snapshot covers its number, the snapshot's trail decides. */
+  lacksRival(store: Store, id: Hash): boolean {
+    const { writer, sequence } = originOf(id)
+    if (sequence > (this.gone.get(storeKey(store.log) + writer) ?? 0)) return this.contradicts(store, id)
+    return this.covered.omit(store, id) && !this.heads(store).includes(id) && !this.get(store, id)
   }
 
   /** Whether this commit is not here, but another with its writer and number is. No knowledge vector shows that. */
@@ -213,34 +217,41 @@ export class CommitLog {
   /** Whether a snapshot covers any commit that is not here, on either side of a fork. */
   lacksPartOf(store: Store, { heads, writers, lastCommits = [] }: Coverage): boolean {
     const named = [...heads, ...lastCommits]
-    return countMissing(writers, this.knowledge(store)) > 0 || named.some((id) => this.contradicts(store, id))
+    return countMissing(writers, this.knowledge(store)) > 0 || named.some((id) => this.lacksRival(store, id))
   }
 
-  /** Counts as known the commits of a snapshot whose records have been applied. */
-  cover(
-    store: Store,
-    theirHeads: readonly Hash[],
-    writers: readonly (WriterFacts & KnowledgeVector[number])[],
-    lastCommits: readonly Hash[] = [],
-  ): void {
+  /** The marks of the rivals that a snapshot of this log would cover. */
+  rivalMarks(store: Store): string[] {
+    const stored = [...scan(this.rivals, storeKey(store.log))].map(([key]) =>
+      markOfId(key.slice(-ID_DIGITS) as Hash),
+    )
+    return [...new Set([...this.covered.rivalsIn(store), ...stored])].slice(-MAX_COVERED_RIVALS)
+  }
+
+  /**
+   * Counts as known the commits of a snapshot whose records have been applied. The commits here that are on another side
+   * of a fork become rivals, and stay among the heads, so that peers ask for them.
+   */
+  cover(store: Store, snapshot: Coverage<WriterFacts>): void {
+    const { heads: theirHeads, writers, lastCommits = [] } = snapshot
     const prefix = storeKey(store.log)
-    const covered = sequencesOf(writers)
-    const isCovered = (id: Hash): boolean => originOf(id).sequence <= (covered.get(originOf(id).writer) ?? 0)
+    const isCovered = coveredBy(snapshot)
     const tip = this.tip(store)
     const ours = tip.heads.filter((head) => !isCovered(head) || theirHeads.includes(head))
     const heads = [...ours, ...theirHeads.filter((head) => !this.has(store, head))].sort()
-    // The snapshot may hold rivals of any commits that are stored here, so from now on those too are known by number.
-    const isNews = this.lacksPartOf(store, { heads: theirHeads, writers, lastCommits })
-    for (const id of lastCommits) {
-      const { writer, sequence } = originOf(id)
-      if (sequence > this.sequenceOf(store, writer)) this.last.put(prefix + writer, id)
-    }
+    const isNews = this.lacksPartOf(store, snapshot)
     for (const { writer, sequence, certificate } of isNews ? writers : []) {
       if (sequence <= (this.gone.get(prefix + writer) ?? 0)) continue
+      this.makeRivals(store, writer, Math.min(sequence, this.sequenceOf(store, writer)), isCovered)
       this.gone.put(prefix + writer, sequence)
       if (sequence <= this.sequenceOf(store, writer)) continue
       this.writers.put(prefix + writer, { certificate })
       this.known.put(prefix + writer, sequence)
+    }
+    for (const id of lastCommits) {
+      const { writer, sequence } = originOf(id)
+      if (sequence === this.sequenceOf(store, writer) && !this.lastOf(store, writer) && isNews)
+        this.last.put(prefix + writer, id)
     }
     this.tips.put(prefix, { ...tip, heads, length: tip.length + 1 })
   }
@@ -266,10 +277,7 @@ export class CommitLog {
   }
 
   /** Works out the heads from the stored commits, and from the snapshots that stand in for the rest. */
-  recomputeHeads(
-    store: Store,
-    snapshots: readonly { readonly heads: readonly Hash[]; readonly writers: KnowledgeVector }[],
-  ): void {
+  recomputeHeads(store: Store, snapshots: readonly Coverage[]): void {
     const prefix = storeKey(store.log)
     const heads = new Set(snapshots.flatMap((it) => it.heads))
     const named = new Set<Hash>()
@@ -278,9 +286,9 @@ export class CommitLog {
       heads.add(commit.id)
       for (const parent of predecessorsOf(commit)) named.add(parent)
     }
+    const tests = snapshots.map((it) => ({ heads: it.heads, covers: coveredBy(it) }))
     const isHead = (id: Hash): boolean =>
-      !named.has(id) &&
-      snapshots.every((it) => it.heads.includes(id) || countMissing([originOf(id)], it.writers) > 0)
+      !named.has(id) && tests.every((it) => it.heads.includes(id) || !it.covers(id))
     this.tips.put(prefix, {
       heads: [...heads].filter(isHead).sort(),
       length: this.length(store),
@@ -288,12 +296,13 @@ export class CommitLog {
     })
   }
 
-  /** Deletes some of the oldest commits, up to a position. Returns whether there were any. */
+  /** Deletes some of the oldest commits, up to a position or to one that no snapshot covers. Returns whether to go on. */
   cutSome(store: Store, upTo: number, limit: number): boolean {
     const prefix = storeKey(store.log)
     const oldest = this.commits.range({ prefix, limit }).filter(([key]) => key <= prefix + sortable(upTo))
     for (const [key, signed] of oldest) {
       const { writer, sequence, id } = readCommit(signed)
+      if (this.covered.omit(store, id)) return false
       this.commits.delete(key)
       this.rivals.delete(rivalKey(store, id))
       this.noteGone(prefix + writer, sequence)
@@ -371,9 +380,36 @@ export class CommitLog {
 
   /** Deletes part of a log that no store uses. Returns whether any of it remains. */
   discardSome(log: number, limit: number): boolean {
-    const { commits, byWriter, rivals, writers, known, gone, last, tips, milestones } = this
-    const tables = [commits, byWriter, rivals, writers, known, gone, last, tips, milestones]
+    const { commits, byWriter, rivals, writers, known, gone, last, tips, milestones, covered } = this
+    const tables = [
+      commits,
+      byWriter,
+      rivals,
+      writers,
+      known,
+      gone,
+      last,
+      tips,
+      milestones,
+      covered.trails,
+      covered.rivals,
+    ]
     return tables.some((table) => deleteSome(table, storeKey(log), limit))
+  }
+
+  /** Files as rivals a writer's stored commits, from a number back to the first that a snapshot covers. */
+  private makeRivals(store: Store, writer: Writer, from: number, isCovered: (id: Hash) => boolean): void {
+    const key = storeKey(store.log) + writer
+    for (let sequence = from; ; sequence--) {
+      const [id, position] = [
+        this.idOf(store, { writer, sequence }),
+        this.positionOf(store, { writer, sequence }),
+      ]
+      if (!id || !position || isCovered(id)) return
+      this.rivals.put(rivalKey(store, id), position)
+      this.byWriter.delete(key + sortable(sequence))
+      if (this.last.get(key) === id) this.last.delete(key)
+    }
   }
 
   private rivalsIn(store: Store): (KnowledgeVector[number] & { at: number })[] {

@@ -116,6 +116,13 @@ export class Outbox {
     })
   }
 
+  /** Names the store and the writer that will sign its next commit. Undefined if that commit begins a new writer. */
+  writerKey(number: StoreNumber): string | undefined {
+    const store = this.stores.get(number)
+    const own = store && this.presentWriter(store)
+    return own && storeKey(store.log) + own.run
+  }
+
   isEmpty(store: StoreNumber): boolean {
     return this.table.range({ prefix: storeKey(store), limit: 1 }).length === 0
   }
@@ -158,13 +165,18 @@ export class Outbox {
    * The writer goes on only while the log ends its chain exactly where this device left it. Otherwise a copy of this
    * home has used the writer too, or commits have been taken out of the log, and peers may have the next number.
    */
-  private writerIn(store: Store): { run: string; last?: Hash } {
-    const { identity, log, context } = this
+  private presentWriter(store: Store): OwnWriter | undefined {
+    const { log } = this
     const own = this.writers.get(storeKey(store.log))
-    if (own?.certificate === this.certificateTag()) {
-      const { writer, sequence } = originOf(own.last)
-      if (log.sequenceOf(store, writer) === sequence && !log.forkedWriters(store).has(writer)) return own
-    }
+    if (own?.certificate !== this.certificateTag()) return undefined
+    const { writer, sequence } = originOf(own.last)
+    return log.sequenceOf(store, writer) === sequence && !log.forkedWriters(store).has(writer)
+      ? own
+      : undefined
+  }
+
+  private newWriter(store: Store): { run: string; last?: Hash } {
+    const { identity, log, context } = this
     // A machine that was reverted with its memory draws the same random numbers again.
     for (;;) {
       const run = context.env.random(RUN_BYTES).toString('hex')
@@ -182,7 +194,7 @@ export class Outbox {
     const { access } = this.stores.latest(store)
     if (access.founding && !writes(roleIn(access, store.id, identity.certificate)))
       return this.refused.emit(store, records)
-    const { run, last } = this.writerIn(store)
+    const { run, last } = this.presentWriter(store) ?? this.newWriter(store)
     const sequence = last ? originOf(last).sequence + 1 : 1
     const commit = signCommit(
       identity.keys,

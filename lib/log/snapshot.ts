@@ -20,7 +20,7 @@ import {
 import { SIGNATURE_BYTES, verify, type KeyPair } from '../model/signatures.js'
 import { coversInOrder } from '../model/version-vector.js'
 import { MAX_BODY_BYTES, MAX_PARENTS, MAX_WRITERS, writerCodec, type Writer } from './commit.js'
-import { MAX_TRAIL_BYTES } from './trails.js'
+import { MARK_BYTES, MAX_COVERED_RIVALS, MAX_TRAIL_BYTES } from './trails.js'
 
 const FORMAT = 3
 const MAX_HEADER_BYTES = 7 * 1024 * 1024
@@ -57,6 +57,8 @@ export interface Header {
   readonly lastCommits?: readonly Hash[]
   /** One for each of `writers`. See trails.ts. */
   readonly trails?: readonly Buffer[]
+  /** The marks of the commits that it covers, and that have the number of another on a trail. */
+  readonly rivals?: readonly string[]
   /** If this snapshot or an earlier one has left out deleted objects: the time of the latest of those deletions. */
   readonly forgotten?: number
 }
@@ -101,6 +103,7 @@ const headerCodec = checked(
     history: struct<HistorySummary>({ records: uint(), latest: timeCodec }),
     lastCommits: trailing(list(hashCodec, MAX_WRITERS)),
     trails: trailing(list(bytes(MAX_TRAIL_BYTES), MAX_WRITERS)),
+    rivals: trailing(list(hex(MARK_BYTES), MAX_COVERED_RIVALS)),
     forgotten: trailing(timeCodec),
   }),
   'snapshot',

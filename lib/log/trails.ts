@@ -3,15 +3,31 @@
  * themselves are soon dropped. By the trail, a device that lags can still tell whether the commits that it has under
  * those numbers are the ones that the snapshot covers.
  */
+import type { Hash } from '../model/ids.js'
 import type { CommitLog } from './commit-log.js'
-import type { Writer } from './commit.js'
+import { originOf, type KnowledgeVector, type Writer } from './commit.js'
 import type { Snapshot } from './snapshot.js'
 import type { Store } from './stores.js'
 
 /** How many commits all the trails of one snapshot name. */
 const COMMITS = 2048
-const MARK_BYTES = 4
+export const MARK_BYTES = 4
 export const MAX_TRAIL_BYTES = COMMITS * MARK_BYTES
+export const MAX_COVERED_RIVALS = 512
+
+/** What a snapshot says of the commits that it covers. */
+export interface Coverage<Facts = unknown> extends Pick<
+  Snapshot,
+  'heads' | 'lastCommits' | 'trails' | 'rivals'
+> {
+  readonly writers: readonly (Facts & KnowledgeVector[number])[]
+}
+
+export interface Trail {
+  /** The number of its newest commit. */
+  readonly sequence: number
+  readonly marks: Buffer
+}
 
 export class Trails {
   /** `own` are the snapshots that this device has of the store. */
@@ -43,15 +59,46 @@ export class Trails {
 
   private markOf(writer: Writer, sequence: number): string | undefined {
     const id = this.log.idOf(this.store, { writer, sequence })
-    return id?.slice(0, MARK_BYTES * 2) ?? this.own.map((it) => markIn(it, writer, sequence)).find(Boolean)
+    return id ? markOfId(id) : this.own.map((it) => markIn(it, writer, sequence)).find(Boolean)
   }
 }
 
 function markIn({ writers, trails }: Snapshot, writer: Writer, sequence: number): string | undefined {
   const index = writers.findIndex((it) => it.writer === writer)
-  const start = ((writers[index]?.sequence ?? 0) - sequence) * MARK_BYTES
-  const trail = trails?.[index]
-  return trail && start >= 0 && start < trail.length
-    ? trail.toString('hex', start, start + MARK_BYTES)
-    : undefined
+  const marks = trails?.[index]
+  return marks && markAt({ sequence: writers[index]?.sequence ?? 0, marks }, sequence)
+}
+
+export function trailsOf({ writers, trails }: Coverage): Map<Writer, Trail> {
+  return new Map(
+    writers.map(({ writer, sequence }, index) => [
+      writer,
+      { sequence, marks: trails?.[index] ?? Buffer.alloc(0) },
+    ]),
+  )
+}
+
+/** Returns a test of whether the snapshot covers a commit. Where its trails do not reach, the number decides. */
+export function coveredBy(snapshot: Coverage): (id: Hash) => boolean {
+  const trails = trailsOf(snapshot)
+  return (id) => {
+    const { writer, sequence } = originOf(id)
+    const trail = trails.get(writer)
+    return !!trail && sequence <= trail.sequence && !isOffTrail(id, trail, snapshot.rivals ?? [])
+  }
+}
+
+export function markOfId(id: Hash): string {
+  return id.slice(0, MARK_BYTES * 2)
+}
+
+export function markAt({ sequence: newest, marks }: Trail, sequence: number): string | undefined {
+  const start = (newest - sequence) * MARK_BYTES
+  return start >= 0 && start < marks.length ? marks.toString('hex', start, start + MARK_BYTES) : undefined
+}
+
+/** Whether the trail has another commit under that number, and this one is not among the `rivals` either. */
+export function isOffTrail(id: Hash, trail: Trail, rivals: readonly string[]): boolean {
+  const mark = markAt(trail, originOf(id).sequence)
+  return !!mark && mark !== markOfId(id) && !rivals.includes(markOfId(id))
 }

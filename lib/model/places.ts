@@ -62,7 +62,7 @@ export function migrationOf(state: ObjectState): Migration | undefined {
 }
 
 /** Whether the place is the source's half of a migration: in the trash, under the id of the target. */
-function isEmigrant(place: Place): boolean {
+export function isEmigrant(place: Place): boolean {
   return isTrashed(place) && place.name === (place.journey?.store as string | undefined)
 }
 

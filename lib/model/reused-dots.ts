@@ -4,9 +4,10 @@
  * The cure is to write such a version again under a dot of its own.
  */
 import { sha256 } from './ids.js'
+import { isEmigrant } from './places.js'
 import type { ObjectRecord, VersionRecord } from './records.js'
 import { fingerprintOf, type Version } from './register.js'
-import { LANE_BYTES, makeDot } from './version-vector.js'
+import { coversInOrder, joinVectors, LANE_BYTES, makeDot, type Dot } from './version-vector.js'
 
 /** Every device works out the same dot, so any number of them may do this. The version replaces its old self. */
 export function underOwnDot<Value>(version: Version<Value>): Version<Value> {
@@ -24,26 +25,40 @@ export function isVersion(record: { readonly type: string }): record is VersionR
 
 /**
  * Each side of a fork is given as its records, oldest first. Returns the versions that share their dot with another
- * version, and that their own side has not replaced or deleted.
+ * version, and that their own side has not replaced or deleted. Those of `listed` that are on no side count as one more
+ * side. It may have gaps, so any of its versions stands for the earlier ticks of its lane too.
  */
-export function endangered(sides: readonly (readonly ObjectRecord[])[]): VersionRecord[] {
-  const keyOf = ({ object }: VersionRecord, dot: string): string => object + dot
+export function endangered(
+  sides: readonly (readonly ObjectRecord[])[],
+  listed: readonly VersionRecord[] = [],
+): VersionRecord[] {
   const versions = sides.map((records) => records.filter(isVersion))
-  const meanings = new Map<string, Set<string>>()
-  for (const record of versions.flat()) {
-    const key = keyOf(record, record.version.dot)
-    meanings.set(key, (meanings.get(key) ?? new Set<string>()).add(fingerprintOf(record.version)))
-  }
-  return versions.flatMap((side) => {
-    const ended = new Set(
-      side.flatMap((record) => {
-        const seen = record.type === 'place' ? (record.version.value.seen ?? []) : []
-        return [...record.version.follows, ...seen].map((dot) => keyOf(record, dot))
-      }),
-    )
-    return side.filter((record) => {
-      const key = keyOf(record, record.version.dot)
-      return !ended.has(key) && (meanings.get(key)?.size ?? 0) > 1
-    })
-  })
+  const known = new Set(versions.flat().map(({ version }) => fingerprintOf(version)))
+  const rest = listed.filter(({ version }) => !known.has(fingerprintOf(version)))
+  const reached = joinVectors(
+    rest.map(({ version }) => version.dot),
+    [],
+  )
+  const meanings = new Map<Dot, Set<string>>()
+  for (const { version } of [...versions.flat(), ...rest])
+    meanings.set(version.dot, (meanings.get(version.dot) ?? new Set<string>()).add(fingerprintOf(version)))
+  return [...versions, rest].flatMap((side) =>
+    survivorsOf(side).filter(
+      ({ version: { dot } }) =>
+        (meanings.get(dot)?.size ?? 0) > 1 || (side !== rest && coversInOrder(reached, dot)),
+    ),
+  )
+}
+
+/** The versions among these records that no other of them replaces or deletes. */
+export function survivorsOf(records: readonly ObjectRecord[]): VersionRecord[] {
+  const versions = records.filter(isVersion)
+  const ended = new Set(versions.flatMap(endedBy))
+  return versions.filter(({ version }) => !ended.has(version.dot))
+}
+
+/** A move to another store names the versions that it took along. They live on there, where the other side follows. */
+function endedBy({ type, version }: VersionRecord): Dot[] {
+  const deleted = type === 'place' && !isEmigrant(version.value) ? version.value.seen : undefined
+  return [...version.follows, ...(deleted ?? [])]
 }

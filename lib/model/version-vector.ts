@@ -2,7 +2,7 @@ import { sha256 } from './ids.js'
 
 /**
  * Names one version: a lane (16 hex digits) and a tick in it (8). A lane is a chain of versions of one part
- * of one object, written by one run of one device, in which each tick comes after the one before is replaced.
+ * of one object, written in one run by one writer, in which each tick comes after the one before is replaced.
  * Lanes are random and never outlive the run, so no restored backup or clone can reuse a tick, and
  * versions of different objects never compare. A machine that is reverted with its memory can: see reused-dots.ts.
  */

@@ -130,7 +130,7 @@ export class Applier {
 
   private finish(store: Store, snapshot: Snapshot): void {
     const { log, appender, identity } = this.replica
-    const { certificates, heads } = snapshot
+    const { certificates } = snapshot
     const writers = snapshot.writers.map(({ writer, sequence, certificate }) => ({
       writer,
       sequence,
@@ -139,7 +139,7 @@ export class Applier {
     for (const certificate of [snapshot.author, ...certificates]) identity.learn(certificate)
     for (const introduction of snapshot.introductions) appender.introduce(store, introduction)
     if (log.lacksPartOf(store, snapshot)) this.noteUnlisted(store, snapshot)
-    log.cover(store, heads, writers, snapshot.lastCommits)
+    log.cover(store, { ...snapshot, writers })
     const coversAll = countMissing(log.knowledge(store), snapshot.writers) === 0
     this.snapshotStore.add(store, snapshot, coversAll ? log.length(store) : this.lastCovered(store, snapshot))
   }

@@ -163,6 +163,7 @@ function summarise(
     heads: log.heads(store),
     writers,
     lastCommits: writers.flatMap(({ writer }) => log.lastOf(store, writer) ?? []),
+    rivals: log.rivalMarks(store),
     certificates,
     introductions: appender.introductionsIn(store),
   }

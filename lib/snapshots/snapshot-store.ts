@@ -6,6 +6,7 @@ import { countMissing, type KnowledgeVector } from '../log/commit.js'
 import { storeKey } from '../log/keys.js'
 import { readSnapshot, type SignedSnapshot, type Snapshot } from '../log/snapshot.js'
 import type { Store } from '../log/stores.js'
+import { coveredBy } from '../log/trails.js'
 import type { Hash } from '../model/ids.js'
 import type { Uses } from '../tree/replica.js'
 
@@ -181,13 +182,17 @@ export class SnapshotStore {
   /** Stores a snapshot in place of those that it covers. Its pages must be here, and its commits known. */
   add(store: Store, snapshot: Snapshot, position: number): void {
     const prefix = storeKey(store.log)
+    const isCovered = coveredBy(snapshot)
     for (const [key, older] of scan(this.headers, prefix)) {
-      if (countMissing(this.cached(key, older.signed).writers, snapshot.writers) > 0) continue
+      const { writers, lastCommits = [] } = this.cached(key, older.signed)
+      const isOtherSide = lastCommits.some((id) => !isCovered(id))
+      if (countMissing(writers, snapshot.writers) > 0 || isOtherSide) continue
       this.headers.delete(key)
       if (older.position > (this.cuts.get(prefix) ?? 0)) this.cuts.put(prefix, older.position)
     }
     const signed = { ...snapshot.signed, header: Buffer.from(snapshot.signed.header) }
     this.headers.put(prefix + snapshot.id, { signed, position })
+    this.replica.log.covered.note(store, snapshot)
     const { isLacking } = this.tally(store)
     if (isLacking) this.replica.log.recomputeHeads(store, this.of(store))
     this.tallies.put(prefix, {

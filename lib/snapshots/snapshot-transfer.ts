@@ -3,6 +3,7 @@ import { ProtocolError } from '../base/errors.js'
 import { countMissing, type KnowledgeVector } from '../log/commit.js'
 import { decodePage, type SignedSnapshot, type Snapshot } from '../log/snapshot.js'
 import type { Store } from '../log/stores.js'
+import { coveredBy } from '../log/trails.js'
 import { kindOf, sha256, type Hash } from '../model/ids.js'
 import type { ObjectRecord } from '../model/records.js'
 import type { SnapshotSource } from '../sync/exchange.js'
@@ -53,6 +54,10 @@ export class SnapshotTransfer implements SnapshotSource {
       const cost = records + (isNewcomer ? 0 : history.records)
       return missing > 0 && (gone || missing * RECORDS_PER_COMMIT > cost)
     })?.signed
+  }
+
+  covering(store: Store, id: Hash): SignedSnapshot | undefined {
+    return this.snapshotStore.of(store).find((snapshot) => coveredBy(snapshot)(id))?.signed
   }
 
   async take(peer: Peer, store: Store, signed: SignedSnapshot): Promise<boolean> {

@@ -41,6 +41,8 @@ import type { Peers } from './peers.js'
 export interface SnapshotSource {
   /** A snapshot to send in place of the commits above a peer's knowledge vector, if that is better. */
   offer(store: Store, theirs: KnowledgeVector): SignedSnapshot | undefined
+  /** A snapshot to send in place of a commit that has gone. */
+  covering(store: Store, id: Hash): SignedSnapshot | undefined
   /** Fetches and applies a peer's snapshot. Returns false if it is not trusted. */
   take(peer: Peer, store: Store, signed: SignedSnapshot): Promise<boolean>
   /** Whether the store's rows are part way through a snapshot or a revert, and so do not match its commits. */
@@ -147,7 +149,7 @@ export class Exchange {
       !log.has(store, commit.id)
     ) {
       verifyCommit(commit)
-      forks.leaveFork(store, commit.id)
+      forks.leaveFork(store)
     }
     const result = this.replica.inbox.receive(store, commit, pull)
     if (result.outcome === 'applied') {
@@ -323,7 +325,7 @@ export class Exchange {
     const commit = this.replica.log.get(store, query.id)?.signed
     await this.prepareToSend(store)
     this.peers.requireStore(peer, query.store)
-    return { commit }
+    return { commit, snapshot: commit ? undefined : this.snapshots.covering(store, query.id) }
   }
 
   /** Pulls until no peer has anything new. A store pulls from one peer at a time, so each commit is fetched once. */
@@ -393,7 +395,7 @@ export class Exchange {
       for (const signed of commits) {
         if (!peer.open || !stores.isIntact(store)) return
         const commit = readCommit(signed)
-        const rivals = predecessorsOf(commit).filter((id) => log.contradicts(store, id))
+        const rivals = predecessorsOf(commit).filter((id) => log.lacksRival(store, id))
         if (rivals.length > 0 && (await this.fetchRivals(peer, store, rivals, seen))) progress = true
         if (!stores.isIntact(store)) return
         const { outcome } = await this.receiveFrom(peer, store, commit, seen)
@@ -403,7 +405,7 @@ export class Exchange {
         await (backpressure ?? env.clock.pause())
         turnBegan = env.clock.elapsed()
       }
-      const rivals = progress ? [] : view.heads.filter((id) => log.contradicts(store, id))
+      const rivals = progress ? [] : view.heads.filter((id) => log.lacksRival(store, id))
       if (rivals.length > 0) progress = await this.fetchRivals(peer, store, rivals, seen)
     }
   }
@@ -418,20 +420,22 @@ export class Exchange {
     ids: readonly Hash[],
     seen: Set<Hash>,
   ): Promise<boolean> {
-    const { log, stores } = this.replica
+    const { log, stores, database } = this.replica
     const refused = new Set<Hash>()
-    const isWanted = (id: Hash): boolean => log.contradicts(store, id) && !refused.has(id)
+    const isWanted = (id: Hash): boolean => log.lacksRival(store, id) && !refused.has(id)
     const [stack, length] = [[...ids], log.length(store)]
     for (let id; (id = stack.at(-1)) && stack.length + refused.size <= MAX_RIVALS;) {
       if (!isWanted(id)) {
         stack.pop()
         continue
       }
-      const { commit: signed } = await peer.request('commit', { store: store.id, id })
+      const { commit: signed, snapshot } = await peer.request('commit', { store: store.id, id })
       if (!stores.isIntact(store)) return false
       if (!signed) {
-        const { snapshot } = await peer.request('snapshot', { store: store.id })
         if (snapshot && (await this.snapshots.take(peer, store, snapshot))) this.tellHeadsSoon(store)
+        if (!stores.isIntact(store)) return false
+        // No more is to be had of these, and later commits must not wait for them.
+        database.transact(() => stack.forEach((each) => log.covered.add(store, each)))
         return !isWanted(id)
       }
       const commit = readCommit(signed)

@@ -160,8 +160,8 @@ const REQUESTS = {
       fetching: bool,
     }),
   ],
-  /** A commit that a pull does not bring, because the asker has another with the same number. */
-  commit: [struct({ store, id: hashCodec }), struct({ commit: optional(signedCommitCodec) })],
+  /** A commit that a pull does not bring, because the asker has another with the same number, or else a snapshot that covers it. */
+  commit: [struct({ store, id: hashCodec }), struct({ commit: optional(signedCommitCodec), snapshot })],
   /** The envelopes of these commits, and of earlier ones above the knowledge vector. See cut-proofs.ts. */
   envelopes: [
     struct({ store, ids: heads, knowledge }),

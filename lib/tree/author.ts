@@ -1,7 +1,7 @@
 import { LRUCache } from 'lru-cache'
 import { labelTime } from '../log/context.js'
 import { bodyKey } from '../model/branches.js'
-import { sha256, type Hash, type StoreNumber } from '../model/ids.js'
+import { sha256, type StoreNumber } from '../model/ids.js'
 import { PARTS, type Body, type Part, type PartValues } from '../model/object.js'
 import type { ObjectRecord, VersionRecord } from '../model/records.js'
 import { authorOf, dotsOf, signedBy, type Register, type Version } from '../model/register.js'
@@ -30,12 +30,10 @@ const LANES_PER_DRAW = 256
 
 /** Turns this device's changes into versions, applies them, and queues them for peers. */
 export class Author {
-  /** The last tick of each lane that this run of the daemon began. See model/version-vector.ts for lanes. */
+  /** The last tick of each lane that this run of the daemon began, by writer. See model/version-vector.ts for lanes. */
   private readonly lanes = new LRUCache<string, number>({ max: REMEMBERED_LANES })
   private randomBytes: Buffer = Buffer.alloc(0)
   private drawn = 0
-  /** Goes into each new lane, so that a machine that draws the same random numbers again gets other lanes. */
-  private salt = ''
 
   constructor(
     private readonly replica: Uses<'identity' | 'objects' | 'localContent' | 'tree' | 'outbox' | 'grants'>,
@@ -47,14 +45,17 @@ export class Author {
     const { body } = changes
     const records: VersionRecord[] = []
     let lane: string | undefined
-    const laneFor = (part: Part): string => siblingOf((lane ??= this.newLane(row.id)), PARTS.indexOf(part))
+    const firstDot = (part: Part): Dot => {
+      lane ??= this.newLane(`${row.id}${time}${body ? bodyKey(body.value) : ''}`)
+      return makeDot(siblingOf(lane, PARTS.indexOf(part)), 1)
+    }
+    // A lane goes on only under one writer, so a dot that is used twice always shows as a fork in one store's log.
+    const scope = row.local ? 'local' : outbox.writerKey(row.store)
     const add = (type: Part, value: unknown, follows: readonly Dot[], origin?: NewBody['origin']): Dot => {
       const register = row.state[type]
-      // A local-only object gets new dots when it is replicated, so this lane is not worth remembering.
-      const dot =
-        row.local && !register
-          ? makeDot(laneFor(type), 1)
-          : this.nextDot(register, follows, () => laneFor(type))
+      const dot = (scope ? this.nextInLane(scope, register, follows) : undefined) ?? firstDot(type)
+      // A local-only object gets new dots when it is replicated, so its first lanes are not worth remembering.
+      if (scope && (register || !row.local)) this.lanes.set(scope + laneOf(dot), tickOf(dot))
       const now = Math.max(0, Math.floor(time))
       const version = origin
         ? signedBy(
@@ -88,9 +89,9 @@ export class Author {
 
   /** The next version of a register, for a record that the caller makes. */
   version<Value>(register: Register<Value> | undefined, value: Value): Version<Value> {
-    const follows = dotsOf(register?.heads)
-    const dot = this.nextDot(register, follows, () => this.newLane())
-    return { dot, follows, device: this.replica.identity.device, time: labelTime(this.replica), value }
+    const [follows, time] = [dotsOf(register?.heads), labelTime(this.replica)]
+    const dot = makeDot(this.newLane(`${follows.join()}${time}`), 1)
+    return { dot, follows, device: this.replica.identity.device, time, value }
   }
 
   /** Applies records that are complete already, such as aliases or another store's versions, and queues them for peers. */
@@ -99,36 +100,34 @@ export class Author {
     this.replica.outbox.add(store, records)
   }
 
-  /** Another copy of this device may be using the same lanes. `evidence` is something that only that copy has made. */
-  forgetLanes(evidence: Hash): void {
+  /** Another copy of this device may be using the same lanes. */
+  forgetLanes(): void {
     this.lanes.clear()
-    this.salt = evidence
   }
 
   /**
-   * Chooses the dot for a new version. A version vector that covers a tick covers all earlier ticks of its lane. If a
-   * new version shared a lane with a branch that is to stay, whatever replaced the new version would silently end that
-   * branch too. So a lane is continued only if its last version is replaced, by the new one or already.
+   * The next dot in one of this device's lanes, if any can go on. A version vector that covers a tick covers all earlier
+   * ticks of its lane. If a new version shared a lane with a branch that is to stay, whatever replaced the new version
+   * would silently end that branch too. So a lane is continued only if its last version is replaced, by the new one or
+   * already.
    */
-  private nextDot(
+  private nextInLane(
+    scope: string,
     register: Register<unknown> | undefined,
     follows: readonly Dot[],
-    newLane: () => string,
-  ): Dot {
-    const isLatest = (dot: Dot): boolean => this.lanes.get(laneOf(dot)) === tickOf(dot)
+  ): Dot | undefined {
+    const isLatest = (dot: Dot): boolean => this.lanes.get(scope + laneOf(dot)) === tickOf(dot)
     const last = follows.find(isLatest) ?? register?.replaced.find(isLatest)
-    const lane = last ? laneOf(last) : newLane()
-    const tick = last ? tickOf(last) + 1 : 1
-    this.lanes.set(lane, tick)
-    return makeDot(lane, tick)
+    return last && makeDot(laneOf(last), tickOf(last) + 1)
   }
 
-  private newLane(object = ''): string {
+  /** A machine that is reverted with its memory draws the same numbers again, so the `change` goes into the lane too. */
+  private newLane(change: string): string {
     if (this.drawn === this.randomBytes.length) {
       this.randomBytes = this.replica.env.random(LANE_BYTES * LANES_PER_DRAW)
       this.drawn = 0
     }
     const random = this.randomBytes.toString('hex', this.drawn, (this.drawn += LANE_BYTES))
-    return sha256(random + object + this.salt).slice(0, LANE_BYTES * 2)
+    return sha256(random + change).slice(0, LANE_BYTES * 2)
   }
 }

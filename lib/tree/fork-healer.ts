@@ -6,16 +6,18 @@ import type { Snapshot } from '../log/snapshot.js'
 import type { Store } from '../log/stores.js'
 import { Trails } from '../log/trails.js'
 import { deviceOf } from '../members/certificates.js'
-import type { DeviceId, Hash } from '../model/ids.js'
+import type { DeviceId } from '../model/ids.js'
 import type { Body } from '../model/object.js'
 import type { ObjectRecord, VersionRecord } from '../model/records.js'
 import { hasSeen, isSameVersion, type Version } from '../model/register.js'
-import { endangered, isVersion, rewritten } from '../model/reused-dots.js'
+import { endangered, isVersion, rewritten, survivorsOf } from '../model/reused-dots.js'
 import { covers, laneOf, tickOf } from '../model/version-vector.js'
 import { attributedRecordsOf } from './attribution.js'
 import type { Uses } from './replica.js'
 
-type Parts = Uses<'identity' | 'objects' | 'stores' | 'history' | 'log' | 'outbox' | 'author' | 'republisher'>
+type Parts = Uses<
+  'identity' | 'objects' | 'stores' | 'history' | 'localContent' | 'log' | 'outbox' | 'author' | 'republisher'
+>
 
 /**
  * A writer forks when a home is restored from a backup or cloned, or a machine is reverted with its memory: two
@@ -38,10 +40,10 @@ export class ForkHealer {
    * Call it before taking a commit that this device has signed and does not have. What waits in the outbox still
    * belongs to this side of the fork. Everything after it gets a new writer and new lanes.
    */
-  leaveFork(store: Store, otherSide: Hash): void {
+  leaveFork(store: Store): void {
     const { database, outbox, author } = this.replica
     database.transact(() => outbox.endWriter(store))
-    author.forgetLanes(otherSide)
+    author.forgetLanes()
   }
 
   /**
@@ -74,7 +76,7 @@ export class ForkHealer {
       // Only a copy of this home can have signed more of its commits than it has. That is enough for doubt.
       if (forked.has(writer) || (!agree && sequence > ours && isOwn(writer))) doubted.push(writer)
     }
-    if (doubted.some(isOwn)) this.leaveFork(store, snapshot.id)
+    if (doubted.some(isOwn)) this.leaveFork(store)
     if (doubted.length === 0 || !stores.mayWrite(store.number)) return
 
     const shared = Math.max(
@@ -172,17 +174,41 @@ export class ForkHealer {
   private step(): boolean {
     const { stores, log } = this.replica
     for (const store of stores.all()) {
-      for (const [writer, { from, rivals }] of stores.mayWrite(store.number)
-        ? log.forkedWriters(store)
-        : []) {
-        const [key, count] = [storeKey(store.log) + writer, log.sequenceOf(store, writer) + rivals]
+      const writes = stores.mayWrite(store.number)
+      for (const [writer, { from, rivals }] of log.forkedWriters(store)) {
+        const key = storeKey(store.log) + writer + (writes ? '' : ' read only')
+        const count = log.sequenceOf(store, writer) + rivals
         if (this.healed.get(key) === count) continue
-        this.writeAgain(store, endangered(this.sidesOf(store, log.writtenBy(store, writer, from))))
+        const sides = this.sidesOf(store, log.writtenBy(store, writer, from))
+        this.keepContent(store, sides.flatMap(survivorsOf))
+        if (writes) this.writeAgain(store, endangered(sides, this.goneSide(store, writer, from, sides)))
         this.healed.put(key, count)
         return true
       }
     }
     return false
+  }
+
+  /** An author is counted on to keep what it wrote. One that was reverted has not, so a copy here may be the last. */
+  private keepContent({ number: store }: Store, records: readonly VersionRecord[]): void {
+    const { contents, localContent } = this.replica
+    for (const { type, object, version } of records) {
+      if (type === 'body' && contents.chunks.isIn(version.value.content.hash, store))
+        localContent.kept.add({ store, id: object }, version, { owed: true })
+    }
+  }
+
+  /** If a snapshot has replaced the commits of one side, what history lists of the same objects stands in for them. */
+  private goneSide(store: Store, writer: Writer, from: number, sides: ObjectRecord[][]): VersionRecord[] {
+    const { log, objects, history } = this.replica
+    if (!log.floor(store).some((it) => it.writer === writer && it.sequence >= from)) return []
+    const listed = [...new Set(sides.flat().map(({ object }) => object))].flatMap((id) => {
+      const row = objects.get({ store: store.number, id })
+      return row ? [...history.records(row)] : []
+    })
+    const certificate = log.certificateOf(store, writer)
+    const device = certificate && deviceOf(certificate)
+    return listed.filter(({ version }) => version.device === device)
   }
 
   /** For each commit that no other continues, the records of the chain that leads to it. */

@@ -82,6 +82,46 @@ for (const lengths of [
   })
 }
 
+for (const [saves, after] of [
+  [1, undefined],
+  [3, undefined],
+  [3, 'edited there'],
+]) {
+  t.test(`nor if one side moves the file to another store (${saves} saves, ${after})`, async (t) => {
+    const { world, a, b } = await team({ b: 'editor' })
+    await save(a, { 'S/file': 'before' })
+    await world.quiet()
+    world.partition()
+    const revert = a.save()
+    for (let round = 1; round <= saves; round++) await save(a, { 'S/file': `one ${round}` })
+    await world.meet(a, b)
+    await revert()
+    if (!after) await save(a, { 'S/file': 'two' })
+    await world.time.finish(a.kernel.rename('S/file', 'file'))
+    if (after) await save(a, { file: after })
+    await world.heal()
+    t.strictSame(await a.tree(), { S: null, file: [`one ${saves}`, after ?? 'two'].sort() })
+    t.strictSame(await b.tree(), { S: null })
+  })
+}
+
+t.test('nor if each side begins a writer of its own, so that no number is used twice', async (t) => {
+  const { world, a, b } = await team({ b: 'editor' })
+  await save(b, { private: 'This draws the random numbers for the next lanes.' })
+  t.equal(await b.read('S/file'), 'first')
+  await world.quiet()
+  world.partition()
+  const revert = b.save()
+  await save(b, { 'S/file': 'one' })
+  await world.meet(a, b)
+  await revert()
+  b.random.next()
+  await save(b, { 'S/file': 'two' })
+  await world.heal()
+  t.equal(b.replica.log.forkedWriters(b.replica.stores.byId(storeAt(b).id)).size, 0)
+  await agree(t, [a], { S: null, 'S/file': ['one', 'two'] })
+})
+
 t.test('status is not clean while a device has only one side', async (t) => {
   const { world, a, b, c } = await scene()
   await fork({ world, a, b, c }, [1, 1])
@@ -120,6 +160,18 @@ t.test('a viewer passes on the side that only it has', async (t) => {
   await agree(t, [owner, b, c], { S: null, ...expected })
 })
 
+t.test('a viewer that knows of a fork keeps the last copy of a side when it leaves', async (t) => {
+  const { world, b, c, e } = await team({ b: 'viewer', c: 'viewer', e: 'editor' })
+  await save(e, { 'S/file': 'by the editor' })
+  await world.quiet()
+  await fork({ world, a: e, b, c }, [1, 1], 'S/')
+  await c.call('evict', { path: 'S', force: true })
+  await world.meet(b, c)
+  await b.call('leave', { path: 'S', force: true })
+  await world.quiet()
+  t.equal(await b.read('S (kept)/one'), 'one')
+})
+
 // With this seed, a snapshot is made after every few changes.
 for (const lengths of [
   [1, 30],
@@ -145,6 +197,31 @@ for (const lengths of [
     t.ok([b, c].some(({ replica }) => replica.log.floor(replica.stores.root).length > 0))
     retire(world, a)
     await isHealed(t, world, { file: [`one ${lengths[0]}`, `two ${lengths[1]}`], one: 'one', two: 'two' })
+  })
+}
+
+for (const saves of [1, 3]) {
+  t.test(`a rival is fetched although a snapshot covers its number (${saves} saves)`, async (t) => {
+    const { world, a, b, c } = await team({ b: 'viewer', c: 'viewer' }, { seed: 3 })
+    await save(a, { 'S/file': 'before' })
+    await world.quiet()
+    world.partition()
+    const revert = a.save()
+    await save(a, { 'S/one': 'one', 'S/file': 'one 1' })
+    for (let round = 2; round <= saves; round++) await save(a, { 'S/file': `one ${round}` })
+    await world.meet(a, b)
+    await revert()
+    for (let round = 1; round <= 30; round++) await save(a, { 'S/file': `two ${round}` })
+    await world.time.run(10_000)
+    await world.meet(a, c)
+    const [{ sequence }] = c.replica.log.floor(c.replica.stores.byId(storeAt(c).id))
+    t.ok(sequence > 20, 'c took a snapshot')
+    // Viewers publish nothing again, so only the commit itself can bring the file.
+    await world.meet(b, c)
+    t.equal(await c.read('S/one'), 'one')
+    await world.heal()
+    await agree(t, [a, b, c], { S: null, 'S/one': 'one', 'S/file': [`one ${saves}`, 'two 30'] })
+    for (const machine of [a, b, c]) await checkFsckIsClean(machine)
   })
 }
 
