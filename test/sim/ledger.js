@@ -25,6 +25,8 @@ class Version {
   rotted = false
   /** Whether its only copy was on a machine that has been reverted. */
   reverted = false
+  /** If its author's copy was reverted: tells whether the only other holder has dropped it, as it may. */
+  wentWithRevert
   /** The ids of the stores in which it has been a file's content. Their members may read it. */
   stores = new Set()
 

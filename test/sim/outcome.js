@@ -146,7 +146,7 @@ export async function checkOutcome(run) {
   const found = surveys.flatMap(({ entries }) => entries.flatMap(({ version }) => version ?? []))
   const lost = ledger
     .lost([...found, ...leftOnServers(world, ledger)])
-    .filter((version) => !hasRotted(version, ledger))
+    .filter((version) => !hasRotted(version, ledger) && !version.wentWithRevert?.())
   assert.ok(lost.length === 0, `writes were lost: ${lost.join(', ')}`)
   for (const one of surveys) checkUnavailable(one, run)
   checkEqualTrees(surveys, ledger)

@@ -14,6 +14,8 @@ const QUIET_MS = 25_000
 export const pathOf = (text) => text.split('/').filter(Boolean)
 
 export class Machine {
+  /** The methods of the control API that have been called. */
+  calls = []
   /** What the device logged as a fault of its own. */
   faults = []
 
@@ -61,13 +63,13 @@ export class Machine {
    * it is started anew and given back what makes it repeat itself: its lanes and its random numbers.
    */
   save() {
-    const { lanes, randomBytes, drawn, salt } = this.replica.author
+    const { lanes, randomBytes, drawn } = this.replica.author
     const [disk, ticks, rewind] = [this.disk.copy(), lanes.dump(), this.random.mark()]
     return async () => {
       this.kill()
       this.disk = disk.copy()
       await this.start()
-      Object.assign(this.replica.author, { randomBytes, drawn, salt }).lanes.load(ticks)
+      Object.assign(this.replica.author, { randomBytes, drawn }).lanes.load(ticks)
       rewind()
     }
   }
@@ -82,6 +84,7 @@ export class Machine {
 
   /** Calls the control API and runs the world until it answers. */
   call(method, args = {}) {
+    this.calls.push(method)
     const path = typeof args.path === 'string' ? pathOf(args.path) : args.path
     return this.world.time.finish(this.api[method]({ ...args, path }, CALL))
   }
