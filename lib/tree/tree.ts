@@ -20,8 +20,11 @@ export type Recomputed = Pick<Row, 'id' | 'aliases' | 'state'>
  * this class keeps it up to date by looking only at what a change can affect.
  */
 export class Tree {
-  /** Inside the transaction: a change has met a forgotten object. Peers may have dropped all else that its row has. */
-  readonly remembered = new Signal<[Row]>()
+  /**
+   * Inside the transaction: a change has met a forgotten object. Peers may have dropped all else that its row has.
+   * `isLocal` says that this device is about to change the object itself.
+   */
+  readonly remembered = new Signal<[row: Row, isLocal: boolean]>()
   /** Inside the transaction: an object has been listed as `unplaced`. */
   readonly foundUnplaced = new Signal()
   private isJoiningSnapshot = false
@@ -59,7 +62,7 @@ export class Tree {
         const merged = this.aliasing.merge(store, id, record.target, changed)
         if (merged) this.follower.follow(undefined, merged)
       } else {
-        const stored = unsaved.has(id) ? undefined : this.remember(objects.get({ store, id }))
+        const stored = unsaved.has(id) ? undefined : this.remember(objects.get({ store, id }), !sender)
         let row = unsaved.get(stored?.id ?? id) ?? stored ?? objects.blank({ store, id })
         history.note(row, record)
         const touched = record.type === 'touch' ? undefined : row.touched
@@ -152,11 +155,11 @@ export class Tree {
     this.refresh(ref.store, new Set([id]), undefined, id)
   }
 
-  private remember(row: Row | undefined): Row | undefined {
+  private remember(row: Row | undefined, isLocal = false): Row | undefined {
     if (!row?.forgotten) return row
     const stored = this.replica.rows.put(amended(row, { forgotten: undefined }))
     // Every row is compared with a snapshot once that has been joined.
-    if (!this.isJoiningSnapshot) this.remembered.emit(stored)
+    if (!this.isJoiningSnapshot) this.remembered.emit(stored, isLocal)
     return stored
   }
 

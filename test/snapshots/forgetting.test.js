@@ -4,7 +4,7 @@ import { apart, converges } from '../sim/scene.js'
 import { World } from '../sim/world.js'
 import { costsAfterRestarts, createAndDelete, databaseBytes, expire, firstSync } from '../support/churn.js'
 import { save } from '../support/moments.js'
-import { addDevice, addServer, agree, kept, team } from '../support/team.js'
+import { addDevice, addServer, agree, kept, setRole, team } from '../support/team.js'
 
 const NAMES = ['edited', 'moved', 'chmodded', 'deleted', 'untouched']
 const rowCount = ({ replica }) => [...replica.objects.all()].length
@@ -44,6 +44,13 @@ async function deliverAndVanish(machine, peer) {
   await world.meet(machine, peer)
   machine.kill()
   world.machines.splice(world.machines.indexOf(machine), 1)
+}
+
+/** Until the returned function is called, the machine signs nothing again by a replay, as if its store were huge. */
+function stallReplays({ device }) {
+  const { snapshotStore } = device.snapshots
+  snapshotStore.isBusy = () => true
+  return () => delete snapshotStore.isBusy
 }
 
 const recovered = ({ id }) => `Recovered ${id.slice(-8)}`
@@ -146,6 +153,42 @@ t.test('a device that keeps history for longer keeps its trash, and can restore 
   await converges(t, world, { live: 'stays', d: null, 'd/edited': 'edited' })
   await expire(world, [b])
   t.equal(rowCount(b), rowCount(a))
+})
+
+t.test('restoring a forgotten file leaves its history on the Team Server', async (t) => {
+  const { world, a, b } = await apart('ab', (kernel) => kernel.write('f', 'one'))
+  const server = await addServer(world, a)
+  await save(a, 'f', 'two')
+  await world.quiet()
+  const ref = { store: server.replica.stores.byId(a.replica.stores.root.id).number, id: a.row('f').id }
+  a.kernel.remove('f')
+  await createAndDelete(a, 60)
+  await expire(world, [a])
+  const { objects, history } = server.replica
+  t.ok(objects.get(ref).forgotten)
+  const resume = stallReplays(b)
+  await b.call('restore', { path: 'f' })
+  await world.time.run(2000)
+  t.equal(history.bodies(objects.get(ref)).length, 2)
+  t.strictSame(await a.tree(), { f: 'two' })
+  resume()
+})
+
+t.test("restoring a forgotten file is not taken for a refusal of a former editor's work", async (t) => {
+  const { world, a, e, v } = await team({ e: 'editor', v: 'editor' })
+  await save(v, 'S/f', 'by v')
+  await world.quiet()
+  await setRole(a, v, 'viewer')
+  a.kernel.remove('S/f')
+  await createAndDelete(a, 60, 'S/churn')
+  await expire(world, [a])
+  const resume = stallReplays(e)
+  await e.call('restore', { path: 'S/f' })
+  await world.time.run(2000)
+  resume()
+  await world.quiet()
+  t.strictSame(v.api.status().problems, [])
+  await agree(t, [a, e, v], { S: null, 'S/file': 'first', 'S/f': 'by v' })
 })
 
 t.test('what was kept for an absent device goes once it has returned, or has been removed', async (t) => {

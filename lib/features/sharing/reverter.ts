@@ -30,7 +30,7 @@ import { isFolder, type Row } from '../../tree/rows.js'
 import type { Recomputed } from '../../tree/tree.js'
 import { isPublished } from './acceptance.js'
 import { workIn, type Rescuer, type Work } from './rescue.js'
-import { signAgain } from './sign-again.js'
+import { isForeignMove, signAgain, signRecords } from './sign-again.js'
 
 type Parts = Uses<
   | 'identity'
@@ -85,8 +85,7 @@ export class Reverter {
     this.listing = database.table('to revert whole')
     this.job = jobs.addResumable('take back refused changes', () => this.step())
     outbox.refused.on((store, records) => this.list(store, records))
-    // A server may have the only copy of a forgotten file that still shows, so that row is never cut down.
-    replica.tree.remembered.on((row) => (row.slot && row.state.body ? undefined : this.listRow(row)))
+    replica.tree.remembered.on((row, isLocal) => this.remember(row, isLocal))
     for (const signal of [stores.changed, outbox.committed, vfs.publisher.finished, snapshotStore.changed])
       signal.on(() => stores.all().some(({ number }) => isReverting(database, number)) && this.job.wake())
   }
@@ -138,6 +137,19 @@ export class Reverter {
       this.rescuer.keep(store, 'forgotten', [[row, dotsOf(unknown)]])
     }
     this.listRow(row)
+  }
+
+  /**
+   * A change of this device's own is preceded by the rest of its row. If the change came first, the devices that cannot
+   * sign would take all else that they have of the object for invalid, and drop its history.
+   */
+  private remember(row: Row, isLocal: boolean): void {
+    const { stores, identity } = this.replica
+    // A server may have the only copy of a forgotten file that still shows, so that row is never cut down.
+    if (row.slot && row.state.body) return
+    const signs = isLocal && stores.mayWrite(row.store)
+    if (signs) signRecords(this.replica, row, {}, true)
+    if (!signs || row.state.place?.heads.some((it) => isForeignMove(it, identity.device))) this.listRow(row)
   }
 
   private listRow(row: Row): void {

@@ -1,4 +1,5 @@
 import type { Store } from '../../log/stores.js'
+import type { DeviceId } from '../../model/ids.js'
 import type { ObjectState, Place } from '../../model/object.js'
 import {
   compareMigrations,
@@ -19,20 +20,39 @@ import type { Row } from '../../tree/rows.js'
  * harm if several devices do this, or if their commits become valid again.
  */
 export function signAgain(
-  { history, author, outbox, identity }: Uses<'history' | 'author' | 'outbox' | 'identity'>,
+  replica: Uses<'history' | 'author' | 'outbox' | 'identity'>,
   store: Store,
   row: Row,
   valid: ObjectState,
   lacksAliases: boolean,
 ): void {
   if (row.local) return
-  const isForeignMove = (version: Version<Place>): boolean =>
-    !!version.value.journey && authorOf(version) !== identity.device
+  const { author, identity } = replica
+  signRecords(replica, row, valid, lacksAliases)
+  const { heads = [], replaced = [] } = row.state.place ?? {}
+  const overruled = valid.place?.heads.filter(({ dot }) => coversInOrder(replaced, dot)) ?? []
+  for (const move of heads.filter(
+    (it) => isForeignMove(it, identity.device) && !hasSeen(valid.place, it.dot),
+  )) {
+    const isInherited = compareMigrations(move.value.journey, migrationOf(valid)) === 0
+    const place = isInherited ? move.value : withinStore(move.value, store)
+    const version = author.version({ heads: [move, ...overruled], replaced: [] }, place)
+    author.addRecords(row.store, [{ type: 'place', object: row.id, version }])
+  }
+}
+
+/** The part of `signAgain` that changes no row. It leaves out others' moves between stores. */
+export function signRecords(
+  { history, outbox, identity }: Uses<'history' | 'outbox' | 'identity'>,
+  row: Row,
+  valid: ObjectState,
+  lacksAliases: boolean,
+): void {
   const isNews = (record: ObjectRecord): boolean => {
     if (record.type === 'alias') return lacksAliases
     if (record.type === 'replaced')
       return record.vector.some((dot) => !coversInOrder(valid[record.part]?.replaced ?? [], dot))
-    if (record.type === 'place' && isForeignMove(record.version)) return false
+    if (record.type === 'place' && isForeignMove(record.version, identity.device)) return false
     return !hasSeen(valid[record.type], record.version.dot)
   }
   const past = [...history.records(row)].filter(({ type, version }) =>
@@ -40,15 +60,10 @@ export function signAgain(
   )
   const news = [...aliasRecords(row.id, row.aliases), ...past, ...recordsOf(row.id, row.state)].filter(isNews)
   if (news.length > 0) outbox.add(row.store, news)
+}
 
-  const { heads = [], replaced = [] } = row.state.place ?? {}
-  const overruled = valid.place?.heads.filter(({ dot }) => coversInOrder(replaced, dot)) ?? []
-  for (const move of heads.filter((it) => isForeignMove(it) && !hasSeen(valid.place, it.dot))) {
-    const isInherited = compareMigrations(move.value.journey, migrationOf(valid)) === 0
-    const place = isInherited ? move.value : withinStore(move.value, store)
-    const version = author.version({ heads: [move, ...overruled], replaced: [] }, place)
-    author.addRecords(row.store, [{ type: 'place', object: row.id, version }])
-  }
+export function isForeignMove(version: Version<Place>, self: DeviceId): boolean {
+  return !!version.value.journey && authorOf(version) !== self
 }
 
 /**
