@@ -92,7 +92,8 @@ export class AtomicSave {
    */
   canReinstate(file: Row, former: FormerIdentity): boolean {
     const document = this.replica.objects.get({ store: file.store, id: former.id })
-    if (!document || document.slot || document.local) return false
+    // Once it has been forgotten, a late change can give it a row without a place.
+    if (!document?.state.place || document.slot || document.local) return false
     // If another device deleted it while a program here is writing it, those writes will bring it back instead.
     const node = this.nodes.byInode(document.inode)
     if (node && isBeingWritten(node)) return false

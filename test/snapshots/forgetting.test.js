@@ -131,6 +131,21 @@ t.test('a local-only file outlives the forgetting of its folder', async (t) => {
   t.strictSame(await a.tree(), { ...shared, other: null, 'other/new': 'new' })
 })
 
+t.test('a file that was ignored until it was forgotten syncs again, despite a late chmod', async (t) => {
+  const { a, b, world } = await apart('ab', (kernel) => {
+    kernel.write('.bbfsignore', '*.off\n')
+    kernel.write('f', 'text')
+  })
+  b.device.fs.setAttributes(b.kernel.nodeOf('f'), { mode: 0o600 })
+  await world.time.finish(a.kernel.rename('f', 'f.off'))
+  await createAndDelete(blind(a), 60)
+  await expire(world, [a])
+  await deliverAndVanish(b, a)
+  await world.time.finish(a.kernel.rename('f.off', 'f'))
+  const c = await addDevice(world, a, 'c')
+  t.equal(await c.read('f'), 'text')
+})
+
 t.test('a file that a program has open outlives its forgetting', async (t) => {
   const { world, a, b } = await scene('ab')
   const { fs } = b.device
@@ -328,6 +343,7 @@ t.test(
     const row = server.replica.objects.get({ store: store.number, id })
     t.ok(row.slot && server.replica.localContent.isCopy(row, row.shown.body))
     t.match(server.api.status().problems.join(), /holds 6 files that no other device knows of/)
+    t.notMatch(server.api.status().problems.join(), /Recovered/)
     await checkFsckIsClean(server)
   },
 )

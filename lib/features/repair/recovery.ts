@@ -58,9 +58,16 @@ export class Recovery {
       if (!name.startsWith(RECOVERED)) return
       for (const id of ids) {
         const row = objects.get({ store, id })
-        if (row && !row.state.place) yield row
+        if (row && !row.state.place && this.showsToPeers(row)) yield row
       }
     }
+  }
+
+  /** A folder that holds only a server's forgotten files is on no other device, so nobody could rename it. */
+  private showsToPeers(top: Row): boolean {
+    for (const { forgotten, state } of this.replica.objects.subtree(top))
+      if (!forgotten && (state.place ?? state.body)) return true
+    return false
   }
 
   private step(): boolean {
