@@ -36,7 +36,7 @@ export interface Backend {
 
 /** The database as it lies on the disk. Its values are records (see records.ts), and may be damaged. */
 export interface RawBackend extends Backend {
-  /** The entry just below a key that is absent. */
+  /** The entry just below a key. The key may be present, if a layer above has deleted it. */
   before(key: string): [key: string, value: Buffer] | undefined
 }
 

@@ -43,8 +43,8 @@ export class LmdbBackend implements RawBackend {
     }
   }
 
-  before(absent: string): [string, Buffer] | undefined {
-    for (const entry of this.entries(absent)) return entry
+  before(key: string): [string, Buffer] | undefined {
+    for (const entry of this.entries(key)) return entry
     return undefined
   }
 
@@ -106,11 +106,12 @@ export class LmdbBackend implements RawBackend {
     return (this.knownPacking ??= packingOf(this.lmdb))
   }
 
-  /** With no `to`, it goes backwards. */
+  /** With no `to`, it goes backwards, and leaves out `from` itself. */
   private *entries(from: string, to?: string): Generator<[string, Buffer]> {
     try {
       const { packing } = this
-      const direction = to === undefined ? { reverse: true } : { end: packing.packKey(to) }
+      const direction =
+        to === undefined ? { reverse: true, exclusiveStart: true } : { end: packing.packKey(to) }
       for (const { key, value } of this.lmdb.getRange({ start: packing.packKey(from), ...direction })) {
         if (packing.isOwn(key, value)) return
         yield [packing.unpackKey(key), packing.unpack(key, value)]

@@ -3,6 +3,7 @@ import assert from 'node:assert/strict'
 import fs from 'node:fs'
 import path from 'node:path'
 import t from 'tap'
+import { encodeChanges } from '../../dist/db/changes.js'
 import { scan, sortable } from '../../dist/db/database.js'
 import { LmdbBackend } from '../../dist/db/lmdb-backend.js'
 import { openLmdb } from '../../dist/db/lmdb.js'
@@ -73,6 +74,24 @@ t.test('whichever bit of a record flips in LMDB, every answer is right', async (
   }
   t.ok(mended >= 12, `${mended} of ${flips.length} flips were noticed and mended`)
 })
+
+t.test(
+  'an audit finds no damage where a flush under way deletes the record that it stopped at',
+  async (t) => {
+    const rig = new Rig(openRealDisk(temporaryFolder()))
+    const keys = RECORDS.map(([key]) => key)
+    rig.database.transact(() => keys.forEach((key) => rig.table.put(key, bytesOf(key, KIB))))
+    await rig.reopen()
+    const { integrity } = rig.storage
+    const audit = integrity.audit()
+    t.notOk(audit.next().done)
+    const flush = integrity.write(encodeChanges(keys.map((key) => ({ key: `test\0${key}` }))))
+    run(audit)
+    await flush
+    t.strictSame(integrity.mended, [])
+    await rig.storage.close()
+  },
+)
 
 t.test('whichever bit of a packed record or of its sample flips, every answer is right', async (t) => {
   const random = seededRandom('packed')
