@@ -20,7 +20,6 @@ import { deleteSome, keyOf, refOf, storeKey } from '../../log/keys.js'
 import { isClearing, type Store } from '../../log/stores.js'
 import type { StoreRecord } from '../../members/rights.js'
 import { joinStates, type ObjectState } from '../../model/object.js'
-import { homeOf, winningPlace } from '../../model/places.js'
 import { dotsOf, hasSeen } from '../../model/register.js'
 import type { Mismatch } from '../../snapshots/forgetting.js'
 import { isReverting, Replay } from '../../snapshots/replay.js'
@@ -52,11 +51,8 @@ const STEP = 256
 const RECORDS_PER_STEP = 2048
 const SNAPSHOT_BUSY_MS = 200
 
-/** `orphan`: the folder that it is in is about to go, so its valid versions will not show either. */
-type Mark = true | 'orphan'
-
 interface Batch {
-  readonly list: Table<Mark>
+  readonly list: Table<true>
   readonly keys: string[]
   readonly replay: Replay
 }
@@ -65,8 +61,8 @@ export class Reverter {
   /** Emitted after the transaction in which a store stops `isRescuing`. */
   readonly rescued = new Signal()
   readonly job: Job
-  private readonly toRescue: Table<Mark>
-  private readonly toRecompute: Table<Mark>
+  private readonly toRescue: Table<true>
+  private readonly toRecompute: Table<true>
   private readonly retracting: Table<KnowledgeVector>
   /** The stores of which every object is being listed, each with the last key that was. */
   private readonly listing: Table<string>
@@ -235,7 +231,6 @@ export class Reverter {
       const row = objects.get(refOf(key))
       const valid = row && replay.objectsOf(row)
       if (row && !valid) continue
-      const mark = list.get(key)
       list.delete(key)
       if (!row || !valid || row.forgotten) continue
       if (writes) signAgain(this.replica, store, row, joinAll(valid), valid.length > 1)
@@ -243,14 +238,10 @@ export class Reverter {
       else {
         this.toRecompute.put(key, true)
         const state = joinAll(valid)
-        // Valid work can lie in a file or a folder that an invalid commit made. Unless an editor signs that again, it
-        // shows nowhere.
-        const place = winningPlace(state)?.value
-        const staysThere = !!place && objects.resolve(row.store, homeOf(place).parent) === row.slot?.parent
-        const vanishes = !!row.state.place && (!place || (mark === 'orphan' && staysThere))
-        for (const child of vanishes ? objects.children(row) : [])
-          if (!child.local || !this.toRecompute.get(keyOf(child))) this.toRescue.put(keyOf(child), 'orphan')
-        if (!this.replica.identity.isServer) lost.push(this.lostWork(row, vanishes ? {} : state))
+        // Local-only files are in no commit, so they are listed along with a folder that an invalid commit made.
+        for (const child of row.state.place && !state.place ? objects.children(row) : [])
+          if (child.local && !this.toRecompute.get(keyOf(child))) this.toRescue.put(keyOf(child), true)
+        if (!this.replica.identity.isServer) lost.push(this.lostWork(row, state))
       }
     }
     if (lost.length > 0) this.rescuer.keep(store, 'refused', lost)
@@ -258,7 +249,7 @@ export class Reverter {
     return true
   }
 
-  private batchFor(store: Store, list: Table<Mark>): Batch {
+  private batchFor(store: Store, list: Table<true>): Batch {
     const { batch, replica } = this
     if (batch?.list === list && batch.replay.store.log === store.log && !batch.replay.isOutdated)
       if (batch.keys.length > 0) return batch

@@ -428,13 +428,7 @@ for (const returns of ['editor', 'viewer']) {
     await setRole(a, c, returns)
     world.partition([a, c, v])
     await world.quiet()
-    const own = {
-      ...kept('d', null),
-      ...kept('d/e', null),
-      ...kept('d/e/own', 'by c'),
-      ...kept('draft', 'by c'),
-    }
     if (returns === 'editor') await agree(t, [a, c, v], whole)
-    else await settled(t, c, [a, v], valid, own)
+    else await settled(t, c, [a, v], valid, {})
   })
 }
