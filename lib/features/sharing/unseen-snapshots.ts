@@ -3,10 +3,13 @@
  * drops it and asks an owner for another.
  *
  * That snapshot may have been all that was left of valid commits which no owner has. An editor then forgets those commits
- * too, and so signs their records again as it would for invalid ones.
+ * too, and so signs their records again as it would for invalid ones. A viewer cannot sign, and may have the last copy.
+ * It therefore forgets such commits only once the device that wrote them has.
  */
-import { sequencesOf } from '../../log/commit.js'
+import { sequencesOf, type Writer } from '../../log/commit.js'
 import type { Store } from '../../log/stores.js'
+import { writes } from '../../members/access.js'
+import { deviceOf } from '../../members/certificates.js'
 import type { SnapshotStore } from '../../snapshots/snapshot-store.js'
 import type { Exchange } from '../../sync/exchange.js'
 import type { Uses } from '../../tree/replica.js'
@@ -20,15 +23,20 @@ export class UnseenSnapshots {
     reverter: Reverter,
   ) {
     const { stores, log, database } = replica
-    exchange.cannotServe.on((store, { certificate }, theirs) => {
-      if (!certificate || stores.roleOf(store, certificate) !== 'owner') return
-      if (stores.ownRole(store.number) !== 'editor' || snapshotStore.isBusy(store)) return
+    exchange.cannotServe.on((store, { certificate, device }, theirs) => {
+      const [own, other] = [stores.ownRole(store.number), certificate && stores.roleOf(store, certificate)]
+      const follows = own === 'editor' ? other === 'owner' : own === 'viewer' && writes(other)
+      if (!follows || snapshotStore.isBusy(store)) return
+      const isTheirs = (writer: Writer): boolean => {
+        const author = log.certificateOf(store, writer)
+        return !!author && deviceOf(author) === device
+      }
       database.transact(() => {
         this.drop(store)
         const [have, covered] = [sequencesOf(theirs), sequencesOf(snapshotStore.reach(store))]
         const stranded = log.floor(store).flatMap(({ writer, sequence }) => {
           const safe = Math.max(have.get(writer) ?? 0, covered.get(writer) ?? 0)
-          return safe < sequence ? { writer, sequence: safe } : []
+          return safe < sequence && (own === 'editor' || isTheirs(writer)) ? { writer, sequence: safe } : []
         })
         if (stranded.length > 0) reverter.begin(store, stranded)
       })

@@ -266,6 +266,33 @@ t.test("work that is left only in a former owner's snapshot still reaches the ow
   t.strictSame(await guest.tree(), shared)
 })
 
+t.test(
+  'a viewer gives up such commits once their author has signed the work again, and not before',
+  async (t) => {
+    const { world, a, b, c, v } = await team({ b: 'owner', c: 'editor', v: 'viewer' }, { seed: 3 })
+    const hasDropped = ({ replica }) => {
+      const store = replica.stores.byId(storeAt(c).id)
+      return !replica.log.floor(store).every(isNotBy(c, c.replica.stores.byId(store.id)))
+    }
+    world.partition([b, c, v])
+    for (let count = 0; count < 200 && ![c, v].every(hasDropped); count++) {
+      c.kernel.write('S/work', `draft ${count}`)
+      await world.time.run(60_000)
+      await world.time.finish(v.device.snapshots.replace(v.replica.stores.byId(storeAt(v).id)))
+    }
+    t.ok([c, v].every(hasDropped))
+    const shared = await c.tree()
+    await setRole(a, b, 'none')
+    world.machines = [a, c, v]
+    await world.meet(a, v)
+    await world.time.run(600_000)
+    t.strictSame(await v.tree(), shared)
+    await world.heal()
+    await world.time.run(600_000)
+    await agree(t, [a, c, v], shared)
+  },
+)
+
 t.test('void entries stop growing a log, and those that a standing one follows still spread', async (t) => {
   const { world, a, b, c } = await team({ b: 'viewer', c: 'editor' })
   const store = storeAt(a).id
