@@ -299,7 +299,12 @@ export class CommitLog {
   /** Deletes some of the oldest commits, up to a position or to one that no snapshot covers. Returns whether to go on. */
   cutSome(store: Store, upTo: number, limit: number): boolean {
     const prefix = storeKey(store.log)
-    const oldest = this.commits.range({ prefix, limit }).filter(([key]) => key <= prefix + sortable(upTo))
+    const first = this.firstPosition(store)
+    // Commits can be large, and this is asked often, so it reads no more of them than can be due.
+    if (first > upTo) return false
+    const oldest = this.commits
+      .range({ prefix, limit: Math.min(limit, upTo - first + 1) })
+      .filter(([key]) => key <= prefix + sortable(upTo))
     for (const [key, signed] of oldest) {
       const { writer, sequence, id } = readCommit(signed)
       if (this.covered.omit(store, id)) return false
@@ -360,8 +365,7 @@ export class CommitLog {
   }
 
   *newestFirst(store: Store, downTo = 0): Generator<Commit> {
-    const prefix = storeKey(store.log)
-    const first = parseInt(this.commits.range({ prefix, limit: 1 })[0]?.[0].slice(prefix.length) ?? '', 16)
+    const first = this.firstPosition(store)
     for (let position = this.length(store); position > downTo && position >= first; position--) {
       const commit = this.at(store, position)
       if (commit) yield commit
@@ -410,6 +414,13 @@ export class CommitLog {
       this.byWriter.delete(key + sortable(sequence))
       if (this.last.get(key) === id) this.last.delete(key)
     }
+  }
+
+  /** The position of the oldest stored commit. It is Infinity if there is none. */
+  private firstPosition(store: Store): number {
+    const prefix = storeKey(store.log)
+    const [oldest] = this.commits.range({ prefix, limit: 1 })
+    return oldest ? parseInt(oldest[0].slice(prefix.length), 16) : Infinity
   }
 
   private rivalsIn(store: Store): (KnowledgeVector[number] & { at: number })[] {
