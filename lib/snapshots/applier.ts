@@ -99,8 +99,7 @@ export class Applier {
     // Where objects are forgotten, the same commits do not make the same state, so the snapshot may have more.
     const forgets = !!snapshot.forgotten || snapshotStore.forgets(store)
     // A later snapshot may have been stored while this one was being fetched. This one would undo its forgetting.
-    const covers = ({ writers }: Snapshot): boolean => countMissing(snapshot.writers, writers) === 0
-    if (forgets && !isNews && snapshotStore.of(store).some(covers)) return false
+    if (forgets && !isNews && !snapshotStore.isNews(store, snapshot)) return false
     const next = this.progress.get(key) ?? 0
     const hash = isNews || forgets ? snapshot.pages[next] : undefined
     if (hash) {

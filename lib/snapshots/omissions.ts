@@ -1,5 +1,4 @@
 import { keyOf } from '../log/keys.js'
-import type { Snapshot } from '../log/snapshot.js'
 import { kindOf, ROOT, type DeviceId, type ObjectId } from '../model/ids.js'
 import { winningPlace } from '../model/places.js'
 import type { Uses } from '../tree/replica.js'
@@ -10,8 +9,6 @@ import type { Progress } from './device-progress.js'
 export class Omissions {
   /** For each device, how many expired objects stay because it has yet to hear that they were deleted. */
   readonly heldBack = new Map<DeviceId, number>()
-  /** The time of the latest deletion that this snapshot or an earlier one leaves out, or 0. */
-  latest: number
   /** The folders that the places in the snapshot name. */
   private readonly named = new Set<ObjectId>()
   /** The folders that are left out unless they are among those, under each of their ids. */
@@ -19,11 +16,10 @@ export class Omissions {
 
   constructor(
     private readonly replica: Uses<'objects' | 'stores' | 'history' | 'copies'>,
-    earlier: readonly Snapshot[],
+    /** The time of the latest deletion that this snapshot or an earlier one leaves out, or 0. */
+    public latest: number,
     private readonly devices: ReadonlyMap<DeviceId, Progress>,
-  ) {
-    this.latest = Math.max(0, ...earlier.map(({ forgotten = 0 }) => forgotten))
-  }
+  ) {}
 
   /** Whether the row is left out. A folder may yet come back from `neededFolders`. */
   takes(row: Row): boolean {

@@ -2,7 +2,7 @@ import { LRUCache } from 'lru-cache'
 import type { Job } from '../base/jobs.js'
 import { Signal } from '../base/signal.js'
 import { scan, type Table } from '../db/database.js'
-import { countMissing, type KnowledgeVector } from '../log/commit.js'
+import { countMissing, sequencesOf, type KnowledgeVector } from '../log/commit.js'
 import { storeKey } from '../log/keys.js'
 import { readSnapshot, type SignedSnapshot, type Snapshot } from '../log/snapshot.js'
 import type { Store } from '../log/stores.js'
@@ -24,6 +24,11 @@ export interface Tally {
   readonly expired?: number
   /** Whether a snapshot was dropped for covering invalid commits, and none stands in for the valid ones yet. */
   readonly isLacking?: boolean
+  /**
+   * Set if that happened where objects had been forgotten. The rows then follow a snapshot that has gone, and no commit
+   * undoes that. It holds the commits that the snapshot covered, and the time of the latest deletion that was forgotten.
+   */
+  readonly dropped?: { readonly writers: KnowledgeVector; readonly forgotten: number }
 }
 
 const STEP = 256
@@ -57,16 +62,15 @@ export class SnapshotStore {
     this.tallies = database.table('tallies')
     this.tidier = replica.jobs.addResumable('drop old commits', () => this.tidy())
     appender.appended.on((store, records) => {
-      const { added, replacing, expired, isLacking } = this.tally(store)
+      const { added, replacing, ...others } = this.tally(store)
       const replaces = records.filter(
         (record) => 'version' in record && record.version.follows.length > 0,
       ).length
       this.tallies.put(storeKey(store.log), {
+        ...others,
         added: added + records.length - replaces,
         // Each snapshot comes with an empty commit, which must not make the next one due.
         replacing: replacing + replaces + Math.min(1, records.length),
-        expired,
-        isLacking,
       })
     })
     stores.changed.on(() => this.sweep())
@@ -108,9 +112,20 @@ export class SnapshotStore {
     this.tallies.put(storeKey(store.log), { ...tally, expired: (tally.expired ?? 0) + objects })
   }
 
-  /** Whether any of the store's snapshots has forgotten something. */
+  /** Whether any of the snapshots that the store's rows follow has forgotten something. */
   forgets(store: Store): boolean {
-    return this.of(store).some(({ forgotten }) => forgotten)
+    return this.lastForgotten(store) > 0
+  }
+
+  /** The time of the latest deletion that those snapshots leave out, or 0. */
+  lastForgotten(store: Store): number {
+    return Math.max(0, ...[...this.of(store), this.tally(store).dropped].map((it) => it?.forgotten ?? 0))
+  }
+
+  /** The commits that a snapshot must cover to stand in for those that were dropped. */
+  needed(store: Store): KnowledgeVector {
+    const { log } = this.replica
+    return this.stillKnown(store, [...log.floor(store), ...(this.tally(store).dropped?.writers ?? [])])
   }
 
   /** A store's snapshots, starting with the one that covers the most commits. */
@@ -119,6 +134,12 @@ export class SnapshotStore {
     return [...scan(this.headers, storeKey(store.log))]
       .map(([key, { signed }]) => this.cached(key, signed))
       .sort((a, b) => size(b) - size(a))
+  }
+
+  /** Whether no stored snapshot covers this one. Rows that follow a dropped snapshot must meet a stored one again, too. */
+  isNews(store: Store, { id, writers }: Snapshot): boolean {
+    const again = this.tally(store).dropped && id
+    return this.of(store).every((own) => own.id === again || countMissing(writers, own.writers) > 0)
   }
 
   /** Whether a rival commit has come since the snapshots were made. A newcomer would take them to cover it. */
@@ -144,10 +165,14 @@ export class SnapshotStore {
   retract(store: Store, isInvalid: (snapshot: Snapshot) => boolean): void {
     const { log, database } = this.replica
     const invalid = this.of(store).filter(isInvalid)
+    const forgotten = this.lastForgotten(store)
+    const writers = this.stillKnown(store, [...this.needed(store), ...invalid.flatMap((it) => it.writers)])
+    const dropped = invalid.length > 0 && forgotten > 0 ? { writers, forgotten } : this.tally(store).dropped
     for (const { id } of invalid) this.drop(store, id)
     // Commits that were about to be dropped may now be the only record of what they did.
     if (invalid.length > 0) this.cuts.delete(storeKey(store.log))
-    this.tallies.put(storeKey(store.log), { ...this.tally(store), isLacking: !this.coversFloor(store) })
+    const isLacking = !!dropped || !this.coversFloor(store)
+    this.tallies.put(storeKey(store.log), { ...this.tally(store), isLacking, dropped })
     log.recomputeHeads(store, this.of(store))
     database.afterCommit(() => this.changed.emit(store))
     this.sweep()
@@ -193,12 +218,14 @@ export class SnapshotStore {
     const signed = { ...snapshot.signed, header: Buffer.from(snapshot.signed.header) }
     this.headers.put(prefix + snapshot.id, { signed, position })
     this.replica.log.covered.note(store, snapshot)
-    const { isLacking } = this.tally(store)
+    const { isLacking, dropped } = this.tally(store)
+    const stillLacks = isLacking && countMissing(this.needed(store), this.reach(store)) > 0
     if (isLacking) this.replica.log.recomputeHeads(store, this.of(store))
     this.tallies.put(prefix, {
       added: snapshot.records,
       replacing: 0,
-      isLacking: isLacking && !this.coversFloor(store),
+      isLacking: stillLacks,
+      dropped: stillLacks ? dropped : undefined,
     })
     this.replica.database.afterCommit(() => this.changed.emit(store))
     this.sweep()
@@ -207,6 +234,15 @@ export class SnapshotStore {
   sweep(): void {
     this.sweptTo = ''
     this.tidier.wake()
+  }
+
+  /** For each writer, the last of these commits that has not been taken out of the log. */
+  private stillKnown(store: Store, commits: KnowledgeVector): KnowledgeVector {
+    const highest = sequencesOf(commits.toSorted((a, b) => a.sequence - b.sequence))
+    return this.replica.log.knowledge(store).flatMap(({ writer, sequence }) => {
+      const last = Math.min(sequence, highest.get(writer) ?? 0)
+      return last > 0 ? { writer, sequence: last } : []
+    })
   }
 
   private cached(key: string, signed: SignedSnapshot): Snapshot {

@@ -100,10 +100,10 @@ export class SnapshotTransfer implements SnapshotSource {
   }
 
   followed(store: Store): string {
-    const all = this.snapshotStore.of(store)
-    return all.some(({ forgotten }) => forgotten)
-      ? sha256(...all.map(({ id }) => id).sort()).slice(0, 16)
-      : ''
+    const { snapshotStore } = this
+    // Rows that follow a dropped snapshot need not equal those of any other device.
+    if (snapshotStore.tally(store).dropped) return this.replica.identity.device.slice(0, 16)
+    return snapshotStore.forgets(store) ? sha256(...snapshotStore.idsOf(store).sort()).slice(0, 16) : ''
   }
 
   isRewriting(store: Store): boolean {

@@ -149,7 +149,8 @@ export class Snapshots {
     database.transact(() => outbox.commitNow(store, []))
     return this.snapshotStore.holding(store, async () => {
       const position = this.replica.log.length(store)
-      const omissions = new Omissions(this.replica, this.snapshotStore.of(store), this.progress.in(store))
+      const forgotten = this.snapshotStore.lastForgotten(store)
+      const omissions = new Omissions(this.replica, forgotten, this.progress.in(store))
       const snapshot = await makeSnapshot(this.replica, this.snapshotStore, store, omissions, isWanted)
       this.progress.noteHeldBack(store, omissions.heldBack, position)
       if (snapshot) await this.transfer.applier.apply(store, snapshot)
@@ -159,16 +160,16 @@ export class Snapshots {
 
   /** Fetches a snapshot that covers only what is here already, for the sake of dropping commits. */
   private async fetchFromPeer(store: Store): Promise<void> {
-    const covering = this.snapshotStore.tally(store).isLacking ? this.replica.log.floor(store) : undefined
+    const covering = this.snapshotStore.tally(store).isLacking ? this.snapshotStore.needed(store) : undefined
     for (const peer of this.sync.peers.in(store)) {
       const { snapshot: signed } = await peer
         .request('snapshot', { store: store.id, covering })
         .catch(() => ({ snapshot: undefined }))
-      const writers = signed && this.snapshotStore.read(signed).writers
-      const isNews =
-        writers && this.snapshotStore.of(store).every((own) => countMissing(writers, own.writers) > 0)
+      if (!signed) continue
+      const snapshot = this.snapshotStore.read(signed)
+      const { writers } = snapshot
       if (
-        isNews &&
+        this.snapshotStore.isNews(store, snapshot) &&
         (covering
           ? countMissing(covering, writers)
           : countMissing(writers, this.replica.log.knowledge(store))) === 0 &&

@@ -1,10 +1,10 @@
 import t from 'tap'
-import { checkFsckIsClean, checkTree } from '../sim/checks.js'
+import { checkFsckIsClean, checkSameCommitsSameState, checkTree } from '../sim/checks.js'
 import { apart, converges } from '../sim/scene.js'
 import { World } from '../sim/world.js'
 import { costsAfterRestarts, createAndDelete, databaseBytes, expire, firstSync } from '../support/churn.js'
 import { save } from '../support/moments.js'
-import { addDevice, addServer, agree, kept, setRole, team } from '../support/team.js'
+import { addDevice, addServer, agree, kept, setRole, storeAt, team, UNTOUCHED } from '../support/team.js'
 
 const NAMES = ['edited', 'moved', 'chmodded', 'deleted', 'untouched']
 const rowCount = ({ replica }) => [...replica.objects.all()].length
@@ -363,6 +363,45 @@ t.test('files that have moved to another store leave no tombstones', async (t) =
   t.match(await a.tree(), { back: 'file 7', 'S/many/8': 'file 8' })
   t.equal(Object.keys(await e.tree()).length, 62)
   await checkFsckIsClean(a)
+})
+
+for (const follower of ['editor', 'owner']) {
+  t.test(
+    `devices agree again after an ${follower} has followed a snapshot that does not count`,
+    async (t) => {
+      const { world, a, b, c } = await team({ b: 'owner', c: follower })
+      a.kernel.write('S/gone', 'soon')
+      await world.quiet()
+      const { id } = a.row('S/gone')
+      a.kernel.remove('S/gone')
+      await world.quiet()
+      const shareOf = ({ replica }) => replica.stores.byId(storeAt(a).id)
+      const counts = (machine) =>
+        machine.replica.objects.get({ store: shareOf(machine).number, id })?.digest !== undefined
+      world.partition([b, c])
+      await expire(world, [b])
+      await world.time.finish(b.device.snapshots.replace(shareOf(b)))
+      await world.quiet()
+      t.strictSame([a, c].map(counts), [true, false])
+      await setRole(a, b, 'none')
+      world.machines = [a, c]
+      world.partition([a, c])
+      const states = new Map()
+      await world.time.run(120_000, () => [a, c].forEach((it) => checkSameCommitsSameState(it, states)))
+      await agree(t, [a, c], UNTOUCHED)
+      for (const machine of [a, c]) await checkFsckIsClean(machine)
+    },
+  )
+}
+
+t.test('a sweep reads only one commit of a log that has none to drop', async (t) => {
+  const { world, a } = await scene('ab')
+  for (const text of ['1', '2', '3']) await save(a, 'live', text)
+  await world.quiet()
+  const ranges = t.capture(a.replica.log.commits, 'range', a.replica.log.commits.range)
+  a.device.snapshots.snapshotStore.sweep()
+  await world.quiet()
+  t.strictSame(new Set(ranges().map(({ returned }) => returned.length)), new Set([1]))
 })
 
 t.test('restarts do not enlarge a pull or a snapshot', async (t) => {
