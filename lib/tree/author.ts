@@ -4,7 +4,7 @@ import { bodyKey } from '../model/branches.js'
 import { sha256, type StoreNumber } from '../model/ids.js'
 import { PARTS, type Body, type Part, type PartValues } from '../model/object.js'
 import type { ObjectRecord, VersionRecord } from '../model/records.js'
-import { authorOf, dotsOf, signedBy, type Register, type Version } from '../model/register.js'
+import { authorOf, dotsOf, hasSeen, signedBy, type Register, type Version } from '../model/register.js'
 import { LANE_BYTES, laneOf, makeDot, siblingOf, tickOf, type Dot } from '../model/version-vector.js'
 import type { Uses } from './replica.js'
 import { amended, isHeld, type Row } from './rows.js'
@@ -118,7 +118,9 @@ export class Author {
   ): Dot | undefined {
     const isLatest = (dot: Dot): boolean => this.lanes.get(scope + laneOf(dot)) === tickOf(dot)
     const last = follows.find(isLatest) ?? register?.replaced.find(isLatest)
-    return last && makeDot(laneOf(last), tickOf(last) + 1)
+    const next = last && makeDot(laneOf(last), tickOf(last) + 1)
+    // If this machine was reverted, the other side's versions may have come in another device's commit.
+    return next && !hasSeen(register, next) ? next : undefined
   }
 
   /** A machine that is reverted with its memory draws the same numbers again, so the `change` goes into the lane too. */

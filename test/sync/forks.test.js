@@ -1,6 +1,7 @@
 import t from 'tap'
 import { encode } from '../../dist/base/codec.js'
 import { knowledgeCodec } from '../../dist/log/commit.js'
+import { recordsOf } from '../../dist/model/records.js'
 import { checkFsckIsClean } from '../sim/checks.js'
 import { apart, converges } from '../sim/scene.js'
 import { stillSyncs, withBadPeer } from '../support/bad-peer.js'
@@ -121,6 +122,25 @@ t.test('nor if each side begins a writer of its own, so that no number is used t
   t.equal(b.replica.log.forkedWriters(b.replica.stores.byId(storeAt(b).id)).size, 0)
   await agree(t, [a], { S: null, 'S/file': ['one', 'two'] })
 })
+
+t.test(
+  "a reverted machine can write a file that has the other side's versions and none of its commits",
+  async (t) => {
+    const { a } = await scene()
+    await save(a, { file: 'before' })
+    const revert = a.save()
+    for (const text of ['one 1', 'one 2']) await save(a, { file: text })
+    const { store, id, state } = a.row('file')
+    await revert()
+    const file = a.row('file')
+    const { author, database } = a.replica
+    // The records come as another device's would, and the edit is made on the version from before them.
+    database.transact(() => author.addRecords(store, recordsOf(id, state)))
+    const body = { value: file.shown.body, follows: file.shown.dots, whole: true }
+    const written = database.transact(() => author.write(a.row('file'), { body }))
+    t.equal(written.state.body.heads.length, 2)
+  },
+)
 
 t.test('status is not clean while a device has only one side', async (t) => {
   const { world, a, b, c } = await scene()
