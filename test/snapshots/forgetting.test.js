@@ -328,6 +328,21 @@ t.test('a viewer keeps a private copy of a file whose deletion it never saw, and
   t.match(v.api.status().problems, [/not known to its other members.*"S \(kept\)"/])
 })
 
+t.test('a former editor is given the same reason for a file of their own', async (t) => {
+  const { world, a, v } = await team({ v: 'editor' })
+  await save(v, 'S/own', 'delivered')
+  await world.quiet()
+  await setRole(a, v, 'viewer')
+  await world.quiet()
+  world.partition()
+  a.kernel.remove('S/own')
+  await createAndDelete(blind(a), 60, 'S/churn')
+  await expire(world, [a])
+  await world.heal()
+  await agree(t, [v], { S: null, 'S/file': 'first', ...kept('own', 'delivered') })
+  t.match(v.api.status().problems, [/not known to its other members/])
+})
+
 t.test(
   'a Team Server keeps a file whose deletion it never saw, says so, and agrees on the rest',
   async (t) => {

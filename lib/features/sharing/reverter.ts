@@ -51,8 +51,11 @@ const STEP = 256
 const RECORDS_PER_STEP = 2048
 const SNAPSHOT_BUSY_MS = 200
 
+/** `forgotten`: the row is listed only because its object was forgotten, and not for any invalid commit. */
+type Mark = true | 'forgotten'
+
 interface Batch {
-  readonly list: Table<true>
+  readonly list: Table<Mark>
   readonly keys: string[]
   readonly replay: Replay
 }
@@ -61,8 +64,8 @@ export class Reverter {
   /** Emitted after the transaction in which a store stops `isRescuing`. */
   readonly rescued = new Signal()
   readonly job: Job
-  private readonly toRescue: Table<true>
-  private readonly toRecompute: Table<true>
+  private readonly toRescue: Table<Mark>
+  private readonly toRecompute: Table<Mark>
   private readonly retracting: Table<KnowledgeVector>
   /** The stores of which every object is being listed, each with the last key that was. */
   private readonly listing: Table<string>
@@ -149,7 +152,7 @@ export class Reverter {
   }
 
   private listRow(row: Row): void {
-    this.toRescue.put(keyOf(row), true)
+    if (!this.toRescue.get(keyOf(row))) this.toRescue.put(keyOf(row), 'forgotten')
     this.job.wake()
   }
 
@@ -207,7 +210,7 @@ export class Reverter {
     const after = this.listing.get(prefix)
     if (after !== undefined) {
       const page = objects.tables.rows.range({ prefix, after: after || undefined, limit: STEP })
-      for (const [key] of page) this.toRescue.put(key, true)
+      for (const [key, row] of page) if (!row.local) this.toRescue.put(key, true)
       const last = page.at(-1)?.[0]
       if (last) this.listing.put(prefix, last)
       else this.listing.delete(prefix)
@@ -226,11 +229,12 @@ export class Reverter {
 
     const { keys, replay } = this.batchFor(store, list)
     if (!replay.catchUp()) return true
-    const lost: Work[] = []
+    const lost = { forgotten: [] as Work[], refused: [] as Work[] }
     for (const key of keys.splice(-STEP).reverse()) {
       const row = objects.get(refOf(key))
       const valid = row && replay.objectsOf(row)
       if (row && !valid) continue
+      const mark = list.get(key) ?? true
       list.delete(key)
       if (!row || !valid || row.forgotten) continue
       if (writes) signAgain(this.replica, store, row, joinAll(valid), valid.length > 1)
@@ -240,16 +244,17 @@ export class Reverter {
         const state = joinAll(valid)
         // Local-only files are in no commit, so they are listed along with a folder that an invalid commit made.
         for (const child of row.state.place && !state.place ? objects.children(row) : [])
-          if (child.local && !this.toRecompute.get(keyOf(child))) this.toRescue.put(keyOf(child), true)
-        if (!this.replica.identity.isServer) lost.push(this.lostWork(row, state))
+          if (child.local && !this.toRecompute.get(keyOf(child))) this.toRescue.put(keyOf(child), mark)
+        if (!this.replica.identity.isServer)
+          lost[mark === true ? 'refused' : mark].push(this.lostWork(row, state))
       }
     }
-    if (lost.length > 0) this.rescuer.keep(store, 'refused', lost)
+    for (const cause of ['forgotten', 'refused'] as const) this.rescuer.keep(store, cause, lost[cause])
     if (list === this.toRescue && !this.isRescuing(store)) database.afterCommit(() => this.rescued.emit())
     return true
   }
 
-  private batchFor(store: Store, list: Table<true>): Batch {
+  private batchFor(store: Store, list: Table<Mark>): Batch {
     const { batch, replica } = this
     if (batch?.list === list && batch.replay.store.log === store.log && !batch.replay.isOutdated)
       if (batch.keys.length > 0) return batch

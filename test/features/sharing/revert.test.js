@@ -150,6 +150,23 @@ t.test('an owner whose own snapshots replaced the refused commits gets a sound o
   await settled(t, b, [a], UNTOUCHED, kept('file', 'draft 15'))
 })
 
+t.test('ignored files stay where they are if a snapshot has replaced the refused commits, too', async (t) => {
+  const { world, a, b } = await team({ b: 'owner' }, { seed: 3 })
+  a.kernel.write('S/.bbfsignore', '*.log\n')
+  await world.quiet()
+  const shared = await a.tree()
+  world.partition()
+  b.kernel.write('S/stays.log', 'local')
+  for (let count = 0; count < 32; count++) {
+    b.kernel.write('S/file', `draft ${count}`)
+    await world.time.run(6000)
+  }
+  t.not(b.replica.log.floor(shareOf(b)).length, 0)
+  await setRole(a, b, 'viewer')
+  await world.heal()
+  await settled(t, b, [a], shared, { 'S/stays.log': 'local', ...kept('file', 'draft 31') })
+})
+
 t.test('history is still fetched after the snapshot that stood in for it was refused', async (t) => {
   const { world, a, b, v } = await team({ b: 'owner', v: 'viewer' }, { seed: 3 })
   world.partition([a, b])
