@@ -123,7 +123,7 @@ export const SCHEMA = {
     'store → a KnowledgeVector of further cuts, while commits are taken out of its log',
   ),
   'to rescue': pending('Reverter', 'object → Mark, until its invalid records are copied or signed again'),
-  'to recompute': pending('Reverter', 'object → true, until its row is rid of invalid records'),
+  'to recompute': pending('Reverter', 'object → Mark, until its row is rid of invalid records'),
   'to revert whole': pending(
     'Reverter',
     'store → the last object listed, while all of them are being listed',

@@ -189,6 +189,26 @@ t.test('restoring a forgotten file leaves its history on the Team Server', async
   resume()
 })
 
+t.test('so does restoring it on a device that has yet to hear that it was forgotten', async (t) => {
+  const { world, a, b } = await apart('ab', (kernel) => kernel.write('f', 'one'))
+  const server = await addServer(world, a)
+  await save(a, 'f', 'two')
+  await world.quiet()
+  const ref = { store: server.replica.stores.byId(a.replica.stores.root.id).number, id: a.row('f').id }
+  a.kernel.remove('f')
+  await world.quiet()
+  world.partition([a, server])
+  await b.call('restore', { path: 'f' })
+  await createAndDelete(a, 60)
+  await expire(world, [a])
+  const { objects, history } = server.replica
+  t.ok(objects.get(ref).forgotten)
+  b.device.sync.exchange.snapshots.take = async () => false
+  await world.meet(b, server)
+  t.equal(history.bodies(objects.get(ref)).length, 2)
+  await checkFsckIsClean(server)
+})
+
 t.test("restoring a forgotten file is not taken for a refusal of a former editor's work", async (t) => {
   const { world, a, e, v } = await team({ e: 'editor', v: 'editor' })
   await save(v, 'S/f', 'by v')

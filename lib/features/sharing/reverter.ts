@@ -238,9 +238,9 @@ export class Reverter {
       list.delete(key)
       if (!row || !valid || row.forgotten) continue
       if (writes) signAgain(this.replica, store, row, joinAll(valid), valid.length > 1)
-      else if (list === this.toRecompute) this.recompute(row, valid)
+      else if (list === this.toRecompute) this.recompute(row, valid, mark)
       else {
-        this.toRecompute.put(key, true)
+        if (this.toRecompute.get(key) !== true) this.toRecompute.put(key, mark)
         const state = joinAll(valid)
         // Local-only files are in no commit, so they are listed along with a folder that an invalid commit made.
         for (const child of row.state.place && !state.place ? objects.children(row) : [])
@@ -268,9 +268,16 @@ export class Reverter {
     return workIn(this.replica, row, ({ dot }) => (isFolder(row) ? !!valid.place : hasSeen(valid.body, dot)))
   }
 
-  private recompute(row: Row, valid: readonly [Recomputed, ...Recomputed[]]): void {
-    const { history, localContent, identity, tree } = this.replica
+  /** What was only forgotten is valid, so it stays in the history of an object that goes on. */
+  private recompute(row: Row, valid: readonly [Recomputed, ...Recomputed[]], mark: Mark): void {
     const state = joinAll(valid)
+    if (mark === true || Object.keys(state).length === 0) this.dropPast(row, state)
+    this.replica.tree.replace(row, valid)
+  }
+
+  /** Drops the versions that `state` has not seen. */
+  private dropPast(row: Row, state: ObjectState): void {
+    const { history, localContent, identity } = this.replica
     // A server makes no private copy, so it keeps the content for its user's devices to fetch.
     for (const { dot, value } of identity.isServer ? [] : history.bodies(row))
       if (!hasSeen(state.body, dot)) localContent.kept.disown(row, value.content)
@@ -279,7 +286,6 @@ export class Reverter {
       history.forget(row.store, record)
       history.forgetVacated(row.store, record)
     }
-    tree.replace(row, valid)
   }
 }
 
