@@ -1,5 +1,6 @@
 import { must } from '../base/assert.js'
 import { Signal } from '../base/signal.js'
+import { ROOT_STORE } from '../log/stores.js'
 import { bodyKey, branchesOf, mtimeOf, seenBodyOf, type SeenBody } from '../model/branches.js'
 import { withSuffix } from '../model/clashes.js'
 import { nameToText, type Name } from '../model/ids.js'
@@ -63,10 +64,12 @@ export class VersionWriter {
     const { draft } = edit
     const { revision } = draft
     const started = objects.byInode(node.inode) ?? objects.rootFolder()
+    // The draft of a file that has gone is recovered in the root store, so the file's share must not serve its chunks.
+    const sealedIn = node.retired && !started.slot ? ROOT_STORE : started.store
     // Chunks belong to the store in which they were fetched or sealed, and the file may have moved since.
-    const isWholeIn = ({ store }: Row): boolean => store === edit.store && store === started.store
+    const isWholeIn = ({ store }: Row): boolean => store === edit.store && store === sealedIn
     let outcome: 'again' | undefined
-    await draft.seal(started.store, this.collector.fetcher(started), (content) => {
+    await draft.seal(sealedIn, this.collector.fetcher(started), (content) => {
       const row = nodes.rowOf(node)
       if (!node.edit || node.retired === 'unlinked') return
       const hasAllWrites = draft.revision === revision

@@ -1,5 +1,6 @@
 import { constants } from 'node:fs'
 import t from 'tap'
+import { sha256 } from '../../dist/model/ids.js'
 import { seededBytes } from '../support/seeded.js'
 import { apart, converges } from '../sim/scene.js'
 
@@ -66,6 +67,24 @@ t.test('the failed rewrite of an ignored file is kept beside it, and stays on th
   await world.heal()
   t.strictSame(await a.tree(), { '.bbfsignore': 'secret', secret: 'old', 'secret (recovered)': 'start' })
   t.strictSame(b.kernel.list(), ['.bbfsignore'])
+})
+
+t.test('a share does not serve a draft that was recovered outside it', async (t) => {
+  const { world, a, b } = await withShares()
+  const { handle } = a.kernel.open('S/f', O_WRONLY | O_TRUNC)
+  a.kernel.fs.write(handle, 0, bytes('start'))
+  a.disk.foreignBytes += a.disk.freeBytes - 256 * 1024 * 1024
+  t.throws(() => a.kernel.fs.write(handle, 5, Buffer.alloc(2 ** 21, 'x')), { code: 'ENOSPC' })
+  a.disk.foreignBytes = 0
+  const { store } = b.row('S/f')
+  b.kernel.remove('S/f')
+  await world.quiet()
+  a.kernel.fs.release(handle)
+  await converges(t, world, { S: null, T: null, 'f (recovered)': 'start' })
+  const share = b.replica.stores.get(store)
+  const [peer] = b.device.sync.peers.in(share)
+  const query = { store: share.id, hashes: [sha256('old'), sha256('start')] }
+  t.strictSame((await world.time.finish(peer.request('has', query))).answers, [true, false])
 })
 
 t.test('the long name of a recovered file is cut between UTF-8 characters', async (t) => {
