@@ -3,12 +3,12 @@ import { must } from '../base/assert.js'
 import { keyOf, storeKey } from '../log/keys.js'
 import { decodePage } from '../log/snapshot.js'
 import type { Store } from '../log/stores.js'
-import { kindOf, ROOT, type Hash, type ObjectId, type StoreNumber } from '../model/ids.js'
-import type { ObjectState } from '../model/object.js'
+import { kindOf, ROOT, sha256, type Hash, type ObjectId, type StoreNumber } from '../model/ids.js'
+import { PARTS, type ObjectState } from '../model/object.js'
 import { isTrashed, winningPlace } from '../model/places.js'
 import { joinRecord, type ObjectRecord } from '../model/records.js'
 import { hasSeen } from '../model/register.js'
-import { digestOf, type Digest } from '../model/store-version.js'
+import { digestOf } from '../model/store-version.js'
 import { covers } from '../model/version-vector.js'
 import type { Objects } from '../tree/objects.js'
 import type { Uses } from '../tree/replica.js'
@@ -38,8 +38,8 @@ const BATCH = 50_000
 export class Forgetting {
   private readonly snapshots: string
   private readonly unread: Hash[]
-  /** The digests of the objects in the fullest snapshot. A row that has one of them needs no replay. */
-  private readonly digests = new Set<Digest>()
+  /** The full digests of the objects in the fullest snapshot. A row that has one of them needs no replay. */
+  private readonly digests = new Set<string>()
   /** The object that is being read. Its records follow one another, but may cross into the next page. */
   private reading: { id: ObjectId; state: ObjectState; aliases: ObjectId[] } | undefined
   private after: string | undefined
@@ -83,7 +83,7 @@ export class Forgetting {
   private read(records: readonly ObjectRecord[]): void {
     const close = (): void => {
       const { reading } = this
-      if (reading) this.digests.add(digestOf(reading.id, reading.state, reading.aliases))
+      if (reading) this.digests.add(fullDigestOf(reading))
     }
     for (const record of records) {
       const id = record.type === 'alias' ? record.target : record.object
@@ -102,7 +102,8 @@ export class Forgetting {
     for (const row of this.replica.objects.all(storeKey(this.store.number), this.after)) {
       const { store, id, aliases, digest } = row
       this.after = keyOf(row)
-      if (digest !== undefined && !this.digests.has(digest)) this.suspects.push({ store, id, aliases })
+      if (digest !== undefined && !this.digests.has(fullDigestOf(row)))
+        this.suspects.push({ store, id, aliases })
       if (--left === 0) return
     }
     this.isWalked = true
@@ -115,12 +116,20 @@ export class Forgetting {
     const valid = replay.objectsOf(row)
     // The row has gained an alias since the replay began, so it is judged again by the next.
     if (!valid) return void ([this.after, this.isWalked] = [undefined, false])
-    const [{ id, state, aliases }, ...others] = valid
-    if (others.length === 0 && digestOf(id, state, aliases) === row.digest) return
+    if (valid.length === 1 && fullDigestOf(valid[0]) === fullDigestOf(row)) return
     const isAbsent = valid.every((it) => !it.aliases && Object.keys(it.state).length === 0)
-    if (isAbsent && kindOf(id) !== 'anchor' && !showsToPeers(objects, row)) tree.forget(row)
+    if (isAbsent && kindOf(row.id) !== 'anchor' && !showsToPeers(objects, row)) tree.forget(row)
     else this.tell({ store: this.store, row, valid })
   }
+}
+
+/**
+ * An object's digest leaves out which versions it has replaced. A device that has forgotten those would show one again if it
+ * came, and a device that has not would ignore it. So they count here.
+ */
+function fullDigestOf({ id, state, aliases }: Recomputed): string {
+  const replaced = PARTS.map((part) => state[part]?.replaced.join() ?? '').join(';')
+  return sha256(`${digestOf(id, state, aliases)};${replaced}`).slice(0, 16)
 }
 
 /** A deleted folder that holds only local-only files shows on this device alone. */

@@ -429,6 +429,21 @@ for (const follower of ['editor', 'owner']) {
   )
 }
 
+t.test('a file that returns to a store that forgot it has replaced the same places everywhere', async (t) => {
+  const { world, a, b } = await apart('ab', (kernel) => [kernel.mkdir('S'), kernel.write('f', 'text')])
+  await a.call('share', { path: 'S', role: 'editor' })
+  await world.heal()
+  b.kernel.rename('f', 'g')
+  await world.quiet()
+  await world.time.finish(a.kernel.rename('g', 'S/g'))
+  await world.meet(a, b)
+  await world.time.finish(b.kernel.rename('S/g', 'g'))
+  await createAndDelete(blind(a), 60)
+  await expire(world, [a])
+  await converges(t, world, { S: null, g: 'text' })
+  t.strictSame(a.row('g').state.place.replaced, b.row('g').state.place.replaced)
+})
+
 t.test('a sweep reads only one commit of a log that has none to drop', async (t) => {
   const { world, a } = await scene('ab')
   for (const text of ['1', '2', '3']) await save(a, 'live', text)
