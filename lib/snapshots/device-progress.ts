@@ -4,6 +4,7 @@ import { scan, type Table } from '../db/database.js'
 import { countMissing, readCommit, type KnowledgeVector } from '../log/commit.js'
 import { storeKey } from '../log/keys.js'
 import type { Store } from '../log/stores.js'
+import { deviceOf } from '../members/certificates.js'
 import type { DeviceId } from '../model/ids.js'
 import type { Sync } from '../sync/sync.js'
 import type { Uses } from '../tree/replica.js'
@@ -58,9 +59,13 @@ export class DeviceProgress {
     })
   }
 
-  /** A device whose latest report has yet to be noted may have anything. */
+  /**
+   * A device whose latest report has yet to be noted may have anything. One that has never reported may have what is
+   * older than the log's positions, such as the objects of an upgraded home.
+   */
   in(store: Store): Map<DeviceId, Progress> {
-    const all = new Map<DeviceId, Progress>()
+    const devices = this.replica.identity.others().filter(({ dormant }) => !dormant)
+    const all = new Map(devices.map((certificate) => [deviceOf(certificate), UNKNOWN]))
     for (const [device, { revision }] of this.sync.reports.revisionsIn(store))
       all.set(device, { ...UNKNOWN, mayHaveUpTo: Infinity, revision })
     for (const [key, progress] of scan(this.table, storeKey(store.log))) {

@@ -5,7 +5,7 @@ import { deleteSome } from '../../log/keys.js'
 import { bodyKey, type SeenBody } from '../../model/branches.js'
 import type { Content } from '../../model/content.js'
 import { ROOT, type ObjectId, type StoreId } from '../../model/ids.js'
-import { hasUnseenContent } from '../../model/places.js'
+import { hasUnseenContent, isTrashed } from '../../model/places.js'
 import type { Dot } from '../../model/version-vector.js'
 import type { Replica } from '../../tree/replica.js'
 import { isHeld, type Row } from '../../tree/rows.js'
@@ -45,6 +45,7 @@ export function upgradeReplica(replica: Replica): void {
     startOwnTime(replica)
     upgradeKeptContent(replica)
     upgradeDrafts(replica)
+    dateDeletions(replica)
     finishResets(replica)
     upgradeGaps(replica)
   }
@@ -134,6 +135,25 @@ function convertKeepsake(
     localContent.kept.add(target, { dot, value: { content } })
     grants.add(target, content)
   }
+}
+
+/**
+ * Format 1 did not note where in the log a deletion was. Each counts as made now, so its tombstone stays until the other
+ * devices have caught up with the upgrade.
+ */
+function dateDeletions({ database, objects, stores, log, rows }: Replica): void {
+  const done = database.table<true>('upgrades done')
+  if (done.get('deletions')) return
+  const deleted: Row[] = []
+  const date = (row: Row): Row =>
+    rows.put({ ...row, deletedAt: log.length(stores.latest({ number: row.store })) + 1 })
+  const convert = (): void => database.transact(() => deleted.splice(0).forEach(date))
+  for (const row of objects.all()) {
+    const isUndated = !row.deletedAt && row.state.place?.heads.some(({ value }) => isTrashed(value))
+    if (isUndated && deleted.push(row) === STEP) convert()
+  }
+  convert()
+  database.transact(() => done.put('deletions', true))
 }
 
 function upgradeDrafts({ database, objects }: Replica): void {

@@ -4,6 +4,7 @@ import { join } from 'node:path'
 import t from 'tap'
 import { cluster, mountWithTripwire, settle } from '../../e2e/harness.js'
 import { LARGE } from '../../fixtures/contents.js'
+import { createAndDelete, expire } from '../../support/churn.js'
 import { plainTree } from '../../support/damage.js'
 import { livedInWorld, NAMES, unpackHomes } from './homes.js'
 
@@ -195,6 +196,26 @@ t.test('an old recovery key works though no device of its user was ever upgraded
   await world.meet(server, guest, fresh)
   t.equal(guest.api.status().stores[1].role, 'viewer')
 })
+
+for (const report of ['an old report', 'no report']) {
+  t.test(`a deletion from before the upgrade waits for a device with ${report}`, async (t) => {
+    const { world, a, b } = await livedInWorld(t)
+    await b.start()
+    if (report === 'no report') {
+      const { database } = b.replica
+      for (const table of [database.table('reports'), database.table("devices' progress")])
+        database.transact(() => table.range({ limit: 100 }).forEach(([key]) => table.delete(key)))
+      await b.crash()
+    }
+    await world.quiet()
+    await createAndDelete(b, 60)
+    await expire(world, [b])
+    t.ok(b.device.snapshots.snapshotStore.forgets(b.replica.stores.root))
+    await a.start()
+    await world.meet(a, b)
+    for (const { kernel } of [a, b]) t.notOk(kernel.stat('doomed'))
+  })
+}
 
 // Nothing here depends on history, which the real date may have made expire.
 t.test('a home of 0.1.0 opens on a full disk, and is upgraded before its first change', async (t) => {
