@@ -1,5 +1,5 @@
 import { ProtocolError } from '../base/errors.js'
-import type { Job } from '../base/jobs.js'
+import type { Job, Timers } from '../base/jobs.js'
 import { countMissing, type KnowledgeVector } from '../log/commit.js'
 import type { Store } from '../log/stores.js'
 import type { Hash, StoreNumber } from '../model/ids.js'
@@ -17,6 +17,8 @@ interface Announced {
 }
 
 const MAX_ANNOUNCED = 256
+const RETRY_MS = 3000
+const ASK_AGAIN_MS = 60_000
 
 /**
  * Devices agree on what is forgotten only if they follow the same snapshots. So each tells its peers of its own, and
@@ -24,6 +26,8 @@ const MAX_ANNOUNCED = 256
  */
 export class SnapshotFollower {
   private readonly job: Job
+  /** Each is named after an announcement whose peer could not deliver, and which rests meanwhile. */
+  private readonly resting: Timers
   private readonly announced = new Map<Peer, Announced[]>()
 
   constructor(
@@ -32,7 +36,11 @@ export class SnapshotFollower {
     private readonly transfer: SnapshotTransfer,
   ) {
     const { peers, exchange } = sync
-    this.job = replica.jobs.add("follow a peer's snapshot", () => this.follow(), { awaited: true })
+    this.job = replica.jobs.add("follow a peer's snapshot", () => this.follow(), {
+      awaited: true,
+      retryMs: RETRY_MS,
+    })
+    this.resting = replica.jobs.timers()
     peers.onStoreNotice('has snapshot', (peer, { number }, { id, knowledge, forgets }) => {
       const others = (this.announced.get(peer) ?? []).filter((it) => it.id !== id).slice(-MAX_ANNOUNCED)
       this.announced.set(peer, [...others, { peer, store: number, id, knowledge, forgets }])
@@ -65,10 +73,12 @@ export class SnapshotFollower {
   private next(): Announced | undefined {
     const { stores, log } = this.replica
     const { snapshotStore } = this.transfer
-    return [...this.announced.values()].flat().find(({ store: number, knowledge, forgets }) => {
-      const store = stores.get(number)
+    return [...this.announced.values()].flat().find((announced) => {
+      const { knowledge, forgets } = announced
+      const store = stores.get(announced.store)
       return (
         !!store &&
+        !this.resting.has(announced) &&
         (forgets || snapshotStore.forgets(store)) &&
         snapshotStore.of(store).every(({ writers }) => countMissing(knowledge, writers) > 0) &&
         countMissing(knowledge, log.knowledge(store)) === 0
@@ -76,18 +86,21 @@ export class SnapshotFollower {
     })
   }
 
+  /** A peer announces a snapshot only once, so the announcement stays if either device fails. */
   private async follow(): Promise<void> {
     await this.transfer.applier.job.drain()
     for (let next = this.next(); next; next = this.next()) {
       const { peer, id } = next
       const store = this.replica.stores.latest({ number: next.store })
-      this.announced.set(peer, this.announced.get(peer)?.filter((it) => it !== next) ?? [])
       try {
         const { snapshot } = await peer.request('snapshot', { store: store.id, id })
         if (snapshot) await this.transfer.take(peer, store, snapshot)
+        const rest = this.announced.get(peer)?.filter((it) => it !== next)
+        if (rest) this.announced.set(peer, rest)
       } catch (error) {
         if (error instanceof ProtocolError) peer.drop(error)
         else if (!(error instanceof PeerUnavailable)) throw error
+        this.resting.once(next, ASK_AGAIN_MS, () => this.next() && this.job.wake())
       }
     }
   }
