@@ -75,7 +75,8 @@ export class GarbageCollection {
     const { localContent, history, objects } = this.replica
     const heads = row.state.body?.heads ?? []
     const current = [...(row.shown ? [row.shown.body] : []), ...heads.map(({ value }) => value)]
-    if (current.length === 0 || history.isExpired(row)) return []
+    // A forgotten file that is restored elsewhere has only its history here, until its body has been signed again.
+    if ((current.length === 0 && !history.hasPast(row)) || history.isExpired(row)) return []
     const presence = row.local ? 'pinned' : localContent.presenceOf(row)
     // Old versions are kept wherever the current one is, since they mostly have the same chunks.
     const withHistory =
