@@ -3,6 +3,7 @@
  * others. Joining then drops one of the two, and a later version on one side replaces the other side's unseen.
  * The cure is to write such a version again under a dot of its own.
  */
+import { bodyKey } from './branches.js'
 import { sha256 } from './ids.js'
 import { isEmigrant } from './places.js'
 import type { ObjectRecord, VersionRecord } from './records.js'
@@ -17,6 +18,11 @@ export function underOwnDot<Value>(version: Version<Value>): Version<Value> {
 
 export function rewritten(record: VersionRecord): VersionRecord {
   return { ...record, version: underOwnDot<unknown>(record.version) } as VersionRecord
+}
+
+export function reusesDot(a: VersionRecord, b: VersionRecord): boolean {
+  if (a.type !== 'body' || b.type !== 'body' || a.version.dot !== b.version.dot) return false
+  return bodyKey(a.version.value) !== bodyKey(b.version.value)
 }
 
 export function isVersion(record: { readonly type: string }): record is VersionRecord {

@@ -3,7 +3,7 @@ import type { Table } from '../db/database.js'
 import { originOf, type Commit, type Writer } from '../log/commit.js'
 import { storeKey } from '../log/keys.js'
 import type { Snapshot } from '../log/snapshot.js'
-import type { Store } from '../log/stores.js'
+import { ROOT_STORE, type Store } from '../log/stores.js'
 import { Trails } from '../log/trails.js'
 import { deviceOf } from '../members/certificates.js'
 import type { DeviceId } from '../model/ids.js'
@@ -16,7 +16,16 @@ import { attributedRecordsOf } from './attribution.js'
 import type { Uses } from './replica.js'
 
 type Parts = Uses<
-  'identity' | 'objects' | 'stores' | 'history' | 'localContent' | 'log' | 'outbox' | 'author' | 'republisher'
+  | 'identity'
+  | 'objects'
+  | 'stores'
+  | 'history'
+  | 'localContent'
+  | 'log'
+  | 'outbox'
+  | 'author'
+  | 'republisher'
+  | 'inbox'
 >
 
 /**
@@ -34,6 +43,7 @@ export class ForkHealer {
   constructor(private readonly replica: Parts) {
     this.healed = replica.database.table('forks healed')
     this.job = replica.jobs.addResumable('merge the two sides of a restored device', () => this.step())
+    replica.inbox.joined.on((store, commit, records) => this.separateCopies(store, commit, records))
   }
 
   /**
@@ -169,6 +179,24 @@ export class ForkHealer {
       }
     }
     return found
+  }
+
+  /**
+   * Two of the user's devices may each copy one side of a fork out of a share that they have left. The versions then meet
+   * in the root store, whose log shows no fork. The incoming one is written again, and so is ours if it is still current.
+   */
+  private separateCopies(store: Store, { writer }: Commit, records: readonly ObjectRecord[]): void {
+    const { history, log, objects, stores } = this.replica
+    if (store.number !== ROOT_STORE) return
+    const clashing = survivorsOf(records).flatMap((theirs) => {
+      const { dot } = theirs.version
+      const ours = tickOf(dot) > 1 && history.namesakeOf(store.number, theirs)
+      if (!ours) return []
+      const heads = objects.get({ store: store.number, id: theirs.object })?.state.body?.heads
+      return heads?.some((head) => head.dot === dot) ? [theirs, ours] : [theirs]
+    })
+    if (clashing.length > 0 && stores.mayWrite(store.number) && !log.forkedWriters(store).has(writer))
+      this.writeAgain(store, clashing)
   }
 
   private step(): boolean {

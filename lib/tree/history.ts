@@ -7,7 +7,7 @@ import type { Body, Part, Place } from '../model/object.js'
 import { isDeletion, isTrashed, winningPlace } from '../model/places.js'
 import type { ReplacedRecord, VersionRecord } from '../model/records.js'
 import { dotsOf, isSameVersion, type Version } from '../model/register.js'
-import { rewritten } from '../model/reused-dots.js'
+import { reusesDot, rewritten } from '../model/reused-dots.js'
 import { covers, type Dot } from '../model/version-vector.js'
 import type { Uses } from './replica.js'
 import { slotKey, unique, type Row } from './rows.js'
@@ -143,6 +143,12 @@ export class History {
       this.vacated.put(`${slotKey(store, record.version.value.from)}/${record.object}`, true)
     }
     if (record.version.follows.length > 0) this.age(keyOf({ store, id: record.object }))
+  }
+
+  /** The version that is filed under the same dot as this one, if it has other bytes. */
+  namesakeOf(store: StoreNumber, record: VersionRecord): VersionRecord | undefined {
+    const listed = record.type === 'body' ? this.table.get(keyFor(store, record)) : undefined
+    return listed && !listed.hearsay && reusesDot(listed.record, record) ? listed.record : undefined
   }
 
   /** The listed versions of an object and of its aliases, current ones included. */

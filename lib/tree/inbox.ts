@@ -36,6 +36,8 @@ export interface Pull {
 export class Inbox {
   /** A genuine commit is being applied, or has been refused because its author may not write. */
   readonly judged = new Signal<[Store, Certificate, readonly StoreRecord[]]>()
+  /** Inside the transaction: a commit's records have been joined. */
+  readonly joined = new Signal<[Store, Commit, readonly ObjectRecord[]]>()
 
   constructor(
     private readonly replica: Uses<'identity' | 'objects' | 'stores' | 'history'>,
@@ -94,11 +96,9 @@ export class Inbox {
     this.replica.database.transact(() => {
       this.identity.learn(certificate)
       this.appender.append(store, commit, records)
-      this.tree.apply(
-        store.number,
-        attribute(this.replica, store.number, changes, certificate),
-        certificate.user.id,
-      )
+      const attributed = attribute(this.replica, store.number, changes, certificate)
+      this.tree.apply(store.number, attributed, certificate.user.id)
+      this.joined.emit(store, commit, attributed)
       this.judged.emit(store, certificate, records)
     })
     return changes

@@ -6,8 +6,15 @@ import { kindOf, sha256, TRASH, withKind, type Name, type ObjectId } from '../mo
 import { nextCount } from '../model/limits.js'
 import { PARTS, type Body, type Migration, type Part, type Place, type Position } from '../model/object.js'
 import { compareMigrations, emigrantPlace, isTrashed, migrationOf, winningPlace } from '../model/places.js'
-import { aliasRecords, recordsOf, type AliasRecord, type ObjectRecord } from '../model/records.js'
-import { dotsOf, type Version } from '../model/register.js'
+import {
+  aliasRecords,
+  recordsOf,
+  type AliasRecord,
+  type ObjectRecord,
+  type VersionRecord,
+} from '../model/records.js'
+import { dotsOf, hasSeen, type Version } from '../model/register.js'
+import { reusesDot, rewritten } from '../model/reused-dots.js'
 import { covers, type Dot } from '../model/version-vector.js'
 import { placeOf } from './editor.js'
 import type { ListedVersion } from './history.js'
@@ -102,7 +109,7 @@ export class Migrator {
    * Lets the target's store serve a version's chunks. A member could write a version that names the chunks of someone's
    * private file. So unless the version is held, only chunks that its own store has are granted.
    */
-  private grant({ row, version: { value } }: ListedVersion, target: Row): void {
+  grant({ row, version: { value } }: ListedVersion, target: Row): void {
     this.replica.contents.protect(value.content)
     this.replica.grants.add(target, value.content, isHeld(row, value) ? undefined : row.store)
   }
@@ -170,7 +177,11 @@ export class ShareCopier {
       .map((id) => copyRef(id, seed).id)
       .filter((id) => objects.resolve(ROOT_STORE, id) !== known.id)
     migrator.carryContent(row, known)
-    this.addToCopy(seed, [...aliases.map((id) => aliasOf(id, ref.id)), ...this.newRecords(row, known)])
+    this.addToCopy(seed, [
+      ...aliases.map((id) => aliasOf(id, ref.id)),
+      ...this.newRecords(row, known),
+      ...this.sidesOfFork(row, known),
+    ])
     migrator.carryHistory(row, objects.reload(ref))
     this.copyPast(row, objects.reload(ref), seed)
 
@@ -208,6 +219,28 @@ export class ShareCopier {
       const { dot } = record.version
       return ![...dotsOf(lacking), ...dotsOf(copy.state[record.type]?.heads)].includes(dot)
     })
+  }
+
+  /**
+   * Another device may have copied the other side of a fork, which has used the same dots. Each current version whose dot
+   * names other bytes on the other side is then written again under a dot of its own.
+   */
+  private sidesOfFork(row: Row, copy: Row): VersionRecord[] {
+    const { history, localContent } = this.replica
+    if (!copy.state.body) return []
+    const recordOf = (version: Version<Body>): VersionRecord => ({ type: 'body', object: copy.id, version })
+    const clashing = (side: Row, other: Row): Version<Body>[] =>
+      (side.slot ? (side.state.body?.heads ?? []) : []).filter((head) =>
+        history.bodies(other).some((it) => reusesDot(recordOf(it), recordOf(head))),
+      )
+    const ours = clashing(row, copy).filter((head) => this.isObtainable(row, head))
+    for (const head of ours) {
+      this.replica.migrator.grant({ row, version: head }, copy)
+      if (localContent.isCopy(row, head.value)) localContent.kept.add(copy, head)
+    }
+    return [...ours, ...clashing(copy, row)]
+      .map((head) => rewritten(recordOf(head)))
+      .filter(({ version }) => !hasSeen(copy.state.body, version.dot))
   }
 
   /** Copies earlier places and modes, which `restore` needs. */
