@@ -4,8 +4,9 @@ import { knowledgeCodec } from '../../dist/log/commit.js'
 import { recordsOf } from '../../dist/model/records.js'
 import { checkFsckIsClean } from '../sim/checks.js'
 import { apart, converges } from '../sim/scene.js'
+import { invite } from '../sim/sharing.js'
 import { stillSyncs, withBadPeer } from '../support/bad-peer.js'
-import { addDevice, agree, storeAt, team } from '../support/team.js'
+import { addDevice, agree, leave, setRole, storeAt, team } from '../support/team.js'
 
 const writersOn = ({ replica }) => replica.log.knowledge(replica.stores.root)
 const lastCommitOf = ({ replica }) => replica.log.newestFirst(replica.stores.root).next().value
@@ -106,6 +107,36 @@ for (const [saves, after] of [
   })
 }
 
+for (const lengths of [
+  [1, 1],
+  [3, 1],
+  [1, 3],
+]) {
+  for (const when of ['in turn', 'at once']) {
+    t.test(`nor if two devices copy the sides out of a share ${when} (${lengths} saves)`, async (t) => {
+      const { world, a, v } = await team({ v: 'viewer' })
+      await setRole(a, v, 'none')
+      retire(world, v)
+      const [b, c, d] = [
+        await addDevice(world, a, 'b'),
+        await addDevice(world, a, 'c'),
+        await addDevice(world, a, 'd'),
+      ]
+      await save(a, { 'S/file': 'before' })
+      await world.quiet()
+      const expected = await fork({ world, a, b, c }, lengths, 'S/')
+      retire(world, a)
+      await leave(d)
+      await world.quiet()
+      const rewind = d.save()
+      await world.meet(d, b)
+      if (when === 'at once') await rewind()
+      await world.meet(d, c)
+      await isHealed(t, world, { S: null, ...expected })
+    })
+  }
+}
+
 t.test('nor if each side begins a writer of its own, so that no number is used twice', async (t) => {
   const { world, a, b } = await team({ b: 'editor' })
   await save(b, { private: 'This draws the random numbers for the next lanes.' })
@@ -178,6 +209,27 @@ t.test('a viewer passes on the side that only it has', async (t) => {
   t.equal(storeAt(b).version, storeAt(c).version)
   await world.heal()
   await agree(t, [owner, b, c], { S: null, ...expected })
+})
+
+t.test("a viewer with a side that its author's removal had not seen is told the way out", async (t) => {
+  const { world, a, v, e } = await team({ v: 'viewer', e: 'editor' })
+  await save(e, { 'S/file': 'by the editor' })
+  await world.quiet()
+  await fork({ world, a: e, b: a, c: v }, [2, 1], 'S/')
+  retire(world, e)
+  await setRole(a, e, 'none')
+  await world.heal()
+  for (const { api } of [a, v])
+    t.match(api.status().problems, [/removes the viewer, who leaves and is invited again/])
+  await setRole(a, v, 'none')
+  await world.quiet()
+  await v.call('leave', { path: 'S', force: true })
+  await world.quiet()
+  await invite(world, a, 'S', v, 'viewer')
+  await world.heal()
+  t.equal(storeAt(a).version, storeAt(v).version)
+  t.strictSame(a.api.status().problems, [])
+  t.has(await v.tree(), { 'S/file': 'one 2', 'S (kept)/file': 'two 1', 'S (kept)/two': 'two' })
 })
 
 t.test('a viewer that knows of a fork keeps the last copy of a side when it leaves', async (t) => {

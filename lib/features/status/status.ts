@@ -148,11 +148,15 @@ export class Status {
       return `You are no longer a member of "${path}"${by}. It stays here, read-only, until you run \`bbfs leave\` on it.`
     })
     const forks = stores.all().flatMap((store) =>
-      this.sync.divergence.differing(store).map(({ name }) => {
+      this.sync.divergence.differing(store).map((other) => {
+        const hasViewer = [stores.ownRole(store.number), stores.roleOf(store, other)].includes('viewer')
         const path = describe(this.replica, objects.rootFolder(store.number))
         return (
-          `This device and ${name} hold different changes to "${path}", as happens after a device is restored from a ` +
-          'copy. They will merge once each has been connected to a device that may edit the folder.'
+          `This device and ${other.name} hold different changes to "${path}", as happens after a device is restored from a ` +
+          'copy. They will merge once each has been connected to a device that may edit the folder.' +
+          (hasViewer
+            ? ' If they do not, the viewer has changes by a former editor that the others refuse. That ends if an owner removes the viewer, who leaves and is invited again.'
+            : '')
         )
       }),
     )
