@@ -73,7 +73,9 @@ export const SCHEMA = {
   'presence marks': derived('Objects', 'object → the Presence that the user chose', ['objects']),
   'local candidates': derived('Objects', 'object → true, if local-only in a replicated folder', ['objects']),
   "tenants' anchors": derived('Objects', 'object → true, if an anchor in a root store', ['objects']),
-  leftovers: derived('Objects', 'object → true, if a forgotten file that a server still has', ['objects']),
+  leftovers: derived('Objects', 'object → true, if a forgotten file that a server has yet to export', [
+    'objects',
+  ]),
   unplaced: pending('Objects', 'object → true, if it has content or entries, and neither a place nor a slot'),
   contested: pending('Objects', 'slot → true, until its candidates are aliased or ranked'),
   'awaited pulls': pending('NameConflictResolver', 'store → the device from which a pull is under way'),

@@ -188,7 +188,8 @@ export async function openDevice(options: DeviceOptions): Promise<Device> {
     dropUser: ({ user }) => requireTenants().drop(user),
     status: () => ({ ...status.ofDevice(), farm: farm?.status() }),
     fsck: ({ repair }, call) => maintenance.fsck(repair, call),
-    export: ({ destination }, call) => maintenance.export(destination, call),
+    export: ({ destination }, call) =>
+      maintenance.export(destination, call, (rows) => recovery.noteExported(rows)),
     pathStatus: ({ path }) => status.ofPath(path),
     devices: () => [
       ...status.devices(),

@@ -8,6 +8,8 @@ export interface Candidate {
   /** Whether it must not be aliased: it stays on this device, or has this name only because a cycle was broken. */
   readonly apart: boolean
   readonly local: boolean
+  /** Whether it is a forgotten file that only a Team Server still has. */
+  readonly leftover?: boolean
 }
 
 /**
@@ -33,6 +35,7 @@ export function rankCandidates(candidates: readonly Candidate[]): ObjectId[] {
     .toSorted(
       (a, b) =>
         Number(b.local) - Number(a.local) ||
+        Number(!!a.leftover) - Number(!!b.leftover) ||
         PRECEDENCE[kindOf(a.id)] - PRECEDENCE[kindOf(b.id)] ||
         compare(b.id, a.id),
     )

@@ -7,7 +7,7 @@ import type { Position } from '../model/object.js'
 import { winningPlace } from '../model/places.js'
 import { aliasRecords } from '../model/records.js'
 import type { Uses } from './replica.js'
-import { positionIn, slotKey } from './rows.js'
+import { isLeftover, positionIn, slotKey } from './rows.js'
 
 const STEP = 64
 
@@ -81,11 +81,13 @@ export class NameConflictResolver {
 
   private candidates(store: StoreNumber, position: Position): Candidate[] {
     return this.replica.objects.candidates(store, position).map((id) => {
-      const { state, local, displaced } = this.replica.objects.reload({ store, id })
+      const row = this.replica.objects.reload({ store, id })
+      const { state, local, displaced } = row
       return {
         id,
         born: winningPlace(state)?.value.born ?? false,
         local: !!local,
+        leftover: isLeftover(row),
         apart: !!(local ?? displaced),
       }
     })

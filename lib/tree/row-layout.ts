@@ -64,6 +64,7 @@ const NAMED_FIELDS = Object.keys({
   knownAt: true,
   deletedAt: true,
   forgotten: true,
+  exportedAt: true,
 } satisfies Record<Exclude<keyof Row, Positional>, true>) as (keyof Row)[]
 
 function nanoseconds(ms: number): bigint {

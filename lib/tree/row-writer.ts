@@ -8,7 +8,7 @@ import { digestOf, type Digest } from '../model/store-version.js'
 import type { AvailabilityLog, ContentQueue } from './file-sequences.js'
 import type { Objects } from './objects.js'
 import type { Uses } from './replica.js'
-import { amended, inConflict, positionIn, slotKey, type Row } from './rows.js'
+import { amended, inConflict, isLeftover, positionIn, slotKey, type Row } from './rows.js'
 
 /** The only writer of rows. `write` lists all that happens when one changes. Call every method inside a transaction. */
 export class RowWriter {
@@ -72,7 +72,7 @@ export class RowWriter {
     if (after && after.inode !== before?.inode) tables.inodes.put(sortable(after.inode), key)
     reindex(tables.displaced, key, !!before?.displaced, !!after?.displaced)
     reindex(tables.conflicts, key, inConflict(before), inConflict(after))
-    reindex(tables.leftovers, key, isLeftover(before), isLeftover(after))
+    reindex(tables.leftovers, key, awaitsExport(before), awaitsExport(after))
     reindex(tables.choices, key, before?.presence, after?.presence)
     if (before?.local && !after?.local) tables.localCandidates.delete(key)
     if (kindOf(id) === 'anchor') {
@@ -166,8 +166,8 @@ export class RowWriter {
   }
 }
 
-function isLeftover(row: Row | undefined): boolean {
-  return !!(row?.forgotten && row.slot && row.state.body)
+function awaitsExport(row: Row | undefined): boolean {
+  return isLeftover(row) && row.exportedAt === undefined
 }
 
 /** Keeps an index in step with a row. A value of false or undefined means that the index does not list the row. */

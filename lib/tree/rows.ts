@@ -113,6 +113,13 @@ export interface Row extends Ref {
   readonly deletedAt?: number
   /** A snapshot has left it out, so it is no part of the store. The row stays while the trash or a program needs it. */
   readonly forgotten?: true
+  /** For a leftover: when it was first exported, as a stamp of `OwnTime`. It expires from then on. */
+  readonly exportedAt?: number
+}
+
+/** A forgotten file that still shows, because a Team Server never saw it deleted and may have its last copy. */
+export function isLeftover(row: Row | undefined): row is Row & { forgotten: true } {
+  return !!(row?.forgotten && row.slot && row.state.body)
 }
 
 /** Like `{ ...row, ...changes }`, but every result has one hidden class in V8, which keeps all uses of rows fast. */
@@ -136,6 +143,7 @@ export function amended(row: Row, changes: Partial<Row>): Row {
     knownAt: row.knownAt,
     deletedAt: row.deletedAt,
     forgotten: row.forgotten,
+    exportedAt: row.exportedAt,
   }
   return Object.assign(copy, changes)
 }

@@ -1,11 +1,11 @@
 import { Signal } from '../base/signal.js'
 import { keyOf, type Ref } from '../log/keys.js'
 import { breakCycles } from '../model/cycles.js'
-import { kindOf, ROOT, type ObjectId, type StoreNumber, type UserId } from '../model/ids.js'
-import { samePosition, type Position } from '../model/object.js'
+import { kindOf, ROOT, withKind, type ObjectId, type StoreNumber, type UserId } from '../model/ids.js'
+import { samePosition, type Body, type Position } from '../model/object.js'
 import { hasUnseenContent, isTrashed, recoveredPosition, winningPlace } from '../model/places.js'
 import { aliasRecords, joinRecord, recordsOf, type ObjectRecord } from '../model/records.js'
-import { hasSeen } from '../model/register.js'
+import { hasSeen, type Version } from '../model/register.js'
 import type { Aliasing } from './aliasing.js'
 import type { MigrationFollower } from './object-copies.js'
 import type { Uses } from './replica.js'
@@ -145,6 +145,22 @@ export class Tree {
   forget(row: Row): void {
     this.replica.rows.put(amended(row, { forgotten: true }))
     this.replica.history.age(keyOf(row))
+    this.rankAgain(row)
+  }
+
+  /** Copies some versions of a file to a forgotten row beside it, under an id that no record names. */
+  setAside(row: Row, heads: readonly Version<Body>[]): void {
+    const { objects, localContent, env } = this.replica
+    const ref = { store: row.store, id: withKind(env.random(16).toString('hex'), kindOf(row.id)) }
+    const copy = amended(objects.blank(ref), { state: { ...row.state, body: { heads, replaced: [] } } })
+    this.forget(localContent.withHoldingOf(copy, row))
+    for (const head of heads) localContent.kept.add(ref, head)
+    this.review(copy)
+  }
+
+  /** Takes a leftover out of the tree. It has then expired, like any forgotten object that is not in the trash. */
+  discard(row: Row): void {
+    this.review(this.replica.rows.put(amended(row, { state: {} })))
   }
 
   /** Shows an object that is listed as `unplaced`, unless its place has arrived since. */
@@ -157,10 +173,17 @@ export class Tree {
 
   private remember(row: Row | undefined, isLocal = false): Row | undefined {
     if (!row?.forgotten) return row
-    const stored = this.replica.rows.put(amended(row, { forgotten: undefined }))
+    const stored = this.replica.rows.put(amended(row, { forgotten: undefined, exportedAt: undefined }))
+    this.rankAgain(stored)
     // Every row is compared with a snapshot once that has been joined.
     if (!this.isJoiningSnapshot) this.remembered.emit(stored, isLocal)
     return stored
+  }
+
+  /** A leftover comes last among the objects that want its name. */
+  private rankAgain({ store, slot }: Row): void {
+    const { objects, rows } = this.replica
+    if (slot && objects.candidates(store, slot).length > 1) rows.markContested(store, slot)
   }
 
   /** Works out again whether and where a row shows, from the records that it has. */

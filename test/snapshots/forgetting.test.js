@@ -3,7 +3,8 @@ import { checkFsckIsClean, checkSameCommitsSameState, checkTree } from '../sim/c
 import { apart, converges } from '../sim/scene.js'
 import { World } from '../sim/world.js'
 import { costsAfterRestarts, createAndDelete, databaseBytes, expire, firstSync } from '../support/churn.js'
-import { save } from '../support/moments.js'
+import { exportFrom, plainTree } from '../support/damage.js'
+import { DAY, save } from '../support/moments.js'
 import { addDevice, addServer, agree, kept, setRole, storeAt, team, UNTOUCHED } from '../support/team.js'
 
 const NAMES = ['edited', 'moved', 'chmodded', 'deleted', 'untouched']
@@ -51,6 +52,12 @@ function stallReplays({ device }) {
   const { snapshotStore } = device.snapshots
   snapshotStore.isBusy = () => true
   return () => delete snapshotStore.isBusy
+}
+
+/** Setting `history-days` starts a collection. */
+async function collectGarbage(machine) {
+  const key = 'history-days'
+  await machine.call('config', { key, value: String((await machine.call('config'))[key]) })
 }
 
 const recovered = ({ id }) => `Recovered ${id.slice(-8)}`
@@ -205,7 +212,9 @@ t.test('so does restoring it on a device that has yet to hear that it was forgot
   t.ok(objects.get(ref).forgotten)
   b.device.sync.exchange.snapshots.take = async () => false
   await world.meet(b, server)
-  t.equal(history.bodies(objects.get(ref)).length, 2)
+  await collectGarbage(server)
+  const isHere = ({ value }) => server.replica.contents.chunks.sizeOf(value.content.hash) !== undefined
+  t.strictSame(history.bodies(objects.get(ref)).map(isHere), [true, true])
   await checkFsckIsClean(server)
 })
 
@@ -382,6 +391,106 @@ t.test(
     await checkFsckIsClean(server)
   },
 )
+
+/** The server has missed the deletion of all but `live`, and `a` has forgotten it. Any other machine is still away. */
+async function withLeftovers(names) {
+  const { world, a, b } = await scene(names)
+  const server = await addServer(world, a)
+  world.partition()
+  await forgetAll(blind(a))
+  await world.meet(a, server)
+  return { world, a, b, server }
+}
+
+/** The texts in a server's export, by file name. */
+async function exported(t, server) {
+  const folder = t.testdir()
+  t.strictSame((await exportFrom(server, folder)).failed, [])
+  const files = Object.entries(plainTree(folder)).filter(([, text]) => text !== null)
+  return Object.fromEntries(files.map(([path, text]) => [path.split('/').at(-1), text]))
+}
+
+for (const [change, make, name] of [
+  ['rename', ({ kernel }) => kernel.rename('d/moved', 'renamed'), 'renamed'],
+  [
+    'chmod',
+    ({ kernel, device }) => device.fs.setAttributes(kernel.nodeOf('d/moved'), { mode: 0o600 }),
+    'moved',
+  ],
+]) {
+  t.test(`a late ${change} of a leftover leaves the server in step, and with the file`, async (t) => {
+    const { world, a, b, server } = await withLeftovers('ab')
+    make(b)
+    await deliverAndVanish(b, server)
+    await world.heal()
+    const { replica } = server
+    t.equal(
+      replica.version(replica.stores.byId(a.replica.stores.root.id)),
+      a.replica.version(a.replica.stores.root),
+    )
+    t.strictSame(a.api.status().problems, [])
+    t.match(server.api.status().problems, { length: 1, 0: /holds 6 files/ })
+    await collectGarbage(server)
+    t.equal((await exported(t, server))[name], 'moved')
+    await checkFsckIsClean(server)
+  })
+}
+
+t.test('a leftover gives up its name to a live file', async (t) => {
+  const names = ['1', '2', '3', '4', '5', '6']
+  const { world, a } = await apart('a', (kernel) => names.forEach((name) => kernel.write(name, 'old')))
+  const server = await addServer(world, a)
+  world.partition()
+  for (const name of names) a.kernel.remove(name)
+  for (let round = 0; round < 2; round++) {
+    await createAndDelete(blind(a), 60)
+    await expire(world, [a])
+  }
+  for (const name of names) await save(a, name, 'new')
+  await world.heal()
+  const files = await exported(t, server)
+  t.has(files, Object.fromEntries(names.map((name) => [name, 'new'])))
+  t.equal(Object.values(files).filter((text) => text === 'old').length, names.length)
+})
+
+t.test('a leftover goes once it has been exported and history-days have passed', async (t) => {
+  const { world, server } = await withLeftovers('a')
+  const { contents, objects } = server.replica
+  const [[, { shown }]] = objects.tables.rows
+    .range({ limit: 100 })
+    .filter(([, it]) => it.forgotten && it.shown)
+  await expire(world, [server], 1)
+  t.equal(Object.keys(await exported(t, server)).length, 7)
+  t.strictSame(server.api.status().problems, [])
+  await world.time.run(DAY / 2)
+  t.equal(Object.keys(await exported(t, server)).length, 7)
+  await world.time.run(DAY)
+  t.strictSame(await exported(t, server), { live: 'stays' })
+  await collectGarbage(server)
+  t.equal(contents.chunks.sizeOf(shown.body.content.hash), undefined)
+  await checkFsckIsClean(server)
+})
+
+for (const side of ['taker', 'giver']) {
+  t.test(`a snapshot is followed although its ${side} has failed once`, async (t) => {
+    const { world, a, b } = await scene('ab')
+    await world.heal()
+    await createAndDelete(a, 60)
+    const { snapshotStore } = (side === 'taker' ? b : a).device.snapshots
+    const { putPage, page } = snapshotStore
+    const isAsked = () => b.device.snapshots.snapshotStore.isBusy(b.replica.stores.root)
+    let failures = 0
+    for (const [name, method] of Object.entries(side === 'taker' ? { putPage } : { page })) {
+      snapshotStore[name] = (...args) => {
+        if (isAsked() && failures++ === 0) throw Object.assign(new Error('no room'), { code: 'ENOSPC' })
+        return method.apply(snapshotStore, args)
+      }
+    }
+    await expire(world, [a])
+    t.match((side === 'taker' ? b : a).faults.splice(0), [/no room/])
+    await converges(t, world, await a.tree())
+  })
+}
 
 t.test('files that have moved to another store leave no tombstones', async (t) => {
   const { world, a, e } = await team({ e: 'editor' })

@@ -12,7 +12,7 @@ import { versionsToDrop } from '../../model/thinning.js'
 import type { Dot } from '../../model/version-vector.js'
 import type { Past } from '../../tree/history.js'
 import type { Uses } from '../../tree/replica.js'
-import { isFolder, type Row } from '../../tree/rows.js'
+import { isFolder, isLeftover, type Row } from '../../tree/rows.js'
 import type { Settings } from '../../tree/settings.js'
 import type { GarbageCollection } from '../selective/garbage-collection.js'
 
@@ -35,7 +35,7 @@ export class Pruner {
   private readonly job: Job
 
   constructor(
-    private readonly replica: Uses<'objects' | 'rows' | 'history' | 'unlisted' | 'localContent'>,
+    private readonly replica: Uses<'objects' | 'rows' | 'history' | 'unlisted' | 'localContent' | 'tree'>,
     private readonly expiry: Expiry,
     private readonly garbage: Pick<GarbageCollection, 'noteFreed'>,
     /** Whether a program has the object open, or has written to it. */
@@ -86,6 +86,7 @@ export class Pruner {
       if (++steps % STEP === 0) await jobs.pause()
       if (jobs.stopped) return
       database.transact(() => {
+        bytes += this.expireLeftover(objects.get(refOf(key)))
         const row = objects.get(refOf(key))
         const { freed, finished } = row ? this.expiry.pruneObject(row) : { freed: 0, finished: true }
         if (row && !finished && keyOf(row) !== key) history.ageing.put(keyOf(row), true)
@@ -102,6 +103,14 @@ export class Pruner {
     this.timers.cancel('ageing')
     if (unlisted.any || history.ageing.range({ limit: 1 }).length > 0) this.schedule('ageing', LATEST_MS)
     this.garbage.noteFreed(bytes)
+  }
+
+  /** Returns the size of what it has freed. */
+  private expireLeftover(row: Row | undefined): number {
+    const { ownTime, tree } = this.replica
+    if (!isLeftover(row) || ownTime.stamp() - (row.exportedAt ?? Infinity) < this.expiry.keepMs) return 0
+    tree.discard(row)
+    return row.shown?.body.content.size ?? 0
   }
 
   /**

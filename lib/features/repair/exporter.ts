@@ -7,12 +7,13 @@ import { codeOf, FileError, messageOf, UserError } from '../../base/errors.js'
 import { pacer } from '../../base/pace.js'
 import type { SavedEdit } from '../../files/edits.js'
 import { modifiedOf, permissionsOf } from '../../files/nodes.js'
-import { extendedOf, mtimeOf, seenBodyOf, type SeenBody } from '../../model/branches.js'
+import { keyOf } from '../../log/keys.js'
+import { branchesOf, extendedOf, mtimeOf, seenBodyOf, type SeenBody } from '../../model/branches.js'
 import { isValidName, kindOf, nameFromText, nameToText, type Name } from '../../model/ids.js'
 import type { Fetcher } from '../../sync/collector/collector.js'
 import type { Entry } from '../../tree/entries.js'
 import type { Uses } from '../../tree/replica.js'
-import { isFolder, isHeld, type Row } from '../../tree/rows.js'
+import { isFolder, isHeld, isLeftover, type Row } from '../../tree/rows.js'
 import { bytesOf, inFolder, isUserAttribute, withOpen } from '../import/plain-folder.js'
 import type { Finding } from './checker.js'
 import { badChunksIn, NO_FETCH, PIECE_BYTES, unpublishedDrafts } from './repairer.js'
@@ -77,6 +78,9 @@ function within({ path, diskPath }: Target, name: Name): Target {
  * it has just made are entered, so nothing is overwritten and no symlink is followed.
  */
 export class Exporter {
+  /** The leftovers of which every branch has been written. */
+  readonly leftovers: Row[] = []
+  private readonly branchesWritten = new Map<string, number>()
   private readonly result: Exported = { files: 0, bytes: 0, failed: [], skipped: [], causes: [] }
   private readonly drafts: Map<number, SavedEdit>
 
@@ -160,7 +164,14 @@ export class Exporter {
     } else if (!localContent.isCopy(row, body) && localContent.presenceOf(row) === 'expelled') {
       return skip('it is expelled from this device')
     } else await this.writeFile(target, row, seen, branch ? undefined : this.drafts.get(row.inode))
+    if (isLeftover(row)) this.noteWritten(row)
     if (++this.result.files % 100 === 0) this.call.progress(`Wrote ${count(this.result.files, 'file')}.`)
+  }
+
+  private noteWritten(leftover: Row): void {
+    const written = (this.branchesWritten.get(keyOf(leftover)) ?? 0) + 1
+    this.branchesWritten.set(keyOf(leftover), written)
+    if (written === branchesOf(leftover.state).length) this.leftovers.push(leftover)
   }
 
   private async writeFile(target: Target, row: Row, seen: SeenBody, edit?: SavedEdit): Promise<void> {

@@ -8,6 +8,7 @@ import { isClearing, type Store } from '../../log/stores.js'
 import type { SnapshotStore } from '../../snapshots/snapshot-store.js'
 import type { Fetcher } from '../../sync/collector/collector.js'
 import type { Uses } from '../../tree/replica.js'
+import type { Row } from '../../tree/rows.js'
 import type { Settings } from '../../tree/settings.js'
 import { Checker, type DamageCause, type Fault, type Finding } from './checker.js'
 import { Exporter, type Exported } from './exporter.js'
@@ -96,8 +97,11 @@ export class Maintenance {
     return { objects: checker.objects, chunks: checker.chunks, damage, repaired, causes: [...causes] }
   }
 
-  async export(destination: string, call: Call): Promise<Exported> {
-    const result = await new Exporter(this.replica, this.fetcher, destination, call).run()
+  /** `exported` is given the leftovers that were written whole. */
+  async export(destination: string, call: Call, exported?: (leftovers: Row[]) => void): Promise<Exported> {
+    const exporter = new Exporter(this.replica, this.fetcher, destination, call)
+    const result = await exporter.run()
+    exported?.(exporter.leftovers)
     if (this.storage.damagedJournals().length > 0) result.causes.push('journal')
     return result
   }

@@ -1,3 +1,4 @@
+import { isDeepStrictEqual } from 'node:util'
 import { count } from '../../base/count.js'
 import type { Job } from '../../base/jobs.js'
 import { scan } from '../../db/database.js'
@@ -9,7 +10,7 @@ import { isHalfApplied } from '../../snapshots/applier.js'
 import type { Exchange } from '../../sync/exchange.js'
 import { describe } from '../../tree/entries.js'
 import type { Uses } from '../../tree/replica.js'
-import type { Row } from '../../tree/rows.js'
+import { amended, isLeftover, type Row } from '../../tree/rows.js'
 
 /** A sender's next commit comes sooner than this. A report takes longer, so it counts the content that is to be fetched. */
 const WAIT_MS = 300
@@ -24,7 +25,7 @@ export class Recovery {
   private readonly job: Job
 
   constructor(
-    private readonly replica: Uses<'stores' | 'objects' | 'tree' | 'entries'>,
+    private readonly replica: Uses<'stores' | 'objects' | 'rows' | 'tree' | 'entries'>,
     private readonly exchange: Pick<Exchange, 'advanced' | 'isPulling'>,
   ) {
     this.job = replica.jobs.addResumable('show files that have lost their place', () => this.step())
@@ -38,8 +39,23 @@ export class Recovery {
     const leftovers = [...scan(this.replica.objects.tables.leftovers)].length
     const notice =
       `This server holds ${count(leftovers, 'file')} that no other device knows of, and that may have been deleted long ago. ` +
-      'To get a copy of all that it holds: bbfs export DIR'
+      'To get a copy of all that it holds, and let those files expire after history-days: bbfs export DIR'
     return [...(leftovers > 0 ? [notice] : []), ...this.recoveredNotice()]
+  }
+
+  /** Ends the notice of these leftovers, and lets them expire. */
+  noteExported(leftovers: readonly Row[]): void {
+    const { objects, rows, database, ownTime, env } = this.replica
+    try {
+      for (const written of leftovers) {
+        const row = objects.get(written)
+        if (isLeftover(row) && row.exportedAt === undefined && isDeepStrictEqual(row.state, written.state))
+          database.transact(() => rows.put(amended(row, { exportedAt: ownTime.stamp() })))
+      }
+    } catch (error) {
+      // An export must succeed on a full disk too. The files and their notice then stay.
+      env.log.warn('cannot note what was exported', error)
+    }
   }
 
   private recoveredNotice(): string[] {

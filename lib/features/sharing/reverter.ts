@@ -19,8 +19,8 @@ import { countMissing, originOf, recordsIn, type KnowledgeVector } from '../../l
 import { deleteSome, keyOf, refOf, storeKey } from '../../log/keys.js'
 import { isClearing, type Store } from '../../log/stores.js'
 import type { StoreRecord } from '../../members/rights.js'
-import { joinStates, type ObjectState } from '../../model/object.js'
-import { dotsOf, hasSeen } from '../../model/register.js'
+import { joinStates, type Body, type ObjectState } from '../../model/object.js'
+import { dotsOf, hasSeen, type Version } from '../../model/register.js'
 import type { Mismatch } from '../../snapshots/forgetting.js'
 import { isReverting, Replay } from '../../snapshots/replay.js'
 import type { SnapshotStore } from '../../snapshots/snapshot-store.js'
@@ -121,21 +121,22 @@ export class Reverter {
 
   /**
    * Inside a transaction: lists a row that has more than a snapshot which forgets. Nothing proves that the rest was
-   * deleted. So a device that cannot sign it again first copies what shows, and a server, which cannot do that either,
-   * keeps the file outside the store.
+   * deleted, so a device that cannot sign it again first copies what shows. A server keeps that when it sets the row.
    */
   settle({ store, row, valid }: Mismatch): void {
-    const { stores, identity, localContent, tree } = this.replica
-    const heads = row.slot && !stores.mayWrite(row.store) ? (row.state.body?.heads ?? []) : []
-    const state = joinAll(valid)
-    const unknown = heads.filter(
-      ({ dot, value }) => !hasSeen(state.body, dot) && localContent.isCopy(row, value),
-    )
-    if (unknown.length > 0) {
-      if (identity.isServer) return state.place || state.body ? undefined : tree.forget(row)
-      this.rescuer.keep(store, 'forgotten', [[row, dotsOf(unknown)]])
-    }
+    const { stores, identity } = this.replica
+    const unknown =
+      identity.isServer || stores.mayWrite(row.store) ? [] : this.heldBeyond(row, joinAll(valid))
+    this.rescuer.keep(store, 'forgotten', [[row, dotsOf(unknown)]])
     this.listRow(row)
+  }
+
+  /** The versions that show and have their content here, and that `valid` has not seen. */
+  private heldBeyond(row: Row, valid: ObjectState): Version<Body>[] {
+    const heads = row.slot ? (row.state.body?.heads ?? []) : []
+    return heads.filter(
+      ({ dot, value }) => !hasSeen(valid.body, dot) && this.replica.localContent.isCopy(row, value),
+    )
   }
 
   /**
@@ -144,8 +145,6 @@ export class Reverter {
    */
   private remember(row: Row, isLocal: boolean): void {
     const { stores, identity } = this.replica
-    // A server may have the only copy of a forgotten file that still shows, so that row is never cut down.
-    if (row.slot && row.state.body) return
     const signs = isLocal && stores.mayWrite(row.store)
     if (signs) signRecords(this.replica, row, {}, true)
     if (!signs || row.state.place?.heads.some((it) => isForeignMove(it, identity.device))) this.listRow(row)
@@ -271,8 +270,14 @@ export class Reverter {
   /** What was only forgotten is valid, so it stays in the history of an object that goes on. */
   private recompute(row: Row, valid: readonly [Recomputed, ...Recomputed[]], mark: Mark): void {
     const state = joinAll(valid)
-    if (mark === true || Object.keys(state).length === 0) this.dropPast(row, state)
-    this.replica.tree.replace(row, valid)
+    const { identity, tree } = this.replica
+    const isAbsent = Object.keys(state).length === 0
+    // A server makes no private copy, and may have the last one.
+    const leftover = identity.isServer && mark === 'forgotten' ? this.heldBeyond(row, state) : []
+    if (leftover.length > 0 && isAbsent && valid.every(({ aliases }) => !aliases)) return tree.forget(row)
+    if (leftover.length > 0) tree.setAside(row, leftover)
+    if (mark === true || isAbsent) this.dropPast(row, state)
+    tree.replace(row, valid)
   }
 
   /** Drops the versions that `state` has not seen. */
