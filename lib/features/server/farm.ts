@@ -61,6 +61,8 @@ export class Farm {
   private handingOver = true
   private readonly job: Job
   private lastPassMs = 0
+  /** How long the current pass has waited for downloads. That is no work, so it does not put off the next pass. */
+  private fetchingMs = 0
   /** How many files the last pass found on fewer servers than they should be. */
   private underReplicated = 0
   /** Files with a version that may have been replaced or deleted before the Collector fetched it. */
@@ -131,7 +133,8 @@ export class Farm {
     const down = servers.filter((id) => !this.isUp(id)).map((id) => this.replica.identity.nameOf(id))
     const files = `${count(this.underReplicated, 'file')} on fewer than ${count(copies, 'server')}`
     return [
-      ...(this.underReplicated > 0
+      // What a lone server lacks is already listed as waiting.
+      ...(this.underReplicated > 0 && servers.length > 1
         ? [`Under-replicated: ${files}${down.length > 0 ? `. Offline: ${down.join(', ')}` : ''}`]
         : []),
       ...(replicas > servers.length
@@ -159,7 +162,10 @@ export class Farm {
   private async timedPass(): Promise<void> {
     const { clock } = this.replica.env
     const started = clock.elapsed()
-    await this.pass().finally(() => (this.lastPassMs = Math.min(60_000, clock.elapsed() - started)))
+    this.fetchingMs = 0
+    await this.pass().finally(() => {
+      this.lastPassMs = Math.min(60_000, clock.elapsed() - started - this.fetchingMs)
+    })
   }
 
   /**
@@ -282,18 +288,23 @@ export class Farm {
   /** Fetches the old and deleted versions of a file assigned here. The Collector fetches only current ones. */
   private async backfill(row: Row | undefined): Promise<void> {
     if (!row || !this.replica.placement.isAssignedHere(row) || this.replica.jobs.stopped) return
+    const { clock } = this.replica.env
     const current = row.slot ? (row.state.body?.heads ?? []) : []
     for (const { dot, value } of this.replica.history.bodies(row)) {
       if (current.some((head) => head.dot === dot)) continue
       this.takeFromShares(row, value.content)
       this.fetchingPast = true
+      const started = clock.elapsed()
       await this.sync.collector
         .fetchContent(row, value.content)
         .catch((error: unknown) => {
           if (this.unfetched.size < MAX_REMEMBERED) this.unfetched.add(keyOf(row))
           if (!(error instanceof NoSource)) throw error
         })
-        .finally(() => (this.fetchingPast = false))
+        .finally(() => {
+          this.fetchingPast = false
+          this.fetchingMs += clock.elapsed() - started
+        })
     }
   }
 

@@ -274,3 +274,34 @@ t.test('a server that starts from a snapshot keeps what is in the trash', async 
   await world.quiet()
   t.equal(contentBytes(s), 1000)
 })
+
+t.test('a slow download of old versions is no fault, and does not hold up `wait` afterwards', async (t) => {
+  const world = new World(1)
+  const [a, s] = [await world.add('a'), await addServer(world, 's')]
+  const writeAndReplace = async (name) => {
+    for (const content of [seededBytes(300_000), 'small']) {
+      a.kernel.write(name, content)
+      await a.publish()
+    }
+  }
+  await writeAndReplace('file')
+  await world.quiet()
+  await a.call('config', { key: 'upload-limit', value: '20KB' })
+  await enroll(a, s)
+  // The second download waits for the first, and so runs in a pass of its own, during which nothing else happens.
+  await world.time.run(3000)
+  await writeAndReplace('other')
+  const said = new Set()
+  const isDone = () => {
+    const { waiting, problems } = s.api.status()
+    for (const sentence of [...waiting, ...problems]) said.add(sentence)
+    return contentBytes(s) > 600_000 && waiting.length === 0
+  }
+  for (let second = 0; second < 120 && !isDone(); second++) await world.time.run(1000)
+  t.ok(isDone())
+  t.ok(said.has('Fetching the content of old versions'))
+  t.notMatch([...said].join(), /Under-replicated/)
+  await world.time.run(1000)
+  a.kernel.write('file', 'later')
+  t.match(await a.call('wait', { timeoutSeconds: 10 }), { inStep: ['s'] })
+})
