@@ -57,6 +57,12 @@ export interface Store {
    * a store can be left while it is dismissed.
    */
   readonly dismissedBy?: DeviceId
+
+  /**
+   * The user has left it after a split, with nobody on their side to tell. So it is dropped without waiting for a member
+   * to hear. Its member log goes even if the user has been invited again, since that would keep it on the old side.
+   */
+  readonly abandoned?: true
 }
 
 export const ROOT_STORE = 1 as StoreNumber
@@ -268,7 +274,12 @@ export class Stores {
       log,
       state: syncingOf(now.state),
       dismissedBy: undefined,
+      ...(now.abandoned && { state: { type: 'joining' }, access: NO_ACCESS, abandoned: undefined }),
     })
+  }
+
+  abandon(store: Store): Store {
+    return this.save({ ...this.latest(store), abandoned: true })
   }
 
   remove(store: Store): void {

@@ -3,7 +3,7 @@ import type { Job } from '../../base/jobs.js'
 import { scan } from '../../db/database.js'
 import { refOf } from '../../log/keys.js'
 import { hasArrived, ROOT_STORE } from '../../log/stores.js'
-import { userRole } from '../../members/access.js'
+import { isRevoked, userRole } from '../../members/access.js'
 import { deviceOf, rootStoreOf, type User } from '../../members/certificates.js'
 import { kindOf, nameFromText, ROOT, type StoreId } from '../../model/ids.js'
 import { trashedPlace, winningPlace } from '../../model/places.js'
@@ -14,6 +14,7 @@ import type { Row } from '../../tree/rows.js'
 import { parseCode, requireKind } from '../sharing/codes.js'
 import type { Party } from '../sharing/enrolment.js'
 import { pickOne } from '../sharing/members.js'
+import { saysAbandoned } from '../sharing/share-leaver.js'
 import { anchorRef } from '../sharing/shares.js'
 import { JOIN_TIMEOUT_SECONDS, type Sharing, type SharingApi } from '../sharing/sharing.js'
 
@@ -71,13 +72,16 @@ export class Tenants {
   list(): UserInfo[] {
     const { identity, stores } = this.replica
     return this.users().map(({ id, name }) => {
-      const devices = identity.others().filter((it) => it.user.id === id && !it.dormant)
+      const root = stores.byId(rootStoreOf(id))
+      const devices = identity
+        .others()
+        .filter((it) => it.user.id === id && !it.dormant && !(root && isRevoked(root.access, it)))
       return {
         id,
         name,
         devices: devices.map((it) => it.name),
         connected: devices.some((it) => !!this.peers.get(deviceOf(it))),
-        dismissed: !!stores.byId(rootStoreOf(id))?.dismissedBy,
+        dismissed: !!root?.dismissedBy,
       }
     })
   }
@@ -125,9 +129,19 @@ export class Tenants {
     for (const store of stores.all()) {
       const { id, access } = store
       const anchor = access.founding && hasArrived(store) && !wanted.has(id) ? this.anchorOf(id) : undefined
-      if (anchor?.slot && !users.some((user) => userRole(access, id, user.id))) this.release(anchor)
+      const members = users.filter((user) => userRole(access, id, user.id))
+      if (!anchor?.slot || !members.every((user) => this.hasAbandoned(user, id))) continue
+      if (members.length > 0) stores.abandon(store)
+      this.release(anchor)
     }
     return false
+  }
+
+  /** A user who left a split share with nobody to tell stays on its member list. */
+  private hasAbandoned(user: User, share: StoreId): boolean {
+    const { stores, objects } = this.replica
+    const root = stores.byId(rootStoreOf(user.id))
+    return !!root && saysAbandoned(objects.get({ ...anchorRef(share), store: root.number }))
   }
 
   /**

@@ -59,7 +59,7 @@ export function parseCode(text: string): Code {
   }
   const length = `it has ${characters.length} letters and digits instead of ${CODE_CHARACTERS}`
   if (characters.length < CODE_CHARACTERS) {
-    throw new UserError(`This code is incomplete: ${length}. Copy all of it from the other device.`)
+    throw new UserError(`This code is incomplete: ${length}. Copy all of it.`)
   }
   if (characters.length > CODE_CHARACTERS) throw mistyped(length)
   if (!intact || kind === undefined) throw mistyped('at least one character is wrong')
@@ -92,7 +92,7 @@ export function describeCode(code: Code): NewCode {
 }
 
 function mistyped(cause: string): UserError {
-  return new UserError(`This code is mistyped: ${cause}. Check it against the other device and try again.`)
+  return new UserError(`This code is mistyped: ${cause}. Check it and try again.`)
 }
 
 function checksum(body: Buffer): Buffer {

@@ -58,7 +58,7 @@ export class Custodian {
       if (isClearing(store)) return this.clear(store)
       if (this.sync.exchange.isPulling(store.number) || this.vfs.mover.pending) continue
       if (this.finisher.copySome(store)) more = true
-      else if (objects.isAnchorDeleted(store.number)) {
+      else if (store.abandoned || objects.isAnchorDeleted(store.number)) {
         // A server makes no private copies.
         if (identity.isServer) stores.drop(store)
         else if (!this.reverter.isRescuing(store) && this.finisher.advance(store)) more = true
@@ -78,6 +78,7 @@ export class Custodian {
     if (localContent.kept.clearSome(store.number, CLEAR_STEP)) return true
     const root = objects.rootFolder(store.number)
     if (objects.outer(root).slot) {
+      if (store.abandoned) this.replica.memberLog.discard(store)
       stores.reopen(store)
     } else {
       rows.drop(root)

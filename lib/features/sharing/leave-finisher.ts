@@ -14,7 +14,7 @@ import { isFolder, lackingBranches, type Row } from '../../tree/rows.js'
 import { findUnaccepted, isOwn, isPublished } from './acceptance.js'
 import type { HasFetched, Members } from './members.js'
 import { allOf, workIn, type Rescuer, type Work } from './rescue.js'
-import { anchorOf, connectedMembers, copySeedOf, isOtherMember } from './share-leaver.js'
+import { anchorOf, connectedMembers, copySeedOf, isOtherMember, saysAbandoned } from './share-leaver.js'
 
 /** How far the copying of a store's objects has come. */
 interface Walk {
@@ -68,7 +68,8 @@ export class LeaveFinisher {
     } else if (isAlone && !seed && stores.ownRole(store.number)) {
       // When the last members leave at the same moment, each counted on the other to keep the files.
       return this.walk(store, {})
-    } else if (isAlone || store.dismissedBy) stores.drop(store)
+    } else if (isAlone || store.dismissedBy || store.abandoned || saysAbandoned(anchorOf(replica, store)))
+      stores.drop(store)
     else if (stores.roleOf(store, identity.certificate) && !(seed && this.isBeingFetched(store))) {
       // A later invitation is not undone by an earlier leaving.
       const { seen } = placeOf(anchorOf(replica, store))

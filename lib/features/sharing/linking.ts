@@ -31,7 +31,7 @@ type Parts = Uses<'identity' | 'stores' | 'outbox' | 'memberLog' | 'republisher'
 export type Linked = { user: string; device: string }
 
 export const REMOVED =
-  'This device was removed from its user, and syncs no more. Its files are still here. ' +
+  'This device was removed by another of your devices, and syncs no more. Its files are still here. ' +
   'To add it again, mount a new --home, link that, and copy them over.'
 
 const KEY_NAME = 'recovery key'

@@ -15,6 +15,9 @@ type Parts = Uses<'identity' | 'stores' | 'memberLog' | 'objects' | 'entries'>
 
 /** For this long after a removal, a split is looked for and reported. */
 const RECENT_MS = 30 * 24 * 60 * 60_000
+const MENDING =
+  'No file is lost. To work together again, agree on one side. Each member on the other side copies out their ' +
+  'changes, runs `bbfs leave --force` on the folder, and is invited again.'
 
 export class MemberUpkeep {
   constructor(
@@ -74,21 +77,23 @@ export class MemberUpkeep {
     return strangers.length === 0 ? [] : [...new Set(own.flatMap(removersIn).map(deviceOf))]
   }
 
+  /** Whether some who are on the member list may be on another side of a split, however long ago it was. */
+  isSplit(store: Store): boolean {
+    return this.unmendedSplits(store).length > 0 || this.peers.apartIn(store).length > 0
+  }
+
   /** A sentence for `status` on each split. */
   problems(): string[] {
-    const { stores, memberLog } = this.replica
+    const { stores } = this.replica
     return stores.all().flatMap((store) => {
       if (hasLeft(store) || (!hasArrived(store) && store.number !== ROOT_STORE)) return []
-      const splits = memberLog
-        .of(store)
-        .splits()
-        .filter((split) => this.isRecent(store, split.lost) && !this.isMended(store, split))
+      const splits = this.unmendedSplits(store).filter(({ lost }) => this.isRecent(store, lost))
       const sentences = splits.map((split) => this.explain(store, split))
       const apart = this.peers.apartIn(store).map(({ device }) => this.replica.identity.nameOf(device))
       if (sentences.length > 0 || apart.length === 0) return sentences
       return (
         `This device and ${apart.join(', ')} disagree on who belongs to ${this.nameOf(store)}, and do not sync it. ` +
-        'No file is lost. To sync again, one side runs `bbfs leave` on it and is invited anew.'
+        MENDING
       )
     })
   }
@@ -98,28 +103,31 @@ export class MemberUpkeep {
     if (kept.change.type === 'revoke' || lost.change.type === 'revoke') {
       const [one, other] = [kept, lost].map(({ author }) => identity.nameOf(deviceOf(author)))
       return (
-        `The devices ${one} and ${other} each removed the other. This device heard ${one} first, so ${other} is out here, ` +
-        `but not on devices that heard it first. Each side keeps its files. If ${other} is yours and can be trusted, ` +
-        'link it again with a new --home and copy its files over.'
+        `The devices ${one} and ${other} each removed the other. This device is on the side of ${one}, and does not sync ` +
+        `with ${other} or with devices on its side. No file is lost. If you trust ${other}, mount a new --home there, ` +
+        'link it, and copy its files over. If it was stolen and you have a recovery key, run ' +
+        `\`bbfs devices remove ${other} --key KEY\` on one of your devices.`
       )
     }
     const [one, other] = [kept, lost].map(({ author }) => `${author.user.name} (on ${author.name})`)
     return (
-      `${this.nameOf(store)} has split: ${one} and ${other} each removed or demoted the other. This device heard ${one} first, ` +
-      `and does not sync with those who heard ${other} first. Each side keeps its files. To work together again, ` +
-      'those on one side copy out what they have changed since, run `bbfs leave` on the folder, and are invited anew.'
+      `${this.nameOf(store)} has split in two, because ${one} and ${other} each removed or demoted the other. This device ` +
+      `is on the side of ${one}, and syncs the folder only with that side. ${MENDING}`
     )
   }
 
-  /** Whether the one who lost has been given a role since. */
+  private unmendedSplits(store: Store): Split[] {
+    const splits = this.replica.memberLog.of(store).splits()
+    return splits.filter((split) => !this.isMended(store, split))
+  }
+
+  /** Whether the one who lost has since been given a role, or has been removed with a recovery key. */
   private isMended(store: Store, { lost }: Split): boolean {
     const graph = this.replica.memberLog.of(store)
-    return graph
-      .standingEntries()
-      .some(
-        ({ change, id }) =>
-          change.type === 'member' && change.user === lost.author.user.id && graph.follows(id, lost.id),
-      )
+    return graph.standingEntries().some(({ change, id, author }) => {
+      if (change.type === 'revoke') return author.dormant && change.device === deviceOf(lost.author)
+      return change.type === 'member' && change.user === lost.author.user.id && graph.follows(id, lost.id)
+    })
   }
 
   private nameOf({ number }: Store): string {

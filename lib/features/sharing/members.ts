@@ -191,10 +191,18 @@ export class Members {
       .filter((it) => it.user.id === identity.user.id && !isRevoked(stores.root.access, it))
   }
 
-  /** Finds one of this user's other devices, or their recovery key, by its name or id. */
-  removable(who: string): Certificate {
-    const { identity } = this.replica
-    const others = this.siblings().map((it) => ({ id: deviceOf(it), name: it.name, certificate: it }))
+  /**
+   * Finds one of this user's other devices, or their recovery key, by its name or id. With `key`, it also finds
+   * a device that was removed here and had removed the remover too, since the key ends that split.
+   */
+  removable(who: string, key?: RecoveryKey): Certificate {
+    const { identity, stores, memberLog } = this.replica
+    const rivals = (key ? memberLog.of(stores.root).splits() : []).map(({ lost }) => deviceOf(lost.author))
+    const candidates = new Set([
+      ...this.siblings(),
+      ...identity.others().filter((it) => rivals.includes(deviceOf(it))),
+    ])
+    const others = [...candidates].map((it) => ({ id: deviceOf(it), name: it.name, certificate: it }))
     const itself =
       who === identity.certificate.name
         ? !others.some(({ name }) => name === who)
@@ -214,7 +222,7 @@ export class Members {
         'This device was removed, so it cannot remove others. If the other device was stolen, add: --key RECOVERY-KEY',
       )
     }
-    const certificate = this.removable(who)
+    const certificate = this.removable(who, key)
     if (key && deviceOf(key.certificate) === deviceOf(certificate))
       throw new UserError('A recovery key cannot remove itself. Leave out --key.')
     const device = deviceOf(certificate)

@@ -4,12 +4,12 @@ import { count } from '../../base/count.js'
 import { sleep } from '../../base/environment.js'
 import { UserError } from '../../base/errors.js'
 import type { Vfs } from '../../files/vfs.js'
-import type { Store } from '../../log/stores.js'
+import { ROOT_STORE, type Store } from '../../log/stores.js'
 import { membersOf, userRole } from '../../members/access.js'
 import { deviceOf, type Certificate } from '../../members/certificates.js'
 import { branchesOf } from '../../model/branches.js'
 import { ROOT, type DeviceId, type Name } from '../../model/ids.js'
-import type { Body } from '../../model/object.js'
+import type { Body, Place } from '../../model/object.js'
 import { isTrashed, nextStay, trashedPlace } from '../../model/places.js'
 import type { Version } from '../../model/register.js'
 import type { Dot } from '../../model/version-vector.js'
@@ -22,11 +22,13 @@ import type { Uses } from '../../tree/replica.js'
 import { isFolder, type Row } from '../../tree/rows.js'
 import { isContribution, isOwn } from './acceptance.js'
 import type { Enrolment } from './enrolment.js'
+import type { MemberUpkeep } from './member-upkeep.js'
 import type { HasFetched, Members } from './members.js'
 
 type Parts = Uses<
   | 'identity'
   | 'objects'
+  | 'feed'
   | 'rows'
   | 'stores'
   | 'localContent'
@@ -46,6 +48,8 @@ const DELIVERY_MS = 10_000
 const POLL_MS = 200
 /** The name that a share's anchor gets in the trash, if the share's files stay as an ordinary folder. */
 const UNSHARED = 'unshared' as Name
+/** The name that it gets if the user left a split share with nobody on their side to tell. */
+const ABANDONED = 'abandoned' as Name
 
 /**
  * Carries out `bbfs leave`. It checks that no file would be lost, and deletes the share's anchor, which is its
@@ -57,9 +61,17 @@ export class ShareLeaver {
     private readonly vfs: Vfs,
     private readonly sync: Sync,
     private readonly members: Members,
+    private readonly upkeep: MemberUpkeep,
     private readonly enrolment: Enrolment,
     private readonly hasFetched: HasFetched,
-  ) {}
+  ) {
+    // A device that was away may hear of the leaving and of a later joining at once, so it notes the former here.
+    replica.feed.on((before, after) => {
+      if (after?.store !== ROOT_STORE || !saysAbandoned(after) || saysAbandoned(before)) return
+      const store = replica.stores.byId(after.id)
+      if (store) replica.database.transact(() => replica.stores.abandon(store))
+    })
+  }
 
   /** Returns true if the user was the only member, in which case the share becomes an ordinary folder. */
   async leave(store: Store, force: boolean, call: Call): Promise<boolean> {
@@ -69,8 +81,17 @@ export class ShareLeaver {
       await this.unshare(store)
       return true
     }
+    const isSplit = belongs && this.upkeep.isSplit(store)
+    const isUnheard = (): boolean => isSplit && connectedMembers(this.replica, this.sync, store).length === 0
+    if (!force && isUnheard()) {
+      throw new UserError(
+        'This folder has split, and no member on your side is connected to hear that you leave. Try again when one ' +
+          'is, or use --force to leave now and keep your files in a folder of your own.',
+      )
+    }
     if (belongs) {
-      this.members.requireAnotherOwner(store, identity.user)
+      // After a split, the last owner may have nobody on their side whom they could name.
+      if (!(isSplit && force)) this.members.requireAnotherOwner(store, identity.user)
       if (!force) await this.requireDelivered(store, call)
     }
     // A member who was removed keeps only what they wrote, moved in or promised to keep.
@@ -85,7 +106,7 @@ export class ShareLeaver {
       })
       await jobs.pause()
     }
-    database.transact(() => this.deleteAnchor(store))
+    database.transact(() => this.deleteAnchor(store, force && isUnheard() ? ABANDONED : undefined))
     return false
   }
 
@@ -214,9 +235,17 @@ export function anchorOf({ objects }: Uses<'objects'>, store: Store): Row {
 
 /** The seed of the copy's ids (see `copyRef`), if the user's last leaving made the share an ordinary folder. */
 export function copySeedOf(replica: Uses<'objects'>, store: Store): string | undefined {
-  const places = anchorOf(replica, store).state.place?.heads.map(({ value }) => value)
-  const place = places?.find((it) => isTrashed(it) && it.name === UNSHARED)
+  const place = trashedAs(anchorOf(replica, store), UNSHARED)
   return place && `${store.id} ${place.journey?.count}`
+}
+
+export function saysAbandoned(anchor: Row | undefined): boolean {
+  return !!trashedAs(anchor, ABANDONED)
+}
+
+function trashedAs(anchor: Row | undefined, name: Name): Place | undefined {
+  const places = anchor?.state.place?.heads.map(({ value }) => value)
+  return places?.find((it) => isTrashed(it) && it.name === name)
 }
 
 /** A Team Server does not count as another member, because it drops the store when its user leaves. */

@@ -78,6 +78,11 @@ export class Shares {
     if (path) this.placeFor(path)
     const { certificate, share, entries = [] } = await this.invitations.redeem(code, timeoutMs, call)
     if (!share) throw new UserError('The other device did not name a folder. Ask for a new invitation.')
+    while (stores.byId(share.store)?.abandoned) {
+      if (call.signal.aborted) throw new UserError('The folder was not joined. Use the invitation again.')
+      call.progress('Waiting for the copy that you left to be cleared away')
+      await sleep(env.clock, POLL_MS)
+    }
     // An inviter is trusted with the store that they name until its member list arrives. A dishonest one could name a
     // store that is here already, in order to read it. So they are refused unless they are a member of it.
     const known = stores.byId(share.store)
@@ -87,7 +92,8 @@ export class Shares {
     ) {
       throw new UserError(
         'The other device named a folder that you have already and that is not theirs to share. ' +
-          'Nothing has changed here.',
+          'Nothing has changed here. If `bbfs status` says that the folder has split, do as it says, ' +
+          'and then use this invitation again.',
       )
     }
     const store = database.transact(() => {

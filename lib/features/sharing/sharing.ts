@@ -1,7 +1,7 @@
 import type { Call } from '../../base/call.js'
 import { UserError } from '../../base/errors.js'
 import type { Vfs } from '../../files/vfs.js'
-import type { Role } from '../../members/access.js'
+import { isRevoked, type Role } from '../../members/access.js'
 import type { Certificate } from '../../members/certificates.js'
 import type { Path } from '../../model/ids.js'
 import type { Network } from '../../net/network.js'
@@ -95,13 +95,13 @@ export class Sharing {
     })
     this.linking = new Linking(replica, sync.peers, this.invitations, members)
     this.shares = new Shares(replica, vfs, members, this.invitations)
-    this.leaver = new ShareLeaver(replica, vfs, sync, members, this.enrolment, hasFetched)
     new UnfinishedMigrations(replica, vfs.mover, sync.exchange)
     this.stranded = new StrandedWork(replica)
     this.rescuer = new Rescuer(replica, vfs)
     this.reverter = new Reverter(replica, vfs, snapshotStore, this.rescuer)
     const unseen = new UnseenSnapshots(replica, snapshotStore, sync.exchange, this.reverter)
     this.upkeep = new MemberUpkeep(replica, sync.peers, members, unseen)
+    this.leaver = new ShareLeaver(replica, vfs, sync, members, this.upkeep, this.enrolment, hasFetched)
     const finisher = new LeaveFinisher(replica, vfs, sync, members, this.rescuer, hasFetched)
     this.custodian = new Custodian(replica, vfs, sync, this.upkeep, this.reverter, finisher)
     this.connectivity = new Connectivity(replica, sync.peers, this, openNetwork)
@@ -126,7 +126,9 @@ export class Sharing {
       removeDevice: async ({ device, force, key: text }, call) => {
         const key = text === undefined ? undefined : linking.readKey(text)
         const { access, dismissedBy } = replica.stores.root
-        if (!force && !dismissedBy && access.enrolments.length > 0) {
+        const certificate = members.removable(device, key)
+        // If either device is out here already, the server may have taken the other's side and refuse this one.
+        if (!force && !dismissedBy && !isRevoked(access, certificate) && access.enrolments.length > 0) {
           await connectivity.tried()
           await enrolment.catchUp(
             call,
@@ -134,7 +136,7 @@ export class Sharing {
               'Connect to the server, or remove it anyway: bbfs devices remove NAME --force',
           )
         }
-        const soleCopies = await members.soleCopiesOn([members.removable(device)])
+        const soleCopies = await members.soleCopiesOn([certificate])
         return { name: await lasting(() => members.removeDevice(device, key)), soleCopies }
       },
       share: async ({ path, role = 'editor', lifetimeSeconds = INVITATION_SECONDS }) => {

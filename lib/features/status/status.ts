@@ -143,7 +143,7 @@ export class Status {
       const { number, dismissedBy } = store
       if (number === ROOT_STORE) return dismissedBy ? REMOVED : []
       if (hasLeft(store) || !hasArrived(store) || isClearing(store) || stores.ownRole(number)) return []
-      const by = dismissedBy ? `, says ${identity.nameOf(dismissedBy)}` : ''
+      const by = dismissedBy ? `, according to the device ${identity.nameOf(dismissedBy)}` : ''
       const path = describe(this.replica, objects.rootFolder(number))
       return `You are no longer a member of "${path}"${by}. It stays here, read-only, until you run \`bbfs leave\` on it.`
     })
@@ -185,20 +185,23 @@ export class Status {
 
   /** Puts into words what is not in sync, and why. */
   private waiting(): string[] {
-    const { objects } = this.replica
+    const { objects, stores } = this.replica
+    const { peers } = this.sync
     const missing = this.missing()
     if (missing.length > 0) return missing
     const behind = new Set(
       this.syncStatus.of(objects.rootFolder()).devices.flatMap(({ name, inSync }) => (inSync ? [] : name)),
     )
-    return this.sync.peers
+    const apart = stores.all().flatMap((store) => peers.apartIn(store).map(({ device }) => device))
+    return peers
       .known()
       .filter(({ name }) => behind.has(name))
-      .map((certificate) =>
-        this.sync.peers.get(deviceOf(certificate))
-          ? `${certificate.name} is catching up`
-          : `${certificate.name} does not have the latest changes, ${this.whenSeen(deviceOf(certificate))}`,
-      )
+      .map((certificate) => {
+        const [{ name }, device] = [certificate, deviceOf(certificate)]
+        if (apart.includes(device)) return `${name} is on the other side of a split`
+        if (peers.get(device)) return `${name} is catching up`
+        return `${name} does not have the latest changes, ${this.whenSeen(device)}`
+      })
   }
 
   /**

@@ -30,7 +30,7 @@ t.test('a paused founder who removes their remover stays out', async (t) => {
   for (const machine of [b, c]) t.strictSame(rolesOn(machine), { b: 'owner', c: 'editor' })
   await agree(t, [b, c], { ...UNTOUCHED, 'S/new': 'not for a' })
   t.strictSame(await a.tree(), UNTOUCHED)
-  t.match(problemsOn(a), [/"S" has split.*heard user of a \(on a\) first/])
+  t.match(problemsOn(a), [/"S" has split.*side of user of a \(on a\)/])
   t.match(await a.call('wait', { timeoutSeconds: 10 }), { inStep: { length: 0 } })
 })
 
@@ -48,8 +48,8 @@ for (const role of ['none', 'viewer']) {
     await agree(t, [a, c], { ...UNTOUCHED, 'S/by a': 'a', 'S/by c': 'c' })
     await agree(t, [b, d], { ...UNTOUCHED, 'S/by b': 'b', 'S/by d': 'd' })
     for (const machine of [a, c])
-      t.match(problemsOn(machine), [/has split.*heard user of a \(on a\) first.*bbfs leave/])
-    for (const machine of [b, d]) t.match(problemsOn(machine), [/has split.*heard user of b \(on b\) first/])
+      t.match(problemsOn(machine), [/has split.*side of user of a \(on a\).*bbfs leave/])
+    for (const machine of [b, d]) t.match(problemsOn(machine), [/has split.*side of user of b \(on b\)/])
 
     t.strictSame((await c.call('wait', { timeoutSeconds: 10 })).inStep, ['a'])
 
@@ -61,6 +61,79 @@ for (const role of ['none', 'viewer']) {
     t.equal(storeAt(d).version, storeAt(a).version)
   })
 }
+
+for (const isHasty of [false, true]) {
+  t.test(
+    `an owner alone on their side leaves and joins the other${isHasty ? ', after trying to join first' : ''}`,
+    async (t) => {
+      const { world, a, b, c } = await team({ b: 'owner', c: 'editor' })
+      const laptop = await addDevice(world, b, 'laptop')
+      world.partition([a, c], [b, laptop])
+      await setRole(a, b, 'none')
+      await setRole(b, a, 'none')
+      for (const machine of [a, b]) machine.kernel.write('S/file', `by ${machine.name}`)
+      await world.quiet()
+      await world.heal()
+      const { code } = await a.call('share', { path: 'S', role: 'owner' })
+      if (isHasty) {
+        await t.rejects(b.call('join', { code }), /has split.*use this invitation again/)
+        await world.heal()
+        t.match(c.api.status().waiting, [/is on the other side of a split/])
+      }
+      await t.rejects(leave(b), /has split.*--force/)
+      world.partition([a, b, c])
+      laptop.kernel.write('S/unsent', 'by laptop')
+      await b.call('leave', { path: 'S', force: true })
+      await b.call('join', { code })
+      await world.quiet()
+      await world.heal()
+      c.kernel.write('S/file', 'together')
+      await world.quiet()
+      for (const machine of [a, b, c, laptop]) {
+        t.equal(await machine.read('S/file'), 'together', machine.name)
+        t.strictSame(rolesOn(machine), { a: 'owner', b: 'owner', c: 'editor' })
+        t.notMatch(problemsOn(machine).join(), /split|disagree/)
+      }
+      const tree = await b.tree()
+      t.ok(
+        ['by b', 'by laptop'].every((text) => Object.values(tree).includes(text)),
+        'their work is kept',
+      )
+      await agree(t, [b, laptop], tree)
+    },
+  )
+}
+
+t.test('a Team Server follows its user to the other side of a split', async (t) => {
+  const { world, a, b, c } = await team({ b: 'owner', c: 'editor' })
+  const server = await addServer(world, b)
+  world.partition([a, c], [b, server])
+  await setRole(a, b, 'none')
+  await setRole(b, a, 'none')
+  await world.quiet()
+  await world.heal()
+  await b.call('leave', { path: 'S', force: true })
+  await world.quiet()
+  await invite(world, a, 'S', b, 'editor')
+  await world.heal()
+  world.partition()
+  c.kernel.write('S/file', 'through the server')
+  await world.meet(c, server)
+  await world.meet(b, server)
+  t.equal(await b.read('S/file'), 'through the server')
+})
+
+t.test('the last owner of one side who leaves hands it to a member on that side', async (t) => {
+  const { world, a, b, d } = await team({ b: 'owner', d: 'editor' })
+  world.partition([b, d])
+  await setRole(a, b, 'none')
+  await setRole(b, a, 'none')
+  await world.quiet()
+  await world.heal()
+  await b.call('leave', { path: 'S', force: true })
+  await world.quiet()
+  t.strictSame(rolesOn(d), { d: 'owner' })
+})
 
 t.test('two owners with no other member both learn of their split', async (t) => {
   const { world, a, b } = await team({ b: 'owner' })
@@ -156,6 +229,29 @@ t.test('the recovery key undoes what a stolen device removed', async (t) => {
   await world.quiet()
   t.strictSame(problemsOn(a), [])
   await agree(t, [a, b], { S: null, 'S/file': 'after' })
+  t.equal(await stolen.read('S/file'), 'first')
+})
+
+t.test('the recovery key wins back a server that took the side of a stolen device', async (t) => {
+  const { world, a, b } = await team({ b: 'editor' })
+  const stolen = await addDevice(world, a, 'stolen')
+  const server = await addServer(world, a)
+  const { key } = await a.call('makeRecoveryKey')
+  await world.quiet()
+  world.partition([stolen, server, b])
+  await stolen.call('removeDevice', { device: 'a' })
+  await a.call('removeDevice', { device: 'stolen', force: true })
+  await world.quiet()
+  await world.heal()
+  t.match(problemsOn(a), [/each removed the other.*remove stolen --key/])
+  await a.call('removeDevice', { device: 'stolen', key })
+  await world.quiet()
+  a.kernel.write('S/file', 'after')
+  await world.quiet()
+  await agree(t, [a, b], { S: null, 'S/file': 'after' })
+  t.strictSame((await server.call('wait', { timeoutSeconds: 10 })).inStep.sort(), ['a', 'b'])
+  t.strictSame(server.api.users()[0].devices, ['a'])
+  t.strictSame([a, b, server].flatMap(problemsOn), [])
   t.equal(await stolen.read('S/file'), 'first')
 })
 

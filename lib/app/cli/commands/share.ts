@@ -102,7 +102,7 @@ export function addShare(context: Context): void {
 
   context
     .command('leave <DIR>', 'leave a shared folder', LEAVE_HELP)
-    .option('--force', 'go ahead even if no other member has fetched what you wrote')
+    .option('--force', 'go ahead even if no other member has fetched what you wrote, or the folder has split')
     .action(async (folder: string, { force = false }: { force?: boolean }) => {
       const result = await context.call('leave', { path: await context.path(folder), force })
       output.result(result, [

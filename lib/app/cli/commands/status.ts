@@ -97,7 +97,12 @@ function describeDevice(status: DeviceStatus): string[] {
     ['Device', `${device.name}, of ${user.name}`],
     ['Folder', status.mountpoint ?? 'not mounted'],
     ...labelled('Sync', summary),
-    ...labelled('Peers', peers.length > 0 ? peers : ['none yet; run `bbfs link` to add a device']),
+    ...labelled(
+      'Peers',
+      peers.length > 0
+        ? peers
+        : [status.problems.length > 0 ? 'none' : 'none yet; run `bbfs link` to add a device'],
+    ),
     ...labelled('Shares', shares),
     ['Version', status.stores[0]?.version.slice(0, 12) ?? ''],
     ['Content', `${formatBytes(status.storage.contentBytes)} on this device`],
