@@ -153,7 +153,7 @@ export const SCHEMA = {
     'upgradeMembers',
     'storeId user → the register that format 1 had for a member',
   ),
-  'upgrades done': truth('upgradeKeptContent', 'step → true'),
+  'upgrades done': truth('upgradeReplica', 'step → true'),
 }
 
 export type TableName = keyof typeof SCHEMA
