@@ -9,8 +9,11 @@ import { allTests, quickTests, testsThatShareProcesses } from './quick-tests.js'
 /** CI has two cores. Tests of real daemons often wait, and a third job uses that time. */
 const JOBS = 3
 const TIMEOUT_SECONDS = 600
-/** These start first, so that the run does not end with one of them alone on one core. */
-const LONGEST = ['test/e2e/adoption.test.js', 'test/sim/simulator.test.js', 'test/e2e/migration.test.js']
+/**
+ * This starts first, so that the run does not end with it alone on one core. The long tests of real daemons do not:
+ * they have deadlines, and the start of a CI run is crowded by the static checks.
+ */
+const LONGEST = 'test/sim/simulator.test.js'
 /** The files of simulated devices share this many processes. */
 const BATCHES = 4
 /** A batch never waits, so this many other files start between two batches. */
@@ -19,8 +22,8 @@ const BATCH_SPACING = 5
 /** Each job has a name, the arguments for Node, and perhaps the files of a batch. */
 function plan(files) {
   const [quick, sharing] = [quickTests(), testsThatShareProcesses()]
-  const batched = files.filter((file) => sharing.includes(file) && !LONGEST.includes(file))
-  const rank = (file) => (LONGEST.includes(file) ? 0 : quick.includes(file) ? 2 : 1)
+  const batched = files.filter((file) => sharing.includes(file) && file !== LONGEST)
+  const rank = (file) => (file === LONGEST ? 0 : quick.includes(file) ? 2 : 1)
   const alone = files.filter((file) => !batched.includes(file)).sort((a, b) => rank(a) - rank(b))
   const jobs = alone.map((file) => ({
     name: file,
