@@ -115,7 +115,7 @@ export class Exchange {
 
   constructor(
     private readonly replica: Uses<
-      'identity' | 'stores' | 'log' | 'outbox' | 'inbox' | 'nameConflicts' | 'forks'
+      'identity' | 'stores' | 'log' | 'outbox' | 'inbox' | 'nameConflicts' | 'forks' | 'memberLog'
     >,
     private readonly peers: Peers,
     readonly snapshots: SnapshotSource,
@@ -328,6 +328,16 @@ export class Exchange {
     return { commit, snapshot: commit ? undefined : this.snapshots.covering(store, query.id) }
   }
 
+  /**
+   * Returns a test of whether member entries have arrived since this call. A commit that was refused before them may be
+   * valid now, so the pull begins again. If it went on, it could reach the peer's heads and leave that commit out for good.
+   */
+  private watchRights(store: Store): () => boolean {
+    const { memberLog } = this.replica
+    const { size } = memberLog.of(store)
+    return () => memberLog.of(store).size !== size
+  }
+
   /** Pulls until no peer has anything new. A store pulls from one peer at a time, so each commit is fetched once. */
   private async catchUp(number: StoreNumber): Promise<void> {
     if (this.pulling.has(number) || this.timers.has('retry')) return
@@ -342,8 +352,10 @@ export class Exchange {
       this.watchForStall(next)
       try {
         nameConflicts.suspend(number, peer.device)
+        const rightsChanged = this.watchRights(store)
         await this.pull(next)
-        if (peer.open && view.heads === asked && !this.hasAll(store, asked)) view.madeNoProgress = true
+        if (peer.open && view.heads === asked && !rightsChanged() && !this.hasAll(store, asked))
+          view.madeNoProgress = true
         if (view.madeNoProgress || this.hasAll(store, asked)) this.caughtUp(store, peer)
         this.noteHeld(peer, store)
       } catch (error) {
@@ -391,13 +403,14 @@ export class Exchange {
         continue
       }
       let turnBegan = env.clock.elapsed()
+      const rightsChanged = this.watchRights(store)
       progress = false
       for (const signed of commits) {
         if (!peer.open || !stores.isIntact(store)) return
         const commit = readCommit(signed)
         const rivals = predecessorsOf(commit).filter((id) => log.lacksRival(store, id))
         if (rivals.length > 0 && (await this.fetchRivals(peer, store, rivals, seen))) progress = true
-        if (!stores.isIntact(store)) return
+        if (!stores.isIntact(store) || rightsChanged()) return
         const { outcome } = await this.receiveFrom(peer, store, commit, seen)
         progress ||= outcome === 'applied'
         const backpressure = database.backpressure()
